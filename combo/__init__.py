@@ -1,0 +1,1 @@
+"""Train HMM speech recognisers in PyTorch, and combine them."""

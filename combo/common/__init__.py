@@ -1,0 +1,1 @@
+"""Small parts that know nothing of speech: errors, files, threads, ragged arrays."""

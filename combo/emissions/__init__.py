@@ -1,0 +1,1 @@
+"""Frames to the log-likelihoods of tied states."""

@@ -1,0 +1,1 @@
+"""The stage cache, evaluation and results of a run."""

@@ -1,0 +1,1 @@
+"""Waveforms to frames, as composable modules."""

@@ -1,0 +1,1 @@
+"""Alignment, decoding and lattices, on either engine."""

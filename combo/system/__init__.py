@@ -1,0 +1,1 @@
+"""One recogniser and its checkpoint."""
