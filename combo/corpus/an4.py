@@ -1,0 +1,59 @@
+"""Carnegie Mellon University's AN4 corpus, laid out as at github.com/cmusphinx/an4."""
+
+import re
+from pathlib import Path
+
+from combo.corpus.config import CorpusConfig
+from combo.corpus.download import download_folder
+from combo.corpus.faults import Faults, refusal
+from combo.corpus.sources import file_source
+from combo.corpus.text import read_lines
+from combo.corpus.utterances import Utterance
+
+URL = "https://github.com/cmusphinx/an4/archive/refs/heads/master.tar.gz"
+
+_TRANSCRIPTION = re.compile(r"(.*)\((\S+)\)")
+
+
+class An4:
+    """The layout of ``corpus=an4``: the root itself, or a download in ``root/an4``."""
+
+    has_dev = False
+    synthetic = False
+
+    def __init__(self, root: Path, config: CorpusConfig) -> None:
+        if not any(root.glob("etc/an4_*.transcription")):
+            root = download_folder(config.url or URL, root / "an4", holding="etc/an4.dic")
+        self._root, self._encoding = root, config.encoding
+
+    def utterances(self, split: str) -> list[Utterance]:
+        """What ``train`` or ``test`` lists."""
+        if split not in ("train", "test"):
+            raise refusal(f"split={split}", "AN4 has the splits train, dev and test")
+        listing = read_lines(self._root / f"etc/an4_{split}.fileids", self._encoding)
+        names = {Path(name).name: name for _, name in listing}
+        path = self._root / f"etc/an4_{split}.transcription"
+        utterances = []
+        with Faults() as faults:
+            for number, line in read_lines(path, self._encoding):
+                place = f"{path}:{number}"
+                if match := _TRANSCRIPTION.fullmatch(line):
+                    utterances.append(self._utterance(match[2], match[1], names, place))
+                else:
+                    faults.add(place, "expected `<words> (<utterance id>)`")
+        untranscribed = names.keys() - {utterance.id for utterance in utterances}
+        return utterances + [Utterance(key, str(path), None) for key in sorted(untranscribed)]
+
+    def lexicon(self) -> Path:
+        """The lexicon file."""
+        return self._root / "etc/an4.dic"
+
+    def language_model(self) -> Path:
+        """The ARPA file, a flat unigram."""
+        return self._root / "etc/an4.lm"
+
+    def _utterance(self, key: str, text: str, names: dict[str, str], place: str) -> Utterance:
+        if key not in names:
+            return Utterance(key, place, None, text)
+        path = self._root / "wav" / f"{names[key]}.wav"
+        return Utterance(key, place, file_source(path), text, speaker=path.parent.name)

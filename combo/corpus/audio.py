@@ -1,0 +1,140 @@
+"""The samples of a cut, and a hash of them for caches."""
+
+import hashlib
+import json
+import logging
+import shlex
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lhotse import AudioSource, MonoCut, Recording
+from lhotse.cut import Cut
+
+from combo.common.audio_maths import torchaudio
+from combo.corpus.faults import refusal
+from combo.corpus.sources import open_audio
+
+log = logging.getLogger(__name__)
+
+_NOT_AUDIO = frozenset({"id", "supervisions", "features", "custom"})
+
+
+def read_audio(cut: Cut, sample_rate: int) -> np.ndarray:
+    """A cut's samples at ``sample_rate``: float32, one-dimensional, finite and in [-1, 1].
+
+    Safe to call from several threads. Of a cut with several channels, this reads the first.
+    """
+    source = _plain_source(cut)
+    samples, rate = _decode(cut, source) if source else _load_with_lhotse(cut)
+    if not np.isfinite(samples).all():
+        samples = np.nan_to_num(samples, posinf=1.0, neginf=-1.0)
+    if rate != sample_rate and len(samples):
+        waveform = torch.from_numpy(samples.clip(-1.0, 1.0))
+        samples = _resampler(rate, sample_rate)(waveform).numpy()
+    return samples.clip(-1.0, 1.0, out=samples)
+
+
+def audio_fingerprints(cuts: Iterable[Cut]) -> list[str]:
+    """A hash of each cut's audio, which is the same wherever the files lie.
+
+    It covers the files' bytes and the span, channel and transforms, but not ids or transcripts.
+    """
+    hash_file = cache(_hash_file)
+    descriptions = (_describe(cut, hash_file) for cut in cuts)
+    return [_hash(json.dumps(item, sort_keys=True, default=repr).encode()) for item in descriptions]
+
+
+def _plain_source(cut: Cut) -> AudioSource | None:
+    """The file or command that holds the cut's samples as they are, if there is one."""
+    if isinstance(cut, MonoCut) and cut.recording is not None and not cut.recording.transforms:
+        for source in cut.recording.sources:
+            if cut.channel in source.channels and source.type in ("file", "command"):
+                return source
+    return None
+
+
+def _decode(cut: MonoCut, source: AudioSource) -> tuple[np.ndarray, int]:
+    with open_audio(source) as file:
+        rate = file.samplerate
+        column = source.channels.index(cut.channel)
+        if column >= file.channels:
+            raise refusal(source.source, f"there is no channel {cut.channel}")
+        if start := min(round(cut.start * rate), file.frames):
+            file.seek(start)
+        samples = file.read(round(cut.duration * rate), dtype="float32", always_2d=True)
+    return np.ascontiguousarray(samples[:, column]), rate
+
+
+def _load_with_lhotse(cut: Cut) -> tuple[np.ndarray, int]:
+    if not cut.has_recording:
+        raise refusal(f"cut {cut.id}", "has no recording")
+    try:
+        samples = cut.load_audio()
+    except Exception as error:  # lhotse's audio backends raise errors of every kind
+        raise refusal(f"cut {cut.id}", f"cannot be read as audio ({error})") from None
+    return np.array(samples[0], dtype=np.float32), cut.sampling_rate
+
+
+@cache
+def _resampler(rate: int, target: int) -> Callable[[torch.Tensor], torch.Tensor]:
+    if rate < target:
+        log.warning(
+            "Audio at %d Hz lacks high frequencies that a %d Hz model uses. Expect more errors.",
+            rate,
+            target,
+        )
+    return torchaudio().transforms.Resample(rate, target, lowpass_filter_width=16)
+
+
+def _describe(item: Any, hash_file: Callable[[str], str]) -> Any:
+    """A lhotse object as plain data, with hashes for its sources and without its labels."""
+    if isinstance(item, AudioSource):
+        return [item.channels, _hash_source(item, hash_file)]
+    if isinstance(item, Recording):
+        transforms = item.to_dict().get("transforms")
+        return [_describe(item.sources, hash_file), transforms]
+    if isinstance(item, list):
+        return [_describe(element, hash_file) for element in item]
+    if hasattr(item, "__dataclass_fields__"):
+        fields = (name for name in item.__dataclass_fields__ if name not in _NOT_AUDIO)
+        return {name: _describe(getattr(item, name), hash_file) for name in fields}
+    return item
+
+
+def _hash_source(source: AudioSource, hash_file: Callable[[str], str]) -> str:
+    if isinstance(source.source, bytes):
+        return _hash(source.source)
+    if source.type == "file":
+        return hash_file(source.source)
+    # A command's output may be dithered, so the files that it names stand for its audio.
+    words = source.source.split()
+    with suppress(ValueError):
+        words = shlex.split(source.source)
+    return " ".join(hash_file(word) if _is_file(word) else word for word in words)
+
+
+def _is_file(word: str) -> bool:
+    try:
+        return Path(word).is_file()
+    except OSError:  # too long to be a path
+        return False
+
+
+def _hash_file(name: str) -> str:
+    digest = hashlib.sha256()
+    try:
+        with Path(name).open("rb") as file:
+            while block := file.read(2**20):
+                digest.update(block)
+    except OSError as error:
+        raise refusal(name, f"cannot be read ({error.strerror})") from None
+    return digest.hexdigest()
+
+
+def _hash(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()

@@ -1,0 +1,115 @@
+"""Folders of audio files, with transcripts beside them."""
+
+import logging
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.sources import file_source
+from combo.corpus.text import Row, read_lines, read_table
+from combo.corpus.utterances import Utterance
+from combo.corpus.words import compose
+
+log = logging.getLogger(__name__)
+
+AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".sph", ".aif", ".aiff", ".au", ".caf")
+_UNSUPPORTED_SUFFIXES = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr")
+_TRANSCRIPT_SUFFIXES = (".txt", ".lab")
+_NOT_TRANSCRIPTS = frozenset({"readme", "license", "licence"})
+_NOT_SPEAKERS = frozenset({"audio", "clips", "data", "flac", "wav", "wavs"})
+
+
+def find_audio(path: Path) -> list[Utterance]:
+    """One utterance, without text or speaker, for an audio file or for each one in a folder."""
+    if not path.is_dir():
+        return [Utterance(compose(path.stem), str(path), file_source(path))]
+    return list(_name_audio(_walk(path), path).values())
+
+
+def read_audio_folder(folder: Path, encoding: str | None) -> list[Utterance]:
+    """Pair ``x.wav`` with ``x.txt``, ``x.lab`` or a line of a LibriSpeech ``*.trans.txt``.
+
+    The subfolder that a file lies in names its speaker.
+    """
+    files = _walk(folder)
+    with Faults() as faults:
+        transcripts = _read_transcripts(files, encoding, faults)
+        audio = _name_audio(files, folder)
+    utterances = []
+    for stem, utterance in audio.items():
+        row = transcripts.pop(stem, None)
+        parents = Path(utterance.place).relative_to(folder).parts[:-1]
+        speaker = next((name for name in parents if name.lower() not in _NOT_SPEAKERS), None)
+        utterances.append(replace(utterance, text=row.value if row else None, speaker=speaker))
+    for stem, row in transcripts.items():
+        if stem.name.lower() not in _NOT_TRANSCRIPTS:
+            name = Path(os.path.relpath(stem, compose(str(folder)))).as_posix()
+            utterances.append(Utterance(name, row.place, audio=None, text=row.value))
+    return utterances
+
+
+def _walk(folder: Path) -> list[Path]:
+    """Every file that is not hidden, in order. A folder that links lead to is entered once."""
+
+    def refuse(error: OSError) -> None:
+        raise refusal(error.filename, f"cannot be read ({error.strerror})")
+
+    files: list[Path] = []
+    entered = set()
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        if (real := Path(parent).resolve()) in entered:
+            folders.clear()
+            continue
+        entered.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        files += [Path(parent, name) for name in sorted(names) if not name.startswith(".")]
+    return files
+
+
+def _stem(path: Path) -> Path:
+    """The path without its suffix, composed, since macOS decomposes the accents in file names."""
+    return Path(compose(str(path.with_suffix(""))))
+
+
+def _name_audio(files: list[Path], folder: Path) -> dict[Path, Utterance]:
+    """An utterance for each audio file. Ids are stems or, if any two are equal, relative paths."""
+    unsupported = [path for path in files if path.suffix.lower() in _UNSUPPORTED_SUFFIXES]
+    report("Skipped, as their format cannot be read. Convert them to WAV or FLAC", unsupported)
+    audio: dict[Path, Path] = {}
+    with Faults() as faults:
+        for path in (path for path in files if path.suffix.lower() in AUDIO_SUFFIXES):
+            if (twin := audio.setdefault(_stem(path), path)) != path:
+                faults.add(path, f"would have the same id as {twin}. Rename or remove one")
+    if not audio:
+        raise refusal(folder, f"holds no audio files ({', '.join(AUDIO_SUFFIXES)})")
+    unique = len({stem.name for stem in audio}) == len(audio)
+    if not unique:
+        log.info("%s: file names repeat, so ids include the subfolder, as in anna/01.", folder)
+    return {
+        stem: Utterance(
+            stem.name if unique else _stem(path.relative_to(folder)).as_posix(),
+            str(path),
+            file_source(path),
+        )
+        for stem, path in audio.items()
+    }
+
+
+def _read_transcripts(files: list[Path], encoding: str | None, faults: Faults) -> dict[Path, Row]:
+    """The transcripts, by the path without suffix that their audio should have."""
+    transcripts: dict[Path, Row] = {}
+    for path in (path for path in files if path.suffix.lower() in _TRANSCRIPT_SUFFIXES):
+        with faults.collecting():
+            if path.name.endswith(".trans.txt"):
+                table = read_table(path, encoding, faults)
+                rows = {Path(compose(str(path.parent / key))): row for key, row in table.items()}
+            else:
+                text = " ".join(line for _, line in read_lines(path, encoding))
+                named_after_audio = Path(path.stem).suffix.lower() in AUDIO_SUFFIXES  # x.wav.txt
+                rows = {_stem(_stem(path) if named_after_audio else path): Row(text, str(path))}
+            for stem, row in rows.items():
+                earlier = transcripts.setdefault(stem, row)
+                if earlier.value != row.value:
+                    faults.add(row.place, f"disagrees with {earlier.place} about {stem.name}")
+    return transcripts

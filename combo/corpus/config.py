@@ -1,0 +1,57 @@
+"""The ``corpus.*`` settings. This module stays light, so that ``--help`` is quick."""
+
+from dataclasses import dataclass
+
+from combo.common.errors import ComboError, require
+
+DOWNLOADED = ("an4", "mini_librispeech")
+NAMES = ("demo", *DOWNLOADED, "folder")
+
+
+@dataclass
+class CorpusConfig:
+    """Which corpus to read, and how."""
+
+    name: str = "demo"  # demo, an4, mini_librispeech or folder
+    root: str | None = None  # the corpus's folder; built-in corpora default to the user's cache
+    encoding: str | None = None  # code page of text files that are not Unicode, such as cp1252
+    channel: int = 0  # channel of multi-channel audio, counted from 0
+    allow_pipes: bool = False  # run the shell commands in wav.scp and in manifests
+    sample_rate: int | None = None  # Hz; None is the commonest training rate, at most 16000
+    lexicon: str | None = None  # a lexicon file to use instead of the corpus's own
+    lexicon_probabilities: bool | None = None  # is column two a probability? None detects it
+    lm: str | None = None  # an ARPA file to use instead of the corpus's own
+    lm_order: int = 3  # order of the n-gram that is estimated when there is no ARPA file
+    dev_fraction: float = 0.1  # share of the training speech held out when there is no dev split
+    dev_seed: int = 0  # chooses the held-out speakers
+    url: str | None = None  # a mirror to download from
+
+    def __post_init__(self) -> None:
+        require(self.name in NAMES, f"corpus={self.name} is unknown. Choose {', '.join(NAMES)}.")
+        require(self.root or self.name != "folder", "corpus=folder needs corpus.root=DIR.")
+        require(self.channel >= 0, "corpus.channel must be 0 or more.")
+        require(
+            self.sample_rate is None or 4000 <= self.sample_rate <= 192000,
+            "corpus.sample_rate must be from 4000 to 192000 (Hz).",
+        )
+        require(1 <= self.lm_order <= 5, "corpus.lm_order must be from 1 to 5.")
+        require(0 < self.dev_fraction < 1, "corpus.dev_fraction must be above 0 and below 1.")
+        require(
+            self.url is None or self.name in DOWNLOADED,
+            f"corpus.url does not apply to corpus={self.name}, which is never downloaded.",
+        )
+        require(
+            self.url is None or self.url.startswith(("http://", "https://")),
+            "corpus.url must start with http:// or https://.",
+        )
+        check_encoding(self.encoding)
+
+
+def check_encoding(encoding: str | None) -> None:
+    """Refuse a name that is not a text encoding."""
+    try:
+        "a".encode(encoding or "utf-8")
+    except (LookupError, UnicodeError):
+        raise ComboError(
+            f"The encoding {encoding!r} is unknown. Examples: cp1252, cp1251, gb18030, shift_jis."
+        ) from None

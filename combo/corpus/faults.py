@@ -1,0 +1,88 @@
+"""Collects what is wrong with the input, so that a user hears of all of it at once."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from combo.common.errors import ComboError
+
+log = logging.getLogger(__name__)
+
+SHOWN = 8  # items of a list that a message spells out
+
+
+class Fault(NamedTuple):
+    """One thing wrong with the input. ``place`` is ``file`` or ``file:line``."""
+
+    place: str
+    cause: str
+
+    def __str__(self) -> str:
+        return f"{self.place}: {self.cause}"
+
+
+class InputError(ComboError):
+    """Broken input. The message shows the first faults, and ``faults`` holds them all."""
+
+    def __init__(self, *faults: Fault) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        if len(self.faults) == 1:
+            return str(self.faults[0])
+        return f"{len(self.faults)} faults in the input:\n  " + abridge(self.faults, "\n  ")
+
+
+def refusal(place: object, cause: str) -> InputError:
+    """The error for a single fault."""
+    return InputError(Fault(str(place), cause))
+
+
+class Faults:
+    """A list of faults. As a context manager, it raises them together when the block ends."""
+
+    def __init__(self) -> None:
+        self.found: list[Fault] = []
+
+    def add(self, place: object, cause: str) -> None:
+        """Record a fault and carry on."""
+        self.found.append(Fault(str(place), cause))
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Record the faults that the block raises, and carry on after it."""
+        try:
+            yield
+        except InputError as error:
+            self.found.extend(error.faults)
+
+    def __enter__(self) -> "Faults":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, InputError):
+            self.found.extend(error.faults)
+        elif error is not None:
+            return
+        if self.found:
+            raise InputError(*dict.fromkeys(self.found)) from None
+
+
+def abridge(items: Sequence[object], separator: str = ", ") -> str:
+    """The first few items, and how many more there are."""
+    shown = [str(item) for item in items[:SHOWN]]
+    if len(items) > SHOWN:
+        shown.append(f"and {len(items) - SHOWN} more")
+    return separator.join(shown)
+
+
+def report(heading: str, items: Sequence[object], level: int = logging.WARNING) -> None:
+    """Log the count and the first few of ``items``, if any. The debug log gets the whole list."""
+    if not items:
+        return
+    listing = "\n  " + abridge(items, "\n  ") if isinstance(items[0], Fault) else abridge(items)
+    log.log(level, "%s (%d): %s", heading, len(items), listing)
+    if len(items) > SHOWN:
+        log.debug("%s, in full:\n  %s", heading, "\n  ".join(map(str, items)))

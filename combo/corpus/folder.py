@@ -1,0 +1,50 @@
+"""A user's own corpus: a folder for each split, with an optional lexicon and ARPA file."""
+
+from pathlib import Path
+
+from combo.corpus.audio_folder import read_audio_folder
+from combo.corpus.config import CorpusConfig
+from combo.corpus.faults import abridge, refusal
+from combo.corpus.kaldi import read_data_directory
+from combo.corpus.manifests import find_manifests, read_manifests
+from combo.corpus.utterances import Utterance
+
+SYNTHETIC_MARKER = "SYNTHETIC.txt"  # a file of this name in the root marks synthetic speech
+
+
+class Folder:
+    """The layout of ``corpus=folder``."""
+
+    def __init__(self, root: Path, config: CorpusConfig) -> None:
+        if not root.is_dir():
+            raise refusal(root, "corpus.root is not a folder")
+        self._root, self._config = root, config
+        self.has_dev = (root / "dev").is_dir()
+        self.synthetic = (root / SYNTHETIC_MARKER).is_file()
+
+    def utterances(self, split: str) -> list[Utterance]:
+        """What a split lists, in whichever of the three forms its folder has."""
+        folder = self._root / split
+        if not folder.is_dir():
+            found = sorted(path.name for path in self._root.iterdir() if path.is_dir())
+            raise refusal(folder, f"no such split. The root's folders: {abridge(found) or 'none'}")
+        if (folder / "wav.scp").exists():
+            return read_data_directory(folder, self._config)
+        if find_manifests(folder):
+            return read_manifests(folder, self._config)
+        if (folder / "text").is_file():
+            raise refusal(folder, "this Kaldi data directory has no wav.scp")
+        return read_audio_folder(folder, self._config.encoding)
+
+    def lexicon(self) -> Path | None:
+        """The lexicon file, if there is one."""
+        return self._first("lexicon.txt", "lexiconp.txt")
+
+    def language_model(self) -> Path | None:
+        """The ARPA file, if there is one."""
+        return self._first("lm.arpa", "lm.arpa.gz")
+
+    def _first(self, *names: str) -> Path | None:
+        # A broken link counts, so that it is reported and not taken for an absent file.
+        paths = (self._root / name for name in names)
+        return next((path for path in paths if path.exists() or path.is_symlink()), None)

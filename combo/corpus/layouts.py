@@ -1,0 +1,38 @@
+"""Where each corpus keeps its splits, its lexicon and its language model."""
+
+import os
+from pathlib import Path
+from typing import Protocol
+
+from combo.corpus.an4 import An4
+from combo.corpus.config import CorpusConfig
+from combo.corpus.folder import Folder
+from combo.corpus.utterances import Utterance
+
+
+class Layout(Protocol):
+    """A corpus on disk. Asking for a part that can be downloaded fetches it."""
+
+    has_dev: bool
+    synthetic: bool
+
+    def utterances(self, split: str) -> list[Utterance]:
+        """What a split lists."""
+
+    def lexicon(self) -> Path | None:
+        """The lexicon file, if there is one."""
+
+    def language_model(self) -> Path | None:
+        """The ARPA file, if there is one."""
+
+
+def open_layout(config: CorpusConfig) -> Layout:
+    """The layout of the corpus that ``config`` names."""
+    root = Path(config.root).expanduser() if config.root else _cache_folder() / config.name
+    if config.name == "an4":
+        return An4(root, config)
+    return Folder(root, config)
+
+
+def _cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "combo"

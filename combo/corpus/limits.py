@@ -1,0 +1,9 @@
+"""The largest input that combo reads. Each limit sits well above real use."""
+
+TEXT_BYTES = 2**30  # of one text file, after gzip
+LINE_CHARACTERS = 1_000_000
+UTTERANCE_SECONDS = 12 * 3600
+UTTERANCE_WORDS = 200_000
+LEXICON_LINES = 5_000_000
+PRONUNCIATION_PHONES = 500
+DOWNLOAD_BYTES = 4 * 2**30  # of one download, and of what one archive unpacks to

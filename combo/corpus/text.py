@@ -1,0 +1,122 @@
+"""The one place where users' text files are decoded and cut into lines."""
+
+import codecs
+import gzip
+import re
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+from combo.corpus import limits
+from combo.corpus.config import check_encoding
+from combo.corpus.faults import Faults, refusal
+
+LFS_POINTER = b"version https://git-lfs"
+LFS_ADVICE = "this is a Git LFS pointer, not the file itself. Run `git lfs pull`"
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_BYTE_ORDER_MARKS = {  # UTF-32 comes first, since its mark begins with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f\x7f-\x84\x86-\x9f]")
+
+
+class Row(NamedTuple):
+    """What follows the id on a line of a table, and where the line is."""
+
+    value: str
+    place: str
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """A text file, gzipped or not, with ``\\n`` line ends and no byte-order marks.
+
+    ``encoding`` applies only to a file that is not Unicode, so that a corpus can mix the two.
+    """
+    check_encoding(encoding)
+    data = _read_bytes(path)
+    if data.startswith(LFS_POINTER):
+        raise refusal(path, LFS_ADVICE)
+    text = _decode(data, path, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").removesuffix("\x1a")  # DOS ends files with Ctrl-Z
+    if control := _CONTROL_CHARACTER.search(text):
+        number = text.count("\n", 0, control.start()) + 1
+        raise refusal(
+            f"{path}:{number}",
+            f"control character U+{ord(control[0]):04X}. Either this is not a text file, or "
+            "corpus.encoding must name its encoding",
+        )
+    return text
+
+
+def read_lines(path: Path, encoding: str | None = None) -> list[tuple[int, str]]:
+    """The lines that are not blank, trimmed, each after its line number."""
+    lines = []
+    for number, line in enumerate(read_text(path, encoding).split("\n"), start=1):
+        if len(line) > limits.LINE_CHARACTERS:
+            cause = f"the line is over the limit of {limits.LINE_CHARACTERS:,} characters"
+            raise refusal(f"{path}:{number}", cause)
+        if line := line.strip():
+            lines.append((number, line))
+    return lines
+
+
+def read_table(path: Path, encoding: str | None, faults: Faults) -> dict[str, Row]:
+    """The ``<id> <value>`` lines of a file. A repeated id is a fault."""
+    table: dict[str, Row] = {}
+    for number, line in read_lines(path, encoding):
+        key = line.split(maxsplit=1)[0]
+        row = Row(line[len(key) :].strip(), f"{path}:{number}")
+        if key in table:
+            faults.add(row.place, f"the id {key} is repeated from {table[key].place}")
+        else:
+            table[key] = row
+    return table
+
+
+def _read_bytes(path: Path) -> bytes:
+    data = bytearray()
+    try:
+        with path.open("rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
+            while block := stream.read(2**20):
+                data += block
+                if len(data) > limits.TEXT_BYTES:
+                    raise refusal(path, f"over the limit of {limits.TEXT_BYTES:,} bytes of text")
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise refusal(path, f"the gzip file is truncated or damaged ({error})") from None
+    except OSError as error:
+        raise refusal(path, f"cannot be read ({error.strerror})") from None
+    return bytes(data)
+
+
+def _decode(data: bytes, path: Path, encoding: str | None) -> str:
+    marked = _marked_encoding(data)
+    candidates = [marked] if marked else ["utf-8", *([encoding] if encoding else [])]
+    if encoding and not marked and b"\x1b" in data:  # ISO 2022 passes for UTF-8, but has escapes
+        candidates = [encoding]
+    for name in candidates:
+        try:
+            return data.decode(name)
+        except UnicodeDecodeError as error:
+            number = len(data[: error.start + 1].splitlines())
+    raise refusal(
+        f"{path}:{number}",
+        f"not valid {name}. Save the file as UTF-8, or name its code page, as in "
+        "corpus.encoding=cp1252",
+    )
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """The encoding shown by a byte-order mark, or by the zero bytes of unmarked UTF-16."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return name
+    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
+    if max(even, odd) > min(len(data), 4096) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

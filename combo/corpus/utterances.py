@@ -1,0 +1,179 @@
+"""Checks the utterances that a split lists against their audio, and makes cuts of them."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from lhotse import AudioSource, MonoCut, Recording, SupervisionSegment
+
+from combo.common.progress import track
+from combo.corpus import limits
+from combo.corpus.config import CorpusConfig
+from combo.corpus.faults import Fault, Faults, InputError, refusal, report
+from combo.corpus.sources import file_source, probe
+from combo.corpus.words import Speller
+
+_LARGEST_OVERRUN = 0.5  # seconds that a segment may run past its audio
+_SHORTEST = 0.025  # seconds: one frame
+
+
+@dataclass(frozen=True)
+class Utterance:
+    """An utterance as the user's files list it, not yet checked. Times are in seconds."""
+
+    id: str
+    place: str
+    audio: AudioSource | Recording | None  # a source is probed, and a recording is trusted
+    text: str | None = None
+    speaker: str | None = None
+    recording_id: str | None = None
+    start: float = 0.0
+    end: float | None = None  # None is the end of the audio
+    channel: int | None = None  # None leaves the choice to corpus.channel
+
+
+def locate_audio(name: str, folder: Path) -> AudioSource:
+    """Look for a split's audio file from the root, the split and the working directory."""
+    names = dict.fromkeys([name, name.strip("\"'"), name.replace("\\", "/")])
+    for base in (folder.parent, folder, Path()):
+        for spelling in names:
+            try:
+                if (path := base / Path(spelling).expanduser()).is_file():
+                    return file_source(path)
+            except (OSError, RuntimeError):  # too long, not permitted, or an unknown ~user
+                continue
+    return file_source(folder.parent / name)
+
+
+def pipe_source(command: str, place: str, config: CorpusConfig, faults: Faults) -> AudioSource:
+    """A shell command that writes audio. It is a fault unless the user has allowed pipes."""
+    if not config.allow_pipes:
+        cause = "this is a shell command. If you trust it, set corpus.allow_pipes=true"
+        faults.add(place, cause)
+    return AudioSource(type="command", channels=[0], source=command)
+
+
+class CutMaker:
+    """Makes a cut of each utterance, opening each audio source only once."""
+
+    def __init__(self, channel: int) -> None:
+        self._channel = channel
+        self._recordings: dict[tuple[str, object], Recording] = {}
+
+    def cut(self, utterance: Utterance) -> MonoCut:
+        """The utterance's cut, with its text as written. Unusable audio is refused."""
+        try:
+            recording = self._recording(utterance)
+            channel = self._choose_channel(utterance, recording)
+            duration = _duration(utterance, recording)
+        except InputError as error:
+            (fault,) = error.faults
+            if fault.place == utterance.place:
+                raise
+            raise refusal(utterance.place, f"{utterance.id}: {fault}") from None
+        supervision = SupervisionSegment(
+            id=utterance.id,
+            recording_id=recording.id,
+            start=0.0,
+            duration=duration,
+            channel=channel,
+            text=utterance.text,
+            speaker=utterance.speaker or utterance.id,
+        )
+        return MonoCut(
+            utterance.id, utterance.start, duration, channel, [supervision], recording=recording
+        )
+
+    def _recording(self, utterance: Utterance) -> Recording:
+        audio = utterance.audio
+        if audio is None:
+            raise refusal(utterance.place, f"{utterance.id} has a transcript but no audio")
+        if isinstance(audio, Recording):
+            return audio
+        key = (utterance.recording_id or utterance.id, audio.source)
+        if key not in self._recordings:
+            self._recordings[key] = probe(audio, key[0])
+        return self._recordings[key]
+
+    def _choose_channel(self, utterance: Utterance, recording: Recording) -> int:
+        channels = [channel for source in recording.sources for channel in source.channels]
+        channel = utterance.channel
+        if channel is None:
+            channel = self._channel if len(channels) > 1 else channels[0]
+        if channel not in channels:
+            cause = f"{utterance.id} has no channel {channel}; its channels are {channels}"
+            raise refusal(utterance.place, cause)
+        return channel
+
+
+def _duration(utterance: Utterance, recording: Recording) -> float:
+    start, length = utterance.start, recording.duration
+    end = length if utterance.end is None else utterance.end
+    if end > length + _LARGEST_OVERRUN + 1e-6 or start > length:
+        cause = f"runs from {start:g} to {end:g} s, but its audio ends at {length:g} s"
+        raise refusal(utterance.place, f"{utterance.id} {cause}")
+    duration = min(end, length) - start
+    if duration > limits.UTTERANCE_SECONDS:
+        cause = f"is over the limit of {limits.UTTERANCE_SECONDS:,} seconds"
+        raise refusal(utterance.place, f"{utterance.id} {cause}")
+    return duration
+
+
+def check_split(
+    utterances: Sequence[Utterance], split: str, channel: int, *, training: bool
+) -> list[MonoCut]:
+    """The cuts of a split, sorted by id, with their text as written.
+
+    Training skips and lists what it cannot use. Elsewhere, a transcript without usable audio
+    is a fault, because leaving it out would change the error rate.
+    """
+    maker, speller = CutMaker(channel), Speller()
+    cuts, skipped = [], []
+    with Faults() as faults:
+        _check_ids(utterances, faults)
+        ordered = sorted(utterances, key=lambda utterance: utterance.id)
+        for utterance in track(ordered, f"Checking {split}", len(ordered)):
+            words = speller.words(utterance.text or "")
+            if len(words) > limits.UTTERANCE_WORDS:
+                cause = f"is over the limit of {limits.UTTERANCE_WORDS:,} words"
+                faults.add(utterance.place, f"{utterance.id} {cause}")
+            elif utterance.text is None or (training and not words):
+                skipped.append(Fault(utterance.place, f"{utterance.id} has no transcript"))
+            else:
+                try:
+                    cuts.append(maker.cut(utterance))
+                except InputError as error:
+                    forgiven = training and not _is_piped(utterance)
+                    (skipped if forgiven else faults.found).extend(error.faults)
+        short = [cut.id for cut in cuts if cut.duration < _SHORTEST]
+        if training:
+            cuts = [cut for cut in cuts if cut.duration >= _SHORTEST]
+        if not cuts and not faults.found:
+            faults.add(split, "no utterance has both a transcript and usable audio")
+            faults.found += skipped
+    report(f"{split}: utterances skipped", skipped)
+    report(f"{split}: shorter than one frame, so {'skipped' if training else 'silent'}", short)
+    unassigned = [utterance.id for utterance in ordered if not utterance.speaker]
+    report(f"{split}: no speaker is given, so each is its own speaker", unassigned, logging.INFO)
+    report_other_channels(cuts, channel)
+    return cuts
+
+
+def report_other_channels(cuts: Sequence[MonoCut], channel: int) -> None:
+    """Warn of the cuts to which a chosen channel did not apply."""
+    if channel:
+        others = [cut.id for cut in cuts if cut.channel != channel]
+        report(f"Not read from channel {channel}, being mono or naming their own channel", others)
+
+
+def _check_ids(utterances: Sequence[Utterance], faults: Faults) -> None:
+    first: dict[str, Utterance] = {}
+    for utterance in utterances:
+        earlier = first.setdefault(utterance.id, utterance)
+        if earlier is not utterance:
+            faults.add(utterance.place, f"the id {utterance.id} is repeated from {earlier.place}")
+
+
+def _is_piped(utterance: Utterance) -> bool:
+    return isinstance(utterance.audio, AudioSource) and utterance.audio.type == "command"
