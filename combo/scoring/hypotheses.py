@@ -1,0 +1,92 @@
+"""What a recogniser heard, and the files that hold it.
+
+Text and CTM files part their fields with whitespace, so there each whitespace character in an
+id becomes ``_``. JSON keeps ids as they are.
+"""
+
+import json
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from combo.common.errors import ComboError
+from combo.corpus.faults import Faults
+from combo.corpus.text import read_table
+
+
+class Word(NamedTuple):
+    """A word, with its times in seconds from the start of the utterance."""
+
+    text: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """The best words for an utterance, and perhaps other sentences that came close."""
+
+    words: tuple[Word, ...]
+    alternatives: tuple[str, ...] = ()
+
+    @property
+    def text(self) -> str:
+        """The words, joined by spaces."""
+        return " ".join(word.text for word in self.words)
+
+
+def format_text(hypotheses: Mapping[str, Hypothesis]) -> str:
+    """One ``<id> <words>`` line for every utterance, even one with no words."""
+    lines = (f"{key} {value.text}".rstrip() for key, value in _spaceless(hypotheses).items())
+    return "".join(f"{line}\n" for line in lines)
+
+
+def format_ctm(hypotheses: Mapping[str, Hypothesis]) -> str:
+    """One ``<id> 1 <start> <duration> <word>`` line for every word."""
+    lines = []
+    for key, hypothesis in _spaceless(hypotheses).items():
+        for word in hypothesis.words:
+            start, end = _round_down(word.start), _round_down(word.end)
+            lines.append(f"{key} 1 {start:.3f} {end - start:.3f} {word.text}\n")
+    return "".join(lines)
+
+
+def format_json(hypotheses: Mapping[str, Hypothesis]) -> str:
+    """An object that maps each id to its ``text``, timed ``words`` and any ``alternatives``."""
+    document = {key: _as_json(hypothesis) for key, hypothesis in hypotheses.items()}
+    return json.dumps(document, ensure_ascii=False, indent=2) + "\n"
+
+
+def read_transcripts(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
+    """Read a file of ``<id> <words>`` lines. A repeated id is refused."""
+    with Faults() as faults:
+        table = read_table(Path(path), encoding, faults)
+    return {key: row.value.split() for key, row in table.items()}
+
+
+def _as_json(hypothesis: Hypothesis) -> dict[str, object]:
+    words = [
+        {"text": word.text, "start": _round_down(word.start), "end": _round_down(word.end)}
+        for word in hypothesis.words
+    ]
+    entry: dict[str, object] = {"text": hypothesis.text, "words": words}
+    if hypothesis.alternatives:
+        entry["alternatives"] = hypothesis.alternatives
+    return entry
+
+
+def _round_down(seconds: float) -> float:
+    """To a millisecond, so that no word ends after its audio. Float error is forgiven."""
+    return math.floor(seconds * 1000 + 1e-6) / 1000
+
+
+def _spaceless(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
+    originals: dict[str, str] = {}
+    for key in hypotheses:
+        written = re.sub(r"\s", "_", key)
+        if (other := originals.setdefault(written, key)) != key:
+            raise ComboError(f"{other!r} and {key!r} would both have the id {written}. Rename one.")
+    return {written: hypotheses[key] for written, key in originals.items()}
