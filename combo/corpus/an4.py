@@ -10,7 +10,7 @@ from combo.corpus.sources import file_source
 from combo.corpus.text import read_lines
 from combo.corpus.utterances import Utterance
 
-URL = "https://github.com/cmusphinx/an4/archive/refs/heads/master.tar.gz"
+URL = "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.tar.gz"
 
 _TRANSCRIPTION = re.compile(r"(.*)\((\S+)\)")
 

@@ -1,5 +1,6 @@
 """A user's own corpus: a folder for each split, with an optional lexicon and ARPA file."""
 
+import logging
 from pathlib import Path
 
 from combo.corpus.audio_folder import read_audio_folder
@@ -8,6 +9,8 @@ from combo.corpus.faults import abridge, refusal
 from combo.corpus.kaldi import read_data_directory
 from combo.corpus.manifests import find_manifests, read_manifests
 from combo.corpus.utterances import Utterance
+
+log = logging.getLogger(__name__)
 
 SYNTHETIC_MARKER = "SYNTHETIC.txt"  # a file of this name in the root marks synthetic speech
 
@@ -21,6 +24,8 @@ class Folder:
         self._root, self._config = root, config
         self.has_dev = (root / "dev").is_dir()
         self.synthetic = (root / SYNTHETIC_MARKER).is_file()
+        if self.synthetic:
+            log.warning("This is synthetic speech: its error rates say nothing about real speech.")
 
     def utterances(self, split: str) -> list[Utterance]:
         """What a split lists, in whichever of the three forms its folder has."""

@@ -6,7 +6,9 @@ from typing import Protocol
 
 from combo.corpus.an4 import An4
 from combo.corpus.config import CorpusConfig
+from combo.corpus.demo import ensure_demo
 from combo.corpus.folder import Folder
+from combo.corpus.librispeech import MiniLibriSpeech
 from combo.corpus.utterances import Utterance
 
 
@@ -31,7 +33,9 @@ def open_layout(config: CorpusConfig) -> Layout:
     root = Path(config.root).expanduser() if config.root else _cache_folder() / config.name
     if config.name == "an4":
         return An4(root, config)
-    return Folder(root, config)
+    if config.name == "mini_librispeech":
+        return MiniLibriSpeech(root, config)
+    return Folder(ensure_demo(root) if config.name == "demo" else root, config)
 
 
 def _cache_folder() -> Path:

@@ -63,7 +63,8 @@ class _Reader:
         return utterances
 
     def supervisions(self, paths: list[Path], recording_paths: list[Path]) -> list[Utterance]:
-        recordings, places = {}, {}
+        recordings: dict[str, Recording] = {}
+        places: dict[str, str] = {}
         for place, item in self._items(recording_paths):
             with self._checking(place):
                 if (key := item["id"]) in places:

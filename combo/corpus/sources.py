@@ -14,8 +14,9 @@ from lhotse import AudioSource, Recording
 from combo.corpus.faults import InputError, refusal
 from combo.corpus.text import LFS_ADVICE, LFS_POINTER
 
-# libsndfile shortens a WAV file whose data ends early, and says so only in its log.
-_SHORT_DATA = re.compile(r"^data : (\d+) \(should be (\d+)\)", re.MULTILINE)
+# libsndfile shortens a WAV, AIFF or Ogg file that ends early, and says so only in its log.
+_SHORT_OGG = ("lacks an end-of-stream bit", "Junk after the last page")
+_SHORT_DATA = re.compile(r"^(?:data| SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
 _STREAMED_BYTES = 0x7FFF0000  # programs that write to a pipe declare this size or more
 _UNKNOWN_LENGTH = 2**63 - 1
 
@@ -40,6 +41,8 @@ def open_audio(source: AudioSource) -> Iterator[soundfile.SoundFile]:
 def probe(source: AudioSource, recording_id: str) -> Recording:
     """Describe a source from its header, and refuse one that is truncated."""
     with open_audio(source) as file:
+        if file.frames == _UNKNOWN_LENGTH:
+            raise refusal(source.source, "the audio states no length. Encode it again, or use WAV")
         if _is_truncated(file):
             raise refusal(source.source, "the audio is truncated")
         return Recording(
@@ -54,7 +57,7 @@ def probe(source: AudioSource, recording_id: str) -> Recording:
 def _is_truncated(file: soundfile.SoundFile) -> bool:
     if sizes := _SHORT_DATA.search(file.extra_info):
         return int(sizes[2]) + 1 < int(sizes[1]) < _STREAMED_BYTES
-    if file.frames == _UNKNOWN_LENGTH:
+    if all(sign in file.extra_info for sign in _SHORT_OGG):
         return True
     if file.format != "FLAC" or not file.frames:
         return False

@@ -80,6 +80,8 @@ def _bare(token: str) -> str:
 
 def _bare_span(token: str) -> tuple[int, int]:
     """Where ``token`` starts and ends without the punctuation around it."""
+    if token.isalnum():
+        return 0, len(token)
     kept = [
         index
         for index, character in enumerate(token)
