@@ -3,11 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-import kaldialign
+import numpy as np
 
 from combo.common.errors import require
+from combo.common.jit import kernel
 from combo.corpus.faults import abridge, report
 from combo.corpus.words import fold, is_marker
+
+_SUBSTITUTION_COST, _GAP_COST = 4, 3  # sclite's weights
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,37 @@ class ErrorCounts:
 
 def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCounts:
     """The errors in one utterance, comparing words exactly as they are given."""
-    counts = kaldialign.edit_distance(reference, hypothesis, sclite_mode=True)
-    return ErrorCounts(len(reference), counts["sub"], counts["del"], counts["ins"])
+    numbers = {word: number for number, word in enumerate(reference)}
+    cost, substitutions = _cheapest_alignment(
+        np.array([numbers[word] for word in reference], dtype=np.int64),
+        np.array([numbers.get(word, -1) for word in hypothesis], dtype=np.int64),
+    )
+    gaps = (cost - substitutions * _SUBSTITUTION_COST) // _GAP_COST
+    deletions = (gaps + len(reference) - len(hypothesis)) // 2
+    return ErrorCounts(len(reference), substitutions, deletions, gaps - deletions)
+
+
+@kernel
+def _cheapest_alignment(reference: np.ndarray, hypothesis: np.ndarray) -> tuple[int, int]:
+    """The cost of the cheapest alignment, and its number of substitutions.
+
+    Ties go to pairing two words, then to an insertion, as in sclite. kaldialign's sclite mode
+    has the same costs but breaks ties otherwise, which changes the counts.
+    """
+    costs = np.arange(len(hypothesis) + 1) * _GAP_COST  # one row of the table, updated in place
+    substitutions = np.zeros_like(costs)
+    for word in reference:
+        diagonal = costs[0], substitutions[0]
+        costs[0] += _GAP_COST
+        for column in range(1, len(costs)):
+            wrong = int(word != hypothesis[column - 1])
+            best = diagonal[0] + wrong * _SUBSTITUTION_COST, diagonal[1] + wrong
+            diagonal = costs[column], substitutions[column]
+            for neighbour in (column - 1, column):  # an insertion, then a deletion
+                if costs[neighbour] + _GAP_COST < best[0]:
+                    best = costs[neighbour] + _GAP_COST, substitutions[neighbour]
+            costs[column], substitutions[column] = best
+    return costs[-1], substitutions[-1]
 
 
 def comparable(words: Iterable[str]) -> list[str]:

@@ -1,0 +1,55 @@
+import random
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from combo.common.errors import ComboError
+from combo.scoring.errors import ErrorCounts, comparable, count_errors, score
+
+
+@pytest.mark.skipif(not shutil.which("sctk"), reason="NIST's sctk is not installed")
+def test_each_kind_of_error_is_counted_as_sclite_counts_it(tmp_path):
+    chance = random.Random(0)
+
+    def sentence(words):
+        return chance.choices(words, k=chance.randint(0, 14))
+
+    pairs = [([], []), (["a"], []), ([], ["a"])]
+    pairs += [(sentence(words), sentence(words)) for words in ["ab", "abcd", "abcdefgh"] * 1000]
+    for side, name in enumerate(("ref", "hyp")):
+        lines = (f"{' '.join(pair[side])} (s_{number})\n" for number, pair in enumerate(pairs))
+        (tmp_path / name).write_text("".join(lines))
+    command = "sctk sclite -r ref trn -h hyp trn -i spu_id -o pra stdout"
+    output = subprocess.check_output(command.split(), cwd=tmp_path, text=True, timeout=60)
+    rows = re.findall(r"id: \(s_(\d+)\)\nScores: \(#C #S #D #I\) \d+ (\d+) (\d+) (\d+)", output)
+    assert len(rows) == len(pairs)
+    for number, *expected in (map(int, row) for row in rows):
+        reference, hypothesis = pairs[number]
+        assert count_errors(reference, hypothesis) == ErrorCounts(len(reference), *expected)
+
+
+def test_counts_add_and_give_a_percentage():
+    total = ErrorCounts(6, 1, 0, 2) + ErrorCounts(2, 0, 1, 0)
+    assert total.as_dict() == {"wer": 50.0, "errors": 4, "words": 8, "sub": 1, "del": 1, "ins": 2}
+
+
+def test_an_empty_reference_has_a_finite_rate():
+    assert [count_errors([], words).wer for words in ([], ["a"])] == [0, 100]
+
+
+def test_case_composition_and_markers_are_no_errors():
+    words = ["<s>", "CAFE\u0301", "<UNK>", "[noise]", "!SIL", "हैं"]
+    assert comparable(words) == ["café", "हैं"]
+    assert score({"a": words}, {"a": ["Café", "हूं"]}) == ErrorCounts(2, 1, 0, 0)
+
+
+def test_a_missing_hypothesis_counts_as_deletions_with_a_warning(caplog):
+    assert score({"a": ["x"], "lost": ["x", "y"]}, {"a": ["x"]}) == ErrorCounts(3, 0, 2, 0)
+    assert "(1): lost" in caplog.text
+
+
+def test_a_hypothesis_without_a_reference_is_refused():
+    with pytest.raises(ComboError, match="stray"):
+        score({"a": ["x"]}, {"a": ["x"], "stray": []})
