@@ -6,6 +6,7 @@ import logging
 import shlex
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from fractions import Fraction
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -88,7 +89,9 @@ def _resampler(rate: int, target: int) -> Callable[[torch.Tensor], torch.Tensor]
             rate,
             target,
         )
-    return torchaudio().transforms.Resample(rate, target, lowpass_filter_width=16)
+    # The filter bank grows with the ratio's terms, to gigabytes for a rate such as 22051 Hz.
+    old, new = Fraction(rate, target).limit_denominator(2000).as_integer_ratio()
+    return torchaudio().transforms.Resample(old, new, lowpass_filter_width=16)
 
 
 def _describe(item: Any, hash_file: Callable[[str], str]) -> Any:

@@ -124,14 +124,14 @@ class _Reader:
             found = pipe_source(name, place, self._config, self._faults)
         else:
             raise ValueError(f"audio of type {source.type} cannot be read; save it to files")
-        return replace(found, channels=source.channels)
+        return replace(found, channels=list(map(int, source.channels)))
 
     def _utterance(
         self, item: _Item, recording: Recording | None, place: str, offset: float = 0.0
     ) -> Utterance:
         start, duration = offset + float(item["start"]), float(item["duration"])
         if not (0 <= start < math.inf and duration >= 0):
-            raise ValueError("start and duration must not be negative")
+            raise ValueError("start and duration must be numbers of at least 0")
         text, speaker = item.get("text"), item.get("speaker")
         utterance = Utterance(
             id=str(item["id"]),
@@ -147,6 +147,7 @@ class _Reader:
         channel = item.get("channel") or 0
         if isinstance(channel, list):
             channel = self._config.channel if self._config.channel in channel else min(channel)
+        channel = int(channel)
         for source in recording.sources:
             if channel in source.channels and not recording.transforms:
                 column = source.channels.index(channel)

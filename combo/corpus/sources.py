@@ -11,7 +11,7 @@ from pathlib import Path
 import soundfile
 from lhotse import AudioSource, Recording
 
-from combo.corpus.faults import InputError, refusal
+from combo.corpus.faults import Fault, InputError, refusal
 from combo.corpus.text import LFS_ADVICE, LFS_POINTER
 
 # libsndfile shortens a WAV, AIFF or Ogg file that ends early, and says so only in its log.
@@ -19,6 +19,10 @@ _SHORT_OGG = ("lacks an end-of-stream bit", "Junk after the last page")
 _SHORT_DATA = re.compile(r"^(?:data| SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
 _STREAMED_BYTES = 0x7FFF0000  # programs that write to a pipe declare this size or more
 _UNKNOWN_LENGTH = 2**63 - 1
+
+
+class PipeError(InputError):
+    """A command failed. Unlike a bad file, this is never skipped: the command needs mending."""
 
 
 def file_source(path: Path) -> AudioSource:
@@ -38,13 +42,15 @@ def open_audio(source: AudioSource) -> Iterator[soundfile.SoundFile]:
         raise _explain(source, error) from None
 
 
-def probe(source: AudioSource, recording_id: str) -> Recording:
-    """Describe a source from its header, and refuse one that is truncated."""
+def probe(source: AudioSource, recording_id: str, needs_sound: bool) -> Recording:
+    """Describe a source from its header, and refuse one that is truncated or wrongly silent."""
     with open_audio(source) as file:
         if file.frames == _UNKNOWN_LENGTH:
             raise refusal(source.source, "the audio states no length. Encode it again, or use WAV")
         if _is_truncated(file):
             raise refusal(source.source, "the audio is truncated")
+        if needs_sound and not _has_sound(file):
+            raise refusal(source.source, "the audio is empty or digital silence")
         return Recording(
             id=recording_id,
             sources=[AudioSource(source.type, list(range(file.channels)), source.source)],
@@ -68,6 +74,15 @@ def _is_truncated(file: soundfile.SoundFile) -> bool:
         return True
 
 
+def _has_sound(file: soundfile.SoundFile) -> bool:
+    if file.tell():
+        file.seek(0)
+    while len(block := file.read(1024, dtype="float32")):
+        if block.any():
+            return True
+    return False
+
+
 @lru_cache(maxsize=4)  # the segments of a recording are mostly read one after another
 def _run(command: str) -> bytes:
     result = subprocess.run(
@@ -78,7 +93,7 @@ def _run(command: str) -> bytes:
     )
     if result.returncode:
         stderr = " ".join(result.stderr.decode(errors="replace").split())[-400:]
-        raise refusal(command, f"failed with exit code {result.returncode}: {stderr}")
+        raise PipeError(Fault(command, f"failed with exit code {result.returncode}: {stderr}"))
     return result.stdout
 
 

@@ -1,6 +1,7 @@
 """Checks the utterances that a split lists against their audio, and makes cuts of them."""
 
 import logging
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from combo.common.progress import track
 from combo.corpus import limits
 from combo.corpus.config import CorpusConfig
 from combo.corpus.faults import Fault, Faults, InputError, refusal, report
-from combo.corpus.sources import file_source, probe
+from combo.corpus.sources import PipeError, file_source, probe
 from combo.corpus.words import Speller
 
 _LARGEST_OVERRUN = 0.5  # seconds that a segment may run past its audio
@@ -35,7 +36,9 @@ class Utterance:
 
 def locate_audio(name: str, folder: Path) -> AudioSource:
     """Look for a split's audio file from the root, the split and the working directory."""
-    names = dict.fromkeys([name, name.strip("\"'"), name.replace("\\", "/")])
+    plain = name.strip("\"'").replace("\\", "/")
+    accents = unicodedata.normalize("NFC", plain), unicodedata.normalize("NFD", plain)
+    names = dict.fromkeys([name, plain, *accents])
     for base in (folder.parent, folder, Path()):
         for spelling in names:
             try:
@@ -57,8 +60,8 @@ def pipe_source(command: str, place: str, config: CorpusConfig, faults: Faults) 
 class CutMaker:
     """Makes a cut of each utterance, opening each audio source only once."""
 
-    def __init__(self, channel: int) -> None:
-        self._channel = channel
+    def __init__(self, channel: int, needs_sound: bool = False) -> None:
+        self._channel, self._needs_sound = channel, needs_sound
         self._recordings: dict[tuple[str, object], Recording] = {}
 
     def cut(self, utterance: Utterance) -> MonoCut:
@@ -71,7 +74,7 @@ class CutMaker:
             (fault,) = error.faults
             if fault.place == utterance.place:
                 raise
-            raise refusal(utterance.place, f"{utterance.id}: {fault}") from None
+            raise type(error)(Fault(utterance.place, f"{utterance.id}: {fault}")) from None
         supervision = SupervisionSegment(
             id=utterance.id,
             recording_id=recording.id,
@@ -93,7 +96,7 @@ class CutMaker:
             return audio
         key = (utterance.recording_id or utterance.id, audio.source)
         if key not in self._recordings:
-            self._recordings[key] = probe(audio, key[0])
+            self._recordings[key] = probe(audio, key[0], self._needs_sound)
         return self._recordings[key]
 
     def _choose_channel(self, utterance: Utterance, recording: Recording) -> int:
@@ -128,7 +131,7 @@ def check_split(
     Training skips and lists what it cannot use. Elsewhere, a transcript without usable audio
     is a fault, because leaving it out would change the error rate.
     """
-    maker, speller = CutMaker(channel), Speller()
+    maker, speller = CutMaker(channel, needs_sound=training), Speller()
     cuts, skipped = [], []
     with Faults() as faults:
         _check_ids(utterances, faults)
@@ -144,7 +147,7 @@ def check_split(
                 try:
                     cuts.append(maker.cut(utterance))
                 except InputError as error:
-                    forgiven = training and not _is_piped(utterance)
+                    forgiven = training and not isinstance(error, PipeError)
                     (skipped if forgiven else faults.found).extend(error.faults)
         short = [cut.id for cut in cuts if cut.duration < _SHORTEST]
         if training:
@@ -173,7 +176,3 @@ def _check_ids(utterances: Sequence[Utterance], faults: Faults) -> None:
         earlier = first.setdefault(utterance.id, utterance)
         if earlier is not utterance:
             faults.add(utterance.place, f"the id {utterance.id} is repeated from {earlier.place}")
-
-
-def _is_piped(utterance: Utterance) -> bool:
-    return isinstance(utterance.audio, AudioSource) and utterance.audio.type == "command"

@@ -1,0 +1,57 @@
+import pytest
+
+from combo.common.errors import ComboError
+from combo.corpus.loading import cuts_from_audio
+
+
+def test_transcripts_are_found_beside_their_audio(files):
+    for name in ("a.1.WAV", "b.flac", "c.wav", "d-1.wav", "e\u0301.wav"):
+        files.tone(f"test/wav/anna/{name}")
+    beside = {"a.1.txt": "one\ntwo", "b.lab": "b", "c.wav.txt": "c", "d.trans.txt": "d-1 d"}
+    for name, text in {**beside, "é.txt": "e", "README.txt": "notes", "._a.wav": "junk"}.items():
+        files.write(f"test/wav/anna/{name}", text)
+    assert files.texts("test") == {"a.1": "one two", "b": "b", "c": "c", "d-1": "d", "é": "e"}
+    assert {cut.supervisions[0].speaker for cut in files.split("test")} == {"anna"}
+
+
+def test_a_reference_without_audio_is_refused(files):
+    files.spoken("test/a", "yes")
+    files.write("test/b.txt", "no")
+    with pytest.raises(ComboError, match=r"b\.txt: b has a transcript but no audio"):
+        files.split("test")
+
+
+def test_transcripts_that_disagree_are_refused(files):
+    files.spoken("test/a", "yes")
+    files.write("test/a.lab", "no")
+    with pytest.raises(ComboError, match=r"a\.txt: disagrees with .*a\.lab"):
+        files.split("test")
+
+
+def test_bare_audio_is_named_by_stem_and_is_its_own_speaker(files):
+    files.tone("my call.wav")
+    files.tone("deep/er/b.flac")
+    (files.root / "deep/loop").symlink_to(files.root)
+    cuts = cuts_from_audio(files.root)
+    found = [(cut.id, cut.supervisions[0].speaker, cut.supervisions[0].text) for cut in cuts]
+    assert found == [("my call", "my call", None), ("b", "b", None)]
+
+
+def test_stems_repeated_in_subfolders_become_paths(files):
+    files.tone("anna/01.wav")
+    files.tone("bob/01.wav")
+    assert [cut.id for cut in cuts_from_audio(files.root)] == ["anna/01", "bob/01"]
+
+
+def test_files_that_differ_only_in_suffix_are_refused(files):
+    files.tone("a.wav")
+    files.tone("a.flac")
+    with pytest.raises(ComboError, match=r"a\.wav: would have the same id as .*a\.flac"):
+        cuts_from_audio(files.root)
+
+
+def test_a_path_with_no_audio_is_refused(files):
+    with pytest.raises(ComboError, match="holds no audio"):
+        cuts_from_audio(files.write("notes.txt", "").parent)
+    with pytest.raises(ComboError, match="No such file"):
+        cuts_from_audio(files.root / "absent.wav")
