@@ -1,5 +1,7 @@
 """Progress bars on stderr. They show on a terminal only, and vanish when done."""
 
+import logging
+import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
@@ -26,3 +28,11 @@ def track(items: Iterable[Item], description: str, total: int | None = None) -> 
         _bars.remove_task(task)
         if not _bars.tasks:
             _bars.stop()
+
+
+class ConsoleHandler(logging.Handler):
+    """Writes log lines to stderr, above any bars, and as plain text."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        console.out(f"{time.strftime('%H:%M:%S')} {prefix}{self.format(record)}", highlight=False)

@@ -1,0 +1,19 @@
+"""The choice of device."""
+
+import torch
+
+from combo.common.errors import ComboError
+
+
+def choose_device(name: str | torch.device) -> torch.device:
+    """``auto`` is CUDA where there is a GPU, and otherwise the CPU."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    kind, _, index = str(name).partition(":")
+    if kind not in ("cpu", "cuda") or not (index or "0").isdecimal():
+        raise ComboError(f"device={name} is unknown. Choose auto, cpu, cuda or cuda:N.")
+    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+        raise ComboError(
+            f"device={name} was asked for, but torch finds no such GPU. Use device=cpu."
+        )
+    return torch.device(name)

@@ -1,0 +1,26 @@
+"""Ragged arrays as flat values and row splits: row ``i`` is ``splits[i]:splits[i + 1]``."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def splits_of(sizes: ArrayLike) -> np.ndarray:
+    """Row splits from row sizes."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def rows_of(splits: np.ndarray) -> np.ndarray:
+    """The row of each value."""
+    return np.repeat(np.arange(len(splits) - 1), np.diff(splits))
+
+
+def splits_of_rows(rows: np.ndarray, num_rows: int) -> np.ndarray:
+    """Row splits from the row of each value."""
+    return splits_of(np.bincount(rows, minlength=num_rows))
+
+
+def expand(splits: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For all the values of the chosen rows: the position in ``rows``, and the value's index."""
+    sizes = splits[rows + 1] - splits[rows]
+    chosen = np.repeat(np.arange(len(rows)), sizes)
+    return chosen, np.arange(len(chosen)) + (splits[rows] - splits_of(sizes)[:-1])[chosen]
