@@ -1,0 +1,49 @@
+"""What every emission model offers: score frames, accumulate statistics, update from them."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+
+class Occupancy(NamedTuple):
+    """A sparse matrix of weights, sorted by frame. Columns are tied states or components."""
+
+    frames: Tensor  # (entries,) int64
+    columns: Tensor  # (entries,) int64
+    weights: Tensor  # (entries,) float32
+
+    def to(self, device: torch.device) -> "Occupancy":
+        return Occupancy(*(part.to(device) for part in self))
+
+    def where(self, kept: Tensor | slice) -> "Occupancy":
+        return Occupancy(*(part[kept] for part in self))
+
+    def mix(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """The frames that have entries, and their rows of this matrix times ``table``."""
+        used, sizes = self.frames.unique_consecutive(return_counts=True)
+        starts = sizes.cumsum(0) - sizes
+        return used, nn.functional.embedding_bag(
+            self.columns, table, starts, mode="sum", per_sample_weights=self.weights
+        )
+
+
+class Emissions(nn.Module, ABC):
+    """A density for each tied state. Its statistics add with ``+``."""
+
+    @abstractmethod
+    def forward(self, frames: Tensor) -> Tensor:
+        """Log-likelihoods: (frames, dimension) to (frames, tied states)."""
+
+    @abstractmethod
+    def new_statistics(self) -> Any:
+        """Statistics of no frames."""
+
+    @abstractmethod
+    def accumulate(self, statistics: Any, frames: Tensor, occupancy: Occupancy) -> None:
+        """Add ``frames``, weighted for each tied state by ``occupancy``, to ``statistics``."""
+
+    @abstractmethod
+    def update(self, statistics: Any, config: Any) -> "Emissions":
+        """The model that ``statistics`` call for. This one is left as it is."""

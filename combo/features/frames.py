@@ -1,0 +1,44 @@
+"""The frames of several utterances, packed end to end without padding."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from combo.common.ragged import expand, rows_of, splits_of
+
+
+@dataclass(frozen=True)
+class Frames:
+    values: Tensor  # (frames, dimension)
+    lengths: np.ndarray  # (utterances,), on the host so that no shape waits for the device
+
+    @cached_property
+    def splits(self) -> np.ndarray:
+        return splits_of(self.lengths)
+
+    def with_values(self, values: Tensor) -> "Frames":
+        return replace(self, values=values)
+
+    def per_frame(self, rows: Tensor) -> Tensor:
+        """Repeat one row for each utterance to one row for each frame."""
+        return rows.index_select(0, torch.from_numpy(rows_of(self.splits)).to(rows.device))
+
+    def select(self, utterances: list[int]) -> "Frames":
+        """The frames of the chosen utterances."""
+        _, index = expand(self.splits, np.array(utterances, dtype=np.int64))
+        values = self.values.index_select(0, torch.from_numpy(index).to(self.values.device))
+        return Frames(values, self.lengths[utterances])
+
+    def windows(self, context: int) -> Tensor:
+        """Each frame and ``context`` neighbours on either side: (frames, width, dimension).
+
+        An utterance's first and last frames stand in for those beyond its ends.
+        """
+        first = np.repeat(self.splits[:-1], self.lengths)[:, None]
+        last = np.repeat(self.splits[1:] - 1, self.lengths)[:, None]
+        index = np.arange(len(first))[:, None] + np.arange(-context, context + 1)
+        flat = torch.from_numpy(index.clip(first, last).ravel()).to(self.values.device)
+        return self.values.index_select(0, flat).view(*index.shape, self.values.shape[1])

@@ -1,0 +1,72 @@
+"""Modules from frames to frames."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from combo.common.storage import storable
+from combo.features.frames import Frames
+
+
+@storable
+class Deltas(nn.Module):
+    """Append regression coefficients over ``context`` frames either side, up to ``order``."""
+
+    filters: Tensor
+
+    def __init__(self, order: int = 2, context: int = 2) -> None:
+        super().__init__()
+        self.order, self.context = order, context
+        slope = np.arange(-context, context + 1.0)
+        filters = [np.ones(1)]
+        for _ in range(order):
+            filters.append(np.convolve(filters[-1], slope / (slope @ slope)))
+        padded = [np.pad(taps, (len(filters[-1]) - len(taps)) // 2) for taps in filters]
+        self.register_buffer("filters", torch.tensor(np.array(padded)).float(), persistent=False)
+
+    def forward(self, frames: Frames) -> Frames:
+        identity = torch.eye(frames.values.shape[1], device=self.filters.device)
+        windows = frames.windows(self.order * self.context).flatten(1)
+        return frames.with_values(windows @ torch.kron(self.filters, identity).T)
+
+
+@storable
+class Splice(nn.Module):
+    """Join each frame with ``context`` neighbours on either side."""
+
+    def __init__(self, context: int) -> None:
+        super().__init__()
+        self.context = context
+
+    def forward(self, frames: Frames) -> Frames:
+        return frames.with_values(frames.windows(self.context).flatten(1))
+
+
+@storable
+class Projection(nn.Module):
+    """Multiply by an estimated matrix of shape (outputs, inputs), such as LDA with STC."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("matrix", matrix.float())
+
+    def forward(self, frames: Frames) -> Frames:
+        return frames.with_values(frames.values @ self.matrix.T)
+
+
+def transform_utterances(frames: Frames, transforms: Tensor) -> Frames:
+    """Apply one affine transform, (dimension, dimension + 1), to each utterance."""
+    values = frames.values
+    if values.device.type == "cpu":  # no padding to pay for
+        parts = values.split(frames.lengths.tolist())
+        pairs = zip(parts, transforms, strict=True)
+        moved = [torch.addmm(matrix[:, -1], part, matrix[:, :-1].T) for part, matrix in pairs]
+        return frames.with_values(torch.cat(moved))
+    real = np.arange(frames.lengths.max()) < frames.lengths[:, None]
+    index = torch.from_numpy(np.flatnonzero(real)).to(values.device)
+    padded = values.new_zeros(real.size, values.shape[1]).index_copy(0, index, values)
+    linear, offsets = transforms[:, :, :-1].transpose(1, 2), transforms[:, None, :, -1]
+    padded = torch.baddbmm(offsets, padded.view(*real.shape, values.shape[1]), linear)
+    return frames.with_values(padded.flatten(0, 1).index_select(0, index))
