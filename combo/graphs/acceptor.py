@@ -1,0 +1,183 @@
+"""The weighted acceptor that graphs are while they are compiled, and the operations on it.
+
+Weights move only within a word's or a phone's own arcs, and paths are never merged, so every
+operation keeps the set of paths and their scores. Best paths and summed posteriors both hold.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from combo.common.jit import kernel
+from combo.common.ragged import expand, splits_of_rows
+from combo.graphs.graph import FINAL
+
+EPSILON = -2
+NOWHERE = -1  # the target of a final arc
+
+# ``score`` is the whole weight. Along a path, ``other`` adds up to the part that is not the LM's.
+ARC = np.dtype(
+    [(name, np.int32) for name in ("source", "target", "label", "word", "transition")]
+    + [(name, np.float32) for name in ("score", "other")]
+)
+
+_SCORE_QUANTUM = 1e-4  # closer scores count as equal when states are merged
+
+
+def make_arcs(source: np.ndarray, **columns: np.ndarray | float) -> np.ndarray:
+    """Arcs with the given columns, and zeros in the rest."""
+    arcs = np.zeros(len(source), ARC)
+    for name, values in {"source": source, **columns}.items():
+        arcs[name] = values
+    return arcs
+
+
+@dataclass(frozen=True)
+class Acceptor:
+    """One or more acceptors, one for each start state, with their arcs in any order."""
+
+    arcs: np.ndarray
+    num_states: int
+    starts: np.ndarray
+
+    def by_source(self) -> tuple[np.ndarray, np.ndarray]:
+        """The arcs sorted by source, and the splits from state to arcs."""
+        splits = splits_of_rows(self.arcs["source"], self.num_states)
+        return _sort_by_source(self.arcs, splits), splits
+
+
+@kernel
+def _sort_by_source(arcs: np.ndarray, splits: np.ndarray) -> np.ndarray:
+    result, places = np.empty_like(arcs), splits.copy()
+    for arc in arcs:
+        result[places[arc.source]] = arc
+        places[arc.source] += 1
+    return result
+
+
+def share_prefix(
+    parents: np.ndarray, symbols: np.ndarray, scores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One level of a prefix tree: paths with the same parent and symbol share a node.
+
+    Returns each path's node, one path of each node, and each node's summed probability as a
+    log, which lets the search see the weights that lie ahead.
+    """
+    keys = parents.astype(np.int64) << 24 | symbols
+    _, examples, nodes = np.unique(keys, return_index=True, return_inverse=True)
+    best = np.full(len(examples), -np.inf)
+    np.maximum.at(best, nodes, scores.astype(best.dtype))
+    return nodes, examples, best + np.log(np.bincount(nodes, np.exp(scores - best[nodes])))
+
+
+def remove_epsilons(acceptor: Acceptor) -> Acceptor:
+    """Join each run of epsilon arcs, which has at most one word, to the arcs that follow it."""
+    arcs, splits = acceptor.by_source()
+    is_epsilon = arcs["label"] == EPSILON
+    survives = np.zeros(acceptor.num_states + 1, bool)  # the spare place is for NOWHERE
+    survives[arcs["target"][~is_epsilon]] = survives[acceptor.starts] = True
+    pending, finished = arcs[survives[arcs["source"]]], []
+    while len(pending):
+        is_epsilon = pending["label"] == EPSILON
+        finished.append(pending[~is_epsilon])
+        epsilons = pending[is_epsilon]
+        before, after = expand(splits, epsilons["target"])
+        pending = arcs[after]
+        pending["source"] = epsilons["source"][before]
+        for name in ("word", "score", "other"):
+            pending[name] += epsilons[name][before]
+    return replace(acceptor, arcs=np.concatenate(finished))
+
+
+def minimise(acceptor: Acceptor) -> Acceptor:
+    """Merge states with the same future. The acceptor need not be deterministic.
+
+    This is Moore's refinement, with a 64-bit hash of a state's future as its class.
+    """
+    arcs, splits = acceptor.by_source()
+    signatures, targets = _signatures(arcs), arcs["target"].copy()
+    hashes, count = np.zeros(acceptor.num_states + 1, np.uint64), 0
+    while True:
+        for _ in range(4):
+            hashes = _refine(hashes, signatures, targets, splits)
+        previous, count = count, 1 + np.count_nonzero(np.diff(np.sort(hashes[:-1])))
+        if count == previous:
+            break
+    _, examples, classes = np.unique(hashes[:-1], return_index=True, return_inverse=True)
+    sources, kept = expand(splits, examples)
+    arcs = arcs[kept]
+    arcs["source"] = sources
+    arcs["target"] = np.append(classes, NOWHERE)[arcs["target"]]
+    return Acceptor(arcs, len(examples), classes[acceptor.starts])
+
+
+@kernel
+def _mix(value: np.uint64) -> np.uint64:
+    value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return value ^ (value >> np.uint64(31))
+
+
+@kernel
+def _signatures(arcs: np.ndarray) -> np.ndarray:
+    signatures = np.empty(len(arcs), np.uint64)
+    for index, arc in enumerate(arcs):
+        score, other = round(arc.score / _SCORE_QUANTUM), round(arc.other / _SCORE_QUANTUM)
+        value = np.uint64(0x9E3779B97F4A7C15)
+        for part in (
+            np.int64(arc.label),
+            np.int64(arc.word),
+            np.int64(arc.transition),
+            score,
+            other,
+        ):
+            value = _mix(value + np.uint64(part))
+        signatures[index] = value
+    return signatures
+
+
+@kernel
+def _refine(
+    hashes: np.ndarray, signatures: np.ndarray, targets: np.ndarray, splits: np.ndarray
+) -> np.ndarray:
+    refined = np.zeros_like(hashes)
+    for state in range(len(splits) - 1):
+        for arc in range(splits[state], splits[state + 1]):
+            refined[state] += _mix(signatures[arc] + hashes[targets[arc]])
+    return refined
+
+
+def separate(acceptor: Acceptor) -> list[np.ndarray]:
+    """The arcs of each acceptor, numbered from its start, with one final state at the end.
+
+    States that the search visits together get near numbers, which the CPU's cache rewards.
+    """
+    arcs, splits = _renumber(*acceptor.by_source(), acceptor.starts.astype(np.int64))
+    return np.split(arcs[: splits[-1]], splits[1:-1])
+
+
+@kernel
+def _renumber(
+    arcs: np.ndarray, splits: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    result, result_splits = np.empty_like(arcs), np.zeros(len(starts) + 1, np.int64)
+    numbers = np.full(len(splits) - 1, -1)
+    order, stack = np.empty_like(numbers), np.empty_like(numbers)
+    filled = 0
+    for index, start in enumerate(starts):
+        numbers[start], order[0], stack[0] = 0, start, start
+        count = depth = 1
+        while depth:
+            depth -= 1
+            for arc in arcs[splits[stack[depth]] : splits[stack[depth] + 1]]:
+                if arc.label != FINAL and numbers[arc.target] < 0:
+                    numbers[arc.target], order[count], stack[depth] = count, arc.target, arc.target
+                    count, depth = count + 1, depth + 1
+        for state in order[:count]:
+            for arc in arcs[splits[state] : splits[state + 1]]:
+                result[filled] = arc
+                result[filled].source = numbers[state]
+                result[filled].target = count if arc.label == FINAL else numbers[arc.target]
+                filled += 1
+        result_splits[index + 1] = filled
+    return result, result_splits

@@ -1,0 +1,60 @@
+"""Training and decoding graphs, by one route: words, phones, context, HMM states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from combo.graphs.acceptor import Acceptor, minimise, remove_epsilons, separate
+from combo.graphs.context import add_context
+from combo.graphs.expansion import expand_hmms
+from combo.graphs.grammar import Grammar, transcript_acceptor
+from combo.graphs.graph import Graph, pack_arcs
+from combo.graphs.hmm import Hmm
+from combo.graphs.pronunciation import allow_silence, pad_end, spell_out
+from combo.graphs.tree import Tree
+from combo.graphs.vocabulary import Vocabulary
+
+
+@dataclass(frozen=True)
+class GraphCompiler:
+    vocabulary: Vocabulary
+    hmm: Hmm
+    tree: Tree
+
+    def training_graphs(self, transcripts: Sequence[Sequence[str]]) -> list[Graph]:
+        """A graph of each transcript's pronunciations, all compiled in one go."""
+        words = transcript_acceptor([self.vocabulary.encode(words) for words in transcripts])
+        return _graphs(remove_epsilons(self._states(self._phones(words))))
+
+    def decoding_graph(self, grammar: Grammar) -> Graph:
+        """The static graph of an n-gram model. As in Kaldi, a path may always back off."""
+        acceptor = minimise(self._phones(grammar.acceptor()))
+        acceptor = minimise(self._states(acceptor))
+        return _graphs(minimise(remove_epsilons(acceptor)))[0]
+
+    @property
+    def _context(self) -> int:
+        # Monophones look ahead too: backing off before a word's last phone lets all the words
+        # that end alike share the arcs into the next word.
+        return max(1, self.tree.context)
+
+    def _phones(self, words: Acceptor) -> Acceptor:
+        phones = spell_out(words, self.vocabulary)
+        phones = allow_silence(phones, words.num_states, self.hmm.config.silence_probability)
+        return pad_end(phones, self._context)
+
+    def _states(self, phones: Acceptor) -> Acceptor:
+        return expand_hmms(*add_context(phones, self._context), self.hmm, self.tree)
+
+
+def _graphs(acceptor: Acceptor) -> list[Graph]:
+    return [
+        Graph(
+            pack_arcs(arcs["source"], arcs["target"], arcs["label"], arcs["score"]),
+            np.ascontiguousarray(arcs["word"]),
+            np.ascontiguousarray(arcs["transition"]),
+            arcs["score"] - arcs["other"],
+        )
+        for arcs in separate(acceptor)
+    ]

@@ -1,0 +1,92 @@
+"""The graph that both engines search: an FSA in k2's layout, free of epsilons."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from combo.common.errors import require
+from combo.common.ragged import splits_of_rows
+from combo.common.storage import storable
+
+FINAL = -1  # the label of every arc into the final state, and of no other
+
+
+def pack_arcs(
+    sources: np.ndarray, targets: np.ndarray, labels: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    """Arcs in k2's layout: (arcs, 4) int32, the last column holding the bits of a float32."""
+    columns = [sources, targets, labels, scores.astype(np.float32).view(np.int32)]
+    return np.stack([column.astype(np.int32, copy=False) for column in columns], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Fsa:
+    """State 0 is the start, the last state is final, and arcs are sorted by their source.
+
+    The fields of a subclass are attributes with one value for each arc, as k2's are.
+    """
+
+    arcs: np.ndarray
+
+    @property
+    def sources(self) -> np.ndarray:
+        return self.arcs[:, 0]
+
+    @property
+    def targets(self) -> np.ndarray:
+        return self.arcs[:, 1]
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.arcs[:, 2]
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self.arcs.view(np.float32)[:, 3]
+
+    @cached_property
+    def num_states(self) -> int:
+        return int(self.targets.max()) + 1
+
+    @cached_property
+    def max_label(self) -> int:
+        return int(self.labels.max())
+
+    @cached_property
+    def splits(self) -> np.ndarray:
+        """State -> its arcs."""
+        return splits_of_rows(self.sources, self.num_states).astype(np.uint32)
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Graph(Fsa):
+    """Labels are tied states, and every arc but a final one takes a frame.
+
+    Scores are log probabilities: the LM's, the lexicon's, silence's and the scaled transitions'.
+    """
+
+    words: np.ndarray  # on the first arc of a word's last phone, and elsewhere NO_WORD
+    transitions: np.ndarray  # of the HMM; 0 on final arcs
+    lm_scores: np.ndarray  # along a whole path, these add up to the LM's part of the scores
+
+    @cached_property
+    def ending_anywhere(self) -> "Graph":
+        """This graph with every state final, for the best partial path of a failed search."""
+        states = np.arange(self.num_states - 1)
+        final = np.full_like(states, self.num_states - 1)
+        arcs = pack_arcs(states, final, np.full_like(states, FINAL), np.zeros(len(states)))
+        places = self.splits[1:-1].astype(np.int64)
+        attributes = (self.words, self.transitions, self.lm_scores)
+        return Graph(
+            np.insert(self.arcs, places, arcs, axis=0),
+            *(np.insert(values, places, 0) for values in attributes),
+        )
+
+
+def check_labels(graphs: Iterable[Graph], num_scores: int) -> None:
+    """Neither engine checks its indices, so a search first makes sure that they are in range."""
+    needed = max(graph.max_label for graph in graphs) + 1
+    require(needed <= num_scores, f"The graph needs {needed} scores a frame, not {num_scores}.")

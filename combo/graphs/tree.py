@@ -1,0 +1,61 @@
+"""The tying tree: from a phone in context, and one of its distributions, to a tied state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from combo.common.jit import kernel
+from combo.common.storage import storable
+from combo.graphs.hmm import Hmm
+from combo.graphs.vocabulary import BOUNDARY, POSITIONS, SILENCE
+
+LEAF = -1
+
+
+@storable
+@dataclass(frozen=True)
+class Tree:
+    """A row of ``nodes`` is (offset from the centre, question, node if yes, node if no).
+
+    A leaf is (0, LEAF, tied state, tied state).
+    """
+
+    context: int  # phones seen on either side: 0 for monophones, 1 triphones, 2 quinphones
+    roots: np.ndarray  # (base phones, distributions): a node, or -1 where there is none
+    nodes: np.ndarray  # (nodes, 4)
+    questions: np.ndarray  # (questions, phones) bool
+
+    @staticmethod
+    def monophone(hmm: Hmm) -> "Tree":
+        """One tied state for each distribution of each base phone."""
+        bases = range(0, hmm.num_phones, POSITIONS)
+        sizes = np.array([max(hmm.topology(phone).distributions) + 1 for phone in bases])
+        exists = np.arange(sizes.max()) < sizes[:, None]
+        roots = np.where(exists, exists.cumsum().reshape(exists.shape) - 1, -1)
+        nodes = np.array([(0, LEAF, state, state) for state in range(sizes.sum())])
+        return Tree(0, roots, nodes, np.zeros((0, hmm.num_phones), bool))
+
+    @property
+    def num_states(self) -> int:
+        return int(self.nodes[self.nodes[:, 1] == LEAF, 2].max()) + 1
+
+    def tied_states(self, windows: np.ndarray, distributions: np.ndarray) -> np.ndarray:
+        """``windows`` is (n, width) phones about a centre, as wide as the context or wider."""
+        roots = self.roots[windows[:, windows.shape[1] // 2] // POSITIONS, distributions]
+        windows = np.ascontiguousarray(windows, np.int16)
+        return _descend(self.nodes, self.questions, roots, windows)
+
+
+@kernel
+def _descend(
+    nodes: np.ndarray, questions: np.ndarray, roots: np.ndarray, windows: np.ndarray
+) -> np.ndarray:
+    states = np.empty(len(roots), np.int32)
+    centre = windows.shape[1] // 2
+    for row, node in enumerate(roots):
+        while nodes[node, 1] != LEAF:
+            phone = windows[row, centre + nodes[node, 0]]
+            answer = questions[nodes[node, 1], SILENCE if phone == BOUNDARY else phone]
+            node = nodes[node, 2 if answer else 3]
+        states[row] = nodes[node, 2]
+    return states
