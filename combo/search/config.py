@@ -1,0 +1,30 @@
+"""Settings of the search. Beams are in the units of graph scores."""
+
+from dataclasses import dataclass
+
+from combo.common.errors import require
+
+
+@dataclass
+class Pruning:
+    beam: float = 13.0
+    lattice_beam: float = 6.0  # zero keeps the best path alone
+    max_active: int = 7000
+    acoustic_scale: float = 1 / 12  # of log-likelihoods against graph scores
+    retry_beam: float = 26.0  # for a search that reached no final state
+
+    def __post_init__(self) -> None:
+        for name in ("beam", "max_active", "acoustic_scale", "retry_beam"):
+            require(getattr(self, name) > 0, f"A search's {name} must be above zero.")
+        require(self.lattice_beam >= 0, "A search's lattice_beam must not be negative.")
+
+
+@dataclass
+class SearchConfig:
+    engine: str = "auto"  # auto, k2 or native
+
+    def __post_init__(self) -> None:
+        require(
+            self.engine in ("auto", "k2", "native"),
+            f"search.engine={self.engine} is unknown. Choose auto, k2 or native.",
+        )

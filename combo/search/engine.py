@@ -1,0 +1,94 @@
+"""The protocol of the two engines, and what is built on it alike for both."""
+
+import functools
+import importlib.util
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from combo.common.errors import ComboError
+from combo.features.frames import Frames
+from combo.graphs.graph import Graph
+from combo.search.config import Pruning, SearchConfig
+from combo.search.native import NativeEngine
+from combo.search.trellis import Trellis
+
+log = logging.getLogger(__name__)
+
+
+class Engine(Protocol):
+    """``graphs`` has one graph for each utterance; they may all be the same object."""
+
+    name: str
+
+    def search(
+        self, graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
+    ) -> list[Trellis | None]:
+        """Beam search. An utterance that reaches no final state gives ``None``.
+
+        ``emissions`` maps ``frames.values`` to log-likelihoods, (frames, tied states).
+        """
+
+    def total_scores(self, graphs: Sequence[Graph], scores: Frames) -> Tensor:
+        """The log-sum over all paths of each utterance, unpruned, or -inf if it has none.
+
+        It is differentiable: the gradient of ``scores.values`` is the occupancy of each state.
+        """
+
+
+def _k2_advice() -> str:
+    build = f"CUDA {torch.version.cuda}" if torch.version.cuda else "the CPU"
+    return (
+        f"Install the k2 wheel for torch {torch.__version__} on {build} with: "
+        "pip install k2utils && k2utils install k2"
+    )
+
+
+@functools.cache
+def _advise_once() -> None:
+    log.warning("k2 is missing, so the GPU scores and the CPU searches. %s", _k2_advice())
+
+
+def choose_engine(config: SearchConfig, device: torch.device) -> Engine:
+    """``auto`` is k2 on CUDA where it is installed, and otherwise native."""
+    if config.engine == "native" or (config.engine == "auto" and device.type == "cpu"):
+        return NativeEngine()
+    if config.engine == "auto" and importlib.util.find_spec("k2") is None:
+        _advise_once()
+        return NativeEngine()
+    try:
+        from combo.search.k2_engine import K2Engine
+    except (ImportError, OSError) as error:
+        raise ComboError(f"The k2 engine cannot load ({error}). {_k2_advice()}") from error
+    return K2Engine()
+
+
+def search_with_retry(
+    engine: Engine,
+    graphs: Sequence[Graph],
+    emissions: nn.Module,
+    frames: Frames,
+    pruning: Pruning,
+    allow_partial: bool = False,
+) -> list[tuple[Graph, Trellis] | None]:
+    """Search, then retry failures with a wider beam, then accept partial paths if allowed.
+
+    Each trellis comes with the graph whose arcs it names.
+    """
+    results: list[tuple[Graph, Trellis] | None] = [None] * len(graphs)
+    attempts = [(pruning, False), (replace(pruning, beam=pruning.retry_beam), False)]
+    for settings, partial in attempts + [(pruning, True)] * allow_partial:
+        left = [int(i) for i in np.flatnonzero(frames.lengths) if results[i] is None]
+        if not left:
+            break
+        chosen = [graphs[i].ending_anywhere if partial else graphs[i] for i in left]
+        subset = frames if len(left) == len(graphs) else frames.select(left)
+        trellises = engine.search(chosen, emissions, subset, settings)
+        for index, graph, trellis in zip(left, chosen, trellises, strict=True):
+            results[index] = None if trellis is None else (graph, trellis)
+    return results

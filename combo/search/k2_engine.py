@@ -1,0 +1,138 @@
+"""The k2 engine, which keeps scores on their device, and FSAs to and from ``k2.Fsa``.
+
+Only calls that k2 1.23.4 and 1.24.4 share are used.
+"""
+
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from typing import TypeVar
+
+import k2
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from combo.common.ragged import splits_of
+from combo.features.frames import Frames
+from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
+from combo.search.config import Pruning
+from combo.search.trellis import Trellis
+
+Kind = TypeVar("Kind", bound=Fsa)
+
+_MAX_CELLS = 2**30  # frames times graph states in one exact intersection; k2 counts in int32
+_MIN_ACTIVE = 30
+_MIN_OUTPUT_BEAM = 0.5  # k2 prunes in float32, and a beam of zero could lose the best path
+_NO_BEAM = 1e10
+
+
+def to_k2(fsa: Fsa) -> k2.Fsa:
+    """A graph, trellis or lattice as a ``k2.Fsa``, with its attributes under the same names."""
+    result = k2.Fsa(torch.from_numpy(fsa.arcs.copy()))
+    for field in fields(fsa)[1:]:
+        setattr(result, field.name, torch.from_numpy(getattr(fsa, field.name).copy()))
+    return result
+
+
+def from_k2(fsa: k2.Fsa, kind: type[Kind]) -> Kind:
+    """The inverse of :func:`to_k2`."""
+    values = [fsa.arcs.values(), *(getattr(fsa, field.name) for field in fields(kind)[1:])]
+    return kind(*(value.detach().cpu().numpy().copy() for value in values))
+
+
+def _vector(graphs: Sequence[Graph], device: torch.device) -> k2.Fsa:
+    """The graphs as one arc-sorted FsaVec, whose arcs know their places in their own graphs."""
+    sizes = [graph.num_states for graph in graphs]
+    arc_splits = splits_of(np.concatenate([np.diff(graph.splits) for graph in graphs]))
+    # k2's flat form of an FsaVec: its count, two rows of splits, a spare, and then the arcs.
+    state_splits = splits_of(sizes)
+    header = np.concatenate([[len(graphs), 0], state_splits, arc_splits[state_splits]])
+    flat = np.concatenate([header.astype(np.int32), *(graph.arcs.ravel() for graph in graphs)])
+    vector = k2.Fsa(torch.from_numpy(flat)).to(device)
+    numbers = np.concatenate([np.arange(len(graph.arcs), dtype=np.int32) for graph in graphs])
+    vector.graph_arcs = torch.from_numpy(numbers).to(device)
+    return k2.arc_sort(vector)
+
+
+def _dense(scores: Frames, utterances: np.ndarray) -> k2.DenseFsaVec:
+    segments = [np.zeros_like(utterances), scores.splits[utterances], scores.lengths[utterances]]
+    return k2.DenseFsaVec(scores.values.float()[None], torch.tensor(np.stack(segments, 1)).int())
+
+
+def _exact_groups(graphs: Sequence[Graph], lengths: np.ndarray) -> Iterator[np.ndarray]:
+    """The utterances with frames, longest first, in groups that k2 can count."""
+    order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
+    while len(order):
+        cells = np.cumsum([(lengths[i] + 1) * len(graphs[i].arcs) for i in order])
+        size = max(1, int(np.searchsorted(cells, _MAX_CELLS)))
+        yield order[:size]
+        order = order[size:]
+
+
+class K2Engine:
+    name = "k2"
+
+    def __init__(self) -> None:
+        self._shared: weakref.WeakKeyDictionary[Graph, k2.Fsa] = weakref.WeakKeyDictionary()
+        self._lock = threading.Lock()
+
+    def _graphs(self, graphs: Sequence[Graph], device: torch.device) -> k2.Fsa:
+        """A graph that all utterances share is converted once, and stays on the device."""
+        if any(graph is not graphs[0] for graph in graphs):
+            return _vector(graphs, device)
+        with self._lock:
+            if graphs[0] not in self._shared or self._shared[graphs[0]].device != device:
+                self._shared[graphs[0]] = _vector(graphs[:1], device)
+            return self._shared[graphs[0]]
+
+    @torch.no_grad()
+    def search(
+        self, graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
+    ) -> list[Trellis | None]:
+        scores = emissions(frames.values)
+        check_labels(graphs, scores.shape[1])
+        # Path scores stay small, and so precise, if each frame's best is zero.
+        scaled = (scores - scores.amax(dim=1, keepdim=True)) * pruning.acoustic_scale
+        lattices = k2.intersect_dense_pruned(
+            self._graphs(graphs, scores.device),
+            _dense(frames.with_values(scaled), np.arange(len(graphs))),
+            search_beam=pruning.beam,
+            output_beam=max(pruning.lattice_beam, _MIN_OUTPUT_BEAM),
+            min_active_states=min(_MIN_ACTIVE, pruning.max_active - 1),
+            max_active_states=pruning.max_active,
+            frame_idx_name="frames",
+        )
+        lattices = k2.connect(lattices)
+        shape, arcs = lattices.arcs.shape(), lattices.arcs.values()
+        utterances = shape.row_ids(1).long()[shape.row_ids(2).long()]
+        rows = torch.from_numpy(frames.splits).to(scores.device)[utterances] + lattices.frames
+        acoustic = scores[rows.clamp(max=len(scores) - 1), arcs[:, 2].long()]
+        acoustic = acoustic.masked_fill(arcs[:, 2] == FINAL, 0).float()
+        ends = shape.row_splits(2)[shape.row_splits(1).long()].cpu().numpy()[1:-1]
+        columns = (arcs, lattices.graph_arcs, lattices.frames, acoustic)
+        parts = (np.split(column.cpu().numpy(), ends) for column in columns)
+        return [_trellis(*each) for each in zip(graphs, *parts, strict=True)]
+
+    def total_scores(self, graphs: Sequence[Graph], scores: Frames) -> Tensor:
+        check_labels(graphs, scores.values.shape[1])
+        device = scores.values.device
+        totals = scores.values.new_full((len(graphs),), -torch.inf)
+        for group in _exact_groups(graphs, scores.lengths):
+            vector = _vector([graphs[utterance] for utterance in group], device)
+            lattices = k2.intersect_dense(
+                vector, _dense(scores, group), _NO_BEAM, max_states=_MAX_CELLS, max_arcs=_MAX_CELLS
+            )
+            found = lattices.get_tot_scores(use_double_scores=True, log_semiring=True)
+            totals = totals.index_copy(0, torch.from_numpy(group).to(device), found.to(totals))
+        return totals
+
+
+def _trellis(
+    graph: Graph, arcs: np.ndarray, graph_arcs: np.ndarray, frames: np.ndarray, acoustic: np.ndarray
+) -> Trellis | None:
+    if not len(arcs):
+        return None
+    arcs = pack_arcs(arcs[:, 0], arcs[:, 1], arcs[:, 2], graph.scores[graph_arcs])
+    return Trellis(arcs, graph_arcs, frames, acoustic)

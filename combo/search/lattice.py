@@ -1,0 +1,83 @@
+"""Word lattices, with times and with acoustic, graph and LM scores apart."""
+
+import heapq
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from combo.common.storage import storable
+from combo.graphs.graph import FINAL, Fsa, pack_arcs
+from combo.graphs.vocabulary import NO_WORD
+from combo.search.paths import best_path, state_scores
+
+
+@storable
+@dataclass(frozen=True)
+class Weights:
+    """A path scores ``acoustic / lm_weight + graph - insertion_penalty * words``."""
+
+    lm_weight: float
+    insertion_penalty: float = 0.0
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Lattice(Fsa):
+    """Labels are words, with NO_WORD for pauses, and scores are those of the graph.
+
+    The graph spreads an LM score over neighbouring arcs, so compare whole paths, not arcs.
+    """
+
+    starts: np.ndarray  # the first frame
+    ends: np.ndarray  # the frame after the last
+    acoustic_scores: np.ndarray  # unscaled log-likelihoods
+    lm_scores: np.ndarray  # the LM's part of the graph scores
+
+    @staticmethod
+    def empty() -> "Lattice":
+        """The lattice of no frames and no words."""
+        zero, score = np.zeros(1, np.int32), np.zeros(1, np.float32)
+        return Lattice(pack_arcs(zero, zero + 1, zero + FINAL, score), zero, zero, score, score)
+
+    def weighted(self, weights: Weights) -> np.ndarray:
+        """One score for each arc."""
+        penalties = weights.insertion_penalty * (self.labels > NO_WORD)
+        return self.acoustic_scores / np.float64(weights.lm_weight) + self.scores - penalties
+
+    def best_path(self, weights: Weights) -> np.ndarray:
+        return best_path(self, self.weighted(weights))
+
+    def pruned(self, weights: Weights, beam: float) -> "Lattice":
+        """The arcs on paths within ``beam`` of the best."""
+        scores = self.weighted(weights)
+        forward, backward = state_scores(self, scores, summed=False)
+        through = forward[self.sources] + scores + backward[self.targets]
+        kept = np.flatnonzero(through >= forward[-1] - beam - 1e-6)
+        arcs, *attributes = (getattr(self, field.name)[kept] for field in fields(self))
+        arcs[:, :2] = np.unique(arcs[:, :2], return_inverse=True)[1].reshape(-1, 2)
+        return Lattice(arcs, *attributes)
+
+    def nbest(self, weights: Weights, count: int, hidden: int = NO_WORD) -> list[np.ndarray]:
+        """The best paths of up to ``count`` different word sequences, best first.
+
+        Labels up to ``hidden`` do not make two sequences differ.
+        """
+        scores = self.weighted(weights)
+        _, backward = state_scores(self, scores, summed=False)
+        losses = (backward[self.sources] - scores - backward[self.targets]).clip(0).tolist()
+        splits, targets, labels = self.splits.tolist(), self.targets.tolist(), self.labels.tolist()
+        queue: list[tuple[float, int, tuple[int, ...], tuple[int, ...]]] = [(0.0, 0, (), ())]
+        seen: set[tuple[int, tuple[int, ...]]] = set()
+        paths: list[np.ndarray] = []
+        while queue and len(paths) < count:
+            loss, negated, words, path = heapq.heappop(queue)  # ties go to the latest state
+            state = -negated
+            if (state, words) in seen:
+                continue
+            seen.add((state, words))
+            if state == self.num_states - 1:
+                paths.append(np.array(path))
+            for arc in range(splits[state], splits[state + 1]):
+                longer = (*words, labels[arc]) if labels[arc] > hidden else words
+                heapq.heappush(queue, (loss + losses[arc], -targets[arc], longer, (*path, arc)))
+        return paths

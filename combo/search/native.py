@@ -1,0 +1,151 @@
+"""The native engine: beam search in numba kernels, tuned for the CPU."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from combo.common.simd import LANES
+from combo.emissions.gaussian import GaussianMixtures
+from combo.emissions.kernels import PackedGaussians
+from combo.features.frames import Frames
+from combo.graphs.graph import FINAL, Graph, check_labels, pack_arcs
+from combo.search import token_passing as kernels
+from combo.search.config import Pruning
+from combo.search.paths import forward_backward
+from combo.search.token_passing import Buffers, Scorer
+from combo.search.trellis import Trellis
+
+_INITIAL_LINKS = 2**20
+_EXHAUSTIVE = Pruning(math.inf, math.inf, max_active=2**31, acoustic_scale=1.0)
+
+
+class NativeEngine:
+    name = "native"
+
+    @torch.no_grad()
+    def search(
+        self, graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
+    ) -> list[Trellis | None]:
+        search = _BeamSearch(max(graph.num_states for graph in graphs), pruning)
+        scorers = _scorers(emissions, frames)
+        return [search.run(graph, scorer) for graph, scorer in zip(graphs, scorers, strict=True)]
+
+    def total_scores(self, graphs: Sequence[Graph], scores: Frames) -> Tensor:
+        trellises = self.search(graphs, nn.Identity(), scores, _EXHAUSTIVE)
+        return _TotalScores.apply(scores.values, scores.splits, trellises)
+
+
+class _TotalScores(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        context: Any, scores: Tensor, splits: np.ndarray, trellises: list[Trellis | None]
+    ) -> Tensor:
+        values = scores.detach().cpu().numpy()
+        totals, occupancy = np.full(len(trellises), -np.inf), np.zeros(values.shape)
+        for utterance, trellis in enumerate(trellises):
+            if trellis is not None:
+                emits = trellis.labels != FINAL
+                cells = (trellis.frames[emits] + splits[utterance], trellis.labels[emits])
+                arc_scores = trellis.scores.astype(np.float64)
+                arc_scores[emits] += values[cells]
+                totals[utterance], posteriors = forward_backward(trellis, arc_scores)
+                np.add.at(occupancy, cells, posteriors[emits])
+        context.occupancy = Frames(scores.new_tensor(occupancy), np.diff(splits))
+        return scores.new_tensor(totals)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        occupancy = context.occupancy
+        return occupancy.values * occupancy.per_frame(gradient)[:, None], None, None
+
+
+def _scorers(emissions: nn.Module, frames: Frames) -> Iterator[Scorer]:
+    """Gaussians on the CPU are scored on demand. Any other module is scored in full."""
+    lanes, nothing = np.empty(LANES, np.float32), np.empty((0, 0), np.float32)
+    if type(emissions) is GaussianMixtures and frames.values.device.type == "cpu":
+        model = emissions.packed()
+        table = np.empty((LANES, emissions.num_states), np.float32)
+        block = np.zeros((2 * frames.values.shape[1], LANES), np.float32)
+        for values in _utterances(frames.values, frames.splits):
+            yield Scorer(table, np.full(table.shape[1], -1, np.int32), model, values, block, lanes)
+    else:
+        model = PackedGaussians(nothing, lanes, np.zeros(1, np.int64))
+        for table in _utterances(emissions(frames.values), frames.splits):
+            ready = np.full(table.shape[1], np.iinfo(np.int32).max, np.int32)
+            yield Scorer(table, ready, model, nothing, nothing, lanes)
+
+
+def _utterances(values: Tensor, splits: np.ndarray) -> list[np.ndarray]:
+    return np.split(values.detach().float().cpu().contiguous().numpy(), splits[1:-1])
+
+
+class _BeamSearch:
+    """The buffers of a search, which serve one utterance after another."""
+
+    def __init__(self, num_states: int, pruning: Pruning) -> None:
+        self.pruning = pruning
+        self.now = np.zeros(1, kernels.PROGRESS)[0]
+        self.slots = np.zeros(num_states, np.uint32)
+        self._allocate(_INITIAL_LINKS)
+
+    def _allocate(self, size: int) -> None:
+        self.buffers = Buffers(
+            np.empty(size, kernels.LINK),
+            np.empty(size + 2, kernels.TOKEN),
+            np.empty(size + 2, kernels.ACTIVE),
+            self.slots,
+            np.empty(kernels.HISTOGRAM_BINS, np.int32),
+        )
+        self.losses, self.numbers = np.empty(size + 2, np.float32), np.empty(size + 2, np.uint32)
+
+    def _grow(self) -> None:
+        old = self.buffers
+        self._allocate(2 * len(old.links))
+        for filled, empty in zip(old[:3], self.buffers[:3], strict=True):
+            empty[: len(filled)] = filled
+
+    def _prune(self) -> None:
+        beam = np.float32(self.pruning.lattice_beam)
+        kernels.prune(self.buffers, self.now, beam, self.losses, self.numbers)
+
+    def _make_room(self) -> None:
+        before = self.now["links"]
+        self._prune()
+        if self.now["links"] == before or 2 * self.now["links"] > len(self.buffers.links):
+            self._grow()
+
+    def run(self, graph: Graph, scorer: Scorer) -> Trellis | None:
+        check_labels([graph], scorer.table.shape[1])
+        arcs, now = graph.arcs.view(kernels.ARC)[:, 0], self.now
+        scale, beam = np.float32(self.pruning.acoustic_scale), np.float32(self.pruning.beam)
+        num_frames = len(scorer.frames if scorer.frames.shape[1] else scorer.table)
+        offsets = np.zeros(num_frames + 1, np.float32)
+        self.buffers.tokens[0], self.buffers.active[0] = (0, 0.0), (0, 0, graph.splits[1])
+        now["frame"] = now["first_token"] = now["links"] = 0
+        now["tokens"], now["active"], now["beam"] = 1, 1, beam
+        settings = (scale, beam, self.pruning.max_active)
+        while not kernels.advance(
+            arcs, graph.splits, self.buffers, now, scorer, offsets, *settings
+        ):
+            self._make_room()
+        while now["links"] + 2 * now["active"] > len(self.buffers.links):
+            self._make_room()
+        if not kernels.finish(arcs, self.buffers, now):
+            return None
+        self._prune()
+        return self._trellis(graph, offsets)
+
+    def _trellis(self, graph: Graph, offsets: np.ndarray) -> Trellis:
+        links = self.buffers.links[: self.now["links"]]
+        kernels.link_frames(links, self.numbers)
+        sources, graph_arcs = links["source"].astype(np.int64), links["arc"].astype(np.int32)
+        frames = self.numbers[sources].astype(np.int32)
+        labels, scores = graph.labels[graph_arcs], graph.scores[graph_arcs]
+        gained = links["score"] - (self.buffers.tokens["score"][sources] - offsets[frames]) - scores
+        acoustic = np.where(labels == FINAL, 0, gained / np.float32(self.pruning.acoustic_scale))
+        arcs = pack_arcs(sources, links["target"], labels, scores)
+        return Trellis(arcs, graph_arcs, frames, acoustic)

@@ -1,0 +1,51 @@
+"""Best paths and forward-backward on FSAs whose states are in topological order."""
+
+import numpy as np
+
+from combo.common.jit import kernel
+from combo.graphs.graph import Fsa
+
+
+@kernel
+def _sweep(
+    sources: np.ndarray, targets: np.ndarray, scores: np.ndarray, size: int, summed: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    forward, backward = np.full(size, -np.inf), np.full(size, -np.inf)
+    forward[0] = backward[-1] = 0.0
+    for arc in range(len(scores)):
+        old, new = forward[targets[arc]], forward[sources[arc]] + scores[arc]
+        forward[targets[arc]] = np.logaddexp(old, new) if summed else max(old, new)
+    for arc in range(len(scores) - 1, -1, -1):
+        old, new = backward[sources[arc]], backward[targets[arc]] + scores[arc]
+        backward[sources[arc]] = np.logaddexp(old, new) if summed else max(old, new)
+    return forward, backward
+
+
+def state_scores(fsa: Fsa, scores: np.ndarray, summed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Forward and backward scores of each state: of all paths if ``summed``, else of the best."""
+    return _sweep(fsa.sources, fsa.targets, scores.astype(np.float64), fsa.num_states, summed)
+
+
+def forward_backward(fsa: Fsa, scores: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log-sum of all paths under these arc scores, and each arc's posterior."""
+    forward, backward = state_scores(fsa, scores, summed=True)
+    return forward[-1], np.exp(forward[fsa.sources] + scores + backward[fsa.targets] - forward[-1])
+
+
+def best_path(fsa: Fsa, scores: np.ndarray) -> np.ndarray:
+    """The arcs of the best path under these arc scores, the final arc included."""
+    return _trace(fsa.sources, fsa.targets, scores.astype(np.float64), fsa.num_states)
+
+
+@kernel
+def _trace(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:
+    best, leaving = np.full(size, -np.inf), np.full(size, -1)
+    best[-1] = 0.0
+    for arc in range(len(scores) - 1, -1, -1):
+        score = best[targets[arc]] + scores[arc]
+        if score >= best[sources[arc]]:
+            best[sources[arc]], leaving[sources[arc]] = score, arc
+    path = [leaving[0]]
+    while targets[path[-1]] != size - 1:
+        path.append(leaving[targets[path[-1]]])
+    return np.array(path)

@@ -1,0 +1,82 @@
+"""A lattice under another language model."""
+
+import numpy as np
+
+from combo.common.jit import kernel
+from combo.graphs.acceptor import EPSILON
+from combo.graphs.grammar import Grammar
+from combo.graphs.graph import FINAL, pack_arcs
+from combo.graphs.vocabulary import NO_WORD, UNKNOWN_WORD
+from combo.search.lattice import Lattice
+
+_UNSEEN = -25.0  # the log probability of a word that the LM lacks, if it has no unknown word
+
+
+def rescore(lattice: Lattice, grammar: Grammar) -> Lattice:
+    """Replace the LM scores by ``grammar``'s exact ones, splitting states by their history."""
+    tables = (grammar.splits, grammar.targets, grammar.labels, grammar.scores)
+    old, sources, targets, lm_scores = _compose(
+        lattice.splits, lattice.targets, lattice.labels, tables, grammar.start
+    )
+    scores = lattice.scores[old] - lattice.lm_scores[old] + lm_scores
+    return Lattice(
+        pack_arcs(sources, targets, lattice.labels[old], scores),
+        lattice.starts[old],
+        lattice.ends[old],
+        lattice.acoustic_scores[old],
+        lm_scores.astype(np.float32),
+    )
+
+
+@kernel
+def _follow(grammar: tuple[np.ndarray, ...], state: int, word: int) -> tuple[int, float]:
+    """The next state and the score of a word, backing off only where the LM must."""
+    splits, targets, labels, scores = grammar
+    for label in (word, UNKNOWN_WORD):
+        history, score = state, 0.0
+        while True:
+            first, end = splits[history], splits[history + 1]
+            arc = first + np.searchsorted(labels[first:end], label)
+            if arc < end and labels[arc] == label:
+                return targets[arc], score + scores[arc]
+            if first == end or labels[first] != EPSILON:
+                break
+            history, score = targets[first], score + scores[first]
+    return 0, _UNSEEN
+
+
+@kernel
+def _compose(
+    splits: np.ndarray,
+    targets: np.ndarray,
+    labels: np.ndarray,
+    grammar: tuple[np.ndarray, ...],
+    start: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    histories = [[start][:0] for _ in range(len(splits) - 1)]  # the LM states at each node
+    histories[0].append(start)
+    places = {(0, start): 0}
+    firsts = np.zeros(len(splits), np.int64)  # the first new state of each node
+    old, sources, target_places, scores = [0][:0], [0][:0], [0][:0], [0.0][:0]
+    for node in range(len(histories)):
+        firsts[node + 1] = firsts[node] + len(histories[node])
+        for place, history in enumerate(histories[node]):
+            for arc in range(np.int64(splits[node]), np.int64(splits[node + 1])):
+                following, score = history, 0.0
+                if labels[arc] != NO_WORD:
+                    following, score = _follow(grammar, history, np.int64(labels[arc]))
+                key = (np.int64(targets[arc]), 0 if labels[arc] == FINAL else following)
+                if key not in places:
+                    places[key] = len(histories[key[0]])
+                    histories[key[0]].append(key[1])
+                old.append(arc)
+                sources.append(firsts[node] + place)
+                target_places.append(places[key])
+                scores.append(score)
+    arcs = np.array(old)
+    return (
+        arcs,
+        np.array(sources),
+        firsts[targets[arcs]] + np.array(target_places),
+        np.array(scores),
+    )

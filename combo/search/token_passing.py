@@ -1,0 +1,239 @@
+"""The kernels of the native beam search.
+
+A token is a graph state at a frame, and a link is an arc between tokens. Both are appended to flat
+buffers in the order of time. Token scores are relative to the best token of the frame before.
+Indices are unsigned, which spares numba's test for negative ones, and the loops avoid branches
+that the CPU cannot predict.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64 as index
+
+from combo.common import simd
+from combo.common.jit import hot_kernel
+from combo.common.simd import LANES
+from combo.emissions.kernels import PackedGaussians, load_block, score_block
+
+ARC = np.dtype(
+    [("source", np.uint32), ("target", np.uint32), ("label", np.int32), ("score", np.float32)]
+)
+LINK = np.dtype(
+    [("source", np.uint32), ("target", np.uint32), ("arc", np.uint32), ("score", np.float32)]
+)
+TOKEN = np.dtype([("state", np.uint32), ("score", np.float32)])
+ACTIVE = np.dtype([("token", np.uint32), ("begin", np.uint32), ("end", np.uint32)])
+PROGRESS = np.dtype(
+    [(name, np.int64) for name in ("frame", "first_token", "tokens", "links", "active")]
+    + [("beam", np.float32)]
+)
+
+HISTOGRAM_BINS = 256
+_BEAM_MARGIN = 0.5  # by which a beam that max_active narrowed may widen at the next frame
+
+
+class Buffers(NamedTuple):
+    links: np.ndarray
+    tokens: np.ndarray  # two more than links
+    active: np.ndarray  # the tokens of the last frame that survived pruning; as many as tokens
+    slots: np.ndarray  # graph state -> its token at the frame being made, or 0
+    histogram: np.ndarray
+
+
+class Scorer(NamedTuple):
+    """Log-likelihoods: all given in ``table``, or else computed when an arc first asks.
+
+    On demand, the table holds a block of LANES frames, and ``ready`` says for which block each
+    tied state was last scored.
+    """
+
+    table: np.ndarray  # (frames or LANES, tied states)
+    ready: np.ndarray
+    model: PackedGaussians
+    frames: np.ndarray  # empty if the table is given
+    block: np.ndarray
+    lanes: np.ndarray
+
+
+@hot_kernel
+def _score_state(scorer: Scorer, state: int, block: int) -> None:
+    score_block(scorer.model, state, scorer.block, scorer.lanes)
+    for lane in range(LANES):
+        scorer.table[lane, state] = scorer.lanes[lane]
+    scorer.ready[state] = block
+
+
+@hot_kernel
+def _propose_links(
+    arcs: np.ndarray, buffers: Buffers, now: np.void, scorer: Scorer, scale: float, offset: float
+) -> tuple[int, float]:
+    """Append a link to a graph state for each promising arc. Returns their end, or -1 if full."""
+    links, tokens, active, ready = buffers.links, buffers.tokens, buffers.active, scorer.ready
+    row, block = scorer.table[now["frame"] % len(scorer.table)], now["frame"] // LANES
+    end, beam, best = index(now["links"]), now["beam"], np.float32(-np.inf)
+    count = now["active"]
+    for position in range(count):
+        simd.prefetch(arcs, active[index(min(position + 8, count - 1))].begin)
+        entry = active[index(position)]
+        if end + entry.end - entry.begin >= len(links):
+            return -1, best
+        base = tokens[entry.token].score - offset
+        for number in range(entry.begin, entry.end):
+            arc = arcs[number]
+            if arc.label < 0:
+                continue
+            if ready[index(arc.label)] < block:
+                _score_state(scorer, arc.label, block)
+            score = base + arc.score + scale * row[index(arc.label)]
+            link = links[end]
+            link.source, link.target, link.arc, link.score = entry.token, arc.target, number, score
+            best = max(best, score)
+            end += index(score > best - beam)
+    return np.int64(end), best
+
+
+@hot_kernel
+def _recombine(buffers: Buffers, now: np.void, end: int, cutoff: float) -> None:
+    """Keep the proposed links over ``cutoff``, and give each state that they reach one token."""
+    links, tokens, slots = buffers.links, buffers.tokens, buffers.slots
+    kept = first = index(now["links"])
+    for number in range(first, index(end)):
+        keep = links[number].score > cutoff
+        links[kept] = links[number]
+        kept += index(keep)
+    count = index(now["tokens"])
+    for number in range(first, kept):
+        simd.prefetch(slots, links[min(number + index(16), kept - index(1))].target)
+        link = links[number]
+        slot = index(slots[link.target])
+        is_new = slot == 0
+        slot += count * index(is_new)
+        tokens[count].state, tokens[count].score = link.target, -np.inf
+        tokens[slot].score = max(tokens[slot].score, link.score)
+        slots[link.target] = slot
+        link.target = slot
+        count += index(is_new)
+    for token in range(index(now["tokens"]), count):
+        slots[tokens[token].state] = 0
+    now["first_token"], now["tokens"], now["links"] = now["tokens"], count, kept
+
+
+@hot_kernel
+def select_active(
+    splits: np.ndarray, buffers: Buffers, now: np.void, best: float, beam: float, max_active: int
+) -> None:
+    """List the last frame's tokens within the beam, narrowed to hold about ``max_active``."""
+    tokens, active, histogram = buffers.tokens, buffers.active, buffers.histogram
+    first, end = index(now["first_token"]), index(now["tokens"])
+    width = beam
+    if end - first > max_active:
+        widest = best - tokens[first].score
+        for token in range(first, end):
+            widest = max(widest, best - tokens[token].score)
+        step = (widest + np.float32(1e-3)) / np.float32(HISTOGRAM_BINS - 1)
+        histogram[:] = 0
+        for token in range(first, end):
+            histogram[index(np.int32((best - tokens[token].score) / step))] += 1
+        bins, total = 1, histogram[0]
+        while total + histogram[bins] <= max_active:
+            bins, total = bins + 1, total + histogram[bins]
+        width = bins * step
+    count = index(0)
+    for token in range(first, end):
+        active[count].token = token
+        count += index(tokens[token].score >= best - width)
+    for entry in active[:count]:
+        state = index(tokens[entry.token].state)
+        entry.begin, entry.end = splits[state], splits[state + index(1)]
+    now["active"], now["beam"] = count, min(beam, width + _BEAM_MARGIN)
+
+
+@hot_kernel
+def advance(
+    arcs: np.ndarray,
+    splits: np.ndarray,
+    buffers: Buffers,
+    now: np.void,
+    scorer: Scorer,
+    offsets: np.ndarray,
+    scale: float,
+    beam: float,
+    max_active: int,
+) -> bool:
+    """Search on to the last frame. Returns False if the buffers fill up before that.
+
+    ``offsets[frame]`` gets the best score of the tokens from which that frame starts.
+    """
+    while now["frame"] < len(offsets) - 1:
+        frame = now["frame"]
+        if len(scorer.frames) and frame % LANES == 0:
+            load_block(scorer.frames, frame, scorer.block)
+        end, best = _propose_links(arcs, buffers, now, scorer, scale, offsets[frame])
+        if end < 0:
+            return False
+        _recombine(buffers, now, end, best - now["beam"])
+        select_active(splits, buffers, now, best, beam, max_active)
+        now["frame"], offsets[frame + 1] = frame + 1, best
+    return True
+
+
+@hot_kernel
+def finish(arcs: np.ndarray, buffers: Buffers, now: np.void) -> bool:
+    """Link the active tokens to one final token. Returns whether any has a final arc."""
+    final, best = now["tokens"], np.float32(-np.inf)
+    for entry in buffers.active[: now["active"]]:
+        for number in range(entry.begin, entry.end):
+            if arcs[number].label < 0 and now["links"] < len(buffers.links):
+                link = buffers.links[now["links"]]
+                link.source, link.target, link.arc = entry.token, final, number
+                link.score = buffers.tokens[entry.token].score + arcs[number].score
+                best = max(best, link.score)
+                now["links"] += 1
+    buffers.tokens[final].score = best
+    now["first_token"], now["tokens"], now["active"] = final, final + 1, 0
+    return best > -np.inf
+
+
+@hot_kernel
+def prune(
+    buffers: Buffers, now: np.void, lattice_beam: float, losses: np.ndarray, numbers: np.ndarray
+) -> None:
+    """Drop what lies on no path within ``lattice_beam`` of the best into a last-frame token.
+
+    ``losses`` and ``numbers`` are scratch space with a place for each token.
+    """
+    links, tokens = buffers.links, buffers.tokens
+    num_links, num_tokens = now["links"], now["tokens"]
+    losses[: now["first_token"]] = np.inf
+    losses[now["first_token"] : num_tokens] = 0
+    first = num_links  # survivors gather at the end, and then move to the front
+    for number in range(num_links - 1, -1, -1):
+        link = links[index(number)]
+        if losses[link.target] < np.inf:
+            loss = losses[link.target] + (tokens[link.target].score - link.score)
+            if loss <= lattice_beam:
+                losses[link.source] = min(losses[link.source], loss)
+                first -= 1
+                links[index(first)] = link
+    count = index(0)
+    for token in range(index(num_tokens)):
+        if losses[token] < np.inf:
+            numbers[token], tokens[count] = count, tokens[token]
+            count += index(1)
+    for number in range(num_links - first):
+        links[number] = links[first + number]
+        link = links[number]
+        link.source, link.target = numbers[link.source], numbers[link.target]
+    for entry in buffers.active[: now["active"]]:
+        entry.token = numbers[entry.token]
+    now["first_token"] = numbers[now["first_token"]]
+    now["tokens"], now["links"] = count, num_links - first
+
+
+@hot_kernel
+def link_frames(links: np.ndarray, token_frames: np.ndarray) -> None:
+    """Fill in the frame that each token's links take."""
+    token_frames[0] = 0
+    for link in links:
+        token_frames[link.target] = token_frames[link.source] + 1

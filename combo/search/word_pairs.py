@@ -1,0 +1,103 @@
+"""From a trellis to a word lattice, by the word-pair approximation.
+
+A word that ends at a node keeps only its best start for each graph state that it can follow. That
+state stands for the word before it, as far as the LM and the tree care. The best path is exact.
+"""
+
+import numpy as np
+
+from combo.common.jit import kernel
+from combo.common.ragged import expand, splits_of_rows
+from combo.graphs.graph import FINAL, Graph, pack_arcs
+from combo.graphs.hmm import Hmm
+from combo.graphs.vocabulary import NO_WORD
+from combo.search.config import Pruning
+from combo.search.lattice import Lattice, Weights
+from combo.search.paths import state_scores
+from combo.search.trellis import Trellis
+
+# A stretch of trellis within one word, or one link. ``predecessor`` is the graph state at
+# ``origin``, and ``total`` is the best score from the start of the utterance along it.
+_STRETCH = np.dtype(
+    [(name, np.int32) for name in ("origin", "predecessor", "word", "begins")]
+    + [("total", np.float64)]
+    + [(name, np.float32) for name in ("acoustic", "graph", "lm")]
+)
+
+
+def word_lattice(trellis: Trellis, graph: Graph, hmm: Hmm, pruning: Pruning) -> Lattice:
+    """The words of ``trellis``, which was searched on ``graph``."""
+    scores = trellis.weighted(pruning.acoustic_scale)
+    forward, backward = state_scores(trellis, scores, summed=False)
+    order = np.argsort(trellis.targets, kind="stable")
+    graph_arcs, is_final = trellis.graph_arcs[order], trellis.labels[order] == FINAL
+    links = np.empty(len(order), _STRETCH)
+    links["origin"], links["predecessor"] = trellis.sources[order], graph.sources[graph_arcs]
+    links["word"] = np.where(is_final, FINAL, graph.words[graph_arcs])
+    links["begins"] = is_final | hmm.begins_word[graph.transitions[graph_arcs]]
+    links["total"], links["acoustic"] = scores[order], trellis.acoustic_scores[order]
+    links["graph"], links["lm"] = trellis.scores[order], graph.lm_scores[graph_arcs]
+
+    incoming = splits_of_rows(trellis.targets, trellis.num_states)
+    cutoffs = forward[-1] - pruning.lattice_beam - 1e-4 - backward
+    stretches, splits = _follow_words(links, incoming, forward, cutoffs)
+    is_boundary = np.zeros(trellis.num_states, bool)
+    is_boundary[links["origin"][links["begins"] > 0]] = is_boundary[-1] = True
+    boundaries = np.flatnonzero(is_boundary)
+    chosen, kept = expand(splits, boundaries)
+    by_origin = np.argsort(stretches["origin"][kept], kind="stable")
+    words, targets = stretches[kept[by_origin]], boundaries[chosen[by_origin]]
+
+    frames = np.full(trellis.num_states, trellis.frames.max(), np.int32)
+    frames[trellis.sources] = trellis.frames
+    numbers = np.cumsum(is_boundary) - 1
+    lattice = Lattice(
+        pack_arcs(numbers[words["origin"]], numbers[targets], words["word"], words["graph"]),
+        frames[words["origin"]],
+        frames[targets],
+        words["acoustic"],
+        words["lm"],
+    )
+    return lattice.pruned(Weights(1 / pruning.acoustic_scale), pruning.lattice_beam + 1e-2)
+
+
+@kernel
+def _follow_words(
+    links: np.ndarray, incoming: np.ndarray, forward: np.ndarray, cutoffs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each node, the best stretches from a word's start to it."""
+    stretches, count = np.empty(2 * len(links), links.dtype), 0
+    splits = np.zeros(len(incoming), np.int64)
+    for node in range(1, len(forward)):
+        for link in links[incoming[node] : incoming[node + 1]]:
+            first, end = (0, 1) if link.begins else (splits[link.origin], splits[link.origin + 1])
+            if count + end - first > len(stretches):
+                grown = np.empty(2 * (count + end - first), links.dtype)
+                grown[:count] = stretches[:count]
+                stretches = grown
+            for earlier in range(first, end):
+                total = link.total + (
+                    forward[link.origin] if link.begins else stretches[earlier].total
+                )
+                if total < cutoffs[node]:
+                    continue
+                stretches[count] = link if link.begins else stretches[earlier]
+                new = stretches[count]
+                new.total = total
+                if not link.begins:
+                    new.word = new.word if link.word == NO_WORD else link.word
+                    new.acoustic += link.acoustic
+                    new.graph += link.graph
+                    new.lm += link.lm
+                rival = splits[node]
+                while (
+                    stretches[rival].predecessor != new.predecessor
+                    or stretches[rival].word != new.word
+                ):
+                    rival += 1
+                if rival == count:
+                    count += 1
+                elif total > stretches[rival].total:
+                    stretches[rival] = new
+        splits[node + 1] = count
+    return stretches[:count], splits
