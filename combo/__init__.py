@@ -1,1 +1,29 @@
-"""Train HMM speech recognisers in PyTorch, and combine them."""
+"""Train HMM speech recognisers in PyTorch, and combine them.
+
+The names in ``__all__`` are the public interface; the subpackages are not. They load on first use,
+so that the command line starts without torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from combo.common.errors import ComboError
+    from combo.scoring.hypotheses import Hypothesis
+    from combo.system.system import System, load
+
+__all__ = ["ComboError", "Hypothesis", "System", "load"]
+__version__ = "0.1.0"
+
+_HOMES = {
+    "ComboError": "combo.common.errors",
+    "Hypothesis": "combo.scoring.hypotheses",
+    "System": "combo.system.system",
+    "load": "combo.system.system",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'combo' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)

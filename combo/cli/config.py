@@ -1,0 +1,76 @@
+"""The typed settings of each verb, against which Hydra checks ``configs/`` and the command line."""
+
+from dataclasses import dataclass, field
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING
+
+from combo.common.errors import require
+from combo.corpus.config import CorpusConfig, check_encoding
+from combo.experiment.config import ExperimentConfig
+from combo.methods.config import BaselineConfig, MethodConfig
+from combo.search.config import SearchConfig
+
+
+def _check_format(name: str, *choices: str) -> None:
+    require(name in choices, f"format={name} is unknown. Choose {', '.join(choices)}.")
+
+
+@dataclass
+class TrainConfig(ExperimentConfig):
+    method: MethodConfig = MISSING
+
+
+@dataclass
+class CheckpointConfig:
+    checkpoint: str = MISSING
+    device: str = "auto"
+    search: SearchConfig = field(default_factory=SearchConfig)
+
+
+@dataclass
+class EvalConfig(CheckpointConfig):
+    corpus: CorpusConfig = field(default_factory=CorpusConfig)
+    split: str = "test"
+    out: str = MISSING
+    rescore_lm: str | None = None
+
+    def __post_init__(self) -> None:
+        require(
+            self.split.strip(".") and not {"/", "\\"} & set(self.split),
+            f"split={self.split} must be the name of a split, not a path.",
+        )
+
+
+@dataclass
+class TranscribeConfig(CheckpointConfig):
+    audio: str = MISSING
+    format: str = "text"
+    channel: int = 0
+    nbest: int = 1
+
+    def __post_init__(self) -> None:
+        _check_format(self.format, "text", "ctm", "json")
+        require(self.channel >= 0, "channel must be 0 or more.")
+        require(self.nbest == 1 or self.format == "json", "nbest needs format=json.")
+
+
+@dataclass
+class ScoreConfig:
+    ref: str = MISSING
+    hyp: str = MISSING
+    format: str = "text"
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_format(self.format, "text", "json")
+        check_encoding(self.encoding)
+
+
+def register() -> None:
+    store = ConfigStore.instance()
+    store.store("train_schema", TrainConfig)
+    store.store("eval_schema", EvalConfig)
+    store.store("transcribe_schema", TranscribeConfig)
+    store.store("score_schema", ScoreConfig)
+    store.store("baseline_schema", BaselineConfig, package="method")

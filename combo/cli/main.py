@@ -1,0 +1,73 @@
+"""``combo VERB key=value ...``: each verb is a Hydra app over the ``run`` function of its module."""
+
+import importlib
+import logging
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import combo
+from combo.common.errors import ComboError
+
+VERBS = {
+    "train": "Train and evaluate a method on a corpus",
+    "eval": "Score a checkpoint on a split of a corpus",
+    "transcribe": "Transcribe an audio file, or a folder of them",
+    "score": "Count the word errors of a hypothesis file",
+}
+
+
+def main() -> None:
+    verb, *arguments = sys.argv[1:] or ["--help"]
+    if verb in ("-h", "--help"):
+        lines = (f"  {name:<12}{summary}" for name, summary in VERBS.items())
+        print("Usage: combo VERB [key=value ...]\n", *lines, sep="\n")
+        print("\n'combo VERB --help' lists a verb's settings.")
+    elif verb == "--version":
+        print(combo.__version__)
+    elif verb not in VERBS:
+        _fail(f"{verb!r} is not a verb. Choose {', '.join(VERBS)}.")
+    else:
+        _launch(verb, arguments)
+
+
+def _launch(verb: str, arguments: Sequence[str]) -> None:
+    import hydra
+
+    from combo.cli.config import register
+    from combo.cli.overrides import as_text
+
+    register()
+    sys.argv = [f"combo {verb}", *as_text(arguments)]
+
+    @hydra.main(config_path="pkg://combo.configs", config_name=verb, version_base="1.3")
+    def app(settings: Any) -> None:
+        _run(verb, settings)
+
+    app()
+
+
+def _run(verb: str, settings: Any) -> None:
+    from combo.cli.overrides import typed
+
+    try:
+        config = typed(settings)
+        _log_to_stderr()
+        importlib.import_module(f"combo.cli.{verb}").run(config)
+    except (ComboError, OSError) as error:
+        _fail(str(error))
+    except KeyboardInterrupt:
+        _fail("Interrupted.", status=130)
+
+
+def _log_to_stderr() -> None:
+    from combo.common.progress import ConsoleHandler
+
+    logger = logging.getLogger("combo")
+    logger.handlers, logger.propagate = [ConsoleHandler()], False
+    logger.setLevel(logger.level or logging.INFO)  # hydra.verbose=combo sets it to DEBUG
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    print(f"combo: {message}", file=sys.stderr)
+    sys.exit(status)

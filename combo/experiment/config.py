@@ -1,0 +1,48 @@
+"""Settings of a training run, apart from its method."""
+
+from dataclasses import dataclass, field
+
+from omegaconf import MISSING
+
+from combo.common.errors import require
+from combo.corpus.config import CorpusConfig
+from combo.features.config import FeatureConfig
+from combo.graphs.config import HmmConfig
+from combo.search.config import SearchConfig
+from combo.system.config import DecodeConfig
+from combo.training.config import TrainingConfig, TreeConfig
+
+
+@dataclass
+class TuningConfig:
+    """The grid that is searched on dev. A list of one value fixes it."""
+
+    lm_weights: list[float] = field(default_factory=lambda: [float(n) for n in range(7, 25)])
+    insertion_penalties: list[float] = field(
+        default_factory=lambda: [-1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 3.0]
+    )
+
+    def __post_init__(self) -> None:
+        require(
+            self.insertion_penalties and self.lm_weights and min(self.lm_weights) > 0,
+            "tuning needs at least one insertion penalty, and LM weights above zero.",
+        )
+
+
+@dataclass
+class ExperimentConfig:
+    out: str = MISSING
+    device: str = "auto"
+    seed: int = 0
+    rescore_lm: str | None = None  # an ARPA file whose scores replace the corpus LM's in lattices
+    corpus: CorpusConfig = field(default_factory=CorpusConfig)
+    features: FeatureConfig = field(default_factory=FeatureConfig)
+    hmm: HmmConfig = field(default_factory=HmmConfig)
+    tree: TreeConfig = field(default_factory=TreeConfig)
+    training: TrainingConfig = field(default_factory=TrainingConfig)
+    search: SearchConfig = field(default_factory=SearchConfig)
+    decode: DecodeConfig = field(default_factory=DecodeConfig)
+    tuning: TuningConfig = field(default_factory=TuningConfig)
+
+    def __post_init__(self) -> None:
+        require(self.seed >= 0, "seed must not be negative.")

@@ -1,0 +1,72 @@
+"""``results.json``, and the hypothesis files that its figures come from."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from filelock import FileLock
+
+from combo.common.errors import ComboError, require
+from combo.common.files import write_text
+from combo.experiment.cache import Cost
+from combo.scoring.errors import score
+from combo.scoring.hypotheses import Hypothesis, format_ctm, format_text
+
+if TYPE_CHECKING:
+    from lhotse import CutSet
+
+FORMAT_VERSION = 1
+
+
+def references(cuts: "CutSet") -> dict[str, list[str]]:
+    return {cut.id: cut.supervisions[0].text.split() for cut in cuts}
+
+
+def score_split(
+    folder: Path, split: str, cuts: "CutSet", hypotheses: Mapping[str, Hypothesis], cost: Cost
+) -> dict[str, Any]:
+    """Write ``SPLIT.hyp`` and ``SPLIT.ctm``, and return the split's entry in the results."""
+    ordered = {cut.id: hypotheses[cut.id] for cut in cuts}
+    write_text(folder / f"{split}.hyp", format_text(ordered))
+    write_text(folder / f"{split}.ctm", format_ctm(ordered))
+    counts = score(references(cuts), {name: each.text.split() for name, each in ordered.items()})
+    audio_seconds = round(sum(cut.duration for cut in cuts), 2)
+    return {**counts.as_dict(), "audio_seconds": audio_seconds, **asdict(cost)}
+
+
+def read_results(out: Path) -> dict[str, Any]:
+    """What earlier runs left in ``out``."""
+    path = out / "results.json"
+    if not path.exists():
+        return {"format": FORMAT_VERSION, "systems": {}}
+    try:
+        results = json.loads(path.read_text(encoding="utf-8"))
+        is_known = results["format"] <= FORMAT_VERSION and isinstance(results["systems"], dict)
+    except (ValueError, KeyError, TypeError) as error:
+        raise ComboError(f"{path} is damaged or not combo's. Move it, or change out.") from error
+    require(is_known, f"{path} has format {results['format']}, which needs a newer combo.")
+    return results
+
+
+def record(out: Path, **sections: Mapping[str, Mapping[str, Any]]) -> None:
+    """Add to ``results.json``. Each section maps names to figures, which join those it has."""
+    with FileLock(out / ".results.lock"):
+        results = read_results(out)
+        for section, entries in sections.items():
+            for name, figures in entries.items():
+                results.setdefault(section, {}).setdefault(name, {}).update(figures)
+        write_text(out / "results.json", json.dumps(results, ensure_ascii=False, indent=2) + "\n")
+
+
+def format_table(systems: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> str:
+    """The word error rates of these systems, in columns by split."""
+    splits = list(dict.fromkeys(split for figures in systems.values() for split in figures))
+    rows = [["system", *(f"{split} WER %" for split in splits)]]
+    for name, figures in systems.items():
+        rows.append([name, *(f"{figures[s]['wer']:.2f}" if s in figures else "" for s in splits)])
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join(
+        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
+    )

@@ -1,0 +1,38 @@
+"""Settings of decoding, which a checkpoint carries."""
+
+from dataclasses import dataclass, field
+
+from combo.common.errors import require
+from combo.search.config import Pruning
+
+
+@dataclass
+class FmllrConfig:
+    min_frames: float = 500.0  # of speech, for a full transform
+    min_diagonal_frames: float = 50.0  # for a scale and offset; with fewer there is no transform
+    max_frames: int = 30_000  # a speaker with more is subsampled
+    silence_weight: float = 0.01  # of frames of silence and noise
+    iterations: int = 2  # of Gaussian posteriors and transform, on the same states
+
+    def __post_init__(self) -> None:
+        require(
+            min(self.min_frames, self.min_diagonal_frames, self.iterations) >= 1
+            and self.max_frames >= 2 * self.min_frames,
+            "fmllr: frames and iterations must be at least 1, and max_frames twice min_frames.",
+        )
+        require(0 <= self.silence_weight <= 1, "fmllr.silence_weight must be from 0 to 1.")
+
+
+def _first_pass() -> Pruning:
+    return Pruning(beam=10.0, lattice_beam=3.0, max_active=1000)
+
+
+@dataclass
+class DecodeConfig:
+    pruning: Pruning = field(default_factory=Pruning)
+    first_pass: Pruning = field(default_factory=_first_pass)  # of the searches that adapt
+    adaptation_passes: int = 1  # of a speaker-adapted system, before its last search
+    fmllr: FmllrConfig = field(default_factory=FmllrConfig)
+
+    def __post_init__(self) -> None:
+        require(self.adaptation_passes >= 1, "decode.adaptation_passes must be at least 1.")

@@ -1,0 +1,87 @@
+"""Settings of maximum-likelihood training."""
+
+from dataclasses import dataclass, field
+
+from combo.common.errors import require
+from combo.emissions.config import GaussianConfig
+from combo.search.config import Pruning
+from combo.system.config import FmllrConfig
+
+
+@dataclass
+class TrainingConfig:
+    """What all stages share."""
+
+    algorithm: str = "viterbi"  # or baum_welch, which weighs all paths within the beam
+    beam: float = 10.0
+    retry_beam: float = 40.0  # an utterance that fails with this too is skipped and counted
+    acoustic_scale: float = 0.1
+    gaussians: GaussianConfig = field(default_factory=GaussianConfig)
+
+    def __post_init__(self) -> None:
+        require(
+            self.algorithm in ("viterbi", "baum_welch"),
+            f"training.algorithm={self.algorithm} is unknown. Choose viterbi or baum_welch.",
+        )
+        self.pruning()
+
+    def pruning(self, best_path: bool = False) -> Pruning:
+        lattice_beam = 0.0 if best_path or self.algorithm == "viterbi" else 2.0
+        return Pruning(self.beam, lattice_beam, 10_000, self.acoustic_scale, self.retry_beam)
+
+
+@dataclass
+class TreeConfig:
+    context: int = 1  # phones on either side: 1 for triphones, 2 for quinphones
+    word_positions: bool = True  # ask whether a phone begins or ends its word
+    split_silence: bool = True  # let silence and spoken noise depend on context
+    min_frames: float = 50.0  # of a tied state
+    overgrowth: float = 1.25  # grow this many times the states wanted, then merge the closest
+
+    def __post_init__(self) -> None:
+        require(self.context in (1, 2), "tree.context must be 1 (triphones) or 2 (quinphones).")
+        require(
+            min(self.min_frames, self.overgrowth) >= 1, "tree: min_frames or overgrowth is < 1."
+        )
+
+
+@dataclass
+class Schedule:
+    """One stage of EM. A size left as null follows the hours of training speech."""
+
+    gaussians: int | None = None
+    iterations: int = 20
+    realign_every: int = 7  # iterations
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            require(not isinstance(value, int) or value >= 0, f"{name} must not be negative.")
+        require(self.gaussians != 0, "gaussians must be at least 1.")
+        require(
+            self.iterations and self.realign_every, "iterations and realign_every must not be 0."
+        )
+
+
+@dataclass
+class MonophoneConfig(Schedule):
+    iterations: int = 24
+    realign_every: int = 1
+    utterances: int = 500  # the shortest, which align best from a flat start
+
+
+@dataclass
+class TriphoneConfig(Schedule):
+    states: int | None = None
+
+
+@dataclass
+class LdaConfig(TriphoneConfig):
+    splice: int = 3  # frames on either side
+    dimension: int = 40
+    stc_updates: int = 4  # of the semi-tied covariance, one every second iteration
+
+
+@dataclass
+class SatConfig(TriphoneConfig):
+    fmllr_updates: int = 4  # after the first estimate, one every second iteration
+    fmllr: FmllrConfig = field(default_factory=lambda: FmllrConfig(iterations=1))

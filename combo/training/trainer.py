@@ -1,0 +1,139 @@
+"""The training data, and the passes over it: align, accumulate, and EM made of those."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from combo.common.errors import require
+from combo.common.parallel import parallel_map, parallel_sum
+from combo.common.progress import track
+from combo.emissions.gaussian import GaussianStatistics
+from combo.emissions.mixing import mix_up
+from combo.features.dataset import Dataset
+from combo.features.front_end import FrontEnd
+from combo.graphs.compiler import GraphCompiler
+from combo.graphs.vocabulary import Vocabulary
+from combo.search.engine import Engine, search_with_retry
+from combo.system.alignment import Alignment
+from combo.system.model import AcousticModel
+from combo.training.config import Schedule, TrainingConfig
+
+log = logging.getLogger(__name__)
+
+_GROWING_SHARE = 0.75  # of a stage's iterations, after which the model has its full size
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model in training, its data with any speaker transforms, and an alignment of each batch."""
+
+    model: AcousticModel
+    data: Dataset
+    alignments: Sequence[Alignment]
+
+    def statistics(self) -> GaussianStatistics:
+        emissions = self.model.emissions
+
+        def add(statistics: GaussianStatistics, index: int) -> None:
+            frames = self.model.frames(self.data[index]).values
+            emissions.accumulate(
+                statistics, frames, self.alignments[index].occupancy(frames.device)
+            )
+
+        return parallel_sum(add, emissions.new_statistics, range(len(self.data)), "Statistics")
+
+    def transition_counts(self) -> np.ndarray:
+        size = self.model.hmm.num_transitions
+        return np.sum([np.bincount(a.transitions, a.weights, size) for a in self.alignments], 0)
+
+    def unaligned(self) -> list[str]:
+        """The ids of the utterances that have no alignment, and so are not trained on."""
+        names = []
+        for utterances, alignment in zip(self.data.groups, self.alignments, strict=True):
+            ends = np.cumsum([0, *(utterance.length for utterance in utterances)])
+            sizes = np.diff(np.searchsorted(alignment.frames, ends))
+            names += [utterances[index].id for index in np.flatnonzero(sizes == 0)]
+        return names
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """What every stage of training is given."""
+
+    data: Dataset
+    front_end: FrontEnd  # that made the data's cepstra, without layers
+    vocabulary: Vocabulary
+    inventory: list[str]
+    engine: Engine
+    config: TrainingConfig
+    seed: int
+
+    @property
+    def hours(self) -> float:
+        return self.data.num_frames * self.front_end.extractor.frame_shift / 3600
+
+    def align(self, model: AcousticModel, data: Dataset, best_path: bool = False) -> Fit:
+        """Align the transcripts: by the configured algorithm, or else to their best paths."""
+        compiler = GraphCompiler(self.vocabulary, model.hmm, model.tree)
+        pruning = self.config.pruning(best_path)
+
+        def align_batch(index: int) -> Alignment:
+            batch = data[index]
+            graphs = compiler.training_graphs([utterance.words for utterance in batch.utterances])
+            emissions, frames = model.emissions_for(batch), model.frames(batch)
+            results = search_with_retry(self.engine, graphs, emissions, frames, pruning)
+            return Alignment.from_search(results, frames.splits, pruning)
+
+        alignments = list(parallel_map(align_batch, range(len(data)), "Aligning"))
+        return Fit(model, data, require_aligned(alignments))
+
+    def run_em(
+        self,
+        fit: Fit,
+        schedule: Schedule,
+        gaussians: int,
+        transform: Callable[[Fit], Fit] | None = None,
+        transform_updates: int = 0,
+    ) -> Fit:
+        """Train emissions and transitions while mixing up to ``gaussians`` components.
+
+        ``transform`` re-estimates the features before each of the first even iterations.
+        """
+        random = np.random.default_rng(self.seed)
+        start = len(fit.model.emissions.means)
+        growing = int(_GROWING_SHARE * schedule.iterations)
+        for iteration in track(range(schedule.iterations), "Iterations", schedule.iterations):
+            if iteration and iteration % schedule.realign_every == 0:
+                fit = self.align(fit.model, fit.data)
+            if transform and iteration in range(2, 2 * transform_updates + 1, 2):
+                fit = transform(fit)
+            statistics = fit.statistics()
+            emissions = fit.model.emissions.update(statistics, self.config.gaussians)
+            if iteration < growing:
+                size = start + (gaussians - start) * (iteration + 1) // growing
+                emissions = mix_up(
+                    emissions, statistics.occupancy, size, self.config.gaussians, random
+                )
+            hmm = fit.model.hmm.update(fit.transition_counts())
+            fit = replace(fit, model=fit.model.replace(emissions=emissions, hmm=hmm))
+            likelihood = statistics.log_likelihood / statistics.occupancy.sum()
+            log.debug("Iteration %d: log-likelihood %.4f a frame", iteration + 1, likelihood)
+        if skipped := fit.unaligned():
+            log.warning(
+                "%d of %d utterances did not align to their transcripts, and were skipped: %s",
+                len(skipped),
+                len(fit.data.utterances),
+                " ".join(skipped),
+            )
+        return fit
+
+
+def require_aligned(alignments: list[Alignment]) -> list[Alignment]:
+    """``alignments``, unless all are empty."""
+    require(
+        any(len(alignment.frames) for alignment in alignments),
+        "No training utterance could be aligned. Check that the transcripts match the audio.",
+    )
+    return alignments

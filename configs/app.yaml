@@ -1,0 +1,20 @@
+# What all verbs ask of Hydra: no folder or log file of its own, and a short help page.
+defaults:
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: stderr
+  - _self_
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  help:
+    template: |
+      Usage: combo ${hydra.job.config_name} [key=value ...] [--cfg job] [--multirun]
+
+      Groups, chosen with group=option:
+
+      $APP_CONFIG_GROUPS
+      Settings, changed with key=value (??? must be given):
+
+      $CONFIG

@@ -1,0 +1,2 @@
+# Downloaded, unless root holds it.
+name: an4

@@ -1,0 +1,6 @@
+# Monophones, triphones, LDA with STC, and speaker-adaptive training.
+defaults:
+  - /baseline_schema@_here_
+  - _self_
+
+_target_: combo.methods.baseline.run
