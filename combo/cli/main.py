@@ -1,6 +1,7 @@
-"""``combo VERB key=value ...``: each verb is a Hydra app over the ``run`` function of its module."""
+"""``combo VERB key=value ...``: each verb is a Hydra app over its module's ``run`` function."""
 
 import importlib
+import io
 import logging
 import sys
 from collections.abc import Sequence
@@ -38,6 +39,8 @@ def _launch(verb: str, arguments: Sequence[str]) -> None:
     from combo.cli.overrides import as_text
 
     register()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # as in every file that combo writes
     sys.argv = [f"combo {verb}", *as_text(arguments)]
 
     @hydra.main(config_path="pkg://combo.configs", config_name=verb, version_base="1.3")

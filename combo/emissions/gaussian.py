@@ -57,9 +57,9 @@ class GaussianStatistics:
     def add(self, frames: Tensor, occupancy: Occupancy) -> None:
         """Add weighted frames to the rows that the columns of ``occupancy`` name."""
         if _on_kernels(frames):
-            powers = np.ones(self.moments.shape[1])
+            scratch = np.ones(self.moments.shape[1])
             kernels.add_moments(
-                self.moments.numpy(), frames.contiguous().numpy(), _arrays(occupancy), powers
+                self.moments.numpy(), frames.contiguous().numpy(), _arrays(occupancy), scratch
             )
         else:
             powers = nn.functional.pad(_powers(frames.double()), (0, 1), value=1.0)
@@ -197,7 +197,7 @@ class GaussianMixtures(Emissions):
         return kept, torch.from_numpy(scores)
 
     def new_statistics(self) -> GaussianStatistics:
-        return GaussianStatistics.zeros(*self.means.shape, self.means.device)
+        return GaussianStatistics.zeros(len(self.means), self.means.shape[1], self.means.device)
 
     @torch.no_grad()
     def accumulate(

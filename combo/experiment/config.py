@@ -34,6 +34,7 @@ class ExperimentConfig:
     out: str = MISSING
     device: str = "auto"
     seed: int = 0
+    decode_unknown: bool = False  # let the LM's unknown word stand for spoken noise in the graph
     rescore_lm: str | None = None  # an ARPA file whose scores replace the corpus LM's in lattices
     corpus: CorpusConfig = field(default_factory=CorpusConfig)
     features: FeatureConfig = field(default_factory=FeatureConfig)

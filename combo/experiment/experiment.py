@@ -41,7 +41,7 @@ class Experiment:
         self.corpus = corpus = load_corpus(config.corpus)
         inventory = phone_inventory(corpus.lexicon)
         self.vocabulary = Vocabulary.build(corpus.lexicon, inventory)
-        self.grammar = Grammar.build(corpus.language_model, self.vocabulary)
+        self.grammar = Grammar.build(corpus.language_model, self.vocabulary, config.decode_unknown)
         self.rescoring_lm = read_grammar(config.rescore_lm, self.vocabulary, config.corpus.encoding)
         self.front_end = FrontEnd(config.features, corpus.sample_rate).to(self.device)
         self.cache = Cache(self.out / "cache")

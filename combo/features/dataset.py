@@ -141,7 +141,7 @@ class Dataset:
         with self.file.open("rb") as file:
             for utterance, part in zip(utterances, parts, strict=True):
                 file.seek(self.splits[utterance.row] * values.shape[1] * values.itemsize)
-                file.readinto(part)
+                file.readinto(part.data)
         cepstra = Frames(torch.from_numpy(values).to(self.device), lengths)
         normalisation = self.normalisation[[utterance.row for utterance in utterances]]
         transforms = None

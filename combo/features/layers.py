@@ -58,12 +58,16 @@ class Projection(nn.Module):
 
 def transform_utterances(frames: Frames, transforms: Tensor) -> Frames:
     """Apply one affine transform, (dimension, dimension + 1), to each utterance."""
+    if frames.values.device.type != "cpu":
+        return transform_padded(frames, transforms)
+    pairs = zip(frames.values.split(frames.lengths.tolist()), transforms, strict=True)
+    moved = [torch.addmm(matrix[:, -1], part, matrix[:, :-1].T) for part, matrix in pairs]
+    return frames.with_values(torch.cat(moved))
+
+
+def transform_padded(frames: Frames, transforms: Tensor) -> Frames:
+    """The same as one batched product, whose padding a GPU prefers to many small ones."""
     values = frames.values
-    if values.device.type == "cpu":  # no padding to pay for
-        parts = values.split(frames.lengths.tolist())
-        pairs = zip(parts, transforms, strict=True)
-        moved = [torch.addmm(matrix[:, -1], part, matrix[:, :-1].T) for part, matrix in pairs]
-        return frames.with_values(torch.cat(moved))
     real = np.arange(frames.lengths.max()) < frames.lengths[:, None]
     index = torch.from_numpy(np.flatnonzero(real)).to(values.device)
     padded = values.new_zeros(real.size, values.shape[1]).index_copy(0, index, values)

@@ -89,18 +89,21 @@ def remove_epsilons(acceptor: Acceptor) -> Acceptor:
     return replace(acceptor, arcs=np.concatenate(finished))
 
 
-def minimise(acceptor: Acceptor) -> Acceptor:
+def minimise(acceptor: Acceptor, apart: np.ndarray | None = None) -> Acceptor:
     """Merge states with the same future. The acceptor need not be deterministic.
 
-    This is Moore's refinement, with a 64-bit hash of a state's future as its class.
+    This is Moore's refinement, with a 64-bit hash of a state's future as its class. ``apart``
+    gives the first states a class to start from: knowing that two differ spares many rounds.
     """
     arcs, splits = acceptor.by_source()
     signatures, targets = _signatures(arcs), arcs["target"].copy()
     hashes, count = np.zeros(acceptor.num_states + 1, np.uint64), 0
+    if apart is not None:
+        hashes[: len(apart)] = apart
     while True:
         for _ in range(4):
             hashes = _refine(hashes, signatures, targets, splits)
-        previous, count = count, 1 + np.count_nonzero(np.diff(np.sort(hashes[:-1])))
+        previous, count = count, 1 + int(np.count_nonzero(np.diff(np.sort(hashes[:-1]))))
         if count == previous:
             break
     _, examples, classes = np.unique(hashes[:-1], return_index=True, return_inverse=True)
@@ -140,7 +143,7 @@ def _signatures(arcs: np.ndarray) -> np.ndarray:
 def _refine(
     hashes: np.ndarray, signatures: np.ndarray, targets: np.ndarray, splits: np.ndarray
 ) -> np.ndarray:
-    refined = np.zeros_like(hashes)
+    refined = hashes.copy()
     for state in range(len(splits) - 1):
         for arc in range(splits[state], splits[state + 1]):
             refined[state] += _mix(signatures[arc] + hashes[targets[arc]])

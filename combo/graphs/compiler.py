@@ -25,13 +25,14 @@ class GraphCompiler:
     def training_graphs(self, transcripts: Sequence[Sequence[str]]) -> list[Graph]:
         """A graph of each transcript's pronunciations, all compiled in one go."""
         words = transcript_acceptor([self.vocabulary.encode(words) for words in transcripts])
-        return _graphs(remove_epsilons(self._states(self._phones(words))))
+        phones = add_context(self._phones(words), self._context)
+        return _graphs(expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree))
 
     def decoding_graph(self, grammar: Grammar) -> Graph:
         """The static graph of an n-gram model. As in Kaldi, a path may always back off."""
-        acceptor = minimise(self._phones(grammar.acceptor()))
-        acceptor = minimise(self._states(acceptor))
-        return _graphs(minimise(remove_epsilons(acceptor)))[0]
+        phones = add_context(minimise(self._phones(grammar.acceptor())), self._context)
+        states = expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree)
+        return _graphs(minimise(states, apart=phones.origins))[0]
 
     @property
     def _context(self) -> int:
@@ -44,9 +45,6 @@ class GraphCompiler:
         phones = allow_silence(phones, words.num_states, self.hmm.config.silence_probability)
         return pad_end(phones, self._context)
 
-    def _states(self, phones: Acceptor) -> Acceptor:
-        return expand_hmms(*add_context(phones, self._context), self.hmm, self.tree)
-
 
 def _graphs(acceptor: Acceptor) -> list[Graph]:
     return [
@@ -56,5 +54,5 @@ def _graphs(acceptor: Acceptor) -> list[Graph]:
             np.ascontiguousarray(arcs["transition"]),
             arcs["score"] - arcs["other"],
         )
-        for arcs in separate(acceptor)
+        for arcs in separate(remove_epsilons(acceptor))
     ]

@@ -32,10 +32,13 @@ class Grammar:
     scores: np.ndarray  # natural logs
 
     @staticmethod
-    def build(model: NgramModel, vocabulary: Vocabulary) -> "Grammar":
-        """N-grams with a word that the vocabulary lacks are left out."""
-        numbers = {**vocabulary.numbers, END: FINAL}
-        history_words = {*vocabulary.numbers, START}
+    def build(model: NgramModel, vocabulary: Vocabulary, unknown: bool = True) -> "Grammar":
+        """N-grams with a word that the vocabulary lacks are left out.
+
+        So are those with the unknown word, unless ``unknown`` is set.
+        """
+        words = {w: n for w, n in vocabulary.numbers.items() if unknown or n != UNKNOWN_WORD}
+        numbers, history_words = {**words, END: FINAL}, {*words, START}
         usable = [
             (ngram, score)
             for order in model.ngrams

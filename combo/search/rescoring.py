@@ -15,8 +15,9 @@ _UNSEEN = -25.0  # the log probability of a word that the LM lacks, if it has no
 def rescore(lattice: Lattice, grammar: Grammar) -> Lattice:
     """Replace the LM scores by ``grammar``'s exact ones, splitting states by their history."""
     tables = (grammar.splits, grammar.targets, grammar.labels, grammar.scores)
+    arcs = (lattice.splits, lattice.targets, lattice.labels)
     old, sources, targets, lm_scores = _compose(
-        lattice.splits, lattice.targets, lattice.labels, tables, grammar.start
+        *(each.astype(np.int64) for each in arcs), tables, grammar.start
     )
     scores = lattice.scores[old] - lattice.lm_scores[old] + lm_scores
     return Lattice(
@@ -53,19 +54,18 @@ def _compose(
     grammar: tuple[np.ndarray, ...],
     start: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    histories = [[start][:0] for _ in range(len(splits) - 1)]  # the LM states at each node
-    histories[0].append(start)
+    histories = [[start] * (node == 0) for node in range(len(splits) - 1)]  # LM states by node
     places = {(0, start): 0}
     firsts = np.zeros(len(splits), np.int64)  # the first new state of each node
-    old, sources, target_places, scores = [0][:0], [0][:0], [0][:0], [0.0][:0]
+    old, sources, target_places, scores = [], [], [], []
     for node in range(len(histories)):
         firsts[node + 1] = firsts[node] + len(histories[node])
         for place, history in enumerate(histories[node]):
-            for arc in range(np.int64(splits[node]), np.int64(splits[node + 1])):
+            for arc in range(splits[node], splits[node + 1]):
                 following, score = history, 0.0
                 if labels[arc] != NO_WORD:
-                    following, score = _follow(grammar, history, np.int64(labels[arc]))
-                key = (np.int64(targets[arc]), 0 if labels[arc] == FINAL else following)
+                    following, score = _follow(grammar, history, labels[arc])
+                key = (targets[arc], 0 if labels[arc] == FINAL else following)
                 if key not in places:
                     places[key] = len(histories[key[0]])
                     histories[key[0]].append(key[1])

@@ -67,7 +67,7 @@ def _score_state(scorer: Scorer, state: int, block: int) -> None:
 @hot_kernel
 def _propose_links(
     arcs: np.ndarray, buffers: Buffers, now: np.void, scorer: Scorer, scale: float, offset: float
-) -> tuple[int, float]:
+) -> tuple[int | np.int64, np.float32]:
     """Append a link to a graph state for each promising arc. Returns their end, or -1 if full."""
     links, tokens, active, ready = buffers.links, buffers.tokens, buffers.active, scorer.ready
     row, block = scorer.table[now["frame"] % len(scorer.table)], now["frame"] // LANES
@@ -192,7 +192,7 @@ def finish(arcs: np.ndarray, buffers: Buffers, now: np.void) -> bool:
                 now["links"] += 1
     buffers.tokens[final].score = best
     now["first_token"], now["tokens"], now["active"] = final, final + 1, 0
-    return best > -np.inf
+    return bool(best > -np.inf)
 
 
 @hot_kernel

@@ -68,7 +68,7 @@ class System(nn.Module):
         return hypothesis
 
     def transcribe_cuts(self, cuts: Iterable["Cut"], nbest: int = 1) -> dict[str, Hypothesis]:
-        """Transcribe lhotse cuts, by id. Cuts of one speaker are normalised and adapted together."""
+        """Transcribe lhotse cuts, by id. A speaker's cuts are normalised and adapted together."""
         require(nbest >= 1, "nbest must be at least 1.")
         cuts, model = list(cuts), self.model
         require(len({cut.id for cut in cuts}) == len(cuts), "Some of the cuts have the same id.")

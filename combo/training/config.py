@@ -34,7 +34,7 @@ class TrainingConfig:
 class TreeConfig:
     context: int = 1  # phones on either side: 1 for triphones, 2 for quinphones
     word_positions: bool = True  # ask whether a phone begins or ends its word
-    split_silence: bool = True  # let silence and spoken noise depend on context
+    split_silence: bool = False  # let silence and spoken noise depend on context
     min_frames: float = 50.0  # of a tied state
     overgrowth: float = 1.25  # grow this many times the states wanted, then merge the closest
 

@@ -85,6 +85,7 @@ def update_stc(fit: Fit) -> Fit:
     rotation = statistics.maximise(torch.eye(size, device=data.device), _STC_SWEEPS)
 
     *layers, projection = model.front_end.layers
+    assert isinstance(projection, Projection)
     front_end = model.front_end.with_layers(*layers, Projection(rotation @ projection.matrix))
     emissions = GaussianMixtures(
         emissions.sizes,

@@ -54,7 +54,7 @@ class Fit:
         for utterances, alignment in zip(self.data.groups, self.alignments, strict=True):
             ends = np.cumsum([0, *(utterance.length for utterance in utterances)])
             sizes = np.diff(np.searchsorted(alignment.frames, ends))
-            names += [utterances[index].id for index in np.flatnonzero(sizes == 0)]
+            names += [utterances[index].id for index in np.flatnonzero(sizes == 0).tolist()]
         return names
 
 

@@ -1,0 +1,113 @@
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from combo.corpus.config import CorpusConfig
+from combo.corpus.loading import load_corpus
+from combo.search.config import SearchConfig
+from combo.search.engine import choose_engine
+
+# Short schedules, for tests that need a trained system and not an accurate one.
+QUICK = [
+    "method.mono.iterations=8",
+    "method.mono.utterances=100",
+    "method.triphone.iterations=4",
+    "method.lda.iterations=4",
+    "method.lda.stc_updates=1",
+    "method.sat.iterations=4",
+    "method.sat.fmllr_updates=1",
+]
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def corpora():
+    if not os.environ.get("COMBO_CORPORA"):
+        pytest.skip("COMBO_CORPORA does not name the folder that holds an4/ and libri5/")
+    return Path(os.environ["COMBO_CORPORA"]).resolve()
+
+
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def k2():
+    if importlib.util.find_spec("k2") is None:
+        if os.environ.get("COMBO_REQUIRE_K2"):
+            pytest.fail("k2 is not installed, and COMBO_REQUIRE_K2 is set")
+        pytest.skip("k2 is not installed")
+    return importlib.import_module("k2")
+
+
+@pytest.fixture(params=["native", "k2"])
+def engine(request):
+    if request.param == "k2":
+        request.getfixturevalue("k2")
+    return choose_engine(SearchConfig(request.param), torch.device("cpu"))
+
+
+@pytest.fixture(scope="session")
+def combo_command(tmp_path_factory):
+    """Runs the command line in another folder, and checks its exit status."""
+    folder = tmp_path_factory.mktemp("cwd")
+
+    def run(*arguments, fails=False, **environment):
+        done = subprocess.run(
+            [sys.executable, "-m", "combo", *map(str, arguments)],
+            cwd=folder,
+            env=os.environ | environment,
+            capture_output=True,
+            encoding="utf-8",
+            timeout=900,
+        )
+        assert (done.returncode != 0) == fails, done.stderr
+        assert "Traceback" not in done.stderr, done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def demo_root(tmp_path_factory):
+    root = tmp_path_factory.mktemp("corpora") / "demo"
+    load_corpus(CorpusConfig(root=str(root)))
+    return root
+
+
+@pytest.fixture(scope="session")
+def train_quickly(combo_command, demo_root):
+    def train(out, *settings, root=demo_root):
+        return combo_command("train", f"corpus.root={root}", f"out={out}", *QUICK, *settings)
+
+    return train
+
+
+@pytest.fixture(scope="session")
+def demo_run(train_quickly, tmp_path_factory):
+    """The ``out`` folder of the baseline on the demo corpus. Tests must not change it."""
+    out = tmp_path_factory.mktemp("runs") / "demo"
+    train_quickly(out)
+    return out
+
+
+@pytest.fixture
+def demo_copy(demo_run, tmp_path):
+    return Path(shutil.copytree(demo_run, tmp_path / "out"))

@@ -1,0 +1,64 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+import combo
+from combo.corpus.config import CorpusConfig
+from combo.corpus.loading import load_split
+from combo.scoring.errors import score
+
+
+@pytest.fixture(scope="module")
+def cuts(demo_root):
+    return list(load_split(CorpusConfig(root=str(demo_root)), "test", []))
+
+
+@pytest.fixture
+def system(demo_run, device):
+    return combo.load(demo_run / "systems" / "sat", device=device)
+
+
+def audio_of(cut):
+    return cut.recording.sources[0].source
+
+
+def test_one_file_is_transcribed_with_ordered_times_within_it(system, cuts):
+    assert isinstance(system, torch.nn.Module)
+    hypotheses = {cut.id: system.transcribe(audio_of(cut)) for cut in cuts[:8]}
+    for cut in cuts[:8]:
+        times = [time for word in hypotheses[cut.id].words for time in word[1:]]
+        assert [0, *times, cut.duration] == sorted([0, *times, cut.duration])
+    references = {cut.id: cut.supervisions[0].text.split() for cut in cuts[:8]}
+    assert score(references, {key: each.text.split() for key, each in hypotheses.items()}).wer < 30
+
+
+def test_a_saved_and_moved_system_hears_the_same(system, cuts, tmp_path):
+    (tmp_path / "a").mkdir()
+    (tmp_path / "a" / "notes.txt").write_text("mine")
+    system.save(tmp_path / "a")
+    moved = Path(shutil.move(tmp_path / "a", tmp_path / "другой путь"))
+    assert sorted(path.suffix for path in moved.iterdir()) == [".json", ".safetensors", ".txt"]
+    assert combo.load(moved).transcribe_cuts(cuts[:20]) == system.transcribe_cuts(cuts[:20])
+
+
+def test_alternatives_differ_from_the_best_and_each_other(system, cuts):
+    system.config.pruning.lattice_beam = system.config.pruning.beam = 25
+    hypothesis = system.transcribe(audio_of(cuts[0]), nbest=4)
+    assert len({hypothesis.text, *hypothesis.alternatives}) == 4
+    assert hypothesis.words == system.transcribe(audio_of(cuts[0])).words
+
+
+@pytest.mark.parametrize("samples", [0, 100, 450, 32000])
+def test_empty_short_and_silent_audio_gives_a_result(system, tmp_path, samples):
+    soundfile.write(tmp_path / "quiet.wav", np.zeros(samples), 16000)
+    words = system.transcribe(tmp_path / "quiet.wav").words
+    assert all(word.end <= samples / 16000 for word in words)
+
+
+def test_what_is_not_a_checkpoint_is_refused_by_name(tmp_path):
+    with pytest.raises(combo.ComboError, match=f"{tmp_path.name} is not a checkpoint"):
+        combo.load(tmp_path)

@@ -1,0 +1,119 @@
+"""Tiny models and graphs, and brute force over their paths."""
+
+import numpy as np
+import torch
+
+from combo.corpus.arpa import NgramModel
+from combo.corpus.lexicon import Pronunciation
+from combo.emissions.base import Occupancy
+from combo.emissions.gaussian import GaussianMixtures
+from combo.features.frames import Frames
+from combo.graphs.compiler import GraphCompiler
+from combo.graphs.config import HmmConfig, Topology
+from combo.graphs.graph import FINAL, Graph, pack_arcs
+from combo.graphs.hmm import Hmm
+from combo.graphs.tree import LEAF, Tree
+from combo.graphs.vocabulary import Vocabulary, phone_inventory
+
+LEXICON = {
+    "a": [Pronunciation(("x",))],
+    "eh": [Pronunciation(("x",))],
+    "ab": [Pronunciation(("x", "y")), Pronunciation(("x", "z"), 0.4)],
+    "bab": [Pronunciation(("y", "x", "y"))],
+}
+ONE_STATE = Topology([[0, 1]], [0])
+TWO_STATES = Topology([[0, 1], [1, 2]], [0, 1])
+
+
+def ngram_model(order, random, words=tuple(LEXICON), density=0.4):
+    """Random scores on a random set of n-grams, whose histories are present."""
+
+    def entry():
+        return -random.uniform(0.2, 1.5), -random.uniform(0, 0.6)
+
+    ngrams = [{(word,): entry() for word in (*words, "</s>")} | {("<s>",): (-99.0, -0.3)}]
+    for _ in range(order - 1):
+        longer = [(*h, w) for h in ngrams[-1] if h[-1] != "</s>" for w in (*words, "</s>")]
+        ngrams.append({ngram: entry() for ngram in longer if random.random() < density})
+    return NgramModel(ngrams)
+
+
+def lm_score(model, words):
+    """The natural log probability of a sentence, by the definition of back-off."""
+
+    def conditional(ngram):
+        if ngram in model.ngrams[len(ngram) - 1]:
+            return model.ngrams[len(ngram) - 1][ngram][0]
+        return model.ngrams[len(ngram) - 2].get(ngram[:-1], (0, 0))[1] + conditional(ngram[1:])
+
+    tokens, order = ("<s>", *words, "</s>"), len(model.ngrams)
+    ngrams = [tokens[max(0, end - order) : end] for end in range(2, len(tokens) + 1)]
+    return sum(map(conditional, ngrams)) * np.log(10)
+
+
+def random_tree(hmm, context, random):
+    tree = Tree.monophone(hmm)
+    if not context:
+        return tree
+    nodes, questions = tree.nodes.tolist(), random.random((8, hmm.num_phones)) < 0.5
+    for node in range(3 * len(nodes)):
+        offset = random.integers(-context, context + 1)
+        nodes[node] = [offset, random.integers(len(questions)), len(nodes), len(nodes) + 1]
+        nodes += [[0, LEAF, 0, 0], [0, LEAF, 0, 0]]
+    nodes = np.array(nodes)
+    is_leaf = nodes[:, 1] == LEAF
+    nodes[is_leaf, 2:] = np.arange(is_leaf.sum())[:, None]
+    return Tree(context, tree.roots, nodes, questions)
+
+
+def compiler(random, context=1, speech=ONE_STATE, silence_probability=0.3):
+    inventory = phone_inventory(LEXICON)
+    hmm = Hmm.untrained(HmmConfig(speech, ONE_STATE, silence_probability, 0.7), inventory)
+    hmm = Hmm(hmm.config, inventory, -random.uniform(0.1, 2, hmm.num_transitions))
+    vocabulary = Vocabulary.build(LEXICON, inventory)
+    return GraphCompiler(vocabulary, hmm, random_tree(hmm, context, random))
+
+
+def paths(fsa, length=None, state=0):
+    """The arcs of every path: of ``length`` arcs and a final one, if a length is given."""
+    for arc in range(fsa.splits[state], fsa.splits[state + 1]):
+        if fsa.labels[arc] == FINAL:
+            if not length:
+                yield [arc]
+        elif length != 0:
+            for rest in paths(fsa, length and length - 1, fsa.targets[arc]):
+                yield [arc, *rest]
+
+
+def path_scores(graph, scores):
+    """The labels and the score of every path through these frames."""
+    found = []
+    for path in paths(graph, len(scores)):
+        labels = graph.labels[path[:-1]]
+        found.append((labels, graph.scores[path].sum() + scores[range(len(labels)), labels].sum()))
+    return found
+
+
+def random_graph(random, states=4, labels=5):
+    arcs = [(s, random.integers(states), random.integers(labels)) for s in range(states)]
+    arcs += [(s, (s + 1) % states, random.integers(labels)) for s in range(states)]
+    arcs += [(s, s, random.integers(labels)) for s in range(states)]
+    arcs = np.array(sorted([*arcs, (states - 1, states, FINAL), (2, states, FINAL)]))
+    zeros = np.zeros(len(arcs), np.int32)
+    packed = pack_arcs(*arcs.T, -random.random(len(arcs)))
+    return Graph(packed, zeros, zeros, zeros.astype(np.float32))
+
+
+def frames_of(*utterances):
+    return Frames(torch.cat(utterances), np.array([len(each) for each in utterances]))
+
+
+def mixtures(sizes, dimension):
+    shape = (sum(sizes), dimension)
+    parameters = torch.randn(shape), 0.3 * torch.randn(shape), torch.randn(shape[0])
+    return GaussianMixtures(np.array(sizes), *parameters)
+
+
+def hard_occupancy(states):
+    frames = torch.arange(len(states), device=states.device)
+    return Occupancy(frames, states, torch.ones_like(states).float())

@@ -1,0 +1,108 @@
+"""The passes of training, on the demo corpus and the models trained on it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import combo
+from combo.corpus.config import CorpusConfig
+from combo.experiment.config import ExperimentConfig
+from combo.experiment.experiment import Experiment
+from combo.graphs.hmm import OUTSIDE
+from combo.system.config import FmllrConfig
+from combo.system.fmllr import adapt
+from combo.training.config import Schedule, TreeConfig
+from combo.training.initialisation import retie
+from combo.training.projections import update_stc
+
+
+@pytest.fixture
+def trainer(demo_root, tmp_path, engine, device):
+    config = ExperimentConfig(str(tmp_path), str(device), corpus=CorpusConfig(root=str(demo_root)))
+    trainer = Experiment(config).trainer
+    return replace(
+        trainer, engine=engine, data=replace(trainer.data.shortest(60), batch_frames=3000)
+    )
+
+
+@pytest.fixture
+def model(demo_run, device):
+    return combo.load(demo_run / "systems" / "lda", device).model
+
+
+def likelihood(fit):
+    statistics = fit.statistics()
+    return (statistics.log_likelihood / statistics.occupancy.sum()).item()
+
+
+def test_em_never_lowers_the_likelihood_of_speech_on_a_fixed_alignment(trainer, model):
+    trainer.config.gaussians.variance_smoothing = 0
+    fit, history = trainer.align(model, trainer.data), []
+    for _ in range(6):
+        history.append(likelihood(fit))
+        fit = trainer.run_em(fit, Schedule(iterations=1), gaussians=0)
+    assert min(np.diff(history)) > 0
+
+
+def test_baum_welch_shares_each_frame_among_states(trainer, model):
+    trainer.config.algorithm = "baum_welch"
+    fit = trainer.align(model, trainer.data)
+    for alignment in fit.alignments:
+        assert (alignment.weights < 0.9).any()
+        np.testing.assert_allclose(np.bincount(alignment.frames, alignment.weights), 1, atol=0.02)
+    assert likelihood(trainer.run_em(fit, Schedule(iterations=3, realign_every=1), 0)) > likelihood(
+        fit
+    )
+
+
+def test_a_transcript_too_long_for_its_audio_is_skipped_and_named(trainer, model, caplog):
+    first, *rest = trainer.data.utterances
+    data = replace(trainer.data, utterances=[first._replace(words=first.words * 50), *rest])
+    fit = trainer.run_em(trainer.align(model, data), Schedule(iterations=1), 0)
+    assert fit.unaligned() == [first.id]
+    assert first.id in caplog.text
+    assert np.isfinite(likelihood(fit))
+
+
+@pytest.mark.parametrize("context", [1, 2])
+def test_a_converted_alignment_is_a_path_of_the_new_graph(trainer, model, context):
+    fit = trainer.align(model, trainer.data)
+    converted = retie(trainer, fit, model.front_end, 300, TreeConfig(context, min_frames=5))
+    realigned = trainer.align(converted.model, trainer.data)
+    table, compared = model.hmm.transitions, 0
+    for old, new in zip(converted.alignments, realigned.alignments, strict=True):
+        phones = [
+            table.phone[a.transitions[table.source[a.transitions] == OUTSIDE]] for a in (old, new)
+        ]
+        if np.array_equal(*phones):
+            same = table.distribution[old.transitions] == table.distribution[new.transitions]
+            same &= np.equal(
+                *((table.source[a.transitions] == OUTSIDE).cumsum() for a in (old, new))
+            )
+            assert np.array_equal(old.states[same], new.states[same])
+            compared += same.sum()
+    assert compared > 1000
+
+
+def test_stc_raises_the_likelihood_of_correlated_features(trainer, model):
+    fit = trainer.align(model, trainer.data)
+    matrix = model.front_end.layers[-1].matrix
+    matrix += 0.3 * matrix.roll(1, 0)
+    fit = retie(trainer, fit, model.front_end, 200, TreeConfig())
+    rotated = trainer.run_em(update_stc(fit), Schedule(iterations=1), 0)
+    rotation = rotated.model.front_end.layers[-1].matrix @ torch.linalg.pinv(matrix)
+    assert likelihood(rotated) + rotation.slogdet()[1].item() > likelihood(fit) + 1
+
+
+def test_fmllr_raises_the_likelihood_however_speakers_are_batched(trainer, model):
+    def adapted(batch_frames):
+        fit = trainer.align(model, replace(trainer.data, batch_frames=batch_frames))
+        return fit, replace(fit, data=adapt(model, fit.data, fit.alignments, FmllrConfig()))
+
+    (plain, apart), (_, together) = adapted(300), adapted(10**6)
+    transforms = apart.data.transforms
+    volumes = [u.length * transforms[u.speaker][:, :-1].slogdet()[1] for u in plain.data.utterances]
+    assert likelihood(apart) + sum(volumes) / plain.data.num_frames > likelihood(plain) + 0.5
+    assert likelihood(together) == pytest.approx(likelihood(apart), abs=0.02)
