@@ -54,7 +54,7 @@ def _compose(
     grammar: tuple[np.ndarray, ...],
     start: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    histories = [[start] * (node == 0) for node in range(len(splits) - 1)]  # LM states by node
+    histories = [[start] * int(node == 0) for node in range(len(splits) - 1)]  # LM states by node
     places = {(0, start): 0}
     firsts = np.zeros(len(splits), np.int64)  # the first new state of each node
     old, sources, target_places, scores = [], [], [], []

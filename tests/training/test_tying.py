@@ -12,7 +12,7 @@ from tests.tiny import ONE_STATE
 
 HMM = Hmm.untrained(HmmConfig(ONE_STATE, ONE_STATE), ["<sil>", "<spn>", "m", "n", "s", "z"])
 M, N, S, Z = 8, 12, 16, 20
-CENTRES = {0: 0.0, 4: -30.0, M: 10.0, N: 11.0, S: 20.0, Z: 21.0}
+CENTRES = {0: 0.0, 4: -2.0, M: 10.0, N: 11.0, S: 20.0, Z: 21.0}
 ROOTS = 6
 
 
