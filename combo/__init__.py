@@ -11,13 +11,16 @@ if TYPE_CHECKING:
     from combo.common.errors import ComboError
     from combo.scoring.hypotheses import Hypothesis
     from combo.system.system import System, load
+    from combo.training.losses import MMILoss, MPELoss
 
-__all__ = ["ComboError", "Hypothesis", "System", "load"]
+__all__ = ["ComboError", "Hypothesis", "MMILoss", "MPELoss", "System", "load"]
 __version__ = "0.1.0"
 
 _HOMES = {
     "ComboError": "combo.common.errors",
     "Hypothesis": "combo.scoring.hypotheses",
+    "MMILoss": "combo.training.losses",
+    "MPELoss": "combo.training.losses",
     "System": "combo.system.system",
     "load": "combo.system.system",
 }

@@ -8,6 +8,7 @@ defaults:
   - _self_
 
 out: ??? # folder for results.json, systems/ and cache/
+init: null # a checkpoint to fine-tune, in place of training from nothing
 device: auto # auto, cpu or cuda
 search:
   engine: auto # auto, k2 or native

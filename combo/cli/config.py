@@ -8,7 +8,7 @@ from omegaconf import MISSING
 from combo.common.errors import require
 from combo.corpus.config import CorpusConfig, check_encoding
 from combo.experiment.config import ExperimentConfig
-from combo.methods.config import BaselineConfig, MethodConfig
+from combo.methods.config import BaselineConfig, DiscriminativeConfig, MethodConfig
 from combo.search.config import SearchConfig
 
 
@@ -34,6 +34,7 @@ class EvalConfig(CheckpointConfig):
     split: str = "test"
     out: str = MISSING
     rescore_lm: str | None = None
+    supervision: str | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -74,3 +75,4 @@ def register() -> None:
     store.store("transcribe_schema", TranscribeConfig)
     store.store("score_schema", ScoreConfig)
     store.store("baseline_schema", BaselineConfig, package="method")
+    store.store("discriminative_schema", DiscriminativeConfig, package="method")

@@ -5,21 +5,26 @@ from pathlib import Path
 from combo.cli.config import EvalConfig
 from combo.corpus.loading import load_split
 from combo.experiment.cache import Cost
-from combo.experiment.experiment import read_grammar
+from combo.experiment.evaluation import read_grammar
 from combo.experiment.results import format_table, read_results, record, score_split
+from combo.scoring.hypotheses import read_transcripts
 from combo.system.system import load
 
 
 def run(config: EvalConfig) -> None:
-    out, name = Path(config.out), Path(config.checkpoint).resolve().name
+    out, name = Path(config.out).expanduser(), Path(config.checkpoint).resolve().name
     system = load(config.checkpoint, config.device, config.search.engine)
     grammar = read_grammar(config.rescore_lm, system.vocabulary, config.corpus.encoding)
     system.rescoring_lm = grammar or system.rescoring_lm
     cuts = load_split(config.corpus, config.split, system.vocabulary.real_words)
     out.mkdir(parents=True, exist_ok=True)
     read_results(out)  # refuses a file that could not be added to, before any work
+    supervision = None
+    if config.supervision is not None:
+        transcripts = read_transcripts(Path(config.supervision), config.corpus.encoding)
+        supervision = {name: " ".join(words) for name, words in transcripts.items()}
     start = Cost.clock()
-    hypotheses = system.transcribe_cuts(cuts)
+    hypotheses = system.transcribe_cuts(cuts, supervision=supervision)
     figures = score_split(out, config.split, cuts, hypotheses, start.elapsed())
     systems = {name: {config.split: figures}}
     record(out, systems=systems)

@@ -10,7 +10,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from combo.common.errors import ComboError, require
 
-_PATH_KEYS = {"out", "checkpoint", "audio", "ref", "hyp", "rescore_lm"}
+_PATH_KEYS = {"out", "checkpoint", "audio", "ref", "hyp", "rescore_lm", "init", "supervision"}
 _PATH_KEYS |= {"corpus.root", "corpus.lexicon", "corpus.lm"}
 
 

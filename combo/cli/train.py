@@ -11,6 +11,6 @@ def run(config: TrainConfig) -> None:
     method = get_method(config.method._target_)
     experiment = Experiment(config)
     method(experiment, config.method)
-    print(format_table(experiment.systems))
+    print(format_table(experiment.evaluator.systems))
     if experiment.corpus.synthetic:
         print("This is synthetic speech: these figures say nothing of accuracy on real speech.")

@@ -38,6 +38,7 @@ def _in_order(function: Callable[[Item], Result], items: Sequence[Item]) -> Iter
     call = torch.no_grad()(function)
     threads = [ThreadPoolExecutor(1, "combo", torch.set_num_threads, (1,)) for _ in range(workers)]
     pending: deque[Future[Result]] = deque()
+    torch.set_num_threads(1)  # or the caller's operators would spin, waiting for busy cores
     try:
         for index, item in enumerate(items):
             pending.append(threads[index % workers].submit(call, item))

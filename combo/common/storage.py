@@ -32,6 +32,16 @@ def storable(cls: Class) -> Class:
     return cls
 
 
+def is_storable(value: Any) -> bool:
+    return _classes.get(type(value).__name__) is type(value)
+
+
+def arguments(value: Any) -> dict[str, Any]:
+    """The constructor arguments that rebuild ``value``."""
+    _, *names = inspect.signature(type(value).__init__).parameters
+    return {name: getattr(value, name) for name in names}
+
+
 def _encode(value: Any, arrays: dict[str, np.ndarray], path: str, any_dataclass: bool) -> Any:
     """``value`` as JSON, with its tensors and arrays moved into ``arrays``."""
 
@@ -47,18 +57,14 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], path: str, any_dataclass:
     if isinstance(value, np.ndarray):
         arrays[path] = np.ascontiguousarray(value)
         return {"array": path}
-    if _classes.get(kind.__name__) is kind or (any_dataclass and is_dataclass(value)):
-        arguments = {name: inner(name, getattr(value, name)) for name in _parameters(kind)}
-        return {"class": kind.__name__, "arguments": arguments}
+    if is_storable(value) or (any_dataclass and is_dataclass(value)):
+        encoded = {name: inner(name, item) for name, item in arguments(value).items()}
+        return {"class": kind.__name__, "arguments": encoded}
     if isinstance(value, dict):
         return {"dict": {key: inner(key, item) for key, item in value.items()}}
     if isinstance(value, list | tuple | nn.ModuleList):
         return [inner(index, item) for index, item in enumerate(value)]
     raise ComboError(f"Cannot save the {kind.__name__} at {path}: its class is not storable.")
-
-
-def _parameters(kind: type) -> list[str]:
-    return list(inspect.signature(kind.__init__).parameters)[1:]  # type: ignore[misc]
 
 
 def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:

@@ -40,6 +40,11 @@ def read_audio(cut: Cut, sample_rate: int) -> np.ndarray:
     return samples.clip(-1.0, 1.0, out=samples)
 
 
+def speaker_of(cut: Cut) -> str:
+    """A cut without a speaker is its own."""
+    return (cut.supervisions and cut.supervisions[0].speaker) or cut.id
+
+
 def audio_fingerprints(cuts: Iterable[Cut]) -> list[str]:
     """A hash of each cut's audio, which is the same wherever the files lie.
 

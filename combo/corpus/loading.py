@@ -18,7 +18,7 @@ from combo.corpus.holdout import hold_out
 from combo.corpus.layouts import Layout, open_layout
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
 from combo.corpus.utterances import CutMaker, check_split, report_other_channels
-from combo.corpus.words import Speller, is_marker
+from combo.corpus.words import Speller, fold, is_marker
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +40,11 @@ class Corpus:
     synthetic: bool
 
 
-def load_corpus(config: CorpusConfig) -> Corpus:
-    """Read and check a corpus. One :class:`InputError` holds the faults of all its files."""
+def load_corpus(config: CorpusConfig, known: Lexicon | None = None) -> Corpus:
+    """Read and check a corpus. One :class:`InputError` holds the faults of all its files.
+
+    ``known`` is a checkpoint's lexicon. It supplies the words that the corpus's own lacks.
+    """
     layout = open_layout(config)
     lexicon: Lexicon = {}
     model = None
@@ -51,7 +54,7 @@ def load_corpus(config: CorpusConfig) -> Corpus:
             with faults.collecting():
                 splits |= _read_split(layout, split, config)
         with faults.collecting():
-            lexicon = _load_lexicon(layout, config, splits.get("train", []))
+            lexicon = _load_lexicon(layout, config, splits.get("train", []), known or {})
         if path := Path(config.lm).expanduser() if config.lm else layout.language_model():
             model = read_arpa(path, lexicon, config.encoding)
             _warn_unused(config, ["lm_order"], f"{path} is the language model")
@@ -104,10 +107,17 @@ def _read_split(layout: Layout, split: str, config: CorpusConfig) -> dict[str, l
     return {split: cuts}
 
 
-def _load_lexicon(layout: Layout, config: CorpusConfig, train: list[MonoCut]) -> Lexicon:
+def _load_lexicon(
+    layout: Layout, config: CorpusConfig, train: list[MonoCut], known: Lexicon
+) -> Lexicon:
     if path := Path(config.lexicon).expanduser() if config.lexicon else layout.lexicon():
-        return read_lexicon(path, config.encoding, config.lexicon_probabilities)
+        own = read_lexicon(path, config.encoding, config.lexicon_probabilities)
+        covered = set(map(fold, own))
+        return own | {word: each for word, each in known.items() if fold(word) not in covered}
     _warn_unused(config, ["lexicon_probabilities"], "there is no lexicon file")
+    if known:
+        log.info("There is no lexicon: using the checkpoint's.")
+        return known
     log.info("There is no lexicon: using the letters of the training words as their phones.")
     speller = Speller()
     return grapheme_lexicon(word for cut in train for word in speller.words(_text(cut)))

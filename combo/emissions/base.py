@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,6 +17,9 @@ class Occupancy(NamedTuple):
 
     def to(self, device: torch.device) -> "Occupancy":
         return Occupancy(*(part.to(device) for part in self))
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return tuple(part.contiguous().numpy() for part in self)
 
     def where(self, kept: Tensor | slice) -> "Occupancy":
         return Occupancy(*(part[kept] for part in self))
@@ -37,6 +41,10 @@ class Emissions(nn.Module, ABC):
         """Log-likelihoods: (frames, dimension) to (frames, tied states)."""
 
     @abstractmethod
+    def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
+        """``self(frames)[rows, states]`` for sorted ``rows``, scoring only those pairs."""
+
+    @abstractmethod
     def new_statistics(self) -> Any:
         """Statistics of no frames."""
 
@@ -47,3 +55,10 @@ class Emissions(nn.Module, ABC):
     @abstractmethod
     def update(self, statistics: Any, config: Any) -> "Emissions":
         """The model that ``statistics`` call for. This one is left as it is."""
+
+
+def score_pairs(emissions: nn.Module, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
+    """:meth:`Emissions.score_pairs` of any module from frames to the scores of tied states."""
+    if isinstance(emissions, Emissions):
+        return emissions.score_pairs(frames, rows, states)
+    return emissions(frames)[rows, states]

@@ -1,7 +1,7 @@
 """Diagonal Gaussian mixtures, with any number of components in each tied state."""
 
 import math
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from combo.common.storage import storable
 from combo.emissions import kernels
 from combo.emissions.base import Emissions, Occupancy
 from combo.emissions.config import GaussianConfig
+from combo.emissions.statistics import GaussianStatistics, frame_gradient, on_kernels, powers_of
 
 _POSTERIOR_THRESHOLD = 1e-4  # components under it are left out of statistics
 _BLOCK_ELEMENTS = 2**26  # frames times components scored at once by the tensor path
@@ -25,58 +26,6 @@ def segment_logsumexp(values: Tensor, segments: Tensor, count: int) -> Tensor:
     best = best.scatter_reduce(-1, segments.expand_as(values), values.detach(), "amax")
     shifted = (values - best.index_select(-1, segments)).exp()
     return values.new_zeros(shape).index_add(-1, segments, shifted).log() + best
-
-
-def _powers(frames: Tensor) -> Tensor:
-    return torch.cat([frames, frames.square()], dim=1)
-
-
-def _on_kernels(frames: Tensor) -> bool:
-    return frames.device.type == "cpu" and frames.dtype == torch.float32
-
-
-def _arrays(occupancy: Occupancy) -> tuple[np.ndarray, ...]:
-    return tuple(part.contiguous().numpy() for part in occupancy)
-
-
-@dataclass
-class GaussianStatistics:
-    moments: Tensor  # (rows, 2 * dimension + 1) float64: weighted sums of [x, x ** 2, 1]
-    log_likelihood: Tensor  # scalar
-
-    @staticmethod
-    def zeros(rows: int, dimension: int, device: torch.device) -> "GaussianStatistics":
-        moments = torch.zeros(rows, 2 * dimension + 1, dtype=torch.float64, device=device)
-        return GaussianStatistics(moments, moments.new_zeros(()))
-
-    def __add__(self, other: "GaussianStatistics") -> "GaussianStatistics":
-        return GaussianStatistics(
-            self.moments + other.moments, self.log_likelihood + other.log_likelihood
-        )
-
-    def add(self, frames: Tensor, occupancy: Occupancy) -> None:
-        """Add weighted frames to the rows that the columns of ``occupancy`` name."""
-        if _on_kernels(frames):
-            scratch = np.ones(self.moments.shape[1])
-            kernels.add_moments(
-                self.moments.numpy(), frames.contiguous().numpy(), _arrays(occupancy), scratch
-            )
-        else:
-            powers = nn.functional.pad(_powers(frames.double()), (0, 1), value=1.0)
-            weighted = powers[occupancy.frames] * occupancy.weights[:, None]
-            self.moments.index_add_(0, occupancy.columns, weighted)
-
-    @property
-    def occupancy(self) -> Tensor:
-        return self.moments[:, -1]
-
-    def means_and_variances(self) -> tuple[Tensor, Tensor]:
-        means, squares = (self.moments[:, :-1] / self.moments[:, -1:].clamp(min=1e-10)).chunk(2, 1)
-        return means, squares - means.square()
-
-    def pooled(self) -> "GaussianStatistics":
-        """All rows as one."""
-        return GaussianStatistics(self.moments.sum(0, keepdim=True), self.log_likelihood)
 
 
 @storable
@@ -144,7 +93,7 @@ class GaussianMixtures(Emissions):
         return kernels.PackedGaussians(weights.numpy(), constants.numpy(), self.splits)
 
     def forward(self, frames: Tensor) -> Tensor:
-        if _on_kernels(frames) and not torch.is_grad_enabled():
+        if on_kernels(frames) and not torch.is_grad_enabled():
             values = frames.detach().contiguous().numpy()
             return torch.from_numpy(kernels.score_all(self.packed(), values))
         weights, constants = self.natural()
@@ -152,32 +101,51 @@ class GaussianMixtures(Emissions):
             segment_logsumexp(
                 torch.addmm(constants, block, weights.T), self.owners, self.num_states
             )
-            for block in _powers(frames).split(max(1, _BLOCK_ELEMENTS // len(weights)))
+            for block in powers_of(frames).split(max(1, _BLOCK_ELEMENTS // len(weights)))
         ]
         return torch.cat(scores)
 
+    def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
+        if on_kernels(frames):
+            return _PairScores.apply(frames, *self.natural(), self, rows, states)
+        entries, _, joint = self._joint(frames, rows, states)
+        return segment_logsumexp(joint, entries, len(rows))
+
+    def _joint(self, frames: Tensor, rows: Tensor, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For every component of every pair: the pair, the component, and its weighted density."""
+        entries, components = (
+            torch.from_numpy(index).to(frames.device)
+            for index in expand(self.splits, states.cpu().numpy())
+        )
+        weights, constants = self.natural()
+        products = weights[components] * powers_of(frames)[rows[entries]]
+        return entries, components, constants[components] + products.sum(1)
+
+    def moments(self) -> Tensor:
+        """The statistics of one average frame of each component."""
+        means, variances = self.means.detach().double(), self.log_variances.detach().double().exp()
+        return torch.cat([means, variances + means.square(), torch.ones_like(means[:, :1])], dim=1)
+
     @torch.no_grad()
-    def posteriors(self, frames: Tensor, occupancy: Occupancy) -> tuple[Occupancy, Tensor]:
+    def posteriors(
+        self, frames: Tensor, occupancy: Occupancy, threshold: float = _POSTERIOR_THRESHOLD
+    ) -> tuple[Occupancy, Tensor]:
         """Share the weights of states among their components.
 
         Also returns the log-likelihood of each entry of ``occupancy``.
         """
-        if _on_kernels(frames):
-            return self._posteriors_on_kernels(frames, occupancy)
-        entries, components = (
-            torch.from_numpy(index).to(frames.device)
-            for index in expand(self.splits, occupancy.columns.cpu().numpy())
-        )
-        weights, constants = self.natural()
-        rows = occupancy.frames[entries]
-        joint = constants[components] + (weights[components] * _powers(frames)[rows]).sum(1)
+        if on_kernels(frames):
+            return self._posteriors_on_kernels(frames, occupancy, threshold)
+        entries, components, joint = self._joint(frames, occupancy.frames, occupancy.columns)
         scores = segment_logsumexp(joint, entries, len(occupancy.frames))
         shares = (joint - scores[entries]).exp()
-        shared = Occupancy(rows, components, occupancy.weights[entries] * shares)
-        return shared.where(shares > _POSTERIOR_THRESHOLD), scores
+        shared = Occupancy(
+            occupancy.frames[entries], components, occupancy.weights[entries] * shares
+        )
+        return shared.where(shares > threshold), scores
 
     def _posteriors_on_kernels(
-        self, frames: Tensor, occupancy: Occupancy
+        self, frames: Tensor, occupancy: Occupancy, threshold: float
     ) -> tuple[Occupancy, Tensor]:
         model = self.packed()
         room = self.sizes[occupancy.columns.numpy()].sum()
@@ -186,8 +154,8 @@ class GaussianMixtures(Emissions):
         count = kernels.share_among_components(
             model,
             frames.detach().contiguous().numpy(),
-            _arrays(occupancy),
-            _POSTERIOR_THRESHOLD,
+            occupancy.arrays(),
+            threshold,
             np.zeros(model.weights.shape[1], np.float32),
             np.empty(self.sizes.max() + LANES, np.float32),
             shared,
@@ -227,3 +195,23 @@ class GaussianMixtures(Emissions):
             torch.where(enough, log_variances.float(), self.log_variances),
             torch.where(state_counts[:, 0] > 0, log_weights[:, 0], self.weight_logits),
         )
+
+
+class _PairScores(torch.autograd.Function):
+    """Pairs scored by the kernels. The gradient of the natural parameters is the statistics."""
+
+    @staticmethod
+    def forward(context: Any, frames: Tensor, weights: Tensor, _: Tensor, *rest: Any) -> Tensor:
+        model, rows, states = context.rest = rest
+        context.save_for_backward(frames, weights)
+        return model.posteriors(frames, Occupancy(rows, states, torch.ones(len(rows))), 1.0)[1]
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (frames, weights), (model, rows, states) = context.saved_tensors, context.rest
+        components, _ = model.posteriors(frames, Occupancy(rows, states, gradient), 1e-7)
+        statistics = model.new_statistics()
+        statistics.add(frames.detach(), components)
+        moments = statistics.moments.float()
+        of_frames = frame_gradient(frames, components, weights) if frames.requires_grad else None
+        return of_frames, moments[:, :-1], moments[:, -1], None, None, None

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from combo.common.ragged import rows_of, splits_of
+from combo.emissions.base import Occupancy
 from combo.emissions.config import GaussianConfig
 from combo.emissions.gaussian import GaussianMixtures
+from combo.emissions.statistics import GaussianStatistics
 
 _PERTURBATION = 0.1  # standard deviations by which the two halves move in each dimension
 
@@ -53,3 +55,25 @@ def mix_up(
         model.log_variances[index],
         model.weight_logits[index] - math.log(2) * steps.new_tensor(is_split[parents]),
     )
+
+
+@torch.no_grad()
+def fit_mixture(frames: Tensor, size: int, seed: int) -> GaussianMixtures:
+    """One mixture of up to ``size`` components for all of ``frames``, by EM and splitting."""
+    config, random = GaussianConfig(), np.random.default_rng(seed)
+    rows = torch.arange(len(frames), device=frames.device)
+    blocks = [
+        Occupancy(r, torch.zeros_like(r), torch.ones_like(r).float()) for r in rows.split(4096)
+    ]
+    statistics = GaussianStatistics.zeros(1, frames.shape[1], frames.device)
+    for occupancy in blocks:
+        statistics.add(frames, occupancy)
+    model = GaussianMixtures.single(statistics, config)
+    for _ in range(math.ceil(math.log2(size))):
+        model = mix_up(model, statistics.occupancy, size, config, random)
+        for _ in range(4):
+            statistics = model.new_statistics()
+            for occupancy in blocks:
+                model.accumulate(statistics, frames, occupancy)
+            model = model.update(statistics, config)
+    return model

@@ -32,6 +32,7 @@ class TuningConfig:
 @dataclass
 class ExperimentConfig:
     out: str = MISSING
+    init: str | None = None  # a checkpoint to fine-tune
     device: str = "auto"
     seed: int = 0
     decode_unknown: bool = False  # let the LM's unknown word stand for spoken noise in the graph

@@ -33,6 +33,7 @@ class FeatureConfig:
     mfcc: MfccConfig = field(default_factory=MfccConfig)
     normalise_by: str = "speaker"  # speaker, utterance or none
     normalise_variance: bool = False
+    vtln: bool = False  # warp each speaker's frequency axis
 
     def __post_init__(self) -> None:
         require(

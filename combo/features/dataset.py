@@ -1,10 +1,11 @@
 """Cepstra cached on disk, and streamed in batches."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from combo.common import storage
 from combo.common.errors import require
 from combo.common.parallel import parallel_map
 from combo.common.ragged import splits_of
-from combo.corpus.audio import read_audio
+from combo.corpus.audio import read_audio, speaker_of
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
 from combo.features.layers import transform_utterances
@@ -22,6 +23,8 @@ from combo.features.normalisation import estimate_normalisation, normalise, utte
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
+
+Item = TypeVar("Item")
 
 BATCH_FRAMES = 20_000
 _EXTRACTION_SECONDS = 100.0
@@ -41,26 +44,26 @@ class Batch:
     cepstra: Frames
     transforms: Tensor | None = None  # each utterance's speaker transform, (utterances, D, D + 1)
 
+    def speakers(self) -> list[tuple[str, range]]:
+        """Each speaker, and the places of their utterances."""
+        runs = groupby(range(len(self.utterances)), lambda place: self.utterances[place].speaker)
+        return [(name, range(places[0], places[-1] + 1)) for name, (*places,) in runs]
+
     def adapt(self, frames: Frames) -> Frames:
         """``frames`` through the speakers' transforms, if there are any."""
         return frames if self.transforms is None else transform_utterances(frames, self.transforms)
 
 
-def _speaker(cut: "Cut") -> str:
-    return (cut.supervisions and cut.supervisions[0].speaker) or cut.id
-
-
-def _pack(sizes: Iterable[float], limit: float) -> list[slice]:
+def _pack(items: Iterable[Item], size: Callable[[Item], float], limit: float) -> list[list[Item]]:
     """Consecutive runs whose sizes add up to at most ``limit``, or that hold one item."""
-    runs: list[slice] = []
+    runs: list[list[Item]] = []
     filled = 0.0
-    for index, size in enumerate(sizes):
-        if runs and filled + size <= limit:
-            runs[-1] = slice(runs[-1].start, index + 1)
-            filled += size
-        else:
-            runs.append(slice(index, index + 1))
-            filled = size
+    for item in items:
+        if not runs or filled + size(item) > limit:
+            runs.append([])
+            filled = 0.0
+        runs[-1].append(item)
+        filled += size(item)
     return runs
 
 
@@ -68,19 +71,30 @@ def write_archive(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd) -> N
     """Extract the cepstra of ``cuts`` into ``folder``, with their normalisation."""
     require(cuts, "There are no utterances to extract features from.")
 
-    def extract(run: slice) -> tuple[np.ndarray, np.ndarray, Tensor]:
-        waveforms = [torch.from_numpy(read_audio(cut, front_end.sample_rate)) for cut in cuts[run]]
-        frames = front_end.extractor(waveforms)
+    speakers, warps = [speaker_of(cut) for cut in cuts], {}
+    if front_end.warper is not None:
+        warps = front_end.warper.choose_for_speakers(cuts, front_end.extractor)
+
+    def extract(run: Sequence["Cut"]) -> tuple[np.ndarray, np.ndarray, Tensor]:
+        waveforms = [torch.from_numpy(read_audio(cut, front_end.sample_rate)) for cut in run]
+        frames = front_end.extractor(waveforms, warp_of(run[0]))
         return frames.values.cpu().numpy(), frames.lengths, utterance_moments(frames).cpu()
 
+    def warp_of(cut: "Cut") -> float:
+        return warps.get(speaker_of(cut), 1.0)
+
     lengths, moments = [], []
-    runs = _pack((cut.duration for cut in cuts), _EXTRACTION_SECONDS)
+    alike = [list(group) for _, group in groupby(cuts, warp_of)]
+    runs = [
+        run
+        for group in alike
+        for run in _pack(group, lambda cut: cut.duration, _EXTRACTION_SECONDS)
+    ]
     with (folder / "cepstra.f32").open("wb") as file:
         for values, run_lengths, run_moments in parallel_map(extract, runs, "Features"):
             file.write(values.tobytes())
             lengths.append(run_lengths)
             moments.append(run_moments)
-    speakers = [_speaker(cut) for cut in cuts]
     normalisation = estimate_normalisation(torch.cat(moments), speakers, front_end.config)
     storage.save([splits_of(np.concatenate(lengths)), normalisation], folder / "index.json")
 
@@ -107,7 +121,7 @@ class Dataset:
         utterances = []
         for row, (cut, length) in enumerate(zip(cuts, np.diff(splits).tolist(), strict=True)):
             words = " ".join(part.text or "" for part in cut.supervisions).split()
-            utterances.append(Utterance(cut.id, _speaker(cut), tuple(words), row, length))
+            utterances.append(Utterance(cut.id, speaker_of(cut), tuple(words), row, length))
         utterances.sort(key=lambda utterance: utterance.speaker)
         return Dataset(file, splits, normalisation, utterances, device)
 
@@ -120,15 +134,19 @@ class Dataset:
         kept = set(sorted(self.utterances, key=lambda utterance: utterance.length)[:count])
         return replace(self, utterances=[each for each in self.utterances if each in kept])
 
+    def with_transcripts(self, transcripts: Mapping[str, Sequence[str]]) -> "Dataset":
+        """The same batches with other words, such as a recogniser's."""
+        utterances = [each._replace(words=tuple(transcripts[each.id])) for each in self.utterances]
+        return replace(self, utterances=utterances)
+
     def adapted(self, transforms: dict[str, Tensor]) -> "Dataset":
         """The same batches, with these speaker transforms."""
         return replace(self, transforms=transforms)
 
     @cached_property
-    def groups(self) -> list[Sequence[Utterance]]:
+    def groups(self) -> list[list[Utterance]]:
         """The utterances of each batch."""
-        runs = _pack((utterance.length for utterance in self.utterances), self.batch_frames)
-        return [self.utterances[run] for run in runs]
+        return _pack(self.utterances, lambda utterance: utterance.length, self.batch_frames)
 
     def __len__(self) -> int:
         return len(self.groups)

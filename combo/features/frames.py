@@ -32,13 +32,17 @@ class Frames:
         values = self.values.index_select(0, torch.from_numpy(index).to(self.values.device))
         return Frames(values, self.lengths[utterances])
 
-    def windows(self, context: int) -> Tensor:
-        """Each frame and ``context`` neighbours on either side: (frames, width, dimension).
+    def neighbours(self, context: int) -> Tensor:
+        """The index of each frame and of ``context`` frames on either side: (frames, width).
 
         An utterance's first and last frames stand in for those beyond its ends.
         """
         first = np.repeat(self.splits[:-1], self.lengths)[:, None]
         last = np.repeat(self.splits[1:] - 1, self.lengths)[:, None]
         index = np.arange(len(first))[:, None] + np.arange(-context, context + 1)
-        flat = torch.from_numpy(index.clip(first, last).ravel()).to(self.values.device)
-        return self.values.index_select(0, flat).view(*index.shape, self.values.shape[1])
+        return torch.from_numpy(index.clip(first, last)).to(self.values.device)
+
+    def windows(self, context: int) -> Tensor:
+        """Each frame with its :meth:`neighbours`: (frames, width, dimension)."""
+        index = self.neighbours(context)
+        return self.values.index_select(0, index.flatten()).view(*index.shape, self.values.shape[1])

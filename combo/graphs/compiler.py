@@ -11,6 +11,7 @@ from combo.graphs.expansion import expand_hmms
 from combo.graphs.grammar import Grammar, transcript_acceptor
 from combo.graphs.graph import Graph, pack_arcs
 from combo.graphs.hmm import Hmm
+from combo.graphs.phone_lm import bigram_acceptor, weigh_phones
 from combo.graphs.pronunciation import allow_silence, pad_end, spell_out
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import Vocabulary
@@ -22,15 +23,29 @@ class GraphCompiler:
     hmm: Hmm
     tree: Tree
 
-    def training_graphs(self, transcripts: Sequence[Sequence[str]]) -> list[Graph]:
-        """A graph of each transcript's pronunciations, all compiled in one go."""
+    def training_graphs(
+        self, transcripts: Sequence[Sequence[str]], phone_lm: np.ndarray | None = None
+    ) -> list[Graph]:
+        """A graph of each transcript's pronunciations, all compiled in one go.
+
+        With a ``phone_lm``, a path scores as it does in the :meth:`phone_graph` of that LM.
+        """
         words = transcript_acceptor([self.vocabulary.encode(words) for words in transcripts])
         phones = add_context(self._phones(words), self._context)
+        if phone_lm is not None:
+            weigh_phones(phones, phone_lm)
         return _graphs(expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree))
+
+    def phone_graph(self, phone_lm: np.ndarray) -> Graph:
+        """The graph of all the phone sequences that a phone bigram allows."""
+        return self._minimal(pad_end(bigram_acceptor(phone_lm), self._context))
 
     def decoding_graph(self, grammar: Grammar) -> Graph:
         """The static graph of an n-gram model. As in Kaldi, a path may always back off."""
-        phones = add_context(minimise(self._phones(grammar.acceptor())), self._context)
+        return self._minimal(self._phones(grammar.acceptor()))
+
+    def _minimal(self, acceptor: Acceptor) -> Graph:
+        phones = add_context(minimise(acceptor), self._context)
         states = expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree)
         return _graphs(minimise(states, apart=phones.origins))[0]
 

@@ -86,6 +86,21 @@ class Grammar:
             (scores * math.log(10)).astype(np.float32),
         )
 
+    def weakened(self, transcripts: Sequence[Sequence[int]]) -> "Grammar":
+        """A unigram: half this model's lowest order, and half the words of ``transcripts``."""
+        first = slice(self.splits[1])
+        spoken = [label for words in transcripts for label in (*words, FINAL)]
+        labels, places = np.unique([*self.labels[first], *spoken], return_inverse=True)
+        shares = np.concatenate([np.exp(self.scores[first]), np.full(len(spoken), 1 / len(spoken))])
+        probabilities = np.bincount(places, shares) / shares.sum()
+        return Grammar(
+            0,
+            np.array([0, len(labels)]),
+            np.where(labels == FINAL, NOWHERE, 0).astype(np.int32),
+            labels.astype(np.int32),
+            np.log(probabilities).astype(np.float32),
+        )
+
     def acceptor(self) -> Acceptor:
         sources = rows_of(self.splits)
         arcs = make_arcs(sources, target=self.targets, label=self.labels, score=self.scores)

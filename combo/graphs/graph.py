@@ -1,14 +1,17 @@
 """The graph that both engines search: an FSA in k2's layout, free of epsilons."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from combo.common.errors import require
 from combo.common.ragged import splits_of_rows
 from combo.common.storage import storable
+
+Kind = TypeVar("Kind", bound="Fsa")
 
 FINAL = -1  # the label of every arc into the final state, and of no other
 
@@ -49,6 +52,12 @@ class Fsa:
     @cached_property
     def num_states(self) -> int:
         return int(self.targets.max()) + 1
+
+    def subset(self: Kind, kept: np.ndarray) -> Kind:
+        """These arcs, in this order, and the states that they touch."""
+        arcs, *attributes = (getattr(self, field.name)[kept] for field in fields(self))
+        arcs[:, :2] = np.unique(arcs[:, :2], return_inverse=True)[1].reshape(-1, 2)
+        return type(self)(arcs, *attributes)
 
     @cached_property
     def max_label(self) -> int:

@@ -39,6 +39,16 @@ class Tree:
     def num_states(self) -> int:
         return int(self.nodes[self.nodes[:, 1] == LEAF, 2].max()) + 1
 
+    def base_phones(self) -> np.ndarray:
+        """The base phone of each tied state."""
+        bases, phones = np.nonzero(self.roots >= 0)[0], np.zeros(self.num_states, np.int64)
+        nodes = self.nodes[self.roots[self.roots >= 0]]
+        while len(nodes):
+            is_leaf = nodes[:, 1] == LEAF
+            phones[nodes[is_leaf, 2]] = bases[is_leaf]
+            nodes, bases = self.nodes[nodes[~is_leaf, 2:].ravel()], bases[~is_leaf].repeat(2)
+        return phones
+
     def tied_states(self, windows: np.ndarray, distributions: np.ndarray) -> np.ndarray:
         """``windows`` is (n, width) phones about a centre, as wide as the context or wider."""
         roots = self.roots[windows[:, windows.shape[1] // 2] // POSITIONS, distributions]

@@ -7,6 +7,7 @@ and whether it ends its word. The graphs find word boundaries from those bits.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from combo.common.errors import require
 from combo.common.ragged import splits_of
 from combo.common.storage import storable
 from combo.corpus.arpa import UNKNOWN
-from combo.corpus.lexicon import Lexicon
+from combo.corpus.lexicon import Lexicon, Pronunciation
 
 POSITIONS, BEGINS_WORD, ENDS_WORD = 4, 1, 2
 NON_SPEECH = ("<sil>", "<spn>")  # the first two base phones: silence and spoken noise
@@ -65,6 +66,19 @@ class Vocabulary:
     @cached_property
     def numbers(self) -> dict[str, int]:
         return {word: number for number, word in enumerate(self.words) if number != NO_WORD}
+
+    def lexicon(self, inventory: Sequence[str]) -> Lexicon:
+        """What :meth:`build` was given."""
+        names = [inventory[base] for base in (self.phones // POSITIONS).tolist()]
+        spans, probabilities = pairwise(self.phone_splits.tolist()), np.exp(self.variant_scores)
+        variants = [
+            Pronunciation(tuple(names[first:end]), probability)
+            for (first, end), probability in zip(spans, probabilities.tolist(), strict=True)
+        ]
+        owned = pairwise(self.variant_splits[UNKNOWN_WORD + 1 :].tolist())
+        return {
+            word: variants[slice(*span)] for word, span in zip(self.real_words, owned, strict=True)
+        }
 
     def encode(self, words: Iterable[str]) -> list[int]:
         return [self.numbers.get(word, UNKNOWN_WORD) for word in words]

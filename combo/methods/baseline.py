@@ -1,33 +1,50 @@
 """The maximum-likelihood systems from which every other method starts."""
 
+from combo.common.errors import require
 from combo.experiment.experiment import Experiment
-from combo.methods.config import BaselineConfig
+from combo.methods.config import BASELINE_SYSTEMS, BaselineConfig, StagesConfig
 from combo.system.model import AcousticModel
+from combo.training.adaptation import adapt_by_map
 from combo.training.stages import train_lda, train_monophones, train_sat, train_triphones
 
 
 def run(experiment: Experiment, config: BaselineConfig) -> None:
-    """Train each system from the alignments of the one before, and evaluate it."""
-    models = {"mono": mono, "triphone": triphone, "lda": lda, "sat": sat}
-    for name, model in models.items():
-        if name in config.systems:
-            experiment.evaluate(name, model(experiment, config))
+    """Train each system from the alignments of the one before, or adapt the ``init`` system."""
+    if experiment.initial is None:
+        for name in sorted(set(config.systems), key=BASELINE_SYSTEMS.index):
+            experiment.evaluate(*starting_model(experiment, config, name))
+    else:
+        require(
+            len(config.systems) == len(BASELINE_SYSTEMS), "With init, method.systems has no use."
+        )
+        experiment.evaluate("init", experiment.initial)
+        experiment.evaluate(*starting_model(experiment, config, "map"))
 
 
-def mono(experiment: Experiment, config: BaselineConfig) -> AcousticModel:
+def starting_model(
+    experiment: Experiment, config: StagesConfig, name: str
+) -> tuple[str, AcousticModel]:
+    """The named model. With ``init``, it is that checkpoint's, adapted to this corpus by MAP."""
+    if experiment.initial is not None:
+        return "map", experiment.train("map", adapt_by_map, experiment.initial, config.map)
+    stages = {"mono": mono, "triphone": triphone, "lda": lda, "sat": sat}
+    return name, stages[name](experiment, config)
+
+
+def mono(experiment: Experiment, config: StagesConfig) -> AcousticModel:
     return experiment.train("mono", train_monophones, config.mono, experiment.config.hmm)
 
 
-def triphone(experiment: Experiment, config: BaselineConfig) -> AcousticModel:
+def triphone(experiment: Experiment, config: StagesConfig) -> AcousticModel:
     previous, tree = mono(experiment, config), experiment.config.tree
     return experiment.train("triphone", train_triphones, previous, config.triphone, tree)
 
 
-def lda(experiment: Experiment, config: BaselineConfig) -> AcousticModel:
+def lda(experiment: Experiment, config: StagesConfig) -> AcousticModel:
     previous, tree = triphone(experiment, config), experiment.config.tree
     return experiment.train("lda", train_lda, previous, config.lda, tree)
 
 
-def sat(experiment: Experiment, config: BaselineConfig) -> AcousticModel:
+def sat(experiment: Experiment, config: StagesConfig) -> AcousticModel:
     previous, tree = lda(experiment, config), experiment.config.tree
     return experiment.train("sat", train_sat, previous, config.sat, tree)

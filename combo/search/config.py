@@ -1,5 +1,6 @@
 """Settings of the search. Beams are in the units of graph scores."""
 
+import math
 from dataclasses import dataclass
 
 from combo.common.errors import require
@@ -17,6 +18,9 @@ class Pruning:
         for name in ("beam", "max_active", "acoustic_scale", "retry_beam"):
             require(getattr(self, name) > 0, f"A search's {name} must be above zero.")
         require(self.lattice_beam >= 0, "A search's lattice_beam must not be negative.")
+
+
+EXHAUSTIVE = Pruning(math.inf, math.inf, max_active=2**30, acoustic_scale=1.0)
 
 
 @dataclass

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from combo.common.errors import ComboError
 from combo.features.frames import Frames
-from combo.graphs.graph import Graph
-from combo.search.config import Pruning, SearchConfig
+from combo.graphs.graph import Fsa, Graph
+from combo.search.config import EXHAUSTIVE, Pruning, SearchConfig
 from combo.search.native import NativeEngine
 from combo.search.trellis import Trellis
 
@@ -34,10 +34,18 @@ class Engine(Protocol):
         ``emissions`` maps ``frames.values`` to log-likelihoods, (frames, tied states).
         """
 
-    def total_scores(self, graphs: Sequence[Graph], scores: Frames) -> Tensor:
-        """The log-sum over all paths of each utterance, unpruned, or -inf if it has none.
+    def total_scores(
+        self, graphs: Sequence[Graph], scores: Frames, pruning: Pruning = EXHAUSTIVE
+    ) -> Tensor:
+        """The log-sum over the paths of each utterance, or -inf if it has none.
 
-        It is differentiable: the gradient of ``scores.values`` is the occupancy of each state.
+        It is differentiable: the gradient by the scaled scores is the occupancy of each state.
+        """
+
+    def forward_backward(self, lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
+        """Each lattice's log-sum over paths, and each arc's posterior. Both are differentiable.
+
+        ``scores`` has one value for each arc of each lattice, and replaces their own.
         """
 
 

@@ -7,7 +7,6 @@ import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
-from typing import TypeVar
 
 import k2
 import numpy as np
@@ -16,11 +15,9 @@ from torch import Tensor, nn
 
 from combo.common.ragged import splits_of
 from combo.features.frames import Frames
-from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
-from combo.search.config import Pruning
+from combo.graphs.graph import FINAL, Fsa, Graph, Kind, check_labels, pack_arcs
+from combo.search.config import EXHAUSTIVE, Pruning
 from combo.search.trellis import Trellis
-
-Kind = TypeVar("Kind", bound=Fsa)
 
 _MAX_CELLS = 2**30  # frames times graph states in one exact intersection; k2 counts in int32
 _MIN_ACTIVE = 30
@@ -42,15 +39,20 @@ def from_k2(fsa: k2.Fsa, kind: type[Kind]) -> Kind:
     return kind(*(value.detach().cpu().numpy().copy() for value in values))
 
 
-def _vector(graphs: Sequence[Graph], device: torch.device) -> k2.Fsa:
-    """The graphs as one arc-sorted FsaVec, whose arcs know their places in their own graphs."""
-    sizes = [graph.num_states for graph in graphs]
-    arc_splits = splits_of(np.concatenate([np.diff(graph.splits) for graph in graphs]))
-    # k2's flat form of an FsaVec: its count, two rows of splits, a spare, and then the arcs.
-    state_splits = splits_of(sizes)
-    header = np.concatenate([[len(graphs), 0], state_splits, arc_splits[state_splits]])
-    flat = np.concatenate([header.astype(np.int32), *(graph.arcs.ravel() for graph in graphs)])
-    vector = k2.Fsa(torch.from_numpy(flat)).to(device)
+def _vector(fsas: Sequence[Fsa], device: torch.device) -> k2.Fsa:
+    """The FSAs as one FsaVec, with their arcs in the same order."""
+    # k2's flat form of an FsaVec: its count, a spare, two rows of splits, and then the arcs.
+    state_splits = splits_of([fsa.num_states for fsa in fsas])
+    header = np.concatenate(
+        [[len(fsas), 0], state_splits, splits_of([len(fsa.arcs) for fsa in fsas])]
+    )
+    flat = np.concatenate([header.astype(np.int32), *(fsa.arcs.ravel() for fsa in fsas)])
+    return k2.Fsa(torch.from_numpy(flat)).to(device)
+
+
+def _sorted_vector(graphs: Sequence[Graph], device: torch.device) -> k2.Fsa:
+    """An arc-sorted FsaVec, whose arcs know their places in their own graphs."""
+    vector = _vector(graphs, device)
     numbers = np.concatenate([np.arange(len(graph.arcs), dtype=np.int32) for graph in graphs])
     vector.graph_arcs = torch.from_numpy(numbers).to(device)
     return k2.arc_sort(vector)
@@ -81,10 +83,10 @@ class K2Engine:
     def _graphs(self, graphs: Sequence[Graph], device: torch.device) -> k2.Fsa:
         """A graph that all utterances share is converted once, and stays on the device."""
         if any(graph is not graphs[0] for graph in graphs):
-            return _vector(graphs, device)
+            return _sorted_vector(graphs, device)
         with self._lock:
             if graphs[0] not in self._shared or self._shared[graphs[0]].device != device:
-                self._shared[graphs[0]] = _vector(graphs[:1], device)
+                self._shared[graphs[0]] = _sorted_vector(graphs[:1], device)
             return self._shared[graphs[0]]
 
     @torch.no_grad()
@@ -95,16 +97,8 @@ class K2Engine:
         check_labels(graphs, scores.shape[1])
         # Path scores stay small, and so precise, if each frame's best is zero.
         scaled = (scores - scores.amax(dim=1, keepdim=True)) * pruning.acoustic_scale
-        lattices = k2.intersect_dense_pruned(
-            self._graphs(graphs, scores.device),
-            _dense(frames.with_values(scaled), np.arange(len(graphs))),
-            search_beam=pruning.beam,
-            output_beam=max(pruning.lattice_beam, _MIN_OUTPUT_BEAM),
-            min_active_states=min(_MIN_ACTIVE, pruning.max_active - 1),
-            max_active_states=pruning.max_active,
-            frame_idx_name="frames",
-        )
-        lattices = k2.connect(lattices)
+        everyone = np.arange(len(graphs))
+        lattices = k2.connect(self._pruned(graphs, frames.with_values(scaled), everyone, pruning))
         shape, arcs = lattices.arcs.shape(), lattices.arcs.values()
         utterances = shape.row_ids(1).long()[shape.row_ids(2).long()]
         rows = torch.from_numpy(frames.splits).to(scores.device)[utterances] + lattices.frames
@@ -115,18 +109,49 @@ class K2Engine:
         parts = (np.split(column.cpu().numpy(), ends) for column in columns)
         return [_trellis(*each) for each in zip(graphs, *parts, strict=True)]
 
-    def total_scores(self, graphs: Sequence[Graph], scores: Frames) -> Tensor:
+    def total_scores(
+        self, graphs: Sequence[Graph], scores: Frames, pruning: Pruning = EXHAUSTIVE
+    ) -> Tensor:
         check_labels(graphs, scores.values.shape[1])
-        device = scores.values.device
+        scores, device = (
+            scores.with_values(scores.values * pruning.acoustic_scale),
+            scores.values.device,
+        )
         totals = scores.values.new_full((len(graphs),), -torch.inf)
-        for group in _exact_groups(graphs, scores.lengths):
-            vector = _vector([graphs[utterance] for utterance in group], device)
-            lattices = k2.intersect_dense(
-                vector, _dense(scores, group), _NO_BEAM, max_states=_MAX_CELLS, max_arcs=_MAX_CELLS
-            )
+        is_exact = pruning.beam == torch.inf
+        groups = (
+            _exact_groups(graphs, scores.lengths) if is_exact else [scores.lengths.nonzero()[0]]
+        )
+        for group in filter(len, groups):
+            chosen = [graphs[utterance] for utterance in group]
+            if is_exact:
+                vector, dense = _sorted_vector(chosen, device), _dense(scores, group)
+                lattices = k2.intersect_dense(vector, dense, _NO_BEAM, _MAX_CELLS, _MAX_CELLS)
+            else:
+                lattices = self._pruned(chosen, scores, group, pruning)
             found = lattices.get_tot_scores(use_double_scores=True, log_semiring=True)
             totals = totals.index_copy(0, torch.from_numpy(group).to(device), found.to(totals))
         return totals
+
+    def forward_backward(self, lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
+        vector = _vector(lattices, scores.device)
+        vector.scores = scores.float()
+        totals = vector.get_tot_scores(use_double_scores=True, log_semiring=True)
+        posteriors = vector.get_arc_post(use_double_scores=True, log_semiring=True).exp()
+        return totals.to(scores), posteriors.to(scores)
+
+    def _pruned(
+        self, graphs: Sequence[Graph], scores: Frames, utterances: np.ndarray, pruning: Pruning
+    ) -> k2.Fsa:
+        return k2.intersect_dense_pruned(
+            self._graphs(graphs, scores.values.device),
+            _dense(scores, utterances),
+            search_beam=pruning.beam,
+            output_beam=max(pruning.lattice_beam, _MIN_OUTPUT_BEAM),
+            min_active_states=min(_MIN_ACTIVE, pruning.max_active - 1),
+            max_active_states=pruning.max_active,
+            frame_idx_name="frames",
+        )
 
 
 def _trellis(

@@ -1,7 +1,7 @@
 """Word lattices, with times and with acoustic, graph and LM scores apart."""
 
 import heapq
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -47,15 +47,12 @@ class Lattice(Fsa):
     def best_path(self, weights: Weights) -> np.ndarray:
         return best_path(self, self.weighted(weights))
 
-    def pruned(self, weights: Weights, beam: float) -> "Lattice":
+    def within(self, weights: Weights, beam: float) -> np.ndarray:
         """The arcs on paths within ``beam`` of the best."""
         scores = self.weighted(weights)
         forward, backward = state_scores(self, scores, summed=False)
         through = forward[self.sources] + scores + backward[self.targets]
-        kept = np.flatnonzero(through >= forward[-1] - beam - 1e-6)
-        arcs, *attributes = (getattr(self, field.name)[kept] for field in fields(self))
-        arcs[:, :2] = np.unique(arcs[:, :2], return_inverse=True)[1].reshape(-1, 2)
-        return Lattice(arcs, *attributes)
+        return np.flatnonzero(through >= forward[-1] - beam)
 
     def nbest(self, weights: Weights, count: int, hidden: int = NO_WORD) -> list[np.ndarray]:
         """The best paths of up to ``count`` different word sequences, best first.

@@ -1,8 +1,6 @@
 """The native engine: beam search in numba kernels, tuned for the CPU."""
 
-import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,15 +10,14 @@ from combo.common.simd import LANES
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.kernels import PackedGaussians
 from combo.features.frames import Frames
-from combo.graphs.graph import FINAL, Graph, check_labels, pack_arcs
+from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
 from combo.search import token_passing as kernels
-from combo.search.config import Pruning
-from combo.search.paths import forward_backward
+from combo.search.config import EXHAUSTIVE, Pruning
+from combo.search.gradients import ForwardBackward, TotalScores
 from combo.search.token_passing import Buffers, Scorer
 from combo.search.trellis import Trellis
 
 _INITIAL_LINKS = 2**20
-_EXHAUSTIVE = Pruning(math.inf, math.inf, max_active=2**31, acoustic_scale=1.0)
 
 
 class NativeEngine:
@@ -30,37 +27,24 @@ class NativeEngine:
     def search(
         self, graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
     ) -> list[Trellis | None]:
-        search = _BeamSearch(max(graph.num_states for graph in graphs), pruning)
-        scorers = _scorers(emissions, frames)
-        return [search.run(graph, scorer) for graph, scorer in zip(graphs, scorers, strict=True)]
+        return list(_trellises(graphs, emissions, frames, pruning))
 
-    def total_scores(self, graphs: Sequence[Graph], scores: Frames) -> Tensor:
-        trellises = self.search(graphs, nn.Identity(), scores, _EXHAUSTIVE)
-        return _TotalScores.apply(scores.values, scores.splits, trellises)
-
-
-class _TotalScores(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        context: Any, scores: Tensor, splits: np.ndarray, trellises: list[Trellis | None]
+    def total_scores(
+        self, graphs: Sequence[Graph], scores: Frames, pruning: Pruning = EXHAUSTIVE
     ) -> Tensor:
-        values = scores.detach().cpu().numpy()
-        totals, occupancy = np.full(len(trellises), -np.inf), np.zeros(values.shape)
-        for utterance, trellis in enumerate(trellises):
-            if trellis is not None:
-                emits = trellis.labels != FINAL
-                cells = (trellis.frames[emits] + splits[utterance], trellis.labels[emits])
-                arc_scores = trellis.scores.astype(np.float64)
-                arc_scores[emits] += values[cells]
-                totals[utterance], posteriors = forward_backward(trellis, arc_scores)
-                np.add.at(occupancy, cells, posteriors[emits])
-        context.occupancy = Frames(scores.new_tensor(occupancy), np.diff(splits))
-        return scores.new_tensor(totals)
+        trellises = _trellises(graphs, nn.Identity(), scores, pruning)
+        return TotalScores.apply(scores.values * pruning.acoustic_scale, scores.splits, trellises)
 
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        occupancy = context.occupancy
-        return occupancy.values * occupancy.per_frame(gradient)[:, None], None, None
+    def forward_backward(self, lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
+        return ForwardBackward.apply(scores, lattices)
+
+
+def _trellises(
+    graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
+) -> Iterator[Trellis | None]:
+    search = _BeamSearch(max(graph.num_states for graph in graphs), pruning)
+    for graph, scorer in zip(graphs, _scorers(emissions, frames), strict=True):
+        yield search.run(graph, scorer)
 
 
 def _scorers(emissions: nn.Module, frames: Frames) -> Iterator[Scorer]:

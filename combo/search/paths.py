@@ -49,3 +49,28 @@ def _trace(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray, size: i
     while targets[path[-1]] != size - 1:
         path.append(leaving[targets[path[-1]]])
     return np.array(path)
+
+
+def expected_sums(fsa: Fsa, scores: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each arc, the mean sum of ``values`` along the paths through it."""
+    forward, backward = state_scores(fsa, scores, summed=True)
+    entering = np.exp(forward[fsa.sources] + scores - forward[fsa.targets])
+    leaving = np.exp(scores + backward[fsa.targets] - backward[fsa.sources])
+    return _average(fsa.sources, fsa.targets, entering, leaving, values.astype(np.float64))
+
+
+@kernel
+def _average(
+    sources: np.ndarray,
+    targets: np.ndarray,
+    entering: np.ndarray,
+    leaving: np.ndarray,
+    values: np.ndarray,
+) -> np.ndarray:
+    """``entering`` and ``leaving`` are each arc's share of its target's and its source's paths."""
+    before, after = np.zeros(targets.max() + 1), np.zeros(targets.max() + 1)
+    for arc in range(len(values)):
+        before[targets[arc]] += entering[arc] * (before[sources[arc]] + values[arc])
+    for arc in range(len(values) - 1, -1, -1):
+        after[sources[arc]] += leaving[arc] * (after[targets[arc]] + values[arc])
+    return before[sources] + values + after[targets]

@@ -57,7 +57,7 @@ def _compose(
     histories = [[start] * int(node == 0) for node in range(len(splits) - 1)]  # LM states by node
     places = {(0, start): 0}
     firsts = np.zeros(len(splits), np.int64)  # the first new state of each node
-    old, sources, target_places, scores = [], [], [], []
+    rows, scores = [(0, 0, 0)], [0.0]  # a first entry, dropped below, tells numba the types
     for node in range(len(histories)):
         firsts[node + 1] = firsts[node] + len(histories[node])
         for place, history in enumerate(histories[node]):
@@ -69,14 +69,12 @@ def _compose(
                 if key not in places:
                     places[key] = len(histories[key[0]])
                     histories[key[0]].append(key[1])
-                old.append(arc)
-                sources.append(firsts[node] + place)
-                target_places.append(places[key])
+                rows.append((arc, firsts[node] + place, places[key]))
                 scores.append(score)
-    arcs = np.array(old)
+    table = np.array(rows)[1:]
     return (
-        arcs,
-        np.array(sources),
-        firsts[targets[arcs]] + np.array(target_places),
-        np.array(scores),
+        table[:, 0],
+        table[:, 1],
+        firsts[targets[table[:, 0]]] + table[:, 2],
+        np.array(scores)[1:],
     )

@@ -23,6 +23,10 @@ class Trellis(Fsa):
         """One arc for each frame."""
         return best_path(self, self.weighted(acoustic_scale))[:-1]
 
+    def only_best(self, acoustic_scale: float) -> "Trellis":
+        """The trellis of the best path alone."""
+        return self.subset(best_path(self, self.weighted(acoustic_scale)))
+
     def posteriors(self, acoustic_scale: float, threshold: float) -> tuple[np.ndarray, np.ndarray]:
         """The arcs that take a frame with a posterior over ``threshold``, and those posteriors."""
         _, posteriors = forward_backward(self, self.weighted(acoustic_scale))

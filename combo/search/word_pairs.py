@@ -7,32 +7,35 @@ state stands for the word before it, as far as the LM and the tree care. The bes
 import numpy as np
 
 from combo.common.jit import kernel
-from combo.common.ragged import expand, splits_of_rows
+from combo.common.ragged import expand, splits_of, splits_of_rows
 from combo.graphs.graph import FINAL, Graph, pack_arcs
 from combo.graphs.hmm import Hmm
 from combo.graphs.vocabulary import NO_WORD
+from combo.search.aligned import AlignedLattice
 from combo.search.config import Pruning
 from combo.search.lattice import Lattice, Weights
 from combo.search.paths import state_scores
 from combo.search.trellis import Trellis
 
 # A stretch of trellis within one word, or one link. ``predecessor`` is the graph state at
-# ``origin``, and ``total`` is the best score from the start of the utterance along it.
+# ``origin``, and ``total`` is the best score from the start of the utterance along it. It ends
+# with the trellis arc ``link``, which extends the stretch ``shorter`` unless it begins the word.
 _STRETCH = np.dtype(
-    [(name, np.int32) for name in ("origin", "predecessor", "word", "begins")]
+    [(name, np.int32) for name in ("origin", "predecessor", "word", "begins", "link", "shorter")]
     + [("total", np.float64)]
     + [(name, np.float32) for name in ("acoustic", "graph", "lm")]
 )
 
 
-def word_lattice(trellis: Trellis, graph: Graph, hmm: Hmm, pruning: Pruning) -> Lattice:
-    """The words of ``trellis``, which was searched on ``graph``."""
+def word_lattice(trellis: Trellis, graph: Graph, hmm: Hmm, pruning: Pruning) -> AlignedLattice:
+    """The words of ``trellis``, which was searched on ``graph``, each with its best alignment."""
     scores = trellis.weighted(pruning.acoustic_scale)
     forward, backward = state_scores(trellis, scores, summed=False)
     order = np.argsort(trellis.targets, kind="stable")
     graph_arcs, is_final = trellis.graph_arcs[order], trellis.labels[order] == FINAL
     links = np.empty(len(order), _STRETCH)
     links["origin"], links["predecessor"] = trellis.sources[order], graph.sources[graph_arcs]
+    links["link"] = order
     links["word"] = np.where(is_final, FINAL, graph.words[graph_arcs])
     links["begins"] = is_final | hmm.begins_word[graph.transitions[graph_arcs]]
     links["total"], links["acoustic"] = scores[order], trellis.acoustic_scores[order]
@@ -46,7 +49,8 @@ def word_lattice(trellis: Trellis, graph: Graph, hmm: Hmm, pruning: Pruning) -> 
     boundaries = np.flatnonzero(is_boundary)
     chosen, kept = expand(splits, boundaries)
     by_origin = np.argsort(stretches["origin"][kept], kind="stable")
-    words, targets = stretches[kept[by_origin]], boundaries[chosen[by_origin]]
+    lasts, targets = kept[by_origin], boundaries[chosen[by_origin]]
+    words = stretches[lasts]
 
     frames = np.full(trellis.num_states, trellis.frames.max(), np.int32)
     frames[trellis.sources] = trellis.frames
@@ -58,7 +62,22 @@ def word_lattice(trellis: Trellis, graph: Graph, hmm: Hmm, pruning: Pruning) -> 
         words["acoustic"],
         words["lm"],
     )
-    return lattice.pruned(Weights(1 / pruning.acoustic_scale), pruning.lattice_beam + 1e-2)
+    kept = lattice.within(Weights(1 / pruning.acoustic_scale), pruning.lattice_beam + 1e-2)
+    lattice = lattice.subset(kept)
+    steps = _trace_back(stretches, lasts[kept], splits_of(lattice.ends - lattice.starts))
+    return AlignedLattice(
+        lattice, trellis.labels[steps], graph.transitions[trellis.graph_arcs[steps]]
+    )
+
+
+@kernel
+def _trace_back(stretches: np.ndarray, lasts: np.ndarray, splits: np.ndarray) -> np.ndarray:
+    """The trellis arc of each frame of each word."""
+    steps = np.empty(splits[-1], np.int32)
+    for word, stretch in enumerate(lasts):
+        for place in range(splits[word + 1] - 1, splits[word] - 1, -1):
+            steps[place], stretch = stretches[stretch].link, stretches[stretch].shorter
+    return steps
 
 
 @kernel
@@ -86,6 +105,7 @@ def _follow_words(
                 new.total = total
                 if not link.begins:
                     new.word = new.word if link.word == NO_WORD else link.word
+                    new.link, new.shorter = link.link, earlier
                     new.acoustic += link.acoustic
                     new.graph += link.graph
                     new.lm += link.lm

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from combo.common.storage import storable
 from combo.emissions.base import Occupancy
 from combo.graphs.graph import Graph
 from combo.graphs.hmm import Hmm
@@ -15,6 +16,7 @@ from combo.search.trellis import Trellis
 _POSTERIOR_THRESHOLD = 1e-3
 
 
+@storable
 @dataclass(frozen=True)
 class Alignment:
     """Weighted entries, sorted by frame. An utterance that could not be aligned has none.

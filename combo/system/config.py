@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from combo.common.errors import require
+from combo.emissions.config import MllrConfig
 from combo.search.config import Pruning
 
 
@@ -31,8 +32,9 @@ def _first_pass() -> Pruning:
 class DecodeConfig:
     pruning: Pruning = field(default_factory=Pruning)
     first_pass: Pruning = field(default_factory=_first_pass)  # of the searches that adapt
-    adaptation_passes: int = 1  # of a speaker-adapted system, before its last search
+    adaptation_passes: int = 2  # of a speaker-adapted system, before its last search
     fmllr: FmllrConfig = field(default_factory=FmllrConfig)
+    mllr: MllrConfig = field(default_factory=MllrConfig)
 
     def __post_init__(self) -> None:
         require(self.adaptation_passes >= 1, "decode.adaptation_passes must be at least 1.")

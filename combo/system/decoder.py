@@ -1,61 +1,101 @@
 """From a dataset to word lattices, with unsupervised speaker adaptation first."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from torch import Tensor, nn
+
 from combo.common.parallel import parallel_map
+from combo.emissions.regression import transform_means
 from combo.features.dataset import Batch, Dataset
+from combo.features.frames import Frames
 from combo.graphs.graph import Graph
+from combo.graphs.vocabulary import Vocabulary
+from combo.search.aligned import AlignedLattice
 from combo.search.config import Pruning
 from combo.search.engine import Engine, search_with_retry
 from combo.search.lattice import Lattice
 from combo.search.trellis import Trellis
 from combo.search.word_pairs import word_lattice
+from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import Alignment
 from combo.system.config import DecodeConfig
 from combo.system.fmllr import adapt
+from combo.system.mllr import mllr_transforms
 from combo.system.model import AcousticModel
+
+Transcripts = Mapping[str, Sequence[str]]
 
 
 @dataclass(frozen=True)
 class Decoder:
+    """The dataset's own transcripts are never read.
+
+    Speakers are adapted to the words of a first pass, or to ``supervision``, which is another
+    recogniser's words for each utterance.
+    """
+
     model: AcousticModel
+    vocabulary: Vocabulary
     graph: Graph
     config: DecodeConfig
     engine: Engine
+    supervision: Transcripts | None = None
 
     def lattices(self, data: Dataset) -> dict[str, Lattice]:
-        """A lattice for every utterance, by id. Transcripts are never read."""
-        if self.model.unadapted is not None:
-            for _ in range(self.config.adaptation_passes):
-                data = self._adapted(data)
+        """A lattice for every utterance, by id."""
+        data, mllr = self.adapted(data), {}
+        if (tree := self.model.regression_tree) is not None:
+            alignments = self._first_pass(self.model, data)
+            mllr = mllr_transforms(self.model, tree, data, alignments, self.config.mllr)
 
         def decode(index: int) -> dict[str, Lattice]:
-            batch, pruning = data[index], self.config.pruning
-            lattices = {utterance.id: Lattice.empty() for utterance in batch.utterances}
-            for utterance, result in zip(
-                batch.utterances, self._search(batch, pruning), strict=True
-            ):
-                if result is not None:
-                    graph, trellis = result
-                    lattices[utterance.id] = word_lattice(trellis, graph, self.model.hmm, pruning)
-            return lattices
+            batch = data[index]
+            pairs = zip(batch.utterances, self.decode_batch(batch, mllr), strict=True)
+            return {utterance.id: aligned.lattice for utterance, aligned in pairs}
 
         batches = parallel_map(decode, range(len(data)), "Decoding")
         return {name: lattice for batch in batches for name, lattice in batch.items()}
 
-    def _adapted(self, data: Dataset) -> Dataset:
+    def adapted(self, data: Dataset) -> Dataset:
+        """``data`` with fMLLR transforms, if the model uses them."""
+        guide = self.model.guiding()
+        for _ in range(self.config.adaptation_passes if guide.unadapted is not None else 0):
+            data = adapt(guide, data, self._first_pass(guide, data), self.config.fmllr)
+        return data
+
+    def decode_batch(
+        self, batch: Batch, mllr: Mapping[str, Tensor] | None = None
+    ) -> Iterator[AlignedLattice]:
+        """The last pass, with each speaker's MLLR transforms if there are any."""
+        model, pruning = self.model, self.config.pruning
+        frames = model.frames(batch)
+        for speaker, places in batch.speakers() if mllr else [("", range(len(frames.lengths)))]:
+            emissions = model.emissions_for(batch)
+            if mllr and model.regression_tree is not None:
+                emissions = transform_means(model.gaussians, model.regression_tree, mllr[speaker])
+            for result in self._search(emissions, frames.select(list(places)), pruning):
+                if result is None:
+                    yield AlignedLattice.empty()
+                else:
+                    yield word_lattice(result[1], result[0], model.hmm, pruning)
+
+    def _first_pass(self, model: AcousticModel, data: Dataset) -> list[Alignment]:
+        if self.supervision is not None:
+            aligner = Aligner(model, self.vocabulary, self.engine, BEST_PATH)
+            return aligner.align(data.with_transcripts(self.supervision))
+
         def recognise(index: int) -> Alignment:
             batch, pruning = data[index], self.config.first_pass
-            return Alignment.from_search(
-                self._search(batch, pruning), batch.cepstra.splits, pruning
-            )
+            results = self._search(model.emissions_for(batch), model.frames(batch), pruning)
+            return Alignment.from_search(results, batch.cepstra.splits, pruning)
 
-        alignments = list(parallel_map(recognise, range(len(data)), "First pass"))
-        return adapt(self.model, data, alignments, self.config.fmllr)
+        return list(parallel_map(recognise, range(len(data)), "First pass"))
 
-    def _search(self, batch: Batch, pruning: Pruning) -> list[tuple[Graph, Trellis] | None]:
-        graphs = [self.graph] * len(batch.utterances)
-        emissions, frames = self.model.emissions_for(batch), self.model.frames(batch)
+    def _search(
+        self, emissions: nn.Module, frames: Frames, pruning: Pruning
+    ) -> list[tuple[Graph, Trellis] | None]:
+        graphs = [self.graph] * len(frames.lengths)
         return search_with_retry(
             self.engine, graphs, emissions, frames, pruning, allow_partial=True
         )

@@ -1,9 +1,12 @@
 """fMLLR: one affine transform of the frames for each speaker."""
 
+import functools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
+from operator import add, itemgetter
+from typing import Any
 
 import numpy as np
 import torch
@@ -54,7 +57,7 @@ def adapt(
 def _estimate(
     model: AcousticModel, data: Dataset, alignments: Sequence[Alignment], config: FmllrConfig
 ) -> dict[str, Tensor]:
-    natural = model.emissions.natural()[0].detach()
+    natural = model.gaussians.natural()[0].detach()
     lengths: Counter[str] = Counter()
     for utterance in data.utterances:
         lengths[utterance.speaker] += utterance.length
@@ -68,23 +71,26 @@ def _estimate(
         )
         alignment = alignments[index].weigh_silence(model.hmm, config.silence_weight)
         alignment = alignment.where(alignment.frames % strides[alignment.frames] == 0)
-        components, _ = model.emissions_for(batch).posteriors(
+        scorer = model.unadapted if batch.transforms is None else None
+        components, _ = (scorer or model.gaussians).posteriors(
             batch.adapt(plain).values, alignment.occupancy(data.device)
         )
-        names, firsts = zip(*[(s, speakers.index(s)) for s in dict.fromkeys(speakers)], strict=True)
-        ends = np.searchsorted(components.frames.cpu().numpy(), plain.splits[[*firsts, -1]])
-        return [
-            (name, fmllr_statistics(natural, plain.values, components.where(slice(*span))))
-            for name, *span in zip(names, ends[:-1], ends[1:], strict=True)
-        ]
+        found, rows = [], components.frames.cpu().numpy()
+        for speaker, places in batch.speakers():
+            own = slice(*np.searchsorted(rows, plain.splits[[places.start, places.stop]]))
+            found.append((speaker, fmllr_statistics(natural, plain.values, components.where(own))))
+        return found
 
-    # Batches are in the order of speakers, so each is solved as soon as all of theirs is in.
-    dimension = model.emissions.means.shape[1]
-    identity = torch.eye(dimension, dimension + 1)
-    batches = parallel_map(accumulate, range(len(data)), "fMLLR")
-    transforms = {}
-    for speaker, pairs in groupby((pair for batch in batches for pair in batch), lambda p: p[0]):
-        first, *rest = (statistics for _, statistics in pairs)
-        start = data.transforms.get(speaker, identity)
-        transforms[speaker] = solve_fmllr(sum(rest, first), start, config)
-    return transforms
+    identity = torch.eye(natural.shape[1] // 2, natural.shape[1] // 2 + 1)
+    return {
+        speaker: solve_fmllr(statistics, data.transforms.get(speaker, identity), config)
+        for speaker, statistics in sum_by_speaker(
+            parallel_map(accumulate, range(len(data)), "fMLLR")
+        )
+    }
+
+
+def sum_by_speaker(batches: Iterable[list[tuple[str, Any]]]) -> Iterator[tuple[str, Any]]:
+    """Batches are in the order of speakers, so each sum is yielded as soon as it is whole."""
+    for speaker, pairs in groupby((pair for batch in batches for pair in batch), itemgetter(0)):
+        yield speaker, functools.reduce(add, map(itemgetter(1), pairs))

@@ -5,21 +5,30 @@ from typing import Any
 import torch
 from torch import nn
 
-from combo.common.storage import storable
+from combo.common.errors import ComboError
+from combo.common.storage import arguments, storable
 from combo.emissions.gaussian import GaussianMixtures
+from combo.emissions.regression import RegressionTree
 from combo.features.dataset import Batch
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
+from combo.features.offsets import FeatureOffsets
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import Tree
 
 
 @storable
 class AcousticModel(nn.Module):
-    """A front end, HMMs, their tree, and emissions for its tied states.
+    """A front end, HMMs, their tree, and a module from frames to the scores of tied states.
 
-    After speaker-adaptive training, ``emissions`` expects transformed frames, and ``unadapted``
-    has the same components for the frames of a speaker whose transform is not yet known.
+    Frames go through the front end, the speaker's fMLLR transform, and then ``offsets``.
+
+    Args:
+        unadapted: After speaker-adaptive training, the same components for the frames of a
+            speaker whose transform is not yet known. Its presence turns fMLLR on.
+        guide: The Gaussians that ``emissions`` was trained from, or replaced. They go on
+            aligning transcripts and estimating fMLLR transforms, which needs true likelihoods.
+        regression_tree: Classes of Gaussians. Its presence turns MLLR on.
     """
 
     def __init__(
@@ -27,28 +36,48 @@ class AcousticModel(nn.Module):
         front_end: FrontEnd,
         hmm: Hmm,
         tree: Tree,
-        emissions: GaussianMixtures,
+        emissions: nn.Module,
         unadapted: GaussianMixtures | None = None,
+        guide: GaussianMixtures | None = None,
+        offsets: FeatureOffsets | None = None,
+        regression_tree: RegressionTree | None = None,
     ) -> None:
         super().__init__()
-        self.front_end, self.hmm, self.tree = front_end, hmm, tree
-        self.emissions, self.unadapted = emissions, unadapted
+        self.front_end, self.hmm, self.tree, self.emissions = front_end, hmm, tree, emissions
+        self.unadapted, self.guide = unadapted, guide
+        self.offsets, self.regression_tree = offsets, regression_tree
 
     def replace(self, **changes: Any) -> "AcousticModel":
         """A model that shares this one's other parts."""
-        names = ("front_end", "hmm", "tree", "emissions", "unadapted")
-        return AcousticModel(**{name: getattr(self, name) for name in names} | changes)
+        return AcousticModel(**arguments(self) | changes)
+
+    def guiding(self) -> "AcousticModel":
+        """The maximum-likelihood model behind this one."""
+        if self.guide is None:
+            return self.replace(regression_tree=None)
+        return AcousticModel(self.front_end, self.hmm, self.tree, self.guide, self.unadapted)
+
+    def succeeded_by(self, emissions: nn.Module) -> "AcousticModel":
+        """This model with emissions that are not its maximum-likelihood ones."""
+        return self.replace(emissions=emissions, guide=self.guiding().gaussians)
 
     @property
     def device(self) -> torch.device:
         return self.front_end.extractor.window.device
 
-    def frames(self, batch: Batch) -> Frames:
-        """The frames to score, through the speakers' transforms if the batch has them."""
-        return batch.adapt(self.front_end(batch.cepstra))
+    @property
+    def gaussians(self) -> GaussianMixtures:
+        """The emissions, for work that only Gaussians allow."""
+        if not isinstance(self.emissions, GaussianMixtures):
+            raise ComboError(f"This needs Gaussian emissions, not {type(self.emissions).__name__}.")
+        return self.emissions
 
-    def emissions_for(self, batch: Batch) -> GaussianMixtures:
-        """The emissions that suit :meth:`frames` of this batch."""
+    def frames(self, batch: Batch) -> Frames:
+        """The frames that :meth:`emissions_for` this batch score."""
+        frames = batch.adapt(self.front_end(batch.cepstra))
+        return frames if self.offsets is None else self.offsets(frames)
+
+    def emissions_for(self, batch: Batch) -> nn.Module:
         if batch.transforms is None and self.unadapted is not None:
             return self.unadapted
         return self.emissions

@@ -42,8 +42,8 @@ class LatticeReader:
         references: Mapping[str, Sequence[str]],
         lm_weights: Sequence[float],
         insertion_penalties: Sequence[float],
-    ) -> Weights:
-        """The point of the grid with the fewest errors, averaged with its neighbours.
+    ) -> tuple[Weights, float]:
+        """The point of the grid with the fewest errors, averaged with its neighbours, and that WER.
 
         On a small dev set a broad valley carries over to test better than a lucky point.
         """
@@ -60,4 +60,6 @@ class LatticeReader:
                 errors[point] += known[key]
         padded = np.pad(errors.reshape(len(rows), len(columns)), 1, mode="edge")
         windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3))
-        return grid[(windows * np.outer([1, 2, 1], [1, 2, 1])).sum(axis=(2, 3)).argmin()]
+        smoothed = (windows * np.outer([1, 2, 1], [1, 2, 1])).sum(axis=(2, 3)) / 16
+        spoken = sum(len(comparable(references[name])) for name in lattices)
+        return grid[smoothed.argmin()], round(100 * float(smoothed.min()) / max(spoken, 1), 3)

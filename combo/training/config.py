@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from combo.common.errors import require
-from combo.emissions.config import GaussianConfig
+from combo.emissions.config import EbwConfig, GaussianConfig
 from combo.search.config import Pruning
 from combo.system.config import FmllrConfig
 
@@ -83,5 +83,51 @@ class LdaConfig(TriphoneConfig):
 
 @dataclass
 class SatConfig(TriphoneConfig):
-    fmllr_updates: int = 4  # after the first estimate, one every second iteration
-    fmllr: FmllrConfig = field(default_factory=lambda: FmllrConfig(iterations=1))
+    iterations: int = 28
+    fmllr_updates: int = 7  # after the first estimate, one every second iteration
+    fmllr: FmllrConfig = field(default_factory=FmllrConfig)
+
+
+@dataclass
+class MapConfig:
+    prior_frames: float = 20.0  # that each Gaussian of the starting model counts as
+    iterations: int = 3
+
+    def __post_init__(self) -> None:
+        require(min(self.prior_frames, self.iterations) > 0, "map: both settings must be above 0.")
+
+
+def denominator_pruning() -> Pruning:
+    return Pruning(beam=12.0, lattice_beam=7.0, max_active=2000, acoustic_scale=0.1)
+
+
+def phone_graph_pruning() -> Pruning:
+    return Pruning(beam=9.0, lattice_beam=6.0, max_active=1000, acoustic_scale=0.1)
+
+
+@dataclass
+class SequenceConfig(EbwConfig):
+    """Training Gaussians by a sequence criterion."""
+
+    iterations: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.iterations > 0, "iterations must be at least 1.")
+
+
+@dataclass
+class OffsetConfig:
+    """Feature-space training: fMMI and fMPE."""
+
+    gaussians: int | None = None  # of the posteriors; null follows the hours of speech
+    iterations: int = 4
+    first_step: float = 0.2  # the share of the loss that the first step's gradient promises
+    outer_rate: float = 0.5  # of the second layer; zero keeps its averages fixed
+
+    def __post_init__(self) -> None:
+        require(
+            min(self.iterations, self.first_step) > 0 and self.outer_rate >= 0,
+            "offsets: iterations and first_step must be above 0, and outer_rate not negative.",
+        )
+        require(self.gaussians is None or self.gaussians > 0, "offsets.gaussians must be above 0.")

@@ -8,7 +8,8 @@ import torch
 
 from combo.common.parallel import parallel_sum
 from combo.common.ragged import splits_of
-from combo.emissions.gaussian import GaussianMixtures, GaussianStatistics
+from combo.emissions.gaussian import GaussianMixtures
+from combo.emissions.statistics import GaussianStatistics
 from combo.features.dataset import Dataset, Utterance
 from combo.features.front_end import FrontEnd
 from combo.graphs.hmm import OUTSIDE, Hmm

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from combo.common.errors import require
 from combo.common.parallel import parallel_map, parallel_sum
-from combo.emissions.gaussian import GaussianMixtures, GaussianStatistics
+from combo.emissions.gaussian import GaussianMixtures
+from combo.emissions.statistics import GaussianStatistics
 from combo.features.front_end import FrontEnd
 from combo.features.layers import Projection
 from combo.features.row_update import TransformStatistics, weighted_scatter
@@ -58,7 +59,7 @@ def estimate_lda(fit: Fit, front_end: FrontEnd, dimension: int) -> Projection:
 @torch.no_grad()
 def update_stc(fit: Fit) -> Fit:
     """Rotate the front end's last projection, and the means, to suit diagonal covariances."""
-    data, model, emissions = fit.data, fit.model, fit.model.emissions
+    data, model, emissions = fit.data, fit.model, fit.model.gaussians
     precisions = (-emissions.log_variances).exp()
     stride = math.ceil(data.num_frames / _STC_FRAMES)
 

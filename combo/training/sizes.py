@@ -15,3 +15,8 @@ def tied_model(config: TriphoneConfig, hours: float, share: float = 1.0) -> tupl
     states = min(870 * hours**0.5, 7000) * share**0.5
     gaussians = config.gaussians or round(min(4670 * hours**0.7, 150_000) * share)
     return config.states or min(round(states), gaussians), gaussians
+
+
+def offset_gaussians(hours: float) -> int:
+    """Of feature-space training. The papers use 1,024 for hundreds of hours."""
+    return max(2, min(round(100 * hours**0.6), 1024))

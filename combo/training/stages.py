@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from combo.common.parallel import parallel_sum
-from combo.emissions.gaussian import GaussianMixtures, GaussianStatistics
+from combo.emissions.statistics import GaussianStatistics
 from combo.features.layers import Deltas, Splice
 from combo.graphs.config import HmmConfig
 from combo.graphs.hmm import Hmm
@@ -61,13 +61,14 @@ def train_sat(
     fit = update_fmllr(trainer.align(previous, trainer.data, best_path=True))
     fit = retie(trainer, fit, previous.front_end, states, tree)
     fit = trainer.run_em(fit, config, gaussians, update_fmllr, config.fmllr_updates)
-    return fit.model.replace(unadapted=_unadapted_twin(trainer, fit))
+    unadapted = fit.model.gaussians.update(unadapted_statistics(fit), trainer.config.gaussians)
+    return fit.model.replace(unadapted=unadapted)
 
 
 @torch.no_grad()
-def _unadapted_twin(trainer: Trainer, fit: Fit) -> GaussianMixtures:
-    """The same components estimated on untransformed frames, by single-pass retraining."""
-    emissions = fit.model.emissions
+def unadapted_statistics(fit: Fit) -> GaussianStatistics:
+    """Each component's share of the transformed frames, applied to the untransformed ones."""
+    emissions = fit.model.gaussians
 
     def add(statistics: GaussianStatistics, index: int) -> None:
         batch = fit.data[index]
@@ -75,5 +76,4 @@ def _unadapted_twin(trainer: Trainer, fit: Fit) -> GaussianMixtures:
         occupancy = fit.alignments[index].occupancy(fit.data.device)
         statistics.add(plain.values, emissions.posteriors(batch.adapt(plain).values, occupancy)[0])
 
-    statistics = parallel_sum(add, emissions.new_statistics, range(len(fit.data)), "Statistics")
-    return emissions.update(statistics, trainer.config.gaussians)
+    return parallel_sum(add, emissions.new_statistics, range(len(fit.data)), "Statistics")

@@ -7,16 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from combo.common.errors import require
-from combo.common.parallel import parallel_map, parallel_sum
+from combo.common.parallel import parallel_sum
 from combo.common.progress import track
-from combo.emissions.gaussian import GaussianStatistics
 from combo.emissions.mixing import mix_up
+from combo.emissions.statistics import GaussianStatistics
 from combo.features.dataset import Dataset
 from combo.features.front_end import FrontEnd
-from combo.graphs.compiler import GraphCompiler
 from combo.graphs.vocabulary import Vocabulary
-from combo.search.engine import Engine, search_with_retry
+from combo.search.engine import Engine
+from combo.system.aligner import Aligner
 from combo.system.alignment import Alignment
+from combo.system.config import FmllrConfig
 from combo.system.model import AcousticModel
 from combo.training.config import Schedule, TrainingConfig
 
@@ -34,7 +35,7 @@ class Fit:
     alignments: Sequence[Alignment]
 
     def statistics(self) -> GaussianStatistics:
-        emissions = self.model.emissions
+        emissions = self.model.gaussians
 
         def add(statistics: GaussianStatistics, index: int) -> None:
             frames = self.model.frames(self.data[index]).values
@@ -76,18 +77,13 @@ class Trainer:
 
     def align(self, model: AcousticModel, data: Dataset, best_path: bool = False) -> Fit:
         """Align the transcripts: by the configured algorithm, or else to their best paths."""
-        compiler = GraphCompiler(self.vocabulary, model.hmm, model.tree)
-        pruning = self.config.pruning(best_path)
+        aligner = Aligner(model, self.vocabulary, self.engine, self.config.pruning(best_path))
+        return Fit(model, data, require_aligned(aligner.align(data)))
 
-        def align_batch(index: int) -> Alignment:
-            batch = data[index]
-            graphs = compiler.training_graphs([utterance.words for utterance in batch.utterances])
-            emissions, frames = model.emissions_for(batch), model.frames(batch)
-            results = search_with_retry(self.engine, graphs, emissions, frames, pruning)
-            return Alignment.from_search(results, frames.splits, pruning)
-
-        alignments = list(parallel_map(align_batch, range(len(data)), "Aligning"))
-        return Fit(model, data, require_aligned(alignments))
+    def adapted(self, model: AcousticModel) -> Dataset:
+        """The training data, with fMLLR transforms if ``model`` uses them."""
+        aligner = Aligner(model.guiding(), self.vocabulary, self.engine, self.config.pruning())
+        return aligner.adapted(self.data, FmllrConfig())
 
     def run_em(
         self,
@@ -102,7 +98,7 @@ class Trainer:
         ``transform`` re-estimates the features before each of the first even iterations.
         """
         random = np.random.default_rng(self.seed)
-        start = len(fit.model.emissions.means)
+        start = len(fit.model.gaussians.means)
         growing = int(_GROWING_SHARE * schedule.iterations)
         for iteration in track(range(schedule.iterations), "Iterations", schedule.iterations):
             if iteration and iteration % schedule.realign_every == 0:
@@ -110,7 +106,7 @@ class Trainer:
             if transform and iteration in range(2, 2 * transform_updates + 1, 2):
                 fit = transform(fit)
             statistics = fit.statistics()
-            emissions = fit.model.emissions.update(statistics, self.config.gaussians)
+            emissions = fit.model.gaussians.update(statistics, self.config.gaussians)
             if iteration < growing:
                 size = start + (gaussians - start) * (iteration + 1) // growing
                 emissions = mix_up(

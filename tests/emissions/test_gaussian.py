@@ -8,8 +8,9 @@ from scipy.stats import multivariate_normal
 
 from combo.emissions.base import Occupancy
 from combo.emissions.config import GaussianConfig
-from combo.emissions.gaussian import GaussianMixtures, GaussianStatistics
+from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.mixing import mix_up
+from combo.emissions.statistics import GaussianStatistics
 from tests.tiny import hard_occupancy, mixtures
 
 SIZES = [1, 2, 3, 4, 5, 9, 16, 21]

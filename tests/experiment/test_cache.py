@@ -14,7 +14,7 @@ EVALUATION = {"sat-graph", "sat-dev-lattices", "sat-test-lattices", "sat-weights
 
 
 def test_a_failed_stage_leaves_nothing_and_a_damaged_one_is_redone(tmp_path, caplog):
-    cache = Cache(tmp_path)
+    cache = Cache(tmp_path, lambda *_: None, "cpu")
     with pytest.raises(ZeroDivisionError):
         cache.value("stage", 1, lambda: 1 / 0)
     assert not [path for path in tmp_path.iterdir() if path.is_dir()]

@@ -34,7 +34,7 @@ def test_tuning_finds_the_weights_that_make_every_utterance_right(random):
 
     lattices = {"low": rivals(13.5), "high": rivals(10.5), "insertion": rivals(18.0, "pause")}
     references = {"low": ["A"], "high": ["eh"], "insertion": []}
-    weights = LatticeReader(vocabulary, 0.01).tune(
+    weights, _ = LatticeReader(vocabulary, 0.01).tune(
         lattices, references, range(5, 20), [-1, 0, 1, 2]
     )
     assert weights == Weights(12, 2)

@@ -1,0 +1,159 @@
+"""From a trained model to a tuned, scored and saved system."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from combo.common.storage import fingerprint
+from combo.corpus.arpa import read_arpa
+from combo.corpus.loading import Corpus
+from combo.experiment.cache import Cache, Stage
+from combo.experiment.config import ExperimentConfig
+from combo.experiment.results import record, references, score_split
+from combo.features.dataset import Dataset
+from combo.graphs.compiler import GraphCompiler
+from combo.graphs.grammar import Grammar
+from combo.graphs.graph import Graph
+from combo.graphs.vocabulary import Vocabulary
+from combo.search.engine import Engine
+from combo.search.lattice import Lattice, Weights
+from combo.search.rescoring import rescore
+from combo.system.decoder import Decoder
+from combo.system.model import AcousticModel
+from combo.system.reading import LatticeReader
+from combo.system.system import System
+from combo.training.validation import DevLattices
+
+log = logging.getLogger(__name__)
+
+
+def read_grammar(path: str | None, vocabulary: Vocabulary, encoding: str | None) -> Grammar | None:
+    """The ARPA model at ``path``, if there is a path."""
+    if path is None:
+        return None
+    model = read_arpa(Path(path).expanduser(), vocabulary.real_words, encoding)
+    return Grammar.build(model, vocabulary)
+
+
+class Evaluator:
+    def __init__(
+        self,
+        config: ExperimentConfig,
+        out: Path,
+        corpus: Corpus,
+        vocabulary: Vocabulary,
+        features: Mapping[str, Stage[Dataset]],
+        cache: Cache,
+        engine: Engine,
+    ) -> None:
+        self.config, self.out, self.corpus, self.vocabulary = config, out, corpus, vocabulary
+        self.features, self.cache, self.engine = features, cache, engine
+        self.grammar = Grammar.build(corpus.language_model, vocabulary, config.decode_unknown)
+        spoken = [vocabulary.encode(each.words) for each in features["train"].value.utterances]
+        self.weak_lm = self.grammar.weakened(spoken)
+        self.rescoring_lm = read_grammar(config.rescore_lm, vocabulary, config.corpus.encoding)
+        self.systems: dict[str, dict[str, Any]] = {}  # the figures of this run
+
+    def evaluate(self, name: str, model: AcousticModel) -> System:
+        config, folder, graph = self.config, self.out / "systems" / name, self._graph(name, model)
+        decoded = {split: self._lattices(name, model, graph, split) for split in ("dev", "test")}
+        weights = self.cache.value(
+            f"{name}-weights",
+            (decoded["dev"].key, references(self.corpus.dev), config.tuning),
+            lambda: self._tune(model, decoded["dev"].value)[0],
+        ).value
+        system = System(
+            model,
+            self.vocabulary,
+            graph.value,
+            self.weak_lm,
+            config.decode,
+            weights,
+            self.rescoring_lm,
+        )
+        system.save(folder)
+
+        figures = self.systems[name] = {}
+        for split, lattices in decoded.items():
+            reader, cuts = self._reader(model), getattr(self.corpus, split)
+            best = {key: reader.hypothesis(each, weights) for key, each in lattices.value.items()}
+            figures[split] = score_split(folder, split, cuts, best, lattices.cost)
+            log.info("%s on %s: %.2f%% WER", name, split, figures[split]["wer"])
+        description = {
+            "corpus": config.corpus.name,
+            "synthetic_speech": self.corpus.synthetic,
+            "engine": self.engine.name,
+            "states": model.tree.num_states,
+            "gaussians": len(model.gaussians.means),
+            "graph_states": graph.value.num_states,
+            "graph_arcs": len(graph.value.arcs),
+            **asdict(weights),
+        }
+        record(self.out, systems={name: figures}, models={name: description})
+        return system
+
+    def choose(
+        self, name: str, base: AcousticModel, models: Sequence[AcousticModel]
+    ) -> AcousticModel:
+        """The one of ``models`` that rescores ``base``'s dev lattices best; the first, on a tie."""
+        dev, graph = self.features["dev"], self._graph(name, base)
+        lattices = self.cache.value(
+            f"{name}-dev-alignments",
+            self._decoding_inputs(base, graph, dev),
+            lambda: DevLattices.make(self._decoder(base, graph), dev.value),
+        )
+
+        def error_rates() -> list[float]:
+            return [
+                self._tune(each, lattices.value.rescored(each, dev.value))[1] for each in models
+            ]
+
+        inputs = (lattices.key, models, references(self.corpus.dev), self.config.tuning)
+        rates = self.cache.value(f"{name}-choice", inputs, error_rates).value
+        best = rates.index(min(rates))
+        log.info("%s on dev, by iteration: %s. Keeping %d.", name, " ".join(map(str, rates)), best)
+        record(self.out, iterations={name: {"dev_wer": rates, "chosen": best}})
+        return models[best]
+
+    def _reader(self, model: AcousticModel) -> LatticeReader:
+        return LatticeReader(self.vocabulary, model.front_end.extractor.frame_shift)
+
+    def _tune(self, model: AcousticModel, lattices: Mapping[str, Lattice]) -> tuple[Weights, float]:
+        grid = asdict(self.config.tuning)
+        return self._reader(model).tune(lattices, references(self.corpus.dev), **grid)
+
+    def _graph(self, name: str, model: AcousticModel) -> Stage[Graph]:
+        compiler = GraphCompiler(self.vocabulary, model.hmm, model.tree)
+        return self.cache.value(
+            f"{name}-graph", (compiler, self.grammar), lambda: compiler.decoding_graph(self.grammar)
+        )
+
+    def _decoder(self, model: AcousticModel, graph: Stage[Graph]) -> Decoder:
+        return Decoder(model, self.vocabulary, graph.value, self.config.decode, self.engine)
+
+    def _decoding_inputs(
+        self, model: AcousticModel, graph: Stage[Graph], data: Stage[Dataset]
+    ) -> list[Any]:
+        settings = self.config.decode
+        inputs = [model, graph.key, data.key, self.engine.name, settings.pruning]
+        if model.unadapted is not None:
+            inputs += [settings.first_pass, settings.adaptation_passes, settings.fmllr]
+        if model.regression_tree is not None:
+            inputs += [settings.first_pass, settings.mllr]
+        return inputs
+
+    def _lattices(
+        self, name: str, model: AcousticModel, graph: Stage[Graph], split: str
+    ) -> Stage[dict[str, Lattice]]:
+        data = self.features[split]
+        stage = self.cache.value(
+            f"{name}-{split}-lattices",
+            self._decoding_inputs(model, graph, data),
+            lambda: self._decoder(model, graph).lattices(data.value),
+        )
+        if (lm := self.rescoring_lm) is None:
+            return stage
+        rescored = {key: rescore(lattice, lm) for key, lattice in stage.value.items()}
+        return Stage(rescored, fingerprint(stage.key, lm), stage.cost)

@@ -1,0 +1,204 @@
+"""What a sequence criterion compares for one batch: the reference, and its competitors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from combo.common.storage import storable
+from combo.emissions.base import Occupancy
+from combo.features.dataset import Batch
+from combo.features.frames import Frames
+from combo.graphs.compiler import GraphCompiler
+from combo.graphs.grammar import Grammar
+from combo.graphs.graph import Graph
+from combo.graphs.hmm import OUTSIDE, Hmm
+from combo.graphs.phone_lm import phone_bigram
+from combo.graphs.vocabulary import POSITIONS, SILENCE
+from combo.search.aligned import AlignedLattice, LatticeBatch
+from combo.search.config import Pruning
+from combo.search.paths import best_path
+from combo.search.rescoring import rescore
+from combo.search.word_pairs import word_lattice
+from combo.system.aligner import Aligner
+from combo.system.alignment import Alignment
+from combo.system.config import DecodeConfig
+from combo.system.decoder import Decoder
+
+
+@storable
+@dataclass(frozen=True)
+class LatticeSupervision:
+    """Denominator lattices that hold the reference path. Per-arc values run through them all."""
+
+    reference: Alignment
+    masked: int  # utterances that do not align, and have no lattice here
+    lattices: LatticeBatch
+    on_reference: np.ndarray  # bool
+    frame_errors: np.ndarray  # frames in another phone than the reference's, pauses aside
+    accuracies: np.ndarray  # in phones, approximately
+
+    def scores(self, emissions: nn.Module, frames: Frames) -> Tensor:
+        """The emission scores that the criterion depends on."""
+        return self.lattices.cell_scores(emissions, frames.values)
+
+    def occupancy(self, weights: Tensor, threshold: float) -> Occupancy:
+        """Weights in the shape of :meth:`scores` as a sparse matrix, without the smallest."""
+        cells = Occupancy(*self.lattices.cells(weights.device), weights)
+        return cells.where(weights.abs() > threshold)
+
+
+@storable
+@dataclass(frozen=True)
+class GraphSupervision:
+    """The graph of each transcript, scored by the phone LM whose graph holds the competitors."""
+
+    reference: Alignment
+    masked: int
+    numerators: list[Graph]
+    lengths: np.ndarray
+
+    def scores(self, emissions: nn.Module, frames: Frames) -> Tensor:
+        return emissions(frames.values)
+
+    def occupancy(self, weights: Tensor, threshold: float) -> Occupancy:
+        frames, states = (weights.abs() > threshold).nonzero().unbind(1)
+        return Occupancy(frames, states, weights[frames, states])
+
+
+Supervision = LatticeSupervision | GraphSupervision
+
+
+@dataclass(frozen=True)
+class LatticeMaker:
+    aligner: Aligner
+    weak_lm: Grammar
+    pruning: Pruning
+
+    @cached_property
+    def decoder(self) -> Decoder:
+        model, vocabulary = self.aligner.model, self.aligner.vocabulary
+        graph = GraphCompiler(vocabulary, model.hmm, model.tree).decoding_graph(self.weak_lm)
+        return Decoder(model, vocabulary, graph, DecodeConfig(self.pruning), self.aligner.engine)
+
+    @torch.no_grad()
+    def __call__(self, batch: Batch) -> LatticeSupervision:
+        hmm, splits, alignments = (
+            self.aligner.model.hmm,
+            batch.cepstra.splits,
+            self.aligner.search(batch),
+        )
+        lattices, firsts, columns = [], [], [np.zeros((3, 0), np.float32)]
+        for alignment, rivals, first in zip(
+            alignments, self.decoder.decode_batch(batch), splits[:-1], strict=True
+        ):
+            if alignment is None:
+                continue
+            graph, trellis = alignment
+            reference = word_lattice(
+                trellis.only_best(self.aligner.pruning.acoustic_scale),
+                graph,
+                hmm,
+                self.aligner.pruning,
+            )
+            reference = replace(reference, lattice=rescore(reference.lattice, self.weak_lm))
+            lattice, path = with_reference(rivals, reference)
+            on_reference = np.isin(np.arange(len(lattice.lattice.arcs)), path)
+            errors, accuracies = compare_phones(lattice, reference.transitions, hmm)
+            lattices.append(lattice)
+            firsts.append(first)
+            columns.append(np.array([on_reference, errors, accuracies], np.float32))
+        on_reference, errors, accuracies = np.concatenate(columns, axis=1)
+        return LatticeSupervision(
+            Alignment.from_search(alignments, splits, self.aligner.pruning),
+            len(alignments) - len(lattices),
+            LatticeBatch.of(lattices, firsts),
+            on_reference > 0,
+            errors,
+            accuracies,
+        )
+
+
+def with_reference(
+    rivals: AlignedLattice, reference: AlignedLattice
+) -> tuple[AlignedLattice, np.ndarray]:
+    """A lattice that holds the reference path once, and the arcs of that path."""
+    lattice, words = rivals.lattice, reference.lattice
+    wrong = rivals.states != reference.states[rivals.frames]
+    wrong |= rivals.transitions != reference.transitions[rivals.frames]
+    word = np.searchsorted(words.starts, lattice.starts).clip(max=len(words.starts) - 1)
+    matches = np.bincount(rivals.arcs, wrong, len(word)) == 0
+    for ours, theirs in [
+        (lattice.labels, words.labels),
+        (lattice.starts, words.starts),
+        (lattice.ends, words.ends),
+    ]:
+        matches &= ours == theirs[word]
+    path = best_path(lattice, matches - 1.0)
+    if matches[path].all():
+        return rivals, path
+    if not len(rivals.states):
+        return reference, np.arange(len(words.arcs))
+    return rivals.beside(reference)
+
+
+def compare_phones(
+    aligned: AlignedLattice, reference: np.ndarray, hmm: Hmm
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each arc's frame errors and phone accuracy, against the reference's transitions.
+
+    The accuracy is that of Povey and Woodland, "Minimum phone error and I-smoothing for improved
+    discriminative training": a phone that covers a share ``e`` of a reference phone scores
+    ``2e - 1`` if it is the same and ``e - 1`` if not, whichever reference phone suits it best.
+    A pause scores nothing.
+    """
+    table, num_arcs = hmm.transitions, len(aligned.lattice.arcs)
+    phones, truth = table.phone[aligned.transitions], table.phone[reference][aligned.frames]
+    counts = phones != SILENCE
+    same = phones // POSITIONS == truth // POSITIONS
+    errors = np.bincount(aligned.arcs, counts & ~same, num_arcs)
+
+    enters, truth_enters = (
+        table.source[aligned.transitions] == OUTSIDE,
+        table.source[reference] == OUTSIDE,
+    )
+    segments = truth_enters.cumsum() - 1
+    overlaps = np.flatnonzero(enters | truth_enters[aligned.frames])  # the first step of each
+    shares = (
+        np.diff(overlaps, append=len(phones))
+        / np.bincount(segments)[segments[aligned.frames[overlaps]]]
+    )
+    scores = np.maximum.reduceat(
+        shares * (1 + same[overlaps]) - 1, np.flatnonzero(enters[overlaps])
+    )
+    return errors, np.bincount(aligned.arcs[enters], scores * counts[enters], num_arcs)
+
+
+@dataclass(frozen=True)
+class GraphMaker:
+    aligner: Aligner
+    weak_lm: Grammar
+
+    @cached_property
+    def _compiler(self) -> GraphCompiler:
+        return GraphCompiler(
+            self.aligner.vocabulary, self.aligner.model.hmm, self.aligner.model.tree
+        )
+
+    @cached_property
+    def _bigram(self) -> np.ndarray:
+        return phone_bigram(self.weak_lm, self.aligner.vocabulary, self.aligner.model.hmm)
+
+    def denominator(self) -> Graph:
+        return self._compiler.phone_graph(self._bigram)
+
+    @torch.no_grad()
+    def __call__(self, batch: Batch) -> GraphSupervision:
+        alignments, frames = self.aligner.search(batch), batch.cepstra
+        graphs = self._compiler.training_graphs(
+            [each.words for each in batch.utterances], self._bigram
+        )
+        reference = Alignment.from_search(alignments, frames.splits, self.aligner.pruning)
+        return GraphSupervision(reference, alignments.count(None), graphs, frames.lengths)
