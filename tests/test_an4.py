@@ -70,3 +70,27 @@ def test_the_engines_give_the_same_total_scores_and_gradients(k2, trained, cuts,
 
     for ours, theirs in zip(*map(totals_and_gradients, (NativeEngine(), K2Engine())), strict=True):
         torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("loss_class", ["MMILoss", "MPELoss"])
+def test_fine_tuning_lowers_the_loss_and_the_result_transcribes(
+    trained, corpora, cuts, tmp_path, engine, device, loss_class
+):
+    system = combo.load(trained("native") / "systems" / "lda", device, engine.name)
+    batches = system.batches(load_split(CorpusConfig("an4", str(corpora / "an4")), "dev", []))
+    loss = getattr(combo, loss_class)(system)
+    optimiser = torch.optim.Adam(system.parameters(), lr=1e-4)
+    before = sum(loss(batch).item() for batch in batches)
+    for batch in batches:
+        optimiser.zero_grad()
+        loss(batch).backward()
+        optimiser.step()
+    after = sum(loss(batch).item() for batch in batches)
+    assert after < 0.999 * before
+
+    system.save(tmp_path)
+    tuned = combo.load(tmp_path)
+    assert torch.equal(tuned.emissions.means.cpu(), system.emissions.means.cpu())
+    assert (
+        tuned.transcribe(cuts[3].recording.sources[0].source).text == cuts[3].supervisions[0].text
+    )

@@ -1,7 +1,12 @@
 """Ragged arrays as flat values and row splits: row ``i`` is ``splits[i]:splits[i + 1]``."""
 
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import ArrayLike
+
+Item = TypeVar("Item")
 
 
 def splits_of(sizes: ArrayLike) -> np.ndarray:
@@ -24,3 +29,16 @@ def expand(splits: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray
     sizes = splits[rows + 1] - splits[rows]
     chosen = np.repeat(np.arange(len(rows)), sizes)
     return chosen, np.arange(len(chosen)) + (splits[rows] - splits_of(sizes)[:-1])[chosen]
+
+
+def pack(items: Iterable[Item], size: Callable[[Item], float], limit: float) -> list[list[Item]]:
+    """Consecutive runs whose sizes add up to at most ``limit``, or that hold one item."""
+    runs: list[list[Item]] = []
+    filled = 0.0
+    for item in items:
+        if not runs or filled + size(item) > limit:
+            runs.append([])
+            filled = 0.0
+        runs[-1].append(item)
+        filled += size(item)
+    return runs

@@ -1,11 +1,11 @@
 """Cepstra cached on disk, and streamed in batches."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from combo.common import storage
 from combo.common.errors import require
 from combo.common.parallel import parallel_map
-from combo.common.ragged import splits_of
+from combo.common.ragged import pack, splits_of
 from combo.corpus.audio import read_audio, speaker_of
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
@@ -23,8 +23,6 @@ from combo.features.normalisation import estimate_normalisation, normalise, utte
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
-
-Item = TypeVar("Item")
 
 BATCH_FRAMES = 20_000
 _EXTRACTION_SECONDS = 100.0
@@ -54,19 +52,6 @@ class Batch:
         return frames if self.transforms is None else transform_utterances(frames, self.transforms)
 
 
-def _pack(items: Iterable[Item], size: Callable[[Item], float], limit: float) -> list[list[Item]]:
-    """Consecutive runs whose sizes add up to at most ``limit``, or that hold one item."""
-    runs: list[list[Item]] = []
-    filled = 0.0
-    for item in items:
-        if not runs or filled + size(item) > limit:
-            runs.append([])
-            filled = 0.0
-        runs[-1].append(item)
-        filled += size(item)
-    return runs
-
-
 def write_archive(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd) -> None:
     """Extract the cepstra of ``cuts`` into ``folder``, with their normalisation."""
     require(cuts, "There are no utterances to extract features from.")
@@ -86,9 +71,7 @@ def write_archive(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd) -> N
     lengths, moments = [], []
     alike = [list(group) for _, group in groupby(cuts, warp_of)]
     runs = [
-        run
-        for group in alike
-        for run in _pack(group, lambda cut: cut.duration, _EXTRACTION_SECONDS)
+        run for group in alike for run in pack(group, lambda cut: cut.duration, _EXTRACTION_SECONDS)
     ]
     with (folder / "cepstra.f32").open("wb") as file:
         for values, run_lengths, run_moments in parallel_map(extract, runs, "Features"):
@@ -146,7 +129,7 @@ class Dataset:
     @cached_property
     def groups(self) -> list[list[Utterance]]:
         """The utterances of each batch."""
-        return _pack(self.utterances, lambda utterance: utterance.length, self.batch_frames)
+        return pack(self.utterances, lambda utterance: utterance.length, self.batch_frames)
 
     def __len__(self) -> int:
         return len(self.groups)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.ragged import expand, rows_of, splits_of
+from combo.common.ragged import expand, pack, rows_of, splits_of
 
 
 @dataclass(frozen=True)
@@ -32,17 +32,19 @@ class Frames:
         values = self.values.index_select(0, torch.from_numpy(index).to(self.values.device))
         return Frames(values, self.lengths[utterances])
 
-    def neighbours(self, context: int) -> Tensor:
-        """The index of each frame and of ``context`` frames on either side: (frames, width).
+    def pieces(self, limit: int) -> list["Frames"]:
+        """Runs of whole utterances, each of at most ``limit`` frames or of one utterance."""
+        runs = pack(self.lengths.tolist(), float, limit)
+        parts = self.values.split([sum(run) for run in runs])
+        return [Frames(part, np.array(run)) for part, run in zip(parts, runs, strict=True)]
+
+    def windows(self, context: int) -> Tensor:
+        """Each frame and ``context`` neighbours on either side: (frames, width, dimension).
 
         An utterance's first and last frames stand in for those beyond its ends.
         """
         first = np.repeat(self.splits[:-1], self.lengths)[:, None]
         last = np.repeat(self.splits[1:] - 1, self.lengths)[:, None]
         index = np.arange(len(first))[:, None] + np.arange(-context, context + 1)
-        return torch.from_numpy(index.clip(first, last)).to(self.values.device)
-
-    def windows(self, context: int) -> Tensor:
-        """Each frame with its :meth:`neighbours`: (frames, width, dimension)."""
-        index = self.neighbours(context)
-        return self.values.index_select(0, index.flatten()).view(*index.shape, self.values.shape[1])
+        flat = torch.from_numpy(index.clip(first, last).ravel()).to(self.values.device)
+        return self.values.index_select(0, flat).view(*index.shape, self.values.shape[1])

@@ -6,15 +6,28 @@ mean, go through a projection in two layers. The first makes a few candidate off
 and the second spreads each over the frames around it.
 """
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common.ragged import rows_of
 from combo.common.storage import storable
 from combo.features.frames import Frames
 
 _KEPT = 2  # posteriors that are not taken as zero
 _POSTERIOR_SCALE = 5.0  # of a posterior, against the distances beside it
+_CPU_FRAMES = 3000
 _SPANS = [(0, 0), (1, 1), (2, 3), (4, 5), (6, 8)]  # that the second layer starts by averaging
+
+
+class Expansion(NamedTuple):
+    """The blocks of the high-dimensional features that are not zero, Gaussian by Gaussian."""
+
+    rows: Tensor  # (blocks,): the frame of each
+    values: Tensor  # (blocks, dimension + 1)
+    sizes: list[int]  # the blocks of each Gaussian
 
 
 @storable
@@ -37,52 +50,66 @@ class FeatureOffsets(nn.Module):
         self.register_buffer("means", means.detach())
         self.register_buffer("log_variances", log_variances.detach())
         self.register_buffer("log_weights", log_weights.detach())
-        self.inner = nn.Parameter(
-            inner.detach()
-        )  # (gaussians * (dimension + 1), spans * dimension)
-        self.outer = nn.Parameter(outer.detach())  # (spans, frames of context, dimension)
+        self.inner = nn.Parameter(inner.detach())  # (gaussians, dimension + 1, spans * dimension)
+        self.outer = nn.Parameter(outer.detach())  # (frames of context, spans)
 
     @staticmethod
     def untrained(means: Tensor, log_variances: Tensor, log_weights: Tensor) -> "FeatureOffsets":
         count, dimension = means.shape
         spans = sorted({*_SPANS, *((-last, -first) for first, last in _SPANS)})
         context = spans[-1][1]
-        outer = means.new_zeros(len(spans), 2 * context + 1, dimension)
+        outer = means.new_zeros(2 * context + 1, len(spans))
         for span, (first, last) in enumerate(spans):
-            outer[span, context + first : context + last + 1] = 1 / (last - first + 1)
-        # The inner layer then works in units of a Gaussian's typical standard deviation.
-        outer *= (log_weights.exp() @ log_variances / 2).exp()
-        inner = means.new_zeros(count * (dimension + 1), len(spans) * dimension)
+            outer[context + first : context + last + 1, span] = 1 / (last - first + 1)
+        inner = means.new_zeros(count, dimension + 1, len(spans) * dimension)
         return FeatureOffsets(means, log_variances, log_weights, inner, outer)
 
     def with_layers(self, inner: Tensor, outer: Tensor) -> "FeatureOffsets":
         return FeatureOffsets(self.means, self.log_variances, self.log_weights, inner, outer)
 
     def forward(self, frames: Frames) -> Frames:
-        rows, values = self.expand(frames.values)
-        return frames.with_values(
-            frames.values + project(frames, rows, values, self.inner, self.outer)
-        )
+        offsets = [self.project(*piece, self.inner, self.outer) for piece in self.expanded(frames)]
+        return frames.with_values(frames.values + torch.cat(offsets))
 
-    def expand(self, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """The high-dimensional features as the places and values of those that are not zero."""
+    def expanded(self, frames: Frames) -> list[tuple[Frames, Expansion]]:
+        """Pieces of ``frames`` with their expansions. A CPU is far faster on small ones."""
+        pieces = frames.pieces(_CPU_FRAMES) if frames.values.device.type == "cpu" else [frames]
+        return [(piece, self._expand(piece.values)) for piece in pieces]
+
+    def _expand(self, frames: Tensor) -> Expansion:
         precisions = (-self.log_variances).exp()
         spread = (self.log_variances + self.means.square() * precisions).sum(1)
         table = torch.cat([self.means * precisions, -precisions / 2], dim=1)
         powers = torch.cat([frames, frames.square()], dim=1)
         scores = torch.addmm(self.log_weights - spread / 2, powers, table.T)
         scores, chosen = scores.topk(min(_KEPT, len(table)))
-        distances = (frames[:, None] - self.means[chosen]) * precisions.sqrt()[chosen]
+        gaussians, order = chosen.flatten().sort(stable=True)
+        rows = order.div(chosen.shape[1], rounding_mode="floor")
+        distances = (frames[rows] - self.means[gaussians]) * precisions.sqrt()[gaussians]
         values = nn.functional.pad(distances, (1, 0), value=_POSTERIOR_SCALE)
-        places = torch.arange(values.shape[2], device=frames.device)
-        rows = chosen[:, :, None] * len(places) + places
-        return rows.flatten(1), (values * scores.softmax(1)[:, :, None]).flatten(1)
+        values = values * scores.softmax(1).flatten()[order, None]
+        return Expansion(rows, values, gaussians.bincount(minlength=len(table)).tolist())
 
-
-def project(frames: Frames, rows: Tensor, values: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
-    """The offsets of ``frames``, from :meth:`FeatureOffsets.expand` and the two layers."""
-    spans, width, dimension = outer.shape
-    candidates = nn.functional.embedding_bag(rows, inner, mode="sum", per_sample_weights=values)
-    sent = torch.einsum("tsd,swd->twd", candidates.view(-1, spans, dimension), outer)
-    places = frames.neighbours(width // 2) * width + torch.arange(width, device=rows.device)
-    return nn.functional.embedding_bag(places, sent.reshape(-1, dimension), mode="sum")
+    def project(self, frames: Frames, expansion: Expansion, inner: Tensor, outer: Tensor) -> Tensor:
+        """The offsets of ``frames`` under these two layers."""
+        dimension, (width, spans) = frames.values.shape[1], outer.shape
+        # Utterances lie with gaps between them, so that none hears its neighbour.
+        context, utterances = width // 2, rows_of(frames.splits)
+        places = torch.from_numpy(np.arange(len(utterances)) + context * utterances).to(
+            inner.device
+        )
+        length = len(places) + context * len(frames.lengths)
+        blocks = zip(expansion.values.split(expansion.sizes), inner.unbind(), strict=True)
+        products = torch.cat([values @ matrix for values, matrix in blocks])
+        candidates = inner.new_zeros(length + 2 * context, spans * dimension)
+        candidates.index_add_(0, places[expansion.rows] + context, products)
+        sent = outer @ candidates.view(-1, spans, dimension).transpose(0, 1).flatten(1)
+        # Row w of what is sent arrives w - context frames earlier.
+        received = sent.as_strided(
+            (width, length, dimension), (sent.shape[1] + dimension, dimension, 1)
+        )
+        # The layers work in units of a Gaussian's typical standard deviation.
+        return (
+            received.sum(0).index_select(0, places)
+            * (self.log_weights.exp() @ self.log_variances / 2).exp()
+        )

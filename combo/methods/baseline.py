@@ -17,8 +17,9 @@ def run(experiment: Experiment, config: BaselineConfig) -> None:
         require(
             len(config.systems) == len(BASELINE_SYSTEMS), "With init, method.systems has no use."
         )
+        adapted = starting_model(experiment, config, "map")
         experiment.evaluate("init", experiment.initial)
-        experiment.evaluate(*starting_model(experiment, config, "map"))
+        experiment.evaluate(*adapted)
 
 
 def starting_model(
@@ -26,6 +27,11 @@ def starting_model(
 ) -> tuple[str, AcousticModel]:
     """The named model. With ``init``, it is that checkpoint's, adapted to this corpus by MAP."""
     if experiment.initial is not None:
+        for stage in BASELINE_SYSTEMS:
+            is_default = getattr(config, stage) == getattr(StagesConfig(), stage)
+            require(
+                is_default, f"With init, method.{stage} is not trained, so it takes no settings."
+            )
         return "map", experiment.train("map", adapt_by_map, experiment.initial, config.map)
     stages = {"mono": mono, "triphone": triphone, "lda": lda, "sat": sat}
     return name, stages[name](experiment, config)

@@ -7,6 +7,7 @@ part: through what each frame does to the means and variances that it is counted
 
 import logging
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.mixing import fit_mixture
 from combo.emissions.statistics import frame_gradient
 from combo.emissions.updates import centred
-from combo.features.offsets import FeatureOffsets, project
+from combo.features.offsets import FeatureOffsets
 from combo.search.engine import Engine
 from combo.system.model import AcousticModel
 from combo.training import sizes
@@ -49,6 +50,14 @@ def indirect_table(
     return table.masked_fill(held < floors.min_occupancy, 0).float()
 
 
+def _summing_into(row: Tensor, layers: Sequence[Tensor]) -> list[Tensor]:
+    """Stand-ins for ``layers`` whose gradients add up in ``row``, end to end."""
+    leaves = [layer.detach().requires_grad_() for layer in layers]
+    for leaf, part in zip(leaves, row.split([leaf.numel() for leaf in leaves]), strict=True):
+        leaf.grad = part.view_as(leaf)
+    return leaves
+
+
 def offset_gradients(
     model: AcousticModel,
     supervised: SupervisedData,
@@ -64,37 +73,29 @@ def offset_gradients(
     offsets, emissions, data = model.offsets, model.gaussians, supervised.data
     assert offsets is not None
     natural, layers = emissions.natural()[0].detach(), (offsets.inner, offsets.outer)
-    magnitudes = [layer.detach().abs().requires_grad_() for layer in layers]
 
     def add(total: Tensor, index: int) -> None:
-        supervision, plain = (
-            supervised.supervision(index),
-            model.replace(offsets=None).frames(data[index]),
-        )
-        rows, values = offsets.expand(plain.values)
+        signed = _summing_into(total[0], layers)
+        unsigned = _summing_into(total[1], [layer.abs() for layer in layers])
+        plain = model.replace(offsets=None).frames(data[index])
+        pieces = offsets.expanded(plain)
         with torch.enable_grad():
-            shifts, sizes = (
-                project(plain, rows, values, *layers),
-                project(plain, rows, values.abs(), *magnitudes),
-            )
-        frames = plain.with_values(plain.values + shifts.detach())
+            shifts = [offsets.project(*piece, *signed) for piece in pieces]
+        frames = plain.with_values(plain.values + torch.cat(shifts))
+
+        supervision, pull = supervised.supervision(index), torch.zeros_like(frames.values)
         _, weights = frame_weights(criterion, supervision, model, frames, engine)
-        pull = torch.zeros_like(frames.values)
-        for occupancy, table in [
-            (weights, natural),
-            (supervision.reference.occupancy(data.device), indirect),
-        ]:
-            pull += frame_gradient(
-                frames.values, emissions.posteriors(frames.values, occupancy)[0], table
-            )
-        pull *= criterion.acoustic_scale
-        for row, parts in enumerate(
-            [
-                torch.autograd.grad(shifts, layers, pull),
-                torch.autograd.grad(sizes, magnitudes, pull.abs()),
-            ]
-        ):
-            total[row] += torch.cat([part.flatten() for part in parts])
+        reference = supervision.reference.occupancy(data.device)
+        for occupancy, table in [(weights, natural), (reference, indirect)]:
+            components, _ = emissions.posteriors(frames.values, occupancy)
+            pull += criterion.acoustic_scale * frame_gradient(frames.values, components, table)
+
+        pulls = pull.split([len(shift) for shift in shifts])
+        for (piece, expansion), shift, part in zip(pieces, shifts, pulls, strict=True):
+            shift.backward(part)
+            sizes = expansion._replace(values=expansion.values.abs())
+            with torch.enable_grad():
+                offsets.project(piece, sizes, *unsigned).backward(part.abs())
 
     count = sum(layer.numel() for layer in layers)
     return parallel_sum(add, lambda: natural.new_zeros(2, count), range(len(data)), "Gradients")

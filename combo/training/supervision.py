@@ -21,6 +21,7 @@ from combo.search.aligned import AlignedLattice, LatticeBatch
 from combo.search.config import Pruning
 from combo.search.paths import best_path
 from combo.search.rescoring import rescore
+from combo.search.trellis import Trellis
 from combo.search.word_pairs import word_lattice
 from combo.system.aligner import Aligner
 from combo.system.alignment import Alignment
@@ -85,31 +86,18 @@ class LatticeMaker:
 
     @torch.no_grad()
     def __call__(self, batch: Batch) -> LatticeSupervision:
-        hmm, splits, alignments = (
-            self.aligner.model.hmm,
-            batch.cepstra.splits,
-            self.aligner.search(batch),
-        )
+        alignments, splits = self.aligner.search(batch), batch.cepstra.splits
         lattices, firsts, columns = [], [], [np.zeros((3, 0), np.float32)]
-        for alignment, rivals, first in zip(
-            alignments, self.decoder.decode_batch(batch), splits[:-1], strict=True
-        ):
-            if alignment is None:
+        for utterance, rivals in enumerate(self.decoder.decode_batch(batch)):
+            if (alignment := alignments[utterance]) is None:
                 continue
-            graph, trellis = alignment
-            reference = word_lattice(
-                trellis.only_best(self.aligner.pruning.acoustic_scale),
-                graph,
-                hmm,
-                self.aligner.pruning,
-            )
-            reference = replace(reference, lattice=rescore(reference.lattice, self.weak_lm))
+            reference = self.reference_lattice(*alignment)
             lattice, path = with_reference(rivals, reference)
             on_reference = np.isin(np.arange(len(lattice.lattice.arcs)), path)
-            errors, accuracies = compare_phones(lattice, reference.transitions, hmm)
+            measures = compare_phones(lattice, reference.transitions, self.aligner.model.hmm)
             lattices.append(lattice)
-            firsts.append(first)
-            columns.append(np.array([on_reference, errors, accuracies], np.float32))
+            firsts.append(splits[utterance])
+            columns.append(np.array([on_reference, *measures], np.float32))
         on_reference, errors, accuracies = np.concatenate(columns, axis=1)
         return LatticeSupervision(
             Alignment.from_search(alignments, splits, self.aligner.pruning),
@@ -119,6 +107,13 @@ class LatticeMaker:
             errors,
             accuracies,
         )
+
+    def reference_lattice(self, graph: Graph, trellis: Trellis) -> AlignedLattice:
+        """The best alignment of a transcript, with the weak LM's scores as its rivals have."""
+        pruning = self.aligner.pruning
+        best = trellis.only_best(pruning.acoustic_scale)
+        reference = word_lattice(best, graph, self.aligner.model.hmm, pruning)
+        return replace(reference, lattice=rescore(reference.lattice, self.weak_lm))
 
 
 def with_reference(

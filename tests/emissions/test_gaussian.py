@@ -120,3 +120,16 @@ def test_smoothing_pulls_a_rare_gaussian_towards_its_state():
     statistics = GaussianStatistics(torch.tensor([[0.0, 900, 90], [0, 10, 10]]).double(), 0)
     updated = mixtures([2], 1).update(statistics, GaussianConfig(variance_smoothing=10))
     assert updated.log_variances.exp()[:, 0].tolist() == pytest.approx([9.91, 5.05])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_pairs_have_the_scores_and_gradients_of_the_full_table(device, dtype):
+    model, frames = mixtures(SIZES, 5).to(device, dtype), torch.randn(30, 5).to(device, dtype)
+    rows, states = (
+        torch.randint(30, (70,), device=device).sort()[0],
+        torch.randint(8, (70,), device=device),
+    )
+    inputs, weights = (frames.requires_grad_(), *model.parameters()), torch.randn(70).to(frames)
+    few, full = model.score_pairs(frames, rows, states), model(frames)[rows, states]
+    found, expected = ((each, *torch.autograd.grad(each @ weights, inputs)) for each in (few, full))
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
