@@ -40,7 +40,7 @@ def _silence_topology() -> Topology:
 class HmmConfig:
     speech: Topology = field(default_factory=Topology)
     silence: Topology = field(default_factory=_silence_topology)  # spoken noise has it too
-    silence_probability: float = 0.5  # of a pause before, between and after words
+    silence_probability: float = 0.25  # of a pause before, between and after words
     transition_scale: float = 0.1  # of log transition probabilities, against the LM's
 
     def __post_init__(self) -> None:
