@@ -1,15 +1,24 @@
 """Discriminative training of one maximum-likelihood system, and MLLR on another."""
 
+from combo.experiment.cache import Stage
 from combo.experiment.experiment import Experiment
 from combo.methods import baseline
 from combo.methods.config import DiscriminativeConfig
-from combo.system.aligner import Aligner
 from combo.system.model import AcousticModel
 from combo.training.adaptation import with_mllr
 from combo.training.criteria import Criterion, LatticeFreeMmi, Mmi, Mpe
 from combo.training.feature_space import train_offsets
-from combo.training.sequence import train_gaussians
+from combo.training.sequence import SupervisedData, train_gaussians
 from combo.training.supervision import GraphMaker, LatticeMaker
+
+_STEPS = {
+    "mmi": (None, "mmi"),
+    "bmmi": (None, "bmmi"),
+    "mpe": (None, "mpe"),
+    "lf_mmi": (None, "lf_mmi"),
+    "fmmi_bmmi": ("fmmi", "bmmi"),
+    "fmpe_mpe": ("fmpe", "mpe"),
+}
 
 
 def run(experiment: Experiment, config: DiscriminativeConfig) -> None:
@@ -31,38 +40,36 @@ def run(experiment: Experiment, config: DiscriminativeConfig) -> None:
 def discriminative(
     experiment: Experiment, config: DiscriminativeConfig, start: AcousticModel, name: str
 ) -> AcousticModel:
-    """The system ``name``: a criterion, or a feature-space one and a model-space one."""
-    trainer, weak_lm, choose = (
-        experiment.trainer,
-        experiment.evaluator.weak_lm,
-        experiment.evaluator.choose,
-    )
-    aligner = Aligner(
-        start.guiding(), trainer.vocabulary, trainer.engine, trainer.config.pruning(best_path=True)
-    )
-    criterion: Criterion
-    if name == "lf_mmi":
-        maker, pruning = GraphMaker(aligner, weak_lm), config.phone_graph
-        criterion = LatticeFreeMmi(
-            maker.denominator(), start.hmm, start.tree, pruning, config.boost
-        )
-        data = experiment.supervise("phone-graphs", maker)
-    else:
-        boost = config.boost if name.endswith("bmmi") else 0.0
-        criterion = (
-            Mpe(config.acoustic_scale)
-            if name.endswith("mpe")
-            else Mmi(config.acoustic_scale, boost)
-        )
-        data = experiment.supervise(
-            "denominator-lattices", LatticeMaker(aligner, weak_lm, config.lattices)
-        )
-
+    """The system ``name``. One such as ``fmpe_mpe`` trains its features, and then its Gaussians."""
+    feature_space, model_space = _STEPS[name]
+    criterion, data = _criterion(experiment, config, start, model_space)
     model = start
-    if name.startswith("f"):
-        first = name.partition("_")[0]
-        steps = experiment.train(first, train_offsets, model, data, criterion, config.offsets)
-        model = choose(first, start, [model, *steps])
-    settings = config.mpe if name.endswith("mpe") else config.mmi
+    if feature_space:
+        steps = experiment.train(
+            feature_space, train_offsets, model, data, criterion, config.offsets
+        )
+        model = experiment.evaluator.choose(feature_space, start, [model, *steps])
+    settings = config.mpe if model_space == "mpe" else config.mmi
     steps = experiment.train(name, train_gaussians, model, data, criterion, settings)
-    return choose(name, start, [model, *steps])
+    return experiment.evaluator.choose(name, start, [model, *steps])
+
+
+def _criterion(
+    experiment: Experiment, config: DiscriminativeConfig, start: AcousticModel, name: str
+) -> tuple[Criterion, Stage[SupervisedData]]:
+    """A criterion, and the training data with the competitors that it needs."""
+    aligner = experiment.trainer.aligner(start.guiding(), best_path=True)
+    weak_lm = experiment.evaluator.weak_lm
+    if name == "lf_mmi":
+        maker = GraphMaker(aligner, weak_lm)
+        free = LatticeFreeMmi(
+            maker.denominator(), start.hmm, start.tree, config.phone_graph, config.boost
+        )
+        return free, experiment.supervise("phone-graphs", maker)
+    criteria: dict[str, Criterion] = {
+        "mmi": Mmi(config.acoustic_scale),
+        "bmmi": Mmi(config.acoustic_scale, config.boost),
+        "mpe": Mpe(config.acoustic_scale),
+    }
+    lattices = LatticeMaker(aligner, weak_lm, config.lattices)
+    return criteria[name], experiment.supervise("denominator-lattices", lattices)

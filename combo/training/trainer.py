@@ -75,15 +75,16 @@ class Trainer:
     def hours(self) -> float:
         return self.data.num_frames * self.front_end.extractor.frame_shift / 3600
 
+    def aligner(self, model: AcousticModel, best_path: bool = False) -> Aligner:
+        """Aligns by the configured algorithm, or else to the best paths."""
+        return Aligner(model, self.vocabulary, self.engine, self.config.pruning(best_path))
+
     def align(self, model: AcousticModel, data: Dataset, best_path: bool = False) -> Fit:
-        """Align the transcripts: by the configured algorithm, or else to their best paths."""
-        aligner = Aligner(model, self.vocabulary, self.engine, self.config.pruning(best_path))
-        return Fit(model, data, require_aligned(aligner.align(data)))
+        return Fit(model, data, require_aligned(self.aligner(model, best_path).align(data)))
 
     def adapted(self, model: AcousticModel) -> Dataset:
         """The training data, with fMLLR transforms if ``model`` uses them."""
-        aligner = Aligner(model.guiding(), self.vocabulary, self.engine, self.config.pruning())
-        return aligner.adapted(self.data, FmllrConfig())
+        return self.aligner(model.guiding()).adapted(self.data, FmllrConfig())
 
     def run_em(
         self,
