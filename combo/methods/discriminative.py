@@ -62,9 +62,7 @@ def _criterion(
     weak_lm = experiment.evaluator.weak_lm
     if name == "lf_mmi":
         maker = GraphMaker(aligner, weak_lm)
-        free = LatticeFreeMmi(
-            maker.denominator(), start.hmm, start.tree, config.phone_graph, config.boost
-        )
+        free = LatticeFreeMmi(maker.denominator(), start.tree, config.phone_graph, config.boost)
         return free, experiment.supervise("phone-graphs", maker)
     criteria: dict[str, Criterion] = {
         "mmi": Mmi(config.acoustic_scale),

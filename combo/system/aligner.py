@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from combo.common.parallel import parallel_map
 from combo.features.dataset import Batch, Dataset
 from combo.graphs.compiler import GraphCompiler
@@ -24,10 +26,12 @@ class Aligner:
     vocabulary: Vocabulary
     engine: Engine
     pruning: Pruning
+    phone_lm: np.ndarray | None = None  # scores paths in place of the lexicon and silence
 
     def search(self, batch: Batch) -> list[tuple[Graph, Trellis] | None]:
         compiler = GraphCompiler(self.vocabulary, self.model.hmm, self.model.tree)
-        graphs = compiler.training_graphs([utterance.words for utterance in batch.utterances])
+        transcripts = [utterance.words for utterance in batch.utterances]
+        graphs = compiler.training_graphs(transcripts, self.phone_lm)
         emissions, frames = self.model.emissions_for(batch), self.model.frames(batch)
         return search_with_retry(self.engine, graphs, emissions, frames, self.pruning)
 

@@ -3,7 +3,7 @@
 They are losses: lower is better. An utterance with no valid path adds nothing.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,14 +12,11 @@ from torch import Tensor
 
 from combo.features.frames import Frames
 from combo.graphs.graph import Graph
-from combo.graphs.hmm import Hmm
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import POSITIONS, SILENCE
 from combo.search.config import Pruning
 from combo.search.engine import Engine
 from combo.training.supervision import GraphSupervision, LatticeSupervision
-
-_NUMERATOR_BEAM = 30.0  # a transcript's graph is small, and its path must not be lost
 
 
 class Criterion(Protocol):
@@ -70,10 +67,9 @@ class Mpe:
 
 @dataclass(frozen=True)
 class LatticeFreeMmi:
-    """MMI between all alignments of the transcript, and all phone sequences within a beam."""
+    """MMI between the reference path and all the phone sequences within a beam."""
 
     denominator: Graph
-    hmm: Hmm
     tree: Tree
     pruning: Pruning
     boost: float = 0.0
@@ -83,26 +79,18 @@ class LatticeFreeMmi:
         return self.pruning.acoustic_scale
 
     def __call__(self, supervision: GraphSupervision, scores: Tensor, engine: Engine) -> Tensor:
-        frames, reference = Frames(scores, supervision.lengths), supervision.reference
-        aligned = np.unique(
-            np.searchsorted(frames.splits, reference.frames, side="right") - 1
-        ).tolist()
+        aligned = np.flatnonzero(np.isfinite(supervision.graph_scores)).tolist()
         if not aligned:
             return 0 * scores.sum()
-        # Each frame's best score is taken off both sides, which keeps their difference precise.
-        frames = frames.select(aligned)
-        frames = frames.with_values(frames.values - frames.values.detach().amax(1, keepdim=True))
-        numerators = [supervision.numerators[utterance] for utterance in aligned]
-        wide = replace(self.pruning, beam=max(self.pruning.beam, _NUMERATOR_BEAM))
-        right = engine.total_scores(numerators, frames, wide)
+        frames = Frames(scores, supervision.lengths).select(aligned)
+        # With the reference's score taken off at each frame, totals are small and so precise.
+        states = torch.from_numpy(supervision.reference.states).to(scores.device).long()
+        values = frames.values - frames.values.gather(1, states[:, None])
         if self.boost:
-            truth = self.hmm.transitions.phone[reference.transitions] // POSITIONS
-            phones, truth = (
-                torch.from_numpy(each).to(scores.device)
-                for each in (self.tree.base_phones(), truth)
-            )
-            wrong = (phones != truth[:, None]) & (phones != SILENCE // POSITIONS)
-            frames = frames.with_values(frames.values + self.boost / self.acoustic_scale * wrong)
-        everything = engine.total_scores([self.denominator] * len(aligned), frames, self.pruning)
-        valid = right.isfinite() & everything.isfinite()
-        return (everything[valid] - right[valid]).sum()
+            phones = torch.from_numpy(self.tree.base_phones()).to(scores.device)
+            wrong = (phones != phones[states, None]) & (phones != SILENCE // POSITIONS)
+            values = values + self.boost / self.acoustic_scale * wrong
+        graphs = [self.denominator] * len(aligned)
+        totals = engine.total_scores(graphs, frames.with_values(values), self.pruning)
+        # A total under the reference's own means that the beam lost it, and that it has no rival.
+        return (totals - totals.new_tensor(supervision.graph_scores[aligned])).clamp(min=0).sum()

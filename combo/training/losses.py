@@ -84,7 +84,7 @@ class MMILoss(_SequenceLoss):
         if lattice_free:
             maker = GraphMaker(aligner, system.weak_lm)
             pruning = replace(phone_graph_pruning(), acoustic_scale=acoustic_scale)
-            criterion = LatticeFreeMmi(maker.denominator(), model.hmm, model.tree, pruning, boost)
+            criterion = LatticeFreeMmi(maker.denominator(), model.tree, pruning, boost)
             super().__init__(system, criterion, maker)
         else:
             lattices = LatticeMaker(aligner, system.weak_lm, denominator_pruning())

@@ -54,11 +54,11 @@ class LatticeSupervision:
 @storable
 @dataclass(frozen=True)
 class GraphSupervision:
-    """The graph of each transcript, scored by the phone LM whose graph holds the competitors."""
+    """The reference paths alone, since the competitors are searched anew in a phone graph."""
 
     reference: Alignment
     masked: int
-    numerators: list[Graph]
+    graph_scores: np.ndarray  # of each utterance's reference in that graph; -inf if it is masked
     lengths: np.ndarray
 
     def scores(self, emissions: nn.Module, frames: Frames) -> Tensor:
@@ -177,23 +177,22 @@ class GraphMaker:
     weak_lm: Grammar
 
     @cached_property
-    def _compiler(self) -> GraphCompiler:
-        return GraphCompiler(
-            self.aligner.vocabulary, self.aligner.model.hmm, self.aligner.model.tree
-        )
-
-    @cached_property
     def _bigram(self) -> np.ndarray:
         return phone_bigram(self.weak_lm, self.aligner.vocabulary, self.aligner.model.hmm)
 
     def denominator(self) -> Graph:
-        return self._compiler.phone_graph(self._bigram)
+        model = self.aligner.model
+        return GraphCompiler(self.aligner.vocabulary, model.hmm, model.tree).phone_graph(
+            self._bigram
+        )
 
     @torch.no_grad()
     def __call__(self, batch: Batch) -> GraphSupervision:
-        alignments, frames = self.aligner.search(batch), batch.cepstra
-        graphs = self._compiler.training_graphs(
-            [each.words for each in batch.utterances], self._bigram
-        )
-        reference = Alignment.from_search(alignments, frames.splits, self.aligner.pruning)
-        return GraphSupervision(reference, alignments.count(None), graphs, frames.lengths)
+        alignments = replace(self.aligner, phone_lm=self._bigram).search(batch)
+        pruning, frames = self.aligner.pruning, batch.cepstra
+        scores = [
+            -np.inf if each is None else each[1].only_best(pruning.acoustic_scale).scores.sum()
+            for each in alignments
+        ]
+        reference = Alignment.from_search(alignments, frames.splits, pruning)
+        return GraphSupervision(reference, alignments.count(None), np.array(scores), frames.lengths)

@@ -138,9 +138,7 @@ def test_an_added_reference_scores_as_it_does_in_the_denominator_graph(random, e
 
 def lattice_free(case, boost):
     pruning = Pruning(**vars(EXHAUSTIVE) | {"acoustic_scale": SCALE})
-    return LatticeFreeMmi(
-        case.graphs.denominator(), case.model.hmm, case.model.tree, pruning, boost
-    )
+    return LatticeFreeMmi(case.graphs.denominator(), case.model.tree, pruning, boost)
 
 
 @pytest.mark.parametrize("boost", [0.0, 0.3])
@@ -157,13 +155,11 @@ def test_lattice_free_mmi_equals_enumeration(random, engine, boost):
             for path in tiny.paths(graph, 4)
         }
 
-    right, everything = enumerated(supervision.numerators[0]), enumerated(criterion.denominator)
-    for path, score in right.items():
-        assert score.item() == pytest.approx(everything[path].item(), abs=1e-3)
+    everything = enumerated(criterion.denominator)
     heard = phones[np.array(list(everything))]
     errors = torch.tensor(((heard // 4 != truth // 4) & (heard != SILENCE)).sum(1))
     expected = (torch.stack(list(everything.values())) + boost * errors).logsumexp(0)
-    expected = expected - torch.stack(list(right.values())).logsumexp(0)
+    expected = expected - everything[tuple(supervision.reference.transitions)]
     assert_same_with_gradients(
         loss_of(criterion, supervision, case, scores, engine), expected, scores
     )
