@@ -7,6 +7,7 @@ from omegaconf import MISSING
 from combo.common.errors import require
 from combo.search.config import Pruning
 from combo.training.config import (
+    LATTICE_SCALE,
     LdaConfig,
     MapConfig,
     MonophoneConfig,
@@ -54,7 +55,7 @@ class BaselineConfig(StagesConfig):
 class DiscriminativeConfig(StagesConfig):
     systems: list[str] = field(default_factory=lambda: list(DISCRIMINATIVE_SYSTEMS))
     start: str = "lda"
-    acoustic_scale: float = 0.1  # in the criteria over lattices
+    acoustic_scale: float = LATTICE_SCALE  # in the criteria over lattices
     boost: float = 0.1  # of bmmi, fmmi_bmmi and lf_mmi
     lattices: Pruning = field(default_factory=denominator_pruning)
     phone_graph: Pruning = field(default_factory=phone_graph_pruning)  # of lf_mmi

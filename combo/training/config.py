@@ -97,8 +97,12 @@ class MapConfig:
         require(min(self.prior_frames, self.iterations) > 0, "map: both settings must be above 0.")
 
 
+# Below the scale of decoding, so that a model has rivals even on the speech that it was trained on.
+LATTICE_SCALE = 0.05
+
+
 def denominator_pruning() -> Pruning:
-    return Pruning(beam=12.0, lattice_beam=7.0, max_active=2000, acoustic_scale=0.1)
+    return Pruning(beam=9.0, lattice_beam=5.5, max_active=2000, acoustic_scale=LATTICE_SCALE)
 
 
 def phone_graph_pruning() -> Pruning:

@@ -15,7 +15,7 @@ from combo.common.errors import require
 from combo.features.dataset import Batch
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.system import System
-from combo.training.config import denominator_pruning, phone_graph_pruning
+from combo.training.config import LATTICE_SCALE, denominator_pruning, phone_graph_pruning
 from combo.training.criteria import Criterion, LatticeFreeMmi, Mmi, Mpe
 from combo.training.supervision import GraphMaker, LatticeMaker, Supervision
 
@@ -32,6 +32,7 @@ class _SequenceLoss(nn.Module):
         self, system: System, criterion: Criterion, supervise: Callable[[Batch], Supervision]
     ) -> None:
         super().__init__()
+        require(criterion.acoustic_scale > 0, "acoustic_scale must be above zero.")
         self.system, self.masked = system, 0
         self._criterion, self._supervise, self._engine = criterion, supervise, system.engine()
         self._folder = Path(tempfile.mkdtemp(prefix="combo-"))
@@ -57,9 +58,12 @@ class _SequenceLoss(nn.Module):
         return supervision
 
 
-def _aligner(system: System, acoustic_scale: float) -> Aligner:
-    require(acoustic_scale > 0, "acoustic_scale must be above zero.")
+def _aligner(system: System) -> Aligner:
     return Aligner(system.model.guiding(), system.vocabulary, system.engine(), BEST_PATH)
+
+
+def _lattices(system: System) -> LatticeMaker:
+    return LatticeMaker(_aligner(system), system.weak_lm, denominator_pruning())
 
 
 class MMILoss(_SequenceLoss):
@@ -69,7 +73,8 @@ class MMILoss(_SequenceLoss):
         boost: What a competitor gains for each frame in a wrong phone. 0.1 is usual.
         lattice_free: Compete with all phone sequences of a bigram, searched anew at every step,
             in place of word lattices that are made once with a unigram.
-        acoustic_scale: Of the emissions' scores against the graph's.
+        acoustic_scale: Of the emissions' scores against the graph's. By default it is 0.05, or
+            0.1 if lattice-free.
     """
 
     def __init__(
@@ -77,25 +82,22 @@ class MMILoss(_SequenceLoss):
         system: System,
         boost: float = 0.0,
         lattice_free: bool = False,
-        acoustic_scale: float = 0.1,
+        acoustic_scale: float | None = None,
     ) -> None:
         require(boost >= 0, "boost must not be negative.")
-        aligner, model = _aligner(system, acoustic_scale), system.model
         if lattice_free:
-            maker = GraphMaker(aligner, system.weak_lm)
-            pruning = replace(phone_graph_pruning(), acoustic_scale=acoustic_scale)
-            criterion = LatticeFreeMmi(maker.denominator(), model.tree, pruning, boost)
+            maker, pruning = GraphMaker(_aligner(system), system.weak_lm), phone_graph_pruning()
+            if acoustic_scale is not None:
+                pruning = replace(pruning, acoustic_scale=acoustic_scale)
+            criterion = LatticeFreeMmi(maker.denominator(), system.model.tree, pruning, boost)
             super().__init__(system, criterion, maker)
         else:
-            lattices = LatticeMaker(aligner, system.weak_lm, denominator_pruning())
-            super().__init__(system, Mmi(acoustic_scale, boost), lattices)
+            scale = LATTICE_SCALE if acoustic_scale is None else acoustic_scale
+            super().__init__(system, Mmi(scale, boost), _lattices(system))
 
 
 class MPELoss(_SequenceLoss):
     """Minimum phone error: the expected phone errors, over word lattices made with a unigram."""
 
-    def __init__(self, system: System, acoustic_scale: float = 0.1) -> None:
-        maker = LatticeMaker(
-            _aligner(system, acoustic_scale), system.weak_lm, denominator_pruning()
-        )
-        super().__init__(system, Mpe(acoustic_scale), maker)
+    def __init__(self, system: System, acoustic_scale: float = LATTICE_SCALE) -> None:
+        super().__init__(system, Mpe(acoustic_scale), _lattices(system))
