@@ -25,7 +25,7 @@ class GaussianConfig:
 class MllrConfig:
     min_frames: float = 1000.0  # for a class to have a transform of its own
     min_offset_frames: float = 50.0  # for one offset of all means; with fewer, nothing adapts
-    prior_frames: float = 300.0  # worth of pull towards the parent's transform
+    prior_frames: float = 3000.0  # worth of pull towards the parent's transform
 
     def __post_init__(self) -> None:
         require(
