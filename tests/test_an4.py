@@ -1,5 +1,6 @@
 """The whole recipe on real speech, on each engine."""
 
+import functools
 import json
 
 import pytest
@@ -16,6 +17,7 @@ from combo.search.native import NativeEngine
 
 @pytest.fixture(scope="module")
 def trained(combo_command, corpora, tmp_path_factory):
+    @functools.cache
     def train(engine):
         out, corpus = (
             tmp_path_factory.getbasetemp() / f"an4-{engine}",

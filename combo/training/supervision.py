@@ -155,19 +155,14 @@ def compare_phones(
     same = phones // POSITIONS == truth // POSITIONS
     errors = np.bincount(aligned.arcs, counts & ~same, num_arcs)
 
-    enters, truth_enters = (
-        table.source[aligned.transitions] == OUTSIDE,
-        table.source[reference] == OUTSIDE,
-    )
-    segments = truth_enters.cumsum() - 1
+    enters = table.source[aligned.transitions] == OUTSIDE
+    truth_enters = table.source[reference] == OUTSIDE
+    truth_numbers = truth_enters.cumsum() - 1
+    truth_lengths = np.bincount(truth_numbers)[truth_numbers]
     overlaps = np.flatnonzero(enters | truth_enters[aligned.frames])  # the first step of each
-    shares = (
-        np.diff(overlaps, append=len(phones))
-        / np.bincount(segments)[segments[aligned.frames[overlaps]]]
-    )
-    scores = np.maximum.reduceat(
-        shares * (1 + same[overlaps]) - 1, np.flatnonzero(enters[overlaps])
-    )
+    shares = np.diff(overlaps, append=len(phones)) / truth_lengths[aligned.frames[overlaps]]
+    candidates = shares * (1 + same[overlaps]) - 1
+    scores = np.maximum.reduceat(candidates, np.flatnonzero(enters[overlaps]))
     return errors, np.bincount(aligned.arcs[enters], scores * counts[enters], num_arcs)
 
 
