@@ -9,12 +9,11 @@ hydra:
   run:
     dir: .
   help:
+    header: ""
     template: |
       Usage: combo ${hydra.job.config_name} [key=value ...] [--cfg job] [--multirun]
 
-      Groups, chosen with group=option:
-
-      $APP_CONFIG_GROUPS
+      ${hydra.help.header}
       Settings, changed with key=value (??? must be given):
 
       $CONFIG

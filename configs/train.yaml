@@ -12,3 +12,7 @@ init: null # a checkpoint to fine-tune, in place of training from nothing
 device: auto # auto, cpu or cuda
 search:
   engine: auto # auto, k2 or native
+
+hydra:
+  help:
+    header: "Groups, chosen with group=option:\n\n$APP_CONFIG_GROUPS"

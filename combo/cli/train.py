@@ -1,14 +1,21 @@
 """``combo train``"""
 
-from hydra.utils import get_method
+import importlib
 
 from combo.cli.config import TrainConfig
+from combo.common.errors import ComboError
 from combo.experiment.experiment import Experiment
 from combo.experiment.results import format_table
 
 
 def run(config: TrainConfig) -> None:
-    method = get_method(config.method._target_)
+    module, _, name = config.method._target_.rpartition(".")
+    try:
+        method = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ComboError(
+            f"method._target_={config.method._target_} cannot load: {error}"
+        ) from error
     experiment = Experiment(config)
     method(experiment, config.method)
     print(format_table(experiment.evaluator.systems))

@@ -22,6 +22,8 @@ _NOT_SPEAKERS = frozenset({"audio", "clips", "data", "flac", "wav", "wavs"})
 
 def find_audio(path: Path) -> list[Utterance]:
     """One utterance, without text or speaker, for an audio file or for each one in a folder."""
+    if not path.exists():
+        raise refusal(path, "cannot be read (No such file or directory)")
     if not path.is_dir():
         return [Utterance(compose(path.stem), str(path), file_source(path))]
     return list(_name_audio(_walk(path), path).values())

@@ -17,7 +17,7 @@ from combo.training.config import TrainingConfig, TreeConfig
 class TuningConfig:
     """The grid that is searched on dev. A list of one value fixes it."""
 
-    lm_weights: list[float] = field(default_factory=lambda: [float(n) for n in range(7, 25)])
+    lm_weights: list[float] = field(default_factory=lambda: [float(n) for n in range(5, 25)])
     insertion_penalties: list[float] = field(
         default_factory=lambda: [-1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 3.0]
     )

@@ -15,16 +15,13 @@ from combo.experiment.cache import Cache, Cost, Stage
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.evaluation import Evaluator
 from combo.experiment.results import read_results, record
-from combo.features.config import FeatureConfig
 from combo.features.dataset import Dataset, write_archive
 from combo.features.front_end import FrontEnd
-from combo.graphs.config import HmmConfig
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.search.engine import choose_engine
 from combo.system.model import AcousticModel
 from combo.system.system import System, load
 from combo.training.adaptation import train_warper
-from combo.training.config import TreeConfig
 from combo.training.sequence import SupervisedData
 from combo.training.supervision import GraphMaker, LatticeMaker
 from combo.training.trainer import Trainer
@@ -37,13 +34,13 @@ class Experiment:
         self.config, self.out = config, Path(config.out).expanduser()
         self.device = choose_device(config.device)
         engine = choose_engine(config.search, self.device)
+        self.cache = Cache(self.out / "cache", self._record_cost, self.device)
         read_results(self.out)  # refuses a file that could not be added to, before any work
         initial = None if config.init is None else load(config.init, self.device)
         self.initial = None if initial is None else initial.model  # the model to fine-tune, if any
         self.corpus = corpus = self._corpus(initial)
         inventory = self._inventory()
         vocabulary = Vocabulary.build(corpus.lexicon, inventory)
-        self.cache = Cache(self.out / "cache", self._record_cost, self.device)
         self.front_end = self._front_end()
         features = {split: self._features(split) for split in ("train", "dev", "test")}
         self.evaluator = Evaluator(
@@ -95,13 +92,7 @@ class Experiment:
     def _corpus(self, initial: System | None) -> Corpus:
         if initial is None:
             return load_corpus(self.config.corpus)
-        config = self.config
-        require(
-            (config.features, config.hmm, config.tree, config.corpus.sample_rate)
-            == (FeatureConfig(), HmmConfig(), TreeConfig(), None),
-            "With init, the checkpoint fixes features, hmm, tree and corpus.sample_rate.",
-        )
-        corpus = replace(config.corpus, sample_rate=initial.model.front_end.sample_rate)
+        corpus = replace(self.config.corpus, sample_rate=initial.model.front_end.sample_rate)
         return load_corpus(corpus, initial.vocabulary.lexicon(initial.model.hmm.inventory))
 
     def _inventory(self) -> list[str]:

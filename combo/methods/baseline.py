@@ -1,6 +1,5 @@
 """The maximum-likelihood systems from which every other method starts."""
 
-from combo.common.errors import require
 from combo.experiment.experiment import Experiment
 from combo.methods.config import BASELINE_SYSTEMS, BaselineConfig, StagesConfig
 from combo.system.model import AcousticModel
@@ -14,12 +13,8 @@ def run(experiment: Experiment, config: BaselineConfig) -> None:
         for name in sorted(set(config.systems), key=BASELINE_SYSTEMS.index):
             experiment.evaluate(*starting_model(experiment, config, name))
     else:
-        require(
-            len(config.systems) == len(BASELINE_SYSTEMS), "With init, method.systems has no use."
-        )
-        adapted = starting_model(experiment, config, "map")
         experiment.evaluate("init", experiment.initial)
-        experiment.evaluate(*adapted)
+        experiment.evaluate(*starting_model(experiment, config, "map"))
 
 
 def starting_model(
@@ -27,11 +22,6 @@ def starting_model(
 ) -> tuple[str, AcousticModel]:
     """The named model. With ``init``, it is that checkpoint's, adapted to this corpus by MAP."""
     if experiment.initial is not None:
-        for stage in BASELINE_SYSTEMS:
-            is_default = getattr(config, stage) == getattr(StagesConfig(), stage)
-            require(
-                is_default, f"With init, method.{stage} is not trained, so it takes no settings."
-            )
         return "map", experiment.train("map", adapt_by_map, experiment.initial, config.map)
     stages = {"mono": mono, "triphone": triphone, "lda": lda, "sat": sat}
     return name, stages[name](experiment, config)

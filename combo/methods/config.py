@@ -27,6 +27,10 @@ DISCRIMINATIVE_SYSTEMS = ("mmi", "bmmi", "mpe", "fmmi_bmmi", "fmpe_mpe", "mllr")
 class MethodConfig:
     _target_: str = MISSING
 
+    def unused(self, fine_tuning: bool) -> list[str]:
+        """The keys that nothing reads, with or without ``init``."""
+        return []
+
 
 def _check_names(key: str, names: list[str], known: tuple[str, ...]) -> None:
     require(names and set(names) <= set(known), f"method.{key} must be of {', '.join(known)}.")
@@ -42,6 +46,9 @@ class StagesConfig(MethodConfig):
     sat: SatConfig = field(default_factory=SatConfig)
     map: MapConfig = field(default_factory=MapConfig)  # replaces them all, with init=CHECKPOINT
 
+    def unused(self, fine_tuning: bool) -> list[str]:
+        return list(BASELINE_SYSTEMS) if fine_tuning else ["map"]
+
 
 @dataclass
 class BaselineConfig(StagesConfig):
@@ -49,6 +56,9 @@ class BaselineConfig(StagesConfig):
 
     def __post_init__(self) -> None:
         _check_names("systems", self.systems, BASELINE_SYSTEMS)
+
+    def unused(self, fine_tuning: bool) -> list[str]:
+        return super().unused(fine_tuning) + ["systems"] * fine_tuning
 
 
 @dataclass
@@ -73,3 +83,6 @@ class DiscriminativeConfig(StagesConfig):
             self.acoustic_scale > 0 and self.boost >= 0 and self.mllr_classes > 0,
             "method: acoustic_scale and mllr_classes must be above 0, and boost not negative.",
         )
+
+    def unused(self, fine_tuning: bool) -> list[str]:
+        return super().unused(fine_tuning) + ["start", "mllr_start"] * fine_tuning

@@ -68,6 +68,10 @@ class MonophoneConfig(Schedule):
     realign_every: int = 1
     utterances: int = 500  # the shortest, which align best from a flat start
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.utterances, "method.mono.utterances must be at least 1.")
+
 
 @dataclass
 class TriphoneConfig(Schedule):
