@@ -20,7 +20,8 @@ from combo.training.projections import update_stc
 
 @pytest.fixture
 def trainer(demo_root, tmp_path, engine, device):
-    config = ExperimentConfig(str(tmp_path), str(device), corpus=CorpusConfig(root=str(demo_root)))
+    corpus = CorpusConfig(root=str(demo_root))
+    config = ExperimentConfig(out=str(tmp_path), device=str(device), corpus=corpus)
     trainer = Experiment(config).trainer
     return replace(
         trainer, engine=engine, data=replace(trainer.data.shortest(60), batch_frames=3000)
