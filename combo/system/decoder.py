@@ -1,7 +1,7 @@
 """From a dataset to word lattices, with unsupervised speaker adaptation first."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor, nn
 
@@ -95,6 +95,10 @@ class Decoder:
     def _search(
         self, emissions: nn.Module, frames: Frames, pruning: Pruning
     ) -> list[tuple[Graph, Trellis] | None]:
+        if self.graph.num_states <= pruning.max_active:
+            # A small graph has few rival paths, so its best one strays further behind the leader.
+            # It can afford the wider beam, since even all its states are within the budget.
+            pruning = replace(pruning, beam=2 * pruning.beam, retry_beam=2 * pruning.retry_beam)
         graphs = [self.graph] * len(frames.lengths)
         return search_with_retry(
             self.engine, graphs, emissions, frames, pruning, allow_partial=True
