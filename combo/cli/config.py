@@ -1,14 +1,17 @@
 """The typed settings of each verb, against which Hydra checks ``configs/`` and the command line."""
 
+import importlib
+import pkgutil
 from dataclasses import dataclass, field
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
+import combo.methods.config
 from combo.common.errors import require
 from combo.corpus.config import CorpusConfig, check_encoding
 from combo.experiment.config import ExperimentConfig
-from combo.methods.config import BaselineConfig, DiscriminativeConfig, MethodConfig
+from combo.methods.config.stages import MethodConfig
 from combo.search.config import SearchConfig
 
 
@@ -87,5 +90,7 @@ def register() -> None:
     store.store("eval_schema", EvalConfig)
     store.store("transcribe_schema", TranscribeConfig)
     store.store("score_schema", ScoreConfig)
-    store.store("baseline_schema", BaselineConfig, package="method")
-    store.store("discriminative_schema", DiscriminativeConfig, package="method")
+    for _, name, _ in pkgutil.iter_modules(combo.methods.config.__path__):
+        module = importlib.import_module(f"combo.methods.config.{name}")
+        if schema := getattr(module, f"{name.title().replace('_', '')}Config", None):
+            store.store(f"{name}_schema", schema, package="method")

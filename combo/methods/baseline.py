@@ -1,7 +1,8 @@
 """The maximum-likelihood systems from which every other method starts."""
 
 from combo.experiment.experiment import Experiment
-from combo.methods.config import BASELINE_SYSTEMS, BaselineConfig, StagesConfig
+from combo.methods.config.baseline import BaselineConfig
+from combo.methods.config.stages import BASELINE_SYSTEMS, StagesConfig
 from combo.system.model import AcousticModel
 from combo.training.adaptation import adapt_by_map
 from combo.training.stages import train_lda, train_monophones, train_sat, train_triphones

@@ -3,7 +3,7 @@
 from combo.experiment.cache import Stage
 from combo.experiment.experiment import Experiment
 from combo.methods import baseline
-from combo.methods.config import DiscriminativeConfig
+from combo.methods.config.discriminative import CriteriaConfig, DiscriminativeConfig
 from combo.system.model import AcousticModel
 from combo.training.adaptation import with_mllr
 from combo.training.criteria import Criterion, LatticeFreeMmi, Mmi, Mpe
@@ -38,7 +38,7 @@ def run(experiment: Experiment, config: DiscriminativeConfig) -> None:
 
 
 def discriminative(
-    experiment: Experiment, config: DiscriminativeConfig, start: AcousticModel, name: str
+    experiment: Experiment, config: CriteriaConfig, start: AcousticModel, name: str
 ) -> AcousticModel:
     """The system ``name``. One such as ``fmpe_mpe`` trains its features, and then its Gaussians."""
     feature_space, model_space = _STEPS[name]
@@ -55,7 +55,7 @@ def discriminative(
 
 
 def _criterion(
-    experiment: Experiment, config: DiscriminativeConfig, start: AcousticModel, name: str
+    experiment: Experiment, config: CriteriaConfig, start: AcousticModel, name: str
 ) -> tuple[Criterion, Stage[SupervisedData]]:
     """A criterion, and the training data with the competitors that it needs."""
     aligner = experiment.trainer.aligner(start.guiding(), best_path=True)

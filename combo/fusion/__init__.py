@@ -1,0 +1,1 @@
+"""Several systems' outputs to one."""
