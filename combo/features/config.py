@@ -29,6 +29,42 @@ class MfccConfig:
 
 
 @dataclass
+class PlpConfig:
+    cepstra: int = 13
+    order: int = 0  # of the all-pole model; zero takes cepstra - 1, and at least 12
+    mel_bins: int = 23
+    lifter: float = 22.0
+
+    def __post_init__(self) -> None:
+        _check_prediction("plp", self)
+        require(
+            self.mel_bins >= max(4, self.chosen_order),
+            f"method.plp.mel_bins={self.mel_bins} must be at least 4, and at least the order of "
+            f"{self.chosen_order} (method.plp.order).",
+        )
+
+    @property
+    def chosen_order(self) -> int:
+        return self.order or max(12, self.cepstra - 1)
+
+
+@dataclass
+class LpccConfig:
+    cepstra: int = 13
+    order: int = 0  # zero takes two poles for each kilohertz of the band, and two more
+    lifter: float = 22.0
+
+    def __post_init__(self) -> None:
+        _check_prediction("lpcc", self)
+
+
+def _check_prediction(name: str, config: PlpConfig | LpccConfig) -> None:
+    require(config.cepstra > 0, f"method.{name}.cepstra must be at least 1.")
+    require(config.order >= 0, f"method.{name}.order must be positive, or 0 for the default.")
+    require(config.lifter >= 0, f"method.{name}.lifter must be positive, or 0 for none.")
+
+
+@dataclass
 class FeatureConfig:
     mfcc: MfccConfig = field(default_factory=MfccConfig)
     normalise_by: str = "speaker"  # speaker, utterance or none

@@ -1,0 +1,107 @@
+"""What all extractors share, so that their frames fall at the same times."""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from combo.common.errors import require
+from combo.common.storage import storable
+from combo.features.config import MfccConfig
+from combo.features.frames import Frames
+
+storable(MfccConfig)
+
+FULL_SCALE = 32768.0  # extractors work in steps of 16-bit audio
+ENERGY_FLOOR = torch.finfo(torch.float32).eps
+_NOISE_FRAMES = 509  # the dither repeats after this many frames
+_CPU_BLOCK, _GPU_BLOCK = 256, 65536  # frames transformed at once
+
+
+class Extractor(nn.Module):
+    """Waveforms in [-1, 1] to frames. An utterance's result does not depend on its batch.
+
+    ``framing`` gives the frames' length and shift, the dither and the band. A subclass defines
+    :meth:`_transform`, or :meth:`_extract` if it reads samples beyond a frame's own.
+    """
+
+    name: ClassVar[str]
+    window: Tensor
+    noise: Tensor
+
+    def __init__(self, framing: MfccConfig, sample_rate: int, dimension: int) -> None:
+        super().__init__()
+        self.framing, self.sample_rate, self.dimension = framing, sample_rate, dimension
+        self.frame_samples = int(framing.frame_seconds * sample_rate)
+        self.shift_samples = int(framing.shift_seconds * sample_rate)
+        self.fft_size = 2 ** math.ceil(math.log2(self.frame_samples))
+        low, high = framing.low_hertz, framing.high_hertz
+        high = high if high > 0 else sample_rate / 2 + high
+        require(
+            0 <= low < high <= sample_rate / 2,
+            f"features.mfcc: {low} to {high} Hz is no band of {sample_rate} Hz audio.",
+        )
+        self.band = (low, high)
+        noise = np.random.RandomState(0).randn(_NOISE_FRAMES, self.frame_samples) * framing.dither
+        self._keep(
+            window=torch.hann_window(self.frame_samples, periodic=False) ** 0.85,
+            noise=torch.from_numpy(noise).float(),
+        )
+
+    @property
+    def frame_shift(self) -> float:
+        """Seconds from one frame to the next."""
+        return self.shift_samples / self.sample_rate
+
+    def forward(self, waveforms: Sequence[Tensor], warp: float = 1.0) -> Frames:
+        """Only whole frames are made, so a waveform shorter than one gives none.
+
+        A ``warp`` under one moves the filters up in frequency, as for a short vocal tract.
+        """
+        sizes = np.array([len(waveform) for waveform in waveforms], dtype=np.int64)
+        lengths = np.maximum((sizes - self.frame_samples) // self.shift_samples + 1, 0)
+        if not lengths.any():
+            return Frames(self.window.new_zeros(0, self.dimension), lengths)
+        return Frames(self._extract(waveforms, lengths, warp), lengths)
+
+    def _extract(self, waveforms: Sequence[Tensor], lengths: np.ndarray, warp: float) -> Tensor:
+        """The ``lengths`` frames of the waveforms, end to end: (frames, dimension)."""
+        device = self.window.device
+        sizes = np.array([len(waveform) for waveform in waveforms], dtype=np.int64)
+        positions = np.concatenate([np.arange(length) for length in lengths])
+        starts = np.repeat(np.cumsum(sizes) - sizes, lengths) + positions * self.shift_samples
+        samples = torch.cat(list(waveforms)).to(device).unfold(0, self.frame_samples, 1)
+        block = _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
+        index = torch.from_numpy(np.stack([starts, positions % _NOISE_FRAMES])).to(device)
+        values = []
+        for start, noise in index.split(block, dim=1):
+            frames = self.noise.index_select(0, noise).add_(samples[start], alpha=FULL_SCALE)
+            values.append(self._transform(frames - frames.mean(dim=1, keepdim=True), warp))
+        return torch.cat(values)
+
+    def _transform(self, frames: Tensor, warp: float) -> Tensor:
+        """Dithered frames of zero mean, (frames, samples), to (frames, dimension)."""
+        raise NotImplementedError
+
+    def _squares(self, frames: Tensor, preemphasis: float) -> Tensor:
+        """The windowed spectrum's real and imaginary parts, squared: (frames, fft_size + 2)."""
+        if preemphasis:
+            previous = torch.cat([frames[:, :1], frames[:, :-1]], dim=1)
+            frames = frames.sub(previous, alpha=preemphasis)
+        spectra = torch.fft.rfft(frames * self.window, self.fft_size)
+        return torch.view_as_real(spectra).flatten(1).square()
+
+    def _keep(self, **constants: Tensor) -> None:
+        """Attributes that follow the module to its device, and are never saved."""
+        for name, value in constants.items():
+            self.register_buffer(name, value.contiguous(), persistent=False)
+
+
+def lifter_weights(cepstra: int, lifter: float) -> Tensor:
+    """Kaldi's sine lifter, which evens out the cepstra's ranges. Zero turns it off."""
+    if not lifter:
+        return torch.ones(cepstra)
+    return 1 + lifter / 2 * (math.pi * torch.arange(cepstra) / lifter).sin()
