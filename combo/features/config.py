@@ -1,5 +1,6 @@
 """Settings of the front end."""
 
+import math
 from dataclasses import dataclass, field
 
 from combo.common.errors import require
@@ -62,6 +63,34 @@ def _check_prediction(name: str, config: PlpConfig | LpccConfig) -> None:
     require(config.cepstra > 0, f"method.{name}.cepstra must be at least 1.")
     require(config.order >= 0, f"method.{name}.order must be positive, or 0 for the default.")
     require(config.lifter >= 0, f"method.{name}.lifter must be positive, or 0 for none.")
+
+
+@dataclass
+class GammatoneConfig:
+    cepstra: int = 15
+    filters: int = 68
+    low_hertz: float = 100.0  # the lowest centre, unless the band starts higher
+    spectral_width: int = 9  # filters that are integrated into one band
+    spectral_shift: int = 4  # filters from one band to the next
+    root: float = 10.0
+
+    def __post_init__(self) -> None:
+        require(
+            0 < self.spectral_shift <= self.spectral_width <= self.filters,
+            "method.gammatone needs 1 <= spectral_shift <= spectral_width <= filters.",
+        )
+        require(
+            0 < self.cepstra <= self.bands,
+            f"method.gammatone.cepstra must be from 1 to {self.bands}, the number of bands. "
+            "More filters or a smaller spectral_shift give more bands.",
+        )
+        require(self.low_hertz >= 0, "method.gammatone.low_hertz cannot be negative.")
+        require(self.root >= 1, "method.gammatone.root must be at least 1.")
+
+    @property
+    def bands(self) -> int:
+        """How many values spectral integration leaves."""
+        return math.ceil((self.filters - self.spectral_width) / self.spectral_shift) + 1
 
 
 @dataclass

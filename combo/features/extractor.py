@@ -15,7 +15,7 @@ from combo.features.frames import Frames
 
 storable(MfccConfig)
 
-FULL_SCALE = 32768.0  # extractors work in steps of 16-bit audio
+_FULL_SCALE = 32768.0  # extractors work in steps of 16-bit audio
 ENERGY_FLOOR = torch.finfo(torch.float32).eps
 _NOISE_FRAMES = 509  # the dither repeats after this many frames
 _CPU_BLOCK, _GPU_BLOCK = 256, 65536  # frames transformed at once
@@ -56,6 +56,10 @@ class Extractor(nn.Module):
         """Seconds from one frame to the next."""
         return self.shift_samples / self.sample_rate
 
+    @property
+    def _block_frames(self) -> int:
+        return _CPU_BLOCK if self.window.device.type == "cpu" else _GPU_BLOCK
+
     def forward(self, waveforms: Sequence[Tensor], warp: float = 1.0) -> Frames:
         """Only whole frames are made, so a waveform shorter than one gives none.
 
@@ -74,13 +78,24 @@ class Extractor(nn.Module):
         positions = np.concatenate([np.arange(length) for length in lengths])
         starts = np.repeat(np.cumsum(sizes) - sizes, lengths) + positions * self.shift_samples
         samples = torch.cat(list(waveforms)).to(device).unfold(0, self.frame_samples, 1)
-        block = _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
         index = torch.from_numpy(np.stack([starts, positions % _NOISE_FRAMES])).to(device)
-        values = []
-        for start, noise in index.split(block, dim=1):
-            frames = self.noise.index_select(0, noise).add_(samples[start], alpha=FULL_SCALE)
-            values.append(self._transform(frames - frames.mean(dim=1, keepdim=True), warp))
-        return torch.cat(values)
+        values, block = self.window.new_empty(len(starts), self.dimension), self._block_frames
+        for first in range(0, len(values), block):
+            start, noise = index[:, first : first + block]
+            frames = self.noise.index_select(0, noise).add_(samples[start], alpha=_FULL_SCALE)
+            frames = frames - frames.mean(dim=1, keepdim=True)
+            values[first : first + block] = self._transform(frames, warp)
+        return values
+
+    def _excerpt(self, waveform: Tensor, start: int, count: int) -> Tensor:
+        """``count`` dithered samples. The first and last stand in for those beyond the ends."""
+        noise = self.noise.view(-1)
+        inside = waveform[max(start, 0) : start + count].to(noise)
+        before = max(-start, 0)
+        after = count - before - len(inside)
+        samples = torch.cat([inside[:1].expand(before), inside, inside[-1:].expand(after)])
+        places = torch.arange(start, start + count, device=noise.device) % len(noise)
+        return noise.index_select(0, places).add_(samples, alpha=_FULL_SCALE)
 
     def _transform(self, frames: Tensor, warp: float) -> Tensor:
         """Dithered frames of zero mean, (frames, samples), to (frames, dimension)."""

@@ -4,16 +4,19 @@ import pytest
 import torch
 
 from combo.common import storage
-from combo.features.config import LpccConfig, MfccConfig, PlpConfig
+from combo.features.config import GammatoneConfig, LpccConfig, MfccConfig, PlpConfig
+from combo.features.gammatone import Gammatone
 from combo.features.linear_prediction import Lpcc, Plp
 from combo.features.mfcc import Mfcc
+from combo.features.voicing import Voicing
 
 SPECTRAL = {
     "mfcc": Mfcc,
     "plp": partial(Plp, PlpConfig(cepstra=19)),
     "lpcc": partial(Lpcc, LpccConfig(cepstra=19)),
+    "gammatone": partial(Gammatone, GammatoneConfig()),
 }
-BUILDERS = SPECTRAL
+BUILDERS = {**SPECTRAL, "voicing": Voicing}
 every_extractor = pytest.mark.parametrize("name", BUILDERS)
 
 
