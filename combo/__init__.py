@@ -8,9 +8,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from combo.checkpoint import load
     from combo.common.errors import ComboError
     from combo.scoring.hypotheses import Hypothesis
-    from combo.system.system import System, load
+    from combo.system.system import System
     from combo.training.losses import MMILoss, MPELoss
 
 __all__ = ["ComboError", "Hypothesis", "MMILoss", "MPELoss", "System", "load"]
@@ -22,7 +23,7 @@ _HOMES = {
     "MMILoss": "combo.training.losses",
     "MPELoss": "combo.training.losses",
     "System": "combo.system.system",
-    "load": "combo.system.system",
+    "load": "combo.checkpoint",
 }
 
 

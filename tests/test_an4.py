@@ -9,7 +9,7 @@ import torch
 import combo
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
-from combo.features.dataset import Dataset, write_archive
+from combo.features.extraction import temporary_dataset
 from combo.graphs.compiler import GraphCompiler
 from combo.scoring.errors import score
 from combo.search.native import NativeEngine
@@ -52,13 +52,12 @@ def test_the_engines_hear_the_same_words(k2, trained, cuts, name):
     assert score(heard("native"), heard("k2")).wer <= 1
 
 
-def test_the_engines_give_the_same_total_scores_and_gradients(k2, trained, cuts, tmp_path, device):
+def test_the_engines_give_the_same_total_scores_and_gradients(k2, trained, cuts, device):
     from combo.search.k2_engine import K2Engine
 
     system = combo.load(trained("native") / "systems" / "lda", device)
     model = system.model
-    write_archive(tmp_path, cuts[:6], model.front_end)
-    batch = Dataset.open(tmp_path, cuts[:6], device)[0]
+    batch = temporary_dataset(cuts[:6], model.front_end)[0]
     compiler = GraphCompiler(system.vocabulary, model.hmm, model.tree)
     graphs = compiler.training_graphs([utterance.words for utterance in batch.utterances])
     graphs[0] = system.graph

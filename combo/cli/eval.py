@@ -2,20 +2,21 @@
 
 from pathlib import Path
 
+from combo.checkpoint import load, single_systems
 from combo.cli.config import EvalConfig
 from combo.corpus.loading import load_split
 from combo.experiment.cache import Cost
 from combo.experiment.evaluation import read_grammar
 from combo.experiment.results import format_table, read_results, record, score_split
 from combo.scoring.hypotheses import read_transcripts
-from combo.system.system import load
 
 
 def run(config: EvalConfig) -> None:
     out, name = Path(config.out).expanduser(), Path(config.checkpoint).resolve().name
     system = load(config.checkpoint, config.device, config.search.engine)
     grammar = read_grammar(config.rescore_lm, system.vocabulary, config.corpus.encoding)
-    system.rescoring_lm = grammar or system.rescoring_lm
+    for member in single_systems(system):
+        member.rescoring_lm = grammar or member.rescoring_lm
     cuts = load_split(config.corpus, config.split, system.vocabulary.real_words)
     out.mkdir(parents=True, exist_ok=True)
     read_results(out)  # refuses a file that could not be added to, before any work

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from combo.checkpoint import load
 from combo.cli.config import TranscribeConfig
 from combo.corpus.loading import cuts_from_audio
 from combo.scoring.hypotheses import format_ctm, format_json, format_text
-from combo.system.system import load
 
 _FORMATS = {"text": format_text, "ctm": format_ctm, "json": format_json}
 

@@ -1,7 +1,9 @@
-"""Atomic writes: a reader sees the old content or the new, never a part."""
+"""Temporary folders, and atomic writes: a reader sees the old content or the new, never a part."""
 
 import shutil
+import tempfile
 import uuid
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -36,6 +38,14 @@ def atomic_folder(path: Path) -> Iterator[Path]:
         shutil.rmtree(old, ignore_errors=True)
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
+
+
+class TemporaryFolder:
+    """A folder that is deleted when this object is, or at exit."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="combo-"))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -13,6 +13,7 @@ class GaussianConfig:
     variance_smoothing: float = 0.0  # frames' worth of pull towards the state's mean variance
     split_occupancy: float = 20.0  # mixing up leaves at least these frames for each Gaussian
     occupancy_power: float = 0.25  # a state's share of Gaussians goes as its frames to this power
+    pooled_variance: bool = False  # one diagonal covariance for all Gaussians
 
     def __post_init__(self) -> None:
         for name in ("variance_floor", "weight_floor", "min_occupancy", "split_occupancy"):

@@ -28,6 +28,11 @@ def segment_logsumexp(values: Tensor, segments: Tensor, count: int) -> Tensor:
     return values.new_zeros(shape).index_add(-1, segments, shifted).log() + best
 
 
+def pool_variances(variances: Tensor, counts: Tensor) -> Tensor:
+    """The mean of all rows, weighted by a column of ``counts``, in every row."""
+    return ((counts * variances).sum(0) / counts.sum()).expand_as(variances)
+
+
 @storable
 class GaussianMixtures(Emissions):
     """The components of all states lie end to end; state ``s`` has ``sizes[s]`` of them.
@@ -185,6 +190,8 @@ class GaussianMixtures(Emissions):
             typical = self.state_sums(counts * variances)[self.owners] / state_counts
             trust = counts / (counts + config.variance_smoothing)
             variances = torch.lerp(typical, variances, trust)
+        if config.pooled_variance:
+            variances = pool_variances(variances, counts)
         floor = config.variance_floor * statistics.pooled().means_and_variances()[1]
         log_variances = variances.maximum(floor.clamp(min=1e-10)).log()
         log_weights = (counts / state_counts).clamp(min=config.weight_floor).log().float()
@@ -192,7 +199,7 @@ class GaussianMixtures(Emissions):
         return GaussianMixtures(
             self.sizes,
             torch.where(enough, means.float(), self.means),
-            torch.where(enough, log_variances.float(), self.log_variances),
+            torch.where(enough | config.pooled_variance, log_variances.float(), self.log_variances),
             torch.where(state_counts[:, 0] > 0, log_weights[:, 0], self.weight_logits),
         )
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from combo.emissions.config import EbwConfig, GaussianConfig
-from combo.emissions.gaussian import GaussianMixtures
+from combo.emissions.gaussian import GaussianMixtures, pool_variances
 from combo.emissions.statistics import GaussianStatistics
 
 _WEIGHT_ROUNDS = 50
@@ -25,8 +25,10 @@ def _rebuilt(
     overall = GaussianStatistics(model.moments(), means.new_zeros(())).pooled()
     floor = floors.variance_floor * overall.means_and_variances()[1]
     weights = (weights / model.state_sums(weights)[model.owners]).clamp(min=floors.weight_floor)
-    variances = (squares - means.square()).maximum(floor)
-    return GaussianMixtures(model.sizes, means, variances.log(), weights.log())
+    variances = squares - means.square()
+    if floors.pooled_variance:
+        variances = pool_variances(variances, moments[:, -1:])
+    return GaussianMixtures(model.sizes, means, variances.maximum(floor).log(), weights.log())
 
 
 @torch.no_grad()

@@ -9,10 +9,11 @@ from typing import Any
 from combo.common.storage import fingerprint
 from combo.corpus.arpa import read_arpa
 from combo.corpus.loading import Corpus
+from combo.emissions.gaussian import GaussianMixtures
 from combo.experiment.cache import Cache, Stage
 from combo.experiment.config import ExperimentConfig
+from combo.experiment.features import FeatureStore
 from combo.experiment.results import record, references, score_split
-from combo.features.dataset import Dataset
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
@@ -44,14 +45,14 @@ class Evaluator:
         out: Path,
         corpus: Corpus,
         vocabulary: Vocabulary,
-        features: Mapping[str, Stage[Dataset]],
+        features: FeatureStore,
         cache: Cache,
         engine: Engine,
     ) -> None:
         self.config, self.out, self.corpus, self.vocabulary = config, out, corpus, vocabulary
         self.features, self.cache, self.engine = features, cache, engine
         self.grammar = Grammar.build(corpus.language_model, vocabulary, config.decode_unknown)
-        spoken = [vocabulary.encode(each.words) for each in features["train"].value.utterances]
+        spoken = [vocabulary.encode(words) for words in references(corpus.train).values()]
         self.weak_lm = self.grammar.weakened(spoken)
         self.rescoring_lm = read_grammar(config.rescore_lm, vocabulary, config.corpus.encoding)
         self.systems: dict[str, dict[str, Any]] = {}  # the figures of this run
@@ -86,7 +87,11 @@ class Evaluator:
             "synthetic_speech": self.corpus.synthetic,
             "engine": self.engine.name,
             "states": model.tree.num_states,
-            "gaussians": len(model.gaussians.means),
+            "gaussians": sum(
+                len(each.means)
+                for each in model.emissions.modules()
+                if isinstance(each, GaussianMixtures)
+            ),
             "graph_states": graph.value.num_states,
             "graph_arcs": len(graph.value.arcs),
             **asdict(weights),
@@ -98,17 +103,16 @@ class Evaluator:
         self, name: str, base: AcousticModel, models: Sequence[AcousticModel]
     ) -> AcousticModel:
         """The one of ``models`` that rescores ``base``'s dev lattices best; the first, on a tie."""
-        dev, graph = self.features["dev"], self._graph(name, base)
+        graph, front_ends = self._graph(name, base), [each.front_end for each in (base, *models)]
+        dev = self.features.precomputed("dev", *front_ends)
         lattices = self.cache.value(
             f"{name}-dev-alignments",
-            self._decoding_inputs(base, graph, dev),
-            lambda: DevLattices.make(self._decoder(base, graph), dev.value),
+            self._decoding_inputs(base, graph, "dev"),
+            lambda: DevLattices.make(self._decoder(base, graph), dev),
         )
 
         def error_rates() -> list[float]:
-            return [
-                self._tune(each, lattices.value.rescored(each, dev.value))[1] for each in models
-            ]
+            return [self._tune(each, lattices.value.rescored(each, dev))[1] for each in models]
 
         inputs = (lattices.key, models, references(self.corpus.dev), self.config.tuning)
         rates = self.cache.value(f"{name}-choice", inputs, error_rates).value
@@ -118,7 +122,7 @@ class Evaluator:
         return models[best]
 
     def _reader(self, model: AcousticModel) -> LatticeReader:
-        return LatticeReader(self.vocabulary, model.front_end.extractor.frame_shift)
+        return LatticeReader(self.vocabulary, model.front_end.frame_shift)
 
     def _tune(self, model: AcousticModel, lattices: Mapping[str, Lattice]) -> tuple[Weights, float]:
         grid = asdict(self.config.tuning)
@@ -133,11 +137,15 @@ class Evaluator:
     def _decoder(self, model: AcousticModel, graph: Stage[Graph]) -> Decoder:
         return Decoder(model, self.vocabulary, graph.value, self.config.decode, self.engine)
 
-    def _decoding_inputs(
-        self, model: AcousticModel, graph: Stage[Graph], data: Stage[Dataset]
-    ) -> list[Any]:
+    def _decoding_inputs(self, model: AcousticModel, graph: Stage[Graph], split: str) -> list[Any]:
         settings = self.config.decode
-        inputs = [model, graph.key, data.key, self.engine.name, settings.pruning]
+        inputs = [
+            model,
+            graph.key,
+            self.features.audio_key(split),
+            self.engine.name,
+            settings.pruning,
+        ]
         if model.unadapted is not None:
             inputs += [settings.first_pass, settings.adaptation_passes, settings.fmllr]
         if model.regression_tree is not None:
@@ -147,11 +155,11 @@ class Evaluator:
     def _lattices(
         self, name: str, model: AcousticModel, graph: Stage[Graph], split: str
     ) -> Stage[dict[str, Lattice]]:
-        data = self.features[split]
+        data = self.features.dataset(split, model.front_end)
         stage = self.cache.value(
             f"{name}-{split}-lattices",
-            self._decoding_inputs(model, graph, data),
-            lambda: self._decoder(model, graph).lattices(data.value),
+            self._decoding_inputs(model, graph, split),
+            lambda: self._decoder(model, graph).lattices(data),
         )
         if (lm := self.rescoring_lm) is None:
             return stage

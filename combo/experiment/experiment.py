@@ -5,24 +5,24 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from combo.checkpoint import load
 from combo.common.device import choose_device
 from combo.common.errors import require
 from combo.common.storage import fingerprint
-from combo.corpus.audio import audio_fingerprints, speaker_of
 from combo.corpus.faults import abridge
 from combo.corpus.loading import Corpus, load_corpus
 from combo.experiment.cache import Cache, Cost, Stage
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.evaluation import Evaluator
+from combo.experiment.features import FeatureStore
 from combo.experiment.results import read_results, record
-from combo.features.dataset import Dataset, write_archive
 from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.search.engine import choose_engine
 from combo.system.model import AcousticModel
-from combo.system.system import System, load
+from combo.system.system import System
 from combo.training.adaptation import train_warper
-from combo.training.sequence import SupervisedData
+from combo.training.sequence import SupervisedData, speaker_transforms
 from combo.training.supervision import GraphMaker, LatticeMaker
 from combo.training.trainer import Trainer
 
@@ -37,17 +37,20 @@ class Experiment:
         self.cache = Cache(self.out / "cache", self._record_cost, self.device)
         read_results(self.out)  # refuses a file that could not be added to, before any work
         initial = None if config.init is None else load(config.init, self.device)
+        require(
+            isinstance(initial, System | None),
+            f"init={config.init} is a fusion of systems. Give one.",
+        )
         self.initial = None if initial is None else initial.model  # the model to fine-tune, if any
         self.corpus = corpus = self._corpus(initial)
         inventory = self._inventory()
         vocabulary = Vocabulary.build(corpus.lexicon, inventory)
-        self.front_end = self._front_end()
-        features = {split: self._features(split) for split in ("train", "dev", "test")}
+        self.features = features = FeatureStore(corpus, self.cache)
+        self.front_end = self._front_end()  # MFCC, without layers
+        data = features.dataset("train", self.front_end)
         self.evaluator = Evaluator(
             config, self.out, corpus, vocabulary, features, self.cache, engine
         )
-
-        data = features["train"].value
         self.trainer = Trainer(
             data, self.front_end, vocabulary, inventory, engine, config.training, config.seed
         )
@@ -56,22 +59,32 @@ class Experiment:
         pronunciations = [corpus.lexicon.get(word) for word in spoken]
         settings = (inventory, engine.name, config.training, config.seed)
         self._trainer_key = fingerprint(
-            features["train"].key, transcripts, pronunciations, settings
+            self.front_end, features.audio_key("train"), transcripts, pronunciations, settings
         )
 
     def train(self, name: str, stage: Callable[..., Value], *inputs: Any) -> Value:
         """``stage(trainer, *inputs)``, or its result from an earlier run.
 
-        An input that is a :class:`Stage` is passed as its value, and known by its key.
+        An input that is a :class:`Stage` is passed as its value, and known by its key. The
+        trainer's data has the features of every model and front end among the inputs.
         """
         keys = [each.key if isinstance(each, Stage) else each for each in inputs]
         values = [each.value if isinstance(each, Stage) else each for each in inputs]
         depends = (self._trainer_key, stage.__module__, stage.__qualname__, keys)
-        return self.cache.value(name, depends, lambda: stage(self.trainer, *values)).value
+        trainer = self.trainer_for(*values)
+        return self.cache.value(name, depends, lambda: stage(trainer, *values)).value
+
+    def trainer_for(self, *readers: Any) -> Trainer:
+        """A trainer whose data has the features of the models and front ends among ``readers``."""
+        found = [each.front_end if isinstance(each, AcousticModel) else each for each in readers]
+        front_ends = [each for each in found if isinstance(each, FrontEnd)]
+        data = self.features.precomputed("train", self.front_end, *front_ends)
+        return replace(self.trainer, data=data)
 
     def supervise(self, name: str, maker: LatticeMaker | GraphMaker) -> Stage[SupervisedData]:
         """The training data with the references and competitors that ``maker`` gives it."""
-        trainer, model = self.trainer, maker.aligner.model
+        model = maker.aligner.model
+        trainer = self.trainer_for(model)
         pruning = maker.pruning if isinstance(maker, LatticeMaker) else None
         return self.cache.files(
             name,
@@ -79,6 +92,17 @@ class Experiment:
             lambda folder: SupervisedData.write(folder, trainer.adapted(model), maker),
             lambda folder: SupervisedData.open(folder, trainer.data),
         )
+
+    def share(
+        self, supervised: Stage[SupervisedData], model: AcousticModel
+    ) -> Stage[SupervisedData]:
+        """The same references and competitors, for ``model``: other features on the same tree."""
+        transforms = self.train(
+            "stream-transforms", speaker_transforms, model.guiding(), supervised
+        )
+        data = self.trainer_for(model).data.adapted(transforms)
+        key = fingerprint(supervised.key, transforms)
+        return Stage(replace(supervised.value, data=data), key, supervised.cost)
 
     def evaluate(self, name: str, model: AcousticModel) -> System:
         """Tune a system on dev, score it on dev and test, and save it as ``systems/NAME``."""
@@ -107,29 +131,16 @@ class Experiment:
 
     def _front_end(self) -> FrontEnd:
         if self.initial is not None:
-            return self.initial.front_end.with_layers()
+            return self.initial.front_end.reading()
         front_end = FrontEnd(self.config.features, self.corpus.sample_rate).to(self.device)
         if self.config.features.vtln:
-            extractor, seed = front_end.extractor, self.config.seed
+            extractor, seed = front_end.mfcc, self.config.seed
             front_end.warper = self.cache.value(
                 "vtln",
-                (extractor, self._audio_key("train"), seed),
+                (extractor, self.features.audio_key("train"), seed),
                 lambda: train_warper(self.corpus.train, extractor, seed),
             ).value
         return front_end
-
-    def _audio_key(self, split: str) -> str:
-        cuts = getattr(self.corpus, split)
-        return fingerprint([(cut.id, speaker_of(cut)) for cut in cuts], audio_fingerprints(cuts))
-
-    def _features(self, split: str) -> Stage[Dataset]:
-        cuts = list(getattr(self.corpus, split))
-        return self.cache.files(
-            f"{split}-features",
-            (self.front_end, self._audio_key(split)),
-            lambda folder: write_archive(folder, cuts, self.front_end),
-            lambda folder: Dataset.open(folder, cuts, self.device),
-        )
 
     def _record_cost(self, name: str, cost: Cost) -> None:
         record(self.out, stages={name: asdict(cost)})

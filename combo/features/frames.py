@@ -1,5 +1,6 @@
 """The frames of several utterances, packed end to end without padding."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +15,13 @@ from combo.common.ragged import expand, pack, rows_of, splits_of
 class Frames:
     values: Tensor  # (frames, dimension)
     lengths: np.ndarray  # (utterances,), on the host so that no shape waits for the device
+
+    @staticmethod
+    def beside(parts: Sequence["Frames"]) -> "Frames":
+        """Several features of the same frames as one."""
+        if len(parts) == 1:
+            return parts[0]
+        return parts[0].with_values(torch.cat([part.values for part in parts], dim=1))
 
     @cached_property
     def splits(self) -> np.ndarray:

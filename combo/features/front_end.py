@@ -1,12 +1,17 @@
 """A model's way from waveforms to the frames that its emissions score."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 
+import torch
 from torch import nn
 
-from combo.common.storage import storable
+from combo.common.storage import fingerprint, storable
 from combo.features.config import FeatureConfig
+from combo.features.dataset import Batch
+from combo.features.extractor import Extractor
 from combo.features.frames import Frames
+from combo.features.layers import Branches
 from combo.features.mfcc import Mfcc
 from combo.features.vtln import Warper
 
@@ -15,7 +20,11 @@ storable(FeatureConfig)
 
 @storable
 class FrontEnd(nn.Module):
-    """Normalised cepstra, which a :class:`~combo.features.dataset.Dataset` caches, then layers."""
+    """The normalised features of ``extractors`` side by side, by default MFCC, and then layers.
+
+    A dataset archives each extractor's features. The layers run whenever a batch is read, unless
+    they have ``is_costly`` set and the dataset has their output, under :attr:`costly_name`.
+    """
 
     def __init__(
         self,
@@ -23,18 +32,70 @@ class FrontEnd(nn.Module):
         sample_rate: int,
         layers: Iterable[nn.Module] = (),
         warper: Warper | None = None,
+        extractors: Iterable[Extractor] = (),
     ) -> None:
         super().__init__()
         self.config, self.sample_rate = config, sample_rate
-        self.extractor = Mfcc(config.mfcc, sample_rate)
+        self.mfcc = Mfcc(config.mfcc, sample_rate)  # sets the frame rate, and chooses warps
         self.layers, self.warper = nn.ModuleList(layers), warper
+        self.extractors = list(extractors) or [self.mfcc]
+        self._parts = nn.ModuleList(self.extractors)  # so that they move with this module
+
+    @property
+    def frame_shift(self) -> float:
+        return self.mfcc.frame_shift
+
+    @property
+    def device(self) -> torch.device:
+        return self.mfcc.window.device
+
+    def reading(self, *extractors: Extractor) -> "FrontEnd":
+        """Other features, normalised in the same way, and no layers."""
+        return FrontEnd(self.config, self.sample_rate, (), self.warper, extractors).to(self.device)
 
     def with_layers(self, *layers: nn.Module) -> "FrontEnd":
-        """The same cepstra through other layers."""
-        front_end = FrontEnd(self.config, self.sample_rate, layers, self.warper)
-        return front_end.to(self.extractor.window.device)
+        """The same features through other layers."""
+        front_end = FrontEnd(self.config, self.sample_rate, layers, self.warper, self.extractors)
+        return front_end.to(self.device)
 
-    def forward(self, cepstra: Frames) -> Frames:
-        for layer in self.layers:
-            cepstra = layer(cepstra)
-        return cepstra
+    def then(self, *layers: nn.Module) -> "FrontEnd":
+        """This front end, and more layers after it."""
+        return self.with_layers(*self.layers, *layers)
+
+    @staticmethod
+    def beside(front_ends: Sequence["FrontEnd"]) -> "FrontEnd":
+        """The outputs of several front ends side by side. A shared feature is read once."""
+        extractors = {each.name: each for part in front_ends for each in part.extractors}
+        owners = [name for name, each in extractors.items() for _ in range(each.dimension)]
+        columns = [
+            [i for each in part.extractors for i, name in enumerate(owners) if name == each.name]
+            for part in front_ends
+        ]
+        branches = Branches(columns, [list(part.layers) for part in front_ends])
+        return front_ends[0].reading(*extractors.values()).with_layers(branches)
+
+    def costly_part(self) -> "FrontEnd":
+        """The layers up to the last that is costly."""
+        return self.with_layers(*list(self.layers)[: self._costly_depth])
+
+    @cached_property
+    def costly_name(self) -> str | None:
+        """The name of :meth:`costly_part`'s output in a dataset, if any layer is costly."""
+        return fingerprint(self.costly_part()) if self._costly_depth else None
+
+    @cached_property
+    def _costly_depth(self) -> int:
+        costly = [
+            any(getattr(part, "is_costly", False) for part in layer.modules())
+            for layer in self.layers
+        ]
+        return max((depth for depth, is_costly in enumerate(costly, 1) if is_costly), default=0)
+
+    def forward(self, batch: Batch) -> Frames:
+        if self.costly_name is not None and self.costly_name in set(batch.features):
+            frames, done = batch.features[self.costly_name], self._costly_depth
+        else:
+            frames, done = Frames.beside([batch.features[e.name] for e in self.extractors]), 0
+        for layer in list(self.layers)[done:]:
+            frames = layer(frames)
+        return frames

@@ -1,5 +1,7 @@
 """Modules from frames to frames."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -54,6 +56,22 @@ class Projection(nn.Module):
 
     def forward(self, frames: Frames) -> Frames:
         return frames.with_values(frames.values @ self.matrix.T)
+
+
+@storable
+class Branches(nn.Module):
+    """Chains of layers, each on its own ``columns`` of the frames, with outputs side by side."""
+
+    def __init__(self, columns: list[list[int]], chains: Iterable[Iterable[nn.Module]]) -> None:
+        super().__init__()
+        self.columns, self.chains = columns, nn.ModuleList(map(nn.ModuleList, chains))
+
+    def forward(self, frames: Frames) -> Frames:
+        outputs = []
+        for columns, chain in zip(self.columns, self.chains, strict=True):
+            own = frames.with_values(frames.values[:, columns])
+            outputs.append(nn.Sequential(*chain.children())(own))
+        return Frames.beside(outputs)
 
 
 def transform_utterances(frames: Frames, transforms: Tensor) -> Frames:

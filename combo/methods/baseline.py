@@ -1,6 +1,8 @@
 """The maximum-likelihood systems from which every other method starts."""
 
+from combo.common.storage import fingerprint
 from combo.experiment.experiment import Experiment
+from combo.features.front_end import FrontEnd
 from combo.methods.config.baseline import BaselineConfig
 from combo.methods.config.stages import BASELINE_SYSTEMS, StagesConfig
 from combo.system.model import AcousticModel
@@ -26,6 +28,22 @@ def starting_model(
         return "map", experiment.train("map", adapt_by_map, experiment.initial, config.map)
     stages = {"mono": mono, "triphone": triphone, "lda": lda, "sat": sat}
     return name, stages[name](experiment, config)
+
+
+def on_features(
+    experiment: Experiment, config: StagesConfig, name: str, features: FrontEnd, prefix: str
+) -> AcousticModel:
+    """The ``lda`` or ``sat`` system of other features, with a tree of its own.
+
+    It starts from the alignments of the MFCC triphones, or of the ``init`` system.
+    """
+    tree, (_, previous) = experiment.config.tree, starting_model(experiment, config, "triphone")
+    # The system of plain MFCC is the baseline's, and shares its stages.
+    others = [features] * (fingerprint(features) != fingerprint(experiment.front_end))
+    model = experiment.train(f"{prefix}lda", train_lda, previous, config.lda, tree, *others)
+    if name == "sat":
+        return experiment.train(f"{prefix}sat", train_sat, model, config.sat, tree)
+    return model
 
 
 def mono(experiment: Experiment, config: StagesConfig) -> AcousticModel:

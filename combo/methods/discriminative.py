@@ -38,17 +38,28 @@ def run(experiment: Experiment, config: DiscriminativeConfig) -> None:
 
 
 def discriminative(
-    experiment: Experiment, config: CriteriaConfig, start: AcousticModel, name: str
+    experiment: Experiment,
+    config: CriteriaConfig,
+    start: AcousticModel,
+    name: str,
+    primary: AcousticModel | None = None,
+    prefix: str = "",
 ) -> AcousticModel:
-    """The system ``name``. One such as ``fmpe_mpe`` trains its features, and then its Gaussians."""
+    """The system ``name``. One such as ``fmpe_mpe`` trains its features, and then its Gaussians.
+
+    A ``primary`` model on the same tree lends its competitors. ``prefix`` goes before the names
+    of the stages.
+    """
     feature_space, model_space = _STEPS[name]
-    criterion, data = _criterion(experiment, config, start, model_space)
-    model = start
+    criterion, data = _criterion(experiment, config, primary or start, model_space)
+    if primary is not None and primary is not start:
+        data = experiment.share(data, start)
+    model, name = start, prefix + name
     if feature_space:
         steps = experiment.train(
-            feature_space, train_offsets, model, data, criterion, config.offsets
+            prefix + feature_space, train_offsets, model, data, criterion, config.offsets
         )
-        model = experiment.evaluator.choose(feature_space, start, [model, *steps])
+        model = experiment.evaluator.choose(prefix + feature_space, start, [model, *steps])
     settings = config.mpe if model_space == "mpe" else config.mmi
     steps = experiment.train(name, train_gaussians, model, data, criterion, settings)
     return experiment.evaluator.choose(name, start, [model, *steps])

@@ -6,14 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from combo.common.simd import LANES
-from combo.emissions.gaussian import GaussianMixtures
-from combo.emissions.kernels import PackedGaussians
 from combo.features.frames import Frames
 from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
 from combo.search import token_passing as kernels
 from combo.search.config import EXHAUSTIVE, Pruning
 from combo.search.gradients import ForwardBackward, TotalScores
+from combo.search.scorers import scorers
 from combo.search.token_passing import Buffers, Scorer
 from combo.search.trellis import Trellis
 
@@ -43,28 +41,8 @@ def _trellises(
     graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
 ) -> Iterator[Trellis | None]:
     search = _BeamSearch(max(graph.num_states for graph in graphs), pruning)
-    for graph, scorer in zip(graphs, _scorers(emissions, frames), strict=True):
+    for graph, scorer in zip(graphs, scorers(emissions, frames), strict=True):
         yield search.run(graph, scorer)
-
-
-def _scorers(emissions: nn.Module, frames: Frames) -> Iterator[Scorer]:
-    """Gaussians on the CPU are scored on demand. Any other module is scored in full."""
-    lanes, nothing = np.empty(LANES, np.float32), np.empty((0, 0), np.float32)
-    if type(emissions) is GaussianMixtures and frames.values.device.type == "cpu":
-        model = emissions.packed()
-        table = np.empty((LANES, emissions.num_states), np.float32)
-        block = np.zeros((2 * frames.values.shape[1], LANES), np.float32)
-        for values in _utterances(frames.values, frames.splits):
-            yield Scorer(table, np.full(table.shape[1], -1, np.int32), model, values, block, lanes)
-    else:
-        model = PackedGaussians(nothing, lanes, np.zeros(1, np.int64))
-        for table in _utterances(emissions(frames.values), frames.splits):
-            ready = np.full(table.shape[1], np.iinfo(np.int32).max, np.int32)
-            yield Scorer(table, ready, model, nothing, nothing, lanes)
-
-
-def _utterances(values: Tensor, splits: np.ndarray) -> list[np.ndarray]:
-    return np.split(values.detach().float().cpu().contiguous().numpy(), splits[1:-1])
 
 
 class _BeamSearch:

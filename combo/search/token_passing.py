@@ -45,20 +45,27 @@ class Scorer(NamedTuple):
     """Log-likelihoods: all given in ``table``, or else computed when an arc first asks.
 
     On demand, the table holds a block of LANES frames, and ``ready`` says for which block each
-    tied state was last scored.
+    tied state was last scored. A score is then a weighted sum over streams of Gaussians.
     """
 
     table: np.ndarray  # (frames or LANES, tied states)
     ready: np.ndarray
-    model: PackedGaussians
+    model: PackedGaussians  # the tied states of one stream after another's
+    weights: np.ndarray  # (tied states, streams)
+    bounds: np.ndarray  # stream -> its columns of the frames
     frames: np.ndarray  # empty if the table is given
-    block: np.ndarray
+    blocks: np.ndarray  # one for each stream
     lanes: np.ndarray
 
 
 @hot_kernel
 def _score_state(scorer: Scorer, state: int, block: int) -> None:
-    score_block(scorer.model, state, scorer.block, scorer.lanes)
+    total = simd.splat(0)
+    for stream in range(len(scorer.blocks)):
+        mixture = stream * len(scorer.ready) + state
+        score_block(scorer.model, mixture, scorer.blocks[stream], scorer.lanes)
+        total = total + simd.splat(scorer.weights[state, stream]) * simd.load(scorer.lanes, 0)
+    simd.store(scorer.lanes, 0, total)
     for lane in range(LANES):
         scorer.table[lane, state] = scorer.lanes[lane]
     scorer.ready[state] = block
@@ -167,8 +174,9 @@ def advance(
     """
     while now["frame"] < len(offsets) - 1:
         frame = now["frame"]
-        if len(scorer.frames) and frame % LANES == 0:
-            load_block(scorer.frames, frame, scorer.block)
+        for stream in range(len(scorer.blocks) if frame % LANES == 0 else 0):
+            own = scorer.frames[:, scorer.bounds[stream] : scorer.bounds[stream + 1]]
+            load_block(own, frame, scorer.blocks[stream])
         end, best = _propose_links(arcs, buffers, now, scorer, scale, offsets[frame])
         if end < 0:
             return False

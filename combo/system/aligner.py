@@ -36,7 +36,7 @@ class Aligner:
         return search_with_retry(self.engine, graphs, emissions, frames, self.pruning)
 
     def align_batch(self, batch: Batch) -> Alignment:
-        return Alignment.from_search(self.search(batch), batch.cepstra.splits, self.pruning)
+        return Alignment.from_search(self.search(batch), batch.splits, self.pruning)
 
     def align(self, data: Dataset) -> list[Alignment]:
         return list(parallel_map(lambda i: self.align_batch(data[i]), range(len(data)), "Aligning"))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from combo.common.parallel import parallel_map
 from combo.emissions.regression import transform_means
 from combo.features.dataset import Batch, Dataset
+from combo.features.extraction import precomputed
 from combo.features.frames import Frames
 from combo.graphs.graph import Graph
 from combo.graphs.vocabulary import Vocabulary
@@ -44,7 +45,7 @@ class Decoder:
 
     def lattices(self, data: Dataset) -> dict[str, Lattice]:
         """A lattice for every utterance, by id."""
-        data, mllr = self.adapted(data), {}
+        data, mllr = self.adapted(precomputed(data, self.model.front_end)), {}
         if (tree := self.model.regression_tree) is not None:
             alignments = self._first_pass(self.model, data)
             mllr = mllr_transforms(self.model, tree, data, alignments, self.config.mllr)
@@ -88,7 +89,7 @@ class Decoder:
         def recognise(index: int) -> Alignment:
             batch, pruning = data[index], self.config.first_pass
             results = self._search(model.emissions_for(batch), model.frames(batch), pruning)
-            return Alignment.from_search(results, batch.cepstra.splits, pruning)
+            return Alignment.from_search(results, batch.splits, pruning)
 
         return list(parallel_map(recognise, range(len(data)), "First pass"))
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from combo.common.parallel import parallel_map
 from combo.emissions.base import Occupancy
+from combo.emissions.streams import StreamStatistics, gaussian_streams
 from combo.features.dataset import Dataset
 from combo.features.row_update import TransformStatistics, weighted_scatter
 from combo.system.alignment import Alignment
@@ -54,40 +55,52 @@ def adapt(
     return data
 
 
+def adapt_anew(model: AcousticModel, data: Dataset, alignments: Sequence[Alignment]) -> Dataset:
+    """``data`` with transforms for ``model``, if it uses any, from another model's alignments."""
+    if model.unadapted is None:
+        return data.adapted({})
+    return adapt(model.guiding(), data.adapted({}), alignments, FmllrConfig(iterations=3))
+
+
 def _estimate(
     model: AcousticModel, data: Dataset, alignments: Sequence[Alignment], config: FmllrConfig
 ) -> dict[str, Tensor]:
-    natural = model.gaussians.natural()[0].detach()
+    """Each stream has a transform of its own, so the whole is block diagonal."""
+    columns, streams = zip(*gaussian_streams(model.emissions), strict=True)
+    naturals = [stream.natural()[0].detach() for stream in streams]
     lengths: Counter[str] = Counter()
     for utterance in data.utterances:
         lengths[utterance.speaker] += utterance.length
 
-    def accumulate(index: int) -> list[tuple[str, TransformStatistics]]:
+    def accumulate(index: int) -> list[tuple[str, StreamStatistics]]:
         batch = data[index]
-        plain = model.front_end(batch.cepstra)
-        speakers = [utterance.speaker for utterance in batch.utterances]
+        plain = model.front_end(batch)
         strides = np.repeat(
-            [math.ceil(lengths[s] / config.max_frames) for s in speakers], plain.lengths
+            [math.ceil(lengths[each.speaker] / config.max_frames) for each in batch.utterances],
+            plain.lengths,
         )
         alignment = alignments[index].weigh_silence(model.hmm, config.silence_weight)
         alignment = alignment.where(alignment.frames % strides[alignment.frames] == 0)
-        scorer = model.unadapted if batch.transforms is None else None
-        components, _ = (scorer or model.gaussians).posteriors(
-            batch.adapt(plain).values, alignment.occupancy(data.device)
-        )
-        found, rows = [], components.frames.cpu().numpy()
-        for speaker, places in batch.speakers():
-            own = slice(*np.searchsorted(rows, plain.splits[[places.start, places.stop]]))
-            found.append((speaker, fmllr_statistics(natural, plain.values, components.where(own))))
-        return found
+        adapted, occupancy = batch.adapt(plain).values, alignment.occupancy(data.device)
+        found = {speaker: StreamStatistics([]) for speaker, _ in batch.speakers()}
+        scorers = gaussian_streams(model.emissions_for(batch))
+        for (own, scorer), natural in zip(scorers, naturals, strict=True):
+            components, _ = scorer.posteriors(adapted[:, own], occupancy)
+            rows = components.frames.cpu().numpy()
+            for speaker, places in batch.speakers():
+                spoken = slice(*np.searchsorted(rows, plain.splits[[places.start, places.stop]]))
+                sums = fmllr_statistics(natural, plain.values[:, own], components.where(spoken))
+                found[speaker].parts.append(sums)
+        return list(found.items())
 
-    identity = torch.eye(natural.shape[1] // 2, natural.shape[1] // 2 + 1)
-    return {
-        speaker: solve_fmllr(statistics, data.transforms.get(speaker, identity), config)
-        for speaker, statistics in sum_by_speaker(
-            parallel_map(accumulate, range(len(data)), "fMLLR")
-        )
-    }
+    transforms, size = {}, columns[-1].stop
+    for speaker, sums in sum_by_speaker(parallel_map(accumulate, range(len(data)), "fMLLR")):
+        transform = data.transforms.get(speaker, torch.eye(size, size + 1)).clone()
+        for own, statistics in zip(columns, sums.parts, strict=True):
+            block = (own, [*range(size)[own], size])
+            transform[block] = solve_fmllr(statistics, transform[block], config)
+        transforms[speaker] = transform
+    return transforms
 
 
 def sum_by_speaker(batches: Iterable[list[tuple[str, Any]]]) -> Iterator[tuple[str, Any]]:

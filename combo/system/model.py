@@ -9,9 +9,11 @@ from combo.common.errors import ComboError
 from combo.common.storage import arguments, storable
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.regression import RegressionTree
+from combo.emissions.streams import gaussian_streams
 from combo.features.dataset import Batch
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
+from combo.features.layers import Branches
 from combo.features.offsets import FeatureOffsets
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import Tree
@@ -22,6 +24,7 @@ class AcousticModel(nn.Module):
     """A front end, HMMs, their tree, and a module from frames to the scores of tied states.
 
     Frames go through the front end, the speaker's fMLLR transform, and then ``offsets``.
+    ``unadapted`` and ``guide`` are Gaussians, or streams of them.
 
     Args:
         unadapted: After speaker-adaptive training, the same components for the frames of a
@@ -37,9 +40,9 @@ class AcousticModel(nn.Module):
         hmm: Hmm,
         tree: Tree,
         emissions: nn.Module,
-        unadapted: GaussianMixtures | None = None,
-        guide: GaussianMixtures | None = None,
-        offsets: FeatureOffsets | None = None,
+        unadapted: nn.Module | None = None,
+        guide: nn.Module | None = None,
+        offsets: FeatureOffsets | Branches | None = None,
         regression_tree: RegressionTree | None = None,
     ) -> None:
         super().__init__()
@@ -59,11 +62,16 @@ class AcousticModel(nn.Module):
 
     def succeeded_by(self, emissions: nn.Module) -> "AcousticModel":
         """This model with emissions that are not its maximum-likelihood ones."""
-        return self.replace(emissions=emissions, guide=self.guiding().gaussians)
+        return self.replace(emissions=emissions, guide=self.guiding().emissions)
 
     @property
     def device(self) -> torch.device:
-        return self.front_end.extractor.window.device
+        return self.front_end.device
+
+    @property
+    def dimension(self) -> int:
+        """The size of the frames."""
+        return gaussian_streams(self.guiding().emissions)[-1][0].stop
 
     @property
     def gaussians(self) -> GaussianMixtures:
@@ -74,7 +82,7 @@ class AcousticModel(nn.Module):
 
     def frames(self, batch: Batch) -> Frames:
         """The frames that :meth:`emissions_for` this batch score."""
-        frames = batch.adapt(self.front_end(batch.cepstra))
+        frames = batch.adapt(self.front_end(batch))
         return frames if self.offsets is None else self.offsets(frames)
 
     def emissions_for(self, batch: Batch) -> nn.Module:

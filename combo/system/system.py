@@ -1,30 +1,26 @@
-"""One recogniser, and its checkpoint."""
+"""One acoustic model with all that it needs to recognise speech."""
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import nn
 
 from combo.common import storage
-from combo.common.device import choose_device
 from combo.common.errors import require
 from combo.corpus.faults import abridge, report
-from combo.corpus.loading import cuts_from_audio
 from combo.corpus.words import Speller
 from combo.emissions.config import MllrConfig
+from combo.features.extraction import temporary_dataset
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis
 from combo.search.config import Pruning, SearchConfig
 from combo.search.engine import Engine, choose_engine
-from combo.search.lattice import Weights
+from combo.search.lattice import Lattice, Weights
 from combo.search.rescoring import rescore
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.batches import Batches
@@ -33,6 +29,7 @@ from combo.system.decoder import Decoder
 from combo.system.foreign import ForeignModule
 from combo.system.model import AcousticModel
 from combo.system.reading import LatticeReader
+from combo.system.recogniser import Recogniser
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
@@ -40,12 +37,10 @@ if TYPE_CHECKING:
 for _config in (DecodeConfig, FmllrConfig, MllrConfig, Pruning):
     storage.storable(_config)
 
-_CHECKPOINT = "system.json"
-
 
 @storage.storable
-class System(nn.Module):
-    """An acoustic model with its lexicon, graph and decoding settings. Get one from :func:`load`.
+class System(Recogniser):
+    """An acoustic model with its lexicon, graph and decoding settings. See ``combo.load``.
 
     >>> system = combo.load("exp/systems/sat")
     >>> system.transcribe("call.wav").text
@@ -77,7 +72,7 @@ class System(nn.Module):
     @property
     def dimension(self) -> int:
         """The size of the frames that the emissions are given."""
-        return self.model.guiding().gaussians.means.shape[1]
+        return self.model.dimension
 
     @property
     def emissions(self) -> nn.Module:
@@ -92,24 +87,21 @@ class System(nn.Module):
             model=model.replace(guide=copy.deepcopy(model.guide), regression_tree=None)
         )
 
-    def transcribe(self, audio: str | PathLike[str], nbest: int = 1) -> Hypothesis:
-        """The ``text`` and timed ``words`` of one audio file.
-
-        With ``nbest`` above one, ``alternatives`` holds the next best sentences.
-        """
-        require(not Path(audio).is_dir(), f"{audio} is a folder. Give one audio file.")
-        (hypothesis,) = self.transcribe_cuts(cuts_from_audio(Path(audio)), nbest).values()
-        return hypothesis
+    @property
+    def reader(self) -> LatticeReader:
+        return LatticeReader(self.vocabulary, self.model.front_end.frame_shift)
 
     def transcribe_cuts(
         self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
     ) -> dict[str, Hypothesis]:
-        """Transcribe lhotse cuts, by id. A speaker's cuts are normalised and adapted together.
-
-        ``supervision`` is another recogniser's text for each cut, to adapt to in place of a
-        first pass.
-        """
         require(nbest >= 1, "nbest must be at least 1.")
+        lattices = self.lattices(cuts, supervision).items()
+        return {name: self.reader.hypothesis(each, self.weights, nbest) for name, each in lattices}
+
+    def lattices(
+        self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
+    ) -> dict[str, Lattice]:
+        """The word lattices from which :meth:`transcribe_cuts` reads, in the order of ``cuts``."""
         cuts, model, words = list(cuts), self.model, None
         if supervision is not None:
             adapts = model.unadapted is not None or model.regression_tree is not None
@@ -118,13 +110,11 @@ class System(nn.Module):
             require(not missing, f"The supervision lacks some utterances: {abridge(missing)}")
             words = self._spelt(supervision)
         decoder = Decoder(model, self.vocabulary, self.graph, self.config, self.engine(), words)
-        features = Batches(cuts, model)
         with _evaluating(self):
-            lattices = decoder.lattices(features.data)
+            lattices = decoder.lattices(temporary_dataset(cuts, model.front_end))
         if self.rescoring_lm is not None:
             lattices = {name: rescore(each, self.rescoring_lm) for name, each in lattices.items()}
-        reader = LatticeReader(self.vocabulary, model.front_end.extractor.frame_shift)
-        return {cut.id: reader.hypothesis(lattices[cut.id], self.weights, nbest) for cut in cuts}
+        return {cut.id: lattices[cut.id] for cut in cuts}
 
     def batches(self, cuts: Iterable["Cut"], max_frames: int = 3000) -> Batches:
         """Transcribed cuts as batches for a loss. Iterate the result once for each epoch.
@@ -134,25 +124,22 @@ class System(nn.Module):
         cuts = list(cuts)
         bare = [cut.id for cut in cuts if all(part.text is None for part in cut.supervisions)]
         require(not bare, f"Some cuts have no transcript to train on: {abridge(bare)}")
-        batches = Batches(cuts, self.model)
-        words = self._spelt({each.id: " ".join(each.words) for each in batches.data.utterances})
+        data = temporary_dataset(cuts, self.model.front_end)
+        words = self._spelt({each.id: " ".join(each.words) for each in data.utterances})
         spoken = {word for each in words.values() for word in each}
         report(
             "Words that the lexicon lacks, and that count as spoken noise",
             sorted(spoken - set(self.vocabulary.words)),
         )
         aligner = Aligner(self.model.guiding(), self.vocabulary, self.engine(), BEST_PATH)
-        data = aligner.adapted(batches.data.with_transcripts(words), self.config.fmllr)
-        batches.data = replace(data, batch_frames=max_frames)
-        return batches
+        data = aligner.adapted(data.with_transcripts(words), self.config.fmllr)
+        return Batches(replace(data, batch_frames=max_frames))
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write a checkpoint that can be moved and loaded alone. Other files in ``folder`` stay."""
-        stored, emissions = self, self.emissions
-        if not storage.is_storable(emissions):
-            foreign = ForeignModule(type(emissions).__name__, dict(emissions.state_dict()))
-            stored = self._replace(model=self.model.replace(emissions=foreign))
-        storage.save(stored, Path(folder).expanduser() / _CHECKPOINT)
+    def _stored(self) -> "System":
+        if storage.is_storable(self.emissions):
+            return self
+        foreign = ForeignModule(type(self.emissions).__name__, dict(self.emissions.state_dict()))
+        return self._replace(model=self.model.replace(emissions=foreign))
 
     def engine(self) -> Engine:
         return choose_engine(self.search, self.model.device)
@@ -177,26 +164,3 @@ def _evaluating(module: nn.Module) -> Iterator[None]:
     finally:
         for part, mode in modes.items():
             part.training = mode
-
-
-def load(
-    checkpoint: str | PathLike[str],
-    device: str | torch.device = "auto",
-    engine: str = "auto",
-    emissions: nn.Module | None = None,
-) -> System:
-    """Open a checkpoint folder on ``device``, to search with the ``k2`` or ``native`` engine.
-
-    A system saved with a module of your own needs such a module as ``emissions``, to load into.
-    """
-    path = Path(checkpoint).expanduser() / _CHECKPOINT
-    target, search = choose_device(device), SearchConfig(engine)
-    require(path.is_file(), f"{checkpoint} is not a checkpoint: {path} does not exist.")
-    system = storage.load(path)
-    require(isinstance(system, System), f"{path} does not hold a system.")
-    if isinstance(system.emissions, ForeignModule):
-        system.model.emissions = system.emissions.fill(emissions, checkpoint)
-    else:
-        require(emissions is None, f"{checkpoint} has emissions of its own. See with_emissions.")
-    system.search = search
-    return system.to(target)

@@ -17,7 +17,7 @@ from combo.features.vtln import Warper, by_speaker, warped_frames
 from combo.graphs.vocabulary import POSITIONS
 from combo.system.model import AcousticModel
 from combo.training.config import MapConfig
-from combo.training.stages import unadapted_statistics
+from combo.training.retraining import unadapted_statistics
 from combo.training.trainer import Trainer
 
 if TYPE_CHECKING:
@@ -45,7 +45,8 @@ def adapt_by_map(trainer: Trainer, start: AcousticModel, config: MapConfig) -> A
     unadapted = start.unadapted
     if unadapted is not None:
         statistics = unadapted_statistics(trainer.align(guide, data))
-        unadapted = maximum_a_posteriori(unadapted, statistics, config.prior_frames, floors)
+        prior = start.replace(emissions=unadapted).gaussians
+        unadapted = maximum_a_posteriori(prior, statistics, config.prior_frames, floors)
     if start.guide is None:
         return start.replace(emissions=guide.emissions, unadapted=unadapted)
     return adapt(start).replace(guide=guide.emissions, unadapted=unadapted)

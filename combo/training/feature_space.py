@@ -71,7 +71,7 @@ def offset_gradients(
     terms, whatever their signs, and so tells how far they agree.
     """
     offsets, emissions, data = model.offsets, model.gaussians, supervised.data
-    assert offsets is not None
+    assert isinstance(offsets, FeatureOffsets)
     natural, layers = emissions.natural()[0].detach(), (offsets.inner, offsets.outer)
 
     def add(total: Tensor, index: int) -> None:
@@ -117,9 +117,11 @@ def train_offsets(
         statistics = Fit(model, data, alignments).statistics()
         return model.succeeded_by(model.gaussians.update(statistics, floors))
 
+    model = refit(start)
     size = config.gaussians or sizes.offset_gaussians(trainer.hours)
     offsets = start.offsets or _untrained_offsets(start, supervised, size, trainer.seed)
-    model, models, rate = refit(start).replace(offsets=offsets), [], None
+    assert isinstance(offsets, FeatureOffsets)  # as the emissions are one set of Gaussians
+    model, models, rate = model.replace(offsets=offsets), [], None
     for iteration in range(config.iterations):
         sums = sequence_statistics(model, supervised, criterion, engine)
         log.info("Iteration %d: loss %.5f a frame", iteration + 1, sums.loss_per_frame)

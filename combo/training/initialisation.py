@@ -62,11 +62,11 @@ def state_statistics(
     front_end: FrontEnd, data: Dataset, alignments: Sequence[Alignment], num_states: int
 ) -> GaussianStatistics:
     """The moments of the frames that each state holds."""
-    dimension = front_end(data[0].cepstra).values.shape[1]
+    dimension = front_end(data[0]).values.shape[1]
 
     def add(statistics: GaussianStatistics, index: int) -> None:
         batch = data[index]
-        frames = batch.adapt(front_end(batch.cepstra))
+        frames = batch.adapt(front_end(batch))
         statistics.add(frames.values, alignments[index].occupancy(data.device))
 
     def zeros() -> GaussianStatistics:

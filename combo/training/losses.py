@@ -1,17 +1,14 @@
 """The sequence criteria as losses for a user's own training loop."""
 
 import logging
-import shutil
-import tempfile
-import weakref
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 from torch import Tensor, nn
 
 from combo.common import storage
 from combo.common.errors import require
+from combo.common.files import TemporaryFolder
 from combo.features.dataset import Batch
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.system import System
@@ -35,8 +32,7 @@ class _SequenceLoss(nn.Module):
         require(criterion.acoustic_scale > 0, "acoustic_scale must be above zero.")
         self.system, self.masked = system, 0
         self._criterion, self._supervise, self._engine = criterion, supervise, system.engine()
-        self._folder = Path(tempfile.mkdtemp(prefix="combo-"))
-        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self._folder = TemporaryFolder()
 
     def forward(self, batch: Batch) -> Tensor:
         """The loss for each frame of a batch from :meth:`System.batches`."""
@@ -47,7 +43,7 @@ class _SequenceLoss(nn.Module):
 
     def _supervision(self, batch: Batch) -> Supervision:
         key = storage.fingerprint([(each.id, each.words, each.length) for each in batch.utterances])
-        path = self._folder / f"{key}.json"
+        path = self._folder.path / f"{key}.json"
         if path.exists():
             return storage.load(path)
         supervision = self._supervise(batch)

@@ -49,7 +49,7 @@ def estimate_lda(fit: Fit, front_end: FrontEnd, dimension: int) -> Projection:
 
     def scatter(index: int) -> Tensor:
         occupancy = alignments[index].occupancy(data.device)
-        frames = front_end(data[index].cepstra).values[occupancy.frames].double()
+        frames = front_end(data[index]).values[occupancy.frames].double()
         return (frames * occupancy.weights[:, None]).T @ frames
 
     total = sum(parallel_map(scatter, range(len(data)), "LDA"), sums.new_zeros(()))

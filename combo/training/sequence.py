@@ -17,6 +17,7 @@ from combo.emissions.updates import extended_baum_welch
 from combo.features.dataset import Batch, Dataset
 from combo.features.frames import Frames
 from combo.search.engine import Engine
+from combo.system.fmllr import adapt_anew
 from combo.system.model import AcousticModel
 from combo.training.config import SequenceConfig
 from combo.training.criteria import Criterion
@@ -59,6 +60,14 @@ class SupervisedData:
 
     def supervision(self, index: int) -> Supervision:
         return storage.load(self.folder / f"{index}.json")
+
+
+def speaker_transforms(
+    trainer: Trainer, model: AcousticModel, supervised: SupervisedData
+) -> dict[str, Tensor]:
+    """The training speakers' transforms for ``model``, from the references of another."""
+    references = [supervised.supervision(index).reference for index in range(len(trainer.data))]
+    return adapt_anew(model, trainer.data, references).transforms
 
 
 def frame_weights(

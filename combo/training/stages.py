@@ -2,10 +2,7 @@
 
 from dataclasses import replace
 
-import torch
-
-from combo.common.parallel import parallel_sum
-from combo.emissions.statistics import GaussianStatistics
+from combo.features.front_end import FrontEnd
 from combo.features.layers import Deltas, Splice
 from combo.graphs.config import HmmConfig
 from combo.graphs.hmm import Hmm
@@ -15,6 +12,7 @@ from combo.training import sizes
 from combo.training.config import LdaConfig, MonophoneConfig, SatConfig, TreeConfig, TriphoneConfig
 from combo.training.initialisation import flat_start, retie
 from combo.training.projections import estimate_lda, update_stc
+from combo.training.retraining import with_unadapted_twin
 from combo.training.trainer import Fit, Trainer
 
 
@@ -38,14 +36,19 @@ def train_triphones(
 
 
 def train_lda(
-    trainer: Trainer, previous: AcousticModel, config: LdaConfig, tree: TreeConfig
+    trainer: Trainer,
+    previous: AcousticModel,
+    config: LdaConfig,
+    tree: TreeConfig,
+    features: FrontEnd | None = None,
 ) -> AcousticModel:
-    """Spliced cepstra through LDA, with a semi-tied covariance."""
+    """Spliced ``features``, by default MFCC, through LDA, with a semi-tied covariance."""
     states, gaussians = sizes.tied_model(config, trainer.hours)
     fit = trainer.align(previous, trainer.data, best_path=True)
-    splice = Splice(config.splice)
-    lda = estimate_lda(fit, trainer.front_end.with_layers(splice), config.dimension)
-    fit = retie(trainer, fit, trainer.front_end.with_layers(splice, lda), states, tree)
+    spliced = (features or trainer.front_end).then(Splice(config.splice))
+    fit = retie(
+        trainer, fit, spliced.then(estimate_lda(fit, spliced, config.dimension)), states, tree
+    )
     return trainer.run_em(fit, config, gaussians, update_stc, config.stc_updates).model
 
 
@@ -61,19 +64,4 @@ def train_sat(
     fit = update_fmllr(trainer.align(previous, trainer.data, best_path=True))
     fit = retie(trainer, fit, previous.front_end, states, tree)
     fit = trainer.run_em(fit, config, gaussians, update_fmllr, config.fmllr_updates)
-    unadapted = fit.model.gaussians.update(unadapted_statistics(fit), trainer.config.gaussians)
-    return fit.model.replace(unadapted=unadapted)
-
-
-@torch.no_grad()
-def unadapted_statistics(fit: Fit) -> GaussianStatistics:
-    """Each component's share of the transformed frames, applied to the untransformed ones."""
-    emissions = fit.model.gaussians
-
-    def add(statistics: GaussianStatistics, index: int) -> None:
-        batch = fit.data[index]
-        plain = fit.model.front_end(batch.cepstra)
-        occupancy = fit.alignments[index].occupancy(fit.data.device)
-        statistics.add(plain.values, emissions.posteriors(batch.adapt(plain).values, occupancy)[0])
-
-    return parallel_sum(add, emissions.new_statistics, range(len(fit.data)), "Statistics")
+    return with_unadapted_twin(fit, trainer.config.gaussians)

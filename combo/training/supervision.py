@@ -86,7 +86,7 @@ class LatticeMaker:
 
     @torch.no_grad()
     def __call__(self, batch: Batch) -> LatticeSupervision:
-        alignments, splits = self.aligner.search(batch), batch.cepstra.splits
+        alignments, splits = self.aligner.search(batch), batch.splits
         lattices, firsts, columns = [], [], [np.zeros((3, 0), np.float32)]
         for utterance, rivals in enumerate(self.decoder.decode_batch(batch)):
             if (alignment := alignments[utterance]) is None:
@@ -184,10 +184,10 @@ class GraphMaker:
     @torch.no_grad()
     def __call__(self, batch: Batch) -> GraphSupervision:
         alignments = replace(self.aligner, phone_lm=self._bigram).search(batch)
-        pruning, frames = self.aligner.pruning, batch.cepstra
+        pruning = self.aligner.pruning
         scores = [
             -np.inf if each is None else each[1].only_best(pruning.acoustic_scale).scores.sum()
             for each in alignments
         ]
-        reference = Alignment.from_search(alignments, frames.splits, pruning)
-        return GraphSupervision(reference, alignments.count(None), np.array(scores), frames.lengths)
+        reference = Alignment.from_search(alignments, batch.splits, pruning)
+        return GraphSupervision(reference, alignments.count(None), np.array(scores), batch.lengths)

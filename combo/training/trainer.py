@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from torch import Tensor
 
 from combo.common.errors import require
 from combo.common.parallel import parallel_sum
 from combo.common.progress import track
+from combo.common.storage import storable
 from combo.emissions.mixing import mix_up
 from combo.emissions.statistics import GaussianStatistics
 from combo.features.dataset import Dataset
@@ -59,12 +61,24 @@ class Fit:
         return names
 
 
+@storable
+@dataclass(frozen=True)
+class Aligned:
+    """What a model made of the training data, for several stages to start from."""
+
+    transforms: dict[str, Tensor]  # of the speakers
+    alignments: Sequence[Alignment]
+
+    def fit(self, model: AcousticModel, data: Dataset) -> Fit:
+        return Fit(model, data.adapted(self.transforms), self.alignments)
+
+
 @dataclass(frozen=True)
 class Trainer:
     """What every stage of training is given."""
 
     data: Dataset
-    front_end: FrontEnd  # that made the data's cepstra, without layers
+    front_end: FrontEnd  # of the MFCC, without layers
     vocabulary: Vocabulary
     inventory: list[str]
     engine: Engine
@@ -73,7 +87,7 @@ class Trainer:
 
     @property
     def hours(self) -> float:
-        return self.data.num_frames * self.front_end.extractor.frame_shift / 3600
+        return self.data.num_frames * self.front_end.frame_shift / 3600
 
     def aligner(self, model: AcousticModel, best_path: bool = False) -> Aligner:
         """Aligns by the configured algorithm, or else to the best paths."""
@@ -125,6 +139,12 @@ class Trainer:
                 " ".join(skipped),
             )
         return fit
+
+
+def align_training_data(trainer: Trainer, model: AcousticModel) -> Aligned:
+    """The stage that adapts to the training speakers and aligns, with ``model``'s guide."""
+    fit = trainer.align(model.guiding(), trainer.adapted(model))
+    return Aligned(fit.data.transforms, fit.alignments)
 
 
 def require_aligned(alignments: list[Alignment]) -> list[Alignment]:

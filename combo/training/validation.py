@@ -26,9 +26,7 @@ class DevLattices:
 
         def decode(index: int) -> LatticeBatch:
             batch = data[index]
-            return LatticeBatch.of(
-                list(decoder.decode_batch(batch)), batch.cepstra.splits[:-1].tolist()
-            )
+            return LatticeBatch.of(list(decoder.decode_batch(batch)), batch.splits[:-1].tolist())
 
         return DevLattices(
             data.transforms, list(parallel_map(decode, range(len(data)), "Decoding"))

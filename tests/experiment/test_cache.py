@@ -62,7 +62,7 @@ def test_test_data_reaches_neither_training_nor_tuning(redone, root, demo_copy):
     assert errors() > before
     audio = min((root / "test").rglob("*.wav"))
     soundfile.write(audio, np.roll(soundfile.read(audio)[0], 5), 16000)
-    assert redone() == {"test-features", "sat-test-lattices"}
+    assert redone() == {"test-mfcc-features", "sat-test-lattices"}
 
 
 def test_a_changed_language_model_trains_nothing(redone):

@@ -6,24 +6,23 @@ from combo.corpus.audio import read_audio
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.features.config import FeatureConfig
-from combo.features.dataset import Dataset, write_archive
+from combo.features.extraction import temporary_dataset
 from combo.features.front_end import FrontEnd
 
 
 def test_batches_stream_every_utterance_once_within_their_size(demo_root, tmp_path, device):
     cuts = list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[::-1]
     front_end = FrontEnd(FeatureConfig(normalise_by="none"), 16000).to(device)
-    write_archive(tmp_path, cuts, front_end)
-    data = replace(Dataset.open(tmp_path, cuts, device), batch_frames=1500)
+    data = replace(temporary_dataset(cuts, front_end), batch_frames=1500)
 
     streamed = {}
     for index in range(len(data)):
         batch = data[index]
-        assert len(batch.cepstra.values) <= 1500
-        parts = batch.cepstra.values.split(batch.cepstra.lengths.tolist())
+        assert batch.lengths.sum() <= 1500
+        parts = front_end(batch).values.split(batch.lengths.tolist())
         streamed |= {each.id: part for each, part in zip(batch.utterances, parts, strict=True)}
     assert len(data) > 1
     assert len(streamed) == len(cuts)
     for cut in cuts:
-        direct = front_end.extractor([torch.from_numpy(read_audio(cut, 16000))]).values
+        direct = front_end.mfcc([torch.from_numpy(read_audio(cut, 16000))]).values
         torch.testing.assert_close(streamed[cut.id], direct, atol=1e-3, rtol=0)

@@ -35,7 +35,7 @@ def setting(random, engine, *utterances, beam=5.0):
     weak_lm = Grammar.build(lm, compiler.vocabulary)
     aligner = Aligner(model, compiler.vocabulary, engine, Pruning(99, 0, 9999, SCALE))
     frames = tiny.frames_of(*(2 * torch.randn(n, compiler.tree.num_states) for _, n in utterances))
-    batch = Batch([Utterance("", "", words, 0, n) for words, n in utterances], frames)
+    batch = Batch([Utterance("", "", words, n) for words, n in utterances], {"mfcc": frames})
     lattices = LatticeMaker(aligner, weak_lm, Pruning(99, beam, 9999, SCALE))
     graphs = GraphMaker(aligner, weak_lm)
     return SimpleNamespace(**locals())

@@ -1,0 +1,72 @@
+"""One feature's frames for many utterances, on disk."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from combo.common import storage
+from combo.common.errors import require
+from combo.common.files import TemporaryFolder
+from combo.common.ragged import splits_of
+from combo.features.config import FeatureConfig
+from combo.features.frames import Frames
+from combo.features.normalisation import estimate_normalisation, normalise, utterance_moments
+
+_VALUES, _INDEX = "frames.f32", "index.json"
+
+
+@dataclass(frozen=True)
+class Archive:
+    file: Path
+    rows: dict[str, int]  # by utterance id
+    splits: np.ndarray
+    normalisation: Tensor  # the scale and offset of each row, applied as it is read
+    owned: TemporaryFolder | None = None  # which holds the file for as long as this archive lives
+
+    @staticmethod
+    def write(
+        folder: Path, pieces: Iterable[Frames], speakers: dict[str, str], config: FeatureConfig
+    ) -> None:
+        """``speakers`` is by utterance id, in the order in which ``pieces`` hold them."""
+        lengths, moments = [], []
+        with (folder / _VALUES).open("wb") as file:
+            for frames in pieces:
+                file.write(frames.values.cpu().numpy().tobytes())
+                lengths.append(frames.lengths)
+                moments.append(utterance_moments(frames).cpu())
+        normalisation = estimate_normalisation(torch.cat(moments), list(speakers.values()), config)
+        index = [list(speakers), splits_of(np.concatenate(lengths)), normalisation]
+        storage.save(index, folder / _INDEX)
+
+    @staticmethod
+    def open(folder: Path) -> "Archive":
+        names, splits, normalisation = storage.load(folder / _INDEX)
+        file, size = folder / _VALUES, splits[-1] * normalisation.shape[2] * 4
+        require(file.is_file() and file.stat().st_size == size, f"{file} is missing or truncated.")
+        return Archive(file, {name: row for row, name in enumerate(names)}, splits, normalisation)
+
+    @staticmethod
+    def temporary(write: Callable[[Path], None]) -> "Archive":
+        """What ``write`` puts in a folder, which is deleted with the result."""
+        folder = TemporaryFolder()
+        write(folder.path)
+        return replace(Archive.open(folder.path), owned=folder)
+
+    def length(self, name: str) -> int:
+        """The frames of one utterance."""
+        return int(self.splits[self.rows[name] + 1] - self.splits[self.rows[name]])
+
+    def read(self, names: Sequence[str], device: torch.device) -> Frames:
+        rows = np.array([self.rows[name] for name in names])
+        lengths = self.splits[rows + 1] - self.splits[rows]
+        values = np.empty((lengths.sum(), self.normalisation.shape[2]), np.float32)
+        with self.file.open("rb") as file:
+            for row, part in zip(rows, np.split(values, lengths.cumsum()[:-1]), strict=True):
+                file.seek(self.splits[row] * values.shape[1] * values.itemsize)
+                file.readinto(part.data)
+        frames = Frames(torch.from_numpy(values).to(device), lengths)
+        return normalise(frames, self.normalisation[rows].to(device))

@@ -1,0 +1,72 @@
+"""Filling archives: from audio, and from the costly layers of a front end."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+
+from combo.common.errors import require
+from combo.common.parallel import parallel_map
+from combo.common.ragged import pack
+from combo.corpus.audio import read_audio, speaker_of
+from combo.features.archive import Archive
+from combo.features.config import FeatureConfig
+from combo.features.dataset import Dataset
+from combo.features.extractor import Extractor
+from combo.features.frames import Frames
+from combo.features.front_end import FrontEnd
+
+if TYPE_CHECKING:
+    from lhotse.cut import Cut
+
+_EXTRACTION_SECONDS = 100.0
+
+
+def extract(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd, extractor: Extractor) -> None:
+    """Archive one feature of ``cuts``, warped and normalised as ``front_end`` has it."""
+    require(cuts, "There are no utterances to extract features from.")
+    warper = front_end.warper
+    warps = {} if warper is None else warper.choose_for_speakers(cuts, front_end.mfcc)
+
+    def warp_of(cut: "Cut") -> float:
+        return warps.get(speaker_of(cut), 1.0)
+
+    def frames_of(run: Sequence["Cut"]) -> Frames:
+        waveforms = [torch.from_numpy(read_audio(cut, front_end.sample_rate)) for cut in run]
+        return extractor(waveforms, warp_of(run[0]))
+
+    alike = [list(group) for _, group in groupby(cuts, warp_of)]
+    runs = [
+        run for group in alike for run in pack(group, lambda cut: cut.duration, _EXTRACTION_SECONDS)
+    ]
+    speakers = {cut.id: speaker_of(cut) for cut in cuts}
+    Archive.write(folder, parallel_map(frames_of, runs, "Features"), speakers, front_end.config)
+
+
+def precompute(folder: Path, data: Dataset, front_end: FrontEnd) -> None:
+    """Archive the output of the costly layers, for passes that then need not run them."""
+    costly = front_end.costly_part()
+    pieces = parallel_map(lambda index: costly(data[index]), range(len(data)), "Front end")
+    speakers = {utterance.id: utterance.speaker for utterance in data.utterances}
+    Archive.write(folder, pieces, speakers, FeatureConfig(normalise_by="none"))
+
+
+def temporary_dataset(cuts: Sequence["Cut"], front_end: FrontEnd) -> Dataset:
+    """What ``front_end`` reads, in archives that are deleted when nothing uses them."""
+    require(len({cut.id for cut in cuts}) == len(cuts), "Some of the cuts have the same id.")
+    archives = {}
+    for extractor in front_end.extractors:
+        write = partial(extract, cuts=cuts, front_end=front_end, extractor=extractor)
+        archives[extractor.name] = Archive.temporary(write)
+    return Dataset.of(cuts, archives, front_end.device)
+
+
+def precomputed(data: Dataset, front_end: FrontEnd) -> Dataset:
+    """``data`` with a temporary archive of any costly layers' output."""
+    if (name := front_end.costly_name) is None or name in data.archives:
+        return data
+    archive = Archive.temporary(lambda folder: precompute(folder, data, front_end))
+    return data.with_archives({name: archive})

@@ -1,0 +1,50 @@
+"""What a single system and a fusion of several both offer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torch import nn
+
+from combo.common import storage
+from combo.common.errors import require
+from combo.corpus.loading import cuts_from_audio
+from combo.graphs.vocabulary import Vocabulary
+from combo.scoring.hypotheses import Hypothesis
+
+if TYPE_CHECKING:
+    from lhotse.cut import Cut
+
+CHECKPOINT = "system.json"
+
+
+class Recogniser(nn.Module, ABC):
+    vocabulary: Vocabulary
+
+    def transcribe(self, audio: str | PathLike[str], nbest: int = 1) -> Hypothesis:
+        """The ``text`` and timed ``words`` of one audio file.
+
+        With ``nbest`` above one, ``alternatives`` holds the next best sentences.
+        """
+        require(not Path(audio).is_dir(), f"{audio} is a folder. Give one audio file.")
+        (hypothesis,) = self.transcribe_cuts(cuts_from_audio(Path(audio)), nbest).values()
+        return hypothesis
+
+    @abstractmethod
+    def transcribe_cuts(
+        self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
+    ) -> dict[str, Hypothesis]:
+        """Transcribe lhotse cuts, by id. A speaker's cuts are normalised and adapted together.
+
+        ``supervision`` is another recogniser's text for each cut, to adapt to in place of a
+        first pass.
+        """
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write a checkpoint that can be moved and loaded alone. Other files in ``folder`` stay."""
+        storage.save(self._stored(), Path(folder).expanduser() / CHECKPOINT)
+
+    def _stored(self) -> "Recogniser":
+        return self
