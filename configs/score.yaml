@@ -4,5 +4,5 @@ defaults:
   - _self_
 
 ref: ??? # lines of "<id> <words>"
-hyp: ???
+hyp: ??? # the same, or a .ctm file
 format: text # text or json

@@ -11,6 +11,7 @@ import combo.methods.config
 from combo.common.errors import require
 from combo.corpus.config import CorpusConfig, check_encoding
 from combo.experiment.config import ExperimentConfig
+from combo.fusion.config import FileFusionConfig
 from combo.methods.config.stages import MethodConfig
 from combo.search.config import SearchConfig
 
@@ -84,12 +85,18 @@ class ScoreConfig:
         check_encoding(self.encoding)
 
 
+@dataclass
+class FuseConfig(FileFusionConfig):
+    pass
+
+
 def register() -> None:
     store = ConfigStore.instance()
     store.store("train_schema", TrainConfig)
     store.store("eval_schema", EvalConfig)
     store.store("transcribe_schema", TranscribeConfig)
     store.store("score_schema", ScoreConfig)
+    store.store("fuse_schema", FuseConfig)
     for _, name, _ in pkgutil.iter_modules(combo.methods.config.__path__):
         module = importlib.import_module(f"combo.methods.config.{name}")
         if schema := getattr(module, f"{name.title().replace('_', '')}Config", None):

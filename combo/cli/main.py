@@ -15,6 +15,7 @@ VERBS = {
     "eval": "Score a checkpoint on a split of a corpus",
     "transcribe": "Transcribe an audio file, or a folder of them",
     "score": "Count the word errors of a hypothesis file",
+    "fuse": "Combine several recognisers' CTM files by voting",
 }
 
 

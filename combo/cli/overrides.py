@@ -1,5 +1,6 @@
 """From the words of a command line to a checked config."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
@@ -12,6 +13,8 @@ from combo.common.errors import ComboError, require
 
 _PATH_KEYS = {"out", "checkpoint", "audio", "ref", "hyp", "rescore_lm", "init", "supervision"}
 _PATH_KEYS |= {"corpus.root", "corpus.lexicon", "corpus.lm"}
+_PATH_LIST_KEYS = {"inputs"}
+_LIST_ITEM = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]+?)\s*(?:,|$)""")
 
 
 def as_text(arguments: Sequence[str]) -> list[str]:
@@ -23,14 +26,29 @@ def as_text(arguments: Sequence[str]) -> list[str]:
 
     def quoted(argument: str) -> str:
         key, _, value = argument.partition("=")
-        if key not in _PATH_KEYS or value in ("", "null") or value[0] == value[-1] in "'\"":
+        if key in _PATH_LIST_KEYS and value.startswith("[") and value.endswith("]"):
+            lists = value[1:-1].split("],[") if is_sweep else [value[1:-1]]
+            return f"{key}=" + ",".join(map(_path_list, lists))
+        if key not in _PATH_KEYS or value in ("", "null") or _is_quoted(value):
             return argument
         parts = value.split(",") if is_sweep else [value]
-        return f"{key}=" + ",".join(
-            QuotedString(each, Quote.single).with_quotes() for each in parts
-        )
+        return f"{key}=" + ",".join(map(_quote, parts))
 
     return [quoted(argument) for argument in arguments]
+
+
+def _is_quoted(value: str) -> bool:
+    return value[0] == value[-1] in "'\""
+
+
+def _quote(value: str) -> str:
+    return QuotedString(value, Quote.single).with_quotes()
+
+
+def _path_list(items: str) -> str:
+    """Commas part the paths, so one that holds a comma must come quoted."""
+    paths = (each if _is_quoted(each) else _quote(each) for each in _LIST_ITEM.findall(items))
+    return f"[{','.join(paths)}]"
 
 
 def typed(settings: DictConfig) -> Any:

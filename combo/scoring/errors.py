@@ -96,12 +96,18 @@ def score(
     references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]
 ) -> ErrorCounts:
     """The errors over all utterances. One without a hypothesis counts as deleted."""
+    return sum(utterance_errors(references, hypotheses).values(), ErrorCounts())
+
+
+def utterance_errors(
+    references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]
+) -> dict[str, ErrorCounts]:
+    """The errors in each utterance of the reference, as :func:`score` counts them."""
     strays = [key for key in hypotheses if key not in references]
     require(not strays, f"Hypothesis ids that the reference lacks: {abridge(strays)}.")
     missing = [key for key in references if key not in hypotheses]
     report("Utterances with no hypothesis, whose words count as deleted", missing)
-    counts = (
-        count_errors(comparable(words), comparable(hypotheses.get(key, ())))
+    return {
+        key: count_errors(comparable(words), comparable(hypotheses.get(key, ())))
         for key, words in references.items()
-    )
-    return sum(counts, ErrorCounts())
+    }

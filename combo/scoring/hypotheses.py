@@ -7,8 +7,9 @@ id becomes ``_``. JSON keeps ids as they are.
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ class Word(NamedTuple):
     text: str
     start: float
     end: float
+    confidence: float | None = None  # from zero to one
 
 
 @dataclass(frozen=True)
@@ -38,19 +40,29 @@ class Hypothesis:
         return " ".join(word.text for word in self.words)
 
 
+def without_overlaps(words: Sequence[Word]) -> tuple[Word, ...]:
+    """Times that rise with the words, so that a CTM reads back in the same order."""
+    starts = [*accumulate((word.start for word in words), max), math.inf]
+    return tuple(
+        word._replace(start=start, end=min(max(word.end, start), following))
+        for word, (start, following) in zip(words, pairwise(starts), strict=True)
+    )
+
+
 def format_text(hypotheses: Mapping[str, Hypothesis]) -> str:
     """One ``<id> <words>`` line for every utterance, even one with no words."""
     lines = (f"{key} {value.text}".rstrip() for key, value in _spaceless(hypotheses).items())
     return "".join(f"{line}\n" for line in lines)
 
 
-def format_ctm(hypotheses: Mapping[str, Hypothesis]) -> str:
-    """One ``<id> 1 <start> <duration> <word>`` line for every word."""
+def format_ctm(hypotheses: Mapping[str, Hypothesis], channel: str = "1") -> str:
+    """One ``<id> <channel> <start> <duration> <word> [<confidence>]`` line for every word."""
     lines = []
     for key, hypothesis in _spaceless(hypotheses).items():
         for word in hypothesis.words:
             start, end = _round_down(word.start), _round_down(word.end)
-            lines.append(f"{key} 1 {start:.3f} {end - start:.3f} {word.text}\n")
+            confidence = "" if word.confidence is None else f" {word.confidence:.3f}"
+            lines.append(f"{key} {channel} {start:.3f} {end - start:.3f} {word.text}{confidence}\n")
     return "".join(lines)
 
 
@@ -70,6 +82,7 @@ def read_transcripts(path: Path, encoding: str | None = None) -> dict[str, list[
 def _as_json(hypothesis: Hypothesis) -> dict[str, object]:
     words = [
         {"text": word.text, "start": _round_down(word.start), "end": _round_down(word.end)}
+        | ({} if word.confidence is None else {"confidence": round(word.confidence, 3)})
         for word in hypothesis.words
     ]
     entry: dict[str, object] = {"text": hypothesis.text, "words": words}

@@ -8,7 +8,8 @@ import numpy as np
 from combo.common.progress import track
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.scoring.errors import comparable, count_errors
-from combo.scoring.hypotheses import Hypothesis, Word
+from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps
+from combo.search.frame_posteriors import FramePosteriors, TimedWords, arc_words
 from combo.search.lattice import Lattice, Weights
 
 
@@ -19,22 +20,31 @@ class LatticeReader:
     vocabulary: Vocabulary
     frame_shift: float  # seconds
 
-    def hypothesis(self, lattice: Lattice, weights: Weights, nbest: int = 1) -> Hypothesis:
-        best = self._words(lattice, lattice.best_path(weights))
+    def hypothesis(
+        self, lattice: Lattice, weights: Weights, nbest: int = 1, posterior_scale: float = 1.0
+    ) -> Hypothesis:
+        """The best path. A word's confidence is its highest posterior at any of its frames."""
+        arcs = arc_words(lattice, weights, posterior_scale)
+        chosen = arcs.take(_spoken(lattice, lattice.best_path(weights)))
+        frames = FramePosteriors(arcs.take(np.isin(arcs.labels, chosen.labels)))
+        best = self.read(chosen._replace(posteriors=frames.peaks(chosen)))
         if nbest == 1:
-            return Hypothesis(best)
+            return best
         paths = lattice.nbest(weights, nbest, hidden=UNKNOWN_WORD)
-        texts = [Hypothesis(self._words(lattice, path)).text for path in paths]
-        others = [text for text in texts if text != Hypothesis(best).text]
-        return Hypothesis(best, tuple(others[: nbest - 1]))
+        texts = [" ".join(self._texts(lattice, path)) for path in paths]
+        others = [text for text in texts if text != best.text]
+        return Hypothesis(best.words, tuple(others[: nbest - 1]))
 
-    def _words(self, lattice: Lattice, path: np.ndarray) -> tuple[Word, ...]:
-        path = path[lattice.labels[path] > UNKNOWN_WORD]
-        texts = [self.vocabulary.words[label] for label in lattice.labels[path].tolist()]
-        starts, ends = (
-            self.frame_shift * frames[path] for frames in (lattice.starts, lattice.ends)
-        )
-        return tuple(map(Word, texts, starts.tolist(), ends.tolist()))
+    def read(self, words: TimedWords) -> Hypothesis:
+        """Labels as text, frames as seconds, and posteriors as confidences."""
+        labels, starts, ends, posteriors = words.take(words.labels > UNKNOWN_WORD)
+        texts = [self.vocabulary.words[label] for label in labels.tolist()]
+        columns = (self.frame_shift * starts, self.frame_shift * ends, posteriors.clip(0, 1))
+        return Hypothesis(without_overlaps([*map(Word, texts, *(c.tolist() for c in columns))]))
+
+    def _texts(self, lattice: Lattice, path: np.ndarray) -> list[str]:
+        labels = lattice.labels[_spoken(lattice, path)]
+        return [self.vocabulary.words[label] for label in labels.tolist()]
 
     def tune(
         self,
@@ -55,7 +65,7 @@ class LatticeReader:
             for point, weights in enumerate(grid):
                 path = lattice.best_path(weights)
                 if (key := path.tobytes()) not in known:
-                    words = comparable(word.text for word in self._words(lattice, path))
+                    words = comparable(self._texts(lattice, path))
                     known[key] = count_errors(reference, words).errors
                 errors[point] += known[key]
         padded = np.pad(errors.reshape(len(rows), len(columns)), 1, mode="edge")
@@ -63,3 +73,7 @@ class LatticeReader:
         smoothed = (windows * np.outer([1, 2, 1], [1, 2, 1])).sum(axis=(2, 3)) / 16
         spoken = sum(len(comparable(references[name])) for name in lattices)
         return grid[smoothed.argmin()], round(100 * float(smoothed.min()) / max(spoken, 1), 3)
+
+
+def _spoken(lattice: Lattice, path: np.ndarray) -> np.ndarray:
+    return path[lattice.labels[path] > UNKNOWN_WORD]

@@ -45,3 +45,9 @@ def test_a_repeated_id_is_refused_with_both_lines(tmp_path):
     (tmp_path / "ref").write_text("a x\nb y\na z\n")
     with pytest.raises(ComboError, match=r"ref:3: the id a is repeated from .*ref:1"):
         read_transcripts(tmp_path / "ref")
+
+
+def test_a_confidence_is_the_sixth_column_and_a_json_key():
+    hypotheses = {"u": Hypothesis((Word("a", 0, 1, 0.87654),))}
+    assert format_ctm(hypotheses) == "u 1 0.000 1.000 a 0.877\n"
+    assert json.loads(format_json(hypotheses))["u"]["words"][0]["confidence"] == 0.877

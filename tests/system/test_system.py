@@ -30,7 +30,7 @@ def test_one_file_is_transcribed_with_ordered_times_within_it(system, cuts):
     assert isinstance(system, torch.nn.Module)
     hypotheses = {cut.id: system.transcribe(audio_of(cut)) for cut in cuts[:8]}
     for cut in cuts[:8]:
-        times = [time for word in hypotheses[cut.id].words for time in word[1:]]
+        times = [time for word in hypotheses[cut.id].words for time in word[1:3]]
         assert [0, *times, cut.duration] == sorted([0, *times, cut.duration])
     references = {cut.id: cut.supervisions[0].text.split() for cut in cuts[:8]}
     assert score(references, {key: each.text.split() for key, each in hypotheses.items()}).wer < 30
