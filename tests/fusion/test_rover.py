@@ -50,20 +50,20 @@ def test_files_fuse_to_the_words_of_sctk_rover(tmp_path, vote, count):
                 words = without_overlaps([word._replace(end=9) for word in words])
             each[f"u{number:03}"] = Hypothesis(words)
     # sctk needs every id in every file, so its copies have a null word for an empty hypothesis.
-    null, command = Word("@", 0, 99, 0.6), ["sctk", "rover"]
+    null, command = Word("@", 0, 99, 0.625), ["sctk", "rover"]
     for number, each in enumerate(inputs):
         each["z"] = said("a b", 1.0)
         (tmp_path / f"{number}.ctm").write_text(format_ctm(each))
         padded = {key: Hypothesis(value.words or (null,)) for key, value in each.items()}
         (tmp_path / f"padded{number}.ctm").write_text(format_ctm(padded))
         command += ["-h", f"padded{number}.ctm", "ctm"]
-    settings = {} if vote == "frequency" else {"alpha": 0.3, "null_confidence": 0.6}
+    settings = {} if vote == "frequency" else {"alpha": 0.3, "null_confidence": 0.625}
     command += [
         "-o",
         "sctk.ctm",
         "-m",
         SCTK_METHODS[vote],
-        *["-a", "0.3", "-c", "0.6"] * len(settings),
+        *["-a", "0.3", "-c", "0.625"] * len(settings),
     ]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=60)
     paths = [str(tmp_path / f"{number}.ctm") for number in range(count)]
