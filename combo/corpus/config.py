@@ -24,6 +24,8 @@ class CorpusConfig:
     lm_order: int = 3  # order of the n-gram that is estimated when there is no ARPA file
     dev_fraction: float = 0.1  # share of the training speech held out when there is no dev split
     dev_seed: int = 0  # chooses the held-out speakers
+    hours: float | None = None  # train on only so much speech, spread over the speakers
+    hours_seed: int = 0  # chooses those hours
     url: str | None = None  # a mirror to download from
 
     def __post_init__(self) -> None:
@@ -36,6 +38,8 @@ class CorpusConfig:
         )
         require(1 <= self.lm_order <= 5, "corpus.lm_order must be from 1 to 5.")
         require(0 < self.dev_fraction < 1, "corpus.dev_fraction must be above 0 and below 1.")
+        require(self.hours is None or self.hours > 0, "corpus.hours must be above 0.")
+        require(self.hours or not self.hours_seed, "corpus.hours_seed needs corpus.hours.")
         require(
             self.url is None or self.name in DOWNLOADED,
             f"corpus.url does not apply to corpus={self.name}, which is never downloaded.",

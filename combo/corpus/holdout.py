@@ -39,9 +39,14 @@ def hold_out(
     return train, dev
 
 
+def seeded_rank(name: str, seed: int) -> bytes:
+    """A sort key that shuffles names, each whatever the others are."""
+    return hashlib.sha256(f"{seed} {name}".encode()).digest()
+
+
 def _choose(seconds: dict[str, float], fraction: float, seed: int) -> set[str]:
     """In a seeded order, take each group that brings the total nearer to the target."""
-    order = sorted(seconds, key=lambda name: hashlib.sha256(f"{seed} {name}".encode()).digest())
+    order = sorted(seconds, key=lambda name: seeded_rank(name, seed))
     missing = fraction * sum(seconds.values())
     held: set[str] = set()
     for name in order:

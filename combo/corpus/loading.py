@@ -15,6 +15,7 @@ from combo.corpus.config import CorpusConfig
 from combo.corpus.estimation import estimate_ngram
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.holdout import hold_out
+from combo.corpus.hours import choose_hours
 from combo.corpus.layouts import Layout, open_layout
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
 from combo.corpus.utterances import CutMaker, check_split, report_other_channels
@@ -68,6 +69,7 @@ def load_corpus(config: CorpusConfig, known: Lexicon | None = None) -> Corpus:
     sample_rate = config.sample_rate or _default_rate(train)
     low = [cut.id for cuts in splits.values() for cut in cuts if cut.sampling_rate < sample_rate]
     report(f"Audio below the model's {sample_rate} Hz. Consider a lower corpus.sample_rate", low)
+    train = choose_hours(train, config.hours, config.hours_seed)
     return Corpus(train, dev, test, lexicon, model, sample_rate, layout.synthetic)
 
 
@@ -77,7 +79,11 @@ def load_split(config: CorpusConfig, split: str, vocabulary: Collection[str]) ->
     layout = open_layout(config)
     held_out = split == "dev" and not layout.has_dev
     cuts = _read_split(layout, "train" if held_out else split, config)[split]
-    return _spell(cuts, split, vocabulary)
+    spelt = _spell(cuts, split, vocabulary)
+    if split == "train":
+        return choose_hours(spelt, config.hours, config.hours_seed)
+    _warn_unused(config, ["hours"], "it limits only the train split")
+    return spelt
 
 
 def cuts_from_audio(path: Path, channel: int = 0) -> CutSet:
