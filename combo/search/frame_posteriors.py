@@ -4,16 +4,18 @@ See Wessel, Schlüter, Macherey and Ney, "Confidence measures for large vocabula
 speech recognition".
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from combo.common.jit import kernel
 from combo.search.lattice import Lattice, Weights
 from combo.search.paths import forward_backward
 
 
 class TimedWords(NamedTuple):
-    """Words that take at least one frame each, with their posteriors. Each field is (words,)."""
+    """Words with their frames and posteriors. Each field is (words,)."""
 
     labels: np.ndarray
     starts: np.ndarray
@@ -22,6 +24,19 @@ class TimedWords(NamedTuple):
 
     def take(self, chosen: np.ndarray) -> "TimedWords":
         return TimedWords(*(field[chosen] for field in self))
+
+    def weighted(self, weight: float) -> "TimedWords":
+        return self._replace(posteriors=weight * self.posteriors)
+
+    @staticmethod
+    def joined(parts: Iterable["TimedWords"]) -> "TimedWords":
+        return TimedWords(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def merged(self) -> "TimedWords":
+        """One entry for each word with the same frames, in order of their starts."""
+        ordered = self.take(np.lexsort((self.labels, self.ends, self.starts)))
+        firsts = np.flatnonzero(np.diff(ordered[:3], prepend=-2).any(axis=0))
+        return ordered.take(firsts)._replace(posteriors=np.add.reduceat(ordered.posteriors, firsts))
 
 
 def arc_words(lattice: Lattice, weights: Weights, scale: float = 1.0) -> TimedWords:
@@ -37,7 +52,7 @@ class FramePosteriors:
     """A step function on an axis that lays the words' time lines end to end.
 
     Its size follows the arcs, not frames times words. It answers for any of the words that it
-    was made from.
+    was made from, each of which must take a frame.
     """
 
     def __init__(self, words: TimedWords) -> None:
@@ -48,8 +63,7 @@ class FramePosteriors:
 
     def peaks(self, words: TimedWords) -> np.ndarray:
         """Each word's highest posterior over its frames, which is Wessel's C_max."""
-        spans = zip(*self._spans(words).tolist(), strict=True)
-        return np.array([self._levels[first:end].max() for first, end in spans]).clip(0, 1)
+        return _maxima(self._levels, *self._spans(words))
 
     def sums(self, words: TimedWords) -> np.ndarray:
         """The expected number of each word's frames at which it is right."""
@@ -63,3 +77,11 @@ class FramePosteriors:
 
     def _spans(self, words: TimedWords) -> np.ndarray:
         return np.searchsorted(self._steps, self._keys(words)).reshape(2, -1)
+
+
+@kernel
+def _maxima(values: np.ndarray, firsts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    maxima = np.empty(len(firsts))
+    for span in range(len(firsts)):
+        maxima[span] = values[firsts[span] : ends[span]].max()
+    return maxima

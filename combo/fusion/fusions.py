@@ -1,0 +1,132 @@
+"""The ways to fuse several systems' lattices of an utterance, in one shape that can be saved."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Protocol
+
+from combo.common.errors import require
+from combo.common.storage import storable
+from combo.fusion.config import RoverConfig
+from combo.fusion.frame_wer import minimum_frame_wer
+from combo.fusion.network_combination import combine_networks
+from combo.fusion.rover import rover
+from combo.scoring.hypotheses import Hypothesis
+from combo.search.confusion import ConfusionNetwork
+from combo.search.frame_posteriors import TimedWords, arc_words
+from combo.search.lattice import Lattice, Weights
+from combo.system.reading import LatticeReader
+
+
+class Fusion(Protocol):
+    """The members share one vocabulary and frame rate. Put the best member first."""
+
+    def __call__(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
+    ) -> Hypothesis:
+        """One utterance's words, with confidences, from each member's lattice and weights."""
+
+    @classmethod
+    def candidates(cls) -> Sequence["Fusion"]:
+        """The settings that are worth trying on dev. The default is first, to win a tie."""
+
+
+@storable
+@dataclass(frozen=True)
+class Rover:
+    """A vote among the members' best paths. :class:`RoverConfig` explains the settings."""
+
+    vote: str = RoverConfig.vote
+    alpha: float = RoverConfig.alpha
+    null_confidence: float = RoverConfig.null_confidence
+    posterior_scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._config()
+        _check_scale(self.posterior_scale)
+
+    def __call__(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
+    ) -> Hypothesis:
+        hypotheses = [
+            reader.hypothesis(lattice, own, posterior_scale=self.posterior_scale)
+            for lattice, own in zip(lattices, weights, strict=True)
+        ]
+        return rover(hypotheses, self._config())
+
+    @classmethod
+    def candidates(cls) -> list["Rover"]:
+        grid = product(("maximum", "average"), (0.0, 0.3, 0.6), (0.6, 0.8, 0.95))
+        return [cls(), *(cls(*point) for point in grid)]
+
+    def _config(self) -> RoverConfig:
+        return RoverConfig(self.vote, self.alpha, self.null_confidence)
+
+
+@storable
+@dataclass(frozen=True)
+class FrameWer:
+    """The words with the fewest expected frame errors, from the union of the lattices."""
+
+    posterior_scale: float = 0.75  # multiplies path scores
+    alpha: float = 0.02  # from zero, which counts wrong frames, to one, which counts wrong words
+    system_weights: Sequence[float] | None = None  # None is equal weights
+
+    def __post_init__(self) -> None:
+        _check_scale(self.posterior_scale)
+        require(0 <= self.alpha <= 1, "alpha must be from 0 to 1.")
+
+    def __call__(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
+    ) -> Hypothesis:
+        shares = _shares(self.system_weights, len(lattices))
+        systems = _arcs(lattices, weights, self.posterior_scale)
+        return reader.read(minimum_frame_wer(systems, shares, self.alpha))
+
+    @classmethod
+    def candidates(cls) -> list["FrameWer"]:
+        return [cls(*point) for point in product((0.75, 0.5, 1.0), (0.02, 0.01, 0.05))]
+
+
+@storable
+@dataclass(frozen=True)
+class ConfusionNetworks:
+    """The consensus of the members' confusion networks, aligned and averaged."""
+
+    posterior_scale: float = 0.75  # multiplies path scores
+    system_weights: Sequence[float] | None = None  # None is equal weights
+
+    def __post_init__(self) -> None:
+        _check_scale(self.posterior_scale)
+
+    def __call__(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
+    ) -> Hypothesis:
+        shares = _shares(self.system_weights, len(lattices))
+        systems = _arcs(lattices, weights, self.posterior_scale)
+        networks = [ConfusionNetwork.from_arcs(arcs) for arcs in systems]
+        return reader.read(combine_networks(networks, shares).consensus())
+
+    @classmethod
+    def candidates(cls) -> list["ConfusionNetworks"]:
+        return [cls(scale) for scale in (0.75, 0.6, 0.9, 1.1)]
+
+
+def _arcs(
+    lattices: Sequence[Lattice], weights: Sequence[Weights], scale: float
+) -> list[TimedWords]:
+    return [arc_words(lattice, own, scale) for lattice, own in zip(lattices, weights, strict=True)]
+
+
+def _check_scale(scale: float) -> None:
+    require(0 < scale < math.inf, "posterior_scale must be above 0.")
+
+
+def _shares(system_weights: Sequence[float] | None, count: int) -> list[float]:
+    weights = [1.0] * count if system_weights is None else system_weights
+    require(
+        len(weights) == count and 0 < sum(weights) < math.inf and min(weights) >= 0,
+        f"system_weights must be {count} numbers, none negative and not all zero.",
+    )
+    return [weight / sum(weights) for weight in weights]
