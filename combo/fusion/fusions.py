@@ -16,7 +16,7 @@ from combo.scoring.hypotheses import Hypothesis
 from combo.search.confusion import ConfusionNetwork
 from combo.search.frame_posteriors import TimedWords, arc_words
 from combo.search.lattice import Lattice, Weights
-from combo.system.reading import LatticeReader
+from combo.system.reading import CONFIDENCE_SCALE, LatticeReader
 
 
 class Fusion(Protocol):
@@ -40,7 +40,7 @@ class Rover:
     vote: str = RoverConfig.vote
     alpha: float = RoverConfig.alpha
     null_confidence: float = RoverConfig.null_confidence
-    posterior_scale: float = 1.0
+    posterior_scale: float = CONFIDENCE_SCALE
 
     def __post_init__(self) -> None:
         self._config()
@@ -57,7 +57,7 @@ class Rover:
 
     @classmethod
     def candidates(cls) -> list["Rover"]:
-        grid = product(("maximum", "average"), (0.0, 0.3, 0.6), (0.6, 0.8, 0.95))
+        grid = product(("maximum", "average"), (0.0, 0.3, 0.6), (0.5, 0.7, 0.9))
         return [cls(), *(cls(*point) for point in grid)]
 
     def _config(self) -> RoverConfig:

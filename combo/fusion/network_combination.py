@@ -41,7 +41,7 @@ def _shared_slots(first: ConfusionNetwork, second: ConfusionNetwork) -> list[np.
 def _costs(first: ConfusionNetwork, second: ConfusionNetwork) -> tuple[np.ndarray, ...]:
     """The chance that draws from two slots differ, where a gap is a slot sure of no word.
 
-    Slots that do not overlap in time are never paired.
+    Slots that overlap by half a frame or less are never paired.
     """
     own, other = first.masses, second.masses
     agreement = np.outer(1 - own, 1 - other)
@@ -49,8 +49,8 @@ def _costs(first: ConfusionNetwork, second: ConfusionNetwork) -> tuple[np.ndarra
     products = first.words.posteriors[left] * second.words.posteriors[right]
     np.add.at(agreement, (first.slots[left], second.slots[right]), products)
     (starts, ends), (other_starts, other_ends) = _spans(first), _spans(second)
-    overlap = (starts[:, None] < other_ends) & (other_starts < ends[:, None])
-    return np.where(overlap, 1 - agreement, np.inf)[:, None], own[:, None], other
+    overlap = np.minimum.outer(ends, other_ends) - np.maximum.outer(starts, other_starts)
+    return np.where(overlap > 0.5, 1 - agreement, np.inf)[:, None], own[:, None], other
 
 
 def _spans(network: ConfusionNetwork) -> np.ndarray:

@@ -12,6 +12,8 @@ from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps
 from combo.search.frame_posteriors import FramePosteriors, TimedWords, arc_words
 from combo.search.lattice import Lattice, Weights
 
+CONFIDENCE_SCALE = 0.5  # on path scores, which at full scale are too sure of wrong words
+
 
 @dataclass(frozen=True)
 class LatticeReader:
@@ -21,7 +23,11 @@ class LatticeReader:
     frame_shift: float  # seconds
 
     def hypothesis(
-        self, lattice: Lattice, weights: Weights, nbest: int = 1, posterior_scale: float = 1.0
+        self,
+        lattice: Lattice,
+        weights: Weights,
+        nbest: int = 1,
+        posterior_scale: float = CONFIDENCE_SCALE,
     ) -> Hypothesis:
         """The best path. A word's confidence is its highest posterior at any of its frames."""
         arcs = arc_words(lattice, weights, posterior_scale)

@@ -47,6 +47,6 @@ def test_a_confidence_adds_up_the_arcs_that_hold_the_word_at_its_best_frame(rand
     arcs += [(0, 2, "ab", np.log(0.3)), (1, 2, "pause", 0.0), (2, 3, "end", 0.0)]
     lattice = lattice_of(vocabulary, *[(*arc, 0.0) for arc in arcs])
     reader = LatticeReader(vocabulary, 0.01)
-    (word,) = reader.hypothesis(lattice, Weights(10)).words
+    (word,) = reader.hypothesis(lattice, Weights(10), posterior_scale=1.0).words
     assert word == ("a", 0.0, 0.2, pytest.approx(0.6))
     assert reader.hypothesis(Lattice.empty(), Weights(10), nbest=2).words == ()
