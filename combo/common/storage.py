@@ -21,6 +21,7 @@ from combo.common.errors import ComboError, require
 from combo.common.files import atomic_file, write_text
 
 FORMAT_VERSION = 1
+_SHARED_BYTES = 2**16  # a larger array that an object holds twice is written once
 
 Class = TypeVar("Class", bound=type)
 _classes: dict[str, type] = {}
@@ -55,6 +56,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], path: str, any_dataclass:
         arrays[path] = value.detach().cpu().contiguous().numpy()
         return {"tensor": path}
     if isinstance(value, np.ndarray):
+        if value.nbytes > _SHARED_BYTES and not any_dataclass:
+            path = next((name for name, known in arrays.items() if known is value), path)
         arrays[path] = np.ascontiguousarray(value)
         return {"array": path}
     if is_storable(value) or (any_dataclass and is_dataclass(value)):

@@ -31,6 +31,10 @@ class Cost:
     def clock() -> "Cost":
         return Cost(time.process_time(), time.perf_counter())
 
+    def __add__(self, other: "Cost") -> "Cost":
+        cpu, wall = self.cpu_seconds + other.cpu_seconds, self.wall_seconds + other.wall_seconds
+        return Cost(round(cpu, 2), round(wall, 2))
+
     def elapsed(self) -> "Cost":
         """The time since this reading of :meth:`clock`."""
         now = Cost.clock()

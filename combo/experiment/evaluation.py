@@ -6,18 +6,22 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from combo.common.storage import fingerprint
+from combo.common.storage import arguments, fingerprint
 from combo.corpus.arpa import read_arpa
 from combo.corpus.loading import Corpus
 from combo.emissions.gaussian import GaussianMixtures
-from combo.experiment.cache import Cache, Stage
+from combo.experiment.cache import Cache, Cost, Stage
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.features import FeatureStore
-from combo.experiment.results import record, references, score_split
+from combo.experiment.results import hypothesis_errors, record, references
+from combo.experiment.scoreboard import Scoreboard
+from combo.fusion.fusions import Fusion
+from combo.fusion.system import FusedSystem
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
 from combo.graphs.vocabulary import Vocabulary
+from combo.scoring.hypotheses import Hypothesis
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
 from combo.search.rescoring import rescore
@@ -28,6 +32,8 @@ from combo.system.system import System
 from combo.training.validation import DevLattices
 
 log = logging.getLogger(__name__)
+
+_SPLITS = ("dev", "test")
 
 
 def read_grammar(path: str | None, vocabulary: Vocabulary, encoding: str | None) -> Grammar | None:
@@ -55,48 +61,75 @@ class Evaluator:
         spoken = [vocabulary.encode(words) for words in references(corpus.train).values()]
         self.weak_lm = self.grammar.weakened(spoken)
         self.rescoring_lm = read_grammar(config.rescore_lm, vocabulary, config.corpus.encoding)
-        self.systems: dict[str, dict[str, Any]] = {}  # the figures of this run
+        self.scoreboard = Scoreboard(out, corpus)
+        self._evaluated: dict[str, tuple[AcousticModel, Weights]] = {}
+
+    @property
+    def systems(self) -> dict[str, dict[str, Any]]:
+        """The figures of this run, by system and split."""
+        return self.scoreboard.figures
 
     def evaluate(self, name: str, model: AcousticModel) -> System:
-        config, folder, graph = self.config, self.out / "systems" / name, self._graph(name, model)
-        decoded = {split: self._lattices(name, model, graph, split) for split in ("dev", "test")}
+        graph = self._graph(name, model)
+        decoded = {split: self._lattices(name, model, graph, split) for split in _SPLITS}
         weights = self.cache.value(
             f"{name}-weights",
-            (decoded["dev"].key, references(self.corpus.dev), config.tuning),
+            (decoded["dev"].key, references(self.corpus.dev), self.config.tuning),
             lambda: self._tune(model, decoded["dev"].value)[0],
         ).value
-        system = System(
-            model,
-            self.vocabulary,
-            graph.value,
-            self.weak_lm,
-            config.decode,
-            weights,
-            self.rescoring_lm,
-        )
-        system.save(folder)
-
-        figures = self.systems[name] = {}
-        for split, lattices in decoded.items():
-            reader, cuts = self._reader(model), getattr(self.corpus, split)
-            best = {key: reader.hypothesis(each, weights) for key, each in lattices.value.items()}
-            figures[split] = score_split(folder, split, cuts, best, lattices.cost)
-            log.info("%s on %s: %.2f%% WER", name, split, figures[split]["wer"])
+        self._evaluated[name] = (model, weights)
+        system, heard = self._system(name, graph.value), {}
+        for split, stage in decoded.items():
+            best = {
+                key: system.reader.hypothesis(each, weights) for key, each in stage.value.items()
+            }
+            heard[split] = (best, stage.cost)
         description = {
-            "corpus": config.corpus.name,
-            "synthetic_speech": self.corpus.synthetic,
-            "engine": self.engine.name,
+            **self._describe(model),
             "states": model.tree.num_states,
-            "gaussians": sum(
-                len(each.means)
-                for each in model.emissions.modules()
-                if isinstance(each, GaussianMixtures)
-            ),
             "graph_states": graph.value.num_states,
             "graph_arcs": len(graph.value.arcs),
             **asdict(weights),
         }
-        record(self.out, systems={name: figures}, models={name: description})
+        self.scoreboard.enter(name, system, heard, description)
+        return system
+
+    def fuse(self, name: str, members: Sequence[str], candidates: Sequence[Fusion]) -> FusedSystem:
+        """Systems that were evaluated, under the one of ``candidates`` that is best on dev."""
+        members = sorted(members, key=lambda member: self.systems[member]["dev"]["errors"])
+        models = [self._evaluated[member][0] for member in members]
+        shared: dict[str, Stage[Graph]] = {}
+        graphs = [shared.setdefault(each.key, each) for each in map(self._graph, members, models)]
+        systems = [
+            self._system(*pair) for pair in zip(members, [g.value for g in graphs], strict=True)
+        ]
+        decoded = {
+            split: [
+                self._lattices(*each, split) for each in zip(members, models, graphs, strict=True)
+            ]
+            for split in _SPLITS
+        }
+
+        def read(fusion: Fusion, split: str) -> dict[str, Hypothesis]:
+            return FusedSystem(systems, fusion).read([stage.value for stage in decoded[split]])
+
+        def dev_errors(fusion: Fusion) -> int:
+            counts = hypothesis_errors(self.corpus.dev, read(fusion, "dev"))
+            return sum(each.errors for each in counts.values())
+
+        depends = [(stage.key, s.weights) for stage, s in zip(decoded["dev"], systems, strict=True)]
+        fusion = self.cache.value(
+            f"{name}-fusion",
+            (depends, references(self.corpus.dev), candidates),
+            lambda: min(candidates, key=dev_errors),
+        ).value
+        heard = {}
+        for split, stages in decoded.items():
+            start, hypotheses = Cost.clock(), read(fusion, split)
+            heard[split] = (hypotheses, sum((stage.cost for stage in stages), start.elapsed()))
+        settings = {"members": members, "fusion": type(fusion).__name__, **arguments(fusion)}
+        system = FusedSystem(systems, fusion)
+        self.scoreboard.enter(name, system, heard, self._describe(*models) | settings)
         return system
 
     def choose(
@@ -121,12 +154,26 @@ class Evaluator:
         record(self.out, iterations={name: {"dev_wer": rates, "chosen": best}})
         return models[best]
 
-    def _reader(self, model: AcousticModel) -> LatticeReader:
-        return LatticeReader(self.vocabulary, model.front_end.frame_shift)
+    def _system(self, name: str, graph: Graph) -> System:
+        (model, weights), settings = self._evaluated[name], self.config.decode
+        return System(
+            model, self.vocabulary, graph, self.weak_lm, settings, weights, self.rescoring_lm
+        )
+
+    def _describe(self, *models: AcousticModel) -> dict[str, Any]:
+        parts = [part for model in models for part in model.emissions.modules()]
+        return {
+            "corpus": self.config.corpus.name,
+            "synthetic_speech": self.corpus.synthetic,
+            "engine": self.engine.name,
+            "gaussians": sum(
+                len(each.means) for each in parts if isinstance(each, GaussianMixtures)
+            ),
+        }
 
     def _tune(self, model: AcousticModel, lattices: Mapping[str, Lattice]) -> tuple[Weights, float]:
-        grid = asdict(self.config.tuning)
-        return self._reader(model).tune(lattices, references(self.corpus.dev), **grid)
+        reader = LatticeReader(self.vocabulary, model.front_end.frame_shift)
+        return reader.tune(lattices, references(self.corpus.dev), **asdict(self.config.tuning))
 
     def _graph(self, name: str, model: AcousticModel) -> Stage[Graph]:
         compiler = GraphCompiler(self.vocabulary, model.hmm, model.tree)

@@ -1,6 +1,6 @@
 """What a method is given: a corpus, cached training, and evaluation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,6 +17,8 @@ from combo.experiment.evaluation import Evaluator
 from combo.experiment.features import FeatureStore
 from combo.experiment.results import read_results, record
 from combo.features.front_end import FrontEnd
+from combo.fusion.fusions import Fusion
+from combo.fusion.system import FusedSystem
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.search.engine import choose_engine
 from combo.system.model import AcousticModel
@@ -108,10 +110,17 @@ class Experiment:
         """Tune a system on dev, score it on dev and test, and save it as ``systems/NAME``."""
         return self.evaluator.evaluate(name, model)
 
-    def headline(self, method: str, baseline: str, results: list[str]) -> None:
-        """Record a method's baseline, and the one of its systems that is best on dev."""
-        best = min(results, key=lambda name: self.evaluator.systems[name]["dev"]["errors"])
-        record(self.out, methods={method: {"baseline": baseline, "result": best}})
+    def fuse(self, name: str, members: Sequence[str], candidates: Sequence[Fusion]) -> FusedSystem:
+        """Do the same for the named systems, fused by the candidate that is best on dev."""
+        return self.evaluator.fuse(name, members, candidates)
+
+    def best(self, names: Sequence[str]) -> str:
+        """The one of these evaluated systems that is best on dev."""
+        return self.evaluator.scoreboard.best(names)
+
+    def headline(self, method: str, baseline: str, results: Sequence[str]) -> None:
+        """Record a method's baseline, the best of its results, and all systems' differences."""
+        self.evaluator.scoreboard.headline(method, baseline, results)
 
     def _corpus(self, initial: System | None) -> Corpus:
         if initial is None:

@@ -11,8 +11,9 @@ from filelock import FileLock
 from combo.common.errors import ComboError, require
 from combo.common.files import write_text
 from combo.experiment.cache import Cost
-from combo.scoring.errors import score
+from combo.scoring.errors import ErrorCounts, utterance_errors
 from combo.scoring.hypotheses import Hypothesis, format_ctm, format_text
+from combo.scoring.significance import wer_interval
 
 if TYPE_CHECKING:
     from lhotse import CutSet
@@ -24,6 +25,13 @@ def references(cuts: "CutSet") -> dict[str, list[str]]:
     return {cut.id: cut.supervisions[0].text.split() for cut in cuts}
 
 
+def hypothesis_errors(
+    cuts: "CutSet", hypotheses: Mapping[str, Hypothesis]
+) -> dict[str, ErrorCounts]:
+    words = {name: hypothesis.text.split() for name, hypothesis in hypotheses.items()}
+    return utterance_errors(references(cuts), words)
+
+
 def score_split(
     folder: Path, split: str, cuts: "CutSet", hypotheses: Mapping[str, Hypothesis], cost: Cost
 ) -> dict[str, Any]:
@@ -31,9 +39,13 @@ def score_split(
     ordered = {cut.id: hypotheses[cut.id] for cut in cuts}
     write_text(folder / f"{split}.hyp", format_text(ordered))
     write_text(folder / f"{split}.ctm", format_ctm(ordered))
-    counts = score(references(cuts), {name: each.text.split() for name, each in ordered.items()})
-    audio_seconds = round(sum(cut.duration for cut in cuts), 2)
-    return {**counts.as_dict(), "audio_seconds": audio_seconds, **asdict(cost)}
+    errors = hypothesis_errors(cuts, ordered)
+    return {
+        **sum(errors.values(), ErrorCounts()).as_dict(),
+        "interval": [round(bound, 3) for bound in wer_interval(errors)],
+        "audio_seconds": round(sum(cut.duration for cut in cuts), 2),
+        **asdict(cost),
+    }
 
 
 def read_results(out: Path) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Filling archives: from audio, and from the costly layers of a front end."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -42,8 +43,10 @@ def extract(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd, extractor:
     runs = [
         run for group in alike for run in pack(group, lambda cut: cut.duration, _EXTRACTION_SECONDS)
     ]
-    speakers = {cut.id: speaker_of(cut) for cut in cuts}
-    Archive.write(folder, parallel_map(frames_of, runs, "Features"), speakers, front_end.config)
+    speakers, config = {cut.id: speaker_of(cut) for cut in cuts}, front_end.config
+    if extractor.scales_with_gain and config.normalise_by != "none":
+        config = replace(config, normalise_variance=True)
+    Archive.write(folder, parallel_map(frames_of, runs, "Features"), speakers, config)
 
 
 def precompute(folder: Path, data: Dataset, front_end: FrontEnd) -> None:

@@ -29,6 +29,7 @@ class Extractor(nn.Module):
     """
 
     name: ClassVar[str]
+    scales_with_gain: ClassVar[bool] = False  # so that its variance must be normalised too
     window: Tensor
     noise: Tensor
 

@@ -46,13 +46,17 @@ class Frames:
         parts = self.values.split([sum(run) for run in runs])
         return [Frames(part, np.array(run)) for part, run in zip(parts, runs, strict=True)]
 
-    def windows(self, context: int) -> Tensor:
-        """Each frame and ``context`` neighbours on either side: (frames, width, dimension).
+    def neighbours(self, context: int) -> Tensor:
+        """The row of each frame and of ``context`` neighbours on either side: (frames, width).
 
         An utterance's first and last frames stand in for those beyond its ends.
         """
         first = np.repeat(self.splits[:-1], self.lengths)[:, None]
         last = np.repeat(self.splits[1:] - 1, self.lengths)[:, None]
         index = np.arange(len(first))[:, None] + np.arange(-context, context + 1)
-        flat = torch.from_numpy(index.clip(first, last).ravel()).to(self.values.device)
-        return self.values.index_select(0, flat).view(*index.shape, self.values.shape[1])
+        return torch.from_numpy(index.clip(first, last)).to(self.values.device)
+
+    def spliced(self, neighbours: Tensor) -> Tensor:
+        """The frames of some rows of :meth:`neighbours`, joined: (rows, width * dimension)."""
+        width = neighbours.shape[1] * self.values.shape[1]
+        return self.values.index_select(0, neighbours.flatten()).view(len(neighbours), width)

@@ -131,6 +131,7 @@ class Gammatone(Extractor):
     """
 
     name = "gammatone"
+    scales_with_gain = True
     spectral_windows: Tensor
     cosines: Tensor
 

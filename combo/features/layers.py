@@ -28,7 +28,7 @@ class Deltas(nn.Module):
 
     def forward(self, frames: Frames) -> Frames:
         identity = torch.eye(frames.values.shape[1], device=self.filters.device)
-        windows = frames.windows(self.order * self.context).flatten(1)
+        windows = frames.spliced(frames.neighbours(self.order * self.context))
         return frames.with_values(windows @ torch.kron(self.filters, identity).T)
 
 
@@ -41,7 +41,7 @@ class Splice(nn.Module):
         self.context = context
 
     def forward(self, frames: Frames) -> Frames:
-        return frames.with_values(frames.windows(self.context).flatten(1))
+        return frames.with_values(frames.spliced(frames.neighbours(self.context)))
 
 
 @storable
@@ -56,6 +56,22 @@ class Projection(nn.Module):
 
     def forward(self, frames: Frames) -> Frames:
         return frames.with_values(frames.values @ self.matrix.T)
+
+
+@storable
+class Standardise(nn.Module):
+    """Subtract an estimated mean, and divide by an estimated standard deviation."""
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, mean: Tensor, deviation: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean.float())
+        self.register_buffer("deviation", deviation.float())
+
+    def forward(self, frames: Frames) -> Frames:
+        return frames.with_values((frames.values - self.mean) / self.deviation)
 
 
 @storable

@@ -3,7 +3,11 @@
 from combo.common.storage import fingerprint
 from combo.experiment.experiment import Experiment
 from combo.features.front_end import FrontEnd
+from combo.features.gammatone import Gammatone
+from combo.features.linear_prediction import Lpcc, Plp
+from combo.features.voicing import Voicing
 from combo.methods.config.baseline import BaselineConfig
+from combo.methods.config.features import FeaturesConfig
 from combo.methods.config.stages import BASELINE_SYSTEMS, StagesConfig
 from combo.system.model import AcousticModel
 from combo.training.adaptation import adapt_by_map
@@ -30,20 +34,41 @@ def starting_model(
     return name, stages[name](experiment, config)
 
 
+def front_end(experiment: Experiment, config: FeaturesConfig, *names: str) -> FrontEnd:
+    """The named features side by side, with the frames and the normalisation of the MFCC."""
+    base = experiment.front_end
+    framing = (base.config.mfcc, base.sample_rate)
+    extractors = {
+        "mfcc": lambda: base.mfcc,
+        "plp": lambda: Plp(config.plp, *framing),
+        "lpcc": lambda: Lpcc(config.lpcc, *framing),
+        "gammatone": lambda: Gammatone(config.gammatone, *framing),
+        "voicing": lambda: Voicing(*framing),
+    }
+    return base.reading(*(extractors[name]() for name in names))
+
+
 def on_features(
-    experiment: Experiment, config: StagesConfig, name: str, features: FrontEnd, prefix: str
+    experiment: Experiment, config: FeaturesConfig, features: FrontEnd, name: str
 ) -> AcousticModel:
-    """The ``lda`` or ``sat`` system of other features, with a tree of its own.
+    """The ``lda`` or ``sat`` system of any features, with a tree of its own.
 
     It starts from the alignments of the MFCC triphones, or of the ``init`` system.
     """
     tree, (_, previous) = experiment.config.tree, starting_model(experiment, config, "triphone")
     # The system of plain MFCC is the baseline's, and shares its stages.
     others = [features] * (fingerprint(features) != fingerprint(experiment.front_end))
-    model = experiment.train(f"{prefix}lda", train_lda, previous, config.lda, tree, *others)
-    if name == "sat":
-        return experiment.train(f"{prefix}sat", train_sat, model, config.sat, tree)
-    return model
+    model = experiment.train(f"{name}-lda", train_lda, previous, config.lda, tree, *others)
+    return adapted(experiment, config, model, name)
+
+
+def adapted(
+    experiment: Experiment, config: FeaturesConfig, model: AcousticModel, name: str
+) -> AcousticModel:
+    """``model`` after speaker-adaptive training, if the settings ask for that."""
+    if config.start != "sat":
+        return model
+    return experiment.train(f"{name}-sat", train_sat, model, config.sat, experiment.config.tree)
 
 
 def mono(experiment: Experiment, config: StagesConfig) -> AcousticModel:

@@ -55,6 +55,7 @@ class _SequenceLoss(nn.Module):
 
 
 def _aligner(system: System) -> Aligner:
+    require(isinstance(system, System), "A loss needs one system, such as a member of a fusion.")
     return Aligner(system.model.guiding(), system.vocabulary, system.engine(), BEST_PATH)
 
 

@@ -1,24 +1,58 @@
-"""Linear transforms of the frames: LDA, and a global semi-tied covariance (STC, or MLLT)."""
+"""Linear transforms of the frames: standardising, PCA, LDA, and semi-tied covariance (MLLT)."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from combo.common.errors import require
 from combo.common.parallel import parallel_map, parallel_sum
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.statistics import GaussianStatistics
+from combo.features.dataset import Dataset
 from combo.features.front_end import FrontEnd
-from combo.features.layers import Projection
+from combo.features.layers import Projection, Standardise
 from combo.features.row_update import TransformStatistics, weighted_scatter
+from combo.training.config import PcaConfig
 from combo.training.initialisation import state_statistics
-from combo.training.trainer import Fit
+from combo.training.trainer import Fit, Trainer
 
 _EIGENVALUE_FLOOR = 1e-7  # as a share of the largest, for inputs that are nearly collinear
-_STC_FRAMES = 400_000  # more are subsampled
+_SAMPLED_FRAMES = 400_000  # for covariances and STC; more are subsampled
+_SAMPLED_BATCH = 2000  # frames, which may each have a value for every tied state
 _STC_SWEEPS = 100
+
+
+def _mean_and_covariance(data: Dataset, front_end: FrontEnd) -> tuple[Tensor, Tensor]:
+    """Of all frames, or of utterances spread evenly over the data if it is large."""
+    stride = math.ceil(data.num_frames / _SAMPLED_FRAMES)
+    data = replace(data, utterances=data.utterances[::stride], batch_frames=_SAMPLED_BATCH)
+
+    def scatter(index: int) -> Tensor:
+        frames = nn.functional.pad(front_end(data[index]).values.double(), (0, 1), value=1.0)
+        return frames.T @ frames
+
+    total = functools.reduce(torch.add, parallel_map(scatter, range(len(data)), "Covariance"))
+    mean = total[-1, :-1] / total[-1, -1]
+    return mean, total[:-1, :-1] / total[-1, -1] - mean.outer(mean)
+
+
+def standardised(trainer: Trainer, front_end: FrontEnd) -> FrontEnd:
+    """``front_end``, with outputs of zero mean and unit variance."""
+    mean, covariance = _mean_and_covariance(trainer.data, front_end)
+    return front_end.then(Standardise(mean, covariance.diag().clamp(min=1e-10).sqrt()))
+
+
+def estimate_pca(data: Dataset, front_end: FrontEnd, config: PcaConfig) -> Projection:
+    """The fewest axes that keep a share of the variance, each scaled to unit variance."""
+    variances, axes = torch.linalg.eigh(_mean_and_covariance(data, front_end)[1])
+    variances, axes = variances.flip(0), axes.flip(1)
+    needed = int((variances.cumsum(0) < config.variance * variances.sum()).sum()) + 1
+    usable = int((variances > _EIGENVALUE_FLOOR * variances[0]).sum())
+    size = max(min(needed, usable, config.max_dimension), 1)
+    return Projection((axes[:, :size] * variances[:size].clamp(min=1e-10).rsqrt()).T)
 
 
 def lda_matrix(counts: Tensor, sums: Tensor, scatter: Tensor, dimension: int) -> Tensor:
@@ -61,7 +95,7 @@ def update_stc(fit: Fit) -> Fit:
     """Rotate the front end's last projection, and the means, to suit diagonal covariances."""
     data, model, emissions = fit.data, fit.model, fit.model.gaussians
     precisions = (-emissions.log_variances).exp()
-    stride = math.ceil(data.num_frames / _STC_FRAMES)
+    stride = math.ceil(data.num_frames / _SAMPLED_FRAMES)
 
     def add(total: _StcSums, index: int) -> None:
         alignment = fit.alignments[index].weigh_silence(model.hmm, 0.0)

@@ -141,9 +141,9 @@ class Trainer:
         return fit
 
 
-def align_training_data(trainer: Trainer, model: AcousticModel) -> Aligned:
+def align_training_data(trainer: Trainer, model: AcousticModel, best_path: bool = False) -> Aligned:
     """The stage that adapts to the training speakers and aligns, with ``model``'s guide."""
-    fit = trainer.align(model.guiding(), trainer.adapted(model))
+    fit = trainer.align(model.guiding(), trainer.adapted(model), best_path)
     return Aligned(fit.data.transforms, fit.alignments)
 
 

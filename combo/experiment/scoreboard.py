@@ -1,0 +1,63 @@
+"""The systems of a run: their checkpoints, their errors, and how they compare."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from combo.corpus.loading import Corpus
+from combo.experiment.cache import Cost
+from combo.experiment.results import hypothesis_errors, record, score_split
+from combo.scoring.errors import ErrorCounts
+from combo.scoring.hypotheses import Hypothesis
+from combo.scoring.significance import compare
+from combo.system.recogniser import Recogniser
+
+log = logging.getLogger(__name__)
+
+
+class Scoreboard:
+    def __init__(self, out: Path, corpus: Corpus) -> None:
+        self._out, self._corpus = out, corpus
+        self.figures: dict[str, dict[str, Any]] = {}  # by system and split
+        self._errors: dict[tuple[str, str], dict[str, ErrorCounts]] = {}
+
+    def enter(
+        self,
+        name: str,
+        system: Recogniser,
+        heard: Mapping[str, tuple[Mapping[str, Hypothesis], Cost]],
+        description: Mapping[str, Any],
+    ) -> None:
+        """Save ``system``, and score what it ``heard`` in each split, at what cost."""
+        folder, figures = self._out / "systems" / name, {}
+        system.save(folder)
+        for split, (hypotheses, cost) in heard.items():
+            cuts = getattr(self._corpus, split)
+            figures[split] = score_split(folder, split, cuts, hypotheses, cost)
+            self._errors[name, split] = hypothesis_errors(cuts, hypotheses)
+            log.info("%s on %s: %.2f%% WER", name, split, figures[split]["wer"])
+        self.figures[name] = figures
+        record(self._out, systems={name: figures}, models={name: description})
+
+    def best(self, names: Sequence[str]) -> str:
+        """The system with the fewest errors on dev; the first, on a tie."""
+        return min(names, key=lambda name: self.figures[name]["dev"]["errors"])
+
+    def headline(self, method: str, baseline: str, results: Sequence[str]) -> None:
+        """Record the best of ``results``, and every system's difference from ``baseline``."""
+        differences = {
+            name: {split: self._difference(baseline, name, split) for split in splits}
+            for name, splits in self.figures.items()
+            if name != baseline
+        }
+        entry = {"baseline": baseline, "result": self.best(results), "differences": differences}
+        record(self._out, methods={method: entry})
+
+    def _difference(self, baseline: str, name: str, split: str) -> dict[str, Any]:
+        found = compare(self._errors[baseline, split], self._errors[name, split])
+        return {
+            "wer": round(found.difference, 3),
+            "interval": [round(bound, 3) for bound in found.interval],
+            "probability_of_improvement": found.probability_of_improvement,
+        }

@@ -1,0 +1,63 @@
+"""Several systems and a fusion of their outputs, as one recogniser."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, zip_longest
+from typing import TYPE_CHECKING, NoReturn
+
+from torch import nn
+
+from combo.common.errors import ComboError, require
+from combo.common.storage import storable
+from combo.fusion.fusions import Fusion
+from combo.scoring.hypotheses import Hypothesis
+from combo.search.lattice import Lattice
+from combo.system.recogniser import Recogniser
+from combo.system.system import System
+
+if TYPE_CHECKING:
+    from lhotse.cut import Cut
+
+
+@storable
+class FusedSystem(Recogniser):
+    """Each of ``members`` decodes on its own. The first is the base, so put the best there."""
+
+    def __init__(self, members: Sequence[System], fusion: Fusion) -> None:
+        super().__init__()
+        self.members, self.fusion, self.vocabulary = list(members), fusion, members[0].vocabulary
+        self._parts = nn.ModuleList(members)  # so that they move with this module
+        require(
+            all(
+                (member.vocabulary.words, member.reader.frame_shift)
+                == (self.vocabulary.words, members[0].reader.frame_shift)
+                for member in members
+            ),
+            "Systems must have the same words and frame rate to be fused.",
+        )
+
+    def transcribe_cuts(
+        self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
+    ) -> dict[str, Hypothesis]:
+        require(nbest >= 1, "nbest must be at least 1.")
+        cuts = list(cuts)
+        return self.read([member.lattices(cuts, supervision) for member in self.members], nbest)
+
+    def read(
+        self, lattices: Sequence[Mapping[str, Lattice]], nbest: int = 1
+    ) -> dict[str, Hypothesis]:
+        """Each utterance's words, from each member's lattices by utterance id."""
+        return {name: self._read([each[name] for each in lattices], nbest) for name in lattices[0]}
+
+    def _read(self, lattices: Sequence[Lattice], nbest: int) -> Hypothesis:
+        """The alternatives are the members' own sentences, rank by rank."""
+        reader, weights = self.members[0].reader, [member.weights for member in self.members]
+        best = self.fusion(lattices, weights, reader)
+        if nbest == 1:
+            return best
+        own = [reader.hypothesis(*pair, nbest) for pair in zip(lattices, weights, strict=True)]
+        ranked = chain(*zip_longest(*((each.text, *each.alternatives) for each in own)))
+        others = [text for text in dict.fromkeys(ranked) if text not in (None, best.text)]
+        return Hypothesis(best.words, tuple(others[: nbest - 1]))
+
+    def batches(self, *_: object, **__: object) -> NoReturn:
+        raise ComboError("A fusion has no one model to train. Fine-tune each of its members.")

@@ -1,0 +1,29 @@
+"""Settings that the methods of several features share."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from combo.common.errors import require
+from combo.features.config import GammatoneConfig, LpccConfig, PlpConfig
+from combo.methods.config.stages import StagesConfig, check_names
+
+FEATURES = ("mfcc", "plp", "lpcc", "gammatone")
+
+
+@dataclass
+class FeaturesConfig(StagesConfig):
+    start: str = "sat"  # every system is speaker-adapted, or with lda none is
+    plp: PlpConfig = field(default_factory=PlpConfig)
+    lpcc: LpccConfig = field(default_factory=LpccConfig)
+    gammatone: GammatoneConfig = field(default_factory=GammatoneConfig)
+
+    def check_features(self, key: str, names: list[str]) -> None:
+        check_names(key, names, FEATURES)
+        require(len(set(names)) == len(names), f"method.{key} names a feature twice.")
+
+    def check_unread(self, read: Iterable[str]) -> None:
+        """Refuse the settings of a feature that no system reads."""
+        check_names("start", [self.start], ("lda", "sat"))
+        for name in set(FEATURES[1:]) - set(read):
+            settings = getattr(self, name)
+            require(settings == type(settings)(), f"method.{name} is set, but no system reads it.")

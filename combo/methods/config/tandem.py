@@ -1,0 +1,44 @@
+"""Settings of ``method=tandem``. A group of features is their names joined by ``+``."""
+
+from dataclasses import dataclass, field
+
+from combo.common.errors import require
+from combo.methods.config.features import FEATURES, FeaturesConfig
+from combo.methods.config.stages import check_names
+from combo.training.config import NetworkConfig, PcaConfig
+
+_ALL = "mfcc+plp+gammatone"
+
+
+@dataclass
+class TandemConfig(FeaturesConfig):
+    singles: list[str] = field(default_factory=lambda: _ALL.split("+"))  # with a system each
+    by_lda: list[str] = field(default_factory=lambda: ["mfcc+gammatone"])  # groups
+    by_network: list[str] = field(default_factory=lambda: ["mfcc", _ALL])
+    by_lattices: list[str] = field(default_factory=lambda: [_ALL])
+    fusions: list[str] = field(default_factory=lambda: ["frame_wer", "consensus"])  # or rover
+    voicing: bool = False  # append voicedness to the input of every LDA
+    joint_dimension: int = 60  # of the LDA of a group
+    mllr_classes: int = 16  # zero turns MLLR off
+    network: NetworkConfig = field(default_factory=NetworkConfig)
+    pca: PcaConfig = field(default_factory=PcaConfig)
+
+    def __post_init__(self) -> None:
+        read: list[str] = []
+        for key, least in [("singles", 1), ("by_lda", 2), ("by_network", 1), ("by_lattices", 2)]:
+            for group in getattr(self, key):
+                require(isinstance(group, str), f"method.{key} must be like [mfcc+plp,mfcc+lpcc].")
+                self.check_features(key, names := group.split("+"))
+                require(len(names) >= least, f"method.{key} needs groups such as mfcc+plp.")
+                read += names
+        check_names("singles", self.singles or ["mfcc"], FEATURES)
+        self.check_unread(read)
+        check_names("fusions", self.fusions, ("frame_wer", "consensus", "rover"))
+        require(self.by_network, "method.by_network needs at least one group of features.")
+        require(
+            self.joint_dimension > 0 and self.mllr_classes >= 0,
+            "method: joint_dimension must be above 0, and mllr_classes not negative.",
+        )
+
+    def unused(self, fine_tuning: bool) -> list[str]:
+        return ["mono", "triphone"] if fine_tuning else ["map"]

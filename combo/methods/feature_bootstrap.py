@@ -1,0 +1,77 @@
+"""Cui, Xue, Xiang and Zhou, "A study of bootstrapping with multiple acoustic features for
+improved automatic speech recognition"."""
+
+from combo.common.errors import require
+from combo.experiment.experiment import Experiment
+from combo.features.front_end import FrontEnd
+from combo.fusion.fusions import Rover
+from combo.methods import baseline
+from combo.methods.config.feature_bootstrap import FeatureBootstrapConfig
+from combo.methods.discriminative import discriminative
+from combo.system.model import AcousticModel
+from combo.training.retraining import train_stream
+from combo.training.stream_weights import combine_streams, train_stream_weights
+from combo.training.trainer import align_training_data
+
+
+def run(experiment: Experiment, config: FeatureBootstrapConfig) -> None:
+    """Model each feature on one shared tree, and decode all of them in one pass."""
+    features = {name: baseline.front_end(experiment, config, name) for name in config.features}
+    first, *others = features
+    primary = primary_model(experiment, config, features[first])
+    aligned = experiment.train("primary-alignment", align_training_data, primary)
+
+    # Table 1: each feature on the primary's tree, and on its own.
+    singles = {f"shared_{first}": finish(experiment, config, f"shared_{first}", primary, primary)}
+    for feature in others:
+        name, settings = f"shared_{feature}", (features[feature], config.lda, config.retraining)
+        model = experiment.train(f"{name}-stream", train_stream, primary, aligned, *settings)
+        singles[name] = finish(experiment, config, name, model, primary)
+    streams = dict(singles)
+    for feature in others if "independent" in config.rivals else []:
+        name = f"independent_{feature}"
+        model = baseline.on_features(experiment, config, features[feature], feature)
+        singles[name] = finish(experiment, config, name, model, model)
+    for name, model in singles.items():
+        experiment.evaluate(name, model)
+
+    # Table 2: ROVER over three decodes, against the streams in one.
+    if "rover" in config.rivals:
+        experiment.fuse("rover", list(streams), [Rover()])
+        experiment.fuse("rover_confidence", list(streams), Rover.candidates())
+    equal = combine_streams(list(streams.values()))
+    combined = {"streams_equal": equal}
+    if config.powers:
+        weighting = (equal, aligned, config.constraints(), config.weight_iterations)
+        weighted = experiment.train("stream_weights", train_stream_weights, *weighting)
+        combined |= {f"streams_p{p:g}": m for p, m in zip(config.powers, weighted, strict=True)}
+    for name, model in combined.items():
+        experiment.evaluate(name, model)
+    experiment.headline("feature_bootstrap", experiment.best(list(singles)), list(combined))
+
+
+def primary_model(
+    experiment: Experiment, config: FeatureBootstrapConfig, features: FrontEnd
+) -> AcousticModel:
+    """The model whose tree and posteriors all streams share: a new one, or that of ``init``."""
+    name = config.features[0]
+    if experiment.initial is None:
+        return baseline.on_features(experiment, config, features, name)
+    require(
+        [extractor.name for extractor in experiment.initial.front_end.extractors] == [name],
+        f"init must be a system of {name} alone, the first of method.features.",
+    )
+    return baseline.starting_model(experiment, config, "map")[1].replace(regression_tree=None)
+
+
+def finish(
+    experiment: Experiment,
+    config: FeatureBootstrapConfig,
+    name: str,
+    model: AcousticModel,
+    primary: AcousticModel,
+) -> AcousticModel:
+    """``model`` after any discriminative training, against the competitors of ``primary``."""
+    if config.criterion == "none":
+        return model
+    return discriminative(experiment, config, model, config.criterion, primary, f"{name}-")

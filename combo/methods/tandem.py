@@ -1,0 +1,87 @@
+"""Plahl, Schlüter and Ney, "Improved acoustic feature combination for LVCSR by neural networks"."""
+
+from dataclasses import replace
+
+from combo.experiment.experiment import Experiment
+from combo.experiment.networks import train_network
+from combo.features.front_end import FrontEnd
+from combo.fusion.fusions import ConfusionNetworks, FrameWer, Rover
+from combo.methods import baseline
+from combo.methods.config.tandem import TandemConfig
+from combo.system.model import AcousticModel
+from combo.training.adaptation import with_mllr
+from combo.training.frame_targets import frame_targets
+from combo.training.projections import standardised
+from combo.training.tandem import join_features, train_on_features, with_derivatives
+from combo.training.trainer import align_training_data
+
+FUSIONS = {"frame_wer": FrameWer, "consensus": ConfusionNetworks, "rover": Rover}
+
+
+def run(experiment: Experiment, config: TandemConfig) -> None:
+    """Combine features by one LDA and by a network, and combine their systems' lattices."""
+
+    def evaluate(name: str, model: AcousticModel) -> str:
+        classes = config.mllr_classes
+        experiment.evaluate(name, with_mllr(model, classes) if classes else model)
+        return name
+
+    # Table 2: each feature alone, and groups of them through one LDA.
+    fused = [feature for group in config.by_lattices for feature in group.split("+")]
+    singles = {
+        feature: by_lda(experiment, config, feature)
+        for feature in dict.fromkeys(["mfcc", *config.singles, *fused])
+    }
+    baselines = [evaluate(f"single_{feature}", model) for feature, model in singles.items()]
+    for group in config.by_lda:
+        joint = replace(config, lda=replace(config.lda, dimension=config.joint_dimension))
+        evaluate(f"lda_{group}", by_lda(experiment, joint, group))
+
+    # Table 3: a network over each group, beside the MFCC.
+    results = [
+        evaluate(f"tandem_{group}", by_network(experiment, config, singles["mfcc"], group))
+        for group in config.by_network
+    ]
+
+    # Table 4: the combination of whole systems.
+    for group in config.by_lattices:
+        members = [f"single_{feature}" for feature in group.split("+")]
+        for fusion in config.fusions:
+            experiment.fuse(f"{fusion}_{group}", members, FUSIONS[fusion].candidates())
+    experiment.headline("tandem", experiment.best(baselines), results)
+
+
+def by_lda(experiment: Experiment, config: TandemConfig, group: str) -> AcousticModel:
+    names = group.split("+") + ["voicing"] * config.voicing
+    features = baseline.front_end(experiment, config, *names)
+    if len(names) > 1:  # one stream's small values must not be taken for collinearity
+        features = experiment.train(f"{group}-scale", standardised, features)
+    return baseline.on_features(experiment, config, features, group)
+
+
+def by_network(
+    experiment: Experiment, config: TandemConfig, mfcc: AcousticModel, group: str
+) -> AcousticModel:
+    """A system on the LDA features of ``mfcc``, and a network that learns its alignment."""
+    name, settings = f"tandem_{group}", config.network
+    aligned = experiment.train("mfcc-alignment", align_training_data, mfcc, True)
+    targets = experiment.train(
+        "targets", frame_targets, mfcc, aligned, settings.targets, settings.cross_share
+    )
+    streams = [baseline.front_end(experiment, config, feature) for feature in group.split("+")]
+    inputs = FrontEnd.beside([with_derivatives(stream) for stream in streams])
+    inputs = experiment.train(f"{name}-scale", standardised, inputs)
+    network = train_network(experiment, name, inputs, targets, settings)
+    features = experiment.train(
+        f"{name}-pca", join_features, mfcc.front_end, inputs, network, config.pca
+    )
+    model = experiment.train(
+        f"{name}-stc",
+        train_on_features,
+        mfcc,
+        aligned,
+        features,
+        config.lda,
+        experiment.config.tree,
+    )
+    return baseline.adapted(experiment, config, model, name)

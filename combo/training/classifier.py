@@ -1,0 +1,141 @@
+"""Training the tandem network by cross-entropy, one epoch at a time so that each can be kept."""
+
+import copy
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from combo.common.errors import require
+from combo.common.progress import track
+from combo.common.storage import storable
+from combo.features.front_end import FrontEnd
+from combo.features.network import TandemNetwork
+from combo.training.config import NetworkConfig
+from combo.training.frame_targets import FrameTargets, Minibatches
+from combo.training.precision import Precision
+from combo.training.trainer import Trainer
+
+_WARM_UP = 0.05  # of all steps
+
+
+@storable
+@dataclass(frozen=True)
+class Progress:
+    """All that training needs to go on after an epoch."""
+
+    network: TandemNetwork
+    best: TandemNetwork  # so far, on the cross set
+    optimiser: list[dict[str, Tensor]]  # the state of each parameter
+    history: list[dict[str, float]]  # the figures of each epoch
+
+    @property
+    def best_epoch(self) -> int:
+        """Counted from zero."""
+        losses = [figures["cross_loss"] for figures in self.history]
+        return losses.index(min(losses))
+
+    def is_finished(self, config: NetworkConfig) -> bool:
+        done = len(self.history)
+        return done >= config.epochs or (done > 0 and done - 1 - self.best_epoch >= config.patience)
+
+
+def untrained(inputs: int, targets: FrameTargets, config: NetworkConfig, seed: int) -> Progress:
+    """Before the first epoch, for frames of ``inputs`` values."""
+    linear = [size for size in (config.bottleneck, len(targets.phones)) if size]
+    network = TandemNetwork.untrained(
+        config.context,
+        [inputs * (2 * config.context + 1), *[config.width] * config.depth, *linear],
+        [config.activation] * config.depth + ["linear"] * len(linear),
+        torch.Generator().manual_seed(seed),
+    )
+    return Progress(network, network, [], [])
+
+
+def train_epoch(
+    trainer: Trainer,
+    inputs: FrontEnd,
+    targets: FrameTargets,
+    before: Progress,
+    config: NetworkConfig,
+) -> Progress:
+    """One pass of AdamW. The rate warms up, and falls along a cosine to the last epoch allowed."""
+    data, epoch = trainer.data, len(before.history)
+    network, precision = (
+        copy.deepcopy(before.network).to(data.device),
+        Precision.of(config.precision, data.device),
+    )
+    optimiser = _optimiser(network, before.optimiser, config)
+    settings = (config.context, config.batch_frames, (trainer.seed, epoch))
+    batches = Minibatches(data, inputs, targets.training, *settings, config.distortion)
+    sums, scaler = torch.zeros(3, device=data.device), precision.scaler()
+    with torch.random.fork_rng([data.device] * (data.device.type == "cuda")), torch.enable_grad():
+        torch.manual_seed(trainer.seed * 1000 + epoch)  # for dropout
+        for step, (frames, classes) in enumerate(
+            track(batches, f"Epoch {epoch + 1}", len(batches))
+        ):
+            done = min((epoch + (step + 1) / len(batches)) / config.epochs, 1)
+            share = min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
+            optimiser.param_groups[0]["lr"] = config.learning_rate * share
+            with precision.autocast():
+                scores = network.outputs(frames, config.dropout)
+                loss = nn.functional.cross_entropy(scores, classes)
+            optimiser.zero_grad()
+            scaler.scale(loss * len(classes) / config.batch_frames).backward()
+            scaler.step(optimiser)
+            scaler.update()
+            sums[0] += len(classes)
+            sums[1] += loss.detach() * len(classes)
+            sums[2] += (
+                scores.detach().amax(1) == scores.detach().gather(1, classes[:, None])[:, 0]
+            ).sum()
+    frames_seen, total, correct = sums.tolist()
+    figures = {
+        "training_loss": total / frames_seen,
+        "training_accuracy": 100 * correct / frames_seen,
+    }
+    figures |= _cross_figures(network, Minibatches(data, inputs, targets.cross, *settings), targets)
+    require(
+        math.isfinite(figures["cross_loss"]),
+        "The network's training diverged. Lower method.network.learning_rate.",
+    )
+    is_best = all(figures["cross_loss"] < earlier["cross_loss"] for earlier in before.history)
+    states = list(optimiser.state_dict()["state"].values())
+    return Progress(
+        network, network if is_best else before.best, states, [*before.history, figures]
+    )
+
+
+def _optimiser(
+    network: nn.Module, states: list[dict[str, Tensor]], config: NetworkConfig
+) -> torch.optim.Optimizer:
+    options: dict[str, Any] = {"fused": True} if torch.__version__ >= "2.4" else {}
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=config.weight_decay, **options)
+    restored = {"state": dict(enumerate(copy.deepcopy(states)))}
+    optimiser.load_state_dict(optimiser.state_dict() | restored)
+    return optimiser
+
+
+@torch.no_grad()
+def _cross_figures(
+    network: TandemNetwork, batches: Iterable[tuple[Tensor, Tensor]], targets: FrameTargets
+) -> dict[str, float]:
+    """The loss, and the percentages of frames whose best class, or its phone, is right."""
+    rows = []
+    for frames, classes in batches:
+        scores, phones = (
+            network.outputs(frames),
+            torch.from_numpy(targets.phones).to(classes.device),
+        )
+        best, losses = (
+            scores.argmax(1),
+            nn.functional.cross_entropy(scores, classes, reduction="none"),
+        )
+        right = [100.0 * (best == classes), 100.0 * (phones[best] == phones[classes])]
+        rows.append(torch.stack([losses, *right, torch.ones_like(losses)]).double().sum(1))
+    *sums, count = torch.stack(rows).sum(0).tolist()
+    names = ("cross_loss", "cross_accuracy", "cross_phone_accuracy")
+    return {name: total / count for name, total in zip(names, sums, strict=True)}

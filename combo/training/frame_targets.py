@@ -1,0 +1,86 @@
+"""Frames with a class each, streamed in shuffled minibatches."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from combo.common.errors import require
+from combo.common.storage import storable
+from combo.features.dataset import Dataset
+from combo.features.front_end import FrontEnd
+from combo.features.layers import transform_utterances
+from combo.system.model import AcousticModel
+from combo.training.trainer import Aligned, Trainer
+
+_SHUFFLED_FRAMES = 100_000  # in memory at once
+
+
+@storable
+@dataclass(frozen=True)
+class FrameTargets:
+    training: dict[str, np.ndarray]  # the class of each frame, by utterance id
+    cross: dict[str, np.ndarray]  # held out
+    phones: np.ndarray  # the base phone of each class
+
+
+def frame_targets(
+    trainer: Trainer, model: AcousticModel, aligned: Aligned, kind: str, cross_share: float
+) -> FrameTargets:
+    """The tied states or base phones of a forced alignment. What did not align is left out."""
+    phones = model.tree.base_phones()
+    found: dict[str, np.ndarray] = {}
+    classes = (phones if kind == "phones" else np.arange(len(phones))).astype(np.int32)
+    for utterances, alignment in zip(trainer.data.groups, aligned.alignments, strict=True):
+        ends = np.searchsorted(alignment.frames, np.cumsum([each.length for each in utterances]))
+        parts = zip(utterances, np.split(classes[alignment.states], ends[:-1]), strict=True)
+        found |= {utterance.id: part for utterance, part in parts if len(part)}
+    require(len(found) > 1, "A network needs at least two training utterances that align.")
+    names = np.random.default_rng(trainer.seed).permutation(list(found)).tolist()
+    held = min(max(round(cross_share * len(names)), 1), len(names) - 1)
+    return FrameTargets(
+        {name: found[name] for name in names[held:]},
+        {name: found[name] for name in names[:held]},
+        np.arange(len(model.hmm.inventory)) if kind == "phones" else phones,
+    )
+
+
+@dataclass(frozen=True)
+class Minibatches:
+    """Utterances are drawn in random groups, and the frames of one group are shuffled together."""
+
+    data: Dataset
+    inputs: FrontEnd
+    targets: dict[str, np.ndarray]
+    context: int
+    size: int  # in frames
+    seed: Sequence[int]
+    distortion: float = 0.0
+
+    def __len__(self) -> int:
+        return -(-sum(map(len, self.targets.values())) // self.size)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Spliced frames, and their classes."""
+        random, utterances = (
+            np.random.default_rng(self.seed),
+            self.data.only(self.targets).utterances,
+        )
+        shuffled = [utterances[index] for index in random.permutation(len(utterances))]
+        data = replace(self.data, utterances=shuffled, batch_frames=_SHUFFLED_FRAMES)
+        for group in range(len(data)):
+            batch = data[group]
+            frames = self.inputs(batch)
+            if self.distortion:
+                size = frames.values.shape[1]
+                noise = random.standard_normal((len(batch.utterances), size, size + 1), np.float32)
+                noise *= self.distortion / np.sqrt(size)
+                maps = torch.eye(size, size + 1) + torch.from_numpy(noise)
+                frames = transform_utterances(frames, maps.to(data.device))
+            classes = np.concatenate([self.targets[each.id] for each in batch.utterances])
+            order = torch.from_numpy(random.permutation(len(classes))).to(data.device)
+            rows = frames.neighbours(self.context)[order].split(self.size)
+            labels = torch.from_numpy(classes).to(data.device).long()[order].split(self.size)
+            yield from zip(map(frames.spliced, rows), labels, strict=True)

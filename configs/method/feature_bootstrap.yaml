@@ -1,0 +1,6 @@
+# Several features on one tree, decoded in one pass, against ROVER.
+defaults:
+  - /feature_bootstrap_schema@_here_
+  - _self_
+
+_target_: combo.methods.feature_bootstrap.run
