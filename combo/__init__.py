@@ -10,20 +10,32 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from combo.checkpoint import load
     from combo.common.errors import ComboError
+    from combo.restructuring import Clustering, restructure
     from combo.scoring.hypotheses import Hypothesis
     from combo.system.system import System
     from combo.training.losses import MMILoss, MPELoss
 
-__all__ = ["ComboError", "Hypothesis", "MMILoss", "MPELoss", "System", "load"]
+__all__ = [
+    "Clustering",
+    "ComboError",
+    "Hypothesis",
+    "MMILoss",
+    "MPELoss",
+    "System",
+    "load",
+    "restructure",
+]
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Clustering": "combo.restructuring",
     "ComboError": "combo.common.errors",
     "Hypothesis": "combo.scoring.hypotheses",
     "MMILoss": "combo.training.losses",
     "MPELoss": "combo.training.losses",
     "System": "combo.system.system",
     "load": "combo.checkpoint",
+    "restructure": "combo.restructuring",
 }
 
 

@@ -14,6 +14,7 @@ from combo.experiment.config import ExperimentConfig
 from combo.fusion.config import FileFusionConfig
 from combo.methods.config.stages import MethodConfig
 from combo.search.config import SearchConfig
+from combo.training.bagging_config import MERGE_CRITERIA, RefinementConfig, check_refinement
 
 
 def _check_format(name: str, *choices: str) -> None:
@@ -74,6 +75,24 @@ class TranscribeConfig(CheckpointConfig):
 
 
 @dataclass
+class RestructureConfig(CheckpointConfig):
+    gaussians: int = MISSING
+    out: str = MISSING
+    criterion: str = "entropy"
+    refinement: str | None = "vem"
+    refine: RefinementConfig = field(default_factory=RefinementConfig)
+    corpus: CorpusConfig | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require(
+            self.criterion in MERGE_CRITERIA,
+            f"criterion={self.criterion} is unknown. Choose {', '.join(MERGE_CRITERIA)}.",
+        )
+        check_refinement(self.refinement, self.corpus is not None, "corpus")
+
+
+@dataclass
 class ScoreConfig:
     ref: str = MISSING
     hyp: str = MISSING
@@ -95,6 +114,7 @@ def register() -> None:
     store.store("train_schema", TrainConfig)
     store.store("eval_schema", EvalConfig)
     store.store("transcribe_schema", TranscribeConfig)
+    store.store("restructure_schema", RestructureConfig)
     store.store("score_schema", ScoreConfig)
     store.store("fuse_schema", FuseConfig)
     for _, name, _ in pkgutil.iter_modules(combo.methods.config.__path__):

@@ -14,6 +14,7 @@ VERBS = {
     "train": "Train and evaluate a method on a corpus",
     "eval": "Score a checkpoint on a split of a corpus",
     "transcribe": "Transcribe an audio file, or a folder of them",
+    "restructure": "Shrink a checkpoint to fewer Gaussians",
     "score": "Count the word errors of a hypothesis file",
     "fuse": "Combine several recognisers' CTM files by voting",
 }
@@ -22,7 +23,7 @@ VERBS = {
 def main() -> None:
     verb, *arguments = sys.argv[1:] or ["--help"]
     if verb in ("-h", "--help"):
-        lines = (f"  {name:<12}{summary}" for name, summary in VERBS.items())
+        lines = (f"  {name:<13}{summary}" for name, summary in VERBS.items())
         print("Usage: combo VERB [key=value ...]\n", *lines, sep="\n")
         print("\n'combo VERB --help' lists a verb's settings.")
     elif verb == "--version":

@@ -1,0 +1,32 @@
+"""``combo restructure``"""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from combo.checkpoint import load
+from combo.cli.config import RestructureConfig
+from combo.common.errors import ComboError, require
+from combo.corpus.loading import load_split
+from combo.restructuring import Clustering
+from combo.training.restructuring import count_gaussians
+
+
+def run(config: RestructureConfig) -> None:
+    out = Path(config.out).expanduser()
+    require(
+        out.resolve() != Path(config.checkpoint).expanduser().resolve(),
+        f"out={config.out} is the checkpoint itself. Give another folder.",
+    )
+    large = load(config.checkpoint, config.device, config.search.engine)
+    try:
+        clustering = Clustering(large, config.criterion)
+    except ComboError as error:
+        raise ComboError(f"{config.checkpoint} cannot be restructured. {error}") from error
+    cuts = None
+    if config.corpus is not None:
+        cuts = load_split(config.corpus, "train", large.vocabulary.real_words)
+    settings = asdict(config.refine)
+    small = clustering.cut(config.gaussians, config.refinement, cuts, config.seed, **settings)
+    small.save(out)
+    before, after = (count_gaussians(system.model) for system in (large, small))
+    print(f"{out}: {after} Gaussians in {small.num_states} states, from {before}")

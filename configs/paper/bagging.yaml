@@ -1,0 +1,24 @@
+# @package _global_
+# The sizes of Cui, Xue, Dognin, Chaudhari and Zhou for 35 hours, and all three of their tables:
+#   combo train method=bagging +paper=bagging ...
+features:
+  mfcc:
+    cepstra: 24
+    mel_bins: 30
+tree:
+  context: 2
+method:
+  lda:
+    splice: 4
+    dimension: 40
+    states: 1000
+    gaussians: 60000
+  tree_scales: [1.0]
+  states: 3000
+  subsets:
+    count: 15
+    share: 0.7
+    gaussians: 66667
+  sizes: [100000, 200000, 300000, 500000]
+  discriminative: [fmpe_mpe, fmmi_bmmi]
+  discriminative_start: mchmm

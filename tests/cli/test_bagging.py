@@ -1,0 +1,66 @@
+import json
+import shutil
+
+import pytest
+
+import combo
+
+BRIEFLY = ["method.subsets.count=3", "method.subsets.iterations=4", "method.mmi.iterations=1"]
+
+
+def results(out):
+    return json.loads((out / "results.json").read_text())
+
+
+def test_the_restructured_model_has_the_ordinary_size_and_evaluates_alone(
+    combo_command, train_quickly, demo_root, demo_copy, tmp_path, engine
+):
+    settings = ["method.start=sat", "method.systems=[vem,mchmm]", "method.tree_scales=[1,0.7]"]
+    settings += ["method.sizes=[600]", "method.discriminative=[bmmi]"]
+    search = f"search.engine={engine.name}"
+    train_quickly(demo_copy, "method=bagging", *BRIEFLY, *settings, search)
+    found = results(demo_copy)
+    systems, models, tree = found["systems"], found["models"], found["trees"]["bagging_ml"]
+    dev = {name: systems[name]["dev"]["errors"] for name in ("bagging_vem", "bagging_mchmm")}
+    result = min(dev, key=dev.get)
+    assert found["methods"]["bagging"] == {"baseline": "bagging_ml", "result": result}
+    assert tree["dev_wer"][tree["chosen"]] == min(tree["dev_wer"])
+    assert tree["states"][tree["chosen"]] == models["bagging_ml"]["states"]
+    for name in [*dev, "bagging_bmmi", "bagging_ml_bmmi"]:
+        assert models[name]["gaussians"] == models["bagging_ml"]["gaussians"]
+        assert systems[name]["test"]["wer"] < 15
+    assert models["bagging_600"]["gaussians"] == 600
+
+    moved = shutil.move(demo_copy / "systems" / result, tmp_path / result)
+    corpus = f"corpus.root={demo_root}"
+    combo_command("eval", f"checkpoint={moved}", corpus, f"out={tmp_path}", search)
+    assert (tmp_path / "test.ctm").read_text() == (moved / "test.ctm").read_text()
+    assert results(tmp_path)["systems"][result]["test"]["wer"] == systems[result]["test"]["wer"]
+
+
+def test_the_command_shrinks_a_checkpoint_on_a_corpus(combo_command, demo_run, demo_root, tmp_path):
+    out, corpus = tmp_path / "petit (é)", ["corpus=demo", f"corpus.root={demo_root}"]
+    command = ["restructure", f"checkpoint={demo_run / 'systems' / 'lda'}", f"out={out}"]
+    done = combo_command(
+        *command, "gaussians=400", "refinement=mchmm", *corpus, "corpus.hours=0.02"
+    )
+    assert "400 Gaussians" in done.stdout
+    assert len(combo.load(out).emissions.means) == 400
+
+
+def test_the_paper_s_sizes_are_an_overlay(combo_command):
+    printed = combo_command("train", "method=bagging", "+paper=bagging", "--cfg", "job").stdout
+    assert "gaussians: 60000" in printed and "states: 3000" in printed
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("train method=bagging init=y", "takes no init"),
+        ("train method=bagging method.systems=[average]", "other than average"),
+        ("restructure checkpoint=y gaussians=9 refinement=mchmm", "give corpus"),
+        ("restructure checkpoint=y gaussians=9 corpus=an4", "Only refinement=mchmm"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(combo_command, arguments, message):
+    assert message in combo_command(*arguments.split(), "out=x", fails=True).stderr
