@@ -75,13 +75,25 @@ class TranscribeConfig(CheckpointConfig):
 
 
 @dataclass
+class OptionalCorpusConfig(CorpusConfig):
+    name: str = ""  # no corpus
+
+    def __post_init__(self) -> None:
+        if self.name:
+            super().__post_init__()
+            return
+        for key, value in vars(self).items():
+            require(value == getattr(type(self), key), f"corpus.{key} needs corpus=NAME.")
+
+
+@dataclass
 class RestructureConfig(CheckpointConfig):
     gaussians: int = MISSING
     out: str = MISSING
     criterion: str = "entropy"
     refinement: str | None = "vem"
     refine: RefinementConfig = field(default_factory=RefinementConfig)
-    corpus: CorpusConfig | None = None
+    corpus: OptionalCorpusConfig = field(default_factory=OptionalCorpusConfig)
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -89,7 +101,7 @@ class RestructureConfig(CheckpointConfig):
             self.criterion in MERGE_CRITERIA,
             f"criterion={self.criterion} is unknown. Choose {', '.join(MERGE_CRITERIA)}.",
         )
-        check_refinement(self.refinement, self.corpus is not None, "corpus")
+        check_refinement(self.refinement, bool(self.corpus.name), "corpus")
 
 
 @dataclass

@@ -68,5 +68,5 @@ def _refuse_unknown(settings: DictConfig, prefix: str) -> None:
     known = {field.name for field in fields(schema)}
     for key, value in settings.items_ex(resolve=False):
         require(key in known, f"{prefix}{key!s} is not a setting. --help lists them.")
-        if isinstance(value, DictConfig) and settings[key] is not None:
+        if isinstance(value, DictConfig):
             _refuse_unknown(value, f"{prefix}{key!s}.")

@@ -23,7 +23,7 @@ def run(config: RestructureConfig) -> None:
     except ComboError as error:
         raise ComboError(f"{config.checkpoint} cannot be restructured. {error}") from error
     cuts = None
-    if config.corpus is not None:
+    if config.corpus.name:
         cuts = load_split(config.corpus, "train", large.vocabulary.real_words)
     settings = asdict(config.refine)
     small = clustering.cut(config.gaussians, config.refinement, cuts, config.seed, **settings)

@@ -59,6 +59,7 @@ def test_the_paper_s_sizes_are_an_overlay(combo_command):
         ("train method=bagging init=y", "takes no init"),
         ("train method=bagging method.systems=[average]", "other than average"),
         ("restructure checkpoint=y gaussians=9 refinement=mchmm", "give corpus"),
+        ("restructure checkpoint=y gaussians=9 corpus.root=z", "needs corpus=NAME"),
         ("restructure checkpoint=y gaussians=9 corpus=an4", "Only refinement=mchmm"),
     ],
 )
