@@ -111,3 +111,17 @@ def demo_run(train_quickly, tmp_path_factory):
 @pytest.fixture
 def demo_copy(demo_run, tmp_path):
     return Path(shutil.copytree(demo_run, tmp_path / "out"))
+
+
+@pytest.fixture
+def evaluates_alone(combo_command, demo_root, tmp_path):
+    """Moves a system out of its run, checks that it hears the same, and gives its new folder."""
+
+    def check(out, name, engine):
+        moved = shutil.move(out / "systems" / name, tmp_path / name)
+        settings = [f"corpus.root={demo_root}", f"out={tmp_path}", f"search.engine={engine.name}"]
+        combo_command("eval", f"checkpoint={moved}", *settings)
+        assert (tmp_path / "test.ctm").read_text() == (moved / "test.ctm").read_text()
+        return moved
+
+    return check

@@ -4,24 +4,21 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from combo.common.storage import arguments, fingerprint
+from combo.common.storage import fingerprint
 from combo.corpus.arpa import read_arpa
 from combo.corpus.loading import Corpus
 from combo.emissions.gaussian import GaussianMixtures
-from combo.experiment.cache import Cache, Cost, Stage
+from combo.experiment.cache import Cache, Stage
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.features import FeatureStore
-from combo.experiment.results import hypothesis_errors, record, references
+from combo.experiment.results import record, references
 from combo.experiment.scoreboard import Scoreboard
-from combo.fusion.fusions import Fusion
-from combo.fusion.system import FusedSystem
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
 from combo.graphs.vocabulary import Vocabulary
-from combo.scoring.hypotheses import Hypothesis
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
 from combo.search.rescoring import rescore
@@ -42,6 +39,12 @@ def read_grammar(path: str | None, vocabulary: Vocabulary, encoding: str | None)
         return None
     model = read_arpa(Path(path).expanduser(), vocabulary.real_words, encoding)
     return Grammar.build(model, vocabulary)
+
+
+class Decoded(NamedTuple):
+    system: System
+    graph_key: str
+    lattices: dict[str, Stage[dict[str, Lattice]]]  # by split
 
 
 class Evaluator:
@@ -78,14 +81,14 @@ class Evaluator:
             lambda: self._tune(model, decoded["dev"].value)[0],
         ).value
         self._evaluated[name] = (model, weights)
-        system, heard = self._system(name, graph.value), {}
+        system, heard = self._system(model, graph.value, weights), {}
         for split, stage in decoded.items():
             best = {
                 key: system.reader.hypothesis(each, weights) for key, each in stage.value.items()
             }
             heard[split] = (best, stage.cost)
         description = {
-            **self._describe(model),
+            **self.describe(model),
             "states": model.tree.num_states,
             "graph_states": graph.value.num_states,
             "graph_arcs": len(graph.value.arcs),
@@ -94,43 +97,12 @@ class Evaluator:
         self.scoreboard.enter(name, system, heard, description)
         return system
 
-    def fuse(self, name: str, members: Sequence[str], candidates: Sequence[Fusion]) -> FusedSystem:
-        """Systems that were evaluated, under the one of ``candidates`` that is best on dev."""
-        members = sorted(members, key=lambda member: self.systems[member]["dev"]["errors"])
-        models = [self._evaluated[member][0] for member in members]
-        shared: dict[str, Stage[Graph]] = {}
-        graphs = [shared.setdefault(each.key, each) for each in map(self._graph, members, models)]
-        systems = [
-            self._system(*pair) for pair in zip(members, [g.value for g in graphs], strict=True)
-        ]
-        decoded = {
-            split: [
-                self._lattices(*each, split) for each in zip(members, models, graphs, strict=True)
-            ]
-            for split in _SPLITS
-        }
-
-        def read(fusion: Fusion, split: str) -> dict[str, Hypothesis]:
-            return FusedSystem(systems, fusion).read([stage.value for stage in decoded[split]])
-
-        def dev_errors(fusion: Fusion) -> int:
-            counts = hypothesis_errors(self.corpus.dev, read(fusion, "dev"))
-            return sum(each.errors for each in counts.values())
-
-        depends = [(stage.key, s.weights) for stage, s in zip(decoded["dev"], systems, strict=True)]
-        fusion = self.cache.value(
-            f"{name}-fusion",
-            (depends, references(self.corpus.dev), candidates),
-            lambda: min(candidates, key=dev_errors),
-        ).value
-        heard = {}
-        for split, stages in decoded.items():
-            start, hypotheses = Cost.clock(), read(fusion, split)
-            heard[split] = (hypotheses, sum((stage.cost for stage in stages), start.elapsed()))
-        settings = {"members": members, "fusion": type(fusion).__name__, **arguments(fusion)}
-        system = FusedSystem(systems, fusion)
-        self.scoreboard.enter(name, system, heard, self._describe(*models) | settings)
-        return system
+    def decoded(self, name: str) -> Decoded:
+        """A system that was evaluated, and its lattices."""
+        model, weights = self._evaluated[name]
+        graph = self._graph(name, model)
+        lattices = {split: self._lattices(name, model, graph, split) for split in _SPLITS}
+        return Decoded(self._system(model, graph.value, weights), graph.key, lattices)
 
     def choose(
         self, name: str, base: AcousticModel, models: Sequence[AcousticModel]
@@ -154,13 +126,14 @@ class Evaluator:
         record(self.out, iterations={name: {"dev_wer": rates, "chosen": best}})
         return models[best]
 
-    def _system(self, name: str, graph: Graph) -> System:
-        (model, weights), settings = self._evaluated[name], self.config.decode
+    def _system(self, model: AcousticModel, graph: Graph, weights: Weights) -> System:
+        settings = self.config.decode
         return System(
             model, self.vocabulary, graph, self.weak_lm, settings, weights, self.rescoring_lm
         )
 
-    def _describe(self, *models: AcousticModel) -> dict[str, Any]:
+    def describe(self, *models: AcousticModel) -> dict[str, Any]:
+        """What ``results.json`` says of any system, whether it has one model or several."""
         parts = [part for model in models for part in model.emissions.modules()]
         return {
             "corpus": self.config.corpus.name,

@@ -15,6 +15,7 @@ from combo.experiment.cache import Cache, Cost, Stage
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.evaluation import Evaluator
 from combo.experiment.features import FeatureStore
+from combo.experiment.fusing import evaluate_fusion
 from combo.experiment.results import read_results, record
 from combo.features.front_end import FrontEnd
 from combo.fusion.fusions import Fusion
@@ -112,7 +113,7 @@ class Experiment:
 
     def fuse(self, name: str, members: Sequence[str], candidates: Sequence[Fusion]) -> FusedSystem:
         """Do the same for the named systems, fused by the candidate that is best on dev."""
-        return self.evaluator.fuse(name, members, candidates)
+        return evaluate_fusion(self.evaluator, name, members, candidates)
 
     def best(self, names: Sequence[str]) -> str:
         """The one of these evaluated systems that is best on dev."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 from combo.experiment.experiment import Experiment
 from combo.experiment.networks import train_network
 from combo.features.front_end import FrontEnd
-from combo.fusion.fusions import ConfusionNetworks, FrameWer, Rover
+from combo.fusion.fusions import ConfusionNetworks, FrameWer, Fusion, Rover
 from combo.methods import baseline
 from combo.methods.config.tandem import TandemConfig
 from combo.system.model import AcousticModel
@@ -15,7 +15,11 @@ from combo.training.projections import standardised
 from combo.training.tandem import join_features, train_on_features, with_derivatives
 from combo.training.trainer import align_training_data
 
-FUSIONS = {"frame_wer": FrameWer, "consensus": ConfusionNetworks, "rover": Rover}
+FUSIONS: dict[str, type[Fusion]] = {
+    "frame_wer": FrameWer,
+    "consensus": ConfusionNetworks,
+    "rover": Rover,
+}
 
 
 def run(experiment: Experiment, config: TandemConfig) -> None:

@@ -12,31 +12,21 @@ def results(out):
 
 
 def test_every_system_is_trained_and_evaluates_alone(
-    combo_command, train_quickly, demo_root, demo_copy, tmp_path, engine
+    train_quickly, evaluates_alone, demo_copy, engine
 ):
     settings = [f"method.systems=[{','.join(CRITERIA)},mllr]", f"search.engine={engine.name}"]
     train_quickly(demo_copy, "method=discriminative", "method.start=sat", *BRIEFLY, *settings)
     found = results(demo_copy)
     dev = {name: found["systems"][name]["dev"]["errors"] for name in CRITERIA}
-    assert found["methods"]["discriminative"] == {
-        "baseline": "sat",
-        "result": min(dev, key=dev.get),
-    }
+    headline = found["methods"]["discriminative"]
+    assert (headline["baseline"], headline["result"]) == ("sat", min(dev, key=dev.get))
     for name in [*CRITERIA, "mllr"]:
         assert found["systems"][name]["test"]["wer"] < 15
     for choice in found["iterations"].values():
         assert choice["dev_wer"][choice["chosen"]] == min(choice["dev_wer"])
 
     for name in ("fmmi_bmmi", "mllr"):
-        moved = shutil.move(demo_copy / "systems" / name, tmp_path / name)
-        combo_command(
-            "eval",
-            f"checkpoint={moved}",
-            f"corpus.root={demo_root}",
-            f"out={tmp_path}",
-            settings[1],
-        )
-        assert (tmp_path / "test.ctm").read_text() == (moved / "test.ctm").read_text()
+        evaluates_alone(demo_copy, name, engine)
 
 
 def test_vtln_and_mllr_alone_adapt_to_another_system_s_words(
@@ -75,7 +65,8 @@ def test_a_checkpoint_is_fine_tuned_on_a_new_corpus(fine_tune, tmp_path):
     fine_tune("method=discriminative", "method.systems=[bmmi]", *BRIEFLY)
     found = results(tmp_path)
     assert list(found["systems"]) == ["init", "map", "bmmi"]
-    assert found["methods"]["discriminative"] == {"baseline": "map", "result": "bmmi"}
+    headline = found["methods"]["discriminative"]
+    assert (headline["baseline"], headline["result"]) == ("map", "bmmi")
     assert found["systems"]["map"]["test"]["wer"] < 30
     before, after = (
         (tmp_path / "systems" / name / "test.ctm").read_text() for name in ("init", "map")

@@ -100,3 +100,15 @@ def test_little_speech_falls_back_to_a_coarser_transform_or_none(classes):
     assert (offset[:, :, :3] == identity[:, :3]).all()
     assert offset[:, :, 3].min() > 0.3
     assert (nothing == identity).all()
+
+
+def test_a_pooled_variance_is_the_mean_square_about_each_frame_s_own_mean():
+    config, states = GaussianConfig(pooled_variance=True), torch.randint(3, (600,))
+    frames = torch.randn(600, 2) * (1 + states[:, None]) + 5 * states[:, None]
+    model = mixtures([1, 1, 1, 1], 2)  # the last state has no frames
+    statistics = accumulated(model, frames, states)
+    updated = model.update(statistics, config)
+    expected = (frames - updated.means[states]).square().mean(0)
+    torch.testing.assert_close(updated.log_variances.exp(), expected.expand(4, 2))
+    adapted = maximum_a_posteriori(updated, accumulated(model, 2 * frames, states), 20, config)
+    assert (adapted.log_variances == adapted.log_variances[0]).all()

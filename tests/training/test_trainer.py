@@ -6,31 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-import combo
-from combo.corpus.config import CorpusConfig
-from combo.experiment.config import ExperimentConfig
-from combo.experiment.experiment import Experiment
 from combo.graphs.hmm import OUTSIDE
 from combo.system.config import FmllrConfig
 from combo.system.fmllr import adapt
 from combo.training.config import Schedule, TreeConfig
 from combo.training.initialisation import retie
 from combo.training.projections import update_stc
-
-
-@pytest.fixture
-def trainer(demo_root, tmp_path, engine, device):
-    corpus = CorpusConfig(root=str(demo_root))
-    config = ExperimentConfig(out=str(tmp_path), device=str(device), corpus=corpus)
-    trainer = Experiment(config).trainer
-    return replace(
-        trainer, engine=engine, data=replace(trainer.data.shortest(60), batch_frames=3000)
-    )
-
-
-@pytest.fixture
-def model(demo_run, device):
-    return combo.load(demo_run / "systems" / "lda", device).model
 
 
 def likelihood(fit):

@@ -1,0 +1,18 @@
+# @package _global_
+# The sizes of Cui, Xue, Xiang and Zhou, for 240 hours of speech.
+defaults:
+  - override /method: feature_bootstrap
+
+features:
+  mfcc: {cepstra: 24, mel_bins: 24}
+  normalise_by: utterance
+tree: {context: 2}
+method:
+  start: lda
+  plp: {cepstra: 19}
+  lpcc: {cepstra: 19}
+  lda: {splice: 4, dimension: 40, states: 7000, gaussians: 100000}
+  retraining: {iterations: 0}
+  criterion: fmpe_mpe
+  offsets: {gaussians: 1024}
+  totals: [0.35, 0.15]

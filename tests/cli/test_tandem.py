@@ -1,0 +1,46 @@
+import json
+
+import torch
+
+import combo
+from combo.corpus.config import CorpusConfig
+from combo.corpus.loading import load_split
+
+PAIR = "mfcc+gammatone"
+BRIEFLY = ["method.singles=[]", f"method.by_network=[{PAIR}]", f"method.by_lattices=[{PAIR}]"]
+BRIEFLY += ["method.network.width=64", "method.network.epochs=2", "method.network.batch_frames=128"]
+
+
+def test_the_network_and_its_rivals_are_trained_and_evaluate_alone(
+    train_quickly, evaluates_alone, demo_root, demo_copy, tmp_path, engine
+):
+    # The engines share the settings between them, to keep this quick: k2 has the paper's.
+    paper = ["method.network.targets=phones", "method.network.bottleneck=0", "method.voicing=true"]
+    settings = {
+        "native": ["method.by_lda=[]"],
+        "k2": [*paper, "method.start=lda", "method.mllr_classes=0"],
+    }[engine.name]
+    train_quickly(demo_copy, "method=tandem", f"search.engine={engine.name}", *BRIEFLY, *settings)
+    found, name = json.loads((demo_copy / "results.json").read_text()), f"tandem_{PAIR}"
+    for system in ("single_gammatone", name, f"frame_wer_{PAIR}", f"consensus_{PAIR}"):
+        assert found["systems"][system]["test"]["wer"] < 20
+    assert found["methods"]["tandem"]["result"] == name
+    assert found["networks"][name]["inputs"] == 9 * (27 + 31)
+    assert found["networks"][name]["epochs"][-1]["cross_phone_accuracy"] > 50
+    (log,) = (demo_copy / "tensorboard" / name).iterdir()
+    assert log.read_bytes().count(b"cross_loss") == 2
+    evaluates_alone(demo_copy, f"frame_wer_{PAIR}", engine)
+
+    system = combo.load(evaluates_alone(demo_copy, name, engine), engine=engine.name)
+    cuts = list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:8]
+    (batch,) = system.batches(cuts, max_frames=10**6)
+    network, loss = list(system.model.front_end.parameters()), combo.MMILoss(system, boost=0.5)
+    optimiser, before = torch.optim.Adam(network, lr=1e-4), loss(batch)
+    before.backward()
+    assert all(each.grad.any() for each in network)
+    optimiser.step()
+    assert loss(batch) < before
+    system.save(tmp_path / "tuned")
+    tuned = combo.load(tmp_path / "tuned")
+    assert all(map(torch.equal, tuned.model.front_end.parameters(), network))
+    assert tuned.transcribe_cuts(cuts[:1])[cuts[0].id].words
