@@ -61,12 +61,12 @@ class TandemNetwork(nn.Module):
         *kept, _ = self.layers
         return TandemNetwork(self.context, kept, log_posteriors=False)  # type: ignore[arg-type]
 
-    def outputs(self, windows: Tensor, dropout: float = 0.0) -> Tensor:
-        """The last layer's values for spliced frames. Only training asks for ``dropout``."""
+    def outputs(self, windows: Tensor, dropout: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """The last layer's values for spliced frames. Only training passes a ``dropout``."""
         for layer in self.layers:
             windows = layer(windows)
-            if dropout and layer.activation != "linear":
-                windows = nn.functional.dropout(windows, dropout)
+            if dropout is not None and layer.activation != "linear":
+                windows = dropout(windows)
         return windows
 
     def forward(self, frames: Frames) -> Frames:

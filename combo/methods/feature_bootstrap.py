@@ -1,6 +1,8 @@
 """Cui, Xue, Xiang and Zhou, "A study of bootstrapping with multiple acoustic features for
 improved automatic speech recognition"."""
 
+from dataclasses import replace
+
 from combo.common.errors import require
 from combo.experiment.experiment import Experiment
 from combo.features.front_end import FrontEnd
@@ -20,6 +22,7 @@ def run(experiment: Experiment, config: FeatureBootstrapConfig) -> None:
     first, *others = features
     primary = primary_model(experiment, config, features[first])
     aligned = experiment.train("primary-alignment", align_training_data, primary)
+    config = replace(config, lda=replace(config.lda, splice=config.splice))
 
     # Table 1: each feature on the primary's tree, and on its own.
     singles = {f"shared_{first}": finish(experiment, config, f"shared_{first}", primary, primary)}

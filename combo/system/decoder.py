@@ -59,11 +59,19 @@ class Decoder:
         return {name: lattice for batch in batches for name, lattice in batch.items()}
 
     def adapted(self, data: Dataset) -> Dataset:
-        """``data`` with fMLLR transforms, if the model uses them."""
-        guide = self.model.guiding()
-        for _ in range(self.config.adaptation_passes if guide.unadapted is not None else 0):
-            data = adapt(guide, data, self._first_pass(guide, data), self.config.fmllr)
-        return data
+        """``data`` with fMLLR transforms, if the model uses them.
+
+        Of several streams, only the first searches. All then adapt to what it heard last.
+        """
+        if self.model.unadapted is None:
+            return data
+        scout, settings, adapted = self.model.first_stream(), self.config.fmllr, data
+        alignments = self._first_pass(scout, data)
+        for _ in range(self.config.adaptation_passes - 1):
+            adapted = adapt(scout, adapted, alignments, settings)
+            alignments = self._first_pass(scout, adapted)
+        start = adapted if scout.dimension == self.model.dimension else data
+        return adapt(self.model.guiding(), start, alignments, settings)
 
     def decode_batch(
         self, batch: Batch, mllr: Mapping[str, Tensor] | None = None

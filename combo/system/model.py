@@ -9,7 +9,7 @@ from combo.common.errors import ComboError
 from combo.common.storage import arguments, storable
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.regression import RegressionTree
-from combo.emissions.streams import gaussian_streams
+from combo.emissions.streams import Streams, gaussian_streams
 from combo.features.dataset import Batch
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
@@ -59,6 +59,16 @@ class AcousticModel(nn.Module):
         if self.guide is None:
             return self.replace(regression_tree=None)
         return AcousticModel(self.front_end, self.hmm, self.tree, self.guide, self.unadapted)
+
+    def first_stream(self) -> "AcousticModel":
+        """The maximum-likelihood model of the first stream alone, if there are several."""
+        model = self.guiding()
+        if not isinstance(model.emissions, Streams):
+            return model
+        columns, gaussians = gaussian_streams(model.emissions)[0]
+        front_end = self.front_end.then(Branches([list(range(columns.stop))], [[]]))
+        unadapted = None if self.unadapted is None else gaussian_streams(self.unadapted)[0][1]
+        return AcousticModel(front_end, self.hmm, self.tree, gaussians, unadapted)
 
     def succeeded_by(self, emissions: nn.Module) -> "AcousticModel":
         """This model with emissions that are not its maximum-likelihood ones."""

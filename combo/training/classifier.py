@@ -2,10 +2,11 @@
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -62,51 +63,66 @@ def train_epoch(
     before: Progress,
     config: NetworkConfig,
 ) -> Progress:
-    """One pass of AdamW. The rate warms up, and falls along a cosine to the last epoch allowed."""
+    """One more pass over the training frames, and a check on the cross set."""
     data, epoch = trainer.data, len(before.history)
-    network, precision = (
-        copy.deepcopy(before.network).to(data.device),
-        Precision.of(config.precision, data.device),
-    )
+    network = copy.deepcopy(before.network).to(data.device)
     optimiser = _optimiser(network, before.optimiser, config)
     settings = (config.context, config.batch_frames, (trainer.seed, epoch))
-    batches = Minibatches(data, inputs, targets.training, *settings, config.distortion)
-    sums, scaler = torch.zeros(3, device=data.device), precision.scaler()
-    with torch.random.fork_rng([data.device] * (data.device.type == "cuda")), torch.enable_grad():
-        torch.manual_seed(trainer.seed * 1000 + epoch)  # for dropout
-        for step, (frames, classes) in enumerate(
-            track(batches, f"Epoch {epoch + 1}", len(batches))
-        ):
-            done = min((epoch + (step + 1) / len(batches)) / config.epochs, 1)
-            share = min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
-            optimiser.param_groups[0]["lr"] = config.learning_rate * share
-            with precision.autocast():
-                scores = network.outputs(frames, config.dropout)
-                loss = nn.functional.cross_entropy(scores, classes)
-            optimiser.zero_grad()
-            scaler.scale(loss * len(classes) / config.batch_frames).backward()
-            scaler.step(optimiser)
-            scaler.update()
-            sums[0] += len(classes)
-            sums[1] += loss.detach() * len(classes)
-            sums[2] += (
-                scores.detach().amax(1) == scores.detach().gather(1, classes[:, None])[:, 0]
-            ).sum()
-    frames_seen, total, correct = sums.tolist()
-    figures = {
-        "training_loss": total / frames_seen,
-        "training_accuracy": 100 * correct / frames_seen,
-    }
+    training = Minibatches(data, inputs, targets.training, *settings, config.distortion)
+    figures = _descend(network, optimiser, training, epoch, config)
     figures |= _cross_figures(network, Minibatches(data, inputs, targets.cross, *settings), targets)
     require(
         math.isfinite(figures["cross_loss"]),
         "The network's training diverged. Lower method.network.learning_rate.",
     )
     is_best = all(figures["cross_loss"] < earlier["cross_loss"] for earlier in before.history)
-    states = list(optimiser.state_dict()["state"].values())
-    return Progress(
-        network, network if is_best else before.best, states, [*before.history, figures]
-    )
+    best, states = network if is_best else before.best, optimiser.state_dict()["state"]
+    return Progress(network, best, list(states.values()), [*before.history, figures])
+
+
+@torch.enable_grad()
+def _descend(
+    network: TandemNetwork,
+    optimiser: torch.optim.Optimizer,
+    batches: Minibatches,
+    epoch: int,
+    config: NetworkConfig,
+) -> dict[str, float]:
+    """The rate warms up, and then falls along a cosine to the end of the last epoch allowed."""
+    precision = Precision.of(config.precision, batches.data.device)
+    dropout = _dropout(config, batches.seed, precision) if config.dropout else None
+    sums, scaler, count = torch.zeros(2, device=precision.device), precision.scaler(), 0
+    for step, (frames, classes) in enumerate(track(batches, f"Epoch {epoch + 1}", len(batches)), 1):
+        done = (epoch + step / len(batches)) / config.epochs
+        share = min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
+        optimiser.param_groups[0]["lr"] = config.learning_rate * share
+        with precision.autocast():
+            scores = network.outputs(frames, dropout)
+        losses = nn.functional.cross_entropy(scores.float(), classes, reduction="sum")
+        optimiser.zero_grad()
+        scaler.scale(losses / config.batch_frames).backward()
+        scaler.step(optimiser)
+        scaler.update()
+        scores, count = scores.detach(), count + len(classes)
+        is_right = scores.gather(1, classes[:, None])[:, 0] == scores.amax(1)
+        sums += torch.stack([losses.detach(), is_right.sum()])
+    loss, accuracy = (sums / count).tolist()
+    return {"training_loss": loss, "training_accuracy": 100 * accuracy}
+
+
+def _dropout(
+    config: NetworkConfig, seed: Sequence[int], precision: Precision
+) -> Callable[[Tensor], Tensor]:
+    """Masks are stretches of one long random one, since a CPU draws random numbers slowly."""
+    random, size = np.random.default_rng([*seed, 1]), config.batch_frames * config.width
+    kept = torch.from_numpy(random.random(4 * size, np.float32) >= config.dropout)
+    masks = (kept / (1 - config.dropout)).to(precision.device, precision.dtype)
+
+    def drop(values: Tensor) -> Tensor:
+        first = int(random.integers(3 * size))
+        return values * masks[first : first + values.numel()].view_as(values)
+
+    return drop
 
 
 def _optimiser(

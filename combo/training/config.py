@@ -98,7 +98,7 @@ class RetrainingConfig:
 
     fmllr_updates: int = 2  # of a speaker-adapted stream, each followed by a pass of retraining
     fmllr: FmllrConfig = field(default_factory=FmllrConfig)
-    iterations: int = 0  # of EM by the stream's own component posteriors, in the primary's states
+    iterations: int = 6  # of EM by the stream's own component posteriors, in the primary's states
 
     def __post_init__(self) -> None:
         require(

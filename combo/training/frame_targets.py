@@ -10,12 +10,13 @@ from torch import Tensor
 from combo.common.errors import require
 from combo.common.storage import storable
 from combo.features.dataset import Dataset
+from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
 from combo.features.layers import transform_utterances
 from combo.system.model import AcousticModel
 from combo.training.trainer import Aligned, Trainer
 
-_SHUFFLED_FRAMES = 100_000  # in memory at once
+_SHUFFLED_FRAMES = 600_000  # in memory at once; a network learns a much smaller group by heart
 
 
 @storable
@@ -69,18 +70,27 @@ class Minibatches:
             self.data.only(self.targets).utterances,
         )
         shuffled = [utterances[index] for index in random.permutation(len(utterances))]
-        data = replace(self.data, utterances=shuffled, batch_frames=_SHUFFLED_FRAMES)
-        for group in range(len(data)):
-            batch = data[group]
-            frames = self.inputs(batch)
-            if self.distortion:
-                size = frames.values.shape[1]
-                noise = random.standard_normal((len(batch.utterances), size, size + 1), np.float32)
-                noise *= self.distortion / np.sqrt(size)
-                maps = torch.eye(size, size + 1) + torch.from_numpy(noise)
-                frames = transform_utterances(frames, maps.to(data.device))
-            classes = np.concatenate([self.targets[each.id] for each in batch.utterances])
+        groups = -(-sum(utterance.length for utterance in shuffled) // _SHUFFLED_FRAMES)
+        for group in range(groups):
+            data = replace(self.data, utterances=shuffled[group::groups])
+            frames = self._frames(data, random)
+            classes = np.concatenate([self.targets[each.id] for each in data.utterances])
             order = torch.from_numpy(random.permutation(len(classes))).to(data.device)
             rows = frames.neighbours(self.context)[order].split(self.size)
             labels = torch.from_numpy(classes).to(data.device).long()[order].split(self.size)
             yield from zip(map(frames.spliced, rows), labels, strict=True)
+
+    def _frames(self, data: Dataset, random: np.random.Generator) -> Frames:
+        parts = []
+        for index in range(len(data)):
+            frames = self.inputs(data[index])
+            if self.distortion:
+                size = frames.values.shape[1]
+                noise = random.standard_normal((len(frames.lengths), size, size + 1), np.float32)
+                maps = (
+                    torch.eye(size, size + 1)
+                    + torch.from_numpy(noise) * self.distortion / size**0.5
+                )
+                frames = transform_utterances(frames, maps.to(data.device))
+            parts.append(frames.values)
+        return Frames(torch.cat(parts), np.array([each.length for each in data.utterances]))

@@ -9,8 +9,6 @@ features:
 tree: {context: 2}
 method:
   start: lda
-  plp: {cepstra: 19}
-  lpcc: {cepstra: 19}
   lda: {splice: 4, dimension: 40, states: 7000, gaussians: 100000}
   retraining: {iterations: 0}
   criterion: fmpe_mpe

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from combo.common.errors import require
+from combo.features.config import LpccConfig, PlpConfig
 from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
 from combo.methods.config.features import FeaturesConfig
 from combo.methods.config.stages import check_names
@@ -12,6 +13,9 @@ from combo.training.config import RetrainingConfig
 @dataclass
 class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
     features: list[str] = field(default_factory=lambda: ["mfcc", "plp", "lpcc"])  # primary first
+    plp: PlpConfig = field(default_factory=lambda: PlpConfig(cepstra=19))
+    lpcc: LpccConfig = field(default_factory=lambda: LpccConfig(cepstra=19))
+    splice: int = 4  # frames on either side, in place of lda.splice for all but the primary
     retraining: RetrainingConfig = field(default_factory=RetrainingConfig)
     criterion: str = "mpe"  # of each stream: none, or a system of method=discriminative
     powers: list[float] = field(default_factory=lambda: [2.0, 3.0])  # p, for weights by state
@@ -24,6 +28,7 @@ class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
         self.check_features("features", self.features)
         self.check_unread(self.features)
         require(len(self.features) > 1, "method.features needs at least two features.")
+        require(self.splice >= 0, "method.splice must not be negative.")
         check_names("criterion", [self.criterion], ("none", *CRITERIA))
         check_names("rivals", self.rivals or ["rover"], ("independent", "rover"))
         require(

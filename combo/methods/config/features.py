@@ -1,7 +1,7 @@
 """Settings that the methods of several features share."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 from combo.common.errors import require
 from combo.features.config import GammatoneConfig, LpccConfig, PlpConfig
@@ -24,6 +24,7 @@ class FeaturesConfig(StagesConfig):
     def check_unread(self, read: Iterable[str]) -> None:
         """Refuse the settings of a feature that no system reads."""
         check_names("start", [self.start], ("lda", "sat"))
-        for name in set(FEATURES[1:]) - set(read):
-            settings = getattr(self, name)
-            require(settings == type(settings)(), f"method.{name} is set, but no system reads it.")
+        for each in fields(self):
+            if each.name in set(FEATURES) - set(read) and callable(each.default_factory):
+                is_default = getattr(self, each.name) == each.default_factory()
+                require(is_default, f"method.{each.name} is set, but no system reads it.")
