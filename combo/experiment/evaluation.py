@@ -126,6 +126,20 @@ class Evaluator:
         record(self.out, iterations={name: {"dev_wer": rates, "chosen": best}})
         return models[best]
 
+    def choose_tree(self, name: str, models: Sequence[AcousticModel]) -> AcousticModel:
+        """The same for models that share no tree, and so no lattices: each decodes dev."""
+        states, rates = [model.tree.num_states for model in models], []
+        for size, model in zip(states, models, strict=True):
+            rates.append(self.dev_error_rate(f"{name}_{size}", model))
+            log.info("%s with %d states on dev: %.2f%% WER", name, size, rates[-1])
+        best = rates.index(min(rates))
+        record(self.out, trees={name: {"states": states, "dev_wer": rates, "chosen": best}})
+        return models[best]
+
+    def dev_error_rate(self, name: str, model: AcousticModel) -> float:
+        lattices = self._lattices(name, model, self._graph(name, model), "dev")
+        return self._tune(model, lattices.value)[1]
+
     def _system(self, model: AcousticModel, graph: Graph, weights: Weights) -> System:
         settings = self.config.decode
         return System(

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from combo.common.errors import require
 from combo.experiment.experiment import Experiment
-from combo.experiment.selection import choose_tree
 from combo.methods import baseline
 from combo.methods.config.bagging import BaggingConfig
 from combo.methods.discriminative import discriminative
@@ -58,17 +57,17 @@ def run(experiment: Experiment, config: BaggingConfig) -> None:
     for name in config.restructured:  # Table 1
         models[f"bagging_{name}"] = restructured(name, max(size, states))
         experiment.evaluate(f"bagging_{name}", models[f"bagging_{name}"])
-    experiment.headline("bagging", "bagging_ml", list(models))
 
     for size in config.sizes:  # Table 3
         experiment.evaluate(f"bagging_{size}", restructured(config.criterion, size))
 
-    best = min(models, key=lambda name: experiment.evaluator.systems[name]["dev"]["errors"])
+    best = experiment.best(list(models))
     start = f"bagging_{config.discriminative_start}" if config.discriminative_start else best
     for name in config.discriminative:  # Table 2
         for prefix, model in [("bagging_ml_", ordinary), ("bagging_", models[start])]:
             trained = discriminative(experiment, config, model, name, prefix=prefix)
             experiment.evaluate(prefix + name, trained)
+    experiment.headline("bagging", "bagging_ml", list(models))
 
 
 def ordinary_model(experiment: Experiment, config: BaggingConfig) -> AcousticModel:
@@ -79,7 +78,7 @@ def ordinary_model(experiment: Experiment, config: BaggingConfig) -> AcousticMod
         size = stage.states if scale == 1 else min(max(1, round(scale * states)), gaussians)
         resized = replace(config, **{config.start: replace(stage, states=size)})
         models.append(baseline.starting_model(experiment, resized, config.start)[1])
-    return choose_tree(experiment.evaluator, "bagging_ml", models)
+    return experiment.evaluator.choose_tree("bagging_ml", models)
 
 
 def pooled_model(experiment: Experiment, config: BaggingConfig, subsets: Subsets) -> AcousticModel:

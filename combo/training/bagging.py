@@ -30,7 +30,6 @@ from combo.training.restructuring import Orders, cluster_model, refit, shrink
 from combo.training.stages import train_lda, train_sat
 from combo.training.trainer import Aligned, Fit, Trainer
 
-_GROWING_SHARE = 0.75  # of the iterations, after which each model has its full size
 _RUN_BATCHES = 10  # whose frames are made once and then given to every subset
 
 
@@ -109,14 +108,12 @@ def train_average(
         _Member(ids, single, first.alignments, np.random.default_rng([trainer.seed, number]))
         for number, ids in enumerate(Subsets(config.count, config.share).draw(trainer))
     ]
-    growing = int(_GROWING_SHARE * config.iterations)
     for iteration in track(range(config.iterations), "Iterations", config.iterations):
-        if iteration and iteration % config.realign_every == 0:
+        if config.realigns(iteration):
             _realign(trainer, pooled, first.data, members)
         for member, sums in zip(members, _statistics(pooled, first.data, members), strict=True):
             member.emissions = member.emissions.update(sums, floors)
-            if iteration < growing:
-                size = states + (total - states) * (iteration + 1) // growing
+            if size := config.size_after(iteration, states, total):
                 member.emissions = mix_up(
                     member.emissions, sums.occupancy, size, floors, member.random
                 )

@@ -61,6 +61,14 @@ class Schedule:
             self.iterations and self.realign_every, "iterations and realign_every must not be 0."
         )
 
+    def realigns(self, iteration: int) -> bool:
+        return iteration > 0 and iteration % self.realign_every == 0
+
+    def size_after(self, iteration: int, first: int, last: int) -> int | None:
+        """The Gaussians to mix up to, in the three quarters of the iterations that grow."""
+        growing = int(0.75 * self.iterations)
+        return first + (last - first) * (iteration + 1) // growing if iteration < growing else None
+
 
 @dataclass
 class MonophoneConfig(Schedule):

@@ -25,8 +25,6 @@ from combo.training.config import Schedule, TrainingConfig
 
 log = logging.getLogger(__name__)
 
-_GROWING_SHARE = 0.75  # of a stage's iterations, after which the model has its full size
-
 
 @dataclass(frozen=True)
 class Fit:
@@ -114,16 +112,14 @@ class Trainer:
         """
         random = np.random.default_rng(self.seed)
         start = len(fit.model.gaussians.means)
-        growing = int(_GROWING_SHARE * schedule.iterations)
         for iteration in track(range(schedule.iterations), "Iterations", schedule.iterations):
-            if iteration and iteration % schedule.realign_every == 0:
+            if schedule.realigns(iteration):
                 fit = self.align(fit.model, fit.data)
             if transform and iteration in range(2, 2 * transform_updates + 1, 2):
                 fit = transform(fit)
             statistics = fit.statistics()
             emissions = fit.model.gaussians.update(statistics, self.config.gaussians)
-            if iteration < growing:
-                size = start + (gaussians - start) * (iteration + 1) // growing
+            if size := schedule.size_after(iteration, start, gaussians):
                 emissions = mix_up(
                     emissions, statistics.occupancy, size, self.config.gaussians, random
                 )

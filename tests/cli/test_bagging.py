@@ -23,7 +23,8 @@ def test_the_restructured_model_has_the_ordinary_size_and_evaluates_alone(
     systems, models, tree = found["systems"], found["models"], found["trees"]["bagging_ml"]
     dev = {name: systems[name]["dev"]["errors"] for name in ("bagging_vem", "bagging_mchmm")}
     result = min(dev, key=dev.get)
-    assert found["methods"]["bagging"] == {"baseline": "bagging_ml", "result": result}
+    method = found["methods"]["bagging"]
+    assert (method["baseline"], method["result"]) == ("bagging_ml", result)
     assert tree["dev_wer"][tree["chosen"]] == min(tree["dev_wer"])
     assert tree["states"][tree["chosen"]] == models["bagging_ml"]["states"]
     for name in [*dev, "bagging_bmmi", "bagging_ml_bmmi"]:
