@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from combo.checkpoint import load
     from combo.common.errors import ComboError
+    from combo.comparison import rank_pairs
     from combo.restructuring import Clustering, restructure
     from combo.scoring.hypotheses import Hypothesis
     from combo.system.system import System
@@ -23,6 +24,7 @@ __all__ = [
     "MPELoss",
     "System",
     "load",
+    "rank_pairs",
     "restructure",
 ]
 __version__ = "0.1.0"
@@ -35,6 +37,7 @@ _HOMES = {
     "MPELoss": "combo.training.losses",
     "System": "combo.system.system",
     "load": "combo.checkpoint",
+    "rank_pairs": "combo.comparison",
     "restructure": "combo.restructuring",
 }
 

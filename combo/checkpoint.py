@@ -15,10 +15,10 @@ from combo.common.errors import require
 from combo.search.config import SearchConfig
 from combo.system.foreign import ForeignModule
 from combo.system.recogniser import CHECKPOINT, Recogniser
-from combo.system.system import System
+from combo.system.system import System, single_systems
 
 # Importing a module is what makes its classes storable.
-for _package in ("combo.features", "combo.emissions", "combo.fusion"):
+for _package in ("combo.features", "combo.emissions", "combo.system", "combo.fusion"):
     for _module in pkgutil.iter_modules(importlib.import_module(_package).__path__):
         importlib.import_module(f"{_package}.{_module.name}")
 
@@ -46,8 +46,3 @@ def load(
     for member in single_systems(system):
         member.search = search
     return system.to(target)
-
-
-def single_systems(recogniser: Recogniser) -> list[System]:
-    """The members of a fusion, or the one system."""
-    return [module for module in recogniser.modules() if isinstance(module, System)]

@@ -117,10 +117,10 @@ def demo_copy(demo_run, tmp_path):
 def evaluates_alone(combo_command, demo_root, tmp_path):
     """Moves a system out of its run, checks that it hears the same, and gives its new folder."""
 
-    def check(out, name, engine):
+    def check(out, name, engine, *more):
         moved = shutil.move(out / "systems" / name, tmp_path / name)
         settings = [f"corpus.root={demo_root}", f"out={tmp_path}", f"search.engine={engine.name}"]
-        combo_command("eval", f"checkpoint={moved}", *settings)
+        combo_command("eval", f"checkpoint={moved}", *settings, *more)
         assert (tmp_path / "test.ctm").read_text() == (moved / "test.ctm").read_text()
         return moved
 

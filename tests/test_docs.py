@@ -13,6 +13,34 @@ from combo.scoring.errors import score
 DOCS = Path(__file__).parent.parent / "docs"
 
 
+def run_page(name, names):
+    for code in re.findall(r"```python\n(.*?)```", (DOCS / name).read_text(), re.S):
+        exec(code, names)
+
+
+def test_links_lead_to_pages_and_headings():
+    for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            text = (page.parent / (target or page.name)).read_text()
+            titles = re.findall(r"^#+ (.*)", text.lower(), re.M)
+            anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+            assert not anchor or anchor in anchors, (page.name, target, anchor)
+
+
+def test_the_bagging_page_shrinks_a_system(demo_run, demo_root, tmp_path, monkeypatch):
+    cuts = load_split(CorpusConfig(root=str(demo_root)), "dev", [])
+    monkeypatch.chdir(tmp_path)
+    run_page("bagging.md", {"checkpoint": demo_run / "systems" / "lda", "cuts": cuts})
+    assert len(load("small-800").emissions.means) == 800
+
+
+def test_the_word_graph_page_ranks_systems(demo_run, demo_root, capsys):
+    cuts = list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:5]
+    checkpoints = {name: demo_run / "systems" / name for name in ("mono", "lda")}
+    run_page("word-graph.md", {"checkpoints": checkpoints, "cuts": cuts})
+    assert capsys.readouterr().out.startswith("mono and lda: ")
+
+
 def test_the_fine_tuning_page_trains_systems_that_transcribe(
     demo_run, demo_root, tmp_path, monkeypatch
 ):
@@ -20,8 +48,7 @@ def test_the_fine_tuning_page_trains_systems_that_transcribe(
     names = {"checkpoint": demo_run / "systems" / "sat", "cuts": train}
     names["audio"] = min((demo_root / "test").rglob("*.wav"))
     monkeypatch.chdir(tmp_path)
-    for code in re.findall(r"```python\n(.*?)```", (DOCS / "fine-tuning.md").read_text(), re.S):
-        exec(code, names)
+    run_page("fine-tuning.md", names)
 
     references = {cut.id: cut.supervisions[0].text.split() for cut in test}
     for system in (load("tuned"), names["hybrid"]):

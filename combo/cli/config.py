@@ -53,8 +53,10 @@ class EvalConfig(CheckpointConfig):
     out: str = MISSING
     rescore_lm: str | None = None
     supervision: str | None = None
+    lattices: str | None = None
 
     def __post_init__(self) -> None:
+        require(self.lattices in (None, "slf", "kaldi"), "lattices must be slf or kaldi.")
         require(
             self.split.strip(".") and not {"/", "\\"} & set(self.split),
             f"split={self.split} must be the name of a split, not a path.",

@@ -2,18 +2,26 @@
 
 from pathlib import Path
 
-from combo.checkpoint import load, single_systems
+from combo.checkpoint import load
 from combo.cli.config import EvalConfig
+from combo.common.errors import require
 from combo.corpus.loading import load_split
 from combo.experiment.cache import Cost
 from combo.experiment.evaluation import read_grammar
 from combo.experiment.results import format_table, read_results, record, score_split
 from combo.scoring.hypotheses import read_transcripts
+from combo.scoring.lattice_files import write_lattices
+from combo.system.recogniser import LatticeRecogniser
+from combo.system.system import single_systems
 
 
 def run(config: EvalConfig) -> None:
     out, name = Path(config.out).expanduser(), Path(config.checkpoint).resolve().name
     system = load(config.checkpoint, config.device, config.search.engine)
+    require(
+        config.lattices is None or isinstance(system, LatticeRecogniser),
+        f"{config.checkpoint} fuses its members' words, and has no lattices of its own.",
+    )
     grammar = read_grammar(config.rescore_lm, system.vocabulary, config.corpus.encoding)
     for member in single_systems(system):
         member.rescoring_lm = grammar or member.rescoring_lm
@@ -25,8 +33,14 @@ def run(config: EvalConfig) -> None:
         transcripts = read_transcripts(Path(config.supervision), config.corpus.encoding)
         supervision = {name: " ".join(words) for name, words in transcripts.items()}
     start = Cost.clock()
-    hypotheses = system.transcribe_cuts(cuts, supervision=supervision)
-    figures = score_split(out, config.split, cuts, hypotheses, start.elapsed())
+    if config.lattices is None:
+        hypotheses, cost = system.transcribe_cuts(cuts, supervision=supervision), start.elapsed()
+    else:
+        lattices = system.lattices(cuts, supervision)
+        hypotheses, cost = system.read(lattices), start.elapsed()
+        units = (system.weights, system.reader.words, system.reader.frame_shift)
+        write_lattices(out / f"{config.split}-lattices", config.lattices, lattices, *units)
+    figures = score_split(out, config.split, cuts, hypotheses, cost)
     systems = {name: {config.split: figures}}
     record(out, systems=systems)
     print(format_table(systems))

@@ -29,7 +29,8 @@ def as_text(arguments: Sequence[str]) -> list[str]:
         if key in _PATH_LIST_KEYS and value.startswith("[") and value.endswith("]"):
             lists = value[1:-1].split("],[") if is_sweep else [value[1:-1]]
             return f"{key}=" + ",".join(map(_path_list, lists))
-        if key not in _PATH_KEYS or value in ("", "null") or _is_quoted(value):
+        is_path = key in _PATH_KEYS or key.lstrip("+").startswith("method.others.")
+        if not is_path or value in ("", "null") or _is_quoted(value):
             return argument
         parts = value.split(",") if is_sweep else [value]
         return f"{key}=" + ",".join(map(_quote, parts))
@@ -68,5 +69,5 @@ def _refuse_unknown(settings: DictConfig, prefix: str) -> None:
     known = {field.name for field in fields(schema)}
     for key, value in settings.items_ex(resolve=False):
         require(key in known, f"{prefix}{key!s} is not a setting. --help lists them.")
-        if isinstance(value, DictConfig):
+        if isinstance(value, DictConfig) and OmegaConf.get_type(value) is not dict:
             _refuse_unknown(value, f"{prefix}{key!s}.")

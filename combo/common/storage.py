@@ -43,6 +43,11 @@ def arguments(value: Any) -> dict[str, Any]:
     return {name: getattr(value, name) for name in names}
 
 
+def _name_of(array: np.ndarray, arrays: dict[str, np.ndarray]) -> str | None:
+    alike = (n for n, a in arrays.items() if (a.shape, a.dtype) == (array.shape, array.dtype))
+    return next((name for name in alike if np.array_equal(arrays[name], array)), None)
+
+
 def _encode(value: Any, arrays: dict[str, np.ndarray], path: str, any_dataclass: bool) -> Any:
     """``value`` as JSON, with its tensors and arrays moved into ``arrays``."""
 
@@ -57,7 +62,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], path: str, any_dataclass:
         return {"tensor": path}
     if isinstance(value, np.ndarray):
         if value.nbytes > _SHARED_BYTES and not any_dataclass:
-            path = next((name for name, known in arrays.items() if known is value), path)
+            path = _name_of(value, arrays) or path
         arrays[path] = np.ascontiguousarray(value)
         return {"array": path}
     if is_storable(value) or (any_dataclass and is_dataclass(value)):

@@ -1,11 +1,17 @@
 """What every emission model offers: score frames, accumulate statistics, update from them."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from combo.common.errors import ComboError
+
+if TYPE_CHECKING:
+    from combo.emissions.gaussian import GaussianMixtures
+    from combo.emissions.statistics import GaussianStatistics
 
 
 class Occupancy(NamedTuple):
@@ -36,6 +42,11 @@ class Occupancy(NamedTuple):
 class Emissions(nn.Module, ABC):
     """A density for each tied state. Its statistics add with ``+``."""
 
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """The size of the frames."""
+
     @abstractmethod
     def forward(self, frames: Tensor) -> Tensor:
         """Log-likelihoods: (frames, dimension) to (frames, tied states)."""
@@ -55,6 +66,25 @@ class Emissions(nn.Module, ABC):
     @abstractmethod
     def update(self, statistics: Any, config: Any) -> "Emissions":
         """The model that ``statistics`` call for. This one is left as it is."""
+
+    def gaussian_part(self) -> "GaussianMixtures":
+        """The Gaussians that MLLR adapts. A model that has any defines the next two as well."""
+        raise ComboError(f"MLLR needs Gaussians, which {type(self).__name__} does not have.")
+
+    def with_gaussian_part(self, gaussians: "GaussianMixtures") -> "Emissions":
+        """This model with other Gaussians in place of its :meth:`gaussian_part`."""
+        raise NotImplementedError
+
+    def gaussian_statistics(self, frames: Tensor, occupancy: Occupancy) -> "GaussianStatistics":
+        """Of the :meth:`gaussian_part`, whose components share frames as this model's do."""
+        raise NotImplementedError
+
+
+def as_kind(kind: Any, emissions: nn.Module) -> Any:
+    """``emissions``, for work that only this ``kind`` allows."""
+    if not isinstance(emissions, kind):
+        raise ComboError(f"This needs {kind.__name__}, not {type(emissions).__name__}.")
+    return emissions
 
 
 def score_pairs(emissions: nn.Module, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:

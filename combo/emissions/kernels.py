@@ -31,13 +31,18 @@ def load_block(frames: np.ndarray, first: int, block: np.ndarray) -> None:
 
 
 @hot_kernel
-def score_block(model: PackedGaussians, state: int, block: np.ndarray, out: np.ndarray) -> None:
+def score_block(
+    model: PackedGaussians, state: int, following: int, block: np.ndarray, out: np.ndarray
+) -> None:
     """Write a state's log-likelihood of each frame in ``block`` to ``out``, (LANES,).
 
     Components go four at a time, which fills the multipliers while ``block`` is read once.
+    Meanwhile the weights of the state that is ``following`` are fetched, at the same pace: a model
+    is larger than the cache, and waiting for it takes as long as the arithmetic.
     """
     weights, constants = model.weights, model.constants
     last = model.splits[state + 1] - 1
+    ahead = model.splits[following] * weights.shape[1]
     absent = np.float32(-1e30)
     best, total = simd.splat(absent), simd.splat(0)
     for i in range(model.splits[state], last + 1, 4):
@@ -47,7 +52,8 @@ def score_block(model: PackedGaussians, state: int, block: np.ndarray, out: np.n
         c = simd.splat(constants[k] if k > j else absent)
         d = simd.splat(constants[m] if m > k else absent)
         for row in range(len(block)):
-            x = simd.load(block, row * LANES)
+            simd.prefetch(weights, ahead)
+            x, ahead = simd.load(block, row * LANES), ahead + 4
             a = a + simd.splat(weights[i, row]) * x
             b = b + simd.splat(weights[j, row]) * x
             c = c + simd.splat(weights[k, row]) * x
@@ -68,7 +74,7 @@ def score_all(model: PackedGaussians, frames: np.ndarray) -> np.ndarray:
     for first in range(0, len(frames), LANES):
         load_block(frames, first, block)
         for state in range(scores.shape[1]):
-            score_block(model, state, block, lanes)
+            score_block(model, state, state + 1, block, lanes)
             for lane in range(min(LANES, len(frames) - first)):
                 scores[first + lane, state] = lanes[lane]
     return scores

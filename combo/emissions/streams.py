@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from combo.common.errors import ComboError
+from combo.common.errors import require
 from combo.common.ragged import splits_of
 from combo.common.storage import storable
-from combo.emissions.base import Emissions, Occupancy, score_pairs
+from combo.emissions.base import Emissions, Occupancy, as_kind, score_pairs
 from combo.emissions.gaussian import GaussianMixtures
+from combo.emissions.statistics import GaussianStatistics
 
 
 @dataclass
@@ -33,30 +34,49 @@ class Streams(Emissions):
         streams: Modules from frames to the scores of tied states, of any kind.
         widths: The columns of the frames that each takes, in order.
         weights: (tied states, streams).
+        states: For streams on trees of their own: each one's state, (tied states, streams).
     """
 
-    def __init__(self, streams: Iterable[nn.Module], widths: list[int], weights: Tensor) -> None:
+    states: Tensor | None
+
+    def __init__(
+        self,
+        streams: Iterable[nn.Module],
+        widths: list[int],
+        weights: Tensor,
+        states: Tensor | None = None,
+    ) -> None:
         super().__init__()
         self.streams, self.widths = nn.ModuleList(streams), widths
         self.weights = nn.Parameter(weights.detach().float().clone())
+        self.register_buffer("states", states)
+
+    @property
+    def dimension(self) -> int:
+        return sum(self.widths)
 
     @property
     def columns(self) -> list[slice]:
         return [slice(*span) for span in pairwise(splits_of(self.widths).tolist())]
+
+    def own_states(self, states: Tensor) -> Tensor:
+        """Each stream's state for each of these tied states: (streams, states)."""
+        return states.expand(len(self.widths), -1) if self.states is None else self.states[states].T
 
     def _with_frames(self, frames: Tensor) -> Iterator[tuple[Any, Tensor]]:
         return zip(self.streams, frames.split(self.widths, dim=1), strict=True)
 
     def forward(self, frames: Tensor) -> Tensor:
         total = frames.new_zeros(())
-        for (stream, own), weights in zip(self._with_frames(frames), self.weights.T, strict=True):
-            total = torch.addcmul(total, stream(own), weights)
+        for index, (stream, own) in enumerate(self._with_frames(frames)):
+            scores = stream(own) if self.states is None else stream(own)[:, self.states[:, index]]
+            total = torch.addcmul(total, scores, self.weights[:, index])
         return total
 
     def stream_scores(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
         """Each stream's unweighted :meth:`score_pairs`: (pairs, streams)."""
-        pairs = self._with_frames(frames)
-        return torch.stack([score_pairs(stream, own, rows, states) for stream, own in pairs], dim=1)
+        parts = zip(self._with_frames(frames), self.own_states(states), strict=True)
+        return torch.stack([score_pairs(*pair, rows, own) for pair, own in parts], dim=1)
 
     def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
         return (self.stream_scores(frames, rows, states) * self.weights[states]).sum(1)
@@ -67,32 +87,42 @@ class Streams(Emissions):
     def accumulate(
         self, statistics: StreamStatistics, frames: Tensor, occupancy: Occupancy
     ) -> None:
-        for (stream, own), part in zip(self._with_frames(frames), statistics.parts, strict=True):
-            stream.accumulate(part, own, occupancy)
+        parts = self._with_frames(frames), self.own_states(occupancy.columns), statistics.parts
+        for (stream, own), states, part in zip(*parts, strict=True):
+            stream.accumulate(part, own, occupancy._replace(columns=states))
 
     def update(self, statistics: StreamStatistics, config: Any) -> "Streams":
         """Each stream's own update. The weights stay."""
         pairs = zip(self._trainable(), statistics.parts, strict=True)
         streams = [stream.update(part, config) for stream, part in pairs]
-        return Streams(streams, self.widths, self.weights)
+        return Streams(streams, self.widths, self.weights, self.states)
+
+    def gaussian_part(self) -> GaussianMixtures:
+        """That of the first stream."""
+        return as_kind(Emissions, self.streams[0]).gaussian_part()
+
+    def with_gaussian_part(self, gaussians: GaussianMixtures) -> "Streams":
+        first, *others = self.streams
+        first = as_kind(Emissions, first).with_gaussian_part(gaussians)
+        return Streams([first, *others], self.widths, self.weights, self.states)
+
+    def gaussian_statistics(self, frames: Tensor, occupancy: Occupancy) -> GaussianStatistics:
+        first, own = next(self._with_frames(frames))
+        states = self.own_states(occupancy.columns)[0]
+        return first.gaussian_statistics(own, occupancy._replace(columns=states))
 
     def _trainable(self) -> list[Emissions]:
-        return [_as(Emissions, stream) for stream in self.streams]
-
-
-def _as(kind: Any, module: nn.Module) -> Any:
-    if not isinstance(module, kind):
-        raise ComboError(f"This needs {kind.__name__}, not {type(module).__name__}.")
-    return module
+        return [as_kind(Emissions, stream) for stream in self.streams]
 
 
 def gaussian_streams(emissions: nn.Module) -> list[tuple[slice, GaussianMixtures]]:
     """The columns and Gaussians of each stream. Plain Gaussians are one stream."""
     if isinstance(emissions, Streams):
-        streams = [_as(GaussianMixtures, stream) for stream in emissions.streams]
+        require(emissions.states is None, "This needs streams that share one tree.")
+        streams = [as_kind(GaussianMixtures, stream) for stream in emissions.streams]
         return list(zip(emissions.columns, streams, strict=True))
-    gaussians = _as(GaussianMixtures, emissions)
-    return [(slice(0, gaussians.means.shape[1]), gaussians)]
+    gaussians = as_kind(GaussianMixtures, emissions)
+    return [(slice(0, gaussians.dimension), gaussians)]
 
 
 def lp_weights(costs: Tensor, power: float, total: float) -> Tensor:

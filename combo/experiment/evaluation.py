@@ -1,36 +1,38 @@
 """From a trained model to a tuned, scored and saved system."""
 
+import copy
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from combo.common.storage import fingerprint
-from combo.corpus.arpa import read_arpa
+from combo.corpus.arpa import NgramModel, read_arpa
 from combo.corpus.loading import Corpus
+from combo.emissions.discrete import DiscreteMixtures
 from combo.emissions.gaussian import GaussianMixtures
-from combo.experiment.cache import Cache, Stage
+from combo.experiment.cache import Stage
 from combo.experiment.config import ExperimentConfig
-from combo.experiment.features import FeatureStore
+from combo.experiment.decodes import Decodes
 from combo.experiment.results import record, references
 from combo.experiment.scoreboard import Scoreboard
-from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
-from combo.graphs.graph import Graph
 from combo.graphs.vocabulary import Vocabulary
-from combo.search.engine import Engine
+from combo.scoring.hypotheses import Hypothesis
 from combo.search.lattice import Lattice, Weights
 from combo.search.rescoring import rescore
-from combo.system.decoder import Decoder
+from combo.system.decoder import Heard, Transcripts
 from combo.system.model import AcousticModel
 from combo.system.reading import LatticeReader
+from combo.system.recogniser import LatticeRecogniser
 from combo.system.system import System
-from combo.training.validation import DevLattices
 
 log = logging.getLogger(__name__)
 
-_SPLITS = ("dev", "test")
+SPLITS = ("dev", "test")
+
+Lattices = Stage[Mapping[str, Lattice]]  # by utterance id
 
 
 def read_grammar(path: str | None, vocabulary: Vocabulary, encoding: str | None) -> Grammar | None:
@@ -42,160 +44,149 @@ def read_grammar(path: str | None, vocabulary: Vocabulary, encoding: str | None)
 
 
 class Decoded(NamedTuple):
+    """A tuned system, and by split what it heard: before any rescoring, and after."""
+
     system: System
-    graph_key: str
-    lattices: dict[str, Stage[dict[str, Lattice]]]  # by split
+    heard: dict[str, Stage[Heard]]
+    lattices: dict[str, Lattices]
+
+    def hypotheses(self, split: str) -> dict[str, Hypothesis]:
+        return self.system.read(self.lattices[split].value)
 
 
 class Evaluator:
-    def __init__(
-        self,
-        config: ExperimentConfig,
-        out: Path,
-        corpus: Corpus,
-        vocabulary: Vocabulary,
-        features: FeatureStore,
-        cache: Cache,
-        engine: Engine,
-    ) -> None:
-        self.config, self.out, self.corpus, self.vocabulary = config, out, corpus, vocabulary
-        self.features, self.cache, self.engine = features, cache, engine
-        self.grammar = Grammar.build(corpus.language_model, vocabulary, config.decode_unknown)
-        spoken = [vocabulary.encode(words) for words in references(corpus.train).values()]
-        self.weak_lm = self.grammar.weakened(spoken)
-        self.rescoring_lm = read_grammar(config.rescore_lm, vocabulary, config.corpus.encoding)
+    def __init__(self, config: ExperimentConfig, out: Path, corpus: Corpus, decodes: Decodes):
+        self.config, self.out, self.corpus, self.decodes = config, out, corpus, decodes
+        self.vocabulary, self.cache = decodes.vocabulary, decodes.cache
+        spoken = [self.vocabulary.encode(words) for words in references(corpus.train).values()]
+        self.weak_lm = decodes.grammar.weakened(spoken)
+        self.rescoring_lm = read_grammar(config.rescore_lm, self.vocabulary, config.corpus.encoding)
         self.scoreboard = Scoreboard(out, corpus)
-        self._evaluated: dict[str, tuple[AcousticModel, Weights]] = {}
+        self.models: dict[str, AcousticModel] = {}  # that were evaluated, by name
 
     @property
     def systems(self) -> dict[str, dict[str, Any]]:
         """The figures of this run, by system and split."""
         return self.scoreboard.figures
 
+    def in_two_passes(self, order: int) -> "Evaluator":
+        """One that searches with the LM's lowest orders, and rescores with all of them."""
+        shorter, other = NgramModel(self.corpus.language_model.ngrams[:order]), copy.copy(self)
+        grammar = Grammar.build(shorter, self.vocabulary, self.config.decode_unknown)
+        other.decodes = replace(self.decodes, grammar=grammar)
+        other.rescoring_lm = self.rescoring_lm or self.decodes.grammar
+        return other
+
     def evaluate(self, name: str, model: AcousticModel) -> System:
-        graph = self._graph(name, model)
-        decoded = {split: self._lattices(name, model, graph, split) for split in _SPLITS}
-        weights = self.cache.value(
-            f"{name}-weights",
-            (decoded["dev"].key, references(self.corpus.dev), self.config.tuning),
-            lambda: self._tune(model, decoded["dev"].value)[0],
-        ).value
-        self._evaluated[name] = (model, weights)
-        system, heard = self._system(model, graph.value, weights), {}
-        for split, stage in decoded.items():
-            best = {
-                key: system.reader.hypothesis(each, weights) for key, each in stage.value.items()
-            }
-            heard[split] = (best, stage.cost)
-        description = {
-            **self.describe(model),
-            "states": model.tree.num_states,
-            "graph_states": graph.value.num_states,
-            "graph_arcs": len(graph.value.arcs),
-            **asdict(weights),
-        }
-        self.scoreboard.enter(name, system, heard, description)
+        self.models[name] = model
+        system, _, lattices = self.decoded(name)
+        graph = system.graph
+        sizes = {"graph_states": graph.num_states, "graph_arcs": len(graph.arcs)}
+        description = self.describe(model) | {"states": model.tree.num_states} | sizes
+        self.enter(name, system, lattices, description)
         return system
 
-    def decoded(self, name: str) -> Decoded:
-        """A system that was evaluated, and its lattices."""
-        model, weights = self._evaluated[name]
-        graph = self._graph(name, model)
-        lattices = {split: self._lattices(name, model, graph, split) for split in _SPLITS}
-        return Decoded(self._system(model, graph.value, weights), graph.key, lattices)
+    def decoded(
+        self,
+        name: str,
+        model: AcousticModel | None = None,
+        supervision: Mapping[str, Transcripts] | None = None,
+    ) -> Decoded:
+        """Of ``model``, or else of the one that was evaluated. ``supervision`` is by split."""
+        model, words = model or self.models[name], supervision or {}
+        heard = {s: self.decodes.heard(name, model, s, words.get(s)) for s in SPLITS}
+        lattices = {split: self._rescored(stage) for split, stage in heard.items()}
+        weights = self.tuned(name, self._reader(model), lattices["dev"])
+        system = self.untuned(name, model)
+        system.weights, system.rescoring_lm = weights, self.rescoring_lm
+        return Decoded(system, heard, lattices)
+
+    def untuned(self, name: str, model: AcousticModel) -> System:
+        """A system with the weights of its search, which owes nothing to dev."""
+        graph, settings = self.decodes.graph(name, model).value, self.config.decode
+        weights = Weights(1 / settings.pruning.acoustic_scale)
+        return System(model, self.vocabulary, graph, self.weak_lm, settings, weights)
+
+    def tuned(self, name: str, reader: LatticeReader, dev: Lattices) -> Weights:
+        inputs = (dev.key, references(self.corpus.dev), self.config.tuning)
+        stage = self.cache.value(
+            f"{name}-weights", inputs, lambda: self._tune(reader, dev.value)[0]
+        )
+        return stage.value
+
+    def enter(
+        self,
+        name: str,
+        system: LatticeRecogniser,
+        lattices: Mapping[str, Lattices],
+        description: Mapping[str, Any],
+    ) -> None:
+        heard = {split: (system.read(each.value), each.cost) for split, each in lattices.items()}
+        self.scoreboard.enter(name, system, heard, {**description, **asdict(system.weights)})
 
     def choose(
-        self, name: str, base: AcousticModel, models: Sequence[AcousticModel]
+        self,
+        name: str,
+        base: AcousticModel,
+        models: Sequence[AcousticModel],
+        settings: Sequence[Any] | None = None,
     ) -> AcousticModel:
-        """The one of ``models`` that rescores ``base``'s dev lattices best; the first, on a tie."""
-        graph, front_ends = self._graph(name, base), [each.front_end for each in (base, *models)]
-        dev = self.features.precomputed("dev", *front_ends)
-        lattices = self.cache.value(
-            f"{name}-dev-alignments",
-            self._decoding_inputs(base, graph, "dev"),
-            lambda: DevLattices.make(self._decoder(base, graph), dev),
-        )
+        """The one of ``models`` that rescores ``base``'s dev lattices best; the first, on a tie.
+
+        They are iterations, unless each has its ``settings``.
+        """
+        dev = self.decodes.features.precomputed("dev", *(each.front_end for each in models))
+        lattices, reader = self.decodes.aligned_dev(name, base), self._reader(base)
 
         def error_rates() -> list[float]:
-            return [self._tune(each, lattices.value.rescored(each, dev))[1] for each in models]
+            return [self._tune(reader, lattices.value.rescored(each, dev))[1] for each in models]
 
         inputs = (lattices.key, models, references(self.corpus.dev), self.config.tuning)
         rates = self.cache.value(f"{name}-choice", inputs, error_rates).value
-        best = rates.index(min(rates))
-        log.info("%s on dev, by iteration: %s. Keeping %d.", name, " ".join(map(str, rates)), best)
-        record(self.out, iterations={name: {"dev_wer": rates, "chosen": best}})
-        return models[best]
+        return models[self.best_of(name, rates, settings)]
 
     def choose_tree(self, name: str, models: Sequence[AcousticModel]) -> AcousticModel:
         """The same for models that share no tree, and so no lattices: each decodes dev."""
-        states, rates = [model.tree.num_states for model in models], []
-        for size, model in zip(states, models, strict=True):
-            rates.append(self.dev_error_rate(f"{name}_{size}", model))
-            log.info("%s with %d states on dev: %.2f%% WER", name, size, rates[-1])
+        states = [model.tree.num_states for model in models]
+        rates = [self.dev_error_rate(f"{name}_{m.tree.num_states}", m) for m in models]
+        return models[self.best_of(name, rates, [{"states": size} for size in states])]
+
+    def best_of(self, name: str, rates: Sequence[float], settings: Sequence[Any] | None) -> int:
+        """Record a choice on dev, and return its place."""
         best = rates.index(min(rates))
-        record(self.out, trees={name: {"states": states, "dev_wer": rates, "chosen": best}})
-        return models[best]
+        log.info("%s on dev: %s. Keeping number %d.", name, " ".join(map(str, rates)), best)
+        entry = {"dev_wer": rates, "chosen": best}
+        if settings is None:
+            record(self.out, iterations={name: entry})
+        else:
+            record(self.out, sweeps={name: {"settings": settings, **entry}})
+        return best
 
     def dev_error_rate(self, name: str, model: AcousticModel) -> float:
-        lattices = self._lattices(name, model, self._graph(name, model), "dev")
-        return self._tune(model, lattices.value)[1]
-
-    def _system(self, model: AcousticModel, graph: Graph, weights: Weights) -> System:
-        settings = self.config.decode
-        return System(
-            model, self.vocabulary, graph, self.weak_lm, settings, weights, self.rescoring_lm
-        )
+        lattices = self._rescored(self.decodes.heard(name, model, "dev"))
+        return self._tune(self._reader(model), lattices.value)[1]
 
     def describe(self, *models: AcousticModel) -> dict[str, Any]:
         """What ``results.json`` says of any system, whether it has one model or several."""
         parts = [part for model in models for part in model.emissions.modules()]
+        counted = (GaussianMixtures, DiscreteMixtures)
         return {
             "corpus": self.config.corpus.name,
             "synthetic_speech": self.corpus.synthetic,
-            "engine": self.engine.name,
-            "gaussians": sum(
-                len(each.means) for each in parts if isinstance(each, GaussianMixtures)
-            ),
+            "engine": self.decodes.engine.name,
+            "gaussians": sum(len(each.owners) for each in parts if isinstance(each, counted)),
         }
 
-    def _tune(self, model: AcousticModel, lattices: Mapping[str, Lattice]) -> tuple[Weights, float]:
-        reader = LatticeReader(self.vocabulary, model.front_end.frame_shift)
+    def _reader(self, model: AcousticModel) -> LatticeReader:
+        return LatticeReader(self.vocabulary.words, model.front_end.frame_shift)
+
+    def _tune(
+        self, reader: LatticeReader, lattices: Mapping[str, Lattice]
+    ) -> tuple[Weights, float]:
         return reader.tune(lattices, references(self.corpus.dev), **asdict(self.config.tuning))
 
-    def _graph(self, name: str, model: AcousticModel) -> Stage[Graph]:
-        compiler = GraphCompiler(self.vocabulary, model.hmm, model.tree)
-        return self.cache.value(
-            f"{name}-graph", (compiler, self.grammar), lambda: compiler.decoding_graph(self.grammar)
-        )
-
-    def _decoder(self, model: AcousticModel, graph: Stage[Graph]) -> Decoder:
-        return Decoder(model, self.vocabulary, graph.value, self.config.decode, self.engine)
-
-    def _decoding_inputs(self, model: AcousticModel, graph: Stage[Graph], split: str) -> list[Any]:
-        settings = self.config.decode
-        inputs = [
-            model,
-            graph.key,
-            self.features.audio_key(split),
-            self.engine.name,
-            settings.pruning,
-        ]
-        if model.unadapted is not None:
-            inputs += [settings.first_pass, settings.adaptation_passes, settings.fmllr]
-        if model.regression_tree is not None:
-            inputs += [settings.first_pass, settings.mllr]
-        return inputs
-
-    def _lattices(
-        self, name: str, model: AcousticModel, graph: Stage[Graph], split: str
-    ) -> Stage[dict[str, Lattice]]:
-        data = self.features.dataset(split, model.front_end)
-        stage = self.cache.value(
-            f"{name}-{split}-lattices",
-            self._decoding_inputs(model, graph, split),
-            lambda: self._decoder(model, graph).lattices(data),
-        )
+    def _rescored(self, heard: Stage[Heard]) -> Lattices:
         if (lm := self.rescoring_lm) is None:
-            return stage
-        rescored = {key: rescore(lattice, lm) for key, lattice in stage.value.items()}
-        return Stage(rescored, fingerprint(stage.key, lm), stage.cost)
+            return Stage(heard.value.lattices, heard.key, heard.cost)
+        rescored = {key: rescore(lattice, lm) for key, lattice in heard.value.lattices.items()}
+        return Stage(rescored, fingerprint(heard.key, lm), heard.cost)

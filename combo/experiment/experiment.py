@@ -13,6 +13,7 @@ from combo.corpus.faults import abridge
 from combo.corpus.loading import Corpus, load_corpus
 from combo.experiment.cache import Cache, Cost, Stage
 from combo.experiment.config import ExperimentConfig
+from combo.experiment.decodes import Decodes
 from combo.experiment.evaluation import Evaluator
 from combo.experiment.features import FeatureStore
 from combo.experiment.fusing import evaluate_fusion
@@ -20,6 +21,7 @@ from combo.experiment.results import read_results, record
 from combo.features.front_end import FrontEnd
 from combo.fusion.fusions import Fusion
 from combo.fusion.system import FusedSystem
+from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.search.engine import choose_engine
 from combo.system.model import AcousticModel
@@ -39,21 +41,17 @@ class Experiment:
         engine = choose_engine(config.search, self.device)
         self.cache = Cache(self.out / "cache", self._record_cost, self.device)
         read_results(self.out)  # refuses a file that could not be added to, before any work
-        initial = None if config.init is None else load(config.init, self.device)
-        require(
-            isinstance(initial, System | None),
-            f"init={config.init} is a fusion of systems. Give one.",
-        )
+        initial = None if config.init is None else self._open(config.init)
         self.initial = None if initial is None else initial.model  # the model to fine-tune, if any
         self.corpus = corpus = self._corpus(initial)
         inventory = self._inventory()
         vocabulary = Vocabulary.build(corpus.lexicon, inventory)
-        self.features = features = FeatureStore(corpus, self.cache)
+        self.features = features = FeatureStore(corpus, self.cache, engine.name)
         self.front_end = self._front_end()  # MFCC, without layers
         data = features.dataset("train", self.front_end)
-        self.evaluator = Evaluator(
-            config, self.out, corpus, vocabulary, features, self.cache, engine
-        )
+        grammar = Grammar.build(corpus.language_model, vocabulary, config.decode_unknown)
+        decodes = Decodes(vocabulary, grammar, config.decode, features, self.cache, engine)
+        self.evaluator = Evaluator(config, self.out, corpus, decodes)
         self.trainer = Trainer(
             data, self.front_end, vocabulary, inventory, engine, config.training, config.seed
         )
@@ -89,9 +87,10 @@ class Experiment:
         model = maker.aligner.model
         trainer = self.trainer_for(model)
         pruning = maker.pruning if isinstance(maker, LatticeMaker) else None
+        units = ["phones"] * (isinstance(maker, LatticeMaker) and maker.by_phones)
         return self.cache.files(
             name,
-            (self._trainer_key, model, trainer.vocabulary, maker.weak_lm, pruning),
+            (self._trainer_key, model, trainer.vocabulary, maker.weak_lm, pruning, *units),
             lambda folder: SupervisedData.write(folder, trainer.adapted(model), maker),
             lambda folder: SupervisedData.open(folder, trainer.data),
         )
@@ -113,6 +112,7 @@ class Experiment:
 
     def fuse(self, name: str, members: Sequence[str], candidates: Sequence[Fusion]) -> FusedSystem:
         """Do the same for the named systems, fused by the candidate that is best on dev."""
+        members = sorted(members, key=lambda each: self.evaluator.systems[each]["dev"]["errors"])
         return evaluate_fusion(self.evaluator, name, members, candidates)
 
     def best(self, names: Sequence[str]) -> str:
@@ -122,6 +122,21 @@ class Experiment:
     def headline(self, method: str, baseline: str, results: Sequence[str]) -> None:
         """Record a method's baseline, the best of its results, and all systems' differences."""
         self.evaluator.scoreboard.headline(method, baseline, results)
+
+    def borrow(self, checkpoint: str) -> AcousticModel:
+        """Another run's model, to decode with this corpus's lexicon and LM."""
+        model = self._open(checkpoint).model
+        require(
+            model.hmm.inventory == self.trainer.inventory
+            and model.front_end.frame_shift == self.front_end.frame_shift,
+            f"{checkpoint} must have this run's phones and frame rate.",
+        )
+        return model
+
+    def _open(self, checkpoint: str) -> System:
+        system = load(checkpoint, self.device)
+        require(isinstance(system, System), f"{checkpoint} is a fusion of systems. Give one.")
+        return system
 
     def _corpus(self, initial: System | None) -> Corpus:
         if initial is None:

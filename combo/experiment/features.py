@@ -10,11 +10,14 @@ from combo.features.archive import Archive
 from combo.features.dataset import Dataset
 from combo.features.extraction import extract, precompute
 from combo.features.front_end import FrontEnd
+from combo.search.config import SearchConfig
+from combo.system.system import single_systems
 
 
 class FeatureStore:
-    def __init__(self, corpus: Corpus, stages: Cache) -> None:
-        self._corpus, self._stages = corpus, stages
+    def __init__(self, corpus: Corpus, stages: Cache, engine: str) -> None:
+        """``engine`` searches for the features that need a first pass."""
+        self._corpus, self._stages, self._engine = corpus, stages, engine
         self.audio_key = cache(self._audio_key)
 
     def dataset(self, split: str, *front_ends: FrontEnd) -> Dataset:
@@ -22,10 +25,13 @@ class FeatureStore:
         archives = {}
         for front_end in front_ends:
             for extractor in front_end.extractors:
-                cuts = list(getattr(self._corpus, split))
+                cuts, searchers = list(getattr(self._corpus, split)), single_systems(extractor)
+                for system in searchers:
+                    system.search = SearchConfig(self._engine)
+                engines = [self._engine] * len(searchers)
                 archives[extractor.name] = self._stages.files(
                     f"{split}-{extractor.name}-features",
-                    (front_end.reading(extractor), self.audio_key(split)),
+                    (front_end.reading(extractor), self.audio_key(split), *engines),
                     partial(extract, cuts=cuts, front_end=front_end, extractor=extractor),
                     Archive.open,
                 ).value

@@ -1,43 +1,45 @@
-"""From evaluated systems to a tuned, scored and saved fusion of them."""
+"""From evaluated systems to a tuned, scored and saved combination of them."""
 
 from collections.abc import Sequence
 
 from combo.common.storage import arguments
-from combo.experiment.cache import Cost
-from combo.experiment.evaluation import Evaluator
-from combo.experiment.results import hypothesis_errors, references
+from combo.experiment.cache import Cost, Stage
+from combo.experiment.evaluation import SPLITS, Evaluator, Lattices
+from combo.experiment.results import hypothesis_errors, record, references
+from combo.fusion.cross_adaptation import CrossAdapted
 from combo.fusion.fusions import Fusion
+from combo.fusion.second_pass import WordGraphSystem
 from combo.fusion.system import FusedSystem
-from combo.graphs.graph import Graph
+from combo.scoring.errors import ErrorCounts
 from combo.scoring.hypotheses import Hypothesis
+from combo.scoring.mismatch import phones_of, ranked
+from combo.system.model import AcousticModel
 
 
 def evaluate_fusion(
     evaluator: Evaluator, name: str, names: Sequence[str], candidates: Sequence[Fusion]
 ) -> FusedSystem:
-    """The base is the member that is best on dev. The cost is that of all decodes, and fusing."""
-    names = sorted(names, key=lambda member: evaluator.systems[member]["dev"]["errors"])
+    """The first member is the base. The cost is that of all decodes, and of fusing."""
     members, dev = [evaluator.decoded(member) for member in names], evaluator.corpus.dev
-    graphs: dict[str, Graph] = {}
-    for member in members:  # equal graphs as one object are saved once
-        member.system.graph = graphs.setdefault(member.graph_key, member.system.graph)
     systems = [member.system for member in members]
 
     def read(fusion: Fusion, split: str) -> dict[str, Hypothesis]:
         lattices = [member.lattices[split].value for member in members]
         return FusedSystem(systems, fusion).read(lattices)
 
-    def dev_errors(fusion: Fusion) -> int:
-        return sum(each.errors for each in hypothesis_errors(dev, read(fusion, "dev")).values())
+    def dev_error_rate(fusion: Fusion) -> float:
+        errors = hypothesis_errors(dev, read(fusion, "dev"))
+        return round(sum(errors.values(), ErrorCounts()).wer, 4)
 
     heard_on_dev = [(member.lattices["dev"].key, member.system.weights) for member in members]
-    fusion = evaluator.cache.value(
-        f"{name}-fusion",
+    rates = evaluator.cache.value(
+        f"{name}-rates",
         (heard_on_dev, references(dev), candidates),
-        lambda: min(candidates, key=dev_errors),
+        lambda: [dev_error_rate(each) for each in candidates],
     ).value
+    fusion = candidates[evaluator.best_of(name, rates, [arguments(each) for each in candidates])]
     heard = {}
-    for split in members[0].lattices:
+    for split in SPLITS:
         start, hypotheses = Cost.clock(), read(fusion, split)
         costs = [member.lattices[split].cost for member in members]
         heard[split] = (hypotheses, sum(costs, start.elapsed()))
@@ -46,3 +48,58 @@ def evaluate_fusion(
     fused = FusedSystem(systems, fusion)
     evaluator.scoreboard.enter(name, fused, heard, description)
     return fused
+
+
+def evaluate_word_graphs(
+    evaluator: Evaluator, name: str, names: Sequence[str], judges: Sequence[str]
+) -> WordGraphSystem:
+    """The union of the members' word graphs, rescored by those that are ``judges``."""
+    members = [evaluator.decoded(member) for member in names]
+    systems, places = [each.system for each in members], [names.index(each) for each in judges]
+    system = WordGraphSystem(systems, places, systems[0].weights)
+
+    def second_pass(split: str) -> Lattices:
+        heard = [member.heard[split] for member in members]
+        stage = evaluator.cache.value(
+            f"{name}-{split}-union",
+            ([(m.lattices[split].key, m.system.weights) for m in members], places),
+            lambda: system.second_pass([each.value for each in heard]),
+        )
+        return Stage(stage.value, stage.key, sum((each.cost for each in heard), stage.cost))
+
+    lattices = {split: second_pass(split) for split in SPLITS}
+    system.weights = evaluator.tuned(name, system.reader, lattices["dev"])
+    description = evaluator.describe(*(each.model for each in systems))
+    evaluator.enter(name, system, lattices, description | {"members": names, "judges": judges})
+    return system
+
+
+def evaluate_cross_adaptation(
+    evaluator: Evaluator, name: str, model: AcousticModel, teacher_name: str
+) -> CrossAdapted:
+    """``model``, adapted to the words of an evaluated system."""
+    teacher = evaluator.decoded(teacher_name)
+    words = {
+        split: {key: each.text.split() for key, each in teacher.hypotheses(split).items()}
+        for split in SPLITS
+    }
+    pupil = evaluator.decoded(name, model, words)
+    heard = {
+        split: (pupil.hypotheses(split), pupil.heard[split].cost + teacher.heard[split].cost)
+        for split in SPLITS
+    }
+    system = CrossAdapted([pupil.system, teacher.system])
+    description = evaluator.describe(model, teacher.system.model) | {"adapts_to": teacher_name}
+    evaluator.scoreboard.enter(name, system, heard, description)
+    return system
+
+
+def record_mismatches(evaluator: Evaluator, names: Sequence[str]) -> None:
+    """The phoneme mismatch rate of each pair on dev, with its rank from the highest."""
+    phones = {}
+    for name in names:
+        heard, inventory = evaluator.decoded(name), evaluator.models[name].hmm.inventory
+        phones[name] = phones_of(heard.hypotheses("dev"), evaluator.vocabulary, inventory)
+    pairs = enumerate(ranked(phones), 1)
+    entries = {f"{a}+{b}": {"rate": round(rate, 3), "rank": rank} for rank, (a, b, rate) in pairs}
+    record(evaluator.out, mismatch=entries)

@@ -1,4 +1,4 @@
-"""A network's training in a run: each epoch is a stage, and is logged for TensorBoard."""
+"""Frame classifiers in a run. A network's epochs are stages, and are logged for TensorBoard."""
 
 import logging
 from pathlib import Path
@@ -7,12 +7,15 @@ from tensorboardX import SummaryWriter
 
 from combo.common.files import atomic_folder
 from combo.experiment.experiment import Experiment
-from combo.experiment.results import record
+from combo.experiment.results import record, references
 from combo.features.front_end import FrontEnd
 from combo.features.network import TandemNetwork
+from combo.system.model import AcousticModel
 from combo.training.classifier import train_epoch, untrained
 from combo.training.config import NetworkConfig
+from combo.training.exponential import frame_accuracy
 from combo.training.frame_targets import FrameTargets
+from combo.training.trainer import Aligned
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +47,29 @@ def train_network(
         "chosen": progress.best_epoch,
     }
     record(experiment.out, networks={name: description})
-    return progress.best.cut_at_bottleneck() if config.bottleneck else progress.best
+    return progress.best
+
+
+def record_frame_accuracy(
+    experiment: Experiment, name: str, model: AcousticModel, aligned: Aligned, posteriors: FrontEnd
+) -> None:
+    """Of phone posteriors, against ``model``'s forced alignments. A wide gap shows a leak."""
+
+    def accuracies() -> dict[str, float]:
+        trainer, dev = (
+            experiment.trainer_for(posteriors),
+            experiment.features.precomputed("dev", posteriors),
+        )
+        on_dev = trainer.aligner(model, best_path=True).align(dev)
+        return {
+            "train": frame_accuracy(model, posteriors, trainer.data, aligned.alignments),
+            "dev": frame_accuracy(model, posteriors, dev, on_dev),
+        }
+
+    dev_key = experiment.features.audio_key("dev"), references(experiment.corpus.dev)
+    found = experiment.cache.value(f"{name}-accuracy", (posteriors, aligned, dev_key), accuracies)
+    log.info("Frame accuracy: %(train).1f%% on train, %(dev).1f%% on dev", found.value)
+    record(experiment.out, frame_accuracy={name: found.value})
 
 
 def _write_curves(folder: Path, history: list[dict[str, float]]) -> None:

@@ -1,6 +1,6 @@
 """Filling archives: from audio, and from the costly layers of a front end."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -16,9 +16,9 @@ from combo.corpus.audio import read_audio, speaker_of
 from combo.features.archive import Archive
 from combo.features.config import FeatureConfig
 from combo.features.dataset import Dataset
-from combo.features.extractor import Extractor
+from combo.features.derived import DerivedFeature
 from combo.features.frames import Frames
-from combo.features.front_end import FrontEnd
+from combo.features.front_end import Feature, FrontEnd
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
@@ -26,9 +26,11 @@ if TYPE_CHECKING:
 _EXTRACTION_SECONDS = 100.0
 
 
-def extract(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd, extractor: Extractor) -> None:
+def extract(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd, extractor: Feature) -> None:
     """Archive one feature of ``cuts``, warped and normalised as ``front_end`` has it."""
     require(cuts, "There are no utterances to extract features from.")
+    if isinstance(extractor, DerivedFeature):
+        return extractor.write(folder, cuts)
     warper = front_end.warper
     warps = {} if warper is None else warper.choose_for_speakers(cuts, front_end.mfcc)
 
@@ -52,7 +54,15 @@ def extract(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd, extractor:
 def precompute(folder: Path, data: Dataset, front_end: FrontEnd) -> None:
     """Archive the output of the costly layers, for passes that then need not run them."""
     costly = front_end.costly_part()
-    pieces = parallel_map(lambda index: costly(data[index]), range(len(data)), "Front end")
+    wanted = max(getattr(part, "batch_frames", 0) for part in costly.modules())
+    data = replace(data, batch_frames=max(data.batch_frames, wanted))
+    write_frames(
+        folder, data, parallel_map(lambda i: costly(data[i]), range(len(data)), "Front end")
+    )
+
+
+def write_frames(folder: Path, data: Dataset, pieces: Iterable[Frames]) -> None:
+    """Archive the frames of each batch of ``data``, as they are."""
     speakers = {utterance.id: utterance.speaker for utterance in data.utterances}
     Archive.write(folder, pieces, speakers, FeatureConfig(normalise_by="none"))
 

@@ -9,6 +9,7 @@ from torch import nn
 from combo.common.storage import fingerprint, storable
 from combo.features.config import FeatureConfig
 from combo.features.dataset import Batch
+from combo.features.derived import DerivedFeature
 from combo.features.extractor import Extractor
 from combo.features.frames import Frames
 from combo.features.layers import Branches
@@ -16,6 +17,8 @@ from combo.features.mfcc import Mfcc
 from combo.features.vtln import Warper
 
 storable(FeatureConfig)
+
+Feature = Extractor | DerivedFeature
 
 
 @storable
@@ -32,13 +35,13 @@ class FrontEnd(nn.Module):
         sample_rate: int,
         layers: Iterable[nn.Module] = (),
         warper: Warper | None = None,
-        extractors: Iterable[Extractor] = (),
+        extractors: Iterable[Feature] = (),
     ) -> None:
         super().__init__()
         self.config, self.sample_rate = config, sample_rate
         self.mfcc = Mfcc(config.mfcc, sample_rate)  # sets the frame rate, and chooses warps
         self.layers, self.warper = nn.ModuleList(layers), warper
-        self.extractors = list(extractors) or [self.mfcc]
+        self.extractors: list[Feature] = list(extractors) or [self.mfcc]
         self._parts = nn.ModuleList(self.extractors)  # so that they move with this module
 
     @property
@@ -49,7 +52,7 @@ class FrontEnd(nn.Module):
     def device(self) -> torch.device:
         return self.mfcc.window.device
 
-    def reading(self, *extractors: Extractor) -> "FrontEnd":
+    def reading(self, *extractors: Feature) -> "FrontEnd":
         """Other features, normalised in the same way, and no layers."""
         return FrontEnd(self.config, self.sample_rate, (), self.warper, extractors).to(self.device)
 
@@ -61,6 +64,10 @@ class FrontEnd(nn.Module):
     def then(self, *layers: nn.Module) -> "FrontEnd":
         """This front end, and more layers after it."""
         return self.with_layers(*self.layers, *layers)
+
+    def columns(self, first: int, end: int) -> "FrontEnd":
+        """A run of this front end's outputs."""
+        return self.then(Branches([list(range(first, end))], [[]]))
 
     @staticmethod
     def beside(front_ends: Sequence["FrontEnd"]) -> "FrontEnd":

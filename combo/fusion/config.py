@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from omegaconf import MISSING
 
@@ -9,6 +10,8 @@ from combo.common.errors import require
 from combo.corpus.config import check_encoding
 
 VOTES = ("frequency", "average", "maximum", "share")
+FUSION_NAMES = ("rover", "nbest_rover", "frame_wer", "consensus", "union")
+_LATTICE_KEYS = ["posterior_scale", "system_weights", "lm_weights", "frame_seconds"]
 
 
 @dataclass
@@ -45,10 +48,19 @@ class FileFusionConfig(RoverConfig):
     out: str = MISSING
     fusion: str = "rover"
     encoding: str | None = None
+    # The rest is for lattices and N-best lists, which all fusions but rover read.
+    posterior_scale: float = 0.75
+    system_weights: list[float] | None = None  # null is equal weights
+    lm_weights: list[float] | None = None  # null takes an SLF file's own, and 10 for Kaldi's
+    nbest: int = 30
+    frame_seconds: float = 0.01
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.fusion == "rover", f"fusion={self.fusion} cannot fuse CTM files. Use rover.")
+        require(
+            self.fusion in FUSION_NAMES,
+            f"fusion={self.fusion} is unknown. Choose {', '.join(FUSION_NAMES)}.",
+        )
         require(
             len(self.inputs) >= 2, "inputs needs two files or more, as in inputs=[a.ctm,b.ctm]."
         )
@@ -58,3 +70,43 @@ class FileFusionConfig(RoverConfig):
         )
         require(self.out and not Path(self.out).is_dir(), f"out={self.out} must name a file.")
         check_encoding(self.encoding)
+        self._check_inputs()
+        unread = ["vote"] if self.fusion != "rover" else _LATTICE_KEYS
+        for key in unread + ["nbest"] * (self.fusion != "nbest_rover"):
+            is_default = getattr(self, key) == getattr(FileFusionConfig, key)
+            require(is_default, f"{key} cannot be set with fusion={self.fusion}.")
+        require(0.001 <= self.frame_seconds <= 1, "frame_seconds must be from 0.001 to 1.")
+        for key in ("system_weights", "lm_weights"):
+            values = getattr(self, key)
+            require(
+                values is None
+                or (len(values) == len(self.inputs) and all(0 < each < 1e6 for each in values)),
+                f"{key} needs one number above zero for each of the inputs.",
+            )
+
+    def _check_inputs(self) -> None:
+        for path in self.inputs:
+            name = path.lower().removesuffix(".gz")
+            require(
+                self.fusion == "rover" or not name.endswith(".ctm"),
+                f"fusion={self.fusion} cannot fuse CTM files such as {path}. Use rover.",
+            )
+            require(
+                self.fusion != "rover" or not name.endswith((".slf", ".lat")),
+                f"fusion=rover reads CTM files, not {path}. Try fusion=consensus.",
+            )
+            if is_nbest_list(path):
+                require(self.fusion == "nbest_rover", f"{path} needs fusion=nbest_rover.")
+                require(
+                    not self.out.lower().endswith(".ctm"),
+                    f"{path} has no times, so out cannot be a CTM. Name a .hyp file.",
+                )
+
+    def lattice_settings(self) -> dict[str, Any]:
+        """The arguments of the fusion."""
+        keys = ["posterior_scale", "system_weights"] + ["nbest"] * (self.fusion == "nbest_rover")
+        return {key: getattr(self, key) for key in keys}
+
+
+def is_nbest_list(path: str) -> bool:
+    return path.lower().endswith((".nbest", ".nbest.gz"))

@@ -2,16 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, zip_longest
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING
 
-from torch import nn
-
-from combo.common.errors import ComboError, require
+from combo.common.errors import require
 from combo.common.storage import storable
+from combo.fusion.ensemble import Ensemble
 from combo.fusion.fusions import Fusion
 from combo.scoring.hypotheses import Hypothesis
 from combo.search.lattice import Lattice
-from combo.system.recogniser import Recogniser
 from combo.system.system import System
 
 if TYPE_CHECKING:
@@ -19,21 +17,12 @@ if TYPE_CHECKING:
 
 
 @storable
-class FusedSystem(Recogniser):
+class FusedSystem(Ensemble):
     """Each of ``members`` decodes on its own. The first is the base, so put the best there."""
 
     def __init__(self, members: Sequence[System], fusion: Fusion) -> None:
-        super().__init__()
-        self.members, self.fusion, self.vocabulary = list(members), fusion, members[0].vocabulary
-        self._parts = nn.ModuleList(members)  # so that they move with this module
-        require(
-            all(
-                (member.vocabulary.words, member.reader.frame_shift)
-                == (self.vocabulary.words, members[0].reader.frame_shift)
-                for member in members
-            ),
-            "Systems must have the same words and frame rate to be fused.",
-        )
+        super().__init__(members)
+        self.fusion = fusion
 
     def transcribe_cuts(
         self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
@@ -58,6 +47,3 @@ class FusedSystem(Recogniser):
         ranked = chain(*zip_longest(*((each.text, *each.alternatives) for each in own)))
         others = [text for text in dict.fromkeys(ranked) if text not in (None, best.text)]
         return Hypothesis(best.words, tuple(others[: nbest - 1]))
-
-    def batches(self, *_: object, **__: object) -> NoReturn:
-        raise ComboError("A fusion has no one model to train. Fine-tune each of its members.")

@@ -84,9 +84,13 @@ class Hmm:
         return Transitions(*np.array(rows).T.copy())
 
     @cached_property
+    def begins_phone(self) -> np.ndarray:
+        return self.transitions.source == OUTSIDE
+
+    @cached_property
     def begins_word(self) -> np.ndarray:
         """Whether each transition enters the first phone of a word, or a pause."""
-        return (self.transitions.source == OUTSIDE) & (self.transitions.phone & BEGINS_WORD > 0)
+        return self.begins_phone & (self.transitions.phone & BEGINS_WORD > 0)
 
     def update(self, counts: np.ndarray) -> "Hmm":
         """Estimate the probabilities from the number of frames that took each transition.

@@ -49,13 +49,18 @@ def front_end(experiment: Experiment, config: FeaturesConfig, *names: str) -> Fr
 
 
 def on_features(
-    experiment: Experiment, config: FeaturesConfig, features: FrontEnd, name: str
+    experiment: Experiment,
+    config: FeaturesConfig,
+    features: FrontEnd,
+    name: str,
+    score_scale: float = 1.0,
 ) -> AcousticModel:
     """The ``lda`` or ``sat`` system of any features, with a tree of its own.
 
     It starts from the alignments of the MFCC triphones, or of the ``init`` system.
     """
     tree, (_, previous) = experiment.config.tree, starting_model(experiment, config, "triphone")
+    previous = previous.replace(score_scale=score_scale)  # which the new model inherits
     # The system of plain MFCC is the baseline's, and shares its stages.
     others = [features] * (fingerprint(features) != fingerprint(experiment.front_end))
     model = experiment.train(f"{name}-lda", train_lda, previous, config.lda, tree, *others)

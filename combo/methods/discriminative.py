@@ -51,7 +51,7 @@ def discriminative(
     of the stages.
     """
     feature_space, model_space = _STEPS[name]
-    criterion, data = _criterion(experiment, config, primary or start, model_space)
+    criterion, data = criterion_and_data(experiment, config, primary or start, model_space)
     if primary is not None and primary is not start:
         data = experiment.share(data, start)
     model, name = start, prefix + name
@@ -65,7 +65,7 @@ def discriminative(
     return experiment.evaluator.choose(name, start, [model, *steps])
 
 
-def _criterion(
+def criterion_and_data(
     experiment: Experiment, config: CriteriaConfig, start: AcousticModel, name: str
 ) -> tuple[Criterion, Stage[SupervisedData]]:
     """A criterion, and the training data with the competitors that it needs."""
@@ -80,5 +80,5 @@ def _criterion(
         "bmmi": Mmi(config.acoustic_scale, config.boost),
         "mpe": Mpe(config.acoustic_scale),
     }
-    lattices = LatticeMaker(aligner, weak_lm, config.lattices)
+    lattices = LatticeMaker(aligner, weak_lm, config.lattices, config.competitors == "phones")
     return criteria[name], experiment.supervise("denominator-lattices", lattices)

@@ -5,21 +5,16 @@ from dataclasses import replace
 from combo.experiment.experiment import Experiment
 from combo.experiment.networks import train_network
 from combo.features.front_end import FrontEnd
-from combo.fusion.fusions import ConfusionNetworks, FrameWer, Fusion, Rover
+from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
 from combo.methods.config.tandem import TandemConfig
+from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
 from combo.training.adaptation import with_mllr
 from combo.training.frame_targets import frame_targets
 from combo.training.projections import standardised
 from combo.training.tandem import join_features, train_on_features, with_derivatives
 from combo.training.trainer import align_training_data
-
-FUSIONS: dict[str, type[Fusion]] = {
-    "frame_wer": FrameWer,
-    "consensus": ConfusionNetworks,
-    "rover": Rover,
-}
 
 
 def run(experiment: Experiment, config: TandemConfig) -> None:
@@ -33,13 +28,12 @@ def run(experiment: Experiment, config: TandemConfig) -> None:
     # Table 2: each feature alone, and groups of them through one LDA.
     fused = [feature for group in config.by_lattices for feature in group.split("+")]
     singles = {
-        feature: by_lda(experiment, config, feature)
+        feature: by_lda(experiment, config, feature, config.lda.dimension)
         for feature in dict.fromkeys(["mfcc", *config.singles, *fused])
     }
     baselines = [evaluate(f"single_{feature}", model) for feature, model in singles.items()]
     for group in config.by_lda:
-        joint = replace(config, lda=replace(config.lda, dimension=config.joint_dimension))
-        evaluate(f"lda_{group}", by_lda(experiment, joint, group))
+        evaluate(f"lda_{group}", by_lda(experiment, config, group, config.joint_dimension))
 
     # Table 3: a network over each group, beside the MFCC.
     results = [
@@ -55,12 +49,16 @@ def run(experiment: Experiment, config: TandemConfig) -> None:
     experiment.headline("tandem", experiment.best(baselines), results)
 
 
-def by_lda(experiment: Experiment, config: TandemConfig, group: str) -> AcousticModel:
+def by_lda(
+    experiment: Experiment, config: TandemConfig, group: str, dimension: int
+) -> AcousticModel:
     names = group.split("+") + ["voicing"] * config.voicing
     features = baseline.front_end(experiment, config, *names)
     if len(names) > 1:  # one stream's small values must not be taken for collinearity
         features = experiment.train(f"{group}-scale", standardised, features)
-    return baseline.on_features(experiment, config, features, group)
+    resized = replace(config, lda=replace(config.lda, dimension=dimension))
+    scale = min(config.lda.dimension / dimension, 1.0)
+    return baseline.on_features(experiment, resized, features, group, scale)
 
 
 def by_network(
@@ -72,17 +70,22 @@ def by_network(
     targets = experiment.train(
         "targets", frame_targets, mfcc, aligned, settings.targets, settings.cross_share
     )
-    streams = [baseline.front_end(experiment, config, feature) for feature in group.split("+")]
-    inputs = FrontEnd.beside([with_derivatives(stream) for stream in streams])
+    names, lda = group.split("+"), mfcc.front_end
+    streams = {
+        each: with_derivatives(baseline.front_end(experiment, config, each)) for each in names
+    }
+    if config.adapted_mfcc and config.start == "sat" and "mfcc" in names:
+        first_pass = FirstPass(experiment.evaluator.untuned("single_mfcc", mfcc))
+        streams["mfcc"] = lda = first_pass.as_model().front_end
+    inputs = FrontEnd.beside(list(streams.values()))
     inputs = experiment.train(f"{name}-scale", standardised, inputs)
     network = train_network(experiment, name, inputs, targets, settings)
-    features = experiment.train(
-        f"{name}-pca", join_features, mfcc.front_end, inputs, network, config.pca
-    )
+    network = network.cut_at_bottleneck() if settings.bottleneck else network
+    features = experiment.train(f"{name}-pca", join_features, lda, inputs, network, config.pca)
     model = experiment.train(
         f"{name}-stc",
         train_on_features,
-        mfcc,
+        mfcc.replace(score_scale=config.score_scale),
         aligned,
         features,
         config.lda,

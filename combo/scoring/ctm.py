@@ -1,12 +1,12 @@
 """Reads any recogniser's CTM: ``<id> <channel> <start> <duration> <word> [<confidence> ...]``."""
 
-import math
 from pathlib import Path
 
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.text import read_lines
 from combo.corpus.words import compose, fold, is_marker
 from combo.scoring.hypotheses import Hypothesis, Word
+from combo.scoring.links import number
 
 Track = tuple[str, str]  # a recording's or an utterance's id, and a channel
 
@@ -55,8 +55,8 @@ def _records(path: Path, encoding: str | None, faults: Faults) -> list[tuple[str
     """The place and fields of each line but comments and later alternatives."""
     records, passed_over = [], []
     opened, is_first = None, True
-    for number, line in read_lines(path, encoding):
-        place, fields = f"{path}:{number}", line.split()
+    for line_number, line in read_lines(path, encoding):
+        place, fields = f"{path}:{line_number}", line.split()
         if line.startswith(";;"):
             continue
         fields = fields[: fields.index(";;")] if ";;" in fields else fields
@@ -77,24 +77,17 @@ def _records(path: Path, encoding: str | None, faults: Faults) -> list[tuple[str
 
 
 def _word(place: str, fields: list[str], need_confidence: bool) -> Word:
-    start, duration = _number(place, "start", fields[2]), _number(place, "duration", fields[3])
+    start, duration = (
+        number(place, "the start", fields[2]),
+        number(place, "the duration", fields[3]),
+    )
     if min(start, duration) < 0:
         raise refusal(place, f"the start {fields[2]} or the duration {fields[3]} is negative")
     confidence = None
     if len(fields) > 5 and fields[5].lower() not in _NO_CONFIDENCE:
-        confidence = _number(place, "confidence", fields[5])
+        confidence = number(place, "the confidence", fields[5])
     if need_confidence:
         if confidence is None or not 0 <= confidence <= _MAX_CONFIDENCE:
             raise refusal(place, "the word needs a confidence from 0 to 1, or vote=frequency")
         confidence = min(confidence, 1.0)
     return Word(fields[4], start, start + duration, confidence)
-
-
-def _number(place: str, name: str, text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise refusal(place, f"the {name} must be a number such as 0.25, not {text}")
-    return value

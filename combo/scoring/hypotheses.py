@@ -11,11 +11,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from combo.common.errors import ComboError
 from combo.corpus.faults import Faults
 from combo.corpus.text import read_table
+
+Value = TypeVar("Value")
 
 
 class Word(NamedTuple):
@@ -51,14 +53,14 @@ def without_overlaps(words: Sequence[Word]) -> tuple[Word, ...]:
 
 def format_text(hypotheses: Mapping[str, Hypothesis]) -> str:
     """One ``<id> <words>`` line for every utterance, even one with no words."""
-    lines = (f"{key} {value.text}".rstrip() for key, value in _spaceless(hypotheses).items())
+    lines = (f"{key} {value.text}".rstrip() for key, value in spaceless(hypotheses).items())
     return "".join(f"{line}\n" for line in lines)
 
 
 def format_ctm(hypotheses: Mapping[str, Hypothesis], channel: str = "1") -> str:
     """One ``<id> <channel> <start> <duration> <word> [<confidence>]`` line for every word."""
     lines = []
-    for key, hypothesis in _spaceless(hypotheses).items():
+    for key, hypothesis in spaceless(hypotheses).items():
         for word in hypothesis.words:
             start, end = _round_down(word.start), _round_down(word.end)
             confidence = "" if word.confidence is None else f" {word.confidence:.3f}"
@@ -96,7 +98,7 @@ def _round_down(seconds: float) -> float:
     return math.floor(seconds * 1000 + 1e-6) / 1000
 
 
-def _spaceless(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
+def spaceless(hypotheses: Mapping[str, Value]) -> dict[str, Value]:
     originals: dict[str, str] = {}
     for key in hypotheses:
         written = re.sub(r"\s", "_", key)

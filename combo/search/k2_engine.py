@@ -17,12 +17,13 @@ from combo.common.ragged import splits_of
 from combo.features.frames import Frames
 from combo.graphs.graph import FINAL, Fsa, Graph, Kind, check_labels, pack_arcs
 from combo.search.config import EXHAUSTIVE, Pruning
+from combo.search.paths import arcs_within
 from combo.search.trellis import Trellis
 
 _MAX_CELLS = 2**30  # frames times graph states in one exact intersection; k2 counts in int32
 _MIN_ACTIVE = 30
 _MIN_OUTPUT_BEAM = 0.5  # k2 prunes in float32, and a beam of zero could lose the best path
-_NO_BEAM = 1e10
+_NO_BEAM = 1e10  # under an infinite one, k2 keeps impossible arcs and makes an invalid FSA
 
 
 def to_k2(fsa: Fsa) -> k2.Fsa:
@@ -107,7 +108,7 @@ class K2Engine:
         ends = shape.row_splits(2)[shape.row_splits(1).long()].cpu().numpy()[1:-1]
         columns = (arcs, lattices.graph_arcs, lattices.frames, acoustic)
         parts = (np.split(column.cpu().numpy(), ends) for column in columns)
-        return [_trellis(*each) for each in zip(graphs, *parts, strict=True)]
+        return [_trellis(pruning, *each) for each in zip(graphs, *parts, strict=True)]
 
     def total_scores(
         self, graphs: Sequence[Graph], scores: Frames, pruning: Pruning = EXHAUSTIVE
@@ -146,8 +147,8 @@ class K2Engine:
         return k2.intersect_dense_pruned(
             self._graphs(graphs, scores.values.device),
             _dense(scores, utterances),
-            search_beam=pruning.beam,
-            output_beam=max(pruning.lattice_beam, _MIN_OUTPUT_BEAM),
+            search_beam=min(pruning.beam, _NO_BEAM),
+            output_beam=min(max(pruning.lattice_beam, _MIN_OUTPUT_BEAM), _NO_BEAM),
             min_active_states=min(_MIN_ACTIVE, pruning.max_active - 1),
             max_active_states=pruning.max_active,
             frame_idx_name="frames",
@@ -155,9 +156,18 @@ class K2Engine:
 
 
 def _trellis(
-    graph: Graph, arcs: np.ndarray, graph_arcs: np.ndarray, frames: np.ndarray, acoustic: np.ndarray
+    pruning: Pruning,
+    graph: Graph,
+    arcs: np.ndarray,
+    graph_arcs: np.ndarray,
+    frames: np.ndarray,
+    acoustic: np.ndarray,
 ) -> Trellis | None:
     if not len(arcs):
         return None
     arcs = pack_arcs(arcs[:, 0], arcs[:, 1], arcs[:, 2], graph.scores[graph_arcs])
-    return Trellis(arcs, graph_arcs, frames, acoustic)
+    trellis = Trellis(arcs, graph_arcs, frames, acoustic)
+    # k2 prunes before it knows the end, and so keeps more than the beam. That would change the
+    # posteriors from which speakers are adapted.
+    scores = trellis.weighted(pruning.acoustic_scale)
+    return trellis.subset(arcs_within(trellis, scores, pruning.lattice_beam + 1e-6))

@@ -8,7 +8,7 @@ import numpy as np
 from combo.common.storage import storable
 from combo.graphs.graph import FINAL, Fsa, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
-from combo.search.paths import best_path, state_scores
+from combo.search.paths import arcs_within, best_path, state_scores
 
 
 @storable
@@ -49,10 +49,7 @@ class Lattice(Fsa):
 
     def within(self, weights: Weights, beam: float) -> np.ndarray:
         """The arcs on paths within ``beam`` of the best."""
-        scores = self.weighted(weights)
-        forward, backward = state_scores(self, scores, summed=False)
-        through = forward[self.sources] + scores + backward[self.targets]
-        return np.flatnonzero(through >= forward[-1] - beam)
+        return arcs_within(self, self.weighted(weights), beam)
 
     def nbest(self, weights: Weights, count: int, hidden: int = NO_WORD) -> list[np.ndarray]:
         """The best paths of up to ``count`` different word sequences, best first.

@@ -32,6 +32,13 @@ def forward_backward(fsa: Fsa, scores: np.ndarray) -> tuple[float, np.ndarray]:
     return forward[-1], np.exp(forward[fsa.sources] + scores + backward[fsa.targets] - forward[-1])
 
 
+def arcs_within(fsa: Fsa, scores: np.ndarray, beam: float) -> np.ndarray:
+    """The arcs on paths within ``beam`` of the best."""
+    forward, backward = state_scores(fsa, scores, summed=False)
+    through = forward[fsa.sources] + scores + backward[fsa.targets]
+    return np.flatnonzero(through >= forward[-1] - beam)
+
+
 def best_path(fsa: Fsa, scores: np.ndarray) -> np.ndarray:
     """The arcs of the best path under these arc scores, the final arc included."""
     return _trace(fsa.sources, fsa.targets, scores.astype(np.float64), fsa.num_states)

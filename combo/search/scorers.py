@@ -8,36 +8,56 @@ from torch import Tensor, nn
 
 from combo.common.ragged import splits_of
 from combo.common.simd import LANES
+from combo.emissions.base import as_kind
+from combo.emissions.exponential import ExponentialMixtures
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.kernels import PackedGaussians
-from combo.emissions.streams import Streams, gaussian_streams
+from combo.emissions.natural import NaturalMixtures
+from combo.emissions.streams import Streams
 from combo.features.frames import Frames
 from combo.search.token_passing import Scorer
 
+_ON_DEMAND = (GaussianMixtures, ExponentialMixtures)  # a subclass may score in a way of its own
+
 
 def scorers(emissions: nn.Module, frames: Frames) -> Iterator[Scorer]:
-    """One for each utterance. Streams of Gaussians on the CPU are scored on demand."""
-    members = list(emissions.streams) if type(emissions) is Streams else [emissions]
-    if frames.values.device.type == "cpu" and all(type(m) is GaussianMixtures for m in members):
-        return _on_demand(emissions, frames)
+    """One for each utterance. On the CPU, Gaussians and streams of them are scored on demand."""
+    if type(emissions) in _ON_DEMAND:
+        assert isinstance(emissions, NaturalMixtures)
+        weights = torch.ones(emissions.num_states, 1)
+        streams: nn.Module = Streams([emissions], [emissions.dimension], weights)
+    else:
+        streams = emissions
+    if (
+        frames.values.device.type == "cpu"
+        and type(streams) is Streams
+        and all(type(stream) in _ON_DEMAND for stream in streams.streams)
+    ):
+        return _on_demand(streams, frames)
     return _in_full(emissions, frames)
 
 
-def _on_demand(emissions: nn.Module, frames: Frames) -> Iterator[Scorer]:
-    columns, streams = zip(*gaussian_streams(emissions), strict=True)
-    width, states = max(own.stop - own.start for own in columns), streams[0].num_states
-    weights = emissions.weights if isinstance(emissions, Streams) else torch.ones(states, 1)
-    bounds = np.array([0, *(own.stop for own in columns)])
-    model, lanes = _packed(streams, width), np.empty(LANES, np.float32)
-    table = np.empty((LANES, states), np.float32)
+def _on_demand(emissions: Streams, frames: Frames) -> Iterator[Scorer]:
+    streams = [as_kind(NaturalMixtures, stream) for stream in emissions.streams]
+    width, weights = max(emissions.widths), emissions.weights.detach().numpy()
+    firsts = splits_of([stream.num_states for stream in streams])[:-1]
+    mixtures = emissions.own_states(torch.arange(len(weights))).numpy().T + firsts
+    bounds, model = splits_of(emissions.widths), _packed(streams, width)
+    table, lanes = np.empty((LANES, len(weights)), np.float32), np.empty(LANES, np.float32)
     blocks = np.zeros((len(streams), 2 * width, LANES), np.float32)
+    parts = (
+        np.empty(len(weights), np.int32),
+        model,
+        np.ascontiguousarray(mixtures),
+        weights,
+        bounds,
+    )
     for values in _utterances(frames.values, frames.splits):
-        ready = np.full(states, -1, np.int32)
-        yield Scorer(table, ready, model, weights.detach().numpy(), bounds, values, blocks, lanes)
+        yield Scorer(table, np.full(len(weights), -1, np.int32), *parts, values, blocks, lanes)
 
 
 @torch.no_grad()
-def _packed(streams: Sequence[GaussianMixtures], width: int) -> PackedGaussians:
+def _packed(streams: Sequence[NaturalMixtures], width: int) -> PackedGaussians:
     """Stream after stream as one set of mixtures, whose rows are padded to ``2 * width``."""
     weights, constants = zip(*(stream.natural() for stream in streams), strict=True)
     padded = [nn.functional.pad(each, (0, 2 * width - each.shape[1])) for each in weights]
@@ -48,10 +68,10 @@ def _packed(streams: Sequence[GaussianMixtures], width: int) -> PackedGaussians:
 def _in_full(emissions: nn.Module, frames: Frames) -> Iterator[Scorer]:
     lanes, nothing = np.empty(LANES, np.float32), np.empty((0, 0), np.float32)
     bounds, blocks = np.zeros(1, np.int64), np.empty((0, 0, 0), np.float32)
-    model = PackedGaussians(nothing, lanes, bounds)
+    unused = np.empty(0, np.int32)
+    parts = (PackedGaussians(nothing, lanes, bounds), np.empty((0, 0), np.int64), nothing, bounds)
     for table in _utterances(emissions(frames.values), frames.splits):
-        ready = np.full(table.shape[1], np.iinfo(np.int32).max, np.int32)
-        yield Scorer(table, ready, model, nothing, bounds, nothing, blocks, lanes)
+        yield Scorer(table, unused, unused, *parts, nothing, blocks, lanes)
 
 
 def _utterances(values: Tensor, splits: np.ndarray) -> list[np.ndarray]:

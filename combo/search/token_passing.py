@@ -50,7 +50,9 @@ class Scorer(NamedTuple):
 
     table: np.ndarray  # (frames or LANES, tied states)
     ready: np.ndarray
+    wanted: np.ndarray  # scratch space, with a place for each tied state
     model: PackedGaussians  # the tied states of one stream after another's
+    mixtures: np.ndarray  # (tied states, streams): their places in the model
     weights: np.ndarray  # (tied states, streams)
     bounds: np.ndarray  # stream -> its columns of the frames
     frames: np.ndarray  # empty if the table is given
@@ -59,16 +61,35 @@ class Scorer(NamedTuple):
 
 
 @hot_kernel
-def _score_state(scorer: Scorer, state: int, block: int) -> None:
-    total = simd.splat(0)
-    for stream in range(len(scorer.blocks)):
-        mixture = stream * len(scorer.ready) + state
-        score_block(scorer.model, mixture, scorer.blocks[stream], scorer.lanes)
-        total = total + simd.splat(scorer.weights[state, stream]) * simd.load(scorer.lanes, 0)
-    simd.store(scorer.lanes, 0, total)
-    for lane in range(LANES):
-        scorer.table[lane, state] = scorer.lanes[lane]
-    scorer.ready[state] = block
+def _score_wanted(arcs: np.ndarray, buffers: Buffers, now: np.void, scorer: Scorer) -> None:
+    """Score the states that this frame's arcs ask for. A list of them shows what to fetch next."""
+    active, ready, wanted, block = (
+        buffers.active,
+        scorer.ready,
+        scorer.wanted,
+        now["frame"] // LANES,
+    )
+    count, streams = 0, len(scorer.blocks)
+    for position in range(now["active"]):
+        simd.prefetch(arcs, active[index(min(position + 8, now["active"] - 1))].begin)
+        for number in range(active[index(position)].begin, active[index(position)].end):
+            label = arcs[number].label
+            if label >= 0 and ready[index(label)] < block:
+                ready[index(label)], wanted[count] = block, label
+                count += 1
+    for place in range(count):
+        state, total = wanted[place], simd.splat(0)
+        for stream in range(streams):
+            if stream + 1 < streams:
+                following = scorer.mixtures[state, stream + 1]
+            else:
+                following = scorer.mixtures[wanted[min(place + 1, count - 1)], 0]
+            mixture, own = scorer.mixtures[state, stream], scorer.blocks[stream]
+            score_block(scorer.model, mixture, following, own, scorer.lanes)
+            total = total + simd.splat(scorer.weights[state, stream]) * simd.load(scorer.lanes, 0)
+        simd.store(scorer.lanes, 0, total)
+        for lane in range(LANES):
+            scorer.table[lane, state] = scorer.lanes[lane]
 
 
 @hot_kernel
@@ -76,8 +97,8 @@ def _propose_links(
     arcs: np.ndarray, buffers: Buffers, now: np.void, scorer: Scorer, scale: float, offset: float
 ) -> tuple[int | np.int64, np.float32]:
     """Append a link to a graph state for each promising arc. Returns their end, or -1 if full."""
-    links, tokens, active, ready = buffers.links, buffers.tokens, buffers.active, scorer.ready
-    row, block = scorer.table[now["frame"] % len(scorer.table)], now["frame"] // LANES
+    links, tokens, active = buffers.links, buffers.tokens, buffers.active
+    row = scorer.table[now["frame"] % len(scorer.table)]
     end, beam, best = index(now["links"]), now["beam"], np.float32(-np.inf)
     count = now["active"]
     for position in range(count):
@@ -90,8 +111,6 @@ def _propose_links(
             arc = arcs[number]
             if arc.label < 0:
                 continue
-            if ready[index(arc.label)] < block:
-                _score_state(scorer, arc.label, block)
             score = base + arc.score + scale * row[index(arc.label)]
             link = links[end]
             link.source, link.target, link.arc, link.score = entry.token, arc.target, number, score
@@ -177,6 +196,8 @@ def advance(
         for stream in range(len(scorer.blocks) if frame % LANES == 0 else 0):
             own = scorer.frames[:, scorer.bounds[stream] : scorer.bounds[stream + 1]]
             load_block(own, frame, scorer.blocks[stream])
+        if len(scorer.blocks):
+            _score_wanted(arcs, buffers, now, scorer)
         end, best = _propose_links(arcs, buffers, now, scorer, scale, offsets[frame])
         if end < 0:
             return False

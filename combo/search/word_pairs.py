@@ -9,7 +9,6 @@ import numpy as np
 from combo.common.jit import kernel
 from combo.common.ragged import expand, splits_of, splits_of_rows
 from combo.graphs.graph import FINAL, Graph, pack_arcs
-from combo.graphs.hmm import Hmm
 from combo.graphs.vocabulary import NO_WORD
 from combo.search.aligned import AlignedLattice
 from combo.search.config import Pruning
@@ -27,8 +26,13 @@ _STRETCH = np.dtype(
 )
 
 
-def word_lattice(trellis: Trellis, graph: Graph, hmm: Hmm, pruning: Pruning) -> AlignedLattice:
-    """The words of ``trellis``, which was searched on ``graph``, each with its best alignment."""
+def word_lattice(
+    trellis: Trellis, graph: Graph, begins: np.ndarray, pruning: Pruning
+) -> AlignedLattice:
+    """The words of ``trellis``, which was searched on ``graph``, each with its best alignment.
+
+    ``begins`` says which transitions of the HMMs begin a word.
+    """
     scores = trellis.weighted(pruning.acoustic_scale)
     forward, backward = state_scores(trellis, scores, summed=False)
     order = np.argsort(trellis.targets, kind="stable")
@@ -37,7 +41,7 @@ def word_lattice(trellis: Trellis, graph: Graph, hmm: Hmm, pruning: Pruning) -> 
     links["origin"], links["predecessor"] = trellis.sources[order], graph.sources[graph_arcs]
     links["link"] = order
     links["word"] = np.where(is_final, FINAL, graph.words[graph_arcs])
-    links["begins"] = is_final | hmm.begins_word[graph.transitions[graph_arcs]]
+    links["begins"] = is_final | begins[graph.transitions[graph_arcs]]
     links["total"], links["acoustic"] = scores[order], trellis.acoustic_scores[order]
     links["graph"], links["lm"] = trellis.scores[order], graph.lm_scores[graph_arcs]
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
 from combo.common.parallel import parallel_map
-from combo.emissions.regression import transform_means
 from combo.features.dataset import Batch, Dataset
-from combo.features.extraction import precomputed
 from combo.features.frames import Frames
 from combo.graphs.graph import Graph
 from combo.graphs.vocabulary import Vocabulary
@@ -22,10 +21,26 @@ from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import Alignment
 from combo.system.config import DecodeConfig
 from combo.system.fmllr import adapt
-from combo.system.mllr import mllr_transforms
+from combo.system.mllr import adapted_emissions, mllr_transforms
 from combo.system.model import AcousticModel
 
 Transcripts = Mapping[str, Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """The transforms of a dataset's speakers. Either kind is for all of them, or for none."""
+
+    fmllr: dict[str, Tensor]
+    mllr: dict[str, Tensor]
+
+
+class Heard(NamedTuple):
+    """A system's lattices by utterance id, and what it takes to score the same speech again."""
+
+    data: Dataset
+    adaptation: Adaptation
+    lattices: Mapping[str, Lattice]
 
 
 @dataclass(frozen=True)
@@ -42,21 +57,30 @@ class Decoder:
     config: DecodeConfig
     engine: Engine
     supervision: Transcripts | None = None
+    by_phones: bool = False  # an arc of a lattice is a phone, and not a word
 
-    def lattices(self, data: Dataset) -> dict[str, Lattice]:
+    def lattices(self, data: Dataset, adaptation: Adaptation) -> dict[str, Lattice]:
         """A lattice for every utterance, by id."""
-        data, mllr = self.adapted(precomputed(data, self.model.front_end)), {}
-        if (tree := self.model.regression_tree) is not None:
-            alignments = self._first_pass(self.model, data)
-            mllr = mllr_transforms(self.model, tree, data, alignments, self.config.mllr)
+        data = data.adapted(adaptation.fmllr)
 
         def decode(index: int) -> dict[str, Lattice]:
             batch = data[index]
-            pairs = zip(batch.utterances, self.decode_batch(batch, mllr), strict=True)
+            pairs = zip(batch.utterances, self.decode_batch(batch, adaptation.mllr), strict=True)
             return {utterance.id: aligned.lattice for utterance, aligned in pairs}
 
         batches = parallel_map(decode, range(len(data)), "Decoding")
         return {name: lattice for batch in batches for name, lattice in batch.items()}
+
+    def adaptation(self, data: Dataset) -> Adaptation:
+        data = self.adapted(data)
+        return Adaptation(data.transforms, self.mllr(data))
+
+    def mllr(self, data: Dataset) -> dict[str, Tensor]:
+        """Each speaker's MLLR transforms, if the model uses them. ``data`` has any of fMLLR."""
+        if (tree := self.model.regression_tree) is None:
+            return {}
+        alignments = self._first_pass(self.model, data)
+        return mllr_transforms(self.model, tree, data, alignments, self.config.mllr)
 
     def adapted(self, data: Dataset) -> Dataset:
         """``data`` with fMLLR transforms, if the model uses them.
@@ -77,17 +101,19 @@ class Decoder:
         self, batch: Batch, mllr: Mapping[str, Tensor] | None = None
     ) -> Iterator[AlignedLattice]:
         """The last pass, with each speaker's MLLR transforms if there are any."""
-        model, pruning = self.model, self.config.pruning
-        frames = model.frames(batch)
-        for speaker, places in batch.speakers() if mllr else [("", range(len(frames.lengths)))]:
-            emissions = model.emissions_for(batch)
-            if mllr and model.regression_tree is not None:
-                emissions = transform_means(model.gaussians, model.regression_tree, mllr[speaker])
-            for result in self._search(emissions, frames.select(list(places)), pruning):
+        hmm, pruning = self.model.hmm, self.config.pruning
+        begins = hmm.begins_phone if self.by_phones else hmm.begins_word
+        for emissions, frames in adapted_emissions(self.model, batch, mllr):
+            for result in self._search(emissions, frames, pruning):
                 if result is None:
                     yield AlignedLattice.empty()
                 else:
-                    yield word_lattice(result[1], result[0], model.hmm, pruning)
+                    yield word_lattice(result[1], result[0], begins, pruning)
+
+    def recognise(self, model: AcousticModel, batch: Batch, pruning: Pruning) -> Alignment:
+        """The states that a search puts at each frame."""
+        results = self._search(model.emissions_for(batch), model.frames(batch), pruning)
+        return Alignment.from_search(results, batch.splits, pruning)
 
     def _first_pass(self, model: AcousticModel, data: Dataset) -> list[Alignment]:
         if self.supervision is not None:
@@ -95,19 +121,18 @@ class Decoder:
             return aligner.align(data.with_transcripts(self.supervision))
 
         def recognise(index: int) -> Alignment:
-            batch, pruning = data[index], self.config.first_pass
-            results = self._search(model.emissions_for(batch), model.frames(batch), pruning)
-            return Alignment.from_search(results, batch.splits, pruning)
+            return self.recognise(model, data[index], self.config.first_pass)
 
         return list(parallel_map(recognise, range(len(data)), "First pass"))
 
     def _search(
         self, emissions: nn.Module, frames: Frames, pruning: Pruning
     ) -> list[tuple[Graph, Trellis] | None]:
-        if self.graph.num_states <= pruning.max_active:
+        if self.graph.num_states <= self.config.pruning.max_active:
             # A small graph has few rival paths, so its best one strays further behind the leader.
             # It can afford the wider beam, since even all its states are within the budget.
-            pruning = replace(pruning, beam=2 * pruning.beam, retry_beam=2 * pruning.retry_beam)
+            beams = {"beam": 2 * pruning.beam, "retry_beam": 2 * pruning.retry_beam}
+            pruning = replace(pruning, max_active=self.config.pruning.max_active, **beams)
         graphs = [self.graph] * len(frames.lengths)
         return search_with_retry(
             self.engine, graphs, emissions, frames, pruning, allow_partial=True

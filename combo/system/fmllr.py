@@ -83,7 +83,7 @@ def _estimate(
         alignment = alignment.where(alignment.frames % strides[alignment.frames] == 0)
         adapted, occupancy = batch.adapt(plain).values, alignment.occupancy(data.device)
         found = {speaker: StreamStatistics([]) for speaker, _ in batch.speakers()}
-        scorers = gaussian_streams(model.emissions_for(batch))
+        scorers = gaussian_streams(model.replace(score_scale=1.0).emissions_for(batch))
         for (own, scorer), natural in zip(scorers, naturals, strict=True):
             components, _ = scorer.posteriors(adapted[:, own], occupancy)
             rows = components.frames.cpu().numpy()

@@ -1,14 +1,16 @@
-"""MLLR transforms for each speaker of a dataset."""
+"""MLLR transforms for each speaker of a dataset, and the emissions that they give."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from combo.common.parallel import parallel_map
+from combo.emissions.base import Emissions, as_kind
 from combo.emissions.config import MllrConfig
-from combo.emissions.regression import RegressionTree, estimate_mllr
+from combo.emissions.regression import RegressionTree, estimate_mllr, transform_means
 from combo.emissions.statistics import GaussianStatistics
-from combo.features.dataset import Dataset
+from combo.features.dataset import Batch, Dataset
+from combo.features.frames import Frames
 from combo.system.alignment import Alignment
 from combo.system.fmllr import sum_by_speaker
 from combo.system.model import AcousticModel
@@ -21,15 +23,32 @@ def mllr_transforms(
     alignments: Sequence[Alignment],
     config: MllrConfig,
 ) -> dict[str, Tensor]:
+    emissions = as_kind(Emissions, model.emissions)
+
     def accumulate(index: int) -> list[tuple[str, GaussianStatistics]]:
         batch, alignment = data[index], alignments[index]
         frames, found = model.frames(batch), []
         for speaker, places in batch.speakers():
             first, end = frames.splits[[places.start, places.stop]]
             own = alignment.where((first <= alignment.frames) & (alignment.frames < end))
-            found.append((speaker, model.gaussians.new_statistics()))
-            model.gaussians.accumulate(found[-1][1], frames.values, own.occupancy(data.device))
+            sums = emissions.gaussian_statistics(frames.values, own.occupancy(data.device))
+            found.append((speaker, sums))
         return found
 
     speakers = sum_by_speaker(parallel_map(accumulate, range(len(data)), "MLLR"))
-    return {name: estimate_mllr(model.gaussians, sums, tree, config) for name, sums in speakers}
+    gaussians = emissions.gaussian_part()
+    return {name: estimate_mllr(gaussians, sums, tree, config) for name, sums in speakers}
+
+
+def adapted_emissions(
+    model: AcousticModel, batch: Batch, mllr: Mapping[str, Tensor] | None
+) -> Iterator[tuple[nn.Module, Frames]]:
+    """The batch's frames in runs, each with its speaker's emissions. Without MLLR, one run."""
+    frames, tree = model.frames(batch), model.regression_tree
+    if not mllr or tree is None:
+        yield model.emissions_for(batch), frames
+        return
+    emissions = as_kind(Emissions, model.emissions)
+    for speaker, places in batch.speakers():
+        moved = transform_means(emissions.gaussian_part(), tree, mllr[speaker].to(model.device))
+        yield model.scaled(emissions.with_gaussian_part(moved)), frames.select(list(places))

@@ -7,6 +7,7 @@ from torch import nn
 
 from combo.common.errors import ComboError
 from combo.common.storage import arguments, storable
+from combo.emissions.base import Emissions, as_kind
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.regression import RegressionTree
 from combo.emissions.streams import Streams, gaussian_streams
@@ -32,6 +33,8 @@ class AcousticModel(nn.Module):
         guide: The Gaussians that ``emissions`` was trained from, or replaced. They go on
             aligning transcripts and estimating fMLLR transforms, which needs true likelihoods.
         regression_tree: Classes of Gaussians. Its presence turns MLLR on.
+        score_scale: Multiplies log-likelihoods wherever they meet a graph. It is under one for
+            many correlated features, so that beams and LM weights mean what they usually do.
     """
 
     def __init__(
@@ -44,11 +47,12 @@ class AcousticModel(nn.Module):
         guide: nn.Module | None = None,
         offsets: FeatureOffsets | Branches | None = None,
         regression_tree: RegressionTree | None = None,
+        score_scale: float = 1.0,
     ) -> None:
         super().__init__()
         self.front_end, self.hmm, self.tree, self.emissions = front_end, hmm, tree, emissions
         self.unadapted, self.guide = unadapted, guide
-        self.offsets, self.regression_tree = offsets, regression_tree
+        self.offsets, self.regression_tree, self.score_scale = offsets, regression_tree, score_scale
 
     def replace(self, **changes: Any) -> "AcousticModel":
         """A model that shares this one's other parts."""
@@ -58,7 +62,7 @@ class AcousticModel(nn.Module):
         """The maximum-likelihood model behind this one."""
         if self.guide is None:
             return self.replace(regression_tree=None)
-        return AcousticModel(self.front_end, self.hmm, self.tree, self.guide, self.unadapted)
+        return self.replace(emissions=self.guide, guide=None, offsets=None, regression_tree=None)
 
     def first_stream(self) -> "AcousticModel":
         """The maximum-likelihood model of the first stream alone, if there are several."""
@@ -66,9 +70,11 @@ class AcousticModel(nn.Module):
         if not isinstance(model.emissions, Streams):
             return model
         columns, gaussians = gaussian_streams(model.emissions)[0]
-        front_end = self.front_end.then(Branches([list(range(columns.stop))], [[]]))
+        front_end = self.front_end.columns(0, columns.stop)
         unadapted = None if self.unadapted is None else gaussian_streams(self.unadapted)[0][1]
-        return AcousticModel(front_end, self.hmm, self.tree, gaussians, unadapted)
+        return model.replace(
+            front_end=front_end, emissions=gaussians, unadapted=unadapted, offsets=None
+        )
 
     def succeeded_by(self, emissions: nn.Module) -> "AcousticModel":
         """This model with emissions that are not its maximum-likelihood ones."""
@@ -81,7 +87,7 @@ class AcousticModel(nn.Module):
     @property
     def dimension(self) -> int:
         """The size of the frames."""
-        return gaussian_streams(self.guiding().emissions)[-1][0].stop
+        return as_kind(Emissions, self.guiding().emissions).dimension
 
     @property
     def gaussians(self) -> GaussianMixtures:
@@ -96,6 +102,15 @@ class AcousticModel(nn.Module):
         return frames if self.offsets is None else self.offsets(frames)
 
     def emissions_for(self, batch: Batch) -> nn.Module:
-        if batch.transforms is None and self.unadapted is not None:
-            return self.unadapted
-        return self.emissions
+        is_plain = batch.transforms is None and self.unadapted is not None
+        return self.scaled(self.unadapted if is_plain else None)
+
+    def scaled(self, emissions: nn.Module | None = None) -> nn.Module:
+        """The scores of ``emissions``, by default this model's own, times ``score_scale``."""
+        emissions = self.emissions if emissions is None else emissions
+        if self.score_scale == 1:
+            return emissions
+        weights = torch.full((self.tree.num_states, 1), self.score_scale, device=self.device)
+        scaled = Streams([emissions], [self.dimension], weights)
+        scaled.weights.requires_grad_(False)
+        return scaled

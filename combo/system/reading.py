@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from combo.common.progress import track
-from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
+from combo.graphs.vocabulary import UNKNOWN_WORD
 from combo.scoring.errors import comparable, count_errors
 from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps
 from combo.search.frame_posteriors import FramePosteriors, TimedWords, arc_words
@@ -19,7 +19,7 @@ CONFIDENCE_SCALE = 0.5  # on path scores, which at full scale are too sure of wr
 class LatticeReader:
     """Pauses and unknown words are left out of all that is read."""
 
-    vocabulary: Vocabulary
+    words: Sequence[str]  # by label
     frame_shift: float  # seconds
 
     def hypothesis(
@@ -44,13 +44,13 @@ class LatticeReader:
     def read(self, words: TimedWords) -> Hypothesis:
         """Labels as text, frames as seconds, and posteriors as confidences."""
         labels, starts, ends, posteriors = words.take(words.labels > UNKNOWN_WORD)
-        texts = [self.vocabulary.words[label] for label in labels.tolist()]
+        texts = [self.words[label] for label in labels.tolist()]
         columns = (self.frame_shift * starts, self.frame_shift * ends, posteriors.clip(0, 1))
         return Hypothesis(without_overlaps([*map(Word, texts, *(c.tolist() for c in columns))]))
 
     def _texts(self, lattice: Lattice, path: np.ndarray) -> list[str]:
         labels = lattice.labels[_spoken(lattice, path)]
-        return [self.vocabulary.words[label] for label in labels.tolist()]
+        return [self.words[label] for label in labels.tolist()]
 
     def tune(
         self,

@@ -13,6 +13,8 @@ from combo.common.errors import require
 from combo.corpus.loading import cuts_from_audio
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis
+from combo.search.lattice import Lattice, Weights
+from combo.system.reading import LatticeReader
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
@@ -48,3 +50,31 @@ class Recogniser(nn.Module, ABC):
 
     def _stored(self) -> "Recogniser":
         return self
+
+
+class LatticeRecogniser(Recogniser):
+    """One whose words are the best path of a lattice."""
+
+    weights: Weights
+
+    @property
+    @abstractmethod
+    def reader(self) -> LatticeReader: ...
+
+    @abstractmethod
+    def lattices(
+        self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
+    ) -> dict[str, Lattice]:
+        """The word lattices from which :meth:`transcribe_cuts` reads, in the order of ``cuts``."""
+
+    def transcribe_cuts(
+        self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
+    ) -> dict[str, Hypothesis]:
+        require(nbest >= 1, "nbest must be at least 1.")
+        return self.read(self.lattices(cuts, supervision), nbest)
+
+    def read(self, lattices: Mapping[str, Lattice], nbest: int = 1) -> dict[str, Hypothesis]:
+        return {
+            name: self.reader.hypothesis(lattice, self.weights, nbest)
+            for name, lattice in lattices.items()
+        }

@@ -1,7 +1,7 @@
 """One acoustic model with all that it needs to recognise speech."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -13,11 +13,10 @@ from combo.common.errors import require
 from combo.corpus.faults import abridge, report
 from combo.corpus.words import Speller
 from combo.emissions.config import MllrConfig
-from combo.features.extraction import temporary_dataset
+from combo.features.extraction import precomputed, temporary_dataset
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
 from combo.graphs.vocabulary import Vocabulary
-from combo.scoring.hypotheses import Hypothesis
 from combo.search.config import Pruning, SearchConfig
 from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
@@ -25,11 +24,11 @@ from combo.search.rescoring import rescore
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.batches import Batches
 from combo.system.config import DecodeConfig, FmllrConfig
-from combo.system.decoder import Decoder
+from combo.system.decoder import Decoder, Heard
 from combo.system.foreign import ForeignModule
 from combo.system.model import AcousticModel
 from combo.system.reading import LatticeReader
-from combo.system.recogniser import Recogniser
+from combo.system.recogniser import LatticeRecogniser
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
@@ -39,7 +38,7 @@ for _config in (DecodeConfig, FmllrConfig, MllrConfig, Pruning):
 
 
 @storage.storable
-class System(Recogniser):
+class System(LatticeRecogniser):
     """An acoustic model with its lexicon, graph and decoding settings. See ``combo.load``.
 
     >>> system = combo.load("exp/systems/sat")
@@ -89,20 +88,20 @@ class System(Recogniser):
 
     @property
     def reader(self) -> LatticeReader:
-        return LatticeReader(self.vocabulary, self.model.front_end.frame_shift)
-
-    def transcribe_cuts(
-        self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
-    ) -> dict[str, Hypothesis]:
-        require(nbest >= 1, "nbest must be at least 1.")
-        lattices = self.lattices(cuts, supervision).items()
-        return {name: self.reader.hypothesis(each, self.weights, nbest) for name, each in lattices}
+        return LatticeReader(self.vocabulary.words, self.model.front_end.frame_shift)
 
     def lattices(
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
     ) -> dict[str, Lattice]:
-        """The word lattices from which :meth:`transcribe_cuts` reads, in the order of ``cuts``."""
-        cuts, model, words = list(cuts), self.model, None
+        cuts = list(cuts)
+        lattices = self.hear(cuts, supervision).lattices
+        if self.rescoring_lm is not None:
+            lattices = {name: rescore(each, self.rescoring_lm) for name, each in lattices.items()}
+        return {cut.id: lattices[cut.id] for cut in cuts}
+
+    def hear(self, cuts: Sequence["Cut"], supervision: Mapping[str, str] | None = None) -> Heard:
+        """Extract, adapt and search."""
+        model, words = self.model, None
         if supervision is not None:
             adapts = model.unadapted is not None or model.regression_tree is not None
             require(adapts, "This system does not adapt to speakers, so it takes no supervision.")
@@ -110,11 +109,10 @@ class System(Recogniser):
             require(not missing, f"The supervision lacks some utterances: {abridge(missing)}")
             words = self._spelt(supervision)
         decoder = Decoder(model, self.vocabulary, self.graph, self.config, self.engine(), words)
-        with _evaluating(self):
-            lattices = decoder.lattices(temporary_dataset(cuts, model.front_end))
-        if self.rescoring_lm is not None:
-            lattices = {name: rescore(each, self.rescoring_lm) for name, each in lattices.items()}
-        return {cut.id: lattices[cut.id] for cut in cuts}
+        with evaluating(self):
+            data = precomputed(temporary_dataset(cuts, model.front_end), model.front_end)
+            adaptation = decoder.adaptation(data)
+            return Heard(data, adaptation, decoder.lattices(data, adaptation))
 
     def batches(self, cuts: Iterable["Cut"], max_frames: int = 3000) -> Batches:
         """Transcribed cuts as batches for a loss. Iterate the result once for each epoch.
@@ -154,8 +152,13 @@ class System(Recogniser):
         return system
 
 
+def single_systems(module: nn.Module) -> list[System]:
+    """The one system or the members of a fusion, each before any that makes its features."""
+    return [part for part in module.modules() if isinstance(part, System)]
+
+
 @contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
+def evaluating(module: nn.Module) -> Iterator[None]:
     """Turn off dropout and the like for a while."""
     modes = {part: part.training for part in module.modules()}
     module.eval()

@@ -9,6 +9,7 @@ import torch
 from combo.common.errors import require
 from combo.common.parallel import parallel_map
 from combo.common.ragged import rows_of
+from combo.emissions.base import Emissions, as_kind
 from combo.emissions.mixing import fit_mixture
 from combo.emissions.regression import RegressionTree
 from combo.emissions.updates import maximum_a_posteriori
@@ -54,8 +55,9 @@ def adapt_by_map(trainer: Trainer, start: AcousticModel, config: MapConfig) -> A
 
 def with_mllr(model: AcousticModel, classes: int) -> AcousticModel:
     """``model`` with the regression tree that makes it adapt its means to each speaker."""
-    phones = model.tree.base_phones()[rows_of(model.gaussians.splits)]
-    tree = RegressionTree.grow(model.gaussians, model.hmm.is_speech(phones * POSITIONS), classes)
+    gaussians = as_kind(Emissions, model.emissions).gaussian_part()
+    phones = model.tree.base_phones()[rows_of(gaussians.splits)]
+    tree = RegressionTree.grow(gaussians, model.hmm.is_speech(phones * POSITIONS), classes)
     return model.replace(regression_tree=tree)
 
 

@@ -125,14 +125,14 @@ class NetworkConfig:
     activation: str = "relu"  # relu, gelu, sigmoid or tanh
     bottleneck: int = 40  # units of a linear layer that gives the features; 0 for log posteriors
     targets: str = "states"  # tied states, or phones
-    epochs: int = 8  # at most
+    epochs: int = 6  # at most
     patience: int = 2  # epochs with no gain on the cross set, after which training stops
     cross_share: float = 0.08  # of the utterances, held out
     batch_frames: int = 512
     learning_rate: float = 2e-3  # the highest
     weight_decay: float = 0.1
-    dropout: float = 0.0
-    distortion: float = 0.0  # of the random linear map that each utterance gets in each epoch
+    dropout: float = 0.1
+    distortion: float = 0.2  # of the random linear map that each utterance gets in each epoch
     precision: str = "auto"  # mixed or float32; auto is mixed where the hardware has it
 
     def __post_init__(self) -> None:

@@ -74,6 +74,8 @@ def offset_gradients(
     assert isinstance(offsets, FeatureOffsets)
     natural, layers = emissions.natural()[0].detach(), (offsets.inner, offsets.outer)
 
+    scale = criterion.acoustic_scale * model.score_scale
+
     def add(total: Tensor, index: int) -> None:
         signed = _summing_into(total[0], layers)
         unsigned = _summing_into(total[1], [layer.abs() for layer in layers])
@@ -88,7 +90,7 @@ def offset_gradients(
         reference = supervision.reference.occupancy(data.device)
         for occupancy, table in [(weights, natural), (reference, indirect)]:
             components, _ = emissions.posteriors(frames.values, occupancy)
-            pull += criterion.acoustic_scale * frame_gradient(frames.values, components, table)
+            pull += scale * frame_gradient(frames.values, components, table)
 
         pulls = pull.split([len(shift) for shift in shifts])
         for (piece, expansion), shift, part in zip(pieces, shifts, pulls, strict=True):

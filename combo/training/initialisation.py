@@ -55,7 +55,8 @@ def retie(trainer: Trainer, fit: Fit, front_end: FrontEnd, states: int, config: 
     pooled = replace(seen, moments=torch.from_numpy(moments).to(data.device))
     emissions = GaussianMixtures.single(pooled, trainer.config.gaussians)
     alignments = [replace(alignment, states=tied[alignment.states]) for alignment in alignments]
-    return Fit(AcousticModel(front_end, hmm, tree, emissions), data, alignments)
+    model = AcousticModel(front_end, hmm, tree, emissions, score_scale=fit.model.score_scale)
+    return Fit(model, data, alignments)
 
 
 def state_statistics(

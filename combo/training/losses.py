@@ -37,7 +37,7 @@ class _SequenceLoss(nn.Module):
     def forward(self, batch: Batch) -> Tensor:
         """The loss for each frame of a batch from :meth:`System.batches`."""
         supervision, model = self._supervision(batch), self.system.model
-        scores = supervision.scores(model.emissions, model.frames(batch))
+        scores = supervision.scores(model.scaled(), model.frames(batch))
         loss = self._criterion(supervision, scores, self._engine)
         return loss.to(scores.dtype) / max(len(supervision.reference.frames), 1)
 

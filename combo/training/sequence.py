@@ -82,7 +82,7 @@ def frame_weights(
     For MMI that is numerator minus denominator occupancy, so what they share is cancelled.
     """
     with torch.no_grad():
-        scores = supervision.scores(model.emissions, frames)
+        scores = supervision.scores(model.scaled(), frames)
     with torch.enable_grad():
         loss = criterion(supervision, scores.requires_grad_(), engine)
         (gradient,) = torch.autograd.grad(loss, scores)

@@ -77,16 +77,26 @@ class LatticeMaker:
     aligner: Aligner
     weak_lm: Grammar
     pruning: Pruning
+    by_phones: bool = False  # lattices of phones under a bigram, and not of words under a unigram
+
+    @cached_property
+    def _phones(self) -> "GraphMaker":
+        return GraphMaker(self.aligner, self.weak_lm)
 
     @cached_property
     def decoder(self) -> Decoder:
-        model, vocabulary = self.aligner.model, self.aligner.vocabulary
-        graph = GraphCompiler(vocabulary, model.hmm, model.tree).decoding_graph(self.weak_lm)
-        return Decoder(model, vocabulary, graph, DecodeConfig(self.pruning), self.aligner.engine)
+        model, vocabulary, engine = self.aligner.model, self.aligner.vocabulary, self.aligner.engine
+        if self.by_phones:
+            graph = self._phones.denominator()
+        else:
+            graph = GraphCompiler(vocabulary, model.hmm, model.tree).decoding_graph(self.weak_lm)
+        config = DecodeConfig(self.pruning)
+        return Decoder(model, vocabulary, graph, config, engine, by_phones=self.by_phones)
 
     @torch.no_grad()
     def __call__(self, batch: Batch) -> LatticeSupervision:
-        alignments, splits = self.aligner.search(batch), batch.splits
+        aligner = self._phones.phone_aligner if self.by_phones else self.aligner
+        alignments, splits = aligner.search(batch), batch.splits
         lattices, firsts, columns = [], [], [np.zeros((3, 0), np.float32)]
         for utterance, rivals in enumerate(self.decoder.decode_batch(batch)):
             if (alignment := alignments[utterance]) is None:
@@ -110,9 +120,11 @@ class LatticeMaker:
 
     def reference_lattice(self, graph: Graph, trellis: Trellis) -> AlignedLattice:
         """The best alignment of a transcript, with the weak LM's scores as its rivals have."""
-        pruning = self.aligner.pruning
+        pruning, hmm = self.aligner.pruning, self.aligner.model.hmm
         best = trellis.only_best(pruning.acoustic_scale)
-        reference = word_lattice(best, graph, self.aligner.model.hmm, pruning)
+        if self.by_phones:
+            return word_lattice(best, graph, hmm.begins_phone, pruning)
+        reference = word_lattice(best, graph, hmm.begins_word, pruning)
         return replace(reference, lattice=rescore(reference.lattice, self.weak_lm))
 
 
@@ -175,6 +187,11 @@ class GraphMaker:
     def _bigram(self) -> np.ndarray:
         return phone_bigram(self.weak_lm, self.aligner.vocabulary, self.aligner.model.hmm)
 
+    @property
+    def phone_aligner(self) -> Aligner:
+        """Scores a transcript as the denominator does."""
+        return replace(self.aligner, phone_lm=self._bigram)
+
     def denominator(self) -> Graph:
         model = self.aligner.model
         return GraphCompiler(self.aligner.vocabulary, model.hmm, model.tree).phone_graph(
@@ -183,7 +200,7 @@ class GraphMaker:
 
     @torch.no_grad()
     def __call__(self, batch: Batch) -> GraphSupervision:
-        alignments = replace(self.aligner, phone_lm=self._bigram).search(batch)
+        alignments = self.phone_aligner.search(batch)
         pruning = self.aligner.pruning
         scores = [
             -np.inf if each is None else each[1].only_best(pruning.acoustic_scale).scores.sum()

@@ -6,7 +6,7 @@ After Plahl, Schlüter and Ney, "Improved acoustic feature combination for LVCSR
 import torch
 
 from combo.features.front_end import FrontEnd
-from combo.features.layers import Branches, Deltas, Projection
+from combo.features.layers import Deltas, Projection
 from combo.features.network import TandemNetwork
 from combo.system.model import AcousticModel
 from combo.training import sizes
@@ -19,7 +19,7 @@ from combo.training.trainer import Aligned, Fit, Trainer
 def with_derivatives(features: FrontEnd) -> FrontEnd:
     """Cepstra, their deltas, and the second delta of the first: 33 values from 16."""
     size = sum(extractor.dimension for extractor in features.extractors)
-    return features.then(Deltas(), Branches([list(range(2 * size + 1))], [[]]))
+    return features.then(Deltas()).columns(0, 2 * size + 1)
 
 
 def join_features(

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -11,8 +12,8 @@ from combo.common.errors import require
 from combo.common.parallel import parallel_sum
 from combo.common.progress import track
 from combo.common.storage import storable
+from combo.emissions.base import Emissions, as_kind
 from combo.emissions.mixing import mix_up
-from combo.emissions.statistics import GaussianStatistics
 from combo.features.dataset import Dataset
 from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import Vocabulary
@@ -34,10 +35,10 @@ class Fit:
     data: Dataset
     alignments: Sequence[Alignment]
 
-    def statistics(self) -> GaussianStatistics:
-        emissions = self.model.gaussians
+    def statistics(self) -> Any:
+        emissions = as_kind(Emissions, self.model.emissions)
 
-        def add(statistics: GaussianStatistics, index: int) -> None:
+        def add(statistics: Any, index: int) -> None:
             frames = self.model.frames(self.data[index]).values
             emissions.accumulate(
                 statistics, frames, self.alignments[index].occupancy(frames.device)

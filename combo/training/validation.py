@@ -22,7 +22,7 @@ class DevLattices:
 
     @staticmethod
     def make(decoder: Decoder, data: Dataset) -> "DevLattices":
-        data = decoder.adapted(data)
+        """``data`` has its speakers' transforms."""
 
         def decode(index: int) -> LatticeBatch:
             batch = data[index]
@@ -37,7 +37,7 @@ class DevLattices:
         data = data.adapted(self.transforms)
 
         def rescore(index: int) -> list[Lattice]:
-            return self.batches[index].rescored(model.emissions, model.frames(data[index]).values)
+            return self.batches[index].rescored(model.scaled(), model.frames(data[index]).values)
 
         lattices = (
             each for batch in parallel_map(rescore, range(len(data)), "Rescoring") for each in batch

@@ -1,5 +1,4 @@
 import json
-import shutil
 
 import pytest
 
@@ -13,30 +12,26 @@ def results(out):
 
 
 def test_the_restructured_model_has_the_ordinary_size_and_evaluates_alone(
-    combo_command, train_quickly, demo_root, demo_copy, tmp_path, engine
+    train_quickly, evaluates_alone, demo_copy, engine
 ):
     settings = ["method.start=sat", "method.systems=[vem,mchmm]", "method.tree_scales=[1,0.7]"]
     settings += ["method.sizes=[600]", "method.discriminative=[bmmi]"]
     search = f"search.engine={engine.name}"
     train_quickly(demo_copy, "method=bagging", *BRIEFLY, *settings, search)
     found = results(demo_copy)
-    systems, models, tree = found["systems"], found["models"], found["trees"]["bagging_ml"]
+    systems, models, tree = found["systems"], found["models"], found["sweeps"]["bagging_ml"]
     dev = {name: systems[name]["dev"]["errors"] for name in ("bagging_vem", "bagging_mchmm")}
     result = min(dev, key=dev.get)
     method = found["methods"]["bagging"]
     assert (method["baseline"], method["result"]) == ("bagging_ml", result)
     assert tree["dev_wer"][tree["chosen"]] == min(tree["dev_wer"])
-    assert tree["states"][tree["chosen"]] == models["bagging_ml"]["states"]
+    assert tree["settings"][tree["chosen"]]["states"] == models["bagging_ml"]["states"]
     for name in [*dev, "bagging_bmmi", "bagging_ml_bmmi"]:
         assert models[name]["gaussians"] == models["bagging_ml"]["gaussians"]
         assert systems[name]["test"]["wer"] < 15
     assert models["bagging_600"]["gaussians"] == 600
 
-    moved = shutil.move(demo_copy / "systems" / result, tmp_path / result)
-    corpus = f"corpus.root={demo_root}"
-    combo_command("eval", f"checkpoint={moved}", corpus, f"out={tmp_path}", search)
-    assert (tmp_path / "test.ctm").read_text() == (moved / "test.ctm").read_text()
-    assert results(tmp_path)["systems"][result]["test"]["wer"] == systems[result]["test"]["wer"]
+    evaluates_alone(demo_copy, result, engine)
 
 
 def test_the_command_shrinks_a_checkpoint_on_a_corpus(combo_command, demo_run, demo_root, tmp_path):

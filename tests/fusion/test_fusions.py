@@ -3,7 +3,6 @@
 import itertools
 from collections import Counter
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,7 +20,7 @@ from combo.system.reading import LatticeReader
 from tests import tiny
 
 WORDS = ["<eps>", "<unk>", *"abcdefgh"]
-READER = LatticeReader(SimpleNamespace(words=WORDS), 1.0)
+READER = LatticeReader(WORDS, 1.0)
 WEIGHTS = [Weights(2.0, 0.5), Weights(3.0, -0.2), Weights(1.0)]
 FUSIONS = [Rover, FrameWer, ConfusionNetworks]
 
@@ -87,7 +86,7 @@ def test_frame_wer_finds_the_chain_of_least_expected_error(random, alpha, shares
         least = min(risk for risk, _ in risks)
         best = [[w for w in chain if w[0]] for risk, chain in risks if risk < least + 1e-9]
 
-        fused = FrameWer(0.8, alpha, [10 * share for share in shares])(lattices, weights, READER)
+        fused = FrameWer(0.8, [10 * share for share in shares], alpha)(lattices, weights, READER)
         found = [(WORDS.index(word.text), int(word.start), int(word.end)) for word in fused.words]
         assert found in best
         peaks = [posteriors[label, start:end].max() for label, start, end in found]

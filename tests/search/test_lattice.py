@@ -24,7 +24,7 @@ def decoded(request, engine, random):
     graph = compiler.decoding_graph(Grammar.build(tiny.ngram_model(2, random), compiler.vocabulary))
     scores, pruning = 2 * torch.randn(11, compiler.tree.num_states), Pruning(99, 5, 9999, 0.5)
     (trellis,) = engine.search([graph], nn.Identity(), tiny.frames_of(scores), pruning)
-    lattice = word_lattice(trellis, graph, compiler.hmm, pruning).lattice
+    lattice = word_lattice(trellis, graph, compiler.hmm.begins_word, pruning).lattice
     assert len(list(tiny.paths(lattice))) > 10
     return SimpleNamespace(compiler=compiler, graph=graph, trellis=trellis, lattice=lattice)
 

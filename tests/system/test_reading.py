@@ -21,7 +21,7 @@ def test_pauses_and_unknown_words_are_left_out_and_times_are_seconds(random):
     vocabulary = tiny.compiler(random).vocabulary
     words = ["pause", "ab", "<unk>", "end"]
     lattice = lattice_of(vocabulary, *[(i, i + 1, word, 0.0, 0.0) for i, word in enumerate(words)])
-    assert LatticeReader(vocabulary, 0.01).hypothesis(lattice, Weights(10)).words == (
+    assert LatticeReader(vocabulary.words, 0.01).hypothesis(lattice, Weights(10)).words == (
         ("ab", 0.1, 0.2, 1.0),
     )
 
@@ -35,7 +35,7 @@ def test_tuning_finds_the_weights_that_make_every_utterance_right(random):
 
     lattices = {"low": rivals(13.5), "high": rivals(10.5), "insertion": rivals(18.0, "pause")}
     references = {"low": ["A"], "high": ["eh"], "insertion": []}
-    weights, _ = LatticeReader(vocabulary, 0.01).tune(
+    weights, _ = LatticeReader(vocabulary.words, 0.01).tune(
         lattices, references, range(5, 20), [-1, 0, 1, 2]
     )
     assert weights == Weights(12, 2)
@@ -46,7 +46,7 @@ def test_a_confidence_adds_up_the_arcs_that_hold_the_word_at_its_best_frame(rand
     arcs = [(0, 1, "a", np.log(0.2)), (0, 1, "eh", np.log(0.1)), (0, 2, "a", np.log(0.4))]
     arcs += [(0, 2, "ab", np.log(0.3)), (1, 2, "pause", 0.0), (2, 3, "end", 0.0)]
     lattice = lattice_of(vocabulary, *[(*arc, 0.0) for arc in arcs])
-    reader = LatticeReader(vocabulary, 0.01)
+    reader = LatticeReader(vocabulary.words, 0.01)
     (word,) = reader.hypothesis(lattice, Weights(10), posterior_scale=1.0).words
     assert word == ("a", 0.0, 0.2, pytest.approx(0.6))
     assert reader.hypothesis(Lattice.empty(), Weights(10), nbest=2).words == ()

@@ -20,6 +20,7 @@ CRITERIA = ("mmi", "bmmi", "mpe", "fmmi_bmmi", "fmpe_mpe", "lf_mmi")
 class CriteriaConfig(StagesConfig):
     acoustic_scale: float = LATTICE_SCALE  # in the criteria over lattices
     boost: float = 0.1  # of bmmi, fmmi_bmmi and lf_mmi
+    competitors: str = "words"  # or phones: what the arcs of those lattices are
     lattices: Pruning = field(default_factory=denominator_pruning)
     phone_graph: Pruning = field(default_factory=phone_graph_pruning)  # of lf_mmi
     mmi: SequenceConfig = field(default_factory=SequenceConfig)  # boosted and lattice-free too
@@ -27,6 +28,7 @@ class CriteriaConfig(StagesConfig):
     offsets: OffsetConfig = field(default_factory=OffsetConfig)
 
     def __post_init__(self) -> None:
+        check_names("competitors", [self.competitors], ("words", "phones"))
         require(
             self.acoustic_scale > 0 and self.boost >= 0,
             "method: acoustic_scale must be above 0, and boost not negative.",

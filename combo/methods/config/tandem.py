@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from combo.common.errors import require
+from combo.fusion.config import FUSION_NAMES
 from combo.methods.config.features import FEATURES, FeaturesConfig
 from combo.methods.config.stages import check_names
 from combo.training.config import NetworkConfig, PcaConfig
@@ -16,10 +17,12 @@ class TandemConfig(FeaturesConfig):
     by_lda: list[str] = field(default_factory=lambda: ["mfcc+gammatone"])  # groups
     by_network: list[str] = field(default_factory=lambda: ["mfcc", _ALL])
     by_lattices: list[str] = field(default_factory=lambda: [_ALL])
-    fusions: list[str] = field(default_factory=lambda: ["frame_wer", "consensus"])  # or rover
+    fusions: list[str] = field(default_factory=lambda: ["frame_wer", "consensus"])
     voicing: bool = False  # append voicedness to the input of every LDA
     joint_dimension: int = 60  # of the LDA of a group
     mllr_classes: int = 16  # zero turns MLLR off
+    adapted_mfcc: bool = True  # with start=sat, a network's MFCC are those after LDA and fMLLR
+    score_scale: float = 0.4  # of the tandem systems' log-likelihoods
     network: NetworkConfig = field(default_factory=NetworkConfig)
     pca: PcaConfig = field(default_factory=PcaConfig)
 
@@ -33,11 +36,11 @@ class TandemConfig(FeaturesConfig):
                 read += names
         check_names("singles", self.singles or ["mfcc"], FEATURES)
         self.check_unread(read)
-        check_names("fusions", self.fusions, ("frame_wer", "consensus", "rover"))
+        check_names("fusions", self.fusions, FUSION_NAMES)
         require(self.by_network, "method.by_network needs at least one group of features.")
         require(
-            self.joint_dimension > 0 and self.mllr_classes >= 0,
-            "method: joint_dimension must be above 0, and mllr_classes not negative.",
+            min(self.joint_dimension, self.score_scale) > 0 and self.mllr_classes >= 0,
+            "method: joint_dimension and score_scale must be above 0, and mllr_classes from 0.",
         )
 
     def unused(self, fine_tuning: bool) -> list[str]:

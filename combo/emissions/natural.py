@@ -1,0 +1,129 @@
+"""Mixtures of exponential families whose sufficient statistics are among ``[x, x ** 2]``.
+
+Scoring and statistics need only the natural parameters, so all such families share them.
+"""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from combo.common.simd import LANES
+from combo.emissions import kernels
+from combo.emissions.base import Occupancy
+from combo.emissions.mixtures import Mixtures, segment_logsumexp
+from combo.emissions.statistics import GaussianStatistics, frame_gradient, on_kernels, powers_of
+
+_POSTERIOR_THRESHOLD = 1e-4  # components under it are left out of statistics
+_BLOCK_ELEMENTS = 2**26  # frames times components scored at once by the tensor path
+
+
+class NaturalMixtures(Mixtures):
+    @abstractmethod
+    def natural(self) -> tuple[Tensor, Tensor]:
+        """Weights and constants: a weighted log-density is ``constant + weights @ [x, x ** 2]``."""
+
+    @torch.no_grad()
+    def packed(self) -> kernels.PackedGaussians:
+        """The current parameters for the CPU kernels."""
+        weights, constants = self.natural()
+        if weights.shape[1] % LANES:
+            weights = nn.functional.pad(weights, (0, -weights.shape[1] % LANES))
+        return kernels.PackedGaussians(weights.numpy(), constants.numpy(), self.splits)
+
+    def forward(self, frames: Tensor) -> Tensor:
+        if on_kernels(frames) and not torch.is_grad_enabled():
+            values = frames.detach().contiguous().numpy()
+            return torch.from_numpy(kernels.score_all(self.packed(), values))
+        weights, constants = self.natural()
+        scores = [
+            segment_logsumexp(
+                torch.addmm(constants, block, weights.T), self.owners, self.num_states
+            )
+            for block in powers_of(frames).split(max(1, _BLOCK_ELEMENTS // len(weights)))
+        ]
+        return torch.cat(scores)
+
+    def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
+        if on_kernels(frames):
+            return _PairScores.apply(frames, *self.natural(), self, rows, states)
+        entries, _, joint = self._joint(frames, rows, states)
+        return segment_logsumexp(joint, entries, len(rows))
+
+    def _joint(self, frames: Tensor, rows: Tensor, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For every component of every pair: the pair, the component, and its weighted density."""
+        entries, components = self.components_of(states)
+        weights, constants = self.natural()
+        products = weights[components] * powers_of(frames)[rows[entries]]
+        return entries, components, constants[components] + products.sum(1)
+
+    @torch.no_grad()
+    def posteriors(
+        self, frames: Tensor, occupancy: Occupancy, threshold: float = _POSTERIOR_THRESHOLD
+    ) -> tuple[Occupancy, Tensor]:
+        """Share the weights of states among their components.
+
+        Also returns the log-likelihood of each entry of ``occupancy``.
+        """
+        if on_kernels(frames):
+            return self._posteriors_on_kernels(frames, occupancy, threshold)
+        entries, components, joint = self._joint(frames, occupancy.frames, occupancy.columns)
+        scores = segment_logsumexp(joint, entries, len(occupancy.frames))
+        shares = (joint - scores[entries]).exp()
+        shared = Occupancy(
+            occupancy.frames[entries], components, occupancy.weights[entries] * shares
+        )
+        return shared.where(shares > threshold), scores
+
+    def _posteriors_on_kernels(
+        self, frames: Tensor, occupancy: Occupancy, threshold: float
+    ) -> tuple[Occupancy, Tensor]:
+        model = self.packed()
+        room = self.sizes[occupancy.columns.numpy()].sum()
+        shared = (np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.float32))
+        scores = np.empty(len(occupancy.frames), np.float32)
+        count = kernels.share_among_components(
+            model,
+            frames.detach().contiguous().numpy(),
+            occupancy.arrays(),
+            threshold,
+            np.zeros(model.weights.shape[1], np.float32),
+            np.empty(self.sizes.max() + LANES, np.float32),
+            shared,
+            scores,
+        )
+        kept = Occupancy(*(torch.from_numpy(part[:count]) for part in shared))
+        return kept, torch.from_numpy(scores)
+
+    def new_statistics(self) -> GaussianStatistics:
+        return GaussianStatistics.zeros(len(self.owners), self.dimension, self.owners.device)
+
+    @torch.no_grad()
+    def accumulate(
+        self, statistics: GaussianStatistics, frames: Tensor, occupancy: Occupancy
+    ) -> None:
+        components, scores = self.posteriors(frames, occupancy)
+        statistics.add(frames, components)
+        statistics.log_likelihood += (scores * occupancy.weights).sum(dtype=torch.float64)
+
+
+class _PairScores(torch.autograd.Function):
+    """Pairs scored by the kernels. The gradient of the natural parameters is the statistics."""
+
+    @staticmethod
+    def forward(context: Any, frames: Tensor, weights: Tensor, _: Tensor, *rest: Any) -> Tensor:
+        model, rows, states = context.rest = rest
+        context.save_for_backward(frames, weights)
+        return model.posteriors(frames, Occupancy(rows, states, torch.ones(len(rows))), 1.0)[1]
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (frames, weights), (model, rows, states) = context.saved_tensors, context.rest
+        components, _ = model.posteriors(frames, Occupancy(rows, states, gradient), 1e-7)
+        statistics = model.new_statistics()
+        statistics.add(frames.detach(), components)
+        moments = statistics.moments.float()
+        of_frames = frame_gradient(frames, components, weights) if frames.requires_grad else None
+        return of_frames, moments[:, :-1], moments[:, -1], None, None, None

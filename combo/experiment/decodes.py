@@ -1,0 +1,81 @@
+"""The graphs, speaker transforms and lattices of dev and test, each a cached stage."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from combo.experiment.cache import Cache, Cost, Stage
+from combo.experiment.features import FeatureStore
+from combo.features.dataset import Dataset
+from combo.graphs.compiler import GraphCompiler
+from combo.graphs.grammar import Grammar
+from combo.graphs.graph import Graph
+from combo.graphs.vocabulary import Vocabulary
+from combo.search.engine import Engine
+from combo.system.config import DecodeConfig
+from combo.system.decoder import Adaptation, Decoder, Heard, Transcripts
+from combo.system.model import AcousticModel
+from combo.training.validation import DevLattices
+
+_NOTHING: Stage[dict[str, Tensor]] = Stage({}, "", Cost(0.0, 0.0))
+
+
+@dataclass(frozen=True)
+class Decodes:
+    vocabulary: Vocabulary
+    grammar: Grammar
+    config: DecodeConfig
+    features: FeatureStore
+    cache: Cache
+    engine: Engine
+
+    def graph(self, name: str, model: AcousticModel) -> Stage[Graph]:
+        compiler = GraphCompiler(self.vocabulary, model.hmm, model.tree)
+        return self.cache.value(
+            f"{name}-graph", (compiler, self.grammar), lambda: compiler.decoding_graph(self.grammar)
+        )
+
+    def heard(
+        self, name: str, model: AcousticModel, split: str, supervision: Transcripts | None = None
+    ) -> Stage[Heard]:
+        """Its cost includes that of adapting, even where several models share the transforms."""
+        decoder, data, inputs, fmllr = self._adapted(name, model, split, supervision)
+        mllr, settings = _NOTHING, self.config
+        if model.regression_tree is not None:
+            inputs += [settings.first_pass, settings.mllr]
+            mllr = self.cache.value(f"{name}-{split}-mllr", inputs, lambda: decoder.mllr(data))
+        adaptation = Adaptation(fmllr.value, mllr.value)
+        lattices = self.cache.value(
+            f"{name}-{split}-lattices",
+            [*inputs, settings.pruning],
+            lambda: decoder.lattices(data, adaptation),
+        )
+        cost = fmllr.cost + mllr.cost + lattices.cost
+        return Stage(Heard(data, adaptation, lattices.value), lattices.key, cost)
+
+    def aligned_dev(self, name: str, model: AcousticModel) -> Stage[DevLattices]:
+        """Lattices that other models on the same tree can score. They have no MLLR."""
+        decoder, data, inputs, _ = self._adapted(name, model, "dev")
+        return self.cache.value(
+            f"{name}-dev-alignments",
+            [*inputs, self.config.pruning],
+            lambda: DevLattices.make(decoder, data),
+        )
+
+    def _adapted(
+        self, name: str, model: AcousticModel, split: str, supervision: Transcripts | None = None
+    ) -> tuple[Decoder, Dataset, list[Any], Stage[dict[str, Tensor]]]:
+        """A decoder, the data after any fMLLR, what a search of it depends on, and that stage."""
+        graph, settings, fmllr = self.graph(name, model), self.config, _NOTHING
+        decoder = Decoder(model, self.vocabulary, graph.value, settings, self.engine, supervision)
+        data = self.features.precomputed(split, model.front_end)
+        inputs = [graph.key, self.features.audio_key(split), self.engine.name, supervision]
+        if model.unadapted is not None:
+            passes = (settings.first_pass, settings.adaptation_passes, settings.fmllr)
+            fmllr = self.cache.value(
+                f"{name}-{split}-fmllr",
+                [model.guiding(), *inputs, *passes],
+                lambda: decoder.adapted(data).transforms,
+            )
+        return decoder, data.adapted(fmllr.value), [model, *inputs, fmllr.key], fmllr

@@ -1,0 +1,96 @@
+"""Fuses the lattices and N-best lists of any recognisers, by their stored scores."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from combo.common.files import write_text
+from combo.common.progress import track
+from combo.corpus.faults import Faults, report
+from combo.corpus.text import read_lines
+from combo.corpus.words import compose
+from combo.fusion.config import FileFusionConfig, is_nbest_list
+from combo.fusion.fusions import FUSIONS
+from combo.fusion.nbest import Sentence
+from combo.graphs.graph import FINAL, pack_arcs
+from combo.graphs.vocabulary import NO_WORD
+from combo.scoring.hypotheses import Hypothesis, Word, format_ctm, format_text
+from combo.scoring.lattice_files import read_lattices
+from combo.scoring.links import ScoredLattice, WordTable, number
+from combo.search.lattice import Lattice, Weights
+from combo.system.reading import LatticeReader
+
+_SILENT = ScoredLattice(Lattice.empty(), Weights(1.0))
+
+
+def fuse_lattices(config: FileFusionConfig) -> None:
+    """Write a CTM; or ``<id> <words>`` lines if an input is an N-best list, which has no times."""
+    table, inputs = WordTable(), list[Mapping[str, Any]]()
+    with Faults() as faults:
+        for place, name in enumerate(config.inputs):
+            with faults.collecting():
+                inputs.append(_read(name, place, table, config))
+    names = sorted({name for each in inputs for name in each})
+    for path, each in zip(config.inputs, inputs, strict=True):
+        report(f"Utterances that {path} lacks", [name for name in names if name not in each])
+    fusion: Any = FUSIONS[config.fusion](**config.lattice_settings())
+    reader = LatticeReader(table.words, config.frame_seconds)
+
+    def fuse(name: str) -> Hypothesis:
+        found = [each.get(name, _SILENT) for each in inputs]
+        if config.fusion == "nbest_rover":
+            lists = [f if isinstance(f, list) else fusion.sentences(*f, reader) for f in found]
+            return fusion.vote([each[: fusion.nbest] for each in lists])
+        frames = max(int(each.lattice.ends.max()) for each in found)
+        lattices = [
+            _padded(each.lattice, frames) if each.lattice.ends.any() else each.lattice
+            for each in found
+        ]
+        return fusion(lattices, [each.weights for each in found], reader)
+
+    fused = {name: fuse(name) for name in track(names, "Fusing", len(names))}
+    write = format_text if any(map(is_nbest_list, config.inputs)) else format_ctm
+    write_text(Path(config.out).expanduser(), write(fused))
+
+
+def _read(name: str, place: int, table: WordTable, config: FileFusionConfig) -> Mapping[str, Any]:
+    path, weight = Path(name).expanduser(), config.lm_weights and config.lm_weights[place]
+    if is_nbest_list(name):
+        return _read_nbest(path, table, config.encoding, weight or 1.0)
+    lattices = read_lattices(path, table, config.frame_seconds, config.encoding)
+    return {
+        key: each._replace(weights=replace(each.weights, lm_weight=weight)) if weight else each
+        for key, each in lattices.items()
+    }
+
+
+def _read_nbest(
+    path: Path, table: WordTable, encoding: str | None, divisor: float
+) -> dict[str, list[Sentence]]:
+    """Lines of ``<id> <log score> <words>``, in any order."""
+    lists: dict[str, list[Sentence]] = {}
+    with Faults() as faults:
+        for line_number, text in read_lines(path, encoding):
+            with faults.collecting():
+                name, score, *texts = [*text.split(), *["missing"] * (len(text.split()) == 1)]
+                value = number(f"{path}:{line_number}", "the log score after the id", score)
+                words = [Word(each, 0.0, 0.0) for each in texts if table.label(each) != NO_WORD]
+                lists.setdefault(compose(name), []).append(Sentence(words, value / divisor))
+    return {name: sorted(each, key=lambda one: -one.score) for name, each in lists.items()}
+
+
+def _padded(lattice: Lattice, frames: int) -> Lattice:
+    """With a pause up to ``frames``, since recognisers differ by a frame or two at the end."""
+    is_final, last = lattice.labels == FINAL, lattice.num_states - 1
+    arcs = pack_arcs(
+        np.append(lattice.sources, last),
+        np.append(lattice.targets, last + 1),
+        np.append(np.where(is_final, NO_WORD, lattice.labels), FINAL),
+        np.append(lattice.scores, 0),
+    )
+    times = (lattice.starts, np.where(is_final, frames, lattice.ends))
+    scores = (lattice.acoustic_scores, lattice.lm_scores)
+    return Lattice(arcs, *(np.append(t, frames) for t in times), *(np.append(s, 0) for s in scores))

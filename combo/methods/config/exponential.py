@@ -1,0 +1,61 @@
+"""Settings of ``method=exponential``."""
+
+from dataclasses import dataclass, field
+
+from combo.common.errors import require
+from combo.emissions.config import ThetaConfig
+from combo.features.config import SpifConfig
+from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
+from combo.methods.config.stages import BASELINE_SYSTEMS, check_names
+from combo.search.config import Pruning
+from combo.training.config import NetworkConfig
+
+RIVALS = ("gmm", "rover", "nbest_rover", "product", "cross")
+
+
+@dataclass
+class ExponentialConfig(CriteriaConfig):
+    start: str = "sat"
+    criterion: str = "mpe"  # of the Gaussian system: none, or a system of method=discriminative
+    mllr_classes: int = 16
+    first_pass: Pruning = field(default_factory=lambda: Pruning(10.0, 0.0, 1000))
+    posteriors: list[str] = field(default_factory=lambda: ["spif", "network"])
+    floor: float = 1e-3  # of a posterior
+    spif: SpifConfig = field(default_factory=SpifConfig)
+    network: NetworkConfig = field(
+        default_factory=lambda: NetworkConfig(targets="phones", bottleneck=0, epochs=4)
+    )
+    theta: ThetaConfig = field(default_factory=ThetaConfig)
+    thresholds: list[float] = field(default_factory=lambda: [0.5, 1.0, 2.0, 3.0, 4.0])  # Model 1
+    lower_bounds: list[float] = field(default_factory=lambda: [0.0, -1.0])
+    max_theta: float = 100.0  # of Model 2
+    rivals: list[str] = field(default_factory=lambda: list(RIVALS))  # on the first of posteriors
+    weights: list[float] = field(default_factory=lambda: [0.9, 0.8, 0.7, 0.6, 0.5, 0.4])
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_names("start", [self.start], BASELINE_SYSTEMS)
+        check_names("criterion", [self.criterion], ("none", *CRITERIA))
+        check_names("posteriors", self.posteriors, ("spif", "network"))
+        check_names("rivals", self.rivals or ["gmm"], RIVALS)
+        for name in {"spif", "network"} - set(self.posteriors):
+            is_default = getattr(self, name) == getattr(ExponentialConfig(), name)
+            require(is_default, f"method.{name} is set, but method.posteriors lacks {name}.")
+        require(self.mllr_classes > 0, "method.mllr_classes must be above 0.")
+        require(0 < self.floor < 1, "method.floor must be between 0 and 1.")
+        require(not self.first_pass.lattice_beam, "method.first_pass has no lattice_beam.")
+        require(
+            min([*self.thresholds, self.max_theta]) > 0 and self.thresholds,
+            "method: thresholds and max_theta must be above 0.",
+        )
+        require(
+            self.lower_bounds and all(-1 <= low <= 0 for low in self.lower_bounds),
+            "method.lower_bounds must be from -1 to 0.",
+        )
+        require(
+            self.weights and all(0 < weight < 1 for weight in self.weights),
+            "method.weights must be between 0 and 1.",
+        )
+
+    def unused(self, fine_tuning: bool) -> list[str]:
+        return ["mono", "triphone", "sat", "start"] if fine_tuning else ["map"]

@@ -1,0 +1,122 @@
+"""Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky, "Incorporating sparse representation
+phone identification features in automatic speech recognition using exponential families"."""
+
+from dataclasses import asdict
+from itertools import product
+
+import torch
+
+from combo.emissions.families import Dirichlet, Exponential
+from combo.experiment.experiment import Experiment
+from combo.experiment.fusing import evaluate_cross_adaptation, evaluate_fusion
+from combo.experiment.networks import record_frame_accuracy, train_network
+from combo.features.front_end import FrontEnd
+from combo.features.layers import Branches
+from combo.features.posteriors import PhonePosteriors
+from combo.fusion.fusions import NBestRover, Rover
+from combo.methods import baseline
+from combo.methods.config.exponential import ExponentialConfig
+from combo.methods.discriminative import discriminative
+from combo.system.first_pass import FirstPass
+from combo.system.model import AcousticModel
+from combo.training.adaptation import with_mllr
+from combo.training.exponential import (
+    collect_exemplars,
+    combine_across_trees,
+    train_thetas,
+)
+from combo.training.frame_targets import frame_targets
+from combo.training.projections import standardised
+from combo.training.stages import train_lda
+from combo.training.trainer import Aligned, align_training_data
+
+BASE, ADAPTED = "exponential_base", "exponential_base_mllr"
+
+
+def run(experiment: Experiment, config: ExponentialConfig) -> None:
+    """Give each Gaussian one parameter for its phone's posterior. The letters are Table 3's."""
+    base = baseline.starting_model(experiment, config, config.start)[1].replace(
+        regression_tree=None
+    )
+    if config.criterion != "none":
+        base = discriminative(experiment, config, base, config.criterion, prefix=f"{BASE}-")
+    experiment.evaluate(BASE, base)  # (a)
+    experiment.evaluate(ADAPTED, with_mllr(base, config.mllr_classes))  # (b)
+    model = FirstPass(experiment.evaluator.untuned(BASE, base), config.first_pass).as_model()
+    aligned = experiment.train("first_pass-alignment", align_training_data, model, True)
+
+    classes, results = len(model.hmm.inventory), []
+    bounds = [Dirichlet(classes, *pair) for pair in product(config.lower_bounds, config.thresholds)]
+    for source in config.posteriors:
+        both = FrontEnd.beside(
+            [model.front_end, posteriors(experiment, config, model, aligned, source)]
+        )
+        alone = both.columns(model.dimension, model.dimension + classes)
+        record_frame_accuracy(experiment, source, model, aligned, alone)
+        settings = (both, [*bounds, Exponential(config.max_theta)], config.theta)
+        trained = experiment.train(f"{source}-theta", train_thetas, model, aligned, *settings)
+        *bounded, second = (model.replace(front_end=both, emissions=each) for each in trained)
+        first = experiment.evaluator.choose(  # Table 2
+            f"{source}_model1", model, bounded, [asdict(each) for each in bounds]
+        )
+        for name, each in [(f"{source}_model1", first), (f"{source}_model2", second)]:
+            experiment.evaluate(name, each)  # (h) and (j)
+            experiment.evaluate(f"{name}_emllr", with_mllr(each, config.mllr_classes))  # (i), (k)
+            results.append(f"{name}_emllr")
+        if config.rivals and source == config.posteriors[0]:
+            rivals(experiment, config, model, both, source)
+    experiment.headline("exponential", ADAPTED, results)
+
+
+def posteriors(
+    experiment: Experiment,
+    config: ExponentialConfig,
+    model: AcousticModel,
+    aligned: Aligned,
+    source: str,
+) -> FrontEnd:
+    """The front end from a first pass to the log posteriors of the phones."""
+    if source == "spif":
+        settings = (aligned, config.floor, config.spif)
+        spif = experiment.train("spif-exemplars", collect_exemplars, model, *settings)
+        return model.front_end.with_layers(spif)
+    kind, share = config.network.targets, config.network.cross_share
+    targets = experiment.train("targets", frame_targets, model, aligned, kind, share)
+    inputs = experiment.train("first_pass-scale", standardised, model.front_end)
+    network = train_network(experiment, "exponential", inputs, targets, config.network)
+    phones, classes = torch.from_numpy(targets.phones), len(model.hmm.inventory)
+    return inputs.then(network, PhonePosteriors(phones, classes, config.floor))
+
+
+def rivals(
+    experiment: Experiment,
+    config: ExponentialConfig,
+    model: AcousticModel,
+    both: FrontEnd,
+    source: str,
+) -> None:
+    """A second system on the posteriors alone, and the usual ways to combine the two."""
+    evaluator, name, size = experiment.evaluator, f"{source}_gmm", model.dimension
+    alone = both.columns(size, size + len(model.hmm.inventory))
+    gmm = experiment.train(
+        f"{name}-lda", train_lda, model, config.lda, experiment.config.tree, alone
+    )
+    experiment.evaluate(name, gmm)  # (c)
+    if "rover" in config.rivals:  # (d)
+        experiment.fuse(f"{source}_rover", [ADAPTED, name], Rover.candidates())
+    if "nbest_rover" in config.rivals:  # (e), and Table 1
+        votes = [NBestRover(system_weights=[weight, 1 - weight]) for weight in config.weights]
+        evaluate_fusion(evaluator, f"{source}_nbest_rover", [ADAPTED, name], votes)
+    if "product" in config.rivals:  # (f), and Table 1
+        everything = list(range(size + len(model.hmm.inventory)))
+        own = list(gmm.front_end.layers)[len(both.layers) :]
+        joint = both.then(Branches([everything[:size], everything], [[], own]))
+        products = combine_across_trees(joint, model, gmm, config.weights)
+        settings = [{"weight": weight} for weight in config.weights]
+        best = evaluator.choose(
+            f"{source}_product", products[len(products) // 2], products, settings
+        )
+        classes = evaluator.models[ADAPTED].regression_tree
+        experiment.evaluate(f"{source}_product", best.replace(regression_tree=classes))
+    if "cross" in config.rivals:  # (g)
+        evaluate_cross_adaptation(evaluator, f"{source}_cross", evaluator.models[ADAPTED], name)

@@ -1,0 +1,78 @@
+"""Lattices on disk: a folder or a file of HTK's, or a text archive of Kaldi's."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from urllib.parse import quote
+
+from combo.common.files import atomic_folder, write_text
+from combo.corpus.faults import Faults, refusal
+from combo.corpus.text import read_lines
+from combo.corpus.words import compose
+from combo.scoring.hypotheses import spaceless
+from combo.scoring.kaldi_lattices import WORDS_FILE, format_kaldi, format_words, read_kaldi
+from combo.scoring.links import ScoredLattice, WordTable
+from combo.scoring.slf import format_slf, read_slf
+from combo.search.lattice import Lattice, Weights
+
+_SUFFIXES = (".slf", ".lat", ".htk")
+
+
+def write_lattices(
+    folder: Path,
+    kind: str,
+    lattices: Mapping[str, Lattice],
+    weights: Weights,
+    words: Sequence[str],
+    frame_seconds: float,
+) -> None:
+    """Replace ``folder``: by an ``slf`` file for each utterance, or by one ``kaldi`` archive."""
+    named = spaceless(lattices)
+    with atomic_folder(folder) as temporary:
+        if kind == "kaldi":
+            text = "".join(format_kaldi(name, each, weights) for name, each in named.items())
+            write_text(temporary / "all.lat", text)
+            write_text(temporary / WORDS_FILE, format_words(words))
+            return
+        taken: set[str] = set()
+        for name, lattice in named.items():
+            stem = quote(name, safe="").lstrip(".")[:150] or "_"
+            stem += f"+{len(taken)}" * (stem.lower() in taken)  # some file systems ignore case
+            taken.add(stem.lower())
+            text = format_slf(name, lattice, weights, words, frame_seconds)
+            write_text(temporary / f"{stem}.slf", text)
+
+
+def read_lattices(
+    path: Path, table: WordTable, frame_seconds: float, encoding: str | None = None
+) -> dict[str, ScoredLattice]:
+    """By utterance id. Each file's format is known from its content."""
+    files, found = [path], {}
+    if path.is_dir():
+        files = sorted(each for each in path.iterdir() if _stem(each) != each.name)
+        files = [each for each in files if not each.name.startswith(".")]
+        if not files:
+            raise refusal(path, f"the folder has no {', '.join(_SUFFIXES)} files")
+    with Faults() as faults:
+        for file in files:
+            with faults.collecting():
+                for given, lattice in _read_file(file, table, frame_seconds, encoding):
+                    if (name := compose(given or _stem(file))) in found:
+                        faults.add(file, f"{name} has a lattice already")
+                    found[name] = lattice
+    return found
+
+
+def _stem(file: Path) -> str:
+    plain = Path(file.name.removesuffix(".gz"))
+    return plain.stem if plain.suffix.lower() in _SUFFIXES else file.name
+
+
+def _read_file(
+    path: Path, table: WordTable, frame_seconds: float, encoding: str | None
+) -> Iterator[tuple[str | None, ScoredLattice]]:
+    lines = read_lines(path, encoding)
+    if not lines:
+        raise refusal(path, "the file is empty")
+    if any(text.startswith(("N=", "NODES=", "VERSION=", "I=", "J=")) for _, text in lines):
+        return read_slf(path, lines, table, frame_seconds)
+    return read_kaldi(path, lines, table, encoding)

@@ -1,0 +1,97 @@
+"""From the links of any recogniser's lattice file to a checked lattice."""
+
+import math
+from collections.abc import Sequence
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
+
+import numpy as np
+
+from combo.corpus.faults import refusal
+from combo.corpus.words import fold, is_marker
+from combo.graphs.graph import FINAL, pack_arcs
+from combo.graphs.vocabulary import NO_WORD
+from combo.search.lattice import Lattice, Weights
+
+START, END = -1, -2  # nodes beside those of a file
+MAX_FRAMES = 10**8
+_LARGEST_SCORE = 1e12
+_NO_WORDS = {"!null", "!sent_start", "!sent_end", "!enter", "!exit", "<s>", "</s>", "<eps>"}
+
+
+class Link(NamedTuple):
+    source: int
+    target: int
+    word: str = ""
+    frames: int = 0
+    acoustic: float = 0.0  # natural logs
+    graph: float = 0.0
+
+
+class ScoredLattice(NamedTuple):
+    lattice: Lattice
+    weights: Weights
+
+
+class WordTable:
+    """Labels for the words of several files. Words that differ only in case are one."""
+
+    def __init__(self) -> None:
+        self.words, self._labels = ["<eps>", "<unk>"], dict[str, int]()
+
+    def label(self, word: str) -> int:
+        key = fold(word)
+        if not key or key in _NO_WORDS or is_marker(word):
+            return NO_WORD
+        if key not in self._labels:
+            self._labels[key] = len(self.words)
+            self.words.append("_".join(word.split()))
+        return self._labels[key]
+
+
+def number(place: str, name: str, text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not abs(value) < _LARGEST_SCORE:
+        raise refusal(place, f"{name} must be a number such as 0.25, not {text}")
+    return value
+
+
+def node(place: str, name: str, text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 18):
+        raise refusal(place, f"{name} must be a whole number from 0, not {text}")
+    return int(text)
+
+
+def lattice_of(place: str, links: Sequence[Link], table: WordTable, advice: str) -> Lattice:
+    """The paths from START to END. ``advice`` is for a file whose words lack their times."""
+    graph: TopologicalSorter[int] = TopologicalSorter()
+    for link in links:
+        graph.add(link.target, link.source)
+    try:
+        ranks = {each: rank for rank, each in enumerate(graph.static_order())}
+    except CycleError as error:
+        raise refusal(place, f"the lattice has a cycle through node {error.args[1][0]}") from None
+    links, useful, times = sorted(links, key=lambda link: ranks[link.source]), {END}, {START: 0}
+    for link in reversed(links):
+        if link.target in useful:
+            useful.add(link.source)
+    if START not in useful:
+        raise refusal(place, "the lattice has no path from its start to its end")
+    rows, ranks[END] = [], len(ranks)
+    for link in links:
+        if link.source not in times or link.target not in useful:
+            continue
+        label = FINAL if link.target == END else table.label(link.word)
+        start, end = times[link.source], times[link.source] + link.frames
+        if not start + (label > NO_WORD) <= end <= MAX_FRAMES:
+            raise refusal(place, f"{link.word or 'a link'} does not end after it starts. {advice}")
+        if times.setdefault(link.target, end) != end and label != FINAL:
+            raise refusal(place, f"paths reach node {link.target} at different times. {advice}")
+        rows.append((ranks[link.source], ranks[link.target], label, start, end, *link[-2:]))
+    sources, targets, labels, starts, ends, acoustic, scores = np.array(rows).T
+    columns = (starts.astype(np.int32), ends.astype(np.int32), acoustic.astype(np.float32))
+    arcs = pack_arcs(sources, targets, labels, scores)
+    return Lattice(arcs, *columns, scores.astype(np.float32)).subset(np.arange(len(rows)))

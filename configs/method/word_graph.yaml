@@ -1,0 +1,6 @@
+# Continuous and discrete models that share their word graphs.
+defaults:
+  - /word_graph_schema@_here_
+  - _self_
+
+_target_: combo.methods.word_graph.run

@@ -1,0 +1,12 @@
+# @package _global_
+# The model of Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky, for 50 hours of speech.
+defaults:
+  - override /method: exponential
+
+features: {normalise_variance: true, vtln: true}
+method:
+  lda: {splice: 4, dimension: 40, states: 2206, gaussians: 50000}
+  sat: {states: 2206, gaussians: 50000}
+  criterion: fmmi_bmmi
+  offsets: {gaussians: 1024}
+  posteriors: [spif]
