@@ -11,6 +11,11 @@ BRIEFLY = ["method.singles=[]", f"method.by_network=[{PAIR}]", f"method.by_latti
 BRIEFLY += ["method.network.width=64", "method.network.epochs=2", "method.network.batch_frames=128"]
 
 
+def trainable(system):
+    """The network's parameters, without those of a first pass."""
+    return [each for each in system.model.front_end.parameters() if each.requires_grad]
+
+
 def test_the_network_and_its_rivals_are_trained_and_evaluate_alone(
     train_quickly, evaluates_alone, demo_root, demo_copy, tmp_path, engine
 ):
@@ -34,7 +39,7 @@ def test_the_network_and_its_rivals_are_trained_and_evaluate_alone(
     system = combo.load(evaluates_alone(demo_copy, name, engine), engine=engine.name)
     cuts = list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:8]
     (batch,) = system.batches(cuts, max_frames=10**6)
-    network, loss = list(system.model.front_end.parameters()), combo.MMILoss(system, boost=0.5)
+    network, loss = trainable(system), combo.MMILoss(system, boost=0.5)
     optimiser, before = torch.optim.Adam(network, lr=1e-4), loss(batch)
     before.backward()
     assert all(each.grad.any() for each in network)
@@ -42,5 +47,5 @@ def test_the_network_and_its_rivals_are_trained_and_evaluate_alone(
     assert loss(batch) < before
     system.save(tmp_path / "tuned")
     tuned = combo.load(tmp_path / "tuned")
-    assert all(map(torch.equal, tuned.model.front_end.parameters(), network))
+    assert all(map(torch.equal, trainable(tuned), network))
     assert tuned.transcribe_cuts(cuts[:1])[cuts[0].id].words
