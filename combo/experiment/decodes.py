@@ -70,7 +70,8 @@ class Decodes:
         graph, settings, fmllr = self.graph(name, model), self.config, _NOTHING
         decoder = Decoder(model, self.vocabulary, graph.value, settings, self.engine, supervision)
         data = self.features.precomputed(split, model.front_end)
-        inputs = [graph.key, self.features.audio_key(split), self.engine.name, supervision]
+        budget = settings.pruning.max_active  # which widens every pass on a small graph
+        inputs = [graph.key, self.features.audio_key(split), self.engine.name, supervision, budget]
         if model.unadapted is not None:
             passes = (settings.first_pass, settings.adaptation_passes, settings.fmllr)
             fmllr = self.cache.value(
