@@ -23,11 +23,11 @@ from combo.training.adaptation import with_mllr
 from combo.training.exponential import (
     collect_exemplars,
     combine_across_trees,
+    train_on_posteriors,
     train_thetas,
 )
 from combo.training.frame_targets import frame_targets
 from combo.training.projections import standardised
-from combo.training.stages import train_lda
 from combo.training.trainer import Aligned, align_training_data
 
 BASE, ADAPTED = "exponential_base", "exponential_base_mllr"
@@ -98,9 +98,8 @@ def rivals(
     """A second system on the posteriors alone, and the usual ways to combine the two."""
     evaluator, name, size = experiment.evaluator, f"{source}_gmm", model.dimension
     alone = both.columns(size, size + len(model.hmm.inventory))
-    gmm = experiment.train(
-        f"{name}-lda", train_lda, model, config.lda, experiment.config.tree, alone
-    )
+    settings = (config.lda, experiment.config.tree, config.gmm_variance_floor)
+    gmm = experiment.train(f"{name}-lda", train_on_posteriors, model, alone, *settings)
     experiment.evaluate(name, gmm)  # (c)
     if "rover" in config.rivals:  # (d)
         experiment.fuse(f"{source}_rover", [ADAPTED, name], Rover.candidates())

@@ -13,8 +13,10 @@ from combo.system.model import AcousticModel
 from combo.training.adaptation import with_mllr
 from combo.training.frame_targets import frame_targets
 from combo.training.projections import standardised
+from combo.training.retraining import train_stream
+from combo.training.stream_weights import combine_streams
 from combo.training.tandem import join_features, train_on_features, with_derivatives
-from combo.training.trainer import align_training_data
+from combo.training.trainer import Aligned, align_training_data
 
 
 def run(experiment: Experiment, config: TandemConfig) -> None:
@@ -70,25 +72,45 @@ def by_network(
     targets = experiment.train(
         "targets", frame_targets, mfcc, aligned, settings.targets, settings.cross_share
     )
-    names, lda = group.split("+"), mfcc.front_end
-    streams = {
-        each: with_derivatives(baseline.front_end(experiment, config, each)) for each in names
-    }
-    if config.adapted_mfcc and config.start == "sat" and "mfcc" in names:
-        first_pass = FirstPass(experiment.evaluator.untuned("single_mfcc", mfcc))
-        streams["mfcc"] = lda = first_pass.as_model().front_end
-    inputs = FrontEnd.beside(list(streams.values()))
+    features = {each: baseline.front_end(experiment, config, each) for each in group.split("+")}
+    if config.adapted_inputs and config.start == "sat":
+        lda, inputs = adapted_streams(experiment, config, mfcc, aligned, features)
+    else:
+        lda = mfcc.front_end
+        inputs = FrontEnd.beside([with_derivatives(each) for each in features.values()])
     inputs = experiment.train(f"{name}-scale", standardised, inputs)
     network = train_network(experiment, name, inputs, targets, settings)
     network = network.cut_at_bottleneck() if settings.bottleneck else network
-    features = experiment.train(f"{name}-pca", join_features, lda, inputs, network, config.pca)
+    joined = experiment.train(f"{name}-pca", join_features, lda, inputs, network, config.pca)
     model = experiment.train(
         f"{name}-stc",
         train_on_features,
         mfcc.replace(score_scale=config.score_scale),
         aligned,
-        features,
+        joined,
         config.lda,
         experiment.config.tree,
     )
     return baseline.adapted(experiment, config, model, name)
+
+
+def adapted_streams(
+    experiment: Experiment,
+    config: TandemConfig,
+    mfcc: AcousticModel,
+    aligned: Aligned,
+    features: dict[str, FrontEnd],
+) -> tuple[FrontEnd, FrontEnd]:
+    """The MFCC, and the group's features, each after its LDA and fMLLR. One search serves all."""
+    others = [
+        experiment.train(
+            f"{name}-stream", train_stream, mfcc, aligned, each, config.lda, config.retraining
+        )
+        for name, each in features.items()
+        if name != "mfcc"
+    ]
+    model = combine_streams([mfcc, *others]) if others else mfcc
+    adapted = mfcc.front_end.reading(FirstPass(experiment.evaluator.untuned("single_mfcc", model)))
+    first = 0 if "mfcc" in features else mfcc.dimension
+    inputs = FrontEnd.beside([adapted.columns(first, model.dimension)])
+    return adapted.columns(0, mfcc.dimension), inputs

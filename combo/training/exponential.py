@@ -26,6 +26,8 @@ from combo.features.posteriors import Spif
 from combo.graphs.product_tree import product_tree
 from combo.system.alignment import Alignment
 from combo.system.model import AcousticModel
+from combo.training.config import LdaConfig, TreeConfig
+from combo.training.stages import train_lda
 from combo.training.trainer import Aligned, Fit, Trainer
 
 _LEAST_SPEAKERS = 4  # for one to be left out of its own dictionaries
@@ -119,6 +121,20 @@ def train_thetas(
             emissions = emissions.update(statistics(emissions) if iteration else first, config)
         trained.append(emissions)
     return trained
+
+
+def train_on_posteriors(
+    trainer: Trainer,
+    previous: AcousticModel,
+    posteriors: FrontEnd,
+    config: LdaConfig,
+    tree: TreeConfig,
+    variance_floor: float,
+) -> AcousticModel:
+    """Gaussians on log posteriors. Most are at their floor, where variances would collapse."""
+    floors = replace(trainer.config.gaussians, variance_floor=variance_floor)
+    trainer = replace(trainer, config=replace(trainer.config, gaussians=floors))
+    return train_lda(trainer, previous, config, tree, posteriors)
 
 
 def combine_across_trees(

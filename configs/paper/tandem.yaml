@@ -13,7 +13,7 @@ training:
 method:
   plp: {cepstra: 16}
   voicing: true
-  adapted_mfcc: false
+  adapted_inputs: false
   lda: {splice: 4, dimension: 45, states: 4500}
   sat: {states: 4500}
   mllr_classes: 16

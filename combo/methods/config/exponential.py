@@ -30,6 +30,7 @@ class ExponentialConfig(CriteriaConfig):
     lower_bounds: list[float] = field(default_factory=lambda: [0.0, -1.0])
     max_theta: float = 100.0  # of Model 2
     rivals: list[str] = field(default_factory=lambda: list(RIVALS))  # on the first of posteriors
+    gmm_variance_floor: float = 0.2  # of the rival, as a share of the variance of all frames
     weights: list[float] = field(default_factory=lambda: [0.9, 0.8, 0.7, 0.6, 0.5, 0.4])
 
     def __post_init__(self) -> None:
@@ -42,7 +43,8 @@ class ExponentialConfig(CriteriaConfig):
             is_default = getattr(self, name) == getattr(ExponentialConfig(), name)
             require(is_default, f"method.{name} is set, but method.posteriors lacks {name}.")
         require(self.mllr_classes > 0, "method.mllr_classes must be above 0.")
-        require(0 < self.floor < 1, "method.floor must be between 0 and 1.")
+        for name in ("floor", "gmm_variance_floor"):
+            require(0 < getattr(self, name) < 1, f"method.{name} must be between 0 and 1.")
         require(not self.first_pass.lattice_beam, "method.first_pass has no lattice_beam.")
         require(
             min([*self.thresholds, self.max_theta]) > 0 and self.thresholds,

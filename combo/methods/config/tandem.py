@@ -6,7 +6,7 @@ from combo.common.errors import require
 from combo.fusion.config import FUSION_NAMES
 from combo.methods.config.features import FEATURES, FeaturesConfig
 from combo.methods.config.stages import check_names
-from combo.training.config import NetworkConfig, PcaConfig
+from combo.training.config import NetworkConfig, PcaConfig, RetrainingConfig
 
 _ALL = "mfcc+plp+gammatone"
 
@@ -21,7 +21,8 @@ class TandemConfig(FeaturesConfig):
     voicing: bool = False  # append voicedness to the input of every LDA
     joint_dimension: int = 60  # of the LDA of a group
     mllr_classes: int = 16  # zero turns MLLR off
-    adapted_mfcc: bool = True  # with start=sat, a network's MFCC are those after LDA and fMLLR
+    adapted_inputs: bool = True  # with start=sat, a network reads features after LDA and fMLLR
+    retraining: RetrainingConfig = field(default_factory=RetrainingConfig)  # of those but MFCC
     score_scale: float = 0.4  # of the tandem systems' log-likelihoods
     network: NetworkConfig = field(default_factory=NetworkConfig)
     pca: PcaConfig = field(default_factory=PcaConfig)
