@@ -47,20 +47,37 @@ class CheckpointConfig:
 
 
 @dataclass
-class EvalConfig(CheckpointConfig):
+class AlignConfig(CheckpointConfig):
     corpus: CorpusConfig = field(default_factory=CorpusConfig)
     split: str = "test"
     out: str = MISSING
+
+    def __post_init__(self) -> None:
+        require(
+            self.split.strip(".") and not {"/", "\\"} & set(self.split),
+            f"split={self.split} must be the name of a split, not a path.",
+        )
+
+
+@dataclass
+class EvalConfig(AlignConfig):
     rescore_lm: str | None = None
     supervision: str | None = None
     lattices: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require(self.lattices in (None, "slf", "kaldi"), "lattices must be slf or kaldi.")
-        require(
-            self.split.strip(".") and not {"/", "\\"} & set(self.split),
-            f"split={self.split} must be the name of a split, not a path.",
-        )
+
+
+@dataclass
+class CheckConfig:
+    corpus: CorpusConfig = field(default_factory=CorpusConfig)
+
+
+@dataclass
+class ReportConfig:
+    out: str = MISSING
 
 
 @dataclass
@@ -127,6 +144,9 @@ def register() -> None:
     store = ConfigStore.instance()
     store.store("train_schema", TrainConfig)
     store.store("eval_schema", EvalConfig)
+    store.store("align_schema", AlignConfig)
+    store.store("check_schema", CheckConfig)
+    store.store("report_schema", ReportConfig)
     store.store("transcribe_schema", TranscribeConfig)
     store.store("restructure_schema", RestructureConfig)
     store.store("score_schema", ScoreConfig)

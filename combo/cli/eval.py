@@ -4,11 +4,14 @@ from pathlib import Path
 
 from combo.checkpoint import load
 from combo.cli.config import EvalConfig
+from combo.common.cost import Cost
 from combo.common.errors import require
 from combo.corpus.loading import load_split
-from combo.experiment.cache import Cost
+from combo.experiment.analysis import write_analysis
 from combo.experiment.evaluation import read_grammar
-from combo.experiment.results import format_table, read_results, record, score_split
+from combo.experiment.results import read_results, record, record_run, score_split
+from combo.report.page import write_report
+from combo.report.tables import format_systems
 from combo.scoring.hypotheses import read_transcripts
 from combo.scoring.lattice_files import write_lattices
 from combo.system.recogniser import LatticeRecogniser
@@ -42,5 +45,8 @@ def run(config: EvalConfig) -> None:
         write_lattices(out / f"{config.split}-lattices", config.lattices, lattices, *units)
     figures = score_split(out, config.split, cuts, hypotheses, cost)
     systems = {name: {config.split: figures}}
+    write_analysis(out, name, config.split, cuts, hypotheses)
     record(out, systems=systems)
-    print(format_table(systems))
+    record_run(out, config)
+    write_report(out)
+    print(format_systems(systems))

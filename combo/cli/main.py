@@ -1,8 +1,10 @@
 """``combo VERB key=value ...``: each verb is a Hydra app over its module's ``run`` function."""
 
+import atexit
 import importlib
 import io
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -13,10 +15,13 @@ from combo.common.errors import ComboError
 VERBS = {
     "train": "Train and evaluate a method on a corpus",
     "eval": "Score a checkpoint on a split of a corpus",
+    "check": "List every fault of a corpus, and train nothing",
+    "align": "Find the times of the words and phones of transcripts",
+    "report": "Write report.html from a run's results",
     "transcribe": "Transcribe an audio file, or a folder of them",
     "restructure": "Shrink a checkpoint to fewer Gaussians",
     "score": "Count the word errors of a hypothesis file",
-    "fuse": "Combine several recognisers' CTM files by voting",
+    "fuse": "Combine several recognisers' CTM files or lattices",
 }
 
 
@@ -31,7 +36,10 @@ def main() -> None:
     elif verb not in VERBS:
         _fail(f"{verb!r} is not a verb. Choose {', '.join(VERBS)}.")
     else:
-        _launch(verb, arguments)
+        try:
+            _launch(verb, arguments)
+        except KeyboardInterrupt:
+            _stop()
 
 
 def _launch(verb: str, arguments: Sequence[str]) -> None:
@@ -61,8 +69,20 @@ def _run(verb: str, settings: Any) -> None:
         importlib.import_module(f"combo.cli.{verb}").run(config)
     except (ComboError, OSError) as error:
         _fail(str(error))
-    except KeyboardInterrupt:
-        _fail("Interrupted.", status=130)
+    except (MemoryError, RuntimeError) as error:
+        from combo.common.memory import is_out_of_memory
+
+        if not is_out_of_memory(error):
+            raise
+        _fail(f"Out of memory, in work that cannot be split further. {error}")
+
+
+def _stop() -> NoReturn:
+    """Exit without waiting for the threads' batches. Nothing half written is ever read."""
+    print("combo: Interrupted. The same command resumes a training run.", file=sys.stderr)
+    sys.stdout.flush()
+    atexit._run_exitfuncs()
+    os._exit(130)
 
 
 def _log_to_stderr() -> None:
@@ -73,6 +93,6 @@ def _log_to_stderr() -> None:
     logger.setLevel(logger.level or logging.INFO)  # hydra.verbose=combo sets it to DEBUG
 
 
-def _fail(message: str, status: int = 1) -> NoReturn:
+def _fail(message: str) -> NoReturn:
     print(f"combo: {message}", file=sys.stderr)
-    sys.exit(status)
+    sys.exit(1)

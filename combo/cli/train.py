@@ -2,10 +2,11 @@
 
 import importlib
 
+from combo.cli import report
 from combo.cli.config import TrainConfig
 from combo.common.errors import ComboError
 from combo.experiment.experiment import Experiment
-from combo.experiment.results import format_table
+from combo.report.tables import format_systems
 
 
 def run(config: TrainConfig) -> None:
@@ -18,6 +19,7 @@ def run(config: TrainConfig) -> None:
         ) from error
     experiment = Experiment(config)
     method(experiment, config.method)
-    print(format_table(experiment.evaluator.systems))
+    print(format_systems(experiment.evaluator.systems), end="\n\n")
+    report.show(experiment.out)
     if experiment.corpus.synthetic:
         print("This is synthetic speech: these figures say nothing of accuracy on real speech.")

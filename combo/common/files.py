@@ -1,12 +1,19 @@
 """Temporary folders, and atomic writes: a reader sees the old content or the new, never a part."""
 
+import errno
+import glob
 import shutil
 import tempfile
 import uuid
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.parse import quote
+
+from combo.common.errors import ComboError
+
+_LONGEST_STEM = 150  # bytes, which leaves room for a suffix and for a temporary name
 
 
 def _sibling(path: Path, suffix: str) -> Path:
@@ -14,30 +21,67 @@ def _sibling(path: Path, suffix: str) -> Path:
 
 
 @contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """The error of a full disk does not name its file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise ComboError(f"{path} cannot be written: {error.strerror}.") from error
+
+
+@contextmanager
 def atomic_file(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which replaces ``path`` if the block succeeds."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     temporary = _sibling(path, "partial")
-    try:
-        yield temporary
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with _writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield temporary
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
 
 
 @contextmanager
 def atomic_folder(path: Path) -> Iterator[Path]:
     """Yield an empty folder, which replaces ``path`` and all in it if the block succeeds."""
     temporary, old = _sibling(path, "partial"), _sibling(path, "old")
-    temporary.mkdir(parents=True)
-    try:
-        yield temporary
-        if path.exists():
-            path.rename(old)
-        temporary.rename(path)
-        shutil.rmtree(old, ignore_errors=True)
-    finally:
-        shutil.rmtree(temporary, ignore_errors=True)
+    with _writing(path):
+        temporary.mkdir(parents=True)
+        try:
+            yield temporary
+            if path.exists():
+                path.rename(old)
+            temporary.rename(path)
+            shutil.rmtree(old, ignore_errors=True)
+        finally:
+            shutil.rmtree(temporary, ignore_errors=True)
+
+
+def remove_leftovers(folder: Path, name: str | None = None) -> None:
+    """Delete what killed writers left of ``name``, or of any file. None may be writing now."""
+    stem = "*" if name is None else glob.escape(name)
+    for suffix in ("partial", "old"):
+        for path in folder.glob(f".{stem}.{'[0-9a-f]' * 8}.{suffix}"):
+            if path.is_dir():
+                shutil.rmtree(path, ignore_errors=True)
+            else:
+                path.unlink(missing_ok=True)
+
+
+def file_stems(names: Iterable[str]) -> list[str]:
+    """Users' ids as file names that differ, are not hidden, and stay in their folder."""
+    stems: list[str] = []
+    taken = set()
+    for name in names:
+        plain = "".join(quote(c, safe=" ") if c.isascii() else c for c in name).lstrip(".")
+        stem = plain.encode(errors="replace")[:_LONGEST_STEM].decode(errors="ignore") or "_"
+        stem += f"+{len(stems)}" * (stem.casefold() in taken)  # some file systems ignore case
+        taken.add(stem.casefold())
+        stems.append(stem)
+    return stems
 
 
 class TemporaryFolder:

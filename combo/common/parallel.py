@@ -7,10 +7,12 @@ results never depends on timing.
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from dataclasses import is_dataclass
+from typing import Any, TypeVar
 
 import torch
 
+from combo.common import journal
 from combo.common.progress import track
 
 Item = TypeVar("Item")
@@ -38,6 +40,7 @@ def _in_order(function: Callable[[Item], Result], items: Sequence[Item]) -> Iter
     call = torch.no_grad()(function)
     threads = [ThreadPoolExecutor(1, "combo", torch.set_num_threads, (1,)) for _ in range(workers)]
     pending: deque[Future[Result]] = deque()
+    is_interrupted = False
     torch.set_num_threads(1)  # or the caller's operators would spin, waiting for busy cores
     try:
         for index, item in enumerate(items):
@@ -46,9 +49,12 @@ def _in_order(function: Callable[[Item], Result], items: Sequence[Item]) -> Iter
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    except KeyboardInterrupt:
+        is_interrupted = True
+        raise
     finally:
         for thread in threads:
-            thread.shutdown(cancel_futures=True)
+            thread.shutdown(wait=not is_interrupted, cancel_futures=True)
         torch.set_num_threads(workers)
 
 
@@ -59,9 +65,35 @@ def parallel_sum(
     description: str,
 ) -> Result:
     """Call ``add(accumulator, item)`` on every item, and return the sum of the accumulators."""
-    totals = [zero() for _ in range(max(1, min(num_workers(), len(items))))]
-    for _ in parallel_map(
-        lambda index: add(totals[index % len(totals)], items[index]), range(len(items)), description
-    ):
-        pass
-    return sum(totals[1:], totals[0])  # type: ignore[arg-type,call-overload]
+    totals = [zero()]
+
+    def add_all() -> Result:
+        totals.extend(zero() for _ in range(min(num_workers(), len(items)) - 1))
+        for _ in parallel_map(
+            lambda i: add(totals[i % len(totals)], items[i]), range(len(items)), description
+        ):
+            pass
+        return sum(totals[1:], totals[0])  # type: ignore[arg-type,call-overload]
+
+    return resumable_sums(add_all, totals[0])
+
+
+def resumable_sums(compute: Callable[[], Result], blank: Result) -> Result:
+    """What ``compute`` gives, or gave before a stage was killed. ``blank`` has the same shape."""
+    if not journal.is_kept() or (places := _tensors(blank)) is None:
+        return compute()
+    found = journal.resumable("sums", lambda: _tensors(compute()) or [])
+    with torch.no_grad():
+        for place, tensor in zip(places, found, strict=True):
+            place.copy_(tensor)
+    return blank
+
+
+def _tensors(value: Any) -> list[torch.Tensor] | None:
+    """Those in nested lists and dataclasses, or ``None`` if these hold anything else."""
+    if isinstance(value, torch.Tensor):
+        return [value]
+    if not (is_dataclass(value) or isinstance(value, list | tuple)):
+        return None
+    parts = [_tensors(each) for each in (vars(value).values() if is_dataclass(value) else value)]
+    return None if None in parts else [tensor for part in parts for tensor in part or []]

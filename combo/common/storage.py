@@ -104,6 +104,13 @@ def fingerprint(*values: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
+def arrays_of(value: Any) -> list[np.ndarray]:
+    """The tensors and arrays in anything that has a :func:`fingerprint`."""
+    arrays: dict[str, np.ndarray] = {}
+    _encode(value, arrays, "", any_dataclass=True)
+    return list(arrays.values())
+
+
 def _arrays_file(path: Path, checksum: str) -> Path:
     return path.with_name(f"{path.stem}-{checksum}.safetensors")
 
@@ -119,7 +126,10 @@ def save(value: Any, path: Path) -> None:
     with atomic_file(_arrays_file(path, checksum)) as temporary:
         temporary.touch()
         mode = temporary.stat().st_mode
-        safetensors.numpy.save_file(arrays, temporary)
+        try:
+            safetensors.numpy.save_file(arrays, temporary)
+        except safetensors.SafetensorError as error:
+            raise ComboError(f"{path} cannot be written: {error}") from error
         temporary.chmod(mode)  # safetensors leaves it private to its owner
     document = {"format": FORMAT_VERSION, "checksum": checksum, "value": encoded}
     write_text(path, json.dumps(document, ensure_ascii=False, indent=1))
@@ -145,5 +155,5 @@ def load(path: Path) -> Any:
         return _decode(document["value"], arrays)
     except FileNotFoundError as error:
         raise ComboError(f"{reading} does not exist.") from error
-    except (OSError, ValueError, KeyError, TypeError, safetensors.SafetensorError) as error:
+    except (OSError, ValueError, LookupError, TypeError, safetensors.SafetensorError) as error:
         raise ComboError(f"{reading} is truncated or damaged: {error}") from error

@@ -18,7 +18,7 @@ _TRANSCRIPTION = re.compile(r"(.*)\((\S+)\)")
 class An4:
     """The layout of ``corpus=an4``: the root itself, or a download in ``root/an4``."""
 
-    has_dev = False
+    held_out: tuple[str, ...] = ("dev",)
     synthetic = False
 
     def __init__(self, root: Path, config: CorpusConfig) -> None:
@@ -26,7 +26,7 @@ class An4:
             root = download_folder(config.url or URL, root / "an4", holding="etc/an4.dic")
         self._root, self._encoding = root, config.encoding
 
-    def utterances(self, split: str) -> list[Utterance]:
+    def utterances(self, split: str, faults: Faults) -> list[Utterance]:
         """What ``train`` or ``test`` lists."""
         if split not in ("train", "test"):
             raise refusal(f"split={split}", "AN4 has the splits train, dev and test")
@@ -34,13 +34,12 @@ class An4:
         names = {Path(name).name: name for _, name in listing}
         path = self._root / f"etc/an4_{split}.transcription"
         utterances = []
-        with Faults() as faults:
-            for number, line in read_lines(path, self._encoding):
-                place = f"{path}:{number}"
-                if match := _TRANSCRIPTION.fullmatch(line):
-                    utterances.append(self._utterance(match[2], match[1], names, place))
-                else:
-                    faults.add(place, "expected `<words> (<utterance id>)`")
+        for number, line in read_lines(path, self._encoding):
+            place = f"{path}:{number}"
+            if match := _TRANSCRIPTION.fullmatch(line):
+                utterances.append(self._utterance(match[2], match[1], names, place))
+            else:
+                faults.add(place, "expected `<words> (<utterance id>)`")
         untranscribed = names.keys() - {utterance.id for utterance in utterances}
         return utterances + [Utterance(key, str(path), None) for key in sorted(untranscribed)]
 

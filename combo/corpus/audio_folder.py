@@ -5,7 +5,7 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.faults import Faults, InputError, refusal, report
 from combo.corpus.sources import file_source
 from combo.corpus.text import Row, read_lines, read_table
 from combo.corpus.utterances import Utterance
@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".sph", ".aif", ".aiff", ".au", ".caf")
 _UNSUPPORTED_SUFFIXES = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr")
 _TRANSCRIPT_SUFFIXES = (".txt", ".lab")
-_NOT_TRANSCRIPTS = frozenset({"readme", "license", "licence"})
+_NOT_TRANSCRIPTS = frozenset({"readme", "license", "licence", "lexicon", "lexiconp", "synthetic"})
 _NOT_SPEAKERS = frozenset({"audio", "clips", "data", "flac", "wav", "wavs"})
 
 
@@ -26,28 +26,31 @@ def find_audio(path: Path) -> list[Utterance]:
         raise refusal(path, "cannot be read (No such file or directory)")
     if not path.is_dir():
         return [Utterance(compose(path.stem), str(path), file_source(path))]
-    return list(_name_audio(_walk(path), path).values())
+    with Faults() as faults:
+        return list(_name_audio(_walk(path), path, faults).values())
 
 
-def read_audio_folder(folder: Path, encoding: str | None) -> list[Utterance]:
+def read_audio_folder(folder: Path, encoding: str | None, faults: Faults) -> list[Utterance]:
     """Pair ``x.wav`` with ``x.txt``, ``x.lab`` or a line of a LibriSpeech ``*.trans.txt``.
 
     The subfolder that a file lies in names its speaker.
     """
     files = _walk(folder)
-    with Faults() as faults:
-        transcripts = _read_transcripts(files, encoding, faults)
-        audio = _name_audio(files, folder)
+    audio = _name_audio(files, folder, faults)
+    texts = [path for path in files if path.suffix.lower() in _TRANSCRIPT_SUFFIXES]
+    texts = [p for p in texts if p.stem.lower() not in _NOT_TRANSCRIPTS or _stem(p) in audio]
+    transcripts, unreadable = _read_transcripts(texts, encoding, faults)
     utterances = []
     for stem, utterance in audio.items():
         row = transcripts.pop(stem, None)
+        if row is None and not unreadable.isdisjoint([stem, stem.parent]):
+            continue
         parents = Path(utterance.place).relative_to(folder).parts[:-1]
         speaker = next((name for name in parents if name.lower() not in _NOT_SPEAKERS), None)
         utterances.append(replace(utterance, text=row.value if row else None, speaker=speaker))
     for stem, row in transcripts.items():
-        if stem.name.lower() not in _NOT_TRANSCRIPTS:
-            name = Path(os.path.relpath(stem, compose(str(folder)))).as_posix()
-            utterances.append(Utterance(name, row.place, audio=None, text=row.value))
+        name = Path(os.path.relpath(stem, compose(str(folder)))).as_posix()
+        utterances.append(Utterance(name, row.place, audio=None, text=row.value))
     return utterances
 
 
@@ -74,15 +77,14 @@ def _stem(path: Path) -> Path:
     return Path(compose(str(path.with_suffix(""))))
 
 
-def _name_audio(files: list[Path], folder: Path) -> dict[Path, Utterance]:
+def _name_audio(files: list[Path], folder: Path, faults: Faults) -> dict[Path, Utterance]:
     """An utterance for each audio file. Ids are stems or, if any two are equal, relative paths."""
     unsupported = [path for path in files if path.suffix.lower() in _UNSUPPORTED_SUFFIXES]
     report("Skipped, as their format cannot be read. Convert them to WAV or FLAC", unsupported)
     audio: dict[Path, Path] = {}
-    with Faults() as faults:
-        for path in (path for path in files if path.suffix.lower() in AUDIO_SUFFIXES):
-            if (twin := audio.setdefault(_stem(path), path)) != path:
-                faults.add(path, f"would have the same id as {twin}. Rename or remove one")
+    for path in (path for path in files if path.suffix.lower() in AUDIO_SUFFIXES):
+        if (twin := audio.setdefault(_stem(path), path)) != path:
+            faults.add(path, f"would have the same id as {twin}. Rename or remove one")
     if not audio:
         raise refusal(folder, f"holds no audio files ({', '.join(AUDIO_SUFFIXES)})")
     unique = len({stem.name for stem in audio}) == len(audio)
@@ -98,20 +100,32 @@ def _name_audio(files: list[Path], folder: Path) -> dict[Path, Utterance]:
     }
 
 
-def _read_transcripts(files: list[Path], encoding: str | None, faults: Faults) -> dict[Path, Row]:
-    """The transcripts, by the path without suffix that their audio should have."""
+def _read_transcripts(
+    files: list[Path], encoding: str | None, faults: Faults
+) -> tuple[dict[Path, Row], set[Path]]:
+    """The transcripts, by the path without suffix that their audio should have.
+
+    Also gives those paths, or for a table its folder, of the files that cannot be read.
+    """
     transcripts: dict[Path, Row] = {}
-    for path in (path for path in files if path.suffix.lower() in _TRANSCRIPT_SUFFIXES):
-        with faults.collecting():
-            if path.name.endswith(".trans.txt"):
+    unreadable = set()
+    for path in files:
+        is_table = path.name.endswith(".trans.txt")
+        named_after_audio = Path(path.stem).suffix.lower() in AUDIO_SUFFIXES  # x.wav.txt
+        own = _stem(_stem(path) if named_after_audio else path)
+        try:
+            if is_table:
                 table = read_table(path, encoding, faults)
-                rows = {Path(compose(str(path.parent / key))): row for key, row in table.items()}
+                rows = {own.parent / compose(key): row for key, row in table.items()}
             else:
                 text = " ".join(line for _, line in read_lines(path, encoding))
-                named_after_audio = Path(path.stem).suffix.lower() in AUDIO_SUFFIXES  # x.wav.txt
-                rows = {_stem(_stem(path) if named_after_audio else path): Row(text, str(path))}
-            for stem, row in rows.items():
-                earlier = transcripts.setdefault(stem, row)
-                if earlier.value != row.value:
-                    faults.add(row.place, f"disagrees with {earlier.place} about {stem.name}")
-    return transcripts
+                rows = {own: Row(text, str(path))}
+        except InputError as error:
+            faults.found += error.faults
+            unreadable.add(own.parent if is_table else own)
+            continue
+        for stem, row in rows.items():
+            earlier = transcripts.setdefault(stem, row)
+            if earlier.value != row.value:
+                faults.add(row.place, f"disagrees with {earlier.place} about {stem.name}")
+    return transcripts, unreadable

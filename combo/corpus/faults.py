@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 from combo.common.errors import ComboError
@@ -78,9 +79,31 @@ def abridge(items: Sequence[object], separator: str = ", ") -> str:
     return separator.join(shown)
 
 
+class Finding(NamedTuple):
+    heading: str
+    items: Sequence[object]
+
+
+_findings: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
+
+
+@contextmanager
+def gathering() -> Iterator[list[Finding]]:
+    """Keep what the block would :func:`report`, whole, in place of logging it."""
+    findings: list[Finding] = []
+    token = _findings.set(findings)
+    try:
+        yield findings
+    finally:
+        _findings.reset(token)
+
+
 def report(heading: str, items: Sequence[object], level: int = logging.WARNING) -> None:
     """Log the count and the first few of ``items``, if any. The debug log gets the whole list."""
     if not items:
+        return
+    if (findings := _findings.get()) is not None:
+        findings.append(Finding(heading, items))
         return
     listing = "\n  " + abridge(items, "\n  ") if isinstance(items[0], Fault) else abridge(items)
     log.log(level, "%s (%d): %s", heading, len(items), listing)

@@ -1,4 +1,4 @@
-"""Holds a dev split out of the training data."""
+"""Holds a dev or test split out of the training data."""
 
 import hashlib
 import logging
@@ -6,7 +6,7 @@ from collections import defaultdict
 
 from lhotse import MonoCut
 
-from combo.common.errors import require
+from combo.corpus.faults import refusal
 
 log = logging.getLogger(__name__)
 
@@ -14,29 +14,33 @@ _FEWEST_SPEAKERS = 4  # with fewer, a whole speaker is too much to take from tra
 
 
 def hold_out(
-    cuts: list[MonoCut], fraction: float, seed: int
+    cuts: list[MonoCut], name: str, fraction: float, seed: int
 ) -> tuple[list[MonoCut], list[MonoCut]]:
-    """Split ``cuts`` into train and dev, giving dev about ``fraction`` of the speech.
+    """Split ``cuts`` into train and the split ``name``, which gets about ``fraction`` of them.
 
-    Dev takes whole speakers, at least one, or utterances if there are too few speakers.
+    That takes whole speakers, at least one, or utterances if there are too few speakers.
     """
-    require(len(cuts) > 1, "One training utterance is too few to hold a dev split out of.")
+    if len(cuts) < 2:
+        raise refusal("train", f"there are too few utterances to hold a {name} split out of")
     groups, unit = [cut.supervisions[0].speaker for cut in cuts], "speakers"
     if len(set(groups)) < _FEWEST_SPEAKERS:
         groups, unit = [cut.id for cut in cuts], "utterances"
         log.warning(
-            "There are too few speakers to hold one out, so dev shares its speakers with "
-            "training. Its error rate will be lower than that of new speakers."
+            "There are too few speakers to hold one out, so %s shares its speakers with "
+            "training. Its error rate will be lower than that of new speakers.",
+            name,
         )
     seconds: dict[str, float] = defaultdict(float)
     for group, cut in zip(groups, cuts, strict=True):
         seconds[group] += cut.duration
     held = _choose(seconds, fraction, seed)
     minutes = sum(seconds[group] for group in held) / 60
-    log.info("There is no dev split: holding out %d %s (%.1f min).", len(held), unit, minutes)
+    level = logging.INFO if name == "dev" else logging.WARNING
+    log.log(
+        level, "There is no %s split: holding out %d %s (%.1f min).", name, len(held), unit, minutes
+    )
     train = [cut for group, cut in zip(groups, cuts, strict=True) if group not in held]
-    dev = [cut for group, cut in zip(groups, cuts, strict=True) if group in held]
-    return train, dev
+    return train, [cut for group, cut in zip(groups, cuts, strict=True) if group in held]
 
 
 def seeded_rank(name: str, seed: int) -> bytes:

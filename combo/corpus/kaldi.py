@@ -8,37 +8,35 @@ from pathlib import Path
 from lhotse import AudioSource
 
 from combo.corpus.config import CorpusConfig
-from combo.corpus.faults import Faults, report
+from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.text import Row, read_table
 from combo.corpus.utterances import Utterance, locate_audio, pipe_source
 
 _ARCHIVE_OFFSET = re.compile(r"\.ark:\d+$")
 
 
-def read_data_directory(folder: Path, config: CorpusConfig) -> list[Utterance]:
+def read_data_directory(folder: Path, config: CorpusConfig, faults: Faults) -> list[Utterance]:
     """The utterances of a data directory, whose files may be in any order."""
-    with Faults() as faults:
-
-        def table(name: str) -> dict[str, Row]:
-            with faults.collecting():
-                return read_table(folder / name, config.encoding, faults)
-            return {}
-
-        sources = {
-            key: _source(row, folder, config, faults) for key, row in table("wav.scp").items()
-        }
-        if (folder / "segments").exists():
-            utterances = _segments(table("segments"), sources, faults)
-        else:
-            utterances = {
-                key: Utterance(key, place, source) for key, (source, place) in sources.items()
-            }
-        for key, row in table("text").items():
+    tables: dict[str, dict[str, Row]] = {}
+    with Faults() as unreadable:
+        for name in ("wav.scp", "segments", "text", "utt2spk", "spk2utt"):
+            is_spare = name == "spk2utt" and tables.get("utt2spk")
+            if name in ("wav.scp", "text") or ((folder / name).exists() and not is_spare):
+                with unreadable.collecting():
+                    tables[name] = read_table(folder / name, config.encoding, faults)
+    utterances: dict[str, Utterance] = {}
+    for key, row in tables["wav.scp"].items():
+        with faults.collecting():
+            utterances[key] = Utterance(key, row.place, _source(row, folder, config))
+    if "segments" in tables:
+        utterances = _segments(tables["segments"], tables["wav.scp"], utterances, faults)
+    faulty = tables.get("segments", tables["wav.scp"]).keys() - utterances.keys()
+    for key, row in tables["text"].items():
+        if key not in faulty:
             utterance = utterances.get(key, Utterance(key, row.place, audio=None))
             utterances[key] = replace(utterance, text=row.value)
-        speakers = table("utt2spk") if (folder / "utt2spk").exists() else {}
-        speakers = speakers or (_invert(table("spk2utt")) if (folder / "spk2utt").exists() else {})
-    strays = [key for key in speakers if key not in utterances]
+    speakers = tables.get("utt2spk") or _invert(tables.get("spk2utt", {}))
+    strays = [key for key in speakers if key not in utterances and key not in faulty]
     report(f"{folder}: ids that have a speaker but no audio or transcript", strays)
     return [
         replace(utterance, speaker=speakers[key].value) if key in speakers else utterance
@@ -46,21 +44,20 @@ def read_data_directory(folder: Path, config: CorpusConfig) -> list[Utterance]:
     ]
 
 
-def _source(
-    row: Row, folder: Path, config: CorpusConfig, faults: Faults
-) -> tuple[AudioSource, str]:
+def _source(row: Row, folder: Path, config: CorpusConfig) -> AudioSource:
     if row.value.endswith("|"):
-        return pipe_source(row.value[:-1].strip(), row.place, config, faults), row.place
+        return pipe_source(row.value[:-1].strip(), row.place, config)
     if not row.value:
-        faults.add(row.place, "expected `<id> <audio file>`")
-    elif _ARCHIVE_OFFSET.search(row.value):
-        faults.add(row.place, "audio inside a Kaldi archive cannot be read. Use a wav-copy pipe")
-    return locate_audio(row.value, folder), row.place
+        raise refusal(row.place, "expected `<id> <audio file>`")
+    if _ARCHIVE_OFFSET.search(row.value):
+        raise refusal(row.place, "audio inside a Kaldi archive cannot be read. Use a wav-copy pipe")
+    return locate_audio(row.value, folder)
 
 
 def _segments(
-    rows: dict[str, Row], sources: dict[str, tuple[AudioSource, str]], faults: Faults
+    rows: dict[str, Row], listed: dict[str, Row], usable: dict[str, Utterance], faults: Faults
 ) -> dict[str, Utterance]:
+    """``listed`` are the recordings of ``wav.scp``, and ``usable`` those without a fault."""
     utterances = {}
     for key, row in rows.items():
         try:
@@ -72,12 +69,12 @@ def _segments(
                 f"the end after the start or -1, not `{key} {row.value[:80]}`",
             )
             continue
-        source = sources[recording_id][0] if recording_id in sources else None
-        utterances[key] = Utterance(
-            key, row.place, source, recording_id=recording_id, start=start, end=end, channel=channel
-        )
-    used = {utterance.recording_id for utterance in utterances.values()}
-    unused = [f"{key} ({place})" for key, (_, place) in sources.items() if key not in used]
+        if recording_id in usable or recording_id not in listed:
+            source = usable[recording_id].audio if recording_id in usable else None
+            whole = Utterance(key, row.place, source, recording_id=recording_id)
+            utterances[key] = replace(whole, start=start, end=end, channel=channel)
+    used = {row.value.split()[0] for row in rows.values() if row.value}
+    unused = [f"{key} ({each.place})" for key, each in usable.items() if key not in used]
     report("Recordings that no segment uses", unused)
     return utterances
 

@@ -7,6 +7,7 @@ from typing import Protocol
 from combo.corpus.an4 import An4
 from combo.corpus.config import CorpusConfig
 from combo.corpus.demo import ensure_demo
+from combo.corpus.faults import Faults
 from combo.corpus.folder import Folder
 from combo.corpus.librispeech import MiniLibriSpeech
 from combo.corpus.utterances import Utterance
@@ -15,11 +16,11 @@ from combo.corpus.utterances import Utterance
 class Layout(Protocol):
     """A corpus on disk. Asking for a part that can be downloaded fetches it."""
 
-    has_dev: bool
+    held_out: tuple[str, ...]  # those of dev and test that it lacks, and takes from train
     synthetic: bool
 
-    def utterances(self, split: str) -> list[Utterance]:
-        """What a split lists."""
+    def utterances(self, split: str, faults: Faults) -> list[Utterance]:
+        """What a split lists, less the entries that it adds to ``faults``."""
 
     def lexicon(self) -> Path | None:
         """The lexicon file, if there is one."""

@@ -66,6 +66,15 @@ def read_lexicon(
     return lexicon
 
 
+def with_spelt_words(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
+    """A lexicon of letters gains the ``words`` that its letters can spell. Any other stays."""
+    if any(each[0].phones != _letters(fold(word)) for word, each in lexicon.items()):
+        return lexicon
+    letters = {letter for each in lexicon.values() for letter in each[0].phones}
+    spelt = grapheme_lexicon(word for word in words if word not in lexicon)
+    return lexicon | {w: each for w, each in spelt.items() if letters.issuperset(each[0].phones)}
+
+
 def grapheme_lexicon(words: Iterable[str]) -> Lexicon:
     """A lexicon whose phones are letters. Each word keeps its commonest spelling."""
     spellings: dict[str, str] = {}

@@ -5,7 +5,7 @@ from pathlib import Path
 from combo.corpus.audio_folder import read_audio_folder
 from combo.corpus.config import CorpusConfig
 from combo.corpus.download import download_file, download_folder
-from combo.corpus.faults import refusal
+from combo.corpus.faults import Faults, refusal
 from combo.corpus.utterances import Utterance
 
 URL = "https://www.openslr.org/resources"
@@ -16,14 +16,14 @@ _PARTS = {"train": "train-clean-5", "test": "dev-clean-2"}
 class MiniLibriSpeech:
     """The layout of ``corpus=mini_librispeech``. Each part is downloaded when first needed."""
 
-    has_dev = False
+    held_out: tuple[str, ...] = ("dev",)
     synthetic = False
 
     def __init__(self, root: Path, config: CorpusConfig) -> None:
         self._root, self._encoding = root, config.encoding
         self._url = (config.url or URL).rstrip("/")
 
-    def utterances(self, split: str) -> list[Utterance]:
+    def utterances(self, split: str, faults: Faults) -> list[Utterance]:
         """What ``train`` or ``test`` lists."""
         if split not in _PARTS:
             raise refusal(f"split={split}", "mini_librispeech has the splits train, dev and test")
@@ -32,7 +32,7 @@ class MiniLibriSpeech:
         if not folder.is_dir():
             url, target = f"{self._url}/31/{part}.tar.gz", self._root / "LibriSpeech" / part
             folder = download_folder(url, target, holding="*/*/*.trans.txt")
-        return read_audio_folder(folder, self._encoding)
+        return read_audio_folder(folder, self._encoding, faults)
 
     def lexicon(self) -> Path:
         """The official lexicon of 200,000 words."""

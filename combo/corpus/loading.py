@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,7 +13,8 @@ from combo.corpus.arpa import NgramModel, read_arpa
 from combo.corpus.audio_folder import find_audio
 from combo.corpus.config import CorpusConfig
 from combo.corpus.estimation import estimate_ngram
-from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.faults import Faults, report
+from combo.corpus.folder import WHOLE
 from combo.corpus.holdout import hold_out
 from combo.corpus.hours import choose_hours
 from combo.corpus.layouts import Layout, open_layout
@@ -22,6 +23,8 @@ from combo.corpus.utterances import CutMaker, check_split, report_other_channels
 from combo.corpus.words import Speller, fold, is_marker
 
 log = logging.getLogger(__name__)
+
+SPLITS = ("train", "dev", "test")
 
 _HIGHEST_DEFAULT_RATE = 16000
 _HOLD_OUT_KEYS = ("dev_fraction", "dev_seed")
@@ -47,38 +50,68 @@ def load_corpus(config: CorpusConfig, known: Lexicon | None = None) -> Corpus:
     ``known`` is a checkpoint's lexicon. It supplies the words that the corpus's own lacks.
     """
     layout = open_layout(config)
-    lexicon: Lexicon = {}
-    model = None
-    splits: dict[str, list[MonoCut]] = {}
     with Faults() as faults:
-        for split in ("train", "dev", "test") if layout.has_dev else ("train", "test"):
-            with faults.collecting():
-                splits |= _read_split(layout, split, config)
-        with faults.collecting():
-            lexicon = _load_lexicon(layout, config, splits.get("train", []), known or {})
-        if path := Path(config.lm).expanduser() if config.lm else layout.language_model():
-            model = read_arpa(path, lexicon, config.encoding)
-            _warn_unused(config, ["lm_order"], f"{path} is the language model")
-
-    train, dev, test = (_spell(splits[name], name, lexicon) for name in ("train", "dev", "test"))
-    if not any(word in lexicon for cut in train for word in _words(cut)):
-        raise refusal("train", "no word of the transcripts is in the lexicon")
+        splits, lexicon, model = read_files(layout, config, known or {}, faults)
+    train, dev, test = (splits[name] for name in SPLITS)
     if model is None:
         log.info("There is no language model: estimating one from the training transcripts.")
         model = estimate_ngram(map(_words, train), lexicon, config.lm_order)
-    sample_rate = config.sample_rate or _default_rate(train)
-    low = [cut.id for cuts in splits.values() for cut in cuts if cut.sampling_rate < sample_rate]
-    report(f"Audio below the model's {sample_rate} Hz. Consider a lower corpus.sample_rate", low)
+    sample_rate = choose_rate(config, splits)
     train = choose_hours(train, config.hours, config.hours_seed)
     return Corpus(train, dev, test, lexicon, model, sample_rate, layout.synthetic)
 
 
-def load_split(config: CorpusConfig, split: str, vocabulary: Collection[str]) -> CutSet:
-    """Read and check one split, spelt as in ``vocabulary``. It equals :func:`load_corpus`'s."""
+def read_files(
+    layout: Layout, config: CorpusConfig, known: Lexicon, faults: Faults
+) -> tuple[dict[str, CutSet], Lexicon, NgramModel | None]:
+    """The splits, the lexicon and any ARPA model, as far as their ``faults`` allow."""
+    splits: dict[str, list[MonoCut]] = {}
+    lexicon, model = {}, None
+    for split in SPLITS:
+        if split not in layout.held_out:
+            with faults.collecting():
+                splits[split] = _read_split(layout, split, config, faults)
+    if splits.get("train"):
+        with faults.collecting():
+            splits |= _with_held_out(splits["train"], layout, config)
+    with faults.collecting():
+        lexicon = _load_lexicon(layout, config, splits.get("train", []), known)
+    if path := Path(config.lm).expanduser() if config.lm else layout.language_model():
+        _warn_unused(config, ["lm_order"], f"{path} is the language model")
+        with faults.collecting():
+            model = read_arpa(path, lexicon, config.encoding)
+    spelt = {name: _spell(splits[name], name, lexicon) for name in SPLITS if splits.get(name)}
+    spoken = (word for cut in spelt.get("train", []) for word in _words(cut))
+    if not faults.found and not any(word in lexicon for word in spoken):
+        faults.add("train", "no word of the transcripts is in the lexicon")
+    return spelt, lexicon, model
+
+
+def choose_rate(config: CorpusConfig, splits: Mapping[str, CutSet]) -> int:
+    """The model's sample rate. Audio of a lower one is reported."""
+    rates = Counter(min(cut.sampling_rate, _HIGHEST_DEFAULT_RATE) for cut in splits["train"])
+    rate = config.sample_rate or rates.most_common(1)[0][0]
+    low = [cut.id for cuts in splits.values() for cut in cuts if cut.sampling_rate < rate]
+    report(f"Audio below the model's {rate} Hz. Consider a lower corpus.sample_rate", low)
+    return rate
+
+
+def load_split(
+    config: CorpusConfig, split: str, vocabulary: Collection[str], whole: bool = False
+) -> CutSet:
+    """Read and check one split, spelt as in ``vocabulary``. It equals :func:`load_corpus`'s.
+
+    With ``whole``, train keeps what other splits would take from it.
+    """
     _warn_unused(config, _TRAINING_KEYS, "the checkpoint brings its own")
     layout = open_layout(config)
-    held_out = split == "dev" and not layout.has_dev
-    cuts = _read_split(layout, "train" if held_out else split, config)[split]
+    is_held_out = split in layout.held_out
+    with Faults() as faults:
+        cuts = _read_split(layout, "train" if is_held_out else split, config, faults)
+    if is_held_out or (split == "train" and not whole):
+        cuts = _with_held_out(cuts, layout, config)[split]
+    if split == "test" and is_held_out:
+        log.warning("Only that part is read. Of a root with no splits, split=%s reads all.", WHOLE)
     spelt = _spell(cuts, split, vocabulary)
     if split == "train":
         return choose_hours(spelt, config.hours, config.hours_seed)
@@ -102,15 +135,20 @@ def cuts_from_audio(path: Path, channel: int = 0) -> CutSet:
     return CutSet.from_cuts(cuts)
 
 
-def _read_split(layout: Layout, split: str, config: CorpusConfig) -> dict[str, list[MonoCut]]:
-    """A split by its name, with the dev split beside it if that is held out of this one."""
-    cuts = check_split(layout.utterances(split), split, config.channel, training=split == "train")
-    if split == "train" and not layout.has_dev:
-        train, dev = hold_out(cuts, config.dev_fraction, config.dev_seed)
-        return {"train": train, "dev": dev}
-    if split == "dev":
+def _read_split(layout: Layout, split: str, config: CorpusConfig, faults: Faults) -> list[MonoCut]:
+    if split == "dev" and not layout.held_out:
         _warn_unused(config, _HOLD_OUT_KEYS, "the corpus has a dev split")
-    return {split: cuts}
+    return check_split(layout.utterances(split, faults), split, config.channel, faults)
+
+
+def _with_held_out(
+    train: list[MonoCut], layout: Layout, config: CorpusConfig
+) -> dict[str, list[MonoCut]]:
+    """The splits that the layout takes from ``train``, and what is left of that."""
+    splits = {}
+    for name in layout.held_out:
+        train, splits[name] = hold_out(train, name, config.dev_fraction, config.dev_seed)
+    return {"train": train, **splits}
 
 
 def _load_lexicon(
@@ -142,7 +180,8 @@ def _spell(cuts: list[MonoCut], split: str, vocabulary: Collection[str]) -> CutS
     missing = [word for word in spoken if word not in known]
     share = sum(spoken[word] for word in missing) / max(sum(spoken.values()), 1)
     fate = "are trained as spoken noise" if split == "train" else "cannot be recognised"
-    report(f"{split}: {share:.1%} of the words are not in the lexicon, and {fate}", missing)
+    if known:
+        report(f"{split}: {share:.1%} of the words are not in the lexicon, and {fate}", missing)
     return CutSet.from_cuts(spelt)
 
 
@@ -152,11 +191,6 @@ def _text(cut: MonoCut) -> str:
 
 def _words(cut: MonoCut) -> list[str]:
     return _text(cut).split()
-
-
-def _default_rate(cuts: Iterable[MonoCut]) -> int:
-    rates = Counter(min(cut.sampling_rate, _HIGHEST_DEFAULT_RATE) for cut in cuts)
-    return rates.most_common(1)[0][0]
 
 
 def _warn_unused(config: CorpusConfig, keys: Iterable[str], reason: str) -> None:

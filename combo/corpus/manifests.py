@@ -34,16 +34,14 @@ def find_manifests(folder: Path) -> dict[str, list[Path]]:
     return manifests
 
 
-def read_manifests(folder: Path, config: CorpusConfig) -> list[Utterance]:
+def read_manifests(folder: Path, config: CorpusConfig, faults: Faults) -> list[Utterance]:
     """One utterance for each supervision, from the cuts if there are any."""
-    manifests = find_manifests(folder)
-    with Faults() as faults:
-        reader = _Reader(folder, config, faults)
-        if "cuts" in manifests:
-            return reader.cuts(manifests["cuts"])
-        if len(manifests) < 2:
-            raise refusal(folder, "lhotse manifests must be cuts, or recordings and supervisions")
-        return reader.supervisions(manifests["supervisions"], manifests["recordings"])
+    manifests, reader = find_manifests(folder), _Reader(folder, config, faults)
+    if "cuts" in manifests:
+        return reader.cuts(manifests["cuts"])
+    if len(manifests) < 2:
+        raise refusal(folder, "lhotse manifests must be cuts, or recordings and supervisions")
+    return reader.supervisions(manifests["supervisions"], manifests["recordings"])
 
 
 class _Reader:
@@ -69,14 +67,15 @@ class _Reader:
             with self._checking(place):
                 if (key := item["id"]) in places:
                     raise refusal(place, f"the id {key} is repeated from {places[key]}")
-                recordings[key], places[key] = self._recording(item, place), place
-        utterances = []
+                places[key] = place
+                recordings[key] = self._recording(item, place)
+        utterances, faulty = [], places.keys() - recordings.keys()
         for place, item in self._items(paths):
             with self._checking(place):
                 places.pop(item["recording_id"], None)
-                utterances.append(
-                    self._utterance(item, recordings.get(item["recording_id"]), place)
-                )
+                if item["recording_id"] not in faulty:
+                    recording = recordings.get(item["recording_id"])
+                    utterances.append(self._utterance(item, recording, place))
         report(f"{self._folder}: recordings that no supervision uses", list(places))
         return utterances
 
@@ -121,7 +120,7 @@ class _Reader:
         if source.type == "file":
             found = locate_audio(name, self._folder)
         elif source.type == "command":
-            found = pipe_source(name, place, self._config, self._faults)
+            found = pipe_source(name, place, self._config)
         else:
             raise ValueError(f"audio of type {source.type} cannot be read; save it to files")
         return replace(found, channels=list(map(int, source.channels)))

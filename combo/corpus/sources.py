@@ -17,6 +17,7 @@ from combo.corpus.text import LFS_ADVICE, LFS_POINTER
 # libsndfile shortens a WAV, AIFF or Ogg file that ends early, and says so only in its log.
 _SHORT_OGG = ("lacks an end-of-stream bit", "Junk after the last page")
 _SHORT_DATA = re.compile(r"^(?:data| SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
+_SPHERE_FRAMES = re.compile(rb"^sample_count -i (\d+)", re.MULTILINE)
 _STREAMED_BYTES = 0x7FFF0000  # programs that write to a pipe declare this size or more
 _UNKNOWN_LENGTH = 2**63 - 1
 
@@ -47,7 +48,7 @@ def probe(source: AudioSource, recording_id: str, needs_sound: bool) -> Recordin
     with open_audio(source) as file:
         if file.frames == _UNKNOWN_LENGTH:
             raise refusal(source.source, "the audio states no length. Encode it again, or use WAV")
-        if _is_truncated(file):
+        if _is_truncated(file) or file.frames < _declared_frames(source, file):
             raise refusal(source.source, "the audio is truncated")
         if needs_sound and not _has_sound(file):
             raise refusal(source.source, "the audio is empty or digital silence")
@@ -65,13 +66,33 @@ def _is_truncated(file: soundfile.SoundFile) -> bool:
         return int(sizes[2]) + 1 < int(sizes[1]) < _STREAMED_BYTES
     if all(sign in file.extra_info for sign in _SHORT_OGG):
         return True
-    if file.format != "FLAC" or not file.frames:
+    if not file.frames or not (file.format == "FLAC" or _states_length(file)):
         return False
     try:
         file.seek(file.frames - 1)
         return len(file.read(1)) == 0
     except soundfile.SoundFileError:
         return True
+
+
+def _states_length(file: soundfile.SoundFile) -> bool:
+    """Whether it is an MP3 file with a length in its first frame. Any other's is a guess."""
+    if file.format != "MP3" or not isinstance(file.name, str):
+        return False
+    with Path(file.name).open("rb") as raw:
+        head = raw.read(10)
+        if head.startswith(b"ID3"):  # a tag, whose size has seven bits in a byte
+            raw.seek(10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1])))
+        return re.search(b"Xing|Info", raw.read(64)) is not None
+
+
+def _declared_frames(source: AudioSource, file: soundfile.SoundFile) -> int:
+    """Of a SPHERE file, whose header libsndfile overrules without a word."""
+    if file.format != "NIST" or source.type != "file":
+        return 0
+    with Path(str(source.source)).open("rb") as raw:
+        found = _SPHERE_FRAMES.search(raw.read(1024))
+    return int(found[1]) if found else 0
 
 
 def _has_sound(file: soundfile.SoundFile) -> bool:

@@ -49,11 +49,11 @@ def locate_audio(name: str, folder: Path) -> AudioSource:
     return file_source(folder.parent / name)
 
 
-def pipe_source(command: str, place: str, config: CorpusConfig, faults: Faults) -> AudioSource:
+def pipe_source(command: str, place: str, config: CorpusConfig) -> AudioSource:
     """A shell command that writes audio. It is a fault unless the user has allowed pipes."""
     if not config.allow_pipes:
         cause = "this is a shell command. If you trust it, set corpus.allow_pipes=true"
-        faults.add(place, cause)
+        raise refusal(place, cause)
     return AudioSource(type="command", channels=[0], source=command)
 
 
@@ -65,7 +65,7 @@ class CutMaker:
         self._recordings: dict[tuple[str, object], Recording] = {}
 
     def cut(self, utterance: Utterance) -> MonoCut:
-        """The utterance's cut, with its text as written. Unusable audio is refused."""
+        """The utterance's cut, with its ``place`` and its text as written. Bad audio is refused."""
         try:
             recording = self._recording(utterance)
             channel = self._choose_channel(utterance, recording)
@@ -84,9 +84,9 @@ class CutMaker:
             text=utterance.text,
             speaker=utterance.speaker or utterance.id,
         )
-        return MonoCut(
-            utterance.id, utterance.start, duration, channel, [supervision], recording=recording
-        )
+        span = (utterance.start, duration, channel)
+        listed = {"place": utterance.place}
+        return MonoCut(utterance.id, *span, [supervision], recording=recording, custom=listed)
 
     def _recording(self, utterance: Utterance) -> Recording:
         audio = utterance.audio
@@ -124,39 +124,43 @@ def _duration(utterance: Utterance, recording: Recording) -> float:
 
 
 def check_split(
-    utterances: Sequence[Utterance], split: str, channel: int, *, training: bool
+    utterances: Sequence[Utterance], split: str, channel: int, faults: Faults
 ) -> list[MonoCut]:
-    """The cuts of a split, sorted by id, with their text as written.
+    """The usable cuts of a split, sorted by id, with their text as written.
 
     Training skips and lists what it cannot use. Elsewhere, a transcript without usable audio
     is a fault, because leaving it out would change the error rate.
     """
+    training = split == "train"
     maker, speller = CutMaker(channel, needs_sound=training), Speller()
-    cuts, skipped = [], []
-    with Faults() as faults:
-        _check_ids(utterances, faults)
-        ordered = sorted(utterances, key=lambda utterance: utterance.id)
-        for utterance in track(ordered, f"Checking {split}", len(ordered)):
-            words = speller.words(utterance.text or "")
-            if len(words) > limits.UTTERANCE_WORDS:
-                cause = f"is over the limit of {limits.UTTERANCE_WORDS:,} words"
-                faults.add(utterance.place, f"{utterance.id} {cause}")
-            elif utterance.text is None or (training and not words):
-                skipped.append(Fault(utterance.place, f"{utterance.id} has no transcript"))
-            else:
-                try:
-                    cuts.append(maker.cut(utterance))
-                except InputError as error:
-                    forgiven = training and not isinstance(error, PipeError)
-                    (skipped if forgiven else faults.found).extend(error.faults)
-        short = [cut.id for cut in cuts if cut.duration < _SHORTEST]
-        if training:
-            cuts = [cut for cut in cuts if cut.duration >= _SHORTEST]
-        if not cuts and not faults.found:
-            faults.add(split, "no utterance has both a transcript and usable audio")
-            faults.found += skipped
+    cuts, skipped, silent = [], list[Fault](), list[Fault]()
+    ordered = sorted(_without_repeats(utterances, faults), key=lambda utterance: utterance.id)
+    for utterance in track(ordered, f"Checking {split}", len(ordered)):
+        words = speller.words(utterance.text or "")
+        if len(words) > limits.UTTERANCE_WORDS:
+            cause = f"is over the limit of {limits.UTTERANCE_WORDS:,} words"
+            faults.add(utterance.place, f"{utterance.id} {cause}")
+            continue
+        if utterance.text is None or (training and not words):
+            skipped.append(Fault(utterance.place, f"{utterance.id} has no transcript"))
+            continue
+        try:
+            cut = maker.cut(utterance)
+        except InputError as error:
+            forgiven = training and not isinstance(error, PipeError)
+            (skipped if forgiven else faults.found).extend(error.faults)
+            continue
+        if cut.duration < _SHORTEST:
+            fault = Fault(utterance.place, f"{utterance.id} is shorter than one frame")
+            (skipped if training else silent).append(fault)
+        if cut.duration >= _SHORTEST or not training:
+            cuts.append(cut)
+    if not cuts and not faults.found:
+        faults.add(split, "no utterance has both a transcript and usable audio")
+        faults.found += skipped
+        return cuts
     report(f"{split}: utterances skipped", skipped)
-    report(f"{split}: shorter than one frame, so {'skipped' if training else 'silent'}", short)
+    report(f"{split}: utterances scored as silent", silent)
     unassigned = [utterance.id for utterance in ordered if not utterance.speaker]
     report(f"{split}: no speaker is given, so each is its own speaker", unassigned, logging.INFO)
     report_other_channels(cuts, channel)
@@ -170,9 +174,10 @@ def report_other_channels(cuts: Sequence[MonoCut], channel: int) -> None:
         report(f"Not read from channel {channel}, being mono or naming their own channel", others)
 
 
-def _check_ids(utterances: Sequence[Utterance], faults: Faults) -> None:
+def _without_repeats(utterances: Sequence[Utterance], faults: Faults) -> list[Utterance]:
     first: dict[str, Utterance] = {}
     for utterance in utterances:
         earlier = first.setdefault(utterance.id, utterance)
         if earlier is not utterance:
             faults.add(utterance.place, f"the id {utterance.id} is repeated from {earlier.place}")
+    return list(first.values())

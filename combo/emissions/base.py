@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.errors import ComboError
+from combo.common.memory import in_parts
 
 if TYPE_CHECKING:
     from combo.emissions.gaussian import GaussianMixtures
@@ -90,5 +91,9 @@ def as_kind(kind: Any, emissions: nn.Module) -> Any:
 def score_pairs(emissions: nn.Module, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
     """:meth:`Emissions.score_pairs` of any module from frames to the scores of tied states."""
     if isinstance(emissions, Emissions):
-        return emissions.score_pairs(frames, rows, states)
+        return torch.cat(
+            in_parts(
+                lambda part: emissions.score_pairs(frames, rows[part], states[part]), len(rows)
+            )
+        )
     return emissions(frames)[rows, states]

@@ -8,7 +8,7 @@ from combo.common.errors import require
 from combo.common.ragged import rows_of, splits_of
 from combo.common.storage import storable
 
-_BLOCK_FRAMES = 1024
+_CPU_BLOCK, _GPU_BLOCK = 128, 65536  # frames at once
 _LLOYD_ROUNDS = 15
 
 
@@ -56,10 +56,12 @@ class Codebooks(nn.Module):
         table = (self.members[:, :, None] * weights.T[:, None]).flatten(1)
         halves = ((weights * self.centroids) @ self.members).T.flatten() / 2
         shape = (-1, len(self.widths), len(self.centroids))
-        blocks = frames.to(table).split(_BLOCK_FRAMES if frames.device.type == "cpu" else 2**16)
-        return torch.cat(
-            [torch.addmm(-halves, b, table).view(shape).max(2).indices for b in blocks]
-        )
+        on_cpu = frames.device.type == "cpu"
+        blocks = frames.to(table).split(_CPU_BLOCK if on_cpu else _GPU_BLOCK)
+        scores = (torch.addmm(-halves, block, table).view(shape) for block in blocks)
+        if on_cpu:  # where numpy's argmax is many times faster
+            return torch.from_numpy(np.concatenate([each.numpy().argmax(2) for each in scores]))
+        return torch.cat([each.argmax(2) for each in scores])
 
 
 def even_widths(dimension: int, codebooks: int, blocks: int = 1) -> list[int]:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common.memory import in_parts
 from combo.common.simd import LANES
 from combo.emissions import kernels
 from combo.emissions.base import Occupancy
@@ -67,8 +68,18 @@ class NaturalMixtures(Mixtures):
 
         Also returns the log-likelihood of each entry of ``occupancy``.
         """
-        if on_kernels(frames):
-            return self._posteriors_on_kernels(frames, occupancy, threshold)
+        share = self._posteriors_on_kernels if on_kernels(frames) else self._posteriors_on_tensors
+        parts = in_parts(
+            lambda part: share(frames, occupancy.where(part), threshold), len(occupancy.frames)
+        )
+        if len(parts) == 1:
+            return parts[0]
+        shared, scores = zip(*parts, strict=True)
+        return Occupancy(*map(torch.cat, zip(*shared, strict=True))), torch.cat(scores)
+
+    def _posteriors_on_tensors(
+        self, frames: Tensor, occupancy: Occupancy, threshold: float
+    ) -> tuple[Occupancy, Tensor]:
         entries, components, joint = self._joint(frames, occupancy.frames, occupancy.columns)
         scores = segment_logsumexp(joint, entries, len(occupancy.frames))
         shares = (joint - scores[entries]).exp()

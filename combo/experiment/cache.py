@@ -2,44 +2,29 @@
 
 import json
 import logging
-import time
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+import shutil
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import torch
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from torch import nn
 
 import combo
-from combo.common import storage
-from combo.common.errors import ComboError
-from combo.common.files import atomic_folder
+from combo.common import journal, storage
+from combo.common.cost import Cost
+from combo.common.errors import ComboError, require
+from combo.common.files import atomic_folder, remove_leftovers
 
 log = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 
-
-@dataclass(frozen=True)
-class Cost:
-    cpu_seconds: float
-    wall_seconds: float
-
-    @staticmethod
-    def clock() -> "Cost":
-        return Cost(time.process_time(), time.perf_counter())
-
-    def __add__(self, other: "Cost") -> "Cost":
-        cpu, wall = self.cpu_seconds + other.cpu_seconds, self.wall_seconds + other.wall_seconds
-        return Cost(round(cpu, 2), round(wall, 2))
-
-    def elapsed(self) -> "Cost":
-        """The time since this reading of :meth:`clock`."""
-        now = Cost.clock()
-        cpu, wall = now.cpu_seconds - self.cpu_seconds, now.wall_seconds - self.wall_seconds
-        return Cost(round(cpu, 2), round(wall, 2))
+_COST, _CURVES, _CHECKSUM = "cost.json", "curves.json", "checksum"
 
 
 @dataclass(frozen=True)
@@ -47,6 +32,7 @@ class Stage(Generic[Value]):
     value: Value
     key: str
     cost: Cost  # of the run that made it
+    curves: dict[str, list[float]] = field(default_factory=dict)  # by measure and iteration
 
 
 class Cache:
@@ -54,11 +40,12 @@ class Cache:
     that ``bmmi-graph`` reuses ``lda-graph`` if their inputs are equal."""
 
     def __init__(
-        self, folder: Path, report: Callable[[str, Cost], None], device: torch.device
+        self, folder: Path, report: Callable[[str, Stage[Any]], None], device: torch.device
     ) -> None:
-        """``report`` hears once of each stage that is used, and what it cost when it was made."""
+        """``report`` hears once of each stage that is used."""
         self.folder, self._report, self._device = folder, report, device
-        self._seen: set[str] = set()
+        self.costs: dict[str, Cost] = {}  # of the stages that this run has used, by key
+        self.uses: list[str] = []  # their keys, once for every use
         folder.mkdir(parents=True, exist_ok=True)
 
     def value(self, name: str, inputs: Any, compute: Callable[[], Value]) -> Stage[Value]:
@@ -83,26 +70,76 @@ class Cache:
         folder = self.folder / f"{kind}-{key}"
 
         def opened() -> Stage[Value]:
-            return Stage(read(folder), key, Cost(**json.loads((folder / "cost.json").read_text())))
+            cost = Cost(**json.loads((folder / _COST).read_text()))
+            curves = folder / _CURVES
+            return Stage(
+                read(folder), key, cost, json.loads(curves.read_text()) if curves.exists() else {}
+            )
 
-        stage = None
-        with FileLock(self.folder / f".{folder.name}.lock"):
+        stage, is_new = None, key not in self.costs
+        with _locked(folder, name):
             if folder.exists():
                 try:
+                    if is_new:
+                        _verify(folder)
                     stage = opened()
-                    log.log(
-                        logging.DEBUG if key in self._seen else logging.INFO, "Reusing %s", name
-                    )
-                except (ComboError, OSError, ValueError) as error:
+                    log.log(logging.INFO if is_new else logging.DEBUG, "Reusing %s", name)
+                except (ComboError, OSError, TypeError, ValueError) as error:
                     log.warning("Redoing %s, whose cache entry is damaged: %s", name, error)
             if stage is None:
-                log.info("Making %s", name)
-                start = Cost.clock()
-                with atomic_folder(folder) as temporary:
-                    write(temporary)
-                    (temporary / "cost.json").write_text(json.dumps(asdict(start.elapsed())))
+                _make(folder, name, write)
                 stage = opened()
-        if key not in self._seen:
-            self._seen.add(key)
-            self._report(name, stage.cost)
+            shutil.rmtree(_journal_of(folder), ignore_errors=True)
+        self.uses.append(key)
+        if is_new:
+            self.costs[key] = stage.cost
+            self._report(name, stage)
         return stage
+
+
+@contextmanager
+def _locked(folder: Path, name: str) -> Iterator[None]:
+    """The lock ends with its process, so a run that was killed holds none."""
+    lock = FileLock(folder.with_name(f".{folder.name}.lock"))
+    try:
+        lock.acquire(timeout=1)
+    except Timeout:
+        log.info("Waiting for another run, which is making %s", name)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _journal_of(folder: Path) -> Path:
+    return folder.with_name(f".{folder.name}.journal")
+
+
+def _make(folder: Path, name: str, write: Callable[[Path], None]) -> None:
+    remove_leftovers(folder.parent, folder.name)
+    notes, start = journal.Journal(_journal_of(folder)), Cost.clock()
+    log.info("Resuming %s" if notes.folder.exists() else "Making %s", name)
+    with atomic_folder(folder) as temporary, journal.keeping(notes):
+        write(temporary)
+        (temporary / _COST).write_text(json.dumps(asdict(start.elapsed() + notes.spared)))
+        if notes.curves:
+            (temporary / _CURVES).write_text(json.dumps(notes.curves))
+        (temporary / _CHECKSUM).write_text(_checksum(temporary))
+
+
+def _checksum(folder: Path) -> str:
+    """Of the names and bytes of its files. Stored arrays are checked whenever they are loaded."""
+    total = 0
+    for path in sorted(folder.iterdir()):
+        if path.name != _CHECKSUM and path.suffix != ".safetensors":
+            total = zlib.crc32(path.name.encode(), total)
+            with path.open("rb") as file:
+                while block := file.read(2**20):
+                    total = zlib.crc32(block, total)
+    return f"{total:08x}"
+
+
+def _verify(folder: Path) -> None:
+    if (path := folder / _CHECKSUM).exists():
+        require(path.read_text() == _checksum(folder), f"{folder} has the wrong checksum.")

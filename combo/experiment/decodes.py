@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from combo.experiment.cache import Cache, Cost, Stage
+from combo.common.cost import Cost
+from combo.experiment.cache import Cache, Stage
 from combo.experiment.features import FeatureStore
 from combo.features.dataset import Dataset
 from combo.graphs.compiler import GraphCompiler
@@ -18,7 +19,7 @@ from combo.system.decoder import Adaptation, Decoder, Heard, Transcripts
 from combo.system.model import AcousticModel
 from combo.training.validation import DevLattices
 
-_NOTHING: Stage[dict[str, Tensor]] = Stage({}, "", Cost(0.0, 0.0))
+_NOTHING: Stage[dict[str, Tensor]] = Stage({}, "", Cost())
 
 
 @dataclass(frozen=True)

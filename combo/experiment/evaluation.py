@@ -15,6 +15,7 @@ from combo.emissions.gaussian import GaussianMixtures
 from combo.experiment.cache import Stage
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.decodes import Decodes
+from combo.experiment.lineage import Lineage
 from combo.experiment.results import record, references
 from combo.experiment.scoreboard import Scoreboard
 from combo.graphs.grammar import Grammar
@@ -55,13 +56,20 @@ class Decoded(NamedTuple):
 
 
 class Evaluator:
-    def __init__(self, config: ExperimentConfig, out: Path, corpus: Corpus, decodes: Decodes):
-        self.config, self.out, self.corpus, self.decodes = config, out, corpus, decodes
+    def __init__(
+        self,
+        config: ExperimentConfig,
+        corpus: Corpus,
+        decodes: Decodes,
+        scoreboard: Scoreboard,
+        lineage: Lineage,
+    ) -> None:
+        self.config, self.corpus, self.decodes = config, corpus, decodes
+        self.scoreboard, self.out, self._lineage = scoreboard, scoreboard.out, lineage
         self.vocabulary, self.cache = decodes.vocabulary, decodes.cache
         spoken = [self.vocabulary.encode(words) for words in references(corpus.train).values()]
         self.weak_lm = decodes.grammar.weakened(spoken)
         self.rescoring_lm = read_grammar(config.rescore_lm, self.vocabulary, config.corpus.encoding)
-        self.scoreboard = Scoreboard(out, corpus)
         self.models: dict[str, AcousticModel] = {}  # that were evaluated, by name
 
     @property
@@ -175,6 +183,7 @@ class Evaluator:
             "synthetic_speech": self.corpus.synthetic,
             "engine": self.decodes.engine.name,
             "gaussians": sum(len(each.owners) for each in parts if isinstance(each, counted)),
+            "training": asdict(self._lineage.cost(*models)),
         }
 
     def _reader(self, model: AcousticModel) -> LatticeReader:

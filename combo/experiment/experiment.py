@@ -6,18 +6,21 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from combo.checkpoint import load
+from combo.common.cost import Cost
 from combo.common.device import choose_device
 from combo.common.errors import require
 from combo.common.storage import fingerprint
 from combo.corpus.faults import abridge
 from combo.corpus.loading import Corpus, load_corpus
-from combo.experiment.cache import Cache, Cost, Stage
+from combo.experiment.cache import Cache, Stage
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.decodes import Decodes
 from combo.experiment.evaluation import Evaluator
 from combo.experiment.features import FeatureStore
 from combo.experiment.fusing import evaluate_fusion
-from combo.experiment.results import read_results, record
+from combo.experiment.lineage import Lineage
+from combo.experiment.results import read_results, record, record_run
+from combo.experiment.scoreboard import Scoreboard
 from combo.features.front_end import FrontEnd
 from combo.fusion.fusions import Fusion
 from combo.fusion.system import FusedSystem
@@ -39,7 +42,8 @@ class Experiment:
         self.config, self.out = config, Path(config.out).expanduser()
         self.device = choose_device(config.device)
         engine = choose_engine(config.search, self.device)
-        self.cache = Cache(self.out / "cache", self._record_cost, self.device)
+        self.cache = Cache(self.out / "cache", self._record_stage, self.device)
+        self._lineage = Lineage(self.cache)
         read_results(self.out)  # refuses a file that could not be added to, before any work
         initial = None if config.init is None else self._open(config.init)
         self.initial = None if initial is None else initial.model  # the model to fine-tune, if any
@@ -51,7 +55,8 @@ class Experiment:
         data = features.dataset("train", self.front_end)
         grammar = Grammar.build(corpus.language_model, vocabulary, config.decode_unknown)
         decodes = Decodes(vocabulary, grammar, config.decode, features, self.cache, engine)
-        self.evaluator = Evaluator(config, self.out, corpus, decodes)
+        scoreboard = Scoreboard(self.out, corpus, record_run(self.out, config))
+        self.evaluator = Evaluator(config, corpus, decodes, scoreboard, self._lineage)
         self.trainer = Trainer(
             data, self.front_end, vocabulary, inventory, engine, config.training, config.seed
         )
@@ -72,8 +77,11 @@ class Experiment:
         keys = [each.key if isinstance(each, Stage) else each for each in inputs]
         values = [each.value if isinstance(each, Stage) else each for each in inputs]
         depends = (self._trainer_key, stage.__module__, stage.__qualname__, keys)
+        first_use = len(self.cache.uses)
         trainer = self.trainer_for(*values)
-        return self.cache.value(name, depends, lambda: stage(trainer, *values)).value
+        made = self.cache.value(name, depends, lambda: stage(trainer, *values))
+        self._lineage.add(made, made.value, inputs, self.cache.uses[first_use:])
+        return made.value
 
     def trainer_for(self, *readers: Any) -> Trainer:
         """A trainer whose data has the features of the models and front ends among ``readers``."""
@@ -88,12 +96,14 @@ class Experiment:
         trainer = self.trainer_for(model)
         pruning = maker.pruning if isinstance(maker, LatticeMaker) else None
         units = ["phones"] * (isinstance(maker, LatticeMaker) and maker.by_phones)
-        return self.cache.files(
+        stage = self.cache.files(
             name,
             (self._trainer_key, model, trainer.vocabulary, maker.weak_lm, pruning, *units),
             lambda folder: SupervisedData.write(folder, trainer.adapted(model), maker),
             lambda folder: SupervisedData.open(folder, trainer.data),
         )
+        self._lineage.add(stage, None, [model])
+        return stage
 
     def share(
         self, supervised: Stage[SupervisedData], model: AcousticModel
@@ -104,7 +114,9 @@ class Experiment:
         )
         data = self.trainer_for(model).data.adapted(transforms)
         key = fingerprint(supervised.key, transforms)
-        return Stage(replace(supervised.value, data=data), key, supervised.cost)
+        shared = Stage(replace(supervised.value, data=data), key, Cost())
+        self._lineage.add(shared, None, [supervised, transforms])
+        return shared
 
     def evaluate(self, name: str, model: AcousticModel) -> System:
         """Tune a system on dev, score it on dev and test, and save it as ``systems/NAME``."""
@@ -167,5 +179,6 @@ class Experiment:
             ).value
         return front_end
 
-    def _record_cost(self, name: str, cost: Cost) -> None:
-        record(self.out, stages={name: asdict(cost)})
+    def _record_stage(self, name: str, stage: Stage[Any]) -> None:
+        curves = {name: stage.curves} if stage.curves else {}
+        record(self.out, stages={name: asdict(stage.cost)}, curves=curves)

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from combo.common.cost import Cost
 from combo.common.storage import arguments
-from combo.experiment.cache import Cost, Stage
+from combo.experiment.cache import Stage
 from combo.experiment.evaluation import SPLITS, Evaluator, Lattices
 from combo.experiment.results import hypothesis_errors, record, references
 from combo.fusion.cross_adaptation import CrossAdapted

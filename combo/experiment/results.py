@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock
 
+from combo.common.cost import Cost
 from combo.common.errors import ComboError, require
-from combo.common.files import write_text
-from combo.experiment.cache import Cost
+from combo.common.files import remove_leftovers, write_text
+from combo.common.storage import fingerprint
+from combo.experiment.provenance import describe_run
 from combo.scoring.errors import ErrorCounts, utterance_errors
 from combo.scoring.hypotheses import Hypothesis, format_ctm, format_text
 from combo.scoring.significance import wer_interval
@@ -66,19 +68,16 @@ def record(out: Path, **sections: Mapping[str, Mapping[str, Any]]) -> None:
     """Add to ``results.json``. Each section maps names to figures, which join those it has."""
     with FileLock(out / ".results.lock"):
         results = read_results(out)
+        remove_leftovers(out, "results.json")
         for section, entries in sections.items():
             for name, figures in entries.items():
                 results.setdefault(section, {}).setdefault(name, {}).update(figures)
         write_text(out / "results.json", json.dumps(results, ensure_ascii=False, indent=2) + "\n")
 
 
-def format_table(systems: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> str:
-    """The word error rates of these systems, in columns by split."""
-    splits = list(dict.fromkeys(split for figures in systems.values() for split in figures))
-    rows = [["system", *(f"{split} WER %" for split in splits)]]
-    for name, figures in systems.items():
-        rows.append([name, *(f"{figures[s]['wer']:.2f}" if s in figures else "" for s in splits)])
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
-        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
-    )
+def record_run(out: Path, config: Any) -> str:
+    """Add a run's settings and versions, and return its name: the same for the same run."""
+    description = describe_run(config)
+    name = fingerprint(description)[:8]
+    record(out, runs={name: description})
+    return name

@@ -5,8 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+
+from combo.common.cost import Cost
+from combo.common.files import remove_leftovers
 from combo.corpus.loading import Corpus
-from combo.experiment.cache import Cost
+from combo.experiment.analysis import write_analysis
 from combo.experiment.results import hypothesis_errors, record, score_split
 from combo.scoring.errors import ErrorCounts
 from combo.scoring.hypotheses import Hypothesis
@@ -17,8 +21,9 @@ log = logging.getLogger(__name__)
 
 
 class Scoreboard:
-    def __init__(self, out: Path, corpus: Corpus) -> None:
-        self._out, self._corpus = out, corpus
+    def __init__(self, out: Path, corpus: Corpus, run: str) -> None:
+        """``run`` names this one under ``runs`` in the results."""
+        self.out, self._corpus, self._run = out, corpus, run
         self.figures: dict[str, dict[str, Any]] = {}  # by system and split
         self._errors: dict[tuple[str, str], dict[str, ErrorCounts]] = {}
 
@@ -30,15 +35,20 @@ class Scoreboard:
         description: Mapping[str, Any],
     ) -> None:
         """Save ``system``, and score what it ``heard`` in each split, at what cost."""
-        folder, figures = self._out / "systems" / name, {}
-        system.save(folder)
-        for split, (hypotheses, cost) in heard.items():
-            cuts = getattr(self._corpus, split)
-            figures[split] = score_split(folder, split, cuts, hypotheses, cost)
-            self._errors[name, split] = hypothesis_errors(cuts, hypotheses)
-            log.info("%s on %s: %.2f%% WER", name, split, figures[split]["wer"])
+        folder, figures = self.out / "systems" / name, {}
+        with FileLock(self.out / ".systems.lock"):  # two runs may give one name to two systems
+            remove_leftovers(folder)
+            system.save(folder)
+            for split, (hypotheses, cost) in heard.items():
+                cuts = getattr(self._corpus, split)
+                figures[split] = score_split(folder, split, cuts, hypotheses, cost)
+                write_analysis(self.out, name, split, cuts, hypotheses)
+                self._errors[name, split] = hypothesis_errors(cuts, hypotheses)
+                log.info("%s on %s: %.2f%% WER", name, split, figures[split]["wer"])
+            record(
+                self.out, systems={name: figures}, models={name: {**description, "run": self._run}}
+            )
         self.figures[name] = figures
-        record(self._out, systems={name: figures}, models={name: description})
 
     def best(self, names: Sequence[str]) -> str:
         """The system with the fewest errors on dev; the first, on a tie."""
@@ -52,7 +62,7 @@ class Scoreboard:
             if name != baseline
         }
         entry = {"baseline": baseline, "result": self.best(results), "differences": differences}
-        record(self._out, methods={method: entry})
+        record(self.out, methods={method: entry})
 
     def _difference(self, baseline: str, name: str, split: str) -> dict[str, Any]:
         found = compare(self._errors[baseline, split], self._errors[name, split])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from combo.common.errors import require
+from combo.common.memory import in_parts
 from combo.common.parallel import parallel_map
 from combo.common.ragged import pack
 from combo.corpus.audio import read_audio, speaker_of
@@ -39,7 +40,8 @@ def extract(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd, extractor:
 
     def frames_of(run: Sequence["Cut"]) -> Frames:
         waveforms = [torch.from_numpy(read_audio(cut, front_end.sample_rate)) for cut in run]
-        return extractor(waveforms, warp_of(run[0]))
+        warp = warp_of(run[0])
+        return Frames.join(in_parts(lambda part: extractor(waveforms[part], warp), len(run)))
 
     alike = [list(group) for _, group in groupby(cuts, warp_of)]
     runs = [

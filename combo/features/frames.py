@@ -23,6 +23,14 @@ class Frames:
             return parts[0]
         return parts[0].with_values(torch.cat([part.values for part in parts], dim=1))
 
+    @staticmethod
+    def join(parts: Sequence["Frames"]) -> "Frames":
+        """Several runs of utterances as one."""
+        if len(parts) == 1:
+            return parts[0]
+        lengths = np.concatenate([part.lengths for part in parts])
+        return Frames(torch.cat([part.values for part in parts]), lengths)
+
     @cached_property
     def splits(self) -> np.ndarray:
         return splits_of(self.lengths)
@@ -39,6 +47,11 @@ class Frames:
         _, index = expand(self.splits, np.array(utterances, dtype=np.int64))
         values = self.values.index_select(0, torch.from_numpy(index).to(self.values.device))
         return Frames(values, self.lengths[utterances])
+
+    def part(self, utterances: slice) -> "Frames":
+        """The frames of a run of utterances, as a view."""
+        first, end = self.splits[[utterances.start, utterances.stop]]
+        return Frames(self.values[first:end], self.lengths[utterances])
 
     def pieces(self, limit: int) -> list["Frames"]:
         """Runs of whole utterances, each of at most ``limit`` frames or of one utterance."""

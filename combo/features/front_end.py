@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import nn
 
+from combo.common.memory import in_parts
 from combo.common.storage import fingerprint, storable
 from combo.features.config import FeatureConfig
 from combo.features.dataset import Batch
@@ -103,6 +104,5 @@ class FrontEnd(nn.Module):
             frames, done = batch.features[self.costly_name], self._costly_depth
         else:
             frames, done = Frames.beside([batch.features[e.name] for e in self.extractors]), 0
-        for layer in list(self.layers)[done:]:
-            frames = layer(frames)
-        return frames
+        layers = nn.Sequential(*list(self.layers)[done:])
+        return Frames.join(in_parts(lambda part: layers(frames.part(part)), len(frames.lengths)))

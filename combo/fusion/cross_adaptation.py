@@ -1,6 +1,6 @@
 """One system adapts to the words that another heard."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from combo.common.storage import storable
@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 class CrossAdapted(Ensemble):
     """Of the two ``members``, the second decodes first. Any supervision is for that one."""
 
-    def transcribe_cuts(
-        self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
+    def _transcribe(
+        self, cuts: Sequence["Cut"], nbest: int, supervision: Mapping[str, str] | None
     ) -> dict[str, Hypothesis]:
-        (pupil, teacher), cuts = self.members, list(cuts)
+        pupil, teacher = self.members
         heard = teacher.transcribe_cuts(cuts, supervision=supervision)
         return pupil.transcribe_cuts(cuts, nbest, {name: each.text for name, each in heard.items()})

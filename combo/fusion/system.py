@@ -1,10 +1,9 @@
 """Several systems and a fusion of their outputs, as one recogniser."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain, zip_longest
 from typing import TYPE_CHECKING
 
-from combo.common.errors import require
 from combo.common.storage import storable
 from combo.fusion.ensemble import Ensemble
 from combo.fusion.fusions import Fusion
@@ -24,11 +23,9 @@ class FusedSystem(Ensemble):
         super().__init__(members)
         self.fusion = fusion
 
-    def transcribe_cuts(
-        self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
+    def _transcribe(
+        self, cuts: Sequence["Cut"], nbest: int, supervision: Mapping[str, str] | None
     ) -> dict[str, Hypothesis]:
-        require(nbest >= 1, "nbest must be at least 1.")
-        cuts = list(cuts)
         return self.read([member.lattices(cuts, supervision) for member in self.members], nbest)
 
     def read(

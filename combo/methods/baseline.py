@@ -17,11 +17,15 @@ from combo.training.stages import train_lda, train_monophones, train_sat, train_
 def run(experiment: Experiment, config: BaselineConfig) -> None:
     """Train each system from the alignments of the one before, or adapt the ``init`` system."""
     if experiment.initial is None:
-        for name in sorted(set(config.systems), key=BASELINE_SYSTEMS.index):
+        names = sorted(set(config.systems), key=BASELINE_SYSTEMS.index)
+        for name in names:
             experiment.evaluate(*starting_model(experiment, config, name))
     else:
+        names = ["init", "map"]
         experiment.evaluate("init", experiment.initial)
         experiment.evaluate(*starting_model(experiment, config, "map"))
+    if len(names) > 1:
+        experiment.headline("baseline", names[0], names[1:])
 
 
 def starting_model(

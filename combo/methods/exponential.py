@@ -111,10 +111,8 @@ def rivals(
         own = list(gmm.front_end.layers)[len(both.layers) :]
         joint = both.then(Branches([everything[:size], everything], [[], own]))
         products = combine_across_trees(joint, model, gmm, config.weights)
-        settings = [{"weight": weight} for weight in config.weights]
-        best = evaluator.choose(
-            f"{source}_product", products[len(products) // 2], products, settings
-        )
+        swept = [{"weight": weight} for weight in config.weights]
+        best = evaluator.choose(f"{source}_product", products[len(products) // 2], products, swept)
         classes = evaluator.models[ADAPTED].regression_tree
         experiment.evaluate(f"{source}_product", best.replace(regression_tree=classes))
     if "cross" in config.rivals:  # (g)

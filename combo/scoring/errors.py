@@ -11,6 +11,8 @@ from combo.corpus.faults import abridge, report
 from combo.corpus.words import fold, is_marker
 
 _SUBSTITUTION_COST, _GAP_COST = 4, 3  # sclite's weights
+_PAIR, _INSERT, _DELETE = range(3)
+_NO_MOVES = np.empty((0, 0), np.int8)
 
 
 @dataclass(frozen=True)
@@ -54,37 +56,62 @@ class ErrorCounts:
 
 def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCounts:
     """The errors in one utterance, comparing words exactly as they are given."""
-    numbers = {word: number for number, word in enumerate(reference)}
-    cost, substitutions = _cheapest_alignment(
-        np.array([numbers[word] for word in reference], dtype=np.int64),
-        np.array([numbers.get(word, -1) for word in hypothesis], dtype=np.int64),
-    )
+    cost, substitutions = _cheapest_alignment(*_numbered(reference, hypothesis), _NO_MOVES)
     gaps = (cost - substitutions * _SUBSTITUTION_COST) // _GAP_COST
     deletions = (gaps + len(reference) - len(hypothesis)) // 2
     return ErrorCounts(len(reference), substitutions, deletions, gaps - deletions)
 
 
+def _numbered(reference: Sequence[str], hypothesis: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    numbers = {word: number for number, word in enumerate(reference)}
+    return (
+        np.array([numbers[word] for word in reference], dtype=np.int64),
+        np.array([numbers.get(word, -1) for word in hypothesis], dtype=np.int64),
+    )
+
+
 @kernel
-def _cheapest_alignment(reference: np.ndarray, hypothesis: np.ndarray) -> tuple[int, int]:
-    """The cost of the cheapest alignment, and its number of substitutions.
+def _cheapest_alignment(
+    reference: np.ndarray, hypothesis: np.ndarray, moves: np.ndarray
+) -> tuple[int, int]:
+    """The cost of the cheapest alignment, and its substitutions. ``moves`` is filled unless empty.
 
     Ties go to pairing two words, then to an insertion, as in sclite. kaldialign's sclite mode
     has the same costs but breaks ties otherwise, which changes the counts.
     """
     costs = np.arange(len(hypothesis) + 1) * _GAP_COST  # one row of the table, updated in place
     substitutions = np.zeros_like(costs)
-    for word in reference:
+    for row, word in enumerate(reference):
         diagonal = costs[0], substitutions[0]
         costs[0] += _GAP_COST
         for column in range(1, len(costs)):
             wrong = int(word != hypothesis[column - 1])
             best = diagonal[0] + wrong * _SUBSTITUTION_COST, diagonal[1] + wrong
             diagonal = costs[column], substitutions[column]
+            move = _PAIR
             for neighbour in (column - 1, column):  # an insertion, then a deletion
                 if costs[neighbour] + _GAP_COST < best[0]:
                     best = costs[neighbour] + _GAP_COST, substitutions[neighbour]
+                    move = _DELETE if neighbour == column else _INSERT
             costs[column], substitutions[column] = best
+            if len(moves):
+                moves[row, column - 1] = move
     return costs[-1], substitutions[-1]
+
+
+def aligned_words(
+    reference: Sequence[str], hypothesis: Sequence[str]
+) -> list[tuple[str | None, str | None]]:
+    """The pairs behind :func:`count_errors`, with ``None`` for a gap. It needs a byte a pair."""
+    moves = np.empty((len(reference), len(hypothesis)), np.int8)
+    _cheapest_alignment(*_numbered(reference, hypothesis), moves)
+    pairs, row, column = [], len(reference), len(hypothesis)
+    while row or column:
+        move = moves[row - 1, column - 1] if row and column else _DELETE if row else _INSERT
+        row, column = row - int(move != _INSERT), column - int(move != _DELETE)
+        said = None if move == _INSERT else reference[row]
+        pairs.append((said, None if move == _DELETE else hypothesis[column]))
+    return pairs[::-1]
 
 
 def comparable(words: Iterable[str]) -> list[str]:

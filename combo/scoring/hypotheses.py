@@ -51,6 +51,27 @@ def without_overlaps(words: Sequence[Word]) -> tuple[Word, ...]:
     )
 
 
+def shifted(words: Sequence[Word], seconds: float) -> list[Word]:
+    return [word._replace(start=word.start + seconds, end=word.end + seconds) for word in words]
+
+
+def joined(parts: Sequence[Hypothesis], starts: Sequence[float], nbest: int) -> Hypothesis:
+    """Pieces of one recording as a whole. An alternative differs in one, the least sure first."""
+    if len(parts) == 1:
+        return parts[0]
+    words = [w for part, at in zip(parts, starts, strict=True) for w in shifted(part.words, at)]
+    swaps = [
+        (rank, min((word.confidence or 0 for word in part.words), default=0), place, text)
+        for place, part in enumerate(parts)
+        for rank, text in enumerate(part.alternatives)
+    ]
+    alternatives = (
+        " ".join(" ".join(text if i == place else p.text for i, p in enumerate(parts)).split())
+        for *_, place, text in sorted(swaps)[: nbest - 1]
+    )
+    return Hypothesis(tuple(words), tuple(dict.fromkeys(alternatives)))
+
+
 def format_text(hypotheses: Mapping[str, Hypothesis]) -> str:
     """One ``<id> <words>`` line for every utterance, even one with no words."""
     lines = (f"{key} {value.text}".rstrip() for key, value in spaceless(hypotheses).items())

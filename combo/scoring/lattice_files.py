@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from urllib.parse import quote
 
-from combo.common.files import atomic_folder, write_text
+from combo.common.files import atomic_folder, file_stems, write_text
 from combo.corpus.faults import Faults, refusal
 from combo.corpus.text import read_lines
 from combo.corpus.words import compose
@@ -33,11 +32,7 @@ def write_lattices(
             write_text(temporary / "all.lat", text)
             write_text(temporary / WORDS_FILE, format_words(words))
             return
-        taken: set[str] = set()
-        for name, lattice in named.items():
-            stem = quote(name, safe="").lstrip(".")[:150] or "_"
-            stem += f"+{len(taken)}" * (stem.lower() in taken)  # some file systems ignore case
-            taken.add(stem.lower())
+        for stem, (name, lattice) in zip(file_stems(named), named.items(), strict=True):
             text = format_slf(name, lattice, weights, words, frame_seconds)
             write_text(temporary / f"{stem}.slf", text)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.errors import ComboError
+from combo.common.memory import in_parts
 from combo.features.frames import Frames
 from combo.graphs.graph import Fsa, Graph
 from combo.search.config import EXHAUSTIVE, Pruning, SearchConfig
@@ -96,7 +97,16 @@ def search_with_retry(
             break
         chosen = [graphs[i].ending_anywhere if partial else graphs[i] for i in left]
         subset = frames if len(left) == len(graphs) else frames.select(left)
-        trellises = engine.search(chosen, emissions, subset, settings)
+        trellises = _search_in_parts(engine, chosen, emissions, subset, settings)
         for index, graph, trellis in zip(left, chosen, trellises, strict=True):
             results[index] = None if trellis is None else (graph, trellis)
     return results
+
+
+def _search_in_parts(
+    engine: Engine, graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
+) -> list[Trellis | None]:
+    parts = in_parts(
+        lambda part: engine.search(graphs[part], emissions, frames.part(part), pruning), len(graphs)
+    )
+    return [trellis for part in parts for trellis in part]

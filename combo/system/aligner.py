@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from combo.common.journal import resumable
 from combo.common.parallel import parallel_map
 from combo.features.dataset import Batch, Dataset
 from combo.graphs.compiler import GraphCompiler
@@ -39,7 +40,8 @@ class Aligner:
         return Alignment.from_search(self.search(batch), batch.splits, self.pruning)
 
     def align(self, data: Dataset) -> list[Alignment]:
-        return list(parallel_map(lambda i: self.align_batch(data[i]), range(len(data)), "Aligning"))
+        batches = parallel_map(lambda i: self.align_batch(data[i]), range(len(data)), "Aligning")
+        return resumable("alignments", lambda: list(batches))
 
     def adapted(self, data: Dataset, config: FmllrConfig) -> Dataset:
         """``data`` with fMLLR transforms from its transcripts, if the model uses them."""

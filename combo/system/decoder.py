@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from combo.common.journal import resumable
 from combo.common.parallel import parallel_map
 from combo.features.dataset import Batch, Dataset
 from combo.features.frames import Frames
@@ -123,7 +124,8 @@ class Decoder:
         def recognise(index: int) -> Alignment:
             return self.recognise(model, data[index], self.config.first_pass)
 
-        return list(parallel_map(recognise, range(len(data)), "First pass"))
+        batches = parallel_map(recognise, range(len(data)), "First pass")
+        return resumable("first-pass", lambda: list(batches))
 
     def _search(
         self, emissions: nn.Module, frames: Frames, pruning: Pruning

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common.journal import resumable
 from combo.common.parallel import parallel_map
 from combo.emissions.base import Occupancy
 from combo.emissions.streams import StreamStatistics, gaussian_streams
@@ -51,7 +52,8 @@ def adapt(
 ) -> Dataset:
     """``data`` with the transforms under which its aligned frames are likeliest."""
     for _ in range(config.iterations):
-        data = data.adapted(_estimate(model, data, alignments, config))
+        estimate = functools.partial(_estimate, model, data, alignments, config)
+        data = data.adapted(resumable("fmllr", estimate))
     return data
 
 
@@ -83,7 +85,7 @@ def _estimate(
         alignment = alignment.where(alignment.frames % strides[alignment.frames] == 0)
         adapted, occupancy = batch.adapt(plain).values, alignment.occupancy(data.device)
         found = {speaker: StreamStatistics([]) for speaker, _ in batch.speakers()}
-        scorers = gaussian_streams(model.replace(score_scale=1.0).emissions_for(batch))
+        scorers = gaussian_streams(model.unscaled_for(batch))
         for (own, scorer), natural in zip(scorers, naturals, strict=True):
             components, _ = scorer.posteriors(adapted[:, own], occupancy)
             rows = components.frames.cpu().numpy()
@@ -98,7 +100,8 @@ def _estimate(
         transform = data.transforms.get(speaker, torch.eye(size, size + 1)).clone()
         for own, statistics in zip(columns, sums.parts, strict=True):
             block = (own, [*range(size)[own], size])
-            transform[block] = solve_fmllr(statistics, transform[block], config)
+            start = transform[block].to(data.device)
+            transform[block] = solve_fmllr(statistics, start, config).to(transform)
         transforms[speaker] = transform
     return transforms
 

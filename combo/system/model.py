@@ -102,14 +102,21 @@ class AcousticModel(nn.Module):
         return frames if self.offsets is None else self.offsets(frames)
 
     def emissions_for(self, batch: Batch) -> nn.Module:
-        is_plain = batch.transforms is None and self.unadapted is not None
-        return self.scaled(self.unadapted if is_plain else None)
+        return self.scaled(self.unscaled_for(batch))
+
+    def unscaled_for(self, batch: Batch) -> nn.Module:
+        if batch.transforms is None and self.unadapted is not None:
+            return self.unadapted
+        return self.emissions
 
     def scaled(self, emissions: nn.Module | None = None) -> nn.Module:
         """The scores of ``emissions``, by default this model's own, times ``score_scale``."""
         emissions = self.emissions if emissions is None else emissions
         if self.score_scale == 1:
             return emissions
+        if type(emissions) is Streams and not torch.is_grad_enabled():
+            weights = emissions.weights * self.score_scale  # flat streams are scored on demand
+            return Streams(emissions.streams, emissions.widths, weights, emissions.states)
         weights = torch.full((self.tree.num_states, 1), self.score_scale, device=self.device)
         scaled = Streams([emissions], [self.dimension], weights)
         scaled.weights.requires_grad_(False)

@@ -1,7 +1,7 @@
 """What a single system and a fusion of several both offer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,8 +11,9 @@ from torch import nn
 from combo.common import storage
 from combo.common.errors import require
 from combo.corpus.loading import cuts_from_audio
+from combo.corpus.pieces import at_pauses, is_long
 from combo.graphs.vocabulary import Vocabulary
-from combo.scoring.hypotheses import Hypothesis
+from combo.scoring.hypotheses import Hypothesis, joined
 from combo.search.lattice import Lattice, Weights
 from combo.system.reading import LatticeReader
 
@@ -34,15 +35,28 @@ class Recogniser(nn.Module, ABC):
         (hypothesis,) = self.transcribe_cuts(cuts_from_audio(Path(audio)), nbest).values()
         return hypothesis
 
-    @abstractmethod
     def transcribe_cuts(
         self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
     ) -> dict[str, Hypothesis]:
         """Transcribe lhotse cuts, by id. A speaker's cuts are normalised and adapted together.
 
         ``supervision`` is another recogniser's text for each cut, to adapt to in place of a
-        first pass.
+        first pass. Without it, a cut of many minutes is decoded in pieces.
         """
+        require(nbest >= 1, "nbest must be at least 1.")
+        cuts = list(cuts)
+        pieces = [at_pauses(c) if is_long(c) and supervision is None else [c] for c in cuts]
+        heard = self._transcribe([each for own in pieces for each in own], nbest, supervision)
+        return {
+            cut.id: joined([heard[p.id] for p in own], [p.start - cut.start for p in own], nbest)
+            for cut, own in zip(cuts, pieces, strict=True)
+        }
+
+    @abstractmethod
+    def _transcribe(
+        self, cuts: Sequence["Cut"], nbest: int, supervision: Mapping[str, str] | None
+    ) -> dict[str, Hypothesis]:
+        """The same, with each cut whole."""
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write a checkpoint that can be moved and loaded alone. Other files in ``folder`` stay."""
@@ -67,10 +81,9 @@ class LatticeRecogniser(Recogniser):
     ) -> dict[str, Lattice]:
         """The word lattices from which :meth:`transcribe_cuts` reads, in the order of ``cuts``."""
 
-    def transcribe_cuts(
-        self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
+    def _transcribe(
+        self, cuts: Sequence["Cut"], nbest: int, supervision: Mapping[str, str] | None
     ) -> dict[str, Hypothesis]:
-        require(nbest >= 1, "nbest must be at least 1.")
         return self.read(self.lattices(cuts, supervision), nbest)
 
     def read(self, lattices: Mapping[str, Lattice], nbest: int = 1) -> dict[str, Hypothesis]:

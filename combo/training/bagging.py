@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.parallel import parallel_map
+from combo.common.journal import resumable
+from combo.common.parallel import parallel_map, resumable_sums
 from combo.common.progress import track
 from combo.common.ragged import pack
 from combo.emissions.base import Occupancy
@@ -207,9 +208,12 @@ def _statistics(
 
         list(parallel_map(add, range(len(members)), "Subsets"))
 
-    for batches in pack(range(len(data)), lambda _: 1, _RUN_BATCHES):
-        add_run(batches)
-    return totals
+    def add_all() -> list[GaussianStatistics]:
+        for batches in pack(range(len(data)), lambda _: 1, _RUN_BATCHES):
+            add_run(batches)
+        return totals
+
+    return resumable_sums(add_all, totals)
 
 
 def _realign(
@@ -234,6 +238,7 @@ def _realign(
             alignments.append(Alignment.from_search(results, frames.splits, pruning))
         return alignments
 
-    by_member = zip(*parallel_map(align, range(len(data)), "Aligning"), strict=True)
+    batches = parallel_map(align, range(len(data)), "Aligning")
+    by_member = zip(*resumable("alignments", lambda: list(batches)), strict=True)
     for member, alignments in zip(members, by_member, strict=True):
         member.alignments = alignments

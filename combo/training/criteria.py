@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from combo.common.memory import in_parts
 from combo.features.frames import Frames
 from combo.graphs.graph import Graph
 from combo.graphs.tree import Tree
@@ -90,7 +91,11 @@ class LatticeFreeMmi:
             phones = torch.from_numpy(self.tree.base_phones()).to(scores.device)
             wrong = (phones != phones[states, None]) & (phones != SILENCE // POSITIONS)
             values = values + self.boost / self.acoustic_scale * wrong
-        graphs = [self.denominator] * len(aligned)
-        totals = engine.total_scores(graphs, frames.with_values(values), self.pruning)
+        graphs, frames = [self.denominator] * len(aligned), frames.with_values(values)
+
+        def total_scores(part: slice) -> Tensor:
+            return engine.total_scores(graphs[part], frames.part(part), self.pruning)
+
+        totals = torch.cat(in_parts(total_scores, len(aligned)))
         # A total under the reference's own means that the beam lost it, and that it has no rival.
         return (totals - totals.new_tensor(supervision.graph_scores[aligned])).clamp(min=0).sum()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from combo.common.errors import require
+from combo.common.journal import plot
 from combo.common.parallel import parallel_map, parallel_sum
 from combo.emissions.base import as_kind
 from combo.emissions.codebooks import Codebooks, even_widths
@@ -98,6 +99,7 @@ def train_discrete_mmi(
         sums = parallel_sum(add, zeros, range(len(data)), "Statistics")
         loss = float(sums.loss / sums.reference.occupancy.sum())
         log.info("Iteration %d: loss %.5f a frame", iteration + 1, loss)
+        plot("loss a frame", loss)
         general = (sums.reference.counts - sums.surplus.counts).clamp(min=0)
         updated = emissions.mmi_update(sums.reference.counts, general, config)
         models.append(start.replace(emissions=updated))

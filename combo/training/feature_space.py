@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from combo.common.journal import plot
 from combo.common.parallel import parallel_map, parallel_sum
 from combo.emissions.config import GaussianConfig
 from combo.emissions.gaussian import GaussianMixtures
@@ -127,6 +128,7 @@ def train_offsets(
     for iteration in range(config.iterations):
         sums = sequence_statistics(model, supervised, criterion, engine)
         log.info("Iteration %d: loss %.5f a frame", iteration + 1, sums.loss_per_frame)
+        plot("loss a frame", sums.loss_per_frame)
         indirect = indirect_table(model.gaussians, sums, floors)
         gradient, magnitude = offset_gradients(model, supervised, criterion, engine, indirect)
         split = offsets.inner.numel()

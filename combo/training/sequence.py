@@ -10,6 +10,7 @@ from torch import Tensor
 
 from combo.common import storage
 from combo.common.errors import require
+from combo.common.journal import plot
 from combo.common.parallel import parallel_map, parallel_sum
 from combo.emissions.base import Occupancy
 from combo.emissions.statistics import GaussianStatistics
@@ -145,6 +146,7 @@ def train_gaussians(
         model = models[-1]
         sums = sequence_statistics(model, supervised, criterion, trainer.engine)
         log.info("Iteration %d: loss %.5f a frame", iteration + 1, sums.loss_per_frame)
+        plot("loss a frame", sums.loss_per_frame)
         prior = (
             model.gaussians.update(sums.reference, floors)
             if config.prior == "ml"

@@ -32,7 +32,9 @@ def combine_streams(models: Sequence[AcousticModel]) -> AcousticModel:
 
     front_end = FrontEnd.beside([model.front_end for model in models])
     emissions = joined([model.emissions for model in models])
-    combined = AcousticModel(front_end, first.hmm, first.tree, emissions)
+    combined = AcousticModel(
+        front_end, first.hmm, first.tree, emissions, score_scale=first.score_scale
+    )
     if first.unadapted is not None:
         combined.unadapted = joined([model.unadapted for model in models])
     if any(model.guide is not None for model in models):

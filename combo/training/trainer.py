@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from combo.common.errors import require
+from combo.common.journal import plot
 from combo.common.parallel import parallel_sum
 from combo.common.progress import track
 from combo.common.storage import storable
@@ -128,6 +129,7 @@ class Trainer:
             fit = replace(fit, model=fit.model.replace(emissions=emissions, hmm=hmm))
             likelihood = statistics.log_likelihood / statistics.occupancy.sum()
             log.debug("Iteration %d: log-likelihood %.4f a frame", iteration + 1, likelihood)
+            plot("log-likelihood a frame", likelihood)
         if skipped := fit.unaligned():
             log.warning(
                 "%d of %d utterances did not align to their transcripts, and were skipped: %s",

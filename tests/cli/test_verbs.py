@@ -114,7 +114,7 @@ def test_cuda_without_a_gpu_is_one_line(combo_command):
     assert "device=cpu" in line
 
 
-@pytest.mark.parametrize("verb", ["train", "eval", "transcribe", "score"])
+@pytest.mark.parametrize("verb", ["train", "align", "check", "report"])
 def test_every_verb_shows_its_help_and_its_config(combo_command, verb):
     assert verb in combo_command("--help").stdout
     assert combo_command(verb, "--cfg", "job").stdout in combo_command(verb, "--help").stdout

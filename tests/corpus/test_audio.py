@@ -64,7 +64,7 @@ def test_odd_samples_come_out_finite_and_in_range(files, samples, rate):
     assert (np.abs(result) <= 1).all()
 
 
-@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.ogg", "a.aiff"])
+@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.ogg", "a.aiff", "a.mp3", "a.nist"])
 def test_truncated_audio_is_refused_by_name(files, name):
     path = files.path(name)
     soundfile.write(path, np.random.default_rng(0).normal(0, 0.1, 80000), 16000)

@@ -53,8 +53,16 @@ def test_training_skips_and_lists_what_it_cannot_use(directory, caplog):
     scp = "a a.wav\nmute a.wav\nlost lost.wav\nblank a.wav\nbrief brief.wav"
     files = directory("train", scp, text="a yes\nlost no\nunheard no\nblank .\nbrief no")
     files.tone("brief.wav", seconds=0.01)
+    directory("test")
     assert files.texts("train") == {"a": "yes"}
-    for listed in ("(4)", "mute has no", "lost.wav", "unheard has a", "blank has", "(1): brief"):
+    for listed in (
+        "(5)",
+        "mute has no",
+        "lost.wav",
+        "unheard has a",
+        "blank has",
+        "brief is short",
+    ):
         assert listed in caplog.text
 
 

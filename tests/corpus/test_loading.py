@@ -78,6 +78,7 @@ def test_held_out_speakers_reach_neither_training_nor_the_lexicon(files):
 def test_too_few_speakers_hold_out_utterances(files, caplog, fraction):
     files.spoken("train/anna/1", "yes")
     files.spoken("train/anna/2", "no")
+    files.spoken("test/t", "yes")
     assert [len(files.split(name, dev_fraction=fraction)) for name in ("train", "dev")] == [1, 1]
     assert "too few speakers" in caplog.text
 
@@ -96,7 +97,24 @@ def test_one_split_of_any_name_loads_alone(files):
     files.spoken("calls/a", "yes", seconds=0)
     assert files.texts("calls", ["YES"]) == {"a": "YES"}
     with pytest.raises(ComboError, match=r"no such split.*calls"):
-        files.split("test")
+        files.split("talks")
+
+
+def test_one_folder_of_recordings_gives_all_three_splits(files, caplog):
+    for number in range(10):
+        files.spoken(f"take {number}", f"yes {number}", seconds=0.1)
+    files.write("lexicon.txt", "yes j e s")
+    corpus = files.corpus()
+    assert [len(cuts) for cuts in (corpus.train, corpus.dev, corpus.test)] == [8, 1, 1]
+    assert "no test split" in caplog.text and "skipped" not in caplog.text
+    assert list(files.split("test", corpus.lexicon)) == list(corpus.test)
+    assert len(files.split("all")) == 10
+
+
+def test_a_misspelt_test_folder_is_not_replaced_by_held_out_speech(small):
+    (small.root / "test").rename(small.root / "Tests")
+    with pytest.raises(ComboError, match=r"no such split.*Tests"):
+        small.corpus()
 
 
 def test_a_setting_with_no_effect_gets_a_warning(small, caplog):

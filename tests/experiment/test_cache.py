@@ -42,7 +42,10 @@ def redone(train_quickly, demo_copy, root):
 
 def test_nothing_is_redone_for_the_same_command_on_a_moved_corpus(redone, demo_run, demo_copy):
     assert redone() == set()
-    assert (demo_copy / "results.json").read_text() == (demo_run / "results.json").read_text()
+    before, after = (
+        json.loads((out / "results.json").read_text()) for out in (demo_run, demo_copy)
+    )
+    assert (before["systems"], before["stages"]) == (after["systems"], after["stages"])
 
 
 def test_a_setting_redoes_only_what_follows_it(redone):

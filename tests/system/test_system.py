@@ -10,6 +10,7 @@ import combo
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.scoring.errors import score
+from combo.search.native import NativeEngine
 
 
 @pytest.fixture(scope="module")
@@ -62,3 +63,15 @@ def test_empty_short_and_silent_audio_gives_a_result(system, tmp_path, samples):
 def test_what_is_not_a_checkpoint_is_refused_by_name(tmp_path):
     with pytest.raises(combo.ComboError, match=f"{tmp_path.name} is not a checkpoint"):
         combo.load(tmp_path)
+
+
+def test_a_search_that_runs_out_of_memory_is_split_and_hears_the_same(system, cuts, monkeypatch):
+    whole, search = system.transcribe_cuts(cuts), NativeEngine.search
+
+    def cramped(engine, graphs, *rest):
+        if len(graphs) > 1:
+            raise MemoryError
+        return search(engine, graphs, *rest)
+
+    monkeypatch.setattr(NativeEngine, "search", cramped)
+    assert system.transcribe_cuts(cuts) == whole

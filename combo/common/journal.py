@@ -1,0 +1,74 @@
+"""The passes that a stage has finished, so that a stage that was killed need not repeat them.
+
+A stage is deterministic. Run again, it asks for the same passes over the data in the same order,
+gets their saved results, and redoes only the quick updates between them.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+from combo.common import storage
+from combo.common.cost import Cost
+from combo.common.errors import ComboError
+
+log = logging.getLogger(__name__)
+
+Value = TypeVar("Value")
+
+
+@dataclass
+class Journal:
+    folder: Path
+    passes: int = 0
+    spared: Cost = field(default_factory=Cost)  # what the passes that were read back had cost
+    curves: dict[str, list[float]] = field(default_factory=dict)
+
+
+_current: ContextVar[Journal | None] = ContextVar("journal", default=None)
+
+
+@contextmanager
+def keeping(journal: Journal | None) -> Iterator[None]:
+    """Make ``journal`` that of this thread for a while."""
+    token = _current.set(journal)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def is_kept() -> bool:
+    return _current.get() is not None
+
+
+def resumable(kind: str, compute: Callable[[], Value]) -> Value:
+    """The storable result of ``compute``, which has no other effect. It may be on the CPU."""
+    if (journal := _current.get()) is None:
+        return compute()
+    journal.passes += 1
+    path = journal.folder / f"{journal.passes}-{kind}.json"
+    if path.exists():
+        try:
+            value, cost = storage.load(path)
+            journal.spared += cost
+            log.debug("Pass %d, %s: read back", journal.passes, kind)
+            return value
+        except (ComboError, TypeError, ValueError) as error:
+            log.warning("Repeating a pass whose result is damaged: %s", error)
+    start = Cost.clock()
+    with keeping(None):
+        value = compute()
+    storage.save([value, start.elapsed()], path)
+    log.debug("Pass %d, %s: saved", journal.passes, kind)
+    return value
+
+
+def plot(measure: str, value: float) -> None:
+    """Add the next point to a training curve of the stage."""
+    if (journal := _current.get()) is not None:
+        journal.curves.setdefault(measure, []).append(round(float(value), 6))

@@ -1,0 +1,48 @@
+"""Which stages a model came from, and so what its training cost.
+
+Methods take models apart and join them in new ways, so a model is traced by the content of its
+arrays: each belongs to the stage that first gave it.
+"""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from combo.common.cost import Cost
+from combo.common.storage import arrays_of
+from combo.experiment.cache import Cache, Stage
+
+_SMALLEST = 256  # values of an array that two stages do not give alike by chance
+_SAMPLE = 4096  # of its values, which tell it from others
+
+
+class Lineage:
+    def __init__(self, cache: Cache) -> None:
+        self._cache = cache
+        self._origins: dict[Any, frozenset[str]] = {}  # stage keys, by array or by stage key
+
+    def add(
+        self, stage: Stage[Any], value: Any, inputs: Iterable[Any], used: Iterable[str] = ()
+    ) -> None:
+        """``stage`` made ``value`` of ``inputs``, and read the stages with the keys ``used``."""
+        origins = self._of(inputs).union(used, [stage.key])
+        for mark in (stage.key, *_marks(value)):
+            self._origins.setdefault(mark, origins)
+
+    def cost(self, *models: Any) -> Cost:
+        """Of all the stages behind these models, each counted once."""
+        return sum((self._cache.costs.get(key, Cost()) for key in self._of(models)), Cost())
+
+    def _of(self, values: Iterable[Any]) -> frozenset[str]:
+        marks = (mark for value in values for mark in _marks(value))
+        return frozenset(key for mark in marks for key in self._origins.get(mark, ()))
+
+
+def _marks(value: Any) -> Iterator[Any]:
+    if isinstance(value, Stage):
+        yield value.key
+        return
+    for array in arrays_of(value):
+        sample = array.reshape(-1)[:: max(array.size // _SAMPLE, 1)]
+        if array.size >= _SMALLEST and (sample != sample[0]).any():
+            yield array.shape, zlib.crc32(sample.tobytes())

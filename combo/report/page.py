@@ -1,0 +1,116 @@
+"""``report.html``: one page with no scripts, which needs no other file."""
+
+import json
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from jinja2 import Environment, PackageLoader, StrictUndefined, TemplateError
+
+from combo.common.errors import ComboError, require
+from combo.common.files import remove_leftovers, write_text
+from combo.experiment.analysis import read_analysis
+from combo.experiment.results import read_results
+from combo.report import tables
+from combo.report.charts import Chart, Point
+from combo.report.tables import Results
+
+_SPEAKERS = 30  # the ones with most errors are shown
+
+
+def write_report(out: Path) -> str:
+    """Write the page for all the results in ``out``, and return its headline table as text."""
+    path = out / "results.json"
+    require(path.is_file(), f"{path} does not exist. Give the out folder of a train or eval run.")
+    with FileLock(out / ".results.lock"):
+        results = read_results(out)
+        require(results["systems"], f"{path} has no system yet. Let the run go on.")
+        try:
+            page, headline = _page(out, results), tables.format_headline(results)
+        except (LookupError, TypeError, ValueError, AttributeError, TemplateError) as error:
+            raise ComboError(f"{path} is damaged or not combo's: {error!r}") from error
+        remove_leftovers(out, "report.html")
+        write_text(out / "report.html", page)
+    return headline
+
+
+def _page(out: Path, results: Results) -> str:
+    templates = Environment(
+        loader=PackageLoader("combo.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["direction"] = _direction
+    methods, models = results.get("methods", {}), results.get("models", {}).values()
+    roles = {entry[role]: role for role in ("baseline", "result") for entry in methods.values()}
+    runs = results.get("runs", {})
+    return templates.get_template("page.html").render(
+        title=out.resolve().name,
+        is_synthetic=any(model.get("synthetic_speech") for model in models),
+        columns=tables.COLUMNS,
+        headline=tables.headline_rows(results),
+        methods={name: tables.method_rows(results, name) for name in methods},
+        trade_off=_trade_off(results, roles),
+        curves=[(name, chart) for name, chart in _curves(results) if chart],
+        analyses=list(_analyses(out, results)),
+        runs=[
+            (name, run, json.dumps(run["config"], ensure_ascii=False)) for name, run in runs.items()
+        ],
+    )
+
+
+def _direction(pairs: Sequence[Sequence[str | None]]) -> str:
+    """In which the words of a sentence follow each other."""
+    kinds = (unicodedata.bidirectional(c) for pair in pairs for word in pair for c in word or "")
+    return (
+        "ltr" if next((kind for kind in kinds if kind in ("L", "R", "AL")), "L") == "L" else "rtl"
+    )
+
+
+def _trade_off(results: Results, roles: dict[str, str]) -> Chart | None:
+    points = []
+    for name, splits in results["systems"].items():
+        figures = splits[tables.main_split(results, name)]
+        cost = 3600 * figures["cpu_seconds"] / max(figures["audio_seconds"], 1e-3)
+        title = f"{name}: {figures['wer']:.2f}%, {cost:,.0f} s"
+        points.append(Point(cost, figures["wer"], title, roles.get(name, "other"), name))
+    return Chart.of(points, "CPU seconds to decode an hour", "WER %", 960, 440)
+
+
+def _curves(results: Results) -> Iterator[tuple[str, Chart | None]]:
+    def curve(values: Sequence[float], first: int, x_name: str, y_name: str) -> Chart | None:
+        points = [Point(n, y, f"{x_name} {n}: {y:g}") for n, y in enumerate(values, first)]
+        return Chart.of(points, x_name, y_name, 310, 200)
+
+    for name, measures in results.get("curves", {}).items():
+        for measure, values in measures.items():
+            yield name, curve(values, 1, "iteration", measure)
+    for name, network in results.get("networks", {}).items():
+        for measure in ("training_loss", "cross_loss", "cross_accuracy"):
+            values = [epoch[measure] for epoch in network["epochs"]]
+            yield name, curve(values, 1, "epoch", measure.replace("_", " "))
+    for name, choice in results.get("iterations", {}).items():
+        yield name, curve(choice["dev_wer"], 0, "iteration", "dev WER %")
+
+
+def _analyses(out: Path, results: Results) -> Iterator[dict[str, Any]]:
+    """Of each method's result beside its baseline, or else of every system."""
+    pairs = {each["result"]: each["baseline"] for each in results.get("methods", {}).values()}
+    for name, baseline in (pairs or {name: name for name in results["systems"]}).items():
+        split = tables.main_split(results, name)
+        if (analysis := read_analysis(out, name, split)) is None:
+            continue
+        before = read_analysis(out, baseline, split) if baseline != name else None
+        speakers = sorted(analysis["speakers"].items(), key=lambda item: -item[1]["errors"])
+        yield analysis | {
+            "name": name,
+            "split": split,
+            "baseline": baseline,
+            "before": before["speakers"] if before else {},
+            "speakers": sorted(speakers[:_SPEAKERS], key=lambda item: -item[1]["wer"]),
+            "all_speakers": len(speakers),
+        }

@@ -1,0 +1,99 @@
+"""The figures of ``results.json`` as rows of text, the same on the page and in the terminal."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+Results = Mapping[str, Any]
+
+COLUMNS = (
+    "system",
+    "dev WER",
+    "test WER",
+    "95% interval",
+    "gain",
+    "significant",
+    "Gaussians",
+    "training s",
+    "decoding s",
+)
+
+
+class Row(NamedTuple):
+    role: str  # baseline, result or other
+    cells: list[str]  # one for each of COLUMNS
+
+
+def main_split(results: Results, name: str) -> str:
+    """``test``, unless the system was scored only on other splits."""
+    splits = results["systems"][name]
+    return "test" if "test" in splits else list(splits)[-1]
+
+
+def method_rows(results: Results, method: str) -> list[Row]:
+    """The baseline, and then every system that the method compared with it."""
+    entry = results["methods"][method]
+    rows = [system_row(results, entry["baseline"], "baseline")]
+    for name, differences in entry["differences"].items():
+        role = "result" if name == entry["result"] else "other"
+        rows.append(system_row(results, name, role, differences["test"]))
+    return rows
+
+
+def system_row(
+    results: Results, name: str, role: str = "other", difference: Results | None = None
+) -> Row:
+    """``difference`` is from a baseline on test. Times are CPU seconds."""
+    splits, model = results["systems"][name], results.get("models", {}).get(name, {})
+    split = main_split(results, name)
+    figures, gain, significant = splits[split], "", ""
+    if difference is not None:
+        baseline, (low, high) = figures["wer"] - difference["wer"], difference["interval"]
+        gain = f"{0 - 100 * difference['wer'] / baseline:+.1f}%" if baseline > 1e-3 else ""
+        significant = "better" if high < 0 else "worse" if low > 0 else "no"
+    cells = [
+        name if split == "test" else f"{name} (on {split})",
+        f"{splits['dev']['wer']:.2f}" if "dev" in splits else "",
+        f"{figures['wer']:.2f}",
+        "{:.1f} to {:.1f}".format(*figures["interval"]),
+        gain,
+        significant,
+        f"{model['gaussians']:,}" if "gaussians" in model else "",
+        f"{model['training']['cpu_seconds']:,.0f}" if "training" in model else "",
+        f"{figures['cpu_seconds']:,.1f}",
+    ]
+    return Row(role, cells)
+
+
+def headline_rows(results: Results) -> list[tuple[str, Row]]:
+    """Each method's baseline and result. Systems of no method follow, under no name."""
+    found, compared = [], set()
+    for method, entry in results.get("methods", {}).items():
+        found += [(method, row) for row in method_rows(results, method) if row.role != "other"]
+        compared |= {entry["baseline"], *entry["differences"]}
+    others = [name for name in results["systems"] if name not in compared]
+    return found + [("", system_row(results, name)) for name in others]
+
+
+def format_headline(results: Results) -> str:
+    rows = [
+        [f"{method} {row.role}" if method else "", *row.cells]
+        for method, row in headline_rows(results)
+    ]
+    return format_columns([["method", *COLUMNS], *rows], texts=2)
+
+
+def format_systems(systems: Mapping[str, Results]) -> str:
+    """The word error rates of these systems, in columns by split."""
+    splits = list(dict.fromkeys(split for figures in systems.values() for split in figures))
+    rows = [["system", *(f"{split} WER %" for split in splits)]]
+    for name, figures in systems.items():
+        rows.append([name, *(f"{figures[s]['wer']:.2f}" if s in figures else "" for s in splits)])
+    return format_columns(rows, texts=1)
+
+
+def format_columns(rows: Sequence[Sequence[str]], texts: int) -> str:
+    """The first ``texts`` columns go to the left, and figures to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = [str.ljust] * texts + [str.rjust] * (len(widths) - texts)
+    cells = (zip(sides, row, widths, strict=True) for row in rows)
+    return "\n".join("  ".join(pad(text, width) for pad, text, width in row) for row in cells)

@@ -1,0 +1,105 @@
+"""``combo align``, and recordings of many minutes."""
+
+import shutil
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import soundfile
+from praatio.textgrid import openTextgrid
+
+import combo
+from combo.cli import align
+from combo.cli.config import AlignConfig
+from combo.corpus.config import CorpusConfig
+from combo.corpus.lexicon import Pronunciation, grapheme_lexicon, read_lexicon, with_spelt_words
+from combo.scoring.errors import count_errors
+from combo.search.config import SearchConfig
+
+
+@pytest.fixture
+def run_align(demo_run, tmp_path):
+    """Aligns ``tmp_path / "data"``, and gives the rows of the word and the phone CTM."""
+
+    def run(split, engine="native"):
+        corpus, out = CorpusConfig("folder", str(tmp_path / "data")), tmp_path / "out"
+        checkpoint = str(demo_run / "systems" / "sat")
+        align.run(AlignConfig(checkpoint, "cpu", SearchConfig(engine), corpus, split, str(out)))
+        texts = ((out / f"{split}.{unit}.ctm").read_text() for unit in ("words", "phones"))
+        return [[line.split() for line in text.splitlines()] for text in texts]
+
+    return run
+
+
+def test_words_and_phones_are_timed_and_any_text_stays_text(run_align, demo_root, tmp_path, engine):
+    folder, audio = tmp_path / "data" / "test", min((demo_root / "test").rglob("*.wav"))
+    folder.mkdir(parents=True)
+    words, name = audio.with_suffix(".txt").read_text().split(), '../"a"=<script>'
+    odd = [*words[:-1], 'x"y=<script>z']
+    (folder / "wav.scp").write_text(f"r {audio}")
+    (folder / "segments").write_text(f"good r 0 -1\n{name} r 0.05 -1\nshort r 0 0.1")
+    texts = {"good": words, name: odd, "short": words}
+    (folder / "text").write_text("\n".join(" ".join([key, *each]) for key, each in texts.items()))
+    rows, phones = run_align("test", engine.name)
+
+    assert [(row[0], row[4]) for row in rows] == [(k, w) for k in (name, "good") for w in texts[k]]
+    lexicon = read_lexicon(demo_root / "lexicon.txt")
+    spelt = [phone for word in words for phone in lexicon[word][0].phones]
+    assert [row[4] for row in phones if row[0] == "good"] == spelt
+    assert 0.1 < float(rows[-len(words)][2]) < 0.45  # the demo's first pause
+    assert float(rows[-1][2]) + float(rows[-1][3]) <= soundfile.info(audio).duration
+    assert "segments:3: short" in (tmp_path / "out" / "test.unaligned.txt").read_text()
+
+    (odd_grid, _) = grids = sorted(tmp_path.rglob("*.TextGrid"))
+    assert {grid.parent for grid in grids} == {tmp_path / "out" / "test-textgrids"}
+    entries = openTextgrid(str(odd_grid), False).getTier("words").entries
+    assert [entry.label for entry in entries] == odd
+    assert entries[0].start == pytest.approx(0.05 + float(rows[0][2]))
+
+
+def test_a_lexicon_of_letters_spells_new_words_and_any_other_does_not():
+    letters, phones = grapheme_lexicon(["Tea"]), {"tea": [Pronunciation(("t", "i"))]}
+    assert set(with_spelt_words(letters, ["eat", "toe", "[tea]"])) == {"Tea", "eat"}
+    assert with_spelt_words(phones, ["it"]) == phones
+
+
+@pytest.fixture
+def long_recording(demo_root, tmp_path):
+    """Four minutes in six voices, and the span and words of each sentence."""
+    files = [
+        path for split in ("dev", "test") for path in sorted(demo_root.glob(f"{split}/*/*.wav"))
+    ]
+    parts = [soundfile.read(path)[0] for path in files]
+    (tmp_path / "data").mkdir()
+    soundfile.write(tmp_path / "data" / "long.wav", np.concatenate(parts), 16000)
+    spans = pairwise(np.cumsum([0, *map(len, parts)]) / 16000)
+    texts = [path.with_suffix(".txt").read_text().split() for path in files]
+    return tmp_path / "data" / "long.wav", list(zip(spans, texts, strict=True))
+
+
+def test_a_long_recording_is_transcribed_in_pieces(demo_run, long_recording):
+    audio, sentences = long_recording
+    heard = combo.load(demo_run / "systems" / "lda").transcribe(audio, nbest=3)
+    said = [word for _, words in sentences for word in words]
+    assert count_errors(said, heard.text.split()).wer < 20
+    assert all(a.end <= b.start + 1e-6 for a, b in pairwise(heard.words))
+    assert 0 <= soundfile.info(audio).duration - heard.words[-1].end < 1
+    assert len({heard.text, *heard.alternatives}) == 3
+
+
+def test_a_long_recording_aligns_around_speech_that_its_transcript_lacks(run_align, long_recording):
+    audio, sentences = long_recording
+    kept = [(word, span) for span, words in sentences[8:40] + sentences[50:] for word in words]
+    audio.with_suffix(".txt").write_text(" ".join(word for word, _ in kept))
+    rows, _ = run_align("all")
+    assert [row[4] for row in rows] == [word for word, _ in kept]
+    inside = [a <= float(row[2]) < b for row, (_, (a, b)) in zip(rows, kept, strict=True)]
+    assert np.mean(inside) > 0.97
+
+
+def test_nothing_that_aligns_is_an_error(run_align, demo_root, tmp_path):
+    (tmp_path / "data").mkdir()
+    shutil.copy(min(demo_root.rglob("*.wav")), tmp_path / "data" / "a.wav")
+    (tmp_path / "data" / "a.txt").write_text("take " * 200)
+    with pytest.raises(combo.ComboError, match="Nothing in all aligns"):
+        run_align("all")

@@ -1,0 +1,58 @@
+import json
+import re
+from html.parser import HTMLParser
+
+import pytest
+
+from combo.common.errors import ComboError
+from combo.report.page import write_report
+
+
+class Page(HTMLParser):
+    def __init__(self, out):
+        super().__init__()
+        self.tags, self.attributes, self.words = set(), set(), []
+        self.feed((out / "report.html").read_text(encoding="utf-8"))
+        self.text = " ".join(self.words)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes |= {name for name, _ in attributes}
+
+    def handle_data(self, data):
+        self.words += data.split()
+
+
+def test_a_run_leaves_a_page_that_needs_no_other_file_and_has_the_terminal_s_table(demo_copy):
+    page = Page(demo_copy)
+    assert "svg" in page.tags and not {"src", "href"} & page.attributes
+    for heading in ("synthetic", "Training curves", "by speaker", "confusions", "Aligned examples"):
+        assert heading in page.text
+    _, baseline, result = write_report(demo_copy).splitlines()
+    wer = json.loads((demo_copy / "results.json").read_text())["systems"]["mono"]["test"]["wer"]
+    assert f"{wer:.2f}" in baseline.split() and "%" in result
+    assert all(" ".join(line.split()) in page.text for line in (baseline, result))
+
+
+def test_users_text_stays_text(demo_copy):
+    odd = "<script>'\" onload=x"
+    for path in [demo_copy / "results.json", *(demo_copy / "analysis").iterdir()]:
+        path.write_text(re.sub(r'"(the|m5|native)"', lambda _: json.dumps(odd), path.read_text()))
+    write_report(demo_copy)
+    page = Page(demo_copy)
+    assert odd in page.text and "script" not in page.tags and "onload" not in page.attributes
+
+
+def test_results_without_the_newer_sections_still_give_a_page(tmp_path):
+    figures = {"wer": 5.0, "interval": [4, 6], "cpu_seconds": 1, "audio_seconds": 9}
+    results = {"format": 1, "systems": {"sat": {"test": figures}}}
+    (tmp_path / "results.json").write_text(json.dumps(results))
+    assert "5.00" in write_report(tmp_path) and "5.00" in Page(tmp_path).text
+
+
+@pytest.mark.parametrize("text", [None, "{", '{"format": 1, "systems": {"a": {"test": {}}}}'])
+def test_missing_or_damaged_results_are_refused_by_name(tmp_path, text):
+    if text is not None:
+        (tmp_path / "results.json").write_text(text)
+    with pytest.raises(ComboError, match=r"results\.json"):
+        write_report(tmp_path)
