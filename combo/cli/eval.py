@@ -9,7 +9,14 @@ from combo.common.errors import require
 from combo.corpus.loading import load_split
 from combo.experiment.analysis import write_analysis
 from combo.experiment.evaluation import read_grammar
-from combo.experiment.results import read_results, record, record_run, score_split
+from combo.experiment.results import (
+    hypothesis_errors,
+    read_results,
+    record,
+    record_run,
+    split_figures,
+    write_hypotheses,
+)
 from combo.report.page import write_report
 from combo.report.tables import format_systems
 from combo.scoring.hypotheses import read_transcripts
@@ -43,8 +50,8 @@ def run(config: EvalConfig) -> None:
         hypotheses, cost = system.read(lattices), start.elapsed()
         units = (system.weights, system.reader.words, system.reader.frame_shift)
         write_lattices(out / f"{config.split}-lattices", config.lattices, lattices, *units)
-    figures = score_split(out, config.split, cuts, hypotheses, cost)
-    systems = {name: {config.split: figures}}
+    systems = {name: {config.split: split_figures(cuts, hypothesis_errors(cuts, hypotheses), cost)}}
+    write_hypotheses(out, config.split, cuts, hypotheses)
     write_analysis(out, name, config.split, cuts, hypotheses)
     record(out, systems=systems)
     record_run(out, config)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import combo
-from combo.common.errors import ComboError
+from combo.common.errors import ComboError, require
 
 VERBS = {
     "train": "Train and evaluate a method on a corpus",
@@ -65,7 +65,9 @@ def _run(verb: str, settings: Any) -> None:
 
     try:
         config = typed(settings)
-        _log_to_stderr()
+        is_alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
+        require(is_alone or verb == "train", f"Only train runs in several processes, not {verb}.")
+        _log_to_stderr(is_quiet=not is_alone and int(os.environ.get("RANK", 0)) > 0)
         importlib.import_module(f"combo.cli.{verb}").run(config)
     except (ComboError, OSError) as error:
         _fail(str(error))
@@ -85,9 +87,10 @@ def _stop() -> NoReturn:
     os._exit(130)
 
 
-def _log_to_stderr() -> None:
-    from combo.common.progress import ConsoleHandler
+def _log_to_stderr(is_quiet: bool = False) -> None:
+    from combo.common.progress import ConsoleHandler, console
 
+    console.quiet = is_quiet
     logger = logging.getLogger("combo")
     logger.handlers, logger.propagate = [ConsoleHandler()], False
     logger.setLevel(logger.level or logging.INFO)  # hydra.verbose=combo sets it to DEBUG

@@ -4,6 +4,7 @@ import importlib
 
 from combo.cli import report
 from combo.cli.config import TrainConfig
+from combo.common import distributed
 from combo.common.errors import ComboError
 from combo.experiment.experiment import Experiment
 from combo.report.tables import format_systems
@@ -19,6 +20,10 @@ def run(config: TrainConfig) -> None:
         ) from error
     experiment = Experiment(config)
     method(experiment, config.method)
+    is_leader = distributed.is_leader()
+    distributed.leave()
+    if not is_leader:
+        return
     print(format_systems(experiment.evaluator.systems), end="\n\n")
     report.show(experiment.out)
     if experiment.corpus.synthetic:

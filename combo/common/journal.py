@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from combo.common import storage
+from combo.common import distributed, storage
 from combo.common.cost import Cost
 from combo.common.errors import ComboError
 
@@ -52,20 +52,27 @@ def resumable(kind: str, compute: Callable[[], Value]) -> Value:
         return compute()
     journal.passes += 1
     path = journal.folder / f"{journal.passes}-{kind}.json"
-    if path.exists():
-        try:
-            value, cost = storage.load(path)
-            journal.spared += cost
-            log.debug("Pass %d, %s: read back", journal.passes, kind)
-            return value
-        except (ComboError, TypeError, ValueError) as error:
-            log.warning("Repeating a pass whose result is damaged: %s", error)
+    if (saved := distributed.from_leader(lambda: _read(path))) is not None:
+        journal.spared += saved[1]
+        log.debug("Pass %d, %s: read back", journal.passes, kind)
+        return saved[0]
     start = Cost.clock()
     with keeping(None):
         value = compute()
-    storage.save([value, start.elapsed()], path)
+    if distributed.is_leader():
+        storage.save([value, start.elapsed()], path)
     log.debug("Pass %d, %s: saved", journal.passes, kind)
     return value
+
+
+def _read(path: Path) -> tuple[Any, Cost] | None:
+    if path.exists():
+        try:
+            value, cost = storage.load(path)
+            return value, cost
+        except (ComboError, TypeError, ValueError) as error:
+            log.warning("Repeating a pass whose result is damaged: %s", error)
+    return None
 
 
 def plot(measure: str, value: float) -> None:

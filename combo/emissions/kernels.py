@@ -12,6 +12,8 @@ from combo.common import simd
 from combo.common.jit import hot_kernel, kernel
 from combo.common.simd import LANES
 
+_AHEAD = 2  # entries, by which the fetching of their parameters leads
+
 
 class PackedGaussians(NamedTuple):
     weights: np.ndarray  # (components, padded 2 * dimension) float32
@@ -81,12 +83,10 @@ def score_all(model: PackedGaussians, frames: np.ndarray) -> np.ndarray:
 
 
 @hot_kernel
-def _expand(frames: np.ndarray, frame: int, powers: np.ndarray) -> None:
-    dimension = frames.shape[1]
-    for d in range(dimension):
-        powers[d] = frames[frame, d]
-    for d in range(dimension):
-        powers[dimension + d] = frames[frame, d] * frames[frame, d]
+def _expand(frame: np.ndarray, powers: np.ndarray) -> None:
+    squares = powers[len(frame) :]
+    for d in range(len(frame)):
+        powers[d], squares[d] = frame[d], frame[d] * frame[d]
 
 
 @hot_kernel
@@ -109,7 +109,11 @@ def share_among_components(
     count = 0
     for entry in range(len(scores)):
         frame, state, weight = occupancy[0][entry], occupancy[1][entry], occupancy[2][entry]
-        _expand(frames, frame, powers)
+        _expand(frames[frame], powers)
+        later = occupancy[1][min(entry + _AHEAD, len(scores) - 1)]
+        if later != occupancy[1][min(entry + _AHEAD, len(scores)) - 1]:
+            for place in range(model.splits[later] * width, model.splits[later + 1] * width, LANES):
+                simd.prefetch(model.weights, place)
         first = model.splits[state]
         size = model.splits[state + 1] - first
         best = np.float32(-np.inf)
@@ -147,7 +151,10 @@ def add_moments(
     for entry in range(len(occupancy[0])):
         if occupancy[0][entry] != current:
             current = occupancy[0][entry]
-            _expand(frames, current, powers)
+            _expand(frames[current], powers)
+        later = occupancy[1][min(entry + 4 * _AHEAD, len(occupancy[1]) - 1)] * len(powers)
+        for place in range(later, later + len(powers), 8):
+            simd.prefetch(moments, place)
         row, weight = moments[occupancy[1][entry]], np.float64(occupancy[2][entry])
         for d in range(len(powers)):
             row[d] += weight * powers[d]

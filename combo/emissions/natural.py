@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.memory import in_parts
+from combo.common.parallel import once_a_pass
 from combo.common.simd import LANES
 from combo.emissions import kernels
 from combo.emissions.base import Occupancy
@@ -26,9 +27,12 @@ class NaturalMixtures(Mixtures):
     def natural(self) -> tuple[Tensor, Tensor]:
         """Weights and constants: a weighted log-density is ``constant + weights @ [x, x ** 2]``."""
 
-    @torch.no_grad()
     def packed(self) -> kernels.PackedGaussians:
         """The current parameters for the CPU kernels."""
+        return once_a_pass(self, self._pack)
+
+    @torch.no_grad()
+    def _pack(self) -> kernels.PackedGaussians:
         weights, constants = self.natural()
         if weights.shape[1] % LANES:
             weights = nn.functional.pad(weights, (0, -weights.shape[1] % LANES))

@@ -5,7 +5,7 @@ import logging
 import shutil
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 from torch import nn
 
 import combo
-from combo.common import journal, storage
+from combo.common import distributed, journal, storage
 from combo.common.cost import Cost
 from combo.common.errors import ComboError, require
 from combo.common.files import atomic_folder, remove_leftovers
@@ -23,6 +23,7 @@ from combo.common.files import atomic_folder, remove_leftovers
 log = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
+Writer = Callable[[Path | None], None]  # a process that is not the leader gets no folder
 
 _COST, _CURVES, _CHECKSUM = "cost.json", "curves.json", "checksum"
 
@@ -50,19 +51,20 @@ class Cache:
 
     def value(self, name: str, inputs: Any, compute: Callable[[], Value]) -> Stage[Value]:
         """The storable result of ``compute``, which may depend on nothing but ``inputs``."""
-        stage = self.files(
-            name,
-            inputs,
-            lambda folder: storage.save(compute(), folder / "value.json"),
-            lambda folder: storage.load(folder / "value.json"),
-        )
+
+        def write(folder: Path | None) -> None:
+            value = compute()
+            if folder is not None:
+                storage.save(value, folder / "value.json")
+
+        stage = self.files(name, inputs, write, lambda folder: storage.load(folder / "value.json"))
         for each in stage.value if isinstance(stage.value, list) else [stage.value]:
             if isinstance(each, nn.Module):
                 each.to(self._device)
         return stage
 
     def files(
-        self, name: str, inputs: Any, write: Callable[[Path], None], read: Callable[[Path], Value]
+        self, name: str, inputs: Any, write: Writer, read: Callable[[Path], Value]
     ) -> Stage[Value]:
         """Read a folder that ``write`` fills, unless it has done so for the same ``inputs``."""
         kind = name.rpartition("-")[2]
@@ -76,20 +78,25 @@ class Cache:
                 read(folder), key, cost, json.loads(curves.read_text()) if curves.exists() else {}
             )
 
-        stage, is_new = None, key not in self.costs
-        with _locked(folder, name):
-            if folder.exists():
-                try:
-                    if is_new:
-                        _verify(folder)
-                    stage = opened()
-                    log.log(logging.INFO if is_new else logging.DEBUG, "Reusing %s", name)
-                except (ComboError, OSError, TypeError, ValueError) as error:
-                    log.warning("Redoing %s, whose cache entry is damaged: %s", name, error)
-            if stage is None:
-                _make(folder, name, write)
+        def reused() -> Stage[Value] | None:
+            try:
+                if is_new:
+                    _verify(folder)
                 stage = opened()
-            shutil.rmtree(_journal_of(folder), ignore_errors=True)
+            except (ComboError, OSError, TypeError, ValueError) as error:
+                log.warning("Redoing %s, whose cache entry is damaged: %s", name, error)
+                return None
+            log.log(logging.INFO if is_new else logging.DEBUG, "Reusing %s", name)
+            return stage
+
+        is_new, is_leader = key not in self.costs, distributed.is_leader()
+        with _locked(folder, name) if is_leader else nullcontext():
+            stage = reused() if is_leader and folder.exists() else None
+            if distributed.from_leader(lambda: stage is None):
+                _make(folder, name, write)
+            stage = stage or opened()
+            if is_leader:
+                shutil.rmtree(_journal_of(folder), ignore_errors=True)
         self.uses.append(key)
         if is_new:
             self.costs[key] = stage.cost
@@ -116,16 +123,21 @@ def _journal_of(folder: Path) -> Path:
     return folder.with_name(f".{folder.name}.journal")
 
 
-def _make(folder: Path, name: str, write: Callable[[Path], None]) -> None:
-    remove_leftovers(folder.parent, folder.name)
+def _make(folder: Path, name: str, write: Writer) -> None:
     notes, start = journal.Journal(_journal_of(folder)), Cost.clock()
     log.info("Resuming %s" if notes.folder.exists() else "Making %s", name)
-    with atomic_folder(folder) as temporary, journal.keeping(notes):
+    if is_leader := distributed.is_leader():
+        remove_leftovers(folder.parent, folder.name)
+    with atomic_folder(folder) if is_leader else nullcontext() as temporary, journal.keeping(notes):
         write(temporary)
-        (temporary / _COST).write_text(json.dumps(asdict(start.elapsed() + notes.spared)))
-        if notes.curves:
-            (temporary / _CURVES).write_text(json.dumps(notes.curves))
-        (temporary / _CHECKSUM).write_text(_checksum(temporary))
+        own, *others = distributed.gathered(start.elapsed())
+        if temporary is not None:
+            cost = sum((Cost(each.cpu_seconds) for each in others), own + notes.spared)
+            (temporary / _COST).write_text(json.dumps(asdict(cost)))
+            if notes.curves:
+                (temporary / _CURVES).write_text(json.dumps(notes.curves))
+            (temporary / _CHECKSUM).write_text(_checksum(temporary))
+    distributed.gathered(None)  # all wait until the folder is in its place
 
 
 def _checksum(folder: Path) -> str:

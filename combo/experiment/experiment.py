@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from combo.checkpoint import load
+from combo.common import distributed
 from combo.common.cost import Cost
 from combo.common.device import choose_device
 from combo.common.errors import require
@@ -22,6 +23,7 @@ from combo.experiment.lineage import Lineage
 from combo.experiment.results import read_results, record, record_run
 from combo.experiment.scoreboard import Scoreboard
 from combo.features.front_end import FrontEnd
+from combo.features.spool import Spool
 from combo.fusion.fusions import Fusion
 from combo.fusion.system import FusedSystem
 from combo.graphs.grammar import Grammar
@@ -40,7 +42,7 @@ Value = TypeVar("Value")
 class Experiment:
     def __init__(self, config: ExperimentConfig) -> None:
         self.config, self.out = config, Path(config.out).expanduser()
-        self.device = choose_device(config.device)
+        self.device = distributed.join(choose_device(config.device))
         engine = choose_engine(config.search, self.device)
         self.cache = Cache(self.out / "cache", self._record_stage, self.device)
         self._lineage = Lineage(self.cache)
@@ -88,7 +90,8 @@ class Experiment:
         found = [each.front_end if isinstance(each, AcousticModel) else each for each in readers]
         front_ends = [each for each in found if isinstance(each, FrontEnd)]
         data = self.features.precomputed("train", self.front_end, *front_ends)
-        return replace(self.trainer, data=data)
+        spool = Spool(self.cache.folder) if self.device.type == "cpu" else None
+        return replace(self.trainer, data=replace(data, spool=spool))
 
     def supervise(self, name: str, maker: LatticeMaker | GraphMaker) -> Stage[SupervisedData]:
         """The training data with the references and competitors that ``maker`` gives it."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tensorboardX import SummaryWriter
 
+from combo.common import distributed
 from combo.common.files import atomic_folder
 from combo.experiment.experiment import Experiment
 from combo.experiment.results import record, references
@@ -38,7 +39,8 @@ def train_network(
             "%(cross_accuracy).1f%% on the cross set",
             progress.history[-1],
         )
-        _write_curves(experiment.out / "tensorboard" / name, progress.history)
+        if distributed.is_leader():
+            _write_curves(experiment.out / "tensorboard" / name, progress.history)
     description = {
         "inputs": size * (2 * config.context + 1),
         "classes": len(targets.phones),

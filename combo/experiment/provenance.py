@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import combo
+from combo.common import distributed
 from combo.common.parallel import num_workers
 
 _PACKAGES = ("torch", "torchaudio", "k2", "lhotse", "numpy", "numba", "hydra-core", "soundfile")
@@ -23,6 +24,7 @@ def describe_run(config: Any) -> dict[str, Any]:
     return {
         "config": asdict(config),
         "seed": getattr(config, "seed", None),
+        "processes": distributed.size,
         "threads": num_workers(),
         "platform": platform.platform(),
         "versions": versions,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock
 
+from combo.common import distributed
 from combo.common.cost import Cost
 from combo.common.errors import ComboError, require
 from combo.common.files import remove_leftovers, write_text
@@ -34,14 +35,16 @@ def hypothesis_errors(
     return utterance_errors(references(cuts), words)
 
 
-def score_split(
-    folder: Path, split: str, cuts: "CutSet", hypotheses: Mapping[str, Hypothesis], cost: Cost
-) -> dict[str, Any]:
-    """Write ``SPLIT.hyp`` and ``SPLIT.ctm``, and return the split's entry in the results."""
+def write_hypotheses(
+    folder: Path, split: str, cuts: "CutSet", hypotheses: Mapping[str, Hypothesis]
+) -> None:
     ordered = {cut.id: hypotheses[cut.id] for cut in cuts}
     write_text(folder / f"{split}.hyp", format_text(ordered))
     write_text(folder / f"{split}.ctm", format_ctm(ordered))
-    errors = hypothesis_errors(cuts, ordered)
+
+
+def split_figures(cuts: "CutSet", errors: Mapping[str, ErrorCounts], cost: Cost) -> dict[str, Any]:
+    """A split's entry in the results."""
     return {
         **sum(errors.values(), ErrorCounts()).as_dict(),
         "interval": [round(bound, 3) for bound in wer_interval(errors)],
@@ -66,6 +69,8 @@ def read_results(out: Path) -> dict[str, Any]:
 
 def record(out: Path, **sections: Mapping[str, Mapping[str, Any]]) -> None:
     """Add to ``results.json``. Each section maps names to figures, which join those it has."""
+    if not distributed.is_leader():
+        return
     with FileLock(out / ".results.lock"):
         results = read_results(out)
         remove_leftovers(out, "results.json")

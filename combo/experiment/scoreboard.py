@@ -7,11 +7,12 @@ from typing import Any
 
 from filelock import FileLock
 
+from combo.common import distributed
 from combo.common.cost import Cost
 from combo.common.files import remove_leftovers
 from combo.corpus.loading import Corpus
 from combo.experiment.analysis import write_analysis
-from combo.experiment.results import hypothesis_errors, record, score_split
+from combo.experiment.results import hypothesis_errors, record, split_figures, write_hypotheses
 from combo.scoring.errors import ErrorCounts
 from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.significance import compare
@@ -35,20 +36,22 @@ class Scoreboard:
         description: Mapping[str, Any],
     ) -> None:
         """Save ``system``, and score what it ``heard`` in each split, at what cost."""
-        folder, figures = self.out / "systems" / name, {}
+        figures = self.figures[name] = {}
+        for split, (hypotheses, cost) in heard.items():
+            cuts = getattr(self._corpus, split)
+            errors = self._errors[name, split] = hypothesis_errors(cuts, hypotheses)
+            figures[split] = split_figures(cuts, errors, cost)
+            log.info("%s on %s: %.2f%% WER", name, split, figures[split]["wer"])
+        if not distributed.is_leader():
+            return
+        folder, model = self.out / "systems" / name, {**description, "run": self._run}
         with FileLock(self.out / ".systems.lock"):  # two runs may give one name to two systems
             remove_leftovers(folder)
             system.save(folder)
-            for split, (hypotheses, cost) in heard.items():
-                cuts = getattr(self._corpus, split)
-                figures[split] = score_split(folder, split, cuts, hypotheses, cost)
-                write_analysis(self.out, name, split, cuts, hypotheses)
-                self._errors[name, split] = hypothesis_errors(cuts, hypotheses)
-                log.info("%s on %s: %.2f%% WER", name, split, figures[split]["wer"])
-            record(
-                self.out, systems={name: figures}, models={name: {**description, "run": self._run}}
-            )
-        self.figures[name] = figures
+            for split, (hypotheses, _) in heard.items():
+                write_hypotheses(folder, split, getattr(self._corpus, split), hypotheses)
+                write_analysis(self.out, name, split, getattr(self._corpus, split), hypotheses)
+            record(self.out, systems={name: figures}, models={name: model})
 
     def best(self, names: Sequence[str]) -> str:
         """The system with the fewest errors on dev; the first, on a tie."""

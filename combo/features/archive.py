@@ -1,7 +1,9 @@
 """One feature's frames for many utterances, on disk."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -29,14 +31,25 @@ class Archive:
 
     @staticmethod
     def write(
-        folder: Path, pieces: Iterable[Frames], speakers: dict[str, str], config: FeatureConfig
+        folder: Path | None,
+        pieces: Iterable[Frames],
+        speakers: dict[str, str],
+        config: FeatureConfig,
     ) -> None:
-        """``speakers`` is by utterance id, in the order in which ``pieces`` hold them."""
+        """``speakers`` is by utterance id, in the order in which ``pieces`` hold them.
+
+        With no ``folder``, this process only takes its part in making the pieces.
+        """
+        if folder is None:
+            deque(pieces, maxlen=0)
+            return
         lengths, moments = [], []
         with (folder / _VALUES).open("wb") as file:
             for frames in pieces:
                 file.write(frames.values.cpu().numpy().tobytes())
                 lengths.append(frames.lengths)
+                if config.normalise_by == "none":  # no moments are needed
+                    frames = Frames(frames.values[:0], 0 * frames.lengths)
                 moments.append(utterance_moments(frames).cpu())
         normalisation = estimate_normalisation(torch.cat(moments), list(speakers.values()), config)
         index = [list(speakers), splits_of(np.concatenate(lengths)), normalisation]
@@ -63,10 +76,18 @@ class Archive:
     def read(self, names: Sequence[str], device: torch.device) -> Frames:
         rows = np.array([self.rows[name] for name in names])
         lengths = self.splits[rows + 1] - self.splits[rows]
-        values = np.empty((lengths.sum(), self.normalisation.shape[2]), np.float32)
+        size = (int(lengths.sum()), self.normalisation.shape[2])
+        values = torch.empty(size, dtype=torch.float32, pin_memory=device.type == "cuda")
         with self.file.open("rb") as file:
-            for row, part in zip(rows, np.split(values, lengths.cumsum()[:-1]), strict=True):
-                file.seek(self.splits[row] * values.shape[1] * values.itemsize)
+            for row, part in zip(
+                rows, np.split(values.numpy(), lengths.cumsum()[:-1]), strict=True
+            ):
+                file.seek(self.splits[row] * size[1] * 4)
                 file.readinto(part.data)
-        frames = Frames(torch.from_numpy(values).to(device), lengths)
-        return normalise(frames, self.normalisation[rows].to(device))
+        frames = Frames(values.to(device, non_blocking=True), lengths)
+        return frames if self._is_plain else normalise(frames, self.normalisation[rows].to(device))
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        scales, offsets = self.normalisation.unbind(1)
+        return bool((scales == 1).all() and not offsets.any())

@@ -15,11 +15,13 @@ from combo.corpus.audio import speaker_of
 from combo.features.archive import Archive
 from combo.features.frames import Frames
 from combo.features.layers import transform_utterances
+from combo.features.spool import Spool
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
 
 BATCH_FRAMES = 20_000
+_GPU_SEARCH_FRAMES = 100_000
 
 
 class Utterance(NamedTuple):
@@ -34,6 +36,7 @@ class Batch:
     utterances: Sequence[Utterance]
     features: Mapping[str, Frames]  # by name, such as mfcc; all have the same lengths
     transforms: Tensor | None = None  # each utterance's speaker transform, (utterances, D, D + 1)
+    spool: Spool | None = None
 
     @property
     def lengths(self) -> np.ndarray:
@@ -78,6 +81,7 @@ class Dataset:
     device: torch.device
     transforms: dict[str, Tensor] = field(default_factory=dict)  # by speaker: for all, or none
     batch_frames: int = BATCH_FRAMES
+    spool: Spool | None = None  # for the output of front ends that are not being trained
 
     @staticmethod
     def of(
@@ -117,6 +121,11 @@ class Dataset:
         """The same batches, with these speaker transforms."""
         return replace(self, transforms=transforms)
 
+    def by_length(self) -> "Dataset":
+        """Large batches of like lengths, since a GPU searches a batch frame by frame together."""
+        utterances = sorted(self.utterances, key=lambda utterance: -utterance.length)
+        return replace(self, utterances=utterances, batch_frames=_GPU_SEARCH_FRAMES)
+
     @cached_property
     def groups(self) -> list[list[Utterance]]:
         """The utterances of each batch."""
@@ -130,4 +139,4 @@ class Dataset:
         if self.transforms:
             transforms = torch.stack([self.transforms[each.speaker] for each in utterances])
             transforms = transforms.to(self.device)
-        return Batch(utterances, _ReadOnDemand(self, utterances), transforms)
+        return Batch(utterances, _ReadOnDemand(self, utterances), transforms, self.spool)

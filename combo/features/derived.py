@@ -18,5 +18,5 @@ class DerivedFeature(nn.Module, ABC):
     dimension: int
 
     @abstractmethod
-    def write(self, folder: Path, cuts: Sequence["Cut"]) -> None:
+    def write(self, folder: Path | None, cuts: Sequence["Cut"]) -> None:
         """Archive the frames of ``cuts``. Their transcripts are never read."""

@@ -11,7 +11,7 @@ import torch
 
 from combo.common.errors import require
 from combo.common.memory import in_parts
-from combo.common.parallel import parallel_map
+from combo.common.parallel import shared_map
 from combo.common.ragged import pack
 from combo.corpus.audio import read_audio, speaker_of
 from combo.features.archive import Archive
@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 _EXTRACTION_SECONDS = 100.0
 
 
-def extract(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd, extractor: Feature) -> None:
+def extract(
+    folder: Path | None, cuts: Sequence["Cut"], front_end: FrontEnd, extractor: Feature
+) -> None:
     """Archive one feature of ``cuts``, warped and normalised as ``front_end`` has it."""
     require(cuts, "There are no utterances to extract features from.")
     if isinstance(extractor, DerivedFeature):
@@ -50,20 +52,18 @@ def extract(folder: Path, cuts: Sequence["Cut"], front_end: FrontEnd, extractor:
     speakers, config = {cut.id: speaker_of(cut) for cut in cuts}, front_end.config
     if extractor.scales_with_gain and config.normalise_by != "none":
         config = replace(config, normalise_variance=True)
-    Archive.write(folder, parallel_map(frames_of, runs, "Features"), speakers, config)
+    Archive.write(folder, shared_map(frames_of, runs, "Features"), speakers, config)
 
 
-def precompute(folder: Path, data: Dataset, front_end: FrontEnd) -> None:
+def precompute(folder: Path | None, data: Dataset, front_end: FrontEnd) -> None:
     """Archive the output of the costly layers, for passes that then need not run them."""
     costly = front_end.costly_part()
     wanted = max(getattr(part, "batch_frames", 0) for part in costly.modules())
     data = replace(data, batch_frames=max(data.batch_frames, wanted))
-    write_frames(
-        folder, data, parallel_map(lambda i: costly(data[i]), range(len(data)), "Front end")
-    )
+    write_frames(folder, data, shared_map(lambda i: costly(data[i]), range(len(data)), "Front end"))
 
 
-def write_frames(folder: Path, data: Dataset, pieces: Iterable[Frames]) -> None:
+def write_frames(folder: Path | None, data: Dataset, pieces: Iterable[Frames]) -> None:
     """Archive the frames of each batch of ``data``, as they are."""
     speakers = {utterance.id: utterance.speaker for utterance in data.utterances}
     Archive.write(folder, pieces, speakers, FeatureConfig(normalise_by="none"))

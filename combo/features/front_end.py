@@ -100,6 +100,12 @@ class FrontEnd(nn.Module):
         return max((depth for depth, is_costly in enumerate(costly, 1) if is_costly), default=0)
 
     def forward(self, batch: Batch) -> Frames:
+        if batch.spool is None or not self.layers or torch.is_grad_enabled():
+            return self._frames(batch)
+        ids = tuple(utterance.id for utterance in batch.utterances)
+        return Frames(batch.spool.get(self, ids, lambda: self._frames(batch).values), batch.lengths)
+
+    def _frames(self, batch: Batch) -> Frames:
         if self.costly_name is not None and self.costly_name in set(batch.features):
             frames, done = batch.features[self.costly_name], self._costly_depth
         else:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from combo.common.parallel import parallel_map
+from combo.common.parallel import shared_map
 from combo.common.storage import storable
 from combo.corpus.audio import read_audio, speaker_of
 from combo.features.mfcc import Mfcc
@@ -66,6 +66,4 @@ class Warper(nn.Module):
             return 1.0 if candidates is None else self.warps[self(candidates)]
 
         speakers = by_speaker(cuts)
-        return dict(
-            zip(speakers, parallel_map(choose, list(speakers.values()), "VTLN"), strict=True)
-        )
+        return dict(zip(speakers, shared_map(choose, list(speakers.values()), "VTLN"), strict=True))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from combo.common.errors import require
-from combo.common.parallel import parallel_map
+from combo.common.parallel import shared_map
 from combo.common.storage import fingerprint, storable
 from combo.fusion.ensemble import Ensemble
 from combo.search.lattice import Lattice, Weights
@@ -78,5 +78,5 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
             return found
 
         with evaluating(self):
-            batches = parallel_map(rescore_batch, range(len(heard[0].data)), "Second pass")
+            batches = shared_map(rescore_batch, range(len(heard[0].data)), "Second pass")
             return {name: lattice for batch in batches for name, lattice in batch.items()}

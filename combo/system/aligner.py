@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from combo.common.journal import resumable
-from combo.common.parallel import parallel_map
 from combo.features.dataset import Batch, Dataset
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.graph import Graph
@@ -13,7 +11,7 @@ from combo.graphs.vocabulary import Vocabulary
 from combo.search.config import Pruning
 from combo.search.engine import Engine, search_with_retry
 from combo.search.trellis import Trellis
-from combo.system.alignment import Alignment
+from combo.system.alignment import Alignment, search_batches
 from combo.system.config import FmllrConfig
 from combo.system.fmllr import adapt
 from combo.system.model import AcousticModel
@@ -40,8 +38,7 @@ class Aligner:
         return Alignment.from_search(self.search(batch), batch.splits, self.pruning)
 
     def align(self, data: Dataset) -> list[Alignment]:
-        batches = parallel_map(lambda i: self.align_batch(data[i]), range(len(data)), "Aligning")
-        return resumable("alignments", lambda: list(batches))
+        return search_batches(self.align_batch, data, "Aligning")
 
     def adapted(self, data: Dataset, config: FmllrConfig) -> Dataset:
         """``data`` with fMLLR transforms from its transcripts, if the model uses them."""

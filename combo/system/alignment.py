@@ -1,13 +1,17 @@
 """Which HMM states hold the frames of a batch."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
+from combo.common.journal import resumable
+from combo.common.parallel import shared_map
+from combo.common.ragged import splits_of
 from combo.common.storage import storable
 from combo.emissions.base import Occupancy
+from combo.features.dataset import Batch, Dataset
 from combo.graphs.graph import Graph
 from combo.graphs.hmm import Hmm
 from combo.search.config import Pruning
@@ -63,7 +67,7 @@ class Alignment:
         frames, states = torch.from_numpy(self.frames), torch.from_numpy(self.states)
         return Occupancy(frames.long(), states.long(), torch.from_numpy(self.weights)).to(device)
 
-    def where(self, kept: np.ndarray) -> "Alignment":
+    def where(self, kept: np.ndarray | slice) -> "Alignment":
         return Alignment(*(column[kept] for column in vars(self).values()))
 
     def weigh_silence(self, hmm: Hmm, weight: float) -> "Alignment":
@@ -71,3 +75,35 @@ class Alignment:
         is_speech = hmm.is_speech(hmm.transitions.phone[self.transitions])
         weights = np.where(is_speech, self.weights, self.weights * np.float32(weight))
         return Alignment(self.frames, self.states, self.transitions, weights).where(weights > 0)
+
+
+def search_batches(
+    search: Callable[[Batch], Alignment], data: Dataset, description: str
+) -> list[Alignment]:
+    """An alignment for each batch of ``data``. A GPU searches other batches, of like lengths."""
+    searched = data if data.device.type == "cpu" else data.by_length()
+    found = shared_map(lambda index: search(searched[index]), range(len(searched)), description)
+    alignments = resumable("alignments", lambda: list(found))
+    return alignments if searched is data else regrouped(alignments, searched, data)
+
+
+def by_utterance(alignments: Sequence[Alignment], data: Dataset) -> dict[str, Alignment]:
+    """Each utterance's part, with frames counted from its own start."""
+    parts = {}
+    for utterances, alignment in zip(data.groups, alignments, strict=True):
+        splits = splits_of([utterance.length for utterance in utterances])
+        entries = np.searchsorted(alignment.frames, splits)
+        for place, utterance in enumerate(utterances):
+            own = alignment.where(slice(*entries[place : place + 2]))
+            parts[utterance.id] = replace(own, frames=own.frames - int(splits[place]))
+    return parts
+
+
+def regrouped(alignments: Sequence[Alignment], old: Dataset, new: Dataset) -> list[Alignment]:
+    """For other batches of the same utterances."""
+    parts, joined = by_utterance(alignments, old), []
+    for utterances in new.groups:
+        own = [parts.pop(utterance.id) for utterance in utterances]
+        pairs = zip(own, splits_of([utterance.length for utterance in utterances]), strict=False)
+        joined.append(Alignment.join([replace(a, frames=a.frames + first) for a, first in pairs]))
+    return joined

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from combo.common.journal import resumable
-from combo.common.parallel import parallel_map
+from combo.common.parallel import shared_map
 from combo.features.dataset import Batch, Dataset
 from combo.features.frames import Frames
 from combo.graphs.graph import Graph
@@ -19,7 +19,7 @@ from combo.search.lattice import Lattice
 from combo.search.trellis import Trellis
 from combo.search.word_pairs import word_lattice
 from combo.system.aligner import BEST_PATH, Aligner
-from combo.system.alignment import Alignment
+from combo.system.alignment import Alignment, search_batches
 from combo.system.config import DecodeConfig
 from combo.system.fmllr import adapt
 from combo.system.mllr import adapted_emissions, mllr_transforms
@@ -63,13 +63,15 @@ class Decoder:
     def lattices(self, data: Dataset, adaptation: Adaptation) -> dict[str, Lattice]:
         """A lattice for every utterance, by id."""
         data = data.adapted(adaptation.fmllr)
+        if data.device.type != "cpu" and not adaptation.mllr:  # which keeps speakers together
+            data = data.by_length()
 
         def decode(index: int) -> dict[str, Lattice]:
             batch = data[index]
             pairs = zip(batch.utterances, self.decode_batch(batch, adaptation.mllr), strict=True)
             return {utterance.id: aligned.lattice for utterance, aligned in pairs}
 
-        batches = parallel_map(decode, range(len(data)), "Decoding")
+        batches = shared_map(decode, range(len(data)), "Decoding")
         return {name: lattice for batch in batches for name, lattice in batch.items()}
 
     def adaptation(self, data: Dataset) -> Adaptation:
@@ -120,12 +122,8 @@ class Decoder:
         if self.supervision is not None:
             aligner = Aligner(model, self.vocabulary, self.engine, BEST_PATH)
             return aligner.align(data.with_transcripts(self.supervision))
-
-        def recognise(index: int) -> Alignment:
-            return self.recognise(model, data[index], self.config.first_pass)
-
-        batches = parallel_map(recognise, range(len(data)), "First pass")
-        return resumable("first-pass", lambda: list(batches))
+        search = partial(self.recognise, model, pruning=self.config.first_pass)
+        return search_batches(search, data, "First pass")
 
     def _search(
         self, emissions: nn.Module, frames: Frames, pruning: Pruning

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from combo.common.parallel import parallel_map
+from combo.common.parallel import shared_map
 from combo.common.storage import storable
 from combo.features.derived import DerivedFeature
 from combo.features.extraction import precomputed, temporary_dataset, write_frames
@@ -45,7 +45,7 @@ class FirstPass(DerivedFeature):
         parts = (model.hmm, model.tree, model.emissions)
         return AcousticModel(front_end, *parts, score_scale=model.score_scale)
 
-    def write(self, folder: Path, cuts: Sequence["Cut"]) -> None:
+    def write(self, folder: Path | None, cuts: Sequence["Cut"]) -> None:
         system, model = self.system, self.system.model
         decoder = Decoder(model, system.vocabulary, system.graph, system.config, system.engine())
 
@@ -67,7 +67,7 @@ class FirstPass(DerivedFeature):
         with evaluating(system):
             data = precomputed(temporary_dataset(cuts, model.front_end), model.front_end)
             data = decoder.adapted(data)
-            write_frames(folder, data, parallel_map(recognise, range(len(data)), "First pass"))
+            write_frames(folder, data, shared_map(recognise, range(len(data)), "First pass"))
 
 
 def _hash(name: str) -> int:

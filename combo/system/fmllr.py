@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.journal import resumable
-from combo.common.parallel import parallel_map
+from combo.common.parallel import shared_map
 from combo.emissions.base import Occupancy
 from combo.emissions.streams import StreamStatistics, gaussian_streams
 from combo.features.dataset import Dataset
@@ -96,7 +96,7 @@ def _estimate(
         return list(found.items())
 
     transforms, size = {}, columns[-1].stop
-    for speaker, sums in sum_by_speaker(parallel_map(accumulate, range(len(data)), "fMLLR")):
+    for speaker, sums in sum_by_speaker(shared_map(accumulate, range(len(data)), "fMLLR")):
         transform = data.transforms.get(speaker, torch.eye(size, size + 1)).clone()
         for own, statistics in zip(columns, sums.parts, strict=True):
             block = (own, [*range(size)[own], size])

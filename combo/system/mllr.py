@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from torch import Tensor, nn
 
-from combo.common.parallel import parallel_map
+from combo.common.parallel import shared_map
 from combo.emissions.base import Emissions, as_kind
 from combo.emissions.config import MllrConfig
 from combo.emissions.regression import RegressionTree, estimate_mllr, transform_means
@@ -35,7 +35,7 @@ def mllr_transforms(
             found.append((speaker, sums))
         return found
 
-    speakers = sum_by_speaker(parallel_map(accumulate, range(len(data)), "MLLR"))
+    speakers = sum_by_speaker(shared_map(accumulate, range(len(data)), "MLLR"))
     gaussians = emissions.gaussian_part()
     return {name: estimate_mllr(gaussians, sums, tree, config) for name, sums in speakers}
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from combo.common.parallel import parallel_map
 from combo.corpus.estimation import estimate_ngram
 from combo.corpus.lexicon import with_spelt_words
 from combo.corpus.pieces import is_long, piece
@@ -18,6 +17,7 @@ from combo.graphs.vocabulary import POSITIONS, SILENCE, Vocabulary
 from combo.scoring.hypotheses import Word, shifted
 from combo.search.config import Pruning
 from combo.system.aligner import Aligner
+from combo.system.alignment import Alignment, by_utterance
 from combo.system.anchors import Anchor, find_anchors
 from combo.system.model import AcousticModel
 from combo.system.system import System, evaluating
@@ -51,16 +51,7 @@ def time_transcripts(system: System, cuts: Iterable["MonoCut"]) -> dict[str, Tim
     with evaluating(system):
         data = temporary_dataset([each for own in pieces.values() for each in own], model.front_end)
         data = aligner.adapted(precomputed(data, model.front_end), system.config.fmllr)
-
-        def align(index: int) -> dict[str, np.ndarray]:
-            batch = data[index]
-            alignment = aligner.align_batch(batch)
-            ends = np.searchsorted(alignment.frames, batch.splits[1:-1])
-            parts = zip(batch.utterances, np.split(alignment.transitions, ends), strict=True)
-            return {utterance.id: transitions for utterance, transitions in parts}
-
-        batches = parallel_map(align, range(len(data)), "Aligning")
-        paths = {name: path for batch in batches for name, path in batch.items()}
+        paths = by_utterance(aligner.align(data), data)
     return {cut.id: _timing(model, cut, pieces[cut.id], paths) for cut in cuts}
 
 
@@ -80,12 +71,12 @@ def _anchored(system: System, aligner: Aligner, cut: "MonoCut") -> list["MonoCut
 
 
 def _timing(
-    model: AcousticModel, cut: "MonoCut", pieces: Sequence["MonoCut"], paths: dict[str, np.ndarray]
+    model: AcousticModel, cut: "MonoCut", pieces: Sequence["MonoCut"], paths: dict[str, Alignment]
 ) -> Timing:
-    """``paths`` has the transition of each frame of each piece, or none if it did not align."""
+    """The path of a piece that did not align is empty."""
     timing, hmm, shift = Timing(), model.hmm, model.front_end.frame_shift
     for each in pieces:
-        path, words, offset = paths[each.id], _words(each), each.start - cut.start
+        path, words, offset = paths[each.id].transitions, _words(each), each.start - cut.start
         if not len(path):
             if words:
                 timing.unaligned.append(Word(" ".join(words), offset, offset + each.duration))

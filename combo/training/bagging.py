@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from combo.common import distributed
 from combo.common.journal import resumable
-from combo.common.parallel import parallel_map, resumable_sums
+from combo.common.parallel import parallel_map, resumable_sums, shared_map
 from combo.common.progress import track
 from combo.common.ragged import pack
 from combo.emissions.base import Occupancy
@@ -209,8 +210,9 @@ def _statistics(
         list(parallel_map(add, range(len(members)), "Subsets"))
 
     def add_all() -> list[GaussianStatistics]:
-        for batches in pack(range(len(data)), lambda _: 1, _RUN_BATCHES):
+        for batches in pack(range(len(data))[distributed.share()], lambda _: 1, _RUN_BATCHES):
             add_run(batches)
+        distributed.add_up([total.moments for total in totals])
         return totals
 
     return resumable_sums(add_all, totals)
@@ -238,7 +240,7 @@ def _realign(
             alignments.append(Alignment.from_search(results, frames.splits, pruning))
         return alignments
 
-    batches = parallel_map(align, range(len(data)), "Aligning")
+    batches = shared_map(align, range(len(data)), "Aligning")
     by_member = zip(*resumable("alignments", lambda: list(batches)), strict=True)
     for member, alignments in zip(members, by_member, strict=True):
         member.alignments = alignments

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common import distributed
 from combo.common.errors import require
 from combo.common.progress import track
 from combo.common.storage import storable
@@ -91,7 +92,7 @@ def _descend(
     """The rate warms up, and then falls along a cosine to the end of the last epoch allowed."""
     precision = Precision.of(config.precision, batches.data.device)
     dropout = _dropout(config, batches.seed, precision) if config.dropout else None
-    sums, scaler, count = torch.zeros(2, device=precision.device), precision.scaler(), 0
+    sums, scaler = torch.zeros(2, device=precision.device), precision.scaler()
     for step, (frames, classes) in enumerate(track(batches, f"Epoch {epoch + 1}", len(batches)), 1):
         done = (epoch + step / len(batches)) / config.epochs
         share = min(done / _WARM_UP, (1 + math.cos(math.pi * done)) / 2)
@@ -101,12 +102,14 @@ def _descend(
         losses = nn.functional.cross_entropy(scores.float(), classes, reduction="sum")
         optimiser.zero_grad()
         scaler.scale(losses / config.batch_frames).backward()
+        distributed.add_up([each.grad for each in network.parameters() if each.grad is not None])
         scaler.step(optimiser)
         scaler.update()
-        scores, count = scores.detach(), count + len(classes)
+        scores = scores.detach()
         is_right = scores.gather(1, classes[:, None])[:, 0] == scores.amax(1)
         sums += torch.stack([losses.detach(), is_right.sum()])
-    loss, accuracy = (sums / count).tolist()
+    distributed.add_up([sums])
+    loss, accuracy = (sums / sum(map(len, batches.targets.values()))).tolist()
     return {"training_loss": loss, "training_accuracy": 100 * accuracy}
 
 
@@ -120,7 +123,8 @@ def _dropout(
 
     def drop(values: Tensor) -> Tensor:
         first = int(random.integers(3 * size))
-        return values * masks[first : first + values.numel()].view_as(values)
+        rows = masks[first : first + size].view(-1, config.width)
+        return values * rows[distributed.share()][: len(values)]
 
     return drop
 
@@ -142,16 +146,12 @@ def _cross_figures(
     """The loss, and the percentages of frames whose best class, or its phone, is right."""
     rows = []
     for frames, classes in batches:
-        scores, phones = (
-            network.outputs(frames),
-            torch.from_numpy(targets.phones).to(classes.device),
-        )
-        best, losses = (
-            scores.argmax(1),
-            nn.functional.cross_entropy(scores, classes, reduction="none"),
-        )
+        scores, phones = network.outputs(frames), classes.new_tensor(targets.phones)
+        best = scores.argmax(1)
+        losses = nn.functional.cross_entropy(scores, classes, reduction="none")
         right = [100.0 * (best == classes), 100.0 * (phones[best] == phones[classes])]
         rows.append(torch.stack([losses, *right, torch.ones_like(losses)]).double().sum(1))
-    *sums, count = torch.stack(rows).sum(0).tolist()
+    distributed.add_up([totals := torch.stack(rows).sum(0)])
+    *sums, count = totals.tolist()
     names = ("cross_loss", "cross_accuracy", "cross_phone_accuracy")
     return {name: total / count for name, total in zip(names, sums, strict=True)}

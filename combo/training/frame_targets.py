@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from combo.common import distributed
 from combo.common.errors import require
 from combo.common.storage import storable
 from combo.features.dataset import Dataset
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
 from combo.features.layers import transform_utterances
+from combo.system.alignment import by_utterance
 from combo.system.model import AcousticModel
 from combo.training.trainer import Aligned, Trainer
 
@@ -32,12 +34,9 @@ def frame_targets(
 ) -> FrameTargets:
     """The tied states or base phones of a forced alignment. What did not align is left out."""
     phones = model.tree.base_phones()
-    found: dict[str, np.ndarray] = {}
     classes = (phones if kind == "phones" else np.arange(len(phones))).astype(np.int32)
-    for utterances, alignment in zip(trainer.data.groups, aligned.alignments, strict=True):
-        ends = np.searchsorted(alignment.frames, np.cumsum([each.length for each in utterances]))
-        parts = zip(utterances, np.split(classes[alignment.states], ends[:-1]), strict=True)
-        found |= {utterance.id: part for utterance, part in parts if len(part)}
+    parts = by_utterance(aligned.alignments, trainer.data)
+    found = {name: classes[part.states] for name, part in parts.items() if len(part.states)}
     require(len(found) > 1, "A network needs at least two training utterances that align.")
     names = np.random.default_rng(trainer.seed).permutation(list(found)).tolist()
     held = min(max(round(cross_share * len(names)), 1), len(names) - 1)
@@ -64,11 +63,9 @@ class Minibatches:
         return -(-sum(map(len, self.targets.values())) // self.size)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Spliced frames, and their classes."""
-        random, utterances = (
-            np.random.default_rng(self.seed),
-            self.data.only(self.targets).utterances,
-        )
+        """Spliced frames, and their classes: this process's share of each minibatch."""
+        random, own = np.random.default_rng(self.seed), distributed.share()
+        utterances = self.data.only(self.targets).utterances
         shuffled = [utterances[index] for index in random.permutation(len(utterances))]
         groups = -(-sum(utterance.length for utterance in shuffled) // _SHUFFLED_FRAMES)
         for group in range(groups):
@@ -78,7 +75,8 @@ class Minibatches:
             order = torch.from_numpy(random.permutation(len(classes))).to(data.device)
             rows = frames.neighbours(self.context)[order].split(self.size)
             labels = torch.from_numpy(classes).to(data.device).long()[order].split(self.size)
-            yield from zip(map(frames.spliced, rows), labels, strict=True)
+            for neighbours, wanted in zip(rows, labels, strict=True):
+                yield frames.spliced(neighbours[own]), wanted[own]
 
     def _frames(self, data: Dataset, random: np.random.Generator) -> Frames:
         parts = []

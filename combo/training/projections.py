@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.errors import require
-from combo.common.parallel import parallel_map, parallel_sum
+from combo.common.parallel import parallel_map, parallel_sum, shared_map
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.statistics import GaussianStatistics
 from combo.features.dataset import Dataset
@@ -86,7 +86,7 @@ def estimate_lda(fit: Fit, front_end: FrontEnd, dimension: int) -> Projection:
         frames = front_end(data[index]).values[occupancy.frames].double()
         return (frames * occupancy.weights[:, None]).T @ frames
 
-    total = sum(parallel_map(scatter, range(len(data)), "LDA"), sums.new_zeros(()))
+    total = sum(shared_map(scatter, range(len(data)), "LDA"), sums.new_zeros(()))
     return Projection(lda_matrix(classes.occupancy, sums, total, dimension))
 
 

@@ -54,6 +54,7 @@ def retrain(primary: Fit, front_end: FrontEnd, data: Dataset, config: GaussianCo
     )
     emissions = fallback.update(statistics, config)
     model = AcousticModel(front_end, primary.model.hmm, primary.model.tree, emissions)
+    model.score_scale = primary.model.score_scale
     return Fit(model, data, primary.alignments)
 
 

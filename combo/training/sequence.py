@@ -11,7 +11,7 @@ from torch import Tensor
 from combo.common import storage
 from combo.common.errors import require
 from combo.common.journal import plot
-from combo.common.parallel import parallel_map, parallel_sum
+from combo.common.parallel import parallel_sum, shared_map
 from combo.emissions.base import Occupancy
 from combo.emissions.statistics import GaussianStatistics
 from combo.emissions.updates import extended_baum_welch
@@ -38,19 +38,22 @@ class SupervisedData:
     folder: Path
 
     @staticmethod
-    def write(folder: Path, data: Dataset, supervise: Callable[[Batch], Supervision]) -> None:
-        def write_batch(index: int) -> int:
-            supervision = supervise(data[index])
-            storage.save(supervision, folder / f"{index}.json")
-            return supervision.masked
-
-        masked = sum(parallel_map(write_batch, range(len(data)), "Competitors"))
+    def write(
+        folder: Path | None, data: Dataset, supervise: Callable[[Batch], Supervision]
+    ) -> None:
+        masked = 0
+        made = shared_map(lambda index: supervise(data[index]), range(len(data)), "Competitors")
+        for index, supervision in enumerate(made):
+            masked += supervision.masked
+            if folder is not None:
+                storage.save(supervision, folder / f"{index}.json")
         require(masked < len(data.utterances), "No training utterance could be aligned.")
         if masked:
             log.warning(
                 "%d of %d utterances do not align, and are masked.", masked, len(data.utterances)
             )
-        storage.save(data.transforms, folder / "transforms.json")
+        if folder is not None:
+            storage.save(data.transforms, folder / "transforms.json")
 
     @staticmethod
     def open(folder: Path, data: Dataset) -> "SupervisedData":

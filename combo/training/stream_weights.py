@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.errors import require
-from combo.common.parallel import parallel_map
+from combo.common.parallel import shared_map
 from combo.common.storage import fingerprint
 from combo.emissions.streams import Streams, lp_weights
 from combo.features.front_end import FrontEnd
@@ -57,7 +57,7 @@ def stream_costs(fit: Fit) -> Tensor:
         scores = streams.stream_scores(fit.model.frames(fit.data[index]).values, rows, states)
         return zeros.index_add(0, states, -(scores * weights[:, None]).double())
 
-    return sum(parallel_map(costs, range(len(fit.data)), "Stream weights"), zeros)
+    return sum(shared_map(costs, range(len(fit.data)), "Stream weights"), zeros)
 
 
 def train_stream_weights(

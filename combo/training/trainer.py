@@ -20,7 +20,7 @@ from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import Vocabulary
 from combo.search.engine import Engine
 from combo.system.aligner import Aligner
-from combo.system.alignment import Alignment
+from combo.system.alignment import Alignment, by_utterance
 from combo.system.config import FmllrConfig
 from combo.system.model import AcousticModel
 from combo.training.config import Schedule, TrainingConfig
@@ -53,12 +53,8 @@ class Fit:
 
     def unaligned(self) -> list[str]:
         """The ids of the utterances that have no alignment, and so are not trained on."""
-        names = []
-        for utterances, alignment in zip(self.data.groups, self.alignments, strict=True):
-            ends = np.cumsum([0, *(utterance.length for utterance in utterances)])
-            sizes = np.diff(np.searchsorted(alignment.frames, ends))
-            names += [utterances[index].id for index in np.flatnonzero(sizes == 0).tolist()]
-        return names
+        parts = by_utterance(self.alignments, self.data)
+        return [name for name, part in parts.items() if not len(part.frames)]
 
 
 @storable
