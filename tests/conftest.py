@@ -1,8 +1,6 @@
 import importlib.util
 import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +11,7 @@ from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_corpus
 from combo.search.config import SearchConfig
 from combo.search.engine import choose_engine
+from tests.commands import run_combo
 
 # Short schedules, for tests that need a trained system and not an accurate one.
 QUICK = [
@@ -70,14 +69,7 @@ def combo_command(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cwd")
 
     def run(*arguments, fails=False, **environment):
-        done = subprocess.run(
-            [sys.executable, "-m", "combo", *map(str, arguments)],
-            cwd=folder,
-            env=os.environ | environment,
-            capture_output=True,
-            encoding="utf-8",
-            timeout=900,
-        )
+        done = run_combo(list(map(str, arguments)), folder, environment)
         assert (done.returncode != 0) == fails, done.stderr
         assert "Traceback" not in done.stderr, done.stderr
         return done

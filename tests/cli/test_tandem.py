@@ -30,7 +30,7 @@ def test_the_network_and_its_rivals_are_trained_and_evaluate_alone(
     for system in ("single_gammatone", name, f"frame_wer_{PAIR}", f"consensus_{PAIR}"):
         assert found["systems"][system]["test"]["wer"] < 20
     assert found["methods"]["tandem"]["result"] == name
-    assert found["networks"][name]["inputs"] == 9 * ({"native": 40, "k2": 27}[engine.name] + 31)
+    assert found["networks"][name]["inputs"] == 9 * {"native": 40 + 40, "k2": 27 + 31}[engine.name]
     assert found["networks"][name]["epochs"][-1]["cross_phone_accuracy"] > 50
     (log,) = (demo_copy / "tensorboard" / name).iterdir()
     assert log.read_bytes().count(b"cross_loss") == 2

@@ -88,13 +88,18 @@ def test_runs_side_by_side_make_a_stage_once_and_lose_no_result(tmp_path):
     assert (len(made), len(systems), len({each["wer"] for each in systems.values()})) == (1, 6, 1)
 
 
+def heed_ctrl_c():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell's background jobs inherit that it is off
+
+
 def test_a_run_that_is_interrupted_and_killed_resumes_to_the_same_checkpoint(
     train_quickly, demo_root, demo_run, tmp_path
 ):
     settings = [f"corpus.root={demo_root}", f"out={tmp_path}", *QUICK, "method.systems=[sat]"]
     command = [sys.executable, "-m", "combo", "train", *settings, "hydra.verbose=combo"]
+    options = {"stderr": subprocess.PIPE, "encoding": "utf-8"}
     for sign, stage, status in [(signal.SIGINT, "triphone", 130), (signal.SIGKILL, "sat", -9)]:
-        with subprocess.Popen(command, stderr=subprocess.PIPE, encoding="utf-8") as process:
+        with subprocess.Popen(command, preexec_fn=heed_ctrl_c, **options) as process:
             next(line for line in process.stderr if line.endswith(f"Making {stage}\n"))
             next(line for line in process.stderr if "Iteration 2" in line)
             os.kill(process.pid, sign)
