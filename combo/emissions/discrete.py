@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common.parallel import once_a_pass
 from combo.common.simd import LANES
 from combo.common.storage import storable
 from combo.emissions import discrete_kernels as kernels
@@ -84,7 +85,10 @@ class DiscreteMixtures(Mixtures):
         return self.logits.softmax(1)
 
     def _table(self) -> Tensor:
-        return self.logits.log_softmax(1).flatten(0, 1)
+        def compute() -> Tensor:
+            return self.logits.log_softmax(1).flatten(0, 1)
+
+        return compute() if torch.is_grad_enabled() else once_a_pass(self, compute)
 
     def _rows(self, frames: Tensor) -> Tensor:
         """The rows of the table that each frame's codes name."""

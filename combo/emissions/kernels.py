@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.common import simd
-from combo.common.jit import hot_kernel, kernel
+from combo.common.jit import hot_kernel
 from combo.common.simd import LANES
 
 _AHEAD = 2  # entries, by which the fetching of their parameters leads
@@ -67,19 +67,31 @@ def score_block(
     simd.store(out, 0, best + simd.log(total))
 
 
-@kernel
-def score_all(model: PackedGaussians, frames: np.ndarray) -> np.ndarray:
-    """Log-likelihoods, (frames, states)."""
-    scores = np.empty((len(frames), len(model.splits) - 1), np.float32)
-    block = np.zeros((2 * frames.shape[1], LANES), np.float32)
-    lanes = np.empty(LANES, np.float32)
-    for first in range(0, len(frames), LANES):
-        load_block(frames, first, block)
-        for state in range(scores.shape[1]):
-            score_block(model, state, state + 1, block, lanes)
-            for lane in range(min(LANES, len(frames) - first)):
-                scores[first + lane, state] = lanes[lane]
-    return scores
+@hot_kernel
+def sum_components(
+    products: np.ndarray, constants: np.ndarray, splits: np.ndarray, first: int, out: np.ndarray
+) -> None:
+    """Write the log-likelihoods of a run of states to ``out``, (frames, states), from ``first``.
+
+    ``products`` is (components, frames), of the weights and the frames' powers, with its rows
+    padded to whole vectors. It is used up. ``splits`` and ``constants`` cover just that run.
+    """
+    width = products.shape[1]
+    for state in range(len(splits) - 1):
+        begin, end = splits[state], splits[state + 1]
+        for frame in range(0, width, LANES):
+            best, total = simd.splat(-1e30), simd.splat(0)
+            for i in range(begin, end):
+                joint = simd.load(products, i * width + frame) + simd.splat(constants[i])
+                best = simd.maximum(best, joint)
+            for i in range(begin, end):
+                joint = simd.load(products, i * width + frame) + simd.splat(constants[i])
+                total = total + simd.exp(joint - best)
+            simd.store(products, begin * width + frame, best + simd.log(total))
+    for frame in range(len(out)):
+        row = out[frame, first:]
+        for state in range(len(splits) - 1):
+            row[state] = products[splits[state], frame]
 
 
 @hot_kernel

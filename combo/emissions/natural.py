@@ -4,6 +4,8 @@ Scoring and statistics need only the natural parameters, so all such families sh
 """
 
 from abc import abstractmethod
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,8 @@ from combo.emissions.statistics import GaussianStatistics, frame_gradient, on_ke
 
 _POSTERIOR_THRESHOLD = 1e-4  # components under it are left out of statistics
 _BLOCK_ELEMENTS = 2**26  # frames times components scored at once by the tensor path
+# The frames are an odd number of vectors, so that rows do not compete for the same cache lines.
+_CACHED_FRAMES, _CACHED_COMPONENTS = 17 * LANES, 384
 
 
 class NaturalMixtures(Mixtures):
@@ -40,8 +44,7 @@ class NaturalMixtures(Mixtures):
 
     def forward(self, frames: Tensor) -> Tensor:
         if on_kernels(frames) and not torch.is_grad_enabled():
-            values = frames.detach().contiguous().numpy()
-            return torch.from_numpy(kernels.score_all(self.packed(), values))
+            return self._score_on_kernels(frames)
         weights, constants = self.natural()
         scores = [
             segment_logsumexp(
@@ -51,7 +54,34 @@ class NaturalMixtures(Mixtures):
         ]
         return torch.cat(scores)
 
+    def _score_on_kernels(self, frames: Tensor) -> Tensor:
+        """Matrix products that fit the cache, each summed while it is still there."""
+        (weights, constants, splits), runs = self.packed(), self._runs
+        table = torch.from_numpy(weights)[:, : 2 * frames.shape[1]]
+        scores, room = np.empty((len(frames), self.num_states), np.float32), frames.new_empty(0)
+        for start in range(0, len(frames), _CACHED_FRAMES):
+            block = powers_of(frames[start : start + _CACHED_FRAMES])
+            block = nn.functional.pad(block, (0, 0, 0, -len(block) % LANES)).T.contiguous()
+            out = scores[start : start + _CACHED_FRAMES]
+            room = room.resize_(_CACHED_COMPONENTS + self.sizes.max(), block.shape[1])
+            for first, end in runs:
+                own, bounds = slice(splits[first], splits[end]), splits[first : end + 1]
+                products = room[: bounds[-1] - bounds[0]]
+                torch.mm(table[own], block, out=products)
+                kernels.sum_components(
+                    products.numpy(), constants[own], bounds - own.start, first, out
+                )
+        return torch.from_numpy(scores)
+
+    @cached_property
+    def _runs(self) -> list[tuple[int, int]]:
+        """The first and the end of each run of states that is scored at once."""
+        firsts = np.flatnonzero(np.diff(self.splits[:-1] // _CACHED_COMPONENTS, prepend=-1))
+        return list(pairwise([*firsts.tolist(), self.num_states]))
+
     def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
+        if on_kernels(frames) and not torch.is_grad_enabled():
+            return self.posteriors(frames, Occupancy(rows, states, torch.ones(len(rows))), 1.0)[1]
         if on_kernels(frames):
             return _PairScores.apply(frames, *self.natural(), self, rows, states)
         entries, _, joint = self._joint(frames, rows, states)

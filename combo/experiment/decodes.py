@@ -1,11 +1,13 @@
 """The graphs, speaker transforms and lattices of dev and test, each a cached stage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from combo.common.cost import Cost
+from combo.common.storage import fingerprint
 from combo.experiment.cache import Cache, Stage
 from combo.experiment.features import FeatureStore
 from combo.features.dataset import Dataset
@@ -30,12 +32,19 @@ class Decodes:
     features: FeatureStore
     cache: Cache
     engine: Engine
+    _last_graph: dict[str, Stage[Graph]] = field(default_factory=dict, init=False)
 
     def graph(self, name: str, model: AcousticModel) -> Stage[Graph]:
+        """The last one is kept open, since most systems share it with the one before."""
         compiler = GraphCompiler(self.vocabulary, model.hmm, model.tree)
-        return self.cache.value(
-            f"{name}-graph", (compiler, self.grammar), lambda: compiler.decoding_graph(self.grammar)
-        )
+        key = fingerprint(model.hmm, model.tree)
+        if key not in self._last_graph:
+            self._last_graph.clear()
+            make = partial(compiler.decoding_graph, self.grammar)
+            self._last_graph[key] = self.cache.value(
+                f"{name}-graph", (compiler, self.grammar), make
+            )
+        return self._last_graph[key]
 
     def heard(
         self, name: str, model: AcousticModel, split: str, supervision: Transcripts | None = None

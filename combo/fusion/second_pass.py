@@ -4,14 +4,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from combo.common.errors import require
 from combo.common.parallel import shared_map
 from combo.common.storage import fingerprint, storable
 from combo.fusion.ensemble import Ensemble
 from combo.search.lattice import Lattice, Weights
 from combo.search.rescoring import rescore
+from combo.search.scorers import pair_scorers
 from combo.search.segments import Judge, judged
 from combo.search.word_graph import union
 from combo.system.decoder import Heard
@@ -62,9 +61,8 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
             share = lm_weight / member.weights.lm_weight / len(self.judges)
             batch = data.adapted(adaptation.fmllr)[index]
             for emissions, frames in adapted_emissions(model, batch, adaptation.mllr):
-                scores = emissions(frames.values).float().cpu().contiguous().numpy()
-                for own in np.split(scores, frames.splits[1:-1]):
-                    yield Judge(model.hmm, model.tree, own, scale, share)
+                for score in pair_scorers(emissions, frames):
+                    yield Judge(model.hmm, model.tree, score, scale, share)
 
         def rescore_batch(index: int) -> dict[str, Lattice]:
             found, opinions = {}, (views(place, index) for place in self.judges)

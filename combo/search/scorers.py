@@ -1,6 +1,7 @@
 """Emission scores for the native search: on demand where they can be, and otherwise in full."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 
 from combo.common.ragged import splits_of
 from combo.common.simd import LANES
-from combo.emissions.base import as_kind
+from combo.emissions.base import as_kind, score_pairs
 from combo.emissions.exponential import ExponentialMixtures
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.kernels import PackedGaussians
@@ -19,22 +20,45 @@ from combo.search.token_passing import Scorer
 
 _ON_DEMAND = (GaussianMixtures, ExponentialMixtures)  # a subclass may score in a way of its own
 
+PairScorer = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
 
 def scorers(emissions: nn.Module, frames: Frames) -> Iterator[Scorer]:
     """One for each utterance. On the CPU, Gaussians and streams of them are scored on demand."""
+    if (streams := _as_streams(emissions, frames)) is None:
+        return _in_full(emissions, frames)
+    return _on_demand(streams, frames)
+
+
+def pair_scorers(emissions: nn.Module, frames: Frames) -> Iterator[PairScorer]:
+    """The same for a caller that knows which states it needs at which frames."""
+    if _as_streams(emissions, frames) is None:
+        for table in _utterances(emissions(frames.values), frames.splits):
+            yield partial(_look_up, table)
+    else:
+        for own in frames.values.split(frames.lengths.tolist()):
+            yield partial(_score_pairs, emissions, own)
+
+
+def _look_up(table: np.ndarray, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
+    return table[rows, states]
+
+
+@torch.no_grad()
+def _score_pairs(emissions: nn.Module, frames: Tensor, *pairs: np.ndarray) -> np.ndarray:
+    return score_pairs(emissions, frames, *map(torch.from_numpy, pairs)).numpy()
+
+
+def _as_streams(emissions: nn.Module, frames: Frames) -> Streams | None:
+    """``None`` if they cannot be scored on demand."""
+    if frames.values.device.type != "cpu":
+        return None
     if type(emissions) in _ON_DEMAND:
         assert isinstance(emissions, NaturalMixtures)
-        weights = torch.ones(emissions.num_states, 1)
-        streams: nn.Module = Streams([emissions], [emissions.dimension], weights)
-    else:
-        streams = emissions
-    if (
-        frames.values.device.type == "cpu"
-        and type(streams) is Streams
-        and all(type(stream) in _ON_DEMAND for stream in streams.streams)
-    ):
-        return _on_demand(streams, frames)
-    return _in_full(emissions, frames)
+        return Streams([emissions], [emissions.dimension], torch.ones(emissions.num_states, 1))
+    if type(emissions) is Streams and all(type(each) in _ON_DEMAND for each in emissions.streams):
+        return emissions
+    return None
 
 
 def _on_demand(emissions: Streams, frames: Frames) -> Iterator[Scorer]:

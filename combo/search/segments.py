@@ -1,6 +1,6 @@
 """The best alignment of every arc of a word graph, within its own frames, under any model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class Judge(NamedTuple):
 
     hmm: Hmm
     tree: Tree
-    scores: np.ndarray  # (frames, tied states)
+    score: Callable[[np.ndarray, np.ndarray], np.ndarray]  # of sorted frames, in tied states
     acoustic_scale: float  # at which alignments compete
     share: float  # by which its acoustic scores enter the sum
 
@@ -55,7 +55,13 @@ def _arc_scores(spelt: SpeltGraph, judge: Judge) -> tuple[np.ndarray, np.ndarray
     found = np.zeros((2, len(order)))
     shape = (2, 2, np.diff(spelt.splits).max() + 1, table.target.max() + 2)
     model = (spelt.splits, phones, tied, moves, costs)
-    _align(spans, *model, judge.scores, judge.acoustic_scale, found, np.empty(shape))
+    needed = np.zeros((tree.num_states, lattice.ends.max()), bool)
+    _mark(spans, spelt.splits, tied, needed)
+    states, frames = np.divmod(np.flatnonzero(needed), needed.shape[1])
+    by_frame, scores = frames.argsort(kind="stable"), np.empty(needed.T.shape, np.float32)
+    cells = frames[by_frame], states[by_frame]
+    scores[cells] = judge.score(*cells)
+    _align(spans, *model, scores, judge.acoustic_scale, found, np.empty(shape))
 
     totals, transitions = np.zeros((2, len(lattice.arcs)))
     totals[order], transitions[order] = found
@@ -65,6 +71,21 @@ def _arc_scores(spelt: SpeltGraph, judge: Judge) -> tuple[np.ndarray, np.ndarray
         choices = np.log(np.where(lattice.labels == NO_WORD, pause, 1 - pause))
     acoustic = np.where(fits, totals - transitions, 0) / judge.acoustic_scale
     return acoustic, np.where(fits, transitions + choices * ~spelt.follows_pause, -np.inf)
+
+
+@hot_kernel
+def _mark(
+    spans: tuple[np.ndarray, np.ndarray, np.ndarray],
+    splits: np.ndarray,
+    tied: np.ndarray,
+    needed: np.ndarray,
+) -> None:
+    """Set the cells of ``needed``, (tied states, frames), that the spans can reach."""
+    units, starts, ends = spans
+    for span in range(len(units)):
+        for place in range(splits[units[span]], splits[units[span] + 1]):
+            for state in tied[place]:
+                needed[state, starts[span] : ends[span]] = True
 
 
 @hot_kernel

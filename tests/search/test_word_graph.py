@@ -11,6 +11,7 @@ from combo.search.config import Pruning
 from combo.search.lattice import Lattice, Weights
 from combo.search.native import NativeEngine
 from combo.search.rescoring import rescore
+from combo.search.scorers import pair_scorers
 from combo.search.segments import Judge, judged
 from combo.search.word_graph import union
 from combo.search.word_pairs import word_lattice
@@ -35,7 +36,8 @@ class Recogniser:
         return word_lattice(trellis, graph, self.compiler.hmm.begins_word, pruning).lattice
 
     def judge(self, share=1.0):
-        return Judge(self.compiler.hmm, self.compiler.tree, self.scores.numpy(), SCALE, share)
+        (score,) = pair_scorers(nn.Identity(), tiny.frames_of(self.scores))
+        return Judge(self.compiler.hmm, self.compiler.tree, score, SCALE, share)
 
 
 def timed(lattice, path):

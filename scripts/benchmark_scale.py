@@ -1,0 +1,48 @@
+"""The time and peak memory of a training pass, on a corpus that is repeated under new ids.
+
+    python scripts/benchmark_scale.py CHECKPOINT CORPUS_FOLDER OUT COPIES
+
+A pass compiles the graphs, aligns and accumulates. The copies share one feature archive, which
+OUT caches. Run it once for each number of copies, since a process's peak memory never falls.
+"""
+
+import sys
+from dataclasses import replace
+
+from benchmarks.contender import peak_megabytes
+
+from combo.common.cost import Cost
+from combo.corpus.config import CorpusConfig
+from combo.experiment.config import ExperimentConfig
+from combo.experiment.experiment import Experiment
+from combo.features.dataset import Dataset
+
+
+def repeated(data: Dataset, copies: int) -> Dataset:
+    utterances = [
+        each._replace(id=f"{copy} {each.id}", speaker=f"{copy} {each.speaker}")
+        for copy in range(copies)
+        for each in data.utterances
+    ]
+    archives = {
+        name: replace(own, rows={u.id: own.rows[u.id.partition(" ")[2]] for u in utterances})
+        for name, own in data.archives.items()
+    }
+    return replace(data, archives=archives, utterances=utterances)
+
+
+def main(checkpoint: str, root: str, out: str, copies: str) -> None:
+    experiment = Experiment(ExperimentConfig(out, checkpoint, corpus=CorpusConfig("folder", root)))
+    model = experiment.initial.guiding()
+    trainer = experiment.trainer_for(model)
+    trainer.align(model, trainer.data.shortest(10)).statistics()  # loads the kernels
+    data, start = repeated(trainer.data, int(copies)), Cost.clock()
+    trainer.align(model, data).statistics()
+    cost, hours = start.elapsed(), int(copies) * trainer.hours
+    print(f"{hours:.1f} hours: {cost.cpu_seconds:.1f} CPU seconds, {peak_megabytes():,.0f} MB")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 5 or not sys.argv[4].isdigit():
+        sys.exit(__doc__)
+    main(*sys.argv[1:])

@@ -1,0 +1,125 @@
+"""combo's side of each task, on the engine that ``inputs`` names."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from lhotse import CutSet
+
+import combo
+from benchmarks.contender import (
+    ALIGNMENT_BEAM,
+    ALIGNMENT_SCALE,
+    MAX_ACTIVE,
+    Inputs,
+    Run,
+    judge_states,
+    judge_words,
+    timed,
+)
+from combo.common.ragged import pack
+from combo.emissions.base import Occupancy
+from combo.emissions.gaussian import GaussianMixtures
+from combo.features.config import MfccConfig
+from combo.features.frames import Frames
+from combo.features.mfcc import Mfcc
+from combo.graphs.graph import Graph
+from combo.search.config import Pruning, SearchConfig
+from combo.search.engine import choose_engine
+
+_SCORED_FRAMES, _SEARCHED_FRAMES, _LOSS_SECONDS = 4096, 5000, 60
+
+
+@torch.no_grad()
+def features(inputs: Inputs) -> list[Run]:
+    mfcc = Mfcc(MfccConfig(), inputs.sample_rate).to(inputs.device)
+    waveforms = [torch.from_numpy(each) for each in inputs.parts("samples", "sample_splits")]
+    return [timed(lambda: mfcc(waveforms))[0]]
+
+
+def _gaussians(inputs: Inputs) -> tuple[GaussianMixtures, torch.Tensor]:
+    parts = (inputs.means, -np.log(inputs.precisions), np.log(inputs.weights))
+    model = GaussianMixtures(np.diff(inputs.gaussian_splits), *map(torch.from_numpy, parts))
+    return model.to(inputs.device), torch.from_numpy(inputs.frames).to(inputs.device)
+
+
+@torch.no_grad()
+def scoring(inputs: Inputs) -> list[Run]:
+    model, frames = _gaussians(inputs)
+    model(frames[:1])
+    return [timed(lambda: [len(model(block)) for block in frames.split(_SCORED_FRAMES)])[0]]
+
+
+def statistics(inputs: Inputs) -> list[Run]:
+    model, frames = _gaussians(inputs)
+    rows, states = (
+        torch.from_numpy(a).long() for a in (inputs.aligned_frames, inputs.aligned_states)
+    )
+    occupancy, sums = Occupancy(rows, states, torch.ones(len(rows))), model.new_statistics()
+    work = partial(model.accumulate, sums, frames, occupancy.to(frames.device))
+    work()
+    return [timed(work)[0]]
+
+
+def _searcher(inputs: Inputs) -> Callable[[Sequence[Graph], Pruning], tuple[Run, list[Any]]]:
+    """Times a search on the given scores, to the arcs of each utterance's best path."""
+    device = torch.device(inputs.device)
+    engine = choose_engine(SearchConfig(inputs.engine), device)
+    scores = Frames(torch.from_numpy(inputs.scores).to(device), np.diff(inputs.frame_splits))
+    batches = scores.pieces(_SEARCHED_FRAMES) if device.type == "cpu" else [scores]
+
+    def search(graphs: Sequence[Graph], pruning: Pruning, batches: list[Frames]) -> list[Any]:
+        paths: list[Any] = []
+        for batch in batches:
+            own = graphs[len(paths) : len(paths) + len(batch.lengths)]
+            for found in engine.search(own, torch.nn.Identity(), batch, pruning):
+                paths.append(
+                    found.graph_arcs[found.best_path(pruning.acoustic_scale)] if found else []
+                )
+        return paths
+
+    def run(graphs: Sequence[Graph], pruning: Pruning) -> tuple[Run, list[Any]]:
+        search(graphs, pruning, [scores.part(slice(0, 1))])  # loads kernels, and converts the graph
+        return timed(lambda: search(graphs, pruning, batches))
+
+    return run
+
+
+def _graph(arcs: np.ndarray) -> Graph:
+    return Graph(arcs, *[np.zeros(len(arcs), np.int32)] * 3)
+
+
+def alignment(inputs: Inputs) -> list[Run]:
+    graphs = [_graph(arcs) for arcs in inputs.parts("training_arcs", "training_splits")]
+    run, paths = _searcher(inputs)(graphs, Pruning(ALIGNMENT_BEAM, 0, MAX_ACTIVE, ALIGNMENT_SCALE))
+    return [judge_states(inputs, run, [g.labels[p] for g, p in zip(graphs, paths, strict=True)])]
+
+
+def decoding(inputs: Inputs) -> list[Run]:
+    search, runs = _searcher(inputs), []
+    graphs, words = [_graph(inputs.decoding_arcs)] * len(inputs.transcripts), inputs.decoding_words
+    for beam in inputs.beams:
+        run, paths = search(graphs, Pruning(beam, 0, MAX_ACTIVE, inputs.scale))
+        runs.append(judge_words(inputs, run, [words[path].tolist() for path in paths], beam))
+    return runs
+
+
+def _loss(inputs: Inputs, make: Callable[[combo.System], Any]) -> list[Run]:
+    """A step forward and back on a minute of speech, once its competitors are made."""
+    system = combo.load(inputs.checkpoint, inputs.device, inputs.engine)
+    cuts = pack(CutSet.from_file(inputs.folder / "cuts.jsonl"), lambda c: c.duration, _LOSS_SECONDS)
+    loss, batches = make(system), list(system.batches(cuts[0]))
+
+    def step() -> None:
+        for batch in batches:
+            loss(batch).backward()
+
+    step()
+    return [timed(step)[0]]
+
+
+mmi = partial(_loss, make=partial(combo.MMILoss, boost=0.1))
+mpe = partial(_loss, make=combo.MPELoss)
+lf_mmi = partial(_loss, make=partial(combo.MMILoss, lattice_free=True))

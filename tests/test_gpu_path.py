@@ -1,0 +1,162 @@
+"""The tensor path, as far as it can be checked without a GPU.
+
+A meta tensor has no values, so any wait for the device fails on it, as does mixing devices.
+"""
+
+from collections import Counter
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import combo
+from combo.corpus.config import CorpusConfig
+from combo.corpus.loading import load_split
+from combo.emissions import discrete, natural, statistics
+from combo.emissions.codebooks import Codebooks
+from combo.emissions.discrete import DiscreteMixtures
+from combo.emissions.exponential import ExponentialMixtures
+from combo.emissions.families import Dirichlet
+from combo.emissions.streams import Streams
+from combo.features import dataset, layers
+from combo.features.config import LpccConfig, MfccConfig, PlpConfig
+from combo.features.linear_prediction import Lpcc, Plp
+from combo.features.mfcc import Mfcc
+from combo.features.network import TandemNetwork
+from combo.system.aligner import BEST_PATH, Aligner
+from combo.system.alignment import regrouped
+from combo.system.decoder import Decoder
+from tests import tiny
+
+WAITS = {"cpu", "numpy", "item", "tolist", "nonzero", "__bool__", "__int__", "__float__"}
+
+
+class Calls(TorchFunctionMode):
+    """Counts the torch functions and methods that are called, by name."""
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.counts[getattr(function, "__name__", "")] += 1
+        return function(*args, **(kwargs or {}))
+
+
+def calls_of(work):
+    """Without those that only read a shape or an attribute."""
+    with Calls() as calls:
+        work()
+    return Counter(
+        {n: c for n, c in calls.counts.items() if n not in ("__get__", "__len__", "dim")}
+    )
+
+
+def emissions_of(kind):
+    gaussians = tiny.mixtures([3, 1, 4], 6)
+    if kind == "discrete":
+        codebooks = Codebooks([2, 4], torch.randn(5, 6), torch.ones(6))
+        return DiscreteMixtures.from_gaussians(gaussians, codebooks, 0.01)
+    if kind == "exponential":
+        parts = (torch.tensor([0, 1, 1]), 2, Dirichlet(2, 0.0, 2.0), torch.ones(8, 1))
+        return ExponentialMixtures(tiny.mixtures([3, 1, 4], 4), *parts)
+    halves = [tiny.mixtures([3, 1, 4], 3), tiny.mixtures([2, 2, 2], 3)]
+    return Streams(halves, [3, 3], torch.ones(3, 2)) if kind == "streams" else gaussians
+
+
+@pytest.mark.skipif(torch.__version__ < "2.1", reason="this torch has too few meta operators")
+@pytest.mark.parametrize("kind", ["gaussians", "streams", "exponential", "discrete"])
+@pytest.mark.parametrize(
+    "extractor",
+    [
+        Mfcc(MfccConfig(), 8000),
+        Plp(PlpConfig(), MfccConfig(), 8000),
+        Lpcc(LpccConfig(), MfccConfig(), 8000),
+    ],
+    ids=lambda each: each.name,
+)
+def test_audio_is_scored_and_differentiated_with_no_wait_in_as_many_calls_for_any_batch(
+    extractor, kind
+):
+    network = TandemNetwork.untrained(1, [3 * 6, 8, 6], ["relu", "linear"], torch.Generator())
+    chain = [layers.Deltas(), layers.Splice(1), layers.Projection(torch.randn(6, 117)), network]
+    parts = torch.nn.ModuleList(
+        [deepcopy(extractor), torch.nn.Sequential(*chain), emissions_of(kind)]
+    )
+    extractor, front_end, emissions = parts.to("meta")
+
+    def step(waveforms, transforms):
+        frames = layers.transform_utterances(front_end(extractor(waveforms)), transforms)
+        scores = emissions(frames.values)
+        scores.sum().backward()
+        assert scores.device.type == "meta" and scores.shape == (frames.lengths.sum(), 3)
+
+    def counted(size):
+        batch = (
+            [torch.randn(900 + 80 * n) for n in range(size)],
+            torch.empty(size, 6, 7, device="meta"),
+        )
+        return calls_of(lambda: step(*batch))
+
+    counted(1)  # makes the constants
+    few, many = counted(2), counted(40)
+    assert few == many and not WAITS & set(many)
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    for module in (natural, discrete, statistics):
+        monkeypatch.setattr(module, "on_kernels", lambda _: False)
+    monkeypatch.setattr(dataset, "transform_utterances", layers.transform_padded)
+
+
+@pytest.mark.usefixtures("as_on_a_gpu")
+@pytest.mark.parametrize("task", ["alignment", "statistics", "decoding", "mmi", "mpe"])
+def test_the_calls_and_waits_of_a_batch_do_not_grow_with_its_utterances(
+    demo_run, demo_root, engine, task
+):
+    system = combo.load(demo_run / "systems" / "sat", "cpu", engine.name)
+    model, vocabulary = system.model, system.vocabulary
+    cuts = sorted(
+        load_split(CorpusConfig(root=str(demo_root)), "dev", []), key=lambda c: c.duration
+    )
+    data = system.batches(cuts[:8], max_frames=10**6).data
+    aligner = Aligner(model, vocabulary, engine, replace(BEST_PATH, beam=40.0))
+    decoder = Decoder(model, vocabulary, system.graph, system.config, engine)
+    loss = combo.MPELoss(system) if task == "mpe" else combo.MMILoss(system, boost=0.1)
+
+    def counted(size):
+        own = replace(data, utterances=data.utterances[:size])
+        aligned, sums = aligner.align_batch(own[0]), model.emissions.new_statistics()
+        work = {
+            "alignment": lambda: aligner.align_batch(own[0]),
+            "statistics": lambda: model.emissions.accumulate(
+                sums, model.frames(own[0]).values, aligned.occupancy(own.device)
+            ),
+            "decoding": lambda: list(decoder.decode_batch(own[0])),
+        }.get(task, lambda: loss(own[0]).backward())
+        work()  # converts the graph, and makes the competitors
+        return calls_of(work)
+
+    few, many = counted(2), counted(8)
+    assert few == many
+    assert sum(many[name] for name in WAITS) <= 40
+
+
+def test_large_batches_of_like_lengths_give_the_same_alignments(demo_run, demo_root, engine):
+    system = combo.load(demo_run / "systems" / "lda", "cpu", engine.name)
+    data = system.batches(
+        list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:12], 900
+    ).data
+    aligner, bucketed = (
+        Aligner(system.model, system.vocabulary, engine, BEST_PATH),
+        data.by_length(),
+    )
+    assert len(bucketed) == 1 < len(data) and (np.diff(bucketed[0].lengths) <= 0).all()
+    moved = regrouped(aligner.align(bucketed), bucketed, data)
+    for found, expected in zip(moved, aligner.align(data), strict=True):
+        assert np.array_equal(found.frames, expected.frames)
+        assert np.mean(found.states == expected.states) > 0.995
