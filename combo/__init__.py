@@ -1,7 +1,7 @@
 """Train HMM speech recognisers in PyTorch, and combine them.
 
-The names in ``__all__`` are the public interface; the subpackages are not. They load on first use,
-so that the command line starts without torch.
+The names in ``__all__``, and those in ``combo.extending``, are the public interface; the
+subpackages are not. They load on first use, so that the command line starts without torch.
 """
 
 import importlib

@@ -1,6 +1,8 @@
 """The code in the manual runs as it is printed."""
 
+import json
 import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ from combo import ComboError, load
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.scoring.errors import score
+from tests.conftest import QUICK
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -39,6 +42,24 @@ def test_the_word_graph_page_ranks_systems(demo_run, demo_root, capsys):
     checkpoints = {name: demo_run / "systems" / name for name in ("mono", "lda")}
     run_page("word-graph.md", {"checkpoints": checkpoints, "cuts": cuts})
     assert capsys.readouterr().out.startswith("mono and lda: ")
+
+
+def test_the_extending_page_adds_a_feature_an_emission_model_and_a_method(
+    combo_command, demo_root, demo_copy, tmp_path
+):
+    page = (DOCS / "extending.md").read_text().replace("\\\n", "")
+    (tmp_path / "my_parts.py").write_text("".join(re.findall(r"```python\n(.*?)```", page, re.S)))
+    for line in re.findall(r"^combo (.*)", page, re.M):
+        words = [re.sub(r"=exp\b", f"={demo_copy}", word) for word in shlex.split(line)]
+        words += [f"corpus.root={demo_root}", *QUICK * (words[0] == "train")]
+        combo_command(*words, PYTHONPATH=str(tmp_path))
+    found = json.loads((demo_copy / "results.json").read_text())
+    assert all(found["systems"][name]["test"]["wer"] < 25 for name in ("shared_bands", "mine"))
+    assert found["methods"]["my_method"]["result"] == "mine"
+    heard = [(demo_copy / each / "test.ctm").read_text() for each in ("eval", "systems/mine")]
+    assert heard[0] == heard[1]
+    with pytest.raises(ComboError, match=r"holds a Laplace.*imports="):
+        load(demo_copy / "systems" / "mine")
 
 
 def test_the_fine_tuning_page_trains_systems_that_transcribe(

@@ -42,6 +42,7 @@ class TrainConfig(ExperimentConfig):
 @dataclass
 class CheckpointConfig:
     checkpoint: str = MISSING
+    imports: list[str] = field(default_factory=list)  # modules of your own that it needs
     device: str = "auto"
     search: SearchConfig = field(default_factory=SearchConfig)
 
@@ -135,22 +136,25 @@ class ScoreConfig:
         check_encoding(self.encoding)
 
 
-@dataclass
-class FuseConfig(FileFusionConfig):
-    pass
+_SCHEMAS = {
+    "train": TrainConfig,
+    "eval": EvalConfig,
+    "align": AlignConfig,
+    "check": CheckConfig,
+    "report": ReportConfig,
+    "transcribe": TranscribeConfig,
+    "restructure": RestructureConfig,
+    "score": ScoreConfig,
+    "fuse": FileFusionConfig,
+}
 
 
-def register() -> None:
+def register(verb: str) -> None:
+    """Only that verb's schemas, since each takes Hydra a while."""
     store = ConfigStore.instance()
-    store.store("train_schema", TrainConfig)
-    store.store("eval_schema", EvalConfig)
-    store.store("align_schema", AlignConfig)
-    store.store("check_schema", CheckConfig)
-    store.store("report_schema", ReportConfig)
-    store.store("transcribe_schema", TranscribeConfig)
-    store.store("restructure_schema", RestructureConfig)
-    store.store("score_schema", ScoreConfig)
-    store.store("fuse_schema", FuseConfig)
+    store.store(f"{verb}_schema", _SCHEMAS[verb])
+    if verb != "train":
+        return
     for _, name, _ in pkgutil.iter_modules(combo.methods.config.__path__):
         module = importlib.import_module(f"combo.methods.config.{name}")
         if schema := getattr(module, f"{name.title().replace('_', '')}Config", None):

@@ -1,10 +1,10 @@
 """``combo fuse``"""
 
-from combo.cli.config import FuseConfig
+from combo.fusion.config import FileFusionConfig
 from combo.fusion.files import fuse_files
 
 
-def run(config: FuseConfig) -> None:
+def run(config: FileFusionConfig) -> None:
     if config.fusion == "rover":
         fuse_files(config)
     else:

@@ -48,7 +48,7 @@ def _launch(verb: str, arguments: Sequence[str]) -> None:
     from combo.cli.config import register
     from combo.cli.overrides import as_text
 
-    register()
+    register(verb)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # as in every file that combo writes
     sys.argv = [f"combo {verb}", *as_text(arguments)]
@@ -62,12 +62,15 @@ def _launch(verb: str, arguments: Sequence[str]) -> None:
 
 def _run(verb: str, settings: Any) -> None:
     from combo.cli.overrides import typed
+    from combo.common.targets import locate
 
     try:
         config = typed(settings)
         is_alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
         require(is_alone or verb == "train", f"Only train runs in several processes, not {verb}.")
         _log_to_stderr(is_quiet=not is_alone and int(os.environ.get("RANK", 0)) > 0)
+        for module in getattr(config, "imports", []):
+            locate("imports", module)
         importlib.import_module(f"combo.cli.{verb}").run(config)
     except (ComboError, OSError) as error:
         _fail(str(error))

@@ -1,25 +1,27 @@
 """``combo train``"""
 
-import importlib
+import inspect
 
 from combo.cli import report
 from combo.cli.config import TrainConfig
 from combo.common import distributed
 from combo.common.errors import ComboError
+from combo.common.targets import build, locate
 from combo.experiment.experiment import Experiment
 from combo.report.tables import format_systems
 
 
 def run(config: TrainConfig) -> None:
-    module, _, name = config.method._target_.rpartition(".")
+    method = locate("method._target_", config.method._target_)
+    arguments = build("method.arguments", config.method.arguments)
     try:
-        method = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError) as error:
+        inspect.signature(method).bind(None, None, **arguments)
+    except TypeError as error:
         raise ComboError(
-            f"method._target_={config.method._target_} cannot load: {error}"
+            f"method.arguments do not fit {config.method._target_}: {error}"
         ) from error
     experiment = Experiment(config)
-    method(experiment, config.method)
+    method(experiment, config.method, **arguments)
     is_leader = distributed.is_leader()
     distributed.leave()
     if not is_leader:

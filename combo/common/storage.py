@@ -75,6 +75,10 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], path: str, any_dataclass:
     raise ComboError(f"Cannot save the {kind.__name__} at {path}: its class is not storable.")
 
 
+class _UnknownClass(Exception):
+    pass
+
+
 def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, list):
         return [_decode(item, arrays) for item in value]
@@ -86,6 +90,8 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return arrays[value["array"]]
     if "dict" in value:
         return {key: _decode(item, arrays) for key, item in value["dict"].items()}
+    if value["class"] not in _classes:
+        raise _UnknownClass(value["class"])
     return _classes[value["class"]](**_decode({"dict": value["arguments"]}, arrays))
 
 
@@ -153,6 +159,11 @@ def load(path: Path) -> Any:
         require(_hash(arrays) == document["checksum"], f"{reading} is damaged: wrong checksum.")
         reading = path
         return _decode(document["value"], arrays)
+    except _UnknownClass as error:
+        raise ComboError(
+            f"{path} holds a {error}, which is no class of this combo. If it is your own, import "
+            "its module first: on the command line, with imports=[MODULE]."
+        ) from None
     except FileNotFoundError as error:
         raise ComboError(f"{reading} does not exist.") from error
     except (OSError, ValueError, LookupError, TypeError, safetensors.SafetensorError) as error:

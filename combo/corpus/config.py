@@ -26,6 +26,7 @@ class CorpusConfig:
     dev_seed: int = 0  # chooses the held-out speakers
     hours: float | None = None  # train on only so much speech, spread over the speakers
     hours_seed: int = 0  # chooses those hours
+    speeds: list[float] | None = None  # of more copies of the training speech, such as [0.9,1.1]
     url: str | None = None  # a mirror to download from
 
     def __post_init__(self) -> None:
@@ -40,6 +41,12 @@ class CorpusConfig:
         require(0 < self.dev_fraction < 1, "corpus.dev_fraction must be above 0 and below 1.")
         require(self.hours is None or self.hours > 0, "corpus.hours must be above 0.")
         require(self.hours or not self.hours_seed, "corpus.hours_seed needs corpus.hours.")
+        speeds = self.speeds or []
+        require(
+            all(0.5 <= speed <= 2 and speed != 1 for speed in speeds)
+            and len(set(speeds)) == len(speeds),
+            "corpus.speeds must be different factors from 0.5 to 2, and not 1: that copy stays.",
+        )
         require(
             self.url is None or self.name in DOWNLOADED,
             f"corpus.url does not apply to corpus={self.name}, which is never downloaded.",

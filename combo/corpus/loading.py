@@ -19,6 +19,7 @@ from combo.corpus.holdout import hold_out
 from combo.corpus.hours import choose_hours
 from combo.corpus.layouts import Layout, open_layout
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
+from combo.corpus.perturbation import with_speeds
 from combo.corpus.utterances import CutMaker, check_split, report_other_channels
 from combo.corpus.words import Speller, fold, is_marker
 
@@ -28,7 +29,7 @@ SPLITS = ("train", "dev", "test")
 
 _HIGHEST_DEFAULT_RATE = 16000
 _HOLD_OUT_KEYS = ("dev_fraction", "dev_seed")
-_TRAINING_KEYS = ("sample_rate", "lexicon", "lexicon_probabilities", "lm", "lm_order")
+_TRAINING_KEYS = ("sample_rate", "lexicon", "lexicon_probabilities", "lm", "lm_order", "speeds")
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def load_corpus(config: CorpusConfig, known: Lexicon | None = None) -> Corpus:
         log.info("There is no language model: estimating one from the training transcripts.")
         model = estimate_ngram(map(_words, train), lexicon, config.lm_order)
     sample_rate = choose_rate(config, splits)
-    train = choose_hours(train, config.hours, config.hours_seed)
+    train = with_speeds(choose_hours(train, config.hours, config.hours_seed), config.speeds or [])
     return Corpus(train, dev, test, lexicon, model, sample_rate, layout.synthetic)
 
 

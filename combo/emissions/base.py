@@ -52,9 +52,9 @@ class Emissions(nn.Module, ABC):
     def forward(self, frames: Tensor) -> Tensor:
         """Log-likelihoods: (frames, dimension) to (frames, tied states)."""
 
-    @abstractmethod
     def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
-        """``self(frames)[rows, states]`` for sorted ``rows``, scoring only those pairs."""
+        """``rows`` is sorted. A model that can score only those pairs should do so."""
+        return self(frames)[rows, states]
 
     @abstractmethod
     def new_statistics(self) -> Any:

@@ -85,6 +85,12 @@ class Evaluator:
         other.rescoring_lm = self.rescoring_lm or self.decodes.grammar
         return other
 
+    def with_vocabulary(self, vocabulary: Vocabulary) -> "Evaluator":
+        """One whose graphs have other probabilities for the same words and pronunciations."""
+        other = copy.copy(self)
+        other.vocabulary, other.decodes = vocabulary, replace(self.decodes, vocabulary=vocabulary)
+        return other
+
     def evaluate(self, name: str, model: AcousticModel) -> System:
         self.models[name] = model
         system, _, lattices = self.decoded(name)

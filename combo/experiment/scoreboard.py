@@ -60,14 +60,15 @@ class Scoreboard:
     def headline(self, method: str, baseline: str, results: Sequence[str]) -> None:
         """Record the best of ``results``, and every system's difference from ``baseline``."""
         differences = {
-            name: {split: self._difference(baseline, name, split) for split in splits}
+            name: {split: self.difference(baseline, name, split) for split in splits}
             for name, splits in self.figures.items()
             if name != baseline
         }
         entry = {"baseline": baseline, "result": self.best(results), "differences": differences}
         record(self.out, methods={method: entry})
 
-    def _difference(self, baseline: str, name: str, split: str) -> dict[str, Any]:
+    def difference(self, baseline: str, name: str, split: str) -> dict[str, Any]:
+        """In points of error rate, with its interval."""
         found = compare(self._errors[baseline, split], self._errors[name, split])
         return {
             "wer": round(found.difference, 3),

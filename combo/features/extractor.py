@@ -25,7 +25,7 @@ class Extractor(nn.Module):
     """Waveforms in [-1, 1] to frames. An utterance's result does not depend on its batch.
 
     ``framing`` gives the frames' length and shift, the dither and the band. A subclass defines
-    :meth:`_transform`, or :meth:`_extract` if it reads samples beyond a frame's own.
+    :meth:`transform`, or :meth:`_extract` if it reads samples beyond a frame's own.
     """
 
     name: ClassVar[str]
@@ -85,7 +85,7 @@ class Extractor(nn.Module):
             start, noise = index[:, first : first + block]
             frames = self.noise.index_select(0, noise).add_(samples[start], alpha=_FULL_SCALE)
             frames = frames - frames.mean(dim=1, keepdim=True)
-            values[first : first + block] = self._transform(frames, warp)
+            values[first : first + block] = self.transform(frames, warp)
         return values
 
     def _excerpt(self, waveform: Tensor, start: int, count: int) -> Tensor:
@@ -98,7 +98,7 @@ class Extractor(nn.Module):
         places = torch.arange(start, start + count, device=noise.device) % len(noise)
         return noise.index_select(0, places).add_(samples, alpha=_FULL_SCALE)
 
-    def _transform(self, frames: Tensor, warp: float) -> Tensor:
+    def transform(self, frames: Tensor, warp: float) -> Tensor:
         """Dithered frames of zero mean, (frames, samples), to (frames, dimension)."""
         raise NotImplementedError
 

@@ -82,7 +82,7 @@ class Plp(Extractor):
             lifter=lifter_weights(config.cepstra, config.lifter),
         )
 
-    def _transform(self, frames: Tensor, warp: float) -> Tensor:
+    def transform(self, frames: Tensor, warp: float) -> Tensor:
         bins = self.config.mel_bins
         filters = mel_filters(bins, self.fft_size, self.sample_rate, self.band, warp)
         energies = self._squares(frames, preemphasis=0) @ filters.to(frames.device)
@@ -126,7 +126,7 @@ class Lpcc(Extractor):
         self.fft_size = 2 ** math.ceil(math.log2(self.frame_samples + self.order))  # no lag wraps
         self._keep(lifter=lifter_weights(config.cepstra, config.lifter))
 
-    def _transform(self, frames: Tensor, warp: float) -> Tensor:
+    def transform(self, frames: Tensor, warp: float) -> Tensor:
         cosines = _band_to_lags(self.order, self.fft_size, self.sample_rate, self.band, warp)
         squares = self._squares(frames, self.framing.preemphasis).double()
         return all_pole_cepstra(squares @ cosines.to(frames.device), self.dimension) * self.lifter

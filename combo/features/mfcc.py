@@ -22,7 +22,7 @@ class Mfcc(Extractor):
         cosines = torchaudio().functional.create_dct(config.cepstra, config.mel_bins, "ortho")
         self._keep(cosines=cosines * lifter_weights(config.cepstra, config.lifter))
 
-    def _transform(self, frames: Tensor, warp: float) -> Tensor:
+    def transform(self, frames: Tensor, warp: float) -> Tensor:
         bins = self.config.mel_bins
         filters = mel_filters(bins, self.fft_size, self.sample_rate, self.band, warp)
         energies = self._squares(frames, self.config.preemphasis) @ filters.to(frames.device)

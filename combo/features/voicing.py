@@ -46,10 +46,10 @@ class Voicing(Extractor):
                 part = own[first : first + block]
                 count = (len(part) - 1) * shift + size
                 frames = self._excerpt(waveform, first * shift - lead, count).unfold(0, size, shift)
-                part.copy_(self._transform(frames - frames.mean(dim=1, keepdim=True), warp))
+                part.copy_(self.transform(frames - frames.mean(dim=1, keepdim=True), warp))
         return values
 
-    def _transform(self, frames: Tensor, warp: float) -> Tensor:
+    def transform(self, frames: Tensor, warp: float) -> Tensor:
         spectra = torch.fft.rfft(frames, self.fft_size)
         lags = torch.fft.irfft(spectra * spectra.conj())[:, : len(self.overlaps)] / self.overlaps
         peaks = lags[:, self.shortest :].amax(dim=1, keepdim=True)

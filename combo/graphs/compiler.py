@@ -12,7 +12,7 @@ from combo.graphs.grammar import Grammar, transcript_acceptor
 from combo.graphs.graph import Graph, pack_arcs
 from combo.graphs.hmm import Hmm
 from combo.graphs.phone_lm import bigram_acceptor, weigh_phones
-from combo.graphs.pronunciation import allow_silence, pad_end, spell_out
+from combo.graphs.pronunciation import allow_silence, allow_silence_by_word, pad_end, spell_out
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import Vocabulary
 
@@ -57,7 +57,10 @@ class GraphCompiler:
 
     def _phones(self, words: Acceptor) -> Acceptor:
         phones = spell_out(words, self.vocabulary)
-        phones = allow_silence(phones, words.num_states, self.hmm.config.silence_probability)
+        if self.vocabulary.pauses is None:
+            phones = allow_silence(phones, words.num_states, self.hmm.config.silence_probability)
+        else:
+            phones = allow_silence_by_word(phones, words.num_states, self.vocabulary.pauses)
         return pad_end(phones, self._context)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from combo.common.ragged import expand
-from combo.graphs.acceptor import NOWHERE, Acceptor, make_arcs, share_prefix
+from combo.graphs.acceptor import EPSILON, NOWHERE, Acceptor, make_arcs, share_prefix
 from combo.graphs.graph import FINAL
 from combo.graphs.vocabulary import BOUNDARY, SILENCE, Vocabulary
 
@@ -53,6 +53,24 @@ def allow_silence(phones: Acceptor, num_junctions: int, probability: float) -> A
     pauses = make_arcs(junctions + shift, target=junctions, label=SILENCE, score=score, other=score)
     arcs = np.concatenate([arcs, direct, pauses])
     return Acceptor(arcs, shift + num_junctions, phones.starts + shift)
+
+
+def allow_silence_by_word(
+    phones: Acceptor, num_junctions: int, probabilities: np.ndarray
+) -> Acceptor:
+    """The same with a probability after each word. That of no word is for the utterance's start."""
+    arcs, shift = phones.arcs, phones.num_states
+    starts = shift + num_junctions + np.arange(len(phones.starts))
+    arcs = np.concatenate([arcs, make_arcs(starts, target=phones.starts, label=EPSILON)])
+    chooses = (arcs["word"] > 0) | (arcs["source"] >= starts[0])
+    pausing = arcs[chooses]
+    pausing["target"] += shift  # a twin state, which only a pause leaves
+    for name in ("score", "other"):
+        pausing[name] += np.log(probabilities[pausing["word"]])
+        arcs[name][chooses] += np.log1p(-probabilities[pausing["word"]])
+    junctions = np.arange(num_junctions)
+    pauses = make_arcs(junctions + shift, target=junctions, label=SILENCE)
+    return Acceptor(np.concatenate([arcs, pausing, pauses]), int(starts[-1]) + 1, starts)
 
 
 def pad_end(phones: Acceptor, count: int) -> Acceptor:

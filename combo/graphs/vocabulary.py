@@ -39,6 +39,7 @@ class Vocabulary:
     variant_scores: np.ndarray  # log probability of each pronunciation
     phone_splits: np.ndarray  # pronunciation -> its phones
     phones: np.ndarray
+    pauses: np.ndarray | None = None  # the probability of one after each word, if it is trained
 
     @staticmethod
     def build(lexicon: Lexicon, inventory: Sequence[str]) -> "Vocabulary":

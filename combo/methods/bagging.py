@@ -87,7 +87,7 @@ def pooled_model(experiment: Experiment, config: BaggingConfig, subsets: Subsets
     for name in ["lda", "sat"] if config.start == "sat" else ["lda"]:
         stage = getattr(config, name)
         if name == config.start:
-            usual = sizes.bagged_states(stage, experiment.trainer.hours)
+            usual = min(sizes.tied_model(stage, experiment.trainer.hours))
             stage = replace(stage, states=config.states or usual)
         model = experiment.train(
             f"bagging_pooled_{name}", train_pooled, model, subsets, stage, tree

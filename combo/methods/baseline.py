@@ -1,7 +1,10 @@
 """The maximum-likelihood systems from which every other method starts."""
 
-from combo.common.storage import fingerprint
+from combo.common.errors import require
+from combo.common.storage import fingerprint, is_storable
+from combo.common.targets import build
 from combo.experiment.experiment import Experiment
+from combo.features.extractor import Extractor
 from combo.features.front_end import FrontEnd
 from combo.features.gammatone import Gammatone
 from combo.features.linear_prediction import Lpcc, Plp
@@ -49,7 +52,17 @@ def front_end(experiment: Experiment, config: FeaturesConfig, *names: str) -> Fr
         "gammatone": lambda: Gammatone(config.gammatone, *framing),
         "voicing": lambda: Voicing(*framing),
     }
-    return base.reading(*(extractors[name]() for name in names))
+
+    def outside(name: str) -> Extractor:
+        key, (frames, rate) = f"method.extractors.{name}", framing
+        made = build(key, config.extractors[name], framing=frames, sample_rate=rate)
+        require(
+            isinstance(made, Extractor) and is_storable(made) and getattr(made, "name", "") == name,
+            f"{key} must be a storable Extractor whose name is {name}.",
+        )
+        return made
+
+    return base.reading(*(extractors[n]() if n in extractors else outside(n) for n in names))
 
 
 def on_features(

@@ -20,6 +20,7 @@ from combo.methods.discriminative import discriminative
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
 from combo.training.adaptation import with_mllr
+from combo.training.config import NetworkConfig
 from combo.training.exponential import (
     collect_exemplars,
     combine_across_trees,
@@ -80,12 +81,23 @@ def posteriors(
         settings = (aligned, config.floor, config.spif)
         spif = experiment.train("spif-exemplars", collect_exemplars, model, *settings)
         return model.front_end.with_layers(spif)
-    kind, share = config.network.targets, config.network.cross_share
+    return network_posteriors(experiment, config.network, config.floor, model, aligned)
+
+
+def network_posteriors(
+    experiment: Experiment,
+    config: NetworkConfig,
+    floor: float,
+    model: AcousticModel,
+    aligned: Aligned,
+    name: str = "exponential",
+) -> FrontEnd:
+    kind, share = config.targets, config.cross_share
     targets = experiment.train("targets", frame_targets, model, aligned, kind, share)
     inputs = experiment.train("first_pass-scale", standardised, model.front_end)
-    network = train_network(experiment, "exponential", inputs, targets, config.network)
+    network = train_network(experiment, name, inputs, targets, config)
     phones, classes = torch.from_numpy(targets.phones), len(model.hmm.inventory)
-    return inputs.then(network, PhonePosteriors(phones, classes, config.floor))
+    return inputs.then(network, PhonePosteriors(phones, classes, floor))
 
 
 def rivals(

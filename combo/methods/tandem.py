@@ -7,7 +7,7 @@ from combo.experiment.networks import train_network
 from combo.features.front_end import FrontEnd
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
-from combo.methods.config.tandem import TandemConfig
+from combo.methods.config.tandem import NetworkFeaturesConfig, TandemConfig
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
 from combo.training.adaptation import with_mllr
@@ -16,7 +16,7 @@ from combo.training.projections import standardised
 from combo.training.retraining import train_stream
 from combo.training.stream_weights import combine_streams
 from combo.training.tandem import join_features, train_on_features, with_derivatives
-from combo.training.trainer import Aligned, align_training_data
+from combo.training.trainer import align_training_data
 
 
 def run(experiment: Experiment, config: TandemConfig) -> None:
@@ -64,7 +64,7 @@ def by_lda(
 
 
 def by_network(
-    experiment: Experiment, config: TandemConfig, mfcc: AcousticModel, group: str
+    experiment: Experiment, config: NetworkFeaturesConfig, mfcc: AcousticModel, group: str
 ) -> AcousticModel:
     """A system on the LDA features of ``mfcc``, and a network that learns its alignment."""
     name, settings = f"tandem_{group}", config.network
@@ -72,12 +72,11 @@ def by_network(
     targets = experiment.train(
         "targets", frame_targets, mfcc, aligned, settings.targets, settings.cross_share
     )
-    features = {each: baseline.front_end(experiment, config, each) for each in group.split("+")}
     if config.adapted_inputs and config.start == "sat":
-        lda, inputs = adapted_streams(experiment, config, mfcc, aligned, features)
+        lda, inputs = adapted_streams(experiment, config, mfcc, group.split("+"))
     else:
-        lda = mfcc.front_end
-        inputs = FrontEnd.beside([with_derivatives(each) for each in features.values()])
+        features = [baseline.front_end(experiment, config, each) for each in group.split("+")]
+        lda, inputs = mfcc.front_end, FrontEnd.beside(list(map(with_derivatives, features)))
     inputs = experiment.train(f"{name}-scale", standardised, inputs)
     network = train_network(experiment, name, inputs, targets, settings)
     network = network.cut_at_bottleneck() if settings.bottleneck else network
@@ -94,23 +93,26 @@ def by_network(
     return baseline.adapted(experiment, config, model, name)
 
 
+def streams_of(
+    experiment: Experiment, config: NetworkFeaturesConfig, mfcc: AcousticModel, names: list[str]
+) -> list[AcousticModel]:
+    """``mfcc``, and a model on its tree for each other feature."""
+    aligned, streams = experiment.train("mfcc-alignment", align_training_data, mfcc, True), [mfcc]
+    for name in names:
+        if name != "mfcc":
+            settings = (baseline.front_end(experiment, config, name), config.lda, config.retraining)
+            streams.append(
+                experiment.train(f"{name}-stream", train_stream, mfcc, aligned, *settings)
+            )
+    return streams
+
+
 def adapted_streams(
-    experiment: Experiment,
-    config: TandemConfig,
-    mfcc: AcousticModel,
-    aligned: Aligned,
-    features: dict[str, FrontEnd],
+    experiment: Experiment, config: NetworkFeaturesConfig, mfcc: AcousticModel, names: list[str]
 ) -> tuple[FrontEnd, FrontEnd]:
-    """The MFCC, and the group's features, each after its LDA and fMLLR. One search serves all."""
-    others = [
-        experiment.train(
-            f"{name}-stream", train_stream, mfcc, aligned, each, config.lda, config.retraining
-        )
-        for name, each in features.items()
-        if name != "mfcc"
-    ]
-    model = combine_streams([mfcc, *others]) if others else mfcc
+    """The MFCC, and the named features, each after its LDA and fMLLR. One search serves all."""
+    model = combine_streams(streams_of(experiment, config, mfcc, names))
     adapted = mfcc.front_end.reading(FirstPass(experiment.evaluator.untuned("single_mfcc", model)))
-    first = 0 if "mfcc" in features else mfcc.dimension
+    first = 0 if "mfcc" in names else mfcc.dimension
     inputs = FrontEnd.beside([adapted.columns(first, model.dimension)])
     return adapted.columns(0, mfcc.dimension), inputs

@@ -25,7 +25,7 @@ from combo.graphs.compiler import GraphCompiler
 from combo.search.engine import search_with_retry
 from combo.system.alignment import Alignment
 from combo.system.model import AcousticModel
-from combo.training.bagging_config import RefinementConfig, SubsetConfig
+from combo.training.bagging_config import OCCUPANCY_POWER, RefinementConfig, SubsetConfig
 from combo.training.config import LdaConfig, SatConfig, TreeConfig
 from combo.training.initialisation import state_statistics
 from combo.training.restructuring import Orders, cluster_model, refit, shrink
@@ -160,6 +160,20 @@ def restructure_average(
     small = shrink(model, orders, gaussians, None, config, trainer.seed)
     data = trainer.data.adapted(aligned.transforms)
     return refit(subsets.pool(trainer), small, data, config.mchmm_iterations)
+
+
+def train_bagged(
+    trainer: Trainer, model: AcousticModel, aligned: Aligned, config: SubsetConfig, growth: float
+) -> AcousticModel:
+    """The average on ``model``'s own tree, merged to ``growth`` times its Gaussians.
+
+    ``model`` stays as its guide, so it adapts to speakers at no more cost than before.
+    """
+    mean = train_average(trainer, model.replace(unadapted=None), aligned, config)
+    orders = cluster_average(trainer, mean, aligned, "entropy", OCCUPANCY_POWER)
+    size = min(round(growth * len(model.gaussians.means)), len(mean.gaussians.means))
+    small = shrink(mean, orders, size, None, RefinementConfig(), trainer.seed)
+    return model.succeeded_by(small.emissions)
 
 
 @dataclass

@@ -6,6 +6,7 @@ from combo.common.errors import require
 from combo.training.config import Schedule
 
 MERGE_CRITERIA = ("kl", "bayes", "wlml", "entropy")
+OCCUPANCY_POWER = 0.5
 REFINEMENTS = ("vem", "mcgmm", "mchmm")
 
 

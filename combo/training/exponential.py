@@ -123,6 +123,26 @@ def train_thetas(
     return trained
 
 
+def add_posteriors(
+    trainer: Trainer,
+    model: AcousticModel,
+    aligned: Aligned,
+    posteriors: FrontEnd,
+    family: Family,
+    config: ThetaConfig,
+) -> AcousticModel:
+    """``model``, whose Gaussians or whose first stream also model the phones' ``posteriors``."""
+    first, streams = model.first_stream(), model.emissions
+    parts = [first.front_end, posteriors]
+    (own,) = train_thetas(trainer, first, aligned, FrontEnd.beside(parts), [family], config)
+    if not isinstance(streams, Streams):
+        return model.replace(front_end=FrontEnd.beside(parts), emissions=own)
+    parts.append(model.front_end.columns(first.dimension, model.dimension))
+    others, widths = list(streams.streams)[1:], [own.dimension, *streams.widths[1:]]
+    emissions = Streams([own, *others], widths, streams.weights)
+    return model.replace(front_end=FrontEnd.beside(parts), emissions=emissions)
+
+
 def train_on_posteriors(
     trainer: Trainer,
     previous: AcousticModel,

@@ -17,12 +17,6 @@ def tied_model(config: TriphoneConfig, hours: float, share: float = 1.0) -> tupl
     return config.states or min(round(states), gaussians), gaussians
 
 
-def bagged_states(config: TriphoneConfig, hours: float) -> int:
-    """Of the tree that pooled subsets share."""
-    states, gaussians = tied_model(config, hours)
-    return min(states, gaussians)
-
-
 def offset_gaussians(hours: float) -> int:
     """Of feature-space training. The papers use 1,024 for hundreds of hours."""
     return max(2, min(round(100 * hours**0.6), 1024))

@@ -20,6 +20,8 @@ from combo.training.trainer import Aligned, Fit, Trainer
 def combine_streams(models: Sequence[AcousticModel]) -> AcousticModel:
     """One model that averages the log-likelihoods of ``models`` (Eq. 8), on the first's HMMs."""
     first, widths = models[0], [model.dimension for model in models]
+    if len(models) == 1:
+        return first
     require(
         len({(fingerprint(model.tree), model.unadapted is None) for model in models}) == 1,
         "Streams must share one tree, and be all speaker-adapted or none.",

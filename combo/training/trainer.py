@@ -142,6 +142,21 @@ def align_training_data(trainer: Trainer, model: AcousticModel, best_path: bool 
     return Aligned(fit.data.transforms, fit.alignments)
 
 
+def train_emissions(
+    trainer: Trainer,
+    start: AcousticModel,
+    emissions: Emissions,
+    iterations: int,
+    config: Any = None,
+) -> AcousticModel:
+    """The stage that trains any ``emissions`` by EM, in the states that ``start`` aligns."""
+    aligned, model = align_training_data(trainer, start), start.replace(regression_tree=None)
+    for _ in range(iterations):
+        statistics = aligned.fit(model.succeeded_by(emissions), trainer.data).statistics()
+        emissions = emissions.update(statistics, config)
+    return model.succeeded_by(emissions)
+
+
 def require_aligned(alignments: list[Alignment]) -> list[Alignment]:
     """``alignments``, unless all are empty."""
     require(

@@ -24,7 +24,8 @@ def run_align(demo_run, tmp_path):
     def run(split, engine="native"):
         corpus, out = CorpusConfig("folder", str(tmp_path / "data")), tmp_path / "out"
         checkpoint = str(demo_run / "systems" / "sat")
-        align.run(AlignConfig(checkpoint, "cpu", SearchConfig(engine), corpus, split, str(out)))
+        settings = {"search": SearchConfig(engine), "corpus": corpus, "split": split}
+        align.run(AlignConfig(checkpoint, device="cpu", out=str(out), **settings))
         texts = ((out / f"{split}.{unit}.ctm").read_text() for unit in ("words", "phones"))
         return [[line.split() for line in text.splitlines()] for text in texts]
 

@@ -92,6 +92,8 @@ def test_the_other_modelling_choices_train_a_working_system(train_quickly, tmp_p
         ("train out=x search.engine=fast", "search.engine=fast"),
         ("train out=x device=cuda:99", "no such GPU"),
         ("train out=x method._target_=no.such", "no.such"),
+        ("train out=x +method.arguments.size=1", "size"),
+        ("train out=x method=best method.parts=[mllr] method.growth=2", "lacks bagging"),
         ("train out=x method.map.iterations=1", "without init"),
         ("train", "out=... must be given"),
         ("eval out=x checkpoint=missing-system", "missing-system"),

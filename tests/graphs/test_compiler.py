@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,9 +18,15 @@ SKIPS_AND_LOOPS = Topology([[0, 1, 2], [0, 2, 3], [2, 3]], [0, 1, 1])
 
 def phone_sequences(compiler, words):
     """Every choice of pronunciations and pauses, with its log probability."""
-    hmm, pause = compiler.hmm, compiler.hmm.config.silence_probability
-    gap = [([], math.log(1 - pause))] + ([([SILENCE], math.log(pause))] if pause else [])
-    slots = [gap]
+    hmm, vocabulary = compiler.hmm, compiler.vocabulary
+
+    def gap(word):
+        pause = (
+            hmm.config.silence_probability if vocabulary.pauses is None else vocabulary.pauses[word]
+        )
+        return [([], math.log(1 - pause))] + ([([SILENCE], math.log(pause))] if pause else [])
+
+    slots = [gap(0)]
     for word in words:
         variants = []
         for names, probability in tiny.LEXICON.get(word, [(("<spn>",), 1.0)]):
@@ -28,7 +35,7 @@ def phone_sequences(compiler, words):
                 for i, name in enumerate(names)
             ]
             variants.append((phones, math.log(probability)))
-        slots += [variants, gap]
+        slots += [variants, gap(*vocabulary.encode([word]))]
     for choice in itertools.product(*slots):
         yield [phone for phones, _ in choice for phone in phones], sum(s for _, s in choice)
 
@@ -38,6 +45,8 @@ def state_sequences(compiler, phones, length, index=0, state=OUTSIDE):
     hmm, tree = compiler.hmm, compiler.tree
     if index == len(phones):
         yield from [((), 0.0)] * (length == 0)
+        return
+    if len(phones) - index - (state != OUTSIDE) > length:  # each phone takes a frame
         return
     topology = hmm.topology(phones[index])
     window = np.array([[SILENCE, SILENCE, *phones, SILENCE, SILENCE][index : index + 5]])
@@ -80,6 +89,18 @@ def test_a_training_graph_has_exactly_the_paths_of_its_transcript(random, contex
         assert_same([(tuple(labels), s) for labels, s in found], enumerated(compiler, words, 7))
 
 
+@pytest.mark.parametrize("context", [0, 1, 2])
+def test_each_word_may_have_its_own_probability_of_a_pause(random, context):
+    compiler = tiny.compiler(random, context)
+    pauses = random.uniform(0.1, 0.9, len(compiler.vocabulary.words))
+    compiler = replace(compiler, vocabulary=replace(compiler.vocabulary, pauses=pauses))
+    transcripts = [["ab", "a"], ["missing", "eh"], []]
+    for words, graph in zip(transcripts, compiler.training_graphs(transcripts), strict=True):
+        found = sorted(tiny.path_scores(graph, np.zeros((6, 999))), key=lambda p: (*p[0], p[1]))
+        assert_same([(tuple(labels), s) for labels, s in found], enumerated(compiler, words, 6))
+    assert_has_the_paths_of(compiler, tiny.ngram_model(2, random))
+
+
 def every_back_off(model, words):
     """The LM score of every path, where backing off is always allowed."""
     order = len(model.ngrams)
@@ -101,7 +122,10 @@ def every_back_off(model, words):
 
 @pytest.mark.parametrize(("order", "context"), [(1, 1), (2, 0), (2, 2), (3, 1), (3, 2), (4, 1)])
 def test_a_decoding_graph_has_exactly_the_paths_of_its_language_model(random, order, context):
-    compiler, model, length = tiny.compiler(random, context), tiny.ngram_model(order, random), 4
+    assert_has_the_paths_of(tiny.compiler(random, context), tiny.ngram_model(order, random))
+
+
+def assert_has_the_paths_of(compiler, model, length=4):
     graph = compiler.decoding_graph(Grammar.build(model, compiler.vocabulary))
     found, lm_scores = {}, {}
     for path in tiny.paths(graph, length):

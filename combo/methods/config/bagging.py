@@ -7,6 +7,7 @@ from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
 from combo.methods.config.stages import check_names
 from combo.training.bagging_config import (
     MERGE_CRITERIA,
+    OCCUPANCY_POWER,
     REFINEMENTS,
     RefinementConfig,
     SubsetConfig,
@@ -23,7 +24,7 @@ class BaggingConfig(CriteriaConfig):
     states: int | None = None  # of the subsets' tree; null follows the hours of speech
     subsets: SubsetConfig = field(default_factory=SubsetConfig)
     criterion: str = "entropy"  # of the merges before a refinement, and of other sizes
-    occupancy_power: float = 0.5  # a state's merges weigh as its frames to this power
+    occupancy_power: float = OCCUPANCY_POWER  # merges weigh as a state's frames to this power
     refine: RefinementConfig = field(default_factory=RefinementConfig)
     sizes: list[int] = field(default_factory=list)  # other numbers of Gaussians to cut
     discriminative: list[str] = field(default_factory=list)  # such as bmmi, fmmi_bmmi, fmpe_mpe

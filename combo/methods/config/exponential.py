@@ -10,6 +10,7 @@ from combo.methods.config.stages import BASELINE_SYSTEMS, check_names
 from combo.search.config import Pruning
 from combo.training.config import NetworkConfig
 
+POSTERIOR_FLOOR = 1e-3
 RIVALS = ("gmm", "rover", "nbest_rover", "product", "cross")
 
 
@@ -20,7 +21,7 @@ class ExponentialConfig(CriteriaConfig):
     mllr_classes: int = 16
     first_pass: Pruning = field(default_factory=lambda: Pruning(10.0, 0.0, 1000))
     posteriors: list[str] = field(default_factory=lambda: ["spif", "network"])
-    floor: float = 1e-3  # of a posterior
+    floor: float = POSTERIOR_FLOOR
     spif: SpifConfig = field(default_factory=SpifConfig)
     network: NetworkConfig = field(
         default_factory=lambda: NetworkConfig(targets="phones", bottleneck=0, epochs=4)

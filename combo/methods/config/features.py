@@ -1,7 +1,9 @@
 """Settings that the methods of several features share."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 from combo.common.errors import require
 from combo.features.config import GammatoneConfig, LpccConfig, PlpConfig
@@ -16,14 +18,25 @@ class FeaturesConfig(StagesConfig):
     plp: PlpConfig = field(default_factory=PlpConfig)
     lpcc: LpccConfig = field(default_factory=LpccConfig)
     gammatone: GammatoneConfig = field(default_factory=GammatoneConfig)
+    extractors: dict[str, Any] = field(default_factory=dict)  # your own: +...NAME._target_=CLASS
+
+    @property
+    def known_features(self) -> tuple[str, ...]:
+        return (*FEATURES, *self.extractors)
 
     def check_features(self, key: str, names: list[str]) -> None:
-        check_names(key, names, FEATURES)
+        check_names(key, names, self.known_features)
         require(len(set(names)) == len(names), f"method.{key} names a feature twice.")
 
-    def check_unread(self, read: Iterable[str]) -> None:
+    def check_unread(self, read: Collection[str]) -> None:
         """Refuse the settings of a feature that no system reads."""
         check_names("start", [self.start], ("lda", "sat"))
+        for name in self.extractors:
+            require(
+                re.fullmatch(r"\w{1,40}", name) and name not in (*FEATURES, "voicing"),
+                f"method.extractors.{name} needs a new name of letters, digits and underscores.",
+            )
+            require(name in read, f"method.extractors.{name} is set, but no system reads it.")
         for each in fields(self):
             if each.name in set(FEATURES) - set(read) and callable(each.default_factory):
                 is_default = getattr(self, each.name) == each.default_factory()

@@ -1,6 +1,7 @@
 """What the settings of all methods share. ``_target_`` names the function that runs one."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from omegaconf import MISSING
 
@@ -13,6 +14,7 @@ BASELINE_SYSTEMS = ("mono", "triphone", "lda", "sat")
 @dataclass
 class MethodConfig:
     _target_: str = MISSING
+    arguments: dict[str, Any] = field(default_factory=dict)  # of a function of your own
 
     def unused(self, fine_tuning: bool) -> list[str]:
         """The keys that nothing reads, with or without ``init``."""

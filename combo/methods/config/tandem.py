@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from combo.common.errors import require
 from combo.fusion.config import FUSION_NAMES
-from combo.methods.config.features import FEATURES, FeaturesConfig
+from combo.methods.config.features import FeaturesConfig
 from combo.methods.config.stages import check_names
 from combo.training.config import NetworkConfig, PcaConfig, RetrainingConfig
 
@@ -12,7 +12,21 @@ _ALL = "mfcc+plp+gammatone"
 
 
 @dataclass
-class TandemConfig(FeaturesConfig):
+class NetworkFeaturesConfig(FeaturesConfig):
+    """Of one tandem system."""
+
+    adapted_inputs: bool = True  # with start=sat, a network reads features after LDA and fMLLR
+    retraining: RetrainingConfig = field(default_factory=RetrainingConfig)  # of those but MFCC
+    score_scale: float = 0.4  # of a tandem system's log-likelihoods
+    network: NetworkConfig = field(default_factory=NetworkConfig)
+    pca: PcaConfig = field(default_factory=PcaConfig)
+
+    def unused(self, fine_tuning: bool) -> list[str]:
+        return ["mono", "triphone"] if fine_tuning else ["map"]
+
+
+@dataclass
+class TandemConfig(NetworkFeaturesConfig):
     singles: list[str] = field(default_factory=lambda: _ALL.split("+"))  # with a system each
     by_lda: list[str] = field(default_factory=lambda: ["mfcc+gammatone"])  # groups
     by_network: list[str] = field(default_factory=lambda: ["mfcc", _ALL])
@@ -21,11 +35,6 @@ class TandemConfig(FeaturesConfig):
     voicing: bool = False  # append voicedness to the input of every LDA
     joint_dimension: int = 60  # of the LDA of a group
     mllr_classes: int = 16  # zero turns MLLR off
-    adapted_inputs: bool = True  # with start=sat, a network reads features after LDA and fMLLR
-    retraining: RetrainingConfig = field(default_factory=RetrainingConfig)  # of those but MFCC
-    score_scale: float = 0.4  # of the tandem systems' log-likelihoods
-    network: NetworkConfig = field(default_factory=NetworkConfig)
-    pca: PcaConfig = field(default_factory=PcaConfig)
 
     def __post_init__(self) -> None:
         read: list[str] = []
@@ -35,7 +44,7 @@ class TandemConfig(FeaturesConfig):
                 self.check_features(key, names := group.split("+"))
                 require(len(names) >= least, f"method.{key} needs groups such as mfcc+plp.")
                 read += names
-        check_names("singles", self.singles or ["mfcc"], FEATURES)
+        check_names("singles", self.singles or ["mfcc"], self.known_features)
         self.check_unread(read)
         check_names("fusions", self.fusions, FUSION_NAMES)
         require(self.by_network, "method.by_network needs at least one group of features.")
@@ -43,6 +52,3 @@ class TandemConfig(FeaturesConfig):
             min(self.joint_dimension, self.score_scale) > 0 and self.mllr_classes >= 0,
             "method: joint_dimension and score_scale must be above 0, and mllr_classes from 0.",
         )
-
-    def unused(self, fine_tuning: bool) -> list[str]:
-        return ["mono", "triphone"] if fine_tuning else ["map"]

@@ -1,0 +1,26 @@
+"""Code from outside the package, which a config names by Hydra's ``_target_``."""
+
+from typing import Any
+
+from hydra.errors import HydraException
+from hydra.utils import get_object, instantiate
+
+from combo.common.errors import ComboError
+
+
+def locate(key: str, path: str) -> Any:
+    """The object at a dotted ``path``, which the setting ``key`` gives."""
+    try:
+        return get_object(path)
+    except (ImportError, ValueError) as error:
+        raise ComboError(f"{key}={path} cannot load: {error.__cause__ or error}") from error
+
+
+def build(key: str, settings: Any, **more: Any) -> Any:
+    """``settings``, with every ``_target_`` in them called. The outermost gets ``more`` too."""
+    try:
+        if more:  # which Hydra must not turn into configs
+            return instantiate(settings, _convert_="all", _partial_=True)(**more)
+        return instantiate(settings, _convert_="all")
+    except (HydraException, TypeError) as error:
+        raise ComboError(f"{key} cannot be built: {error.__cause__ or error}") from error

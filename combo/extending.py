@@ -1,0 +1,10 @@
+"""What a feature, an emission model or a method from outside the package is made of."""
+
+from combo.common.storage import storable
+from combo.emissions.base import Emissions
+from combo.experiment.experiment import Experiment
+from combo.features.extractor import Extractor
+from combo.methods.baseline import starting_model
+from combo.training.trainer import train_emissions
+
+__all__ = ["Emissions", "Experiment", "Extractor", "starting_model", "storable", "train_emissions"]

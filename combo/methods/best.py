@@ -1,0 +1,123 @@
+"""The parts of all the methods, one on top of another. Dev decides which of them stay."""
+
+from collections.abc import Callable
+
+from combo.common.storage import fingerprint
+from combo.emissions.families import Dirichlet
+from combo.experiment.experiment import Experiment
+from combo.experiment.ladder import Ladder
+from combo.fusion.fusions import FUSIONS
+from combo.methods import baseline
+from combo.methods.config.best import BestConfig
+from combo.methods.config.exponential import POSTERIOR_FLOOR
+from combo.methods.discriminative import discriminative
+from combo.methods.exponential import network_posteriors
+from combo.methods.tandem import by_network, streams_of
+from combo.system.first_pass import FirstPass
+from combo.system.model import AcousticModel
+from combo.training.adaptation import with_mllr
+from combo.training.bagging import train_bagged
+from combo.training.exponential import add_posteriors
+from combo.training.pronunciations import train_lexicon
+from combo.training.stream_weights import combine_streams
+from combo.training.trainer import align_training_data
+
+Streams = list[AcousticModel]  # on one tree, and decoded as one model
+
+
+def run(experiment: Experiment, config: BestConfig) -> None:
+    """Climb from the speaker-adapted system to the best single one, and then fuse."""
+    start = baseline.on_features(experiment, config, experiment.front_end, "mfcc")
+    experiment.evaluate(config.start, start)
+    ladder, streams = (
+        Ladder(experiment.evaluator.scoreboard, config.start, config.min_gain),
+        [start],
+    )
+    if "lexicon" in config.parts:
+        try_lexicon(experiment, ladder, start)
+    for part, step in STEPS.items():
+        if part in config.parts:
+            tried = step(experiment, config, streams)
+            experiment.evaluate(f"best_{part}", combine_streams(tried))
+            streams = tried if ladder.climbs(f"best_{part}") else streams
+    experiment.headline("best_single", config.start, [ladder.top])
+    if "fusion" in config.parts:
+        members = [ladder.top, partner(experiment, config, ladder)]
+        ways = [way for name in config.fusions for way in FUSIONS[name].candidates()]
+        experiment.fuse("best_fusion", members, ways)
+        ladder.climbs("best_fusion")
+    experiment.headline("best", config.start, [ladder.top])
+
+
+def try_lexicon(experiment: Experiment, ladder: Ladder, start: AcousticModel) -> None:
+    """Probabilities of pronunciations and pauses, for the graphs of all that follows."""
+    aligned = experiment.train("mfcc-alignment", align_training_data, start, True)
+    vocabulary = experiment.train("lexicon", train_lexicon, start, aligned)
+    evaluator = experiment.evaluator.with_vocabulary(vocabulary)
+    evaluator.evaluate("best_lexicon", start)
+    if ladder.climbs("best_lexicon"):
+        experiment.evaluator = evaluator
+
+
+def more_features(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
+    return streams_of(experiment, config, streams[0], config.features)
+
+
+def tandem(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
+    """One system, on a network over all the streams."""
+    group = "+".join(["mfcc", *config.features][: len(streams)])
+    return [by_network(experiment, config, streams[0], group)]
+
+
+def bagged(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
+    def bag(place: int, model: AcousticModel) -> AcousticModel:
+        aligned = experiment.train(f"best_bagging_{place}-alignment", align_training_data, model)
+        settings = (aligned, config.subsets, config.growth)
+        return experiment.train(f"best_bagging_{place}-bagged", train_bagged, model, *settings)
+
+    return [bag(*each) for each in enumerate(streams, 1)]
+
+
+def discriminated(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
+    """Each stream against the competitors of the first."""
+    return [
+        discriminative(experiment, config, model, config.criterion, streams[0], f"best_{place}-")
+        for place, model in enumerate(streams, 1)
+    ]
+
+
+def exponential(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
+    """A network's phone posteriors in the emissions, after a first pass by the system so far."""
+    system = experiment.evaluator.untuned("best_first_pass", combine_streams(streams))
+    model = FirstPass(system).as_model()
+    aligned = experiment.train("first_pass-alignment", align_training_data, model, True)
+    network = (config.posteriors, POSTERIOR_FLOOR, model, aligned, "best_exponential")
+    family = Dirichlet(len(model.hmm.inventory), 0.0, config.threshold)
+    settings = (aligned, network_posteriors(experiment, *network), family, config.theta)
+    return [experiment.train("best-posteriors", add_posteriors, model, *settings)]
+
+
+def adapted(_: Experiment, config: BestConfig, streams: Streams) -> Streams:
+    return [with_mllr(combine_streams(streams), config.mllr_classes)]
+
+
+def partner(experiment: Experiment, config: BestConfig, ladder: Ladder) -> str:
+    """The best system that errs otherwise than the top one: on another tree, if there is one."""
+    models = experiment.evaluator.models
+    tree, others = fingerprint(models[ladder.top].tree), [n for n in models if n != ladder.top]
+    apart = [name for name in others if fingerprint(models[name].tree) != tree]
+    name = experiment.best(apart or others)
+    if ladder.top != "best_mllr" or not apart:
+        return name
+    experiment.evaluate("best_partner", with_mllr(models[name], config.mllr_classes))
+    return "best_partner"
+
+
+STEPS: dict[str, Callable[[Experiment, BestConfig, Streams], Streams]] = {
+    "features": more_features,
+    "tandem": tandem,
+    "bagging": bagged,
+    "discriminative": discriminated,
+    "exponential": exponential,
+    "mllr": adapted,
+}

@@ -1,0 +1,6 @@
+# All the methods stacked, each kept only if it gains on dev.
+defaults:
+  - /best_schema@_here_
+  - _self_
+
+_target_: combo.methods.best.run
