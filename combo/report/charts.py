@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-_LEFT, _RIGHT, _TOP, _BOTTOM = 52, 18, 12, 42  # margins, in pixels
+_LEFT, _RIGHT, _TOP, _BOTTOM = 64, 18, 12, 42  # margins, in pixels
 _LETTER, _LINE = 6.6, 13  # about the size of a label's letter
 
 
@@ -44,7 +44,7 @@ class Chart:
         xs, x_ticks = _axis([each.x for each in points], _LEFT, width - _RIGHT)
         ys, y_ticks = _axis([each.y for each in points], height - _BOTTOM, _TOP)
         placed = [each._replace(x=x, y=y) for each, x, y in zip(points, xs, ys, strict=True)]
-        labels = _labels(placed, width)
+        labels = _labels(placed, width, height)
         return Chart(x_name, y_name, width, height, placed, x_ticks, y_ticks, labels)
 
 
@@ -69,7 +69,7 @@ def _axis(
     return [place(value / step) for value in values], ticks
 
 
-def _labels(points: Sequence[Point], width: int) -> list[Label]:
+def _labels(points: Sequence[Point], width: int, height: int) -> list[Label]:
     """Each goes where it covers no other label or point. Baselines and results choose first."""
     labels, boxes = [], [(each.x - 4, each.x + 4, each.y) for each in points]
     for point in sorted(points, key=lambda each: each.role == "other"):
@@ -77,7 +77,8 @@ def _labels(points: Sequence[Point], width: int) -> list[Label]:
         sides = (point.x + 8, point.x - 8 - size)
         for x, y in ((x, point.y + dy) for dy in (0, -_LINE, _LINE) for x in sides if size):
             clashes = (a < x + size and x < b and abs(y - c) < _LINE for a, b, c in boxes)
-            if _LEFT <= x <= width - size and y >= _TOP / 2 and not any(clashes):
+            is_inside = _LEFT <= x <= width - size and _TOP / 2 <= y <= height - _BOTTOM
+            if is_inside and not any(clashes):
                 boxes.append((x, x + size, y))
                 labels.append(Label(round(x, 1), y + 4, point.label))
                 break

@@ -76,7 +76,7 @@ def headline_rows(results: Results) -> list[tuple[str, Row]]:
 
 def format_headline(results: Results) -> str:
     rows = [
-        [f"{method} {row.role}" if method else "", *row.cells]
+        [f"{method}: {row.role}" if method else "", *row.cells]
         for method, row in headline_rows(results)
     ]
     return format_columns([["method", *COLUMNS], *rows], texts=2)
