@@ -57,7 +57,7 @@ class TransformStatistics:
         identity = torch.eye(columns).to(self.linear)
         free = torch.ones_like(self.linear)
         if diagonal:
-            free[:, :rows] = identity[:rows, :rows]
+            free[:, :rows], sweeps = identity[:rows, :rows], 1  # the rows are then independent
         mask = free[:, :, None] * free[:, None, :]
         ridge = _RIDGE * self.quadratic.diagonal(dim1=1, dim2=2).mean(1)[:, None, None] * identity
         inverses = torch.linalg.inv_ex(self.quadratic * mask + ridge)[0] * mask

@@ -9,7 +9,7 @@ import numpy as np
 
 from combo.common.files import write_text
 from combo.common.progress import track
-from combo.corpus.faults import Faults, report
+from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.text import read_lines
 from combo.corpus.words import compose
 from combo.fusion.config import FileFusionConfig, is_nbest_list
@@ -77,8 +77,11 @@ def _read_nbest(
             with faults.collecting():
                 name, score, *texts = [*text.split(), *["missing"] * (len(text.split()) == 1)]
                 value = number(f"{path}:{line_number}", "the log score after the id", score)
-                words = [Word(each, 0.0, 0.0) for each in texts if table.label(each) != NO_WORD]
+                labels = (label for label in map(table.label, texts) if label != NO_WORD)
+                words = [Word(table.words[label], 0.0, 0.0) for label in labels]
                 lists.setdefault(compose(name), []).append(Sentence(words, value / divisor))
+    if not lists:
+        raise refusal(path, "the file is empty")
     return {name: sorted(each, key=lambda one: -one.score) for name, each in lists.items()}
 
 

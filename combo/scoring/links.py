@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.corpus.faults import refusal
-from combo.corpus.words import fold, is_marker
+from combo.corpus.words import compose, fold, is_marker
 from combo.graphs.graph import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
 from combo.search.lattice import Lattice, Weights
@@ -45,7 +45,7 @@ class WordTable:
             return NO_WORD
         if key not in self._labels:
             self._labels[key] = len(self.words)
-            self.words.append("_".join(word.split()))
+            self.words.append("_".join(compose(word).split()))
         return self._labels[key]
 
 

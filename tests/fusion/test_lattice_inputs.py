@@ -45,6 +45,13 @@ def test_n_best_lists_can_elect_a_sentence_that_none_of_them_holds(tmp_path, cap
         fused(tmp_path, files | {"b.nbest": "u a b\n"}, "out.hyp", fusion="nbest_rover")
 
 
+def test_n_best_words_are_one_however_they_are_composed_and_an_empty_list_is_refused(tmp_path):
+    files = {"a.nbest": "u 0 cafe\u0301\n", "b.nbest": "u 0 Caf\u00e9\n"}
+    assert fused(tmp_path, files, "out.hyp", fusion="nbest_rover") == [["u", "caf\u00e9"]]
+    with pytest.raises(ComboError, match=r"b\.nbest.*empty"):
+        fused(tmp_path, files | {"b.nbest": ""}, "out.hyp", fusion="nbest_rover")
+
+
 @pytest.mark.parametrize(
     ("inputs", "settings", "message"),
     [

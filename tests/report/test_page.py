@@ -1,6 +1,8 @@
 import json
 import re
+import shutil
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 
@@ -32,6 +34,13 @@ def test_a_run_leaves_a_page_that_needs_no_other_file_and_has_the_terminal_s_tab
     wer = json.loads((demo_copy / "results.json").read_text())["systems"]["mono"]["test"]["wer"]
     assert f"{wer:.2f}" in baseline.split() and "%" in result
     assert all(" ".join(line.split()) in page.text for line in (baseline, result))
+
+
+def test_results_of_format_1_still_give_a_whole_page(tmp_path):
+    out = shutil.copytree(Path(__file__).parents[1] / "data" / "results-1", tmp_path / "out")
+    assert "3.08" in write_report(out).splitlines()[-1].split()
+    for heading in ("Training curves", "by speaker", "Aligned examples", "Runs"):
+        assert heading in (out / "report.html").read_text()
 
 
 def test_users_text_stays_text(demo_copy):
