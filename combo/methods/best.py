@@ -8,7 +8,7 @@ from combo.experiment.experiment import Experiment
 from combo.experiment.ladder import Ladder
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
-from combo.methods.config.best import BestConfig
+from combo.methods.config.best import PARTS, BestConfig
 from combo.methods.config.exponential import POSTERIOR_FLOOR
 from combo.methods.discriminative import discriminative
 from combo.methods.exponential import network_posteriors
@@ -29,15 +29,13 @@ def run(experiment: Experiment, config: BestConfig) -> None:
     """Climb from the speaker-adapted system to the best single one, and then fuse."""
     start = baseline.on_features(experiment, config, experiment.front_end, "mfcc")
     experiment.evaluate(config.start, start)
-    ladder, streams = (
-        Ladder(experiment.evaluator.scoreboard, config.start, config.min_gain),
-        [start],
-    )
-    if "lexicon" in config.parts:
-        try_lexicon(experiment, ladder, start)
-    for part, step in STEPS.items():
-        if part in config.parts:
-            tried = step(experiment, config, streams)
+    ladder = Ladder(experiment.evaluator.scoreboard, config.start, config.min_gain)
+    streams = [start]
+    for part in sorted(set(config.parts), key=PARTS.index):
+        if part == "lexicon":
+            try_lexicon(experiment, ladder, start)
+        elif part in STEPS:
+            tried = STEPS[part](experiment, config, streams)
             experiment.evaluate(f"best_{part}", combine_streams(tried))
             streams = tried if ladder.climbs(f"best_{part}") else streams
     experiment.headline("best_single", config.start, [ladder.top])
@@ -54,7 +52,7 @@ def try_lexicon(experiment: Experiment, ladder: Ladder, start: AcousticModel) ->
     aligned = experiment.train("mfcc-alignment", align_training_data, start, True)
     vocabulary = experiment.train("lexicon", train_lexicon, start, aligned)
     evaluator = experiment.evaluator.with_vocabulary(vocabulary)
-    evaluator.evaluate("best_lexicon", start)
+    evaluator.evaluate("best_lexicon", evaluator.models[ladder.top])
     if ladder.climbs("best_lexicon"):
         experiment.evaluator = evaluator
 

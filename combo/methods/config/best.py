@@ -12,9 +12,9 @@ from combo.training.bagging_config import SubsetConfig
 from combo.training.config import NetworkConfig
 
 _SETTINGS = {  # of each part, in the order in which the parts are tried
-    "lexicon": [],
     "features": ["features", "retraining"],
     "tandem": ["network", "pca", "score_scale", "adapted_inputs"],
+    "lexicon": [],
     "bagging": ["subsets", "growth"],
     "discriminative": ["criterion", "mmi", "mpe", "offsets", "lattices", "boost"],
     "exponential": ["posteriors", "threshold", "theta"],
