@@ -5,9 +5,13 @@ import re
 import shlex
 from pathlib import Path
 
+import hydra
 import pytest
+from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from combo import ComboError, load
+from combo.cli.config import register
+from combo.cli.overrides import as_text, typed
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.scoring.errors import score
@@ -28,6 +32,34 @@ def test_links_lead_to_pages_and_headings():
             titles = re.findall(r"^#+ (.*)", text.lower(), re.M)
             anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
             assert not anchor or anchor in anchors, (page.name, target, anchor)
+
+
+def commands():
+    """Each ``combo`` command of the manual, without the flags that Hydra reads itself."""
+    for page in [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
+        blocks = page.read_text().replace("\\\n", "").split("```")[1::2]
+        for line in re.findall(r"(?:^| -m )combo (.*)", "".join(blocks), re.M):
+            words = shlex.split(line, comments=True)
+            if not {"--help", "--cfg"} & set(words):
+                yield words
+    for paper in (DOCS.parent / "configs" / "paper").glob("*.yaml"):
+        yield ["train", f"+paper={paper.stem}", "out=exp"]
+
+
+def test_the_settings_of_every_command_are_accepted():
+    found = set(map(tuple, commands()))
+    assert len(found) > 30
+    for verb, *words in sorted(found):
+        register(verb)
+        settings = [word for word in as_text(words) if word != "--multirun"]
+        firsts = [
+            f"{each.get_key_element()}={next(each.sweep_string_iterator())}"
+            if each.is_sweep_override()
+            else each.input_line
+            for each in OverridesParser.create().parse_overrides(settings)
+        ]
+        with hydra.initialize_config_module("combo.configs", version_base="1.3"):
+            typed(hydra.compose(verb, firsts))
 
 
 def test_the_bagging_page_shrinks_a_system(demo_run, demo_root, tmp_path, monkeypatch):

@@ -1,6 +1,8 @@
 # @package _global_
-# The sizes of Cui, Xue, Dognin, Chaudhari and Zhou for 35 hours, and all three of their tables:
-#   combo train method=bagging +paper=bagging ...
+# The sizes of Cui, Xue, Dognin, Chaudhari and Zhou for 35 hours, and all three of their tables.
+defaults:
+  - override /method: bagging
+
 features:
   mfcc:
     cepstra: 24

@@ -45,7 +45,7 @@ def test_the_command_shrinks_a_checkpoint_on_a_corpus(combo_command, demo_run, d
 
 
 def test_the_paper_s_sizes_are_an_overlay(combo_command):
-    printed = combo_command("train", "method=bagging", "+paper=bagging", "--cfg", "job").stdout
+    printed = combo_command("train", "+paper=bagging", "--cfg", "job").stdout
     assert "gaussians: 60000" in printed and "states: 3000" in printed
 
 
