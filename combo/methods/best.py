@@ -9,7 +9,7 @@ from combo.experiment.ladder import Ladder
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
 from combo.methods.config.best import PARTS, BestConfig
-from combo.methods.config.exponential import POSTERIOR_FLOOR
+from combo.methods.config.exponential import POSTERIOR_FLOOR, SCORE_SCALE
 from combo.methods.discriminative import discriminative
 from combo.methods.exponential import network_posteriors
 from combo.methods.tandem import by_network, streams_of
@@ -92,7 +92,8 @@ def exponential(experiment: Experiment, config: BestConfig, streams: Streams) ->
     network = (config.posteriors, POSTERIOR_FLOOR, model, aligned, "best_exponential")
     family = Dirichlet(len(model.hmm.inventory), 0.0, config.threshold)
     settings = (aligned, network_posteriors(experiment, *network), family, config.theta)
-    return [experiment.train("best-posteriors", add_posteriors, model, *settings)]
+    model = experiment.train("best-posteriors", add_posteriors, model, *settings)
+    return [model.replace(score_scale=model.score_scale * SCORE_SCALE)]
 
 
 def adapted(_: Experiment, config: BestConfig, streams: Streams) -> Streams:

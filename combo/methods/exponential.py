@@ -41,6 +41,7 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
     )
     if config.criterion != "none":
         base = discriminative(experiment, config, base, config.criterion, prefix=f"{BASE}-")
+    base = base.replace(score_scale=base.score_scale * config.score_scale)
     experiment.evaluate(BASE, base)  # (a)
     experiment.evaluate(ADAPTED, with_mllr(base, config.mllr_classes))  # (b)
     model = FirstPass(experiment.evaluator.untuned(BASE, base), config.first_pass).as_model()

@@ -168,5 +168,7 @@ def combine_across_trees(
         shares = torch.tensor([weight, 1 - weight], device=first.device).expand(len(pairs), 2)
         widths = [first.dimension, second.dimension]
         streams = Streams([first.emissions, second.emissions], widths, shares, states)
-        models.append(AcousticModel(front_end, first.hmm, tree, streams))
+        models.append(
+            AcousticModel(front_end, first.hmm, tree, streams, score_scale=first.score_scale)
+        )
     return models

@@ -10,3 +10,4 @@ method:
   criterion: fmmi_bmmi
   offsets: {gaussians: 1024}
   posteriors: [spif]
+  thresholds: [0.5, 1, 2, 3, 4]

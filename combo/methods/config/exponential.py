@@ -11,6 +11,7 @@ from combo.search.config import Pruning
 from combo.training.config import NetworkConfig
 
 POSTERIOR_FLOOR = 1e-3
+SCORE_SCALE = 0.75  # posteriors spread the scores, and the usual beams would lose the best path
 RIVALS = ("gmm", "rover", "nbest_rover", "product", "cross")
 
 
@@ -19,7 +20,8 @@ class ExponentialConfig(CriteriaConfig):
     start: str = "sat"
     criterion: str = "mpe"  # of the Gaussian system: none, or a system of method=discriminative
     mllr_classes: int = 16
-    first_pass: Pruning = field(default_factory=lambda: Pruning(10.0, 0.0, 1000))
+    score_scale: float = SCORE_SCALE  # of every system's log-likelihoods, the baseline's too
+    first_pass: Pruning = field(default_factory=lambda: Pruning(11.0, 0.0, 3000))
     posteriors: list[str] = field(default_factory=lambda: ["spif", "network"])
     floor: float = POSTERIOR_FLOOR
     spif: SpifConfig = field(default_factory=SpifConfig)
@@ -27,8 +29,8 @@ class ExponentialConfig(CriteriaConfig):
         default_factory=lambda: NetworkConfig(targets="phones", bottleneck=0, epochs=4)
     )
     theta: ThetaConfig = field(default_factory=ThetaConfig)
-    thresholds: list[float] = field(default_factory=lambda: [0.5, 1.0, 2.0, 3.0, 4.0])  # Model 1
-    lower_bounds: list[float] = field(default_factory=lambda: [0.0, -1.0])
+    thresholds: list[float] = field(default_factory=lambda: [0.25, 0.5, 1.0, 2.0, 3.0, 4.0])
+    lower_bounds: list[float] = field(default_factory=lambda: [0.0, -1.0])  # both are of Model 1
     max_theta: float = 100.0  # of Model 2
     rivals: list[str] = field(default_factory=lambda: list(RIVALS))  # on the first of posteriors
     gmm_variance_floor: float = 0.2  # of the rival, as a share of the variance of all frames
@@ -43,7 +45,8 @@ class ExponentialConfig(CriteriaConfig):
         for name in {"spif", "network"} - set(self.posteriors):
             is_default = getattr(self, name) == getattr(ExponentialConfig(), name)
             require(is_default, f"method.{name} is set, but method.posteriors lacks {name}.")
-        require(self.mllr_classes > 0, "method.mllr_classes must be above 0.")
+        for name in ("mllr_classes", "score_scale"):
+            require(getattr(self, name) > 0, f"method.{name} must be above 0.")
         for name in ("floor", "gmm_variance_floor"):
             require(0 < getattr(self, name) < 1, f"method.{name} must be between 0 and 1.")
         require(not self.first_pass.lattice_beam, "method.first_pass has no lattice_beam.")
