@@ -1,12 +1,14 @@
 """``combo VERB key=value ...``: each verb is a Hydra app over its module's ``run`` function."""
 
 import atexit
+import gc
 import importlib
 import io
 import logging
 import os
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NoReturn
 
 import combo
@@ -71,7 +73,7 @@ def _run(verb: str, settings: Any) -> None:
         _log_to_stderr(is_quiet=not is_alone and int(os.environ.get("RANK", 0)) > 0)
         for module in getattr(config, "imports", []):
             locate("imports", module)
-        importlib.import_module(f"combo.cli.{verb}").run(config)
+        _imported(f"combo.cli.{verb}").run(config)
     except (ComboError, OSError) as error:
         _fail(str(error))
     except (MemoryError, RuntimeError) as error:
@@ -80,6 +82,19 @@ def _run(verb: str, settings: Any) -> None:
         if not is_out_of_memory(error):
             raise
         _fail(f"Out of memory, in work that cannot be split further. {error}")
+
+
+def _imported(name: str) -> ModuleType:
+    """Hide torch's modules from the garbage collector, which would spend a second on them."""
+    if "torch" in sys.modules:
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)  # and those that came later, from the last collection
 
 
 def _stop() -> NoReturn:
