@@ -4,7 +4,7 @@ import json
 import logging
 import shutil
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -48,6 +48,10 @@ class Cache:
         self.costs: dict[str, Cost] = {}  # of the stages that this run has used, by key
         self.uses: list[str] = []  # their keys, once for every use
         folder.mkdir(parents=True, exist_ok=True)
+
+    def cost_of(self, keys: Iterable[str]) -> Cost:
+        """Of these stages, each counted once."""
+        return sum((self.costs.get(key, Cost()) for key in sorted(set(keys))), Cost())
 
     def value(self, name: str, inputs: Any, compute: Callable[[], Value]) -> Stage[Value]:
         """The storable result of ``compute``, which may depend on nothing but ``inputs``."""

@@ -1,6 +1,6 @@
 """The graphs, speaker transforms and lattices of dev and test, each a cached stage."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -49,7 +49,7 @@ class Decodes:
     def heard(
         self, name: str, model: AcousticModel, split: str, supervision: Transcripts | None = None
     ) -> Stage[Heard]:
-        """Its cost includes that of adapting, even where several models share the transforms."""
+        """Its cost is from the audio, even where several models share features or transforms."""
         decoder, data, inputs, fmllr = self._adapted(name, model, split, supervision)
         mllr, settings = _NOTHING, self.config
         if model.regression_tree is not None:
@@ -76,9 +76,13 @@ class Decodes:
     def _adapted(
         self, name: str, model: AcousticModel, split: str, supervision: Transcripts | None = None
     ) -> tuple[Decoder, Dataset, list[Any], Stage[dict[str, Tensor]]]:
-        """A decoder, the data after any fMLLR, what a search of it depends on, and that stage."""
+        """A decoder, the data after any fMLLR, what a search of it depends on, and that stage.
+
+        The stage's cost includes the features, which may hold networks and earlier passes.
+        """
         graph, settings, fmllr = self.graph(name, model), self.config, _NOTHING
         decoder = Decoder(model, self.vocabulary, graph.value, settings, self.engine, supervision)
+        first_use = len(self.cache.uses)
         data = self.features.precomputed(split, model.front_end)
         budget = settings.pruning.max_active  # which widens every pass on a small graph
         inputs = [graph.key, self.features.audio_key(split), self.engine.name, supervision, budget]
@@ -89,4 +93,5 @@ class Decodes:
                 [model.guiding(), *inputs, *passes],
                 lambda: decoder.adapted(data).transforms,
             )
+        fmllr = replace(fmllr, cost=self.cache.cost_of(self.cache.uses[first_use:]))
         return decoder, data.adapted(fmllr.value), [model, *inputs, fmllr.key], fmllr

@@ -1,5 +1,6 @@
 """What a method is given: a corpus, cached training, and evaluation."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -44,6 +45,7 @@ class Experiment:
         self.config, self.out = config, Path(config.out).expanduser()
         self.device = distributed.join(choose_device(config.device))
         engine = choose_engine(config.search, self.device)
+        self._stage_names: Counter[str] = Counter()
         self.cache = Cache(self.out / "cache", self._record_stage, self.device)
         self._lineage = Lineage(self.cache)
         read_results(self.out)  # refuses a file that could not be added to, before any work
@@ -183,5 +185,8 @@ class Experiment:
         return front_end
 
     def _record_stage(self, name: str, stage: Stage[Any]) -> None:
+        self._stage_names[name] += 1
+        if (count := self._stage_names[name]) > 1:  # as for a first pass inside another
+            name = f"{name} ({count})"
         curves = {name: stage.curves} if stage.curves else {}
         record(self.out, stages={name: asdict(stage.cost)}, curves=curves)

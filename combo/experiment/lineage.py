@@ -31,7 +31,7 @@ class Lineage:
 
     def cost(self, *models: Any) -> Cost:
         """Of all the stages behind these models, each counted once."""
-        return sum((self._cache.costs.get(key, Cost()) for key in self._of(models)), Cost())
+        return self._cache.cost_of(self._of(models))
 
     def _of(self, values: Iterable[Any]) -> frozenset[str]:
         marks = (mark for value in values for mark in _marks(value))

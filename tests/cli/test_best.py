@@ -29,6 +29,10 @@ def test_all_parts_stack_and_the_results_evaluate_alone(
         assert after < 20 and step["test"]["wer"] == pytest.approx(after - before, abs=0.01)
     results = [found["methods"][method]["result"] for method in ("best_single", "best")]
     assert results == ["best_mllr", "best_fusion"]
+    if engine.name == "native":  # its networks and first passes are part of a system's cost
+        stages = ["test-first_pass-features (2)", "best_exponential-test-lattices"]
+        searches = sum(found["stages"][name]["cpu_seconds"] for name in stages)
+        assert found["systems"]["best_exponential"]["test"]["cpu_seconds"] > searches
     evaluates_alone(demo_copy, "best_fusion", engine)  # whose first member is a single one
 
 

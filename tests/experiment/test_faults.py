@@ -119,3 +119,6 @@ def test_a_run_records_what_it_takes_to_repeat_it(demo_run):
     assert run["versions"]["numpy"] == np.__version__ and "commit" in run
     costs = [results["models"][name]["training"]["cpu_seconds"] for name in results["systems"]]
     assert costs == sorted(set(costs))  # each system comes from the one before
+    stages = ["test-mfcc-features", "sat-test-fmllr", "sat-test-lattices"]
+    from_audio = sum(results["stages"][name]["cpu_seconds"] for name in stages)
+    assert results["systems"]["sat"]["test"]["cpu_seconds"] == pytest.approx(from_audio)
