@@ -14,7 +14,9 @@ def results(out):
 def test_the_restructured_model_has_the_ordinary_size_and_evaluates_alone(
     train_quickly, evaluates_alone, demo_copy, engine
 ):
-    settings = ["method.start=sat", "method.systems=[vem,mchmm]", "method.tree_scales=[1,0.7]"]
+    # The engines share the settings between them, to keep this quick.
+    start = {"native": "sat", "k2": "lda"}[engine.name]
+    settings = [f"method.start={start}", "method.systems=[vem,mchmm]", "method.tree_scales=[1,0.7]"]
     settings += ["method.sizes=[600]", "method.discriminative=[bmmi]"]
     search = f"search.engine={engine.name}"
     train_quickly(demo_copy, "method=bagging", *BRIEFLY, *settings, search)
