@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from combo.checkpoint import load
-from combo.cli.config import AlignConfig
+from combo.cli.config.align import AlignConfig
 from combo.common.errors import require
 from combo.common.files import atomic_folder, file_stems, write_text
 from combo.corpus.faults import Fault, report

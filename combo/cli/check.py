@@ -2,7 +2,7 @@
 
 import textwrap
 
-from combo.cli.config import CheckConfig
+from combo.cli.config.check import CheckConfig
 from combo.common.errors import require
 from combo.corpus.faults import Fault, Finding
 from combo.corpus.inspection import Inspection, inspect_corpus

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from combo.checkpoint import load
-from combo.cli.config import EvalConfig
+from combo.cli.config.eval import EvalConfig
 from combo.common.cost import Cost
 from combo.common.errors import require
 from combo.corpus.loading import load_split

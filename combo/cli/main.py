@@ -21,6 +21,7 @@ VERBS = {
     "align": "Find the times of the words and phones of transcripts",
     "report": "Write report.html from a run's results",
     "transcribe": "Transcribe an audio file, or a folder of them",
+    "graph": "Give a checkpoint new words, a new language model or a grammar",
     "restructure": "Shrink a checkpoint to fewer Gaussians",
     "score": "Count the word errors of a hypothesis file",
     "fuse": "Combine several recognisers' CTM files or lattices",

@@ -12,7 +12,8 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from combo.common.errors import ComboError, require
 
 _PATH_KEYS = {"out", "checkpoint", "audio", "ref", "hyp", "rescore_lm", "init", "supervision"}
-_PATH_KEYS |= {"corpus.root", "corpus.lexicon", "corpus.lm"}
+_PATH_KEYS |= {"corpus.root", "corpus.lexicon", "corpus.lm", "corpus.text"}
+_PATH_KEYS |= {"lexicon", "text", "lm", "grammar"}
 _PATH_LIST_KEYS = {"inputs"}
 _LIST_ITEM = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]+?)\s*(?:,|$)""")
 

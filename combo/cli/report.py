@@ -3,7 +3,7 @@
 import logging
 from pathlib import Path
 
-from combo.cli.config import ReportConfig
+from combo.cli.config.report import ReportConfig
 from combo.report.page import write_report
 
 log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from combo.checkpoint import load
-from combo.cli.config import RestructureConfig
+from combo.cli.config.restructure import RestructureConfig
 from combo.common.errors import ComboError, require
 from combo.corpus.loading import load_split
 from combo.restructuring import Clustering

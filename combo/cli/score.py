@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from combo.cli.config import ScoreConfig
+from combo.cli.config.score import ScoreConfig
 from combo.scoring.ctm import read_ctm_transcripts
 from combo.scoring.errors import score
 from combo.scoring.hypotheses import read_transcripts

@@ -3,7 +3,7 @@
 import inspect
 
 from combo.cli import report
-from combo.cli.config import TrainConfig
+from combo.cli.config.train import TrainConfig
 from combo.common import distributed
 from combo.common.errors import ComboError
 from combo.common.targets import build, locate

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from combo.checkpoint import load
-from combo.cli.config import TranscribeConfig
+from combo.cli.config.transcribe import TranscribeConfig
 from combo.corpus.loading import cuts_from_audio
 from combo.scoring.hypotheses import format_ctm, format_json, format_text
 

@@ -1,11 +1,13 @@
 """The ``corpus.*`` settings. This module stays light, so that ``--help`` is quick."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from combo.common.errors import ComboError, require
 
 DOWNLOADED = ("an4", "mini_librispeech")
 NAMES = ("demo", *DOWNLOADED, "folder")
+UNITS = ("auto", "words", "subwords")
 
 
 @dataclass
@@ -15,6 +17,9 @@ class CorpusConfig:
     name: str = "demo"  # demo, an4, mini_librispeech or folder
     root: str | None = None  # the corpus's folder; built-in corpora default to the user's cache
     encoding: str | None = None  # code page of text files that are not Unicode, such as cp1252
+    tiers: Any = None  # the name or the names of the tiers that hold the transcript
+    columns: dict[str, Any] = field(default_factory=dict)  # of a table: audio, text, speaker ...
+    transcript_suffix: str | None = None  # of transcripts beside audio, such as .mb
     channel: int = 0  # channel of multi-channel audio, counted from 0
     allow_pipes: bool = False  # run the shell commands in wav.scp and in manifests
     sample_rate: int | None = None  # Hz; None is the commonest training rate, at most 16000
@@ -22,6 +27,9 @@ class CorpusConfig:
     lexicon_probabilities: bool | None = None  # is column two a probability? None detects it
     lm: str | None = None  # an ARPA file to use instead of the corpus's own
     lm_order: int = 3  # order of the n-gram that is estimated when there is no ARPA file
+    text: str | None = None  # more text for that n-gram, a sentence to a line
+    units: str = "auto"  # of recognition: words, subwords, or whichever is best on dev
+    guess_pronunciations: bool = False  # of training words that the lexicon lacks
     dev_fraction: float = 0.1  # share of the training speech held out when there is no dev split
     dev_seed: int = 0  # chooses the held-out speakers
     hours: float | None = None  # train on only so much speech, spread over the speakers
@@ -38,6 +46,7 @@ class CorpusConfig:
             "corpus.sample_rate must be from 4000 to 192000 (Hz).",
         )
         require(1 <= self.lm_order <= 5, "corpus.lm_order must be from 1 to 5.")
+        require(self.units in UNITS, f"corpus.units must be one of {', '.join(UNITS)}.")
         require(0 < self.dev_fraction < 1, "corpus.dev_fraction must be above 0 and below 1.")
         require(self.hours is None or self.hours > 0, "corpus.hours must be above 0.")
         require(self.hours or not self.hours_seed, "corpus.hours_seed needs corpus.hours.")

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,11 +12,11 @@ from combo.common.errors import require
 from combo.corpus.arpa import NgramModel, read_arpa
 from combo.corpus.audio_folder import find_audio
 from combo.corpus.config import CorpusConfig
-from combo.corpus.estimation import estimate_ngram
 from combo.corpus.faults import Faults, report
 from combo.corpus.folder import WHOLE
 from combo.corpus.holdout import hold_out
 from combo.corpus.hours import choose_hours
+from combo.corpus.language import complete_language
 from combo.corpus.layouts import Layout, open_layout
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
 from combo.corpus.perturbation import with_speeds
@@ -29,7 +29,15 @@ SPLITS = ("train", "dev", "test")
 
 _HIGHEST_DEFAULT_RATE = 16000
 _HOLD_OUT_KEYS = ("dev_fraction", "dev_seed")
-_TRAINING_KEYS = ("sample_rate", "lexicon", "lexicon_probabilities", "lm", "lm_order", "speeds")
+_TRAINING_KEYS: tuple[str, ...] = (
+    "sample_rate",
+    "lexicon",
+    "lexicon_probabilities",
+    "lm",
+    "lm_order",
+    "speeds",
+)
+_TRAINING_KEYS += ("text", "units", "guess_pronunciations")
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,8 @@ class Corpus:
     language_model: NgramModel
     sample_rate: int
     synthetic: bool
+    has_lexicon: bool  # in a file
+    sentences: Sequence[Sequence[str]] | None  # from which the LM was estimated, if it was
 
 
 def load_corpus(config: CorpusConfig, known: Lexicon | None = None) -> Corpus:
@@ -54,12 +64,13 @@ def load_corpus(config: CorpusConfig, known: Lexicon | None = None) -> Corpus:
     with Faults() as faults:
         splits, lexicon, model = read_files(layout, config, known or {}, faults)
     train, dev, test = (splits[name] for name in SPLITS)
-    if model is None:
-        log.info("There is no language model: estimating one from the training transcripts.")
-        model = estimate_ngram(map(_words, train), lexicon, config.lm_order)
+    lexicon, model, sentences = complete_language(config, lexicon, model, list(map(_words, train)))
+    has_lexicon = bool(config.lexicon or layout.lexicon())
     sample_rate = choose_rate(config, splits)
     train = with_speeds(choose_hours(train, config.hours, config.hours_seed), config.speeds or [])
-    return Corpus(train, dev, test, lexicon, model, sample_rate, layout.synthetic)
+    return Corpus(
+        train, dev, test, lexicon, model, sample_rate, layout.synthetic, has_lexicon, sentences
+    )
 
 
 def read_files(
@@ -196,5 +207,5 @@ def _words(cut: MonoCut) -> list[str]:
 
 def _warn_unused(config: CorpusConfig, keys: Iterable[str], reason: str) -> None:
     for key in keys:
-        if getattr(config, key) != getattr(CorpusConfig, key):
+        if getattr(config, key) != getattr(CorpusConfig(), key):
             log.warning("corpus.%s has no effect here, because %s.", key, reason)

@@ -3,7 +3,7 @@ import pytest
 import soundfile
 
 from combo.cli import check
-from combo.cli.config import CheckConfig
+from combo.cli.config.check import CheckConfig
 from combo.common.errors import ComboError
 from combo.corpus.config import CorpusConfig
 

@@ -1,0 +1,10 @@
+"""Settings of ``combo check``."""
+
+from dataclasses import dataclass, field
+
+from combo.corpus.config import CorpusConfig
+
+
+@dataclass
+class CheckConfig:
+    corpus: CorpusConfig = field(default_factory=CorpusConfig)

@@ -1,0 +1,5 @@
+"""Settings of ``combo fuse``."""
+
+from combo.fusion.config import FileFusionConfig
+
+FuseConfig = FileFusionConfig

@@ -1,0 +1,10 @@
+"""Settings of ``combo report``."""
+
+from dataclasses import dataclass
+
+from omegaconf import MISSING
+
+
+@dataclass
+class ReportConfig:
+    out: str = MISSING

@@ -1,0 +1,28 @@
+"""Settings of ``combo train``."""
+
+from dataclasses import dataclass
+
+from omegaconf import MISSING
+
+from combo.common.errors import require
+from combo.corpus.config import CorpusConfig
+from combo.experiment.config import ExperimentConfig
+from combo.methods.config.stages import MethodConfig
+
+
+@dataclass
+class TrainConfig(ExperimentConfig):
+    method: MethodConfig = MISSING
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        fine_tuning = self.init is not None
+        reason = "with init, whose checkpoint fixes it" if fine_tuning else "without init"
+        for prefix, group, defaults, keys in [
+            ("", self, ExperimentConfig(), ["features", "hmm", "tree"] * fine_tuning),
+            ("corpus.", self.corpus, CorpusConfig(), ["sample_rate"] * fine_tuning),
+            ("method.", self.method, type(self.method)(), self.method.unused(fine_tuning)),
+        ]:
+            for key in keys:
+                is_default = getattr(group, key) == getattr(defaults, key)
+                require(is_default, f"{prefix}{key} cannot be set {reason}.")

@@ -1,0 +1,21 @@
+"""Settings of ``combo transcribe``."""
+
+from dataclasses import dataclass
+
+from omegaconf import MISSING
+
+from combo.cli.config.common import CheckpointConfig, check_format
+from combo.common.errors import require
+
+
+@dataclass
+class TranscribeConfig(CheckpointConfig):
+    audio: str = MISSING
+    format: str = "text"
+    channel: int = 0
+    nbest: int = 1
+
+    def __post_init__(self) -> None:
+        check_format(self.format, "text", "ctm", "json")
+        require(self.channel >= 0, "channel must be 0 or more.")
+        require(self.nbest == 1 or self.format == "json", "nbest needs format=json.")
