@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.spelling import FIRST_SPELLING, Spelling
 from combo.corpus.text import read_lines
-from combo.corpus.words import fold
 
 log = logging.getLogger(__name__)
 
@@ -37,20 +37,30 @@ class NgramModel:
 class _Spellings(dict[str, str]):
     """Maps a file's words to the vocabulary's spelling, working each out only once."""
 
-    def __init__(self, vocabulary: Collection[str]) -> None:
-        self._folded = {fold(word): word for word in (*vocabulary, *_SPECIAL)}
+    def __init__(self, vocabulary: Collection[str], spelling: Spelling) -> None:
+        self._spelling = spelling
+        self._folded = {spelling.fold(word): word for word in vocabulary}
 
     def __missing__(self, word: str) -> str:
-        self[word] = self._folded.setdefault(fold(word), word)
+        entry = self._spelling.entry(word)
+        if entry.lower() in _SPECIAL:
+            self[word] = entry.lower()
+        else:
+            self[word] = self._folded.setdefault(self._spelling.fold(entry), entry)
         return self[word]
 
 
-def read_arpa(path: Path, vocabulary: Collection[str], encoding: str | None = None) -> NgramModel:
+def read_arpa(
+    path: Path,
+    vocabulary: Collection[str],
+    encoding: str | None = None,
+    spelling: Spelling = FIRST_SPELLING,
+) -> NgramModel:
     """Read an ARPA file of any order, with its words spelt as in ``vocabulary``.
 
     N-grams with other words stay. Of n-grams that differ only in spelling, the likeliest stays.
     """
-    spellings = _Spellings(vocabulary)
+    spellings = _Spellings(vocabulary, spelling)
     with Faults() as faults:
         sections = _read_sections(path, encoding, faults)
         ngrams = [

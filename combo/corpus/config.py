@@ -1,5 +1,7 @@
 """The ``corpus.*`` settings. This module stays light, so that ``--help`` is quick."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +10,7 @@ from combo.common.errors import ComboError, require
 DOWNLOADED = ("an4", "mini_librispeech")
 NAMES = ("demo", *DOWNLOADED, "folder")
 UNITS = ("auto", "words", "subwords")
+CASES = ("fold", "keep")
 
 
 @dataclass
@@ -36,6 +39,10 @@ class CorpusConfig:
     hours_seed: int = 0  # chooses those hours
     speeds: list[float] | None = None  # of more copies of the training speech, such as [0.9,1.1]
     url: str | None = None  # a mirror to download from
+    letters: str | None = None  # punctuation marks that are letters, such as ':!?'
+    case: str | None = None  # fold, or keep if capitals tell words apart
+    language: str | None = None  # a code such as tr, for the pairing of capitals and small letters
+    noise: Any = None  # a pattern, or a list of them, for notes such as (unclear) and xxx
 
     def __post_init__(self) -> None:
         require(self.name in NAMES, f"corpus={self.name} is unknown. Choose {', '.join(NAMES)}.")
@@ -65,6 +72,42 @@ class CorpusConfig:
             "corpus.url must start with http:// or https://.",
         )
         check_encoding(self.encoding)
+        check_spelling(self.letters, self.case, self.language, self.noise, "corpus.")
+
+
+def check_spelling(
+    letters: str | None, case: str | None, language: str | None, noise: Any, prefix: str = ""
+) -> None:
+    """Refuse spelling settings that cannot be followed. Messages name them after ``prefix``."""
+    require(
+        not re.search("[\x00-\x1f\x7f-\x9f]", letters or ""),
+        f"{prefix}letters cannot hold a control character.",
+    )
+    require(case in (None, *CASES), f"{prefix}case must be {' or '.join(CASES)}.")
+    require(
+        language is None or re.fullmatch(r"[A-Za-z]{2,3}([-_][A-Za-z0-9]+)*", language),
+        f"{prefix}language must be an ISO 639 code of two or three letters, such as tr.",
+    )
+    for pattern in noise_patterns(noise):
+        require(pattern.strip(), f"{prefix}noise has an empty pattern.")
+        stars = re.sub(r"\\.", "", pattern).count("*")
+        require(
+            stars <= 2 or not pattern.strip("* "),
+            f"{prefix}noise: {pattern} has more than two stars. Write \\* for a plain star.",
+        )
+
+
+def noise_patterns(noise: Any) -> list[str]:
+    """The setting is one pattern, or a list of them."""
+    if noise is None:
+        return []
+    is_list = isinstance(noise, Iterable) and not isinstance(noise, str)
+    patterns = list(noise) if is_list else [noise]
+    require(
+        not hasattr(noise, "keys") and all(isinstance(each, str | int) for each in patterns),
+        """noise must be a pattern or a list of them, as in 'corpus.noise=["(unclear)",xxx]'.""",
+    )
+    return [str(pattern) for pattern in patterns]
 
 
 def check_encoding(encoding: str | None) -> None:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from combo.corpus import limits
 from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.spelling import FIRST_SPELLING, Spelling
 from combo.corpus.text import read_lines
-from combo.corpus.words import compose, fold, is_marker
+from combo.corpus.words import compose, is_marker
 
 _COMMENT = re.compile(r"^;;;.*|^#+(\s.*)?$|\s#\s.*")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
@@ -30,7 +31,10 @@ Lexicon = dict[str, list[Pronunciation]]
 
 
 def read_lexicon(
-    path: Path, encoding: str | None = None, probabilities: bool | None = None
+    path: Path,
+    encoding: str | None = None,
+    probabilities: bool | None = None,
+    spelling: Spelling = FIRST_SPELLING,
 ) -> Lexicon:
     """Read ``<word> [probability] <phones>`` lines, leaving out silence and noise entries.
 
@@ -46,7 +50,7 @@ def read_lexicon(
     with Faults() as faults:
         for number, (word, *fields) in rows.items():
             word = _VARIANT.sub("", word)
-            if is_marker(word):
+            if spelling.is_noise(word):
                 left_out.append(word)
                 continue
             try:
@@ -57,7 +61,7 @@ def read_lexicon(
             if all(phone.lower() in _NON_SPEECH_PHONES for phone in pronunciation.phones):
                 left_out.append(word)
                 continue
-            variants = lexicon.setdefault(spellings.setdefault(fold(word), word), [])
+            variants = lexicon.setdefault(spellings.setdefault(spelling.fold(word), word), [])
             if all(known.phones != pronunciation.phones for known in variants):
                 variants.append(pronunciation)
     if not lexicon:
@@ -66,26 +70,36 @@ def read_lexicon(
     return lexicon
 
 
-def with_spelt_words(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
+def with_spelt_words(
+    lexicon: Lexicon, words: Iterable[str], spelling: Spelling = FIRST_SPELLING
+) -> Lexicon:
     """A lexicon of letters gains the ``words`` that its letters can spell. Any other stays."""
-    if any(each[0].phones != _letters(fold(word)) for word, each in lexicon.items()):
+    if not is_spelt(lexicon, spelling):
         return lexicon
     letters = {letter for each in lexicon.values() for letter in each[0].phones}
-    spelt = grapheme_lexicon(word for word in words if word not in lexicon)
+    spelt = grapheme_lexicon((word for word in words if word not in lexicon), spelling)
     return lexicon | {w: each for w, each in spelt.items() if letters.issuperset(each[0].phones)}
 
 
-def grapheme_lexicon(words: Iterable[str]) -> Lexicon:
+def is_spelt(lexicon: Lexicon, spelling: Spelling = FIRST_SPELLING) -> bool:
+    """Whether the phones of a lexicon are the letters of its words."""
+    return all(each[0].phones == letters_of(word, spelling) for word, each in lexicon.items())
+
+
+def grapheme_lexicon(words: Iterable[str], spelling: Spelling = FIRST_SPELLING) -> Lexicon:
     """A lexicon whose phones are letters. Each word keeps its commonest spelling."""
     spellings: dict[str, str] = {}
     for word, _ in Counter(words).most_common():
         if not is_marker(word):
-            spellings.setdefault(fold(word), word)
-    return {word: [Pronunciation(_letters(key))] for key, word in sorted(spellings.items())}
+            spellings.setdefault(spelling.fold(word), word)
+    return {
+        word: [Pronunciation(letters_of(word, spelling))] for _, word in sorted(spellings.items())
+    }
 
 
-def _letters(word: str) -> tuple[str, ...]:
-    return tuple(letter for letter in word if letter not in "'-._") or tuple(word)
+def letters_of(word: str, spelling: Spelling = FIRST_SPELLING) -> tuple[str, ...]:
+    """A whole word's letters as phones. A word of nothing but soundless marks has those."""
+    return spelling.phones(word) or tuple(spelling.fold(word))
 
 
 def _read_rows(path: Path, encoding: str | None) -> dict[int, list[str]]:

@@ -3,8 +3,9 @@
 import logging
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from lhotse import CutSet, MonoCut
 
@@ -20,8 +21,10 @@ from combo.corpus.language import complete_language
 from combo.corpus.layouts import Layout, open_layout
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
 from combo.corpus.perturbation import with_speeds
+from combo.corpus.spelling import Spelling
+from combo.corpus.spelling_settings import choose_spelling
 from combo.corpus.utterances import CutMaker, check_split, report_other_channels
-from combo.corpus.words import Speller, fold, is_marker
+from combo.corpus.words import Speller, is_marker
 
 log = logging.getLogger(__name__)
 
@@ -53,23 +56,45 @@ class Corpus:
     synthetic: bool
     has_lexicon: bool  # in a file
     sentences: Sequence[Sequence[str]] | None  # from which the LM was estimated, if it was
+    spelling: Spelling = field(default_factory=Spelling)
 
 
-def load_corpus(config: CorpusConfig, known: Lexicon | None = None) -> Corpus:
+class CorpusFiles(NamedTuple):
+    """What a corpus's files hold, as far as their faults allow."""
+
+    splits: dict[str, CutSet]
+    lexicon: Lexicon
+    model: NgramModel | None  # from an ARPA file
+    spelling: Spelling
+
+
+def load_corpus(
+    config: CorpusConfig, known: Lexicon | None = None, spelling: Spelling | None = None
+) -> Corpus:
     """Read and check a corpus. One :class:`InputError` holds the faults of all its files.
 
     ``known`` is a checkpoint's lexicon. It supplies the words that the corpus's own lacks.
+    ``spelling`` is that checkpoint's rule.
     """
     layout = open_layout(config)
     with Faults() as faults:
-        splits, lexicon, model = read_files(layout, config, known or {}, faults)
+        splits, lexicon, model, spelling = read_corpus(layout, config, faults, known, spelling)
     train, dev, test = (splits[name] for name in SPLITS)
     lexicon, model, sentences = complete_language(config, lexicon, model, list(map(_words, train)))
     has_lexicon = bool(config.lexicon or layout.lexicon())
     sample_rate = choose_rate(config, splits)
     train = with_speeds(choose_hours(train, config.hours, config.hours_seed), config.speeds or [])
     return Corpus(
-        train, dev, test, lexicon, model, sample_rate, layout.synthetic, has_lexicon, sentences
+        train,
+        dev,
+        test,
+        lexicon,
+        model,
+        sample_rate,
+        layout.synthetic,
+        has_lexicon,
+        sentences,
+        spelling,
     )
 
 
@@ -77,6 +102,18 @@ def read_files(
     layout: Layout, config: CorpusConfig, known: Lexicon, faults: Faults
 ) -> tuple[dict[str, CutSet], Lexicon, NgramModel | None]:
     """The splits, the lexicon and any ARPA model, as far as their ``faults`` allow."""
+    return read_corpus(layout, config, faults, known)[:3]
+
+
+def read_corpus(
+    layout: Layout,
+    config: CorpusConfig,
+    faults: Faults,
+    known: Lexicon | None = None,
+    trained: Spelling | None = None,
+) -> CorpusFiles:
+    """Read all files, adding to ``faults``. ``known`` and ``trained`` come from a checkpoint."""
+    spelling = choose_spelling(config, trained)
     splits: dict[str, list[MonoCut]] = {}
     lexicon, model = {}, None
     for split in SPLITS:
@@ -87,16 +124,18 @@ def read_files(
         with faults.collecting():
             splits |= _with_held_out(splits["train"], layout, config)
     with faults.collecting():
-        lexicon = _load_lexicon(layout, config, splits.get("train", []), known)
+        lexicon = _load_lexicon(layout, config, splits.get("train", []), known or {}, spelling)
     if path := Path(config.lm).expanduser() if config.lm else layout.language_model():
         _warn_unused(config, ["lm_order"], f"{path} is the language model")
         with faults.collecting():
-            model = read_arpa(path, lexicon, config.encoding)
-    spelt = {name: _spell(splits[name], name, lexicon) for name in SPLITS if splits.get(name)}
+            model = read_arpa(path, lexicon, config.encoding, spelling)
+    spelt = {
+        name: _spell(splits[name], name, lexicon, spelling) for name in SPLITS if splits.get(name)
+    }
     spoken = (word for cut in spelt.get("train", []) for word in _words(cut))
     if not faults.found and not any(word in lexicon for word in spoken):
         faults.add("train", "no word of the transcripts is in the lexicon")
-    return spelt, lexicon, model
+    return CorpusFiles(spelt, lexicon, model, spelling)
 
 
 def choose_rate(config: CorpusConfig, splits: Mapping[str, CutSet]) -> int:
@@ -109,12 +148,20 @@ def choose_rate(config: CorpusConfig, splits: Mapping[str, CutSet]) -> int:
 
 
 def load_split(
-    config: CorpusConfig, split: str, vocabulary: Collection[str], whole: bool = False
+    config: CorpusConfig,
+    split: str,
+    vocabulary: Collection[str],
+    whole: bool = False,
+    spelling: Spelling | None = None,
+    open_vocabulary: bool = False,
 ) -> CutSet:
     """Read and check one split, spelt as in ``vocabulary``. It equals :func:`load_corpus`'s.
 
-    With ``whole``, train keeps what other splits would take from it.
+    With ``whole``, train keeps what other splits would take from it. ``spelling`` is the rule
+    of the checkpoint whose ``vocabulary`` it is, and ``open_vocabulary`` says that the checkpoint
+    can spell other words too.
     """
+    spelling = choose_spelling(config, spelling)
     _warn_unused(config, _TRAINING_KEYS, "the checkpoint brings its own")
     layout = open_layout(config)
     is_held_out = split in layout.held_out
@@ -124,7 +171,7 @@ def load_split(
         cuts = _with_held_out(cuts, layout, config)[split]
     if split == "test" and is_held_out:
         log.warning("Only that part is read. Of a root with no splits, split=%s reads all.", WHOLE)
-    spelt = _spell(cuts, split, vocabulary)
+    spelt = _spell(cuts, split, vocabulary, spelling, open_vocabulary)
     if split == "train":
         return choose_hours(spelt, config.hours, config.hours_seed)
     _warn_unused(config, ["hours"], "it limits only the train split")
@@ -164,24 +211,32 @@ def _with_held_out(
 
 
 def _load_lexicon(
-    layout: Layout, config: CorpusConfig, train: list[MonoCut], known: Lexicon
+    layout: Layout, config: CorpusConfig, train: list[MonoCut], known: Lexicon, spelling: Spelling
 ) -> Lexicon:
     if path := Path(config.lexicon).expanduser() if config.lexicon else layout.lexicon():
-        own = read_lexicon(path, config.encoding, config.lexicon_probabilities)
-        covered = set(map(fold, own))
-        return own | {word: each for word, each in known.items() if fold(word) not in covered}
+        own = read_lexicon(path, config.encoding, config.lexicon_probabilities, spelling)
+        covered = set(map(spelling.fold, own))
+        return own | {
+            word: each for word, each in known.items() if spelling.fold(word) not in covered
+        }
     _warn_unused(config, ["lexicon_probabilities"], "there is no lexicon file")
     if known:
         log.info("There is no lexicon: using the checkpoint's.")
         return known
     log.info("There is no lexicon: using the letters of the training words as their phones.")
-    speller = Speller()
-    return grapheme_lexicon(word for cut in train for word in speller.words(_text(cut)))
+    speller = Speller((), spelling)
+    return grapheme_lexicon((word for cut in train for word in speller.words(_text(cut))), spelling)
 
 
-def _spell(cuts: list[MonoCut], split: str, vocabulary: Collection[str]) -> CutSet:
+def _spell(
+    cuts: list[MonoCut],
+    split: str,
+    vocabulary: Collection[str],
+    spelling: Spelling,
+    is_open: bool = False,
+) -> CutSet:
     """Normalise the transcripts, and report the words that the vocabulary lacks."""
-    speller = Speller(vocabulary)
+    speller = Speller(vocabulary, spelling)
     spelt = []
     for cut in cuts:
         text = " ".join(speller.words(_text(cut)))
@@ -192,6 +247,8 @@ def _spell(cuts: list[MonoCut], split: str, vocabulary: Collection[str]) -> CutS
     missing = [word for word in spoken if word not in known]
     share = sum(spoken[word] for word in missing) / max(sum(spoken.values()), 1)
     fate = "are trained as spoken noise" if split == "train" else "cannot be recognised"
+    if is_open:
+        fate = "can be recognised only through their parts"
     if known:
         report(f"{split}: {share:.1%} of the words are not in the lexicon, and {fate}", missing)
     return CutSet.from_cuts(spelt)

@@ -1,23 +1,31 @@
-"""Word error counts, as NIST's sclite counts them."""
+"""Word errors, as NIST's sclite counts them, and character errors."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from rapidfuzz.distance import Levenshtein
 
 from combo.common.errors import require
 from combo.common.jit import kernel
 from combo.corpus.faults import abridge, report
-from combo.corpus.words import fold, is_marker
+from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.words import is_marker
 
 _SUBSTITUTION_COST, _GAP_COST = 4, 3  # sclite's weights
 _PAIR, _INSERT, _DELETE = range(3)
 _NO_MOVES = np.empty((0, 0), np.int8)
 
+Transcripts = Mapping[str, Sequence[str]]  # words, by utterance id
+
 
 @dataclass(frozen=True)
 class ErrorCounts:
-    """The errors made on ``words`` reference words. Counts add, and ``ErrorCounts()`` is zero."""
+    """The errors made on ``words`` reference words. Counts add, and ``ErrorCounts()`` is zero.
+
+    Counts of character errors have the reference's characters in ``words``.
+    """
 
     words: int = 0
     substitutions: int = 0
@@ -114,27 +122,62 @@ def aligned_words(
     return pairs[::-1]
 
 
-def comparable(words: Iterable[str]) -> list[str]:
-    """The words as they are scored: composed, case-folded, and without silence or noise."""
-    return [folded for word in words if (folded := fold(word)) and not is_marker(folded)]
+def comparable(words: Iterable[str], spelling: Spelling = FIRST_SPELLING) -> list[str]:
+    """The words as they are scored: folded by the spelling rule, without silence or noise."""
+    return [folded for word in words if (folded := spelling.fold(word)) and not is_marker(folded)]
+
+
+def characters(words: Iterable[str], spelling: Spelling = FIRST_SPELLING) -> str:
+    """The characters that are scored: the :func:`comparable` words, with a space between two."""
+    return " ".join(comparable(words, spelling))
+
+
+def character_distance(reference: str, hypothesis: str) -> int:
+    """The edit distance. It is the ``errors`` of :func:`count_character_errors`, found sooner."""
+    return Levenshtein.distance(reference, hypothesis)
+
+
+def count_character_errors(reference: str, hypothesis: str) -> ErrorCounts:
+    """The fewest edits between two strings. Memory grows only with their length."""
+    edits = Counter(edit.tag for edit in Levenshtein.editops(reference, hypothesis))
+    return ErrorCounts(len(reference), edits["replace"], edits["delete"], edits["insert"])
 
 
 def score(
-    references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]
+    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = FIRST_SPELLING
 ) -> ErrorCounts:
     """The errors over all utterances. One without a hypothesis counts as deleted."""
-    return sum(utterance_errors(references, hypotheses).values(), ErrorCounts())
+    return sum(utterance_errors(references, hypotheses, spelling).values(), ErrorCounts())
 
 
 def utterance_errors(
-    references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]
+    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = FIRST_SPELLING
 ) -> dict[str, ErrorCounts]:
     """The errors in each utterance of the reference, as :func:`score` counts them."""
+    check_ids(references, hypotheses)
+    return {
+        key: count_errors(
+            comparable(words, spelling), comparable(hypotheses.get(key, ()), spelling)
+        )
+        for key, words in references.items()
+    }
+
+
+def utterance_character_errors(
+    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = FIRST_SPELLING
+) -> dict[str, ErrorCounts]:
+    """The character errors in each utterance. The ``wer`` of their sum is the CER."""
+    return {
+        key: count_character_errors(
+            characters(words, spelling), characters(hypotheses.get(key, ()), spelling)
+        )
+        for key, words in references.items()
+    }
+
+
+def check_ids(references: Collection[str], hypotheses: Collection[str]) -> None:
+    """Refuse hypotheses that have no reference, and report references that have no hypothesis."""
     strays = [key for key in hypotheses if key not in references]
     require(not strays, f"Hypothesis ids that the reference lacks: {abridge(strays)}.")
     missing = [key for key in references if key not in hypotheses]
     report("Utterances with no hypothesis, whose words count as deleted", missing)
-    return {
-        key: count_errors(comparable(words), comparable(hypotheses.get(key, ())))
-        for key, words in references.items()
-    }

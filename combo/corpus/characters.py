@@ -1,0 +1,48 @@
+"""What each character of any script does in a word, unless a user makes it a letter."""
+
+import unicodedata
+from enum import Enum, auto
+from functools import cache
+
+
+class Role(Enum):
+    SOUNDED = auto()  # letters, accents, digits and symbols
+    SHAPING = auto()  # changes how its neighbours are drawn: part of the word, with no sound
+    INNER = auto()  # punctuation that stays inside a word, with no sound, and leaves its ends
+    SEPARATOR = auto()  # parts words even with no space beside it
+    DROPPED = auto()  # is no part of a word, and parts none
+
+
+# Unicode calls these punctuation, but people read them out.
+_SPOKEN_SIGNS = "#%&@§‰‱＃％＆＠٪؉؊၌၍၎၏〽"
+# Apostrophes, hyphens, and the marks of abbreviations, in Latin and in other scripts.
+_INNER = "'’‘‛′＇՚׳" "-‐‑－֊־᐀᠆゠⸗" "._:·‧/\\*\"״॰‿"  # fmt: skip
+_ZERO_WIDTH_SPACE = "\u200b"
+_JOINERS = "\u200c\u200d\u034f\u180e"
+_ARMENIAN_INTONATION = "՛՜՞"  # stress, exclamation and question marks, written inside the word
+
+
+@cache
+def role_of(character: str) -> Role:
+    category = unicodedata.category(character)
+    if character in _JOINERS or "VARIATION SELECTOR" in unicodedata.name(character, ""):
+        return Role.SHAPING
+    if character == _ZERO_WIDTH_SPACE or category == "Cc" or category.startswith("Z"):
+        return Role.SEPARATOR
+    if category in ("Cf", "Cs") or character in _ARMENIAN_INTONATION:
+        return Role.DROPPED  # soft hyphens and direction marks among them
+    if not category.startswith("P") or character in _SPOKEN_SIGNS:
+        return Role.SOUNDED
+    return Role.INNER if character in _INNER else Role.SEPARATOR
+
+
+def compose(text: str) -> str:
+    """``text`` in Unicode's composed form, NFC."""
+    return unicodedata.normalize("NFC", text)
+
+
+def shown(character: str) -> str:
+    """A character as a message shows it: by its name, if it cannot be seen."""
+    if character.isprintable() and role_of(character) is not Role.SHAPING:
+        return character
+    return f"U+{ord(character):04X} {unicodedata.name(character, '').lower()}".strip()
