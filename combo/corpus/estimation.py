@@ -1,15 +1,18 @@
-"""A Kneser-Ney n-gram from the training transcripts, for corpora that bring no ARPA file."""
+"""A Kneser-Ney n-gram from transcripts or other text."""
 
 import io
 import logging
-import math
+from array import array
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import redirect_stderr
+from functools import cache
+from itertools import chain
 
+import numpy as np
 from kaldingram.prune import Arpa, prune
-from kaldingram.train import NgramCounts
 
 from combo.corpus.arpa import END, NEVER, START, UNKNOWN, NgramModel, Ngrams
+from combo.corpus.kneser_ney import END_TOKEN, START_TOKEN, Order, smooth
 from combo.corpus.words import is_marker
 
 log = logging.getLogger(__name__)
@@ -17,34 +20,38 @@ log = logging.getLogger(__name__)
 PRUNE_ABOVE = 500_000  # n-grams; larger models make slow decoding graphs
 PRUNING_THRESHOLD = 1e-7  # the relative rise in perplexity below which an n-gram goes
 
-# Tiny texts estimate a discount of 1, which leaves the n-grams that they hold no probability.
-_LARGEST_DISCOUNT = 0.9
-# A history that was followed by every word has nothing to back off to, and its weight is x / 0.
-_LARGEST_BACKOFF = 1e9
-
 
 def estimate_ngram(
     sentences: Iterable[Sequence[str]], vocabulary: Collection[str], order: int
 ) -> NgramModel:
     """Estimate a model in which words outside ``vocabulary`` are ``<unk>`` and noise is skipped."""
-    counts = NgramCounts(order, bos_symbol=START, eos_symbol=END)
+    numbers = {START: START_TOKEN, END: END_TOKEN}
+
+    @cache
+    def numbered(word: str) -> list[int]:
+        if is_marker(word):
+            return []
+        return [numbers.setdefault(word if word in vocabulary else UNKNOWN, len(numbers))]
+
+    text = array("i")
     for sentence in sentences:
-        words = (
-            word if word in vocabulary else UNKNOWN for word in sentence if not is_marker(word)
-        )
-        counts.add_raw_counts_from_line(" ".join(words))
-    unigrams = counts.counts[0][()]
-    unigrams.total_count -= unigrams.word_to_count[START]  # no sentence predicts its own start
-    unigrams.word_to_count[START] = 0
-    with redirect_stderr(io.StringIO()):  # kaldingram's progress bars have no switch
-        counts.cal_discounting_constants()
-        counts.d = [min(discount, _LARGEST_DISCOUNT) for discount in counts.d]
-        counts.cal_f()
-        counts.cal_bow()
-        ngrams = [_ngrams(counts, index) for index in range(order)]
-        if sum(map(len, ngrams)) > PRUNE_ABOVE:
+        text.extend([START_TOKEN, *chain.from_iterable(map(numbered, sentence)), END_TOKEN])
+    ngrams = _tables(smooth(np.array(text or [START_TOKEN, END_TOKEN]), order), list(numbers))
+    if sum(map(len, ngrams)) > PRUNE_ABOVE:
+        with redirect_stderr(io.StringIO()):  # kaldingram's progress bars have no switch
             ngrams = _entropy_pruned(ngrams)
     return NgramModel([table for table in ngrams if table])
+
+
+def _tables(orders: list[Order], words: list[str]) -> list[Ngrams]:
+    tables: list[Ngrams] = []
+    keys: list[tuple[str, ...]] = [()]
+    for each in orders:
+        pairs = zip(each.prefixes.tolist(), each.tokens.tolist(), strict=True)
+        keys = [(*keys[prefix], words[token]) for prefix, token in pairs]
+        logs = np.log10([each.probabilities.clip(min=10**NEVER), each.backoffs]).tolist()
+        tables.append(dict(zip(keys, zip(*logs, strict=True), strict=True)))
+    return tables
 
 
 def _entropy_pruned(ngrams: list[Ngrams]) -> list[Ngrams]:
@@ -64,15 +71,3 @@ def _entropy_pruned(ngrams: list[Ngrams]) -> list[Ngrams]:
     ]
     log.info("Pruned %d n-grams to %d.", sum(map(len, ngrams)), sum(map(len, pruned)))
     return pruned
-
-
-def _ngrams(counts: NgramCounts, index: int) -> Ngrams:
-    ngrams = {}
-    for history, followers in counts.counts[index].items():
-        for word, probability in followers.word_to_f.items():
-            backoff = followers.word_to_bow[word]
-            ngrams[(*history, word)] = (
-                math.log10(probability) if probability else NEVER,
-                math.log10(backoff) if backoff and backoff < _LARGEST_BACKOFF else 0.0,
-            )
-    return ngrams
