@@ -1,13 +1,19 @@
 """Completes the lexicon and the language model that a corpus's own files give."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from combo.corpus.arpa import NgramModel
 from combo.corpus.config import CorpusConfig
 from combo.corpus.estimation import estimate_ngram
+from combo.corpus.guessing import Pronouncer
 from combo.corpus.lexicon import Lexicon
+from combo.corpus.mixing import interpolate, text_weight
+from combo.corpus.sentences import read_sentences
+from combo.corpus.spelling import Spelling
+from combo.corpus.words import Speller
 
 log = logging.getLogger(__name__)
 
@@ -18,14 +24,51 @@ class Language(NamedTuple):
     sentences: Sequence[Sequence[str]] | None  # from which the model was estimated, if it was
 
 
+def complete_lexicon(
+    config: CorpusConfig,
+    lexicon: Lexicon,
+    has_file: bool,
+    model: NgramModel | None,
+    transcripts: Iterable[str],
+    spelling: Spelling,
+) -> tuple[Lexicon, list[list[str]]]:
+    """The lexicon with all the words that it is to gain, and the sentences of ``corpus.text``.
+
+    ``has_file`` says whether the lexicon is from one. ``transcripts`` are train's, as written.
+    """
+    pronouncer, guess = Pronouncer(lexicon, spelling), config.guess_pronunciations
+    if model is not None and not has_file:  # first, since the model holds these spellings
+        pronouncer.add((word for (word,) in model.ngrams[0]), guess)
+    if guess or not has_file:
+        speller = Speller(pronouncer.lexicon, spelling)
+        spoken = (word for transcript in transcripts for word in speller.words(transcript))
+        pronouncer.add(spoken, guess)
+    sentences: list[list[str]] = []
+    if config.text:
+        path, guess = Path(config.text).expanduser(), guess or not pronouncer.is_spelt
+        sentences = read_sentences(path, config.encoding, pronouncer, guess)
+    pronouncer.report_guesses()
+    return pronouncer.lexicon, sentences
+
+
 def complete_language(
     config: CorpusConfig,
     lexicon: Lexicon,
     model: NgramModel | None,
     transcripts: Sequence[Sequence[str]],
+    text: Sequence[Sequence[str]] = (),
 ) -> Language:
-    """``model`` is the corpus's ARPA file, if it has one, and ``transcripts`` are train's."""
-    if model is not None:
-        return Language(lexicon, model, None)
-    log.info("There is no language model: estimating one from the training transcripts.")
-    return Language(lexicon, estimate_ngram(transcripts, lexicon, config.lm_order), transcripts)
+    """``model`` is the corpus's ARPA file, if it has one, and ``transcripts`` are train's.
+
+    ``text`` is the sentences that :func:`complete_lexicon` gave.
+    """
+    if model is None:
+        source = "the training transcripts" + f" and {config.text}" * bool(text)
+        log.info("There is no language model: estimating one from %s.", source)
+        sentences = [*transcripts, *text]
+        return Language(lexicon, estimate_ngram(sentences, lexicon, config.lm_order), sentences)
+    if text:
+        weight = text_weight(text)
+        log.info("Mixing %s into the language model, with a weight of %g.", config.text, weight)
+        model = interpolate(model, estimate_ngram(text, lexicon, config.lm_order), weight)
+    return Language(lexicon, model, None)
