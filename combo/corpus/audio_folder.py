@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from combo.corpus.faults import Faults, InputError, refusal, report
+from combo.corpus.files import AUDIO_SUFFIXES, PLAIN_AUDIO_SUFFIXES, is_audio, walk
+from combo.corpus.naming import folder_speakers, recording_ids
 from combo.corpus.sources import file_source
 from combo.corpus.text import Row, read_lines, read_table
 from combo.corpus.utterances import Utterance
@@ -13,21 +15,18 @@ from combo.corpus.words import compose
 
 log = logging.getLogger(__name__)
 
-AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".sph", ".aif", ".aiff", ".au", ".caf")
-_UNSUPPORTED_SUFFIXES = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr")
 _TRANSCRIPT_SUFFIXES = (".txt", ".lab")
 _NOT_TRANSCRIPTS = frozenset({"readme", "license", "licence", "lexicon", "lexiconp", "synthetic"})
-_NOT_SPEAKERS = frozenset({"audio", "clips", "data", "flac", "wav", "wavs"})
 
 
 def find_audio(path: Path) -> list[Utterance]:
-    """One utterance, without text or speaker, for an audio file or for each one in a folder."""
+    """One utterance, without text, for an audio file or for each one in a folder."""
     if not path.exists():
         raise refusal(path, "cannot be read (No such file or directory)")
     if not path.is_dir():
         return [Utterance(compose(path.stem), str(path), file_source(path))]
     with Faults() as faults:
-        return list(_name_audio(_walk(path), path, faults).values())
+        return list(_name_audio(walk(path), path, faults).values())
 
 
 def read_audio_folder(folder: Path, encoding: str | None, faults: Faults) -> list[Utterance]:
@@ -35,7 +34,7 @@ def read_audio_folder(folder: Path, encoding: str | None, faults: Faults) -> lis
 
     The subfolder that a file lies in names its speaker.
     """
-    files = _walk(folder)
+    files = walk(folder)
     audio = _name_audio(files, folder, faults)
     texts = [path for path in files if path.suffix.lower() in _TRANSCRIPT_SUFFIXES]
     texts = [p for p in texts if p.stem.lower() not in _NOT_TRANSCRIPTS or _stem(p) in audio]
@@ -45,31 +44,11 @@ def read_audio_folder(folder: Path, encoding: str | None, faults: Faults) -> lis
         row = transcripts.pop(stem, None)
         if row is None and not unreadable.isdisjoint([stem, stem.parent]):
             continue
-        parents = Path(utterance.place).relative_to(folder).parts[:-1]
-        speaker = next((name for name in parents if name.lower() not in _NOT_SPEAKERS), None)
-        utterances.append(replace(utterance, text=row.value if row else None, speaker=speaker))
+        utterances.append(replace(utterance, text=row.value if row else None))
     for stem, row in transcripts.items():
         name = Path(os.path.relpath(stem, compose(str(folder)))).as_posix()
         utterances.append(Utterance(name, row.place, audio=None, text=row.value))
     return utterances
-
-
-def _walk(folder: Path) -> list[Path]:
-    """Every file that is not hidden, in order. A folder that links lead to is entered once."""
-
-    def refuse(error: OSError) -> None:
-        raise refusal(error.filename, f"cannot be read ({error.strerror})")
-
-    files: list[Path] = []
-    entered = set()
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        if (real := Path(parent).resolve()) in entered:
-            folders.clear()
-            continue
-        entered.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        files += [Path(parent, name) for name in sorted(names) if not name.startswith(".")]
-    return files
 
 
 def _stem(path: Path) -> Path:
@@ -79,24 +58,27 @@ def _stem(path: Path) -> Path:
 
 def _name_audio(files: list[Path], folder: Path, faults: Faults) -> dict[Path, Utterance]:
     """An utterance for each audio file. Ids are stems or, if any two are equal, relative paths."""
-    unsupported = [path for path in files if path.suffix.lower() in _UNSUPPORTED_SUFFIXES]
-    report("Skipped, as their format cannot be read. Convert them to WAV or FLAC", unsupported)
     audio: dict[Path, Path] = {}
-    for path in (path for path in files if path.suffix.lower() in AUDIO_SUFFIXES):
-        if (twin := audio.setdefault(_stem(path), path)) != path:
-            faults.add(path, f"would have the same id as {twin}. Rename or remove one")
+    spare = []
+    for path in sorted(
+        filter(is_audio, files), key=lambda p: AUDIO_SUFFIXES.index(p.suffix.lower())
+    ):
+        if (twin := audio.setdefault(_stem(path), path)) == path:
+            continue
+        if path.suffix.lower() in PLAIN_AUDIO_SUFFIXES:
+            first, second = sorted([path, twin])
+            faults.add(second, f"would have the same id as {first}. Rename or remove one")
+        else:
+            spare.append(path)
+    report("Not read, since an audio file has the same name", spare)
     if not audio:
-        raise refusal(folder, f"holds no audio files ({', '.join(AUDIO_SUFFIXES)})")
-    unique = len({stem.name for stem in audio}) == len(audio)
-    if not unique:
-        log.info("%s: file names repeat, so ids include the subfolder, as in anna/01.", folder)
+        raise refusal(folder, "holds no audio files")
+    chosen = set(audio.values())
+    paths = [path for path in files if path in chosen]
+    ids, speakers = recording_ids(paths, folder), folder_speakers(paths, folder)
     return {
-        stem: Utterance(
-            stem.name if unique else _stem(path.relative_to(folder)).as_posix(),
-            str(path),
-            file_source(path),
-        )
-        for stem, path in audio.items()
+        _stem(path): Utterance(ids[path], str(path), file_source(path), speaker=speakers[path])
+        for path in paths
     }
 
 

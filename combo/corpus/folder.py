@@ -28,6 +28,7 @@ class Folder:
             name.lower() in ("train", "dev", "test") or _has_listing(root / name)
             for name in self._folders
         )
+        self.has_splits = not self._is_flat
         lacks = {
             "dev": "dev" not in self._folders,
             "test": not any(name.lower().startswith("test") for name in self._folders),

@@ -39,5 +39,10 @@ def open_layout(config: CorpusConfig) -> Layout:
     return Folder(ensure_demo(root) if config.name == "demo" else root, config)
 
 
+def has_splits(layout: Layout) -> bool:
+    """Whether the corpus's files name any split. If not, the split ``all`` is the whole of it."""
+    return not isinstance(layout, Folder) or layout.has_splits
+
+
 def _cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "combo"

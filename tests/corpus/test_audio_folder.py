@@ -28,13 +28,13 @@ def test_transcripts_that_disagree_are_refused(files):
         files.split("test")
 
 
-def test_bare_audio_is_named_by_stem_and_is_its_own_speaker(files):
+def test_bare_audio_is_named_by_stem_and_its_subfolder_names_the_speaker(files):
     files.tone("my call.wav")
     files.tone("deep/er/b.flac")
     (files.root / "deep/loop").symlink_to(files.root)
     cuts = cuts_from_audio(files.root)
     found = [(cut.id, cut.supervisions[0].speaker, cut.supervisions[0].text) for cut in cuts]
-    assert found == [("my call", "my call", None), ("b", "b", None)]
+    assert found == [("my call", "my call", None), ("b", "deep", None)]
 
 
 def test_stems_repeated_in_subfolders_become_paths(files):
@@ -55,3 +55,14 @@ def test_a_path_with_no_audio_is_refused(files):
         cuts_from_audio(files.write("notes.txt", "").parent)
     with pytest.raises(ComboError, match="No such file"):
         cuts_from_audio(files.root / "absent.wav")
+
+
+@pytest.mark.parametrize(
+    "around", ["", "wav/", "field trip/", "an4/wav/an4test_clstk/", "2019/recordings/"]
+)
+def test_speakers_are_the_same_in_transcription_and_training(files, around):
+    for name in ("anna/day1/a", "anna/day2/b", "bob/c"):
+        files.spoken(f"test/{around}{name}", "yes", seconds=0.1)
+    for cuts in (files.split("test"), cuts_from_audio(files.root / "test")):
+        speakers = {cut.id: cut.supervisions[0].speaker for cut in cuts}
+        assert speakers == {"a": "anna", "b": "anna", "c": "bob"}
