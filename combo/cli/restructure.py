@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from combo.checkpoint import load
+from combo.checkpoint import find_checkpoint, load
 from combo.cli.config.restructure import RestructureConfig
 from combo.common.errors import ComboError, require
 from combo.corpus.loading import load_split
@@ -14,7 +14,7 @@ from combo.training.restructuring import count_gaussians
 def run(config: RestructureConfig) -> None:
     out = Path(config.out).expanduser()
     require(
-        out.resolve() != Path(config.checkpoint).expanduser().resolve(),
+        out.resolve() != find_checkpoint(config.checkpoint).resolve(),
         f"out={config.out} is the checkpoint itself. Give another folder.",
     )
     large = load(config.checkpoint, config.device, config.search.engine)
@@ -24,7 +24,9 @@ def run(config: RestructureConfig) -> None:
         raise ComboError(f"{config.checkpoint} cannot be restructured. {error}") from error
     cuts = None
     if config.corpus.name:
-        cuts = load_split(config.corpus, "train", large.vocabulary.real_words)
+        cuts = load_split(
+            config.corpus, "train", large.vocabulary.real_words, spelling=large.vocabulary.spelling
+        )
     settings = asdict(config.refine)
     small = clustering.cut(config.gaussians, config.refinement, cuts, config.seed, **settings)
     small.save(out)

@@ -20,7 +20,7 @@ from torch import nn
 from combo.common.errors import ComboError, require
 from combo.common.files import atomic_file, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SHARED_BYTES = 2**16  # a larger array that an object holds twice is written once
 
 Class = TypeVar("Class", bound=type)

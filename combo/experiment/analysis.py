@@ -11,6 +11,7 @@ import numpy as np
 
 from combo.common.files import write_text
 from combo.corpus.audio import speaker_of
+from combo.corpus.spelling import Spelling
 from combo.experiment.results import hypothesis_errors, references
 from combo.scoring.errors import ErrorCounts, aligned_words, comparable
 from combo.scoring.hypotheses import Hypothesis
@@ -27,17 +28,20 @@ _LARGEST_TABLE = 2**29  # reference words times heard ones, in an utterance that
 
 
 def write_analysis(
-    out: Path, name: str, split: str, cuts: "CutSet", hypotheses: Mapping[str, Hypothesis]
+    out: Path,
+    name: str,
+    split: str,
+    cuts: "CutSet",
+    hypotheses: Mapping[str, Hypothesis],
+    spelling: Spelling,
 ) -> None:
-    errors, speakers = (
-        hypothesis_errors(cuts, hypotheses),
-        defaultdict[str, ErrorCounts](ErrorCounts),
-    )
+    errors = hypothesis_errors(cuts, hypotheses, spelling).words
+    speakers = defaultdict[str, ErrorCounts](ErrorCounts)
     for cut in cuts:
         speakers[speaker_of(cut)] += errors[cut.id]
     pairs = {}
     for key, words in references(cuts).items():
-        said, heard = comparable(words), comparable(hypotheses[key].text.split())
+        said, heard = (comparable(w, spelling) for w in (words, hypotheses[key].text.split()))
         if len(said) * len(heard) <= _LARGEST_TABLE:
             pairs[key] = aligned_words(said, heard)
     wrong = Counter(pair for each in pairs.values() for pair in each if pair[0] != pair[1])

@@ -21,8 +21,12 @@ class TuningConfig:
     insertion_penalties: list[float] = field(
         default_factory=lambda: [-1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 3.0]
     )
+    widen: bool = True  # the grid, until its best point is inside it
+    acoustic_scale: bool = True  # search again at the scale that dev wants, unless one is set
+    rate: str = "auto"  # wer or cer; auto is cer for a text without spaces
 
     def __post_init__(self) -> None:
+        require(self.rate in ("auto", "wer", "cer"), "tuning.rate must be auto, wer or cer.")
         require(
             self.insertion_penalties and self.lm_weights and min(self.lm_weights) > 0,
             "tuning needs at least one insertion penalty, and LM weights above zero.",

@@ -28,7 +28,6 @@ _NOTHING: Stage[dict[str, Tensor]] = Stage({}, "", Cost())
 class Decodes:
     vocabulary: Vocabulary
     grammar: Grammar
-    config: DecodeConfig
     features: FeatureStore
     cache: Cache
     engine: Engine
@@ -47,11 +46,16 @@ class Decodes:
         return self._last_graph[key]
 
     def heard(
-        self, name: str, model: AcousticModel, split: str, supervision: Transcripts | None = None
+        self,
+        name: str,
+        model: AcousticModel,
+        settings: DecodeConfig,
+        split: str,
+        supervision: Transcripts | None = None,
     ) -> Stage[Heard]:
         """Its cost is from the audio, even where several models share features or transforms."""
-        decoder, data, inputs, fmllr = self._adapted(name, model, split, supervision)
-        mllr, settings = _NOTHING, self.config
+        decoder, data, inputs, fmllr = self._adapted(name, model, settings, split, supervision)
+        mllr = _NOTHING
         if model.regression_tree is not None:
             inputs += [settings.first_pass, settings.mllr]
             mllr = self.cache.value(f"{name}-{split}-mllr", inputs, lambda: decoder.mllr(data))
@@ -64,23 +68,30 @@ class Decodes:
         cost = fmllr.cost + mllr.cost + lattices.cost
         return Stage(Heard(data, adaptation, lattices.value), lattices.key, cost)
 
-    def aligned_dev(self, name: str, model: AcousticModel) -> Stage[DevLattices]:
+    def aligned_dev(
+        self, name: str, model: AcousticModel, settings: DecodeConfig
+    ) -> Stage[DevLattices]:
         """Lattices that other models on the same tree can score. They have no MLLR."""
-        decoder, data, inputs, _ = self._adapted(name, model, "dev")
+        decoder, data, inputs, _ = self._adapted(name, model, settings, "dev")
         return self.cache.value(
             f"{name}-dev-alignments",
-            [*inputs, self.config.pruning],
+            [*inputs, settings.pruning],
             lambda: DevLattices.make(decoder, data),
         )
 
     def _adapted(
-        self, name: str, model: AcousticModel, split: str, supervision: Transcripts | None = None
+        self,
+        name: str,
+        model: AcousticModel,
+        settings: DecodeConfig,
+        split: str,
+        supervision: Transcripts | None = None,
     ) -> tuple[Decoder, Dataset, list[Any], Stage[dict[str, Tensor]]]:
         """A decoder, the data after any fMLLR, what a search of it depends on, and that stage.
 
         The stage's cost includes the features, which may hold networks and earlier passes.
         """
-        graph, settings, fmllr = self.graph(name, model), self.config, _NOTHING
+        graph, fmllr = self.graph(name, model), _NOTHING
         decoder = Decoder(model, self.vocabulary, graph.value, settings, self.engine, supervision)
         first_use = len(self.cache.uses)
         data = self.features.precomputed(split, model.front_end)

@@ -23,12 +23,13 @@ from combo.experiment.fusing import evaluate_fusion
 from combo.experiment.lineage import Lineage
 from combo.experiment.results import read_results, record, record_run
 from combo.experiment.scoreboard import Scoreboard
+from combo.experiment.units import UnitChoices
 from combo.features.front_end import FrontEnd
 from combo.features.spool import Spool
 from combo.fusion.fusions import Fusion
 from combo.fusion.system import FusedSystem
 from combo.graphs.grammar import Grammar
-from combo.graphs.vocabulary import Vocabulary, phone_inventory
+from combo.graphs.vocabulary import phone_inventory
 from combo.search.engine import choose_engine
 from combo.system.model import AcousticModel
 from combo.system.system import System
@@ -53,23 +54,32 @@ class Experiment:
         self.initial = None if initial is None else initial.model  # the model to fine-tune, if any
         self.corpus = corpus = self._corpus(initial)
         inventory = self._inventory()
-        vocabulary = Vocabulary.build(corpus.lexicon, inventory)
-        self.features = features = FeatureStore(corpus, self.cache, engine.name)
+        choices = UnitChoices(corpus, config.corpus, inventory)
+        self._unit_choices: UnitChoices | None = choices  # until one is chosen
+        units = choices.of_training()
+        vocabulary = units.vocabulary
+        settings = config.features if initial is None else initial.model.front_end.config
+        self.features = features = FeatureStore(
+            corpus, self.cache, engine.name, settings.voice_seconds
+        )
         self.front_end = self._front_end()  # MFCC, without layers
         data = features.dataset("train", self.front_end)
-        grammar = Grammar.build(corpus.language_model, vocabulary, config.decode_unknown)
-        decodes = Decodes(vocabulary, grammar, config.decode, features, self.cache, engine)
-        scoreboard = Scoreboard(self.out, corpus, record_run(self.out, config))
-        self.evaluator = Evaluator(config, corpus, decodes, scoreboard, self._lineage)
+        grammar = Grammar.build(units.model, vocabulary, config.decode_unknown)
+        decodes = Decodes(vocabulary, grammar, features, self.cache, engine)
+        rate = config.tuning.rate
+        if rate == "auto":
+            rate = "cer" if choices.are_unspaced else "wer"
+        scoreboard = Scoreboard(self.out, corpus, record_run(self.out, config), rate)
+        self.evaluator = Evaluator(config, corpus, units, decodes, scoreboard, self._lineage)
         self.trainer = Trainer(
             data, self.front_end, vocabulary, inventory, engine, config.training, config.seed
         )
         transcripts = [" ".join(utterance.words) for utterance in data.utterances]
         spoken = sorted({word for utterance in data.utterances for word in utterance.words})
         pronunciations = [corpus.lexicon.get(word) for word in spoken]
-        settings = (inventory, engine.name, config.training, config.seed)
+        schedule = (inventory, engine.name, config.training, config.seed, choices.are_unspaced)
         self._trainer_key = fingerprint(
-            self.front_end, features.audio_key("train"), transcripts, pronunciations, settings
+            self.front_end, features.audio_key("train"), transcripts, pronunciations, schedule
         )
 
     def train(self, name: str, stage: Callable[..., Value], *inputs: Any) -> Value:
@@ -125,11 +135,18 @@ class Experiment:
 
     def evaluate(self, name: str, model: AcousticModel) -> System:
         """Tune a system on dev, score it on dev and test, and save it as ``systems/NAME``."""
+        self.choose_units(model)
         return self.evaluator.evaluate(name, model)
+
+    def choose_units(self, model: AcousticModel) -> None:
+        """Let ``model`` choose the units of the run's systems on dev, unless one has done so."""
+        if self._unit_choices is not None:
+            self.evaluator = self.evaluator.in_best_units(self._unit_choices.candidates(), model)
+            self._unit_choices = None
 
     def fuse(self, name: str, members: Sequence[str], candidates: Sequence[Fusion]) -> FusedSystem:
         """Do the same for the named systems, fused by the candidate that is best on dev."""
-        members = sorted(members, key=lambda each: self.evaluator.systems[each]["dev"]["errors"])
+        members = sorted(members, key=self.evaluator.scoreboard.dev_errors)
         return evaluate_fusion(self.evaluator, name, members, candidates)
 
     def best(self, names: Sequence[str]) -> str:
@@ -159,7 +176,8 @@ class Experiment:
         if initial is None:
             return load_corpus(self.config.corpus)
         corpus = replace(self.config.corpus, sample_rate=initial.model.front_end.sample_rate)
-        return load_corpus(corpus, initial.vocabulary.lexicon(initial.model.hmm.inventory))
+        lexicon = initial.vocabulary.lexicon(initial.model.hmm.inventory)
+        return load_corpus(corpus, lexicon, spelling=initial.vocabulary.spelling)
 
     def _inventory(self) -> list[str]:
         needed = phone_inventory(self.corpus.lexicon)
@@ -180,7 +198,7 @@ class Experiment:
             front_end.warper = self.cache.value(
                 "vtln",
                 (extractor, self.features.audio_key("train"), seed),
-                lambda: train_warper(self.corpus.train, extractor, seed),
+                lambda: train_warper(self.features.cuts("train"), extractor, seed),
             ).value
         return front_end
 

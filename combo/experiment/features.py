@@ -1,6 +1,9 @@
 """The features of each split, extracted when a front end first needs them."""
 
+import logging
+from collections.abc import Sequence
 from functools import cache, partial
+from typing import TYPE_CHECKING
 
 from combo.common.storage import fingerprint
 from combo.corpus.audio import audio_fingerprints, speaker_of
@@ -10,22 +13,32 @@ from combo.features.archive import Archive
 from combo.features.dataset import Dataset
 from combo.features.extraction import extract, precompute
 from combo.features.front_end import FrontEnd
+from combo.features.voices import find_voices, loose_cuts, with_voices
 from combo.search.config import SearchConfig
 from combo.system.system import single_systems
 
+if TYPE_CHECKING:
+    from lhotse.cut import Cut
+
+log = logging.getLogger(__name__)
+
+_LEAST_TRAINING_SECONDS = 5.0  # of a named speaker who has a transform of their own in training
+
 
 class FeatureStore:
-    def __init__(self, corpus: Corpus, stages: Cache, engine: str) -> None:
+    def __init__(self, corpus: Corpus, stages: Cache, engine: str, voice_seconds: float) -> None:
         """``engine`` searches for the features that need a first pass."""
         self._corpus, self._stages, self._engine = corpus, stages, engine
-        self.audio_key = cache(self._audio_key)
+        self._voice_seconds = voice_seconds
+        self.audio_key, self.cuts = cache(self._audio_key), cache(self._cuts)
+        self._audio = cache(lambda split: audio_fingerprints(getattr(corpus, split)))
 
     def dataset(self, split: str, *front_ends: FrontEnd) -> Dataset:
         """A split with all the features that these front ends read."""
         archives = {}
         for front_end in front_ends:
             for extractor in front_end.extractors:
-                cuts, searchers = list(getattr(self._corpus, split)), single_systems(extractor)
+                cuts, searchers = self.cuts(split), single_systems(extractor)
                 for system in searchers:
                     system.search = SearchConfig(self._engine)
                 engines = [self._engine] * len(searchers)
@@ -35,7 +48,7 @@ class FeatureStore:
                     partial(extract, cuts=cuts, front_end=front_end, extractor=extractor),
                     Archive.open,
                 ).value
-        return Dataset.of(getattr(self._corpus, split), archives, front_ends[0].device)
+        return Dataset.of(self.cuts(split), archives, front_ends[0].device)
 
     def precomputed(self, split: str, *front_ends: FrontEnd) -> Dataset:
         """The same, with the output of their costly layers too."""
@@ -51,6 +64,20 @@ class FeatureStore:
                 data = data.with_archives({name: stage.value})
         return data
 
+    def _cuts(self, split: str) -> list["Cut"]:
+        """A split's cuts, in which groups of like voices stand for the speakers that it lacks."""
+        cuts, seconds = list(getattr(self._corpus, split)), self._voice_seconds
+        settings = (self._corpus.sample_rate, seconds, _LEAST_TRAINING_SECONDS * (split == "train"))
+        if not seconds or len(loose_cuts(cuts, settings[-1])) < 2:
+            return cuts
+        inputs = (self._key(split, cuts), settings)
+        stage = self._stages.value(f"{split}-voices", inputs, lambda: find_voices(cuts, *settings))
+        groups = len(set(stage.value.values()))
+        log.info("%s: %d utterances are in %d groups by voice.", split, len(stage.value), groups)
+        return with_voices(cuts, stage.value)
+
     def _audio_key(self, split: str) -> str:
-        cuts = getattr(self._corpus, split)
-        return fingerprint([(cut.id, speaker_of(cut)) for cut in cuts], audio_fingerprints(cuts))
+        return self._key(split, self.cuts(split))
+
+    def _key(self, split: str, cuts: Sequence["Cut"]) -> str:
+        return fingerprint([(cut.id, speaker_of(cut)) for cut in cuts], self._audio(split))

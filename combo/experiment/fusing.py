@@ -6,12 +6,11 @@ from combo.common.cost import Cost
 from combo.common.storage import arguments
 from combo.experiment.cache import Stage
 from combo.experiment.evaluation import SPLITS, Evaluator, Lattices
-from combo.experiment.results import hypothesis_errors, record, references
+from combo.experiment.results import record
 from combo.fusion.cross_adaptation import CrossAdapted
 from combo.fusion.fusions import Fusion
 from combo.fusion.second_pass import WordGraphSystem
 from combo.fusion.system import FusedSystem
-from combo.scoring.errors import ErrorCounts
 from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.mismatch import phones_of, ranked
 from combo.system.model import AcousticModel
@@ -21,7 +20,7 @@ def evaluate_fusion(
     evaluator: Evaluator, name: str, names: Sequence[str], candidates: Sequence[Fusion]
 ) -> FusedSystem:
     """The first member is the base. The cost is that of all decodes, and of fusing."""
-    members, dev = [evaluator.decoded(member) for member in names], evaluator.corpus.dev
+    members, target = [evaluator.decoded(member) for member in names], evaluator.target
     systems = [member.system for member in members]
 
     def read(fusion: Fusion, split: str) -> dict[str, Hypothesis]:
@@ -29,13 +28,13 @@ def evaluate_fusion(
         return FusedSystem(systems, fusion).read(lattices)
 
     def dev_error_rate(fusion: Fusion) -> float:
-        errors = hypothesis_errors(dev, read(fusion, "dev"))
-        return round(sum(errors.values(), ErrorCounts()).wer, 4)
+        heard = read(fusion, "dev").items()
+        return target.percentage(sum(target.errors(key, each.text.split()) for key, each in heard))
 
     heard_on_dev = [(member.lattices["dev"].key, member.system.weights) for member in members]
     rates = evaluator.cache.value(
         f"{name}-rates",
-        (heard_on_dev, references(dev), candidates),
+        (heard_on_dev, target, candidates),
         lambda: [dev_error_rate(each) for each in candidates],
     ).value
     fusion = candidates[evaluator.best_of(name, rates, [arguments(each) for each in candidates])]
@@ -69,7 +68,7 @@ def evaluate_word_graphs(
         return Stage(stage.value, stage.key, sum((each.cost for each in heard), stage.cost))
 
     lattices = {split: second_pass(split) for split in SPLITS}
-    system.weights = evaluator.tuned(name, system.reader, lattices["dev"])
+    system.weights, _ = evaluator.tuned(name, system.reader, lattices["dev"])
     description = evaluator.describe(*(each.model for each in systems))
     evaluator.enter(name, system, lattices, description | {"members": names, "judges": judges})
     return system

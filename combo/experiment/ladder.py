@@ -17,7 +17,7 @@ class Ladder:
     def climbs(self, name: str) -> bool:
         """Whether this evaluated system is the new top. Its difference from the old is recorded."""
         board = self._scoreboard
-        before, after = (board.figures[each]["dev"]["errors"] for each in (self.top, name))
+        before, after = board.dev_errors(self.top), board.dev_errors(name)
         is_kept = 100 * (before - after) >= self._min_gain * max(before, 1)
         differences = {s: board.difference(self.top, name, s) for s in board.figures[name]}
         record(board.out, steps={name: {"from": self.top, "kept": is_kept, **differences}})

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from filelock import FileLock
 
@@ -13,8 +13,9 @@ from combo.common.cost import Cost
 from combo.common.errors import ComboError, require
 from combo.common.files import remove_leftovers, write_text
 from combo.common.storage import fingerprint
+from combo.corpus.spelling import Spelling
 from combo.experiment.provenance import describe_run
-from combo.scoring.errors import ErrorCounts, utterance_errors
+from combo.scoring.errors import ErrorCounts, utterance_character_errors, utterance_errors
 from combo.scoring.hypotheses import Hypothesis, format_ctm, format_text
 from combo.scoring.significance import wer_interval
 
@@ -28,11 +29,19 @@ def references(cuts: "CutSet") -> dict[str, list[str]]:
     return {cut.id: cut.supervisions[0].text.split() for cut in cuts}
 
 
+class SplitErrors(NamedTuple):
+    """Of each utterance, by id."""
+
+    words: dict[str, ErrorCounts]
+    characters: dict[str, ErrorCounts]
+
+
 def hypothesis_errors(
-    cuts: "CutSet", hypotheses: Mapping[str, Hypothesis]
-) -> dict[str, ErrorCounts]:
+    cuts: "CutSet", hypotheses: Mapping[str, Hypothesis], spelling: Spelling
+) -> SplitErrors:
     words = {name: hypothesis.text.split() for name, hypothesis in hypotheses.items()}
-    return utterance_errors(references(cuts), words)
+    scored = (references(cuts), words, spelling)
+    return SplitErrors(utterance_errors(*scored), utterance_character_errors(*scored))
 
 
 def write_hypotheses(
@@ -43,11 +52,15 @@ def write_hypotheses(
     write_text(folder / f"{split}.ctm", format_ctm(ordered))
 
 
-def split_figures(cuts: "CutSet", errors: Mapping[str, ErrorCounts], cost: Cost) -> dict[str, Any]:
+def split_figures(cuts: "CutSet", errors: SplitErrors, cost: Cost) -> dict[str, Any]:
     """A split's entry in the results."""
+    characters = sum(errors.characters.values(), ErrorCounts())
     return {
-        **sum(errors.values(), ErrorCounts()).as_dict(),
-        "interval": [round(bound, 3) for bound in wer_interval(errors)],
+        **sum(errors.words.values(), ErrorCounts()).as_dict(),
+        "interval": [round(bound, 3) for bound in wer_interval(errors.words)],
+        "cer": characters.wer,
+        "character_errors": characters.errors,
+        "characters": characters.words,
         "audio_seconds": round(sum(cut.duration for cut in cuts), 2),
         **asdict(cost),
     }

@@ -12,8 +12,13 @@ from combo.common.cost import Cost
 from combo.common.files import remove_leftovers
 from combo.corpus.loading import Corpus
 from combo.experiment.analysis import write_analysis
-from combo.experiment.results import hypothesis_errors, record, split_figures, write_hypotheses
-from combo.scoring.errors import ErrorCounts
+from combo.experiment.results import (
+    SplitErrors,
+    hypothesis_errors,
+    record,
+    split_figures,
+    write_hypotheses,
+)
 from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.significance import compare
 from combo.system.recogniser import Recogniser
@@ -22,11 +27,11 @@ log = logging.getLogger(__name__)
 
 
 class Scoreboard:
-    def __init__(self, out: Path, corpus: Corpus, run: str) -> None:
-        """``run`` names this one under ``runs`` in the results."""
-        self.out, self._corpus, self._run = out, corpus, run
+    def __init__(self, out: Path, corpus: Corpus, run: str, rate: str) -> None:
+        """``run`` names this one in the results. ``rate``, wer or cer, ranks its systems."""
+        self.out, self._corpus, self._run, self.rate = out, corpus, run, rate
         self.figures: dict[str, dict[str, Any]] = {}  # by system and split
-        self._errors: dict[tuple[str, str], dict[str, ErrorCounts]] = {}
+        self._errors: dict[tuple[str, str], SplitErrors] = {}
 
     def enter(
         self,
@@ -37,25 +42,35 @@ class Scoreboard:
     ) -> None:
         """Save ``system``, and score what it ``heard`` in each split, at what cost."""
         figures = self.figures[name] = {}
+        spelling = self._corpus.spelling
         for split, (hypotheses, cost) in heard.items():
             cuts = getattr(self._corpus, split)
-            errors = self._errors[name, split] = hypothesis_errors(cuts, hypotheses)
+            errors = self._errors[name, split] = hypothesis_errors(cuts, hypotheses, spelling)
             figures[split] = split_figures(cuts, errors, cost)
-            log.info("%s on %s: %.2f%% WER", name, split, figures[split]["wer"])
+            rates = figures[split]["wer"], figures[split]["cer"]
+            log.info("%s on %s: %.2f%% WER, %.2f%% CER", name, split, *rates)
         if not distributed.is_leader():
             return
-        folder, model = self.out / "systems" / name, {**description, "run": self._run}
+        folder, model = (
+            self.out / "systems" / name,
+            {**description, "tuned_rate": self.rate, "run": self._run},
+        )
         with FileLock(self.out / ".systems.lock"):  # two runs may give one name to two systems
             remove_leftovers(folder)
             system.save(folder)
             for split, (hypotheses, _) in heard.items():
-                write_hypotheses(folder, split, getattr(self._corpus, split), hypotheses)
-                write_analysis(self.out, name, split, getattr(self._corpus, split), hypotheses)
+                cuts = getattr(self._corpus, split)
+                write_hypotheses(folder, split, cuts, hypotheses)
+                write_analysis(self.out, name, split, cuts, hypotheses, spelling)
             record(self.out, systems={name: figures}, models={name: model})
 
     def best(self, names: Sequence[str]) -> str:
         """The system with the fewest errors on dev; the first, on a tie."""
-        return min(names, key=lambda name: self.figures[name]["dev"]["errors"])
+        return min(names, key=self.dev_errors)
+
+    def dev_errors(self, name: str) -> int:
+        """Of words or of characters, whichever are tuned."""
+        return self.figures[name]["dev"]["character_errors" if self.rate == "cer" else "errors"]
 
     def headline(self, method: str, baseline: str, results: Sequence[str]) -> None:
         """Record the best of ``results``, and every system's difference from ``baseline``."""
@@ -69,9 +84,12 @@ class Scoreboard:
 
     def difference(self, baseline: str, name: str, split: str) -> dict[str, Any]:
         """In points of error rate, with its interval."""
-        found = compare(self._errors[baseline, split], self._errors[name, split])
+        ours, theirs = self._errors[name, split], self._errors[baseline, split]
+        words, characters = map(compare, theirs, ours)
         return {
-            "wer": round(found.difference, 3),
-            "interval": [round(bound, 3) for bound in found.interval],
-            "probability_of_improvement": found.probability_of_improvement,
+            "wer": round(words.difference, 3),
+            "interval": [round(bound, 3) for bound in words.interval],
+            "probability_of_improvement": words.probability_of_improvement,
+            "cer": round(characters.difference, 3),
+            "cer_interval": [round(bound, 3) for bound in characters.interval],
         }

@@ -99,8 +99,10 @@ class FeatureConfig:
     normalise_by: str = "speaker"  # speaker, utterance or none
     normalise_variance: bool = False
     vtln: bool = False  # warp each speaker's frequency axis
+    voice_seconds: float = 10.0  # the least speech in a group by voice; zero makes no groups
 
     def __post_init__(self) -> None:
+        require(self.voice_seconds >= 0, "features.voice_seconds must not be negative.")
         require(
             self.normalise_by in ("speaker", "utterance", "none"),
             f"features.normalise_by={self.normalise_by}: choose speaker, utterance or none.",

@@ -20,6 +20,7 @@ from combo.features.dataset import Dataset
 from combo.features.derived import DerivedFeature
 from combo.features.frames import Frames
 from combo.features.front_end import Feature, FrontEnd
+from combo.features.voices import find_voices, with_voices
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
@@ -70,8 +71,14 @@ def write_frames(folder: Path | None, data: Dataset, pieces: Iterable[Frames]) -
 
 
 def temporary_dataset(cuts: Sequence["Cut"], front_end: FrontEnd) -> Dataset:
-    """What ``front_end`` reads, in archives that are deleted when nothing uses them."""
+    """What ``front_end`` reads, in archives that are deleted when nothing uses them.
+
+    Cuts that have no speaker are grouped by voice.
+    """
     require(len({cut.id for cut in cuts}) == len(cuts), "Some of the cuts have the same id.")
+    cuts = with_voices(
+        cuts, find_voices(cuts, front_end.sample_rate, front_end.config.voice_seconds)
+    )
     archives = {}
     for extractor in front_end.extractors:
         write = partial(extract, cuts=cuts, front_end=front_end, extractor=extractor)

@@ -9,9 +9,9 @@ from combo.common.parallel import shared_map
 from combo.common.storage import fingerprint, storable
 from combo.fusion.ensemble import Ensemble
 from combo.search.lattice import Lattice, Weights
-from combo.search.rescoring import rescore
 from combo.search.scorers import pair_scorers
 from combo.search.segments import Judge, judged
+from combo.search.whole_words import without_broken_words
 from combo.search.word_graph import union
 from combo.system.decoder import Heard
 from combo.system.mllr import adapted_emissions
@@ -51,8 +51,8 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
 
     def second_pass(self, heard: Sequence[Heard]) -> dict[str, Lattice]:
         """From what each member heard to one lattice for each utterance."""
-        grammar, beam = self.members[0].rescoring_lm, self.members[0].config.pruning.lattice_beam
-        assert grammar is not None
+        first, beam = self.members[0], self.members[0].config.pruning.lattice_beam
+        assert first.rescoring_lm is not None
         lm_weight = fmean(self.members[place].weights.lm_weight for place in self.judges)
 
         def views(place: int, index: int) -> Iterator[Judge]:
@@ -68,9 +68,10 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
             found, opinions = {}, (views(place, index) for place in self.judges)
             for utterance, *judges in zip(heard[0].data.groups[index], *opinions, strict=True):
                 lattices = [each.lattices[utterance.id] for each in heard]
-                graph = union(lattices)
-                scored = judged(graph, self.vocabulary, judges) if graph.ends.any() else None
-                lattice = rescore(scored or lattices[0], grammar)
+                graph, scored = without_broken_words(union(lattices), self.vocabulary), None
+                if graph is not None and graph.ends.any():
+                    scored = judged(graph, self.vocabulary, judges)
+                lattice = first.rescored(scored or lattices[0])
                 kept = lattice.within(Weights(lm_weight), beam + 1e-2)
                 found[utterance.id] = lattice.subset(kept)
             return found

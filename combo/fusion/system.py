@@ -36,7 +36,8 @@ class FusedSystem(Ensemble):
 
     def _read(self, lattices: Sequence[Lattice], nbest: int) -> Hypothesis:
         """The alternatives are the members' own sentences, rank by rank."""
-        reader, weights = self.members[0].reader, [member.weights for member in self.members]
+        weights = [member.weights for member in self.members]
+        lattices, reader = self.members[0].reader.in_words(lattices, weights)
         best = self.fusion(lattices, weights, reader)
         if nbest == 1:
             return best

@@ -15,6 +15,7 @@ from combo.graphs.phone_lm import bigram_acceptor, weigh_phones
 from combo.graphs.pronunciation import allow_silence, allow_silence_by_word, pad_end, spell_out
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import Vocabulary
+from combo.graphs.word_boundaries import in_whole_words
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class GraphCompiler:
 
     def decoding_graph(self, grammar: Grammar) -> Graph:
         """The static graph of an n-gram model. As in Kaldi, a path may always back off."""
-        return self._minimal(self._phones(grammar.acceptor()))
+        return self._minimal(self._phones(in_whole_words(grammar.acceptor(), self.vocabulary)))
 
     def _minimal(self, acceptor: Acceptor) -> Graph:
         phones = add_context(minimise(acceptor), self._context)
@@ -57,10 +58,11 @@ class GraphCompiler:
 
     def _phones(self, words: Acceptor) -> Acceptor:
         phones = spell_out(words, self.vocabulary)
-        if self.vocabulary.pauses is None:
-            phones = allow_silence(phones, words.num_states, self.hmm.config.silence_probability)
+        usual = self.hmm.config.silence_probability
+        if (pauses := self.vocabulary.pause_probabilities(usual)) is None:
+            phones = allow_silence(phones, words.num_states, usual)
         else:
-            phones = allow_silence_by_word(phones, words.num_states, self.vocabulary.pauses)
+            phones = allow_silence_by_word(phones, words.num_states, pauses)
         return pad_end(phones, self._context)
 
 

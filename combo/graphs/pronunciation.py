@@ -63,6 +63,7 @@ def allow_silence_by_word(
     starts = shift + num_junctions + np.arange(len(phones.starts))
     arcs = np.concatenate([arcs, make_arcs(starts, target=phones.starts, label=EPSILON)])
     chooses = (arcs["word"] > 0) | (arcs["source"] >= starts[0])
+    chooses &= probabilities[arcs["word"]] > 0
     pausing = arcs[chooses]
     pausing["target"] += shift  # a twin state, which only a pause leaves
     for name in ("score", "other"):

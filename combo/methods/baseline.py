@@ -21,10 +21,12 @@ def run(experiment: Experiment, config: BaselineConfig) -> None:
     """Train each system from the alignments of the one before, or adapt the ``init`` system."""
     if experiment.initial is None:
         names = sorted(set(config.systems), key=BASELINE_SYSTEMS.index)
+        experiment.choose_units(starting_model(experiment, config, names[-1])[1])
         for name in names:
             experiment.evaluate(*starting_model(experiment, config, name))
     else:
         names = ["init", "map"]
+        experiment.choose_units(starting_model(experiment, config, "map")[1])
         experiment.evaluate("init", experiment.initial)
         experiment.evaluate(*starting_model(experiment, config, "map"))
     if len(names) > 1:

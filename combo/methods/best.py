@@ -51,7 +51,7 @@ def try_lexicon(experiment: Experiment, ladder: Ladder, start: AcousticModel) ->
     """Probabilities of pronunciations and pauses, for the graphs of all that follows."""
     aligned = experiment.train("mfcc-alignment", align_training_data, start, True)
     vocabulary = experiment.train("lexicon", train_lexicon, start, aligned)
-    evaluator = experiment.evaluator.with_vocabulary(vocabulary)
+    evaluator = experiment.evaluator.with_vocabulary(vocabulary, start.hmm.inventory)
     evaluator.evaluate("best_lexicon", evaluator.models[ladder.top])
     if ladder.climbs("best_lexicon"):
         experiment.evaluator = evaluator

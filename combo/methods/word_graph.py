@@ -16,6 +16,7 @@ from combo.training.trainer import align_training_data
 def run(experiment: Experiment, config: WordGraphConfig) -> None:
     """Train continuous and discrete models on one tree, and let pairs share their word graphs."""
     others = {name: experiment.borrow(folder) for name, folder in config.others.items()}
+    experiment.choose_units(baseline.starting_model(experiment, config, config.start)[1])
     evaluator = experiment.evaluator.in_two_passes(config.first_pass_order)
     for name in config.members:  # Table 1
         evaluator.evaluate(name, others.get(name) or trained(experiment, config, name))

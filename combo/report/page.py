@@ -94,7 +94,8 @@ def _curves(results: Results) -> Iterator[tuple[str, Chart | None]]:
             values = [epoch[measure] for epoch in network["epochs"]]
             yield name, curve(values, 1, "epoch", measure.replace("_", " "))
     for name, choice in results.get("iterations", {}).items():
-        yield name, curve(choice["dev_wer"], 0, "iteration", "dev WER %")
+        rate = "cer" if "dev_cer" in choice else "wer"
+        yield name, curve(choice[f"dev_{rate}"], 0, "iteration", f"dev {rate.upper()} %")
 
 
 def _analyses(out: Path, results: Results) -> Iterator[dict[str, Any]]:

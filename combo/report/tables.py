@@ -10,6 +10,7 @@ COLUMNS = (
     "dev WER",
     "test WER",
     "95% interval",
+    "test CER",
     "gain",
     "significant",
     "Gaussians",
@@ -47,14 +48,17 @@ def system_row(
     split = main_split(results, name)
     figures, gain, significant = splits[split], "", ""
     if difference is not None:
-        baseline, (low, high) = figures["wer"] - difference["wer"], difference["interval"]
-        gain = f"{0 - 100 * difference['wer'] / baseline:+.1f}%" if baseline > 1e-3 else ""
+        rate = model.get("tuned_rate", "wer")
+        baseline = figures[rate] - difference[rate]
+        low, high = difference["cer_interval" if rate == "cer" else "interval"]
+        gain = f"{0 - 100 * difference[rate] / baseline:+.1f}%" if baseline > 1e-3 else ""
         significant = "better" if high < 0 else "worse" if low > 0 else "no"
     cells = [
         name if split == "test" else f"{name} (on {split})",
         f"{splits['dev']['wer']:.2f}" if "dev" in splits else "",
         f"{figures['wer']:.2f}",
         "{:.1f} to {:.1f}".format(*figures["interval"]),
+        _rate(figures, "cer"),
         gain,
         significant,
         f"{model['gaussians']:,}" if "gaussians" in model else "",
@@ -83,12 +87,18 @@ def format_headline(results: Results) -> str:
 
 
 def format_systems(systems: Mapping[str, Results]) -> str:
-    """The word error rates of these systems, in columns by split."""
+    """The word and character error rates of these systems, in columns by split."""
     splits = list(dict.fromkeys(split for figures in systems.values() for split in figures))
-    rows = [["system", *(f"{split} WER %" for split in splits)]]
+    columns = [(split, rate) for rate in ("wer", "cer") for split in splits]
+    rows = [["system", *(f"{split} {rate.upper()} %" for split, rate in columns)]]
     for name, figures in systems.items():
-        rows.append([name, *(f"{figures[s]['wer']:.2f}" if s in figures else "" for s in splits)])
+        rows.append([name, *(_rate(figures.get(split, {}), rate) for split, rate in columns)])
     return format_columns(rows, texts=1)
+
+
+def _rate(figures: Results, rate: str) -> str:
+    """Results that an older combo wrote have no CER."""
+    return f"{figures[rate]:.2f}" if rate in figures else ""
 
 
 def format_columns(rows: Sequence[Sequence[str]], texts: int) -> str:

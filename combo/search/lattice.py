@@ -39,9 +39,9 @@ class Lattice(Fsa):
         zero, score = np.zeros(1, np.int32), np.zeros(1, np.float32)
         return Lattice(pack_arcs(zero, zero + 1, zero + FINAL, score), zero, zero, score, score)
 
-    def weighted(self, weights: Weights) -> np.ndarray:
-        """One score for each arc."""
-        penalties = weights.insertion_penalty * (self.labels > NO_WORD)
+    def weighted(self, weights: Weights, words: np.ndarray | None = None) -> np.ndarray:
+        """One score for each arc. ``words`` says which arcs count as one, if not all do."""
+        penalties = weights.insertion_penalty * (self.labels > NO_WORD if words is None else words)
         return self.acoustic_scores / np.float64(weights.lm_weight) + self.scores - penalties
 
     def best_path(self, weights: Weights) -> np.ndarray:

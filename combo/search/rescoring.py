@@ -12,10 +12,14 @@ from combo.search.lattice import Lattice
 _UNSEEN = -25.0  # the log probability of a word that the LM lacks, if it has no unknown word
 
 
-def rescore(lattice: Lattice, grammar: Grammar) -> Lattice:
-    """Replace the LM scores by ``grammar``'s exact ones, splitting states by their history."""
+def rescore(lattice: Lattice, grammar: Grammar, labels: np.ndarray | None = None) -> Lattice:
+    """Replace the LM scores by ``grammar``'s exact ones, splitting states by their history.
+
+    ``labels`` has the grammar's label for each of the lattice's, if they number words differently.
+    """
     tables = (grammar.splits, grammar.targets, grammar.labels, grammar.scores)
-    arcs = (lattice.splits, lattice.targets, lattice.labels)
+    words = lattice.labels if labels is None else np.append(labels, FINAL)[lattice.labels]
+    arcs = (lattice.splits, lattice.targets, words)
     old, sources, targets, lm_scores = _compose(
         *(each.astype(np.int64) for each in arcs), tables, grammar.start
     )

@@ -27,11 +27,16 @@ _STRETCH = np.dtype(
 
 
 def word_lattice(
-    trellis: Trellis, graph: Graph, begins: np.ndarray, pruning: Pruning
+    trellis: Trellis,
+    graph: Graph,
+    begins: np.ndarray,
+    pruning: Pruning,
+    begins_phone: np.ndarray | None = None,
 ) -> AlignedLattice:
     """The words of ``trellis``, which was searched on ``graph``, each with its best alignment.
 
-    ``begins`` says which transitions of the HMMs begin a word.
+    ``begins`` says which transitions of the HMMs begin a word. For a graph of subword units,
+    ``begins_phone`` says which begin a phone: a piece then begins after a labelled phone.
     """
     scores = trellis.weighted(pruning.acoustic_scale)
     forward, backward = state_scores(trellis, scores, summed=False)
@@ -42,6 +47,10 @@ def word_lattice(
     links["link"] = order
     links["word"] = np.where(is_final, FINAL, graph.words[graph_arcs])
     links["begins"] = is_final | begins[graph.transitions[graph_arcs]]
+    if begins_phone is not None:
+        enters = begins_phone[graph.transitions[graph_arcs]]
+        ends = (links["origin"], trellis.targets[order])
+        links["begins"] |= enters & _follows_label(*ends, enters, links["word"] > NO_WORD)
     links["total"], links["acoustic"] = scores[order], trellis.acoustic_scores[order]
     links["graph"], links["lm"] = trellis.scores[order], graph.lm_scores[graph_arcs]
 
@@ -72,6 +81,18 @@ def word_lattice(
     return AlignedLattice(
         lattice, trellis.labels[steps], graph.transitions[trellis.graph_arcs[steps]]
     )
+
+
+@kernel
+def _follows_label(
+    sources: np.ndarray, targets: np.ndarray, enters: np.ndarray, labelled: np.ndarray
+) -> np.ndarray:
+    """Whether each link, in the order of targets, leaves a node in a phone that had a label."""
+    in_last_phone = np.zeros(targets.max() + 1, np.bool_)
+    for link in range(len(sources)):
+        if labelled[link] or (in_last_phone[sources[link]] and not enters[link]):
+            in_last_phone[targets[link]] = True
+    return in_last_phone[sources]
 
 
 @kernel

@@ -104,14 +104,21 @@ class Decoder:
         self, batch: Batch, mllr: Mapping[str, Tensor] | None = None
     ) -> Iterator[AlignedLattice]:
         """The last pass, with each speaker's MLLR transforms if there are any."""
-        hmm, pruning = self.model.hmm, self.config.pruning
-        begins = hmm.begins_phone if self.by_phones else hmm.begins_word
+        pruning = self.config.pruning
         for emissions, frames in adapted_emissions(self.model, batch, mllr):
             for result in self._search(emissions, frames, pruning):
                 if result is None:
                     yield AlignedLattice.empty()
                 else:
-                    yield word_lattice(result[1], result[0], begins, pruning)
+                    yield self.lattice(*result, pruning)
+
+    def lattice(self, graph: Graph, trellis: Trellis, pruning: Pruning) -> AlignedLattice:
+        """An arc is a unit of the vocabulary, or else a phone."""
+        hmm = self.model.hmm
+        if self.by_phones:
+            return word_lattice(trellis, graph, hmm.begins_phone, pruning)
+        pieces = None if self.vocabulary.subwords is None else hmm.begins_phone
+        return word_lattice(trellis, graph, hmm.begins_word, pruning, pieces)
 
     def recognise(self, model: AcousticModel, batch: Batch, pruning: Pruning) -> Alignment:
         """The states that a search puts at each frame."""

@@ -1,13 +1,12 @@
-"""From a lattice to words, and the weights under which those are most often right."""
+"""From a lattice to words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from combo.common.progress import track
-from combo.graphs.vocabulary import UNKNOWN_WORD
-from combo.scoring.errors import comparable, count_errors
+from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.graphs.vocabulary import NO_WORD, UNKNOWN_WORD
 from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps
 from combo.search.frame_posteriors import FramePosteriors, TimedWords, arc_words
 from combo.search.lattice import Lattice, Weights
@@ -21,6 +20,7 @@ class LatticeReader:
 
     words: Sequence[str]  # by label
     frame_shift: float  # seconds
+    spelling: Spelling = FIRST_SPELLING
 
     def hypothesis(
         self,
@@ -37,7 +37,7 @@ class LatticeReader:
         if nbest == 1:
             return best
         paths = lattice.nbest(weights, nbest, hidden=UNKNOWN_WORD)
-        texts = [" ".join(self._texts(lattice, path)) for path in paths]
+        texts = [" ".join(self.texts(lattice.labels[path])) for path in paths]
         others = [text for text in texts if text != best.text]
         return Hypothesis(best.words, tuple(others[: nbest - 1]))
 
@@ -48,37 +48,19 @@ class LatticeReader:
         columns = (self.frame_shift * starts, self.frame_shift * ends, posteriors.clip(0, 1))
         return Hypothesis(without_overlaps([*map(Word, texts, *(c.tolist() for c in columns))]))
 
-    def _texts(self, lattice: Lattice, path: np.ndarray) -> list[str]:
-        labels = lattice.labels[_spoken(lattice, path)]
-        return [self.words[label] for label in labels.tolist()]
+    def in_words(
+        self, lattices: Iterable[Lattice], weights: Iterable[Weights]
+    ) -> tuple[list[Lattice], "LatticeReader"]:
+        """The lattices with a whole word on each arc, and the one reader of them all."""
+        return list(lattices), self
 
-    def tune(
-        self,
-        lattices: Mapping[str, Lattice],
-        references: Mapping[str, Sequence[str]],
-        lm_weights: Sequence[float],
-        insertion_penalties: Sequence[float],
-    ) -> tuple[Weights, float]:
-        """The point of the grid with the fewest errors, averaged with its neighbours, and that WER.
+    def ends_word(self, labels: np.ndarray) -> np.ndarray:
+        """Which labels pay the insertion penalty."""
+        return labels > NO_WORD
 
-        On a small dev set a broad valley carries over to test better than a lucky point.
-        """
-        rows, columns = sorted(lm_weights), sorted(insertion_penalties)
-        grid = [Weights(weight, penalty) for weight in rows for penalty in columns]
-        errors = np.zeros(len(grid))
-        for name, lattice in track(lattices.items(), "Tuning", len(lattices)):
-            reference, known = comparable(references[name]), {}
-            for point, weights in enumerate(grid):
-                path = lattice.best_path(weights)
-                if (key := path.tobytes()) not in known:
-                    words = comparable(self._texts(lattice, path))
-                    known[key] = count_errors(reference, words).errors
-                errors[point] += known[key]
-        padded = np.pad(errors.reshape(len(rows), len(columns)), 1, mode="edge")
-        windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3))
-        smoothed = (windows * np.outer([1, 2, 1], [1, 2, 1])).sum(axis=(2, 3)) / 16
-        spoken = sum(len(comparable(references[name])) for name in lattices)
-        return grid[smoothed.argmin()], round(100 * float(smoothed.min()) / max(spoken, 1), 3)
+    def texts(self, labels: np.ndarray) -> Sequence[str]:
+        """The words of a path with these labels."""
+        return [self.words[label] for label in labels.tolist() if label > UNKNOWN_WORD]
 
 
 def _spoken(lattice: Lattice, path: np.ndarray) -> np.ndarray:

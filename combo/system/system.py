@@ -10,13 +10,14 @@ from torch import nn
 
 from combo.common import storage
 from combo.common.errors import require
+from combo.corpus.arpa import UNKNOWN
 from combo.corpus.faults import abridge, report
 from combo.corpus.words import Speller
 from combo.emissions.config import MllrConfig
 from combo.features.extraction import precomputed, temporary_dataset
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
-from combo.graphs.vocabulary import Vocabulary
+from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.search.config import Pruning, SearchConfig
 from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
@@ -29,6 +30,8 @@ from combo.system.foreign import ForeignModule
 from combo.system.model import AcousticModel
 from combo.system.reading import LatticeReader
 from combo.system.recogniser import LatticeRecogniser
+from combo.system.rescoring import WordLm
+from combo.system.subword_reading import SubwordReader
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
@@ -53,11 +56,14 @@ class System(LatticeRecogniser):
         weak_lm: Grammar,
         config: DecodeConfig,
         weights: Weights,
-        rescoring_lm: Grammar | None = None,
+        rescoring_lm: Grammar | WordLm | None = None,
+        grammar: Grammar | None = None,
     ) -> None:
+        """``grammar`` is the one in ``graph``. Checkpoints of format 1 do not hold it."""
         super().__init__()
         self.model, self.vocabulary, self.graph, self.weak_lm = model, vocabulary, graph, weak_lm
         self.config, self.weights, self.rescoring_lm = config, weights, rescoring_lm
+        self.grammar = grammar
         self.search = SearchConfig()  # belongs to the machine, so it is not saved
         for helper in (model.unadapted, model.guide):
             if helper is not None:
@@ -88,16 +94,21 @@ class System(LatticeRecogniser):
 
     @property
     def reader(self) -> LatticeReader:
-        return LatticeReader(self.vocabulary.words, self.model.front_end.frame_shift)
+        return SubwordReader.of(self.vocabulary, self.model.front_end.frame_shift)
 
     def lattices(
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
     ) -> dict[str, Lattice]:
         cuts = list(cuts)
         lattices = self.hear(cuts, supervision).lattices
-        if self.rescoring_lm is not None:
-            lattices = {name: rescore(each, self.rescoring_lm) for name, each in lattices.items()}
-        return {cut.id: lattices[cut.id] for cut in cuts}
+        return {cut.id: self.rescored(lattices[cut.id]) for cut in cuts}
+
+    def rescored(self, lattice: Lattice) -> Lattice:
+        """Under the rescoring LM, if there is one."""
+        if isinstance(self.rescoring_lm, WordLm):
+            searched = Weights(1 / self.config.pruning.acoustic_scale)
+            return self.rescoring_lm.rescore(lattice, searched, self.vocabulary)
+        return lattice if self.rescoring_lm is None else rescore(lattice, self.rescoring_lm)
 
     def hear(self, cuts: Sequence["Cut"], supervision: Mapping[str, str] | None = None) -> Heard:
         """Extract, adapt and search."""
@@ -127,7 +138,9 @@ class System(LatticeRecogniser):
         spoken = {word for each in words.values() for word in each}
         report(
             "Words that the lexicon lacks, and that count as spoken noise",
-            sorted(spoken - set(self.vocabulary.words)),
+            sorted(
+                w for w in spoken if self.vocabulary.encode([w]) == [UNKNOWN_WORD] and w != UNKNOWN
+            ),
         )
         aligner = Aligner(self.model.guiding(), self.vocabulary, self.engine(), BEST_PATH)
         data = aligner.adapted(data.with_transcripts(words), self.config.fmllr)
@@ -143,7 +156,7 @@ class System(LatticeRecogniser):
         return choose_engine(self.search, self.model.device)
 
     def _spelt(self, texts: Mapping[str, str]) -> dict[str, list[str]]:
-        speller = Speller(self.vocabulary.real_words)
+        speller = Speller(self.vocabulary.real_words, self.vocabulary.spelling)
         return {name: speller.words(text) for name, text in texts.items()}
 
     def _replace(self, **changes: Any) -> "System":

@@ -1,6 +1,4 @@
-"""Likelihoods of pooled frames under one Gaussian, and bottom-up clustering by them."""
-
-from collections.abc import Iterator
+"""Likelihoods of pooled frames under one Gaussian."""
 
 import numpy as np
 
@@ -21,26 +19,3 @@ class Likelihood:
     def __call__(self, moments: np.ndarray) -> np.ndarray:
         log_variances = np.log(np.maximum(self._variances(moments), self.floor))
         return -0.5 * moments[..., -1] * log_variances.sum(-1)
-
-
-def merges(moments: np.ndarray, likelihood: Likelihood) -> Iterator[tuple[float, int, int]]:
-    """Merge the closest pair of rows until one is left. Yields (loss, kept row, absorbed row)."""
-    moments, alone = moments.copy(), likelihood(moments)
-    losses = np.full((len(moments), len(moments)), np.inf)
-    alive = np.ones(len(moments), bool)
-
-    def refresh(row: int) -> None:
-        others = np.flatnonzero(alive)
-        loss = alone[row] + alone[others] - likelihood(moments[row] + moments[others])
-        losses[row, others] = losses[others, row] = loss
-        losses[row, row] = np.inf
-
-    for row in range(len(moments)):
-        refresh(row)
-    for _ in range(len(moments) - 1):
-        kept, absorbed = divmod(int(losses.argmin()), len(moments))
-        yield losses[kept, absorbed], kept, absorbed
-        moments[kept] += moments[absorbed]
-        alone[kept], alive[absorbed] = likelihood(moments[kept]), False
-        losses[absorbed] = losses[:, absorbed] = np.inf
-        refresh(kept)

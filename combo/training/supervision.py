@@ -22,7 +22,6 @@ from combo.search.config import Pruning
 from combo.search.paths import best_path
 from combo.search.rescoring import rescore
 from combo.search.trellis import Trellis
-from combo.search.word_pairs import word_lattice
 from combo.system.aligner import Aligner
 from combo.system.alignment import Alignment
 from combo.system.config import DecodeConfig
@@ -120,11 +119,10 @@ class LatticeMaker:
 
     def reference_lattice(self, graph: Graph, trellis: Trellis) -> AlignedLattice:
         """The best alignment of a transcript, with the weak LM's scores as its rivals have."""
-        pruning, hmm = self.aligner.pruning, self.aligner.model.hmm
-        best = trellis.only_best(pruning.acoustic_scale)
+        pruning = self.aligner.pruning
+        reference = self.decoder.lattice(graph, trellis.only_best(pruning.acoustic_scale), pruning)
         if self.by_phones:
-            return word_lattice(best, graph, hmm.begins_phone, pruning)
-        reference = word_lattice(best, graph, hmm.begins_word, pruning)
+            return reference
         return replace(reference, lattice=rescore(reference.lattice, self.weak_lm))
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from combo.common.clustering import merges
 from combo.common.jit import kernel
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import LEAF, Tree
 from combo.graphs.vocabulary import BEGINS_WORD, ENDS_WORD, POSITIONS
-from combo.training.clustering import Likelihood, merges
+from combo.training.clustering import Likelihood
 from combo.training.config import TreeConfig
 
 

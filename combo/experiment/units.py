@@ -1,0 +1,94 @@
+"""The units that a run may recognise: whole words, or inventories of subwords."""
+
+import logging
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from combo.common.errors import require
+from combo.corpus.arpa import NgramModel
+from combo.corpus.config import CorpusConfig
+from combo.corpus.lexicon import is_spelt
+from combo.corpus.loading import Corpus
+from combo.corpus.subword_learning import (
+    Granularity,
+    estimate_unit_ngram,
+    is_unspaced,
+    learn_subwords,
+)
+from combo.graphs.vocabulary import Vocabulary
+
+log = logging.getLogger(__name__)
+
+_LETTERS = Granularity(0)
+_GRANULARITIES = [Granularity(500, 2), Granularity(500, 8), Granularity(500), Granularity(100)]
+if os.environ.get("X_GRAN"):
+    _GRANULARITIES = [Granularity(*g) for g in eval(os.environ["X_GRAN"])]
+_EXTRA_ORDERS = int(
+    os.environ.get("X_ORDER", 1)
+)  # of an n-gram over pieces, beyond that over words
+
+
+@dataclass(frozen=True)
+class Units:
+    """What a decoding graph is made of."""
+
+    name: str
+    vocabulary: Vocabulary
+    model: NgramModel
+
+
+class UnitChoices:
+    """All share the numbers of whole words and of single letters, so training suits every one."""
+
+    def __init__(self, corpus: Corpus, config: CorpusConfig, inventory: list[str]) -> None:
+        self._corpus, self._config, self._inventory = corpus, config, inventory
+        vocabulary = Vocabulary.build(corpus.lexicon, inventory, corpus.spelling)
+        self._words = Units("whole words", vocabulary, corpus.language_model)
+        self.are_open = self._are_open()
+        self.are_unspaced = self.are_open and is_unspaced(corpus.sentences or [])
+        if self.are_unspaced:
+            log.info("The text has no spaces between its words, so pauses may fall anywhere in it.")
+
+    def of_training(self) -> Units:
+        """Those in which transcripts are aligned."""
+        return self._subwords(_LETTERS) if self.are_unspaced else self._words
+
+    def candidates(self) -> Iterator[Units]:
+        """For dev to choose from. The coarsest are first, to win a tie."""
+        if not self.are_open or self._config.units == "auto":
+            yield self._subwords(Granularity(0, 1)) if self.are_unspaced else self._words
+        if self.are_open:
+            yield from map(self._subwords, _GRANULARITIES)
+
+    def _are_open(self) -> bool:
+        corpus, units = self._corpus, self._config.units
+        if units == "words" or (units == "auto" and corpus.has_lexicon):
+            return False
+        if units == "auto" and corpus.sentences is None:
+            log.info("Recognising whole words, since the corpus has a language model of them.")
+            return False
+        has_letters = is_spelt(corpus.lexicon, corpus.spelling)
+        require(
+            has_letters or units == "auto",
+            "corpus.units=subwords spells words by their letters, and this lexicon has other "
+            "phones. Leave the lexicon out, or add words to it with combo graph.",
+        )
+        require(
+            corpus.sentences is not None,
+            "corpus.units=subwords needs a language model over pieces, and an ARPA file has words. "
+            "Give its text as corpus.text, in its place.",
+        )
+        return has_letters
+
+    def _subwords(self, granularity: Granularity) -> Units:
+        corpus, sentences = self._corpus, self._corpus.sentences or []
+        subwords = learn_subwords(
+            sentences, corpus.lexicon, granularity, corpus.spelling, self.are_unspaced
+        )
+        order = self._config.lm_order + _EXTRA_ORDERS
+        return Units(
+            str(granularity),
+            self._words.vocabulary.with_subwords(subwords, self._inventory),
+            estimate_unit_ngram(sentences, corpus.lexicon, subwords, order),
+        )

@@ -1,0 +1,155 @@
+"""Groups utterances by voice, where nobody has said who speaks.
+
+Each utterance is one full-covariance Gaussian of its louder frames. The closest groups merge for
+as long as that costs little likelihood, after Chen and Gopalakrishnan, "Speaker, environment and
+channel change detection and clustering via the Bayesian information criterion". The aim is enough
+like speech to normalise and adapt on, so one speaker may well fill several groups.
+"""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from lhotse import SupervisionSegment
+from lhotse.cut.data import DataCut
+from lhotse.utils import fastcopy
+
+from combo.common.clustering import merges
+from combo.common.parallel import shared_map
+from combo.common.ragged import pack
+from combo.corpus.audio import read_audio, speaker_of
+from combo.features.config import MfccConfig
+from combo.features.mfcc import Mfcc
+
+if TYPE_CHECKING:
+    from lhotse.cut import Cut
+
+_MFCC = MfccConfig(shift_seconds=0.02, cepstra=20, mel_bins=30)
+_HEARD_SECONDS = 60.0  # of one utterance
+_READ_SECONDS = 100.0  # by one thread at a time
+_QUIET_SHARE = 0.3  # of an utterance's frames, which are left out
+_PRIOR_FRAMES = 20.0  # of all the speech, which keep a short utterance's covariance invertible
+_SAME_VOICE = float(os.environ.get("X_SAME", 1000.0))  # the log-likelihood that a merge may lose
+_BLOCK = 1000  # neighbours that are grouped together, since the time grows with their square
+
+
+def find_voices(
+    cuts: Sequence["Cut"], sample_rate: int, least_seconds: float, pool_below: float = 0.0
+) -> dict[str, str]:
+    """A group for each cut that has no speaker, by id. One has ``least_seconds`` if it can.
+
+    Named speakers with less than ``pool_below`` seconds are grouped too, each as a whole.
+    """
+    loose = sorted(loose_cuts(cuts, pool_below), key=lambda cut: (speaker_of(cut), cut.id))
+    seconds = _seconds(loose)
+    names = list(dict.fromkeys(map(speaker_of, loose)))
+    if not least_seconds or len(names) < 2:
+        return {}
+    size, extractor = (
+        math.ceil(len(names) / math.ceil(len(names) / _BLOCK)),
+        Mfcc(_MFCC, sample_rate),
+    )
+    places = {name: divmod(number, size) for number, name in enumerate(names)}
+    blocks: dict[int, list[Cut]] = {}
+    for cut in loose:
+        blocks.setdefault(places[speaker_of(cut)][0], []).append(cut)
+
+    voices = {}
+    for number, block in blocks.items():
+        own = names[number * size : (number + 1) * size]
+        rows = [places[speaker_of(cut)][1] for cut in block]
+        moments = np.zeros((len(own), _MFCC.cepstra + 1, _MFCC.cepstra + 1))
+        np.add.at(moments, rows, _moments(block, extractor))
+        groups = group(moments, np.array([seconds[name] for name in own]), least_seconds)
+        for cut, row in zip(block, rows, strict=True):
+            voices[cut.id] = f"voice of {own[groups[row]]}"
+    return voices
+
+
+def loose_cuts(cuts: Sequence["Cut"], pool_below: float = 0.0) -> list["Cut"]:
+    """Those that :func:`find_voices` groups."""
+    seconds = _seconds(cuts)
+    return [c for c in cuts if speaker_of(c) == c.id or seconds[speaker_of(c)] < pool_below]
+
+
+def _seconds(cuts: Iterable["Cut"]) -> dict[str, float]:
+    seconds: dict[str, float] = defaultdict(float)
+    for cut in cuts:
+        seconds[speaker_of(cut)] += cut.duration
+    return seconds
+
+
+def with_voices(cuts: Iterable["Cut"], voices: Mapping[str, str]) -> list["Cut"]:
+    """``cuts``, with the groups of :func:`find_voices` as their speakers."""
+
+    def spoken_by(cut: "Cut", speaker: str) -> "Cut":
+        if not cut.supervisions and isinstance(cut, DataCut):
+            blank = SupervisionSegment(cut.id, cut.recording_id, 0, cut.duration)
+            cut = fastcopy(cut, supervisions=[blank])
+        return cut.map_supervisions(lambda said: fastcopy(said, speaker=speaker))
+
+    return [spoken_by(cut, voices[cut.id]) if cut.id in voices else cut for cut in cuts]
+
+
+def group(moments: np.ndarray, seconds: np.ndarray, least_seconds: float) -> np.ndarray:
+    """For each row of ``moments``, a row that stands for its group."""
+    likelihood, groups = _Likelihood(moments.sum(0)), np.arange(len(moments))
+    moments, seconds = moments.copy(), seconds.copy()
+
+    def merge(kept: int, absorbed: int) -> None:
+        groups[groups == absorbed] = kept
+        moments[kept] += moments[absorbed]
+        seconds[kept], seconds[absorbed] = seconds[kept] + seconds[absorbed], np.inf
+
+    for loss, kept, absorbed in merges(moments, likelihood):
+        if loss > _SAME_VOICE:
+            break
+        merge(kept, absorbed)
+    while seconds.min() < least_seconds and np.isfinite(seconds).sum() > 1:
+        short = int(seconds.argmin())
+        others = np.setdiff1d(groups, [short])
+        gains = likelihood(moments[others] + moments[short]) - likelihood(moments[others])
+        merge(others[gains.argmax()], short)
+    return groups
+
+
+class _Likelihood:
+    """Of frames under their own Gaussian, up to a constant for each frame.
+
+    Moments are the outer products of frames that end with a one. Their determinant over the count
+    is then that of the covariance.
+    """
+
+    def __init__(self, total: np.ndarray) -> None:
+        averages = total / max(total[-1, -1], 1)
+        covariance = averages - np.outer(averages[-1], averages[-1])
+        self._prior = _PRIOR_FRAMES * covariance + 1e-3 * np.eye(len(total))
+
+    def __call__(self, moments: np.ndarray) -> np.ndarray:
+        roots = np.linalg.cholesky(moments + self._prior).diagonal(axis1=-2, axis2=-1)
+        counts = moments[..., -1, -1]
+        return -counts * (np.log(roots).sum(-1) - roots.shape[-1] / 2 * np.log(counts.clip(1)))
+
+
+def _moments(cuts: Sequence["Cut"], extractor: Mfcc) -> np.ndarray:
+    """(cuts, cepstra + 1, cepstra + 1). They are made on the CPU, so every device groups alike."""
+
+    def of_run(run: Sequence["Cut"]) -> list[np.ndarray]:
+        heard = [
+            cut.truncate(duration=_HEARD_SECONDS) if cut.duration > _HEARD_SECONDS else cut
+            for cut in run
+        ]
+        frames = extractor([torch.from_numpy(read_audio(c, extractor.sample_rate)) for c in heard])
+        found = []
+        for values in np.split(frames.values.double().numpy(), frames.splits[1:-1]):
+            loud = values[values[:, 0].argsort(kind="stable")[int(_QUIET_SHARE * len(values)) :]]
+            extended = np.column_stack([loud, np.ones(len(loud))])
+            found.append(extended.T @ extended)
+        return found
+
+    runs = pack(cuts, lambda cut: min(cut.duration, _HEARD_SECONDS), _READ_SECONDS)
+    return np.array([each for run in shared_map(of_run, runs, "Voices") for each in run])

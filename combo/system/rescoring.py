@@ -1,0 +1,77 @@
+"""The language models whose scores replace those of a system's graph, in its lattices."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from combo.common.storage import storable
+from combo.corpus.arpa import END, START, UNKNOWN, NgramModel, read_arpa
+from combo.corpus.lexicon import Pronunciation
+from combo.corpus.spelling import Spelling
+from combo.graphs.grammar import Grammar
+from combo.graphs.graph import pack_arcs
+from combo.graphs.vocabulary import NO_WORD, NON_SPEECH, UNKNOWN_WORD, Vocabulary
+from combo.search.lattice import Lattice, Weights
+from combo.search.rescoring import rescore
+from combo.search.whole_words import split_words
+from combo.system.subword_reading import SubwordReader
+
+_LETTER_COST = 2.0  # in nats: about the entropy of a letter after the one before it
+
+
+@storable
+@dataclass(frozen=True)
+class WordLm:
+    """An n-gram of whole words, for a system whose lattices hold pieces.
+
+    A word that it lacks counts as the unknown word, and then pays for each of its letters.
+    """
+
+    words: list[str]  # by the labels of ``grammar``
+    grammar: Grammar
+    spelling: Spelling
+
+    @staticmethod
+    def build(model: NgramModel, spelling: Spelling) -> "WordLm":
+        words = {word for (word,) in model.ngrams[0]} - {START, END, UNKNOWN}
+        lexicon = {word: [Pronunciation(NON_SPEECH[1:])] for word in words}
+        numbered = Vocabulary.build(lexicon, NON_SPEECH)
+        return WordLm(numbered.words, Grammar.build(model, numbered), spelling)
+
+    def rescore(self, lattice: Lattice, weights: Weights, vocabulary: Vocabulary) -> Lattice:
+        """The result holds pieces again, so that it is read as any other lattice of the system."""
+        (words,), reader = SubwordReader.of(vocabulary, 1.0).in_words([lattice], [weights])
+        own, costs, units = [NO_WORD, UNKNOWN_WORD], [0.0, 0.0], [[NO_WORD], [UNKNOWN_WORD]]
+        for text in reader.words[UNKNOWN_WORD + 1 :]:
+            own.append(self._labels.get(self.spelling.fold(text), UNKNOWN_WORD))
+            costs.append(_LETTER_COST * len(text) * (own[-1] == UNKNOWN_WORD))
+            units.append(_units(text, vocabulary))
+        words = rescore(words, self.grammar, np.array(own))
+        paid = np.array(costs, np.float32)[words.labels.clip(0)]
+        arcs = pack_arcs(words.sources, words.targets, words.labels, words.scores - paid)
+        return split_words(replace(words, arcs=arcs, lm_scores=words.lm_scores - paid), units)
+
+    @cached_property
+    def _labels(self) -> dict[str, int]:
+        return {self.spelling.fold(word): label for label, word in enumerate(self.words)}
+
+
+def _units(text: str, vocabulary: Vocabulary) -> list[int]:
+    """Unlike letters, a word's likeliest pieces keep its hyphens and apostrophes."""
+    assert vocabulary.subwords is not None
+    units = [text] if text in vocabulary.numbers else vocabulary.subwords.split(text)
+    return [vocabulary.numbers.get(unit, UNKNOWN_WORD) for unit in units]
+
+
+def read_rescoring_lm(
+    path: str | None, vocabulary: Vocabulary, encoding: str | None
+) -> Grammar | WordLm | None:
+    """The ARPA model at ``path``, if there is a path."""
+    if path is None:
+        return None
+    file, spelling = Path(path).expanduser(), vocabulary.spelling
+    if vocabulary.subwords is None:
+        return Grammar.build(read_arpa(file, vocabulary.real_words, encoding, spelling), vocabulary)
+    return WordLm.build(read_arpa(file, [], encoding, spelling), spelling)
