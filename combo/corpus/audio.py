@@ -18,7 +18,8 @@ from lhotse.cut import Cut
 
 from combo.common.audio_maths import torchaudio
 from combo.corpus.faults import refusal
-from combo.corpus.sources import open_audio
+from combo.corpus.sources import SOURCE_TYPES, name_of, open_audio
+from combo.corpus.transformed import load_with_lhotse
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ def read_audio(cut: Cut, sample_rate: int) -> np.ndarray:
     Safe to call from several threads. Of a cut with several channels, this reads the first.
     """
     source = _plain_source(cut)
-    samples, rate = _decode(cut, source) if source else _load_with_lhotse(cut)
+    samples, rate = _decode(cut, source) if source else load_with_lhotse(cut)
     if not np.isfinite(samples).all():
         samples = np.nan_to_num(samples, posinf=1.0, neginf=-1.0)
     if rate != sample_rate and len(samples):
@@ -41,7 +42,7 @@ def read_audio(cut: Cut, sample_rate: int) -> np.ndarray:
 
 
 def speaker_of(cut: Cut) -> str:
-    """A cut without a speaker is its own."""
+    """The speaker's name, or the cut's id if it has none."""
     return (cut.supervisions and cut.supervisions[0].speaker) or cut.id
 
 
@@ -59,31 +60,18 @@ def _plain_source(cut: Cut) -> AudioSource | None:
     """The file or command that holds the cut's samples as they are, if there is one."""
     if isinstance(cut, MonoCut) and cut.recording is not None and not cut.recording.transforms:
         for source in cut.recording.sources:
-            if cut.channel in source.channels and source.type in ("file", "command"):
+            if cut.channel in source.channels and source.type in SOURCE_TYPES:
                 return source
     return None
 
 
 def _decode(cut: MonoCut, source: AudioSource) -> tuple[np.ndarray, int]:
-    with open_audio(source) as file:
-        rate = file.samplerate
+    with open_audio(source) as audio:
         column = source.channels.index(cut.channel)
-        if column >= file.channels:
-            raise refusal(source.source, f"there is no channel {cut.channel}")
-        if start := min(round(cut.start * rate), file.frames):
-            file.seek(start)
-        samples = file.read(round(cut.duration * rate), dtype="float32", always_2d=True)
-    return np.ascontiguousarray(samples[:, column]), rate
-
-
-def _load_with_lhotse(cut: Cut) -> tuple[np.ndarray, int]:
-    if not cut.has_recording:
-        raise refusal(f"cut {cut.id}", "has no recording")
-    try:
-        samples = cut.load_audio()
-    except Exception as error:  # lhotse's audio backends raise errors of every kind
-        raise refusal(f"cut {cut.id}", f"cannot be read as audio ({error})") from None
-    return np.array(samples[0], dtype=np.float32), cut.sampling_rate
+        if column >= audio.channels:
+            raise refusal(name_of(source), f"there is no channel {cut.channel}")
+        samples = audio.read(round(cut.start * audio.rate), round(cut.duration * audio.rate))
+    return np.ascontiguousarray(samples[:, column]), audio.rate
 
 
 @cache

@@ -23,7 +23,7 @@ class CorpusConfig:
     tiers: Any = None  # the name or the names of the tiers that hold the transcript
     columns: dict[str, Any] = field(default_factory=dict)  # of a table: audio, text, speaker ...
     transcript_suffix: str | None = None  # of transcripts beside audio, such as .mb
-    channel: int = 0  # channel of multi-channel audio, counted from 0
+    channel: int | None = None  # counted from 0; None is the first channel that has speech
     allow_pipes: bool = False  # run the shell commands in wav.scp and in manifests
     sample_rate: int | None = None  # Hz; None is the commonest training rate, at most 16000
     lexicon: str | None = None  # a lexicon file to use instead of the corpus's own
@@ -47,7 +47,7 @@ class CorpusConfig:
     def __post_init__(self) -> None:
         require(self.name in NAMES, f"corpus={self.name} is unknown. Choose {', '.join(NAMES)}.")
         require(self.root or self.name != "folder", "corpus=folder needs corpus.root=DIR.")
-        require(self.channel >= 0, "corpus.channel must be 0 or more.")
+        require((self.channel or 0) >= 0, "corpus.channel must be 0 or more.")
         require(
             self.sample_rate is None or 4000 <= self.sample_rate <= 192000,
             "corpus.sample_rate must be from 4000 to 192000 (Hz).",

@@ -23,7 +23,7 @@ from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
 from combo.corpus.perturbation import with_speeds
 from combo.corpus.spelling import Spelling
 from combo.corpus.spelling_settings import choose_spelling
-from combo.corpus.utterances import CutMaker, check_split, report_other_channels
+from combo.corpus.utterances import audio_cuts, check_split
 from combo.corpus.words import Speller, is_marker
 
 log = logging.getLogger(__name__)
@@ -178,20 +178,14 @@ def load_split(
     return spelt
 
 
-def cuts_from_audio(path: Path, channel: int = 0) -> CutSet:
+def cuts_from_audio(path: Path, channel: int | None = None) -> CutSet:
     """A cut, with no text, for an audio file or for each one below a folder.
 
     Ids are file stems. If two subfolders share a stem, all ids are paths such as ``anna/01``;
     two files that differ only in their suffix are refused. Each file is its own speaker.
     """
-    require(channel >= 0, "The channel must be 0 or more.")
-    maker, cuts = CutMaker(channel), []
-    with Faults() as faults:
-        for utterance in find_audio(Path(path).expanduser()):
-            with faults.collecting():
-                cuts.append(maker.cut(utterance))
-    report_other_channels(cuts, channel)
-    return CutSet.from_cuts(cuts)
+    require((channel or 0) >= 0, "The channel must be 0 or more.")
+    return CutSet.from_cuts(audio_cuts(find_audio(Path(path).expanduser()), channel))
 
 
 def _read_split(layout: Layout, split: str, config: CorpusConfig, faults: Faults) -> list[MonoCut]:

@@ -1,29 +1,48 @@
-"""Opens audio files and pipes, and says why when that fails."""
+"""Opens audio files and pipes, and says why when that fails.
 
+libsndfile reads what it can. FFmpeg reads the rest.
+"""
+
+import hashlib
 import io
-import re
 import subprocess
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterator
+from contextlib import closing, contextmanager
 from functools import lru_cache
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import soundfile
-from lhotse import AudioSource, Recording
+from lhotse import AudioSource
 
+from combo.corpus.decoded import Decoded, decoded_once
 from combo.corpus.faults import Fault, InputError, refusal
+from combo.corpus.media import MediaError, SoundTrack
+from combo.corpus.sound_files import UNKNOWN_LENGTH, Seekable, SoundFile, full_scale, measure
 from combo.corpus.text import LFS_ADVICE, LFS_POINTER
 
-# libsndfile shortens a WAV, AIFF or Ogg file that ends early, and says so only in its log.
-_SHORT_OGG = ("lacks an end-of-stream bit", "Junk after the last page")
-_SHORT_DATA = re.compile(r"^(?:data| SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
-_SPHERE_FRAMES = re.compile(rb"^sample_count -i (\d+)", re.MULTILINE)
-_STREAMED_BYTES = 0x7FFF0000  # programs that write to a pipe declare this size or more
-_UNKNOWN_LENGTH = 2**63 - 1
+Audio = Seekable | Decoded
+
+SOURCE_TYPES = ("file", "command", "memory")  # those of lhotse's that are opened here
+
+# A file may lack so many seconds at its end, or so large a share, and still be read.
+_SMALL_LOSS_SECONDS, _SMALL_LOSS_SHARE = 0.15, 0.03
+_MATROSKA = b"\x1a\x45\xdf\xa3"
+
+_scales: dict[Hashable, float] = {}  # of files of floats, each of which is scanned once
 
 
 class PipeError(InputError):
     """A command failed. Unlike a bad file, this is never skipped: the command needs mending."""
+
+
+class Header(NamedTuple):
+    """What a source holds."""
+
+    rate: int
+    channels: int
+    frames: int
+    oddities: list[str]  # what a user should hear of, though the audio can be used
 
 
 def file_source(path: Path) -> AudioSource:
@@ -31,77 +50,112 @@ def file_source(path: Path) -> AudioSource:
     return AudioSource(type="file", channels=[0], source=str(path.absolute()))
 
 
+def name_of(source: AudioSource) -> str:
+    """A source, for a message."""
+    return "audio in memory" if source.type == "memory" else str(source.source)
+
+
 @contextmanager
-def open_audio(source: AudioSource) -> Iterator[soundfile.SoundFile]:
+def open_audio(source: AudioSource) -> Iterator[Audio]:
     """Open a file or a command's output. A failure, in the block too, names the source."""
-    name = str(source.source)
     try:
-        audio = io.BytesIO(_run(name)) if source.type == "command" else name
-        with soundfile.SoundFile(audio) as file:
-            yield file
-    except (soundfile.SoundFileError, OSError, TypeError, ValueError) as error:
+        if (file := _sound_file(source)) is None:
+            yield decoded_once(_identity(source), lambda: _decode_media(source))
+            return
+        with file:
+            if file.seeks_well:
+                yield Seekable(file, _scale(source, file))
+            else:
+                yield decoded_once(_identity(source), lambda: _decode_sound_file(file))
+    except (soundfile.SoundFileError, MediaError, OSError, ValueError) as error:
         raise _explain(source, error) from None
 
 
-def probe(source: AudioSource, recording_id: str, needs_sound: bool) -> Recording:
-    """Describe a source from its header, and refuse one that is truncated or wrongly silent."""
-    with open_audio(source) as file:
-        if file.frames == _UNKNOWN_LENGTH:
-            raise refusal(source.source, "the audio states no length. Encode it again, or use WAV")
-        if _is_truncated(file) or file.frames < _declared_frames(source, file):
-            raise refusal(source.source, "the audio is truncated")
-        if needs_sound and not _has_sound(file):
-            raise refusal(source.source, "the audio is empty or digital silence")
-        return Recording(
-            id=recording_id,
-            sources=[AudioSource(source.type, list(range(file.channels)), source.source)],
-            sampling_rate=file.samplerate,
-            num_samples=file.frames,
-            duration=file.frames / file.samplerate,
-        )
+def probe(source: AudioSource, needs_sound: bool = False) -> Header:
+    """Describe a source, and refuse one that is truncated or wrongly silent."""
+    with open_audio(source) as audio:
+        is_silent = needs_sound and not _has_sound(audio)
+        if isinstance(audio, Decoded):
+            frames, missing, oddities = audio.frames, audio.missing_seconds, [*audio.oddities]
+        else:
+            (frames, missing), oddities = measure(audio.file), []
+            if audio.scale != 1:
+                oddities.append(f"floats on the scale of integers, divided by {audio.scale:.0f}")
+    if missing > _bearable_loss(frames / audio.rate):
+        raise refusal(name_of(source), "the audio is truncated")
+    if is_silent:
+        raise refusal(name_of(source), "the audio is empty or digital silence")
+    if missing:
+        oddities.append(f"truncated: it lacks its last {max(1000 * missing, 1):.0f} ms")
+    return Header(audio.rate, audio.channels, frames, oddities)
 
 
-def _is_truncated(file: soundfile.SoundFile) -> bool:
-    if sizes := _SHORT_DATA.search(file.extra_info):
-        return int(sizes[2]) + 1 < int(sizes[1]) < _STREAMED_BYTES
-    if all(sign in file.extra_info for sign in _SHORT_OGG):
-        return True
-    if not file.frames or not (file.format == "FLAC" or _states_length(file)):
-        return False
+def _bearable_loss(seconds: float) -> float:
+    """How much may be missing after ``seconds`` of audio: a last block, but not a sentence."""
+    return min(max(_SMALL_LOSS_SECONDS, _SMALL_LOSS_SHARE * seconds), seconds, 1.0)
+
+
+def _has_sound(audio: Audio) -> bool:
+    return any(audio.read(start, 1024).any() for start in range(0, audio.frames, 1024))
+
+
+def _sound_file(source: AudioSource) -> SoundFile | None:
+    """The source, if libsndfile reads it."""
+    name = str(source.source) if source.type == "file" else None
+    if name and name.lower().endswith(".mp3"):  # libsndfile would believe the suffix
+        with _open(source) as raw:
+            head = raw.read(8)
+        if head.endswith(b"ftyp") or head.startswith(_MATROSKA):
+            return None
     try:
-        file.seek(file.frames - 1)
-        return len(file.read(1)) == 0
-    except soundfile.SoundFileError:
-        return True
+        file = SoundFile(name or _open(source))
+    except (soundfile.SoundFileError, TypeError, ValueError):
+        return None
+    if file.frames == UNKNOWN_LENGTH:
+        file.close()
+        return None
+    return file
 
 
-def _states_length(file: soundfile.SoundFile) -> bool:
-    """Whether it is an MP3 file with a length in its first frame. Any other's is a guess."""
-    if file.format != "MP3" or not isinstance(file.name, str):
-        return False
-    with Path(file.name).open("rb") as raw:
-        head = raw.read(10)
-        if head.startswith(b"ID3"):  # a tag, whose size has seven bits in a byte
-            raw.seek(10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1])))
-        return re.search(b"Xing|Info", raw.read(64)) is not None
+def _open(source: AudioSource) -> BinaryIO:
+    if source.type == "file":
+        return Path(str(source.source)).open("rb")
+    return io.BytesIO(_run(source.source) if source.type == "command" else source.source)
 
 
-def _declared_frames(source: AudioSource, file: soundfile.SoundFile) -> int:
-    """Of a SPHERE file, whose header libsndfile overrules without a word."""
-    if file.format != "NIST" or source.type != "file":
-        return 0
-    with Path(str(source.source)).open("rb") as raw:
-        found = _SPHERE_FRAMES.search(raw.read(1024))
-    return int(found[1]) if found else 0
+def _identity(source: AudioSource) -> Hashable:
+    """What changes when the audio does."""
+    if source.type == "file":
+        status = Path(str(source.source)).stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns, source.source
+    return source.source if source.type == "command" else hashlib.sha256(source.source).digest()
 
 
-def _has_sound(file: soundfile.SoundFile) -> bool:
-    if file.tell():
-        file.seek(0)
-    while len(block := file.read(1024, dtype="float32")):
-        if block.any():
-            return True
-    return False
+def _scale(source: AudioSource, file: SoundFile) -> float:
+    if file.subtype not in ("FLOAT", "DOUBLE"):
+        return 1.0
+    if (key := _identity(source)) not in _scales:
+        _scales[key] = full_scale(file)
+    return _scales[key]
+
+
+def _decode_sound_file(file: SoundFile) -> Decoded:
+    audio = Decoded(file.samplerate, file.channels, file.blocks_to_end())
+    _, audio.missing_seconds = measure(file)
+    return audio
+
+
+def _decode_media(source: AudioSource) -> Decoded:
+    with _open(source) as file, closing(SoundTrack(file)) as track:
+        audio = Decoded(track.rate, track.channels, track.blocks())
+    if not audio.frames:
+        raise MediaError("none of its sound can be decoded")
+    audio.missing_seconds = track.missing_seconds
+    if track.damaged_packets:
+        audio.oddities.append(f"damaged: silence stands for {track.damaged_packets} packets")
+    if track.other_tracks:
+        audio.oddities.append(f"only one of {track.other_tracks + 1} sound tracks is read")
+    return audio
 
 
 @lru_cache(maxsize=4)  # the segments of a recording are mostly read one after another
@@ -131,5 +185,5 @@ def _explain(source: AudioSource, error: Exception) -> InputError:
         elif head.startswith(LFS_POINTER):
             cause = LFS_ADVICE
         elif head.startswith(b"NIST") and b"shorten" in head:
-            cause = "SPHERE audio compressed with shorten cannot be read. Convert it with sph2pipe"
-    return refusal(source.source, cause)
+            cause = "this SPHERE file's shorten compression cannot be read. Try sph2pipe"
+    return refusal(name_of(source), cause)

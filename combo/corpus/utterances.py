@@ -2,7 +2,7 @@
 
 import logging
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,9 +10,10 @@ from lhotse import AudioSource, MonoCut, Recording, SupervisionSegment
 
 from combo.common.progress import track
 from combo.corpus import limits
+from combo.corpus.channels import ChannelChooser
 from combo.corpus.config import CorpusConfig
 from combo.corpus.faults import Fault, Faults, InputError, refusal, report
-from combo.corpus.sources import PipeError, file_source, probe
+from combo.corpus.sources import Header, PipeError, file_source, name_of, probe
 from combo.corpus.words import Speller
 
 _LARGEST_OVERRUN = 0.5  # seconds that a segment may run past its audio
@@ -58,18 +59,24 @@ def pipe_source(command: str, place: str, config: CorpusConfig) -> AudioSource:
 
 
 class CutMaker:
-    """Makes a cut of each utterance, opening each audio source only once."""
+    """Makes a cut of each utterance, opening each audio source only once.
 
-    def __init__(self, channel: int, needs_sound: bool = False) -> None:
+    With no ``channel``, audio of several is read from the one that has the speech.
+    """
+
+    def __init__(self, channel: int | None = None, needs_sound: bool = False) -> None:
         self._channel, self._needs_sound = channel, needs_sound
+        self._headers: dict[object, Header | InputError] = {}
         self._recordings: dict[tuple[str, object], Recording] = {}
+        self._chooser = ChannelChooser()
+        self._oddities: list[str] = []
 
     def cut(self, utterance: Utterance) -> MonoCut:
         """The utterance's cut, with its ``place`` and its text as written. Bad audio is refused."""
         try:
             recording = self._recording(utterance)
-            channel = self._choose_channel(utterance, recording)
             duration = _duration(utterance, recording)
+            channel = self._choose_channel(utterance, recording, duration)
         except InputError as error:
             (fault,) = error.faults
             if fault.place == utterance.place:
@@ -88,6 +95,15 @@ class CutMaker:
         listed = {"place": utterance.place}
         return MonoCut(utterance.id, *span, [supervision], recording=recording, custom=listed)
 
+    def report(self, cuts: Sequence[MonoCut], prefix: str = "") -> None:
+        """Say what was unusual about the audio of ``cuts``, which this has made."""
+        report(f"{prefix}Audio that is read in spite of a flaw", self._oddities)
+        self._chooser.report(prefix)
+        if self._channel:
+            others = [cut.id for cut in cuts if cut.channel != self._channel]
+            reason = "being mono or naming their own channel"
+            report(f"{prefix}Not read from channel {self._channel}, {reason}", others)
+
     def _recording(self, utterance: Utterance) -> Recording:
         audio = utterance.audio
         if audio is None:
@@ -96,18 +112,47 @@ class CutMaker:
             return audio
         key = (utterance.recording_id or utterance.id, audio.source)
         if key not in self._recordings:
-            self._recordings[key] = probe(audio, key[0], self._needs_sound)
+            rate, channels, frames, _ = self._header(audio)
+            source = AudioSource(audio.type, list(range(channels)), audio.source)
+            self._recordings[key] = Recording(key[0], [source], rate, frames, frames / rate)
         return self._recordings[key]
 
-    def _choose_channel(self, utterance: Utterance, recording: Recording) -> int:
+    def _header(self, source: AudioSource) -> Header:
+        if (header := self._headers.get(source.source)) is None:
+            try:
+                header = probe(source, self._needs_sound)
+                self._oddities += [f"{name_of(source)} ({each})" for each in header.oddities]
+            except InputError as error:
+                header = type(error)(*error.faults)  # without the traceback, and all that it holds
+            self._headers[source.source] = header
+        if isinstance(header, InputError):
+            raise type(header)(*header.faults)
+        return header
+
+    def _choose_channel(self, utterance: Utterance, recording: Recording, duration: float) -> int:
         channels = [channel for source in recording.sources for channel in source.channels]
         channel = utterance.channel
         if channel is None:
             channel = self._channel if len(channels) > 1 else channels[0]
-        if channel not in channels:
+        if channel is not None and channel not in channels:
             cause = f"{utterance.id} has no channel {channel}; its channels are {channels}"
             raise refusal(utterance.place, cause)
+        if channel is None:
+            return self._chooser.choose(utterance.id, recording, utterance.start, duration)
+        if len(channels) > 1:
+            self._chooser.check(recording, channel)
         return channel
+
+
+def audio_cuts(utterances: Iterable[Utterance], channel: int | None = None) -> list[MonoCut]:
+    """A cut for each utterance, with or without text. Any unusable audio is refused."""
+    maker, cuts = CutMaker(channel), []
+    with Faults() as faults:
+        for utterance in utterances:
+            with faults.collecting():
+                cuts.append(maker.cut(utterance))
+    maker.report(cuts)
+    return cuts
 
 
 def _duration(utterance: Utterance, recording: Recording) -> float:
@@ -124,7 +169,7 @@ def _duration(utterance: Utterance, recording: Recording) -> float:
 
 
 def check_split(
-    utterances: Sequence[Utterance], split: str, channel: int, faults: Faults
+    utterances: Sequence[Utterance], split: str, channel: int | None, faults: Faults
 ) -> list[MonoCut]:
     """The usable cuts of a split, sorted by id, with their text as written.
 
@@ -162,16 +207,10 @@ def check_split(
     report(f"{split}: utterances skipped", skipped)
     report(f"{split}: utterances scored as silent", silent)
     unassigned = [utterance.id for utterance in ordered if not utterance.speaker]
-    report(f"{split}: no speaker is given, so each is its own speaker", unassigned, logging.INFO)
-    report_other_channels(cuts, channel)
+    fate = "each is grouped by voice, or is its own speaker if no other is like it"
+    report(f"{split}: no speaker is given, so {fate}", unassigned, logging.INFO)
+    maker.report(cuts, f"{split}: ")
     return cuts
-
-
-def report_other_channels(cuts: Sequence[MonoCut], channel: int) -> None:
-    """Warn of the cuts to which a chosen channel did not apply."""
-    if channel:
-        others = [cut.id for cut in cuts if cut.channel != channel]
-        report(f"Not read from channel {channel}, being mono or naming their own channel", others)
 
 
 def _without_repeats(utterances: Sequence[Utterance], faults: Faults) -> list[Utterance]:

@@ -12,10 +12,10 @@ from combo.common.errors import require
 class TranscribeConfig(CheckpointConfig):
     audio: str = MISSING
     format: str = "text"
-    channel: int = 0
+    channel: int | None = None  # counted from 0; None is the first channel that has speech
     nbest: int = 1
 
     def __post_init__(self) -> None:
         check_format(self.format, "text", "ctm", "json")
-        require(self.channel >= 0, "channel must be 0 or more.")
+        require((self.channel or 0) >= 0, "channel must be 0 or more.")
         require(self.nbest == 1 or self.format == "json", "nbest needs format=json.")

@@ -1,0 +1,89 @@
+"""Finds the channel that has the speech, where a microphone was plugged into only one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from lhotse import Recording
+
+from combo.corpus.faults import report
+from combo.corpus.sources import SOURCE_TYPES, name_of, open_audio
+
+_WINDOWS, _WINDOW_SECONDS = 20, 1.0  # of a longer span, only so much is heard
+_FRAME_SECONDS = 0.1  # whole periods of a hum, at 50 and at 60 Hz
+_FAINT = 0.1  # of the liveliest channel's activity, which is 20 dB below it
+_STEADY_WEIGHT = 0.02  # hiss and hum count for so much less than a sound that comes and goes
+
+
+class _Survey(NamedTuple):
+    live: list[int]  # the channels that have speech, in order
+    takes_turns: bool  # at times only a later one of them has, as in a telephone call
+
+
+class ChannelChooser:
+    """Listens to each recording once, and to a segment only where the channels take turns."""
+
+    def __init__(self) -> None:
+        self._surveys: dict[object, _Survey] = {}
+        self._moved: list[str] = []
+        self._one_sided: list[str] = []
+        self._faint: dict[str, None] = {}
+
+    def choose(self, name: str, recording: Recording, start: float, duration: float) -> int:
+        """The first channel that is not far fainter than another, for the utterance ``name``."""
+        live, takes_turns = self._survey(recording)
+        if takes_turns and duration < recording.duration:
+            live, takes_turns = _listen(recording, start, duration)
+        if live[0] != recording.sources[0].channels[0]:
+            self._moved.append(f"{name} (channel {live[0]})")
+        if takes_turns and duration == recording.duration:
+            self._one_sided.append(name)
+        return live[0]
+
+    def check(self, recording: Recording, channel: int) -> None:
+        """Take note if the user has chosen a channel that has no speech."""
+        live = self._survey(recording).live
+        source = recording.sources[0]
+        if channel in source.channels and channel not in live:
+            self._faint[f"{name_of(source)} (channel {channel}; try {live[0]})"] = None
+
+    def report(self, prefix: str) -> None:
+        report(f"{prefix}The first channel is almost silent, so another is read", self._moved)
+        report(f"{prefix}One channel is read, and another has other speech", self._one_sided)
+        report(f"{prefix}The chosen channel is almost silent, unlike another", list(self._faint))
+
+    def _survey(self, recording: Recording) -> _Survey:
+        if (key := recording.sources[0].source) not in self._surveys:
+            self._surveys[key] = _listen(recording, 0.0, recording.duration)
+        return self._surveys[key]
+
+
+def _listen(recording: Recording, start: float, duration: float) -> _Survey:
+    source = recording.sources[0]
+    if len(source.channels) == 1 or source.type not in SOURCE_TYPES:
+        return _Survey(source.channels, False)
+    with open_audio(source) as audio:
+        stretch = audio.frames / recording.duration if recording.transforms else audio.rate
+        first, count = round(start * stretch), round(duration * stretch)
+        width, frame = round(_WINDOW_SECONDS * audio.rate), round(_FRAME_SECONDS * audio.rate)
+        starts = range(0, count, max(width, -(-count // _WINDOWS)))
+        spans = (audio.read(first + each, min(width, count - each)) for each in starts)
+        windows = [_loudness(each[:, : len(source.channels)], frame) for each in spans if len(each)]
+    if not windows:
+        return _Survey(source.channels, False)
+    activity = _activity(np.concatenate(windows))
+    live = np.flatnonzero(activity >= _FAINT * activity.max())
+    by_window = np.stack([_activity(each)[live] for each in windows])
+    liveliest = by_window.max(1)
+    is_turn = (by_window[:, 0] < _FAINT * liveliest) & (liveliest > _FAINT * activity.max())
+    return _Survey([source.channels[column] for column in live], bool(is_turn.any()))
+
+
+def _loudness(samples: np.ndarray, frame: int) -> np.ndarray:
+    """The amplitude of each whole frame, less any constant offset: ``(frames, channels)``."""
+    frame = max(min(frame, len(samples)), 1)
+    rows = np.nan_to_num(samples[: len(samples) // frame * frame].T).clip(-1.0, 1.0)
+    return np.ascontiguousarray(rows).reshape(len(rows), -1, frame).std(2).T
+
+
+def _activity(loudness: np.ndarray) -> np.ndarray:
+    return loudness.std(0) + _STEADY_WEIGHT * loudness.mean(0)

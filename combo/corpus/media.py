@@ -1,0 +1,154 @@
+"""Decodes the sound track of any container that FFmpeg reads, through PyAV."""
+
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+# FFmpeg goes by a file's content. These suffixes only say which files of a folder are recordings.
+# Of two files that differ only in their suffix, the one that comes earlier is the better source.
+PLAIN_AUDIO_SUFFIXES = (
+    *(".wav", ".flac", ".sph", ".aif", ".aiff", ".au", ".caf"),
+    *(".ogg", ".opus", ".mp3"),
+)
+MEDIA_SUFFIXES = (
+    *PLAIN_AUDIO_SUFFIXES,
+    *(".wave", ".bwf", ".w64", ".rf64", ".aifc", ".snd", ".nist", ".wv1", ".wv2", ".wv", ".ape"),
+    *(".tta", ".shn", ".m4a", ".m4b", ".m4r", ".aac", ".oga", ".spx", ".weba", ".mka", ".wma"),
+    *(".mp2", ".mpga", ".ac3", ".eac3", ".dts", ".amr", ".awb", ".gsm", ".g722", ".3ga", ".qcp"),
+    *(".dss", ".oma", ".voc", ".ra"),
+    *(".mp4", ".m4v", ".mov", ".qt", ".mkv", ".webm", ".avi", ".wmv", ".asf", ".mpg", ".mpeg"),
+    *(".ogv", ".3gp", ".3gpp", ".3g2", ".flv", ".f4v", ".ts", ".mts", ".m2ts", ".vob", ".mxf"),
+    *(".dv", ".rm"),
+)
+
+# These "formats" name other files, addresses or devices, and hold no sound of their own.
+_REFERRING = frozenset(
+    {"concat", "dash", "hls", "imf", "image2", "vobsub", "webm_dash_manifest", "sbg"}
+    | {"rtp", "rtsp", "sap", "sdp", "lavfi", "avisynth", "vapoursynth"}
+)
+_SHORTEST_GAP, _LONGEST_GAP = 0.1, 600.0  # seconds. Less is jitter, and more is a new clock
+_BLOCK_FRAMES = 2**16
+
+
+class MediaError(Exception):
+    """FFmpeg finds no sound in a file. The message is the cause."""
+
+
+class SoundTrack:
+    """The first sound track of a file that can be decoded. Close it after use.
+
+    FFmpeg is handed the open file and no protocol, so it can open nothing else.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        import av
+
+        formats = {name for names in av.formats_available for name in names.split(",")}
+        allowed = {"format_whitelist": ",".join(formats - _REFERRING), "protocol_whitelist": "none"}
+        try:
+            self._container: Any = av.open(file, "r", options=allowed, metadata_errors="replace")
+        except (av.FFmpegError, OSError, ValueError):  # a bad offset makes the file's seek fail
+            raise MediaError("it is in no known format, is damaged, or is a playlist") from None
+        tracks = self._container.streams.audio
+        usable = [each for each in tracks if each.codec_context and each.rate and each.channels]
+        if not usable:
+            self.close()
+            raise MediaError("its sound cannot be decoded" if tracks else "it has no sound track")
+        self._track = usable[0]
+        self.rate: int = self._track.rate
+        self.channels: int = self._track.channels
+        self.other_tracks = len(tracks) - 1
+        self.damaged_packets = 0  # this and the next are known when all blocks have been read
+        self.missing_seconds = 0.0
+
+    def close(self) -> None:
+        self._container.close()
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """All the samples, as float32 ``(frames, channels)``, at the times of a media player.
+
+        Where the track starts after the picture, pauses, or is damaged, they are zeros.
+        """
+        import av
+
+        try:
+            yield from self._blocks()
+        except av.FFmpegError as error:
+            raise MediaError(error.strerror) from None
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        converter = _Converter(self.rate, self.channels)
+        expected, damaged = (self._container.start_time or 0) / 1e6, 0
+        for frame in self._frames():
+            time = expected if frame.time is None else frame.time
+            shortest = _SHORTEST_GAP if damaged == self.damaged_packets else 0.0
+            if shortest < time - expected < _LONGEST_GAP:
+                yield from converter.flush()
+                for left in range(round((time - expected) * self.rate), 0, -_BLOCK_FRAMES):
+                    yield np.zeros((min(left, _BLOCK_FRAMES), self.channels), np.float32)
+            expected, damaged = time + frame.samples / frame.sample_rate, self.damaged_packets
+            yield from converter.convert(frame)
+        yield from converter.flush()
+
+    def _frames(self) -> Iterator[Any]:
+        import av
+
+        ends: dict[int, float] = {}  # of each stream, in seconds
+        try:
+            for packet in self._container.demux():
+                stream = packet.stream
+                if packet.pts is not None:
+                    end = (packet.pts + (packet.duration or 0)) * float(stream.time_base)
+                    ends[stream.index] = max(end, ends.get(stream.index, end))
+                if stream.index == self._track.index and packet.size:
+                    try:
+                        yield from packet.decode()
+                    except av.FFmpegError:
+                        self.damaged_packets += 1
+        except av.FFmpegError:  # the container breaks off
+            self.damaged_packets += 1
+        yield from self._track.decode(None)
+        self.missing_seconds = self._missing(ends)
+
+    def _missing(self, ends: dict[int, float]) -> float:
+        """How much shorter the file is than it says. Only these two containers can be trusted."""
+        track, container = self._track, self._container
+        missing = 0.0
+        if "mp4" in container.format.name and track.duration:
+            stated = float(((track.start_time or 0) + track.duration) * track.time_base)
+            missing = stated - ends.get(track.index, 0.0)
+        elif "matroska" in container.format.name and container.duration:
+            missing = container.duration / 1e6 - max(ends.values(), default=0.0)
+        return missing if missing > _SHORTEST_GAP else 0.0
+
+
+class _Converter:
+    """Joins frames into blocks of one rate and number of channels, which a track may change."""
+
+    def __init__(self, rate: int, channels: int) -> None:
+        self._rate, self._channels = rate, channels
+        self._form: object = None
+        self._resampler: Any = None
+
+    def convert(self, frame: Any) -> Iterator[np.ndarray]:
+        import av
+
+        form = (frame.format.name, frame.layout.name, frame.sample_rate)
+        if form != self._form:
+            yield from self.flush()
+            layout = frame.layout if frame.layout.nb_channels == self._channels else None
+            layout = layout or f"{self._channels}c"
+            self._form = form
+            self._resampler = av.AudioResampler("flt", layout, self._rate, _BLOCK_FRAMES)
+        frame.pts = None
+        yield from self._arrays(frame)
+
+    def flush(self) -> Iterator[np.ndarray]:
+        if self._form is not None:
+            yield from self._arrays(None)
+        self._form = None
+
+    def _arrays(self, frame: Any) -> Iterator[np.ndarray]:
+        for block in self._resampler.resample(frame):
+            yield np.array(block.to_ndarray()).reshape(-1, self._channels)

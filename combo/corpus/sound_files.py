@@ -1,0 +1,127 @@
+"""The files that libsndfile reads: WAV, FLAC, Ogg, MP3, AIFF, SPHERE and their like."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+UNKNOWN_LENGTH = 2**63 - 1
+
+# libsndfile shortens a WAV, AIFF or Ogg file that ends early, and says so only in its log.
+_SHORT_OGG = ("lacks an end-of-stream bit", "Junk after the last page")
+_SHORT_DATA = re.compile(r"^(?:data| SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
+_SPHERE_FRAMES = re.compile(rb"^sample_count -i (\d+)", re.MULTILINE)
+_STREAMED_BYTES = 0x7FFF0000  # programs that write to a pipe declare this size or more
+_LONG_MP3_SECONDS = 600  # each seek scans the file from its start
+_BLOCK_FRAMES = 2**16
+_LOUD, _LOUD_SHARE = 8.0, 0.01  # a recorder's floats go above 1, but not so far and so often
+
+
+class SoundFile(soundfile.SoundFile):
+    """One that seeks only when it is told to."""
+
+    def seekable(self) -> bool:
+        """Or soundfile seeks after each read, which fails at the end of a damaged file."""
+        return False
+
+    @property
+    def seeks_well(self) -> bool:
+        """Telephone codecs, such as GSM, cannot seek at all."""
+        is_slow = self.format == "MP3" and self.frames > _LONG_MP3_SECONDS * self.samplerate
+        return super().seekable() and not is_slow
+
+    def blocks_to_end(self, frames: int = _BLOCK_FRAMES) -> Iterator[np.ndarray]:
+        while len(block := self.read(frames, dtype="float32", always_2d=True)):
+            yield block
+
+
+class Seekable:
+    """The samples of an open file, divided by ``scale``."""
+
+    def __init__(self, file: SoundFile, scale: float = 1.0) -> None:
+        self.file, self.scale = file, scale
+        self.rate, self.channels, self.frames = file.samplerate, file.channels, file.frames
+        self._position = 0
+
+    def read(self, start: int, count: int) -> np.ndarray:
+        """At most ``count`` frames from ``start``, as float32 ``(frames, channels)``."""
+        count = max(min(count, self.frames - start), 0)
+        if count and start != self._position:
+            self.file.seek(start)
+        samples = self.file.read(count, dtype="float32", always_2d=True)
+        self._position = start + len(samples) if count else self._position
+        return samples if self.scale == 1 else samples / np.float32(self.scale)
+
+
+def full_scale(file: SoundFile) -> float:
+    """1, unless the floats of a newly opened file are on the scale of 16, 24 or 32-bit integers."""
+    peak, loud, sounding = 0.0, 0, 0
+    for block in file.blocks_to_end():
+        sizes = np.abs(block[np.isfinite(block)])
+        peak = max(peak, float(sizes.max(initial=0.0)))
+        loud += np.count_nonzero(sizes > _LOUD)
+        sounding += np.count_nonzero(sizes)
+    file.seek(0)
+    if loud <= _LOUD_SHARE * sounding:
+        return 1.0
+    return next((2.0**bits for bits in (15, 23, 31) if peak <= 2.0 ** (bits + 1)), 1.0)
+
+
+def measure(file: SoundFile) -> tuple[int, float]:
+    """How many frames can be read, and how many seconds of the stated length are missing.
+
+    Those are infinite if the file breaks off at an unknown distance from its end.
+    """
+    frames, rate = file.frames, file.samplerate
+    if sizes := _SHORT_DATA.search(file.extra_info):
+        stated, present = int(sizes[1]), int(sizes[2])
+        if not present + 1 < stated < _STREAMED_BYTES:
+            return frames, 0.0
+        return frames, (stated / present - 1) * frames / rate if frames else math.inf
+    if all(sign in file.extra_info for sign in _SHORT_OGG):
+        return frames, math.inf
+    if file.format == "NIST":
+        return frames, max(_sphere_frames(file) - frames, 0) / rate
+    if not frames or not (file.format == "FLAC" or _states_length(file)):
+        return frames, 0.0
+    with suppress(soundfile.SoundFileError):
+        file.seek(frames - 1)
+        if len(file.read(1)):
+            return frames, 0.0
+    readable = _readable_frames(file)
+    return readable, (frames - readable) / rate
+
+
+def _readable_frames(broken: SoundFile) -> int:
+    """A decoder does not recover from a failed seek, so this opens the file again."""
+    if not isinstance(broken.name, str):
+        broken.name.seek(0)
+    readable = 0
+    with suppress(soundfile.SoundFileError), SoundFile(broken.name) as file:
+        for block in file.blocks_to_end(1024):
+            readable += len(block)
+    return readable
+
+
+def _states_length(file: SoundFile) -> bool:
+    """Whether it is an MP3 file with a length in its first frame. Any other's is a guess."""
+    if file.format != "MP3" or not isinstance(file.name, str):
+        return False
+    with Path(file.name).open("rb") as raw:
+        head = raw.read(10)
+        if head.startswith(b"ID3"):  # a tag, whose size has seven bits in a byte
+            raw.seek(10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1])))
+        return re.search(b"Xing|Info", raw.read(64)) is not None
+
+
+def _sphere_frames(file: SoundFile) -> int:
+    """What a SPHERE header states, which libsndfile overrules without a word."""
+    if not isinstance(file.name, str):
+        return 0
+    with Path(file.name).open("rb") as raw:
+        found = _SPHERE_FRAMES.search(raw.read(1024))
+    return int(found[1]) if found else 0
