@@ -21,6 +21,7 @@ NEVER = -99.0  # how ARPA writes the logarithm of zero
 _SPECIAL = (UNKNOWN, START, END)
 _COUNT = re.compile(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,18})", re.IGNORECASE)
 _SECTION = re.compile(r"\\(\d{1,3})-grams:", re.IGNORECASE)
+_FIELD = re.compile(r"\S+", re.ASCII)
 _ROUNDING = 1e-3  # toolkits write log probabilities slightly above zero
 
 Ngrams = dict[tuple[str, ...], tuple[float, float]]
@@ -55,10 +56,12 @@ def read_arpa(
     vocabulary: Collection[str],
     encoding: str | None = None,
     spelling: Spelling = FIRST_SPELLING,
+    adds_words: bool = False,
 ) -> NgramModel:
     """Read an ARPA file of any order, with its words spelt as in ``vocabulary``.
 
     N-grams with other words stay. Of n-grams that differ only in spelling, the likeliest stays.
+    ``adds_words`` says that the caller will add the other words to the vocabulary.
     """
     spellings = _Spellings(vocabulary, spelling)
     with Faults() as faults:
@@ -73,7 +76,7 @@ def read_arpa(
     while not ngrams[-1]:
         ngrams.pop()
     if vocabulary:
-        _compare_vocabularies({word for (word,) in ngrams[0]}, set(vocabulary), path)
+        _compare_vocabularies({word for (word,) in ngrams[0]}, set(vocabulary), path, adds_words)
     return NgramModel(ngrams)
 
 
@@ -113,9 +116,8 @@ def _parse_section(
     ngrams: Ngrams = {}
     merged = []
     for number, line in lines:
-        fields = line.split()
         try:
-            weights = _parse_weights(fields, order)
+            written, weights = _parse_line(line, order)
         except ValueError:
             faults.add(
                 f"{path}:{number}",
@@ -123,13 +125,23 @@ def _parse_section(
                 f"weight, not `{line[:80]}`",
             )
             continue
-        words = tuple(map(spellings.__getitem__, fields[1 : order + 1]))
+        words = tuple(map(spellings.__getitem__, written))
         if words in ngrams:
             merged.append(" ".join(words))
             weights = max(weights, ngrams[words])
         ngrams[words] = weights
     report(f"{path}: repeated {order}-grams, of which the likeliest is kept", merged)
     return ngrams
+
+
+def _parse_line(line: str, order: int) -> tuple[list[str], tuple[float, float]]:
+    """Toolkits part fields at ASCII spaces alone, so a word may hold a no-break space."""
+    fields = line.split() if line.isascii() else _FIELD.findall(line)
+    try:
+        return fields[1 : order + 1], _parse_weights(fields, order)
+    except ValueError:
+        fields = line.split()
+        return fields[1 : order + 1], _parse_weights(fields, order)
 
 
 def _parse_weights(fields: list[str], order: int) -> tuple[float, float]:
@@ -140,11 +152,14 @@ def _parse_weights(fields: list[str], order: int) -> tuple[float, float]:
     return max(min(probability, 0.0), NEVER), max(backoff, NEVER)
 
 
-def _compare_vocabularies(modelled: set[str], vocabulary: set[str], path: Path) -> None:
+def _compare_vocabularies(
+    modelled: set[str], vocabulary: set[str], path: Path, adds_words: bool
+) -> None:
     if not modelled & vocabulary:
         raise refusal(path, "the language model and the lexicon have no word in common")
+    others = set() if adds_words else modelled.difference(vocabulary, _SPECIAL)
     for heading, words in (
-        ("words that the lexicon lacks", modelled.difference(vocabulary, _SPECIAL)),
+        ("words that the lexicon lacks", others),
         ("lexicon words that this model lacks", vocabulary - modelled),
     ):
         report(f"{path}: {heading}, which cannot be recognised", sorted(words), logging.INFO)

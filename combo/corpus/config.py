@@ -1,11 +1,14 @@
 """The ``corpus.*`` settings. This module stays light, so that ``--help`` is quick."""
 
+import logging
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from combo.common.errors import ComboError, require
+
+log = logging.getLogger(__name__)
 
 DOWNLOADED = ("an4", "mini_librispeech")
 NAMES = ("demo", *DOWNLOADED, "folder")
@@ -73,6 +76,13 @@ class CorpusConfig:
         )
         check_encoding(self.encoding)
         check_spelling(self.letters, self.case, self.language, self.noise, "corpus.")
+
+
+def warn_unused(config: CorpusConfig, keys: Iterable[str], reason: str) -> None:
+    """Warn of those of the ``keys`` that are set."""
+    for key in keys:
+        if getattr(config, key) != getattr(CorpusConfig(), key):
+            log.warning("corpus.%s has no effect here, because %s.", key, reason)
 
 
 def check_spelling(

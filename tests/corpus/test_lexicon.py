@@ -37,7 +37,7 @@ def test_the_probability_column_is_decided_once_for_the_file(read, text, overrid
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a 0.5 x\nb y z", ":2: b .*lexicon_probabilities=false"),
+        ("a 0.5 x\nb 2 z", ":2: b .*lexicon_probabilities=false"),
         ("a 1.5 x", ":1: a has 1.5"),
         ("a x\nb\nc", "(?s):2: b has no phones.*:3: c"),
         ("a x <eps>", "reserved"),

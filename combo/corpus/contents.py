@@ -1,0 +1,155 @@
+"""Reads all the files of a corpus, and brings its transcripts, lexicon and LM to one spelling."""
+
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from lhotse import CutSet, MonoCut
+
+from combo.corpus.arpa import NgramModel, read_arpa
+from combo.corpus.config import CorpusConfig, warn_unused
+from combo.corpus.faults import Faults, report
+from combo.corpus.folder import WHOLE
+from combo.corpus.language import complete_lexicon
+from combo.corpus.layouts import Layout, has_splits
+from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
+from combo.corpus.lexicon_letters import with_letters_of
+from combo.corpus.pieces import is_long
+from combo.corpus.spelling import Spelling
+from combo.corpus.spelling_settings import choose_spelling
+from combo.corpus.splits import Splits, read_splits, training_split, with_held_out
+from combo.corpus.transcripts import Fate, report_unknown, respell, spell, text_of, words_in
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a corpus's files hold. Each cut has one supervision, spelt as in the lexicon."""
+
+    splits: dict[str, CutSet]  # those that have any cuts
+    lexicon: Lexicon
+    spelling: Spelling
+    has_lexicon: bool  # in a file
+    model: NgramModel | None = None  # from an ARPA file
+    text: Sequence[Sequence[str]] = ()  # the sentences of corpus.text
+
+
+# Takes the splits that the files list, and gives them with segments in place of long cuts.
+Segmenter = Callable[[Contents], Mapping[str, Iterable[MonoCut]]]
+
+
+def read_contents(
+    layout: Layout,
+    config: CorpusConfig,
+    faults: Faults,
+    known: Lexicon | None = None,
+    trained: Spelling | None = None,
+    whole: bool = False,
+    segment: Segmenter | None = None,
+) -> Contents:
+    """Read as much as the ``faults``, which it adds to, allow.
+
+    ``known`` and ``trained`` are a checkpoint's lexicon and spelling rule. With ``whole``, a
+    corpus may be too small to train on, and a root with no splits gives the one split ``all``.
+    ``segment`` is called if any cut is long, before dev and test are held out.
+    """
+    path = Path(config.lexicon).expanduser() if config.lexicon else layout.lexicon()
+    has_lexicon, of_lexicon = path is not None, Faults()
+    given, spelling = _given_lexicon(path, config, of_lexicon, known or {}, trained)
+    are_letters = not has_lexicon and not known
+    splits = read_splits(layout, config, faults)
+    faults.found += of_lexicon.found
+    spell(_cuts(splits), "Transcripts", given, spelling, config, are_letters)
+
+    def lexicon_for(train: Sequence[MonoCut]) -> Lexicon:
+        lexicon = grapheme_lexicon(words_in(train), spelling) if are_letters else given
+        respell(_cuts(splits), lexicon, spelling)
+        return lexicon
+
+    if segment and not faults.found and any(map(is_long, _cuts(splits))):
+        lexicon = lexicon_for(splits["train"])
+        segmented = segment(Contents(_as_sets(splits), lexicon, spelling, has_lexicon))
+        splits = {name: list(cuts) for name, cuts in segmented.items()}
+    with faults.collecting():
+        splits = _divided(splits, layout, config, whole)
+    train = splits.get(training_split(splits), [])
+    lexicon, model, text = lexicon_for(train), None, list[list[str]]()
+    with faults.collecting():
+        model = _read_model(layout, config, lexicon, spelling, has_lexicon)
+    with faults.collecting():
+        transcripts = map(text_of, train)
+        lexicon, text = complete_lexicon(config, lexicon, has_lexicon, model, transcripts, spelling)
+        respell(_cuts(splits), lexicon, spelling)
+    contents = Contents(_as_sets(splits), lexicon, spelling, has_lexicon, model, text)
+    _check_coverage(contents, config.units, faults)
+    return contents
+
+
+def _given_lexicon(
+    path: Path | None,
+    config: CorpusConfig,
+    faults: Faults,
+    known: Lexicon,
+    trained: Spelling | None,
+) -> tuple[Lexicon, Spelling]:
+    """The words of the file and of the checkpoint, and the rule, to which the file may add."""
+    spelling = choose_spelling(config, trained)
+    if path is None:
+        warn_unused(config, ["lexicon_probabilities"], "there is no lexicon file")
+        source = (
+            "the checkpoint's" if known else "the letters of the training words as their phones"
+        )
+        log.info("There is no lexicon: using %s.", source)
+        return known, spelling
+    own: Lexicon = {}
+    with faults.collecting():
+        own = read_lexicon(path, config.encoding, config.lexicon_probabilities, spelling)
+    spelling = spelling if trained else with_letters_of(own, spelling)
+    covered = set(map(spelling.fold, own))
+    others = {word: each for word, each in known.items() if spelling.fold(word) not in covered}
+    return own | others, spelling
+
+
+def _divided(splits: Splits, layout: Layout, config: CorpusConfig, whole: bool) -> Splits:
+    if "train" not in splits:
+        return splits
+    is_too_small = whole and len(splits["train"]) <= len(layout.held_out)
+    if is_too_small:
+        heading = f"Too few utterances to train on, and hold out {' and '.join(layout.held_out)}"
+        report(heading, [cut.id for cut in splits["train"]])
+    if whole and not has_splits(layout):
+        return {WHOLE: splits["train"]}
+    return splits if is_too_small else with_held_out(splits, layout, config)
+
+
+def _read_model(
+    layout: Layout, config: CorpusConfig, lexicon: Lexicon, spelling: Spelling, has_lexicon: bool
+) -> NgramModel | None:
+    path = Path(config.lm).expanduser() if config.lm else layout.language_model()
+    if path is None:
+        return None
+    if not config.text:
+        warn_unused(config, ["lm_order"], f"{path} is the language model")
+    return read_arpa(path, lexicon, config.encoding, spelling, adds_words=not has_lexicon)
+
+
+def _check_coverage(contents: Contents, units: str, faults: Faults) -> None:
+    train, lexicon = training_split(contents.splits), contents.lexicon
+    has_words = contents.has_lexicon or contents.model is not None
+    is_open = units == "subwords" or (units == "auto" and not has_words)
+    for name, cuts in contents.splits.items():
+        fate = Fate.NOISE if name == train else Fate.SUBWORDS if is_open else Fate.LOST
+        report_unknown(cuts, name, lexicon, fate)
+    spoken = words_in(contents.splits.get(train, []))
+    if not faults.found and not any(word in lexicon for word in spoken):
+        faults.add(train, "no word of the transcripts is in the lexicon")
+
+
+def _cuts(splits: Splits) -> list[MonoCut]:
+    return [cut for cuts in splits.values() for cut in cuts]
+
+
+def _as_sets(splits: Splits) -> dict[str, CutSet]:
+    return {name: CutSet.from_cuts(cuts) for name, cuts in splits.items()}

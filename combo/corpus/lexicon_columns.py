@@ -1,0 +1,167 @@
+"""Finds the words and the pronunciations in a lexicon's lines, or in a spreadsheet's rows."""
+
+import csv
+import logging
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from combo.corpus.characters import compose
+from combo.corpus.faults import report
+from combo.corpus.ipa import is_unspaced, looks_like_ipa
+
+NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
+
+_COMMENT = re.compile(r"^;;;.*|^#+(\s.*)?$|\s#\s.*")
+_AFTER_FIRST_WORD = re.compile(r'(?:"[^"]*"|\S[^\s,;|]*) *([\t,;|])')
+_WORD_HEADING = re.compile(
+    r"(head ?)?words?|orthograph\w*|graphemes?|spelling|entry|lemma|lexeme|(word ?)?form|token"
+)
+_PHONES_HEADING = re.compile(r"\b(ipa|pron|pronun\w*|phon\w*|transcri\w*|(x-?)?sampa|arpabet)\b")
+_TOP_ROWS = 5  # among which titles and a header may stand
+_SAMPLED_ROWS = 5000  # from which the layout is judged
+
+Item = TypeVar("Item")
+Row = tuple[int, list[str]]  # a line's number, and its cells
+
+
+class Entry(NamedTuple):
+    line: int
+    word: str
+    fields: list[str]  # any probability and silence statistics, then the phones
+
+
+def find_entries(path: Path, lines: Sequence[tuple[int, str]]) -> list[Entry]:
+    """The entries, less comments, titles, a header and further columns, which are reported."""
+    lines = [(n, text) for n, line in lines if (text := compose(_COMMENT.sub("", line)).strip())]
+    delimiter = _delimiter([text for _, text in sample(lines)])
+    rows = [(number, _cells(text, delimiter)) for number, text in lines]
+    rows = [(number, cells) for number, cells in rows if any(cells)]
+    start, columns = _header(rows)
+    word, phones = columns or _columns([cells for _, cells in sample(rows)])
+    entries, unread = [], []
+    for number, cells in rows[start:]:
+        if phones is None or len(cells) == 1:
+            name, fields = cells[0], " ".join(cells[1:]).split()
+        else:
+            cells = cells + [""] * (max(word, phones) + 1 - len(cells))
+            name, between = cells[word], range(word + 1, phones)
+            numbers = [column for column in between if NUMBER.fullmatch(cells[column])]
+            fields = [*(cells[column] for column in numbers), *cells[phones].split()]
+            taken = {word, phones, *numbers}
+            unread += [n + 1 for n, cell in enumerate(cells) if cell and n not in taken]
+        entries.append(_entry(number, name, fields, len(cells), delimiter))
+    titles = _count_titles(entries, bool(delimiter)) if not start else 0
+    skipped = [f"line {n}: {' '.join(cells).strip()}" for n, cells in rows[: start + titles]]
+    report(f"{path}: titles and headings, which are skipped", skipped, logging.INFO)
+    columns_unread = [f"column {n} ({count:,} cells)" for n, count in Counter(unread).items()]
+    report(f"{path}: further columns, which are not read", columns_unread, logging.INFO)
+    return entries[titles:]
+
+
+def sample(items: Sequence[Item]) -> Sequence[Item]:
+    """So many of a file's rows, evenly spread, as are needed to judge its layout."""
+    return items[:: len(items) // _SAMPLED_ROWS + 1]
+
+
+def is_fraction(field: str) -> bool:
+    return NUMBER.fullmatch(field) is not None and not field.isdigit()
+
+
+def _delimiter(lines: Sequence[str]) -> str | None:
+    """The mark that follows the word, if most lines have it. None is any white space."""
+    votes = Counter(found[1] for line in lines if (found := _AFTER_FIRST_WORD.match(line)))
+    for mark, count in votes.most_common():
+        having = sum(mark in line for line in lines)
+        if 2 * having >= len(lines) and 5 * count >= having:  # phrases cast no vote
+            return mark
+    return None
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return line.split(maxsplit=1)
+    cells = line.split(delimiter)
+    if '"' in line:
+        try:
+            (cells,) = csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True)
+        except csv.Error:  # a quotation mark that is part of a word, or X-SAMPA's stress
+            cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _entry(number: int, word: str, fields: list[str], cells: int, delimiter: str | None) -> Entry:
+    """A line may use spaces where others have a tab, as Kaldi does before the probability."""
+    first, *rest = word.split() or [""]
+    if rest and delimiter == "\t" and (cells == 1 or all(map(is_fraction, rest))):
+        return Entry(number, first, rest + fields)
+    return Entry(number, word, fields)
+
+
+def _header(rows: Sequence[Row]) -> tuple[int, tuple[int, int] | None]:
+    """How many rows end with the header, and the columns that it names for words and phones."""
+    for index, (_, cells) in enumerate(rows[:_TOP_ROWS]):
+        names = [cell.lower().replace("_", " ").lstrip("# ") for cell in cells]
+        words = [n for n, name in enumerate(names) if _WORD_HEADING.fullmatch(name)]
+        phones = [n for n, name in enumerate(names) if _PHONES_HEADING.search(name)]
+        if words and phones:
+            return index + 1, (words[0], phones[0])
+    return 0, None
+
+
+def _columns(rows: Sequence[list[str]]) -> tuple[int, int | None]:
+    """The columns of words and of phones, by content. None means that each cell is a phone."""
+    width = min(max(map(len, rows), default=0), 20)
+    columns = [
+        [cells[n].split() for cells in rows if cells[n : n + 1] > [""]] for n in range(width)
+    ]
+    texts = [n for n in range(1, width) if not _is_numeric(columns[n])]
+    if len(texts) < 2:
+        is_last = not texts or not any(columns[texts[0] + 1 :])
+        return 0, None if is_last or _has_one_phone_each(columns[texts[0]]) else texts[0]
+    if all(len(cell) == 1 for n in texts for cell in columns[n]):
+        if _has_one_phone_each(columns[texts[0]]):
+            return 0, None
+        spelt = [n for n in texts if any(looks_like_ipa(cell[0]) for cell in columns[n])]
+        phones = spelt[-1] if spelt else texts[0]
+    else:  # phones are short, and a pronunciation has several
+        phones = max(texts, key=lambda n: sum(map(_likeness_to_phones, columns[n])))
+    is_numbered = _is_numeric(columns[0]) and texts[0] < phones
+    return texts[0] if is_numbered else 0, phones
+
+
+def _is_numeric(column: Sequence[list[str]]) -> bool:
+    """Whether it has numbers, but for a heading. Where only some rows have one, phones follow."""
+    numbers = sum(len(cell) == 1 and NUMBER.fullmatch(cell[0]) is not None for cell in column)
+    return 2 * numbers >= len(column) or any(len(c) == 1 and is_fraction(c[0]) for c in column)
+
+
+def _has_one_phone_each(column: Sequence[list[str]]) -> bool:
+    if any(len(cell) > 1 for cell in column):
+        return False
+    return not is_unspaced(column) or all(re.fullmatch(r"[A-Z]+\d?(_.)?", c[0]) for c in column)
+
+
+def _likeness_to_phones(cell: list[str]) -> int:
+    if len(cell) == 1:
+        return int(looks_like_ipa(cell[0]))
+    return sum(1 if len(token) <= 3 else -1 for token in cell)
+
+
+def _count_titles(entries: Sequence[Entry], is_table: bool) -> int:
+    """A title fills one cell, or has a whole word where all other rows have only short phones."""
+
+    def has_whole_word(entry: Entry) -> bool:
+        return any(len(field) > 3 and field.isalpha() for field in entry.fields)
+
+    count = 0
+    for entry in entries[: min(_TOP_ROWS, len(entries) - 1)]:
+        if not (has_whole_word(entry) or (is_table and not entry.fields)):
+            break
+        count += 1
+    rest = sample(entries[count:])
+    if any(map(has_whole_word, rest)) or not any(len(entry.fields) > 1 for entry in rest):
+        return next((n for n in range(count) if entries[n].fields), count)
+    return count
