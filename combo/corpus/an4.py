@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from combo.corpus.config import CorpusConfig
-from combo.corpus.download import download_folder
+from combo.corpus.download import Published, download_folder
 from combo.corpus.faults import Faults, refusal
 from combo.corpus.sources import file_source
 from combo.corpus.text import read_lines
@@ -12,6 +12,8 @@ from combo.corpus.utterances import Utterance
 
 URL = "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.tar.gz"
 
+# GitHub does not promise the same bytes for an archive twice, so this is of that commit's files.
+_CONTENTS = "bfee7bf70c411871e756d18a8c7edfd2cc943cefb119de9cee52cf88a21cb80d"
 _TRANSCRIPTION = re.compile(r"(.*)\((\S+)\)")
 
 
@@ -23,7 +25,8 @@ class An4:
 
     def __init__(self, root: Path, config: CorpusConfig) -> None:
         if not any(root.glob("etc/an4_*.transcription")):
-            root = download_folder(config.url or URL, root / "an4", holding="etc/an4.dic")
+            published = Published(URL, contents=_CONTENTS)
+            root = download_folder(config.url or URL, root / "an4", "etc/an4.dic", published)
         self._root, self._encoding = root, config.encoding
 
     def utterances(self, split: str, faults: Faults) -> list[Utterance]:

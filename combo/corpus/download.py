@@ -1,5 +1,6 @@
-"""Downloads that are atomic, safe to run side by side, and confined to their folder."""
+"""Downloads that are checked, atomic, safe to run side by side, and confined to their folder."""
 
+import hashlib
 import http.client
 import logging
 import shutil
@@ -9,6 +10,7 @@ import urllib.request
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from filelock import FileLock
@@ -22,6 +24,16 @@ log = logging.getLogger(__name__)
 
 _BLOCK_BYTES = 2**18
 _TIMEOUT_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Published:
+    """What is known of a file as its publisher serves it."""
+
+    url: str
+    size: int | None = None  # in bytes
+    md5: str | None = None
+    contents: str | None = None  # the ``folder_digest`` of an archive that is packed on request
 
 
 @contextmanager
@@ -38,39 +50,64 @@ def creating(path: Path) -> Iterator[None]:
         ) from None
 
 
-def download_file(url: str, path: Path) -> Path:
+def download_file(url: str, path: Path, published: Published | None = None) -> Path:
     """Download ``url`` to ``path``, unless that exists."""
     if not path.exists():
         with creating(path):
             if not path.exists():  # another process may have held the lock
                 with atomic_file(path) as temporary:
-                    _fetch(url, temporary)
+                    _fetch(url, temporary, published or Published(url))
     return path
 
 
-def download_folder(url: str, path: Path, holding: str) -> Path:
+def download_folder(url: str, path: Path, holding: str, published: Published | None = None) -> Path:
     """Download a tar archive, and make ``path`` of the folder in it that matches ``holding``.
 
     ``holding`` is a glob pattern, such as ``etc/*.dic``. Nothing happens if ``path`` exists.
     """
+    published = published or Published(url)
     if not path.exists():
         with creating(path), tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as scratch:
             if not path.exists():  # another process may have held the lock
                 archive, unpacked = Path(scratch, "archive"), Path(scratch, "unpacked")
-                _fetch(url, archive)
+                _fetch(url, archive, published)
                 _unpack(archive, unpacked, url)
                 found = min(unpacked.rglob(holding), default=None)
                 if found is None:
                     raise ComboError(f"{url} is not the expected archive: it has no {holding}.")
-                found.parents[holding.count("/")].rename(path)
+                folder = found.parents[holding.count("/")]
+                if published.contents and folder_digest(folder) != published.contents:
+                    _differs(url, published, "the files in it have another SHA-256 hash")
+                folder.rename(path)
     return path
 
 
-def _fetch(url: str, path: Path) -> None:
+def folder_digest(folder: Path) -> str:
+    """The SHA-256 hash of what ``sha256sum`` prints for the folder's files, sorted by name."""
+    names = sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
+    lines = (f"{hashlib.sha256((folder / n).read_bytes()).hexdigest()}  {n}\n" for n in names)
+    return hashlib.sha256("".join(lines).encode(errors="surrogateescape")).hexdigest()
+
+
+def _fetch(url: str, path: Path, published: Published) -> None:
     log.info("Downloading %s", url)
+    md5 = hashlib.md5(usedforsecurity=False)
     with path.open("wb") as file:
         for block in _blocks(url):
             file.write(block)
+            md5.update(block)
+    if published.size not in (None, size := path.stat().st_size):
+        _differs(url, published, f"it has {size:,} bytes, not {published.size:,}")
+    elif published.md5 not in (None, md5.hexdigest()):
+        _differs(url, published, f"its MD5 hash is {md5.hexdigest()}, not {published.md5}")
+
+
+def _differs(url: str, published: Published, how: str) -> None:
+    """A mirror that the user has named may serve a version of its own. The publisher may not."""
+    message = f"{url} is not the published file: {how}."
+    if url == published.url:
+        raise ComboError(f"{message} Try again, or name a mirror with corpus.url.")
+    log.warning("%s It is used, but results may differ from others'.", message)
 
 
 def _blocks(url: str) -> Iterator[bytes]:

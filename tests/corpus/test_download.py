@@ -1,4 +1,5 @@
 import gzip
+import hashlib
 import io
 import tarfile
 import threading
@@ -7,8 +8,10 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from combo.common.errors import ComboError
-from combo.corpus import limits
+from combo.corpus import an4 as an4_layout
+from combo.corpus import librispeech, limits
 from combo.corpus.config import CorpusConfig
+from combo.corpus.download import Published, download_file, folder_digest
 from combo.corpus.loading import load_corpus, load_split
 
 ARPA = b"\\data\\\nngram 1=2\n\\1-grams:\n-1 YES\n-1 </s>\n\\end\\\n"
@@ -117,3 +120,34 @@ def test_a_root_that_cannot_be_written_is_explained(server, files):
     root = files.write("file", "") / "below"
     with pytest.raises(ComboError, match=r"Cannot write .*corpus\.root"):
         load_corpus(CorpusConfig("an4", str(root), url=server.url))
+
+
+@pytest.mark.parametrize(("body", "cause"), [(b"word", "4 bytes, not 5"), (b"wordz", "MD5")])
+def test_a_file_that_is_not_the_published_one_is_refused(server, tmp_path, body, cause):
+    url, path = f"{server.url}/a", tmp_path / "a"
+    published = Published(url, 5, hashlib.md5(b"words").hexdigest())
+    server.content["/a"] = body
+    with pytest.raises(ComboError, match=f"not the published file: .*{cause}"):
+        download_file(url, path, published)
+    server.content["/a"] = b"words"
+    assert download_file(url, path, published).read_bytes() == b"words"
+
+
+def test_an4_is_checked_by_its_files_and_a_mirror_may_differ(
+    server, an4, tmp_path, monkeypatch, caplog
+):
+    server.content["/an4"] = server.content["/mirror"] = archive(an4)
+    monkeypatch.setattr(an4_layout, "URL", f"{server.url}/an4")
+    with pytest.raises(ComboError, match="not the published file"):
+        load_corpus(CorpusConfig("an4"))
+    load_corpus(CorpusConfig("an4", str(tmp_path / "copy"), url=f"{server.url}/mirror"))
+    assert "/mirror is not the published file" in caplog.text
+    monkeypatch.setattr(an4_layout, "_CONTENTS", folder_digest(tmp_path / "copy/an4"))
+    assert len(load_corpus(CorpusConfig("an4")).test) == 1
+
+
+def test_mini_librispeech_is_checked_against_its_published_size(server, monkeypatch):
+    monkeypatch.setattr(librispeech, "URL", server.url)
+    server.content["/31/dev-clean-2.tar.gz"] = archive({"1/7/1-7.trans.txt": b""})
+    with pytest.raises(ComboError, match="not 126,046,265"):
+        load_split(CorpusConfig("mini_librispeech"), "test", [])
