@@ -1,5 +1,6 @@
 """``combo VERB key=value ...``: each verb is a Hydra app over its module's ``run`` function."""
 
+import argparse
 import atexit
 import gc
 import importlib
@@ -7,7 +8,8 @@ import io
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, NoReturn
 
@@ -54,13 +56,32 @@ def _launch(verb: str, arguments: Sequence[str]) -> None:
     register(verb)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # as in every file that combo writes
-    sys.argv = [f"combo {verb}", *as_text(arguments)]
+    sys.argv = [f"combo {verb}", *as_text(arguments, verb)]
 
     @hydra.main(config_path="pkg://combo.configs", config_name=verb, version_base="1.3")
     def app(settings: Any) -> None:
         _run(verb, settings)
 
-    app()
+    with _help_as_strings():
+        app()
+
+
+@contextmanager
+def _help_as_strings() -> Iterator[None]:
+    """Hydra 1.3 gives argparse an object for a help text, which Python 3.14 refuses."""
+    parser: Any = argparse.ArgumentParser
+    original = parser.add_argument
+
+    def add_argument(*arguments: Any, **options: Any) -> argparse.Action:
+        if options.get("help") is not None:
+            options["help"] = str(options["help"])
+        return original(*arguments, **options)
+
+    parser.add_argument = add_argument
+    try:
+        yield
+    finally:
+        parser.add_argument = original
 
 
 def _run(verb: str, settings: Any) -> None:

@@ -8,13 +8,22 @@ from hydra.core.config_store import ConfigStore
 import combo.methods.config
 
 
+def verbs_with_settings() -> list[str]:
+    return [name for _, name, _ in pkgutil.iter_modules(__path__) if name != "common"]
+
+
+def schema(verb: str) -> type:
+    """The dataclass of a verb's settings."""
+    return getattr(importlib.import_module(f"{__name__}.{verb}"), f"{verb.title()}Config")
+
+
 def register(verb: str) -> None:
     """Only that verb's schemas, since each takes Hydra a while."""
-    store, settings = ConfigStore.instance(), importlib.import_module(f"{__name__}.{verb}")
-    store.store(f"{verb}_schema", getattr(settings, f"{verb.title()}Config"))
+    store = ConfigStore.instance()
+    store.store(f"{verb}_schema", schema(verb))
     if verb != "train":
         return
     for _, name, _ in pkgutil.iter_modules(combo.methods.config.__path__):
         module = importlib.import_module(f"combo.methods.config.{name}")
-        if schema := getattr(module, f"{name.title().replace('_', '')}Config", None):
-            store.store(f"{name}_schema", schema, package="method")
+        if settings := getattr(module, f"{name.title().replace('_', '')}Config", None):
+            store.store(f"{name}_schema", settings, package="method")

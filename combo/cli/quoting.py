@@ -1,0 +1,109 @@
+"""Quotes the names and paths of a command line, so that Hydra takes them as they were typed.
+
+Its grammar refuses non-Latin letters and most punctuation, and reads ``2019_03`` as a number.
+The type of each setting says whether it is text.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import is_dataclass
+from functools import cache
+from typing import Any, get_args, get_origin, get_type_hints
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from combo.cli.config import schema
+
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_PLAIN = r"(?:\$\{[^{}]*\}|[^,])+?"
+_ITEM = re.compile(rf"\s*({_QUOTED}|{_PLAIN})\s*(?:,|$)")
+_ITEM_OR_LIST = re.compile(rf"\s*(\[.*?\]|\{{.*?\}}|{_QUOTED}|{_PLAIN})\s*(?:,|$)")
+_ENTRY = re.compile(rf"\s*(\w+)\s*:{_ITEM.pattern}")
+_SWEEP_FUNCTION = re.compile(r"(choice|glob|range|shuffle|sort|tag)\(.*\)")
+_INTERPOLATION = re.compile(r"(?<!\\)\$\{(?=(?:\.*([\w.]+)(:.*)?\})?)")
+_RESOLVERS = re.compile(r"oc\.\w+|hydra|now|python_version")
+# Transcribers write ??? for unclear speech. To OmegaConf it means "must be given", unless it is
+# pieced together inside a list.
+_MISSING, _NOT_MISSING = "'???'", "'${oc.select:nothing,?}??'"
+
+# Which method there is, and so which settings, is known only when Hydra has read the line.
+_UNDECLARED = {"hydra": object, "method": object, "method.others": dict[str, str]}
+
+
+class Quoter:
+    """Quotes for the settings of ``verbs``. In a sweep, commas part the values."""
+
+    def __init__(self, verbs: Sequence[str], is_sweep: bool) -> None:
+        self._is_sweep = is_sweep
+        self._types: dict[str, Any] = {}
+        for verb in verbs:
+            self._types |= _types_by_key(schema(verb))
+        self._types |= _UNDECLARED
+
+    def quoted(self, argument: str) -> str:
+        """``key=value`` as Hydra must get it. Any other word stays as it is."""
+        written, _, value = argument.partition("=")
+        key = written.lstrip("+")
+        kind, parent = self._types.get(key), self._types.get(key.rpartition(".")[0])
+        if get_origin(parent) is dict:
+            kind = str
+        if not value or not _holds_text(kind):
+            return argument
+        if dict in (get_origin(parent), get_origin(kind)):
+            written = f"++{key}"  # or Hydra refuses an entry that is not there yet
+        if not self._is_sweep:
+            return f"{written}={self._value(value, kind)}"
+        if _SWEEP_FUNCTION.fullmatch(value):
+            return f"{written}={value}"
+        choices = (_ITEM if kind in (str, str | None) else _ITEM_OR_LIST).findall(value)
+        return f"{written}=" + ",".join(self._value(choice, kind) for choice in choices)
+
+    def _value(self, value: str, kind: Any) -> str:
+        if value == "null" and kind is not str:
+            return value
+        if kind in (str, str | None):
+            return self._text(value)
+        if get_origin(kind) is dict:
+            return self._dictionary(value)
+        if value.startswith("[") and value.endswith("]"):
+            return self._list(_ITEM.findall(value[1:-1]))
+        if kind is not Any:
+            return value
+        return self._list([value]) if self._text(value) == _MISSING else self._text(value)
+
+    def _list(self, items: list[str]) -> str:
+        texts = (_NOT_MISSING if text == _MISSING else text for text in map(self._text, items))
+        return f"[{','.join(texts)}]"
+
+    def _dictionary(self, value: str) -> str:
+        if value[0] + value[-1] != "{}" or _ENTRY.sub("", value[1:-1]):
+            return value  # and Hydra says what is wrong with it
+        entries = (f"{name}:{self._text(text)}" for name, text in _ENTRY.findall(value[1:-1]))
+        return f"{{{','.join(entries)}}}"
+
+    def _text(self, value: str) -> str:
+        """Text that the user has quoted for Hydra keeps its quotes."""
+        if not re.fullmatch(_QUOTED, value):
+            value = QuotedString(value, Quote.single).with_quotes()
+        return _INTERPOLATION.sub(self._escaped, value)
+
+    def _escaped(self, opening: re.Match[str]) -> str:
+        """``${...}`` is text, unless it names a setting or one of Hydra's resolvers."""
+        name, arguments = opening[1] or "", opening[2]
+        is_known = _RESOLVERS.fullmatch(name) if arguments else name.split(".")[0] in self._types
+        return "${" if is_known else "\\${"
+
+
+@cache
+def _types_by_key(settings: type, prefix: str = "") -> dict[str, Any]:
+    types = {}
+    for name, kind in get_type_hints(settings).items():
+        types[prefix + name] = kind
+        if isinstance(kind, type) and is_dataclass(kind):
+            types |= _types_by_key(kind, f"{prefix}{name}.")
+    return types
+
+
+def _holds_text(kind: Any) -> bool:
+    """A setting of any type is a name or a list of names, as ``corpus.tiers`` is."""
+    return kind in (str, Any) or any(map(_holds_text, get_args(kind)))
