@@ -43,7 +43,7 @@ class Espeak:
         except (ImportError, OSError) as error:
             raise ComboError(
                 f"corpus=demo needs a speech synthesiser ({error}). Install it with: "
-                'pip install "combo-asr[demo]"'
+                "pip install espeakng-loader"
             ) from None
         data = espeakng_loader.get_data_path()
         users_locale = locale.setlocale(locale.LC_CTYPE)

@@ -53,8 +53,8 @@ class Engine(Protocol):
 def _k2_advice() -> str:
     build = f"CUDA {torch.version.cuda}" if torch.version.cuda else "the CPU"
     return (
-        f"Install the k2 wheel for torch {torch.__version__} on {build} with: "
-        "pip install k2utils && k2utils install k2"
+        f"Install the k2 wheel for torch {torch.__version__} on {build} from "
+        "https://k2-fsa.github.io/k2/installation/from_wheels.html"
     )
 
 

@@ -48,6 +48,6 @@ def test_the_demo_never_replaces_a_users_files(files):
 
 def test_a_missing_synthesiser_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "espeakng_loader", None)
-    with pytest.raises(ComboError, match=r'pip install "combo-asr\[demo\]"'):
+    with pytest.raises(ComboError, match="pip install espeakng-loader"):
         load_corpus(CorpusConfig(root=str(tmp_path / "demo")))
     assert not (tmp_path / "demo").exists()

@@ -142,4 +142,4 @@ def test_cuda_without_k2_searches_natively_and_advises_once(monkeypatch, caplog)
     engines._advise_once.cache_clear()
     for _ in range(2):
         assert choose_engine(SearchConfig(), torch.device("cuda")).name == "native"
-    assert caplog.text.count("k2utils install k2") == 1
+    assert caplog.text.count("k2-fsa.github.io/k2/installation") == 1
