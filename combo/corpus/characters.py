@@ -20,6 +20,17 @@ _INNER = "'’‘‛′＇՚׳" "-‐‑－֊־᐀᠆゠⸗" "._:·‧/\\*\"״�
 _ZERO_WIDTH_SPACE = "\u200b"
 _JOINERS = "\u200c\u200d\u034f\u180e"
 _ARMENIAN_INTONATION = "՛՜՞"  # stress, exclamation and question marks, written inside the word
+_UNSPACED_SCRIPTS = (
+    "CJK",
+    "HIRAGANA",
+    "KATAKANA",
+    "YI ",
+    "THAI",
+    "LAO",
+    "KHMER",
+    "MYANMAR",
+    "TAI ",
+)
 
 
 @cache
@@ -34,6 +45,11 @@ def role_of(character: str) -> Role:
     if not category.startswith("P") or character in _SPOKEN_SIGNS:
         return Role.SOUNDED
     return Role.INNER if character in _INNER else Role.SEPARATOR
+
+
+def is_of_unspaced_script(character: str) -> bool:
+    """Whether its script is mostly written without spaces between words."""
+    return unicodedata.name(character, "").startswith(_UNSPACED_SCRIPTS)
 
 
 def compose(text: str) -> str:

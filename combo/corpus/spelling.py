@@ -37,6 +37,8 @@ class Spelling:
     def __post_init__(self) -> None:
         letters = {compose(letter) for letter in self.letters if not letter.isspace()}
         object.__setattr__(self, "letters", "".join(sorted(letters)))
+        if self.language:
+            object.__setattr__(self, "language", re.split("[-_]", self.language.lower())[0])
         object.__setattr__(self, "noise", tuple(dict.fromkeys(self.noise)))
 
     def fold(self, word: str) -> str:

@@ -1,7 +1,6 @@
 """From ``corpus.letters``, ``case``, ``language`` and ``noise`` to a spelling rule."""
 
 import logging
-import re
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -29,9 +28,9 @@ def choose_spelling(
     A checkpoint's words and phones were made by its rule, so a setting may only repeat that
     rule or add noise patterns to it. ``prefix`` is how messages name the settings.
     """
-    language = settings.language and re.split("[-_]", settings.language.lower())[0]
     noise = noise_patterns(settings.noise)
-    given = Spelling(settings.letters or "", settings.case or "fold", language or None, noise)
+    given = Spelling(settings.letters or "", settings.case or "fold", settings.language, noise)
+    language = given.language
     if language and (language not in DOTLESS_I or (trained or given).case == "keep"):
         log.info(
             "%slanguage=%s changes nothing here: it matters only where I is folded to ı.",

@@ -7,11 +7,11 @@ from typing import Any
 from omegaconf import MISSING
 
 from combo.common.errors import require
-from combo.corpus.config import check_encoding
+from combo.corpus.config import check_encoding, check_spelling
 
 VOTES = ("frequency", "average", "maximum", "share")
 FUSION_NAMES = ("rover", "nbest_rover", "frame_wer", "consensus", "union")
-_LATTICE_KEYS = ["posterior_scale", "system_weights", "lm_weights", "frame_seconds"]
+_LATTICE_KEYS = ["posterior_scale", "system_weights", "lm_weights", "frame_seconds", "node_times"]
 
 
 @dataclass
@@ -51,9 +51,13 @@ class FileFusionConfig(RoverConfig):
     # The rest is for lattices and N-best lists, which all fusions but rover read.
     posterior_scale: float = 0.75
     system_weights: list[float] | None = None  # null is equal weights
-    lm_weights: list[float] | None = None  # null takes an SLF file's own, and 10 for Kaldi's
+    lm_weights: list[float] | None = None  # null takes a file's own, or else 10
     nbest: int = 30
     frame_seconds: float = 0.01
+    node_times: str | None = None  # start or end, of the word on an SLF node; null detects it
+    # Which spellings are one word, in every fusion. These are as corpus.case and corpus.language.
+    case: str = "fold"
+    language: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -70,6 +74,8 @@ class FileFusionConfig(RoverConfig):
         )
         require(self.out and not Path(self.out).is_dir(), f"out={self.out} must name a file.")
         check_encoding(self.encoding)
+        check_spelling(None, self.case, self.language, None)
+        require(self.node_times in (None, "start", "end"), "node_times must be start or end.")
         self._check_inputs()
         unread = ["vote"] if self.fusion != "rover" else _LATTICE_KEYS
         for key in unread + ["nbest"] * (self.fusion != "nbest_rover"):

@@ -10,6 +10,7 @@ import numpy as np
 
 from combo.common.errors import require
 from combo.common.storage import storable
+from combo.corpus.spelling import FIRST_SPELLING, Spelling
 from combo.fusion.config import RoverConfig
 from combo.fusion.frame_wer import minimum_frame_wer
 from combo.fusion.nbest import Sentence, nbest_rover
@@ -58,7 +59,7 @@ class Rover:
             reader.hypothesis(lattice, own, posterior_scale=self.posterior_scale)
             for lattice, own in zip(lattices, weights, strict=True)
         ]
-        return rover(hypotheses, self._config())
+        return rover(hypotheses, self._config(), reader.spelling)
 
     @classmethod
     def candidates(cls) -> list["Rover"]:
@@ -134,10 +135,13 @@ class NBestRover(_OnPosteriors):
         self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
     ) -> Hypothesis:
         lists = [self.sentences(*pair, reader) for pair in zip(lattices, weights, strict=True)]
-        return self.vote(lists)
+        return self.vote(lists, reader.spelling)
 
-    def vote(self, lists: Sequence[Sequence[Sentence]]) -> Hypothesis:
-        return nbest_rover(lists, _shares(self.system_weights, len(lists)), self.posterior_scale)
+    def vote(
+        self, lists: Sequence[Sequence[Sentence]], spelling: Spelling = FIRST_SPELLING
+    ) -> Hypothesis:
+        shares = _shares(self.system_weights, len(lists))
+        return nbest_rover(lists, shares, self.posterior_scale, spelling)
 
     def sentences(
         self, lattice: Lattice, weights: Weights, reader: LatticeReader

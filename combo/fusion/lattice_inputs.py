@@ -10,6 +10,7 @@ import numpy as np
 from combo.common.files import write_text
 from combo.common.progress import track
 from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.spelling import Spelling
 from combo.corpus.text import read_lines
 from combo.corpus.words import compose
 from combo.fusion.config import FileFusionConfig, is_nbest_list
@@ -28,7 +29,8 @@ _SILENT = ScoredLattice(Lattice.empty(), Weights(1.0))
 
 def fuse_lattices(config: FileFusionConfig) -> None:
     """Write a CTM; or ``<id> <words>`` lines if an input is an N-best list, which has no times."""
-    table, inputs = WordTable(), list[Mapping[str, Any]]()
+    spelling = Spelling(case=config.case, language=config.language)
+    table, inputs = WordTable(spelling), list[Mapping[str, Any]]()
     with Faults() as faults:
         for place, name in enumerate(config.inputs):
             with faults.collecting():
@@ -37,13 +39,13 @@ def fuse_lattices(config: FileFusionConfig) -> None:
     for path, each in zip(config.inputs, inputs, strict=True):
         report(f"Utterances that {path} lacks", [name for name in names if name not in each])
     fusion: Any = FUSIONS[config.fusion](**config.lattice_settings())
-    reader = LatticeReader(table.words, config.frame_seconds)
+    reader = LatticeReader(table.words, config.frame_seconds, spelling)
 
     def fuse(name: str) -> Hypothesis:
         found = [each.get(name, _SILENT) for each in inputs]
         if config.fusion == "nbest_rover":
             lists = [f if isinstance(f, list) else fusion.sentences(*f, reader) for f in found]
-            return fusion.vote([each[: fusion.nbest] for each in lists])
+            return fusion.vote([each[: fusion.nbest] for each in lists], spelling)
         frames = max(int(each.lattice.ends.max()) for each in found)
         lattices = [
             _padded(each.lattice, frames) if each.lattice.ends.any() else each.lattice
@@ -60,7 +62,7 @@ def _read(name: str, place: int, table: WordTable, config: FileFusionConfig) -> 
     path, weight = Path(name).expanduser(), config.lm_weights and config.lm_weights[place]
     if is_nbest_list(name):
         return _read_nbest(path, table, config.encoding, weight or 1.0)
-    lattices = read_lattices(path, table, config.frame_seconds, config.encoding)
+    lattices = read_lattices(path, table, config.frame_seconds, config.encoding, config.node_times)
     return {
         key: each._replace(weights=replace(each.weights, lm_weight=weight)) if weight else each
         for key, each in lattices.items()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.corpus.words import fold
+from combo.corpus.spelling import FIRST_SPELLING, Spelling
 from combo.fusion.alignment import GAP, align
 from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps
 
@@ -19,7 +19,10 @@ class Sentence(NamedTuple):
 
 
 def nbest_rover(
-    lists: Sequence[Sequence[Sentence]], shares: Sequence[float], scale: float
+    lists: Sequence[Sequence[Sentence]],
+    shares: Sequence[float],
+    scale: float,
+    spelling: Spelling = FIRST_SPELLING,
 ) -> Hypothesis:
     """The likeliest word of each slot. An empty list votes for no words."""
     weighted: list[tuple[Sequence[Word], float]] = []
@@ -34,12 +37,12 @@ def nbest_rover(
     spellings: dict[str, str] = {}
     for words, _ in weighted:
         for word in words:
-            spellings.setdefault(fold(word.text), word.text)
+            spellings.setdefault(spelling.fold(word.text), word.text)
     numbers, texts = {key: n for n, key in enumerate(spellings)}, list(spellings.values())
 
     slots, total = np.zeros((0, len(texts), 3)), 0.0  # each word's mass, and its weighted times
     for words, mass in weighted:
-        labels = np.array([numbers[fold(word.text)] for word in words], np.int64)
+        labels = np.array([numbers[spelling.fold(word.text)] for word in words], np.int64)
         posteriors = slots[:, None, :, 0] / (total or 1)
         places, items = align(1 - posteriors[:, :, labels], posteriors.sum(2), np.ones(len(labels)))
         grown = np.zeros((len(places), len(texts), 3))

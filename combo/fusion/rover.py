@@ -8,16 +8,19 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from combo.common.errors import require
-from combo.corpus.words import fold
+from combo.corpus.spelling import FIRST_SPELLING, Spelling
 from combo.fusion.config import RoverConfig
 from combo.fusion.transition_network import Slot, transition_network
 from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps
 
 
-def rover(hypotheses: Sequence[Hypothesis], config: RoverConfig) -> Hypothesis:
+def rover(
+    hypotheses: Sequence[Hypothesis], config: RoverConfig, spelling: Spelling = FIRST_SPELLING
+) -> Hypothesis:
     """The words that win the vote. The first hypothesis is the base, so put the best first.
 
     A word has the mean times of its votes, and its score in the vote as its confidence.
+    Words that ``spelling`` folds together are one.
     """
     require(hypotheses, "ROVER needs at least one hypothesis.")
     inputs = [hypothesis.words for hypothesis in hypotheses]
@@ -26,11 +29,11 @@ def rover(hypotheses: Sequence[Hypothesis], config: RoverConfig) -> Hypothesis:
             all(word.confidence is not None for words in inputs for word in words),
             f"vote={config.vote} needs a confidence for every word.",
         )
-    winners = (_winner(slot, config) for slot in transition_network(inputs))
+    winners = (_winner(slot, config, spelling) for slot in transition_network(inputs, spelling))
     return Hypothesis(without_overlaps([word for word in winners if word is not None]))
 
 
-def _winner(slot: Slot, config: RoverConfig) -> Word | None:
+def _winner(slot: Slot, config: RoverConfig, spelling: Spelling) -> Word | None:
     def confidence(vote: Word | None) -> float:
         return config.null_confidence if vote is None else vote.confidence or 0.0
 
@@ -47,7 +50,7 @@ def _winner(slot: Slot, config: RoverConfig) -> Word | None:
 
     parties: dict[str | None, Slot] = {}
     for vote in slot:
-        parties.setdefault(None if vote is None else fold(vote.text), []).append(vote)
+        parties.setdefault(None if vote is None else spelling.fold(vote.text), []).append(vote)
     best = max(parties.values(), key=score)
     words = [vote for vote in best if vote is not None]
     if not words:

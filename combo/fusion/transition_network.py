@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from combo.corpus.words import fold
+from combo.corpus.spelling import FIRST_SPELLING, Spelling
 from combo.fusion.alignment import GAP, align, short_pieces
 from combo.scoring.hypotheses import Word
 
@@ -17,7 +17,9 @@ _PAUSE_SECONDS = 1.0
 _NULL = -1
 
 
-def transition_network(inputs: Sequence[Sequence[Word]]) -> Iterator[Slot]:
+def transition_network(
+    inputs: Sequence[Sequence[Word]], spelling: Spelling = FIRST_SPELLING
+) -> Iterator[Slot]:
     """Align each input in turn to the slots of those before it.
 
     Votes are in the inputs' order, but for the word that opened the slot, which comes first.
@@ -28,15 +30,17 @@ def transition_network(inputs: Sequence[Sequence[Word]]) -> Iterator[Slot]:
             base, *others = (words[part] for words, part in zip(stretch, piece, strict=True))
             slots: list[Slot] = [[word] for word in base] if inputs[0] else [[None]]
             for voters, words in enumerate(others, start=1):
-                slots = _extended(slots, voters, words)
+                slots = _extended(slots, voters, words, spelling)
             yield from slots
 
 
-def _extended(slots: list[Slot], voters: int, words: Sequence[Word]) -> list[Slot]:
+def _extended(
+    slots: list[Slot], voters: int, words: Sequence[Word], spelling: Spelling
+) -> list[Slot]:
     numbers: dict[str, int] = {}
 
     def number(word: Word | None) -> int:
-        return _NULL if word is None else numbers.setdefault(fold(word.text), len(numbers))
+        return _NULL if word is None else numbers.setdefault(spelling.fold(word.text), len(numbers))
 
     arcs = np.array([[number(word) for word in slot] for slot in slots], int).reshape(-1, voters)
     items, is_null = np.array([number(word) for word in words], int), arcs == _NULL

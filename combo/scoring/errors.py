@@ -13,7 +13,7 @@ from combo.corpus.faults import abridge, report
 from combo.corpus.spelling import FIRST_SPELLING, Spelling
 from combo.corpus.words import is_marker
 
-_SUBSTITUTION_COST, _GAP_COST = 4, 3  # sclite's weights
+SUBSTITUTION_COST, GAP_COST = 4, 3  # sclite's weights
 _PAIR, _INSERT, _DELETE = range(3)
 _NO_MOVES = np.empty((0, 0), np.int8)
 
@@ -65,7 +65,7 @@ class ErrorCounts:
 def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCounts:
     """The errors in one utterance, comparing words exactly as they are given."""
     cost, substitutions = _cheapest_alignment(*_numbered(reference, hypothesis), _NO_MOVES)
-    gaps = (cost - substitutions * _SUBSTITUTION_COST) // _GAP_COST
+    gaps = (cost - substitutions * SUBSTITUTION_COST) // GAP_COST
     deletions = (gaps + len(reference) - len(hypothesis)) // 2
     return ErrorCounts(len(reference), substitutions, deletions, gaps - deletions)
 
@@ -87,19 +87,19 @@ def _cheapest_alignment(
     Ties go to pairing two words, then to an insertion, as in sclite. kaldialign's sclite mode
     has the same costs but breaks ties otherwise, which changes the counts.
     """
-    costs = np.arange(len(hypothesis) + 1) * _GAP_COST  # one row of the table, updated in place
+    costs = np.arange(len(hypothesis) + 1) * GAP_COST  # one row of the table, updated in place
     substitutions = np.zeros_like(costs)
     for row, word in enumerate(reference):
         diagonal = costs[0], substitutions[0]
-        costs[0] += _GAP_COST
+        costs[0] += GAP_COST
         for column in range(1, len(costs)):
             wrong = int(word != hypothesis[column - 1])
-            best = diagonal[0] + wrong * _SUBSTITUTION_COST, diagonal[1] + wrong
+            best = diagonal[0] + wrong * SUBSTITUTION_COST, diagonal[1] + wrong
             diagonal = costs[column], substitutions[column]
             move = _PAIR
             for neighbour in (column - 1, column):  # an insertion, then a deletion
-                if costs[neighbour] + _GAP_COST < best[0]:
-                    best = costs[neighbour] + _GAP_COST, substitutions[neighbour]
+                if costs[neighbour] + GAP_COST < best[0]:
+                    best = costs[neighbour] + GAP_COST, substitutions[neighbour]
                     move = _DELETE if neighbour == column else _INSERT
             costs[column], substitutions[column] = best
             if len(moves):

@@ -7,11 +7,21 @@ from combo.corpus.faults import refusal
 from combo.corpus.text import read_lines
 from combo.graphs.graph import FINAL
 from combo.graphs.vocabulary import NO_WORD
-from combo.scoring.links import END, START, Link, ScoredLattice, WordTable, lattice_of, node, number
+from combo.scoring.links import (
+    END,
+    START,
+    USUAL_LM_WEIGHT,
+    Link,
+    ScoredLattice,
+    WordTable,
+    lattice_of,
+    node,
+    number,
+)
 from combo.search.lattice import Lattice, Weights
 
 WORDS_FILE = "words.txt"
-_WEIGHTS = Weights(10.0)  # the file has none; this is Kaldi's usual acoustic scale
+_WEIGHTS = Weights(USUAL_LM_WEIGHT)
 _ADVICE = "Pass the lattices through lattice-align-words"
 
 

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from combo.common.files import atomic_folder, file_stems, write_text
-from combo.corpus.faults import Faults, refusal
+from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.text import read_lines
 from combo.corpus.words import compose
+from combo.graphs.vocabulary import NO_WORD
 from combo.scoring.hypotheses import spaceless
 from combo.scoring.kaldi_lattices import WORDS_FILE, format_kaldi, format_words, read_kaldi
 from combo.scoring.links import ScoredLattice, WordTable
@@ -38,9 +39,16 @@ def write_lattices(
 
 
 def read_lattices(
-    path: Path, table: WordTable, frame_seconds: float, encoding: str | None = None
+    path: Path,
+    table: WordTable,
+    frame_seconds: float,
+    encoding: str | None = None,
+    node_times: str | None = None,
 ) -> dict[str, ScoredLattice]:
-    """By utterance id. Each file's format is known from its content."""
+    """By utterance id. Each file's format is known from its content.
+
+    ``node_times`` is as for :func:`read_slf`.
+    """
     files, found = [path], {}
     if path.is_dir():
         files = sorted(each for each in path.iterdir() if _stem(each) != each.name)
@@ -50,11 +58,18 @@ def read_lattices(
     with Faults() as faults:
         for file in files:
             with faults.collecting():
-                for given, lattice in _read_file(file, table, frame_seconds, encoding):
+                lattices = _read_file(file, table, frame_seconds, encoding, node_times)
+                for given, lattice in lattices:
                     if (name := compose(given or _stem(file))) in found:
                         faults.add(file, f"{name} has a lattice already")
                     found[name] = lattice
+    bare = [name for name, (each, _) in found.items() if _lacks_lm_scores(each)]
+    report(f"{path}: lattices with no LM scores, whose words are chosen by sound alone", bare)
     return found
+
+
+def _lacks_lm_scores(lattice: Lattice) -> bool:
+    return bool((lattice.labels > NO_WORD).any() and not lattice.scores.any())
 
 
 def _stem(file: Path) -> str:
@@ -63,11 +78,11 @@ def _stem(file: Path) -> str:
 
 
 def _read_file(
-    path: Path, table: WordTable, frame_seconds: float, encoding: str | None
+    path: Path, table: WordTable, frame_seconds: float, encoding: str | None, node_times: str | None
 ) -> Iterator[tuple[str | None, ScoredLattice]]:
     lines = read_lines(path, encoding)
     if not lines:
         raise refusal(path, "the file is empty")
     if any(text.startswith(("N=", "NODES=", "VERSION=", "I=", "J=")) for _, text in lines):
-        return read_slf(path, lines, table, frame_seconds)
+        return read_slf(path, lines, table, frame_seconds, node_times)
     return read_kaldi(path, lines, table, encoding)

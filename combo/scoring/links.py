@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.corpus.faults import refusal
-from combo.corpus.words import compose, fold, is_marker
+from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.words import compose, is_marker
 from combo.graphs.graph import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
 from combo.search.lattice import Lattice, Weights
 
 START, END = -1, -2  # nodes beside those of a file
+USUAL_LM_WEIGHT = 10.0  # for a file that states none: the inverse of Kaldi's acoustic scale
 MAX_FRAMES = 10**8
 _LARGEST_SCORE = 1e12
 _NO_WORDS = {"!null", "!sent_start", "!sent_end", "!enter", "!exit", "<s>", "</s>", "<eps>"}
@@ -34,19 +36,25 @@ class ScoredLattice(NamedTuple):
 
 
 class WordTable:
-    """Labels for the words of several files. Words that differ only in case are one."""
+    """Labels for the words of several files. Those that ``spelling`` folds together are one."""
 
-    def __init__(self) -> None:
+    def __init__(self, spelling: Spelling = FIRST_SPELLING) -> None:
+        self._spelling = spelling
         self.words, self._labels = ["<eps>", "<unk>"], dict[str, int]()
 
     def label(self, word: str) -> int:
-        key = fold(word)
-        if not key or key in _NO_WORDS or is_marker(word):
+        key = self._spelling.fold(word)
+        if not key or not is_word(word):
             return NO_WORD
         if key not in self._labels:
             self._labels[key] = len(self.words)
             self.words.append("_".join(compose(word).split()))
         return self._labels[key]
+
+
+def is_word(label: str) -> bool:
+    """Whether a link's label is speech, and no null, sentence boundary, silence or noise."""
+    return bool(label) and label.lower() not in _NO_WORDS and not is_marker(label)
 
 
 def number(place: str, name: str, text: str) -> float:

@@ -42,7 +42,8 @@ def test_a_moved_checkpoint_evaluates_alone_to_the_same_words(
     (tmp_path / "ref").write_text("".join(f"{path.stem} {path.read_text()}" for path in texts))
     files = [f"ref={tmp_path / 'ref'}", f"hyp={out / 'test.hyp'}"]
     scored = json.loads(combo_command("score", *files, "format=json").stdout)
-    assert scored == {key: figures[key] for key in ("wer", "errors", "words", "sub", "del", "ins")}
+    keys = ("wer", "cer", "errors", "words", "sub", "del", "ins")
+    assert scored == {key: figures[key] for key in keys}
 
 
 def test_transcribe_prints_the_same_words_in_each_format(

@@ -5,6 +5,7 @@ import subprocess
 import pytest
 
 from combo.common.errors import ComboError
+from combo.corpus.spelling import Spelling
 from combo.fusion import alignment
 from combo.fusion.config import FileFusionConfig, RoverConfig
 from combo.fusion.files import fuse_files
@@ -136,3 +137,17 @@ def test_channels_are_matched_across_naming_habits(tmp_path, texts, expected):
 def test_a_setting_that_is_wrong_or_would_be_ignored_is_refused(settings):
     with pytest.raises(ComboError, match=list(settings)[-1]):
         FileFusionConfig(inputs=["a", "b"], out="c", **settings)
+
+
+@pytest.mark.parametrize(
+    ("votes", "spelling", "winner"),
+    [
+        ("x Sana sana", Spelling(), "Sana"),
+        ("x Sana sana", Spelling(case="keep"), "x"),
+        ("x SIR sır", Spelling(language="tr"), "SIR"),
+        ("x tʼal t'al", Spelling(), "x"),
+    ],
+)
+def test_the_spelling_rule_says_which_votes_are_for_one_word(votes, spelling, winner):
+    hypotheses = [Hypothesis((Word(text, 0, 1),)) for text in votes.split()]
+    assert rover(hypotheses, RoverConfig(), spelling).text == winner

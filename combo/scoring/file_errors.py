@@ -1,0 +1,86 @@
+"""The word and character errors of a hypothesis file, by the rule that training spells with."""
+
+import logging
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from combo.corpus.changes import report_changes, report_unused_noise
+from combo.corpus.characters import is_of_unspaced_script
+from combo.corpus.faults import Faults
+from combo.corpus.spelling import Spelling
+from combo.corpus.subword_learning import is_unspaced
+from combo.corpus.words import Speller, is_marker
+from combo.scoring.alternations import best_reading
+from combo.scoring.errors import ErrorCounts, count_character_errors
+from combo.scoring.markup import Token, marked_tokens, plain_tokens
+from combo.scoring.pairing import paired
+from combo.scoring.records import SCLITE_FORMATS, Record, TranscriptFile
+
+log = logging.getLogger(__name__)
+
+_QUOTATION = re.compile(r"(?<!\S)'\S.*'(?!\S)")
+_FEWEST_WORDS = 2  # in the average utterance of a script that can do without spaces
+
+
+class FileErrors(NamedTuple):
+    words: ErrorCounts
+    characters: ErrorCounts  # with a space between two words
+
+
+def file_errors(
+    reference: TranscriptFile,
+    hypothesis: TranscriptFile,
+    spelling: Spelling,
+    vocabulary: Collection[str] | None = None,
+    noise: Sequence[str] = (),
+) -> FileErrors:
+    """``vocabulary`` is the recogniser's. Any of ``noise`` that matches nothing is reported."""
+    if vocabulary is None:
+        vocabulary = _words_with_apostrophes(hypothesis)
+    files = (reference, hypothesis)
+    spellers = [Speller(vocabulary, spelling) for _ in files]
+    words, characters, sentences = ErrorCounts(), ErrorCounts(), []
+    with Faults() as faults:
+        for pair in paired(reference, hypothesis):
+            with faults.collecting():
+                said, heard = map(_tokens, pair, files, spellers)
+                reading = best_reading(said, heard, (pair.reference or pair.hypothesis)[0].place)
+                sentences.append(reading.reference)
+                words += reading.errors
+                characters += count_character_errors(
+                    " ".join(reading.reference), " ".join(reading.hypothesis)
+                )
+    for file, speller in zip(files, spellers, strict=True):
+        report_changes(speller, str(file.path), prefix="")
+    report_unused_noise(noise, spellers, prefix="")
+    if _lack_spaces(sentences):
+        log.warning(
+            "The text seems to have no spaces between its words, so the WER counts whole phrases. "
+            "Use the CER, the character error rate."
+        )
+    return FileErrors(words, characters)
+
+
+def _tokens(records: Sequence[Record], file: TranscriptFile, speller: Speller) -> list[Token]:
+    if file.format in SCLITE_FORMATS:
+        return [
+            token for each in records for token in marked_tokens(each.text, speller, each.place)
+        ]
+    return [token for each in records for token in plain_tokens(each.text, speller)]
+
+
+def _words_with_apostrophes(hypothesis: TranscriptFile) -> set[str]:
+    """A recogniser that writes no punctuation has words such as ``'cause`` from its lexicon."""
+    texts = (_QUOTATION.sub("", record.text) for record in hypothesis.records)
+    words = {word for text in texts for word in text.split() if not is_marker(word)}
+    if any(word[-1] in ".,;!?" or word[0] == '"' for word in words):
+        return set()
+    return {word for word in words if word.strip("'") not in ("", word)}
+
+
+def _lack_spaces(sentences: Sequence[Sequence[str]]) -> bool:
+    """The words are too long to be words, or too few in a script that needs no spaces."""
+    scripts = [is_of_unspaced_script(word[0]) for words in sentences for word in words]
+    are_few = len(scripts) <= _FEWEST_WORDS * len(sentences)
+    return is_unspaced(sentences) or (are_few and 2 * sum(scripts) > len(scripts))

@@ -1,0 +1,88 @@
+"""Tells which formats a reference and a hypothesis file have, by their names and content."""
+
+import logging
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from combo.corpus.text import read_lines
+from combo.scoring.records import (
+    TIMED_FORMATS,
+    TRN_LINE,
+    Lines,
+    TranscriptFile,
+    read_records,
+    without_comments,
+)
+
+log = logging.getLogger(__name__)
+
+_TIME = r"(\d+\.\d*|\.?\d+)"
+_STM_LINE = re.compile(rf"\S+\s+\S+\s+\S+\s+{_TIME}\s+{_TIME}(\s.*)?")
+_CTM_LINE = re.compile(rf"\S+\s+\S+\s+({_TIME}|\*)\s+({_TIME}|\*)\s+\S+(\s+\S+){{0,3}}(\s+;;.*)?")
+_LIKE_AN_ID = re.compile(r"[A-Za-z]|.*[\d_/].*")
+
+
+def read_both(
+    paths: Sequence[Path], formats: Sequence[str | None], encoding: str | None
+) -> list[TranscriptFile]:
+    """The reference and the hypothesis. A format of None is to be detected."""
+    lines = [read_lines(path, encoding) for path in paths]
+    found = [given or _format(*file) for given, *file in zip(formats, paths, lines, strict=True)]
+    starts = [[text.split(maxsplit=1)[0] for _, text in without_comments(own)] for own in lines]
+    for side, other in (0, 1), (1, 0):
+        shares_ids = found[other] == "text" and set() < set(starts[1]) <= set(starts[0])
+        if found[side] == "trn" and not formats[side] and shares_ids:
+            found[side] = "text"  # whose lines happen to end with a note in parentheses
+    plain = [side for side in (0, 1) if found[side] == "text" and not formats[side]]
+    if plain and _lack_ids(plain, found, lines, starts):
+        for side in plain:
+            found[side] = "lines"
+    return [read_records(*file, encoding) for file in zip(paths, found, lines, strict=True)]
+
+
+def _format(path: Path, lines: Lines) -> str:
+    suffix = path.name.lower().removesuffix(".gz").rpartition(".")[2]
+    if suffix in TIMED_FORMATS or (suffix == "trn" and _is_trn(lines, share=0)):
+        return suffix
+    texts = [text for _, text in without_comments(lines)]
+    for name, pattern in ("ctm", _CTM_LINE), ("stm", _STM_LINE):
+        matches = [match for text in texts if (match := pattern.fullmatch(text))]
+        has_fractions = any("." in (match[1] + match[2 + (name == "ctm")]) for match in matches)
+        if has_fractions and 2 * len(matches) > len(texts):
+            return name
+    return "trn" if _is_trn(lines, share=0.5) else "text"
+
+
+def _is_trn(lines: Lines, share: float) -> bool:
+    """Whether more than that share of the lines end with an id of their own."""
+    lines = without_comments(lines)
+    ids = {match[2] for _, text in lines if (match := TRN_LINE.fullmatch(text))}
+    return len(ids) > share * len(lines)
+
+
+def _lack_ids(
+    plain: Sequence[int], formats: Sequence[str], lines: Sequence[Lines], starts: list[list[str]]
+) -> bool:
+    """Whether the lines of the ``plain`` sides start with words. A doubt is warned of."""
+    firsts = [first for side in plain for first in starts[side]]
+    if not firsts or 2 * sum(map(bool, map(_LIKE_AN_ID.fullmatch, firsts))) > len(firsts):
+        return False
+    said, heard = starts
+    if len(plain) == 1:
+        other = formats[1 - plain[0]]
+        is_unrelated = other in TIMED_FORMATS and set(said).isdisjoint(heard)
+        return other == "lines" or is_unrelated
+    are_unique = all(len(set(own)) == len(own) for own in starts)
+    has_words = any(len(text.split(maxsplit=1)) > 1 for _, text in lines[0])
+    is_by_chance = said == heard != sorted(heard)  # a recogniser sorts its ids
+    has_ids = are_unique and has_words and set(heard) <= set(said) and not is_by_chance
+    log.warning(
+        "The first words of the lines, such as %s, are read as ids and are not scored. If the "
+        "files have no ids, set ref_format=lines hyp_format=lines."
+        if has_ids
+        else "The files seem to have no ids, so they are compared line by line. If first words "
+        "such as %s are ids, set ref_format=text hyp_format=text.",
+        firsts[0],
+    )
+    return not has_ids

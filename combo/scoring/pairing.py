@@ -1,0 +1,98 @@
+"""Finds the records of a hypothesis file that belong to each utterance of the reference."""
+
+import logging
+from collections import defaultdict, deque
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from combo.common.errors import require
+from combo.corpus.faults import refusal, report
+from combo.scoring.ctm import Track, with_shared_channel_names
+from combo.scoring.errors import check_ids
+from combo.scoring.records import TIMED_FORMATS, Record, TranscriptFile
+
+log = logging.getLogger(__name__)
+
+
+class Pair(NamedTuple):
+    """What is aligned in one piece."""
+
+    reference: Sequence[Record]
+    hypothesis: Sequence[Record]
+
+
+def paired(reference: TranscriptFile, hypothesis: TranscriptFile) -> list[Pair]:
+    """A CTM is cut at the segments of an STM. Otherwise each id, or each line, is one pair."""
+    formats = (reference.format, hypothesis.format)
+    if "lines" in formats:
+        return _by_line(reference, hypothesis)
+    if set(formats) <= set(TIMED_FORMATS):
+        tracks = with_shared_channel_names([_tracks(reference), _tracks(hypothesis)])
+        said, heard = ({" ".join(key): each[key] for key in each} for each in tracks)
+    else:
+        said, heard = _by_id(reference), _by_id(hypothesis)
+    check_ids(said, heard)
+    if formats == ("stm", "ctm"):
+        pairs = [pair for key in said for pair in _by_time(said[key], heard.get(key, []))]
+        return [pair for pair in pairs if not pair.reference[0].is_ignored]
+    ignored = [each.place for each in reference.records if each.is_ignored]
+    report("Ignored segments, in which only a CTM's words can be left out", ignored)
+    return [Pair(_scored(said[key]), _scored(heard.get(key, []))) for key in said]
+
+
+def _tracks(file: TranscriptFile) -> dict[Track, list[Record]]:
+    tracks = defaultdict(list)
+    for record in file.records:
+        tracks[record.name, record.channel].append(record)
+    return tracks
+
+
+def _by_id(file: TranscriptFile) -> Mapping[str, Sequence[Record]]:
+    found = {}
+    for (name, _), records in _tracks(file).items():
+        if name in found:
+            raise refusal(file.path, f"{name} has several channels. Give each an id of its own")
+        found[name] = records
+    return found
+
+
+def _by_time(segments: Sequence[Record], words: Sequence[Record]) -> list[Pair]:
+    """As in sclite, a word goes to the first segment that ends after its middle, or the last."""
+    pairs, waiting = [], deque(words)
+    for segment in segments[:-1]:
+        own = []
+        while waiting and (waiting[0].start + waiting[0].end) / 2 < segment.end:
+            own.append(waiting.popleft())
+        pairs.append(Pair([segment], own))
+    return [*pairs, Pair(segments[-1:], list(waiting))]
+
+
+def _by_line(reference: TranscriptFile, hypothesis: TranscriptFile) -> list[Pair]:
+    files = (reference, hypothesis)
+    if any(file.format in TIMED_FORMATS for file in files):
+        log.warning("One file has no ids, so all of its text is aligned with all of the other's.")
+        return [Pair(*(_scored(_in_order(file)) for file in files))]
+    said, heard = reference.records, hypothesis.records
+    if len(said) == len(heard):
+        return [Pair([one], [other]) for one, other in zip(said, heard, strict=True)]
+    numbered = [
+        {record.place.rpartition(":")[2]: record for record in own} for own in (said, heard)
+    ]
+    last_lines = {list(own)[-1] for own in numbered if own}
+    require(
+        len(last_lines) == 1,
+        f"{reference.path} has {len(said)} lines of text and {hypothesis.path} has {len(heard)}, "
+        "so they cannot be compared line by line. Start each line with its utterance's id.",
+    )
+    lines = numbered[0] | numbered[1]  # a blank line is then an utterance with no words
+    return [Pair(*([own[line]] if line in own else [] for own in numbered)) for line in lines]
+
+
+def _in_order(file: TranscriptFile) -> list[Record]:
+    if file.format not in TIMED_FORMATS:
+        return file.records
+    return sorted(file.records, key=lambda record: (record.name, record.channel))
+
+
+def _scored(records: Iterable[Record]) -> list[Record]:
+    return [record for record in records if not record.is_ignored]
