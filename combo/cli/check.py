@@ -1,34 +1,59 @@
 """``combo check``"""
 
-import textwrap
+from collections.abc import Iterable
+from pathlib import Path
 
 from combo.cli.config.check import CheckConfig
 from combo.common.errors import require
+from combo.corpus.characters import shown
 from combo.corpus.faults import Fault, Finding
 from combo.corpus.inspection import Inspection, inspect_corpus
 from combo.report.tables import format_columns
 
+_WIDTH = 98
+
 
 def run(config: CheckConfig) -> None:
-    found = inspect_corpus(config.corpus)
+    found = inspect_corpus(config.corpus, Path(config.out).expanduser() if config.out else None)
     notes_first = sorted(found.findings, key=lambda each: isinstance(each.items[0], Fault))
-    for finding in [*notes_first, Finding("Faults that stop a run", found.refused)]:
+    for finding in [_phones(found), *notes_first, Finding("Faults that stop a run", found.refused)]:
         if finding.items:
             print(_listing(finding), end="\n\n")
     print(_summary(found))
+    if config.out:
+        print(f"The corpus as it was read is in {config.out}")
     require(
         not found.refused and not found.lost,
         f"Faults that stop a run: {len(found.refused)}. "
         f"Faults that cost an utterance, after which a run goes on: {len(found.lost)}.",
     )
-    print("No faults were found.")
+    if found.has_changed_words:
+        print("No faults were found. Words were changed as listed above: see that this is right.")
+    else:
+        print("No faults were found.")
+
+
+def _phones(found: Inspection) -> Finding:
+    counts = sorted(found.phones.items(), key=lambda each: (-each[1], each[0]))
+    items = [f"{''.join(map(shown, phone))} ({count})" for phone, count in counts]
+    return Finding("Phones, with their counts in the training transcripts", items)
 
 
 def _listing(finding: Finding) -> str:
-    lines = list(map(str, finding.items))
-    if not isinstance(finding.items[0], Fault):
-        lines = textwrap.wrap(", ".join(lines), 98, break_long_words=False, break_on_hyphens=False)
+    items = map(str, finding.items)
+    lines = items if isinstance(finding.items[0], Fault) else _filled(items)
     return "\n  ".join([f"{finding.heading} ({len(finding.items)}):", *lines])
+
+
+def _filled(items: Iterable[str]) -> list[str]:
+    """Lines that list the items, none of which is broken."""
+    lines: list[str] = []
+    for item in items:
+        if lines and len(lines[-1]) + len(item) + 2 <= _WIDTH:
+            lines[-1] += f" {item},"
+        else:
+            lines.append(f"{item},")
+    return [*lines[:-1], lines[-1].removesuffix(",")]
 
 
 def _summary(found: Inspection) -> str:

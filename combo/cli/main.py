@@ -19,7 +19,7 @@ from combo.common.errors import ComboError, require
 VERBS = {
     "train": "Train and evaluate a method on a corpus",
     "eval": "Score a checkpoint on a split of a corpus",
-    "check": "List every fault of a corpus, and train nothing",
+    "check": "List every fault of a corpus, and show how it is read",
     "align": "Find the times of the words and phones of transcripts",
     "report": "Write report.html from a run's results",
     "transcribe": "Transcribe an audio file, or a folder of them",

@@ -31,7 +31,7 @@ def read_audio(cut: Cut, sample_rate: int) -> np.ndarray:
 
     Safe to call from several threads. Of a cut with several channels, this reads the first.
     """
-    source = _plain_source(cut)
+    source = plain_source(cut)
     samples, rate = _decode(cut, source) if source else load_with_lhotse(cut)
     if not np.isfinite(samples).all():
         samples = np.nan_to_num(samples, posinf=1.0, neginf=-1.0)
@@ -56,8 +56,8 @@ def audio_fingerprints(cuts: Iterable[Cut]) -> list[str]:
     return [_hash(json.dumps(item, sort_keys=True, default=repr).encode()) for item in descriptions]
 
 
-def _plain_source(cut: Cut) -> AudioSource | None:
-    """The file or command that holds the cut's samples as they are, if there is one."""
+def plain_source(cut: Cut) -> AudioSource | None:
+    """The source that holds the cut's samples as they are, if there is one."""
     if isinstance(cut, MonoCut) and cut.recording is not None and not cut.recording.transforms:
         for source in cut.recording.sources:
             if cut.channel in source.channels and source.type in SOURCE_TYPES:

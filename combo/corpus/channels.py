@@ -52,7 +52,9 @@ class ChannelChooser:
         report(f"{prefix}The chosen channel is almost silent, unlike another", list(self._faint))
 
     def _survey(self, recording: Recording) -> _Survey:
-        if (key := recording.sources[0].source) not in self._surveys:
+        source = recording.sources[0]
+        key = recording.id if source.type == "memory" else source.source
+        if key not in self._surveys:
             self._surveys[key] = _listen(recording, 0.0, recording.duration)
         return self._surveys[key]
 

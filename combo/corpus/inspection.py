@@ -1,25 +1,31 @@
 """All that is wrong with a corpus, and what it holds, without training on it."""
 
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
-import numpy as np
-from lhotse import CutSet, MonoCut
+from lhotse import MonoCut
 
-from combo.common.parallel import parallel_map
+from combo.common.errors import require
+from combo.common.files import write_text
 from combo.corpus.audio import speaker_of
+from combo.corpus.changes import Change
 from combo.corpus.config import CorpusConfig
-from combo.corpus.faults import Fault, Faults, Finding, InputError, gathering, report
+from combo.corpus.contents import Contents, read_contents
+from combo.corpus.export import write_corpus
+from combo.corpus.faults import Fault, Faults, Finding, gathering, report
+from combo.corpus.folder import SYNTHETIC_MARKER, WHOLE
 from combo.corpus.hours import choose_hours
-from combo.corpus.layouts import open_layout
-from combo.corpus.lexicon import Lexicon
-from combo.corpus.loading import choose_rate, read_files
-from combo.corpus.pieces import blocks, is_long
+from combo.corpus.layouts import Layout, open_layout
+from combo.corpus.lexicon import Lexicon, grapheme_lexicon
+from combo.corpus.listening import listen
+from combo.corpus.pieces import is_long
+from combo.corpus.splits import SPLITS, choose_rate, training_split
+from combo.corpus.transcripts import words_in
 from combo.corpus.words import is_marker
 
 _PHONE_SECONDS = 0.03  # the least that three states of 10 ms take
-_CLIPPED_SHARE = 0.01  # of the samples
-_MISSING_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -39,59 +45,75 @@ class Inspection:
     findings: list[Finding]  # a run goes on after these; those of faults lose an utterance
     lexicon_words: int
     ngrams: list[int]  # of each order, in any ARPA file
+    phones: Counter[str]  # the lexicon's, counted in the training transcripts
 
     @property
     def lost(self) -> list[Fault]:
         return [item for _, items in self.findings for item in items if isinstance(item, Fault)]
 
+    @property
+    def has_changed_words(self) -> bool:
+        return any(isinstance(heading, Change) for heading, _ in self.findings)
 
-def inspect_corpus(config: CorpusConfig) -> Inspection:
-    """Beyond what a run checks before it starts, this decodes all the audio."""
+
+def inspect_corpus(config: CorpusConfig, out: Path | None = None) -> Inspection:
+    """Beyond what a run checks before it starts, this decodes all the audio.
+
+    All that could be read is written to ``out``.
+    """
+    if out:
+        _require_apart(out, config)
     faults = Faults()
     with gathering() as findings:
-        splits, lexicon, model = read_files(open_layout(config), config, {}, faults)
-        if "train" in splits:
+        layout = open_layout(config)
+        contents = read_contents(layout, config, faults, whole=True)
+        splits, lexicon = dict(contents.splits), contents.lexicon
+        if (train := training_split(splits)) in splits:
             choose_rate(config, splits)
-            splits["train"] = choose_hours(splits["train"], config.hours, config.hours_seed)
+            splits[train] = choose_hours(splits[train], config.hours, config.hours_seed)
         for name, cuts in splits.items():
-            _listen(name, list(cuts), faults)
-            short = [each for cut in cuts if (each := _too_short(cut, lexicon))]
-            report(f"{name}: utterances that cannot be aligned", short)
-            long = [cut.id for cut in cuts if is_long(cut)]
-            report(f"{name}: utterances of many minutes, which a run needs cut into segments", long)
+            _inspect_split(name, list(cuts), lexicon, faults)
+        if out:
+            _write(out, contents, layout)
     return Inspection(
-        {name: _summary(cuts, lexicon) for name, cuts in splits.items()},
+        {name: _summary(list(cuts), lexicon) for name, cuts in splits.items()},
         list(dict.fromkeys(faults.found)),
         findings,
         len(lexicon),
-        [] if model is None else [len(order) for order in model.ngrams],
+        [] if contents.model is None else [len(order) for order in contents.model.ngrams],
+        _count_phones(splits.get(train, []), lexicon),
     )
 
 
-def _listen(split: str, cuts: list[MonoCut], faults: Faults) -> None:
-    def measure(cut: MonoCut) -> np.ndarray | InputError:
-        """How many samples there are, how many are not zero, and how many are at full scale."""
-        try:
-            counts = [(len(b), np.count_nonzero(b), (abs(b) > 0.999).sum()) for b in blocks(cut)]
-        except InputError as error:
-            return error
-        return np.array([(0, 0, 0), *counts]).sum(0)
+def _require_apart(out: Path, config: CorpusConfig) -> None:
+    """What is written must not take the place of what is read."""
+    read = {Path(name).expanduser().resolve() for name in (config.root, config.lexicon) if name}
+    inside = {child.resolve() for path in read if path.is_dir() for child in path.iterdir()}
+    written = {(out / name).resolve() for name in (*SPLITS, WHOLE, "lexicon.txt")}
+    is_apart = out.resolve() not in read and written.isdisjoint(read | inside)
+    require(is_apart, f"out={out} would write over the corpus. Name a new folder.")
 
-    damaged, clipped = [], []
-    for cut, found in zip(cuts, parallel_map(measure, cuts, f"Reading {split}"), strict=True):
-        if isinstance(found, InputError):
-            faults.found += found.faults
-            continue
-        samples, sounding, loudest = found
-        if (seconds := samples / cut.sampling_rate) < cut.duration - _MISSING_SECONDS:
-            cause = f"has only {seconds:.1f} of its {cut.duration:.1f} s of audio"
-            damaged.append(Fault(cut.place, f"{cut.id} {cause}"))
-        elif samples and not sounding and cut.supervisions[0].text:
-            damaged.append(Fault(cut.place, f"{cut.id} is digital silence"))
-        elif loudest > _CLIPPED_SHARE * samples:
-            clipped.append(f"{cut.id} ({loudest / samples:.0%})")
-    report(f"{split}: audio that lacks its speech", damaged)
-    report(f"{split}: clipped audio, with its share of samples at full scale", clipped)
+
+def _write(out: Path, contents: Contents, layout: Layout) -> None:
+    """What a run holds out stays in train, from which a run on ``out`` holds it out again."""
+    splits: dict[str, list[MonoCut]] = {}
+    for name, cuts in contents.splits.items():
+        splits.setdefault("train" if name in layout.held_out else name, []).extend(cuts)
+    lexicon = contents.lexicon
+    if not contents.has_lexicon:
+        held_out = (word for word in words_in(splits.get("train", [])) if word not in lexicon)
+        lexicon = lexicon | grapheme_lexicon(held_out, contents.spelling)
+    write_corpus(out, splits, lexicon)
+    if layout.synthetic:
+        write_text(out / SYNTHETIC_MARKER, "This corpus is synthetic speech.\n")
+
+
+def _inspect_split(name: str, cuts: Sequence[MonoCut], lexicon: Lexicon, faults: Faults) -> None:
+    listen(name, cuts, faults)
+    short = [each for cut in cuts if (each := _too_short(cut, lexicon))]
+    report(f"{name}: utterances that cannot be aligned", short)
+    long = [cut.id for cut in cuts if is_long(cut)]
+    report(f"{name}: utterances of many minutes, which a run cuts into segments", long)
 
 
 def _too_short(cut: MonoCut, lexicon: Lexicon) -> Fault | None:
@@ -102,13 +124,23 @@ def _too_short(cut: MonoCut, lexicon: Lexicon) -> Fault | None:
     return Fault(cut.place, f"{cut.id} is too short, at {cut.duration:.2f} s, for {phones} phones")
 
 
-def _summary(cuts: CutSet, lexicon: Lexicon) -> SplitSummary:
-    words = [w for cut in cuts for w in cut.supervisions[0].text.split() if not is_marker(w)]
+def _summary(cuts: Sequence[MonoCut], lexicon: Lexicon) -> SplitSummary:
+    words = {word: n for word, n in Counter(words_in(cuts)).items() if not is_marker(word)}
     return SplitSummary(
         len(cuts),
         len({speaker_of(cut) for cut in cuts}),
         sum(cut.duration for cut in cuts) / 3600,
-        len(words),
-        sum(word not in lexicon for word in words),
+        sum(words.values()),
+        sum(count for word, count in words.items() if word not in lexicon),
         Counter(cut.sampling_rate for cut in cuts),
     )
+
+
+def _count_phones(cuts: Iterable[MonoCut], lexicon: Lexicon) -> Counter[str]:
+    """Each word counts with its likeliest pronunciation."""
+    phones = Counter({p: 0 for variants in lexicon.values() for e in variants for p in e.phones})
+    for word, count in Counter(words_in(cuts)).items():
+        if word in lexicon:
+            for phone in max(lexicon[word], key=lambda each: each.probability).phones:
+                phones[phone] += count
+    return phones

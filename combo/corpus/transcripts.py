@@ -19,7 +19,7 @@ class Fate(Enum):
 
     NOISE = "are trained as spoken noise"
     LOST = "cannot be recognised"
-    SUBWORDS = "are left to subword units"
+    SUBWORDS = "need subword units to be recognised"
     ALIGNED = "are aligned by their letters, or as spoken noise"
 
 

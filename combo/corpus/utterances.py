@@ -16,6 +16,8 @@ from combo.corpus.faults import Fault, Faults, InputError, refusal, report
 from combo.corpus.sources import Header, PipeError, file_source, name_of, probe
 from combo.corpus.words import Speller
 
+log = logging.getLogger(__name__)
+
 _LARGEST_OVERRUN = 0.5  # seconds that a segment may run past its audio
 _SHORTEST = 0.025  # seconds: one frame
 
@@ -206,11 +208,18 @@ def check_split(
         return cuts
     report(f"{split}: utterances skipped", skipped)
     report(f"{split}: utterances scored as silent", silent)
-    unassigned = [utterance.id for utterance in ordered if not utterance.speaker]
-    fate = "each is grouped by voice, or is its own speaker if no other is like it"
-    report(f"{split}: no speaker is given, so {fate}", unassigned, logging.INFO)
+    _report_unassigned(ordered, split)
     maker.report(cuts, f"{split}: ")
     return cuts
+
+
+def _report_unassigned(utterances: Sequence[Utterance], split: str) -> None:
+    names = [utterance.id for utterance in utterances if not utterance.speaker]
+    fate = "each is grouped by voice, or is its own speaker if no other is like it"
+    if len(names) < len(utterances):
+        report(f"{split}: utterances with no speaker; {fate}", names, logging.INFO)
+    elif names:
+        log.info("%s: no utterance has a speaker, so %s.", split, fate)
 
 
 def _without_repeats(utterances: Sequence[Utterance], faults: Faults) -> list[Utterance]:

@@ -8,3 +8,4 @@ from combo.corpus.config import CorpusConfig
 @dataclass
 class CheckConfig:
     corpus: CorpusConfig = field(default_factory=CorpusConfig)
+    out: str | None = None  # a folder for the corpus as it was read
