@@ -22,6 +22,7 @@ QUICK = [
     "method.lda.stc_updates=1",
     "method.sat.iterations=4",
     "method.sat.fmllr_updates=1",
+    "tuning.acoustic_scale=false",
 ]
 
 

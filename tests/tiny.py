@@ -5,6 +5,8 @@ import torch
 
 from combo.corpus.arpa import NgramModel
 from combo.corpus.lexicon import Pronunciation
+from combo.corpus.spelling import Spelling
+from combo.corpus.subwords import JOINER, Subwords
 from combo.emissions.base import Occupancy
 from combo.emissions.gaussian import GaussianMixtures
 from combo.features.frames import Frames
@@ -14,6 +16,7 @@ from combo.graphs.graph import FINAL, Graph, pack_arcs
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import LEAF, Tree
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
+from combo.search.lattice import Lattice
 
 LEXICON = {
     "a": [Pronunciation(("x",))],
@@ -117,3 +120,21 @@ def mixtures(sizes, dimension):
 def hard_occupancy(states):
     frames = torch.arange(len(states), device=states.device)
     return Occupancy(frames, states, torch.ones_like(states).float())
+
+
+def lattice_of(vocabulary, *arcs):
+    """Arcs are (source, target, word, graph score, acoustic score); a state is ten frames."""
+    sources, targets, words, scores, acoustic = map(np.array, zip(*arcs, strict=True))
+    numbers = {**vocabulary.numbers, "pause": 0, "end": FINAL}
+    labels = np.array([numbers[word] for word in words])
+    return Lattice(
+        pack_arcs(sources, targets, labels, scores), 10 * sources, 10 * targets, acoustic, scores
+    )
+
+
+def open_vocabulary(unspaced=False):
+    """The whole word ab, and pieces of x and y. A dash in a name stands for the joiner."""
+    names = [name.replace("-", JOINER) for name in ("x-", "-x-", "-x", "y-", "-y-", "-y", "xy-")]
+    subwords = Subwords(["ab"], dict.fromkeys(names, -2.0), Spelling(), unspaced)
+    inventory = phone_inventory(LEXICON)
+    return Vocabulary.build(LEXICON, inventory, Spelling()).with_subwords(subwords, inventory)

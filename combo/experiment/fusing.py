@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from combo.common.cost import Cost
 from combo.common.storage import arguments
 from combo.experiment.cache import Stage
-from combo.experiment.evaluation import SPLITS, Evaluator, Lattices
+from combo.experiment.evaluation import SPLITS, Evaluator
 from combo.experiment.results import record
+from combo.experiment.tuning import Lattices
 from combo.fusion.cross_adaptation import CrossAdapted
 from combo.fusion.fusions import Fusion
 from combo.fusion.second_pass import WordGraphSystem
@@ -68,7 +69,7 @@ def evaluate_word_graphs(
         return Stage(stage.value, stage.key, sum((each.cost for each in heard), stage.cost))
 
     lattices = {split: second_pass(split) for split in SPLITS}
-    system.weights, _ = evaluator.tuned(name, system.reader, lattices["dev"])
+    system.weights, _ = evaluator.tuner.weights(name, system.reader, lattices["dev"])
     description = evaluator.describe(*(each.model for each in systems))
     evaluator.enter(name, system, lattices, description | {"members": names, "judges": judges})
     return system

@@ -1,111 +1,96 @@
-"""The weights under which the best paths of dev lattices are most often right."""
+"""From a model to the system whose search and weights suit dev."""
 
-import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from combo.common.progress import track
-from combo.corpus.spelling import Spelling
-from combo.scoring.errors import character_distance, characters, comparable, count_errors
+from combo.common.storage import fingerprint
+from combo.experiment.cache import Stage
+from combo.experiment.config import TuningConfig
+from combo.experiment.decodes import Decodes
+from combo.experiment.weight_grid import Target, search_grid
+from combo.graphs.grammar import Grammar
+from combo.search.config import Pruning
 from combo.search.lattice import Lattice, Weights
-from combo.search.paths import best_path
+from combo.system.config import DecodeConfig
+from combo.system.decoder import Heard, Transcripts
+from combo.system.model import AcousticModel
 from combo.system.reading import LatticeReader
+from combo.system.rescoring import WordLm
+from combo.system.system import System
 
-log = logging.getLogger(__name__)
+_CLOSE_SCALES = 1.21  # the ratio within which another search gains next to nothing
+_SCALES_TRIED = 3
 
-_LM_WEIGHTS, _PENALTIES = (1.0, 100.0), (-10.0, 10.0)  # beyond these, a grid is not widened
-_NEW_POINTS = 3  # by which an edge moves at a time
+Lattices = Stage[Mapping[str, Lattice]]  # by utterance id
 
 
 @dataclass(frozen=True)
-class Target:
-    """The transcripts of dev, and the rate that is to be lowest on them: ``wer`` or ``cer``."""
+class Tuner:
+    decodes: Decodes
+    weak_lm: Grammar
+    rescoring_lm: Grammar | WordLm | None
+    settings: DecodeConfig  # of the first search
+    config: TuningConfig
+    target: Target
 
-    references: Mapping[str, Sequence[str]]
-    rate: str
-    spelling: Spelling
+    def untuned(self, name: str, model: AcousticModel) -> System:
+        """A system with the settings and weights of the first search, and no rescoring."""
+        decodes, weights = self.decodes, Weights(1 / self.settings.pruning.acoustic_scale)
+        graph = decodes.graph(name, model).value
+        parts = (model, decodes.vocabulary, graph, self.weak_lm, self.settings, weights)
+        return System(*parts, grammar=decodes.grammar)
 
-    def errors(self, name: str, words: Sequence[str]) -> int:
-        said = self.references[name]
-        if self.rate == "cer":
-            return character_distance(*(characters(each, self.spelling) for each in (said, words)))
-        return count_errors(*(comparable(each, self.spelling) for each in (said, words))).errors
+    def tuned(
+        self, name: str, model: AcousticModel, supervision: Transcripts | None = None
+    ) -> tuple[System, float]:
+        """The best system, and its error rate on dev.
 
-    def percentage(self, errors: float) -> float:
-        scored = characters if self.rate == "cer" else comparable
-        size = sum(len(scored(words, self.spelling)) for words in self.references.values())
-        return round(100 * errors / max(size, 1), 3)
+        A search prunes by its own acoustic scale. If dev wants quite another LM weight, the best
+        paths under that one were often pruned, so dev is searched again to match.
+        """
+        best, best_rate = self._searched(name, model, self.settings, supervision)
+        for _ in range(_SCALES_TRIED - 1 if self._is_scale_free else 0):
+            pruning, wanted = best.config.pruning, 1 / best.weights.lm_weight
+            if 1 / _CLOSE_SCALES < wanted / pruning.acoustic_scale < _CLOSE_SCALES:
+                break
+            settings = replace(self.settings, pruning=replace(pruning, acoustic_scale=wanted))
+            system, rate = self._searched(name, model, settings, supervision)
+            if rate >= best_rate:
+                break
+            best, best_rate = system, rate
+        return best, best_rate
 
+    def weights(self, name: str, reader: LatticeReader, dev: Lattices) -> tuple[Weights, float]:
+        """The best weights for these lattices, and their error rate."""
+        weights, rate = self.decodes.cache.value(
+            f"{name}-tuning",
+            (dev.key, self.target, self.config),
+            lambda: search_grid(reader, dev.value, self.target, self.config),
+        ).value
+        return weights, rate
 
-def tune(
-    reader: LatticeReader,
-    lattices: Mapping[str, Lattice],
-    target: Target,
-    lm_weights: Sequence[float],
-    insertion_penalties: Sequence[float],
-    widen: bool = True,
-) -> tuple[Weights, float]:
-    """The point of the grid with the fewest errors, averaged with its neighbours, and that rate.
+    @property
+    def _is_scale_free(self) -> bool:
+        """A scale that the user has set stays."""
+        is_default = self.settings.pruning.acoustic_scale == Pruning.acoustic_scale
+        return self.config.acoustic_scale and is_default
 
-    On a small dev set a broad valley carries over to test better than a lucky point. While that
-    point is on an edge, the grid grows there. An axis of one value stays as it is.
-    """
-    rows, columns = sorted(set(lm_weights)), sorted(set(insertion_penalties))
-    errors: dict[Weights, int] = {}
-    while True:
-        grid = [Weights(weight, penalty) for weight in rows for penalty in columns]
-        errors |= _count(reader, lattices, target, [each for each in grid if each not in errors])
-        smoothed = _smoothed(np.reshape([errors[each] for each in grid], (len(rows), len(columns))))
-        edges = _on_edge(len(rows))[:, None] + _on_edge(len(columns))
-        best = grid[np.lexsort((edges.ravel(), smoothed.ravel()))[0]]  # a tie goes to the inside
-        wider = (
-            _widened(rows, best.lm_weight, _LM_WEIGHTS, least_step=best.lm_weight / 12),
-            _widened(columns, best.insertion_penalty, _PENALTIES, least_step=0.5),
-        )
-        if not widen or wider == (rows, columns):
-            break
-        rows, columns = wider
-    if edges.ravel()[grid.index(best)]:
-        log.warning(
-            "The best LM weight and insertion penalty, %g and %g, are on the edge of the grid. "
-            "A wider tuning.lm_weights or tuning.insertion_penalties may do better.",
-            best.lm_weight,
-            best.insertion_penalty,
-        )
-    return best, target.percentage(float(smoothed.min()))
-
-
-def _count(
-    reader: LatticeReader, lattices: Mapping[str, Lattice], target: Target, grid: Sequence[Weights]
-) -> dict[Weights, int]:
-    errors = dict.fromkeys(grid, 0)
-    for name, lattice in track(lattices.items(), "Tuning", len(lattices)):
-        words, known = reader.ends_word(lattice.labels), {}
-        for weights in grid:
-            labels = lattice.labels[best_path(lattice, lattice.weighted(weights, words))]
-            if (key := labels.tobytes()) not in known:
-                known[key] = target.errors(name, reader.texts(labels))
-            errors[weights] += known[key]
-    return errors
+    def _searched(
+        self,
+        name: str,
+        model: AcousticModel,
+        settings: DecodeConfig,
+        supervision: Transcripts | None,
+    ) -> tuple[System, float]:
+        system = self.untuned(name, model)
+        system.config, system.rescoring_lm = settings, self.rescoring_lm
+        heard = self.decodes.heard(name, model, settings, "dev", supervision)
+        system.weights, rate = self.weights(name, system.reader, rescored(system, heard))
+        return system, rate
 
 
-def _smoothed(errors: np.ndarray) -> np.ndarray:
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(errors, 1, mode="edge"), (3, 3))
-    return (windows * np.outer([1, 2, 1], [1, 2, 1])).sum(axis=(2, 3)) / 16
-
-
-def _on_edge(size: int) -> np.ndarray:
-    return np.isin(np.arange(size), [0, size - 1] if size > 1 else []).astype(int)
-
-
-def _widened(
-    axis: list[float], best: float, limits: tuple[float, float], least_step: float
-) -> list[float]:
-    if len(axis) == 1 or best not in (axis[0], axis[-1]):
-        return axis
-    inner = axis[1] if best == axis[0] else axis[-2]
-    step = np.sign(best - inner) * max(abs(best - inner), least_step)
-    added = (round(float(best + step * n), 1) for n in range(1, _NEW_POINTS + 1))
-    return sorted({*axis, *(value for value in added if limits[0] <= value <= limits[1])})
+def rescored(system: System, heard: Stage[Heard]) -> Lattices:
+    """The lattices that ``system`` reads, from those of its search."""
+    lm = system.rescoring_lm
+    lattices = {name: system.rescored(each) for name, each in heard.value.lattices.items()}
+    return Stage(lattices, heard.key if lm is None else fingerprint(heard.key, lm), heard.cost)

@@ -36,6 +36,7 @@ class Units:
     name: str
     vocabulary: Vocabulary
     model: NgramModel
+    extra_orders: int = 0  # that an n-gram needs, to look as far back as one over words
 
 
 class UnitChoices:
@@ -91,4 +92,5 @@ class UnitChoices:
             str(granularity),
             self._words.vocabulary.with_subwords(subwords, self._inventory),
             estimate_unit_ngram(sentences, corpus.lexicon, subwords, order),
+            _EXTRA_ORDERS,
         )

@@ -26,26 +26,31 @@ class Tree:
     questions: np.ndarray  # (questions, phones) bool
 
     @staticmethod
-    def monophone(hmm: Hmm) -> "Tree":
-        """One tied state for each distribution of each base phone."""
-        bases = range(0, hmm.num_phones, POSITIONS)
-        sizes = np.array([max(hmm.topology(phone).distributions) + 1 for phone in bases])
-        exists = np.arange(sizes.max()) < sizes[:, None]
+    def monophone(hmm: Hmm, families: np.ndarray | None = None) -> "Tree":
+        """One tied state for each distribution of each base phone, or of each of their families.
+
+        ``families`` gives the first base phone of each one's family.
+        """
+        bases = np.arange(len(hmm.inventory))
+        families = bases if families is None else families
+        phones = range(0, hmm.num_phones, POSITIONS)
+        sizes = np.array([max(hmm.topology(phone).distributions) + 1 for phone in phones])
+        exists = (np.arange(sizes.max()) < sizes[:, None]) & (families == bases)[:, None]
         roots = np.where(exists, exists.cumsum().reshape(exists.shape) - 1, -1)
-        nodes = np.array([(0, LEAF, state, state) for state in range(sizes.sum())])
-        return Tree(0, roots, nodes, np.zeros((0, hmm.num_phones), bool))
+        nodes = np.array([(0, LEAF, state, state) for state in range(exists.sum())])
+        return Tree(0, roots[families], nodes, np.zeros((0, hmm.num_phones), bool))
 
     @property
     def num_states(self) -> int:
         return int(self.nodes[self.nodes[:, 1] == LEAF, 2].max()) + 1
 
     def base_phones(self) -> np.ndarray:
-        """The base phone of each tied state."""
-        bases, phones = np.nonzero(self.roots >= 0)[0], np.zeros(self.num_states, np.int64)
+        """The base phone of each tied state: the first, where several share its root."""
+        bases, phones = np.nonzero(self.roots >= 0)[0], np.full(self.num_states, len(self.roots))
         nodes = self.nodes[self.roots[self.roots >= 0]]
         while len(nodes):
             is_leaf = nodes[:, 1] == LEAF
-            phones[nodes[is_leaf, 2]] = bases[is_leaf]
+            np.minimum.at(phones, nodes[is_leaf, 2], bases[is_leaf])
             nodes, bases = self.nodes[nodes[~is_leaf, 2:].ravel()], bases[~is_leaf].repeat(2)
         return phones
 

@@ -86,7 +86,7 @@ def discriminated(experiment: Experiment, config: BestConfig, streams: Streams) 
 
 def exponential(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
     """A network's phone posteriors in the emissions, after a first pass by the system so far."""
-    system = experiment.evaluator.untuned("best_first_pass", combine_streams(streams))
+    system = experiment.evaluator.tuner.untuned("best_first_pass", combine_streams(streams))
     model = FirstPass(system).as_model()
     aligned = experiment.train("first_pass-alignment", align_training_data, model, True)
     network = (config.posteriors, POSTERIOR_FLOOR, model, aligned, "best_exponential")

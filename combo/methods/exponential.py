@@ -44,7 +44,7 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
     base = base.replace(score_scale=base.score_scale * config.score_scale)
     experiment.evaluate(BASE, base)  # (a)
     experiment.evaluate(ADAPTED, with_mllr(base, config.mllr_classes))  # (b)
-    model = FirstPass(experiment.evaluator.untuned(BASE, base), config.first_pass).as_model()
+    model = FirstPass(experiment.evaluator.tuner.untuned(BASE, base), config.first_pass).as_model()
     aligned = experiment.train("first_pass-alignment", align_training_data, model, True)
 
     classes, results = len(model.hmm.inventory), []

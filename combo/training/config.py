@@ -37,6 +37,7 @@ class TreeConfig:
     split_silence: bool = False  # let silence and spoken noise depend on context
     min_frames: float = 50.0  # of a tied state
     overgrowth: float = 1.25  # grow this many times the states wanted, then merge the closest
+    share_diacritics: bool = True  # a and á share roots, and part only where the data asks
 
     def __post_init__(self) -> None:
         require(self.context in (1, 2), "tree.context must be 1 (triphones) or 2 (quinphones).")

@@ -7,6 +7,7 @@ import numpy as np
 
 from combo.common.clustering import merges
 from combo.common.jit import kernel
+from combo.graphs.diacritics import diacritic_sets, families
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import LEAF, Tree
 from combo.graphs.vocabulary import BEGINS_WORD, ENDS_WORD, POSITIONS
@@ -66,12 +67,17 @@ def automatic_questions(
 def grow_tree(statistics: ContextStatistics, hmm: Hmm, states: int, config: TreeConfig) -> Tree:
     """A tree of about ``states`` tied states, or as many as the data supports.
 
-    Each distribution of each base phone is a root. The leaf that gains most is split, again and
-    again; then the closest leaves under a root are tied, which no question could have done.
+    Each distribution of each base phone is a root, which phones that differ in their diacritics
+    may share. The leaf that gains most is split, again and again; then the closest leaves under a
+    root are tied, which no question could have done.
     """
     likelihood = Likelihood(statistics.moments.sum(0))
     questions = automatic_questions(statistics, hmm, likelihood, config.word_positions)
     monophone = Tree.monophone(hmm)
+    if config.share_diacritics:
+        monophone = Tree.monophone(hmm, families(hmm.inventory))
+        sets = [each.repeat(POSITIONS) for each in diacritic_sets(hmm.inventory)]
+        questions = np.array([*questions, *sets])
     leaves = monophone.tied_states(statistics.windows, statistics.distributions)
     nodes, roots = monophone.nodes.tolist(), list(range(monophone.num_states))
     queue: list[tuple[float, int, int, int, np.ndarray]] = []

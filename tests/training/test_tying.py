@@ -74,3 +74,18 @@ def test_merging_ties_leaves_that_no_one_question_could():
     *plain, special = states_of(tree, *windows)
     assert len(set(plain)) == 1
     assert special not in plain
+
+
+@pytest.mark.parametrize(("audible", "shared"), [(0.0, True), (3.0, False)])
+def test_a_letter_and_its_tones_share_states_unless_they_sound_different(audible, shared):
+    hmm = Hmm.untrained(HMM.config, ["<sil>", "<spn>", "a", "n", "á", "z"])
+
+    def shift(window):
+        return (audible - 10) * (window[1] == S) + 2 * (window[1] in (M, S) and window[0] == Z)
+
+    seen = statistics(all_windows(1), shift)
+    tree = grow_tree(seen, hmm, ROOTS, TreeConfig())
+    assert (len(set(states_of(tree, (N, M, N), (N, S, N)))) == 1) == shared
+    assert set(tree.base_phones()) == {0, 1, 2, 3, 5}
+    apart = grow_tree(seen, hmm, ROOTS, TreeConfig(share_diacritics=False))
+    assert len(set(states_of(apart, (N, M, N), (N, S, N)))) == 2

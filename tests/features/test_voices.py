@@ -1,0 +1,44 @@
+from collections import Counter, defaultdict
+
+import pytest
+from lhotse.utils import fastcopy
+
+from combo.corpus.audio import speaker_of
+from combo.corpus.config import CorpusConfig
+from combo.corpus.loading import load_split
+from combo.features.voices import find_voices, with_voices
+
+
+@pytest.fixture(scope="module")
+def cuts(corpora):
+    return list(load_split(CorpusConfig("an4", str(corpora / "an4")), "test", []))
+
+
+def anonymous(cuts):
+    return [cut.map_supervisions(lambda said: fastcopy(said, speaker=None)) for cut in cuts]
+
+
+def test_groups_follow_the_real_speakers_and_have_enough_speech(cuts):
+    voices, groups = find_voices(anonymous(cuts), 16000, 10.0), defaultdict(list)
+    for cut in cuts:
+        groups[voices[cut.id]].append(cut)
+    commonest = [Counter(map(speaker_of, own)).most_common(1)[0][1] for own in groups.values()]
+    assert sum(commonest) > 0.85 * len(cuts)
+    assert len(groups) <= 15
+    assert min(sum(cut.duration for cut in own) for own in groups.values()) >= 10
+
+
+def test_named_speakers_stay_and_the_order_of_cuts_is_nothing(cuts):
+    mixed = [*cuts[:26], *anonymous(cuts[26:52])]
+    voices = find_voices(mixed, 16000, 10.0)
+    assert voices == find_voices(mixed[::-1], 16000, 10.0)
+    speakers = list(map(speaker_of, with_voices(mixed, voices)))
+    assert speakers[:26] == list(map(speaker_of, cuts[:26]))
+    assert len(set(speakers[26:]) - set(speakers[:26])) in (2, 3)
+    assert not find_voices(mixed, 16000, 0.0)
+
+
+def test_named_speakers_with_little_speech_can_be_pooled_but_are_never_split(cuts):
+    voices = find_voices(cuts, 16000, 100.0, pool_below=1000.0)
+    assert len({(speaker_of(cut), voices[cut.id]) for cut in cuts}) == 10
+    assert len(set(voices.values())) <= 3
