@@ -1,0 +1,78 @@
+"""The n-gram model in a decoding graph, for checkpoints of format 1, which hold no other copy."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from combo.corpus.arpa import END, START, NgramModel
+from combo.graphs.compiler import GraphCompiler
+from combo.graphs.grammar import Grammar
+from combo.graphs.graph import FINAL, Graph
+from combo.graphs.normalisation import normalised
+from combo.graphs.unfolding import History, of_suffix
+from combo.graphs.word_paths import NO_FAN, Paths, WordPaths
+
+_NOISE = 2e-3  # in the score of a word's path, from rounding and from merging states
+
+_Found = dict[History, tuple[float, int]]  # each n-gram's score, and the fan that it leads to
+
+
+def recover_grammar(graph: Graph, compiler: GraphCompiler) -> Grammar | None:
+    """What ``compiler`` made ``graph`` from, or ``None`` if the graph does not show it.
+
+    That takes pauses between words, and HMMs that begin with their first distribution.
+    """
+    hmm, words = compiler.hmm.config, compiler.vocabulary.words
+    if not hmm.silence_probability or hmm.speech.distributions[0] or hmm.silence.distributions[0]:
+        return None
+    paths = WordPaths(graph, compiler.hmm, compiler.tree.context)
+    depths, fan_depths = {(): 0}, paths.depths.tolist()
+    orders = [dict(_ngrams([()], paths.unigrams(), words))]
+    opening, start_score = _first_words(paths, orders[0], words)
+    pending = opening
+    while True:
+        fans = {}
+        for ngram, (_, fan) in orders[-1].items():
+            if fan != NO_FAN and fan_depths[fan] > of_suffix(depths, ngram):
+                fans[ngram], depths[ngram] = fan, fan_depths[fan]
+        if fans:
+            pending |= _ngrams(list(fans), paths.after(np.array([*fans.values()])), words)
+        if not pending:
+            break
+        orders.append(pending)
+        pending = {}
+    tables = [
+        {
+            ngram: ((score + start_score * (ngram[-1] == END)) / math.log(10), 0.0)
+            for ngram, (score, _) in order.items()
+        }
+        for order in orders
+    ]
+    return normalised(Grammar.build(NgramModel(tables), compiler.vocabulary))
+
+
+def _ngrams(
+    histories: Sequence[History], paths: Paths, words: Sequence[str]
+) -> Iterator[tuple[History, tuple[float, int]]]:
+    for origin, label, fan, score in zip(*(column.tolist() for column in paths), strict=True):
+        yield (*histories[origin], END if label == FINAL else words[label]), (score, fan)
+
+
+def _first_words(paths: WordPaths, unigrams: _Found, words: Sequence[str]) -> tuple[_Found, float]:
+    """The bigrams that start a sentence, and the score of backing off at the start.
+
+    The levels of the opening pause cannot be told apart, but a word's first path backs off least.
+    """
+    count = len(paths.opening)
+    found = paths.from_arcs(paths.opening, np.arange(count), np.zeros(count))
+    ngrams = list(_ngrams([(START,)] * count, found, words))
+    firsts, lasts = dict(reversed(ngrams)), dict(ngrams)
+    gains = [score - unigrams[n[1:]][0] for n, (score, _) in lasts.items() if n[1:] in unigrams]
+    backoff = float(np.median(gains))
+    bigrams = {
+        ngram: (score - backoff, fan)
+        for ngram, (score, fan) in firsts.items()
+        if abs(score - backoff - unigrams.get(ngram[1:], (math.inf,))[0]) > _NOISE
+    }
+    return bigrams, backoff
