@@ -16,7 +16,7 @@ _SHORT_OGG = ("lacks an end-of-stream bit", "Junk after the last page")
 _SHORT_DATA = re.compile(r"^(?:data| SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
 _SPHERE_FRAMES = re.compile(rb"^sample_count -i (\d+)", re.MULTILINE)
 _STREAMED_BYTES = 0x7FFF0000  # programs that write to a pipe declare this size or more
-_LONG_MP3_SECONDS = 600  # each seek scans the file from its start
+_SHORT_SECONDS = 30  # which cost little to decode from their start
 _BLOCK_FRAMES = 2**16
 _LOUD, _LOUD_SHARE = 8.0, 0.01  # a recorder's floats go above 1, but not so far and so often
 
@@ -29,10 +29,15 @@ class SoundFile(soundfile.SoundFile):
         return False
 
     @property
+    def seeks_exactly(self) -> bool:
+        """After a seek, MP3 and Opus lack the state that earlier frames leave in the decoder."""
+        return self.format != "MP3" and self.subtype != "OPUS"
+
+    @property
     def seeks_well(self) -> bool:
-        """Telephone codecs, such as GSM, cannot seek at all."""
-        is_slow = self.format == "MP3" and self.frames > _LONG_MP3_SECONDS * self.samplerate
-        return super().seekable() and not is_slow
+        """Whether any span is had exactly and quickly. Telephone codecs cannot seek at all."""
+        is_short = self.frames <= _SHORT_SECONDS * self.samplerate
+        return super().seekable() and (self.seeks_exactly or is_short)
 
     def blocks_to_end(self, frames: int = _BLOCK_FRAMES) -> Iterator[np.ndarray]:
         while len(block := self.read(frames, dtype="float32", always_2d=True)):
@@ -51,10 +56,18 @@ class Seekable:
         """At most ``count`` frames from ``start``, as float32 ``(frames, channels)``."""
         count = max(min(count, self.frames - start), 0)
         if count and start != self._position:
-            self.file.seek(start)
+            self._seek(start)
         samples = self.file.read(count, dtype="float32", always_2d=True)
         self._position = start + len(samples) if count else self._position
         return samples if self.scale == 1 else samples / np.float32(self.scale)
+
+    def _seek(self, start: int) -> None:
+        if self.file.seeks_exactly:
+            self.file.seek(start)
+            return
+        if start < self._position:
+            self._position = self.file.seek(0)
+        self.file.read(start - self._position, dtype="float32")
 
 
 def full_scale(file: SoundFile) -> float:

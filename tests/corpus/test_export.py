@@ -53,7 +53,7 @@ def test_the_output_reads_back_as_the_same_corpus(files, out):
     noise = np.random.default_rng(0).normal(0, 0.1, (4 * 44100, 2))
     soundfile.write(audio := files.path("two channels.flac"), noise, 44100)
     files.write("train/wav.scp", f"r {audio}\np cat '{audio}' |")
-    spans = [f"{'rp'[n % 2]} {0.005 + 0.3331 * n} {1 + 0.3 * n + n % 3 / 70} {n // 5}" for n in range(10)]
+    spans = [f"{'rp'[n % 2]} {0.005 + 0.3331 * n} {1.4 + n**1.2 / 6} {n // 5}" for n in range(10)]
     files.write("train/segments", "\n".join(f"u{n} {span}" for n, span in enumerate(spans)))
     files.write("train/text", "\n".join(f"u{n} Yes, [cough] no {n}" for n in range(10)))
     files.write("train/utt2spk", "\n".join(f"u{n} s{n // 2}" for n in range(9)))
@@ -80,7 +80,7 @@ def test_names_lose_their_spaces_and_stay_apart(files, out, capsys):
 
 def test_audio_that_lhotse_perturbs_is_written_out(small, out):
     cut = Recording.from_file(small.tone("a.wav")).to_cut()
-    cut.supervisions = [SupervisionSegment("../a", "a", 0.25, 0.5, text="yes")]
+    cut.supervisions = [SupervisionSegment("../a", "a", 0.25, 0.5, text="no")]
     shutil.rmtree(small.root / "test")
     CutSet.from_cuts([cut.perturb_speed(1.1)]).to_file(small.path("test/cuts.jsonl"))
     write(small, out)

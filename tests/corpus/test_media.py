@@ -85,15 +85,28 @@ def test_a_full_spool_is_replaced_and_its_recordings_still_read(files, monkeypat
     decoded._kept.forget()
 
 
-@pytest.mark.parametrize("subtype", ["GSM610", "G721_32", "IMA_ADPCM", "ALAW", "MPEG_LAYER_III"])
-def test_telephone_codecs_and_long_mp3_give_their_segments_in_training(files, monkeypatch, subtype):
-    monkeypatch.setattr(sound_files, "_LONG_MP3_SECONDS", 1)
-    path = files.path("a.mp3" if "MPEG" in subtype else "a.wav")
+@pytest.mark.parametrize("subtype", ["GSM610", "G721_32", "IMA_ADPCM", "ALAW", "NMS_ADPCM_16"])
+def test_telephone_codecs_give_their_segments_in_training(files, subtype):
+    path = files.path("a.wav")
     soundfile.write(path, chirp(10, 8000), 8000, subtype)
     whole = soundfile.read(path, 80000, dtype="float32")[0]
     for cut in segments_of(path, [(7, 9), (0, 2)]):
         expected = whole[round(cut.start * 8000) :][:16000]
         np.testing.assert_allclose(read_audio(cut, 8000), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("short_seconds", [1, 30])
+@pytest.mark.parametrize(("name", "codec"), [("a.mp3", "libmp3lame"), ("a.opus", "libopus")])
+def test_a_segment_of_mp3_or_opus_is_that_of_the_whole_file(
+    files, monkeypatch, name, codec, short_seconds
+):
+    monkeypatch.setattr(sound_files, "_SHORT_SECONDS", short_seconds)
+    bursts = np.random.default_rng(0).normal(0, 0.1, 64000) * (np.arange(64000) % 9000 < 2000)
+    path = write_media(files.path(name), bursts, codec)
+    whole = soundfile.read(path, dtype="float32")[0]
+    for cut in segments_of(path, [(n / 7, n / 7 + 0.5) for n in range(20)]):
+        expected = whole[round(cut.start * 16000) :][:8000]
+        np.testing.assert_allclose(read_audio(cut, 16000), expected, atol=1e-6)
 
 
 def test_sound_that_starts_late_or_pauses_keeps_the_times_of_the_picture(files):
