@@ -22,6 +22,7 @@ _SPECIAL = (UNKNOWN, START, END)
 _COUNT = re.compile(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,18})", re.IGNORECASE)
 _SECTION = re.compile(r"\\(\d{1,3})-grams:", re.IGNORECASE)
 _FIELD = re.compile(r"\S+", re.ASCII)
+_BACKOFF = re.compile(r"-?\d*\.\d+|-\d+")
 _ROUNDING = 1e-3  # toolkits write log probabilities slightly above zero
 
 Ngrams = dict[tuple[str, ...], tuple[float, float]]
@@ -43,7 +44,7 @@ class _Spellings(dict[str, str]):
         self._folded = {spelling.fold(word): word for word in vocabulary}
 
     def __missing__(self, word: str) -> str:
-        entry = self._spelling.entry(word)
+        entry = self._spelling.entry(word) or "_"  # a word of nothing but spaces
         if entry.lower() in _SPECIAL:
             self[word] = entry.lower()
         else:
@@ -116,8 +117,9 @@ def _parse_section(
     ngrams: Ngrams = {}
     merged = []
     for number, line in lines:
+        fields = _fields(line, order)
         try:
-            written, weights = _parse_line(line, order)
+            weights = _parse_weights(fields, order)
         except ValueError:
             faults.add(
                 f"{path}:{number}",
@@ -125,7 +127,7 @@ def _parse_section(
                 f"weight, not `{line[:80]}`",
             )
             continue
-        words = tuple(map(spellings.__getitem__, written))
+        words = tuple(map(spellings.__getitem__, fields[1 : order + 1]))
         if words in ngrams:
             merged.append(" ".join(words))
             weights = max(weights, ngrams[words])
@@ -134,14 +136,17 @@ def _parse_section(
     return ngrams
 
 
-def _parse_line(line: str, order: int) -> tuple[list[str], tuple[float, float]]:
-    """Toolkits part fields at ASCII spaces alone, so a word may hold a no-break space."""
-    fields = line.split() if line.isascii() else _FIELD.findall(line)
-    try:
-        return fields[1 : order + 1], _parse_weights(fields, order)
-    except ValueError:
-        fields = line.split()
-        return fields[1 : order + 1], _parse_weights(fields, order)
+def _fields(line: str, order: int) -> list[str]:
+    """Toolkits part fields at ASCII spaces alone, so a word may hold a no-break space, or be one.
+
+    Such spaces part fields only where the line makes no sense otherwise.
+    """
+    plain = line.split()
+    if line.isascii():
+        return plain
+    fields = _FIELD.findall(line)
+    hides_backoff = len(fields) == order + 1 == len(plain) - 1 and _BACKOFF.fullmatch(plain[-1])
+    return plain if hides_backoff or len(fields) <= order or fields[0] != plain[0] else fields
 
 
 def _parse_weights(fields: list[str], order: int) -> tuple[float, float]:

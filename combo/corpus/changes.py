@@ -2,11 +2,11 @@
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from combo.corpus.characters import Role, compose, shown
 from combo.corpus.faults import SHOWN, report
-from combo.corpus.noise import SILENCE, as_marker, is_marker
+from combo.corpus.noise import as_marker, is_marker
 from combo.corpus.spelling import Spelling
 from combo.corpus.words import Speller
 
@@ -49,29 +49,26 @@ def report_change(heading: str, items: Sequence[str]) -> None:
 def report_changes(speller: Speller, source: str, prefix: str = "corpus.") -> None:
     """Report on all that ``speller`` has read from ``source``. Settings are named by ``prefix``."""
     stripped, splitting = _Marks(), _Marks()
-    written: Counter[str] = Counter()
-    markers = Counter(speller.notes)
-    noted = set(map(as_marker, speller.notes))
+    written, notes = Counter[str](), Counter(speller.notes)
+    made = set(map(as_marker, speller.notes))
     for token, count in speller.tokens.most_common():
-        if token.lower() in SILENCE or is_marker(token):
-            markers[token] += count * (token not in noted)
+        if is_marker(token):
+            notes[token] += 0 if token in made else count
             continue
         words = [token] if token.isascii() and token.isalnum() else speller.written_words(token)
         for word in words:
             written[word] += count
-        if words == [token := compose(token)]:
-            continue
-        lost = Counter(token) - Counter("".join(words))
-        inside = token[slice(*speller.spelling.bare_span(token))] if len(words) > 1 else ""
-        parting = Counter(each for each in inside if speller.spelling.clean(each)) & lost
-        example = f"{_abridged(token)} → {_abridged(' '.join(words))}" if words else token[:40]
-        splitting.add(parting, example, count)
-        stripped.add(lost - parting, example, count)
+        if words != [token := compose(token)]:
+            parting, others = _lost_marks(token, words, speller.spelling)
+            example = " → ".join(_abridged(text) for text in (token, " ".join(words)) if text)
+            splitting.add(parting, example, count)
+            stripped.add(others, example, count)
     stripped.report(f"{source}: marks that were stripped", prefix)
     splitting.report(f"{source}: marks at which words were split", prefix)
-    notes = [f"{_abridged(note)} {_times(count)}" for note, count in (+markers).most_common()]
-    report_change(f"{source}: notes that are read as noise or silence", notes)
+    items = [f"{_abridged(note)} {_times(count)}" for note, count in (+notes).most_common()]
+    report_change(f"{source}: notes that are read as noise or silence", items)
     _report_merges(written, speller, source, prefix)
+    _report_capital_i(written, speller.spelling, source, prefix)
 
 
 def report_soundless(words: Mapping[str, int], spelling: Spelling, source: str) -> None:
@@ -101,6 +98,22 @@ def merge_advice(spelling: Spelling, prefix: str = "corpus.") -> str:
     return f"If capitals tell words apart, set {prefix}case=keep"
 
 
+def _lost_marks(
+    token: str, words: Sequence[str], spelling: Spelling
+) -> tuple[Counter[str], Counter[str]]:
+    """Those at which the token was split, and the others."""
+    lost = Counter(token) - Counter("".join(words))
+    inside = token[slice(*spelling.bare_span(token))] if len(words) > 1 else ""
+    parting = Counter(each for each in inside if spelling.clean(each)) & lost
+    return parting, lost - parting
+
+
+def _report_capital_i(words: Collection[str], spelling: Spelling, source: str, prefix: str) -> None:
+    if spelling.fold("I") == "i" and any("ı" in word or "İ" in word for word in words):
+        heading = f"I is read as the capital of i. If it is that of ı, set {prefix}language=tr"
+        report_change(f"{source}: {heading}", [word for word in words if "I" in word])
+
+
 def _report_merges(written: Counter[str], speller: Speller, source: str, prefix: str) -> None:
     forms: dict[str, list[str]] = defaultdict(list)
     for word, _ in written.most_common():
@@ -117,7 +130,7 @@ def _report_merges(written: Counter[str], speller: Speller, source: str, prefix:
     respelt = [f"{word} → {known}" for word in alone if (known := speller.respell(word)) != word]
     if respelt:
         summary = f"{len(respelt):,} in all ({', '.join(respelt[:SHOWN])})"
-        report(f"{source}: words that take the lexicon's spelling", [summary], logging.INFO)
+        report_change(f"{source}: words that take the lexicon's spelling", [summary])
 
 
 def _times(count: int) -> str:

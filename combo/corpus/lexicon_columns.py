@@ -18,8 +18,12 @@ _COMMENT = re.compile(r"^;;;.*|^#+(\s.*)?$|\s#\s.*")
 _AFTER_FIRST_WORD = re.compile(r'(?:"[^"]*"|\S[^\s,;|]*) *([\t,;|])')
 _WORD_HEADING = re.compile(
     r"(head ?)?words?|orthograph\w*|graphemes?|spelling|entry|lemma|lexeme|(word ?)?form|token"
+    r"|pala[bv]ras?|mots?|wort|woord|parola|kata|слово"
 )
-_PHONES_HEADING = re.compile(r"\b(ipa|pron|pronun\w*|phon\w*|transcri\w*|(x-?)?sampa|arpabet)\b")
+_PHONES_HEADING = re.compile(
+    r"\b(ipa|pron|pron[oóuú]n[cz]\w*|phon\w*|fon[eé][mt]\w*|transcri\w*|(x-?)?sampa|arpabet"
+    r"|api|afi|aussprache|uitspraak|транскрипция|произношение)\b"
+)
 _TOP_ROWS = 5  # among which titles and a header may stand
 _SAMPLED_ROWS = 5000  # from which the layout is judged
 
@@ -37,26 +41,18 @@ def find_entries(path: Path, lines: Sequence[tuple[int, str]]) -> list[Entry]:
     """The entries, less comments, titles, a header and further columns, which are reported."""
     lines = [(n, text) for n, line in lines if (text := compose(_COMMENT.sub("", line)).strip())]
     delimiter = _delimiter([text for _, text in sample(lines)])
-    rows = [(number, _cells(text, delimiter)) for number, text in lines]
-    rows = [(number, cells) for number, cells in rows if any(cells)]
-    start, columns = _header(rows)
-    word, phones = columns or _columns([cells for _, cells in sample(rows)])
-    entries, unread = [], []
+    rows = _rows(lines, delimiter)
+    start, named = _header(rows)
+    columns = named or _columns([cells for _, cells in sample(rows)])
+    entries, unread = [], Counter[int]()
     for number, cells in rows[start:]:
-        if phones is None or len(cells) == 1:
-            name, fields = cells[0], " ".join(cells[1:]).split()
-        else:
-            cells = cells + [""] * (max(word, phones) + 1 - len(cells))
-            name, between = cells[word], range(word + 1, phones)
-            numbers = [column for column in between if NUMBER.fullmatch(cells[column])]
-            fields = [*(cells[column] for column in numbers), *cells[phones].split()]
-            taken = {word, phones, *numbers}
-            unread += [n + 1 for n, cell in enumerate(cells) if cell and n not in taken]
+        name, fields, others = _taken(cells, *columns)
         entries.append(_entry(number, name, fields, len(cells), delimiter))
+        unread.update(others)
     titles = _count_titles(entries, bool(delimiter)) if not start else 0
     skipped = [f"line {n}: {' '.join(cells).strip()}" for n, cells in rows[: start + titles]]
     report(f"{path}: titles and headings, which are skipped", skipped, logging.INFO)
-    columns_unread = [f"column {n} ({count:,} cells)" for n, count in Counter(unread).items()]
+    columns_unread = [f"column {n + 1} ({count:,} cells)" for n, count in unread.items()]
     report(f"{path}: further columns, which are not read", columns_unread, logging.INFO)
     return entries[titles:]
 
@@ -80,9 +76,26 @@ def _delimiter(lines: Sequence[str]) -> str | None:
     return None
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return line.split(maxsplit=1)
+def _rows(lines: Sequence[tuple[int, str]], delimiter: str | None) -> list[Row]:
+    """Among lines with spaces, a tab ends a phrase if what stands before it is no phone."""
+    if delimiter is not None:
+        return [(n, cells) for n, line in lines if any(cells := _cells(line, delimiter))]
+    rows = [
+        (n, line.split("\t", 1) if "\t" in line else line.split(maxsplit=1)) for n, line in lines
+    ]
+    phones = {phone for _, (_, *rest) in rows for cell in rest for phone in cell.split()}
+
+    def is_phrase(cell: str) -> bool:
+        rest = cell.split()[1:]
+        return any(len(each) > 1 and each.isalpha() and each not in phones for each in rest)
+
+    return [
+        (number, cells if is_phrase(cells[0]) else " ".join(cells).split(maxsplit=1))
+        for number, cells in rows
+    ]
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
     cells = line.split(delimiter)
     if '"' in line:
         try:
@@ -90,6 +103,17 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
         except csv.Error:  # a quotation mark that is part of a word, or X-SAMPA's stress
             cells = line.split(delimiter)
     return [cell.strip() for cell in cells]
+
+
+def _taken(cells: list[str], word: int, phones: int | None) -> tuple[str, list[str], list[int]]:
+    """A row's word, its fields, and its other columns that are filled."""
+    if phones is None or len(cells) == 1:
+        return cells[0], " ".join(cells[1:]).split(), []
+    cells = cells + [""] * (max(word, phones) + 1 - len(cells))
+    numbers = [column for column in range(word + 1, phones) if NUMBER.fullmatch(cells[column])]
+    fields = [*(cells[column] for column in numbers), *cells[phones].split()]
+    others = [n for n, cell in enumerate(cells) if cell and n not in (word, phones, *numbers)]
+    return cells[word], fields, others
 
 
 def _entry(number: int, word: str, fields: list[str], cells: int, delimiter: str | None) -> Entry:
@@ -126,7 +150,7 @@ def _columns(rows: Sequence[list[str]]) -> tuple[int, int | None]:
             return 0, None
         spelt = [n for n in texts if any(looks_like_ipa(cell[0]) for cell in columns[n])]
         phones = spelt[-1] if spelt else texts[0]
-    else:  # phones are short, and a pronunciation has several
+    else:
         phones = max(texts, key=lambda n: sum(map(_likeness_to_phones, columns[n])))
     is_numbered = _is_numeric(columns[0]) and texts[0] < phones
     return texts[0] if is_numbered else 0, phones
@@ -134,8 +158,8 @@ def _columns(rows: Sequence[list[str]]) -> tuple[int, int | None]:
 
 def _is_numeric(column: Sequence[list[str]]) -> bool:
     """Whether it has numbers, but for a heading. Where only some rows have one, phones follow."""
-    numbers = sum(len(cell) == 1 and NUMBER.fullmatch(cell[0]) is not None for cell in column)
-    return 2 * numbers >= len(column) or any(len(c) == 1 and is_fraction(c[0]) for c in column)
+    numbers = [cell[0] for cell in column if len(cell) == 1 and NUMBER.fullmatch(cell[0])]
+    return 2 * len(numbers) >= len(column) or "1" in numbers or any(map(is_fraction, numbers))
 
 
 def _has_one_phone_each(column: Sequence[list[str]]) -> bool:
@@ -145,9 +169,9 @@ def _has_one_phone_each(column: Sequence[list[str]]) -> bool:
 
 
 def _likeness_to_phones(cell: list[str]) -> int:
-    if len(cell) == 1:
-        return int(looks_like_ipa(cell[0]))
-    return sum(1 if len(token) <= 3 else -1 for token in cell)
+    """Phones are short, and a pronunciation has several, or else letters of the IPA."""
+    short = sum(1 if len(token) <= 3 else -1 for token in cell) if len(cell) > 1 else 0
+    return short + 4 * looks_like_ipa("".join(cell))
 
 
 def _count_titles(entries: Sequence[Entry], is_table: bool) -> int:

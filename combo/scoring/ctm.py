@@ -15,6 +15,7 @@ Track = tuple[str, str]  # a recording's or an utterance's id, and a channel
 _NULL_WORD = "@"
 _NO_CONFIDENCE = {"na", "<na>", "-", "*"}
 _MAX_CONFIDENCE = 1.05  # sums of rounded posteriors pass one by a little
+_ROUNDING = 0.05  # seconds by which a word may seem to end before it starts
 _ALTERNATION = {"<ALT_BEGIN>", "<ALT>", "<ALT_END>"}
 _CHANNEL_NUMBERS = {"a": "1", "b": "2"}
 
@@ -128,7 +129,7 @@ def _word(place: str, fields: list[str], need_confidence: bool) -> Word:
         number(place, "the start", fields[2]),
         number(place, "the duration", fields[3]),
     )
-    if min(start, duration) < 0:
+    if start < 0 or duration < -_ROUNDING:
         raise refusal(place, f"the start {fields[2]} or the duration {fields[3]} is negative")
     confidence = None
     if len(fields) > 5 and fields[5].lower() not in _NO_CONFIDENCE:
@@ -137,4 +138,4 @@ def _word(place: str, fields: list[str], need_confidence: bool) -> Word:
         if confidence is None or not 0 <= confidence <= _MAX_CONFIDENCE:
             raise refusal(place, "the word needs a confidence from 0 to 1, or vote=frequency")
         confidence = min(confidence, 1.0)
-    return Word(fields[4], start, start + duration, confidence)
+    return Word(fields[4], start, start + max(duration, 0.0), confidence)

@@ -16,6 +16,7 @@ _MARKUP = re.compile(
     """,
     re.VERBOSE,
 )
+_TAGS = re.compile(r"(?<=[^\s\\]);\S+")  # as in word;tag1;tag2
 
 
 class Mark(Enum):
@@ -43,6 +44,7 @@ def marked_tokens(text: str, speller: Speller, place: str) -> list[Token]:
     """The words and marks of a text. The null word ``@`` leaves its alternative empty."""
     tokens: list[Token] = []
     start = depth = 0
+    text = text if ";" in speller.spelling.letters else _TAGS.sub("", text)
     for match in _MARKUP.finditer(text):
         mark = match[0]
         if match["note"] or (mark == "/" and not depth) or speller.spelling.is_noise(mark):

@@ -9,7 +9,7 @@ from combo.common.errors import require
 from combo.corpus.faults import refusal, report
 from combo.scoring.ctm import Track, with_shared_channel_names
 from combo.scoring.errors import check_ids
-from combo.scoring.records import TIMED_FORMATS, Record, TranscriptFile
+from combo.scoring.records import SCLITE_FORMATS, TIMED_FORMATS, Record, TranscriptFile
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +26,8 @@ def paired(reference: TranscriptFile, hypothesis: TranscriptFile) -> list[Pair]:
     formats = (reference.format, hypothesis.format)
     if "lines" in formats:
         return _by_line(reference, hypothesis)
+    if reference.format in SCLITE_FORMATS:
+        hypothesis = _named_as(reference, hypothesis)
     if set(formats) <= set(TIMED_FORMATS):
         tracks = with_shared_channel_names([_tracks(reference), _tracks(hypothesis)])
         said, heard = ({" ".join(key): each[key] for key in each} for each in tracks)
@@ -38,6 +40,16 @@ def paired(reference: TranscriptFile, hypothesis: TranscriptFile) -> list[Pair]:
     ignored = [each.place for each in reference.records if each.is_ignored]
     report("Ignored segments, in which only a CTM's words can be left out", ignored)
     return [Pair(_scored(said[key]), _scored(heard.get(key, []))) for key in said]
+
+
+def _named_as(reference: TranscriptFile, hypothesis: TranscriptFile) -> TranscriptFile:
+    """sclite matches ids whatever their case. Here that holds unless case tells any two apart."""
+    names = [{record.name for record in file.records} for file in (reference, hypothesis)]
+    if any(len(set(map(str.lower, own))) < len(own) for own in names):
+        return hypothesis
+    known = {name.lower(): name for name in names[0]}
+    records = [r._replace(name=known.get(r.name.lower(), r.name)) for r in hypothesis.records]
+    return hypothesis._replace(records=records)
 
 
 def _tracks(file: TranscriptFile) -> dict[Track, list[Record]]:

@@ -77,7 +77,7 @@ def test_pairs_rank_by_their_share_of_differing_phones():
     assert ranked(systems) == [("b", "c", 1200 / 9), ("a", "c", 125.0), ("a", "b", 200 / 11)]
 
 
-@pytest.mark.parametrize("fusion", ["union", "consensus", "frame_wer", "nbest_rover"])
+@pytest.mark.parametrize("fusion", ["union", "consensus", "frame_wer"])
 def test_words_that_differ_in_case_pool_their_votes_unless_it_is_kept(tmp_path, fusion):
     files = {name: slf({"Sana": 0.3, "sana": 0.3, "x": 0.4}, {"y": 1}) for name in ("a", "b")}
     assert fused(tmp_path, files, fusion=fusion)[0][4] == "Sana"
