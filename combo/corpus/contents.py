@@ -59,7 +59,7 @@ def read_contents(
     has_lexicon, of_lexicon = path is not None, Faults()
     given, spelling = _given_lexicon(path, config, of_lexicon, known or {}, trained)
     are_letters = not has_lexicon and not known
-    splits = read_splits(layout, config, faults)
+    splits = read_splits(layout, config, faults, spelling)
     faults.found += of_lexicon.found
     spell(_cuts(splits), "Transcripts", given, spelling, config, are_letters)
 

@@ -71,8 +71,7 @@ def is_spelt(lexicon: Lexicon, spelling: Spelling = FIRST_SPELLING) -> bool:
 def grapheme_lexicon(words: Iterable[str], spelling: Spelling = FIRST_SPELLING) -> Lexicon:
     """A lexicon whose phones are letters. Each word keeps its commonest spelling."""
     spellings: dict[str, str] = {}
-    counts = Counter(words)
-    for word in sorted(counts, key=lambda word: (-counts[word], not word.islower())):
+    for word, _ in Counter(words).most_common():
         if not is_marker(word):
             spellings.setdefault(spelling.fold(word), word)
     return {

@@ -24,6 +24,7 @@ _PHONES_HEADING = re.compile(
     r"\b(ipa|pron|pron[oóuú]n[cz]\w*|phon\w*|fon[eé][mt]\w*|transcri\w*|(x-?)?sampa|arpabet"
     r"|api|afi|aussprache|uitspraak|транскрипция|произношение)\b"
 )
+_PHONE = re.compile(r"\S\S?|[A-Z]+\d?(_.)?")  # short, or as in the ARPAbet
 _TOP_ROWS = 5  # among which titles and a header may stand
 _SAMPLED_ROWS = 5000  # from which the layout is judged
 
@@ -72,8 +73,15 @@ def _delimiter(lines: Sequence[str]) -> str | None:
     for mark, count in votes.most_common():
         having = sum(mark in line for line in lines)
         if 2 * having >= len(lines) and 5 * count >= having:  # phrases cast no vote
-            return mark
+            return None if mark == "\t" and _have_tabs_between_phones(lines) else mark
     return None
+
+
+def _have_tabs_between_phones(lines: Sequence[str]) -> bool:
+    """The rows then differ in width, and most of their cells hold one phone."""
+    rows = [[cell for cell in line.split("\t")[1:] if not NUMBER.fullmatch(cell)] for line in lines]
+    are_phones = [bool(_PHONE.fullmatch(cell)) for row in rows for cell in row if cell]
+    return len({len(row) for row in rows if row}) > 1 and 2 * sum(are_phones) > len(are_phones)
 
 
 def _rows(lines: Sequence[tuple[int, str]], delimiter: str | None) -> list[Row]:
@@ -165,7 +173,7 @@ def _is_numeric(column: Sequence[list[str]]) -> bool:
 def _has_one_phone_each(column: Sequence[list[str]]) -> bool:
     if any(len(cell) > 1 for cell in column):
         return False
-    return not is_unspaced(column) or all(re.fullmatch(r"[A-Z]+\d?(_.)?", c[0]) for c in column)
+    return not is_unspaced(column) or all(_PHONE.fullmatch(cell[0]) for cell in column)
 
 
 def _likeness_to_phones(cell: list[str]) -> int:

@@ -111,7 +111,7 @@ def load_split(
         split = WHOLE
     is_held_out = split in layout.held_out
     with Faults() as faults:
-        cuts = read_split(layout, "train" if is_held_out else split, config, faults)
+        cuts = read_split(layout, "train" if is_held_out else split, config, faults, spelling)
     if is_held_out or (split == "train" and not whole):
         cuts = with_held_out({"train": cuts}, layout, config)[split]
     if split == "test" and is_held_out:

@@ -10,6 +10,7 @@ from combo.corpus.faults import Faults, report
 from combo.corpus.folder import WHOLE
 from combo.corpus.holdout import hold_out
 from combo.corpus.layouts import Layout
+from combo.corpus.spelling import Spelling
 from combo.corpus.utterances import check_split
 
 SPLITS = ("train", "dev", "test")
@@ -19,21 +20,23 @@ _HIGHEST_DEFAULT_RATE = 16000
 Splits = dict[str, list[MonoCut]]
 
 
-def read_splits(layout: Layout, config: CorpusConfig, faults: Faults) -> Splits:
+def read_splits(layout: Layout, config: CorpusConfig, faults: Faults, spelling: Spelling) -> Splits:
     """The splits that the files list and that have any cuts, with their text as written."""
     splits = {}
     for name in SPLITS:
         if name not in layout.held_out:
             with faults.collecting():
-                splits[name] = read_split(layout, name, config, faults)
+                splits[name] = read_split(layout, name, config, faults, spelling)
     return {name: cuts for name, cuts in splits.items() if cuts}
 
 
-def read_split(layout: Layout, split: str, config: CorpusConfig, faults: Faults) -> list[MonoCut]:
+def read_split(
+    layout: Layout, split: str, config: CorpusConfig, faults: Faults, spelling: Spelling
+) -> list[MonoCut]:
     """The cuts of a split that the files list, with their text as written."""
     if split == "dev" and not layout.held_out:
         warn_unused(config, ["dev_fraction", "dev_seed"], "the corpus has a dev split")
-    return check_split(layout.utterances(split, faults), split, config.channel, faults)
+    return check_split(layout.utterances(split, faults), split, config.channel, faults, spelling)
 
 
 def with_held_out(splits: Splits, layout: Layout, config: CorpusConfig) -> Splits:

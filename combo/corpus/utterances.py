@@ -14,6 +14,7 @@ from combo.corpus.channels import ChannelChooser
 from combo.corpus.config import CorpusConfig
 from combo.corpus.faults import Fault, Faults, InputError, refusal, report
 from combo.corpus.sources import Header, PipeError, file_source, name_of, probe
+from combo.corpus.spelling import FIRST_SPELLING, Spelling
 from combo.corpus.words import Speller
 
 log = logging.getLogger(__name__)
@@ -171,7 +172,11 @@ def _duration(utterance: Utterance, recording: Recording) -> float:
 
 
 def check_split(
-    utterances: Sequence[Utterance], split: str, channel: int | None, faults: Faults
+    utterances: Sequence[Utterance],
+    split: str,
+    channel: int | None,
+    faults: Faults,
+    spelling: Spelling = FIRST_SPELLING,
 ) -> list[MonoCut]:
     """The usable cuts of a split, sorted by id, with their text as written.
 
@@ -179,7 +184,7 @@ def check_split(
     is a fault, because leaving it out would change the error rate.
     """
     training = split == "train"
-    maker, speller = CutMaker(channel, needs_sound=training), Speller()
+    maker, speller = CutMaker(channel, needs_sound=training), Speller((), spelling)
     cuts, skipped, silent = [], list[Fault](), list[Fault]()
     ordered = sorted(_without_repeats(utterances, faults), key=lambda utterance: utterance.id)
     for utterance in track(ordered, f"Checking {split}", len(ordered)):

@@ -51,7 +51,7 @@ class Speller:
     def written_words(self, token: str) -> list[str]:
         """The words in a run of characters with no space, before the vocabulary respells them."""
         token = self.spelling.clean(token)
-        if known := self._look_up(token):
+        if known := token if is_marker(token) else self._look_up(token):
             words = [known]
         else:
             words = [self._look_up(part) or self._bare(part) for part in self.spelling.parts(token)]

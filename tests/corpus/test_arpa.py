@@ -68,3 +68,18 @@ def test_the_likeliest_of_two_spellings_is_kept(files, caplog):
 def test_broken_models_are_refused_by_name(files, text, message):
     with pytest.raises(ComboError, match=rf"lm\.arpa.*{message}"):
         read_arpa(files.write("lm.arpa", text), ["yes"])
+
+
+@pytest.mark.parametrize(
+    ("line", "word", "backoff"),
+    [
+        ("-1\tNew\u00a0York\t-0.5", "New_York", -0.5),
+        ("-1 10\u202f000", "10_000", 0),
+        ("-1\t\u00a0\t-0.5", "_", -0.5),
+        ("-1 York\u00a0-0.5", "York", -0.5),
+        ("-1\u00a0York\u00a0-0.5", "York", -0.5),
+    ],
+)
+def test_a_no_break_space_is_part_of_a_word_unless_it_must_part_fields(files, line, word, backoff):
+    path = files.write("lm.arpa", f"\\data\\\nngram 1=2\n\\1-grams:\n{line}\n-1 </s>\n\\end\\")
+    assert read_arpa(path, ()).ngrams[0][word,] == (-1, backoff)

@@ -160,3 +160,15 @@ def test_libri5_has_its_published_sizes(corpora):
     assert (len(corpus.train), len(corpus.lexicon)) == (1519, 25814)
     assert sum(map(len, corpus.language_model.ngrams)) == 213520
     assert len(" ".join(texts(corpus.test)).split()) == 10062
+
+
+def test_words_outside_a_lexicon_of_letters_are_lost_only_to_whole_word_units(small, caplog):
+    small.corpus()
+    assert "subword" in caplog.text and "cannot be recognised" not in caplog.text
+    small.corpus(units="words")
+    assert "cannot be recognised (1): maybe" in caplog.text
+
+
+def test_extra_text_reaches_the_lexicon_and_the_language_model(small):
+    corpus = small.corpus(text=str(small.write("more.txt", "Nose, yes.")))
+    assert "Nose" in corpus.lexicon and ("Nose", "Yes") in corpus.language_model.ngrams[1]
