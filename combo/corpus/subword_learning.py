@@ -2,11 +2,11 @@
 
 import io
 import math
-import os
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 from combo.corpus.arpa import NgramModel
 from combo.corpus.estimation import estimate_ngram
@@ -30,6 +30,11 @@ class Granularity:
 
     pieces: int  # of more than one letter
     whole_from: int | None = None  # a word with this count stays whole
+
+    @property
+    def extra_orders(self) -> int:
+        """That an n-gram over these units needs, to look as far back as one over words."""
+        return 1 if self.whole_from else 2
 
     def __str__(self) -> str:
         name = f"{self.pieces} pieces" if self.pieces else "letters"
@@ -99,25 +104,23 @@ def _in_one_case(counts: Mapping[str, int], spelling: Spelling) -> dict[str, str
 
 
 def _cut(counts: Mapping[str, int], pieces: int) -> dict[str, list[str]]:
-    """Each word in the pieces of a sentencepiece unigram model."""
+    """Each word in the pieces that byte-pair encoding learns from them all."""
     if not pieces:
         return {word: list(word) for word in counts}
     import sentencepiece
 
     plain = {word: word.replace("\u2581", "_") for word in counts}  # sentencepiece's space
     model = io.BytesIO()
-    TYPES = os.environ.get("X_TYPES")
     sentencepiece.SentencePieceTrainer.train(
-        sentence_iterator=(
-            plain[w] for w in sorted(counts) for _ in range(1 if TYPES else counts[w])
-        ),
+        sentence_iterator=(f"{plain[word]}\t{counts[word]}" for word in sorted(counts)),
+        input_format="tsv",
         model_writer=model,
-        model_type=os.environ.get("X_MODEL", "unigram"),
+        model_type="bpe",
         vocab_size=len(set("".join(plain.values()))) + pieces + 2,
         hard_vocab_limit=False,
         character_coverage=1.0,
         normalization_rule_name="identity",
-        add_dummy_prefix=bool(os.environ.get("X_PREFIX")),
+        add_dummy_prefix=False,
         split_by_unicode_script=False,
         max_sentence_length=2**20,
         bos_id=-1,
@@ -126,14 +129,10 @@ def _cut(counts: Mapping[str, int], pieces: int) -> dict[str, list[str]]:
         minloglevel=2,
     )
     cutter = sentencepiece.SentencePieceProcessor(model_proto=model.getvalue())
-    cuts: dict[str, list[str]] = {}
+    cuts = {}
     for word in counts:
-        rest, cuts[word] = word, []
-        for piece in cutter.encode(plain[word], out_type=str):
-            piece = piece.lstrip("\u2581")
-            if piece:
-                cuts[word].append(rest[: len(piece)])
-                rest = rest[len(piece) :]
+        edges = accumulate(map(len, cutter.encode(plain[word], out_type=str)), initial=0)
+        cuts[word] = [word[first:end] for first, end in pairwise(edges)]
     return cuts
 
 

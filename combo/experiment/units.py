@@ -1,7 +1,6 @@
 """The units that a run may recognise: whole words, or inventories of subwords."""
 
 import logging
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -21,12 +20,7 @@ from combo.graphs.vocabulary import Vocabulary
 log = logging.getLogger(__name__)
 
 _LETTERS = Granularity(0)
-_GRANULARITIES = [Granularity(500, 2), Granularity(500, 8), Granularity(500), Granularity(100)]
-if os.environ.get("X_GRAN"):
-    _GRANULARITIES = [Granularity(*g) for g in eval(os.environ["X_GRAN"])]
-_EXTRA_ORDERS = int(
-    os.environ.get("X_ORDER", 1)
-)  # of an n-gram over pieces, beyond that over words
+_GRANULARITIES = (Granularity(500, 2), Granularity(500, 8), Granularity(250))
 
 
 @dataclass(frozen=True)
@@ -36,7 +30,7 @@ class Units:
     name: str
     vocabulary: Vocabulary
     model: NgramModel
-    extra_orders: int = 0  # that an n-gram needs, to look as far back as one over words
+    extra_orders: int = 0  # of the n-gram, beyond those of one over words
 
 
 class UnitChoices:
@@ -87,10 +81,10 @@ class UnitChoices:
         subwords = learn_subwords(
             sentences, corpus.lexicon, granularity, corpus.spelling, self.are_unspaced
         )
-        order = self._config.lm_order + _EXTRA_ORDERS
+        order = self._config.lm_order + granularity.extra_orders
         return Units(
             str(granularity),
             self._words.vocabulary.with_subwords(subwords, self._inventory),
             estimate_unit_ngram(sentences, corpus.lexicon, subwords, order),
-            _EXTRA_ORDERS,
+            granularity.extra_orders,
         )

@@ -12,6 +12,7 @@ from combo.common import storage
 from combo.common.errors import require
 from combo.corpus.loading import cuts_from_audio
 from combo.corpus.pieces import at_pauses, is_long
+from combo.corpus.steady import is_steady
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis, joined
 from combo.search.lattice import Lattice, Weights
@@ -41,12 +42,15 @@ class Recogniser(nn.Module, ABC):
         """Transcribe lhotse cuts, by id. A speaker's cuts are normalised and adapted together.
 
         ``supervision`` is another recogniser's text for each cut, to adapt to in place of a
-        first pass. Without it, a cut of many minutes is decoded in pieces.
+        first pass. Without it, a cut of many minutes is decoded in pieces. Silence or steady noise
+        has no words.
         """
         require(nbest >= 1, "nbest must be at least 1.")
         cuts = list(cuts)
         pieces = [at_pauses(c) if is_long(c) and supervision is None else [c] for c in cuts]
-        heard = self._transcribe([each for own in pieces for each in own], nbest, supervision)
+        heard = {each.id: Hypothesis(()) for own in pieces for each in own}
+        if lively := [each for own in pieces for each in own if not is_steady(each)]:
+            heard |= self._transcribe(lively, nbest, supervision)
         return {
             cut.id: joined([heard[p.id] for p in own], [p.start - cut.start for p in own], nbest)
             for cut, own in zip(cuts, pieces, strict=True)

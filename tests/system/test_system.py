@@ -60,6 +60,19 @@ def test_empty_short_and_silent_audio_gives_a_result(system, tmp_path, samples):
     assert all(word.end <= samples / 16000 for word in words)
 
 
+@pytest.mark.parametrize(("hiss", "hum"), [(0, 0), (3e-5, 0), (0.01, 0), (1e-4, 0.05)])
+def test_silence_and_steady_noise_have_no_words(system, tmp_path, random, hiss, hum):
+    samples = random.normal(0, hiss, 48000) + hum * np.sin(np.arange(48000) / 50)
+    soundfile.write(tmp_path / "steady.wav", samples, 16000)
+    assert system.transcribe(tmp_path / "steady.wav").words == ()
+
+
+def test_speech_after_a_long_silence_is_heard(system, cuts, tmp_path):
+    samples, rate = soundfile.read(audio_of(cuts[0]))
+    soundfile.write(tmp_path / "late.wav", np.pad(samples, (3 * rate, 0)), rate)
+    assert system.transcribe(tmp_path / "late.wav").words[-1].end > 3
+
+
 def test_what_is_not_a_checkpoint_is_refused_by_name(tmp_path):
     with pytest.raises(combo.ComboError, match=f"{tmp_path.name} is not a checkpoint"):
         combo.load(tmp_path)
