@@ -1,21 +1,16 @@
-"""Finds the words and the pronunciations in a lexicon's lines, or in a spreadsheet's rows."""
+"""Finds the columns of words and of pronunciations in a lexicon's rows, and skips its titles."""
 
-import csv
 import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-from combo.corpus.characters import compose
 from combo.corpus.faults import report
 from combo.corpus.ipa import is_unspaced, looks_like_ipa
+from combo.corpus.lexicon_rows import NUMBER, PHONE, Lines, Row, is_fraction, sample, split_rows
 
-NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
-
-_COMMENT = re.compile(r"^;;;.*|^#+(\s.*)?$|\s#\s.*")
-_AFTER_FIRST_WORD = re.compile(r'(?:"[^"]*"|\S[^\s,;|]*) *([\t,;|])')
 _WORD_HEADING = re.compile(
     r"(head ?)?words?|orthograph\w*|graphemes?|spelling|entry|lemma|lexeme|(word ?)?form|token"
     r"|pala[bv]ras?|mots?|wort|woord|parola|kata|слово"
@@ -24,12 +19,7 @@ _PHONES_HEADING = re.compile(
     r"\b(ipa|pron|pron[oóuú]n[cz]\w*|phon\w*|fon[eé][mt]\w*|transcri\w*|(x-?)?sampa|arpabet"
     r"|api|afi|aussprache|uitspraak|транскрипция|произношение)\b"
 )
-_PHONE = re.compile(r"\S\S?|[A-Z]+\d?(_.)?")  # short, or as in the ARPAbet
 _TOP_ROWS = 5  # among which titles and a header may stand
-_SAMPLED_ROWS = 5000  # from which the layout is judged
-
-Item = TypeVar("Item")
-Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
 class Entry(NamedTuple):
@@ -38,11 +28,9 @@ class Entry(NamedTuple):
     fields: list[str]  # any probability and silence statistics, then the phones
 
 
-def find_entries(path: Path, lines: Sequence[tuple[int, str]]) -> list[Entry]:
+def find_entries(path: Path, lines: Lines) -> list[Entry]:
     """The entries, less comments, titles, a header and further columns, which are reported."""
-    lines = [(n, text) for n, line in lines if (text := compose(_COMMENT.sub("", line)).strip())]
-    delimiter = _delimiter([text for _, text in sample(lines)])
-    rows = _rows(lines, delimiter)
+    rows, delimiter = split_rows(lines)
     start, named = _header(rows)
     columns = named or _columns([cells for _, cells in sample(rows)])
     entries, unread = [], Counter[int]()
@@ -56,61 +44,6 @@ def find_entries(path: Path, lines: Sequence[tuple[int, str]]) -> list[Entry]:
     columns_unread = [f"column {n + 1} ({count:,} cells)" for n, count in unread.items()]
     report(f"{path}: further columns, which are not read", columns_unread, logging.INFO)
     return entries[titles:]
-
-
-def sample(items: Sequence[Item]) -> Sequence[Item]:
-    """So many of a file's rows, evenly spread, as are needed to judge its layout."""
-    return items[:: len(items) // _SAMPLED_ROWS + 1]
-
-
-def is_fraction(field: str) -> bool:
-    return NUMBER.fullmatch(field) is not None and not field.isdigit()
-
-
-def _delimiter(lines: Sequence[str]) -> str | None:
-    """The mark that follows the word, if most lines have it. None is any white space."""
-    votes = Counter(found[1] for line in lines if (found := _AFTER_FIRST_WORD.match(line)))
-    for mark, count in votes.most_common():
-        having = sum(mark in line for line in lines)
-        if 2 * having >= len(lines) and 5 * count >= having:  # phrases cast no vote
-            return None if mark == "\t" and _have_tabs_between_phones(lines) else mark
-    return None
-
-
-def _have_tabs_between_phones(lines: Sequence[str]) -> bool:
-    """The rows then differ in width, and most of their cells hold one phone."""
-    rows = [[cell for cell in line.split("\t")[1:] if not NUMBER.fullmatch(cell)] for line in lines]
-    are_phones = [bool(_PHONE.fullmatch(cell)) for row in rows for cell in row if cell]
-    return len({len(row) for row in rows if row}) > 1 and 2 * sum(are_phones) > len(are_phones)
-
-
-def _rows(lines: Sequence[tuple[int, str]], delimiter: str | None) -> list[Row]:
-    """Among lines with spaces, a tab ends a phrase if what stands before it is no phone."""
-    if delimiter is not None:
-        return [(n, cells) for n, line in lines if any(cells := _cells(line, delimiter))]
-    rows = [
-        (n, line.split("\t", 1) if "\t" in line else line.split(maxsplit=1)) for n, line in lines
-    ]
-    phones = {phone for _, (_, *rest) in rows for cell in rest for phone in cell.split()}
-
-    def is_phrase(cell: str) -> bool:
-        rest = cell.split()[1:]
-        return any(len(each) > 1 and each.isalpha() and each not in phones for each in rest)
-
-    return [
-        (number, cells if is_phrase(cells[0]) else " ".join(cells).split(maxsplit=1))
-        for number, cells in rows
-    ]
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    cells = line.split(delimiter)
-    if '"' in line:
-        try:
-            (cells,) = csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True)
-        except csv.Error:  # a quotation mark that is part of a word, or X-SAMPA's stress
-            cells = line.split(delimiter)
-    return [cell.strip() for cell in cells]
 
 
 def _taken(cells: list[str], word: int, phones: int | None) -> tuple[str, list[str], list[int]]:
@@ -173,7 +106,7 @@ def _is_numeric(column: Sequence[list[str]]) -> bool:
 def _has_one_phone_each(column: Sequence[list[str]]) -> bool:
     if any(len(cell) > 1 for cell in column):
         return False
-    return not is_unspaced(column) or all(_PHONE.fullmatch(cell[0]) for cell in column)
+    return not is_unspaced(column) or all(PHONE.fullmatch(cell[0]) for cell in column)
 
 
 def _likeness_to_phones(cell: list[str]) -> int:

@@ -10,9 +10,10 @@ from combo.corpus import limits
 from combo.corpus.changes import report_change
 from combo.corpus.faults import refusal, report
 from combo.corpus.ipa import PROSODY, is_unspaced, looks_like_ipa, split_ipa
-from combo.corpus.lexicon_columns import NUMBER, is_fraction, sample
+from combo.corpus.lexicon_rows import NUMBER, is_fraction, sample
 
 _ENCLOSED = re.compile(r"/([^/]+)/|\[([^\[\]]+)\]")  # as dictionaries print pronunciations
+_NO_NUMBER = re.compile(r"NaN|inf|n/a|N/A|#[A-Z/0]+[!?]?")  # as spreadsheets write it
 _RESERVED_PHONES = frozenset({"<eps>", "<sil>", "<spn>"})
 _NON_SPEECH_PHONES = _RESERVED_PHONES | {"sil", "spn", "nsn"}
 _TOO_LONG = "is over the limit of {} phones"
@@ -44,7 +45,11 @@ def has_probabilities(rows: Sequence[list[str]]) -> bool:
 def parse_pronunciations(fields: list[str], probabilities: bool) -> list[Pronunciation]:
     """One, unless several stand in slashes or brackets. A ValueError says what is wrong."""
     probability = 1.0
-    if probabilities and fields and NUMBER.fullmatch(fields[0]):
+    if (
+        probabilities
+        and fields
+        and (NUMBER.fullmatch(fields[0]) or _NO_NUMBER.fullmatch(fields[0]))
+    ):
         probability, fields = _probability(fields[0]), _without_silence_statistics(fields[1:])
     variants = _variants(fields)
     for phones in variants:
@@ -77,7 +82,7 @@ def with_phones_apart(path: Path, said: list[Said]) -> list[Said]:
 
 
 def _probability(field: str) -> float:
-    probability = float(field.replace(",", "."))
+    probability = float(field.replace(",", ".")) if NUMBER.fullmatch(field) else 0.0
     if not 0 < probability <= 1:
         raise ValueError(
             f"has {field} where a probability above 0 and at most 1 should be. If the second "

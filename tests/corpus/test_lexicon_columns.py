@@ -31,6 +31,7 @@ def read(files):
         ("IPA\tWord\ns a n\tsun\nm u n\tmoon", "line 1: IPA Word"),
         ('sun,s a n,the star\nmoon,m u n,"round, pale"', "column 3 (2 cells)"),
         ("sun\tnoun\ts a n\nmoon\tnoun\tm u n", "column 2 (2 cells)"),
+        ('sun,s a n,"hot\nbright"\nmoon,m u n,pale', "column 3 (2 cells)"),
         ("1,sun,s a n\n2,moon,m u n", "column 1 (2 cells)"),
     ],
 )
@@ -80,8 +81,13 @@ def test_marks_that_are_words_or_phones_part_no_columns(read):
 
 
 @pytest.mark.parametrize(
-    ("row", "message"), [("be,", ":3: be has no phones"), (",b i", ":3: the word is missing")]
+    ("row", "message"),
+    [
+        ("be,0.5,b i\nto,#N/A,t u", ":4: to has #N/A where"),
+        ("be,", ":3: be has no phones"),
+        (",b i", ":3: the word is missing"),
+    ],
 )
-def test_a_row_that_lacks_a_cell_is_refused_by_its_line(read, row, message):
+def test_a_row_with_a_missing_cell_is_refused_by_its_line(read, row, message):
     with pytest.raises(ComboError, match=message):
         read(f"sun,s a n\nmoon,m u n\n{row}")
