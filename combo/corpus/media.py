@@ -46,18 +46,21 @@ class SoundTrack:
 
         formats = {name for names in av.formats_available for name in names.split(",")}
         allowed = {"format_whitelist": ",".join(formats - _REFERRING), "protocol_whitelist": "none"}
+        # Before version 19, PyAV must be told to put up with a title that is not UTF-8.
+        is_strict = int(av.__version__.partition(".")[0]) < 19
+        lenient: dict[str, Any] = {"metadata_errors": "replace"} if is_strict else {}
         try:
-            self._container: Any = av.open(file, "r", options=allowed, metadata_errors="replace")
+            self._container: Any = av.open(file, "r", options=allowed, **lenient)
         except (av.FFmpegError, OSError, ValueError):  # a bad offset makes the file's seek fail
             raise MediaError("it is in no known format, is damaged, or is a playlist") from None
         tracks = self._container.streams.audio
-        usable = [each for each in tracks if each.codec_context and each.rate and each.channels]
+        usable = [each for each in tracks if _is_decodable(each.codec_context)]
         if not usable:
             self.close()
             raise MediaError("its sound cannot be decoded" if tracks else "it has no sound track")
         self._track = usable[0]
-        self.rate: int = self._track.rate
-        self.channels: int = self._track.channels
+        self.rate: int = self._track.codec_context.sample_rate
+        self.channels: int = self._track.codec_context.channels
         self.other_tracks = len(tracks) - 1
         self.damaged_packets = 0  # this and the next are known when all blocks have been read
         self.missing_seconds = 0.0
@@ -121,6 +124,10 @@ class SoundTrack:
         elif "matroska" in container.format.name and container.duration:
             missing = container.duration / 1e6 - max(ends.values(), default=0.0)
         return missing if missing > _SHORTEST_GAP else 0.0
+
+
+def _is_decodable(codec: Any) -> bool:
+    return bool(codec and codec.sample_rate and codec.channels)
 
 
 class _Converter:

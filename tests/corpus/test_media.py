@@ -142,6 +142,12 @@ def test_half_a_container_is_refused_by_name(files, name, options, cause):
         cut_of(path)
 
 
+def test_a_tag_in_a_legacy_code_page_is_no_fault(files):
+    path = write_media(files.path("a.m4a"), chirp(1), "alac")
+    path.write_bytes(path.read_bytes().replace(b"Lavf", b"caf\xe9"))
+    assert cut_of(path).duration == 1
+
+
 def test_a_file_without_sound_is_refused_by_name(files):
     with pytest.raises(ComboError, match=r"a\.mp4: .*no sound track"):
         cut_of(files.write("a.mp4", "1\n00:00:01,000 --> 00:00:02,000\nhello\n"))
