@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from combo.checkpoint import load
     from combo.common.errors import ComboError
     from combo.comparison import rank_pairs
+    from combo.rebuilding import rebuild_graph
     from combo.restructuring import Clustering, restructure
     from combo.scoring.hypotheses import Hypothesis
     from combo.system.system import System
@@ -25,6 +26,7 @@ __all__ = [
     "System",
     "load",
     "rank_pairs",
+    "rebuild_graph",
     "restructure",
 ]
 __version__ = "0.1.0"
@@ -38,6 +40,7 @@ _HOMES = {
     "System": "combo.system.system",
     "load": "combo.checkpoint",
     "rank_pairs": "combo.comparison",
+    "rebuild_graph": "combo.rebuilding",
     "restructure": "combo.restructuring",
 }
 

@@ -138,3 +138,26 @@ def open_vocabulary(unspaced=False):
     subwords = Subwords(["ab"], dict.fromkeys(names, -2.0), Spelling(), unspaced)
     inventory = phone_inventory(LEXICON)
     return Vocabulary.build(LEXICON, inventory, Spelling()).with_subwords(subwords, inventory)
+
+
+def random_fsa(random, states=4):
+    """(source, target, word, cost) with epsilons and cycles, and the same in OpenFst's form."""
+    words = [*LEXICON, "", "", ""]
+    ends = [(0, 1), *random.integers(states, size=(7, 2)).tolist()]
+    arcs = [(*pair, words[random.integers(len(words))], round(random.random(), 2)) for pair in ends]
+    arcs += [(0, 1, "bab", 0.5), (1, None, "", 0.3), (states - 1, None, "", 0.0)]
+    lines = (f"{a} {c}" if b is None else f"{a} {b} {w or '<eps>'} {c}" for a, b, w, c in arcs)
+    return arcs, "\n".join(lines)
+
+
+def accepted(arcs, longest):
+    """The least cost of each sentence of up to ``longest`` words, by relaxing such arcs."""
+    costs, pending = {(0, ()): 0.0}, [(0, ())]
+    while pending:
+        state, words = place = pending.pop()
+        for _, target, word, cost in (arc for arc in arcs if arc[0] == state):
+            end = (target, (*words, word) if word else words)
+            if len(end[1]) <= longest and costs[place] + cost < costs.get(end, np.inf):
+                costs[end] = costs[place] + cost
+                pending.append(end)
+    return {" ".join(words): cost for (state, words), cost in costs.items() if state is None}

@@ -3,10 +3,11 @@
 import logging
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 
-from combo.corpus.faults import report
+from combo.corpus.faults import Faults, report
 from combo.corpus.joint_sequences import LONGEST_WORD, JointSequenceModel
 from combo.corpus.lexicon import Lexicon, Pronunciation, letters_of
 from combo.corpus.spelling import Spelling
@@ -20,7 +21,7 @@ class Pronouncer:
 
     def __init__(self, lexicon: Lexicon, spelling: Spelling) -> None:
         self.lexicon, self.spelling = dict(lexicon), spelling  # with the words that it adds
-        self._examples, self._folded = lexicon, set(map(spelling.fold, lexicon))
+        self._examples, self._folded = lexicon, {spelling.fold(word): word for word in lexicon}
         self.guesses: Lexicon = {}  # all that it has made, other than plain letters
 
     @cached_property
@@ -56,8 +57,22 @@ class Pronouncer:
             said = self._model.pronounce(list(unsure.values()))
         guesses = {word: [Pronunciation(said[key])] for word, key in unsure.items() if key in said}
         self.guesses |= guesses
-        self.lexicon |= found | guesses
-        self._folded.update(map(self.spelling.fold, found | guesses))
+        self.include(found | guesses)
+
+    def include(self, entries: Lexicon) -> None:
+        """A word that ``lexicon`` has keeps its spelling and pronunciations, and gains these."""
+        for written, variants in entries.items():
+            word = self._folded.setdefault(self.spelling.fold(written), written)
+            self.lexicon[word] = with_variants(self.lexicon.get(word, []), variants)
+
+    def require(self, path: Path, lines: Mapping[int, Sequence[str]]) -> None:
+        """:meth:`add` the words of a file's lines, and refuse any that cannot be pronounced."""
+        self.add(word for words in lines.values() for word in words)
+        firsts = {word: number for number in reversed(list(lines)) for word in lines[number]}
+        with Faults() as faults:
+            for word in sorted(self.missing(firsts), key=firsts.__getitem__):
+                cause = f"{word} cannot be pronounced: {self.obstacle(word)}"
+                faults.add(f"{path}:{firsts[word]}", f"{cause}. Give its phones in the lexicon")
 
     def obstacle(self, word: str) -> str:
         """Why a word got no pronunciation."""
@@ -100,6 +115,11 @@ class Pronouncer:
         only_accents = all(map(unicodedata.combining, parts[1:]))
         plainer = [compose(parts[:end]) for end in range(len(parts), 0, -1) if only_accents]
         return _first_in([*plainer, *(each.swapcase() for each in plainer)], self._known)
+
+
+def with_variants(own: list[Pronunciation], more: list[Pronunciation]) -> list[Pronunciation]:
+    """One word's pronunciations, followed by those of ``more`` that have other phones."""
+    return own + [each for each in more if all(each.phones != known.phones for known in own)]
 
 
 def lexicon_lines(lexicon: Lexicon, separator: str = "\t") -> list[str]:

@@ -21,6 +21,7 @@ _ORDER = 7
 _BEAM = 8.0  # a natural log
 _HYPOTHESES = 10  # for each word
 _BATCH_WORDS = 2000
+_SILENT_COST = 1000.0  # of a word with no phones at all, which is the last resort
 _FIRST_GRAPHONE = max(START_TOKEN, END_TOKEN) + 1
 
 
@@ -76,8 +77,8 @@ class JointSequenceModel:
             is_last = place == letters.shape[1]
             if is_last:
                 scores += self._model.find(states, np.full(len(states), END_TOKEN))[1]
-                is_silent = ~self._sounds[paths].any(1)[parents] & ~self._sounds[graphones]
-                scores[is_silent] -= 1000
+                is_silent = self._sounds[paths].sum(1)[parents] + self._sounds[graphones] == 0
+                scores[is_silent] -= _SILENT_COST
             kept = _best(words, scores, 1 if is_last else _HYPOTHESES)
             words, states, scores = words[kept], states[kept], scores[kept]
             paths = np.column_stack([paths[parents[kept]], graphones[kept]])

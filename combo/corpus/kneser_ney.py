@@ -64,7 +64,8 @@ def as_model(orders: list[Order]) -> BackoffModel:
 
 def _counted(text: np.ndarray, order: int) -> tuple[list[Order], list[np.ndarray]]:
     """The n-grams, and Kneser and Ney's counts: of the tokens that precede each, where any can."""
-    orders, counts = [], []
+    orders: list[Order] = []
+    counts: list[np.ndarray] = []
     ends = np.arange(len(text))  # the places at which an n-gram of this length ends
     ending = np.zeros(len(text), np.int64)  # and the last one found at each place
     size = int(text.max()) + 1

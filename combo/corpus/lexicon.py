@@ -41,15 +41,21 @@ def read_lexicon(
     lines = read_lines(path, encoding)
     if len(lines) > limits.LEXICON_LINES:
         raise refusal(path, f"the lexicon is over the limit of {limits.LEXICON_LINES:,} lines")
-    entries = find_entries(path, lines)
+    lexicon = parse_entries(path, find_entries(path, lines), probabilities, spelling)
+    if not lexicon:
+        raise refusal(path, "the lexicon holds no words")
+    return lexicon
+
+
+def parse_entries(
+    path: Path, entries: Sequence[Entry], probabilities: bool | None, spelling: Spelling
+) -> Lexicon:
+    """The lexicon of a file's ``entries``, as :func:`read_lexicon` describes it."""
     if probabilities is None:
         probabilities = has_probabilities([entry.fields for entry in entries])
     said, left_out = _pronunciations(path, entries, probabilities, spelling)
-    lexicon = _gathered(path, with_phones_apart(path, said), spelling)
-    if not lexicon:
-        raise refusal(path, "the lexicon holds no words")
     report(f"{path}: silence and noise entries that are not needed", left_out, logging.INFO)
-    return lexicon
+    return _gathered(path, with_phones_apart(path, said), spelling)
 
 
 def with_spelt_words(

@@ -2,12 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 
 from combo.corpus.arpa import NEVER, START, NgramModel, Ngrams
 
 _LOWEST_WEIGHT, _HIGHEST_WEIGHT = 0.1, 0.5
 _AMPLE_WORDS = 1000  # of a text that is given the highest weight
+_HIGHEST_LIST_WEIGHT = 0.2  # of all the words that are added with no text
 _LEAST_LEFT = 1e-6  # probability after a history, for the words that it has no n-gram for
 
 
@@ -17,31 +19,45 @@ def text_weight(sentences: Sequence[Sequence[str]]) -> float:
     return round(max(_HIGHEST_WEIGHT * share, _LOWEST_WEIGHT), 2)
 
 
+def with_words(model: NgramModel, words: Iterable[str]) -> NgramModel:
+    """Each word that ``model`` lacks becomes as likely as its average word, after any history.
+
+    A long list shares a smaller probability, so that the old words do not suffer.
+    """
+    lacking = [word for word in dict.fromkeys(words) if not probability(model, (word,))]
+    if not lacking:
+        return model
+    flat = NgramModel([{(word,): (-math.log10(len(lacking)), 0.0) for word in lacking}])
+    weight = min(len(lacking) / (len(lacking) + len(model.ngrams[0])), _HIGHEST_LIST_WEIGHT)
+    return interpolate(model, flat, weight)
+
+
 def interpolate(old: NgramModel, new: NgramModel, weight: float) -> NgramModel:
     """Each n-gram of either model has exactly its mixed probability, ``weight`` being ``new``'s.
 
-    Other words back off, with the weights that make each history sum to one.
+    Other words back off, with weights that leave them as much in all as the two models do.
     """
-    mixed = NgramModel([])
+    mixed, parts = NgramModel([]), ((old, 1 - weight), (new, weight))
     for order in range(max(len(old.ngrams), len(new.ngrams))):
         table: Ngrams = {}
-        listed: dict[tuple[str, ...], float] = defaultdict(float)  # of each history's n-grams
-        shorter: dict[tuple[str, ...], float] = defaultdict(float)  # and of the same, backed off
+        followers = defaultdict(list)
         for ngram in _ngrams(old, order) | _ngrams(new, order):
-            share = (1 - weight) * probability(old, ngram) + weight * probability(new, ngram)
-            table[ngram] = (math.log10(share) if share else NEVER, 0.0)
-            if order:
-                listed[ngram[:-1]] += share
-                shorter[ngram[:-1]] += probability(mixed, ngram[1:])
-        for history, share in listed.items():
-            left, below = (max(1 - each, _LEAST_LEFT) for each in (share, shorter[history]))
+            table[ngram] = (_log(sum(w * probability(model, ngram) for model, w in parts)), 0.0)
+            followers[ngram[:-1]].append(ngram[1:])
+        for history, suffixes in followers.items() if order else ():
+            left = sum(w * _backoff(model, history) * _rest(model, suffixes) for model, w in parts)
             own = probability(mixed, history)  # a pruned model may lack the history itself
-            mixed.ngrams[-1][history] = (
-                math.log10(own) if own else NEVER,
-                math.log10(left / below),
-            )
+            mixed.ngrams[-1][history] = (_log(own), _log(left / _rest(mixed, suffixes)))
         mixed.ngrams.append(table)
     return mixed
+
+
+def respelt(model: NgramModel, respell: Callable[[str], str]) -> NgramModel:
+    """Two models must spell a word alike before they are mixed."""
+    respell = cache(respell)
+    return NgramModel(
+        [{tuple(map(respell, key)): value for key, value in each.items()} for each in model.ngrams]
+    )
 
 
 def probability(model: NgramModel, ngram: tuple[str, ...]) -> float:
@@ -58,3 +74,18 @@ def probability(model: NgramModel, ngram: tuple[str, ...]) -> float:
 
 def _ngrams(model: NgramModel, order: int) -> Ngrams:
     return model.ngrams[order] if order < len(model.ngrams) else {}
+
+
+def _backoff(model: NgramModel, history: tuple[str, ...]) -> float:
+    if len(history) >= len(model.ngrams):
+        return 1.0
+    return 10 ** model.ngrams[len(history) - 1].get(history, (0.0, 0.0))[1]
+
+
+def _rest(model: NgramModel, ngrams: Iterable[tuple[str, ...]]) -> float:
+    """What the other words have after the history that these n-grams share."""
+    return max(1 - sum(probability(model, ngram) for ngram in ngrams), _LEAST_LEFT)
+
+
+def _log(share: float) -> float:
+    return max(math.log10(share), NEVER) if share else NEVER

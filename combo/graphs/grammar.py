@@ -30,6 +30,7 @@ class Grammar:
     targets: np.ndarray
     labels: np.ndarray
     scores: np.ndarray  # natural logs
+    closed: bool = False  # a user's grammar instead: any acceptor, whose EPSILON reads no word
 
     @staticmethod
     def build(model: NgramModel, vocabulary: Vocabulary, unknown: bool = True) -> "Grammar":

@@ -27,29 +27,32 @@ def recover_grammar(graph: Graph, compiler: GraphCompiler) -> Grammar | None:
     if not hmm.silence_probability or hmm.speech.distributions[0] or hmm.silence.distributions[0]:
         return None
     paths = WordPaths(graph, compiler.hmm, compiler.tree.context)
-    depths, fan_depths = {(): 0}, paths.depths.tolist()
-    orders = [dict(_ngrams([()], paths.unigrams(), words))]
-    opening, start_score = _first_words(paths, orders[0], words)
-    pending = opening
-    while True:
-        fans = {}
-        for ngram, (_, fan) in orders[-1].items():
-            if fan != NO_FAN and fan_depths[fan] > of_suffix(depths, ngram):
-                fans[ngram], depths[ngram] = fan, fan_depths[fan]
-        if fans:
-            pending |= _ngrams(list(fans), paths.after(np.array([*fans.values()])), words)
-        if not pending:
-            break
-        orders.append(pending)
-        pending = {}
+    unigrams = dict(_ngrams([()], paths.unigrams(), words))
+    openings, start_score = _first_words(paths, unigrams, words)
+    depths: dict[History, int] = {(): 0}
+    orders = [unigrams, openings | _longer(unigrams, depths, paths, words)]
+    while orders[-1]:
+        orders.append(_longer(orders[-1], depths, paths, words))
     tables = [
         {
             ngram: ((score + start_score * (ngram[-1] == END)) / math.log(10), 0.0)
             for ngram, (score, _) in order.items()
         }
-        for order in orders
+        for order in orders[:-1]
     ]
     return normalised(Grammar.build(NgramModel(tables), compiler.vocabulary))
+
+
+def _longer(
+    ngrams: _Found, depths: dict[History, int], paths: WordPaths, words: Sequence[str]
+) -> _Found:
+    """The next order. An n-gram is a history, and joins ``depths``, if it can back off more
+    times than its suffix."""
+    fans, fan_depths = {}, paths.depths.tolist()
+    for ngram, (_, fan) in ngrams.items():
+        if fan != NO_FAN and fan_depths[fan] > of_suffix(depths, ngram):
+            fans[ngram], depths[ngram] = fan, fan_depths[fan]
+    return dict(_ngrams([*fans], paths.after(np.array([*fans.values()])), words)) if fans else {}
 
 
 def _ngrams(

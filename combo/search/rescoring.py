@@ -7,6 +7,7 @@ from combo.graphs.acceptor import EPSILON
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD, UNKNOWN_WORD
+from combo.search.constraint import constrain
 from combo.search.lattice import Lattice
 
 _UNSEEN = -25.0  # the log probability of a word that the LM lacks, if it has no unknown word
@@ -17,6 +18,8 @@ def rescore(lattice: Lattice, grammar: Grammar, labels: np.ndarray | None = None
 
     ``labels`` has the grammar's label for each of the lattice's, if they number words differently.
     """
+    if grammar.closed:
+        return constrain(lattice, grammar)
     tables = (grammar.splits, grammar.targets, grammar.labels, grammar.scores)
     words = lattice.labels if labels is None else np.append(labels, FINAL)[lattice.labels]
     arcs = (lattice.splits, lattice.targets, words)

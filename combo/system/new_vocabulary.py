@@ -1,0 +1,47 @@
+"""A trained vocabulary with a user's changes."""
+
+from dataclasses import replace
+from statistics import median
+
+import numpy as np
+
+from combo.corpus.guessing import with_variants
+from combo.corpus.language_changes import LanguageChanges
+from combo.corpus.lexicon import Lexicon
+from combo.corpus.subwords import Subwords, piece_name
+from combo.graphs.vocabulary import Vocabulary
+
+_PLACES = [(True, False), (False, False), (False, True)]  # begins its word, ends it
+
+
+def changed_vocabulary(
+    old: Vocabulary, inventory: list[str], changes: LanguageChanges
+) -> Vocabulary:
+    """Old words keep their trained probabilities. A model or grammar of words ends subwords."""
+    lexicon = old.lexicon(inventory)
+    for word, variants in changes.entries.items():
+        lexicon[word] = with_variants(lexicon.get(word, []), variants)
+    new = Vocabulary.build(lexicon, inventory, old.spelling)
+    if old.pauses is not None:
+        known, usual = dict(zip(old.words, old.pauses, strict=True)), np.median(old.pauses)
+        new = replace(new, pauses=np.array([known.get(word, usual) for word in new.words]))
+    if old.subwords is None or changes.model is not None or changes.grammar is not None:
+        return new
+    listed = {word: lexicon[word] for word in changes.listed}
+    return new.with_subwords(_with_whole(old.subwords, listed), inventory)
+
+
+def units_of(words: list[str], vocabulary: Vocabulary) -> list[str]:
+    """The words themselves, and any pieces that are one of them inside a phrase."""
+    pieces = (piece_name(word, *place) for word in words for place in _PLACES)
+    return words + [name for name in pieces if name in vocabulary.numbers]
+
+
+def _with_whole(subwords: Subwords, listed: Lexicon) -> Subwords:
+    """Where a script has no spaces, a word that sounds as it is spelt becomes a piece too."""
+    scores, usual = dict(subwords.scores), median(subwords.scores.values())
+    for word, variants in listed.items():
+        if subwords.unspaced and variants[0].phones == subwords.phones(word):
+            for place in _PLACES:
+                scores.setdefault(piece_name(word, *place), usual)
+    return replace(subwords, whole=sorted({*subwords.whole, *listed}), scores=scores)
