@@ -37,6 +37,8 @@ class Granularity:
         return 1 if self.whole_from else 2
 
     def __str__(self) -> str:
+        if self.whole_from == 1:
+            return "whole words"
         name = f"{self.pieces} pieces" if self.pieces else "letters"
         if self.whole_from is None:
             return name

@@ -96,12 +96,11 @@ class Subwords:
     @cached_property
     def _names(self) -> dict[str, str]:
         """By folded name. Of those that fold alike, the first is kept."""
-        return {
-            piece_name(
-                self.spelling.fold(name.strip(JOINER)), begins_word(name), ends_word(name)
-            ): name
-            for name in reversed(self.scores)
-        }
+        names: dict[str, str] = {}
+        for name in self.scores:
+            text = self.spelling.fold(name.strip(JOINER))
+            names.setdefault(piece_name(text, begins_word(name), ends_word(name)), name)
+        return names
 
     @cached_property
     def _longest(self) -> int:

@@ -51,10 +51,8 @@ class Scoreboard:
             log.info("%s on %s: %.2f%% WER, %.2f%% CER", name, split, *rates)
         if not distributed.is_leader():
             return
-        folder, model = (
-            self.out / "systems" / name,
-            {**description, "tuned_rate": self.rate, "run": self._run},
-        )
+        folder = self.out / "systems" / name
+        model = {**description, "tuned_rate": self.rate, "run": self._run}
         with FileLock(self.out / ".systems.lock"):  # two runs may give one name to two systems
             remove_leftovers(folder)
             system.save(folder)

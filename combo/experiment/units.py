@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from combo.common.errors import require
 from combo.corpus.arpa import NgramModel
@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _LETTERS = Granularity(0)
 _GRANULARITIES = (Granularity(500, 2), Granularity(500, 8), Granularity(250))
+_WORDS_PER_PIECE = 8  # at least. With more pieces, the few words of a small text would stay whole
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,9 @@ class UnitChoices:
         if not self.are_open or self._config.units == "auto":
             yield self._subwords(Granularity(0, 1)) if self.are_unspaced else self._words
         if self.are_open:
-            yield from map(self._subwords, _GRANULARITIES)
+            most = len(self._corpus.lexicon) // _WORDS_PER_PIECE
+            for granularity in _GRANULARITIES:
+                yield self._subwords(replace(granularity, pieces=min(granularity.pieces, most)))
 
     def _are_open(self) -> bool:
         corpus, units = self._corpus, self._config.units

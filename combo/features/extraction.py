@@ -76,9 +76,8 @@ def temporary_dataset(cuts: Sequence["Cut"], front_end: FrontEnd) -> Dataset:
     Cuts that have no speaker are grouped by voice.
     """
     require(len({cut.id for cut in cuts}) == len(cuts), "Some of the cuts have the same id.")
-    cuts = with_voices(
-        cuts, find_voices(cuts, front_end.sample_rate, front_end.config.voice_seconds)
-    )
+    voices = find_voices(cuts, front_end.sample_rate, front_end.config.voice_seconds)
+    cuts = with_voices(cuts, voices)
     archives = {}
     for extractor in front_end.extractors:
         write = partial(extract, cuts=cuts, front_end=front_end, extractor=extractor)

@@ -7,7 +7,6 @@ like speech to normalise and adapt on, so one speaker may well fill several grou
 """
 
 import math
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -33,7 +32,7 @@ _HEARD_SECONDS = 60.0  # of one utterance
 _READ_SECONDS = 100.0  # by one thread at a time
 _QUIET_SHARE = 0.3  # of an utterance's frames, which are left out
 _PRIOR_FRAMES = 20.0  # of all the speech, which keep a short utterance's covariance invertible
-_SAME_VOICE = float(os.environ.get("X_SAME", 1000.0))  # the log-likelihood that a merge may lose
+_SAME_VOICE = 1000.0  # the log-likelihood that a merge may lose
 _BLOCK = 1000  # neighbours that are grouped together, since the time grows with their square
 
 
@@ -49,10 +48,8 @@ def find_voices(
     names = list(dict.fromkeys(map(speaker_of, loose)))
     if not least_seconds or len(names) < 2:
         return {}
-    size, extractor = (
-        math.ceil(len(names) / math.ceil(len(names) / _BLOCK)),
-        Mfcc(_MFCC, sample_rate),
-    )
+    size = math.ceil(len(names) / math.ceil(len(names) / _BLOCK))
+    extractor = Mfcc(_MFCC, sample_rate)
     places = {name: divmod(number, size) for number, name in enumerate(names)}
     blocks: dict[int, list[Cut]] = {}
     for cut in loose:

@@ -1,6 +1,7 @@
 """Between lattices of subword units and lattices of whole words."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 
 import numpy as np
 
@@ -49,11 +50,8 @@ def join_pieces(
         # A search that found no way to the end may stop inside a word, which then ends there.
         finished.append(runs[(labels[arcs] == FINAL) & (runs["text"] > 0)])
         runs, arcs, totals = (each[labels[arcs] != FINAL] for each in (runs, arcs, totals[near]))
-        runs["state"], runs["end"], runs["total"] = (
-            lattice.targets[arcs],
-            lattice.ends[arcs],
-            totals,
-        )
+        runs["state"], runs["end"] = lattice.targets[arcs], lattice.ends[arcs]
+        runs["total"] = totals
         runs["text"] = texts.extended(runs["text"], labels[arcs])
         runs["graph"] += lattice.scores[arcs]
         runs["acoustic"] += lattice.acoustic_scores[arcs]
@@ -67,13 +65,7 @@ def join_pieces(
     numbers = np.array([label_of(texts.all[n]) if n else NO_WORD for n in used.tolist()], np.int32)
     arcs = pack_arcs(words["origin"], words["state"], numbers[places], words["graph"])
     ours = (arcs, words["start"], words["end"], words["acoustic"], words["lm"])
-    theirs = (
-        lattice.arcs,
-        lattice.starts,
-        lattice.ends,
-        lattice.acoustic_scores,
-        lattice.lm_scores,
-    )
+    theirs = (getattr(lattice, field.name) for field in fields(Lattice))
     joined = Lattice(
         *(np.concatenate([a.astype(b.dtype), b[finals]]) for a, b in zip(ours, theirs, strict=True))
     )
