@@ -25,7 +25,7 @@ def as_marker(note: str) -> str:
     note = note.translate(_NARROW)
     if note.startswith("++") and is_marker(joined := "_".join(note.split())):
         return joined
-    opening, closing = ends if (ends := note[0] + note[-1]) in _BRACKETS else "[]"
+    opening, closing = (note[0], note[-1]) if note[0] + note[-1] in _BRACKETS else ("[", "]")
     words = note.replace(opening, " ").replace(closing, " ").strip("() ").split()
     return opening + ("_".join(words) or "noise") + closing
 

@@ -17,9 +17,13 @@ from combo.scoring.records import (
 
 log = logging.getLogger(__name__)
 
-_TIME = r"(\d+\.\d*|\.?\d+)"
-_STM_LINE = re.compile(rf"\S+\s+\S+\s+\S+\s+{_TIME}\s+{_TIME}(\s.*)?")
-_CTM_LINE = re.compile(rf"\S+\s+\S+\s+({_TIME}|\*)\s+({_TIME}|\*)\s+\S+(\s+\S+){{0,3}}(\s+;;.*)?")
+_TIME = r"(?:\d+\.\d*|\.?\d+|\*)"
+_TIMES = rf"(?P<times>{_TIME}\s+{_TIME})"
+_TIMED_LINES = {
+    "ctm": re.compile(rf"(\S+\s+){{2}}{_TIMES}(\s+\S+){{1,4}}(\s+;;.*)?"),
+    "stm": re.compile(rf"(\S+\s+){{3}}{_TIMES}(\s.*)?"),
+}
+_MANY_LINES = 20  # so many sentences hardly ever all start with different words
 _LIKE_AN_ID = re.compile(r"[A-Za-z]|.*[\d_/].*")
 
 
@@ -28,12 +32,11 @@ def read_both(
 ) -> list[TranscriptFile]:
     """The reference and the hypothesis. A format of None is to be detected."""
     lines = [read_lines(path, encoding) for path in paths]
-    found = [given or _format(*file) for given, *file in zip(formats, paths, lines, strict=True)]
+    found = [formats[side] or _format(paths[side], lines[side]) for side in (0, 1)]
     starts = [[text.split(maxsplit=1)[0] for _, text in without_comments(own)] for own in lines]
-    for side, other in (0, 1), (1, 0):
-        shares_ids = found[other] == "text" and set() < set(starts[1]) <= set(starts[0])
-        if found[side] == "trn" and not formats[side] and shares_ids:
-            found[side] = "text"  # whose lines happen to end with a note in parentheses
+    start_alike = bool(starts[1]) and set(starts[1]) <= set(starts[0])
+    if start_alike and set(found) == {"text", "trn"} and "trn" not in formats:
+        found = ["text", "text"]  # one has lines that happen to end with a note in parentheses
     plain = [side for side in (0, 1) if found[side] == "text" and not formats[side]]
     if plain and _lack_ids(plain, found, lines, starts):
         for side in plain:
@@ -46,10 +49,9 @@ def _format(path: Path, lines: Lines) -> str:
     if suffix in TIMED_FORMATS or (suffix == "trn" and _is_trn(lines, share=0)):
         return suffix
     texts = [text for _, text in without_comments(lines)]
-    for name, pattern in ("ctm", _CTM_LINE), ("stm", _STM_LINE):
-        matches = [match for text in texts if (match := pattern.fullmatch(text))]
-        has_fractions = any("." in (match[1] + match[2 + (name == "ctm")]) for match in matches)
-        if has_fractions and 2 * len(matches) > len(texts):
+    for name, pattern in _TIMED_LINES.items():
+        times = [match["times"] for text in texts if (match := pattern.fullmatch(text))]
+        if 2 * len(times) > len(texts) and "." in "".join(times):  # whole numbers may be words
             return name
     return "trn" if _is_trn(lines, share=0.5) else "text"
 
@@ -76,7 +78,8 @@ def _lack_ids(
     are_unique = all(len(set(own)) == len(own) for own in starts)
     has_words = any(len(text.split(maxsplit=1)) > 1 for _, text in lines[0])
     is_by_chance = said == heard != sorted(heard)  # a recogniser sorts its ids
-    has_ids = are_unique and has_words and set(heard) <= set(said) and not is_by_chance
+    agree = set(heard) <= set(said) and not is_by_chance
+    has_ids = are_unique and has_words and (agree or len(said) >= _MANY_LINES)
     log.warning(
         "The first words of the lines, such as %s, are read as ids and are not scored. If the "
         "files have no ids, set ref_format=lines hyp_format=lines."

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict, deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from combo.common.errors import require
@@ -23,6 +23,8 @@ class Pair(NamedTuple):
 
 def paired(reference: TranscriptFile, hypothesis: TranscriptFile) -> list[Pair]:
     """A CTM is cut at the segments of an STM. Otherwise each id, or each line, is one pair."""
+    if hypothesis.records and not reference.records:
+        raise refusal(reference.path, "the reference is empty")
     formats = (reference.format, hypothesis.format)
     if "lines" in formats:
         return _by_line(reference, hypothesis)
@@ -59,7 +61,7 @@ def _tracks(file: TranscriptFile) -> dict[Track, list[Record]]:
     return tracks
 
 
-def _by_id(file: TranscriptFile) -> Mapping[str, Sequence[Record]]:
+def _by_id(file: TranscriptFile) -> dict[str, list[Record]]:
     found = {}
     for (name, _), records in _tracks(file).items():
         if name in found:

@@ -182,6 +182,7 @@ def test_ids_that_could_be_words_are_warned_of_unless_the_format_is_given(score,
     [
         ("the cat\nthe dog", "the cat", "2 lines of text .* has 1.*id"),
         ("u1 a\nu1 b", "u1 a", r"ref:2: the id u1 is repeated from .*ref:1"),
+        ("", "u1 a", "ref: the reference is empty"),
         ("u1 a", "u2 a", "reference lacks: u2"),
         ("a (u1)\nb (u2)\nc", "a (u1)", r"ref:3: expected <words> \(<id>\)"),
         ("{ a / b (u1)", "a (u1)", "ref:1: { opens"),
