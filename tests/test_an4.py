@@ -11,6 +11,9 @@ from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.features.extraction import temporary_dataset
 from combo.graphs.compiler import GraphCompiler
+from combo.graphs.grammar import Grammar
+from combo.graphs.unfolding import ngrams_of
+from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.errors import score
 from combo.search.native import NativeEngine
 
@@ -94,3 +97,28 @@ def test_fine_tuning_lowers_the_loss_and_the_result_transcribes(
     assert torch.equal(tuned.emissions.means.cpu(), system.emissions.means.cpu())
     audio, words = cuts[3].recording.sources[0].source, cuts[3].supervisions[0].text.split()
     assert tuned.transcribe(audio).text.split()[:3] == words[:3]
+
+
+def test_words_that_combo_graph_adds_are_recognised(trained, combo_command, cuts, tmp_path):
+    system = combo.load(trained("native") / "systems" / "lda")
+    model, added = system.model, ["ENTER", "SIXTY"]
+    lexicon = system.vocabulary.lexicon(model.hmm.inventory)
+    ngrams = ngrams_of(system.grammar, system.vocabulary.words)
+    known = Vocabulary.build({w: lexicon[w] for w in lexicon.keys() - added}, model.hmm.inventory)
+    grammar = Grammar.build(ngrams, known)
+    graph = GraphCompiler(known, model.hmm, model.tree).decoding_graph(grammar)
+    # With no grammar beside its graph, it is like a checkpoint of format 1.
+    combo.System(model, known, graph, grammar, system.config, system.weights).save(tmp_path / "old")
+
+    (tmp_path / "words.txt").write_text("ENTER EH N T ER\nSIXTY\n")
+    paths = {"checkpoint": "old", "lexicon": "words.txt", "out": "new"}
+    done = combo_command("graph", *(f"{key}={tmp_path / name}" for key, name in paths.items()))
+    assert "SIXTY S IH K S T IY" in done.stderr
+    assert (tmp_path / "new" / "guesses.txt").read_text() == "SIXTY\tS IH K S T IY\n"
+
+    heard = combo.load(tmp_path / "new").transcribe_cuts(cuts)
+    for word in added:
+        saying = {cut.id for cut in cuts if word in cut.supervisions[0].text.split()}
+        hearing = {name for name, each in heard.items() if word in each.text.split()}
+        assert len(saying) >= 5
+        assert len(saying ^ hearing) <= len(saying) / 3
