@@ -1,22 +1,24 @@
-"""Folders of audio files, with transcripts beside them."""
+"""Folders of audio files, with transcripts beside them or in tables."""
 
-import logging
-import os
-from dataclasses import replace
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from combo.corpus.config import CorpusConfig
 from combo.corpus.faults import Faults, InputError, refusal, report
-from combo.corpus.files import AUDIO_SUFFIXES, PLAIN_AUDIO_SUFFIXES, is_audio, walk
+from combo.corpus.files import audio_rank, count_suffixes, is_audio, plain_name, suffix_of, walk
+from combo.corpus.media import PLAIN_AUDIO_SUFFIXES
 from combo.corpus.naming import folder_speakers, recording_ids
+from combo.corpus.pairing.passages import Passage
+from combo.corpus.pairing.reading import Reading, read_documents
+from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.sources import file_source
-from combo.corpus.text import Row, read_lines, read_table
+from combo.corpus.unread import report_unread
 from combo.corpus.utterances import Utterance
 from combo.corpus.words import compose
 
-log = logging.getLogger(__name__)
-
-_TRANSCRIPT_SUFFIXES = (".txt", ".lab")
-_NOT_TRANSCRIPTS = frozenset({"readme", "license", "licence", "lexicon", "lexiconp", "synthetic"})
+_PACKED = frozenset({".zip", ".tar", ".tgz", ".bz2", ".xz", ".7z", ".rar", ".parquet", ".arrow"})
+_MOST_WITH_ONE_NAME = 3  # recordings. A tier's name that more share is that of their language
 
 
 def find_audio(path: Path) -> list[Utterance]:
@@ -25,89 +27,113 @@ def find_audio(path: Path) -> list[Utterance]:
         raise refusal(path, "cannot be read (No such file or directory)")
     if not path.is_dir():
         return [Utterance(compose(path.stem), str(path), file_source(path))]
-    with Faults() as faults:
-        return list(_name_audio(walk(path), path, faults).values())
+    files = walk(path)
+    audio = _without_twins([each for each in files if is_audio(each.name)])
+    if not audio:
+        raise nothing_to_read(path, files)
+    return name_passages([Passage(each, str(each), None) for each in audio], [path], path)
 
 
 def read_audio_folder(folder: Path, encoding: str | None, faults: Faults) -> list[Utterance]:
-    """Pair ``x.wav`` with ``x.txt``, ``x.lab`` or a line of a LibriSpeech ``*.trans.txt``.
-
-    The subfolder that a file lies in names its speaker.
-    """
-    files = walk(folder)
-    audio = _name_audio(files, folder, faults)
-    texts = [path for path in files if path.suffix.lower() in _TRANSCRIPT_SUFFIXES]
-    texts = [p for p in texts if p.stem.lower() not in _NOT_TRANSCRIPTS or _stem(p) in audio]
-    transcripts, unreadable = _read_transcripts(texts, encoding, faults)
-    utterances = []
-    for stem, utterance in audio.items():
-        row = transcripts.pop(stem, None)
-        if row is None and not unreadable.isdisjoint([stem, stem.parent]):
-            continue
-        utterances.append(replace(utterance, text=row.value if row else None))
-    for stem, row in transcripts.items():
-        name = Path(os.path.relpath(stem, compose(str(folder)))).as_posix()
-        utterances.append(Utterance(name, row.place, audio=None, text=row.value))
-    return utterances
+    """The utterances of all the recordings and transcripts below a folder."""
+    files, config = walk(folder), CorpusConfig(encoding=encoding)
+    recordings = Recordings([each for each in files if is_audio(each.name)], folder)
+    reading = read_documents(files, recordings, folder, config, faults)
+    complete(reading, recordings.paths, recordings, files, folder, faults)
+    report_unread([each for each in files if each not in reading.used], folder)
+    return name_passages(reading.passages, [folder], folder)
 
 
-def _stem(path: Path) -> Path:
-    """The path without its suffix, composed, since macOS decomposes the accents in file names."""
-    return Path(compose(str(path.with_suffix(""))))
+def complete(
+    reading: Reading,
+    audio: Sequence[Path],
+    recordings: Recordings,
+    files: Sequence[Path],
+    folder: Path,
+    faults: Faults,
+) -> None:
+    """Add a passage with no text for each of ``audio`` that has none. Refuse a split with none."""
+    heard = {each.audio for each in reading.passages if each.audio}
+    if not reading.passages and not reading.settled and not reading.has_tiers:
+        raise InputError(*reading.doubts) if reading.doubts else nothing_to_read(folder, files)
+    rest = [each for each in audio if each not in heard and each not in reading.settled]
+    silent, spare = [], list(reading.settled.intersection(audio) - heard) if heard else []
+    for path in rest:
+        versions = recordings.versions(path)
+        is_spare = not heard.isdisjoint(versions) or path != min(versions, key=audio_rank)
+        (spare if is_spare else silent).append(path)
+    if silent and not reading.has_transcripts:
+        faults.found += reading.doubts
+    if not faults.found:
+        report("Not read, since another file has the same recording", sorted(spare))
+    reading.passages += [Passage(path, str(path), None) for path in silent]
+    reading.used.update(audio, heard)
 
 
-def _name_audio(files: list[Path], folder: Path, faults: Faults) -> dict[Path, Utterance]:
-    """An utterance for each audio file. Ids are stems or, if any two are equal, relative paths."""
-    audio: dict[Path, Path] = {}
-    spare = []
-    for path in sorted(
-        filter(is_audio, files), key=lambda p: AUDIO_SUFFIXES.index(p.suffix.lower())
-    ):
-        if (twin := audio.setdefault(_stem(path), path)) == path:
-            continue
-        if path.suffix.lower() in PLAIN_AUDIO_SUFFIXES:
-            first, second = sorted([path, twin])
-            faults.add(second, f"would have the same id as {first}. Rename or remove one")
+def nothing_to_read(folder: Path, files: Sequence[Path]) -> InputError:
+    """The error for a folder that lacks audio or transcripts. It says what is there."""
+    seen = f"The suffixes of its files: {count_suffixes(files)}"
+    if not any(is_audio(each.name) for each in files):
+        is_packed = any(suffix_of(each.name) in _PACKED for each in files)
+        return refusal(folder, f"holds no audio files. {seen}" + ". Unpack them first" * is_packed)
+    stems = {plain_name(each.name) for each in files if is_audio(each.name)}
+    others = [each for each in files if not is_audio(each.name)]
+    beside = Counter(each.suffix for each in others if plain_name(each.stem) in stems)
+    advice = "A transcript needs the name of its audio file, and a table a column of such names"
+    if beside:
+        advice = f"To read them as text, set corpus.transcript_suffix={beside.most_common()[0][0]}"
+    return refusal(folder, f"no transcript was found for its audio. {seen}. {advice}")
+
+
+def name_passages(
+    passages: Sequence[Passage], folders: Sequence[Path], base: Path
+) -> list[Utterance]:
+    """Give ids, which may be paths from ``base``, and speakers from inside each of ``folders``."""
+    by_audio: dict[Path, list[Passage]] = defaultdict(list)
+    missing: dict[str, Utterance] = {}
+    for each in passages:
+        if each.audio:
+            by_audio[each.audio].append(each)
         else:
+            name = each.name or each.place
+            missing.setdefault(name, Utterance(name, each.place, None, each.text))
+    ids, speakers = recording_ids(by_audio, base), folder_speakers(by_audio, folders)
+    labels = {each.tier for each in passages if each.tier and not each.speaker}
+    labelled = sum(any(each.tier for each in own) for own in by_audio.values())
+    is_language = len(labels) == 1 and (labelled > _MOST_WITH_ONE_NAME or any(speakers.values()))
+    if len(set(speakers.values())) == 1 and all(each.is_row for each in passages):
+        # The one folder of a table's audio names a speaker only if the files are named after it.
+        speakers = {path: name for path, name in speakers.items() if name and name in path.name}
+    utterances = []
+    for audio, own in by_audio.items():
+        source, recording = file_source(audio), ids[audio]
+        for key, each in _numbered(own, recording):
+            speaker = each.speaker or (None if is_language else each.tier) or speakers.get(audio)
+            place = each.place if each.is_timed or each.is_row else str(audio)
+            span = each.start, each.end
+            utterances.append(Utterance(key, place, source, each.text, speaker, recording, *span))
+    return [*utterances, *missing.values()]
+
+
+def _numbered(passages: list[Passage], recording: str) -> Iterator[tuple[str, Passage]]:
+    """Each passage after its id. Timed ones are numbered in order, as in ``talk-001``."""
+    width = max(3, len(str(len(passages))))
+    for number, each in enumerate(sorted(passages, key=lambda each: each.start), start=1):
+        yield each.name or (f"{recording}-{number:0{width}}" if each.is_timed else recording), each
+
+
+def _without_twins(audio: list[Path]) -> list[Path]:
+    """Of a video and the audio file of the same name, that file. Two audio files are refused."""
+    chosen: dict[tuple[Path, str], Path] = {}
+    spare = []
+    with Faults() as faults:
+        for path in sorted(audio, key=audio_rank):
+            if (twin := chosen.setdefault((path.parent, plain_name(path.name)), path)) == path:
+                continue
+            if path.suffix.lower() in PLAIN_AUDIO_SUFFIXES:
+                first, second = sorted([path, twin])
+                faults.add(second, f"would have the same id as {first}. Rename or remove one")
             spare.append(path)
-    report("Not read, since an audio file has the same name", spare)
-    if not audio:
-        raise refusal(folder, "holds no audio files")
-    chosen = set(audio.values())
-    paths = [path for path in files if path in chosen]
-    ids, speakers = recording_ids(paths, folder), folder_speakers(paths, folder)
-    return {
-        _stem(path): Utterance(ids[path], str(path), file_source(path), speaker=speakers[path])
-        for path in paths
-    }
-
-
-def _read_transcripts(
-    files: list[Path], encoding: str | None, faults: Faults
-) -> tuple[dict[Path, Row], set[Path]]:
-    """The transcripts, by the path without suffix that their audio should have.
-
-    Also gives those paths, or for a table its folder, of the files that cannot be read.
-    """
-    transcripts: dict[Path, Row] = {}
-    unreadable = set()
-    for path in files:
-        is_table = path.name.endswith(".trans.txt")
-        named_after_audio = Path(path.stem).suffix.lower() in AUDIO_SUFFIXES  # x.wav.txt
-        own = _stem(_stem(path) if named_after_audio else path)
-        try:
-            if is_table:
-                table = read_table(path, encoding, faults)
-                rows = {own.parent / compose(key): row for key, row in table.items()}
-            else:
-                text = " ".join(line for _, line in read_lines(path, encoding))
-                rows = {own: Row(text, str(path))}
-        except InputError as error:
-            faults.found += error.faults
-            unreadable.add(own.parent if is_table else own)
-            continue
-        for stem, row in rows.items():
-            earlier = transcripts.setdefault(stem, row)
-            if earlier.value != row.value:
-                faults.add(row.place, f"disagrees with {earlier.place} about {stem.name}")
-    return transcripts, unreadable
+    report("Not read, since another file has the same recording", spare)
+    kept = set(chosen.values())
+    return [path for path in audio if path in kept]

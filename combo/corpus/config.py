@@ -13,6 +13,7 @@ log = logging.getLogger(__name__)
 DOWNLOADED = ("an4", "mini_librispeech")
 NAMES = ("demo", *DOWNLOADED, "folder")
 UNITS = ("auto", "words", "subwords")
+COLUMNS = ("audio", "text", "speaker", "start", "end", "duration", "id", "split", "tier")
 CASES = ("fold", "keep")
 
 
@@ -75,6 +76,9 @@ class CorpusConfig:
             "corpus.url must start with http:// or https://.",
         )
         check_encoding(self.encoding)
+        tier_names(self.tiers)
+        for role in self.columns:
+            require(role in COLUMNS, f"corpus.columns.{role} is unknown. Use {', '.join(COLUMNS)}.")
         check_spelling(self.letters, self.case, self.language, self.noise, "corpus.")
 
 
@@ -118,6 +122,17 @@ def noise_patterns(noise: Any) -> list[str]:
         """noise must be a pattern or a list of them, as in 'corpus.noise=["(unclear)",xxx]'.""",
     )
     return [str(pattern) for pattern in patterns]
+
+
+def tier_names(tiers: Any) -> list[str]:
+    """The setting is one name, or a list of them."""
+    is_list = isinstance(tiers, Iterable) and not isinstance(tiers, str)
+    names = list(tiers) if is_list else [] if tiers is None else [tiers]
+    require(
+        not hasattr(tiers, "keys") and all(isinstance(each, str | int) for each in names),
+        "corpus.tiers must be a name or a list of them, as in 'corpus.tiers=[anna,bob]'.",
+    )
+    return [str(name) for name in names]
 
 
 def check_encoding(encoding: str | None) -> None:

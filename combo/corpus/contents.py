@@ -12,7 +12,7 @@ from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.faults import Faults, report
 from combo.corpus.folder import WHOLE
 from combo.corpus.language import complete_lexicon
-from combo.corpus.layouts import Layout, has_splits
+from combo.corpus.layouts import Layout, has_splits, report_unread
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
 from combo.corpus.lexicon_letters import with_letters_of
 from combo.corpus.pieces import is_long
@@ -60,6 +60,8 @@ def read_contents(
     given, spelling = _given_lexicon(path, config, of_lexicon, known or {}, trained)
     are_letters = not has_lexicon and not known
     splits = read_splits(layout, config, faults, spelling)
+    if not faults.found:
+        report_unread(layout)
     faults.found += of_lexicon.found
     spell(_cuts(splits), "Transcripts", given, spelling, config, are_letters)
 

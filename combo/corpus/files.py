@@ -4,25 +4,18 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from combo.corpus.faults import refusal
+from combo.corpus.media import MEDIA_SUFFIXES
 
-# Of two files that differ only in their suffix, the one that comes earlier here is preferred.
-PLAIN_AUDIO_SUFFIXES = (
-    *(".wav", ".flac", ".sph", ".aif", ".aiff", ".au", ".caf"),
-    *(".ogg", ".opus", ".mp3"),
+# Of two recordings that differ only in their suffix, the one with the lower rank is preferred.
+_RANKS = {suffix: rank for rank, suffix in enumerate(MEDIA_SUFFIXES)}
+_NOTICES = frozenset(
+    {"readme", "license", "licence", "copying", "citation", "changelog", "synthetic"}
+    | {"lexicon", "lexiconp"}
 )
-AUDIO_SUFFIXES = (
-    *PLAIN_AUDIO_SUFFIXES,
-    *(".wave", ".bwf", ".w64", ".rf64", ".aifc", ".snd", ".nist", ".wv", ".ape", ".tta", ".shn"),
-    *(".m4a", ".m4b", ".aac", ".oga", ".spx", ".weba", ".mka", ".wma", ".mp2", ".mpga", ".ac3"),
-    *(".amr", ".awb", ".gsm", ".3ga", ".dss", ".voc", ".ra"),
-    *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".asf", ".mpg", ".mpeg", ".ogv"),
-    *(".3gp", ".3gpp", ".3g2", ".flv", ".ts", ".mts", ".m2ts", ".vob", ".mxf", ".dv", ".rm"),
-)
-_AUDIO = frozenset(AUDIO_SUFFIXES)
 # A folder that is named for the kind of its files. TIMIT's DR1 to DR8 are dialect regions.
 _KIND_OF_FILE = re.compile(
     r"(audio|clip|wave?|flac|mp3|ogg|opus|sph|m4a|mp4|video|sound|recording|media|data|corpus"
@@ -32,15 +25,31 @@ _KIND_OF_FILE = re.compile(
 )
 
 
-def is_audio(path: Path) -> bool:
+def suffix_of(name: str) -> str:
+    """A file's suffix in small letters, looking through ``.gz``."""
+    stem, dot, suffix = name.lower().removesuffix(".gz").rpartition(".")
+    return dot + suffix if stem else ""
+
+
+def is_audio(name: str) -> bool:
     """Whether the suffix is that of an audio or video file."""
-    return path.suffix.lower() in _AUDIO
+    return name[name.rfind(".") :].lower() in _RANKS
+
+
+def audio_rank(path: Path) -> int:
+    """A sort key that puts plain audio before compressed audio and video."""
+    return _RANKS.get(path.suffix.lower(), len(_RANKS))
 
 
 def plain_name(name: str) -> str:
     """A file's name without any audio suffix. It is composed, since macOS decomposes accents."""
-    stem, dot, suffix = name.rpartition(".")
-    return unicodedata.normalize("NFC", stem if stem and dot + suffix.lower() in _AUDIO else name)
+    return unicodedata.normalize("NFC", name.rpartition(".")[0] if is_audio(name) else name)
+
+
+def words_in(name: str) -> list[str]:
+    """The words and numbers of a name such as ``testClean_100``, in small letters."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFC", name))
+    return re.findall(r"[^\W\d_]+|\d+", parted.lower())
 
 
 def telling_names(folders: Iterable[str]) -> tuple[str, ...]:
@@ -54,17 +63,29 @@ def is_hidden(name: str) -> bool:
     return name.startswith((".", "~$")) or name in ("__MACOSX", "lost+found")
 
 
-def walk(folder: Path) -> list[Path]:
-    """Every file that is not hidden, in order. A folder that links lead to is entered once."""
+def is_notice(name: str) -> bool:
+    """Whether a text file is about a corpus, and is no part of it."""
+    return not _NOTICES.isdisjoint(words_in(name)[:1])
+
+
+def walk(folder: Path, skipped: Collection[Path] = (), is_needed: bool = True) -> list[Path]:
+    """Every file that is not hidden, in order. A folder that links lead to is entered once.
+
+    What cannot be listed is refused, if it ``is_needed``. The folders of combo's runs are left out.
+    """
 
     def refuse(error: OSError) -> None:
         raise refusal(error.filename, f"cannot be read ({error.strerror})")
 
     files: list[Path] = []
-    entered = set(folder.resolve().parents)
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+    entered = {*folder.resolve().parents, *(each.resolve() for each in skipped)}
+    entered.discard(folder.resolve())
+    for parent, folders, names in os.walk(
+        folder, onerror=refuse if is_needed else None, followlinks=True
+    ):
         here = Path(parent)
-        if (real := here.resolve()) in entered:
+        is_a_run = here != folder and "results.json" in names and "systems" in folders
+        if (real := here.resolve()) in entered or is_a_run:
             folders.clear()
             continue
         entered.add(real)

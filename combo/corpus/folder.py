@@ -1,19 +1,25 @@
-"""A user's own corpus: one folder of speech, or one for each split, and any lexicon and LM."""
+"""A user's own corpus: its speech, in splits or not, and any lexicon and LM."""
 
 import logging
+import re
+from contextlib import suppress
 from pathlib import Path
 
-from combo.corpus.audio_folder import read_audio_folder
 from combo.corpus.config import CorpusConfig
-from combo.corpus.faults import Faults, abridge, refusal
-from combo.corpus.kaldi import read_data_directory
-from combo.corpus.manifests import find_manifests, read_manifests
+from combo.corpus.faults import Faults, InputError, abridge, gathering, refusal, report
+from combo.corpus.files import is_audio, plain_name
+from combo.corpus.part_reading import PartReader
+from combo.corpus.parts import Part, Parts, has_listing
+from combo.corpus.unread import report_unread
 from combo.corpus.utterances import Utterance
 
 log = logging.getLogger(__name__)
 
-WHOLE = "all"  # the split that is all of a root with no folders for splits
+WHOLE = "all"  # the split that is all of a root that names no splits
 SYNTHETIC_MARKER = "SYNTHETIC.txt"  # a file of this name in the root marks synthetic speech
+
+_LEXICON = re.compile(r".+\.(dict|dic|lex)|(.*lexicon.*|dictionary)\.(txt|csv|tsv)", re.IGNORECASE)
+_LANGUAGE_MODEL = re.compile(r".+\.(arpa|lm)(\.gz)?", re.IGNORECASE)
 
 
 class Folder:
@@ -22,50 +28,87 @@ class Folder:
     def __init__(self, root: Path, config: CorpusConfig) -> None:
         if not root.is_dir():
             raise refusal(root, "corpus.root is not a folder")
-        self._root, self._config = root, config
-        self._folders = sorted(path.name for path in root.iterdir() if path.is_dir())
-        self._is_flat = not any(
-            name.lower() in ("train", "dev", "test") or _has_listing(root / name)
-            for name in self._folders
-        )
-        self.has_splits = not self._is_flat
-        lacks = {
-            "dev": "dev" not in self._folders,
-            "test": not any(name.lower().startswith("test") for name in self._folders),
-        }
-        has_train = self._is_flat or "train" in self._folders
+        self._root, self._parts = root, Parts(root, config)
+        splits, top = self._parts.splits, self._parts.top
+        self._described = [] if has_listing(root) else list(filter(has_listing, top))
+        self.has_splits = bool(splits) or len(self._described) > 1
+        is_misspelt = bool(splits) and any(each.name.lower().startswith("test") for each in top)
+        lacks = {"dev": "dev" not in splits, "test": "test" not in splits and not is_misspelt}
+        has_train = "train" in splits or not self.has_splits
         self.held_out = tuple(name for name in lacks if lacks[name] and has_train)
         self.synthetic = (root / SYNTHETIC_MARKER).is_file()
         if self.synthetic:
             log.warning("This is synthetic speech: its error rates say nothing about real speech.")
+        own = [config.lexicon or self.lexicon(), config.lm or self.language_model(), config.text]
+        self._accounted = self._parts.among_files(Path(each).expanduser() for each in own if each)
+        self._reader = PartReader(root, self._parts, config, ignored=set(self._accounted))
 
     def utterances(self, split: str, faults: Faults) -> list[Utterance]:
-        """What a split lists, in whichever of the three forms its folder has."""
-        folder = self._root if self._is_flat and split in ("train", WHOLE) else self._root / split
-        if not folder.is_dir():
-            found = abridge(self._folders) or "none"
-            raise refusal(folder, f"no such split. The root's folders: {found}")
-        if (folder / "wav.scp").exists():
-            return read_data_directory(folder, self._config, faults)
-        if find_manifests(folder):
-            return read_manifests(folder, self._config, faults)
-        if (folder / "text").is_file():
-            raise refusal(folder, "this Kaldi data directory has no wav.scp")
-        return read_audio_folder(folder, self._config.encoding, faults)
+        """What a split lists, in whichever form it has. Its other files are reported."""
+        part = self._part(split)
+        if len(part.folders) + len(part.listings) > 1:
+            names = [str(path) for path in (*part.folders, *part.listings)]
+            report(f"{split} is read from", names, logging.INFO)
+        utterances, used = self._reader.read(part, split, faults)
+        self._accounted |= used
+        if not faults.found:
+            report_unread([path for path in part.files if path not in self._accounted], self._root)
+        self._accounted.update(part.files)
+        if split == "train" and not part.folders:
+            return self._without_evaluated(utterances)
+        return utterances
+
+    def report_unread(self) -> None:
+        """Report the files that belong to none of the splits that have been read."""
+        report_unread([p for p in self._parts.files if p not in self._accounted], self._root)
 
     def lexicon(self) -> Path | None:
         """The lexicon file, if there is one."""
-        return self._first("lexicon.txt", "lexiconp.txt")
+        return self._first("lexicon.txt", "lexiconp.txt") or self._only(_LEXICON)
 
     def language_model(self) -> Path | None:
         """The ARPA file, if there is one."""
-        return self._first("lm.arpa", "lm.arpa.gz")
+        return self._first("lm.arpa", "lm.arpa.gz") or self._only(_LANGUAGE_MODEL)
+
+    def _part(self, split: str) -> Part:
+        if not self.has_splits and split in ("train", WHOLE):
+            return Part(self._described or [self._root], [], self._parts.files)
+        if (part := self._parts.part(split)) is None:
+            found = abridge(self._parts.names()) or "none"
+            raise refusal(
+                self._root / split, f"no such split. The root's folders and lists: {found}"
+            )
+        return part
+
+    def _without_evaluated(self, train: list[Utterance]) -> list[Utterance]:
+        """A table of training speech may be one of all the speech."""
+        evaluated = set()
+        for split in self._parts.splits & {"dev", "test"}:
+            with gathering(), suppress(InputError):
+                evaluated |= set(
+                    map(_speech, self._reader.read(self._part(split), split, Faults())[0])
+                )
+        shared = [each.id for each in train if each.audio and _speech(each) in evaluated]
+        report("train: utterances left out, since dev or test has them too", shared)
+        return [each for each in train if not each.audio or _speech(each) not in evaluated]
 
     def _first(self, *names: str) -> Path | None:
         # A broken link counts, so that it is reported and not taken for an absent file.
         paths = (self._root / name for name in names)
         return next((path for path in paths if path.exists() or path.is_symlink()), None)
 
+    def _only(self, pattern: re.Pattern[str]) -> Path | None:
+        """The one file with such a name in the root, or in a folder around all the splits."""
+        homes = {self._root, self._parts.home}
+        beside = [path for path in self._parts.shared if path.parent in homes]
+        found = [path for path in beside if pattern.fullmatch(path.name)]
+        stems = {plain_name(path.name) for path in beside if found and is_audio(path.name)}
+        found = [path for path in found if plain_name(path.stem) not in stems]
+        return found[0] if len(found) == 1 else None
 
-def _has_listing(folder: Path) -> bool:
-    return any(folder.glob("wav.scp")) or bool(find_manifests(folder))
+
+def _speech(utterance: Utterance) -> tuple[object, ...]:
+    audio = utterance.audio
+    is_file = getattr(audio, "type", None) == "file"
+    where = getattr(audio, "source", None) if is_file else utterance.place
+    return where, utterance.start, utterance.text

@@ -44,5 +44,11 @@ def has_splits(layout: Layout) -> bool:
     return not isinstance(layout, Folder) or layout.has_splits
 
 
+def report_unread(layout: Layout) -> None:
+    """Once its splits are read, list the files of a user's corpus that none of them used."""
+    if isinstance(layout, Folder):
+        layout.report_unread()
+
+
 def _cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "combo"

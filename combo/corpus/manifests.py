@@ -6,80 +6,117 @@ They are parsed here, not by lhotse, so that faults have line numbers and no com
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lhotse import AudioSource, Recording
+from lhotse import Recording
 
 from combo.corpus.config import CorpusConfig
-from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.faults import Fault, Faults, refusal, report
+from combo.corpus.manifest_audio import Item, ManifestAudio
 from combo.corpus.text import read_text
-from combo.corpus.utterances import Utterance, locate_audio, pipe_source
+from combo.corpus.utterances import Utterance
+
+Manifests = dict[str, list[Path]]  # by their kind: cuts, recordings or supervisions
 
 _MANIFEST = re.compile(r"(?!\.).*(cuts|recordings|supervisions).*\.jsonl?(\.gz)?")
-_TRANSFORMS = ("Resample", "Speed", "Tempo", "Volume")  # those that read no other audio
-
-_Item = dict[str, Any]
+_ROUNDING, _LARGEST_OVERRUN = 0.02, 0.5  # seconds before and after a recording
 
 
-def find_manifests(folder: Path) -> dict[str, list[Path]]:
-    """A folder's manifests by their kind: ``cuts``, ``recordings`` or ``supervisions``."""
-    manifests: dict[str, list[Path]] = {}
-    for path in sorted(folder.glob("*.json*")):
-        if match := _MANIFEST.fullmatch(path.name):
-            manifests.setdefault(match[1], []).append(path)
-    return manifests
+def manifest_kind(name: str) -> str | None:
+    """The kind of manifest that a file's name gives, if any."""
+    match = _MANIFEST.fullmatch(name)
+    return match[1] if match else None
 
 
-def read_manifests(folder: Path, config: CorpusConfig, faults: Faults) -> list[Utterance]:
-    """One utterance for each supervision, from the cuts if there are any."""
-    manifests, reader = find_manifests(folder), _Reader(folder, config, faults)
+def sort_manifests(paths: Iterable[Path]) -> Manifests:
+    """The manifests among ``paths``. A lone ``recordings.json`` is somebody's own table."""
+    manifests: Manifests = {}
+    for path in paths:
+        if kind := manifest_kind(path.name):
+            manifests.setdefault(kind, []).append(path)
+    return {} if list(manifests) == ["recordings"] else manifests
+
+
+def find_manifests(folder: Path) -> Manifests:
+    """The manifests that lie in a folder itself."""
+    return sort_manifests(sorted(folder.glob("*.json*")))
+
+
+def read_manifests(
+    manifests: Manifests, config: CorpusConfig, faults: Faults
+) -> tuple[list[Utterance], set[Path]]:
+    """One utterance for each supervision, from the cuts if there are any; and the files read."""
+    reader = _Reader(config, faults)
     if "cuts" in manifests:
-        return reader.cuts(manifests["cuts"])
-    if len(manifests) < 2:
+        utterances = reader.cuts(manifests["cuts"])
+    elif len(manifests) == 2:
+        utterances = reader.supervisions(manifests["supervisions"], manifests["recordings"])
+    else:
+        folder = manifests["supervisions"][0].parent
         raise refusal(folder, "lhotse manifests must be cuts, or recordings and supervisions")
-    return reader.supervisions(manifests["supervisions"], manifests["recordings"])
+    paths = manifests.get("cuts") or [*manifests["supervisions"], *manifests["recordings"]]
+    return utterances, {*paths, *reader.audio.files}
 
 
 class _Reader:
-    def __init__(self, folder: Path, config: CorpusConfig, faults: Faults) -> None:
-        self._folder, self._config, self._faults = folder, config, faults
+    def __init__(self, config: CorpusConfig, faults: Faults) -> None:
+        self._config, self._faults = config, faults
+        self.audio = ManifestAudio(config)
 
     def cuts(self, paths: list[Path]) -> list[Utterance]:
-        utterances = []
-        for place, cut in self._items(paths):
+        """Windows and overlapping speech put a supervision in several cuts. It is read once."""
+        whole: dict[tuple[Any, ...], Utterance] = {}
+        partial: dict[str, Fault] = {}
+        bare: list[tuple[str, Utterance]] = []
+        places: dict[tuple[Path, str], str] = {}
+        ids: set[str] = set()
+        for path, place, cut in self._items(paths):
             with self._checking(place):
-                if cut.get("type", "MonoCut") not in ("MonoCut", "MultiCut", "Cut"):
-                    raise ValueError(f"a {cut['type']} cannot be read; save its audio first")
-                recording = self._recording(cut["recording"], place)
-                for supervision in cut.get("supervisions") or [{**cut, "start": 0.0}]:
-                    supervision = {"channel": cut.get("channel"), **supervision}
-                    utterances.append(self._utterance(supervision, recording, place, cut["start"]))
-        return utterances
+                if (earlier := places.setdefault((path, cut["id"]), place)) != place:
+                    raise refusal(place, f"the id {cut['id']} is repeated from {earlier}")
+                recording, supervisions = self.audio.of_cut(cut, path, place)
+                if not supervisions:
+                    item = {"start": 0, "duration": recording.duration, **cut}
+                    bare.append((recording.id, self._utterance(item, recording, place)))
+                for item in supervisions:
+                    key = (item["id"], recording.id, item["duration"], item.get("text"))
+                    if _sticks_out(item, recording):
+                        partial[item["id"]] = Fault(
+                            place, f"{item['id']} has only part of its audio"
+                        )
+                    elif key not in whole:
+                        name = f"{cut['id']}-{item['id']}" if item["id"] in ids else item["id"]
+                        whole[key] = self._utterance({**item, "id": name}, recording, place)
+                        ids.add(item["id"])
+        cut_off = [fault for key, fault in partial.items() if key not in ids]
+        report("Supervisions skipped, since their cuts were saved without the rest", cut_off)
+        supervised = {key[1] for key in whole}
+        return [*whole.values(), *(each for key, each in bare if key not in supervised)]
 
     def supervisions(self, paths: list[Path], recording_paths: list[Path]) -> list[Utterance]:
         recordings: dict[str, Recording] = {}
         places: dict[str, str] = {}
-        for place, item in self._items(recording_paths):
+        for path, place, item in self._items(recording_paths):
             with self._checking(place):
                 if (key := item["id"]) in places:
                     raise refusal(place, f"the id {key} is repeated from {places[key]}")
                 places[key] = place
-                recordings[key] = self._recording(item, place)
+                recordings[key] = self.audio.recording(item, path, place)
         utterances, faulty = [], places.keys() - recordings.keys()
-        for place, item in self._items(paths):
+        for _, place, item in self._items(paths):
             with self._checking(place):
                 places.pop(item["recording_id"], None)
                 if item["recording_id"] not in faulty:
                     recording = recordings.get(item["recording_id"])
                     utterances.append(self._utterance(item, recording, place))
-        report(f"{self._folder}: recordings that no supervision uses", list(places))
+        report(f"{paths[0]}: recordings that no supervision uses", list(places))
         return utterances
 
-    def _items(self, paths: list[Path]) -> Iterator[tuple[str, _Item]]:
+    def _items(self, paths: list[Path]) -> Iterator[tuple[Path, str, Item]]:
         for path in paths:
             text = read_text(path, self._config.encoding)
             whole = text.lstrip().startswith("[")
@@ -92,9 +129,9 @@ class _Reader:
                     self._faults.add(f"{path}:{number}", f"not valid JSON ({error})")
                     continue
                 if whole:
-                    yield from ((f"{path} item {n}", item) for n, item in enumerate(parsed, 1))
+                    yield from ((path, f"{path} item {n}", i) for n, i in enumerate(parsed, 1))
                 else:
-                    yield f"{path}:{number}", parsed
+                    yield path, f"{path}:{number}", parsed
 
     @contextmanager
     def _checking(self, place: str) -> Iterator[None]:
@@ -104,32 +141,12 @@ class _Reader:
                 yield
             except KeyError as error:
                 raise refusal(place, f"the field {error} is missing") from None
-            except (AssertionError, AttributeError, TypeError, ValueError) as error:
+            except (AssertionError, AttributeError, LookupError, TypeError, ValueError) as error:
                 raise refusal(place, f"not a usable lhotse manifest entry ({error})") from None
 
-    def _recording(self, item: _Item, place: str) -> Recording:
-        for transform in item.get("transforms") or []:
-            if transform["name"] not in _TRANSFORMS:
-                raise ValueError(f"{transform['name']} cannot be applied; save the audio first")
-        recording = Recording.from_dict(dict(item))
-        recording.sources = [self._source(source, place) for source in recording.sources]
-        return recording
-
-    def _source(self, source: AudioSource, place: str) -> AudioSource:
-        name = str(source.source)
-        if source.type == "file":
-            found = locate_audio(name, self._folder)
-        elif source.type == "command":
-            found = pipe_source(name, place, self._config)
-        else:
-            raise ValueError(f"audio of type {source.type} cannot be read; save it to files")
-        return replace(found, channels=list(map(int, source.channels)))
-
-    def _utterance(
-        self, item: _Item, recording: Recording | None, place: str, offset: float = 0.0
-    ) -> Utterance:
-        start, duration = offset + float(item["start"]), float(item["duration"])
-        if not (0 <= start < math.inf and duration >= 0):
+    def _utterance(self, item: Item, recording: Recording | None, place: str) -> Utterance:
+        start, duration = float(item["start"]), float(item["duration"])
+        if not (-_ROUNDING <= start < math.inf and duration >= 0):
             raise ValueError("start and duration must be numbers of at least 0")
         text, speaker = item.get("text"), item.get("speaker")
         utterance = Utterance(
@@ -138,17 +155,25 @@ class _Reader:
             audio=recording,
             text=None if text is None else str(text),
             speaker=None if speaker is None else str(speaker),
-            start=start,
+            start=max(start, 0.0),
             end=start + duration,
         )
         if recording is None:
             return utterance
         channel = item.get("channel") or 0
+        is_free = isinstance(channel, list) and sorted(channel) == recording.channel_ids
         if isinstance(channel, list):
             channel = self._config.channel if self._config.channel in channel else min(channel)
         channel = int(channel)
         for source in recording.sources:
-            if channel in source.channels and not recording.transforms:
-                column = source.channels.index(channel)
+            if channel in source.channels and source.type != "memory" and not recording.transforms:
+                is_free = is_free and len(recording.sources) == 1 and self._config.channel is None
+                column = None if is_free else source.channels.index(channel)
                 return replace(utterance, audio=source, recording_id=recording.id, channel=column)
         return replace(utterance, channel=channel)
+
+
+def _sticks_out(supervision: Item, recording: Recording) -> bool:
+    """Whether a supervision begins before the audio that was saved of it, or ends well after it."""
+    start, end = supervision["start"], supervision["start"] + supervision["duration"]
+    return start < -_ROUNDING or end > recording.duration + _LARGEST_OVERRUN

@@ -2,14 +2,14 @@
 
 import logging
 import unicodedata
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from combo.corpus.files import plain_name, telling_names
+from combo.corpus.split_names import is_split_name
 
 log = logging.getLogger(__name__)
-
-_SPLIT_FOLDERS = ("train", "dev", "test")
 
 
 def recording_ids(audio: Collection[Path], folder: Path) -> dict[Path, str]:
@@ -24,11 +24,25 @@ def recording_ids(audio: Collection[Path], folder: Path) -> dict[Path, str]:
     }
 
 
-def folder_speakers(audio: Collection[Path], folder: Path) -> dict[Path, str | None]:
-    """The first subfolder of each file, looking inside any folder that surrounds all the rest."""
+def folder_speakers(audio: Collection[Path], folders: Sequence[Path]) -> dict[Path, str | None]:
+    """The first subfolder of each file below one of ``folders``, which are those of a split.
+
+    A folder that surrounds all the rest is passed over.
+    """
+    groups: dict[Path, list[Path]] = defaultdict(list)
+    for path in audio:
+        groups[next((each for each in folders if _is_inside(path, each)), folders[0])].append(path)
+    return {
+        path: speaker
+        for folder, paths in groups.items()
+        for path, speaker in _speakers(paths, folder).items()
+    }
+
+
+def _speakers(audio: Collection[Path], folder: Path) -> dict[Path, str | None]:
     below = {path: _subfolders(path, folder) for path in audio}
     names = {
-        folders: [name for name in telling_names(folders) if name.lower() not in _SPLIT_FOLDERS]
+        folders: [name for name in telling_names(folders) if not is_split_name(name)]
         for folders in set(below.values())
     }
     depth = _speaker_depth([names[folders] for folders in below.values()])
@@ -46,5 +60,8 @@ def _speaker_depth(chains: list[list[str]]) -> int:
 
 def _subfolders(path: Path, folder: Path) -> tuple[str, ...]:
     """The folders between ``folder`` and a file. Of a file that lies elsewhere, all of its own."""
-    inside = path.parts[: len(folder.parts)] == folder.parts
-    return path.parts[len(folder.parts) if inside else 1 : -1]
+    return path.parts[len(folder.parts) if _is_inside(path, folder) else 1 : -1]
+
+
+def _is_inside(path: Path, folder: Path) -> bool:
+    return path.parts[: len(folder.parts)] == folder.parts

@@ -55,8 +55,13 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 def read_lines(path: Path, encoding: str | None = None) -> list[tuple[int, str]]:
     """The lines that are not blank, trimmed, each after its line number."""
+    return split_lines(read_text(path, encoding), path)
+
+
+def split_lines(text: str, path: Path) -> list[tuple[int, str]]:
+    """What :func:`read_lines` gives, for a file that has been read already."""
     lines = []
-    for number, line in enumerate(read_text(path, encoding).split("\n"), start=1):
+    for number, line in enumerate(text.split("\n"), start=1):
         if len(line) > limits.LINE_CHARACTERS:
             cause = f"the line is over the limit of {limits.LINE_CHARACTERS:,} characters"
             raise refusal(f"{path}:{number}", cause)
@@ -80,13 +85,16 @@ def read_table(path: Path, encoding: str | None, faults: Faults) -> dict[str, Ro
 
 def _read_bytes(path: Path) -> bytes:
     data = bytearray()
+    too_large = f"over the limit of {limits.TEXT_BYTES:,} bytes of text"
     try:
+        if path.stat().st_size > limits.TEXT_BYTES:
+            raise refusal(path, too_large)
         with path.open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
             while block := stream.read(2**20):
                 data += block
                 if len(data) > limits.TEXT_BYTES:
-                    raise refusal(path, f"over the limit of {limits.TEXT_BYTES:,} bytes of text")
+                    raise refusal(path, too_large)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise refusal(path, f"the gzip file is truncated or damaged ({error})") from None
     except OSError as error:

@@ -7,6 +7,8 @@ import pytest
 import soundfile
 
 from combo.corpus.config import CorpusConfig
+from combo.corpus.faults import Faults
+from combo.corpus.layouts import open_layout
 from combo.corpus.loading import load_corpus, load_split
 
 
@@ -45,6 +47,21 @@ class Workspace:
 
     def texts(self, name, vocabulary=(), **settings):
         return {c.id: c.supervisions[0].text for c in self.split(name, vocabulary, **settings)}
+
+    def recordings(self, *names, seconds=6):
+        """Cheap recordings, for tests that are about their transcripts."""
+        for name in names:
+            self.tone(name, seconds, rate=8000)
+
+    def listed(self, split="all", **settings):
+        """The utterances as the files list them, before their audio and spelling are checked."""
+        with Faults() as faults:
+            layout = open_layout(CorpusConfig("folder", str(self.root), **settings))
+            return sorted(layout.utterances(split, faults), key=lambda each: each.id)
+
+    def said(self, split="all", **settings):
+        found = self.listed(split, **settings)
+        return [(each.start, each.end, each.text, each.speaker) for each in found]
 
 
 @pytest.fixture

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from combo.common.errors import ComboError
@@ -66,3 +68,40 @@ def test_speakers_are_the_same_in_transcription_and_training(files, around):
     for cuts in (files.split("test"), cuts_from_audio(files.root / "test")):
         speakers = {cut.id: cut.supervisions[0].speaker for cut in cuts}
         assert speakers == {"a": "anna", "b": "anna", "c": "bob"}
+
+
+@pytest.mark.parametrize(("audio", "text"), [("wav", "txt"), ("Grabaciones", "Textos")])
+def test_transcripts_may_lie_in_a_parallel_folder(files, audio, text):
+    for name in ("anna/1", "bob/1", "bob/2"):
+        files.tone(f"{audio}/{name}.wav", 0.1)
+        files.write(f"{text}/{name}.txt", name)
+    assert [(each.speaker, each.text) for each in files.listed()] == [
+        ("anna", "anna/1"),
+        ("bob", "bob/1"),
+        ("bob", "bob/2"),
+    ]
+
+
+def test_a_transcript_is_never_given_to_another_speaker_s_recording(files):
+    files.spoken("bob/1", "yes")
+    files.tone("anna/2.wav")
+    files.write("bob/2.txt", "no")
+    assert [(each.id, each.text) for each in files.listed()[1:]] == [("2", None), ("bob/2", "no")]
+
+
+def test_an_unknown_suffix_is_named_and_can_be_chosen(files):
+    files.tone("u1.wav")
+    files.write("u1.mb", "one two")
+    with pytest.raises(ComboError, match=r"\.mb \(1\), \.wav \(1\).*transcript_suffix=\.mb"):
+        files.split("all")
+    for suffix in (".mb", "mb"):
+        assert files.texts("all", transcript_suffix=suffix) == {"u1": "one two"}
+
+
+def test_media_in_a_folder_is_read_or_listed(files, caplog):
+    files.spoken("a", "yes")
+    for name in ("a.mp4", "a.mp3", "b.m4a", "b.txt", "c.mov"):
+        files.write(name, "no")
+    found = [(Path(each.audio.source).name, each.text) for each in files.listed()]
+    assert found == [("a.wav", "yes"), ("b.m4a", "no"), ("c.mov", None)]
+    assert "same recording (2)" in caplog.text

@@ -67,3 +67,70 @@ def test_a_repeated_supervision_is_refused_with_both_lines(files, manifests):
     files.write("test/supervisions.jsonl", f"{json.dumps(manifests[1]['u1'].to_dict())}\n" * 2)
     with pytest.raises(ComboError, match=r":2: the id u1 is repeated from .*:1"):
         files.split("test")
+
+
+@pytest.fixture
+def talk(files):
+    """A cut in which the second of three utterances overlaps the first."""
+    spans = {"a": (0.0, 1.5), "b": (1.0, 1.5), "c": (3.0, 0.5)}
+    cut = Recording.from_file(files.tone("r.wav", 5)).to_cut()
+    cut.supervisions = [SupervisionSegment(key, "r", *spans[key], text=key) for key in spans]
+    return CutSet.from_cuts([cut])
+
+
+@pytest.mark.parametrize("folder", ["", "manifests/"])
+@pytest.mark.parametrize("as_cuts", [False, True])
+def test_a_recipe_s_folder_gives_three_splits(files, caplog, folder, as_cuts):
+    for part in ("train-clean-5", "dev-clean", "test-clean", "noise"):
+        cut = Recording.from_file(files.tone(f"download/{part}.wav")).to_cut()
+        said = SupervisionSegment(part, part, 0, 1, text="yes")
+        RecordingSet([cut.recording]).to_file(files.path(f"{folder}x_recordings_{part}.jsonl.gz"))
+        SupervisionSet([said]).to_file(files.path(f"{folder}x_supervisions_{part}.jsonl.gz"))
+        if as_cuts:
+            cut.id, cut.supervisions = part, [said]
+            CutSet([cut]).to_file(files.path(f"{folder}x_cuts_{part}.jsonl.gz"))
+    corpus = files.corpus()
+    ids = [list(cuts.ids) for cuts in (corpus.train, corpus.dev, corpus.test)]
+    assert ids == [["train-clean-5"], ["dev-clean"], ["test-clean"]]
+    assert "_noise.jsonl.gz" in caplog.text
+    assert list(files.texts("test-clean")) == ["test-clean"]
+
+
+@pytest.mark.parametrize(
+    "cutting",
+    [
+        lambda cuts: cuts.trim_to_supervisions(),
+        lambda cuts: cuts.cut_into_windows(1.2),
+        lambda cuts: cuts.cut_into_windows(2, hop=1),
+    ],
+)
+def test_a_supervision_in_several_cuts_is_read_whole_and_once(files, talk, caplog, cutting):
+    cutting(talk).to_file(files.path("test/cuts.jsonl"))
+    spans = [(cut.id, cut.start, cut.duration) for cut in files.split("test")]
+    assert spans == [("a", 0, 1.5), ("b", 1, 1.5), ("c", 3, 0.5)]
+    assert "skipped" not in caplog.text
+
+
+def test_a_mixed_cut_sounds_as_lhotse_mixes_it(files, talk):
+    noise = Recording.from_file(files.tone("noise.wav", 5, pitches=(1000,))).to_cut()
+    mixed = talk[0].pad(6, direction="left").mix(noise, offset_other_by=0.5, snr=10)
+    CutSet([talk[0], mixed]).to_file(files.path("test/cuts.jsonl"))
+    cuts = files.split("test")
+    assert len(cuts) == 6
+    expected = mixed.load_audio()[0, 4 * 16000 :][:8000]
+    assert read_audio(cuts[f"{mixed.id}-c"], 16000) == pytest.approx(expected, abs=1e-4)
+
+
+def test_shar_is_read_from_its_archives(files, talk, pitch, caplog):
+    cuts = talk.trim_to_supervisions().to_eager()
+    cuts.to_shar(files.path("test/x").parent, fields={"recording": "flac"}, shard_size=2)
+    files.path("r.wav").unlink()
+    heard = [(c.id, c.duration, pitch(read_audio(c, 16000))) for c in files.split("test")]
+    assert heard == [("a", 1.5, 440), ("b", 1.5, 440), ("c", 0.5, 440)]
+    assert "not read" not in caplog.text
+
+
+def test_tempo_perturbation_shortens_speech_and_keeps_its_pitch(files, talk, pitch):
+    talk.perturb_tempo(1.25).to_file(files.path("test/cuts.jsonl"))
+    samples = read_audio(files.split("test")[0], 16000)
+    assert (len(samples), pitch(samples)) == pytest.approx((1.2 * 16000, 440), abs=2)

@@ -1,0 +1,36 @@
+"""Lists with a recording's name and its words on each line.
+
+The name comes first, as in LibriSpeech, and may have two times after it. Or it comes last and in
+brackets, as in Sphinx; or name and words are in brackets together, as in Festival.
+"""
+
+import re
+
+from combo.corpus import limits
+from combo.corpus.formats.base import Document, Format, Table, TableRow
+
+_NAME_FIRST = re.compile(r"(?P<audio>\S+?)(?::?\s(?P<text>.*))?")
+_FORMS = (
+    re.compile(r"(?P<audio>\S+)\s+(?P<start>\d+\.\d+)\s+(?P<end>\d+\.\d+)(?P<text>\s.*)?"),
+    re.compile(r'\(\s*(?P<audio>[^\s"]+)\s+"(?P<text>.*)"\s*\)'),
+    re.compile(r"(?P<text>.*)\((?P<audio>[^\s()]+)\)"),
+    _NAME_FIRST,
+)
+_LINES_TRIED = 20
+
+
+def read(document: Document) -> list[Table]:
+    document.require_at_most(document.text.count("\n"), limits.TABLE_ROWS, "rows")
+    opening = [line for _, line in document.lines[:_LINES_TRIED]]
+    form = next((each for each in _FORMS if all(map(each.fullmatch, opening))), _NAME_FIRST)
+    if document.path.name.endswith(".trans.txt"):
+        form = _NAME_FIRST
+    header, rows = list(form.groupindex), []
+    for number, line in document.lines:
+        if match := form.fullmatch(line) or _NAME_FIRST.fullmatch(line):
+            cells = match.groupdict("")
+            rows.append(TableRow(number, [cells.get(name, "").strip() for name in header]))
+    return [Table(document.path, rows, header)]
+
+
+FORMAT = Format((".txt", ".trn", ".transcription", ".data"), read)

@@ -1,0 +1,32 @@
+"""SubStation Alpha subtitles, as Aegisub writes them. Each style is a tier."""
+
+import warnings
+from collections import defaultdict
+
+import pysubs2
+
+from combo.corpus import limits
+from combo.corpus.faults import refusal
+from combo.corpus.formats.base import Annotation, Document, Format, Tier, Transcript
+
+
+def read(document: Document) -> list[Transcript]:
+    document.require_at_most(len(document.lines), limits.ANNOTATIONS, "annotations")
+    numbers = [n for n, line in document.lines if line.startswith(("Dialogue:", "Comment:"))]
+    styles: dict[str, list[Annotation]] = defaultdict(list)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", RuntimeWarning)  # of a time that it cannot read
+            events = pysubs2.SSAFile.from_string(document.text, document.suffix[1:])
+        for line, event in zip(numbers, events, strict=True):
+            if event.is_text:
+                span = event.start / 1000, event.end / 1000
+                styles[event.style].append(
+                    Annotation(*span, event.plaintext, line, event.name or None)
+                )
+    except (pysubs2.Pysubs2Error, RuntimeWarning, ValueError, LookupError) as error:
+        raise refusal(document.path, f"cannot be read as subtitles ({error})") from None
+    return [Transcript(document.path, [Tier(name, each) for name, each in styles.items()])]
+
+
+FORMAT = Format((".ass", ".ssa"), read)

@@ -1,0 +1,122 @@
+"""Lines that each have a start, an end and some text, with no header.
+
+That covers ELAN's tab-delimited export, Audacity's labels, TIMIT's transcripts and HTK's labels.
+"""
+
+import re
+from collections import defaultdict
+from itertools import pairwise
+from typing import NamedTuple
+
+from combo.corpus import limits
+from combo.corpus.faults import refusal
+from combo.corpus.formats.base import (
+    PLAIN_SUFFIXES,
+    Annotation,
+    Document,
+    Format,
+    MediaLink,
+    Tier,
+    Transcript,
+)
+from combo.corpus.formats.times import is_count, parse_time
+
+_HTK_SECONDS = 1e-7
+_FEWEST_COUNTS = 4000  # between the times of a lone line. Smaller numbers are spoken ones
+_LINES_TRIED = 20
+_NOT_A_LABEL = re.compile(r'\\\t|"?#|\.$')  # Audacity's frequencies, a comment, or HTK's last line
+_HTK_SCORE = re.compile(r"(?<=\S) -\d+\.\d+$")
+_FRAMES = re.compile(r"\d+:\d\d:\d\d:\d\d")  # ELAN's SMPTE form, which stands beside another
+
+
+class _Line(NamedTuple):
+    before: list[str]  # a tier, and then a participant
+    start: str
+    end: str
+    text: str
+    source: str = ""  # the ELAN file, in an export of several
+
+
+def read(document: Document) -> list[Transcript]:
+    lines = [each for each in document.lines if not _NOT_A_LABEL.match(each[1])]
+    if not _is_timed([line for _, line in lines[:_LINES_TRIED]]):
+        return []
+    document.require_at_most(len(lines), limits.ANNOTATIONS, "annotations")
+    parsed = {}
+    for number, text in lines:
+        if (line := _parse(text)) is None:
+            cause = f"expected a start, an end and text, as in the other lines, not {text[:60]}"
+            raise refusal(f"{document.path}:{number}", cause)
+        parsed[number] = line
+    are_counts = all(is_count(line.start + line.end) for line in parsed.values())
+    is_htk = are_counts and document.suffix == ".lab" and max(map(_end, parsed.values())) >= 1e6
+    unit = _HTK_SECONDS if is_htk else 1.0
+    tiers: dict[str, dict[tuple[str, ...], list[Annotation]]] = defaultdict(dict)
+    for number, line in parsed.items():
+        span = round(_start(line) * unit, 7), round(_end(line) * unit, 7)
+        text = _HTK_SCORE.sub("", line.text) if is_htk else line.text
+        key = (*line.before, "", "")[:2]
+        tiers[line.source].setdefault(key, []).append(Annotation(*span, text, number))
+    return [
+        Transcript(
+            document.path,
+            [Tier(name, each, who or None) for (name, who), each in own.items()],
+            [MediaLink([source.removesuffix(".eaf")])] if source else [],
+            in_seconds=is_htk or not are_counts,
+        )
+        for source, own in tiers.items()
+    ]
+
+
+def _is_timed(texts: list[str]) -> bool:
+    """Whether most lines have times, which are not merely numbers that somebody says."""
+    lines = [line for text in texts if (line := _parse(text)) and _start(line) <= _end(line)]
+    if not texts or 2 * len(lines) <= len(texts) or not any(line.text for line in lines):
+        return False
+    if "\t" in texts[0] and any(re.search(r"[^\W\d]", line.text) for line in lines):
+        return _parse(texts[0]) is not None  # or else it is the header of a table
+    if not all(is_count(line.start + line.end) for line in lines):
+        return not any(is_count(line.end) for line in lines) or len(lines) > 2
+    is_in_order = all(_end(a) <= _start(b) for a, b in pairwise(lines))
+    longest = max(_end(line) - _start(line) for line in lines)
+    return is_in_order and longest >= (_FEWEST_COUNTS if len(lines) == 1 else 200)
+
+
+def _parse(line: str) -> _Line | None:
+    cells = [cell.strip() for cell in line.split("\t")]
+    are_times = [parse_time(cell) is not None or bool(_FRAMES.fullmatch(cell)) for cell in cells]
+    for first in range(min(len(cells) - 1, 3)):
+        count = [*are_times[first:], False].index(False)
+        is_a_name = count > 2 and _form(cells[first]) not in map(_form, cells[first + 1 :][:count])
+        if count > 1 and not (is_a_name and is_count(cells[first]) and cells[first] != "0"):
+            return _from_cells(cells[:first], cells[first:][:count], cells[first + count :])
+    start, end, text = [*line.split(maxsplit=2), "", ""][:3]
+    if parse_time(start) is None or parse_time(end) is None:
+        return None
+    return _Line([], start, end, text)
+
+
+def _from_cells(before: list[str], times: list[str], after: list[str]) -> _Line:
+    """ELAN can write the start, the end and the duration, each in up to four forms."""
+    forms = list(map(_form, times))
+    width = forms.index(forms[0], 1) if forms[0] in forms[1:] and len(times) > 3 else 1
+    if not after and len(times) > 2 * width and forms[-1] != forms[width - 1]:
+        after = times[-1:]  # the text is a number
+    sources = [cell for cell in after[1:] if cell.endswith(".eaf")]
+    text = after[0] if sources else " ".join(after).strip()
+    return _Line(before, times[0], times[width], text, sources[0] if sources else "")
+
+
+def _form(time: str) -> tuple[int, bool]:
+    return time.count(":"), is_count(time)
+
+
+def _start(line: _Line) -> float:
+    return parse_time(line.start) or 0.0
+
+
+def _end(line: _Line) -> float:
+    return parse_time(line.end) or 0.0
+
+
+FORMAT = Format((*PLAIN_SUFFIXES, ".tsv"), read)

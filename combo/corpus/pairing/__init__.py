@@ -1,0 +1,1 @@
+"""Pairs what the formats read with recordings: finds the audio, and chooses tiers and columns."""

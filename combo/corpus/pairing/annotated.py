@@ -1,0 +1,180 @@
+"""The passages of a recording from its transcripts. What several of them annotate is used once."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from combo.corpus.faults import Faults, report
+from combo.corpus.formats.base import Annotation, Tier, Transcript
+from combo.corpus.pairing.passages import Passage, time_unit
+from combo.corpus.pairing.phrases import has_single_words, is_pause, join_words
+from combo.corpus.pairing.tier_names import named_speaker, possible_speaker
+from combo.corpus.pairing.tiers import TierChooser, are_different_speakers
+from combo.corpus.pairing.timelines import Timeline, end_of, letters
+
+_SUFFIX_ADVICE = "Remove one, or choose by its ending with corpus.transcript_suffix"
+
+
+class Match(NamedTuple):
+    """A transcript, and the recording that it is of."""
+
+    transcript: Transcript
+    audio: Path
+    rank: tuple[int, ...]  # of one recording's matches, the lowest is preferred
+    offset: float = 0.0
+    is_variant: bool = False  # its name has more than the recording's, as talk.en.srt has
+
+
+class _Layer(NamedTuple):
+    match: Match
+    tier: Tier  # in the recording's seconds
+    timeline: Timeline
+    label: str | None  # from the tier's name, if that may be a speaker's
+
+
+class TranscriptReader:
+    """Reads the transcripts of one recording after another. ``finish`` reports on them all."""
+
+    def __init__(self, tiers: TierChooser, faults: Faults) -> None:
+        self._tiers, self._faults = tiers, faults
+        self._spare: list[str] = []
+        self._repeated: list[str] = []
+        self._pauses: list[str] = []
+
+    def passages(self, matches: Sequence[Match]) -> list[Passage] | None:
+        """Those of the one recording of all ``matches``. ``None`` if a fault stands in the way."""
+        chosen = [(match, self._tiers.choose(match.transcript)) for match in matches]
+        if any(tiers is None for _, tiers in chosen):
+            return None
+        timed = [(m, tiers) for m, tiers in chosen if tiers and m.transcript.is_timed]
+        timed.sort(key=lambda each: (each[0].rank, -sum(len(t.annotations) for t in each[1])))
+        plain = sorted((m for m in matches if not m.transcript.is_timed), key=lambda m: m.rank)
+        if plain and (not timed or _holds_phones(timed[0][1], plain[0])):
+            self._spare += [str(match.transcript.path) for match, _ in timed]
+            return [self._whole(plain)]
+        self._spare += [str(match.transcript.path) for match in plain]
+        layers: list[_Layer] = []
+        for match, tiers in timed:
+            own = [self._layer(match, tier, tiers) for tier in tiers]
+            new = [rest for layer in own if (rest := self._unannotated(layer, layers))]
+            self._spare += [] if new else [str(match.transcript.path)]
+            layers += new
+        return [passage for layer in layers for passage in _passages(layer)]
+
+    def finish(self) -> None:
+        report("Not read, since another file annotates the same speech", self._spare)
+        report("Annotations of speech that is annotated twice, and used once", self._repeated)
+        report("Labels that were taken for pauses", self._pauses, logging.INFO)
+
+    def _whole(self, plain: Sequence[Match]) -> Passage:
+        first, *others = plain
+        path = first.transcript.path
+        for other in others:
+            if other.rank != first.rank:
+                self._spare.append(str(other.transcript.path))
+            elif _text(other).split() != _text(first).split():
+                cause = f"disagrees with {path} about {first.audio.stem}. {_SUFFIX_ADVICE}"
+                self._faults.add(other.transcript.path, cause)
+        return Passage(first.audio, str(path), _text(first))
+
+    def _layer(self, match: Match, tier: Tier, chosen: list[Tier]) -> _Layer:
+        label = possible_speaker(tier)
+        if len(chosen) == 1 and len(match.transcript.tiers) > 1 and _has_twin(tier, match):
+            label = None  # beside its translation, a tier is named for its language
+        tier = _in_seconds(tier, match)
+        spoken: dict[tuple[object, ...], Annotation] = {}
+        for each in tier.annotations:
+            place, key = f"{match.transcript.path}:{each.line}", (*each[:3], each.speaker)
+            if end_of(each) < each.start:
+                self._faults.add(
+                    place, f"ends at {each.end:g} s, before its start at {each.start:g} s"
+                )
+            elif is_pause(each):
+                self._pauses.append(f"{each.text} ({place})")
+            elif spoken.setdefault(key, each) is not each:
+                self._repeated.append(place)
+        annotations = list(spoken.values())
+        if has_single_words(tier):
+            annotations = join_words(annotations)
+        return _Layer(match, replace(tier, annotations=annotations), Timeline(annotations), label)
+
+    def _unannotated(self, layer: _Layer, earlier: Sequence[_Layer]) -> _Layer | None:
+        """What is left of a layer without the speech that files before it annotate."""
+        rivals = [
+            other
+            for other in earlier
+            if not are_different_speakers(other.tier, layer.tier)
+            or layer.timeline.coincidence(other.timeline) >= 0.6
+        ]
+        if not rivals:
+            return layer
+        taken = Timeline([each for other in rivals for each in other.tier.annotations])
+        match, first = layer.match, rivals[0].match
+        is_new = [taken.covered(each) < 0.3 for each in layer.tier.annotations]
+        if 2 * sum(is_new) < len(is_new) and not layer.timeline.repeats(taken):
+            if match.is_variant and match.rank == first.rank:
+                cause = f"disagrees with {first.transcript.path}. {_SUFFIX_ADVICE}"
+                self._faults.add(match.transcript.path, cause)
+            return None
+        if not any(is_new):
+            return None
+        pairs = list(zip(layer.tier.annotations, is_new, strict=True))
+        self._repeated += [f"{match.transcript.path}:{a.line}" for a, new in pairs if not new]
+        return layer._replace(tier=replace(layer.tier, annotations=[a for a, new in pairs if new]))
+
+
+def _text(match: Match) -> str:
+    return match.transcript.tiers[0].annotations[0].text
+
+
+def _holds_phones(tiers: list[Tier], plain: Match) -> bool:
+    """Whether timed labels are short, and are not the words of the plain transcript."""
+    if not all(map(has_single_words, tiers)):
+        return False
+    words = set(map(letters, _text(plain).split()))
+    labels = [each for tier in tiers for each in tier.annotations if not is_pause(each)]
+    return bool(words) and 2 * sum(letters(each.text) in words for each in labels) < len(labels)
+
+
+def _has_twin(tier: Tier, match: Match) -> bool:
+    """Whether another tier has text at the same times."""
+    others = (
+        Timeline([each for each in other.annotations if each.text])
+        for other in match.transcript.tiers
+        if other.name != tier.name
+    )
+    timeline = Timeline(tier.annotations)
+    return any(timeline.coincidence(other) >= 0.6 for other in others)
+
+
+def _in_seconds(tier: Tier, match: Match) -> Tier:
+    unit = 1.0
+    if not match.transcript.in_seconds:
+        every = [each for own in match.transcript.tiers for each in own.annotations]
+        unit = time_unit([(each.start, each.end or each.start) for each in every], match.audio)
+
+    def seconds(time: float) -> float:
+        return max(round(time * unit + match.offset, 7), 0.0)
+
+    annotations = [
+        each._replace(start=seconds(each.start), end=each.end and seconds(each.end))
+        for each in tier.annotations
+    ]
+    return replace(tier, annotations=annotations)
+
+
+def _passages(layer: _Layer) -> Iterator[Passage]:
+    path, speaker = layer.match.transcript.path, named_speaker(layer.tier)
+    for each in layer.tier.annotations:
+        yield Passage(
+            layer.match.audio,
+            f"{path}:{each.line}",
+            each.text,
+            speaker=each.speaker or speaker,
+            start=each.start,
+            end=each.end,
+            is_timed=True,
+            tier=layer.label,
+        )

@@ -1,0 +1,50 @@
+"""Turns a tier's annotations into stretches of speech that are long enough to recognise."""
+
+import statistics
+from collections.abc import Sequence
+
+from combo.corpus.formats.base import Annotation, Tier
+from combo.corpus.pairing.tier_names import Content, content_of
+from combo.corpus.pairing.timelines import end_of
+
+_PAUSES = frozenset(
+    {"sil", "sp", "pau", "h#", "silb", "sile", "silent", "<sil>", "<eps>", "<p:>", "<p>", "#", "_"}
+)
+_LONGEST_WORD = 0.6  # seconds, of a typical one
+_PAUSE = 0.3  # seconds between words, which end a phrase
+_LONG_PHRASE = 15.0  # seconds, after which any gap ends it
+_LONGEST_PHRASE = 30.0
+
+
+def is_pause(annotation: Annotation) -> bool:
+    """Whether the whole of the text is an aligner's label for silence."""
+    return annotation.text.strip().lower() in _PAUSES
+
+
+def has_single_words(tier: Tier) -> bool:
+    """Whether each annotation is one word, by the tier's name or by their text and length."""
+    spoken = [each for each in tier.annotations if not is_pause(each)]
+    if sum(len(each.text.split()) == 1 for each in spoken) <= 0.8 * len(spoken):
+        return False
+    typical = statistics.median(end_of(each) - each.start for each in spoken)
+    return content_of(tier) is Content.WORDS or typical < _LONGEST_WORD
+
+
+def join_words(words: Sequence[Annotation]) -> list[Annotation]:
+    """Phrases of the words that one speaker says without a pause."""
+    phrases: list[list[Annotation]] = []
+    for word in sorted(words, key=lambda each: each.start):
+        if phrases and _goes_on(phrases[-1], word):
+            phrases[-1].append(word)
+        else:
+            phrases.append([word])
+    return [
+        phrase[0]._replace(end=phrase[-1].end, text=" ".join(word.text for word in phrase))
+        for phrase in phrases
+    ]
+
+
+def _goes_on(phrase: list[Annotation], word: Annotation) -> bool:
+    gap, length = word.start - end_of(phrase[-1]), word.start - phrase[0].start
+    allowed = _PAUSE if length < _LONG_PHRASE else 0.01
+    return abs(gap) < allowed and length < _LONGEST_PHRASE and word.speaker == phrase[0].speaker

@@ -1,0 +1,139 @@
+import pytest
+
+from combo.common.errors import ComboError
+from tests.annotation_files import eaf, textgrid
+
+KICHWA = [(0, 2, "shuk ishkay"), (3, 5, "kimsa chusku")]
+SPANISH = [(0, 2, "uno dos"), (3, 5, "tres cuatro")]
+WORDS = [(0, 1, "shuk"), (1, 2, "ishkay"), (2, 3, ""), (3, 4, "kimsa"), (4, 5, "chusku")]
+PHONES = [(0, 0.5, "SH"), (0.5, 2, "UW"), (2, 3, "sil"), (3, 5, "K")]
+
+
+@pytest.fixture
+def read(files):
+    files.recordings("r1.wav")
+
+    def read(tiers, /, **settings):
+        files.write("r1.TextGrid", textgrid(tiers))
+        return files.said(**settings)
+
+    return read
+
+
+def spans(said):
+    return [each[:3] for each in said]
+
+
+@pytest.mark.parametrize(
+    ("transcript", "other"),
+    [
+        ("tx@A", "ft@A"),
+        ("Transcription", "Free Translation"),
+        ("A_phrase-txt-qvi", "A_phrase-gls-es"),
+        ("Kichwa", "Traducción"),
+        ("orthography", "Spanish"),
+        ("speech", "english"),
+        ("default", "notes"),
+    ],
+)
+def test_a_translation_is_told_by_its_name_and_listed(read, caplog, transcript, other):
+    assert spans(read({other: SPANISH, transcript: KICHWA})) == KICHWA
+    assert f'{other} ("uno dos | tres cuatro")' in caplog.text
+
+
+@pytest.mark.parametrize(
+    "names", [("Kichwa", "Spanish"), ("A", "B"), ("text", "runa"), ("tx1", "tx2")]
+)
+def test_unclear_tiers_are_listed_with_samples_until_one_is_named(read, names):
+    tiers = dict(zip(names, (KICHWA, SPANISH), strict=True))
+    with pytest.raises(
+        ComboError, match=rf"(?s)unclear.*corpus\.tiers.*{names[0]} ..shuk.*uno dos"
+    ):
+        read(tiers)
+    assert read(tiers, tiers=names[0].upper()) == [(*each, None) for each in KICHWA]
+
+
+@pytest.mark.parametrize(
+    "tiers",
+    [
+        {"words": WORDS, "phones": PHONES},
+        {"phones": PHONES, "words": WORDS, "utterances": KICHWA},
+        {"fine": WORDS, "coarse": KICHWA},
+        {"one": KICHWA, "copy": KICHWA},
+        {"ORT-MAU": WORDS, "KAN-MAU": WORDS, "MAU": PHONES},
+    ],
+)
+def test_speech_that_several_tiers_annotate_is_used_once(read, tiers):
+    assert spans(read(tiers)) == KICHWA
+    assert spans(read(tiers, tiers=list(tiers))) == KICHWA
+
+
+@pytest.mark.parametrize("form", ["{}", "tx@{}", "{} - words", "{} transcript"])
+def test_each_speaker_s_tier_is_read_even_where_they_overlap(read, form):
+    tiers = {form.format("Ana"): [(0, 2, "a b")], form.format("MB"): [(1.5, 3, "c d")]}
+    assert read(tiers) == [(0, 2, "a b", "Ana"), (1.5, 3, "c d", "MB")]
+
+
+def test_a_participant_who_only_interjects_is_no_translation(files):
+    files.recordings("r1.wav")
+    ana = ({"TIER_ID": "one", "PARTICIPANT": "Ana"}, [(0, 5, "a long story")])
+    files.write("r1.eaf", eaf(ana, ({"TIER_ID": "two", "PARTICIPANT": "Bob"}, [(1, 2, "mhm")])))
+    assert [each[3] for each in files.said()] == ["Ana", "Bob"]
+
+
+def test_a_pattern_chooses_the_tiers_of_all_speakers(read):
+    tiers = {"k@Ana": KICHWA[:1], "s@Ana": SPANISH[:1], "k@Bob": KICHWA[1:], "s@Bob": SPANISH[1:]}
+    for choice in ("k@*", "k", "k@Ana,k@Bob", ["k@Ana", "k@Bob"]):
+        assert read(tiers, tiers=choice) == [(*KICHWA[0], "Ana"), (*KICHWA[1], "Bob")]
+
+
+@pytest.mark.parametrize(("tiers", "cause"), [("txt", "no tier matches"), (None, "no tier looks")])
+def test_the_tiers_are_shown_when_none_can_be_read(read, tiers, cause):
+    with pytest.raises(ComboError, match=rf'(?s){cause}.*gloss \("uno dos'):
+        read({"gloss": SPANISH}, tiers=tiers)
+
+
+def test_speech_that_several_files_annotate_is_used_once(files, read, caplog):
+    files.write("r1.txt", "shuk ishkay kimsa chusku")
+    files.write("r1.es.srt", "00:00,000 --> 00:02,000\nuno dos")
+    files.write(
+        "copies/r1.vtt", "00:00.100 --> 00:02.000\nshuk ishkay\n\n00:05.000 --> 00:06.000\npichka"
+    )
+    assert spans(read({"S1": KICHWA})) == [*KICHWA, (5, 6, "pichka")]
+    assert "another file annotates the same speech (2)" in caplog.text
+
+
+def test_each_participant_may_have_a_file(files):
+    files.recordings("r1.wav")
+    for name, start in (("Ana", 0), ("Bob", 1)):
+        tier = ({"TIER_ID": "tx", "PARTICIPANT": name}, [(start, 3, f"I am {name}")])
+        files.write(f"{name}.eaf", eaf(tier, media=[{"MEDIA_URL": "r1.wav"}]))
+    assert files.said() == [(0, 3, "I am Ana", "Ana"), (1, 3, "I am Bob", "Bob")]
+
+
+def test_subtitles_in_two_languages_need_a_choice(files):
+    files.recordings("r1.wav")
+    for language, text in (("qu", "shuk"), ("es", "uno")):
+        files.write(f"r1.{language}.srt", f"1\n00:00:00,000 --> 00:00:02,000\n{text}")
+    with pytest.raises(ComboError, match=r"disagrees.*transcript_suffix"):
+        files.listed()
+    assert files.said(transcript_suffix=".qu.srt") == [(0, 2, "shuk", None)]
+
+
+def test_a_plain_transcript_is_preferred_to_labels_of_its_phones(files):
+    files.spoken("r1", "she")
+    files.write("r1.lab", "0 2000000 SH\n2000000 4000000 IY")
+    assert files.said() == [(0, None, "she", None)]
+
+
+def test_a_tier_name_that_all_recordings_share_is_no_speaker(files):
+    for number in range(4):
+        files.recordings(f"r{number}.wav")
+        files.write(f"r{number}.TextGrid", textgrid({"Kichwa": KICHWA}))
+    assert {each.speaker for each in files.listed()} == {None}
+
+
+def test_settings_for_files_that_the_corpus_lacks_get_a_warning(small, caplog):
+    small.listed("test", tiers="tx", columns={"text": 2})
+    assert "corpus.tiers has no effect" in caplog.text
+    assert "corpus.columns has no effect" in caplog.text
