@@ -47,8 +47,8 @@ def _count(cut: MonoCut) -> _Counts | InputError:
     try:
         for block in blocks(cut):
             samples += len(block)
-            sounding += np.count_nonzero(block)
-            loudest += np.count_nonzero(abs(block) > 0.999)
+            sounding += int(np.count_nonzero(block))
+            loudest += int(np.count_nonzero(abs(block) > 0.999))
     except InputError as error:
         return error
     return _Counts(samples, sounding, loudest)

@@ -76,8 +76,8 @@ def full_scale(file: SoundFile) -> float:
     for block in file.blocks_to_end():
         sizes = np.abs(block[np.isfinite(block)])
         peak = max(peak, float(sizes.max(initial=0.0)))
-        loud += np.count_nonzero(sizes > _LOUD)
-        sounding += np.count_nonzero(sizes)
+        loud += int(np.count_nonzero(sizes > _LOUD))
+        sounding += int(np.count_nonzero(sizes))
     file.seek(0)
     if loud <= _LOUD_SHARE * sounding:
         return 1.0

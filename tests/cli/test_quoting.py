@@ -42,6 +42,11 @@ def test_a_split_and_a_language_are_names(configs, split):
     assert (config.split, config.corpus.language) == (split, "no")
 
 
+def test_the_files_of_graph_stay_as_they_were_typed(configs):
+    (config,) = configs("graph", "checkpoint=é", "out=2019_03", "lexicon=a,[b]", "grammar=${x}")
+    assert (config.out, config.lexicon, config.grammar) == ("2019_03", "a,[b]", "${x}")
+
+
 def test_lists_entries_and_hydra_s_own_quotes_hold_text(configs):
     words = ["corpus.noise=[(unclear), ???,'a,b',007]", "corpus.tiers=[tx@Aña,${A}]"]
     words += ["corpus.columns={audio:файл,text:'a, b'}", "corpus.letters=':!'", "corpus.lm=null"]
