@@ -17,7 +17,8 @@ from combo.system.timing import time_transcripts
 def run(config: AlignConfig) -> None:
     out, split = Path(config.out).expanduser(), config.split
     system = single_systems(load(config.checkpoint, config.device, config.search.engine))[0]
-    cuts = load_split(config.corpus, split, system.vocabulary.real_words, whole=True)
+    words, spelling = system.vocabulary.real_words, system.vocabulary.spelling
+    cuts = load_split(config.corpus, split, words, whole=True, spelling=spelling)
     out.mkdir(parents=True, exist_ok=True)
     timings = time_transcripts(system, cuts)
     failures = [

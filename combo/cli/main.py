@@ -25,7 +25,7 @@ VERBS = {
     "transcribe": "Transcribe an audio file, or a folder of them",
     "graph": "Give a checkpoint new words, a new language model or a grammar",
     "restructure": "Shrink a checkpoint to fewer Gaussians",
-    "score": "Count the word errors of a hypothesis file",
+    "score": "Count the word and character errors of a hypothesis file",
     "fuse": "Combine several recognisers' CTM files or lattices",
 }
 
