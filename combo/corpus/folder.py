@@ -5,11 +5,13 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from lhotse import AudioSource
+
 from combo.corpus.config import CorpusConfig
 from combo.corpus.faults import Faults, InputError, abridge, gathering, refusal, report
-from combo.corpus.files import is_audio, plain_name
 from combo.corpus.part_reading import PartReader
 from combo.corpus.parts import Part, Parts, has_listing
+from combo.corpus.survey import Survey
 from combo.corpus.unread import report_unread
 from combo.corpus.utterances import Utterance
 
@@ -28,8 +30,9 @@ class Folder:
     def __init__(self, root: Path, config: CorpusConfig) -> None:
         if not root.is_dir():
             raise refusal(root, "corpus.root is not a folder")
-        self._root, self._parts = root, Parts(root, config)
-        splits, top = self._parts.splits, self._parts.top
+        self._root, self._survey = root, Survey(root, config)
+        self._parts = Parts(self._survey)
+        splits, top = self._parts.splits, self._survey.folders
         self._described = [] if has_listing(root) else list(filter(has_listing, top))
         self.has_splits = bool(splits) or len(self._described) > 1
         is_misspelt = bool(splits) and any(each.name.lower().startswith("test") for each in top)
@@ -40,8 +43,8 @@ class Folder:
         if self.synthetic:
             log.warning("This is synthetic speech: its error rates say nothing about real speech.")
         own = [config.lexicon or self.lexicon(), config.lm or self.language_model(), config.text]
-        self._accounted = self._parts.among_files(Path(each).expanduser() for each in own if each)
-        self._reader = PartReader(root, self._parts, config, ignored=set(self._accounted))
+        self._accounted = self._survey.among_files(Path(each).expanduser() for each in own if each)
+        self._reader = PartReader(self._survey, self._parts, config, set(self._accounted))
 
     def utterances(self, split: str, faults: Faults) -> list[Utterance]:
         """What a split lists, in whichever form it has. Its other files are reported."""
@@ -60,7 +63,7 @@ class Folder:
 
     def report_unread(self) -> None:
         """Report the files that belong to none of the splits that have been read."""
-        report_unread([p for p in self._parts.files if p not in self._accounted], self._root)
+        report_unread([p for p in self._survey.files if p not in self._accounted], self._root)
 
     def lexicon(self) -> Path | None:
         """The lexicon file, if there is one."""
@@ -72,7 +75,7 @@ class Folder:
 
     def _part(self, split: str) -> Part:
         if not self.has_splits and split in ("train", WHOLE):
-            return Part(self._described or [self._root], [], self._parts.files)
+            return Part(self._described or [self._root], [], self._survey.files)
         if (part := self._parts.part(split)) is None:
             found = abridge(self._parts.names()) or "none"
             raise refusal(
@@ -82,15 +85,14 @@ class Folder:
 
     def _without_evaluated(self, train: list[Utterance]) -> list[Utterance]:
         """A table of training speech may be one of all the speech."""
-        evaluated = set()
+        evaluated: set[object] = set()
         for split in self._parts.splits & {"dev", "test"}:
-            with gathering(), suppress(InputError):
-                evaluated |= set(
-                    map(_speech, self._reader.read(self._part(split), split, Faults())[0])
-                )
-        shared = [each.id for each in train if each.audio and _speech(each) in evaluated]
+            with gathering(), suppress(InputError):  # these are told when that split is read
+                utterances, _ = self._reader.read(self._part(split), split, Faults())
+                evaluated.update(map(_speech, utterances))
+        shared = [each.id for each in train if _speech(each) in evaluated]
         report("train: utterances left out, since dev or test has them too", shared)
-        return [each for each in train if not each.audio or _speech(each) not in evaluated]
+        return [each for each in train if _speech(each) not in evaluated]
 
     def _first(self, *names: str) -> Path | None:
         # A broken link counts, so that it is reported and not taken for an absent file.
@@ -100,15 +102,14 @@ class Folder:
     def _only(self, pattern: re.Pattern[str]) -> Path | None:
         """The one file with such a name in the root, or in a folder around all the splits."""
         homes = {self._root, self._parts.home}
-        beside = [path for path in self._parts.shared if path.parent in homes]
-        found = [path for path in beside if pattern.fullmatch(path.name)]
-        stems = {plain_name(path.name) for path in beside if found and is_audio(path.name)}
-        found = [path for path in found if plain_name(path.stem) not in stems]
+        found = [p for p in self._parts.shared if pattern.fullmatch(p.name) and p.parent in homes]
+        found = [path for path in found if not self._survey.is_transcript(path)]
         return found[0] if len(found) == 1 else None
 
 
 def _speech(utterance: Utterance) -> tuple[object, ...]:
+    """What is the same for two listings of one utterance."""
     audio = utterance.audio
-    is_file = getattr(audio, "type", None) == "file"
-    where = getattr(audio, "source", None) if is_file else utterance.place
+    is_file = isinstance(audio, AudioSource) and audio.type == "file"
+    where = audio.source if audio and is_file else utterance.place
     return where, utterance.start, utterance.text

@@ -160,14 +160,12 @@ class _Reader:
         )
         if recording is None:
             return utterance
-        channel = item.get("channel") or 0
-        is_free = isinstance(channel, list) and sorted(channel) == recording.channel_ids
-        if isinstance(channel, list):
-            channel = self._config.channel if self._config.channel in channel else min(channel)
-        channel = int(channel)
+        named = item.get("channel") or 0
+        channels = list(map(int, named)) if isinstance(named, list) else [int(named)]
+        channel = next((each for each in channels if each == self._config.channel), min(channels))
         for source in recording.sources:
             if channel in source.channels and source.type != "memory" and not recording.transforms:
-                is_free = is_free and len(recording.sources) == 1 and self._config.channel is None
+                is_free = self._config.channel is None and channels == source.channels
                 column = None if is_free else source.channels.index(channel)
                 return replace(utterance, audio=source, recording_id=recording.id, channel=column)
         return replace(utterance, channel=channel)

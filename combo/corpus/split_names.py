@@ -4,6 +4,7 @@ import re
 
 from combo.corpus.files import words_in
 
+SPLITS = ("train", "dev", "test")
 EVAL = "eval"  # test or, in a corpus that has a test split and no dev split, dev
 
 _SPLITS = {

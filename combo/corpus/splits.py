@@ -11,9 +11,8 @@ from combo.corpus.folder import WHOLE
 from combo.corpus.holdout import hold_out
 from combo.corpus.layouts import Layout
 from combo.corpus.spelling import Spelling
+from combo.corpus.split_names import SPLITS
 from combo.corpus.utterances import check_split
-
-SPLITS = ("train", "dev", "test")
 
 _HIGHEST_DEFAULT_RATE = 16000
 

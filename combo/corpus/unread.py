@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from lhotse import AudioSource, Recording
+from lhotse import Recording
 
 from combo.corpus import formats
 from combo.corpus.faults import report
@@ -34,24 +34,20 @@ def report_unread(files: Iterable[Path], root: Path) -> None:
     report("Files that look like data, and were not read", items)
 
 
-def audio_of(utterances: Iterable[Utterance], files: Sequence[Path]) -> set[Path]:
-    """Those of ``files`` that the utterances are read from, or that their commands name."""
-    sources: set[tuple[str, str]] = set()
-    for audio in (each.audio for each in utterances):
-        own = audio.sources if isinstance(audio, Recording) else [audio]
-        sources.update(
-            (s.type, s.source) for s in own if isinstance(s, AudioSource) and s.type != "memory"
-        )
-    paths = {name for kind, name in sources if kind == "file"}
-    words = {word for kind, name in sources if kind == "command" for word in name.split()}
-    names = {Path(word.strip("\"'")).name for word in words}
-    audio_files = [each for each in files if is_audio(each.name)]
-    found = {each for each in audio_files if str(each.absolute()) in paths or each.name in names}
-    if paths and len(found) < len(audio_files):
+def audio_of(utterances: Iterable[Utterance], audio: Sequence[Path]) -> set[Path]:
+    """Those of the files in ``audio`` that the utterances are read from, or that commands name."""
+    paths, names = set(), set()
+    for utterance in utterances:
+        own = utterance.audio
+        for source in own.sources if isinstance(own, Recording) else filter(None, [own]):
+            if source.type == "file":
+                paths.add(source.source)
+            elif source.type == "command":
+                names.update(Path(word.strip("\"'")).name for word in source.source.split())
+    found = {each for each in audio if str(each.absolute()) in paths or each.name in names}
+    if others := [each for each in audio if each not in found]:  # which may be links
         real = set(map(os.path.realpath, paths))
-        found |= {
-            each for each in audio_files if each not in found and os.path.realpath(each) in real
-        }
+        found.update(each for each in others if os.path.realpath(each) in real)
     return found
 
 

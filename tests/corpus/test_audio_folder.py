@@ -105,3 +105,9 @@ def test_media_in_a_folder_is_read_or_listed(files, caplog):
     found = [(Path(each.audio.source).name, each.text) for each in files.listed()]
     assert found == [("a.wav", "yes"), ("b.m4a", "no"), ("c.mov", None)]
     assert "same recording (2)" in caplog.text
+
+
+def test_an_apostrophe_tells_apart_the_names_of_recordings(files):
+    for name in ("pa", "pa'", "'pa'"):
+        files.spoken(name, name, seconds=0.1)
+    assert all(each.id == each.text for each in files.listed())

@@ -131,3 +131,18 @@ def test_packed_audio_is_refused_with_advice(files):
     files.write("train/0.parquet", "")
     with pytest.raises(ComboError, match=r"no audio files.*\.parquet \(1\).*Unpack"):
         files.listed("train")
+
+
+def test_each_speaker_may_have_splits(files):
+    for name in ("anna/train", "anna/test", "bob/train", "bob/test"):
+        files.spoken(f"{name}/1", name, seconds=0.1)
+    found = [(each.speaker, each.text) for each in files.listed("train")]
+    assert found == [("anna", "anna/train"), ("bob", "bob/train")]
+
+
+def test_a_table_of_all_splits_loses_no_reference_unannounced(files, caplog):
+    files.recordings("train/a.wav", "test/b.wav")
+    files.write("metadata.csv", "file_name,text\ntrain/a.wav,a\nb.wav,b\ntest/c.wav,c\nd.wav,d")
+    with pytest.raises(ComboError, match=r"metadata\.csv:4: test/c has a transcript but no audio"):
+        files.split("test")
+    assert "belong to no split (1): d" in caplog.text

@@ -24,13 +24,17 @@ def read(document: Document) -> list[Table]:
         return []
     delimiter = delimiter or ","
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_CHARACTERS))
+    is_padded = _is_padded(lines, delimiter)
     try:
-        rows = list(_quoted_rows(lines, delimiter))
+        rows = list(_quoted_rows(lines, delimiter, is_padded))
     except csv.Error:  # quotes are part of the text, as in Common Voice
         rows = [TableRow(n, _cells(line, delimiter)) for n, line in enumerate(lines, start=1)]
+    rows = [row for row in rows if any(map(str.strip, row.cells))]
+    if delimiter in ",;" and not is_padded:
+        _join_clauses(rows, delimiter)
     for row in rows:
         row.cells[:] = map(str.strip, row.cells)
-    return [Table(document.path, [row for row in rows if any(row.cells)], delimiter=delimiter)]
+    return [Table(document.path, rows, delimiter=delimiter)]
 
 
 def _find_delimiter(lines: list[str]) -> str | None:
@@ -44,10 +48,29 @@ def _find_delimiter(lines: list[str]) -> str | None:
     return next(each for each in _DELIMITERS if scores[each] > 0.7 * best) if best else None
 
 
-def _quoted_rows(lines: list[str], delimiter: str) -> Iterator[TableRow]:
+def _is_padded(lines: list[str], delimiter: str) -> bool:
+    """Whether a space follows the delimiter that ends the first cell, in most lines."""
+    rests = [line.partition(delimiter)[2] for line in lines[:_LINES_TRIED] if delimiter in line]
+    return 2 * sum(rest.startswith(" ") for rest in rests) >= len(rests)
+
+
+def _join_clauses(rows: list[TableRow], delimiter: str) -> None:
+    """In a row of too many cells, a comma with a space after it is punctuation left unquoted."""
+    opening = [cells for _, cells in rows[:_LINES_TRIED] if len(cells) > 1]
+    width = max((sum(not cell.startswith(" ") for cell in cells) for cells in opening), default=0)
+    for _, cells in rows:
+        spaced = [index for index in range(2, len(cells)) if cells[index].startswith(" ")]
+        for index in reversed(spaced[: max(len(cells) - width, 0)]):
+            cells[index - 1] += delimiter + cells.pop(index)
+
+
+def _quoted_rows(lines: list[str], delimiter: str, is_padded: bool) -> Iterator[TableRow]:
     """Rows by the rules of CSV, in which a quoted cell may have several lines."""
     reader = csv.reader(
-        (line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True
+        (line + "\n" for line in lines),
+        delimiter=delimiter,
+        skipinitialspace=is_padded,
+        strict=True,
     )
     first = 1
     for cells in reader:

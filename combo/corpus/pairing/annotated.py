@@ -9,7 +9,7 @@ from typing import NamedTuple
 from combo.corpus.faults import Faults, report
 from combo.corpus.formats.base import Annotation, Tier, Transcript
 from combo.corpus.pairing.passages import Passage, time_unit
-from combo.corpus.pairing.phrases import has_single_words, is_pause, join_words
+from combo.corpus.pairing.phrases import has_single_words, is_aligned, is_pause, join_words
 from combo.corpus.pairing.tier_names import named_speaker, possible_speaker
 from combo.corpus.pairing.tiers import TierChooser, are_different_speakers
 from combo.corpus.pairing.timelines import Timeline, end_of, letters
@@ -96,7 +96,7 @@ class TranscriptReader:
             elif spoken.setdefault(key, each) is not each:
                 self._repeated.append(place)
         annotations = list(spoken.values())
-        if has_single_words(tier):
+        if is_aligned(tier):
             annotations = join_words(annotations)
         return _Layer(match, replace(tier, annotations=annotations), Timeline(annotations), label)
 
@@ -139,11 +139,11 @@ def _holds_phones(tiers: list[Tier], plain: Match) -> bool:
 
 
 def _has_twin(tier: Tier, match: Match) -> bool:
-    """Whether another tier has text at the same times."""
+    """Whether a tier that is not named after this one has text at the same times."""
     others = (
         Timeline([each for each in other.annotations if each.text])
         for other in match.transcript.tiers
-        if other.name != tier.name
+        if tier.name not in other.name
     )
     timeline = Timeline(tier.annotations)
     return any(timeline.coincidence(other) >= 0.6 for other in others)

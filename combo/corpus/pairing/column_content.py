@@ -75,13 +75,21 @@ class Cells:
         """Whether they are short, and mostly repeat one another."""
         return 3 * len(set(self.filled)) <= 2 * len(self.filled) and self.length < 25
 
+    @property
+    def may_be_unspaced_text(self) -> bool:
+        return not self.filled[0].isascii() and not self.recur and len(self.filled) > _FEW
+
+    def are_in(self, others: Sequence[str]) -> bool:
+        """Whether each is part of its row's cell in another column."""
+        pairs = zip(self.values, others, strict=False)
+        return bool(others) and all(value in other for value, other in pairs)
+
     def are_speakers(self, file_names: Sequence[str]) -> bool:
         """Numbers count only if they are part of the names of their files."""
         if self._are_genders or len(self.filled) < 0.9 * len(self.values):
             return False
         if self.are_times:
-            pairs = zip(self.values, file_names, strict=False)
-            return self.recur and bool(file_names) and all(value in name for value, name in pairs)
+            return self.recur and self.are_in(file_names)
         is_short = self._mostly(lambda value: value.count(" ") < 3 and not is_audio(value), 0.9)
         return is_short and (
             len(set(self.filled)) < 0.9 * len(self.filled) or len(self.values) <= _FEW

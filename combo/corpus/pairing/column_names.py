@@ -10,7 +10,8 @@ _NAMES = {
     "normalizedtranscription orthography transcripción transcripcion transcrição transkription "
     "transkript texto texte frase phrase текст 文本 words wrd tx txt utterance annotation prompt",
     "speaker": "speaker speakerid speakername spk spkid clientid participant talker reader "
-    "readerid userid consultant informant hablante falante locuteur sprecher говорящий диктор",
+    "readerid userid consultant informant informante who person voice "
+    "hablante falante locuteur sprecher говорящий диктор",
     "start": "start starttime begin begintime offset onset tmin xmin from inicio início début "
     "debut anfang beginn von начало",
     "end": "end endtime stop stoptime tmax xmax to fin fim final ende bis конец",
@@ -25,8 +26,10 @@ _RANKS = {
 _MILLISECONDS = frozenset({"ms", "msec", "millis", "milliseconds"})
 _SECONDS = frozenset({"s", "sec", "secs", "seconds", "hh", "mm", "ss"})
 _TEXT_WORDS = ("transcri", "transkri", "orthog", "sentence", "text")
-_NEVER_TEXT = ("transla", "tradu", "übersetz", "перевод", "gloss", "note", "comment", "remark")
-_NEVER_TEXT += ("phonem", "gender", "accent", "locale", "domain", "pred", "hyp", "descri")
+_NEVER_TEXT = (
+    *("transla", "tradu", "übersetz", "перевод", "gloss", "note", "comment", "remark", "title"),
+    *("phonem", "gender", "accent", "locale", "domain", "pred", "hyp", "descri"),
+)
 
 
 def role_of(name: str) -> tuple[str, int] | None:

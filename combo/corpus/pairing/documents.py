@@ -14,9 +14,10 @@ from combo.corpus.formats.base import PLAIN_SUFFIXES, Document, Transcript
 from combo.corpus.pairing.annotated import Match
 from combo.corpus.pairing.column_content import audio_hits
 from combo.corpus.pairing.column_names import role_of
-from combo.corpus.pairing.columns import Columns, find_columns, require_chosen, text_columns
+from combo.corpus.pairing.columns import Columns, find_columns, require_chosen
 from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.pairing.rows import read_transcripts
+from combo.corpus.pairing.text_columns import text_columns
 
 LIBRISPEECH_LIST = ".trans.txt"
 
@@ -45,11 +46,12 @@ class Documents:
             )
             own = None
             try:
-                own = self.recordings.find(stem, path.parent) if self.recordings.has(stem) else None
+                own = self.recordings.of_transcript(stem, path.parent)
                 if own or not is_notice(path.name):
                     self._add(document, stem, own)
             except InputError as error:
                 is_sure = document.suffix not in formats.TABLE_SUFFIXES
+                is_sure = is_sure or path.name.endswith(LIBRISPEECH_LIST)
                 if is_sure or (own and document.suffix in PLAIN_SUFFIXES):
                     self.faults.found += error.faults
                     self.faulty[path] = own or path
@@ -109,11 +111,12 @@ class Documents:
         elif audio := own:
             offset = transcript.links[0].offset if len(transcript.links) == 1 else 0.0
         elif "." in stem and not transcript.links:
-            audio, is_variant = self.recordings.find(stem.rpartition(".")[0], near), True
+            audio, is_variant = self.recordings.of_transcript(stem.rpartition(".")[0], near), True
         if audio is None:
             self.orphans.append(transcript)
         else:
-            order = (is_variant, rank, audio.parent != near)
+            is_as_said = "normali" in stem.lower()  # LibriTTS spells out numbers in this one
+            order = (is_variant, not is_as_said, rank, audio.parent != near)
             self.matches.append(Match(transcript, audio, order, offset, is_variant))
 
 

@@ -1,6 +1,5 @@
 """Turns a tier's annotations into stretches of speech that are long enough to recognise."""
 
-import statistics
 from collections.abc import Sequence
 
 from combo.corpus.formats.base import Annotation, Tier
@@ -10,7 +9,6 @@ from combo.corpus.pairing.timelines import end_of
 _PAUSES = frozenset(
     {"sil", "sp", "pau", "h#", "silb", "sile", "silent", "<sil>", "<eps>", "<p:>", "<p>", "#", "_"}
 )
-_LONGEST_WORD = 0.6  # seconds, of a typical one
 _PAUSE = 0.3  # seconds between words, which end a phrase
 _LONG_PHRASE = 15.0  # seconds, after which any gap ends it
 _LONGEST_PHRASE = 30.0
@@ -22,12 +20,15 @@ def is_pause(annotation: Annotation) -> bool:
 
 
 def has_single_words(tier: Tier) -> bool:
-    """Whether each annotation is one word, by the tier's name or by their text and length."""
-    spoken = [each for each in tier.annotations if not is_pause(each)]
-    if sum(len(each.text.split()) == 1 for each in spoken) <= 0.8 * len(spoken):
-        return False
-    typical = statistics.median(end_of(each) - each.start for each in spoken)
-    return content_of(tier) is Content.WORDS or typical < _LONGEST_WORD
+    """Whether nearly every annotation is one word or phone."""
+    count = sum(len(each.text.split()) == 1 for each in tier.annotations)
+    return count > 0.8 * len(tier.annotations)
+
+
+def is_aligned(tier: Tier) -> bool:
+    """Whether a tier times the words of running speech, by its name or its labelled pauses."""
+    is_marked = content_of(tier) is Content.WORDS or any(map(is_pause, tier.annotations))
+    return is_marked and has_single_words(tier)
 
 
 def join_words(words: Sequence[Annotation]) -> list[Annotation]:

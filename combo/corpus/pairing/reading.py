@@ -24,10 +24,10 @@ class Reading:
 
     passages: list[Passage] = field(default_factory=list)
     used: set[Path] = field(default_factory=set)  # the files that were read, or were reported
-    settled: set[Path] = field(default_factory=set)  # recordings that need no further notice
+    settled: set[Path] = field(default_factory=set)  # recordings whose transcripts have faults
+    linked: set[Path] = field(default_factory=set)  # other media that transcripts name
     listed: set[Path] = field(default_factory=set)  # recordings that tables name, with no text
     doubts: list[Fault] = field(default_factory=list)  # faults of files that may be no transcripts
-    has_transcripts: bool = False  # of single recordings, and not only tables
     has_tiers: bool = False
 
 
@@ -41,7 +41,6 @@ def read_documents(
     if config.columns and documents.tables:
         matches = [each for each in matches if each.transcript.is_timed]
     reading = Reading(used={*documents.faulty}, settled={*documents.faulty.values()})
-    reading.has_transcripts = bool(matches)
     _read_transcripts(matches, reading, config, faults)
     tables = TableReader(reading.passages, recordings, faults)
     tables.read(documents.tables)
@@ -50,7 +49,7 @@ def read_documents(
     if reading.passages and not reading.has_tiers:
         warn_unused(config, ["tiers"], "no file has tiers")
     reading.used |= tables.used
-    reading.settled |= documents.linked - {each.audio for each in matches}
+    reading.linked = documents.linked - {each.audio for each in matches}
     reading.listed, reading.doubts = tables.listed, documents.doubts + tables.doubts
     suffixes = {suffix_of(each.transcript.path.name) for each in matches}
     for orphan in documents.orphans:

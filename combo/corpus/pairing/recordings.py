@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from combo.corpus.faults import abridge, refusal
@@ -15,7 +15,7 @@ class Recordings:
 
     def __init__(self, paths: Sequence[Path], root: Path) -> None:
         self.paths, self._root = paths, root
-        self._absolute = cache(lambda folder: os.path.abspath(folder))  # noqa: PTH100
+        self._absolute = cache(os.path.abspath)
         self._folders = cache(self._telling_folders)
         self._beside: dict[tuple[str, str], list[Path]] = defaultdict(list)
         self._by_name: dict[str, list[Path]] = defaultdict(list)
@@ -35,6 +35,11 @@ class Recordings:
         """The recording of this name in ``folder``. Without a suffix, the best of any kind."""
         return _best(self._beside.get((self._absolute(folder), plain_name(name)), []), name)
 
+    def of_transcript(self, stem: str, folder: Path) -> Path | None:
+        """The recording with a transcript's name: beside it, or in a parallel folder."""
+        around = list(self._folders(self._absolute(folder)))
+        return self.beside(folder, stem) or self._by_last_part(stem, around, None)
+
     def versions(self, path: Path) -> list[Path]:
         """The files that hold the same recording, such as a video and its sound track."""
         own = self._folders(self._absolute(path.parent))
@@ -53,17 +58,18 @@ class Recordings:
         """
         *folders, last = _parts(name)
         for base in (near, self._root):
-            folder = os.path.expanduser(os.path.join(base, "/".join([*folders, ""])))  # noqa: PTH111, PTH118
-            if (found := self.beside(folder, last)) and found.name == last:
+            folder = _joined(base, "/".join([*folders, ""]))
+            found = self.beside(folder, last)
+            if found and found.name == last:
                 return found
-            if os.path.isfile(path := folder + last) and is_audio(last):  # noqa: PTH113
-                return self._same_file(Path(os.path.normpath(path)))
+            if is_audio(last) and _is_file(folder / last):
+                return self._same_file(Path(os.path.normpath(folder / last)))
             if found and (folders or base is near):
                 return found
         around = [*self._folders(self._absolute(near)), *map(str.casefold, telling_names(folders))]
         if found := self._by_last_part(last, around, speaker):
             return found
-        return Path(name) if is_audio(last) and os.path.isfile(name) else None  # noqa: PTH113
+        return Path(name) if is_audio(last) and _is_file(Path(name)) else None
 
     def _by_last_part(self, name: str, around: list[str], speaker: str | None) -> Path | None:
         needed = [folder for folder in around if folder in self._folder_names]
@@ -102,8 +108,24 @@ class Recordings:
         return tuple(name.casefold() for name in telling_names(parts))
 
 
+@lru_cache(maxsize=64)
+def _joined(base: Path, folders: str) -> Path:
+    try:
+        return base / Path(folders).expanduser()
+    except RuntimeError:  # an unknown ~user
+        return base / folders
+
+
+def _is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:  # too long, or not permitted
+        return False
+
+
 def _parts(name: str) -> list[str]:
-    return name.strip("\"'").replace("\\", "/").split("/")
+    is_quoted = len(name) > 2 and name[0] == name[-1] and name[0] in "\"'"
+    return (name[1:-1] if is_quoted else name).replace("\\", "/").split("/")
 
 
 def _key(name: str) -> str:

@@ -22,8 +22,8 @@ def read_passages(
 ) -> list[Passage]:
     """A passage for each row. ``own`` is the recording of a table that has no audio column."""
     roles, near = columns.roles, columns.table.path.parent
-    has_ids = "id" in roles and not columns.cells[roles["id"]].recur
-    has_ids = has_ids and not columns.cells[roles["id"]].are_counts
+    ids = set(columns.values("id"))
+    has_ids = len(ids) == len(columns.rows) and not all(map(str.isdecimal, ids))
     passages, name, audio, speaker = [], "", own, None
     for line, row in _records(columns, roles, faults):
         place = f"{columns.table.name}:{line}"
@@ -41,7 +41,7 @@ def read_passages(
                 continue
         key = row["id"] if has_ids else None
         if audio is None:
-            key = key or plain_name(name) or f"row {line}"
+            key = key or plain_name(name.replace("\\", "/")) or f"row {line}"
         text, split = row.get("text"), row.get("split")
         passages.append(
             Passage(audio, place, text, key, speaker, *span, is_timed, True, split=split)

@@ -8,11 +8,12 @@ from pathlib import Path
 from combo.corpus.faults import Fault, Faults, report
 from combo.corpus.files import words_in
 from combo.corpus.pairing.column_names import is_never_text, mentions_text
-from combo.corpus.pairing.columns import Columns, speaker_column, text_columns
+from combo.corpus.pairing.columns import Columns
 from combo.corpus.pairing.documents import LIBRISPEECH_LIST
 from combo.corpus.pairing.passages import Passage
 from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.pairing.rows import read_passages
+from combo.corpus.pairing.text_columns import speaker_column, text_columns
 from combo.corpus.pairing.timelines import letters
 
 _USUAL_NAMES = frozenset({"metadata", "prompts", "index", "manifest", "validated", "trans"})
@@ -69,13 +70,15 @@ class TableReader:
         found = [each for each in rows if each.audio]
         if not found and self.passages and not columns.table.name.endswith(LIBRISPEECH_LIST):
             return False
-        if found and 2 * sum(map(self._conflicts, found)) >= len(found):
+        adds_nothing = all(_key(each) in self._known for each in found)
+        if found and (adds_nothing or 2 * sum(map(self._conflicts, found)) >= len(found)):
             return False
         for row in rows:
             earlier = self._known.setdefault(_key(row), row) if row.audio else row
-            if row.audio in self._annotated or (earlier is not row and _agree(earlier, row)):
+            is_new = earlier is row or bool(earlier.name and row.name and earlier.name != row.name)
+            if row.audio in self._annotated or (not is_new and _agree(earlier, row)):
                 self._repeated.append(row.place)
-            elif earlier is row or row.is_timed:
+            elif is_new or row.is_timed:
                 self.passages.append(row)
             else:
                 name = row.audio.stem if row.audio else row.name

@@ -90,7 +90,7 @@ def _content(name: str) -> Content:
     is_other = any(map(_OTHER.fullmatch, words)) or any(map(_OTHER_CODE.fullmatch, as_written))
     if is_other or name in _MAUS_PHONES:
         return Content.OTHER
-    if name == "ORT-MAU":
+    if name in ("ORT", "ORT-MAU"):
         return Content.WORDS
     for pattern, content in (
         (_WORDS, Content.WORDS),

@@ -58,6 +58,8 @@ def workbook(path, **sheets):
         ("sheet.csv", "\ufefffile;text\r\nu1.wav;one, two\r\n;\r\nu2.wav;three four\r\n"),
         ("sheet.csv", "sep=;\nMy corpus;\n\nFile Name;Text\nu1;one, two\nu2;three four"),
         ("sheet.csv", "u1.wav,one, two\nu2.wav,three four"),
+        ("sheet.csv", "file,text,notes\nu1.wav,one, two,loud\nu2.wav,three four,"),
+        ("sheet.csv", 'file, text\nu1.wav, "one, two"\nu2.wav, three four'),
         ("sheet.csv", "path,translation,text\nu1.wav,uno dos,one, two\nu2.wav,tres,three four"),
         ("sheet.csv", "grabación;oración\nC:\\x\\u1.wav;one, two\nC:\\x\\u2.wav;three four"),
         ("sheet.csv", ",wav,text\n0,u1.mp3,\"one, two\"\n1,u2.mp3,three four"),
@@ -161,7 +163,7 @@ def test_unclear_columns_are_listed_with_samples_until_one_is_named(read):
     ("name", "content", "message"),
     [
         ("a.csv", "file,start,text\nu1,0,a\nu1,1,b\nu2,soon,b", ":4: the start, soon"),
-        ("a.csv", "file,text,speaker\nu1.wav,a, b,ana", ":2: has 4 cells, not 3"),
+        ("a.csv", "file,text,speaker\nu1.wav,a,b,ana", ":2: has 4 cells, not 3"),
         ("a.csv", "file,text\nu1.wav,a\nu1.wav,b", r":3: the id u1 is repeated from .*:2"),
         ("a.csv", "file,text\nu1.wav,ñ".encode("cp1252"), r":2: not valid utf-8.*corpus\.encoding"),
         ("a.csv", "who,text\nana,a b", "no column names the audio"),
