@@ -36,7 +36,8 @@ def report_unread(files: Iterable[Path], root: Path) -> None:
 
 def audio_of(utterances: Iterable[Utterance], audio: Sequence[Path]) -> set[Path]:
     """Those of the files in ``audio`` that the utterances are read from, or that commands name."""
-    paths, names = set(), set()
+    paths: set[str] = set()
+    names: set[str] = set()
     for utterance in utterances:
         own = utterance.audio
         for source in own.sources if isinstance(own, Recording) else filter(None, [own]):

@@ -3,6 +3,7 @@
 That covers ELAN's tab-delimited export, Audacity's labels, TIMIT's transcripts and HTK's labels.
 """
 
+import csv
 import re
 from collections import defaultdict
 from itertools import pairwise
@@ -27,6 +28,8 @@ _LINES_TRIED = 20
 _NOT_A_LABEL = re.compile(r'\\\t|"?#|\.$')  # Audacity's frequencies, a comment, or HTK's last line
 _HTK_SCORE = re.compile(r"(?<=\S) -\d+\.\d+$")
 _FRAMES = re.compile(r"\d+:\d\d:\d\d:\d\d")  # ELAN's SMPTE form, which stands beside another
+_DELIMITED_TIMES = re.compile(r'\d\.\d{1,9}"?([;,|])"?[\d:]{1,12}\.\d{1,9}"?\1(?! )')
+_LETTER = re.compile(r"[^\W\d_]")
 
 
 class _Line(NamedTuple):
@@ -34,6 +37,7 @@ class _Line(NamedTuple):
     start: str
     end: str
     text: str
+    has_cells: bool = False  # and not only spaces between its parts
     source: str = ""  # the ELAN file, in an export of several
 
 
@@ -69,12 +73,12 @@ def read(document: Document) -> list[Transcript]:
 
 
 def _is_timed(texts: list[str]) -> bool:
-    """Whether most lines have times, which are not merely numbers that somebody says."""
+    """Whether the lines have times, which are not merely numbers that somebody says."""
     lines = [line for text in texts if (line := _parse(text)) and _start(line) <= _end(line)]
-    if not texts or 2 * len(lines) <= len(texts) or not any(line.text for line in lines):
+    if any(line.has_cells and (_LETTER.search(line.text) or line.before) for line in lines):
+        return _parse(texts[0]) is not None or not _may_be_header(texts[0])
+    if 2 * len(lines) <= len(texts) or not any(line.text or line.has_cells for line in lines):
         return False
-    if "\t" in texts[0] and any(re.search(r"[^\W\d]", line.text) for line in lines):
-        return _parse(texts[0]) is not None  # or else it is the header of a table
     if not all(is_count(line.start + line.end) for line in lines):
         return not any(is_count(line.end) for line in lines) or len(lines) > 2
     is_in_order = all(_end(a) <= _start(b) for a, b in pairwise(lines))
@@ -82,8 +86,23 @@ def _is_timed(texts: list[str]) -> bool:
     return is_in_order and longest >= (_FEWEST_COUNTS if len(lines) == 1 else 200)
 
 
+def _may_be_header(line: str) -> bool:
+    cells = re.split("[\t;,|]", line)
+    return len(cells) > 2 and all(parse_time(cell) is None for cell in cells)
+
+
+def _cells(line: str) -> list[str]:
+    """Parted by tabs, or by whatever else parts two times with fractions."""
+    delimiter = "\t"
+    if delimiter not in line and (found := _DELIMITED_TIMES.search(line)):
+        delimiter = found[1]
+    is_quoted = line.startswith('"') and len(line) < csv.field_size_limit()
+    cells = next(csv.reader([line], delimiter=delimiter)) if is_quoted else line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
 def _parse(line: str) -> _Line | None:
-    cells = [cell.strip() for cell in line.split("\t")]
+    cells = _cells(line)
     are_times = [parse_time(cell) is not None or bool(_FRAMES.fullmatch(cell)) for cell in cells]
     for first in range(min(len(cells) - 1, 3)):
         count = [*are_times[first:], False].index(False)
@@ -104,7 +123,7 @@ def _from_cells(before: list[str], times: list[str], after: list[str]) -> _Line:
         after = times[-1:]  # the text is a number
     sources = [cell for cell in after[1:] if cell.endswith(".eaf")]
     text = after[0] if sources else " ".join(after).strip()
-    return _Line(before, times[0], times[width], text, sources[0] if sources else "")
+    return _Line(before, times[0], times[width], text, True, sources[0] if sources else "")
 
 
 def _form(time: str) -> tuple[int, bool]:

@@ -39,6 +39,8 @@ def read_passages(
                 faults.add(place, " ".join(error.faults[0]))
                 name, audio = "", None
                 continue
+        if audio is None and not row.get("text"):  # as a row of totals has neither
+            continue
         key = row["id"] if has_ids else None
         if audio is None:
             key = key or plain_name(name.replace("\\", "/")) or f"row {line}"

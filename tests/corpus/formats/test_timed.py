@@ -111,6 +111,7 @@ def test_times_that_cannot_be_read_are_refused_with_their_line(read):
                  "2100\t4000\tthree\ttres", None),
         (".txt", "tmin\ttier\ttext\ttmax\n0.25\tS1\tone two\t1.8\n2.1\tS1\tthree\t4", "S1"),
         (".txt", "0,250000\t1,800000\tone two\n\\\t100.0\t900.0\n2,100000\t4,000000\tthree", None),
+        (".txt", '"tx";"S1";"0.25";"1.8";"one two"\n"tx";"S1";"2.1";"4.0";"three"', "S1"),
         (".TXT", "2000 14400 one two\n16800 32000 three", None),
         (".lab", "2500000 18000000 one two\n21000000 40000000 three", None),
         (".txt", SRT, None),
@@ -149,6 +150,8 @@ def test_numbers_that_are_spoken_are_not_times(read, text):
 def test_a_line_without_times_among_timed_ones_is_refused(read):
     with pytest.raises(ComboError, match=r"r1\.txt:3: expected a start"):
         read(".txt", "0.2\t1.0\tone\n1.5\t2.0\ttwo\nthree")
+    with pytest.raises(ComboError, match=r"r1\.txt:1: expected a start"):
+        read(".txt", "tx\tn/a\t1.0\tone\ntx\t1.5\t2.0\ttwo")
 
 
 def test_elan_s_export_of_several_files_names_each_one_s_recording(files):

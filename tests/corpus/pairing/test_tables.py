@@ -56,7 +56,7 @@ def workbook(path, **sheets):
     [
         ("metadata.csv", 'file_name,transcription\nwavs/u1.wav,"one, two"\nwavs/u2.wav,three four'),
         ("sheet.csv", "\ufefffile;text\r\nu1.wav;one, two\r\n;\r\nu2.wav;three four\r\n"),
-        ("sheet.csv", "sep=;\nMy corpus;\n\nFile Name;Text\nu1;one, two\nu2;three four"),
+        ("sheet.csv", "sep=;\nMy corpus;\n\nFile Name;Text\nu1;one, two\nu2;three four\nTotal;"),
         ("sheet.csv", "u1.wav,one, two\nu2.wav,three four"),
         ("sheet.csv", "file,text,notes\nu1.wav,one, two,loud\nu2.wav,three four,"),
         ("sheet.csv", 'file, text\nu1.wav, "one, two"\nu2.wav, three four'),
