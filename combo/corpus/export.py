@@ -20,13 +20,14 @@ _BREAKS_A_LINE = re.compile(r"[\x00-\x08\n-\x1f\x7f-\x9f\ud800-\udfff\ufeff]|[\s
 def write_corpus(folder: Path, splits: Mapping[str, Sequence[MonoCut]], lexicon: Lexicon) -> None:
     """No other file in ``folder`` is touched."""
     for name, cuts in splits.items():
-        _write_split(folder.absolute() / name, cuts)
+        write_split(folder.absolute() / name, cuts)
     _write_lines(folder / "lexicon.txt", _lexicon_lines(lexicon))
     older = sorted(p.parent for p in folder.glob("*/wav.scp") if p.parent.name not in splits)
     report("Splits that were in that folder before, and are not part of this corpus", older)
 
 
-def _write_split(folder: Path, cuts: Sequence[MonoCut]) -> None:
+def write_split(folder: Path, cuts: Sequence[MonoCut]) -> None:
+    """As a Kaldi data directory."""
     ids, speakers = _Fields(cut.id for cut in cuts), _Fields(map(speaker_of, cuts))
     rows = sorted(((ids[cut.id], cut) for cut in cuts), key=lambda row: row[0])
     recordings = _Recordings(folder / "audio", cuts)

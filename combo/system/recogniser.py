@@ -11,7 +11,7 @@ from torch import nn
 from combo.common import storage
 from combo.common.errors import require
 from combo.corpus.loading import cuts_from_audio
-from combo.corpus.pieces import at_pauses, is_long
+from combo.corpus.pieces import at_pauses, by_origin, is_long
 from combo.corpus.steady import is_steady
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis, joined
@@ -68,6 +68,12 @@ class Recogniser(nn.Module, ABC):
 
     def _stored(self) -> "Recogniser":
         return self
+
+
+def rejoined(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
+    """Those of whole cuts, from those of ``in_pieces`` of them."""
+    wholes = by_origin(hypotheses).items()
+    return {name: joined(list(own.values()), list(own), nbest=1) for name, own in wholes}
 
 
 class LatticeRecogniser(Recogniser):

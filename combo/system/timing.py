@@ -1,33 +1,33 @@
 """The times of the words and phones of transcripts."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from combo.corpus.estimation import estimate_ngram
+from combo.common.parallel import shared_map
 from combo.corpus.lexicon import with_spelt_words
 from combo.corpus.pieces import is_long, piece
+from combo.corpus.transcripts import text_of, words_in
 from combo.features.extraction import precomputed, temporary_dataset
-from combo.graphs.compiler import GraphCompiler
-from combo.graphs.grammar import Grammar
-from combo.graphs.vocabulary import POSITIONS, SILENCE, Vocabulary
-from combo.scoring.hypotheses import Word, shifted
+from combo.graphs.vocabulary import BEGINS_WORD, POSITIONS, SILENCE, Vocabulary
+from combo.scoring.hypotheses import Word
 from combo.search.config import Pruning
 from combo.system.aligner import Aligner
-from combo.system.alignment import Alignment, by_utterance
-from combo.system.anchors import Anchor, find_anchors
+from combo.system.alignment import by_utterance
 from combo.system.model import AcousticModel
+from combo.system.passages import Cutting, Located, Passage, find_passages, tokens_of
 from combo.system.system import System, evaluating
+from combo.system.tracks import Tracks, phone_scores
 
 if TYPE_CHECKING:
     from lhotse import MonoCut
 
 # Wider than in training, where an utterance that fails is only one of many.
 _PRUNING = Pruning(20.0, 0.0, 10_000, acoustic_scale=0.1, retry_beam=100.0)
-_SENTENCE_WORDS = 25  # of the text from which a long recording's bigram is estimated
+_CUTTING = Cutting(longest=20.0)
 
 
 @dataclass
@@ -36,69 +36,92 @@ class Timing:
 
     words: list[Word] = field(default_factory=list)
     phones: list[Word] = field(default_factory=list)
-    unaligned: list[Word] = field(default_factory=list)  # stretches of text that do not fit
+    unaligned: list[Word] = field(default_factory=list)  # stretches that do not fit; text, if any
 
 
 def time_transcripts(system: System, cuts: Iterable["MonoCut"]) -> dict[str, Timing]:
-    """Align cuts whose transcripts are spelt as in the system's lexicon."""
+    """Align cuts whose transcripts are spelt as in the system's lexicon.
+
+    A coarse search finds the passages that fit, and each of those is then aligned exactly.
+    """
     cuts, model = list(cuts), system.model.guiding()
-    spoken = (word for cut in cuts for word in _words(cut))
-    lexicon = with_spelt_words(system.vocabulary.lexicon(model.hmm.inventory), spoken)
-    aligner = Aligner(
-        model, Vocabulary.build(lexicon, model.hmm.inventory), system.engine(), _PRUNING
-    )
-    pieces = {cut.id: _anchored(system, aligner, cut) if is_long(cut) else [cut] for cut in cuts}
+    vocabulary = _vocabulary(system, words_in(cuts))
+    aligner = Aligner(model, vocabulary, system.engine(), _PRUNING)
     with evaluating(system):
-        data = temporary_dataset([each for own in pieces.values() for each in own], model.front_end)
-        data = aligner.adapted(precomputed(data, model.front_end), system.config.fmllr)
-        paths = by_utterance(aligner.align(data), data)
-    return {cut.id: _timing(model, cut, pieces[cut.id], paths) for cut in cuts}
+        located = _locate(model.first_stream(), vocabulary, cuts)
+        pieces = {
+            cut.id: [piece(cut, each.start, each.end, each.text) for each in found.passages]
+            for cut, found in zip(cuts, located, strict=True)
+        }
+        paths = _paths(aligner, system, [each for own in pieces.values() for each in own])
+    return {
+        cut.id: _timing(model, found, [paths[each.id] for each in pieces[cut.id]])
+        for cut, found in zip(cuts, located, strict=True)
+    }
 
 
-def _anchored(system: System, aligner: Aligner, cut: "MonoCut") -> list["MonoCut"]:
-    """Pieces with their own words, found by recognising with a bigram of the transcript."""
-    words, model, vocabulary = _words(cut), aligner.model, aligner.vocabulary
-    anchors = []
-    if known := set(words).intersection(vocabulary.real_words):
-        sentences = (words[i : i + _SENTENCE_WORDS] for i in range(0, len(words), _SENTENCE_WORDS))
-        grammar = Grammar.build(estimate_ngram(sentences, known, 2), vocabulary)
-        graph = GraphCompiler(vocabulary, model.hmm, model.tree).decoding_graph(grammar)
-        biased = System(model, vocabulary, graph, grammar, system.config, system.weights)
-        biased.search = system.search
-        anchors = find_anchors(words, biased.transcribe_cuts([cut])[cut.id].words)
-    edges = pairwise([Anchor(0, 0.0), *anchors, Anchor(len(words), cut.duration)])
-    return [piece(cut, a.time, b.time, " ".join(words[a.word : b.word])) for a, b in edges]
+def _vocabulary(system: System, spoken: Iterable[str]) -> Vocabulary:
+    """The system's whole words, and those of ``spoken`` that its letters can spell."""
+    own, inventory = system.vocabulary, system.model.hmm.inventory
+    if own.pauses_inside_words:
+        return own
+    lexicon = with_spelt_words(own.lexicon(inventory), spoken, own.spelling)
+    return Vocabulary.build(lexicon, inventory, own.spelling)
 
 
-def _timing(
-    model: AcousticModel, cut: "MonoCut", pieces: Sequence["MonoCut"], paths: dict[str, Alignment]
-) -> Timing:
-    """The path of a piece that did not align is empty."""
-    timing, hmm, shift = Timing(), model.hmm, model.front_end.frame_shift
-    for each in pieces:
-        path, words, offset = paths[each.id].transitions, _words(each), each.start - cut.start
+def _locate(
+    model: AcousticModel, vocabulary: Vocabulary, cuts: Sequence["MonoCut"]
+) -> list[Located]:
+    tracks, scores = Tracks.of(cuts, model.front_end), phone_scores(model)
+
+    def locate(cut: "MonoCut") -> Located:
+        words = text_of(cut).split()
+        tokens = tokens_of(words, vocabulary.spelling, vocabulary.pauses_inside_words)
+        found = find_passages(tracks.read(cut, scores), tokens, vocabulary, _CUTTING)
+        if tokens and not found.misfits and not is_long(cut, untimed=True):
+            return Located([Passage(tokens, 0.0, cut.duration)], [])
+        return found
+
+    return list(shared_map(locate, cuts, "Locating"))
+
+
+def _paths(
+    aligner: Aligner, system: System, pieces: Sequence["MonoCut"]
+) -> Mapping[str, np.ndarray]:
+    """The transition at each frame of each piece, or none if it does not align."""
+    if not pieces:
+        return {}
+    front_end = aligner.model.front_end
+    data = precomputed(temporary_dataset(pieces, front_end), front_end)
+    data = aligner.adapted(data, system.config.fmllr)
+    return {key: each.transitions for key, each in by_utterance(aligner.align(data), data).items()}
+
+
+def _timing(model: AcousticModel, located: Located, paths: Sequence[np.ndarray]) -> Timing:
+    timing, misfits = Timing(), list(located.misfits)
+    words: dict[int, Word] = {}  # by place. A phrase without spaces may span several passages.
+    for passage, path in zip(located.passages, paths, strict=True):
         if not len(path):
-            if words:
-                timing.unaligned.append(Word(" ".join(words), offset, offset + each.duration))
+            misfits.append(passage)
             continue
-        phones = hmm.transitions.phone[path]
-        spans = _spans(hmm.begins_word[path], phones)
-        found = [
-            Word(word, shift * a, shift * b) for word, (a, b) in zip(words, spans, strict=True)
-        ]
-        timing.words += shifted(found, offset)
-        spans = _spans(hmm.begins_phone[path], phones)
-        found = [
-            Word(hmm.inventory[phones[a] // POSITIONS], shift * a, shift * b) for a, b in spans
-        ]
-        timing.phones += shifted(found, offset)
+        spoken = _phones_by_word(model, path, passage.start)
+        for (text, place), phones in zip(passage.words, spoken, strict=True):
+            begun = words.get(place, Word("", phones[0].start, 0.0))
+            words[place] = Word(begun.text + text, begun.start, phones[-1].end)
+            timing.phones += phones
+    timing.words = list(words.values())
+    misfits.sort(key=lambda misfit: misfit.start)
+    timing.unaligned = [Word(each.text, each.start, each.end) for each in misfits]
     return timing
 
 
-def _spans(begins: np.ndarray, phones: np.ndarray) -> list[tuple[int, int]]:
-    edges = [*np.flatnonzero(begins).tolist(), len(begins)]
-    return [(first, end) for first, end in pairwise(edges) if phones[first] != SILENCE]
-
-
-def _words(cut: "MonoCut") -> list[str]:
-    return cut.supervisions[0].text.split()
+def _phones_by_word(model: AcousticModel, path: np.ndarray, offset: float) -> list[list[Word]]:
+    hmm, shift = model.hmm, model.front_end.frame_shift
+    words: list[list[Word]] = []
+    for first, end in pairwise([*np.flatnonzero(hmm.begins_phone[path]).tolist(), len(path)]):
+        if (phone := hmm.transitions.phone[path[first]]) != SILENCE:
+            if phone & BEGINS_WORD:
+                words.append([])
+            name = hmm.inventory[phone // POSITIONS]
+            words[-1].append(Word(name, offset + shift * first, offset + shift * end))
+    return words
