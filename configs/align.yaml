@@ -7,6 +7,8 @@ defaults:
 checkpoint: ??? # a folder under systems/
 split: test
 out: ??? # folder for SPLIT.words.ctm, SPLIT.phones.ctm and SPLIT-textgrids/
+format: null # eaf, textgrid or srt, or a list of them, for a file for each recording in SPLIT-recordings/
+times: utterance # or recording: from whose start the CTM files count
 
 hydra:
   help:

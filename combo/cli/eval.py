@@ -63,7 +63,7 @@ def run(config: EvalConfig) -> None:
         write_lattices(out / f"{config.split}-lattices", config.lattices, lattices, *units)
     errors = hypothesis_errors(cuts, hypotheses, spelling)
     systems = {name: {config.split: split_figures(cuts, errors, cost)}}
-    write_hypotheses(out, config.split, cuts, hypotheses)
+    write_hypotheses(out, config.split, cuts, hypotheses, spelling)
     write_analysis(out, name, config.split, cuts, hypotheses, spelling)
     record(out, systems=systems)
     record_run(out, config)

@@ -4,8 +4,12 @@ from pathlib import Path
 
 from combo.checkpoint import load
 from combo.cli.config.transcribe import TranscribeConfig
+from combo.common.errors import require
+from combo.corpus.faults import abridge
 from combo.corpus.loading import cuts_from_audio
+from combo.scoring.annotation_files import annotation_paths, write_annotations
 from combo.scoring.hypotheses import format_ctm, format_json, format_text
+from combo.scoring.recordings import by_recording, turns_of
 
 _FORMATS = {"text": format_text, "ctm": format_ctm, "json": format_json}
 
@@ -13,4 +17,19 @@ _FORMATS = {"text": format_text, "ctm": format_ctm, "json": format_json}
 def run(config: TranscribeConfig) -> None:
     system = load(config.checkpoint, config.device, config.search.engine)
     cuts = cuts_from_audio(Path(config.audio), config.channel)
-    print(_FORMATS[config.format](system.transcribe_cuts(cuts, config.nbest)), end="")
+    if config.out is None:
+        print(_FORMATS[config.format](system.transcribe_cuts(cuts, config.nbest)), end="")
+        return
+    out = Path(config.out).expanduser()
+    paths = annotation_paths(out, config.format, [cut.recording_id for cut in cuts])
+    existing = [path for path in paths if path.exists()]
+    require(
+        config.overwrite or not existing,
+        f"Change out, or set overwrite=true to replace these files: {abridge(existing)}",
+    )
+    out.mkdir(parents=True, exist_ok=True)
+    heard = system.transcribe_cuts(cuts)
+    recordings = by_recording((cut, turns_of(cut, heard[cut.id].words)) for cut in cuts)
+    write_annotations(out, config.format, recordings)
+    words = sum(len(each.words) for each in heard.values())
+    print(f"{out}: {words} words, in {len(recordings)} files")

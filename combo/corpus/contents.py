@@ -1,7 +1,7 @@
 """Reads all the files of a corpus, and brings its transcripts, lexicon and LM to one spelling."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +18,13 @@ from combo.corpus.lexicon_letters import with_letters_of
 from combo.corpus.pieces import is_long
 from combo.corpus.spelling import Spelling
 from combo.corpus.spelling_settings import choose_spelling
-from combo.corpus.splits import Splits, read_splits, training_split, with_held_out
+from combo.corpus.splits import (
+    Splits,
+    holds_out_segments,
+    read_splits,
+    training_split,
+    with_held_out,
+)
 from combo.corpus.transcripts import Fate, report_unknown, respell, spell, text_of, words_in
 
 log = logging.getLogger(__name__)
@@ -36,8 +42,8 @@ class Contents:
     text: Sequence[Sequence[str]] = ()  # the sentences of corpus.text
 
 
-# Takes the splits that the files list, and gives them with segments in place of long cuts.
-Segmenter = Callable[[Contents], Mapping[str, Iterable[MonoCut]]]
+# Gives the cuts of train, with segments in place of the long ones.
+Segmenter = Callable[[Contents], list[MonoCut]]
 
 
 def read_contents(
@@ -53,7 +59,7 @@ def read_contents(
 
     ``known`` and ``trained`` are a checkpoint's lexicon and spelling rule. With ``whole``, a
     corpus may be too small to train on, and a root with no splits gives the one split ``all``.
-    ``segment`` is called if any cut is long, before dev and test are held out.
+    ``segment`` is called if a cut of train is long.
     """
     path = Path(config.lexicon).expanduser() if config.lexicon else layout.lexicon()
     has_lexicon, of_lexicon = path is not None, Faults()
@@ -70,12 +76,17 @@ def read_contents(
         respell(_cuts(splits), lexicon, spelling)
         return lexicon
 
-    if segment and not faults.found and any(map(is_long, _cuts(splits))):
-        lexicon = lexicon_for(splits["train"])
-        segmented = segment(Contents(_as_sets(splits), lexicon, spelling, has_lexicon))
-        splits = {name: list(cuts) for name, cuts in segmented.items()}
+    def cut_long_recordings() -> None:
+        if segment and not faults.found and any(is_long(c, untimed=True) for c in splits["train"]):
+            lexicon = lexicon_for(splits["train"])
+            splits["train"] = segment(Contents(_as_sets(splits), lexicon, spelling, has_lexicon))
+
+    if segments_first := holds_out_segments(splits.get("train", []), layout, config):
+        cut_long_recordings()
     with faults.collecting():
         splits = _divided(splits, layout, config, whole)
+    if not segments_first:
+        cut_long_recordings()
     train = splits.get(training_split(splits), [])
     lexicon, model, text = lexicon_for(train), None, list[list[str]]()
     with faults.collecting():
@@ -118,7 +129,7 @@ def _divided(splits: Splits, layout: Layout, config: CorpusConfig, whole: bool) 
     if "train" not in splits:
         return splits
     is_too_small = whole and len(splits["train"]) <= len(layout.held_out)
-    if is_too_small:
+    if is_too_small and not any(is_long(cut, untimed=True) for cut in splits["train"]):
         heading = f"Too few utterances to train on, and hold out {' and '.join(layout.held_out)}"
         report(heading, [cut.id for cut in splits["train"]])
     if whole and not has_splits(layout):

@@ -112,7 +112,7 @@ def _inspect_split(name: str, cuts: Sequence[MonoCut], lexicon: Lexicon, faults:
     listen(name, cuts, faults)
     short = [each for cut in cuts if (each := _too_short(cut, lexicon))]
     report(f"{name}: utterances that cannot be aligned", short)
-    long = [cut.id for cut in cuts if is_long(cut)]
+    long = [cut.id for cut in cuts if is_long(cut, untimed=name not in ("dev", "test"))]
     report(f"{name}: utterances of many minutes, which a run cuts into segments", long)
 
 

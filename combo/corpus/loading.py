@@ -21,7 +21,7 @@ from combo.corpus.lexicon import Lexicon
 from combo.corpus.perturbation import with_speeds
 from combo.corpus.spelling import Spelling
 from combo.corpus.spelling_settings import choose_spelling
-from combo.corpus.splits import SPLITS, choose_rate, read_split, with_held_out
+from combo.corpus.splits import SPLITS, choose_rate, holds_out_segments, read_split, with_held_out
 from combo.corpus.transcripts import Fate, report_unknown, spell, text_of
 from combo.corpus.utterances import audio_cuts
 
@@ -113,6 +113,7 @@ def load_split(
     with Faults() as faults:
         cuts = read_split(layout, "train" if is_held_out else split, config, faults, spelling)
     if is_held_out or (split == "train" and not whole):
+        holds_out_segments(cuts, layout, config)  # for its warning
         cuts = with_held_out({"train": cuts}, layout, config)[split]
     if split == "test" and is_held_out:
         log.warning("Only that part is read. Of a root with no splits, split=%s reads all.", WHOLE)

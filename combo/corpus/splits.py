@@ -1,7 +1,7 @@
 """The cuts of a corpus's splits: those that its files list, and those held out of train."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from lhotse import MonoCut
 
@@ -10,11 +10,13 @@ from combo.corpus.faults import Faults, report
 from combo.corpus.folder import WHOLE
 from combo.corpus.holdout import hold_out
 from combo.corpus.layouts import Layout
+from combo.corpus.pieces import is_long
 from combo.corpus.spelling import Spelling
 from combo.corpus.split_names import SPLITS
 from combo.corpus.utterances import check_split
 
 _HIGHEST_DEFAULT_RATE = 16000
+_LARGEST_HELD_OUT = 1.5  # the size of one recording, against that of a held-out split
 
 Splits = dict[str, list[MonoCut]]
 
@@ -46,6 +48,20 @@ def with_held_out(splits: Splits, layout: Layout, config: CorpusConfig) -> Split
             found["train"], name, config.dev_fraction, config.dev_seed
         )
     return {name: found[name] for name in SPLITS if name in found}
+
+
+def holds_out_segments(train: Sequence[MonoCut], layout: Layout, config: CorpusConfig) -> bool:
+    """Whether a recording is too large a part of ``train`` to be held out whole. It warns if so."""
+    most = _LARGEST_HELD_OUT * config.dev_fraction * sum(cut.duration for cut in train)
+    large = [cut.id for cut in train if is_long(cut, untimed=True) and cut.duration > most]
+    if large and layout.held_out:
+        report(
+            f"Recordings too long to hold out whole. A run takes {' and '.join(layout.held_out)} "
+            "from their segments, so its error rates are lower than on new recordings. "
+            "To read the same splits again, use corpus.root=RUN/segments",
+            large,
+        )
+    return bool(large and layout.held_out)
 
 
 def training_split(splits: Mapping[str, object]) -> str:

@@ -23,17 +23,20 @@ from combo.experiment.fusing import evaluate_fusion
 from combo.experiment.lineage import Lineage
 from combo.experiment.results import read_results, record, record_run
 from combo.experiment.scoreboard import Scoreboard
+from combo.experiment.segmentation import Segmentation
 from combo.experiment.units import UnitChoices
+from combo.experiment.worst_fits import list_worst_fits
 from combo.features.front_end import FrontEnd
 from combo.features.spool import Spool
 from combo.fusion.fusions import Fusion
 from combo.fusion.system import FusedSystem
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import phone_inventory
-from combo.search.engine import choose_engine
+from combo.search.engine import Engine, choose_engine
 from combo.system.model import AcousticModel
 from combo.system.system import System
 from combo.training.adaptation import train_warper
+from combo.training.goodness import shortfalls
 from combo.training.sequence import SupervisedData, speaker_transforms
 from combo.training.supervision import GraphMaker, LatticeMaker
 from combo.training.trainer import Trainer
@@ -47,12 +50,13 @@ class Experiment:
         self.device = distributed.join(choose_device(config.device))
         engine = choose_engine(config.search, self.device)
         self._stage_names: Counter[str] = Counter()
+        self._has_checked_transcripts = False
         self.cache = Cache(self.out / "cache", self._record_stage, self.device)
         self._lineage = Lineage(self.cache)
         read_results(self.out)  # refuses a file that could not be added to, before any work
         initial = None if config.init is None else self._open(config.init)
         self.initial = None if initial is None else initial.model  # the model to fine-tune, if any
-        self.corpus = corpus = self._corpus(initial)
+        self.corpus = corpus = self._corpus(initial, engine)
         inventory = self._inventory()
         choices = UnitChoices(corpus, config.corpus, inventory)
         self._unit_choices: UnitChoices | None = choices  # until one is chosen
@@ -96,6 +100,13 @@ class Experiment:
         made = self.cache.value(name, depends, lambda: stage(trainer, *values))
         self._lineage.add(made, made.value, inputs, self.cache.uses[first_use:])
         return made.value
+
+    def check_transcripts(self, model: AcousticModel) -> None:
+        """List the training utterances that fit worst, by the run's first model."""
+        if not self._has_checked_transcripts:
+            self._has_checked_transcripts = True
+            found = self.train("shortfalls", shortfalls, model)
+            list_worst_fits(self.out / "worst-fits.txt", self.corpus.train, found)
 
     def trainer_for(self, *readers: Any) -> Trainer:
         """A trainer whose data has the features of the models and front ends among ``readers``."""
@@ -172,12 +183,13 @@ class Experiment:
         require(isinstance(system, System), f"{checkpoint} is a fusion of systems. Give one.")
         return system
 
-    def _corpus(self, initial: System | None) -> Corpus:
+    def _corpus(self, initial: System | None, engine: Engine) -> Corpus:
+        segment = Segmentation(self.config, self.cache, engine, self.device, self.initial)
         if initial is None:
-            return load_corpus(self.config.corpus)
+            return load_corpus(self.config.corpus, segment=segment)
         corpus = replace(self.config.corpus, sample_rate=initial.model.front_end.sample_rate)
         lexicon = initial.vocabulary.lexicon(initial.model.hmm.inventory)
-        return load_corpus(corpus, lexicon, spelling=initial.vocabulary.spelling)
+        return load_corpus(corpus, lexicon, initial.vocabulary.spelling, segment)
 
     def _inventory(self) -> list[str]:
         needed = phone_inventory(self.corpus.lexicon)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from combo.common.storage import fingerprint
 from combo.corpus.audio import audio_fingerprints, speaker_of
 from combo.corpus.loading import Corpus
+from combo.corpus.pieces import in_pieces
 from combo.experiment.cache import Cache
 from combo.features.archive import Archive
 from combo.features.dataset import Dataset
@@ -31,7 +32,8 @@ class FeatureStore:
         self._corpus, self._stages, self._engine = corpus, stages, engine
         self._voice_seconds = voice_seconds
         self.audio_key, self.cuts = cache(self._audio_key), cache(self._cuts)
-        self._audio = cache(lambda split: audio_fingerprints(getattr(corpus, split)))
+        self._pieces = cache(lambda split: in_pieces(getattr(corpus, split)))
+        self._audio = cache(lambda split: audio_fingerprints(self._pieces(split)))
 
     def dataset(self, split: str, *front_ends: FrontEnd) -> Dataset:
         """A split with all the features that these front ends read."""
@@ -66,7 +68,7 @@ class FeatureStore:
 
     def _cuts(self, split: str) -> list["Cut"]:
         """A split's cuts, in which groups of like voices stand for the speakers that it lacks."""
-        cuts, seconds = list(getattr(self._corpus, split)), self._voice_seconds
+        cuts, seconds = self._pieces(split), self._voice_seconds
         settings = (self._corpus.sample_rate, seconds, _LEAST_TRAINING_SECONDS * (split == "train"))
         if not seconds or len(loose_cuts(cuts, settings[-1])) < 2:
             return cuts

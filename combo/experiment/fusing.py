@@ -15,6 +15,7 @@ from combo.fusion.system import FusedSystem
 from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.mismatch import phones_of, ranked
 from combo.system.model import AcousticModel
+from combo.system.recogniser import rejoined
 
 
 def evaluate_fusion(
@@ -29,7 +30,7 @@ def evaluate_fusion(
         return FusedSystem(systems, fusion).read(lattices)
 
     def dev_error_rate(fusion: Fusion) -> float:
-        heard = read(fusion, "dev").items()
+        heard = rejoined(read(fusion, "dev")).items()
         return target.percentage(sum(target.errors(key, each.text.split()) for key, each in heard))
 
     heard_on_dev = [(member.lattices["dev"].key, member.system.weights) for member in members]

@@ -7,6 +7,7 @@ from tensorboardX import SummaryWriter
 
 from combo.common import distributed
 from combo.common.files import atomic_folder
+from combo.corpus.pieces import is_long
 from combo.experiment.experiment import Experiment
 from combo.experiment.results import record, references
 from combo.features.front_end import FrontEnd
@@ -62,12 +63,15 @@ def record_frame_accuracy(
             experiment.trainer_for(posteriors),
             experiment.features.precomputed("dev", posteriors),
         )
+        dev = dev.only([each.id for each in dev.utterances if each.words])
         on_dev = trainer.aligner(model, best_path=True).align(dev)
         return {
             "train": frame_accuracy(model, posteriors, trainer.data, aligned.alignments),
             "dev": frame_accuracy(model, posteriors, dev, on_dev),
         }
 
+    if all(map(is_long, experiment.corpus.dev)):  # whose pieces have no transcripts to align
+        return
     dev_key = experiment.features.audio_key("dev"), references(experiment.corpus.dev)
     found = experiment.cache.value(f"{name}-accuracy", (posteriors, aligned, dev_key), accuracies)
     log.info("Frame accuracy: %(train).1f%% on train, %(dev).1f%% on dev", found.value)

@@ -18,6 +18,7 @@ from combo.experiment.provenance import describe_run
 from combo.scoring.errors import ErrorCounts, utterance_character_errors, utterance_errors
 from combo.scoring.hypotheses import Hypothesis, format_ctm, format_text
 from combo.scoring.significance import wer_interval
+from combo.scoring.stm import format_scored_ctm, format_stm
 
 if TYPE_CHECKING:
     from lhotse import CutSet
@@ -45,11 +46,17 @@ def hypothesis_errors(
 
 
 def write_hypotheses(
-    folder: Path, split: str, cuts: "CutSet", hypotheses: Mapping[str, Hypothesis]
+    folder: Path,
+    split: str,
+    cuts: "CutSet",
+    hypotheses: Mapping[str, Hypothesis],
+    spelling: Spelling,
 ) -> None:
     ordered = {cut.id: hypotheses[cut.id] for cut in cuts}
     write_text(folder / f"{split}.hyp", format_text(ordered))
     write_text(folder / f"{split}.ctm", format_ctm(ordered))
+    write_text(folder / f"{split}.recordings.ctm", format_scored_ctm(cuts, ordered, spelling))
+    write_text(folder / f"{split}.stm", format_stm(cuts, spelling))
 
 
 def split_figures(cuts: "CutSet", errors: SplitErrors, cost: Cost) -> dict[str, Any]:

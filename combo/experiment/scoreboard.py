@@ -21,7 +21,7 @@ from combo.experiment.results import (
 )
 from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.significance import compare
-from combo.system.recogniser import Recogniser
+from combo.system.recogniser import Recogniser, rejoined
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +41,7 @@ class Scoreboard:
         description: Mapping[str, Any],
     ) -> None:
         """Save ``system``, and score what it ``heard`` in each split, at what cost."""
+        heard = {split: (rejoined(pieces), cost) for split, (pieces, cost) in heard.items()}
         figures = self.figures[name] = {}
         spelling = self._corpus.spelling
         for split, (hypotheses, cost) in heard.items():
@@ -58,7 +59,7 @@ class Scoreboard:
             system.save(folder)
             for split, (hypotheses, _) in heard.items():
                 cuts = getattr(self._corpus, split)
-                write_hypotheses(folder, split, cuts, hypotheses)
+                write_hypotheses(folder, split, cuts, hypotheses, spelling)
                 write_analysis(self.out, name, split, cuts, hypotheses, spelling)
             record(self.out, systems={name: figures}, models={name: model})
 

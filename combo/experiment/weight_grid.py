@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from combo.common.progress import track
+from combo.corpus.pieces import by_origin
 from combo.corpus.spelling import Spelling
 from combo.experiment.config import TuningConfig
 from combo.scoring.errors import character_distance, characters, comparable, count_errors
@@ -76,13 +77,14 @@ def search_grid(
 def _count(
     reader: LatticeReader, lattices: Mapping[str, Lattice], target: Target, grid: Sequence[Weights]
 ) -> dict[Weights, int]:
-    errors = dict.fromkeys(grid, 0)
-    for name, lattice in track(lattices.items(), "Tuning", len(lattices)):
-        words, known = reader.ends_word(lattice.labels), {}
+    """The pieces of a long recording are scored together."""
+    errors, wholes = dict.fromkeys(grid, 0), by_origin(lattices)
+    for name, own in track(wholes.items(), "Tuning", len(wholes)):
+        pieces, known = [(each, reader.ends_word(each.labels)) for each in own.values()], {}
         for weights in grid:
-            labels = lattice.labels[best_path(lattice, lattice.weighted(weights, words))]
-            if (key := labels.tobytes()) not in known:
-                known[key] = target.errors(name, reader.texts(labels))
+            paths = [p.labels[best_path(p, p.weighted(weights, words))] for p, words in pieces]
+            if (key := tuple(labels.tobytes() for labels in paths)) not in known:
+                known[key] = target.errors(name, [w for path in paths for w in reader.texts(path)])
             errors[weights] += known[key]
     return errors
 

@@ -38,6 +38,7 @@ def starting_model(
 ) -> tuple[str, AcousticModel]:
     """The named model. With ``init``, it is that checkpoint's, adapted to this corpus by MAP."""
     if experiment.initial is not None:
+        experiment.check_transcripts(experiment.initial)
         return "map", experiment.train("map", adapt_by_map, experiment.initial, config.map)
     stages = {"mono": mono, "triphone": triphone, "lda": lda, "sat": sat}
     return name, stages[name](experiment, config)
@@ -96,7 +97,9 @@ def adapted(
 
 
 def mono(experiment: Experiment, config: StagesConfig) -> AcousticModel:
-    return experiment.train("mono", train_monophones, config.mono, experiment.config.hmm)
+    model = experiment.train("mono", train_monophones, config.mono, experiment.config.hmm)
+    experiment.check_transcripts(model)
+    return model
 
 
 def triphone(experiment: Experiment, config: StagesConfig) -> AcousticModel:

@@ -5,7 +5,9 @@ from pathlib import Path
 
 from praatio.textgrid import IntervalTier, Textgrid
 
+from combo.common.files import atomic_file
 from combo.scoring.hypotheses import Word, shifted
+from combo.scoring.recordings import Annotated
 
 
 def write_textgrid(
@@ -19,4 +21,10 @@ def write_textgrid(
             (round(w.start, 6), min(round(w.end, 6), last), w.text) for w in shifted(words, start)
         ]
         grid.addTier(IntervalTier(name, spans, first, last))
-    grid.save(str(path), "long_textgrid", includeBlankSpaces=True)
+    with atomic_file(path) as temporary:
+        grid.save(str(temporary), "long_textgrid", includeBlankSpaces=True)
+
+
+def write_recording_textgrid(path: Path, recording: Annotated) -> None:
+    tiers = {tier.name: tier.spans for tier in recording.tiers()}
+    write_textgrid(path, tiers, 0.0, recording.duration)

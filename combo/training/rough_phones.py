@@ -20,7 +20,7 @@ from combo.training.excerpts import Excerpt, alternating_classes, peaks
 log = logging.getLogger(__name__)
 
 _TRIAL_ITERATIONS, _LAST_ITERATIONS = 20, 4
-_SURE_GAIN = 0.2  # in the log-likelihood of a step, at which no other start is tried
+_SURE_GAIN = 0.16  # in the log-likelihood of a step, at which no other start is tried
 _PAUSE_STAYS = 0.9
 _PRIOR_STEPS = 5.0
 _LEAST_RATIO = 1e-3  # of a phone's likelihood to that of all phones

@@ -8,6 +8,8 @@ from combo.common.errors import require
 from combo.corpus.config import CorpusConfig
 from combo.search.config import SearchConfig
 
+ANNOTATION_FORMATS = ("eaf", "textgrid", "srt")  # written as a file for each recording
+
 
 def check_format(name: str, *choices: str) -> None:
     require(name in choices, f"format={name} is unknown. Choose {', '.join(choices)}.")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from omegaconf import MISSING
 
-from combo.cli.config.common import CheckpointConfig, check_format
+from combo.cli.config.common import ANNOTATION_FORMATS, CheckpointConfig, check_format
 from combo.common.errors import require
 
 
@@ -14,8 +14,20 @@ class TranscribeConfig(CheckpointConfig):
     format: str = "text"
     channel: int | None = None  # counted from 0; None is the first channel that has speech
     nbest: int = 1
+    out: str | None = None
+    overwrite: bool = False
 
     def __post_init__(self) -> None:
-        check_format(self.format, "text", "ctm", "json")
+        check_format(self.format, "text", "ctm", "json", *ANNOTATION_FORMATS)
+        if self.format in ANNOTATION_FORMATS:
+            require(
+                self.out, f"format={self.format} writes a file for each recording. Give out=DIR."
+            )
+        else:
+            require(
+                self.out is None and not self.overwrite,
+                f"format={self.format} is printed. out and overwrite are for "
+                f"format={', '.join(ANNOTATION_FORMATS)}.",
+            )
         require((self.channel or 0) >= 0, "channel must be 0 or more.")
         require(self.nbest == 1 or self.format == "json", "nbest needs format=json.")
