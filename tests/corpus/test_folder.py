@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from combo.common.errors import ComboError
@@ -146,3 +148,13 @@ def test_a_table_of_all_splits_loses_no_reference_unannounced(files, caplog):
     with pytest.raises(ComboError, match=r"metadata\.csv:4: test/c has a transcript but no audio"):
         files.split("test")
     assert "belong to no split (1): d" in caplog.text
+
+
+def test_the_root_may_be_the_working_directory(files, monkeypatch):
+    files.recordings("wavs/a.wav", "wavs/b.wav")
+    files.write("train.csv", "wavs/a.wav,yes")
+    files.write("test.csv", f"{files.root}/wavs/b.wav,no")
+    monkeypatch.chdir(files.root)
+    files.root = Path()
+    assert files.texts("test") == {"b": "no"}
+    assert [each.id for each in files.listed("train")] == ["a"]

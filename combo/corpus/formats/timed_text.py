@@ -75,13 +75,15 @@ def read(document: Document) -> list[Transcript]:
 def _is_timed(texts: list[str]) -> bool:
     """Whether the lines have times, which are not merely numbers that somebody says."""
     lines = [line for text in texts if (line := _parse(text)) and _start(line) <= _end(line)]
-    if any(line.has_cells and (_LETTER.search(line.text) or line.before) for line in lines):
+    is_in_order = all(_end(a) <= _start(b) for a, b in pairwise(lines))
+    may_be_verses = not is_in_order and all(is_count(line.start + line.end) for line in lines)
+    has_labels = any(line.has_cells and _LETTER.search(line.text) for line in lines)
+    if any(line.before for line in lines) or (has_labels and not may_be_verses):
         return _parse(texts[0]) is not None or not _may_be_header(texts[0])
     if 2 * len(lines) <= len(texts) or not any(line.text or line.has_cells for line in lines):
         return False
     if not all(is_count(line.start + line.end) for line in lines):
         return not any(is_count(line.end) for line in lines) or len(lines) > 2
-    is_in_order = all(_end(a) <= _start(b) for a, b in pairwise(lines))
     longest = max(_end(line) - _start(line) for line in lines)
     return is_in_order and longest >= (_FEWEST_COUNTS if len(lines) == 1 else 200)
 

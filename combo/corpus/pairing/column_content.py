@@ -84,6 +84,11 @@ class Cells:
         pairs = zip(self.values, others, strict=False)
         return bool(others) and all(value in other for value, other in pairs)
 
+    def stand_for(self, texts: "Cells") -> bool:
+        """Whether they recur just as the texts do, and so are the ids of prompts."""
+        pairs = set(zip(self.values, texts.values, strict=True))
+        return self.recur and len(set(self.values)) == len(pairs) == len(set(texts.values)) > 1
+
     def are_speakers(self, file_names: Sequence[str]) -> bool:
         """Numbers count only if they are part of the names of their files."""
         if self._are_genders or len(self.filled) < 0.9 * len(self.values):

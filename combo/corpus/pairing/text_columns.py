@@ -3,6 +3,7 @@
 from combo.corpus.pairing.column_content import Cells, same_words
 from combo.corpus.pairing.column_names import is_never_text, mentions_text, role_of
 from combo.corpus.pairing.columns import Columns
+from combo.corpus.pairing.tier_names import names_wider_language
 
 
 def text_columns(columns: Columns) -> list[int]:
@@ -31,6 +32,7 @@ def speaker_column(columns: Columns) -> int | None:
         for index in columns.free()
         if cells[index].are_speakers(files)
         and not same_words(cells[index], cells[roles["text"]])
+        and not cells[index].stand_for(cells[roles["text"]])
         and (not columns.has_known_names or (cells[index].recur and cells[index].are_in(files)))
     ]
     return found[0] if len(found) == 1 else None
@@ -61,7 +63,9 @@ def _by_content(columns: Columns) -> list[int]:
         and columns.role(index) is None
         and not is_never_text(columns.name(index))
     ]
-    return [i for i in prose if mentions_text(columns.name(i))] or _wordiest(prose, columns.cells)
+    named = [index for index in prose if mentions_text(columns.name(index))]
+    is_doubtful = all(names_wider_language(columns.name(index)) for index in named)
+    return _wordiest(prose, columns.cells) if is_doubtful else named
 
 
 def _wordiest(prose: list[int], cells: list[Cells]) -> list[int]:

@@ -56,9 +56,9 @@ def content_of(tier: Tier) -> Content:
     return content
 
 
-def is_wider_language(tier: Tier) -> bool:
-    """Whether the tier is named for a language into which linguists often translate."""
-    return any(map(_WIDER_LANGUAGE.fullmatch, words_in(tier.name)))
+def names_wider_language(name: str) -> bool:
+    """Whether a name has that of a language into which linguists often translate."""
+    return any(map(_WIDER_LANGUAGE.fullmatch, words_in(name)))
 
 
 def named_speaker(tier: Tier) -> str | None:
@@ -98,8 +98,6 @@ def _content(name: str) -> Content:
         (_SENTENCES, Content.SENTENCES),
     ):
         if any(map(pattern.fullmatch, words)):
-            is_doubtful = (
-                any(map(_WIDER_LANGUAGE.fullmatch, words)) and content is not Content.WORDS
-            )
+            is_doubtful = names_wider_language(name) and content is not Content.WORDS
             return Content.UNKNOWN if is_doubtful and "txt" not in words else content
     return Content.UNKNOWN

@@ -16,8 +16,8 @@ from combo.corpus.pairing.tier_names import (
     Content,
     content_of,
     is_speakers_own,
-    is_wider_language,
     named_speaker,
+    names_wider_language,
 )
 from combo.corpus.pairing.timelines import Timeline
 from combo.corpus.words import compose
@@ -164,7 +164,7 @@ def _once(tiers: list[Tier], by_user: bool) -> list[Tier]:
         if content(rival) is Content.TRANSCRIPT is not content(tier):
             return True
         if content(rival) is Content.SENTENCES and (
-            content(tier) is Content.WORDS or is_wider_language(tier)
+            content(tier) is Content.WORDS or names_wider_language(tier.name)
         ):
             return True
         raise _Unclear

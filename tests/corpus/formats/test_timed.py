@@ -141,7 +141,15 @@ def test_timit_s_one_line_counts_samples(read):
 
 
 @pytest.mark.parametrize(
-    "text", ["1 2 3 go", "10 20 30", "1990 2000 were good", "2.5 3 litres", "1 2\n3 4"]
+    "text",
+    [
+        "1 2 3 go",
+        "10 20 30",
+        "1990 2000 were good",
+        "2.5 3 litres",
+        "1 2\n3 4",
+        "1\t1\tIn the\n1\t2\tAnd the",
+    ],
 )
 def test_numbers_that_are_spoken_are_not_times(read, text):
     assert read(".txt", text) == [(0, None, text, None)]

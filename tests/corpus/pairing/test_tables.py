@@ -205,3 +205,14 @@ def test_a_table_of_too_many_rows_is_refused(read, monkeypatch):
     monkeypatch.setattr(limits, "TABLE_ROWS", 1)
     with pytest.raises(ComboError, match="over the limit of 1 rows"):
         read("a.csv", "file,text\nu1.wav,a\nu2.wav,b\n")
+
+
+def test_the_id_of_a_prompt_that_several_people_read_is_no_speaker(files):
+    files.recordings(*(f"u{n}.wav" for n in range(4)), seconds=1)
+    files.write(
+        "line_index.csv", "\n".join(f"EN{n % 2}, u{n}, say {'ab'[n % 2]}" for n in range(4))
+    )
+    assert {(each.text, each.speaker) for each in files.listed()} == {
+        ("say a", None),
+        ("say b", None),
+    }
