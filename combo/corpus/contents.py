@@ -66,8 +66,7 @@ def read_contents(
     given, spelling = _given_lexicon(path, config, of_lexicon, known or {}, trained)
     are_letters = not has_lexicon and not known
     splits = read_splits(layout, config, faults, spelling)
-    if not faults.found:
-        report_unread(layout)
+    report_unread(layout)
     faults.found += of_lexicon.found
     spell(_cuts(splits), "Transcripts", given, spelling, config, are_letters)
 

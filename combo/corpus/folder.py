@@ -52,14 +52,12 @@ class Folder:
         if len(part.folders) + len(part.listings) > 1:
             names = [str(path) for path in (*part.folders, *part.listings)]
             report(f"{split} is read from", names, logging.INFO)
+        fresh = [path for path in part.files if path not in self._accounted]
+        self._accounted.update(fresh)
         utterances, used = self._reader.read(part, split, faults)
         self._accounted |= used
-        if not faults.found:
-            report_unread([path for path in part.files if path not in self._accounted], self._root)
-        self._accounted.update(part.files)
-        if split == "train" and not part.folders:
-            return self._without_evaluated(utterances)
-        return utterances
+        report_unread([path for path in fresh if path not in used], self._root)
+        return self._without_evaluated(utterances, part) if split == "train" else utterances
 
     def report_unread(self) -> None:
         """Report the files that belong to none of the splits that have been read."""
@@ -78,18 +76,16 @@ class Folder:
             return Part(self._described or [self._root], [], self._survey.files)
         if (part := self._parts.part(split)) is None:
             found = abridge(self._parts.names()) or "none"
-            raise refusal(
-                self._root / split, f"no such split. The root's folders and lists: {found}"
-            )
+            raise refusal(self._root / split, f"no such split. The root has: {found}")
         return part
 
-    def _without_evaluated(self, train: list[Utterance]) -> list[Utterance]:
-        """A table of training speech may be one of all the speech."""
+    def _without_evaluated(self, train: list[Utterance], own: Part) -> list[Utterance]:
+        """Unless folders keep the splits apart, train may list speech that dev or test does."""
         evaluated: set[object] = set()
         for split in self._parts.splits & {"dev", "test"}:
-            with gathering(), suppress(InputError):  # these are told when that split is read
-                utterances, _ = self._reader.read(self._part(split), split, Faults())
-                evaluated.update(map(_speech, utterances))
+            if not ((part := self._part(split)).folders and own.folders):
+                with gathering(), suppress(InputError):  # these are told when that split is read
+                    evaluated.update(map(_speech, self._reader.read(part, split, Faults())[0]))
         shared = [each.id for each in train if _speech(each) in evaluated]
         report("train: utterances left out, since dev or test has them too", shared)
         return [each for each in train if _speech(each) not in evaluated]

@@ -158,3 +158,13 @@ def test_the_root_may_be_the_working_directory(files, monkeypatch):
     files.root = Path()
     assert files.texts("test") == {"b": "no"}
     assert [each.id for each in files.listed("train")] == ["a"]
+
+
+def test_a_test_table_takes_its_speech_out_of_the_train_folder(files):
+    for name in "ab":
+        files.spoken(f"train/{name}", name, seconds=0.1)
+    files.write("test.csv", "file,text\ntrain/b.wav,b")
+    assert [[each.id for each in files.listed(split)] for split in ("train", "test")] == [
+        ["a"],
+        ["b"],
+    ]

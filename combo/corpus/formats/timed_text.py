@@ -75,7 +75,7 @@ def read(document: Document) -> list[Transcript]:
 def _is_timed(texts: list[str]) -> bool:
     """Whether the lines have times, which are not merely numbers that somebody says."""
     lines = [line for text in texts if (line := _parse(text)) and _start(line) <= _end(line)]
-    is_in_order = all(_end(a) <= _start(b) for a, b in pairwise(lines))
+    is_in_order = all(_start(a) < _end(a) <= _start(b) for a, b in pairwise(lines))
     may_be_verses = not is_in_order and all(is_count(line.start + line.end) for line in lines)
     has_labels = any(line.has_cells and _LETTER.search(line.text) for line in lines)
     if any(line.before for line in lines) or (has_labels and not may_be_verses):

@@ -40,19 +40,15 @@ class Documents:
         for path in paths:
             if (stem := self._stem(path.name)) is None:
                 continue
-            suffix = suffix_of(path.name)
-            document = Document(
-                path, self.config.encoding, suffix if suffix in formats.SUFFIXES else ".txt"
-            )
+            suffix = suffix_of(path.name) if suffix_of(path.name) in formats.SUFFIXES else ".txt"
+            document = Document(path, self.config.encoding, suffix)
             own = None
             try:
                 own = self.recordings.of_transcript(stem, path.parent)
                 if own or not is_notice(path.name):
                     self._add(document, stem, own)
             except InputError as error:
-                is_sure = document.suffix not in formats.TABLE_SUFFIXES
-                is_sure = is_sure or path.name.endswith(LIBRISPEECH_LIST)
-                if is_sure or (own and document.suffix in PLAIN_SUFFIXES):
+                if _is_surely_transcript(document, own):
                     self.faults.found += error.faults
                     self.faulty[path] = own or path
                 else:
@@ -98,15 +94,15 @@ class Documents:
     def _match(self, transcript: Transcript, rank: int, stem: str, own: Path | None) -> None:
         """Take the best of the media that a transcript names, or else the audio of its own name."""
         near = transcript.path.parent
-        linked = {}
-        for link in reversed(transcript.links):
+        linked: dict[Path, float] = {}
+        for link in transcript.links:
             found = (self.recordings.find(path, near) for path in link.paths)
             if audio := next(filter(None, found), None):
-                linked[audio] = link.offset
+                linked.setdefault(audio, link.offset)
         self.linked.update(linked)
         offset, is_variant = 0.0, False
         if linked:
-            audio = min(reversed(linked), key=audio_rank)
+            audio = min(linked, key=audio_rank)
             offset = linked[audio]
         elif audio := own:
             offset = transcript.links[0].offset if len(transcript.links) == 1 else 0.0
@@ -141,6 +137,15 @@ def read_tables(
         if tables and not is_plain and not own and tables[0].rows:
             raise tables[0].question("no column names the audio files")
     return []
+
+
+def _is_surely_transcript(document: Document, own: Path | None) -> bool:
+    """Whether a fault in the file must stop a run. Any table or text may be about other things."""
+    return (
+        document.suffix not in formats.TABLE_SUFFIXES
+        or document.path.name.endswith(LIBRISPEECH_LIST)
+        or (own is not None and document.suffix in PLAIN_SUFFIXES)
+    )
 
 
 def _read_timed(document: Document) -> tuple[int, list[Transcript]]:
