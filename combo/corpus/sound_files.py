@@ -1,6 +1,7 @@
 """The files that libsndfile reads: WAV, FLAC, Ogg, MP3, AIFF, SPHERE and their like."""
 
 import math
+import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,6 +16,7 @@ UNKNOWN_LENGTH = 2**63 - 1
 _SHORT_OGG = ("lacks an end-of-stream bit", "Junk after the last page")
 _SHORT_DATA = re.compile(r"^(?:data| SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
 _SPHERE_FRAMES = re.compile(rb"^sample_count -i (\d+)", re.MULTILINE)
+_MP3_LENGTH = re.compile(rb"(?:Xing|Info)(?P<flags>.{4}).{4}(?P<size>.{4})", re.DOTALL)
 _STREAMED_BYTES = 0x7FFF0000  # programs that write to a pipe declare this size or more
 _SHORT_SECONDS = 30  # which cost little to decode from their start
 _BLOCK_FRAMES = 2**16
@@ -99,12 +101,8 @@ def measure(file: SoundFile) -> tuple[int, float]:
         return frames, math.inf
     if file.format == "NIST":
         return frames, max(_sphere_frames(file) - frames, 0) / rate
-    if not frames or not (file.format == "FLAC" or _states_length(file)):
+    if not frames or not (_is_short_flac(file) or _is_short_mp3(file)):
         return frames, 0.0
-    with suppress(soundfile.SoundFileError):
-        file.seek(frames - 1)
-        if len(file.read(1)):
-            return frames, 0.0
     readable = _readable_frames(file)
     return readable, (frames - readable) / rate
 
@@ -120,15 +118,30 @@ def _readable_frames(broken: SoundFile) -> int:
     return readable
 
 
-def _states_length(file: SoundFile) -> bool:
-    """Whether it is an MP3 file with a length in its first frame. Any other's is a guess."""
+def _is_short_flac(file: SoundFile) -> bool:
+    if file.format != "FLAC":
+        return False
+    try:
+        file.seek(file.frames - 1)
+        return not len(file.read(1))
+    except soundfile.SoundFileError:
+        return True
+
+
+def _is_short_mp3(file: SoundFile) -> bool:
+    """Whether it may lack bytes that its first frame states. Any other's length is a guess."""
     if file.format != "MP3" or not isinstance(file.name, str):
         return False
     with Path(file.name).open("rb") as raw:
-        head = raw.read(10)
+        head, start = raw.read(10), 0
         if head.startswith(b"ID3"):  # a tag, whose size has seven bits in a byte
-            raw.seek(10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1])))
-        return re.search(b"Xing|Info", raw.read(64)) is not None
+            start = 10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1]))
+        raw.seek(start)
+        if not (stated := _MP3_LENGTH.search(raw.read(80))):
+            return False
+        has_size = stated["flags"][-1] & 3 == 3
+        present = raw.seek(0, os.SEEK_END) - start
+        return not has_size or present < int.from_bytes(stated["size"], "big")
 
 
 def _sphere_frames(file: SoundFile) -> int:

@@ -47,6 +47,8 @@ def test_one_utterance_in_a_root_is_written_as_all(files, out, capsys):
     assert lines(out / "lexicon.txt") == ["One\to n e", "two\tt w o"]
     printed = capsys.readouterr().out
     assert "o (3), e (2), n (2), t (1), w (1)" in printed and "Words were changed" in printed
+    again = load_split(CorpusConfig("folder", str(out)), "all", [])
+    assert described(again) == described(files.split("all", ["One"]))
 
 
 def test_the_output_reads_back_as_the_same_corpus(files, out):

@@ -40,6 +40,12 @@ def test_every_fault_is_listed_once_with_its_line_and_no_pipe_runs(small, capsys
     assert "fast is too short" in printed and not (small.root / "ran").exists()
 
 
+def test_a_file_that_looks_like_data_and_is_not_read_is_listed(small, capsys):
+    small.write("older/session.eaf", "<ANNOTATION_DOCUMENT/>")
+    run_check(small)
+    assert "session.eaf" in capsys.readouterr().out
+
+
 def test_a_fault_that_training_would_skip_still_fails_the_check(small):
     small.tone("train/bob/untranscribed.wav")
     with pytest.raises(ComboError, match=r"stop a run: 0\. .*: 1\."):

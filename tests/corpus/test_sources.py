@@ -40,6 +40,14 @@ def test_a_larger_loss_is_refused(files, seconds, lost):
         cuts_from_audio(path)
 
 
+def test_a_sound_mp3_file_gets_no_complaint_from_its_decoder(files, capfd):
+    noise = np.random.default_rng(0).normal(0, 0.1, 96000)
+    soundfile.write(path := files.path("a.mp3"), noise, 16000)
+    (cut,) = cuts_from_audio(path)
+    assert len(read_audio(cut.truncate(offset=4), 16000)) == 32000
+    assert not capfd.readouterr().err
+
+
 @pytest.mark.parametrize("bits", [15, 23, 31])
 def test_floats_on_the_scale_of_integers_are_rescaled_with_a_warning(files, caplog, bits):
     sound = np.concatenate([chirp(1) / 2**bits, chirp(1)])  # the first second stays below 1
