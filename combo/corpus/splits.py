@@ -13,7 +13,7 @@ from combo.corpus.layouts import Layout
 from combo.corpus.pieces import is_long
 from combo.corpus.spelling import Spelling
 from combo.corpus.split_names import SPLITS
-from combo.corpus.utterances import check_split
+from combo.corpus.usable import check_split
 
 _HIGHEST_DEFAULT_RATE = 16000
 _LARGEST_HELD_OUT = 1.5  # the size of one recording, against that of a held-out split

@@ -10,7 +10,8 @@ from combo.corpus import decoded, sound_files, sources
 from combo.corpus.audio import read_audio
 from combo.corpus.faults import Faults
 from combo.corpus.sources import file_source
-from combo.corpus.utterances import Utterance, audio_cuts, check_split
+from combo.corpus.usable import check_split
+from combo.corpus.utterances import Utterance, audio_cuts
 from tests.media_files import chirp, decode_whole, write_media
 
 
