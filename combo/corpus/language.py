@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.corpus.arpa import NgramModel
-from combo.corpus.config import CorpusConfig
+from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.estimation import estimate_ngram
 from combo.corpus.guessing import Pronouncer
 from combo.corpus.lexicon import Lexicon
-from combo.corpus.mixing import interpolate, text_weight
+from combo.corpus.mixing import interpolate, respelt, text_weight
 from combo.corpus.sentences import read_sentences
 from combo.corpus.spelling import Spelling
 from combo.corpus.words import Speller
@@ -45,8 +45,11 @@ def complete_lexicon(
         pronouncer.add(spoken, guess)
     sentences: list[list[str]] = []
     if config.text:
-        path, guess = Path(config.text).expanduser(), guess or not pronouncer.is_spelt
-        sentences = read_sentences(path, config.encoding, pronouncer, guess)
+        # A lexicon of letters gains no guess here, so that subwords can still spell all of it.
+        path = Path(config.text).expanduser()
+        sentences = read_sentences(path, config.encoding, pronouncer, not pronouncer.is_spelt)
+    if len(pronouncer.lexicon) == len(lexicon):
+        warn_unused(config, ["guess_pronunciations"], "there is no word to guess")
     pronouncer.report_guesses()
     return pronouncer.lexicon, sentences
 
@@ -56,7 +59,8 @@ def complete_language(
     lexicon: Lexicon,
     model: NgramModel | None,
     transcripts: Sequence[Sequence[str]],
-    text: Sequence[Sequence[str]] = (),
+    text: Sequence[Sequence[str]],
+    spelling: Spelling,
 ) -> Language:
     """``model`` is the corpus's ARPA file, if it has one, and ``transcripts`` are train's.
 
@@ -67,6 +71,8 @@ def complete_language(
         log.info("There is no language model: estimating one from %s.", source)
         sentences = [*transcripts, *text]
         return Language(lexicon, estimate_ngram(sentences, lexicon, config.lm_order), sentences)
+    if text or config.guess_pronunciations:  # the lexicon has gained words since the file was read
+        model = respelt(model, Speller(lexicon, spelling).respell)
     if text:
         weight = text_weight(text)
         log.info("Mixing %s into the language model, with a weight of %g.", config.text, weight)

@@ -65,7 +65,9 @@ def load_corpus(
         found = read_contents(layout, config, faults, known, spelling, segment=segment)
     train, dev, test = (found.splits[name] for name in SPLITS)
     transcripts = [text_of(cut).split() for cut in train]
-    language = complete_language(config, found.lexicon, found.model, transcripts, found.text)
+    language = complete_language(
+        config, found.lexicon, found.model, transcripts, found.text, found.spelling
+    )
     sample_rate = choose_rate(config, found.splits)
     train = with_speeds(choose_hours(train, config.hours, config.hours_seed), config.speeds or [])
     return Corpus(

@@ -19,8 +19,8 @@ def text_weight(sentences: Sequence[Sequence[str]]) -> float:
     return round(max(_HIGHEST_WEIGHT * share, _LOWEST_WEIGHT), 2)
 
 
-def with_words(model: NgramModel, words: Iterable[str]) -> NgramModel:
-    """Each word that ``model`` lacks becomes as likely as its average word, after any history.
+def with_words(model: NgramModel, words: Iterable[str], lexicon_size: int) -> NgramModel:
+    """Each word that ``model`` lacks becomes as likely as a lexicon's average, after any history.
 
     A long list shares a smaller probability, so that the old words do not suffer.
     """
@@ -28,7 +28,7 @@ def with_words(model: NgramModel, words: Iterable[str]) -> NgramModel:
     if not lacking:
         return model
     flat = NgramModel([{(word,): (-math.log10(len(lacking)), 0.0) for word in lacking}])
-    weight = min(len(lacking) / (len(lacking) + len(model.ngrams[0])), _HIGHEST_LIST_WEIGHT)
+    weight = min(len(lacking) / lexicon_size, _HIGHEST_LIST_WEIGHT)
     return interpolate(model, flat, weight)
 
 

@@ -55,7 +55,7 @@ def changed_language(system: System, changes: LanguageChanges) -> Language:
     if grammar.closed:
         lacking = sorted(set(changes.listed) - set(heard))
         report("New words that the grammar lacks, and that cannot be recognised", lacking)
-    weak_lm = Grammar.build(with_words(ngrams_of(system.weak_lm, old.words), heard), new)
+    weak_lm = _grammar_with(heard, ngrams_of(system.weak_lm, old.words), new)
     graph = GraphCompiler(new, model.hmm, model.tree).decoding_graph(grammar)
     return Language(new, grammar, graph, weak_lm, rescoring)
 
@@ -66,7 +66,7 @@ def _replacement(system: System, changes: LanguageChanges, new: Vocabulary) -> G
         return closed_grammar(changes.grammar, new)
     if changes.model is not None:
         added = [word for word in changes.listed if word not in system.vocabulary.numbers]
-        return Grammar.build(with_words(changes.model, added), new)
+        return _grammar_with(added, changes.model, new)
     if system.grammar is not None and system.grammar.closed and changes.sentences is None:
         return renumbered(system.grammar, system.vocabulary, new)
     return None
@@ -92,14 +92,18 @@ def _mixed(grammar: Grammar, changes: LanguageChanges, old: Vocabulary, new: Voc
     if sentences := changes.sentences:
         units = sentences if new.subwords is None else new.subwords.split_sentences(sentences)
         model = _with_text(model, units, text_weight(sentences))
-    return Grammar.build(with_words(model, units_of(changes.listed, new)), new)
+    return _grammar_with(units_of(changes.listed, new), model, new)
 
 
 def _mixed_word_lm(lm: WordLm, changes: LanguageChanges, new: Vocabulary) -> WordLm:
     model = respelt(ngrams_of(lm.grammar, lm.words), new.spelt)
     if changes.sentences:
         model = _with_text(model, changes.sentences, text_weight(changes.sentences))
-    return WordLm.build(with_words(model, changes.listed), lm.spelling)
+    return WordLm.build(with_words(model, changes.listed, new.num_whole), lm.spelling)
+
+
+def _grammar_with(units: list[str], model: NgramModel, vocabulary: Vocabulary) -> Grammar:
+    return Grammar.build(with_words(model, units, vocabulary.num_whole), vocabulary)
 
 
 def _with_text(model: NgramModel, sentences: list[list[str]], weight: float) -> NgramModel:

@@ -43,19 +43,19 @@ def test_a_model_that_does_not_sum_to_one_is_not_distorted(random):
 def test_an_added_word_can_follow_any_history():
     old = NgramModel([dict(table) for table in OLD.ngrams])
     old.ngrams[0]["c",] = (old.ngrams[0]["c",][0], -99.0)
-    model = with_words(old, ["new", "a"])
+    model = with_words(old, ["new", "a"], lexicon_size=6)
     shares = [probability(model, (*h, "new")) for h in itertools.product("abc", repeat=2)]
     assert probability(model, ("new",)) == pytest.approx(1 / 6)
     assert min(shares) > 0.05
 
 
 def test_a_long_list_leaves_most_probability_to_the_old_words():
-    model = with_words(OLD, [f"w{number}" for number in range(1000)])
+    model = with_words(OLD, [f"w{number}" for number in range(1000)], 1003)
     assert probability(model, ("a", "b")) >= 0.79 * probability(OLD, ("a", "b"))
 
 
 def test_words_that_the_model_has_change_nothing():
-    assert with_words(OLD, ["a", "c"]) == OLD
+    assert with_words(OLD, ["a", "c"], 3) == OLD
 
 
 def test_a_few_sentences_weigh_less_than_a_long_text():
