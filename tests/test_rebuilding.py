@@ -1,6 +1,7 @@
 """New words, models and grammars, for every kind of system. tests/test_an4.py has real speech."""
 
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,7 @@ from combo.system.system import single_systems
 from tests import tiny
 from tests.corpus.test_mixing import model_of
 from tests.system.test_formats import DATA, HEARD, chirps
+from tests.test_docs import DOCS, run_page
 
 ARPA = "\\data\\\nngram 1=3\n\\1-grams:\n-0.5 </s>\n-0.3 BAB\n-0.7 baba\n\\end\\\n"
 
@@ -229,3 +231,15 @@ def test_a_model_of_whole_words_closes_an_open_vocabulary(rebuild, single, audio
 def test_unusable_input_is_refused(rebuild, single, texts, message):
     with pytest.raises(combo.ComboError, match=message):
         rebuild(single, **texts)
+
+
+def test_the_manual_adds_words_and_its_grammar_is_read(rebuild, single, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "names.txt").write_text("baba\n")
+    run_page("new-words.md", {"checkpoint": DATA / "single"})
+    assert "baba" in in_graph(combo.load("with-names"))
+    assert (tmp_path / "guesses.txt").read_text() == "baba\ty x y x\n"
+
+    grammar = re.search(r"0 1 call[^`]*", (DOCS / "new-words.md").read_text())[0]
+    new = rebuild(single, grammar=grammar, lexicon="call x\nanna y\nbob z\nand x y\nplease z z\n")
+    assert graph_costs(new, 4)["call anna and bob"] == pytest.approx(1.7, abs=1e-3)
