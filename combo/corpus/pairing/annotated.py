@@ -9,11 +9,12 @@ from typing import NamedTuple
 from combo.corpus.faults import Faults, report
 from combo.corpus.formats.base import Annotation, Tier, Transcript
 from combo.corpus.pairing.passages import Passage, time_unit
-from combo.corpus.pairing.phrases import has_single_words, is_aligned, is_pause, join_words
+from combo.corpus.pairing.phrases import is_aligned, is_pause, join_words
 from combo.corpus.pairing.tier_names import named_speaker, possible_speaker
 from combo.corpus.pairing.tiers import TierChooser, are_different_speakers
 from combo.corpus.pairing.timelines import Timeline, end_of, letters
 
+_LONGEST_PHONE = 4  # characters
 _SUFFIX_ADVICE = "Remove one, or choose by its ending with corpus.transcript_suffix"
 
 
@@ -88,9 +89,7 @@ class TranscriptReader:
         for each in tier.annotations:
             place, key = f"{match.transcript.path}:{each.line}", (*each[:3], each.speaker)
             if end_of(each) < each.start:
-                self._faults.add(
-                    place, f"ends at {each.end:g} s, before its start at {each.start:g} s"
-                )
+                self._faults.add(place, f"ends at {each.end:g}, before its start at {each.start:g}")
             elif is_pause(each):
                 self._pauses.append(f"{each.text} ({place})")
             elif spoken.setdefault(key, each) is not each:
@@ -107,6 +106,7 @@ class TranscriptReader:
             for other in earlier
             if not are_different_speakers(other.tier, layer.tier)
             or layer.timeline.coincidence(other.timeline) >= 0.6
+            or layer.timeline.repeats(other.timeline)
         ]
         if not rivals:
             return layer
@@ -131,11 +131,10 @@ def _text(match: Match) -> str:
 
 def _holds_phones(tiers: list[Tier], plain: Match) -> bool:
     """Whether timed labels are short, and are not the words of the plain transcript."""
-    if not all(map(has_single_words, tiers)):
-        return False
     words = set(map(letters, _text(plain).split()))
     labels = [each for tier in tiers for each in tier.annotations if not is_pause(each)]
-    return bool(words) and 2 * sum(letters(each.text) in words for each in labels) < len(labels)
+    phones = [a for a in labels if len(a.text) <= _LONGEST_PHONE and letters(a.text) not in words]
+    return bool(words) and 2 * len(phones) > len(labels)
 
 
 def _has_twin(tier: Tier, match: Match) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.corpus.faults import InputError
-from combo.corpus.sources import file_source, probe
+from combo.corpus.sources import Header, file_source, probe
 
 _HTK_SECONDS = 1e-7
 _SHORTEST_TYPICAL = 0.03  # seconds: a phone
@@ -35,14 +35,20 @@ def sample_of(texts: Iterable[str]) -> str:
     return '("' + " | ".join(shown) + '")'
 
 
+def header_of(audio: Path) -> Header | None:
+    """``None`` for audio that cannot be read, which is reported with its utterances."""
+    try:
+        return probe(file_source(audio))
+    except InputError:
+        return None
+
+
 def time_unit(spans: Sequence[tuple[float, float]], audio: Path) -> float:
     """The seconds in one count of times that are whole numbers.
 
     That is the largest of a second, a millisecond, a sample and HTK's 100 ns that fits the audio.
     """
-    try:
-        header = probe(file_source(audio))
-    except InputError:  # it is reported with the utterances
+    if (header := header_of(audio)) is None:
         return 1.0
     last = max((end for _, end in spans), default=0)
     typical = statistics.median([end - start for start, end in spans] or [0])

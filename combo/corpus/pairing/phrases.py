@@ -19,16 +19,11 @@ def is_pause(annotation: Annotation) -> bool:
     return annotation.text.strip().lower() in _PAUSES
 
 
-def has_single_words(tier: Tier) -> bool:
-    """Whether nearly every annotation is one word or phone."""
-    count = sum(len(each.text.split()) == 1 for each in tier.annotations)
-    return count > 0.8 * len(tier.annotations)
-
-
 def is_aligned(tier: Tier) -> bool:
     """Whether a tier times the words of running speech, by its name or its labelled pauses."""
     is_marked = content_of(tier) is Content.WORDS or any(map(is_pause, tier.annotations))
-    return is_marked and has_single_words(tier)
+    single = sum(len(each.text.split()) == 1 for each in tier.annotations)
+    return is_marked and single > 0.8 * len(tier.annotations)
 
 
 def join_words(words: Sequence[Annotation]) -> list[Annotation]:

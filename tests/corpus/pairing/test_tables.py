@@ -166,6 +166,7 @@ def test_unclear_columns_are_listed_with_samples_until_one_is_named(read):
         ("a.csv", "file,text,speaker\nu1.wav,a,b,ana", ":2: has 4 cells, not 3"),
         ("a.csv", "file,text\nu1.wav,a\nu1.wav,b", r":3: the id u1 is repeated from .*:2"),
         ("a.csv", "file,text\nu1.wav,ñ".encode("cp1252"), r":2: not valid utf-8.*corpus\.encoding"),
+        ("a.csv", "file,start,end,text\nu1,0,,a\nu1,1,2,b", ":2: has a start but no end"),
         ("a.csv", "who,text\nana,a b", "no column names the audio"),
         ("a.jsonl", '{"audio": "u1.wav", "text": "a"}\n{"audio": ', ":2: not valid JSON"),
         ("a.xlsx", "PK", "cannot be read as a spreadsheet"),
@@ -216,3 +217,8 @@ def test_the_id_of_a_prompt_that_several_people_read_is_no_speaker(files):
         ("say a", None),
         ("say b", None),
     }
+
+
+def test_times_that_say_where_clips_were_cut_from_are_not_applied_again(read):
+    found = read("a.csv", "file,start,end,text\nu1.wav,0.3,6.3,a\nu2.wav,70.5,76.5,b")
+    assert [(each.id, each.start, each.end) for each in found] == [("u1", 0, None), ("u2", 0, None)]

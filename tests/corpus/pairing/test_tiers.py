@@ -137,3 +137,9 @@ def test_settings_for_files_that_the_corpus_lacks_get_a_warning(small, caplog):
     small.listed("test", tiers="tx", columns={"text": 2})
     assert "corpus.tiers has no effect" in caplog.text
     assert "corpus.columns has no effect" in caplog.text
+
+
+def test_a_copy_is_known_by_its_words_though_it_names_the_speaker_otherwise(files, read):
+    shifted = [(start + 0.3, end - 0.2, text) for start, end, text in KICHWA]
+    files.write("r1.eaf", eaf(({"TIER_ID": "tx", "PARTICIPANT": "Ana"}, shifted)))
+    assert [each[3] for each in read({"S1": KICHWA})] == ["Ana", "Ana"]
