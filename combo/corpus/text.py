@@ -48,7 +48,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise refusal(
             f"{path}:{number}",
             f"control character U+{ord(control[0]):04X}. Either this is not a text file, or "
-            "corpus.encoding (for score and fuse, encoding) must name its encoding",
+            "corpus.encoding (for score, fuse and graph, encoding) must name its encoding",
         )
     return text
 
@@ -115,7 +115,7 @@ def _decode(data: bytes, path: Path, encoding: str | None) -> str:
     raise refusal(
         f"{path}:{number}",
         f"not valid {name}. Save the file as UTF-8, or name its code page, as in "
-        "corpus.encoding=cp1252 (for score and fuse, encoding=cp1252)",
+        "corpus.encoding=cp1252 (for score, fuse and graph, encoding=cp1252)",
     )
 
 
