@@ -144,7 +144,8 @@ def _read_model(
         return None
     if not config.text:
         warn_unused(config, ["lm_order"], f"{path} is the language model")
-    return read_arpa(path, lexicon, config.encoding, spelling, adds_words=not has_lexicon)
+    adds_words = config.guess_pronunciations or not has_lexicon
+    return read_arpa(path, lexicon, config.encoding, spelling, adds_words)
 
 
 def _check_coverage(contents: Contents, units: str, faults: Faults) -> None:

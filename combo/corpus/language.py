@@ -8,6 +8,7 @@ from typing import NamedTuple
 from combo.corpus.arpa import NgramModel
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.estimation import estimate_ngram
+from combo.corpus.faults import report
 from combo.corpus.guessing import Pronouncer
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.mixing import interpolate, respelt, text_weight
@@ -37,9 +38,11 @@ def complete_lexicon(
     ``has_file`` says whether the lexicon is from one. ``transcripts`` are train's, as written.
     """
     pronouncer, guess = Pronouncer(lexicon, spelling), config.guess_pronunciations
-    if model is not None and not has_file:  # first, since the model holds these spellings
-        pronouncer.add((word for (word,) in model.ngrams[0]), guess)
     if guess or not has_file:
+        modelled = [word for (word,) in model.ngrams[0]] if model else []
+        pronouncer.add(modelled, guess)  # first, since the model holds these spellings
+        heading = "Words of the language model that cannot be pronounced or recognised"
+        report(heading, pronouncer.missing(modelled), logging.INFO)
         speller = Speller(pronouncer.lexicon, spelling)
         spoken = (word for transcript in transcripts for word in speller.words(transcript))
         pronouncer.add(spoken, guess)
@@ -71,9 +74,8 @@ def complete_language(
         log.info("There is no language model: estimating one from %s.", source)
         sentences = [*transcripts, *text]
         return Language(lexicon, estimate_ngram(sentences, lexicon, config.lm_order), sentences)
-    if text or config.guess_pronunciations:  # the lexicon has gained words since the file was read
-        model = respelt(model, Speller(lexicon, spelling).respell)
     if text:
+        model = respelt(model, Speller(lexicon, spelling).respell)  # for the text's new words
         weight = text_weight(text)
         log.info("Mixing %s into the language model, with a weight of %g.", config.text, weight)
         model = interpolate(model, estimate_ngram(text, lexicon, config.lm_order), weight)

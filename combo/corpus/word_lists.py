@@ -12,7 +12,7 @@ from combo.corpus.lexicon_columns import Entry, find_entries
 from combo.corpus.text import read_lines
 from combo.corpus.words import Speller, is_marker
 
-_BARE = re.compile(r"[^\s,;|#][^\s,;|]*[\s,;|]*")  # with any empty cells of a spreadsheet
+_BARE = re.compile(r"(?!sep=)[^\s,;|#][^\s,;|]*[\s,;|]*")  # and any empty cells
 
 
 def read_new_words(

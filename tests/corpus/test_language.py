@@ -34,10 +34,11 @@ def test_guessing_with_nothing_to_guess_is_warned_of(small, caplog):
     assert "corpus.guess_pronunciations has no effect" in caplog.text
 
 
-def test_an_arpa_file_knows_a_guessed_word_in_its_own_case(small):
+def test_the_words_of_an_arpa_file_are_guessed_too(small, caplog):
     small.write("lexicon.txt", LEXICON)
     corpus = small.corpus(guess_pronunciations=True, lm=str(small.write("a.arpa", ARPA)))
-    assert probability(corpus.language_model, ("no",)) == pytest.approx(10**-0.6)
+    assert "Guessed pronunciations (2): NO N O, SO S O" in caplog.text
+    assert corpus.train[0].supervisions[0].text == "yes NO"
 
 
 def test_extra_text_is_mixed_into_an_arpa_file(small):

@@ -23,7 +23,7 @@ def read(tmp_path):
     [
         "ba\nzed z x\nZed(2) z z\n",
         "ba\t\nzed\tz x\nzed\tz z\n",
-        "word,pronunciation\nba,\nzed,z x\nzed,z z\n",
+        "sep=,\nword,pronunciation\nba,\nzed,z x\nzed,z z\n",
         ";;; my words\nzed 1.0 z x\nzed 0.5 z z\n#\nba\n<sil> sil\n[noise]\n",
     ],
 )
