@@ -1,31 +1,37 @@
 """``combo align``, and recordings of many minutes."""
 
+import re
 import shutil
 from itertools import pairwise
 
 import numpy as np
+import pympi
+import pysubs2
 import pytest
 import soundfile
 from praatio.textgrid import openTextgrid
 
 import combo
-from combo.cli import align
+from combo.cli import align, transcribe
 from combo.cli.config.align import AlignConfig
+from combo.cli.config.transcribe import TranscribeConfig
 from combo.corpus.config import CorpusConfig
 from combo.corpus.lexicon import Pronunciation, grapheme_lexicon, read_lexicon, with_spelt_words
 from combo.scoring.errors import count_errors
+from combo.scoring.unaligned import NO_TEXT
 from combo.search.config import SearchConfig
+from tests.long_recordings import Sentence, join_sentences, write_transcript
 
 
 @pytest.fixture
 def run_align(demo_run, tmp_path):
     """Aligns ``tmp_path / "data"``, and gives the rows of the word and the phone CTM."""
 
-    def run(split, engine="native"):
+    def run(split, engine="native", **more):
         corpus, out = CorpusConfig("folder", str(tmp_path / "data")), tmp_path / "out"
         checkpoint = str(demo_run / "systems" / "sat")
         settings = {"search": SearchConfig(engine), "corpus": corpus, "split": split}
-        align.run(AlignConfig(checkpoint, device="cpu", out=str(out), **settings))
+        align.run(AlignConfig(checkpoint, device="cpu", out=str(out), **settings, **more))
         texts = ((out / f"{split}.{unit}.ctm").read_text() for unit in ("words", "phones"))
         return [[line.split() for line in text.splitlines()] for text in texts]
 
@@ -104,3 +110,91 @@ def test_nothing_that_aligns_is_an_error(run_align, demo_root, tmp_path):
     (tmp_path / "data" / "a.txt").write_text("take " * 200)
     with pytest.raises(combo.ComboError, match="Nothing in all aligns"):
         run_align("all")
+
+
+def test_a_root_without_splits_is_aligned_whole(run_align, demo_root, tmp_path):
+    (tmp_path / "data").mkdir()
+    files = sorted(demo_root.glob("test/*/*.wav"))[:3]
+    for path in files:
+        shutil.copy(path, tmp_path / "data")
+        shutil.copy(path.with_suffix(".txt"), tmp_path / "data")
+    rows, _ = run_align("test")
+    said = [(p.stem, word) for p in files for word in p.with_suffix(".txt").read_text().split()]
+    assert [(row[0], row[4]) for row in rows] == said
+    assert not (tmp_path / "out" / "test.unaligned.txt").read_text()
+
+
+@pytest.fixture
+def joined(demo_root, tmp_path):
+    """Writes the test sentences that start within so many seconds as ``data/talk.wav``."""
+
+    def join(seconds):
+        (tmp_path / "data").mkdir()
+        files = sorted(demo_root.glob("test/*/*.wav"))
+        return join_sentences(files, tmp_path / "data" / "talk.wav", seconds)
+
+    return join
+
+
+def unaligned(tmp_path):
+    lines = (tmp_path / "out" / "all.unaligned.txt").read_text()
+    found = re.findall(r"talk, ([\d.]+) to ([\d.]+) s: (.*)", lines)
+    return [(float(start), float(end), text) for start, end, text in found]
+
+
+def assert_in_their_sentences(rows, sentences):
+    said = [(word, each) for each in sentences for word in each.words]
+    assert [row[4] for row in rows] == [word for word, _ in said]
+    middles = [float(row[2]) + float(row[3]) / 2 for row in rows]
+    assert all(s.start < time < s.end for time, (_, s) in zip(middles, said, strict=True))
+
+
+@pytest.mark.parametrize(("seconds", "first", "end"), [(76, 30, 47), (12, 3, 7)])
+def test_speech_that_the_text_lacks_is_passed_over_and_listed(
+    run_align, joined, tmp_path, seconds, first, end
+):
+    sentences = joined(seconds)
+    missing = [each for each in sentences if first <= each.start < end]
+    kept = [each for each in sentences if each not in missing]
+    write_transcript(tmp_path / "data" / "talk.txt", kept)
+    assert_in_their_sentences(run_align("all")[0], kept)
+    ((start, stop, text),) = unaligned(tmp_path)
+    assert (start, stop) == pytest.approx((missing[0].start, missing[-1].end), abs=0.8)
+    assert text == NO_TEXT
+
+
+def test_text_that_is_not_spoken_is_skipped_and_listed(run_align, joined, tmp_path):
+    sentences = joined(15)
+    unspoken = Sentence(0, 0, ["white", "pin"] * 400)
+    write_transcript(tmp_path / "data" / "talk.txt", [*sentences[:2], unspoken, *sentences[2:]])
+    assert_in_their_sentences(run_align("all")[0], sentences)
+    ((start, stop, text),) = unaligned(tmp_path)
+    assert start <= sentences[2].start <= stop
+    assert text.split() == unspoken.words
+
+
+def test_files_of_recordings_and_their_ctm_count_from_the_recording(run_align, joined, tmp_path):
+    sentences, data = joined(6), tmp_path / "data"
+    (data / "wav.scp").write_text("talk talk.wav")
+    for name, row in {"segments": "talk {0.start} {0.end}", "text": "{1}"}.items():
+        lines = (f"u{n} {row.format(s, ' '.join(s.words))}" for n, s in enumerate(sentences))
+        (data / name).write_text("\n".join(lines))
+    rows, _ = run_align("all", format=["eaf", "srt"], times="recording")
+    assert {row[0] for row in rows} == {"talk"}
+    assert_in_their_sentences(rows, sentences)
+    elan = pympi.Eaf(str(tmp_path / "out" / "all-recordings" / "talk.eaf"))
+    spans = [(round(1000 * s.start), round(1000 * s.end), " ".join(s.words)) for s in sentences]
+    assert elan.get_annotation_data_for_tier("utterances") == spans
+    assert (tmp_path / "out" / "all-recordings" / "talk.srt").exists()
+
+
+def test_transcribe_writes_subtitles_and_replaces_no_file_unasked(demo_run, joined, tmp_path):
+    sentences, data = joined(8), str(tmp_path / "data")
+    config = TranscribeConfig(str(demo_run / "systems" / "lda"), audio=data, format="srt", out=data)
+    transcribe.run(config)
+    cues = pysubs2.load(f"{data}/talk.srt")
+    said = [word for each in sentences for word in each.words]
+    assert count_errors(said, " ".join(cue.text for cue in cues).split()).wer < 25
+    assert cues[-1].end / 1000 == pytest.approx(sentences[-1].end, abs=0.8)
+    with pytest.raises(combo.ComboError, match=r"overwrite=true.*talk\.srt"):
+        transcribe.run(config)

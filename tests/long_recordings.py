@@ -1,0 +1,30 @@
+"""Long recordings of the demo's sentences, whose true times are known."""
+
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+
+
+class Sentence(NamedTuple):
+    start: float
+    end: float
+    words: list[str]
+
+
+def join_sentences(files, path, seconds=np.inf):
+    """Write the files that start within ``seconds`` as one."""
+    parts, sentences, start = [], [], 0.0
+    for file in files:
+        if start < seconds:
+            parts.append(soundfile.read(file, dtype="int16")[0])
+            end = start + len(parts[-1]) / 16000
+            sentences.append(Sentence(start, end, file.with_suffix(".txt").read_text().split()))
+            start = end
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, np.concatenate(parts), 16000)
+    return sentences
+
+
+def write_transcript(path, sentences, space=" "):
+    path.write_text(" ".join(space.join(sentence.words) for sentence in sentences))
