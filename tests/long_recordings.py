@@ -27,4 +27,4 @@ def join_sentences(files, path, seconds=np.inf):
 
 
 def write_transcript(path, sentences, space=" "):
-    path.write_text(" ".join(space.join(sentence.words) for sentence in sentences))
+    path.write_text("\n".join(space.join(sentence.words) for sentence in sentences))

@@ -10,6 +10,8 @@ from lhotse import MonoCut
 from combo.corpus.changes import report_changes, report_soundless, report_unused_noise
 from combo.corpus.config import CorpusConfig, noise_patterns
 from combo.corpus.faults import report
+from combo.corpus.phrase_ends import phrase_ends
+from combo.corpus.pieces import is_long
 from combo.corpus.spelling import Spelling
 from combo.corpus.words import Speller, is_marker
 
@@ -46,6 +48,8 @@ def spell(
     """
     speller = Speller(vocabulary, spelling)
     for cut in cuts:
+        if is_long(cut, untimed=True):  # they help to cut it into segments
+            cut.phrase_ends = phrase_ends(text_of(cut), speller)
         cut.supervisions[0].text = " ".join(speller.words(text_of(cut)))
     report_changes(speller, source)
     report_unused_noise(noise_patterns(config.noise), [speller], "corpus.")

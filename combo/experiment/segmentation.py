@@ -86,7 +86,7 @@ class Segmentation:
             kinds = zip(*located, strict=True)
             return [[[[p.text, p.start, p.end] for p in own] for own in kind] for kind in kinds]
 
-        texts = [(cut.id, text_of(cut)) for cut in cuts]
+        texts = [(cut.id, text_of(cut), getattr(cut, "phrase_ends", [])) for cut in cuts]
         speech = (audio_fingerprints(cuts), texts, rate)
         inputs = (speech, segmenter.vocabulary, model, self.engine.name)
         stored = self.cache.value("train-segments", inputs, find).value

@@ -9,16 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from combo.common.jit import hot_kernel
-from combo.search.chain import PAUSE
 
-_PAUSING = 0.25  # the probability of a pause between two words
 _RETURNING = 0.1  # at each step of being lost
 _LEAST_POSTERIOR = 1e-4
 
 
 @dataclass(frozen=True)
 class Band:
-    phones: np.ndarray  # of each state. A pause may be passed over.
+    phones: np.ndarray  # of each state
+    onward: np.ndarray  # the probability that each is left for the next, and not the one after
     firsts: np.ndarray  # the first state at each step, which never falls
     width: int
 
@@ -31,8 +30,7 @@ class Band:
         getting lost.
         """
         staying = stays[self.phones]
-        may_pause = np.append(self.phones[1:] == PAUSE, False)
-        moving = (1 - staying) * np.where(may_pause, _PAUSING, 1)
+        moving = (1 - staying) * self.onward
         leaving = np.array([staying, moving, 1 - staying - moving], np.float32)
         leaving = np.pad(leaving, [(0, 0), (2, 0)])  # by 0, 1 and 2 states; two precede the first
         band = (likelihoods.astype(np.float32), self.phones, self.firsts, leaving, straying)

@@ -15,6 +15,7 @@ EXCERPT_SECONDS = 300.0
 
 _BAND = 1800  # states, which are about a minute to either side
 _PAUSE_STEPS = 7  # a shorter silence may be part of a consonant
+_BETWEEN_WORDS, _BETWEEN_PHRASES, _WITHIN_PHRASES = 0.25, 0.9, 0.08  # probabilities of a pause
 
 
 class Excerpt(NamedTuple):
@@ -34,11 +35,18 @@ def step_features(batch: Batch, stride: int) -> list[np.ndarray]:
     return parts
 
 
-def excerpts_of(features: np.ndarray, chain: Chain) -> list[Excerpt]:
-    """Of a recording. The first are from its two ends, where text and speech are closest."""
+def excerpts_of(features: np.ndarray, chain: Chain, phrase_ends: Sequence[int]) -> list[Excerpt]:
+    """Of a recording. The first are from its two ends, where text and speech are closest.
+
+    ``phrase_ends`` are the gaps of ``chain`` in which the text suggests a pause.
+    """
     if len(features) < _PAUSE_STEPS:
         return []
     phones = np.delete(chain.phones, chain.gaps + FILLER)
+    pausing = np.full(len(chain.gaps), _WITHIN_PHRASES if phrase_ends else _BETWEEN_WORDS)
+    pausing[list(phrase_ends)] = _BETWEEN_PHRASES
+    onward = np.ones(len(phones))
+    onward[np.flatnonzero(phones == PAUSE)[1:] - 1] = pausing[1:]
     is_pause, width = _pauses(features[:, 0]), min(_BAND, len(phones))
     spoken = np.cumsum(~is_pause)
     centres = spoken / spoken[-1] * len(phones)
@@ -48,7 +56,7 @@ def excerpts_of(features: np.ndarray, chain: Chain) -> list[Excerpt]:
     parts = np.array_split(np.arange(len(features)), count)
     parts.sort(key=lambda steps: min(steps[0], len(features) - 1 - steps[-1]))
     return [
-        Excerpt(features[steps], is_pause[steps], Band(phones, firsts[steps], width), pace)
+        Excerpt(features[steps], is_pause[steps], Band(phones, onward, firsts[steps], width), pace)
         for steps in parts
     ]
 

@@ -29,7 +29,7 @@ from combo.system.model import AcousticModel
 from combo.system.passages import Cutting, Located, Token, chain_of, find_passages, tokens_of
 from combo.system.tracks import STEP_SECONDS, Measure, Tracks, phone_scores
 from combo.training.config import MonophoneConfig, TrainingConfig
-from combo.training.excerpts import EXCERPT_SECONDS, excerpts_of, step_features
+from combo.training.excerpts import EXCERPT_SECONDS, Excerpt, excerpts_of, step_features
 from combo.training.rough_phones import learn_rough_phones
 from combo.training.stages import train_monophones
 from combo.training.trainer import Trainer
@@ -46,7 +46,8 @@ _ENOUGH_SECONDS = 900.0  # of short utterances, to need no rough phones
 _MONOPHONES = MonophoneConfig(iterations=12, utterances=2**31)
 NOTHING_FITS = (
     "The transcripts could not be matched to their long recordings. Check that each is that of "
-    "its audio. Some minutes of short utterances in the corpus, or init=CHECKPOINT, also help."
+    "its audio. It helps to have a line for each sentence, some minutes of short utterances in "
+    "the corpus, or init=CHECKPOINT."
 )
 
 
@@ -57,6 +58,7 @@ class Segmenter:
     tokens: dict[str, list[Token]]  # by cut
     vocabulary: Vocabulary
     inventory: list[str]
+    unspaced: bool  # tokens are then letters, and what stands between spaces is a phrase
 
     @staticmethod
     def of(
@@ -77,7 +79,7 @@ class Segmenter:
             for word, variants in lexicon.items()
             if word in spoken and all(phones.issuperset(each.phones) for each in variants)
         }
-        return Segmenter(tokens, Vocabulary.build(usable, inventory, spelling), inventory)
+        return Segmenter(tokens, Vocabulary.build(usable, inventory, spelling), inventory, unspaced)
 
     def by_model(self, cuts: Sequence["MonoCut"], model: AcousticModel) -> list[Located]:
         return self._locate(cuts, Tracks.of(cuts, model.front_end), phone_scores(model))
@@ -114,12 +116,17 @@ class Segmenter:
     ) -> Measure:
         """Recordings take turns to give an excerpt."""
         chosen = [*short, *_sample(cuts, _ROUGH_SECONDS, EXCERPT_SECONDS)]
-        chains = (chain_of(self.tokens[cut.id], self.vocabulary) for cut in chosen)
-        features = (tracks.read(cut, step_features).rows for cut in chosen)
-        turns = filter(None, chain(*zip_longest(*map(excerpts_of, features, chains))))
+        turns = filter(None, chain(*zip_longest(*(self._excerpts(cut, tracks) for cut in chosen))))
         excerpts = _first(turns, _ROUGH_SECONDS, lambda each: STEP_SECONDS * len(each.features))
         rough = learn_rough_phones(excerpts, len(self.inventory))
         return lambda *batch: list(map(rough.log_likelihoods, step_features(*batch)))
+
+    def _excerpts(self, cut: "MonoCut", tracks: Tracks) -> list[Excerpt]:
+        tokens, marked = self.tokens[cut.id], set(getattr(cut, "phrase_ends", ()))
+        starts = [n for n in range(1, len(tokens)) if tokens[n].word != tokens[n - 1].word]
+        ends = [n for n in starts if self.unspaced or tokens[n].word in marked]
+        features = tracks.read(cut, step_features).rows
+        return excerpts_of(features, chain_of(tokens, self.vocabulary), ends)
 
     def _locate(self, cuts: Sequence["MonoCut"], tracks: Tracks, scores: Measure) -> list[Located]:
         def locate(cut: "MonoCut") -> Located:

@@ -9,6 +9,7 @@ import pytest
 import combo
 from combo.cli import train
 from combo.cli.config.train import TrainConfig
+from combo.corpus import pieces
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.corpus.transcripts import text_of
@@ -37,7 +38,7 @@ def share_in_place(cuts, sentences):
 
 def test_one_recording_is_cut_from_nothing_and_dev_and_test_are_held_out(demo_root, tmp_path):
     root, out = tmp_path / "data", tmp_path / "out"
-    sentences = join_sentences(sorted(demo_root.glob("train/*/*.wav")), root / "talk.wav", 200)
+    sentences = join_sentences(sorted(demo_root.glob("train/*/*.wav")), root / "talk.wav", 150)
     kept = sentences[4:30] + sentences[36:]
     write_transcript(root / "talk.txt", kept)
     corpus = experiment(root, out).corpus
@@ -66,23 +67,29 @@ def unspaced_run(demo_root, tmp_path_factory):
     """No spaces within a sentence. Train has a long recording and short ones; dev is long."""
     folder = tmp_path_factory.mktemp("unspaced")
     root, files = folder / "data", sorted(demo_root.glob("train/*/*.wav"))
-    parts = {"train/talk": files[:-30:4], "dev/talk": files[1:-30:4], "test/one": files[2:3]}
-    parts |= {f"train/short{n}": [file] for n, file in enumerate(files[-30:])}
+    parts = {"train/talk": files[:30], "dev/talk": files[60:72], "test/one": files[72:73]}
+    parts |= {f"train/short{n}": [file] for n, file in enumerate(files[30:60])}
     sentences = {name: join_sentences(own, root / f"{name}.wav") for name, own in parts.items()}
     for name, own in sentences.items():
         write_transcript(root / f"{name}.txt", own, space="")
     shutil.copy(root / "train" / "short3.txt", root / "train" / "short7.txt")
     method = BaselineConfig("combo.methods.baseline.run", systems=["mono"])
     method.mono = MonophoneConfig(iterations=8)
-    corpus, tuning = CorpusConfig("folder", str(root)), TuningConfig([12.0], [0.0], False, False)
+    corpus, tuning = (
+        CorpusConfig("folder", str(root), units="subwords", lm_order=1),
+        TuningConfig([12.0], [0.0], False, False),
+    )
     settings = {"device": "cpu", "corpus": corpus, "tuning": tuning, "method": method}
-    train.run(TrainConfig(str(folder / "out"), **settings))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pieces, "LONG_SECONDS", 20.0)
+        patch.setattr(pieces, "_SHORTEST", 500)
+        patch.setattr(pieces, "_LONGEST", 1000)
+        train.run(TrainConfig(str(folder / "out"), **settings))
     return folder, sentences
 
 
 def test_a_long_dev_recording_is_scored_whole(unspaced_run):
-    folder, sentences = unspaced_run
-    assert sentences["dev/talk"][-1].end > 180
+    folder, _ = unspaced_run
     (line,) = (folder / "out" / "systems" / "mono" / "dev.hyp").read_text().splitlines()
     assert line.startswith("talk ")
     results = json.loads((folder / "out" / "results.json").read_text())

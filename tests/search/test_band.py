@@ -8,11 +8,10 @@ def test_posteriors_are_those_of_forward_backward_on_the_whole_table(random):
     phones = np.array([0, 2, 3, 0, 1, 0, 3, 2, 2, 0, 3, 0], np.uint16)
     firsts, width, straying = np.array([0, 0, 0, 1, 1, 3, 3, 4, 6, 6, 6]), 6, 1e-6
     likelihoods, stays = random.uniform(0.1, 3, (len(firsts), 4)), random.uniform(0.3, 0.8, 4)
-    lost = len(phones)
+    lost, onward = len(phones), np.where(np.roll(phones, -1) == 0, 0.25, 1)
     table = np.zeros((lost + 1, lost + 3))
     for state, phone in enumerate(phones):
-        pausing = module._PAUSING if phones[state + 1 : state + 2].tolist() == [0] else 1
-        table[state, state : state + 3] = stays[phone], pausing, 1 - pausing
+        table[state, state : state + 3] = stays[phone], onward[state], 1 - onward[state]
         table[state, state + 1 :] *= 1 - stays[phone]
     table = table[:, : lost + 1]
     table[:, lost], table[lost] = straying, module._RETURNING / width
@@ -26,6 +25,6 @@ def test_posteriors_are_those_of_forward_backward_on_the_whole_table(random):
         backward.insert(0, table @ (backward[0] * emitted[-step]))
     expected = (np.array(forward) * backward / forward[-1].sum())[:, :lost] @ np.eye(4)[phones]
 
-    found, total = Band(phones, firsts, width).posteriors(likelihoods, stays, straying)
+    found, total = Band(phones, onward, firsts, width).posteriors(likelihoods, stays, straying)
     np.testing.assert_allclose(found, expected, atol=1e-3)
     np.testing.assert_allclose(total, np.log(forward[-1].sum()), rtol=1e-4)
