@@ -17,7 +17,8 @@ from combo.system.anchors import locate, runs_of_words
 from combo.system.tracks import STEP_SECONDS, Track, with_filler
 
 _MARGIN = 0.5  # seconds of a pause that a passage keeps on either side
-_BRIEF = 0.6  # seconds of sound that need no text
+_SAFE_LEAD, _LARGEST_BONUS = 0.6, 0.5  # in the score of a step, over any phones
+_BRIEF = 0.8  # seconds of sound that need no text
 _SHORTEST = 1.0  # seconds on either side of a cut
 
 
@@ -86,7 +87,7 @@ def find_passages(
 ) -> Located:
     """``track`` has the log-likelihood of each base phone."""
     chain, times = chain_of(tokens, vocabulary), track.times
-    states = _without_brief_fillers(locate(with_filler(track.rows), chain), chain)
+    states = _without_brief_fillers(_search(track.rows, chain), chain)
     fillers = np.flatnonzero(chain.in_filler(states))
     sounds = np.union1d(fillers, np.flatnonzero(~chain.in_gap(states)))
 
@@ -113,6 +114,23 @@ def find_passages(
             located.passages.extend(map(passage, _cut(run, words, times, cutting)))
             token, step = words[-1] + 1, run[-1] + 1
     return located
+
+
+def _search(log_likelihoods: np.ndarray, chain: Chain) -> np.ndarray:
+    """The better the text fits on the whole, the more a passage must do to beat the filler.
+
+    A model that suits the audio thus rejects a wrong sentence, and one that does not, as in
+    noise, still keeps the right ones.
+    """
+    scores = with_filler(log_likelihoods)
+    states = locate(scores, chain)
+    steps = np.flatnonzero(~chain.in_gap(states))
+    leads = scores[steps, chain.phones[states[steps]]] - scores[steps, FILLER]
+    bonus = min(leads.sum() / max(len(steps), 1) - _SAFE_LEAD, _LARGEST_BONUS)
+    if bonus <= 0:
+        return states
+    scores[:, FILLER] += bonus
+    return locate(scores, chain)
 
 
 def _without_brief_fillers(states: np.ndarray, chain: Chain) -> np.ndarray:

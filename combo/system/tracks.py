@@ -25,7 +25,6 @@ _ACOUSTIC_SCALE = 0.3  # of a step's log-likelihoods
 _BATCH_FRAMES = 6000  # every state is scored at every step
 _WORST_SCORE = -7.0  # against a step's best phone, so that one odd sound decides nothing
 _STAYS = 0.6  # the probability that a phone of the filler lasts for another step
-_FILLER_BONUS = 0.5  # the loop pays for its phones' durations, which a transcript does not
 
 Measure = Callable[[Batch, int], Sequence[np.ndarray]]  # given the frames in a step
 
@@ -87,7 +86,7 @@ def with_filler(log_likelihoods: np.ndarray) -> np.ndarray:
     scores = _ACOUSTIC_SCALE * (log_likelihoods - log_likelihoods.max(1, keepdims=True))
     scores = scores.clip(_WORST_SCORE).astype(np.float32)
     shares, stays = np.full(scores.shape[1], 1 / scores.shape[1]), np.full(scores.shape[1], _STAYS)
-    scores[:, FILLER] = np.log(phone_loop(np.exp(scores), shares, stays)) + _FILLER_BONUS
+    scores[:, FILLER] = np.log(phone_loop(np.exp(scores), shares, stays))
     return scores
 
 
