@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from lhotse import MonoCut
@@ -22,6 +23,7 @@ from combo.scoring.hypotheses import Word
 from combo.scoring.unaligned import report_unaligned
 from combo.search.engine import Engine
 from combo.system.model import AcousticModel
+from combo.system.passages import Passage
 from combo.system.system import evaluating
 from combo.training.segmenting import NOTHING_FITS, Segmenter
 
@@ -77,21 +79,25 @@ class Segmentation:
         with gathering():  # the corpus reports its low rates later
             rate = choose_rate(self.config.corpus, contents.splits)
 
-        def find() -> list[list[list[list[object]]]]:
+        def find() -> list[Any]:
             if model is None:
                 located = segmenter.from_nothing(long, short, rate, self.engine, self.device)
             else:
                 with evaluating(model):
                     located = segmenter.by_model(long, model)
-            kinds = zip(*located, strict=True)
-            return [[[[p.text, p.start, p.end] for p in own] for own in kind] for kind in kinds]
+            return [[_rows(each.passages), _rows(each.misfits)] for each in located]
 
         texts = [(cut.id, text_of(cut), getattr(cut, "phrase_ends", [])) for cut in cuts]
         speech = (audio_fingerprints(cuts), texts, rate)
         inputs = (speech, segmenter.vocabulary, model, self.engine.name)
         stored = self.cache.value("train-segments", inputs, find).value
-        passages, misfits = ([[Word(*row) for row in own] for own in kind] for kind in stored)
-        return passages, misfits
+        passages = [[Word(*row) for row in own] for own, _ in stored]
+        return passages, [[Word(*row) for row in own] for _, own in stored]
+
+
+def _rows(passages: list[Passage]) -> list[list[str | float]]:
+    """In a form that can be stored."""
+    return [[each.text, each.start, each.end] for each in passages]
 
 
 def _letters(cuts: list[MonoCut]) -> int:

@@ -68,7 +68,7 @@ def _forward(
         is_lost = is_lost * (1 - _RETURNING) + (1 - is_lost) * straying
         total += np.log(within + is_lost)
         scale = np.float32(1 / (within + is_lost))
-        lost[step] = is_lost = is_lost * scale
+        lost[step] = is_lost = is_lost / (within + is_lost)
         behind[0] = two_behind[0] = 0
         for i in range(width):
             same[i] = new[i] = new[i] * scale

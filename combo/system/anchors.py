@@ -52,7 +52,9 @@ def _find_anchor(scores: np.ndarray, chain: Chain) -> Anchor | None:
         straying = np.abs(chain.gaps / len(chain.phones) - first / len(scores))
         states = best_states(window, chain, -_STRAYING_COST * straying)
         gains = window[np.arange(len(window)), chain.phones[states]] - window[:, FILLER]
-        run = max(runs_of_words(states, chain), key=lambda run: gains[run].sum(), default=[])
+        if not (runs := runs_of_words(states, chain)):
+            continue
+        run = runs[np.argmax([gains[each].sum() for each in runs])]
         words, starts = np.unique(chain.words_at(states[run]), return_index=True)
         if len(words) > 1 and gains[run].sum() >= _SURE_GAIN:
             return Anchor(first + run[starts[len(words) // 2]], words[len(words) // 2])

@@ -15,7 +15,7 @@ from combo.common.errors import require
 from combo.common.parallel import shared_map
 from combo.corpus.holdout import seeded_rank
 from combo.corpus.lexicon import Lexicon, is_spelt, with_spelt_words
-from combo.corpus.pieces import piece
+from combo.corpus.pieces import UNTIMED_SECONDS, piece
 from combo.corpus.spelling import Spelling
 from combo.corpus.subword_learning import is_unspaced
 from combo.corpus.transcripts import text_of
@@ -131,9 +131,17 @@ class Segmenter:
     def _locate(self, cuts: Sequence["MonoCut"], tracks: Tracks, scores: Measure) -> list[Located]:
         def locate(cut: "MonoCut") -> Located:
             track = tracks.read(cut, scores)
-            return find_passages(track, self.tokens[cut.id], self.vocabulary, _CUTTING)
+            return _usable(find_passages(track, self.tokens[cut.id], self.vocabulary, _CUTTING))
 
         return list(shared_map(locate, cuts, "Locating"))
+
+
+def _usable(located: Located) -> Located:
+    """A note such as ``[music]`` may stand for minutes, which no cut can shorten."""
+    passages, misfits = [], list(located.misfits)
+    for each in located.passages:
+        (passages if each.end - each.start <= UNTIMED_SECONDS else misfits).append(each)
+    return Located(passages, sorted(misfits, key=lambda each: each.start))
 
 
 def _spaced(tokens: Iterable[Token]) -> str:
