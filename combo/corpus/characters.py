@@ -1,5 +1,6 @@
 """What each character of any script does in a word, unless a user makes it a letter."""
 
+import re
 import unicodedata
 from enum import Enum, auto
 from functools import cache
@@ -12,6 +13,10 @@ class Role(Enum):
     SEPARATOR = auto()  # parts words even with no space beside it
     DROPPED = auto()  # is no part of a word, and parts none
 
+
+# Accents and tone marks. Those of Indic and Arabic scripts are not here, since they are vowels.
+DIACRITIC = re.compile("[\u0300-\u036f\u1dc0-\u1dff]")
+_MARKED_LETTER = re.compile(f".{DIACRITIC.pattern}*", re.DOTALL)
 
 # Unicode calls these punctuation, but people read them out.
 _SPOKEN_SIGNS = "#%&@§‰‱＃％＆＠٪؉؊၌၍၎၏〽"
@@ -55,6 +60,11 @@ def is_of_unspaced_script(character: str) -> bool:
 def compose(text: str) -> str:
     """``text`` in Unicode's composed form, NFC."""
     return unicodedata.normalize("NFC", text)
+
+
+def marked_letters(text: str) -> list[str]:
+    """Each character with its diacritics, whether or not Unicode has one character for both."""
+    return _MARKED_LETTER.findall(text)
 
 
 def shown(character: str) -> str:

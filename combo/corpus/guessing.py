@@ -50,12 +50,13 @@ class Pronouncer:
             if self.is_spelt and self._known.issuperset(letters):
                 found[word] = [Pronunciation(letters)]
             elif guess and not self._foreign(word):
-                unsure[word] = "".join(self._nearest(each) or "" for each in self._letters(word))
+                unsure[word] = tuple(filter(None, map(self._nearest, self._letters(word))))
+        keys = {word: "".join(letters) for word, letters in unsure.items()}
         if self.is_spelt or not unsure:
-            said = {letters: tuple(letters) for letters in unsure.values() if letters}
+            said = {keys[word]: letters for word, letters in unsure.items() if letters}
         else:
-            said = self._model.pronounce(list(unsure.values()))
-        guesses = {word: [Pronunciation(said[key])] for word, key in unsure.items() if key in said}
+            said = self._model.pronounce(list(keys.values()))
+        guesses = {word: [Pronunciation(said[key])] for word, key in keys.items() if key in said}
         self.guesses |= guesses
         self.include(found | guesses)
 
@@ -77,7 +78,8 @@ class Pronouncer:
     def obstacle(self, word: str) -> str:
         """Why a word got no pronunciation."""
         if foreign := self._foreign(word):
-            return f"no word of the lexicon has the letter {foreign[0]} (U+{ord(foreign[0]):04X})"
+            letter = foreign[0]
+            return f"no word of the lexicon has the letter {letter} (U+{ord(letter[0]):04X})"
         if len(self._letters(word)) > LONGEST_WORD:
             return f"it is over the limit of {LONGEST_WORD} letters for a guess"
         return "its letters have no sound in the lexicon"
@@ -88,7 +90,8 @@ class Pronouncer:
     @cached_property
     def _model(self) -> JointSequenceModel:
         entries = self._examples.items()
-        return JointSequenceModel([(self._letters(w), v.phones) for w, own in entries for v in own])
+        spelt = (("".join(self._letters(word)), own) for word, own in entries)
+        return JointSequenceModel([(word, each.phones) for word, own in spelt for each in own])
 
     @cached_property
     def _known(self) -> frozenset[str]:
@@ -97,10 +100,10 @@ class Pronouncer:
             return frozenset(self._model.letters)
         return frozenset(p for own in self._examples.values() for each in own for p in each.phones)
 
-    def _letters(self, word: str) -> str:
+    def _letters(self, word: str) -> Sequence[str]:
         """To a guess an accent is a letter, so that it is known on vowels that it never met."""
-        letters = "".join(letters_of(word, self.spelling))
-        return letters if self.is_spelt else unicodedata.normalize("NFD", letters)
+        letters = letters_of(word, self.spelling)
+        return letters if self.is_spelt else unicodedata.normalize("NFD", "".join(letters))
 
     def _foreign(self, word: str) -> list[str]:
         return [letter for letter in self._letters(word) if self._nearest(letter) is None]
@@ -109,7 +112,7 @@ class Pronouncer:
         """The letter itself if it is known, or else with fewer accents or in the other case."""
         if letter in self._known:
             return letter
-        if unicodedata.combining(letter):
+        if unicodedata.combining(letter[0]):
             return ""
         parts = unicodedata.normalize("NFD", letter)
         only_accents = all(map(unicodedata.combining, parts[1:]))

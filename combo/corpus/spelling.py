@@ -8,7 +8,7 @@ from functools import cached_property
 
 from combo.common.storage import storable
 from combo.corpus import first_spelling
-from combo.corpus.characters import Role, compose, role_of
+from combo.corpus.characters import Role, compose, marked_letters, role_of
 from combo.corpus.noise import NoisePattern, as_marker, bracketed_notes, is_marker
 
 # Languages whose capital I is that of the dotless i, by their ISO 639 codes.
@@ -60,13 +60,14 @@ class Spelling:
     def phones(self, word: str) -> tuple[str, ...]:
         """The letters of a word, or of part of one, as phones.
 
-        Each character gives its phones whatever its neighbours are: a Hangul syllable gives its
-        two or three jamo, and a hyphen gives none. So a part may have no phones at all.
+        Each letter gives its phones whatever its neighbours are: with its diacritics it is one, a
+        Hangul syllable gives its two or three jamo, and a hyphen gives none.
         """
         if self.version == 1:
             return first_spelling.phones(word)
-        letters = _HANGUL_SYLLABLE.sub(_jamo, self.fold(word))
-        return tuple(letter for letter in letters if self.role(letter) is Role.SOUNDED)
+        letters = marked_letters(_HANGUL_SYLLABLE.sub(_jamo, self.fold(word)))
+        sounded = (each if self.role(each[0]) is Role.SOUNDED else each[1:] for each in letters)
+        return tuple(filter(None, sounded))
 
     def role(self, character: str) -> Role:
         """What a character does in a word."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 from combo.corpus.arpa import NgramModel
+from combo.corpus.characters import DIACRITIC, marked_letters
 from combo.corpus.estimation import estimate_ngram
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.spelling import Spelling
@@ -74,7 +75,8 @@ def learn_subwords(
         else:
             used.update(dict.fromkeys(piece_names(pieces), count))
     # Single letters come first, and so have the same numbers in every inventory of one text.
-    letters = sorted(filter(spelling.phones, set("".join(texts.values()))))
+    used_letters = {letter for text in texts.values() for letter in marked_letters(text)}
+    letters = sorted(filter(spelling.phones, used_letters))
     places = [(True, False), (False, False), (False, True)]
     weights = {piece_name(letter, *place): _UNSEEN_COUNT for letter in letters for place in places}
     weights |= used
@@ -139,10 +141,14 @@ def _cut(counts: Mapping[str, int], pieces: int) -> dict[str, list[str]]:
 
 
 def _sounding(pieces: Sequence[str], spelling: Spelling) -> list[str]:
-    """A piece with no phone, such as a hyphen, joins the one before it, or else the next."""
+    """A piece with no phone, such as a hyphen, joins the one before it, or else the next.
+
+    A diacritic stays with its letter.
+    """
     joined: list[str] = []
     for piece in pieces:
-        if joined and not (spelling.phones(piece) and spelling.phones(joined[-1])):
+        can_begin = spelling.phones(piece) and not DIACRITIC.match(piece)
+        if joined and not (can_begin and spelling.phones(joined[-1])):
             joined[-1] += piece
         else:
             joined.append(piece)

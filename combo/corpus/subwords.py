@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from combo.common.storage import storable
+from combo.corpus.characters import marked_letters
 from combo.corpus.spelling import Spelling
 from combo.corpus.words import compose
 
@@ -77,8 +78,8 @@ class Subwords:
 
     def letters(self, word: str) -> list[str]:
         """The pieces of one letter each that sound as ``word`` does, or else the word itself."""
-        sounded = [letter for letter in self.spelling.fold(word) if self.spelling.phones(letter)]
-        names = [self._names.get(name, "") for name in piece_names(sounded)]
+        sounded = filter(self.spelling.phones, marked_letters(self.spelling.fold(word)))
+        names = [self._names.get(name, "") for name in piece_names(list(sounded))]
         return names if names and all(names) else [word]
 
     def phones(self, piece: str) -> tuple[str, ...]:

@@ -67,3 +67,9 @@ def test_a_word_that_cannot_be_guessed_has_a_reason(word, cause):
     pronouncer.add([word])
     assert word not in pronouncer.lexicon
     assert cause in pronouncer.obstacle(word)
+
+
+def test_a_new_tone_mark_is_dropped_and_a_known_one_stays_on_its_letter():
+    pronouncer = Pronouncer(grapheme_lexicon(["lɛ́", "ɔl"], Spelling()), Spelling())
+    pronouncer.add(["ɛ́lɔ̀"])
+    assert pronouncer.guesses == {"ɛ́lɔ̀": [Pronunciation(("ɛ́", "l", "ɔ"))]}

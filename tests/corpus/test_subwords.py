@@ -76,3 +76,8 @@ def test_every_piece_has_a_probability():
 )
 def test_a_script_without_spaces_is_told_from_long_words(text, unspaced):
     assert is_unspaced([text.split()]) == unspaced
+
+
+def test_a_letter_and_its_tone_mark_are_one_phone_even_where_unicode_has_two_characters():
+    assert SPELLING.phones("ɛ́lɔ̀") == ("ɛ́", "l", "ɔ̀")
+    assert SPELLING.phones("हैं") == ("ह", "ै", "ं")
