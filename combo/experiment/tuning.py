@@ -20,6 +20,7 @@ from combo.system.system import System
 
 _CLOSE_SCALES = 1.21  # the ratio within which another search gains next to nothing
 _SCALES_TRIED = 3
+_LEAST_GAIN = 0.005  # of the errors on dev. A lower scale prunes less, so it must earn its time
 
 Lattices = Stage[Mapping[str, Lattice]]  # by utterance id
 
@@ -55,7 +56,7 @@ class Tuner:
                 break
             settings = replace(self.settings, pruning=replace(pruning, acoustic_scale=wanted))
             system, rate = self._searched(name, model, settings, supervision)
-            if rate >= best_rate:
+            if rate >= (1 - _LEAST_GAIN) * best_rate:
                 break
             best, best_rate = system, rate
         return best, best_rate
