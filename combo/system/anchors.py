@@ -10,11 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.search.chain import FILLER, Chain, best_states
+from combo.system.runs import leads_of, runs_of_words
 
+SURE_LEAD = 60.0  # of a run of words over the filler
+
+_CERTAIN_LEAD = 500.0  # more than a sentence or two, which may well be said twice
 _WHOLE_CELLS = 50_000_000  # steps times states that are searched in one go
 _WINDOW = 2000  # steps in which an anchor is sought
 _MOST_WINDOWS = 60
-_SURE_GAIN = 60.0  # of an anchor's words over the filler
 _STRAYING_COST = 20.0  # for the whole length of the text. It decides between repetitions.
 
 
@@ -34,31 +37,25 @@ def locate(scores: np.ndarray, chain: Chain) -> np.ndarray:
     return np.concatenate([before, after + chain.gaps[anchor.word]])
 
 
-def runs_of_words(states: np.ndarray, chain: Chain) -> list[np.ndarray]:
-    """The steps in words, for each part of a path that has no filler and skips no word."""
-    steps = np.flatnonzero(~chain.in_gap(states))
-    fillers = chain.in_filler(states).cumsum()[steps]
-    breaks = (np.diff(fillers) > 0) | (np.diff(chain.words_at(states[steps])) > 1)
-    return np.split(steps, np.flatnonzero(breaks) + 1) if len(steps) else []
-
-
 def _find_anchor(scores: np.ndarray, chain: Chain) -> Anchor | None:
-    """In the window nearest to the middle that has one."""
+    """The nearest to the middle that is beyond doubt, or else the best."""
     stride = max(_WINDOW, math.ceil(len(scores) / _MOST_WINDOWS))
     middle = (len(scores) - _WINDOW) // 2
     firsts = range(middle % stride, len(scores) - _WINDOW // 2, stride)
+    best, best_lead = None, SURE_LEAD
     for first in sorted(firsts, key=lambda first: abs(first - middle)):
         window = scores[first : first + _WINDOW]
         straying = np.abs(chain.gaps / len(chain.phones) - first / len(scores))
         states = best_states(window, chain, -_STRAYING_COST * straying)
-        gains = window[np.arange(len(window)), chain.phones[states]] - window[:, FILLER]
-        if not (runs := runs_of_words(states, chain)):
-            continue
-        run = runs[np.argmax([gains[each].sum() for each in runs])]
-        words, starts = np.unique(chain.words_at(states[run]), return_index=True)
-        if len(words) > 1 and gains[run].sum() >= _SURE_GAIN:
-            return Anchor(first + run[starts[len(words) // 2]], words[len(words) // 2])
-    return None
+        leads = leads_of(states, window, chain)
+        for run in runs_of_words(states, chain):
+            words, starts = np.unique(chain.words_at(states[run]), return_index=True)
+            if len(words) > 1 and leads[run].sum() >= best_lead:
+                best = Anchor(first + run[starts[len(words) // 2]], words[len(words) // 2])
+                best_lead = leads[run].sum()
+        if best_lead >= _CERTAIN_LEAD:
+            break
+    return best
 
 
 def _at_both_ends(scores: np.ndarray, chain: Chain) -> np.ndarray:

@@ -12,13 +12,12 @@ import numpy as np
 from combo.corpus.spelling import Spelling
 from combo.corpus.words import is_marker
 from combo.graphs.vocabulary import POSITIONS, Vocabulary
-from combo.search.chain import FILLER, PAUSE, Chain
-from combo.system.anchors import locate, runs_of_words
-from combo.system.tracks import STEP_SECONDS, Track, with_filler
+from combo.search.chain import Chain
+from combo.system.runs import breaks_around, runs_of_words
+from combo.system.sifting import sifted_states
+from combo.system.tracks import Track
 
 _MARGIN = 0.5  # seconds of a pause that a passage keeps on either side
-_SAFE_LEAD, _LARGEST_BONUS = 0.6, 0.5  # in the score of a step, over any phones
-_BRIEF = 0.8  # seconds of sound that need no text
 _SHORTEST = 1.0  # seconds on either side of a cut
 
 
@@ -87,7 +86,7 @@ def find_passages(
 ) -> Located:
     """``track`` has the log-likelihood of each base phone."""
     chain, times = chain_of(tokens, vocabulary), track.times
-    states = _without_brief_fillers(_search(track.rows, chain), chain)
+    states = sifted_states(track.rows, chain)
     fillers = np.flatnonzero(chain.in_filler(states))
     sounds = np.union1d(fillers, np.flatnonzero(~chain.in_gap(states)))
 
@@ -101,43 +100,17 @@ def find_passages(
         span = start - min(before, _MARGIN), end + min(after, _MARGIN)
         return Passage(tokens[said[0] : said[1] + 1], *map(float, span))
 
-    located, token, step = Located([], []), 0, 0  # the first that no run has reached
-    for run in [*runs_of_words(states, chain), None]:
-        next_step = len(states) if run is None else run[0]
-        next_token = len(tokens) if run is None else int(chain.words_at(states[next_step]))
-        heard = fillers[slice(*np.searchsorted(fillers, [step, next_step]))]
-        if len(heard) or token < next_token:
-            span = [heard[0], heard[-1] + 1] if len(heard) else [step, next_step]
-            located.misfits.append(Passage(tokens[token:next_token], *times[span].tolist()))
-        if run is not None:
-            words = chain.words_at(states[run])
-            located.passages.extend(map(passage, _cut(run, words, times, cutting)))
-            token, step = words[-1] + 1, run[-1] + 1
+    located, runs = Located([], []), runs_of_words(states, chain)
+    for run in runs:
+        located.passages.extend(
+            map(passage, _cut(run, chain.words_at(states[run]), times, cutting))
+        )
+    for steps, words in breaks_around(runs, states, chain):
+        heard = fillers[slice(*np.searchsorted(fillers, [steps.start, steps.stop]))]
+        if len(heard) or words:
+            span = [heard[0], heard[-1] + 1] if len(heard) else [steps.start, steps.stop]
+            located.misfits.append(Passage(tokens[words.start : words.stop], *times[span].tolist()))
     return located
-
-
-def _search(log_likelihoods: np.ndarray, chain: Chain) -> np.ndarray:
-    """The better the text fits on the whole, the more a passage must do to beat the filler.
-
-    A model that suits the audio thus rejects a wrong sentence, and one that does not, as in
-    noise, still keeps the right ones.
-    """
-    scores = with_filler(log_likelihoods)
-    states = locate(scores, chain)
-    steps = np.flatnonzero(~chain.in_gap(states))
-    leads = scores[steps, chain.phones[states[steps]]] - scores[steps, FILLER]
-    bonus = min(leads.sum() / max(len(steps), 1) - _SAFE_LEAD, _LARGEST_BONUS)
-    if bonus <= 0:
-        return states
-    scores[:, FILLER] += bonus
-    return locate(scores, chain)
-
-
-def _without_brief_fillers(states: np.ndarray, chain: Chain) -> np.ndarray:
-    """A breath or a click is part of a pause."""
-    runs = np.cumsum(np.diff(states, prepend=-1) != 0)
-    is_brief = np.bincount(runs)[runs] * STEP_SECONDS < _BRIEF
-    return np.where(is_brief & chain.in_filler(states), states + PAUSE - FILLER, states)
 
 
 def _cut(

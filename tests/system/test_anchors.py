@@ -37,6 +37,12 @@ def test_words_are_found_around_speech_and_text_far_longer_than_a_window(random)
     assert np.mean(found == expected) > 0.99
 
 
+def test_a_sentence_that_is_also_said_in_untranscribed_speech_is_no_anchor(random):
+    a, b, unwritten = (new_words(random, n) for n in (100, 100, 100))
+    found = located([*a, *unwritten, *b[-6:], *unwritten, *b], [*a, *b], random)
+    assert np.array_equal(found[-100:], np.arange(100, 200))
+
+
 def test_a_text_that_repeats_itself_is_found_in_its_order(random):
     words = new_words(random, 40) * 12
     assert np.array_equal(located(words, words, random), np.arange(len(words)))
