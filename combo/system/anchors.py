@@ -12,7 +12,7 @@ import numpy as np
 from combo.search.chain import FILLER, Chain, best_states
 from combo.system.runs import leads_of, runs_of_words
 
-SURE_LEAD = 60.0  # of a run of words over the filler
+_LEAST_LEAD = 60.0  # of a run of words over the filler
 
 _CERTAIN_LEAD = 500.0  # more than a sentence or two, which may well be said twice
 _WHOLE_CELLS = 50_000_000  # steps times states that are searched in one go
@@ -42,7 +42,7 @@ def _find_anchor(scores: np.ndarray, chain: Chain) -> Anchor | None:
     stride = max(_WINDOW, math.ceil(len(scores) / _MOST_WINDOWS))
     middle = (len(scores) - _WINDOW) // 2
     firsts = range(middle % stride, len(scores) - _WINDOW // 2, stride)
-    best, best_lead = None, SURE_LEAD
+    best, best_lead = None, _LEAST_LEAD
     for first in sorted(firsts, key=lambda first: abs(first - middle)):
         window = scores[first : first + _WINDOW]
         straying = np.abs(chain.gaps / len(chain.phones) - first / len(scores))

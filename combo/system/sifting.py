@@ -1,15 +1,18 @@
 """The path of a transcript through phone scores, sifted of what fits only by chance."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from combo.search.chain import FILLER, PAUSE, Chain
-from combo.system.anchors import SURE_LEAD, locate
+from combo.system.anchors import locate
 from combo.system.runs import Break, breaks_around, leads_of, runs_of_words
 from combo.system.tracks import STEP_SECONDS, with_filler
 
 _SAFE_LEAD, _LARGEST_BONUS = 0.6, 0.5  # in the score of a step, over any phones
 _PICKED_SKIPS = 3  # so many close together show that words were picked to suit the audio
 _WORDS_TO_A_SKIP = 100  # fewer, over a whole text, are close together
+_SURE_LEAD = 200.0  # of a run of words over the filler, which takes about ten seconds
 _BRIEF = 0.8  # seconds of sound that need no text
 
 
@@ -40,21 +43,23 @@ def _filler_bonus(states: np.ndarray, scores: np.ndarray, chain: Chain) -> float
 def _without_picked_words(states: np.ndarray, scores: np.ndarray, chain: Chain) -> np.ndarray:
     """Of a long text that is not spoken, some words suit any speech.
 
-    If there are several skips between two sure runs, all from the first to the last is a filler.
+    All that lies between two sure runs becomes a filler, if it seems so picked.
     """
     leads, runs = leads_of(states, scores, chain), runs_of_words(states, chain)
     breaks, states = breaks_around(runs, states, chain), states.copy()
-    are_sure = [leads[run].sum() >= SURE_LEAD for run in runs]
-    skips: list[Break] = []
-    for each, precedes_sure in zip(breaks, [*are_sure, True], strict=True):
-        if each.words:
-            skips.append(each)
-        if precedes_sure:
-            if len(skips) >= _PICKED_SKIPS:
-                first, last = skips[0], skips[-1]
-                states[first.steps.start : last.steps.stop] = chain.gaps[first.words.start] + FILLER
-            skips = []
+    after_sure = [n + 1 for n, run in enumerate(runs) if leads[run].sum() >= _SURE_LEAD]
+    for start, end in pairwise([0, *after_sure, len(breaks)]):
+        if _are_picked(breaks[start:end]):
+            first, last = breaks[start], breaks[end - 1]
+            states[first.steps.start : last.steps.stop] = chain.gaps[first.words.start] + FILLER
     return states
+
+
+def _are_picked(breaks: list[Break]) -> bool:
+    """Whether they skip most of their text, unlike those for speakers' names before lines."""
+    skips = [len(each.words) for each in breaks if each.words]
+    words = breaks[-1].words.stop - breaks[0].words.start
+    return len(skips) >= _PICKED_SKIPS and 2 * sum(skips) > words
 
 
 def _without_brief_fillers(states: np.ndarray, chain: Chain) -> np.ndarray:
