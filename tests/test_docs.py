@@ -51,7 +51,7 @@ def test_the_settings_of_every_command_are_accepted():
     assert len(found) > 30
     for verb, *words in sorted(found):
         register(verb)
-        settings = [word for word in as_text(words) if word != "--multirun"]
+        settings = [word for word in as_text(words, verb) if word != "--multirun"]
         firsts = [
             f"{each.get_key_element()}={next(each.sweep_string_iterator())}"
             if each.is_sweep_override()
