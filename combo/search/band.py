@@ -66,9 +66,9 @@ def _forward(
             new[i] = (arriving + returning) * heard[sounds[i]]
             within += new[i]
         is_lost = is_lost * (1 - _RETURNING) + (1 - is_lost) * straying
-        total += np.log(within + is_lost)
-        scale = np.float32(1 / (within + is_lost))
-        lost[step] = is_lost = is_lost / (within + is_lost)
+        whole = np.float64(within + is_lost)
+        total, scale = total + np.log(whole), np.float32(1 / whole)
+        lost[step] = is_lost = is_lost / whole
         behind[0] = two_behind[0] = 0
         for i in range(width):
             same[i] = new[i] = new[i] * scale

@@ -26,7 +26,15 @@ from combo.graphs.config import HmmConfig
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.search.engine import Engine
 from combo.system.model import AcousticModel
-from combo.system.passages import Cutting, Located, Token, chain_of, find_passages, tokens_of
+from combo.system.passages import (
+    Cutting,
+    Located,
+    Passage,
+    Token,
+    chain_of,
+    find_passages,
+    tokens_of,
+)
 from combo.system.tracks import STEP_SECONDS, Measure, Tracks, phone_scores
 from combo.training.config import MonophoneConfig, TrainingConfig
 from combo.training.excerpts import EXCERPT_SECONDS, Excerpt, excerpts_of, step_features
@@ -138,7 +146,7 @@ class Segmenter:
 
 def _usable(located: Located) -> Located:
     """A note such as ``[music]`` may stand for minutes, which no cut can shorten."""
-    passages, misfits = [], list(located.misfits)
+    passages, misfits = list[Passage](), list(located.misfits)
     for each in located.passages:
         (passages if each.end - each.start <= UNTIMED_SECONDS else misfits).append(each)
     return Located(passages, sorted(misfits, key=lambda each: each.start))
