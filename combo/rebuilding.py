@@ -6,9 +6,9 @@ from typing import TypeVar
 
 from combo.common.files import write_text
 from combo.common.storage import arguments, fingerprint
-from combo.corpus.guessing import Pronouncer, lexicon_lines
-from combo.corpus.language_changes import File, LanguageChanges, LanguageFiles, read_changes
+from combo.corpus.language.changes import File, LanguageChanges, LanguageFiles, read_changes
 from combo.corpus.lexicon import Lexicon
+from combo.corpus.lexicons.guessing import Pronouncer, lexicon_lines
 from combo.fusion.ensemble import Ensemble
 from combo.graphs.vocabulary import NON_SPEECH
 from combo.system.new_language import Language, changed_language

@@ -13,9 +13,9 @@ from pathlib import Path
 
 from rapidfuzz.distance import Levenshtein
 
-from combo.corpus.guessing import Pronouncer
 from combo.corpus.lexicon import Lexicon, read_lexicon
-from combo.corpus.spelling import Spelling
+from combo.corpus.lexicons.guessing import Pronouncer
+from combo.corpus.orthography.spelling import Spelling
 
 HELD_OUT_SHARE = 0.1
 SIZES = (500, 5000)  # of the smaller lexicons that are learnt from, beside the whole

@@ -7,14 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import soundfile
+from tests.corpus.test_mixing import model_of
 
 import combo
 from combo.common.storage import fingerprint
+from combo.corpus.language.mixing import probability
+from combo.corpus.language.subword_learning import Granularity, estimate_unit_ngram, learn_subwords
+from combo.corpus.language.subwords import joined_words
 from combo.corpus.lexicon import grapheme_lexicon
-from combo.corpus.mixing import probability
-from combo.corpus.spelling import Spelling
-from combo.corpus.subword_learning import Granularity, estimate_unit_ngram, learn_subwords
-from combo.corpus.subwords import joined_words
+from combo.corpus.orthography.spelling import Spelling
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL, pack_arcs
@@ -25,7 +26,6 @@ from combo.search.rescoring import rescore
 from combo.system.rescoring import WordLm
 from combo.system.system import single_systems
 from tests import tiny
-from tests.corpus.test_mixing import model_of
 from tests.system.test_formats import DATA, HEARD, chirps
 from tests.test_docs import DOCS, run_page
 

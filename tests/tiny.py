@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from combo.corpus.arpa import NgramModel
+from combo.corpus.language.subwords import JOINER, Subwords
 from combo.corpus.lexicon import Pronunciation
-from combo.corpus.spelling import Spelling
-from combo.corpus.subwords import JOINER, Subwords
+from combo.corpus.orthography.spelling import Spelling
 from combo.emissions.base import Occupancy
 from combo.emissions.gaussian import GaussianMixtures
 from combo.features.frames import Frames

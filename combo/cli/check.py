@@ -5,9 +5,9 @@ from pathlib import Path
 
 from combo.cli.config.check import CheckConfig
 from combo.common.errors import require
-from combo.corpus.characters import shown
 from combo.corpus.faults import Fault, Finding
 from combo.corpus.inspection import Inspection, inspect_corpus
+from combo.corpus.orthography.characters import shown
 from combo.report.tables import format_columns
 
 _WIDTH = 98

@@ -5,7 +5,7 @@ from pathlib import Path
 from combo.checkpoint import find_checkpoint, load
 from combo.cli.config.graph import GraphConfig
 from combo.common.errors import require
-from combo.corpus.language_changes import LanguageFiles
+from combo.corpus.language.changes import LanguageFiles
 from combo.rebuilding import rebuilt, write_guesses
 
 GUESSES = "guesses.txt"

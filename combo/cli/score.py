@@ -5,7 +5,7 @@ from pathlib import Path
 
 from combo.cli.config.score import ScoreConfig
 from combo.corpus.config import noise_patterns
-from combo.corpus.spelling_settings import choose_spelling
+from combo.corpus.orthography.settings import choose_spelling
 from combo.scoring.errors import ErrorCounts
 from combo.scoring.file_errors import file_errors
 from combo.scoring.file_formats import read_both

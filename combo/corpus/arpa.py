@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from combo.corpus.faults import Faults, refusal, report
-from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 from combo.corpus.text import read_lines
 
 log = logging.getLogger(__name__)

@@ -6,15 +6,22 @@ from pathlib import Path
 
 from combo.corpus import formats
 from combo.corpus.config import CorpusConfig
+from combo.corpus.discovery.files import (
+    audio_rank,
+    count_suffixes,
+    is_audio,
+    plain_name,
+    suffix_of,
+    walk,
+)
+from combo.corpus.discovery.naming import name_passages
+from combo.corpus.discovery.unread import report_unread
 from combo.corpus.faults import Faults, InputError, refusal, report
-from combo.corpus.files import audio_rank, count_suffixes, is_audio, plain_name, suffix_of, walk
-from combo.corpus.media import PLAIN_AUDIO_SUFFIXES
-from combo.corpus.naming import name_passages
 from combo.corpus.pairing.passages import Passage
 from combo.corpus.pairing.reading import Reading, read_documents
 from combo.corpus.pairing.recordings import Recordings
+from combo.corpus.sound.media import PLAIN_AUDIO_SUFFIXES
 from combo.corpus.sources import file_source
-from combo.corpus.unread import report_unread
 from combo.corpus.utterances import Utterance
 from combo.corpus.words import compose
 

@@ -11,13 +11,21 @@ from combo.corpus.arpa import NgramModel, read_arpa
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.faults import Faults, report
 from combo.corpus.folder import WHOLE
-from combo.corpus.language import complete_lexicon
+from combo.corpus.language.completion import complete_lexicon
 from combo.corpus.layouts import Layout, has_splits, report_unread
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
-from combo.corpus.lexicon_letters import with_letters_of
+from combo.corpus.lexicons.letters import with_letters_of
+from combo.corpus.orthography.settings import choose_spelling
+from combo.corpus.orthography.spelling import Spelling
+from combo.corpus.orthography.transcripts import (
+    Fate,
+    report_unknown,
+    respell,
+    spell,
+    text_of,
+    words_in,
+)
 from combo.corpus.pieces import is_long
-from combo.corpus.spelling import Spelling
-from combo.corpus.spelling_settings import choose_spelling
 from combo.corpus.splits import (
     Splits,
     holds_out_segments,
@@ -25,7 +33,6 @@ from combo.corpus.splits import (
     training_split,
     with_held_out,
 )
-from combo.corpus.transcripts import Fate, report_unknown, respell, spell, text_of, words_in
 
 log = logging.getLogger(__name__)
 

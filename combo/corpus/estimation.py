@@ -12,7 +12,7 @@ import numpy as np
 from kaldingram.prune import Arpa, prune
 
 from combo.corpus.arpa import END, NEVER, START, UNKNOWN, NgramModel, Ngrams
-from combo.corpus.kneser_ney import END_TOKEN, START_TOKEN, Order, smooth
+from combo.corpus.language.kneser_ney import END_TOKEN, START_TOKEN, Order, smooth
 from combo.corpus.words import is_marker
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from combo.common.files import atomic_file, file_stems
 from combo.corpus.audio import plain_source, read_audio, speaker_of
 from combo.corpus.faults import InputError, report
 from combo.corpus.lexicon import Lexicon
-from combo.corpus.lexicon_columns import NUMBER
+from combo.corpus.lexicons.columns import NUMBER
 
 _BREAKS_A_FIELD = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff\ufeff]+")
 _BREAKS_A_LINE = re.compile(r"[\x00-\x08\n-\x1f\x7f-\x9f\ud800-\udfff\ufeff]|[\s|]$")

@@ -8,11 +8,11 @@ from pathlib import Path
 from lhotse import AudioSource
 
 from combo.corpus.config import CorpusConfig
+from combo.corpus.discovery.part_reading import PartReader
+from combo.corpus.discovery.parts import Part, Parts, has_listing
+from combo.corpus.discovery.survey import Survey
+from combo.corpus.discovery.unread import report_unread
 from combo.corpus.faults import Faults, InputError, abridge, gathering, refusal, report
-from combo.corpus.part_reading import PartReader
-from combo.corpus.parts import Part, Parts, has_listing
-from combo.corpus.survey import Survey
-from combo.corpus.unread import report_unread
 from combo.corpus.utterances import Utterance
 
 log = logging.getLogger(__name__)

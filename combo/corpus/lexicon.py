@@ -7,11 +7,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from combo.corpus import limits
-from combo.corpus.changes import merge_advice, report_change
 from combo.corpus.faults import Faults, refusal, report
-from combo.corpus.lexicon_columns import Entry, find_entries
-from combo.corpus.noise import is_marker
-from combo.corpus.pronunciations import (
+from combo.corpus.lexicons.columns import Entry, find_entries
+from combo.corpus.lexicons.pronunciations import (
     Pronunciation,
     Said,
     has_probabilities,
@@ -19,7 +17,9 @@ from combo.corpus.pronunciations import (
     parse_pronunciations,
     with_phones_apart,
 )
-from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.changes import merge_advice, report_change
+from combo.corpus.orthography.noise import is_marker
+from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 from combo.corpus.text import read_lines
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")

@@ -15,14 +15,14 @@ from combo.corpus.contents import Segmenter, read_contents
 from combo.corpus.faults import Faults
 from combo.corpus.folder import WHOLE
 from combo.corpus.hours import choose_hours
-from combo.corpus.language import complete_language
+from combo.corpus.language.completion import complete_language
 from combo.corpus.layouts import Layout, has_splits, open_layout
 from combo.corpus.lexicon import Lexicon
+from combo.corpus.orthography.settings import choose_spelling
+from combo.corpus.orthography.spelling import Spelling
+from combo.corpus.orthography.transcripts import Fate, report_unknown, spell, text_of
 from combo.corpus.perturbation import with_speeds
-from combo.corpus.spelling import Spelling
-from combo.corpus.spelling_settings import choose_spelling
 from combo.corpus.splits import SPLITS, choose_rate, holds_out_segments, read_split, with_held_out
-from combo.corpus.transcripts import Fate, report_unknown, spell, text_of
 from combo.corpus.utterances import audio_cuts
 
 log = logging.getLogger(__name__)

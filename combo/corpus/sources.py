@@ -15,10 +15,10 @@ from typing import BinaryIO, NamedTuple
 import soundfile
 from lhotse import AudioSource
 
-from combo.corpus.decoded import Decoded, decoded_once
 from combo.corpus.faults import Fault, InputError, refusal
-from combo.corpus.media import MediaError, SoundTrack
-from combo.corpus.sound_files import UNKNOWN_LENGTH, Seekable, SoundFile, full_scale, measure
+from combo.corpus.sound.decoded import Decoded, decoded_once
+from combo.corpus.sound.media import MediaError, SoundTrack
+from combo.corpus.sound.sound_files import UNKNOWN_LENGTH, Seekable, SoundFile, full_scale, measure
 from combo.corpus.text import LFS_ADVICE, LFS_POINTER
 
 Audio = Seekable | Decoded

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from lhotse import MonoCut
 
 from combo.corpus.config import CorpusConfig, warn_unused
+from combo.corpus.discovery.split_names import SPLITS
 from combo.corpus.faults import Faults, report
 from combo.corpus.folder import WHOLE
 from combo.corpus.holdout import hold_out
 from combo.corpus.layouts import Layout
+from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.pieces import is_long
-from combo.corpus.spelling import Spelling
-from combo.corpus.split_names import SPLITS
 from combo.corpus.usable import check_split
 
 _HIGHEST_DEFAULT_RATE = 16000

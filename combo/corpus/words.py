@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from combo.corpus.characters import compose
-from combo.corpus.noise import SILENCE, is_marker
-from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.characters import compose
+from combo.corpus.orthography.noise import SILENCE, is_marker
+from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 
 __all__ = ["Speller", "compose", "fold", "is_marker"]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from combo.common.files import write_text
 from combo.corpus.audio import speaker_of
-from combo.corpus.spelling import Spelling
+from combo.corpus.orthography.spelling import Spelling
 from combo.experiment.results import hypothesis_errors, references
 from combo.scoring.errors import ErrorCounts, aligned_words, comparable
 from combo.scoring.hypotheses import Hypothesis

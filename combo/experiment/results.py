@@ -13,7 +13,7 @@ from combo.common.cost import Cost
 from combo.common.errors import ComboError, require
 from combo.common.files import remove_leftovers, write_text
 from combo.common.storage import fingerprint
-from combo.corpus.spelling import Spelling
+from combo.corpus.orthography.spelling import Spelling
 from combo.experiment.provenance import describe_run
 from combo.scoring.errors import ErrorCounts, utterance_character_errors, utterance_errors
 from combo.scoring.hypotheses import Hypothesis, format_ctm, format_text

@@ -14,9 +14,9 @@ from combo.corpus.audio import audio_fingerprints
 from combo.corpus.contents import Contents
 from combo.corpus.export import write_split
 from combo.corpus.faults import gathering
+from combo.corpus.orthography.transcripts import text_of, words_in
 from combo.corpus.pieces import is_long, piece
 from combo.corpus.splits import choose_rate
-from combo.corpus.transcripts import text_of, words_in
 from combo.experiment.cache import Cache
 from combo.experiment.config import ExperimentConfig
 from combo.scoring.hypotheses import Word

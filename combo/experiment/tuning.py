@@ -19,8 +19,9 @@ from combo.system.rescoring import WordLm
 from combo.system.system import System
 
 _CLOSE_SCALES = 1.21  # the ratio within which another search gains next to nothing
-_SCALES_TRIED = 3
+_SCALES_TRIED = 5
 _LEAST_GAIN = 0.005  # of the errors on dev. A lower scale prunes less, so it must earn its time
+_STEEP_GAIN = 0.1  # from one scale to a lower one, which shows that paths are still being pruned
 
 Lattices = Stage[Mapping[str, Lattice]]  # by utterance id
 
@@ -50,15 +51,13 @@ class Tuner:
         paths under that one were often pruned, so dev is searched again to match.
         """
         best, best_rate = self._searched(name, model, self.settings, supervision)
-        for _ in range(_SCALES_TRIED - 1 if self._is_scale_free else 0):
-            pruning, wanted = best.config.pruning, 1 / best.weights.lm_weight
-            if 1 / _CLOSE_SCALES < wanted / pruning.acoustic_scale < _CLOSE_SCALES:
-                break
-            settings = replace(self.settings, pruning=replace(pruning, acoustic_scale=wanted))
-            system, rate = self._searched(name, model, settings, supervision)
-            if rate >= (1 - _LEAST_GAIN) * best_rate:
-                break
-            best, best_rate = system, rate
+        rates = {self.settings.pruning.acoustic_scale: best_rate}
+        while self._is_scale_free and (scale := _next_scale(best.weights, rates)):
+            pruning = replace(self.settings.pruning, acoustic_scale=scale)
+            settings = replace(self.settings, pruning=pruning)
+            system, rates[scale] = self._searched(name, model, settings, supervision)
+            if rates[scale] < (1 - _LEAST_GAIN) * best_rate:
+                best, best_rate = system, rates[scale]
         return best, best_rate
 
     def weights(self, name: str, reader: LatticeReader, dev: Lattices) -> tuple[Weights, float]:
@@ -88,6 +87,19 @@ class Tuner:
         heard = self.decodes.heard(name, model, settings, "dev", supervision)
         system.weights, rate = self.weights(name, system.reader, rescored(system, heard))
         return system, rate
+
+
+def _next_scale(best: Weights, rates: Mapping[float, float]) -> float | None:
+    """The scale to try, if any. ``rates`` has the error rate at each that was tried."""
+    if len(rates) == _SCALES_TRIED:
+        return None
+    # Lattices that are pruned hard leave the LM weight no choice, so it then says little.
+    lowest, *higher = sorted(rates)
+    if higher and rates[lowest] < (1 - _STEEP_GAIN) * rates[higher[0]]:
+        return lowest / 2
+    wanted = 1 / best.lm_weight
+    is_new = all(max(wanted / scale, scale / wanted) > _CLOSE_SCALES for scale in rates)
+    return wanted if is_new else None
 
 
 def rescored(system: System, heard: Stage[Heard]) -> Lattices:

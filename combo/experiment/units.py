@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from combo.common.errors import require
 from combo.corpus.arpa import NgramModel
 from combo.corpus.config import CorpusConfig
-from combo.corpus.lexicon import is_spelt
-from combo.corpus.loading import Corpus
-from combo.corpus.subword_learning import (
+from combo.corpus.language.subword_learning import (
     Granularity,
     estimate_unit_ngram,
     is_unspaced,
     learn_subwords,
 )
+from combo.corpus.lexicon import is_spelt
+from combo.corpus.loading import Corpus
 from combo.graphs.vocabulary import Vocabulary
 
 log = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from combo.common.progress import track
+from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.pieces import by_origin
-from combo.corpus.spelling import Spelling
 from combo.experiment.config import TuningConfig
 from combo.scoring.errors import character_distance, characters, comparable, count_errors
 from combo.search.lattice import Lattice, Weights

@@ -11,7 +11,7 @@ from lhotse import MonoCut
 from combo.common import distributed
 from combo.common.files import write_text
 from combo.corpus.faults import Fault
-from combo.corpus.transcripts import text_of
+from combo.corpus.orthography.transcripts import text_of
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from combo.common.files import write_text
 from combo.corpus.faults import Faults, report
-from combo.corpus.spelling import Spelling
+from combo.corpus.orthography.spelling import Spelling
 from combo.fusion.config import FileFusionConfig
 from combo.fusion.rover import rover
 from combo.scoring.ctm import read_ctm, with_shared_channel_names

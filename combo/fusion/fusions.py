@@ -10,7 +10,7 @@ import numpy as np
 
 from combo.common.errors import require
 from combo.common.storage import storable
-from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 from combo.fusion.config import RoverConfig
 from combo.fusion.frame_wer import minimum_frame_wer
 from combo.fusion.nbest import Sentence, nbest_rover

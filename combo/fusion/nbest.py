@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 from combo.fusion.alignment import GAP, align
 from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps
 

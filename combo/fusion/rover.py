@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from combo.common.errors import require
-from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 from combo.fusion.config import RoverConfig
 from combo.fusion.transition_network import Slot, transition_network
 from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 from combo.fusion.alignment import GAP, align, short_pieces
 from combo.scoring.hypotheses import Word
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from combo.common.ragged import splits_of_rows
-from combo.corpus.word_fsa import WordArc
+from combo.corpus.language.word_fsa import WordArc
 from combo.graphs.acceptor import EPSILON, NOWHERE
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from combo.corpus.characters import DIACRITIC
+from combo.corpus.orthography.characters import DIACRITIC
 
 
 def families(inventory: Sequence[str]) -> np.ndarray:

@@ -15,9 +15,9 @@ from combo.common.errors import require
 from combo.common.ragged import splits_of
 from combo.common.storage import storable
 from combo.corpus.arpa import UNKNOWN
+from combo.corpus.language.subwords import Subwords, begins_word, ends_word
 from combo.corpus.lexicon import Lexicon, Pronunciation
-from combo.corpus.spelling import FIRST_SPELLING, Spelling
-from combo.corpus.subwords import Subwords, begins_word, ends_word
+from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 from combo.corpus.words import is_marker
 
 POSITIONS, BEGINS_WORD, ENDS_WORD = 4, 1, 2

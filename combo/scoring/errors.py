@@ -10,7 +10,7 @@ from rapidfuzz.distance import Levenshtein
 from combo.common.errors import require
 from combo.common.jit import kernel
 from combo.corpus.faults import abridge, report
-from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 from combo.corpus.words import is_marker
 
 SUBSTITUTION_COST, GAP_COST = 4, 3  # sclite's weights

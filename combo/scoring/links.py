@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.corpus.faults import refusal
-from combo.corpus.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 from combo.corpus.words import compose, is_marker
 from combo.graphs.graph import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from combo.corpus.audio import speaker_of
-from combo.corpus.spelling import Spelling
-from combo.corpus.transcripts import text_of
+from combo.corpus.orthography.spelling import Spelling
+from combo.corpus.orthography.transcripts import text_of
 from combo.scoring.errors import comparable
 from combo.scoring.hypotheses import Hypothesis, Word, format_ctm, shifted, spaceless
 from combo.scoring.recordings import lanes_of

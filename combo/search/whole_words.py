@@ -6,7 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from combo.common.ragged import expand, rows_of, splits_of
-from combo.corpus.subwords import JOINER
+from combo.corpus.language.subwords import JOINER
 from combo.graphs.graph import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD, Vocabulary
 from combo.graphs.word_boundaries import follow_words

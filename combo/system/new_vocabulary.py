@@ -5,10 +5,10 @@ from statistics import median
 
 import numpy as np
 
-from combo.corpus.guessing import with_variants
-from combo.corpus.language_changes import LanguageChanges
+from combo.corpus.language.changes import LanguageChanges
+from combo.corpus.language.subwords import Subwords, piece_name
 from combo.corpus.lexicon import Lexicon
-from combo.corpus.subwords import Subwords, piece_name
+from combo.corpus.lexicons.guessing import with_variants
 from combo.graphs.vocabulary import Vocabulary
 
 _PLACES = [(True, False), (False, False), (False, True)]  # begins its word, ends it

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.corpus.spelling import Spelling
+from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.words import is_marker
 from combo.graphs.vocabulary import POSITIONS, Vocabulary
 from combo.search.chain import Chain

@@ -9,7 +9,7 @@ import numpy as np
 from combo.common.storage import storable
 from combo.corpus.arpa import END, START, UNKNOWN, NgramModel, read_arpa
 from combo.corpus.lexicon import Pronunciation
-from combo.corpus.spelling import Spelling
+from combo.corpus.orthography.spelling import Spelling
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import pack_arcs
 from combo.graphs.vocabulary import NO_WORD, NON_SPEECH, UNKNOWN_WORD, Vocabulary

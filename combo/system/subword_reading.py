@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from combo.corpus.arpa import UNKNOWN
-from combo.corpus.subwords import joined_words
+from combo.corpus.language.subwords import joined_words
 from combo.corpus.words import compose
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.scoring.hypotheses import Hypothesis

@@ -9,8 +9,8 @@ import numpy as np
 
 from combo.common.parallel import shared_map
 from combo.corpus.lexicon import with_spelt_words
+from combo.corpus.orthography.transcripts import text_of, words_in
 from combo.corpus.pieces import is_long, piece
-from combo.corpus.transcripts import text_of, words_in
 from combo.features.extraction import precomputed, temporary_dataset
 from combo.graphs.vocabulary import BEGINS_WORD, POSITIONS, SILENCE, Vocabulary
 from combo.scoring.hypotheses import Word

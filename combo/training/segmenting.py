@@ -14,11 +14,11 @@ import torch
 from combo.common.errors import require
 from combo.common.parallel import shared_map
 from combo.corpus.holdout import seeded_rank
+from combo.corpus.language.subword_learning import is_unspaced
 from combo.corpus.lexicon import Lexicon, is_spelt, with_spelt_words
+from combo.corpus.orthography.spelling import Spelling
+from combo.corpus.orthography.transcripts import text_of
 from combo.corpus.pieces import UNTIMED_SECONDS, piece
-from combo.corpus.spelling import Spelling
-from combo.corpus.subword_learning import is_unspaced
-from combo.corpus.transcripts import text_of
 from combo.features.config import FeatureConfig
 from combo.features.extraction import temporary_dataset
 from combo.features.front_end import FrontEnd

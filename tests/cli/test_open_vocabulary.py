@@ -7,8 +7,8 @@ import pytest
 
 import combo
 from combo.corpus.config import CorpusConfig
+from combo.corpus.language.subwords import JOINER
 from combo.corpus.loading import load_split
-from combo.corpus.subwords import JOINER
 
 UNSEEN = {"cats", "pins", "coats", "fans", "maps"}
 

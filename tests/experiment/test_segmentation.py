@@ -12,7 +12,7 @@ from combo.cli.config.train import TrainConfig
 from combo.corpus import pieces
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
-from combo.corpus.transcripts import text_of
+from combo.corpus.orthography.transcripts import text_of
 from combo.experiment.config import ExperimentConfig, TuningConfig
 from combo.experiment.experiment import Experiment
 from combo.methods.config.baseline import BaselineConfig

@@ -1,4 +1,4 @@
-from combo.corpus.spelling import Spelling
+from combo.corpus.orthography.spelling import Spelling
 from combo.experiment.config import TuningConfig
 from combo.experiment.weight_grid import Target, search_grid
 from combo.search.lattice import Weights

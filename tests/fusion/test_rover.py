@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from combo.common.errors import ComboError
-from combo.corpus.spelling import Spelling
+from combo.corpus.orthography.spelling import Spelling
 from combo.fusion import alignment
 from combo.fusion.config import FileFusionConfig, RoverConfig
 from combo.fusion.files import fuse_files

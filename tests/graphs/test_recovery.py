@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from combo.corpus.estimation import estimate_ngram
-from combo.corpus.mixing import probability
+from combo.corpus.language.mixing import probability
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.config import HmmConfig, Topology
 from combo.graphs.grammar import Grammar

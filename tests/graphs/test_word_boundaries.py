@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from combo.corpus.subwords import JOINER
+from combo.corpus.language.subwords import JOINER
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import SILENCE
 from tests import tiny

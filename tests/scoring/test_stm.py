@@ -5,7 +5,7 @@ import subprocess
 import pytest
 from lhotse import MonoCut, Recording, SupervisionSegment
 
-from combo.corpus.spelling import Spelling
+from combo.corpus.orthography.spelling import Spelling
 from combo.scoring.errors import score
 from combo.scoring.hypotheses import Hypothesis, Word
 from combo.scoring.stm import format_scored_ctm, format_stm

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from combo.corpus.subwords import JOINER, begins_word, ends_word, joined_words
+from combo.corpus.language.subwords import JOINER, begins_word, ends_word, joined_words
 from combo.search.lattice import Weights
 from combo.search.whole_words import without_broken_words
 from combo.system.rescoring import WordLm

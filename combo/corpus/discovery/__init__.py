@@ -1,0 +1,1 @@
+"""What lies below a corpus's root, and to which split each file belongs."""

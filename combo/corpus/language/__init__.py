@@ -1,0 +1,1 @@
+"""What can be said: n-grams of text, closed grammars, and subword units."""
