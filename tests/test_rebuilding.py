@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import soundfile
-from tests.corpus.test_mixing import model_of
 
 import combo
 from combo.common.storage import fingerprint
@@ -26,6 +25,7 @@ from combo.search.rescoring import rescore
 from combo.system.rescoring import WordLm
 from combo.system.system import single_systems
 from tests import tiny
+from tests.corpus.language.test_mixing import model_of
 from tests.system.test_formats import DATA, HEARD, chirps
 from tests.test_docs import DOCS, run_page
 

@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 
 SPLITS = ("dev", "test")
 
+_FAR_AHEAD = 0.75  # the ratio of two error rates
+
 
 class Decoded(NamedTuple):
     """A tuned system, and by split what it heard: before any rescoring, and after."""
@@ -89,15 +91,25 @@ class Evaluator:
         return other
 
     def in_best_units(self, candidates: Iterable[Units], model: AcousticModel) -> "Evaluator":
-        """One in the units with which ``model`` is best on dev."""
-        evaluators = [self.in_units(units) for units in candidates]
-        if len(evaluators) == 1:
-            return evaluators[0]
-        rates = [each.dev_error_rate(f"units_{n}", model) for n, each in enumerate(evaluators)]
-        names = [{"units": each.units.name} for each in evaluators]
-        best = evaluators[self.best_of("units", rates, names)]
-        log.info("Recognising %s.", best.units.name)
-        return best
+        """One in the units with which ``model`` is best on dev. ``candidates`` get ever finer.
+
+        Those between the first and the last are left out if one of these is far ahead.
+        """
+        units = list(candidates)
+        if len(units) == 1:
+            return self.in_units(units[0])
+
+        def rate(place: int) -> float:
+            return self.in_units(units[place]).dev_error_rate(f"units_{place}", model)
+
+        rates = {place: rate(place) for place in (0, len(units) - 1)}
+        if min(rates.values()) >= _FAR_AHEAD * max(rates.values()):
+            rates |= {place: rate(place) for place in range(1, len(units) - 1)}
+        tried = sorted(rates)
+        names = [{"units": units[place].name} for place in tried]
+        best = units[tried[self.best_of("units", [rates[place] for place in tried], names)]]
+        log.info("Recognising %s.", best.name)
+        return self.in_units(best)
 
     def in_two_passes(self, order: int) -> "Evaluator":
         """One that searches with the LM's lowest orders, and rescores with all of them."""

@@ -18,10 +18,10 @@ from combo.system.reading import LatticeReader
 from combo.system.rescoring import WordLm
 from combo.system.system import System
 
-_CLOSE_SCALES = 1.21  # the ratio within which another search gains next to nothing
+_CLOSE_SCALES = 1.3  # the ratio within which another search gains next to nothing
 _SCALES_TRIED = 5
 _LEAST_GAIN = 0.005  # of the errors on dev. A lower scale prunes less, so it must earn its time
-_STEEP_GAIN = 0.1  # from one scale to a lower one, which shows that paths are still being pruned
+_STEEP_GAIN = 0.1
 
 Lattices = Stage[Mapping[str, Lattice]]  # by utterance id
 
@@ -52,7 +52,7 @@ class Tuner:
         """
         best, best_rate = self._searched(name, model, self.settings, supervision)
         rates = {self.settings.pruning.acoustic_scale: best_rate}
-        while self._is_scale_free and (scale := _next_scale(best.weights, rates)):
+        while self._is_scale_free and (scale := _next_scale(best, rates)):
             pruning = replace(self.settings.pruning, acoustic_scale=scale)
             settings = replace(self.settings, pruning=pruning)
             system, rates[scale] = self._searched(name, model, settings, supervision)
@@ -89,15 +89,18 @@ class Tuner:
         return system, rate
 
 
-def _next_scale(best: Weights, rates: Mapping[float, float]) -> float | None:
+def _next_scale(best: System, rates: Mapping[float, float]) -> float | None:
     """The scale to try, if any. ``rates`` has the error rate at each that was tried."""
     if len(rates) == _SCALES_TRIED:
         return None
-    # Lattices that are pruned hard leave the LM weight no choice, so it then says little.
-    lowest, *higher = sorted(rates)
-    if higher and rates[lowest] < (1 - _STEEP_GAIN) * rates[higher[0]]:
+    # Lattices that are pruned too hard leave the LM weight little choice, so it says little. They
+    # show in a steep gain from the last step down, or in a penalty that does the weight's work.
+    (lowest, *higher), pruning = sorted(rates), best.config.pruning
+    is_steep = bool(higher) and rates[lowest] < (1 - _STEEP_GAIN) * rates[higher[0]]
+    is_strained = abs(best.weights.insertion_penalty) > pruning.lattice_beam / 2
+    if pruning.acoustic_scale == lowest and (is_steep or is_strained):
         return lowest / 2
-    wanted = 1 / best.lm_weight
+    wanted = 1 / best.weights.lm_weight
     is_new = all(max(wanted / scale, scale / wanted) > _CLOSE_SCALES for scale in rates)
     return wanted if is_new else None
 

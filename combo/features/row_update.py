@@ -28,10 +28,27 @@ def weighted_scatter(frames: Tensor, weights: Tensor) -> Tensor:
     block = _CPU_BLOCK if frames.device.type == "cpu" else _GPU_BLOCK
     for values, block_weights in zip(frames.split(block), weights.split(block), strict=True):
         values = values.T.contiguous()
-        lower += values.index_select(0, rows).mul_(values.index_select(0, columns)) @ block_weights
+        if frames.device.type == "cpu":
+            products = torch.from_numpy(_row_products(values.detach().numpy()))
+        else:
+            products = values.index_select(0, rows).mul_(values.index_select(0, columns))
+        lower += products @ block_weights
     scatter = lower.new_zeros(weights.shape[1], size, size)
     scatter[:, rows, columns] = scatter[:, columns, rows] = lower.T
     return scatter
+
+
+@kernel
+def _row_products(values: np.ndarray) -> np.ndarray:
+    """Each row times itself and each row before it."""
+    size, length = values.shape
+    products, pair = np.empty((size * (size + 1) // 2, length), values.dtype), 0
+    for row in range(size):
+        for earlier in range(row + 1):
+            for i in range(length):
+                products[pair, i] = values[row, i] * values[earlier, i]
+            pair += 1
+    return products
 
 
 @dataclass
@@ -64,7 +81,7 @@ class TransformStatistics:
         matrix = start.to(self.linear) * free
         arrays = [
             each.cpu().contiguous().numpy()
-            for each in (matrix, torch.linalg.inv_ex(matrix[:, :rows])[0].T, inverses, self.linear)
+            for each in (matrix, torch.linalg.inv_ex(matrix[:, :rows])[0], inverses, self.linear)
         ]
         found = torch.from_numpy(_update_rows(*arrays, float(self.count), sweeps)).to(start)
         return found if self.objective(found) > self.objective(start) else start
@@ -73,35 +90,38 @@ class TransformStatistics:
 @kernel
 def _update_rows(
     start: np.ndarray,
-    cofactors: np.ndarray,
+    inverse: np.ndarray,
     inverses: np.ndarray,
     linear: np.ndarray,
     count: float,
     sweeps: int,
 ) -> np.ndarray:
-    """``cofactors`` is the transposed inverse of the square part, and is kept so."""
+    """``inverse`` is that of the square part, and is kept so. ``inverses`` are the quadratics'."""
     matrix = start.copy()
     rows, columns = matrix.shape
-    direction, centre = np.empty(columns), np.empty(columns)
+    centres, direction, overlaps = np.zeros_like(matrix), np.empty(columns), np.empty(rows)
+    for row in range(rows):
+        for i in range(columns):
+            centres[row] += inverses[row, i] * linear[row, i]
     for step in range(sweeps * rows):
         row = step % rows
-        cofactor = cofactors[row].copy()
-        direction[:] = centre[:] = 0.0
-        for i in range(columns):
+        cofactor, centre = inverse[:, row].copy(), centres[row]
+        direction[:] = 0.0
+        for i in range(rows):
             for j in range(columns):
-                centre[j] += inverses[row, i, j] * linear[row, i]
-                direction[j] += inverses[row, i, j] * (cofactor[i] if i < rows else 0.0)
+                direction[j] += inverses[row, i, j] * cofactor[i]
         a = b = 0.0
         for i in range(rows):
             a, b = a + cofactor[i] * direction[i], b + cofactor[i] * centre[i]
         length = (np.sqrt(b * b + 4 * a * count) - b) / (2 * a)  # keeps the determinant's sign
         for i in range(columns):
             matrix[row, i] = length * direction[i] + centre[i]
-        for other in range(rows):
-            overlap = -1.0 if other == row else 0.0
-            for i in range(rows):
-                overlap += cofactors[other, i] * matrix[row, i]
-            overlap /= length * a + b
-            for i in range(rows):
-                cofactors[other, i] -= overlap * cofactor[i]
+        overlaps[:], overlaps[row] = 0.0, -1.0
+        for i in range(rows):
+            for other in range(rows):
+                overlaps[other] += inverse[i, other] * matrix[row, i]
+        overlaps /= length * a + b
+        for i in range(rows):
+            for other in range(rows):
+                inverse[i, other] -= overlaps[other] * cofactor[i]
     return matrix
