@@ -1,10 +1,9 @@
 """Folders of audio files, with transcripts beside them or in tables."""
 
-from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from combo.corpus import formats
 from combo.corpus.config import CorpusConfig
 from combo.corpus.discovery.files import (
     audio_rank,
@@ -17,7 +16,7 @@ from combo.corpus.discovery.files import (
 from combo.corpus.discovery.naming import name_passages
 from combo.corpus.discovery.unread import report_unread
 from combo.corpus.faults import Faults, InputError, refusal, report
-from combo.corpus.pairing.passages import Passage
+from combo.corpus.pairing.passages import Passage, sample_of
 from combo.corpus.pairing.reading import Reading, read_documents
 from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.sound.media import PLAIN_AUDIO_SUFFIXES
@@ -26,6 +25,7 @@ from combo.corpus.utterances import Utterance
 from combo.corpus.words import compose
 
 _PACKED = frozenset({".zip", ".tar", ".tgz", ".bz2", ".xz", ".7z", ".rar", ".parquet", ".arrow"})
+_MOST_ENDINGS, _SAMPLE_LENGTH = 8, 40
 _SAME_RECORDING = "Not read, since another file has the same recording"
 
 
@@ -83,14 +83,28 @@ def _nothing_to_read(folder: Path, files: Sequence[Path]) -> InputError:
     if not any(is_audio(each.name) for each in files):
         is_packed = any(suffix_of(each.name) in _PACKED for each in files)
         return refusal(folder, f"holds no audio files. {seen}" + ". Unpack them first" * is_packed)
-    stems = {plain_name(each.name) for each in files if is_audio(each.name)}
-    others = [each for each in files if suffix_of(each.name) not in formats.SUFFIXES]
-    others = [each for each in others if not is_audio(each.name)]
-    beside = Counter(each.suffix for each in others if plain_name(each.stem) in stems)
     advice = "A transcript needs the name of its audio file, and a table a column of such names"
-    if beside:
-        advice = f"To read them as text, set corpus.transcript_suffix={beside.most_common()[0][0]}"
+    if samples := _texts_beside_audio(files):
+        choices = (f"corpus.transcript_suffix={end} {sample}" for end, sample in samples.items())
+        advice = f"To read some as text, set {' or '.join(choices)}"
     return refusal(folder, f"no transcript was found for its audio. {seen}. {advice}")
+
+
+def _texts_beside_audio(files: Sequence[Path]) -> dict[str, str]:
+    """Each ending of the plain text files that are named after a recording, with a sample."""
+    stems = {plain_name(each.name) for each in files if is_audio(each.name)}
+    firsts: dict[str, Path] = {}
+    for path in (each for each in files if not is_audio(each.name)):
+        dots = (place for place, character in enumerate(path.name) if character == ".")
+        if end := next((path.name[n:] for n in dots if plain_name(path.name[:n]) in stems), None):
+            firsts.setdefault(end, path)
+    samples = {}
+    for end, path in list(firsts.items())[:_MOST_ENDINGS]:
+        with suppress(OSError), path.open(encoding="utf-8-sig", errors="replace") as file:
+            start = " ".join(file.read(_SAMPLE_LENGTH).split())
+            if start.isprintable() and not start.startswith("<?xml"):
+                samples[end] = sample_of([start])
+    return samples
 
 
 def _without_twins(audio: list[Path]) -> list[Path]:

@@ -2,12 +2,15 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
+from os.path import isfile  # which, unlike Path's, never raises
+from pathlib import Path, PureWindowsPath
 
 from lhotse import AudioSource
 
 from combo.corpus.config import CorpusConfig
+from combo.corpus.discovery.files import plain_name
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.text import Row, read_table
 from combo.corpus.utterances import Utterance, locate_audio, pipe_source
@@ -15,17 +18,22 @@ from combo.corpus.utterances import Utterance, locate_audio, pipe_source
 _ARCHIVE_OFFSET = re.compile(r"\.ark:\d+$")
 
 
-def read_data_directory(folder: Path, config: CorpusConfig, faults: Faults) -> list[Utterance]:
-    """The utterances of a data directory, whose files may be in any order."""
-    tables: dict[str, dict[str, Row]] = {}
+def read_data_directory(
+    folder: Path, config: CorpusConfig, faults: Faults, audio: Sequence[Path] = ()
+) -> list[Utterance]:
+    """The utterances of a data directory, whose files may be in any order.
+
+    ``audio`` stands in for ``wav.scp``: each file's name is then its id.
+    """
+    tables = {"wav.scp": _by_name(audio, faults)} if audio else {}
     with Faults() as unreadable:
         for name in ("wav.scp", "segments", "text", "utt2spk", "spk2utt"):
-            is_spare = name == "spk2utt" and tables.get("utt2spk")
-            if name in ("wav.scp", "text") or ((folder / name).exists() and not is_spare):
+            is_spare = name in tables or (name == "spk2utt" and tables.get("utt2spk"))
+            if not is_spare and (name in ("wav.scp", "text") or (folder / name).exists()):
                 with unreadable.collecting():
                     tables[name] = read_table(folder / name, config.encoding, faults)
     utterances: dict[str, Utterance] = {}
-    for key, row in tables["wav.scp"].items():
+    for key, row in _with_local_paths(tables["wav.scp"], folder).items():
         with faults.collecting():
             utterances[key] = Utterance(key, row.place, _source(row, folder, config))
     if "segments" in tables:
@@ -42,6 +50,30 @@ def read_data_directory(folder: Path, config: CorpusConfig, faults: Faults) -> l
         replace(utterance, speaker=speakers[key].value) if key in speakers else utterance
         for key, utterance in utterances.items()
     ]
+
+
+def _by_name(audio: Sequence[Path], faults: Faults) -> dict[str, Row]:
+    rows: dict[str, Row] = {}
+    for path in audio:
+        row = rows.setdefault(plain_name(path.name), Row(str(path.absolute()), str(path)))
+        if row.place != str(path):
+            faults.add(path, f"has the name of {row.place}. Rename one, or write a wav.scp")
+    return rows
+
+
+def _with_local_paths(rows: dict[str, Row], folder: Path) -> dict[str, Row]:
+    """A path from another computer is replaced, if its end leads to a file in this corpus."""
+    moved = {}
+    for key, row in rows.items():
+        written = PureWindowsPath(row.value)  # which takes either kind of slash
+        if written.root and not row.value.endswith("|") and not isfile(row.value):  # noqa: PTH113
+            ends = [Path(*written.parts[first:]) for first in range(1, len(written.parts))]
+            places = [base / end for end in ends[:-1] for base in (folder.parent, folder)]
+            if found := next(filter(isfile, [*places, folder / written.name]), None):
+                moved[key] = Row(str(found.absolute()), row.place)
+    found_here = [f"{rows[key].value} is {row.value}" for key, row in moved.items()]
+    report(f"{folder}: paths that lead nowhere, and whose files were found here", found_here)
+    return rows | moved
 
 
 def _source(row: Row, folder: Path, config: CorpusConfig) -> AudioSource:

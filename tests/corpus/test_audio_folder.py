@@ -98,6 +98,17 @@ def test_an_unknown_suffix_is_named_and_can_be_chosen(files):
         assert files.texts("all", transcript_suffix=suffix) == {"u1": "one two"}
 
 
+def test_a_transcript_and_its_translation_are_both_offered_with_samples(files):
+    files.tone("u1.wav")
+    for end, text in {".fr": "un deux", ".mb.cleaned": "one two", ".doc": "\x01\x02"}.items():
+        files.write(f"u1{end}", text)
+    with pytest.raises(
+        ComboError, match=r'=\.fr \("un deux"\) or .*=\.mb\.cleaned \("one'
+    ) as error:
+        files.split("all")
+    assert "=.doc" not in str(error.value)
+
+
 def test_media_in_a_folder_is_read_or_listed(files, caplog):
     files.spoken("a", "yes")
     for name in ("a.mp4", "a.mp3", "b.m4a", "b.txt", "c.mov"):

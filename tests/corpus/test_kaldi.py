@@ -118,3 +118,12 @@ def test_a_failing_pipe_shows_its_exit_code_and_stderr(directory):
     files = directory("train", scp="a (printf 'no %s' disk >&2; exit 3) | cat |")
     with pytest.raises(ComboError, match=r"wav\.scp:1: .*exit code 3: no disk"):
         files.split("train", allow_pipes=True)
+
+
+@pytest.mark.parametrize("path", ["/home/anna/data/test/wav/u1.wav", r"C:\data\wav\u1.wav", None])
+def test_audio_is_found_with_paths_from_another_computer_or_with_no_wav_scp(files, path):
+    files.tone("test/wav/u1.wav")
+    files.write("test/text", "u1 one two")
+    if path:
+        files.write("test/wav.scp", f"u1 {path}")
+    assert files.texts("test") == {"u1": "one two"}

@@ -49,11 +49,18 @@ class PartReader:
             manifests = {"recordings": shared, **manifests} if shared else manifests
             utterances, used = read_manifests(manifests, config, faults)
         elif bare := [folder for folder in part.folders if (folder / "text").is_file()]:
-            raise refusal(bare[0], "this Kaldi data directory has no wav.scp")
+            utterances = [u for each in bare for u in self._without_wav_scp(each, part, faults)]
+            used = {folder / "text" for folder in bare}
         else:
             return self._pair(part, split, faults)
         warn_unused(config, _PAIRING_KEYS, f"{split} is in Kaldi's or lhotse's files")
         return utterances, used | audio_of(utterances, self._survey.audio)
+
+    def _without_wav_scp(self, folder: Path, part: Part, faults: Faults) -> list[Utterance]:
+        audio = [path for path in part.files if is_audio(path.name) and folder in path.parents]
+        if not audio:
+            raise refusal(folder, "this Kaldi data directory has no wav.scp, and no audio files")
+        return read_data_directory(folder, self._config, faults, audio)
 
     def _pair(self, part: Part, split: str, faults: Faults) -> tuple[list[Utterance], set[Path]]:
         base = part.folders[0] if len(part.folders) == 1 else self._survey.root
