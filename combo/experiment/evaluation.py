@@ -18,7 +18,7 @@ from combo.experiment.results import record, references
 from combo.experiment.scoreboard import Scoreboard
 from combo.experiment.tuning import Lattices, Tuner, rescored
 from combo.experiment.units import Units
-from combo.experiment.weight_grid import Target, search_grid
+from combo.experiment.weight_grid import Target, search_grid, warn_if_on_edge
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis
@@ -153,6 +153,7 @@ class Evaluator:
         lattices: Mapping[str, Lattices],
         description: Mapping[str, Any],
     ) -> None:
+        warn_if_on_edge(name, system.weights, self.config.tuning)
         heard = {split: (system.read(each.value), each.cost) for split, each in lattices.items()}
         self.scoreboard.enter(name, system, heard, {**description, **asdict(system.weights)})
 

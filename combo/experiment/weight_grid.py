@@ -64,14 +64,18 @@ def search_grid(
         if not config.widen or wider == (rows, columns):
             break
         rows, columns = wider
-    if edges.ravel()[grid.index(best)]:
-        log.warning(
-            "The best LM weight and insertion penalty, %g and %g, are on the edge of the grid. "
-            "A wider tuning.lm_weights or tuning.insertion_penalties may do better.",
-            best.lm_weight,
-            best.insertion_penalty,
-        )
     return best, target.percentage(float(smoothed.min()))
+
+
+def warn_if_on_edge(name: str, weights: Weights, config: TuningConfig) -> None:
+    """Say so if a better point may lie beyond the grid that gave a system its ``weights``."""
+    for what, value, axis, limits in [
+        ("LM weight", weights.lm_weight, config.lm_weights, _LM_WEIGHTS),
+        ("insertion penalty", weights.insertion_penalty, config.insertion_penalties, _PENALTIES),
+    ]:
+        reach = [*axis, *limits] if config.widen else axis
+        if len(set(axis)) > 1 and value in (min(reach), max(reach)):
+            log.warning("%s: the best %s, %g, is on the edge of tuning's grid.", name, what, value)
 
 
 def _count(
@@ -105,5 +109,5 @@ def _widened(
         return axis
     inner = axis[1] if best == axis[0] else axis[-2]
     step = np.sign(best - inner) * max(abs(best - inner), least_step)
-    added = (round(float(best + step * n), 1) for n in range(1, _NEW_POINTS + 1))
-    return sorted({*axis, *(value for value in added if limits[0] <= value <= limits[1])})
+    added = (best + step * np.arange(1, _NEW_POINTS + 1)).round(1).clip(*limits)
+    return sorted({*axis, *added.tolist()})

@@ -1,6 +1,6 @@
 from combo.corpus.orthography.spelling import Spelling
 from combo.experiment.config import TuningConfig
-from combo.experiment.weight_grid import Target, search_grid
+from combo.experiment.weight_grid import Target, search_grid, warn_if_on_edge
 from combo.search.lattice import Weights
 from combo.system.reading import LatticeReader
 from tests import tiny
@@ -17,7 +17,10 @@ def rivals(acoustic_lead, first="a", other="eh"):
 
 def best(lattices, references, *grid, rate="wer", **settings):
     target = Target(references, rate, Spelling())
-    return search_grid(READER, lattices, target, TuningConfig(*grid, **settings))[0]
+    config = TuningConfig(*grid, **settings)
+    weights, _ = search_grid(READER, lattices, target, config)
+    warn_if_on_edge("system", weights, config)
+    return weights
 
 
 def test_tuning_finds_the_weights_that_make_every_utterance_right():
@@ -34,7 +37,7 @@ def test_the_grid_widens_until_its_best_point_is_inside(caplog):
     assert 32 <= best(lattices, references, *grid).lm_weight <= 35
     assert not caplog.text
     assert best(lattices, references, *grid, widen=False).lm_weight == 24
-    assert "edge of the grid" in caplog.text
+    assert "LM weight, 24, is on the edge" in caplog.text
 
 
 def test_the_rate_that_is_tuned_decides_between_a_near_miss_and_a_right_word():
