@@ -28,6 +28,8 @@ _MISSING, _NOT_MISSING = "'???'", "'${oc.select:nothing,?}??'"
 
 # Which method there is, and so which settings, is known only when Hydra has read the line.
 _UNDECLARED = {"hydra": object, "method": object, "method.others": dict[str, str]}
+# The arguments of a user's own parts may be of any type, so Hydra's grammar decides.
+_UNDECLARED |= {"method.arguments": object, "method.extractors": object}
 
 
 class Quoter:

@@ -63,7 +63,7 @@ class Tuner:
     def weights(self, name: str, reader: LatticeReader, dev: Lattices) -> tuple[Weights, float]:
         """The best weights for these lattices, and their error rate."""
         weights, rate = self.decodes.cache.value(
-            f"{name}-tuning",
+            f"{name}-weights",
             (dev.key, self.target, self.config),
             lambda: search_grid(reader, dev.value, self.target, self.config),
         ).value
