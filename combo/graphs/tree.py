@@ -44,15 +44,21 @@ class Tree:
     def num_states(self) -> int:
         return int(self.nodes[self.nodes[:, 1] == LEAF, 2].max()) + 1
 
-    def base_phones(self) -> np.ndarray:
-        """The base phone of each tied state: the first, where several share its root."""
-        bases, phones = np.nonzero(self.roots >= 0)[0], np.full(self.num_states, len(self.roots))
-        nodes = self.nodes[self.roots[self.roots >= 0]]
+    def states_by_phone(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each base phone beside each tied state under its roots, in the order of the phones."""
+        bases, nodes = np.nonzero(self.roots >= 0)[0], self.nodes[self.roots[self.roots >= 0]]
+        pairs = []
         while len(nodes):
             is_leaf = nodes[:, 1] == LEAF
-            np.minimum.at(phones, nodes[is_leaf, 2], bases[is_leaf])
+            pairs.append(np.stack([bases[is_leaf], nodes[is_leaf, 2]], axis=1))
             nodes, bases = self.nodes[nodes[~is_leaf, 2:].ravel()], bases[~is_leaf].repeat(2)
-        return phones
+        phones, states = np.unique(np.concatenate(pairs), axis=0).T
+        return phones, states
+
+    def base_phones(self) -> np.ndarray:
+        """The base phone of each tied state: the first, where several share its root."""
+        phones, states = self.states_by_phone()
+        return phones[np.unique(states, return_index=True)[1]]
 
     def tied_states(self, windows: np.ndarray, distributions: np.ndarray) -> np.ndarray:
         """``windows`` is (n, width) phones about a centre, as wide as the context or wider."""

@@ -69,14 +69,13 @@ class Tracks:
 
 def phone_scores(model: AcousticModel) -> Measure:
     """The log-likelihood of each base phone's best tied state, at one frame of each step."""
-    phones = model.tree.base_phones()
-    order = np.argsort(phones, kind="stable")
-    firsts = np.searchsorted(phones[order], np.arange(len(model.hmm.inventory)))
+    phones, states = model.tree.states_by_phone()
+    firsts = np.searchsorted(phones, np.arange(len(model.hmm.inventory)))
 
     def measure(batch: Batch, stride: int) -> list[np.ndarray]:
         frames = _thinned(model.frames(batch), stride)
         scores = model.unscaled_for(batch)(frames.values).cpu().numpy()
-        return np.split(np.maximum.reduceat(scores[:, order], firsts, axis=1), frames.splits[1:-1])
+        return np.split(np.maximum.reduceat(scores[:, states], firsts, axis=1), frames.splits[1:-1])
 
     return measure
 
