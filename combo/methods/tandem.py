@@ -112,9 +112,8 @@ def adapted_streams(
 ) -> tuple[FrontEnd, FrontEnd]:
     """The MFCC, and the named features, each after its LDA and fMLLR. One search serves all."""
     model = combine_streams(streams_of(experiment, config, mfcc, names))
-    adapted = mfcc.front_end.reading(
-        FirstPass(experiment.evaluator.tuner.untuned("single_mfcc", model))
-    )
+    system = experiment.evaluator.tuner.untuned("single_mfcc", model)
+    adapted = mfcc.front_end.reading(FirstPass(system))
     first = 0 if "mfcc" in names else mfcc.dimension
     inputs = FrontEnd.beside([adapted.columns(first, model.dimension)])
     return adapted.columns(0, mfcc.dimension), inputs

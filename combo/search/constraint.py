@@ -8,9 +8,8 @@ import numpy as np
 
 from combo.graphs.acceptor import EPSILON, NOWHERE
 from combo.graphs.grammar import Grammar
-from combo.graphs.graph import pack_arcs
 from combo.graphs.vocabulary import NO_WORD
-from combo.search.lattice import Lattice, Weights
+from combo.search.lattice import Lattice
 
 
 def constrain(lattice: Lattice, grammar: Grammar) -> Lattice:
@@ -40,12 +39,4 @@ def constrain(lattice: Lattice, grammar: Grammar) -> Lattice:
     numbers = {pair: number for number, pair in enumerate(pairs)}
     table = np.array(sorted((numbers[a], numbers[b], arc, score) for arc, a, b, score in rows))
     (sources, targets, old), lm_scores = table.T[:3].astype(np.int64), table[:, 3]
-    scores = lattice.scores[old] - lattice.lm_scores[old] + lm_scores
-    composed = Lattice(
-        pack_arcs(sources, targets, lattice.labels[old], scores),
-        lattice.starts[old],
-        lattice.ends[old],
-        lattice.acoustic_scores[old],
-        lm_scores.astype(np.float32),
-    )
-    return composed.subset(composed.within(Weights(1.0), 1e30))
+    return lattice.with_lm_scores(old, sources, targets, lm_scores).connected()

@@ -51,6 +51,23 @@ class Lattice(Fsa):
         """The arcs on paths within ``beam`` of the best."""
         return arcs_within(self, self.weighted(weights), beam)
 
+    def connected(self) -> "Lattice":
+        """Without the arcs that lie on no path from the start to the end."""
+        return self.subset(self.within(Weights(1.0), 1e30))
+
+    def with_lm_scores(
+        self, old: np.ndarray, sources: np.ndarray, targets: np.ndarray, lm_scores: np.ndarray
+    ) -> "Lattice":
+        """Copies of the arcs ``old``, between new states and with new scores for the LM's."""
+        scores = self.scores[old] - self.lm_scores[old] + lm_scores
+        return Lattice(
+            pack_arcs(sources, targets, self.labels[old], scores),
+            self.starts[old],
+            self.ends[old],
+            self.acoustic_scores[old],
+            lm_scores.astype(np.float32),
+        )
+
     def nbest(self, weights: Weights, count: int, hidden: int = NO_WORD) -> list[np.ndarray]:
         """The best paths of up to ``count`` different word sequences, best first.
 

@@ -5,7 +5,7 @@ import numpy as np
 from combo.common.jit import kernel
 from combo.graphs.acceptor import EPSILON
 from combo.graphs.grammar import Grammar
-from combo.graphs.graph import FINAL, pack_arcs
+from combo.graphs.graph import FINAL
 from combo.graphs.vocabulary import NO_WORD, UNKNOWN_WORD
 from combo.search.constraint import constrain
 from combo.search.lattice import Lattice
@@ -26,14 +26,7 @@ def rescore(lattice: Lattice, grammar: Grammar, labels: np.ndarray | None = None
     old, sources, targets, lm_scores = _compose(
         *(each.astype(np.int64) for each in arcs), tables, grammar.start
     )
-    scores = lattice.scores[old] - lattice.lm_scores[old] + lm_scores
-    return Lattice(
-        pack_arcs(sources, targets, lattice.labels[old], scores),
-        lattice.starts[old],
-        lattice.ends[old],
-        lattice.acoustic_scores[old],
-        lm_scores.astype(np.float32),
-    )
+    return lattice.with_lm_scores(old, sources, targets, lm_scores)
 
 
 @kernel

@@ -145,5 +145,4 @@ def without_broken_words(lattice: Lattice, vocabulary: Vocabulary) -> Lattice | 
     attributes = (lattice.starts, lattice.ends, lattice.acoustic_scores, lattice.lm_scores)
     arcs = pack_arcs(sources, targets, lattice.labels[kept], lattice.scores[kept])
     whole = Lattice(arcs, *(each[kept] for each in attributes))
-    whole = whole.subset(np.argsort(sources, kind="stable"))
-    return whole.subset(whole.within(Weights(1.0), 1e30))
+    return whole.subset(np.argsort(sources, kind="stable")).connected()

@@ -6,12 +6,10 @@ from statistics import median
 import numpy as np
 
 from combo.corpus.language.changes import LanguageChanges
-from combo.corpus.language.subwords import Subwords, piece_name
+from combo.corpus.language.subwords import Subwords, names_in_any_place
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.lexicons.guessing import with_variants
 from combo.graphs.vocabulary import Vocabulary
-
-_PLACES = [(True, False), (False, False), (False, True)]  # begins its word, ends it
 
 
 def changed_vocabulary(
@@ -33,7 +31,7 @@ def changed_vocabulary(
 
 def units_of(words: list[str], vocabulary: Vocabulary) -> list[str]:
     """The words themselves, and any pieces that are one of them inside a phrase."""
-    pieces = (piece_name(word, *place) for word in words for place in _PLACES)
+    pieces = (name for word in words for name in names_in_any_place(word))
     return words + [name for name in pieces if name in vocabulary.numbers]
 
 
@@ -42,6 +40,6 @@ def _with_whole(subwords: Subwords, listed: Lexicon) -> Subwords:
     scores, usual = dict(subwords.scores), median(subwords.scores.values())
     for word, variants in listed.items():
         if subwords.unspaced and variants[0].phones == subwords.phones(word):
-            for place in _PLACES:
-                scores.setdefault(piece_name(word, *place), usual)
+            for name in names_in_any_place(word):
+                scores.setdefault(name, usual)
     return replace(subwords, whole=sorted({*subwords.whole, *listed}), scores=scores)

@@ -10,7 +10,7 @@ from itertools import accumulate, pairwise
 
 from combo.corpus.arpa import NgramModel
 from combo.corpus.estimation import estimate_ngram
-from combo.corpus.language.subwords import Subwords, piece_name, piece_names
+from combo.corpus.language.subwords import Subwords, names_in_any_place, piece_names
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.orthography.characters import DIACRITIC, marked_letters
 from combo.corpus.orthography.spelling import Spelling
@@ -77,8 +77,7 @@ def learn_subwords(
     # Single letters come first, and so have the same numbers in every inventory of one text.
     used_letters = {letter for text in texts.values() for letter in marked_letters(text)}
     letters = sorted(filter(spelling.phones, used_letters))
-    places = [(True, False), (False, False), (False, True)]
-    weights = {piece_name(letter, *place): _UNSEEN_COUNT for letter in letters for place in places}
+    weights = {name: _UNSEEN_COUNT for letter in letters for name in names_in_any_place(letter)}
     weights |= used
     total = sum(weights.values())
     scores = {name: math.log(weight / total) for name, weight in weights.items()}

@@ -26,6 +26,11 @@ def piece_names(texts: Sequence[str]) -> list[str]:
     return [piece_name(text, n == 0, n == len(texts) - 1) for n, text in enumerate(texts)]
 
 
+def names_in_any_place(text: str) -> list[str]:
+    """Those of a piece at the start of a longer word, inside it, and at its end."""
+    return [piece_name(text, *place) for place in [(True, False), (False, False), (False, True)]]
+
+
 def begins_word(unit: str) -> bool:
     return not unit.startswith(JOINER)
 
