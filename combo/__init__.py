@@ -5,17 +5,20 @@ subpackages are not. They load on first use, so that the command line starts wit
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
+from combo._moved import MovedModules
+
 if TYPE_CHECKING:
-    from combo.checkpoint import load
+    from combo.checkpoints.loading import load
+    from combo.checkpoints.rebuilding import rebuild_graph
     from combo.common.errors import ComboError
-    from combo.comparison import rank_pairs
-    from combo.rebuilding import rebuild_graph
-    from combo.restructuring import Clustering, restructure
+    from combo.papers.bagging.shrinking import Clustering, restructure
+    from combo.papers.word_graph.ranking import rank_pairs
     from combo.scoring.hypotheses import Hypothesis
     from combo.system.system import System
-    from combo.training.losses import MMILoss, MPELoss
+    from combo.training.discriminative.losses import MMILoss, MPELoss
 
 __all__ = [
     "Clustering",
@@ -31,17 +34,19 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
+sys.meta_path.append(MovedModules())
+
 _HOMES = {
-    "Clustering": "combo.restructuring",
+    "Clustering": "combo.papers.bagging.shrinking",
     "ComboError": "combo.common.errors",
     "Hypothesis": "combo.scoring.hypotheses",
-    "MMILoss": "combo.training.losses",
-    "MPELoss": "combo.training.losses",
+    "MMILoss": "combo.training.discriminative.losses",
+    "MPELoss": "combo.training.discriminative.losses",
     "System": "combo.system.system",
-    "load": "combo.checkpoint",
-    "rank_pairs": "combo.comparison",
-    "rebuild_graph": "combo.rebuilding",
-    "restructure": "combo.restructuring",
+    "load": "combo.checkpoints.loading",
+    "rank_pairs": "combo.papers.word_graph.ranking",
+    "rebuild_graph": "combo.checkpoints.rebuilding",
+    "restructure": "combo.papers.bagging.shrinking",
 }
 
 

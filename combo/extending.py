@@ -3,7 +3,7 @@
 from combo.common.storage import storable
 from combo.emissions.base import Emissions
 from combo.experiment.experiment import Experiment
-from combo.features.extractor import Extractor
+from combo.features.extractors.base import Extractor
 from combo.methods.baseline import starting_model
 from combo.training.trainer import train_emissions
 

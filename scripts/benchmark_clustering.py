@@ -12,7 +12,7 @@ import torch
 
 from combo.common.cost import Cost
 from combo.emissions.gaussian import GaussianMixtures
-from combo.emissions.merging import CRITERIA, cluster
+from combo.papers.bagging.merging import CRITERIA, cluster
 
 _COPIES = 15  # of each Gaussian, as from so many subsets
 

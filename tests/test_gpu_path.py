@@ -16,16 +16,16 @@ import combo
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.emissions import discrete, natural, statistics
-from combo.emissions.codebooks import Codebooks
-from combo.emissions.discrete import DiscreteMixtures
-from combo.emissions.exponential import ExponentialMixtures
-from combo.emissions.families import Dirichlet
 from combo.emissions.streams import Streams
 from combo.features import dataset, layers
 from combo.features.config import LpccConfig, MfccConfig, PlpConfig
-from combo.features.linear_prediction import Lpcc, Plp
-from combo.features.mfcc import Mfcc
-from combo.features.network import TandemNetwork
+from combo.features.extractors.linear_prediction import Lpcc, Plp
+from combo.features.extractors.mfcc import Mfcc
+from combo.papers.exponential.families import Dirichlet
+from combo.papers.exponential.mixtures import ExponentialMixtures
+from combo.papers.tandem.network import TandemNetwork
+from combo.papers.word_graph.codebooks import Codebooks
+from combo.papers.word_graph.discrete import DiscreteMixtures
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import regrouped
 from combo.system.decoder import Decoder

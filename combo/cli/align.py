@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lhotse import MonoCut
 
-from combo.checkpoint import load
+from combo.checkpoints.loading import load
 from combo.cli.config.align import AlignConfig
 from combo.common.errors import require
 from combo.common.files import atomic_folder, file_stems, write_text
@@ -18,7 +18,7 @@ from combo.scoring.stm import format_recording_ctm
 from combo.scoring.textgrids import write_textgrid
 from combo.scoring.unaligned import report_unaligned
 from combo.system.system import single_systems
-from combo.system.timing import Timing, time_transcripts
+from combo.timing.transcripts import Timing, time_transcripts
 
 
 def run(config: AlignConfig) -> None:

@@ -3,7 +3,7 @@
 from itertools import repeat
 from pathlib import Path
 
-from combo.checkpoint import find_checkpoint, load
+from combo.checkpoints.loading import find_checkpoint, load
 from combo.cli.config.eval import EvalConfig
 from combo.common.cost import Cost
 from combo.common.errors import require

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from combo.checkpoint import find_checkpoint, load
+from combo.checkpoints.loading import find_checkpoint, load
+from combo.checkpoints.rebuilding import rebuilt, write_guesses
 from combo.cli.config.graph import GraphConfig
 from combo.common.errors import require
 from combo.corpus.language.changes import LanguageFiles
-from combo.rebuilding import rebuilt, write_guesses
 
 GUESSES = "guesses.txt"
 

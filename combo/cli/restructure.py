@@ -3,12 +3,12 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from combo.checkpoint import find_checkpoint, load
+from combo.checkpoints.loading import find_checkpoint, load
 from combo.cli.config.restructure import RestructureConfig
 from combo.common.errors import ComboError, require
 from combo.corpus.loading import load_split
-from combo.restructuring import Clustering
-from combo.training.restructuring import count_gaussians
+from combo.papers.bagging.restructuring import count_gaussians
+from combo.papers.bagging.shrinking import Clustering
 
 
 def run(config: RestructureConfig) -> None:

@@ -18,7 +18,9 @@ def run(config: ScoreConfig) -> None:
     )
     trained, vocabulary = None, None
     if config.checkpoint:
-        from combo.checkpoint import load  # loads every model's module, which takes a while
+        from combo.checkpoints.loading import (
+            load,  # loads every model's module, which takes a while
+        )
 
         known = load(config.checkpoint, "cpu").vocabulary
         trained, vocabulary = known.spelling, known.real_words

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from combo.checkpoint import load
+from combo.checkpoints.loading import load
 from combo.cli.config.transcribe import TranscribeConfig
 from combo.common.errors import require
 from combo.corpus.faults import abridge

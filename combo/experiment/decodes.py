@@ -19,7 +19,7 @@ from combo.search.engine import Engine
 from combo.system.config import DecodeConfig
 from combo.system.decoder import Adaptation, Decoder, Heard, Transcripts
 from combo.system.model import AcousticModel
-from combo.training.validation import DevLattices
+from combo.training.discriminative.validation import DevLattices
 
 _NOTHING: Stage[dict[str, Tensor]] = Stage({}, "", Cost())
 

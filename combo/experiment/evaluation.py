@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 from combo.corpus.arpa import NgramModel
 from combo.corpus.loading import Corpus
-from combo.emissions.discrete import DiscreteMixtures
 from combo.emissions.gaussian import GaussianMixtures
 from combo.experiment.cache import Stage
 from combo.experiment.config import ExperimentConfig
@@ -21,6 +20,7 @@ from combo.experiment.units import Units
 from combo.experiment.weight_grid import Target, search_grid, warn_if_on_edge
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary
+from combo.papers.word_graph.discrete import DiscreteMixtures
 from combo.scoring.hypotheses import Hypothesis
 from combo.system.decoder import Heard, Transcripts
 from combo.system.model import AcousticModel

@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from combo.checkpoint import load
+from combo.checkpoints.loading import load
 from combo.common import distributed
 from combo.common.cost import Cost
 from combo.common.device import choose_device
@@ -35,10 +35,10 @@ from combo.graphs.vocabulary import phone_inventory
 from combo.search.engine import Engine, choose_engine
 from combo.system.model import AcousticModel
 from combo.system.system import System
-from combo.training.adaptation import train_warper
+from combo.training.discriminative.model_space import SupervisedData, speaker_transforms
+from combo.training.discriminative.supervision import GraphMaker, LatticeMaker
+from combo.training.gaussian.adaptation import train_warper
 from combo.training.goodness import shortfalls
-from combo.training.sequence import SupervisedData, speaker_transforms
-from combo.training.supervision import GraphMaker, LatticeMaker
 from combo.training.trainer import Trainer
 
 Value = TypeVar("Value")

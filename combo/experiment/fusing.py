@@ -10,8 +10,8 @@ from combo.experiment.results import record
 from combo.experiment.tuning import Lattices
 from combo.fusion.cross_adaptation import CrossAdapted
 from combo.fusion.fusions import Fusion
-from combo.fusion.second_pass import WordGraphSystem
 from combo.fusion.system import FusedSystem
+from combo.papers.word_graph.second_pass import WordGraphSystem
 from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.mismatch import phones_of, ranked
 from combo.system.model import AcousticModel

@@ -11,12 +11,12 @@ from combo.corpus.pieces import is_long
 from combo.experiment.experiment import Experiment
 from combo.experiment.results import record, references
 from combo.features.front_end import FrontEnd
-from combo.features.network import TandemNetwork
+from combo.papers.exponential.training import frame_accuracy
+from combo.papers.tandem.classifier import train_epoch, untrained
+from combo.papers.tandem.config import NetworkConfig
+from combo.papers.tandem.frame_targets import FrameTargets
+from combo.papers.tandem.network import TandemNetwork
 from combo.system.model import AcousticModel
-from combo.training.classifier import train_epoch, untrained
-from combo.training.config import NetworkConfig
-from combo.training.exponential import frame_accuracy
-from combo.training.frame_targets import FrameTargets
 from combo.training.trainer import Aligned
 
 log = logging.getLogger(__name__)

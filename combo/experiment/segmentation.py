@@ -23,9 +23,9 @@ from combo.scoring.hypotheses import Word
 from combo.scoring.unaligned import report_unaligned
 from combo.search.engine import Engine
 from combo.system.model import AcousticModel
-from combo.system.passages import Passage
 from combo.system.system import evaluating
-from combo.training.segmenting import NOTHING_FITS, Segmenter
+from combo.timing.passages import Passage
+from combo.training.segmentation.segmenter import NOTHING_FITS, Segmenter
 
 log = logging.getLogger(__name__)
 

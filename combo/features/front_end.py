@@ -11,10 +11,10 @@ from combo.common.storage import fingerprint, storable
 from combo.features.config import FeatureConfig
 from combo.features.dataset import Batch
 from combo.features.derived import DerivedFeature
-from combo.features.extractor import Extractor
+from combo.features.extractors.base import Extractor
+from combo.features.extractors.mfcc import Mfcc
 from combo.features.frames import Frames
 from combo.features.layers import Branches
-from combo.features.mfcc import Mfcc
 from combo.features.vtln import Warper
 
 storable(FeatureConfig)

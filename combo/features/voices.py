@@ -22,7 +22,7 @@ from combo.common.parallel import shared_map
 from combo.common.ragged import pack
 from combo.corpus.audio import read_audio, speaker_of
 from combo.features.config import MfccConfig
-from combo.features.mfcc import Mfcc
+from combo.features.extractors.mfcc import Mfcc
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from combo.common.parallel import shared_map
 from combo.common.storage import storable
 from combo.corpus.audio import read_audio, speaker_of
-from combo.features.mfcc import Mfcc
+from combo.features.extractors.mfcc import Mfcc
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut

@@ -9,16 +9,16 @@ from combo.experiment.experiment import Experiment
 from combo.methods import baseline
 from combo.methods.config.bagging import BaggingConfig
 from combo.methods.discriminative import discriminative
-from combo.system.model import AcousticModel
-from combo.training import sizes
-from combo.training.bagging import (
+from combo.papers.bagging.config import REFINEMENTS
+from combo.papers.bagging.subsets import (
     Subsets,
     cluster_average,
     restructure_average,
     train_average,
     train_pooled,
 )
-from combo.training.bagging_config import REFINEMENTS
+from combo.system.model import AcousticModel
+from combo.training.gaussian import sizes
 from combo.training.trainer import align_training_data
 
 log = logging.getLogger(__name__)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from combo.common.storage import fingerprint
-from combo.emissions.families import Dirichlet
 from combo.experiment.experiment import Experiment
 from combo.experiment.ladder import Ladder
 from combo.fusion.fusions import FUSIONS
@@ -13,13 +12,14 @@ from combo.methods.config.exponential import POSTERIOR_FLOOR, SCORE_SCALE
 from combo.methods.discriminative import discriminative
 from combo.methods.exponential import network_posteriors
 from combo.methods.tandem import by_network, streams_of
+from combo.papers.bagging.subsets import train_bagged
+from combo.papers.exponential.families import Dirichlet
+from combo.papers.exponential.training import add_posteriors
+from combo.papers.feature_bootstrap.combination import combine_streams
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
-from combo.training.adaptation import with_mllr
-from combo.training.bagging import train_bagged
-from combo.training.exponential import add_posteriors
+from combo.training.gaussian.adaptation import with_mllr
 from combo.training.pronunciations import train_lexicon
-from combo.training.stream_weights import combine_streams
 from combo.training.trainer import align_training_data
 
 Streams = list[AcousticModel]  # on one tree, and decoded as one model

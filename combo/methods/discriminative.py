@@ -5,11 +5,11 @@ from combo.experiment.experiment import Experiment
 from combo.methods import baseline
 from combo.methods.config.discriminative import CriteriaConfig, DiscriminativeConfig
 from combo.system.model import AcousticModel
-from combo.training.adaptation import with_mllr
-from combo.training.criteria import Criterion, LatticeFreeMmi, Mmi, Mpe
-from combo.training.feature_space import train_offsets
-from combo.training.sequence import SupervisedData, train_gaussians
-from combo.training.supervision import GraphMaker, LatticeMaker
+from combo.training.discriminative.criteria import Criterion, LatticeFreeMmi, Mmi, Mpe
+from combo.training.discriminative.feature_space import train_offsets
+from combo.training.discriminative.model_space import SupervisedData, train_gaussians
+from combo.training.discriminative.supervision import GraphMaker, LatticeMaker
+from combo.training.gaussian.adaptation import with_mllr
 
 _STEPS = {
     "mmi": (None, "mmi"),

@@ -6,29 +6,29 @@ from itertools import product
 
 import torch
 
-from combo.emissions.families import Dirichlet, Exponential
 from combo.experiment.experiment import Experiment
 from combo.experiment.fusing import evaluate_cross_adaptation, evaluate_fusion
 from combo.experiment.networks import record_frame_accuracy, train_network
 from combo.features.front_end import FrontEnd
 from combo.features.layers import Branches
-from combo.features.posteriors import PhonePosteriors
 from combo.fusion.fusions import NBestRover, Rover
 from combo.methods import baseline
 from combo.methods.config.exponential import ExponentialConfig
 from combo.methods.discriminative import discriminative
-from combo.system.first_pass import FirstPass
-from combo.system.model import AcousticModel
-from combo.training.adaptation import with_mllr
-from combo.training.config import NetworkConfig
-from combo.training.exponential import (
+from combo.papers.exponential.families import Dirichlet, Exponential
+from combo.papers.exponential.posteriors import PhonePosteriors
+from combo.papers.exponential.training import (
     collect_exemplars,
     combine_across_trees,
     train_on_posteriors,
     train_thetas,
 )
-from combo.training.frame_targets import frame_targets
-from combo.training.projections import standardised
+from combo.papers.tandem.config import NetworkConfig
+from combo.papers.tandem.frame_targets import frame_targets
+from combo.system.first_pass import FirstPass
+from combo.system.model import AcousticModel
+from combo.training.gaussian.adaptation import with_mllr
+from combo.training.gaussian.projections import standardised
 from combo.training.trainer import Aligned, align_training_data
 
 BASE, ADAPTED = "exponential_base", "exponential_base_mllr"

@@ -10,9 +10,10 @@ from combo.fusion.fusions import Rover
 from combo.methods import baseline
 from combo.methods.config.feature_bootstrap import FeatureBootstrapConfig
 from combo.methods.discriminative import discriminative
+from combo.papers.feature_bootstrap.combination import combine_streams
+from combo.papers.feature_bootstrap.retraining import train_stream
+from combo.papers.feature_bootstrap.stream_weights import train_stream_weights
 from combo.system.model import AcousticModel
-from combo.training.retraining import train_stream
-from combo.training.stream_weights import combine_streams, train_stream_weights
 from combo.training.trainer import align_training_data
 
 

@@ -8,14 +8,14 @@ from combo.features.front_end import FrontEnd
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
 from combo.methods.config.tandem import NetworkFeaturesConfig, TandemConfig
+from combo.papers.feature_bootstrap.combination import combine_streams
+from combo.papers.feature_bootstrap.retraining import train_stream
+from combo.papers.tandem.features import join_features, train_on_features, with_derivatives
+from combo.papers.tandem.frame_targets import frame_targets
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
-from combo.training.adaptation import with_mllr
-from combo.training.frame_targets import frame_targets
-from combo.training.projections import standardised
-from combo.training.retraining import train_stream
-from combo.training.stream_weights import combine_streams
-from combo.training.tandem import join_features, train_on_features, with_derivatives
+from combo.training.gaussian.adaptation import with_mllr
+from combo.training.gaussian.projections import standardised
 from combo.training.trainer import align_training_data
 
 

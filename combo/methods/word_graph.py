@@ -8,8 +8,8 @@ from combo.experiment.fusing import evaluate_word_graphs, record_mismatches
 from combo.methods import baseline
 from combo.methods.config.word_graph import WordGraphConfig
 from combo.methods.discriminative import criterion_and_data, discriminative
+from combo.papers.word_graph.training import discretise, train_discrete, train_discrete_mmi
 from combo.system.model import AcousticModel
-from combo.training.discrete import discretise, train_discrete, train_discrete_mmi
 from combo.training.trainer import align_training_data
 
 

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from combo.common.ragged import splits_of
 from combo.common.simd import LANES
 from combo.emissions.base import as_kind, score_pairs
-from combo.emissions.exponential import ExponentialMixtures
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.kernels import PackedGaussians
 from combo.emissions.natural import NaturalMixtures
 from combo.emissions.streams import Streams
 from combo.features.frames import Frames
+from combo.papers.exponential.mixtures import ExponentialMixtures
 from combo.search.token_passing import Scorer
 
 _ON_DEMAND = (GaussianMixtures, ExponentialMixtures)  # a subclass may score in a way of its own

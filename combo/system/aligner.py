@@ -11,9 +11,9 @@ from combo.graphs.vocabulary import Vocabulary
 from combo.search.config import Pruning
 from combo.search.engine import Engine, search_with_retry
 from combo.search.trellis import Trellis
+from combo.system.adaptation.fmllr import adapt
 from combo.system.alignment import Alignment, search_batches
 from combo.system.config import FmllrConfig
-from combo.system.fmllr import adapt
 from combo.system.model import AcousticModel
 
 BEST_PATH = Pruning(10.0, 0.0, 10_000, acoustic_scale=0.1, retry_beam=40.0)

@@ -18,11 +18,11 @@ from combo.search.engine import Engine, search_with_retry
 from combo.search.lattice import Lattice
 from combo.search.trellis import Trellis
 from combo.search.word_pairs import word_lattice
+from combo.system.adaptation.fmllr import adapt
+from combo.system.adaptation.mllr import adapted_emissions, mllr_transforms
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import Alignment, search_batches
 from combo.system.config import DecodeConfig
-from combo.system.fmllr import adapt
-from combo.system.mllr import adapted_emissions, mllr_transforms
 from combo.system.model import AcousticModel
 
 Transcripts = Mapping[str, Sequence[str]]

@@ -4,10 +4,10 @@ import numpy as np
 
 from combo.common.parallel import shared_map
 from combo.graphs.vocabulary import POSITIONS
-from combo.search.chain import FILLER, PAUSE
 from combo.system.alignment import by_utterance
 from combo.system.model import AcousticModel
-from combo.system.tracks import phone_scores
+from combo.timing.chain import FILLER, PAUSE
+from combo.timing.tracks import phone_scores
 from combo.training.trainer import Trainer
 
 _STRIDE = 4  # frames, of which one is scored

@@ -23,8 +23,8 @@ from combo.common.ragged import pack
 from combo.emissions.base import Occupancy
 from combo.emissions.gaussian import GaussianMixtures
 from combo.features.config import MfccConfig
+from combo.features.extractors.mfcc import Mfcc
 from combo.features.frames import Frames
-from combo.features.mfcc import Mfcc
 from combo.graphs.graph import Graph
 from combo.search.config import Pruning, SearchConfig
 from combo.search.engine import choose_engine

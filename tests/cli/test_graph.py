@@ -8,7 +8,7 @@ import pytest
 import combo
 from combo.cli.config.graph import GraphConfig
 from combo.cli.graph import run
-from tests.system.test_formats import DATA
+from tests.checkpoints.test_formats import DATA
 
 
 @pytest.fixture(autouse=True)

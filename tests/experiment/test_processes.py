@@ -21,9 +21,10 @@ from combo.experiment.experiment import Experiment
 from combo.experiment.networks import train_network
 from combo.methods.config.discriminative import CriteriaConfig
 from combo.methods.discriminative import criterion_and_data
-from combo.training.config import NetworkConfig, Schedule, SequenceConfig
-from combo.training.frame_targets import frame_targets
-from combo.training.sequence import train_gaussians
+from combo.papers.tandem.config import NetworkConfig
+from combo.papers.tandem.frame_targets import frame_targets
+from combo.training.config import Schedule, SequenceConfig
+from combo.training.discriminative.model_space import train_gaussians
 from combo.training.trainer import align_training_data
 from tests.conftest import QUICK
 

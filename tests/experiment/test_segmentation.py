@@ -16,7 +16,7 @@ from combo.corpus.orthography.transcripts import text_of
 from combo.experiment.config import ExperimentConfig, TuningConfig
 from combo.experiment.experiment import Experiment
 from combo.methods.config.baseline import BaselineConfig
-from combo.system.timing import time_transcripts
+from combo.timing.transcripts import time_transcripts
 from combo.training.config import MonophoneConfig
 from tests.long_recordings import join_sentences, write_transcript
 

@@ -5,12 +5,12 @@ from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.features.config import FeatureConfig, GammatoneConfig, MfccConfig, PlpConfig
 from combo.features.extraction import precomputed, temporary_dataset
+from combo.features.extractors.gammatone import Gammatone
+from combo.features.extractors.linear_prediction import Plp
 from combo.features.front_end import FrontEnd
-from combo.features.gammatone import Gammatone
 from combo.features.layers import Deltas, Projection, Splice
-from combo.features.linear_prediction import Plp
-from combo.features.network import TandemNetwork
-from combo.training.tandem import with_derivatives
+from combo.papers.tandem.features import with_derivatives
+from combo.papers.tandem.network import TandemNetwork
 
 
 @pytest.fixture(scope="module")

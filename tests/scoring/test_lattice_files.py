@@ -11,7 +11,7 @@ from combo.scoring.lattice_files import read_lattices, write_lattices
 from combo.scoring.links import WordTable
 from combo.search.lattice import Lattice, Weights
 from tests import tiny
-from tests.search.test_word_graph import Recogniser
+from tests.papers.word_graph.test_word_graph import Recogniser
 
 # Words on nodes, long field names, base 10, and nodes out of order, as HTK may write them.
 SLF = r"""# a comment

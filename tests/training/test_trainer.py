@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from combo.graphs.hmm import OUTSIDE
+from combo.system.adaptation.fmllr import adapt
 from combo.system.config import FmllrConfig
-from combo.system.fmllr import adapt
 from combo.training.config import Schedule, TreeConfig
-from combo.training.initialisation import retie
-from combo.training.projections import update_stc
+from combo.training.gaussian.initialisation import retie
+from combo.training.gaussian.projections import update_stc
 
 
 def likelihood(fit):

@@ -7,7 +7,7 @@ from omegaconf import MISSING
 from combo.cli.config.common import CheckpointConfig
 from combo.common.errors import require
 from combo.corpus.config import CorpusConfig
-from combo.training.bagging_config import MERGE_CRITERIA, RefinementConfig, check_refinement
+from combo.papers.bagging.config import MERGE_CRITERIA, RefinementConfig, check_refinement
 
 
 @dataclass

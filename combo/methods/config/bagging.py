@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from combo.common.errors import require
 from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
 from combo.methods.config.stages import check_names
-from combo.training.bagging_config import (
+from combo.papers.bagging.config import (
     MERGE_CRITERIA,
     OCCUPANCY_POWER,
     REFINEMENTS,

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 
 from combo.common.errors import require
-from combo.emissions.config import ThetaConfig
 from combo.fusion.config import FUSION_NAMES
 from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
 from combo.methods.config.stages import check_names
 from combo.methods.config.tandem import NetworkFeaturesConfig
-from combo.training.bagging_config import SubsetConfig
-from combo.training.config import NetworkConfig
+from combo.papers.bagging.config import SubsetConfig
+from combo.papers.exponential.config import ThetaConfig
+from combo.papers.tandem.config import NetworkConfig
 
 _SETTINGS = {  # of each part, in the order in which the parts are tried
     "features": ["features", "retraining"],

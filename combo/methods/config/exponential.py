@@ -3,12 +3,11 @@
 from dataclasses import dataclass, field
 
 from combo.common.errors import require
-from combo.emissions.config import ThetaConfig
-from combo.features.config import SpifConfig
 from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
 from combo.methods.config.stages import BASELINE_SYSTEMS, check_names
+from combo.papers.exponential.config import SpifConfig, ThetaConfig
+from combo.papers.tandem.config import NetworkConfig
 from combo.search.config import Pruning
-from combo.training.config import NetworkConfig
 
 POSTERIOR_FLOOR = 1e-3
 SCORE_SCALE = 0.75  # posteriors spread the scores, and the usual beams would lose the best path

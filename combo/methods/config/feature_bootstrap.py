@@ -7,7 +7,7 @@ from combo.features.config import LpccConfig, PlpConfig
 from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
 from combo.methods.config.features import FeaturesConfig
 from combo.methods.config.stages import check_names
-from combo.training.config import RetrainingConfig
+from combo.papers.feature_bootstrap.config import RetrainingConfig
 
 
 @dataclass

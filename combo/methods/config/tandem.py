@@ -6,7 +6,9 @@ from combo.common.errors import require
 from combo.fusion.config import FUSION_NAMES
 from combo.methods.config.features import FeaturesConfig
 from combo.methods.config.stages import check_names
-from combo.training.config import NetworkConfig, PcaConfig, RetrainingConfig
+from combo.papers.feature_bootstrap.config import RetrainingConfig
+from combo.papers.tandem.config import NetworkConfig
+from combo.training.config import PcaConfig
 
 _ALL = "mfcc+plp+gammatone"
 

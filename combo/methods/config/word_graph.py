@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass, field
 
 from combo.common.errors import require
-from combo.emissions.config import DiscreteConfig
 from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
 from combo.methods.config.stages import BASELINE_SYSTEMS, check_names
+from combo.papers.word_graph.config import DiscreteConfig
 
 MODELS = ("continuous_ml", "continuous_mmi", "discrete_ml", "discrete_map", "discrete_mmi")
 _PAIRS = [(0, 1), (0, 2), (0, 3), (1, 2), (1, 4), (1, 3), (4, 3)]  # of Table 3

@@ -1,0 +1,1 @@
+"""Opening checkpoints of any format, and giving one new words."""

@@ -1,0 +1,71 @@
+"""Giving a trained recogniser new words, a new language model or a grammar."""
+
+import copy
+from pathlib import Path
+from typing import TypeVar
+
+from combo.checkpoints.new_language import Language, changed_language
+from combo.common.files import write_text
+from combo.common.storage import arguments, fingerprint
+from combo.corpus.language.changes import File, LanguageChanges, LanguageFiles, read_changes
+from combo.corpus.lexicon import Lexicon
+from combo.corpus.lexicons.guessing import Pronouncer, lexicon_lines
+from combo.fusion.ensemble import Ensemble
+from combo.graphs.vocabulary import NON_SPEECH
+from combo.system.recogniser import Recogniser
+from combo.system.system import single_systems
+
+Kind = TypeVar("Kind", bound=Recogniser)
+
+
+def rebuild_graph(
+    system: Kind,
+    lexicon: File = None,
+    text: File = None,
+    lm: File = None,
+    grammar: File = None,
+    encoding: str | None = None,
+    guesses: File = None,
+) -> Kind:
+    """A copy of ``system`` that recognises other words or sentences. It needs no audio.
+
+    >>> combo.rebuild_graph(combo.load("exp"), lexicon="names.txt").save("with-names")
+
+    Args:
+        lexicon: Words to add, each with its phones or alone.
+        text: Sentences, whose n-gram is mixed into the language model.
+        lm: An ARPA file, which replaces the language model.
+        grammar: Phrases, or an FSA in OpenFst's text form. Nothing else is then recognised.
+        encoding: The code page of any of these files that is not Unicode.
+        guesses: Where to write the pronunciations that were guessed, as a lexicon.
+    """
+    result, guessed = rebuilt(system, LanguageFiles.of(lexicon, text, lm, grammar, encoding))
+    if guesses:
+        write_guesses(Path(guesses).expanduser(), guessed)
+    return result
+
+
+def rebuilt(recogniser: Kind, files: LanguageFiles) -> tuple[Kind, Lexicon]:
+    """A copy with each member and each first pass changed, and the guessed pronunciations."""
+    result = copy.deepcopy(recogniser)
+    read: dict[str, LanguageChanges] = {}  # these two spare work that members have in common
+    made: dict[str, Language] = {}
+    for system in single_systems(result):
+        vocabulary, hmm = system.vocabulary, system.model.hmm
+        lexicon = fingerprint(vocabulary.words, vocabulary.phones, hmm.inventory)
+        if lexicon not in read:
+            pronouncer = Pronouncer(vocabulary.lexicon(hmm.inventory), vocabulary.spelling)
+            read[lexicon] = read_changes(files, pronouncer, hmm.inventory[len(NON_SPEECH) :])
+        language = fingerprint(Language.of(system), hmm, system.model.tree)
+        if language not in made:
+            made[language] = changed_language(system, read[lexicon])
+        for name, part in made[language]._asdict().items():
+            setattr(system, name, part)
+    if isinstance(result, Ensemble):  # which takes its vocabulary from its members
+        result = type(result)(**arguments(result))
+    return result, next(iter(read.values())).guesses
+
+
+def write_guesses(path: Path, guesses: Lexicon) -> None:
+    """As a lexicon, which a user can correct and give back."""
+    write_text(path, "".join(f"{line}\n" for line in lexicon_lines(guesses)))

@@ -1,0 +1,173 @@
+"""Phone posteriors beside a first pass's frames, and the models that use both.
+
+After Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky, "Incorporating sparse representation
+phone identification features in automatic speech recognition using exponential families".
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import nn
+
+from combo.common.errors import require
+from combo.common.parallel import parallel_map
+from combo.emissions.gaussian import GaussianMixtures
+from combo.emissions.statistics import GaussianStatistics
+from combo.emissions.streams import Streams
+from combo.features.dataset import Dataset
+from combo.features.front_end import FrontEnd
+from combo.papers.exponential.config import SpifConfig, ThetaConfig
+from combo.papers.exponential.families import Family
+from combo.papers.exponential.mixtures import ExponentialMixtures
+from combo.papers.exponential.product_tree import product_tree
+from combo.papers.exponential.spif import Spif
+from combo.system.alignment import Alignment
+from combo.system.model import AcousticModel
+from combo.training.config import LdaConfig, TreeConfig
+from combo.training.gaussian.stages import train_lda
+from combo.training.trainer import Aligned, Fit, Trainer
+
+_LEAST_SPEAKERS = 4  # for one to be left out of its own dictionaries
+
+
+def collect_exemplars(
+    trainer: Trainer, model: AcousticModel, aligned: Aligned, floor: float, config: SpifConfig
+) -> Spif:
+    """A random few of the frames that the first pass gave each Gaussian, with their true phones."""
+    data, gaussians, raw = trainer.data, model.gaussians, model.front_end.with_layers()
+    if config.leave_out == "auto":
+        speakers = len({utterance.speaker for utterance in data.utterances})
+        config = replace(
+            config, leave_out="speaker" if speakers >= _LEAST_SPEAKERS else "utterance"
+        )
+
+    def choices(index: int) -> np.ndarray:
+        return raw(data[index]).values[:, -3].long().cpu().numpy()[aligned.alignments[index].frames]
+
+    parts = list(parallel_map(choices, range(len(data)), "Exemplars"))
+    best = np.concatenate(parts)
+    order = np.lexsort((np.random.default_rng(trainer.seed).random(len(best)), best))
+    ranks = np.arange(len(best)) - np.searchsorted(best[order], best[order])
+    kept = order[ranks < max(config.exemplars)]
+    places = np.full(len(best), -1)
+    places[kept] = np.arange(len(kept))
+
+    exemplars = torch.empty(len(kept), model.dimension, dtype=torch.half, device=data.device)
+    phones, owners = torch.empty(2, len(kept), dtype=torch.int32, device=data.device)
+    base_phones, owner = model.tree.base_phones(), -1 if config.leave_out == "speaker" else -2
+    for index, own in enumerate(np.split(places, np.cumsum([len(part) for part in parts])[:-1])):
+        alignment, rows = aligned.alignments[index].where(own >= 0), own[own >= 0]
+        frames = raw(data[index]).values[alignment.frames.astype(np.int64)]
+        exemplars[rows] = nn.functional.normalize(frames[:, :-3], dim=1).half()
+        phones[rows] = phones.new_tensor(base_phones[alignment.states])
+        owners[rows] = frames[:, owner].int()
+    sizes = np.bincount(best[kept], minlength=len(gaussians.means))
+    neighbours = nearest_gaussians(gaussians, len(config.exemplars))
+    classes = len(model.hmm.inventory)
+    return Spif(exemplars, phones, owners, sizes, neighbours, classes, floor, config)
+
+
+@torch.no_grad()
+def nearest_gaussians(gaussians: GaussianMixtures, count: int) -> np.ndarray:
+    """Each Gaussian, and then those whose means are nearest to its own."""
+    means, rows = gaussians.means, []
+    for own in torch.arange(len(means), device=means.device).split(1024):
+        distances = torch.cdist(means[own], means).scatter(1, own[:, None], -1.0)
+        rows.append(distances.topk(min(count, len(means)), largest=False).indices)
+    return torch.cat(rows).cpu().numpy()
+
+
+def frame_accuracy(
+    model: AcousticModel, posteriors: FrontEnd, data: Dataset, alignments: Sequence[Alignment]
+) -> float:
+    """The percentage of frames whose likeliest phone is that of ``model``'s alignment."""
+    phones = model.tree.base_phones()
+
+    def count(index: int) -> int:
+        best, alignment = posteriors(data[index]).values.argmax(1).cpu(), alignments[index]
+        return int((best.numpy()[alignment.frames] == phones[alignment.states]).sum())
+
+    right = sum(parallel_map(count, range(len(data)), "Frame accuracy"))
+    return round(100 * right / max(sum(len(each.frames) for each in alignments), 1), 2)
+
+
+def train_thetas(
+    trainer: Trainer,
+    model: AcousticModel,
+    aligned: Aligned,
+    both: FrontEnd,
+    families: Sequence[Family],
+    config: ThetaConfig,
+) -> list[ExponentialMixtures]:
+    """Section 3.3, for each family: EM on the frames of ``both``, in the aligned states.
+
+    Components start with equal parameters, so the first posteriors are those of the Gaussians.
+    """
+    gaussians, classes = model.gaussians, len(model.hmm.inventory)
+    phones = torch.from_numpy(model.tree.base_phones()).to(model.device)
+    ones = torch.ones_like(gaussians.means[:, :1])
+
+    def statistics(emissions: ExponentialMixtures) -> GaussianStatistics:
+        current = model.replace(front_end=both, emissions=emissions)
+        return Fit(current, trainer.data, aligned.alignments).statistics()
+
+    starts = [ExponentialMixtures(gaussians, phones, classes, each, ones) for each in families]
+    first, trained = statistics(starts[0]), []
+    for emissions in starts:
+        for iteration in range(config.iterations):
+            emissions = emissions.update(statistics(emissions) if iteration else first, config)
+        trained.append(emissions)
+    return trained
+
+
+def add_posteriors(
+    trainer: Trainer,
+    model: AcousticModel,
+    aligned: Aligned,
+    posteriors: FrontEnd,
+    family: Family,
+    config: ThetaConfig,
+) -> AcousticModel:
+    """``model``, whose Gaussians or whose first stream also model the phones' ``posteriors``."""
+    first, streams = model.first_stream(), model.emissions
+    parts = [first.front_end, posteriors]
+    (own,) = train_thetas(trainer, first, aligned, FrontEnd.beside(parts), [family], config)
+    if not isinstance(streams, Streams):
+        return model.replace(front_end=FrontEnd.beside(parts), emissions=own)
+    parts.append(model.front_end.columns(first.dimension, model.dimension))
+    others, widths = list(streams.streams)[1:], [own.dimension, *streams.widths[1:]]
+    emissions = Streams([own, *others], widths, streams.weights)
+    return model.replace(front_end=FrontEnd.beside(parts), emissions=emissions)
+
+
+def train_on_posteriors(
+    trainer: Trainer,
+    previous: AcousticModel,
+    posteriors: FrontEnd,
+    config: LdaConfig,
+    tree: TreeConfig,
+    variance_floor: float,
+) -> AcousticModel:
+    """Gaussians on log posteriors. Most are at their floor, where variances would collapse."""
+    floors = replace(trainer.config.gaussians, variance_floor=variance_floor)
+    trainer = replace(trainer, config=replace(trainer.config, gaussians=floors))
+    return train_lda(trainer, previous, config, tree, posteriors)
+
+
+def combine_across_trees(
+    front_end: FrontEnd, first: AcousticModel, second: AcousticModel, weights: Sequence[float]
+) -> list[AcousticModel]:
+    """Eq. 14 for each weight of ``first``. ``front_end`` gives both models' frames side by side."""
+    require(first.hmm.config == second.hmm.config, "Models must have the same HMMs to be combined.")
+    tree, pairs = product_tree(first.tree, second.tree)
+    states, models = torch.from_numpy(pairs).to(first.device), []
+    for weight in weights:
+        shares = torch.tensor([weight, 1 - weight], device=first.device).expand(len(pairs), 2)
+        widths = [first.dimension, second.dimension]
+        streams = Streams([first.emissions, second.emissions], widths, shares, states)
+        models.append(
+            AcousticModel(front_end, first.hmm, tree, streams, score_scale=first.score_scale)
+        )
+    return models

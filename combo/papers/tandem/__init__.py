@@ -1,0 +1,1 @@
+"""Plahl, Schlüter and Ney, "Improved acoustic feature combination for LVCSR by neural networks"."""

@@ -1,0 +1,1 @@
+"""The ways in which a model adapts to a speaker."""

@@ -1,0 +1,1 @@
+"""Where the words of a transcript lie in a recording of any length."""

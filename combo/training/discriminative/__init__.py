@@ -1,0 +1,1 @@
+"""The sequence criteria, their competitors, and the updates that they drive."""

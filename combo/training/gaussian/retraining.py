@@ -1,0 +1,44 @@
+"""Single-pass retraining: the posteriors of one model, applied to the frames of another feature.
+
+The equations are those of Cui, Xue, Xiang and Zhou, "A study of bootstrapping with multiple
+acoustic features for improved automatic speech recognition".
+"""
+
+import torch
+
+from combo.common.parallel import parallel_sum
+from combo.emissions.config import GaussianConfig
+from combo.emissions.statistics import GaussianStatistics
+from combo.features.dataset import Dataset
+from combo.features.front_end import FrontEnd
+from combo.system.model import AcousticModel
+from combo.training.trainer import Fit
+
+
+@torch.no_grad()
+def single_pass_statistics(primary: Fit, front_end: FrontEnd, data: Dataset) -> GaussianStatistics:
+    """The frames of ``front_end`` in ``data``, shared among the components as ``primary``'s are."""
+    emissions, dimension = primary.model.gaussians, front_end(data[0]).values.shape[1]
+
+    def add(statistics: GaussianStatistics, index: int) -> None:
+        batch, occupancy = data[index], primary.alignments[index].occupancy(data.device)
+        own = primary.model.frames(primary.data[index]).values
+        statistics.add(
+            batch.adapt(front_end(batch)).values, emissions.posteriors(own, occupancy)[0]
+        )
+
+    def zeros() -> GaussianStatistics:
+        return GaussianStatistics.zeros(len(emissions.means), dimension, data.device)
+
+    return parallel_sum(add, zeros, range(len(data)), "Statistics")
+
+
+def unadapted_statistics(fit: Fit) -> GaussianStatistics:
+    """Each component's share of the transformed frames, applied to the untransformed ones."""
+    return single_pass_statistics(fit, fit.model.front_end, fit.data.adapted({}))
+
+
+def with_unadapted_twin(fit: Fit, config: GaussianConfig) -> AcousticModel:
+    """A speaker-adapted model, with the Gaussians for speakers that have no transform yet."""
+    twin = fit.model.gaussians.update(unadapted_statistics(fit), config)
+    return fit.model.replace(unadapted=twin)

@@ -1,0 +1,67 @@
+"""The stages of maximum-likelihood training. Each starts from the one before."""
+
+from dataclasses import replace
+
+from combo.features.front_end import FrontEnd
+from combo.features.layers import Deltas, Splice
+from combo.graphs.config import HmmConfig
+from combo.graphs.hmm import Hmm
+from combo.system.adaptation.fmllr import adapt
+from combo.system.model import AcousticModel
+from combo.training.config import LdaConfig, MonophoneConfig, SatConfig, TreeConfig, TriphoneConfig
+from combo.training.gaussian import sizes
+from combo.training.gaussian.initialisation import flat_start, retie
+from combo.training.gaussian.projections import estimate_lda, update_stc
+from combo.training.gaussian.retraining import with_unadapted_twin
+from combo.training.trainer import Fit, Trainer
+
+
+def train_monophones(trainer: Trainer, config: MonophoneConfig, hmm: HmmConfig) -> AcousticModel:
+    """Context-independent phones on cepstra and deltas, from a flat start."""
+    front_end = trainer.front_end.with_layers(Deltas())
+    data = trainer.data.shortest(config.utterances)
+    fit = flat_start(trainer, data, front_end, Hmm.untrained(hmm, trainer.inventory))
+    gaussians = config.gaussians or sizes.monophone_gaussians(trainer.hours)
+    return trainer.run_em(fit, config, gaussians).model
+
+
+def train_triphones(
+    trainer: Trainer, previous: AcousticModel, config: TriphoneConfig, tree: TreeConfig
+) -> AcousticModel:
+    """Tied context-dependent phones on the same features."""
+    states, gaussians = sizes.tied_model(config, trainer.hours, share=2 / 3)
+    fit = trainer.align(previous, trainer.data, best_path=True)
+    fit = retie(trainer, fit, previous.front_end, states, tree)
+    return trainer.run_em(fit, config, gaussians).model
+
+
+def train_lda(
+    trainer: Trainer,
+    previous: AcousticModel,
+    config: LdaConfig,
+    tree: TreeConfig,
+    features: FrontEnd | None = None,
+) -> AcousticModel:
+    """Spliced ``features``, by default MFCC, through LDA, with a semi-tied covariance."""
+    states, gaussians = sizes.tied_model(config, trainer.hours)
+    fit = trainer.align(previous, trainer.data, best_path=True)
+    spliced = (features or trainer.front_end).then(Splice(config.splice))
+    fit = retie(
+        trainer, fit, spliced.then(estimate_lda(fit, spliced, config.dimension)), states, tree
+    )
+    return trainer.run_em(fit, config, gaussians, update_stc, config.stc_updates).model
+
+
+def train_sat(
+    trainer: Trainer, previous: AcousticModel, config: SatConfig, tree: TreeConfig
+) -> AcousticModel:
+    """Speaker-adaptive training: the same features through each speaker's fMLLR transform."""
+
+    def update_fmllr(fit: Fit) -> Fit:
+        return replace(fit, data=adapt(fit.model, fit.data, fit.alignments, config.fmllr))
+
+    states, gaussians = sizes.tied_model(config, trainer.hours)
+    fit = update_fmllr(trainer.align(previous, trainer.data, best_path=True))
+    fit = retie(trainer, fit, previous.front_end, states, tree)
+    fit = trainer.run_em(fit, config, gaussians, update_fmllr, config.fmllr_updates)
+    return with_unadapted_twin(fit, trainer.config.gaussians)

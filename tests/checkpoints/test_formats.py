@@ -1,0 +1,49 @@
+"""Checkpoints of every released format must keep opening, whole.
+
+``data/format-*`` hold tiny random systems, which have every kind of part between them.
+"""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+import combo
+import combo.checkpoints.loading
+from combo.common import storage
+
+SAMPLES = Path(__file__).parent.parent / "data"
+DATA = SAMPLES / "format-1"
+HEARD = dict.fromkeys(["rover", "nbest-rover", "frame-wer", "consensus", "union"], "ab")
+HEARD |= {"single": "ab ab", "cross-adapted": "a", "word-graph": "bab"}
+HEARD_2 = {"subwords": "ab a:", "closed-grammar": "a: áb"}
+IN_THE_CACHE = {"Aligned", "Alignment", "Cost", "DevLattices", "FrameTargets", "GraphSupervision"}
+IN_THE_CACHE |= {"Lattice", "LatticeBatch", "LatticeSupervision", "MergeOrder", "Progress"}
+
+
+def chirps():
+    time = np.arange(4000) / 8000
+    return 0.3 * np.sin(9000 * time**2) * np.sin(40 * time) + 0.1 * np.sin(3e4 * time**3)
+
+
+@pytest.mark.parametrize(
+    ("version", "name", "words"),
+    [(1, *each) for each in HEARD.items()] + [(2, *each) for each in HEARD_2.items()],
+)
+def test_a_checkpoint_of_any_format_opens_whole_and_hears_the_same(tmp_path, version, name, words):
+    folder = SAMPLES / f"format-{version}" / name
+    system = combo.load(folder)
+    soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
+    assert system.transcribe(tmp_path / "chirps.wav").text == words
+    system.save(tmp_path)
+    old, new = (json.loads((each / "system.json").read_text()) for each in (folder, tmp_path))
+    assert new["checksum"] == old["checksum"]
+
+
+def test_every_class_that_a_checkpoint_can_hold_is_in_one_of_them():
+    texts = "".join(path.read_text() for path in SAMPLES.glob("*/*/system.json"))
+    ours = {name for name, kind in storage._classes.items() if kind.__module__.startswith("combo.")}
+    assert ours - set(re.findall(r'"class": "(\w+)"', texts)) <= IN_THE_CACHE | {"ForeignModule"}
