@@ -1,7 +1,9 @@
-"""Work that runs out of memory is done again in smaller parts."""
+"""Work is sized to the memory that is free, and done again in smaller parts if it runs out."""
 
 import logging
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -12,6 +14,33 @@ Result = TypeVar("Result")
 
 # torch and k2 raise a plain RuntimeError on a CPU, so only their words tell.
 _SIGNS = ("out of memory", "can't allocate memory", "cannot allocate memory", "bad_alloc")
+
+_CPU_BUDGET = 2**30  # fixed, so that results on a CPU do not depend on what else is running
+_ASSUMED_FREE = 3 * 2**30  # of a GPU whose driver does not say: what a card of 4 GB has left
+_gpu_turn = threading.RLock()
+
+
+def free_bytes(device: torch.device) -> int:
+    """What a GPU has free, with the blocks that torch has cached for reuse."""
+    try:
+        free, _ = torch.cuda.mem_get_info(device.index)
+    except RuntimeError:
+        return _ASSUMED_FREE
+    return free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+
+
+@contextmanager
+def budget(device: torch.device) -> Iterator[int]:
+    """The bytes that the work inside may take on ``device``.
+
+    On a GPU that is half of what is free, and threads take turns. Their kernels would run one
+    after another in any case. Leave work of the host outside, where it can use every core.
+    """
+    if device.type != "cuda":
+        yield _CPU_BUDGET
+        return
+    with _gpu_turn:
+        yield free_bytes(device) // 2
 
 
 def is_out_of_memory(error: BaseException) -> bool:

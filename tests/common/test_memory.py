@@ -1,6 +1,9 @@
-import pytest
+import threading
 
-from combo.common.memory import in_parts
+import pytest
+import torch
+
+from combo.common.memory import budget, in_parts
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("CUDA out of memory. Tried")])
@@ -25,3 +28,19 @@ def test_any_other_error_is_not_retried():
     with pytest.raises(RuntimeError):
         in_parts(work, 8)
     assert len(parts) == 1
+
+
+def test_a_gpu_lends_half_of_its_free_and_cached_memory_to_one_thread_at_a_time(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (600, 4000))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 700)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 300)
+    entered = threading.Event()
+
+    def enter():
+        with budget(torch.device("cuda")):
+            entered.set()
+
+    with budget(torch.device("cuda")) as room:
+        threading.Thread(target=enter).start()
+        assert room == 500 and not entered.wait(0.05)
+    assert entered.wait(60)
