@@ -97,13 +97,13 @@ def _run(verb: str, settings: Any) -> None:
             locate("imports", module)
         _imported(f"combo.cli.{verb}").run(config)
     except (ComboError, OSError) as error:
-        _fail(str(error))
+        _fail_job(str(error))
     except (MemoryError, RuntimeError) as error:
         from combo.common.memory import is_out_of_memory
 
         if not is_out_of_memory(error):
             raise
-        _fail(f"Out of memory, in work that cannot be split further. {error}")
+        _fail_job(f"Out of memory, in work that cannot be split further. {error}")
 
 
 def _imported(name: str) -> ModuleType:
@@ -134,6 +134,19 @@ def _log_to_stderr(is_quiet: bool = False) -> None:
     logger = logging.getLogger("combo")
     logger.handlers, logger.propagate = [ConsoleHandler()], False
     logger.setLevel(logger.level or logging.INFO)  # hydra.verbose=combo sets it to DEBUG
+
+
+def _fail_job(message: str) -> NoReturn:
+    """A launcher such as submitit takes an exit for a crash, but brings back an error."""
+    from hydra.core.hydra_config import HydraConfig
+    from hydra.errors import CompactHydraException
+    from hydra.types import RunMode
+
+    settings = HydraConfig.get()
+    if settings.mode == RunMode.RUN or settings.launcher._target_.endswith(".BasicLauncher"):
+        _fail(message)
+    print(f"combo: {message}", file=sys.stderr)  # to the job's own log
+    raise CompactHydraException(f"combo: {message}")
 
 
 def _fail(message: str) -> NoReturn:

@@ -15,8 +15,10 @@ class Precision:
     def of(setting: str, device: torch.device) -> "Precision":
         """``auto`` is mixed on CUDA, and on a CPU that has bfloat16 instructions."""
         if device.type == "cuda":
+            # Before Ampere, as on a T4 or a V100, torch supports bfloat16 only by emulating it.
+            is_native = torch.cuda.get_device_capability(device)[0] >= 8
             is_fast = True
-            half = torch.bfloat16 if torch.cuda.is_bf16_supported() else torch.float16
+            half = torch.bfloat16 if is_native and torch.cuda.is_bf16_supported() else torch.float16
         else:
             is_fast, half = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)(), torch.bfloat16
         is_mixed = setting == "mixed" or (setting == "auto" and is_fast)
