@@ -1,0 +1,1 @@
+"""Alignment and forward-backward as batched tensor operations, which run on any device."""
