@@ -32,6 +32,11 @@ def make_arcs(source: np.ndarray, **columns: np.ndarray | float) -> np.ndarray:
     return arcs
 
 
+def join_arcs(parts: list[np.ndarray]) -> np.ndarray:
+    """As raw bytes, since NumPy copies records field by field. So does indexing; ``take`` not."""
+    return np.concatenate([part.view(f"V{ARC.itemsize}") for part in parts]).view(ARC)
+
+
 @dataclass(frozen=True)
 class Acceptor:
     """One or more acceptors, one for each start state, with their arcs in any order."""
@@ -76,17 +81,17 @@ def remove_epsilons(acceptor: Acceptor) -> Acceptor:
     is_epsilon = arcs["label"] == EPSILON
     survives = np.zeros(acceptor.num_states + 1, bool)  # the spare place is for NOWHERE
     survives[arcs["target"][~is_epsilon]] = survives[acceptor.starts] = True
-    pending, finished = arcs[survives[arcs["source"]]], []
+    pending, finished = arcs.compress(survives[arcs["source"]]), []
     while len(pending):
         is_epsilon = pending["label"] == EPSILON
-        finished.append(pending[~is_epsilon])
-        epsilons = pending[is_epsilon]
+        finished.append(pending.compress(~is_epsilon))
+        epsilons = pending.compress(is_epsilon)
         before, after = expand(splits, epsilons["target"])
-        pending = arcs[after]
+        pending = arcs.take(after)
         pending["source"] = epsilons["source"][before]
         for name in ("word", "score", "other"):
             pending[name] += epsilons[name][before]
-    return replace(acceptor, arcs=np.concatenate(finished))
+    return replace(acceptor, arcs=join_arcs(finished))
 
 
 def minimise(acceptor: Acceptor, apart: np.ndarray | None = None) -> Acceptor:

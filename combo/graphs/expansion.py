@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from combo.graphs.acceptor import EPSILON, Acceptor, make_arcs, share_prefix
+from combo.graphs.acceptor import EPSILON, Acceptor, join_arcs, make_arcs, share_prefix
 from combo.graphs.config import Topology
 from combo.graphs.hmm import OUTSIDE, Hmm, moves
 from combo.graphs.tree import Tree
@@ -18,9 +18,11 @@ def expand_hmms(phones: Acceptor, windows: np.ndarray, hmm: Hmm, tree: Tree) -> 
     parts, num_states = [phones.arcs[labels < 0]], phones.num_states
     for chosen in (hmm.is_speech(labels), ~hmm.is_speech(labels) & (labels >= 0)):
         if chosen.any():
-            made, num_states = _expand(phones.arcs[chosen], windows[chosen], hmm, tree, num_states)
+            made, num_states = _expand(
+                phones.arcs.compress(chosen), windows[chosen], hmm, tree, num_states
+            )
             parts += made
-    return Acceptor(np.concatenate(parts), num_states, phones.starts)
+    return Acceptor(join_arcs(parts), num_states, phones.starts)
 
 
 def _depths(topology: Topology) -> list[int]:
@@ -54,7 +56,7 @@ def _expand(
     parts = []
     for number, (source, target) in enumerate(moves(topology)):
         chosen = slice(None) if target == OUTSIDE else levels[depths[target]][1]
-        arcs = phones[chosen]
+        arcs = phones if target == OUTSIDE else phones.take(chosen)
         transitions = hmm.entries[arcs["label"]] + number
         cost = hmm.config.transition_scale * hmm.log_probabilities[transitions]
         start, paid = (arcs["source"], 0.0) if source == OUTSIDE else place(source, chosen)
