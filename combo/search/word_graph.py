@@ -1,4 +1,4 @@
-"""Word graphs, whose states are times, and their expansion by the phones around each word.
+"""Word graphs: lattices with one state for each time, and one arc for each word, start and end.
 
 After section 3 of Kosaka, Goto, Ito and Kato, "Lecture speech recognition by combining word graphs
 of various acoustic models".
@@ -14,24 +14,31 @@ from combo.search.lattice import Lattice
 
 
 def union(lattices: Sequence[Lattice]) -> Lattice:
-    """Eqs. 11 and 12: one arc for each word, start and end. Its scores are zero.
+    """Eqs. 11 and 12: the word graph of all the lattices' arcs. Its scores are zero.
 
     A word that ends at a time may be followed by any that starts then, whoever proposed it.
     """
-    arcs = [TimedWords(a.labels, a.starts, a.ends, np.zeros(len(a.arcs))) for a in lattices]
-    return graph_of(distinct_words(arcs))
+    words = [
+        TimedWords(lattice.labels, lattice.starts, lattice.ends, np.zeros(len(lattice.arcs)))
+        for lattice in lattices
+    ]
+    return graph_of(distinct_words(words))
 
 
 def distinct_words(lattices: Sequence[TimedWords]) -> TimedWords:
-    """The arcs of :func:`union`, with summed posteriors. Lattices of no frames add nothing."""
-    words = TimedWords.joined([each for each in lattices if each.ends.any()] or lattices)
-    return words.take((words.starts < words.ends) | (words.labels == FINAL)).merged()
+    """One entry for each word, start and end, with summed posteriors, in order of their starts."""
+    # The final arc of a lattice with no frames would end the others' paths at their start.
+    with_frames = [words for words in lattices if words.ends.any()]
+    words = TimedWords.joined(with_frames or lattices)
+    takes_frames = words.starts < words.ends  # any other arc would be a loop
+    return words.take(takes_frames | (words.labels == FINAL)).merged()
 
 
 def graph_of(words: TimedWords, scores: np.ndarray | None = None) -> Lattice:
-    """The word graph of :func:`distinct_words`."""
-    times, zeros = np.unique(words.starts), np.zeros(len(words.labels), np.float32)
-    targets = np.where(words.labels == FINAL, len(times), np.searchsorted(times, words.ends))
+    """The word graph whose arcs are these :func:`distinct_words`."""
+    times = np.unique(words.starts)  # of the states; the final one comes after them
     sources = np.searchsorted(times, words.starts)
+    targets = np.where(words.labels == FINAL, len(times), np.searchsorted(times, words.ends))
+    zeros = np.zeros(len(words.labels), np.float32)
     arcs = pack_arcs(sources, targets, words.labels, zeros if scores is None else scores)
     return Lattice(arcs, words.starts, words.ends, zeros, zeros)
