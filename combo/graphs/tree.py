@@ -60,6 +60,19 @@ class Tree:
         phones, states = self.states_by_phone()
         return phones[np.unique(states, return_index=True)[1]]
 
+    def states_in_any_context(self, phone: int, distribution: int) -> list[int]:
+        """The tied states that one of a phone's distributions can have."""
+        pending, states = [self.roots[phone // POSITIONS, distribution]], set()
+        while pending:
+            offset, question, yes, no = self.nodes[pending.pop()].tolist()
+            if question == LEAF:
+                states.add(yes)
+            elif offset == 0:
+                pending.append(yes if self.questions[question, phone] else no)
+            else:
+                pending += [yes, no]
+        return sorted(states)
+
     def tied_states(self, windows: np.ndarray, distributions: np.ndarray) -> np.ndarray:
         """``windows`` is (n, width) phones about a centre, as wide as the context or wider."""
         roots = self.roots[windows[:, windows.shape[1] // 2] // POSITIONS, distributions]

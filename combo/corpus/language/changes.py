@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from combo.common.errors import require
 from combo.corpus.arpa import NgramModel, read_arpa
 from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.k2_input import is_k2_fsa
 from combo.corpus.language.grammar_files import read_grammar
 from combo.corpus.language.mixing import respelt
 from combo.corpus.language.sentences import read_sentences
@@ -17,6 +19,9 @@ from combo.corpus.lexicons.guessing import Pronouncer
 from combo.corpus.lexicons.word_lists import read_new_words
 from combo.corpus.words import Speller, is_marker
 
+if TYPE_CHECKING:
+    import k2
+
 File = str | PathLike[str] | None
 
 
@@ -25,18 +30,20 @@ class LanguageFiles:
     lexicon: Path | None
     text: Path | None
     lm: Path | None
-    grammar: Path | None
+    grammar: "Path | k2.Fsa | None"
     encoding: str | None
 
     @staticmethod
     def of(
-        lexicon: File, text: File, lm: File, grammar: File, encoding: str | None
+        lexicon: File, text: File, lm: File, grammar: "File | k2.Fsa", encoding: str | None
     ) -> "LanguageFiles":
         """From settings as a user gives them."""
         models = sum(map(bool, (text, lm, grammar)))
         require(lexicon or models, "There is nothing to change. Give lexicon, text, lm or grammar.")
         require(models <= 1, "Give only one of text, lm and grammar.")
-        return LanguageFiles(_path(lexicon), _path(text), _path(lm), _path(grammar), encoding)
+        require(not is_k2_fsa(lm), "lm is an ARPA file. Give a k2.Fsa as grammar.")
+        source = grammar if is_k2_fsa(grammar) else _path(grammar)
+        return LanguageFiles(_path(lexicon), _path(text), _path(lm), source, encoding)
 
 
 @dataclass

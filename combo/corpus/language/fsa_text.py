@@ -1,12 +1,19 @@
-"""Acceptors of words in OpenFst's text form, as fstprint writes it with a symbol table."""
+"""Acceptors of words in OpenFst's text form, as fstprint writes it with a symbol table.
+
+A ``k2.Fsa`` gives the same arcs, as if each were a line.
+"""
 
 import math
 import re
 from collections.abc import Container, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from combo.corpus.faults import Faults, refusal
+from combo.corpus.k2_input import is_transducer, single_fsa, symbols_by_arc, word_side
+
+if TYPE_CHECKING:
+    import k2
 
 Lines = Sequence[tuple[int, str]]
 
@@ -52,6 +59,24 @@ def parse_fsa(path: Path, lines: Lines, words: Container[str]) -> list[TextArc]:
     if all(arc.text.isdigit() for arc in named) and any(arc.text not in words for arc in named):
         cause = "the labels are numbers, not words. Print them with fstprint --isymbols=words.txt"
         raise refusal(f"{path}:{named[0].line}", cause)
+    return arcs
+
+
+def arcs_of_k2(fsa: "k2.Fsa", name: str) -> list[TextArc]:
+    """Its arcs are numbered from 1, as the lines of its text form are."""
+    fsa = single_fsa(fsa, name)
+    if is_transducer(fsa):
+        raise refusal(name, "its labels and aux_labels differ. Give an acceptor of words")
+    columns = (fsa.arcs.values()[:, :3].tolist(), fsa.scores.tolist())
+    rows = zip(*columns, symbols_by_arc(fsa, word_side(fsa), name), strict=True)
+    arcs = []
+    for line, ((source, target, label), score, symbols) in enumerate(rows, 1):
+        if _LARGEST_COST < abs(score) < math.inf:
+            raise refusal(f"{name}:{line}", f"a score must be within ±{_LARGEST_COST:g}")
+        text = " ".join(symbol for symbol in symbols if not _EPSILON.fullmatch(symbol))
+        arcs.append(TextArc(line, source, None if label == -1 else target, text, -score))
+    if arcs[0].source != 0:
+        raise refusal(name, "no arc leaves state 0, the start")
     return arcs
 
 

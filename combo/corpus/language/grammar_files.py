@@ -1,18 +1,23 @@
-"""Closed grammars: a list of phrases, or an FSA in OpenFst's text form."""
+"""Closed grammars: a list of phrases, an FSA in OpenFst's text form, or a ``k2.Fsa``."""
 
 import re
 from collections.abc import Mapping, Sequence
 from itertools import count
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from combo.corpus.arpa import UNKNOWN
 from combo.corpus.faults import refusal, report
-from combo.corpus.language.fsa_text import TextArc, is_fsa, parse_fsa
+from combo.corpus.language.fsa_text import TextArc, arcs_of_k2, is_fsa, parse_fsa
 from combo.corpus.language.word_fsa import WordArc, trimmed, with_single_epsilons
 from combo.corpus.lexicons.guessing import Pronouncer
 from combo.corpus.text import read_lines
 from combo.corpus.words import Speller, is_marker
 
+if TYPE_CHECKING:
+    import k2
+
+_IN_MEMORY = Path("<grammar>")  # stands for a file's name in errors
 _ADVICE = "Give its phrases, or an FSA in OpenFst's text form"
 _OTHER_FORMATS = {
     r"\\data\\": "an ARPA file. Give it as lm",
@@ -23,8 +28,16 @@ _OTHER_FORMATS = {
 _COMMENT = re.compile(r"#+(\s|$)")
 
 
-def read_grammar(path: Path, encoding: str | None, pronouncer: Pronouncer) -> list[WordArc]:
+def read_grammar(
+    source: "Path | k2.Fsa", encoding: str | None, pronouncer: Pronouncer
+) -> list[WordArc]:
     """Its new words are added to ``pronouncer``. No epsilon of the result follows another."""
+    if isinstance(source, Path):
+        return _read_file(source, encoding, pronouncer)
+    return _acceptor(_IN_MEMORY, arcs_of_k2(source, str(_IN_MEMORY)), pronouncer)
+
+
+def _read_file(path: Path, encoding: str | None, pronouncer: Pronouncer) -> list[WordArc]:
     lines = [(n, line) for n, line in read_lines(path, encoding) if not _COMMENT.match(line)]
     if not lines:
         raise refusal(path, "the grammar holds no words")
@@ -33,7 +46,10 @@ def read_grammar(path: Path, encoding: str | None, pronouncer: Pronouncer) -> li
             raise refusal(f"{path}:{lines[0][0]}", f"this is {kind}")
     if not is_fsa(lines, pronouncer.lexicon):
         return _phrase_tree(path, _words(path, dict(lines), pronouncer))
-    arcs = parse_fsa(path, lines, pronouncer.lexicon)
+    return _acceptor(path, parse_fsa(path, lines, pronouncer.lexicon), pronouncer)
+
+
+def _acceptor(path: Path, arcs: Sequence[TextArc], pronouncer: Pronouncer) -> list[WordArc]:
     words = _words(path, {arc.line: arc.text for arc in arcs}, pronouncer)
     return with_single_epsilons(path, trimmed(path, _word_arcs(arcs, words)))
 

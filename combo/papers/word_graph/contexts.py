@@ -74,7 +74,9 @@ def _split_by_history(
     """
     order = np.argsort(graph.sources, kind="stable")
     splits = splits_of_rows(graph.sources, graph.num_states)
-    arcs, states = _follow_histories(splits, graph.targets[order], phones[order], context)
+    arcs, states = _follow_histories(
+        splits, graph.targets[order].astype(np.int64), phones[order], context
+    )
     copied, sources, targets = order[arcs[:, 0]], arcs[:, 1], arcs[:, 2]
     numbers = np.argsort(np.argsort(states[:, 0], kind="stable"))  # in topological order again
     split = _copies(graph, copied, numbers[sources], numbers[targets], graph.scores[copied])
@@ -99,7 +101,7 @@ def _follow_histories(
                     previous, last = (last if context > 1 else BOUNDARY), phone
             if targets[arc] == final:  # which must stay one state
                 previous = last = BOUNDARY
-            target = (np.int64(targets[arc]), previous, last)
+            target = (targets[arc], previous, last)
             if target not in numbers:
                 numbers[target] = len(states)
                 states.append(target)

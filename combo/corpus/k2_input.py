@@ -1,0 +1,61 @@
+"""The first checks on a user's ``k2.Fsa``, whatever it is given as. Nothing here imports k2.
+
+A ``name`` says which FSA it is, in errors.
+"""
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+from combo.corpus.faults import refusal
+
+if TYPE_CHECKING:
+    import k2
+
+
+def is_k2_fsa(value: object) -> bool:
+    return "k2" in sys.modules and isinstance(value, sys.modules["k2"].Fsa)
+
+
+def single_fsa(fsa: "k2.Fsa", name: str) -> "k2.Fsa":
+    """One FSA on the CPU, with arcs and usable scores. An FsaVec of one serves."""
+    if not is_k2_fsa(fsa):
+        raise refusal(name, f"a k2.Fsa is needed, not a {type(fsa).__name__}")
+    if len(fsa.shape) == 3:
+        if fsa.shape[0] != 1:
+            raise refusal(name, f"this is an FsaVec of {fsa.shape[0]}. Give one of its FSAs")
+        fsa = fsa[0]
+    if not fsa.num_arcs:
+        raise refusal(name, "the FSA has no arcs")
+    if not (fsa.scores < float("inf")).all():
+        raise refusal(name, "some scores are NaN or plus infinity")
+    return fsa.to("cpu")
+
+
+def symbols_by_arc(fsa: "k2.Fsa", side: str, name: str) -> list[list[str]]:
+    """The symbols of each arc's ``labels`` or ``aux_labels``, without 0 and -1."""
+    table = getattr(fsa, f"{side}_sym", None)
+    if table is None:
+        raise refusal(name, f"its {side} have no words. Set {side}_sym to their k2.SymbolTable")
+    rows = [[label for label in row if label > 0] for row in _rows(getattr(fsa, side))]
+    if unknown := [label for row in rows for label in row if label not in table]:
+        raise refusal(name, f"{side}_sym has no symbol for {unknown[0]}")
+    return [[str(table[label]) for label in row] for row in rows]
+
+
+def is_transducer(fsa: "k2.Fsa") -> bool:
+    """Whether some arc writes a label other than the one that it reads."""
+    if not hasattr(fsa, "aux_labels"):
+        return False
+    pairs = zip(fsa.labels.tolist(), _rows(fsa.aux_labels), strict=True)
+    return any(written > 0 and written != read for read, row in pairs for written in row)
+
+
+def word_side(fsa: "k2.Fsa") -> str:
+    """Which labels hold the words, by name."""
+    has_output = hasattr(fsa, "aux_labels") and hasattr(fsa, "aux_labels_sym")
+    return "aux_labels" if has_output or is_transducer(fsa) else "labels"
+
+
+def _rows(labels: Any) -> list[list[int]]:
+    """From a tensor or a ragged tensor."""
+    return [row if isinstance(row, list) else [row] for row in labels.tolist()]
