@@ -4,7 +4,16 @@ from combo.common.storage import storable
 from combo.emissions.base import Emissions
 from combo.experiment.experiment import Experiment
 from combo.features.extractors.base import Extractor
+from combo.features.extractors.waveform import WaveformExtractor
 from combo.methods.baseline import starting_model
 from combo.training.trainer import train_emissions
 
-__all__ = ["Emissions", "Experiment", "Extractor", "starting_model", "storable", "train_emissions"]
+__all__ = [
+    "Emissions",
+    "Experiment",
+    "Extractor",
+    "WaveformExtractor",
+    "starting_model",
+    "storable",
+    "train_emissions",
+]

@@ -28,8 +28,9 @@ class Extractor(nn.Module):
     :meth:`transform`, or :meth:`_extract` if it reads samples beyond a frame's own.
     """
 
-    name: ClassVar[str]
+    name: str
     scales_with_gain: ClassVar[bool] = False  # so that its variance must be normalised too
+    is_costly: ClassVar[bool] = False  # so that extraction keeps its work as it goes
     window: Tensor
     noise: Tensor
 
