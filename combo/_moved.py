@@ -17,6 +17,7 @@ MOVED = {
     "emissions.merge_kernels": "papers.bagging.merge_kernels",
     "emissions.merging": "papers.bagging.merging",
     "emissions.refinement": "papers.bagging.refinement",
+    "features.derived": "features.front_end",
     "features.extractor": "features.extractors.base",
     "features.frequency_axis": "features.extractors.frequency_axis",
     "features.gammatone": "features.extractors.gammatone",

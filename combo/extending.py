@@ -1,19 +1,24 @@
 """What a feature, an emission model or a method from outside the package is made of."""
 
 from combo.common.storage import storable
-from combo.emissions.base import Emissions
+from combo.emissions.base import Emissions, UtteranceEmissions
 from combo.experiment.experiment import Experiment
 from combo.features.extractors.base import Extractor
 from combo.features.extractors.waveform import WaveformExtractor
+from combo.graphs.config import Topology
 from combo.methods.baseline import starting_model
+from combo.training.own_states import tie_states
 from combo.training.trainer import train_emissions
 
 __all__ = [
     "Emissions",
     "Experiment",
     "Extractor",
+    "Topology",
+    "UtteranceEmissions",
     "WaveformExtractor",
     "starting_model",
     "storable",
+    "tie_states",
     "train_emissions",
 ]

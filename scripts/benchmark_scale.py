@@ -33,7 +33,7 @@ def repeated(data: Dataset, copies: int) -> Dataset:
 
 def main(checkpoint: str, root: str, out: str, copies: str) -> None:
     experiment = Experiment(ExperimentConfig(out, checkpoint, corpus=CorpusConfig("folder", root)))
-    model = experiment.initial.guiding()
+    model = experiment.initial.ml_model()
     trainer = experiment.trainer_for(model)
     trainer.align(model, trainer.data.shortest(10)).statistics()  # loads the kernels
     data, start = repeated(trainer.data, int(copies)), Cost.clock()

@@ -15,17 +15,19 @@ from torch.overrides import TorchFunctionMode
 import combo
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
-from combo.emissions import discrete, natural, statistics
+from combo.emissions import natural, statistics
 from combo.emissions.streams import Streams
-from combo.features import dataset, layers
+from combo.features import layers
 from combo.features.config import LpccConfig, MfccConfig, PlpConfig
 from combo.features.extractors.linear_prediction import Lpcc, Plp
 from combo.features.extractors.mfcc import Mfcc
 from combo.papers.exponential.families import Dirichlet
 from combo.papers.exponential.mixtures import ExponentialMixtures
 from combo.papers.tandem.network import TandemNetwork
+from combo.papers.word_graph import discrete
 from combo.papers.word_graph.codebooks import Codebooks
 from combo.papers.word_graph.discrete import DiscreteMixtures
+from combo.system.adaptation import fmllr
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import regrouped
 from combo.system.decoder import Decoder
@@ -110,7 +112,7 @@ def test_audio_is_scored_and_differentiated_with_no_wait_in_as_many_calls_for_an
 def as_on_a_gpu(monkeypatch):
     for module in (natural, discrete, statistics):
         monkeypatch.setattr(module, "on_kernels", lambda _: False)
-    monkeypatch.setattr(dataset, "transform_utterances", layers.transform_padded)
+    monkeypatch.setattr(fmllr, "transform_utterances", layers.transform_padded)
 
 
 @pytest.mark.usefixtures("as_on_a_gpu")

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from combo.checkpoints import migration
 from combo.common import storage
 from combo.common.device import choose_device
 from combo.common.errors import ComboError, require
@@ -70,7 +71,7 @@ def load(
     """
     path = find_checkpoint(checkpoint) / CHECKPOINT
     target, search = choose_device(device), SearchConfig(engine)
-    system = storage.load(path)
+    system = storage.load(path, migration.builders)
     require(isinstance(system, Recogniser), f"{path} does not hold a system.")
     if isinstance(system, System) and isinstance(system.emissions, ForeignModule):
         system.model.emissions = system.emissions.fill(emissions, checkpoint)

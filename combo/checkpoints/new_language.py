@@ -74,8 +74,7 @@ def _replacement(system: System, changes: LanguageChanges, new: Vocabulary) -> G
 
 def _ngram_grammar(system: System) -> Grammar:
     """The n-gram in the system's graph, or failing that its unigram."""
-    compiler = GraphCompiler(system.vocabulary, system.model.hmm, system.model.tree)
-    grammar = system.grammar or recover_grammar(system.graph, compiler)
+    grammar = system.grammar or recover_grammar(system.graph, system.compiler)
     if grammar is not None and not grammar.closed:
         return grammar
     log.warning(

@@ -1,14 +1,17 @@
 """Objects on disk as JSON and safetensors, with no pickle.
 
 A stored object is its class's name and its constructor's arguments, read from the attributes of
-the same names. Only classes marked :func:`storable` are ever built, so a file cannot run code.
+the same names. A module's other weights are stored beside those. Only classes marked
+:func:`storable` are ever built, so a file cannot run code.
 Their names and arguments are part of the checkpoint format: a new argument needs a default.
 """
 
 import hashlib
 import inspect
 import json
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import is_dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,10 +23,11 @@ from torch import nn
 from combo.common.errors import ComboError, require
 from combo.common.files import atomic_file, write_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SHARED_BYTES = 2**16  # a larger array that an object holds twice is written once
 
 Class = TypeVar("Class", bound=type)
+Builders = Mapping[str, Callable[..., Any]]  # of objects from their arguments, by class name
 _classes: dict[str, type] = {}
 
 
@@ -43,56 +47,121 @@ def arguments(value: Any) -> dict[str, Any]:
     return {name: getattr(value, name) for name in names}
 
 
-def _name_of(array: np.ndarray, arrays: dict[str, np.ndarray]) -> str | None:
-    alike = (n for n, a in arrays.items() if (a.shape, a.dtype) == (array.shape, array.dtype))
-    return next((name for name in alike if np.array_equal(arrays[name], array)), None)
+def _own_state(value: Any) -> dict[str, Any]:
+    """The weights that a module makes for itself, and so are in none of its arguments."""
+    if not isinstance(value, nn.Module):
+        return {}
+    given = {id(tensor) for tensor in _tensors_in(arguments(value))}
+    return {k: v for k, v in value.state_dict(keep_vars=True).items() if id(v) not in given}
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray], path: str, any_dataclass: bool) -> Any:
-    """``value`` as JSON, with its tensors and arrays moved into ``arrays``."""
-
-    def inner(key: str | int, item: Any) -> Any:
-        return _encode(item, arrays, f"{path}/{key}", any_dataclass)
-
-    kind = type(value)
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
+def _tensors_in(value: Any) -> Iterator[torch.Tensor]:
     if isinstance(value, torch.Tensor):
-        arrays[path] = value.detach().cpu().contiguous().numpy()
-        return {"tensor": path}
-    if isinstance(value, np.ndarray):
-        if value.nbytes > _SHARED_BYTES and not any_dataclass:
-            path = _name_of(value, arrays) or path
-        arrays[path] = np.ascontiguousarray(value)
-        return {"array": path}
-    if is_storable(value) or (any_dataclass and is_dataclass(value)):
-        encoded = {name: inner(name, item) for name, item in arguments(value).items()}
-        return {"class": kind.__name__, "arguments": encoded}
-    if isinstance(value, dict):
-        return {"dict": {key: inner(key, item) for key, item in value.items()}}
-    if isinstance(value, list | tuple | nn.ModuleList):
-        return [inner(index, item) for index, item in enumerate(value)]
-    raise ComboError(f"Cannot save the {kind.__name__} at {path}: its class is not storable.")
+        yield value
+    elif isinstance(value, nn.Module):
+        yield from chain(value.parameters(), value.buffers())
+    elif isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _tensors_in(item)
+
+
+class _Encoder:
+    """Turns values to JSON, and moves their tensors and arrays into ``arrays``.
+
+    In a file, an object that is held twice comes back as one, unless it is, or lies within, one
+    whose class sets ``loads_apart``. In a hash, only content counts, and any dataclass will do.
+    """
+
+    def __init__(self, for_file: bool) -> None:
+        self.for_file = for_file
+        self.arrays: dict[str, np.ndarray] = {}
+        self._written: dict[int, tuple[str, Any]] = {}  # each object and its path, by id
+
+    def encode(self, value: Any, path: str = "") -> Any:
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, torch.Tensor):
+            tensor = value.float() if value.dtype == torch.bfloat16 else value
+            return {"tensor": self._keep(tensor.detach().cpu().contiguous().numpy(), path)}
+        if isinstance(value, np.ndarray):
+            return {"array": self._keep(np.ascontiguousarray(value), path)}
+        if is_storable(value) or (is_dataclass(value) and not self.for_file):
+            return self._object(value, path)
+        if isinstance(value, dict):
+            return {"dict": self._items(value, path)}
+        if isinstance(value, list | tuple | nn.ModuleList):
+            return [self.encode(item, f"{path}/{index}") for index, item in enumerate(value)]
+        kind = type(value).__name__
+        raise ComboError(f"Cannot save the {kind} at {path}: its class is not storable.")
+
+    def _items(self, items: dict[str, Any], path: str) -> dict[str, Any]:
+        return {key: self.encode(item, f"{path}/{key}") for key, item in items.items()}
+
+    def _object(self, value: Any, path: str) -> dict[str, Any]:
+        if self.for_file and id(value) in self._written:
+            return {"same": self._written[id(value)][0]}
+        outside = self._written
+        if getattr(value, "loads_apart", False):
+            self._written = {}
+        self._written[id(value)] = path, value
+        encoded = {"class": type(value).__name__, "arguments": self._items(arguments(value), path)}
+        if state := _own_state(value):
+            encoded["state"] = self._items(state, f"{path}/.state")
+        self._written = outside
+        return encoded
+
+    def _keep(self, array: np.ndarray, path: str) -> str:
+        """The path under which ``array`` is found."""
+        if self.for_file and array.nbytes > _SHARED_BYTES:
+            for known, other in self.arrays.items():
+                if other.dtype == array.dtype and np.array_equal(other, array):
+                    return known
+        self.arrays[path] = array
+        return path
 
 
 class _UnknownClass(Exception):
     pass
 
 
-def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if isinstance(value, list):
-        return [_decode(item, arrays) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "tensor" in value:
-        return torch.from_numpy(arrays[value["tensor"]])
-    if "array" in value:
-        return arrays[value["array"]]
-    if "dict" in value:
-        return {key: _decode(item, arrays) for key, item in value["dict"].items()}
-    if value["class"] not in _classes:
-        raise _UnknownClass(value["class"])
-    return _classes[value["class"]](**_decode({"dict": value["arguments"]}, arrays))
+class _Decoder:
+    def __init__(self, file: Path, arrays: dict[str, np.ndarray], builders: Builders) -> None:
+        self._file, self._arrays, self._builders = file, arrays, builders
+        self._built: dict[str, Any] = {}  # by path
+
+    def decode(self, value: Any, path: str = "") -> Any:
+        if isinstance(value, list):
+            return [self.decode(item, f"{path}/{index}") for index, item in enumerate(value)]
+        if not isinstance(value, dict):
+            return value
+        if "tensor" in value:
+            array = self._arrays[value["tensor"]]  # a second holder must be free to change its own
+            return torch.from_numpy(array if value["tensor"] == path else array.copy())
+        if "array" in value:
+            return self._arrays[value["array"]]
+        if "dict" in value:
+            return self._items(value["dict"], path)
+        if "same" not in value:
+            self._built[path] = self._object(value, path)
+        return self._built[value.get("same", path)]
+
+    def _items(self, items: dict[str, Any], path: str) -> dict[str, Any]:
+        return {key: self.decode(item, f"{path}/{key}") for key, item in items.items()}
+
+    def _object(self, value: dict[str, Any], path: str) -> Any:
+        if (name := value["class"]) not in self._builders:
+            raise _UnknownClass(name)
+        built = self._builders[name](**self._items(value["arguments"], path))
+        if "state" in value:
+            state = self._items(value["state"], f"{path}/.state")
+            misfit = f"The weights in {self._file} do not fit the class {name} as it is now"
+            differing = ", ".join(sorted(set(state) ^ set(_own_state(built))))
+            require(not differing, f"{misfit}: only one of the two has {differing}.")
+            try:
+                built.load_state_dict(state, strict=False)
+            except RuntimeError as error:
+                raise ComboError(f"{misfit}: {error}") from error
+        return built
 
 
 def _hash(arrays: dict[str, np.ndarray]) -> str:
@@ -105,16 +174,16 @@ def _hash(arrays: dict[str, np.ndarray]) -> str:
 
 def fingerprint(*values: Any) -> str:
     """A hash of the content of storable objects, dataclasses, arrays and plain data."""
-    arrays: dict[str, np.ndarray] = {}
-    text = json.dumps(_encode(values, arrays, "", any_dataclass=True)) + _hash(arrays)
+    encoder = _Encoder(for_file=False)
+    text = json.dumps(encoder.encode(values)) + _hash(encoder.arrays)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def arrays_of(value: Any) -> list[np.ndarray]:
     """The tensors and arrays in anything that has a :func:`fingerprint`."""
-    arrays: dict[str, np.ndarray] = {}
-    _encode(value, arrays, "", any_dataclass=True)
-    return list(arrays.values())
+    encoder = _Encoder(for_file=False)
+    encoder.encode(value)
+    return list(encoder.arrays.values())
 
 
 def _arrays_file(path: Path, checksum: str) -> Path:
@@ -127,13 +196,13 @@ def save(value: Any, path: Path) -> None:
     The arrays' file is named by its content and the JSON is replaced last, so an interrupted
     write leaves the earlier object whole.
     """
-    arrays: dict[str, np.ndarray] = {}
-    encoded, checksum = _encode(value, arrays, "", any_dataclass=False), _hash(arrays)
+    encoder = _Encoder(for_file=True)
+    encoded, checksum = encoder.encode(value), _hash(encoder.arrays)
     with atomic_file(_arrays_file(path, checksum)) as temporary:
         temporary.touch()
         mode = temporary.stat().st_mode
         try:
-            safetensors.numpy.save_file(arrays, temporary)
+            safetensors.numpy.save_file(encoder.arrays, temporary)
         except safetensors.SafetensorError as error:
             raise ComboError(f"{path} cannot be written: {error}") from error
         temporary.chmod(mode)  # safetensors leaves it private to its owner
@@ -144,8 +213,11 @@ def save(value: Any, path: Path) -> None:
             old.unlink()
 
 
-def load(path: Path) -> Any:
-    """Read what :func:`save` wrote, onto the CPU."""
+def load(path: Path, migration: Callable[[int], Builders] = lambda version: {}) -> Any:
+    """Read what :func:`save` wrote, onto the CPU.
+
+    ``migration`` gives, for a format, what builds the classes whose arguments have changed since.
+    """
     reading = path
     try:
         document = json.loads(path.read_text(encoding="utf-8"))
@@ -158,7 +230,8 @@ def load(path: Path) -> Any:
         arrays = safetensors.numpy.load_file(reading)
         require(_hash(arrays) == document["checksum"], f"{reading} is damaged: wrong checksum.")
         reading = path
-        return _decode(document["value"], arrays)
+        builders: Builders = {**_classes, **migration(document["format"])}
+        return _Decoder(path, arrays, builders).decode(document["value"])
     except _UnknownClass as error:
         raise ComboError(
             f"{path} holds a {error}, which is no class of this combo. If it is your own, import "

@@ -1,18 +1,14 @@
 """What every emission model offers: score frames, accumulate statistics, update from them."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from combo.common.errors import ComboError
+from combo.common.errors import ComboError, require
 from combo.common.memory import in_parts
-
-if TYPE_CHECKING:
-    from combo.emissions.gaussian import GaussianMixtures
-    from combo.emissions.statistics import GaussianStatistics
 
 
 class Occupancy(NamedTuple):
@@ -40,8 +36,23 @@ class Occupancy(NamedTuple):
         )
 
 
+class MixtureStream(NamedTuple):
+    """Mixtures on the next columns of the frames. A model's score is a weighted sum of these.
+
+    A component's weighted log-density is ``constant + natural @ [x, x ** 2]``.
+    """
+
+    natural: Tensor  # (components, 2 * columns)
+    constants: Tensor  # (components,)
+    sizes: np.ndarray  # the components of each mixture
+    mixtures: Tensor  # (tied states,): the mixture of each
+    weights: Tensor  # (tied states,)
+
+
 class Emissions(nn.Module, ABC):
     """A density for each tied state. Its statistics add with ``+``."""
+
+    loads_apart = True  # so that fine-tuning a model leaves its source as it is
 
     @property
     @abstractmethod
@@ -68,17 +79,32 @@ class Emissions(nn.Module, ABC):
     def update(self, statistics: Any, config: Any) -> "Emissions":
         """The model that ``statistics`` call for. This one is left as it is."""
 
-    def gaussian_part(self) -> "GaussianMixtures":
-        """The Gaussians that MLLR adapts. A model that has any defines the next two as well."""
-        raise ComboError(f"MLLR needs Gaussians, which {type(self).__name__} does not have.")
+    def on_demand(self) -> list[MixtureStream] | None:
+        """This model in the form that a CPU search scores as it goes, if it has that form.
 
-    def with_gaussian_part(self, gaussians: "GaussianMixtures") -> "Emissions":
-        """This model with other Gaussians in place of its :meth:`gaussian_part`."""
-        raise NotImplementedError
+        Otherwise every state is scored at every frame before the search.
+        """
+        return None
 
-    def gaussian_statistics(self, frames: Tensor, occupancy: Occupancy) -> "GaussianStatistics":
-        """Of the :meth:`gaussian_part`, whose components share frames as this model's do."""
-        raise NotImplementedError
+
+class UtteranceEmissions(nn.Module, ABC):
+    """Scores whole utterances, as a convolution, a recurrence or attention must.
+
+    Attributes:
+        subsampling: The frames for which it gives one row of scores.
+        masks_padding: Whether an utterance scores the same whatever pads it. Unless that is set,
+            utterances share a call only while gradients are taken.
+    """
+
+    subsampling: int = 1
+    masks_padding: bool = False
+
+    @abstractmethod
+    def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """Scores, (utterances, ceil(longest / subsampling), tied states).
+
+        ``frames`` is (utterances, longest, dimension), with zeros after each one's ``lengths``.
+        """
 
 
 def as_kind(kind: Any, emissions: nn.Module) -> Any:
@@ -96,4 +122,16 @@ def score_pairs(emissions: nn.Module, frames: Tensor, rows: Tensor, states: Tens
                 lambda part: emissions.score_pairs(frames, rows[part], states[part]), len(rows)
             )
         )
-    return emissions(frames)[rows, states]
+    return score_frames(emissions, frames)[rows, states]
+
+
+def score_frames(emissions: nn.Module, frames: Tensor) -> Tensor:
+    """The scores of any module that treats each frame alone."""
+    scores = emissions(frames)
+    require(
+        scores.dim() == 2 and len(scores) == len(frames),
+        f"{type(emissions).__name__} gave scores of shape {tuple(scores.shape)} for {len(frames)} "
+        "frames, and must give a row for each. These are the frames of several utterances: to "
+        "subsample or to see neighbours, subclass combo.extending.UtteranceEmissions.",
+    )
+    return scores

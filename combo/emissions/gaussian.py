@@ -1,11 +1,13 @@
 """Diagonal Gaussian mixtures, with any number of components in each tied state."""
 
 import math
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common.errors import ComboError
 from combo.common.storage import storable
 from combo.emissions.base import Occupancy
 from combo.emissions.config import GaussianConfig
@@ -92,3 +94,22 @@ class GaussianMixtures(NaturalMixtures):
             torch.where(enough | config.pooled_variance, log_variances.float(), self.log_variances),
             torch.where(state_counts[:, 0] > 0, log_weights[:, 0], self.weight_logits),
         )
+
+
+@runtime_checkable
+class WithGaussians(Protocol):
+    """Emissions that have Gaussians among their parts, which MLLR can adapt."""
+
+    def gaussian_part(self) -> GaussianMixtures: ...
+
+    def with_gaussian_part(self, gaussians: GaussianMixtures) -> nn.Module:
+        """This model with other Gaussians in place of its :meth:`gaussian_part`."""
+
+    def gaussian_statistics(self, frames: Tensor, occupancy: Occupancy) -> GaussianStatistics:
+        """Of the :meth:`gaussian_part`, whose components share frames as this model's do."""
+
+
+def with_gaussians(emissions: nn.Module) -> WithGaussians:
+    if not isinstance(emissions, WithGaussians):
+        raise ComboError(f"MLLR needs Gaussians, which {type(emissions).__name__} does not have.")
+    return emissions

@@ -16,7 +16,7 @@ from combo.common.memory import in_parts
 from combo.common.parallel import once_a_pass
 from combo.common.simd import LANES
 from combo.emissions import kernels
-from combo.emissions.base import Occupancy
+from combo.emissions.base import MixtureStream, Occupancy
 from combo.emissions.mixtures import Mixtures, segment_logsumexp
 from combo.emissions.statistics import GaussianStatistics, frame_gradient, on_kernels, powers_of
 
@@ -30,6 +30,12 @@ class NaturalMixtures(Mixtures):
     @abstractmethod
     def natural(self) -> tuple[Tensor, Tensor]:
         """Weights and constants: a weighted log-density is ``constant + weights @ [x, x ** 2]``."""
+
+    def on_demand(self) -> list[MixtureStream] | None:
+        if type(self).forward is not NaturalMixtures.forward:  # it scores in a way of its own
+            return None
+        states = torch.arange(self.num_states, device=self.owners.device)
+        return [MixtureStream(*self.natural(), self.sizes, states, torch.ones_like(states).float())]
 
     def packed(self) -> kernels.PackedGaussians:
         """The current parameters for the CPU kernels."""

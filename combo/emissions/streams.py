@@ -11,8 +11,16 @@ from torch import Tensor, nn
 from combo.common.errors import require
 from combo.common.ragged import splits_of
 from combo.common.storage import storable
-from combo.emissions.base import Emissions, Occupancy, as_kind, score_pairs
-from combo.emissions.gaussian import GaussianMixtures
+from combo.emissions.base import (
+    Emissions,
+    MixtureStream,
+    Occupancy,
+    UtteranceEmissions,
+    as_kind,
+    score_frames,
+    score_pairs,
+)
+from combo.emissions.gaussian import GaussianMixtures, with_gaussians
 from combo.emissions.statistics import GaussianStatistics
 
 
@@ -48,6 +56,10 @@ class Streams(Emissions):
     ) -> None:
         super().__init__()
         self.streams, self.widths = nn.ModuleList(streams), widths
+        require(
+            not any(isinstance(each, UtteranceEmissions) for each in self.streams),
+            "A model of whole utterances cannot be a stream. Fuse its lattices instead.",
+        )
         self.weights = nn.Parameter(weights.detach().float().clone())
         self.register_buffer("states", states)
 
@@ -69,9 +81,24 @@ class Streams(Emissions):
     def forward(self, frames: Tensor) -> Tensor:
         total = frames.new_zeros(())
         for index, (stream, own) in enumerate(self._with_frames(frames)):
-            scores = stream(own) if self.states is None else stream(own)[:, self.states[:, index]]
+            scores = score_frames(stream, own)
+            scores = scores if self.states is None else scores[:, self.states[:, index]]
             total = torch.addcmul(total, scores, self.weights[:, index])
         return total
+
+    def on_demand(self) -> list[MixtureStream] | None:
+        if type(self).forward is not Streams.forward:  # it scores in a way of its own
+            return None
+        states = self.own_states(torch.arange(len(self.weights), device=self.weights.device))
+        offered = []
+        for stream, own, weights in zip(self.streams, states, self.weights.T, strict=True):
+            if not isinstance(stream, Emissions) or (parts := stream.on_demand()) is None:
+                return None
+            offered += [
+                part._replace(mixtures=part.mixtures[own], weights=part.weights[own] * weights)
+                for part in parts
+            ]
+        return offered
 
     def stream_scores(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
         """Each stream's unweighted :meth:`score_pairs`: (pairs, streams)."""
@@ -99,17 +126,17 @@ class Streams(Emissions):
 
     def gaussian_part(self) -> GaussianMixtures:
         """That of the first stream."""
-        return as_kind(Emissions, self.streams[0]).gaussian_part()
+        return with_gaussians(self.streams[0]).gaussian_part()
 
     def with_gaussian_part(self, gaussians: GaussianMixtures) -> "Streams":
         first, *others = self.streams
-        first = as_kind(Emissions, first).with_gaussian_part(gaussians)
+        first = with_gaussians(first).with_gaussian_part(gaussians)
         return Streams([first, *others], self.widths, self.weights, self.states)
 
     def gaussian_statistics(self, frames: Tensor, occupancy: Occupancy) -> GaussianStatistics:
         first, own = next(self._with_frames(frames))
         states = self.own_states(occupancy.columns)[0]
-        return first.gaussian_statistics(own, occupancy._replace(columns=states))
+        return with_gaussians(first).gaussian_statistics(own, occupancy._replace(columns=states))
 
     def _trainable(self) -> list[Emissions]:
         return [as_kind(Emissions, stream) for stream in self.streams]

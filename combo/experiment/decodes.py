@@ -2,11 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
-from torch import Tensor
-
-from combo.common.cost import Cost
 from combo.common.storage import fingerprint
 from combo.experiment.cache import Cache, Stage
 from combo.experiment.features import FeatureStore
@@ -15,13 +11,12 @@ from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
 from combo.graphs.vocabulary import Vocabulary
+from combo.search.config import Pruning
 from combo.search.engine import Engine
 from combo.system.config import DecodeConfig
-from combo.system.decoder import Adaptation, Decoder, Heard, Transcripts
+from combo.system.decoder import Decoder, Decoding, Transcripts
 from combo.system.model import AcousticModel
 from combo.training.discriminative.validation import DevLattices
-
-_NOTHING: Stage[dict[str, Tensor]] = Stage({}, "", Cost())
 
 
 @dataclass(frozen=True)
@@ -52,31 +47,26 @@ class Decodes:
         settings: DecodeConfig,
         split: str,
         supervision: Transcripts | None = None,
-    ) -> Stage[Heard]:
+    ) -> Stage[Decoding]:
         """Its cost is from the audio, even where several models share features or transforms."""
-        decoder, data, inputs, fmllr = self._adapted(name, model, settings, split, supervision)
-        mllr = _NOTHING
-        if model.regression_tree is not None:
-            inputs += [settings.first_pass, settings.mllr]
-            mllr = self.cache.value(f"{name}-{split}-mllr", inputs, lambda: decoder.mllr(data))
-        adaptation = Adaptation(fmllr.value, mllr.value)
+        decoder, data = self._adapted(name, model, settings, split, supervision)
         lattices = self.cache.value(
             f"{name}-{split}-lattices",
-            [*inputs, settings.pruning],
-            lambda: decoder.lattices(data, adaptation),
+            [model, data.key, settings.pruning],
+            lambda: decoder.lattices(data.value),
         )
-        cost = fmllr.cost + mllr.cost + lattices.cost
-        return Stage(Heard(data, adaptation, lattices.value), lattices.key, cost)
+        return Stage(Decoding(data.value, lattices.value), lattices.key, data.cost + lattices.cost)
 
     def aligned_dev(
         self, name: str, model: AcousticModel, settings: DecodeConfig
     ) -> Stage[DevLattices]:
         """Lattices that other models on the same tree can score. They have no MLLR."""
-        decoder, data, inputs, _ = self._adapted(name, model, settings, "dev")
+        model = model.in_feature_space()
+        decoder, data = self._adapted(name, model, settings, "dev")
         return self.cache.value(
             f"{name}-dev-alignments",
-            [*inputs, settings.pruning],
-            lambda: DevLattices.make(decoder, data),
+            [model, data.key, settings.pruning],
+            lambda: DevLattices.make(decoder, data.value),
         )
 
     def _adapted(
@@ -86,23 +76,23 @@ class Decodes:
         settings: DecodeConfig,
         split: str,
         supervision: Transcripts | None = None,
-    ) -> tuple[Decoder, Dataset, list[Any], Stage[dict[str, Tensor]]]:
-        """A decoder, the data after any fMLLR, what a search of it depends on, and that stage.
+    ) -> tuple[Decoder, Stage[Dataset]]:
+        """A decoder, and the adapted data, whose key covers the graph and the search too.
 
-        The stage's cost includes the features, which may hold networks and earlier passes.
+        The cost includes the features, which may hold networks and earlier passes.
         """
-        graph, fmllr = self.graph(name, model), _NOTHING
+        graph = self.graph(name, model)
         decoder = Decoder(model, self.vocabulary, graph.value, settings, self.engine, supervision)
         first_use = len(self.cache.uses)
         data = self.features.precomputed(split, model.front_end)
-        budget = settings.pruning.max_active  # which widens every pass on a small graph
-        inputs = [graph.key, self.features.audio_key(split), self.engine.name, supervision, budget]
-        if model.unadapted is not None:
-            passes = (settings.first_pass, settings.adaptation_passes, settings.fmllr)
-            fmllr = self.cache.value(
-                f"{name}-{split}-fmllr",
-                [model.guiding(), *inputs, *passes],
-                lambda: decoder.adapted(data).transforms,
+        # Of the last pass's settings, only max_active matters: it widens all on a small graph.
+        passes = replace(settings, pruning=Pruning(max_active=settings.pruning.max_active))
+        key = fingerprint(graph.key, self.features.audio_key(split), self.engine.name)
+        for adaptation in model.adaptations:
+            stage = self.cache.value(
+                f"{name}-{split}-{adaptation.name}",
+                [adaptation.target(model), key, supervision, passes],
+                partial(decoder.transforms, adaptation, data),
             )
-        fmllr = replace(fmllr, cost=self.cache.cost_of(self.cache.uses[first_use:]))
-        return decoder, data.adapted(fmllr.value), [model, *inputs, fmllr.key], fmllr
+            data, key = data.adapted(stage.value), stage.key
+        return decoder, Stage(data, key, self.cache.cost_of(self.cache.uses[first_use:]))

@@ -22,7 +22,7 @@ from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary
 from combo.papers.word_graph.discrete import DiscreteMixtures
 from combo.scoring.hypotheses import Hypothesis
-from combo.system.decoder import Heard, Transcripts
+from combo.system.decoder import Decoding, Transcripts
 from combo.system.model import AcousticModel
 from combo.system.recogniser import LatticeRecogniser
 from combo.system.rescoring import WordLm, read_rescoring_lm
@@ -39,7 +39,7 @@ class Decoded(NamedTuple):
     """A tuned system, and by split what it heard: before any rescoring, and after."""
 
     system: System
-    heard: dict[str, Stage[Heard]]
+    heard: dict[str, Stage[Decoding]]
     lattices: dict[str, Lattices]
 
     def hypotheses(self, split: str) -> dict[str, Hypothesis]:

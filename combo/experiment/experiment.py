@@ -110,8 +110,8 @@ class Experiment:
 
     def trainer_for(self, *readers: Any) -> Trainer:
         """A trainer whose data has the features of the models and front ends among ``readers``."""
-        found = [each.front_end if isinstance(each, AcousticModel) else each for each in readers]
-        front_ends = [each for each in found if isinstance(each, FrontEnd)]
+        found = [each.front_ends if isinstance(each, AcousticModel) else [each] for each in readers]
+        front_ends = [each for own in found for each in own if isinstance(each, FrontEnd)]
         data = self.features.precomputed("train", self.front_end, *front_ends)
         spool = Spool(self.cache.folder) if self.device.type == "cpu" else None
         return replace(self.trainer, data=replace(data, spool=spool))
@@ -136,7 +136,7 @@ class Experiment:
     ) -> Stage[SupervisedData]:
         """The same references and competitors, for ``model``: other features on the same tree."""
         transforms = self.train(
-            "stream-transforms", speaker_transforms, model.guiding(), supervised
+            "stream-transforms", speaker_transforms, model.ml_model(), supervised
         )
         data = self.trainer_for(model).data.adapted(transforms)
         key = fingerprint(supervised.key, transforms)
@@ -173,7 +173,7 @@ class Experiment:
         model = self._open(checkpoint).model
         require(
             model.hmm.inventory == self.trainer.inventory
-            and model.front_end.frame_shift == self.front_end.frame_shift,
+            and model.front_end.frame_shift * model.subsampling == self.front_end.frame_shift,
             f"{checkpoint} must have this run's phones and frame rate.",
         )
         return model

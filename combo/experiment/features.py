@@ -9,10 +9,10 @@ from combo.common.storage import fingerprint
 from combo.corpus.audio import audio_fingerprints, speaker_of
 from combo.corpus.loading import Corpus
 from combo.corpus.pieces import in_pieces
-from combo.experiment.cache import Cache
+from combo.experiment.cache import Cache, Writer
 from combo.features.archive import Archive
 from combo.features.dataset import Dataset
-from combo.features.extraction import extract, precompute
+from combo.features.extraction import build_dataset, precomputed
 from combo.features.front_end import FrontEnd
 from combo.features.voices import find_voices, loose_cuts, with_voices
 from combo.search.config import SearchConfig
@@ -37,34 +37,22 @@ class FeatureStore:
 
     def dataset(self, split: str, *front_ends: FrontEnd) -> Dataset:
         """A split with all the features that these front ends read."""
-        archives = {}
-        for front_end in front_ends:
-            for extractor in front_end.extractors:
-                cuts, searchers = self.cuts(split), single_systems(extractor)
-                for system in searchers:
-                    system.search = SearchConfig(self._engine)
-                engines = [self._engine] * len(searchers)
-                archives[extractor.name] = self._stages.files(
-                    f"{split}-{extractor.name}-features",
-                    (front_end.reading(extractor), self.audio_key(split), *engines),
-                    partial(extract, cuts=cuts, front_end=front_end, extractor=extractor),
-                    Archive.open,
-                ).value
-        return Dataset.of(self.cuts(split), archives, front_ends[0].device)
+        return build_dataset(self.cuts(split), front_ends, partial(self._archive, split))
 
     def precomputed(self, split: str, *front_ends: FrontEnd) -> Dataset:
         """The same, with the output of their costly layers too."""
         data = self.dataset(split, *front_ends)
         for front_end in front_ends:
-            if (name := front_end.costly_name) is not None:
-                stage = self._stages.files(
-                    f"{split}-{name[:6]}-outputs",
-                    (name, self.audio_key(split)),
-                    partial(precompute, data=data, front_end=front_end),
-                    Archive.open,
-                )
-                data = data.with_archives({name: stage.value})
+            data = precomputed(data, front_end, partial(self._archive, split))
         return data
+
+    def _archive(self, split: str, name: str, front_end: FrontEnd, write: Writer) -> Archive:
+        first_passes = single_systems(front_end)
+        for system in first_passes:
+            system.search = SearchConfig(self._engine)
+        stage = f"{split}-{name[:6]}-outputs" if front_end.layers else f"{split}-{name}-features"
+        inputs = (front_end, self.audio_key(split), self._engine if first_passes else None)
+        return self._stages.files(stage, inputs, write, Archive.open).value
 
     def _cuts(self, split: str) -> list["Cut"]:
         """A split's cuts, in which groups of like voices stand for the speakers that it lacks."""

@@ -10,6 +10,7 @@ from lhotse import MonoCut
 
 from combo.common import distributed
 from combo.common.errors import require
+from combo.common.modes import evaluating
 from combo.corpus.audio import audio_fingerprints
 from combo.corpus.contents import Contents
 from combo.corpus.export import write_split
@@ -23,7 +24,6 @@ from combo.scoring.hypotheses import Word
 from combo.scoring.unaligned import report_unaligned
 from combo.search.engine import Engine
 from combo.system.model import AcousticModel
-from combo.system.system import evaluating
 from combo.timing.passages import Passage
 from combo.training.segmentation.segmenter import NOTHING_FITS, Segmenter
 

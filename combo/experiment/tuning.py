@@ -12,7 +12,7 @@ from combo.graphs.grammar import Grammar
 from combo.search.config import Pruning
 from combo.search.lattice import Lattice, Weights
 from combo.system.config import DecodeConfig
-from combo.system.decoder import Heard, Transcripts
+from combo.system.decoder import Decoding, Transcripts
 from combo.system.model import AcousticModel
 from combo.system.reading import LatticeReader
 from combo.system.rescoring import WordLm
@@ -105,7 +105,7 @@ def _next_scale(best: System, rates: Mapping[float, float]) -> float | None:
     return wanted if is_new else None
 
 
-def rescored(system: System, heard: Stage[Heard]) -> Lattices:
+def rescored(system: System, heard: Stage[Decoding]) -> Lattices:
     """The lattices that ``system`` reads, from those of its search."""
     lm = system.rescoring_lm
     lattices = {name: system.rescored(each) for name, each in heard.value.lattices.items()}

@@ -14,7 +14,6 @@ from combo.common.ragged import pack, splits_of
 from combo.corpus.audio import speaker_of
 from combo.features.archive import Archive
 from combo.features.frames import Frames
-from combo.features.layers import transform_utterances
 from combo.features.spool import Spool
 
 if TYPE_CHECKING:
@@ -22,6 +21,9 @@ if TYPE_CHECKING:
 
 BATCH_FRAMES = 20_000
 _GPU_SEARCH_FRAMES = 100_000
+
+# By kind of adaptation, and then by speaker. A kind that is there has every speaker.
+Transforms = dict[str, dict[str, Tensor]]
 
 
 class Utterance(NamedTuple):
@@ -35,7 +37,7 @@ class Utterance(NamedTuple):
 class Batch:
     utterances: Sequence[Utterance]
     features: Mapping[str, Frames]  # by name, such as mfcc; all have the same lengths
-    transforms: Tensor | None = None  # each utterance's speaker transform, (utterances, D, D + 1)
+    transforms: Transforms = field(default_factory=dict)
     spool: Spool | None = None
 
     @property
@@ -51,10 +53,6 @@ class Batch:
         """Each speaker, and the places of their utterances."""
         runs = groupby(range(len(self.utterances)), lambda place: self.utterances[place].speaker)
         return [(name, range(places[0], places[-1] + 1)) for name, (*places,) in runs]
-
-    def adapt(self, frames: Frames) -> Frames:
-        """``frames`` through the speakers' transforms, if there are any."""
-        return frames if self.transforms is None else transform_utterances(frames, self.transforms)
 
 
 @dataclass(frozen=True)
@@ -79,7 +77,7 @@ class Dataset:
     archives: Mapping[str, Archive]
     utterances: Sequence[Utterance]
     device: torch.device
-    transforms: dict[str, Tensor] = field(default_factory=dict)  # by speaker: for all, or none
+    transforms: Transforms = field(default_factory=dict)
     batch_frames: int = BATCH_FRAMES
     spool: Spool | None = None  # for the output of front ends that are not being trained
 
@@ -117,7 +115,7 @@ class Dataset:
         utterances = [each._replace(words=tuple(transcripts[each.id])) for each in self.utterances]
         return replace(self, utterances=utterances)
 
-    def adapted(self, transforms: dict[str, Tensor]) -> "Dataset":
+    def adapted(self, transforms: Transforms) -> "Dataset":
         """The same batches, with these speaker transforms."""
         return replace(self, transforms=transforms)
 
@@ -135,8 +133,5 @@ class Dataset:
         return len(self.groups)
 
     def __getitem__(self, index: int) -> Batch:
-        utterances, transforms = self.groups[index], None
-        if self.transforms:
-            transforms = torch.stack([self.transforms[each.speaker] for each in utterances])
-            transforms = transforms.to(self.device)
-        return Batch(utterances, _ReadOnDemand(self, utterances), transforms, self.spool)
+        utterances = self.groups[index]
+        return Batch(utterances, _ReadOnDemand(self, utterances), self.transforms, self.spool)

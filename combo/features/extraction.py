@@ -1,6 +1,6 @@
-"""Filling archives: from audio, and from the costly layers of a front end."""
+"""Filling archives: from audio, from other features, and from the costly layers of a front end."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -17,9 +17,9 @@ from combo.corpus.audio import read_audio, speaker_of
 from combo.features.archive import Archive
 from combo.features.config import FeatureConfig
 from combo.features.dataset import Dataset
-from combo.features.derived import DerivedFeature
+from combo.features.extractors.base import Extractor
 from combo.features.frames import Frames
-from combo.features.front_end import Feature, FrontEnd
+from combo.features.front_end import DerivedFeature, FrontEnd
 from combo.features.voices import find_voices, with_voices
 
 if TYPE_CHECKING:
@@ -27,14 +27,15 @@ if TYPE_CHECKING:
 
 _EXTRACTION_SECONDS = 100.0
 
+# Gives the archive of a name, which holds the output of a front end. It calls the function that
+# fills a folder, unless it has that archive already.
+Store = Callable[[str, FrontEnd, Callable[[Path | None], None]], Archive]
+
 
 def extract(
-    folder: Path | None, cuts: Sequence["Cut"], front_end: FrontEnd, extractor: Feature
+    folder: Path | None, cuts: Sequence["Cut"], front_end: FrontEnd, extractor: Extractor
 ) -> None:
     """Archive one feature of ``cuts``, warped and normalised as ``front_end`` has it."""
-    require(cuts, "There are no utterances to extract features from.")
-    if isinstance(extractor, DerivedFeature):
-        return extractor.write(folder, cuts)
     warper = front_end.warper
     warps = {} if warper is None else warper.choose_for_speakers(cuts, front_end.mfcc)
 
@@ -51,43 +52,72 @@ def extract(
         run for group in alike for run in pack(group, lambda cut: cut.duration, _EXTRACTION_SECONDS)
     ]
     speakers, config = {cut.id: speaker_of(cut) for cut in cuts}, front_end.config
+    if not getattr(extractor, "is_normalised", True):
+        config = FeatureConfig(normalise_by="none")
     if extractor.scales_with_gain and config.normalise_by != "none":
         config = replace(config, normalise_variance=True)
     Archive.write(folder, shared_map(frames_of, runs, "Features"), speakers, config)
 
 
+def derive(folder: Path | None, data: Dataset, feature: DerivedFeature) -> None:
+    """Archive a feature that is made of those in ``data``."""
+    data = replace(data, batch_frames=feature.batch_frames)
+    _write_frames(folder, data, feature.compute(data))
+
+
 def precompute(folder: Path | None, data: Dataset, front_end: FrontEnd) -> None:
     """Archive the output of the costly layers, for passes that then need not run them."""
     costly = front_end.costly_part()
-    wanted = max(getattr(part, "batch_frames", 0) for part in costly.modules())
-    data = replace(data, batch_frames=max(data.batch_frames, wanted))
-    write_frames(folder, data, shared_map(lambda i: costly(data[i]), range(len(data)), "Front end"))
+    pieces = shared_map(lambda index: costly(data[index]), range(len(data)), "Front end")
+    _write_frames(folder, data, pieces)
 
 
-def write_frames(folder: Path | None, data: Dataset, pieces: Iterable[Frames]) -> None:
-    """Archive the frames of each batch of ``data``, as they are."""
+def _write_frames(folder: Path | None, data: Dataset, pieces: Iterable[Frames]) -> None:
     speakers = {utterance.id: utterance.speaker for utterance in data.utterances}
     Archive.write(folder, pieces, speakers, FeatureConfig(normalise_by="none"))
 
 
-def temporary_dataset(cuts: Sequence["Cut"], front_end: FrontEnd) -> Dataset:
-    """What ``front_end`` reads, in archives that are deleted when nothing uses them.
+def build_dataset(cuts: Sequence["Cut"], front_ends: Sequence[FrontEnd], store: Store) -> Dataset:
+    """``cuts`` with all the features that ``front_ends`` read."""
+    require(cuts, "There are no utterances to extract features from.")
+    archives = {}
+    for front_end in front_ends:
+        for feature in front_end.extractors:
+            if isinstance(feature, DerivedFeature):
+                inputs = feature.inputs()
+                data = precomputed(build_dataset(cuts, [inputs], store), inputs, store)
+                write = partial(derive, data=data, feature=feature)
+            else:
+                write = partial(extract, cuts=cuts, front_end=front_end, extractor=feature)
+            archives[feature.name] = store(feature.name, front_end.reading(feature), write)
+    return Dataset.of(cuts, archives, front_ends[0].device)
+
+
+def precomputed(data: Dataset, front_end: FrontEnd, store: Store | None = None) -> Dataset:
+    """``data`` with the output of any costly layers, by default in a temporary archive."""
+    if (name := front_end.costly_name) is None or name in data.archives:
+        return data
+    write = partial(precompute, data=data, front_end=front_end)
+    archive = (store or _temporary_store())(name, front_end.costly_part(), write)
+    return data.with_archives({name: archive})
+
+
+def temporary_dataset(cuts: Sequence["Cut"], *front_ends: FrontEnd) -> Dataset:
+    """What ``front_ends`` read, in archives that are deleted when nothing uses them.
 
     Cuts that have no speaker are grouped by voice.
     """
     require(len({cut.id for cut in cuts}) == len(cuts), "Some of the cuts have the same id.")
-    voices = find_voices(cuts, front_end.sample_rate, front_end.config.voice_seconds)
-    cuts = with_voices(cuts, voices)
-    archives = {}
-    for extractor in front_end.extractors:
-        write = partial(extract, cuts=cuts, front_end=front_end, extractor=extractor)
-        archives[extractor.name] = Archive.temporary(write)
-    return Dataset.of(cuts, archives, front_end.device)
+    voices = find_voices(cuts, front_ends[0].sample_rate, front_ends[0].config.voice_seconds)
+    return build_dataset(with_voices(cuts, voices), front_ends, _temporary_store())
 
 
-def precomputed(data: Dataset, front_end: FrontEnd) -> Dataset:
-    """``data`` with a temporary archive of any costly layers' output."""
-    if (name := front_end.costly_name) is None or name in data.archives:
-        return data
-    archive = Archive.temporary(lambda folder: precompute(folder, data, front_end))
-    return data.with_archives({name: archive})
+def _temporary_store() -> Store:
+    made: dict[tuple[object, ...], Archive] = {}
+
+    def store(name: str, front_end: FrontEnd, write: Callable[[Path | None], None]) -> Archive:
+        if (key := (name, *front_end.extractors)) not in made:
+            made[key] = Archive.temporary(write)
+        return made[key]
+
+    return store

@@ -1,16 +1,18 @@
 """A model's way from waveforms to the frames that its emissions score."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import nn
 
 from combo.common.memory import in_parts
 from combo.common.storage import fingerprint, storable
 from combo.features.config import FeatureConfig
-from combo.features.dataset import Batch
-from combo.features.derived import DerivedFeature
+from combo.features.dataset import BATCH_FRAMES, Batch, Dataset
 from combo.features.extractors.base import Extractor
 from combo.features.extractors.mfcc import Mfcc
 from combo.features.frames import Frames
@@ -18,6 +20,23 @@ from combo.features.layers import Branches
 from combo.features.vtln import Warper
 
 storable(FeatureConfig)
+
+
+class DerivedFeature(nn.Module, ABC):
+    """A feature that is made of other features and not of audio, as a first pass's output is."""
+
+    name: ClassVar[str]
+    batch_frames: ClassVar[int] = BATCH_FRAMES
+    dimension: int
+
+    @abstractmethod
+    def inputs(self) -> "FrontEnd":
+        """What it reads."""
+
+    @abstractmethod
+    def compute(self, data: Dataset) -> Iterable[Frames]:
+        """The frames of each batch of ``data``, which has the inputs. No transcript is read."""
+
 
 Feature = Extractor | DerivedFeature
 
@@ -52,6 +71,14 @@ class FrontEnd(nn.Module):
     @property
     def device(self) -> torch.device:
         return self.mfcc.window.device
+
+    @cached_property
+    @torch.no_grad()
+    def dimension(self) -> int:
+        """The size of the frames that it gives."""
+        inputs = sum(each.dimension for each in self.extractors)
+        frame = Frames(torch.zeros(1, inputs, device=self.device), np.ones(1, np.int64))
+        return nn.Sequential(*self.layers)(frame).values.shape[1]
 
     def reading(self, *extractors: Feature) -> "FrontEnd":
         """Other features, normalised in the same way, and no layers."""

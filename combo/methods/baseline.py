@@ -1,8 +1,11 @@
 """The maximum-likelihood systems from which every other method starts."""
 
+import logging
+
 from combo.common.errors import require
 from combo.common.storage import fingerprint, is_storable
 from combo.common.targets import build
+from combo.emissions.gaussian import GaussianMixtures
 from combo.experiment.experiment import Experiment
 from combo.features.extractors.base import Extractor
 from combo.features.extractors.gammatone import Gammatone
@@ -16,6 +19,8 @@ from combo.system.model import AcousticModel
 from combo.training.gaussian.adaptation import adapt_by_map
 from combo.training.gaussian.stages import train_lda, train_monophones, train_sat, train_triphones
 
+log = logging.getLogger(__name__)
+
 
 def run(experiment: Experiment, config: BaselineConfig) -> None:
     """Train each system from the alignments of the one before, or adapt the ``init`` system."""
@@ -24,6 +29,10 @@ def run(experiment: Experiment, config: BaselineConfig) -> None:
         experiment.choose_units(starting_model(experiment, config, names[-1])[1])
         for name in names:
             experiment.evaluate(*starting_model(experiment, config, name))
+    elif not isinstance(experiment.initial.emissions, GaussianMixtures):
+        log.warning("MAP adapts one set of Gaussians, so the init system is only tuned and scored.")
+        names = ["init"]
+        experiment.evaluate("init", experiment.initial)
     else:
         names = ["init", "map"]
         experiment.choose_units(starting_model(experiment, config, "map")[1])
@@ -80,7 +89,7 @@ def on_features(
     It starts from the alignments of the MFCC triphones, or of the ``init`` system.
     """
     tree, (_, previous) = experiment.config.tree, starting_model(experiment, config, "triphone")
-    previous = previous.replace(score_scale=score_scale)  # which the new model inherits
+    previous = previous.rescaled(score_scale)  # which the new model inherits
     # The system of plain MFCC is the baseline's, and shares its stages.
     others = [features] * (fingerprint(features) != fingerprint(experiment.front_end))
     model = experiment.train(f"{name}-lda", train_lda, previous, config.lda, tree, *others)

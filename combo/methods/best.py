@@ -93,7 +93,7 @@ def exponential(experiment: Experiment, config: BestConfig, streams: Streams) ->
     family = Dirichlet(len(model.hmm.inventory), 0.0, config.threshold)
     settings = (aligned, network_posteriors(experiment, *network), family, config.theta)
     model = experiment.train("best-posteriors", add_posteriors, model, *settings)
-    return [model.replace(score_scale=model.score_scale * SCORE_SCALE)]
+    return [model.rescaled(model.score_scale * SCORE_SCALE)]
 
 
 def adapted(_: Experiment, config: BestConfig, streams: Streams) -> Streams:

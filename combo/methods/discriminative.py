@@ -69,7 +69,7 @@ def criterion_and_data(
     experiment: Experiment, config: CriteriaConfig, start: AcousticModel, name: str
 ) -> tuple[Criterion, Stage[SupervisedData]]:
     """A criterion, and the training data with the competitors that it needs."""
-    aligner = experiment.trainer.aligner(start.guiding(), best_path=True)
+    aligner = experiment.trainer.aligner(start.ml_model(), best_path=True)
     weak_lm = experiment.evaluator.weak_lm
     if name == "lf_mmi":
         maker = GraphMaker(aligner, weak_lm)

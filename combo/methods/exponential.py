@@ -17,6 +17,7 @@ from combo.methods.config.exponential import ExponentialConfig
 from combo.methods.discriminative import discriminative
 from combo.papers.exponential.families import Dirichlet, Exponential
 from combo.papers.exponential.posteriors import PhonePosteriors
+from combo.papers.exponential.spif_feature import SpifPosteriors
 from combo.papers.exponential.training import (
     collect_exemplars,
     combine_across_trees,
@@ -25,6 +26,7 @@ from combo.papers.exponential.training import (
 )
 from combo.papers.tandem.config import NetworkConfig
 from combo.papers.tandem.frame_targets import frame_targets
+from combo.system.adaptation.mllr import Mllr
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
 from combo.training.gaussian.adaptation import with_mllr
@@ -36,22 +38,21 @@ BASE, ADAPTED = "exponential_base", "exponential_base_mllr"
 
 def run(experiment: Experiment, config: ExponentialConfig) -> None:
     """Give each Gaussian one parameter for its phone's posterior. The letters are Table 3's."""
-    base = baseline.starting_model(experiment, config, config.start)[1].replace(
-        regression_tree=None
-    )
+    base = baseline.starting_model(experiment, config, config.start)[1].in_feature_space()
     if config.criterion != "none":
         base = discriminative(experiment, config, base, config.criterion, prefix=f"{BASE}-")
-    base = base.replace(score_scale=base.score_scale * config.score_scale)
+    base = base.rescaled(base.score_scale * config.score_scale)
     experiment.evaluate(BASE, base)  # (a)
     experiment.evaluate(ADAPTED, with_mllr(base, config.mllr_classes))  # (b)
-    model = FirstPass(experiment.evaluator.tuner.untuned(BASE, base), config.first_pass).as_model()
+    first_pass = FirstPass(experiment.evaluator.tuner.untuned(BASE, base))
+    model = first_pass.as_model()
     aligned = experiment.train("first_pass-alignment", align_training_data, model, True)
 
     classes, results = len(model.hmm.inventory), []
     bounds = [Dirichlet(classes, *pair) for pair in product(config.lower_bounds, config.thresholds)]
     for source in config.posteriors:
         both = FrontEnd.beside(
-            [model.front_end, posteriors(experiment, config, model, aligned, source)]
+            [model.front_end, posteriors(experiment, config, first_pass, aligned, source)]
         )
         alone = both.columns(model.dimension, model.dimension + classes)
         record_frame_accuracy(experiment, source, model, aligned, alone)
@@ -73,15 +74,16 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
 def posteriors(
     experiment: Experiment,
     config: ExponentialConfig,
-    model: AcousticModel,
+    first_pass: FirstPass,
     aligned: Aligned,
     source: str,
 ) -> FrontEnd:
     """The front end from a first pass to the log posteriors of the phones."""
+    model = first_pass.as_model()
     if source == "spif":
-        settings = (aligned, config.floor, config.spif)
+        settings = (aligned, config.first_pass, config.floor, config.spif)
         spif = experiment.train("spif-exemplars", collect_exemplars, model, *settings)
-        return model.front_end.with_layers(spif)
+        return model.front_end.reading(SpifPosteriors(first_pass, config.first_pass, spif))
     return network_posteriors(experiment, config.network, config.floor, model, aligned)
 
 
@@ -126,7 +128,7 @@ def rivals(
         products = combine_across_trees(joint, model, gmm, config.weights)
         swept = [{"weight": weight} for weight in config.weights]
         best = evaluator.choose(f"{source}_product", products[len(products) // 2], products, swept)
-        classes = evaluator.models[ADAPTED].regression_tree
-        experiment.evaluate(f"{source}_product", best.replace(regression_tree=classes))
+        mllr = evaluator.models[ADAPTED].adaptation(Mllr)
+        experiment.evaluate(f"{source}_product", best.replace(adaptations=[mllr]))
     if "cross" in config.rivals:  # (g)
         evaluate_cross_adaptation(evaluator, f"{source}_cross", evaluator.models[ADAPTED], name)

@@ -65,7 +65,7 @@ def primary_model(
         [extractor.name for extractor in experiment.initial.front_end.extractors] == [name],
         f"init must be a system of {name} alone, the first of method.features.",
     )
-    return baseline.starting_model(experiment, config, "map")[1].replace(regression_tree=None)
+    return baseline.starting_model(experiment, config, "map")[1].in_feature_space()
 
 
 def finish(

@@ -84,7 +84,7 @@ def by_network(
     model = experiment.train(
         f"{name}-stc",
         train_on_features,
-        mfcc.replace(score_scale=config.score_scale),
+        mfcc.rescaled(config.score_scale),
         aligned,
         joined,
         config.lda,

@@ -34,7 +34,7 @@ def run(experiment: Experiment, config: WordGraphConfig) -> None:
 def trained(experiment: Experiment, config: WordGraphConfig, name: str) -> AcousticModel:
     """One of the five models of Table 1."""
     _, start = baseline.starting_model(experiment, config, config.start)
-    start = start.replace(regression_tree=None)
+    start = start.in_feature_space()
     if name == "continuous_ml":
         return start
     if name == "continuous_mmi":

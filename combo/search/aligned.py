@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from combo.common.ragged import expand, rows_of, splits_of
 from combo.common.storage import storable
-from combo.emissions.base import score_pairs
+from combo.emissions.decodable import Decodable
 from combo.search.lattice import Lattice
 
 
@@ -86,8 +86,8 @@ class LatticeBatch:
         frames, states = torch.from_numpy(self.cell_frames), torch.from_numpy(self.cell_states)
         return frames.to(device).long(), states.to(device).long()
 
-    def cell_scores(self, emissions: nn.Module, frames: Tensor) -> Tensor:
-        return score_pairs(emissions, frames, *self.cells(frames.device))
+    def cell_scores(self, decodable: Decodable) -> Tensor:
+        return decodable.pairs(*self.cells(decodable.device))
 
     def arc_scores(self, cell_scores: Tensor) -> Tensor:
         """The acoustic score of each arc of each lattice, in float64."""
@@ -100,8 +100,8 @@ class LatticeBatch:
         return steps.new_zeros(len(sizes)).index_add(0, arcs, steps)
 
     @torch.no_grad()
-    def rescored(self, emissions: nn.Module, frames: Tensor) -> list[Lattice]:
-        """The lattices with the acoustic scores of ``emissions``."""
-        scores = self.arc_scores(self.cell_scores(emissions, frames)).float().cpu().numpy()
+    def rescored(self, decodable: Decodable) -> list[Lattice]:
+        """The lattices with the acoustic scores of ``decodable``."""
+        scores = self.arc_scores(self.cell_scores(decodable)).float().cpu().numpy()
         parts = np.split(scores, np.cumsum([len(lattice.arcs) for lattice in self.lattices])[:-1])
         return [replace(a, acoustic_scores=b) for a, b in zip(self.lattices, parts, strict=True)]

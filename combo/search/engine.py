@@ -9,10 +9,11 @@ from typing import Protocol
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from combo.common.errors import ComboError
 from combo.common.memory import in_parts
+from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
 from combo.graphs.graph import Fsa, Graph
 from combo.search.config import EXHAUSTIVE, Pruning, SearchConfig
@@ -28,12 +29,9 @@ class Engine(Protocol):
     name: str
 
     def search(
-        self, graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
+        self, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
     ) -> list[Trellis | None]:
-        """Beam search. An utterance that reaches no final state gives ``None``.
-
-        ``emissions`` maps ``frames.values`` to log-likelihoods, (frames, tied states).
-        """
+        """Beam search. An utterance that reaches no final state gives ``None``."""
 
     def total_scores(
         self, graphs: Sequence[Graph], scores: Frames, pruning: Pruning = EXHAUSTIVE
@@ -80,8 +78,7 @@ def choose_engine(config: SearchConfig, device: torch.device) -> Engine:
 def search_with_retry(
     engine: Engine,
     graphs: Sequence[Graph],
-    emissions: nn.Module,
-    frames: Frames,
+    decodable: Decodable,
     pruning: Pruning,
     allow_partial: bool = False,
 ) -> list[tuple[Graph, Trellis] | None]:
@@ -92,21 +89,21 @@ def search_with_retry(
     results: list[tuple[Graph, Trellis] | None] = [None] * len(graphs)
     attempts = [(pruning, False), (replace(pruning, beam=pruning.retry_beam), False)]
     for settings, partial in attempts + [(pruning, True)] * allow_partial:
-        left = [int(i) for i in np.flatnonzero(frames.lengths) if results[i] is None]
+        left = [int(i) for i in np.flatnonzero(decodable.lengths) if results[i] is None]
         if not left:
             break
         chosen = [graphs[i].ending_anywhere if partial else graphs[i] for i in left]
-        subset = frames if len(left) == len(graphs) else frames.select(left)
-        trellises = _search_in_parts(engine, chosen, emissions, subset, settings)
+        subset = decodable if len(left) == len(graphs) else decodable.select(left)
+        trellises = _search_in_parts(engine, chosen, subset, settings)
         for index, graph, trellis in zip(left, chosen, trellises, strict=True):
             results[index] = None if trellis is None else (graph, trellis)
     return results
 
 
 def _search_in_parts(
-    engine: Engine, graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
+    engine: Engine, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
 ) -> list[Trellis | None]:
     parts = in_parts(
-        lambda part: engine.search(graphs[part], emissions, frames.part(part), pruning), len(graphs)
+        lambda part: engine.search(graphs[part], decodable.part(part), pruning), len(graphs)
     )
     return [trellis for part in parts for trellis in part]

@@ -11,9 +11,10 @@ from dataclasses import fields
 import k2
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from combo.common.ragged import splits_of
+from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
 from combo.graphs.graph import FINAL, Fsa, Graph, Kind, check_labels, pack_arcs
 from combo.search.config import EXHAUSTIVE, Pruning
@@ -92,9 +93,10 @@ class K2Engine:
 
     @torch.no_grad()
     def search(
-        self, graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
+        self, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
     ) -> list[Trellis | None]:
-        scores = emissions(frames.values)
+        frames = decodable.scores()
+        scores = frames.values
         check_labels(graphs, scores.shape[1])
         # Path scores stay small, and so precise, if each frame's best is zero.
         scaled = (scores - scores.amax(dim=1, keepdim=True)) * pruning.acoustic_scale

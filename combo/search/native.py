@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
 from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
 from combo.search import token_passing as kernels
@@ -23,14 +24,14 @@ class NativeEngine:
 
     @torch.no_grad()
     def search(
-        self, graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
+        self, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
     ) -> list[Trellis | None]:
-        return list(_trellises(graphs, emissions, frames, pruning))
+        return list(_trellises(graphs, decodable, pruning))
 
     def total_scores(
         self, graphs: Sequence[Graph], scores: Frames, pruning: Pruning = EXHAUSTIVE
     ) -> Tensor:
-        trellises = _trellises(graphs, nn.Identity(), scores, pruning)
+        trellises = _trellises(graphs, Decodable.of(scores), pruning)
         return TotalScores.apply(scores.values * pruning.acoustic_scale, scores.splits, trellises)
 
     def forward_backward(self, lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,10 +39,10 @@ class NativeEngine:
 
 
 def _trellises(
-    graphs: Sequence[Graph], emissions: nn.Module, frames: Frames, pruning: Pruning
+    graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
 ) -> Iterator[Trellis | None]:
     search = _BeamSearch(max(graph.num_states for graph in graphs), pruning)
-    for graph, scorer in zip(graphs, scorers(emissions, frames), strict=True):
+    for graph, scorer in zip(graphs, scorers(decodable), strict=True):
         yield search.run(graph, scorer)
 
 

@@ -1,9 +1,12 @@
 """Forced alignment of transcripts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from combo.common.errors import require
+from combo.common.ragged import splits_of
+from combo.emissions.decodable import Decodable
 from combo.features.dataset import Batch, Dataset
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.graph import Graph
@@ -11,9 +14,8 @@ from combo.graphs.vocabulary import Vocabulary
 from combo.search.config import Pruning
 from combo.search.engine import Engine, search_with_retry
 from combo.search.trellis import Trellis
-from combo.system.adaptation.fmllr import adapt
 from combo.system.alignment import Alignment, search_batches
-from combo.system.config import FmllrConfig
+from combo.system.config import DecodeConfig
 from combo.system.model import AcousticModel
 
 BEST_PATH = Pruning(10.0, 0.0, 10_000, acoustic_scale=0.1, retry_beam=40.0)
@@ -28,20 +30,28 @@ class Aligner:
     phone_lm: np.ndarray | None = None  # scores paths in place of the lexicon and silence
 
     def search(self, batch: Batch) -> list[tuple[Graph, Trellis] | None]:
+        return self.search_on(batch, self.model.decodable(batch))
+
+    def search_on(self, batch: Batch, decodable: Decodable) -> list[tuple[Graph, Trellis] | None]:
         compiler = GraphCompiler(self.vocabulary, self.model.hmm, self.model.tree)
         transcripts = [utterance.words for utterance in batch.utterances]
         graphs = compiler.training_graphs(transcripts, self.phone_lm)
-        emissions, frames = self.model.emissions_for(batch), self.model.frames(batch)
-        return search_with_retry(self.engine, graphs, emissions, frames, self.pruning)
+        return search_with_retry(self.engine, graphs, decodable, self.pruning)
 
     def align_batch(self, batch: Batch) -> Alignment:
-        return Alignment.from_search(self.search(batch), batch.splits, self.pruning)
+        splits = splits_of(self.model.steps(batch))
+        return Alignment.from_search(self.search(batch), splits, self.pruning)
 
     def align(self, data: Dataset) -> list[Alignment]:
+        require(self.model.subsampling == 1, "This needs a model that scores every frame.")
         return search_batches(self.align_batch, data, "Aligning")
 
-    def adapted(self, data: Dataset, config: FmllrConfig) -> Dataset:
-        """``data`` with fMLLR transforms from its transcripts, if the model uses them."""
-        for _ in range(2 if self.model.unadapted is not None else 0):
-            data = adapt(self.model, data, self.align(data), config)
+    def adapted(self, data: Dataset, config: DecodeConfig) -> Dataset:
+        """``data`` with the transforms under which the model is trained, from its transcripts."""
+
+        def align(model: AcousticModel, data: Dataset) -> list[Alignment]:
+            return replace(self, model=model).align(data)
+
+        for adaptation in self.model.adaptations:
+            data = adaptation.for_training(adaptation.target(self.model), data, align, config)
         return data

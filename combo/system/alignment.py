@@ -28,7 +28,7 @@ class Alignment:
     A Viterbi alignment has one entry for each frame; a Baum-Welch one has several.
     """
 
-    frames: np.ndarray  # counted through the batch
+    frames: np.ndarray  # counted through the batch; of a model that subsamples, its steps
     states: np.ndarray  # tied
     transitions: np.ndarray
     weights: np.ndarray

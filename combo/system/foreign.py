@@ -19,7 +19,8 @@ class ForeignModule(nn.Module):
         if module is None:
             raise ComboError(
                 f"The emissions of {place} are a {self.name}, whose code is not stored. "
-                f"Open it from Python, with combo.load(path, emissions={self.name}(...))."
+                f"Open it from Python, with combo.load(path, emissions={self.name}(...)). "
+                "For the command line to open it, mark the class @storable and save it again."
             )
         try:
             module.load_state_dict(self.tensors)

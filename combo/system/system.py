@@ -1,22 +1,30 @@
 """One acoustic model with all that it needs to recognise speech."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
 from combo.common import storage
-from combo.common.errors import require
+from combo.common.errors import ComboError, require
+from combo.common.modes import evaluating
 from combo.corpus.arpa import UNKNOWN
 from combo.corpus.faults import abridge, report
 from combo.corpus.words import Speller
 from combo.emissions.config import MllrConfig
+from combo.features.config import MfccConfig
 from combo.features.extraction import precomputed, temporary_dataset
+from combo.features.extractors.base import Extractor
+from combo.features.extractors.samples import Samples
+from combo.features.front_end import FrontEnd
+from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
+from combo.graphs.hmm import Hmm
+from combo.graphs.recovery import recover_grammar
+from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.search.config import Pruning, SearchConfig
 from combo.search.engine import Engine, choose_engine
@@ -25,7 +33,7 @@ from combo.search.rescoring import rescore
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.batches import Batches
 from combo.system.config import DecodeConfig, FmllrConfig
-from combo.system.decoder import Decoder, Heard
+from combo.system.decoder import Decoder, Decoding
 from combo.system.foreign import ForeignModule
 from combo.system.model import AcousticModel
 from combo.system.reading import LatticeReader
@@ -40,6 +48,19 @@ for _config in (DecodeConfig, FmllrConfig, MllrConfig, Pruning):
     storage.storable(_config)
 
 
+@dataclass(frozen=True)
+class TiedStates:
+    """HMMs and their tree. ``source`` gives a system's frames without needing its graph."""
+
+    hmm: Hmm
+    tree: Tree
+    source: AcousticModel
+
+    @property
+    def num_states(self) -> int:
+        return self.tree.num_states
+
+
 @storage.storable
 class System(LatticeRecogniser):
     """An acoustic model with its lexicon, graph and decoding settings. See ``combo.load``.
@@ -47,6 +68,8 @@ class System(LatticeRecogniser):
     >>> system = combo.load("exp/systems/sat")
     >>> system.transcribe("call.wav").text
     """
+
+    loads_apart = True  # so that fine-tuning one member of a fusion leaves the others as they are
 
     def __init__(
         self,
@@ -65,9 +88,11 @@ class System(LatticeRecogniser):
         self.config, self.weights, self.rescoring_lm = config, weights, rescoring_lm
         self.grammar = grammar
         self.search = SearchConfig()  # belongs to the machine, so it is not saved
-        for helper in (model.unadapted, model.guide):
-            if helper is not None:
-                helper.requires_grad_(False)
+        for adaptation in model.adaptations:
+            adaptation.requires_grad_(False)
+        if model.source is not None:
+            for part in (model.source.emissions, *model.source.adaptations):
+                part.requires_grad_(False)
 
     @property
     def num_states(self) -> int:
@@ -80,17 +105,53 @@ class System(LatticeRecogniser):
         return self.model.dimension
 
     @property
+    def sample_rate(self) -> int:
+        return self.model.front_end.sample_rate
+
+    @property
+    def framing(self) -> MfccConfig:
+        """The length and shift of frames, as an extractor is given them."""
+        return self.model.front_end.config.mfcc
+
+    @property
     def emissions(self) -> nn.Module:
-        """The module from (frames, dimension) to log-likelihoods, (frames, num_states)."""
+        """The module from frames to the log-likelihoods of tied states."""
         return self.model.emissions
 
-    def with_emissions(self, emissions: nn.Module) -> "System":
-        """A system with this one's front end and graph, and any module as its emissions."""
-        model = self.model.succeeded_by(emissions.to(self.model.device))
-        # The guide is frozen, and must be no part of a module that goes on training.
-        return self._replace(
-            model=model.replace(guide=copy.deepcopy(model.guide), regression_tree=None)
-        )
+    def with_emissions(
+        self,
+        emissions: nn.Module,
+        states: TiedStates | None = None,
+        features: str | Extractor | None = None,
+    ) -> "System":
+        """A system with this one's words, and any module as its emissions.
+
+        Args:
+            states: HMMs and a tree from ``tie_states``, in place of this system's.
+            features: What the module reads in place of this system's frames: ``audio``, ``mfcc``
+                or an extractor.
+        """
+        model, graph, grammar = self.model.in_feature_space(), self.graph, self.grammar
+        if states is not None and features is None:
+            model = states.source
+        source = model.ml_model()
+        # The source is frozen, and must be no part of a module that goes on training.
+        source = source.replace(emissions=copy.deepcopy(source.emissions))
+        model = model.replace(emissions=emissions.to(model.device), source=source)
+        if features is not None:
+            front_end = self._reading(features)
+            model = model.replace(front_end=front_end, adaptations=(), adapted_layers=())
+        if states is not None:
+            model = model.replace(hmm=states.hmm, tree=states.tree)
+            grammar = grammar or recover_grammar(graph, self.compiler)
+            if grammar is None:
+                raise ComboError("This checkpoint lacks its LM. Give it one with combo graph lm=F.")
+            graph = GraphCompiler(self.vocabulary, states.hmm, states.tree).decoding_graph(grammar)
+        return self._replace(model=model, graph=graph, grammar=grammar)
+
+    @property
+    def compiler(self) -> GraphCompiler:
+        return GraphCompiler(self.vocabulary, self.model.hmm, self.model.tree)
 
     @property
     def reader(self) -> LatticeReader:
@@ -100,7 +161,7 @@ class System(LatticeRecogniser):
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
     ) -> dict[str, Lattice]:
         cuts = list(cuts)
-        lattices = self.hear(cuts, supervision).lattices
+        lattices = self.decode(cuts, supervision).lattices
         return {cut.id: self.rescored(lattices[cut.id]) for cut in cuts}
 
     def rescored(self, lattice: Lattice) -> Lattice:
@@ -110,20 +171,24 @@ class System(LatticeRecogniser):
             return self.rescoring_lm.rescore(lattice, searched, self.vocabulary)
         return lattice if self.rescoring_lm is None else rescore(lattice, self.rescoring_lm)
 
-    def hear(self, cuts: Sequence["Cut"], supervision: Mapping[str, str] | None = None) -> Heard:
+    def decode(
+        self, cuts: Sequence["Cut"], supervision: Mapping[str, str] | None = None
+    ) -> Decoding:
         """Extract, adapt and search."""
         model, words = self.model, None
         if supervision is not None:
-            adapts = model.unadapted is not None or model.regression_tree is not None
-            require(adapts, "This system does not adapt to speakers, so it takes no supervision.")
+            require(
+                model.adaptations,
+                "This system does not adapt to speakers, so it takes no supervision.",
+            )
             missing = [cut.id for cut in cuts if cut.id not in supervision]
             require(not missing, f"The supervision lacks some utterances: {abridge(missing)}")
             words = self._spelt(supervision)
         decoder = Decoder(model, self.vocabulary, self.graph, self.config, self.engine(), words)
         with evaluating(self):
             data = precomputed(temporary_dataset(cuts, model.front_end), model.front_end)
-            adaptation = decoder.adaptation(data)
-            return Heard(data, adaptation, decoder.lattices(data, adaptation))
+            data = decoder.adapted(data)
+            return Decoding(data, decoder.lattices(data))
 
     def batches(self, cuts: Iterable["Cut"], max_frames: int = 3000) -> Batches:
         """Transcribed cuts as batches for a loss. Iterate the result once for each epoch.
@@ -133,7 +198,8 @@ class System(LatticeRecogniser):
         cuts = list(cuts)
         bare = [cut.id for cut in cuts if all(part.text is None for part in cut.supervisions)]
         require(not bare, f"Some cuts have no transcript to train on: {abridge(bare)}")
-        data = temporary_dataset(cuts, self.model.front_end)
+        with evaluating(self):
+            data = temporary_dataset(cuts, *self.model.front_ends)
         words = self._spelt({each.id: " ".join(each.words) for each in data.utterances})
         spoken = {word for each in words.values() for word in each}
         report(
@@ -142,8 +208,8 @@ class System(LatticeRecogniser):
                 w for w in spoken if self.vocabulary.encode([w]) == [UNKNOWN_WORD] and w != UNKNOWN
             ),
         )
-        aligner = Aligner(self.model.guiding(), self.vocabulary, self.engine(), BEST_PATH)
-        data = aligner.adapted(data.with_transcripts(words), self.config.fmllr)
+        aligner = Aligner(self.model.ml_model(), self.vocabulary, self.engine(), BEST_PATH)
+        data = aligner.adapted(data.with_transcripts(words), self.config)
         return Batches(replace(data, batch_frames=max_frames))
 
     def _stored(self) -> "System":
@@ -154,6 +220,24 @@ class System(LatticeRecogniser):
 
     def engine(self) -> Engine:
         return choose_engine(self.search, self.model.device)
+
+    def _reading(self, features: str | Extractor) -> FrontEnd:
+        known = self.model.ml_model().front_end
+        framing = (known.config.mfcc, known.sample_rate)
+        if isinstance(features, str):
+            named = {"audio": Samples(*framing), "mfcc": known.mfcc}
+            require(features in named, f"features={features}: give audio, mfcc or an extractor.")
+            return known.reading(named[features])
+        require(
+            (features.framing, features.sample_rate) == framing,
+            f"{type(features).__name__} must be made with system.framing and system.sample_rate.",
+        )
+        for other in known.extractors:
+            require(
+                other.name != features.name or other is features,
+                f"The system has a feature named {other.name} already. Give yours another name.",
+            )
+        return known.reading(features)
 
     def _spelt(self, texts: Mapping[str, str]) -> dict[str, list[str]]:
         speller = Speller(self.vocabulary.real_words, self.vocabulary.spelling)
@@ -168,15 +252,3 @@ class System(LatticeRecogniser):
 def single_systems(module: nn.Module) -> list[System]:
     """The one system or the members of a fusion, each before any that makes its features."""
     return [part for part in module.modules() if isinstance(part, System)]
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Turn off dropout and the like for a while."""
-    modes = {part: part.training for part in module.modules()}
-    module.eval()
-    try:
-        yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode

@@ -74,7 +74,7 @@ def phone_scores(model: AcousticModel) -> Measure:
 
     def measure(batch: Batch, stride: int) -> list[np.ndarray]:
         frames = _thinned(model.frames(batch), stride)
-        scores = model.unscaled_for(batch)(frames.values).cpu().numpy()
+        scores = model.emissions_for(batch)(frames.values).cpu().numpy()
         return np.split(np.maximum.reduceat(scores[:, states], firsts, axis=1), frames.splits[1:-1])
 
     return measure

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from combo.common.modes import evaluating
 from combo.common.parallel import shared_map
 from combo.corpus.lexicon import with_spelt_words
 from combo.corpus.orthography.transcripts import text_of, words_in
@@ -18,7 +19,7 @@ from combo.search.config import Pruning
 from combo.system.aligner import Aligner
 from combo.system.alignment import by_utterance
 from combo.system.model import AcousticModel
-from combo.system.system import System, evaluating
+from combo.system.system import System
 from combo.timing.passages import Cutting, Located, Passage, find_passages, tokens_of
 from combo.timing.tracks import Tracks, phone_scores
 
@@ -44,7 +45,7 @@ def time_transcripts(system: System, cuts: Iterable["MonoCut"]) -> dict[str, Tim
 
     A coarse search finds the passages that fit, and each of those is then aligned exactly.
     """
-    cuts, model = list(cuts), system.model.guiding()
+    cuts, model = list(cuts), system.model.ml_model()
     vocabulary = _vocabulary(system, words_in(cuts))
     aligner = Aligner(model, vocabulary, system.engine(), _PRUNING)
     with evaluating(system):
@@ -93,7 +94,7 @@ def _paths(
         return {}
     front_end = aligner.model.front_end
     data = precomputed(temporary_dataset(pieces, front_end), front_end)
-    data = aligner.adapted(data, system.config.fmllr)
+    data = aligner.adapted(data, system.config)
     return {key: each.transitions for key, each in by_utterance(aligner.align(data), data).items()}
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from combo.common.errors import require
 from combo.common.journal import plot
@@ -15,13 +14,13 @@ from combo.common.progress import track
 from combo.common.storage import storable
 from combo.emissions.base import Emissions, as_kind
 from combo.emissions.mixing import mix_up
-from combo.features.dataset import Dataset
+from combo.features.dataset import Dataset, Transforms
 from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import Vocabulary
 from combo.search.engine import Engine
 from combo.system.aligner import Aligner
 from combo.system.alignment import Alignment, by_utterance
-from combo.system.config import FmllrConfig
+from combo.system.config import DecodeConfig
 from combo.system.model import AcousticModel
 from combo.training.config import Schedule, TrainingConfig
 
@@ -62,7 +61,7 @@ class Fit:
 class Aligned:
     """What a model made of the training data, for several stages to start from."""
 
-    transforms: dict[str, Tensor]  # of the speakers
+    transforms: Transforms
     alignments: Sequence[Alignment]
 
     def fit(self, model: AcousticModel, data: Dataset) -> Fit:
@@ -94,7 +93,7 @@ class Trainer:
 
     def adapted(self, model: AcousticModel) -> Dataset:
         """The training data, with fMLLR transforms if ``model`` uses them."""
-        return self.aligner(model.guiding()).adapted(self.data, FmllrConfig())
+        return self.aligner(model.ml_model()).adapted(self.data, DecodeConfig())
 
     def run_em(
         self,
@@ -137,8 +136,8 @@ class Trainer:
 
 
 def align_training_data(trainer: Trainer, model: AcousticModel, best_path: bool = False) -> Aligned:
-    """The stage that adapts to the training speakers and aligns, with ``model``'s guide."""
-    fit = trainer.align(model.guiding(), trainer.adapted(model), best_path)
+    """The stage that adapts to the training speakers and aligns, with ``model``'s ML model."""
+    fit = trainer.align(model.ml_model(), trainer.adapted(model), best_path)
     return Aligned(fit.data.transforms, fit.alignments)
 
 
@@ -150,7 +149,7 @@ def train_emissions(
     config: Any = None,
 ) -> AcousticModel:
     """The stage that trains any ``emissions`` by EM, in the states that ``start`` aligns."""
-    aligned, model = align_training_data(trainer, start), start.replace(regression_tree=None)
+    aligned, model = align_training_data(trainer, start), start.in_feature_space()
     for _ in range(iterations):
         statistics = aligned.fit(model.succeeded_by(emissions), trainer.data).statistics()
         emissions = emissions.update(statistics, config)

@@ -12,6 +12,7 @@ import combo
 from combo.common.ragged import pack, splits_of
 from combo.corpus.audio import read_audio
 from combo.corpus.loading import load_split
+from combo.emissions.decodable import Decodable
 from combo.graphs.compiler import GraphCompiler
 from combo.system.aligner import BEST_PATH, Aligner
 
@@ -35,7 +36,7 @@ def write_inputs(folder: Path, settings: Any) -> str:
         "sample_splits": splits_of([len(each) for each in waveforms]),
         "frames": frames.values,
         "frame_splits": frames.splits,
-        "scores": model.scaled()(frames.values),
+        "scores": Decodable(model.emissions, frames, model.score_scale).scores().values,
         "aligned_frames": alignment.frames,
         "aligned_states": alignment.states,
         "means": gaussians.means,

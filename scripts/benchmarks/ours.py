@@ -21,6 +21,7 @@ from benchmarks.contender import (
 )
 from combo.common.ragged import pack
 from combo.emissions.base import Occupancy
+from combo.emissions.decodable import Decodable
 from combo.emissions.gaussian import GaussianMixtures
 from combo.features.config import MfccConfig
 from combo.features.extractors.mfcc import Mfcc
@@ -74,7 +75,7 @@ def _searcher(inputs: Inputs) -> Callable[[Sequence[Graph], Pruning], tuple[Run,
         paths: list[Any] = []
         for batch in batches:
             own = graphs[len(paths) : len(paths) + len(batch.lengths)]
-            for found in engine.search(own, torch.nn.Identity(), batch, pruning):
+            for found in engine.search(own, Decodable.of(batch), pruning):
                 paths.append(
                     found.graph_arcs[found.best_path(pruning.acoustic_scale)] if found else []
                 )

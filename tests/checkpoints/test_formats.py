@@ -3,17 +3,18 @@
 ``data/format-*`` hold tiny random systems, which have every kind of part between them.
 """
 
-import json
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.numpy
 import soundfile
 
 import combo
 import combo.checkpoints.loading
 from combo.common import storage
+from combo.common.storage import fingerprint
 
 SAMPLES = Path(__file__).parent.parent / "data"
 DATA = SAMPLES / "format-1"
@@ -29,6 +30,11 @@ def chirps():
     return 0.3 * np.sin(9000 * time**2) * np.sin(40 * time) + 0.1 * np.sin(3e4 * time**3)
 
 
+def stored_arrays(folder):
+    (file,) = folder.glob("*.safetensors")
+    return {(each.shape, each.tobytes()) for each in safetensors.numpy.load_file(file).values()}
+
+
 @pytest.mark.parametrize(
     ("version", "name", "words"),
     [(1, *each) for each in HEARD.items()] + [(2, *each) for each in HEARD_2.items()],
@@ -39,8 +45,9 @@ def test_a_checkpoint_of_any_format_opens_whole_and_hears_the_same(tmp_path, ver
     soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
     assert system.transcribe(tmp_path / "chirps.wav").text == words
     system.save(tmp_path)
-    old, new = (json.loads((each / "system.json").read_text()) for each in (folder, tmp_path))
-    assert new["checksum"] == old["checksum"]
+    old, new = (stored_arrays(each) for each in (folder, tmp_path))
+    assert new == old
+    assert fingerprint(combo.load(tmp_path)) == fingerprint(system)
 
 
 def test_every_class_that_a_checkpoint_can_hold_is_in_one_of_them():

@@ -65,3 +65,41 @@ def test_a_fingerprint_follows_content(tmp_path):
     assert storage.fingerprint(copy) == storage.fingerprint(model)
     copy.means.data[0, 0] += 1e-3
     assert storage.fingerprint(copy) != storage.fingerprint(model)
+
+
+@storage.storable
+class Layered(torch.nn.Module):
+    hidden = 3
+
+    def __init__(self, size, given):
+        super().__init__()
+        self.size, self.given = size, given
+        self.layers = torch.nn.Sequential(
+            torch.nn.Linear(size, self.hidden), torch.nn.BatchNorm1d(self.hidden)
+        )
+
+
+def test_the_weights_that_a_module_makes_itself_are_saved_and_hashed(tmp_path):
+    module = Layered(2, mixtures([1], 2))
+    module.layers(torch.randn(5, 2))
+    storage.save(module, tmp_path / "x.json")
+    torch.testing.assert_close(storage.load(tmp_path / "x.json").state_dict(), module.state_dict())
+    stored = json.loads((tmp_path / "x.json").read_text())["value"]["state"]
+    assert all(name.startswith("layers.") for name in stored)
+    assert storage.fingerprint(module) != storage.fingerprint(Layered(2, module.given))
+
+
+def test_weights_that_no_longer_fit_their_class_are_refused(tmp_path, monkeypatch):
+    storage.save(Layered(2, None), tmp_path / "x.json")
+    monkeypatch.setattr(Layered, "hidden", 4)
+    with pytest.raises(ComboError, match=r"x\.json do not fit the class Layered"):
+        storage.load(tmp_path / "x.json")
+
+
+def test_an_object_that_is_held_twice_comes_back_as_one_and_hashes_as_two(tmp_path):
+    model, large = Layered(2, None), mixtures([9000], 3)
+    storage.save([model, {"again": model}, large, large], tmp_path / "x.json")
+    first, rest, one, other = storage.load(tmp_path / "x.json")
+    assert rest["again"] is first and one is not other
+    assert sum(file.stat().st_size for file in tmp_path.iterdir()) < 9000 * 4 * 14
+    assert storage.fingerprint(model, model) == storage.fingerprint(model, first)

@@ -6,6 +6,7 @@ from torch import nn
 
 from combo import ComboError
 from combo.emissions.config import GaussianConfig
+from combo.emissions.decodable import Decodable
 from combo.emissions.streams import Streams, lp_weights
 from combo.search.config import EXHAUSTIVE
 from tests import tiny
@@ -38,7 +39,7 @@ def test_one_search_finds_the_best_path_under_all_streams(engine, random, others
     frames = torch.randn(7, 10)
     scores = by_definition(model, frames).detach().numpy()
     labels, score = max(tiny.path_scores(graph, scores), key=lambda pair: pair[1])
-    (trellis,) = engine.search([graph], model, tiny.frames_of(frames), EXHAUSTIVE)
+    (trellis,) = engine.search([graph], Decodable(model, tiny.frames_of(frames)), EXHAUSTIVE)
     best = trellis.only_best(1.0)
     assert best.labels[:-1].tolist() == labels.tolist()
     assert best.weighted(1.0).sum() == pytest.approx(score, abs=1e-3)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import logsumexp
-from torch import nn
 
 from combo.common.errors import ComboError
+from combo.emissions.decodable import Decodable
 from combo.search import engine as engines
 from combo.search import native
 from combo.search.config import Pruning, SearchConfig
@@ -68,7 +68,7 @@ def test_a_trellis_gives_the_best_path_and_posteriors_of_enumeration(
     engine, graphs, scores, shared
 ):
     graphs = graphs[:1] * 3 if shared else graphs
-    trellises = engine.search(graphs, nn.Identity(), tiny.frames_of(*scores), WIDE)
+    trellises = engine.search(graphs, Decodable.of(tiny.frames_of(*scores)), WIDE)
     for graph, values, trellis in zip(graphs, scores, trellises, strict=True):
         total, occupancy, best = brute_force(graph, values)
         assert trellis.labels[trellis.best_path(1.0)].tolist() == best.tolist()
@@ -81,9 +81,7 @@ def test_a_trellis_gives_the_best_path_and_posteriors_of_enumeration(
 
 def test_the_lattice_beam_keeps_the_arcs_of_good_paths_and_no_others(engine, graphs):
     graph, scores = graphs[0], torch.randn(7, 5)
-    (trellis,) = engine.search(
-        [graph], nn.Identity(), tiny.frames_of(scores), Pruning(99, 2, 99, 1)
-    )
+    (trellis,) = engine.search([graph], Decodable.of(tiny.frames_of(scores)), Pruning(99, 2, 99, 1))
     totals = [score for _, score in tiny.path_scores(graph, scores.numpy())]
     good = [p for p, s in zip(tiny.paths(graph, 7), totals, strict=True) if s > max(totals) - 2]
     kept = set(zip(trellis.frames.tolist(), trellis.graph_arcs.tolist(), strict=True))
@@ -93,8 +91,8 @@ def test_the_lattice_beam_keeps_the_arcs_of_good_paths_and_no_others(engine, gra
 def test_gaussians_scored_on_demand_give_the_dense_result(graphs):
     model, frames = tiny.mixtures([1, 2, 5, 3, 9], 3), tiny.frames_of(*torch.randn(3, 37, 3))
     search = native.NativeEngine().search
-    dense = search(graphs, nn.Identity(), frames.with_values(model(frames.values)), WIDE)
-    for ours, theirs in zip(search(graphs, model, frames, WIDE), dense, strict=True):
+    dense = search(graphs, Decodable.of(frames.with_values(model(frames.values))), WIDE)
+    for ours, theirs in zip(search(graphs, Decodable(model, frames), WIDE), dense, strict=True):
         assert np.array_equal(ours.arcs, theirs.arcs)
         np.testing.assert_allclose(ours.acoustic_scores, theirs.acoustic_scores, atol=1e-3)
 
@@ -103,18 +101,16 @@ def test_gaussians_scored_on_demand_give_the_dense_result(graphs):
 def test_full_buffers_change_nothing(random, monkeypatch, lattice_beam):
     graph, frames = tiny.random_graph(random, 30), tiny.frames_of(torch.randn(300, 5))
     pruning = Pruning(8, lattice_beam, 20, 1.0)
-    (roomy,) = native.NativeEngine().search([graph], nn.Identity(), frames, pruning)
+    (roomy,) = native.NativeEngine().search([graph], Decodable.of(frames), pruning)
     monkeypatch.setattr(native, "_INITIAL_LINKS", 2)
-    (tight,) = native.NativeEngine().search([graph], nn.Identity(), frames, pruning)
+    (tight,) = native.NativeEngine().search([graph], Decodable.of(frames), pruning)
     assert np.array_equal(roomy.arcs, tight.arcs)
 
 
 @pytest.mark.parametrize("scores", [torch.randn, torch.zeros])
 def test_max_active_bounds_the_states_of_a_frame(random, scores):
     graph, frames = tiny.random_graph(random, 200).ending_anywhere, tiny.frames_of(scores(80, 5))
-    (trellis,) = native.NativeEngine().search(
-        [graph], nn.Identity(), frames, Pruning(99, 99, 10, 1)
-    )
+    (trellis,) = native.NativeEngine().search([graph], Decodable.of(frames), Pruning(99, 99, 10, 1))
     frames = trellis.frames[np.unique(trellis.sources, return_index=True)[1]]
     assert 5 <= np.bincount(frames).max() <= 10
 
@@ -125,16 +121,16 @@ def test_a_failed_search_is_retried_wider_and_then_ends_where_it_can(engine, ran
     scores = torch.full((9, compiler.tree.num_states), -20.0)
     scores[:, graphs[0].labels[0]] = 0  # so that a narrow beam never leaves the first phone
     frames, pruning = tiny.frames_of(scores, scores[:2], scores[:0]), Pruning(1, 0, 99, 1, 100)
-    results = search_with_retry(engine, graphs, nn.Identity(), frames, pruning)
+    results = search_with_retry(engine, graphs, Decodable.of(frames), pruning)
     assert [result is not None for result in results] == [True, False, False]
-    results = search_with_retry(engine, graphs, nn.Identity(), frames, pruning, allow_partial=True)
+    results = search_with_retry(engine, graphs, Decodable.of(frames), pruning, allow_partial=True)
     assert results[0][0] is graphs[0]
     assert len(results[1][1].best_path(1.0)) == 2
 
 
 def test_too_few_scores_for_a_graph_are_refused(engine, graphs):
     with pytest.raises(ComboError, match="needs 5 scores"):
-        engine.search(graphs, nn.Identity(), tiny.frames_of(*torch.randn(3, 4, 2)), WIDE)
+        engine.search(graphs, Decodable.of(tiny.frames_of(*torch.randn(3, 4, 2))), WIDE)
 
 
 def test_cuda_without_k2_searches_natively_and_advises_once(monkeypatch, caplog):

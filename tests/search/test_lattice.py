@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from torch import nn
 
+from combo.emissions.decodable import Decodable
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL
 from combo.search.config import Pruning
@@ -23,7 +23,7 @@ def decoded(request, engine, random):
     compiler = tiny.compiler(random, request.param, tiny.TWO_STATES)
     graph = compiler.decoding_graph(Grammar.build(tiny.ngram_model(2, random), compiler.vocabulary))
     scores, pruning = 2 * torch.randn(11, compiler.tree.num_states), Pruning(99, 5, 9999, 0.5)
-    (trellis,) = engine.search([graph], nn.Identity(), tiny.frames_of(scores), pruning)
+    (trellis,) = engine.search([graph], Decodable.of(tiny.frames_of(scores)), pruning)
     lattice = word_lattice(trellis, graph, compiler.hmm.begins_word, pruning).lattice
     assert len(list(tiny.paths(lattice))) > 10
     return SimpleNamespace(compiler=compiler, graph=graph, trellis=trellis, lattice=lattice)

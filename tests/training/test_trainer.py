@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from combo.graphs.hmm import OUTSIDE
-from combo.system.adaptation.fmllr import adapt
+from combo.system.adaptation.fmllr import Fmllr, adapt
 from combo.system.config import FmllrConfig
 from combo.training.config import Schedule, TreeConfig
 from combo.training.gaussian.initialisation import retie
@@ -79,12 +79,14 @@ def test_stc_raises_the_likelihood_of_correlated_features(trainer, model):
 
 
 def test_fmllr_raises_the_likelihood_however_speakers_are_batched(trainer, model):
+    model = model.with_adaptation(Fmllr())
+
     def adapted(batch_frames):
         fit = trainer.align(model, replace(trainer.data, batch_frames=batch_frames))
         return fit, replace(fit, data=adapt(model, fit.data, fit.alignments, FmllrConfig()))
 
     (plain, apart), (_, together) = adapted(300), adapted(10**6)
-    transforms = apart.data.transforms
+    transforms = apart.data.transforms["fmllr"]
     volumes = [u.length * transforms[u.speaker][:, :-1].slogdet()[1] for u in plain.data.utterances]
     assert likelihood(apart) + sum(volumes) / plain.data.num_frames > likelihood(plain) + 0.5
     assert likelihood(together) == pytest.approx(likelihood(apart), abs=0.02)

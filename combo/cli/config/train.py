@@ -1,6 +1,6 @@
 """Settings of ``combo train``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from omegaconf import MISSING
 
@@ -13,6 +13,7 @@ from combo.methods.config.stages import MethodConfig
 @dataclass
 class TrainConfig(ExperimentConfig):
     method: MethodConfig = MISSING
+    imports: list[str] = field(default_factory=list)  # modules of your own that init needs
 
     def __post_init__(self) -> None:
         super().__post_init__()

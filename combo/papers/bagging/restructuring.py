@@ -20,10 +20,12 @@ from combo.features.dataset import Dataset
 from combo.papers.bagging.config import RefinementConfig
 from combo.papers.bagging.merging import MergeOrder, Shares, cluster, require_size
 from combo.papers.bagging.refinement import monte_carlo_em, variational_em, variational_shares
+from combo.system.adaptation.fmllr import Fmllr, speaker_independent
+from combo.system.adaptation.mllr import Mllr
 from combo.system.model import AcousticModel
 from combo.training.trainer import Fit, Trainer
 
-# A merge order for each stream of the emissions, and then the same for any guide.
+# A merge order for each stream of the emissions, and then the same for any source.
 Orders = Sequence[Sequence[MergeOrder]]
 
 
@@ -32,9 +34,9 @@ def cluster_model(
 ) -> Orders:
     """The merge orders from which :func:`shrink` cuts any size."""
     return [
-        [cluster(stream, criterion, state_weights) for stream in _streams(emissions)]
-        for emissions in (model.emissions, model.guide)
-        if emissions is not None
+        [cluster(stream, criterion, state_weights) for stream in _streams(each.emissions)]
+        for each in (model, model.source)
+        if each is not None
     ]
 
 
@@ -48,8 +50,8 @@ def shrink(
 ) -> AcousticModel:
     """``model`` with at most so many ``gaussians``, refined by ``vem``, ``mcgmm`` or not at all.
 
-    A guide shrinks in the same way. The unadapted Gaussians and the classes of a regression tree
-    go with the components that they stand for.
+    A source shrinks in the same way. The speaker-independent Gaussians and the classes of MLLR go
+    with the components that they stand for.
     """
 
     def reduce(
@@ -64,25 +66,24 @@ def shrink(
             small = monte_carlo_em(large, small, config.mcgmm_iterations, config.samples, seed)
         return small, variational_shares(large, small)[0]
 
-    def reduce_streams(
-        emissions: nn.Module, own_orders: Sequence[MergeOrder]
-    ) -> tuple[nn.Module, Sequence[Shares]]:
-        streams = _streams(emissions)
+    def reduce_model(large: AcousticModel, own_orders: Sequence[MergeOrder]) -> AcousticModel:
+        streams = _streams(large.emissions)
         smalls, shares = zip(
             *map(reduce, streams, own_orders, _budgets(streams, gaussians)), strict=True
         )
-        return _like(emissions, smalls), shares
+        small = large.replace(emissions=_like(large.emissions, smalls))
+        if mllr := large.adaptation(Mllr):
+            tree = _merged_classes(mllr.tree, large.gaussians, small.gaussians, *shares)
+            small = small.with_adaptation(Mllr(tree))
+        if large.source is None and (independent := speaker_independent(large)):
+            pooled = list(map(Shares.pool, shares, _streams(independent), smalls))
+            small = small.with_adaptation(Fmllr(_like(independent, pooled)))
+        return small
 
-    emissions, shares = reduce_streams(model.emissions, orders[0])
-    result = model.replace(emissions=emissions)
-    if (tree := model.regression_tree) is not None:
-        result.regression_tree = _merged_classes(tree, model.gaussians, result.gaussians, *shares)
-    if model.guide is not None:
-        result.guide, shares = reduce_streams(model.guide, orders[1])
-    if model.unadapted is not None:
-        parts = _streams(model.unadapted), _streams(result.guiding().emissions)
-        result.unadapted = _like(model.unadapted, list(map(Shares.pool, shares, *parts)))
-    return result
+    small = reduce_model(model, orders[0])
+    if model.source is None:
+        return small
+    return small.retrained(reduce_model(model.source, orders[1]), lambda same: same)
 
 
 def refit(trainer: Trainer, model: AcousticModel, data: Dataset, iterations: int) -> AcousticModel:
@@ -97,12 +98,12 @@ def refit(trainer: Trainer, model: AcousticModel, data: Dataset, iterations: int
             fit = replace(fit, model=fit.model.replace(emissions=emissions))
         return fit
 
-    guide, unadapted = train(model.guiding()), model.unadapted
-    if unadapted is not None:
-        unadapted = _updated(unadapted, _statistics(guide, unadapted=True), floors)
-    if model.guide is None:
-        return model.replace(emissions=guide.model.emissions, unadapted=unadapted)
-    return train(model).model.replace(guide=guide.model.emissions, unadapted=unadapted)
+    fit = train(model.ml_model())
+    source = fit.model
+    if independent := speaker_independent(source):
+        moved = _updated(independent, _statistics(fit, unadapted=True), floors)
+        source = source.with_adaptation(Fmllr(moved))
+    return model.retrained(source, lambda start: train(start).model)
 
 
 def count_gaussians(model: AcousticModel) -> int:

@@ -17,6 +17,7 @@ from combo.common.parallel import parallel_map, resumable_sums, shared_map
 from combo.common.progress import track
 from combo.common.ragged import pack
 from combo.emissions.base import Occupancy
+from combo.emissions.decodable import Decodable
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.mixing import mix_up
 from combo.emissions.statistics import GaussianStatistics
@@ -25,6 +26,7 @@ from combo.graphs.compiler import GraphCompiler
 from combo.papers.bagging.config import OCCUPANCY_POWER, RefinementConfig, SubsetConfig
 from combo.papers.bagging.restructuring import Orders, cluster_model, refit, shrink
 from combo.search.engine import search_with_retry
+from combo.system.adaptation.fmllr import Fmllr, adaptations_for, speaker_independent, transformed
 from combo.system.alignment import Alignment
 from combo.system.model import AcousticModel
 from combo.training.config import LdaConfig, SatConfig, TreeConfig
@@ -120,10 +122,11 @@ def train_average(
                     member.emissions, sums.occupancy, size, floors, member.random
                 )
     model = pooled.replace(emissions=average([member.emissions for member in members]))
-    if pooled.unadapted is None:
+    if speaker_independent(pooled) is None:
         return model
-    twins = zip(members, _statistics(pooled, first.data, members, unadapted=True), strict=True)
-    return model.replace(unadapted=average([m.emissions.update(s, floors) for m, s in twins]))
+    pairs = zip(members, _statistics(pooled, first.data, members, unadapted=True), strict=True)
+    independent = [member.emissions.update(sums, floors) for member, sums in pairs]
+    return model.with_adaptation(Fmllr(average(independent)))
 
 
 @torch.no_grad()
@@ -167,9 +170,10 @@ def train_bagged(
 ) -> AcousticModel:
     """The average on ``model``'s own tree, merged to ``growth`` times its Gaussians.
 
-    ``model`` stays as its guide, so it adapts to speakers at no more cost than before.
+    ``model`` stays as its source, so it adapts to speakers at no more cost than before.
     """
-    mean = train_average(trainer, model.replace(unadapted=None), aligned, config)
+    plain = model.replace(adaptations=adaptations_for(aligned.fit(model, trainer.data).data))
+    mean = train_average(trainer, plain, aligned, config)
     orders = cluster_average(trainer, mean, aligned, "entropy", OCCUPANCY_POWER)
     size = min(round(growth * len(model.gaussians.means)), len(mean.gaussians.means))
     small = shrink(mean, orders, size, None, RefinementConfig(), trainer.seed)
@@ -209,7 +213,7 @@ def _statistics(
     def read(index: int) -> tuple[Tensor, Tensor]:
         batch = data[index]
         plain = shared.front_end(batch)
-        return plain.values, batch.adapt(plain).values
+        return plain.values, transformed(plain, batch).values
 
     def add_run(batches: list[int]) -> None:
         plain, adapted = zip(*parallel_map(read, batches, "Frames"), strict=True)
@@ -246,10 +250,9 @@ def _realign(
         for member in members:
             found = {}
             if held := [i for i, each in enumerate(batch.utterances) if each.id in member.ids]:
-                own = [graphs[i] for i in held], member.emissions, frames.select(held)
-                found = dict(
-                    zip(held, search_with_retry(trainer.engine, *own, pruning), strict=True)
-                )
+                own = Decodable(member.emissions, frames.select(held))
+                paths = search_with_retry(trainer.engine, [graphs[i] for i in held], own, pruning)
+                found = dict(zip(held, paths, strict=True))
             results = [found.get(place) for place in range(len(graphs))]
             alignments.append(Alignment.from_search(results, frames.splits, pruning))
         return alignments

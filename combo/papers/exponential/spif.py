@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from combo.common.ragged import splits_of
 from combo.common.storage import storable
-from combo.features.frames import Frames
 from combo.papers.exponential.config import SpifConfig
 from combo.papers.exponential.elastic_net import elastic_net
 from combo.papers.exponential.posteriors import log_posteriors
@@ -21,7 +20,7 @@ _CPU_BLOCK, _GPU_BLOCK = 128, 32768  # frames of several tiles at once
 
 @storable
 class Spif(nn.Module):
-    """From the frames of a first pass, with its Gaussians and hashes, to Eq. 3.
+    """The dictionaries of exemplars, and the posteriors of Eq. 3 that they give frames.
 
     Args:
         exemplars: Training frames of unit length: Gaussian by Gaussian, each in a random order.
@@ -31,8 +30,6 @@ class Spif(nn.Module):
         neighbours: (Gaussians, len(config.exemplars)): each one, and then the nearest others.
     """
 
-    is_costly = True
-    batch_frames = 250_000  # so that many frames share each dictionary
     exemplars: Tensor
     phones: Tensor
     owners: Tensor
@@ -61,13 +58,11 @@ class Spif(nn.Module):
         self._atoms = taken.sum(1)
 
     @torch.no_grad()
-    def forward(self, frames: Frames) -> Frames:
-        values = nn.functional.normalize(frames.values[:, :-3], dim=1)
-        owners = frames.values[:, -1 if self.config.leave_out == "speaker" else -2].int()
+    def forward(self, frames: Tensor, best_gaussians: np.ndarray, owners: Tensor) -> Tensor:
+        """The log posteriors of frames, each of which has a Gaussian and an owner."""
+        values = nn.functional.normalize(frames, dim=1)
         masses = values.new_zeros(len(values), self.classes)
-        for gaussians, rows in self._blocks(
-            frames.values[:, -3].long().cpu().numpy(), values.device
-        ):
+        for gaussians, rows in self._blocks(best_gaussians, values.device):
             chosen, exists = self._dictionaries(gaussians)
             atoms = self.exemplars[chosen].float() * exists[:, :, None]
             allowed = self.owners[chosen][:, None] != owners[rows][:, :, None]
@@ -75,7 +70,7 @@ class Spif(nn.Module):
             weights = elastic_net(atoms, values[rows], allowed, *settings)
             identities = nn.functional.one_hot(self.phones[chosen].long(), self.classes).float()
             masses[rows] = weights.square() @ identities
-        return frames.with_values(log_posteriors(masses, self.floor))
+        return log_posteriors(masses, self.floor)
 
     def _blocks(
         self, gaussians: np.ndarray, device: torch.device

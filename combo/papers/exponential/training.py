@@ -12,7 +12,8 @@ import torch
 from torch import nn
 
 from combo.common.errors import require
-from combo.common.parallel import parallel_map
+from combo.common.parallel import parallel_map, shared_map
+from combo.emissions.base import as_kind
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.statistics import GaussianStatistics
 from combo.emissions.streams import Streams
@@ -23,7 +24,10 @@ from combo.papers.exponential.families import Family
 from combo.papers.exponential.mixtures import ExponentialMixtures
 from combo.papers.exponential.product_tree import product_tree
 from combo.papers.exponential.spif import Spif
+from combo.papers.exponential.spif_feature import best_gaussians, owners_of
+from combo.search.config import Pruning
 from combo.system.alignment import Alignment
+from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
 from combo.training.config import LdaConfig, TreeConfig
 from combo.training.gaussian.stages import train_lda
@@ -33,10 +37,19 @@ _LEAST_SPEAKERS = 4  # for one to be left out of its own dictionaries
 
 
 def collect_exemplars(
-    trainer: Trainer, model: AcousticModel, aligned: Aligned, floor: float, config: SpifConfig
+    trainer: Trainer,
+    model: AcousticModel,
+    aligned: Aligned,
+    pruning: Pruning,
+    floor: float,
+    config: SpifConfig,
 ) -> Spif:
-    """A random few of the frames that the first pass gave each Gaussian, with their true phones."""
-    data, gaussians, raw = trainer.data, model.gaussians, model.front_end.with_layers()
+    """A random few of the frames that a search gives each Gaussian, with their true phones.
+
+    ``model`` is that of a first pass.
+    """
+    data, gaussians = trainer.data, model.gaussians
+    first_pass = as_kind(FirstPass, model.front_end.extractors[0])
     if config.leave_out == "auto":
         speakers = len({utterance.speaker for utterance in data.utterances})
         config = replace(
@@ -44,9 +57,9 @@ def collect_exemplars(
         )
 
     def choices(index: int) -> np.ndarray:
-        return raw(data[index]).values[:, -3].long().cpu().numpy()[aligned.alignments[index].frames]
+        return best_gaussians(first_pass, data[index], pruning)[aligned.alignments[index].frames]
 
-    parts = list(parallel_map(choices, range(len(data)), "Exemplars"))
+    parts = list(shared_map(choices, range(len(data)), "Exemplars"))
     best = np.concatenate(parts)
     order = np.lexsort((np.random.default_rng(trainer.seed).random(len(best)), best))
     ranks = np.arange(len(best)) - np.searchsorted(best[order], best[order])
@@ -56,13 +69,13 @@ def collect_exemplars(
 
     exemplars = torch.empty(len(kept), model.dimension, dtype=torch.half, device=data.device)
     phones, owners = torch.empty(2, len(kept), dtype=torch.int32, device=data.device)
-    base_phones, owner = model.tree.base_phones(), -1 if config.leave_out == "speaker" else -2
+    base_phones = model.tree.base_phones()
     for index, own in enumerate(np.split(places, np.cumsum([len(part) for part in parts])[:-1])):
         alignment, rows = aligned.alignments[index].where(own >= 0), own[own >= 0]
-        frames = raw(data[index]).values[alignment.frames.astype(np.int64)]
-        exemplars[rows] = nn.functional.normalize(frames[:, :-3], dim=1).half()
+        batch, taken = data[index], alignment.frames.astype(np.int64)
+        exemplars[rows] = nn.functional.normalize(model.frames(batch).values[taken], dim=1).half()
         phones[rows] = phones.new_tensor(base_phones[alignment.states])
-        owners[rows] = frames[:, owner].int()
+        owners[rows] = owners_of(batch, config.leave_out)[taken].to(data.device)
     sizes = np.bincount(best[kept], minlength=len(gaussians.means))
     neighbours = nearest_gaussians(gaussians, len(config.exemplars))
     classes = len(model.hmm.inventory)

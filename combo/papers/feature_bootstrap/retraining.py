@@ -10,13 +10,17 @@ from combo.features.dataset import Dataset
 from combo.features.front_end import FrontEnd
 from combo.features.layers import Splice
 from combo.papers.feature_bootstrap.config import RetrainingConfig
-from combo.system.adaptation.fmllr import adapt
+from combo.system.adaptation.fmllr import (
+    Fmllr,
+    adapt,
+    adaptations_for,
+)
 from combo.system.model import AcousticModel
 from combo.training.config import LdaConfig
 from combo.training.gaussian.projections import estimate_lda, update_stc
 from combo.training.gaussian.retraining import (
     single_pass_statistics,
-    with_unadapted_twin,
+    with_speaker_independent,
 )
 from combo.training.trainer import Aligned, Fit, Trainer
 
@@ -34,8 +38,8 @@ def retrain(primary: Fit, front_end: FrontEnd, data: Dataset, config: GaussianCo
         shape.weight_logits,
     )
     emissions = fallback.update(statistics, config)
-    model = AcousticModel(front_end, primary.model.hmm, primary.model.tree, emissions)
-    model.score_scale = primary.model.score_scale
+    hmm, tree, scale = primary.model.hmm, primary.model.tree, primary.model.score_scale
+    model = AcousticModel(front_end, hmm, tree, emissions, adaptations_for(data), score_scale=scale)
     return Fit(model, data, primary.alignments)
 
 
@@ -59,13 +63,13 @@ def train_stream(
 
     It is speaker-adapted, with its own transforms, if ``primary`` is.
     """
-    source, floors = aligned.fit(primary.guiding(), trainer.data), trainer.config.gaussians
+    source, floors = aligned.fit(primary.ml_model(), trainer.data), trainer.config.gaussians
     spliced = features.then(Splice(lda.splice))
     projection = estimate_lda(replace(source, data=trainer.data), spliced, lda.dimension)
     fit = retrain(source, spliced.then(projection), trainer.data, floors)
     for _ in range(lda.stc_updates):
         fit = retrain(source, update_stc(fit).model.front_end, fit.data, floors)
-    is_adapted = primary.unadapted is not None
+    is_adapted = primary.adaptation(Fmllr) is not None
     for _ in range(config.fmllr_updates if is_adapted else 0):
         data = adapt(fit.model, fit.data, fit.alignments, config.fmllr)
         fit = retrain(source, fit.model.front_end, data, floors)
@@ -73,4 +77,4 @@ def train_stream(
     for _ in range(config.iterations):
         emissions = fit.model.gaussians.update(fit.statistics(), floors)
         fit = replace(fit, model=fit.model.replace(emissions=emissions))
-    return with_unadapted_twin(fit, floors) if is_adapted else fit.model
+    return with_speaker_independent(fit, floors) if is_adapted else fit.model

@@ -5,6 +5,7 @@ from statistics import fmean
 from typing import TYPE_CHECKING
 
 from combo.common.errors import require
+from combo.common.modes import evaluating
 from combo.common.parallel import shared_map
 from combo.common.storage import fingerprint, storable
 from combo.fusion.ensemble import Ensemble
@@ -13,11 +14,10 @@ from combo.search.lattice import Lattice, Weights
 from combo.search.scorers import pair_scorers
 from combo.search.whole_words import without_broken_words
 from combo.search.word_graph import union
-from combo.system.adaptation.mllr import adapted_emissions
-from combo.system.decoder import Heard
+from combo.system.decoder import Decoding
 from combo.system.reading import LatticeReader
 from combo.system.recogniser import LatticeRecogniser
-from combo.system.system import System, evaluating
+from combo.system.system import System
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
@@ -46,28 +46,27 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
     ) -> dict[str, Lattice]:
         cuts = list(cuts)
-        found = self.second_pass([member.hear(cuts, supervision) for member in self.members])
+        found = self.second_pass([member.decode(cuts, supervision) for member in self.members])
         return {cut.id: found[cut.id] for cut in cuts}
 
-    def second_pass(self, heard: Sequence[Heard]) -> dict[str, Lattice]:
-        """From what each member heard to one lattice for each utterance."""
+    def second_pass(self, decodings: Sequence[Decoding]) -> dict[str, Lattice]:
+        """From each member's decoding to one lattice for each utterance."""
         first, beam = self.members[0], self.members[0].config.pruning.lattice_beam
         assert first.rescoring_lm is not None
         lm_weight = fmean(self.members[place].weights.lm_weight for place in self.judges)
 
         def views(place: int, index: int) -> Iterator[Judge]:
-            member, (data, adaptation, _) = self.members[place], heard[place]
+            member, batch = self.members[place], decodings[place].data[index]
             model, scale = member.model, member.config.pruning.acoustic_scale
             share = lm_weight / member.weights.lm_weight / len(self.judges)
-            batch = data.adapted(adaptation.fmllr)[index]
-            for emissions, frames in adapted_emissions(model, batch, adaptation.mllr):
-                for score in pair_scorers(emissions, frames):
+            for decodable in model.decodables(batch):
+                for score in pair_scorers(decodable):
                     yield Judge(model.hmm, model.tree, score, scale, share)
 
         def rescore_batch(index: int) -> dict[str, Lattice]:
             found, opinions = {}, (views(place, index) for place in self.judges)
-            for utterance, *judges in zip(heard[0].data.groups[index], *opinions, strict=True):
-                lattices = [each.lattices[utterance.id] for each in heard]
+            for utterance, *judges in zip(decodings[0].data.groups[index], *opinions, strict=True):
+                lattices = [each.lattices[utterance.id] for each in decodings]
                 graph, scored = without_broken_words(union(lattices), self.vocabulary), None
                 if graph is not None and graph.ends.any():
                     scored = judged(graph, self.vocabulary, judges)
@@ -77,5 +76,5 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
             return found
 
         with evaluating(self):
-            batches = shared_map(rescore_batch, range(len(heard[0].data)), "Second pass")
+            batches = shared_map(rescore_batch, range(len(decodings[0].data)), "Second pass")
             return {name: lattice for batch in batches for name, lattice in batch.items()}

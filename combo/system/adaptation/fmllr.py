@@ -14,15 +14,83 @@ from torch import Tensor, nn
 
 from combo.common.journal import resumable
 from combo.common.parallel import shared_map
+from combo.common.storage import storable
 from combo.emissions.base import Occupancy
 from combo.emissions.streams import StreamStatistics, gaussian_streams
-from combo.features.dataset import Dataset
+from combo.features.dataset import Batch, Dataset
+from combo.features.frames import Frames
+from combo.features.layers import transform_utterances
 from combo.features.row_update import TransformStatistics, weighted_scatter
 from combo.system.alignment import Alignment
-from combo.system.config import FmllrConfig
-from combo.system.model import AcousticModel
+from combo.system.config import DecodeConfig, FmllrConfig
+from combo.system.model import AcousticModel, Adaptation, Align
 
 _SWEEPS = 40
+
+
+@storable
+class Fmllr(Adaptation):
+    """Feature-space adaptation of a model that was trained under it.
+
+    Args:
+        speaker_independent: The same components, estimated on frames with no transform. They score
+            a speaker whose transform is not yet known. A model in training has none yet.
+    """
+
+    name, is_model_space = "fmllr", False
+
+    def __init__(self, speaker_independent: nn.Module | None = None) -> None:
+        super().__init__()
+        self.speaker_independent = speaker_independent
+
+    def target(self, model: AcousticModel) -> AcousticModel:
+        return model.ml_model()
+
+    def estimate(
+        self, target: AcousticModel, data: Dataset, align: Align, config: DecodeConfig
+    ) -> dict[str, Tensor]:
+        """Of several streams, only the first searches. All then adapt to its last alignment."""
+        first, adapted = target.first_stream(), data
+        alignments = align(first, data)
+        for _ in range(config.adaptation_passes - 1):
+            adapted = adapt(first, adapted, alignments, config.fmllr)
+            alignments = align(first, adapted)
+        start = adapted if first.dimension == target.dimension else data
+        return adapt(target, start, alignments, config.fmllr).transforms[self.name]
+
+    def for_training(
+        self, target: AcousticModel, data: Dataset, align: Align, config: DecodeConfig
+    ) -> Dataset:
+        for _ in range(2):
+            data = adapt(target, data, align(target, data), config.fmllr)
+        return data
+
+    def adapt_frames(self, frames: Frames, transforms: list[Tensor]) -> Frames:
+        return transform_utterances(frames, torch.stack(transforms).to(frames.values.device))
+
+    def adapt_emissions(self, emissions: nn.Module, transform: Tensor | None) -> nn.Module:
+        return (self.speaker_independent or emissions) if transform is None else emissions
+
+    def of_first_stream(self) -> "Fmllr":
+        streams = self.speaker_independent
+        return Fmllr(streams and gaussian_streams(streams)[0][1])
+
+
+def speaker_independent(model: AcousticModel) -> nn.Module | None:
+    """Those of :class:`Fmllr`, if ``model`` has that."""
+    return (model.adaptation(Fmllr) or Fmllr()).speaker_independent
+
+
+def adaptations_for(data: Dataset) -> list[Adaptation]:
+    """Of a new model that is trained on ``data``."""
+    return [Fmllr()] if Fmllr.name in data.transforms else []
+
+
+def transformed(frames: Frames, batch: Batch) -> Frames:
+    """``frames`` through the speakers' transforms, if ``batch`` has any."""
+    if not (transforms := batch.transforms.get(Fmllr.name)):
+        return frames
+    return Fmllr().adapt_frames(frames, [transforms[each.speaker] for each in batch.utterances])
 
 
 def fmllr_statistics(natural: Tensor, frames: Tensor, components: Occupancy) -> TransformStatistics:
@@ -53,15 +121,15 @@ def adapt(
     """``data`` with the transforms under which its aligned frames are likeliest."""
     for _ in range(config.iterations):
         estimate = functools.partial(_estimate, model, data, alignments, config)
-        data = data.adapted(resumable("fmllr", estimate))
+        data = data.adapted({Fmllr.name: resumable("fmllr", estimate)})
     return data
 
 
 def adapt_anew(model: AcousticModel, data: Dataset, alignments: Sequence[Alignment]) -> Dataset:
     """``data`` with transforms for ``model``, if it uses any, from another model's alignments."""
-    if model.unadapted is None:
+    if not model.adaptation(Fmllr):
         return data.adapted({})
-    return adapt(model.guiding(), data.adapted({}), alignments, FmllrConfig(iterations=3))
+    return adapt(model.ml_model(), data.adapted({}), alignments, FmllrConfig(iterations=3))
 
 
 def _estimate(
@@ -83,9 +151,9 @@ def _estimate(
         )
         alignment = alignments[index].weigh_silence(model.hmm, config.silence_weight)
         alignment = alignment.where(alignment.frames % strides[alignment.frames] == 0)
-        adapted, occupancy = batch.adapt(plain).values, alignment.occupancy(data.device)
+        adapted, occupancy = transformed(plain, batch).values, alignment.occupancy(data.device)
         found = {speaker: StreamStatistics([]) for speaker, _ in batch.speakers()}
-        scorers = gaussian_streams(model.unscaled_for(batch))
+        scorers = gaussian_streams(model.emissions_for(batch))
         for (own, scorer), natural in zip(scorers, naturals, strict=True):
             components, _ = scorer.posteriors(adapted[:, own], occupancy)
             rows = components.frames.cpu().numpy()
@@ -95,9 +163,9 @@ def _estimate(
                 found[speaker].parts.append(sums)
         return list(found.items())
 
-    transforms, size = {}, columns[-1].stop
+    earlier, transforms, size = data.transforms.get(Fmllr.name, {}), {}, columns[-1].stop
     for speaker, sums in sum_by_speaker(shared_map(accumulate, range(len(data)), "fMLLR")):
-        transform = data.transforms.get(speaker, torch.eye(size, size + 1)).clone()
+        transform = earlier.get(speaker, torch.eye(size, size + 1)).clone()
         for own, statistics in zip(columns, sums.parts, strict=True):
             block = (own, [*range(size)[own], size])
             start = transform[block].to(data.device)

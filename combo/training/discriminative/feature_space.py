@@ -71,7 +71,7 @@ def offset_gradients(
     The first is the direction that lowers the loss. The second adds up the sizes of the same
     terms, whatever their signs, and so tells how far they agree.
     """
-    offsets, emissions, data = model.offsets, model.gaussians, supervised.data
+    (offsets,), emissions, data = model.adapted_layers, model.gaussians, supervised.data
     assert isinstance(offsets, FeatureOffsets)
     natural, layers = emissions.natural()[0].detach(), (offsets.inner, offsets.outer)
 
@@ -80,7 +80,7 @@ def offset_gradients(
     def add(total: Tensor, index: int) -> None:
         signed = _summing_into(total[0], layers)
         unsigned = _summing_into(total[1], [layer.abs() for layer in layers])
-        plain = model.replace(offsets=None).frames(data[index])
+        plain = model.replace(adapted_layers=()).frames(data[index])
         pieces = offsets.expanded(plain)
         with torch.enable_grad():
             shifts = [offsets.project(*piece, *signed) for piece in pieces]
@@ -122,9 +122,9 @@ def train_offsets(
 
     model = refit(start)
     size = config.gaussians or sizes.offset_gaussians(trainer.hours)
-    offsets = start.offsets or _untrained_offsets(start, supervised, size, trainer.seed)
+    (offsets,) = start.adapted_layers or [_untrained_offsets(start, supervised, size, trainer.seed)]
     assert isinstance(offsets, FeatureOffsets)  # as the emissions are one set of Gaussians
-    model, models, rate = model.replace(offsets=offsets), [], None
+    model, models, rate = model.replace(adapted_layers=[offsets]), [], None
     for iteration in range(config.iterations):
         sums = sequence_statistics(model, supervised, criterion, engine)
         log.info("Iteration %d: loss %.5f a frame", iteration + 1, sums.loss_per_frame)
@@ -139,7 +139,7 @@ def train_offsets(
         inner = offsets.inner + rate * agreement[:split].view_as(offsets.inner)
         outer = offsets.outer + config.outer_rate * agreement[split:].view_as(offsets.outer)
         offsets = offsets.with_layers(inner, outer)
-        model = refit(model.replace(offsets=offsets))
+        model = refit(model.replace(adapted_layers=[offsets]))
         models.append(model)
     return models
 

@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from combo.common import storage
 from combo.common.errors import require
 from combo.common.files import TemporaryFolder
+from combo.common.modes import evaluating
 from combo.features.dataset import Batch
 from combo.system.aligner import BEST_PATH, Aligner
+from combo.system.conversion import ConvertingAligner
 from combo.system.system import System
 from combo.training.config import LATTICE_SCALE, denominator_pruning, phone_graph_pruning
 from combo.training.discriminative.criteria import Criterion, LatticeFreeMmi, Mmi, Mpe
@@ -37,7 +39,7 @@ class _SequenceLoss(nn.Module):
     def forward(self, batch: Batch) -> Tensor:
         """The loss for each frame of a batch from :meth:`System.batches`."""
         supervision, model = self._supervision(batch), self.system.model
-        scores = supervision.scores(model.scaled(), model.frames(batch))
+        scores = supervision.scores(model.decodable(batch))
         loss = self._criterion(supervision, scores, self._engine)
         return loss.to(scores.dtype) / max(len(supervision.reference.frames), 1)
 
@@ -46,7 +48,8 @@ class _SequenceLoss(nn.Module):
         path = self._folder.path / f"{key}.json"
         if path.exists():
             return storage.load(path)
-        supervision = self._supervise(batch)
+        with evaluating(self.system):
+            supervision = self._supervise(batch)
         storage.save(supervision, path)
         if supervision.masked:
             self.masked += supervision.masked
@@ -56,7 +59,10 @@ class _SequenceLoss(nn.Module):
 
 def _aligner(system: System) -> Aligner:
     require(isinstance(system, System), "A loss needs one system, such as a member of a fusion.")
-    return Aligner(system.model.guiding(), system.vocabulary, system.engine(), BEST_PATH)
+    model, source = system.model.in_feature_space(), system.model.ml_model()
+    if model.subsampling == 1 and model.tree is source.tree:
+        return Aligner(source, system.vocabulary, system.engine(), BEST_PATH)
+    return ConvertingAligner(model, system.vocabulary, system.engine(), BEST_PATH)
 
 
 def _lattices(system: System) -> LatticeMaker:

@@ -13,9 +13,10 @@ from combo.common.errors import require
 from combo.common.journal import plot
 from combo.common.parallel import parallel_sum, shared_map
 from combo.emissions.base import Occupancy
+from combo.emissions.decodable import Decodable
 from combo.emissions.statistics import GaussianStatistics
 from combo.emissions.updates import extended_baum_welch
-from combo.features.dataset import Batch, Dataset
+from combo.features.dataset import Batch, Dataset, Transforms
 from combo.features.frames import Frames
 from combo.search.engine import Engine
 from combo.system.adaptation.fmllr import adapt_anew
@@ -68,7 +69,7 @@ class SupervisedData:
 
 def speaker_transforms(
     trainer: Trainer, model: AcousticModel, supervised: SupervisedData
-) -> dict[str, Tensor]:
+) -> Transforms:
     """The training speakers' transforms for ``model``, from the references of another."""
     references = [supervised.supervision(index).reference for index in range(len(trainer.data))]
     return adapt_anew(model, trainer.data, references).transforms
@@ -86,7 +87,7 @@ def frame_weights(
     For MMI that is numerator minus denominator occupancy, so what they share is cancelled.
     """
     with torch.no_grad():
-        scores = supervision.scores(model.scaled(), frames)
+        scores = supervision.scores(Decodable(model.emissions, frames, model.score_scale))
     with torch.enable_grad():
         loss = criterion(supervision, scores.requires_grad_(), engine)
         (gradient,) = torch.autograd.grad(loss, scores)

@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from combo.common.ragged import splits_of
 from combo.common.storage import storable
 from combo.emissions.base import Occupancy
+from combo.emissions.decodable import Decodable
 from combo.features.dataset import Batch
-from combo.features.frames import Frames
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
@@ -40,9 +41,9 @@ class LatticeSupervision:
     frame_errors: np.ndarray  # frames in another phone than the reference's, pauses aside
     accuracies: np.ndarray  # in phones, approximately
 
-    def scores(self, emissions: nn.Module, frames: Frames) -> Tensor:
+    def scores(self, decodable: Decodable) -> Tensor:
         """The emission scores that the criterion depends on."""
-        return self.lattices.cell_scores(emissions, frames.values)
+        return self.lattices.cell_scores(decodable)
 
     def occupancy(self, weights: Tensor, threshold: float) -> Occupancy:
         """Weights in the shape of :meth:`scores` as a sparse matrix, without the smallest."""
@@ -60,8 +61,8 @@ class GraphSupervision:
     graph_scores: np.ndarray  # of each utterance's reference in that graph; -inf if it is masked
     lengths: np.ndarray
 
-    def scores(self, emissions: nn.Module, frames: Frames) -> Tensor:
-        return emissions(frames.values)
+    def scores(self, decodable: Decodable) -> Tensor:
+        return decodable.scores().values
 
     def occupancy(self, weights: Tensor, threshold: float) -> Occupancy:
         frames, states = (weights.abs() > threshold).nonzero().unbind(1)
@@ -95,7 +96,7 @@ class LatticeMaker:
     @torch.no_grad()
     def __call__(self, batch: Batch) -> LatticeSupervision:
         aligner = self._phones.phone_aligner if self.by_phones else self.aligner
-        alignments, splits = aligner.search(batch), batch.splits
+        alignments, splits = aligner.search(batch), splits_of(aligner.model.steps(batch))
         lattices, firsts, columns = [], [], [np.zeros((3, 0), np.float32)]
         for utterance, rivals in enumerate(self.decoder.decode_batch(batch)):
             if (alignment := alignments[utterance]) is None:
@@ -204,5 +205,6 @@ class GraphMaker:
             -np.inf if each is None else each[1].only_best(pruning.acoustic_scale).scores.sum()
             for each in alignments
         ]
-        reference = Alignment.from_search(alignments, batch.splits, pruning)
-        return GraphSupervision(reference, alignments.count(None), np.array(scores), batch.lengths)
+        steps = self.aligner.model.steps(batch)
+        reference = Alignment.from_search(alignments, splits_of(steps), pruning)
+        return GraphSupervision(reference, alignments.count(None), np.array(scores), steps)

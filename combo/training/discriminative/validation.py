@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from combo.common.parallel import parallel_map
+from combo.common.ragged import splits_of
 from combo.common.storage import storable
-from combo.features.dataset import Dataset
+from combo.features.dataset import Dataset, Transforms
 from combo.search.aligned import LatticeBatch
 from combo.search.lattice import Lattice
 from combo.system.decoder import Decoder
@@ -17,7 +16,7 @@ from combo.system.model import AcousticModel
 @storable
 @dataclass(frozen=True)
 class DevLattices:
-    transforms: dict[str, Tensor]  # of the speakers
+    transforms: Transforms
     batches: Sequence[LatticeBatch]
 
     @staticmethod
@@ -26,7 +25,8 @@ class DevLattices:
 
         def decode(index: int) -> LatticeBatch:
             batch = data[index]
-            return LatticeBatch.of(list(decoder.decode_batch(batch)), batch.splits[:-1].tolist())
+            firsts = splits_of(decoder.model.steps(batch))[:-1].tolist()
+            return LatticeBatch.of(list(decoder.decode_batch(batch)), firsts)
 
         return DevLattices(
             data.transforms, list(parallel_map(decode, range(len(data)), "Decoding"))
@@ -37,7 +37,7 @@ class DevLattices:
         data = data.adapted(self.transforms)
 
         def rescore(index: int) -> list[Lattice]:
-            return self.batches[index].rescored(model.scaled(), model.frames(data[index]).values)
+            return self.batches[index].rescored(model.decodable(data[index]))
 
         lattices = (
             each for batch in parallel_map(rescore, range(len(data)), "Rescoring") for each in batch

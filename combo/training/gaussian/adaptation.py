@@ -9,13 +9,16 @@ import torch
 from combo.common.errors import require
 from combo.common.parallel import parallel_map
 from combo.common.ragged import rows_of
-from combo.emissions.base import Emissions, as_kind
+from combo.emissions.base import as_kind
+from combo.emissions.gaussian import GaussianMixtures, with_gaussians
 from combo.emissions.mixing import fit_mixture
 from combo.emissions.regression import RegressionTree
 from combo.emissions.updates import maximum_a_posteriori
 from combo.features.extractors.mfcc import Mfcc
 from combo.features.vtln import Warper, by_speaker, warped_frames
 from combo.graphs.vocabulary import POSITIONS
+from combo.system.adaptation.fmllr import Fmllr, speaker_independent
+from combo.system.adaptation.mllr import Mllr
 from combo.system.model import AcousticModel
 from combo.training.config import MapConfig
 from combo.training.gaussian.retraining import unadapted_statistics
@@ -42,23 +45,21 @@ def adapt_by_map(trainer: Trainer, start: AcousticModel, config: MapConfig) -> A
             model = model.replace(emissions=emissions)
         return model
 
-    guide = adapt(start.guiding())
-    unadapted = start.unadapted
-    if unadapted is not None:
-        statistics = unadapted_statistics(trainer.align(guide, data))
-        prior = start.replace(emissions=unadapted).gaussians
-        unadapted = maximum_a_posteriori(prior, statistics, config.prior_frames, floors)
-    if start.guide is None:
-        return start.replace(emissions=guide.emissions, unadapted=unadapted)
-    return adapt(start).replace(guide=guide.emissions, unadapted=unadapted)
+    source = adapt(start.ml_model())
+    if (prior := speaker_independent(source)) is not None:
+        statistics = unadapted_statistics(trainer.align(source, data))
+        prior = as_kind(GaussianMixtures, prior)
+        moved = maximum_a_posteriori(prior, statistics, config.prior_frames, floors)
+        source = source.with_adaptation(Fmllr(moved))
+    return start.retrained(source, adapt)
 
 
 def with_mllr(model: AcousticModel, classes: int) -> AcousticModel:
     """``model`` with the regression tree that makes it adapt its means to each speaker."""
-    gaussians = as_kind(Emissions, model.emissions).gaussian_part()
+    gaussians = with_gaussians(model.emissions).gaussian_part()
     phones = model.tree.base_phones()[rows_of(gaussians.splits)]
     tree = RegressionTree.grow(gaussians, model.hmm.is_speech(phones * POSITIONS), classes)
-    return model.replace(regression_tree=tree)
+    return model.with_adaptation(Mllr(tree))
 
 
 def train_warper(cuts: Iterable["Cut"], extractor: Mfcc, seed: int) -> Warper:
@@ -67,8 +68,8 @@ def train_warper(cuts: Iterable["Cut"], extractor: Mfcc, seed: int) -> Warper:
     chosen = [
         speakers[i] for i in np.random.default_rng(seed).permutation(len(speakers))[:_WARP_SPEAKERS]
     ]
-    heard = parallel_map(lambda own: warped_frames(own, extractor, _WARPS), chosen, "VTLN")
-    candidates = [each for each in heard if each is not None]
+    warped = parallel_map(lambda own: warped_frames(own, extractor, _WARPS), chosen, "VTLN")
+    candidates = [each for each in warped if each is not None]
     require(candidates, "features.vtln needs speakers with at least a second of speech.")
     choices = [_WARPS.index(1.0)] * len(candidates)
     for _ in range(_WARP_ROUNDS):

@@ -15,6 +15,7 @@ from combo.features.front_end import FrontEnd
 from combo.graphs.hmm import OUTSIDE, Hmm
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import SILENCE
+from combo.system.adaptation.fmllr import adaptations_for, transformed
 from combo.system.alignment import Alignment
 from combo.system.model import AcousticModel
 from combo.training.config import TreeConfig
@@ -55,7 +56,9 @@ def retie(trainer: Trainer, fit: Fit, front_end: FrontEnd, states: int, config: 
     pooled = replace(seen, moments=torch.from_numpy(moments).to(data.device))
     emissions = GaussianMixtures.single(pooled, trainer.config.gaussians)
     alignments = [replace(alignment, states=tied[alignment.states]) for alignment in alignments]
-    model = AcousticModel(front_end, hmm, tree, emissions, score_scale=fit.model.score_scale)
+    model = AcousticModel(
+        front_end, hmm, tree, emissions, adaptations_for(data), score_scale=fit.model.score_scale
+    )
     return Fit(model, data, alignments)
 
 
@@ -67,7 +70,7 @@ def state_statistics(
 
     def add(statistics: GaussianStatistics, index: int) -> None:
         batch = data[index]
-        frames = batch.adapt(front_end(batch))
+        frames = transformed(front_end(batch), batch)
         statistics.add(frames.values, alignments[index].occupancy(data.device))
 
     def zeros() -> GaussianStatistics:

@@ -11,6 +11,7 @@ from combo.emissions.config import GaussianConfig
 from combo.emissions.statistics import GaussianStatistics
 from combo.features.dataset import Dataset
 from combo.features.front_end import FrontEnd
+from combo.system.adaptation.fmllr import Fmllr, transformed
 from combo.system.model import AcousticModel
 from combo.training.trainer import Fit
 
@@ -24,7 +25,7 @@ def single_pass_statistics(primary: Fit, front_end: FrontEnd, data: Dataset) -> 
         batch, occupancy = data[index], primary.alignments[index].occupancy(data.device)
         own = primary.model.frames(primary.data[index]).values
         statistics.add(
-            batch.adapt(front_end(batch)).values, emissions.posteriors(own, occupancy)[0]
+            transformed(front_end(batch), batch).values, emissions.posteriors(own, occupancy)[0]
         )
 
     def zeros() -> GaussianStatistics:
@@ -38,7 +39,7 @@ def unadapted_statistics(fit: Fit) -> GaussianStatistics:
     return single_pass_statistics(fit, fit.model.front_end, fit.data.adapted({}))
 
 
-def with_unadapted_twin(fit: Fit, config: GaussianConfig) -> AcousticModel:
+def with_speaker_independent(fit: Fit, config: GaussianConfig) -> AcousticModel:
     """A speaker-adapted model, with the Gaussians for speakers that have no transform yet."""
-    twin = fit.model.gaussians.update(unadapted_statistics(fit), config)
-    return fit.model.replace(unadapted=twin)
+    gaussians = fit.model.gaussians.update(unadapted_statistics(fit), config)
+    return fit.model.with_adaptation(Fmllr(gaussians))

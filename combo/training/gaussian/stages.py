@@ -12,7 +12,7 @@ from combo.training.config import LdaConfig, MonophoneConfig, SatConfig, TreeCon
 from combo.training.gaussian import sizes
 from combo.training.gaussian.initialisation import flat_start, retie
 from combo.training.gaussian.projections import estimate_lda, update_stc
-from combo.training.gaussian.retraining import with_unadapted_twin
+from combo.training.gaussian.retraining import with_speaker_independent
 from combo.training.trainer import Fit, Trainer
 
 
@@ -64,4 +64,4 @@ def train_sat(
     fit = update_fmllr(trainer.align(previous, trainer.data, best_path=True))
     fit = retie(trainer, fit, previous.front_end, states, tree)
     fit = trainer.run_em(fit, config, gaussians, update_fmllr, config.fmllr_updates)
-    return with_unadapted_twin(fit, trainer.config.gaussians)
+    return with_speaker_independent(fit, trainer.config.gaussians)

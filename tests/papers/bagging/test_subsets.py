@@ -14,9 +14,10 @@ from combo.experiment.experiment import Experiment
 from combo.papers.bagging import subsets as bagging
 from combo.papers.bagging.config import SubsetConfig
 from combo.papers.bagging.subsets import Subsets, average, train_average, train_pooled
+from combo.system.adaptation.fmllr import speaker_independent
 from combo.training.config import LdaConfig, TreeConfig
 from combo.training.gaussian.initialisation import state_statistics
-from combo.training.gaussian.retraining import with_unadapted_twin
+from combo.training.gaussian.retraining import with_speaker_independent
 from combo.training.trainer import align_training_data
 from tests.tiny import mixtures
 
@@ -84,13 +85,11 @@ def test_subsets_that_train_together_give_the_average_of_each_trained_alone(
         for iteration in range(2):
             fit = trainer.align(model, fit.data) if iteration else replace(fit, model=model)
             emissions = model.gaussians.update(fit.statistics(), floors)
-            model = model.replace(emissions=emissions, unadapted=None)
-        alone.append(with_unadapted_twin(replace(fit, model=model), floors))
-    for part in ("emissions", "unadapted"):
-        expected = average([getattr(model, part) for model in alone]).state_dict()
-        torch.testing.assert_close(
-            getattr(together, part).state_dict(), expected, rtol=0, atol=1e-3
-        )
+            model = model.replace(emissions=emissions)
+        alone.append(with_speaker_independent(replace(fit, model=model), floors))
+    for part in (lambda model: model.emissions, speaker_independent):
+        expected = average([part(model) for model in alone]).state_dict()
+        torch.testing.assert_close(part(together).state_dict(), expected, rtol=0, atol=1e-3)
 
 
 def test_each_subset_s_model_grows_to_its_size(trainer, demo_run):

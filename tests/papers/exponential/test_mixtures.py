@@ -5,6 +5,7 @@ import scipy.stats
 import torch
 
 from combo.common import storage
+from combo.emissions.decodable import Decodable
 from combo.papers.exponential.config import ThetaConfig
 from combo.papers.exponential.families import Dirichlet, Exponential, Gaussian
 from combo.papers.exponential.mixtures import ExponentialMixtures
@@ -105,7 +106,7 @@ def test_emllr_counts_the_gaussian_part_by_the_whole_model_s_posteriors():
 def test_a_search_gets_the_scores_of_the_tensors(engine, random):
     model, graph = model_of(FAMILIES[0], [1, 5, 2, 3, 1]), random_graph(random)
     frames = frames_of(random_frames(20))
-    (trellis,) = engine.search([graph], model, frames, EXHAUSTIVE)
+    (trellis,) = engine.search([graph], Decodable(model, frames), EXHAUSTIVE)
     path = trellis.best_path(1.0)
     expected = model(frames.values)[range(20), trellis.labels[path].tolist()]
     assert trellis.acoustic_scores[path] == pytest.approx(expected.tolist(), abs=1e-3)

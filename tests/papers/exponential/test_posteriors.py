@@ -4,10 +4,12 @@ import torch
 from sklearn.linear_model import ElasticNet
 
 from combo.common import storage
+from combo.features.dataset import Batch, Utterance
 from combo.papers.exponential.config import SpifConfig
 from combo.papers.exponential.elastic_net import elastic_net
 from combo.papers.exponential.posteriors import PhonePosteriors
 from combo.papers.exponential.spif import Spif
+from combo.papers.exponential.spif_feature import owners_of
 from tests.tiny import frames_of
 
 
@@ -42,21 +44,20 @@ def test_the_solver_reaches_scikit_learn_s_objective(device, config, tolerance):
         assert float(losses[0]) == pytest.approx(float(losses[1]), rel=tolerance)
 
 
-@pytest.mark.parametrize("leave_out", ["speaker", "utterance"])
-def test_spif_is_eq_3_on_each_frame_s_own_dictionary(device, leave_out, tmp_path):
+def test_spif_is_eq_3_on_each_frame_s_own_dictionary(device, tmp_path):
     sizes, neighbours = np.array([9, 0, 3, 0]), np.array([[0, 2], [1, 0], [2, 1], [3, 1]])
     exemplars, phones, owners = alike(12, 6).half(), torch.randint(3, (12,)), torch.arange(12) % 4
-    config = SpifConfig([7, 2], leave_out, iterations=200)
+    config = SpifConfig([7, 2], "speaker", iterations=200)
     spif = Spif(exemplars, phones, owners, sizes, neighbours, 3, 1e-4, config)
     storage.save(spif, tmp_path / "spif.json")
     gaussians = torch.tensor([0] * 70 + [1, 2, 3, 2, 1])[torch.randperm(75)]
-    hashes, values = torch.randint(5, (75, 2)), 3 * alike(75, 6)
-    frames = frames_of(torch.cat([values, gaussians[:, None], hashes], dim=1).to(device))
-    found = storage.load(tmp_path / "spif.json").to(device)(frames).values.exp().cpu()
+    hashes, values = torch.randint(5, (75,)), 3 * alike(75, 6)
+    spif = storage.load(tmp_path / "spif.json").to(device)
+    found = spif(values.to(device), gaussians.numpy(), hashes.to(device)).exp().cpu()
 
     dictionaries = [[0, 1, 2, 3, 4, 5, 6, 9, 10], [0, 1], [9, 10, 11], []]
     for frame, gaussian, own, posteriors in zip(values, gaussians, hashes, found, strict=True):
-        rows = [r for r in dictionaries[gaussian] if owners[r] != own[int(leave_out == "speaker")]]
+        rows = [r for r in dictionaries[gaussian] if owners[r] != own]
         masses = torch.full((3,), 1e-12).double()
         if rows:
             weights = by_scikit_learn(exemplars[rows], frame / 3, config.l1, config.l2)
@@ -68,3 +69,11 @@ def test_a_network_s_states_add_up_to_floored_phones():
     layer = PhonePosteriors(torch.tensor([2, 0, 2]), 3, 0.01)
     found = layer(frames_of(torch.tensor([[0.2, 0.5, 0.3]]).log())).values.exp()
     assert found[0].tolist() == pytest.approx(np.array([0.5, 0.01, 0.5]) / 1.01, abs=1e-6)
+
+
+@pytest.mark.parametrize(("leave_out", "alike_too"), [("speaker", True), ("utterance", False)])
+def test_frames_are_owned_by_their_speaker_or_utterance(leave_out, alike_too):
+    utterances = [Utterance(*names, (), 2) for names in ("ax", "bx", "cy")]
+    owners = owners_of(Batch(utterances, {}), leave_out).tolist()
+    assert owners[::2] == owners[1::2] and owners[4] not in owners[:4]
+    assert (owners[0] == owners[2]) == alike_too

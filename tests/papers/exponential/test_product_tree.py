@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from combo.emissions.decodable import Decodable
 from combo.emissions.streams import Streams
 from combo.papers.exponential.product_tree import product_tree
 from combo.search.config import EXHAUSTIVE
@@ -29,7 +30,7 @@ def test_streams_on_their_own_trees_score_their_own_states(engine, random):
     expected = first(values[:, :3])[:, pairs[:, 0]] * weights[:, 0]
     expected = (expected + second(values[:, 3:])[:, pairs[:, 1]] * weights[:, 1]).detach()
     (trellis,) = engine.search(
-        [tiny.random_graph(random)], model, tiny.frames_of(values), EXHAUSTIVE
+        [tiny.random_graph(random)], Decodable(model, tiny.frames_of(values)), EXHAUSTIVE
     )
     path, rows = trellis.best_path(1.0), torch.arange(20)
     states = torch.from_numpy(trellis.labels[path]).long()

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from torch import nn
 
+from combo.emissions.decodable import Decodable
 from combo.graphs.config import Topology
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL
@@ -32,11 +32,11 @@ class Recogniser:
     def lattice(self, beam, graph=None):
         graph = graph or self.compiler.decoding_graph(self.unigram)
         pruning, frames = Pruning(1e3, beam, 10**6, SCALE), tiny.frames_of(self.scores)
-        (trellis,) = NativeEngine().search([graph], nn.Identity(), frames, pruning)
+        (trellis,) = NativeEngine().search([graph], Decodable.of(frames), pruning)
         return word_lattice(trellis, graph, self.compiler.hmm.begins_word, pruning).lattice
 
     def judge(self, share=1.0):
-        (score,) = pair_scorers(nn.Identity(), tiny.frames_of(self.scores))
+        (score,) = pair_scorers(Decodable.of(tiny.frames_of(self.scores)))
         return Judge(self.compiler.hmm, self.compiler.tree, score, SCALE, share)
 
 

@@ -8,6 +8,7 @@ import pytest
 import torch
 from torch import nn
 
+from combo.emissions.decodable import Decodable
 from combo.features.config import FeatureConfig
 from combo.features.dataset import Batch, Utterance
 from combo.features.front_end import FrontEnd
@@ -88,7 +89,7 @@ def enumerate_lattice(case, scores):
 
 def loss_of(criterion, supervision, case, scores, engine):
     return criterion(
-        supervision, supervision.scores(nn.Identity(), case.frames.with_values(scores)), engine
+        supervision, supervision.scores(Decodable.of(case.frames.with_values(scores))), engine
     )
 
 

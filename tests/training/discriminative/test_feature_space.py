@@ -46,7 +46,7 @@ def test_the_gradient_is_the_loss_s_when_the_gaussians_follow_the_features(
         offsets = start.with_layers(
             start.inner + inner.view_as(start.inner), start.outer + outer.view_as(start.outer)
         )
-        moved = model.replace(emissions=single, offsets=offsets)
+        moved = model.replace(emissions=single, adapted_layers=[offsets])
         moved = moved.replace(
             emissions=single.update(Fit(moved, data, alignments).statistics(), FLOORS)
         )
