@@ -9,6 +9,10 @@ from types import ModuleType
 MOVED = {
     "checkpoint": "checkpoints.loading",
     "comparison": "papers.word_graph.ranking",
+    "corpus.audio_folder": "corpus.discovery.audio_folder",
+    "corpus.estimation": "corpus.ngrams.estimation",
+    "corpus.sources": "corpus.sound.sources",
+    "corpus.words": "corpus.orthography.words",
     "emissions.codebooks": "papers.word_graph.codebooks",
     "emissions.discrete": "papers.word_graph.discrete",
     "emissions.discrete_kernels": "papers.word_graph.discrete_kernels",

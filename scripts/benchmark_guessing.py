@@ -13,8 +13,8 @@ from pathlib import Path
 
 from rapidfuzz.distance import Levenshtein
 
+from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.lexicon import Lexicon, read_lexicon
-from combo.corpus.lexicons.guessing import Pronouncer
 from combo.corpus.orthography.spelling import Spelling
 
 HELD_OUT_SHARE = 0.1

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from combo.checkpoints.new_vocabulary import changed_vocabulary, units_of
 from combo.corpus.arpa import NgramModel
-from combo.corpus.estimation import estimate_ngram
 from combo.corpus.faults import report
 from combo.corpus.language.changes import LanguageChanges
-from combo.corpus.language.mixing import interpolate, respelt, text_weight, with_words
+from combo.corpus.ngrams.estimation import estimate_ngram
+from combo.corpus.ngrams.mixing import interpolate, respelt, text_weight, with_words
 from combo.graphs.closed_grammar import closed_grammar, renumbered
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar

@@ -5,10 +5,10 @@ from statistics import median
 
 import numpy as np
 
+from combo.corpus.g2p.guessing import with_variants
 from combo.corpus.language.changes import LanguageChanges
 from combo.corpus.language.subwords import Subwords, names_in_any_place
 from combo.corpus.lexicon import Lexicon
-from combo.corpus.lexicons.guessing import with_variants
 from combo.graphs.vocabulary import Vocabulary
 
 

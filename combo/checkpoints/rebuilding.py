@@ -7,9 +7,9 @@ from typing import TypeVar
 from combo.checkpoints.new_language import Language, changed_language
 from combo.common.files import write_text
 from combo.common.storage import arguments, fingerprint
+from combo.corpus.g2p.guessing import Pronouncer, lexicon_lines
 from combo.corpus.language.changes import File, LanguageChanges, LanguageFiles, read_changes
 from combo.corpus.lexicon import Lexicon
-from combo.corpus.lexicons.guessing import Pronouncer, lexicon_lines
 from combo.fusion.ensemble import Ensemble
 from combo.graphs.vocabulary import NON_SPEECH
 from combo.system.recogniser import Recogniser

@@ -6,7 +6,7 @@ from pathlib import Path
 from combo.corpus.config import CorpusConfig
 from combo.corpus.download import Published, download_folder
 from combo.corpus.faults import Faults, refusal
-from combo.corpus.sources import file_source
+from combo.corpus.sound.sources import file_source
 from combo.corpus.text import read_lines
 from combo.corpus.utterances import Utterance
 

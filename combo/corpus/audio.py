@@ -18,8 +18,8 @@ from lhotse.cut import Cut
 
 from combo.common.audio_maths import torchaudio
 from combo.corpus.faults import refusal
+from combo.corpus.sound.sources import SOURCE_TYPES, name_of, open_audio
 from combo.corpus.sound.transformed import load_with_lhotse
-from combo.corpus.sources import SOURCE_TYPES, name_of, open_audio
 
 log = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ from combo.corpus.faults import Faults, report
 from combo.corpus.folder import WHOLE
 from combo.corpus.language.completion import complete_lexicon
 from combo.corpus.layouts import Layout, has_splits, report_unread
+from combo.corpus.letter_marks import with_letters_of
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
-from combo.corpus.lexicons.letters import with_letters_of
 from combo.corpus.orthography.settings import choose_spelling
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.transcripts import (

@@ -18,12 +18,12 @@ from combo.corpus.folder import SYNTHETIC_MARKER, WHOLE
 from combo.corpus.hours import choose_hours
 from combo.corpus.layouts import Layout, open_layout
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon
+from combo.corpus.listening import listen
 from combo.corpus.orthography.changes import Change
 from combo.corpus.orthography.transcripts import words_in
+from combo.corpus.orthography.words import is_marker
 from combo.corpus.pieces import is_long
-from combo.corpus.sound.listening import listen
 from combo.corpus.splits import SPLITS, choose_rate, training_split
-from combo.corpus.words import is_marker
 
 _PHONE_SECONDS = 0.03  # the least that three states of 10 ms take
 

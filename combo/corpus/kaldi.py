@@ -10,8 +10,8 @@ from pathlib import Path, PureWindowsPath
 from lhotse import AudioSource
 
 from combo.corpus.config import CorpusConfig
-from combo.corpus.discovery.files import plain_name
 from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.file_names import plain_name
 from combo.corpus.text import Row, read_table
 from combo.corpus.utterances import Utterance, locate_audio, pipe_source
 

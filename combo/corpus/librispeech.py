@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from combo.corpus.audio_folder import read_audio_folder
 from combo.corpus.config import CorpusConfig
+from combo.corpus.discovery.audio_folder import read_audio_folder
 from combo.corpus.download import Published, download_file, download_folder
 from combo.corpus.faults import Faults, refusal
 from combo.corpus.utterances import Utterance

@@ -9,9 +9,9 @@ from lhotse import CutSet
 
 from combo.common.errors import require
 from combo.corpus.arpa import NgramModel
-from combo.corpus.audio_folder import find_audio
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.contents import Segmenter, read_contents
+from combo.corpus.discovery.audio_folder import find_audio
 from combo.corpus.faults import Faults
 from combo.corpus.folder import WHOLE
 from combo.corpus.hours import choose_hours

@@ -16,7 +16,7 @@ from lhotse import Recording
 
 from combo.corpus.config import CorpusConfig
 from combo.corpus.faults import Fault, Faults, refusal, report
-from combo.corpus.sound.manifest_audio import Item, ManifestAudio
+from combo.corpus.manifest_audio import Item, ManifestAudio
 from combo.corpus.text import read_text
 from combo.corpus.utterances import Utterance
 

@@ -9,9 +9,9 @@ from combo.common.progress import track
 from combo.corpus import limits
 from combo.corpus.faults import Fault, Faults, InputError, report
 from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
-from combo.corpus.sources import PipeError
+from combo.corpus.orthography.words import Speller
+from combo.corpus.sound.sources import PipeError
 from combo.corpus.utterances import CutMaker, Utterance
-from combo.corpus.words import Speller
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from combo.corpus import limits
 from combo.corpus.config import CorpusConfig
 from combo.corpus.faults import Fault, Faults, InputError, refusal, report
 from combo.corpus.sound.channels import ChannelChooser
-from combo.corpus.sources import Header, file_source, name_of, probe
+from combo.corpus.sound.sources import Header, file_source, name_of, probe
 
 _LARGEST_OVERRUN = 0.5  # seconds that a segment may run past its audio
 

@@ -11,8 +11,8 @@ from combo.common.files import write_text
 from combo.common.progress import track
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.orthography.spelling import Spelling
+from combo.corpus.orthography.words import compose
 from combo.corpus.text import read_lines
-from combo.corpus.words import compose
 from combo.fusion.config import FileFusionConfig, is_nbest_list
 from combo.fusion.fusions import FUSIONS
 from combo.fusion.nbest import Sentence

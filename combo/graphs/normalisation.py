@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from combo.common.ragged import rows_of
-from combo.corpus.language.backoff import ABSENT, BackoffModel
+from combo.corpus.ngrams.backoff import ABSENT, BackoffModel
 from combo.graphs.acceptor import EPSILON
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL

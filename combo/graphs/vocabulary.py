@@ -18,7 +18,7 @@ from combo.corpus.arpa import UNKNOWN
 from combo.corpus.language.subwords import Subwords, begins_word, ends_word
 from combo.corpus.lexicon import Lexicon, Pronunciation
 from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
-from combo.corpus.words import is_marker
+from combo.corpus.orthography.words import is_marker
 
 POSITIONS, BEGINS_WORD, ENDS_WORD = 4, 1, 2
 NON_SPEECH = ("<sil>", "<spn>")  # the first two base phones: silence and spoken noise

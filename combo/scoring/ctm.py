@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.orthography.words import compose, fold, is_marker
 from combo.corpus.text import read_lines
-from combo.corpus.words import compose, fold, is_marker
 from combo.scoring.hypotheses import Hypothesis, Value, Word
 from combo.scoring.links import number
 

@@ -11,7 +11,7 @@ from combo.common.errors import require
 from combo.common.jit import kernel
 from combo.corpus.faults import abridge, report
 from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
-from combo.corpus.words import is_marker
+from combo.corpus.orthography.words import is_marker
 
 SUBSTITUTION_COST, GAP_COST = 4, 3  # sclite's weights
 _PAIR, _INSERT, _DELETE = range(3)

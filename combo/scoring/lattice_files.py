@@ -5,8 +5,8 @@ from pathlib import Path
 
 from combo.common.files import atomic_folder, file_stems, write_text
 from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.orthography.words import compose
 from combo.corpus.text import read_lines
-from combo.corpus.words import compose
 from combo.graphs.vocabulary import NO_WORD
 from combo.scoring.hypotheses import spaceless
 from combo.scoring.kaldi_lattices import WORDS_FILE, format_kaldi, format_words, read_kaldi

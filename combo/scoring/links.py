@@ -9,7 +9,7 @@ import numpy as np
 
 from combo.corpus.faults import refusal
 from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
-from combo.corpus.words import compose, is_marker
+from combo.corpus.orthography.words import compose, is_marker
 from combo.graphs.graph import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
 from combo.search.lattice import Lattice, Weights

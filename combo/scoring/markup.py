@@ -5,7 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from combo.corpus.faults import refusal
-from combo.corpus.words import Speller
+from combo.corpus.orthography.words import Speller
 from combo.scoring.errors import comparable
 
 _MARKUP = re.compile(

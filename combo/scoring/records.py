@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.corpus.faults import Faults, refusal
-from combo.corpus.words import compose, is_marker
+from combo.corpus.orthography.words import compose, is_marker
 from combo.scoring.ctm import read_ctm_entries
 from combo.scoring.links import number
 

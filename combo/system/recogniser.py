@@ -12,7 +12,7 @@ from combo.common import storage
 from combo.common.errors import require
 from combo.corpus.loading import cuts_from_audio
 from combo.corpus.pieces import at_pauses, by_origin, is_long
-from combo.corpus.sound.steady import is_steady
+from combo.corpus.steady import is_steady
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis, joined
 from combo.search.lattice import Lattice, Weights

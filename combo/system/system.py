@@ -12,7 +12,7 @@ from combo.common.errors import ComboError, require
 from combo.common.modes import evaluating
 from combo.corpus.arpa import UNKNOWN
 from combo.corpus.faults import abridge, report
-from combo.corpus.words import Speller
+from combo.corpus.orthography.words import Speller
 from combo.emissions.config import MllrConfig
 from combo.features.config import MfccConfig
 from combo.features.extraction import precomputed, temporary_dataset

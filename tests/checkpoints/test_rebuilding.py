@@ -10,10 +10,10 @@ import soundfile
 
 import combo
 from combo.common.storage import fingerprint
-from combo.corpus.language.mixing import probability
 from combo.corpus.language.subword_learning import Granularity, estimate_unit_ngram, learn_subwords
 from combo.corpus.language.subwords import joined_words
 from combo.corpus.lexicon import grapheme_lexicon
+from combo.corpus.ngrams.mixing import probability
 from combo.corpus.orthography.spelling import Spelling
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
@@ -26,7 +26,7 @@ from combo.system.rescoring import WordLm
 from combo.system.system import single_systems
 from tests import tiny
 from tests.checkpoints.test_formats import DATA, HEARD, chirps
-from tests.corpus.language.test_mixing import model_of
+from tests.corpus.ngrams.test_mixing import model_of
 from tests.test_docs import DOCS, run_page
 
 ARPA = "\\data\\\nngram 1=3\n\\1-grams:\n-0.5 </s>\n-0.3 BAB\n-0.7 baba\n\\end\\\n"

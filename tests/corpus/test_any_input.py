@@ -7,7 +7,7 @@ import pytest
 from combo.common.errors import ComboError
 from combo.corpus.arpa import read_arpa
 from combo.corpus.lexicon import read_lexicon
-from combo.corpus.words import Speller
+from combo.corpus.orthography.words import Speller
 from combo.fusion.config import FileFusionConfig
 from combo.fusion.files import fuse_files
 from combo.graphs.grammar import Grammar

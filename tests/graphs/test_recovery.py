@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from combo.corpus.estimation import estimate_ngram
-from combo.corpus.language.mixing import probability
+from combo.corpus.ngrams.estimation import estimate_ngram
+from combo.corpus.ngrams.mixing import probability
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.config import HmmConfig, Topology
 from combo.graphs.grammar import Grammar

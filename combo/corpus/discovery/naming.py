@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from combo.corpus.discovery.files import plain_name, telling_names
 from combo.corpus.discovery.split_names import SPLITS
+from combo.corpus.file_names import plain_name, telling_names
 from combo.corpus.pairing.passages import Passage
-from combo.corpus.sources import file_source
+from combo.corpus.sound.sources import file_source
 from combo.corpus.utterances import Utterance
 
 log = logging.getLogger(__name__)

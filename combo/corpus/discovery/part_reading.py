@@ -5,14 +5,14 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
-from combo.corpus.audio_folder import add_untranscribed, require_transcripts
 from combo.corpus.config import CorpusConfig, warn_unused
-from combo.corpus.discovery.files import is_audio
+from combo.corpus.discovery.audio_folder import add_untranscribed, require_transcripts
 from combo.corpus.discovery.naming import name_passages
 from combo.corpus.discovery.parts import Part, Parts
 from combo.corpus.discovery.survey import Survey
 from combo.corpus.discovery.unread import audio_of
 from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.file_names import is_audio
 from combo.corpus.kaldi import read_data_directory
 from combo.corpus.manifests import manifest_kind, read_manifests, sort_manifests
 from combo.corpus.pairing.passages import Passage

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from combo.corpus.discovery.files import walk, words_in
 from combo.corpus.discovery.split_names import EVAL, SPLITS, is_split_name, part_name, split_named
 from combo.corpus.discovery.survey import Survey
+from combo.corpus.file_names import walk, words_in
 from combo.corpus.manifests import find_manifests
 
 

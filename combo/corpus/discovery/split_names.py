@@ -2,7 +2,7 @@
 
 import re
 
-from combo.corpus.discovery.files import words_in
+from combo.corpus.file_names import words_in
 
 SPLITS = ("train", "dev", "test")
 EVAL = "eval"  # test or, in a corpus that has a test split and no dev split, dev

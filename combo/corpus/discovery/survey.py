@@ -8,9 +8,9 @@ from pathlib import Path
 
 from combo.corpus import formats
 from combo.corpus.config import CorpusConfig
-from combo.corpus.discovery.files import is_audio, is_hidden, plain_name, suffix_of, walk
 from combo.corpus.discovery.split_names import is_split_name, part_name, split_named
 from combo.corpus.faults import InputError
+from combo.corpus.file_names import is_audio, is_hidden, plain_name, suffix_of, walk
 from combo.corpus.formats import spreadsheet
 from combo.corpus.formats.base import Document
 from combo.corpus.manifests import manifest_kind

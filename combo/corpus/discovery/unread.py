@@ -8,8 +8,8 @@ from pathlib import Path
 from lhotse import Recording
 
 from combo.corpus import formats
-from combo.corpus.discovery.files import count_suffixes, is_audio, is_notice, suffix_of
 from combo.corpus.faults import report
+from combo.corpus.file_names import count_suffixes, is_audio, is_notice, suffix_of
 from combo.corpus.utterances import Utterance
 
 _DATA_SUFFIXES = formats.SUFFIXES | {

@@ -1,1 +1,1 @@
-"""What can be said: n-grams of text, closed grammars, and subword units."""
+"""What can be said: a corpus's texts and language model, closed grammars, and subword units."""

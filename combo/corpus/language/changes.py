@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 from combo.common.errors import require
 from combo.corpus.arpa import NgramModel, read_arpa
 from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.g2p.guessing import Pronouncer
+from combo.corpus.g2p.word_lists import read_new_words
 from combo.corpus.k2_input import is_k2_fsa
 from combo.corpus.language.grammar_files import read_grammar
-from combo.corpus.language.mixing import respelt
 from combo.corpus.language.sentences import read_sentences
 from combo.corpus.language.word_fsa import WordArc
 from combo.corpus.lexicon import Lexicon
-from combo.corpus.lexicons.guessing import Pronouncer
-from combo.corpus.lexicons.word_lists import read_new_words
-from combo.corpus.words import Speller, is_marker
+from combo.corpus.ngrams.mixing import respelt
+from combo.corpus.orthography.words import Speller, is_marker
 
 if TYPE_CHECKING:
     import k2

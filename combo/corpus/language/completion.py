@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from combo.corpus.arpa import NgramModel
 from combo.corpus.config import CorpusConfig, warn_unused
-from combo.corpus.estimation import estimate_ngram
 from combo.corpus.faults import report
-from combo.corpus.language.mixing import interpolate, respelt, text_weight
+from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.language.sentences import read_sentences
 from combo.corpus.lexicon import Lexicon
-from combo.corpus.lexicons.guessing import Pronouncer
+from combo.corpus.ngrams.estimation import estimate_ngram
+from combo.corpus.ngrams.mixing import interpolate, respelt, text_weight
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.words import Speller
+from combo.corpus.orthography.words import Speller
 
 log = logging.getLogger(__name__)
 

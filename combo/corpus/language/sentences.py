@@ -5,9 +5,9 @@ from pathlib import Path
 
 from combo.corpus.arpa import UNKNOWN
 from combo.corpus.faults import refusal, report
-from combo.corpus.lexicons.guessing import Pronouncer
+from combo.corpus.g2p.guessing import Pronouncer
+from combo.corpus.orthography.words import Speller, is_marker
 from combo.corpus.text import read_lines
-from combo.corpus.words import Speller, is_marker
 
 
 def read_sentences(

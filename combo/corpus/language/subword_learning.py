@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 from combo.corpus.arpa import NgramModel
-from combo.corpus.estimation import estimate_ngram
 from combo.corpus.language.subwords import Subwords, names_in_any_place, piece_names
 from combo.corpus.lexicon import Lexicon
+from combo.corpus.ngrams.estimation import estimate_ngram
 from combo.corpus.orthography.characters import DIACRITIC, marked_letters
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.words import compose, is_marker
+from combo.corpus.orthography.words import compose, is_marker
 
 Sentences = Sequence[Sequence[str]]
 

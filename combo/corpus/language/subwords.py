@@ -12,7 +12,7 @@ from functools import cached_property
 from combo.common.storage import storable
 from combo.corpus.orthography.characters import marked_letters
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.words import compose
+from combo.corpus.orthography.words import compose
 
 JOINER = "\x01"  # no user's word holds a control character
 

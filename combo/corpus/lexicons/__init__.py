@@ -1,1 +1,1 @@
-"""The parts of a lexicon file, and pronunciations for the words that it lacks."""
+"""The parts of a lexicon file: its rows, its columns and their phones."""

@@ -8,7 +8,7 @@ from combo.corpus.faults import SHOWN, report
 from combo.corpus.orthography.characters import Role, compose, shown
 from combo.corpus.orthography.noise import as_marker, is_marker
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.words import Speller
+from combo.corpus.orthography.words import Speller
 
 _EXAMPLES = 3
 

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from combo.corpus.words import Speller
+from combo.corpus.orthography.words import Speller
 
 _TOKEN = re.compile(r"(\S+)(\s*)")
 

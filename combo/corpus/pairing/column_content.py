@@ -7,7 +7,7 @@ from statistics import mean
 
 from rapidfuzz import fuzz
 
-from combo.corpus.discovery.files import is_audio
+from combo.corpus.file_names import is_audio
 from combo.corpus.formats.times import is_count, parse_time
 from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.pairing.timelines import letters

@@ -1,6 +1,6 @@
 """What a column's name says of its content. Each role's names come in order of preference."""
 
-from combo.corpus.discovery.files import words_in
+from combo.corpus.file_names import words_in
 
 _NAMES = {
     "audio": "audiofilepath audiopath audiofile audiofilename filename filepath path audio wav "

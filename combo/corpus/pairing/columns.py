@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from statistics import mean
 from typing import Any
 
-from combo.corpus.discovery.files import is_audio, words_in
 from combo.corpus.faults import InputError, refusal
+from combo.corpus.file_names import is_audio, words_in
 from combo.corpus.formats.base import Table, TableRow
 from combo.corpus.formats.times import parse_time
 from combo.corpus.pairing.column_content import Cells, audio_hits

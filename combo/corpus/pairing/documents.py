@@ -7,8 +7,8 @@ from pathlib import Path
 
 from combo.corpus import formats
 from combo.corpus.config import CorpusConfig
-from combo.corpus.discovery.files import audio_rank, is_audio, is_notice, suffix_of
 from combo.corpus.faults import Fault, Faults, InputError
+from combo.corpus.file_names import audio_rank, is_audio, is_notice, suffix_of
 from combo.corpus.formats import keyed_lines
 from combo.corpus.formats.base import PLAIN_SUFFIXES, Document, Transcript
 from combo.corpus.pairing.annotated import Match

@@ -2,7 +2,7 @@
 
 import re
 
-from combo.corpus.discovery.files import is_audio
+from combo.corpus.file_names import is_audio
 from combo.corpus.formats.base import Table, TableRow
 from combo.corpus.formats.times import parse_time
 from combo.corpus.pairing.column_names import role_of

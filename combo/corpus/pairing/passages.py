@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.corpus.faults import InputError
-from combo.corpus.sources import Header, file_source, probe
+from combo.corpus.sound.sources import Header, file_source, probe
 
 _HTK_SECONDS = 1e-7
 _SHORTEST_TYPICAL = 0.03  # seconds: a phone

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from combo.corpus.config import CorpusConfig, tier_names, warn_unused
-from combo.corpus.discovery.files import plain_name, suffix_of
 from combo.corpus.faults import Fault, Faults
+from combo.corpus.file_names import plain_name, suffix_of
 from combo.corpus.formats.base import Transcript
 from combo.corpus.pairing.annotated import Match, TranscriptReader
 from combo.corpus.pairing.documents import Documents

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from pathlib import Path
 
-from combo.corpus.discovery.files import audio_rank, is_audio, plain_name, telling_names
 from combo.corpus.faults import abridge, refusal
+from combo.corpus.file_names import audio_rank, is_audio, plain_name, telling_names
 
 
 class Recordings:

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from combo.corpus.discovery.files import plain_name
 from combo.corpus.faults import Faults, InputError
+from combo.corpus.file_names import plain_name
 from combo.corpus.formats.base import Annotation, MediaLink, Tier, Transcript
 from combo.corpus.pairing.columns import Columns
 from combo.corpus.pairing.passages import Passage

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from combo.corpus.discovery.files import words_in
 from combo.corpus.faults import Fault, Faults, report
+from combo.corpus.file_names import words_in
 from combo.corpus.pairing.column_names import is_never_text, mentions_text
 from combo.corpus.pairing.columns import Columns
 from combo.corpus.pairing.documents import LIBRISPEECH_LIST

@@ -6,7 +6,7 @@ The names are those of ELAN's templates, Toolbox, FLEx, SayMore, MAUS and forced
 import re
 from enum import IntEnum
 
-from combo.corpus.discovery.files import words_in
+from combo.corpus.file_names import words_in
 from combo.corpus.formats.base import Tier
 
 

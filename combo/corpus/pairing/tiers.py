@@ -11,6 +11,7 @@ from pathlib import Path
 from combo.corpus import limits
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.formats.base import Tier, Transcript
+from combo.corpus.orthography.words import compose
 from combo.corpus.pairing.passages import sample_of
 from combo.corpus.pairing.tier_names import (
     Content,
@@ -20,7 +21,6 @@ from combo.corpus.pairing.tier_names import (
     names_wider_language,
 )
 from combo.corpus.pairing.timelines import Timeline
-from combo.corpus.words import compose
 
 log = logging.getLogger(__name__)
 

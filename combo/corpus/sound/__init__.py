@@ -1,1 +1,1 @@
-"""Decoding audio files, and what can be told from their samples."""
+"""Decoding audio files."""

@@ -6,7 +6,7 @@ import numpy as np
 from lhotse import Recording
 
 from combo.corpus.faults import report
-from combo.corpus.sources import SOURCE_TYPES, name_of, open_audio
+from combo.corpus.sound.sources import SOURCE_TYPES, name_of, open_audio
 
 _WINDOWS, _WINDOW_SECONDS = 20, 1.0  # of a longer span, only so much is heard
 _FRAME_SECONDS = 0.1  # whole periods of a hum, at 50 and at 60 Hz

@@ -13,7 +13,7 @@ from lhotse.utils import compute_num_samples
 
 from combo.common.audio_maths import torchaudio
 from combo.corpus.faults import InputError, refusal
-from combo.corpus.sources import SOURCE_TYPES, open_audio
+from combo.corpus.sound.sources import SOURCE_TYPES, open_audio
 
 _TEMPO_PADDING = 0.25  # seconds, which push the last of the speech out of the filter
 

@@ -4,7 +4,7 @@ import pytest
 
 from combo import ComboError
 from combo.corpus.config import CorpusConfig
-from combo.corpus.language.mixing import probability
+from combo.corpus.ngrams.mixing import probability
 from combo.experiment.units import UnitChoices
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary, phone_inventory
 

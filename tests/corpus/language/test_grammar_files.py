@@ -6,8 +6,8 @@ import math
 import pytest
 
 from combo import ComboError
+from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.language.grammar_files import read_grammar
-from combo.corpus.lexicons.guessing import Pronouncer
 from combo.corpus.orthography.spelling import Spelling
 from tests.tiny import LEXICON, accepted, random_fsa
 

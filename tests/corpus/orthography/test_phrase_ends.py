@@ -2,7 +2,7 @@ import pytest
 
 from combo.corpus.orthography.phrase_ends import phrase_ends
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.words import Speller
+from combo.corpus.orthography.words import Speller
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from combo.common.errors import ComboError
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
-from combo.corpus.words import Speller
+from combo.corpus.orthography.words import Speller
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 
 

@@ -6,11 +6,10 @@ import pytest
 import soundfile
 
 from combo.common.errors import ComboError
-from combo.corpus import sources
 from combo.corpus.audio import read_audio
 from combo.corpus.faults import Faults
-from combo.corpus.sound import decoded, sound_files
-from combo.corpus.sources import file_source
+from combo.corpus.sound import decoded, sound_files, sources
+from combo.corpus.sound.sources import file_source
 from combo.corpus.usable import check_split
 from combo.corpus.utterances import Utterance, audio_cuts
 from tests.media_files import chirp, decode_whole, write_media

@@ -5,7 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from combo.corpus.config import CorpusConfig
-from combo.corpus.discovery.files import (
+from combo.corpus.discovery.naming import name_passages
+from combo.corpus.discovery.unread import report_unread
+from combo.corpus.faults import Faults, InputError, refusal, report
+from combo.corpus.file_names import (
     audio_rank,
     count_suffixes,
     is_audio,
@@ -13,16 +16,13 @@ from combo.corpus.discovery.files import (
     suffix_of,
     walk,
 )
-from combo.corpus.discovery.naming import name_passages
-from combo.corpus.discovery.unread import report_unread
-from combo.corpus.faults import Faults, InputError, refusal, report
+from combo.corpus.orthography.words import compose
 from combo.corpus.pairing.passages import Passage, sample_of
 from combo.corpus.pairing.reading import Reading, read_documents
 from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.sound.media import PLAIN_AUDIO_SUFFIXES
-from combo.corpus.sources import file_source
+from combo.corpus.sound.sources import file_source
 from combo.corpus.utterances import Utterance
-from combo.corpus.words import compose
 
 _PACKED = frozenset({".zip", ".tar", ".tgz", ".bz2", ".xz", ".7z", ".rar", ".parquet", ".arrow"})
 _MOST_ENDINGS, _SAMPLE_LENGTH = 8, 40

@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from combo.corpus import estimation
-from combo.corpus.estimation import estimate_ngram
+from combo.corpus.ngrams import estimation
+from combo.corpus.ngrams.estimation import estimate_ngram
 
 WORDS = [f"w{number}" for number in range(30)]
 

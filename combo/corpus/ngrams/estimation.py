@@ -12,8 +12,8 @@ import numpy as np
 from kaldingram.prune import Arpa, prune
 
 from combo.corpus.arpa import END, NEVER, START, UNKNOWN, NgramModel, Ngrams
-from combo.corpus.language.kneser_ney import END_TOKEN, START_TOKEN, Order, smooth
-from combo.corpus.words import is_marker
+from combo.corpus.ngrams.kneser_ney import END_TOKEN, START_TOKEN, Order, smooth
+from combo.corpus.orthography.words import is_marker
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,6 @@
 import pytest
 
-from combo.corpus.words import Speller, fold
+from combo.corpus.orthography.words import Speller, fold
 
 VOCABULARY = ["CAFÉ", "DON'T", "MR.", "'EM", "EM", "YES", "NO", "istanbul", ",COMMA"]
 

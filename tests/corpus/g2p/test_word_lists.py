@@ -1,8 +1,8 @@
 import pytest
 
 from combo import ComboError
-from combo.corpus.lexicons.guessing import Pronouncer
-from combo.corpus.lexicons.word_lists import read_new_words
+from combo.corpus.g2p.guessing import Pronouncer
+from combo.corpus.g2p.word_lists import read_new_words
 from combo.corpus.orthography.spelling import Spelling
 from tests.tiny import LEXICON
 

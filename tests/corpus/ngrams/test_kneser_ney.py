@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from combo.corpus.estimation import estimate_ngram
-from combo.corpus.language.kneser_ney import END_TOKEN, START_TOKEN, as_model, smooth
-from combo.corpus.language.mixing import probability
+from combo.corpus.ngrams.estimation import estimate_ngram
+from combo.corpus.ngrams.kneser_ney import END_TOKEN, START_TOKEN, as_model, smooth
+from combo.corpus.ngrams.mixing import probability
 
 
 def zipf_text(words, sentences, seed=0):

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from combo.common.ragged import expand, splits_of_rows
-from combo.corpus.language.kneser_ney import END_TOKEN, START_TOKEN, as_model, smooth
-from combo.corpus.lexicons.graphones import Entry, align_letters
+from combo.corpus.g2p.graphones import Entry, align_letters
+from combo.corpus.ngrams.kneser_ney import END_TOKEN, START_TOKEN, as_model, smooth
 
 MOST_ENTRIES = 100_000  # of a larger lexicon, a sample is learnt from
 LONGEST_WORD = 60  # letters, or phones

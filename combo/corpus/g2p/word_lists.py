@@ -6,11 +6,11 @@ from pathlib import Path
 
 from combo.corpus import limits
 from combo.corpus.faults import Faults, refusal
+from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.lexicon import Lexicon, parse_entries
 from combo.corpus.lexicons.columns import Entry, find_entries
-from combo.corpus.lexicons.guessing import Pronouncer
+from combo.corpus.orthography.words import Speller, is_marker
 from combo.corpus.text import read_lines
-from combo.corpus.words import Speller, is_marker
 
 _BARE = re.compile(r"(?!sep=)[^\s,;|#][^\s,;|]*[\s,;|]*")  # and any empty cells
 

@@ -8,10 +8,10 @@ from functools import cached_property
 from pathlib import Path
 
 from combo.corpus.faults import Faults, report
+from combo.corpus.g2p.joint_sequences import LONGEST_WORD, JointSequenceModel
 from combo.corpus.lexicon import Lexicon, Pronunciation, letters_of
-from combo.corpus.lexicons.joint_sequences import LONGEST_WORD, JointSequenceModel
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.words import compose, is_marker
+from combo.corpus.orthography.words import compose, is_marker
 
 _SPELT_SHARE = 0.95  # of the words, which leaves room for a few that were given pronunciations
 

@@ -3,8 +3,8 @@ import re
 
 import pytest
 
+from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.lexicon import Pronunciation, grapheme_lexicon, read_lexicon
-from combo.corpus.lexicons.guessing import Pronouncer
 from combo.corpus.orthography.spelling import Spelling
 
 RULES = [("ch", "TSH"), ("c(?=[ei])", "S"), ("c", "K"), ("x", "K S"), ("e$", ""), ("ll", "L")]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.corpus.language.backoff import ABSENT, BackoffModel
+from combo.corpus.ngrams.backoff import ABSENT, BackoffModel
 
 START_TOKEN, END_TOKEN = 0, 1
 

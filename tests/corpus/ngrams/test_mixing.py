@@ -3,8 +3,8 @@ import itertools
 import pytest
 
 from combo.corpus.arpa import NgramModel
-from combo.corpus.estimation import estimate_ngram
-from combo.corpus.language.mixing import interpolate, probability, text_weight, with_words
+from combo.corpus.ngrams.estimation import estimate_ngram
+from combo.corpus.ngrams.mixing import interpolate, probability, text_weight, with_words
 from tests import tiny
 
 

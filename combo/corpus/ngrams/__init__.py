@@ -1,0 +1,1 @@
+"""N-gram models: their estimation from text, and their mixtures."""
