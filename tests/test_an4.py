@@ -72,7 +72,9 @@ def test_the_engines_give_the_same_total_scores_and_gradients(k2, trained, cuts,
         )
         return totals, *torch.autograd.grad(totals.sum(), list(model.parameters()))
 
-    for ours, theirs in zip(*map(totals_and_gradients, (NativeEngine(), K2Engine())), strict=True):
+    for ours, theirs in zip(
+        *map(totals_and_gradients, (NativeEngine(), K2Engine(device))), strict=True
+    ):
         torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-3)
 
 

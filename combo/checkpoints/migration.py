@@ -10,6 +10,7 @@ from combo.features.front_end import FrontEnd
 from combo.features.layers import Branches
 from combo.papers.exponential.spif import Spif
 from combo.papers.exponential.spif_feature import SpifPosteriors
+from combo.papers.word_graph.second_pass import WordGraphSystem
 from combo.search.config import Pruning
 from combo.system.adaptation.fmllr import Fmllr
 from combo.system.adaptation.mllr import Mllr
@@ -24,7 +25,16 @@ def builders(version: int) -> Builders:
     """What builds today's objects from the arguments that this format stored, by class name."""
     if version >= 3:
         return {}
-    return {"AcousticModel": _model, "FirstPass": _StoredFirstPass, "FrontEnd": _front_end}
+    return {
+        "AcousticModel": _model,
+        "FirstPass": _StoredFirstPass,
+        "FrontEnd": _front_end,
+        "WordGraphSystem": _word_graph_system,
+    }
+
+
+def _word_graph_system(judges: list[int], **unchanged: Any) -> WordGraphSystem:
+    return WordGraphSystem(rescorers=judges, **unchanged)
 
 
 def _model(

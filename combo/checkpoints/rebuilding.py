@@ -2,7 +2,7 @@
 
 import copy
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from combo.checkpoints.new_language import Language, changed_language
 from combo.common.files import write_text
@@ -15,6 +15,9 @@ from combo.graphs.vocabulary import NON_SPEECH
 from combo.system.recogniser import Recogniser
 from combo.system.system import single_systems
 
+if TYPE_CHECKING:
+    import k2
+
 Kind = TypeVar("Kind", bound=Recogniser)
 
 
@@ -23,7 +26,7 @@ def rebuild_graph(
     lexicon: File = None,
     text: File = None,
     lm: File = None,
-    grammar: File = None,
+    grammar: "File | k2.Fsa" = None,
     encoding: str | None = None,
     guesses: File = None,
 ) -> Kind:
@@ -35,7 +38,7 @@ def rebuild_graph(
         lexicon: Words to add, each with its phones or alone.
         text: Sentences, whose n-gram is mixed into the language model.
         lm: An ARPA file, which replaces the language model.
-        grammar: Phrases, or an FSA in OpenFst's text form. Nothing else is then recognised.
+        grammar: A file of phrases or of an FSA, or a ``k2.Fsa``. Nothing else is then recognised.
         encoding: The code page of any of these files that is not Unicode.
         guesses: Where to write the pronunciations that were guessed, as a lexicon.
     """

@@ -9,7 +9,7 @@ from combo.experiment.config import TuningConfig
 from combo.experiment.decodes import Decodes
 from combo.experiment.weight_grid import Target, search_grid
 from combo.graphs.grammar import Grammar
-from combo.search.config import Pruning
+from combo.search.config import Pruning, SearchConfig
 from combo.search.lattice import Lattice, Weights
 from combo.system.config import DecodeConfig
 from combo.system.decoder import Decoding, Transcripts
@@ -40,7 +40,9 @@ class Tuner:
         decodes, weights = self.decodes, Weights(1 / self.settings.pruning.acoustic_scale)
         graph = decodes.graph(name, model).value
         parts = (model, decodes.vocabulary, graph, self.weak_lm, self.settings, weights)
-        return System(*parts, grammar=decodes.grammar)
+        system = System(*parts, grammar=decodes.grammar)
+        system.search = SearchConfig(decodes.engine.name)
+        return system
 
     def tuned(
         self, name: str, model: AcousticModel, supervision: Transcripts | None = None

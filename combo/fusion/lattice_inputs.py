@@ -1,6 +1,6 @@
 """Fuses the lattices and N-best lists of any recognisers, by their stored scores."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -46,11 +46,7 @@ def fuse_lattices(config: FileFusionConfig) -> None:
         if config.fusion == "nbest_rover":
             lists = [f if isinstance(f, list) else fusion.sentences(*f, reader) for f in found]
             return fusion.vote([each[: fusion.nbest] for each in lists], spelling)
-        frames = max(int(each.lattice.ends.max()) for each in found)
-        lattices = [
-            _padded(each.lattice, frames) if each.lattice.ends.any() else each.lattice
-            for each in found
-        ]
+        lattices = of_equal_length([each.lattice for each in found])
         return fusion(lattices, [each.weights for each in found], reader)
 
     fused = {name: fuse(name) for name in track(names, "Fusing", len(names))}
@@ -87,8 +83,13 @@ def _read_nbest(
     return {name: sorted(each, key=lambda one: -one.score) for name, each in lists.items()}
 
 
+def of_equal_length(lattices: Sequence[Lattice]) -> list[Lattice]:
+    """With pauses at their ends, where recognisers differ by a frame or two. Empty ones stay so."""
+    frames = max(int(lattice.ends.max()) for lattice in lattices)
+    return [_padded(lattice, frames) if lattice.ends.any() else lattice for lattice in lattices]
+
+
 def _padded(lattice: Lattice, frames: int) -> Lattice:
-    """With a pause up to ``frames``, since recognisers differ by a frame or two at the end."""
     is_final, last = lattice.labels == FINAL, lattice.num_states - 1
     arcs = pack_arcs(
         np.append(lattice.sources, last),

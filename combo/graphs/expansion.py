@@ -56,7 +56,7 @@ def _expand(
     parts = []
     for number, (source, target) in enumerate(moves(topology)):
         chosen = slice(None) if target == OUTSIDE else levels[depths[target]][1]
-        arcs = phones if target == OUTSIDE else phones.take(chosen)
+        arcs = phones if isinstance(chosen, slice) else phones.take(chosen)
         transitions = hmm.entries[arcs["label"]] + number
         cost = hmm.config.transition_scale * hmm.log_probabilities[transitions]
         start, paid = (arcs["source"], 0.0) if source == OUTSIDE else place(source, chosen)

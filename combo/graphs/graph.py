@@ -1,7 +1,7 @@
 """The graph that both engines search: an FSA in k2's layout, free of epsilons."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -52,6 +52,9 @@ class Fsa:
     @cached_property
     def num_states(self) -> int:
         return int(self.targets.max()) + 1
+
+    def with_scores(self: Kind, scores: np.ndarray) -> Kind:
+        return replace(self, arcs=pack_arcs(self.sources, self.targets, self.labels, scores))
 
     def subset(self: Kind, kept: np.ndarray) -> Kind:
         """These arcs, in this order, and the states that they touch."""

@@ -17,6 +17,7 @@ from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
 from combo.graphs.graph import Fsa, Graph
 from combo.search.config import EXHAUSTIVE, Pruning, SearchConfig
+from combo.search.lattice import Lattice, Weights
 from combo.search.native import NativeEngine
 from combo.search.trellis import Trellis
 
@@ -47,8 +48,17 @@ class Engine(Protocol):
         ``scores`` has one value for each arc of each lattice, and replaces their own.
         """
 
+    def best_paths(self, lattices: Sequence[Lattice], weights: Weights) -> list[np.ndarray]:
+        """The arcs of each word lattice's best path, the final arc included."""
 
-def _k2_advice() -> str:
+    def pruned(self, lattices: Sequence[Lattice], weights: Weights, beam: float) -> list[Lattice]:
+        """Word lattices with only the arcs on paths within ``beam`` of their best."""
+
+    def union(self, lattices: Sequence[Lattice]) -> Lattice:
+        """The word graph of several lattices of one utterance."""
+
+
+def k2_advice() -> str:
     build = f"CUDA {torch.version.cuda}" if torch.version.cuda else "the CPU"
     return (
         f"Install the k2 wheel for torch {torch.__version__} on {build} from "
@@ -58,7 +68,7 @@ def _k2_advice() -> str:
 
 @functools.cache
 def _advise_once() -> None:
-    log.warning("k2 is missing, so the GPU scores and the CPU searches. %s", _k2_advice())
+    log.warning("k2 is missing, so the GPU scores and the CPU searches. %s", k2_advice())
 
 
 def choose_engine(config: SearchConfig, device: torch.device) -> Engine:
@@ -71,8 +81,8 @@ def choose_engine(config: SearchConfig, device: torch.device) -> Engine:
     try:
         from combo.search.k2_engine import K2Engine
     except (ImportError, OSError) as error:
-        raise ComboError(f"The k2 engine cannot load ({error}). {_k2_advice()}") from error
-    return K2Engine()
+        raise ComboError(f"The k2 engine cannot load ({error}). {k2_advice()}") from error
+    return K2Engine(device)
 
 
 def search_with_retry(

@@ -1,175 +1,137 @@
-"""The k2 engine, which keeps scores on their device, and FSAs to and from ``k2.Fsa``.
+"""The k2 engine. Lattices are pruned on their device, and only the arcs that are kept leave it.
 
 Only calls that k2 1.23.4 and 1.24.4 share are used.
 """
 
-import threading
-import weakref
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
+from dataclasses import dataclass
 
 import k2
 import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.ragged import splits_of
+from combo.common.memory import budget
+from combo.common.ragged import pack
 from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
-from combo.graphs.graph import FINAL, Fsa, Graph, Kind, check_labels, pack_arcs
+from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
+from combo.search import word_graph
 from combo.search.config import EXHAUSTIVE, Pruning
-from combo.search.paths import arcs_within
+from combo.search.k2_fsas import from_k2, owners, to_host, to_k2, vector, within_beam
+from combo.search.k2_intersection import groups_within, intersect
+from combo.search.lattice import Lattice, Weights
 from combo.search.trellis import Trellis
 
-_MAX_CELLS = 2**30  # frames times graph states in one exact intersection; k2 counts in int32
-_MIN_ACTIVE = 30
-_MIN_OUTPUT_BEAM = 0.5  # k2 prunes in float32, and a beam of zero could lose the best path
-_NO_BEAM = 1e10  # under an infinite one, k2 keeps impossible arcs and makes an invalid FSA
+_GPU_BATCH_FRAMES = 100_000
+_WORD_ARCS_AT_ONCE = 2**20
 
 
-def to_k2(fsa: Fsa) -> k2.Fsa:
-    """A graph, trellis or lattice as a ``k2.Fsa``, with its attributes under the same names."""
-    result = k2.Fsa(torch.from_numpy(fsa.arcs.copy()))
-    for field in fields(fsa)[1:]:
-        setattr(result, field.name, torch.from_numpy(getattr(fsa, field.name).copy()))
-    return result
-
-
-def from_k2(fsa: k2.Fsa, kind: type[Kind]) -> Kind:
-    """The inverse of :func:`to_k2`."""
-    values = [fsa.arcs.values(), *(getattr(fsa, field.name) for field in fields(kind)[1:])]
-    return kind(*(value.detach().cpu().numpy().copy() for value in values))
-
-
-def _vector(fsas: Sequence[Fsa], device: torch.device) -> k2.Fsa:
-    """The FSAs as one FsaVec, with their arcs in the same order."""
-    # k2's flat form of an FsaVec: its count, a spare, two rows of splits, and then the arcs.
-    state_splits = splits_of([fsa.num_states for fsa in fsas])
-    header = np.concatenate(
-        [[len(fsas), 0], state_splits, splits_of([len(fsa.arcs) for fsa in fsas])]
-    )
-    flat = np.concatenate([header.astype(np.int32), *(fsa.arcs.ravel() for fsa in fsas)])
-    return k2.Fsa(torch.from_numpy(flat)).to(device)
-
-
-def _sorted_vector(graphs: Sequence[Graph], device: torch.device) -> k2.Fsa:
-    """An arc-sorted FsaVec, whose arcs know their places in their own graphs."""
-    vector = _vector(graphs, device)
-    numbers = np.concatenate([np.arange(len(graph.arcs), dtype=np.int32) for graph in graphs])
-    vector.graph_arcs = torch.from_numpy(numbers).to(device)
-    return k2.arc_sort(vector)
-
-
-def _dense(scores: Frames, utterances: np.ndarray) -> k2.DenseFsaVec:
-    segments = [np.zeros_like(utterances), scores.splits[utterances], scores.lengths[utterances]]
-    return k2.DenseFsaVec(scores.values.float()[None], torch.tensor(np.stack(segments, 1)).int())
-
-
-def _exact_groups(graphs: Sequence[Graph], lengths: np.ndarray) -> Iterator[np.ndarray]:
-    """The utterances with frames, longest first, in groups that k2 can count."""
-    order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
-    while len(order):
-        cells = np.cumsum([(lengths[i] + 1) * len(graphs[i].arcs) for i in order])
-        size = max(1, int(np.searchsorted(cells, _MAX_CELLS)))
-        yield order[:size]
-        order = order[size:]
-
-
+@dataclass
 class K2Engine:
-    name = "k2"
+    device: torch.device  # for word lattices. All else goes where its scores are
+    name: str = "k2"
 
-    def __init__(self) -> None:
-        self._shared: weakref.WeakKeyDictionary[Graph, k2.Fsa] = weakref.WeakKeyDictionary()
-        self._lock = threading.Lock()
-
-    def _graphs(self, graphs: Sequence[Graph], device: torch.device) -> k2.Fsa:
-        """A graph that all utterances share is converted once, and stays on the device."""
-        if any(graph is not graphs[0] for graph in graphs):
-            return _sorted_vector(graphs, device)
-        with self._lock:
-            if graphs[0] not in self._shared or self._shared[graphs[0]].device != device:
-                self._shared[graphs[0]] = _sorted_vector(graphs[:1], device)
-            return self._shared[graphs[0]]
+    def batch_frames(self, graph: Graph | None, device: torch.device) -> int | None:
+        return None if device.type == "cpu" else _GPU_BATCH_FRAMES
 
     @torch.no_grad()
     def search(
         self, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
     ) -> list[Trellis | None]:
-        frames = decodable.scores()
-        scores = frames.values
-        check_labels(graphs, scores.shape[1])
-        # Path scores stay small, and so precise, if each frame's best is zero.
-        scaled = (scores - scores.amax(dim=1, keepdim=True)) * pruning.acoustic_scale
-        everyone = np.arange(len(graphs))
-        lattices = k2.connect(self._pruned(graphs, frames.with_values(scaled), everyone, pruning))
-        shape, arcs = lattices.arcs.shape(), lattices.arcs.values()
-        utterances = shape.row_ids(1).long()[shape.row_ids(2).long()]
-        rows = torch.from_numpy(frames.splits).to(scores.device)[utterances] + lattices.frames
-        acoustic = scores[rows.clamp(max=len(scores) - 1), arcs[:, 2].long()]
-        acoustic = acoustic.masked_fill(arcs[:, 2] == FINAL, 0).float()
-        ends = shape.row_splits(2)[shape.row_splits(1).long()].cpu().numpy()[1:-1]
-        columns = (arcs, lattices.graph_arcs, lattices.frames, acoustic)
-        parts = (np.split(column.cpu().numpy(), ends) for column in columns)
-        return [_trellis(pruning, *each) for each in zip(graphs, *parts, strict=True)]
+        tables: dict[int, np.ndarray] = {}
+        with budget(decodable.device) as room:
+            for group in groups_within(room, graphs, decodable.lengths, pruning):
+                own, scores = [graphs[each] for each in group], decodable.select(group).scores()
+                tables.update(zip(group, _best_arcs(own, scores, pruning, room), strict=True))
+        return [_trellis(graph, tables.get(place)) for place, graph in enumerate(graphs)]
 
     def total_scores(
         self, graphs: Sequence[Graph], scores: Frames, pruning: Pruning = EXHAUSTIVE
     ) -> Tensor:
         check_labels(graphs, scores.values.shape[1])
-        scores, device = (
-            scores.with_values(scores.values * pruning.acoustic_scale),
-            scores.values.device,
-        )
-        totals = scores.values.new_full((len(graphs),), -torch.inf)
-        is_exact = pruning.beam == torch.inf
-        groups = (
-            _exact_groups(graphs, scores.lengths) if is_exact else [scores.lengths.nonzero()[0]]
-        )
-        for group in filter(len, groups):
-            chosen = [graphs[utterance] for utterance in group]
-            if is_exact:
-                vector, dense = _sorted_vector(chosen, device), _dense(scores, group)
-                lattices = k2.intersect_dense(vector, dense, _NO_BEAM, _MAX_CELLS, _MAX_CELLS)
-            else:
-                lattices = self._pruned(chosen, scores, group, pruning)
-            found = lattices.get_tot_scores(use_double_scores=True, log_semiring=True)
-            totals = totals.index_copy(0, torch.from_numpy(group).to(device), found.to(totals))
+        totals, device = scores.values.new_full((len(graphs),), -torch.inf), scores.values.device
+        with budget(device) as room:
+            for group in groups_within(room, graphs, scores.lengths, pruning):
+                own = [graphs[each] for each in group]
+                found = _total_scores(own, scores.select(group), pruning, room)
+                totals = totals.index_copy(0, torch.tensor(group, device=device), found.to(totals))
         return totals
 
     def forward_backward(self, lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
-        vector = _vector(lattices, scores.device)
-        vector.scores = scores.float()
-        totals = vector.get_tot_scores(use_double_scores=True, log_semiring=True)
-        posteriors = vector.get_arc_post(use_double_scores=True, log_semiring=True).exp()
+        fsas = vector(lattices, scores.device)
+        fsas.scores = scores.float()
+        totals = fsas.get_tot_scores(use_double_scores=True, log_semiring=True)
+        posteriors = fsas.get_arc_post(use_double_scores=True, log_semiring=True).exp()
         return totals.to(scores), posteriors.to(scores)
 
-    def _pruned(
-        self, graphs: Sequence[Graph], scores: Frames, utterances: np.ndarray, pruning: Pruning
-    ) -> k2.Fsa:
-        return k2.intersect_dense_pruned(
-            self._graphs(graphs, scores.values.device),
-            _dense(scores, utterances),
-            search_beam=min(pruning.beam, _NO_BEAM),
-            output_beam=min(max(pruning.lattice_beam, _MIN_OUTPUT_BEAM), _NO_BEAM),
-            min_active_states=min(_MIN_ACTIVE, pruning.max_active - 1),
-            max_active_states=pruning.max_active,
-            frame_idx_name="frames",
-        )
+    def best_paths(self, lattices: Sequence[Lattice], weights: Weights) -> list[np.ndarray]:
+        paths = []
+        for fsas in self._vectors(lattices, weights):
+            best = k2.shortest_path(fsas, use_double_scores=True)
+            paths += to_host(best.place, owners(best), fsas.shape[0])
+        return paths
+
+    def pruned(self, lattices: Sequence[Lattice], weights: Weights, beam: float) -> list[Lattice]:
+        arcs = []
+        for fsas in self._vectors(lattices, weights):
+            kept = within_beam(fsas, beam)
+            arcs += to_host(fsas.place[kept], owners(fsas)[kept], fsas.shape[0])
+        return [lattice.subset(own) for lattice, own in zip(lattices, arcs, strict=True)]
+
+    def union(self, lattices: Sequence[Lattice]) -> Lattice:
+        fsas = k2.create_fsa_vec([to_k2(each) for each in word_graph.with_frames(lattices)])
+        united = k2.union(fsas.to(self.device))
+        # Its members still lie side by side. They meet once their states of one time are merged.
+        return word_graph.union([from_k2(united, Lattice)])
+
+    def _vectors(self, lattices: Sequence[Lattice], weights: Weights) -> Iterator[k2.Fsa]:
+        for group in pack(lattices, lambda lattice: len(lattice.arcs), _WORD_ARCS_AT_ONCE):
+            yield vector([each.with_scores(each.weighted(weights)) for each in group], self.device)
 
 
-def _trellis(
-    pruning: Pruning,
-    graph: Graph,
-    arcs: np.ndarray,
-    graph_arcs: np.ndarray,
-    frames: np.ndarray,
-    acoustic: np.ndarray,
-) -> Trellis | None:
-    if not len(arcs):
+def _best_arcs(
+    graphs: Sequence[Graph], scores: Frames, pruning: Pruning, room: int
+) -> list[np.ndarray]:
+    """A row for each arc within the lattice beam: source, target, graph arc, frame and score."""
+    values = scores.values
+    check_labels(graphs, values.shape[1])
+    # Path scores stay small, and so precise, if each frame's best is zero.
+    scaled = (values - values.amax(dim=1, keepdim=True)) * pruning.acoustic_scale
+    lattices = intersect(graphs, scores.with_values(scaled), pruning, room)
+    if not pruning.lattice_beam:
+        lattices = k2.shortest_path(lattices, use_double_scores=True)
+    # k2's search prunes before it knows the end, and so keeps many times the arcs of the beam.
+    kept = within_beam(lattices, pruning.lattice_beam) if pruning.lattice_beam else slice(None)
+    arcs, frames, utterances = (
+        each[kept] for each in (lattices.arcs.values(), lattices.frame, owners(lattices))
+    )
+    rows = torch.from_numpy(scores.splits).to(values.device)[utterances] + frames
+    acoustic = values[rows.clamp(max=len(values) - 1), arcs[:, 2].long()].float()
+    bits = acoustic.masked_fill(arcs[:, 2] == FINAL, 0).view(torch.int32)
+    table = torch.stack([arcs[:, 0], arcs[:, 1], lattices.place[kept], frames, bits], dim=1)
+    return to_host(table, utterances, len(graphs))
+
+
+def _trellis(graph: Graph, table: np.ndarray | None) -> Trellis | None:
+    if table is None or not len(table):
         return None
-    arcs = pack_arcs(arcs[:, 0], arcs[:, 1], arcs[:, 2], graph.scores[graph_arcs])
-    trellis = Trellis(arcs, graph_arcs, frames, acoustic)
-    # k2 prunes before it knows the end, and so keeps more than the beam. That would change the
-    # posteriors from which speakers are adapted.
-    scores = trellis.weighted(pruning.acoustic_scale)
-    return trellis.subset(arcs_within(trellis, scores, pruning.lattice_beam + 1e-6))
+    sources, targets, graph_arcs, frames, bits = table.T
+    arcs = pack_arcs(sources, targets, graph.labels[graph_arcs], graph.scores[graph_arcs])
+    trellis = Trellis(arcs, graph_arcs, frames, bits.view(np.float32))
+    return trellis.subset(np.arange(len(arcs)))  # which closes the gaps among the states
+
+
+def _total_scores(graphs: Sequence[Graph], scores: Frames, pruning: Pruning, room: int) -> Tensor:
+    """The gradient is found at once, so that one group's lattices are freed before the next's."""
+    values = scores.values * pruning.acoustic_scale
+    leaf = values.detach().requires_grad_(values.requires_grad)
+    lattices = intersect(graphs, scores.with_values(leaf), pruning, room)
+    totals = lattices.get_tot_scores(use_double_scores=True, log_semiring=True)
+    if not values.requires_grad:
+        return totals
+    (occupancy,) = torch.autograd.grad(totals[totals.isfinite()].sum(), leaf)
+    # Terms whose value is zero, and whose gradient is the occupancy.
+    terms = ((values - leaf.detach()).nan_to_num() * occupancy).sum(1).double()
+    utterances = scores.per_frame(torch.arange(len(graphs), device=values.device))
+    return totals.detach().index_add(0, utterances, terms)

@@ -1,7 +1,8 @@
 """Word lattices, with times and with acoustic, graph and LM scores apart."""
 
 import heapq
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +40,11 @@ class Lattice(Fsa):
         zero, score = np.zeros(1, np.int32), np.zeros(1, np.float32)
         return Lattice(pack_arcs(zero, zero + 1, zero + FINAL, score), zero, zero, score, score)
 
+    @property
+    def is_pause(self) -> np.ndarray:
+        """Which arcs take frames and hold no word."""
+        return (self.labels == NO_WORD) & (self.starts < self.ends)
+
     def weighted(self, weights: Weights, words: np.ndarray | None = None) -> np.ndarray:
         """One score for each arc. ``words`` says which arcs count as one, if not all do."""
         penalties = weights.insertion_penalty * (self.labels > NO_WORD if words is None else words)
@@ -54,6 +60,11 @@ class Lattice(Fsa):
     def connected(self) -> "Lattice":
         """Without the arcs that lie on no path from the start to the end."""
         return self.subset(self.within(Weights(1.0), 1e30))
+
+    def relabelled(self, labels: Sequence[int]) -> "Lattice":
+        """``labels`` has the new label for each old one."""
+        new = np.array([*labels, FINAL])[self.labels]
+        return replace(self, arcs=pack_arcs(self.sources, self.targets, new, self.scores))
 
     def with_lm_scores(
         self, old: np.ndarray, sources: np.ndarray, targets: np.ndarray, lm_scores: np.ndarray

@@ -12,9 +12,11 @@ from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
 from combo.search import token_passing as kernels
 from combo.search.config import EXHAUSTIVE, Pruning
 from combo.search.gradients import ForwardBackward, TotalScores
+from combo.search.lattice import Lattice, Weights
 from combo.search.scorers import scorers
 from combo.search.token_passing import Buffers, Scorer
 from combo.search.trellis import Trellis
+from combo.search.word_graph import union
 
 _INITIAL_LINKS = 2**20
 
@@ -36,6 +38,15 @@ class NativeEngine:
 
     def forward_backward(self, lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
         return ForwardBackward.apply(scores, lattices)
+
+    def best_paths(self, lattices: Sequence[Lattice], weights: Weights) -> list[np.ndarray]:
+        return [lattice.best_path(weights) for lattice in lattices]
+
+    def pruned(self, lattices: Sequence[Lattice], weights: Weights, beam: float) -> list[Lattice]:
+        return [lattice.subset(lattice.within(weights, beam)) for lattice in lattices]
+
+    def union(self, lattices: Sequence[Lattice]) -> Lattice:
+        return union(lattices)
 
 
 def _trellises(

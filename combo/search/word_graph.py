@@ -5,12 +5,15 @@ of various acoustic models".
 """
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from combo.graphs.graph import FINAL, pack_arcs
 from combo.search.frame_posteriors import TimedWords
 from combo.search.lattice import Lattice
+
+Timed = TypeVar("Timed", Lattice, TimedWords)
 
 
 def union(lattices: Sequence[Lattice]) -> Lattice:
@@ -27,11 +30,14 @@ def union(lattices: Sequence[Lattice]) -> Lattice:
 
 def distinct_words(lattices: Sequence[TimedWords]) -> TimedWords:
     """One entry for each word, start and end, with summed posteriors, in order of their starts."""
-    # The final arc of a lattice with no frames would end the others' paths at their start.
-    with_frames = [words for words in lattices if words.ends.any()]
-    words = TimedWords.joined(with_frames or lattices)
+    words = TimedWords.joined(with_frames(lattices))
     takes_frames = words.starts < words.ends  # any other arc would be a loop
     return words.take(takes_frames | (words.labels == FINAL)).merged()
+
+
+def with_frames(lattices: Sequence[Timed]) -> Sequence[Timed]:
+    """Those that have frames, if any has. Another's final arc would end paths at their start."""
+    return [each for each in lattices if each.ends.any()] or lattices
 
 
 def graph_of(words: TimedWords, scores: np.ndarray | None = None) -> Lattice:

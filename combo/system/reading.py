@@ -30,8 +30,19 @@ class LatticeReader:
         posterior_scale: float = CONFIDENCE_SCALE,
     ) -> Hypothesis:
         """The best path. A word's confidence is its highest posterior at any of its frames."""
+        return self.along(lattice.best_path(weights), lattice, weights, nbest, posterior_scale)
+
+    def along(
+        self,
+        best_path: np.ndarray,
+        lattice: Lattice,
+        weights: Weights,
+        nbest: int = 1,
+        posterior_scale: float = CONFIDENCE_SCALE,
+    ) -> Hypothesis:
+        """The same for a lattice of whole words whose best path is known."""
         arcs = arc_words(lattice, weights, posterior_scale)
-        chosen = arcs.take(_spoken(lattice, lattice.best_path(weights)))
+        chosen = arcs.take(_spoken(lattice, best_path))
         frames = FramePosteriors(arcs.take(np.isin(arcs.labels, chosen.labels)))
         best = self.read(chosen._replace(posteriors=frames.peaks(chosen)))
         if nbest == 1:

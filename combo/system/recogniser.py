@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import repeat
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,6 +16,7 @@ from combo.corpus.pieces import at_pauses, by_origin, is_long
 from combo.corpus.steady import is_steady
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis, joined
+from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.reading import LatticeReader
 
@@ -86,6 +88,9 @@ class LatticeRecogniser(Recogniser):
     def reader(self) -> LatticeReader: ...
 
     @abstractmethod
+    def engine(self) -> Engine: ...
+
+    @abstractmethod
     def lattices(
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
     ) -> dict[str, Lattice]:
@@ -97,7 +102,9 @@ class LatticeRecogniser(Recogniser):
         return self.read(self.lattices(cuts, supervision), nbest)
 
     def read(self, lattices: Mapping[str, Lattice], nbest: int = 1) -> dict[str, Hypothesis]:
+        in_words, reader = self.reader.in_words(lattices.values(), repeat(self.weights))
+        paths = self.engine().best_paths(in_words, self.weights)
         return {
-            name: self.reader.hypothesis(lattice, self.weights, nbest)
-            for name, lattice in lattices.items()
+            name: reader.along(path, lattice, self.weights, nbest)
+            for name, lattice, path in zip(lattices, in_words, paths, strict=True)
         }

@@ -15,6 +15,7 @@ from combo.corpus.faults import abridge, report
 from combo.corpus.orthography.words import Speller
 from combo.emissions.config import MllrConfig
 from combo.features.config import MfccConfig
+from combo.features.dataset import Dataset
 from combo.features.extraction import precomputed, temporary_dataset
 from combo.features.extractors.base import Extractor
 from combo.features.extractors.samples import Samples
@@ -175,6 +176,14 @@ class System(LatticeRecogniser):
         self, cuts: Sequence["Cut"], supervision: Mapping[str, str] | None = None
     ) -> Decoding:
         """Extract, adapt and search."""
+        data = self.adapted(cuts, supervision)
+        decoder = Decoder(self.model, self.vocabulary, self.graph, self.config, self.engine())
+        return Decoding(data, decoder.lattices(data))
+
+    def adapted(
+        self, cuts: Sequence["Cut"], supervision: Mapping[str, str] | None = None
+    ) -> Dataset:
+        """The cuts' features, with their speakers' transforms."""
         model, words = self.model, None
         if supervision is not None:
             require(
@@ -187,8 +196,7 @@ class System(LatticeRecogniser):
         decoder = Decoder(model, self.vocabulary, self.graph, self.config, self.engine(), words)
         with evaluating(self):
             data = precomputed(temporary_dataset(cuts, model.front_end), model.front_end)
-            data = decoder.adapted(data)
-            return Decoding(data, decoder.lattices(data))
+            return decoder.adapted(data)
 
     def batches(self, cuts: Iterable["Cut"], max_frames: int = 3000) -> Batches:
         """Transcribed cuts as batches for a loss. Iterate the result once for each epoch.

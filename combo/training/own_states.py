@@ -23,11 +23,12 @@ from combo.training.gaussian.initialisation import retie
 from combo.training.trainer import Fit, Trainer, require_aligned
 
 if TYPE_CHECKING:
+    import k2
     from lhotse.cut import Cut
 
 
 def tie_states(
-    system: System, cuts: Iterable["Cut"], count: int, topology: Topology | None = None
+    system: System, cuts: Iterable["Cut"], count: int, topology: "Topology | k2.Fsa | None" = None
 ) -> TiedStates:
     """About ``count`` tied states of triphones, from ``system``'s alignment of transcribed cuts.
 
@@ -36,7 +37,7 @@ def tie_states(
     """
     require(isinstance(system, System), "tie_states needs one system, not a fusion.")
     require(count > 0, "count must be at least 1.")
-    topology = topology or Topology([[1, 2], [1, 2]], [0, 1])
+    topology = Topology.of(topology or Topology([[1, 2], [1, 2]], [0, 1]))
     source, engine = system.model.ml_model(), system.engine()
     config = replace(source.hmm.config, speech=topology, silence=topology)
     hmm = Hmm.untrained(config, source.hmm.inventory)

@@ -21,9 +21,9 @@ from combo.search.lattice import Lattice
 class ExpandedGraph:
     """A unit is a pronunciation in context. Arcs at different times may share one."""
 
-    lattice: Lattice  # its scores are those of the pronunciations
+    lattice: Lattice  # its scores are those of the LM and the pronunciations
     follows_pause: np.ndarray  # of each arc
-    units: np.ndarray  # of each arc; that of a final arc has no phones
+    units: np.ndarray  # of each arc; one that is neither a word nor a pause has no phones
     phone_splits: np.ndarray  # unit -> its phones
     windows: np.ndarray  # (phones, 2 * context + 1): each phone, between its neighbours
 
@@ -54,14 +54,15 @@ def _with_pronunciations(graph: Lattice, vocabulary: Vocabulary) -> tuple[Lattic
     words, others = np.flatnonzero(graph.labels > NO_WORD), np.flatnonzero(graph.labels <= NO_WORD)
     chosen, variants = expand(vocabulary.variant_splits, graph.labels[words])
     copied = np.append(words[chosen], others)
-    scores = np.append(vocabulary.variant_scores[variants], np.zeros(len(others)))
+    scores = graph.lm_scores[copied].astype(np.float64)
+    scores[: len(variants)] += vocabulary.variant_scores[variants]
     graph = _copies(graph, copied, graph.sources[copied], graph.targets[copied], scores)
 
     arcs, indices = expand(vocabulary.phone_splits, variants)
     places = indices - vocabulary.phone_splits[variants[arcs]]
     phones = np.full((len(copied), places.max(initial=0) + 1), BOUNDARY, np.int16)
     phones[arcs, places] = vocabulary.phones[indices]
-    phones[graph.labels == NO_WORD, 0] = SILENCE
+    phones[graph.is_pause, 0] = SILENCE
     return graph, phones
 
 
@@ -119,10 +120,10 @@ def _reversed(graph: Lattice) -> Lattice:
 def _copies(
     graph: Lattice, copied: np.ndarray, sources: np.ndarray, targets: np.ndarray, scores: np.ndarray
 ) -> Lattice:
-    """The words and times of the arcs ``copied``, between new states."""
+    """The words, times and LM scores of the arcs ``copied``, between new states."""
     arcs = pack_arcs(sources, targets, graph.labels[copied], scores)
     zeros = np.zeros(len(copied), np.float32)
-    return Lattice(arcs, graph.starts[copied], graph.ends[copied], zeros, zeros)
+    return Lattice(arcs, graph.starts[copied], graph.ends[copied], zeros, graph.lm_scores[copied])
 
 
 def _number_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

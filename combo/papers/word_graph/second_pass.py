@@ -1,6 +1,7 @@
 """Several systems' word graphs as one, scored again by their acoustic models and a longer LM."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from statistics import fmean
 from typing import TYPE_CHECKING
 
@@ -9,11 +10,10 @@ from combo.common.modes import evaluating
 from combo.common.parallel import shared_map
 from combo.common.storage import fingerprint, storable
 from combo.fusion.ensemble import Ensemble
-from combo.papers.word_graph.segments import Judge, judged
+from combo.papers.word_graph.segments import rescore_arcs, rescorers_of
+from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
-from combo.search.scorers import pair_scorers
 from combo.search.whole_words import without_broken_words
-from combo.search.word_graph import union
 from combo.system.decoder import Decoding
 from combo.system.reading import LatticeReader
 from combo.system.recogniser import LatticeRecogniser
@@ -25,14 +25,16 @@ if TYPE_CHECKING:
 
 @storable
 class WordGraphSystem(Ensemble, LatticeRecogniser):
-    """The members at the places ``judges`` score every arc, and their scores are averaged.
+    """The members at the places ``rescorers`` score every arc, and their scores are averaged.
 
     Each counts in the units of its own LM weight. The LM is the first member's ``rescoring_lm``.
     """
 
-    def __init__(self, members: Sequence[System], judges: Sequence[int], weights: Weights) -> None:
+    def __init__(
+        self, members: Sequence[System], rescorers: Sequence[int], weights: Weights
+    ) -> None:
         super().__init__(members)
-        self.judges, self.weights = list(judges), weights
+        self.rescorers, self.weights = list(rescorers), weights
         require(
             len({fingerprint(m.vocabulary, m.model.hmm.inventory) for m in members}) == 1,
             "Systems must have the same lexicon to share a word graph.",
@@ -41,6 +43,9 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
     @property
     def reader(self) -> LatticeReader:
         return self.members[0].reader
+
+    def engine(self) -> Engine:
+        return self.members[0].engine()
 
     def lattices(
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
@@ -51,30 +56,27 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
 
     def second_pass(self, decodings: Sequence[Decoding]) -> dict[str, Lattice]:
         """From each member's decoding to one lattice for each utterance."""
-        first, beam = self.members[0], self.members[0].config.pruning.lattice_beam
-        assert first.rescoring_lm is not None
-        lm_weight = fmean(self.members[place].weights.lm_weight for place in self.judges)
-
-        def views(place: int, index: int) -> Iterator[Judge]:
-            member, batch = self.members[place], decodings[place].data[index]
-            model, scale = member.model, member.config.pruning.acoustic_scale
-            share = lm_weight / member.weights.lm_weight / len(self.judges)
-            for decodable in model.decodables(batch):
-                for score in pair_scorers(decodable):
-                    yield Judge(model.hmm, model.tree, score, scale, share)
-
-        def rescore_batch(index: int) -> dict[str, Lattice]:
-            found, opinions = {}, (views(place, index) for place in self.judges)
-            for utterance, *judges in zip(decodings[0].data.groups[index], *opinions, strict=True):
-                lattices = [each.lattices[utterance.id] for each in decodings]
-                graph, scored = without_broken_words(union(lattices), self.vocabulary), None
-                if graph is not None and graph.ends.any():
-                    scored = judged(graph, self.vocabulary, judges)
-                lattice = first.rescored(scored or lattices[0])
-                kept = lattice.within(Weights(lm_weight), beam + 1e-2)
-                found[utterance.id] = lattice.subset(kept)
-            return found
-
         with evaluating(self):
-            batches = shared_map(rescore_batch, range(len(decodings[0].data)), "Second pass")
+            indices = range(len(decodings[0].data))
+            batches = shared_map(partial(self._rescore_batch, decodings), indices, "Second pass")
             return {name: lattice for batch in batches for name, lattice in batch.items()}
+
+    def _rescore_batch(self, decodings: Sequence[Decoding], index: int) -> dict[str, Lattice]:
+        engine, first = self.engine(), self.members[0]
+        assert first.rescoring_lm is not None
+        lm_weight = fmean(self.members[place].weights.lm_weight for place in self.rescorers)
+        by_member = []
+        for place in self.rescorers:
+            member, batch = self.members[place], decodings[place].data[index]
+            weight = lm_weight / member.weights.lm_weight / len(self.rescorers)
+            by_member.append(rescorers_of(member, batch, weight))
+
+        names, found = [utterance.id for utterance in decodings[0].data.groups[index]], []
+        for name, *rescorers in zip(names, *by_member, strict=True):
+            lattices = [decoding.lattices[name] for decoding in decodings]
+            graph, scored = without_broken_words(engine.union(lattices), self.vocabulary), None
+            if graph is not None and graph.ends.any():
+                scored = rescore_arcs(graph, self.vocabulary, rescorers)
+            found.append(first.rescored(scored or lattices[0]))
+        pruned = engine.pruned(found, Weights(lm_weight), first.config.pruning.lattice_beam + 1e-2)
+        return dict(zip(names, pruned, strict=True))

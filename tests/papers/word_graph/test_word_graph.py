@@ -6,7 +6,7 @@ from combo.emissions.decodable import Decodable
 from combo.graphs.config import Topology
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL
-from combo.papers.word_graph.segments import Judge, judged
+from combo.papers.word_graph.segments import Rescorer, rescore_arcs
 from combo.scoring.errors import count_errors
 from combo.search.config import Pruning
 from combo.search.lattice import Lattice, Weights
@@ -35,9 +35,9 @@ class Recogniser:
         (trellis,) = NativeEngine().search([graph], Decodable.of(frames), pruning)
         return word_lattice(trellis, graph, self.compiler.hmm.begins_word, pruning).lattice
 
-    def judge(self, share=1.0):
+    def rescorer(self, weight=1.0):
         (score,) = pair_scorers(Decodable.of(tiny.frames_of(self.scores)))
-        return Judge(self.compiler.hmm, self.compiler.tree, score, SCALE, share)
+        return Rescorer(self.compiler.hmm, self.compiler.tree, score, SCALE, weight)
 
 
 def timed(lattice, path):
@@ -90,7 +90,7 @@ def test_a_path_may_pass_from_one_system_s_words_to_another_s(random):
 
 
 def test_k2_reads_a_word_graph_and_counts_its_paths(k2, random):
-    from combo.search.k2_engine import to_k2
+    from combo.search.k2_fsas import to_k2
 
     graph = union([Recogniser(random, 1).lattice(2.0) for _ in range(2)])
     total = k2.create_fsa_vec([to_k2(graph)]).get_tot_scores(True, True)
@@ -103,7 +103,7 @@ def test_rescoring_with_the_model_that_made_a_graph_gives_its_best_path(random, 
     for _ in range(3):
         system = Recogniser(random, context, speech)
         lattice, weights = system.lattice(3.0), Weights(1 / SCALE)
-        again = judged(union([lattice]), system.compiler.vocabulary, [system.judge()])
+        again = rescore_arcs(union([lattice]), system.compiler.vocabulary, [system.rescorer()])
         again = rescore(again, system.unigram)
         paths = [each.best_path(weights) for each in (lattice, again)]
         assert timed(again, paths[1]) == timed(lattice, paths[0])
@@ -115,7 +115,9 @@ def test_rescoring_with_the_model_that_made_a_graph_gives_its_best_path(random, 
 def test_words_that_a_model_never_proposed_get_the_scores_of_its_best_alignments(random, context):
     proposer, system = Recogniser(random, 1), Recogniser(random, context)
     vocabulary, begins = system.compiler.vocabulary, system.compiler.hmm.begins_word
-    found = best_scores(judged(union([proposer.lattice(2.0)]), vocabulary, [system.judge()]))
+    found = best_scores(
+        rescore_arcs(union([proposer.lattice(2.0)]), vocabulary, [system.rescorer()])
+    )
     assert len(found) > 1
     for sentence, score in list(found.items())[:6]:
         words = [vocabulary.words[word] for word, _, _ in sentence if word > 0]
@@ -131,18 +133,18 @@ def test_words_that_a_model_never_proposed_get_the_scores_of_its_best_alignments
         assert score == pytest.approx(max(totals), abs=1e-3)
 
 
-def test_several_judges_average_their_scores_and_may_leave_no_path(random):
+def test_several_rescorers_average_their_scores_and_may_leave_no_path(random):
     systems = [Recogniser(random, 2), Recogniser(random, 2)]
     graph, vocabulary = (
         union([each.lattice(2.0) for each in systems]),
         systems[0].compiler.vocabulary,
     )
-    alone = [judged(graph, vocabulary, [each.judge()]) for each in systems]
-    merged = judged(graph, vocabulary, [each.judge(0.5) for each in systems])
+    alone = [rescore_arcs(graph, vocabulary, [each.rescorer()]) for each in systems]
+    merged = rescore_arcs(graph, vocabulary, [each.rescorer(0.5) for each in systems])
     for field in ("acoustic_scores", "scores"):
         mean = np.mean([getattr(each, field) for each in alone], axis=0)
         assert getattr(merged, field) == pytest.approx(mean, abs=1e-4)
     slow = Recogniser(
         random, 1, Topology([[n, n + 1] for n in range(FRAMES + 1)], [0] * (FRAMES + 1))
     )
-    assert judged(union([systems[0].lattice(0.0)]), vocabulary, [slow.judge()]) is None
+    assert rescore_arcs(union([systems[0].lattice(0.0)]), vocabulary, [slow.rescorer()]) is None
