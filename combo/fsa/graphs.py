@@ -1,0 +1,114 @@
+"""A system's HMMs and graphs. Every arc but a final one takes a frame, even with the label 0."""
+
+import k2
+import numpy as np
+import torch
+
+from combo.common.errors import require
+from combo.corpus.arpa import UNKNOWN
+from combo.corpus.faults import abridge, report
+from combo.corpus.orthography.words import Speller
+from combo.fsa.building import require_kind, symbol_table, transducer
+from combo.graphs.graph import FINAL, Graph, pack_arcs
+from combo.graphs.hmm import OUTSIDE, Hmm, moves
+from combo.graphs.vocabulary import NO_WORD, POSITIONS, SILENCE, UNKNOWN_WORD
+from combo.system.recogniser import Recogniser
+from combo.system.system import System
+
+_SUFFIXES = ("_I", "_B", "_E", "_S")  # by position in the word, as Kaldi writes them
+
+
+def hmm(system: Recogniser, phone: str) -> k2.Fsa:
+    """The shape of one phone's HMM, as an acceptor of its distributions with no scores.
+
+    This is the form in which combo accepts a topology.
+    """
+    model = require_kind(system, System, "set of HMMs").model
+    inventory = model.hmm.inventory
+    require(phone in inventory, f"The system has no phone {phone}. It has {abridge(inventory)}.")
+    shape = model.hmm.topology(inventory.index(phone) * POSITIONS)
+    final = len(shape.successors) + 1
+    rows = [
+        (source + 1, final, FINAL, 0)
+        if target == OUTSIDE
+        else (source + 1, target + 1, shape.distributions[target], 0)
+        for source, target in moves(shape)
+    ]
+    return k2.arc_sort(k2.Fsa(torch.tensor(rows, dtype=torch.int32))).to(model.device)
+
+
+def topology(system: Recogniser) -> k2.Fsa:
+    """All the HMMs in a loop, from tied states to phones: what ``k2.ctc_topo`` is to CTC.
+
+    It knows no context, so an HMM state reads any tied state that its phone can have there.
+    Scores are the scaled log probabilities of the transitions.
+    """
+    system = require_kind(system, System, "set of HMMs")
+    hmms = system.model.hmm
+    phones = np.union1d(system.vocabulary.phones, [SILENCE])
+    phones = np.union1d(phones, np.flatnonzero(hmms.is_speech(np.arange(hmms.num_phones))))
+    rows, first = [], 1
+    for phone in phones.tolist():
+        rows += _loop_arcs(system, phone, first)
+        first += len(hmms.topology(phone).successors)
+    rows.append((0, first, FINAL, 0.0, FINAL))
+    sources, targets, labels, scores, written = np.array(sorted(rows)).T
+    arcs, names = pack_arcs(sources, targets, labels, scores), symbol_table(_phone_names(hmms))
+    loop = transducer(arcs, written.astype(np.int32), _state_symbols(system), names)
+    return k2.arc_sort(k2.connect(loop)).to(system.model.device)
+
+
+def training_graph(system: Recogniser, transcript: str) -> k2.Fsa:
+    """From tied states to the words of ``transcript``, in all pronunciations and with pauses."""
+    system = require_kind(system, System, "training graph")
+    require(isinstance(transcript, str), "The transcript must be one string.")
+    vocabulary = system.vocabulary
+    words = Speller(vocabulary.real_words, vocabulary.spelling).words(transcript)
+    lacking = [w for w in words if vocabulary.encode([w]) == [UNKNOWN_WORD] and w != UNKNOWN]
+    report("Words that the lexicon lacks, and that count as spoken noise", lacking)
+    return _word_transducer(system, system.compiler.training_graphs([words])[0])
+
+
+def decoding_graph(system: Recogniser) -> k2.Fsa:
+    """From tied states to words: the graph that the system searches, with its insertion penalty."""
+    system = require_kind(system, System, "decoding graph")
+    graph = system.graph
+    penalties = system.weights.insertion_penalty * system.reader.ends_word(graph.words)
+    return _word_transducer(system, graph.with_scores(graph.scores - penalties))
+
+
+def _word_transducer(system: System, graph: Graph) -> k2.Fsa:
+    begins_word = system.model.hmm.begins_word[graph.transitions] & (graph.labels != FINAL)
+    symbols = _state_symbols(system), symbol_table(system.vocabulary.words)
+    attributes = {"lm_scores": graph.lm_scores, "begins_word": begins_word}
+    return transducer(graph.arcs, graph.words, *symbols, **attributes).to(system.model.device)
+
+
+def _loop_arcs(system: System, phone: int, first: int) -> list[tuple[int, int, int, float, int]]:
+    """(source, target, tied state, score, phone or 0), with HMM states numbered from ``first``.
+
+    State 0 lies between phones. An arc that may end its phone has a copy that leads there.
+    """
+    hmms, tree = system.model.hmm, system.model.tree
+    shape = hmms.topology(phone)
+    own = hmms.config.transition_scale * hmms.log_probabilities[hmms.transitions.phone == phone]
+    scores, rows = dict(zip(moves(shape), own.tolist(), strict=True)), []
+    for (source, target), score in scores.items():
+        if target == OUTSIDE:
+            continue
+        origin, written = (0, phone) if source == OUTSIDE else (first + source, NO_WORD)
+        for state in tree.states_in_any_context(phone, shape.distributions[target]):
+            rows.append((origin, first + target, state, score, written))
+            if (target, OUTSIDE) in scores:
+                rows.append((origin, 0, state, score + scores[target, OUTSIDE], written))
+    return rows
+
+
+def _state_symbols(system: System) -> k2.SymbolTable:
+    inventory, bases = system.model.hmm.inventory, system.model.tree.base_phones()
+    return symbol_table([f"{inventory[base]}_{state}" for state, base in enumerate(bases)])
+
+
+def _phone_names(hmms: Hmm) -> list[str]:
+    names = [base + suffix for base in hmms.inventory for suffix in _SUFFIXES]
+    return ["<eps>", *names[1:]]  # in place of BOUNDARY, which takes no frames
