@@ -78,3 +78,10 @@ def add_up(tensors: Sequence[torch.Tensor]) -> None:
         for work in [backend.all_reduce(tensor, async_op=True) for tensor in tensors]:
             assert work is not None
             work.wait()
+
+
+def send_to_all(tensors: Sequence[torch.Tensor], sender: int) -> None:
+    """Replace each tensor by that of the process ``sender``."""
+    if size > 1:
+        for tensor in tensors:
+            backend.broadcast(tensor, sender)

@@ -1,14 +1,16 @@
 """Batches in parallel on threads, each running single-threaded torch and GIL-free kernels.
 
-That costs less CPU time than splitting every operator over the cores, and the order of the
-results never depends on timing.
+That costs less CPU time than splitting every operator over the cores. And on a CPU no result
+depends on timing, or on the number of threads or processes.
 """
 
+import math
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import is_dataclass
 from itertools import islice
 from typing import Any, TypeVar
@@ -17,22 +19,19 @@ import torch
 
 from combo.common import distributed, journal
 from combo.common.progress import track
+from combo.common.threads import num_workers, one_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_GPU_WORKERS = 3  # one batch is read and one is finished while the GPU has a third
-_worker = threading.local()
-
-
-def num_workers() -> int:
-    """As many threads as torch would use, which ``OMP_NUM_THREADS`` sets; for a GPU, a few."""
-    return _GPU_WORKERS if torch.cuda.is_initialized() else torch.get_num_threads()
+_FEWEST_SHARDS = 16  # of a sum. More would keep more cores busy, but each costs an accumulator
+_GPU_SHARDS = 4  # whose accumulators are all in its memory at once
+_thread = threading.local()
 
 
 def once_a_pass(owner: object, compute: Callable[[], Result]) -> Result:
     """One thing made of ``owner``. Nothing changes during a pass, so a worker keeps it."""
-    if (kept := getattr(_worker, "kept", None)) is None:
+    if (kept := getattr(_thread, "kept", None)) is None:
         return compute()
     if owner not in kept:
         kept[owner] = compute()
@@ -41,18 +40,14 @@ def once_a_pass(owner: object, compute: Callable[[], Result]) -> Result:
 
 def _start_worker() -> None:
     torch.set_num_threads(1)
-    _worker.kept = weakref.WeakKeyDictionary()
+    _thread.kept = weakref.WeakKeyDictionary()
 
 
 def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], description: str
 ) -> Iterator[Result]:
-    """Yield ``function(item)`` in order, without gradients, under a progress bar.
-
-    Item ``i`` starts only after item ``i - num_workers()`` has ended, so that the two can
-    share an accumulator.
-    """
-    yield from track(_in_order(function, items), description, len(items))
+    """Yield ``function(item)`` in order, without gradients, under a progress bar."""
+    yield from track(_in_order(function, items, 3 * num_workers()), description, len(items))
 
 
 def shared_map(
@@ -66,27 +61,27 @@ def shared_map(
     deque(own)  # lets the threads end
 
 
-def _in_order(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    workers, before = num_workers(), torch.get_num_threads()
+def _in_order(
+    function: Callable[[Item], Result], items: Sequence[Item], ahead: int
+) -> Generator[Result, None, None]:
+    """The threads run up to ``ahead`` items past the one that the caller waits for."""
     call = torch.no_grad()(function)
-    threads = [ThreadPoolExecutor(1, "combo", _start_worker) for _ in range(workers)]
+    threads = ThreadPoolExecutor(num_workers(), "combo", _start_worker)
     pending: deque[Future[Result]] = deque()
     is_interrupted = False
-    torch.set_num_threads(1)  # or the caller's operators would spin, waiting for busy cores
-    try:
-        for index, item in enumerate(items):
-            pending.append(threads[index % workers].submit(call, item))
-            if len(pending) > 3 * workers:
+    with one_thread():  # or the caller's operators would spin, waiting for busy cores
+        try:
+            for item in items:
+                pending.append(threads.submit(call, item))
+                if len(pending) > ahead:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    except KeyboardInterrupt:
-        is_interrupted = True
-        raise
-    finally:
-        for thread in threads:
-            thread.shutdown(wait=not is_interrupted, cancel_futures=True)
-        torch.set_num_threads(before)
+        except KeyboardInterrupt:
+            is_interrupted = True
+            raise
+        finally:
+            threads.shutdown(wait=not is_interrupted, cancel_futures=True)
 
 
 def parallel_sum(
@@ -97,23 +92,47 @@ def parallel_sum(
 ) -> Result:
     """Call ``add(accumulator, item)`` on every item, and return the sum of the accumulators.
 
-    Processes share out the items, if the accumulators are tensors that they can add up.
+    Rounding depends on the order of a sum. So the items are dealt into shards by their number
+    alone, and the shards are added in turn, whichever thread or process has made them.
+    Processes share out the work only if the accumulators are tensors, which they can send.
     """
-    totals = [zero()]
-    is_shared = _tensors(totals[0]) is not None
-    items = items[distributed.share()] if is_shared else items
+    blank, has_stopped = zero(), threading.Event()
+    places = _tensors(blank)
+
+    def sum_of(shard: Sequence[Item]) -> Result:
+        accumulator = zero()
+        for item in shard:
+            if not has_stopped.is_set():
+                add(accumulator, item)
+        return accumulator
 
     def add_all() -> Result:
-        totals.extend(zero() for _ in range(min(num_workers(), len(items)) - 1))
-        for _ in parallel_map(
-            lambda i: add(totals[i % len(totals)], items[i]), range(len(items)), description
-        ):
-            pass
-        total = sum(totals[1:], totals[0])  # type: ignore[arg-type,call-overload]
-        distributed.add_up(_tensors(total) or [])
+        if places and places[0].device.type == "cuda":
+            shards = _deal(items, _GPU_SHARDS * distributed.size)
+        else:
+            shards = _deal(items, max(_FEWEST_SHARDS, 2 * math.isqrt(len(items))))
+        own = shards if places is None else shards[distributed.share()]
+        total = blank
+        with closing(_in_order(sum_of, own, num_workers())) as sums:
+            try:
+                for number in track(range(len(shards)), description, len(shards)):
+                    if places is None:
+                        total = total + next(sums)  # type: ignore[operator]
+                        continue
+                    maker = number % distributed.size
+                    parts = _tensors(next(sums) if maker == distributed.rank else zero()) or []
+                    distributed.send_to_all(parts, maker)
+                    for place, part in zip(places, parts, strict=True):
+                        place += part
+            finally:
+                has_stopped.set()  # or Ctrl-C would wait for whole shards
         return total
 
-    return resumable_sums(add_all, totals[0])
+    return resumable_sums(add_all, blank)
+
+
+def _deal(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
+    return [items[first::most] for first in range(min(most, len(items)))]
 
 
 def resumable_sums(compute: Callable[[], Result], blank: Result) -> Result:
