@@ -39,14 +39,20 @@ class MllrConfig:
 class EbwConfig:
     """Extended Baum-Welch."""
 
-    caution: float = 2.0  # the constant E: a Gaussian's damping, per frame that pushes it away
+    damping: float = 2.0  # the constant E: a Gaussian's D, per frame that pushes it away
     smoothing: float = 400.0  # the frames of I-smoothing
     weight_smoothing: float = 10.0
     prior: str = "previous"  # to smooth towards: the previous model, or the ml estimate
+    caution: float | None = None  # an earlier name of damping
 
     def __post_init__(self) -> None:
+        if self.caution is not None:
+            require(
+                self.damping == EbwConfig.damping, "caution is another name of damping. Set one."
+            )
+            self.damping, self.caution = self.caution, None
         require(self.prior in ("previous", "ml"), f"prior={self.prior}: choose previous or ml.")
         require(
-            self.caution > 0 and min(self.smoothing, self.weight_smoothing) >= 0,
-            "caution must be above zero, and smoothing must not be negative.",
+            self.damping > 0 and min(self.smoothing, self.weight_smoothing) >= 0,
+            "damping must be above zero, and smoothing must not be negative.",
         )

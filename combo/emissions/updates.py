@@ -51,7 +51,7 @@ def extended_baum_welch(
     # The new variance is positive beyond the larger root of a quadratic in the damping.
     root = ((squares - counts * variances).square() + 4 * variances * sums.square()).sqrt()
     least = ((root - squares - counts * variances) / (2 * variances)).amax(1)
-    damping = (config.caution * away.occupancy).maximum(2 * least).clamp(min=1e-3)
+    damping = (config.damping * away.occupancy).maximum(2 * least).clamp(min=1e-3)
     moments = moments + damping[:, None] * model.moments()
 
     weights = model.log_weights().double().exp()

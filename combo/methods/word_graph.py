@@ -24,9 +24,11 @@ def run(experiment: Experiment, config: WordGraphConfig) -> None:
 
     for group in config.unions:  # Table 3, and Figure 3
         evaluate_word_graphs(evaluator, f"union_{group}", group.split("+"), group.split("+"))
-    for group in config.single_judges:  # Figure 2
-        for judge in group.split("+"):
-            evaluate_word_graphs(evaluator, f"union_{group}_by_{judge}", group.split("+"), [judge])
+    for group in config.single_rescorers:  # Figure 2
+        for rescorer in group.split("+"):
+            evaluate_word_graphs(
+                evaluator, f"union_{group}_by_{rescorer}", group.split("+"), [rescorer]
+            )
     unions = [f"union_{group}" for group in config.unions]
     experiment.headline("word_graph", experiment.best(config.members), unions)
 

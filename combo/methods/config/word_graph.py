@@ -10,6 +10,7 @@ from combo.papers.word_graph.config import DiscreteConfig
 
 MODELS = ("continuous_ml", "continuous_mmi", "discrete_ml", "discrete_map", "discrete_mmi")
 _PAIRS = [(0, 1), (0, 2), (0, 3), (1, 2), (1, 4), (1, 3), (4, 3)]  # of Table 3
+_MMI_PAIR = "continuous_mmi+discrete_mmi"
 
 
 @dataclass
@@ -24,10 +25,17 @@ class WordGraphConfig(CriteriaConfig):
         default_factory=lambda: [f"{MODELS[a]}+{MODELS[b]}" for a, b in _PAIRS]
     )
     # The unions that each member also rescores alone.
-    single_judges: list[str] = field(default_factory=lambda: ["continuous_mmi+discrete_mmi"])
+    single_rescorers: list[str] = field(default_factory=lambda: [_MMI_PAIR])
+    single_judges: list[str] | None = None  # an earlier name of single_rescorers
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.single_judges is not None:
+            require(
+                self.single_rescorers == [_MMI_PAIR],
+                "method.single_judges is another name of method.single_rescorers. Set one.",
+            )
+            self.single_rescorers, self.single_judges = self.single_judges, None
         check_names("start", [self.start], BASELINE_SYSTEMS)
         check_names("criterion", [self.criterion], CRITERIA)
         check_names("discrete_competitors", [self.discrete_competitors], ("words", "phones"))
@@ -38,7 +46,7 @@ class WordGraphConfig(CriteriaConfig):
                 f"method.others.{name} needs a new name of letters, digits and underscores.",
             )
         require(self.unions, "method.unions needs at least one group of systems.")
-        for key in ("unions", "single_judges"):
+        for key in ("unions", "single_rescorers"):
             for group in getattr(self, key):
                 require(isinstance(group, str), f"method.{key} must be like [a+b,a+c].")
                 check_names(key, names := group.split("+"), (*MODELS, *self.others))
@@ -48,7 +56,7 @@ class WordGraphConfig(CriteriaConfig):
 
     @property
     def members(self) -> list[str]:
-        named = {name for group in self.unions + self.single_judges for name in group.split("+")}
+        named = {name for group in self.unions + self.single_rescorers for name in group.split("+")}
         return [name for name in (*MODELS, *self.others) if name in named]
 
     def unused(self, fine_tuning: bool) -> list[str]:
