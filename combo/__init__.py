@@ -9,6 +9,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from combo._moved import MovedModules
+from combo._snapshots import Snapshots
 
 if TYPE_CHECKING:
     from combo.checkpoints.loading import load
@@ -34,6 +35,7 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
+sys.meta_path.insert(0, Snapshots())
 sys.meta_path.append(MovedModules())
 
 _HOMES = {

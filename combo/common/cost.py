@@ -2,8 +2,11 @@
 
 import time
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from combo.common.storage import storable
+
+Value = TypeVar("Value")
 
 
 @storable
@@ -23,3 +26,11 @@ class Cost:
     def elapsed(self) -> "Cost":
         """The time since this reading of :meth:`clock`."""
         return Cost.clock() + Cost(-self.cpu_seconds, -self.wall_seconds)
+
+
+@dataclass(frozen=True)
+class Costed(Generic[Value]):
+    """A result, and all that it cost to make."""
+
+    value: Value
+    cost: Cost

@@ -47,7 +47,7 @@ def arguments(value: Any) -> dict[str, Any]:
     return {name: getattr(value, name) for name in names}
 
 
-def _own_state(value: Any) -> dict[str, Any]:
+def own_state(value: Any) -> dict[str, Any]:
     """The weights that a module makes for itself, and so are in none of its arguments."""
     if not isinstance(value, nn.Module):
         return {}
@@ -105,7 +105,7 @@ class _Encoder:
             self._written = {}
         self._written[id(value)] = path, value
         encoded = {"class": type(value).__name__, "arguments": self._items(arguments(value), path)}
-        if state := _own_state(value):
+        if state := own_state(value):
             encoded["state"] = self._items(state, f"{path}/.state")
         self._written = outside
         return encoded
@@ -155,7 +155,7 @@ class _Decoder:
         if "state" in value:
             state = self._items(value["state"], f"{path}/.state")
             misfit = f"The weights in {self._file} do not fit the class {name} as it is now"
-            differing = ", ".join(sorted(set(state) ^ set(_own_state(built))))
+            differing = ", ".join(sorted(set(state) ^ set(own_state(built))))
             require(not differing, f"{misfit}: only one of the two has {differing}.")
             try:
                 built.load_state_dict(state, strict=False)
@@ -177,13 +177,6 @@ def fingerprint(*values: Any) -> str:
     encoder = _Encoder(for_file=False)
     text = json.dumps(encoder.encode(values)) + _hash(encoder.arrays)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def arrays_of(value: Any) -> list[np.ndarray]:
-    """The tensors and arrays in anything that has a :func:`fingerprint`."""
-    encoder = _Encoder(for_file=False)
-    encoder.encode(value)
-    return list(encoder.arrays.values())
 
 
 def _arrays_file(path: Path, checksum: str) -> Path:

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _CONFUSIONS, _EXAMPLES = 15, 6
 _EXAMPLE_WORDS = 60  # of a longer utterance, only the start is shown
-_LARGEST_TABLE = 2**29  # reference words times heard ones, in an utterance that is aligned
+_LARGEST_TABLE = 2**29  # reference words times recognised ones, in an utterance that is aligned
 
 
 def write_analysis(
@@ -41,9 +41,9 @@ def write_analysis(
         speakers[speaker_of(cut)] += errors[cut.id]
     pairs = {}
     for key, words in references(cuts).items():
-        said, heard = (comparable(w, spelling) for w in (words, hypotheses[key].text.split()))
-        if len(said) * len(heard) <= _LARGEST_TABLE:
-            pairs[key] = aligned_words(said, heard)
+        said, recognised = (comparable(w, spelling) for w in (words, hypotheses[key].text.split()))
+        if len(said) * len(recognised) <= _LARGEST_TABLE:
+            pairs[key] = aligned_words(said, recognised)
     wrong = Counter(pair for each in pairs.values() for pair in each if pair[0] != pair[1])
     kinds = {
         "substitutions": [(*pair, n) for pair, n in wrong.most_common() if None not in pair],

@@ -1,31 +1,34 @@
-"""The stage cache: work is keyed by the content of all that it depends on."""
+"""The stage cache: work is keyed by its inputs and its code."""
 
+import inspect
 import json
 import logging
 import shutil
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import torch
 from filelock import FileLock, Timeout
 from torch import nn
 
-import combo
 from combo.common import distributed, journal, storage
 from combo.common.cost import Cost
 from combo.common.errors import ComboError, require
 from combo.common.files import atomic_folder, remove_leftovers
+from combo.common.threads import one_thread
+from combo.experiment.keys.values import is_combos, key_of
 
 log = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
+Inputs = ParamSpec("Inputs")
 Writer = Callable[[Path | None], None]  # a process that is not the leader gets no folder
 
-_COST, _CURVES, _CHECKSUM = "cost.json", "curves.json", "checksum"
+_VALUE, _COST, _CURVES, _CHECKSUM = "value.json", "cost.json", "curves.json", "checksum"
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Cache:
     def __init__(
         self, folder: Path, report: Callable[[str, Stage[Any]], None], device: torch.device
     ) -> None:
-        """``report`` hears once of each stage that is used."""
+        """``report`` is told once of each stage that is used."""
         self.folder, self._report, self._device = folder, report, device
         self.costs: dict[str, Cost] = {}  # of the stages that this run has used, by key
         self.uses: list[str] = []  # their keys, once for every use
@@ -53,26 +56,57 @@ class Cache:
         """Of these stages, each counted once."""
         return sum((self.costs.get(key, Cost()) for key in sorted(set(keys))), Cost())
 
-    def value(self, name: str, inputs: Any, compute: Callable[[], Value]) -> Stage[Value]:
-        """The storable result of ``compute``, which may depend on nothing but ``inputs``."""
+    def run(
+        self,
+        name: str,
+        function: Callable[Inputs, Value],
+        /,
+        *args: Inputs.args,
+        **kwargs: Inputs.kwargs,
+    ) -> Stage[Value]:
+        """The storable result of this call, or of an earlier one with equal inputs and code."""
 
         def write(folder: Path | None) -> None:
-            value = compute()
+            with _threads_for(function):
+                value = function(*args, **kwargs)
             if folder is not None:
-                storage.save(value, folder / "value.json")
+                storage.save(value, folder / _VALUE)
 
-        stage = self.files(name, inputs, write, lambda folder: storage.load(folder / "value.json"))
+        key = self._key(function, args, kwargs)
+        stage = self._stage(name, key, write, lambda folder: storage.load(folder / _VALUE))
         for each in stage.value if isinstance(stage.value, list) else [stage.value]:
             if isinstance(each, nn.Module):
                 each.to(self._device)
         return stage
 
     def files(
-        self, name: str, inputs: Any, write: Writer, read: Callable[[Path], Value]
+        self,
+        name: str,
+        read: Callable[[Path], Value],
+        function: Callable[Concatenate[Path | None, Inputs], None],
+        /,
+        *args: Inputs.args,
+        **kwargs: Inputs.kwargs,
     ) -> Stage[Value]:
-        """Read a folder that ``write`` fills, unless it has done so for the same ``inputs``."""
+        """The same for a ``function`` that fills a folder, which ``read`` then opens."""
+
+        def write(folder: Path | None) -> None:
+            with _threads_for(function):
+                function(folder, *args, **kwargs)
+
+        return self._stage(name, self._key(function, (None, *args), kwargs), write, read)
+
+    def _key(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: Any) -> str:
+        call = inspect.signature(function).bind(*args, **kwargs)
+        call.apply_defaults()
+        # The leader's counts, as a user's code may name something that differs among processes.
+        return distributed.gathered(key_of(function, dict(call.arguments), self.folder))[0]
+
+    def _stage(
+        self, name: str, key: str, write: Writer, read: Callable[[Path], Value]
+    ) -> Stage[Value]:
         kind = name.rpartition("-")[2]
-        key = storage.fingerprint(combo.__version__, kind, inputs)
+        key = storage.fingerprint(kind, key)
         folder = self.folder / f"{kind}-{key}"
 
         def opened() -> Stage[Value]:
@@ -106,6 +140,11 @@ class Cache:
             self.costs[key] = stage.cost
             self._report(name, stage)
         return stage
+
+
+def _threads_for(function: Callable[..., Any]) -> AbstractContextManager[None]:
+    """combo's stages give the same result on any number of threads. A user's keep them all."""
+    return one_thread() if is_combos(function) else nullcontext()
 
 
 @contextmanager

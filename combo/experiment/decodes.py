@@ -1,10 +1,10 @@
 """The graphs, speaker transforms and lattices of dev and test, each a cached stage."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 
+from combo.common.cost import Cost, Costed
 from combo.common.storage import fingerprint
-from combo.experiment.cache import Cache, Stage
+from combo.experiment.cache import Cache
 from combo.experiment.features import FeatureStore
 from combo.features.dataset import Dataset
 from combo.graphs.compiler import GraphCompiler
@@ -26,73 +26,52 @@ class Decodes:
     features: FeatureStore
     cache: Cache
     engine: Engine
-    _last_graph: dict[str, Stage[Graph]] = field(default_factory=dict, init=False)
+    _last_graph: dict[str, Graph] = field(default_factory=dict, init=False)
 
-    def graph(self, name: str, model: AcousticModel) -> Stage[Graph]:
+    def graph(self, name: str, model: AcousticModel) -> Graph:
         """The last one is kept open, since most systems share it with the one before."""
         compiler = GraphCompiler(self.vocabulary, model.hmm, model.tree)
         key = fingerprint(model.hmm, model.tree)
         if key not in self._last_graph:
             self._last_graph.clear()
-            make = partial(compiler.decoding_graph, self.grammar)
-            self._last_graph[key] = self.cache.value(
-                f"{name}-graph", (compiler, self.grammar), make
-            )
+            self._last_graph[key] = self.cache.run(
+                f"{name}-graph", compiler.decoding_graph, self.grammar
+            ).value
         return self._last_graph[key]
 
-    def heard(
+    def decode(
         self,
         name: str,
         model: AcousticModel,
         settings: DecodeConfig,
         split: str,
         supervision: Transcripts | None = None,
-    ) -> Stage[Decoding]:
+    ) -> Costed[Decoding]:
         """Its cost is from the audio, even where several models share features or transforms."""
-        decoder, data = self._adapted(name, model, settings, split, supervision)
-        lattices = self.cache.value(
-            f"{name}-{split}-lattices",
-            [model, data.key, settings.pruning],
-            lambda: decoder.lattices(data.value),
-        )
-        return Stage(Decoding(data.value, lattices.value), lattices.key, data.cost + lattices.cost)
+        decoder = self._decoder(name, model, settings)
+        data, cost = self._adapted(name, replace(decoder, supervision=supervision), split)
+        lattices = self.cache.run(f"{name}-{split}-lattices", decoder.lattices, data)
+        return Costed(Decoding(data, lattices.value), cost + lattices.cost)
 
-    def aligned_dev(
-        self, name: str, model: AcousticModel, settings: DecodeConfig
-    ) -> Stage[DevLattices]:
+    def aligned_dev(self, name: str, model: AcousticModel, settings: DecodeConfig) -> DevLattices:
         """Lattices that other models on the same tree can score. They have no MLLR."""
-        model = model.in_feature_space()
-        decoder, data = self._adapted(name, model, settings, "dev")
-        return self.cache.value(
-            f"{name}-dev-alignments",
-            [model, data.key, settings.pruning],
-            lambda: DevLattices.make(decoder, data.value),
-        )
+        decoder = self._decoder(name, model.in_feature_space(), settings)
+        data, _ = self._adapted(name, decoder, "dev")
+        return self.cache.run(f"{name}-dev-alignments", DevLattices.make, decoder, data).value
 
-    def _adapted(
-        self,
-        name: str,
-        model: AcousticModel,
-        settings: DecodeConfig,
-        split: str,
-        supervision: Transcripts | None = None,
-    ) -> tuple[Decoder, Stage[Dataset]]:
-        """A decoder, and the adapted data, whose key covers the graph and the search too.
+    def _decoder(self, name: str, model: AcousticModel, settings: DecodeConfig) -> Decoder:
+        return Decoder(model, self.vocabulary, self.graph(name, model), settings, self.engine)
 
-        The cost includes the features, which may hold networks and earlier passes.
-        """
-        graph = self.graph(name, model)
-        decoder = Decoder(model, self.vocabulary, graph.value, settings, self.engine, supervision)
-        first_use = len(self.cache.uses)
+    def _adapted(self, name: str, decoder: Decoder, split: str) -> tuple[Dataset, Cost]:
+        """The cost includes the features, which may hold networks and earlier passes."""
+        model, first_use = decoder.model, len(self.cache.uses)
         data = self.features.precomputed(split, model.front_end)
-        # Of the last pass's settings, only max_active matters: it widens all on a small graph.
-        passes = replace(settings, pruning=Pruning(max_active=settings.pruning.max_active))
-        key = fingerprint(graph.key, self.features.audio_key(split), self.engine.name)
+        # A stage gets only what its transforms depend on, so that systems and beams share them.
+        # Of the last pass's settings that is max_active, which widens all on a small graph.
+        last_pass = Pruning(max_active=decoder.config.pruning.max_active)
+        settings = replace(decoder.config, pruning=last_pass)
         for adaptation in model.adaptations:
-            stage = self.cache.value(
-                f"{name}-{split}-{adaptation.name}",
-                [adaptation.target(model), key, supervision, passes],
-                partial(decoder.transforms, adaptation, data),
-            )
-            data, key = data.adapted(stage.value), stage.key
-        return decoder, Stage(data, key, self.cache.cost_of(self.cache.uses[first_use:]))
+            adapter = replace(decoder, model=adaptation.target(model), config=settings)
+            stage = f"{name}-{split}-{adaptation.name}"
+            data = data.adapted(self.cache.run(stage, adapter.transforms, adaptation, data).value)
+        return data, self.cache.cost_of(self.cache.uses[first_use:])

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
+from combo.common.cost import Costed
 from combo.corpus.arpa import NgramModel
 from combo.corpus.loading import Corpus
 from combo.emissions.gaussian import GaussianMixtures
-from combo.experiment.cache import Stage
+from combo.experiment.candidates import rates_of_models
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.decodes import Decodes
 from combo.experiment.lineage import Lineage
@@ -17,7 +18,7 @@ from combo.experiment.results import record, references
 from combo.experiment.scoreboard import Scoreboard
 from combo.experiment.tuning import Lattices, Tuner, rescored
 from combo.experiment.units import Units
-from combo.experiment.weight_grid import Target, search_grid, warn_if_on_edge
+from combo.experiment.weight_grid import Target, warn_if_on_edge
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary
 from combo.papers.word_graph.discrete import DiscreteMixtures
@@ -36,10 +37,10 @@ _FAR_AHEAD = 0.75  # the ratio of two error rates
 
 
 class Decoded(NamedTuple):
-    """A tuned system, and by split what it heard: before any rescoring, and after."""
+    """A tuned system, and its lattices by split: before any rescoring, and after."""
 
     system: System
-    heard: dict[str, Stage[Decoding]]
+    decodings: dict[str, Costed[Decoding]]
     lattices: dict[str, Lattices]
 
     def hypotheses(self, split: str) -> dict[str, Hypothesis]:
@@ -62,8 +63,10 @@ class Evaluator:
         self.target = Target(references(corpus.dev), scoreboard.rate, corpus.spelling)
         spoken = [units.vocabulary.encode(words) for words in references(corpus.train).values()]
         self.weak_lm = decodes.grammar.weakened(spoken)
-        lms = (self.weak_lm, self._rescoring_lm(units.vocabulary))
-        self.tuner = Tuner(decodes, *lms, config.decode, config.tuning, self.target)
+        rescoring_lm = self._rescoring_lm(units.vocabulary)
+        self.tuner = Tuner(
+            decodes, self.weak_lm, rescoring_lm, config.decode, config.tuning, self.target
+        )
         self.models: dict[str, AcousticModel] = {}  # that were evaluated, by name
 
     @property
@@ -142,9 +145,12 @@ class Evaluator:
         """Of ``model``, or else of the one that was evaluated. ``supervision`` is by split."""
         model, words = model or self.models[name], supervision or {}
         system, _ = self.tuner.tuned(name, model, words.get("dev"))
-        heard = {s: self.decodes.heard(name, model, system.config, s, words.get(s)) for s in SPLITS}
-        lattices = {split: rescored(system, stage) for split, stage in heard.items()}
-        return Decoded(system, heard, lattices)
+        decodings = {
+            split: self.decodes.decode(name, model, system.config, split, words.get(split))
+            for split in SPLITS
+        }
+        lattices = {split: rescored(system, each) for split, each in decodings.items()}
+        return Decoded(system, decodings, lattices)
 
     def enter(
         self,
@@ -154,8 +160,8 @@ class Evaluator:
         description: Mapping[str, Any],
     ) -> None:
         warn_if_on_edge(name, system.weights, self.config.tuning)
-        heard = {split: (system.read(each.value), each.cost) for split, each in lattices.items()}
-        self.scoreboard.enter(name, system, heard, {**description, **asdict(system.weights)})
+        outputs = {split: (system.read(each.value), each.cost) for split, each in lattices.items()}
+        self.scoreboard.enter(name, system, outputs, {**description, **asdict(system.weights)})
 
     def choose(
         self,
@@ -170,16 +176,16 @@ class Evaluator:
         """
         dev = self.decodes.features.precomputed("dev", *(each.front_end for each in models))
         system, _ = self.tuner.tuned(name, base)
-        lattices, reader = self.decodes.aligned_dev(name, base, system.config), system.reader
-
-        def error_rates() -> list[float]:
-            scored = (lattices.value.rescored(model, dev) for model in models)
-            return [
-                search_grid(reader, each, self.target, self.config.tuning)[1] for each in scored
-            ]
-
-        inputs = (lattices.key, models, self.target, self.config.tuning)
-        rates = self.cache.value(f"{name}-choice", inputs, error_rates).value
+        rates = self.cache.run(
+            f"{name}-choice",
+            rates_of_models,
+            models,
+            lattices=self.decodes.aligned_dev(name, base, system.config),
+            dev=dev,
+            reader=system.reader,
+            target=self.target,
+            tuning=self.config.tuning,
+        ).value
         return models[self.best_of(name, rates, settings)]
 
     def choose_tree(self, name: str, models: Sequence[AcousticModel]) -> AcousticModel:

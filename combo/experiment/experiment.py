@@ -3,15 +3,14 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from combo.checkpoints.loading import load
 from combo.common import distributed
-from combo.common.cost import Cost
 from combo.common.device import choose_device
 from combo.common.errors import require
-from combo.common.storage import fingerprint
 from combo.corpus.faults import abridge
 from combo.corpus.loading import Corpus, load_corpus
 from combo.experiment.cache import Cache, Stage
@@ -20,6 +19,7 @@ from combo.experiment.decodes import Decodes
 from combo.experiment.evaluation import Evaluator
 from combo.experiment.features import FeatureStore
 from combo.experiment.fusing import evaluate_fusion
+from combo.experiment.keys.stand_ins import stand_in
 from combo.experiment.lineage import Lineage
 from combo.experiment.results import read_results, record, record_run
 from combo.experiment.scoreboard import Scoreboard
@@ -35,13 +35,18 @@ from combo.graphs.vocabulary import phone_inventory
 from combo.search.engine import Engine, choose_engine
 from combo.system.model import AcousticModel
 from combo.system.system import System
-from combo.training.discriminative.model_space import SupervisedData, speaker_transforms
+from combo.training.discriminative.model_space import (
+    SupervisedData,
+    speaker_transforms,
+    write_competitors,
+)
 from combo.training.discriminative.supervision import GraphMaker, LatticeMaker
 from combo.training.gaussian.adaptation import train_warper
 from combo.training.goodness import shortfalls
 from combo.training.trainer import Trainer
 
 Value = TypeVar("Value")
+Inputs = ParamSpec("Inputs")
 
 
 class Experiment:
@@ -78,27 +83,21 @@ class Experiment:
         self.trainer = Trainer(
             data, self.front_end, vocabulary, inventory, engine, config.training, config.seed
         )
-        transcripts = [" ".join(utterance.words) for utterance in data.utterances]
-        spoken = sorted({word for utterance in data.utterances for word in utterance.words})
-        pronunciations = [corpus.lexicon.get(word) for word in spoken]
-        schedule = (inventory, engine.name, config.training, config.seed, choices.are_unspaced)
-        self._trainer_key = fingerprint(
-            self.front_end, features.audio_key("train"), transcripts, pronunciations, schedule
-        )
 
-    def train(self, name: str, stage: Callable[..., Value], *inputs: Any) -> Value:
-        """``stage(trainer, *inputs)``, or its result from an earlier run.
+    def train(
+        self,
+        name: str,
+        stage: Callable[Concatenate[Trainer, Inputs], Value],
+        *inputs: Inputs.args,
+        **named_inputs: Inputs.kwargs,
+    ) -> Value:
+        """``stage(trainer, ...)``, or its result from an earlier run with equal inputs and code.
 
-        An input that is a :class:`Stage` is passed as its value, and known by its key. The
-        trainer's data has the features of every model and front end among the inputs.
+        The trainer's data has the features of every model and front end among the inputs.
         """
-        keys = [each.key if isinstance(each, Stage) else each for each in inputs]
-        values = [each.value if isinstance(each, Stage) else each for each in inputs]
-        depends = (self._trainer_key, stage.__module__, stage.__qualname__, keys)
-        first_use = len(self.cache.uses)
-        trainer = self.trainer_for(*values)
-        made = self.cache.value(name, depends, lambda: stage(trainer, *values))
-        self._lineage.add(made, made.value, inputs, self.cache.uses[first_use:])
+        values, first_use = [*inputs, *named_inputs.values()], len(self.cache.uses)
+        made = self.cache.run(name, stage, self.trainer_for(*values), *inputs, **named_inputs)
+        self._lineage.add(made, made.value, values, self.cache.uses[first_use:])
         return made.value
 
     def check_transcripts(self, model: AcousticModel) -> None:
@@ -116,33 +115,20 @@ class Experiment:
         spool = Spool(self.cache.folder) if self.device.type == "cpu" else None
         return replace(self.trainer, data=replace(data, spool=spool))
 
-    def supervise(self, name: str, maker: LatticeMaker | GraphMaker) -> Stage[SupervisedData]:
+    def supervise(self, name: str, maker: LatticeMaker | GraphMaker) -> SupervisedData:
         """The training data with the references and competitors that ``maker`` gives it."""
-        model = maker.aligner.model
-        trainer = self.trainer_for(model)
-        pruning = maker.pruning if isinstance(maker, LatticeMaker) else None
-        units = ["phones"] * (isinstance(maker, LatticeMaker) and maker.by_phones)
-        stage = self.cache.files(
-            name,
-            (self._trainer_key, model, trainer.vocabulary, maker.weak_lm, pruning, *units),
-            lambda folder: SupervisedData.write(folder, trainer.adapted(model), maker),
-            lambda folder: SupervisedData.open(folder, trainer.data),
-        )
-        self._lineage.add(stage, None, [model])
-        return stage
+        trainer = self.trainer_for(maker.aligner.model)
+        read = partial(SupervisedData.open, data=trainer.data)
+        stage = self.cache.files(name, read, write_competitors, trainer, maker)
+        self._lineage.add(stage, stage.value.folder, [maker.aligner.model])
+        return stage.value
 
-    def share(
-        self, supervised: Stage[SupervisedData], model: AcousticModel
-    ) -> Stage[SupervisedData]:
+    def share(self, supervised: SupervisedData, model: AcousticModel) -> SupervisedData:
         """The same references and competitors, for ``model``: other features on the same tree."""
         transforms = self.train(
             "stream-transforms", speaker_transforms, model.ml_model(), supervised
         )
-        data = self.trainer_for(model).data.adapted(transforms)
-        key = fingerprint(supervised.key, transforms)
-        shared = Stage(replace(supervised.value, data=data), key, Cost())
-        self._lineage.add(shared, None, [supervised, transforms])
-        return shared
+        return replace(supervised, data=self.trainer_for(model).data.adapted(transforms))
 
     def evaluate(self, name: str, model: AcousticModel) -> System:
         """Tune a system on dev, score it on dev and test, and save it as ``systems/NAME``."""
@@ -206,11 +192,9 @@ class Experiment:
             return self.initial.front_end.reading()
         front_end = FrontEnd(self.config.features, self.corpus.sample_rate).to(self.device)
         if self.config.features.vtln:
-            extractor, seed = front_end.mfcc, self.config.seed
-            front_end.warper = self.cache.value(
-                "vtln",
-                (extractor, self.features.audio_key("train"), seed),
-                lambda: train_warper(self.features.cuts("train"), extractor, seed),
+            speech, seed = self.features.speech("train"), self.config.seed
+            front_end.warper = self.cache.run(
+                "vtln", train_warper, speech, front_end.mfcc, seed
             ).value
         return front_end
 
@@ -220,3 +204,9 @@ class Experiment:
             name = f"{name} ({count})"
         curves = {name: stage.curves} if stage.curves else {}
         record(self.out, stages={name: asdict(stage.cost)}, curves=curves)
+
+
+@stand_in.register
+def _settings_and_data(experiment: Experiment, _: bool) -> list[Any]:
+    """For a user's stage that names the experiment, as one in a notebook may."""
+    return [experiment.config, experiment.trainer]

@@ -3,13 +3,11 @@
 import logging
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import TYPE_CHECKING
 
-from combo.common.storage import fingerprint
-from combo.corpus.audio import audio_fingerprints, speaker_of
 from combo.corpus.loading import Corpus
 from combo.corpus.pieces import in_pieces
 from combo.experiment.cache import Cache, Writer
+from combo.experiment.speech import Speech
 from combo.features.archive import Archive
 from combo.features.dataset import Dataset
 from combo.features.extraction import build_dataset, precomputed
@@ -17,9 +15,6 @@ from combo.features.front_end import FrontEnd
 from combo.features.voices import find_voices, loose_cuts, with_voices
 from combo.search.config import SearchConfig
 from combo.system.system import single_systems
-
-if TYPE_CHECKING:
-    from lhotse.cut import Cut
 
 log = logging.getLogger(__name__)
 
@@ -31,43 +26,48 @@ class FeatureStore:
         """``engine`` searches for the features that need a first pass."""
         self._corpus, self._stages, self._engine = corpus, stages, engine
         self._voice_seconds = voice_seconds
-        self.audio_key, self.cuts = cache(self._audio_key), cache(self._cuts)
+        self.speech, self.transcripts = cache(self._speech), cache(self._transcripts)
         self._pieces = cache(lambda split: in_pieces(getattr(corpus, split)))
-        self._audio = cache(lambda split: audio_fingerprints(self._pieces(split)))
 
     def dataset(self, split: str, *front_ends: FrontEnd) -> Dataset:
-        """A split with all the features that these front ends read."""
-        return build_dataset(self.cuts(split), front_ends, partial(self._archive, split))
+        """A split with all the features that these front ends read. Only train has its words."""
+        return self._transcribed(split, self._bare(split, front_ends))
 
     def precomputed(self, split: str, *front_ends: FrontEnd) -> Dataset:
         """The same, with the output of their costly layers too."""
-        data = self.dataset(split, *front_ends)
+        data = self._bare(split, front_ends)
         for front_end in front_ends:
             data = precomputed(data, front_end, partial(self._archive, split))
-        return data
+        return self._transcribed(split, data)
+
+    def _bare(self, split: str, front_ends: Sequence[FrontEnd]) -> Dataset:
+        return build_dataset(self.speech(split), front_ends, partial(self._archive, split))
+
+    def _transcribed(self, split: str, data: Dataset) -> Dataset:
+        return data.with_transcripts(self.transcripts(split)) if split == "train" else data
 
     def _archive(self, split: str, name: str, front_end: FrontEnd, write: Writer) -> Archive:
-        first_passes = single_systems(front_end)
-        for system in first_passes:
+        for system in single_systems(front_end):
             system.search = SearchConfig(self._engine)
         stage = f"{split}-{name[:6]}-outputs" if front_end.layers else f"{split}-{name}-features"
-        inputs = (front_end, self.audio_key(split), self._engine if first_passes else None)
-        return self._stages.files(stage, inputs, write, Archive.open).value
+        return self._stages.files(stage, Archive.open, write).value
 
-    def _cuts(self, split: str) -> list["Cut"]:
+    def _speech(self, split: str) -> Speech:
         """A split's cuts, in which groups of like voices stand for the speakers that it lacks."""
-        cuts, seconds = self._pieces(split), self._voice_seconds
-        settings = (self._corpus.sample_rate, seconds, _LEAST_TRAINING_SECONDS * (split == "train"))
-        if not seconds or len(loose_cuts(cuts, settings[-1])) < 2:
-            return cuts
-        inputs = (self._key(split, cuts), settings)
-        stage = self._stages.value(f"{split}-voices", inputs, lambda: find_voices(cuts, *settings))
-        groups = len(set(stage.value.values()))
-        log.info("%s: %d utterances are in %d groups by voice.", split, len(stage.value), groups)
-        return with_voices(cuts, stage.value)
+        speech = Speech.untranscribed(self._pieces(split))
+        least = _LEAST_TRAINING_SECONDS * (split == "train")
+        if not self._voice_seconds or len(loose_cuts(speech, least)) < 2:
+            return speech
+        rate, seconds = self._corpus.sample_rate, self._voice_seconds
+        voices = self._stages.run(
+            f"{split}-voices", find_voices, speech, rate, seconds, least
+        ).value
+        groups = len(set(voices.values()))
+        log.info("%s: %d utterances are in %d groups by voice.", split, len(voices), groups)
+        return Speech(with_voices(speech, voices), speech.key)
 
-    def _audio_key(self, split: str) -> str:
-        return self._key(split, self.cuts(split))
-
-    def _key(self, split: str, cuts: Sequence["Cut"]) -> str:
-        return fingerprint([(cut.id, speaker_of(cut)) for cut in cuts], self._audio(split))
+    def _transcripts(self, split: str) -> dict[str, list[str]]:
+        return {
+            cut.id: " ".join(part.text or "" for part in cut.supervisions).split()
+            for cut in self._pieces(split)
+        }

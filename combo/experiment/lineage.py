@@ -6,11 +6,13 @@ arrays: each belongs to the stage that first gave it.
 
 import zlib
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 from combo.common.cost import Cost
-from combo.common.storage import arrays_of
 from combo.experiment.cache import Cache, Stage
+from combo.experiment.keys.values import arrays_in
+from combo.training.discriminative.model_space import SupervisedData
 
 _SMALLEST = 256  # values of an array that two stages do not give alike by chance
 _SAMPLE = 4096  # of its values, which tell it from others
@@ -19,14 +21,14 @@ _SAMPLE = 4096  # of its values, which tell it from others
 class Lineage:
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
-        self._origins: dict[Any, frozenset[str]] = {}  # stage keys, by array or by stage key
+        self._origins: dict[Any, frozenset[str]] = {}  # stage keys, by array or by folder
 
     def add(
         self, stage: Stage[Any], value: Any, inputs: Iterable[Any], used: Iterable[str] = ()
     ) -> None:
         """``stage`` made ``value`` of ``inputs``, and read the stages with the keys ``used``."""
         origins = self._of(inputs).union(used, [stage.key])
-        for mark in (stage.key, *_marks(value)):
+        for mark in _marks(value):
             self._origins.setdefault(mark, origins)
 
     def cost(self, *models: Any) -> Cost:
@@ -39,10 +41,12 @@ class Lineage:
 
 
 def _marks(value: Any) -> Iterator[Any]:
-    if isinstance(value, Stage):
-        yield value.key
+    if isinstance(value, SupervisedData):  # whose competitors stay on disk
+        yield from (value.folder, *_marks(value.data.transforms))
         return
-    for array in arrays_of(value):
+    if isinstance(value, Path):
+        yield value
+    for array in arrays_in(value):
         sample = array.reshape(-1)[:: max(array.size // _SAMPLE, 1)]
         if array.size >= _SMALLEST and (sample != sample[0]).any():
             yield array.shape, zlib.crc32(sample.tobytes())

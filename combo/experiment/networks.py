@@ -9,9 +9,9 @@ from combo.common import distributed
 from combo.common.files import atomic_folder
 from combo.corpus.pieces import is_long
 from combo.experiment.experiment import Experiment
-from combo.experiment.results import record, references
+from combo.experiment.results import record
 from combo.features.front_end import FrontEnd
-from combo.papers.exponential.training import frame_accuracy
+from combo.papers.exponential.training import frame_accuracies
 from combo.papers.tandem.classifier import train_epoch, untrained
 from combo.papers.tandem.config import NetworkConfig
 from combo.papers.tandem.frame_targets import FrameTargets
@@ -57,23 +57,19 @@ def record_frame_accuracy(
     experiment: Experiment, name: str, model: AcousticModel, aligned: Aligned, posteriors: FrontEnd
 ) -> None:
     """Of phone posteriors, against ``model``'s forced alignments. A wide gap shows a leak."""
-
-    def accuracies() -> dict[str, float]:
-        trainer, dev = (
-            experiment.trainer_for(posteriors),
-            experiment.features.precomputed("dev", posteriors),
-        )
-        dev = dev.only([each.id for each in dev.utterances if each.words])
-        on_dev = trainer.aligner(model, best_path=True).align(dev)
-        return {
-            "train": frame_accuracy(model, posteriors, trainer.data, aligned.alignments),
-            "dev": frame_accuracy(model, posteriors, dev, on_dev),
-        }
-
     if all(map(is_long, experiment.corpus.dev)):  # whose pieces have no transcripts to align
         return
-    dev_key = experiment.features.audio_key("dev"), references(experiment.corpus.dev)
-    found = experiment.cache.value(f"{name}-accuracy", (posteriors, aligned, dev_key), accuracies)
+    features, trainer = experiment.features, experiment.trainer_for(posteriors)
+    dev = features.precomputed("dev", posteriors).with_transcripts(features.transcripts("dev"))
+    found = experiment.cache.run(
+        f"{name}-accuracy",
+        frame_accuracies,
+        trainer.aligner(model, best_path=True),
+        posteriors,
+        train=trainer.data,
+        aligned=aligned,
+        dev=dev.only([each.id for each in dev.utterances if each.words]),
+    )
     log.info("Frame accuracy: %(train).1f%% on train, %(dev).1f%% on dev", found.value)
     record(experiment.out, frame_accuracy={name: found.value})
 

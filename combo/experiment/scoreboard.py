@@ -37,14 +37,14 @@ class Scoreboard:
         self,
         name: str,
         system: Recogniser,
-        heard: Mapping[str, tuple[Mapping[str, Hypothesis], Cost]],
+        outputs: Mapping[str, tuple[Mapping[str, Hypothesis], Cost]],
         description: Mapping[str, Any],
     ) -> None:
-        """Save ``system``, and score what it ``heard`` in each split, at what cost."""
-        heard = {split: (rejoined(pieces), cost) for split, (pieces, cost) in heard.items()}
+        """Save ``system``, and score its ``outputs``: each split's hypotheses, and their cost."""
+        outputs = {split: (rejoined(pieces), cost) for split, (pieces, cost) in outputs.items()}
         figures = self.figures[name] = {}
         spelling = self._corpus.spelling
-        for split, (hypotheses, cost) in heard.items():
+        for split, (hypotheses, cost) in outputs.items():
             cuts = getattr(self._corpus, split)
             errors = self._errors[name, split] = hypothesis_errors(cuts, hypotheses, spelling)
             figures[split] = split_figures(cuts, errors, cost)
@@ -57,7 +57,7 @@ class Scoreboard:
         with FileLock(self.out / ".systems.lock"):  # two runs may give one name to two systems
             remove_leftovers(folder)
             system.save(folder)
-            for split, (hypotheses, _) in heard.items():
+            for split, (hypotheses, _) in outputs.items():
                 cuts = getattr(self._corpus, split)
                 write_hypotheses(folder, split, cuts, hypotheses, spelling)
                 write_analysis(self.out, name, split, cuts, hypotheses, spelling)

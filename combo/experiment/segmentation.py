@@ -11,20 +11,20 @@ from lhotse import MonoCut
 from combo.common import distributed
 from combo.common.errors import require
 from combo.common.modes import evaluating
-from combo.corpus.audio import audio_fingerprints
 from combo.corpus.contents import Contents
 from combo.corpus.export import write_split
 from combo.corpus.faults import gathering
-from combo.corpus.orthography.transcripts import text_of, words_in
+from combo.corpus.orthography.transcripts import words_in
 from combo.corpus.pieces import is_long, piece
 from combo.corpus.splits import choose_rate
 from combo.experiment.cache import Cache
 from combo.experiment.config import ExperimentConfig
+from combo.experiment.speech import Speech
 from combo.scoring.hypotheses import Word
 from combo.scoring.unaligned import report_unaligned
 from combo.search.engine import Engine
 from combo.system.model import AcousticModel
-from combo.timing.passages import Passage
+from combo.timing.passages import Located
 from combo.training.segmentation.segmenter import NOTHING_FITS, Segmenter
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,10 @@ class Segmentation:
             logging.INFO if share >= _USUAL_SHARE else logging.WARNING,
             "train: %d long recordings are cut into %d segments, which hold %.1f%% of their text. "
             "They are listed in %s.",
-            *(len(long), len(segments), 100 * share, folder),
+            len(long),
+            len(segments),
+            100 * share,
+            folder,
         )
         return sorted([*short, *segments], key=lambda cut: cut.id)
 
@@ -79,25 +82,50 @@ class Segmentation:
         with gathering():  # the corpus reports its low rates later
             rate = choose_rate(self.config.corpus, contents.splits)
 
-        def find() -> list[Any]:
-            if model is None:
-                located = segmenter.from_nothing(long, short, rate, self.engine, self.device)
-            else:
-                with evaluating(model):
-                    located = segmenter.by_model(long, model)
-            return [[_rows(each.passages), _rows(each.misfits)] for each in located]
-
-        texts = [(cut.id, text_of(cut), getattr(cut, "phrase_ends", [])) for cut in cuts]
-        speech = (audio_fingerprints(cuts), texts, rate)
-        inputs = (speech, segmenter.vocabulary, model, self.engine.name)
-        stored = self.cache.value("train-segments", inputs, find).value
+        if model is None:
+            stored = self.cache.run(
+                "train-segments",
+                _locate_from_nothing,
+                segmenter,
+                Speech.transcribed(long),
+                Speech.transcribed(short),
+                rate,
+                self.engine,
+                self.device,
+            ).value
+        else:
+            stored = self.cache.run(
+                "train-segments", _locate_by_model, segmenter, Speech.transcribed(long), model
+            ).value
         passages = [[Word(*row) for row in own] for own, _ in stored]
         return passages, [[Word(*row) for row in own] for _, own in stored]
 
 
-def _rows(passages: list[Passage]) -> list[list[str | float]]:
-    """In a form that can be stored."""
-    return [[each.text, each.start, each.end] for each in passages]
+def _locate_from_nothing(
+    segmenter: Segmenter,
+    long: Speech,
+    short: Speech,
+    rate: int,
+    engine: Engine,
+    device: torch.device,
+) -> list[Any]:
+    return _rows(segmenter.from_nothing(long, short, rate, engine, device))
+
+
+def _locate_by_model(segmenter: Segmenter, long: Speech, model: AcousticModel) -> list[Any]:
+    with evaluating(model):
+        return _rows(segmenter.by_model(long, model))
+
+
+def _rows(located: list[Located]) -> list[Any]:
+    """Each recording's passages and misfits, in a form that can be stored."""
+    return [
+        [
+            [[each.text, each.start, each.end] for each in kind]
+            for kind in (own.passages, own.misfits)
+        ]
+        for own in located
+    ]
 
 
 def _letters(cuts: list[MonoCut]) -> int:

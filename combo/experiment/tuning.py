@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from combo.common.storage import fingerprint
-from combo.experiment.cache import Stage
+from combo.common.cost import Costed
 from combo.experiment.config import TuningConfig
 from combo.experiment.decodes import Decodes
 from combo.experiment.weight_grid import Target, search_grid
@@ -23,7 +22,7 @@ _SCALES_TRIED = 5
 _LEAST_GAIN = 0.005  # of the errors on dev. A lower scale prunes less, so it must earn its time
 _STEEP_GAIN = 0.1
 
-Lattices = Stage[Mapping[str, Lattice]]  # by utterance id
+Lattices = Costed[Mapping[str, Lattice]]  # by utterance id
 
 
 @dataclass(frozen=True)
@@ -38,9 +37,15 @@ class Tuner:
     def untuned(self, name: str, model: AcousticModel) -> System:
         """A system with the settings and weights of the first search, and no rescoring."""
         decodes, weights = self.decodes, Weights(1 / self.settings.pruning.acoustic_scale)
-        graph = decodes.graph(name, model).value
-        parts = (model, decodes.vocabulary, graph, self.weak_lm, self.settings, weights)
-        system = System(*parts, grammar=decodes.grammar)
+        system = System(
+            model,
+            decodes.vocabulary,
+            decodes.graph(name, model),
+            self.weak_lm,
+            self.settings,
+            weights,
+            grammar=decodes.grammar,
+        )
         system.search = SearchConfig(decodes.engine.name)
         return system
 
@@ -64,10 +69,8 @@ class Tuner:
 
     def weights(self, name: str, reader: LatticeReader, dev: Lattices) -> tuple[Weights, float]:
         """The best weights for these lattices, and their error rate."""
-        weights, rate = self.decodes.cache.value(
-            f"{name}-weights",
-            (dev.key, self.target, self.config),
-            lambda: search_grid(reader, dev.value, self.target, self.config),
+        weights, rate = self.decodes.cache.run(
+            f"{name}-weights", search_grid, reader, dev.value, self.target, self.config
         ).value
         return weights, rate
 
@@ -86,8 +89,8 @@ class Tuner:
     ) -> tuple[System, float]:
         system = self.untuned(name, model)
         system.config, system.rescoring_lm = settings, self.rescoring_lm
-        heard = self.decodes.heard(name, model, settings, "dev", supervision)
-        system.weights, rate = self.weights(name, system.reader, rescored(system, heard))
+        decoding = self.decodes.decode(name, model, settings, "dev", supervision)
+        system.weights, rate = self.weights(name, system.reader, rescored(system, decoding))
         return system, rate
 
 
@@ -107,8 +110,7 @@ def _next_scale(best: System, rates: Mapping[float, float]) -> float | None:
     return wanted if is_new else None
 
 
-def rescored(system: System, heard: Stage[Decoding]) -> Lattices:
+def rescored(system: System, decoding: Costed[Decoding]) -> Lattices:
     """The lattices that ``system`` reads, from those of its search."""
-    lm = system.rescoring_lm
-    lattices = {name: system.rescored(each) for name, each in heard.value.lattices.items()}
-    return Stage(lattices, heard.key if lm is None else fingerprint(heard.key, lm), heard.cost)
+    lattices = {name: system.rescored(each) for name, each in decoding.value.lattices.items()}
+    return Costed(lattices, decoding.cost)

@@ -83,13 +83,14 @@ def build_dataset(cuts: Sequence["Cut"], front_ends: Sequence[FrontEnd], store: 
     archives = {}
     for front_end in front_ends:
         for feature in front_end.extractors:
+            alone = front_end.reading(feature)
             if isinstance(feature, DerivedFeature):
                 inputs = feature.inputs()
                 data = precomputed(build_dataset(cuts, [inputs], store), inputs, store)
                 write = partial(derive, data=data, feature=feature)
             else:
-                write = partial(extract, cuts=cuts, front_end=front_end, extractor=feature)
-            archives[feature.name] = store(feature.name, front_end.reading(feature), write)
+                write = partial(extract, cuts=cuts, front_end=alone, extractor=feature)
+            archives[feature.name] = store(feature.name, alone, write)
     return Dataset.of(cuts, archives, front_ends[0].device)
 
 
@@ -97,8 +98,11 @@ def precomputed(data: Dataset, front_end: FrontEnd, store: Store | None = None) 
     """``data`` with the output of any costly layers, by default in a temporary archive."""
     if (name := front_end.costly_name) is None or name in data.archives:
         return data
-    write = partial(precompute, data=data, front_end=front_end)
-    archive = (store or _temporary_store())(name, front_end.costly_part(), write)
+    # A store may know an archive by what ``write`` is given, so it gets only what it reads.
+    costly = front_end.costly_part()
+    read = {each.name: data.archives[each.name] for each in costly.extractors}
+    write = partial(precompute, data=replace(data, archives=read), front_end=costly)
+    archive = (store or _temporary_store())(name, costly, write)
     return data.with_archives({name: archive})
 
 

@@ -43,13 +43,25 @@ def run(experiment: Experiment, config: BaggingConfig) -> None:
     def restructured(name: str, gaussians: int) -> AcousticModel:
         """By the criterion ``name``, or by the usual one and then the refinement ``name``."""
         criterion, refinement = (config.criterion, name) if name in REFINEMENTS else (name, None)
-        weighing = (criterion, config.occupancy_power)
         orders = experiment.train(
-            f"bagging_{criterion}-merges", cluster_average, average, aligned, *weighing
+            f"bagging_{criterion}-merges",
+            cluster_average,
+            average,
+            aligned,
+            criterion,
+            config.occupancy_power,
         )
-        cut = (subsets, orders, gaussians, refinement, config.refine)
-        stage = f"bagging_{name}_{gaussians}-restructured"
-        return experiment.train(stage, restructure_average, average, aligned, *cut)
+        return experiment.train(
+            f"bagging_{name}_{gaussians}-restructured",
+            restructure_average,
+            average,
+            aligned,
+            subsets=subsets,
+            orders=orders,
+            gaussians=gaussians,
+            refinement=refinement,
+            config=config.refine,
+        )
 
     size, models = len(ordinary.gaussians.means), {}
     if size < states:

@@ -28,16 +28,17 @@ def run(experiment: Experiment, config: BaselineConfig) -> None:
         names = sorted(set(config.systems), key=BASELINE_SYSTEMS.index)
         experiment.choose_units(starting_model(experiment, config, names[-1])[1])
         for name in names:
-            experiment.evaluate(*starting_model(experiment, config, name))
+            experiment.evaluate(name, starting_model(experiment, config, name)[1])
     elif not isinstance(experiment.initial.emissions, GaussianMixtures):
         log.warning("MAP adapts one set of Gaussians, so the init system is only tuned and scored.")
         names = ["init"]
         experiment.evaluate("init", experiment.initial)
     else:
         names = ["init", "map"]
-        experiment.choose_units(starting_model(experiment, config, "map")[1])
+        _, by_map = starting_model(experiment, config, "map")
+        experiment.choose_units(by_map)
         experiment.evaluate("init", experiment.initial)
-        experiment.evaluate(*starting_model(experiment, config, "map"))
+        experiment.evaluate("map", by_map)
     if len(names) > 1:
         experiment.headline("baseline", names[0], names[1:])
 
@@ -56,18 +57,18 @@ def starting_model(
 def front_end(experiment: Experiment, config: FeaturesConfig, *names: str) -> FrontEnd:
     """The named features side by side, with the frames and the normalisation of the MFCC."""
     base = experiment.front_end
-    framing = (base.config.mfcc, base.sample_rate)
+    framing, rate = base.config.mfcc, base.sample_rate
     extractors = {
         "mfcc": lambda: base.mfcc,
-        "plp": lambda: Plp(config.plp, *framing),
-        "lpcc": lambda: Lpcc(config.lpcc, *framing),
-        "gammatone": lambda: Gammatone(config.gammatone, *framing),
-        "voicing": lambda: Voicing(*framing),
+        "plp": lambda: Plp(config.plp, framing, rate),
+        "lpcc": lambda: Lpcc(config.lpcc, framing, rate),
+        "gammatone": lambda: Gammatone(config.gammatone, framing, rate),
+        "voicing": lambda: Voicing(framing, rate),
     }
 
     def outside(name: str) -> Extractor:
-        key, (frames, rate) = f"method.extractors.{name}", framing
-        made = build(key, config.extractors[name], framing=frames, sample_rate=rate)
+        key = f"method.extractors.{name}"
+        made = build(key, config.extractors[name], framing=framing, sample_rate=rate)
         require(
             isinstance(made, Extractor) and is_storable(made) and getattr(made, "name", "") == name,
             f"{key} must be a storable Extractor whose name is {name}.",
@@ -91,8 +92,15 @@ def on_features(
     tree, (_, previous) = experiment.config.tree, starting_model(experiment, config, "triphone")
     previous = previous.rescaled(score_scale)  # which the new model inherits
     # The system of plain MFCC is the baseline's, and shares its stages.
-    others = [features] * (fingerprint(features) != fingerprint(experiment.front_end))
-    model = experiment.train(f"{name}-lda", train_lda, previous, config.lda, tree, *others)
+    is_plain = fingerprint(features) == fingerprint(experiment.front_end)
+    model = experiment.train(
+        f"{name}-lda",
+        train_lda,
+        previous,
+        config.lda,
+        tree,
+        features=None if is_plain else features,
+    )
     return adapted(experiment, config, model, name)
 
 

@@ -49,8 +49,10 @@ def run(experiment: Experiment, config: BestConfig) -> None:
 
 def try_lexicon(experiment: Experiment, ladder: Ladder, start: AcousticModel) -> None:
     """Probabilities of pronunciations and pauses, for the graphs of all that follows."""
-    aligned = experiment.train("mfcc-alignment", align_training_data, start, True)
-    vocabulary = experiment.train("lexicon", train_lexicon, start, aligned)
+    aligned = experiment.train("mfcc-alignment", align_training_data, start, best_path=True)
+    vocabulary = experiment.train(
+        "lexicon", train_lexicon, experiment.trainer.vocabulary, start, aligned
+    )
     evaluator = experiment.evaluator.with_vocabulary(vocabulary, start.hmm.inventory)
     evaluator.evaluate("best_lexicon", evaluator.models[ladder.top])
     if ladder.climbs("best_lexicon"):
@@ -70,10 +72,16 @@ def tandem(experiment: Experiment, config: BestConfig, streams: Streams) -> Stre
 def bagged(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
     def bag(place: int, model: AcousticModel) -> AcousticModel:
         aligned = experiment.train(f"best_bagging_{place}-alignment", align_training_data, model)
-        settings = (aligned, config.subsets, config.growth)
-        return experiment.train(f"best_bagging_{place}-bagged", train_bagged, model, *settings)
+        return experiment.train(
+            f"best_bagging_{place}-bagged",
+            train_bagged,
+            model,
+            aligned,
+            config.subsets,
+            config.growth,
+        )
 
-    return [bag(*each) for each in enumerate(streams, 1)]
+    return [bag(place, model) for place, model in enumerate(streams, 1)]
 
 
 def discriminated(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
@@ -88,11 +96,14 @@ def exponential(experiment: Experiment, config: BestConfig, streams: Streams) ->
     """A network's phone posteriors in the emissions, after a first pass by the system so far."""
     system = experiment.evaluator.tuner.untuned("best_first_pass", combine_streams(streams))
     model = FirstPass(system).as_model()
-    aligned = experiment.train("first_pass-alignment", align_training_data, model, True)
-    network = (config.posteriors, POSTERIOR_FLOOR, model, aligned, "best_exponential")
+    aligned = experiment.train("first_pass-alignment", align_training_data, model, best_path=True)
+    posteriors = network_posteriors(
+        experiment, config.posteriors, POSTERIOR_FLOOR, model, aligned, name="best_exponential"
+    )
     family = Dirichlet(len(model.hmm.inventory), 0.0, config.threshold)
-    settings = (aligned, network_posteriors(experiment, *network), family, config.theta)
-    model = experiment.train("best-posteriors", add_posteriors, model, *settings)
+    model = experiment.train(
+        "best-posteriors", add_posteriors, model, aligned, posteriors, family, config.theta
+    )
     return [model.rescaled(model.score_scale * SCORE_SCALE)]
 
 

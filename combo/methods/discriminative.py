@@ -1,6 +1,5 @@
 """Discriminative training of one maximum-likelihood system, and MLLR on another."""
 
-from combo.experiment.cache import Stage
 from combo.experiment.experiment import Experiment
 from combo.methods import baseline
 from combo.methods.config.discriminative import CriteriaConfig, DiscriminativeConfig
@@ -67,7 +66,7 @@ def discriminative(
 
 def criterion_and_data(
     experiment: Experiment, config: CriteriaConfig, start: AcousticModel, name: str
-) -> tuple[Criterion, Stage[SupervisedData]]:
+) -> tuple[Criterion, SupervisedData]:
     """A criterion, and the training data with the competitors that it needs."""
     aligner = experiment.trainer.aligner(start.ml_model(), best_path=True)
     weak_lm = experiment.evaluator.weak_lm

@@ -15,7 +15,7 @@ from combo.fusion.fusions import NBestRover, Rover
 from combo.methods import baseline
 from combo.methods.config.exponential import ExponentialConfig
 from combo.methods.discriminative import discriminative
-from combo.papers.exponential.families import Dirichlet, Exponential
+from combo.papers.exponential.families import Dirichlet, Exponential, Family
 from combo.papers.exponential.posteriors import PhonePosteriors
 from combo.papers.exponential.spif_feature import SpifPosteriors
 from combo.papers.exponential.training import (
@@ -46,18 +46,23 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
     experiment.evaluate(ADAPTED, with_mllr(base, config.mllr_classes))  # (b)
     first_pass = FirstPass(experiment.evaluator.tuner.untuned(BASE, base))
     model = first_pass.as_model()
-    aligned = experiment.train("first_pass-alignment", align_training_data, model, True)
+    aligned = experiment.train("first_pass-alignment", align_training_data, model, best_path=True)
 
     classes, results = len(model.hmm.inventory), []
-    bounds = [Dirichlet(classes, *pair) for pair in product(config.lower_bounds, config.thresholds)]
+    bounds = [
+        Dirichlet(classes, bound, threshold)
+        for bound, threshold in product(config.lower_bounds, config.thresholds)
+    ]
     for source in config.posteriors:
         both = FrontEnd.beside(
             [model.front_end, posteriors(experiment, config, first_pass, aligned, source)]
         )
         alone = both.columns(model.dimension, model.dimension + classes)
         record_frame_accuracy(experiment, source, model, aligned, alone)
-        settings = (both, [*bounds, Exponential(config.max_theta)], config.theta)
-        trained = experiment.train(f"{source}-theta", train_thetas, model, aligned, *settings)
+        families: list[Family] = [*bounds, Exponential(config.max_theta)]
+        trained = experiment.train(
+            f"{source}-theta", train_thetas, model, aligned, both, families, config.theta
+        )
         *bounded, second = (model.replace(front_end=both, emissions=each) for each in trained)
         first = experiment.evaluator.choose(  # Table 2
             f"{source}_model1", model, bounded, [asdict(each) for each in bounds]
@@ -81,8 +86,15 @@ def posteriors(
     """The front end from a first pass to the log posteriors of the phones."""
     model = first_pass.as_model()
     if source == "spif":
-        settings = (aligned, config.first_pass, config.floor, config.spif)
-        spif = experiment.train("spif-exemplars", collect_exemplars, model, *settings)
+        spif = experiment.train(
+            "spif-exemplars",
+            collect_exemplars,
+            model,
+            aligned,
+            pruning=config.first_pass,
+            floor=config.floor,
+            config=config.spif,
+        )
         return model.front_end.reading(SpifPosteriors(first_pass, config.first_pass, spif))
     return network_posteriors(experiment, config.network, config.floor, model, aligned)
 
@@ -95,8 +107,9 @@ def network_posteriors(
     aligned: Aligned,
     name: str = "exponential",
 ) -> FrontEnd:
-    kind, share = config.targets, config.cross_share
-    targets = experiment.train("targets", frame_targets, model, aligned, kind, share)
+    targets = experiment.train(
+        "targets", frame_targets, model, aligned, config.targets, config.cross_share
+    )
     inputs = experiment.train("first_pass-scale", standardised, model.front_end)
     network = train_network(experiment, name, inputs, targets, config)
     phones, classes = torch.from_numpy(targets.phones), len(model.hmm.inventory)
@@ -113,8 +126,15 @@ def rivals(
     """A second system on the posteriors alone, and the usual ways to combine the two."""
     evaluator, name, size = experiment.evaluator, f"{source}_gmm", model.dimension
     alone = both.columns(size, size + len(model.hmm.inventory))
-    settings = (config.lda, experiment.config.tree, config.gmm_variance_floor)
-    gmm = experiment.train(f"{name}-lda", train_on_posteriors, model, alone, *settings)
+    gmm = experiment.train(
+        f"{name}-lda",
+        train_on_posteriors,
+        model,
+        posteriors=alone,
+        config=config.lda,
+        tree=experiment.config.tree,
+        variance_floor=config.gmm_variance_floor,
+    )
     experiment.evaluate(name, gmm)  # (c)
     if "rover" in config.rivals:  # (d)
         experiment.fuse(f"{source}_rover", [ADAPTED, name], Rover.candidates())

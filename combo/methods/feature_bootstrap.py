@@ -28,8 +28,16 @@ def run(experiment: Experiment, config: FeatureBootstrapConfig) -> None:
     # Table 1: each feature on the primary's tree, and on its own.
     singles = {f"shared_{first}": finish(experiment, config, f"shared_{first}", primary, primary)}
     for feature in others:
-        name, settings = f"shared_{feature}", (features[feature], config.lda, config.retraining)
-        model = experiment.train(f"{name}-stream", train_stream, primary, aligned, *settings)
+        name = f"shared_{feature}"
+        model = experiment.train(
+            f"{name}-stream",
+            train_stream,
+            primary,
+            aligned,
+            features[feature],
+            config.lda,
+            config.retraining,
+        )
         singles[name] = finish(experiment, config, name, model, primary)
     streams = dict(singles)
     for feature in others if "independent" in config.rivals else []:
@@ -46,8 +54,14 @@ def run(experiment: Experiment, config: FeatureBootstrapConfig) -> None:
     equal = combine_streams(list(streams.values()))
     combined = {"streams_equal": equal}
     if config.powers:
-        weighting = (equal, aligned, config.constraints(), config.weight_iterations)
-        weighted = experiment.train("stream_weights", train_stream_weights, *weighting)
+        weighted = experiment.train(
+            "stream_weights",
+            train_stream_weights,
+            equal,
+            aligned,
+            constraints=config.constraints(),
+            iterations=config.weight_iterations,
+        )
         combined |= {f"streams_p{p:g}": m for p, m in zip(config.powers, weighted, strict=True)}
     for name, model in combined.items():
         experiment.evaluate(name, model)

@@ -68,7 +68,7 @@ def by_network(
 ) -> AcousticModel:
     """A system on the LDA features of ``mfcc``, and a network that learns its alignment."""
     name, settings = f"tandem_{group}", config.network
-    aligned = experiment.train("mfcc-alignment", align_training_data, mfcc, True)
+    aligned = experiment.train("mfcc-alignment", align_training_data, mfcc, best_path=True)
     targets = experiment.train(
         "targets", frame_targets, mfcc, aligned, settings.targets, settings.cross_share
     )
@@ -84,11 +84,11 @@ def by_network(
     model = experiment.train(
         f"{name}-stc",
         train_on_features,
-        mfcc.rescaled(config.score_scale),
-        aligned,
-        joined,
-        config.lda,
-        experiment.config.tree,
+        previous=mfcc.rescaled(config.score_scale),
+        aligned=aligned,
+        features=joined,
+        config=config.lda,
+        tree=experiment.config.tree,
     )
     return baseline.adapted(experiment, config, model, name)
 
@@ -97,13 +97,21 @@ def streams_of(
     experiment: Experiment, config: NetworkFeaturesConfig, mfcc: AcousticModel, names: list[str]
 ) -> list[AcousticModel]:
     """``mfcc``, and a model on its tree for each other feature."""
-    aligned, streams = experiment.train("mfcc-alignment", align_training_data, mfcc, True), [mfcc]
+    aligned = experiment.train("mfcc-alignment", align_training_data, mfcc, best_path=True)
+    streams = [mfcc]
     for name in names:
         if name != "mfcc":
-            settings = (baseline.front_end(experiment, config, name), config.lda, config.retraining)
-            streams.append(
-                experiment.train(f"{name}-stream", train_stream, mfcc, aligned, *settings)
+            features = baseline.front_end(experiment, config, name)
+            stream = experiment.train(
+                f"{name}-stream",
+                train_stream,
+                mfcc,
+                aligned,
+                features,
+                config.lda,
+                config.retraining,
             )
+            streams.append(stream)
     return streams
 
 

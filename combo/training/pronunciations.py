@@ -16,9 +16,11 @@ from combo.training.trainer import Aligned, Trainer
 _PRIOR_WORDS = 2.0  # worth of pull towards the rate of pauses after all words
 
 
-def train_lexicon(trainer: Trainer, model: AcousticModel, aligned: Aligned) -> Vocabulary:
+def train_lexicon(
+    trainer: Trainer, vocabulary: Vocabulary, model: AcousticModel, aligned: Aligned
+) -> Vocabulary:
     """``aligned`` holds best paths. A word's likeliest pronunciation has the probability one."""
-    vocabulary, paths = trainer.vocabulary, by_utterance(aligned.alignments, trainer.data)
+    paths = by_utterance(aligned.alignments, trainer.data)
     counts = np.exp(vocabulary.variant_scores)  # the lexicon's own count as one word
     chances, pauses = np.zeros((2, len(vocabulary.words)))
     for utterance in trainer.data.utterances:

@@ -65,12 +65,12 @@ def test_a_full_disk_names_the_file_and_spoils_nothing(tmp_path):
         with pytest.raises(ComboError, match=r"results\.json cannot be written"):
             record(tmp_path, systems={"new": {"text": "x" * 2**21}})
         with pytest.raises(ComboError, match=r"stage-.*cannot be written"):
-            cache.value("stage", 0, lambda: np.ones(2**20))
+            cache.run("stage", np.ones, 2**20)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert list(read_results(tmp_path)["systems"]) == ["old"]
     assert not list(tmp_path.rglob("*.partial"))
-    assert cache.value("stage", 0, lambda: np.ones(2**20)).value.sum() == 2**20
+    assert cache.run("stage", np.ones, 2**20).value.sum() == 2**20
 
 
 def test_runs_side_by_side_make_a_stage_once_and_lose_no_result(tmp_path):

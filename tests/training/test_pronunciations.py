@@ -24,9 +24,9 @@ def test_probabilities_are_the_smoothed_counts_of_the_paths(random):
     utterances = [Utterance(t, "s", tuple(t.split()), len(p) or 5) for t, p in said]
     transitions = hmm.entries[[phone for _, phones in said for phone in phones]]
     frames = np.arange(len(transitions))
-    trainer = SimpleNamespace(vocabulary=vocabulary, data=Dataset({}, utterances, "cpu"))
+    trainer = SimpleNamespace(data=Dataset({}, utterances, "cpu"))
     aligned = Aligned({}, [Alignment(frames, frames, transitions, np.ones(len(frames)))])
-    trained = train_lexicon(trainer, SimpleNamespace(hmm=hmm), aligned)
+    trained = train_lexicon(trainer, vocabulary, SimpleNamespace(hmm=hmm), aligned)
 
     lexicon = trained.lexicon(hmm.inventory)
     assert [each.probability for each in lexicon["ab"]] == pytest.approx([2 / 3.4, 1])

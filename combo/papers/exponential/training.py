@@ -26,6 +26,7 @@ from combo.papers.exponential.product_tree import product_tree
 from combo.papers.exponential.spif import Spif
 from combo.papers.exponential.spif_feature import best_gaussians, owners_of
 from combo.search.config import Pruning
+from combo.system.aligner import Aligner
 from combo.system.alignment import Alignment
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
@@ -90,6 +91,16 @@ def nearest_gaussians(gaussians: GaussianMixtures, count: int) -> np.ndarray:
         distances = torch.cdist(means[own], means).scatter(1, own[:, None], -1.0)
         rows.append(distances.topk(min(count, len(means)), largest=False).indices)
     return torch.cat(rows).cpu().numpy()
+
+
+def frame_accuracies(
+    aligner: Aligner, posteriors: FrontEnd, train: Dataset, aligned: Aligned, dev: Dataset
+) -> dict[str, float]:
+    """On ``train``, which is ``aligned``, and on transcribed ``dev``."""
+    return {
+        "train": frame_accuracy(aligner.model, posteriors, train, aligned.alignments),
+        "dev": frame_accuracy(aligner.model, posteriors, dev, aligner.align(dev)),
+    }
 
 
 def frame_accuracy(

@@ -14,6 +14,7 @@ from combo.common import distributed
 from combo.common.errors import require
 from combo.common.progress import track
 from combo.common.storage import storable
+from combo.common.threads import all_threads
 from combo.features.front_end import FrontEnd
 from combo.papers.tandem.config import NetworkConfig
 from combo.papers.tandem.frame_targets import FrameTargets, Minibatches
@@ -57,6 +58,7 @@ def untrained(inputs: int, targets: FrameTargets, config: NetworkConfig, seed: i
     return Progress(network, network, [], [])
 
 
+@all_threads()
 def train_epoch(
     trainer: Trainer,
     inputs: FrontEnd,

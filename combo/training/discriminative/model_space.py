@@ -23,7 +23,7 @@ from combo.system.adaptation.fmllr import adapt_anew
 from combo.system.model import AcousticModel
 from combo.training.config import SequenceConfig
 from combo.training.discriminative.criteria import Criterion
-from combo.training.discriminative.supervision import Supervision
+from combo.training.discriminative.supervision import GraphMaker, LatticeMaker, Supervision
 from combo.training.trainer import Trainer
 
 log = logging.getLogger(__name__)
@@ -65,6 +65,13 @@ class SupervisedData:
 
     def supervision(self, index: int) -> Supervision:
         return storage.load(self.folder / f"{index}.json")
+
+
+def write_competitors(
+    folder: Path | None, trainer: Trainer, maker: LatticeMaker | GraphMaker
+) -> None:
+    """The stage that :meth:`SupervisedData.open` reads."""
+    SupervisedData.write(folder, trainer.adapted(maker.aligner.model), maker)
 
 
 def speaker_transforms(
