@@ -25,6 +25,13 @@ def run_page(name, names):
         exec(code, names)
 
 
+def save_parts(path):
+    """Writes the code of the page on extending, and gives that page."""
+    page = (DOCS / "extending.md").read_text().replace("\\\n", "")
+    path.write_text("".join(re.findall(r"```python\n(.*?)```", page, re.S)))
+    return page
+
+
 def test_links_lead_to_pages_and_headings():
     for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
@@ -79,8 +86,7 @@ def test_the_word_graph_page_ranks_systems(demo_run, demo_root, capsys):
 def test_the_extending_page_adds_a_feature_an_emission_model_and_a_method(
     combo_command, demo_root, demo_copy, tmp_path
 ):
-    page = (DOCS / "extending.md").read_text().replace("\\\n", "")
-    (tmp_path / "my_parts.py").write_text("".join(re.findall(r"```python\n(.*?)```", page, re.S)))
+    page = save_parts(tmp_path / "my_parts.py")
     for line in re.findall(r"^combo (.*)", page, re.M):
         words = [re.sub(r"=exp\b", f"={demo_copy}", word) for word in shlex.split(line)]
         words += [f"corpus.root={demo_root}", *QUICK * (words[0] == "train")]

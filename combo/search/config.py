@@ -20,6 +20,7 @@ class Pruning:
         require(self.lattice_beam >= 0, "A search's lattice_beam must not be negative.")
 
 
+NETWORK_SCALE = 0.1  # the acoustic scale at which the lattice-free loss trains
 EXHAUSTIVE = Pruning(math.inf, math.inf, max_active=2**30, acoustic_scale=1.0)
 
 

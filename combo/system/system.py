@@ -27,7 +27,7 @@ from combo.graphs.hmm import Hmm
 from combo.graphs.recovery import recover_grammar
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
-from combo.search.config import Pruning, SearchConfig
+from combo.search.config import NETWORK_SCALE, Pruning, SearchConfig
 from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
 from combo.search.rescoring import rescore
@@ -148,7 +148,12 @@ class System(LatticeRecogniser):
             if grammar is None:
                 raise ComboError("This checkpoint lacks its LM. Give it one with combo graph lm=F.")
             graph = GraphCompiler(self.vocabulary, states.hmm, states.tree).decoding_graph(grammar)
-        return self._replace(model=model, graph=graph, grammar=grammar)
+        system = self._replace(model=model, graph=graph, grammar=grammar)
+        if states is not None or features is not None or model.subsampling > 1:
+            # What was tuned for other states, features or steps would not suit these scores.
+            system.weights, system.config = Weights(1 / NETWORK_SCALE), copy.deepcopy(self.config)
+            system.config.pruning.acoustic_scale = NETWORK_SCALE
+        return system
 
     @property
     def compiler(self) -> GraphCompiler:

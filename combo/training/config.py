@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from combo.common.errors import require
 from combo.emissions.config import EbwConfig, GaussianConfig
-from combo.search.config import Pruning
+from combo.search.config import NETWORK_SCALE, Pruning
 from combo.system.config import FmllrConfig
 
 
@@ -131,7 +131,7 @@ def denominator_pruning() -> Pruning:
 
 
 def phone_graph_pruning() -> Pruning:
-    return Pruning(beam=9.0, lattice_beam=6.0, max_active=1000, acoustic_scale=0.1)
+    return Pruning(beam=9.0, lattice_beam=6.0, max_active=1000, acoustic_scale=NETWORK_SCALE)
 
 
 @dataclass
