@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.storage import storable
+from combo.common.threads import one_thread
 from combo.emissions.config import MllrConfig
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.statistics import GaussianStatistics
@@ -22,6 +23,7 @@ class RegressionTree:
     leaves: np.ndarray  # the node of each Gaussian
 
     @staticmethod
+    @one_thread()
     def grow(model: GaussianMixtures, is_speech: np.ndarray, classes: int) -> "RegressionTree":
         """Part silence from speech, and then halve the most scattered class again and again."""
         scaled = model.means / (model.log_variances.mean(0) / 2).exp()

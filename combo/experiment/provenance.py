@@ -10,7 +10,7 @@ from typing import Any
 
 import combo
 from combo.common import distributed
-from combo.common.parallel import num_workers
+from combo.common.threads import num_workers
 
 _PACKAGES = ("torch", "torchaudio", "k2", "lhotse", "numpy", "numba", "hydra-core", "soundfile")
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from combo.common.errors import require
 from combo.common.storage import arguments
+from combo.common.threads import one_thread
 from combo.features.dataset import BATCH_FRAMES
 from combo.papers.bagging.config import RefinementConfig, check_refinement
 from combo.papers.bagging.restructuring import cluster_model, refit, shrink
@@ -25,11 +26,13 @@ class Clustering:
     >>> clustering.cut(5000).save("small")
     """
 
+    @one_thread()
     def __init__(self, system: System, criterion: str = "entropy") -> None:
         """``criterion`` is ``entropy``, ``kl``, ``bayes`` or ``wlml``."""
         require(isinstance(system, System), "A fusion cannot be restructured. Give one system.")
         self._system, self._orders = system, cluster_model(system.model, criterion)
 
+    @one_thread()
     def cut(
         self,
         gaussians: int,

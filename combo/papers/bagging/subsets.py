@@ -206,6 +206,7 @@ def _statistics(
 ) -> list[GaussianStatistics]:
     """One pass over the data for all members, which work in parallel on the same frames.
 
+    Processes share out the members and not the batches, so that each sum keeps its order.
     With ``unadapted``, components share out the adapted frames but count the plain ones.
     """
     totals = [member.emissions.new_statistics() for member in members]
@@ -225,12 +226,12 @@ def _statistics(
             components, _ = member.emissions.posteriors(frames, member.occupancy(data, batches))
             totals[number].add(counted, components)
 
-        list(parallel_map(add, range(len(members)), "Subsets"))
+        list(parallel_map(add, range(len(members))[distributed.share()], "Subsets"))
 
     def add_all() -> list[GaussianStatistics]:
-        for batches in pack(range(len(data))[distributed.share()], lambda _: 1, _RUN_BATCHES):
+        for batches in pack(range(len(data)), lambda _: 1, _RUN_BATCHES):
             add_run(batches)
-        distributed.add_up([total.moments for total in totals])
+        distributed.add_up([total.moments for total in totals])  # the others' are zero
         return totals
 
     return resumable_sums(add_all, totals)
