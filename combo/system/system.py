@@ -1,8 +1,7 @@
 """One acoustic model with all that it needs to recognise speech."""
 
-import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
@@ -18,14 +17,10 @@ from combo.features.config import MfccConfig
 from combo.features.dataset import Dataset
 from combo.features.extraction import precomputed, temporary_dataset
 from combo.features.extractors.base import Extractor
-from combo.features.extractors.samples import Samples
-from combo.features.front_end import FrontEnd
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
-from combo.graphs.hmm import Hmm
 from combo.graphs.recovery import recover_grammar
-from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.search.config import NETWORK_SCALE, Pruning, SearchConfig
 from combo.search.engine import Engine, choose_engine
@@ -37,6 +32,7 @@ from combo.system.config import DecodeConfig, FmllrConfig
 from combo.system.decoder import Decoder, Decoding
 from combo.system.foreign import ForeignModule
 from combo.system.model import AcousticModel
+from combo.system.own_model import TiedStates, own_model
 from combo.system.reading import LatticeReader
 from combo.system.recogniser import LatticeRecogniser
 from combo.system.rescoring import WordLm
@@ -47,19 +43,6 @@ if TYPE_CHECKING:
 
 for _config in (DecodeConfig, FmllrConfig, MllrConfig, Pruning):
     storage.storable(_config)
-
-
-@dataclass(frozen=True)
-class TiedStates:
-    """HMMs and their tree. ``source`` gives a system's frames without needing its graph."""
-
-    hmm: Hmm
-    tree: Tree
-    source: AcousticModel
-
-    @property
-    def num_states(self) -> int:
-        return self.tree.num_states
 
 
 @storage.storable
@@ -132,27 +115,17 @@ class System(LatticeRecogniser):
             features: What the module reads in place of this system's frames: ``audio``, ``mfcc``
                 or an extractor.
         """
-        model, graph, grammar = self.model.in_feature_space(), self.graph, self.grammar
-        if states is not None and features is None:
-            model = states.source
-        source = model.ml_model()
-        # The source is frozen, and must be no part of a module that goes on training.
-        source = source.replace(emissions=copy.deepcopy(source.emissions))
-        model = model.replace(emissions=emissions.to(model.device), source=source)
-        if features is not None:
-            front_end = self._reading(features)
-            model = model.replace(front_end=front_end, adaptations=(), adapted_layers=())
+        system = self._replace(model=own_model(self.model, emissions, states, features))
         if states is not None:
-            model = model.replace(hmm=states.hmm, tree=states.tree)
-            grammar = grammar or recover_grammar(graph, self.compiler)
-            if grammar is None:
+            system.grammar = self.grammar or recover_grammar(self.graph, self.compiler)
+            if system.grammar is None:
                 raise ComboError("This checkpoint lacks its LM. Give it one with combo graph lm=F.")
-            graph = GraphCompiler(self.vocabulary, states.hmm, states.tree).decoding_graph(grammar)
-        system = self._replace(model=model, graph=graph, grammar=grammar)
-        if states is not None or features is not None or model.subsampling > 1:
+            system.graph = system.compiler.decoding_graph(system.grammar)
+        if states is not None or features is not None or system.model.subsampling > 1:
             # What was tuned for other states, features or steps would not suit these scores.
-            system.weights, system.config = Weights(1 / NETWORK_SCALE), copy.deepcopy(self.config)
-            system.config.pruning.acoustic_scale = NETWORK_SCALE
+            pruning = replace(self.config.pruning, acoustic_scale=NETWORK_SCALE)
+            system.config = replace(self.config, pruning=pruning)
+            system.weights = Weights(1 / NETWORK_SCALE)
         return system
 
     @property
@@ -233,24 +206,6 @@ class System(LatticeRecogniser):
 
     def engine(self) -> Engine:
         return choose_engine(self.search, self.model.device)
-
-    def _reading(self, features: str | Extractor) -> FrontEnd:
-        known = self.model.ml_model().front_end
-        framing = (known.config.mfcc, known.sample_rate)
-        if isinstance(features, str):
-            named = {"audio": Samples(*framing), "mfcc": known.mfcc}
-            require(features in named, f"features={features}: give audio, mfcc or an extractor.")
-            return known.reading(named[features])
-        require(
-            (features.framing, features.sample_rate) == framing,
-            f"{type(features).__name__} must be made with system.framing and system.sample_rate.",
-        )
-        for other in known.extractors:
-            require(
-                other.name != features.name or other is features,
-                f"The system has a feature named {other.name} already. Give yours another name.",
-            )
-        return known.reading(features)
 
     def _spelt(self, texts: Mapping[str, str]) -> dict[str, list[str]]:
         speller = Speller(self.vocabulary.real_words, self.vocabulary.spelling)

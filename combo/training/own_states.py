@@ -17,7 +17,8 @@ from combo.system.aligner import BEST_PATH
 from combo.system.conversion import ConvertingAligner
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
-from combo.system.system import System, TiedStates
+from combo.system.own_model import TiedStates
+from combo.system.system import System
 from combo.training.config import TrainingConfig, TreeConfig
 from combo.training.gaussian.initialisation import retie
 from combo.training.trainer import Fit, Trainer, require_aligned
