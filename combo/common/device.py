@@ -17,3 +17,8 @@ def choose_device(name: str | torch.device) -> torch.device:
             f"device={name} was asked for, but torch finds no such GPU. Use device=cpu."
         )
     return torch.device(name)
+
+
+def load_linear_algebra(device: torch.device) -> None:
+    """Call this before threads use ``torch.linalg``. On CUDA, two that race to load it raise."""
+    torch.linalg.inv_ex(torch.ones(1, 1, device=device))

@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 _SIGNS = ("out of memory", "can't allocate memory", "cannot allocate memory", "bad_alloc")
 
 _CPU_BUDGET = 2**30  # fixed, so that results on a CPU do not depend on what else is running
-_ASSUMED_FREE = 3 * 2**30  # of a GPU whose driver does not say: what a card of 4 GB has left
+_ASSUMED_FREE = 2**32  # of a GPU whose driver does not say
 _gpu_turn = threading.RLock()
 
 
@@ -48,8 +48,8 @@ def is_out_of_memory(error: BaseException) -> bool:
     return says_so or isinstance(error, MemoryError)
 
 
-def in_parts(work: Callable[[slice], Result], size: int) -> list[Result]:
-    """``work`` on all ``size`` items, or else on halves of them, and so on down to one.
+def in_parts(work: Callable[[slice], Result], size: int, most: int | None = None) -> list[Result]:
+    """``work`` on ``size`` items, ``most`` at once, or else on halves, and so on down to one.
 
     ``work`` must change nothing before it fails.
     """
@@ -66,4 +66,17 @@ def in_parts(work: Callable[[slice], Result], size: int) -> list[Result]:
         middle = (first + end) // 2
         return attempt(first, middle) + attempt(middle, end)
 
-    return attempt(0, size)
+    if most is None or size <= most:
+        return attempt(0, size)
+    firsts = range(0, size, most)
+    return [each for first in firsts for each in attempt(first, min(first + most, size))]
+
+
+def in_budget(
+    work: Callable[[slice], Result], size: int, item_bytes: int, device: torch.device
+) -> list[Result]:
+    """:func:`in_parts`, from parts that should fit a GPU if each item takes ``item_bytes``."""
+    if device.type != "cuda" or not item_bytes:
+        return in_parts(work, size)
+    with budget(device) as room:
+        return in_parts(work, size, max(1, room // item_bytes))

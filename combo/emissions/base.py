@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.errors import ComboError, require
-from combo.common.memory import in_parts
+from combo.common.memory import in_budget
 
 
 class Occupancy(NamedTuple):
@@ -25,6 +25,8 @@ class Occupancy(NamedTuple):
         return tuple(part.contiguous().numpy() for part in self)
 
     def where(self, kept: Tensor | slice) -> "Occupancy":
+        if isinstance(kept, Tensor) and kept.dtype == torch.bool:
+            kept = kept.nonzero()[:, 0]  # once, since it waits for the device
         return Occupancy(*(part[kept] for part in self))
 
     def mix(self, table: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,6 +65,11 @@ class Emissions(nn.Module, ABC):
     def forward(self, frames: Tensor) -> Tensor:
         """Log-likelihoods: (frames, dimension) to (frames, tied states)."""
 
+    @property
+    def pair_bytes(self) -> int:
+        """The memory that :meth:`score_pairs` takes for a pair, if it scores only those."""
+        return 0
+
     def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
         """``rows`` is sorted. A model that can score only those pairs should do so."""
         return self(frames)[rows, states]
@@ -80,7 +87,7 @@ class Emissions(nn.Module, ABC):
         """The model that ``statistics`` call for. This one is left as it is."""
 
     def on_demand(self) -> list[MixtureStream] | None:
-        """This model in the form that a CPU search scores as it goes, if it has that form.
+        """This model in the form of which a search scores only the states it needs, if any.
 
         Otherwise every state is scored at every frame before the search.
         """
@@ -117,11 +124,11 @@ def as_kind(kind: Any, emissions: nn.Module) -> Any:
 def score_pairs(emissions: nn.Module, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
     """:meth:`Emissions.score_pairs` of any module from frames to the scores of tied states."""
     if isinstance(emissions, Emissions):
-        return torch.cat(
-            in_parts(
-                lambda part: emissions.score_pairs(frames, rows[part], states[part]), len(rows)
-            )
-        )
+
+        def score(part: slice) -> Tensor:
+            return emissions.score_pairs(frames, rows[part], states[part])
+
+        return torch.cat(in_budget(score, len(rows), emissions.pair_bytes, frames.device))
     return score_frames(emissions, frames)[rows, states]
 
 

@@ -67,12 +67,16 @@ class Decodable:
         return self._scaled(score_pairs(self.emissions, self.frames.values, rows, states))
 
     @torch.no_grad()
-    def on_demand(self) -> list[MixtureStream] | None:
-        """What the emissions offer a search on a CPU, to score only the states that it reaches."""
-        if self.device.type != "cpu" or not isinstance(self.emissions, Emissions):
+    def mixtures(self) -> list[MixtureStream] | None:
+        """What the emissions offer a search, to score only the states that it needs."""
+        if not isinstance(self.emissions, Emissions):
             return None
         streams = self.emissions.on_demand()
         return streams and [each._replace(weights=self._scaled(each.weights)) for each in streams]
+
+    def on_demand(self) -> list[MixtureStream] | None:
+        """:meth:`mixtures`, if they are on a CPU."""
+        return self.mixtures() if self.device.type == "cpu" else None
 
     def _scaled(self, scores: Tensor) -> Tensor:
         return scores if self.scale == 1 else scores * self.scale

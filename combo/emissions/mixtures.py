@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.ragged import expand, rows_of, splits_of
+from combo.common.ragged import rows_of, splits_of
 from combo.emissions.base import Emissions
 
 
@@ -35,6 +35,10 @@ class Mixtures(Emissions):
     def num_states(self) -> int:
         return len(self.sizes)
 
+    @property
+    def pair_bytes(self) -> int:
+        return int(self.sizes.max()) * (24 * self.dimension + 64)
+
     def state_sums(self, values: Tensor) -> Tensor:
         """Add up rows, one for each component, within states."""
         return values.new_zeros(self.num_states, *values.shape[1:]).index_add(
@@ -47,6 +51,8 @@ class Mixtures(Emissions):
 
     def components_of(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """For every component of each of ``states``: its place in ``states``, and the component."""
-        places, components = expand(self.splits, states.cpu().numpy())
-        device = states.device
-        return torch.from_numpy(places).to(device), torch.from_numpy(components).to(device)
+        firsts = torch.searchsorted(self.owners, states.contiguous())
+        sizes = torch.searchsorted(self.owners, states.contiguous(), right=True) - firsts
+        places = torch.repeat_interleave(sizes)
+        shifts = firsts - (sizes.cumsum(0) - sizes)
+        return places, torch.arange(len(places), device=places.device) + shifts[places]

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from combo.common.memory import in_parts
+from combo.common.memory import budget, in_budget
 from combo.common.parallel import once_a_pass
 from combo.common.simd import LANES
 from combo.emissions import kernels
@@ -52,13 +52,10 @@ class NaturalMixtures(Mixtures):
         if on_kernels(frames) and not torch.is_grad_enabled():
             return self._score_on_kernels(frames)
         weights, constants = self.natural()
-        scores = [
-            segment_logsumexp(
-                torch.addmm(constants, block, weights.T), self.owners, self.num_states
-            )
-            for block in powers_of(frames).split(max(1, _BLOCK_ELEMENTS // len(weights)))
-        ]
-        return torch.cat(scores)
+        with budget(frames.device) as room:
+            size = max(1, min(_BLOCK_ELEMENTS, room // 16) // len(weights))
+            joints = (torch.addmm(constants, b, weights.T) for b in powers_of(frames).split(size))
+            return torch.cat([segment_logsumexp(j, self.owners, self.num_states) for j in joints])
 
     def _score_on_kernels(self, frames: Tensor) -> Tensor:
         """Matrix products that fit the cache, each summed while it is still there."""
@@ -86,18 +83,21 @@ class NaturalMixtures(Mixtures):
         return list(pairwise([*firsts.tolist(), self.num_states]))
 
     def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
-        if on_kernels(frames) and not torch.is_grad_enabled():
-            return self.posteriors(frames, Occupancy(rows, states, torch.ones(len(rows))), 1.0)[1]
-        if on_kernels(frames):
+        if frames.dtype == torch.float32 and not torch.is_grad_enabled():
+            return self._pair_scores(frames, rows, states)
+        if frames.dtype == torch.float32:
             return _PairScores.apply(frames, *self.natural(), self, rows, states)
         entries, _, joint = self._joint(frames, rows, states)
         return segment_logsumexp(joint, entries, len(rows))
+
+    def _pair_scores(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
+        return self.posteriors(frames, Occupancy(rows, states, frames.new_ones(len(rows))), 1.0)[1]
 
     def _joint(self, frames: Tensor, rows: Tensor, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For every component of every pair: the pair, the component, and its weighted density."""
         entries, components = self.components_of(states)
         weights, constants = self.natural()
-        products = weights[components] * powers_of(frames)[rows[entries]]
+        products = weights[components] * powers_of(frames[rows])[entries]
         return entries, components, constants[components] + products.sum(1)
 
     @torch.no_grad()
@@ -109,8 +109,11 @@ class NaturalMixtures(Mixtures):
         Also returns the log-likelihood of each entry of ``occupancy``.
         """
         share = self._posteriors_on_kernels if on_kernels(frames) else self._posteriors_on_tensors
-        parts = in_parts(
-            lambda part: share(frames, occupancy.where(part), threshold), len(occupancy.frames)
+        parts = in_budget(
+            lambda part: share(frames, occupancy.where(part), threshold),
+            len(occupancy.frames),
+            self.pair_bytes,
+            frames.device,
         )
         if len(parts) == 1:
             return parts[0]
@@ -161,13 +164,13 @@ class NaturalMixtures(Mixtures):
 
 
 class _PairScores(torch.autograd.Function):
-    """Pairs scored by the kernels. The gradient of the natural parameters is the statistics."""
+    """Pairs that keep nothing for the gradient: that of the parameters is the statistics."""
 
     @staticmethod
     def forward(context: Any, frames: Tensor, weights: Tensor, _: Tensor, *rest: Any) -> Tensor:
         model, rows, states = context.rest = rest
         context.save_for_backward(frames, weights)
-        return model.posteriors(frames, Occupancy(rows, states, torch.ones(len(rows))), 1.0)[1]
+        return model._pair_scores(frames, rows, states)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:

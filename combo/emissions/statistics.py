@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common.memory import budget
 from combo.emissions import kernels
 from combo.emissions.base import Occupancy
 
 
 def powers_of(frames: Tensor) -> Tensor:
-    return torch.cat([frames, frames.square()], dim=1)
+    return torch.cat([frames, frames.square()], dim=-1)
 
 
 def on_kernels(frames: Tensor) -> bool:
@@ -42,8 +43,10 @@ class GaussianStatistics:
             )
         else:
             powers = nn.functional.pad(powers_of(frames.double()), (0, 1), value=1.0)
-            weighted = powers[occupancy.frames] * occupancy.weights[:, None]
-            self.moments.index_add_(0, occupancy.columns, weighted)
+            with budget(frames.device) as room:
+                size = max(1, room // (16 * powers.shape[1]))
+                for rows, columns, weights in zip(*(p.split(size) for p in occupancy), strict=True):
+                    self.moments.index_add_(0, columns, powers[rows].mul_(weights[:, None]))
 
     @property
     def occupancy(self) -> Tensor:

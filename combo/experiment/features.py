@@ -22,9 +22,11 @@ _LEAST_TRAINING_SECONDS = 5.0  # of a named speaker who has a transform of their
 
 
 class FeatureStore:
-    def __init__(self, corpus: Corpus, stages: Cache, engine: str, voice_seconds: float) -> None:
-        """``engine`` searches for the features that need a first pass."""
-        self._corpus, self._stages, self._engine = corpus, stages, engine
+    def __init__(
+        self, corpus: Corpus, stages: Cache, search: SearchConfig, voice_seconds: float
+    ) -> None:
+        """``search`` is for the features that need a first pass."""
+        self._corpus, self._stages, self._search = corpus, stages, search
         self._voice_seconds = voice_seconds
         self.speech, self.transcripts = cache(self._speech), cache(self._transcripts)
         self._pieces = cache(lambda split: in_pieces(getattr(corpus, split)))
@@ -48,7 +50,7 @@ class FeatureStore:
 
     def _archive(self, split: str, name: str, front_end: FrontEnd, write: Writer) -> Archive:
         for system in single_systems(front_end):
-            system.search = SearchConfig(self._engine)
+            system.search = self._search
         stage = f"{split}-{name[:6]}-outputs" if front_end.layers else f"{split}-{name}-features"
         return self._stages.files(stage, Archive.open, write).value
 

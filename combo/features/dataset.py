@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from lhotse.cut import Cut
 
 BATCH_FRAMES = 20_000
-_GPU_SEARCH_FRAMES = 100_000
 
 # By kind of adaptation, and then by speaker. A kind that is there has every speaker.
 Transforms = dict[str, dict[str, Tensor]]
@@ -119,10 +118,10 @@ class Dataset:
         """The same batches, with these speaker transforms."""
         return replace(self, transforms=transforms)
 
-    def by_length(self) -> "Dataset":
+    def by_length(self, frames: int = 100_000) -> "Dataset":
         """Large batches of like lengths, since a GPU searches a batch frame by frame together."""
         utterances = sorted(self.utterances, key=lambda utterance: -utterance.length)
-        return replace(self, utterances=utterances, batch_frames=_GPU_SEARCH_FRAMES)
+        return replace(self, utterances=utterances, batch_frames=frames)
 
     @cached_property
     def groups(self) -> list[list[Utterance]]:

@@ -64,10 +64,11 @@ class Frames:
 
         An utterance's first and last frames stand in for those beyond its ends.
         """
-        first = np.repeat(self.splits[:-1], self.lengths)[:, None]
-        last = np.repeat(self.splits[1:] - 1, self.lengths)[:, None]
-        index = np.arange(len(first))[:, None] + np.arange(-context, context + 1)
-        return torch.from_numpy(index.clip(first, last)).to(self.values.device)
+        device = self.values.device
+        spans = torch.from_numpy(np.stack([self.splits[:-1], self.splits[1:] - 1], axis=1))
+        first, last = self.per_frame(spans.to(device)).split(1, dim=1)
+        offsets = torch.arange(-context, context + 1, device=device)
+        return (torch.arange(len(first), device=device)[:, None] + offsets).clamp_(first, last)
 
     def spliced(self, neighbours: Tensor) -> Tensor:
         """The frames of some rows of :meth:`neighbours`, joined: (rows, width * dimension)."""

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.errors import ComboError
+from combo.common.errors import ComboError, require
 from combo.common.memory import in_parts
 from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
 from combo.graphs.graph import Fsa, Graph
 from combo.search.config import EXHAUSTIVE, Pruning, SearchConfig
 from combo.search.lattice import Lattice, Weights
-from combo.search.native import NativeEngine
+from combo.search.native import BatchedEngine, NativeEngine
 from combo.search.trellis import Trellis
 
 log = logging.getLogger(__name__)
@@ -28,6 +28,12 @@ class Engine(Protocol):
     """``graphs`` has one graph for each utterance; they may all be the same object."""
 
     name: str
+
+    def batch_frames(self, graph: Graph | None, device: torch.device) -> int | None:
+        """The frames of like lengths that it searches best at once, in ``graph`` or transcripts.
+
+        ``None`` keeps a dataset's own batches, which are many, so that every core gets some.
+        """
 
     def search(
         self, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
@@ -40,6 +46,7 @@ class Engine(Protocol):
         """The log-sum over the paths of each utterance, or -inf if it has none.
 
         It is differentiable: the gradient by the scaled scores is the occupancy of each state.
+        ``pruning`` allows paths to be left out where that saves work.
         """
 
     def forward_backward(self, lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,21 +75,30 @@ def k2_advice() -> str:
 
 @functools.cache
 def _advise_once() -> None:
-    log.warning("k2 is missing, so the GPU scores and the CPU searches. %s", k2_advice())
+    log.warning("Without k2 for CUDA, the CPU searches decoding graphs. %s", k2_advice())
 
 
 def choose_engine(config: SearchConfig, device: torch.device) -> Engine:
-    """``auto`` is k2 on CUDA where it is installed, and otherwise native."""
+    """``auto`` is k2 on CUDA where a build for CUDA is installed, and otherwise native."""
+    native = NativeEngine(config.may_leave_gpu)
+    if config.engine == "batched":
+        return BatchedEngine()
     if config.engine == "native" or (config.engine == "auto" and device.type == "cpu"):
-        return NativeEngine()
+        return native
     if config.engine == "auto" and importlib.util.find_spec("k2") is None:
         _advise_once()
-        return NativeEngine()
+        return native
     try:
+        import k2
+
         from combo.search.k2_engine import K2Engine
     except (ImportError, OSError) as error:
         raise ComboError(f"The k2 engine cannot load ({error}). {k2_advice()}") from error
-    return K2Engine(device)
+    if device.type == "cpu" or k2.with_cuda:
+        return K2Engine(device)
+    require(config.engine == "auto", f"This k2 was built for the CPU alone. {k2_advice()}")
+    _advise_once()
+    return native
 
 
 def search_with_retry(

@@ -1,4 +1,4 @@
-"""The native engine: beam search in numba kernels, tuned for the CPU."""
+"""The engine that needs no k2: numba kernels on the host, and tensor operations on a GPU."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,10 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from combo.common.threads import num_workers
 from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
 from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
+from combo.search import coarse
 from combo.search import token_passing as kernels
+from combo.search.batched import levels, totals
+from combo.search.batched.search import is_small
+from combo.search.batched.search import search as batched_search
 from combo.search.config import EXHAUSTIVE, Pruning
 from combo.search.gradients import ForwardBackward, TotalScores
 from combo.search.lattice import Lattice, Weights
@@ -19,24 +24,59 @@ from combo.search.trellis import Trellis
 from combo.search.word_graph import union
 
 _INITIAL_LINKS = 2**20
+# Every frame of a batch's longest utterance costs the host a few launches, whatever its size.
+_ALIGNED_FRAMES, _DECODED_FRAMES = 400_000, 100_000
+# One core does the launches, in a fifth of the time that it would take to do all the work.
+_MANY_CORES = 6
 
 
 class NativeEngine:
+    """With ``may_leave_gpu``, the host scores mixtures too, in any search that it would bound."""
+
     name = "native"
+
+    def __init__(self, may_leave_gpu: bool = False) -> None:
+        self._may_leave_gpu = may_leave_gpu
+        self._always_leaves = may_leave_gpu and num_workers() >= _MANY_CORES
+
+    def batch_frames(self, graph: Graph | None, device: torch.device) -> int | None:
+        if not self._is_batched(device) or self._always_leaves:
+            return None
+        if graph is None:
+            return _ALIGNED_FRAMES
+        return _DECODED_FRAMES if is_small(graph, 1, Pruning()) else None
 
     @torch.no_grad()
     def search(
         self, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
     ) -> list[Trellis | None]:
-        return list(_trellises(graphs, decodable, pruning))
+        if not self._is_batched(decodable.device):
+            return list(_trellises(graphs, decodable, pruning))
+        may_leave = self._may_leave_gpu and decodable.mixtures() is not None
+        if may_leave and self._always_leaves:
+            return list(_trellises(graphs, decodable, pruning))
+        pairs = zip(graphs, decodable.lengths.tolist(), strict=True)
+        small = np.array([is_small(graph, length, pruning) for graph, length in pairs])
+        found: dict[int, Trellis | None] = {}
+        on_host = _trellises if may_leave else _coarse_trellises
+        for chosen, search in [(small, batched_search), (~small, on_host)]:
+            if places := np.flatnonzero(chosen).tolist():
+                own = search([graphs[i] for i in places], decodable.select(places), pruning)
+                found.update(zip(places, own, strict=True))
+        return [found[place] for place in range(len(graphs))]
 
     def total_scores(
         self, graphs: Sequence[Graph], scores: Frames, pruning: Pruning = EXHAUSTIVE
     ) -> Tensor:
+        if self._is_batched(scores.values.device):
+            scaled = scores.with_values(scores.values * pruning.acoustic_scale)
+            return totals.total_scores(graphs, scaled)
         trellises = _trellises(graphs, Decodable.of(scores), pruning)
         return TotalScores.apply(scores.values * pruning.acoustic_scale, scores.splits, trellises)
 
     def forward_backward(self, lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
+        if self._is_batched(scores.device):
+            return levels.forward_backward(lattices, scores)
         return ForwardBackward.apply(scores, lattices)
 
     def best_paths(self, lattices: Sequence[Lattice], weights: Weights) -> list[np.ndarray]:
@@ -47,6 +87,25 @@ class NativeEngine:
 
     def union(self, lattices: Sequence[Lattice]) -> Lattice:
         return union(lattices)
+
+    def _is_batched(self, device: torch.device) -> bool:
+        return device.type != "cpu"
+
+
+class BatchedEngine(NativeEngine):
+    """What the native engine does on a GPU, on any device."""
+
+    name = "batched"
+
+    def _is_batched(self, device: torch.device) -> bool:
+        return True
+
+
+def _coarse_trellises(
+    graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
+) -> Iterator[Trellis | None]:
+    search = _BeamSearch(max(graph.num_states for graph in graphs), coarse.widened(pruning))
+    return coarse.trellises(search.run, graphs, decodable, pruning)
 
 
 def _trellises(

@@ -19,20 +19,22 @@ PairScorer = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def scorers(decodable: Decodable) -> Iterator[Scorer]:
-    """One for each utterance."""
-    if (streams := decodable.on_demand()) is None:
-        return _in_full(decodable.scores())
+    """One for each utterance. Of mixtures on a GPU, the frames and parameters go to the host."""
+    if (streams := decodable.mixtures()) is None:
+        return map(table_scorer, _utterances(decodable.scores()))
     return _on_demand(streams, decodable.frames)
 
 
 def pair_scorers(decodable: Decodable) -> Iterator[PairScorer]:
     """The same for a caller that knows which states it needs at which frames."""
-    if decodable.on_demand() is None:
+    has_mixtures = decodable.mixtures() is not None
+    if not has_mixtures and decodable.device.type == "cpu":
         for table in _utterances(decodable.scores()):
             yield partial(_look_up, table)
-    else:
-        for place in range(len(decodable.lengths)):
-            yield partial(_score_pairs, decodable.part(slice(place, place + 1)))
+        return
+    for place in range(len(decodable.lengths)):
+        own = decodable.part(slice(place, place + 1))
+        yield partial(_score_pairs, own if has_mixtures else Decodable.of(own.scores()))
 
 
 def _look_up(table: np.ndarray, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -41,14 +43,15 @@ def _look_up(table: np.ndarray, rows: np.ndarray, states: np.ndarray) -> np.ndar
 
 @torch.no_grad()
 def _score_pairs(decodable: Decodable, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
-    return decodable.pairs(torch.from_numpy(rows), torch.from_numpy(states)).numpy()
+    pairs = (torch.from_numpy(each).to(decodable.device) for each in (rows, states))
+    return decodable.pairs(*pairs).float().cpu().numpy()
 
 
 def _on_demand(streams: Sequence[MixtureStream], frames: Frames) -> Iterator[Scorer]:
     widths = [stream.natural.shape[1] // 2 for stream in streams]
     firsts = splits_of([len(stream.sizes) for stream in streams])[:-1]
-    mixtures = torch.stack([stream.mixtures for stream in streams], dim=1).numpy() + firsts
-    weights = torch.stack([stream.weights for stream in streams], dim=1).numpy()
+    mixtures = torch.stack([stream.mixtures for stream in streams], dim=1).cpu().numpy() + firsts
+    weights = torch.stack([stream.weights for stream in streams], dim=1).cpu().numpy()
     states = len(weights)
     shared = Scorer(
         table=np.empty((LANES, states), np.float32),
@@ -71,16 +74,16 @@ def _packed(streams: Sequence[MixtureStream], width: int) -> PackedGaussians:
     rows = [nn.functional.pad(s.natural, (0, 2 * width - s.natural.shape[1])) for s in streams]
     constants = torch.cat([stream.constants for stream in streams])
     splits = splits_of(np.concatenate([stream.sizes for stream in streams]))
-    return PackedGaussians(torch.cat(rows).numpy(), constants.numpy(), splits)
+    return PackedGaussians(torch.cat(rows).cpu().numpy(), constants.cpu().numpy(), splits)
 
 
-def _in_full(scores: Frames) -> Iterator[Scorer]:
+def table_scorer(table: np.ndarray) -> Scorer:
+    """Of one utterance whose scores are all known: (frames, tied states)."""
     lanes, nothing = np.empty(LANES, np.float32), np.empty((0, 0), np.float32)
     bounds, blocks = np.zeros(1, np.int64), np.empty((0, 0, 0), np.float32)
     unused = np.empty(0, np.int32)
     parts = (PackedGaussians(nothing, lanes, bounds), np.empty((0, 0), np.int64), nothing, bounds)
-    for table in _utterances(scores):
-        yield Scorer(table, unused, unused, *parts, nothing, blocks, lanes)
+    return Scorer(table, unused, unused, *parts, nothing, blocks, lanes)
 
 
 def _utterances(frames: Frames) -> list[np.ndarray]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from combo.common.errors import require
+from combo.common.memory import budget
 from combo.common.ragged import splits_of
 from combo.emissions.decodable import Decodable
 from combo.features.dataset import Batch, Dataset
@@ -30,7 +31,9 @@ class Aligner:
     phone_lm: np.ndarray | None = None  # scores paths in place of the lexicon and silence
 
     def search(self, batch: Batch) -> list[tuple[Graph, Trellis] | None]:
-        return self.search_on(batch, self.model.decodable(batch))
+        with budget(self.model.device):  # the front end's turn
+            decodable = self.model.decodable(batch)
+        return self.search_on(batch, decodable)
 
     def search_on(self, batch: Batch, decodable: Decodable) -> list[tuple[Graph, Trellis] | None]:
         compiler = GraphCompiler(self.vocabulary, self.model.hmm, self.model.tree)
@@ -44,7 +47,8 @@ class Aligner:
 
     def align(self, data: Dataset) -> list[Alignment]:
         require(self.model.subsampling == 1, "This needs a model that scores every frame.")
-        return search_batches(self.align_batch, data, "Aligning")
+        batch_frames = self.engine.batch_frames(None, data.device)
+        return search_batches(self.align_batch, data, batch_frames, "Aligning")
 
     def adapted(self, data: Dataset, config: DecodeConfig) -> Dataset:
         """``data`` with the transforms under which the model is trained, from its transcripts."""

@@ -37,7 +37,9 @@ class Alignment:
     def join(parts: Sequence["Alignment"]) -> "Alignment":
         kinds = {"frames": np.int32, "states": np.int32, "transitions": np.int32}
         columns = (
-            np.concatenate([[], *(getattr(part, name) for part in parts)]).astype(kind)
+            np.concatenate(
+                [np.zeros(0, kind), *(getattr(part, name) for part in parts)], dtype=kind
+            )
             for name, kind in {**kinds, "weights": np.float32}.items()
         )
         return Alignment(*columns)
@@ -78,13 +80,16 @@ class Alignment:
 
 
 def search_batches(
-    search: Callable[[Batch], Alignment], data: Dataset, description: str
+    search: Callable[[Batch], Alignment], data: Dataset, batch_frames: int | None, description: str
 ) -> list[Alignment]:
-    """An alignment for each batch of ``data``. A GPU searches other batches, of like lengths."""
-    searched = data if data.device.type == "cpu" else data.by_length()
-    found = shared_map(lambda index: search(searched[index]), range(len(searched)), description)
-    alignments = resumable("alignments", lambda: list(found))
-    return alignments if searched is data else regrouped(alignments, searched, data)
+    """An alignment for each batch of ``data``. ``batch_frames`` is the engine's."""
+    searched = data if batch_frames is None else data.by_length(batch_frames)
+
+    def search_all() -> list[Alignment]:
+        found = list(shared_map(lambda i: search(searched[i]), range(len(searched)), description))
+        return found if searched is data else regrouped(found, searched, data)
+
+    return resumable("alignments", search_all)
 
 
 def by_utterance(alignments: Sequence[Alignment], data: Dataset) -> dict[str, Alignment]:

@@ -67,8 +67,8 @@ class Decoder:
     def lattices(self, data: Dataset) -> dict[str, Lattice]:
         """A lattice for every utterance of adapted ``data``, by id. Its times are in frames."""
         is_by_speaker = any(each.is_model_space for each in self.model.adaptations)
-        if data.device.type != "cpu" and not is_by_speaker:
-            data = data.by_length()
+        if (frames := self.engine.batch_frames(self.graph, data.device)) and not is_by_speaker:
+            data = data.by_length(frames)
 
         def decode(index: int) -> dict[str, Lattice]:
             batch, stride = data[index], self.model.subsampling
@@ -104,7 +104,8 @@ class Decoder:
             aligner = Aligner(model, self.vocabulary, self.engine, BEST_PATH)
             return aligner.align(data.with_transcripts(self.supervision))
         search = partial(self.recognise, model, pruning=self.config.first_pass)
-        return search_batches(search, data, "First pass")
+        frames = self.engine.batch_frames(self.graph, data.device)
+        return search_batches(search, data, frames, "First pass")
 
     def _search(self, decodable: Decodable, pruning: Pruning) -> list[tuple[Graph, Trellis] | None]:
         if self.graph.num_states <= self.config.pruning.max_active:

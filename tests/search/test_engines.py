@@ -20,6 +20,13 @@ WIDE = Pruning(1000, 1000, 10**6, 1.0, 1000)
 LENGTHS = (4, 6, 3)
 
 
+@pytest.fixture(params=["native", "batched", "k2"])
+def engine(request):
+    if request.param == "k2":
+        request.getfixturevalue("k2")
+    return choose_engine(SearchConfig(request.param), torch.device("cpu"))
+
+
 @pytest.fixture
 def graphs(random):
     return [tiny.random_graph(random) for _ in LENGTHS]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from combo.common.device import load_linear_algebra
 from combo.common.parallel import shared_map
 from combo.common.storage import storable
 from combo.features.dataset import Batch, Dataset
@@ -43,6 +44,7 @@ class SpifPosteriors(DerivedFeature):
             gaussians = best_gaussians(self.first_pass, batch, self.pruning)
             return frames.with_values(self.spif(frames.values, gaussians, owners.to(data.device)))
 
+        load_linear_algebra(data.device)
         return shared_map(posteriors, range(len(data)), "SPIF")
 
 

@@ -3,6 +3,8 @@
 import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,8 +14,7 @@ from combo.common.ragged import expand
 from combo.features.frames import Frames
 from combo.graphs.graph import FINAL, Fsa, Graph, pack_arcs
 
-_MAX_CELLS = 2**31 - 1  # frames times states; torch counts the true ones of a mask in int32
-_CHUNK_FRAMES = 512  # what the chunks in progress take, as frames of kept scores
+_MAX_BYTES = 2**33  # of a group: more gains little, and torch counts some things in int32
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,17 @@ class StateLabelled:
     fsa: Fsa
     labels: np.ndarray  # of each state; FINAL for the last, and for one that nothing enters
     graph_arcs: np.ndarray  # the arc of the original graph behind each of these
+
+    @cached_property
+    def tied_states(self) -> np.ndarray:
+        """Those that it has, in order."""
+        return np.flatnonzero(np.bincount(self.labels + 1)[1:])
+
+    @cached_property
+    def most_entering(self) -> int:
+        """The most arcs into one state, counting the loop that the final state is given."""
+        counts = np.bincount(self.fsa.targets)
+        return int(max(counts.max(), counts[-1] + 1))
 
 
 _made: weakref.WeakKeyDictionary[Graph, StateLabelled] = weakref.WeakKeyDictionary()
@@ -56,6 +68,14 @@ def _split_states(fsa: Fsa) -> tuple[Fsa, np.ndarray]:
     return Fsa(split), arcs.astype(np.int32)
 
 
+class Arcs(NamedTuple):
+    sources: Tensor
+    targets: Tensor
+    labels: Tensor
+    scores: Tensor
+    numbers: Tensor  # within their own graphs
+
+
 @dataclass(frozen=True)
 class GraphBatch:
     """The graphs of several utterances, padded to one number of states.
@@ -64,26 +84,23 @@ class GraphBatch:
     """
 
     graphs: list[StateLabelled]  # one for each utterance
-    tied_states: np.ndarray  # (rows, columns): those that each graph has, padded with state 0
+    tied_states: np.ndarray  # (rows, columns): those that each graph has, padded with -1
     columns: np.ndarray  # (rows, states): each state's; one past the last for those without
 
     @staticmethod
     def of(graphs: Sequence[Graph]) -> "GraphBatch":
         labelled = [state_labelled(graph) for graph in graphs]
         distinct = labelled[:1] if all(each is labelled[0] for each in labelled) else labelled
-        labels = np.full((len(distinct), max(len(each.labels) for each in distinct)), FINAL)
-        for row, each in zip(labels, distinct, strict=True):
-            row[: len(each.labels)] = each.labels
-
-        used = np.zeros((len(labels), max(labels.max(), 0) + 2), bool)
-        np.put_along_axis(used, labels, True, axis=1)
-        used[:, FINAL] = False
-        places = used.cumsum(1, dtype=np.int32) - 1
-        places[:, FINAL] = width = max(places.max(), 0) + 1
-        tied_states = np.zeros((len(labels), width), np.int64)
-        rows, states = used.nonzero()
-        tied_states[rows, places[rows, states]] = states
-        return GraphBatch(labelled, tied_states, np.take_along_axis(places, labels, axis=1))
+        width = max(1, *(len(graph.tied_states) for graph in distinct))
+        tied_states = np.full((len(distinct), width), -1)
+        columns = np.full((len(distinct), max(len(graph.labels) for graph in distinct)), width)
+        for row, graph in enumerate(distinct):
+            own = graph.tied_states
+            places = np.full(own.max(initial=0) + 2, width)  # the last is that of FINAL
+            places[own] = np.arange(len(own))
+            tied_states[row, : len(own)] = own
+            columns[row, : len(graph.labels)] = places[graph.labels]
+        return GraphBatch(labelled, tied_states, columns)
 
     @property
     def is_shared(self) -> bool:
@@ -95,45 +112,56 @@ class GraphBatch:
 
     def pick(self, scores: Frames) -> Tensor:
         """Of the scores of all tied states, those of each utterance's own: (frames, columns)."""
-        states = torch.from_numpy(self.tied_states).to(scores.values.device)
+        states = torch.from_numpy(self.tied_states.clip(0)).to(scores.values.device)
         if self.is_shared:
             return scores.values.index_select(1, states[0])
         return scores.values.gather(1, scores.per_frame(states))
 
-    def arcs_both_ways(self, count: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-        """The sources, targets and scores of the first ``count`` graphs, and of their reversals.
+    def arcs(self, count: int, device: torch.device) -> Arcs:
+        """Those of the first ``count`` graphs, whose states are numbered through (count, states).
 
-        States are numbered through (2, count, states). Each final state gains a loop.
+        Each final state gains a loop.
         """
-        parts, size = [], self.columns.shape[1]
+        parts = []
         for graph, final in zip(self.graphs[:count], self.finals, strict=False):
             parts += [graph.fsa.arcs, np.array([[final, final, FINAL, 0]], np.int32)]
         arcs = torch.from_numpy(np.concatenate(parts)).to(device)
         sizes = torch.tensor([len(part) + 1 for part in parts[::2]], device=device)
-        firsts = size * torch.repeat_interleave(sizes, output_size=len(arcs))
-        sources, targets = arcs[:, 0] + firsts, arcs[:, 1] + firsts
-        scores, half = arcs.view(torch.float32)[:, 3], count * size
+        owners = torch.repeat_interleave(sizes, output_size=len(arcs))
+        firsts = self.columns.shape[1] * owners
+        numbers = torch.arange(len(arcs), device=device) - (sizes.cumsum(0) - sizes)[owners]
+        scores = arcs.view(torch.float32)[:, 3]
+        return Arcs(arcs[:, 0] + firsts, arcs[:, 1] + firsts, arcs[:, 2], scores, numbers)
+
+    def arcs_both_ways(self, count: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+        """The sources, targets and scores of :meth:`arcs` and of their reversals, in new states."""
+        arcs, half = self.arcs(count, device), count * self.columns.shape[1]
         return (
-            torch.cat([sources, targets + half]),
-            torch.cat([targets, sources + half]),
-            torch.cat([scores, scores]),
+            torch.cat([arcs.sources, arcs.targets + half]),
+            torch.cat([arcs.targets, arcs.sources + half]),
+            torch.cat([arcs.scores, arcs.scores]),
         )
 
 
+def padded_rows(lengths: np.ndarray, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The row of each utterance's frames, to one past the longest, and which are not padding."""
+    sizes = torch.from_numpy(lengths).to(device)[:, None]
+    times = torch.arange(lengths.max() + 1, device=device)
+    return sizes.cumsum(0) - sizes + times.minimum(sizes - 1), times < sizes
+
+
 def groups_that_fit(
-    graphs: Sequence[Graph], lengths: np.ndarray, room: int, cell_bytes: int, frame_bytes: int = 0
+    lengths: np.ndarray, frame_bytes: np.ndarray, fixed_bytes: np.ndarray, room: int
 ) -> Iterator[list[int]]:
     """The utterances that have frames, longest first, in groups that take ``room`` bytes at most.
 
-    A group takes ``cell_bytes`` for each state at each frame, padding included, and
-    ``frame_bytes`` more for each frame. One utterance that is too large is a group by itself.
+    Each takes some bytes for every frame and some besides, and is padded to its group's largest.
+    One that is too large is a group by itself.
     """
     order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
-    states = np.array([len(state_labelled(graphs[index]).labels) for index in order])
     while len(order):
-        frames = int(lengths[order[0]]) + _CHUNK_FRAMES
-        cells = frames * np.maximum.accumulate(states) * np.arange(1, len(order) + 1)
-        taken = cell_bytes * cells + frame_bytes * lengths[order].cumsum()
-        size = max(1, np.count_nonzero((taken <= room) & (cells <= _MAX_CELLS)))
+        each = lengths[order[0]] * np.maximum.accumulate(frame_bytes[order])
+        taken = (each + np.maximum.accumulate(fixed_bytes[order])) * np.arange(1, len(order) + 1)
+        size = max(1, np.count_nonzero(taken <= min(room, _MAX_BYTES)))
         yield order[:size].tolist()
-        order, states = order[size:], states[size:]
+        order = order[size:]

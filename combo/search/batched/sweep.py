@@ -13,8 +13,15 @@ import torch
 from torch import Tensor, nn
 
 from combo.features.frames import Frames
-from combo.search.batched.graphs import GraphBatch
+from combo.search.batched.graphs import GraphBatch, StateLabelled
 from combo.search.batched.steps import Steps
+
+
+def memory(graph: StateLabelled, score_bytes: int = 4) -> tuple[int, int]:
+    """The bytes that an utterance takes for each frame, and for the chunks in progress."""
+    states = len(graph.labels)
+    for_each_frame = score_bytes * (states + 4 * len(graph.tied_states))
+    return for_each_frame, score_bytes * (600 * states + 24 * len(graph.fsa.arcs))
 
 
 class Crossing(NamedTuple):

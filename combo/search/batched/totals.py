@@ -4,31 +4,33 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from combo.common.memory import budget
 from combo.features.frames import Frames
-from combo.graphs.graph import Graph
-from combo.search.batched.graphs import GraphBatch, groups_that_fit
+from combo.graphs.graph import Graph, check_labels
+from combo.search.batched.graphs import GraphBatch, groups_that_fit, state_labelled
 from combo.search.batched.steps import LogSteps, ProbabilitySteps, Steps, add_up
-from combo.search.batched.sweep import Sweep
+from combo.search.batched.sweep import Sweep, memory
 
 # Where the best state of a frame scores less, the two passes disagree so far on where the paths
 # lie that float64 probabilities may have lost some.
 _LEAST_SAFE = -500.0
-_COPIES_OF_SCORES = 6  # chosen rows and columns, their index, the table and the occupancy
 
 
 def total_scores(graphs: Sequence[Graph], scores: Frames) -> Tensor:
     """Exact, since no path is pruned. An utterance with no path gives -inf, and no gradient."""
+    check_labels(graphs, scores.values.shape[1])
     exact = torch.promote_types(scores.values.dtype, torch.float32)
     scores, device = scores.with_values(scores.values.to(exact)), scores.values.device
     totals = scores.values.new_full((len(graphs),), -math.inf)
     size = scores.values.element_size()
-    frame_bytes = _COPIES_OF_SCORES * size * scores.values.shape[1]
+    frame_bytes, fixed_bytes = np.array([memory(state_labelled(g), size) for g in graphs]).T
+    frame_bytes += 2 * size * scores.values.shape[1]  # for choosing a group's rows and columns
     with budget(device) as room:
-        for group in groups_that_fit(graphs, scores.lengths, room, size, frame_bytes):
+        for group in groups_that_fit(scores.lengths, frame_bytes, fixed_bytes, room):
             batch, own = GraphBatch.of([graphs[index] for index in group]), scores.select(group)
             found = _TotalScores.apply(batch.pick(own), own.lengths, batch)
             totals = totals.index_copy(0, torch.tensor(group, device=device), found)
@@ -39,7 +41,7 @@ class _TotalScores(torch.autograd.Function):
     """All that is kept for the gradient is the occupancy, which has the size of the scores."""
 
     @staticmethod
-    def forward(context: Any, values: Tensor, lengths: Any, batch: GraphBatch) -> Tensor:
+    def forward(context: Any, values: Tensor, lengths: np.ndarray, batch: GraphBatch) -> Tensor:
         scores, is_safe = Frames(values, lengths), False
         if batch.is_shared:
             steps: Steps = ProbabilitySteps(batch, values.device)

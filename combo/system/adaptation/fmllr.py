@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.journal import resumable
+from combo.common.memory import budget
 from combo.common.parallel import shared_map
 from combo.common.storage import storable
 from combo.emissions.base import Occupancy
@@ -154,12 +155,14 @@ def _estimate(
         adapted, occupancy = transformed(plain, batch).values, alignment.occupancy(data.device)
         found = {speaker: StreamStatistics([]) for speaker, _ in batch.speakers()}
         scorers = gaussian_streams(model.emissions_for(batch))
+        splits = torch.from_numpy(plain.splits).to(data.device)
         for (own, scorer), natural in zip(scorers, naturals, strict=True):
             components, _ = scorer.posteriors(adapted[:, own], occupancy)
-            rows = components.frames.cpu().numpy()
+            firsts = torch.searchsorted(components.frames, splits).tolist()
             for speaker, places in batch.speakers():
-                spoken = slice(*np.searchsorted(rows, plain.splits[[places.start, places.stop]]))
-                sums = fmllr_statistics(natural, plain.values[:, own], components.where(spoken))
+                spoken = slice(firsts[places.start], firsts[places.stop])
+                with budget(data.device):
+                    sums = fmllr_statistics(natural, plain.values[:, own], components.where(spoken))
                 found[speaker].parts.append(sums)
         return list(found.items())
 

@@ -1,22 +1,24 @@
-"""Exact search of small graphs, such as transcripts. Only what survives is sent to the host."""
+"""All the paths within a lattice beam of the best. Only their states are sent to the host."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from combo.common.jit import kernel
+from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
 from combo.graphs.graph import pack_arcs
-from combo.search.batched.graphs import GraphBatch, StateLabelled
+from combo.search.batched import sweep as sweeps
+from combo.search.batched.graphs import GraphBatch, StateLabelled, padded_rows
 from combo.search.batched.steps import LogSteps, keep_best
-from combo.search.batched.sweep import Sweep
 from combo.search.config import Pruning
 from combo.search.paths import state_scores
 from combo.search.trellis import Trellis
 
-CELL_BYTES = 5  # a float32 score, and whether it survives
+CHUNK_FRAMES = 32  # scored at once
 _ROUNDING = 0.02  # more than float32 can take from the best path's score at one of its frames
 
 
@@ -28,15 +30,26 @@ class Tokens(NamedTuple):
     acoustic_scores: np.ndarray
 
 
-def surviving_tokens(batch: GraphBatch, scores: Frames, pruning: Pruning) -> Iterator[Tokens]:
-    """Those on paths within the lattice beam of the best. ``scores`` has the batch's columns.
+def memory(graph: StateLabelled) -> tuple[int, int]:
+    """The bytes that an utterance takes for each frame, and besides."""
+    for_each_frame, besides = sweeps.memory(graph)
+    return for_each_frame + len(graph.labels), besides
 
-    Every path is searched, as a narrower beam would save nothing. But a path that falls further
-    behind than the retry beam allows is dropped, so a wrong transcript fails as in a beam search.
-    """
-    values, device = scores.values.float(), scores.values.device
+
+def trellises(
+    batch: GraphBatch, decodable: Decodable, score: Callable[[Tensor], Tensor], pruning: Pruning
+) -> Iterator[Trellis | None]:
+    """The device's work is done at once, and the host's as the result is read."""
+    rows, is_frame = padded_rows(decodable.lengths, decodable.device)
+    values = torch.cat([score(own) for own in rows.split(CHUNK_FRAMES, 1)], dim=1)[is_frame]
+    tokens = _surviving_tokens(batch, Frames(values, decodable.lengths), pruning)
+    return (_linked(*each, pruning) for each in zip(batch.graphs, tokens, strict=True))
+
+
+def _surviving_tokens(batch: GraphBatch, scores: Frames, pruning: Pruning) -> Iterator[Tokens]:
+    values, device = scores.values, scores.values.device
     steps = LogSteps(batch, keep_best, device)
-    sweep = Sweep(batch, scores.with_values(values * pruning.acoustic_scale), steps)
+    sweep = sweeps.Sweep(batch, scores.with_values(values * pruning.acoustic_scale), steps)
     shape = (len(batch.graphs), len(sweep.rows), batch.columns.shape[1])
     kept = torch.empty(shape, dtype=torch.bool, device=device)
     beam, lattice_beam = max(pruning.beam, pruning.retry_beam), pruning.lattice_beam + _ROUNDING
@@ -62,7 +75,7 @@ def _unpadded(cells: np.ndarray, acoustic: np.ndarray, length: int, num_states: 
     return Tokens(frames, states, np.where(frames < length, acoustic[:end], 0))
 
 
-def linked(graph: StateLabelled, tokens: Tokens, pruning: Pruning) -> Trellis | None:
+def _linked(graph: StateLabelled, tokens: Tokens, pruning: Pruning) -> Trellis | None:
     """The trellis of the arcs between ``tokens``, or ``None`` if they hold no whole path."""
     fsa = graph.fsa
     sources, targets, arcs = _link(fsa.splits, fsa.targets, tokens.frames, tokens.states)

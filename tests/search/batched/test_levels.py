@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from combo.graphs.graph import FINAL, Fsa, pack_arcs
-from combo.search.batched.lattices import forward_backward
+from combo.search.batched.levels import forward_backward
 
 
 def random_lattice(random, states):
