@@ -4,12 +4,13 @@ A ``name`` says which FSA it is, in errors.
 """
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from combo.corpus.faults import refusal
 
 if TYPE_CHECKING:
     import k2
+    from torch import Tensor
 
 
 def is_k2_fsa(value: object) -> bool:
@@ -31,23 +32,26 @@ def single_fsa(fsa: "k2.Fsa", name: str) -> "k2.Fsa":
     return fsa.to("cpu")
 
 
-def symbols_by_arc(fsa: "k2.Fsa", side: str, name: str) -> list[list[str]]:
-    """The symbols of each arc's ``labels`` or ``aux_labels``, without 0 and -1."""
+def symbols_by_arc(fsa: "k2.Fsa", side: str, name: str) -> dict[int, list[str]]:
+    """The symbols of ``labels`` or ``aux_labels``, for each arc that has any but 0 and -1."""
     table = getattr(fsa, f"{side}_sym", None)
     if table is None:
         raise refusal(name, f"its {side} have no words. Set {side}_sym to their k2.SymbolTable")
-    rows = [[label for label in row if label > 0] for row in _rows(getattr(fsa, side))]
-    if unknown := [label for row in rows for label in row if label not in table]:
-        raise refusal(name, f"{side}_sym has no symbol for {unknown[0]}")
-    return [[str(table[label]) for label in row] for row in rows]
+    arcs, labels = _real_labels(fsa, side)
+    symbols: dict[int, list[str]] = {}
+    for arc, label in zip(arcs.tolist(), labels.tolist(), strict=True):
+        if label not in table:
+            raise refusal(name, f"{side}_sym has no symbol for {label}")
+        symbols.setdefault(arc, []).append(str(table[label]))
+    return symbols
 
 
 def is_transducer(fsa: "k2.Fsa") -> bool:
     """Whether some arc writes a label other than the one that it reads."""
     if not hasattr(fsa, "aux_labels"):
         return False
-    pairs = zip(fsa.labels.tolist(), _rows(fsa.aux_labels), strict=True)
-    return any(written > 0 and written != read for read, row in pairs for written in row)
+    arcs, written = _real_labels(fsa, "aux_labels")
+    return bool((written != fsa.labels[arcs]).any())
 
 
 def word_side(fsa: "k2.Fsa") -> str:
@@ -56,6 +60,10 @@ def word_side(fsa: "k2.Fsa") -> str:
     return "aux_labels" if has_output or is_transducer(fsa) else "labels"
 
 
-def _rows(labels: Any) -> list[list[int]]:
-    """From a tensor or a ragged tensor."""
-    return [row if isinstance(row, list) else [row] for row in labels.tolist()]
+def _real_labels(fsa: "k2.Fsa", side: str) -> tuple["Tensor", "Tensor"]:
+    """The arc of each label above 0, and the label. An arc has several if they are ragged."""
+    labels = getattr(fsa, side)
+    if isinstance(labels, sys.modules["k2"].RaggedTensor):
+        is_real = labels.values > 0
+        return labels.shape.row_ids(1)[is_real].long(), labels.values[is_real]
+    return (labels > 0).nonzero()[:, 0], labels[labels > 0]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 import k2
@@ -13,13 +14,11 @@ from combo.corpus.faults import Faults, refusal
 from combo.corpus.k2_input import is_transducer, single_fsa, symbols_by_arc, word_side
 from combo.corpus.language.subwords import JOINER
 from combo.fsa.building import transducer
-from combo.graphs.graph import FINAL, Fsa, Graph, pack_arcs
+from combo.fsa.frame_lattices import join_frames
+from combo.graphs.graph import FINAL, Fsa, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
-from combo.search.config import EXHAUSTIVE
 from combo.search.lattice import Lattice, Weights
 from combo.search.paths import state_scores
-from combo.search.trellis import Trellis
-from combo.search.word_pairs import word_lattice
 
 AS_SCORED = Weights(math.inf)  # for a lattice whose scores hold their acoustic part already
 _USUAL_FRAME_SHIFT = 0.01
@@ -89,7 +88,7 @@ def _from_k2(fsa: k2.Fsa, name: str) -> OwnLattice:
     lattice = Lattice(graph.arcs, starts, starts + frames.astype(np.int32), acoustic, lm_scores)
     if by_frames:
         begins = _per_arc(fsa, "begins_word") if hasattr(fsa, "begins_word") else labels
-        lattice = _in_words(lattice, (begins > 0) | (graph.sources == 0))
+        lattice = join_frames(lattice, (begins > 0) | (graph.sources == 0))
     frame_shift = getattr(fsa, "frame_shift", _USUAL_FRAME_SHIFT)
     if not (isinstance(frame_shift, int | float) and 0 < frame_shift <= 1):
         raise refusal(name, "frame_shift must be the seconds of a frame, such as 0.04")
@@ -103,30 +102,31 @@ def _sorted_paths(fsa: k2.Fsa, name: str) -> k2.Fsa:
         raise refusal(name, "the lattice has no path from its start to its end")
     if not fsa.scores.isfinite().all():
         raise refusal(name, "some scores are minus infinity. Prune those arcs first")
-    ordered = k2.top_sort(fsa)  # which drops cycles, but for loops on one state
-    arcs = ordered.arcs.values()
-    if len(arcs) < fsa.num_arcs or (arcs[:, 0] >= arcs[:, 1]).any():
-        raise refusal(
-            name, "it has a cycle. For loops of epsilon, run k2.remove_epsilon_self_loops"
-        )
-    return ordered
+    arcs = fsa.arcs.values()
+    if (arcs[:, 0] < arcs[:, 1]).all():
+        return fsa
+    states: TopologicalSorter[int] = TopologicalSorter()
+    for source, target in arcs[:, :2].tolist():
+        states.add(target, source)
+    try:
+        states.prepare()  # since k2.top_sort fails on a cycle without naming it
+    except CycleError:
+        advice = "If that is a loop of epsilon, run k2.remove_epsilon_self_loops"
+        raise refusal(name, f"it has a cycle. {advice}") from None
+    return k2.top_sort(fsa)
 
 
 def _word_labels(fsa: k2.Fsa, name: str) -> tuple[np.ndarray, list[str]]:
     """Each arc's label, and the word of each label."""
-    numbers, labels = {"<eps>": NO_WORD}, []
-    rows = symbols_by_arc(fsa, word_side(fsa), name)
-    for own, symbols in zip(fsa.labels.tolist(), rows, strict=True):
-        if len(symbols) > (own != FINAL):
-            cause = (
-                f"an arc holds {' '.join(symbols)}, but may have one word, or none if it is final"
-            )
-            raise refusal(name, cause)
-        label = numbers.setdefault(symbols[0], len(numbers)) if symbols else NO_WORD
-        labels.append(FINAL if own == FINAL else label)
+    numbers, labels = {"<eps>": NO_WORD}, np.where(fsa.labels.numpy() == FINAL, FINAL, NO_WORD)
+    for arc, symbols in symbols_by_arc(fsa, word_side(fsa), name).items():
+        if len(symbols) > 1 or labels[arc] == FINAL:
+            rule = "but may have one word at most, and a final arc none"
+            raise refusal(name, f"an arc holds {' '.join(symbols)}, {rule}")
+        labels[arc] = numbers.setdefault(symbols[0], len(numbers))
     if any(JOINER in word for word in numbers):
         raise refusal(name, "it holds subword units. combo.fsa.lattices gives whole words")
-    return np.array(labels), list(numbers)
+    return labels, list(numbers)
 
 
 def _per_arc(fsa: k2.Fsa, attribute: str) -> np.ndarray:
@@ -136,13 +136,3 @@ def _per_arc(fsa: k2.Fsa, attribute: str) -> np.ndarray:
         return np.zeros(fsa.num_arcs, np.float32)
     values = values.sum() if isinstance(values, k2.RaggedTensor) else values
     return values.detach().float().numpy()
-
-
-def _in_words(frames: Lattice, begins: np.ndarray) -> Lattice:
-    """Join the arcs of single frames, from each that ``begins`` a word or a pause to the next."""
-    arcs = frames.with_scores(frames.scores - frames.acoustic_scores).arcs
-    places = np.arange(len(arcs))  # the lattice is its own graph, with a transition for each arc
-    graph = Graph(arcs, frames.labels, places, frames.lm_scores)
-    trellis = Trellis(arcs, places, frames.starts, frames.acoustic_scores)
-    words = word_lattice(trellis, graph, begins, EXHAUSTIVE).lattice
-    return words.with_scores(words.scores + words.acoustic_scores)

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 def dense_scores(system: Recogniser, cuts: Iterable["Cut"]) -> k2.DenseFsaVec:
     """Each cut's log-likelihoods over the LM weight, in order, after speaker adaptation.
 
-    Gradients reach the emissions. ``k2.intersect_dense`` needs the cuts longest first.
+    Gradients reach the emissions, unless MLLR adapts them. ``k2.intersect_dense`` needs the cuts
+    longest first.
     """
     system, cuts, by_id = require_kind(system, System, "set of scores"), list(cuts), {}
     require(cuts, "There are no cuts to score.")

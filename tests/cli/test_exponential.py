@@ -5,29 +5,31 @@ from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 
 BRIEFLY = ["method.thresholds=[1,2]", "method.lower_bounds=[0]", "method.theta.iterations=1"]
-BRIEFLY += ["method.criterion=none", "method.start=lda"]
+BRIEFLY += ["method.criterion=none", "method.start=lda", "method.spif.exemplars=[20,10]"]
 
 
 def test_posteriors_join_the_emissions_and_evaluate_alone(
     train_quickly, evaluates_alone, demo_root, demo_copy, engine
 ):
     # The engines share the settings between them, to keep this quick.
-    source, *settings = {
-        "native": ["spif", "method.spif.exemplars=[20,10]", "method.weights=[0.8,0.5]"],
-        "k2": ["network", "method.network.width=64", "method.network.epochs=1", "method.rivals=[]"],
+    network = ["method.network.width=64", "method.network.epochs=1"]
+    sources, *settings = {
+        "native": ["spif", "method.weights=[0.8,0.5]"],
+        "k2": ["network,spif", *network, "method.rivals=[]"],
     }[engine.name]
-    settings += [f"method.posteriors=[{source}]", f"search.engine={engine.name}"]
+    settings += [f"method.posteriors=[{sources}]", f"search.engine={engine.name}"]
     train_quickly(demo_copy, "method=exponential", *BRIEFLY, *settings)
     found = json.loads((demo_copy / "results.json").read_text())
-    method, accuracy = found["methods"]["exponential"], found["frame_accuracy"][source]
-    rivals = ["gmm", "rover", "nbest_rover", "product", "cross"] * (source == "spif")
-    for name in ["model1", "model2", "model1_emllr", "model2_emllr", *rivals]:
-        assert found["systems"][f"{source}_{name}"]["test"]["wer"] < 20
-    assert min(accuracy.values()) > 50
-    assert [each["high"] for each in found["sweeps"][f"{source}_model1"]["settings"]] == [1, 2]
+    method = found["methods"]["exponential"]
+    rivals = ["gmm", "rover", "nbest_rover", "product", "cross"] * (engine.name == "native")
+    for source in sources.split(","):
+        for name in ["model1", "model2", "model1_emllr", "model2_emllr", *rivals]:
+            assert found["systems"][f"{source}_{name}"]["test"]["wer"] < 20
+        assert min(found["frame_accuracy"][source].values()) > 50
+        assert [each["high"] for each in found["sweeps"][f"{source}_model1"]["settings"]] == [1, 2]
 
     for name in rivals[-2:]:
-        evaluates_alone(demo_copy, f"{source}_{name}", engine)
+        evaluates_alone(demo_copy, f"spif_{name}", engine)
     system = combo.load(evaluates_alone(demo_copy, method["result"], engine), engine=engine.name)
     cuts = list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:4]
     combo.MMILoss(system, boost=0.5)(next(iter(system.batches(cuts)))).backward()

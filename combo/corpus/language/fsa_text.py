@@ -67,13 +67,12 @@ def arcs_of_k2(fsa: "k2.Fsa", name: str) -> list[TextArc]:
     fsa = single_fsa(fsa, name)
     if is_transducer(fsa):
         raise refusal(name, "its labels and aux_labels differ. Give an acceptor of words")
-    columns = (fsa.arcs.values()[:, :3].tolist(), fsa.scores.tolist())
-    rows = zip(*columns, symbols_by_arc(fsa, word_side(fsa), name), strict=True)
-    arcs = []
-    for line, ((source, target, label), score, symbols) in enumerate(rows, 1):
+    rows = zip(fsa.arcs.values()[:, :3].tolist(), fsa.scores.tolist(), strict=True)
+    symbols, arcs = symbols_by_arc(fsa, word_side(fsa), name), []
+    for line, ((source, target, label), score) in enumerate(rows, 1):
         if _LARGEST_COST < abs(score) < math.inf:
             raise refusal(f"{name}:{line}", f"a score must be within ±{_LARGEST_COST:g}")
-        text = " ".join(symbol for symbol in symbols if not _EPSILON.fullmatch(symbol))
+        text = " ".join(each for each in symbols.get(line - 1, []) if not _EPSILON.fullmatch(each))
         arcs.append(TextArc(line, source, None if label == -1 else target, text, -score))
     if arcs[0].source != 0:
         raise refusal(name, "no arc leaves state 0, the start")

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -148,3 +150,14 @@ def test_several_rescorers_average_their_scores_and_may_leave_no_path(random):
         random, 1, Topology([[n, n + 1] for n in range(FRAMES + 1)], [0] * (FRAMES + 1))
     )
     assert rescore_arcs(union([systems[0].lattice(0.0)]), vocabulary, [slow.rescorer()]) is None
+
+
+def test_a_rescorer_that_subsamples_reads_times_in_its_own_steps(random):
+    system = Recogniser(random, 1)
+    graph, vocabulary = union([system.lattice(2.0)]), system.compiler.vocabulary
+    starts, ends = (np.minimum(3 * times, 3 * FRAMES - 2) for times in (graph.starts, graph.ends))
+    in_frames = replace(graph, starts=starts, ends=ends)
+    found = rescore_arcs(in_frames, vocabulary, [system.rescorer()._replace(subsampling=3)])
+    expected = rescore_arcs(graph, vocabulary, [system.rescorer()])
+    assert np.array_equal(found.acoustic_scores, expected.acoustic_scores)
+    assert found.ends.max() == 3 * FRAMES - 2
