@@ -10,6 +10,7 @@ import numpy as np
 from combo.common.modes import evaluating
 from combo.common.parallel import shared_map
 from combo.common.ragged import splits_of
+from combo.common.threads import one_thread
 from combo.emissions.decodable import Decodable
 from combo.features.dataset import Batch, Dataset, Transforms
 from combo.graphs.graph import Graph
@@ -57,6 +58,7 @@ class Decoder:
             data = data.adapted(self.transforms(adaptation, data))
         return data
 
+    @one_thread()
     def transforms(self, adaptation: Adaptation, data: Dataset) -> Transforms:
         """Those that ``data`` has, and those of one more adaptation."""
         with evaluating(self.model):

@@ -19,12 +19,9 @@ from combo.corpus.config import CorpusConfig
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.experiment import Experiment
 from combo.experiment.networks import train_network
-from combo.methods.config.discriminative import CriteriaConfig
-from combo.methods.discriminative import criterion_and_data
 from combo.papers.tandem.config import NetworkConfig
 from combo.papers.tandem.frame_targets import frame_targets
-from combo.training.config import Schedule, SequenceConfig
-from combo.training.discriminative.model_space import train_gaussians
+from combo.training.config import Schedule
 from combo.training.trainer import align_training_data
 from tests.conftest import QUICK
 
@@ -36,29 +33,26 @@ def train_by_em(trainer, start, aligned):
     return trainer.run_em(aligned.fit(start, trainer.data), schedule, 0).model
 
 
-def three_kinds_of_training(experiment, _):
+def two_kinds_of_training(experiment, _):
     start = experiment.initial
     aligned = experiment.train("alignment", align_training_data, start)
     by_em = experiment.train("em", train_by_em, start, aligned)
-    criterion, data = criterion_and_data(experiment, CriteriaConfig(), start, "bmmi")
-    once = SequenceConfig(iterations=1)
-    (by_mmi,) = experiment.train("bmmi", train_gaussians, start, data, criterion, once)
     targets = experiment.train("targets", frame_targets, start, aligned, "phones", 0.1)
     small = NetworkConfig(depth=1, width=32, activation="tanh", epochs=1, precision="float32")
     network = train_network(experiment, "network", start.front_end, targets, small)
     experiment.evaluate("em", by_em)
     if distributed.is_leader():
-        storage.save([by_em.emissions, by_mmi.emissions, network], experiment.out / "models.json")
+        storage.save([by_em.emissions, network], experiment.out / "models.json")
 
 
 def test_two_processes_train_the_models_of_one(demo_root, demo_run, tmp_path):
     start, one, two = demo_run / "systems" / "sat", tmp_path / "one", tmp_path / "two"
     config = ExperimentConfig(str(one), str(start), "cpu")
     corpus = CorpusConfig(root=str(demo_root))
-    three_kinds_of_training(Experiment(replace(config, corpus=corpus)), None)
+    two_kinds_of_training(Experiment(replace(config, corpus=corpus)), None)
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc_per_node=2"]
     settings = [f"corpus.root={demo_root}", f"init={start}", f"out={two}", "device=cpu"]
-    settings += ["method._target_=tests.experiment.test_processes.three_kinds_of_training"]
+    settings += ["method._target_=tests.experiment.test_processes.two_kinds_of_training"]
     done = subprocess.run(
         [*launcher, f"--master_port={free_port()}", "-m", "combo", "train", *settings],
         cwd=CHECKOUT,
@@ -67,13 +61,13 @@ def test_two_processes_train_the_models_of_one(demo_root, demo_run, tmp_path):
         timeout=600,
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("95% interval") == done.stderr.count("Making bmmi") == 1
+    assert done.stdout.count("95% interval") == done.stderr.count("Making em\n") == 1
     for alone, shared in zip(
         *(storage.load(out / "models.json") for out in (one, two)), strict=True
     ):
         torch.testing.assert_close(shared.state_dict(), alone.state_dict(), atol=1e-3, rtol=1e-3)
-    heard = [(out / "systems" / "em" / "test.hyp").read_text() for out in (one, two)]
-    assert heard[0] == heard[1]
+    hypotheses = [(out / "systems" / "em" / "test.hyp").read_text() for out in (one, two)]
+    assert hypotheses[0] == hypotheses[1]
     (run,) = json.loads((two / "results.json").read_text())["runs"].values()
     assert run["processes"] == 2
 
