@@ -112,7 +112,7 @@ def demo_copy(demo_run, tmp_path):
 
 @pytest.fixture
 def evaluates_alone(combo_command, demo_root, tmp_path):
-    """Moves a system out of its run, checks that it hears the same, and gives its new folder."""
+    """Moves a system out of its run, checks that its words stay, and gives its new folder."""
 
     def check(out, name, engine, *more):
         moved = shutil.move(out / "systems" / name, tmp_path / name)

@@ -47,12 +47,12 @@ def test_the_recipe_is_accurate(trained, engine):
 
 
 @pytest.mark.parametrize("name", ["lda", "sat"])
-def test_the_engines_hear_the_same_words(k2, trained, cuts, name):
-    def heard(engine):
+def test_the_engines_find_the_same_words(k2, trained, cuts, name):
+    def recognised(engine):
         system = combo.load(trained("native") / "systems" / name, engine=engine)
         return {key: each.text.split() for key, each in system.transcribe_cuts(cuts).items()}
 
-    assert score(heard("native"), heard("k2")).wer <= 1
+    assert score(recognised("native"), recognised("k2")).wer <= 1
 
 
 def test_the_engines_give_the_same_total_scores_and_gradients(k2, trained, cuts, device):
@@ -118,9 +118,9 @@ def test_words_that_combo_graph_adds_are_recognised(trained, combo_command, cuts
     assert "SIXTY S IH K S T IY" in done.stderr
     assert (tmp_path / "new" / "guesses.txt").read_text() == "SIXTY\tS IH K S T IY\n"
 
-    heard = combo.load(tmp_path / "new").transcribe_cuts(cuts)
+    recognised = combo.load(tmp_path / "new").transcribe_cuts(cuts)
     for word in added:
         saying = {cut.id for cut in cuts if word in cut.supervisions[0].text.split()}
-        hearing = {name for name, each in heard.items() if word in each.text.split()}
+        finding = {name for name, each in recognised.items() if word in each.text.split()}
         assert len(saying) >= 5
-        assert len(saying ^ hearing) <= len(saying) / 3
+        assert len(saying ^ finding) <= len(saying) / 3

@@ -94,8 +94,8 @@ def test_the_extending_page_adds_a_feature_an_emission_model_and_a_method(
     found = json.loads((demo_copy / "results.json").read_text())
     assert all(found["systems"][name]["test"]["wer"] < 25 for name in ("shared_bands", "mine"))
     assert found["methods"]["my_method"]["result"] == "mine"
-    heard = [(demo_copy / each / "test.ctm").read_text() for each in ("eval", "systems/mine")]
-    assert heard[0] == heard[1]
+    hypotheses = [(demo_copy / each / "test.ctm").read_text() for each in ("eval", "systems/mine")]
+    assert hypotheses[0] == hypotheses[1]
     with pytest.raises(ComboError, match=r"holds a Laplace.*imports="):
         load(demo_copy / "systems" / "mine")
 
@@ -111,7 +111,7 @@ def test_the_fine_tuning_page_trains_systems_that_transcribe(
 
     references = {cut.id: cut.supervisions[0].text.split() for cut in test}
     for system in (load("tuned"), names["hybrid"]):
-        heard = {key: each.text.split() for key, each in system.transcribe_cuts(test).items()}
-        assert score(references, heard).wer < 20
+        hypotheses = {key: each.text.split() for key, each in system.transcribe_cuts(test).items()}
+        assert score(references, hypotheses).wer < 20
     with pytest.raises(ComboError, match=r"emissions=Network"):
         load("hybrid")

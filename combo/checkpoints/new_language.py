@@ -51,11 +51,11 @@ def changed_language(system: System, changes: LanguageChanges) -> Language:
             rescoring = _mixed_word_lm(rescoring, changes, new)
         elif rescoring is not None:
             rescoring = grammar if rescoring.closed else _mixed(rescoring, changes, old, new)
-    heard = [new.words[label] for label in sorted(set(grammar.labels.tolist())) if label > 0]
+    allowed = [new.words[label] for label in sorted(set(grammar.labels.tolist())) if label > 0]
     if grammar.closed:
-        lacking = sorted(set(changes.listed) - set(heard))
+        lacking = sorted(set(changes.listed) - set(allowed))
         report("New words that the grammar lacks, and that cannot be recognised", lacking)
-    weak_lm = _grammar_with(heard, ngrams_of(system.weak_lm, old.words), new)
+    weak_lm = _grammar_with(allowed, ngrams_of(system.weak_lm, old.words), new)
     graph = GraphCompiler(new, model.hmm, model.tree).decoding_graph(grammar)
     return Language(new, grammar, graph, weak_lm, rescoring)
 

@@ -28,8 +28,8 @@ def run(config: TranscribeConfig) -> None:
         f"Change out, or set overwrite=true to replace these files: {abridge(existing)}",
     )
     out.mkdir(parents=True, exist_ok=True)
-    heard = system.transcribe_cuts(cuts)
-    recordings = by_recording((cut, turns_of(cut, heard[cut.id].words)) for cut in cuts)
+    hypotheses = system.transcribe_cuts(cuts)
+    recordings = by_recording((cut, turns_of(cut, hypotheses[cut.id].words)) for cut in cuts)
     write_annotations(out, config.format, recordings)
-    words = sum(len(each.words) for each in heard.values())
+    words = sum(len(each.words) for each in hypotheses.values())
     print(f"{out}: {words} words, in {len(recordings)} files")

@@ -1,6 +1,6 @@
 """Audio in which nothing happens: digital silence, hum, or a steady hiss.
 
-Normalising such audio moves it to the mean of speech, so a recogniser would hear a word in it.
+Normalising such audio moves it to the mean of speech, so a recogniser would find a word in it.
 """
 
 import numpy as np

@@ -93,7 +93,7 @@ class FeatureOffsets(nn.Module):
     def project(self, frames: Frames, expansion: Expansion, inner: Tensor, outer: Tensor) -> Tensor:
         """The offsets of ``frames`` under these two layers."""
         dimension, (width, spans) = frames.values.shape[1], outer.shape
-        # Utterances lie with gaps between them, so that none hears its neighbour.
+        # Utterances lie with gaps between them, so that none sees its neighbour.
         context, utterances = width // 2, rows_of(frames.splits)
         places = torch.from_numpy(np.arange(len(utterances)) + context * utterances).to(
             inner.device

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from lhotse.cut import Cut
 
 _MFCC = MfccConfig(shift_seconds=0.02, cepstra=20, mel_bins=30)
-_HEARD_SECONDS = 60.0  # of one utterance
+_EXCERPT_SECONDS = 60.0  # of one utterance
 _READ_SECONDS = 100.0  # by one thread at a time
 _QUIET_SHARE = 0.3  # of an utterance's frames, which are left out
 _PRIOR_FRAMES = 20.0  # of all the speech, which keep a short utterance's covariance invertible
@@ -136,11 +136,13 @@ def _moments(cuts: Sequence["Cut"], extractor: Mfcc) -> np.ndarray:
     """(cuts, cepstra + 1, cepstra + 1). They are made on the CPU, so every device groups alike."""
 
     def of_run(run: Sequence["Cut"]) -> list[np.ndarray]:
-        heard = [
-            cut.truncate(duration=_HEARD_SECONDS) if cut.duration > _HEARD_SECONDS else cut
+        excerpts = [
+            cut.truncate(duration=_EXCERPT_SECONDS) if cut.duration > _EXCERPT_SECONDS else cut
             for cut in run
         ]
-        frames = extractor([torch.from_numpy(read_audio(c, extractor.sample_rate)) for c in heard])
+        frames = extractor(
+            [torch.from_numpy(read_audio(c, extractor.sample_rate)) for c in excerpts]
+        )
         found = []
         for values in np.split(frames.values.double().numpy(), frames.splits[1:-1]):
             loud = values[values[:, 0].argsort(kind="stable")[int(_QUIET_SHARE * len(values)) :]]
@@ -148,5 +150,5 @@ def _moments(cuts: Sequence["Cut"], extractor: Mfcc) -> np.ndarray:
             found.append(extended.T @ extended)
         return found
 
-    runs = pack(cuts, lambda cut: min(cut.duration, _HEARD_SECONDS), _READ_SECONDS)
+    runs = pack(cuts, lambda cut: min(cut.duration, _EXCERPT_SECONDS), _READ_SECONDS)
     return np.array([each for run in shared_map(of_run, runs, "Voices") for each in run])

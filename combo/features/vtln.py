@@ -18,7 +18,7 @@ from combo.features.extractors.mfcc import Mfcc
 if TYPE_CHECKING:
     from lhotse.cut import Cut
 
-_SECONDS = 40  # of a speaker's audio that are heard
+_SECONDS = 40  # of a speaker's audio that are used
 _MIN_FRAMES = 50  # a speaker with fewer loud frames is not warped
 
 

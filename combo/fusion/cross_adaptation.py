@@ -1,4 +1,4 @@
-"""One system adapts to the words that another heard."""
+"""One system adapts to the words that another recognised."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -19,5 +19,5 @@ class CrossAdapted(Ensemble):
         self, cuts: Sequence["Cut"], nbest: int, supervision: Mapping[str, str] | None
     ) -> dict[str, Hypothesis]:
         pupil, teacher = self.members
-        heard = teacher.transcribe_cuts(cuts, supervision=supervision)
-        return pupil.transcribe_cuts(cuts, nbest, {name: each.text for name, each in heard.items()})
+        first = teacher.transcribe_cuts(cuts, supervision=supervision)
+        return pupil.transcribe_cuts(cuts, nbest, {name: each.text for name, each in first.items()})

@@ -44,7 +44,9 @@ def allow_silence(phones: Acceptor, num_junctions: int, probability: float) -> A
     if not probability:
         return phones
     arcs, shift = phones.arcs.copy(), phones.num_states
-    arcs["target"][arcs["word"] > 0] += shift  # a word ends in a twin state, before the choice
+    arcs["target"][arcs["word"] > 0] += (
+        shift  # a word ends in a copy of its state, before the choice
+    )
     direct = arcs[arcs["source"] < num_junctions]
     direct["source"] += shift
     for name in ("score", "other"):
@@ -65,7 +67,7 @@ def allow_silence_by_word(
     chooses = (arcs["word"] > 0) | (arcs["source"] >= starts[0])
     chooses &= probabilities[arcs["word"]] > 0
     pausing = arcs[chooses]
-    pausing["target"] += shift  # a twin state, which only a pause leaves
+    pausing["target"] += shift  # a copy of the state, which only a pause leaves
     for name in ("score", "other"):
         pausing[name] += np.log(probabilities[pausing["word"]])
         arcs[name][chooses] += np.log1p(-probabilities[pausing["word"]])

@@ -34,9 +34,9 @@ class _Network(NamedTuple):
 
 def best_reading(reference: Sequence[Token], hypothesis: Sequence[Token], place: str) -> Reading:
     """An optional word that the other side lacks counts as a correct word of the reference."""
-    said, heard = _required_words(reference), _required_words(hypothesis)
-    if len(said) + len(heard) == len(reference) + len(hypothesis):
-        return Reading(count_errors(said, heard), said, heard)
+    said, recognised = _required_words(reference), _required_words(hypothesis)
+    if len(said) + len(recognised) == len(reference) + len(hypothesis):
+        return Reading(count_errors(said, recognised), said, recognised)
     if len(reference) * len(hypothesis) > limits.ALTERNATION_PAIRS:
         cause = f"over the limit of {limits.ALTERNATION_PAIRS:,} pairs of words"
         raise refusal(place, f"{cause} for an utterance with alternations. Cut it into segments")
@@ -47,8 +47,10 @@ def best_reading(reference: Sequence[Token], hypothesis: Sequence[Token], place:
     kept = [(a, b) for a, b in pairs if _NULL not in (a, b) or not (a.is_optional or b.is_optional)]
     insertions, deletions = (sum(pair[side] == _NULL for pair in kept) for side in (0, 1))
     wrong = sum(a.word != b.word for a, b in kept) - insertions - deletions
-    said, heard = ([pair[side].word for pair in kept if pair[side].word] for side in (0, 1))
-    return Reading(ErrorCounts(len(pairs) - insertions, wrong, deletions, insertions), said, heard)
+    said, recognised = ([pair[side].word for pair in kept if pair[side].word] for side in (0, 1))
+    return Reading(
+        ErrorCounts(len(pairs) - insertions, wrong, deletions, insertions), said, recognised
+    )
 
 
 def _required_words(tokens: Sequence[Token]) -> list[str]:

@@ -44,8 +44,10 @@ def file_errors(
     with Faults() as faults:
         for pair in paired(reference, hypothesis):
             with faults.collecting():
-                said, heard = map(_tokens, pair, files, spellers)
-                reading = best_reading(said, heard, (pair.reference or pair.hypothesis)[0].place)
+                said, recognised = map(_tokens, pair, files, spellers)
+                reading = best_reading(
+                    said, recognised, (pair.reference or pair.hypothesis)[0].place
+                )
                 sentences.append(reading.reference)
                 words += reading.errors
                 characters += count_character_errors(

@@ -70,15 +70,15 @@ def _lack_ids(
     firsts = [first for side in plain for first in starts[side]]
     if not firsts or 2 * sum(map(bool, map(_LIKE_AN_ID.fullmatch, firsts))) > len(firsts):
         return False
-    said, heard = starts
+    said, recognised = starts
     if len(plain) == 1:
         other = formats[1 - plain[0]]
-        is_unrelated = other in TIMED_FORMATS and set(said).isdisjoint(heard)
+        is_unrelated = other in TIMED_FORMATS and set(said).isdisjoint(recognised)
         return other == "lines" or is_unrelated
     are_unique = all(len(set(own)) == len(own) for own in starts)
     has_words = any(len(text.split(maxsplit=1)) > 1 for _, text in lines[0])
-    is_by_chance = said == heard != sorted(heard)  # a recogniser sorts its ids
-    agree = set(heard) <= set(said) and not is_by_chance
+    is_by_chance = said == recognised != sorted(recognised)  # a recogniser sorts its ids
+    agree = set(recognised) <= set(said) and not is_by_chance
     has_ids = are_unique and has_words and (agree or len(said) >= _MANY_LINES)
     log.warning(
         "The first words of the lines, such as %s, are read as ids and are not scored. If the "

@@ -1,4 +1,4 @@
-"""What a recogniser heard, and the files that hold it.
+"""A recogniser's hypotheses, and the files that hold them.
 
 Text and CTM files part their fields with whitespace, so there each whitespace character in an
 id becomes ``_``. JSON keeps ids as they are.

@@ -1,4 +1,4 @@
-"""The phoneme mismatch rate: how differently two recognisers hear the same speech.
+"""The phoneme mismatch rate: how differently two recognisers transcribe the same speech.
 
 After section 5 of Kosaka, Goto, Ito and Kato, "Lecture speech recognition by combining word graphs
 of various acoustic models". It needs no transcripts.
@@ -22,7 +22,7 @@ class Mismatch(NamedTuple):
 
 
 def phones_of(
-    heard: Mapping[str, Hypothesis], vocabulary: Vocabulary, inventory: Sequence[str]
+    hypotheses: Mapping[str, Hypothesis], vocabulary: Vocabulary, inventory: Sequence[str]
 ) -> Phones:
     """The first pronunciations of the words."""
     return {
@@ -31,7 +31,7 @@ def phones_of(
             for word in vocabulary.encode(word.text for word in hypothesis.words)
             for phone in vocabulary.first_pronunciation(word)
         ]
-        for name, hypothesis in heard.items()
+        for name, hypothesis in hypotheses.items()
     }
 
 

@@ -32,16 +32,16 @@ def paired(reference: TranscriptFile, hypothesis: TranscriptFile) -> list[Pair]:
         hypothesis = _named_as(reference, hypothesis)
     if set(formats) <= set(TIMED_FORMATS):
         tracks = with_shared_channel_names([_tracks(reference), _tracks(hypothesis)])
-        said, heard = ({" ".join(key): each[key] for key in each} for each in tracks)
+        said, recognised = ({" ".join(key): each[key] for key in each} for each in tracks)
     else:
-        said, heard = _by_id(reference), _by_id(hypothesis)
-    check_ids(said, heard)
+        said, recognised = _by_id(reference), _by_id(hypothesis)
+    check_ids(said, recognised)
     if formats == ("stm", "ctm"):
-        pairs = [pair for key in said for pair in _by_time(said[key], heard.get(key, []))]
+        pairs = [pair for key in said for pair in _by_time(said[key], recognised.get(key, []))]
         return [pair for pair in pairs if not pair.reference[0].is_ignored]
     ignored = [each.place for each in reference.records if each.is_ignored]
     report("Ignored segments, in which only a CTM's words can be left out", ignored)
-    return [Pair(_scored(said[key]), _scored(heard.get(key, []))) for key in said]
+    return [Pair(_scored(said[key]), _scored(recognised.get(key, []))) for key in said]
 
 
 def _named_as(reference: TranscriptFile, hypothesis: TranscriptFile) -> TranscriptFile:
@@ -86,16 +86,17 @@ def _by_line(reference: TranscriptFile, hypothesis: TranscriptFile) -> list[Pair
     if any(file.format in TIMED_FORMATS for file in files):
         log.warning("One file has no ids, so all of its text is aligned with all of the other's.")
         return [Pair(*(_scored(_in_order(file)) for file in files))]
-    said, heard = reference.records, hypothesis.records
-    if len(said) == len(heard):
-        return [Pair([one], [other]) for one, other in zip(said, heard, strict=True)]
+    said, recognised = reference.records, hypothesis.records
+    if len(said) == len(recognised):
+        return [Pair([one], [other]) for one, other in zip(said, recognised, strict=True)]
     numbered = [
-        {record.place.rpartition(":")[2]: record for record in own} for own in (said, heard)
+        {record.place.rpartition(":")[2]: record for record in own} for own in (said, recognised)
     ]
     last_lines = {list(own)[-1] for own in numbered if own}
     require(
         len(last_lines) == 1,
-        f"{reference.path} has {len(said)} lines of text and {hypothesis.path} has {len(heard)}, "
+        f"{reference.path} has {len(said)} lines of text and {hypothesis.path} has "
+        f"{len(recognised)}, "
         "so they cannot be compared line by line. Start each line with its utterance's id.",
     )
     lines = numbered[0] | numbered[1]  # a blank line is then an utterance with no words

@@ -50,11 +50,13 @@ class Recogniser(nn.Module, ABC):
         require(nbest >= 1, "nbest must be at least 1.")
         cuts = list(cuts)
         pieces = [at_pauses(c) if is_long(c) and supervision is None else [c] for c in cuts]
-        heard = {each.id: Hypothesis(()) for own in pieces for each in own}
+        hypotheses = {each.id: Hypothesis(()) for own in pieces for each in own}
         if lively := [each for own in pieces for each in own if not is_steady(each)]:
-            heard |= self._transcribe(lively, nbest, supervision)
+            hypotheses |= self._transcribe(lively, nbest, supervision)
         return {
-            cut.id: joined([heard[p.id] for p in own], [p.start - cut.start for p in own], nbest)
+            cut.id: joined(
+                [hypotheses[p.id] for p in own], [p.start - cut.start for p in own], nbest
+            )
             for cut, own in zip(cuts, pieces, strict=True)
         }
 

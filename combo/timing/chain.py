@@ -88,19 +88,19 @@ def _advance(scores: np.ndarray, phones: np.ndarray, gaps: np.ndarray, rows: np.
     """Fill a row of ``rows``, after the first, for each step of ``scores``."""
     filler_cost, skip_cost = np.float32(_FILLER_COST), np.float32(_SKIP_COST)
     for step in range(len(scores)):
-        old, new, heard = rows[step], rows[step + 1], scores[step]
+        old, new, emission = rows[step], rows[step + 1], scores[step]
         earlier, later, entered, sounds = old, old[1:], new[1:], phones[1:]
         for state in range(len(sounds)):
-            entered[state] = max(earlier[state], later[state]) + heard[sounds[state]]
+            entered[state] = max(earlier[state], later[state]) + emission[sounds[state]]
         skipping = np.float32(-np.inf)
         for gap in gaps:
             entry = max(old[max(gap - 1, 0)], old[gap], old[gap + FILLER], skipping)
             skipping = max(skipping, entry - skip_cost)
-            new[gap] = entry + heard[PAUSE]
-            new[gap + FILLER] = max(old[gap + FILLER], entry - filler_cost) + heard[FILLER]
+            new[gap] = entry + emission[PAUSE]
+            new[gap + FILLER] = max(old[gap + FILLER], entry - filler_cost) + emission[FILLER]
             first = gap + len(_GAP)
             if first < len(phones):
-                new[first] = max(old[first], entry) + heard[phones[first]]
+                new[first] = max(old[first], entry) + emission[phones[first]]
 
 
 @kernel

@@ -106,9 +106,9 @@ def find_passages(
             map(passage, _cut(run, chain.words_at(states[run]), times, cutting))
         )
     for steps, words in breaks_around(runs, states, chain):
-        heard = fillers[slice(*np.searchsorted(fillers, [steps.start, steps.stop]))]
-        if len(heard) or words:
-            span = [heard[0], heard[-1] + 1] if len(heard) else [steps.start, steps.stop]
+        filled = fillers[slice(*np.searchsorted(fillers, [steps.start, steps.stop]))]
+        if len(filled) or words:
+            span = [filled[0], filled[-1] + 1] if len(filled) else [steps.start, steps.stop]
             located.misfits.append(Passage(tokens[words.start : words.stop], *times[span].tolist()))
     return located
 

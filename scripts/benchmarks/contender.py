@@ -57,7 +57,7 @@ def timed(work: Callable[[], Any]) -> tuple[Run, Any]:
     return {"seconds": min(times)}, result
 
 
-def judge_states(inputs: Inputs, run: Run, states: Sequence[Sequence[int]]) -> Run:
+def assess_states(inputs: Inputs, run: Run, states: Sequence[Sequence[int]]) -> Run:
     """With the share of frames that are in the state of the common alignment."""
     found = np.full(len(inputs.frames), -1)
     for first, own in zip(inputs.frame_splits, states, strict=False):
@@ -66,10 +66,12 @@ def judge_states(inputs: Inputs, run: Run, states: Sequence[Sequence[int]]) -> R
     return run | {"note": f"{agreement:.1%} of frames alike"}
 
 
-def judge_words(inputs: Inputs, run: Run, heard: Sequence[Sequence[int]], beam: float) -> Run:
+def assess_words(inputs: Inputs, run: Run, recognised: Sequence[Sequence[int]], beam: float) -> Run:
     from combo.scoring.errors import score
 
-    words = {str(i): [inputs.words[label] for label in own if label] for i, own in enumerate(heard)}
+    words = {
+        str(i): [inputs.words[label] for label in own if label] for i, own in enumerate(recognised)
+    }
     wer = score({str(i): own for i, own in enumerate(inputs.transcripts)}, words).wer
     return run | {"error": wer, "note": f"beam {beam:g}, WER {wer:.2f}"}
 

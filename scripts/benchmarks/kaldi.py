@@ -15,8 +15,8 @@ from benchmarks.contender import (
     MAX_ACTIVE,
     Inputs,
     Run,
-    judge_states,
-    judge_words,
+    assess_states,
+    assess_words,
     timed,
 )
 
@@ -110,12 +110,12 @@ def _search(
 def alignment(inputs: Inputs) -> list[Run]:
     fsts = [_fst(arcs, 0 * arcs[:, 0]) for arcs in inputs.parts("training_arcs", "training_splits")]
     run, paths = _search(inputs, fsts, ALIGNMENT_BEAM, ALIGNMENT_SCALE)
-    return [judge_states(inputs, run, [np.array(labels) - 1 for labels, _ in paths])]
+    return [assess_states(inputs, run, [np.array(labels) - 1 for labels, _ in paths])]
 
 
 def decoding(inputs: Inputs) -> list[Run]:
     fsts, runs = [_fst(inputs.decoding_arcs, inputs.decoding_words)] * len(inputs.transcripts), []
     for beam in inputs.beams:
         run, paths = _search(inputs, fsts, beam, inputs.scale)
-        runs.append(judge_words(inputs, run, [words for _, words in paths], beam))
+        runs.append(assess_words(inputs, run, [words for _, words in paths], beam))
     return runs

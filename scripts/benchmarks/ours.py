@@ -15,8 +15,8 @@ from benchmarks.contender import (
     MAX_ACTIVE,
     Inputs,
     Run,
-    judge_states,
-    judge_words,
+    assess_states,
+    assess_words,
     timed,
 )
 from combo.common.ragged import pack
@@ -95,7 +95,7 @@ def _graph(arcs: np.ndarray) -> Graph:
 def alignment(inputs: Inputs) -> list[Run]:
     graphs = [_graph(arcs) for arcs in inputs.parts("training_arcs", "training_splits")]
     run, paths = _searcher(inputs)(graphs, Pruning(ALIGNMENT_BEAM, 0, MAX_ACTIVE, ALIGNMENT_SCALE))
-    return [judge_states(inputs, run, [g.labels[p] for g, p in zip(graphs, paths, strict=True)])]
+    return [assess_states(inputs, run, [g.labels[p] for g, p in zip(graphs, paths, strict=True)])]
 
 
 def decoding(inputs: Inputs) -> list[Run]:
@@ -103,7 +103,7 @@ def decoding(inputs: Inputs) -> list[Run]:
     graphs, words = [_graph(inputs.decoding_arcs)] * len(inputs.transcripts), inputs.decoding_words
     for beam in inputs.beams:
         run, paths = search(graphs, Pruning(beam, 0, MAX_ACTIVE, inputs.scale))
-        runs.append(judge_words(inputs, run, [words[path].tolist() for path in paths], beam))
+        runs.append(assess_words(inputs, run, [words[path].tolist() for path in paths], beam))
     return runs
 
 

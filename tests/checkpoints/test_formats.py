@@ -18,9 +18,9 @@ from combo.common.storage import fingerprint
 
 SAMPLES = Path(__file__).parent.parent / "data"
 DATA = SAMPLES / "format-1"
-HEARD = dict.fromkeys(["rover", "nbest-rover", "frame-wer", "consensus", "union"], "ab")
-HEARD |= {"single": "ab ab", "cross-adapted": "a", "word-graph": "bab"}
-HEARD_2 = {"subwords": "ab a:", "closed-grammar": "a: áb"}
+WORDS = dict.fromkeys(["rover", "nbest-rover", "frame-wer", "consensus", "union"], "ab")
+WORDS |= {"single": "ab ab", "cross-adapted": "a", "word-graph": "bab"}
+WORDS_2 = {"subwords": "ab a:", "closed-grammar": "a: áb"}
 IN_THE_CACHE = {"Aligned", "Alignment", "Cost", "DevLattices", "FrameTargets", "GraphSupervision"}
 IN_THE_CACHE |= {"Lattice", "LatticeBatch", "LatticeSupervision", "MergeOrder", "Progress"}
 
@@ -37,9 +37,11 @@ def stored_arrays(folder):
 
 @pytest.mark.parametrize(
     ("version", "name", "words"),
-    [(1, *each) for each in HEARD.items()] + [(2, *each) for each in HEARD_2.items()],
+    [(1, *each) for each in WORDS.items()] + [(2, *each) for each in WORDS_2.items()],
 )
-def test_a_checkpoint_of_any_format_opens_whole_and_hears_the_same(tmp_path, version, name, words):
+def test_a_checkpoint_of_any_format_opens_whole_and_gives_the_same_words(
+    tmp_path, version, name, words
+):
     folder = SAMPLES / f"format-{version}" / name
     system = combo.load(folder)
     soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)

@@ -25,7 +25,7 @@ from combo.search.rescoring import rescore
 from combo.system.rescoring import WordLm
 from combo.system.system import single_systems
 from tests import tiny
-from tests.checkpoints.test_formats import DATA, HEARD, chirps
+from tests.checkpoints.test_formats import DATA, WORDS, chirps
 from tests.corpus.ngrams.test_mixing import model_of
 from tests.test_docs import DOCS, run_page
 
@@ -73,7 +73,7 @@ def graph_costs(system, longest):
     return tiny.accepted([arc for arc in arcs if arc[0] != arc[1] or arc[2]], longest)
 
 
-@pytest.mark.parametrize("name", HEARD)
+@pytest.mark.parametrize("name", WORDS)
 def test_every_part_of_an_old_checkpoint_gains_a_word(rebuild, audio, name):
     old = combo.load(DATA / name)
     before = fingerprint(old)
@@ -88,8 +88,8 @@ def test_every_part_of_an_old_checkpoint_gains_a_word(rebuild, audio, name):
     assert new.transcribe(audio).words
 
 
-@pytest.mark.parametrize("name", HEARD)
-def test_every_kind_of_system_hears_only_its_grammar(rebuild, audio, name):
+@pytest.mark.parametrize("name", WORDS)
+def test_every_kind_of_system_recognises_only_its_grammar(rebuild, audio, name):
     new = rebuild(combo.load(DATA / name), grammar="ba eh\n")
     assert new.transcribe(audio).text == "ba eh"
 
@@ -100,7 +100,7 @@ def test_words_that_it_has_already_leave_an_old_checkpoint_as_it_was(rebuild, au
     new = rebuild(old, lexicon="ab\n")
     for before, after in zip(single_systems(old), single_systems(new), strict=True):
         assert graph_costs(after, 2) == pytest.approx(graph_costs(before, 2), abs=2e-3)
-    assert new.transcribe(audio).text == HEARD[name]
+    assert new.transcribe(audio).text == WORDS[name]
 
 
 def test_old_words_keep_their_trained_pauses(rebuild):

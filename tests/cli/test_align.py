@@ -85,12 +85,12 @@ def long_recording(demo_root, tmp_path):
 
 def test_a_long_recording_is_transcribed_in_pieces(demo_run, long_recording):
     audio, sentences = long_recording
-    heard = combo.load(demo_run / "systems" / "lda").transcribe(audio, nbest=3)
+    hypothesis = combo.load(demo_run / "systems" / "lda").transcribe(audio, nbest=3)
     said = [word for _, words in sentences for word in words]
-    assert count_errors(said, heard.text.split()).wer < 20
-    assert all(a.end <= b.start + 1e-6 for a, b in pairwise(heard.words))
-    assert 0 <= soundfile.info(audio).duration - heard.words[-1].end < 1
-    assert len({heard.text, *heard.alternatives}) == 3
+    assert count_errors(said, hypothesis.text.split()).wer < 20
+    assert all(a.end <= b.start + 1e-6 for a, b in pairwise(hypothesis.words))
+    assert 0 <= soundfile.info(audio).duration - hypothesis.words[-1].end < 1
+    assert len({hypothesis.text, *hypothesis.alternatives}) == 3
 
 
 def test_a_long_recording_aligns_around_speech_that_its_transcript_lacks(run_align, long_recording):

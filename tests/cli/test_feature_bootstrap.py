@@ -38,8 +38,8 @@ def test_streams_and_rover_are_trained_and_evaluate_alone(
     assert all(stream.means.grad.any() for stream in streams.emissions.streams)
 
     fused = combo.load(evaluates_alone(demo_copy, "rover_confidence", engine))
-    heard = fused.transcribe(min((demo_root / "test").rglob("*.wav")), nbest=3)
-    assert heard.words
-    assert heard.text not in heard.alternatives
+    hypothesis = fused.transcribe(min((demo_root / "test").rglob("*.wav")), nbest=3)
+    assert hypothesis.words
+    assert hypothesis.text not in hypothesis.alternatives
     with pytest.raises(combo.ComboError, match="members"):
         fused.batches(cuts)

@@ -27,7 +27,7 @@ def results(out):
     return json.loads((out / "results.json").read_text())
 
 
-def heard(out, name):
+def recognised(out, name):
     lines = (out / "systems" / name / "test.hyp").read_text(encoding="utf-8").splitlines()
     return [word for line in lines for word in line.split()[1:]]
 
@@ -55,14 +55,14 @@ def test_dev_chooses_the_units_and_unseen_words_are_recognised(run):
     assert sweep["settings"][0] == {"units": "whole words"}
     assert sweep["dev_wer"][sweep["chosen"]] == min(sweep["dev_wer"]) < sweep["dev_wer"][0]
     assert found["models"]["lda"]["units"] == sweep["settings"][sweep["chosen"]]["units"]
-    assert len(UNSEEN.intersection(heard(run, "lda"))) >= 2
+    assert len(UNSEEN.intersection(recognised(run, "lda"))) >= 2
     assert found["systems"]["lda"]["test"]["cer"] < found["systems"]["lda"]["test"]["wer"] < 25
 
 
 def test_whole_words_can_be_asked_for(train, run, tmp_path):
     shutil.copytree(run / "cache", tmp_path / "cache")
     train(tmp_path, "method.systems=[lda]", "corpus.units=words", "tuning.rate=cer")
-    assert not UNSEEN.intersection(heard(tmp_path, "lda"))
+    assert not UNSEEN.intersection(recognised(tmp_path, "lda"))
     assert results(tmp_path)["models"]["lda"]["tuned_rate"] == "cer"
 
 
@@ -77,7 +77,7 @@ def test_a_run_s_folder_is_its_best_system_and_its_lattices_hold_words(
     assert (tmp_path / "test.ctm").read_text() == (run / "systems" / best / "test.ctm").read_text()
     lattices = "".join(path.read_text() for path in (tmp_path / "test-lattices").iterdir())
     assert JOINER not in lattices
-    assert all(f"W={word}" in lattices for word in heard(run, best))
+    assert all(f"W={word}" in lattices for word in recognised(run, best))
 
 
 def test_the_methods_deal_in_whole_words(train, run, tmp_path):
@@ -85,12 +85,12 @@ def test_the_methods_deal_in_whole_words(train, run, tmp_path):
     parts = ["method.parts=[lexicon,discriminative,fusion]", "method.mpe.iterations=1"]
     train(tmp_path, "method=best", "method.start=lda", "method.fusions=[consensus,rover]", *parts)
     union = ["method.unions=[continuous_ml+other]", f"+method.others.other={run}/systems/triphone"]
-    train(tmp_path, "method=word_graph", "method.start=lda", "method.single_judges=[]", *union)
+    train(tmp_path, "method=word_graph", "method.start=lda", "method.single_rescorers=[]", *union)
     found = results(tmp_path)["systems"]
     assert {"best_lexicon", "best_fusion", "union_continuous_ml+other"} <= set(found)
     for name, splits in found.items():
         assert splits["test"]["wer"] < 30
-        assert UNSEEN.intersection(heard(tmp_path, name))
+        assert UNSEEN.intersection(recognised(tmp_path, name))
         assert JOINER not in (tmp_path / "systems" / name / "test.ctm").read_text()
 
 

@@ -28,8 +28,8 @@ def test_every_form_gives_the_supervised_spans(files, manifests, pitch, form):
         manifests[0].to_file(files.path(f"test/recordings.{form}"))
         manifests[1].to_file(files.path(f"test/supervisions.{form}"))
     assert files.texts("test") == {"u1": "Yes", "u2": "no"}
-    heard = [(c.start, c.duration, pitch(read_audio(c, 16000))) for c in files.split("test")]
-    assert heard == [(0, 1, 440), (1.5, 0.5, 880)]
+    tones = [(c.start, c.duration, pitch(read_audio(c, 16000))) for c in files.split("test")]
+    assert tones == [(0, 1, 440), (1.5, 0.5, 880)]
 
 
 def test_a_recordings_transforms_are_applied(files):
@@ -125,8 +125,8 @@ def test_shar_is_read_from_its_archives(files, talk, pitch, caplog):
     cuts = talk.trim_to_supervisions().to_eager()
     cuts.to_shar(files.path("test/x").parent, fields={"recording": "flac"}, shard_size=2)
     files.path("r.wav").unlink()
-    heard = [(c.id, c.duration, pitch(read_audio(c, 16000))) for c in files.split("test")]
-    assert heard == [("a", 1.5, 440), ("b", 1.5, 440), ("c", 0.5, 440)]
+    tones = [(c.id, c.duration, pitch(read_audio(c, 16000))) for c in files.split("test")]
+    assert tones == [("a", 1.5, 440), ("b", 1.5, 440), ("c", 0.5, 440)]
     assert "not read" not in caplog.text
 
 

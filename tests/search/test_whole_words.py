@@ -63,17 +63,19 @@ def test_joining_keeps_every_sentence_with_its_score_and_shows_no_piece(seed):
     assert best_scores(words, reader.words) == pytest.approx(expected, abs=1e-4)
     assert JOINER not in "".join(reader.words)
 
-    heard = READER.hypothesis(pieces, WEIGHTS, nbest=3)
+    hypothesis = READER.hypothesis(pieces, WEIGHTS, nbest=3)
     ranked = sorted(expected, key=expected.get, reverse=True)
-    assert [heard.text, *heard.alternatives] == [" ".join(text) for text in ranked[:3]]
+    assert [hypothesis.text, *hypothesis.alternatives] == [" ".join(text) for text in ranked[:3]]
 
 
 def test_a_word_spans_its_pieces_and_counts_once_however_it_is_cut():
     arcs = [(0, 1, "x-", 0.3), (0, 2, "xy-", 0.4), (0, 3, "ab", 0.3)]
     arcs += [(1, 2, "-y-", 1.0), (2, 3, "-x", 1.0), (3, 4, "end", 1.0)]
     scored = [(s, t, unit.replace("-", JOINER), math.log(p), 0.0) for s, t, unit, p in arcs]
-    heard = READER.hypothesis(tiny.lattice_of(VOCABULARY, *scored), Weights(10), posterior_scale=1)
-    assert heard.words == (("xyx", 0.0, pytest.approx(0.3), pytest.approx(0.4 / 0.7)),)
+    hypothesis = READER.hypothesis(
+        tiny.lattice_of(VOCABULARY, *scored), Weights(10), posterior_scale=1
+    )
+    assert hypothesis.words == (("xyx", 0.0, pytest.approx(0.3), pytest.approx(0.4 / 0.7)),)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -37,7 +37,7 @@ def test_one_file_is_transcribed_with_ordered_times_within_it(system, cuts):
     assert score(references, {key: each.text.split() for key, each in hypotheses.items()}).wer < 30
 
 
-def test_a_saved_and_moved_system_hears_the_same(system, cuts, tmp_path):
+def test_a_saved_and_moved_system_gives_the_same_words(system, cuts, tmp_path):
     (tmp_path / "a").mkdir()
     (tmp_path / "a" / "notes.txt").write_text("mine")
     system.save(tmp_path / "a")
@@ -67,7 +67,7 @@ def test_silence_and_steady_noise_have_no_words(system, tmp_path, random, hiss, 
     assert system.transcribe(tmp_path / "steady.wav").words == ()
 
 
-def test_speech_after_a_long_silence_is_heard(system, cuts, tmp_path):
+def test_speech_after_a_long_silence_is_recognised(system, cuts, tmp_path):
     samples, rate = soundfile.read(audio_of(cuts[0]))
     soundfile.write(tmp_path / "late.wav", np.pad(samples, (3 * rate, 0)), rate)
     assert system.transcribe(tmp_path / "late.wav").words[-1].end > 3
@@ -78,7 +78,9 @@ def test_what_is_not_a_checkpoint_is_refused_by_name(tmp_path):
         combo.load(tmp_path)
 
 
-def test_a_search_that_runs_out_of_memory_is_split_and_hears_the_same(system, cuts, monkeypatch):
+def test_a_search_that_runs_out_of_memory_is_split_and_gives_the_same_words(
+    system, cuts, monkeypatch
+):
     whole, search = system.transcribe_cuts(cuts), NativeEngine.search
 
     def cramped(engine, graphs, *rest):

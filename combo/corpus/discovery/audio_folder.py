@@ -36,7 +36,7 @@ def find_audio(path: Path) -> list[Utterance]:
     if not path.is_dir():
         return [Utterance(compose(path.stem), str(path), file_source(path))]
     files = walk(path)
-    audio = _without_twins([each for each in files if is_audio(each.name)])
+    audio = _without_copies([each for each in files if is_audio(each.name)])
     if not audio:
         raise _nothing_to_read(path, files)
     return name_passages([Passage(each, str(each), None) for each in audio], path)
@@ -61,11 +61,11 @@ def require_transcripts(reading: Reading, files: Sequence[Path], folder: Path) -
 
 def add_untranscribed(reading: Reading, audio: Sequence[Path], recordings: Recordings) -> None:
     """Add a passage with no text for each of the recordings in ``audio`` that has none."""
-    heard = {each.audio for each in reading.passages}
+    transcribed = {each.audio for each in reading.passages}
     spare, bare = [], []
-    for path in (each for each in audio if each not in heard and each not in reading.settled):
+    for path in (each for each in audio if each not in transcribed and each not in reading.settled):
         versions = recordings.versions(path)
-        is_copy = not heard.isdisjoint(versions) or path != min(versions, key=audio_rank)
+        is_copy = not transcribed.isdisjoint(versions) or path != min(versions, key=audio_rank)
         if is_copy or path in reading.linked:
             spare.append(path)
         else:
@@ -107,16 +107,16 @@ def _texts_beside_audio(files: Sequence[Path]) -> dict[str, str]:
     return samples
 
 
-def _without_twins(audio: list[Path]) -> list[Path]:
+def _without_copies(audio: list[Path]) -> list[Path]:
     """Of a video and the audio file of the same name, that file. Two audio files are refused."""
     chosen: dict[tuple[Path, str], Path] = {}
     spare = []
     with Faults() as faults:
         for path in sorted(audio, key=audio_rank):
-            if (twin := chosen.setdefault((path.parent, plain_name(path.name)), path)) == path:
+            if (namesake := chosen.setdefault((path.parent, plain_name(path.name)), path)) == path:
                 continue
             if path.suffix.lower() in PLAIN_AUDIO_SUFFIXES:
-                first, second = sorted([path, twin])
+                first, second = sorted([path, namesake])
                 faults.add(second, f"would have the same id as {first}. Rename or remove one")
             spare.append(path)
     report(_SAME_RECORDING, spare)

@@ -61,7 +61,7 @@ class LanguageChanges:
 def read_changes(
     files: LanguageFiles, pronouncer: Pronouncer, phones: Sequence[str]
 ) -> LanguageChanges:
-    """``pronouncer`` has the recogniser's lexicon, and ``phones`` are those that it can hear."""
+    """``pronouncer`` has the recogniser's lexicon, and ``phones`` are those that it models."""
     changes, before, encoding = LanguageChanges(), dict(pronouncer.lexicon), files.encoding
     with Faults() as faults:
         if files.lexicon:

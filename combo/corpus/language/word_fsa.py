@@ -47,7 +47,7 @@ def with_single_epsilons(path: Path, arcs: Sequence[WordArc]) -> list[WordArc]:
     others: dict[int, list[WordArc]] = defaultdict(list)
     for arc in arcs:
         (others if arc.word or arc.target is None else epsilons)[arc.source].append(arc)
-    shift = 1 + max(arc.source for arc in arcs)  # to the twin of a state, which has no epsilons
+    shift = 1 + max(arc.source for arc in arcs)  # to the copy of a state, which has no epsilons
     found = []
     for state, own in others.items():
         found += [arc._replace(source=state + shift * (state in epsilons)) for arc in own]

@@ -14,7 +14,7 @@ _LEAST_LEFT = 1e-6  # probability after a history, for the words that it has no 
 
 
 def text_weight(sentences: Sequence[Sequence[str]]) -> float:
-    """A half, or less for a few sentences, whose words would otherwise be heard everywhere."""
+    """A half, or less for a few sentences, whose words would otherwise turn up everywhere."""
     share = min(sum(map(len, sentences)) / _AMPLE_WORDS, 1)
     return round(max(_HIGHEST_WEIGHT * share, _LOWEST_WEIGHT), 2)
 

@@ -82,7 +82,7 @@ class TranscriptReader:
 
     def _layer(self, match: Match, tier: Tier, chosen: list[Tier]) -> _Layer:
         label = possible_speaker(tier)
-        if len(chosen) == 1 and len(match.transcript.tiers) > 1 and _has_twin(tier, match):
+        if len(chosen) == 1 and len(match.transcript.tiers) > 1 and _has_counterpart(tier, match):
             label = None  # beside its translation, a tier is named for its language
         tier = _in_seconds(tier, match)
         spoken: dict[tuple[object, ...], Annotation] = {}
@@ -137,7 +137,7 @@ def _holds_phones(tiers: list[Tier], plain: Match) -> bool:
     return bool(words) and 2 * len(phones) > len(labels)
 
 
-def _has_twin(tier: Tier, match: Match) -> bool:
+def _has_counterpart(tier: Tier, match: Match) -> bool:
     """Whether a tier that is not named after this one has text at the same times."""
     others = (
         Timeline([each for each in other.annotations if each.text])

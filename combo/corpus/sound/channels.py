@@ -8,7 +8,7 @@ from lhotse import Recording
 from combo.corpus.faults import report
 from combo.corpus.sound.sources import SOURCE_TYPES, name_of, open_audio
 
-_WINDOWS, _WINDOW_SECONDS = 20, 1.0  # of a longer span, only so much is heard
+_WINDOWS, _WINDOW_SECONDS = 20, 1.0  # of a longer span, only so much is read
 _FRAME_SECONDS = 0.1  # whole periods of a hum, at 50 and at 60 Hz
 _FAINT = 0.1  # of the liveliest channel's activity, which is 20 dB below it
 _STEADY_WEIGHT = 0.02  # hiss and hum count for so much less than a sound that comes and goes

@@ -16,8 +16,8 @@ def rank_pairs(systems: Mapping[str, Recogniser], cuts: Iterable["Cut"]) -> list
 
     The cuts need no transcripts. The systems should share a phone set.
     """
-    cuts, heard = list(cuts), {}
+    cuts, phones = list(cuts), {}
     for name, system in systems.items():
         inventory = single_systems(system)[0].model.hmm.inventory
-        heard[name] = phones_of(system.transcribe_cuts(cuts), system.vocabulary, inventory)
-    return ranked(heard)
+        phones[name] = phones_of(system.transcribe_cuts(cuts), system.vocabulary, inventory)
+    return ranked(phones)

@@ -57,13 +57,13 @@ def _forward(
     width, total, is_lost = forward.shape[1], 0.0, 0.5
     row[2] = 1 - is_lost
     for step, first in enumerate(firsts):
-        heard, sounds, new = likelihoods[step], phones[first:], forward[step]
+        emission, sounds, new = likelihoods[step], phones[first:], forward[step]
         same, behind, two_behind = row[first + 2 :], row[first + 1 :], row[first:]
         stay, move, skip = leaving[0, first + 2 :], leaving[1, first + 1 :], leaving[2, first:]
         returning, within = np.float32(is_lost * _RETURNING / width), np.float32(0)
         for i in range(width):
             arriving = same[i] * stay[i] + behind[i] * move[i] + two_behind[i] * skip[i]
-            new[i] = (arriving + returning) * heard[sounds[i]]
+            new[i] = (arriving + returning) * emission[sounds[i]]
             within += new[i]
         is_lost = is_lost * (1 - _RETURNING) + (1 - is_lost) * straying
         whole = np.float64(within + is_lost)
@@ -93,7 +93,12 @@ def _backward(
     row[:] = 1
     for step in range(len(firsts) - 1, -1, -1):
         first = firsts[step]
-        heard, sounds, before, after = likelihoods[step], phones[first:], forward[step], row[first:]
+        emission, sounds, before, after = (
+            likelihoods[step],
+            phones[first:],
+            forward[step],
+            row[first:],
+        )
         total = np.float32(lost[step] * if_lost)
         for i in range(width):
             total += before[i] * after[i]
@@ -103,7 +108,7 @@ def _backward(
                 found[step, sounds[i]] += before[i] * after[i] * scale
         ahead, within = emitted[first:], np.float32(0)
         for i in range(width):
-            ahead[i] = after[i] * heard[sounds[i]] * scale
+            ahead[i] = after[i] * emission[sounds[i]] * scale
             within += ahead[i]
         ahead[width] = ahead[width + 1] = 0
         by_straying = np.float32(straying * if_lost * scale)

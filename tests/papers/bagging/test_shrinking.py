@@ -32,8 +32,8 @@ def halfway(system):
 
 
 def error_rate(system, cuts):
-    heard = {key: each.text.split() for key, each in system.transcribe_cuts(cuts).items()}
-    return score({cut.id: cut.supervisions[0].text.split() for cut in cuts}, heard).wer
+    hypotheses = {key: each.text.split() for key, each in system.transcribe_cuts(cuts).items()}
+    return score({cut.id: cut.supervisions[0].text.split() for cut in cuts}, hypotheses).wer
 
 
 def with_every_part(model):

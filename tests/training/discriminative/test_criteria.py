@@ -157,8 +157,8 @@ def test_lattice_free_mmi_equals_enumeration(random, engine, boost):
         }
 
     everything = enumerated(criterion.denominator)
-    heard = phones[np.array(list(everything))]
-    errors = torch.tensor(((heard // 4 != truth // 4) & (heard != SILENCE)).sum(1))
+    path_phones = phones[np.array(list(everything))]
+    errors = torch.tensor(((path_phones // 4 != truth // 4) & (path_phones != SILENCE)).sum(1))
     expected = (torch.stack(list(everything.values())) + boost * errors).logsumexp(0)
     expected = expected - everything[tuple(supervision.reference.transitions)]
     assert_same_with_gradients(
