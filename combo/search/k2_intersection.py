@@ -1,5 +1,6 @@
 """Graphs intersected with frames' scores by k2, within its limits and the device's memory."""
 
+import logging
 import threading
 import weakref
 from collections.abc import Sequence
@@ -14,13 +15,16 @@ from combo.graphs.graph import Graph
 from combo.search.config import Pruning
 from combo.search.k2_fsas import NO_BEAM, dense_vector, vector
 
+log = logging.getLogger(__name__)
+
 _MIN_ACTIVE = 30
 _MIN_OUTPUT_BEAM = 0.5  # k2 prunes in float32, and a beam of zero could lose the best path
 _MAX_UINT16 = 65535  # intersect_dense holds states, labels and frames in 16 bits, unchecked
 _MAX_ARCS = 2**30  # k2 counts in int32
 
-# Bytes for each arc that a search follows at each frame: about twice the peaks seen on a CPU.
-_PRUNED_ARC_BYTES, _KEPT_ARC_BYTES = 16, 200
+# Bytes for each arc that a search follows at each frame, from peaks on a CPU. A trained model takes
+# a third of the first. Random scores take half as much again, which a budget's margin covers.
+_PRUNED_ARC_BYTES, _KEPT_ARC_BYTES = 32, 200
 _UNPRUNED_FRAMES = 50  # k2 prunes its lattice only every so often
 _SCORE_BYTES = 20  # five copies of a float32
 
@@ -47,6 +51,8 @@ def intersect(graphs: Sequence[Graph], scores: Frames, pruning: Pruning, room: i
     """
     device = scores.values.device
     fits = _bytes_needed(graphs[0], scores.lengths[0], pruning) <= room
+    if not fits and device.type != "cpu":
+        log.warning("An utterance of %d frames is searched on the CPU, to fit.", scores.lengths[0])
     values = scores.values if fits else scores.values.cpu()
     dense = dense_vector(scores.with_values(values))
     states = max(graph.num_states for graph in graphs)

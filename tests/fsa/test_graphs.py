@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import combo
+from combo.corpus.language.subwords import joined_words
 from combo.graphs.config import Topology
 from combo.search.lattice import Weights
 from tests import tiny
@@ -61,6 +62,15 @@ def test_a_training_graph_spells_its_transcript_and_passes_gradients(
     assert "count as spoken noise (1): xyz" in caplog.text
     lattices.get_tot_scores(True, log_semiring=True).sum().backward()
     assert any(each.grad is not None and each.grad.any() for each in system.emissions.parameters())
+
+
+def test_an_open_vocabulary_s_graphs_write_units_that_spell_words(k2, fsa, cuts, best_words):
+    system = combo.load(SAMPLES / "format-2" / "subwords")
+    graphs = k2.create_fsa_vec([fsa.training_graph(system, "baba ab"), fsa.decoding_graph(system)])
+    lattices = k2.intersect_dense(graphs, fsa.dense_scores(system, cuts), 1.0)
+    assert joined_words(best_words(lattices)[0].split()) == ["baba", "ab"]
+    with pytest.raises(combo.ComboError, match="holds subword units"):
+        fsa.fuse([{"u": lattices[0]}])
 
 
 @pytest.mark.parametrize("speech", [tiny.TWO_STATES, SKIPPING])

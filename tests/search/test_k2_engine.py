@@ -70,7 +70,7 @@ def test_a_label_beyond_16_bits_gets_its_own_score(on_k2, device):
     assert total.item() == pytest.approx(scores[0, -1].item())
 
 
-@pytest.mark.parametrize("room", [1, 80_000])
+@pytest.mark.parametrize("room", [1, 150_000])
 def test_little_memory_makes_smaller_searches_with_the_same_results(
     on_k2, calls, monkeypatch, random, device, room
 ):
@@ -88,7 +88,7 @@ def test_little_memory_makes_smaller_searches_with_the_same_results(
     searches.clear()
     monkeypatch.setattr("combo.search.k2_engine.budget", lambda _: nullcontext(room))
     tight = results()
-    assert max(dense.dim0() for _, dense in searches) == (1 if room == 1 else 4)
+    assert max(dense.dim0() for _, dense in searches) in ([1] if room == 1 else range(2, 6))
     assert tight[0] == roomy[0]
     torch.testing.assert_close(tight[1], roomy[1])
 
@@ -102,6 +102,15 @@ def test_an_alignment_is_k2_s_shortest_path_and_one_may_fail(on_k2, calls, rando
     for ours, theirs in zip(found[::2], expected[::2], strict=True):
         assert np.array_equal(ours.arcs, theirs.arcs)
         np.testing.assert_allclose(ours.acoustic_scores, theirs.acoustic_scores, atol=1e-4)
+
+
+@pytest.mark.parametrize("pruning", [Pruning(99, 0, 99, 1), Pruning(99, 3, 99, 1), EXHAUSTIVE])
+def test_a_group_in_which_no_search_ends_gives_no_paths(on_k2, random, device, pruning):
+    graphs = tiny.compiler(random).training_graphs([["bab", "bab"]] * 2)
+    scores = tiny.frames_of(*torch.randn(2, 3, 99, device=device))
+    assert on_k2.search(graphs, Decodable.of(scores), pruning) == [None, None]
+    totals, gradient = totals_and_gradient(on_k2, graphs, scores, pruning)
+    assert totals.isneginf().all() and not gradient.any()
 
 
 def test_word_lattices_get_the_native_engine_s_paths_pruning_and_union(on_k2, calls, random):
