@@ -74,6 +74,11 @@ class Archive:
         return int(self.splits[self.rows[name] + 1] - self.splits[self.rows[name]])
 
     def read(self, names: Sequence[str], device: torch.device) -> Frames:
+        frames, rows = self.read_raw(names, device), [self.rows[name] for name in names]
+        return frames if self._is_plain else normalise(frames, self.normalisation[rows].to(device))
+
+    def read_raw(self, names: Sequence[str], device: torch.device) -> Frames:
+        """Without the normalisation."""
         rows = np.array([self.rows[name] for name in names])
         lengths = self.splits[rows + 1] - self.splits[rows]
         size = (int(lengths.sum()), self.normalisation.shape[2])
@@ -84,8 +89,7 @@ class Archive:
             ):
                 file.seek(self.splits[row] * size[1] * 4)
                 file.readinto(part.data)
-        frames = Frames(values.to(device, non_blocking=True), lengths)
-        return frames if self._is_plain else normalise(frames, self.normalisation[rows].to(device))
+        return Frames(values.to(device, non_blocking=True), lengths)
 
     @cached_property
     def _is_plain(self) -> bool:

@@ -1,6 +1,6 @@
 """Utterances in batches, whose features are streamed from archives."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from combo.common.ragged import pack, splits_of
-from combo.corpus.audio import speaker_of
+from combo.corpus.audio import read_audio, speaker_of
 from combo.features.archive import Archive
 from combo.features.frames import Frames
 from combo.features.spool import Spool
@@ -33,11 +33,35 @@ class Utterance(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Audio:
+    """Where the samples of a dataset's utterances are read from."""
+
+    cuts: Mapping[str, "Cut"] = field(default_factory=dict)  # by utterance id
+    sample_rate: int = 0
+
+    def read(self, utterance: Utterance) -> Tensor:
+        return torch.from_numpy(read_audio(self.cuts[utterance.id], self.sample_rate))
+
+
+@dataclass(frozen=True)
 class Batch:
     utterances: Sequence[Utterance]
     features: Mapping[str, Frames]  # by name, such as mfcc; all have the same lengths
     transforms: Transforms = field(default_factory=dict)
     spool: Spool | None = None
+    recordings: Audio = field(default_factory=Audio)
+
+    @property
+    def audio(self) -> list[Tensor]:
+        """Each utterance's samples, at the front end's rate, in [-1, 1] and on the CPU."""
+        return [self.recordings.read(utterance) for utterance in self.utterances]
+
+    def archived(self) -> "Batch":
+        """With the features as they were extracted, before any training of their extractors."""
+        if not isinstance(self.features, _ReadOnDemand):
+            return self
+        data = replace(self.features.data, live={})
+        return replace(self, features=_ReadOnDemand(data, self.utterances))
 
     @property
     def lengths(self) -> np.ndarray:
@@ -60,6 +84,8 @@ class _ReadOnDemand(Mapping[str, Frames]):
     utterances: Sequence[Utterance]
 
     def __getitem__(self, name: str) -> Frames:
+        if name in self.data.live:
+            return self.data.live[name](Batch(self.utterances, {}, recordings=self.data.audio))
         return self.data.archives[name].read([u.id for u in self.utterances], self.data.device)
 
     def __iter__(self) -> Iterator[str]:
@@ -79,6 +105,8 @@ class Dataset:
     transforms: Transforms = field(default_factory=dict)
     batch_frames: int = BATCH_FRAMES
     spool: Spool | None = None  # for the output of front ends that are not being trained
+    audio: Audio = field(default_factory=Audio)
+    live: Mapping[str, Callable[[Batch], Frames]] = field(default_factory=dict)  # before archives
 
     @staticmethod
     def of(
@@ -133,4 +161,5 @@ class Dataset:
 
     def __getitem__(self, index: int) -> Batch:
         utterances = self.groups[index]
-        return Batch(utterances, _ReadOnDemand(self, utterances), self.transforms, self.spool)
+        features = _ReadOnDemand(self, utterances)
+        return Batch(utterances, features, self.transforms, self.spool, self.audio)

@@ -1,22 +1,26 @@
 """Filling archives: from audio, from other features, and from the costly layers of a front end."""
 
-from collections.abc import Callable, Iterable, Sequence
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from combo.common.errors import require
+from combo.common.journal import resumable
 from combo.common.memory import in_parts
+from combo.common.modes import evaluating
 from combo.common.parallel import shared_map
+from combo.common.progress import track
 from combo.common.ragged import pack
 from combo.corpus.audio import read_audio, speaker_of
 from combo.features.archive import Archive
 from combo.features.config import FeatureConfig
-from combo.features.dataset import Dataset
+from combo.features.dataset import Audio, Dataset
 from combo.features.extractors.base import Extractor
 from combo.features.frames import Frames
 from combo.features.front_end import DerivedFeature, FrontEnd
@@ -25,7 +29,10 @@ from combo.features.voices import find_voices, with_voices
 if TYPE_CHECKING:
     from lhotse.cut import Cut
 
-_EXTRACTION_SECONDS = 100.0
+log = logging.getLogger(__name__)
+
+_EXTRACTION_SECONDS, _COSTLY_SECONDS = 100.0, 20.0  # of a run of cuts, which one thread takes
+_RUNS_KEPT = 32  # in one entry of the journal
 
 # Gives the archive of a name, which holds the output of a front end. It calls the function that
 # fills a folder, unless it has that archive already.
@@ -36,8 +43,7 @@ def extract(
     folder: Path | None, cuts: Sequence["Cut"], front_end: FrontEnd, extractor: Extractor
 ) -> None:
     """Archive one feature of ``cuts``, warped and normalised as ``front_end`` has it."""
-    warper = front_end.warper
-    warps = {} if warper is None else warper.choose_for_speakers(cuts, front_end.mfcc)
+    warps = warps_of(cuts, front_end)
 
     def warp_of(cut: "Cut") -> float:
         return warps.get(speaker_of(cut), 1.0)
@@ -47,16 +53,43 @@ def extract(
         warp = warp_of(run[0])
         return Frames.join(in_parts(lambda part: extractor(waveforms[part], warp), len(run)))
 
+    seconds = _COSTLY_SECONDS if extractor.is_costly else _EXTRACTION_SECONDS
     alike = [list(group) for _, group in groupby(cuts, warp_of)]
-    runs = [
-        run for group in alike for run in pack(group, lambda cut: cut.duration, _EXTRACTION_SECONDS)
-    ]
-    speakers, config = {cut.id: speaker_of(cut) for cut in cuts}, front_end.config
-    if not getattr(extractor, "is_normalised", True):
-        config = FeatureConfig(normalise_by="none")
-    if extractor.scales_with_gain and config.normalise_by != "none":
-        config = replace(config, normalise_variance=True)
-    Archive.write(folder, shared_map(frames_of, runs, "Features"), speakers, config)
+    runs = [run for group in alike for run in pack(group, lambda cut: cut.duration, seconds)]
+    each_run = _resumably if extractor.is_costly else shared_map
+    pieces, speakers = each_run(frames_of, runs, "Features"), {c.id: speaker_of(c) for c in cuts}
+    with evaluating(extractor):
+        Archive.write(folder, pieces, speakers, normalisation_of(extractor, front_end))
+
+
+def warps_of(cuts: Sequence["Cut"], front_end: FrontEnd) -> dict[str, float]:
+    """By speaker, under VTLN."""
+    warper = front_end.warper
+    return {} if warper is None else warper.choose_for_speakers(cuts, front_end.mfcc)
+
+
+def normalisation_of(extractor: Extractor, front_end: FrontEnd) -> FeatureConfig:
+    if not extractor.is_normalised:
+        return FeatureConfig(normalise_by="none")
+    if extractor.scales_with_gain and front_end.config.normalise_by != "none":
+        return replace(front_end.config, normalise_variance=True)
+    return front_end.config
+
+
+def _resumably(
+    frames_of: Callable[[Sequence["Cut"]], Frames], runs: Sequence[list["Cut"]], description: str
+) -> Iterator[Frames]:
+    """Some minutes at a time, each of which the journal keeps for a run that is killed."""
+
+    def compute(part: Sequence[list["Cut"]]) -> list[Any]:
+        frames = Frames.join(list(shared_map(frames_of, part, description)))
+        return [frames.values.cpu(), frames.lengths]
+
+    parts = [runs[first : first + _RUNS_KEPT] for first in range(0, len(runs), _RUNS_KEPT)]
+    for number, part in enumerate(track(parts, "Audio", len(parts)), 1):
+        yield Frames(*resumable("frames", partial(compute, part)))
+        if len(parts) > 1:
+            log.info("%s: %d%% are made.", description, 100 * number // len(parts))
 
 
 def derive(folder: Path | None, data: Dataset, feature: DerivedFeature) -> None:
@@ -91,7 +124,8 @@ def build_dataset(cuts: Sequence["Cut"], front_ends: Sequence[FrontEnd], store: 
             else:
                 write = partial(extract, cuts=cuts, front_end=alone, extractor=feature)
             archives[feature.name] = store(feature.name, alone, write)
-    return Dataset.of(cuts, archives, front_ends[0].device)
+    audio = Audio({cut.id: cut for cut in cuts}, front_ends[0].sample_rate)
+    return replace(Dataset.of(cuts, archives, front_ends[0].device), audio=audio)
 
 
 def precomputed(data: Dataset, front_end: FrontEnd, store: Store | None = None) -> Dataset:

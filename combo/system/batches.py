@@ -10,7 +10,7 @@ from combo.features.dataset import Batch, Dataset
 
 @dataclass(frozen=True)
 class Batches:
-    """Features are made once. Each iteration gives the same batches, in a new random order."""
+    """Each iteration gives the same batches, in a new random order."""
 
     data: Dataset
 

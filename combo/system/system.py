@@ -17,6 +17,7 @@ from combo.features.config import MfccConfig
 from combo.features.dataset import Dataset
 from combo.features.extraction import precomputed, temporary_dataset
 from combo.features.extractors.base import Extractor
+from combo.features.live import with_live_features
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
@@ -179,7 +180,8 @@ class System(LatticeRecogniser):
     def batches(self, cuts: Iterable["Cut"], max_frames: int = 3000) -> Batches:
         """Transcribed cuts as batches for a loss. Iterate the result once for each epoch.
 
-        For a speaker-adapted system, each speaker's transform is estimated here.
+        For a speaker-adapted system, each speaker's transform is estimated here. An extractor
+        whose parameters need gradients runs on the audio of each batch, whenever that is read.
         """
         cuts = list(cuts)
         bare = [cut.id for cut in cuts if all(part.text is None for part in cut.supervisions)]
@@ -196,6 +198,7 @@ class System(LatticeRecogniser):
         )
         aligner = Aligner(self.model.ml_model(), self.vocabulary, self.engine(), BEST_PATH)
         data = aligner.adapted(data.with_transcripts(words), self.config)
+        data = with_live_features(data, self.model.front_end)
         return Batches(replace(data, batch_frames=max_frames))
 
     def _stored(self) -> "System":

@@ -39,7 +39,8 @@ def _system(system: System, _: bool) -> list[Any]:
 @stand_in.register
 def _dataset(data: Dataset, _: bool) -> list[Any]:
     archives = sorted(data.archives.items())
-    return [type(data), storage.arguments(data) | {"archives": archives, "spool": None}]
+    unkeyed = {"spool": None, "audio": None}  # the archives' keys cover the sound
+    return [type(data), storage.arguments(data) | {"archives": archives} | unkeyed]
 
 
 @stand_in.register

@@ -29,8 +29,10 @@ class Extractor(nn.Module):
     """
 
     name: str
+    is_normalised: ClassVar[bool] = True  # as features.normalise_by has it
     scales_with_gain: ClassVar[bool] = False  # so that its variance must be normalised too
     is_costly: ClassVar[bool] = False  # so that extraction keeps its work as it goes
+    score_scale: ClassVar[float] = 1.0  # of Gaussians on 40 values of it, as against MFCC
     window: Tensor
     noise: Tensor
 

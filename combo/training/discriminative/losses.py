@@ -49,7 +49,7 @@ class _SequenceLoss(nn.Module):
         if path.exists():
             return storage.load(path)
         with evaluating(self.system):
-            supervision = self._supervise(batch)
+            supervision = self._supervise(batch.archived())
         storage.save(supervision, path)
         if supervision.masked:
             self.masked += supervision.masked
