@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 source scripts/venv.sh
 
 activate "${VENV:-.venv}"
-pip install --quiet --editable ".[test,lint]"
+pip install --quiet --editable ".[test,lint,pretrained]"
 ruff check
 ruff format --check
 mypy

@@ -34,14 +34,15 @@ class Deltas(nn.Module):
 
 @storable
 class Splice(nn.Module):
-    """Join each frame with ``context`` neighbours on either side."""
+    """Join each frame with ``context`` neighbours on either side, ``step`` frames apart."""
 
-    def __init__(self, context: int) -> None:
+    def __init__(self, context: int, step: int = 1) -> None:
         super().__init__()
-        self.context = context
+        self.context, self.step = context, step
 
     def forward(self, frames: Frames) -> Frames:
-        return frames.with_values(frames.spliced(frames.neighbours(self.context)))
+        neighbours = frames.neighbours(self.context * self.step)[:, :: self.step]
+        return frames.with_values(frames.spliced(neighbours))
 
 
 @storable

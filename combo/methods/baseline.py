@@ -6,6 +6,7 @@ from combo.common.errors import require
 from combo.common.storage import fingerprint, is_storable
 from combo.common.targets import build
 from combo.emissions.gaussian import GaussianMixtures
+from combo.experiment.encoders import probed_encoder
 from combo.experiment.experiment import Experiment
 from combo.features.extractors.base import Extractor
 from combo.features.extractors.gammatone import Gammatone
@@ -66,7 +67,12 @@ def front_end(experiment: Experiment, config: FeaturesConfig, *names: str) -> Fr
         "voicing": lambda: Voicing(framing, rate),
     }
 
+    def aligner() -> AcousticModel:
+        return starting_model(experiment, config, "triphone")[1]
+
     def outside(name: str) -> Extractor:
+        if (settings := config.encoder_named(name)) is not None:
+            return probed_encoder(experiment, name, settings, aligner)
         key = f"method.extractors.{name}"
         made = build(key, config.extractors[name], framing=framing, sample_rate=rate)
         require(
@@ -90,6 +96,7 @@ def on_features(
     It starts from the alignments of the MFCC triphones, or of the ``init`` system.
     """
     tree, (_, previous) = experiment.config.tree, starting_model(experiment, config, "triphone")
+    score_scale *= min(getattr(each, "score_scale", 1.0) for each in features.extractors)
     previous = previous.rescaled(score_scale)  # which the new model inherits
     # The system of plain MFCC is the baseline's, and shares its stages.
     is_plain = fingerprint(features) == fingerprint(experiment.front_end)

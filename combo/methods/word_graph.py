@@ -6,7 +6,7 @@ from dataclasses import replace
 from combo.experiment.experiment import Experiment
 from combo.experiment.fusing import evaluate_word_graphs, record_mismatches
 from combo.methods import baseline
-from combo.methods.config.word_graph import WordGraphConfig
+from combo.methods.config.word_graph import MODELS, WordGraphConfig
 from combo.methods.discriminative import criterion_and_data, discriminative
 from combo.papers.word_graph.training import discretise, train_discrete, train_discrete_mmi
 from combo.system.model import AcousticModel
@@ -34,7 +34,10 @@ def run(experiment: Experiment, config: WordGraphConfig) -> None:
 
 
 def trained(experiment: Experiment, config: WordGraphConfig, name: str) -> AcousticModel:
-    """One of the five models of Table 1."""
+    """One of the five models of Table 1, or that of a feature."""
+    if name not in MODELS:
+        features = baseline.front_end(experiment, config, name)
+        return baseline.on_features(experiment, config, features, name)
     _, start = baseline.starting_model(experiment, config, config.start)
     start = start.in_feature_space()
     if name == "continuous_ml":

@@ -92,6 +92,11 @@ class LdaConfig(TriphoneConfig):
     splice: int = 3  # frames on either side
     dimension: int = 40
     stc_updates: int = 4  # of the semi-tied covariance, one every second iteration
+    splice_step: int = 1  # frames from one that is spliced to the next
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.splice_step, "splice_step must be at least 1.")
 
 
 @dataclass

@@ -43,6 +43,7 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_names("parts", self.parts, PARTS)
+        self.features = self.with_names(self.features)
         self.check_features("features", ["mfcc", *self.features])
         self.check_unread(["mfcc", *self.features * ("features" in self.parts)])
         check_names("criterion", [self.criterion], CRITERIA)

@@ -25,6 +25,7 @@ class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.features = self.with_names(self.features)
         self.check_features("features", self.features)
         self.check_unread(self.features)
         require(len(self.features) > 1, "method.features needs at least two features.")

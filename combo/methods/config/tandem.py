@@ -41,6 +41,7 @@ class TandemConfig(NetworkFeaturesConfig):
     def __post_init__(self) -> None:
         read: list[str] = []
         for key, least in [("singles", 1), ("by_lda", 2), ("by_network", 1), ("by_lattices", 2)]:
+            setattr(self, key, self.with_names(getattr(self, key)))
             for group in getattr(self, key):
                 require(isinstance(group, str), f"method.{key} must be like [mfcc+plp,mfcc+lpcc].")
                 self.check_features(key, names := group.split("+"))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from combo.common.errors import require
 from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
+from combo.methods.config.features import FeaturesConfig
 from combo.methods.config.stages import BASELINE_SYSTEMS, check_names
 from combo.papers.word_graph.config import DiscreteConfig
 
@@ -14,8 +15,7 @@ _MMI_PAIR = "continuous_mmi+discrete_mmi"
 
 
 @dataclass
-class WordGraphConfig(CriteriaConfig):
-    start: str = "sat"
+class WordGraphConfig(FeaturesConfig, CriteriaConfig):
     criterion: str = "mmi"  # of continuous_mmi: any system of method=discriminative
     discrete: DiscreteConfig = field(default_factory=DiscreteConfig)
     discrete_competitors: str = "phones"  # or words, in the lattices of discrete_mmi
@@ -47,17 +47,24 @@ class WordGraphConfig(CriteriaConfig):
             )
         require(self.unions, "method.unions needs at least one group of systems.")
         for key in ("unions", "single_rescorers"):
+            setattr(self, key, self.with_names(getattr(self, key)))
             for group in getattr(self, key):
                 require(isinstance(group, str), f"method.{key} must be like [a+b,a+c].")
-                check_names(key, names := group.split("+"), (*MODELS, *self.others))
+                check_names(key, names := group.split("+"), self._known)
                 require(len(set(names)) == len(names), f"method.{key} names a system twice.")
+        self.check_unread(set(self.members) - {*MODELS, *self.others})
         unused = set(self.others) - set(self.members)
         require(not unused, f"No group of method.unions has {', '.join(sorted(unused))}.")
 
     @property
     def members(self) -> list[str]:
         named = {name for group in self.unions + self.single_rescorers for name in group.split("+")}
-        return [name for name in (*MODELS, *self.others) if name in named]
+        return [name for name in self._known if name in named]
+
+    @property
+    def _known(self) -> tuple[str, ...]:
+        """A feature's name stands for a continuous system of it, with a tree of its own."""
+        return tuple(dict.fromkeys([*MODELS, *self.others, *self.known_features]))
 
     def unused(self, fine_tuning: bool) -> list[str]:
         return super().unused(fine_tuning) + ["start"] * fine_tuning

@@ -64,7 +64,7 @@ def train_stream(
     It is speaker-adapted, with its own transforms, if ``primary`` is.
     """
     source, floors = aligned.fit(primary.ml_model(), trainer.data), trainer.config.gaussians
-    spliced = features.then(Splice(lda.splice))
+    spliced = features.then(Splice(lda.splice, lda.splice_step))
     projection = estimate_lda(replace(source, data=trainer.data), spliced, lda.dimension)
     fit = retrain(source, spliced.then(projection), trainer.data, floors)
     for _ in range(lda.stc_updates):

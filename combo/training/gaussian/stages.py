@@ -41,11 +41,16 @@ def train_lda(
     config: LdaConfig,
     tree: TreeConfig,
     features: FrontEnd | None = None,
+    score_scale: float | None = None,
 ) -> AcousticModel:
-    """Spliced ``features``, by default MFCC, through LDA, with a semi-tied covariance."""
+    """Spliced ``features``, by default MFCC, through LDA, with a semi-tied covariance.
+
+    The model has the ``score_scale`` of ``previous``, unless one is given.
+    """
     states, gaussians = sizes.tied_model(config, trainer.hours)
     fit = trainer.align(previous, trainer.data, best_path=True)
-    spliced = (features or trainer.front_end).then(Splice(config.splice))
+    fit = replace(fit, model=previous.rescaled(score_scale or previous.score_scale))
+    spliced = (features or trainer.front_end).then(Splice(config.splice, config.splice_step))
     fit = retie(
         trainer, fit, spliced.then(estimate_lda(fit, spliced, config.dimension)), states, tree
     )

@@ -1,0 +1,1 @@
+"""Pretrained speech encoders as features. ``transformers`` is imported on first use."""

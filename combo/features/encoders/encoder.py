@@ -1,0 +1,116 @@
+"""Layers of a pretrained speech encoder as a feature."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from combo.common.audio_maths import torchaudio
+from combo.common.errors import require
+from combo.common.storage import storable
+from combo.features.config import MfccConfig
+from combo.features.encoders import hub
+from combo.features.encoders.families import SAMPLE_RATE
+from combo.features.encoders.network import build, depth_of, family_of
+from combo.features.extractors.waveform import WaveformExtractor
+
+_OVERLAP = 0.2  # of a window. Each keeps its half, so a frame has context on both sides
+
+
+@storable
+class Encoder(WaveformExtractor):
+    """The outputs of ``layers``, counted from 1, side by side and then through ``projection``.
+
+    It holds, and runs, no layer above the highest of them.
+
+    Args:
+        name: Of the feature.
+        source: The id or folder that it came from, which is only for messages.
+        settings: The ``model_type``, and the keys of ``config.json`` that decide the network.
+        weights: By their names in ``transformers``.
+        projection: (dimension, layers * width)
+    """
+
+    is_costly = True
+    score_scale = 0.35  # since each frame has the evidence of its neighbours too
+    projection: Tensor | None
+
+    def __init__(
+        self,
+        framing: MfccConfig,
+        sample_rate: int,
+        name: str,
+        source: str,
+        settings: Mapping[str, Any],
+        weights: Mapping[str, Tensor],
+        layers: Sequence[int],
+        projection: Tensor | None = None,
+    ) -> None:
+        settings = _down_to(layers, settings, source)
+        network = build(settings, weights, source)
+        dimension = len(layers) * network.width if projection is None else len(projection)
+        times = (network.stride / SAMPLE_RATE, network.first_centre / SAMPLE_RATE)
+        super().__init__(framing, sample_rate, dimension, *times)
+        self.name, self.source, self.settings = name, source, settings
+        self.network, self.layers = network, list(layers)
+        self.register_buffer("projection", None if projection is None else projection.float())
+
+    @staticmethod
+    def pretrained(
+        framing: MfccConfig, sample_rate: int, name: str, source: str, layers: Sequence[int] = ()
+    ) -> "Encoder":
+        """From a folder or the Hugging Face Hub. By default, with all its layers."""
+        settings = hub.read_settings(source)
+        layers = layers or range(1, depth_of(settings, source) + 1)
+        weights = hub.read_weights(source, _down_to(layers, settings, source))
+        return Encoder(framing, sample_rate, name, source, settings, weights, layers)
+
+    @property
+    def weights(self) -> dict[str, Tensor]:
+        """As they are now, after any fine-tuning."""
+        return dict(self.network.model.state_dict(keep_vars=True))
+
+    def reduced(self, layers: Sequence[int], projection: Tensor) -> "Encoder":
+        """Some of this one's layers, through a projection."""
+        identity = (self.framing, self.sample_rate, self.name, self.source)
+        encoder = Encoder(*identity, self.settings, self.weights, layers, projection)
+        return encoder.to(self.window.device)
+
+    def train(self, mode: bool = True) -> "Encoder":
+        """The network never drops units or layers, as the Gaussians after it saw no such frames."""
+        super().train(mode)
+        self.network.eval()
+        return self
+
+    def encode(self, waveform: Tensor) -> Tensor:
+        if self.sample_rate != SAMPLE_RATE:
+            waveform = torchaudio().functional.resample(waveform, self.sample_rate, SAMPLE_RATE)
+        parts = []
+        for samples, kept in windows(len(waveform), self.network.longest, self.network.stride):
+            outputs = self.network(waveform[samples])
+            values = torch.cat([outputs[layer - 1][kept] for layer in self.layers], dim=1)
+            parts.append(values if self.projection is None else values @ self.projection.T)
+        return torch.cat(parts)
+
+
+def windows(samples: int, longest: int, stride: int) -> Iterator[tuple[slice, slice]]:
+    """The samples of each overlapping window, and which of its own frames to keep."""
+    size = longest // stride
+    last = max(math.ceil(samples / stride) - size, 0)
+    starts = [*range(0, last, math.ceil((1 - _OVERLAP) * size)), last]  # in frames
+    joins = [(earlier + size + later) // 2 for earlier, later in pairwise(starts)]
+    for start, first, end in zip(starts, [0, *joins], [*joins, last + size], strict=True):
+        yield slice(start * stride, (start + size) * stride), slice(first - start, end - start)
+
+
+def _down_to(layers: Sequence[int], settings: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """The settings of a network that ends with the highest of ``layers``."""
+    depth = depth_of(settings, source)
+    require(
+        layers and all(1 <= layer <= depth for layer in layers),
+        f"{source} has layers 1 to {depth}, and {list(layers)} are asked for.",
+    )
+    return {**settings, family_of(settings, source).DEPTH: max(layers)}

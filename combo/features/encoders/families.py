@@ -1,0 +1,172 @@
+"""The families of encoders: what each is built from, and how audio goes through its layers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from combo.common.audio_maths import torchaudio
+from combo.common.errors import ComboError
+
+SAMPLE_RATE = 16000  # of every family
+
+
+def transformers() -> ModuleType:
+    """The ``transformers`` module."""
+    try:
+        import transformers
+    except ImportError as error:
+        raise ComboError(
+            f"A pretrained encoder needs the transformers library ({error}). In combo's folder, "
+            "run: pip install '.[pretrained]'"
+        ) from error
+    return transformers
+
+
+class Family(nn.Module, ABC):
+    """From a waveform, (samples,), to the output of every layer, each (frames, width).
+
+    ``KEYS`` are the only settings that reach ``transformers``. Others could name code to fetch,
+    as ``auto_map`` and ``attn_implementation`` do.
+    """
+
+    KEYS: ClassVar[list[str]]
+    DEPTH: ClassVar[str] = "num_hidden_layers"
+
+    model: Any
+    width: int
+    stride: int  # samples from one frame to the next
+    first_centre: float  # of a frame, in samples
+    longest: int = 30 * SAMPLE_RATE  # samples at once
+
+    @abstractmethod
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        super().__init__()
+
+    def _config(self, settings: Mapping[str, Any]) -> Any:
+        """Without masking, which is for training and has weights of its own."""
+        own = {key: settings[key] for key in self.KEYS if key in settings}
+        return transformers().AutoConfig.for_model(
+            settings["model_type"], **own, mask_time_prob=0.0
+        )
+
+    def _layers(self, inputs: Tensor) -> list[Tensor]:
+        states = self.model(inputs[None], output_hidden_states=True).hidden_states
+        return [each[0] for each in states[1:]]
+
+
+class Whisper(Family):
+    KEYS: ClassVar[list[str]] = [
+        *("encoder_layers", "d_model", "encoder_attention_heads", "encoder_ffn_dim"),
+        *("activation_function", "num_mel_bins", "max_source_positions"),
+    ]
+    DEPTH = "encoder_layers"
+    _FFT, _HOP = 400, 160
+    filters: Tensor
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        super().__init__(settings)
+        config = self._config(settings)
+        self.model = transformers().models.whisper.modeling_whisper.WhisperEncoder(config)
+        self.model.layer_norm = nn.Identity()  # follows the last layer, and is no part of it
+        self.width, self.stride, self.first_centre = config.d_model, 2 * self._HOP, 0.0
+        self.longest = config.max_source_positions * self.stride
+        with torch.device("cpu"):
+            bands = (0.0, SAMPLE_RATE / 2, config.num_mel_bins, SAMPLE_RATE, "slaney", "slaney")
+            filters = torchaudio().functional.melscale_fbanks(self._FFT // 2 + 1, *bands)
+        self.register_buffer("filters", filters.T.contiguous(), persistent=False)
+
+    def forward(self, waveform: Tensor) -> list[Tensor]:
+        # Whisper was trained on speech that silence follows, and blurs the end without some.
+        frames = math.ceil(len(waveform) / self.stride)
+        waveform = nn.functional.pad(waveform, (0, min(SAMPLE_RATE, self.longest - len(waveform))))
+        window = torch.hann_window(self._FFT, device=waveform.device)
+        spectra = torch.stft(waveform, self._FFT, self._HOP, window=window, return_complex=True)
+        powers = torch.view_as_real(spectra[:, :-1]).square().sum(2)
+        levels = (self.filters @ powers).clamp(min=1e-10).log10()
+        levels = (torch.maximum(levels, levels.max() - 8) + 4) / 4
+
+        # The model's own forward takes nothing but 30 seconds.
+        model, gelu = self.model, nn.functional.gelu
+        states = gelu(model.conv2(gelu(model.conv1(levels[None])))).transpose(1, 2)
+        states = states + model.embed_positions.weight[: states.shape[1]]
+        outputs = []
+        for layer in model.layers:
+            states = layer(states, None)
+            states = states[0] if isinstance(states, tuple) else states  # by the library's version
+            outputs.append(states[0, :frames])
+        return outputs
+
+
+_TRANSFORMER_KEYS = [
+    *("num_hidden_layers", "hidden_size", "num_attention_heads", "intermediate_size"),
+    *("hidden_act", "layer_norm_eps"),
+]
+
+
+class Wav2Vec2(Family):
+    """With XLS-R and MMS, and HuBERT and WavLM, which read the waveform in the same way."""
+
+    KEYS: ClassVar[list[str]] = [
+        *_TRANSFORMER_KEYS,
+        *("conv_dim", "conv_stride", "conv_kernel", "conv_bias", "do_stable_layer_norm"),
+        *("feat_extract_norm", "feat_extract_activation", "feat_proj_layer_norm"),
+        *("num_conv_pos_embeddings", "num_conv_pos_embedding_groups", "conv_pos_batch_norm"),
+        *("adapter_attn_dim", "num_buckets", "max_bucket_distance"),
+    ]
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        super().__init__(settings)
+        config = self._config(settings)
+        self.model = transformers().AutoModel.from_config(config)
+        if config.do_stable_layer_norm:
+            self.model.encoder.layer_norm = nn.Identity()  # follows the last layer
+        self.standardises = settings["do_normalize"]
+        self.width, self.stride = config.hidden_size, math.prod(config.conv_stride)
+        span = 1  # the samples that one frame sees
+        for kernel, stride in zip(config.conv_kernel[::-1], config.conv_stride[::-1], strict=True):
+            span = (span - 1) * stride + kernel
+        self.first_centre = span / 2
+
+    def forward(self, waveform: Tensor) -> list[Tensor]:
+        if self.standardises:
+            waveform = nn.functional.layer_norm(waveform, waveform.shape, eps=1e-7)
+        return self._layers(waveform)
+
+
+class W2vBert(Family):
+    """A conformer on pairs of filter-bank frames."""
+
+    KEYS: ClassVar[list[str]] = [
+        *_TRANSFORMER_KEYS,
+        *("feature_projection_input_dim", "conv_depthwise_kernel_size"),
+        *("position_embeddings_type", "rotary_embedding_base"),
+        *("left_max_position_embeddings", "right_max_position_embeddings"),
+    ]
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        super().__init__(settings)
+        config = self._config(settings)
+        self.model = transformers().AutoModel.from_config(config)
+        self.mel_bins = config.feature_projection_input_dim // 2
+        self.width, self.stride, self.first_centre = config.hidden_size, 320, 280.0
+
+    def forward(self, waveform: Tensor) -> list[Tensor]:
+        fbank = torchaudio().compliance.kaldi.fbank
+        levels = fbank(waveform[None] * 2**15, num_mel_bins=self.mel_bins)
+        levels = (levels - levels.mean(0)) / (levels.var(0) + 1e-7).sqrt()
+        pairs = len(levels) // 2
+        return self._layers(levels[: 2 * pairs].reshape(pairs, -1))
+
+
+FAMILIES: dict[str, type[Family]] = {  # by the model_type of config.json
+    "whisper": Whisper,
+    "wav2vec2": Wav2Vec2,
+    "hubert": Wav2Vec2,
+    "wavlm": Wav2Vec2,
+    "wav2vec2-bert": W2vBert,
+}

@@ -1,0 +1,77 @@
+import json
+import shutil
+
+import pytest
+import torch
+
+import combo
+from combo.corpus.config import CorpusConfig
+from combo.corpus.loading import load_split
+from combo.features.encoders.config import EncoderConfig
+from combo.methods.config.feature_bootstrap import FeatureBootstrapConfig
+from combo.methods.config.tandem import TandemConfig
+from combo.methods.config.word_graph import WordGraphConfig
+from tests.test_docs import run_page
+from tests.tiny_encoders import publish
+
+BRIEFLY = ["method.encoder.probe_minutes=1", "method.encoder.dimension=24"]
+BRIEFLY += [
+    "method.aligning.iterations=2",
+    "method.final.iterations=4",
+    "method.final.dimension=40",
+]
+BRIEFLY += ["method.retraining.iterations=0"]
+
+
+def test_an_encoder_s_system_trains_stands_alone_and_is_fine_tuned(
+    train_quickly, evaluates_alone, demo_copy, demo_root, tmp_path, monkeypatch
+):
+    publish("whisper", tmp_path / "model", {"d_model": 32})  # whose random layers keep the spectrum
+    train_quickly(
+        demo_copy, "method=pretrained", f"method.encoder.model={tmp_path}/model", *BRIEFLY
+    )
+    found = json.loads((demo_copy / "results.json").read_text())
+    probe = found["encoders"]["encoder"]
+    assert len(probe["accuracies"]) == 3
+    assert probe["accuracies"][probe["layers"][0] - 1] == max(probe["accuracies"]) > 5
+    assert found["methods"]["pretrained"]["baseline"] == "sat"
+    for name in ("encoder", "encoder_mllr", "combined"):
+        assert found["systems"][name]["test"]["wer"] < 30
+
+    shutil.rmtree(tmp_path / "model")
+    checkpoint = demo_copy / "systems" / "encoder"
+    evaluates_alone(demo_copy, "combined", combo.load(checkpoint).engine())
+
+    cuts = list(load_split(CorpusConfig(root=str(demo_root)), "train", []))[:4]
+    monkeypatch.chdir(tmp_path)
+    run_page("pretrained.md", names := {"checkpoint": checkpoint, "cuts": cuts})
+    first, trained, saved = (
+        system.model.front_end.extractors[0].weights["conv1.weight"].cpu()
+        for system in (combo.load(checkpoint), names["system"], combo.load("tuned"))
+    )
+    assert torch.equal(saved, trained)
+    assert not torch.equal(saved, first)
+
+
+def test_an_id_or_a_folder_names_a_feature():
+    config = TandemConfig(by_network=["mfcc+openai/whisper-tiny"], singles=["./models/xls-r/"])
+    assert (config.by_network, config.singles) == (["mfcc+whisper_tiny"], ["xls_r"])
+    assert config.encoder_named("whisper_tiny").model == "openai/whisper-tiny"
+    assert WordGraphConfig(unions=["continuous_ml+encoder"], single_rescorers=[]).members == [
+        "continuous_ml",
+        "encoder",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"features": ["a/model", "b/model"]}, "Give b/model a name of its own"),
+        ({"encoder": EncoderConfig(layers=[2])}, "method.encoder is set, but no system reads it"),
+        ({"encoders": {"mine": "a/b"}}, "method.encoders.mine is set, but no system reads it"),
+        ({"features": ["mfcc", "a/b"], "encoder": EncoderConfig("c/d")}, "no system reads it"),
+    ],
+)
+def test_settings_of_an_encoder_that_would_be_ignored_are_refused(settings, message):
+    with pytest.raises(combo.ComboError, match=message):
+        FeatureBootstrapConfig(**settings)
