@@ -160,7 +160,7 @@ class Experiment:
         model = self._open(checkpoint).model
         require(
             model.hmm.inventory == self.trainer.inventory
-            and model.front_end.frame_shift * model.subsampling == self.front_end.frame_shift,
+            and model.front_end.frame_shift == self.front_end.frame_shift,
             f"{checkpoint} must have this run's phones and frame rate.",
         )
         return model

@@ -10,19 +10,37 @@ import numpy as np
 import pytest
 import safetensors.numpy
 import soundfile
+import torch
 
 import combo
 import combo.checkpoints.loading
 from combo.common import storage
 from combo.common.storage import fingerprint
+from combo.extending import UtteranceEmissions, storable
 
 SAMPLES = Path(__file__).parent.parent / "data"
 DATA = SAMPLES / "format-1"
 WORDS = dict.fromkeys(["rover", "nbest-rover", "frame-wer", "consensus", "union"], "ab")
 WORDS |= {"single": "ab ab", "cross-adapted": "a", "word-graph": "bab"}
 WORDS_2 = {"subwords": "ab a:", "closed-grammar": "a: áb"}
+WORDS_3 = {"adapted": "ab ab", "word-graph": "bab", "own-model": "a"}
 IN_THE_CACHE = {"Aligned", "Alignment", "Cost", "DevLattices", "FrameTargets", "GraphSupervision"}
 IN_THE_CACHE |= {"Lattice", "LatticeBatch", "LatticeSupervision", "MergeOrder", "Progress"}
+
+
+@storable
+class SampleNetwork(UtteranceEmissions):
+    """A user's class, whose weights are in none of its arguments."""
+
+    subsampling = 2
+
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.inputs, self.outputs = inputs, outputs
+        self.layer = torch.nn.Conv1d(inputs, outputs, 3, stride=2, padding=1)
+
+    def forward(self, frames, lengths):
+        return 30 * self.layer(frames.transpose(1, 2)).transpose(1, 2)
 
 
 def chirps():
@@ -37,7 +55,7 @@ def stored_arrays(folder):
 
 @pytest.mark.parametrize(
     ("version", "name", "words"),
-    [(1, *each) for each in WORDS.items()] + [(2, *each) for each in WORDS_2.items()],
+    [(n, *each) for n, words in enumerate([WORDS, WORDS_2, WORDS_3], 1) for each in words.items()],
 )
 def test_a_checkpoint_of_any_format_opens_whole_and_gives_the_same_words(
     tmp_path, version, name, words
