@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -23,28 +24,30 @@ def open_cache(folder):
 
 
 def test_a_stopped_stage_repeats_only_the_pass_that_it_was_in_or_that_is_damaged(tmp_path):
-    begun = []
+    begun, stop = [], tmp_path / "stop"
 
-    def stage(stop_at=None):
-        def one_pass(number):
-            begun.append(number)
-            if number == stop_at:
-                raise KeyboardInterrupt
-            return number**2
+    def one_pass(number):
+        begun.append(number)
+        if number == 3 and stop.exists():
+            raise KeyboardInterrupt
+        return number**2
 
+    def stage():
         return [resumable("square", lambda n=n: one_pass(n)) for n in range(5)]
 
+    stop.touch()
     with pytest.raises(KeyboardInterrupt):
-        open_cache(tmp_path).value("stage", 0, lambda: stage(stop_at=3))
+        open_cache(tmp_path).run("stage", stage)
+    stop.unlink()
     next(tmp_path.glob(".*.journal/2-*.json")).write_text("{")
-    assert open_cache(tmp_path).value("stage", 0, stage).value == [0, 1, 4, 9, 16]
+    assert open_cache(tmp_path).run("stage", stage).value == [0, 1, 4, 9, 16]
     assert begun == [0, 1, 2, 3, 1, 3, 4]
     assert not list(tmp_path.glob(".*.journal"))
 
 
 def test_a_flipped_byte_in_any_file_of_a_stage_has_it_redone(tmp_path):
     def make():
-        return open_cache(tmp_path).value("stage", 0, lambda: [np.arange(99), "one"]).value
+        return open_cache(tmp_path).run("stage", lambda: [np.arange(99), "one"]).value
 
     make()
     for path in list(tmp_path.glob("stage-*/*")):
@@ -65,21 +68,23 @@ def test_a_full_disk_names_the_file_and_spoils_nothing(tmp_path):
         with pytest.raises(ComboError, match=r"results\.json cannot be written"):
             record(tmp_path, systems={"new": {"text": "x" * 2**21}})
         with pytest.raises(ComboError, match=r"stage-.*cannot be written"):
-            cache.run("stage", np.ones, 2**20)
+            cache.run("stage", lambda: np.ones(2**20))
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert list(read_results(tmp_path)["systems"]) == ["old"]
     assert not list(tmp_path.rglob("*.partial"))
-    assert cache.run("stage", np.ones, 2**20).value.sum() == 2**20
+    assert cache.run("stage", lambda: np.ones(2**20)).value.sum() == 2**20
 
 
 def test_runs_side_by_side_make_a_stage_once_and_lose_no_result(tmp_path):
     made = []
 
+    def make():
+        made.append(time.sleep(0.1))
+        return threading.get_ident()
+
     def run(number):
-        stage = open_cache(tmp_path).value(
-            "stage", 0, lambda: made.append(time.sleep(0.1)) or number
-        )
+        stage = open_cache(tmp_path).run("stage", make)
         record(tmp_path, systems={str(number): {"wer": stage.value}})
 
     with ThreadPoolExecutor(6) as pool:
