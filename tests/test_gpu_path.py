@@ -1,8 +1,10 @@
 """The tensor path, as far as it can be checked without a GPU.
 
 A meta tensor has no values, so any wait for the device fails on it, as does mixing devices.
+The cases for CUDA also run on a simulated device.
 """
 
+import sys
 from collections import Counter
 from copy import deepcopy
 from dataclasses import replace
@@ -31,6 +33,7 @@ from combo.system.adaptation import fmllr
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import regrouped
 from combo.system.decoder import Decoder
+from combo.training.trainer import Fit
 from tests import tiny
 
 WAITS = {"cpu", "numpy", "item", "tolist", "nonzero", "__bool__", "__int__", "__float__"}
@@ -164,3 +167,35 @@ def test_large_batches_of_like_lengths_give_the_same_alignments(demo_run, demo_r
     for found, expected in zip(moved, aligner.align(data), strict=True):
         assert np.array_equal(found.frames, expected.frames)
         assert np.mean(found.states == expected.states) > 0.995
+
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+@pytest.fixture(scope="module")
+def cuts(demo_root):
+    return list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:3]
+
+
+@needs_cuda
+@pytest.mark.parametrize("lattice_free", [False, True])
+def test_batches_and_a_loss_follow_their_system_to_cuda(demo_run, cuts, lattice_free):
+    system = combo.load(demo_run / "systems" / "sat", "cpu", "batched")
+    (batch,), loss = system.batches(cuts), combo.MMILoss(system, 0.5, lattice_free)
+    expected = loss(batch).item()
+    system.to("cuda")
+    found = loss(batch)
+    found.backward()
+    assert found.item() == pytest.approx(expected, rel=1e-3) and expected > 0
+    assert system.emissions.means.grad.is_cuda
+
+
+@pytest.mark.skipif("simulated_cuda" not in sys.modules, reason="only a simulation counts bytes")
+def test_alignment_on_cuda_sends_the_host_a_few_bytes_a_frame(demo_run, cuts):
+    system = combo.load(demo_run / "systems" / "lda", "cuda")
+    data, counts = system.batches(cuts).data, sys.modules["simulated_cuda"].stats
+    counts.reset()
+    alignments = Aligner(system.model, system.vocabulary, system.engine(), BEST_PATH).align(data)
+    Fit(system.model, data, alignments).statistics()
+    assert counts.n["d2h_bytes"] < 16 * data.num_frames + 8 * system.num_states
+    assert counts.n["sync"] + counts.n["d2h"] < 20

@@ -27,6 +27,7 @@ VERBS = {
     "restructure": "Shrink a checkpoint to fewer Gaussians",
     "score": "Count the word and character errors of a hypothesis file",
     "fuse": "Combine several recognisers' CTM files or lattices",
+    "gpu": "Check that a GPU agrees with the CPU, and time each stage on both",
 }
 
 

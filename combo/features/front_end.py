@@ -137,5 +137,6 @@ class FrontEnd(nn.Module):
             frames, done = batch.features[self.costly_name], self._costly_depth
         else:
             frames, done = Frames.beside([batch.features[e.name] for e in self.extractors]), 0
+        frames = frames.with_values(frames.values.to(self.device))  # if this has moved since
         layers = nn.Sequential(*list(self.layers)[done:])
         return Frames.join(in_parts(lambda part: layers(frames.part(part)), len(frames.lengths)))

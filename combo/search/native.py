@@ -1,6 +1,6 @@
 """The engine that needs no k2: numba kernels on the host, and tensor operations on a GPU."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from combo.common.threads import num_workers
 from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
 from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
-from combo.search import coarse
+from combo.search import rounded
 from combo.search import token_passing as kernels
 from combo.search.batched import levels, totals
 from combo.search.batched.search import is_small
@@ -28,6 +28,8 @@ _INITIAL_LINKS = 2**20
 _ALIGNED_FRAMES, _DECODED_FRAMES = 400_000, 100_000
 # One core does the launches, in a fifth of the time that it would take to do all the work.
 _MANY_CORES = 6
+
+_Method = Callable[[Sequence[Graph], Decodable, Pruning], Iterable[Trellis | None]]
 
 
 class NativeEngine:
@@ -56,14 +58,20 @@ class NativeEngine:
         if may_leave and self._always_leaves:
             return list(_trellises(graphs, decodable, pruning))
         pairs = zip(graphs, decodable.lengths.tolist(), strict=True)
-        small = np.array([is_small(graph, length, pruning) for graph, length in pairs])
-        found: dict[int, Trellis | None] = {}
-        on_host = _trellises if may_leave else _coarse_trellises
-        for chosen, search in [(small, batched_search), (~small, on_host)]:
-            if places := np.flatnonzero(chosen).tolist():
-                own = search([graphs[i] for i in places], decodable.select(places), pruning)
-                found.update(zip(places, own, strict=True))
-        return [found[place] for place in range(len(graphs))]
+        small = [is_small(graph, length, pruning) for graph, length in pairs]
+        found: list[Trellis | None] = [None] * len(graphs)
+
+        def search(method: _Method, places: list[int]) -> None:
+            if places:
+                own = method([graphs[i] for i in places], decodable.select(places), pruning)
+                for place, trellis in zip(places, own, strict=True):
+                    found[place] = trellis
+
+        search(batched_search, np.flatnonzero(small).tolist())
+        # Where the best path falls too far behind, a beam search may still find another.
+        left = [place for place, trellis in enumerate(found) if trellis is None]
+        search(_trellises if may_leave else _rounded_trellises, left)
+        return found
 
     def total_scores(
         self, graphs: Sequence[Graph], scores: Frames, pruning: Pruning = EXHAUSTIVE
@@ -101,11 +109,11 @@ class BatchedEngine(NativeEngine):
         return True
 
 
-def _coarse_trellises(
+def _rounded_trellises(
     graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
 ) -> Iterator[Trellis | None]:
-    search = _BeamSearch(max(graph.num_states for graph in graphs), coarse.widened(pruning))
-    return coarse.trellises(search.run, graphs, decodable, pruning)
+    search = _BeamSearch(max(graph.num_states for graph in graphs), rounded.widened(pruning))
+    return rounded.trellises(search.run, graphs, decodable, pruning)
 
 
 def _trellises(

@@ -1,6 +1,8 @@
 """Both engines against brute force."""
 
 import math
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -146,3 +148,35 @@ def test_cuda_without_k2_searches_natively_and_advises_once(monkeypatch, caplog)
     for _ in range(2):
         assert choose_engine(SearchConfig(), torch.device("cuda")).name == "native"
     assert caplog.text.count("k2-fsa.github.io/k2/installation") == 1
+
+
+def test_a_k2_for_the_cpu_alone_is_not_used_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(engines.importlib.util, "find_spec", lambda _: "found")
+    monkeypatch.setitem(sys.modules, "k2", SimpleNamespace(with_cuda=False))
+    monkeypatch.setitem(sys.modules, "combo.search.k2_engine", SimpleNamespace(K2Engine=None))
+    assert choose_engine(SearchConfig(), torch.device("cuda")).name == "native"
+    with pytest.raises(ComboError, match="built for the CPU alone"):
+        choose_engine(SearchConfig("k2"), torch.device("cuda"))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@pytest.mark.parametrize(
+    ("chosen", "cores", "large", "expected"),
+    [
+        ("cuda", 64, False, "batched_search"),
+        ("cuda", 64, True, "_rounded_trellises"),
+        ("auto", 2, False, "batched_search"),
+        ("auto", 2, True, "_trellises"),
+        ("auto", 64, False, "_trellises"),
+    ],
+)
+def test_auto_leaves_cuda_for_a_search_that_the_host_bounds(
+    graphs, monkeypatch, chosen, cores, large, expected
+):
+    monkeypatch.setattr(native, "num_workers", lambda: cores)
+    for name in {"batched_search", "_rounded_trellises", "_trellises"} - {expected}:
+        monkeypatch.setattr(native, name, None)
+    engine = choose_engine(SearchConfig("native").on(chosen), torch.device("cuda"))
+    model, frames = tiny.mixtures([1, 2, 5, 3, 9], 3), torch.randn(3, 9, 3, device="cuda")
+    decodable = Decodable(model.to("cuda"), tiny.frames_of(*frames))
+    assert all(engine.search(graphs, decodable, Pruning(99, 0, 4 if large else 99)))

@@ -37,13 +37,14 @@ def test_one_file_is_transcribed_with_ordered_times_within_it(system, cuts):
     assert score(references, {key: each.text.split() for key, each in hypotheses.items()}).wer < 30
 
 
-def test_a_saved_and_moved_system_gives_the_same_words(system, cuts, tmp_path):
+def test_a_saved_and_moved_system_gives_the_same_words(system, cuts, tmp_path, device):
     (tmp_path / "a").mkdir()
     (tmp_path / "a" / "notes.txt").write_text("mine")
     system.save(tmp_path / "a")
     moved = Path(shutil.move(tmp_path / "a", tmp_path / "другой путь"))
     assert sorted(path.suffix for path in moved.iterdir()) == [".json", ".safetensors", ".txt"]
-    assert combo.load(moved).transcribe_cuts(cuts[:20]) == system.transcribe_cuts(cuts[:20])
+    opened = combo.load(moved, device)
+    assert opened.transcribe_cuts(cuts[:20]) == system.transcribe_cuts(cuts[:20])
 
 
 def test_alternatives_differ_from_the_best_and_each_other(system, cuts):

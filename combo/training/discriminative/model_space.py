@@ -11,6 +11,7 @@ from torch import Tensor
 from combo.common import storage
 from combo.common.errors import require
 from combo.common.journal import plot
+from combo.common.memory import budget
 from combo.common.parallel import parallel_sum, shared_map
 from combo.emissions.base import Occupancy
 from combo.emissions.decodable import Decodable
@@ -93,14 +94,15 @@ def frame_weights(
 
     For MMI that is numerator minus denominator occupancy, so what they share is cancelled.
     """
-    with torch.no_grad():
-        scores = supervision.scores(Decodable(model.emissions, frames, model.score_scale))
-    with torch.enable_grad():
-        loss = criterion(supervision, scores.requires_grad_(), engine)
-        (gradient,) = torch.autograd.grad(loss, scores)
-    return loss.detach(), supervision.occupancy(
-        -gradient / criterion.acoustic_scale, _WEIGHT_THRESHOLD
-    )
+    with budget(frames.values.device):
+        with torch.no_grad():
+            scores = supervision.scores(Decodable(model.emissions, frames, model.score_scale))
+        with torch.enable_grad():
+            loss = criterion(supervision, scores.requires_grad_(), engine)
+            (gradient,) = torch.autograd.grad(loss, scores)
+        return loss.detach(), supervision.occupancy(
+            -gradient / criterion.acoustic_scale, _WEIGHT_THRESHOLD
+        )
 
 
 @dataclass

@@ -1,0 +1,171 @@
+"""The stages that are compared.
+
+Each is given the system on the CPU, with which it makes the inputs that both devices share. It
+returns the work that is timed on either.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from combo.common.parallel import parallel_map
+from combo.common.ragged import pack
+from combo.features.dataset import BATCH_FRAMES, Dataset
+from combo.papers.tandem.network import TandemNetwork
+from combo.scoring.errors import score
+from combo.search.config import EXHAUSTIVE
+from combo.search.engine import Engine
+from combo.search.native import BatchedEngine
+from combo.system.adaptation.fmllr import Fmllr, adapt
+from combo.system.aligner import BEST_PATH, Aligner
+from combo.system.alignment import Alignment
+from combo.system.config import FmllrConfig
+from combo.system.decoder import Decoder
+from combo.system.system import System
+from combo.training.config import LATTICE_SCALE, denominator_pruning
+from combo.training.discriminative.criteria import Criterion, LatticeFreeMmi, Mmi, Mpe
+from combo.training.discriminative.supervision import GraphMaker, LatticeMaker, Supervision
+from combo.training.trainer import Fit
+
+Work = Callable[[System, Dataset], Any]
+
+_FEATURE_FRAMES, _STEP_FRAMES, _NETWORK_WIDTH = 10_000, 6000, 512
+
+
+def _aligner(system: System) -> Aligner:
+    return Aligner(system.model, system.vocabulary, system.engine(), BEST_PATH)
+
+
+def features(system: System, data: Dataset) -> Work:
+    """Of noise that is as long as the utterances."""
+    front_end, random = system.model.front_end, torch.Generator().manual_seed(0)
+    shift = round(front_end.frame_shift * front_end.sample_rate)
+    waveforms = [torch.randn(shift * each.length, generator=random) for each in data.utterances]
+    runs = pack(waveforms, len, shift * _FEATURE_FRAMES)
+
+    def work(system: System, _: Dataset) -> Tensor:
+        mfcc = system.model.front_end.mfcc
+        return torch.cat([frames.values for frames in parallel_map(mfcc, runs, "Features")])
+
+    return work
+
+
+def alignment(*_: Any) -> Work:
+    return lambda system, data: _aligner(system).align(data)
+
+
+def statistics(system: System, data: Dataset) -> Work:
+    alignments = _aligner(system).align(data)
+    return lambda system, data: Fit(system.model, data, alignments).statistics().moments
+
+
+def fmllr(system: System, data: Dataset) -> Work:
+    alignments = _aligner(system).align(data)
+
+    def work(system: System, data: Dataset) -> Tensor:
+        transforms = adapt(system.model, data, alignments, FmllrConfig()).transforms
+        return torch.stack(list(transforms[Fmllr.name].values()))
+
+    return work
+
+
+def decoding(*_: Any) -> Work:
+    def work(system: System, data: Dataset) -> dict[str, list[str]]:
+        parts = (system.model, system.vocabulary, system.graph, system.config, system.engine())
+        lattices = Decoder(*parts).lattices(data).items()
+        paths = {name: each.labels[each.best_path(system.weights)] for name, each in lattices}
+        return {name: [str(word) for word in path if word > 0] for name, path in paths.items()}
+
+    return work
+
+
+def on_lattices(criterion: Criterion, system: System, data: Dataset) -> Work:
+    maker = LatticeMaker(_aligner(system), system.weak_lm, denominator_pruning())
+    supervisions = list(parallel_map(lambda i: maker(data[i]), range(len(data)), "Competitors"))
+    return lambda system, data: _gradient(criterion, supervisions, system.engine(), system, data)
+
+
+def lattice_free(system: System, data: Dataset) -> Work:
+    """Unpruned on both devices, and so on the CPU by the engine that is quickest at that."""
+    maker = GraphMaker(_aligner(system), system.weak_lm)
+    pruning = replace(EXHAUSTIVE, acoustic_scale=BEST_PATH.acoustic_scale)
+    criterion = LatticeFreeMmi(maker.denominator(), system.model.tree, pruning)
+    supervisions = [maker(data[index]) for index in range(len(data))]
+
+    def work(system: System, data: Dataset) -> Tensor | None:
+        engine = BatchedEngine() if data.device.type == "cpu" else system.engine()
+        return _gradient(criterion, supervisions, engine, system, data)
+
+    return work
+
+
+def _gradient(
+    criterion: Criterion,
+    supervisions: Sequence[Supervision],
+    engine: Engine,
+    system: System,
+    data: Dataset,
+) -> Tensor | None:
+    """Of the means, forward and back as in a user's own loop."""
+    system.zero_grad(set_to_none=True)
+    for index, supervision in enumerate(supervisions):
+        scores = supervision.scores(system.model.decodable(data[index]))
+        criterion(supervision, scores, engine).backward()
+    return system.model.gaussians.means.grad
+
+
+def network(system: System, _: Dataset) -> Work:
+    """Forward and back through a classifier of frames, in float32."""
+    sizes = [9 * system.model.gaussians.dimension, *[_NETWORK_WIDTH] * 3, system.num_states]
+
+    def work(system: System, data: Dataset) -> Tensor | None:
+        random, activations = torch.Generator().manual_seed(0), ["tanh"] * 3 + ["linear"]
+        module = TandemNetwork.untrained(4, sizes, activations, random).to(data.device)
+        for index in range(len(data)):
+            (-module(system.model.frames(data[index])).values[:, 0].mean()).backward()
+        return next(module.parameters()).grad
+
+    return work
+
+
+def _distance(found: Tensor, expected: Tensor) -> float:
+    return float((found.cpu() - expected).norm() / expected.norm())
+
+
+def other_states(found: list[Alignment], expected: list[Alignment]) -> float:
+    """The share of the aligned frames that do not have the same state in both."""
+    pairs = list(zip(found, expected, strict=True))
+    cells = ([each.frames * np.int64(2**32) + each.states for each in pair] for pair in pairs)
+    same = sum(len(np.intersect1d(*both)) for both in cells)
+    return 1 - same / sum(max(len(each.frames) for each in pair) for pair in pairs)
+
+
+def _other_words(found: dict[str, list[str]], expected: dict[str, list[str]]) -> float:
+    return score(expected, found).wer / 100
+
+
+class Stage(NamedTuple):
+    name: str
+    prepare: Callable[[System, Dataset], Work]
+    share: float  # of the speech that it is given, so that no stage takes much longer than another
+    tolerance: float = 1e-3
+    difference: Callable[[Any, Any], float] = _distance
+    batch_frames: int = BATCH_FRAMES
+
+
+STAGES = (
+    Stage("MFCC", features, 0.5),
+    Stage("Alignment", alignment, 1, 5e-3, other_states),
+    Stage("Statistics", statistics, 1),
+    Stage("fMLLR", fmllr, 1, 5e-3),
+    Stage("Decoding", decoding, 0.25, 2e-2, _other_words),
+    Stage("Boosted MMI", partial(on_lattices, Mmi(LATTICE_SCALE, 0.1)), 0.1, 5e-3),
+    Stage("MPE", partial(on_lattices, Mpe(LATTICE_SCALE)), 0.1, 5e-3),
+    Stage("Lattice-free MMI", lattice_free, 0.02, 5e-3, batch_frames=_STEP_FRAMES),
+    Stage("Network", network, 0.1, batch_frames=_STEP_FRAMES),
+)

@@ -1,0 +1,123 @@
+"""A random recogniser of a realistic size, and frames that are drawn from it."""
+
+from functools import partial
+
+import numpy as np
+import torch
+
+from combo.common.ragged import splits_of
+from combo.corpus.lexicon import Pronunciation
+from combo.corpus.ngrams.estimation import estimate_ngram
+from combo.emissions.gaussian import GaussianMixtures
+from combo.features.archive import Archive
+from combo.features.config import FeatureConfig
+from combo.features.dataset import Dataset, Utterance
+from combo.features.frames import Frames
+from combo.features.front_end import FrontEnd
+from combo.graphs.compiler import GraphCompiler
+from combo.graphs.config import HmmConfig
+from combo.graphs.grammar import Grammar
+from combo.graphs.graph import FINAL, Graph
+from combo.graphs.hmm import Hmm
+from combo.graphs.tree import LEAF, Tree
+from combo.graphs.vocabulary import POSITIONS, Vocabulary, phone_inventory
+from combo.search.lattice import Weights
+from combo.system.config import DecodeConfig
+from combo.system.model import AcousticModel
+from combo.system.system import System
+
+SAMPLE_RATE, FRAMES_PER_MINUTE = 16_000, 6000
+_PHONES, _DIMENSION, _COMPONENTS = 20, 40, 8
+_SPREAD = 0.5  # of the states' means, in standard deviations: enough to be told apart, with errors
+_SPEAKER_FRAMES = 5 * FRAMES_PER_MINUTE
+
+
+def random_system(states: int, random: np.random.Generator) -> System:
+    """It has as many words as tied states, and a bigram."""
+    phones = [f"p{number}" for number in range(min(_PHONES, states // 20))]
+    lexicon = {
+        f"w{number}": [Pronunciation(tuple(random.choice(phones, random.integers(2, 7)).tolist()))]
+        for number in range(states)
+    }
+    inventory = phone_inventory(lexicon)
+    vocabulary, hmm = Vocabulary.build(lexicon, inventory), Hmm.untrained(HmmConfig(), inventory)
+    tree = _random_tree(hmm, states, random)
+    text = [_sentence(list(lexicon), random) for _ in range(states)]
+    grammar = Grammar.build(estimate_ngram(text, lexicon, 2), vocabulary, unknown=False)
+
+    return System(
+        AcousticModel(FrontEnd(FeatureConfig(), SAMPLE_RATE), hmm, tree, _gaussians(tree, random)),
+        vocabulary,
+        GraphCompiler(vocabulary, hmm, tree).decoding_graph(grammar),
+        grammar.weakened([vocabulary.encode(words) for words in text]),
+        DecodeConfig(),
+        Weights(12.0),
+    )
+
+
+def _gaussians(tree: Tree, random: np.random.Generator) -> GaussianMixtures:
+    centres = random.normal(size=(tree.num_states, _DIMENSION)).repeat(_COMPONENTS, axis=0)
+    means = torch.from_numpy(_SPREAD * random.normal(centres, 0.5))
+    log_variances = torch.from_numpy(random.normal(0, 0.1, centres.shape))
+    sizes = np.full(tree.num_states, _COMPONENTS)
+    return GaussianMixtures(sizes, means, log_variances, torch.zeros(len(means)))
+
+
+def _sentence(words: list[str], random: np.random.Generator) -> tuple[str, ...]:
+    """Of words whose frequencies follow Zipf's law."""
+    ranks = len(words) ** random.random(random.integers(8, 20))
+    return tuple(words[int(rank) - 1] for rank in ranks)
+
+
+def _random_tree(hmm: Hmm, states: int, random: np.random.Generator) -> Tree:
+    tree = Tree.monophone(hmm)
+    nodes = tree.nodes.tolist()
+    questions = (random.random((100, len(hmm.inventory))) < 0.5).repeat(POSITIONS, axis=1)
+    for node in range(states - len(nodes)):
+        asked = [random.choice([-1, 1]), random.integers(len(questions))]
+        nodes[node] = [*asked, len(nodes), len(nodes) + 1]
+        nodes += [[0, LEAF, 0, 0], [0, LEAF, 0, 0]]
+    table = np.array(nodes)
+    is_leaf = table[:, 1] == LEAF
+    table[is_leaf, 2:] = np.arange(is_leaf.sum())[:, None]
+    return Tree(1, tree.roots, table, questions)
+
+
+@torch.no_grad()
+def random_speech(system: System, minutes: float, random: np.random.Generator) -> Dataset:
+    """Transcribed frames on the CPU, which stand where the system's features would."""
+    model, words = system.model, list(system.vocabulary.real_words)
+    compiler = GraphCompiler(system.vocabulary, model.hmm, model.tree)
+    utterances: list[Utterance] = []
+    firsts, pieces, total = splits_of(model.gaussians.sizes), [], 0
+    while total < minutes * FRAMES_PER_MINUTE:
+        sentence = _sentence(words, random)
+        states = _random_path(compiler.training_graphs([sentence])[0], random)
+        means = model.gaussians.means[random.integers(firsts[states], firsts[states + 1])]
+        values = means + torch.from_numpy(random.normal(size=means.shape)).float()
+        speaker = f"speaker {total // _SPEAKER_FRAMES}"
+        utterances.append(Utterance(str(len(utterances)), speaker, sentence, len(states)))
+        pieces.append(Frames(values, np.array([len(states)])))
+        total += len(states)
+    speakers, plain = (
+        {each.id: each.speaker for each in utterances},
+        FeatureConfig(normalise_by="none"),
+    )
+    archive = Archive.temporary(
+        partial(Archive.write, pieces=pieces, speakers=speakers, config=plain)
+    )
+    return Dataset({model.front_end.mfcc.name: archive}, utterances, torch.device("cpu"))
+
+
+def _random_path(graph: Graph, random: np.random.Generator) -> np.ndarray:
+    """The tied state of each frame. A state that has a loop is held for three frames or so."""
+    splits, rows, state = graph.splits.tolist(), graph.arcs.tolist(), 0
+    labels: list[int] = []
+    while True:
+        arcs = rows[splits[state] : splits[state + 1]]
+        loops = [arc for arc in arcs if arc[1] == state]
+        arcs = loops if loops and random.random() < 0.4 else arcs
+        _, state, label, _ = arcs[int(random.random() * len(arcs))]
+        if label == FINAL:
+            return np.array(labels)
+        labels.append(label)

@@ -1,0 +1,8 @@
+defaults:
+  - gpu_schema
+  - app
+  - _self_
+
+device: cuda # or cuda:N
+minutes: 30 # of made-up speech
+states: 2000 # tied, with eight Gaussians each
