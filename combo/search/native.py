@@ -26,8 +26,8 @@ from combo.search.word_graph import union
 _INITIAL_LINKS = 2**20
 # Every frame of a batch's longest utterance costs the host a few launches, whatever its size.
 _ALIGNED_FRAMES, _DECODED_FRAMES = 400_000, 100_000
-# One core does the launches, in a fifth of the time that it would take to do all the work.
-_MANY_CORES = 6
+# Launches hold the GIL, and so take one core however many there are. The kernels use them all.
+_MANY_CORES = 4
 
 _Method = Callable[[Sequence[Graph], Decodable, Pruning], Iterable[Trellis | None]]
 
