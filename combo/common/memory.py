@@ -34,7 +34,8 @@ def budget(device: torch.device) -> Iterator[int]:
     """The bytes that the work inside may take on ``device``.
 
     On a GPU that is half of what is free, and threads take turns. Their kernels would run one
-    after another in any case. Leave work of the host outside, where it can use every core.
+    after another in any case. Leave work of the host outside, where it can use every core. Autograd
+    has a thread of its own, so a backward pass inside must not ask for a turn.
     """
     if device.type != "cuda":
         yield _CPU_BUDGET
