@@ -53,7 +53,9 @@ def commands():
         yield ["train", f"+paper={paper.stem}", "out=exp"]
 
 
-def test_the_settings_of_every_command_are_accepted():
+def test_the_settings_of_every_command_are_accepted(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("two_states.txt").write_text("0 1 0 0\n1 2 1 0\n2 3 -1 0\n3")  # a setting names it
     found = set(map(tuple, commands()))
     assert len(found) > 30
     for verb, *words in sorted(found):
