@@ -1,5 +1,6 @@
 """The families of encoders: what each is built from, and how audio goes through its layers."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -66,7 +67,6 @@ class Whisper(Family):
     ]
     DEPTH = "encoder_layers"
     _FFT, _HOP = 400, 160
-    filters: Tensor
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
         super().__init__(settings)
@@ -75,10 +75,7 @@ class Whisper(Family):
         self.model.layer_norm = nn.Identity()  # follows the last layer, and is no part of it
         self.width, self.stride, self.first_centre = config.d_model, 2 * self._HOP, 0.0
         self.longest = config.max_source_positions * self.stride
-        with torch.device("cpu"):
-            bands = (0.0, SAMPLE_RATE / 2, config.num_mel_bins, SAMPLE_RATE, "slaney", "slaney")
-            filters = torchaudio().functional.melscale_fbanks(self._FFT // 2 + 1, *bands)
-        self.register_buffer("filters", filters.T.contiguous(), persistent=False)
+        self.mel_bins = config.num_mel_bins
 
     def forward(self, waveform: Tensor) -> list[Tensor]:
         # Whisper was trained on speech that silence follows, and blurs the end without some.
@@ -87,7 +84,8 @@ class Whisper(Family):
         window = torch.hann_window(self._FFT, device=waveform.device)
         spectra = torch.stft(waveform, self._FFT, self._HOP, window=window, return_complex=True)
         powers = torch.view_as_real(spectra[:, :-1]).square().sum(2)
-        levels = (self.filters @ powers).clamp(min=1e-10).log10()
+        filters = _slaney_filters(self.mel_bins, self._FFT).to(waveform.device)
+        levels = (filters @ powers).clamp(min=1e-10).log10()
         levels = (torch.maximum(levels, levels.max() - 8) + 4) / 4
 
         # The model's own forward takes nothing but 30 seconds.
@@ -100,6 +98,12 @@ class Whisper(Family):
             states = states[0] if isinstance(states, tuple) else states  # by the library's version
             outputs.append(states[0, :frames])
         return outputs
+
+
+@functools.cache
+def _slaney_filters(bins: int, fft_size: int) -> Tensor:
+    bands = (0.0, SAMPLE_RATE / 2, bins, SAMPLE_RATE, "slaney", "slaney")
+    return torchaudio().functional.melscale_fbanks(fft_size // 2 + 1, *bands).T.contiguous()
 
 
 _TRANSFORMER_KEYS = [

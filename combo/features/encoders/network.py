@@ -34,15 +34,17 @@ def depth_of(settings: Mapping[str, Any], source: str) -> int:
 
 def outline(settings: Mapping[str, Any], source: str) -> Family:
     """The network with shapes in place of weights, which takes no memory."""
-    family, version = family_of(settings, source), transformers().__version__
+    family, library = family_of(settings, source), transformers()
+    from transformers.initialization import no_init_weights
+
     try:
-        with torch.device("meta"):
+        with torch.device("meta"), no_init_weights():
             return family(settings)
     except ComboError:
         raise
     except Exception as error:  # transformers has kinds of its own
         raise ComboError(
-            f"transformers {version} cannot build {source} from its settings: {error}"
+            f"transformers {library.__version__} cannot build {source} from its settings: {error}"
         ) from error
 
 

@@ -30,7 +30,8 @@ def test_layers_are_those_that_transformers_computes(name, tmp_path, device):
     network = model.model.encoder if name == "whisper" else model.base_model
     expected = network(**features, output_hidden_states=True).hidden_states
     encoder = encoder_of(tmp_path, [2, 1]).to(device).train()
-    found = encoder.encode(waveform.to(device)).cpu()
+    with torch.backends.cudnn.flags(enabled=False):  # whose convolutions round to TF32
+        found = encoder.encode(waveform.to(device)).cpu()
     expected = [each[:, :61] for each in expected]
     torch.testing.assert_close(
         found, torch.cat([expected[2][0], expected[1][0]], 1), atol=2e-4, rtol=0
@@ -107,7 +108,7 @@ def test_settings_that_name_code_are_never_passed_on(tmp_path):
     [
         ({"model_type": "bert"}, "of type bert. An encoder must be one of whisper"),
         ({"num_hidden_layers": 10**9}, "num_hidden_layers from 1 to"),
-        ({"intermediate_size": 10**10}, "lacks weights of the shape"),
+        ({"intermediate_size": 10**5}, "lacks weights of the shape"),
         ({"hidden_act": "os.system"}, "cannot build"),
     ],
 )
