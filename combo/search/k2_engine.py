@@ -18,7 +18,7 @@ from combo.features.frames import Frames
 from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
 from combo.search import word_graph
 from combo.search.config import EXHAUSTIVE, Pruning
-from combo.search.k2_fsas import from_k2, owners, to_host, to_k2, vector, within_beam
+from combo.search.k2_fsas import NO_BEAM, from_k2, owners, to_host, to_k2, vector, within_beam
 from combo.search.k2_intersection import groups_within, intersect
 from combo.search.lattice import Lattice, Weights
 from combo.search.trellis import Trellis
@@ -68,6 +68,8 @@ class K2Engine:
     def best_paths(self, lattices: Sequence[Lattice], weights: Weights) -> list[np.ndarray]:
         paths = []
         for fsas in self._vectors(lattices, weights):
+            # Of equal paths, as homophones give, k2 takes the last and the native engine the first.
+            fsas.scores = -torch.where(within_beam(fsas, 0.0), fsas.place.float(), NO_BEAM)
             best = k2.shortest_path(fsas, use_double_scores=True)
             paths += to_host(best.place, owners(best), fsas.shape[0])
         return paths

@@ -141,3 +141,10 @@ def test_every_kind_of_system_gives_the_same_words_on_both_engines(k2, calls, tm
     )
     assert [word.text for word in found] == [word.text for word in expected] != []
     assert len(unions) == (folder.name == "word-graph")
+
+
+def test_of_homophones_either_engine_takes_the_first(engine, random):
+    arcs = [(0, 1, "a", -1.0, -700.0), (0, 1, "eh", -1.0, -700.0), (0, 1, "ab", -9.0, -700.0)]
+    lattice = tiny.lattice_of(tiny.compiler(random).vocabulary, *arcs, (1, 2, "end", 0.0, 0.0))
+    paths = engine.best_paths([lattice, lattice], Weights(3.0))
+    assert [path.tolist() for path in paths] == [[0, 3], [0, 3]]
