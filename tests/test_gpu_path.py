@@ -121,8 +121,9 @@ def as_on_a_gpu(monkeypatch):
 @pytest.mark.usefixtures("as_on_a_gpu")
 @pytest.mark.parametrize("task", ["alignment", "statistics", "decoding", "mmi", "mpe"])
 def test_the_calls_and_waits_of_a_batch_do_not_grow_with_its_utterances(
-    demo_run, demo_root, engine, task
+    demo_run, demo_root, engine, task, monkeypatch
 ):
+    monkeypatch.setattr("combo.common.memory._CPU_BUDGET", 2**35)  # so that a batch is one group
     system = combo.load(demo_run / "systems" / "sat", "cpu", engine.name)
     model, vocabulary = system.model, system.vocabulary
     cuts = sorted(

@@ -37,7 +37,8 @@ def vector(fsas: Sequence[Fsa], device: torch.device) -> k2.Fsa:
     arc_splits = splits_of([len(fsa.arcs) for fsa in fsas])
     header = np.concatenate([[len(fsas), 0], state_splits, arc_splits]).astype(np.int32)
     result = k2.Fsa(torch.from_numpy(np.concatenate([header, *(fsa.arcs.ravel() for fsa in fsas)])))
-    result.place = torch.cat([torch.arange(len(fsa.arcs), dtype=torch.int32) for fsa in fsas])
+    places = [np.arange(len(fsa.arcs), dtype=np.int32) for fsa in fsas]
+    result.place = torch.from_numpy(np.concatenate(places))
     return result.to(device)
 
 
