@@ -74,10 +74,6 @@ class Decodable:
         streams = self.emissions.on_demand()
         return streams and [each._replace(weights=self._scaled(each.weights)) for each in streams]
 
-    def on_demand(self) -> list[MixtureStream] | None:
-        """:meth:`mixtures`, if they are on a CPU."""
-        return self.mixtures() if self.device.type == "cpu" else None
-
     def _scaled(self, scores: Tensor) -> Tensor:
         return scores if self.scale == 1 else scores * self.scale
 

@@ -68,8 +68,8 @@ class Decoder:
 
     def lattices(self, data: Dataset) -> dict[str, Lattice]:
         """A lattice for every utterance of adapted ``data``, by id. Its times are in frames."""
-        is_by_speaker = any(each.is_model_space for each in self.model.adaptations)
-        if (frames := self.engine.batch_frames(self.graph, data.device)) and not is_by_speaker:
+        frames = self.engine.batch_frames(self.graph, data.device)
+        if frames and not self.model.adapts_emissions:  # which keeps speakers together
             data = data.by_length(frames)
 
         def decode(index: int) -> dict[str, Lattice]:

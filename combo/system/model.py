@@ -110,6 +110,11 @@ class AcousticModel(nn.Module):
         return subsampling_of(self.emissions)
 
     @property
+    def adapts_emissions(self) -> bool:
+        """Whether each speaker has emissions of their own."""
+        return any(each.is_model_space for each in self.adaptations)
+
+    @property
     def front_ends(self) -> list[FrontEnd]:
         """Those that training reads."""
         source = self.ml_model().front_end
@@ -143,7 +148,7 @@ class AcousticModel(nn.Module):
 
     def decodables(self, batch: Batch) -> Iterator[Decodable]:
         """For any batch: its utterances in order, in runs that share their emissions."""
-        if not any(each.is_model_space for each in self.adaptations):
+        if not self.adapts_emissions:
             yield self.decodable(batch)
             return
         frames = self.frames(batch)

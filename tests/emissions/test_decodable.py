@@ -74,7 +74,7 @@ def test_what_is_offered_on_demand_is_the_model_s_own_score():
     decodable = Decodable(model, tiny.frames_of(torch.randn(6, 5)), scale=0.7)
     total = 0
     for stream, x in zip(
-        decodable.on_demand(), decodable.frames.values.split([1, 2, 2], 1), strict=True
+        decodable.mixtures(), decodable.frames.values.split([1, 2, 2], 1), strict=True
     ):
         joint = stream.constants + torch.cat([x, x**2], 1) @ stream.natural.T
         mixtures = torch.stack([c.logsumexp(1) for c in joint.split(stream.sizes.tolist(), 1)], 1)
