@@ -1,21 +1,22 @@
 """``combo score``"""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from combo.cli.config.score import ScoreConfig
 from combo.corpus.config import noise_patterns
 from combo.corpus.orthography.settings import choose_spelling
 from combo.scoring.errors import ErrorCounts
-from combo.scoring.file_errors import file_errors
+from combo.scoring.file_errors import FileErrors, file_errors, on_same_words
 from combo.scoring.file_formats import read_both
+from combo.scoring.file_groups import file_groups
+from combo.scoring.records import TranscriptFile
+from combo.scoring.significance import compare, difference_figures, wer_interval
 
 
 def run(config: ScoreConfig) -> None:
-    paths = [Path(name).expanduser() for name in (config.ref, config.hyp)]
-    reference, hypothesis = read_both(
-        paths, [config.ref_format, config.hyp_format], config.encoding
-    )
     trained, vocabulary = None, None
     if config.checkpoint:
         from combo.checkpoints.loading import (
@@ -25,13 +26,41 @@ def run(config: ScoreConfig) -> None:
         known = load(config.checkpoint, "cpu").vocabulary
         trained, vocabulary = known.spelling, known.real_words
     spelling, noise = choose_spelling(config, trained, prefix=""), noise_patterns(config.noise)
-    words, characters = file_errors(reference, hypothesis, spelling, vocabulary, noise)
-    if config.format == "json":
-        print(json.dumps(words.as_dict() | {"cer": characters.wer}))
-    else:
-        print(_line("WER", words, "words"), _line("CER", characters, "characters"), sep="\n")
+
+    def scored(name: str) -> tuple[TranscriptFile, FileErrors]:
+        paths = [Path(each).expanduser() for each in (config.ref, name)]
+        said, recognised = read_both(paths, [config.ref_format, config.hyp_format], config.encoding)
+        return said, file_errors(said, recognised, spelling, vocabulary, noise)
+
+    reference, errors = scored(config.hyp)
+    words, characters = (sum(each.values(), ErrorCounts()) for each in errors)
+    figures: dict[str, Any] = {**words.as_dict(), "cer": characters.wer}
+    lines = [_line("WER", words, "words"), _line("CER", characters, "characters")]
+    if config.interval or config.baseline or config.utt2spk:
+        utt2spk = Path(config.utt2spk).expanduser() if config.utt2spk else None
+        groups = file_groups(reference, errors.words, utt2spk, config.encoding)
+        low, high = wer_interval(errors.words, groups=groups).rounded()
+        figures |= {"interval": [low, high], "resampled": groups.unit}
+        units = f"{len(set(groups.names.values()))} {groups.unit}"
+        lines.append(f"The WER's 95% interval, over {units}: {low:.2f} to {high:.2f}")
+    if config.baseline:
+        pairs = zip(scored(config.baseline)[1], errors, strict=True)
+        changes = (compare(*on_same_words(*pair), groups=groups) for pair in pairs)
+        difference = figures["difference"] = difference_figures(*changes)
+        lines += [_change(difference, "wer", ""), _change(difference, "cer", "cer_")]
+    print(json.dumps(figures) if config.format == "json" else "\n".join(lines))
 
 
 def _line(name: str, counts: ErrorCounts, unit: str) -> str:
     kinds = f"{counts.substitutions} sub, {counts.deletions} del, {counts.insertions} ins"
     return f"{name} {counts.wer:.2f}% ({counts.errors} errors in {counts.words} {unit}: {kinds})"
+
+
+def _change(difference: Mapping[str, Any], rate: str, prefix: str) -> str:
+    low, high = difference[f"{prefix}interval"]
+    points = f"{difference[rate]:+.2f} points ({low:+.2f} to {high:+.2f})"
+    line = f"{rate.upper()} against the baseline: {points}"
+    if f"{prefix}gain" not in difference:
+        return line
+    low, high = difference[f"{prefix}gain_interval"]
+    return f"{line}, a gain of {difference[f'{prefix}gain']:+.1f}% ({low:+.1f} to {high:+.1f})"

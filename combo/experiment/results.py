@@ -13,11 +13,12 @@ from combo.common.cost import Cost
 from combo.common.errors import ComboError, require
 from combo.common.files import remove_leftovers, write_text
 from combo.common.storage import fingerprint
+from combo.corpus.audio import speaker_of
 from combo.corpus.orthography.spelling import Spelling
 from combo.experiment.provenance import describe_run
 from combo.scoring.errors import ErrorCounts, utterance_character_errors, utterance_errors
 from combo.scoring.hypotheses import Hypothesis, format_ctm, format_text
-from combo.scoring.significance import wer_interval
+from combo.scoring.significance import Groups, choose_groups, wer_interval
 from combo.scoring.stm import format_scored_ctm, format_stm
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class SplitErrors(NamedTuple):
 
     words: dict[str, ErrorCounts]
     characters: dict[str, ErrorCounts]
+    groups: Groups  # which the intervals resample
 
 
 def hypothesis_errors(
@@ -42,7 +44,10 @@ def hypothesis_errors(
 ) -> SplitErrors:
     words = {name: hypothesis.text.split() for name, hypothesis in hypotheses.items()}
     scored = (references(cuts), words, spelling)
-    return SplitErrors(utterance_errors(*scored), utterance_character_errors(*scored))
+    counts = utterance_errors(*scored)
+    speakers = {cut.id: speaker_of(cut) for cut in cuts}
+    groups = choose_groups(counts, speakers, {cut.id: cut.recording_id for cut in cuts})
+    return SplitErrors(counts, utterance_character_errors(*scored), groups)
 
 
 def write_hypotheses(
@@ -64,7 +69,8 @@ def split_figures(cuts: "CutSet", errors: SplitErrors, cost: Cost) -> dict[str, 
     characters = sum(errors.characters.values(), ErrorCounts())
     return {
         **sum(errors.words.values(), ErrorCounts()).as_dict(),
-        "interval": [round(bound, 3) for bound in wer_interval(errors.words)],
+        "interval": wer_interval(errors.words, groups=errors.groups).rounded(),
+        "resampled": errors.groups.unit,
         "cer": characters.wer,
         "character_errors": characters.errors,
         "characters": characters.words,

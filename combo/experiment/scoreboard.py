@@ -20,7 +20,7 @@ from combo.experiment.results import (
     write_hypotheses,
 )
 from combo.scoring.hypotheses import Hypothesis
-from combo.scoring.significance import compare
+from combo.scoring.significance import compare, difference_figures
 from combo.system.recogniser import Recogniser, rejoined
 
 log = logging.getLogger(__name__)
@@ -82,13 +82,8 @@ class Scoreboard:
         record(self.out, methods={method: entry})
 
     def difference(self, baseline: str, name: str, split: str) -> dict[str, Any]:
-        """In points of error rate, with its interval."""
+        """In points of error rate and as a relative gain, with their paired intervals."""
         ours, theirs = self._errors[name, split], self._errors[baseline, split]
-        words, characters = map(compare, theirs, ours)
-        return {
-            "wer": round(words.difference, 3),
-            "interval": [round(bound, 3) for bound in words.interval],
-            "probability_of_improvement": words.probability_of_improvement,
-            "cer": round(characters.difference, 3),
-            "cer_interval": [round(bound, 3) for bound in characters.interval],
-        }
+        words = compare(theirs.words, ours.words, groups=ours.groups)
+        characters = compare(theirs.characters, ours.characters, groups=ours.groups)
+        return difference_figures(words, characters)

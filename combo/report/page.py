@@ -46,7 +46,8 @@ def _page(out: Path, results: Results) -> str:
     )
     templates.filters["direction"] = _direction
     methods, models = results.get("methods", {}), results.get("models", {}).values()
-    roles = {entry[role]: role for role in ("baseline", "result") for entry in methods.values()}
+    roles = {name: "baseline" for each in methods if (name := tables.rival(results, each))}
+    roles |= {entry["result"]: "result" for entry in methods.values()}
     runs = results.get("runs", {})
     return templates.get_template("page.html").render(
         title=out.resolve().name,
@@ -100,12 +101,13 @@ def _curves(results: Results) -> Iterator[tuple[str, Chart | None]]:
 
 def _analyses(out: Path, results: Results) -> Iterator[dict[str, Any]]:
     """Of each method's result beside its baseline, or else of every system."""
-    pairs = {each["result"]: each["baseline"] for each in results.get("methods", {}).values()}
-    for name, baseline in (pairs or {name: name for name in results["systems"]}).items():
+    methods = results.get("methods", {})
+    pairs = {entry["result"]: tables.rival(results, name) for name, entry in methods.items()}
+    for name, baseline in (pairs or dict.fromkeys(results["systems"])).items():
         split = tables.main_split(results, name)
         if (analysis := read_analysis(out, name, split)) is None:
             continue
-        before = read_analysis(out, baseline, split) if baseline != name else None
+        before = read_analysis(out, baseline, split) if baseline else None
         speakers = sorted(analysis["speakers"].items(), key=lambda item: -item[1]["errors"])
         yield analysis | {
             "name": name,

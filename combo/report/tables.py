@@ -12,7 +12,9 @@ COLUMNS = (
     "95% interval",
     "test CER",
     "gain",
+    "its interval",
     "significant",
+    "resampled",
     "Gaussians",
     "training s",
     "decoding s",
@@ -46,21 +48,15 @@ def system_row(
     """``difference`` is from a baseline on test. Times are CPU seconds."""
     splits, model = results["systems"][name], results.get("models", {}).get(name, {})
     split = main_split(results, name)
-    figures, gain, significant = splits[split], "", ""
-    if difference is not None:
-        rate = model.get("tuned_rate", "wer")
-        baseline = figures[rate] - difference[rate]
-        low, high = difference["cer_interval" if rate == "cer" else "interval"]
-        gain = f"{0 - 100 * difference[rate] / baseline:+.1f}%" if baseline > 1e-3 else ""
-        significant = "better" if high < 0 else "worse" if low > 0 else "no"
+    figures, rate = splits[split], model.get("tuned_rate", "wer")
     cells = [
         name if split == "test" else f"{name} (on {split})",
         f"{splits['dev']['wer']:.2f}" if "dev" in splits else "",
         f"{figures['wer']:.2f}",
         "{:.1f} to {:.1f}".format(*figures["interval"]),
         _rate(figures, "cer"),
-        gain,
-        significant,
+        *(["", "", ""] if difference is None else _gain_cells(figures, difference, rate)),
+        figures.get("resampled", "utterances"),
         f"{model['gaussians']:,}" if "gaussians" in model else "",
         f"{model['training']['cpu_seconds']:,.0f}" if "training" in model else "",
         f"{figures['cpu_seconds']:,.1f}",
@@ -68,11 +64,32 @@ def system_row(
     return Row(role, cells)
 
 
+def _gain_cells(figures: Results, difference: Results, rate: str) -> list[str]:
+    """Results that an older combo wrote have only the difference in points, and its interval."""
+    prefix, baseline = "cer_" if rate == "cer" else "", figures[rate] - difference[rate]
+    low, high = difference[f"{prefix}interval"]
+    significant = "better" if high < 0 else "worse" if low > 0 else "no"
+    if baseline <= 1e-3:
+        return ["", "", significant]
+    gain, *scaled = (0 - 100 * points / baseline for points in (difference[rate], high, low))
+    interval = difference.get(f"{prefix}gain_interval", scaled)
+    return [f"{gain:+.1f}%", "{:+.1f} to {:+.1f}".format(*interval), significant]
+
+
+def rival(results: Results, method: str) -> str | None:
+    """The baseline over which a method claims a gain. A stage on the way to ``sat`` is none."""
+    name: str = results["methods"][method]["baseline"]
+    return None if method == "baseline" and name != "init" else name
+
+
 def headline_rows(results: Results) -> list[tuple[str, Row]]:
     """Each method's baseline and result. Systems of no method follow, under no name."""
     found, compared = [], set()
     for method, entry in results.get("methods", {}).items():
-        found += [(method, row) for row in method_rows(results, method) if row.role != "other"]
+        rows = method_rows(results, method)
+        if rival(results, method) is None:
+            rows = [system_row(results, entry["result"], "result")]
+        found += [(method, row) for row in rows if row.role != "other"]
         compared |= {entry["baseline"], *entry["differences"]}
     others = [name for name in results["systems"] if name not in compared]
     return found + [("", system_row(results, name)) for name in others]

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from combo.corpus.faults import Faults
@@ -16,6 +17,7 @@ from combo.scoring.errors import ErrorCounts, count_character_errors
 from combo.scoring.markup import Token, marked_tokens, plain_tokens
 from combo.scoring.pairing import paired
 from combo.scoring.records import SCLITE_FORMATS, Record, TranscriptFile
+from combo.scoring.significance import Counts
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +26,10 @@ _FEWEST_WORDS = 2  # in the average utterance of a script that can do without sp
 
 
 class FileErrors(NamedTuple):
-    words: ErrorCounts
-    characters: ErrorCounts  # with a space between two words
+    """Of each utterance, by its place in the reference."""
+
+    words: dict[str, ErrorCounts]
+    characters: dict[str, ErrorCounts]  # with a space between two words
 
 
 def file_errors(
@@ -40,17 +44,16 @@ def file_errors(
         vocabulary = _words_with_apostrophes(hypothesis)
     files = (reference, hypothesis)
     spellers = [Speller(vocabulary, spelling) for _ in files]
-    words, characters, sentences = ErrorCounts(), ErrorCounts(), []
+    words, characters, sentences = {}, {}, []
     with Faults() as faults:
         for pair in paired(reference, hypothesis):
             with faults.collecting():
                 said, recognised = map(_tokens, pair, files, spellers)
-                reading = best_reading(
-                    said, recognised, (pair.reference or pair.hypothesis)[0].place
-                )
+                place = (pair.reference or pair.hypothesis)[0].place
+                reading = best_reading(said, recognised, place)
                 sentences.append(reading.reference)
-                words += reading.errors
-                characters += count_character_errors(
+                words[place] = reading.errors
+                characters[place] = count_character_errors(
                     " ".join(reading.reference), " ".join(reading.hypothesis)
                 )
     for file, speller in zip(files, spellers, strict=True):
@@ -62,6 +65,24 @@ def file_errors(
             "Use the CER, the character error rate."
         )
     return FileErrors(words, characters)
+
+
+def on_same_words(baseline: Counts, system: Counts) -> tuple[Counts, Counts]:
+    """Two files' errors, ready to be compared.
+
+    Where the reference has alternations, they may have read it at different lengths, and the
+    system's counts. Where it has a blank line, only one of them may have words.
+    """
+    wordless = {
+        place: ErrorCounts()
+        for counts in (baseline, system)
+        for place, each in counts.items()
+        if not each.words
+    }
+    before, after = wordless | dict(baseline), wordless | dict(system)
+    for place in before.keys() & after.keys():
+        before[place] = replace(before[place], words=after[place].words)
+    return before, after
 
 
 def _tokens(records: Sequence[Record], file: TranscriptFile, speller: Speller) -> list[Token]:

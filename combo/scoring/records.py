@@ -29,6 +29,7 @@ class Record(NamedTuple):
     channel: str = ""
     start: float = 0.0
     end: float = 0.0
+    speaker: str = ""
 
     @property
     def is_ignored(self) -> bool:
@@ -83,7 +84,7 @@ def _stm_record(line: Record) -> Record:
     text = "".join(fields[5:])
     if labels := _STM_LABELS.match(text):
         text = text[labels.end() :]
-    return Record(place, compose(fields[0]), text, fields[1], start, end)
+    return Record(place, compose(fields[0]), text, fields[1], start, end, fields[2])
 
 
 def _ctm_records(path: Path, encoding: str | None) -> list[Record]:

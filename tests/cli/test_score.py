@@ -208,3 +208,37 @@ def test_a_checkpoint_brings_its_rule(score, demo_run):
     with pytest.raises(ComboError, match="case=keep differs"):
         score("u1 a", "u1 a", checkpoint=str(demo_run), case="keep")
     assert score("u1 Yes, xxx", "u1 yes", checkpoint=str(demo_run), noise="xxx")["wer"] == 0
+
+
+def test_a_baseline_gives_the_paired_gain_over_the_speakers_of_any_list(score, tmp_path):
+    def lines(form, words):
+        return "".join(form.format(n=n, s=n // 2, words=words(n)) + "\n" for n in range(12))
+
+    said = lines("u{n} {words}", lambda _: "a b c d")
+    better = lines("u{n} {words}", lambda n: "a b c x" if n < 6 else "a b c d")
+    (tmp_path / "old").write_text(
+        lines("u{n} {words}", lambda n: "a b x x" if n < 6 else "a b c d")
+    )
+    baseline = str(tmp_path / "old")
+    alone = score(said, better, ("text", "hyp"), baseline=baseline)
+    (tmp_path / "utt2spk").write_text(lines("u{n} s{s}", str))
+    beside = score(said, better, ("text", "hyp"), baseline=baseline)
+    assert (alone["resampled"], beside["resampled"]) == ("utterances", "speakers")
+    assert beside["interval"][1] > alone["interval"][1] > beside["wer"] == 12.5
+    assert (beside["difference"]["wer"], beside["difference"]["gain"]) == (-12.5, 50)
+    assert score(said, better, baseline=baseline, utt2spk=str(tmp_path / "utt2spk")) == beside
+    timed = lines("u{n} 1 s{s} 0.0 1.0 {words}", lambda _: "a b c d")
+    assert score(timed, better, baseline=baseline) == beside
+    text = score(timed, better, format="text", baseline=baseline)
+    assert "over 6 speakers" in text and "-12.50 points" in text and "gain of +50.0%" in text
+    with pytest.raises(ComboError, match=r"utt2spk.* u12"):
+        score(said + "u12 a", better, ("text", "hyp"), interval=True)
+
+
+def test_a_baseline_may_read_other_alternations_and_fill_other_blank_lines(score, tmp_path):
+    (tmp_path / "old").write_text("x b c (u1)\nd (u2)")
+    found = score("a { b c / e } (u1)\nd (u2)", "a e (u1)\nd (u2)", baseline=str(tmp_path / "old"))
+    assert found["difference"]["gain"] == 100
+    (tmp_path / "old").write_text("a b\nx\nc d")
+    settings = {"ref_format": "lines", "hyp_format": "lines", "baseline": str(tmp_path / "old")}
+    assert score("a b\n\nc d", "a b\n\nc d", **settings)["difference"]["wer"] == -25

@@ -30,15 +30,27 @@ def test_a_run_leaves_a_page_that_needs_no_other_file_and_has_the_terminal_s_tab
     assert "svg" in page.tags and not {"src", "href"} & page.attributes
     for heading in ("synthetic", "Training curves", "by speaker", "confusions", "Aligned examples"):
         assert heading in page.text
+    _, result = write_report(demo_copy).splitlines()
+    assert " ".join(result.split()) in page.text
+
+
+def test_the_baseline_claims_no_gain_over_its_first_stage_and_a_method_shows_its_own(demo_copy):
+    path = demo_copy / "results.json"
+    results = json.loads(path.read_text())
+    entry = results["methods"]["baseline"]
+    _, result = write_report(demo_copy).splitlines()
+    assert entry["baseline"] == "mono" and entry["result"] in result and "%" not in result
+    path.write_text(json.dumps(results | {"methods": {"mine": entry}}))
     _, baseline, result = write_report(demo_copy).splitlines()
-    wer = json.loads((demo_copy / "results.json").read_text())["systems"]["mono"]["test"]["wer"]
-    assert f"{wer:.2f}" in baseline.split() and "%" in result
-    assert all(" ".join(line.split()) in page.text for line in (baseline, result))
+    change = entry["differences"][entry["result"]]["test"]
+    shown = "{:+.1f}% {:+.1f} to {:+.1f}".format(change["gain"], *change["gain_interval"])
+    assert "mono" in baseline and shown in " ".join(result.split())
+    assert results["systems"]["mono"]["test"]["resampled"] in baseline
 
 
 def test_results_of_format_1_still_give_a_whole_page(tmp_path):
     out = shutil.copytree(Path(__file__).parents[1] / "data" / "results-1", tmp_path / "out")
-    assert "3.08" in write_report(out).splitlines()[-1].split()
+    assert {"3.08", "utterances"} <= set(write_report(out).splitlines()[-1].split())
     for heading in ("Training curves", "by speaker", "Aligned examples", "Runs"):
         assert heading in (out / "report.html").read_text()
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from combo.common.errors import ComboError
 from combo.scoring.errors import ErrorCounts, utterance_errors
-from combo.scoring.significance import compare, wer_interval
+from combo.scoring.significance import Groups, choose_groups, compare, wer_interval
 
 
 def counts_of(words, errors):
@@ -33,6 +33,49 @@ def test_intervals_agree_with_scipy_s_bootstrap(random):
     assert compare(baseline, dict(reversed(system.items()))) == comparison
 
 
+def test_an_interval_over_equal_speakers_is_student_s(random):
+    before = random.normal(250, 50, (8, 1)).round() + random.integers(-5, 5, (8, 3))
+    after = before - random.integers(0, 20, (8, 1))
+    baseline, system = (counts_of([1000] * 24, each.ravel()) for each in (before, after))
+    groups = choose_groups(system, {f"u{i}": f"s{i // 3}" for i in range(24)})
+    found = wer_interval(system, groups=groups), compare(baseline, system, groups=groups).interval
+    for interval, errors in zip(found, (after, after - before), strict=True):
+        rates = errors.mean(1) / 10
+        low, high = stats.t.interval(0.95, 7, rates.mean(), stats.sem(rates))
+        assert interval == pytest.approx((low, high), abs=0.06 * (high - low))
+
+
+def test_intervals_over_six_unequal_speakers_hold_the_truth_nineteen_times_in_twenty(random):
+    held, groups = [], Groups("speakers", {f"u{i}": f"s{i}" for i in range(6)})
+    for _ in range(400):
+        words, rates = random.integers(300, 2000, 6), random.gamma(16, 0.25 / 16, 6)
+        before = random.binomial(words, rates)
+        after = random.binomial(before, random.uniform(0.8, 1.0, 6))
+        baseline, system = counts_of(words, before), counts_of(words, after)
+        change = compare(baseline, system, 400, groups=groups)
+        found = wer_interval(baseline, 400, groups=groups), change.interval, change.gain_interval
+        held.append([a < truth < b for (a, b), truth in zip(found, (25, -2.5, 10), strict=True)])
+    assert np.mean(held, 0) == pytest.approx(0.95, abs=0.035)
+
+
+@pytest.mark.parametrize(
+    ("speakers", "recordings", "unit", "count"),
+    [
+        ("aabbccddee", "0123456789", "speakers", 5),
+        ("aabbccdddd", "0011223344", "recordings", 5),
+        ("aaaaaabcde", "0001112223", "utterances", 10),
+        ("aabbccdd", "0000000000", "speakers", 5),
+        ("", "0011223344", "recordings", 5),
+        ("abcdefghij", "", "utterances", 10),
+    ],
+)
+def test_the_largest_unit_of_which_there_are_enough_is_drawn(speakers, recordings, unit, count):
+    counts = counts_of([5] * 10, [1] * 10)
+    names = (dict(zip(counts, each, strict=False)) for each in (speakers, recordings))
+    groups = choose_groups(counts, *names)
+    assert (groups.unit, len(set(groups.names.values()))) == (unit, count)
+
+
 def test_the_probability_of_improvement_is_that_of_all_resamples():
     gains = [2, -1, 0, 1]
     exact = np.mean([sum(draw) > 0 for draw in itertools.product(gains, repeat=4)])
@@ -45,7 +88,8 @@ def test_a_system_is_no_better_than_itself_and_no_words_are_no_errors():
     assert [each.errors for each in counts.values()] == [1, 1]
     same = compare(counts, counts)
     assert (same.difference, same.interval, same.probability_of_improvement) == (0, (0, 0), 0)
-    assert wer_interval({}) == (0, 0)
+    assert wer_interval({}) == wer_interval({}, groups=choose_groups({})) == (0, 0)
+    assert compare(counts_of([3], [0]), counts_of([3], [1])).gain is None
 
 
 def test_other_references_are_refused():

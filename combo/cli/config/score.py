@@ -25,6 +25,9 @@ class ScoreConfig:
     case: str | None = None
     language: str | None = None
     noise: Any = None
+    interval: bool = False  # either of the next two implies it
+    baseline: str | None = None  # other hypotheses, to compare with
+    utt2spk: str | None = None  # lines of "<id> <speaker>"; None looks beside a Kaldi text
 
     def __post_init__(self) -> None:
         check_format(self.format, "text", "json")
