@@ -10,7 +10,12 @@ from combo.methods import baseline
 from combo.methods.config.tandem import NetworkFeaturesConfig, TandemConfig
 from combo.papers.feature_bootstrap.combination import combine_streams
 from combo.papers.feature_bootstrap.retraining import train_stream
-from combo.papers.tandem.features import join_features, train_on_features, with_derivatives
+from combo.papers.tandem.features import (
+    join_features,
+    principal_components,
+    train_on_features,
+    with_derivatives,
+)
 from combo.papers.tandem.frame_targets import frame_targets
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
@@ -35,7 +40,8 @@ def run(experiment: Experiment, config: TandemConfig) -> None:
     }
     baselines = [evaluate(f"single_{feature}", model) for feature, model in singles.items()]
     for group in config.by_lda:
-        evaluate(f"lda_{group}", by_lda(experiment, config, group, config.joint_dimension))
+        dimension = config.joint_dimension or config.lda.dimension
+        evaluate(f"lda_{group}", by_lda(experiment, config, group, dimension))
 
     # Table 3: a network over each group, beside the MFCC.
     results = [
@@ -58,6 +64,8 @@ def by_lda(
     features = baseline.front_end(experiment, config, *names)
     if len(names) > 1:  # one stream's small values must not be taken for collinearity
         features = experiment.train(f"{group}-scale", standardised, features)
+    if "+" in group and (share := config.joint_variance) < 1:
+        features = experiment.train(f"{group}-components", principal_components, features, share)
     resized = replace(config, lda=replace(config.lda, dimension=dimension))
     scale = min(config.lda.dimension / dimension, 1.0)
     return baseline.on_features(experiment, resized, features, group, scale)

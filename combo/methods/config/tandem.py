@@ -35,8 +35,9 @@ class TandemConfig(NetworkFeaturesConfig):
     by_lattices: list[str] = field(default_factory=lambda: [_ALL])
     fusions: list[str] = field(default_factory=lambda: ["frame_wer", "consensus"])
     voicing: bool = False  # append voicedness to the input of every LDA
-    joint_dimension: int = 60  # of the LDA of a group
+    joint_dimension: int | None = None  # of the LDA of a group; null is lda.dimension
     mllr_classes: int = 16  # zero turns MLLR off
+    joint_variance: float = 0.95  # the share of a group's that a PCA keeps before its LDA
 
     def __post_init__(self) -> None:
         read: list[str] = []
@@ -52,6 +53,11 @@ class TandemConfig(NetworkFeaturesConfig):
         check_names("fusions", self.fusions, FUSION_NAMES)
         require(self.by_network, "method.by_network needs at least one group of features.")
         require(
-            min(self.joint_dimension, self.score_scale) > 0 and self.mllr_classes >= 0,
-            "method: joint_dimension and score_scale must be above 0, and mllr_classes from 0.",
+            self.score_scale > 0 and self.mllr_classes >= 0,
+            "method: score_scale must be above 0, and mllr_classes from 0.",
+        )
+        require(
+            (self.joint_dimension is None or self.joint_dimension > 0)
+            and 0 < self.joint_variance <= 1,
+            "method: joint_dimension must be above 0, and joint_variance above 0 and at most 1.",
         )

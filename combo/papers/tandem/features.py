@@ -22,6 +22,16 @@ def with_derivatives(features: FrontEnd) -> FrontEnd:
     return features.then(Deltas()).columns(0, 2 * size + 1)
 
 
+def principal_components(trainer: Trainer, features: FrontEnd, variance: float) -> FrontEnd:
+    """``features`` without the weak directions in which two views of one spectrum differ.
+
+    An LDA would scale those up, and they tell the training speakers' states apart far better
+    than anyone else's.
+    """
+    config = PcaConfig(variance, max_dimension=features.dimension)
+    return features.then(estimate_pca(trainer.data, features, config))
+
+
 def join_features(
     trainer: Trainer, lda: FrontEnd, inputs: FrontEnd, network: TandemNetwork, config: PcaConfig
 ) -> FrontEnd:
