@@ -13,6 +13,7 @@ from combo.methods.discriminative import discriminative
 from combo.papers.feature_bootstrap.combination import combine_streams
 from combo.papers.feature_bootstrap.retraining import train_stream
 from combo.papers.feature_bootstrap.stream_weights import train_stream_weights
+from combo.papers.feature_bootstrap.wide_mfcc import WideMfcc
 from combo.system.model import AcousticModel
 from combo.training.trainer import align_training_data
 
@@ -24,6 +25,9 @@ def run(experiment: Experiment, config: FeatureBootstrapConfig) -> None:
     primary = primary_model(experiment, config, features[first])
     aligned = experiment.train("primary-alignment", align_training_data, primary)
     config = replace(config, lda=replace(config.lda, splice=config.splice))
+    if "wide" in config.rivals:
+        features[f"wide_{first}"] = widened(features[first], [features[name] for name in others])
+        others.append(f"wide_{first}")
 
     # Table 1: each feature on the primary's tree, and on its own.
     singles = {f"shared_{first}": finish(experiment, config, f"shared_{first}", primary, primary)}
@@ -39,7 +43,7 @@ def run(experiment: Experiment, config: FeatureBootstrapConfig) -> None:
             config.retraining,
         )
         singles[name] = finish(experiment, config, name, model, primary)
-    streams = dict(singles)
+    streams = {f"shared_{feature}": singles[f"shared_{feature}"] for feature in config.features}
     for feature in others if "independent" in config.rivals else []:
         name = f"independent_{feature}"
         model = baseline.on_features(experiment, config, features[feature], feature)
@@ -80,6 +84,18 @@ def primary_model(
         f"init must be a system of {name} alone, the first of method.features.",
     )
     return baseline.starting_model(experiment, config, "map")[1].in_feature_space()
+
+
+def widened(primary: FrontEnd, others: list[FrontEnd]) -> FrontEnd:
+    """The primary's feature for a rival that has every advantage of the added streams.
+
+    MFCC get as many cepstra as those have, so that more cepstra cannot pass for a gain.
+    """
+    mfcc = primary.config.mfcc
+    cepstra = min(max(each.dimension for each in others), mfcc.mel_bins)
+    if [each.name for each in primary.extractors] != ["mfcc"] or cepstra <= mfcc.cepstra:
+        return primary
+    return primary.reading(WideMfcc(replace(mfcc, cepstra=cepstra), primary.sample_rate))
 
 
 def finish(

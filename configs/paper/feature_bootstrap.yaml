@@ -1,5 +1,5 @@
 # @package _global_
-# The sizes of Cui, Xue, Xiang and Zhou, for 240 hours of speech.
+# The model of Cui, Xue, Xiang and Zhou, for 240 hours of speech.
 defaults:
   - override /method: feature_bootstrap
 
@@ -13,4 +13,5 @@ method:
   retraining: {iterations: 0}
   criterion: fmpe_mpe
   offsets: {gaussians: 1024}
+  rivals: [independent, rover] # the primary has the most cepstra, and the others' splice
   totals: [0.35, 0.15]

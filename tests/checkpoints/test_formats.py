@@ -23,7 +23,7 @@ DATA = SAMPLES / "format-1"
 WORDS = dict.fromkeys(["rover", "nbest-rover", "frame-wer", "consensus", "union"], "ab")
 WORDS |= {"single": "ab ab", "cross-adapted": "a", "word-graph": "bab"}
 WORDS_2 = {"subwords": "ab a:", "closed-grammar": "a: áb"}
-WORDS_3 = {"adapted": "ab ab", "word-graph": "bab", "own-model": "a"}
+WORDS_3 = {"adapted": "ab ab", "word-graph": "bab", "own-model": "a", "wide-mfcc": "ab"}
 IN_THE_CACHE = {"Aligned", "Alignment", "Cost", "DevLattices", "FrameTargets", "GraphSupervision"}
 IN_THE_CACHE |= {"Lattice", "LatticeBatch", "LatticeSupervision", "MergeOrder", "Progress"}
 

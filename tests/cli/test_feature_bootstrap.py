@@ -7,7 +7,7 @@ from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 
 BRIEFLY = ["method.mpe.iterations=1", "method.offsets.iterations=1"]
-BRIEFLY += ["method.retraining.fmllr_updates=1", "method.features=[mfcc,lpcc]"]
+BRIEFLY += ["method.retraining.fmllr_updates=1", "method.features=[mfcc,lpcc]", "method.powers=[3]"]
 
 
 def test_streams_and_rover_are_trained_and_evaluate_alone(
@@ -15,8 +15,8 @@ def test_streams_and_rover_are_trained_and_evaluate_alone(
 ):
     # The engines share the settings between them, to keep this quick.
     settings = {
-        "native": ["method.criterion=fmpe_mpe", "method.rivals=[rover]", "method.powers=[3]"],
-        "k2": ["method.criterion=mpe", "method.start=lda", "method.powers=[3]"],
+        "native": ["method.criterion=fmpe_mpe", "method.rivals=[wide,rover]"],
+        "k2": ["method.criterion=mpe", "method.start=lda", "method.rivals=[independent,rover]"],
     }[engine.name]
     train_quickly(
         demo_copy, "method=feature_bootstrap", f"search.engine={engine.name}", *BRIEFLY, *settings
@@ -27,6 +27,11 @@ def test_streams_and_rover_are_trained_and_evaluate_alone(
         low, high = systems[name]["test"]["interval"]
         assert low <= systems[name]["test"]["wer"] <= min(high, 20)
     assert headline["result"].startswith("streams_")
+    singles = [name for name in systems if name.startswith(("shared_", "independent_"))]
+    assert headline["baseline"] == min(singles, key=lambda name: systems[name]["dev"]["errors"])
+    if engine.name == "native":
+        wide = combo.load(evaluates_alone(demo_copy, "shared_wide_mfcc", engine)).model.front_end
+        assert wide.layers[-1].matrix.shape == (40, 9 * 19)
     gap = systems["rover"]["test"]["wer"] - systems[headline["baseline"]]["test"]["wer"]
     assert headline["differences"]["rover"]["test"]["wer"] == pytest.approx(gap, abs=0.001)
     passes = [systems[f"shared_{name}"]["test"]["cpu_seconds"] for name in ("mfcc", "lpcc")]

@@ -9,6 +9,8 @@ from combo.methods.config.features import FeaturesConfig
 from combo.methods.config.stages import check_names
 from combo.papers.feature_bootstrap.config import RetrainingConfig
 
+RIVALS = ("wide", "independent", "rover")
+
 
 @dataclass
 class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
@@ -21,7 +23,7 @@ class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
     powers: list[float] = field(default_factory=lambda: [2.0, 3.0])  # p, for weights by state
     totals: list[float] | None = None  # K for each power; null takes streams ** (1 - p)
     weight_iterations: int = 2
-    rivals: list[str] = field(default_factory=lambda: ["independent", "rover"])
+    rivals: list[str] = field(default_factory=lambda: list(RIVALS))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -29,9 +31,13 @@ class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
         self.check_features("features", self.features)
         self.check_unread(self.features)
         require(len(self.features) > 1, "method.features needs at least two features.")
+        require(
+            "wide" not in self.rivals or f"wide_{self.features[0]}" not in self.features,
+            f"method.features: wide_{self.features[0]} is the name of a rival. Choose another.",
+        )
         require(self.splice >= 0, "method.splice must not be negative.")
         check_names("criterion", [self.criterion], ("none", *CRITERIA))
-        check_names("rivals", self.rivals or ["rover"], ("independent", "rover"))
+        check_names("rivals", self.rivals or ["rover"], RIVALS)
         require(
             all(power > 1 for power in self.powers) and self.weight_iterations > 0,
             "method: powers must be above 1, and weight_iterations above 0.",
