@@ -49,6 +49,11 @@ class ExperimentConfig:
     search: SearchConfig = field(default_factory=SearchConfig)
     decode: DecodeConfig = field(default_factory=DecodeConfig)
     tuning: TuningConfig = field(default_factory=TuningConfig)
+    baseline_feature: str = "mfcc"  # or plp, with the cepstra, mel_bins and lifter of features.mfcc
 
     def __post_init__(self) -> None:
         require(self.seed >= 0, "seed must not be negative.")
+        require(self.baseline_feature in ("mfcc", "plp"), "baseline_feature must be mfcc or plp.")
+        if self.baseline_feature == "plp":
+            mfcc = self.features.mfcc
+            require(mfcc.mel_bins >= 12, "baseline_feature=plp needs 12 features.mfcc.mel_bins.")

@@ -26,6 +26,8 @@ from combo.experiment.scoreboard import Scoreboard
 from combo.experiment.segmentation import Segmentation
 from combo.experiment.units import UnitChoices
 from combo.experiment.worst_fits import list_worst_fits
+from combo.features.config import PlpConfig
+from combo.features.extractors.linear_prediction import Plp
 from combo.features.front_end import FrontEnd
 from combo.features.spool import Spool
 from combo.fusion.fusions import Fusion
@@ -72,7 +74,7 @@ class Experiment:
         self.features = features = FeatureStore(
             corpus, self.cache, replace(search, engine=engine.name), settings.voice_seconds
         )
-        self.front_end = self._front_end()  # MFCC, without layers
+        self.front_end = self._front_end()  # of baseline_feature, without layers
         data = features.dataset("train", self.front_end)
         grammar = Grammar.build(units.model, vocabulary, config.decode_unknown)
         decodes = Decodes(vocabulary, grammar, features, self.cache, engine)
@@ -197,6 +199,10 @@ class Experiment:
             front_end.warper = self.cache.run(
                 "vtln", train_warper, speech, front_end.mfcc, seed
             ).value
+        if self.config.baseline_feature == "plp":
+            mfcc = self.config.features.mfcc
+            settings = PlpConfig(mfcc.cepstra, mel_bins=mfcc.mel_bins, lifter=mfcc.lifter)
+            return front_end.reading(Plp(settings, mfcc, front_end.sample_rate))
         return front_end
 
     def _record_stage(self, name: str, stage: Stage[Any]) -> None:

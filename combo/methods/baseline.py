@@ -81,7 +81,13 @@ def front_end(experiment: Experiment, config: FeaturesConfig, *names: str) -> Fr
         )
         return made
 
-    return base.reading(*(extractors[n]() if n in extractors else outside(n) for n in names))
+    features = [extractors[name]() if name in extractors else outside(name) for name in names]
+    (own,) = base.extractors
+    require(  # a dataset holds one feature of each name
+        all(fingerprint(each) == fingerprint(own) for each in features if each.name == own.name),
+        f"With baseline_feature={own.name}, method.{own.name} must match features.mfcc.",
+    )
+    return base.reading(*features)
 
 
 def on_features(
@@ -93,12 +99,12 @@ def on_features(
 ) -> AcousticModel:
     """The ``lda`` or ``sat`` system of any features, with a tree of its own.
 
-    It starts from the alignments of the MFCC triphones, or of the ``init`` system.
+    It starts from the alignments of the baseline's triphones, or of the ``init`` system.
     """
     tree, (_, previous) = experiment.config.tree, starting_model(experiment, config, "triphone")
     score_scale *= min(getattr(each, "score_scale", 1.0) for each in features.extractors)
     previous = previous.rescaled(score_scale)  # which the new model inherits
-    # The system of plain MFCC is the baseline's, and shares its stages.
+    # The system of the plain feature is the baseline's, and shares its stages.
     is_plain = fingerprint(features) == fingerprint(experiment.front_end)
     model = experiment.train(
         f"{name}-lda",

@@ -1,8 +1,9 @@
 # @package _global_
-# The sizes of Cui, Xue, Dognin, Chaudhari and Zhou for 35 hours, and all three of their tables.
+# The model of Cui, Xue, Dognin, Chaudhari and Zhou for 35 hours, and all three of their tables.
 defaults:
   - override /method: bagging
 
+baseline_feature: plp
 features:
   mfcc:
     cepstra: 24
@@ -15,6 +16,7 @@ method:
     dimension: 40
     states: 1000
     gaussians: 60000
+  occupancy_power: 0.0
   tree_scales: [1.0]
   states: 3000
   subsets:

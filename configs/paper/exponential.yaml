@@ -3,6 +3,7 @@
 defaults:
   - override /method: exponential
 
+baseline_feature: plp
 features: {normalise_variance: true, vtln: true}
 method:
   lda: {splice: 4, dimension: 40, states: 2206, gaussians: 50000}

@@ -19,8 +19,9 @@ class TrainConfig(ExperimentConfig):
         super().__post_init__()
         fine_tuning = self.init is not None
         reason = "with init, whose checkpoint fixes it" if fine_tuning else "without init"
+        fixed = ["features", "baseline_feature", "hmm", "tree"]
         for prefix, group, defaults, keys in [
-            ("", self, ExperimentConfig(), ["features", "hmm", "tree"] * fine_tuning),
+            ("", self, ExperimentConfig(), fixed * fine_tuning),
             ("corpus.", self.corpus, CorpusConfig(), ["sample_rate"] * fine_tuning),
             ("method.", self.method, type(self.method)(), self.method.unused(fine_tuning)),
         ]:
