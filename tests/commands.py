@@ -1,4 +1,4 @@
-"""The command line in a new process, which starts with the large libraries already imported."""
+"""The command line in a new process, which starts with its imports already done."""
 
 import atexit
 import gc
@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 _CONTEXT = multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
-if sys.platform == "linux":  # none of combo, whose own imports are under test
+if sys.platform == "linux":  # a command with an environment of its own still starts afresh
     _CONTEXT.set_forkserver_preload(
         [
             "torch._dynamo",
@@ -20,19 +20,24 @@ if sys.platform == "linux":  # none of combo, whose own imports are under test
             "numba.np.arraymath",
             "hydra",
             "scipy.linalg",
+            "combo.cli.train",
+            "combo.cli.overrides",
         ]
     )
 _TIMEOUT = 1800
 
 
 def run_combo(arguments, folder, environment):
-    if environment:  # which a library may read as it is imported
+    modules = environment.get("PYTHONPATH", "")
+    has_other_combo = modules and Path(modules, "combo").exists()
+    if has_other_combo or environment.keys() - {"PYTHONPATH"}:  # which an import may read
         options = {"capture_output": True, "encoding": "utf-8", "timeout": _TIMEOUT}
         command = [sys.executable, "-m", "combo", *arguments]
         return subprocess.run(command, cwd=folder, env=os.environ | environment, **options)
     with tempfile.TemporaryDirectory() as temporary:
         outputs = [Path(temporary) / name for name in ("stdout", "stderr")]
-        process = _CONTEXT.Process(target=_main, args=(arguments, folder, outputs), daemon=True)
+        inputs = (arguments, folder, modules, outputs)
+        process = _CONTEXT.Process(target=_main, args=inputs, daemon=True)
         process.start()
         process.join(_TIMEOUT)
         if process.exitcode is None:
@@ -42,11 +47,13 @@ def run_combo(arguments, folder, environment):
     return subprocess.CompletedProcess(arguments, process.exitcode, *texts)
 
 
-def _main(arguments, folder, outputs):
+def _main(arguments, folder, modules, outputs):
     gc.freeze()  # or a collection would copy all the memory that is shared
     for number, path in enumerate(outputs, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), number)
     os.chdir(folder)
+    if modules:
+        sys.path.insert(0, modules)
     sys.argv = ["combo", *arguments]
     from combo.cli.main import main
 

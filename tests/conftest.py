@@ -1,4 +1,5 @@
 import importlib.util
+import inspect
 import os
 import shutil
 from dataclasses import replace
@@ -28,6 +29,19 @@ QUICK = [
     "method.sat.fmllr_updates=1",
     "tuning.acoustic_scale=false",
 ]
+
+
+# A test is slow if it asks for one of these fixtures itself, or is in one of these files.
+SLOW_FIXTURES = {"train_quickly", "corpora"}
+SLOW_FILES = {"an4", "benchmark", "determinism", "installation", "overlays", "processes"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        trains = SLOW_FIXTURES & inspect.signature(item.function).parameters.keys()
+        if trains or item.path.stem.removeprefix("test_") in SLOW_FILES:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
@@ -105,9 +119,19 @@ def demo_run(train_quickly, tmp_path_factory):
     return out
 
 
+@pytest.fixture(scope="session")
+def methods_cache(demo_run, tmp_path_factory):
+    return shutil.copytree(demo_run / "cache", tmp_path_factory.mktemp("methods") / "cache")
+
+
 @pytest.fixture
-def demo_copy(demo_run, tmp_path):
-    return Path(shutil.copytree(demo_run, tmp_path / "out"))
+def demo_copy(demo_run, tmp_path, request):
+    """Tests of an engine share a cache, or each would train k2's baseline and lattices again."""
+    if "engine" not in request.fixturenames:
+        return Path(shutil.copytree(demo_run, tmp_path / "out"))
+    out = Path(shutil.copytree(demo_run, tmp_path / "out", ignore=shutil.ignore_patterns("cache")))
+    (out / "cache").symlink_to(request.getfixturevalue("methods_cache"))
+    return out
 
 
 @pytest.fixture

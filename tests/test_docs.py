@@ -58,8 +58,9 @@ def test_the_settings_of_every_command_are_accepted(tmp_path, monkeypatch):
     Path("two_states.txt").write_text("0 1 0 0\n1 2 1 0\n2 3 -1 0\n3")  # a setting names it
     found = set(map(tuple, commands()))
     assert len(found) > 30
-    for verb, *words in sorted(found):
+    for verb in {verb for verb, *_ in found}:
         register(verb)
+    for verb, *words in sorted(found):
         settings = [word for word in as_text(words, verb) if word != "--multirun"]
         firsts = [
             f"{each.get_key_element()}={next(each.sweep_string_iterator())}"
