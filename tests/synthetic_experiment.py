@@ -21,7 +21,7 @@ from combo.graphs.hmm import Hmm
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.scoring.errors import score
-from combo.search.config import Pruning
+from combo.search.config import Pruning, SearchConfig
 from combo.search.lattice import Weights
 from combo.search.native import NativeEngine
 from combo.system.config import DecodeConfig
@@ -67,15 +67,24 @@ class SyntheticExperiment:
     def check_transcripts(self, model):
         pass
 
-    @torch.no_grad()
     def evaluate(self, name, model):
-        graph = GraphCompiler(self.vocabulary, model.hmm, model.tree).decoding_graph(self.grammar)
-        self.errors[name] = min(self._errors(model, graph, weight) for weight in (1.0, 3.0))
+        systems = [self.system(model, weight) for weight in (1.0, 3.0)]
+        self.errors[name] = min(self.count(each, self.lattices(each)) for each in systems)
 
-    def _errors(self, model, graph, lm_weight):
-        decode = DecodeConfig(Pruning(lattice_beam=1.0, acoustic_scale=1 / lm_weight))
-        lattices = Decoder(model, self.vocabulary, graph, decode, NativeEngine()).lattices(self.dev)
+    def system(self, model, lm_weight, lattice_beam=1.0):
+        graph = GraphCompiler(self.vocabulary, model.hmm, model.tree).decoding_graph(self.grammar)
+        decode = DecodeConfig(Pruning(lattice_beam=lattice_beam, acoustic_scale=1 / lm_weight))
         system = System(model, self.vocabulary, graph, self.grammar, decode, Weights(lm_weight))
+        system.search = SearchConfig("native")
+        return system
+
+    @torch.no_grad()
+    def lattices(self, system):
+        parts = (self.vocabulary, system.graph, system.config, NativeEngine())
+        return Decoder(system.model, *parts).lattices(self.dev)
+
+    def count(self, system, lattices):
+        """The errors on dev."""
         words = {key: each.text.split() for key, each in system.read(lattices).items()}
         return score({each.id: each.words for each in self.dev.utterances}, words).errors
 

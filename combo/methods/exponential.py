@@ -15,14 +15,16 @@ from combo.fusion.fusions import NBestRover, Rover
 from combo.methods import baseline
 from combo.methods.config.exponential import ExponentialConfig
 from combo.methods.discriminative import discriminative
+from combo.papers.exponential.exemplars import collect_exemplars, collect_pools
 from combo.papers.exponential.families import Dirichlet, Exponential, Family
+from combo.papers.exponential.lattice_feature import LatticeSpifPosteriors
 from combo.papers.exponential.posteriors import PhonePosteriors
 from combo.papers.exponential.spif_feature import SpifPosteriors
 from combo.papers.exponential.training import (
-    collect_exemplars,
     combine_across_trees,
     train_on_posteriors,
     train_thetas,
+    with_scaled_theta,
 )
 from combo.papers.tandem.config import NetworkConfig
 from combo.papers.tandem.frame_targets import frame_targets
@@ -48,7 +50,7 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
     model = first_pass.as_model()
     aligned = experiment.train("first_pass-alignment", align_training_data, model, best_path=True)
 
-    classes, results = len(model.hmm.inventory), []
+    classes = len(model.hmm.inventory)
     bounds = [
         Dirichlet(classes, bound, threshold)
         for bound, threshold in product(config.lower_bounds, config.thresholds)
@@ -63,17 +65,21 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
         trained = experiment.train(
             f"{source}-theta", train_thetas, model, aligned, both, families, config.theta
         )
-        *bounded, second = (model.replace(front_end=both, emissions=each) for each in trained)
-        first = experiment.evaluator.choose(  # Table 2
-            f"{source}_model1", model, bounded, [asdict(each) for each in bounds]
-        )
-        for name, each in [(f"{source}_model1", first), (f"{source}_model2", second)]:
-            experiment.evaluate(name, each)  # (h) and (j)
-            experiment.evaluate(f"{name}_emllr", with_mllr(each, config.mllr_classes))  # (i), (k)
-            results.append(f"{name}_emllr")
+        scaled = [with_scaled_theta(trained[-1], scale) for scale in config.theta_scales]
+        for name, candidates, settings in [
+            (f"{source}_model1", trained[:-1], [asdict(each) for each in bounds]),  # Table 2
+            (f"{source}_model2", scaled, [{"scale": scale} for scale in config.theta_scales]),
+        ]:
+            models = [model.replace(front_end=both, emissions=each) for each in candidates]
+            best = experiment.evaluator.choose(name, model, models, settings)
+            experiment.evaluate(name, best)  # (h) and (j)
+            experiment.evaluate(f"{name}_emllr", with_mllr(best, config.mllr_classes))  # (i), (k)
         if config.rivals and source == config.posteriors[0]:
             rivals(experiment, config, model, both, source)
-    experiment.headline("exponential", ADAPTED, results)
+    # The paper's posteriors are SPIF's, so a network's beside them are a result of their own.
+    sources = sorted(set(config.posteriors), key=["spif", "network"].index)
+    for method, source in zip(["exponential", "exponential_network"], sources, strict=False):
+        experiment.headline(method, ADAPTED, [f"{source}_model{n}_emllr" for n in (1, 2)])
 
 
 def posteriors(
@@ -85,18 +91,18 @@ def posteriors(
 ) -> FrontEnd:
     """The front end from a first pass to the log posteriors of the phones."""
     model = first_pass.as_model()
-    if source == "spif":
+    if source == "network":
+        return network_posteriors(experiment, config.network, config.floor, model, aligned)
+    pruning, floor = config.first_pass, config.floor
+    if not config.spif.reads_lattices:
         spif = experiment.train(
-            "spif-exemplars",
-            collect_exemplars,
-            model,
-            aligned,
-            pruning=config.first_pass,
-            floor=config.floor,
-            config=config.spif,
+            "spif-exemplars", collect_exemplars, model, aligned, pruning, floor, config.spif
         )
-        return model.front_end.reading(SpifPosteriors(first_pass, config.first_pass, spif))
-    return network_posteriors(experiment, config.network, config.floor, model, aligned)
+        return model.front_end.reading(SpifPosteriors(first_pass, pruning, spif))
+    pools = experiment.train("spif-pools", collect_pools, model, aligned, floor, config.spif)
+    mllr = experiment.evaluator.models[ADAPTED].adaptation(Mllr)
+    assert mllr is not None
+    return model.front_end.reading(LatticeSpifPosteriors(first_pass, mllr, pruning, pools))
 
 
 def network_posteriors(

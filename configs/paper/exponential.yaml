@@ -11,4 +11,7 @@ method:
   criterion: fmmi_bmmi
   offsets: {gaussians: 1024}
   posteriors: [spif]
+  spif: {dictionary: gaussians}
   thresholds: [0.5, 1, 2, 3, 4]
+  lower_bounds: [0, -1]
+  theta_scales: [1]

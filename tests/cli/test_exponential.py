@@ -4,8 +4,8 @@ import combo
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 
-BRIEFLY = ["method.thresholds=[1,2]", "method.lower_bounds=[0]", "method.theta.iterations=1"]
-BRIEFLY += ["method.criterion=none", "method.start=lda", "method.spif.exemplars=[20,10]"]
+BRIEFLY = ["method.thresholds=[1,2]", "method.theta_scales=[0.5,1]", "method.theta.iterations=1"]
+BRIEFLY += ["method.criterion=none", "method.start=lda", "method.spif.pool=40"]
 
 
 def test_posteriors_join_the_emissions_and_evaluate_alone(
@@ -21,6 +21,9 @@ def test_posteriors_join_the_emissions_and_evaluate_alone(
     train_quickly(demo_copy, "method=exponential", *BRIEFLY, *settings)
     found = json.loads((demo_copy / "results.json").read_text())
     method = found["methods"]["exponential"]
+    assert method["result"].startswith("spif_")
+    if engine.name == "k2":
+        assert found["methods"]["exponential_network"]["result"].startswith("network_")
     rivals = ["gmm", "rover", "nbest_rover", "product", "cross"] * (engine.name == "native")
     for source in sources.split(","):
         for name in ["model1", "model2", "model1_emllr", "model2_emllr", *rivals]:

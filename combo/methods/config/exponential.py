@@ -1,6 +1,6 @@
 """Settings of ``method=exponential``."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from combo.common.errors import require
 from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
@@ -20,7 +20,7 @@ class ExponentialConfig(CriteriaConfig):
     criterion: str = "mpe"  # of the Gaussian system: none, or a system of method=discriminative
     mllr_classes: int = 16
     score_scale: float = SCORE_SCALE  # of every system's log-likelihoods, the baseline's too
-    first_pass: Pruning = field(default_factory=lambda: Pruning(11.0, 0.0, 3000))
+    first_pass: Pruning = field(default_factory=Pruning)  # the search that SPIF reads
     posteriors: list[str] = field(default_factory=lambda: ["spif", "network"])
     floor: float = POSTERIOR_FLOOR
     spif: SpifConfig = field(default_factory=SpifConfig)
@@ -28,9 +28,10 @@ class ExponentialConfig(CriteriaConfig):
         default_factory=lambda: NetworkConfig(targets="phones", bottleneck=0, epochs=4)
     )
     theta: ThetaConfig = field(default_factory=ThetaConfig)
-    thresholds: list[float] = field(default_factory=lambda: [0.25, 0.5, 1.0, 2.0, 3.0, 4.0])
-    lower_bounds: list[float] = field(default_factory=lambda: [0.0, -1.0])  # both are of Model 1
+    thresholds: list[float] = field(default_factory=lambda: [0.5, 1.0, 2.0, 3.0, 4.0, 6.0])
+    lower_bounds: list[float] = field(default_factory=lambda: [0.0])  # both are of Model 1
     max_theta: float = 100.0  # of Model 2
+    theta_scales: list[float] = field(default_factory=lambda: [0.25, 0.5, 1.0, 2.0])  # likewise
     rivals: list[str] = field(default_factory=lambda: list(RIVALS))  # on the first of posteriors
     gmm_variance_floor: float = 0.2  # of the rival, as a share of the variance of all frames
     weights: list[float] = field(default_factory=lambda: [0.9, 0.8, 0.7, 0.6, 0.5, 0.4])
@@ -48,10 +49,18 @@ class ExponentialConfig(CriteriaConfig):
             require(getattr(self, name) > 0, f"method.{name} must be above 0.")
         for name in ("floor", "gmm_variance_floor"):
             require(0 < getattr(self, name) < 1, f"method.{name} must be between 0 and 1.")
-        require(not self.first_pass.lattice_beam, "method.first_pass has no lattice_beam.")
+        if not self.first_pass.lattice_beam and self.spif.dictionary == "auto":
+            self.spif = replace(self.spif, dictionary="gaussians")
         require(
-            min([*self.thresholds, self.max_theta]) > 0 and self.thresholds,
-            "method: thresholds and max_theta must be above 0.",
+            self.first_pass.lattice_beam > 0
+            if self.spif.reads_lattices
+            else self.first_pass.lattice_beam in (0, Pruning.lattice_beam),
+            "method.first_pass.lattice_beam goes with spif.dictionary=lattice, which needs one.",
+        )
+        require(
+            min(min(each, default=0) for each in (self.thresholds, self.theta_scales)) > 0
+            and self.max_theta > 0,
+            "method: thresholds, theta_scales and max_theta must be above 0.",
         )
         require(
             self.lower_bounds and all(-1 <= low <= 0 for low in self.lower_bounds),

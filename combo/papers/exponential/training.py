@@ -7,90 +7,24 @@ phone identification features in automatic speech recognition using exponential 
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
-from torch import nn
 
 from combo.common.errors import require
-from combo.common.parallel import parallel_map, shared_map
-from combo.emissions.base import as_kind
-from combo.emissions.gaussian import GaussianMixtures
+from combo.common.parallel import parallel_map
 from combo.emissions.statistics import GaussianStatistics
 from combo.emissions.streams import Streams
 from combo.features.dataset import Dataset
 from combo.features.front_end import FrontEnd
-from combo.papers.exponential.config import SpifConfig, ThetaConfig
+from combo.papers.exponential.config import ThetaConfig
 from combo.papers.exponential.families import Family
 from combo.papers.exponential.mixtures import ExponentialMixtures
 from combo.papers.exponential.product_tree import product_tree
-from combo.papers.exponential.spif import Spif
-from combo.papers.exponential.spif_feature import best_gaussians, owners_of
-from combo.search.config import Pruning
 from combo.system.aligner import Aligner
 from combo.system.alignment import Alignment
-from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
 from combo.training.config import LdaConfig, TreeConfig
 from combo.training.gaussian.stages import train_lda
 from combo.training.trainer import Aligned, Fit, Trainer
-
-_LEAST_SPEAKERS = 4  # for one to be left out of its own dictionaries
-
-
-def collect_exemplars(
-    trainer: Trainer,
-    model: AcousticModel,
-    aligned: Aligned,
-    pruning: Pruning,
-    floor: float,
-    config: SpifConfig,
-) -> Spif:
-    """A random few of the frames that a search gives each Gaussian, with their true phones.
-
-    ``model`` is that of a first pass.
-    """
-    data, gaussians = trainer.data, model.gaussians
-    first_pass = as_kind(FirstPass, model.front_end.extractors[0])
-    if config.leave_out == "auto":
-        speakers = len({utterance.speaker for utterance in data.utterances})
-        config = replace(
-            config, leave_out="speaker" if speakers >= _LEAST_SPEAKERS else "utterance"
-        )
-
-    def choices(index: int) -> np.ndarray:
-        return best_gaussians(first_pass, data[index], pruning)[aligned.alignments[index].frames]
-
-    parts = list(shared_map(choices, range(len(data)), "Exemplars"))
-    best = np.concatenate(parts)
-    order = np.lexsort((np.random.default_rng(trainer.seed).random(len(best)), best))
-    ranks = np.arange(len(best)) - np.searchsorted(best[order], best[order])
-    kept = order[ranks < max(config.exemplars)]
-    places = np.full(len(best), -1)
-    places[kept] = np.arange(len(kept))
-
-    exemplars = torch.empty(len(kept), model.dimension, dtype=torch.half, device=data.device)
-    phones, owners = torch.empty(2, len(kept), dtype=torch.int32, device=data.device)
-    base_phones = model.tree.base_phones()
-    for index, own in enumerate(np.split(places, np.cumsum([len(part) for part in parts])[:-1])):
-        alignment, rows = aligned.alignments[index].where(own >= 0), own[own >= 0]
-        batch, taken = data[index], alignment.frames.astype(np.int64)
-        exemplars[rows] = nn.functional.normalize(model.frames(batch).values[taken], dim=1).half()
-        phones[rows] = phones.new_tensor(base_phones[alignment.states])
-        owners[rows] = owners_of(batch, config.leave_out)[taken].to(data.device)
-    sizes = np.bincount(best[kept], minlength=len(gaussians.means))
-    neighbours = nearest_gaussians(gaussians, len(config.exemplars))
-    classes = len(model.hmm.inventory)
-    return Spif(exemplars, phones, owners, sizes, neighbours, classes, floor, config)
-
-
-@torch.no_grad()
-def nearest_gaussians(gaussians: GaussianMixtures, count: int) -> np.ndarray:
-    """Each Gaussian, and then those whose means are nearest to its own."""
-    means, rows = gaussians.means, []
-    for own in torch.arange(len(means), device=means.device).split(1024):
-        distances = torch.cdist(means[own], means).scatter(1, own[:, None], -1.0)
-        rows.append(distances.topk(min(count, len(means)), largest=False).indices)
-    return torch.cat(rows).cpu().numpy()
 
 
 def frame_accuracies(
@@ -144,6 +78,12 @@ def train_thetas(
             emissions = emissions.update(statistics(emissions) if iteration else first, config)
         trained.append(emissions)
     return trained
+
+
+def with_scaled_theta(emissions: ExponentialMixtures, scale: float) -> ExponentialMixtures:
+    """Theta is fitted on sentences that the first pass knows, where posteriors are too good."""
+    parts = (emissions.gaussians, emissions.phones, emissions.classes, emissions.family)
+    return ExponentialMixtures(*parts, scale * emissions.theta)
 
 
 def add_posteriors(

@@ -24,11 +24,12 @@ def by_scikit_learn(atoms, frame, l1, l2):
     return torch.from_numpy(solver.fit(atoms.T.double().numpy(), frame.double().numpy()).coef_)
 
 
+@pytest.mark.parametrize("count", [500, 30])
 @pytest.mark.parametrize(
     ("config", "tolerance"), [(SpifConfig(), 0.01), (SpifConfig(l2=0.0, iterations=1000), 1e-4)]
 )
-def test_the_solver_reaches_scikit_learn_s_objective(device, config, tolerance):
-    atoms, frames, allowed = alike(2, 500, 40), alike(2, 2, 40), torch.rand(2, 2, 500) > 0.2
+def test_the_solver_reaches_scikit_learn_s_objective(device, config, tolerance, count):
+    atoms, frames, allowed = alike(2, count, 40), alike(2, 2, 40), torch.rand(2, 2, count) > 0.2
     inputs = (each.to(device) for each in (atoms, frames, allowed))
     found = elastic_net(*inputs, config.l1, config.l2, config.iterations).cpu()
     assert not found[~allowed].any()
