@@ -12,7 +12,7 @@ from combo.fusion.cross_adaptation import CrossAdapted
 from combo.fusion.fusions import Fusion
 from combo.fusion.system import FusedSystem
 from combo.papers.word_graph.second_pass import WordGraphSystem
-from combo.scoring.mismatch import phones_of, ranked
+from combo.scoring.mismatch import Mismatch, phones_of, ranked
 from combo.system.model import AcousticModel
 
 
@@ -83,12 +83,13 @@ def evaluate_cross_adaptation(
     return system
 
 
-def record_mismatches(evaluator: Evaluator, names: Sequence[str]) -> None:
+def record_mismatches(evaluator: Evaluator, names: Sequence[str]) -> list[Mismatch]:
     """The phoneme mismatch rate of each pair on dev, with its rank from the highest."""
     phones = {}
     for name in names:
         decoded, inventory = evaluator.decoded(name), evaluator.models[name].hmm.inventory
         phones[name] = phones_of(decoded.hypotheses("dev"), evaluator.vocabulary, inventory)
-    pairs = enumerate(ranked(phones), 1)
+    pairs = enumerate(mismatches := ranked(phones), 1)
     entries = {f"{a}+{b}": {"rate": round(rate, 3), "rank": rank} for rank, (a, b, rate) in pairs}
     record(evaluator.out, mismatch=entries)
+    return mismatches

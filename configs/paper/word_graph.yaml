@@ -8,5 +8,17 @@ features:
 method:
   start: triphone
   triphone: {states: 3000, gaussians: 48000}
+  criterion: mmi
   competitors: phones
+  discrete_features: continuous
+  discrete_mmi_start: map
+  discrete_competitors: phones
   discrete: {cell_volumes: false}
+  unions:
+    - continuous_ml+continuous_mmi
+    - continuous_ml+discrete_ml
+    - continuous_ml+discrete_map
+    - continuous_mmi+discrete_ml
+    - continuous_mmi+discrete_mmi
+    - continuous_mmi+discrete_map
+    - discrete_mmi+discrete_map

@@ -6,7 +6,7 @@ import combo
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 
-BRIEFLY = ["method.mmi.iterations=1", "method.discrete.mmi_iterations=1"]
+BRIEFLY = ["method.mpe.iterations=1", "method.discrete.mmi_iterations=1"]
 BRIEFLY += ["method.discrete.iterations=1", "method.discrete.entries=32"]
 
 
@@ -17,11 +17,18 @@ def test_models_share_their_word_graphs_and_evaluate_alone(
     group, *settings = {
         "native": [
             "continuous_mmi+discrete_mmi+mono",
+            "method.unions=[triple]",
+            "method.candidates=[continuous_mmi,mono]",
             f"+method.others.mono={demo_run}/systems/mono",
         ],
-        "k2": ["discrete_ml+discrete_mmi", "method.start=triphone"],
+        "k2": [
+            "discrete_ml+discrete_mmi",
+            "method.unions=[discrete_ml+discrete_mmi]",
+            "method.start=triphone",
+            "method.discrete_mmi_start=map",
+        ],
     }[engine.name]
-    settings += [f"method.unions=[{group}]", "method.single_judges=[discrete_mmi]"]
+    settings += ["method.single_judges=[discrete_mmi]"]
     train_quickly(
         demo_copy, "method=word_graph", f"search.engine={engine.name}", *BRIEFLY, *settings
     )

@@ -1,0 +1,46 @@
+import pytest
+
+from combo.features.config import PlpConfig
+from combo.features.extractors.linear_prediction import Plp
+from combo.features.layers import Splice
+from combo.papers.word_graph.config import DiscreteConfig
+from combo.papers.word_graph.ranking import most_promising
+from combo.papers.word_graph.second_pass import WordGraphSystem
+from combo.papers.word_graph.training import discretise
+from combo.scoring.mismatch import Mismatch
+from combo.system.decoder import Decoding
+from combo.training.trainer import align_training_data
+from tests.synthetic_experiment import SyntheticExperiment
+
+
+@pytest.mark.parametrize("errs_apart", [True, False])
+def test_a_union_beats_its_members_if_they_err_apart(tmp_path, random, errs_apart):
+    def draw(states, mfcc):
+        return {"plp": random.normal(centres[states]) if errs_apart else mfcc}
+
+    state = random.bit_generator.state
+    centres = 0.3 * random.normal(size=(50, 13))
+    random.bit_generator.state = state  # so that the experiment draws the same centres
+    experiment = SyntheticExperiment(tmp_path, random, 0.3, draw)
+    front_end, trainer = experiment.front_end, experiment.trainer
+    plp = Plp(PlpConfig(cepstra=13), front_end.config.mfcc, front_end.sample_rate)
+    other = experiment.initial.replace(front_end=front_end.reading(plp).then(Splice(0)))
+    aligned = align_training_data(trainer, other)
+    discrete = discretise(trainer, other, aligned, DiscreteConfig(codebooks=13, entries=16))
+
+    members = [experiment.system(model, 1.0, 3.0) for model in (experiment.initial, discrete)]
+    lattices = [experiment.lattices(member) for member in members]
+    alone = min(map(experiment.count, members, lattices))
+    members[0].rescoring_lm = experiment.grammar
+    union = WordGraphSystem(members, [0, 1], members[0].weights)
+    united = union.second_pass([Decoding(experiment.dev, each) for each in lattices])
+    assert (experiment.count(union, united) < 0.7 * alone) == errs_apart
+
+
+def test_the_mismatch_rate_chooses_a_partner_but_not_one_that_is_only_wrong():
+    errors = {"best": 100, "twin": 100, "unlike": 102, "poor": 140}
+    rates = {"best twin": 1, "best unlike": 9, "twin unlike": 8}
+    rates |= {f"{name} poor": 20 for name in ("best", "twin", "unlike")}
+    mismatches = [Mismatch(*pair.split(), rate) for pair, rate in rates.items()]
+    assert most_promising(errors, mismatches, 2) == ["best", "unlike"]
+    assert most_promising(errors, mismatches, 3) == ["best", "twin", "unlike"]
