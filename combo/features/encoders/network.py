@@ -27,7 +27,7 @@ def depth_of(settings: Mapping[str, Any], source: str) -> int:
     depth = settings.get(key, 0)
     require(
         isinstance(depth, int) and 0 < depth <= _MOST_LAYERS,
-        f"{source} must have a {key} from 1 to {_MOST_LAYERS}, and has {depth}.",
+        f"{source} must have {key} from 1 to {_MOST_LAYERS}, and has {depth!r}.",
     )
     return depth
 
