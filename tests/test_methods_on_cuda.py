@@ -34,12 +34,12 @@ METHODS = {
     "feature_bootstrap": """start=lda features=[mfcc,lpcc] criterion=mpe mpe.iterations=1
         powers=[3] rivals=[rover]""",
     "bagging": """start=lda subsets.count=2 subsets.iterations=2 systems=[vem,mchmm]
-        states=150 tree_scales=[1]""",
-    "exponential": """start=lda criterion=none posteriors=[spif] spif.exemplars=[10,5]
-        thresholds=[1] lower_bounds=[0] theta.iterations=1 rivals=[]""",
+        states=150 tree_scales=[1] size_scales=[1]""",
+    "exponential": """start=lda criterion=none posteriors=[spif] spif.pool=20 spif.nearest=3
+        thresholds=[1] theta_scales=[1] theta.iterations=1 rivals=[]""",
     "word_graph": """start=lda discrete.entries=16 discrete.codebooks=10 discrete.iterations=1
-        discrete.mmi_iterations=1 mmi.iterations=1 unions=[continuous_mmi+discrete_mmi]
-        single_judges=[]""",
+        discrete.mmi_iterations=1 mpe.iterations=1 unions=[continuous_mmi+discrete_mmi]
+        single_judges=[] discrete_features=continuous""",
     "best": """start=lda parts=[lexicon,exponential,fusion] min_gain=-100000 theta.iterations=1
         posteriors.width=32 posteriors.epochs=1 fusions=[consensus]""",
     "pretrained": """start=lda encoder.dimension=12 aligning.iterations=2 aligning.dimension=20

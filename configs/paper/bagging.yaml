@@ -18,6 +18,7 @@ method:
     gaussians: 60000
   occupancy_power: 0.0
   tree_scales: [1.0]
+  size_scales: [1.0]
   states: 3000
   subsets:
     count: 15

@@ -11,24 +11,30 @@ def results(out):
     return json.loads((out / "results.json").read_text())
 
 
-def test_the_restructured_model_has_the_ordinary_size_and_evaluates_alone(
+def test_both_sides_choose_their_size_and_the_result_evaluates_alone(
     train_quickly, evaluates_alone, demo_copy, engine
 ):
     # The engines share the settings between them, to keep this quick.
-    start = {"native": "sat", "k2": "lda"}[engine.name]
-    settings = [f"method.start={start}", "method.systems=[vem,mchmm]", "method.tree_scales=[1,0.7]"]
-    settings += ["method.sizes=[600]", "method.discriminative=[bmmi]"]
+    start, trees, sizes = {
+        "native": ("sat", "[1]", "[1,2]"),
+        "k2": ("lda", "[1,0.7]", "[1]"),
+    }[engine.name]
+    settings = [f"method.start={start}", "method.systems=[vem,mchmm]", "method.sizes=[600]"]
+    settings += [f"method.tree_scales={trees}", f"method.size_scales={sizes}"]
+    settings += ["method.discriminative=[bmmi]", "method.discriminative_start=vem"]
     search = f"search.engine={engine.name}"
     train_quickly(demo_copy, "method=bagging", *BRIEFLY, *settings, search)
     found = results(demo_copy)
-    systems, models, tree = found["systems"], found["models"], found["sweeps"]["bagging_ml"]
-    dev = {name: systems[name]["dev"]["errors"] for name in ("bagging_vem", "bagging_mchmm")}
-    result = min(dev, key=dev.get)
+    systems, models, equal = found["systems"], found["models"], ["bagging_vem", "bagging_mchmm"]
+    result = min(["bagging_tuned", *equal], key=lambda name: systems[name]["dev"]["errors"])
     method = found["methods"]["bagging"]
     assert (method["baseline"], method["result"]) == ("bagging_ml", result)
-    assert tree["dev_wer"][tree["chosen"]] == min(tree["dev_wer"])
-    assert tree["settings"][tree["chosen"]]["states"] == models["bagging_ml"]["states"]
-    for name in [*dev, "bagging_bmmi", "bagging_ml_bmmi"]:
+    for name in ("bagging_ml", "bagging_tuned"):
+        sweep = found["sweeps"][name]
+        assert len(sweep["settings"]) == 2
+        assert sweep["dev_wer"][sweep["chosen"]] == min(sweep["dev_wer"])
+        assert sweep["settings"][sweep["chosen"]].items() <= models[name].items()
+    for name in [*equal, "bagging_bmmi", "bagging_ml_bmmi"]:
         assert models[name]["gaussians"] == models["bagging_ml"]["gaussians"]
         assert systems[name]["test"]["wer"] < 15
     assert models["bagging_600"]["gaussians"] == 600
@@ -56,6 +62,7 @@ def test_the_paper_s_sizes_are_an_overlay(combo_command):
     [
         ("train method=bagging init=y", "takes no init"),
         ("train method=bagging method.systems=[average]", "other than average"),
+        ("train method=bagging method.size_scales=[0]", "size_scales needs"),
         ("restructure checkpoint=y gaussians=9 refinement=mchmm", "give corpus"),
         ("restructure checkpoint=y gaussians=9 corpus.root=z", "needs corpus=NAME"),
         ("restructure checkpoint=y gaussians=9 corpus=an4", "Only refinement=mchmm"),

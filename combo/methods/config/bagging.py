@@ -19,11 +19,13 @@ RESTRUCTURED = (*MERGE_CRITERIA, *REFINEMENTS)
 @dataclass
 class BaggingConfig(CriteriaConfig):
     systems: list[str] = field(default_factory=lambda: ["average", *RESTRUCTURED])
-    start: str = "lda"  # or sat. That stage's settings give the ordinary model and its size
-    tree_scales: list[float] = field(default_factory=lambda: [0.5, 0.7, 1.0, 1.4])  # tried for it
-    states: int | None = None  # of the subsets' tree; null follows the hours of speech
+    start: str = "lda"  # or sat. That stage's settings give the ordinary model and the usual size
+    # Multiples of the usual states and Gaussians, from which the two sides each choose on dev.
+    tree_scales: list[float] = field(default_factory=lambda: [0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8])
+    size_scales: list[float] = field(default_factory=lambda: [0.25, 0.5, 1.0, 2.0, 4.0])
+    states: int | None = None  # of the subsets' tree, if dev is not to choose it
     subsets: SubsetConfig = field(default_factory=SubsetConfig)
-    criterion: str = "entropy"  # of the merges before a refinement, and of other sizes
+    criterion: str = "entropy"  # of the merges before a refinement, and of all other sizes
     occupancy_power: float = OCCUPANCY_POWER  # merges weigh as a state's frames to this power
     refine: RefinementConfig = field(default_factory=RefinementConfig)
     sizes: list[int] = field(default_factory=list)  # other numbers of Gaussians to cut
@@ -40,10 +42,11 @@ class BaggingConfig(CriteriaConfig):
             check_names("discriminative", self.discriminative, CRITERIA)
         if self.discriminative_start is not None:
             check_names("discriminative_start", [self.discriminative_start], self.restructured)
-        require(
-            self.tree_scales and all(0 < scale < 1000 for scale in self.tree_scales),
-            "method.tree_scales needs at least one factor, and each from above 0 to 1,000.",
-        )
+        for key in ("tree_scales", "size_scales"):
+            require(
+                getattr(self, key) and all(0 < scale < 1000 for scale in getattr(self, key)),
+                f"method.{key} needs at least one factor, and each from above 0 to 1,000.",
+            )
         require(self.states is None or self.states > 0, "method.states must be at least 1.")
         require(0 <= self.occupancy_power <= 1, "method.occupancy_power must be from 0 to 1.")
         require(min(self.sizes, default=1) > 0, "method.sizes must be at least 1.")
