@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 
 import hydra
 import pytest
@@ -12,8 +11,8 @@ import combo
 from combo.cli import train
 from combo.cli.config import register
 from combo.cli.overrides import as_text, typed
-from combo.corpus.folder import SYNTHETIC_MARKER
 from combo.scoring.errors import score
+from tests.small_corpus import copy_some
 from tests.tiny_encoders import publish
 
 pytestmark = pytest.mark.skipif(
@@ -29,10 +28,10 @@ METHODS = {
     "baseline": "",
     "discriminative": """systems=[fmmi_bmmi,mpe,lf_mmi,mllr] mmi.iterations=1 mpe.iterations=1
         offsets.iterations=1""",
-    "tandem": """start=lda singles=[] by_lda=[] by_lattices=[] by_network=[mfcc+gammatone]
-        network.width=32 network.epochs=1""",
+    "tandem": """start=lda singles=[] by_lda=[mfcc+gammatone] by_lattices=[]
+        by_network=[mfcc+gammatone] network.width=32 network.epochs=1""",
     "feature_bootstrap": """start=lda features=[mfcc,lpcc] criterion=mpe mpe.iterations=1
-        powers=[3] rivals=[rover]""",
+        powers=[3] rivals=[wide,rover]""",
     "bagging": """start=lda subsets.count=2 subsets.iterations=2 systems=[vem,mchmm]
         states=150 tree_scales=[1] size_scales=[1]""",
     "exponential": """start=lda criterion=none posteriors=[spif] spif.pool=20 spif.nearest=3
@@ -51,13 +50,7 @@ METHODS = {
 def folder(demo_root, tmp_path_factory):
     """Holds a few utterances of the demo corpus, and the run that all methods share."""
     root = tmp_path_factory.mktemp("cuda") / "corpus"
-    for split, voices, count in [("train", 3, 16), ("dev", 1, 3), ("test", 1, 3)]:
-        for voice in sorted((demo_root / split).iterdir())[:voices]:
-            (own := root / split / voice.name).mkdir(parents=True)
-            for path in sorted(voice.iterdir())[: 2 * count]:  # each recording, and its text
-                shutil.copy(path, own)
-    for name in ("lexicon.txt", SYNTHETIC_MARKER):
-        shutil.copy(demo_root / name, root)
+    copy_some(demo_root, root)
     return root.parent
 
 

@@ -5,6 +5,8 @@ defaults:
 
 features:
   mfcc: {shift_seconds: 0.008}
+training:
+  gaussians: {occupancy_power: 0.0} # 16 components in every state
 method:
   start: triphone
   triphone: {states: 3000, gaussians: 48000}

@@ -1,13 +1,12 @@
 """Each ``+paper=`` overlay runs at a small size, and has its paper's model."""
 
 import json
-import shutil
 from pathlib import Path
 
 import pytest
 
 import combo
-from combo.corpus.folder import SYNTHETIC_MARKER
+from tests.small_corpus import copy_some
 
 STAGES = """mono.iterations=4 mono.gaussians=200 triphone.iterations=2 triphone.states=150
     triphone.gaussians=300 lda.iterations=3 lda.states=150 lda.gaussians=300 lda.stc_updates=1
@@ -31,13 +30,7 @@ SMALL = {
 @pytest.fixture(scope="module")
 def run(combo_command, demo_root, tmp_path_factory):
     root = tmp_path_factory.mktemp("overlays") / "corpus"
-    for split, voices, count in [("train", 3, 16), ("dev", 1, 3), ("test", 1, 3)]:
-        for voice in sorted((demo_root / split).iterdir())[:voices]:
-            (own := root / split / voice.name).mkdir(parents=True)
-            for path in sorted(voice.iterdir())[: 2 * count]:  # each recording, and its text
-                shutil.copy(path, own)
-    for name in ("lexicon.txt", SYNTHETIC_MARKER):
-        shutil.copy(demo_root / name, root)
+    copy_some(demo_root, root)
 
     def run(paper):
         """The results, and a function that opens the model of a system."""
