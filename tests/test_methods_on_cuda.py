@@ -41,6 +41,8 @@ METHODS = {
         single_judges=[] discrete_features=continuous""",
     "best": """start=lda parts=[lexicon,exponential,fusion] min_gain=-100000 theta.iterations=1
         posteriors.width=32 posteriors.epochs=1 fusions=[consensus]""",
+    "hybrid": """network.width=32 network.depth=1 states=100 speeds=[] descent.epochs=2
+        descent.batch_seconds=8 descent.chunk_seconds=0.6 descent.learning_rate=0.03""",
     "pretrained": """start=lda encoder.dimension=12 aligning.iterations=2 aligning.dimension=20
         final.iterations=3 final.dimension=20 retraining.iterations=0""",
 }

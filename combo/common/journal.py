@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 
+_SNAPSHOT = "snapshot.json"
+
 
 @dataclass
 class Journal:
@@ -27,6 +29,7 @@ class Journal:
     passes: int = 0
     spared: Cost = field(default_factory=Cost)  # what the passes that were read back had cost
     curves: dict[str, list[float]] = field(default_factory=dict)
+    start: Cost = field(default_factory=Cost.clock)
 
 
 _current: ContextVar[Journal | None] = ContextVar("journal", default=None)
@@ -63,6 +66,25 @@ def resumable(kind: str, compute: Callable[[], Value]) -> Value:
         storage.save([value, start.elapsed()], path)
     log.debug("Pass %d, %s: saved", journal.passes, kind)
     return value
+
+
+def keep_snapshot(value: Any) -> None:
+    """Save all that a long stage needs to go on, in place of what it saved before."""
+    if (journal := _current.get()) is not None:
+        own, *others = distributed.gathered(journal.start.elapsed())
+        cost = sum((Cost(each.cpu_seconds) for each in others), own + journal.spared)
+        if distributed.is_leader():
+            storage.save([value, cost], journal.folder / _SNAPSHOT)
+
+
+def last_snapshot() -> Any:
+    """What :func:`keep_snapshot` last saved before the stage was killed, on the CPU; or None."""
+    if (journal := _current.get()) is None:
+        return None
+    if (saved := distributed.from_leader(lambda: _read(journal.folder / _SNAPSHOT))) is None:
+        return None
+    journal.spared += saved[1]
+    return saved[0]
 
 
 def _read(path: Path) -> tuple[Any, Cost] | None:

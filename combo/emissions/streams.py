@@ -58,7 +58,7 @@ class Streams(Emissions):
         self.streams, self.widths = nn.ModuleList(streams), widths
         require(
             not any(isinstance(each, UtteranceEmissions) for each in self.streams),
-            "A model of whole utterances cannot be a stream. Fuse its lattices instead.",
+            "A model of whole utterances cannot be one of these streams. Use UtteranceStreams.",
         )
         self.weights = nn.Parameter(weights.detach().float().clone())
         self.register_buffer("states", states)

@@ -1,5 +1,6 @@
 """What a method is given: a corpus, cached training, and evaluation."""
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
@@ -102,6 +103,12 @@ class Experiment:
         made = self.cache.run(name, stage, self.trainer_for(*values), *inputs, **named_inputs)
         self._lineage.add(made, made.value, values, self.cache.uses[first_use:])
         return made.value
+
+    def at_speeds(self, speeds: Sequence[float]) -> "Experiment":
+        """The same run, for stages that train on a copy of the speech at each speed too."""
+        other = copy.copy(self)
+        other.features = self.features.at_speeds(speeds)
+        return other
 
     def check_transcripts(self, model: AcousticModel) -> None:
         """List the training utterances that fit worst, by the run's first model."""

@@ -3,8 +3,10 @@
 import logging
 from collections.abc import Sequence
 from functools import cache, partial
+from itertools import cycle
 
 from combo.corpus.loading import Corpus
+from combo.corpus.perturbation import with_speeds
 from combo.corpus.pieces import in_pieces
 from combo.experiment.cache import Cache, Writer
 from combo.experiment.speech import Speech
@@ -30,6 +32,18 @@ class FeatureStore:
         self._voice_seconds = voice_seconds
         self.speech, self.transcripts = cache(self._speech), cache(self._transcripts)
         self._pieces = cache(lambda split: in_pieces(getattr(corpus, split)))
+
+    def at_speeds(self, speeds: Sequence[float]) -> "FeatureStore":
+        """Another store, whose train has a copy at each speed. A group of voices stays one."""
+        other = FeatureStore(self._corpus, self._stages, self._search, self._voice_seconds)
+        speech, texts = self.speech("train"), self.transcripts("train")
+        copies = Speech(with_speeds(speech, speeds), (speech.key, speeds)) if speeds else speech
+        words = {copy.id: texts[cut.id] for copy, cut in zip(copies, cycle(speech))}
+        other.speech = cache(lambda split: copies if split == "train" else self.speech(split))
+        other.transcripts = cache(
+            lambda split: words if split == "train" else self.transcripts(split)
+        )
+        return other
 
     def dataset(self, split: str, *front_ends: FrontEnd) -> Dataset:
         """A split with all the features that these front ends read. Only train has its words."""

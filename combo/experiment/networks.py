@@ -41,7 +41,7 @@ def train_network(
             progress.history[-1],
         )
         if distributed.is_leader():
-            _write_curves(experiment.out / "tensorboard" / name, progress.history)
+            write_curves(experiment.out / "tensorboard" / name, progress.history)
     description = {
         "inputs": size * (2 * config.context + 1),
         "classes": len(targets.phones),
@@ -74,7 +74,7 @@ def record_frame_accuracy(
     record(experiment.out, frame_accuracy={name: found.value})
 
 
-def _write_curves(folder: Path, history: list[dict[str, float]]) -> None:
+def write_curves(folder: Path, history: list[dict[str, float]]) -> None:
     """Replace the log, so that a resumed run shows each epoch once."""
     with atomic_folder(folder) as temporary, SummaryWriter(str(temporary)) as writer:
         for epoch, figures in enumerate(history, 1):

@@ -23,10 +23,17 @@ DATA = SAMPLES / "format-1"
 WORDS = dict.fromkeys(["rover", "nbest-rover", "frame-wer", "consensus", "union"], "ab")
 WORDS |= {"single": "ab ab", "cross-adapted": "a", "word-graph": "bab"}
 WORDS_2 = {"subwords": "ab a:", "closed-grammar": "a: áb"}
-WORDS_3 = {"adapted": "ab ab", "word-graph": "bab", "own-model": "a", "wide-mfcc": "ab"}
+WORDS_3 = {
+    "adapted": "ab ab",
+    "word-graph": "bab",
+    "own-model": "a",
+    "hybrid": "a",
+    "wide-mfcc": "ab",
+}
 WORDS_3 |= {"lattice-spif": "ab eh"}
 IN_THE_CACHE = {"Aligned", "Alignment", "Cost", "DevLattices", "FrameTargets", "GraphSupervision"}
 IN_THE_CACHE |= {"Lattice", "LatticeBatch", "LatticeSupervision", "MergeOrder", "Progress"}
+IN_THE_CACHE |= {"KnownPass"}
 
 
 @storable

@@ -19,9 +19,14 @@ from combo.corpus.config import CorpusConfig
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.experiment import Experiment
 from combo.experiment.networks import train_network
+from combo.features.layers import Projection
+from combo.graphs.tree import Tree
 from combo.papers.tandem.config import NetworkConfig
 from combo.papers.tandem.frame_targets import frame_targets
 from combo.training.config import Schedule
+from combo.training.hybrid import rounds
+from combo.training.hybrid.biphones import step_hmm
+from combo.training.hybrid.config import DescentConfig, LossConfig, MaskConfig
 from combo.training.trainer import align_training_data
 from tests.conftest import QUICK
 
@@ -33,26 +38,47 @@ def train_by_em(trainer, start, aligned):
     return trainer.run_em(aligned.fit(start, trainer.data), schedule, 0).model
 
 
-def two_kinds_of_training(experiment, _):
+def train_by_lattice_free_mmi(trainer, start):
+    """Without batch normalisation or masks, which are each process's own."""
+    trainer = replace(trainer, data=trainer.data.shortest(8))
+    aligned, hmm = align_training_data(trainer, start, best_path=True), step_hmm(start.hmm)
+    tree, trainer = (
+        Tree.monophone(hmm),
+        replace(trainer, data=trainer.data.adapted(aligned.transforms)),
+    )
+    layer = torch.nn.Linear(start.dimension, tree.num_states, bias=False)
+    torch.nn.init.zeros_(layer.weight)
+    model = start.succeeded_by(layer).replace(hmm=hmm, tree=tree)
+    descent = DescentConfig(
+        1, chunk_seconds=0.5, batch_seconds=2, learning_rate=0.1, precision="float32"
+    )
+    weights, _ = rounds.train_network(
+        trainer, model, aligned, LossConfig(), MaskConfig(0, 0), descent, len
+    )
+    return Projection(weights["0.weight"])
+
+
+def three_kinds_of_training(experiment, _):
     start = experiment.initial
     aligned = experiment.train("alignment", align_training_data, start)
     by_em = experiment.train("em", train_by_em, start, aligned)
     targets = experiment.train("targets", frame_targets, start, aligned, "phones", 0.1)
     small = NetworkConfig(depth=1, width=32, activation="tanh", epochs=1, precision="float32")
     network = train_network(experiment, "network", start.front_end, targets, small)
+    hybrid = experiment.train("hybrid", train_by_lattice_free_mmi, start)
     experiment.evaluate("em", by_em)
     if distributed.is_leader():
-        storage.save([by_em.emissions, network], experiment.out / "models.json")
+        storage.save([by_em.emissions, network, hybrid], experiment.out / "models.json")
 
 
 def test_two_processes_train_the_models_of_one(demo_root, demo_run, tmp_path):
     start, one, two = demo_run / "systems" / "sat", tmp_path / "one", tmp_path / "two"
     config = ExperimentConfig(str(one), str(start), "cpu")
     corpus = CorpusConfig(root=str(demo_root))
-    two_kinds_of_training(Experiment(replace(config, corpus=corpus)), None)
+    three_kinds_of_training(Experiment(replace(config, corpus=corpus)), None)
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc_per_node=2"]
     settings = [f"corpus.root={demo_root}", f"init={start}", f"out={two}", "device=cpu"]
-    settings += ["method._target_=tests.experiment.test_processes.two_kinds_of_training"]
+    settings += ["method._target_=tests.experiment.test_processes.three_kinds_of_training"]
     done = subprocess.run(
         [*launcher, f"--master_port={free_port()}", "-m", "combo", "train", *settings],
         cwd=CHECKOUT,

@@ -1,0 +1,111 @@
+"""The factorised TDNN of Povey et al., "Semi-orthogonal low-rank matrix factorization for deep
+neural networks"."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad
+
+from combo.common.storage import storable
+from combo.emissions.base import UtteranceEmissions
+
+_BYPASS = 0.66  # the share of a layer's input that is added to its output
+
+
+@storable
+class FactorisedTdnn(UtteranceEmissions):
+    """Each layer sees one more step on either side. The first reads the frames about its step.
+
+    Args:
+        inputs: The size of a frame.
+        outputs: The tied states.
+        bottleneck: The size between the two factors of a layer.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        width: int,
+        bottleneck: int,
+        depth: int,
+        dropout: float = 0.0,
+        subsampling: int = 3,
+    ) -> None:
+        super().__init__()
+        self.inputs, self.outputs, self.width, self.bottleneck = inputs, outputs, width, bottleneck
+        self.depth, self.dropout, self.subsampling = depth, dropout, subsampling
+        self.first = nn.Linear((subsampling + 2) * inputs, width)
+        self.layers = nn.Sequential(
+            nn.ReLU(inplace=True),
+            BatchNorm(width),
+            *(FactorisedLayer(width, bottleneck, dropout) for _ in range(depth)),
+            SemiOrthogonal(width, 2 * bottleneck),
+            BatchNorm(2 * bottleneck),
+        )
+        self.output = nn.Linear(2 * bottleneck, outputs)
+        nn.init.zeros_(self.output.weight)
+        nn.init.zeros_(self.output.bias)
+
+    def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        padded = pad(frames, (0, 0, 1, 1 + -frames.shape[1] % self.subsampling))
+        windows = padded.unfold(1, self.subsampling + 2, self.subsampling).transpose(2, 3)
+        return self.output(self.layers(self.first(windows.flatten(2))))
+
+
+class FactorisedLayer(nn.Module):
+    """Two convolutions over two steps: back into the bottleneck, and ahead out of it.
+
+    Each is one matrix product, and steps are shifted only in the bottleneck, where it costs little.
+    """
+
+    def __init__(self, width: int, bottleneck: int, dropout: float) -> None:
+        super().__init__()
+        self.narrow = SemiOrthogonal(2 * width, bottleneck)
+        self.widen = nn.Parameter(torch.randn(2 * width, bottleneck) / (2 * bottleneck) ** 0.5)
+        self.bias = nn.Parameter(torch.zeros(width))
+        self.norm, self.dropout = BatchNorm(width), SharedDropout(dropout)
+
+    def forward(self, values: Tensor) -> Tensor:
+        """(utterances, steps, width)"""
+        width = values.shape[2]
+        taps = linear(values, self.narrow.weight.view(-1, width))
+        now, before = taps.unflatten(2, (-1, 2)).unbind(3)
+        narrow = now + pad(before[:, :-1], (0, 0, 1, 0))
+        pairs = torch.cat([narrow, pad(narrow[:, 1:], (0, 0, 0, 1))], dim=2)
+        wide = linear(pairs.flatten(0, 1), self.widen.view(width, -1), self.bias).relu_()
+        return torch.add(self.dropout(self.norm(wide).view_as(values)), values, alpha=_BYPASS)
+
+
+class SemiOrthogonal(nn.Linear):
+    """A matrix whose rows are orthogonal and of one length, while :meth:`constrain` is called."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, bias=False)
+        nn.init.orthogonal_(self.weight)
+
+    @torch.no_grad()
+    def constrain(self) -> None:
+        """One step of the paper's iteration, in the form that leaves the length free."""
+        products = self.weight @ self.weight.T
+        squared_length = products.square().sum() / products.diagonal().sum()
+        self.weight.copy_(1.5 * self.weight - 0.5 * (products / squared_length) @ self.weight)
+
+
+class BatchNorm(nn.BatchNorm1d):
+    """Over the last axis, with no scale or offset to learn."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__(width, eps=1e-3, affine=False)
+
+    def forward(self, values: Tensor) -> Tensor:
+        return super().forward(values.flatten(0, -2)).view_as(values)
+
+
+class SharedDropout(nn.Dropout):
+    """Scales each unit by a number within ``2 * p`` of one, the same all through an utterance."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        if not (self.training and self.p):
+            return values
+        scales = values.new_empty(len(values), 1, values.shape[2])
+        return values * scales.uniform_(1 - 2 * self.p, 1 + 2 * self.p)

@@ -1,0 +1,136 @@
+"""Povey et al., "Purely sequence-trained neural networks for ASR based on lattice-free MMI"."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import nn
+
+from combo.common.errors import require
+from combo.common.targets import build
+from combo.emissions.base import Emissions
+from combo.emissions.decodable import Decodable, subsampling_of
+from combo.emissions.tdnn import FactorisedTdnn
+from combo.emissions.utterance_streams import UtteranceStreams
+from combo.experiment.experiment import Experiment
+from combo.experiment.hybrid import best_paths, first_pass, for_training, trained
+from combo.features.extractors.filterbank import Filterbank
+from combo.features.frames import Frames
+from combo.features.front_end import Feature, FrontEnd
+from combo.methods import baseline
+from combo.methods.config.hybrid import HybridConfig
+from combo.methods.hybrid_combinations import combine
+from combo.search.config import Pruning
+from combo.system.model import AcousticModel
+from combo.training.gaussian.projections import standardised
+from combo.training.hybrid.biphones import has_biphones, step_hmm, tie_biphones
+from combo.training.hybrid.config import usual_passes, usual_states
+
+_SPEEDS = [0.9, 1.1]
+_LEARNING_RATE, _FINE_TUNING_RATE = 4e-3, 1e-3
+_SCORE_SCALE = 1 / Pruning.acoustic_scale  # so that a search weighs the scores as training did
+_OF_A_NEW_NETWORK = (
+    "inputs",
+    "adaptation_passes",
+    "fbank_bins",
+    "states",
+    "network",
+    "module",
+    "map",
+)
+
+
+def run(experiment: Experiment, config: HybridConfig) -> None:
+    """Train a network on each group of inputs, or go on training that of ``init``."""
+    usual_speeds = [] if experiment.config.corpus.speeds else _SPEEDS
+    speeds = usual_speeds if config.speeds is None else config.speeds
+    perturbed, initial = experiment.at_speeds(speeds), experiment.initial
+    if initial is None or isinstance(initial.emissions, Emissions):
+        start_name, start = baseline.starting_model(experiment, config, config.start)
+        experiment.evaluate(start_name, start)
+        models, usual_rate = new_networks(experiment, perturbed, config, start), _LEARNING_RATE
+    else:
+        check_fine_tuning(initial, config)
+        experiment.evaluate(start_name := "init", initial)
+        models, usual_rate = {"hybrid": initial}, _FINE_TUNING_RATE
+
+    epochs = config.descent.epochs or usual_passes(experiment.trainer.hours) / (1 + len(speeds))
+    rate = config.descent.learning_rate or usual_rate
+    descent = replace(config.descent, epochs=epochs, learning_rate=rate)
+    for name, untrained in models.items():
+        model = trained(perturbed, name, untrained, config.loss, config.masks, descent)
+        experiment.evaluate(name, model)
+    experiment.headline("hybrid", start_name, list(models))
+    if config.combinations:
+        combine(experiment, perturbed, config.combinations, list(models), start_name)
+
+
+def new_networks(
+    experiment: Experiment, perturbed: Experiment, config: HybridConfig, start: AcousticModel
+) -> dict[str, AcousticModel]:
+    """Untrained models on one tree, by name. ``start`` aligns for them, and adapts their inputs."""
+    source, hours = start.ml_model(), experiment.trainer.hours
+    front_ends = [inputs(experiment, config, source, group) for group in config.inputs]
+    subsampling = subsampling_of(network(experiment, config, front_ends[0], outputs=2))
+    aligned, states = best_paths(perturbed, source), config.states or usual_states(hours)
+    tree = perturbed.train(
+        "hybrid-tree", tie_biphones, source, aligned, subsampling, states, experiment.config.tree
+    )
+    models: dict[str, AcousticModel] = {}
+    for group, front_end in zip(config.inputs, front_ends, strict=True):
+        name = f"hybrid_{group}" if models else "hybrid"
+        scaled = perturbed.train(f"{name}-scale", standardised, for_training(perturbed, front_end))
+        models[name] = AcousticModel(
+            front_end.with_layers(*scaled.layers),
+            step_hmm(source.hmm),
+            tree,
+            network(experiment, config, front_end, tree.num_states),
+            source=source,
+            score_scale=_SCORE_SCALE,
+        )
+    return models
+
+
+def inputs(
+    experiment: Experiment, config: HybridConfig, source: AcousticModel, group: str
+) -> FrontEnd:
+    base = experiment.front_end
+
+    def feature(name: str) -> Feature:
+        if name == "adapted":
+            return first_pass(experiment, source, config.adaptation_passes)
+        if name == "fbank":
+            return Filterbank(base.config.mfcc, base.sample_rate, config.fbank_bins)
+        return baseline.front_end(experiment, config, name).extractors[0]
+
+    return base.reading(*map(feature, group.split("+")))
+
+
+def network(
+    experiment: Experiment, config: HybridConfig, front_end: FrontEnd, outputs: int
+) -> nn.Module:
+    """With random weights, and checked on a few frames."""
+    sizes = {"inputs": front_end.dimension, "outputs": outputs}
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(experiment.config.seed)
+        if config.module:
+            made = build("method.module", config.module, **sizes)
+        else:
+            made = FactorisedTdnn(**sizes, **config.network.arguments(experiment.trainer.hours))
+    require(isinstance(made, nn.Module), "method.module must make a torch.nn.Module.")
+    frames = Frames(torch.zeros(60, front_end.dimension), np.array([60]))
+    with torch.no_grad():
+        given = Decodable(made.eval(), frames).scores().values.shape[1]
+    require(given == outputs, f"method.module gives {given} scores a step, for outputs={outputs}.")
+    return made.to(experiment.device)
+
+
+def check_fine_tuning(initial: AcousticModel, config: HybridConfig) -> None:
+    is_single = not (initial.adaptations or isinstance(initial.emissions, UtteranceStreams))
+    require(
+        is_single and has_biphones(initial),
+        "method=hybrid needs an init with Gaussians, or with one network of method=hybrid.",
+    )
+    for key in _OF_A_NEW_NETWORK:
+        is_default = getattr(config, key) == getattr(HybridConfig(), key)
+        require(is_default, f"method.{key} cannot be set with an init that has a network.")

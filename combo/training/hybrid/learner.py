@@ -1,0 +1,145 @@
+"""A network in training: its weights, their optimisers, and one update of them."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from combo.common import distributed
+from combo.common.errors import require
+from combo.emissions.base import UtteranceEmissions, score_frames
+from combo.emissions.tdnn import SemiOrthogonal
+from combo.features.extractors.base import Extractor
+from combo.system.model import AcousticModel
+from combo.training.hybrid.config import DescentConfig
+from combo.training.hybrid.muon import Muon
+from combo.training.precision import Precision
+
+_WARM_UP, _LAST_RATE = 0.03, 0.05  # as shares of the updates, and of the peak rate
+_OUTPUT_FACTOR = 3.0  # of the rate of the output layers, which have far to go from zero
+_CONSTRAIN_EVERY = 4  # updates
+
+
+def trained_parts(model: AcousticModel, config: DescentConfig) -> nn.ModuleList:
+    """The network, and then any extractors that are trained with it."""
+    extractors = [each for each in model.front_end.extractors if isinstance(each, Extractor)]
+    trained = [each for each in extractors if config.extractor_rate and list(each.parameters())]
+    require(
+        trained or not config.extractor_rate,
+        "method.descent.extractor_rate needs an encoder, or other weights, among method.inputs.",
+    )
+    return nn.ModuleList([model.emissions, *trained])
+
+
+class Learner:
+    """If the network's last layer is a linear one named ``output``, the cross-entropy regulariser
+    has a layer of its own beside that. Otherwise it reads the scores, with an offset for each."""
+
+    def __init__(self, model: AcousticModel, config: DescentConfig, rate: float) -> None:
+        self.network, self.parts = model.emissions, trained_parts(model, config)
+        self.parts.requires_grad_(True).train()
+        self.precision = Precision.of(config.precision, model.device)
+        self._scaler, states = self.precision.scaler(), model.tree.num_states
+        output = getattr(self.network, "output", None)
+        self._output = output if isinstance(output, nn.Linear) else None
+        size = self._output.in_features if self._output else 0
+        self._regulariser = nn.ParameterList([torch.zeros(states, size), torch.zeros(states)])
+        self._regulariser.to(model.device)
+        self._everything = nn.ModuleList([self.parts, self._regulariser])
+        self._optimisers = self._make_optimisers(config, rate)
+        self._dropouts = {m: m.p for m in self.network.modules() if isinstance(m, nn.Dropout)}
+        self._average: list[Tensor] = []
+
+    def outputs(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """The scores and the regulariser's logits, for chunks of one length."""
+        hidden: list[Tensor] = []
+        hook = self._output and self._output.register_forward_pre_hook(
+            lambda _, x: hidden.extend(x)
+        )
+        weight, bias = self._regulariser
+        with self.precision.autocast():
+            if isinstance(self.network, UtteranceEmissions):
+                lengths = torch.full(frames.shape[:1], frames.shape[1], device=frames.device)
+                scores = self.network(frames, lengths)
+            else:
+                scores = score_frames(self.network, frames.flatten(0, 1)).unflatten(
+                    0, frames.shape[:2]
+                )
+            logits = nn.functional.linear(hidden[-1], weight, bias) if hidden else scores + bias
+        if hook:
+            hook.remove()
+        return scores.float(), logits.float().view_as(scores)
+
+    def follow_schedule(self, done: float) -> float:
+        """Set the rates and the dropout for this share of training, and give the network's rate.
+
+        Rates warm up, and then fall in a line. Dropout rises until half way, and falls to nothing.
+        """
+        share = min(done / _WARM_UP, 1 - (1 - _LAST_RATE) * done)
+        groups = [group for each in self._optimisers for group in each.param_groups]
+        for group in groups:
+            group["lr"] = group["peak"] * share
+        for module, peak in self._dropouts.items():
+            module.p = peak * (1 - abs(2 * done - 1))
+        return groups[0]["lr"]
+
+    def update(self, loss: Tensor, number: int) -> None:
+        """``loss`` is this process's part."""
+        self._everything.zero_grad(set_to_none=True)
+        self._scaler.scale(loss).backward()
+        distributed.add_up([p.grad for p in self._everything.parameters() if p.grad is not None])
+        for optimiser in self._optimisers:
+            self._scaler.step(optimiser)
+        self._scaler.update()
+        if number % _CONSTRAIN_EVERY == 0:
+            for module in self.network.modules():
+                if isinstance(module, SemiOrthogonal):
+                    module.constrain()
+
+    @torch.no_grad()
+    def add_to_average(self, count: int) -> None:
+        """The weights as they are now, as the ``count``-th that it has."""
+        self._average = self._average or [each.clone() for each in self.parts.parameters()]
+        for average, parameter in zip(self._average, self.parts.parameters(), strict=True):
+            average.lerp_(parameter, 1 / count)
+
+    @torch.no_grad()
+    def take_average(self) -> None:
+        for average, parameter in zip(self._average, self.parts.parameters(), strict=True):
+            parameter.copy_(average)
+
+    def state(self) -> list[Any]:
+        """All that training needs to go on, in a storable form."""
+        moments = [list(each.state_dict()["state"].items()) for each in self._optimisers]
+        weights = dict(self._everything.state_dict())
+        return [weights, moments, self._average, self._scaler.state_dict()]
+
+    def restore(self, state: list[Any]) -> None:
+        weights, moments, average, scaler = state
+        self._everything.load_state_dict(weights)
+        for optimiser, own in zip(self._optimisers, moments, strict=True):
+            optimiser.load_state_dict(optimiser.state_dict() | {"state": dict(own)})
+        self._average = [each.to(self.precision.device) for each in average]
+        if scaler:
+            self._scaler.load_state_dict(scaler)
+
+    def _make_optimisers(self, config: DescentConfig, rate: float) -> list[torch.optim.Optimizer]:
+        """Muon is for the network's hidden matrices, and Adam for all else."""
+        outputs = [*self._regulariser, *(self._output.parameters() if self._output else [])]
+        inner = [p for p in self.network.parameters() if all(p is not each for each in outputs)]
+        least_axes = 2 if config.optimiser == "muon" else math.inf
+
+        def group(parameters: Iterable[Tensor], peak: float, decay: float) -> dict[str, Any]:
+            return {"params": list(parameters), "peak": peak, "weight_decay": decay}
+
+        decay = config.weight_decay
+        groups = [
+            group((each for each in inner if each.dim() < least_axes), rate, decay),
+            group(outputs, rate * _OUTPUT_FACTOR, decay / _OUTPUT_FACTOR),
+            group(self.parts[1:].parameters(), config.extractor_rate, 0.0),
+        ]
+        adam = torch.optim.AdamW(groups, betas=(0.9, 0.98))
+        matrices = group((each for each in inner if each.dim() >= least_axes), rate, decay)
+        return [adam, Muon([matrices])] if matrices["params"] else [adam]

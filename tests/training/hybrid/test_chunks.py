@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+import torch
+
+from combo.training.hybrid.chunks import epoch_of_chunks
+from combo.training.hybrid.config import MaskConfig
+from combo.training.hybrid.masks import masked
+
+
+@pytest.mark.parametrize("subsampling", [1, 3, 4])
+def test_an_epoch_holds_nearly_every_frame_once_and_at_any_shift(random, subsampling):
+    lengths = np.array([0, 2, *random.integers(40, 1500, 400)])
+    seen, shifts = [np.zeros(length, int) for length in lengths], set()
+    for chunks in epoch_of_chunks(lengths, 250, 3000, subsampling, random):
+        assert chunks.length % subsampling == 0
+        assert len(chunks.firsts) * chunks.length < 3500
+        for utterance, first in zip(chunks.utterances, chunks.firsts, strict=True):
+            assert 0 <= first <= lengths[utterance] - chunks.length
+            seen[utterance][first : first + chunks.length] += 1
+            shifts.add(first % subsampling)
+    seen = np.concatenate(seen)
+    assert seen.max() == 1 and seen.mean() > 0.95
+    assert len(shifts) == subsampling
+
+
+def test_masks_take_a_band_of_each_feature_and_a_share_of_the_time(random, device):
+    frames = torch.ones(400, 100, 50, device=device)
+    lost = masked(frames, [10, 40], 0.01, MaskConfig(band=0.4, time=0.1), random).cpu() == 0
+    gaps, bands = lost.all(2), lost.all(1)
+    assert torch.equal(lost, gaps[:, :, None] | bands[:, None])
+    assert gaps.float().mean() == pytest.approx(0.1, abs=0.015)
+    for own in bands.float().split([10, 40], dim=1):
+        assert own.mean() == pytest.approx(0.2, abs=0.02) and own.mean(1).max() <= 0.41
+    assert masked(frames, [50], 0.01, MaskConfig(band=0, time=0), random).all()
