@@ -22,7 +22,7 @@ class BaggingConfig(CriteriaConfig):
     start: str = "lda"  # or sat. That stage's settings give the ordinary model and the usual size
     # Multiples of the usual states and Gaussians, from which the two sides each choose on dev.
     tree_scales: list[float] = field(default_factory=lambda: [0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8])
-    size_scales: list[float] = field(default_factory=lambda: [0.25, 0.5, 1.0, 2.0, 4.0])
+    size_scales: list[float] = field(default_factory=lambda: [0.25, 0.5, 1.0, 2.0, 4.0, 8.0])
     states: int | None = None  # of the subsets' tree, if dev is not to choose it
     subsets: SubsetConfig = field(default_factory=SubsetConfig)
     criterion: str = "entropy"  # of the merges before a refinement, and of all other sizes

@@ -15,7 +15,7 @@ class SubsetConfig(Schedule):
     """The subsets, and the training of each one's model."""
 
     iterations: int = 16
-    realign_every: int = 16
+    realign_every: int = 8
     count: int = 15
     share: float = 0.7  # of the utterances, in each subset
 
