@@ -29,7 +29,7 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     parts: list[str] = field(default_factory=lambda: list(PARTS))  # to try
     min_gain: float = 0.5  # percent of the dev errors that a part must save, to be kept
     features: list[str] = field(default_factory=lambda: ["plp", "gammatone"])  # beside the MFCC
-    subsets: SubsetConfig = field(default_factory=lambda: SubsetConfig(count=8))
+    subsets: SubsetConfig = field(default_factory=lambda: SubsetConfig(count=8, realign_every=16))
     growth: float = 3.0  # the Gaussians after bagging, as a multiple of those before
     criterion: str = "mpe"  # any system of method=discriminative
     posteriors: NetworkConfig = field(  # of the exponential emissions
