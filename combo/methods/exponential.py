@@ -71,7 +71,8 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
             (f"{source}_model2", scaled, [{"scale": scale} for scale in config.theta_scales]),
         ]:
             models = [model.replace(front_end=both, emissions=each) for each in candidates]
-            best = experiment.evaluator.choose(name, model, models, settings)
+            # The Gaussians' own lattices would not do: posteriors move the phones' boundaries.
+            best = experiment.evaluator.choose(name, models[len(models) // 2], models, settings)
             experiment.evaluate(name, best)  # (h) and (j)
             experiment.evaluate(f"{name}_emllr", with_mllr(best, config.mllr_classes))  # (i), (k)
         if config.rivals and source == config.posteriors[0]:
