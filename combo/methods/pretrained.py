@@ -10,6 +10,7 @@ from combo.experiment.experiment import Experiment
 from combo.features.encoders.encoder import Encoder
 from combo.methods import baseline
 from combo.methods.config.pretrained import PretrainedConfig
+from combo.methods.discriminative import discriminative
 from combo.papers.feature_bootstrap.combination import combine_streams
 from combo.papers.feature_bootstrap.retraining import train_stream
 from combo.system.model import AcousticModel
@@ -39,8 +40,11 @@ def run(experiment: Experiment, config: PretrainedConfig) -> None:
         return with_mllr(model, config.mllr_classes) if config.mllr_classes else model
 
     systems = {"encoder": model}
+    if (criterion := config.criterion) != "none":
+        trained = discriminative(experiment, config, model, criterion, prefix="encoder_")
+        systems[f"encoder_{criterion}"] = trained
     if config.mllr_classes:
-        systems["encoder_mllr"] = adapted(model)
+        systems |= {f"{name}_mllr": adapted(each) for name, each in systems.items()}
     if config.mfcc_weight:
         systems["combined"] = adapted(with_mfcc(experiment, config, model))
     for name, each in systems.items():

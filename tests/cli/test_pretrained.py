@@ -20,7 +20,7 @@ BRIEFLY += [
     "method.final.iterations=4",
     "method.final.dimension=40",
 ]
-BRIEFLY += ["method.retraining.iterations=0"]
+BRIEFLY += ["method.retraining.iterations=0", "method.mpe.iterations=1"]
 
 
 def test_an_encoder_s_system_trains_stands_alone_and_is_fine_tuned(
@@ -35,7 +35,7 @@ def test_an_encoder_s_system_trains_stands_alone_and_is_fine_tuned(
     assert len(probe["accuracies"]) == 3
     assert probe["accuracies"][probe["layers"][0] - 1] == max(probe["accuracies"]) > 5
     assert found["methods"]["pretrained"]["baseline"] == "sat"
-    for name in ("encoder", "encoder_mllr", "combined"):
+    for name in ("encoder", "encoder_mllr", "encoder_mpe", "encoder_mpe_mllr", "combined"):
         assert found["systems"][name]["test"]["wer"] < 30
 
     shutil.rmtree(tmp_path / "model")

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 from combo.common.errors import require
 from combo.features.encoders.config import EncoderConfig
-from combo.methods.config.stages import StagesConfig, check_names
+from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
+from combo.methods.config.stages import check_names
 from combo.papers.feature_bootstrap.config import RetrainingConfig
 from combo.training.config import LdaConfig
 
@@ -16,17 +17,20 @@ def _lda(dimension: int, iterations: int, stc_updates: int) -> LdaConfig:
 
 
 @dataclass
-class PretrainedConfig(StagesConfig):
+class PretrainedConfig(CriteriaConfig):
     start: str = "sat"  # or lda: the MFCC baseline
     encoder: EncoderConfig = field(default_factory=EncoderConfig)
     aligning: LdaConfig = field(default_factory=lambda: _lda(40, 6, 1))  # the first model of it
     final: LdaConfig = field(default_factory=lambda: _lda(100, 12, 2))
     state_factor: float = 2.0  # the tied states of final, as a multiple of the usual number
+    criterion: str = "mpe"  # none, or a system of method=discriminative
     mllr_classes: int = 4  # zero turns adaptation off
     mfcc_weight: float = 0.2  # of its stream in the combination; zero leaves that system out
     retraining: RetrainingConfig = field(default_factory=RetrainingConfig)  # of that stream
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        check_names("criterion", [self.criterion], ("none", *CRITERIA))
         check_names("start", [self.start], ("lda", "sat"))
         require(
             self.state_factor > 0 and self.mllr_classes >= 0 and 0 <= self.mfcc_weight < 1,
