@@ -3,6 +3,7 @@ phone identification features in automatic speech recognition using exponential 
 
 from dataclasses import asdict
 from itertools import product
+from typing import Any
 
 import torch
 
@@ -71,16 +72,34 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
             (f"{source}_model2", scaled, [{"scale": scale} for scale in config.theta_scales]),
         ]:
             models = [model.replace(front_end=both, emissions=each) for each in candidates]
-            # The Gaussians' own lattices would not do: posteriors move the phones' boundaries.
-            best = experiment.evaluator.choose(name, models[len(models) // 2], models, settings)
-            experiment.evaluate(name, best)  # (h) and (j)
-            experiment.evaluate(f"{name}_emllr", with_mllr(best, config.mllr_classes))  # (i), (k)
+            best = best_with_emllr(experiment, name, models, settings)
+            experiment.evaluate(name, best.in_feature_space())  # (h) and (j)
+            experiment.evaluate(f"{name}_emllr", best)  # (i) and (k)
         if config.rivals and source == config.posteriors[0]:
             rivals(experiment, config, model, both, source)
     # The paper's posteriors are SPIF's, so a network's beside them are a result of their own.
     sources = sorted(set(config.posteriors), key=["spif", "network"].index)
     for method, source in zip(["exponential", "exponential_network"], sources, strict=False):
         experiment.headline(method, ADAPTED, [f"{source}_model{n}_emllr" for n in (1, 2)])
+
+
+def best_with_emllr(
+    experiment: Experiment, name: str, models: list[AcousticModel], settings: list[Any]
+) -> AcousticModel:
+    """The one that is best on dev once it is adapted.
+
+    Unadapted Gaussians would favour too large a theta, as SPIF's first pass has MLLR. The lattices
+    are those of one of the models, since posteriors move the boundaries of phones.
+    """
+    adapted = [model.with_adaptation(baseline_mllr(experiment)) for model in models]
+    return experiment.evaluator.choose(name, adapted[len(models) // 2], adapted, settings)
+
+
+def baseline_mllr(experiment: Experiment) -> Mllr:
+    """The regression classes of the Gaussians, which all the models share."""
+    mllr = experiment.evaluator.models[ADAPTED].adaptation(Mllr)
+    assert mllr is not None
+    return mllr
 
 
 def posteriors(
@@ -101,9 +120,8 @@ def posteriors(
         )
         return model.front_end.reading(SpifPosteriors(first_pass, pruning, spif))
     pools = experiment.train("spif-pools", collect_pools, model, aligned, floor, config.spif)
-    mllr = experiment.evaluator.models[ADAPTED].adaptation(Mllr)
-    assert mllr is not None
-    return model.front_end.reading(LatticeSpifPosteriors(first_pass, mllr, pruning, pools))
+    feature = LatticeSpifPosteriors(first_pass, baseline_mllr(experiment), pruning, pools)
+    return model.front_end.reading(feature)
 
 
 def network_posteriors(
@@ -155,7 +173,6 @@ def rivals(
         products = combine_across_trees(joint, model, gmm, config.weights)
         swept = [{"weight": weight} for weight in config.weights]
         best = evaluator.choose(f"{source}_product", products[len(products) // 2], products, swept)
-        mllr = evaluator.models[ADAPTED].adaptation(Mllr)
-        experiment.evaluate(f"{source}_product", best.replace(adaptations=[mllr]))
+        experiment.evaluate(f"{source}_product", best.with_adaptation(baseline_mllr(experiment)))
     if "cross" in config.rivals:  # (g)
         evaluate_cross_adaptation(evaluator, f"{source}_cross", evaluator.models[ADAPTED], name)
