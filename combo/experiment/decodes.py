@@ -54,8 +54,8 @@ class Decodes:
         return Costed(Decoding(data, lattices.value), cost + lattices.cost)
 
     def aligned_dev(self, name: str, model: AcousticModel, settings: DecodeConfig) -> DevLattices:
-        """Lattices that other models on the same tree can score, under the same transforms."""
-        decoder = self._decoder(name, model, settings)
+        """Lattices that other models on the same tree can score. They have no MLLR."""
+        decoder = self._decoder(name, model.in_feature_space(), settings)
         data, _ = self._adapted(name, decoder, "dev")
         return self.cache.run(f"{name}-dev-alignments", DevLattices.make, decoder, data).value
 

@@ -88,11 +88,12 @@ def best_with_emllr(
 ) -> AcousticModel:
     """The one that is best on dev once it is adapted.
 
-    Unadapted Gaussians would favour too large a theta, as SPIF's first pass has MLLR. The lattices
-    are those of one of the models, since posteriors move the boundaries of phones.
+    Unadapted Gaussians would favour too large a theta, as SPIF's first pass has MLLR. Each model
+    makes its own search, since another's lattices and transforms would hide what its theta does.
     """
     adapted = [model.with_adaptation(baseline_mllr(experiment)) for model in models]
-    return experiment.evaluator.choose(name, adapted[len(models) // 2], adapted, settings)
+    rates = [experiment.evaluator.dev_error_rate(f"{name}_emllr", model) for model in adapted]
+    return adapted[experiment.evaluator.best_of(name, rates, settings)]
 
 
 def baseline_mllr(experiment: Experiment) -> Mllr:

@@ -99,8 +99,9 @@ class LatticeBatch:
         steps = cell_scores.double().index_select(0, cells)
         return steps.new_zeros(len(sizes)).index_add(0, arcs, steps)
 
-    def with_cell_scores(self, cell_scores: Tensor) -> list[Lattice]:
-        """The lattices with these acoustic scores."""
-        scores = self.arc_scores(cell_scores).float().cpu().numpy()
+    @torch.no_grad()
+    def rescored(self, decodable: Decodable) -> list[Lattice]:
+        """The lattices with the acoustic scores of ``decodable``."""
+        scores = self.arc_scores(self.cell_scores(decodable)).float().cpu().numpy()
         parts = np.split(scores, np.cumsum([len(lattice.arcs) for lattice in self.lattices])[:-1])
         return [replace(a, acoustic_scores=b) for a, b in zip(self.lattices, parts, strict=True)]

@@ -28,10 +28,10 @@ class ExponentialConfig(CriteriaConfig):
         default_factory=lambda: NetworkConfig(targets="phones", bottleneck=0, epochs=4)
     )
     theta: ThetaConfig = field(default_factory=ThetaConfig)
-    thresholds: list[float] = field(default_factory=lambda: [0.5, 1.0, 2.0, 3.0, 4.0, 6.0])
+    thresholds: list[float] = field(default_factory=lambda: [0.5, 1.0, 2.0, 3.0, 4.0])
     lower_bounds: list[float] = field(default_factory=lambda: [0.0])  # both are of Model 1
     max_theta: float = 100.0  # of Model 2
-    theta_scales: list[float] = field(default_factory=lambda: [0.1, 0.25, 0.5, 1.0])  # likewise
+    theta_scales: list[float] = field(default_factory=lambda: [0.1, 0.3, 1.0])  # likewise
     rivals: list[str] = field(default_factory=lambda: list(RIVALS))  # on the first of posteriors
     gmm_variance_floor: float = 0.2  # of the rival, as a share of the variance of all frames
     weights: list[float] = field(default_factory=lambda: [0.9, 0.8, 0.7, 0.6, 0.5, 0.4])

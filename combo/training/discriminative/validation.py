@@ -3,14 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-import torch
-from torch import Tensor
-
 from combo.common.parallel import parallel_map
 from combo.common.ragged import splits_of
 from combo.common.storage import storable
-from combo.features.dataset import Batch, Dataset, Transforms
+from combo.features.dataset import Dataset, Transforms
 from combo.search.aligned import LatticeBatch
 from combo.search.lattice import Lattice
 from combo.system.decoder import Decoder
@@ -41,8 +37,7 @@ class DevLattices:
         data = data.adapted(self.transforms)
 
         def rescore(index: int) -> list[Lattice]:
-            lattices = self.batches[index]
-            return lattices.with_cell_scores(_cell_scores(lattices, model, data[index]))
+            return self.batches[index].rescored(model.decodable(data[index]))
 
         lattices = (
             each for batch in parallel_map(rescore, range(len(data)), "Rescoring") for each in batch
@@ -50,15 +45,3 @@ class DevLattices:
         return {
             utterance.id: each for utterance, each in zip(data.utterances, lattices, strict=True)
         }
-
-
-@torch.no_grad()
-def _cell_scores(lattices: LatticeBatch, model: AcousticModel, batch: Batch) -> Tensor:
-    """Run by run, since under MLLR each speaker has emissions of their own."""
-    (frames, states), parts, first = lattices.cells(model.device), [], 0
-    for decodable in model.decodables(batch):
-        end = first + int(decodable.lengths.sum())
-        own = slice(*np.searchsorted(lattices.cell_frames, [first, end]))
-        parts.append(decodable.pairs(frames[own] - first, states[own]))
-        first = end
-    return torch.cat(parts)
