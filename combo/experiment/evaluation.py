@@ -188,11 +188,16 @@ class Evaluator:
         ).value
         return models[self.best_of(name, rates, settings)]
 
+    def choose_by_search(
+        self, name: str, models: Sequence[AcousticModel], settings: Sequence[Any]
+    ) -> AcousticModel:
+        """The same for models that can share no lattices: each decodes dev."""
+        rates = [self.dev_error_rate(name, model) for model in models]
+        return models[self.best_of(name, rates, settings)]
+
     def choose_tree(self, name: str, models: Sequence[AcousticModel]) -> AcousticModel:
-        """The same for models that share no tree, and so no lattices: each decodes dev."""
-        states = [model.tree.num_states for model in models]
-        rates = [self.dev_error_rate(f"{name}_{m.tree.num_states}", m) for m in models]
-        return models[self.best_of(name, rates, [{"states": size} for size in states])]
+        """Among models with trees of different sizes."""
+        return self.choose_by_search(name, models, [{"states": m.tree.num_states} for m in models])
 
     def best_of(self, name: str, rates: Sequence[float], settings: Sequence[Any] | None) -> int:
         """Record a choice on dev, and return its place."""

@@ -92,8 +92,7 @@ def best_with_emllr(
     makes its own search, since another's lattices and transforms would hide what its theta does.
     """
     adapted = [model.with_adaptation(baseline_mllr(experiment)) for model in models]
-    rates = [experiment.evaluator.dev_error_rate(f"{name}_emllr", model) for model in adapted]
-    return adapted[experiment.evaluator.best_of(name, rates, settings)]
+    return experiment.evaluator.choose_by_search(name, adapted, settings)
 
 
 def baseline_mllr(experiment: Experiment) -> Mllr:

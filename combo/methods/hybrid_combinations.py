@@ -65,6 +65,5 @@ def with_gaussians(
         score_scale=source.score_scale,
     )
     models = [in_one_search([network, gaussians], [1 - s, s]) for s in _GAUSSIAN_SHARES]
-    evaluator, settings = experiment.evaluator, [{"share": s} for s in _GAUSSIAN_SHARES]
-    rates = [evaluator.dev_error_rate("streams_gaussians", each) for each in models]
-    return models[evaluator.best_of("streams_gaussians", rates, settings)]
+    settings = [{"share": share} for share in _GAUSSIAN_SHARES]
+    return experiment.evaluator.choose_by_search("streams_gaussians", models, settings)
