@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from combo.corpus.arpa import NgramModel
 from combo.corpus.language.subwords import JOINER, Subwords
 from combo.corpus.lexicon import Pronunciation
+from combo.corpus.ngrams.tables import NgramModel
 from combo.corpus.orthography.spelling import Spelling
 from combo.emissions.base import Occupancy
 from combo.emissions.gaussian import GaussianMixtures
@@ -39,6 +39,11 @@ def ngram_model(order, random, words=tuple(LEXICON), density=0.4):
         longer = [(*h, w) for h in ngrams[-1] if h[-1] != "</s>" for w in (*words, "</s>")]
         ngrams.append({ngram: entry() for ngram in longer if random.random() < density})
     return NgramModel(ngrams)
+
+
+def never_backing_off(model, word):
+    unigrams, *longer = model.ngrams
+    return NgramModel([{**unigrams, (word,): (unigrams[word,][0], -99.0)}, *longer])
 
 
 def lm_score(model, words):

@@ -3,16 +3,19 @@
 import logging
 from typing import NamedTuple
 
+import numpy as np
+
 from combo.checkpoints.new_vocabulary import changed_vocabulary, units_of
-from combo.corpus.arpa import NgramModel
 from combo.corpus.faults import report
 from combo.corpus.language.changes import LanguageChanges
 from combo.corpus.ngrams.estimation import estimate_ngram
 from combo.corpus.ngrams.mixing import interpolate, respelt, text_weight, with_words
+from combo.corpus.ngrams.tables import NgramModel
 from combo.graphs.closed_grammar import closed_grammar, renumbered
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
+from combo.graphs.pruning import for_search
 from combo.graphs.recovery import recover_grammar
 from combo.graphs.unfolding import ngrams_of
 from combo.graphs.vocabulary import Vocabulary
@@ -51,11 +54,13 @@ def changed_language(system: System, changes: LanguageChanges) -> Language:
             rescoring = _mixed_word_lm(rescoring, changes, new)
         elif rescoring is not None:
             rescoring = grammar if rescoring.closed else _mixed(rescoring, changes, old, new)
-    allowed = [new.words[label] for label in sorted(set(grammar.labels.tolist())) if label > 0]
+    allowed = [new.words[label] for label in np.unique(grammar.labels) if label > 0]
     if grammar.closed:
         lacking = sorted(set(changes.listed) - set(allowed))
         report("New words that the grammar lacks, and that cannot be recognised", lacking)
     weak_lm = _grammar_with(allowed, ngrams_of(system.weak_lm, old.words), new)
+    if (searched := for_search(grammar, new)) is not grammar:
+        grammar, rescoring = searched, rescoring or grammar
     graph = GraphCompiler(new, model.hmm, model.tree).decoding_graph(grammar)
     return Language(new, grammar, graph, weak_lm, rescoring)
 

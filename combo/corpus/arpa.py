@@ -1,22 +1,20 @@
-"""Back-off n-gram language models, and the ARPA files that hold them."""
+"""ARPA files of back-off n-gram language models."""
 
 import logging
 import math
 import re
+from array import array
 from collections.abc import Collection
-from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from combo.corpus.faults import Faults, refusal, report
+from combo.corpus.ngrams.tables import END, NEVER, START, UNKNOWN, NgramModel, NgramTable
 from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
-from combo.corpus.text import read_lines
+from combo.corpus.text import iterate_lines, read_text
 
 log = logging.getLogger(__name__)
-
-UNKNOWN = "<unk>"
-START = "<s>"
-END = "</s>"
-NEVER = -99.0  # how ARPA writes the logarithm of zero
 
 _SPECIAL = (UNKNOWN, START, END)
 _COUNT = re.compile(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,18})", re.IGNORECASE)
@@ -25,31 +23,45 @@ _FIELD = re.compile(r"\S+", re.ASCII)
 _BACKOFF = re.compile(r"-?\d*\.\d+|-\d+")
 _ROUNDING = 1e-3  # toolkits write log probabilities slightly above zero
 
-Ngrams = dict[tuple[str, ...], tuple[float, float]]
-_Lines = list[tuple[int, str]]
 
-
-@dataclass
-class NgramModel:
-    """``ngrams[n - 1]`` maps each n-gram to its log10 probability and log10 back-off weight."""
-
-    ngrams: list[Ngrams]
-
-
-class _Spellings(dict[str, str]):
-    """Maps a file's words to the vocabulary's spelling, working each out only once."""
+class _Tokens(dict[str, int]):
+    """Numbers a file's words by their spelling in the vocabulary, working each out only once."""
 
     def __init__(self, vocabulary: Collection[str], spelling: Spelling) -> None:
+        self.numbers: dict[str, int] = {}  # by that spelling
         self._spelling = spelling
         self._folded = {spelling.fold(word): word for word in vocabulary}
 
-    def __missing__(self, word: str) -> str:
+    def __missing__(self, word: str) -> int:
         entry = self._spelling.entry(word) or "_"  # a word of nothing but spaces
         if entry.lower() in _SPECIAL:
-            self[word] = entry.lower()
+            entry = entry.lower()
         else:
-            self[word] = self._folded.setdefault(self._spelling.fold(entry), entry)
+            entry = self._folded.setdefault(self._spelling.fold(entry), entry)
+        self[word] = self.numbers.setdefault(entry, len(self.numbers))
         return self[word]
+
+
+class _Section:
+    """The n-grams of one order, as they are read."""
+
+    def __init__(self, order: int) -> None:
+        self.order, self.lines, self.tokens, self.weights = order, 0, array("i"), array("d")
+
+    def add(self, line: str, tokens: _Tokens) -> None:
+        """Raises ``ValueError`` for a line that is no n-gram."""
+        self.lines += 1
+        fields = _fields(line, self.order)
+        self.weights.extend(_parse_weights(fields, self.order))
+        self.tokens.extend([tokens[word] for word in fields[1 : self.order + 1]])
+
+    def table(self, words: list[str], path: Path) -> NgramTable:
+        scores, backoffs = np.asarray(self.weights).reshape(-1, 2).clip(min=NEVER).T
+        tokens = np.asarray(self.tokens).reshape(-1, self.order)
+        table, repeats = NgramTable(words, tokens, scores.clip(max=0), backoffs).without_repeats()
+        heading = f"{path}: repeated {self.order}-grams, of which the likeliest is kept"
+        report(heading, [" ".join(each) for each in repeats])
+        return table
 
 
 def read_arpa(
@@ -64,16 +76,16 @@ def read_arpa(
     N-grams with other words stay. Of n-grams that differ only in spelling, the likeliest stays.
     ``adds_words`` says that the caller will add the other words to the vocabulary.
     """
-    spellings = _Spellings(vocabulary, spelling)
+    tokens = _Tokens(vocabulary, spelling)
     with Faults() as faults:
-        sections = _read_sections(path, encoding, faults)
-        ngrams = [
-            _parse_section(sections.get(order, []), order, spellings, path, faults)
-            for order in range(1, max(sections, default=1) + 1)
-        ]
-    if (END,) not in ngrams[0]:
+        sections = _read_sections(path, encoding, tokens, faults)
+    unigrams = sections.setdefault(1, _Section(1))
+    if tokens[END] not in unigrams.tokens:
         raise refusal(path, f"there is no unigram for {END}, so no sentence could end")
-    ngrams[0].setdefault((START,), (NEVER, 0.0))
+    if tokens[START] not in unigrams.tokens:
+        unigrams.add(f"{NEVER} {START}", tokens)
+    words, orders = list(tokens.numbers), range(1, max(sections) + 1)
+    ngrams = [sections.pop(order, _Section(order)).table(words, path) for order in orders]
     while not ngrams[-1]:
         ngrams.pop()
     if vocabulary:
@@ -81,21 +93,29 @@ def read_arpa(
     return NgramModel(ngrams)
 
 
-def _read_sections(path: Path, encoding: str | None, faults: Faults) -> dict[int, _Lines]:
-    """The n-gram lines of each order."""
-    lines = iter(read_lines(path, encoding))
+def _read_sections(
+    path: Path, encoding: str | None, tokens: _Tokens, faults: Faults
+) -> dict[int, _Section]:
+    lines = iterate_lines(read_text(path, encoding), path)
     if not any(line.lower() == "\\data\\" for _, line in lines):  # consumes any preamble
         raise refusal(path, "there is no \\data\\ line, so this is not an ARPA file")
     declared: dict[int, int] = {}
-    sections: dict[int, _Lines] = {}
+    sections: dict[int, _Section] = {}
     section = None
     for number, line in lines:
         if section is not None and line[0] != "\\":
-            section.append((number, line))
+            try:
+                section.add(line, tokens)
+            except ValueError:
+                faults.add(
+                    f"{path}:{number}",
+                    f"expected a log probability of at most 0, {section.order} word(s) and "
+                    f"perhaps a back-off weight, not `{line[:80]}`",
+                )
         elif line.lower() == "\\end\\":
             break
         elif heading := _SECTION.fullmatch(line):
-            section = sections.setdefault(int(heading[1]), [])
+            section = sections.setdefault(int(heading[1]), _Section(int(heading[1])))
         elif count := _COUNT.fullmatch(line):
             declared[int(count[1])] = int(count[2])
         elif not line.startswith("#"):
@@ -103,37 +123,12 @@ def _read_sections(path: Path, encoding: str | None, faults: Faults) -> dict[int
     else:
         raise refusal(path, "the ARPA file is truncated: there is no \\end\\ line")
     for order, expected in declared.items():
-        found = len(sections.get(order, []))
+        found = sections[order].lines if order in sections else 0
         if found < expected:
             faults.add(path, f"truncated: {expected} {order}-grams are declared, {found} present")
         elif found > expected:
             log.warning("%s: %d %d-grams are declared, %d present", path, expected, order, found)
     return sections
-
-
-def _parse_section(
-    lines: _Lines, order: int, spellings: _Spellings, path: Path, faults: Faults
-) -> Ngrams:
-    ngrams: Ngrams = {}
-    merged = []
-    for number, line in lines:
-        fields = _fields(line, order)
-        try:
-            weights = _parse_weights(fields, order)
-        except ValueError:
-            faults.add(
-                f"{path}:{number}",
-                f"expected a log probability of at most 0, {order} word(s) and perhaps a back-off "
-                f"weight, not `{line[:80]}`",
-            )
-            continue
-        words = tuple(map(spellings.__getitem__, fields[1 : order + 1]))
-        if words in ngrams:
-            merged.append(" ".join(words))
-            weights = max(weights, ngrams[words])
-        ngrams[words] = weights
-    report(f"{path}: repeated {order}-grams, of which the likeliest is kept", merged)
-    return ngrams
 
 
 def _fields(line: str, order: int) -> list[str]:
@@ -154,7 +149,7 @@ def _parse_weights(fields: list[str], order: int) -> tuple[float, float]:
     backoff = float(fields[-1]) if len(fields) == order + 2 else 0.0
     if not (order < len(fields) <= order + 2 and probability <= _ROUNDING and backoff < math.inf):
         raise ValueError
-    return max(min(probability, 0.0), NEVER), max(backoff, NEVER)
+    return probability, backoff
 
 
 def _compare_vocabularies(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lhotse import CutSet, MonoCut
 
-from combo.corpus.arpa import NgramModel, read_arpa
+from combo.corpus.arpa import read_arpa
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.faults import Faults, report
 from combo.corpus.folder import WHOLE
@@ -15,6 +15,7 @@ from combo.corpus.language.completion import complete_lexicon
 from combo.corpus.layouts import Layout, has_splits, report_unread
 from combo.corpus.letter_marks import with_letters_of
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
+from combo.corpus.ngrams.tables import NgramModel
 from combo.corpus.orthography.settings import choose_spelling
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.transcripts import (

@@ -8,7 +8,6 @@ from pathlib import Path
 from lhotse import CutSet
 
 from combo.common.errors import require
-from combo.corpus.arpa import NgramModel
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.contents import Segmenter, read_contents
 from combo.corpus.discovery.audio_folder import find_audio
@@ -18,6 +17,7 @@ from combo.corpus.hours import choose_hours
 from combo.corpus.language.completion import complete_language
 from combo.corpus.layouts import Layout, has_splits, open_layout
 from combo.corpus.lexicon import Lexicon
+from combo.corpus.ngrams.tables import NgramModel
 from combo.corpus.orthography.settings import choose_spelling
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.transcripts import Fate, report_unknown, spell, text_of

@@ -4,6 +4,8 @@ import codecs
 import gzip
 import re
 import zlib
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ from combo.corpus.faults import Faults, refusal
 LFS_POINTER = b"version https://git-lfs"
 LFS_ADVICE = "this is a Git LFS pointer, not the file itself. Run `git lfs pull`"
 
+_BLOCK = 2**20
 _GZIP_MAGIC = b"\x1f\x8b"
 _BYTE_ORDER_MARKS = {  # UTF-32 comes first, since its mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -38,10 +41,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     ``encoding`` applies only to a file that is not Unicode, so that a corpus can mix the two.
     """
     check_encoding(encoding)
-    data = _read_bytes(path)
-    if data.startswith(LFS_POINTER):
-        raise refusal(path, LFS_ADVICE)
-    text = _decode(data, path, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    text = _decode(_read_bytes(path), path, encoding).replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\ufeff", "").removesuffix("\x1a")  # DOS ends files with Ctrl-Z
     if control := _CONTROL_CHARACTER.search(text):
         number = text.count("\n", 0, control.start()) + 1
@@ -60,14 +60,25 @@ def read_lines(path: Path, encoding: str | None = None) -> list[tuple[int, str]]
 
 def split_lines(text: str, path: Path) -> list[tuple[int, str]]:
     """What :func:`read_lines` gives, for a file that has been read already."""
-    lines = []
-    for number, line in enumerate(text.split("\n"), start=1):
+    return list(iterate_lines(text, path))
+
+
+def iterate_lines(text: str, path: Path) -> Iterator[tuple[int, str]]:
+    """The same one by one, for a text whose lines would not fit in memory."""
+    for number, line in enumerate(chain.from_iterable(_blocks_of_lines(text)), start=1):
         if len(line) > limits.LINE_CHARACTERS:
             cause = f"the line is over the limit of {limits.LINE_CHARACTERS:,} characters"
             raise refusal(f"{path}:{number}", cause)
         if line := line.strip():
-            lines.append((number, line))
-    return lines
+            yield number, line
+
+
+def _blocks_of_lines(text: str) -> Iterator[list[str]]:
+    start = 0
+    while (end := text.find("\n", start + _BLOCK)) >= 0:
+        yield text[start:end].split("\n")
+        start = end + 1
+    yield text[start:].split("\n")
 
 
 def read_table(path: Path, encoding: str | None, faults: Faults) -> dict[str, Row]:
@@ -91,7 +102,7 @@ def _read_bytes(path: Path) -> bytes:
             raise refusal(path, too_large)
         with path.open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
-            while block := stream.read(2**20):
+            while block := stream.read(_BLOCK):
                 data += block
                 if len(data) > limits.TEXT_BYTES:
                     raise refusal(path, too_large)
@@ -99,6 +110,8 @@ def _read_bytes(path: Path) -> bytes:
         raise refusal(path, f"the gzip file is truncated or damaged ({error})") from None
     except OSError as error:
         raise refusal(path, f"cannot be read ({error.strerror})") from None
+    if data.startswith(LFS_POINTER):
+        raise refusal(path, LFS_ADVICE)
     return bytes(data)
 
 

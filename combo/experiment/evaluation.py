@@ -7,8 +7,8 @@ from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 from combo.common.cost import Costed
-from combo.corpus.arpa import NgramModel
 from combo.corpus.loading import Corpus
+from combo.corpus.ngrams.tables import NgramModel
 from combo.emissions.gaussian import GaussianMixtures
 from combo.experiment.candidates import rates_of_models
 from combo.experiment.config import ExperimentConfig
@@ -66,7 +66,7 @@ class Evaluator:
         rescoring_lm = self._rescoring_lm(units.vocabulary)
         self.tuner = Tuner(
             decodes, self.weak_lm, rescoring_lm, config.decode, config.tuning, self.target
-        )
+        ).pruned()
         self.models: dict[str, AcousticModel] = {}  # that were evaluated, by name
 
     @property
@@ -229,7 +229,7 @@ class Evaluator:
     def _with(self, tuner: Tuner) -> "Evaluator":
         """One that shares this one's scoreboard and models."""
         other = copy.copy(self)
-        other.tuner = tuner
+        other.tuner = tuner.pruned()
         return other
 
     def _rescoring_lm(self, vocabulary: Vocabulary) -> Grammar | WordLm | None:

@@ -8,6 +8,7 @@ from combo.experiment.config import TuningConfig
 from combo.experiment.decodes import Decodes
 from combo.experiment.weight_grid import Target, search_grid
 from combo.graphs.grammar import Grammar
+from combo.graphs.pruning import for_search
 from combo.search.config import Pruning, SearchConfig
 from combo.search.lattice import Lattice, Weights
 from combo.system.config import DecodeConfig
@@ -33,6 +34,14 @@ class Tuner:
     settings: DecodeConfig  # of the first search
     config: TuningConfig
     target: Target
+
+    def pruned(self) -> "Tuner":
+        """One whose LM fits a graph. An LM that does not rescores, unless another is there to."""
+        whole = self.decodes.grammar
+        if (searched := for_search(whole, self.decodes.vocabulary)) is whole:
+            return self
+        decodes = replace(self.decodes, grammar=searched)
+        return replace(self, decodes=decodes, rescoring_lm=self.rescoring_lm or whole)
 
     def untuned(self, name: str, model: AcousticModel) -> System:
         """A system with the settings and weights of the first search, and no rescoring."""

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from combo.common.errors import require
-from combo.corpus.arpa import NgramModel
 from combo.corpus.config import CorpusConfig
 from combo.corpus.language.subword_learning import (
     Granularity,
@@ -15,6 +14,7 @@ from combo.corpus.language.subword_learning import (
 )
 from combo.corpus.lexicon import is_spelt
 from combo.corpus.loading import Corpus
+from combo.corpus.ngrams.tables import NgramModel
 from combo.graphs.vocabulary import Vocabulary
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ import numpy as np
 import torch
 
 from combo.common.errors import require
-from combo.corpus.arpa import UNKNOWN
 from combo.corpus.faults import abridge, report
+from combo.corpus.ngrams.tables import UNKNOWN
 from combo.corpus.orthography.words import Speller
 from combo.fsa.building import require_kind, symbol_table, transducer
 from combo.graphs.graph import FINAL, Graph, pack_arcs

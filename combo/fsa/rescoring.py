@@ -12,9 +12,10 @@ import numpy as np
 from combo.common.errors import require
 from combo.common.modes import evaluating
 from combo.common.parallel import shared_map
-from combo.corpus.arpa import UNKNOWN, read_arpa
+from combo.corpus.arpa import read_arpa
 from combo.corpus.faults import Faults, report
 from combo.corpus.g2p.guessing import Pronouncer
+from combo.corpus.ngrams.tables import UNKNOWN
 from combo.corpus.orthography.spelling import Spelling
 from combo.fsa.building import require_kind, symbol_table
 from combo.fsa.conversion import AS_SCORED, OwnLattice, lattice_to_k2, own_lattices

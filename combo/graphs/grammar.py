@@ -9,12 +9,14 @@ import numpy as np
 from combo.common.errors import require
 from combo.common.ragged import rows_of, splits_of, splits_of_rows
 from combo.common.storage import storable
-from combo.corpus.arpa import END, START, NgramModel
+from combo.corpus.ngrams.backoff import ABSENT
+from combo.corpus.ngrams.tables import END, START, NgramModel, Rows
 from combo.graphs.acceptor import EPSILON, NOWHERE, Acceptor, make_arcs
 from combo.graphs.graph import FINAL
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 
 _IMPOSSIBLE = -98.0  # ARPA files write a probability of zero as a log10 of -99
+_ARC = np.dtype([*((name, np.int32) for name in ("source", "label", "target")), ("score", float)])
 
 
 @storable
@@ -38,53 +40,41 @@ class Grammar:
 
         So are those with the unknown word, unless ``unknown`` is set.
         """
-        words = {w: n for w, n in vocabulary.numbers.items() if unknown or n != UNKNOWN_WORD}
-        numbers, history_words = {**words, END: FINAL}, {*words, START}
-        usable = [
-            (ngram, score)
-            for order in model.ngrams
-            for ngram, (score, _) in order.items()
-            if score > _IMPOSSIBLE and ngram[-1] in numbers and history_words.issuperset(ngram[:-1])
-        ]
+        numbers = {w: n for w, n in vocabulary.numbers.items() if unknown or n != UNKNOWN_WORD}
+        labels = np.array([FINAL if w == END else numbers.get(w, EPSILON) for w in model.words])
+        in_history = np.array([word in numbers or word == START for word in model.words])
+        usable = []
+        for table in model.ngrams:
+            is_known = in_history[table.tokens[:, :-1]].all(1)
+            is_known &= labels[table.tokens[:, -1]] != EPSILON
+            usable.append(np.flatnonzero(is_known & (table.scores > _IMPOSSIBLE)))
+        histories, sources = _Histories(model), []
+        for table, rows in zip(model.ngrams, usable, strict=True):
+            sources.append(histories.add(table.tokens[rows, :-1]))
+        parts = histories.backoff_arcs()
+        for table, rows, own in zip(model.ngrams, usable, sources, strict=True):
+            (targets, backoffs), read = histories.settle(table.tokens[rows]), table.tokens[rows, -1]
+            ends = labels[read] == FINAL
+            targets[ends], backoffs[ends] = NOWHERE, 0.0
+            parts.append(_arcs(own, labels[read], targets, table.scores[rows] + backoffs))
+        if FINAL not in labels[model.ngrams[0].tokens[usable[0]]]:
+            parts.append(_arcs(np.zeros(1), FINAL, NOWHERE, 0.0))
+        arcs = np.concatenate(parts)
         require(
-            any(numbers[ngram[-1]] > UNKNOWN_WORD for ngram, _ in usable),
+            arcs["label"].max() > UNKNOWN_WORD,
             "The language model and the lexicon have no word in common.",
         )
-        states: dict[tuple[str, ...], int] = {(): 0}
-        for ngram, _ in usable:
-            states.setdefault(ngram[:-1], len(states))
-
-        def back_off(history: tuple[str, ...]) -> float:
-            if len(history) == len(model.ngrams):
-                return 0.0
-            return model.ngrams[len(history) - 1].get(history, (0.0, 0.0))[1]
-
-        def settle(history: tuple[str, ...], score: float) -> tuple[int, float]:
-            """Back off at once from a history that nothing follows."""
-            while history not in states:
-                history, score = history[1:], score + back_off(history)
-            return states[history], score
-
-        rows = [
-            (state, EPSILON, *settle(history[1:], back_off(history)))
-            for history, state in states.items()
-            if history
-        ]
-        for ngram, score in usable:
-            end = (NOWHERE, score) if ngram[-1] == END else settle(ngram, score)
-            rows.append((states[ngram[:-1]], numbers[ngram[-1]], *end))
-        if not any(ngram == (END,) for ngram, _ in usable):
-            rows.append((0, FINAL, NOWHERE, 0.0))
-        start, start_score = settle((START,), 0.0)
-        rows = [row for row in sorted(rows) if row[3] > _IMPOSSIBLE]
-        sources, labels, targets, scores = np.array(rows).T
-        scores[labels == FINAL] += start_score  # every path has exactly one final arc
+        arcs = arcs.compress(arcs["score"] > _IMPOSSIBLE)
+        arcs = arcs.take(np.argsort((arcs["source"].astype(np.int64) << 32) + arcs["label"]))
+        opening = model.words.index(START) if START in model.words else len(model.words)
+        (start,), (start_score,) = histories.settle(np.array([[opening]]))
+        arcs["score"][arcs["label"] == FINAL] += start_score  # every path has exactly one
         return Grammar(
-            start,
-            splits_of_rows(sources.astype(np.int64), len(states)),
-            targets.astype(np.int32),
-            labels.astype(np.int32),
-            (scores * math.log(10)).astype(np.float32),
+            int(start),
+            splits_of_rows(arcs["source"].astype(np.int64), histories.count),
+            arcs["target"].copy(),
+            arcs["label"].copy(),
+            (arcs["score"] * math.log(10)).astype(np.float32),
         )
 
     def weakened(self, transcripts: Sequence[Sequence[int]]) -> "Grammar":
@@ -106,6 +96,47 @@ class Grammar:
         sources = rows_of(self.splits)
         arcs = make_arcs(sources, target=self.targets, label=self.labels, score=self.scores)
         return Acceptor(arcs, len(self.splits) - 1, np.array([self.start]))
+
+
+class _Histories:
+    """The states of an n-gram model: its histories of each length, numbered as they are added."""
+
+    def __init__(self, model: NgramModel) -> None:
+        self.count, self._model = 0, model
+        self._orders: list[tuple[int, Rows]] = []  # by length, each with its first state
+
+    def add(self, histories: np.ndarray) -> np.ndarray:
+        """The state of each of these, which are a word longer than the last."""
+        rows, places = Rows.distinct(histories)
+        self._orders.append((first := self.count, rows))
+        self.count = max(1, first + len(rows.tokens))
+        return first + places
+
+    def settle(self, histories: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Back off at once from a history that nothing follows: the states, and what that costs."""
+        states, scores = np.zeros(len(histories), np.int32), np.zeros(len(histories))
+        pending = np.arange(len(histories))
+        for length in reversed(range(1, min(histories.shape[1] + 1, len(self._orders)))):
+            (first, rows), suffixes = self._orders[length], histories[pending, -length:]
+            is_absent = (places := rows.find(suffixes)) == ABSENT
+            states[pending[~is_absent]] = first + places[~is_absent]
+            pending = pending[is_absent]
+            scores[pending] += self._model.backoffs(suffixes[is_absent])
+        return states, scores
+
+    def backoff_arcs(self) -> list[np.ndarray]:
+        parts = []
+        for first, rows in self._orders[1:]:
+            targets, scores = self.settle(rows.tokens[:, 1:])
+            scores += self._model.backoffs(rows.tokens)
+            parts.append(_arcs(first + np.arange(len(targets)), EPSILON, targets, scores))
+        return parts
+
+
+def _arcs(sources: np.ndarray, *columns: np.ndarray | float) -> np.ndarray:
+    arcs = np.empty(len(sources), _ARC)
+    arcs["source"], arcs["label"], arcs["target"], arcs["score"] = sources, *columns
+    return arcs
 
 
 def transcript_acceptor(transcripts: Sequence[Sequence[int]]) -> Acceptor:

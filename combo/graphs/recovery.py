@@ -5,16 +5,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from combo.corpus.arpa import END, START, NgramModel
+from combo.corpus.ngrams.tables import END, START, NgramModel
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL, Graph
 from combo.graphs.normalisation import normalised
-from combo.graphs.unfolding import History, of_suffix
 from combo.graphs.word_paths import NO_FAN, Paths, WordPaths
 
 _NOISE = 2e-3  # in the score of a word's path, from rounding and from merging states
 
+History = tuple[str, ...]
 _Found = dict[History, tuple[float, int]]  # each n-gram's score, and the fan that it leads to
 
 
@@ -50,9 +50,16 @@ def _longer(
     times than its suffix."""
     fans, fan_depths = {}, paths.depths.tolist()
     for ngram, (_, fan) in ngrams.items():
-        if fan != NO_FAN and fan_depths[fan] > of_suffix(depths, ngram):
+        if fan != NO_FAN and fan_depths[fan] > _depth_of_suffix(depths, ngram):
             fans[ngram], depths[ngram] = fan, fan_depths[fan]
     return dict(_ngrams([*fans], paths.after(np.array([*fans.values()])), words)) if fans else {}
+
+
+def _depth_of_suffix(depths: dict[History, int], ngram: History) -> int:
+    """Of the longest proper suffix that is a history."""
+    while (ngram := ngram[1:]) not in depths:
+        pass
+    return depths[ngram]
 
 
 def _ngrams(

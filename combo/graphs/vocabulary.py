@@ -14,9 +14,9 @@ import numpy as np
 from combo.common.errors import require
 from combo.common.ragged import splits_of
 from combo.common.storage import storable
-from combo.corpus.arpa import UNKNOWN
 from combo.corpus.language.subwords import Subwords, begins_word, ends_word
 from combo.corpus.lexicon import Lexicon, Pronunciation
+from combo.corpus.ngrams.tables import UNKNOWN
 from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
 from combo.corpus.orthography.words import is_marker
 

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from combo.common.storage import storable
-from combo.corpus.arpa import END, START, UNKNOWN, NgramModel, read_arpa
+from combo.corpus.arpa import read_arpa
 from combo.corpus.lexicon import Pronunciation
+from combo.corpus.ngrams.tables import END, START, UNKNOWN, NgramModel
 from combo.corpus.orthography.spelling import Spelling
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import pack_arcs

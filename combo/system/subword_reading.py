@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from combo.corpus.arpa import UNKNOWN
 from combo.corpus.language.subwords import joined_words
+from combo.corpus.ngrams.tables import UNKNOWN
 from combo.corpus.orthography.words import compose
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.scoring.hypotheses import Hypothesis

@@ -9,8 +9,8 @@ from torch import nn
 from combo.common import storage
 from combo.common.errors import ComboError, require
 from combo.common.modes import evaluating
-from combo.corpus.arpa import UNKNOWN
 from combo.corpus.faults import abridge, report
+from combo.corpus.ngrams.tables import UNKNOWN
 from combo.corpus.orthography.words import Speller
 from combo.emissions.config import MllrConfig
 from combo.features.config import MfccConfig

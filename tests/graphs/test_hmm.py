@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from combo.common.errors import ComboError
-from combo.corpus.arpa import NgramModel
+from combo.corpus.ngrams.tables import NgramModel
 from combo.graphs.config import HmmConfig, Topology
 from combo.graphs.grammar import Grammar
 from combo.graphs.hmm import Hmm

@@ -54,7 +54,7 @@ def test_the_ngrams_of_an_acceptor_score_every_sentence_alike(random, order):
 
 def test_a_history_that_never_backs_off_stays_so(random):
     vocabulary, model = tiny.compiler(random).vocabulary, estimated(random, 2)
-    model.ngrams[0]["a",] = (model.ngrams[0]["a",][0], -99.0)
+    model = tiny.never_backing_off(model, "a")
     found = ngrams_of(Grammar.build(model, vocabulary), vocabulary.words)
     assert found.ngrams[0]["a",] == pytest.approx(model.ngrams[0]["a",])
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from combo.common.errors import require
-from combo.corpus.arpa import NgramModel, read_arpa
+from combo.corpus.arpa import read_arpa
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.g2p.word_lists import read_new_words
@@ -17,6 +17,7 @@ from combo.corpus.language.sentences import read_sentences
 from combo.corpus.language.word_fsa import WordArc
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.ngrams.mixing import respelt
+from combo.corpus.ngrams.tables import NgramModel
 from combo.corpus.orthography.words import Speller, is_marker
 
 if TYPE_CHECKING:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from combo.corpus.arpa import NgramModel
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.faults import report
 from combo.corpus.g2p.guessing import Pronouncer
@@ -13,6 +12,7 @@ from combo.corpus.language.sentences import read_sentences
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.ngrams.estimation import estimate_ngram
 from combo.corpus.ngrams.mixing import interpolate, respelt, text_weight
+from combo.corpus.ngrams.tables import NgramModel
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.words import Speller
 

@@ -6,11 +6,11 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from combo.corpus.arpa import UNKNOWN
 from combo.corpus.faults import refusal, report
 from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.language.fsa_text import TextArc, arcs_of_k2, is_fsa, parse_fsa
 from combo.corpus.language.word_fsa import WordArc, trimmed, with_single_epsilons
+from combo.corpus.ngrams.tables import UNKNOWN
 from combo.corpus.orthography.words import Speller, is_marker
 from combo.corpus.text import read_lines
 

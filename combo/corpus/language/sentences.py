@@ -3,9 +3,9 @@
 from collections import Counter
 from pathlib import Path
 
-from combo.corpus.arpa import UNKNOWN
 from combo.corpus.faults import refusal, report
 from combo.corpus.g2p.guessing import Pronouncer
+from combo.corpus.ngrams.tables import UNKNOWN
 from combo.corpus.orthography.words import Speller, is_marker
 from combo.corpus.text import read_lines
 

@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
-from combo.corpus.arpa import NgramModel
 from combo.corpus.language.subwords import Subwords, names_in_any_place, piece_names
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.ngrams.estimation import estimate_ngram
+from combo.corpus.ngrams.tables import NgramModel
 from combo.corpus.orthography.characters import DIACRITIC, marked_letters
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.words import compose, is_marker
@@ -90,11 +90,8 @@ def estimate_unit_ngram(
     """Every piece has some probability, so that any word of known letters can be recognised."""
     units = subwords.split_sentences(sentences)
     model = estimate_ngram(units, lexicon.keys() | subwords.scores.keys(), order)
-    unigrams = model.ngrams[0]
-    rarest = math.log10(_UNSEEN_COUNT / sum(map(len, units)))
-    for name in subwords.scores:
-        unigrams.setdefault((name,), (rarest, 0.0))
-    return model
+    unseen = [name for name in subwords.scores if (name,) not in model.ngrams[0]]
+    return model.with_unigrams(unseen, math.log10(_UNSEEN_COUNT / sum(map(len, units))))
 
 
 def _in_one_case(counts: Mapping[str, int], spelling: Spelling) -> dict[str, str]:

@@ -1,10 +1,6 @@
 """Interpolated, modified Kneser-Ney smoothing of numbered tokens.
 
 See Chen and Goodman, "An Empirical Study of Smoothing Techniques for Language Modeling".
-
-kaldingram's estimator has one discount for each order, and counts in dictionaries. This one gives
-a lower perplexity on words and on subwords, most of all at high orders and on repeated sentences.
-It also takes a tenth of the time, which counts when a run tries several inventories of subwords.
 """
 
 from typing import NamedTuple

@@ -1,11 +1,12 @@
 """The linear interpolation of two back-off n-gram models, as one such model."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from dataclasses import replace
 
-from combo.corpus.arpa import NEVER, START, NgramModel, Ngrams
+import numpy as np
+
+from combo.corpus.ngrams.tables import NEVER, START, NgramModel, NgramTable, Rows, logarithms
 
 _LOWEST_WEIGHT, _HIGHEST_WEIGHT = 0.1, 0.5
 _AMPLE_WORDS = 1000  # of a text that is given the highest weight
@@ -24,7 +25,9 @@ def with_words(model: NgramModel, words: Iterable[str], lexicon_size: int) -> Ng
 
     A long list shares a smaller probability, so that the old words do not suffer.
     """
-    lacking = [word for word in dict.fromkeys(words) if not probability(model, (word,))]
+    unigrams = model.ngrams[0]
+    known = {word for (word,) in unigrams.take(unigrams.scores > NEVER)} - {START}
+    lacking = [word for word in dict.fromkeys(words) if word not in known]
     if not lacking:
         return model
     flat = NgramModel([{(word,): (-math.log10(len(lacking)), 0.0) for word in lacking}])
@@ -37,55 +40,43 @@ def interpolate(old: NgramModel, new: NgramModel, weight: float) -> NgramModel:
 
     Other words back off, with weights that leave them as much in all as the two models do.
     """
-    mixed, parts = NgramModel([]), ((old, 1 - weight), (new, weight))
-    for order in range(max(len(old.ngrams), len(new.ngrams))):
-        table: Ngrams = {}
-        followers = defaultdict(list)
-        for ngram in _ngrams(old, order) | _ngrams(new, order):
-            table[ngram] = (_log(sum(w * probability(model, ngram) for model, w in parts)), 0.0)
-            followers[ngram[:-1]].append(ngram[1:])
-        for history, suffixes in followers.items() if order else ():
-            left = sum(w * _backoff(model, history) * _rest(model, suffixes) for model, w in parts)
-            own = probability(mixed, history)  # a pruned model may lack the history itself
-            mixed.ngrams[-1][history] = (_log(own), _log(left / _rest(mixed, suffixes)))
-        mixed.ngrams.append(table)
-    return mixed
+    new = new.renamed(new.words, old.words)
+    parts = [(old.renamed(old.words, new.words), 1 - weight), (new, weight)]
+
+    def table(*rows: np.ndarray) -> NgramTable:
+        tokens = Rows.distinct(np.concatenate(rows))[0].tokens
+        mixed = np.sum([share * model.probabilities(tokens) for model, share in parts], 0)
+        return NgramTable(new.words, tokens, logarithms(mixed), np.zeros(len(tokens)))
+
+    tables: list[NgramTable] = []
+    for order in reversed(range(max(len(old.ngrams), len(new.ngrams)))):
+        rows = [model.ngrams[order].tokens for model, _ in parts if order < len(model.ngrams)]
+        # A pruned model may lack the history of an n-gram.
+        tables.insert(0, table(*rows, *(longer.tokens[:, :-1] for longer in tables[:1])))
+    for order in range(1, len(tables)):
+        histories, ngrams = tables[order - 1], tables[order].tokens
+        left = sum(
+            share * 10 ** model.backoffs(histories.tokens) * _rest(model, histories, ngrams)
+            for model, share in parts
+        )
+        backoffs = left / _rest(NgramModel(tables[:order]), histories, ngrams)
+        tables[order - 1] = replace(histories, backoffs=logarithms(backoffs))
+    return NgramModel(tables)
 
 
 def respelt(model: NgramModel, respell: Callable[[str], str]) -> NgramModel:
     """Two models must spell a word alike before they are mixed."""
-    respell = cache(respell)
-    return NgramModel(
-        [{tuple(map(respell, key)): value for key, value in each.items()} for each in model.ngrams]
-    )
+    return model.renamed([respell(word) for word in model.words])
 
 
 def probability(model: NgramModel, ngram: tuple[str, ...]) -> float:
     """Of the last word after the others. It is zero for a word that the model lacks."""
-    tables, score = model.ngrams, 0.0
-    ngram = ngram[-len(tables) :]
-    while (entry := tables[len(ngram) - 1].get(ngram)) is None:
-        if len(ngram) == 1:
-            return 0.0
-        score += tables[len(ngram) - 2].get(ngram[:-1], (0.0, 0.0))[1]
-        ngram = ngram[1:]
-    return 0.0 if ngram[-1] == START or entry[0] <= NEVER else 10 ** (score + entry[0])
+    words = model.words
+    tokens = [words.index(word) if word in words else len(words) for word in ngram]
+    return float(model.probabilities(np.array([tokens]))[0])
 
 
-def _ngrams(model: NgramModel, order: int) -> Ngrams:
-    return model.ngrams[order] if order < len(model.ngrams) else {}
-
-
-def _backoff(model: NgramModel, history: tuple[str, ...]) -> float:
-    if len(history) >= len(model.ngrams):
-        return 1.0
-    return 10 ** model.ngrams[len(history) - 1].get(history, (0.0, 0.0))[1]
-
-
-def _rest(model: NgramModel, ngrams: Iterable[tuple[str, ...]]) -> float:
-    """What the other words have after the history that these n-grams share."""
-    return max(1 - sum(probability(model, ngram) for ngram in ngrams), _LEAST_LEFT)
-
-
-def _log(share: float) -> float:
-    return max(math.log10(share), NEVER) if share else NEVER
+def _rest(model: NgramModel, histories: NgramTable, ngrams: np.ndarray) -> np.ndarray:
+    """What each history leaves to the words that it has no n-gram for, once it has backed off."""
+    groups, lower = histories.rows.find(ngrams[:, :-1]), model.probabilities(ngrams[:, 1:])
+    return (1 - np.bincount(groups, lower, len(histories))).clip(min=_LEAST_LEFT)

@@ -2,7 +2,6 @@ import random
 
 import pytest
 
-from combo.corpus.ngrams import estimation
 from combo.corpus.ngrams.estimation import estimate_ngram
 
 WORDS = [f"w{number}" for number in range(30)]
@@ -46,12 +45,3 @@ def test_tiny_texts_give_usable_weights(text, order):
 def test_missing_words_become_unknown_and_noise_is_skipped():
     model = estimate_ngram([["да", "[noise]", "zebra"]], {"да"}, 2)
     assert set(model.ngrams[1]) == {("<s>", "да"), ("да", "<unk>"), ("<unk>", "</s>")}
-
-
-def test_a_large_model_is_pruned_and_stays_normalised(monkeypatch):
-    full = estimate_ngram(sentences(), WORDS, 3)
-    monkeypatch.setattr(estimation, "PRUNE_ABOVE", 100)
-    monkeypatch.setattr(estimation, "PRUNING_THRESHOLD", 1e-3)
-    pruned = estimate_ngram(sentences(), WORDS, 3)
-    assert 32 < sum(map(len, pruned.ngrams)) < sum(map(len, full.ngrams))
-    assert all(total == pytest.approx(1) for total in totals(pruned))

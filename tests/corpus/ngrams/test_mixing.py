@@ -1,10 +1,11 @@
 import itertools
+from dataclasses import replace
 
 import pytest
 
-from combo.corpus.arpa import NgramModel
 from combo.corpus.ngrams.estimation import estimate_ngram
 from combo.corpus.ngrams.mixing import interpolate, probability, text_weight, with_words
+from combo.corpus.ngrams.tables import NgramModel
 from tests import tiny
 
 
@@ -33,16 +34,15 @@ def test_every_history_of_a_mixture_sums_to_one():
 
 
 def test_a_model_that_does_not_sum_to_one_is_not_distorted(random):
-    old = tiny.ngram_model(2, random)
-    old.ngrams[0] = {key: (score - 1, backoff) for key, (score, backoff) in old.ngrams[0].items()}
+    unigrams, bigrams = tiny.ngram_model(2, random).ngrams
+    old = NgramModel([replace(unigrams, scores=unigrams.scores - 1), bigrams])
     mixed = interpolate(old, NEW, 1e-9)
     for words in itertools.product(tiny.LEXICON, repeat=3):
         assert tiny.lm_score(mixed, words) == pytest.approx(tiny.lm_score(old, words), abs=1e-4)
 
 
 def test_an_added_word_can_follow_any_history():
-    old = NgramModel([dict(table) for table in OLD.ngrams])
-    old.ngrams[0]["c",] = (old.ngrams[0]["c",][0], -99.0)
+    old = tiny.never_backing_off(OLD, "c")
     model = with_words(old, ["new", "a"], lexicon_size=6)
     shares = [probability(model, (*h, "new")) for h in itertools.product("abc", repeat=2)]
     assert probability(model, ("new",)) == pytest.approx(1 / 6)
