@@ -5,6 +5,7 @@ subpackages are not. They load on first use, so that the command line starts wit
 """
 
 import importlib
+import os
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +35,11 @@ __all__ = [
     "restructure",
 ]
 __version__ = "0.1.0"
+
+# A thread that waits for work would spin, and take the core from one that has some. The libraries
+# read these as they load.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 sys.meta_path.insert(0, Snapshots())
 sys.meta_path.append(MovedModules())

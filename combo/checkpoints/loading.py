@@ -3,7 +3,7 @@
 import importlib
 import json
 import logging
-import pkgutil
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,22 +11,22 @@ from typing import Any
 import torch
 from torch import nn
 
-from combo.checkpoints import migration
 from combo.common import storage
 from combo.common.device import choose_device
 from combo.common.errors import ComboError, require
 from combo.search.config import SearchConfig
+from combo.system.adaptation import fmllr  # noqa: F401 - which nearly every checkpoint has
 from combo.system.foreign import ForeignModule
 from combo.system.recogniser import CHECKPOINT, Recogniser
 from combo.system.system import System, single_systems
 
 log = logging.getLogger(__name__)
 
-# Importing a module is what makes its classes storable.
-for _name in ("features", "emissions", "system", "fusion", "papers"):
-    _package = importlib.import_module(f"combo.{_name}")
-    for _module in pkgutil.walk_packages(_package.__path__, f"combo.{_name}."):
-        importlib.import_module(_module.name)
+
+def _builders(version: int) -> storage.Builders:
+    if version == storage.FORMAT_VERSION:
+        return {}
+    return importlib.import_module("combo.checkpoints.migration").builders(version)
 
 
 def find_checkpoint(checkpoint: str | PathLike[str]) -> Path:
@@ -40,7 +40,7 @@ def find_checkpoint(checkpoint: str | PathLike[str]) -> Path:
         f"{checkpoint} is not a checkpoint: {folder / CHECKPOINT} does not exist.",
     )
     try:
-        name = _best_on_dev(json.loads(results.read_text(encoding="utf-8")), folder / "systems")
+        name = best_on_dev(json.loads(results.read_text(encoding="utf-8")), folder / "systems")
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise ComboError(f"{results} is damaged. Name a folder under systems/.") from error
     require(name, f"{checkpoint} holds no trained system. Give the out folder of combo train.")
@@ -48,7 +48,7 @@ def find_checkpoint(checkpoint: str | PathLike[str]) -> Path:
     return folder / "systems" / name
 
 
-def _best_on_dev(results: dict[str, Any], systems: Path) -> str:
+def best_on_dev(results: Mapping[str, Any], systems: Path) -> str:
     """By the rate that was tuned. Of equals, it is the one that was trained last."""
     saved = {path.parent.name for path in systems.glob(f"*/{CHECKPOINT}")}
     dev = {name: each["dev"] for name, each in results["systems"].items() if "dev" in each}
@@ -71,7 +71,7 @@ def load(
     """
     path = find_checkpoint(checkpoint) / CHECKPOINT
     target, search = choose_device(device), SearchConfig(engine).on(device)
-    system = storage.load(path, migration.builders)
+    system = storage.load(path, _builders)
     require(isinstance(system, Recogniser), f"{path} does not hold a system.")
     if isinstance(system, System) and isinstance(system.emissions, ForeignModule):
         system.model.emissions = system.emissions.fill(emissions, checkpoint)

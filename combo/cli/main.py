@@ -22,6 +22,7 @@ VERBS = {
     "check": "List every fault of a corpus, and show how it is read",
     "align": "Find the times of the words and phones of transcripts",
     "report": "Write report.html from a run's results",
+    "cache": "Show what a run's cache holds, or prune it",
     "transcribe": "Transcribe an audio file, or a folder of them",
     "graph": "Give a checkpoint new words, a new language model or a grammar",
     "restructure": "Shrink a checkpoint to fewer Gaussians",

@@ -1,9 +1,12 @@
 """``combo report``"""
 
 import logging
+import sys
 from pathlib import Path
 
 from combo.cli.config.report import ReportConfig
+from combo.experiment.results import read_results
+from combo.report.advice import advise
 from combo.report.page import write_report
 
 log = logging.getLogger(__name__)
@@ -15,4 +18,6 @@ def run(config: ReportConfig) -> None:
 
 def show(out: Path) -> None:
     print(write_report(out))
+    if advice := advise(out, read_results(out)):
+        print(f"\n{advice.text()}", file=sys.stderr)
     log.info("The report is %s", out / "report.html")

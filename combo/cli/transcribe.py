@@ -2,14 +2,15 @@
 
 from pathlib import Path
 
+from lhotse import CutSet
+
 from combo.checkpoints.loading import load
 from combo.cli.config.transcribe import TranscribeConfig
 from combo.common.errors import require
+from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.faults import abridge
-from combo.corpus.loading import cuts_from_audio
-from combo.scoring.annotation_files import annotation_paths, write_annotations
 from combo.scoring.hypotheses import format_ctm, format_json, format_text
-from combo.scoring.recordings import by_recording, turns_of
+from combo.system.recogniser import Recogniser
 
 _FORMATS = {"text": format_text, "ctm": format_ctm, "json": format_json}
 
@@ -19,8 +20,14 @@ def run(config: TranscribeConfig) -> None:
     cuts = cuts_from_audio(Path(config.audio), config.channel)
     if config.out is None:
         print(_FORMATS[config.format](system.transcribe_cuts(cuts, config.nbest)), end="")
-        return
-    out = Path(config.out).expanduser()
+    else:
+        _write_files(config, Path(config.out).expanduser(), system, cuts)
+
+
+def _write_files(config: TranscribeConfig, out: Path, system: Recogniser, cuts: CutSet) -> None:
+    from combo.scoring.annotation_files import annotation_paths, write_annotations
+    from combo.scoring.recordings import by_recording, turns_of
+
     paths = annotation_paths(out, config.format, [cut.recording_id for cut in cuts])
     existing = [path for path in paths if path.exists()]
     require(

@@ -1,20 +1,33 @@
 """The one way in which CPU kernels are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 # Reordering and fusing are allowed. Infinities keep their meaning, since -inf is "no path".
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
+class _QuickCache(FunctionCache):
+    """Loads a kernel without numba's compiler, which takes a third of a second to start."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except Exception:  # in a numba whose insides differ
+            return super().load_overload(signature, context)
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    options.update(nogil=True, error_model="numpy")
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
+        compiled._cache = _QuickCache(function)
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -29,13 +29,13 @@ _GPU_SHARDS = 4  # whose accumulators are all in its memory at once
 _thread = threading.local()
 
 
-def once_a_pass(owner: object, compute: Callable[[], Result]) -> Result:
-    """One thing made of ``owner``. Nothing changes during a pass, so a worker keeps it."""
+def once_a_pass(owner: object, compute: Callable[[], Result], kind: str = "") -> Result:
+    """A thing made of ``owner``. Nothing changes during a pass, so a worker keeps each ``kind``."""
     if (kept := getattr(_thread, "kept", None)) is None:
         return compute()
-    if owner not in kept:
-        kept[owner] = compute()
-    return kept[owner]
+    if kind not in (own := kept.setdefault(owner, {})):
+        own[kind] = compute()
+    return own[kind]
 
 
 def _start_worker() -> None:

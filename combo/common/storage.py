@@ -7,8 +7,11 @@ Their names and arguments are part of the checkpoint format: a new argument need
 """
 
 import hashlib
+import importlib
 import inspect
 import json
+import pkgutil
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import is_dataclass
 from itertools import chain
@@ -20,10 +23,11 @@ import safetensors.numpy
 import torch
 from torch import nn
 
+from combo.common.blobs import Blob
 from combo.common.errors import ComboError, require
 from combo.common.files import atomic_file, write_text
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SHARED_BYTES = 2**16  # a larger array that an object holds twice is written once
 
 Class = TypeVar("Class", bound=type)
@@ -33,8 +37,33 @@ _classes: dict[str, type] = {}
 
 def storable(cls: Class) -> Class:
     """Let instances of ``cls`` be saved and loaded."""
-    _classes[cls.__name__] = cls
+    known = _classes.get(cls.__name__, cls)
+    if known.__module__.startswith("combo.") or not cls.__module__.startswith("combo."):
+        _classes[cls.__name__] = cls  # a user's class keeps its name, whatever is imported later
     return cls
+
+
+class Packable(ABC):
+    """A value that never changes, and has a smaller form for files."""
+
+    @abstractmethod
+    def packed(self) -> Any:
+        """A storable object, whose ``unpacked()`` gives this one again."""
+
+
+def import_storables() -> None:
+    """Importing a module is what makes its classes storable."""
+    for name in ("features", "emissions", "system", "fusion", "papers"):
+        package = importlib.import_module(f"combo.{name}")
+        for module in pkgutil.walk_packages(package.__path__, f"combo.{name}."):
+            importlib.import_module(module.name)
+
+
+def _class_named(name: str) -> type | None:
+    """Most files need few of combo's modules, so the others wait until a class is missing."""
+    if name not in _classes:
+        import_storables()
+    return _classes.get(name)
 
 
 def is_storable(value: Any) -> bool:
@@ -75,6 +104,7 @@ class _Encoder:
     def __init__(self, for_file: bool) -> None:
         self.for_file = for_file
         self.arrays: dict[str, np.ndarray] = {}
+        self.blobs: list[Blob] = []
         self._written: dict[int, tuple[str, Any]] = {}  # each object and its path, by id
 
     def encode(self, value: Any, path: str = "") -> Any:
@@ -85,6 +115,11 @@ class _Encoder:
             return {"tensor": self._keep(tensor.detach().cpu().contiguous().numpy(), path)}
         if isinstance(value, np.ndarray):
             return {"array": self._keep(np.ascontiguousarray(value), path)}
+        if isinstance(value, Blob):
+            self.blobs.append(value)
+            return {"blob": value.digest}
+        if self.for_file and isinstance(value, Packable):
+            return {"packed": self._object(value.packed(), path)}
         if is_storable(value) or (is_dataclass(value) and not self.for_file):
             return self._object(value, path)
         if isinstance(value, dict):
@@ -139,19 +174,31 @@ class _Decoder:
             return torch.from_numpy(array if value["tensor"] == path else array.copy())
         if "array" in value:
             return self._arrays[value["array"]]
+        if "blob" in value:
+            blob = Blob.open(file := _blob_file(self._file, value["blob"]))
+            require(blob.digest == value["blob"], f"{file} is damaged: wrong checksum.")
+            return blob
+        if "packed" in value:
+            return self._unpacked(self.decode(value["packed"], path))
         if "dict" in value:
             return self._items(value["dict"], path)
         if "same" not in value:
             self._built[path] = self._object(value, path)
         return self._built[value.get("same", path)]
 
+    def _unpacked(self, packed: Any) -> Any:
+        """Equal ones become one object."""
+        if (key := fingerprint(packed)) not in self._built:
+            self._built[key] = packed.unpacked()
+        return self._built[key]
+
     def _items(self, items: dict[str, Any], path: str) -> dict[str, Any]:
         return {key: self.decode(item, f"{path}/{key}") for key, item in items.items()}
 
     def _object(self, value: dict[str, Any], path: str) -> Any:
-        if (name := value["class"]) not in self._builders:
+        if (builder := self._builders.get(name := value["class"]) or _class_named(name)) is None:
             raise _UnknownClass(name)
-        built = self._builders[name](**self._items(value["arguments"], path))
+        built = builder(**self._items(value["arguments"], path))
         if "state" in value:
             state = self._items(value["state"], f"{path}/.state")
             misfit = f"The weights in {self._file} do not fit the class {name} as it is now"
@@ -183,6 +230,10 @@ def _arrays_file(path: Path, checksum: str) -> Path:
     return path.with_name(f"{path.stem}-{checksum}.safetensors")
 
 
+def _blob_file(path: Path, digest: str) -> Path:
+    return path.with_name(f"{path.stem}-{digest}.bytes")
+
+
 def save(value: Any, path: Path) -> None:
     """Write ``path``, a JSON file, and its arrays beside it.
 
@@ -199,6 +250,9 @@ def save(value: Any, path: Path) -> None:
         except safetensors.SafetensorError as error:
             raise ComboError(f"{path} cannot be written: {error}") from error
         temporary.chmod(mode)  # safetensors leaves it private to its owner
+    for blob in encoder.blobs:
+        with atomic_file(_blob_file(path, blob.digest)) as temporary, temporary.open("wb") as file:
+            file.writelines(blob.blocks())
     document = {"format": FORMAT_VERSION, "checksum": checksum, "value": encoded}
     write_text(path, json.dumps(document, ensure_ascii=False, indent=1))
     for old in path.parent.glob(_arrays_file(path, "[0-9a-f]" * len(checksum)).name):
@@ -223,14 +277,13 @@ def load(path: Path, migration: Callable[[int], Builders] = lambda version: {}) 
         arrays = safetensors.numpy.load_file(reading)
         require(_hash(arrays) == document["checksum"], f"{reading} is damaged: wrong checksum.")
         reading = path
-        builders: Builders = {**_classes, **migration(document["format"])}
-        return _Decoder(path, arrays, builders).decode(document["value"])
+        return _Decoder(path, arrays, migration(document["format"])).decode(document["value"])
     except _UnknownClass as error:
         raise ComboError(
             f"{path} holds a {error}, which is no class of this combo. If it is your own, import "
             "its module first: on the command line, with imports=[MODULE]."
         ) from None
     except FileNotFoundError as error:
-        raise ComboError(f"{reading} does not exist.") from error
+        raise ComboError(f"{error.filename or reading} does not exist.") from error
     except (OSError, ValueError, LookupError, TypeError, safetensors.SafetensorError) as error:
         raise ComboError(f"{reading} is truncated or damaged: {error}") from error

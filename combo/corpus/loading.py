@@ -3,14 +3,12 @@
 import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from lhotse import CutSet
 
-from combo.common.errors import require
+from combo.corpus.bare_audio import cuts_from_audio as cuts_from_audio
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.contents import Segmenter, read_contents
-from combo.corpus.discovery.audio_folder import find_audio
 from combo.corpus.faults import Faults
 from combo.corpus.folder import WHOLE
 from combo.corpus.hours import choose_hours
@@ -23,7 +21,6 @@ from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.transcripts import Fate, report_unknown, spell, text_of
 from combo.corpus.perturbation import with_speeds
 from combo.corpus.splits import SPLITS, choose_rate, holds_out_segments, read_split, with_held_out
-from combo.corpus.utterances import audio_cuts
 
 log = logging.getLogger(__name__)
 
@@ -126,13 +123,3 @@ def load_split(
         return choose_hours(CutSet.from_cuts(cuts), config.hours, config.hours_seed)
     warn_unused(config, ["hours"], "it limits only the train split")
     return CutSet.from_cuts(cuts)
-
-
-def cuts_from_audio(path: Path, channel: int | None = None) -> CutSet:
-    """A cut, with no text, for an audio file or for each one below a folder.
-
-    Ids are file stems. If two subfolders share a stem, all ids are paths such as ``anna/01``;
-    two files that differ only in their suffix are refused. Subfolders name speakers.
-    """
-    require((channel or 0) >= 0, "The channel must be 0 or more.")
-    return CutSet.from_cuts(audio_cuts(find_audio(Path(path).expanduser()), channel))

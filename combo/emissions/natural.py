@@ -35,7 +35,8 @@ class NaturalMixtures(Mixtures):
         if type(self).forward is not NaturalMixtures.forward:  # it scores in a way of its own
             return None
         states = torch.arange(self.num_states, device=self.owners.device)
-        return [MixtureStream(*self.natural(), self.sizes, states, torch.ones_like(states).float())]
+        natural = once_a_pass(self, self.natural, "natural")
+        return [MixtureStream(*natural, self.sizes, states, torch.ones_like(states).float())]
 
     def packed(self) -> kernels.PackedGaussians:
         """The current parameters for the CPU kernels."""

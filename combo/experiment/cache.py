@@ -20,6 +20,8 @@ from combo.common.cost import Cost
 from combo.common.errors import ComboError, require
 from combo.common.files import atomic_folder, remove_leftovers
 from combo.common.threads import one_thread
+from combo.experiment.activities import activity
+from combo.experiment.housekeeping import COST, mark_in_use, mark_used
 from combo.experiment.keys.values import is_combos, key_of
 
 log = logging.getLogger(__name__)
@@ -28,7 +30,8 @@ Value = TypeVar("Value")
 Inputs = ParamSpec("Inputs")
 Writer = Callable[[Path | None], None]  # a process that is not the leader gets no folder
 
-_VALUE, _COST, _CURVES, _CHECKSUM = "value.json", "cost.json", "curves.json", "checksum"
+_VALUE, _CURVES, _CHECKSUM = "value.json", "curves.json", "checksum"
+_REUSING = "Reusing the work of an earlier run, where nothing has changed"
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,9 @@ class Cache:
         self.folder, self._report, self._device = folder, report, device
         self.costs: dict[str, Cost] = {}  # of the stages that this run has used, by key
         self.uses: list[str] = []  # their keys, once for every use
+        self._said: list[str] = []  # in the log
         folder.mkdir(parents=True, exist_ok=True)
+        mark_in_use(folder, self)
 
     def cost_of(self, keys: Iterable[str]) -> Cost:
         """Of these stages, each counted once."""
@@ -110,7 +115,7 @@ class Cache:
         folder = self.folder / f"{kind}-{key}"
 
         def opened() -> Stage[Value]:
-            cost = Cost(**json.loads((folder / _COST).read_text()))
+            cost = Cost(**json.loads((folder / COST).read_text()))
             curves = folder / _CURVES
             return Stage(
                 read(folder), key, cost, json.loads(curves.read_text()) if curves.exists() else {}
@@ -124,13 +129,18 @@ class Cache:
             except (ComboError, OSError, TypeError, ValueError) as error:
                 log.warning("Redoing %s, whose cache entry is damaged: %s", name, error)
                 return None
-            log.log(logging.INFO if is_new else logging.DEBUG, "Reusing %s", name)
+            log.debug("Reusing %s", name)
+            mark_used(folder)
+            if is_new and _REUSING not in self._said:
+                self._say(_REUSING)
             return stage
 
         is_new, is_leader = key not in self.costs, distributed.is_leader()
         with _locked(folder, name) if is_leader else nullcontext():
             stage = reused() if is_leader and folder.exists() else None
             if distributed.from_leader(lambda: stage is None):
+                if text := activity(name):
+                    self._say(text + ", from where it stopped" * _journal_of(folder).exists())
                 _make(folder, name, write)
             stage = stage or opened()
             if is_leader:
@@ -140,6 +150,11 @@ class Cache:
             self.costs[key] = stage.cost
             self._report(name, stage)
         return stage
+
+    def _say(self, text: str) -> None:
+        if [text] != self._said[-1:]:
+            self._said.append(text)
+            log.info("%s.", text)
 
 
 def _threads_for(function: Callable[..., Any]) -> AbstractContextManager[None]:
@@ -168,7 +183,7 @@ def _journal_of(folder: Path) -> Path:
 
 def _make(folder: Path, name: str, write: Writer) -> None:
     notes, start = journal.Journal(_journal_of(folder)), Cost.clock()
-    log.info("Resuming %s" if notes.folder.exists() else "Making %s", name)
+    log.debug("Resuming %s" if notes.folder.exists() else "Making %s", name)
     if is_leader := distributed.is_leader():
         remove_leftovers(folder.parent, folder.name)
     with atomic_folder(folder) if is_leader else nullcontext() as temporary, journal.keeping(notes):
@@ -176,7 +191,7 @@ def _make(folder: Path, name: str, write: Writer) -> None:
         own, *others = distributed.gathered(start.elapsed())
         if temporary is not None:
             cost = sum((Cost(each.cpu_seconds) for each in others), own + notes.spared)
-            (temporary / _COST).write_text(json.dumps(asdict(cost)))
+            (temporary / COST).write_text(json.dumps(asdict(cost)))
             if notes.curves:
                 (temporary / _CURVES).write_text(json.dumps(notes.curves))
             (temporary / _CHECKSUM).write_text(_checksum(temporary))

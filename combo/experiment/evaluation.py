@@ -23,6 +23,7 @@ from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary
 from combo.papers.word_graph.discrete import DiscreteMixtures
 from combo.scoring.hypotheses import Hypothesis
+from combo.search.config import Pruning
 from combo.system.decoder import Decoding, Transcripts
 from combo.system.model import AcousticModel
 from combo.system.recogniser import LatticeRecogniser
@@ -34,6 +35,7 @@ log = logging.getLogger(__name__)
 SPLITS = ("dev", "test")
 
 _FAR_AHEAD = 0.75  # the ratio of two error rates
+_NARROW = Pruning(beam=10.0, lattice_beam=4.0, max_active=1000)
 
 
 class Decoded(NamedTuple):
@@ -121,6 +123,15 @@ class Evaluator:
         decodes = replace(self.decodes, grammar=grammar)
         rescoring_lm = self.tuner.rescoring_lm or self.decodes.grammar
         return self._with(replace(self.tuner, decodes=decodes, rescoring_lm=rescoring_lm))
+
+    def hurried(self, name: str, model: AcousticModel) -> "Evaluator":
+        """One that searches once and narrowly, unless the beams are set or the graph is small."""
+        settings, graph = self.tuner.settings, self.decodes.graph(name, model)
+        if settings.pruning != Pruning() or graph.num_states <= settings.pruning.max_active:
+            return self
+        once = replace(self.tuner.config, acoustic_scale=False)
+        narrow = replace(settings, pruning=_NARROW)
+        return self._with(replace(self.tuner, settings=narrow, config=once))
 
     def with_vocabulary(self, vocabulary: Vocabulary, inventory: Sequence[str]) -> "Evaluator":
         """One whose graphs have other probabilities for the same words and pronunciations."""

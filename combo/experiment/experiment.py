@@ -14,6 +14,7 @@ from combo.common.device import choose_device
 from combo.common.errors import require
 from combo.corpus.faults import abridge
 from combo.corpus.loading import Corpus, load_corpus
+from combo.experiment import corpus_facts
 from combo.experiment.cache import Cache, Stage
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.decodes import Decodes
@@ -46,7 +47,7 @@ from combo.training.discriminative.model_space import (
 from combo.training.discriminative.supervision import GraphMaker, LatticeMaker
 from combo.training.gaussian.adaptation import train_warper
 from combo.training.goodness import shortfalls
-from combo.training.trainer import Trainer
+from combo.training.trainer import Trainer, align_training_data
 
 Value = TypeVar("Value")
 Inputs = ParamSpec("Inputs")
@@ -87,6 +88,8 @@ class Experiment:
         self.trainer = Trainer(
             data, self.front_end, vocabulary, inventory, engine, config.training, config.seed
         )
+        hours = self.trainer.hours / (1 + len(config.corpus.speeds or []))
+        record(self.out, corpora={scoreboard.run: corpus_facts.sizes(corpus, hours)})
 
     def train(
         self,
@@ -114,8 +117,10 @@ class Experiment:
         """List the training utterances that fit worst, by the run's first model."""
         if not self._has_checked_transcripts:
             self._has_checked_transcripts = True
-            found = self.train("shortfalls", shortfalls, model)
+            aligned = self.train("first-alignment", align_training_data, model, best_path=True)
+            found = self.train("shortfalls", shortfalls, model, aligned)
             list_worst_fits(self.out / "worst-fits.txt", self.corpus.train, found)
+            record(self.out, corpora={self.evaluator.scoreboard.run: corpus_facts.fits(found)})
 
     def trainer_for(self, *readers: Any) -> Trainer:
         """A trainer whose data has the features of the models and front ends among ``readers``."""

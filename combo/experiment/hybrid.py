@@ -16,7 +16,7 @@ from combo.system.model import AcousticModel
 from combo.training.hybrid.config import DescentConfig, LossConfig, MaskConfig
 from combo.training.hybrid.known_pass import KnownPass
 from combo.training.hybrid.learner import trained_parts
-from combo.training.hybrid.rounds import History, train_network
+from combo.training.hybrid.rounds import History, time_epoch, train_network
 from combo.training.trainer import Aligned, align_training_data
 
 
@@ -73,6 +73,19 @@ def trained(
     description = {"parameters": parameters, "epochs": config.epochs}
     record(experiment.out, hybrids={name: description}, curves={name: curves})
     return model
+
+
+def seconds_per_epoch(
+    experiment: Experiment,
+    model: AcousticModel,
+    loss: LossConfig,
+    masks: MaskConfig,
+    config: DescentConfig,
+) -> float:
+    """Of training ``model`` on this machine, as it was first measured."""
+    learner = model.replace(front_end=for_training(experiment, model.front_end))
+    aligned = best_paths(experiment, model.ml_model())
+    return experiment.train("hybrid-pace", time_epoch, learner, aligned, loss, masks, config)
 
 
 @dataclass(frozen=True)

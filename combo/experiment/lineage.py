@@ -12,7 +12,9 @@ from typing import Any
 from combo.common.cost import Cost
 from combo.experiment.cache import Cache, Stage
 from combo.experiment.keys.values import arrays_in
+from combo.system.alignment import Alignments
 from combo.training.discriminative.model_space import SupervisedData
+from combo.training.trainer import Aligned
 
 _SMALLEST = 256  # values of an array that two stages do not give alike by chance
 _SAMPLE = 4096  # of its values, which tell it from others
@@ -44,6 +46,8 @@ def _marks(value: Any) -> Iterator[Any]:
     if isinstance(value, SupervisedData):  # whose competitors stay on disk
         yield from (value.folder, *_marks(value.data.transforms))
         return
+    if isinstance(value, Aligned) and isinstance(value.alignments, Alignments):  # which do too
+        yield value.alignments.entries.digest
     if isinstance(value, Path):
         yield value
     for array in arrays_in(value):

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 class Scoreboard:
     def __init__(self, out: Path, corpus: Corpus, run: str, rate: str) -> None:
         """``run`` names this one in the results. ``rate``, wer or cer, ranks its systems."""
-        self.out, self._corpus, self._run, self.rate = out, corpus, run, rate
+        self.out, self._corpus, self.run, self.rate = out, corpus, run, rate
         self.figures: dict[str, dict[str, Any]] = {}  # by system and split
         self._errors: dict[tuple[str, str], SplitErrors] = {}
 
@@ -53,7 +53,7 @@ class Scoreboard:
         if not distributed.is_leader():
             return
         folder = self.out / "systems" / name
-        model = {**description, "tuned_rate": self.rate, "run": self._run}
+        model = {**description, "tuned_rate": self.rate, "run": self.run}
         with FileLock(self.out / ".systems.lock"):  # two runs may give one name to two systems
             remove_leftovers(folder)
             system.save(folder)

@@ -18,7 +18,7 @@ from combo.system.reading import LatticeReader
 from combo.system.rescoring import WordLm
 from combo.system.system import System
 
-_CLOSE_SCALES = 1.3  # the ratio within which another search gains next to nothing
+_CLOSE_SCALES = 1.5  # the ratio within which another search gains too little for its time
 _SCALES_TRIED = 5
 _LEAST_GAIN = 0.005  # of the errors on dev. A lower scale prunes less, so it must earn its time
 _STEEP_GAIN = 0.1

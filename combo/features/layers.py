@@ -95,9 +95,9 @@ def transform_utterances(frames: Frames, transforms: Tensor) -> Frames:
     """Apply one affine transform, (dimension, dimension + 1), to each utterance."""
     if frames.values.device.type != "cpu":
         return transform_padded(frames, transforms)
-    pairs = zip(frames.values.split(frames.lengths.tolist()), transforms, strict=True)
-    moved = [torch.addmm(matrix[:, -1], part, matrix[:, :-1].T) for part, matrix in pairs]
-    return frames.with_values(torch.cat(moved))
+    parts, linear = frames.values.split(frames.lengths.tolist()), transforms[:, :, :-1].mT
+    triples = zip(parts, linear.contiguous(), transforms[:, :, -1].contiguous(), strict=True)
+    return frames.with_values(torch.cat([(x @ matrix).add_(shift) for x, matrix, shift in triples]))
 
 
 def transform_padded(frames: Frames, transforms: Tensor) -> Frames:

@@ -23,19 +23,19 @@ class Spool:
     """
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._lock = folder, threading.Lock()
+        self.folder, self._lock = folder, threading.Lock()
         self._files: weakref.WeakKeyDictionary[object, _File] = weakref.WeakKeyDictionary()
 
     def get(self, owner: object, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
         """``compute`` gives float32 values on the CPU."""
         with self._lock:
             if owner not in self._files:
-                self._files[owner] = _File(self._folder)
+                self._files[owner] = _File(self.folder)
             file = self._files[owner]
         if key in file.places:
             return file.read(key)
         values = compute()
-        if key in file.seen and shutil.disk_usage(self._folder).free > _SPARE_BYTES:
+        if key in file.seen and shutil.disk_usage(self.folder).free > _SPARE_BYTES:
             file.write(key, values)
         file.seen.add(key)
         return values

@@ -8,9 +8,9 @@ import numpy as np
 
 from combo.common.errors import require
 from combo.common.ragged import rows_of, splits_of, splits_of_rows
+from combo.common.rows import ABSENT, Rows
 from combo.common.storage import storable
-from combo.corpus.ngrams.backoff import ABSENT
-from combo.corpus.ngrams.tables import END, START, NgramModel, Rows
+from combo.corpus.ngrams.tables import END, START, NgramModel
 from combo.graphs.acceptor import EPSILON, NOWHERE, Acceptor, make_arcs
 from combo.graphs.graph import FINAL
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary

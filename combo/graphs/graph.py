@@ -6,10 +6,11 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import zstandard
 
 from combo.common.errors import require
 from combo.common.ragged import splits_of_rows
-from combo.common.storage import storable
+from combo.common.storage import Packable, storable
 
 Kind = TypeVar("Kind", bound="Fsa")
 
@@ -74,7 +75,7 @@ class Fsa:
 
 @storable
 @dataclass(frozen=True, eq=False)
-class Graph(Fsa):
+class Graph(Fsa, Packable):
     """Labels are tied states, and every arc but a final one takes a frame.
 
     Scores are log probabilities: the LM's, the lexicon's, silence's and the scaled transitions'.
@@ -96,6 +97,43 @@ class Graph(Fsa):
             np.insert(self.arcs, places, arcs, axis=0),
             *(np.insert(values, places, 0) for values in attributes),
         )
+
+    def packed(self) -> "PackedGraph":
+        return PackedGraph(*self._compressed)
+
+    @cached_property
+    def _compressed(self) -> list[np.ndarray]:
+        steps = self.arcs.astype(np.int32)
+        steps[:, 1] -= self.sources
+        steps[:, 0] = np.diff(self.sources, prepend=0)
+        columns = [steps, self.words.astype(np.int32), self.transitions.astype(np.int32)]
+        columns.append(self.lm_scores.astype(np.float32))
+        return [np.frombuffer(zstandard.compress(each.tobytes()), np.uint8) for each in columns]
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class PackedGraph:
+    """A graph's arrays under Zstandard. An arc has its source as a step from that of the arc
+    before, and its target as a step from its source, so that many arcs are alike."""
+
+    arcs: np.ndarray
+    words: np.ndarray
+    transitions: np.ndarray
+    lm_scores: np.ndarray
+
+    def unpacked(self) -> Graph:
+        arcs, words, transitions, lm_scores = map(_decompressed, vars(self).values())
+        arcs = arcs.reshape(-1, 4)
+        arcs[:, 0] = arcs[:, 0].cumsum(dtype=np.int32)
+        arcs[:, 1] += arcs[:, 0]
+        return Graph(arcs, words, transitions, lm_scores.view(np.float32))
+
+
+def _decompressed(data: np.ndarray) -> np.ndarray:
+    values = np.empty(zstandard.frame_content_size(data.data) // 4, np.int32)
+    zstandard.ZstdDecompressor().stream_reader(data.data).readinto(values.data)
+    return values
 
 
 def check_labels(graphs: Iterable[Graph], num_scores: int) -> None:

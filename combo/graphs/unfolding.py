@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from combo.common.ragged import expand
-from combo.corpus.ngrams.backoff import ABSENT
-from combo.corpus.ngrams.tables import END, NEVER, START, NgramModel, NgramTable, Rows
+from combo.common.rows import ABSENT, Rows
+from combo.corpus.ngrams.tables import END, NEVER, START, NgramModel, NgramTable
 from combo.graphs.acceptor import EPSILON
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL

@@ -19,6 +19,7 @@ from combo.methods.config.stages import BASELINE_SYSTEMS, StagesConfig
 from combo.system.model import AcousticModel
 from combo.training.gaussian.adaptation import adapt_by_map
 from combo.training.gaussian.stages import train_lda, train_monophones, train_sat, train_triphones
+from combo.training.trainer import align_training_data
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +30,11 @@ def run(experiment: Experiment, config: BaselineConfig) -> None:
         names = sorted(set(config.systems), key=BASELINE_SYSTEMS.index)
         experiment.choose_units(starting_model(experiment, config, names[-1])[1])
         for name in names:
-            experiment.evaluate(name, starting_model(experiment, config, name)[1])
+            model = starting_model(experiment, config, name)[1]
+            if name in ("mono", "triphone") and name != names[-1]:  # only a step on the way
+                experiment.evaluator.hurried(name, model).evaluate(name, model)
+            else:
+                experiment.evaluate(name, model)
     elif not isinstance(experiment.initial.emissions, GaussianMixtures):
         log.warning("MAP adapts one set of Gaussians, so the init system is only tuned and scored.")
         names = ["init"]
@@ -134,7 +139,8 @@ def mono(experiment: Experiment, config: StagesConfig) -> AcousticModel:
 
 def triphone(experiment: Experiment, config: StagesConfig) -> AcousticModel:
     previous, tree = mono(experiment, config), experiment.config.tree
-    return experiment.train("triphone", train_triphones, previous, config.triphone, tree)
+    aligned = experiment.train("first-alignment", align_training_data, previous, best_path=True)
+    return experiment.train("triphone", train_triphones, previous, config.triphone, tree, aligned)
 
 
 def lda(experiment: Experiment, config: StagesConfig) -> AcousticModel:

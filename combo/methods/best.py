@@ -3,14 +3,17 @@
 from collections.abc import Callable
 
 from combo.common.storage import fingerprint
+from combo.experiment.budget import Budget
 from combo.experiment.experiment import Experiment
 from combo.experiment.ladder import Ladder
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
+from combo.methods.best_plan import make_plan
 from combo.methods.config.best import PARTS, BestConfig
 from combo.methods.config.exponential import POSTERIOR_FLOOR, SCORE_SCALE
 from combo.methods.discriminative import discriminative
 from combo.methods.exponential import network_posteriors
+from combo.methods.pretrained import encoder_gaussians
 from combo.methods.tandem import by_network, streams_of
 from combo.papers.bagging.subsets import train_bagged
 from combo.papers.exponential.families import Dirichlet
@@ -24,27 +27,46 @@ from combo.training.trainer import align_training_data
 
 Streams = list[AcousticModel]  # on one tree, and decoded as one model
 
+_ON_MFCC = {"features", "tandem", "bagging", "exponential"}  # which an encoder leaves far behind
+
 
 def run(experiment: Experiment, config: BestConfig) -> None:
     """Climb from the speaker-adapted system to the best single one, and then fuse."""
     start = baseline.on_features(experiment, config, experiment.front_end, "mfcc")
     experiment.evaluate(config.start, start)
     ladder = Ladder(experiment.evaluator.scoreboard, config.start, config.min_gain)
-    streams = [start]
-    for part in sorted(set(config.parts), key=PARTS.index):
+    budget, streams = budget_after(experiment, config, start), [start]
+
+    def attempt(part: str, tried: Streams) -> Streams:
+        experiment.evaluate(f"best_{part}", combine_streams(tried))
+        return tried if ladder.climbs(f"best_{part}") else streams
+
+    wanted = set(config.parts) - {"pretrained"}
+    if config.has_encoder and "pretrained" in config.parts:  # whatever the time
+        streams = attempt("pretrained", [encoder_gaussians(experiment, config.of_pretrained())])
+        wanted -= _ON_MFCC if ladder.top == "best_pretrained" else set()
+    plan = make_plan(experiment, config, start, budget, wanted)
+    for part in sorted(plan.parts, key=PARTS.index):
         if part == "lexicon":
             try_lexicon(experiment, ladder, start)
         elif part in STEPS:
-            tried = STEPS[part](experiment, config, streams)
-            experiment.evaluate(f"best_{part}", combine_streams(tried))
-            streams = tried if ladder.climbs(f"best_{part}") else streams
+            streams = attempt(part, STEPS[part](experiment, config, streams))
+    if plan.network:
+        attempt("hybrid", [plan.network.trained_in(plan.network_seconds)])
     experiment.headline("best_single", config.start, [ladder.top])
-    if "fusion" in config.parts:
+    if "fusion" in plan.parts and len(experiment.evaluator.models) > 1:
         members = [ladder.top, partner(experiment, config, ladder)]
         ways = [way for name in config.fusions for way in FUSIONS[name].candidates()]
         experiment.fuse("best_fusion", members, ways)
         ladder.climbs("best_fusion")
     experiment.headline("best", config.start, [ladder.top])
+
+
+def budget_after(experiment: Experiment, config: BestConfig, start: AcousticModel) -> Budget:
+    evaluator = experiment.evaluator
+    training = evaluator.describe(start)["training"]["wall_seconds"]
+    decoding = sum(split["wall_seconds"] for split in evaluator.systems[config.start].values())
+    return Budget(experiment.cache, 60 * config.minutes, training, decoding)
 
 
 def try_lexicon(experiment: Experiment, ladder: Ladder, start: AcousticModel) -> None:

@@ -49,6 +49,7 @@ def discriminative(
     A ``primary`` model on the same tree lends its competitors. ``prefix`` goes before the names
     of the stages.
     """
+    experiment.choose_units(primary or start)  # in which dev will choose the iteration
     feature_space, model_space = _STEPS[name]
     criterion, data = criterion_and_data(experiment, config, primary or start, model_space)
     if primary is not None and primary is not start:

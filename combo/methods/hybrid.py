@@ -42,27 +42,36 @@ _OF_A_NEW_NETWORK = (
 
 def run(experiment: Experiment, config: HybridConfig) -> None:
     """Train a network on each group of inputs, or go on training that of ``init``."""
-    usual_speeds = [] if experiment.config.corpus.speeds else _SPEEDS
-    speeds = usual_speeds if config.speeds is None else config.speeds
-    perturbed, initial = experiment.at_speeds(speeds), experiment.initial
-    if initial is None or isinstance(initial.emissions, Emissions):
+    initial = experiment.initial
+    is_new = initial is None or isinstance(initial.emissions, Emissions)
+    config = completed(experiment, config, _LEARNING_RATE if is_new else _FINE_TUNING_RATE)
+    perturbed = experiment.at_speeds(config.speeds or [])
+    if initial is None or is_new:
         start_name, start = baseline.starting_model(experiment, config, config.start)
         experiment.evaluate(start_name, start)
-        models, usual_rate = new_networks(experiment, perturbed, config, start), _LEARNING_RATE
+        models = new_networks(experiment, perturbed, config, start)
     else:
         check_fine_tuning(initial, config)
         experiment.evaluate(start_name := "init", initial)
-        models, usual_rate = {"hybrid": initial}, _FINE_TUNING_RATE
-
-    epochs = config.descent.epochs or usual_passes(experiment.trainer.hours) / (1 + len(speeds))
-    rate = config.descent.learning_rate or usual_rate
-    descent = replace(config.descent, epochs=epochs, learning_rate=rate)
+        models = {"hybrid": initial}
     for name, untrained in models.items():
-        model = trained(perturbed, name, untrained, config.loss, config.masks, descent)
+        model = trained(perturbed, name, untrained, config.loss, config.masks, config.descent)
         experiment.evaluate(name, model)
     experiment.headline("hybrid", start_name, list(models))
     if config.combinations:
         combine(experiment, perturbed, config.combinations, list(models), start_name)
+
+
+def completed(
+    experiment: Experiment, config: HybridConfig, usual_rate: float = _LEARNING_RATE
+) -> HybridConfig:
+    """With the usual speeds, epochs and learning rate, where those are not set."""
+    usual_speeds = [] if experiment.config.corpus.speeds else _SPEEDS
+    speeds = usual_speeds if config.speeds is None else config.speeds
+    epochs = config.descent.epochs or usual_passes(experiment.trainer.hours) / (1 + len(speeds))
+    rate = config.descent.learning_rate or usual_rate
+    descent = replace(config.descent, epochs=epochs, learning_rate=rate)
+    return replace(config, speeds=speeds, descent=descent)
 
 
 def new_networks(

@@ -23,18 +23,9 @@ from combo.training.trainer import align_training_data
 
 def run(experiment: Experiment, config: PretrainedConfig) -> None:
     """Probe the layers on the alignments of MFCC triphones, and train on the best of them."""
-
-    def triphones() -> AcousticModel:
-        return baseline.starting_model(experiment, config, "triphone")[1]
-
-    encoder = probed_encoder(experiment, "encoder", config.encoder, triphones)
+    model = encoder_gaussians(experiment, config)
     start_name, start = baseline.starting_model(experiment, config, config.start)
     experiment.evaluate(start_name, start)
-
-    usual_states, _ = sizes.tied_model(config.final, experiment.trainer.hours)
-    states = config.final.states or round(config.state_factor * usual_states)
-    model = on_encoder(experiment, "aligning", encoder, triphones(), config.aligning)
-    model = on_encoder(experiment, "final", encoder, model, replace(config.final, states=states))
 
     def adapted(model: AcousticModel) -> AcousticModel:
         return with_mllr(model, config.mllr_classes) if config.mllr_classes else model
@@ -50,6 +41,19 @@ def run(experiment: Experiment, config: PretrainedConfig) -> None:
     for name, each in systems.items():
         experiment.evaluate(name, each)
     experiment.headline("pretrained", start_name, list(systems))
+
+
+def encoder_gaussians(experiment: Experiment, config: PretrainedConfig) -> AcousticModel:
+    """A small model of the encoder's frames aligns for a larger one."""
+
+    def triphones() -> AcousticModel:
+        return baseline.starting_model(experiment, config, "triphone")[1]
+
+    encoder = probed_encoder(experiment, "encoder", config.encoder, triphones)
+    usual_states, _ = sizes.tied_model(config.final, experiment.trainer.hours)
+    states = config.final.states or round(config.state_factor * usual_states)
+    model = on_encoder(experiment, "aligning", encoder, triphones(), config.aligning)
+    return on_encoder(experiment, "final", encoder, model, replace(config.final, states=states))
 
 
 def on_encoder(

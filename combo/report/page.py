@@ -14,6 +14,7 @@ from combo.common.files import remove_leftovers, write_text
 from combo.experiment.analysis import read_analysis
 from combo.experiment.results import read_results
 from combo.report import tables
+from combo.report.advice import advise
 from combo.report.charts import Chart, Point
 from combo.report.tables import Results
 
@@ -52,6 +53,7 @@ def _page(out: Path, results: Results) -> str:
     return templates.get_template("page.html").render(
         title=out.resolve().name,
         is_synthetic=any(model.get("synthetic_speech") for model in models),
+        advice=advise(out, results),
         columns=tables.COLUMNS,
         headline=tables.headline_rows(results),
         methods={name: tables.method_rows(results, name) for name in methods},

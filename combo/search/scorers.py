@@ -15,6 +15,10 @@ from combo.emissions.kernels import PackedGaussians
 from combo.features.frames import Frames
 from combo.search.token_passing import Scorer
 
+# Arcs that trail by this much more than the beam are dropped before their states are scored.
+# Read English loses no path to it, even at half a unit.
+_LEAD = np.float32(1.5)
+
 PairScorer = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -64,6 +68,7 @@ def _on_demand(streams: Sequence[MixtureStream], frames: Frames) -> Iterator[Sco
         frames=np.empty((0, 0), np.float32),
         blocks=np.zeros((len(streams), 2 * max(widths), LANES), np.float32),
         lanes=np.empty(LANES, np.float32),
+        lead=_LEAD,
     )
     for values in _utterances(frames):
         yield shared._replace(ready=np.full(states, -1, np.int32), frames=values)
@@ -71,10 +76,13 @@ def _on_demand(streams: Sequence[MixtureStream], frames: Frames) -> Iterator[Sco
 
 def _packed(streams: Sequence[MixtureStream], width: int) -> PackedGaussians:
     """Stream after stream as one set of mixtures, whose rows are padded to ``2 * width``."""
-    rows = [nn.functional.pad(s.natural, (0, 2 * width - s.natural.shape[1])) for s in streams]
+    weights = streams[0].natural.contiguous()
+    if len(streams) > 1:
+        rows = [nn.functional.pad(s.natural, (0, 2 * width - s.natural.shape[1])) for s in streams]
+        weights = torch.cat(rows)
     constants = torch.cat([stream.constants for stream in streams])
     splits = splits_of(np.concatenate([stream.sizes for stream in streams]))
-    return PackedGaussians(torch.cat(rows).cpu().numpy(), constants.cpu().numpy(), splits)
+    return PackedGaussians(weights.cpu().numpy(), constants.cpu().numpy(), splits)
 
 
 def table_scorer(table: np.ndarray) -> Scorer:
@@ -83,7 +91,7 @@ def table_scorer(table: np.ndarray) -> Scorer:
     bounds, blocks = np.zeros(1, np.int64), np.empty((0, 0, 0), np.float32)
     unused = np.empty(0, np.int32)
     parts = (PackedGaussians(nothing, lanes, bounds), np.empty((0, 0), np.int64), nothing, bounds)
-    return Scorer(table, unused, unused, *parts, nothing, blocks, lanes)
+    return Scorer(table, unused, unused, *parts, nothing, blocks, lanes, np.float32(np.inf))
 
 
 def _utterances(frames: Frames) -> list[np.ndarray]:

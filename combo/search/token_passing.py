@@ -58,25 +58,56 @@ class Scorer(NamedTuple):
     frames: np.ndarray  # empty if the table is given
     blocks: np.ndarray  # one for each stream
     lanes: np.ndarray
+    lead: np.float32  # the most that one frame is taken to lift a path over the best
 
 
 @hot_kernel
-def _score_wanted(arcs: np.ndarray, buffers: Buffers, now: np.void, scorer: Scorer) -> None:
-    """Score the states that this frame's arcs ask for. A list of them shows what to fetch next."""
-    active, ready, wanted, block = (
-        buffers.active,
-        scorer.ready,
-        scorer.wanted,
-        now["frame"] // LANES,
-    )
-    count, streams = 0, len(scorer.blocks)
-    for position in range(now["active"]):
-        simd.prefetch(arcs, active[index(min(position + 8, now["active"] - 1))].begin)
-        for number in range(active[index(position)].begin, active[index(position)].end):
-            label = arcs[number].label
-            if label >= 0 and ready[index(label)] < block:
-                ready[index(label)], wanted[count] = block, label
-                count += 1
+def _propose_links(
+    arcs: np.ndarray, buffers: Buffers, now: np.void, offset: float, width: float
+) -> int | np.int64:
+    """Append a link for each arc that is within ``width`` of the best before it hears the frame.
+
+    Its target is the arc's label for now. Returns the links' end, or -1 if they do not fit.
+    """
+    links, tokens, active = buffers.links, buffers.tokens, buffers.active
+    first = end = index(now["links"])
+    best, count = np.float32(-np.inf), now["active"]
+    for position in range(count):
+        simd.prefetch(arcs, active[index(min(position + 8, count - 1))].begin)
+        entry = active[index(position)]
+        if end + entry.end - entry.begin >= len(links):
+            return -1
+        base, floor = tokens[entry.token].score - offset, best - width
+        for number in range(entry.begin, entry.end):
+            arc = arcs[number]
+            if arc.label < 0:
+                continue
+            score, link = base + arc.score, links[end]
+            link.source, link.target, link.arc, link.score = entry.token, arc.label, number, score
+            best = max(best, score)
+            end += index(score > floor)
+    return np.int64(_keep_over(links, first, end, best - width))
+
+
+@hot_kernel
+def _keep_over(links: np.ndarray, first: np.uint64, end: np.uint64, floor: float) -> np.uint64:
+    """Close up the links from ``first`` that score over ``floor``, and return their end."""
+    kept = first
+    for number in range(first, end):
+        keep = links[number].score > floor
+        links[kept] = links[number]
+        kept += index(keep)
+    return kept
+
+
+@hot_kernel
+def _score_wanted(links: np.ndarray, block: int, scorer: Scorer) -> None:
+    """Score the states that these links ask for. A list of them shows what to fetch next."""
+    ready, wanted, count, streams = scorer.ready, scorer.wanted, 0, len(scorer.blocks)
+    for link in links:
+        if ready[link.target] < block:
+            ready[link.target], wanted[count] = block, link.target
+            count += 1
     for place in range(count):
         state, total = wanted[place], simd.splat(0)
         for stream in range(streams):
@@ -93,41 +124,23 @@ def _score_wanted(arcs: np.ndarray, buffers: Buffers, now: np.void, scorer: Scor
 
 
 @hot_kernel
-def _propose_links(
-    arcs: np.ndarray, buffers: Buffers, now: np.void, scorer: Scorer, scale: float, offset: float
-) -> tuple[int | np.int64, np.float32]:
-    """Append a link to a graph state for each promising arc. Returns their end, or -1 if full."""
-    links, tokens, active = buffers.links, buffers.tokens, buffers.active
-    row = scorer.table[now["frame"] % len(scorer.table)]
-    end, beam, best = index(now["links"]), now["beam"], np.float32(-np.inf)
-    count = now["active"]
-    for position in range(count):
-        simd.prefetch(arcs, active[index(min(position + 8, count - 1))].begin)
-        entry = active[index(position)]
-        if end + entry.end - entry.begin >= len(links):
-            return -1, best
-        base = tokens[entry.token].score - offset
-        for number in range(entry.begin, entry.end):
-            arc = arcs[number]
-            if arc.label < 0:
-                continue
-            score = base + arc.score + scale * row[index(arc.label)]
-            link = links[end]
-            link.source, link.target, link.arc, link.score = entry.token, arc.target, number, score
-            best = max(best, score)
-            end += index(score > best - beam)
-    return np.int64(end), best
+def _hear(links: np.ndarray, row: np.ndarray, scale: float) -> np.float32:
+    """Add the frame's log-likelihoods to the proposed links, and return the best score."""
+    best = np.float32(-np.inf)
+    for link in links:
+        link.score += scale * row[link.target]
+        best = max(best, link.score)
+    return best
 
 
 @hot_kernel
-def _recombine(buffers: Buffers, now: np.void, end: int, cutoff: float) -> None:
+def _recombine(arcs: np.ndarray, buffers: Buffers, now: np.void, end: int, cutoff: float) -> None:
     """Keep the proposed links over ``cutoff``, and give each state that they reach one token."""
     links, tokens, slots = buffers.links, buffers.tokens, buffers.slots
-    kept = first = index(now["links"])
-    for number in range(first, index(end)):
-        keep = links[number].score > cutoff
-        links[kept] = links[number]
-        kept += index(keep)
+    first = index(now["links"])
+    kept = _keep_over(links, first, index(end), cutoff)
+    for number in range(first, kept):
+        links[number].target = arcs[links[number].arc].target
     count = index(now["tokens"])
     for number in range(first, kept):
         simd.prefetch(slots, links[min(number + index(16), kept - index(1))].target)
@@ -196,12 +209,14 @@ def advance(
         for stream in range(len(scorer.blocks) if frame % LANES == 0 else 0):
             own = scorer.frames[:, scorer.bounds[stream] : scorer.bounds[stream + 1]]
             load_block(own, frame, scorer.blocks[stream])
-        if len(scorer.blocks):
-            _score_wanted(arcs, buffers, now, scorer)
-        end, best = _propose_links(arcs, buffers, now, scorer, scale, offsets[frame])
+        end = _propose_links(arcs, buffers, now, offsets[frame], now["beam"] + scorer.lead)
         if end < 0:
             return False
-        _recombine(buffers, now, end, best - now["beam"])
+        proposed = buffers.links[now["links"] : end]
+        if len(scorer.blocks):
+            _score_wanted(proposed, frame // LANES, scorer)
+        best = _hear(proposed, scorer.table[frame % len(scorer.table)], scale)
+        _recombine(arcs, buffers, now, end, best - now["beam"])
         select_active(splits, buffers, now, best, beam, max_active)
         now["frame"], offsets[frame + 1] = frame + 1, best
     return True

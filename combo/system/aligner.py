@@ -1,5 +1,6 @@
 """Forced alignment of transcripts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,7 +46,7 @@ class Aligner:
         splits = splits_of(self.model.steps(batch))
         return Alignment.from_search(self.search(batch), splits, self.pruning)
 
-    def align(self, data: Dataset) -> list[Alignment]:
+    def align(self, data: Dataset) -> Sequence[Alignment]:
         require(self.model.subsampling == 1, "This needs a model that scores every frame.")
         batch_frames = self.engine.batch_frames(None, data.device)
         return search_batches(self.align_batch, data, batch_frames, "Aligning")
@@ -53,7 +54,7 @@ class Aligner:
     def adapted(self, data: Dataset, config: DecodeConfig) -> Dataset:
         """``data`` with the transforms under which the model is trained, from its transcripts."""
 
-        def align(model: AcousticModel, data: Dataset) -> list[Alignment]:
+        def align(model: AcousticModel, data: Dataset) -> Sequence[Alignment]:
             return replace(self, model=model).align(data)
 
         for adaptation in self.model.adaptations:

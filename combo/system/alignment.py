@@ -1,23 +1,27 @@
 """Which HMM states hold the frames of a batch."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import torch
 
+from combo.common.blobs import Blob
 from combo.common.journal import resumable
 from combo.common.parallel import shared_map
 from combo.common.ragged import splits_of
 from combo.common.storage import storable
 from combo.emissions.base import Occupancy
-from combo.features.dataset import Batch, Dataset
+from combo.features.dataset import Batch, Dataset, Utterance
 from combo.graphs.graph import Graph
 from combo.graphs.hmm import Hmm
 from combo.search.config import Pruning
 from combo.search.trellis import Trellis
 
 _POSTERIOR_THRESHOLD = 1e-3
+_ENTRY = np.dtype(
+    [("frames", "<i4"), ("states", "<i4"), ("transitions", "<i4"), ("weights", "<f4")]
+)
 
 
 @storable
@@ -79,36 +83,91 @@ class Alignment:
         return Alignment(self.frames, self.states, self.transitions, weights).where(weights > 0)
 
 
+@storable
+class Alignments(Sequence[Alignment]):
+    """One for each batch of a dataset. They are on disk, since they grow with the speech."""
+
+    def __init__(self, entries: Blob, splits: Sequence[int] = (0,)) -> None:
+        self.entries, self.splits = entries, list(splits)
+
+    @staticmethod
+    def of(alignments: Iterable[Alignment], data: Dataset) -> "Alignments":
+        kept = Alignments(Blob(data.spool and data.spool.folder))
+        for alignment in alignments:
+            kept.append(alignment)
+        return kept
+
+    def append(self, alignment: Alignment) -> None:
+        entries = np.empty(len(alignment.frames), _ENTRY)
+        for name, column in vars(alignment).items():
+            entries[name] = column
+        self.entries.append(entries.tobytes())
+        self.splits.append(self.splits[-1] + len(entries))
+
+    def between(self, first: int, end: int) -> Alignment:
+        """A run of the entries, which are counted through all the batches."""
+        data = self.entries.read(first * _ENTRY.itemsize, end * _ENTRY.itemsize)
+        entries = np.frombuffer(data, _ENTRY)
+        return Alignment(*(entries[each.name].copy() for each in fields(Alignment)))
+
+    def __len__(self) -> int:
+        return len(self.splits) - 1
+
+    def __getitem__(self, index: int) -> Alignment:  # type: ignore[override]
+        index = range(len(self))[index]
+        return self.between(*self.splits[index : index + 2])
+
+
 def search_batches(
     search: Callable[[Batch], Alignment], data: Dataset, batch_frames: int | None, description: str
-) -> list[Alignment]:
+) -> Alignments:
     """An alignment for each batch of ``data``. ``batch_frames`` is the engine's."""
     searched = data if batch_frames is None else data.by_length(batch_frames)
 
-    def search_all() -> list[Alignment]:
-        found = list(shared_map(lambda i: search(searched[i]), range(len(searched)), description))
+    def search_all() -> Alignments:
+        batches = shared_map(lambda i: search(searched[i]), range(len(searched)), description)
+        found = Alignments.of(batches, data)
         return found if searched is data else regrouped(found, searched, data)
 
     return resumable("alignments", search_all)
 
 
-def by_utterance(alignments: Sequence[Alignment], data: Dataset) -> dict[str, Alignment]:
-    """Each utterance's part, with frames counted from its own start."""
-    parts = {}
-    for utterances, alignment in zip(data.groups, alignments, strict=True):
-        splits = splits_of([utterance.length for utterance in utterances])
-        entries = np.searchsorted(alignment.frames, splits)
+def by_utterance(alignments: Sequence[Alignment], data: Dataset) -> Mapping[str, Alignment]:
+    """Each utterance's part, with frames counted from its own start. It is read when asked for."""
+    kept = alignments if isinstance(alignments, Alignments) else Alignments.of(alignments, data)
+    places = {}
+    for utterances, alignment, first in zip(data.groups, kept, kept.splits[:-1], strict=True):
+        splits = splits_of([utterance.length for utterance in utterances]).tolist()
+        entries = (first + np.searchsorted(alignment.frames, splits)).tolist()
         for place, utterance in enumerate(utterances):
-            own = alignment.where(slice(*entries[place : place + 2]))
-            parts[utterance.id] = replace(own, frames=own.frames - int(splits[place]))
-    return parts
+            places[utterance.id] = (entries[place], entries[place + 1], splits[place])
+    return _Parts(kept, places)
 
 
-def regrouped(alignments: Sequence[Alignment], old: Dataset, new: Dataset) -> list[Alignment]:
+@dataclass(frozen=True)
+class _Parts(Mapping[str, Alignment]):
+    alignments: Alignments
+    places: dict[str, tuple[int, int, int]]  # the first entry, the end, and the first frame
+
+    def __getitem__(self, name: str) -> Alignment:
+        first, end, start = self.places[name]
+        own = self.alignments.between(first, end)
+        return replace(own, frames=own.frames - start)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.places)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+
+def regrouped(alignments: Sequence[Alignment], old: Dataset, new: Dataset) -> Alignments:
     """For other batches of the same utterances."""
-    parts, joined = by_utterance(alignments, old), []
-    for utterances in new.groups:
-        own = [parts.pop(utterance.id) for utterance in utterances]
+    parts = by_utterance(alignments, old)
+
+    def joined(utterances: Sequence[Utterance]) -> Alignment:
+        own = [parts[utterance.id] for utterance in utterances]
         pairs = zip(own, splits_of([utterance.length for utterance in utterances]), strict=False)
-        joined.append(Alignment.join([replace(a, frames=a.frames + first) for a, first in pairs]))
-    return joined
+        return Alignment.join([replace(a, frames=a.frames + first) for a, first in pairs])
+
+    return Alignments.of(map(joined, new.groups), new)

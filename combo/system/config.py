@@ -25,7 +25,7 @@ class FmllrConfig:
 
 
 def _first_pass() -> Pruning:
-    return Pruning(beam=10.0, lattice_beam=3.0, max_active=1000)
+    return Pruning(beam=7.5, lattice_beam=2.5, max_active=300)  # wider ones adapt no better
 
 
 @dataclass

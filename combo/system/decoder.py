@@ -101,7 +101,7 @@ class Decoder:
         results = self._search(model.decodable(batch), pruning)
         return Alignment.from_search(results, splits_of(model.steps(batch)), pruning)
 
-    def _first_pass(self, model: AcousticModel, data: Dataset) -> list[Alignment]:
+    def _first_pass(self, model: AcousticModel, data: Dataset) -> Sequence[Alignment]:
         if self.supervision is not None:
             aligner = Aligner(model, self.vocabulary, self.engine, BEST_PATH)
             return aligner.align(data.with_transcripts(self.supervision))

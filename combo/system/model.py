@@ -1,7 +1,7 @@
 """The acoustic model, which is all that training estimates, and how it adapts to a speaker."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -21,7 +21,7 @@ from combo.graphs.tree import Tree
 from combo.system.alignment import Alignment
 from combo.system.config import DecodeConfig
 
-Align = Callable[["AcousticModel", Dataset], list[Alignment]]  # by a search, or by transcripts
+Align = Callable[["AcousticModel", Dataset], Sequence[Alignment]]  # by a search, or by transcripts
 
 
 class Adaptation(nn.Module, ABC):

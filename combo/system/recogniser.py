@@ -11,7 +11,7 @@ from torch import nn
 
 from combo.common import storage
 from combo.common.errors import require
-from combo.corpus.loading import cuts_from_audio
+from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.pieces import at_pauses, by_origin, is_long
 from combo.corpus.steady import is_steady
 from combo.graphs.vocabulary import Vocabulary

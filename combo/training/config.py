@@ -74,21 +74,28 @@ class Schedule:
 @dataclass
 class MonophoneConfig(Schedule):
     iterations: int = 24
-    realign_every: int = 1
+    realign_every: int = 3
     utterances: int = 500  # the shortest, which align best from a flat start
+    unsettled: int = 8  # the first iterations, each of which realigns
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.utterances, "method.mono.utterances must be at least 1.")
 
+    def realigns(self, iteration: int) -> bool:
+        return 0 < iteration < self.unsettled or super().realigns(iteration)
+
 
 @dataclass
 class TriphoneConfig(Schedule):
+    iterations: int = 14
     states: int | None = None
 
 
 @dataclass
 class LdaConfig(TriphoneConfig):
+    iterations: int = 18
+    realign_every: int = 9
     splice: int = 3  # frames on either side
     dimension: int = 40
     stc_updates: int = 4  # of the semi-tied covariance, one every second iteration
@@ -101,7 +108,8 @@ class LdaConfig(TriphoneConfig):
 
 @dataclass
 class SatConfig(TriphoneConfig):
-    iterations: int = 28
+    iterations: int = 24
+    realign_every: int = 8
     fmllr_updates: int = 7  # after the first estimate, one every second iteration
     fmllr: FmllrConfig = field(default_factory=FmllrConfig)
 

@@ -8,20 +8,21 @@ from combo.system.alignment import by_utterance
 from combo.system.model import AcousticModel
 from combo.timing.chain import FILLER, PAUSE
 from combo.timing.tracks import phone_scores
-from combo.training.trainer import Trainer
+from combo.training.trainer import Aligned, Trainer
 
 _STRIDE = 4  # frames, of which one is scored
 
 
-def shortfalls(trainer: Trainer, model: AcousticModel) -> dict[str, float | None]:
+def shortfalls(trainer: Trainer, model: AcousticModel, aligned: Aligned) -> dict[str, float | None]:
     """The stage that gives each utterance's shortfall, or ``None`` if it does not align.
 
     That is the mean, over its frames of speech, of the log-likelihood by which the aligned phone
     trails the best one. Unlike the likelihood itself, it depends little on the voice or on noise.
+    ``aligned`` has the best paths.
     """
     model = model.first_stream()
     data, measure = trainer.data, phone_scores(model)
-    paths = by_utterance(trainer.aligner(model, best_path=True).align(data), data)
+    paths = by_utterance(aligned.alignments, data)
 
     def of_utterance(name: str, scores: np.ndarray) -> float | None:
         if not len(path := paths[name].transitions[::_STRIDE]):

@@ -19,12 +19,14 @@ from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import Vocabulary
 from combo.search.engine import Engine
 from combo.system.aligner import Aligner
-from combo.system.alignment import Alignment, by_utterance
+from combo.system.alignment import Alignment, Alignments, by_utterance
 from combo.system.config import DecodeConfig
 from combo.system.model import AcousticModel
 from combo.training.config import Schedule, TrainingConfig
 
 log = logging.getLogger(__name__)
+
+_AMPLE_FRAMES = 360_000  # an hour
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,16 @@ class Fit:
 
         return parallel_sum(add, emissions.new_statistics, range(len(self.data)), "Statistics")
 
+    def halved(self, parity: int) -> "Fit":
+        """Every second frame, counted twice. Neighbours are so alike that little is lost."""
+        halves = (each.where(each.frames % 2 == parity) for each in self.alignments)
+        doubled = (replace(each, weights=2 * each.weights) for each in halves)
+        return replace(self, alignments=Alignments.of(doubled, self.data))
+
     def transition_counts(self) -> np.ndarray:
         size = self.model.hmm.num_transitions
-        return np.sum([np.bincount(a.transitions, a.weights, size) for a in self.alignments], 0)
+        counts = (np.bincount(a.transitions, a.weights, size) for a in self.alignments)
+        return sum(counts, np.zeros(size))
 
     def unaligned(self) -> list[str]:
         """The ids of the utterances that have no alignment, and so are not trained on."""
@@ -114,9 +123,11 @@ class Trainer:
                 fit = self.align(fit.model, fit.data)
             if transform and iteration in range(2, 2 * transform_updates + 1, 2):
                 fit = transform(fit)
-            statistics = fit.statistics()
+            size = schedule.size_after(iteration, start, gaussians)
+            is_rough = size and fit.data.num_frames > _AMPLE_FRAMES  # it is to be split anyway
+            statistics = (fit.halved(iteration % 2) if is_rough else fit).statistics()
             emissions = fit.model.gaussians.update(statistics, self.config.gaussians)
-            if size := schedule.size_after(iteration, start, gaussians):
+            if size:
                 emissions = mix_up(
                     emissions, statistics.occupancy, size, self.config.gaussians, random
                 )
@@ -156,7 +167,7 @@ def train_emissions(
     return model.succeeded_by(emissions)
 
 
-def require_aligned(alignments: list[Alignment]) -> list[Alignment]:
+def require_aligned(alignments: Sequence[Alignment]) -> Sequence[Alignment]:
     """``alignments``, unless all are empty."""
     require(
         any(len(alignment.frames) for alignment in alignments),

@@ -1,4 +1,4 @@
-# All the methods stacked, each kept only if it gains on dev.
+# The parts of all the methods that there is time for, each kept only if it gains on dev.
 defaults:
   - /best_schema@_here_
   - _self_

@@ -13,7 +13,6 @@ import soundfile
 import torch
 
 import combo
-import combo.checkpoints.loading
 from combo.common import storage
 from combo.common.storage import fingerprint
 from combo.extending import UtteranceEmissions, storable
@@ -33,7 +32,7 @@ WORDS_3 = {
 WORDS_3 |= {"lattice-spif": "ab eh"}
 IN_THE_CACHE = {"Aligned", "Alignment", "Cost", "DevLattices", "FrameTargets", "GraphSupervision"}
 IN_THE_CACHE |= {"Lattice", "LatticeBatch", "LatticeSupervision", "MergeOrder", "Progress"}
-IN_THE_CACHE |= {"KnownPass"}
+IN_THE_CACHE |= {"Alignments", "KnownPass"}
 
 
 @storable
@@ -66,19 +65,26 @@ def stored_arrays(folder):
     [(n, *each) for n, words in enumerate([WORDS, WORDS_2, WORDS_3], 1) for each in words.items()],
 )
 def test_a_checkpoint_of_any_format_opens_whole_and_gives_the_same_words(
-    tmp_path, version, name, words
+    tmp_path, monkeypatch, version, name, words
 ):
     folder = SAMPLES / f"format-{version}" / name
     system = combo.load(folder)
     soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
     assert system.transcribe(tmp_path / "chirps.wav").text == words
     system.save(tmp_path)
-    old, new = (stored_arrays(each) for each in (folder, tmp_path))
-    assert new == old
     assert fingerprint(combo.load(tmp_path)) == fingerprint(system)
+    monkeypatch.setattr(storage, "Packable", ())  # so that graphs are stored as they were then
+    system.save(tmp_path)
+    assert stored_arrays(tmp_path) == stored_arrays(folder)
+
+
+def test_a_checkpoint_with_packed_graphs_opens_as_the_one_that_it_was_saved_from():
+    packed, plain = (combo.load(SAMPLES / f"format-{n}" / "word-graph") for n in (4, 3))
+    assert fingerprint(packed) == fingerprint(plain)
 
 
 def test_every_class_that_a_checkpoint_can_hold_is_in_one_of_them():
     texts = "".join(path.read_text() for path in SAMPLES.glob("*/*/system.json"))
+    storage.import_storables()
     ours = {name for name, kind in storage._classes.items() if kind.__module__.startswith("combo.")}
     assert ours - set(re.findall(r'"class": "(\w+)"', texts)) <= IN_THE_CACHE | {"ForeignModule"}

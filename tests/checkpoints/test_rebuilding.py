@@ -15,6 +15,7 @@ from combo.corpus.language.subwords import joined_words
 from combo.corpus.lexicon import grapheme_lexicon
 from combo.corpus.ngrams.mixing import probability
 from combo.corpus.orthography.spelling import Spelling
+from combo.graphs import pruning
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL, pack_arcs
@@ -243,3 +244,19 @@ def test_the_manual_adds_words_and_its_grammar_is_read(rebuild, single, tmp_path
     grammar = re.search(r"0 1 call[^`]*", (DOCS / "new-words.md").read_text())[0]
     new = rebuild(single, grammar=grammar, lexicon="call x\nanna y\nbob z\nand x y\nplease z z\n")
     assert graph_costs(new, 4)["call anna and bob"] == pytest.approx(1.7, abs=1e-3)
+
+
+def test_a_model_too_large_for_a_graph_is_pruned_for_it_and_rescores_whole(
+    rebuild, single, random, monkeypatch
+):
+    model = tiny.ngram_model(3, random, density=0.8)
+    counts = [f"ngram {n}={len(table)}" for n, table in enumerate(model.ngrams, 1)]
+    lines = ["\\data\\", *counts]
+    for order, table in enumerate(model.ngrams, 1):
+        lines += [f"\\{order}-grams:", *(f"{p} {' '.join(k)} {b}" for k, (p, b) in table.items())]
+    monkeypatch.setattr(pruning, "MOST_NGRAMS", 20)
+    system = rebuild(single, lm="\n".join([*lines, "\\end\\"]))
+    assert 10 < sum(map(len, ngrams(system).ngrams)) <= 20
+    whole = ngrams(system, system.rescoring_lm)
+    for words in itertools.product(tiny.LEXICON, repeat=3):
+        assert tiny.lm_score(whole, words) == pytest.approx(tiny.lm_score(model, words), abs=1e-4)

@@ -2,7 +2,9 @@ import json
 
 import pytest
 
-from combo.methods.config.best import PARTS
+from combo import ComboError
+from combo.features.encoders.config import EncoderConfig
+from combo.methods.config.best import PARTS, BestConfig
 
 BRIEFLY = ["method.min_gain=-100000", "method.features=[plp]", "method.retraining.iterations=1"]
 BRIEFLY += ["method.subsets.count=2", "method.subsets.iterations=4", "method.growth=1.5"]
@@ -14,7 +16,8 @@ def test_all_parts_stack_and_the_results_evaluate_alone(
     train_quickly, evaluates_alone, demo_copy, engine
 ):
     # The engines share the settings between them: k2 stacks the parts on two streams.
-    parts = [part for part in PARTS if engine.name == "native" or part != "tandem"]
+    left_out = ["pretrained", "hybrid", *["tandem"] * (engine.name == "k2")]
+    parts = [part for part in PARTS if part not in left_out]
     settings = {
         "native": ["method.network.width=64", "method.network.epochs=1"],
         "k2": ["method.start=lda", f"method.parts=[{','.join(parts)}]"],
@@ -44,3 +47,38 @@ def test_a_part_that_gains_too_little_is_dropped(train_quickly, demo_copy):
         assert step["kept"] == (is_perfect and found["systems"][step["from"]]["dev"]["errors"] > 0)
     kept = [name for name, step in found["steps"].items() if step["kept"]]
     assert found["methods"]["best"]["result"] == ["sat", *kept][-1]
+
+
+def test_a_network_gets_the_epochs_that_the_time_allows(
+    train_quickly, evaluates_alone, demo_copy, engine
+):
+    settings = ["method.parts=[hybrid]", "method.min_gain=-100000", "method.minutes=0.25"]
+    settings += ["method.hybrid.network.width=64", "method.hybrid.network.depth=2"]
+    settings += ["method.hybrid.states=200", "method.hybrid.descent.epochs=1000"]
+    settings += ["method.hybrid.speeds=[]", searching := f"search.engine={engine.name}"]
+    train_quickly(demo_copy, "method.systems=[sat]", searching)
+    for path in (demo_copy / "cache").glob("*/cost.json"):  # as if those stages took no time
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"wall_seconds": 0.01}))
+        path.with_name("checksum").unlink(missing_ok=True)
+    train_quickly(demo_copy, "method=best", *settings)
+    found = json.loads((demo_copy / "results.json").read_text())
+    assert 0 < found["hybrids"]["best_hybrid"]["epochs"] < 1000
+    assert found["methods"]["best"]["result"] == "best_hybrid"
+    evaluates_alone(demo_copy, "best_hybrid", engine)
+
+
+def test_with_no_time_the_first_system_is_the_result(train_quickly, demo_copy):
+    log = train_quickly(demo_copy, "method=best", "method.minutes=0.01").stderr
+    found = json.loads((demo_copy / "results.json").read_text())
+    assert found["methods"]["best"]["result"] == "sat" and "steps" not in found
+    assert "leaves no time for: bagging, discriminative" in log
+
+
+def test_an_encoder_is_used_only_if_it_is_named():
+    assert not BestConfig().has_encoder and BestConfig().of_hybrid().inputs == ["adapted+fbank"]
+    named = BestConfig(encoder=EncoderConfig("openai/whisper-base"))
+    assert named.of_hybrid().encoder == named.of_pretrained().encoder == EncoderConfig()
+    with pytest.raises(ComboError, match="needs an encoder"):
+        BestConfig(parts=["pretrained"])
+    with pytest.raises(ComboError, match="no system reads it"):
+        BestConfig(parts=["mllr"], encoder=EncoderConfig())

@@ -35,7 +35,7 @@ def divide(dividend, divisor=2):
 @pytest.fixture
 def made(caplog):
     """The stages that this process has made since the last call."""
-    caplog.set_level(logging.INFO, "combo")
+    caplog.set_level(logging.DEBUG, "combo")
 
     def since():
         names = re.findall(r"Making (\S+)", caplog.text)
@@ -154,7 +154,8 @@ def root(demo_root, tmp_path):
 @pytest.fixture
 def redone(train_quickly, demo_copy, root):
     def run(*settings):
-        log = train_quickly(demo_copy, "method.systems=[sat]", *settings, root=root).stderr
+        settings = ("method.systems=[sat]", "hydra.verbose=combo", *settings)
+        log = train_quickly(demo_copy, *settings, root=root).stderr
         return set(re.findall(r"Making (\S+)", log))
 
     return run
@@ -204,5 +205,6 @@ def test_an_edit_to_combo_in_another_checkout_redoes_only_the_stages_that_import
     for path, line in (edits | {copy / "training" / "trainer.py": "# a comment\n"}).items():
         path.write_text(path.read_text(encoding="utf-8") + line, encoding="utf-8")
     settings = [f"corpus.root={demo_root}", f"out={demo_copy}", *QUICK, "method.systems=[sat]"]
+    settings.append("hydra.verbose=combo")
     log = combo_command("train", *settings, PYTHONPATH=str(copy.parent)).stderr
     assert re.findall(r"Making (\S+)", log) == ["sat-weights"]

@@ -110,7 +110,8 @@ def test_a_run_that_is_interrupted_and_killed_resumes_to_the_same_checkpoint(
             os.kill(process.pid, sign)
             assert "Traceback" not in process.stderr.read()
         assert process.returncode == status
-    assert "Resuming sat" in train_quickly(tmp_path, "method.systems=[sat]").stderr
+    log = train_quickly(tmp_path, "method.systems=[sat]").stderr
+    assert "Training sat, from where it stopped." in log and log.count("Reusing") == 1
     for name in ("system.json", "test.ctm"):
         resumed, whole = (out / "systems" / "sat" / name for out in (tmp_path, demo_run))
         assert resumed.read_text() == whole.read_text()

@@ -87,7 +87,7 @@ def test_two_processes_train_the_models_of_one(demo_root, demo_run, tmp_path):
         timeout=600,
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("95% interval") == done.stderr.count("Making em\n") == 1
+    assert done.stdout.count("95% interval") == done.stderr.count("Training em.\n") == 1
     for alone, shared in zip(
         *(storage.load(out / "models.json") for out in (one, two)), strict=True
     ):

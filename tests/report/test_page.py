@@ -1,12 +1,19 @@
 import json
 import re
+import shlex
 import shutil
+from dataclasses import asdict
 from html.parser import HTMLParser
 from pathlib import Path
 
+import hydra
 import pytest
 
+from combo.checkpoints.loading import find_checkpoint
+from combo.cli.config import register
+from combo.cli.overrides import as_text, typed
 from combo.common.errors import ComboError
+from combo.report.advice import advise
 from combo.report.page import write_report
 
 
@@ -77,3 +84,26 @@ def test_missing_or_damaged_results_are_refused_by_name(tmp_path, text):
         (tmp_path / "results.json").write_text(text)
     with pytest.raises(ComboError, match=r"results\.json"):
         write_report(tmp_path)
+
+
+def test_the_page_opens_with_the_checkpoint_its_limits_and_commands_that_are_accepted(demo_copy):
+    path = demo_copy / "results.json"
+    results = json.loads(path.read_text())
+    ((run, facts),) = results["corpora"].items()
+    assert facts["utterances"] > facts["unaligned"] + facts["poor_fits"]
+    facts |= {"dev_words": 400, "unknown_words": 100, "unaligned": 30}
+    corpus = results["runs"][run]["config"]["corpus"]
+    corpus |= {"root": "my corpus; rm", "tiers": ["a b", "c,d"], "hours": 0.5}
+    path.write_text(json.dumps(results))
+    write_report(demo_copy)
+    text = Page(demo_copy).text
+    opening = text[: text.index("Each method against")]
+    assert f"Use {find_checkpoint(demo_copy)}," in opening
+    for limit in ("Unknown words: 25.0%", "Little speech", "30 do not align", "small dev set"):
+        assert limit in opening
+    for _, command in advise(demo_copy, results).steps:
+        _, verb, *words = shlex.split(command)
+        register(verb)
+        with hydra.initialize_config_module("combo.configs", version_base="1.3"):
+            config = typed(hydra.compose(verb, as_text(words, verb)))
+        assert verb == "graph" or asdict(config.corpus) == corpus

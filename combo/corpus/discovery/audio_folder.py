@@ -16,12 +16,10 @@ from combo.corpus.file_names import (
     suffix_of,
     walk,
 )
-from combo.corpus.orthography.words import compose
 from combo.corpus.pairing.passages import Passage, sample_of
 from combo.corpus.pairing.reading import Reading, read_documents
 from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.sound.media import PLAIN_AUDIO_SUFFIXES
-from combo.corpus.sound.sources import file_source
 from combo.corpus.utterances import Utterance
 
 _PACKED = frozenset({".zip", ".tar", ".tgz", ".bz2", ".xz", ".7z", ".rar", ".parquet", ".arrow"})
@@ -30,11 +28,9 @@ _SAME_RECORDING = "Not read, since another file has the same recording"
 
 
 def find_audio(path: Path) -> list[Utterance]:
-    """One utterance, without text, for an audio file or for each one in a folder."""
+    """One utterance, without text, for each audio file below a folder."""
     if not path.exists():
         raise refusal(path, "cannot be read (No such file or directory)")
-    if not path.is_dir():
-        return [Utterance(compose(path.stem), str(path), file_source(path))]
     files = walk(path)
     audio = _without_copies([each for each in files if is_audio(each.name)])
     if not audio:

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from combo.corpus.ngrams.tables import NEVER, START, NgramModel, NgramTable, Rows, logarithms
+from combo.common.rows import Rows
+from combo.corpus.ngrams.tables import NEVER, START, NgramModel, NgramTable, logarithms
 
 _LOWEST_WEIGHT, _HIGHEST_WEIGHT = 0.1, 0.5
 _AMPLE_WORDS = 1000  # of a text that is given the highest weight

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from combo.corpus.ngrams.backoff import ABSENT
-from combo.corpus.ngrams.tables import END, START, NgramModel, NgramTable, Rows, logarithms
+from combo.common.rows import ABSENT, Rows
+from combo.corpus.ngrams.tables import END, START, NgramModel, NgramTable, logarithms
 
 _TINY = 1e-30
 _LEAST_LEFT = 1e-6  # probability after a history, for the words that it has no n-gram for

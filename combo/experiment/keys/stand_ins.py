@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from combo.common import storage
+from combo.common.blobs import Blob
 from combo.features.dataset import Dataset
 from combo.graphs.vocabulary import Vocabulary
 from combo.search.engine import Engine
@@ -23,6 +24,11 @@ def stand_in(value: Any, is_combos: bool) -> list[Any] | None:
 def _device(device: torch.device, _: bool) -> list[Any]:
     """A result serves on any."""
     return []
+
+
+@stand_in.register
+def _blob(blob: Blob, _: bool) -> list[Any]:
+    return [blob.digest]
 
 
 @stand_in.register

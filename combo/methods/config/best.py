@@ -1,17 +1,23 @@
 """Settings of ``method=best``."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from combo.common.errors import require
+from combo.features.encoders.config import EncoderConfig
 from combo.fusion.config import FUSION_NAMES
 from combo.methods.config.discriminative import CRITERIA, CriteriaConfig
-from combo.methods.config.stages import check_names
+from combo.methods.config.hybrid import HybridConfig
+from combo.methods.config.pretrained import PretrainedConfig
+from combo.methods.config.stages import BASELINE_SYSTEMS, check_names
 from combo.methods.config.tandem import NetworkFeaturesConfig
 from combo.papers.bagging.config import SubsetConfig
 from combo.papers.exponential.config import ThetaConfig
 from combo.papers.tandem.config import NetworkConfig
+from combo.training.hybrid.config import DescentConfig, LossConfig, MaskConfig, TdnnConfig
 
 _SETTINGS = {  # of each part, in the order in which the parts are tried
+    "pretrained": [],
     "features": ["features", "retraining"],
     "tandem": ["network", "pca", "score_scale", "adapted_inputs"],
     "lexicon": [],
@@ -19,15 +25,32 @@ _SETTINGS = {  # of each part, in the order in which the parts are tried
     "discriminative": ["criterion", "mmi", "mpe", "offsets", "lattices", "boost"],
     "exponential": ["posteriors", "threshold", "theta"],
     "mllr": ["mllr_classes"],
+    "hybrid": ["hybrid"],
     "fusion": ["fusions"],
 }
 PARTS = tuple(_SETTINGS)
+NO_ENCODER = "none"
+
+
+@dataclass
+class HybridPartConfig:
+    """As in ``method=hybrid``."""
+
+    speeds: list[float] | None = None
+    states: int | None = None
+    network: TdnnConfig = field(default_factory=TdnnConfig)
+    loss: LossConfig = field(default_factory=LossConfig)
+    masks: MaskConfig = field(default_factory=MaskConfig)
+    descent: DescentConfig = field(default_factory=DescentConfig)
 
 
 @dataclass
 class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     parts: list[str] = field(default_factory=lambda: list(PARTS))  # to try
-    min_gain: float = 0.5  # percent of the dev errors that a part must save, to be kept
+    minutes: float = 240.0  # on the clock, for the whole run
+    min_gain: float | None = None  # percent of the dev errors to save; null is more than the noise
+    encoder: EncoderConfig = field(default_factory=lambda: EncoderConfig(NO_ENCODER))
+    hybrid: HybridPartConfig = field(default_factory=HybridPartConfig)
     features: list[str] = field(default_factory=lambda: ["plp", "gammatone"])  # beside the MFCC
     subsets: SubsetConfig = field(default_factory=lambda: SubsetConfig(count=8, realign_every=16))
     growth: float = 3.0  # the Gaussians after bagging, as a multiple of those before
@@ -45,12 +68,23 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
         check_names("parts", self.parts, PARTS)
         self.features = self.with_names(self.features)
         self.check_features("features", ["mfcc", *self.features])
-        self.check_unread(["mfcc", *self.features * ("features" in self.parts)])
+        read = ["mfcc", *self.features * ("features" in self.parts)]
+        if self.has_encoder and {"pretrained", "hybrid"} & set(self.parts):
+            read.append("encoder")
+        elif "encoder" in read and not self.has_encoder and "encoder" not in self.extractors:
+            self.encoder = replace(self.encoder, model=EncoderConfig.model)
+        self.check_unread(read)
+        require(
+            self.has_encoder or "pretrained" not in self.parts or self.parts == list(PARTS),
+            "The part pretrained needs an encoder, as method.encoder.model=openai/whisper-base.",
+        )
+        require(self.minutes > 0, "method.minutes must be above 0.")
+        self.of_hybrid()
         check_names("criterion", [self.criterion], CRITERIA)
         check_names("fusions", self.fusions, FUSION_NAMES)
         require(set(self.parts) != {"fusion"}, "method.parts needs another part, to fuse with.")
         require(self.features, "method.features is empty. Leave features out of method.parts.")
-        require(self.min_gain < 100, "method.min_gain is in percent, and must be under 100.")
+        require((self.min_gain or 0) < 100, "method.min_gain is in percent, and must be under 100.")
         require(
             min(self.threshold, self.mllr_classes, self.score_scale) > 0 and self.growth >= 1,
             "method: threshold, mllr_classes and score_scale must be above 0, and growth from 1.",
@@ -59,3 +93,19 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
             for key in _SETTINGS[part]:
                 is_default = getattr(self, key) == getattr(BestConfig(), key)
                 require(is_default, f"method.{key} is set, but method.parts lacks {part}.")
+
+    @property
+    def has_encoder(self) -> bool:
+        return self.encoder.model != NO_ENCODER
+
+    def of_hybrid(self) -> HybridConfig:
+        settings = self._stages() | vars(self.hybrid)
+        if self.has_encoder:
+            settings |= {"inputs": ["encoder+fbank"], "encoder": self.encoder}
+        return HybridConfig(**settings)
+
+    def of_pretrained(self) -> PretrainedConfig:
+        return PretrainedConfig(**self._stages(), encoder=self.encoder)
+
+    def _stages(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*BASELINE_SYSTEMS, "map", "start")}

@@ -69,7 +69,7 @@ class FeaturesConfig(StagesConfig):
                     f"method.{key}.{name} needs a new name of letters, digits and underscores.",
                 )
                 require(name in read, f"method.{key}.{name} is set, but no system reads it.")
-        if self.encoders and self.encoder.model == EncoderConfig.model:
+        if self.encoders and self.encoder.model == type(self)().encoder.model:
             read = [*read, "encoder"]  # whose other settings serve them all
         for each in fields(self):
             if each.name in set(FEATURES) - set(read) and callable(each.default_factory):

@@ -27,7 +27,7 @@ from combo.papers.bagging.config import OCCUPANCY_POWER, RefinementConfig, Subse
 from combo.papers.bagging.restructuring import Orders, cluster_model, refit, shrink
 from combo.search.engine import search_with_retry
 from combo.system.adaptation.fmllr import Fmllr, adaptations_for, speaker_independent, transformed
-from combo.system.alignment import Alignment
+from combo.system.alignment import Alignment, Alignments
 from combo.system.model import AcousticModel
 from combo.training.config import LdaConfig, SatConfig, TreeConfig
 from combo.training.gaussian.initialisation import state_statistics
@@ -68,7 +68,7 @@ class PooledTrainer(Trainer):
     weights: Mapping[str, float]
 
     def align(self, model: AcousticModel, data: Dataset, best_path: bool = False) -> Fit:
-        fit, weighed = super().align(model, data, best_path), []
+        fit, weighed = super().align(model, data, best_path), Alignments.of([], data)
         for utterances, alignment in zip(data.groups, fit.alignments, strict=True):
             weights = np.array([self.weights[each.id] for each in utterances], np.float32)
             weights = _per_entry(weights, utterances, alignment)
@@ -258,7 +258,12 @@ def _realign(
             alignments.append(Alignment.from_search(results, frames.splits, pruning))
         return alignments
 
-    batches = shared_map(align, range(len(data)), "Aligning")
-    by_member = zip(*resumable("alignments", lambda: list(batches)), strict=True)
-    for member, alignments in zip(members, by_member, strict=True):
+    def align_all() -> list[Alignments]:
+        by_member = [Alignments.of([], data) for _ in members]
+        for batch in shared_map(align, range(len(data)), "Aligning"):
+            for own, alignment in zip(by_member, batch, strict=True):
+                own.append(alignment)
+        return by_member
+
+    for member, alignments in zip(members, resumable("alignments", align_all), strict=True):
         member.alignments = alignments

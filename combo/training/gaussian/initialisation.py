@@ -8,6 +8,7 @@ import torch
 
 from combo.common.parallel import parallel_sum
 from combo.common.ragged import splits_of
+from combo.common.rows import Rows
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.statistics import GaussianStatistics
 from combo.features.dataset import Dataset, Utterance
@@ -16,11 +17,13 @@ from combo.graphs.hmm import OUTSIDE, Hmm
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import SILENCE
 from combo.system.adaptation.fmllr import adaptations_for, transformed
-from combo.system.alignment import Alignment
+from combo.system.alignment import Alignment, Alignments
 from combo.system.model import AcousticModel
 from combo.training.config import TreeConfig
 from combo.training.gaussian.tying import ContextStatistics, grow_tree, pool
 from combo.training.trainer import Fit, Trainer, require_aligned
+
+_MERGED_BATCHES = 32
 
 
 def flat_start(trainer: Trainer, data: Dataset, front_end: FrontEnd, hmm: Hmm) -> Fit:
@@ -38,7 +41,7 @@ def flat_start(trainer: Trainer, data: Dataset, front_end: FrontEnd, hmm: Hmm) -
                 parts.append(Alignment(frames, states, taken, np.ones(len(taken))))
         return Alignment.join(parts)
 
-    alignments = require_aligned([spread(utterances) for utterances in data.groups])
+    alignments = require_aligned(Alignments.of(map(spread, data.groups), data))
     statistics = state_statistics(front_end, data, alignments, tree.num_states)
     emissions = GaussianMixtures.single(statistics, trainer.config.gaussians)
     return Fit(AcousticModel(front_end, hmm, tree, emissions), data, alignments)
@@ -55,7 +58,7 @@ def retie(trainer: Trainer, fit: Fit, front_end: FrontEnd, states: int, config: 
     moments = pool(statistics.moments, np.arange(len(tied)), tied, tree.num_states)
     pooled = replace(seen, moments=torch.from_numpy(moments).to(data.device))
     emissions = GaussianMixtures.single(pooled, trainer.config.gaussians)
-    alignments = [replace(alignment, states=tied[alignment.states]) for alignment in alignments]
+    alignments = Alignments.of((replace(a, states=tied[a.states]) for a in alignments), data)
     model = AcousticModel(
         front_end, hmm, tree, emissions, adaptations_for(data), score_scale=fit.model.score_scale
     )
@@ -79,33 +82,29 @@ def state_statistics(
     return parallel_sum(add, zeros, range(len(data)), "Statistics")
 
 
-def _contexts(fit: Fit, context: int) -> tuple[np.ndarray, list[Alignment]]:
+def _contexts(fit: Fit, context: int) -> tuple[np.ndarray, Alignments]:
     """The distinct rows of (window..., distribution), and alignments whose states index them."""
-    table = fit.model.hmm.transitions
-    windows, phone_numbers, count = [], [], 0
-    for utterances, alignment in zip(fit.data.groups, fit.alignments, strict=True):
+    table, batches = fit.model.hmm.transitions, range(len(fit.data))
+
+    def cells(index: int) -> tuple[Rows, np.ndarray]:
+        utterances, alignment = fit.data.groups[index], fit.alignments[index]
         enters = table.source[alignment.transitions] == OUTSIDE
         ends = np.cumsum([utterance.length for utterance in utterances])
         owners = np.searchsorted(ends, alignment.frames[enters], side="right")
         places = np.arange(len(owners)) + context * (owners + 1)  # with silence between utterances
         padded = np.full(len(owners) + context * (len(utterances) + 1), SILENCE, np.int16)
         padded[places] = table.phone[alignment.transitions[enters]]
-        windows.append(padded[places[:, None] + np.arange(-context, context + 1)])
-        phone_numbers.append((count + enters.cumsum() - 1).astype(np.int32))
-        count += len(owners)
-    distinct, window_numbers = np.unique(np.concatenate(windows), axis=0, return_inverse=True)
+        windows = padded[places[:, None] + np.arange(-context, context + 1)][enters.cumsum() - 1]
+        return Rows.distinct(np.column_stack([windows, table.distribution[alignment.transitions]]))
 
-    seen = np.zeros((len(distinct), table.distribution.max() + 1), bool)
-    cells = [
-        (window_numbers.reshape(-1)[numbers], table.distribution[alignment.transitions])
-        for numbers, alignment in zip(phone_numbers, fit.alignments, strict=True)
-    ]
-    for cell in cells:
-        seen[cell] = True
-    rows = (seen.cumsum() - 1).astype(np.int32).reshape(seen.shape)
-    seen_windows, distributions = seen.nonzero()
-    alignments = [
-        replace(alignment, states=rows[cell])
-        for cell, alignment in zip(cells, fit.alignments, strict=True)
-    ]
-    return np.column_stack([distinct[seen_windows], distributions]), alignments
+    def numbered(index: int) -> Alignment:
+        own, places = cells(index)
+        return replace(fit.alignments[index], states=known.find(own.tokens)[places])
+
+    seen: list[np.ndarray] = []
+    for index in batches:
+        seen.append(cells(index)[0].tokens)
+        if len(seen) > _MERGED_BATCHES or index == batches[-1]:
+            seen = [Rows.distinct(np.concatenate(seen))[0].tokens]
+    known = Rows(seen[0][np.lexsort(seen[0].T[::-1])])
+    return known.tokens, Alignments.of(map(numbered, batches), fit.data)

@@ -15,6 +15,7 @@ from combo.features.dataset import Dataset
 from combo.features.front_end import FrontEnd
 from combo.features.layers import Projection, Standardise
 from combo.features.row_update import TransformStatistics, weighted_scatter
+from combo.system.alignment import Alignments
 from combo.training.config import PcaConfig
 from combo.training.gaussian.initialisation import state_statistics
 from combo.training.trainer import Fit, Trainer
@@ -72,7 +73,7 @@ def lda_matrix(counts: Tensor, sums: Tensor, scatter: Tensor, dimension: int) ->
 def estimate_lda(fit: Fit, front_end: FrontEnd, dimension: int) -> Projection:
     """LDA of the frames of ``front_end``, with the tied states of speech as classes."""
     data, model = fit.data, fit.model
-    alignments = [alignment.weigh_silence(model.hmm, 0.0) for alignment in fit.alignments]
+    alignments = Alignments.of((a.weigh_silence(model.hmm, 0.0) for a in fit.alignments), data)
     classes = state_statistics(front_end, data, alignments, model.tree.num_states)
     sums, _ = classes.moments[:, :-1].chunk(2, dim=1)
     require(

@@ -13,7 +13,7 @@ from combo.training.gaussian import sizes
 from combo.training.gaussian.initialisation import flat_start, retie
 from combo.training.gaussian.projections import estimate_lda, update_stc
 from combo.training.gaussian.retraining import with_speaker_independent
-from combo.training.trainer import Fit, Trainer
+from combo.training.trainer import Aligned, Fit, Trainer, align_training_data
 
 
 def train_monophones(trainer: Trainer, config: MonophoneConfig, hmm: HmmConfig) -> AcousticModel:
@@ -26,12 +26,16 @@ def train_monophones(trainer: Trainer, config: MonophoneConfig, hmm: HmmConfig) 
 
 
 def train_triphones(
-    trainer: Trainer, previous: AcousticModel, config: TriphoneConfig, tree: TreeConfig
+    trainer: Trainer,
+    previous: AcousticModel,
+    config: TriphoneConfig,
+    tree: TreeConfig,
+    aligned: Aligned | None = None,
 ) -> AcousticModel:
-    """Tied context-dependent phones on the same features."""
+    """Tied context-dependent phones on the same features. ``aligned`` is by ``previous``."""
     states, gaussians = sizes.tied_model(config, trainer.hours, share=2 / 3)
-    fit = trainer.align(previous, trainer.data, best_path=True)
-    fit = retie(trainer, fit, previous.front_end, states, tree)
+    aligned = aligned or align_training_data(trainer, previous, best_path=True)
+    fit = retie(trainer, aligned.fit(previous, trainer.data), previous.front_end, states, tree)
     return trainer.run_em(fit, config, gaussians).model
 
 
@@ -62,11 +66,15 @@ def train_sat(
 ) -> AcousticModel:
     """Speaker-adaptive training: the same features through each speaker's fMLLR transform."""
 
-    def update_fmllr(fit: Fit) -> Fit:
-        return replace(fit, data=adapt(fit.model, fit.data, fit.alignments, config.fmllr))
+    def update_fmllr(fit: Fit, iterations: int = 1) -> Fit:
+        """One step is enough from a transform that was estimated before."""
+        settings = replace(config.fmllr, iterations=iterations)
+        return replace(fit, data=adapt(fit.model, fit.data, fit.alignments, settings))
 
     states, gaussians = sizes.tied_model(config, trainer.hours)
-    fit = update_fmllr(trainer.align(previous, trainer.data, best_path=True))
+    fit = update_fmllr(
+        trainer.align(previous, trainer.data, best_path=True), config.fmllr.iterations
+    )
     fit = retie(trainer, fit, previous.front_end, states, tree)
     fit = trainer.run_em(fit, config, gaussians, update_fmllr, config.fmllr_updates)
     return with_speaker_independent(fit, trainer.config.gaussians)

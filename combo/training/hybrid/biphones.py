@@ -14,7 +14,7 @@ from combo.graphs.config import Topology
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import LEAF, Tree
 from combo.graphs.vocabulary import SILENCE
-from combo.system.alignment import Alignment
+from combo.system.alignment import Alignments
 from combo.system.model import AcousticModel
 from combo.training.config import Schedule, TreeConfig
 from combo.training.gaussian.initialisation import state_statistics
@@ -66,7 +66,8 @@ def train_biphone_gaussians(
     fit = aligned.fit(source, trainer.data)
     seen = _Biphones.of(fit, subsampling)
     tied = tree.tied_states(seen.windows, seen.distributions)
-    alignments = [replace(each, states=tied[each.states]) for each in seen.alignments]
+    renumbered = (replace(each, states=tied[each.states]) for each in seen.alignments)
+    alignments = Alignments.of(renumbered, fit.data)
     sums = state_statistics(source.front_end, fit.data, alignments, tree.num_states)
     single = GaussianMixtures.single(sums, trainer.config.gaussians)
     fit = Fit(source.replace(tree=tree, emissions=single), fit.data, alignments)
@@ -79,7 +80,7 @@ class _Biphones(NamedTuple):
 
     windows: np.ndarray
     distributions: np.ndarray
-    alignments: list[Alignment]
+    alignments: Alignments
 
     @staticmethod
     def of(fit: Fit, subsampling: int) -> "_Biphones":
@@ -97,9 +98,7 @@ class _Biphones(NamedTuple):
 
         batches = range(len(fit.data))
         seen = np.unique(np.concatenate([np.unique(cells(index)) for index in batches]))
-        alignments = [
-            replace(fit.alignments[i], states=np.searchsorted(seen, cells(i)).astype(np.int32))
-            for i in batches
-        ]
+        rows = (replace(fit.alignments[i], states=np.searchsorted(seen, cells(i))) for i in batches)
+        alignments = Alignments.of(rows, fit.data)
         before, phones, distributions = np.unravel_index(seen, shape)
         return _Biphones(biphone_windows(before, phones), distributions, alignments)

@@ -5,6 +5,8 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -39,11 +41,7 @@ def train_network(
     report: Callable[[History], None],
 ) -> tuple[dict[str, Tensor], History]:
     """The weights of the model's ``trained_parts``. ``report`` is called after every round."""
-    model, data = copy.deepcopy(model), trainer.data
-    if config.extractor_rate:
-        data = with_live_features(data, model.front_end)
-    examples = Examples.of(model, data, aligned.alignments, loss)
-    run = Descent(examples, loss, masks, config, trainer.seed)
+    run = _descent(trainer, model, aligned, loss, masks, config)
     history: History = []
     with torch.random.fork_rng([]):
         if (saved := journal.last_snapshot()) is not None:
@@ -62,6 +60,43 @@ def train_network(
                 sums.zero_()
         run.finish()
     return dict(run.learner.parts.state_dict()), history
+
+
+@all_threads()
+@torch.enable_grad()
+def time_epoch(
+    trainer: Trainer,
+    model: AcousticModel,
+    aligned: Aligned,
+    loss: LossConfig,
+    masks: MaskConfig,
+    config: DescentConfig,
+) -> float:
+    """The seconds that an epoch would take, from a few updates that are then forgotten."""
+    run = _descent(trainer, model, aligned, loss, masks, replace(config, epochs=1))
+    seconds = []
+    with torch.random.fork_rng([]):
+        for number in range(min(2 * _TIMED.stop, len(run.batches))):
+            start = time.perf_counter()
+            run.update(number + 1).cpu()  # which waits for a GPU
+            seconds.append(time.perf_counter() - start)
+    return len(run.batches) * fmean(seconds[_TIMED.start :] or seconds)
+
+
+def _descent(
+    trainer: Trainer,
+    model: AcousticModel,
+    aligned: Aligned,
+    loss: LossConfig,
+    masks: MaskConfig,
+    config: DescentConfig,
+) -> Descent:
+    """Of a copy of ``model``."""
+    model, data = copy.deepcopy(model), trainer.data
+    if config.extractor_rate:
+        data = with_live_features(data, model.front_end)
+    examples = Examples.of(model, data, aligned.alignments, loss)
+    return Descent(examples, loss, masks, config, trainer.seed)
 
 
 class _Clock:

@@ -1,0 +1,103 @@
+"""Which parts of ``method=best`` there is time for, and how long its network trains."""
+
+import logging
+from dataclasses import dataclass, replace
+
+from combo.experiment.budget import Budget, Price
+from combo.experiment.experiment import Experiment
+from combo.experiment.hybrid import seconds_per_epoch, trained
+from combo.methods import hybrid
+from combo.methods.config.best import BestConfig
+from combo.methods.config.hybrid import HybridConfig
+from combo.system.model import AcousticModel
+
+log = logging.getLogger(__name__)
+
+# Rounded from runs on five hours of English. Only their order and rough size matter.
+PRICES = {
+    "features": Price(4.0, 1.1, 2.0),
+    "tandem": Price(9.0, 10.0, 2.5),
+    "lexicon": Price(1.0, 0.1, 1.2),
+    "bagging": Price(2.0, 2.0, 3.0),
+    "discriminative": Price(5.0, 1.5, 3.5),
+    "exponential": Price(4.0, 7.0, 3.0),
+    "mllr": Price(3.0, 0.0, 2.5),
+    "fusion": Price(2.0, 0.0, 2.0),
+}
+_SHORTEST_NETWORK = Price(14.0, 5.0, 2.0)  # that is worth training, with its decodes
+_NETWORK_DECODES = Price(0.0, 0.0, 2.0)
+_COPIES = Price(0.0, 20.0, 0.0)  # a budget under this gains more by epochs than by other speeds
+_ENCODED_COPIES = Price(0.0, 60.0, 0.0)
+_OTHERS_SHARE = 0.12  # of the time, for the Gaussians that the network is fused with
+_FEWEST_HOURS = 0.3  # of speech, for a network of the default size
+_FEWEST_EPOCHS = 0.1
+
+
+@dataclass(frozen=True)
+class Network:
+    """A hybrid network that is ready to be trained."""
+
+    perturbed: Experiment
+    config: HybridConfig
+    untrained: AcousticModel
+    epoch_seconds: float
+
+    def trained_in(self, seconds: float) -> AcousticModel:
+        """For the epochs of its settings, or for those that fit."""
+        loss, masks, descent = self.config.loss, self.config.masks, self.config.descent
+        fitting = max(round(seconds / self.epoch_seconds, 1), _FEWEST_EPOCHS)
+        if descent.epochs and fitting < descent.epochs:
+            log.info("There is time for %g of the network's %.3g epochs.", fitting, descent.epochs)
+            descent = replace(descent, epochs=fitting)
+        return trained(self.perturbed, "best_hybrid", self.untrained, loss, masks, descent)
+
+
+@dataclass(frozen=True)
+class Plan:
+    budget: Budget
+    parts: set[str]
+    network: Network | None
+
+    @property
+    def network_seconds(self) -> float:
+        """What is left for the network's training, once the parts before it are done."""
+        after = [_NETWORK_DECODES, *(PRICES[name] for name in self.parts & {"fusion"})]
+        return self.budget.left - self.budget.cost(after)
+
+
+def make_plan(
+    experiment: Experiment,
+    config: BestConfig,
+    start: AcousticModel,
+    budget: Budget,
+    wanted: set[str],
+) -> Plan:
+    """A network gains far more than all that the Gaussians can, so it comes first."""
+    is_small = experiment.trainer.hours < _FEWEST_HOURS and config.hybrid == BestConfig().hybrid
+    if "hybrid" in wanted and is_small:
+        log.info("There is too little speech for a hybrid network of the default size.")
+        wanted = wanted - {"hybrid"}
+    network, seconds = None, budget.left
+    if "hybrid" in wanted and seconds >= budget.cost([_SHORTEST_NETWORK]):
+        network = _network(experiment, config, start, budget)
+        seconds = budget.left - budget.cost([_NETWORK_DECODES])
+        usual = network.epoch_seconds * (network.config.descent.epochs or 0)
+        seconds = max(seconds - usual, _OTHERS_SHARE * seconds)
+    parts = budget.affordable({n: each for n, each in PRICES.items() if n in wanted}, seconds)
+    parts |= {"hybrid"} if network else set()
+    if left_out := ", ".join(sorted(wanted - parts)):
+        log.info("method.minutes=%g leaves no time for: %s.", config.minutes, left_out)
+    return Plan(budget, parts, network)
+
+
+def _network(
+    experiment: Experiment, best: BestConfig, start: AcousticModel, budget: Budget
+) -> Network:
+    config, copies = best.of_hybrid(), _ENCODED_COPIES if best.has_encoder else _COPIES
+    if config.speeds is None and budget.left < budget.cost([copies]):
+        config = replace(config, speeds=[])
+    config = hybrid.completed(experiment, config)
+    perturbed = experiment.at_speeds(config.speeds or [])
+    (untrained,) = hybrid.new_networks(experiment, perturbed, config, start).values()
+    pace = seconds_per_epoch(perturbed, untrained, config.loss, config.masks, config.descent)
+    return Network(perturbed, config, untrained, pace)

@@ -1,0 +1,26 @@
+from combo.common.cost import Cost
+from combo.experiment.budget import Budget, Price
+from combo.experiment.cache import Cache
+from combo.experiment.ladder import is_clear_gain
+
+
+def test_time_goes_to_the_parts_that_gain_most_for_it(tmp_path):
+    cache = Cache(tmp_path, lambda *_: None, "cpu")
+    cache.costs["stage"], cache.uses = Cost(1, 40), ["stage", "stage"]
+    budget = Budget(cache, seconds=100, training=10, decoding=5)
+    prices = {"dear": Price(9, 5, 0), "cheap": Price(5, 1, 2), "poor": Price(1, 3, 0)}
+    assert budget.left == 60
+    assert budget.affordable(prices, 60) == {"cheap", "poor"}
+    assert budget.affordable(prices, 70) == {"cheap", "dear"}
+    assert not budget.affordable(prices, 10)
+
+
+def test_a_gain_must_exceed_its_noise_and_not_cost_the_other_rate():
+    def difference(wer, cer):  # with standard errors of a half and a tenth
+        intervals = {"interval": [wer - 0.98, wer + 0.98], "cer_interval": [cer - 0.2, cer + 0.2]}
+        return {"wer": wer, "cer": cer} | intervals
+
+    assert is_clear_gain(difference(-0.6, 0.05), "wer")
+    assert not is_clear_gain(difference(-0.4, -0.2), "wer")
+    assert is_clear_gain(difference(-0.4, -0.2), "cer")
+    assert not is_clear_gain(difference(-3.0, 0.2), "wer")
