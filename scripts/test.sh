@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Install combo into .venv, and run the linters and the tests. Arguments go to pytest.
+# Install combo into .venv, and run the linters and the quick tests. Arguments go to pytest:
+# `-m ""` adds the slow ones.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/venv.sh
@@ -10,4 +11,4 @@ ruff check
 ruff format --check
 mypy
 lint-imports
-pytest "$@"
+pytest -m "not slow" "$@"

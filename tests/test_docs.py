@@ -6,7 +6,10 @@ import shlex
 from pathlib import Path
 
 import hydra
+import numpy as np
+import pympi
 import pytest
+import soundfile
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from combo import ComboError, load
@@ -15,6 +18,8 @@ from combo.cli.overrides import as_text, typed
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.scoring.errors import score
+from tests.annotation_files import eaf
+from tests.commands import run_combo
 from tests.conftest import QUICK
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -35,7 +40,7 @@ def save_parts(path):
 def test_links_lead_to_pages_and_headings():
     for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-            text = (page.parent / (target or page.name)).read_text()
+            text = (page.parent / (target or page.name)).read_text(errors="replace")
             titles = re.findall(r"^#+ (.*)", text.lower(), re.M)
             anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
             assert not anchor or anchor in anchors, (page.name, target, anchor)
@@ -118,3 +123,51 @@ def test_the_fine_tuning_page_trains_systems_that_transcribe(
         assert score(references, hypotheses).wer < 20
     with pytest.raises(ComboError, match=r"emissions=Network"):
         load("hybrid")
+
+
+@pytest.mark.slow
+def test_the_tutorial_goes_from_elan_files_to_a_draft_and_trains_on_it(demo_root, tmp_path):
+    def run(line):
+        words = shlex.split(line)
+        words += [*QUICK, "method.systems=[lda]"] * (words[0] == "train")
+        done = run_combo(words, tmp_path, {})
+        assert done.returncode == 0, done.stderr
+
+    corpus, new = tmp_path / "my_corpus", tmp_path / "new"
+    for voice in sorted((demo_root / "train").iterdir()):
+        as_elan(voice, corpus)
+    said = as_elan(demo_root / "test" / "m5", new)
+    (new / "m5.eaf").unlink()
+    *steps, again = re.findall(r"^combo (.*)", (DOCS / "tutorial.md").read_text(), re.M)
+    for line in steps:
+        run(line)
+
+    draft = pympi.Elan.Eaf(str(tmp_path / "drafts" / "m5.eaf"))
+    phrases = sorted(draft.get_annotation_data_for_tier("utterances"))
+    assert score({"": said}, {"": " ".join(each[2] for each in phrases).split()}).wer < 30
+    draft.remove_tier("words")
+    draft.to_file(str(corpus / "m5.eaf"))
+    (new / "m5.wav").rename(corpus / "m5.wav")
+    run(again)
+    first, second = (
+        json.loads((tmp_path / out / "results.json").read_text()) for out in ("exp", "exp2")
+    )
+    assert seconds_read(second) > seconds_read(first) + 20
+
+
+def as_elan(voice, folder):
+    """One recording of a voice's clips, with an ELAN file. Gives its words."""
+    clips = [(soundfile.read(path)[0], path.with_suffix(".txt")) for path in voice.glob("*.wav")]
+    ends = np.cumsum([0, *(len(samples) / 16000 for samples, _ in clips)])
+    texts = [path.read_text().strip() for _, path in clips]
+    folder.mkdir(exist_ok=True)
+    soundfile.write(folder / f"{voice.name}.wav", np.concatenate([c for c, _ in clips]), 16000)
+    tier = {"TIER_ID": "tx", "PARTICIPANT": voice.name}
+    (folder / f"{voice.name}.eaf").write_text(eaf((tier, zip(ends, ends[1:], texts, strict=False))))
+    return " ".join(texts).split()
+
+
+def seconds_read(results):
+    (facts,) = results["corpora"].values()
+    held_out = sum(split["audio_seconds"] for split in results["systems"]["lda"].values())
+    return 3600 * facts["training_hours"] + held_out

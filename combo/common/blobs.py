@@ -15,7 +15,8 @@ class Blob:
     """Bytes in a file. A new one has no name, and goes when this does or the process is killed."""
 
     def __init__(self, folder: Path | None = None, file: IO[bytes] | None = None) -> None:
-        self._file = file or tempfile.SpooledTemporaryFile(_BLOCK, dir=folder)  # noqa: SIM115
+        place = None if folder is None else str(folder)
+        self._file = file or tempfile.SpooledTemporaryFile(_BLOCK, dir=place)  # noqa: SIM115
         self._hash, self._lock = hashlib.sha256(), threading.Lock()
         weakref.finalize(self, self._file.close)
         while block := self._file.read(_BLOCK):

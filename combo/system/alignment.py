@@ -92,7 +92,7 @@ class Alignments(Sequence[Alignment]):
 
     @staticmethod
     def of(alignments: Iterable[Alignment], data: Dataset) -> "Alignments":
-        kept = Alignments(Blob(data.spool and data.spool.folder))
+        kept = Alignments(Blob(data.spool.folder if data.spool else None))
         for alignment in alignments:
             kept.append(alignment)
         return kept

@@ -1,0 +1,102 @@
+"""This checkout's last commit beside the first release, on one thread: times, error rate and sizes.
+
+    python scripts/benchmark_release.py CORPUS_FOLDER OUT
+
+That release needs kaldingram 0.1.2. Both train side by side from an empty cache, so that they meet
+the same load. A run that has finished is not repeated.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import soundfile
+
+CHECKOUT, RELEASE = Path(__file__).resolve().parent.parent, "4da7c60"
+_REPEATS = 5
+
+
+def combo(code: Path, *words: str) -> subprocess.Popen[bytes]:
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(code)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    command = [sys.executable, "-m", "combo", *words]
+    return subprocess.Popen(command, cwd=code, env=environment, stdout=subprocess.DEVNULL)
+
+
+def cpu_seconds(process: subprocess.Popen[bytes]) -> float:
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{process.args} failed.")
+    return usage.ru_utime + usage.ru_stime
+
+
+def exported(commit: str, folder: Path) -> Path:
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        archive = subprocess.check_output(["git", "archive", commit], cwd=CHECKOUT)
+        subprocess.run(["tar", "-x", "-C", str(folder)], input=archive, check=True)
+        (folder / "combo" / "configs").symlink_to("../configs")
+    return folder
+
+
+def train_both(codes: dict[Path, Path], corpus: Path) -> None:
+    """``codes`` is by run. A small run first compiles the kernels of each."""
+    left = {run: code for run, code in codes.items() if not (run / "seconds").exists()}
+    small = ["method.systems=[sat]", "method.mono.utterances=100", "method.mono.iterations=8"]
+    small += [f"method.{stage}.iterations=3" for stage in ("triphone", "lda", "sat")]
+    for name, settings in [("-small", small), ("", ["corpus=folder", f"corpus.root={corpus}"])]:
+        started = {r: combo(code, "train", f"out={r}{name}", *settings) for r, code in left.items()}
+        seconds = {run: cpu_seconds(process) for run, process in started.items()}
+    for run, each in seconds.items():
+        (run / "seconds").write_text(str(each))
+
+
+def measures(run: Path, code: Path, clip: Path) -> dict[str, float]:
+    results, checkpoint = json.loads((run / "results.json").read_text()), run / "systems" / "sat"
+    starts = []
+    for _ in range(_REPEATS):
+        start = time.perf_counter()
+        cpu_seconds(combo(code, "transcribe", f"checkpoint={checkpoint}", f"audio={clip}"))
+        starts.append(time.perf_counter() - start)
+    stages, sat = results["stages"], results["systems"]["sat"]
+    training = ["train-mfcc-features", "mono", "first-alignment", "triphone", "lda", "sat"]
+    return {
+        "Training from audio to `sat`, CPU s": sum(
+            stages[name]["cpu_seconds"] for name in training if name in stages
+        ),
+        "Decoding dev and test with `sat`, CPU s": sum(s["cpu_seconds"] for s in sat.values()),
+        "The whole default command, CPU s": float((run / "seconds").read_text()),
+        "`transcribe` of five seconds, from the start, s": min(starts),
+        "The checkpoint of `sat`, MB": sum(f.stat().st_size for f in checkpoint.iterdir()) / 1e6,
+        "`sat`, dev WER": sat["dev"]["wer"],
+        "`sat`, test WER": sat["test"]["wer"],
+    }
+
+
+def speed_rows(corpus: Path, out: Path) -> list[list[str]]:
+    corpus, out = corpus.resolve(), out.resolve()
+    codes = {
+        out / "release": exported(RELEASE, out / "release-code"),
+        out / "now": exported("HEAD", out / "now-code"),
+    }
+    train_both(codes, corpus)
+    samples, rate = soundfile.read(min((corpus / "audio").rglob("*.ogg")))
+    soundfile.write(clip := out / "clip.wav", samples[: 5 * rate], rate)
+    old, new = (measures(run, code, clip) for run, code in codes.items())
+
+    def text(value: float) -> str:
+        return f"{value:.2f}" if value < 30 else f"{value:.0f}"
+
+    return [
+        [name, text(old[name]), text(new[name]), f"{old[name] / new[name]:.2f}"] for name in old
+    ]
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit(__doc__)
+    for row in speed_rows(Path(sys.argv[1]), Path(sys.argv[2])):
+        print(*row, sep="\t")
