@@ -16,7 +16,7 @@ import combo
 from combo.common.files import atomic_file
 from combo.corpus.ngrams.estimation import estimate_ngram
 
-_SENTENCE, _NGRAMS_PER_WORD = 20, 1.35
+_SENTENCE, _NGRAMS_PER_WORD = 20, 1.2
 
 
 def write_lm(checkpoint: str, path: Path, millions: float) -> None:
