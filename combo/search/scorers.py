@@ -16,8 +16,8 @@ from combo.features.frames import Frames
 from combo.search.token_passing import Scorer
 
 # Arcs that trail by this much more than the beam are dropped before their states are scored.
-# Read English loses no path to it, even at half a unit.
-_LEAD = np.float32(1.5)
+# A third of it would do for most models, but not for one that is far sharper than its scale.
+_LEAD = np.float32(4.0)
 
 PairScorer = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

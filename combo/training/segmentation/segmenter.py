@@ -56,7 +56,7 @@ _CUTTING = Cutting(longest=12.0, pause=0.25)
 _FEATURES = FeatureConfig(normalise_by="utterance", voice_seconds=0.0)
 _ROUGH_SECONDS, _MONOPHONE_SECONDS = 1800.0, 2700.0  # the most that each is trained on
 _ENOUGH_SECONDS = 900.0  # of short utterances, to need no rough phones
-_MONOPHONES = MonophoneConfig(iterations=12, utterances=2**31)
+_MONOPHONES = MonophoneConfig(iterations=12, realign_every=1, utterances=2**31)
 NOTHING_FITS = (
     "The transcripts could not be matched to their long recordings. Check that each is that of "
     "its audio. It helps to have a line for each sentence, some minutes of short utterances in "
