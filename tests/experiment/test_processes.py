@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 import torch
 
+import combo
 from combo.common import distributed, storage
 from combo.corpus.config import CorpusConfig
 from combo.experiment.config import ExperimentConfig
@@ -122,5 +123,5 @@ def test_a_job_of_the_submitit_launcher_is_requeued_and_resumes(demo_root, demo_
         os.kill(int(task), signal.SIGUSR2)  # as Slurm does before it preempts
         assert run.wait(600) == 0, job_log()
     assert "Resuming mono" in job_log()
-    resumed, whole = (out / "systems/mono/system.json" for out in (tmp_path / "out", demo_run))
-    assert resumed.read_text() == whole.read_text()
+    resumed, whole = (combo.load(out / "systems/mono") for out in (tmp_path / "out", demo_run))
+    assert storage.fingerprint(resumed.model) == storage.fingerprint(whole.model)
