@@ -116,11 +116,13 @@ class Evaluator:
         log.info("Recognising %s.", best.name)
         return self.in_units(best)
 
-    def in_two_passes(self, order: int) -> "Evaluator":
-        """One that searches with the LM's lowest orders, and rescores with all of them."""
-        shorter = NgramModel(self.units.model.ngrams[: order + self.units.extra_orders])
-        grammar = Grammar.build(shorter, self.vocabulary, self.config.decode_unknown)
-        decodes = replace(self.decodes, grammar=grammar)
+    def in_two_passes(self, order: int | None = None) -> "Evaluator":
+        """One that rescores with the whole LM, after the usual search or one of a lower order."""
+        decodes = self.decodes
+        if order is not None:
+            shorter = NgramModel(self.units.model.ngrams[: order + self.units.extra_orders])
+            grammar = Grammar.build(shorter, self.vocabulary, self.config.decode_unknown)
+            decodes = replace(decodes, grammar=grammar)
         rescoring_lm = self.tuner.rescoring_lm or self.decodes.grammar
         return self._with(replace(self.tuner, decodes=decodes, rescoring_lm=rescoring_lm))
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from combo.common.storage import fingerprint
 from combo.experiment.budget import Budget
 from combo.experiment.experiment import Experiment
+from combo.experiment.fusing import evaluate_word_graphs
 from combo.experiment.ladder import Ladder
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
@@ -54,12 +55,21 @@ def run(experiment: Experiment, config: BestConfig) -> None:
     if plan.network:
         attempt("hybrid", [plan.network.trained_in(plan.network_seconds)])
     experiment.headline("best_single", config.start, [ladder.top])
-    if "fusion" in plan.parts and len(experiment.evaluator.models) > 1:
-        members = [ladder.top, partner(experiment, config, ladder)]
-        ways = [way for name in config.fusions for way in FUSIONS[name].candidates()]
-        experiment.fuse("best_fusion", members, ways)
-        ladder.climbs("best_fusion")
+    if plan.parts & {"union", "fusion"} and len(experiment.evaluator.models) > 1:
+        try_pair(experiment, config, ladder, plan.parts)
     experiment.headline("best", config.start, [ladder.top])
+
+
+def try_pair(experiment: Experiment, config: BestConfig, ladder: Ladder, parts: set[str]) -> None:
+    """The best single system and its partner, in one word graph and fused."""
+    pair = [ladder.top, partner(experiment, config, ladder)]
+    if "union" in parts:
+        evaluate_word_graphs(experiment.evaluator.in_two_passes(), "best_union", pair, pair)
+        ladder.climbs("best_union")
+    if "fusion" in parts:
+        ways = [way for name in config.fusions for way in FUSIONS[name].candidates()]
+        experiment.fuse("best_fusion", pair, ways)
+        ladder.climbs("best_fusion")
 
 
 def budget_after(experiment: Experiment, config: BestConfig, start: AcousticModel) -> Budget:

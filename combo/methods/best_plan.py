@@ -22,6 +22,7 @@ PRICES = {
     "discriminative": Price(5.0, 1.5, 3.5),
     "exponential": Price(4.0, 7.0, 3.0),
     "mllr": Price(3.0, 0.0, 2.5),
+    "union": Price(5.0, 0.0, 2.0),
     "fusion": Price(2.0, 0.0, 2.0),
 }
 _SHORTEST_NETWORK = Price(14.0, 5.0, 2.0)  # that is worth training, with its decodes
@@ -61,7 +62,7 @@ class Plan:
     @property
     def network_seconds(self) -> float:
         """What is left for the network's training, once the parts before it are done."""
-        after = [_NETWORK_DECODES, *(PRICES[name] for name in self.parts & {"fusion"})]
+        after = [_NETWORK_DECODES, *(PRICES[name] for name in self.parts & {"union", "fusion"})]
         return self.budget.left - self.budget.cost(after)
 
 

@@ -13,7 +13,6 @@ from combo.training.hybrid.biphones import train_biphone_gaussians
 
 _GAUSSIAN_SHARES = (0.05, 0.1, 0.2)
 _FUSIONS = ("consensus", "frame_wer")
-_ALL_ORDERS = 100  # of the LM, so that a union is of the lattices that were made already
 
 
 def combine(
@@ -36,7 +35,7 @@ def combine(
             "streams_networks", in_one_search(models, [1 / len(models)] * len(models))
         )
     if "union" in ways:
-        evaluate_word_graphs(evaluator.in_two_passes(_ALL_ORDERS), "union", pair, pair)
+        evaluate_word_graphs(evaluator.in_two_passes(), "union", pair, pair)
     if "fusion" in ways:
         experiment.fuse("fusion", pair, [way for n in _FUSIONS for way in FUSIONS[n].candidates()])
     combined = [name for name in evaluator.systems if name not in before]

@@ -26,6 +26,7 @@ _SETTINGS = {  # of each part, in the order in which the parts are tried
     "exponential": ["posteriors", "threshold", "theta"],
     "mllr": ["mllr_classes"],
     "hybrid": ["hybrid"],
+    "union": [],
     "fusion": ["fusions"],
 }
 PARTS = tuple(_SETTINGS)
@@ -82,7 +83,9 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
         self.of_hybrid()
         check_names("criterion", [self.criterion], CRITERIA)
         check_names("fusions", self.fusions, FUSION_NAMES)
-        require(set(self.parts) != {"fusion"}, "method.parts needs another part, to fuse with.")
+        require(
+            set(self.parts) - {"union", "fusion"}, "method.parts needs another part, to fuse with."
+        )
         require(self.features, "method.features is empty. Leave features out of method.parts.")
         require((self.min_gain or 0) < 100, "method.min_gain is in percent, and must be under 100.")
         require(
