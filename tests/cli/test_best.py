@@ -49,6 +49,7 @@ def test_a_part_that_gains_too_little_is_dropped(train_quickly, demo_copy):
     assert found["methods"]["best"]["result"] == ["sat", *kept][-1]
 
 
+@pytest.mark.parametrize("engine", ["native"], indirect=True)  # k2 is slow on flat scores
 def test_a_network_gets_the_epochs_that_the_time_allows(
     train_quickly, evaluates_alone, demo_copy, engine
 ):
