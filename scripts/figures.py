@@ -60,6 +60,10 @@ RUNS = {
         f"method.descent.epochs=8 {COMBINED}",
         "hybrid_adapted streams_gaussians streams_networks union fusion",
     ),
+    "killkan-best_short": (
+        f"method=best {WHISPER} method.hybrid.speeds=[] method.hybrid.descent.epochs=8",
+        "best_pretrained",
+    ),
     "killkan-best": (f"method=best {WHISPER}", ""),
 }
 
