@@ -13,7 +13,7 @@ from combo.system.model import AcousticModel
 
 log = logging.getLogger(__name__)
 
-# Rounded from runs on five hours of English. Only their order and rough size matter.
+# Estimates, from runs of the methods on a few hours. Only their order and rough size matter.
 PRICES = {
     "features": Price(4.0, 1.1, 2.0),
     "tandem": Price(9.0, 10.0, 2.5),
@@ -27,7 +27,7 @@ PRICES = {
 }
 _SHORTEST_NETWORK = Price(14.0, 5.0, 2.0)  # that is worth training, with its decodes
 _NETWORK_DECODES = Price(0.0, 0.0, 2.0)
-_COPIES = Price(0.0, 20.0, 0.0)  # a budget under this gains more by epochs than by other speeds
+_COPIES = Price(0.0, 20.0, 0.0)  # under this, copies at other speeds would leave too few epochs
 _ENCODED_COPIES = Price(0.0, 60.0, 0.0)
 _OTHERS_SHARE = 0.12  # of the time, for the Gaussians that the network is fused with
 _FEWEST_HOURS = 0.3  # of speech, for a network of the default size

@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from combo.common.rows import Rows
-from combo.corpus.ngrams.tables import NEVER, START, NgramModel, NgramTable, logarithms
+from combo.corpus.ngrams.tables import NEVER, START, NgramModel, NgramTable, left_over, logarithms
 
 _LOWEST_WEIGHT, _HIGHEST_WEIGHT = 0.1, 0.5
 _AMPLE_WORDS = 1000  # of a text that is given the highest weight
 _HIGHEST_LIST_WEIGHT = 0.2  # of all the words that are added with no text
-_LEAST_LEFT = 1e-6  # probability after a history, for the words that it has no n-gram for
 
 
 def text_weight(sentences: Sequence[Sequence[str]]) -> float:
@@ -80,4 +79,4 @@ def probability(model: NgramModel, ngram: tuple[str, ...]) -> float:
 def _rest(model: NgramModel, histories: NgramTable, ngrams: np.ndarray) -> np.ndarray:
     """What each history leaves to the words that it has no n-gram for, once it has backed off."""
     groups, lower = histories.rows.find(ngrams[:, :-1]), model.probabilities(ngrams[:, 1:])
-    return (1 - np.bincount(groups, lower, len(histories))).clip(min=_LEAST_LEFT)
+    return left_over(groups, lower, len(histories))

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from combo.common.rows import ABSENT, Rows
-from combo.corpus.ngrams.tables import END, START, NgramModel, NgramTable, logarithms
+from combo.corpus.ngrams.tables import END, START, NgramModel, NgramTable, left_over, logarithms
 
 _TINY = 1e-30
-_LEAST_LEFT = 1e-6  # probability after a history, for the words that it has no n-gram for
 
 
 def pruned(model: NgramModel, most: int) -> NgramModel:
@@ -38,7 +37,7 @@ def _removal_costs(model: NgramModel, table: NgramTable) -> np.ndarray:
     own = (10**table.scores).clip(min=_TINY)
     lower = model.probabilities(table.tokens[:, 1:]).clip(min=_TINY)
     backoff = (10 ** model.backoffs(histories.tokens)).clip(min=_TINY)[groups]
-    rest = (1 - np.bincount(groups, lower)).clip(min=_LEAST_LEFT)[groups]
+    rest = left_over(groups, lower)[groups]
     new_backoff = (backoff * rest + own) / (rest + lower)
     costs = own * np.log(own / (new_backoff * lower))
     costs += backoff * rest * np.log(backoff / new_backoff)
@@ -66,7 +65,7 @@ def _backoffs(
     table, is_kept, groups = table.take(is_known), is_kept[is_known], groups[is_known]
 
     def rest(lower: np.ndarray) -> np.ndarray:
-        return (1 - np.bincount(groups, lower, len(histories))).clip(min=_LEAST_LEFT)
+        return left_over(groups, lower, len(histories))
 
     left = 10 ** model.backoffs(histories.tokens) * rest(model.probabilities(table.tokens[:, 1:]))
     left += np.bincount(groups, 10**table.scores * ~is_kept, len(histories))

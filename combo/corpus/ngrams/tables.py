@@ -16,6 +16,8 @@ START = "<s>"
 END = "</s>"
 NEVER = -99.0  # how ARPA writes the logarithm of zero
 
+_LEAST_LEFT = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
@@ -119,6 +121,11 @@ class NgramModel:
 
 def logarithms(probabilities: np.ndarray) -> np.ndarray:
     return np.log10(probabilities.clip(min=10**NEVER)).clip(min=NEVER)
+
+
+def left_over(histories: np.ndarray, probabilities: np.ndarray, count: int = 0) -> np.ndarray:
+    """What each of ``count`` histories leaves to other words than those of its n-grams."""
+    return (1 - np.bincount(histories, probabilities, count)).clip(min=_LEAST_LEFT)
 
 
 def _packed(orders: Sequence[Mapping[tuple[str, ...], tuple[float, float]]]) -> list[NgramTable]:
