@@ -133,6 +133,13 @@ class Dataset:
         ordered = sorted(self.utterances, key=lambda utterance: utterance.length)
         return self.only([utterance.id for utterance in ordered[:count]])
 
+    def sampled(self, frames: int) -> "Dataset":
+        """Evenly spread utterances, with about so many frames of each speaker who has more."""
+        kept: list[Utterance] = []
+        for _, (*own,) in groupby(self.utterances, lambda utterance: utterance.speaker):
+            kept += own[:: max(round(sum(each.length for each in own) / frames), 1)]
+        return replace(self, utterances=kept)
+
     def with_archives(self, archives: Mapping[str, Archive]) -> "Dataset":
         """The same batches, with more features."""
         return replace(self, archives={**self.archives, **archives})

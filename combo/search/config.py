@@ -9,9 +9,9 @@ from combo.common.errors import require
 
 @dataclass
 class Pruning:
-    beam: float = 13.0
+    beam: float = 12.0  # Kaldi's 13, with 7,000 states, takes 40% longer and gains next to nothing
     lattice_beam: float = 6.0  # zero keeps the best path alone
-    max_active: int = 7000
+    max_active: int = 5000
     acoustic_scale: float = 1 / 12  # of log-likelihoods against graph scores
     retry_beam: float = 26.0  # for a search that reached no final state
 

@@ -81,7 +81,8 @@ class FramePosteriors:
 
 @kernel
 def _maxima(values: np.ndarray, firsts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    maxima = np.empty(len(firsts))
+    maxima = np.full(len(firsts), -np.inf)
     for span in range(len(firsts)):
-        maxima[span] = values[firsts[span] : ends[span]].max()
+        for value in values[firsts[span] : ends[span]]:  # an array's max() would import SciPy
+            maxima[span] = max(maxima[span], value)
     return maxima

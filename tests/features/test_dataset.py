@@ -6,6 +6,7 @@ from combo.corpus.audio import read_audio
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.features.config import FeatureConfig
+from combo.features.dataset import Dataset, Utterance
 from combo.features.extraction import temporary_dataset
 from combo.features.front_end import FrontEnd
 
@@ -26,3 +27,15 @@ def test_batches_stream_every_utterance_once_within_their_size(demo_root, tmp_pa
     for cut in cuts:
         direct = front_end.mfcc([torch.from_numpy(read_audio(cut, 16000))]).values
         torch.testing.assert_close(streamed[cut.id], direct, atol=1e-3, rtol=0)
+
+
+def test_a_sample_is_spread_over_a_speaker_with_much_speech_and_has_all_of_the_others():
+    lengths = {"anna": [100] * 30, "ben": [100] * 5, "cem": [9000]}
+    utterances = [
+        Utterance(f"{speaker}{place}", speaker, (), length)
+        for speaker, own in lengths.items()
+        for place, length in enumerate(own)
+    ]
+    sample = Dataset({}, utterances, torch.device("cpu")).sampled(500)
+    names = "anna0 anna6 anna12 anna18 anna24 ben0 ben1 ben2 ben3 ben4 cem0"
+    assert [each.id for each in sample.utterances] == names.split()

@@ -27,6 +27,7 @@ from combo.system.config import DecodeConfig, FmllrConfig
 from combo.system.model import AcousticModel, Adaptation, Align
 
 _SWEEPS = 40
+_ROUGH_FRAMES = 4000  # of a speaker, for a transform that only serves the next pass
 
 
 @storable
@@ -51,13 +52,12 @@ class Fmllr(Adaptation):
         self, target: AcousticModel, data: Dataset, align: Align, config: DecodeConfig
     ) -> dict[str, Tensor]:
         """Of several streams, only the first searches. All then adapt to its last alignment."""
-        first, adapted = target.first_stream(), data
-        alignments = align(first, data)
+        first, rough = target.first_stream(), data.sampled(_ROUGH_FRAMES)
         for _ in range(config.adaptation_passes - 1):
-            adapted = adapt(first, adapted, alignments, config.fmllr)
-            alignments = align(first, adapted)
+            rough = adapt(first, rough, align(first, rough), config.fmllr)
+        adapted = data.adapted(rough.transforms)
         start = adapted if first.dimension == target.dimension else data
-        return adapt(target, start, alignments, config.fmllr).transforms[self.name]
+        return adapt(target, start, align(first, adapted), config.fmllr).transforms[self.name]
 
     def for_training(
         self, target: AcousticModel, data: Dataset, align: Align, config: DecodeConfig
