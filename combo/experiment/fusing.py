@@ -15,6 +15,8 @@ from combo.papers.word_graph.second_pass import WordGraphSystem
 from combo.scoring.mismatch import Mismatch, phones_of, ranked
 from combo.system.model import AcousticModel
 
+UNEQUAL_SHARES = (1.0, 2.0, 4.0)  # to try where one member of a union may be far the better
+
 
 def evaluate_fusion(
     evaluator: Evaluator, name: str, names: Sequence[str], candidates: Sequence[Fusion]
@@ -39,22 +41,39 @@ def evaluate_fusion(
 
 
 def evaluate_word_graphs(
-    evaluator: Evaluator, name: str, names: Sequence[str], rescorers: Sequence[str]
+    evaluator: Evaluator,
+    name: str,
+    names: Sequence[str],
+    rescorers: Sequence[str],
+    best_shares: Sequence[float] = (1.0,),
 ) -> WordGraphSystem:
-    """The union of the members' word graphs, rescored by those that are ``rescorers``."""
+    """The union of the members' word graphs, rescored by those that are ``rescorers``.
+
+    The best rescorer counts as so many of the others: the one of ``best_shares`` that dev prefers.
+    """
     members = [evaluator.decoded(member) for member in names]
     systems, places = [each.system for each in members], [names.index(each) for each in rescorers]
-    system = WordGraphSystem(systems, places, systems[0].weights)
+    best = min(rescorers, key=evaluator.scoreboard.dev_errors)
 
-    def second_pass(split: str) -> Lattices:
+    def union(best_share: float) -> WordGraphSystem:
+        shares = [best_share if each == best else 1.0 for each in rescorers]
+        return WordGraphSystem(systems, places, systems[0].weights, shares)
+
+    def second_pass(system: WordGraphSystem, split: str) -> Lattices:
         decodings = [member.decodings[split] for member in members]
         stage = evaluator.cache.run(
             f"{name}-{split}-union", system.second_pass, [each.value for each in decodings]
         )
         return Costed(stage.value, sum((each.cost for each in decodings), stage.cost))
 
-    lattices = {split: second_pass(split) for split in SPLITS}
-    system.weights, _ = evaluator.tuner.weights(name, system.reader, lattices["dev"])
+    unions, chosen = [union(share) for share in best_shares], 0
+    tuned = [evaluator.tuner.weights(name, u.reader, second_pass(u, "dev")) for u in unions]
+    if len(unions) > 1:
+        settings = [{"shares": each.shares} for each in unions]
+        chosen = evaluator.best_of(name, [rate for _, rate in tuned], settings)
+    system = unions[chosen]
+    lattices = {split: second_pass(system, split) for split in SPLITS}
+    system.weights, _ = tuned[chosen]
     description = evaluator.describe(*(each.model for each in systems))
     evaluator.enter(name, system, lattices, description | {"members": names, "judges": rescorers})
     return system

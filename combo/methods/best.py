@@ -5,7 +5,7 @@ from collections.abc import Callable
 from combo.common.storage import fingerprint
 from combo.experiment.budget import Budget
 from combo.experiment.experiment import Experiment
-from combo.experiment.fusing import evaluate_word_graphs
+from combo.experiment.fusing import UNEQUAL_SHARES, evaluate_word_graphs
 from combo.experiment.ladder import Ladder
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
@@ -64,7 +64,8 @@ def try_pair(experiment: Experiment, config: BestConfig, ladder: Ladder, parts: 
     """The best single system and its partner, in one word graph and fused."""
     pair = [ladder.top, partner(experiment, config, ladder)]
     if "union" in parts:
-        evaluate_word_graphs(experiment.evaluator.in_two_passes(), "best_union", pair, pair)
+        evaluator = experiment.evaluator.in_two_passes()
+        evaluate_word_graphs(evaluator, "best_union", pair, pair, UNEQUAL_SHARES)
         ladder.climbs("best_union")
     if "fusion" in parts:
         ways = [way for name in config.fusions for way in FUSIONS[name].candidates()]

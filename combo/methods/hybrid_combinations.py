@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from combo.experiment.experiment import Experiment
-from combo.experiment.fusing import evaluate_word_graphs
+from combo.experiment.fusing import UNEQUAL_SHARES, evaluate_word_graphs
 from combo.experiment.hybrid import best_paths, first_pass
 from combo.fusion.fusions import FUSIONS
 from combo.system.first_pass import FirstPass
@@ -35,7 +35,7 @@ def combine(
             "streams_networks", in_one_search(models, [1 / len(models)] * len(models))
         )
     if "union" in ways:
-        evaluate_word_graphs(evaluator.in_two_passes(), "union", pair, pair)
+        evaluate_word_graphs(evaluator.in_two_passes(), "union", pair, pair, UNEQUAL_SHARES)
     if "fusion" in ways:
         experiment.fuse("fusion", pair, [way for n in _FUSIONS for way in FUSIONS[n].candidates()])
     combined = [name for name in evaluator.systems if name not in before]

@@ -30,7 +30,7 @@ def run(experiment: Experiment, config: WordGraphConfig) -> None:
         names = most_promising(errors, mismatches, size) if size else group.split("+")
         unions[f"union_{'+'.join(names)}"] = names
     for name, names in unions.items():
-        evaluate_word_graphs(evaluator, name, names, names)
+        evaluate_word_graphs(evaluator, name, names, names, config.best_shares)
     for group in config.single_rescorers:  # Figure 2
         for rescorer in group.split("+"):
             evaluate_word_graphs(

@@ -83,6 +83,13 @@ def test_a_checkpoint_with_packed_graphs_opens_as_the_one_that_it_was_saved_from
     assert fingerprint(packed) == fingerprint(plain)
 
 
+def test_a_word_graph_keeps_its_shares_and_an_earlier_one_has_equal_ones(tmp_path):
+    unequal, equal = (combo.load(SAMPLES / "format-4" / name) for name in ("shares", "word-graph"))
+    assert (unequal.shares, equal.shares) == ([4, 1], [1, 1])
+    soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
+    assert unequal.transcribe(tmp_path / "chirps.wav").text == "bab"
+
+
 def test_every_class_that_a_checkpoint_can_hold_is_in_one_of_them():
     texts = "".join(path.read_text() for path in SAMPLES.glob("*/*/system.json"))
     storage.import_storables()

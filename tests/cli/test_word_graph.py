@@ -28,12 +28,13 @@ def test_models_share_their_word_graphs_and_evaluate_alone(
             "method.discrete_mmi_start=map",
         ],
     }[engine.name]
-    settings += ["method.single_judges=[discrete_mmi]"]
+    settings += ["method.single_judges=[discrete_mmi]", "method.best_shares=[1,3]"]
     train_quickly(
         demo_copy, "method=word_graph", f"search.engine={engine.name}", *BRIEFLY, *settings
     )
     found, name = json.loads((demo_copy / "results.json").read_text()), f"union_{group}"
     assert found["methods"]["word_graph"]["result"] == name
+    assert [max(each["shares"]) for each in found["sweeps"][name]["settings"]] == [1, 3]
     for system in ("discrete_mmi", name):
         assert found["systems"][system]["test"]["wer"] < 15
     alone = found["systems"]["union_discrete_mmi_by_discrete_mmi"]["test"]["errors"]

@@ -1,4 +1,7 @@
+import copy
+
 import pytest
+import torch
 
 from combo.features.config import PlpConfig
 from combo.features.extractors.linear_prediction import Plp
@@ -35,6 +38,24 @@ def test_a_union_beats_its_members_if_they_err_apart(tmp_path, random, errs_apar
     union = WordGraphSystem(members, [0, 1], members[0].weights)
     united = union.second_pass([Decoding(experiment.dev, each) for each in lattices])
     assert (experiment.count(union, united) < 0.7 * alone) == errs_apart
+
+
+def test_a_larger_share_saves_the_better_member_from_a_misleading_one(tmp_path, random):
+    experiment = SyntheticExperiment(tmp_path, random, 0.5, lambda states, mfcc: {})
+    misleading = copy.deepcopy(experiment.initial)
+    noise = torch.from_numpy(random.normal(size=experiment.centres.shape))
+    misleading.gaussians.means.data += noise
+    members = [experiment.system(model, 1.0, 3.0) for model in (experiment.initial, misleading)]
+    members[0].rescoring_lm = experiment.grammar
+    decodings = [Decoding(experiment.dev, experiment.lattices(each)) for each in members]
+
+    def errors(rescorers, shares):
+        union = WordGraphSystem(members, rescorers, members[0].weights, shares)
+        return experiment.count(union, union.second_pass(decodings))
+
+    assert errors([0, 1], [1e6, 1]) == errors([0], None)
+    assert errors([0, 1], [4, 1]) < 0.7 * errors([0, 1], None)
+    assert errors([0, 1], [3, 3]) == errors([0, 1], None)
 
 
 def test_the_mismatch_rate_chooses_a_partner_but_not_one_that_is_only_wrong():

@@ -32,6 +32,8 @@ class WordGraphConfig(FeaturesConfig, CriteriaConfig):
     )
     # Made for a pair or triple, which is chosen among these and all that other unions name.
     candidates: list[str] = field(default_factory=lambda: list(_CANDIDATES))
+    # How many times as much as each other member a union's best one counts. Dev chooses.
+    best_shares: list[float] = field(default_factory=lambda: [1.0])
     # The unions that each member also rescores alone.
     single_rescorers: list[str] = field(default_factory=lambda: [_MMI_PAIR])
     single_judges: list[str] | None = None  # an earlier name of single_rescorers
@@ -50,6 +52,7 @@ class WordGraphConfig(FeaturesConfig, CriteriaConfig):
         check_names("discrete_mmi_start", [self.discrete_mmi_start], ("continuous", "map"))
         check_names("discrete_competitors", [self.discrete_competitors], ("words", "phones"))
         require(self.first_pass_order > 0, "method.first_pass_order must be at least 1.")
+        require(min(self.best_shares, default=0) > 0, "method.best_shares must be above 0.")
         for name in self.others:
             require(
                 re.fullmatch(r"\w{1,40}", name) and name not in (*MODELS, *CHOSEN),

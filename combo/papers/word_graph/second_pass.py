@@ -27,14 +27,20 @@ if TYPE_CHECKING:
 class WordGraphSystem(Ensemble, LatticeRecogniser):
     """The members at the places ``rescorers`` score every arc, and their scores are averaged.
 
-    Each counts in the units of its own LM weight. The LM is the first member's ``rescoring_lm``.
+    Each counts in the units of its own LM weight, and in proportion to its one of ``shares``, which
+    are equal by default. The LM is the first member's ``rescoring_lm``.
     """
 
     def __init__(
-        self, members: Sequence[System], rescorers: Sequence[int], weights: Weights
+        self,
+        members: Sequence[System],
+        rescorers: Sequence[int],
+        weights: Weights,
+        shares: Sequence[float] | None = None,
     ) -> None:
         super().__init__(members)
         self.rescorers, self.weights = list(rescorers), weights
+        self.shares = list(shares or [1.0] * len(rescorers))
         require(
             len({fingerprint(m.vocabulary, m.model.hmm.inventory) for m in members}) == 1,
             "Systems must have the same lexicon to share a word graph.",
@@ -66,9 +72,9 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
         assert first.rescoring_lm is not None
         lm_weight = fmean(self.members[place].weights.lm_weight for place in self.rescorers)
         by_member = []
-        for place in self.rescorers:
+        for place, share in zip(self.rescorers, self.shares, strict=True):
             member, batch = self.members[place], decodings[place].data[index]
-            weight = lm_weight / member.weights.lm_weight / len(self.rescorers)
+            weight = lm_weight / member.weights.lm_weight * share / sum(self.shares)
             by_member.append(rescorers_of(member, batch, weight))
 
         names, found = [utterance.id for utterance in decodings[0].data.groups[index]], []
