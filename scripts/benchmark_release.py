@@ -17,10 +17,14 @@ import soundfile
 
 CHECKOUT, RELEASE = Path(__file__).resolve().parent.parent, "4da7c60"
 _REPEATS = 5
+_SMALL = ["method.mono.utterances=100", "method.mono.iterations=8"]
+_SMALL += [f"method.{stage}.iterations=3" for stage in ("triphone", "lda")]
+_TANDEM = """method=tandem method.start=lda method.singles=[mfcc] method.by_lda=[]
+    method.by_network=[mfcc] method.by_lattices=[] method.network.epochs=1"""
 
 
-def combo(code: Path, *words: str) -> subprocess.Popen[bytes]:
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(code)}
+def combo(code: Path, *words: str, threads: int = 1) -> subprocess.Popen[bytes]:
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PYTHONPATH": str(code)}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     command = [sys.executable, "-m", "combo", *words]
     return subprocess.Popen(command, cwd=code, env=environment, stdout=subprocess.DEVNULL)
@@ -45,13 +49,26 @@ def exported(commit: str, folder: Path) -> Path:
 def train_both(codes: dict[Path, Path], corpus: Path) -> None:
     """``codes`` is by run. A small run first compiles the kernels of each."""
     left = {run: code for run, code in codes.items() if not (run / "seconds").exists()}
-    small = ["method.systems=[sat]", "method.mono.utterances=100", "method.mono.iterations=8"]
-    small += [f"method.{stage}.iterations=3" for stage in ("triphone", "lda", "sat")]
+    small = ["method.systems=[sat]", "method.sat.iterations=3", *_SMALL]
     for name, settings in [("-small", small), ("", ["corpus=folder", f"corpus.root={corpus}"])]:
         started = {r: combo(code, "train", f"out={r}{name}", *settings) for r, code in left.items()}
         seconds = {run: cpu_seconds(process) for run, process in started.items()}
     for run, each in seconds.items():
         (run / "seconds").write_text(str(each))
+
+
+def epoch_seconds(run: Path, code: Path, threads: int) -> float:
+    """Of a tandem network on the demo, while a busy program shares each core."""
+    out = Path(f"{run}-tandem{threads}")
+    loop = [sys.executable, "-c", "while True: pass"]
+    busy = [subprocess.Popen(loop) for _ in os.sched_getaffinity(0)]
+    try:
+        cpu_seconds(combo(code, "train", f"out={out}", *_TANDEM.split(), *_SMALL, threads=threads))
+    finally:
+        for process in busy:
+            process.kill()
+    stages = json.loads((out / "results.json").read_text())["stages"]
+    return stages["tandem_mfcc-1-epoch"]["cpu_seconds"]
 
 
 def measures(run: Path, code: Path, clip: Path) -> dict[str, float]:
@@ -70,6 +87,8 @@ def measures(run: Path, code: Path, clip: Path) -> dict[str, float]:
         "Decoding dev and test with `sat`, CPU s": sum(s["cpu_seconds"] for s in sat.values()),
         "The whole default command, CPU s": float((run / "seconds").read_text()),
         "`transcribe` of five seconds, from the start, s": min(starts),
+        "A tandem epoch among busy programs, on one thread, CPU s": epoch_seconds(run, code, 1),
+        "The same on two threads": epoch_seconds(run, code, 2),
         "The checkpoint of `sat`, MB": sum(f.stat().st_size for f in checkpoint.iterdir()) / 1e6,
         "`sat`, dev WER": sat["dev"]["wer"],
         "`sat`, test WER": sat["test"]["wer"],
