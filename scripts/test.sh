@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Install combo into .venv, and run the linters and the quick tests. Arguments go to pytest:
-# `-m ""` adds the slow ones.
+# `-m ""` adds the slow ones, and `-n 0` runs them in one process.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/venv.sh
@@ -11,4 +11,4 @@ ruff check
 ruff format --check
 mypy
 lint-imports
-pytest -m "not slow" "$@"
+OMP_NUM_THREADS=1 pytest -m "not slow" -n auto --maxprocesses 4 --dist loadfile "$@"
