@@ -18,7 +18,7 @@ from combo.features.config import FeatureConfig
 from combo.features.frames import Frames
 from combo.features.normalisation import estimate_normalisation, normalise, utterance_moments
 
-_VALUES, _INDEX = "frames.f32", "index.json"
+_VALUES, _INDEX = "frames.bin", "index.json"
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Archive:
     rows: dict[str, int]  # by utterance id
     splits: np.ndarray
     normalisation: Tensor  # the scale and offset of each row, applied as it is read
+    is_half: bool  # whether the file has 16 bits for a value, and not 32
     owned: TemporaryFolder | None = None  # which holds the file for as long as this archive lives
 
     @staticmethod
@@ -35,6 +36,7 @@ class Archive:
         pieces: Iterable[Frames],
         speakers: dict[str, str],
         config: FeatureConfig,
+        is_half: bool = False,
     ) -> None:
         """``speakers`` is by utterance id, in the order in which ``pieces`` hold them.
 
@@ -46,21 +48,22 @@ class Archive:
         lengths, moments = [], []
         with (folder / _VALUES).open("wb") as file:
             for frames in pieces:
-                file.write(frames.values.cpu().numpy().tobytes())
+                file.write(frames.values.cpu().to(_dtype(is_half)).numpy().tobytes())
                 lengths.append(frames.lengths)
                 if config.normalise_by == "none":  # no moments are needed
                     frames = Frames(frames.values[:0], 0 * frames.lengths)
                 moments.append(utterance_moments(frames).cpu())
         normalisation = estimate_normalisation(torch.cat(moments), list(speakers.values()), config)
-        index = [list(speakers), splits_of(np.concatenate(lengths)), normalisation]
+        index = [list(speakers), splits_of(np.concatenate(lengths)), normalisation, is_half]
         storage.save(index, folder / _INDEX)
 
     @staticmethod
     def open(folder: Path) -> "Archive":
-        names, splits, normalisation = storage.load(folder / _INDEX)
-        file, size = folder / _VALUES, splits[-1] * normalisation.shape[2] * 4
+        names, splits, normalisation, is_half = storage.load(folder / _INDEX)
+        file, size = folder / _VALUES, splits[-1] * normalisation.shape[2] * (2 if is_half else 4)
         require(file.is_file() and file.stat().st_size == size, f"{file} is missing or truncated.")
-        return Archive(file, {name: row for row, name in enumerate(names)}, splits, normalisation)
+        rows = {name: row for row, name in enumerate(names)}
+        return Archive(file, rows, splits, normalisation, is_half)
 
     @staticmethod
     def temporary(write: Callable[[Path], None]) -> "Archive":
@@ -82,16 +85,20 @@ class Archive:
         rows = np.array([self.rows[name] for name in names])
         lengths = self.splits[rows + 1] - self.splits[rows]
         size = (int(lengths.sum()), self.normalisation.shape[2])
-        values = torch.empty(size, dtype=torch.float32, pin_memory=device.type == "cuda")
+        values = torch.empty(size, dtype=_dtype(self.is_half), pin_memory=device.type == "cuda")
         with self.file.open("rb") as file:
             for row, part in zip(
                 rows, np.split(values.numpy(), lengths.cumsum()[:-1]), strict=True
             ):
-                file.seek(self.splits[row] * size[1] * 4)
+                file.seek(self.splits[row] * size[1] * values.element_size())
                 file.readinto(part.data)
-        return Frames(values.to(device, non_blocking=True), lengths)
+        return Frames(values.to(device, non_blocking=True).float(), lengths)
 
     @cached_property
     def _is_plain(self) -> bool:
         scales, offsets = self.normalisation.unbind(1)
         return bool((scales == 1).all() and not offsets.any())
+
+
+def _dtype(is_half: bool) -> torch.dtype:
+    return torch.float16 if is_half else torch.float32

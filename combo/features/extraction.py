@@ -59,7 +59,8 @@ def extract(
     each_run = _resumably if extractor.is_costly else shared_map
     pieces, speakers = each_run(frames_of, runs, "Features"), {c.id: speaker_of(c) for c in cuts}
     with evaluating(extractor):
-        Archive.write(folder, pieces, speakers, normalisation_of(extractor, front_end))
+        normalisation = normalisation_of(extractor, front_end)
+        Archive.write(folder, pieces, speakers, normalisation, extractor.is_half)
 
 
 def warps_of(cuts: Sequence["Cut"], front_end: FrontEnd) -> dict[str, float]:
@@ -95,7 +96,7 @@ def _resumably(
 def derive(folder: Path | None, data: Dataset, feature: DerivedFeature) -> None:
     """Archive a feature that is made of those in ``data``."""
     data = replace(data, batch_frames=feature.batch_frames)
-    _write_frames(folder, data, feature.compute(data))
+    _write_frames(folder, data, feature.compute(data), feature.is_half)
 
 
 def precompute(folder: Path | None, data: Dataset, front_end: FrontEnd) -> None:
@@ -105,9 +106,11 @@ def precompute(folder: Path | None, data: Dataset, front_end: FrontEnd) -> None:
     _write_frames(folder, data, pieces)
 
 
-def _write_frames(folder: Path | None, data: Dataset, pieces: Iterable[Frames]) -> None:
+def _write_frames(
+    folder: Path | None, data: Dataset, pieces: Iterable[Frames], is_half: bool = False
+) -> None:
     speakers = {utterance.id: utterance.speaker for utterance in data.utterances}
-    Archive.write(folder, pieces, speakers, FeatureConfig(normalise_by="none"))
+    Archive.write(folder, pieces, speakers, FeatureConfig(normalise_by="none"), is_half)
 
 
 def build_dataset(cuts: Sequence["Cut"], front_ends: Sequence[FrontEnd], store: Store) -> Dataset:

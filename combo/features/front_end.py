@@ -27,6 +27,7 @@ class DerivedFeature(nn.Module, ABC):
 
     name: ClassVar[str]
     batch_frames: ClassVar[int] = BATCH_FRAMES
+    is_half: ClassVar[bool] = False  # as of an Extractor
     dimension: int
 
     @abstractmethod

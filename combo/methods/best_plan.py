@@ -22,7 +22,7 @@ PRICES = {
     "discriminative": Price(5.0, 1.5, 3.5),
     "exponential": Price(4.0, 7.0, 3.0),
     "mllr": Price(3.0, 0.0, 2.5),
-    "union": Price(5.0, 0.0, 2.0),
+    "union": Price(5.0, 0.0, 3.0),
     "fusion": Price(2.0, 0.0, 2.0),
 }
 _SHORTEST_NETWORK = Price(14.0, 5.0, 2.0)  # that is worth training, with its decodes

@@ -8,6 +8,7 @@ from combo.corpus.loading import load_split
 from combo.features.config import FeatureConfig
 from combo.features.dataset import Dataset, Utterance
 from combo.features.extraction import temporary_dataset
+from combo.features.extractors.filterbank import Filterbank
 from combo.features.front_end import FrontEnd
 
 
@@ -27,6 +28,17 @@ def test_batches_stream_every_utterance_once_within_their_size(demo_root, tmp_pa
     for cut in cuts:
         direct = front_end.mfcc([torch.from_numpy(read_audio(cut, 16000))]).values
         torch.testing.assert_close(streamed[cut.id], direct, atol=1e-3, rtol=0)
+
+
+def test_a_filterbank_takes_two_bytes_a_value_and_reads_back_nearly_the_same(demo_root, device):
+    cuts = list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:3]
+    plain = FrontEnd(FeatureConfig(normalise_by="none"), 16000)
+    front_end = plain.reading(Filterbank(plain.config.mfcc, 16000, 24)).to(device)
+    archive = temporary_dataset(cuts, front_end).archives["fbank"]
+    assert archive.file.stat().st_size == 2 * 24 * sum(archive.length(cut.id) for cut in cuts)
+    direct = front_end.extractors[0]([torch.from_numpy(read_audio(cuts[2], 16000))]).values
+    read = archive.read([cuts[2].id], direct.device).values
+    torch.testing.assert_close(read, direct, atol=1e-3, rtol=1e-3)
 
 
 def test_a_sample_is_spread_over_a_speaker_with_much_speech_and_has_all_of_the_others():

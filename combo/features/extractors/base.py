@@ -32,6 +32,7 @@ class Extractor(nn.Module):
     is_normalised: ClassVar[bool] = True  # as features.normalise_by has it
     scales_with_gain: ClassVar[bool] = False  # so that its variance must be normalised too
     is_costly: ClassVar[bool] = False  # so that extraction keeps its work as it goes
+    is_half: ClassVar[bool] = False  # kept on disk in 16 bits, which is enough for a network
     score_scale: ClassVar[float] = 1.0  # of Gaussians on 40 values of it, as against MFCC
     window: Tensor
     noise: Tensor

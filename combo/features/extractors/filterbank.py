@@ -11,6 +11,7 @@ from combo.features.extractors.frequency_axis import mel_filters
 @storable
 class Filterbank(Extractor):
     name = "fbank"
+    is_half = True
 
     def __init__(self, framing: MfccConfig, sample_rate: int, bins: int) -> None:
         super().__init__(framing, sample_rate, bins)

@@ -15,6 +15,7 @@ from combo.system.model import AcousticModel
 @storable
 class KnownPass(DerivedFeature):
     name = FirstPass.name
+    is_half = True
 
     def __init__(self, model: AcousticModel, transforms: Transforms) -> None:
         super().__init__()
