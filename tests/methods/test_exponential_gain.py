@@ -1,13 +1,17 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+import torch
+
 from combo.features.archive import Archive
 from combo.features.extraction import derive
+from combo.features.frames import Frames
 from combo.papers.exponential.config import SpifConfig, ThetaConfig
 from combo.papers.exponential.exemplars import collect_pools
 from combo.papers.exponential.families import Dirichlet
 from combo.papers.exponential.lattice_feature import LatticeSpifPosteriors
-from combo.papers.exponential.training import add_posteriors
+from combo.papers.exponential.training import add_posteriors, frame_accuracy
 from combo.system.adaptation.mllr import Mllr
 from combo.system.first_pass import FirstPass
 from combo.training.config import Schedule
@@ -50,3 +54,21 @@ def test_exemplars_tell_apart_what_diagonal_gaussians_cannot(tmp_path, random):
     experiment.evaluate("spif", both)
     experiment.headline("exponential", "base", ["spif"])
     assert experiment.gain > 10
+
+
+def test_the_phones_of_unknown_words_are_no_errors_in_the_frame_accuracy(tmp_path, random):
+    experiment = SyntheticExperiment(tmp_path, random, 3.0, lambda states, mfcc: {})
+    model, dev = experiment.initial, experiment.dev
+    (spoken,), phones = experiment.trainer.aligner(model).align(dev), model.tree.base_phones()
+
+    def perfect(batch):
+        said = torch.from_numpy(phones[spoken.states])
+        return Frames(torch.nn.functional.one_hot(said), batch.lengths)
+
+    def accuracy_with_every_second_frame_as(phone):
+        state = list(phones).index(model.hmm.inventory.index(phone))
+        changed = replace(spoken, states=np.where(spoken.frames % 2, state, spoken.states))
+        return frame_accuracy(model, perfect, dev, [changed])
+
+    assert accuracy_with_every_second_frame_as("<spn>") == 100
+    assert accuracy_with_every_second_frame_as("p") < 65

@@ -7,6 +7,7 @@ phone identification features in automatic speech recognition using exponential 
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from combo.common.errors import require
@@ -15,6 +16,7 @@ from combo.emissions.statistics import GaussianStatistics
 from combo.emissions.streams import Streams
 from combo.features.dataset import Dataset
 from combo.features.front_end import FrontEnd
+from combo.graphs.vocabulary import NON_SPEECH
 from combo.papers.exponential.config import ThetaConfig
 from combo.papers.exponential.families import Family
 from combo.papers.exponential.mixtures import ExponentialMixtures
@@ -40,15 +42,20 @@ def frame_accuracies(
 def frame_accuracy(
     model: AcousticModel, posteriors: FrontEnd, data: Dataset, alignments: Sequence[Alignment]
 ) -> float:
-    """The percentage of frames whose likeliest phone is that of ``model``'s alignment."""
-    phones = model.tree.base_phones()
+    """The percentage of frames whose likeliest phone is that of ``model``'s alignment.
 
-    def count(index: int) -> int:
+    Spoken noise is left out, since it stands for the phones of unknown words.
+    """
+    phones, noise = model.tree.base_phones(), NON_SPEECH.index("<spn>")
+
+    def count(index: int) -> np.ndarray:
         best, alignment = posteriors(data[index]).values.argmax(1).cpu(), alignments[index]
-        return int((best.numpy()[alignment.frames] == phones[alignment.states]).sum())
+        found, said = best.numpy()[alignment.frames], phones[alignment.states]
+        is_right = (found == said)[said != noise]
+        return np.array([is_right.sum(), len(is_right)])
 
-    right = sum(parallel_map(count, range(len(data)), "Frame accuracy"))
-    return round(100 * right / max(sum(len(each.frames) for each in alignments), 1), 2)
+    right, total = sum(parallel_map(count, range(len(data)), "Frame accuracy"), np.zeros(2))
+    return round(100 * float(right / max(total, 1)), 2)
 
 
 def train_thetas(
