@@ -37,6 +37,10 @@ RUNS = {
         "bagging_entropy bagging_ml_mpe bagging_mpe",
     ),
     "libri5-exponential": ("method=exponential method.rivals=[]", ""),
+    "libri5-exponential_fmmi": (
+        "method=exponential method.criterion=fmmi_bmmi method.posteriors=[spif] method.rivals=[]",
+        "",
+    ),
     "libri5-word_graph": (
         "method=word_graph method.unions=[pair,triple] method.single_rescorers=[]",
         "",
@@ -50,7 +54,7 @@ RUNS = {
     "killkan-feature_bootstrap": ("method=feature_bootstrap", ""),
     "killkan-tandem": ("method=tandem", ""),
     "killkan-bagging": ("method=bagging", "bagging_entropy"),
-    "killkan-exponential": ("method=exponential", ""),
+    "killkan-exponential": ("method=exponential", "spif_nbest_rover"),
     "killkan-word_graph": ("method=word_graph", ""),
     "killkan-pretrained": ("method=pretrained", ""),
     "killkan-pretrained_hour": ("method=pretrained corpus.hours=1", ""),
