@@ -126,6 +126,10 @@ class Evaluator:
         rescoring_lm = self.tuner.rescoring_lm or self.decodes.grammar
         return self._with(replace(self.tuner, decodes=decodes, rescoring_lm=rescoring_lm))
 
+    def rough(self) -> "Evaluator":
+        """One that keeps the usual acoustic scale, unless dev wants quite another."""
+        return self._with(replace(self.tuner, is_rough=True))
+
     def hurried(self, name: str, model: AcousticModel) -> "Evaluator":
         """One that searches once and narrowly, unless the beams are set or the graph is small."""
         settings, graph = self.tuner.settings, self.decodes.graph(name, model)
@@ -188,7 +192,7 @@ class Evaluator:
         They are iterations, unless each has its ``settings``.
         """
         dev = self.decodes.features.precomputed("dev", *(each.front_end for each in models))
-        system, _ = self.tuner.tuned(name, base)
+        system, _ = replace(self.tuner, is_rough=True).tuned(name, base)
         rates = self.cache.run(
             f"{name}-choice",
             rates_of_models,

@@ -18,7 +18,9 @@ from combo.system.reading import LatticeReader
 from combo.system.rescoring import WordLm
 from combo.system.system import System
 
-_CLOSE_SCALES = 1.5  # the ratio within which another search gains too little for its time
+# The ratio within which another search gains too little for its time. The rough one can cost half
+# a point, which would decide between close systems.
+_CLOSE_SCALES, _ROUGHLY_CLOSE_SCALES = 1.25, 1.5
 _SCALES_TRIED = 5
 _LEAST_GAIN = 0.005  # of the errors on dev. A lower scale prunes less, so it must earn its time
 _STEEP_GAIN = 0.1
@@ -34,6 +36,7 @@ class Tuner:
     settings: DecodeConfig  # of the first search
     config: TuningConfig
     target: Target
+    is_rough: bool = False  # so that it seldom searches again
 
     def pruned(self) -> "Tuner":
         """One whose LM fits a graph. An LM that does not rescores, unless another is there to."""
@@ -68,7 +71,8 @@ class Tuner:
         """
         best, best_rate = self._searched(name, model, self.settings, supervision)
         rates = {self.settings.pruning.acoustic_scale: best_rate}
-        while self._is_scale_free and (scale := _next_scale(best, rates)):
+        close = _ROUGHLY_CLOSE_SCALES if self.is_rough else _CLOSE_SCALES
+        while self._is_scale_free and (scale := _next_scale(best, rates, close)):
             pruning = replace(self.settings.pruning, acoustic_scale=scale)
             settings = replace(self.settings, pruning=pruning)
             system, rates[scale] = self._searched(name, model, settings, supervision)
@@ -103,7 +107,7 @@ class Tuner:
         return system, rate
 
 
-def _next_scale(best: System, rates: Mapping[float, float]) -> float | None:
+def _next_scale(best: System, rates: Mapping[float, float], close: float) -> float | None:
     """The scale to try, if any. ``rates`` has the error rate at each that was tried."""
     if len(rates) == _SCALES_TRIED:
         return None
@@ -115,7 +119,7 @@ def _next_scale(best: System, rates: Mapping[float, float]) -> float | None:
     if pruning.acoustic_scale == lowest and (is_steep or is_strained):
         return lowest / 2
     wanted = 1 / best.weights.lm_weight
-    is_new = all(max(wanted / scale, scale / wanted) > _CLOSE_SCALES for scale in rates)
+    is_new = all(max(wanted / scale, scale / wanted) > close for scale in rates)
     return wanted if is_new else None
 
 

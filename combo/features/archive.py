@@ -90,7 +90,7 @@ class Archive:
             for row, part in zip(
                 rows, np.split(values.numpy(), lengths.cumsum()[:-1]), strict=True
             ):
-                file.seek(self.splits[row] * size[1] * values.element_size())
+                file.seek(self.splits[row] * size[1] * part.itemsize)
                 file.readinto(part.data)
         return Frames(values.to(device, non_blocking=True).float(), lengths)
 

@@ -34,7 +34,7 @@ def run(experiment: Experiment, config: BaselineConfig) -> None:
             if name in ("mono", "triphone") and name != names[-1]:  # only a step on the way
                 experiment.evaluator.hurried(name, model).evaluate(name, model)
             else:
-                experiment.evaluate(name, model)
+                experiment.evaluator.rough().evaluate(name, model)
     elif not isinstance(experiment.initial.emissions, GaussianMixtures):
         log.warning("MAP adapts one set of Gaussians, so the init system is only tuned and scored.")
         names = ["init"]
