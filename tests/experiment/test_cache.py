@@ -171,7 +171,7 @@ def test_nothing_is_redone_for_the_same_command_on_a_moved_corpus(redone, demo_r
 
 def test_a_setting_redoes_only_what_follows_it(redone):
     assert redone("tuning.lm_weights=[11]") == {"sat-weights"}
-    assert redone("decode.pruning.beam=12") == LAST_PASS
+    assert redone("decode.pruning.beam=11") == LAST_PASS
     assert redone("method.sat.states=200") == {"sat", *EVALUATION}
 
 
