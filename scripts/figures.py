@@ -27,7 +27,7 @@ COMBINED = "method.combinations=[streams,union,fusion]"
 RUNS = {
     "libri5-baseline": ("method=baseline", "mono triphone lda"),
     "libri5-discriminative": ("method=discriminative", "mpe sat mllr"),
-    "libri5-feature_bootstrap": ("method=feature_bootstrap", "rover_confidence"),
+    "libri5-feature_bootstrap": ("method=feature_bootstrap", "shared_wide_mfcc rover_confidence"),
     "libri5-tandem": ("method=tandem", "lda_mfcc+gammatone consensus_mfcc+plp+gammatone"),
     "libri5-tandem_network": ("+paper=tandem_network method.network.epochs=3", ""),
     "libri5-bagging": ("method=bagging method.systems=[entropy]", "bagging_entropy"),
