@@ -8,6 +8,7 @@ from combo.common import distributed
 from combo.common.errors import ComboError
 from combo.common.targets import build, locate
 from combo.experiment.experiment import Experiment
+from combo.experiment.housekeeping import prune_own
 from combo.report.tables import format_systems
 
 
@@ -23,9 +24,12 @@ def run(config: TrainConfig) -> None:
     experiment = Experiment(config)
     method(experiment, config.method, **arguments)
     is_leader = distributed.is_leader()
+    experiment.cache.release()
     distributed.leave()
     if not is_leader:
         return
+    if config.keep_gb is not None:
+        prune_own(experiment.cache.folder, set(experiment.cache.uses), config.keep_gb * 1e9)
     print(format_systems(experiment.evaluator.systems), end="\n\n")
     report.show(experiment.out)
     if experiment.corpus.synthetic:

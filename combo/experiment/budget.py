@@ -1,10 +1,11 @@
 """A run's time, and how to spend it on what gains most."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import astuple, dataclass, replace
+from typing import Any, NamedTuple
 
 from combo.experiment.cache import Cache
+from combo.experiment.keys.stand_ins import stand_in
 
 
 class Price(NamedTuple):
@@ -17,17 +18,26 @@ class Price(NamedTuple):
 
 @dataclass(frozen=True)
 class Budget:
-    """Times are seconds on the clock. A stage from the cache counts as what it took to make,
-    so that a run that is resumed makes the same plan."""
+    """Times are seconds on the clock."""
 
-    cache: Cache
     seconds: float
     training: float  # of the first system, which measures this machine on this corpus
     decoding: float
+    spent: float = 0.0
 
     @property
     def left(self) -> float:
-        return self.seconds - self.cache.cost_of(self.cache.uses).wall_seconds
+        return self.seconds - self.spent
+
+    def after(self, cache: Cache) -> "Budget":
+        """What the run's stages so far leave of it.
+
+        Its times are those of the first run that came this far. So a run that is resumed, or whose
+        cache was pruned, makes the same plan, and finds its network in the cache.
+        """
+        stages = sorted(set(cache.uses))
+        today = replace(self, spent=cache.cost_of(stages).wall_seconds)
+        return Budget(*cache.run("budget", _first_times, today, stages).value)
 
     def cost(self, prices: Iterable[Price]) -> float:
         return sum(each.trainings * self.training + each.decodes * self.decoding for each in prices)
@@ -40,3 +50,12 @@ class Budget:
                 chosen.add(name)
                 seconds -= cost
         return chosen
+
+
+def _first_times(budget: Budget, _stages: list[str]) -> tuple[float, ...]:
+    return astuple(budget)
+
+
+@stand_in.register
+def _without_its_measurements(budget: Budget, _: bool) -> list[Any]:
+    return [budget.seconds]

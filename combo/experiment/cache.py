@@ -55,7 +55,7 @@ class Cache:
         self.uses: list[str] = []  # their keys, once for every use
         self._said: list[str] = []  # in the log
         folder.mkdir(parents=True, exist_ok=True)
-        mark_in_use(folder, self)
+        self.release = mark_in_use(folder, self)  # lets the cache be pruned
 
     def cost_of(self, keys: Iterable[str]) -> Cost:
         """Of these stages, each counted once."""

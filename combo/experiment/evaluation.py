@@ -112,9 +112,8 @@ class Evaluator:
             rates |= {place: rate(place) for place in range(1, len(units) - 1)}
         tried = sorted(rates)
         names = [{"units": units[place].name} for place in tried]
-        best = units[tried[self.best_of("units", [rates[place] for place in tried], names)]]
-        log.info("Recognising %s.", best.name)
-        return self.in_units(best)
+        best = self.best_of("units", [rates[place] for place in tried], names)
+        return self.in_units(units[tried[best]])
 
     def in_two_passes(self, order: int | None = None) -> "Evaluator":
         """One that rescores with the whole LM, after the usual search or one of a lower order."""
@@ -192,7 +191,7 @@ class Evaluator:
         They are iterations, unless each has its ``settings``.
         """
         dev = self.decodes.features.precomputed("dev", *(each.front_end for each in models))
-        system, _ = replace(self.tuner, is_rough=True).tuned(name, base)
+        system, _ = self.rough().tuner.tuned(name, base)
         rates = self.cache.run(
             f"{name}-choice",
             rates_of_models,
@@ -219,7 +218,9 @@ class Evaluator:
     def best_of(self, name: str, rates: Sequence[float], settings: Sequence[Any] | None) -> int:
         """Record a choice on dev, and return its place."""
         best = rates.index(min(rates))
-        log.info("%s on dev: %s. Keeping number %d.", name, " ".join(map(str, rates)), best)
+        choice = f"iteration {best}" if settings is None else _in_words(settings[best])
+        figures = f"{rates[best]:.2f}% {self.target.rate.upper()}, of {len(rates)} that were tried"
+        log.info("%s: dev chooses %s, with %s.", name, choice, figures)
         entry = {f"dev_{self.target.rate}": rates, "chosen": best}
         if settings is None:
             record(self.out, iterations={name: entry})
@@ -251,3 +252,9 @@ class Evaluator:
 
     def _rescoring_lm(self, vocabulary: Vocabulary) -> Grammar | WordLm | None:
         return read_rescoring_lm(self.config.rescore_lm, vocabulary, self.config.corpus.encoding)
+
+
+def _in_words(settings: Any) -> str:
+    if not isinstance(settings, Mapping):
+        return str(settings)
+    return ", ".join(f"{key}={value}" for key, value in settings.items()) or "the defaults"

@@ -1,6 +1,7 @@
 """Seeing what a cache holds, and deleting from it."""
 
 import json
+import logging
 import math
 import os
 import re
@@ -8,6 +9,7 @@ import shutil
 import time
 import uuid
 import weakref
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +17,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from combo.common.errors import ComboError
+
+log = logging.getLogger(__name__)
 
 COST = "cost.json"
 UNFINISHED = "unfinished"
@@ -82,13 +86,28 @@ def delete(cache: Path, doomed: list[Entry]) -> None:
             (cache / f".{each.folder.name}.lock").unlink(missing_ok=True)
 
 
-def mark_in_use(cache: Path, user: object) -> None:
-    """For as long as ``user`` and its process live."""
+def prune_own(cache: Path, keys: Collection[str], most_bytes: float) -> None:
+    """Cut the stages of a run that has ended down to a size. Other runs' stages stay."""
+    own = [each for each in entries(cache) if each.folder.name.rpartition("-")[2] in keys]
+    if not (doomed := to_delete(own, most_bytes, math.inf)):
+        return
+    try:
+        delete(cache, doomed)
+    except ComboError:
+        log.info("Another run is using %s, so it is not pruned.", cache)
+        return
+    megabytes = sum(each.size for each in doomed) / 1e6
+    minutes = math.ceil(sum(each.cpu_seconds for each in doomed) / 60)
+    log.info(f"Pruned {megabytes:,.0f} MB from the cache. Making it again takes {minutes} min.")
+
+
+def mark_in_use(cache: Path, user: object) -> Callable[[], None]:
+    """For as long as ``user`` and its process live, or until the result is called."""
     path = cache / f".user-{uuid.uuid4().hex[:8]}.lock"
     lock = FileLock(path, thread_local=False)
     with FileLock(cache / ".users.lock"):
         lock.acquire()
-    weakref.finalize(user, _release, lock, os.getpid())
+    return weakref.finalize(user, _release, lock, os.getpid())
 
 
 def _release(lock: FileLock, owner: int) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from combo.common.storage import fingerprint
-from combo.experiment.budget import Budget
 from combo.experiment.experiment import Experiment
 from combo.experiment.fusing import UNEQUAL_SHARES, evaluate_word_graphs
 from combo.experiment.ladder import Ladder
@@ -36,7 +35,7 @@ def run(experiment: Experiment, config: BestConfig) -> None:
     start = baseline.on_features(experiment, config, experiment.front_end, "mfcc")
     experiment.evaluate(config.start, start)
     ladder = Ladder(experiment.evaluator.scoreboard, config.start, config.min_gain)
-    budget, streams = budget_after(experiment, config, start), [start]
+    streams = [start]
 
     def attempt(part: str, tried: Streams) -> Streams:
         experiment.evaluate(f"best_{part}", combine_streams(tried))
@@ -46,14 +45,14 @@ def run(experiment: Experiment, config: BestConfig) -> None:
     if config.has_encoder and "pretrained" in config.parts:  # whatever the time
         streams = attempt("pretrained", [encoder_gaussians(experiment, config.of_pretrained())])
         wanted -= _ON_MFCC if ladder.top == "best_pretrained" else set()
-    plan = make_plan(experiment, config, start, budget, wanted)
+    plan = make_plan(experiment, config, start, wanted)
     for part in sorted(plan.parts, key=PARTS.index):
         if part == "lexicon":
             try_lexicon(experiment, ladder, start)
         elif part in STEPS:
             streams = attempt(part, STEPS[part](experiment, config, streams))
     if plan.network:
-        attempt("hybrid", [plan.network.trained_in(plan.network_seconds)])
+        attempt("hybrid", [plan.network.trained()])
     experiment.headline("best_single", config.start, [ladder.top])
     if plan.parts & {"union", "fusion"} and len(experiment.evaluator.models) > 1:
         try_pair(experiment, config, ladder, plan.parts)
@@ -71,13 +70,6 @@ def try_pair(experiment: Experiment, config: BestConfig, ladder: Ladder, parts: 
         ways = [way for name in config.fusions for way in FUSIONS[name].candidates()]
         experiment.fuse("best_fusion", pair, ways)
         ladder.climbs("best_fusion")
-
-
-def budget_after(experiment: Experiment, config: BestConfig, start: AcousticModel) -> Budget:
-    evaluator = experiment.evaluator
-    training = evaluator.describe(start)["training"]["wall_seconds"]
-    decoding = sum(split["wall_seconds"] for split in evaluator.systems[config.start].values())
-    return Budget(experiment.cache, 60 * config.minutes, training, decoding)
 
 
 def try_lexicon(experiment: Experiment, ladder: Ladder, start: AcousticModel) -> None:

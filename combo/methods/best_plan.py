@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from combo.experiment.budget import Budget, Price
 from combo.experiment.experiment import Experiment
@@ -43,52 +44,56 @@ class Network:
     untrained: AcousticModel
     epoch_seconds: float
 
-    def trained_in(self, seconds: float) -> AcousticModel:
-        """For the epochs of its settings, or for those that fit."""
-        loss, masks, descent = self.config.loss, self.config.masks, self.config.descent
+    @property
+    def seconds(self) -> float:
+        return self.epoch_seconds * (self.config.descent.epochs or 0)
+
+    def within(self, seconds: float) -> "Network":
+        """With the epochs of its settings, or with those that fit."""
+        if self.seconds <= seconds:
+            return self
+        descent = self.config.descent
         fitting = max(round(seconds / self.epoch_seconds, 1), _FEWEST_EPOCHS)
-        if descent.epochs and fitting < descent.epochs:
-            log.info("There is time for %g of the network's %.3g epochs.", fitting, descent.epochs)
-            descent = replace(descent, epochs=fitting)
+        log.info("There is time for %g of the network's %.3g epochs.", fitting, descent.epochs)
+        return replace(self, config=replace(self.config, descent=replace(descent, epochs=fitting)))
+
+    def trained(self) -> AcousticModel:
+        loss, masks, descent = self.config.loss, self.config.masks, self.config.descent
         return trained(self.perturbed, "best_hybrid", self.untrained, loss, masks, descent)
 
 
-@dataclass(frozen=True)
-class Plan:
-    budget: Budget
+class Plan(NamedTuple):
     parts: set[str]
     network: Network | None
 
-    @property
-    def network_seconds(self) -> float:
-        """What is left for the network's training, once the parts before it are done."""
-        after = [_NETWORK_DECODES, *(PRICES[name] for name in self.parts & {"union", "fusion"})]
-        return self.budget.left - self.budget.cost(after)
-
 
 def make_plan(
-    experiment: Experiment,
-    config: BestConfig,
-    start: AcousticModel,
-    budget: Budget,
-    wanted: set[str],
+    experiment: Experiment, config: BestConfig, start: AcousticModel, wanted: set[str]
 ) -> Plan:
-    """A network gains far more than all that the Gaussians can, so it comes first."""
+    """A network gains far more than all that the Gaussians can, so it gets its time first."""
     is_small = experiment.trainer.hours < _FEWEST_HOURS and config.hybrid == BestConfig().hybrid
     if "hybrid" in wanted and is_small:
         log.info("There is too little speech for a hybrid network of the default size.")
         wanted = wanted - {"hybrid"}
+    prices = {name: price for name, price in PRICES.items() if name in wanted}
+    budget = _budget(experiment, config, start)
     network, seconds = None, budget.left
     if "hybrid" in wanted and seconds >= budget.cost([_SHORTEST_NETWORK]):
         network = _network(experiment, config, start, budget)
-        seconds = budget.left - budget.cost([_NETWORK_DECODES])
-        usual = network.epoch_seconds * (network.config.descent.epochs or 0)
-        seconds = max(seconds - usual, _OTHERS_SHARE * seconds)
-    parts = budget.affordable({n: each for n, each in PRICES.items() if n in wanted}, seconds)
-    parts |= {"hybrid"} if network else set()
+        seconds = budget.after(experiment.cache).left - budget.cost([_NETWORK_DECODES])
+        network = network.within(seconds * (1 - _OTHERS_SHARE) if prices else seconds)
+        seconds -= network.seconds
+    parts = budget.affordable(prices, seconds) | ({"hybrid"} if network else set())
     if left_out := ", ".join(sorted(wanted - parts)):
         log.info("method.minutes=%g leaves no time for: %s.", config.minutes, left_out)
-    return Plan(budget, parts, network)
+    return Plan(parts, network)
+
+
+def _budget(experiment: Experiment, config: BestConfig, start: AcousticModel) -> Budget:
+    evaluator = experiment.evaluator
+    training = evaluator.describe(start)["training"]["wall_seconds"]
+    decoding = sum(split["wall_seconds"] for split in evaluator.systems[config.start].values())
+    return Budget(60 * config.minutes, training, decoding).after(experiment.cache)
 
 
 def _network(

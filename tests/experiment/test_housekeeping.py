@@ -9,6 +9,7 @@ from combo import ComboError
 from combo.cli import cache as verb
 from combo.cli.config.cache import CacheConfig
 from combo.experiment.cache import Cache
+from combo.experiment.housekeeping import prune_own
 
 
 def text_of(size):
@@ -65,6 +66,16 @@ def test_a_cache_in_use_is_not_pruned(out):
     with pytest.raises(ComboError, match="A run is using"):
         verb.run(CacheConfig(str(out), keep_gb=0))
     assert len(kinds(out)) == 4 and running.folder.exists()
+
+
+def test_a_run_prunes_only_its_own_stages_and_only_when_it_is_alone(out):
+    ended, running = used(out, features=3_000_000, weights=10), used(out)
+    ended.release()
+    prune_own(ended.folder, ended.uses, 1_000_000)
+    assert kinds(out) == ["features", "network", "notes", "weights"]
+    running.release()
+    prune_own(ended.folder, ended.uses, 1_000_000)
+    assert kinds(out) == ["network", "notes", "weights"]
 
 
 def test_a_folder_with_no_cache_is_refused_by_name(tmp_path):

@@ -14,9 +14,11 @@ from combo.methods.config.stages import MethodConfig
 class TrainConfig(ExperimentConfig):
     method: MethodConfig = MISSING
     imports: list[str] = field(default_factory=list)  # modules of your own that init needs
+    keep_gb: float | None = None  # of this run's stages, in the cache that it leaves
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require((self.keep_gb or 0) >= 0, "keep_gb must not be negative.")
         fine_tuning = self.init is not None
         reason = "with init, whose checkpoint fixes it" if fine_tuning else "without init"
         fixed = ["features", "baseline_feature", "hmm", "tree"]
