@@ -2,12 +2,13 @@
 
     python scripts/benchmark_large_lm.py CHECKPOINT AUDIO OUT [MILLIONS]
 
-The LM is a trigram of about ten million n-grams, from made-up text in the checkpoint's words.
+The LM is a trigram of just over ten million n-grams, from made-up text in the checkpoint's words.
 """
 
 import os
 import subprocess
 import sys
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ import combo
 from combo.common.files import atomic_file
 from combo.corpus.ngrams.estimation import estimate_ngram
 
-_SENTENCE, _NGRAMS_PER_WORD = 20, 1.2
+_SENTENCE, _NGRAMS_PER_WORD = 20, 1.08
 
 
 def write_lm(checkpoint: str, path: Path, millions: float) -> None:
@@ -40,7 +41,7 @@ def write_lm(checkpoint: str, path: Path, millions: float) -> None:
 
 
 def measure(*words: str) -> None:
-    process = subprocess.Popen([sys.executable, "-m", "combo", *words])
+    process = subprocess.Popen([sys.executable, "-m", "combo", *words], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"combo {words[0]} failed.")
@@ -55,6 +56,9 @@ def main(checkpoint: str, audio: str, out: str, millions: str = "10") -> None:
             write_lm(checkpoint, lm, float(millions))
             os._exit(0)
         os.wait()
+    with lm.open(encoding="utf-8") as file:
+        counts = [int(line.partition("=")[2]) for line in islice(file, 1, 4)]
+    print(f"{sum(counts) / 1e6:.1f} million n-grams")
     measure("graph", f"checkpoint={checkpoint}", f"lm={lm}", f"out={large}")
     measure("transcribe", f"checkpoint={large}", f"audio={audio}")
 

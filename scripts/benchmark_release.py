@@ -10,24 +10,29 @@ import json
 import os
 import subprocess
 import sys
-import time
+from collections.abc import Callable
 from pathlib import Path
 
 import soundfile
 
 CHECKOUT, RELEASE = Path(__file__).resolve().parent.parent, "4da7c60"
 _REPEATS = 5
+_LIBRARIES = "import gc; gc.disable(); import hydra, lhotse, numba, torchaudio; gc.freeze()"
 _SMALL = ["method.mono.utterances=100", "method.mono.iterations=8"]
 _SMALL += [f"method.{stage}.iterations=3" for stage in ("triphone", "lda")]
 _TANDEM = """method=tandem method.start=lda method.singles=[mfcc] method.by_lda=[]
     method.by_network=[mfcc] method.by_lattices=[] method.network.epochs=1"""
 
 
-def combo(code: Path, *words: str, threads: int = 1) -> subprocess.Popen[bytes]:
+def python(code: Path, *words: str, threads: int = 1) -> subprocess.Popen[bytes]:
     environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PYTHONPATH": str(code)}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
-    command = [sys.executable, "-m", "combo", *words]
+    command = [sys.executable, *words]
     return subprocess.Popen(command, cwd=code, env=environment, stdout=subprocess.DEVNULL)
+
+
+def combo(code: Path, *words: str, threads: int = 1) -> subprocess.Popen[bytes]:
+    return python(code, "-m", "combo", *words, threads=threads)
 
 
 def cpu_seconds(process: subprocess.Popen[bytes]) -> float:
@@ -71,28 +76,42 @@ def epoch_seconds(run: Path, code: Path, threads: int) -> float:
     return stages["tandem_mfcc-1-epoch"]["cpu_seconds"]
 
 
+def least_seconds(start: Callable[[], subprocess.Popen[bytes]]) -> float:
+    return min(cpu_seconds(start()) for _ in range(_REPEATS))
+
+
 def measures(run: Path, code: Path, clip: Path) -> dict[str, float]:
+    """Times are CPU seconds."""
     results, checkpoint = json.loads((run / "results.json").read_text()), run / "systems" / "sat"
-    starts = []
-    for _ in range(_REPEATS):
-        start = time.perf_counter()
-        cpu_seconds(combo(code, "transcribe", f"checkpoint={checkpoint}", f"audio={clip}"))
-        starts.append(time.perf_counter() - start)
     stages, sat = results["stages"], results["systems"]["sat"]
+    transcribe = ["transcribe", f"checkpoint={checkpoint}", f"audio={clip}"]
     training = ["train-mfcc-features", "mono", "first-alignment", "triphone", "lda", "sat"]
     return {
-        "Training from audio to `sat`, CPU s": sum(
+        "Training from audio to `sat`, s": sum(
             stages[name]["cpu_seconds"] for name in training if name in stages
         ),
-        "Decoding dev and test with `sat`, CPU s": sum(s["cpu_seconds"] for s in sat.values()),
-        "The whole default command, CPU s": float((run / "seconds").read_text()),
-        "`transcribe` of five seconds, from the start, s": min(starts),
-        "A tandem epoch among busy programs, on one thread, CPU s": epoch_seconds(run, code, 1),
+        "Decoding dev and test with `sat`, s": sum(s["cpu_seconds"] for s in sat.values()),
+        "The whole default command, s": float((run / "seconds").read_text()),
+        "`transcribe` of five seconds, from the start, s": least_seconds(
+            lambda: combo(code, *transcribe)
+        ),
+        "Of that, importing the libraries": least_seconds(lambda: python(code, "-c", _LIBRARIES)),
+        "A tandem epoch among busy programs, on one thread, s": epoch_seconds(run, code, 1),
         "The same on two threads": epoch_seconds(run, code, 2),
         "The checkpoint of `sat`, MB": sum(f.stat().st_size for f in checkpoint.iterdir()) / 1e6,
-        "`sat`, dev WER": sat["dev"]["wer"],
-        "`sat`, test WER": sat["test"]["wer"],
+        **{
+            f"`{system}`, {split} WER": figures["wer"]
+            for system, splits in results["systems"].items()
+            for split, figures in splits.items()
+        },
     }
+
+
+def write_clip(corpus: Path, out: Path) -> Path:
+    """Five seconds of its first recording."""
+    samples, rate = soundfile.read(min((corpus / "audio").rglob("*.ogg")))
+    soundfile.write(clip := out / "clip.wav", samples[: 5 * rate], rate)
+    return clip
 
 
 def speed_rows(corpus: Path, out: Path) -> list[list[str]]:
@@ -102,12 +121,11 @@ def speed_rows(corpus: Path, out: Path) -> list[list[str]]:
         out / "now": exported("HEAD", out / "now-code"),
     }
     train_both(codes, corpus)
-    samples, rate = soundfile.read(min((corpus / "audio").rglob("*.ogg")))
-    soundfile.write(clip := out / "clip.wav", samples[: 5 * rate], rate)
+    clip = write_clip(corpus, out)
     old, new = (measures(run, code, clip) for run, code in codes.items())
 
     def text(value: float) -> str:
-        return f"{value:.2f}" if value < 30 else f"{value:.0f}"
+        return f"{value:.2f}" if value < 100 else f"{value:.0f}"
 
     return [
         [name, text(old[name]), text(new[name]), f"{old[name] / new[name]:.2f}"] for name in old

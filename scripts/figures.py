@@ -2,8 +2,8 @@
 
     python scripts/figures.py CORPORA OUT [NAME ...]
 
-CORPORA holds libri5/ and killkan/. A NAME, such as killkan-tandem, libri5 or speed, chooses the
-runs whose names begin with it. All of them take about two days on one core. The runs of a corpus
+CORPORA holds libri5/ and killkan/. A NAME, such as killkan-tandem, libri5, speed or size, chooses
+the runs whose names begin with it. All of them take about a day on one core. The runs of a corpus
 share a cache, so the same command goes on from where it stopped. Other runs' rows stay as they are.
 """
 
@@ -15,11 +15,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmark_release import speed_rows
+from benchmark_release import speed_rows, write_clip
 
 from combo.common.files import write_text
 
-PAGE = Path(__file__).parent.parent / "docs" / "results.md"
+SCRIPTS = Path(__file__).resolve().parent
+PAGE = SCRIPTS.parent / "docs" / "results.md"
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
 WHISPER = "method.encoder.model=openai/whisper-base"
 COMBINED = "method.combinations=[streams,union,fusion]"
 
@@ -47,8 +49,7 @@ RUNS = {
     ),
     "libri5-pretrained": ("method=pretrained", ""),
     "libri5-hybrid_hour": ("method=hybrid method.descent.epochs=3", ""),
-    "libri5-hybrid": (f"method=hybrid {COMBINED}", "streams_gaussians union fusion"),
-    "libri5-best": ("method=best", ""),
+    "libri5-best": ("method=best method.minutes=120", ""),
     "killkan-baseline": ("method.systems=[sat]", "sat"),
     "killkan-words": ("method.systems=[sat] corpus.units=words", "sat"),
     "killkan-feature_bootstrap": ("method=feature_bootstrap", ""),
@@ -64,30 +65,26 @@ RUNS = {
         f"method.descent.epochs=8 {COMBINED}",
         "hybrid_adapted streams_gaussians streams_networks union fusion",
     ),
-    "killkan-best_short": (
-        f"method=best {WHISPER} method.hybrid.speeds=[] method.hybrid.descent.epochs=8",
-        "best_pretrained",
-    ),
-    "killkan-best": (f"method=best {WHISPER}", ""),
+    "killkan-best": (f"method=best method.minutes=75 {WHISPER}", ""),
 }
 
 
 def train(name: str, corpora: Path, out: Path) -> None:
-    corpus = name.partition("-")[0]
+    corpus, _, run = name.partition("-")
     cache, link = out / corpus / "cache", out / name / "cache"
-    cache.mkdir(parents=True, exist_ok=True)
-    link.parent.mkdir(exist_ok=True)
-    if not link.exists():
+    if run != "best" and not link.exists():  # best's own cache is measured
+        cache.mkdir(parents=True, exist_ok=True)
+        link.parent.mkdir(exist_ok=True)
         link.symlink_to(cache.resolve())
     command = [sys.executable, "-m", "combo", "train", "corpus=folder"]
     command += [f"corpus.root={corpora / corpus}", f"out={out / name}", *RUNS[name][0].split()]
-    subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True)
+    subprocess.run(command, env=ONE_THREAD, check=True)
 
 
 def run_rows(name: str, out: Path) -> list[list[str]]:
     """A gain is over the baseline of the first of the run's methods that had the system."""
     results = json.loads((out / name / "results.json").read_text(encoding="utf-8"))
-    shown, gains = set(RUNS[name][1].split()), {}
+    shown, gains = {*RUNS[name][1].split(), *results.get("steps", {})}, {}
     for method, entry in results.get("methods", {}).items():
         shown |= {entry["baseline"], entry["result"]}
         gains.setdefault(entry["baseline"], "")
@@ -105,6 +102,45 @@ def run_rows(name: str, out: Path) -> list[list[str]]:
                 [name.partition("-")[2], f"`{system}`", *rates, gains.get(system, ""), *times]
             )
     return rows
+
+
+def best_row(name: str, out: Path) -> list[str]:
+    """What a run of ``method=best`` took, and what it left."""
+    results = json.loads((out / name / "results.json").read_text(encoding="utf-8"))
+    minutes = sum(each["cpu_seconds"] for each in results["stages"].values()) / 60
+    epochs = results["hybrids"]["best_hybrid"]["epochs"]
+    total, largest = megabytes(out / name), max(map(megabytes, (out / name / "systems").iterdir()))
+    return [
+        f"`best` on {name.partition('-')[0]}",
+        f"{minutes:.0f} CPU minutes, with {epochs:g} epochs; leaves {total:,.0f} MB, "
+        f"and checkpoints of up to {largest:.0f} MB",
+    ]
+
+
+def megabytes(folder: Path) -> float:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
+
+
+def size_rows(corpora: Path, out: Path) -> list[list[str]]:
+    """What the benchmarks of memory and of a network's update print, for libri5's ``sat``."""
+
+    def printed(script: str, *arguments: object) -> list[str]:
+        command = [sys.executable, str(SCRIPTS / script), *map(str, arguments)]
+        return subprocess.check_output(command, env=ONE_THREAD, text=True).splitlines()
+
+    train("libri5-baseline", corpora, out)
+    corpus, sat, own = corpora / "libri5", out / "libri5-baseline" / "systems" / "sat", out / "size"
+    own.mkdir(exist_ok=True)
+    lines = {
+        "A large trigram": printed("benchmark_large_lm.py", sat, write_clip(corpus, own), own),
+        "A training pass over libri5, and over ten copies of it": [
+            line
+            for copies in (1, 10)
+            for line in printed("benchmark_scale.py", sat, corpus, own, copies)
+        ],
+        "A hybrid's update of 50 seconds of speech": printed("benchmark_hybrid.py", corpus)[1:],
+    }
+    return [[what, "; ".join(figures)] for what, figures in lines.items()]
 
 
 def publish(table: str, rows: list[list[str]], page: Path = PAGE) -> None:
@@ -127,7 +163,7 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("names", nargs="*", default=[""])
     given = parser.parse_args()
-    known = [*RUNS, "speed"]
+    known = [*RUNS, "speed", "size"]
     chosen = [
         name
         for wanted in given.names
@@ -138,9 +174,13 @@ def main() -> None:
     for name in chosen:
         if name == "speed":
             publish(name, speed_rows(given.corpora / "libri5", given.out / name))
+        elif name == "size":
+            publish(name, size_rows(given.corpora, given.out))
         else:
             train(name, given.corpora, given.out)
             publish(name.partition("-")[0], run_rows(name, given.out))
+            if name.endswith("-best"):
+                publish("size", [best_row(name, given.out)])
 
 
 if __name__ == "__main__":
