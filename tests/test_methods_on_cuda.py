@@ -39,7 +39,8 @@ METHODS = {
     "word_graph": """start=lda discrete.entries=16 discrete.codebooks=10 discrete.iterations=1
         discrete.mmi_iterations=1 mpe.iterations=1 unions=[continuous_mmi+discrete_mmi]
         single_judges=[] discrete_features=continuous""",
-    "best": """start=lda parts=[lexicon,exponential,fusion] min_gain=-100000 theta.iterations=1
+    "best": """start=lda parts=[lexicon,exponential,letters,fusion] min_gain=-100000
+        theta.iterations=1 letters.width=8 letters.epochs=1
         posteriors.width=32 posteriors.epochs=1 fusions=[consensus]""",
     "hybrid": """network.width=32 network.depth=1 states=100 speeds=[] descent.epochs=2
         descent.batch_seconds=8 descent.chunk_seconds=0.6 descent.learning_rate=0.03""",

@@ -19,6 +19,7 @@ from combo.graphs.pruning import for_search
 from combo.graphs.recovery import recover_grammar
 from combo.graphs.unfolding import ngrams_of
 from combo.graphs.vocabulary import Vocabulary
+from combo.system.letter_lm import LetterLm
 from combo.system.rescoring import WordLm
 from combo.system.system import System
 
@@ -35,6 +36,7 @@ class Language(NamedTuple):
     graph: Graph
     weak_lm: Grammar
     rescoring_lm: Grammar | WordLm | None
+    letter_lm: LetterLm | None
 
     @staticmethod
     def of(system: System) -> "Language":
@@ -42,10 +44,14 @@ class Language(NamedTuple):
 
 
 def changed_language(system: System, changes: LanguageChanges) -> Language:
-    """New words and text reach a rescoring LM too. A new model or grammar takes its place."""
+    """New words and text reach a rescoring LM too, and leave a model of letters as it is.
+
+    A new model or grammar takes the place of both.
+    """
     old, model = system.vocabulary, system.model
     new = changed_vocabulary(old, model.hmm.inventory, changes)
     grammar, rescoring = _replacement(system, changes, new), system.rescoring_lm
+    letter_lm = system.letter_lm if grammar is None else None
     if grammar is not None:
         rescoring = rescoring and grammar
     else:
@@ -62,7 +68,7 @@ def changed_language(system: System, changes: LanguageChanges) -> Language:
     if (searched := for_search(grammar, new)) is not grammar:
         grammar, rescoring = searched, rescoring or grammar
     graph = GraphCompiler(new, model.hmm, model.tree).decoding_graph(grammar)
-    return Language(new, grammar, graph, weak_lm, rescoring)
+    return Language(new, grammar, graph, weak_lm, rescoring, letter_lm)
 
 
 def _replacement(system: System, changes: LanguageChanges, new: Vocabulary) -> Grammar | None:

@@ -19,6 +19,7 @@ _TEXTS = {
     r"(.+)-(\d+)-epoch": r"Training the network of \1, epoch \2",
     r"mfcc-(lda|sat)": r"Training \1",
     r"(aligning|final)-lda": r"Training the \1 Gaussians on the encoder",
+    r"letters": "Training a language model of letters",
     r"lexicon": "Counting pronunciations and pauses",
     r"(.+)-(lda|sat|stc|tree|network|stream|theta|posteriors|prior)": r"Training the \2 of \1",
     r"(.+)": r"Training \1",

@@ -29,15 +29,14 @@ class Budget:
     def left(self) -> float:
         return self.seconds - self.spent
 
-    def after(self, cache: Cache) -> "Budget":
-        """What the run's stages so far leave of it.
+    def after(self, cache: Cache, *work: Any) -> "Budget":
+        """What the run's stages so far leave of it. ``work`` tells them from another run's.
 
-        Its times are those of the first run that came this far. So a run that is resumed, or whose
-        cache was pruned, makes the same plan, and finds its network in the cache.
+        Its times are those of the first run that did this work. So one that is resumed, or has a
+        pruned cache or another LM, makes the same plan, and finds its network in the cache.
         """
-        stages = sorted(set(cache.uses))
-        today = replace(self, spent=cache.cost_of(stages).wall_seconds)
-        return Budget(*cache.run("budget", _first_times, today, stages).value)
+        today = replace(self, spent=cache.cost_of(cache.uses).wall_seconds)
+        return Budget(*cache.run("budget", _first_times, today, work).value)
 
     def cost(self, prices: Iterable[Price]) -> float:
         return sum(each.trainings * self.training + each.decodes * self.decoding for each in prices)
@@ -52,7 +51,7 @@ class Budget:
         return chosen
 
 
-def _first_times(budget: Budget, _stages: list[str]) -> tuple[float, ...]:
+def _first_times(budget: Budget, _work: Any) -> tuple[float, ...]:
     return astuple(budget)
 
 

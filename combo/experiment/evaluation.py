@@ -16,7 +16,7 @@ from combo.experiment.decodes import Decodes
 from combo.experiment.lineage import Lineage
 from combo.experiment.results import record, references
 from combo.experiment.scoreboard import Scoreboard
-from combo.experiment.tuning import Lattices, Tuner, rescored
+from combo.experiment.tuning import Lattices, Tuner
 from combo.experiment.units import Units
 from combo.experiment.weight_grid import Target, warn_if_on_edge
 from combo.graphs.grammar import Grammar
@@ -25,6 +25,7 @@ from combo.papers.word_graph.discrete import DiscreteMixtures
 from combo.scoring.hypotheses import Hypothesis
 from combo.search.config import Pruning
 from combo.system.decoder import Decoding, Transcripts
+from combo.system.letter_lm import LetterLm
 from combo.system.model import AcousticModel
 from combo.system.recogniser import LatticeRecogniser
 from combo.system.rescoring import WordLm, read_rescoring_lm
@@ -143,6 +144,10 @@ class Evaluator:
         vocabulary = vocabulary.with_subwords(self.vocabulary.subwords, inventory)
         return self._with(replace(self.tuner, decodes=replace(self.decodes, vocabulary=vocabulary)))
 
+    def with_letter_lm(self, letter_lm: LetterLm) -> "Evaluator":
+        """One whose systems rescore their lattices with it."""
+        return self._with(replace(self.tuner, letter_lm=letter_lm))
+
     def evaluate(self, name: str, model: AcousticModel) -> System:
         self.models[name] = model
         system, _, lattices = self.decoded(name)
@@ -165,7 +170,7 @@ class Evaluator:
             split: self.decodes.decode(name, model, system.config, split, words.get(split))
             for split in SPLITS
         }
-        lattices = {split: rescored(system, each) for split, each in decodings.items()}
+        lattices = {s: self.tuner.rescored(f"{name}-{s}", system, decodings[s]) for s in SPLITS}
         return Decoded(system, decodings, lattices)
 
     def enter(

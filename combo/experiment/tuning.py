@@ -13,6 +13,7 @@ from combo.search.config import Pruning, SearchConfig
 from combo.search.lattice import Lattice, Weights
 from combo.system.config import DecodeConfig
 from combo.system.decoder import Decoding, Transcripts
+from combo.system.letter_lm import LetterLm
 from combo.system.model import AcousticModel
 from combo.system.reading import LatticeReader
 from combo.system.rescoring import WordLm
@@ -37,6 +38,7 @@ class Tuner:
     config: TuningConfig
     target: Target
     is_rough: bool = False  # so that it seldom searches again
+    letter_lm: LetterLm | None = None
 
     def pruned(self) -> "Tuner":
         """One whose LM fits a graph. An LM that does not rescores, unless another is there to."""
@@ -87,6 +89,14 @@ class Tuner:
         ).value
         return weights, rate
 
+    def rescored(self, name: str, system: System, decoding: Costed[Decoding]) -> Lattices:
+        """The lattices that ``system`` reads, from those of its search."""
+        rescorer, lattices = system.rescorer, decoding.value.lattices
+        if rescorer.letters is None:  # an n-gram is too quick to be worth a stage
+            return Costed({key: rescorer.rescore(lattices[key]) for key in lattices}, decoding.cost)
+        stage = self.decodes.cache.run(f"{name}-rescoring", rescorer.rescore_all, lattices)
+        return Costed(stage.value, decoding.cost + stage.cost)
+
     @property
     def _is_scale_free(self) -> bool:
         """A scale that the user has set stays."""
@@ -101,9 +111,11 @@ class Tuner:
         supervision: Transcripts | None,
     ) -> tuple[System, float]:
         system = self.untuned(name, model)
-        system.config, system.rescoring_lm = settings, self.rescoring_lm
+        system.config = settings
+        system.rescoring_lm, system.letter_lm = self.rescoring_lm, self.letter_lm
         decoding = self.decodes.decode(name, model, settings, "dev", supervision)
-        system.weights, rate = self.weights(name, system.reader, rescored(system, decoding))
+        lattices = self.rescored(f"{name}-dev", system, decoding)
+        system.weights, rate = self.weights(name, system.reader, lattices)
         return system, rate
 
 
@@ -121,9 +133,3 @@ def _next_scale(best: System, rates: Mapping[float, float], close: float) -> flo
     wanted = 1 / best.weights.lm_weight
     is_new = all(max(wanted / scale, scale / wanted) > close for scale in rates)
     return wanted if is_new else None
-
-
-def rescored(system: System, decoding: Costed[Decoding]) -> Lattices:
-    """The lattices that ``system`` reads, from those of its search."""
-    lattices = {name: system.rescored(each) for name, each in decoding.value.lattices.items()}
-    return Costed(lattices, decoding.cost)

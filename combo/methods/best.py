@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 from combo.common.storage import fingerprint
+from combo.experiment.evaluation import Evaluator
 from combo.experiment.experiment import Experiment
 from combo.experiment.fusing import UNEQUAL_SHARES, evaluate_word_graphs
 from combo.experiment.ladder import Ladder
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
 from combo.methods.best_plan import make_plan
-from combo.methods.config.best import PARTS, BestConfig
+from combo.methods.config.best import PARTS, BestConfig, LettersConfig
 from combo.methods.config.exponential import POSTERIOR_FLOOR, SCORE_SCALE
 from combo.methods.discriminative import discriminative
 from combo.methods.exponential import network_posteriors
@@ -19,9 +20,12 @@ from combo.papers.bagging.subsets import train_bagged
 from combo.papers.exponential.families import Dirichlet
 from combo.papers.exponential.training import add_posteriors
 from combo.papers.feature_bootstrap.combination import combine_streams
+from combo.system.adaptation.mllr import Mllr
 from combo.system.first_pass import FirstPass
+from combo.system.letter_lm import LetterLm
 from combo.system.model import AcousticModel
 from combo.training.gaussian.adaptation import with_mllr
+from combo.training.letters import train_letters
 from combo.training.pronunciations import train_lexicon
 from combo.training.trainer import align_training_data
 
@@ -53,6 +57,8 @@ def run(experiment: Experiment, config: BestConfig) -> None:
             streams = attempt(part, STEPS[part](experiment, config, streams))
     if plan.network:
         attempt("hybrid", [plan.network.trained()])
+    if "letters" in plan.parts:
+        try_letters(experiment, config.letters, ladder)
     experiment.headline("best_single", config.start, [ladder.top])
     if plan.parts & {"union", "fusion"} and len(experiment.evaluator.models) > 1:
         try_pair(experiment, config, ladder, plan.parts)
@@ -79,8 +85,22 @@ def try_lexicon(experiment: Experiment, ladder: Ladder, start: AcousticModel) ->
         "lexicon", train_lexicon, experiment.trainer.vocabulary, start, aligned
     )
     evaluator = experiment.evaluator.with_vocabulary(vocabulary, start.hmm.inventory)
-    evaluator.evaluate("best_lexicon", evaluator.models[ladder.top])
-    if ladder.climbs("best_lexicon"):
+    try_evaluator(experiment, ladder, "best_lexicon", evaluator)
+
+
+def try_letters(experiment: Experiment, config: LettersConfig, ladder: Ladder) -> None:
+    """A recurrent LM of the n-gram's own text, for the lattices of all that follows."""
+    corpus, seed = experiment.corpus, experiment.config.seed
+    text, sizes = (corpus.sentences or [], corpus.spelling), (config.width, config.epochs)
+    network = experiment.cache.run("letters", train_letters, *text, *sizes, config.dropout, seed)
+    evaluator = experiment.evaluator.with_letter_lm(LetterLm(network.value.cpu(), config.share))
+    try_evaluator(experiment, ladder, "best_letters", evaluator)
+
+
+def try_evaluator(experiment: Experiment, ladder: Ladder, name: str, evaluator: Evaluator) -> None:
+    """It becomes the run's, if the top model gains by it."""
+    evaluator.evaluate(name, evaluator.models[ladder.top])
+    if ladder.climbs(name):
         experiment.evaluator = evaluator
 
 
@@ -142,7 +162,7 @@ def partner(experiment: Experiment, config: BestConfig, ladder: Ladder) -> str:
     tree, others = fingerprint(models[ladder.top].tree), [n for n in models if n != ladder.top]
     apart = [name for name in others if fingerprint(models[name].tree) != tree]
     name = experiment.best(apart or others)
-    if ladder.top != "best_mllr" or not apart:
+    if not (apart and models[ladder.top].adaptation(Mllr)):
         return name
     experiment.evaluate("best_partner", with_mllr(models[name], config.mllr_classes))
     return "best_partner"

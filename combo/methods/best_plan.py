@@ -16,13 +16,14 @@ log = logging.getLogger(__name__)
 
 # Estimates, from runs of the methods on a few hours. Only their order and rough size matter.
 PRICES = {
-    "features": Price(4.0, 1.1, 2.0),
+    "features": Price(2.0, 1.1, 2.0),
     "tandem": Price(9.0, 10.0, 2.5),
     "lexicon": Price(1.0, 0.1, 1.2),
-    "bagging": Price(2.0, 2.0, 3.0),
+    "bagging": Price(0.5, 2.0, 3.0),
     "discriminative": Price(5.0, 1.5, 3.5),
     "exponential": Price(4.0, 7.0, 3.0),
     "mllr": Price(3.0, 0.0, 2.5),
+    "letters": Price(10.0, 1.0, 1.5),
     "union": Price(5.0, 0.0, 3.0),
     "fusion": Price(2.0, 0.0, 2.0),
 }
@@ -75,12 +76,17 @@ def make_plan(
     if "hybrid" in wanted and is_small:
         log.info("There is too little speech for a hybrid network of the default size.")
         wanted = wanted - {"hybrid"}
+    if "letters" in wanted and experiment.corpus.sentences is None:
+        log.info("There is no text for a model of letters, as the corpus brings an ARPA model.")
+        wanted = wanted - {"letters"}
     prices = {name: price for name, price in PRICES.items() if name in wanted}
-    budget = _budget(experiment, config, start)
+    work = (start, config.encoder, config.has_encoder and "pretrained" in config.parts)
+    budget = _budget(experiment, config, start).after(experiment.cache, *work)
     network, seconds = None, budget.left
     if "hybrid" in wanted and seconds >= budget.cost([_SHORTEST_NETWORK]):
         network = _network(experiment, config, start, budget)
-        seconds = budget.after(experiment.cache).left - budget.cost([_NETWORK_DECODES])
+        budget = budget.after(experiment.cache, *work, network.config.speeds)
+        seconds = budget.left - budget.cost([_NETWORK_DECODES])
         network = network.within(seconds * (1 - _OTHERS_SHARE) if prices else seconds)
         seconds -= network.seconds
     parts = budget.affordable(prices, seconds) | ({"hybrid"} if network else set())
@@ -93,7 +99,7 @@ def _budget(experiment: Experiment, config: BestConfig, start: AcousticModel) ->
     evaluator = experiment.evaluator
     training = evaluator.describe(start)["training"]["wall_seconds"]
     decoding = sum(split["wall_seconds"] for split in evaluator.systems[config.start].values())
-    return Budget(60 * config.minutes, training, decoding).after(experiment.cache)
+    return Budget(60 * config.minutes, training, decoding)
 
 
 def _network(

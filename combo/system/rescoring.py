@@ -1,12 +1,15 @@
-"""The language models whose scores replace those of a system's graph, in its lattices."""
+"""The language models whose scores replace or join those of a system's graph, in its lattices."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from combo.common.parallel import shared_map
 from combo.common.storage import storable
+from combo.common.threads import one_thread
 from combo.corpus.arpa import read_arpa
 from combo.corpus.lexicon import Pronunciation
 from combo.corpus.ngrams.tables import END, START, UNKNOWN, NgramModel
@@ -17,6 +20,7 @@ from combo.graphs.vocabulary import NO_WORD, NON_SPEECH, UNKNOWN_WORD, Vocabular
 from combo.search.lattice import Lattice, Weights
 from combo.search.rescoring import rescore
 from combo.search.whole_words import split_words
+from combo.system.letter_lm import LetterLm
 from combo.system.subword_reading import SubwordReader
 
 _LETTER_COST = 2.0  # in nats: about the entropy of a letter after the one before it
@@ -44,19 +48,55 @@ class WordLm:
     def rescore(self, lattice: Lattice, weights: Weights, vocabulary: Vocabulary) -> Lattice:
         """The result holds pieces again, so that it is read as any other lattice of the system."""
         (words,), reader = SubwordReader.of(vocabulary, 1.0).in_words([lattice], [weights])
-        own, costs, units = [NO_WORD, UNKNOWN_WORD], [0.0, 0.0], [[NO_WORD], [UNKNOWN_WORD]]
+        own, costs = [NO_WORD, UNKNOWN_WORD], [0.0, 0.0]
         for text in reader.words[UNKNOWN_WORD + 1 :]:
             own.append(self._labels.get(self.spelling.fold(text), UNKNOWN_WORD))
             costs.append(_LETTER_COST * len(text) * (own[-1] == UNKNOWN_WORD))
-            units.append(_units(text, vocabulary))
         words = rescore(words, self.grammar, np.array(own))
         paid = np.array(costs, np.float32)[words.labels.clip(0)]
         arcs = pack_arcs(words.sources, words.targets, words.labels, words.scores - paid)
-        return split_words(replace(words, arcs=arcs, lm_scores=words.lm_scores - paid), units)
+        words = replace(words, arcs=arcs, lm_scores=words.lm_scores - paid)
+        return _in_pieces(words, reader.words, vocabulary)
 
     @cached_property
     def _labels(self) -> dict[str, int]:
         return {self.spelling.fold(word): label for label, word in enumerate(self.words)}
+
+
+@dataclass(frozen=True)
+class Rescorer:
+    """An n-gram takes the place of the graph's, and a model of letters then gets its share."""
+
+    ngram: Grammar | WordLm | None
+    letters: LetterLm | None
+    vocabulary: Vocabulary
+    searched: Weights  # under which the lattices were pruned
+
+    def rescore(self, lattice: Lattice) -> Lattice:
+        if isinstance(self.ngram, WordLm):
+            lattice = self.ngram.rescore(lattice, self.searched, self.vocabulary)
+        elif self.ngram is not None:
+            lattice = rescore(lattice, self.ngram)
+        return lattice if self.letters is None else self._by_letters(lattice, self.letters)
+
+    def rescore_all(self, lattices: Mapping[str, Lattice]) -> dict[str, Lattice]:
+        rescored = shared_map(self.rescore, list(lattices.values()), "Rescoring")
+        return dict(zip(lattices, rescored, strict=True))
+
+    @one_thread()
+    def _by_letters(self, lattice: Lattice, letters: LetterLm) -> Lattice:
+        vocabulary = self.vocabulary
+        (words,), reader = SubwordReader.of(vocabulary, 1.0).in_words([lattice], [self.searched])
+        labels = np.unique(words.labels[words.labels > UNKNOWN_WORD]).tolist()
+        texts = {label: vocabulary.spelling.fold(reader.words[label]) for label in labels}
+        words = letters.rescore(words, self.searched, texts)
+        return _in_pieces(words, reader.words, vocabulary) if vocabulary.subwords else words
+
+
+def _in_pieces(lattice: Lattice, words: Sequence[str], vocabulary: Vocabulary) -> Lattice:
+    """From a lattice whose labels number ``words``."""
+    units = [_units(text, vocabulary) for text in words[UNKNOWN_WORD + 1 :]]
+    return split_words(lattice, [[NO_WORD], [UNKNOWN_WORD], *units])
 
 
 def _units(text: str, vocabulary: Vocabulary) -> list[int]:

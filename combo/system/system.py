@@ -26,17 +26,17 @@ from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.search.config import NETWORK_SCALE, Pruning, SearchConfig
 from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
-from combo.search.rescoring import rescore
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.batches import Batches
 from combo.system.config import DecodeConfig, FmllrConfig
 from combo.system.decoder import Decoder, Decoding
 from combo.system.foreign import ForeignModule
+from combo.system.letter_lm import LetterLm
 from combo.system.model import AcousticModel
 from combo.system.own_model import TiedStates, own_model
 from combo.system.reading import LatticeReader
 from combo.system.recogniser import LatticeRecogniser
-from combo.system.rescoring import WordLm
+from combo.system.rescoring import Rescorer, WordLm
 from combo.system.subword_reading import SubwordReader
 
 if TYPE_CHECKING:
@@ -66,12 +66,13 @@ class System(LatticeRecogniser):
         weights: Weights,
         rescoring_lm: Grammar | WordLm | None = None,
         grammar: Grammar | None = None,
+        letter_lm: LetterLm | None = None,
     ) -> None:
         """``grammar`` is the one in ``graph``. Checkpoints of format 1 do not hold it."""
         super().__init__()
         self.model, self.vocabulary, self.graph, self.weak_lm = model, vocabulary, graph, weak_lm
         self.config, self.weights, self.rescoring_lm = config, weights, rescoring_lm
-        self.grammar = grammar
+        self.grammar, self.letter_lm = grammar, letter_lm
         self.search = SearchConfig()  # belongs to the machine, so it is not saved
         for adaptation in model.adaptations:
             adaptation.requires_grad_(False)
@@ -137,6 +138,11 @@ class System(LatticeRecogniser):
     def reader(self) -> LatticeReader:
         return SubwordReader.of(self.vocabulary, self.model.front_end.frame_shift)
 
+    @property
+    def rescorer(self) -> Rescorer:
+        searched = Weights(1 / self.config.pruning.acoustic_scale)
+        return Rescorer(self.rescoring_lm, self.letter_lm, self.vocabulary, searched)
+
     def lattices(
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
     ) -> dict[str, Lattice]:
@@ -145,11 +151,8 @@ class System(LatticeRecogniser):
         return {cut.id: self.rescored(lattices[cut.id]) for cut in cuts}
 
     def rescored(self, lattice: Lattice) -> Lattice:
-        """Under the rescoring LM, if there is one."""
-        if isinstance(self.rescoring_lm, WordLm):
-            searched = Weights(1 / self.config.pruning.acoustic_scale)
-            return self.rescoring_lm.rescore(lattice, searched, self.vocabulary)
-        return lattice if self.rescoring_lm is None else rescore(lattice, self.rescoring_lm)
+        """Under the rescoring LM and the model of letters, if there are any."""
+        return self.rescorer.rescore(lattice)
 
     def decode(
         self, cuts: Sequence["Cut"], supervision: Mapping[str, str] | None = None

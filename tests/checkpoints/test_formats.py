@@ -90,6 +90,14 @@ def test_a_word_graph_keeps_its_shares_and_an_earlier_one_has_equal_ones(tmp_pat
     assert unequal.transcribe(tmp_path / "chirps.wav").text == "bab"
 
 
+def test_a_model_of_letters_opens_and_changes_the_words(tmp_path):
+    system = combo.load(SAMPLES / "format-4" / "letters")
+    soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
+    assert system.transcribe(tmp_path / "chirps.wav").text == "áb a:"
+    system.letter_lm = None
+    assert system.transcribe(tmp_path / "chirps.wav").text == WORDS_2["subwords"]
+
+
 def test_every_class_that_a_checkpoint_can_hold_is_in_one_of_them():
     texts = "".join(path.read_text() for path in SAMPLES.glob("*/*/system.json"))
     storage.import_storables()

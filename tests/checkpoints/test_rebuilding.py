@@ -26,7 +26,7 @@ from combo.search.rescoring import rescore
 from combo.system.rescoring import WordLm
 from combo.system.system import single_systems
 from tests import tiny
-from tests.checkpoints.test_formats import DATA, WORDS, chirps
+from tests.checkpoints.test_formats import DATA, SAMPLES, WORDS, chirps
 from tests.corpus.ngrams.test_mixing import model_of
 from tests.test_docs import DOCS, run_page
 
@@ -182,6 +182,14 @@ def with_subwords(system, unspaced=False):
     word_lm = WordLm.build(model_of(text, 2), spelling)
     parts = (system.config, system.weights, word_lm, grammar)
     return combo.System(system.model, units, graph, weak_lm, *parts)
+
+
+def test_a_model_of_letters_stays_with_new_words_and_goes_with_the_lm(rebuild, audio):
+    old = combo.load(SAMPLES / "format-4" / "letters")
+    new = rebuild(old, lexicon="baba\n")
+    assert fingerprint(new.letter_lm) == fingerprint(old.letter_lm)
+    assert new.transcribe(audio).words
+    assert rebuild(old, lm=ARPA).letter_lm is None
 
 
 def spelt_costs(system, longest):

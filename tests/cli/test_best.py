@@ -10,6 +10,7 @@ BRIEFLY = ["method.min_gain=-100000", "method.features=[plp]", "method.retrainin
 BRIEFLY += ["method.subsets.count=2", "method.subsets.iterations=4", "method.growth=1.5"]
 BRIEFLY += ["method.mpe.iterations=1", "method.theta.iterations=1", "method.fusions=[consensus]"]
 BRIEFLY += ["method.posteriors.width=64", "method.posteriors.epochs=1"]
+BRIEFLY += ["method.letters.width=32", "method.letters.epochs=3"]
 
 
 def test_all_parts_stack_and_the_results_evaluate_alone(
@@ -31,7 +32,7 @@ def test_all_parts_stack_and_the_results_evaluate_alone(
         before, after = (found["systems"][each]["test"]["wer"] for each in (step["from"], name))
         assert after < 20 and step["test"]["wer"] == pytest.approx(after - before, abs=0.01)
     results = [found["methods"][method]["result"] for method in ("best_single", "best")]
-    assert results == ["best_mllr", "best_fusion"]
+    assert results == ["best_letters", "best_fusion"]
     if engine.name == "native":  # its networks and first passes are part of a system's cost
         stages = ["test-first_pass-features (2)", "best_exponential-test-lattices"]
         searches = sum(found["stages"][name]["cpu_seconds"] for name in stages)

@@ -94,6 +94,24 @@ def test_the_methods_deal_in_whole_words(train, run, tmp_path):
         assert JOINER not in (tmp_path / "systems" / name / "test.ctm").read_text()
 
 
+@pytest.mark.slow
+def test_a_model_of_letters_reaches_a_union_that_needs_no_cache(
+    combo_command, train, root, run, tmp_path
+):
+    shutil.copytree(run / "cache", tmp_path / "cache")
+    parts = ["method.parts=[letters,union]", "method.letters.width=64", "method.min_gain=-100000"]
+    assert (
+        "Pruned" in train(tmp_path, "method=best", "method.start=lda", *parts, "keep_gb=0").stderr
+    )
+    assert not list((tmp_path / "cache").glob("letters-*"))
+    assert results(tmp_path)["systems"]["best_union"]["test"]["wer"] < 30
+    union = tmp_path / "systems" / "best_union"
+    assert all(each.letter_lm and each.vocabulary.subwords for each in combo.load(union).members)
+    corpus = ["corpus=folder", f"corpus.root={root}"]
+    combo_command("eval", f"checkpoint={union}", *corpus, f"out={tmp_path / 'eval'}")
+    assert (tmp_path / "eval" / "test.ctm").read_text() == (union / "test.ctm").read_text()
+
+
 @pytest.mark.parametrize("lattice_free", [False, True])
 def test_fine_tuning_takes_words_that_training_never_saw(root, run, device, lattice_free):
     system = combo.load(run, device)

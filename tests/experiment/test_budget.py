@@ -7,7 +7,7 @@ from combo.experiment.ladder import is_clear_gain
 def after_one_stage(folder, budget, key, seconds):
     cache = Cache(folder, lambda *_: None, "cpu")
     cache.costs[key], cache.uses = Cost(1, seconds), [key, key]
-    return budget.after(cache)
+    return budget.after(cache, key)
 
 
 def test_a_stage_that_is_made_again_leaves_the_time_that_it_first_did(tmp_path):

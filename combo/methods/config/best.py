@@ -26,6 +26,7 @@ _SETTINGS = {  # of each part, in the order in which the parts are tried
     "exponential": ["posteriors", "threshold", "theta"],
     "mllr": ["mllr_classes"],
     "hybrid": ["hybrid"],
+    "letters": ["letters"],
     "union": [],
     "fusion": ["fusions"],
 }
@@ -46,6 +47,23 @@ class HybridPartConfig:
 
 
 @dataclass
+class LettersConfig:
+    """A recurrent language model of letters."""
+
+    width: int = 256
+    epochs: int = 15
+    dropout: float = 0.3
+    share: float = 0.5  # of the LM's scores; the n-gram keeps the rest
+
+    def __post_init__(self) -> None:
+        require(
+            min(self.width, self.epochs) > 0 and 0 <= self.dropout < 1 and 0 < self.share <= 1,
+            "method.letters: width and epochs must be above 0, dropout from 0 to under 1, and "
+            "share above 0 and at most 1.",
+        )
+
+
+@dataclass
 class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     parts: list[str] = field(default_factory=lambda: list(PARTS))  # to try
     minutes: float = 240.0  # on the clock, for the whole run
@@ -63,6 +81,7 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     theta: ThetaConfig = field(default_factory=ThetaConfig)
     mllr_classes: int = 16
     fusions: list[str] = field(default_factory=lambda: ["consensus", "frame_wer"])
+    letters: LettersConfig = field(default_factory=LettersConfig)
 
     def __post_init__(self) -> None:
         super().__post_init__()
