@@ -39,4 +39,4 @@ def _write_files(config: TranscribeConfig, out: Path, system: Recogniser, cuts: 
     recordings = by_recording((cut, turns_of(cut, hypotheses[cut.id].words)) for cut in cuts)
     write_annotations(out, config.format, recordings)
     words = sum(len(each.words) for each in hypotheses.values())
-    print(f"{out}: {words} words, in {len(recordings)} files")
+    print(f"{out}: {words} words, in {len(recordings)} file{'s' * (len(recordings) != 1)}")

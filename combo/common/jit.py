@@ -1,5 +1,7 @@
 """The one way in which CPU kernels are compiled."""
 
+import functools
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -7,6 +9,8 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
+
+log = logging.getLogger(__name__)
 
 # Reordering and fusing are allowed. Infinities keep their meaning, since -inf is "no path".
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
@@ -21,6 +25,15 @@ class _QuickCache(FunctionCache):
             return self._load_overload(signature, context)
         except Exception:  # in a numba whose insides differ
             return super().load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        _explain_once()
+        super().save_overload(signature, compiled)
+
+
+@functools.cache
+def _explain_once() -> None:
+    log.info("Compiling kernels for this CPU, which later runs reuse.")
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

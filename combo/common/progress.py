@@ -31,8 +31,17 @@ def track(items: Iterable[Item], description: str, total: int | None = None) -> 
 
 
 class ConsoleHandler(logging.Handler):
-    """Writes log lines to stderr, above any bars, and as plain text."""
+    """Writes log lines to stderr, above any bars, and as plain text. A warning is written once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warnings: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        console.out(f"{time.strftime('%H:%M:%S')} {prefix}{self.format(record)}", highlight=False)
+        text = self.format(record)
+        if record.levelno >= logging.WARNING:
+            if text in self._warnings:
+                return
+            self._warnings.add(text)
+            text = f"Warning: {text}"
+        console.out(f"{time.strftime('%H:%M:%S')} {text}", highlight=False)

@@ -23,11 +23,11 @@ def hold_out(
     if len(cuts) < 2:
         raise refusal("train", f"there are too few utterances to hold a {name} split out of")
     groups, unit = [cut.supervisions[0].speaker for cut in cuts], "speakers"
-    if len(set(groups)) < _FEWEST_SPEAKERS:
+    if len(set(groups)) < _FEWEST_SPEAKERS or groups == [cut.id for cut in cuts]:  # or none named
         groups, unit = [cut.id for cut in cuts], "utterances"
         log.warning(
-            "There are too few speakers to hold one out, so %s shares its speakers with "
-            "training. Its error rate will be lower than that of new speakers.",
+            "There are too few speakers to hold one out, or none is named, so %s shares its "
+            "speakers with training. Its error rate will be lower than that of new speakers.",
             name,
         )
     seconds: dict[str, float] = defaultdict(float)

@@ -225,7 +225,7 @@ class Evaluator:
         best = rates.index(min(rates))
         choice = f"iteration {best}" if settings is None else _in_words(settings[best])
         figures = f"{rates[best]:.2f}% {self.target.rate.upper()}, of {len(rates)} that were tried"
-        log.info("%s: dev chooses %s, with %s.", name, choice, figures)
+        log.info("%s: dev chooses %s, with %s.", name, choice.removeprefix(f"{name}="), figures)
         entry = {f"dev_{self.target.rate}": rates, "chosen": best}
         if settings is None:
             record(self.out, iterations={name: entry})

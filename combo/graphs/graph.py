@@ -127,7 +127,9 @@ class PackedGraph:
         arcs = arcs.reshape(-1, 4)
         arcs[:, 0] = arcs[:, 0].cumsum(dtype=np.int32)
         arcs[:, 1] += arcs[:, 0]
-        return Graph(arcs, words, transitions, lm_scores.view(np.float32))
+        graph = Graph(arcs, words, transitions, lm_scores.view(np.float32))
+        vars(graph)["_compressed"] = list(vars(self).values())  # so that saving it packs nothing
+        return graph
 
 
 def _decompressed(data: np.ndarray) -> np.ndarray:
