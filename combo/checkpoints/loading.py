@@ -49,10 +49,14 @@ def find_checkpoint(checkpoint: str | PathLike[str]) -> Path:
 
 
 def best_on_dev(results: Mapping[str, Any], systems: Path) -> str:
-    """By the rate that was tuned. Of equals, it is the one that was trained last."""
+    """By the rate that was tuned. Of equals, it is the one that was trained last.
+
+    What ``method=best`` dropped does not count: it gains within the noise, or harms the other rate.
+    """
     saved = {path.parent.name for path in systems.glob(f"*/{CHECKPOINT}")}
     dev = {name: each["dev"] for name, each in results["systems"].items() if "dev" in each}
-    names = [name for name in reversed(dev) if name in saved]
+    dropped = {name for name, step in results.get("steps", {}).items() if not step["kept"]}
+    names = [name for name in reversed(dev) if name in (saved - dropped or saved)]
     rates = {results.get("models", {}).get(name, {}).get("tuned_rate") for name in names}
     return min(names, key=lambda name: dev[name]["cer" if rates == {"cer"} else "wer"], default="")
 
