@@ -49,7 +49,12 @@ RUNS = {
     ),
     "libri5-pretrained": ("method=pretrained", ""),
     "libri5-hybrid_hour": ("method=hybrid method.descent.epochs=3", ""),
-    "libri5-best": ("method=best method.minutes=120", ""),
+    # best's epochs are given, since a time would buy another number on each machine.
+    "libri5-best": (
+        "method=best method.hybrid.descent.epochs=5.8 "
+        "method.parts=[features,tandem,lexicon,discriminative,mllr,hybrid,union,fusion]",
+        "",
+    ),
     "killkan-baseline": ("method.systems=[sat]", "sat"),
     "killkan-words": ("method.systems=[sat] corpus.units=words", "sat"),
     "killkan-feature_bootstrap": ("method=feature_bootstrap", ""),
@@ -65,8 +70,15 @@ RUNS = {
         f"method.descent.epochs=8 {COMBINED}",
         "hybrid_adapted streams_gaussians streams_networks union fusion",
     ),
-    "killkan-best": (f"method=best method.minutes=75 {WHISPER}", ""),
+    "killkan-best": (
+        f"method=best {WHISPER} method.hybrid.descent.epochs=23.1 method.hybrid.speeds=[]",
+        "",
+    ),
 }
+
+
+def combo(*words: str) -> None:
+    subprocess.run([sys.executable, "-m", "combo", *words], env=ONE_THREAD, check=True)
 
 
 def train(name: str, corpora: Path, out: Path) -> None:
@@ -76,14 +88,22 @@ def train(name: str, corpora: Path, out: Path) -> None:
         cache.mkdir(parents=True, exist_ok=True)
         link.parent.mkdir(exist_ok=True)
         link.symlink_to(cache.resolve())
-    command = [sys.executable, "-m", "combo", "train", "corpus=folder"]
-    command += [f"corpus.root={corpora / corpus}", f"out={out / name}", *RUNS[name][0].split()]
-    subprocess.run(command, env=ONE_THREAD, check=True)
+    places = ["corpus=folder", f"corpus.root={corpora / corpus}", f"out={out / name}"]
+    combo("train", *places, *RUNS[name][0].split())
+
+
+def read_results(run: Path) -> dict:
+    return json.loads((run / "results.json").read_text(encoding="utf-8"))
+
+
+def error_rates(splits: dict) -> list[str]:
+    dev, test = splits["dev"], splits["test"]
+    return [f"{rate:.2f}" for rate in (dev["wer"], test["wer"], test["cer"])]
 
 
 def run_rows(name: str, out: Path) -> list[list[str]]:
     """A gain is over the baseline of the first of the run's methods that had the system."""
-    results = json.loads((out / name / "results.json").read_text(encoding="utf-8"))
+    results = read_results(out / name)
     shown, gains = {*RUNS[name][1].split(), *results.get("steps", {})}, {}
     for method, entry in results.get("methods", {}).items():
         shown |= {entry["baseline"], entry["result"]}
@@ -94,26 +114,36 @@ def run_rows(name: str, out: Path) -> list[list[str]]:
     rows = []
     for system, splits in results["systems"].items():
         if system in shown:
-            dev, test = splits["dev"], splits["test"]
             training = results["models"][system]["training"]["cpu_seconds"]
-            rates = [f"{rate:.2f}" for rate in (dev["wer"], test["wer"], test["cer"])]
-            times = [f"{training / 60:.0f}", f"{test['cpu_seconds']:.0f}"]
-            rows.append(
-                [name.partition("-")[2], f"`{system}`", *rates, gains.get(system, ""), *times]
-            )
+            times = [f"{training / 60:.0f}", f"{splits['test']['cpu_seconds']:.0f}"]
+            figures = [*error_rates(splits), gains.get(system, ""), *times]
+            rows.append([name.partition("-")[2], f"`{system}`", *figures])
     return rows
+
+
+def text_row(corpora: Path, out: Path) -> list[str]:
+    """libri5's best system, given the text from which the corpus's pruned trigram was made."""
+    corpus, own = corpora / "libri5", out / "libri5-best_text"
+    text, system = corpus / "lm_text.txt.gz", own / "with_text"
+    if not system.exists():
+        combo("graph", f"checkpoint={out / 'libri5-best'}", f"text={text}", f"out={system}")
+    places = [f"checkpoint={system}", "corpus=folder", f"corpus.root={corpus}", f"out={own}"]
+    for split in ("dev", "test"):
+        combo("eval", *places, f"split={split}")
+    splits = read_results(own)["systems"][system.name]
+    decoding = f"{splits['test']['cpu_seconds']:.0f}"
+    return ["best_text", f"`{system.name}`", *error_rates(splits), "", "", decoding]
 
 
 def best_row(name: str, out: Path) -> list[str]:
     """What a run of ``method=best`` took, and what it left."""
-    results = json.loads((out / name / "results.json").read_text(encoding="utf-8"))
+    results = read_results(out / name)
     minutes = sum(each["cpu_seconds"] for each in results["stages"].values()) / 60
-    epochs = results["hybrids"]["best_hybrid"]["epochs"]
     total, largest = megabytes(out / name), max(map(megabytes, (out / name / "systems").iterdir()))
     return [
         f"`best` on {name.partition('-')[0]}",
-        f"{minutes:.0f} CPU minutes, with {epochs:g} epochs; leaves {total:,.0f} MB, "
-        f"and checkpoints of up to {largest:.0f} MB",
+        f"{minutes:.0f} CPU minutes; leaves {total:,.0f} MB, with checkpoints of up to "
+        f"{largest:.0f} MB",
     ]
 
 
@@ -181,6 +211,8 @@ def main() -> None:
             publish(name.partition("-")[0], run_rows(name, given.out))
             if name.endswith("-best"):
                 publish("size", [best_row(name, given.out)])
+            if name == "libri5-best":
+                publish("libri5", [text_row(given.corpora, given.out)])
 
 
 if __name__ == "__main__":
