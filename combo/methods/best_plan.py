@@ -31,7 +31,8 @@ _SHORTEST_NETWORK = Price(14.0, 5.0, 2.0)  # that is worth training, with its de
 _NETWORK_DECODES = Price(0.0, 0.0, 2.0)
 _COPIES = Price(0.0, 20.0, 0.0)  # under this, copies at other speeds would leave too few epochs
 _ENCODED_COPIES = Price(0.0, 60.0, 0.0)
-_OTHERS_SHARE = 0.12  # of the time, for the Gaussians that the network is fused with
+_OTHERS_SHARE = 0.12  # of the time, at least, for the Gaussians that the network is fused with
+_FIRST_EPOCHS = 0.5  # the share that comes before the other parts; the rest gain less than they do
 _FEWEST_HOURS = 0.3  # of speech, for a network of the default size
 _FEWEST_EPOCHS = 0.1
 
@@ -71,7 +72,7 @@ class Plan(NamedTuple):
 def make_plan(
     experiment: Experiment, config: BestConfig, start: AcousticModel, wanted: set[str]
 ) -> Plan:
-    """A network gains far more than all that the Gaussians can, so it gets its time first."""
+    """A network gains most, so it gets its time first."""
     is_small = experiment.trainer.hours < _FEWEST_HOURS and config.hybrid == BestConfig().hybrid
     if "hybrid" in wanted and is_small:
         log.info("There is too little speech for a hybrid network of the default size.")
@@ -87,12 +88,19 @@ def make_plan(
         network = _network(experiment, config, start, budget)
         budget = budget.after(experiment.cache, *work, network.config.speeds)
         seconds = budget.left - budget.cost([_NETWORK_DECODES])
-        network = network.within(seconds * (1 - _OTHERS_SHARE) if prices else seconds)
+        others = budget.cost(PRICES.values()) if prices else 0.0
+        network = network.within(network_seconds(network.seconds, others, seconds))
         seconds -= network.seconds
     parts = budget.affordable(prices, seconds) | ({"hybrid"} if network else set())
     if left_out := ", ".join(sorted(wanted - parts)):
         log.info("method.minutes=%g leaves no time for: %s.", config.minutes, left_out)
     return Plan(parts, network)
+
+
+def network_seconds(wanted: float, others: float, left: float) -> float:
+    """What a network may take of the time that is ``left``, beside parts that want ``others``."""
+    first = min(_FIRST_EPOCHS * wanted, (1 - _OTHERS_SHARE) * left)
+    return max(first, left - others)
 
 
 def _budget(experiment: Experiment, config: BestConfig, start: AcousticModel) -> Budget:

@@ -2,6 +2,7 @@ from combo.common.cost import Cost
 from combo.experiment.budget import Budget, Price
 from combo.experiment.cache import Cache
 from combo.experiment.ladder import is_clear_gain
+from combo.methods.best_plan import network_seconds
 
 
 def after_one_stage(folder, budget, key, seconds):
@@ -35,3 +36,10 @@ def test_a_gain_must_exceed_its_noise_and_not_cost_the_other_rate():
     assert not is_clear_gain(difference(-0.4, -0.2), "wer")
     assert is_clear_gain(difference(-0.4, -0.2), "cer")
     assert not is_clear_gain(difference(-3.0, 0.2), "wer")
+
+
+def test_half_of_a_networks_epochs_come_before_the_other_parts():
+    wanted, others = 160, 100
+    given = [network_seconds(wanted, others, left) for left in (50, 120, 180, 230, 260)]
+    assert given == [44, 80, 80, 130, 160]
+    assert network_seconds(wanted, 0, 50) == 50
