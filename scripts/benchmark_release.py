@@ -10,7 +10,6 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 import soundfile
@@ -76,15 +75,20 @@ def epoch_seconds(run: Path, code: Path, threads: int) -> float:
     return stages["tandem_mfcc-1-epoch"]["cpu_seconds"]
 
 
-def least_seconds(start: Callable[[], subprocess.Popen[bytes]]) -> float:
-    return min(cpu_seconds(start()) for _ in range(_REPEATS))
+def transcribing_seconds(codes: dict[Path, Path], clip: Path) -> dict[Path, float]:
+    """The least of a few tries. The runs take turns, so that they meet the same load."""
+    tries: dict[Path, list[float]] = {run: [] for run in codes}
+    for _ in range(_REPEATS):
+        for run, code in codes.items():
+            words = ["transcribe", f"checkpoint={run / 'systems' / 'sat'}", f"audio={clip}"]
+            tries[run].append(cpu_seconds(combo(code, *words)))
+    return {run: min(seconds) for run, seconds in tries.items()}
 
 
-def measures(run: Path, code: Path, clip: Path) -> dict[str, float]:
+def measures(run: Path, code: Path, transcribing: float, importing: float) -> dict[str, float]:
     """Times are CPU seconds."""
     results, checkpoint = json.loads((run / "results.json").read_text()), run / "systems" / "sat"
     stages, sat = results["stages"], results["systems"]["sat"]
-    transcribe = ["transcribe", f"checkpoint={checkpoint}", f"audio={clip}"]
     training = ["train-mfcc-features", "mono", "first-alignment", "triphone", "lda", "sat"]
     return {
         "Training from audio to `sat`, s": sum(
@@ -92,10 +96,8 @@ def measures(run: Path, code: Path, clip: Path) -> dict[str, float]:
         ),
         "Decoding dev and test with `sat`, s": sum(s["cpu_seconds"] for s in sat.values()),
         "The whole default command, s": float((run / "seconds").read_text()),
-        "`transcribe` of five seconds, from the start, s": least_seconds(
-            lambda: combo(code, *transcribe)
-        ),
-        "Of that, importing the libraries": least_seconds(lambda: python(code, "-c", _LIBRARIES)),
+        "`transcribe` of five seconds, from the start, s": transcribing,
+        "Of that, importing the libraries": importing,
         "A tandem epoch among busy programs, on one thread, s": epoch_seconds(run, code, 1),
         "The same on two threads": epoch_seconds(run, code, 2),
         "The checkpoint of `sat`, MB": sum(f.stat().st_size for f in checkpoint.iterdir()) / 1e6,
@@ -121,8 +123,9 @@ def speed_rows(corpus: Path, out: Path) -> list[list[str]]:
         out / "now": exported("HEAD", out / "now-code"),
     }
     train_both(codes, corpus)
-    clip = write_clip(corpus, out)
-    old, new = (measures(run, code, clip) for run, code in codes.items())
+    transcribing = transcribing_seconds(codes, write_clip(corpus, out))
+    importing = min(cpu_seconds(python(out, "-c", _LIBRARIES)) for _ in range(_REPEATS))
+    old, new = (measures(run, code, transcribing[run], importing) for run, code in codes.items())
 
     def text(value: float) -> str:
         return f"{value:.2f}" if value < 100 else f"{value:.0f}"
