@@ -101,6 +101,10 @@ def error_rates(splits: dict) -> list[str]:
     return [f"{rate:.2f}" for rate in (dev["wer"], test["wer"], test["cer"])]
 
 
+def signed(percent: float) -> str:
+    return f"{percent:+.1f}".replace("-0.0", "+0.0")
+
+
 def run_rows(name: str, out: Path) -> list[list[str]]:
     """A gain is over the baseline of the first of the run's methods that had the system."""
     results = read_results(out / name)
@@ -110,7 +114,7 @@ def run_rows(name: str, out: Path) -> list[list[str]]:
         gains.setdefault(entry["baseline"], "")
         for system, splits in entry["differences"].items() if method != "baseline" else ():
             gain, (low, high) = splits["test"]["gain"], splits["test"]["gain_interval"]
-            gains.setdefault(system, f"{gain:+.1f} ({low:+.1f} to {high:+.1f})")
+            gains.setdefault(system, f"{signed(gain)} ({signed(low)} to {signed(high)})")
     rows = []
     for system, splits in results["systems"].items():
         if system in shown:
@@ -180,7 +184,7 @@ def publish(table: str, rows: list[list[str]], page: Path = PAGE) -> None:
     assert found, f"{page} has no table {table}"
     groups: dict[str, list[str]] = {}
     for line in found[1].splitlines():
-        groups.setdefault(line.split("|")[1].strip(" †"), []).append(line)
+        groups.setdefault(line.split("|")[1].strip(), []).append(line)
     for first in {row[0]: None for row in rows}:
         groups[first] = [f"| {' | '.join(row)} |" for row in rows if row[0] == first]
     lines = "".join(f"{line}\n" for own in groups.values() for line in own)
