@@ -55,6 +55,12 @@ RUNS = {
         "method.parts=[features,tandem,lexicon,discriminative,mllr,hybrid,union,fusion]",
         "",
     ),
+    # All the default epochs, whatever the machine's speed. It must not prune the shared cache.
+    "libri5-best_long": (
+        "method=best method.minutes=1000 keep_gb=null "
+        "method.parts=[features,tandem,discriminative,mllr,hybrid,union]",
+        "",
+    ),
     "killkan-baseline": ("method.systems=[sat]", "sat"),
     "killkan-words": ("method.systems=[sat] corpus.units=words", "sat"),
     "killkan-feature_bootstrap": ("method=feature_bootstrap", ""),
