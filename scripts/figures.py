@@ -107,10 +107,6 @@ def error_rates(splits: dict) -> list[str]:
     return [f"{rate:.2f}" for rate in (dev["wer"], test["wer"], test["cer"])]
 
 
-def signed(percent: float) -> str:
-    return f"{percent:+.1f}".replace("-0.0", "+0.0")
-
-
 def run_rows(name: str, out: Path) -> list[list[str]]:
     """A gain is over the baseline of the first of the run's methods that had the system."""
     results = read_results(out / name)
@@ -120,7 +116,7 @@ def run_rows(name: str, out: Path) -> list[list[str]]:
         gains.setdefault(entry["baseline"], "")
         for system, splits in entry["differences"].items() if method != "baseline" else ():
             gain, (low, high) = splits["test"]["gain"], splits["test"]["gain_interval"]
-            gains.setdefault(system, f"{signed(gain)} ({signed(low)} to {signed(high)})")
+            gains.setdefault(system, f"{gain:+.1f} ({low:+.1f} to {high:+.1f})")
     rows = []
     for system, splits in results["systems"].items():
         if system in shown:
