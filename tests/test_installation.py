@@ -8,7 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from combo import ComboError
+from combo.corpus.sound.sources import file_source, probe
 from tests.conftest import QUICK
+from tests.small_corpus import copy_some
 
 CHECKOUT = Path(__file__).parent.parent
 
@@ -64,3 +67,34 @@ def test_train_runs_from_an_install_outside_the_checkout(source, demo_root, tmp_
     assert str(site) in run(sys.executable, "-c", "import combo.configs as c; print(c)", **options)
     settings = [f"corpus.root={demo_root}", "out=exp", "method.systems=[mono]", *QUICK]
     assert "mono" in run(site / "bin" / "combo", "train", *settings, **options)
+
+
+def train_with_broken(libraries, error, corpus, folder):
+    """Trains in a new process, in which importing any of the libraries raises that error."""
+    for library in libraries:
+        (folder / f"{library}.py").write_text(f"raise {error}('{library} is broken')")
+    command = [sys.executable, "-m", "combo", "train", f"corpus.root={corpus}", "out=exp"]
+    command += ["corpus=folder", "method.systems=[mono]", *QUICK]
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+
+
+def test_training_needs_no_library_of_a_format_that_the_corpus_lacks(demo_root, tmp_path):
+    libraries = ["av", "defusedxml", "praatio", "pysubs2", "python_calamine", "triton"]
+    copy_some(demo_root, corpus := tmp_path / "corpus")
+    done = train_with_broken(libraries, "ImportError", corpus, tmp_path)
+    assert not done.returncode, done.stderr
+
+
+def test_a_file_that_needs_a_missing_pyav_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "av", None)
+    (tmp_path / "call.m4a").write_bytes(b"\0\0\0\x20ftypM4A " + bytes(100))
+    with pytest.raises(ComboError, match=r"call\.m4a.*needs PyAV"):
+        probe(file_source(tmp_path / "call.m4a"))
+
+
+def test_a_torchaudio_for_another_torch_gives_advice(demo_root, tmp_path):
+    copy_some(demo_root, corpus := tmp_path / "corpus")
+    done = train_with_broken(["torchaudio"], "RuntimeError", corpus, tmp_path)
+    assert done.returncode and "Traceback" not in done.stderr
+    assert "torchaudio is broken" in done.stderr and "--force-reinstall" in done.stderr

@@ -9,9 +9,9 @@ def torchaudio() -> ModuleType:
     """The ``torchaudio`` module."""
     try:
         import torchaudio
-    except OSError as error:
+    except Exception as error:  # an OSError, ImportError or RuntimeError, by what does not match
         raise ComboError(
-            f"torchaudio does not match the installed torch ({error}). Install both from one "
-            "source, for example: pip install --force-reinstall torch torchaudio"
+            f"torchaudio cannot load ({error}). It may be built for another torch. Install both "
+            "from one source, for example: pip install --force-reinstall torch torchaudio"
         ) from error
     return torchaudio

@@ -15,7 +15,7 @@ class MissingK2(ComboError, ImportError):
 
 try:
     import k2  # noqa: F401
-except (ImportError, OSError) as error:
+except Exception as error:  # whose kind depends on what does not match this torch
     raise MissingK2(f"combo.fsa needs k2, which cannot load ({error}). {k2_advice()}") from error
 else:
     from combo.fsa.decoding import dense_scores, lattices

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from praatio.textgrid import IntervalTier, Textgrid
-
 from combo.common.files import atomic_file
 from combo.scoring.hypotheses import Word, shifted
 from combo.scoring.recordings import Annotated
@@ -14,6 +12,8 @@ def write_textgrid(
     path: Path, tiers: Mapping[str, Sequence[Word]], start: float, duration: float
 ) -> None:
     """Times count from ``start`` in ``tiers``, and from the start of the recording in the file."""
+    from praatio.textgrid import IntervalTier, Textgrid
+
     first, last = round(start, 6), round(start + duration, 6)
     grid = Textgrid(first, last)
     for name, words in tiers.items():

@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import logging
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.errors import ComboError, require
+from combo.common.errors import require
 from combo.common.memory import in_parts
 from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
@@ -74,31 +75,36 @@ def k2_advice() -> str:
 
 
 @functools.cache
-def _advise_once() -> None:
-    log.warning("Without k2 for CUDA, the CPU searches decoding graphs. %s", k2_advice())
+def _advise_once(why: str) -> None:
+    log.warning("%s, so the CPU searches decoding graphs. %s", why, k2_advice())
 
 
 def choose_engine(config: SearchConfig, device: torch.device) -> Engine:
-    """``auto`` is k2 on CUDA where a build for CUDA is installed, and otherwise native."""
+    """``auto`` is k2 on CUDA where a build for CUDA loads, and otherwise native."""
     native = NativeEngine(config.may_leave_gpu)
     if config.engine == "batched":
         return BatchedEngine()
     if config.engine == "native" or (config.engine == "auto" and device.type == "cpu"):
         return native
-    if config.engine == "auto" and importlib.util.find_spec("k2") is None:
-        _advise_once()
+    if why := _why_no_k2(device):
+        require(config.engine == "auto", f"{why}. {k2_advice()}")
+        _advise_once(why)
         return native
+    from combo.search.k2_engine import K2Engine
+
+    return K2Engine(device)
+
+
+@functools.cache
+def _why_no_k2(device: torch.device) -> str | None:
+    """A failed import is slow, and may fail otherwise the second time, so it is tried once."""
+    if "k2" not in sys.modules and importlib.util.find_spec("k2") is None:
+        return "k2 is not installed"
     try:
         import k2
-
-        from combo.search.k2_engine import K2Engine
-    except (ImportError, OSError) as error:
-        raise ComboError(f"The k2 engine cannot load ({error}). {k2_advice()}") from error
-    if device.type == "cpu" or k2.with_cuda:
-        return K2Engine(device)
-    require(config.engine == "auto", f"This k2 was built for the CPU alone. {k2_advice()}")
-    _advise_once()
-    return native
+    except Exception as error:  # whose kind depends on what does not match this torch
+        return f"k2 cannot load ({' '.join(str(error).split())})"
+    return None if device.type == "cpu" or k2.with_cuda else "This k2 was built for the CPU alone"
 
 
 def search_with_retry(

@@ -142,14 +142,36 @@ def test_too_few_scores_for_a_graph_are_refused(engine, graphs):
         engine.search(graphs, Decodable.of(tiny.frames_of(*torch.randn(3, 4, 2))), WIDE)
 
 
+@pytest.fixture
+def k2_untried(monkeypatch):
+    """Forgets what is known of k2, before and after a test that puts another in its place."""
+    monkeypatch.delitem(sys.modules, "k2", raising=False)
+    engines._advise_once.cache_clear()
+    engines._why_no_k2.cache_clear()
+    yield
+    engines._why_no_k2.cache_clear()
+
+
+@pytest.mark.usefixtures("k2_untried")
 def test_cuda_without_k2_searches_natively_and_advises_once(monkeypatch, caplog):
     monkeypatch.setattr(engines.importlib.util, "find_spec", lambda _: None)
-    engines._advise_once.cache_clear()
     for _ in range(2):
         assert choose_engine(SearchConfig(), torch.device("cuda")).name == "native"
     assert caplog.text.count("k2-fsa.github.io/k2/installation") == 1
 
 
+@pytest.mark.usefixtures("k2_untried")
+@pytest.mark.parametrize("error", ["ImportError", "OSError", "RuntimeError"])
+def test_a_k2_for_another_torch_is_left_out_with_advice(monkeypatch, tmp_path, caplog, error):
+    (tmp_path / "k2.py").write_text(f"raise {error}('k2 was built using PyTorch 1.0')")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert choose_engine(SearchConfig(), torch.device("cuda")).name == "native"
+    assert "PyTorch 1.0" in caplog.text and "Install the k2 wheel for torch" in caplog.text
+    with pytest.raises(ComboError, match=r"PyTorch 1\.0.*Install the k2 wheel for torch"):
+        choose_engine(SearchConfig("k2"), torch.device("cpu"))
+
+
+@pytest.mark.usefixtures("k2_untried")
 def test_a_k2_for_the_cpu_alone_is_not_used_on_a_gpu(monkeypatch):
     monkeypatch.setattr(engines.importlib.util, "find_spec", lambda _: "found")
     monkeypatch.setitem(sys.modules, "k2", SimpleNamespace(with_cuda=False))

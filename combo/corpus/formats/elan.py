@@ -10,9 +10,6 @@ from typing import Any
 from urllib.parse import unquote
 from xml.sax import ContentHandler, SAXParseException
 
-from defusedxml import DefusedXmlException
-from defusedxml.expatreader import create_parser
-
 from combo.corpus import limits
 from combo.corpus.faults import refusal
 from combo.corpus.formats.base import Annotation, Document, Format, MediaLink, Tier, Transcript
@@ -98,6 +95,9 @@ def read(document: Document) -> list[Transcript]:
 
 
 def _parse(document: Document) -> _Contents:
+    from defusedxml import DefusedXmlException
+    from defusedxml.expatreader import create_parser
+
     text = read_text(document.path, document.encoding or _declared_encoding(document))
     count = text.count("<ALIGNABLE_ANNOTATION") + text.count("<REF_ANNOTATION")
     document.require_at_most(count, limits.ANNOTATIONS, "annotations")

@@ -6,8 +6,6 @@ import zipfile
 import zlib
 from typing import IO
 
-from python_calamine import CalamineError, CalamineWorkbook
-
 from combo.corpus import limits
 from combo.corpus.faults import refusal
 from combo.corpus.formats.base import Document, Format, Table, TableRow
@@ -16,6 +14,8 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^<>]*?\br="([A-Z]{1,3})(\d{1,9})"[^<>]
 
 
 def read(document: Document) -> list[Table]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
     try:
         _check_size(document)
         with document.path.open("rb") as file:

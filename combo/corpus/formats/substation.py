@@ -3,14 +3,14 @@
 import warnings
 from collections import defaultdict
 
-import pysubs2
-
 from combo.corpus import limits
 from combo.corpus.faults import refusal
 from combo.corpus.formats.base import Annotation, Document, Format, Tier, Transcript
 
 
 def read(document: Document) -> list[Transcript]:
+    import pysubs2
+
     document.require_at_most(len(document.lines), limits.ANNOTATIONS, "annotations")
     numbers = [n for n, line in document.lines if line.startswith(("Dialogue:", "Comment:"))]
     styles: dict[str, list[Annotation]] = defaultdict(list)

@@ -42,7 +42,10 @@ class SoundTrack:
     """
 
     def __init__(self, file: BinaryIO) -> None:
-        import av
+        try:
+            import av
+        except ImportError as error:
+            raise MediaError(f"only FFmpeg might read it, and that needs PyAV: {error}") from None
 
         formats = {name for names in av.formats_available for name in names.split(",")}
         allowed = {"format_whitelist": ",".join(formats - _REFERRING), "protocol_whitelist": "none"}
