@@ -93,6 +93,10 @@ def main() -> None:
         numerators = Numerators.of(graph, spoken, times, device)
         return chunk_losses(scores, logits, numerators, denominator, config).total
 
+    def update() -> None:
+        learner.backward(loss(*learner.outputs(frames)))
+        learner.step(1)
+
     # A weight is multiplied and added once forward and twice backward; in the first layer, once.
     weights = sum(p.numel() for p in network.parameters() if p.dim() == 2)
     products = 3 * (weights + network.output.weight.numel()) - network.first.weight.numel()
@@ -100,7 +104,7 @@ def main() -> None:
     parts = {
         "network": lambda: torch.autograd.backward(learner.outputs(frames), outputs),
         "criterion": lambda: loss(*outputs).backward(),
-        "whole update": lambda: learner.update(loss(*learner.outputs(frames)), 1),
+        "whole update": update,
         "bare product": lambda: square @ square,
     }
     seconds = least_seconds(parts, device)

@@ -5,11 +5,9 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 source "${VENV:-.venv}/bin/activate"
 
-cases=cuda
 if [ $# -gt 0 ]; then
-    cases="cuda and not (cuda-whisper or cuda-hubert)" # two encoders that fail to run there
     unset COMBO_CORPORA # real speech takes minutes there
     # A simulated device makes and frees many large tensors, which should not each cost page faults.
     export OMP_NUM_THREADS=1 MALLOC_ARENA_MAX=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000
 fi
-COMBO_REQUIRE_CUDA=1 python "$@" -m pytest -k "$cases"
+COMBO_REQUIRE_CUDA=1 python "$@" -m pytest -k cuda

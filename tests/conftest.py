@@ -2,6 +2,7 @@ import importlib.util
 import inspect
 import os
 import shutil
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 import torch
 
 import combo
+from combo.common import operators
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_corpus
 from combo.experiment.config import ExperimentConfig
@@ -17,6 +19,10 @@ from combo.experiment.experiment import Experiment
 from combo.search.config import SearchConfig
 from combo.search.engine import choose_engine
 from tests.commands import run_combo
+
+# Triton reads this when it is imported. With no real GPU, its interpreter runs the kernels.
+if not torch.cuda.is_available() or "simulated_cuda" in sys.modules:
+    os.environ["TRITON_INTERPRET"] = "1"
 
 # Short schedules, for tests that need a trained system and not an accurate one.
 QUICK = [
@@ -64,6 +70,47 @@ def corpora():
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def kernel_device():
+    """Where Triton's kernels run: on a real GPU, or else on the CPU in the interpreter."""
+    pytest.importorskip("triton", minversion="3.3")
+    if os.environ.get("TRITON_INTERPRET"):
+        return torch.device("cpu")
+    if why := operators.why_no_kernels(torch.device("cuda")):
+        pytest.skip(f"no kernels run here, since {why}")
+    return torch.device("cuda")
+
+
+@pytest.fixture
+def fused(kernel_device, monkeypatch):
+    """Makes every operator run its kernel, and holds each result to the tensor code's."""
+    names = []
+
+    @torch.no_grad()
+    def call(operator, *arguments):
+        names.append(operator.name)
+        found = operator.kernel(*arguments)
+        assert operator.error(found, operator.tensor_code(*arguments)) <= 1
+        return found
+
+    monkeypatch.setattr(operators.Operator, "__call__", call)
+    with np.errstate(all="ignore"):  # the interpreter takes logs of zero with NumPy
+        yield kernel_device
+    assert names
+
+
+@pytest.fixture
+def older_gpu(monkeypatch):
+    """Makes every operator run as on a GPU that has no kernels, even on the simulated device."""
+    if not torch.cuda.is_available():
+        pytest.skip("there is no CUDA device")
+    monkeypatch.setattr(operators, "why_no_kernels", lambda _: "this is a test")
+    monkeypatch.setattr(
+        operators.Operator, "__call__", torch.no_grad()(operators.Operator._on_cuda)
+    )
+    return torch.device("cuda")
 
 
 @pytest.fixture(scope="session")

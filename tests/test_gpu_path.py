@@ -200,3 +200,15 @@ def test_alignment_on_cuda_sends_the_host_a_few_bytes_a_frame(demo_run, cuts):
     Fit(system.model, data, alignments).statistics()
     assert counts.n["d2h_bytes"] < 16 * data.num_frames + 8 * system.num_states
     assert counts.n["sync"] + counts.n["d2h"] < 20
+
+
+@pytest.mark.skipif("simulated_cuda" not in sys.modules, reason="only a simulation counts launches")
+@torch.no_grad()
+def test_aligning_a_batch_on_cuda_takes_100_launches_at_most(demo_run, cuts):
+    system = combo.load(demo_run / "systems" / "sat", "cuda")
+    batch, counts = system.batches(cuts, 10**6).data[0], sys.modules["simulated_cuda"].stats
+    counts.reset()
+    alignment = Aligner(system.model, system.vocabulary, system.engine(), BEST_PATH).align_batch(
+        batch
+    )
+    assert len(alignment.frames) == batch.lengths.sum() and counts.n["kernels"] <= 100

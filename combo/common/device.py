@@ -1,6 +1,8 @@
-"""The choice of device."""
+"""The choice of device, and the way to it."""
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from combo.common.errors import ComboError
 
@@ -22,3 +24,12 @@ def choose_device(name: str | torch.device) -> torch.device:
 def load_linear_algebra(device: torch.device) -> None:
     """Call this before threads use ``torch.linalg``. On CUDA, two that race to load it raise."""
     torch.linalg.inv_ex(torch.ones(1, 1, device=device))
+
+
+def upload(values: np.ndarray | Tensor, device: torch.device) -> Tensor:
+    """Send ``values`` to ``device``. A GPU gets them from pinned memory, so nothing waits."""
+    tensor = torch.from_numpy(values) if isinstance(values, np.ndarray) else values
+    if device.type != "cuda" or tensor.is_cuda:
+        return tensor.to(device)
+    pinned = torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True).copy_(tensor)
+    return pinned.to(device, non_blocking=True)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from combo.common.errors import ComboError, require
 from combo.common.memory import in_budget
+from combo.common.precision import scoring_precision
 
 
 class Occupancy(NamedTuple):
@@ -100,11 +101,16 @@ class UtteranceEmissions(nn.Module, ABC):
     Attributes:
         subsampling: The frames for which it gives one row of scores.
         masks_padding: Whether an utterance scores the same whatever pads it. Unless that is set,
-            utterances share a call only while gradients are taken.
+            utterances share a call only while gradients are taken. If it is, a GPU scores
+            utterances of like lengths together.
+        alone_on_cpu: Whether a CPU scores each utterance alone all the same, to spare the padding.
+        mixed_precision: Whether a GPU may score in 16 bits, where no gradients are taken.
     """
 
     subsampling: int = 1
     masks_padding: bool = False
+    alone_on_cpu: bool = False
+    mixed_precision: bool = False
 
     @abstractmethod
     def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
@@ -142,3 +148,11 @@ def score_frames(emissions: nn.Module, frames: Tensor) -> Tensor:
         "subsample or to see neighbours, subclass combo.extending.UtteranceEmissions.",
     )
     return scores
+
+
+def score_utterances(emissions: UtteranceEmissions, frames: Tensor, lengths: Tensor) -> Tensor:
+    """Return the scores of padded utterances, made in the precision that the model allows."""
+    if torch.is_grad_enabled() or not (emissions.mixed_precision and frames.is_cuda):
+        return emissions(frames, lengths)
+    with scoring_precision(frames.device):
+        return emissions(frames, lengths).float()

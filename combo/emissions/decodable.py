@@ -1,11 +1,15 @@
 """What a search or a criterion scores: any emission model, on the frames of some utterances."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common.buckets import in_buckets
+from combo.common.device import upload
 from combo.common.errors import require
 from combo.emissions.base import (
     Emissions,
@@ -13,8 +17,12 @@ from combo.emissions.base import (
     UtteranceEmissions,
     score_frames,
     score_pairs,
+    score_utterances,
 )
 from combo.features.frames import Frames
+
+_CALL_FRAMES = 12_000  # that a network scores at once on a GPU
+_FRAME_BYTES = 2**15  # that are set aside for one, which is ample for 6,000 tied states
 
 
 def subsampling_of(emissions: nn.Module) -> int:
@@ -79,24 +87,34 @@ class Decodable:
 
 
 def _score_utterances(emissions: UtteranceEmissions, frames: Frames) -> Tensor:
-    """The scores of one utterance after another's. The model never sees one of no frames."""
+    """Return the scores of one utterance after another's. The model never sees one of no frames."""
     utterances = [each for each in frames.values.split(frames.lengths.tolist()) if len(each)]
     if not utterances:  # one frame shows how many states there are
-        return _score_padded(emissions, [frames.values.new_zeros(1, frames.values.shape[1])])[:0]
-    if emissions.masks_padding or torch.is_grad_enabled():
-        return _score_padded(emissions, utterances)
-    return torch.cat([_score_padded(emissions, [each]) for each in utterances])
+        frame = frames.values.new_zeros(1, frames.values.shape[1])
+        return _score_together(emissions, [frame])[0][:0]
+    if emissions.masks_padding and frames.values.is_cuda and not torch.is_grad_enabled():
+        rows = in_buckets(partial(_score_padded, emissions), utterances, _CALL_FRAMES, _FRAME_BYTES)
+    elif torch.is_grad_enabled() or (emissions.masks_padding and not emissions.alone_on_cpu):
+        rows = _score_together(emissions, utterances)
+    else:
+        rows = [_score_together(emissions, [utterance])[0] for utterance in utterances]
+    steps = steps_of(frames.lengths[frames.lengths > 0], emissions).tolist()
+    return torch.cat([row[:count] for row, count in zip(rows, steps, strict=True)])
 
 
-def _score_padded(emissions: UtteranceEmissions, utterances: list[Tensor]) -> Tensor:
-    lengths = np.array([len(each) for each in utterances])
+def _score_together(emissions: UtteranceEmissions, utterances: list[Tensor]) -> list[Tensor]:
     padded = nn.utils.rnn.pad_sequence(utterances, batch_first=True)
-    scores = emissions(padded, torch.from_numpy(lengths).to(padded.device))
-    steps = steps_of(lengths, emissions)
+    lengths = upload(np.array([len(utterance) for utterance in utterances]), padded.device)
+    return list(_score_padded(emissions, padded, lengths))
+
+
+def _score_padded(emissions: UtteranceEmissions, padded: Tensor, lengths: Tensor) -> Tensor:
+    scores = score_utterances(emissions, padded, lengths)
+    shape = (len(padded), math.ceil(padded.shape[1] / emissions.subsampling))
     require(
-        scores.dim() == 3 and scores.shape[:2] == (len(steps), steps.max()),
+        scores.dim() == 3 and scores.shape[:2] == shape,
         f"{type(emissions).__name__} gave scores of shape {tuple(scores.shape)} for frames of "
         f"shape {tuple(padded.shape)}. With subsampling = {emissions.subsampling}, they must be "
-        f"({len(steps)}, {steps.max()}, tied states).",
+        f"({shape[0]}, {shape[1]}, tied states).",
     )
-    return torch.cat([own[:count] for own, count in zip(scores, steps.tolist(), strict=True)])
+    return scores

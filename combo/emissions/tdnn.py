@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
+from combo.common.precision import without_tf32
 from combo.common.storage import storable
 from combo.emissions.base import UtteranceEmissions
 
@@ -20,6 +21,10 @@ class FactorisedTdnn(UtteranceEmissions):
         outputs: The tied states.
         bottleneck: The size between the two factors of a layer.
     """
+
+    masks_padding = True
+    alone_on_cpu = True
+    mixed_precision = True
 
     def __init__(
         self,
@@ -49,7 +54,13 @@ class FactorisedTdnn(UtteranceEmissions):
     def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
         padded = pad(frames, (0, 0, 1, 1 + -frames.shape[1] % self.subsampling))
         windows = padded.unfold(1, self.subsampling + 2, self.subsampling).transpose(2, 3)
-        return self.output(self.layers(self.first(windows.flatten(2))))
+        values, is_real = self.first(windows.flatten(2)), None
+        if not self.training:  # where chunks have one length, and padding would spoil batch norm
+            firsts = torch.arange(0, frames.shape[1], self.subsampling, device=frames.device)
+            is_real = (firsts < lengths[:, None])[:, :, None]
+        for layer in self.layers:
+            values = layer(values, is_real) if isinstance(layer, FactorisedLayer) else layer(values)
+        return self.output(values)
 
 
 class FactorisedLayer(nn.Module):
@@ -65,12 +76,14 @@ class FactorisedLayer(nn.Module):
         self.bias = nn.Parameter(torch.zeros(width))
         self.norm, self.dropout = BatchNorm(width), SharedDropout(dropout)
 
-    def forward(self, values: Tensor) -> Tensor:
-        """(utterances, steps, width)"""
+    def forward(self, values: Tensor, is_real: Tensor | None = None) -> Tensor:
+        """``values`` is (utterances, steps, width). No step sees one that ``is_real`` denies."""
         width = values.shape[2]
         taps = linear(values, self.narrow.weight.view(-1, width))
         now, before = taps.unflatten(2, (-1, 2)).unbind(3)
         narrow = now + pad(before[:, :-1], (0, 0, 1, 0))
+        if is_real is not None:
+            narrow = narrow * is_real
         pairs = torch.cat([narrow, pad(narrow[:, 1:], (0, 0, 0, 1))], dim=2)
         wide = linear(pairs.flatten(0, 1), self.widen.view(width, -1), self.bias).relu_()
         return torch.add(self.dropout(self.norm(wide).view_as(values)), values, alpha=_BYPASS)
@@ -84,6 +97,7 @@ class SemiOrthogonal(nn.Linear):
         nn.init.orthogonal_(self.weight)
 
     @torch.no_grad()
+    @without_tf32()
     def constrain(self) -> None:
         """One step of the paper's iteration, in the form that leaves the length free."""
         products = self.weight @ self.weight.T
@@ -102,10 +116,13 @@ class BatchNorm(nn.BatchNorm1d):
 
 
 class SharedDropout(nn.Dropout):
-    """Scales each unit by a number within ``2 * p`` of one, the same all through an utterance."""
+    """Scales each unit by a number within ``2 * p`` of one, the same all through an utterance.
+
+    ``p`` may be a tensor on the device, so that a CUDA graph follows its schedule.
+    """
 
     def forward(self, values: Tensor) -> Tensor:
-        if not (self.training and self.p):
+        if not (self.training and (isinstance(self.p, Tensor) or self.p)):
             return values
-        scales = values.new_empty(len(values), 1, values.shape[2])
-        return values * scales.uniform_(1 - 2 * self.p, 1 + 2 * self.p)
+        noise = values.new_empty(len(values), 1, values.shape[2]).uniform_(-2, 2)
+        return values * noise.mul_(self.p).add_(1)

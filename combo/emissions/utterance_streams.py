@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from combo.common.errors import require
 from combo.common.storage import storable
-from combo.emissions.base import UtteranceEmissions, score_frames
+from combo.emissions.base import UtteranceEmissions, score_frames, score_utterances
 
 
 @storable
@@ -30,6 +30,7 @@ class UtteranceStreams(UtteranceEmissions):
         require(len(rates) == 1, "Streams of whole utterances must have one subsampling.")
         self.subsampling = rates.pop()
         self.masks_padding = all(each.masks_padding for each in whole)
+        self.alone_on_cpu = any(each.alone_on_cpu for each in whole)
 
     def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
         parts = zip(self.streams, frames.split(self.widths, dim=2), self.weights, strict=True)
@@ -38,7 +39,7 @@ class UtteranceStreams(UtteranceEmissions):
 
     def _scores(self, stream: nn.Module, frames: Tensor, lengths: Tensor) -> Tensor:
         if isinstance(stream, UtteranceEmissions):
-            return stream(frames, lengths)
+            return score_utterances(stream, frames, lengths)
         firsts = torch.arange(0, frames.shape[1], self.subsampling, device=frames.device)
         middles = torch.minimum(firsts + self.subsampling // 2, lengths[:, None] - 1)
         chosen = frames.gather(1, middles[:, :, None].expand(-1, -1, frames.shape[2]))

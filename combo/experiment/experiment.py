@@ -127,8 +127,7 @@ class Experiment:
         found = [each.front_ends if isinstance(each, AcousticModel) else [each] for each in readers]
         front_ends = [each for own in found for each in own if isinstance(each, FrontEnd)]
         data = self.features.precomputed("train", self.front_end, *front_ends)
-        spool = Spool(self.cache.folder) if self.device.type == "cpu" else None
-        return replace(self.trainer, data=replace(data, spool=spool))
+        return replace(self.trainer, data=replace(data, spool=Spool(self.cache.folder)))
 
     def supervise(self, name: str, maker: LatticeMaker | GraphMaker) -> SupervisedData:
         """The training data with the references and competitors that ``maker`` gives it."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from combo.common import storage
+from combo.common.device import upload
 from combo.common.errors import require
 from combo.common.files import TemporaryFolder
 from combo.common.ragged import splits_of
@@ -78,7 +79,9 @@ class Archive:
 
     def read(self, names: Sequence[str], device: torch.device) -> Frames:
         frames, rows = self.read_raw(names, device), [self.rows[name] for name in names]
-        return frames if self._is_plain else normalise(frames, self.normalisation[rows].to(device))
+        if self._is_plain:
+            return frames
+        return normalise(frames, upload(self.normalisation[rows], device))
 
     def read_raw(self, names: Sequence[str], device: torch.device) -> Frames:
         """Without the normalisation."""

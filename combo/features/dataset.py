@@ -104,7 +104,7 @@ class Dataset:
     device: torch.device
     transforms: Transforms = field(default_factory=dict)
     batch_frames: int = BATCH_FRAMES
-    spool: Spool | None = None  # for the output of front ends that are not being trained
+    spool: Spool | None = None  # for graphs, and the output of front ends that are not trained
     audio: Audio = field(default_factory=Audio)
     live: Mapping[str, Callable[[Batch], Frames]] = field(default_factory=dict)  # before archives
 

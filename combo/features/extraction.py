@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _EXTRACTION_SECONDS, _COSTLY_SECONDS = 100.0, 20.0  # of a run of cuts, which one thread takes
+_COSTLY_GPU_SECONDS = 300.0  # enough to fill the batches of each length
 _RUNS_KEPT = 32  # in one entry of the journal
 
 # Gives the archive of a name, which holds the output of a front end. It calls the function that
@@ -53,7 +54,7 @@ def extract(
         warp = warp_of(run[0])
         return Frames.join(in_parts(lambda part: extractor(waveforms[part], warp), len(run)))
 
-    seconds = _COSTLY_SECONDS if extractor.is_costly else _EXTRACTION_SECONDS
+    seconds = run_seconds(extractor)
     alike = [list(group) for _, group in groupby(cuts, warp_of)]
     runs = [run for group in alike for run in pack(group, lambda cut: cut.duration, seconds)]
     each_run = _resumably if extractor.is_costly else shared_map
@@ -61,6 +62,13 @@ def extract(
     with evaluating(extractor):
         normalisation = normalisation_of(extractor, front_end)
         Archive.write(folder, pieces, speakers, normalisation, extractor.is_half)
+
+
+def run_seconds(extractor: Extractor) -> float:
+    """Return how much audio one thread gives the extractor at once."""
+    if not extractor.is_costly:
+        return _EXTRACTION_SECONDS
+    return _COSTLY_GPU_SECONDS if extractor.window.is_cuda else _COSTLY_SECONDS
 
 
 def warps_of(cuts: Sequence["Cut"], front_end: FrontEnd) -> dict[str, float]:
@@ -83,8 +91,9 @@ def _resumably(
     """Some minutes at a time, each of which the journal keeps for a run that is killed."""
 
     def compute(part: Sequence[list["Cut"]]) -> list[Any]:
-        frames = Frames.join(list(shared_map(frames_of, part, description)))
-        return [frames.values.cpu(), frames.lengths]
+        made = shared_map(frames_of, part, description)
+        frames = Frames.join([run.with_values(run.values.cpu()) for run in made])
+        return [frames.values, frames.lengths]
 
     parts = [runs[first : first + _RUNS_KEPT] for first in range(0, len(runs), _RUNS_KEPT)]
     for number, part in enumerate(track(parts, "Audio", len(parts)), 1):

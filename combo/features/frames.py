@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from combo.common.device import upload
 from combo.common.ragged import expand, pack, rows_of, splits_of
 
 
@@ -40,12 +41,14 @@ class Frames:
 
     def per_frame(self, rows: Tensor) -> Tensor:
         """Repeat one row for each utterance to one row for each frame."""
-        return rows.index_select(0, torch.from_numpy(rows_of(self.splits)).to(rows.device))
+        return rows.index_select(0, upload(rows_of(self.splits), rows.device))
 
     def select(self, utterances: list[int]) -> "Frames":
         """The frames of the chosen utterances."""
+        if list(utterances) == list(range(len(self.lengths))):
+            return self
         _, index = expand(self.splits, np.array(utterances, dtype=np.int64))
-        values = self.values.index_select(0, torch.from_numpy(index).to(self.values.device))
+        values = self.values.index_select(0, upload(index, self.values.device))
         return Frames(values, self.lengths[utterances])
 
     def part(self, utterances: slice) -> "Frames":
@@ -65,8 +68,8 @@ class Frames:
         An utterance's first and last frames stand in for those beyond its ends.
         """
         device = self.values.device
-        spans = torch.from_numpy(np.stack([self.splits[:-1], self.splits[1:] - 1], axis=1))
-        first, last = self.per_frame(spans.to(device)).split(1, dim=1)
+        spans = np.stack([self.splits[:-1], self.splits[1:] - 1], axis=1)
+        first, last = self.per_frame(upload(spans, device)).split(1, dim=1)
         offsets = torch.arange(-context, context + 1, device=device)
         return (torch.arange(len(first), device=device)[:, None] + offsets).clamp_(first, last)
 
@@ -74,3 +77,12 @@ class Frames:
         """The frames of some rows of :meth:`neighbours`, joined: (rows, width * dimension)."""
         width = neighbours.shape[1] * self.values.shape[1]
         return self.values.index_select(0, neighbours.flatten()).view(len(neighbours), width)
+
+
+def padded_rows(splits: Tensor, length: int) -> tuple[Tensor, Tensor]:
+    """Return the rows of each utterance's first ``length`` frames, and which are not padding.
+
+    Both are (utterances, length). An utterance's last frame stands in for those that it lacks.
+    """
+    rows = splits[:-1, None] + torch.arange(length, device=splits.device)
+    return rows.minimum(splits[1:, None] - 1), rows < splits[1:, None]

@@ -128,10 +128,12 @@ class FrontEnd(nn.Module):
         return max((depth for depth, is_costly in enumerate(costly, 1) if is_costly), default=0)
 
     def forward(self, batch: Batch) -> Frames:
-        if batch.spool is None or not self.layers or torch.is_grad_enabled():
+        is_worth_keeping = len(self.layers) > 0 and self.device.type == "cpu"
+        if batch.spool is None or not is_worth_keeping or torch.is_grad_enabled():
             return self._frames(batch)
         ids = tuple(utterance.id for utterance in batch.utterances)
-        return Frames(batch.spool.get(self, ids, lambda: self._frames(batch).values), batch.lengths)
+        (values,) = batch.spool.get(self, ids, lambda: [self._frames(batch).values.numpy()])
+        return Frames(torch.from_numpy(values), batch.lengths)
 
     def _frames(self, batch: Batch) -> Frames:
         if self.costly_name is not None and self.costly_name in set(batch.features):

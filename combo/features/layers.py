@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common.device import upload
 from combo.common.storage import storable
 from combo.features.frames import Frames
 
@@ -104,7 +105,7 @@ def transform_padded(frames: Frames, transforms: Tensor) -> Frames:
     """The same as one batched product, whose padding a GPU prefers to many small ones."""
     values = frames.values
     real = np.arange(frames.lengths.max()) < frames.lengths[:, None]
-    index = torch.from_numpy(np.flatnonzero(real)).to(values.device)
+    index = upload(np.flatnonzero(real), values.device)
     padded = values.new_zeros(real.size, values.shape[1]).index_copy(0, index, values)
     linear, offsets = transforms[:, :, :-1].transpose(1, 2), transforms[:, None, :, -1]
     padded = torch.baddbmm(offsets, padded.view(*real.shape, values.shape[1]), linear)

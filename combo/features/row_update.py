@@ -62,6 +62,21 @@ class TransformStatistics:
             self.count + other.count, self.linear + other.linear, self.quadratic + other.quadratic
         )
 
+    def on_host(self) -> "TransformStatistics":
+        """Return sums over frames from a GPU, in a quarter of their bytes.
+
+        The quadratics are symmetric, and their terms were made in float32.
+        """
+        if self.quadratic.device.type == "cpu":
+            return self
+        size = self.quadratic.shape[1]
+        rows, columns = torch.tril_indices(size, size)
+        on_device = torch.tril_indices(size, size, device=self.quadratic.device)
+        lower = self.quadratic[:, on_device[0], on_device[1]].float().cpu().double()
+        quadratic = lower.new_empty(self.quadratic.shape)
+        quadratic[:, rows, columns] = quadratic[:, columns, rows] = lower
+        return TransformStatistics(self.count.cpu(), self.linear.cpu(), quadratic)
+
     def objective(self, matrix: Tensor) -> Tensor:
         matrix = matrix.to(self.linear)
         volume = torch.linalg.slogdet(matrix[:, : len(matrix)])[1]

@@ -4,9 +4,11 @@ Each is given the system on the CPU, with which it makes the inputs that both de
 returns the work that is timed on either.
 """
 
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,11 @@ from torch import Tensor
 from combo.common.parallel import parallel_map
 from combo.common.ragged import pack
 from combo.features.dataset import BATCH_FRAMES, Dataset
+from combo.features.extraction import run_seconds
+from combo.features.spool import Spool
+from combo.gpu_check.networks import encoder, hybrid_updates
+from combo.gpu_check.synthetic import SAMPLE_RATE, noise_for
+from combo.gpu_check.timing import Steady, Work, timed
 from combo.papers.tandem.network import TandemNetwork
 from combo.scoring.errors import score
 from combo.search.config import EXHAUSTIVE
@@ -32,9 +39,7 @@ from combo.training.discriminative.criteria import Criterion, LatticeFreeMmi, Mm
 from combo.training.discriminative.supervision import GraphMaker, LatticeMaker, Supervision
 from combo.training.trainer import Fit
 
-Work = Callable[[System, Dataset], Any]
-
-_FEATURE_FRAMES, _STEP_FRAMES, _NETWORK_WIDTH = 10_000, 6000, 512
+_STEP_FRAMES, _NETWORK_WIDTH = 6000, 512
 
 
 def _aligner(system: System) -> Aligner:
@@ -43,10 +48,7 @@ def _aligner(system: System) -> Aligner:
 
 def features(system: System, data: Dataset) -> Work:
     """Of noise that is as long as the utterances."""
-    front_end, random = system.model.front_end, torch.Generator().manual_seed(0)
-    shift = round(front_end.frame_shift * front_end.sample_rate)
-    waveforms = [torch.randn(shift * each.length, generator=random) for each in data.utterances]
-    runs = pack(waveforms, len, shift * _FEATURE_FRAMES)
+    runs = pack(noise_for(data), len, SAMPLE_RATE * run_seconds(system.model.front_end.mfcc))
 
     def work(system: System, _: Dataset) -> Tensor:
         mfcc = system.model.front_end.mfcc
@@ -74,12 +76,30 @@ def fmllr(system: System, data: Dataset) -> Work:
     return work
 
 
-def decoding(*_: Any) -> Work:
+def gaussian_pass(*_: Any) -> Work:
+    """Align and accumulate, as training does once it has the graphs. The result is the counts."""
+
+    def work(system: System, data: Dataset) -> Steady:
+        def one_pass() -> Tensor:
+            return Fit(system.model, kept, _aligner(system).align(kept)).statistics().occupancy
+
+        kept = replace(data, spool=Spool(Path(tempfile.gettempdir())))
+        one_pass()
+        seconds, counts = timed(one_pass, data.device)
+        return Steady(counts, seconds, data.num_frames * system.model.front_end.frame_shift)
+
+    return work
+
+
+def decoding(system: System, data: Dataset) -> Work:
+    """Go from audio to words. Features are made of noise, and the made-up frames are searched."""
+    extract = features(system, data)
+
     def work(system: System, data: Dataset) -> dict[str, list[str]]:
+        extract(system, data)
         parts = (system.model, system.vocabulary, system.graph, system.config, system.engine())
-        lattices = Decoder(*parts).lattices(data).items()
-        paths = {name: each.labels[each.best_path(system.weights)] for name, each in lattices}
-        return {name: [str(word) for word in path if word > 0] for name, path in paths.items()}
+        hypotheses = system.read(Decoder(*parts).lattices(data))
+        return {name: hypothesis.text.split() for name, hypothesis in hypotheses.items()}
 
     return work
 
@@ -156,16 +176,24 @@ class Stage(NamedTuple):
     tolerance: float = 1e-3
     difference: Callable[[Any, Any], float] = _distance
     batch_frames: int = BATCH_FRAMES
+    is_hybrid: bool = False  # whether it is given a network, and not Gaussians
+    warms_up: bool = True  # unless it leaves out its own start
+    needs: str | None = None  # a library that may not be installed
 
 
 STAGES = (
     Stage("MFCC", features, 0.5),
     Stage("Alignment", alignment, 1, 5e-3, other_states),
     Stage("Statistics", statistics, 1),
+    Stage("Gaussian pass", gaussian_pass, 1, 2e-2, warms_up=False),
     Stage("fMLLR", fmllr, 1, 5e-3),
-    Stage("Decoding", decoding, 0.25, 2e-2, _other_words),
+    Stage("Gaussian decoding", decoding, 0.25, 2e-2, _other_words),
     Stage("Boosted MMI", partial(on_lattices, Mmi(LATTICE_SCALE, 0.1)), 0.1, 5e-3),
     Stage("MPE", partial(on_lattices, Mpe(LATTICE_SCALE)), 0.1, 5e-3),
     Stage("Lattice-free MMI", lattice_free, 0.02, 5e-3, batch_frames=_STEP_FRAMES),
-    Stage("Network", network, 0.1, batch_frames=_STEP_FRAMES),
+    Stage("Frame classifier", network, 0.1, batch_frames=_STEP_FRAMES),
+    # These three are in mixed precision on a GPU.
+    Stage("Hybrid update", hybrid_updates, 1, 5e-2, warms_up=False),
+    Stage("Hybrid decoding", decoding, 1, 2e-2, _other_words, is_hybrid=True),
+    Stage("Encoder", encoder, 0.2, 3e-2, needs="transformers"),
 )

@@ -10,7 +10,7 @@ from combo.corpus.lexicon import Pronunciation
 from combo.corpus.ngrams.estimation import estimate_ngram
 from combo.emissions.gaussian import GaussianMixtures
 from combo.features.archive import Archive
-from combo.features.config import FeatureConfig
+from combo.features.config import FeatureConfig, MfccConfig
 from combo.features.dataset import Dataset, Utterance
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
@@ -25,15 +25,17 @@ from combo.search.lattice import Weights
 from combo.system.config import DecodeConfig
 from combo.system.model import AcousticModel
 from combo.system.system import System
+from combo.training.hybrid.biphones import step_hmm
 
 SAMPLE_RATE, FRAMES_PER_MINUTE = 16_000, 6000
+SUBSAMPLING = 3  # of a hybrid
 _PHONES, _DIMENSION, _COMPONENTS = 20, 40, 8
 _SPREAD = 0.5  # of the states' means, in standard deviations: enough to be told apart, with errors
 _SPEAKER_FRAMES = 5 * FRAMES_PER_MINUTE
 
 
-def random_system(states: int, random: np.random.Generator) -> System:
-    """It has as many words as tied states, and a bigram."""
+def random_system(states: int, random: np.random.Generator, is_hybrid: bool = False) -> System:
+    """Return Gaussians on plain HMMs or a hybrid's, with a bigram of as many words as states."""
     phones = [f"p{number}" for number in range(min(_PHONES, states // 20))]
     lexicon = {
         f"w{number}": [Pronunciation(tuple(random.choice(phones, random.integers(2, 7)).tolist()))]
@@ -41,12 +43,14 @@ def random_system(states: int, random: np.random.Generator) -> System:
     }
     inventory = phone_inventory(lexicon)
     vocabulary, hmm = Vocabulary.build(lexicon, inventory), Hmm.untrained(HmmConfig(), inventory)
-    tree = _random_tree(hmm, states, random)
+    hmm = step_hmm(hmm) if is_hybrid else hmm
+    tree = random_tree(hmm, states, random, sides=[-1] if is_hybrid else [-1, 1])
     text = [_sentence(list(lexicon), random) for _ in range(states)]
     grammar = Grammar.build(estimate_ngram(text, lexicon, 2), vocabulary, unknown=False)
 
+    features = FeatureConfig(mfcc=MfccConfig(cepstra=_DIMENSION, mel_bins=_DIMENSION))
     return System(
-        AcousticModel(FrontEnd(FeatureConfig(), SAMPLE_RATE), hmm, tree, _gaussians(tree, random)),
+        AcousticModel(FrontEnd(features, SAMPLE_RATE), hmm, tree, _gaussians(tree, random)),
         vocabulary,
         GraphCompiler(vocabulary, hmm, tree).decoding_graph(grammar),
         grammar.weakened([vocabulary.encode(words) for words in text]),
@@ -69,12 +73,13 @@ def _sentence(words: list[str], random: np.random.Generator) -> tuple[str, ...]:
     return tuple(words[int(rank) - 1] for rank in ranks)
 
 
-def _random_tree(hmm: Hmm, states: int, random: np.random.Generator) -> Tree:
+def random_tree(hmm: Hmm, states: int, random: np.random.Generator, sides: list[int]) -> Tree:
+    """Return a tree that asks about the phone before, which is side -1, or the one after."""
     tree = Tree.monophone(hmm)
     nodes = tree.nodes.tolist()
     questions = (random.random((100, len(hmm.inventory))) < 0.5).repeat(POSITIONS, axis=1)
     for node in range(states - len(nodes)):
-        asked = [random.choice([-1, 1]), random.integers(len(questions))]
+        asked = [random.choice(sides), random.integers(len(questions))]
         nodes[node] = [*asked, len(nodes), len(nodes) + 1]
         nodes += [[0, LEAF, 0, 0], [0, LEAF, 0, 0]]
     table = np.array(nodes)
@@ -84,15 +89,17 @@ def _random_tree(hmm: Hmm, states: int, random: np.random.Generator) -> Tree:
 
 
 @torch.no_grad()
-def random_speech(system: System, minutes: float, random: np.random.Generator) -> Dataset:
-    """Transcribed frames on the CPU, which stand where the system's features would."""
+def random_speech(
+    system: System, minutes: float, random: np.random.Generator, subsampling: int = 1
+) -> Dataset:
+    """Return transcribed frames on the CPU, which stand where the system's features would."""
     model, words = system.model, list(system.vocabulary.real_words)
     compiler = GraphCompiler(system.vocabulary, model.hmm, model.tree)
     utterances: list[Utterance] = []
     firsts, pieces, total = splits_of(model.gaussians.sizes), [], 0
     while total < minutes * FRAMES_PER_MINUTE:
         sentence = _sentence(words, random)
-        states = _random_path(compiler.training_graphs([sentence])[0], random)
+        states = _random_path(compiler.training_graphs([sentence])[0], random).repeat(subsampling)
         means = model.gaussians.means[random.integers(firsts[states], firsts[states + 1])]
         values = means + torch.from_numpy(random.normal(size=means.shape)).float()
         speaker = f"speaker {total // _SPEAKER_FRAMES}"
@@ -107,6 +114,12 @@ def random_speech(system: System, minutes: float, random: np.random.Generator) -
         partial(Archive.write, pieces=pieces, speakers=speakers, config=plain)
     )
     return Dataset({model.front_end.mfcc.name: archive}, utterances, torch.device("cpu"))
+
+
+def noise_for(data: Dataset) -> list[torch.Tensor]:
+    """Return a waveform of noise for each utterance, and as long as it."""
+    random, shift = torch.Generator().manual_seed(0), 60 * SAMPLE_RATE // FRAMES_PER_MINUTE
+    return [0.1 * torch.randn(shift * each.length, generator=random) for each in data.utterances]
 
 
 def _random_path(graph: Graph, random: np.random.Generator) -> np.ndarray:

@@ -88,6 +88,14 @@ class Hmm:
         return self.transitions.source == OUTSIDE
 
     @cached_property
+    def exits(self) -> np.ndarray:
+        """The transition that leaves the phone from each transition's target, or else 0."""
+        table, exits = self.transitions, np.zeros(self.num_transitions, np.int64)
+        first_state, is_exit = self.entries[table.phone] + 1, table.target == OUTSIDE
+        exits[(first_state + table.source)[is_exit]] = np.flatnonzero(is_exit)
+        return exits[first_state + table.target]
+
+    @cached_property
     def begins_word(self) -> np.ndarray:
         """Whether each transition enters the first phone of a word, or a pause."""
         return self.begins_phone & (self.transitions.phone & BEGINS_WORD > 0)

@@ -13,7 +13,7 @@ LEAF = -1
 
 
 @storable
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tree:
     """A row of ``nodes`` is (offset from the centre, question, node if yes, node if no).
 

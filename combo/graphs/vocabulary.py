@@ -37,7 +37,7 @@ def phone_inventory(lexicon: Lexicon) -> list[str]:
 
 
 @storable
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Vocabulary:
     """An open vocabulary has ``subwords``, whose pieces follow the whole words in ``words``."""
 

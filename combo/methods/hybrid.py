@@ -24,7 +24,13 @@ from combo.search.config import Pruning
 from combo.system.model import AcousticModel
 from combo.training.gaussian.projections import standardised
 from combo.training.hybrid.biphones import has_biphones, step_hmm, tie_biphones
-from combo.training.hybrid.config import usual_passes, usual_states
+from combo.training.hybrid.config import (
+    BATCH_SECONDS,
+    gpu_batch_seconds,
+    rate_factor,
+    usual_passes,
+    usual_states,
+)
 
 _SPEEDS = [0.9, 1.1]
 _LEARNING_RATE, _FINE_TUNING_RATE = 4e-3, 1e-3
@@ -44,7 +50,7 @@ def run(experiment: Experiment, config: HybridConfig) -> None:
     """Train a network on each group of inputs, or go on training that of ``init``."""
     initial = experiment.initial
     is_new = initial is None or isinstance(initial.emissions, Emissions)
-    config = completed(experiment, config, _LEARNING_RATE if is_new else _FINE_TUNING_RATE)
+    config = completed(experiment, config, is_new)
     perturbed = experiment.at_speeds(config.speeds or [])
     if initial is None or is_new:
         start_name, start = baseline.starting_model(experiment, config, config.start)
@@ -62,15 +68,23 @@ def run(experiment: Experiment, config: HybridConfig) -> None:
         combine(experiment, perturbed, config.combinations, list(models), start_name)
 
 
-def completed(
-    experiment: Experiment, config: HybridConfig, usual_rate: float = _LEARNING_RATE
-) -> HybridConfig:
-    """With the usual speeds, epochs and learning rate, where those are not set."""
+def completed(experiment: Experiment, config: HybridConfig, is_new: bool = True) -> HybridConfig:
+    """Fill in the usual speeds, epochs, batch and learning rate, where those are not set.
+
+    Only a new network of combo's own gets a GPU's larger batch, which is known to suit it.
+    """
     usual_speeds = [] if experiment.config.corpus.speeds else _SPEEDS
     speeds = usual_speeds if config.speeds is None else config.speeds
-    epochs = config.descent.epochs or usual_passes(experiment.trainer.hours) / (1 + len(speeds))
-    rate = config.descent.learning_rate or usual_rate
-    descent = replace(config.descent, epochs=epochs, learning_rate=rate)
+    descent, hours = config.descent, experiment.trainer.hours
+    epochs = descent.epochs or usual_passes(hours) / (1 + len(speeds))
+    batch, is_usual = BATCH_SECONDS, is_new and not (config.module or descent.extractor_rate)
+    if experiment.device.type == "cuda" and is_usual:
+        batch = gpu_batch_seconds(3600 * hours * epochs * (1 + len(speeds)))
+    batch = descent.batch_seconds or batch
+    rate = descent.learning_rate or (
+        _LEARNING_RATE * rate_factor(batch) if is_new else _FINE_TUNING_RATE
+    )
+    descent = replace(descent, epochs=epochs, batch_seconds=batch, learning_rate=rate)
     return replace(config, speeds=speeds, descent=descent)
 
 

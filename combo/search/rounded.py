@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import torch
 
+from combo.common.device import upload
 from combo.common.jit import kernel
 from combo.common.memory import budget
 from combo.emissions.decodable import Decodable
@@ -47,6 +47,8 @@ def trellises(
             most = min(_PIECE_FRAMES, room // (2 * _CELL_BYTES * num_states))
             size = max(1, int((decodable.lengths[first:].cumsum() <= most).sum()))
             piece = decodable.part(slice(first, first + size))
+            if piece.mixtures() is None:  # so that a network need not run again for exact scores
+                piece = Decodable.of(piece.scores())
             codes = _codes(piece, pruning.acoustic_scale)
         pairs = zip(graphs[first : first + size], codes, strict=True)
         found = [search(graph, table_scorer(_decoded(own, levels))) for graph, own in pairs]
@@ -79,7 +81,7 @@ def _with_exact_scores(found: list[Trellis | None], decodable: Decodable) -> lis
         return found
     rows = np.concatenate([each.frames + first for each, first in present])
     *cells, places = _distinct_cells(rows, np.concatenate([each.labels for each, _ in present]))
-    exact = decodable.pairs(*(torch.from_numpy(each).to(decodable.device) for each in cells))
+    exact = decodable.pairs(*(upload(each, decodable.device) for each in cells))
     scores = np.append(exact.float().cpu().numpy(), np.float32(0))[places]
     parts = iter(np.split(scores, np.cumsum([len(each.arcs) for each, _ in present])))
     return [each and replace(each, acoustic_scores=next(parts)) for each in found]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from combo.emissions.decodable import Decodable
 from combo.features.dataset import Batch, Dataset
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.graph import Graph
+from combo.graphs.transcript_graphs import TranscriptGraphs
 from combo.graphs.vocabulary import Vocabulary
 from combo.search.config import Pruning
 from combo.search.engine import Engine, search_with_retry
@@ -37,10 +39,18 @@ class Aligner:
         return self.search_on(batch, decodable)
 
     def search_on(self, batch: Batch, decodable: Decodable) -> list[tuple[Graph, Trellis] | None]:
-        compiler = GraphCompiler(self.vocabulary, self.model.hmm, self.model.tree)
-        transcripts = [utterance.words for utterance in batch.utterances]
-        graphs = compiler.training_graphs(transcripts, self.phone_lm)
-        return search_with_retry(self.engine, graphs, decodable, self.pruning)
+        return search_with_retry(self.engine, self.graphs(batch), decodable, self.pruning)
+
+    def graphs(self, batch: Batch) -> list[Graph]:
+        """Return the graph of each transcript. A spool keeps them for as long as the tree lasts."""
+        hmm, tree = self.model.hmm, self.model.tree
+        compiler = GraphCompiler(self.vocabulary, hmm, tree)
+        transcripts = tuple(utterance.words for utterance in batch.utterances)
+        if batch.spool is None or self.phone_lm is not None:
+            return compiler.training_graphs(transcripts, self.phone_lm)
+        key = (self.vocabulary, repr(hmm.config), transcripts)
+        compile_them = partial(TranscriptGraphs.of, compiler, transcripts)
+        return TranscriptGraphs(*batch.spool.get(tree, key, compile_them, at_once=True)).scored(hmm)
 
     def align_batch(self, batch: Batch) -> Alignment:
         splits = splits_of(self.model.steps(batch))

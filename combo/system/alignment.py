@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from combo.common.blobs import Blob
+from combo.common.device import upload
 from combo.common.journal import resumable
 from combo.common.parallel import shared_map
 from combo.common.ragged import splits_of
@@ -70,8 +71,8 @@ class Alignment:
         return Alignment.join(parts)
 
     def occupancy(self, device: torch.device) -> Occupancy:
-        frames, states = torch.from_numpy(self.frames), torch.from_numpy(self.states)
-        return Occupancy(frames.long(), states.long(), torch.from_numpy(self.weights)).to(device)
+        frames, states = upload(self.frames, device).long(), upload(self.states, device).long()
+        return Occupancy(frames, states, upload(self.weights, device))
 
     def where(self, kept: np.ndarray | slice) -> "Alignment":
         return Alignment(*(column[kept] for column in vars(self).values()))

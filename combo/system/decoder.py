@@ -10,7 +10,7 @@ import numpy as np
 from combo.common.modes import evaluating
 from combo.common.parallel import shared_map
 from combo.common.ragged import splits_of
-from combo.common.threads import one_thread
+from combo.common.threads import num_workers, one_thread
 from combo.emissions.decodable import Decodable
 from combo.features.dataset import Batch, Dataset, Transforms
 from combo.graphs.graph import Graph
@@ -27,6 +27,8 @@ from combo.system.config import DecodeConfig
 from combo.system.model import AcousticModel, Adaptation
 
 Transcripts = Mapping[str, Sequence[str]]
+
+_BATCHES_A_THREAD, _FEWEST_FRAMES = 3, 1000
 
 
 class Decoding(NamedTuple):
@@ -68,7 +70,7 @@ class Decoder:
 
     def lattices(self, data: Dataset) -> dict[str, Lattice]:
         """A lattice for every utterance of adapted ``data``, by id. Its times are in frames."""
-        frames = self.engine.batch_frames(self.graph, data.device)
+        frames = self._batch_frames(self.model, data)
         if frames and not self.model.adapts_emissions:  # which keeps speakers together
             data = data.by_length(frames)
 
@@ -106,8 +108,19 @@ class Decoder:
             aligner = Aligner(model, self.vocabulary, self.engine, BEST_PATH)
             return aligner.align(data.with_transcripts(self.supervision))
         search = partial(self.recognise, model, pruning=self.config.first_pass)
+        return search_batches(search, data, self._batch_frames(model, data), "First pass")
+
+    def _batch_frames(self, model: AcousticModel, data: Dataset) -> int | None:
+        """Return the size of the batches of like lengths to search, or None for the data's own.
+
+        Where a GPU scores and the host searches, each thread does both for its own batch. So while
+        one has its turn on the GPU the others search, if there are batches enough for them all.
+        """
         frames = self.engine.batch_frames(self.graph, data.device)
-        return search_batches(search, data, frames, "First pass")
+        if frames or data.device.type != "cuda" or model.adapts_emissions:
+            return frames
+        shared_out = data.num_frames // (_BATCHES_A_THREAD * num_workers())
+        return min(max(shared_out, _FEWEST_FRAMES), data.batch_frames)
 
     def _search(self, decodable: Decodable, pruning: Pruning) -> list[tuple[Graph, Trellis] | None]:
         if self.graph.num_states <= self.config.pruning.max_active:

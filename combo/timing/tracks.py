@@ -53,29 +53,39 @@ class Tracks:
         }
         return Tracks(precomputed(data, front_end), pieces, front_end.frame_shift)
 
-    @torch.no_grad()
     def read(self, cut: "MonoCut", measure: Measure) -> Track:
         """``measure`` gives the rows of each utterance of a batch."""
-        utterances, starts = zip(*self.pieces[cut.id], strict=True)
+        return self.read_several([cut], measure)[0]
+
+    @torch.no_grad()
+    def read_several(self, cuts: Sequence["MonoCut"], measure: Measure) -> list[Track]:
+        """Return the track of each cut. Short cuts share their batches."""
+        utterances = [utterance for cut in cuts for utterance, _ in self.pieces[cut.id]]
         data = replace(self.data, utterances=utterances, batch_frames=_BATCH_FRAMES)
         stride = max(1, round(STEP_SECONDS / self.frame_shift))
-        parts = [part for index in range(len(data)) for part in measure(data[index], stride)]
-        times = [
-            start + stride * self.frame_shift * np.arange(len(part))
-            for start, part in zip(starts, parts, strict=True)
-        ]
-        return Track(np.concatenate(parts), np.concatenate([*times, [cut.duration]]))
+        measured = (part for index in range(len(data)) for part in measure(data[index], stride))
+        tracks = []
+        for cut in cuts:
+            parts = [(start, next(measured)) for _, start in self.pieces[cut.id]]
+            times = [
+                start + stride * self.frame_shift * np.arange(len(rows)) for start, rows in parts
+            ]
+            rows = np.concatenate([rows for _, rows in parts])
+            tracks.append(Track(rows, np.concatenate([*times, [cut.duration]])))
+        return tracks
 
 
 def phone_scores(model: AcousticModel) -> Measure:
     """The log-likelihood of each base phone's best tied state, at one frame of each step."""
     phones, states = model.tree.states_by_phone()
-    firsts = np.searchsorted(phones, np.arange(len(model.hmm.inventory)))
+    owners, members = (torch.from_numpy(each).to(model.device).long() for each in (phones, states))
 
     def measure(batch: Batch, stride: int) -> list[np.ndarray]:
         frames = _thinned(model.frames(batch), stride)
-        scores = model.emissions_for(batch)(frames.values).cpu().numpy()
-        return np.split(np.maximum.reduceat(scores[:, states], firsts, axis=1), frames.splits[1:-1])
+        scores = model.emissions_for(batch)(frames.values).index_select(1, members)
+        best = scores.new_full((len(scores), len(model.hmm.inventory)), -torch.inf)
+        best.scatter_reduce_(1, owners.expand_as(scores), scores, "amax")
+        return np.split(best.cpu().numpy(), frames.splits[1:-1])
 
     return measure
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from combo.common.modes import evaluating
 from combo.common.parallel import shared_map
+from combo.common.ragged import pack
 from combo.corpus.lexicon import with_spelt_words
 from combo.corpus.orthography.transcripts import text_of, words_in
 from combo.corpus.pieces import is_long, piece
@@ -21,7 +22,7 @@ from combo.system.alignment import by_utterance
 from combo.system.model import AcousticModel
 from combo.system.system import System
 from combo.timing.passages import Cutting, Located, Passage, find_passages, tokens_of
-from combo.timing.tracks import Tracks, phone_scores
+from combo.timing.tracks import Track, Tracks, phone_scores
 
 if TYPE_CHECKING:
     from lhotse import MonoCut
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 # Wider than in training, where an utterance that fails is only one of many.
 _PRUNING = Pruning(20.0, 0.0, 10_000, acoustic_scale=0.1, retry_beam=100.0)
 _CUTTING = Cutting(longest=20.0)
+_RUN_SECONDS = 60.0  # of short cuts, which are scored together
 
 
 @dataclass
@@ -75,15 +77,19 @@ def _locate(
 ) -> list[Located]:
     tracks, scores = Tracks.of(cuts, model.front_end), phone_scores(model)
 
-    def locate(cut: "MonoCut") -> Located:
+    def locate(cut: "MonoCut", track: Track) -> Located:
         words = text_of(cut).split()
         tokens = tokens_of(words, vocabulary.spelling, vocabulary.pauses_inside_words)
-        found = find_passages(tracks.read(cut, scores), tokens, vocabulary, _CUTTING)
+        found = find_passages(track, tokens, vocabulary, _CUTTING)
         if tokens and not found.misfits and not is_long(cut, untimed=True):
             return Located([Passage(tokens, 0.0, cut.duration)], [])
         return found
 
-    return list(shared_map(locate, cuts, "Locating"))
+    def locate_all(run: Sequence["MonoCut"]) -> list[Located]:
+        return list(map(locate, run, tracks.read_several(run, scores)))
+
+    runs = pack(cuts, lambda cut: cut.duration, _RUN_SECONDS)
+    return [located for run in shared_map(locate_all, runs, "Locating") for located in run]
 
 
 def _paths(

@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -9,27 +12,45 @@ from combo.gpu_check import comparison
 from combo.gpu_check.stages import STAGES
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-TINY = GpuConfig(minutes=0.1, states=100)
+
+
+@pytest.fixture
+def tiny(tmp_path, monkeypatch):
+    monkeypatch.setattr("combo.features.encoders.encoder._CALL_FRAMES", 1000)
+    return GpuConfig(minutes=0.1, states=100, repeats=5, out=str(tmp_path / "gpu.json"))
 
 
 @needs_cuda
-def test_every_stage_agrees_and_only_real_cuda_shows_a_speed_up(capsys):
-    gpu.run(TINY)
-    lines = capsys.readouterr().out.splitlines()
+def test_every_stage_agrees_and_only_real_cuda_shows_a_speed(tiny, capsys):
+    gpu.run(tiny)
+    lines, found = capsys.readouterr().out.splitlines(), json.loads(Path(tiny.out).read_text())
     is_simulated = torch.cuda.get_device_name() == "simulated"
-    for stage, line in zip(STAGES, lines[2:], strict=False):
+    for stage, record, line in zip(STAGES, found["stages"], lines[2:], strict=False):
         assert line.removeprefix(stage.name).split()[0] == "yes"
-        assert (line.split()[-2:] == ["-", "-"]) == is_simulated
-    assert len(lines) == 2 + len(STAGES) + is_simulated
+        assert (line.split()[-2:] == ["-", "-"]) == is_simulated == (record["gpu_speed"] is None)
+        assert record["name"] == stage.name and f"{record['cpu_speed']:,.0f}" in line
+    assert found["simulated"] == is_simulated and len(found["stages"]) == len(STAGES)
+    assert bool(found["kernels"]) != any("No Triton kernel was run" in line for line in lines)
 
 
 @needs_cuda
-def test_a_fault_on_cuda_is_named(monkeypatch):
+def test_a_fault_on_cuda_is_named_and_written(tiny, monkeypatch):
     real = natural.segment_logsumexp
     monkeypatch.setattr(natural, "segment_logsumexp", lambda *given: real(*given) + 0.01)
     monkeypatch.setattr(comparison, "STAGES", STAGES[:3])
-    with pytest.raises(ComboError, match=r"disagrees with the CPU in: Statistics\."):
-        gpu.run(TINY)
+    for _ in range(2):  # the second check replaces the file of the first
+        with pytest.raises(ComboError, match=r"disagrees with the CPU in: Statistics\."):
+            gpu.run(tiny)
+    stages = json.loads(Path(tiny.out).read_text())["stages"]
+    assert [stage["agrees"] for stage in stages] == [True, True, False]
+
+
+@needs_cuda
+def test_the_check_of_cuda_replaces_no_other_file(tiny):
+    Path(tiny.out).write_text("{}")
+    with pytest.raises(ComboError, match="is not the result of an earlier check"):
+        gpu.run(tiny)
+    assert Path(tiny.out).read_text() == "{}"
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

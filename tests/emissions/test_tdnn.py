@@ -59,3 +59,29 @@ def test_streams_add_a_network_s_steps_and_the_middle_frames_of_gaussians(device
     torch.testing.assert_close(found, 0.7 * alone + 0.1 * gaussians(values[[1, 4, 6], 5:]))
     with pytest.raises(ComboError, match="one subsampling"):
         UtteranceStreams([network(5), network(5, 2)], [5, 5], [0.5, 0.5])
+
+
+@pytest.mark.parametrize("subsampling", [1, 3, 4])
+@torch.no_grad()
+def test_padding_changes_no_score(subsampling):
+    model, utterances = network(5, subsampling), [torch.randn(n, 5) for n in (1, 8, 9, 10, 23)]
+    padded = torch.nn.utils.rnn.pad_sequence(utterances, batch_first=True)
+    together = model(padded, torch.tensor([len(each) for each in utterances]))
+    for utterance, row in zip(utterances, together, strict=True):
+        (alone,) = model(utterance[None], torch.tensor([len(utterance)]))
+        torch.testing.assert_close(row[: len(alone)], alone)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@torch.no_grad()
+def test_cuda_scores_in_a_few_calls_of_16_bits_and_gives_each_utterance_the_same_in_any_batch():
+    model, utterances = network(5), [torch.randn(n, 5) for n in (*range(100, 120), 0, 1, 3000)]
+    expected = Decodable(model, tiny.frames_of(*utterances)).scores()
+    utterances, calls = [each.cuda() for each in utterances], []
+    model.cuda().output.register_forward_hook(lambda *given: calls.append(given[2].element_size()))
+    found = Decodable(model, tiny.frames_of(*utterances)).scores()
+    assert calls == [2] * 3
+    assert (found.values.cpu() - expected.values).norm() < 0.03 * expected.values.norm()
+    for place in (0, 7, 21, 22):
+        alone = Decodable(model, tiny.frames_of(utterances[place])).scores()
+        assert torch.equal(alone.values, found.select([place]).values)

@@ -1,3 +1,4 @@
+import numpy as np
 import torch
 
 from combo.features import spool
@@ -5,14 +6,15 @@ from combo.features.spool import Spool
 
 
 def ask(kept, owner, key, made):
-    return kept.get(owner, key, lambda: made.append(key) or torch.full((3, 2), float(key)))
+    (values,) = kept.get(owner, key, lambda: made.append(key) or [np.full((3, 2), float(key))])
+    return values
 
 
 def test_values_are_made_twice_for_each_owner_and_leave_no_file(tmp_path):
     kept, made, owners = Spool(tmp_path), [], [torch.nn.Identity(), torch.nn.Identity()]
     for owner in owners:
         for key in [1, 2] * 4:
-            assert torch.equal(ask(kept, owner, key, made), torch.full((3, 2), float(key)))
+            assert np.array_equal(ask(kept, owner, key, made), np.full((3, 2), float(key)))
     assert made == [1, 2] * 4 and not list(tmp_path.iterdir())
 
 

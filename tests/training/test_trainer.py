@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 import torch
 
+from combo.features import spool
+from combo.features.spool import Spool
+from combo.graphs.compiler import GraphCompiler
 from combo.graphs.hmm import OUTSIDE
 from combo.system.adaptation.fmllr import Fmllr, adapt
 from combo.system.config import FmllrConfig
@@ -90,3 +93,23 @@ def test_fmllr_raises_the_likelihood_however_speakers_are_batched(trainer, model
     volumes = [u.length * transforms[u.speaker][:, :-1].slogdet()[1] for u in plain.data.utterances]
     assert likelihood(apart) + sum(volumes) / plain.data.num_frames > likelihood(plain) + 0.5
     assert likelihood(together) == pytest.approx(likelihood(apart), abs=0.02)
+
+
+def test_training_compiles_each_batch_s_graphs_once_and_ends_as_if_it_had_not_kept_them(
+    trainer, model, tmp_path, monkeypatch
+):
+    compiled, compile_graphs = [], GraphCompiler.training_graphs
+    monkeypatch.setattr(
+        GraphCompiler, "training_graphs", lambda *a: compiled.append(1) or compile_graphs(*a)
+    )
+
+    def means():
+        fit = trainer.align(model, replace(trainer.data, spool=Spool(tmp_path)))
+        schedule = Schedule(iterations=3, realign_every=1)
+        return trainer.run_em(fit, schedule, len(model.gaussians.means)).model.gaussians.means
+
+    kept = means()
+    assert len(compiled) == len(trainer.data)
+    monkeypatch.setattr(spool, "_SPARE_BYTES", 2**80)
+    torch.testing.assert_close(means(), kept, atol=1e-4, rtol=0)
+    assert len(compiled) > 3 * len(trainer.data)

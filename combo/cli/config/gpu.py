@@ -12,7 +12,10 @@ class GpuConfig:
     search: SearchConfig = field(default_factory=SearchConfig)
     minutes: float = 30.0
     states: int = 2000
+    repeats: int = 50
+    out: str = "gpu-check.json"
 
     def __post_init__(self) -> None:
         require(0 < self.minutes <= 600, "minutes must be above 0, and at most 600.")
         require(100 <= self.states <= 20_000, "states must be from 100 to 20000.")
+        require(self.repeats >= 2, "repeats must be at least 2.")

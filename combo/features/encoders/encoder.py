@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from combo.common.audio_maths import torchaudio
+from combo.common.buckets import in_buckets
 from combo.common.errors import require
+from combo.common.memory import budget
+from combo.common.precision import scoring_precision
 from combo.common.storage import storable
 from combo.features.config import MfccConfig
 from combo.features.encoders import hub
@@ -18,6 +21,8 @@ from combo.features.encoders.network import build, depth_of, family_of
 from combo.features.extractors.waveform import WaveformExtractor
 
 _OVERLAP = 0.2  # of a window. Each keeps its half, so a frame has context on both sides
+_CALL_FRAMES = 8000  # of the network's own, which a GPU takes at once: 160 seconds
+_WORKING_COPIES = 32  # of a frame's states, for which a layer is given memory
 
 
 @storable
@@ -86,14 +91,42 @@ class Encoder(WaveformExtractor):
         return self
 
     def encode(self, waveform: Tensor) -> Tensor:
+        parts = self._windows(waveform)
+        return torch.cat([self._project(self._layers(x[None], None)[0, kept]) for x, kept in parts])
+
+    def encode_several(self, waveforms: Sequence[Tensor]) -> list[Tensor]:
+        """A GPU runs the layers on batches of like lengths, and in mixed precision."""
+        device = self.window.device
+        if device.type != "cuda" or torch.is_grad_enabled():
+            return super().encode_several(waveforms)
+        with budget(device):
+            parts = [list(self._windows(waveform)) for waveform in waveforms]
+        inputs = [values for own in parts for values, _ in own]
+        call_frames = _CALL_FRAMES if self.network.masks_padding else 0
+        frame_bytes = 4 * self.network.width * (2 * max(self.layers) + _WORKING_COPIES)
+        outputs = iter(in_buckets(self._padded, inputs, call_frames, frame_bytes))
+        return [torch.cat([next(outputs)[kept] for _, kept in own]) for own in parts]
+
+    def _windows(self, waveform: Tensor) -> Iterator[tuple[Tensor, slice]]:
+        """Yield what the layers read of each window, and which frames of their output to keep."""
         if self.sample_rate != SAMPLE_RATE:
             waveform = torchaudio().functional.resample(waveform, self.sample_rate, SAMPLE_RATE)
-        parts = []
         for samples, kept in windows(len(waveform), self.network.longest, self.network.stride):
-            outputs = self.network(waveform[samples])
-            values = torch.cat([outputs[layer - 1][kept] for layer in self.layers], dim=1)
-            parts.append(values if self.projection is None else values @ self.projection.T)
-        return torch.cat(parts)
+            inputs, frames = self.network.inputs(waveform[samples])
+            yield inputs, slice(kept.start, min(kept.stop, frames))
+
+    def _padded(self, inputs: Tensor, lengths: Tensor) -> Tensor:
+        is_frame = torch.arange(inputs.shape[1], device=inputs.device) < lengths[:, None]
+        with scoring_precision(inputs.device):
+            values = self._layers(inputs, is_frame if len(inputs) > 1 else None)
+        return self._project(values.float())
+
+    def _layers(self, inputs: Tensor, is_frame: Tensor | None) -> Tensor:
+        outputs = self.network.layers(inputs, is_frame)
+        return torch.cat([outputs[layer - 1] for layer in self.layers], dim=2)
+
+    def _project(self, values: Tensor) -> Tensor:
+        return values if self.projection is None else values @ self.projection.T
 
 
 def windows(samples: int, longest: int, stride: int) -> Iterator[tuple[slice, slice]]:

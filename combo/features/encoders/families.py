@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from types import ModuleType
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.audio_maths import torchaudio
+from combo.common.device import upload
 from combo.common.errors import ComboError
 
 SAMPLE_RATE = 16000  # of every family
@@ -29,7 +31,10 @@ def transformers() -> ModuleType:
 
 
 class Family(nn.Module, ABC):
-    """From a waveform, (samples,), to the output of every layer, each (frames, width).
+    """From a waveform to the output of every layer, in two halves.
+
+    The first half, which scales the audio and makes its frames, takes one waveform. The layers take
+    padded batches, and unless ``masks_padding`` is false they give each row what it gets alone.
 
     ``KEYS`` are the only settings that reach ``transformers``. Others could name code to fetch,
     as ``auto_map`` and ``attn_implementation`` do.
@@ -43,6 +48,7 @@ class Family(nn.Module, ABC):
     stride: int  # samples from one frame to the next
     first_centre: float  # of a frame, in samples
     longest: int = 30 * SAMPLE_RATE  # samples at once
+    masks_padding: bool = True
 
     @abstractmethod
     def __init__(self, settings: Mapping[str, Any]) -> None:
@@ -55,9 +61,13 @@ class Family(nn.Module, ABC):
             settings["model_type"], **own, mask_time_prob=0.0
         )
 
-    def _layers(self, inputs: Tensor) -> list[Tensor]:
-        states = self.model(inputs[None], output_hidden_states=True).hidden_states
-        return [each[0] for each in states[1:]]
+    @abstractmethod
+    def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
+        """Return what the layers read, (frames, values), and how many of the frames to keep."""
+
+    @abstractmethod
+    def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
+        """Return each layer's output, (rows, frames, width). ``is_frame`` is false for padding."""
 
 
 class Whisper(Family):
@@ -77,27 +87,33 @@ class Whisper(Family):
         self.longest = config.max_source_positions * self.stride
         self.mel_bins = config.num_mel_bins
 
-    def forward(self, waveform: Tensor) -> list[Tensor]:
+    def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
         # Whisper was trained on speech that silence follows, and blurs the end without some.
         frames = math.ceil(len(waveform) / self.stride)
         waveform = nn.functional.pad(waveform, (0, min(SAMPLE_RATE, self.longest - len(waveform))))
         window = torch.hann_window(self._FFT, device=waveform.device)
         spectra = torch.stft(waveform, self._FFT, self._HOP, window=window, return_complex=True)
         powers = torch.view_as_real(spectra[:, :-1]).square().sum(2)
-        filters = _slaney_filters(self.mel_bins, self._FFT).to(waveform.device)
+        filters = upload(_slaney_filters(self.mel_bins, self._FFT), waveform.device)
         levels = (filters @ powers).clamp(min=1e-10).log10()
         levels = (torch.maximum(levels, levels.max() - 8) + 4) / 4
 
         # The model's own forward takes nothing but 30 seconds.
         model, gelu = self.model, nn.functional.gelu
         states = gelu(model.conv2(gelu(model.conv1(levels[None])))).transpose(1, 2)
-        states = states + model.embed_positions.weight[: states.shape[1]]
-        outputs = []
-        for layer in model.layers:
-            states = layer(states, None)
-            states = states[0] if isinstance(states, tuple) else states  # by the library's version
-            outputs.append(states[0, :frames])
-        return outputs
+        return states[0] + model.embed_positions.weight[: states.shape[1]], frames
+
+    def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
+        mask = None if is_frame is None else torch.where(is_frame, 0.0, -math.inf)[:, None, None]
+        outputs = [inputs]
+        for layer in self.model.layers:
+            outputs.append(_states(layer(outputs[-1], mask)))
+        return outputs[1:]
+
+
+def _states(output: Tensor | tuple[Tensor, ...]) -> Tensor:
+    """Return the hidden states that a module gave, alone or first in a tuple."""
+    return output[0] if isinstance(output, tuple) else output
 
 
 @functools.cache
@@ -135,11 +151,30 @@ class Wav2Vec2(Family):
         for kernel, stride in zip(config.conv_kernel[::-1], config.conv_stride[::-1], strict=True):
             span = (span - 1) * stride + kernel
         self.first_centre = span / 2
+        # Batch norm would turn the zeros of padding into values that the next convolution sees.
+        self.masks_padding = not getattr(config, "conv_pos_batch_norm", False)
+        for layer in self.model.encoder.layers:
+            layer.register_forward_hook(_note_output)
 
-    def forward(self, waveform: Tensor) -> list[Tensor]:
+    def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
         if self.standardises:
             waveform = nn.functional.layer_norm(waveform, waveform.shape, eps=1e-7)
-        return self._layers(waveform)
+        frames = self.model.feature_extractor(waveform[None])[0].T
+        return frames, len(frames)
+
+    def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
+        # Only the model's own forward gives every layer's output, and that takes padded audio,
+        # whose length the normalisation in its first convolution would feel.
+        _thread.outputs = []
+        self.model.encoder(_states(self.model.feature_projection(inputs)), attention_mask=is_frame)
+        return vars(_thread).pop("outputs")
+
+
+_thread = threading.local()
+
+
+def _note_output(layer: nn.Module, inputs: Any, output: Any) -> None:
+    _thread.outputs.append(_states(output))
 
 
 class W2vBert(Family):
@@ -159,12 +194,16 @@ class W2vBert(Family):
         self.mel_bins = config.feature_projection_input_dim // 2
         self.width, self.stride, self.first_centre = config.hidden_size, 320, 280.0
 
-    def forward(self, waveform: Tensor) -> list[Tensor]:
+    def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
         fbank = torchaudio().compliance.kaldi.fbank
         levels = fbank(waveform[None] * 2**15, num_mel_bins=self.mel_bins)
         levels = (levels - levels.mean(0)) / (levels.var(0) + 1e-7).sqrt()
         pairs = len(levels) // 2
-        return self._layers(levels[: 2 * pairs].reshape(pairs, -1))
+        return levels[: 2 * pairs].reshape(pairs, -1), pairs
+
+    def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
+        output = self.model(inputs, attention_mask=is_frame, output_hidden_states=True)
+        return list(output.hidden_states[1:])
 
 
 FAMILIES: dict[str, type[Family]] = {  # by the model_type of config.json

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common.device import upload
 from combo.common.errors import require
 from combo.features.config import MfccConfig
 from combo.features.extractors.base import Extractor
@@ -41,15 +42,22 @@ class WaveformExtractor(Extractor):
         """Samples in [-1, 1], (samples,), to (frames, dimension). Both are on this device."""
         raise NotImplementedError
 
-    def _extract(self, waveforms: Sequence[Tensor], lengths: np.ndarray, warp: float) -> Tensor:
-        pairs = zip(waveforms, lengths.tolist(), strict=True)
-        return torch.cat([self._utterance(each, length) for each, length in pairs if length])
+    def encode_several(self, waveforms: Sequence[Tensor]) -> list[Tensor]:
+        """Encode each waveform. A subclass may batch them, if none then depends on the others."""
+        return [self.encode(waveform) for waveform in waveforms]
 
-    def _utterance(self, waveform: Tensor, length: int) -> Tensor:
+    def _extract(self, waveforms: Sequence[Tensor], lengths: np.ndarray, warp: float) -> Tensor:
+        padded = [self._on_device(waveforms[index]) for index in np.flatnonzero(lengths).tolist()]
+        parts = zip(padded, self.encode_several(padded), lengths[lengths > 0].tolist(), strict=True)
+        return torch.cat([self._at_frames(*part) for part in parts])
+
+    def _on_device(self, waveform: Tensor) -> Tensor:
         # Silence fills up a waveform that is too short for one of the module's own frames.
         least = math.ceil((2 * self.start_seconds + self.shift_seconds) * self.sample_rate)
-        waveform = nn.functional.pad(waveform.to(self.window), (0, max(least - len(waveform), 0)))
-        values = self.encode(waveform)
+        waveform = upload(waveform, self.window.device).to(self.window.dtype)
+        return nn.functional.pad(waveform, (0, max(least - len(waveform), 0)))
+
+    def _at_frames(self, waveform: Tensor, values: Tensor, length: int) -> Tensor:
         self._check(values, len(waveform) / self.sample_rate)
 
         centres = np.arange(length) * self.shift_samples + self.frame_samples / 2
@@ -79,6 +87,8 @@ class WaveformExtractor(Extractor):
 def _interpolate(values: Tensor, places: np.ndarray) -> Tensor:
     """The rows at fractional ``places``. The first and last stand in for those beyond the ends."""
     places = places.clip(0, len(values) - 1)
-    rows = torch.from_numpy(np.stack([np.floor(places), np.ceil(places)])).long().to(values.device)
+    rows = upload(np.stack([np.floor(places), np.ceil(places)]).astype(np.int64), values.device)
     before, after = (values.index_select(0, each) for each in rows)
-    return torch.lerp(before, after, torch.from_numpy(places % 1)[:, None].to(values))
+    return torch.lerp(
+        before, after, upload((places % 1).astype(np.float32), values.device)[:, None]
+    )

@@ -22,7 +22,6 @@ from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.mixing import mix_up
 from combo.emissions.statistics import GaussianStatistics
 from combo.features.dataset import Dataset, Utterance
-from combo.graphs.compiler import GraphCompiler
 from combo.papers.bagging.config import OCCUPANCY_POWER, RefinementConfig, SubsetConfig
 from combo.papers.bagging.restructuring import Orders, cluster_model, refit, shrink
 from combo.search.engine import search_with_retry
@@ -241,13 +240,12 @@ def _realign(
     trainer: Trainer, shared: AcousticModel, data: Dataset, members: Sequence[_Member]
 ) -> None:
     """Let each member align its own utterances, on graphs that are compiled once."""
-    compiler = GraphCompiler(trainer.vocabulary, shared.hmm, shared.tree)
-    pruning = trainer.config.pruning()
+    aligner, pruning = trainer.aligner(shared), trainer.config.pruning()
 
     def align(index: int) -> list[Alignment]:
         batch, alignments = data[index], []
         frames = shared.frames(batch)
-        graphs = compiler.training_graphs([utterance.words for utterance in batch.utterances])
+        graphs = aligner.graphs(batch)
         for member in members:
             found = {}
             if held := [i for i, each in enumerate(batch.utterances) if each.id in member.ids]:

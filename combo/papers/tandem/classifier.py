@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from combo.common import distributed
 from combo.common.errors import require
+from combo.common.precision import Precision
 from combo.common.progress import track
 from combo.common.storage import storable
 from combo.common.threads import all_threads
@@ -19,7 +20,6 @@ from combo.features.front_end import FrontEnd
 from combo.papers.tandem.config import NetworkConfig
 from combo.papers.tandem.frame_targets import FrameTargets, Minibatches
 from combo.papers.tandem.network import TandemNetwork
-from combo.training.precision import Precision
 from combo.training.trainer import Trainer
 
 _WARM_UP = 0.05  # of all steps

@@ -1,24 +1,21 @@
 """All the paths within a lattice beam of the best. Only their states are sent to the host."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from combo.common.device import upload
 from combo.common.jit import kernel
-from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
 from combo.graphs.graph import pack_arcs
 from combo.search.batched import sweep as sweeps
-from combo.search.batched.graphs import GraphBatch, StateLabelled, padded_rows
-from combo.search.batched.steps import LogSteps, keep_best
+from combo.search.batched.graphs import GraphBatch, StateLabelled
 from combo.search.config import Pruning
 from combo.search.paths import state_scores
 from combo.search.trellis import Trellis
 
-CHUNK_FRAMES = 32  # scored at once
 _ROUNDING = 0.02  # more than float32 can take from the best path's score at one of its frames
 
 
@@ -31,48 +28,42 @@ class Tokens(NamedTuple):
 
 
 def memory(graph: StateLabelled) -> tuple[int, int]:
-    """The bytes that an utterance takes for each frame, and besides."""
-    for_each_frame, besides = sweeps.memory(graph)
-    return for_each_frame + len(graph.labels), besides
+    """Return the bytes that an utterance takes for each frame, and besides."""
+    return sweeps.memory(graph, is_kept=True)
 
 
-def trellises(
-    batch: GraphBatch, decodable: Decodable, score: Callable[[Tensor], Tensor], pruning: Pruning
-) -> Iterator[Trellis | None]:
-    """The device's work is done at once, and the host's as the result is read."""
-    rows, is_frame = padded_rows(decodable.lengths, decodable.device)
-    values = torch.cat([score(own) for own in rows.split(CHUNK_FRAMES, 1)], dim=1)[is_frame]
-    tokens = _surviving_tokens(batch, Frames(values, decodable.lengths), pruning)
+def trellises(batch: GraphBatch, scores: Frames, pruning: Pruning) -> Iterator[Trellis | None]:
+    """Do the device's work at once, and the host's as the result is read.
+
+    ``scores`` has the columns of ``batch``.
+    """
+    tokens = _surviving_tokens(batch, scores, pruning)
     return (_linked(*each, pruning) for each in zip(batch.graphs, tokens, strict=True))
 
 
 def _surviving_tokens(batch: GraphBatch, scores: Frames, pruning: Pruning) -> Iterator[Tokens]:
-    values, device = scores.values, scores.values.device
-    steps = LogSteps(batch, keep_best, device)
-    sweep = sweeps.Sweep(batch, scores.with_values(values * pruning.acoustic_scale), steps)
-    shape = (len(batch.graphs), len(sweep.rows), batch.columns.shape[1])
-    kept = torch.empty(shape, dtype=torch.bool, device=device)
-    beam, lattice_beam = max(pruning.beam, pruning.retry_beam), pruning.lattice_beam + _ROUNDING
-    for frames, forward, through in sweep:
-        is_good = through > through.amax(2, keepdim=True) - lattice_beam
-        is_good &= forward > forward.amax(2, keepdim=True) - beam
-        kept[:, frames] = is_good.transpose(0, 1)
+    values, num_states = scores.values, batch.columns.shape[1]
+    scaled = scores.with_values(values * pruning.acoustic_scale)
+    forward, through, _ = sweeps.forward_backward(batch, scaled, summed=False)
+    kept = through > -pruning.lattice_beam - _ROUNDING
+    kept &= forward > -max(pruning.beam, pruning.retry_beam)
 
-    utterances, times, states = kept.nonzero().unbind(1)
-    rows = sweep.rows[times, utterances].clamp_(max=len(values) - 1)
-    columns = steps.columns.expand(shape[0], -1)[utterances, states]
-    acoustic = values[rows, columns.clamp_(max=values.shape[1] - 1)]
-    ends = torch.searchsorted(utterances.contiguous(), torch.arange(1, shape[0], device=device))
-    splits = ends.cpu().numpy()
-    cells = (times * shape[2] + states).int().cpu().numpy()
-    parts = np.split(cells, splits), np.split(acoustic.cpu().numpy(), splits), scores.lengths
-    return (_unpadded(*each, shape[2]) for each in zip(*parts, strict=True))
+    rows, states = kept.nonzero().unbind(1)
+    frame_splits = upload(scores.splits, values.device)
+    utterances = torch.searchsorted(frame_splits, rows.contiguous(), right=True) - 1
+    columns = upload(batch.columns, values.device).expand(len(batch.graphs), -1)
+    acoustic = values[rows, columns[utterances, states].long()].cpu().numpy()
+    cells = ((rows - frame_splits[utterances]) * num_states + states).int().cpu().numpy()
+    ends = torch.searchsorted(rows.contiguous(), frame_splits[1:-1]).cpu().numpy()
+    parts = np.split(cells, ends), np.split(acoustic, ends), scores.lengths, batch.finals
+    return (_tokens(*each, num_states) for each in zip(*parts, strict=True))
 
 
-def _unpadded(cells: np.ndarray, acoustic: np.ndarray, length: int, num_states: int) -> Tokens:
-    end = np.searchsorted(cells, (length + 1) * num_states)
-    frames, states = np.divmod(cells[:end], np.int32(num_states))
-    return Tokens(frames, states, np.where(frames < length, acoustic[:end], 0))
+def _tokens(
+    cells: np.ndarray, acoustic: np.ndarray, length: int, final: int, num_states: int
+) -> Tokens:
+    cells = np.append(cells, np.int32(length * num_states + final))
+    return Tokens(*np.divmod(cells, np.int32(num_states)), np.append(acoustic, np.float32(0)))
 
 
 def _linked(graph: StateLabelled, tokens: Tokens, pruning: Pruning) -> Trellis | None:

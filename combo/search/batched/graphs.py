@@ -4,13 +4,15 @@ import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.ragged import expand
+from combo.common.device import upload
+from combo.common.ragged import expand, splits_of
 from combo.features.frames import Frames
 from combo.graphs.graph import FINAL, Fsa, Graph, pack_arcs
 
@@ -68,12 +70,41 @@ def _split_states(fsa: Fsa) -> tuple[Fsa, np.ndarray]:
     return Fsa(split), arcs.astype(np.int32)
 
 
-class Arcs(NamedTuple):
-    sources: Tensor
-    targets: Tensor
-    labels: Tensor
+class SortedArcs(NamedTuple):
+    """The arcs of several graphs, in the order of the state at one of their ends."""
+
+    splits: Tensor  # state -> its arcs, with states numbered through (graphs, states)
+    states: Tensor  # at that end, numbered so too
+    neighbours: Tensor  # the states at the other end, numbered within their own graphs
     scores: Tensor
-    numbers: Tensor  # within their own graphs
+
+    def far_states(self, num_states: int) -> Tensor:
+        """Return the ``neighbours``, numbered through the graphs."""
+        return (self.states - self.states % num_states + self.neighbours).long()
+
+
+class DeviceGraphs(NamedTuple):
+    """A batch's graphs on a device. Each final state has gained a loop, as its graph's last arc."""
+
+    columns: Tensor  # (graphs, states) int32
+    finals: Tensor  # (graphs,) int32
+    arcs: Tensor  # (arcs, 4) in k2's layout, with states numbered within their own graphs
+    first_states: Tensor  # (arcs,): the number of the start of each arc's graph, through the batch
+
+    def leaving(self) -> SortedArcs:
+        """Return the arcs by their sources."""
+        return self._sorted(self.first_states + self.arcs[:, 0], self.arcs, far_end=1)
+
+    def entering(self) -> tuple[SortedArcs, Tensor]:
+        """Return the arcs by their targets, and the place of each in ``arcs``."""
+        targets, order = (self.first_states + self.arcs[:, 1]).sort(stable=True)
+        return self._sorted(targets, self.arcs.index_select(0, order), far_end=0), order
+
+    def _sorted(self, states: Tensor, arcs: Tensor, far_end: int) -> SortedArcs:
+        every = torch.arange(self.columns.numel() + 1, dtype=states.dtype, device=states.device)
+        splits = torch.searchsorted(states, every, out_int32=True)
+        neighbours, scores = arcs[:, far_end], arcs.view(torch.float32)[:, 3]
+        return SortedArcs(splits, states, neighbours.contiguous(), scores.contiguous())
 
 
 @dataclass(frozen=True)
@@ -93,7 +124,9 @@ class GraphBatch:
         distinct = labelled[:1] if all(each is labelled[0] for each in labelled) else labelled
         width = max(1, *(len(graph.tied_states) for graph in distinct))
         tied_states = np.full((len(distinct), width), -1)
-        columns = np.full((len(distinct), max(len(graph.labels) for graph in distinct)), width)
+        columns = np.full(
+            (len(distinct), max(len(graph.labels) for graph in distinct)), width, np.int32
+        )
         for row, graph in enumerate(distinct):
             own = graph.tied_states
             places = np.full(own.max(initial=0) + 2, width)  # the last is that of FINAL
@@ -112,42 +145,36 @@ class GraphBatch:
 
     def pick(self, scores: Frames) -> Tensor:
         """Of the scores of all tied states, those of each utterance's own: (frames, columns)."""
-        states = torch.from_numpy(self.tied_states.clip(0)).to(scores.values.device)
+        states = upload(self.tied_states.clip(0), scores.values.device)
         if self.is_shared:
             return scores.values.index_select(1, states[0])
         return scores.values.gather(1, scores.per_frame(states))
 
-    def arcs(self, count: int, device: torch.device) -> Arcs:
-        """Those of the first ``count`` graphs, whose states are numbered through (count, states).
+    @cached_property
+    def arc_splits(self) -> np.ndarray:
+        """Graph -> its arcs on a device."""
+        return splits_of([len(graph.fsa.arcs) + 1 for graph in self.graphs]).astype(np.int32)
 
-        Each final state gains a loop.
-        """
-        parts = []
-        for graph, final in zip(self.graphs[:count], self.finals, strict=False):
-            parts += [graph.fsa.arcs, np.array([[final, final, FINAL, 0]], np.int32)]
-        arcs = torch.from_numpy(np.concatenate(parts)).to(device)
-        sizes = torch.tensor([len(part) + 1 for part in parts[::2]], device=device)
-        owners = torch.repeat_interleave(sizes, output_size=len(arcs))
-        firsts = self.columns.shape[1] * owners
-        numbers = torch.arange(len(arcs), device=device) - (sizes.cumsum(0) - sizes)[owners]
-        scores = arcs.view(torch.float32)[:, 3]
-        return Arcs(arcs[:, 0] + firsts, arcs[:, 1] + firsts, arcs[:, 2], scores, numbers)
-
-    def arcs_both_ways(self, count: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-        """The sources, targets and scores of :meth:`arcs` and of their reversals, in new states."""
-        arcs, half = self.arcs(count, device), count * self.columns.shape[1]
-        return (
-            torch.cat([arcs.sources, arcs.targets + half]),
-            torch.cat([arcs.targets, arcs.sources + half]),
-            torch.cat([arcs.scores, arcs.scores]),
+    def on(self, device: torch.device) -> DeviceGraphs:
+        """Send the graphs to ``device``, with a copy of a shared graph for each utterance."""
+        finals, parts = self.finals.astype(np.int32), []
+        loops = pack_arcs(finals, finals, np.full_like(finals, FINAL), np.zeros(len(finals)))
+        for graph, loop in zip(self.graphs, loops[:, None], strict=True):
+            parts += [graph.fsa.arcs, loop]
+        arcs, sizes = (
+            upload(np.concatenate(parts), device),
+            upload(np.diff(self.arc_splits), device),
         )
+        first_states = torch.repeat_interleave(sizes, output_size=len(arcs)) * self.columns.shape[1]
+        columns = upload(self.columns, device).expand(len(finals), -1)
+        return DeviceGraphs(columns, upload(finals, device), arcs, first_states)
 
 
-def padded_rows(lengths: np.ndarray, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The row of each utterance's frames, to one past the longest, and which are not padding."""
-    sizes = torch.from_numpy(lengths).to(device)[:, None]
-    times = torch.arange(lengths.max() + 1, device=device)
-    return sizes.cumsum(0) - sizes + times.minimum(sizes - 1), times < sizes
+def search_kernels() -> ModuleType:
+    """Import the kernels, and with them Triton."""
+    from combo.search.batched import kernels
+
+    return kernels
 
 
 def groups_that_fit(

@@ -1,17 +1,13 @@
 """Search of graphs that are small enough to follow every path, such as transcripts."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from combo.common.device import upload
 from combo.common.memory import budget
-from combo.emissions.base import MixtureStream
-from combo.emissions.chosen_states import ChosenStates
+from combo.emissions.chosen_states import score_chosen, state_bytes
 from combo.emissions.decodable import Decodable
-from combo.features.frames import Frames
 from combo.graphs.graph import Graph, check_labels
 from combo.search.batched import best_paths, good_paths
 from combo.search.batched.graphs import GraphBatch, groups_that_fit, state_labelled
@@ -40,7 +36,7 @@ def search(graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning) -> l
         frame_bytes += 8 * max(graph.max_label for graph in graphs)
     else:
         check_labels(graphs, len(streams[0].weights))
-        costs = ChosenStates.state_bytes(streams, method.CHUNK_FRAMES)
+        costs = state_bytes(streams)
         fixed_bytes += [costs[graph.tied_states].sum() for graph in labelled]
 
     pending: list[tuple[list[int], Iterator[Trellis | None]]] = []
@@ -48,24 +44,13 @@ def search(graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning) -> l
         for group in groups_that_fit(decodable.lengths, frame_bytes, fixed_bytes, room):
             own, batch = decodable.select(group), GraphBatch.of([graphs[i] for i in group])
             if streams is None:
-                own = Decodable.of(own.scores())
-                check_labels(graphs, own.frames.values.shape[1])
-            made = method.trellises(batch, own, _scorer(batch, own, streams), pruning)
-            pending.append((group, made))
+                every = own.scores()
+                check_labels(graphs, every.values.shape[1])
+                scores = every.with_values(batch.pick(every).float())
+            else:
+                states = upload(batch.tied_states, own.device).expand(len(group), -1)
+                scores = own.frames.with_values(score_chosen(streams, own.frames, states))
+            pending.append((group, method.trellises(batch, scores, pruning)))
     # The host makes the trellises as these are read, while another thread has the device.
     found = {i: trellis for group, made in pending for i, trellis in zip(group, made, strict=True)}
     return [found.get(index) for index in range(len(graphs))]
-
-
-def _scorer(
-    batch: GraphBatch, decodable: Decodable, streams: list[MixtureStream] | None
-) -> Callable[[Tensor], Tensor]:
-    """From rows, (utterances, frames), to the scores of the batch's columns at each."""
-    states = torch.from_numpy(batch.tied_states).to(decodable.device).expand(len(batch.graphs), -1)
-    if streams is None:
-        return partial(_look_up, decodable.frames, states)
-    return ChosenStates(streams, decodable.frames.values, states)
-
-
-def _look_up(scores: Frames, states: Tensor, rows: Tensor) -> Tensor:
-    return scores.values[rows[:, :, None], states[:, None]].float()

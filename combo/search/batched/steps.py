@@ -5,12 +5,13 @@ A step is a few operations on the whole batch, and none of them waits for the de
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from combo.search.batched.graphs import GraphBatch
+from combo.search.batched.graphs import GraphBatch, SortedArcs
 
 
 class Chunk(NamedTuple):
@@ -41,6 +42,16 @@ def add_up(into: Tensor, targets: Tensor, scores: Tensor) -> None:
     into.add_(torch.zeros_like(into).index_add_(0, targets, shares).log_())
 
 
+def _both_ways(columns: Tensor, leaving: SortedArcs) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the sources, targets and scores of the arcs, and of their reversals in new states."""
+    sources, targets = leaving.states.long(), leaving.far_states(columns.shape[1])
+    return (
+        torch.cat([sources, targets + columns.numel()]),
+        torch.cat([targets, sources + columns.numel()]),
+        torch.cat([leaving.scores, leaving.scores]),
+    )
+
+
 class LogSteps:
     """For any graphs, in logs. ``combine`` is :func:`keep_best` or :func:`add_up`."""
 
@@ -48,12 +59,12 @@ class LogSteps:
 
     def __init__(
         self,
-        batch: GraphBatch,
+        columns: Tensor,
+        leaving: SortedArcs,
         combine: Callable[[Tensor, Tensor, Tensor], None],
-        device: torch.device,
     ) -> None:
-        self.sources, self.targets, self.scores = batch.arcs_both_ways(len(batch.graphs), device)
-        self.columns, self.combine = torch.from_numpy(batch.columns).to(device).long(), combine
+        self.sources, self.targets, self.scores = _both_ways(columns, leaving)
+        self.columns, self.combine = columns.long(), combine
 
     def __call__(self, last: Tensor, scores: Tensor) -> Chunk:
         leaving = scores.gather(3, self.columns.expand(*scores.shape[:3], -1))
@@ -75,10 +86,11 @@ class ProbabilitySteps:
     chunk_frames = 32
 
     def __init__(self, batch: GraphBatch, device: torch.device) -> None:
-        sources, targets, scores = batch.arcs_both_ways(1, device)
+        graph = replace(batch, graphs=batch.graphs[:1]).on(device)
+        sources, targets, scores = _both_ways(graph.columns, graph.leaving())
         targets, order = targets.sort(stable=True)
         self.sources, self.probabilities = sources[order], scores[order].double().exp()
-        self.columns = torch.from_numpy(batch.columns[0]).to(device).long()
+        self.columns = graph.columns[0].long()
         states = torch.arange(2 * len(self.columns), device=device)
         self.firsts = torch.searchsorted(targets, states)
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from combo.common.device import upload
 from combo.common.journal import resumable
 from combo.common.memory import budget
 from combo.common.parallel import shared_map
@@ -67,7 +68,7 @@ class Fmllr(Adaptation):
         return data
 
     def adapt_frames(self, frames: Frames, transforms: list[Tensor]) -> Frames:
-        return transform_utterances(frames, torch.stack(transforms).to(frames.values.device))
+        return transform_utterances(frames, upload(torch.stack(transforms), frames.values.device))
 
     def adapt_emissions(self, emissions: nn.Module, transform: Tensor | None) -> nn.Module:
         return (self.speaker_independent or emissions) if transform is None else emissions
@@ -171,8 +172,8 @@ def _estimate(
         transform = earlier.get(speaker, torch.eye(size, size + 1)).clone()
         for own, statistics in zip(columns, sums.parts, strict=True):
             block = (own, [*range(size)[own], size])
-            start = transform[block].to(data.device)
-            transform[block] = solve_fmllr(statistics, start, config).to(transform)
+            start = transform[block].cpu()  # where the rows are updated, one after another
+            transform[block] = solve_fmllr(statistics.on_host(), start, config).to(transform)
         transforms[speaker] = transform
     return transforms
 

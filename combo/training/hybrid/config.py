@@ -6,6 +6,8 @@ from typing import Any
 
 from combo.common.errors import require
 
+BATCH_SECONDS, _LARGEST_BATCH_SECONDS = 50.0, 200.0
+
 
 @dataclass
 class TdnnConfig:
@@ -64,9 +66,9 @@ class MaskConfig:
 class DescentConfig:
     epochs: float | None = None  # passes over the speech at all its speeds
     chunk_seconds: float | None = None  # null is 2.5, or 15 while an extractor is trained
-    batch_seconds: float = 50.0  # over all processes
+    batch_seconds: float | None = None  # over all processes; null is 50, and up to 200 on a GPU
     optimiser: str = "muon"  # or adam
-    learning_rate: float | None = None  # at its peak; null is 0.004, or 0.001 for a trained network
+    learning_rate: float | None = None  # at its peak; null follows the batch, from 0.004
     extractor_rate: float = 0.0  # of a pretrained encoder's weights; zero keeps them frozen
     weight_decay: float = 0.1
     averaged: float = 0.15  # the last share of the updates, whose weights are averaged
@@ -95,3 +97,13 @@ def usual_states(hours: float) -> int:
 def usual_passes(hours: float) -> float:
     """Over the speech, counting each speed as one. Five hours get 37."""
     return min(max(60 * hours**-0.3, 12), 90)
+
+
+def gpu_batch_seconds(training_seconds: float) -> float:
+    """Return the batch that keeps a GPU busy, and still leaves so much training 2,000 updates."""
+    return float(min(max(round(training_seconds / 2000), BATCH_SECONDS), _LARGEST_BATCH_SECONDS))
+
+
+def rate_factor(batch_seconds: float) -> float:
+    """Return what the usual learning rate is multiplied by: the root of the batch's growth."""
+    return math.sqrt(min(max(batch_seconds, BATCH_SECONDS), _LARGEST_BATCH_SECONDS) / BATCH_SECONDS)

@@ -1,7 +1,7 @@
 """The updates of a network. All that is random in one follows from its number."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -13,10 +13,11 @@ from combo.common.modes import evaluating
 from combo.training.hybrid.chunks import Chunks
 from combo.training.hybrid.config import DescentConfig, LossConfig, MaskConfig
 from combo.training.hybrid.denominator import Denominator
-from combo.training.hybrid.examples import Examples
+from combo.training.hybrid.examples import ChunkFrames, Examples
 from combo.training.hybrid.learner import Learner
 from combo.training.hybrid.loss import Losses, chunk_losses
 from combo.training.hybrid.masks import masked
+from combo.training.hybrid.numerator import Numerators
 
 _HELD_OUT_BATCHES, _SETTLING_BATCHES = 4, 30
 
@@ -30,8 +31,8 @@ class Descent:
         config: DescentConfig,
         seed: int,
     ) -> None:
-        """``config`` must have its epochs and its learning rate."""
-        assert config.epochs is not None and config.learning_rate is not None
+        """``config`` must have its epochs, its batch and its learning rate."""
+        assert config.epochs and config.batch_seconds and config.learning_rate
         self.examples, self._loss, self._masks, self._seed = examples, loss, masks, seed
         self._epochs, model = config.epochs, examples.model
         self.batches, self._held_out = examples.batches(config, config.epochs, seed)
@@ -41,16 +42,27 @@ class Descent:
         self._denominator = Denominator(examples.graph, states, loss.leak, model.device)
         self._batch_steps = config.batch_seconds / model.front_end.frame_shift / model.subsampling
         self._unaveraged = min(round((1 - config.averaged) * updates), updates - 1)
-        self._rate = 0.0
+        self._source, self._rate = ChunkFrames(model, examples.data), 0.0
 
-    def update(self, number: int) -> Tensor:
-        """Gives this process's sums of MMI, of cross-entropy and of steps. Updates count from 1."""
-        self._rate = self.learner.follow_schedule(number / len(self.batches))
-        chunks, weight = _own_share(self.batches[number - 1])
-        total, *sums = self._losses(chunks, self._masked_frames(chunks, number))
-        self.learner.update(total * (weight / self._batch_steps), number)
-        if number > self._unaveraged:
-            self.learner.add_to_average(number - self._unaveraged)
+    def updates(self, numbers: range) -> Iterator[Tensor]:
+        """Make these updates, which count from 1. None of them waits for a GPU.
+
+        Each yields this process's sums of MMI, of cross-entropy and of steps.
+        """
+        shares = [_own_share(self.batches[number - 1]) for number in numbers]
+        inputs = self._source.in_order([chunks for chunks, _ in shares])
+        for number, (chunks, weight), plain in zip(numbers, shares, inputs, strict=True):
+            self._rate = self.learner.follow_schedule(number / len(self.batches))
+            frames, numerators = self._masked(plain, number), self.examples.numerators(chunks)
+            sums = self.learner.replayer(self._backward, weight, frames, *numerators)
+            self.learner.step(number)
+            if number > self._unaveraged:
+                self.learner.add_to_average(number - self._unaveraged)
+            yield sums
+
+    def _backward(self, weight: float, frames: Tensor, *numerators: Tensor) -> Tensor:
+        total, *sums = self._losses(frames, Numerators(*numerators))
+        self.learner.backward(total * (weight / self._batch_steps))
         return weight * torch.stack(sums)
 
     def figures(self, number: int, sums: Tensor) -> dict[str, float]:
@@ -71,19 +83,20 @@ class Descent:
         """Take the average of the weights, and let batch normalisation's statistics follow it."""
         self.learner.follow_schedule(1.0)
         self.learner.take_average()
-        for number, chunks in enumerate(self.batches[-_SETTLING_BATCHES:]):
-            self.learner.outputs(self._masked_frames(chunks, number))
+        last = self._source.in_order(self.batches[-_SETTLING_BATCHES:])
+        for number, frames in enumerate(last):
+            self.learner.outputs(self._masked(frames, number))
 
     @torch.no_grad()
     def _sums(self, batches: Sequence[Chunks]) -> Tensor:
+        rows = []
         with evaluating(self.learner.parts):
-            rows = [
-                weight * torch.stack(self._losses(chunks, self.examples.frames(chunks))[1:])
-                for chunks, weight in map(_own_share, batches)
-            ]
+            for chunks, weight in map(_own_share, batches):
+                losses = self._losses(self._source.frames(chunks), self.examples.numerators(chunks))
+                rows.append(weight * torch.stack(losses[1:]))
         return torch.stack(rows).sum(0)
 
-    def _masked_frames(self, chunks: Chunks, number: int) -> Tensor:
+    def _masked(self, frames: Tensor, number: int) -> Tensor:
         random = np.random.default_rng([self._seed, number, distributed.rank])
         seed, front_end = int(random.integers(2**62)), self.examples.model.front_end
         # For the dropout that follows. Seeding every device is slow while CUDA is not in use.
@@ -91,12 +104,10 @@ class Descent:
         widths = [each.dimension for each in front_end.extractors]
         if sum(widths) != front_end.dimension:  # its layers have mixed them
             widths = [front_end.dimension]
-        frames = self.examples.frames(chunks)
         return masked(frames, widths, front_end.frame_shift, self._masks, random)
 
-    def _losses(self, chunks: Chunks, frames: Tensor) -> Losses:
+    def _losses(self, frames: Tensor, numerators: Numerators) -> Losses:
         scores, logits = self.learner.outputs(frames)
-        numerators = self.examples.numerators(chunks)
         return chunk_losses(scores, logits, numerators, self._denominator, self._loss)
 
 

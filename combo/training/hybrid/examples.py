@@ -1,13 +1,18 @@
 """The training speech as a network gets it: chunks of frames, each with its numerator."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from combo.common.device import upload
+from combo.common.memory import budget
+from combo.common.parallel import parallel_map
+from combo.common.ragged import splits_of
 from combo.features.dataset import Dataset
 from combo.system.alignment import Alignment, by_utterance
 from combo.system.model import AcousticModel
@@ -60,6 +65,7 @@ class Examples:
         is_held_out = np.array([each.words in held_out for each in self.data.utterances])
         lengths = np.array([each.length for each in self.data.utterances])
         usual = _LIVE_CHUNK_SECONDS if config.extractor_rate else _CHUNK_SECONDS
+        assert config.batch_seconds is not None
         sizes = ((config.chunk_seconds or usual) / shift, config.batch_seconds / shift)
 
         def epoch(chosen: np.ndarray) -> list[Chunks]:
@@ -71,17 +77,62 @@ class Examples:
             training += batches[: math.ceil((epochs - done) * len(batches))]
         return training, checks
 
-    def frames(self, chunks: Chunks) -> Tensor:
-        """(chunks, frames, values)"""
-        places, owners = np.unique(chunks.utterances, return_inverse=True)
-        utterances = [self.data.utterances[place] for place in places]
-        batch = replace(self.data, utterances=utterances, batch_frames=2**62)[0]
-        frames = self.model.frames(batch)
-        rows = (frames.splits[owners] + chunks.firsts)[:, None] + np.arange(chunks.length)
-        chosen = frames.values.index_select(0, torch.from_numpy(rows.ravel()).to(self.data.device))
-        return chosen.unflatten(0, rows.shape)
-
     def numerators(self, chunks: Chunks) -> Numerators:
         references = [self.references[place] for place in chunks.utterances]
         times = chunks.times(self.model.subsampling)
         return Numerators.of(self.graph, references, times, self.data.device)
+
+
+class ChunkFrames:
+    """Gives the frames of chunks, (chunks, frames, values), on the device of the data.
+
+    A GPU holds all the frames if they fit half of its budget. Otherwise the host's threads make
+    them ahead of their turn. A CPU, or an extractor that is trained, makes a batch when it is due.
+    """
+
+    def __init__(self, model: AcousticModel, data: Dataset) -> None:
+        self._model, self._data, self._device = model, data, data.device
+        self._firsts = splits_of([utterance.length for utterance in data.utterances])
+        self._resident: Tensor | None = None
+        if data.device.type != "cuda" or data.live:
+            return
+        with budget(data.device) as room:
+            fits = 4 * data.num_frames * model.dimension <= room // 2
+        if fits:
+            self._resident = self._all_frames()
+        else:
+            front_end_alone = model.replace(emissions=nn.Identity(), source=None)
+            self._model = copy.deepcopy(front_end_alone).cpu()
+            self._data = replace(data, device=torch.device("cpu"))
+
+    def frames(self, chunks: Chunks) -> Tensor:
+        if self._resident is not None:
+            return _cut_out(self._resident, self._firsts[chunks.utterances], chunks)
+        return upload(self._read(chunks), self._device)
+
+    def in_order(self, batches: Sequence[Chunks]) -> Iterator[Tensor]:
+        """Yield the frames of each batch."""
+        if self._data.device == self._device:
+            return map(self.frames, batches)
+        return (upload(made, self._device) for made in parallel_map(self._read, batches, "Frames"))
+
+    @torch.no_grad()
+    def _all_frames(self) -> Tensor:
+        values = torch.empty(self._data.num_frames, self._model.dimension, device=self._device)
+        sizes = [sum(utterance.length for utterance in group) for group in self._data.groups]
+        for index, part in enumerate(values.split(sizes)):
+            part.copy_(self._model.frames(self._data[index]).values)
+        return values
+
+    def _read(self, chunks: Chunks) -> Tensor:
+        places, owners = np.unique(chunks.utterances, return_inverse=True)
+        utterances = [self._data.utterances[place] for place in places]
+        batch = replace(self._data, utterances=utterances, batch_frames=2**62)[0]
+        frames = self._model.frames(batch)
+        return _cut_out(frames.values, frames.splits[owners], chunks)
+
+
+def _cut_out(values: Tensor, starts: np.ndarray, chunks: Chunks) -> Tensor:
+    """``starts`` has the row of ``values`` at which each chunk's utterance starts."""
+    rows = (starts + chunks.firsts)[:, None] + np.arange(chunks.length)
+    return values.index_select(0, upload(rows.ravel(), values.device)).unflatten(0, rows.shape)

@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from combo.common import distributed
 from combo.common.errors import require
+from combo.common.precision import Precision
+from combo.common.replay import Replayer, can_replay
 from combo.emissions.base import UtteranceEmissions, score_frames
-from combo.emissions.tdnn import SemiOrthogonal
+from combo.emissions.tdnn import FactorisedTdnn, SemiOrthogonal
 from combo.features.extractors.base import Extractor
 from combo.system.model import AcousticModel
 from combo.training.hybrid.config import DescentConfig
 from combo.training.hybrid.muon import Muon
-from combo.training.precision import Precision
 
 _WARM_UP, _LAST_RATE = 0.03, 0.05  # as shares of the updates, and of the peak rate
 _OUTPUT_FACTOR = 3.0  # of the rate of the output layers, which have far to go from zero
@@ -42,6 +43,10 @@ class Learner:
         self.parts.requires_grad_(True).train()
         self.precision = Precision.of(config.precision, model.device)
         self._scaler, states = self.precision.scaler(), model.tree.num_states
+        # A user's module may decide things in Python, which a replay would not do again.
+        is_plain = type(self.network) is FactorisedTdnn and not config.extractor_rate
+        self._replays = is_plain and can_replay(model.device)
+        self.replayer = Replayer(model.device, self._replays)
         output = getattr(self.network, "output", None)
         self._output = output if isinstance(output, nn.Linear) else None
         size = self._output.in_features if self._output else 0
@@ -51,6 +56,7 @@ class Learner:
         self._optimisers = self._make_optimisers(config, rate)
         self._dropouts = {m: m.p for m in self.network.modules() if isinstance(m, nn.Dropout)}
         self._average: list[Tensor] = []
+        self._dropout = torch.zeros((), device=model.device)
 
     def outputs(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The scores and the regulariser's logits, for chunks of one length."""
@@ -80,30 +86,53 @@ class Learner:
         share = min(done / _WARM_UP, 1 - (1 - _LAST_RATE) * done)
         groups = [group for each in self._optimisers for group in each.param_groups]
         for group in groups:
-            group["lr"] = group["peak"] * share
+            if self._replays:
+                group["lr"].fill_(group["peak"] * share)
+            else:
+                group["lr"] = group["peak"] * share
+        dropped = 1 - abs(2 * done - 1)
         for module, peak in self._dropouts.items():
-            module.p = peak * (1 - abs(2 * done - 1))
-        return groups[0]["lr"]
+            module.p = self._dropout if self._replays else peak * dropped  # type: ignore[assignment]
+        if self._replays:  # where all layers have one peak
+            self._dropout.fill_(max(self._dropouts.values()) * dropped)
+        return groups[0]["peak"] * share
 
-    def update(self, loss: Tensor, number: int) -> None:
-        """``loss`` is this process's part."""
-        self._everything.zero_grad(set_to_none=True)
+    def backward(self, loss: Tensor) -> None:
+        """Set the gradients to those of ``loss``, which is this process's part."""
+        if self._replays and (gradients := self._gradients()):
+            torch._foreach_zero_(gradients)  # since every recording has their addresses
+        else:
+            self._everything.zero_grad(set_to_none=True)
         self._scaler.scale(loss).backward()
-        distributed.add_up([p.grad for p in self._everything.parameters() if p.grad is not None])
+
+    def step(self, number: int) -> None:
+        """Make update ``number`` of the weights, from the gradients of all processes."""
+        distributed.add_up(self._gradients())
+        constrains = number % _CONSTRAIN_EVERY == 0
+        if self._scaler.is_enabled():  # which waits to see whether a float16 gradient overflowed
+            self._step(constrains)
+        else:
+            self.replayer(self._step, constrains)
+
+    def _step(self, constrains: bool) -> None:
         for optimiser in self._optimisers:
             self._scaler.step(optimiser)
         self._scaler.update()
-        if number % _CONSTRAIN_EVERY == 0:
+        if constrains:
             for module in self.network.modules():
                 if isinstance(module, SemiOrthogonal):
                     module.constrain()
 
+    def _gradients(self) -> list[Tensor]:
+        return [p.grad for p in self._everything.parameters() if p.grad is not None]
+
     @torch.no_grad()
     def add_to_average(self, count: int) -> None:
-        """The weights as they are now, as the ``count``-th that it has."""
-        self._average = self._average or [each.clone() for each in self.parts.parameters()]
-        for average, parameter in zip(self._average, self.parts.parameters(), strict=True):
-            average.lerp_(parameter, 1 / count)
+        """Add the weights as they are now, as the ``count``-th that the average has."""
+        parameters: list[Tensor] = list(self.parts.parameters())
+        self._average = self._average or [parameter.clone() for parameter in parameters]
+        changes = torch._foreach_sub(parameters, self._average)
+        torch._foreach_add_(self._average, changes, alpha=1 / count)
 
     @torch.no_grad()
     def take_average(self) -> None:
@@ -132,7 +161,8 @@ class Learner:
         least_axes = 2 if config.optimiser == "muon" else math.inf
 
         def group(parameters: Iterable[Tensor], peak: float, decay: float) -> dict[str, Any]:
-            return {"params": list(parameters), "peak": peak, "weight_decay": decay}
+            now = torch.zeros((), device=self.precision.device) if self._replays else 0.0
+            return {"params": list(parameters), "lr": now, "peak": peak, "weight_decay": decay}
 
         decay = config.weight_decay
         groups = [
@@ -140,6 +170,7 @@ class Learner:
             group(outputs, rate * _OUTPUT_FACTOR, decay / _OUTPUT_FACTOR),
             group(self.parts[1:].parameters(), config.extractor_rate, 0.0),
         ]
-        adam = torch.optim.AdamW(groups, betas=(0.9, 0.98))
+        on_device: dict[str, Any] = {"fused": True, "capturable": True} if self._replays else {}
+        adam = torch.optim.AdamW(groups, betas=(0.9, 0.98), **on_device)
         matrices = group((each for each in inner if each.dim() >= least_axes), rate, decay)
         return [adam, Muon([matrices])] if matrices["params"] else [adam]

@@ -1,5 +1,6 @@
 """Lattice-free MMI on chunks, with its two regularisers."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -30,21 +31,22 @@ def chunk_losses(
 
     That occupancy, which also says how right a boosted competitor is, counts as a constant.
     """
-    columns, rivals = numerators.columns(), scores.detach()
-    right, targets = numerators.forward_backward(scores)
+    columns, plain = numerators.columns(scores.shape[1]), scores.detach()
+    right, targets = numerators.forward_backward(plain)
+    negated, rivals = -targets, plain
     if config.boost:
-        rivals = (rivals + config.boost).scatter_add_(2, columns, -config.boost * targets)
+        rivals = (plain + config.boost).scatter_add_(2, columns, config.boost * negated)
     every, occupancy = denominator(rivals)
 
-    has_path = right.isfinite()
-    mmi = (every - right).masked_fill(~has_path, 0).sum()
-    gradient = torch.add(config.output_l2 * scores.detach(), occupancy)
-    gradient.scatter_add_(2, columns, -targets).mul_(has_path[:, None, None])
-    squares = (torch.linalg.vector_norm(scores.detach(), dim=(1, 2)).square() * has_path).sum()
-    sequence = _WithGradient.apply(scores, mmi + config.output_l2 / 2 * squares, gradient)
+    has_path = right > -math.inf
+    mmi = torch.where(has_path, every - right, 0.0).sum()
+    gradient = torch.add(config.output_l2 * plain, occupancy)
+    gradient.scatter_add_(2, columns, negated).mul_(has_path[:, None, None])
+    squares = (torch.linalg.vector_norm(plain, dim=(1, 2)).square() * has_path).sum()
+    sequence = _WithGradient.apply(scores, mmi.add(squares, alpha=config.output_l2 / 2), gradient)
 
-    cross_entropy = -(logits.log_softmax(2).gather(2, columns) * targets).sum()
-    total = sequence + config.cross_entropy * cross_entropy
+    cross_entropy = (logits.log_softmax(2).gather(2, columns) * negated).sum()
+    total = sequence.add(cross_entropy, alpha=config.cross_entropy)
     return Losses(total, mmi, cross_entropy.detach(), has_path.sum() * scores.shape[1])
 
 

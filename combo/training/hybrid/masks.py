@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from combo.common.device import upload
 from combo.training.hybrid.config import MaskConfig
 
 
@@ -22,7 +22,7 @@ def masked(
     longest = min(config.longest / frame_shift, length / 2)
     gaps = _gaps(random.poisson(2 * config.time * length / longest, count), length, longest, random)
     for lost in (np.concatenate(bands, axis=1)[:, None], gaps[:, :, None]):
-        frames = frames * torch.from_numpy(~lost).to(frames)
+        frames = frames * upload(~lost, frames.device)
     return frames
 
 

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from combo.common.precision import without_tf32
+
 _MOMENTUM = 0.95
 _POLYNOMIAL, _ITERATIONS = (3.4445, -4.775, 2.0315), 5
 _SIZE = 0.2  # the root mean square of an update. It is about Adam's, so one rate serves both
@@ -26,30 +28,40 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
+        """Update the parameters of each shape together, which spares a GPU many launches.
+
+        The rate may be a tensor on the device, as a CUDA graph needs.
+        """
         (group,), by_shape = self.param_groups, defaultdict(list)
         for parameter in group["params"]:
             if parameter.grad is not None:
                 by_shape[parameter.shape].append(parameter)
-        for parameters in by_shape.values():  # together, which spares a GPU many launches
-            updates = orthogonalised(torch.stack([self._direction(each) for each in parameters]))
-            rate = group["lr"] * _SIZE * max(updates.shape[1:]) ** 0.5
-            for parameter, update in zip(parameters, updates, strict=True):
-                parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                parameter.sub_(update.view_as(parameter), alpha=rate)
+        rate = group["lr"]
+        kept = 1 - rate * group["weight_decay"]
+        for shape, parameters in by_shape.items():
+            updates = orthogonalised(self._directions(parameters).flatten(2))
+            updates *= rate * (_SIZE * max(updates.shape[1:]) ** 0.5)
+            torch._foreach_mul_(parameters, kept)
+            torch._foreach_sub_(parameters, updates.view(-1, *shape).unbind())
 
-    def _direction(self, parameter: Any) -> Tensor:
-        """With Nesterov's momentum."""
-        state = self.state[parameter]
-        if not state:
-            state["momentum"] = torch.zeros_like(parameter)
-        state["momentum"].lerp_(parameter.grad, 1 - _MOMENTUM)
-        return parameter.grad.lerp(state["momentum"], _MOMENTUM).flatten(1)
+    def _directions(self, parameters: list[Any]) -> Tensor:
+        """Return the stacked gradients, with Nesterov's momentum."""
+        for parameter in parameters:
+            if not self.state[parameter]:
+                self.state[parameter]["momentum"] = torch.zeros_like(parameter)
+        momenta = [self.state[parameter]["momentum"] for parameter in parameters]
+        gradients = [parameter.grad for parameter in parameters]
+        torch._foreach_mul_(momenta, _MOMENTUM)
+        torch._foreach_add_(momenta, gradients, alpha=1 - _MOMENTUM)
+        return torch.stack(gradients).lerp_(torch.stack(momenta), _MOMENTUM)
 
 
+@without_tf32()
 def orthogonalised(matrices: Tensor) -> Tensor:
     """A batch of matrices, with the same singular vectors and with singular values near one.
 
-    The Newton-Schulz iteration runs on the small square product of each with itself.
+    The Newton-Schulz iteration runs on the small square product of each with itself. That
+    squares the singular values, so the small ones need all of float32: TF32 would lose them.
     """
     is_tall = matrices.shape[1] > matrices.shape[2]
     square = matrices.mT @ matrices if is_tall else matrices @ matrices.mT

@@ -40,6 +40,43 @@ def test_layers_are_those_that_transformers_computes(name, tmp_path, device):
 
 
 @every_model
+@torch.no_grad()
+def test_padding_changes_nothing_in_a_family_that_says_so(name, tmp_path):
+    publish(name, tmp_path)
+    network = encoder_of(tmp_path).network
+    if name == "hubert":  # whose batch norm is at first the identity, as no trained one is
+        network.model.encoder.pos_conv_embed.batch_norm.bias.fill_(1)
+    inputs = [network.inputs(speech(size))[0] for size in (3000, 15000)]
+    padded = torch.nn.utils.rnn.pad_sequence(inputs, batch_first=True)
+    is_frame = torch.arange(padded.shape[1]) < torch.tensor([[len(each)] for each in inputs])
+    (alone,) = network.layers(inputs[0][None], None)[-1]
+    together = network.layers(padded, is_frame)[-1][0, : len(alone)]
+    assert torch.allclose(together, alone, atol=1e-4) == network.masks_padding
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@every_model
+@torch.no_grad()
+def test_cuda_encodes_in_batches_and_gives_each_utterance_the_same_in_any(
+    name, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("combo.features.encoders.encoder._CALL_FRAMES", 1000)
+    # The simulated device has no cuDNN, which torch would ask for HuBERT's batch norm.
+    monkeypatch.setattr(torch.backends.cudnn, "enabled", "simulated_cuda" not in sys.modules)
+    publish(name, tmp_path)
+    encoder, calls = encoder_of(tmp_path).reduced([1, 2], torch.randn(5, 32)), []
+    encoder.network.longest = 32000
+    waveforms = [speech(size) for size in (*range(5000, 6000, 100), 0, 40000)]
+    expected, layers = encoder(waveforms), encoder.cuda().network.layers
+    monkeypatch.setattr(encoder.network, "layers", lambda *x: calls.append(1) or layers(*x))
+    found = encoder(waveforms)
+    assert len(calls) <= 3 or not encoder.network.masks_padding
+    assert (found.values.cpu() - expected.values).norm() < 0.03 * expected.values.norm()
+    for place in (3, 11):
+        assert torch.equal(encoder([waveforms[place]]).values, found.select([place]).values)
+
+
+@every_model
 def test_a_stored_encoder_needs_no_model_files_and_keeps_trained_weights(name, tmp_path):
     publish(name, tmp_path / "model")
     encoder = encoder_of(tmp_path / "model", rate=8000).reduced([1, 2], torch.randn(5, 32))

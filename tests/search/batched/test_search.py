@@ -8,11 +8,12 @@ import torch
 from torch import nn
 
 from combo.common import memory
+from combo.emissions.chosen_states import score_chosen
 from combo.emissions.decodable import Decodable
 from combo.emissions.streams import Streams
 from combo.search.batched.search import search
 from combo.search.config import Pruning
-from combo.search.native import BatchedEngine
+from combo.search.native import BatchedEngine, NativeEngine
 from tests import tiny
 
 LENGTHS = (37, 150, 2, 97, 64)
@@ -25,7 +26,7 @@ def compiler(random):
     return tiny.compiler(random, speech=tiny.TWO_STATES)
 
 
-def decodable_of(kind, states, random):
+def decodable_of(kind, states, random, lengths=LENGTHS):
     def mixtures(dimension):
         return tiny.mixtures(random.integers(1, 5, states).tolist(), dimension)
 
@@ -34,7 +35,7 @@ def decodable_of(kind, states, random):
         "streams": Streams([mixtures(1), mixtures(3)], [1, 3], torch.rand(states, 2)),
         "network": nn.Linear(4, states),
     }[kind]
-    return Decodable(emissions, tiny.frames_of(*(torch.randn(n, 4) for n in LENGTHS)), scale=0.7)
+    return Decodable(emissions, tiny.frames_of(*(torch.randn(n, 4) for n in lengths)), scale=0.7)
 
 
 def moved(decodable, device):
@@ -99,3 +100,40 @@ def test_a_large_graph_is_searched_by_bytes_and_keeps_exact_scores(engine, rando
     for ours, theirs in zip(found, expected, strict=True):
         assert steps(ours) == pytest.approx(steps(theirs), abs=2e-3)
         assert np.isfinite(best_score(ours, pruning))
+
+
+@pytest.mark.parametrize(
+    ("kind", "lattice_beam"), [("gaussians", 0), ("streams", 2), ("network", 0)]
+)
+@torch.no_grad()
+def test_the_kernels_align_as_the_host_s_search_does(compiler, random, fused, kind, lattice_beam):
+    graphs, pruning = compiler.training_graphs(WORDS[:4]), replace(WIDE, lattice_beam=lattice_beam)
+    decodable = decodable_of(kind, compiler.tree.num_states, random, lengths=(32, 70, 2, 1))
+    expected = NativeEngine().search(graphs, decodable, pruning)
+    found = search(graphs, moved(decodable, fused), pruning)
+    assert [each is None for each in found] == [False, False, True, False]
+    for ours, theirs in zip(filter(None, found), filter(None, expected), strict=True):
+        assert best_score(ours, pruning) == pytest.approx(best_score(theirs, pruning), abs=1e-3)
+        if lattice_beam:
+            assert steps(ours) == pytest.approx(steps(theirs), abs=2e-3)
+
+
+def test_the_kernel_drops_a_path_that_falls_behind_the_retry_beam(random, fused):
+    test_a_path_that_falls_behind_the_retry_beam_fails(random, fused, lattice_beam=0)
+
+
+@torch.no_grad()
+def test_the_kernel_scores_mixtures_of_any_size_as_the_model_does(random, fused):
+    model = tiny.mixtures(random.integers(1, 12, 50).tolist(), 39).to(fused)
+    frames = tiny.frames_of(torch.randn(70, 39, device=fused), torch.randn(3, 39, device=fused))
+    states = torch.stack([torch.randperm(50)[:37], torch.arange(37) - 5]).clamp(min=-1).to(fused)
+    own = frames.per_frame(states)
+    expected = model(frames.values).gather(1, own.clamp(min=0)) * (own >= 0)
+    torch.testing.assert_close(score_chosen(model.on_demand(), frames, states), expected)
+
+
+@pytest.mark.parametrize("lattice_beam", [0, 2])
+def test_cuda_without_kernels_aligns_as_the_host_does(compiler, random, older_gpu, lattice_beam):
+    test_transcripts_align_as_on_the_engine(
+        NativeEngine(), compiler, random, older_gpu, "streams", lattice_beam
+    )

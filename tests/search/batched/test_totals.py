@@ -9,6 +9,7 @@ from combo.features.frames import Frames
 from combo.graphs.vocabulary import BOUNDARY
 from combo.search.batched import totals
 from combo.search.batched.totals import total_scores
+from combo.search.native import NativeEngine
 from tests import tiny
 
 LENGTHS = np.array([37, 150, 1, 0, 129, 64])
@@ -87,3 +88,15 @@ def test_half_precision_scores_are_summed_in_float32(random, device):
     with torch.autocast(device.type, torch.bfloat16):
         found = total_scores(graphs, Frames(values, LENGTHS))
     torch.testing.assert_close(found, total_scores(graphs, Frames(values.float(), LENGTHS)))
+
+
+@pytest.mark.parametrize("kind", ["transcripts", "random"])
+def test_the_kernel_gives_the_totals_and_occupancies_of_the_host_s_search(
+    random, fused, kind, monkeypatch
+):
+    monkeypatch.setitem(globals(), "LENGTHS", np.array([9, 35, 1, 0, 12, 6]))
+    graphs = graphs_of(kind, random)
+    values = random_scores(graphs)
+    expected = with_gradient(NativeEngine().total_scores, graphs, values)
+    found = with_gradient(total_scores, graphs, values.to(fused))
+    torch.testing.assert_close(found, expected, atol=5e-4, rtol=1e-5)

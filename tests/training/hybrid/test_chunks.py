@@ -1,3 +1,5 @@
+from collections import Counter
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,7 @@ from combo.training.hybrid.masks import masked
 
 
 @pytest.mark.parametrize("subsampling", [1, 3, 4])
-def test_an_epoch_holds_nearly_every_frame_once_and_at_any_shift(random, subsampling):
+def test_an_epoch_holds_nearly_every_frame_about_once_and_at_any_shift(random, subsampling):
     lengths = np.array([0, 2, *random.integers(40, 1500, 400)])
     seen, shifts = [np.zeros(length, int) for length in lengths], set()
     for chunks in epoch_of_chunks(lengths, 250, 3000, subsampling, random):
@@ -19,8 +21,22 @@ def test_an_epoch_holds_nearly_every_frame_once_and_at_any_shift(random, subsamp
             seen[utterance][first : first + chunks.length] += 1
             shifts.add(first % subsampling)
     seen = np.concatenate(seen)
-    assert seen.max() == 1 and seen.mean() > 0.95
+    assert seen.max() <= 2 and (seen == 1).mean() > 0.93
+    assert seen.mean() == pytest.approx(1, abs=0.02)
     assert len(shifts) == subsampling
+
+
+def test_nearly_all_batches_have_one_of_a_few_shapes(random):
+    lengths = random.integers(40, 1500, 4000)
+    batches = [each for _ in range(3) for each in epoch_of_chunks(lengths, 250, 20_000, 3, random)]
+    shapes = Counter((len(chunks.firsts), chunks.length) for chunks in batches)
+    assert sum(count for _, count in shapes.most_common(8)) > 0.97 * len(batches)
+
+
+@pytest.mark.parametrize("lengths", [[9], [9, 9, 12], [8, 700], [30] * 500])
+def test_no_utterance_of_two_steps_is_left_out(random, lengths):
+    batches = epoch_of_chunks(np.array(lengths), 250, 3000, 3, random)
+    assert {place for chunks in batches for place in chunks.utterances} == set(range(len(lengths)))
 
 
 def test_masks_take_a_band_of_each_feature_and_a_share_of_the_time(random, device):

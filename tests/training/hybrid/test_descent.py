@@ -1,13 +1,14 @@
 """The stage that trains a network, on a few utterances of the demo corpus."""
 
 import logging
+import sys
 from dataclasses import replace
 
 import pytest
 import torch
 
 from combo import ComboError
-from combo.common import journal
+from combo.common import journal, memory, replay
 from combo.emissions.tdnn import FactorisedTdnn
 from combo.features.extraction import temporary_dataset
 from combo.features.extractors.filterbank import Filterbank
@@ -15,7 +16,10 @@ from combo.training.config import TreeConfig
 from combo.training.hybrid import descent, rounds
 from combo.training.hybrid.biphones import has_biphones, step_hmm, tie_biphones
 from combo.training.hybrid.config import DescentConfig, LossConfig, MaskConfig
+from combo.training.hybrid.examples import ChunkFrames
+from combo.training.hybrid.learner import Learner
 from combo.training.trainer import align_training_data
+from tests.recorded_graphs import IS_SIMULATED, Tape, TapeRecorder, waits
 
 BRIEF = DescentConfig(epochs=1, learning_rate=0.02, batch_seconds=2, chunk_seconds=0.6)
 
@@ -40,6 +44,8 @@ def hybrid(trainer, model, aligned, device):
 @pytest.fixture
 def train(trainer, hybrid, aligned, monkeypatch):
     monkeypatch.setattr(rounds, "_ROUND", 4)
+    monkeypatch.setitem(rounds._TIMED, "cuda", rounds._TIMED["cpu"])
+    monkeypatch.setitem(rounds._SNAPSHOT_SECONDS, "cuda", 0.0)
     monkeypatch.setattr(descent, "_SETTLING_BATCHES", 2)
 
     def run(report=len, model=hybrid, trainer=trainer, **settings):
@@ -78,14 +84,13 @@ def test_a_run_that_is_killed_within_an_epoch_ends_with_the_same_weights(train, 
 
 
 def test_the_result_is_the_mean_of_the_last_weights(train, monkeypatch):
-    seen, update = [], descent.Descent.update
+    seen, step = [], Learner.step
 
-    def watched(run, number):
-        sums = update(run, number)
-        seen.append(run.learner.network.first.weight.detach().clone())
-        return sums
+    def watched(learner, number):
+        step(learner, number)
+        seen.append(learner.network.first.weight.detach().clone())
 
-    monkeypatch.setattr(descent.Descent, "update", watched)
+    monkeypatch.setattr(Learner, "step", watched)
     weights, _ = train(epochs=0.4, averaged=0.5, optimiser="adam", precision="mixed")
     last = seen[round(len(seen) / 2) :]
     assert len(last) > 1
@@ -122,3 +127,82 @@ def test_training_that_diverges_says_so(train, hybrid):
     torch.nn.init.constant_(hybrid.emissions.output.bias, torch.nan)
     with pytest.raises(ComboError, match="diverged"):
         train(epochs=0.1)
+
+
+needs_cuda = pytest.mark.parametrize("device", [torch.device("cuda")], ids=str)
+on_simulation = pytest.mark.skipif(not IS_SIMULATED, reason="this needs the simulated device")
+
+
+def descent_of(trainer, hybrid, aligned, **settings):
+    return rounds._descent(
+        trainer, hybrid, aligned, LossConfig(), MaskConfig(), replace(BRIEF, **settings)
+    )
+
+
+@on_simulation
+@needs_cuda
+def test_updates_that_are_replayed_give_the_very_weights_of_those_that_are_not(
+    train, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(replay, "Recorder", lambda _: None)
+    expected = train()
+    replays, original = [], Tape.replay
+    monkeypatch.setattr(Tape, "replay", lambda tape: replays.append(original(tape)))
+    monkeypatch.setattr(replay, "Recorder", TapeRecorder)
+    torch.testing.assert_close(train(), expected, atol=0, rtol=0)
+    assert len(replays) > 10
+
+    def kill(so_far):
+        if len(so_far) == 2:
+            raise KeyboardInterrupt
+
+    with journal.keeping(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
+        train(kill)
+    with journal.keeping(journal.Journal(tmp_path)):
+        torch.testing.assert_close(train(), expected, atol=0, rtol=0)
+
+
+@on_simulation
+@needs_cuda
+@pytest.mark.parametrize("is_resident", [True, False])
+def test_an_update_of_twelve_layers_takes_900_launches_at_most_and_never_waits(
+    trainer, hybrid, aligned, is_resident, monkeypatch
+):
+    monkeypatch.setattr(replay, "Recorder", lambda _: None)
+    if not is_resident:
+        monkeypatch.setattr(memory, "free_bytes", lambda _: 1000)
+    network = FactorisedTdnn(hybrid.dimension, hybrid.tree.num_states, 32, 6, 12, dropout=0.1)
+    run = descent_of(trainer, hybrid.replace(emissions=network.cuda()), aligned, averaged=1.0)
+    updates, counts = run.updates(range(1, 6)), sys.modules["simulated_cuda"].stats
+    next(updates)  # which makes the optimisers' states
+    counts.reset()
+    assert len(list(updates)) == 4
+    assert counts.n["kernels"] <= 4 * 900 and not waits()
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@needs_cuda
+def test_frames_that_a_gpu_holds_are_those_that_the_host_would_send(
+    trainer, hybrid, aligned, monkeypatch
+):
+    run = descent_of(trainer, hybrid, aligned)
+    resident = list(ChunkFrames(hybrid, run.examples.data).in_order(run.batches))
+    monkeypatch.setattr(memory, "free_bytes", lambda _: 1000)
+    sent = list(ChunkFrames(hybrid, run.examples.data).in_order(run.batches))
+    torch.testing.assert_close(sent, resident, atol=1e-3, rtol=0)
+    assert len(sent) == len(run.batches) and hybrid.device.type == "cuda"
+
+
+@on_simulation
+@needs_cuda
+@pytest.mark.usefixtures("older_gpu")
+def test_a_gpu_with_no_kernels_and_no_bfloat16_replays_the_tensor_code(
+    trainer, hybrid, aligned, monkeypatch, caplog
+):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda *_: (7, 5))
+    monkeypatch.setattr(replay, "Recorder", TapeRecorder)
+    run = descent_of(trainer, hybrid, aligned)
+    run.batches = run.batches[:1] * 8
+    first, *_, last = run.updates(range(1, 9))
+    assert last[0] < first[0] and run.learner.replayer.replays == 6
+    assert run.learner.precision.dtype == torch.float16 and "CUDA graphs" not in caplog.text

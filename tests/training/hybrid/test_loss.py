@@ -1,5 +1,6 @@
 """The criterion on a tiny graph, against brute force and against both engines."""
 
+import sys
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,7 +15,7 @@ from combo.training.hybrid.config import LossConfig
 from combo.training.hybrid.denominator import Denominator
 from combo.training.hybrid.loss import chunk_losses
 from combo.training.hybrid.numerator import Numerators, Reference
-from combo.training.hybrid.phone_graph import phone_graph
+from combo.training.hybrid.phone_graph import PhoneGraph, phone_graph
 from tests import tiny
 
 PLAIN = LossConfig(leak=0.0, cross_entropy=0.0, output_l2=0.0)
@@ -134,7 +135,7 @@ def test_a_numerator_is_an_engine_s_total_score(random, engine):
         graphs.append(Graph(pack_arcs(*np.array(sorted(arcs)).T), zeros, zeros, zeros * 0.0))
     expected = engine.total_scores(graphs, tiny.frames_of(*scores))
     totals, targets = case.numerators.forward_backward(scores)
-    occupancy = torch.zeros_like(scores).scatter_add(2, case.numerators.columns(), targets)
+    occupancy = torch.zeros_like(scores).scatter_add(2, case.numerators.columns(STEPS), targets)
     torch.testing.assert_close(totals, expected, atol=1e-4, rtol=0)
     torch.testing.assert_close(occupancy, *torch.autograd.grad(expected.sum(), scores))
 
@@ -160,3 +161,67 @@ def test_scores_that_lie_far_apart_neither_overflow_nor_underflow(random, device
     totals, occupancy = Denominator(case.graph, scores.shape[2], 0.1, device)(scores)
     assert totals.isfinite().all()
     torch.testing.assert_close(occupancy.sum(2).cpu(), torch.ones(2, 80), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("boost", [0.0, 0.3])
+def test_the_kernels_give_the_loss_and_gradient_of_the_tensor_code(random, fused, boost):
+    case, config = Case(random, fused), LossConfig(boost=boost)
+    scores = (3 * case.scores).float().requires_grad_()
+    losses = case.losses(config, scores)
+    (gradient,) = torch.autograd.grad(losses.total, scores)
+    assert losses.steps == 2 * STEPS and gradient.any()
+
+
+def test_the_kernels_give_the_mmi_of_brute_force(random, fused):
+    case = Case(random, fused)
+    expected = sum(
+        log_sum(case.all_paths, own) - log_sum(case.right_paths(chunk), own)
+        for chunk, own in enumerate(case.scores.cpu())
+    )
+    assert case.losses(PLAIN, case.scores.float()).mmi.item() == pytest.approx(
+        float(expected), abs=1e-4
+    )
+
+
+def test_the_kernels_leave_out_a_chunk_with_no_path(random, fused):
+    case = Case(random, fused, [np.array([0, 5, 6, 7, 8, 9, 24]), BOUNDS[1]], tolerance=0)
+    losses = case.losses(LossConfig(), case.scores.float())
+    assert losses.steps == STEPS and losses.total.isfinite()
+
+
+@pytest.mark.parametrize("spread", [3, 300])
+def test_the_denominator_s_kernel_sums_rows_of_very_unequal_lengths(random, fused, spread):
+    size, tied = 70, 150
+    popular = (size * random.random(900) ** 4).astype(int)
+    sources, targets = np.unique([random.integers(size, size=900), popular], axis=1)
+    states = (tied * random.random((size, 2)) ** 6).astype(int)
+    graph = PhoneGraph(
+        sources, targets, random.random(len(sources)), states, np.full(size, 1 / size)
+    )
+    assert np.bincount(targets).max() > 5 * len(targets) / size
+    scores = spread * torch.randn(2, 12, tied, device=fused)
+    _, occupancy = Denominator(graph, tied, 0.1, fused)(scores)
+    torch.testing.assert_close(occupancy.sum(2).cpu(), torch.ones(2, 12))
+
+
+@pytest.mark.parametrize("phones", [32, 96])
+def test_the_numerator_s_kernel_takes_a_block_that_is_full_or_not(fused, phones):
+    windows = torch.tensor([0, 20], dtype=torch.int32).expand(3, phones, 2)
+    parts = (torch.randint(50, (3, phones, 2)), *-torch.rand(2, 3, phones), windows)
+    numerators = Numerators(*(part.to(fused) for part in parts))
+    _, occupancy = numerators.forward_backward(torch.randn(3, 20, 50, device=fused))
+    torch.testing.assert_close(occupancy.sum(2).cpu(), torch.ones(3, 20))
+
+
+@pytest.mark.skipif("simulated_cuda" not in sys.modules, reason="only a simulation counts launches")
+def test_the_criterion_on_cuda_takes_40_launches_at_most_and_never_waits(random):
+    case, counts = Case(random, torch.device("cuda")), sys.modules["simulated_cuda"].stats
+    scores, logits = (case.scores.float().requires_grad_() for _ in range(2))
+    denominator = Denominator(case.graph, scores.shape[2], 0.1, scores.device)
+    counts.reset()
+    chunk_losses(scores, logits, case.numerators, denominator, LossConfig()).total.backward()
+    assert counts.n["kernels"] <= 40 and not counts.n["sync"] + counts.n["d2h"] + counts.n["h2d"]
+
+
+def test_cuda_without_kernels_gives_the_loss_of_brute_force(random, older_gpu):
+    test_the_loss_and_its_gradient_are_those_of_brute_force(random, older_gpu, boost=0.3)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 
@@ -28,3 +30,17 @@ def test_muon_fits_a_convolution():
         (layer(inputs) - wanted(inputs).detach()).square().mean().backward()
         optimiser.step()
     torch.testing.assert_close(layer.weight, wanted.weight, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("is_allowed", [False, True])
+def test_the_iteration_never_runs_in_tf32_and_leaves_the_program_s_choice(
+    monkeypatch, request, is_allowed
+):
+    matmul, seen, product = torch.backends.cuda.matmul, [], torch.baddbmm
+    request.addfinalizer(partial(setattr, matmul, "allow_tf32", matmul.allow_tf32))
+    matmul.allow_tf32 = is_allowed
+    monkeypatch.setattr(
+        torch, "baddbmm", lambda *a, **k: seen.append(matmul.allow_tf32) or product(*a, **k)
+    )
+    orthogonalised(torch.randn(2, 4, 6))
+    assert seen == [False] * 5 and matmul.allow_tf32 == is_allowed

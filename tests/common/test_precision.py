@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from combo.training.precision import Precision
+from combo.common.precision import Precision
 
 
 @pytest.mark.parametrize(

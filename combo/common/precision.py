@@ -1,5 +1,7 @@
 """Mixed precision, for the device at hand."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,3 +34,23 @@ class Precision:
         """What keeps float16 gradients from underflow. With other types it does nothing."""
         kind = getattr(torch.amp, "GradScaler", None) or torch.cuda.amp.GradScaler
         return kind(enabled=self.dtype == torch.float16)
+
+
+def scoring_precision(device: torch.device) -> torch.autocast:
+    """Return the context in which networks score: mixed precision on CUDA, and float32 on a CPU."""
+    return Precision.of("auto" if device.type == "cuda" else "float32", device).autocast()
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Keep all the bits of float32 in a GPU's matrix products, whatever the program has chosen."""
+    matmul = torch.backends.cuda.matmul
+    # torch 2.9 has a second switch, and raises if the first is read after the second was set.
+    was_on = matmul.fp32_precision == "tf32" if torch.__version__ >= "2.9" else matmul.allow_tf32
+    if was_on:
+        matmul.allow_tf32 = False
+    try:
+        yield
+    finally:
+        if was_on:
+            matmul.allow_tf32 = True

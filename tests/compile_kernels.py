@@ -1,0 +1,62 @@
+"""Compiles each kernel for GPUs, which needs no driver, and prints what it takes of them as JSON.
+
+    python -m tests.compile_kernels [BLOCK]
+
+The arguments are those with which combo launches them, in graphs of BLOCK states.
+"""
+
+import inspect
+import json
+import re
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+from triton.runtime.jit import JITFunction, mangle_type
+
+from combo.gpu_check.kernels import samples
+from combo.gpu_check.synthetic import random_speech, random_system
+
+
+def launches(block):
+    """Yields each kernel with its arguments by name, and its options. None is run."""
+    random, found = np.random.default_rng(0), []
+    JITFunction.run = lambda kernel, *given, grid, warmup, **named: found.append(
+        (kernel, given, named)
+    )
+    system = random_system(100, random)
+    for sample in samples(system, random_speech(system, 0.2, random)):
+        is_of_states = sample.name not in ("Mixture scores", "Numerator")
+        launch = getattr(sample.operator._kernels(), sample.operator.name)
+        launch(block if is_of_states else 32, *sample.arguments)
+    for kernel, given, named in found:
+        options = {"num_warps": named.pop("num_warps", 4)}
+        yield kernel, inspect.signature(kernel.fn).bind(*given, **named).arguments, options
+
+
+def usage(kernel, arguments, options, capability):
+    constants = {each.name: arguments[each.name] for each in kernel.params if each.is_constexpr}
+    signature = {
+        name: "constexpr" if name in constants else mangle_type(value, specialize=False)
+        for name, value in arguments.items()
+    }
+    target = GPUTarget("cuda", capability, 32)
+    compiled = triton.compile(ASTSource(kernel, signature, constants), target, options)
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(compiled.asm["cubin"])
+        file.flush()
+        dump = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        text = subprocess.run(dump, capture_output=True, text=True, check=True).stdout
+    registers, spilled = map(int, re.search(r"REG:(\d+) STACK:(\d+)", text).groups())
+    sizes = {"registers": registers, "spilled": spilled, "shared": compiled.metadata.shared}
+    return {"kernel": kernel.__name__, "sm": capability, **constants, **options, **sizes}
+
+
+if __name__ == "__main__":
+    for launch in launches(int(sys.argv[1]) if sys.argv[1:] else 4096):
+        for capability in (80, 90):
+            print(json.dumps(usage(*launch, capability)), flush=True)
