@@ -13,10 +13,12 @@ Without the last three, the host is charged for giving the simulated memory back
 """
 
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +30,7 @@ from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.features.dataset import BATCH_FRAMES, Dataset
 from combo.features.extraction import temporary_dataset
+from combo.features.spool import Spool
 from combo.gpu_check.stages import other_states
 from combo.report.tables import format_columns
 from combo.scoring.errors import score
@@ -41,8 +44,10 @@ Work = Callable[[], Any]
 
 
 def training_pass(system: combo.System, data: Dataset) -> Work:
-    """Compile the graphs, align, and accumulate."""
+    """Align and accumulate, with the graphs that an earlier pass has kept."""
     aligner = Aligner(system.model, system.vocabulary, system.engine(), BEST_PATH)
+    data = replace(data, spool=Spool(Path(tempfile.gettempdir())))
+    aligner.align(data)
 
     def work() -> list[Alignment]:
         alignments = aligner.align(data)

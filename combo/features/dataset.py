@@ -154,7 +154,7 @@ class Dataset:
         return replace(self, transforms=transforms)
 
     def by_length(self, frames: int = 100_000) -> "Dataset":
-        """Large batches of like lengths, since a GPU searches a batch frame by frame together."""
+        """Large batches of like lengths, which a GPU searches or scores together."""
         utterances = sorted(self.utterances, key=lambda utterance: -utterance.length)
         return replace(self, utterances=utterances, batch_frames=frames)
 

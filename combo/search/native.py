@@ -24,9 +24,10 @@ from combo.search.trellis import Trellis
 from combo.search.word_graph import union
 
 _INITIAL_LINKS = 2**20
-# Every frame of a batch's longest utterance costs the host a few launches, whatever its size.
+# A kernel gives each utterance to one of a GPU's hundred or so processors, so batches are large.
 _ALIGNED_FRAMES, _DECODED_FRAMES = 400_000, 100_000
-# Launches hold the GIL, and so take one core however many there are. The kernels use them all.
+# Feeding a GPU with graphs holds the GIL, and so takes one core however many there are. The host's
+# own search uses them all.
 _MANY_CORES = 4
 
 _Method = Callable[[Sequence[Graph], Decodable, Pruning], Iterable[Trellis | None]]

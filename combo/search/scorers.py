@@ -9,7 +9,7 @@ from torch import nn
 
 from combo.common.ragged import splits_of
 from combo.common.simd import LANES
-from combo.emissions.base import MixtureStream
+from combo.emissions.base import MixtureStream, UtteranceEmissions
 from combo.emissions.decodable import Decodable
 from combo.emissions.kernels import PackedGaussians
 from combo.features.frames import Frames
@@ -36,6 +36,8 @@ def pair_scorers(decodable: Decodable) -> Iterator[PairScorer]:
         for table in _utterances(decodable.scores()):
             yield partial(_look_up, table)
         return
+    if isinstance(decodable.emissions, UtteranceEmissions):  # which a GPU runs on batches
+        decodable = Decodable.of(decodable.scores())
     for place in range(len(decodable.lengths)):
         own = decodable.part(slice(place, place + 1))
         yield partial(_score_pairs, own if has_mixtures else Decodable.of(own.scores()))

@@ -18,7 +18,7 @@ _SLACK_FRAMES = 2  # that a module may lose or gain at the end, as its padding h
 class WaveformExtractor(Extractor):
     """A subclass defines :meth:`encode`, whose frames are interpolated to those of the MFCC.
 
-    It is given one utterance at a time, so no result can depend on the batch.
+    That is given one utterance at a time, so no result can depend on the batch.
 
     Args:
         shift_seconds: From one of its own frames to the next.

@@ -1,1 +1,1 @@
-"""Alignment and forward-backward as batched tensor operations, which run on any device."""
+"""Alignment and forward-backward of whole batches, as Triton kernels and as tensor code."""
