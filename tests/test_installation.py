@@ -98,3 +98,8 @@ def test_a_torchaudio_for_another_torch_gives_advice(demo_root, tmp_path):
     done = train_with_broken(["torchaudio"], "RuntimeError", corpus, tmp_path)
     assert done.returncode and "Traceback" not in done.stderr
     assert "torchaudio is broken" in done.stderr and "--force-reinstall" in done.stderr
+
+
+def test_every_class_of_a_checkpoint_loads_without_triton():
+    code = "import sys; sys.modules['triton'] = None; import combo.common.storage as storage"
+    run(sys.executable, "-c", f"{code}; storage.import_storables()")

@@ -56,7 +56,8 @@ def import_storables() -> None:
     for name in ("features", "emissions", "system", "fusion", "papers"):
         package = importlib.import_module(f"combo.{name}")
         for module in pkgutil.walk_packages(package.__path__, f"combo.{name}."):
-            importlib.import_module(module.name)
+            if not module.name.endswith(".gpu_kernels"):  # which need Triton, and store nothing
+                importlib.import_module(module.name)
 
 
 def _class_named(name: str) -> type | None:

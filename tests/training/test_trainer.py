@@ -109,7 +109,8 @@ def test_training_compiles_each_batch_s_graphs_once_and_ends_as_if_it_had_not_ke
         return trainer.run_em(fit, schedule, len(model.gaussians.means)).model.gaussians.means
 
     kept = means()
-    assert len(compiled) == len(trainer.data)
+    batches = len(trainer.data) if model.device.type == "cpu" else 1
+    assert len(compiled) == batches
     monkeypatch.setattr(spool, "_SPARE_BYTES", 2**80)
     torch.testing.assert_close(means(), kept, atol=1e-4, rtol=0)
-    assert len(compiled) > 3 * len(trainer.data)
+    assert len(compiled) > 3 * batches

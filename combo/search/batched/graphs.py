@@ -172,9 +172,9 @@ class GraphBatch:
 
 def search_kernels() -> ModuleType:
     """Import the kernels, and with them Triton."""
-    from combo.search.batched import kernels
+    from combo.search.batched import gpu_kernels
 
-    return kernels
+    return gpu_kernels
 
 
 def groups_that_fit(

@@ -154,9 +154,9 @@ def _forward_backward(
 
 def criterion_kernels() -> ModuleType:
     """Import the kernels, and with them Triton."""
-    from combo.training.hybrid import kernels
+    from combo.training.hybrid import gpu_kernels
 
-    return kernels
+    return gpu_kernels
 
 
 DENOMINATOR = Operator(
