@@ -11,6 +11,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import triton
@@ -20,6 +21,8 @@ from triton.runtime.jit import JITFunction, mangle_type
 
 from combo.gpu_check.kernels import samples
 from combo.gpu_check.synthetic import random_speech, random_system
+
+CUOBJDUMP = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
 
 
 def launches(block):
@@ -49,7 +52,7 @@ def usage(kernel, arguments, options, capability):
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(compiled.asm["cubin"])
         file.flush()
-        dump = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        dump = [CUOBJDUMP, "-res-usage", file.name]
         text = subprocess.run(dump, capture_output=True, text=True, check=True).stdout
     registers, spilled = map(int, re.search(r"REG:(\d+) STACK:(\d+)", text).groups())
     sizes = {"registers": registers, "spilled": spilled, "shared": compiled.metadata.shared}

@@ -75,7 +75,7 @@ def device(request):
 @pytest.fixture(scope="session")
 def kernel_device():
     """Where Triton's kernels run: on a real GPU, or else on the CPU in the interpreter."""
-    pytest.importorskip("triton", minversion="3.3")
+    pytest.importorskip("triton", minversion="3.6")
     if os.environ.get("TRITON_INTERPRET"):
         return torch.device("cpu")
     if why := operators.why_no_kernels(torch.device("cuda")):

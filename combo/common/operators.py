@@ -17,6 +17,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.torch_version import TorchVersion
 
 from combo.common.memory import is_out_of_memory
 from combo.common.precision import without_tf32
@@ -56,9 +57,11 @@ def why_no_kernels(device: torch.device) -> str | None:
         return "they need an NVIDIA GPU of compute capability 8.0 or more"
     if importlib.util.find_spec("triton") is None:
         return "Triton is not installed"
-    import triton.language
+    import triton
 
-    return None if hasattr(triton.language, "gather") else "they need Triton 3.3 or later"
+    # Triton 3.3 takes many minutes and gigabytes to compile a gather from a long row.
+    is_recent = TorchVersion(triton.__version__) >= "3.6"
+    return None if is_recent else "they need Triton 3.6 or later, as torch 2.11 has"
 
 
 class Operator:

@@ -193,7 +193,7 @@ STAGES = (
     Stage("Lattice-free MMI", lattice_free, 0.02, 5e-3, batch_frames=_STEP_FRAMES),
     Stage("Frame classifier", network, 0.1, batch_frames=_STEP_FRAMES),
     # These three are in mixed precision on a GPU.
-    Stage("Hybrid update", hybrid_updates, 1, 5e-2, warms_up=False),
+    Stage("Hybrid update", hybrid_updates, 1, 2e-2, warms_up=False),
     Stage("Hybrid decoding", decoding, 1, 2e-2, _other_words, is_hybrid=True),
     Stage("Encoder", encoder, 0.2, 3e-2, needs="transformers"),
 )

@@ -1,4 +1,5 @@
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -7,9 +8,11 @@ import torch
 from combo import ComboError
 from combo.cli import gpu
 from combo.cli.config.gpu import GpuConfig
+from combo.common.operators import Operator
 from combo.emissions import natural
 from combo.gpu_check import comparison
 from combo.gpu_check.stages import STAGES
+from tests.recorded_graphs import IS_SIMULATED
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
@@ -43,6 +46,25 @@ def test_a_fault_on_cuda_is_named_and_written(tiny, monkeypatch):
             gpu.run(tiny)
     stages = json.loads(Path(tiny.out).read_text())["stages"]
     assert [stage["agrees"] for stage in stages] == [True, True, False]
+
+
+@pytest.mark.skipif(not IS_SIMULATED, reason="a real GPU has taken this path in the first test")
+def test_a_race_in_a_kernel_on_cuda_is_named(tiny, monkeypatch, capsys):
+    def kernel(operator, *arguments):
+        results = operator(*arguments)
+        is_racy = operator.name == "denominator"
+        return tuple(each + 1e-5 * torch.rand_like(each) if is_racy else each for each in results)
+
+    monkeypatch.setattr(Operator, "kernel", kernel)
+    monkeypatch.setattr(torch.cuda, "device", nullcontext)
+    monkeypatch.setattr(comparison, "STAGES", STAGES[:2])
+    for module in (gpu, comparison):
+        monkeypatch.setattr(module, "is_simulated", lambda _: False)
+    with pytest.raises(ComboError, match=r"fail on this GPU: Denominator\. Set COMBO_PLAIN_CUDA"):
+        gpu.run(tiny)
+    found = json.loads(Path(tiny.out).read_text())
+    assert [kernel["unsteady_runs"] for kernel in found["kernels"]] == [0] * 5 + [4]
+    assert f"{found['stages'][0]['gpu_speed']:,.0f}" in capsys.readouterr().out
 
 
 @needs_cuda

@@ -81,6 +81,13 @@ def test_an_old_gpu_or_a_user_s_wish_gets_the_tensor_code(monkeypatch, capabilit
     assert ("COMBO_PLAIN_CUDA" if variable == "1" else "capability 8.0") in why
 
 
+@pytest.mark.parametrize(("version", "serves"), [("3.5.1", False), ("3.10.0+git1", True)])
+def test_only_a_recent_triton_is_used(monkeypatch, version, serves):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (9, 0))
+    monkeypatch.setattr(pytest.importorskip("triton"), "__version__", version)
+    assert (operators.why_no_kernels.__wrapped__(torch.device("cuda")) is None) == serves
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("kernel_device")
 def test_every_kernel_compiles_for_ampere_and_hopper_and_fits_its_registers(tmp_path):
@@ -88,7 +95,9 @@ def test_every_kernel_compiles_for_ampere_and_hopper_and_fits_its_registers(tmp_
     root = Path(__file__).parents[2]
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "tests.compile_kernels", "4096"]
-    done = subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        command, cwd=root, env=environment, capture_output=True, text=True, timeout=600
+    )
     assert not done.returncode, done.stderr
     found = [json.loads(line) for line in done.stdout.splitlines()]
     for capability in (80, 90):
