@@ -125,8 +125,7 @@ def search_with_retry(
         if not left:
             break
         chosen = [graphs[i].ending_anywhere if partial else graphs[i] for i in left]
-        subset = decodable if len(left) == len(graphs) else decodable.select(left)
-        trellises = _search_in_parts(engine, chosen, subset, settings)
+        trellises = _search_in_parts(engine, chosen, decodable.select(left), settings)
         for index, graph, trellis in zip(left, chosen, trellises, strict=True):
             results[index] = None if trellis is None else (graph, trellis)
     return results

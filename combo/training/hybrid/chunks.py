@@ -52,10 +52,10 @@ def epoch_of_chunks(
     longest_first = np.lexsort((random.random(len(steps)), -steps))
     waiting = longest_first[steps[longest_first] >= _FEWEST_STEPS]
 
-    batches = []
+    batches, waiting_steps = [], steps[waiting]
     while len(waiting):
-        count, bucket = _next_shape(steps[waiting], batch_frames / subsampling)
-        chosen, waiting = np.split(waiting, [count])
+        count, bucket = _next_shape(waiting_steps, batch_frames / subsampling)
+        chosen, waiting, waiting_steps = waiting[:count], waiting[count:], waiting_steps[count:]
         length = bucket * subsampling
         spare = sizes[chosen] - length
         shifts = random.integers(np.minimum(spare, 0), np.maximum(spare, 0) + 1)
