@@ -26,7 +26,12 @@ def free_bytes(device: torch.device) -> int:
         free, _ = torch.cuda.mem_get_info(device.index)
     except RuntimeError:
         return _ASSUMED_FREE
-    return free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    # memory_reserved and memory_allocated would each flatten and sort all of these, which is slow.
+    counts = torch.cuda.memory_stats_as_nested_dict(device)
+    if not counts:
+        return free
+    reserved, allocated = (counts[f"{kind}_bytes"]["all"] for kind in ("reserved", "allocated"))
+    return free + reserved["current"] - allocated["current"]
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import math
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import is_dataclass
@@ -47,7 +47,7 @@ def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], description: str
 ) -> Iterator[Result]:
     """Yield ``function(item)`` in order, without gradients, under a progress bar."""
-    yield from track(_in_order(function, items, 3 * num_workers()), description, len(items))
+    yield from track(in_order(function, items, 3 * num_workers()), description, len(items))
 
 
 def shared_map(
@@ -61,10 +61,10 @@ def shared_map(
     deque(own)  # lets the threads end
 
 
-def _in_order(
-    function: Callable[[Item], Result], items: Sequence[Item], ahead: int
+def in_order(
+    function: Callable[[Item], Result], items: Iterable[Item], ahead: int
 ) -> Generator[Result, None, None]:
-    """The threads run up to ``ahead`` items past the one that the caller waits for."""
+    """Yield ``function(item)``, from threads that run up to ``ahead`` items past the caller."""
     call = torch.no_grad()(function)
     threads = ThreadPoolExecutor(num_workers(), "combo", _start_worker)
     pending: deque[Future[Result]] = deque()
@@ -113,7 +113,7 @@ def parallel_sum(
             shards = _deal(items, max(_FEWEST_SHARDS, 2 * math.isqrt(len(items))))
         own = shards if places is None else shards[distributed.share()]
         total = blank
-        with closing(_in_order(sum_of, own, num_workers())) as sums:
+        with closing(in_order(sum_of, own, num_workers())) as sums:
             try:
                 for number in track(range(len(shards)), description, len(shards)):
                     if places is None:

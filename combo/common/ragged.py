@@ -31,6 +31,13 @@ def expand(splits: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return chosen, np.arange(len(chosen)) + (splits[rows] - splits_of(sizes)[:-1])[chosen]
 
 
+def joined_spans(firsts: np.ndarray, ends: np.ndarray) -> list[tuple[int, int]]:
+    """Return the same spans in order, with each that starts where the last ends joined to it."""
+    is_apart = firsts[1:] != ends[:-1]
+    starts, stops = firsts[np.append(True, is_apart)], ends[np.append(is_apart, True)]
+    return list(zip(starts.tolist(), stops.tolist(), strict=True))
+
+
 def pack(items: Iterable[Item], size: Callable[[Item], float], limit: float) -> list[list[Item]]:
     """Consecutive runs whose sizes add up to at most ``limit``, or that hold one item."""
     runs: list[list[Item]] = []

@@ -18,7 +18,7 @@ from lhotse.cut import Cut
 
 from combo.common.audio_maths import torchaudio
 from combo.corpus.faults import refusal
-from combo.corpus.sound.sources import SOURCE_TYPES, name_of, open_audio
+from combo.corpus.sound.sources import SOURCE_TYPES, name_of, reading
 from combo.corpus.sound.transformed import load_with_lhotse
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ def plain_source(cut: Cut) -> AudioSource | None:
 
 
 def _decode(cut: MonoCut, source: AudioSource) -> tuple[np.ndarray, int]:
-    with open_audio(source) as audio:
+    with reading(source) as audio:
         column = source.channels.index(cut.channel)
         if column >= audio.channels:
             raise refusal(name_of(source), f"there is no channel {cut.channel}")

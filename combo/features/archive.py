@@ -14,12 +14,14 @@ from combo.common import storage
 from combo.common.device import upload
 from combo.common.errors import require
 from combo.common.files import TemporaryFolder
-from combo.common.ragged import splits_of
+from combo.common.memory import budget
+from combo.common.ragged import expand, joined_spans, splits_of
 from combo.features.config import FeatureConfig
 from combo.features.frames import Frames
 from combo.features.normalisation import estimate_normalisation, normalise, utterance_moments
 
 _VALUES, _INDEX = "frames.bin", "index.json"
+_RESIDENT_SHARE = 1 / 16  # of the budget of a GPU, for one archive
 
 
 @dataclass(frozen=True)
@@ -78,24 +80,52 @@ class Archive:
         return int(self.splits[self.rows[name] + 1] - self.splits[self.rows[name]])
 
     def read(self, names: Sequence[str], device: torch.device) -> Frames:
-        frames, rows = self.read_raw(names, device), [self.rows[name] for name in names]
+        """Return the normalised frames of these utterances."""
+        rows = np.array([self.rows[name] for name in names])
+        if (resident := self._resident_on(device)) is None:
+            return self._normalised(rows, device)
+        _, index = expand(self.splits, rows)
+        lengths = self.splits[rows + 1] - self.splits[rows]
+        return Frames(resident.index_select(0, upload(index, device)), lengths)
+
+    def read_raw(self, names: Sequence[str], device: torch.device) -> Frames:
+        """Return the frames of these utterances as they were extracted."""
+        return self._from_file(np.array([self.rows[name] for name in names]), device)
+
+    def _resident_on(self, device: torch.device) -> Tensor | None:
+        """Return all the normalised frames, which a GPU keeps if they take little of its memory."""
+        if device.type != "cuda":
+            return None
+        if device not in self._resident:
+            with budget(device) as room:
+                fits = 4 * self.splits[-1] * self.normalisation.shape[2] <= _RESIDENT_SHARE * room
+                if device not in self._resident:  # as another thread may have had its turn first
+                    every = np.arange(len(self.rows))
+                    values = self._normalised(every, device).values if fits else None
+                    self._resident[device] = values
+        return self._resident[device]
+
+    @cached_property
+    def _resident(self) -> dict[torch.device, Tensor | None]:
+        return {}
+
+    def _normalised(self, rows: np.ndarray, device: torch.device) -> Frames:
+        frames = self._from_file(rows, device)
         if self._is_plain:
             return frames
         return normalise(frames, upload(self.normalisation[rows], device))
 
-    def read_raw(self, names: Sequence[str], device: torch.device) -> Frames:
-        """Without the normalisation."""
-        rows = np.array([self.rows[name] for name in names])
-        lengths = self.splits[rows + 1] - self.splits[rows]
-        size = (int(lengths.sum()), self.normalisation.shape[2])
+    def _from_file(self, rows: np.ndarray, device: torch.device) -> Frames:
+        firsts, ends = self.splits[rows], self.splits[rows + 1]
+        size = (int((ends - firsts).sum()), self.normalisation.shape[2])
         values = torch.empty(size, dtype=_dtype(self.is_half), pin_memory=device.type == "cuda")
+        unfilled = values.numpy()
         with self.file.open("rb") as file:
-            for row, part in zip(
-                rows, np.split(values.numpy(), lengths.cumsum()[:-1]), strict=True
-            ):
-                file.seek(self.splits[row] * size[1] * part.itemsize)
-                file.readinto(part.data)
-        return Frames(values.to(device, non_blocking=True).float(), lengths)
+            for first, end in joined_spans(firsts, ends):
+                file.seek(first * size[1] * unfilled.itemsize)
+                file.readinto(unfilled[: end - first].data)
+                unfilled = unfilled[end - first :]
+        return Frames(values.to(device, non_blocking=True).float(), ends - firsts)
 
     @cached_property
     def _is_plain(self) -> bool:

@@ -8,7 +8,9 @@ one row at a time (Gales, "Maximum likelihood linear transformations for HMM-bas
 recognition"). An affine transform has one more column, outside the determinant.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
@@ -22,20 +24,23 @@ _RIDGE = 1e-8
 
 def weighted_scatter(frames: Tensor, weights: Tensor) -> Tensor:
     """For each column of ``weights``, the weighted sum of the frames' outer products."""
+    if frames.device.type != "cpu":
+        blocks = zip(frames.split(_GPU_BLOCK), weights.split(_GPU_BLOCK), strict=True)
+        sums = (((weight.T[:, None] * values.T) @ values).double() for values, weight in blocks)
+        return reduce(torch.add, sums)
     size = frames.shape[1]
-    rows, columns = torch.tril_indices(size, size, device=frames.device)
-    lower = frames.new_zeros(len(rows), weights.shape[1], dtype=torch.float64)
-    block = _CPU_BLOCK if frames.device.type == "cpu" else _GPU_BLOCK
-    for values, block_weights in zip(frames.split(block), weights.split(block), strict=True):
-        values = values.T.contiguous()
-        if frames.device.type == "cpu":
-            products = torch.from_numpy(_row_products(values.detach().numpy()))
-        else:
-            products = values.index_select(0, rows).mul_(values.index_select(0, columns))
-        lower += products @ block_weights
-    scatter = lower.new_zeros(weights.shape[1], size, size)
-    scatter[:, rows, columns] = scatter[:, columns, rows] = lower.T
-    return scatter
+    lower = frames.new_zeros(size * (size + 1) // 2, weights.shape[1], dtype=torch.float64)
+    for values, weight in zip(frames.split(_CPU_BLOCK), weights.split(_CPU_BLOCK), strict=True):
+        lower += torch.from_numpy(_row_products(values.T.contiguous().detach().numpy())) @ weight
+    return _symmetric(lower.T, size)
+
+
+def _symmetric(lower: Tensor, size: int) -> Tensor:
+    """Return the matrices whose lower triangles lie, row after row, along the last axis."""
+    rows, columns = np.indices((size, size))
+    far, near = np.maximum(rows, columns), np.minimum(rows, columns)
+    places = far * (far + 1) // 2 + near
+    return torch.from_numpy(lower.numpy().take(places, axis=-1))
 
 
 @kernel
@@ -62,21 +67,6 @@ class TransformStatistics:
             self.count + other.count, self.linear + other.linear, self.quadratic + other.quadratic
         )
 
-    def on_host(self) -> "TransformStatistics":
-        """Return sums over frames from a GPU, in a quarter of their bytes.
-
-        The quadratics are symmetric, and their terms were made in float32.
-        """
-        if self.quadratic.device.type == "cpu":
-            return self
-        size = self.quadratic.shape[1]
-        rows, columns = torch.tril_indices(size, size)
-        on_device = torch.tril_indices(size, size, device=self.quadratic.device)
-        lower = self.quadratic[:, on_device[0], on_device[1]].float().cpu().double()
-        quadratic = lower.new_empty(self.quadratic.shape)
-        quadratic[:, rows, columns] = quadratic[:, columns, rows] = lower
-        return TransformStatistics(self.count.cpu(), self.linear.cpu(), quadratic)
-
     def objective(self, matrix: Tensor) -> Tensor:
         matrix = matrix.to(self.linear)
         volume = torch.linalg.slogdet(matrix[:, : len(matrix)])[1]
@@ -100,6 +90,23 @@ class TransformStatistics:
         ]
         found = torch.from_numpy(_update_rows(*arrays, float(self.count), sweeps)).to(start)
         return found if self.objective(found) > self.objective(start) else start
+
+
+def on_host(parts: Sequence[TransformStatistics]) -> list[TransformStatistics]:
+    """Fetch several sums over frames from a GPU together, in a quarter of their bytes.
+
+    The quadratics are symmetric, and their terms were made in float32.
+    """
+    if parts[0].count.device.type == "cpu":
+        return list(parts)
+    counts = torch.stack([part.count for part in parts])
+    linear = torch.stack([part.linear for part in parts])
+    size = linear.shape[2]
+    rows, columns = torch.tril_indices(size, size, device=linear.device)
+    lower = torch.stack([part.quadratic for part in parts])[:, :, rows, columns].float().cpu()
+    return list(
+        map(TransformStatistics, counts.cpu(), linear.cpu(), _symmetric(lower.double(), size))
+    )
 
 
 @kernel

@@ -18,8 +18,10 @@ from lhotse.cut.data import DataCut
 from lhotse.utils import fastcopy
 
 from combo.common.clustering import merges
-from combo.common.parallel import shared_map
+from combo.common.jit import kernel
+from combo.common.parallel import in_order, shared_map
 from combo.common.ragged import pack
+from combo.common.threads import num_workers
 from combo.corpus.audio import read_audio, speaker_of
 from combo.features.config import MfccConfig
 from combo.features.extractors.mfcc import Mfcc
@@ -34,6 +36,7 @@ _QUIET_SHARE = 0.3  # of an utterance's frames, which are left out
 _PRIOR_FRAMES = 20.0  # of all the speech, which keep a short utterance's covariance invertible
 _SAME_VOICE = 1000.0  # the log-likelihood that a merge may lose
 _BLOCK = 1000  # neighbours that are grouped together, since the time grows with their square
+_SIDE_BY_SIDE = 64
 
 
 def find_voices(
@@ -55,15 +58,22 @@ def find_voices(
     for cut in loose:
         blocks.setdefault(places[speaker_of(cut)][0], []).append(cut)
 
-    voices = {}
-    for number, block in blocks.items():
+    def speakers_of(number: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the moments and the seconds of the speakers of a block."""
         own = names[number * size : (number + 1) * size]
-        rows = [places[speaker_of(cut)][1] for cut in block]
+        rows = [places[speaker_of(cut)][1] for cut in blocks[number]]
         moments = np.zeros((len(own), _MFCC.cepstra + 1, _MFCC.cepstra + 1))
-        np.add.at(moments, rows, _moments(block, extractor))
-        groups = group(moments, np.array([seconds[name] for name in own]), least_seconds)
-        for cut, row in zip(block, rows, strict=True):
-            voices[cut.id] = f"voice of {own[groups[row]]}"
+        np.add.at(moments, rows, _moments(blocks[number], extractor))
+        return moments, np.array([seconds[name] for name in own])
+
+    def grouped(speakers: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        return group(*speakers, least_seconds)
+
+    groups = list(in_order(grouped, map(speakers_of, blocks), ahead=num_workers()))
+    voices = {}
+    for cut in loose:
+        number, row = places[speaker_of(cut)]
+        voices[cut.id] = f"voice of {names[number * size + groups[number][row]]}"
     return voices
 
 
@@ -95,7 +105,7 @@ def with_voices(cuts: Iterable["Cut"], voices: Mapping[str, str]) -> list["Cut"]
 def group(moments: np.ndarray, seconds: np.ndarray, least_seconds: float) -> np.ndarray:
     """For each row of ``moments``, a row that stands for its group."""
     likelihood, groups = _Likelihood(moments.sum(0)), np.arange(len(moments))
-    moments, seconds = moments.copy(), seconds.copy()
+    moments, seconds = _lower(moments), seconds.copy()
 
     def merge(kept: int, absorbed: int) -> None:
         groups[groups == absorbed] = kept
@@ -115,21 +125,54 @@ def group(moments: np.ndarray, seconds: np.ndarray, least_seconds: float) -> np.
 
 
 class _Likelihood:
-    """Of frames under their own Gaussian, up to a constant for each frame.
+    """The likelihood of frames under their own Gaussian, up to a constant for each frame.
 
-    Moments are the outer products of frames that end with a one. Their determinant over the count
-    is then that of the covariance.
+    Moments are the lower triangles of the outer products of frames that end with a one. Their
+    determinant over the count is then that of the covariance.
     """
 
     def __init__(self, total: np.ndarray) -> None:
         averages = total / max(total[-1, -1], 1)
         covariance = averages - np.outer(averages[-1], averages[-1])
-        self._prior = _PRIOR_FRAMES * covariance + 1e-3 * np.eye(len(total))
+        self._size = len(total)
+        self._prior = _lower(_PRIOR_FRAMES * covariance + 1e-3 * np.eye(self._size))
 
     def __call__(self, moments: np.ndarray) -> np.ndarray:
-        roots = np.linalg.cholesky(moments + self._prior).diagonal(axis1=-2, axis2=-1)
-        counts = moments[..., -1, -1]
-        return -counts * (np.log(roots).sum(-1) - roots.shape[-1] / 2 * np.log(counts.clip(1)))
+        rows, counts = moments.reshape(-1, moments.shape[-1]), moments[..., -1]
+        volumes = _log_determinants(rows, self._prior, self._size).reshape(counts.shape)
+        return -counts * (volumes - self._size * np.log(counts.clip(1))) / 2
+
+
+def _lower(matrices: np.ndarray) -> np.ndarray:
+    rows, columns = np.tril_indices(matrices.shape[-1])
+    return np.ascontiguousarray(matrices[..., rows, columns])
+
+
+@kernel
+def _log_determinants(lowers: np.ndarray, added: np.ndarray, size: int) -> np.ndarray:
+    """Return that of each matrix plus ``added``, by Gaussian elimination of many at once.
+
+    The matrices lie side by side, so that the innermost loops run on vectors.
+    """
+    found = np.zeros(len(lowers))
+    cells, factors = np.empty((len(added), _SIDE_BY_SIDE)), np.empty(_SIDE_BY_SIDE)
+    for first in range(0, len(lowers), _SIDE_BY_SIDE):
+        count = min(_SIDE_BY_SIDE, len(lowers) - first)
+        for i in range(count):
+            for cell in range(len(added)):
+                cells[cell, i] = lowers[first + i, cell] + added[cell]
+        for last in range(size - 1, -1, -1):
+            top = last * (last + 1) // 2
+            for i in range(count):
+                found[first + i] += np.log(cells[top + last, i])
+            for row in range(last):
+                for i in range(count):
+                    factors[i] = cells[top + row, i] / cells[top + last, i]
+                for column in range(row + 1):
+                    cell, above = cells[row * (row + 1) // 2 + column], cells[top + column]
+                    for i in range(count):
+                        cell[i] -= factors[i] * above[i]
+    return found
 
 
 def _moments(cuts: Sequence["Cut"], extractor: Mfcc) -> np.ndarray:

@@ -10,7 +10,7 @@ from combo.common.blobs import Blob
 from combo.common.device import upload
 from combo.common.journal import resumable
 from combo.common.parallel import shared_map
-from combo.common.ragged import splits_of
+from combo.common.ragged import joined_spans, splits_of
 from combo.common.storage import storable
 from combo.emissions.base import Occupancy
 from combo.features.dataset import Batch, Dataset, Utterance
@@ -20,6 +20,7 @@ from combo.search.config import Pruning
 from combo.search.trellis import Trellis
 
 _POSTERIOR_THRESHOLD = 1e-3
+_GPU_BATCH_FRAMES = 100_000
 _ENTRY = np.dtype(
     [("frames", "<i4"), ("states", "<i4"), ("transitions", "<i4"), ("weights", "<f4")]
 )
@@ -105,9 +106,10 @@ class Alignments(Sequence[Alignment]):
         self.entries.append(entries.tobytes())
         self.splits.append(self.splits[-1] + len(entries))
 
-    def between(self, first: int, end: int) -> Alignment:
-        """A run of the entries, which are counted through all the batches."""
-        data = self.entries.read(first * _ENTRY.itemsize, end * _ENTRY.itemsize)
+    def read(self, spans: Iterable[Sequence[int]]) -> Alignment:
+        """Return runs of the entries, which are counted through all the batches."""
+        size = _ENTRY.itemsize
+        data = b"".join(self.entries.read(first * size, end * size) for first, end in spans)
         entries = np.frombuffer(data, _ENTRY)
         return Alignment(*(entries[each.name].copy() for each in fields(Alignment)))
 
@@ -116,7 +118,7 @@ class Alignments(Sequence[Alignment]):
 
     def __getitem__(self, index: int) -> Alignment:  # type: ignore[override]
         index = range(len(self))[index]
-        return self.between(*self.splits[index : index + 2])
+        return self.read([self.splits[index : index + 2]])
 
 
 def search_batches(
@@ -133,7 +135,7 @@ def search_batches(
     return resumable("alignments", search_all)
 
 
-def by_utterance(alignments: Sequence[Alignment], data: Dataset) -> Mapping[str, Alignment]:
+def by_utterance(alignments: Sequence[Alignment], data: Dataset) -> "UtteranceAlignments":
     """Each utterance's part, with frames counted from its own start. It is read when asked for."""
     kept = alignments if isinstance(alignments, Alignments) else Alignments.of(alignments, data)
     places = {}
@@ -142,18 +144,27 @@ def by_utterance(alignments: Sequence[Alignment], data: Dataset) -> Mapping[str,
         entries = (first + np.searchsorted(alignment.frames, splits)).tolist()
         for place, utterance in enumerate(utterances):
             places[utterance.id] = (entries[place], entries[place + 1], splits[place])
-    return _Parts(kept, places)
+    return UtteranceAlignments(kept, places)
 
 
 @dataclass(frozen=True)
-class _Parts(Mapping[str, Alignment]):
+class UtteranceAlignments(Mapping[str, Alignment]):
+    """The alignment of each utterance, by its id."""
+
     alignments: Alignments
     places: dict[str, tuple[int, int, int]]  # the first entry, the end, and the first frame
 
     def __getitem__(self, name: str) -> Alignment:
         first, end, start = self.places[name]
-        own = self.alignments.between(first, end)
+        own = self.alignments.read([(first, end)])
         return replace(own, frames=own.frames - start)
+
+    def joined(self, utterances: Sequence[Utterance]) -> Alignment:
+        """Return the alignment of a batch of these utterances."""
+        firsts, ends, starts = np.array([self.places[each.id] for each in utterances]).T
+        found = self.alignments.read(joined_spans(firsts, ends))
+        shifts = splits_of([each.length for each in utterances])[:-1] - starts
+        return replace(found, frames=found.frames + shifts.astype(np.int32).repeat(ends - firsts))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.places)
@@ -164,11 +175,26 @@ class _Parts(Mapping[str, Alignment]):
 
 def regrouped(alignments: Sequence[Alignment], old: Dataset, new: Dataset) -> Alignments:
     """For other batches of the same utterances."""
-    parts = by_utterance(alignments, old)
+    return Alignments.of(_Regrouped(by_utterance(alignments, old), new.groups), new)
 
-    def joined(utterances: Sequence[Utterance]) -> Alignment:
-        own = [parts[utterance.id] for utterance in utterances]
-        pairs = zip(own, splits_of([utterance.length for utterance in utterances]), strict=False)
-        return Alignment.join([replace(a, frames=a.frames + first) for a, first in pairs])
 
-    return Alignments.of(map(joined, new.groups), new)
+def in_gpu_batches(
+    alignments: Sequence[Alignment], data: Dataset
+) -> tuple[Sequence[Alignment], Dataset]:
+    """Return the same in batches that keep a GPU busy. On a CPU, nothing changes."""
+    if data.device.type != "cuda":
+        return alignments, data
+    large = replace(data, batch_frames=max(data.batch_frames, _GPU_BATCH_FRAMES))
+    return _Regrouped(by_utterance(alignments, data), large.groups), large
+
+
+@dataclass(frozen=True)
+class _Regrouped(Sequence[Alignment]):
+    parts: UtteranceAlignments
+    groups: Sequence[Sequence[Utterance]]
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def __getitem__(self, index: int) -> Alignment:  # type: ignore[override]
+        return self.parts.joined(self.groups[index])

@@ -19,7 +19,7 @@ from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import Vocabulary
 from combo.search.engine import Engine
 from combo.system.aligner import Aligner
-from combo.system.alignment import Alignment, Alignments, by_utterance
+from combo.system.alignment import Alignment, Alignments, by_utterance, in_gpu_batches
 from combo.system.config import DecodeConfig
 from combo.system.model import AcousticModel
 from combo.training.config import Schedule, TrainingConfig
@@ -39,14 +39,13 @@ class Fit:
 
     def statistics(self) -> Any:
         emissions = as_kind(Emissions, self.model.emissions)
+        alignments, data = in_gpu_batches(self.alignments, self.data)
 
         def add(statistics: Any, index: int) -> None:
-            frames = self.model.frames(self.data[index]).values
-            emissions.accumulate(
-                statistics, frames, self.alignments[index].occupancy(frames.device)
-            )
+            frames = self.model.frames(data[index]).values
+            emissions.accumulate(statistics, frames, alignments[index].occupancy(frames.device))
 
-        return parallel_sum(add, emissions.new_statistics, range(len(self.data)), "Statistics")
+        return parallel_sum(add, emissions.new_statistics, range(len(data)), "Statistics")
 
     def halved(self, parity: int) -> "Fit":
         """Every second frame, counted twice. Neighbours are so alike that little is lost."""

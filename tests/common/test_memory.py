@@ -32,8 +32,9 @@ def test_any_other_error_is_not_retried():
 
 def test_a_gpu_lends_half_of_its_free_and_cached_memory_to_one_thread_at_a_time(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (600, 4000))
-    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 700)
-    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 300)
+    sizes = {"reserved_bytes": 700, "allocated_bytes": 300}
+    counts = {name: {"all": {"current": size}} for name, size in sizes.items()}
+    monkeypatch.setattr(torch.cuda, "memory_stats_as_nested_dict", lambda _: counts)
     entered = threading.Event()
 
     def enter():

@@ -37,8 +37,8 @@ def test_damping_is_twice_what_keeps_a_variance_positive():
 
 
 def test_extended_baum_welch_raises_the_mutual_information_of_a_classifier(device):
-    model, states = mixtures([2, 3, 1], 2).to(device), torch.randint(3, (2000,), device=device)
-    frames, history = torch.randn(2000, 2, device=device) ** 3 / 3 + states[:, None], []
+    model, states = mixtures([2, 3, 1], 2).to(device), torch.randint(3, (2000,)).to(device)
+    frames, history = torch.randn(2000, 2).to(device) ** 3 / 3 + states[:, None], []
     for _ in range(8):
         posteriors = model(frames).detach().softmax(1)
         history.append(posteriors.gather(1, states[:, None]).log().mean().item())

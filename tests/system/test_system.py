@@ -27,6 +27,16 @@ def audio_of(cut):
     return cut.recording.sources[0].source
 
 
+def assert_same(found, expected, device):
+    """A GPU adds in any order, so that its confidences differ in their last digits."""
+    assert found.keys() == expected.keys()
+    for name, hypothesis in expected.items():
+        assert [word[:3] for word in found[name].words] == [word[:3] for word in hypothesis.words]
+        confidences = [word.confidence for word in hypothesis.words]
+        allowed = pytest.approx(confidences, abs=1e-3) if device.type == "cuda" else confidences
+        assert [word.confidence for word in found[name].words] == allowed
+
+
 def test_one_file_is_transcribed_with_ordered_times_within_it(system, cuts):
     assert isinstance(system, torch.nn.Module)
     hypotheses = {cut.id: system.transcribe(audio_of(cut)) for cut in cuts[:8]}
@@ -44,7 +54,7 @@ def test_a_saved_and_moved_system_gives_the_same_words(system, cuts, tmp_path, d
     moved = Path(shutil.move(tmp_path / "a", tmp_path / "другой путь"))
     assert sorted(path.suffix for path in moved.iterdir()) == [".json", ".safetensors", ".txt"]
     opened = combo.load(moved, device)
-    assert opened.transcribe_cuts(cuts[:20]) == system.transcribe_cuts(cuts[:20])
+    assert_same(opened.transcribe_cuts(cuts[:20]), system.transcribe_cuts(cuts[:20]), device)
 
 
 def test_alternatives_differ_from_the_best_and_each_other(system, cuts):
@@ -80,7 +90,7 @@ def test_what_is_not_a_checkpoint_is_refused_by_name(tmp_path):
 
 
 def test_a_search_that_runs_out_of_memory_is_split_and_gives_the_same_words(
-    system, cuts, monkeypatch
+    system, cuts, monkeypatch, device
 ):
     whole, search = system.transcribe_cuts(cuts), NativeEngine.search
 
@@ -90,4 +100,4 @@ def test_a_search_that_runs_out_of_memory_is_split_and_gives_the_same_words(
         return search(engine, graphs, *rest)
 
     monkeypatch.setattr(NativeEngine, "search", cramped)
-    assert system.transcribe_cuts(cuts) == whole
+    assert_same(system.transcribe_cuts(cuts), whole, device)

@@ -5,9 +5,11 @@ libsndfile reads what it can. FFmpeg reads the rest.
 
 import hashlib
 import io
+import os
 import subprocess
+import threading
 from collections.abc import Hashable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -30,6 +32,7 @@ _SMALL_LOSS_SECONDS, _SMALL_LOSS_SHARE = 0.15, 0.03
 _MATROSKA = b"\x1a\x45\xdf\xa3"
 
 _scales: dict[Hashable, float] = {}  # of files of floats, each of which is scanned once
+_last_read = threading.local()
 
 
 class PipeError(InputError):
@@ -58,17 +61,26 @@ def name_of(source: AudioSource) -> str:
 @contextmanager
 def open_audio(source: AudioSource) -> Iterator[Audio]:
     """Open a file or a command's output. A failure, in the block too, names the source."""
-    try:
-        if (file := _sound_file(source)) is None:
-            yield decoded_once(_identity(source), lambda: _decode_media(source))
-            return
-        with file:
-            if file.seeks_well:
-                yield Seekable(file, _scale(source, file))
-            else:
-                yield decoded_once(_identity(source), lambda: _decode_sound_file(file))
-    except (soundfile.SoundFileError, MediaError, OSError, ValueError) as error:
-        raise _explain(source, error) from None
+    with _explained(source):
+        audio = _opened(source)
+        with audio.file if isinstance(audio, Seekable) else nullcontext():
+            yield audio
+
+
+@contextmanager
+def reading(source: AudioSource) -> Iterator[Audio]:
+    """Open a source as :func:`open_audio` does, for spans that are read one after another.
+
+    A thread keeps its last file open, since opening an Ogg file costs more than decoding a
+    sentence, and libsndfile opens only one file at a time.
+    """
+    with _explained(source):
+        # A forked process must not share its parent's place in a file.
+        identity = source.type == "file" and (os.getpid(), _identity(source))
+        audio = vars(_last_read).pop("open", {}).get(identity) or _opened(source)
+        yield audio
+        if identity and isinstance(audio, Seekable) and audio.file.seeks_exactly:
+            _last_read.open = {identity: audio}
 
 
 def probe(source: AudioSource, needs_sound: bool = False) -> Header:
@@ -88,6 +100,23 @@ def probe(source: AudioSource, needs_sound: bool = False) -> Header:
     if missing:
         oddities.append(f"truncated: it lacks its last {max(1000 * missing, 1):.0f} ms")
     return Header(audio.rate, audio.channels, frames, oddities)
+
+
+def _opened(source: AudioSource) -> Audio:
+    if (file := _sound_file(source)) is None:
+        return decoded_once(_identity(source), lambda: _decode_media(source))
+    if file.seeks_well:
+        return Seekable(file, _scale(source, file))
+    with file:
+        return decoded_once(_identity(source), lambda: _decode_sound_file(file))
+
+
+@contextmanager
+def _explained(source: AudioSource) -> Iterator[None]:
+    try:
+        yield
+    except (soundfile.SoundFileError, MediaError, OSError, ValueError) as error:
+        raise _explain(source, error) from None
 
 
 def _bearable_loss(seconds: float) -> float:

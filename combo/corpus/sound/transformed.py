@@ -13,7 +13,7 @@ from lhotse.utils import compute_num_samples
 
 from combo.common.audio_maths import torchaudio
 from combo.corpus.faults import InputError, refusal
-from combo.corpus.sound.sources import SOURCE_TYPES, open_audio
+from combo.corpus.sound.sources import SOURCE_TYPES, reading
 
 _TEMPO_PADDING = 0.25  # seconds, which push the last of the speech out of the filter
 
@@ -73,7 +73,7 @@ class _Source(AudioSource):
     def load_audio(
         self, offset: float = 0.0, duration: float | None = None, **unused: object
     ) -> np.ndarray:
-        with open_audio(self) as audio:
+        with reading(self) as audio:
             count = audio.frames if duration is None else compute_num_samples(duration, audio.rate)
             return audio.read(compute_num_samples(offset, audio.rate), count).T
 

@@ -15,14 +15,15 @@ from torch import Tensor, nn
 from combo.common.device import upload
 from combo.common.journal import resumable
 from combo.common.memory import budget
-from combo.common.parallel import shared_map
+from combo.common.parallel import in_order, shared_map
 from combo.common.storage import storable
+from combo.common.threads import num_workers
 from combo.emissions.base import Occupancy
 from combo.emissions.streams import StreamStatistics, gaussian_streams
 from combo.features.dataset import Batch, Dataset
 from combo.features.frames import Frames
 from combo.features.layers import transform_utterances
-from combo.features.row_update import TransformStatistics, weighted_scatter
+from combo.features.row_update import TransformStatistics, on_host, weighted_scatter
 from combo.system.alignment import Alignment
 from combo.system.config import DecodeConfig, FmllrConfig
 from combo.system.model import AcousticModel, Adaptation, Align
@@ -95,18 +96,35 @@ def transformed(frames: Frames, batch: Batch) -> Frames:
     return Fmllr().adapt_frames(frames, [transforms[each.speaker] for each in batch.utterances])
 
 
-def fmllr_statistics(natural: Tensor, frames: Tensor, components: Occupancy) -> TransformStatistics:
-    """Statistics for moving ``frames`` towards the components that hold them.
+def fmllr_statistics(
+    natural: Tensor, frames: Tensor, components: Occupancy, splits: np.ndarray
+) -> list[TransformStatistics]:
+    """Return, on the host, the statistics for moving frames towards the components that hold them.
 
-    ``natural`` is the weights of :meth:`GaussianMixtures.natural`.
+    Args:
+        natural: The weights of :meth:`GaussianMixtures.natural`.
+        splits: The first frame of each speaker, and the end of the last. Each has a result.
     """
     used, mixed = components.mix(natural)
     targets, halved_precisions = mixed.chunk(2, dim=1)
     extended = nn.functional.pad(frames[used], (0, 1), value=1.0)
-    return TransformStatistics(
-        components.weights.sum(dtype=torch.float64),
-        (targets.T @ extended).double(),
-        weighted_scatter(extended, -2 * halved_precisions),
+    bounds = upload(splits, frames.device)
+    entries = torch.searchsorted(components.frames, bounds).diff().tolist()
+    rows = torch.searchsorted(used, bounds).diff().tolist()
+    speakers = zip(
+        components.weights.split(entries),
+        *(columns.split(rows) for columns in (extended, targets, -2 * halved_precisions)),
+        strict=True,
+    )
+    return on_host(
+        [
+            TransformStatistics(
+                weights.sum(dtype=torch.float64),
+                (own_targets.T @ values).double(),
+                weighted_scatter(values, precisions),
+            )
+            for weights, values, own_targets, precisions in speakers
+        ]
     )
 
 
@@ -154,28 +172,30 @@ def _estimate(
         alignment = alignments[index].weigh_silence(model.hmm, config.silence_weight)
         alignment = alignment.where(alignment.frames % strides[alignment.frames] == 0)
         adapted, occupancy = transformed(plain, batch).values, alignment.occupancy(data.device)
-        found = {speaker: StreamStatistics([]) for speaker, _ in batch.speakers()}
-        scorers = gaussian_streams(model.emissions_for(batch))
-        splits = torch.from_numpy(plain.splits).to(data.device)
+        speakers, places = zip(*batch.speakers(), strict=True)
+        splits = plain.splits[[0, *(own.stop for own in places)]]
+        scorers, by_stream = gaussian_streams(model.emissions_for(batch)), []
         for (own, scorer), natural in zip(scorers, naturals, strict=True):
-            components, _ = scorer.posteriors(adapted[:, own], occupancy)
-            firsts = torch.searchsorted(components.frames, splits).tolist()
-            for speaker, places in batch.speakers():
-                spoken = slice(firsts[places.start], firsts[places.stop])
-                with budget(data.device):
-                    sums = fmllr_statistics(natural, plain.values[:, own], components.where(spoken))
-                found[speaker].parts.append(sums)
-        return list(found.items())
+            with budget(data.device):
+                components, _ = scorer.posteriors(adapted[:, own], occupancy)
+                sums = fmllr_statistics(natural, plain.values[:, own], components, splits)
+            by_stream.append(sums)
+        by_speaker = zip(speakers, *by_stream, strict=True)
+        return [(speaker, StreamStatistics(parts)) for speaker, *parts in by_speaker]
 
-    earlier, transforms, size = data.transforms.get(Fmllr.name, {}), {}, columns[-1].stop
-    for speaker, sums in sum_by_speaker(shared_map(accumulate, range(len(data)), "fMLLR")):
+    earlier, size = data.transforms.get(Fmllr.name, {}), columns[-1].stop
+
+    def solve(summed: tuple[str, StreamStatistics]) -> tuple[str, Tensor]:
+        speaker, sums = summed
         transform = earlier.get(speaker, torch.eye(size, size + 1)).clone()
         for own, statistics in zip(columns, sums.parts, strict=True):
             block = (own, [*range(size)[own], size])
             start = transform[block].cpu()  # where the rows are updated, one after another
-            transform[block] = solve_fmllr(statistics.on_host(), start, config).to(transform)
-        transforms[speaker] = transform
-    return transforms
+            transform[block] = solve_fmllr(statistics, start, config).to(transform)
+        return speaker, transform
+
+    speakers = sum_by_speaker(shared_map(accumulate, range(len(data)), "fMLLR"))
+    return dict(in_order(solve, speakers, ahead=2 * num_workers()))
 
 
 def sum_by_speaker(batches: Iterable[list[tuple[str, Any]]]) -> Iterator[tuple[str, Any]]:

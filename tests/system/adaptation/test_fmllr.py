@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -16,7 +17,8 @@ def estimate(count, planted, device="cpu"):
     noise = torch.randn(count, 4) * (model.log_variances[components] / 2).exp()
     frames = (model.means[components] + noise - planted[:, 4]) @ planted[:, :4].inverse().T
     occupancy = Occupancy(torch.arange(count), components, torch.ones(count)).to(device)
-    statistics = fmllr_statistics(model.natural()[0].to(device), frames.to(device), occupancy)
+    natural, splits = model.natural()[0].to(device), np.array([0, len(frames)])
+    (statistics,) = fmllr_statistics(natural, frames.to(device), occupancy, splits)
     return solve_fmllr(statistics, IDENTITY, FmllrConfig())
 
 
