@@ -19,13 +19,12 @@ import torch
 
 from combo.common import distributed, journal
 from combo.common.progress import track
-from combo.common.threads import num_workers, one_thread
+from combo.common.threads import num_workers, one_thread, threads_for
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _FEWEST_SHARDS = 16  # of a sum. More would keep more cores busy, but each costs an accumulator
-_GPU_SHARDS = 4  # whose accumulators are all in its memory at once
 _thread = threading.local()
 
 
@@ -44,17 +43,24 @@ def _start_worker() -> None:
 
 
 def parallel_map(
-    function: Callable[[Item], Result], items: Sequence[Item], description: str
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    description: str,
+    threads: int | None = None,
 ) -> Iterator[Result]:
     """Yield ``function(item)`` in order, without gradients, under a progress bar."""
-    yield from track(in_order(function, items, 3 * num_workers()), description, len(items))
+    threads = threads or num_workers()
+    yield from track(in_order(function, items, threads, ahead=3), description, len(items))
 
 
 def shared_map(
-    function: Callable[[Item], Result], items: Sequence[Item], description: str
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    description: str,
+    threads: int | None = None,
 ) -> Iterator[Result]:
     """The same with the items shared out among processes, each of which gets every result."""
-    own = parallel_map(function, items[distributed.share()], description)
+    own = parallel_map(function, items[distributed.share()], description, threads)
     for _ in range(0, len(items), distributed.size):
         for results in distributed.gathered(list(islice(own, 1))):
             yield from results
@@ -62,18 +68,18 @@ def shared_map(
 
 
 def in_order(
-    function: Callable[[Item], Result], items: Iterable[Item], ahead: int
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 1
 ) -> Generator[Result, None, None]:
-    """Yield ``function(item)``, from threads that run up to ``ahead`` items past the caller."""
+    """Yield ``function(item)``, from threads that each run ``ahead`` items past the caller."""
     call = torch.no_grad()(function)
-    threads = ThreadPoolExecutor(num_workers(), "combo", _start_worker)
+    pool = ThreadPoolExecutor(threads, "combo", _start_worker)
     pending: deque[Future[Result]] = deque()
     is_interrupted = False
     with one_thread():  # or the caller's operators would spin, waiting for busy cores
         try:
             for item in items:
-                pending.append(threads.submit(call, item))
-                if len(pending) > ahead:
+                pending.append(pool.submit(call, item))
+                if len(pending) > ahead * threads:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
@@ -81,7 +87,7 @@ def in_order(
             is_interrupted = True
             raise
         finally:
-            threads.shutdown(wait=not is_interrupted, cancel_futures=True)
+            pool.shutdown(wait=not is_interrupted, cancel_futures=True)
 
 
 def parallel_sum(
@@ -107,13 +113,14 @@ def parallel_sum(
         return accumulator
 
     def add_all() -> Result:
-        if places and places[0].device.type == "cuda":
-            shards = _deal(items, _GPU_SHARDS * distributed.size)
+        device = places[0].device if places else torch.device("cpu")
+        if device.type == "cuda":
+            shards = _deal(items, distributed.size)
         else:
             shards = _deal(items, max(_FEWEST_SHARDS, 2 * math.isqrt(len(items))))
         own = shards if places is None else shards[distributed.share()]
         total = blank
-        with closing(in_order(sum_of, own, num_workers())) as sums:
+        with closing(in_order(sum_of, own, threads_for(device))) as sums:
             try:
                 for number in track(range(len(shards)), description, len(shards)):
                     if places is None:

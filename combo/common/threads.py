@@ -21,6 +21,15 @@ def num_workers() -> int:
     return getattr(_thread, "allowed", None) or torch.get_num_threads()
 
 
+def threads_for(device: torch.device) -> int:
+    """Return how many threads should share a pass whose arithmetic is all on ``device``.
+
+    One thread feeds a GPU fastest. Every operator hands the GIL to any other thread that waits, and
+    getting it back takes many times as long as a launch.
+    """
+    return 1 if device.type == "cuda" else num_workers()
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """For work whose result must not depend on the number of threads."""

@@ -6,18 +6,16 @@ import logging
 import shlex
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from fractions import Fraction
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from lhotse import AudioSource, MonoCut, Recording
 from lhotse.cut import Cut
 
-from combo.common.audio_maths import torchaudio
 from combo.corpus.faults import refusal
+from combo.corpus.sound.resampling import resampled
 from combo.corpus.sound.sources import SOURCE_TYPES, name_of, reading
 from combo.corpus.sound.transformed import load_with_lhotse
 
@@ -36,8 +34,9 @@ def read_audio(cut: Cut, sample_rate: int) -> np.ndarray:
     if not np.isfinite(samples).all():
         samples = np.nan_to_num(samples, posinf=1.0, neginf=-1.0)
     if rate != sample_rate and len(samples):
-        waveform = torch.from_numpy(samples.clip(-1.0, 1.0))
-        samples = _resampler(rate, sample_rate)(waveform).numpy()
+        if rate < sample_rate:
+            _warn_of_low_rate(rate, sample_rate)
+        samples = resampled(samples.clip(-1.0, 1.0), rate, sample_rate, zero_crossings=16)
     return samples.clip(-1.0, 1.0, out=samples)
 
 
@@ -75,16 +74,12 @@ def _decode(cut: MonoCut, source: AudioSource) -> tuple[np.ndarray, int]:
 
 
 @cache
-def _resampler(rate: int, target: int) -> Callable[[torch.Tensor], torch.Tensor]:
-    if rate < target:
-        log.warning(
-            "Audio at %d Hz lacks high frequencies that a %d Hz model uses. Expect more errors.",
-            rate,
-            target,
-        )
-    # The filter bank grows with the ratio's terms, to gigabytes for a rate such as 22051 Hz.
-    old, new = Fraction(rate, target).limit_denominator(2000).as_integer_ratio()
-    return torchaudio().transforms.Resample(old, new, lowpass_filter_width=16)
+def _warn_of_low_rate(rate: int, target: int) -> None:
+    log.warning(
+        "Audio at %d Hz lacks high frequencies that a %d Hz model uses. Expect more errors.",
+        rate,
+        target,
+    )
 
 
 def _describe(item: Any, hash_file: Callable[[str], str]) -> Any:

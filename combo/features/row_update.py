@@ -70,20 +70,22 @@ class TransformStatistics:
     def objective(self, matrix: Tensor) -> Tensor:
         matrix = matrix.to(self.linear)
         volume = torch.linalg.slogdet(matrix[:, : len(matrix)])[1]
-        spread = torch.einsum("ri,rij,rj->", matrix, self.quadratic, matrix)
+        spread = (matrix[:, None] @ self.quadratic @ matrix[:, :, None]).sum()
         return self.count * volume + (matrix * self.linear).sum() - spread / 2
 
     def maximise(self, start: Tensor, sweeps: int, diagonal: bool = False) -> Tensor:
         """Improve on ``start``, which is returned if the statistics are too poor for that."""
         rows, columns = self.linear.shape
-        identity = torch.eye(columns).to(self.linear)
-        free = torch.ones_like(self.linear)
+        quadratic, matrix = self.quadratic, start.to(self.linear)
+        ridge = _RIDGE * quadratic.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
         if diagonal:
-            free[:, :rows], sweeps = identity[:rows, :rows], 1  # the rows are then independent
-        mask = free[:, :, None] * free[:, None, :]
-        ridge = _RIDGE * self.quadratic.diagonal(dim1=1, dim2=2).mean(1)[:, None, None] * identity
-        inverses = torch.linalg.inv_ex(self.quadratic * mask + ridge)[0] * mask
-        matrix = start.to(self.linear) * free
+            free = torch.ones_like(self.linear)
+            free[:, :rows], sweeps = torch.eye(rows).to(free), 1  # the rows are then independent
+            mask = free[:, :, None] * free[:, None, :]
+            quadratic, matrix = quadratic * mask, matrix * free
+        inverses = torch.linalg.inv_ex(quadratic + ridge.expand(-1, columns).diag_embed())[0]
+        if diagonal:
+            inverses *= mask
         arrays = [
             each.cpu().contiguous().numpy()
             for each in (matrix, torch.linalg.inv_ex(matrix[:, :rows])[0], inverses, self.linear)

@@ -69,7 +69,7 @@ def find_voices(
     def grouped(speakers: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         return group(*speakers, least_seconds)
 
-    groups = list(in_order(grouped, map(speakers_of, blocks), ahead=num_workers()))
+    groups = list(in_order(grouped, map(speakers_of, blocks), num_workers()))
     voices = {}
     for cut in loose:
         number, row = places[speaker_of(cut)]

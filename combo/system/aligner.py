@@ -9,6 +9,7 @@ import numpy as np
 from combo.common.errors import require
 from combo.common.memory import budget
 from combo.common.ragged import splits_of
+from combo.common.threads import threads_for
 from combo.emissions.decodable import Decodable
 from combo.features.dataset import Batch, Dataset
 from combo.graphs.compiler import GraphCompiler
@@ -59,7 +60,8 @@ class Aligner:
     def align(self, data: Dataset) -> Sequence[Alignment]:
         require(self.model.subsampling == 1, "This needs a model that scores every frame.")
         batch_frames = self.engine.batch_frames(None, data.device)
-        return search_batches(self.align_batch, data, batch_frames, "Aligning")
+        threads = threads_for(data.device) if batch_frames else None  # or else the host searches
+        return search_batches(self.align_batch, data, batch_frames, "Aligning", threads)
 
     def adapted(self, data: Dataset, config: DecodeConfig) -> Dataset:
         """``data`` with the transforms under which the model is trained, from its transcripts."""

@@ -122,13 +122,19 @@ class Alignments(Sequence[Alignment]):
 
 
 def search_batches(
-    search: Callable[[Batch], Alignment], data: Dataset, batch_frames: int | None, description: str
+    search: Callable[[Batch], Alignment],
+    data: Dataset,
+    batch_frames: int | None,
+    description: str,
+    threads: int | None = None,
 ) -> Alignments:
     """An alignment for each batch of ``data``. ``batch_frames`` is the engine's."""
     searched = data if batch_frames is None else data.by_length(batch_frames)
 
     def search_all() -> Alignments:
-        batches = shared_map(lambda i: search(searched[i]), range(len(searched)), description)
+        batches = shared_map(
+            lambda i: search(searched[i]), range(len(searched)), description, threads
+        )
         found = Alignments.of(batches, data)
         return found if searched is data else regrouped(found, searched, data)
 

@@ -28,7 +28,7 @@ from combo.system.model import AcousticModel, Adaptation
 
 Transcripts = Mapping[str, Sequence[str]]
 
-_BATCHES_A_THREAD, _FEWEST_FRAMES = 3, 1000
+_FEWEST_FRAMES = 1000
 
 
 class Decoding(NamedTuple):
@@ -119,7 +119,7 @@ class Decoder:
         frames = self.engine.batch_frames(self.graph, data.device)
         if frames or data.device.type != "cuda" or model.adapts_emissions:
             return frames
-        shared_out = data.num_frames // (_BATCHES_A_THREAD * num_workers())
+        shared_out = data.num_frames // num_workers()
         return min(max(shared_out, _FEWEST_FRAMES), data.batch_frames)
 
     def _search(self, decodable: Decodable, pruning: Pruning) -> list[tuple[Graph, Trellis] | None]:

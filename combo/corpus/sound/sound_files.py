@@ -20,6 +20,7 @@ _MP3_LENGTH = re.compile(rb"(?:Xing|Info)(?P<flags>.{4}).{4}(?P<size>.{4})", re.
 _STREAMED_BYTES = 0x7FFF0000  # programs that write to a pipe declare this size or more
 _SHORT_SECONDS = 30  # which cost little to decode from their start
 _BLOCK_FRAMES = 2**16
+_LONGEST_PAGE, _NEAR_SECONDS = 2**18, 3  # of Ogg Vorbis, whose page has up to 255 packets
 _LOUD, _LOUD_SHARE = 8.0, 0.01  # a recorder's floats go above 1, but not so far and so often
 
 
@@ -64,11 +65,13 @@ class Seekable:
         return samples if self.scale == 1 else samples / np.float32(self.scale)
 
     def _seek(self, start: int) -> None:
-        if self.file.seeks_exactly:
-            self.file.seek(start)
-            return
-        if start < self._position:
-            self._position = self.file.seek(0)
+        """Seek to a place that is safe, and decode from there."""
+        safe, near = start if self.file.seeks_exactly else 0, 0
+        if self.file.subtype == "VORBIS":
+            # libsndfile lands some hundred samples off in the last page, or a little way ahead.
+            safe, near = min(start, max(self.frames - _LONGEST_PAGE, 0)), _NEAR_SECONDS * self.rate
+        if not safe - near <= self._position <= start:
+            self._position = self.file.seek(safe)
         self.file.read(start - self._position, dtype="float32")
 
 

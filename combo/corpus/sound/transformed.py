@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 from lhotse import AudioSource, Recording
-from lhotse.augmentation import AudioTransform, Tempo
+from lhotse.augmentation import AudioTransform, Speed, Tempo
 from lhotse.cut import Cut, MixedCut
 from lhotse.utils import compute_num_samples
 
 from combo.common.audio_maths import torchaudio
 from combo.corpus.faults import InputError, refusal
+from combo.corpus.sound.resampling import resampled
 from combo.corpus.sound.sources import SOURCE_TYPES, reading
 
 _TEMPO_PADDING = 0.25  # seconds, which push the last of the speech out of the filter
@@ -52,11 +53,15 @@ def _adapted_recording(recording: Recording) -> Recording:
         each if isinstance(each, AudioTransform) else AudioTransform.from_dict(each)
         for each in recording.transforms or []
     ]
-    transforms = [
-        _FfmpegTempo(each.factor) if isinstance(each, Tempo) and not _has_sox() else each
-        for each in transforms
-    ]
-    return replace(recording, sources=sources, transforms=transforms or None)
+    return replace(recording, sources=sources, transforms=[*map(_adapted, transforms)] or None)
+
+
+def _adapted(transform: AudioTransform) -> AudioTransform:
+    if isinstance(transform, Speed):
+        return _Speed(transform.factor)
+    if isinstance(transform, Tempo) and not _has_sox():
+        return _FfmpegTempo(transform.factor)
+    return transform
 
 
 def _is_ours(source: AudioSource) -> bool:
@@ -76,6 +81,14 @@ class _Source(AudioSource):
         with reading(self) as audio:
             count = audio.frames if duration is None else compute_num_samples(duration, audio.rate)
             return audio.read(compute_num_samples(offset, audio.rate), count).T
+
+
+class _Speed(Speed):
+    """Gives what lhotse's own does, in less time."""
+
+    def __call__(self, samples: np.ndarray, sampling_rate: int) -> np.ndarray:
+        rates = (round(sampling_rate * self.factor), int(sampling_rate))
+        return np.stack([resampled(row, *rates, zero_crossings=6) for row in samples])
 
 
 class _FfmpegTempo(Tempo):

@@ -17,18 +17,19 @@ from combo.common.journal import resumable
 from combo.common.memory import budget
 from combo.common.parallel import in_order, shared_map
 from combo.common.storage import storable
-from combo.common.threads import num_workers
+from combo.common.threads import num_workers, threads_for
 from combo.emissions.base import Occupancy
 from combo.emissions.streams import StreamStatistics, gaussian_streams
 from combo.features.dataset import Batch, Dataset
 from combo.features.frames import Frames
 from combo.features.layers import transform_utterances
 from combo.features.row_update import TransformStatistics, on_host, weighted_scatter
-from combo.system.alignment import Alignment
+from combo.system.alignment import Alignment, in_gpu_batches
 from combo.system.config import DecodeConfig, FmllrConfig
 from combo.system.model import AcousticModel, Adaptation, Align
 
 _SWEEPS = 40
+_MOST_SOLVERS = 4  # threads. More would only wait for the GIL
 _ROUGH_FRAMES = 4000  # of a speaker, for a transform that only serves the next pass
 
 
@@ -156,6 +157,7 @@ def _estimate(
     model: AcousticModel, data: Dataset, alignments: Sequence[Alignment], config: FmllrConfig
 ) -> dict[str, Tensor]:
     """Each stream has a transform of its own, so the whole is block diagonal."""
+    alignments, data = in_gpu_batches(alignments, data)
     columns, streams = zip(*gaussian_streams(model.emissions), strict=True)
     naturals = [stream.natural()[0].detach() for stream in streams]
     lengths: Counter[str] = Counter()
@@ -194,8 +196,8 @@ def _estimate(
             transform[block] = solve_fmllr(statistics, start, config).to(transform)
         return speaker, transform
 
-    speakers = sum_by_speaker(shared_map(accumulate, range(len(data)), "fMLLR"))
-    return dict(in_order(solve, speakers, ahead=2 * num_workers()))
+    batches = shared_map(accumulate, range(len(data)), "fMLLR", threads_for(data.device))
+    return dict(in_order(solve, sum_by_speaker(batches), min(num_workers(), _MOST_SOLVERS)))
 
 
 def sum_by_speaker(batches: Iterable[list[tuple[str, Any]]]) -> Iterator[tuple[str, Any]]:

@@ -17,7 +17,7 @@ from combo.graphs.hmm import OUTSIDE, Hmm
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import SILENCE
 from combo.system.adaptation.fmllr import adaptations_for, transformed
-from combo.system.alignment import Alignment, Alignments
+from combo.system.alignment import Alignment, Alignments, in_gpu_batches
 from combo.system.model import AcousticModel
 from combo.training.config import TreeConfig
 from combo.training.gaussian.tying import ContextStatistics, grow_tree, pool
@@ -70,6 +70,7 @@ def state_statistics(
 ) -> GaussianStatistics:
     """The moments of the frames that each state holds."""
     dimension = front_end(data[0]).values.shape[1]
+    alignments, data = in_gpu_batches(alignments, data)
 
     def add(statistics: GaussianStatistics, index: int) -> None:
         batch = data[index]

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from combo.common.errors import require
 from combo.common.parallel import parallel_map, parallel_sum, shared_map
+from combo.common.threads import threads_for
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.statistics import GaussianStatistics
 from combo.features.dataset import Dataset
@@ -35,7 +36,8 @@ def _mean_and_covariance(data: Dataset, front_end: FrontEnd) -> tuple[Tensor, Te
         frames = nn.functional.pad(front_end(data[index]).values.double(), (0, 1), value=1.0)
         return frames.T @ frames
 
-    total = functools.reduce(torch.add, parallel_map(scatter, range(len(data)), "Covariance"))
+    parts = parallel_map(scatter, range(len(data)), "Covariance", threads_for(data.device))
+    total = functools.reduce(torch.add, parts)
     mean = total[-1, :-1] / total[-1, -1]
     return mean, total[:-1, :-1] / total[-1, -1] - mean.outer(mean)
 
@@ -87,7 +89,8 @@ def estimate_lda(fit: Fit, front_end: FrontEnd, dimension: int) -> Projection:
         frames = front_end(data[index]).values[occupancy.frames].double()
         return (frames * occupancy.weights[:, None]).T @ frames
 
-    total = sum(shared_map(scatter, range(len(data)), "LDA"), sums.new_zeros(()))
+    parts = shared_map(scatter, range(len(data)), "LDA", threads_for(data.device))
+    total = sum(parts, sums.new_zeros(()))
     return Projection(lda_matrix(classes.occupancy, sums, total, dimension))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from combo.common.modes import evaluating
 from combo.common.parallel import shared_map
 from combo.common.storage import storable
+from combo.common.threads import threads_for
 from combo.features.dataset import Dataset, Transforms
 from combo.features.frames import Frames
 from combo.features.front_end import DerivedFeature, FrontEnd
@@ -27,4 +28,5 @@ class KnownPass(DerivedFeature):
     def compute(self, data: Dataset) -> Iterator[Frames]:
         data = data.adapted(self.transforms)
         with evaluating(self.model):
-            yield from shared_map(lambda i: self.model.frames(data[i]), range(len(data)), "Frames")
+            indices, threads = range(len(data)), threads_for(data.device)
+            yield from shared_map(lambda i: self.model.frames(data[i]), indices, "Frames", threads)

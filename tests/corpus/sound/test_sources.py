@@ -63,3 +63,13 @@ def test_a_recorder_s_floats_that_pass_full_scale_are_not_rescaled(files, caplog
     samples = read_audio(cuts_from_audio(path)[0], 16000)
     np.testing.assert_array_equal(samples, (4 * chirp(1)).clip(-1, 1))
     assert "flaw" not in caplog.text
+
+
+def test_spans_of_an_ogg_file_are_the_same_in_any_order_and_follow_a_new_file(tmp_path, random):
+    for seconds in (4, 30):
+        soundfile.write(tmp_path / "new.ogg", chirp(seconds), 16000)
+        path = (tmp_path / "new.ogg").replace(tmp_path / "a.ogg")
+        whole, (cut,) = soundfile.read(path, dtype="float32")[0], cuts_from_audio(path)
+        for start in [*random.permutation(2 * seconds), *range(0, 2 * seconds, 2)]:
+            span = read_audio(cut.truncate(offset=start / 2, duration=0.5), 16000)
+            np.testing.assert_array_equal(span, whole[8000 * start :][:8000])
