@@ -30,8 +30,10 @@ from combo.papers.word_graph import discrete
 from combo.papers.word_graph.codebooks import Codebooks
 from combo.papers.word_graph.discrete import DiscreteMixtures
 from combo.system.adaptation import fmllr
+from combo.system.adaptation.fmllr import adapt
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import regrouped
+from combo.system.config import FmllrConfig
 from combo.system.decoder import Decoder
 from combo.training.trainer import Fit
 from tests import tiny
@@ -168,6 +170,17 @@ def test_large_batches_of_like_lengths_give_the_same_alignments(demo_run, demo_r
     for found, expected in zip(moved, aligner.align(data), strict=True):
         assert np.array_equal(found.frames, expected.frames)
         assert np.mean(found.states == expected.states) > 0.995
+
+
+def test_fmllr_samples_the_same_frames_in_batches_of_any_size(demo_run, demo_root):
+    system = combo.load(demo_run / "systems" / "lda", "cpu")
+    data = system.batches(list(load_split(CorpusConfig(root=str(demo_root)), "dev", [])), 900).data
+    aligner = Aligner(system.model, system.vocabulary, system.engine(), BEST_PATH)
+    small, large = (
+        adapt(system.model, each, aligner.align(each), FmllrConfig(max_frames=2000)).transforms
+        for each in (data, replace(data, batch_frames=100_000))
+    )
+    torch.testing.assert_close(small, large, atol=1e-3, rtol=1e-3)
 
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")

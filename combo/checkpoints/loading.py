@@ -74,7 +74,7 @@ def load(
     A system saved with a module of your own needs such a module as ``emissions``, to load into.
     """
     path = find_checkpoint(checkpoint) / CHECKPOINT
-    target, search = choose_device(device), SearchConfig(engine).on(device)
+    target, search = choose_device(device), SearchConfig(engine)
     system = storage.load(path, _builders)
     require(isinstance(system, Recogniser), f"{path} does not hold a system.")
     if isinstance(system, System) and isinstance(system.emissions, ForeignModule):

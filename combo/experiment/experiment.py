@@ -57,8 +57,7 @@ class Experiment:
     def __init__(self, config: ExperimentConfig) -> None:
         self.config, self.out = config, Path(config.out).expanduser()
         self.device = distributed.join(choose_device(config.device))
-        search = config.search.on(config.device)
-        engine = choose_engine(search, self.device)
+        engine = choose_engine(config.search, self.device)
         self._stage_names: Counter[str] = Counter()
         self._has_checked_transcripts = False
         self.cache = Cache(self.out / "cache", self._record_stage, self.device)
@@ -73,9 +72,8 @@ class Experiment:
         units = choices.of_training()
         vocabulary = units.vocabulary
         settings = config.features if initial is None else initial.model.front_end.config
-        self.features = features = FeatureStore(
-            corpus, self.cache, replace(search, engine=engine.name), settings.voice_seconds
-        )
+        search = replace(config.search, engine=engine.name)
+        self.features = features = FeatureStore(corpus, self.cache, search, settings.voice_seconds)
         self.front_end = self._front_end()  # of baseline_feature, without layers
         data = features.dataset("train", self.front_end)
         grammar = Grammar.build(units.model, vocabulary, config.decode_unknown)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 from combo.common.errors import require
 
@@ -28,18 +27,9 @@ EXHAUSTIVE = Pruning(math.inf, math.inf, max_active=2**30, acoustic_scale=1.0)
 @dataclass
 class SearchConfig:
     engine: str = "auto"  # auto, k2, native, or batched: native as on a GPU, on any device
-    may_leave_gpu: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require(
             self.engine in ("auto", "k2", "native", "batched"),
             f"search.engine={self.engine} is unknown. Choose auto, k2, native or batched.",
         )
-
-    def on(self, device: object) -> "SearchConfig":
-        """These settings under a choice of device, such as ``auto``."""
-        return _Anywhere(self.engine) if device == "auto" else self
-
-
-class _Anywhere(SearchConfig):
-    may_leave_gpu = True

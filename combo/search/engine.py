@@ -81,15 +81,14 @@ def _advise_once(why: str) -> None:
 
 def choose_engine(config: SearchConfig, device: torch.device) -> Engine:
     """``auto`` is k2 on CUDA where a build for CUDA loads, and otherwise native."""
-    native = NativeEngine(config.may_leave_gpu)
     if config.engine == "batched":
         return BatchedEngine()
     if config.engine == "native" or (config.engine == "auto" and device.type == "cpu"):
-        return native
+        return NativeEngine()
     if why := _why_no_k2(device):
         require(config.engine == "auto", f"{why}. {k2_advice()}")
         _advise_once(why)
-        return native
+        return NativeEngine()
     from combo.search.k2_engine import K2Engine
 
     return K2Engine(device)

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.threads import num_workers
 from combo.emissions.decodable import Decodable
 from combo.features.frames import Frames
 from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
@@ -26,24 +25,17 @@ from combo.search.word_graph import union
 _INITIAL_LINKS = 2**20
 # A kernel gives each utterance to one of a GPU's hundred or so processors, so batches are large.
 _ALIGNED_FRAMES, _DECODED_FRAMES = 400_000, 100_000
-# Feeding a GPU with graphs holds the GIL, and so takes one core however many there are. The host's
-# own search uses them all.
-_MANY_CORES = 4
 
 _Method = Callable[[Sequence[Graph], Decodable, Pruning], Iterable[Trellis | None]]
 
 
 class NativeEngine:
-    """With ``may_leave_gpu``, the host scores mixtures too, in any search that it would bound."""
+    """A GPU scores all frames, and searches the graphs that are small. The host does the rest."""
 
     name = "native"
 
-    def __init__(self, may_leave_gpu: bool = False) -> None:
-        self._may_leave_gpu = may_leave_gpu
-        self._always_leaves = may_leave_gpu and num_workers() >= _MANY_CORES
-
     def batch_frames(self, graph: Graph | None, device: torch.device) -> int | None:
-        if not self._is_batched(device) or self._always_leaves:
+        if not self._is_batched(device):
             return None
         if graph is None:
             return _ALIGNED_FRAMES
@@ -54,9 +46,6 @@ class NativeEngine:
         self, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
     ) -> list[Trellis | None]:
         if not self._is_batched(decodable.device):
-            return list(_trellises(graphs, decodable, pruning))
-        may_leave = self._may_leave_gpu and decodable.mixtures() is not None
-        if may_leave and self._always_leaves:
             return list(_trellises(graphs, decodable, pruning))
         pairs = zip(graphs, decodable.lengths.tolist(), strict=True)
         small = [is_small(graph, length, pruning) for graph, length in pairs]
@@ -71,7 +60,7 @@ class NativeEngine:
         search(batched_search, np.flatnonzero(small).tolist())
         # Where the best path falls too far behind, a beam search may still find another.
         left = [place for place, trellis in enumerate(found) if trellis is None]
-        search(_trellises if may_leave else _rounded_trellises, left)
+        search(_rounded_trellises, left)
         return found
 
     def total_scores(

@@ -182,23 +182,11 @@ def test_a_k2_for_the_cpu_alone_is_not_used_on_a_gpu(monkeypatch):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-@pytest.mark.parametrize(
-    ("chosen", "cores", "large", "expected"),
-    [
-        ("cuda", 64, False, "batched_search"),
-        ("cuda", 64, True, "_rounded_trellises"),
-        ("auto", 2, False, "batched_search"),
-        ("auto", 2, True, "_trellises"),
-        ("auto", 64, False, "_trellises"),
-    ],
-)
-def test_auto_leaves_cuda_for_a_search_that_the_host_bounds(
-    graphs, monkeypatch, chosen, cores, large, expected
-):
-    monkeypatch.setattr(native, "num_workers", lambda: cores)
-    for name in {"batched_search", "_rounded_trellises", "_trellises"} - {expected}:
-        monkeypatch.setattr(native, name, None)
-    engine = choose_engine(SearchConfig("native").on(chosen), torch.device("cuda"))
+@pytest.mark.parametrize("large", [False, True])
+def test_cuda_searches_a_small_graph_and_only_scores_for_a_large_one(graphs, monkeypatch, large):
+    for unused in ("_trellises", "batched_search" if large else "_rounded_trellises"):
+        monkeypatch.setattr(native, unused, None)
+    engine = choose_engine(SearchConfig("native"), torch.device("cuda"))
     model, frames = tiny.mixtures([1, 2, 5, 3, 9], 3), torch.randn(3, 9, 3, device="cuda")
     decodable = Decodable(model.to("cuda"), tiny.frames_of(*frames))
     assert all(engine.search(graphs, decodable, Pruning(99, 0, 4 if large else 99)))

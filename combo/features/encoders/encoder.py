@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
@@ -99,12 +100,12 @@ class Encoder(WaveformExtractor):
         device = self.window.device
         if device.type != "cuda" or torch.is_grad_enabled():
             return super().encode_several(waveforms)
-        with budget(device):
-            parts = [list(self._windows(waveform)) for waveform in waveforms]
-        inputs = [values for own in parts for values, _ in own]
         call_frames = _CALL_FRAMES if self.network.masks_padding else 0
         frame_bytes = 4 * self.network.width * (2 * max(self.layers) + _WORKING_COPIES)
-        outputs = iter(in_buckets(self._padded, inputs, call_frames, frame_bytes))
+        with budget(device), _without_cudnn():
+            parts = [list(self._windows(waveform)) for waveform in waveforms]
+            inputs = [values for own in parts for values, _ in own]
+            outputs = iter(in_buckets(self._padded, inputs, call_frames, frame_bytes))
         return [torch.cat([next(outputs)[kept] for _, kept in own]) for own in parts]
 
     def _windows(self, waveform: Tensor) -> Iterator[tuple[Tensor, slice]]:
@@ -127,6 +128,20 @@ class Encoder(WaveformExtractor):
 
     def _project(self, values: Tensor) -> Tensor:
         return values if self.projection is None else values @ self.projection.T
+
+
+@contextmanager
+def _without_cudnn() -> Iterator[None]:
+    """cuDNN plans anew for each length and in each thread, which takes longer than the work."""
+    backends = torch.backends
+    convolves, attends = backends.cudnn.enabled, backends.cuda.cudnn_sdp_enabled()
+    backends.cudnn.enabled = False
+    backends.cuda.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        backends.cudnn.enabled = convolves
+        backends.cuda.enable_cudnn_sdp(attends)
 
 
 def windows(samples: int, longest: int, stride: int) -> Iterator[tuple[slice, slice]]:

@@ -172,7 +172,8 @@ def _estimate(
             plain.lengths,
         )
         alignment = alignments[index].weigh_silence(model.hmm, config.silence_weight)
-        alignment = alignment.where(alignment.frames % strides[alignment.frames] == 0)
+        times = np.arange(len(strides)) - np.repeat(plain.splits[:-1], plain.lengths)
+        alignment = alignment.where((times % strides == 0)[alignment.frames])
         adapted, occupancy = transformed(plain, batch).values, alignment.occupancy(data.device)
         speakers, places = zip(*batch.speakers(), strict=True)
         splits = plain.splits[[0, *(own.stop for own in places)]]
