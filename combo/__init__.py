@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from combo.checkpoints.loading import load
     from combo.checkpoints.rebuilding import rebuild_graph
     from combo.common.errors import ComboError
+    from combo.features.speaker import Speaker
     from combo.papers.bagging.shrinking import Clustering, restructure
     from combo.papers.word_graph.ranking import rank_pairs
     from combo.scoring.hypotheses import Hypothesis
@@ -28,6 +29,7 @@ __all__ = [
     "Hypothesis",
     "MMILoss",
     "MPELoss",
+    "Speaker",
     "System",
     "load",
     "rank_pairs",
@@ -50,6 +52,7 @@ _HOMES = {
     "Hypothesis": "combo.scoring.hypotheses",
     "MMILoss": "combo.training.discriminative.losses",
     "MPELoss": "combo.training.discriminative.losses",
+    "Speaker": "combo.features.speaker",
     "System": "combo.system.system",
     "load": "combo.checkpoints.loading",
     "rank_pairs": "combo.papers.word_graph.ranking",

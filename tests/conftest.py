@@ -187,9 +187,11 @@ def evaluates_alone(combo_command, demo_root, tmp_path):
 
     def check(out, name, engine, *more):
         moved = shutil.move(out / "systems" / name, tmp_path / name)
-        settings = [f"corpus.root={demo_root}", f"out={tmp_path}", f"search.engine={engine.name}"]
+        scored = tmp_path / f"{name}-scored"
+        settings = [f"corpus.root={demo_root}", f"out={scored}", f"search.engine={engine.name}"]
         combo_command("eval", f"checkpoint={moved}", *settings, *more)
-        assert (tmp_path / "test.ctm").read_text() == (moved / "test.ctm").read_text()
+        expected = (out / "hypotheses" / name / "test.ctm").read_text()
+        assert (scored / "test.ctm").read_text() == expected
         return moved
 
     return check

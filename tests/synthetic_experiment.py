@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from combo.common.outputs import Outputs
 from combo.corpus.lexicon import Pronunciation
 from combo.corpus.ngrams.estimation import estimate_ngram
 from combo.emissions.gaussian import GaussianMixtures
@@ -41,6 +42,7 @@ class SyntheticExperiment:
     def __init__(self, out, random, spread, draw):
         """``spread`` is that of the states' MFCC. ``draw`` gives other features from the states."""
         self.out, self.config, self.random = out, ExperimentConfig(str(out)), random
+        self.outputs = Outputs(out, "train")
         self.front_end = FrontEnd(FeatureConfig(), 8000)
         inventory = phone_inventory(LEXICON)
         self.hmm = Hmm.untrained(HmmConfig(tiny.TWO_STATES, tiny.ONE_STATE), inventory)
@@ -63,9 +65,6 @@ class SyntheticExperiment:
 
     def trainer_for(self, *readers):
         return self.trainer
-
-    def check_transcripts(self, model):
-        pass
 
     def evaluate(self, name, model):
         systems = [self.system(model, weight) for weight in (1.0, 3.0)]

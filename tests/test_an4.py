@@ -2,11 +2,15 @@
 
 import functools
 import json
+import shutil
+from collections import defaultdict
 
 import pytest
 import torch
 
 import combo
+from combo.corpus.audio import speaker_of
+from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.features.extraction import temporary_dataset
@@ -35,6 +39,29 @@ def trained(combo_command, corpora, tmp_path_factory):
 @pytest.fixture(scope="module")
 def cuts(corpora):
     return list(load_split(CorpusConfig("an4", str(corpora / "an4")), "test", []))
+
+
+def errors_of(cuts, hypotheses):
+    references = {cut.id: cut.supervisions[0].text.split() for cut in cuts}
+    return score(references, {name: each.text.split() for name, each in hypotheses.items()}).wer
+
+
+def test_one_file_at_a_time_is_nearly_as_good_as_all_of_a_speaker(trained, cuts):
+    system, speakers = combo.load(trained("native") / "systems" / "sat"), defaultdict(combo.Speaker)
+    paths = {cut.id: cut.recording.sources[0].source for cut in cuts}
+    alone = {name: system.transcribe(path) for name, path in paths.items()}
+    kept = {c.id: system.transcribe(paths[c.id], speaker=speakers[speaker_of(c)]) for c in cuts}
+    assert errors_of(cuts, alone) <= 8.5 and errors_of(cuts, kept) <= 8.0
+
+
+def test_a_folder_of_many_voices_is_not_taken_for_one_speaker(trained, cuts, tmp_path):
+    system, found = combo.load(trained("native") / "systems" / "sat", "cpu"), []
+    for root, folder in [("flat", "flat"), ("dated", "dated/2024-05")]:
+        (tmp_path / folder).mkdir(parents=True)
+        for cut in cuts:
+            shutil.copy(cut.recording.sources[0].source, tmp_path / folder)
+        found.append(system.transcribe_cuts(cuts_from_audio(tmp_path / root)))
+    assert found[0] == found[1] and errors_of(cuts, found[1]) <= 8.0
 
 
 def test_the_recipe_is_accurate(trained, engine):

@@ -102,7 +102,9 @@ def test_the_extending_page_adds_a_feature_an_emission_model_and_a_method(
     found = json.loads((demo_copy / "results.json").read_text())
     assert all(found["systems"][name]["test"]["wer"] < 25 for name in ("shared_bands", "mine"))
     assert found["methods"]["my_method"]["result"] == "mine"
-    hypotheses = [(demo_copy / each / "test.ctm").read_text() for each in ("eval", "systems/mine")]
+    hypotheses = [
+        (demo_copy / each / "test.ctm").read_text() for each in ("eval", "hypotheses/mine")
+    ]
     assert hypotheses[0] == hypotheses[1]
     with pytest.raises(ComboError, match=r"holds a Laplace.*imports="):
         load(demo_copy / "systems" / "mine")

@@ -1,13 +1,16 @@
 """Checkpoints of earlier formats, whose classes had other arguments."""
 
+from functools import partial
 from typing import Any
 
 from torch import nn
 
 from combo.common.storage import Builders
+from combo.corpus.orthography.spelling import FIRST_SPELLING
 from combo.emissions.regression import RegressionTree
 from combo.features.front_end import FrontEnd
 from combo.features.layers import Branches
+from combo.graphs.vocabulary import Vocabulary
 from combo.papers.exponential.spif import Spif
 from combo.papers.exponential.spif_feature import SpifPosteriors
 from combo.papers.word_graph.second_pass import WordGraphSystem
@@ -26,6 +29,7 @@ def builders(version: int) -> Builders:
     if version >= 3:
         return {}
     return {
+        "Vocabulary": partial(Vocabulary, spelling=FIRST_SPELLING),
         "AcousticModel": _model,
         "FirstPass": _StoredFirstPass,
         "FrontEnd": _front_end,

@@ -1,11 +1,12 @@
 """Giving a trained recogniser new words, a new language model or a grammar."""
 
 import copy
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from combo.checkpoints.new_language import Language, changed_language
-from combo.common.files import write_text
+from combo.common.outputs import Outputs
 from combo.common.storage import arguments, fingerprint
 from combo.corpus.g2p.guessing import Pronouncer, lexicon_lines
 from combo.corpus.language.changes import File, LanguageChanges, LanguageFiles, read_changes
@@ -40,11 +41,18 @@ def rebuild_graph(
         lm: An ARPA file, which replaces the language model.
         grammar: A file of phrases or of an FSA, or a ``k2.Fsa``. Nothing else is then recognised.
         encoding: The code page of any of these files that is not Unicode.
-        guesses: Where to write the pronunciations that were guessed, as a lexicon.
+        guesses: Where to write the pronunciations that were guessed, as a lexicon. A file that has
+            been corrected is never replaced.
     """
+    if guesses:
+        path = Path(guesses).expanduser()
+        outputs = Outputs(path.parent, "rebuild_graph")
+        files = (lexicon, text, lm, grammar)
+        outputs.also_reading(*(file for file in files if isinstance(file, str | PathLike)))
+        outputs.reserve(path.name)
     result, guessed = rebuilt(system, LanguageFiles.of(lexicon, text, lm, grammar, encoding))
     if guesses:
-        write_guesses(Path(guesses).expanduser(), guessed)
+        outputs.write(path.name, format_guesses(guessed))
     return result
 
 
@@ -69,6 +77,6 @@ def rebuilt(recogniser: Kind, files: LanguageFiles) -> tuple[Kind, Lexicon]:
     return result, next(iter(read.values())).guesses
 
 
-def write_guesses(path: Path, guesses: Lexicon) -> None:
-    """As a lexicon, which a user can correct and give back."""
-    write_text(path, "".join(f"{line}\n" for line in lexicon_lines(guesses)))
+def format_guesses(guesses: Lexicon) -> str:
+    """Return the text of a lexicon, which a user can correct and give back."""
+    return "".join(f"{line}\n" for line in lexicon_lines(guesses))

@@ -14,7 +14,8 @@ _WIDTH = 98
 
 
 def run(config: CheckConfig) -> None:
-    found = inspect_corpus(config.corpus, Path(config.out).expanduser() if config.out else None)
+    out = Path(config.out).expanduser() if config.out else None
+    found = inspect_corpus(config.corpus, out, config.overwrite)
     notes_first = sorted(found.findings, key=lambda each: isinstance(each.items[0], Fault))
     for finding in [_phones(found), *notes_first, Finding("Faults that stop a run", found.refused)]:
         if finding.items:

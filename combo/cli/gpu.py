@@ -10,8 +10,8 @@ import torch
 from combo.cli.config.gpu import GpuConfig
 from combo.common.device import choose_device
 from combo.common.errors import require
-from combo.common.files import write_text
 from combo.common.operators import PLAIN_VARIABLE, why_no_kernels
+from combo.common.outputs import Outputs
 from combo.common.threads import num_workers
 from combo.gpu_check import kernels, results
 from combo.gpu_check.comparison import Bench, is_simulated, missing_library
@@ -21,17 +21,13 @@ from combo.search.engine import choose_engine
 
 log = logging.getLogger(__name__)
 
-_OPENING = '{\n "combo_gpu_check": 1,'  # of every file that this writes
-
 
 def run(config: GpuConfig) -> None:
     require(torch.cuda.is_available(), f"torch {torch.__version__} finds no GPU to check.")
     device, out = choose_device(config.device), Path(config.out).expanduser()
     require(device.type == "cuda", "device must name a GPU, to compare with the CPU.")
-    require(
-        not out.exists() or _is_earlier_check(out),
-        f"{out} exists, and is not the result of an earlier check. Name another file with out=.",
-    )
+    outputs = Outputs(out.parent, "gpu", overwrite=config.overwrite)
+    outputs.reserve(out.name)
     engine, is_real = choose_engine(config.search, device), not is_simulated(device)
     bench = Bench(device, config.search, config.minutes, config.states)
     notes: list[str] = []
@@ -48,17 +44,9 @@ def run(config: GpuConfig) -> None:
         "notes": notes,
     }
     _print(found)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_text(out, json.dumps(found, indent=1) + "\n")
+    outputs.write(out.name, json.dumps(found, indent=1) + "\n")
     print(f"These figures are in {out}.")
     _require_agreement(found)
-
-
-def _is_earlier_check(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(len(_OPENING)) == _OPENING.encode()
 
 
 def _kernels(bench: Bench, repeats: int, notes: list[str]) -> list[results.Record]:

@@ -1,30 +1,32 @@
 """``combo graph``"""
 
-from pathlib import Path
-
-from combo.checkpoints.loading import find_checkpoint, load
-from combo.checkpoints.rebuilding import rebuilt, write_guesses
+from combo.checkpoints.loading import load
+from combo.checkpoints.rebuilding import format_guesses, rebuilt
+from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs, find_checkpoint
 from combo.cli.config.graph import GraphConfig
-from combo.common.errors import require
+from combo.common.files import write_text
 from combo.corpus.language.changes import LanguageFiles
 
 GUESSES = "guesses.txt"
+_MORE_GUESSES = "more-guesses.txt"  # while the first, with its corrections, is the lexicon
 
 
 def run(config: GraphConfig) -> None:
     files = LanguageFiles.of(
         config.lexicon, config.text, config.lm, config.grammar, config.encoding
     )
-    out, checkpoint = Path(config.out).expanduser(), find_checkpoint(config.checkpoint)
-    require(
-        out.resolve() not in (checkpoint.resolve(), Path(config.checkpoint).expanduser().resolve()),
-        f"out={config.out} is the checkpoint itself. Give another folder.",
-    )
-    require(out.is_dir() or not out.exists(), f"out={config.out} is a file. Give a folder.")
+    checkpoint = find_checkpoint(config.checkpoint)
+    outputs = checkpoint_outputs(config.out, "graph", checkpoint, config.overwrite)
+    outputs.also_reading(config.lexicon, config.text, config.lm, config.grammar)
+    out = outputs.folder
+    listing = _MORE_GUESSES if outputs.is_input(out / GUESSES) else GUESSES
+    outputs.reserve(listing)
     old = load(checkpoint, "cpu", "native")
     new, guesses = rebuilt(old, files)
-    new.save(out)
-    write_guesses(out / GUESSES, guesses)
+    with outputs.staging([CHECKPOINT_ARRAYS], keeps=True) as folder:
+        new.save(folder)
+        if guesses or listing == GUESSES:
+            write_text(folder / listing, format_guesses(guesses))
     before, after = (len(each.vocabulary.real_words) for each in (old, new))
     summary = f"{out}: {after} words in the lexicon, {after - before} of them new"
-    print(summary + f". {out / GUESSES} lists {len(guesses)} guessed" * bool(guesses))
+    print(summary + f". {out / listing} lists {len(guesses)} guessed" * bool(guesses))

@@ -58,11 +58,12 @@ def _launch(verb: str, arguments: Sequence[str]) -> None:
     register(verb)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # as in every file that combo writes
-    sys.argv = [f"combo {verb}", *as_text(arguments, verb)]
+    arguments = as_text(arguments, verb)
+    sys.argv = [f"combo {verb}", *arguments]
 
     @hydra.main(config_path="pkg://combo.configs", config_name=verb, version_base="1.3")
     def app(settings: Any) -> None:
-        _run(verb, settings)
+        _run(verb, settings, arguments)
 
     with _help_as_strings():
         app()
@@ -86,12 +87,16 @@ def _help_as_strings() -> Iterator[None]:
         parser.add_argument = original
 
 
-def _run(verb: str, settings: Any) -> None:
+def _run(verb: str, settings: Any, arguments: Sequence[str]) -> None:
     from combo.cli.overrides import typed
     from combo.common.targets import locate
 
     try:
         config = typed(settings)
+        if verb == "train":
+            from combo.cli.sweeps import in_own_folder
+
+            config = in_own_folder(config, settings, arguments)
         is_alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
         require(is_alone or verb == "train", f"Only train runs in several processes, not {verb}.")
         _log_to_stderr(is_quiet=not is_alone and int(os.environ.get("RANK", 0)) > 0)

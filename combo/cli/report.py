@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from combo.cli.config.report import ReportConfig
-from combo.experiment.results import read_results
+from combo.experiment.results import REPORT, read_results
 from combo.report.advice import advise
 from combo.report.page import write_report
 
@@ -13,11 +13,11 @@ log = logging.getLogger(__name__)
 
 
 def run(config: ReportConfig) -> None:
-    show(Path(config.out).expanduser())
+    show(Path(config.out).expanduser(), config.overwrite)
 
 
-def show(out: Path) -> None:
-    print(write_report(out))
+def show(out: Path, overwrite: bool) -> None:
+    print(write_report(out, overwrite))
     if advice := advise(out, read_results(out)):
         print(f"\n{advice.text()}", file=sys.stderr)
-    log.info("The report is %s", out / "report.html")
+    log.info("The report is %s", out / REPORT)

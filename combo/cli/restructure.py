@@ -1,23 +1,20 @@
 """``combo restructure``"""
 
 from dataclasses import asdict
-from pathlib import Path
 
-from combo.checkpoints.loading import find_checkpoint, load
+from combo.checkpoints.loading import load
+from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs, find_checkpoint
 from combo.cli.config.restructure import RestructureConfig
-from combo.common.errors import ComboError, require
+from combo.common.errors import ComboError
 from combo.corpus.loading import load_split
 from combo.papers.bagging.restructuring import count_gaussians
 from combo.papers.bagging.shrinking import Clustering
 
 
 def run(config: RestructureConfig) -> None:
-    out = Path(config.out).expanduser()
-    require(
-        out.resolve() != find_checkpoint(config.checkpoint).resolve(),
-        f"out={config.out} is the checkpoint itself. Give another folder.",
-    )
-    large = load(config.checkpoint, config.device, config.search.engine)
+    checkpoint = find_checkpoint(config.checkpoint)
+    outputs = checkpoint_outputs(config.out, "restructure", checkpoint, config.overwrite)
+    large = load(checkpoint, config.device, config.search.engine)
     try:
         clustering = Clustering(large, config.criterion)
     except ComboError as error:
@@ -29,6 +26,7 @@ def run(config: RestructureConfig) -> None:
         )
     settings = asdict(config.refine)
     small = clustering.cut(config.gaussians, config.refinement, cuts, config.seed, **settings)
-    small.save(out)
+    with outputs.staging([CHECKPOINT_ARRAYS], keeps=True) as folder:
+        small.save(folder)
     before, after = (count_gaussians(system.model) for system in (large, small))
-    print(f"{out}: {after} Gaussians in {small.num_states} states, from {before}")
+    print(f"{outputs.folder}: {after} Gaussians in {small.num_states} states, from {before}")

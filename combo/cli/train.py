@@ -23,6 +23,7 @@ def run(config: TrainConfig) -> None:
         ) from error
     experiment = Experiment(config)
     method(experiment, config.method, **arguments)
+    experiment.finish()
     is_leader = distributed.is_leader()
     experiment.cache.release()
     distributed.leave()
@@ -31,6 +32,6 @@ def run(config: TrainConfig) -> None:
     if config.keep_gb is not None:
         prune_own(experiment.cache.folder, set(experiment.cache.uses), config.keep_gb * 1e9)
     print(format_systems(experiment.evaluator.systems), end="\n\n")
-    report.show(experiment.out)
+    report.show(experiment.out, config.overwrite)
     if experiment.corpus.synthetic:
         print("This is synthetic speech: these figures say nothing of accuracy on real speech.")

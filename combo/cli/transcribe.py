@@ -6,9 +6,8 @@ from lhotse import CutSet
 
 from combo.checkpoints.loading import load
 from combo.cli.config.transcribe import TranscribeConfig
-from combo.common.errors import require
+from combo.common.outputs import Outputs
 from combo.corpus.bare_audio import cuts_from_audio
-from combo.corpus.faults import abridge
 from combo.scoring.hypotheses import format_ctm, format_json, format_text
 from combo.system.recogniser import Recogniser
 
@@ -28,15 +27,12 @@ def _write_files(config: TranscribeConfig, out: Path, system: Recogniser, cuts: 
     from combo.scoring.annotation_files import annotation_paths, write_annotations
     from combo.scoring.recordings import by_recording, turns_of
 
+    outputs = Outputs(out, "transcribe", [config.checkpoint, config.audio], config.overwrite)
     paths = annotation_paths(out, config.format, [cut.recording_id for cut in cuts])
-    existing = [path for path in paths if path.exists()]
-    require(
-        config.overwrite or not existing,
-        f"Change out, or set overwrite=true to replace these files: {abridge(existing)}",
-    )
-    out.mkdir(parents=True, exist_ok=True)
+    outputs.reserve(*(path.name for path in paths))
     hypotheses = system.transcribe_cuts(cuts)
     recordings = by_recording((cut, turns_of(cut, hypotheses[cut.id].words)) for cut in cuts)
-    write_annotations(out, config.format, recordings)
+    with outputs.staging() as folder:
+        write_annotations(folder, config.format, recordings, home=out)
     words = sum(len(each.words) for each in hypotheses.values())
     print(f"{out}: {words} words, in {len(recordings)} file{'s' * (len(recordings) != 1)}")

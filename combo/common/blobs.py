@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from combo.common.files import writing
+
 _BLOCK = 2**22  # fewer bytes than this stay in memory
 
 
@@ -15,6 +17,7 @@ class Blob:
     """Bytes in a file. A new one has no name, and goes when this does or the process is killed."""
 
     def __init__(self, folder: Path | None = None, file: IO[bytes] | None = None) -> None:
+        self._folder = folder
         place = None if folder is None else str(folder)
         self._file = file or tempfile.SpooledTemporaryFile(_BLOCK, dir=place)  # noqa: SIM115
         self._hash, self._lock = hashlib.sha256(), threading.Lock()
@@ -38,9 +41,10 @@ class Blob:
         return self._hash.hexdigest()[:16]
 
     def append(self, data: bytes) -> None:
-        with self._lock:
+        with self._lock, writing(self._folder or Path(tempfile.gettempdir())):
             self._file.seek(self.size)
             self.size += self._file.write(data)
+            self._file.flush()
             self._hash.update(data)
 
     def read(self, first: int, end: int) -> bytes:

@@ -2,6 +2,7 @@
 
 import errno
 import glob
+import hashlib
 import shutil
 import tempfile
 import uuid
@@ -21,21 +22,23 @@ def _sibling(path: Path, suffix: str) -> Path:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    """The error of a full disk does not name its file."""
+def writing(path: Path) -> Iterator[None]:
+    """Name ``path`` in the error of a full disk, which names no file by itself."""
     try:
         yield
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
-        raise ComboError(f"{path} cannot be written: {error.strerror}.") from error
+        is_temporary = path.is_relative_to(tempfile.gettempdir())
+        advice = " Make room there, or set TMPDIR to another folder." if is_temporary else ""
+        raise ComboError(f"{path} cannot be written: {error.strerror}.{advice}") from error
 
 
 @contextmanager
 def atomic_file(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which replaces ``path`` if the block succeeds."""
     temporary = _sibling(path, "partial")
-    with _writing(path):
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield temporary
@@ -48,7 +51,7 @@ def atomic_file(path: Path) -> Iterator[Path]:
 def atomic_folder(path: Path) -> Iterator[Path]:
     """Yield an empty folder, which replaces ``path`` and all in it if the block succeeds."""
     temporary, old = _sibling(path, "partial"), _sibling(path, "old")
-    with _writing(path):
+    with writing(path):
         temporary.mkdir(parents=True)
         try:
             yield temporary
@@ -90,6 +93,15 @@ class TemporaryFolder:
     def __init__(self) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="combo-"))
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
+def hash_file(path: Path) -> str:
+    """Return the SHA-256 of a file's bytes."""
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            digest.update(block)
+    return digest.hexdigest()
 
 
 def write_text(path: Path, text: str) -> None:

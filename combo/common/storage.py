@@ -21,14 +21,20 @@ from typing import Any, TypeVar
 import numpy as np
 import safetensors.numpy
 import torch
+import zstandard
 from torch import nn
 
 from combo.common.blobs import Blob
 from combo.common.errors import ComboError, require
 from combo.common.files import atomic_file, write_text
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+_FIRST_WITH_JSON_CHECKSUM = 5
 _SHARED_BYTES = 2**16  # a larger array that an object holds twice is written once
+_SIGNS_OF_DAMAGE = (
+    *(OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError),
+    *(safetensors.SafetensorError, zstandard.ZstdError),
+)
 
 Class = TypeVar("Class", bound=type)
 Builders = Mapping[str, Callable[..., Any]]  # of objects from their arguments, by class name
@@ -227,6 +233,11 @@ def fingerprint(*values: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
+def _json_checksum(encoded: Any) -> str:
+    """Return a hash of the values, which stays the same if the file is only laid out anew."""
+    return hashlib.sha256(json.dumps(encoded).encode()).hexdigest()[:16]
+
+
 def _arrays_file(path: Path, checksum: str) -> Path:
     return path.with_name(f"{path.stem}-{checksum}.safetensors")
 
@@ -254,7 +265,8 @@ def save(value: Any, path: Path) -> None:
     for blob in encoder.blobs:
         with atomic_file(_blob_file(path, blob.digest)) as temporary, temporary.open("wb") as file:
             file.writelines(blob.blocks())
-    document = {"format": FORMAT_VERSION, "checksum": checksum, "value": encoded}
+    checksums = {"checksum": checksum, "json_checksum": _json_checksum(encoded)}
+    document = {"format": FORMAT_VERSION, **checksums, "value": encoded}
     write_text(path, json.dumps(document, ensure_ascii=False, indent=1))
     for old in path.parent.glob(_arrays_file(path, "[0-9a-f]" * len(checksum)).name):
         if old != _arrays_file(path, checksum):
@@ -274,6 +286,9 @@ def load(path: Path, migration: Callable[[int], Builders] = lambda version: {}) 
             f"{path} has format {document['format']}, and this combo reads formats up to "
             f"{FORMAT_VERSION}. Upgrade combo.",
         )
+        if document["format"] >= _FIRST_WITH_JSON_CHECKSUM or "json_checksum" in document:
+            is_whole = _json_checksum(document["value"]) == document["json_checksum"]
+            require(is_whole, f"{path} is damaged or has been edited: wrong checksum.")
         reading = _arrays_file(path, document["checksum"])
         arrays = safetensors.numpy.load_file(reading)
         require(_hash(arrays) == document["checksum"], f"{reading} is damaged: wrong checksum.")
@@ -286,5 +301,5 @@ def load(path: Path, migration: Callable[[int], Builders] = lambda version: {}) 
         ) from None
     except FileNotFoundError as error:
         raise ComboError(f"{error.filename or reading} does not exist.") from error
-    except (OSError, ValueError, LookupError, TypeError, safetensors.SafetensorError) as error:
+    except _SIGNS_OF_DAMAGE as error:
         raise ComboError(f"{reading} is truncated or damaged: {error}") from error

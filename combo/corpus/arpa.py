@@ -11,7 +11,7 @@ import numpy as np
 
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.ngrams.tables import END, NEVER, START, UNKNOWN, NgramModel, NgramTable
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.corpus.text import iterate_lines, read_text
 
 log = logging.getLogger(__name__)
@@ -68,7 +68,7 @@ def read_arpa(
     path: Path,
     vocabulary: Collection[str],
     encoding: str | None = None,
-    spelling: Spelling = FIRST_SPELLING,
+    spelling: Spelling = DEFAULT_SPELLING,
     adds_words: bool = False,
 ) -> NgramModel:
     """Read an ARPA file of any order, with its words spelt as in ``vocabulary``.

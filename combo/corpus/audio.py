@@ -14,6 +14,7 @@ import numpy as np
 from lhotse import AudioSource, MonoCut, Recording
 from lhotse.cut import Cut
 
+from combo.common.files import hash_file
 from combo.corpus.faults import refusal
 from combo.corpus.sound.resampling import resampled
 from combo.corpus.sound.sources import SOURCE_TYPES, name_of, reading
@@ -50,8 +51,8 @@ def audio_fingerprints(cuts: Iterable[Cut]) -> list[str]:
 
     It covers the files' bytes and the span, channel and transforms, but not ids or transcripts.
     """
-    hash_file = cache(_hash_file)
-    descriptions = (_describe(cut, hash_file) for cut in cuts)
+    hash_of = cache(_hash_file)
+    descriptions = (_describe(cut, hash_of) for cut in cuts)
     return [_hash(json.dumps(item, sort_keys=True, default=repr).encode()) for item in descriptions]
 
 
@@ -82,31 +83,31 @@ def _warn_of_low_rate(rate: int, target: int) -> None:
     )
 
 
-def _describe(item: Any, hash_file: Callable[[str], str]) -> Any:
+def _describe(item: Any, hash_of: Callable[[str], str]) -> Any:
     """A lhotse object as plain data, with hashes for its sources and without its labels."""
     if isinstance(item, AudioSource):
-        return [item.channels, _hash_source(item, hash_file)]
+        return [item.channels, _hash_source(item, hash_of)]
     if isinstance(item, Recording):
         transforms = item.to_dict().get("transforms")
-        return [_describe(item.sources, hash_file), transforms]
+        return [_describe(item.sources, hash_of), transforms]
     if isinstance(item, list):
-        return [_describe(element, hash_file) for element in item]
+        return [_describe(element, hash_of) for element in item]
     if hasattr(item, "__dataclass_fields__"):
         fields = (name for name in item.__dataclass_fields__ if name not in _NOT_AUDIO)
-        return {name: _describe(getattr(item, name), hash_file) for name in fields}
+        return {name: _describe(getattr(item, name), hash_of) for name in fields}
     return item
 
 
-def _hash_source(source: AudioSource, hash_file: Callable[[str], str]) -> str:
+def _hash_source(source: AudioSource, hash_of: Callable[[str], str]) -> str:
     if isinstance(source.source, bytes):
         return _hash(source.source)
     if source.type == "file":
-        return hash_file(source.source)
+        return hash_of(source.source)
     # A command's output may be dithered, so the files that it names stand for its audio.
     words = source.source.split()
     with suppress(ValueError):
         words = shlex.split(source.source)
-    return " ".join(hash_file(word) if _is_file(word) else word for word in words)
+    return " ".join(hash_of(word) if _is_file(word) else word for word in words)
 
 
 def _is_file(word: str) -> bool:
@@ -117,14 +118,10 @@ def _is_file(word: str) -> bool:
 
 
 def _hash_file(name: str) -> str:
-    digest = hashlib.sha256()
     try:
-        with Path(name).open("rb") as file:
-            while block := file.read(2**20):
-                digest.update(block)
+        return hash_file(Path(name))
     except OSError as error:
         raise refusal(name, f"cannot be read ({error.strerror})") from None
-    return digest.hexdigest()
 
 
 def _hash(data: bytes) -> str:

@@ -81,6 +81,10 @@ class CorpusConfig:
             require(role in COLUMNS, f"corpus.columns.{role} is unknown. Use {', '.join(COLUMNS)}.")
         check_spelling(self.letters, self.case, self.language, self.noise, "corpus.")
 
+    def files(self) -> list[str | None]:
+        """Return the paths that these settings name."""
+        return [self.root, self.lexicon, self.lm, self.text]
+
 
 def warn_unused(config: CorpusConfig, keys: Iterable[str], reason: str) -> None:
     """Warn of those of the ``keys`` that are set."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from lhotse import CutSet, MonoCut
@@ -11,6 +11,7 @@ from combo.corpus.arpa import read_arpa
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.faults import Faults, report
 from combo.corpus.folder import WHOLE
+from combo.corpus.hours import choose_hours
 from combo.corpus.language.completion import complete_lexicon
 from combo.corpus.layouts import Layout, has_splits, report_unread
 from combo.corpus.letter_marks import with_letters_of
@@ -28,11 +29,13 @@ from combo.corpus.orthography.transcripts import (
 )
 from combo.corpus.pieces import is_long
 from combo.corpus.splits import (
+    Copies,
     Splits,
     holds_out_segments,
     read_splits,
     training_split,
     with_held_out,
+    without_copies,
 )
 
 log = logging.getLogger(__name__)
@@ -48,6 +51,8 @@ class Contents:
     has_lexicon: bool  # in a file
     model: NgramModel | None = None  # from an ARPA file
     text: Sequence[Sequence[str]] = ()  # the sentences of corpus.text
+    copies: Copies = field(default_factory=dict)
+    listed: Splits = field(default_factory=dict)  # all that the files hold, before any is set aside
 
 
 # Gives the cuts of train, with segments in place of the long ones.
@@ -90,19 +95,26 @@ def read_contents(
 
     if segments_first := holds_out_segments(splits.get("train", []), layout, config):
         cut_long_recordings()
+    listed = {WHOLE: splits["train"]} if whole and not has_splits(layout) and splits else {**splits}
     with faults.collecting():
-        splits = _divided(splits, layout, config, whole)
+        splits = _divided(splits, layout, config, whole, spelling)
+    copies: Copies = {}
+    if "train" in splits:
+        splits["train"], copies = without_copies(splits, spelling)
     if not segments_first:
         cut_long_recordings()
-    train = splits.get(training_split(splits), [])
+    if train := splits.get(name := training_split(splits), []):
+        train = splits[name] = choose_hours(train, config.hours, config.hours_seed)
     lexicon, model, text = lexicon_for(train), None, list[list[str]]()
     with faults.collecting():
         model = _read_model(layout, config, lexicon, spelling, has_lexicon)
     with faults.collecting():
         transcripts = map(text_of, train)
         lexicon, text = complete_lexicon(config, lexicon, has_lexicon, model, transcripts, spelling)
-        respell(_cuts(splits), lexicon, spelling)
-    contents = Contents(_as_sets(splits), lexicon, spelling, has_lexicon, model, text)
+        respell([*_cuts(listed), *train], lexicon, spelling)
+    contents = Contents(
+        _as_sets(splits), lexicon, spelling, has_lexicon, model, text, copies, listed
+    )
     _check_coverage(contents, config.units, faults)
     return contents
 
@@ -132,7 +144,9 @@ def _given_lexicon(
     return own | others, spelling
 
 
-def _divided(splits: Splits, layout: Layout, config: CorpusConfig, whole: bool) -> Splits:
+def _divided(
+    splits: Splits, layout: Layout, config: CorpusConfig, whole: bool, spelling: Spelling
+) -> Splits:
     if "train" not in splits:
         return splits
     is_too_small = whole and len(splits["train"]) <= len(layout.held_out)
@@ -141,7 +155,7 @@ def _divided(splits: Splits, layout: Layout, config: CorpusConfig, whole: bool) 
         report(heading, [cut.id for cut in splits["train"]])
     if whole and not has_splits(layout):
         return {WHOLE: splits["train"]}
-    return splits if is_too_small else with_held_out(splits, layout, config)
+    return splits if is_too_small else with_held_out(splits, layout, config, spelling)
 
 
 def _read_model(

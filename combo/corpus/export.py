@@ -17,20 +17,22 @@ _BREAKS_A_FIELD = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff\ufeff]+")
 _BREAKS_A_LINE = re.compile(r"[\x00-\x08\n-\x1f\x7f-\x9f\ud800-\udfff\ufeff]|[\s|]$")
 
 
-def write_corpus(folder: Path, splits: Mapping[str, Sequence[MonoCut]], lexicon: Lexicon) -> None:
-    """No other file in ``folder`` is touched."""
+def write_corpus(
+    folder: Path, splits: Mapping[str, Sequence[MonoCut]], lexicon: Lexicon, home: Path
+) -> None:
+    """Write the files in ``folder``, from which they are to move to ``home``."""
     for name, cuts in splits.items():
-        write_split(folder.absolute() / name, cuts)
+        write_split(folder / name, cuts, home / name)
     _write_lines(folder / "lexicon.txt", _lexicon_lines(lexicon))
-    older = sorted(p.parent for p in folder.glob("*/wav.scp") if p.parent.name not in splits)
+    older = sorted(p.parent for p in home.glob("*/wav.scp") if p.parent.name not in splits)
     report("Splits that were in that folder before, and are not part of this corpus", older)
 
 
-def write_split(folder: Path, cuts: Sequence[MonoCut]) -> None:
-    """As a Kaldi data directory."""
+def write_split(folder: Path, cuts: Sequence[MonoCut], home: Path) -> None:
+    """Write a Kaldi data directory in ``folder``, which is to move to ``home``."""
     ids, speakers = _Fields(cut.id for cut in cuts), _Fields(map(speaker_of, cuts))
     rows = sorted(((ids[cut.id], cut) for cut in cuts), key=lambda row: row[0])
-    recordings = _Recordings(folder / "audio", cuts)
+    recordings = _Recordings(folder / "audio", cuts, home.absolute() / "audio")
     _write_lines(folder / "segments", (f"{key} {recordings.segment(cut)}" for key, cut in rows))
     _write_lines(folder / "wav.scp", sorted(recordings.lines))
     _write_lines(folder / "text", (f"{key} {cut.supervisions[0].text}" for key, cut in rows))
@@ -40,7 +42,7 @@ def write_split(folder: Path, cuts: Sequence[MonoCut]) -> None:
 
     _write_lines(folder / "utt2spk", (f"{key} {speaker(key, cut)}" for key, cut in rows))
     renamed = [f"{old} → {new}" for old, new in (speakers.changed | ids.changed).items()]
-    report(f"{folder}: names that are written differently, as a field holds no space", renamed)
+    report(f"{home}: names that are written differently, as a field holds no space", renamed)
 
 
 class _Fields:
@@ -67,7 +69,8 @@ class _Fields:
 class _Recordings:
     """The lines of ``wav.scp``. Audio that no line can name is written to ``folder``."""
 
-    def __init__(self, folder: Path, cuts: Sequence[MonoCut]) -> None:
+    def __init__(self, folder: Path, cuts: Sequence[MonoCut], home: Path) -> None:
+        self._home = home
         self.lines: list[str] = []
         self._fields = _Fields([])
         self._ids: dict[tuple[str, str], str] = {}
@@ -79,7 +82,8 @@ class _Recordings:
         """``<recording> <start> <end> [channel]``"""
         if (source := _named_source(cut)) is None:
             seconds = _write_audio(self._copies[cut.id], cut)
-            return f"{self._id(cut.id, str(self._copies[cut.id]))} 0 {_seconds(seconds)}"
+            path = self._home / self._copies[cut.id].name
+            return f"{self._id(cut.id, str(path))} 0 {_seconds(seconds)}"
         audio = f"{source.source} |" if source.type == "command" else str(source.source)
         channel = f" {source.channels.index(cut.channel)}" if len(source.channels) > 1 else ""
         times = f"{_seconds(cut.start)} {_seconds(cut.start + cut.duration)}"

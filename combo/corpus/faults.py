@@ -6,11 +6,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from combo.common.errors import ComboError
+from combo.common.errors import SHOWN, ComboError, abridge
 
 log = logging.getLogger(__name__)
-
-SHOWN = 8  # items of a list that a message spells out
 
 
 class Fault(NamedTuple):
@@ -69,14 +67,6 @@ class Faults:
             return
         if self.found:
             raise InputError(*dict.fromkeys(self.found)) from None
-
-
-def abridge(items: Sequence[object], separator: str = ", ") -> str:
-    """The first few items, and how many more there are."""
-    shown = [str(item) for item in items[:SHOWN]]
-    if len(items) > SHOWN:
-        shown.append(f"and {len(items) - SHOWN} more")
-    return separator.join(shown)
 
 
 class Finding(NamedTuple):

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
+from combo.common.outputs import BACKUPS
 from combo.corpus.faults import refusal
 from combo.corpus.sound.media import MEDIA_SUFFIXES
 
@@ -71,7 +72,7 @@ def is_notice(name: str) -> bool:
 def walk(folder: Path, skipped: Collection[Path] = (), is_needed: bool = True) -> list[Path]:
     """Every file that is not hidden, in order. A folder that links lead to is entered once.
 
-    What cannot be listed is refused, if it ``is_needed``. The folders of combo's runs are left out.
+    What cannot be listed is refused, if it ``is_needed``. combo's runs and backups are left out.
     """
 
     def refuse(error: OSError) -> None:
@@ -89,7 +90,7 @@ def walk(folder: Path, skipped: Collection[Path] = (), is_needed: bool = True) -
             folders.clear()
             continue
         entered.add(real)
-        folders[:] = sorted(name for name in folders if not is_hidden(name))
+        folders[:] = sorted(name for name in folders if not is_hidden(name) and name != BACKUPS)
         files += [here / name for name in sorted(names) if not is_hidden(name)]
     return files
 

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from lhotse import AudioSource
 
+from combo.common.errors import abridge
 from combo.corpus.config import CorpusConfig
 from combo.corpus.discovery.part_reading import PartReader
 from combo.corpus.discovery.parts import Part, Parts, has_listing
 from combo.corpus.discovery.survey import Survey
 from combo.corpus.discovery.unread import report_unread
-from combo.corpus.faults import Faults, InputError, abridge, gathering, refusal, report
+from combo.corpus.faults import Faults, InputError, gathering, refusal, report
 from combo.corpus.utterances import Utterance
 
 log = logging.getLogger(__name__)

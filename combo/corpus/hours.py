@@ -3,14 +3,14 @@
 import logging
 from collections import defaultdict
 
-from lhotse import CutSet
+from lhotse import MonoCut
 
 from combo.corpus.holdout import seeded_rank
 
 log = logging.getLogger(__name__)
 
 
-def choose_hours(cuts: CutSet, hours: float | None, seed: int) -> CutSet:
+def choose_hours(cuts: list[MonoCut], hours: float | None, seed: int) -> list[MonoCut]:
     """The cuts, in their order, that come nearest to ``hours``; all of them for ``None``.
 
     The speaker who has given least so far gives the next utterance. With one seed, a shorter
@@ -34,4 +34,4 @@ def choose_hours(cuts: CutSet, hours: float | None, seed: int) -> CutSet:
         seconds += cut.duration
     speakers = len(set(chosen.values()))
     log.info("Taking %.3g hours of train, from %d of its speakers.", seconds / 3600, speakers)
-    return CutSet.from_cuts([cut for cut in cuts if cut.id in chosen])
+    return [cut for cut in cuts if cut.id in chosen]

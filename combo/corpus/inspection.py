@@ -9,13 +9,13 @@ from lhotse import MonoCut
 
 from combo.common.errors import require
 from combo.common.files import write_text
+from combo.common.outputs import Outputs
 from combo.corpus.audio import speaker_of
 from combo.corpus.config import CorpusConfig
 from combo.corpus.contents import Contents, read_contents
 from combo.corpus.export import write_corpus
 from combo.corpus.faults import Fault, Faults, Finding, gathering, report
 from combo.corpus.folder import SYNTHETIC_MARKER, WHOLE
-from combo.corpus.hours import choose_hours
 from combo.corpus.layouts import Layout, open_layout
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon
 from combo.corpus.listening import listen
@@ -56,13 +56,18 @@ class Inspection:
         return any(isinstance(heading, Change) for heading, _ in self.findings)
 
 
-def inspect_corpus(config: CorpusConfig, out: Path | None = None) -> Inspection:
+def inspect_corpus(
+    config: CorpusConfig, out: Path | None = None, overwrite: bool = False
+) -> Inspection:
     """Beyond what a run checks before it starts, this decodes all the audio.
 
     All that could be read is written to ``out``.
     """
     if out:
         _require_apart(out, config)
+        outputs = Outputs(out, f"check {config.name}", [config.root], overwrite)
+        outputs.also_reading(*config.files())
+        outputs.reserve("lexicon.txt")
     faults = Faults()
     with gathering() as findings:
         layout = open_layout(config)
@@ -70,11 +75,10 @@ def inspect_corpus(config: CorpusConfig, out: Path | None = None) -> Inspection:
         splits, lexicon = dict(contents.splits), contents.lexicon
         if (train := training_split(splits)) in splits:
             choose_rate(config, splits)
-            splits[train] = choose_hours(splits[train], config.hours, config.hours_seed)
         for name, cuts in splits.items():
             _inspect_split(name, list(cuts), lexicon, faults)
         if out:
-            _write(out, contents, layout)
+            _write(outputs, contents, layout)
     return Inspection(
         {name: _summary(list(cuts), lexicon) for name, cuts in splits.items()},
         list(dict.fromkeys(faults.found)),
@@ -94,18 +98,18 @@ def _require_apart(out: Path, config: CorpusConfig) -> None:
     require(is_apart, f"out={out} would write over the corpus. Name a new folder.")
 
 
-def _write(out: Path, contents: Contents, layout: Layout) -> None:
+def _write(outputs: Outputs, contents: Contents, layout: Layout) -> None:
     """What a run holds out stays in train, from which a run on ``out`` holds it out again."""
-    splits: dict[str, list[MonoCut]] = {}
-    for name, cuts in contents.splits.items():
-        splits.setdefault("train" if name in layout.held_out else name, []).extend(cuts)
-    lexicon = contents.lexicon
+    splits, lexicon = contents.listed, contents.lexicon
     if not contents.has_lexicon:
-        held_out = (word for word in words_in(splits.get("train", [])) if word not in lexicon)
+        held_out = (
+            word for word in words_in(splits.get(training_split(splits), [])) if word not in lexicon
+        )
         lexicon = lexicon | grapheme_lexicon(held_out, contents.spelling)
-    write_corpus(out, splits, lexicon)
-    if layout.synthetic:
-        write_text(out / SYNTHETIC_MARKER, "This corpus is synthetic speech.\n")
+    with outputs.staging() as folder:
+        write_corpus(folder, splits, lexicon, outputs.folder)
+        if layout.synthetic:
+            write_text(folder / SYNTHETIC_MARKER, "This corpus is synthetic speech.\n")
 
 
 def _inspect_split(name: str, cuts: Sequence[MonoCut], lexicon: Lexicon, faults: Faults) -> None:

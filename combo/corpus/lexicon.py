@@ -19,7 +19,7 @@ from combo.corpus.lexicons.pronunciations import (
 )
 from combo.corpus.orthography.changes import merge_advice, report_change
 from combo.corpus.orthography.noise import is_marker
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.corpus.text import read_lines
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
@@ -31,7 +31,7 @@ def read_lexicon(
     path: Path,
     encoding: str | None = None,
     probabilities: bool | None = None,
-    spelling: Spelling = FIRST_SPELLING,
+    spelling: Spelling = DEFAULT_SPELLING,
 ) -> Lexicon:
     """Read ``<word> [probability] <phones>`` lines or rows, without silence and noise entries.
 
@@ -59,7 +59,7 @@ def parse_entries(
 
 
 def with_spelt_words(
-    lexicon: Lexicon, words: Iterable[str], spelling: Spelling = FIRST_SPELLING
+    lexicon: Lexicon, words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING
 ) -> Lexicon:
     """A lexicon of letters gains the ``words`` that its letters can spell. Any other stays."""
     if not is_spelt(lexicon, spelling):
@@ -69,12 +69,12 @@ def with_spelt_words(
     return lexicon | {w: each for w, each in spelt.items() if letters.issuperset(each[0].phones)}
 
 
-def is_spelt(lexicon: Lexicon, spelling: Spelling = FIRST_SPELLING) -> bool:
+def is_spelt(lexicon: Lexicon, spelling: Spelling = DEFAULT_SPELLING) -> bool:
     """Whether the phones of a lexicon are the letters of its words."""
     return all(each[0].phones == letters_of(word, spelling) for word, each in lexicon.items())
 
 
-def grapheme_lexicon(words: Iterable[str], spelling: Spelling = FIRST_SPELLING) -> Lexicon:
+def grapheme_lexicon(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> Lexicon:
     """A lexicon whose phones are letters. Each word keeps its commonest spelling."""
     spellings: dict[str, str] = {}
     for word, _ in Counter(words).most_common():
@@ -85,7 +85,7 @@ def grapheme_lexicon(words: Iterable[str], spelling: Spelling = FIRST_SPELLING) 
     }
 
 
-def letters_of(word: str, spelling: Spelling = FIRST_SPELLING) -> tuple[str, ...]:
+def letters_of(word: str, spelling: Spelling = DEFAULT_SPELLING) -> tuple[str, ...]:
     """A whole word's letters as phones. A word of nothing but soundless marks has those."""
     return spelling.phones(word) or tuple(spelling.fold(word))
 

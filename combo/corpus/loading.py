@@ -1,7 +1,7 @@
 """Loads a whole corpus for training, one split for evaluation, or bare audio to transcribe."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from lhotse import CutSet
@@ -19,6 +19,7 @@ from combo.corpus.ngrams.tables import NgramModel
 from combo.corpus.orthography.settings import choose_spelling
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.transcripts import Fate, report_unknown, spell, text_of
+from combo.corpus.overlap import Overlap, Sentences, overlap_of
 from combo.corpus.perturbation import with_speeds
 from combo.corpus.splits import SPLITS, choose_rate, holds_out_segments, read_split, with_held_out
 
@@ -44,6 +45,8 @@ class Corpus:
     has_lexicon: bool = True  # in a file
     sentences: Sequence[Sequence[str]] | None = None  # from which the LM was estimated, if it was
     spelling: Spelling = field(default_factory=Spelling)
+    overlaps: Mapping[str, Overlap] = field(default_factory=dict)  # of dev and test with train
+    few_phrases: int | None = None  # their number, if all speech is of one small set
 
 
 def load_corpus(
@@ -66,9 +69,13 @@ def load_corpus(
         config, found.lexicon, found.model, transcripts, found.text, found.spelling
     )
     sample_rate = choose_rate(config, found.splits)
-    train = with_speeds(choose_hours(train, config.hours, config.hours_seed), config.speeds or [])
+    sentences = Sentences(found.spelling)
+    overlaps = {
+        name: overlap_of(list(found.splits[name]), list(train), found.text, copies, sentences)
+        for name, copies in found.copies.items()
+    }
     return Corpus(
-        train,
+        with_speeds(train, config.speeds or []),
         dev,
         test,
         language.lexicon,
@@ -78,6 +85,8 @@ def load_corpus(
         found.has_lexicon,
         language.sentences,
         found.spelling,
+        overlaps,
+        sentences.few_phrases([*train, *dev, *test]),
     )
 
 
@@ -97,7 +106,8 @@ def load_split(
     spelling: Spelling | None = None,
     open_vocabulary: bool = False,
 ) -> CutSet:
-    """Read and check one split, spelt as in ``vocabulary``. It equals :func:`load_corpus`'s.
+    """Read and check one split, spelt as in ``vocabulary``. It equals :func:`load_corpus`'s,
+    but that train keeps any audio that another split has too.
 
     With ``whole``, which is for aligning, train keeps what other splits would take from it, and
     a root with no splits is read whole. ``spelling`` is the rule of the checkpoint whose
@@ -113,13 +123,13 @@ def load_split(
         cuts = read_split(layout, "train" if is_held_out else split, config, faults, spelling)
     if is_held_out or (split == "train" and not whole):
         holds_out_segments(cuts, layout, config)  # for its warning
-        cuts = with_held_out({"train": cuts}, layout, config)[split]
+        cuts = with_held_out({"train": cuts}, layout, config, spelling)[split]
     if split == "test" and is_held_out:
         log.warning("Only that part is read. Of a root with no splits, split=%s reads all.", WHOLE)
     spell(cuts, split, vocabulary, spelling, config)
     fate = Fate.SUBWORDS if open_vocabulary else Fate.NOISE if split == "train" else Fate.LOST
     report_unknown(cuts, split, vocabulary, Fate.ALIGNED if whole else fate)
     if split == "train":
-        return choose_hours(CutSet.from_cuts(cuts), config.hours, config.hours_seed)
+        return CutSet.from_cuts(choose_hours(cuts, config.hours, config.hours_seed))
     warn_unused(config, ["hours"], "it limits only the train split")
     return CutSet.from_cuts(cuts)

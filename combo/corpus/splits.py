@@ -5,20 +5,25 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from lhotse import MonoCut
 
+from combo.common.errors import abridge
 from combo.corpus.config import CorpusConfig, warn_unused
+from combo.corpus.copies import find_copies
 from combo.corpus.discovery.split_names import SPLITS
-from combo.corpus.faults import Faults, report
+from combo.corpus.faults import Fault, Faults, report
 from combo.corpus.folder import WHOLE
 from combo.corpus.holdout import hold_out
 from combo.corpus.layouts import Layout
 from combo.corpus.orthography.spelling import Spelling
+from combo.corpus.overlap import Sentences
 from combo.corpus.pieces import is_long
 from combo.corpus.usable import check_split
 
 _HIGHEST_DEFAULT_RATE = 16000
 _LARGEST_HELD_OUT = 1.5  # the size of one recording, against that of a held-out split
+_USUAL_RECURRENCE = 0.05  # the share of a split's utterances that jingles and recaps may be
 
 Splits = dict[str, list[MonoCut]]
+Copies = dict[str, dict[str, list[str]]]  # by split and id: the training cuts with the same audio
 
 
 def read_splits(layout: Layout, config: CorpusConfig, faults: Faults, spelling: Spelling) -> Splits:
@@ -40,14 +45,43 @@ def read_split(
     return check_split(layout.utterances(split, faults), split, config.channel, faults, spelling)
 
 
-def with_held_out(splits: Splits, layout: Layout, config: CorpusConfig) -> Splits:
+def with_held_out(
+    splits: Splits, layout: Layout, config: CorpusConfig, spelling: Spelling
+) -> Splits:
     """``splits``, with those that the layout lacks taken from train."""
-    found = dict(splits)
+    found, has_lm = dict(splits), bool(config.lm or layout.language_model())
     for name in layout.held_out:
         found["train"], found[name] = hold_out(
-            found["train"], name, config.dev_fraction, config.dev_seed
+            found["train"], name, config.dev_fraction, config.dev_seed, Sentences(spelling), has_lm
         )
     return {name: found[name] for name in SPLITS if name in found}
+
+
+def without_copies(splits: Splits, spelling: Spelling) -> tuple[list[MonoCut], Copies]:
+    """Return train without the audio that dev or test has too, and the copies in each of those.
+
+    Two kinds stay. A few snatches, such as a programme's jingle, will recur in new speech too.
+    And where most of train is shared, the splits are not meant to be apart.
+    """
+    train, copies, left_out = splits["train"], {}, set()
+    for name in sorted(splits.keys() - {"train"}):
+        found = find_copies(splits[name], train, Sentences(spelling))
+        copies[name] = {key: [copy.original for copy in own] for key, own in found.items()}
+        faults = [
+            Fault(cut.place, f"{cut.id} has the audio of {abridge(copies[name][cut.id])}")
+            for cut in splits[name]
+            if cut.id in found
+        ]
+        originals = {copy.original for own in found.values() for copy in own}
+        is_exact = any(copy.is_exact for own in found.values() for copy in own)
+        if not is_exact and len(found) < _USUAL_RECURRENCE * len(splits[name]):
+            report(f"{name}: utterances whose sound recurs in train, as a jingle's does", [*found])
+        elif 2 * len(originals) > len(train):
+            report(f"{name}: audio that is in train too, so that its error rate is false", faults)
+        else:
+            report(f"{name}: audio that is in train too, where it is left out", faults)
+            left_out |= originals
+    return [cut for cut in train if cut.id not in left_out], copies
 
 
 def holds_out_segments(train: Sequence[MonoCut], layout: Layout, config: CorpusConfig) -> bool:

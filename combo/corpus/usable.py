@@ -8,7 +8,7 @@ from lhotse import MonoCut
 from combo.common.progress import track
 from combo.corpus import limits
 from combo.corpus.faults import Fault, Faults, InputError, report
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.corpus.orthography.words import Speller
 from combo.corpus.sound.sources import PipeError
 from combo.corpus.utterances import CutMaker, Utterance
@@ -23,7 +23,7 @@ def check_split(
     split: str,
     channel: int | None,
     faults: Faults,
-    spelling: Spelling = FIRST_SPELLING,
+    spelling: Spelling = DEFAULT_SPELLING,
 ) -> list[MonoCut]:
     """The usable cuts of a split, sorted by id, with their text as written.
 

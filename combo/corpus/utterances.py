@@ -29,6 +29,7 @@ class Utterance:
     start: float = 0.0
     end: float | None = None  # None is the end of the audio
     channel: int | None = None  # None leaves the choice to corpus.channel
+    speaker_is_folder: bool = False  # so that it is trusted only if its voices agree
 
 
 def locate_audio(name: str, folder: Path) -> AudioSource:
@@ -88,7 +89,7 @@ class CutMaker:
             speaker=utterance.speaker or utterance.id,
         )
         span = (utterance.start, duration, channel)
-        listed = {"place": utterance.place}
+        listed = {"place": utterance.place, "speaker_is_folder": utterance.speaker_is_folder}
         return MonoCut(utterance.id, *span, [supervision], recording=recording, custom=listed)
 
     def report(self, cuts: Sequence[MonoCut], prefix: str = "") -> None:

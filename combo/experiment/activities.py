@@ -5,6 +5,7 @@ import re
 # The first pattern that fits a stage's name gives its text. A stage with none is soon over.
 _TEXTS = {
     r".*-(weights|choice|rates|scale|pca|components|accuracy|restructured|pace)|targets|budget": "",
+    r"(\w+)-folders": r"Comparing the voices in each folder of \1",
     r"(\w+)-voices": r"Grouping the voices of \1",
     r"(train|dev|test)-(?:first|known)_pass-features": r"Adapting to the speakers of \1",
     r"(train|dev|test)-(.+)-features": r"Computing \2 features of \1",

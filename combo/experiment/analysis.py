@@ -37,8 +37,9 @@ def write_analysis(
 ) -> None:
     errors = hypothesis_errors(cuts, hypotheses, spelling).words
     speakers = defaultdict[str, ErrorCounts](ErrorCounts)
-    for cut in cuts:
-        speakers[speaker_of(cut)] += errors[cut.id]
+    grouped_by, groups = _groups(cuts)
+    for key, group in groups.items():
+        speakers[group] += errors[key]
     pairs = {}
     for key, words in references(cuts).items():
         said, recognised = (comparable(w, spelling) for w in (words, hypotheses[key].text.split()))
@@ -54,6 +55,7 @@ def write_analysis(
     places = np.linspace(0, len(ranked) - 1, min(_EXAMPLES, len(ranked))).round().astype(int)
     analysis = {
         "format": FORMAT_VERSION,
+        "grouped_by": grouped_by,
         "speakers": {speaker: counts.as_dict() for speaker, counts in speakers.items()},
         "confusions": {kind: found[:_CONFUSIONS] for kind, found in kinds.items()},
         "examples": [
@@ -62,6 +64,15 @@ def write_analysis(
         ],
     }
     write_text(_path(out, name, split), json.dumps(analysis, ensure_ascii=False) + "\n")
+
+
+def _groups(cuts: "CutSet") -> tuple[str, dict[str, str]]:
+    """Return what the errors are grouped by, and each utterance's group, if there are any."""
+    named = {cut.id: speaker_of(cut) for cut in cuts if speaker_of(cut) != cut.id}
+    if named:
+        return "speaker", {cut.id: named.get(cut.id, "(not named)") for cut in cuts}
+    recordings = {cut.id: cut.recording_id for cut in cuts}
+    return "recording", recordings if len(set(recordings.values())) < len(recordings) else {}
 
 
 def read_analysis(out: Path, name: str, split: str) -> dict[str, Any] | None:

@@ -36,6 +36,8 @@ class TuningConfig:
 @dataclass
 class ExperimentConfig:
     out: str = MISSING
+    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
+    cache: str | None = None  # the folder of the stages; None is cache/ in out
     init: str | None = None  # a checkpoint to fine-tune
     device: str = "auto"
     seed: int = 0

@@ -1,15 +1,12 @@
 """What may limit a run's systems, for its report to point out."""
 
-import math
-from collections.abc import Mapping
-from statistics import median
+from dataclasses import asdict
 from typing import Any
 
 from combo.corpus.loading import Corpus
 from combo.corpus.orthography.words import is_marker
 from combo.experiment.results import references
-
-_POOR_FIT = 2.0  # times the median shortfall
+from combo.training.goodness import Fits, poor_fits
 
 
 def sizes(corpus: Corpus, training_hours: float) -> dict[str, Any]:
@@ -20,15 +17,15 @@ def sizes(corpus: Corpus, training_hours: float) -> dict[str, Any]:
         "training_hours": round(training_hours, 3),
         "dev_words": len(words),
         "unknown_words": sum(word not in known for word in words),
+        "shared": {split: asdict(overlap) for split, overlap in corpus.overlaps.items()},
+        "few_phrases": corpus.few_phrases,
     }
 
 
-def fits(shortfalls: Mapping[str, float | None]) -> dict[str, int]:
-    """How many training utterances there are, do not align, and align poorly."""
-    found = [each for each in shortfalls.values() if each is not None]
-    limit = _POOR_FIT * median(found) if found else math.inf
+def fits(shortfalls: Fits) -> dict[str, int]:
+    """Return how many training utterances there are, do not align, and align poorly."""
     return {
         "utterances": len(shortfalls),
-        "unaligned": len(shortfalls) - len(found),
-        "poor_fits": sum(each > limit for each in found),
+        "unaligned": sum(shortfall is None for shortfall in shortfalls.values()),
+        "poor_fits": len(poor_fits(shortfalls)),
     }

@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 from combo.common.errors import require
 from combo.experiment.experiment import Experiment
 from combo.experiment.results import record
 from combo.features.encoders import hub
 from combo.features.encoders.config import EncoderConfig
-from combo.features.encoders.encoder import Encoder
+from combo.features.encoders.encoder import Encoder, without_path
 from combo.features.encoders.network import depth_of
 from combo.system.model import AcousticModel
 from combo.training.probe import probe_layers
@@ -35,8 +36,9 @@ def probed_encoder(
     known = [] if experiment.initial is None else experiment.initial.front_end.extractors
     for each in known:
         if isinstance(each, Encoder) and each.name == name:
+            given = replace(config, model=config.model and without_path(config.model))
             require(
-                config in (EncoderConfig(), EncoderConfig(each.source)),
+                given in (EncoderConfig(), EncoderConfig(each.source)),
                 "method.encoder cannot be set with init, whose checkpoint has the encoder.",
             )
             return each

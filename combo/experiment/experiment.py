@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from combo.checkpoints.loading import load
+from combo.checkpoints.runs import find_checkpoint
 from combo.common import distributed
 from combo.common.device import choose_device
-from combo.common.errors import require
-from combo.corpus.faults import abridge
+from combo.common.errors import abridge, require
+from combo.common.outputs import Outputs
 from combo.corpus.loading import Corpus, load_corpus
 from combo.experiment import corpus_facts
 from combo.experiment.cache import Cache, Stage
@@ -23,11 +24,11 @@ from combo.experiment.features import FeatureStore
 from combo.experiment.fusing import evaluate_fusion
 from combo.experiment.keys.stand_ins import stand_in
 from combo.experiment.lineage import Lineage
-from combo.experiment.results import read_results, record, record_run
+from combo.experiment.results import record, record_run, report_outputs, run_outputs
 from combo.experiment.scoreboard import Scoreboard
 from combo.experiment.segmentation import Segmentation
 from combo.experiment.units import UnitChoices
-from combo.experiment.worst_fits import list_worst_fits
+from combo.experiment.worst_fits import WORST_FITS, list_worst_fits
 from combo.features.config import PlpConfig
 from combo.features.extractors.linear_prediction import Plp
 from combo.features.front_end import FrontEnd
@@ -38,6 +39,7 @@ from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import phone_inventory
 from combo.search.engine import Engine, choose_engine
 from combo.system.model import AcousticModel
+from combo.system.recogniser import CHECKPOINT
 from combo.system.system import System
 from combo.training.discriminative.model_space import (
     SupervisedData,
@@ -47,7 +49,7 @@ from combo.training.discriminative.model_space import (
 from combo.training.discriminative.supervision import GraphMaker, LatticeMaker
 from combo.training.gaussian.adaptation import train_warper
 from combo.training.goodness import shortfalls
-from combo.training.trainer import Trainer, align_training_data
+from combo.training.trainer import Trainer
 
 Value = TypeVar("Value")
 Inputs = ParamSpec("Inputs")
@@ -59,10 +61,10 @@ class Experiment:
         self.device = distributed.join(choose_device(config.device))
         engine = choose_engine(config.search, self.device)
         self._stage_names: Counter[str] = Counter()
-        self._has_checked_transcripts = False
-        self.cache = Cache(self.out / "cache", self._record_stage, self.device)
+        self.outputs = _open_outputs(config)
+        stages = Path(config.cache).expanduser() if config.cache else self.out / "cache"
+        self.cache = Cache(stages, self._record_stage, self.device)
         self._lineage = Lineage(self.cache)
-        read_results(self.out)  # refuses a file that could not be added to, before any work
         initial = None if config.init is None else self._open(config.init)
         self.initial = None if initial is None else initial.model  # the model to fine-tune, if any
         self.corpus = corpus = self._corpus(initial, engine)
@@ -81,7 +83,7 @@ class Experiment:
         rate = config.tuning.rate
         if rate == "auto":
             rate = "cer" if choices.are_unspaced else "wer"
-        scoreboard = Scoreboard(self.out, corpus, record_run(self.out, config), rate)
+        scoreboard = Scoreboard(self.outputs, corpus, record_run(self.out, config), rate)
         self.evaluator = Evaluator(config, corpus, units, decodes, scoreboard, self._lineage)
         self.trainer = Trainer(
             data, self.front_end, vocabulary, inventory, engine, config.training, config.seed
@@ -111,14 +113,21 @@ class Experiment:
         other.features = self.features.at_speeds(speeds)
         return other
 
-    def check_transcripts(self, model: AcousticModel) -> None:
-        """List the training utterances that fit worst, by the run's first model."""
-        if not self._has_checked_transcripts:
-            self._has_checked_transcripts = True
-            aligned = self.train("first-alignment", align_training_data, model, best_path=True)
-            found = self.train("shortfalls", shortfalls, model, aligned)
-            list_worst_fits(self.out / "worst-fits.txt", self.corpus.train, found)
-            record(self.out, corpora={self.evaluator.scoreboard.run: corpus_facts.fits(found)})
+    def finish(self) -> None:
+        """Record what limits the run's systems, once the method has made them all."""
+        facts: dict[str, Any] = {"mixed_folders": len(self.features.mixed_folders)}
+        if (judge := self._judge()) is not None:
+            found = self.train("shortfalls", shortfalls, judge)
+            list_worst_fits(self.outputs, self.corpus.train, found)
+            facts |= corpus_facts.fits(found)
+        record(self.out, corpora={self.evaluator.scoreboard.run: facts})
+
+    def _judge(self) -> AcousticModel | None:
+        """Return the model that judges the training transcripts: that behind the best system."""
+        models = {name: model.ml_model() for name, model in self.evaluator.models.items()}
+        scored = self.evaluator.systems
+        names = [name for name in models if name in scored and models[name].subsampling == 1]
+        return models[self.best(names)] if names else None
 
     def trainer_for(self, *readers: Any) -> Trainer:
         """A trainer whose data has the features of the models and front ends among ``readers``."""
@@ -177,12 +186,15 @@ class Experiment:
         return model
 
     def _open(self, checkpoint: str) -> System:
-        system = load(checkpoint, self.device)
+        self.outputs.also_reading(folder := find_checkpoint(checkpoint))
+        system = load(folder, self.device)
         require(isinstance(system, System), f"{checkpoint} is a fusion of systems. Give one.")
         return system
 
     def _corpus(self, initial: System | None, engine: Engine) -> Corpus:
-        segment = Segmentation(self.config, self.cache, engine, self.device, self.initial)
+        segment = Segmentation(
+            self.config, self.outputs, self.cache, engine, self.device, self.initial
+        )
         if initial is None:
             return load_corpus(self.config.corpus, segment=segment)
         corpus = replace(self.config.corpus, sample_rate=initial.model.front_end.sample_rate)
@@ -220,6 +232,17 @@ class Experiment:
             name = f"{name} ({count})"
         curves = {name: stage.curves} if stage.curves else {}
         record(self.out, stages={name: asdict(stage.cost)}, curves=curves)
+
+
+def _open_outputs(config: ExperimentConfig) -> Outputs:
+    """Raise, before any work, if the run could not write to its folder."""
+    is_checkpoint = (Path(config.out).expanduser() / CHECKPOINT).exists()
+    require(not is_checkpoint, f"out={config.out} is a checkpoint. Name another folder.")
+    outputs = run_outputs(config.out, "train", (), config.overwrite)
+    outputs.also_reading(*config.corpus.files(), config.rescore_lm)
+    outputs.reserve(WORST_FITS)
+    report_outputs(config.out, config.overwrite)
+    return outputs
 
 
 @stand_in.register

@@ -1,10 +1,13 @@
 """The features of each split, extracted when a front end first needs them."""
 
 import logging
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from itertools import cycle
+from typing import Any
 
+from combo.corpus.faults import report
 from combo.corpus.loading import Corpus
 from combo.corpus.perturbation import with_speeds
 from combo.corpus.pieces import in_pieces
@@ -14,7 +17,14 @@ from combo.features.archive import Archive
 from combo.features.dataset import Dataset
 from combo.features.extraction import build_dataset, precomputed
 from combo.features.front_end import FrontEnd
-from combo.features.voices import find_voices, loose_cuts, with_voices
+from combo.features.voices import (
+    find_voices,
+    folder_speakers,
+    loose_cuts,
+    mixed_folders,
+    with_voices,
+    without_speakers,
+)
 from combo.search.config import SearchConfig
 from combo.system.system import single_systems
 
@@ -30,6 +40,8 @@ class FeatureStore:
         """``search`` is for the features that need a first pass."""
         self._corpus, self._stages, self._search = corpus, stages, search
         self._voice_seconds = voice_seconds
+        self._groupings: dict[str, list[str]] = defaultdict(list)  # keys of stages, by split
+        self.mixed_folders: list[str] = []  # of the splits so far, which were no speakers
         self.speech, self.transcripts = cache(self._speech), cache(self._transcripts)
         self._pieces = cache(lambda split: in_pieces(getattr(corpus, split)))
 
@@ -57,7 +69,9 @@ class FeatureStore:
         return self._transcribed(split, data)
 
     def _bare(self, split: str, front_ends: Sequence[FrontEnd]) -> Dataset:
-        return build_dataset(self.speech(split), front_ends, partial(self._archive, split))
+        speech = self.speech(split)
+        self._stages.uses += self._groupings[split]  # which are a part of every decode's cost
+        return build_dataset(speech, front_ends, partial(self._archive, split))
 
     def _transcribed(self, split: str, data: Dataset) -> Dataset:
         return data.with_transcripts(self.transcripts(split)) if split == "train" else data
@@ -71,16 +85,28 @@ class FeatureStore:
     def _speech(self, split: str) -> Speech:
         """A split's cuts, in which groups of like voices stand for the speakers that it lacks."""
         speech = Speech.untranscribed(self._pieces(split))
-        least = _LEAST_TRAINING_SECONDS * (split == "train")
-        if not self._voice_seconds or len(loose_cuts(speech, least)) < 2:
-            return speech
         rate, seconds = self._corpus.sample_rate, self._voice_seconds
-        voices = self._stages.run(
-            f"{split}-voices", find_voices, speech, rate, seconds, least
-        ).value
+        if seconds and (folders := folder_speakers(speech)):
+            mixed = self._grouping(split, "folders", mixed_folders, speech, folders, rate)
+            report(
+                f"{split}: folders that hold several voices, and so name no speaker",
+                mixed,
+                logging.INFO,
+            )
+            self.mixed_folders += mixed
+            speech = Speech.untranscribed(without_speakers(speech, mixed)) if mixed else speech
+        least = _LEAST_TRAINING_SECONDS * (split == "train")
+        if not seconds or len(loose_cuts(speech, least)) < 2:
+            return speech
+        voices = self._grouping(split, "voices", find_voices, speech, rate, seconds, least)
         groups = len(set(voices.values()))
         log.info("%s: %d utterances are in %d groups by voice.", split, len(voices), groups)
         return Speech(with_voices(speech, voices), speech.key)
+
+    def _grouping(self, split: str, kind: str, function: Callable[..., Any], *inputs: Any) -> Any:
+        stage = self._stages.run(f"{split}-{kind}", function, *inputs)
+        self._groupings[split].append(stage.key)
+        return stage.value
 
     def _transcripts(self, split: str) -> dict[str, list[str]]:
         return {

@@ -2,10 +2,10 @@
 
 import copy
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from combo.common import distributed
+from combo.common.outputs import Outputs
 from combo.experiment.experiment import Experiment
 from combo.experiment.keys.stand_ins import stand_in
 from combo.experiment.networks import write_curves
@@ -63,7 +63,7 @@ def trained(
         loss,
         masks,
         config,
-        report := _Board(experiment.out / "tensorboard" / name),
+        report := _Board(experiment.outputs, name),
     )
     report(history)  # for a network that was in the cache
     model = copy.deepcopy(model)
@@ -90,11 +90,12 @@ def seconds_per_epoch(
 
 @dataclass(frozen=True)
 class _Board:
-    folder: Path
+    outputs: Outputs
+    name: str
 
     def __call__(self, history: History) -> None:
         if distributed.is_leader():
-            write_curves(self.folder, history)
+            write_curves(self.outputs, self.name, history)
 
 
 @stand_in.register

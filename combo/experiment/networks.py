@@ -1,12 +1,12 @@
 """Frame classifiers in a run. A network's epochs are stages, and are logged for TensorBoard."""
 
+import glob
 import logging
-from pathlib import Path
 
 from tensorboardX import SummaryWriter
 
 from combo.common import distributed
-from combo.common.files import atomic_folder
+from combo.common.outputs import Outputs
 from combo.corpus.pieces import is_long
 from combo.experiment.experiment import Experiment
 from combo.experiment.results import record
@@ -41,7 +41,7 @@ def train_network(
             progress.history[-1],
         )
         if distributed.is_leader():
-            write_curves(experiment.out / "tensorboard" / name, progress.history)
+            write_curves(experiment.outputs, name, progress.history)
     description = {
         "inputs": size * (2 * config.context + 1),
         "classes": len(targets.phones),
@@ -74,9 +74,12 @@ def record_frame_accuracy(
     record(experiment.out, frame_accuracy={name: found.value})
 
 
-def write_curves(folder: Path, history: list[dict[str, float]]) -> None:
+def write_curves(outputs: Outputs, name: str, history: list[dict[str, float]]) -> None:
     """Replace the log, so that a resumed run shows each epoch once."""
-    with atomic_folder(folder) as temporary, SummaryWriter(str(temporary)) as writer:
+    with (
+        outputs.staging([f"tensorboard/{glob.escape(name)}/*"]) as folder,
+        SummaryWriter(str(folder / "tensorboard" / name)) as writer,
+    ):
         for epoch, figures in enumerate(history, 1):
             for tag, value in figures.items():
                 writer.add_scalar(tag, value, epoch)

@@ -1,7 +1,8 @@
 """``results.json``, and the hypothesis files that its figures come from."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,6 +13,7 @@ from combo.common import distributed
 from combo.common.cost import Cost
 from combo.common.errors import ComboError, require
 from combo.common.files import remove_leftovers, write_text
+from combo.common.outputs import Outputs
 from combo.common.storage import fingerprint
 from combo.corpus.audio import speaker_of
 from combo.corpus.orthography.spelling import Spelling
@@ -25,6 +27,19 @@ if TYPE_CHECKING:
     from lhotse import CutSet
 
 FORMAT_VERSION = 1
+REPORT = "report.html"
+HYPOTHESIS_SUFFIXES = (".hyp", ".ctm", ".recordings.ctm", ".stm")
+# What train and eval left in a folder before it had a ledger.
+_WRITTEN_BY_OLDER_RUNS = (
+    *(REPORT, "worst-fits.txt", "analysis/*.json", "tensorboard/*/events.out.*"),
+    *("segments/unaligned.txt", "segments/train/**/*", "*-lattices/*"),
+    *("systems/*/system.json", "systems/*/system-*"),
+    *(
+        f"{stem}{suffix}"
+        for stem in ("*", "systems/*/dev", "systems/*/test")
+        for suffix in HYPOTHESIS_SUFFIXES
+    ),
+)
 
 
 def references(cuts: "CutSet") -> dict[str, list[str]]:
@@ -93,22 +108,54 @@ def read_results(out: Path) -> dict[str, Any]:
     return results
 
 
+def run_outputs(
+    out: str | Path, command: str, inputs: Iterable[str | Path | None], overwrite: bool
+) -> Outputs:
+    """Return the outputs of a command that adds to the results in ``out``.
+
+    It raises, before any work, if those cannot be added to.
+    """
+    outputs = Outputs(out, command, inputs, overwrite)
+    has_results = bool(read_results(outputs.folder)["systems"])
+    if distributed.is_leader():
+        outputs.adopt(_WRITTEN_BY_OLDER_RUNS if has_results else ())
+    return outputs
+
+
+def report_outputs(out: str | Path, overwrite: bool) -> Outputs:
+    """Return the outputs for the report, which is one page whichever verb writes it."""
+    outputs = run_outputs(out, "report", (), overwrite)
+    outputs.reserve(REPORT)
+    return outputs
+
+
+@contextmanager
+def editing(out: Path) -> Iterator[dict[str, Any]]:
+    """Yield what ``results.json`` holds, and then write it back. Other runs wait meanwhile."""
+    with FileLock(out / ".results.lock"):
+        results = read_results(out)
+        remove_leftovers(out, "results.json")
+        yield results
+        write_text(out / "results.json", json.dumps(results, ensure_ascii=False, indent=2) + "\n")
+
+
 def record(out: Path, **sections: Mapping[str, Mapping[str, Any]]) -> None:
     """Add to ``results.json``. Each section maps names to figures, which join those it has."""
     if not distributed.is_leader():
         return
-    with FileLock(out / ".results.lock"):
-        results = read_results(out)
-        remove_leftovers(out, "results.json")
+    with editing(out) as results:
         for section, entries in sections.items():
             for name, figures in entries.items():
                 results.setdefault(section, {}).setdefault(name, {}).update(figures)
-        write_text(out / "results.json", json.dumps(results, ensure_ascii=False, indent=2) + "\n")
 
 
 def record_run(out: Path, config: Any) -> str:
     """Add a run's settings and versions, and return its name: the same for the same run."""
     description = describe_run(config)
     name = fingerprint(description)[:8]
-    record(out, runs={name: description})
+    if distributed.is_leader():
+        with editing(out) as results:
+            runs = results.setdefault("runs", {})
+            runs.pop(name, None)  # so that the latest run is the last
+            runs[name] = description
     return name

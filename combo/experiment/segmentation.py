@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,7 +9,9 @@ from lhotse import MonoCut
 
 from combo.common import distributed
 from combo.common.errors import require
+from combo.common.files import write_text
 from combo.common.modes import evaluating
+from combo.common.outputs import Outputs
 from combo.corpus.contents import Contents
 from combo.corpus.export import write_split
 from combo.corpus.faults import gathering
@@ -38,6 +39,7 @@ Spans = list[list[Word]]  # texts with their times, for each cut
 @dataclass(frozen=True)
 class Segmentation:
     config: ExperimentConfig
+    outputs: Outputs
     cache: Cache
     engine: Engine
     device: torch.device
@@ -54,10 +56,12 @@ class Segmentation:
             for cut, own in zip(long, passages, strict=True)
             for text, start, end, _ in own
         ]
-        folder = Path(self.config.out).expanduser() / "segments"
+        folder = self.outputs.folder / "segments"
         if distributed.is_leader():
-            report_unaligned(folder / "unaligned.txt", zip(long, misfits, strict=True))
-            write_split(folder.absolute() / "train", [*short, *segments])
+            listed = report_unaligned(folder / "unaligned.txt", zip(long, misfits, strict=True))
+            with self.outputs.staging(["segments/train/audio/*"]) as staged:
+                write_text(staged / "segments/unaligned.txt", listed)
+                write_split(staged / "segments/train", [*short, *segments], folder / "train")
         share = _letters(segments) / max(_letters(long), 1)
         require(share >= _LEAST_SHARE or _letters(short) > _letters(long), NOTHING_FITS)
         log.log(

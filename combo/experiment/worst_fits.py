@@ -2,25 +2,25 @@
 
 import logging
 import math
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Iterable
 from statistics import median
 
 from lhotse import MonoCut
 
 from combo.common import distributed
-from combo.common.files import write_text
+from combo.common.errors import abridge
+from combo.common.outputs import Outputs
 from combo.corpus.faults import Fault
 from combo.corpus.orthography.transcripts import text_of
+from combo.training.goodness import Fits, poor_fits
 
 log = logging.getLogger(__name__)
 
-_LISTED, _LOGGED = 100, 5
+WORST_FITS = "worst-fits.txt"
+_LISTED = 100
 
 
-def list_worst_fits(
-    path: Path, cuts: Iterable[MonoCut], shortfalls: Mapping[str, float | None]
-) -> None:
+def list_worst_fits(outputs: Outputs, cuts: Iterable[MonoCut], shortfalls: Fits) -> None:
     """All that do not align, and then those with the greatest shortfalls."""
     if not distributed.is_leader():
         return
@@ -32,6 +32,7 @@ def list_worst_fits(
         fit = "does not align" if shortfalls[cut.id] is None else f"shortfall {ranks[cut.id]:.1f}"
         about = f"{cut.id}, {cut.start:.2f} to {cut.end:.2f} s, {fit}: {text_of(cut)}"
         lines.append(str(Fault(getattr(cut, "place", cut.recording_id), about)))
-    write_text(path, "".join(f"{line}\n" for line in lines))
-    names = ", ".join(cut.id for cut in worst[:_LOGGED])
-    log.info("The transcripts that fit worst are those of %s. More are in %s.", names, path)
+    outputs.write(WORST_FITS, "".join(f"{line}\n" for line in lines))
+    if bad := unaligned + len(poor_fits(shortfalls)):
+        names = abridge([cut.id for cut in worst[:bad]])
+        log.info("Transcripts that may be wrong: %s. See %s.", names, outputs.folder / WORST_FITS)

@@ -13,12 +13,13 @@ from torch import Tensor
 from combo.common import storage
 from combo.common.device import upload
 from combo.common.errors import require
-from combo.common.files import TemporaryFolder
+from combo.common.files import TemporaryFolder, writing
 from combo.common.memory import budget
 from combo.common.ragged import expand, joined_spans, splits_of
 from combo.features.config import FeatureConfig
 from combo.features.frames import Frames
 from combo.features.normalisation import estimate_normalisation, normalise, utterance_moments
+from combo.features.speaker import current_speaker
 
 _VALUES, _INDEX = "frames.bin", "index.json"
 _RESIDENT_SHARE = 1 / 16  # of the budget of a GPU, for one archive
@@ -40,23 +41,28 @@ class Archive:
         speakers: dict[str, str],
         config: FeatureConfig,
         is_half: bool = False,
+        extractor: object = None,
     ) -> None:
         """``speakers`` is by utterance id, in the order in which ``pieces`` hold them.
 
-        With no ``folder``, this process only takes its part in making the pieces.
+        With no ``folder``, this process only takes its part in making the pieces. ``extractor`` is
+        what made them, for a speaker who is known from earlier calls.
         """
         if folder is None:
             deque(pieces, maxlen=0)
             return
         lengths, moments = [], []
-        with (folder / _VALUES).open("wb") as file:
+        with writing(folder / _VALUES), (folder / _VALUES).open("wb") as file:
             for frames in pieces:
                 file.write(frames.values.cpu().to(_dtype(is_half)).numpy().tobytes())
                 lengths.append(frames.lengths)
                 if config.normalise_by == "none":  # no moments are needed
                     frames = Frames(frames.values[:0], 0 * frames.lengths)
                 moments.append(utterance_moments(frames).cpu())
-        normalisation = estimate_normalisation(torch.cat(moments), list(speakers.values()), config)
+        sums = torch.cat(moments)
+        if (known := current_speaker()) and config.normalise_by == "speaker":
+            sums = known.add(extractor, sums.sum(0)).expand_as(sums)
+        normalisation = estimate_normalisation(sums, list(speakers.values()), config)
         index = [list(speakers), splits_of(np.concatenate(lengths)), normalisation, is_half]
         storage.save(index, folder / _INDEX)
 

@@ -24,7 +24,13 @@ from combo.features.dataset import Audio, Dataset
 from combo.features.extractors.base import Extractor
 from combo.features.frames import Frames
 from combo.features.front_end import DerivedFeature, FrontEnd
-from combo.features.voices import find_voices, with_voices
+from combo.features.voices import (
+    find_voices,
+    folder_speakers,
+    mixed_folders,
+    with_voices,
+    without_speakers,
+)
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
@@ -61,7 +67,7 @@ def extract(
     pieces, speakers = each_run(frames_of, runs, "Features"), {c.id: speaker_of(c) for c in cuts}
     with evaluating(extractor):
         normalisation = normalisation_of(extractor, front_end)
-        Archive.write(folder, pieces, speakers, normalisation, extractor.is_half)
+        Archive.write(folder, pieces, speakers, normalisation, extractor.is_half, extractor)
 
 
 def run_seconds(extractor: Extractor) -> float:
@@ -155,10 +161,13 @@ def precomputed(data: Dataset, front_end: FrontEnd, store: Store | None = None) 
 def temporary_dataset(cuts: Sequence["Cut"], *front_ends: FrontEnd) -> Dataset:
     """What ``front_ends`` read, in archives that are deleted when nothing uses them.
 
-    Cuts that have no speaker are grouped by voice.
+    Cuts that have no speaker, or only a folder that holds several voices, are grouped by voice.
     """
     require(len({cut.id for cut in cuts}) == len(cuts), "Some of the cuts have the same id.")
-    voices = find_voices(cuts, front_ends[0].sample_rate, front_ends[0].config.voice_seconds)
+    rate, seconds = front_ends[0].sample_rate, front_ends[0].config.voice_seconds
+    if seconds:
+        cuts = without_speakers(cuts, mixed_folders(cuts, folder_speakers(cuts), rate))
+    voices = find_voices(cuts, rate, seconds)
     return build_dataset(with_voices(cuts, voices), front_ends, _temporary_store())
 
 

@@ -7,8 +7,8 @@ like speech to normalise and adapt on, so one speaker may well fill several grou
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,6 +37,13 @@ _PRIOR_FRAMES = 20.0  # of all the speech, which keep a short utterance's covari
 _SAME_VOICE = 1000.0  # the log-likelihood that a merge may lose
 _BLOCK = 1000  # neighbours that are grouped together, since the time grows with their square
 _SIDE_BY_SIDE = 64
+_SAMPLED_CUTS, _SAMPLED_SECONDS = (
+    100,
+    6.0,
+)  # of a folder, and of each of them, by which it is judged
+_JUDGED_SECONDS = 10.0  # at least, in each group of a folder
+_CHANCE_LOSS = 400.0  # of a merge of two samples of one voice
+_OTHER_VOICE = 2.0  # a divergence. Those within one speaker were under 1.8, and most others over 3
 
 
 def find_voices(
@@ -75,6 +82,60 @@ def find_voices(
         number, row = places[speaker_of(cut)]
         voices[cut.id] = f"voice of {names[number * size + groups[number][row]]}"
     return voices
+
+
+def folder_speakers(cuts: Iterable["Cut"]) -> list[str]:
+    """Return the speakers whom only a folder names, and who have more than one cut."""
+    counts = Counter(speaker_of(cut) for cut in cuts if _is_in_folder(cut))
+    return sorted(name for name, count in counts.items() if count > 1)
+
+
+def mixed_folders(cuts: Sequence["Cut"], folders: Sequence[str], sample_rate: int) -> list[str]:
+    """Return those of these speakers whose cuts do not sound like one person at one microphone."""
+    by_folder: dict[str, list[Cut]] = {name: [] for name in folders}
+    for cut in sorted(cuts, key=lambda cut: cut.id):
+        by_folder.get(speaker_of(cut), []).append(cut)
+    extractor, mixed = Mfcc(_MFCC, sample_rate), []
+    for name, own in by_folder.items():
+        heard = own[:: math.ceil(len(own) / _SAMPLED_CUTS)]
+        moments = _moments(heard, extractor, _SAMPLED_SECONDS)
+        if _greatest_divergence(moments) > _OTHER_VOICE:
+            mixed.append(name)
+    return mixed
+
+
+def without_speakers(cuts: Iterable["Cut"], speakers: Collection[str]) -> list["Cut"]:
+    """Return ``cuts``, with no speaker for those that had one of these."""
+    cuts = list(cuts)
+    return with_voices(cuts, {cut.id: cut.id for cut in cuts if speaker_of(cut) in speakers})
+
+
+def as_one_speaker(cuts: Iterable["Cut"]) -> list["Cut"]:
+    """Return ``cuts`` with the same speaker for all, who is trusted whatever their folders are."""
+    cuts = [
+        fastcopy(cut, custom={**cut.custom, "speaker_is_folder": False})
+        if _is_in_folder(cut)
+        else cut
+        for cut in cuts
+    ]
+    return with_voices(cuts, {cut.id: "the given speaker" for cut in cuts})
+
+
+def _is_in_folder(cut: "Cut") -> bool:
+    return getattr(cut, "speaker_is_folder", False)
+
+
+def _greatest_divergence(moments: np.ndarray) -> float:
+    """Return the most likelihood that a frame loses, when their groups by voice all merge."""
+    seconds = moments[:, -1, -1] * _MFCC.shift_seconds / (1 - _QUIET_SHARE)
+    groups = group(moments, seconds, _JUDGED_SECONDS)
+    sums = _lower(np.array([moments[groups == row].sum(0) for row in np.unique(groups)]))
+    counts, greatest = sums[:, -1].clip(1), 0.0
+    for loss, kept, absorbed in merges(sums, _Likelihood(moments.sum(0))):
+        divergence = (loss - _CHANCE_LOSS) * (1 / counts[kept] + 1 / counts[absorbed])
+        greatest = max(greatest, divergence)
+        counts[kept] += counts[absorbed]
+    return greatest
 
 
 def loose_cuts(cuts: Sequence["Cut"], pool_below: float = 0.0) -> list["Cut"]:
@@ -175,13 +236,14 @@ def _log_determinants(lowers: np.ndarray, added: np.ndarray, size: int) -> np.nd
     return found
 
 
-def _moments(cuts: Sequence["Cut"], extractor: Mfcc) -> np.ndarray:
+def _moments(
+    cuts: Sequence["Cut"], extractor: Mfcc, longest: float = _EXCERPT_SECONDS
+) -> np.ndarray:
     """(cuts, cepstra + 1, cepstra + 1). They are made on the CPU, so every device groups alike."""
 
     def of_run(run: Sequence["Cut"]) -> list[np.ndarray]:
         excerpts = [
-            cut.truncate(duration=_EXCERPT_SECONDS) if cut.duration > _EXCERPT_SECONDS else cut
-            for cut in run
+            cut.truncate(duration=longest) if cut.duration > longest else cut for cut in run
         ]
         frames = extractor(
             [torch.from_numpy(read_audio(c, extractor.sample_rate)) for c in excerpts]
@@ -193,5 +255,5 @@ def _moments(cuts: Sequence["Cut"], extractor: Mfcc) -> np.ndarray:
             found.append(extended.T @ extended)
         return found
 
-    runs = pack(cuts, lambda cut: min(cut.duration, _EXCERPT_SECONDS), _READ_SECONDS)
+    runs = pack(cuts, lambda cut: min(cut.duration, longest), _READ_SECONDS)
     return np.array([each for run in shared_map(of_run, runs, "Voices") for each in run])

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 
 import k2
 
-from combo.common.errors import require
+from combo.common.errors import abridge, require
 from combo.common.modes import evaluating
-from combo.corpus.faults import abridge
 from combo.features.frames import Frames
 from combo.fsa.building import require_kind, symbol_table
 from combo.fsa.conversion import lattice_to_k2

@@ -6,8 +6,8 @@ from typing import Any
 
 import k2
 
-from combo.common.errors import require
-from combo.corpus.faults import abridge, report
+from combo.common.errors import abridge, require
+from combo.corpus.faults import report
 from combo.fsa.conversion import AS_SCORED, OwnLattice, own_lattices
 from combo.fusion.fusions import FUSIONS
 from combo.fusion.lattice_inputs import of_equal_length

@@ -4,8 +4,8 @@ import k2
 import numpy as np
 import torch
 
-from combo.common.errors import require
-from combo.corpus.faults import abridge, report
+from combo.common.errors import abridge, require
+from combo.corpus.faults import report
 from combo.corpus.ngrams.tables import UNKNOWN
 from combo.corpus.orthography.words import Speller
 from combo.fsa.building import require_kind, symbol_table, transducer

@@ -46,6 +46,7 @@ class FileFusionConfig(RoverConfig):
 
     inputs: list[str] = MISSING
     out: str = MISSING
+    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
     fusion: str = "rover"
     encoding: str | None = None
     # The rest is for lattices and N-best lists, which all fusions but rover read.

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from combo.common.files import write_text
 from combo.corpus.faults import Faults, report
 from combo.corpus.orthography.spelling import Spelling
 from combo.fusion.config import FileFusionConfig
@@ -11,8 +10,8 @@ from combo.scoring.ctm import read_ctm, with_shared_channel_names
 from combo.scoring.hypotheses import Hypothesis, format_ctm
 
 
-def fuse_files(config: FileFusionConfig) -> None:
-    """Write the fused CTM, sorted by id and channel as sclite wants it.
+def fuse_files(config: FileFusionConfig) -> str:
+    """Return the fused CTM, sorted by id and channel as sclite wants it.
 
     A CTM has no line for an utterance with no words, so an input that lacks one votes for none.
     """
@@ -33,4 +32,4 @@ def fuse_files(config: FileFusionConfig) -> None:
         votes = [each.get((name, channel), Hypothesis(())) for each in inputs]
         fused = rover(votes, config, spelling)
         parts.append(format_ctm({name: fused}, channel))
-    write_text(Path(config.out).expanduser(), "".join(parts))
+    return "".join(parts)

@@ -10,7 +10,7 @@ import numpy as np
 
 from combo.common.errors import require
 from combo.common.storage import storable
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.fusion.config import RoverConfig
 from combo.fusion.frame_wer import minimum_frame_wer
 from combo.fusion.nbest import Sentence, nbest_rover
@@ -138,7 +138,7 @@ class NBestRover(_OnPosteriors):
         return self.vote(lists, reader.spelling)
 
     def vote(
-        self, lists: Sequence[Sequence[Sentence]], spelling: Spelling = FIRST_SPELLING
+        self, lists: Sequence[Sequence[Sentence]], spelling: Spelling = DEFAULT_SPELLING
     ) -> Hypothesis:
         shares = _shares(self.system_weights, len(lists))
         return nbest_rover(lists, shares, self.posterior_scale, spelling)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from combo.common.files import write_text
 from combo.common.progress import track
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.orthography.spelling import Spelling
@@ -27,8 +26,8 @@ from combo.system.reading import LatticeReader
 _SILENT = ScoredLattice(Lattice.empty(), Weights(1.0))
 
 
-def fuse_lattices(config: FileFusionConfig) -> None:
-    """Write a CTM; or ``<id> <words>`` lines if an input is an N-best list, which has no times."""
+def fuse_lattices(config: FileFusionConfig) -> str:
+    """Return a CTM, or ``<id> <words>`` lines if an input is an N-best list, which has no times."""
     spelling = Spelling(case=config.case, language=config.language)
     table, inputs = WordTable(spelling), list[Mapping[str, Any]]()
     with Faults() as faults:
@@ -51,7 +50,7 @@ def fuse_lattices(config: FileFusionConfig) -> None:
 
     fused = {name: fuse(name) for name in track(names, "Fusing", len(names))}
     write = format_text if any(map(is_nbest_list, config.inputs)) else format_ctm
-    write_text(Path(config.out).expanduser(), write(fused))
+    return write(fused)
 
 
 def _read(name: str, place: int, table: WordTable, config: FileFusionConfig) -> Mapping[str, Any]:

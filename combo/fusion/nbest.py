@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.fusion.alignment import GAP, align
 from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps
 
@@ -22,7 +22,7 @@ def nbest_rover(
     lists: Sequence[Sequence[Sentence]],
     shares: Sequence[float],
     scale: float,
-    spelling: Spelling = FIRST_SPELLING,
+    spelling: Spelling = DEFAULT_SPELLING,
 ) -> Hypothesis:
     """The likeliest word of each slot. An empty list votes for no words."""
     weighted: list[tuple[Sequence[Word], float]] = []

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from combo.common.errors import require
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.fusion.config import RoverConfig
 from combo.fusion.transition_network import Slot, transition_network
 from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps
 
 
 def rover(
-    hypotheses: Sequence[Hypothesis], config: RoverConfig, spelling: Spelling = FIRST_SPELLING
+    hypotheses: Sequence[Hypothesis], config: RoverConfig, spelling: Spelling = DEFAULT_SPELLING
 ) -> Hypothesis:
     """The words that win the vote. The first hypothesis is the base, so put the best first.
 

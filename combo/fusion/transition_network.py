@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.fusion.alignment import GAP, align, short_pieces
 from combo.scoring.hypotheses import Word
 
@@ -18,7 +18,7 @@ _NULL = -1
 
 
 def transition_network(
-    inputs: Sequence[Sequence[Word]], spelling: Spelling = FIRST_SPELLING
+    inputs: Sequence[Sequence[Word]], spelling: Spelling = DEFAULT_SPELLING
 ) -> Iterator[Slot]:
     """Align each input in turn to the slots of those before it.
 

@@ -10,7 +10,7 @@ from combo.corpus.language.word_fsa import WordArc
 from combo.graphs.acceptor import EPSILON, NOWHERE
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL
-from combo.graphs.vocabulary import Vocabulary
+from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 
 
 def closed_grammar(arcs: Sequence[WordArc], vocabulary: Vocabulary) -> Grammar:
@@ -32,6 +32,23 @@ def closed_grammar(arcs: Sequence[WordArc], vocabulary: Vocabulary) -> Grammar:
         scores.astype(np.float32),
         closed=True,
     )
+
+
+def is_sentence(grammar: Grammar, labels: Sequence[int]) -> bool:
+    """Whether a closed grammar has these words, but for ``<unk>``, which results leave out."""
+
+    def following(states: set[int], *wanted: int) -> set[int]:
+        arcs = (slice(*grammar.splits[state : state + 2]) for state in states)
+        targets = (grammar.targets[own][np.isin(grammar.labels[own], wanted)] for own in arcs)
+        return {target for own in targets for target in own.tolist()}
+
+    states = {grammar.start}
+    for label in [*labels, FINAL]:
+        reached = states
+        while reached := following(reached, EPSILON, UNKNOWN_WORD) - states:
+            states = states | reached
+        states = following(states, label)
+    return bool(states)
 
 
 def renumbered(grammar: Grammar, old: Vocabulary, new: Vocabulary) -> Grammar:

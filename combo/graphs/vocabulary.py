@@ -17,11 +17,12 @@ from combo.common.storage import storable
 from combo.corpus.language.subwords import Subwords, begins_word, ends_word
 from combo.corpus.lexicon import Lexicon, Pronunciation
 from combo.corpus.ngrams.tables import UNKNOWN
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.corpus.orthography.words import is_marker
 
 POSITIONS, BEGINS_WORD, ENDS_WORD = 4, 1, 2
 NON_SPEECH = ("<sil>", "<spn>")  # the first two base phones: silence and spoken noise
+PAUSE, FILLER = 0, 1  # their numbers
 BOUNDARY = 0  # stands before and after an utterance, and takes no time
 SILENCE = BEGINS_WORD | ENDS_WORD
 
@@ -48,11 +49,11 @@ class Vocabulary:
     phones: np.ndarray
     pauses: np.ndarray | None = None  # the probability of one after each word, if it is trained
     subwords: Subwords | None = None
-    spelling: Spelling = FIRST_SPELLING
+    spelling: Spelling = DEFAULT_SPELLING
 
     @staticmethod
     def build(
-        lexicon: Lexicon, inventory: Sequence[str], spelling: Spelling = FIRST_SPELLING
+        lexicon: Lexicon, inventory: Sequence[str], spelling: Spelling = DEFAULT_SPELLING
     ) -> "Vocabulary":
         """Number a lexicon. The unknown word is pronounced as spoken noise."""
         require(len(inventory) * POSITIONS < 2**15, "The lexicon has more than 8,191 phones.")

@@ -19,7 +19,6 @@ from combo.methods.config.stages import BASELINE_SYSTEMS, StagesConfig
 from combo.system.model import AcousticModel
 from combo.training.gaussian.adaptation import adapt_by_map
 from combo.training.gaussian.stages import train_lda, train_monophones, train_sat, train_triphones
-from combo.training.trainer import align_training_data
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +53,6 @@ def starting_model(
 ) -> tuple[str, AcousticModel]:
     """The named model. With ``init``, it is that checkpoint's, adapted to this corpus by MAP."""
     if experiment.initial is not None:
-        experiment.check_transcripts(experiment.initial)
         return "map", experiment.train("map", adapt_by_map, experiment.initial, config.map)
     stages = {"mono": mono, "triphone": triphone, "lda": lda, "sat": sat}
     return name, stages[name](experiment, config)
@@ -132,15 +130,12 @@ def adapted(
 
 
 def mono(experiment: Experiment, config: StagesConfig) -> AcousticModel:
-    model = experiment.train("mono", train_monophones, config.mono, experiment.config.hmm)
-    experiment.check_transcripts(model)
-    return model
+    return experiment.train("mono", train_monophones, config.mono, experiment.config.hmm)
 
 
 def triphone(experiment: Experiment, config: StagesConfig) -> AcousticModel:
     previous, tree = mono(experiment, config), experiment.config.tree
-    aligned = experiment.train("first-alignment", align_training_data, previous, best_path=True)
-    return experiment.train("triphone", train_triphones, previous, config.triphone, tree, aligned)
+    return experiment.train("triphone", train_triphones, previous, config.triphone, tree)
 
 
 def lda(experiment: Experiment, config: StagesConfig) -> AcousticModel:

@@ -5,26 +5,36 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from combo.checkpoints.loading import best_on_dev
+from combo.checkpoints.runs import best_on_dev
 from combo.corpus.config import CorpusConfig
+from combo.corpus.overlap import USUAL_REPEATS
 from combo.report.tables import Results, main_split
 
 _MANY_UNKNOWN, _MANY_BAD = 0.02, 0.01  # as shares of dev's words, and of the training utterances
 _AMPLE_HOURS, _AMPLE_DEV_WORDS = 10.0, 2000
+_USELESS_RATE = 85.0  # percent, of the errors that were tuned
+_NEW_VOICES = "New voices may have more errors."
 _CORPUS_GROUPS = ("an4", "demo", "folder", "mini_librispeech")
 
 
 class Advice(NamedTuple):
     checkpoint: str
     usage: str  # a command
+    meaning: list[str]  # of the figures, where they do not hold for new speech
     limits: list[str]
     steps: list[tuple[str, str]]  # each a reason and its command
 
     def text(self) -> str:
         lines = [self.checkpoint, f"    {self.usage}"]
-        lines += ["What limits it:"] * bool(self.limits) + [f"  - {each}" for each in self.limits]
-        lines += ["What to run next:"] * bool(self.steps)
-        return "\n".join(lines + [f"  - {why}\n    {command}" for why, command in self.steps])
+        steps = [f"{why}\n    {command}" for why, command in self.steps]
+        for heading, items in [
+            ("What these figures mean:", self.meaning),
+            ("What limits it:", self.limits),
+            ("What to run next:", steps),
+        ]:
+            if items:
+                lines += [heading, *(f"  - {item}" for item in items)]
+        return "\n".join(lines)
 
 
 def advise(out: Path, results: Results) -> Advice | None:
@@ -37,12 +47,56 @@ def advise(out: Path, results: Results) -> Advice | None:
     facts = results.get("corpora", {}).get(model.get("run"), {})
     config = results.get("runs", {}).get(model.get("run"), {}).get("config")
     is_closed = model.get("units", "whole words") == "whole words"
+    meaning, limits = list(_meaning(facts)), list(_limits(out, facts, is_closed))
+    scored = f"On {split} it has {' and '.join(rates)}."
+    tuned = model.get("tuned_rate", "wer")
+    if max(errors[tuned] for errors in results["systems"][name].values()) >= _USELESS_RATE:
+        verdict = f"No system is fit for use yet. The best on dev is {name}. {scored}"
+        verdict += " See that the transcripts match the audio, and add more speech."
+        corpus = _corpus_settings(config["corpus"]) if config else []
+        return Advice(verdict, _command("check", *corpus), meaning, limits, [])
     return Advice(
-        f"Use {folder}, the best system on dev. On {split} it has {' and '.join(rates)}.",
+        f"Use {folder}, the best system on dev. {scored}",
         _command("transcribe", f"checkpoint={folder}", "audio=FILE"),
-        list(_limits(out, facts, is_closed)),
+        meaning,
+        limits,
         list(_steps(out, folder, results, facts, config)) if config else [],
     )
+
+
+def _meaning(facts: Results) -> Iterator[str]:
+    """Yield a sentence for each thing that dev or test shares with training."""
+    shared = facts.get("shared", {})
+
+    def counts(kind: str) -> str:
+        """Return how many utterances of each split share it, or nothing if none does."""
+        parts = (
+            f"{overlap[kind]:,} of {split}'s {overlap['utterances']:,}"
+            for split, overlap in shared.items()
+            if overlap[kind]
+        )
+        return " and ".join(parts)
+
+    if found := counts("audio"):
+        yield f"Shared audio: {found} utterances were heard in training, which flatters them."
+    if found := counts("audio_left_out"):
+        yield f"Copied audio: {found} utterances were in train too, and were left out of training."
+    if phrases := facts.get("few_phrases"):
+        yield (
+            f"Few phrases: all the speech is of the same {phrases}. The error rates are for those "
+            "phrases alone, and say nothing of other sentences."
+        )
+    elif found := counts("sentences"):
+        share = max(own["words_of_sentences"] / max(own["words"], 1) for own in shared.values())
+        effect = "New sentences will have more errors" if share > USUAL_REPEATS else "That is usual"
+        yield (
+            f"Shared sentences: {found} utterances repeat the training text, which is up to "
+            f"{share:.0%} of their words. {effect}."
+        )
+    if found := counts("speakers"):
+        yield f"Shared speakers: {found} utterances are by speakers of training. {_NEW_VOICES}"
+    elif facts.get("mixed_folders") or any(own["speakers"] is None for own in shared.values()):
+        yield f"Unnamed speakers: dev and test may have the voices of training. {_NEW_VOICES}"
 
 
 def _limits(out: Path, facts: Results, is_closed: bool) -> Iterator[str]:

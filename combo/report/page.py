@@ -10,9 +10,8 @@ from filelock import FileLock
 from jinja2 import Environment, PackageLoader, StrictUndefined, TemplateError
 
 from combo.common.errors import ComboError, require
-from combo.common.files import remove_leftovers, write_text
 from combo.experiment.analysis import read_analysis
-from combo.experiment.results import read_results
+from combo.experiment.results import REPORT, read_results, report_outputs
 from combo.report import tables
 from combo.report.advice import advise
 from combo.report.charts import Chart, Point
@@ -21,10 +20,11 @@ from combo.report.tables import Results
 _SPEAKERS = 30  # the ones with most errors are shown
 
 
-def write_report(out: Path) -> str:
+def write_report(out: Path, overwrite: bool = False) -> str:
     """Write the page for all the results in ``out``, and return its headline table as text."""
     path = out / "results.json"
     require(path.is_file(), f"{path} does not exist. Give the out folder of a train or eval run.")
+    outputs = report_outputs(out, overwrite)
     with FileLock(out / ".results.lock"):
         results = read_results(out)
         require(results["systems"], f"{path} has no system yet. Let the run go on.")
@@ -32,8 +32,7 @@ def write_report(out: Path) -> str:
             page, headline = _page(out, results), tables.format_headline(results)
         except (LookupError, TypeError, ValueError, AttributeError, TemplateError) as error:
             raise ComboError(f"{path} is damaged or not combo's: {error!r}") from error
-        remove_leftovers(out, "report.html")
-        write_text(out / "report.html", page)
+        outputs.write(REPORT, page)
     return headline
 
 
@@ -111,7 +110,7 @@ def _analyses(out: Path, results: Results) -> Iterator[dict[str, Any]]:
             continue
         before = read_analysis(out, baseline, split) if baseline else None
         speakers = sorted(analysis["speakers"].items(), key=lambda item: -item[1]["errors"])
-        yield analysis | {
+        yield {"grouped_by": "speaker", **analysis} | {
             "name": name,
             "split": split,
             "baseline": baseline,

@@ -1,9 +1,10 @@
 """The figures of ``results.json`` as rows of text, the same on the page and in the terminal."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-Results = Mapping[str, Any]
+from combo.checkpoints.runs import Results as Results
+from combo.checkpoints.runs import of_earlier_corpora
 
 COLUMNS = (
     "system",
@@ -49,8 +50,9 @@ def system_row(
     splits, model = results["systems"][name], results.get("models", {}).get(name, {})
     split = main_split(results, name)
     figures, rate = splits[split], model.get("tuned_rate", "wer")
+    label = f"{name} (earlier corpus)" if name in of_earlier_corpora(results) else name
     cells = [
-        name if split == "test" else f"{name} (on {split})",
+        label if split == "test" else f"{label} (on {split})",
         f"{splits['dev']['wer']:.2f}" if "dev" in splits else "",
         f"{figures['wer']:.2f}",
         "{:.1f} to {:.1f}".format(*figures["interval"]),

@@ -21,7 +21,7 @@ _WITHIN_PARENT = "Included_In"
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def write_elan(path: Path, recording: Annotated) -> None:
+def write_elan(path: Path, recording: Annotated, home: Path) -> None:
     """Words depend on their utterance, and phones on their word."""
     date = datetime.now(timezone.utc).isoformat(timespec="seconds")
     root = Element(
@@ -29,7 +29,7 @@ def write_elan(path: Path, recording: Annotated) -> None:
     )
     header = SubElement(root, "HEADER", MEDIA_FILE="", TIME_UNITS="milliseconds")
     if recording.media is not None:
-        SubElement(header, "MEDIA_DESCRIPTOR", _link(recording.media, path.absolute().parent))
+        SubElement(header, "MEDIA_DESCRIPTOR", _link(recording.media, home.absolute()))
     tiers = list(recording.tiers())
     last = SubElement(header, "PROPERTY", NAME="lastUsedAnnotationId")
     last.text = str(sum(len(tier.spans) for tier in tiers))

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
-from combo.common.errors import require
+from combo.common.errors import abridge, require
 from combo.common.jit import kernel
-from combo.corpus.faults import abridge, report
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.faults import report
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.corpus.orthography.words import is_marker
 
 SUBSTITUTION_COST, GAP_COST = 4, 3  # sclite's weights
@@ -122,12 +122,12 @@ def aligned_words(
     return pairs[::-1]
 
 
-def comparable(words: Iterable[str], spelling: Spelling = FIRST_SPELLING) -> list[str]:
+def comparable(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> list[str]:
     """The words as they are scored: folded by the spelling rule, without silence or noise."""
     return [folded for word in words if (folded := spelling.fold(word)) and not is_marker(folded)]
 
 
-def characters(words: Iterable[str], spelling: Spelling = FIRST_SPELLING) -> str:
+def characters(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> str:
     """The characters that are scored: the :func:`comparable` words, with a space between two."""
     return " ".join(comparable(words, spelling))
 
@@ -144,14 +144,14 @@ def count_character_errors(reference: str, hypothesis: str) -> ErrorCounts:
 
 
 def score(
-    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = FIRST_SPELLING
+    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = DEFAULT_SPELLING
 ) -> ErrorCounts:
     """The errors over all utterances. One without a hypothesis counts as deleted."""
     return sum(utterance_errors(references, hypotheses, spelling).values(), ErrorCounts())
 
 
 def utterance_errors(
-    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = FIRST_SPELLING
+    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = DEFAULT_SPELLING
 ) -> dict[str, ErrorCounts]:
     """The errors in each utterance of the reference, as :func:`score` counts them."""
     check_ids(references, hypotheses)
@@ -164,7 +164,7 @@ def utterance_errors(
 
 
 def utterance_character_errors(
-    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = FIRST_SPELLING
+    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = DEFAULT_SPELLING
 ) -> dict[str, ErrorCounts]:
     """The character errors in each utterance. The ``wer`` of their sum is the CER."""
     return {

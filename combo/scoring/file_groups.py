@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from combo.corpus.faults import Faults, abridge, refusal
+from combo.common.errors import abridge
+from combo.corpus.faults import Faults, refusal
 from combo.corpus.text import read_table
 from combo.scoring.records import TIMED_FORMATS, TranscriptFile
 from combo.scoring.significance import Counts, Groups, choose_groups

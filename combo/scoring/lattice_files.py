@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from combo.common.files import atomic_folder, file_stems, write_text
+from combo.common.files import file_stems, write_text
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.orthography.words import compose
 from combo.corpus.text import read_lines
@@ -25,17 +25,16 @@ def write_lattices(
     words: Sequence[str],
     frame_seconds: float,
 ) -> None:
-    """Replace ``folder``: by an ``slf`` file for each utterance, or by one ``kaldi`` archive."""
+    """Write an ``slf`` file for each utterance, or one ``kaldi`` archive."""
     named = spaceless(lattices)
-    with atomic_folder(folder) as temporary:
-        if kind == "kaldi":
-            text = "".join(format_kaldi(name, each, weights) for name, each in named.items())
-            write_text(temporary / "all.lat", text)
-            write_text(temporary / WORDS_FILE, format_words(words))
-            return
-        for stem, (name, lattice) in zip(file_stems(named), named.items(), strict=True):
-            text = format_slf(name, lattice, weights, words, frame_seconds)
-            write_text(temporary / f"{stem}.slf", text)
+    if kind == "kaldi":
+        text = "".join(format_kaldi(name, each, weights) for name, each in named.items())
+        write_text(folder / "all.lat", text)
+        write_text(folder / WORDS_FILE, format_words(words))
+        return
+    for stem, (name, lattice) in zip(file_stems(named), named.items(), strict=True):
+        text = format_slf(name, lattice, weights, words, frame_seconds)
+        write_text(folder / f"{stem}.slf", text)
 
 
 def read_lattices(

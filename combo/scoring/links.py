@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.corpus.faults import refusal
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.corpus.orthography.words import compose, is_marker
 from combo.graphs.graph import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
@@ -38,7 +38,7 @@ class ScoredLattice(NamedTuple):
 class WordTable:
     """Labels for the words of several files. Those that ``spelling`` folds together are one."""
 
-    def __init__(self, spelling: Spelling = FIRST_SPELLING) -> None:
+    def __init__(self, spelling: Spelling = DEFAULT_SPELLING) -> None:
         self._spelling = spelling
         self.words, self._labels = ["<eps>", "<unk>"], dict[str, int]()
 

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from combo.common.errors import require
-from combo.corpus.faults import abridge
+from combo.common.errors import abridge, require
 from combo.scoring.errors import ErrorCounts
 
 RESAMPLES = 10_000

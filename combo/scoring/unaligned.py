@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from combo.common.files import write_text
 from combo.corpus.faults import Fault, report
 from combo.scoring.hypotheses import Word
 
@@ -16,16 +15,16 @@ NO_TEXT = "(sound that the transcript lacks)"
 _LOGGED_CHARACTERS = 100
 
 
-def report_unaligned(path: Path, stretches: Iterable[tuple["MonoCut", Sequence[Word]]]) -> None:
-    """Write all to ``path``, and log the first few. Their times count from the start of the cut."""
+def report_unaligned(path: Path, stretches: Iterable[tuple["MonoCut", Sequence[Word]]]) -> str:
+    """Log the first few, and return the text for ``path``. Times count from a cut's start."""
     listed = [
         Fault(cut.place, f"{cut.id}, {each.start:.2f} to {each.end:.2f} s: {each.text or NO_TEXT}")
         for cut, own in stretches
         for each in own
     ]
-    write_text(path, "".join(f"{fault}\n" for fault in listed))
     brief = [Fault(place, _shortened(cause)) for place, cause in listed]
     report(f"Stretches where text and audio do not fit, all listed in {path}", brief)
+    return "".join(f"{fault}\n" for fault in listed)
 
 
 def _shortened(text: str) -> str:

@@ -33,8 +33,10 @@ class DecodeConfig:
     pruning: Pruning = field(default_factory=Pruning)
     first_pass: Pruning = field(default_factory=_first_pass)  # of the searches that adapt
     adaptation_passes: int = 2  # of a speaker-adapted system, before its last search
+    prior_frames: float = 1000.0  # the weight of the prior of fMLLR; zero does without it
     fmllr: FmllrConfig = field(default_factory=FmllrConfig)
     mllr: MllrConfig = field(default_factory=MllrConfig)
 
     def __post_init__(self) -> None:
         require(self.adaptation_passes >= 1, "decode.adaptation_passes must be at least 1.")
+        require(self.prior_frames >= 0, "decode.prior_frames must not be negative.")

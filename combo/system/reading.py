@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.graphs.vocabulary import NO_WORD, UNKNOWN_WORD
 from combo.scoring.hypotheses import Hypothesis, Word, without_overlaps
 from combo.search.frame_posteriors import FramePosteriors, TimedWords, arc_words
@@ -20,7 +20,7 @@ class LatticeReader:
 
     words: Sequence[str]  # by label
     frame_shift: float  # seconds
-    spelling: Spelling = FIRST_SPELLING
+    spelling: Spelling = DEFAULT_SPELLING
 
     def hypothesis(
         self,

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from itertools import repeat
 from os import PathLike
 from pathlib import Path
@@ -14,6 +15,8 @@ from combo.common.errors import require
 from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.pieces import at_pauses, by_origin, is_long
 from combo.corpus.steady import is_steady
+from combo.features.speaker import Speaker
+from combo.features.voices import as_one_speaker
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis, joined
 from combo.search.engine import Engine
@@ -29,36 +32,57 @@ CHECKPOINT = "system.json"
 class Recogniser(nn.Module, ABC):
     vocabulary: Vocabulary
 
-    def transcribe(self, audio: str | PathLike[str], nbest: int = 1) -> Hypothesis:
-        """The ``text`` and timed ``words`` of one audio file.
+    def transcribe(
+        self, audio: str | PathLike[str], nbest: int = 1, speaker: Speaker | None = None
+    ) -> Hypothesis:
+        """Return the ``text`` and timed ``words`` of one audio file.
 
-        With ``nbest`` above one, ``alternatives`` holds the next best sentences.
+        Args:
+            nbest: Above one, it puts the next best sentences in ``alternatives``.
+            speaker: A ``combo.Speaker``, which keeps what is learnt of the voice for later calls.
         """
         require(not Path(audio).is_dir(), f"{audio} is a folder. Give one audio file.")
-        (hypothesis,) = self.transcribe_cuts(cuts_from_audio(Path(audio)), nbest).values()
+        cuts = cuts_from_audio(Path(audio))
+        (hypothesis,) = self.transcribe_cuts(cuts, nbest, speaker=speaker).values()
         return hypothesis
 
     def transcribe_cuts(
-        self, cuts: Iterable["Cut"], nbest: int = 1, supervision: Mapping[str, str] | None = None
+        self,
+        cuts: Iterable["Cut"],
+        nbest: int = 1,
+        supervision: Mapping[str, str] | None = None,
+        speaker: Speaker | None = None,
     ) -> dict[str, Hypothesis]:
         """Transcribe lhotse cuts, by id. A speaker's cuts are normalised and adapted together.
 
-        ``supervision`` is another recogniser's text for each cut, to adapt to in place of a
-        first pass. Without it, a cut of many minutes is decoded in pieces. Silence or steady noise
-        has no words.
+        Silence or steady noise has no words.
+
+        Args:
+            supervision: Another recogniser's text for each cut, to adapt to in place of a first
+                pass. Without it, a cut of many minutes is decoded in pieces.
+            speaker: A ``combo.Speaker`` who says all of them, whomever the cuts name.
         """
         require(nbest >= 1, "nbest must be at least 1.")
-        cuts = list(cuts)
+        require(isinstance(speaker, Speaker | None), "speaker must be a combo.Speaker().")
+        cuts = list(cuts) if speaker is None else as_one_speaker(cuts)
         pieces = [at_pauses(c) if is_long(c) and supervision is None else [c] for c in cuts]
         hypotheses = {each.id: Hypothesis(()) for own in pieces for each in own}
         if lively := [each for own in pieces for each in own if not is_steady(each)]:
-            hypotheses |= self._transcribe(lively, nbest, supervision)
+            with nullcontext() if speaker is None else speaker.speaking():
+                found = self._transcribe(lively, nbest, supervision)
+            hypotheses |= self.within_grammar(found, lively)
         return {
             cut.id: joined(
                 [hypotheses[p.id] for p in own], [p.start - cut.start for p in own], nbest
             )
             for cut, own in zip(cuts, pieces, strict=True)
         }
+
+    @abstractmethod
+    def within_grammar(
+        self, hypotheses: Mapping[str, Hypothesis], cuts: Iterable["Cut"]
+    ) -> dict[str, Hypothesis]:
+        """Return the hypotheses of these cuts, held to the closed grammar if there is one."""
 
     @abstractmethod
     def _transcribe(
@@ -68,10 +92,19 @@ class Recogniser(nn.Module, ABC):
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write a checkpoint that can be moved and loaded alone. Other files in ``folder`` stay."""
-        storage.save(self._stored(), Path(folder).expanduser() / CHECKPOINT)
+        require_no_run(folder := Path(folder).expanduser())
+        storage.save(self._stored(), folder / CHECKPOINT)
 
     def _stored(self) -> "Recogniser":
         return self
+
+
+def require_no_run(folder: Path) -> None:
+    """Refuse the folder of a run for a checkpoint, since its name means the run's best system."""
+    require(
+        not ((folder / "results.json").exists() and (folder / "systems").is_dir()),
+        f"{folder} holds a training run. Name another folder for the new checkpoint.",
+    )
 
 
 def rejoined(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:

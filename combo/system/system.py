@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 from torch import nn
 
 from combo.common import storage
-from combo.common.errors import ComboError, require
+from combo.common.errors import ComboError, abridge, require
 from combo.common.modes import evaluating
-from combo.corpus.faults import abridge, report
+from combo.corpus.faults import report
 from combo.corpus.ngrams.tables import UNKNOWN
 from combo.corpus.orthography.words import Speller
 from combo.emissions.config import MllrConfig
@@ -23,6 +23,7 @@ from combo.graphs.grammar import Grammar
 from combo.graphs.graph import Graph
 from combo.graphs.recovery import recover_grammar
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
+from combo.scoring.hypotheses import Hypothesis
 from combo.search.config import NETWORK_SCALE, Pruning, SearchConfig
 from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
@@ -31,6 +32,7 @@ from combo.system.batches import Batches
 from combo.system.config import DecodeConfig, FmllrConfig
 from combo.system.decoder import Decoder, Decoding
 from combo.system.foreign import ForeignModule
+from combo.system.grammar_check import only_sentences, with_doubts
 from combo.system.letter_lm import LetterLm
 from combo.system.model import AcousticModel
 from combo.system.own_model import TiedStates, own_model
@@ -149,6 +151,20 @@ class System(LatticeRecogniser):
         cuts = list(cuts)
         lattices = self.decode(cuts, supervision).lattices
         return {cut.id: self.rescored(lattices[cut.id]) for cut in cuts}
+
+    def within_grammar(
+        self, hypotheses: Mapping[str, Hypothesis], cuts: Iterable["Cut"]
+    ) -> dict[str, Hypothesis]:
+        if (grammar := self.grammar) is None or not grammar.closed:
+            return dict(hypotheses)
+        allowed = {
+            name: only_sentences(hypothesis, grammar, self.vocabulary)
+            for name, hypothesis in hypotheses.items()
+        }
+        model = self.model.ml_model()
+        decoder = Decoder(model, self.vocabulary, self.graph, self.config, self.engine())
+        with evaluating(self):
+            return with_doubts(allowed, list(cuts), decoder, grammar)
 
     def rescored(self, lattice: Lattice) -> Lattice:
         """Under the rescoring LM and the model of letters, if there are any."""

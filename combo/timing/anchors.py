@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.timing.chain import FILLER, Chain, best_states
+from combo.graphs.vocabulary import FILLER
+from combo.timing.chain import Chain, best_states
 from combo.timing.runs import leads_of, runs_of_words
 
 _LEAST_LEAD = 60.0  # of a run of words over the filler

@@ -12,8 +12,8 @@ import numpy as np
 
 from combo.common.jit import hot_kernel, kernel
 from combo.common.ragged import splits_of
+from combo.graphs.vocabulary import FILLER, PAUSE
 
-PAUSE, FILLER = 0, 1  # the base phones of silence and of spoken noise
 _GAP = (PAUSE, FILLER)
 
 _FILLER_COST = 10.0  # of starting on speech that the text lacks

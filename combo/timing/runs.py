@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.timing.chain import FILLER, Chain
+from combo.graphs.vocabulary import FILLER
+from combo.timing.chain import Chain
 
 
 class Break(NamedTuple):

@@ -4,8 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from combo.graphs.vocabulary import FILLER, PAUSE
 from combo.timing.anchors import locate
-from combo.timing.chain import FILLER, PAUSE, Chain
+from combo.timing.chain import Chain
 from combo.timing.runs import Break, breaks_around, leads_of, runs_of_words
 from combo.timing.tracks import STEP_SECONDS, with_filler
 

@@ -1,6 +1,6 @@
 """Recordings of any length as coarse tracks: a row of features or of phone scores for each step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,12 +8,11 @@ import numpy as np
 import torch
 
 from combo.corpus.pieces import at_pauses, is_long
-from combo.features.dataset import Batch, Dataset, Utterance
+from combo.features.dataset import Dataset, Utterance
 from combo.features.extraction import precomputed, temporary_dataset
-from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
-from combo.system.model import AcousticModel
-from combo.timing.chain import FILLER
+from combo.graphs.vocabulary import FILLER
+from combo.system.fit import Measure
 from combo.timing.phone_loop import phone_loop
 
 if TYPE_CHECKING:
@@ -25,8 +24,6 @@ _ACOUSTIC_SCALE = 0.3  # of a step's log-likelihoods
 _BATCH_FRAMES = 6000  # every state is scored at every step
 _WORST_SCORE = -7.0  # against a step's best phone, so that one odd sound decides nothing
 _STAYS = 0.6  # the probability that a phone of the filler lasts for another step
-
-Measure = Callable[[Batch, int], Sequence[np.ndarray]]  # given the frames in a step
 
 
 class Track(NamedTuple):
@@ -75,21 +72,6 @@ class Tracks:
         return tracks
 
 
-def phone_scores(model: AcousticModel) -> Measure:
-    """The log-likelihood of each base phone's best tied state, at one frame of each step."""
-    phones, states = model.tree.states_by_phone()
-    owners, members = (torch.from_numpy(each).to(model.device).long() for each in (phones, states))
-
-    def measure(batch: Batch, stride: int) -> list[np.ndarray]:
-        frames = _thinned(model.frames(batch), stride)
-        scores = model.emissions_for(batch)(frames.values).index_select(1, members)
-        best = scores.new_full((len(scores), len(model.hmm.inventory)), -torch.inf)
-        best.scatter_reduce_(1, owners.expand_as(scores), scores, "amax")
-        return np.split(best.cpu().numpy(), frames.splits[1:-1])
-
-    return measure
-
-
 def with_filler(log_likelihoods: np.ndarray) -> np.ndarray:
     """The scores of a search by steps. Spoken noise, the filler, gets those of any phones."""
     scores = _ACOUSTIC_SCALE * (log_likelihoods - log_likelihoods.max(1, keepdims=True))
@@ -97,8 +79,3 @@ def with_filler(log_likelihoods: np.ndarray) -> np.ndarray:
     shares, stays = np.full(scores.shape[1], 1 / scores.shape[1]), np.full(scores.shape[1], _STAYS)
     scores[:, FILLER] = np.log(phone_loop(np.exp(scores), shares, stays))
     return scores
-
-
-def _thinned(frames: Frames, stride: int) -> Frames:
-    parts = [part[::stride] for part in frames.values.split(frames.lengths.tolist())]
-    return Frames(torch.cat(parts), np.array([len(part) for part in parts]))

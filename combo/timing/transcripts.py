@@ -19,10 +19,11 @@ from combo.scoring.hypotheses import Word
 from combo.search.config import Pruning
 from combo.system.aligner import Aligner
 from combo.system.alignment import by_utterance
+from combo.system.fit import phone_scores
 from combo.system.model import AcousticModel
 from combo.system.system import System
 from combo.timing.passages import Cutting, Located, Passage, find_passages, tokens_of
-from combo.timing.tracks import Track, Tracks, phone_scores
+from combo.timing.tracks import Track, Tracks
 
 if TYPE_CHECKING:
     from lhotse import MonoCut

@@ -1,40 +1,52 @@
 """How well each training transcript fits its audio."""
 
-import numpy as np
+from collections.abc import Mapping
+from statistics import median
 
-from combo.common.parallel import shared_map
-from combo.graphs.vocabulary import POSITIONS
-from combo.system.alignment import by_utterance
+from combo.features.dataset import Dataset
+from combo.system.adaptation.fmllr import Fmllr, adapt
+from combo.system.aligner import BEST_PATH, Aligner
+from combo.system.config import DecodeConfig
+from combo.system.fit import measure_fits
 from combo.system.model import AcousticModel
-from combo.timing.chain import FILLER, PAUSE
-from combo.timing.tracks import phone_scores
-from combo.training.trainer import Aligned, Trainer
+from combo.training.trainer import Trainer
 
-_STRIDE = 4  # frames, of which one is scored
+Fits = dict[str, float | None]  # each utterance's mean shortfall, or None if it does not align
+
+_ROUGH_STRIDE, _STRIDE = 12, 3  # frames, of which one is scored
+# Shortfalls above the median. Right transcripts stay under the second, and wrong ones are far over.
+_SUSPECT, _POOR = 1.5, 2.5
 
 
-def shortfalls(trainer: Trainer, model: AcousticModel, aligned: Aligned) -> dict[str, float | None]:
-    """The stage that gives each utterance's shortfall, or ``None`` if it does not align.
+def shortfalls(trainer: Trainer, model: AcousticModel) -> Fits:
+    """The stage that judges the transcripts by a maximum-likelihood model.
 
-    That is the mean, over its frames of speech, of the log-likelihood by which the aligned phone
-    trails the best one. Unlike the likelihood itself, it depends little on the voice or on noise.
-    ``aligned`` has the best paths.
+    All get a quick look with no adaptation, and those that seem to fit poorly then a closer one.
     """
-    model = model.first_stream()
-    data, measure = trainer.data, phone_scores(model)
-    paths = by_utterance(aligned.alignments, data)
+    aligner = Aligner(model, trainer.vocabulary, trainer.engine, BEST_PATH)
 
-    def of_utterance(name: str, scores: np.ndarray) -> float | None:
-        if not len(path := paths[name].transitions[::_STRIDE]):
-            return None
-        phones = model.hmm.transitions.phone[path] // POSITIONS
-        is_speech = (phones != FILLER) & ((phones != PAUSE) | (scores.argmax(1) > FILLER))
-        behind = scores.max(1) - scores[np.arange(len(scores)), phones]
-        return round(float(behind[is_speech].sum() / max(is_speech.sum(), 1)), 3)
+    def judged(data: Dataset, stride: int) -> Fits:
+        fits = measure_fits(model, data, aligner.align(data), stride)
+        return {name: fit and round(model.score_scale * fit.mean(), 3) for name, fit in fits}
 
-    def of_batch(index: int) -> dict[str, float | None]:
-        pairs = zip(data.groups[index], measure(data[index], _STRIDE), strict=True)
-        return {utterance.id: of_utterance(utterance.id, scores) for utterance, scores in pairs}
+    found = judged(trainer.data, _ROUGH_STRIDE)
+    unaligned = [name for name, shortfall in found.items() if shortfall is None]
+    suspects = trainer.data.only([*unaligned, *_above_median(found, _SUSPECT)])
+    if not suspects.utterances:
+        return found
+    if model.adaptation(Fmllr):
+        settings = DecodeConfig()
+        paths = aligner.align(suspects)
+        suspects = adapt(model, suspects, paths, settings.fmllr, settings.prior_frames)
+    return found | judged(suspects, _STRIDE)
 
-    batches = shared_map(of_batch, range(len(data)), "Checking transcripts")
-    return {name: shortfall for batch in batches for name, shortfall in batch.items()}
+
+def poor_fits(fits: Fits) -> list[str]:
+    """Return the ids of the utterances that align, but as a wrong transcript would."""
+    return _above_median(fits, _POOR)
+
+
+def _above_median(fits: Mapping[str, float | None], margin: float) -> list[str]:
+    aligned = {name: shortfall for name, shortfall in fits.items() if shortfall is not None}
+    limit = median(aligned.values()) + margin if aligned else 0.0
+    return [name for name, shortfall in aligned.items() if shortfall > limit]

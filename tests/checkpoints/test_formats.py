@@ -15,7 +15,9 @@ import torch
 import combo
 from combo.common import storage
 from combo.common.storage import fingerprint
+from combo.corpus.bare_audio import cuts_from_audio
 from combo.extending import UtteranceEmissions, storable
+from combo.scoring.links import WordTable
 
 SAMPLES = Path(__file__).parent.parent / "data"
 DATA = SAMPLES / "format-1"
@@ -96,6 +98,24 @@ def test_a_model_of_letters_opens_and_changes_the_words(tmp_path):
     assert system.transcribe(tmp_path / "chirps.wav").text == "áb a:"
     system.letter_lm = None
     assert system.transcribe(tmp_path / "chirps.wav").text == WORDS_2["subwords"]
+
+
+def test_a_prior_of_fmllr_opens_whole_and_changes_the_transform(tmp_path):
+    system = combo.load(SAMPLES / "format-5" / "prior")
+    soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
+    assert system.transcribe(tmp_path / "chirps.wav").text == "ab ab"
+    system.save(tmp_path)
+    assert stored_arrays(tmp_path) == stored_arrays(SAMPLES / "format-5" / "prior")
+    cuts = list(cuts_from_audio(tmp_path / "chirps.wav"))
+    guided = system.adapted(cuts).transforms["fmllr"]["chirps"]
+    system.config.prior_frames = 0
+    assert not torch.allclose(guided, system.adapted(cuts).transforms["fmllr"]["chirps"])
+
+
+def test_only_a_checkpoint_that_holds_no_spelling_rule_gets_the_first():
+    assert combo.load(DATA / "single").vocabulary.spelling.fold("Maße") == "masse"
+    table = WordTable()
+    assert table.label("Maße") != table.label("Masse") == table.label("MASSE")
 
 
 def test_every_class_that_a_checkpoint_can_hold_is_in_one_of_them():

@@ -1,6 +1,6 @@
 import json
 
-from combo.checkpoints.loading import find_checkpoint
+from combo.checkpoints.runs import find_checkpoint
 
 
 def test_a_run_means_its_best_system_on_dev_that_was_not_dropped(tmp_path):

@@ -195,5 +195,7 @@ def test_transcribe_writes_subtitles_and_replaces_no_file_unasked(demo_run, join
     said = [word for each in sentences for word in each.words]
     assert count_errors(said, " ".join(cue.text for cue in cues).split()).wer < 25
     assert cues[-1].end / 1000 == pytest.approx(sentences[-1].end, abs=0.8)
-    with pytest.raises(combo.ComboError, match=r"overwrite=true.*talk\.srt"):
+    transcribe.run(config)
+    (tmp_path / "data" / "talk.srt").write_text("corrected")
+    with pytest.raises(combo.ComboError, match=r"talk\.srt: it has been changed"):
         transcribe.run(config)

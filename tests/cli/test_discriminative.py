@@ -34,15 +34,16 @@ def test_vtln_and_mllr_alone_adapt_to_another_system_s_words(
 ):
     settings = ["method.systems=[mllr]", "method.mllr_start=mono", "features.vtln=true"]
     train_quickly(tmp_path, "method=discriminative", *settings)
-    systems, out = tmp_path / "systems", tmp_path / "eval"
+    systems, out = tmp_path / "hypotheses", tmp_path / "eval"
     assert (systems / "mllr" / "test.ctm").read_text() != (
         systems / "mono" / "test.ctm"
     ).read_text()
 
-    command = ["eval", f"checkpoint={systems / 'mllr'}", f"corpus.root={demo_root}", f"out={out}"]
+    checkpoint = tmp_path / "systems" / "mllr"
+    command = ["eval", f"checkpoint={checkpoint}", f"corpus.root={demo_root}", f"out={out}"]
     combo_command(*command)
     assert (out / "test.ctm").read_text() == (systems / "mllr" / "test.ctm").read_text()
-    combo_command(*command, f"supervision={demo_run / 'systems' / 'sat' / 'test.hyp'}")
+    combo_command(*command, f"supervision={demo_run / 'hypotheses' / 'sat' / 'test.hyp'}")
     assert (out / "test.ctm").read_text() != (systems / "mllr" / "test.ctm").read_text()
     assert results(out)["systems"]["mllr"]["test"]["wer"] < 15
     done = combo_command(*command, f"supervision={systems / 'mono' / 'dev.hyp'}", fails=True)
@@ -69,7 +70,7 @@ def test_a_checkpoint_is_fine_tuned_on_a_new_corpus(fine_tune, tmp_path):
     assert (headline["baseline"], headline["result"]) == ("map", "bmmi")
     assert found["systems"]["map"]["test"]["wer"] < 30
     before, after = (
-        (tmp_path / "systems" / name / "test.ctm").read_text() for name in ("init", "map")
+        (tmp_path / "hypotheses" / name / "test.ctm").read_text() for name in ("init", "map")
     )
     assert before != after
 

@@ -28,9 +28,12 @@ def test_the_guesses_can_be_given_back_as_a_lexicon(tmp_path, capsys):
     run(GraphConfig("exp", "new", lexicon="words.txt"))
     assert capsys.readouterr().out.startswith("new: 6 words in the lexicon, 2 of them new")
     assert (tmp_path / "new" / "guesses.txt").read_text() == "ba\ty x\n"
+    (tmp_path / "new" / "guesses.txt").write_text("ba\ty y\n")
     run(GraphConfig("exp", "new", lexicon="new/guesses.txt"))
     assert combo.load("new").vocabulary.real_words == ["a", "ab", "ba", "bab", "eh"]
-    assert not (tmp_path / "new" / "guesses.txt").read_text()
+    assert (tmp_path / "new" / "guesses.txt").read_text() == "ba\ty y\n"
+    (earlier,) = tmp_path.glob("new/combo-backups/*")
+    assert len(combo.load(earlier).vocabulary.real_words) == 6
 
 
 @pytest.mark.parametrize(
@@ -38,7 +41,8 @@ def test_the_guesses_can_be_given_back_as_a_lexicon(tmp_path, capsys):
     [
         ({"out": "new", "lexicon": "bad.txt"}, "bad.txt:1: ba has the phone Q"),
         ({"out": "other", "grammar": "missing.txt"}, "missing.txt: cannot be read"),
-        ({"out": "exp", "lexicon": "words.txt"}, "the checkpoint itself"),
+        ({"out": "exp", "lexicon": "words.txt"}, "holds a training run"),
+        ({"out": "exp", "lexicon": "words.txt", "overwrite": True}, "holds a training run"),
         ({"out": "exp/systems/lda", "lexicon": "words.txt"}, "the checkpoint itself"),
         ({"out": "bad.txt", "lexicon": "words.txt"}, "is a file"),
     ],

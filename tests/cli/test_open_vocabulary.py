@@ -28,7 +28,7 @@ def results(out):
 
 
 def recognised(out, name):
-    lines = (out / "systems" / name / "test.hyp").read_text(encoding="utf-8").splitlines()
+    lines = (out / "hypotheses" / name / "test.hyp").read_text(encoding="utf-8").splitlines()
     return [word for line in lines for word in line.split()[1:]]
 
 
@@ -74,7 +74,9 @@ def test_a_run_s_folder_is_its_best_system_and_its_lattices_hold_words(
     corpus = ["corpus=folder", f"corpus.root={root}"]
     combo_command("eval", f"checkpoint={run}", *corpus, f"out={tmp_path}", "lattices=slf")
     assert list(results(tmp_path)["systems"]) == [best]
-    assert (tmp_path / "test.ctm").read_text() == (run / "systems" / best / "test.ctm").read_text()
+    assert (tmp_path / "test.ctm").read_text() == (
+        run / "hypotheses" / best / "test.ctm"
+    ).read_text()
     lattices = "".join(path.read_text() for path in (tmp_path / "test-lattices").iterdir())
     assert JOINER not in lattices
     assert all(f"W={word}" in lattices for word in recognised(run, best))
@@ -91,7 +93,7 @@ def test_the_methods_deal_in_whole_words(train, run, tmp_path):
     for name, splits in found.items():
         assert splits["test"]["wer"] < 30
         assert UNSEEN.intersection(recognised(tmp_path, name))
-        assert JOINER not in (tmp_path / "systems" / name / "test.ctm").read_text()
+        assert JOINER not in (tmp_path / "hypotheses" / name / "test.ctm").read_text()
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ def test_the_baseline_leaves_four_systems_labelled_as_synthetic(demo_run, demo_r
     assert list(found["systems"]) == SYSTEMS
     ids = sorted(path.stem for path in (demo_root / "test").rglob("*.wav"))
     for name in SYSTEMS:
-        folder, figures = demo_run / "systems" / name, found["systems"][name]["test"]
+        folder, figures = demo_run / "hypotheses" / name, found["systems"][name]["test"]
         lines = [line.split() for line in (folder / "test.hyp").read_text().splitlines()]
         assert sorted(line[0] for line in lines) == ids
         ctm = [line.split()[4] for line in (folder / "test.ctm").read_text().splitlines()]
@@ -34,7 +34,7 @@ def test_a_moved_checkpoint_evaluates_alone_to_the_same_words(
     corpus, out = ["corpus=folder", f"corpus.root={tmp_path / 'data'}"], tmp_path / "out"
     combo_command("eval", f"checkpoint={checkpoint}", *corpus, f"out={out}")
     for name in ("test.hyp", "test.ctm"):
-        assert (out / name).read_text() == (checkpoint / name).read_text()
+        assert (out / name).read_text() == (demo_run / "hypotheses" / "sat" / name).read_text()
     figures = results(out)["systems"][checkpoint.name]["test"]
     assert figures["errors"] == results(demo_run)["systems"]["sat"]["test"]["errors"]
 
@@ -62,13 +62,14 @@ def test_transcribe_prints_the_same_words_in_each_format(
 def test_a_rescoring_lm_changes_the_words_and_travels_with_the_checkpoint(
     combo_command, train_quickly, demo_copy, demo_root, tmp_path
 ):
-    folder, lm = demo_copy / "systems" / "mono", tmp_path / "one word.arpa"
+    folder, lm = demo_copy / "hypotheses" / "mono", tmp_path / "one word.arpa"
     before = (folder / "test.hyp").read_text()
     word = before.split()[1]
     lm.write_text(f"\\data\\\nngram 1=3\n\\1-grams:\n-99 <s>\n-1 </s>\n-1 {word}\n\\end\\\n")
     train_quickly(demo_copy, "method.systems=[mono]", f"rescore_lm={lm}")
     assert (folder / "test.hyp").read_text() != before
-    combo_command("eval", f"checkpoint={folder}", f"corpus.root={demo_root}", f"out={tmp_path}")
+    checkpoint = f"checkpoint={demo_copy / 'systems' / 'mono'}"
+    combo_command("eval", checkpoint, f"corpus.root={demo_root}", f"out={tmp_path}")
     assert (tmp_path / "test.hyp").read_text() == (folder / "test.hyp").read_text()
 
 

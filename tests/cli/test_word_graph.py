@@ -40,9 +40,9 @@ def test_models_share_their_word_graphs_and_evaluate_alone(
     alone = found["systems"]["union_discrete_mmi_by_discrete_mmi"]["test"]["errors"]
     assert abs(alone - found["systems"]["discrete_mmi"]["test"]["errors"]) <= 2
 
-    moved = evaluates_alone(demo_copy, name, engine, "lattices=slf")
-    (tmp_path / "ref").write_text((moved / "test.hyp").read_text())
-    lattices = tmp_path / "test-lattices"
+    evaluates_alone(demo_copy, name, engine, "lattices=slf")
+    (tmp_path / "ref").write_text((demo_copy / "hypotheses" / name / "test.hyp").read_text())
+    lattices = tmp_path / f"{name}-scored" / "test-lattices"
     combo_command(
         "fuse", f"inputs=[{lattices},{lattices}]", "fusion=union", f"out={tmp_path}/o.ctm"
     )

@@ -6,6 +6,7 @@ import torch
 
 from combo.common import storage
 from combo.common.errors import ComboError
+from tests.stored import rewrite
 from tests.tiny import mixtures
 
 
@@ -53,7 +54,7 @@ def test_a_damaged_file_is_refused_by_name(tmp_path, pattern, damage):
 def test_a_newer_format_or_a_foreign_class_is_refused(tmp_path, change, message):
     path = tmp_path / "x.json"
     storage.save(1, path)
-    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    rewrite(path, lambda document, _: document.update(change))
     with pytest.raises(ComboError, match=message):
         storage.load(path)
 

@@ -4,12 +4,12 @@ import gzip
 
 import pytest
 
+from combo.cli.fuse import run as run_fuse
 from combo.common.errors import ComboError
 from combo.corpus.arpa import read_arpa
 from combo.corpus.lexicon import read_lexicon
 from combo.corpus.orthography.words import Speller
 from combo.fusion.config import FileFusionConfig
-from combo.fusion.files import fuse_files
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.scoring.errors import score
@@ -55,7 +55,7 @@ def use_transcripts(path):
 def use_ctm(path):
     path.with_name("good").write_text(CTM, encoding="utf-8")
     inputs = [str(path), str(path.with_name("good"))]
-    fuse_files(FileFusionConfig(inputs=inputs, out=str(path.with_name("fused"))))
+    run_fuse(FileFusionConfig(inputs=inputs, out=str(path.with_name("fused"))))
 
 
 @pytest.mark.parametrize(

@@ -37,11 +37,12 @@ def test_the_seed_fixes_the_choice_and_a_shorter_one_is_part_of_a_longer(uneven)
     assert short < long != other
 
 
-def test_only_the_training_speech_changes(uneven):
+def test_the_words_and_the_language_model_are_those_of_the_chosen_speech(uneven):
     part, whole = uneven.corpus(hours=3 / 3600), uneven.corpus()
     assert (ids(part.dev), ids(part.test)) == (ids(whole.dev), ids(whole.test))
-    assert part.lexicon == whole.lexicon
-    assert part.language_model.ngrams == whole.language_model.ngrams
+    spoken = [cut.supervisions[0].text.split() for cut in part.train]
+    assert set(part.lexicon) == {word for words in spoken for word in words} != set(whole.lexicon)
+    assert sorted(part.sentences) == sorted(spoken)
 
 
 def test_hours_that_cannot_apply_are_reported(uneven, caplog):

@@ -172,7 +172,7 @@ def test_nothing_is_redone_for_the_same_command_on_a_moved_corpus(redone, demo_r
 def test_a_setting_redoes_only_what_follows_it(redone):
     assert redone("tuning.lm_weights=[11]") == {"sat-weights"}
     assert redone("decode.pruning.beam=11") == LAST_PASS
-    assert redone("method.sat.states=200") == {"sat", *EVALUATION}
+    assert redone("method.sat.states=200") == {"sat", "shortfalls", *EVALUATION}
 
 
 def test_test_data_reaches_neither_training_nor_tuning(redone, root, demo_copy):
@@ -187,7 +187,7 @@ def test_test_data_reaches_neither_training_nor_tuning(redone, root, demo_copy):
     assert errors() > before
     audio = min((root / "test").rglob("*.wav"))
     soundfile.write(audio, np.roll(soundfile.read(audio)[0], 5), 16000)
-    assert redone() == {"test-mfcc-features", "sat-test-fmllr", "sat-test-lattices"}
+    assert redone() == {"test-folders", "test-mfcc-features", "sat-test-fmllr", "sat-test-lattices"}
 
 
 def test_a_changed_language_model_trains_nothing(redone):

@@ -5,17 +5,24 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
+import torch
 
+from combo.common.blobs import Blob
 from combo.common.errors import ComboError
 from combo.common.journal import resumable
 from combo.experiment.cache import Cache
 from combo.experiment.results import read_results, record
+from combo.features.archive import Archive
+from combo.features.config import FeatureConfig
+from combo.features.frames import Frames
 from tests.conftest import QUICK
 
 
@@ -76,6 +83,23 @@ def test_a_full_disk_names_the_file_and_spoils_nothing(tmp_path):
     assert cache.run("stage", lambda: np.ones(2**20)).value.sum() == 2**20
 
 
+def test_a_full_temporary_folder_is_named(tmp_path, monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    frames, limits = (
+        Frames(torch.ones(2**18, 4), np.array([2**18])),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    write = partial(Archive.write, pieces=[frames], speakers={"a": "a"}, config=FeatureConfig())
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, limits[1]))
+    try:
+        for work in (lambda: Archive.temporary(write), lambda: Blob.of(bytes(2**23))):
+            with pytest.raises(ComboError, match=rf"{tmp_path.name}.* cannot be written.*TMPDIR"):
+                work()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
 def test_runs_side_by_side_make_a_stage_once_and_lose_no_result(tmp_path):
     made = []
 
@@ -112,8 +136,8 @@ def test_a_run_that_is_interrupted_and_killed_resumes_to_the_same_checkpoint(
         assert process.returncode == status
     log = train_quickly(tmp_path, "method.systems=[sat]").stderr
     assert "Training sat, from where it stopped." in log and log.count("Reusing") == 1
-    for name in ("system.json", "test.ctm"):
-        resumed, whole = (out / "systems" / "sat" / name for out in (tmp_path, demo_run))
+    for name in ("systems/sat/system.json", "hypotheses/sat/test.ctm"):
+        resumed, whole = (out / name for out in (tmp_path, demo_run))
         assert resumed.read_text() == whole.read_text()
     assert not [*tmp_path.rglob("*.partial"), *tmp_path.rglob("*.journal")]
 
@@ -125,6 +149,6 @@ def test_a_run_records_what_it_takes_to_repeat_it(demo_run):
     assert run["versions"]["numpy"] == np.__version__ and "commit" in run
     costs = [results["models"][name]["training"]["cpu_seconds"] for name in results["systems"]]
     assert costs == sorted(set(costs))  # each system comes from the one before
-    stages = ["test-mfcc-features", "sat-test-fmllr", "sat-test-lattices"]
+    stages = ["test-folders", "test-mfcc-features", "sat-test-fmllr", "sat-test-lattices"]
     from_audio = sum(results["stages"][name]["cpu_seconds"] for name in stages)
     assert results["systems"]["sat"]["test"]["cpu_seconds"] == pytest.approx(from_audio)

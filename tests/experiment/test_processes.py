@@ -93,7 +93,7 @@ def test_two_processes_train_the_models_of_one(demo_root, demo_run, tmp_path):
         *(storage.load(out / "models.json") for out in (one, two)), strict=True
     ):
         torch.testing.assert_close(shared.state_dict(), alone.state_dict(), atol=1e-3, rtol=1e-3)
-    hypotheses = [(out / "systems" / "em" / "test.hyp").read_text() for out in (one, two)]
+    hypotheses = [(out / "hypotheses" / "em" / "test.hyp").read_text() for out in (one, two)]
     assert hypotheses[0] == hypotheses[1]
     (run,) = json.loads((two / "results.json").read_text())["runs"].values()
     assert run["processes"] == 2

@@ -90,7 +90,7 @@ def unspaced_run(demo_root, tmp_path_factory):
 
 def test_a_long_dev_recording_is_scored_whole(unspaced_run):
     folder, _ = unspaced_run
-    (line,) = (folder / "out" / "systems" / "mono" / "dev.hyp").read_text().splitlines()
+    (line,) = (folder / "out" / "hypotheses" / "mono" / "dev.hyp").read_text().splitlines()
     assert line.startswith("talk ")
     results = json.loads((folder / "out" / "results.json").read_text())
     assert results["systems"]["mono"]["dev"]["cer"] < 30

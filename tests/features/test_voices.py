@@ -6,7 +6,7 @@ from lhotse.utils import fastcopy
 from combo.corpus.audio import speaker_of
 from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
-from combo.features.voices import find_voices, with_voices
+from combo.features.voices import find_voices, mixed_folders, with_voices
 
 
 @pytest.fixture(scope="module")
@@ -42,3 +42,11 @@ def test_named_speakers_with_little_speech_can_be_pooled_but_are_never_split(cut
     voices = find_voices(cuts, 16000, 100.0, pool_below=1000.0)
     assert len({(speaker_of(cut), voices[cut.id]) for cut in cuts}) == 10
     assert len(set(voices.values())) <= 3
+
+
+def test_only_a_folder_with_several_speakers_is_mixed(cuts):
+    speakers = sorted(set(map(speaker_of, cuts)))
+    assert mixed_folders(cuts, speakers, 16000) == []
+    folders = {cut.id: f"pair {speakers.index(speaker_of(cut)) % 5}" for cut in cuts}
+    pairs = sorted(set(folders.values()))
+    assert mixed_folders(with_voices(cuts, folders), pairs, 16000) == pairs

@@ -130,6 +130,16 @@ def test_fusing_members_fsas_gives_what_their_fused_system_does(fsa, cuts, fusio
     assert {k: each.text for k, each in found.items()} == {k: e.text for k, e in expected.items()}
 
 
+def test_words_that_differ_by_a_sharp_s_do_not_pool_their_votes(k2, fsa):
+    def saying(word):
+        lattice = k2.Fsa.from_str("0 1 1 0\n1 2 -1 0\n2")
+        lattice.labels_sym = k2.SymbolTable.from_str(f"<eps> 0\n{word} 1")
+        return {"u": lattice}
+
+    inputs = [saying(word) for word in ("Maße", "Masse", "Masse")]
+    assert fsa.fuse(inputs, fusion="nbest_rover")["u"].text == "Masse"
+
+
 def test_lattices_of_other_kinds_and_frame_rates_are_fused(k2, fsa, lattice_of):
     unsure = lattice_of(
         "0 1 1 0;1 2 2 -0.8;1 2 3 -0.6;2 3 -1 0", starts=[0, 8, 8, 15], ends=[8, 15, 15, 15]

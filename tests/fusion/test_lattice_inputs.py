@@ -3,8 +3,8 @@ import math
 import pytest
 
 from combo import ComboError
+from combo.cli.fuse import run as run_fuse
 from combo.fusion.config import FileFusionConfig
-from combo.fusion.lattice_inputs import fuse_lattices
 from combo.scoring.mismatch import ranked
 
 
@@ -20,7 +20,7 @@ def fused(tmp_path, files, out="out.ctm", **settings):
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     inputs = [str(tmp_path / name) for name in files]
-    fuse_lattices(FileFusionConfig(inputs=inputs, out=str(tmp_path / out), **settings))
+    run_fuse(FileFusionConfig(inputs=inputs, out=str(tmp_path / out), **settings))
     return [line.split() for line in (tmp_path / out).read_text().splitlines()]
 
 

@@ -4,11 +4,11 @@ import subprocess
 
 import pytest
 
+from combo.cli.fuse import run as run_fuse
 from combo.common.errors import ComboError
 from combo.corpus.orthography.spelling import Spelling
 from combo.fusion import alignment
 from combo.fusion.config import FileFusionConfig, RoverConfig
-from combo.fusion.files import fuse_files
 from combo.fusion.rover import rover
 from combo.scoring.ctm import read_ctm
 from combo.scoring.hypotheses import Hypothesis, Word, format_ctm, without_overlaps
@@ -68,7 +68,7 @@ def test_files_fuse_to_the_words_of_sctk_rover(tmp_path, vote, count):
     ]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=60)
     paths = [str(tmp_path / f"{number}.ctm") for number in range(count)]
-    fuse_files(FileFusionConfig(vote, **settings, inputs=paths, out=str(tmp_path / "out.ctm")))
+    run_fuse(FileFusionConfig(vote, **settings, inputs=paths, out=str(tmp_path / "out.ctm")))
 
     def words_in(name):
         return [line.split()[::4] for line in (tmp_path / name).read_text().splitlines()]
@@ -126,7 +126,7 @@ def test_channels_are_matched_across_naming_habits(tmp_path, texts, expected):
     paths = [tmp_path / f"{number}.ctm" for number in range(3)]
     for path, text in zip(paths, texts, strict=True):
         path.write_text(text)
-    fuse_files(FileFusionConfig(inputs=list(map(str, paths)), out=str(tmp_path / "out")))
+    run_fuse(FileFusionConfig(inputs=list(map(str, paths)), out=str(tmp_path / "out")))
     assert (tmp_path / "out").read_text() == expected
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import hydra
 import pytest
 
-from combo.checkpoints.loading import find_checkpoint
+from combo.checkpoints.runs import find_checkpoint
 from combo.cli.config import register
 from combo.cli.overrides import as_text, typed
 from combo.common.errors import ComboError

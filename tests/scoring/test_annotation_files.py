@@ -31,7 +31,7 @@ def written(tmp_path, random):
             words = [Word(word, n / 2, n / 2 + 0.5) for n, word in enumerate(text.split())]
             phones = [word._replace(text=word.text[0]) for word in words]
             turns.append((cut, turns_of(cut, words, phones, whole=True)))
-        write_annotations(folder, format, by_recording(turns))
+        write_annotations(folder, format, by_recording(turns), home=folder)
         (path,) = set(folder.glob("my talk.*")) - {audio}
         return str(path)
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from combo import ComboError
+from combo.cli.fuse import run as run_fuse
 from combo.fusion.config import FileFusionConfig
-from combo.fusion.lattice_inputs import fuse_lattices
 from combo.scoring.lattice_files import read_lattices, write_lattices
 from combo.scoring.links import WordTable
 from combo.search.lattice import Lattice, Weights
@@ -124,7 +124,7 @@ def test_any_damage_gives_a_result_or_combo_s_own_error(random, tmp_path, text):
         (tmp_path / "bad.lat").write_text(damaged, encoding="utf-8")
         fusion = ("union", "consensus", "frame_wer", "nbest_rover")[trial % 4]
         try:
-            fuse_lattices(FileFusionConfig(inputs=inputs, out=str(tmp_path / "o"), fusion=fusion))
+            run_fuse(FileFusionConfig(inputs=inputs, out=str(tmp_path / "o"), fusion=fusion))
             outcomes.add("read")
         except ComboError:
             outcomes.add("refused")

@@ -123,7 +123,7 @@ def test_every_verb_opens_it(hybrid, folder, combo_command, demo_root, speech, t
     assert (
         json.loads((tmp_path / "results.json").read_text())["systems"]["init"]["test"]["wer"] < 25
     )
-    ctms = [(tmp_path / each / "test.ctm").read_text() for each in ("eval", "systems/init")]
+    ctms = [(tmp_path / each / "test.ctm").read_text() for each in ("eval", "hypotheses/init")]
     assert ctms[0] == ctms[1]
 
 

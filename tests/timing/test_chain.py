@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from combo.graphs.vocabulary import FILLER
 from combo.timing import chain as module
-from combo.timing.chain import FILLER, Chain, best_states
+from combo.timing.chain import Chain, best_states
 
 
 def transitions(chain):

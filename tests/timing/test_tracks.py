@@ -3,7 +3,8 @@ import soundfile
 
 import combo
 from combo.corpus.loading import cuts_from_audio
-from combo.timing.tracks import Tracks, phone_scores
+from combo.system.fit import phone_scores
+from combo.timing.tracks import Tracks
 from tests.checkpoints.test_formats import SAMPLES, chirps
 
 

@@ -28,6 +28,7 @@ class SplitConfig(CheckpointConfig):
     corpus: CorpusConfig = field(default_factory=CorpusConfig)
     split: str = "test"
     out: str = MISSING
+    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
 
     def __post_init__(self) -> None:
         require(

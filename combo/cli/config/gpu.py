@@ -14,6 +14,7 @@ class GpuConfig:
     states: int = 2000
     repeats: int = 50
     out: str = "gpu-check.json"
+    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
 
     def __post_init__(self) -> None:
         require(0 < self.minutes <= 600, "minutes must be above 0, and at most 600.")

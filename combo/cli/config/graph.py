@@ -11,6 +11,7 @@ from combo.corpus.config import check_encoding
 class GraphConfig:
     checkpoint: str = MISSING
     out: str = MISSING
+    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
     lexicon: str | None = None
     text: str | None = None
     lm: str | None = None

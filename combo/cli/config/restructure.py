@@ -27,6 +27,7 @@ class OptionalCorpusConfig(CorpusConfig):
 class RestructureConfig(CheckpointConfig):
     gaussians: int = MISSING
     out: str = MISSING
+    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
     criterion: str = "entropy"
     refinement: str | None = "vem"
     refine: RefinementConfig = field(default_factory=RefinementConfig)

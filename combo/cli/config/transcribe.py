@@ -15,7 +15,7 @@ class TranscribeConfig(CheckpointConfig):
     channel: int | None = None  # counted from 0; None is the first channel that has speech
     nbest: int = 1
     out: str | None = None
-    overwrite: bool = False
+    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
 
     def __post_init__(self) -> None:
         check_format(self.format, "text", "ctm", "json", *ANNOTATION_FORMATS)

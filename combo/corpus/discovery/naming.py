@@ -39,10 +39,15 @@ def name_passages(
     for audio, own in by_audio.items():
         source, recording = file_source(audio), ids[audio]
         for key, each in _numbered(own, recording):
-            speaker = each.speaker or (each.tier if by_tier else None) or speakers.get(audio)
+            named = each.speaker or (each.tier if by_tier else None)
+            speaker, is_folder = (
+                named or speakers.get(audio),
+                not named and bool(speakers.get(audio)),
+            )
             place = each.place if each.is_timed or each.is_row else str(audio)
             span = each.start, each.end
-            utterances.append(Utterance(key, place, source, each.text, speaker, recording, *span))
+            about = (each.text, speaker, recording, *span)
+            utterances.append(Utterance(key, place, source, *about, speaker_is_folder=is_folder))
     return [*utterances, *missing.values()]
 
 

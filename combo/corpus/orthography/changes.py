@@ -4,7 +4,8 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from combo.corpus.faults import SHOWN, report
+from combo.common.errors import SHOWN
+from combo.corpus.faults import report
 from combo.corpus.orthography.characters import Role, compose, shown
 from combo.corpus.orthography.noise import as_marker, is_marker
 from combo.corpus.orthography.spelling import Spelling

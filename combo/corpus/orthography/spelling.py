@@ -158,7 +158,8 @@ class Spelling:
         return self.role(character) is Role.SEPARATOR
 
 
-FIRST_SPELLING = Spelling(version=1)
+DEFAULT_SPELLING = Spelling()
+FIRST_SPELLING = Spelling(version=1)  # only for the checkpoints that hold no rule
 
 
 def _jamo(syllable: re.Match[str]) -> str:

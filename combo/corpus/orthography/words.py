@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from combo.corpus.orthography.characters import compose
 from combo.corpus.orthography.noise import SILENCE, is_marker
-from combo.corpus.orthography.spelling import FIRST_SPELLING, Spelling
+from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 
 __all__ = ["Speller", "compose", "fold", "is_marker"]
 
@@ -14,7 +14,7 @@ _LONGEST_AFFIX = 3  # punctuation marks that a lexicon's word may start or end w
 _CONTROL_CHARACTER = re.compile("[\x00-\x1f\x7f-\x9f]")
 
 
-def fold(word: str, spelling: Spelling = FIRST_SPELLING) -> str:
+def fold(word: str, spelling: Spelling = DEFAULT_SPELLING) -> str:
     """The form in which words are compared."""
     return spelling.fold(word)
 
@@ -26,7 +26,9 @@ class Speller:
     ["DON'T", 'MR.', 'Ash', '<dog_barks>']
     """
 
-    def __init__(self, vocabulary: Iterable[str] = (), spelling: Spelling = FIRST_SPELLING) -> None:
+    def __init__(
+        self, vocabulary: Iterable[str] = (), spelling: Spelling = DEFAULT_SPELLING
+    ) -> None:
         self.spelling = spelling
         self.tokens: Counter[str] = Counter()  # all that it has read, as written
         self.notes: Counter[str] = Counter()  # that became markers

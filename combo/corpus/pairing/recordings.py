@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from pathlib import Path
 
-from combo.corpus.faults import abridge, refusal
+from combo.common.errors import abridge
+from combo.corpus.faults import refusal
 from combo.corpus.file_names import audio_rank, is_audio, plain_name, telling_names
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -34,7 +35,8 @@ class Encoder(WaveformExtractor):
 
     Args:
         name: Of the feature.
-        source: The id or folder that it came from, which is only for messages.
+        source: The id or folder that it came from, for messages. Of a folder it keeps only the
+            name, since a checkpoint may be shared.
         settings: The ``model_type``, and the keys of ``config.json`` that decide the network.
         weights: By their names in ``transformers``.
         projection: (dimension, layers * width)
@@ -60,7 +62,7 @@ class Encoder(WaveformExtractor):
         dimension = len(layers) * network.width if projection is None else len(projection)
         times = (network.stride / SAMPLE_RATE, network.first_centre / SAMPLE_RATE)
         super().__init__(framing, sample_rate, dimension, *times)
-        self.name, self.source, self.settings = name, source, settings
+        self.name, self.source, self.settings = name, without_path(source), settings
         self.network, self.layers = network, list(layers)
         self.register_buffer("projection", None if projection is None else projection.float())
 
@@ -142,6 +144,13 @@ def _without_cudnn() -> Iterator[None]:
     finally:
         backends.cudnn.enabled = convolves
         backends.cuda.enable_cudnn_sdp(attends)
+
+
+def without_path(source: str) -> str:
+    """Return the id of a model on the Hub as it is, and of a folder its last name."""
+    path = Path(source.partition("@")[0]).expanduser()
+    is_folder = path.is_absolute() or source.startswith(".") or len(path.parts) > 2
+    return Path(source).name if is_folder or Path(source).is_dir() else source
 
 
 def windows(samples: int, longest: int, stride: int) -> Iterator[tuple[slice, slice]]:

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from combo.common.errors import ComboError, require
-from combo.corpus.faults import abridge
+from combo.common.errors import ComboError, abridge, require
 from combo.features.encoders.families import FAMILIES, Family, transformers
 
 _MOST_LAYERS = 200

@@ -20,7 +20,7 @@ from combo.features.dataset import Dataset
 from combo.papers.bagging.config import RefinementConfig
 from combo.papers.bagging.merging import MergeOrder, Shares, cluster, require_size
 from combo.papers.bagging.refinement import monte_carlo_em, variational_em, variational_shares
-from combo.system.adaptation.fmllr import Fmllr, speaker_independent
+from combo.system.adaptation.fmllr import speaker_independent, with_unadapted
 from combo.system.adaptation.mllr import Mllr
 from combo.system.model import AcousticModel
 from combo.training.trainer import Fit, Trainer
@@ -77,7 +77,7 @@ def shrink(
             small = small.with_adaptation(Mllr(tree))
         if large.source is None and (independent := speaker_independent(large)):
             pooled = list(map(Shares.pool, shares, _streams(independent), smalls))
-            small = small.with_adaptation(Fmllr(_like(independent, pooled)))
+            small = with_unadapted(small, _like(independent, pooled))
         return small
 
     small = reduce_model(model, orders[0])
@@ -102,7 +102,7 @@ def refit(trainer: Trainer, model: AcousticModel, data: Dataset, iterations: int
     source = fit.model
     if independent := speaker_independent(source):
         moved = _updated(independent, _statistics(fit, unadapted=True), floors)
-        source = source.with_adaptation(Fmllr(moved))
+        source = with_unadapted(source, moved)
     return model.retrained(source, lambda start: train(start).model)
 
 

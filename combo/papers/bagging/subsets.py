@@ -25,7 +25,13 @@ from combo.features.dataset import Dataset, Utterance
 from combo.papers.bagging.config import OCCUPANCY_POWER, RefinementConfig, SubsetConfig
 from combo.papers.bagging.restructuring import Orders, cluster_model, refit, shrink
 from combo.search.engine import search_with_retry
-from combo.system.adaptation.fmllr import Fmllr, adaptations_for, speaker_independent, transformed
+from combo.system.adaptation.fmllr import (
+    Fmllr,
+    adaptations_for,
+    priors_of,
+    speaker_independent,
+    transformed,
+)
 from combo.system.alignment import Alignment, Alignments
 from combo.system.model import AcousticModel
 from combo.training.config import LdaConfig, SatConfig, TreeConfig
@@ -125,7 +131,7 @@ def train_average(
         return model
     pairs = zip(members, _statistics(pooled, first.data, members, unadapted=True), strict=True)
     independent = [member.emissions.update(sums, floors) for member, sums in pairs]
-    return model.with_adaptation(Fmllr(average(independent)))
+    return model.with_adaptation(Fmllr(average(independent), priors_of(pooled)))
 
 
 @torch.no_grad()

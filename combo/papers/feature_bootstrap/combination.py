@@ -13,7 +13,7 @@ from combo.common.storage import fingerprint
 from combo.emissions.streams import Streams
 from combo.features.front_end import FrontEnd
 from combo.features.layers import Branches
-from combo.system.adaptation.fmllr import Fmllr, speaker_independent
+from combo.system.adaptation.fmllr import Fmllr, priors_of, speaker_independent
 from combo.system.adaptation.mllr import Mllr
 from combo.system.model import AcousticModel
 
@@ -38,7 +38,10 @@ def combine_streams(models: Sequence[AcousticModel]) -> AcousticModel:
         emissions=joined([model.ml_model().emissions for model in models]),
     )
     if first.adaptation(Fmllr):
-        combined = combined.with_adaptation(Fmllr(joined(list(map(speaker_independent, models)))))
+        independent = joined(list(map(speaker_independent, models)))
+        priors = [prior for model in models for prior in priors_of(model)]
+        is_whole = len(priors) == len(models)
+        combined = combined.with_adaptation(Fmllr(independent, priors if is_whole else ()))
     if any(model.source for model in models):
         combined = combined.succeeded_by(joined([model.emissions for model in models]))
     if any(model.adapted_layers for model in models):

@@ -24,11 +24,14 @@ from combo.features.dataset import Batch, Dataset
 from combo.features.frames import Frames
 from combo.features.layers import transform_utterances
 from combo.features.row_update import TransformStatistics, on_host, weighted_scatter
+from combo.features.speaker import current_speaker
+from combo.system.adaptation.prior import TransformPrior
 from combo.system.alignment import Alignment, in_gpu_batches
 from combo.system.config import DecodeConfig, FmllrConfig
 from combo.system.model import AcousticModel, Adaptation, Align
 
 _SWEEPS = 40
+_AMPLE_FRAMES = 3000  # of speech, with which a transform needs no prior
 _MOST_SOLVERS = 4  # threads. More would only wait for the GIL
 _ROUGH_FRAMES = 4000  # of a speaker, for a transform that only serves the next pass
 
@@ -40,13 +43,17 @@ class Fmllr(Adaptation):
     Args:
         speaker_independent: The same components, estimated on frames with no transform. They score
             a speaker whose transform is not yet known. A model in training has none yet.
+        priors: One for each stream. A model in training has none, and nor has one of an older
+            checkpoint.
     """
 
     name, is_model_space = "fmllr", False
 
-    def __init__(self, speaker_independent: nn.Module | None = None) -> None:
+    def __init__(
+        self, speaker_independent: nn.Module | None = None, priors: Sequence[TransformPrior] = ()
+    ) -> None:
         super().__init__()
-        self.speaker_independent = speaker_independent
+        self.speaker_independent, self.priors = speaker_independent, list(priors)
 
     def target(self, model: AcousticModel) -> AcousticModel:
         return model.ml_model()
@@ -56,11 +63,12 @@ class Fmllr(Adaptation):
     ) -> dict[str, Tensor]:
         """Of several streams, only the first searches. All then adapt to its last alignment."""
         first, rough = target.first_stream(), data.sampled(_ROUGH_FRAMES)
+        settings = (config.fmllr, config.prior_frames)
         for _ in range(config.adaptation_passes - 1):
-            rough = adapt(first, rough, align(first, rough), config.fmllr)
+            rough = adapt(first, rough, align(first, rough), *settings)
         adapted = data.adapted(rough.transforms)
         start = adapted if first.dimension == target.dimension else data
-        return adapt(target, start, align(first, adapted), config.fmllr).transforms[self.name]
+        return adapt(target, start, align(first, adapted), *settings).transforms[self.name]
 
     def for_training(
         self, target: AcousticModel, data: Dataset, align: Align, config: DecodeConfig
@@ -77,12 +85,22 @@ class Fmllr(Adaptation):
 
     def of_first_stream(self) -> "Fmllr":
         streams = self.speaker_independent
-        return Fmllr(streams and gaussian_streams(streams)[0][1])
+        return Fmllr(streams and gaussian_streams(streams)[0][1], self.priors[:1])
 
 
 def speaker_independent(model: AcousticModel) -> nn.Module | None:
     """Those of :class:`Fmllr`, if ``model`` has that."""
     return (model.adaptation(Fmllr) or Fmllr()).speaker_independent
+
+
+def priors_of(model: AcousticModel) -> list[TransformPrior]:
+    """Return the prior of each stream's transform, or none if the model has not learnt them."""
+    return (model.adaptation(Fmllr) or Fmllr()).priors
+
+
+def with_unadapted(model: AcousticModel, emissions: nn.Module) -> AcousticModel:
+    """Return a speaker-adapted model with other emissions for the frames before fMLLR."""
+    return model.with_adaptation(Fmllr(emissions, priors_of(model)))
 
 
 def adaptations_for(data: Dataset) -> list[Adaptation]:
@@ -137,11 +155,18 @@ def solve_fmllr(statistics: TransformStatistics, start: Tensor, config: FmllrCon
 
 
 def adapt(
-    model: AcousticModel, data: Dataset, alignments: Sequence[Alignment], config: FmllrConfig
+    model: AcousticModel,
+    data: Dataset,
+    alignments: Sequence[Alignment],
+    config: FmllrConfig,
+    prior_frames: float = 0.0,
 ) -> Dataset:
-    """``data`` with the transforms under which its aligned frames are likeliest."""
+    """Return ``data`` with the transforms under which its aligned frames are likeliest.
+
+    With ``prior_frames``, the model's prior guides that of a speaker who has little speech.
+    """
     for _ in range(config.iterations):
-        estimate = functools.partial(_estimate, model, data, alignments, config)
+        estimate = functools.partial(_estimate, model, data, alignments, config, prior_frames)
         data = data.adapted({Fmllr.name: resumable("fmllr", estimate)})
     return data
 
@@ -154,7 +179,11 @@ def adapt_anew(model: AcousticModel, data: Dataset, alignments: Sequence[Alignme
 
 
 def _estimate(
-    model: AcousticModel, data: Dataset, alignments: Sequence[Alignment], config: FmllrConfig
+    model: AcousticModel,
+    data: Dataset,
+    alignments: Sequence[Alignment],
+    config: FmllrConfig,
+    prior_frames: float,
 ) -> dict[str, Tensor]:
     """Each stream has a transform of its own, so the whole is block diagonal."""
     alignments, data = in_gpu_batches(alignments, data)
@@ -187,14 +216,20 @@ def _estimate(
         return [(speaker, StreamStatistics(parts)) for speaker, *parts in by_speaker]
 
     earlier, size = data.transforms.get(Fmllr.name, {}), columns[-1].stop
+    priors, known_speaker = priors_of(model) if prior_frames else [], current_speaker()
 
     def solve(summed: tuple[str, StreamStatistics]) -> tuple[str, Tensor]:
         speaker, sums = summed
         transform = earlier.get(speaker, torch.eye(size, size + 1)).clone()
-        for own, statistics in zip(columns, sums.parts, strict=True):
+        for index, (own, statistics) in enumerate(zip(columns, sums.parts, strict=True)):
             block = (own, [*range(size)[own], size])
-            start = transform[block].cpu()  # where the rows are updated, one after another
-            transform[block] = solve_fmllr(statistics, start, config).to(transform)
+            if known_speaker is not None:
+                statistics = known_speaker.add(streams[index], statistics)
+            if priors and statistics.count < _AMPLE_FRAMES:
+                found = priors[index].transform(statistics, prior_frames)
+            else:  # on the host, where the rows are updated one after another
+                found = solve_fmllr(statistics, transform[block].cpu(), config)
+            transform[block] = found.to(transform)
         return speaker, transform
 
     batches = shared_map(accumulate, range(len(data)), "fMLLR", threads_for(data.device))

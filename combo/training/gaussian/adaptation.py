@@ -17,7 +17,7 @@ from combo.emissions.updates import maximum_a_posteriori
 from combo.features.extractors.mfcc import Mfcc
 from combo.features.vtln import Warper, by_speaker, warped_frames
 from combo.graphs.vocabulary import POSITIONS
-from combo.system.adaptation.fmllr import Fmllr, speaker_independent
+from combo.system.adaptation.fmllr import speaker_independent, with_unadapted
 from combo.system.adaptation.mllr import Mllr
 from combo.system.model import AcousticModel
 from combo.training.config import MapConfig
@@ -50,7 +50,7 @@ def adapt_by_map(trainer: Trainer, start: AcousticModel, config: MapConfig) -> A
         statistics = unadapted_statistics(trainer.align(source, data))
         prior = as_kind(GaussianMixtures, prior)
         moved = maximum_a_posteriori(prior, statistics, config.prior_frames, floors)
-        source = source.with_adaptation(Fmllr(moved))
+        source = with_unadapted(source, moved)
     return start.retrained(source, adapt)
 
 

@@ -4,6 +4,9 @@ The equations are those of Cui, Xue, Xiang and Zhou, "A study of bootstrapping w
 acoustic features for improved automatic speech recognition".
 """
 
+import math
+from dataclasses import replace
+
 import torch
 
 from combo.common.parallel import parallel_sum
@@ -12,8 +15,11 @@ from combo.emissions.statistics import GaussianStatistics
 from combo.features.dataset import Dataset
 from combo.features.front_end import FrontEnd
 from combo.system.adaptation.fmllr import Fmllr, transformed
+from combo.system.adaptation.prior import TransformPrior
 from combo.system.model import AcousticModel
 from combo.training.trainer import Fit
+
+_SAMPLED_UTTERANCES, _SHORT_FRAMES = 500, 300
 
 
 @torch.no_grad()
@@ -40,6 +46,21 @@ def unadapted_statistics(fit: Fit) -> GaussianStatistics:
 
 
 def with_speaker_independent(fit: Fit, config: GaussianConfig) -> AcousticModel:
-    """A speaker-adapted model, with the Gaussians for speakers that have no transform yet."""
+    """A speaker-adapted model, with the Gaussians and the prior that new speakers start from."""
     gaussians = fit.model.gaussians.update(unadapted_statistics(fit), config)
-    return fit.model.with_adaptation(Fmllr(gaussians))
+    transforms = torch.stack(list(fit.data.transforms[Fmllr.name].values()))
+    prior = TransformPrior.estimate(fit.model.gaussians, transforms, _short_means(fit))
+    return fit.model.with_adaptation(Fmllr(gaussians, [prior]))
+
+
+@torch.no_grad()
+def _short_means(fit: Fit) -> torch.Tensor:
+    """Return the mean frame of the first seconds of some utterances, before any transform."""
+    spoken = [utterance for utterance in fit.data.utterances if utterance.length]
+    stride = math.ceil(len(spoken) / _SAMPLED_UTTERANCES)
+    data, means = replace(fit.data, utterances=spoken[::stride], spool=None), []
+    for index in range(len(data)):
+        frames = fit.model.front_end(data[index])
+        utterances = frames.values.cpu().split(frames.lengths.tolist())
+        means += [values[:_SHORT_FRAMES].mean(0) for values in utterances]
+    return torch.stack(means)

@@ -1,11 +1,14 @@
 """The stages of maximum-likelihood training. Each starts from the one before."""
 
+from collections import Counter
 from dataclasses import replace
 
+from combo.features.dataset import Dataset
 from combo.features.front_end import FrontEnd
 from combo.features.layers import Deltas, Splice
 from combo.graphs.config import HmmConfig
 from combo.graphs.hmm import Hmm
+from combo.graphs.vocabulary import POSITIONS
 from combo.system.adaptation.fmllr import adapt
 from combo.system.model import AcousticModel
 from combo.training.config import LdaConfig, MonophoneConfig, SatConfig, TreeConfig, TriphoneConfig
@@ -13,16 +16,33 @@ from combo.training.gaussian import sizes
 from combo.training.gaussian.initialisation import flat_start, retie
 from combo.training.gaussian.projections import estimate_lda, update_stc
 from combo.training.gaussian.retraining import with_speaker_independent
-from combo.training.trainer import Aligned, Fit, Trainer, align_training_data
+from combo.training.trainer import Fit, Trainer
+
+_FEWEST_EXAMPLES = 10  # utterances with a phone, from which the monophones learn it
 
 
 def train_monophones(trainer: Trainer, config: MonophoneConfig, hmm: HmmConfig) -> AcousticModel:
     """Context-independent phones on cepstra and deltas, from a flat start."""
     front_end = trainer.front_end.with_layers(Deltas())
-    data = trainer.data.shortest(config.utterances)
+    data = _first_utterances(trainer, config.utterances)
     fit = flat_start(trainer, data, front_end, Hmm.untrained(hmm, trainer.inventory))
     gaussians = config.gaussians or sizes.monophone_gaussians(trainer.hours)
     return trainer.run_em(fit, config, gaussians).model
+
+
+def _first_utterances(trainer: Trainer, count: int) -> Dataset:
+    """Return the shortest utterances, and more of those with a phone that these seldom have.
+
+    A phone that is learnt from one example fits no other, and its utterances would never align.
+    """
+    vocabulary, chosen, seen = trainer.vocabulary, list[str](), Counter[int]()
+    for utterance in sorted(trainer.data.utterances, key=lambda utterance: utterance.length):
+        words = map(vocabulary.first_pronunciation, vocabulary.encode(utterance.words))
+        phones = {phone // POSITIONS for word in words for phone in word.tolist()}
+        if len(chosen) < count or any(seen[phone] < _FEWEST_EXAMPLES for phone in phones):
+            chosen.append(utterance.id)
+            seen.update(phones)
+    return trainer.data.only(chosen)
 
 
 def train_triphones(
@@ -30,12 +50,11 @@ def train_triphones(
     previous: AcousticModel,
     config: TriphoneConfig,
     tree: TreeConfig,
-    aligned: Aligned | None = None,
 ) -> AcousticModel:
-    """Tied context-dependent phones on the same features. ``aligned`` is by ``previous``."""
+    """Tied context-dependent phones on the same features."""
     states, gaussians = sizes.tied_model(config, trainer.hours, share=2 / 3)
-    aligned = aligned or align_training_data(trainer, previous, best_path=True)
-    fit = retie(trainer, aligned.fit(previous, trainer.data), previous.front_end, states, tree)
+    fit = trainer.align(previous, trainer.adapted(previous), best_path=True)
+    fit = retie(trainer, fit, previous.front_end, states, tree)
     return trainer.run_em(fit, config, gaussians).model
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.features.dataset import Batch
-from combo.timing.chain import FILLER, PAUSE, Chain
+from combo.graphs.vocabulary import FILLER, PAUSE
+from combo.timing.chain import Chain
 from combo.timing.tracks import STEP_SECONDS
 from combo.training.segmentation.band import Band
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from combo.common.parallel import shared_map
 from combo.common.ragged import splits_of
-from combo.timing.chain import FILLER, PAUSE
+from combo.graphs.vocabulary import FILLER, PAUSE
 from combo.timing.phone_loop import phone_loop
 from combo.training.segmentation.excerpts import Excerpt, alternating_classes, peaks
 

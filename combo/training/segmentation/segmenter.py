@@ -25,6 +25,7 @@ from combo.features.front_end import FrontEnd
 from combo.graphs.config import HmmConfig
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.search.engine import Engine
+from combo.system.fit import Measure, phone_scores
 from combo.system.model import AcousticModel
 from combo.timing.passages import (
     Cutting,
@@ -35,7 +36,7 @@ from combo.timing.passages import (
     find_passages,
     tokens_of,
 )
-from combo.timing.tracks import STEP_SECONDS, Measure, Tracks, phone_scores
+from combo.timing.tracks import STEP_SECONDS, Tracks
 from combo.training.config import MonophoneConfig, TrainingConfig
 from combo.training.gaussian.stages import train_monophones
 from combo.training.segmentation.excerpts import (

@@ -1,4 +1,3 @@
-import json
 import sys
 
 import pytest
@@ -8,6 +7,7 @@ from combo import ComboError
 from combo.common import storage
 from combo.features.config import MfccConfig
 from combo.features.encoders.encoder import Encoder, windows
+from tests.stored import rewrite
 from tests.tiny_encoders import MODELS, publish
 
 every_model = pytest.mark.parametrize("name", MODELS)
@@ -125,9 +125,7 @@ def stored_with(tmp_path, change):
     publish("wav2vec2", tmp_path / "model")
     encoder, path = encoder_of(tmp_path / "model"), tmp_path / "encoder.json"
     storage.save(encoder, path)
-    document = json.loads(path.read_text())
-    document["value"]["arguments"]["settings"]["dict"].update(change)
-    path.write_text(json.dumps(document))
+    rewrite(path, lambda stored, _: stored["value"]["arguments"]["settings"]["dict"].update(change))
     return encoder, path
 
 
@@ -158,3 +156,8 @@ def test_without_transformers_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     with pytest.raises(ComboError, match=r"pip install '.\[pretrained\]'"):
         encoder_of("openai/whisper-base")
+
+
+def test_a_stored_encoder_holds_the_name_of_its_folder_and_no_path(tmp_path):
+    _, path = stored_with(tmp_path, {})
+    assert storage.load(path).source == "model" and tmp_path.name not in path.read_text()

@@ -1,0 +1,216 @@
+"""The one way in which files reach a user's ``out`` folder, so that nobody's work is lost.
+
+A folder has a ledger of what combo wrote in it: each file's hash, and which command wrote it.
+A command may replace a file that it wrote itself and that has not changed since. It replaces any
+other only under ``overwrite``, and then keeps a copy. It never replaces one of its own inputs.
+"""
+
+import hashlib
+import json
+import logging
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import TypedDict
+
+from filelock import FileLock
+
+from combo.common.errors import ComboError, abridge, require
+from combo.common.files import hash_file, write_text, writing
+
+log = logging.getLogger(__name__)
+
+BACKUPS = "combo-backups"  # the folder in ``out`` for copies of what was replaced
+_OWN_FOLDER = ".combo"  # for the ledger, its lock, and files that are still being written
+_FORMAT_VERSION = 1
+_ABANDONED_SECONDS = 24 * 3600  # after which unfinished files are those of a killed command
+
+
+class _Entry(TypedDict):
+    hashes: list[str]  # the one before stays, since a command may be killed as it replaces a file
+    commands: list[str]  # names for the one that wrote it; none if an older combo did
+
+
+class Outputs:
+    """What one command writes in ``folder``.
+
+    >>> with Outputs("out", "align", inputs=[checkpoint]).staging() as folder:
+    ...     write_text(folder / "words.ctm", text)
+
+    Args:
+        command: Tells this command from others that have the same ``inputs``.
+        inputs: The files and folders that it reads. None stands for one that was not given.
+        overwrite: Whether to replace, and keep a copy of, files that are not this command's own.
+    """
+
+    def __init__(
+        self,
+        folder: str | PathLike[str],
+        command: str,
+        inputs: Iterable[str | PathLike[str] | None] = (),
+        overwrite: bool = False,
+    ) -> None:
+        self.folder, self._overwrite = Path(folder).expanduser(), overwrite
+        require(
+            self.folder.is_dir() or not self.folder.exists(), f"{folder} is a file. Give a folder."
+        )
+        self._inputs = [Path(path).expanduser().resolve() for path in inputs if path]
+        # A command stays the same if its folder is moved, whether alone or with its inputs.
+        relative = [os.path.relpath(path, self.folder.resolve()) for path in self._inputs]
+        self.names = [_name_of(command, paths) for paths in (self._inputs, relative)]
+        self._own = self.folder / _OWN_FOLDER
+        self.backup: Path | None = None  # the folder of this command's copies, once there are any
+
+    def also_reading(self, *inputs: str | PathLike[str] | None) -> None:
+        """Protect more inputs, which do not make this another command."""
+        self._inputs += [Path(path).expanduser().resolve() for path in inputs if path]
+
+    def reserve(self, *names: str) -> None:
+        """Raise now, before any work, if files of these names could not be written."""
+        self._others_among([name for name in names if self._exists(name)], self._ledger())
+
+    @contextmanager
+    def staging(self, renewing: Collection[str] = (), keeps: bool = False) -> Iterator[Path]:
+        """Yield an empty folder, whose files move to the same places in ``out`` after the block.
+
+        If any of them may not, none does.
+
+        Args:
+            renewing: Patterns of names, such as ``textgrids/*``. This command's earlier files of
+                such names are deleted, unless they have been changed.
+            keeps: Whether to keep a copy even of this command's own earlier files.
+        """
+        with writing(self.folder):
+            self._own.mkdir(parents=True, exist_ok=True)
+            self._remove_abandoned()
+            with tempfile.TemporaryDirectory(".partial", dir=self._own) as staged:
+                yield Path(staged)
+                with FileLock(self._own / "lock"):
+                    self._move_in(Path(staged), renewing, keeps)
+
+    def write(self, name: str, text: str) -> None:
+        """Write one text file."""
+        with self.staging() as folder:
+            write_text(folder / name, text)
+
+    def adopt(self, patterns: Iterable[str]) -> None:
+        """Enter the files that a combo with no ledger left. Each is copied when it is replaced."""
+        self._own.mkdir(parents=True, exist_ok=True)
+        with FileLock(self._own / "lock"):
+            if not (self._own / "ledger.json").exists():
+                names = self._matching(patterns)
+                self._keep_ledger({n: _Entry(hashes=[self._hash(n)], commands=[]) for n in names})
+
+    def _move_in(self, staged: Path, renewing: Collection[str], keeps: bool) -> None:
+        ledger = self._ledger()
+        files = (path for path in staged.rglob("*") if path.is_file())
+        new = {path.relative_to(staged).as_posix(): hash_file(path) for path in files}
+        old = {name: self._hash(name) for name in new if self._exists(name)}
+        replaced = [name for name in old if old[name] != new[name]]
+        others = self._others_among(replaced, ledger)
+        unwritten = [name for name in self._matching(renewing) if name not in new]
+        stale = [name for name in unwritten if not self._why_kept(name, ledger)]
+
+        is_unsure = any(not ledger[name]["commands"] for name in {*replaced, *stale} - {*others})
+        if others or is_unsure or (keeps and (replaced or stale)):
+            # The files of a checkpoint are only of use together, so unchanged ones are copied too.
+            self._back_up([*old, *unwritten], shown=others or replaced or stale)
+        for name, digest in new.items():
+            earlier = [old[name]] if name in replaced and name not in others else []
+            ledger[name] = _Entry(hashes=[digest, *earlier], commands=self.names)
+        self._keep_ledger(ledger)
+        # A checkpoint's JSON names its other files, so it comes after them.
+        for name in sorted(new.keys() - old.keys()) + replaced:
+            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(staged / name, self.folder / name)
+        for name in stale:
+            (self.folder / name).unlink()
+            del ledger[name]
+        if stale:
+            self._keep_ledger(ledger)
+
+    def _others_among(self, names: Sequence[str], ledger: dict[str, _Entry]) -> list[str]:
+        """Return the files that are not this command's own, or raise if they must stay."""
+        for path in (self.folder / name for name in names):
+            require(not self.is_input(path), f"{path} is an input. Name another out.")
+            require(not path.is_dir(), f"{path} is a folder. Move it, or name another out.")
+        reasons = {name: why for name in names if (why := self._why_kept(name, ledger))}
+        if reasons and not self._overwrite:
+            listed = abridge([f"{self.folder / n}: {why}" for n, why in reasons.items()], "\n  ")
+            raise ComboError(
+                f"These files would be replaced:\n  {listed}\nName another out. Or set "
+                f"overwrite=true, which first copies them to {self.folder / BACKUPS}."
+            )
+        return list(reasons)
+
+    def _why_kept(self, name: str, ledger: dict[str, _Entry]) -> str | None:
+        """Return why a file is not this command's to replace, or None if it is."""
+        if self.is_input(self.folder / name):
+            return "it is an input"
+        if name not in ledger:
+            return "combo has no record of writing it"
+        if self._hash(name) not in ledger[name]["hashes"]:
+            return "it has been changed since combo wrote it"
+        if ledger[name]["commands"] and set(self.names).isdisjoint(ledger[name]["commands"]):
+            return "another command wrote it"
+        return None
+
+    def is_input(self, path: Path) -> bool:
+        """Whether it is an input, or lies in one that is not simply around all of ``out``."""
+        resolved, out = path.resolve(), self.folder.resolve()
+        return any(
+            resolved.is_relative_to(source) and not out.is_relative_to(source)
+            for source in self._inputs
+        )
+
+    def _back_up(self, names: Iterable[str], shown: Sequence[str]) -> None:
+        names = [name for name in names if (self.folder / name).exists()]
+        if self.backup is None or any((self.backup / name).exists() for name in names):
+            (self.folder / BACKUPS).mkdir(exist_ok=True)
+            stamp, number = time.strftime("%Y-%m-%d-%H%M%S"), 1
+            while (self.folder / BACKUPS / f"{stamp}-{number}").exists():
+                number += 1
+            self.backup = self.folder / BACKUPS / f"{stamp}-{number}"
+        for name in names:
+            (self.backup / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(self.folder / name, self.backup / name)
+        log.info("%s keeps a copy of the earlier %s.", self.backup, abridge(shown))
+
+    def _exists(self, name: str) -> bool:
+        return os.path.lexists(self.folder / name)
+
+    def _hash(self, name: str) -> str:
+        path = self.folder / name
+        return hash_file(path) if path.is_file() else ""
+
+    def _matching(self, patterns: Iterable[str]) -> list[str]:
+        paths = (path for pattern in patterns for path in self.folder.glob(pattern))
+        return sorted({p.relative_to(self.folder).as_posix() for p in paths if p.is_file()})
+
+    def _ledger(self) -> dict[str, _Entry]:
+        """Return the entries by file name. Without a ledger that can be read, all files stay."""
+        try:
+            ledger = json.loads((self._own / "ledger.json").read_bytes())
+            return ledger["files"] if ledger["format"] == _FORMAT_VERSION else {}
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            return {}
+
+    def _keep_ledger(self, files: dict[str, _Entry]) -> None:
+        ledger = {"format": _FORMAT_VERSION, "files": files}
+        write_text(self._own / "ledger.json", json.dumps(ledger))
+
+    def _remove_abandoned(self) -> None:
+        for path in self._own.glob("*.partial"):
+            with suppress(OSError):  # as another command may finish with it meanwhile
+                if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                    shutil.rmtree(path)
+
+
+def _name_of(command: str, inputs: Iterable[object]) -> str:
+    """Return a hash, since a ledger may be shared with its folder and must hold no path."""
+    return hashlib.sha256(json.dumps([command, *map(str, inputs)]).encode()).hexdigest()[:12]
