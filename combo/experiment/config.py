@@ -36,8 +36,6 @@ class TuningConfig:
 @dataclass
 class ExperimentConfig:
     out: str = MISSING
-    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
-    cache: str | None = None  # the folder of the stages; None is cache/ in out
     init: str | None = None  # a checkpoint to fine-tune
     device: str = "auto"
     seed: int = 0
@@ -52,6 +50,8 @@ class ExperimentConfig:
     decode: DecodeConfig = field(default_factory=DecodeConfig)
     tuning: TuningConfig = field(default_factory=TuningConfig)
     baseline_feature: str = "mfcc"  # or plp, with the cepstra, mel_bins and lifter of features.mfcc
+    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
+    cache: str | None = None  # the folder of the stages; None is cache/ in out
 
     def __post_init__(self) -> None:
         require(self.seed >= 0, "seed must not be negative.")

@@ -111,7 +111,8 @@ def test_a_model_of_letters_reaches_a_union_that_needs_no_cache(
     assert all(each.letter_lm and each.vocabulary.subwords for each in combo.load(union).members)
     corpus = ["corpus=folder", f"corpus.root={root}"]
     combo_command("eval", f"checkpoint={union}", *corpus, f"out={tmp_path / 'eval'}")
-    assert (tmp_path / "eval" / "test.ctm").read_text() == (union / "test.ctm").read_text()
+    expected = (tmp_path / "hypotheses" / "best_union" / "test.ctm").read_text()
+    assert (tmp_path / "eval" / "test.ctm").read_text() == expected
 
 
 @pytest.mark.parametrize("lattice_free", [False, True])

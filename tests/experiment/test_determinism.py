@@ -83,9 +83,9 @@ def test_threads_and_processes_change_no_bit(demo_root, tmp_path):
         config = ExperimentConfig(str(tmp_path / str(threads)), device="cpu", corpus=corpus)
         torch.set_num_threads(threads)
         try:
-            gaussian_stages(
-                Experiment(replace(config, tuning=TuningConfig(acoustic_scale=False))), None
-            )
+            experiment = Experiment(replace(config, tuning=TuningConfig(acoustic_scale=False)))
+            gaussian_stages(experiment, None)
+            experiment.finish()
         finally:
             torch.set_num_threads(before)
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc_per_node=2"]
