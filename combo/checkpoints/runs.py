@@ -39,14 +39,18 @@ def find_checkpoint(checkpoint: str | PathLike[str]) -> Path:
     return folder / "systems" / name
 
 
-def checkpoint_outputs(out: str, command: str, source: Path, overwrite: bool) -> Outputs:
-    """Return the outputs of a command that makes a new checkpoint of the one in ``source``."""
+def checkpoint_outputs(
+    out: str, command: str, checkpoint: str, overwrite: bool
+) -> tuple[Path, Outputs]:
+    """Return the folder that ``checkpoint`` means, and the outputs for a new one made from it."""
+    source = find_checkpoint(checkpoint)
     outputs = Outputs(out, command, [source], overwrite)
+    outputs.same_as(checkpoint)
     is_source = outputs.folder.resolve() == source.resolve()
     require(not is_source, f"out={out} is the checkpoint itself. Give another folder.")
     require_no_run(outputs.folder)
     outputs.reserve(CHECKPOINT)
-    return outputs
+    return source, outputs
 
 
 def best_on_dev(results: Results, systems: Path) -> str:

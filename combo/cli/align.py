@@ -28,6 +28,7 @@ def run(config: AlignConfig) -> None:
     checkpoint, split = find_checkpoint(config.checkpoint), config.split
     inputs = [checkpoint, config.corpus.root]
     outputs = Outputs(config.out, f"align {config.corpus.name}", inputs, config.overwrite)
+    outputs.same_as(config.checkpoint, config.corpus.root)  # if that is the folder of a run
     outputs.also_reading(*config.corpus.files())
     outputs.reserve(f"{split}.words.ctm", f"{split}.phones.ctm")
     system = single_systems(load(checkpoint, config.device, config.search.engine))[0]
@@ -45,9 +46,8 @@ def run(config: AlignConfig) -> None:
         for unit in ("words", "phones"):
             write_text(folder / f"{split}.{unit}.ctm", _ctm(aligned, timings, unit, config.times))
         _write_utterances(folder / f"{split}-textgrids", aligned, timings)
-        name = f"{split}-recordings"
+        name, recordings = f"{split}-recordings", _recordings(aligned, timings)
         for format in config.formats:
-            recordings = _recordings(aligned, timings)
             write_annotations(folder / name, format, recordings, home=outputs.folder / name)
     words = sum(len(timing.words) for timing in timings.values())
     print(f"{outputs.folder}: {words} words aligned, in {len(aligned)} of {len(cuts)} utterances")

@@ -55,6 +55,7 @@ def run(config: EvalConfig) -> None:
     )
     inputs = [checkpoint, config.corpus.root]
     outputs = run_outputs(config.out, f"eval {config.corpus.name}", inputs, config.overwrite)
+    outputs.same_as(config.checkpoint, config.corpus.root)  # if that is the folder of a run
     outputs.also_reading(config.supervision, config.rescore_lm)
     outputs.reserve(*(split + suffix for suffix in HYPOTHESIS_SUFFIXES))
     report_outputs(config.out, config.overwrite)

@@ -2,7 +2,7 @@
 
 from combo.checkpoints.loading import load
 from combo.checkpoints.rebuilding import format_guesses, rebuilt
-from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs, find_checkpoint
+from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs
 from combo.cli.config.graph import GraphConfig
 from combo.common.files import write_text
 from combo.corpus.language.changes import LanguageFiles
@@ -15,8 +15,9 @@ def run(config: GraphConfig) -> None:
     files = LanguageFiles.of(
         config.lexicon, config.text, config.lm, config.grammar, config.encoding
     )
-    checkpoint = find_checkpoint(config.checkpoint)
-    outputs = checkpoint_outputs(config.out, "graph", checkpoint, config.overwrite)
+    checkpoint, outputs = checkpoint_outputs(
+        config.out, "graph", config.checkpoint, config.overwrite
+    )
     outputs.also_reading(config.lexicon, config.text, config.lm, config.grammar)
     out = outputs.folder
     listing = _MORE_GUESSES if outputs.is_input(out / GUESSES) else GUESSES

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 
 from combo.checkpoints.loading import load
-from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs, find_checkpoint
+from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs
 from combo.cli.config.restructure import RestructureConfig
 from combo.common.errors import ComboError
 from combo.corpus.loading import load_split
@@ -12,8 +12,9 @@ from combo.papers.bagging.shrinking import Clustering
 
 
 def run(config: RestructureConfig) -> None:
-    checkpoint = find_checkpoint(config.checkpoint)
-    outputs = checkpoint_outputs(config.out, "restructure", checkpoint, config.overwrite)
+    checkpoint, outputs = checkpoint_outputs(
+        config.out, "restructure", config.checkpoint, config.overwrite
+    )
     large = load(checkpoint, config.device, config.search.engine)
     try:
         clustering = Clustering(large, config.criterion)

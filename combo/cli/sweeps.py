@@ -1,5 +1,6 @@
 """The folder of each job of a sweep whose jobs would all write to one ``out``."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from combo.cli.config.train import TrainConfig
 from combo.common.files import file_stems
+
+_PUNCTUATION = re.compile(r"[^\w.+-]+")
 
 
 def in_own_folder(
@@ -37,6 +40,9 @@ def in_own_folder(
     }
     if not swept or "out" in swept:
         return config
-    (name,) = file_stems(["_".join(f"{key}-{value}" for key, value in swept.items())])
+    parts = (
+        f"{key}-{_PUNCTUATION.sub('_', str(value)).strip('_')}" for key, value in swept.items()
+    )
+    (name,) = file_stems(["_".join(parts)])
     out = Path(config.out)
     return replace(config, out=str(out / name), cache=config.cache or str(out / "cache"))

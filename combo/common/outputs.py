@@ -59,16 +59,22 @@ class Outputs:
         require(
             self.folder.is_dir() or not self.folder.exists(), f"{folder} is a file. Give a folder."
         )
-        self._inputs = [Path(path).expanduser().resolve() for path in inputs if path]
-        # A command stays the same if its folder is moved, whether alone or with its inputs.
-        relative = [os.path.relpath(path, self.folder.resolve()) for path in self._inputs]
-        self.names = [_name_of(command, paths) for paths in (self._inputs, relative)]
+        self._command, self._inputs, self.names = command, _resolved(inputs), list[str]()
+        self.same_as(*self._inputs)
         self._own = self.folder / _OWN_FOLDER
         self.backup: Path | None = None  # the folder of this command's copies, once there are any
 
     def also_reading(self, *inputs: str | PathLike[str] | None) -> None:
         """Protect more inputs, which do not make this another command."""
-        self._inputs += [Path(path).expanduser().resolve() for path in inputs if path]
+        self._inputs += _resolved(inputs)
+
+    def same_as(self, *inputs: str | PathLike[str] | None) -> None:
+        """Count the command with these inputs as this one, as where a path has another name."""
+        # A command stays the same if its folder is moved, whether alone or with its inputs.
+        absolute = _resolved(inputs)
+        relative = [os.path.relpath(path, self.folder.resolve()) for path in absolute]
+        names = [_name_of(self._command, paths) for paths in (absolute, relative)]
+        self.names = list(dict.fromkeys([*self.names, *names]))
 
     def reserve(self, *names: str) -> None:
         """Raise now, before any work, if files of these names could not be written."""
@@ -209,6 +215,10 @@ class Outputs:
             with suppress(OSError):  # as another command may finish with it meanwhile
                 if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
                     shutil.rmtree(path)
+
+
+def _resolved(paths: Iterable[str | PathLike[str] | None]) -> list[Path]:
+    return [Path(path).expanduser().resolve() for path in paths if path]
 
 
 def _name_of(command: str, inputs: Iterable[object]) -> str:

@@ -9,6 +9,7 @@ like speech to normalise and adapt on, so one speaker may well fill several grou
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from statistics import median
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -42,6 +43,7 @@ _SAMPLED_CUTS, _SAMPLED_SECONDS = (
     6.0,
 )  # of a folder, and of each of them, by which it is judged
 _JUDGED_SECONDS = 10.0  # at least, in each group of a folder
+_ONE_WORD_SECONDS = 1.5
 _CHANCE_LOSS = 400.0  # of a merge of two samples of one voice
 _OTHER_VOICE = 2.0  # a divergence. Those within one speaker were under 1.8, and most others over 3
 
@@ -91,12 +93,17 @@ def folder_speakers(cuts: Iterable["Cut"]) -> list[str]:
 
 
 def mixed_folders(cuts: Sequence["Cut"], folders: Sequence[str], sample_rate: int) -> list[str]:
-    """Return those of these speakers whose cuts do not sound like one person at one microphone."""
+    """Return those of these speakers whose cuts do not sound like one person at one microphone.
+
+    A folder of single words is trusted, since they would be grouped by word and not by voice.
+    """
     by_folder: dict[str, list[Cut]] = {name: [] for name in folders}
     for cut in sorted(cuts, key=lambda cut: cut.id):
         by_folder.get(speaker_of(cut), []).append(cut)
     extractor, mixed = Mfcc(_MFCC, sample_rate), []
     for name, own in by_folder.items():
+        if median(cut.duration for cut in own) < _ONE_WORD_SECONDS:
+            continue
         heard = own[:: math.ceil(len(own) / _SAMPLED_CUTS)]
         moments = _moments(heard, extractor, _SAMPLED_SECONDS)
         if _greatest_divergence(moments) > _OTHER_VOICE:

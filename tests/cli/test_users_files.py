@@ -111,6 +111,16 @@ def test_eval_keeps_another_system_s_hypotheses(on_demo, tmp_path):
     assert list(results(tmp_path)["systems"]) == ["mono", "sat"]
 
 
+def test_eval_of_a_run_s_folder_is_one_command_whichever_system_is_best(
+    combo_command, demo_copy, demo_root, tmp_path
+):
+    command = ["eval", f"checkpoint={demo_copy}", f"corpus.root={demo_root}", f"out={tmp_path}/e"]
+    combo_command(*command)
+    shutil.rmtree(find_checkpoint(demo_copy))
+    combo_command(*command)
+    assert len(results(tmp_path / "e")["systems"]) == 2 and copies_of(tmp_path / "e", "test.ctm")
+
+
 def test_eval_into_a_run_changes_neither_its_figures_nor_its_best_system(on_demo, demo_copy):
     before, best = results(demo_copy)["systems"], find_checkpoint(demo_copy)
     on_demo("eval", best.name, demo_copy)

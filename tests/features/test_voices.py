@@ -50,3 +50,11 @@ def test_only_a_folder_with_several_speakers_is_mixed(cuts):
     folders = {cut.id: f"pair {speakers.index(speaker_of(cut)) % 5}" for cut in cuts}
     pairs = sorted(set(folders.values()))
     assert mixed_folders(with_voices(cuts, folders), pairs, 16000) == pairs
+
+
+def test_a_folder_of_single_words_is_trusted(cuts):
+    words = with_voices(
+        [cut.truncate(duration=1.0, preserve_id=True) for cut in cuts],
+        {cut.id: "a" for cut in cuts},
+    )
+    assert mixed_folders(words, ["a"], 16000) == []

@@ -8,6 +8,7 @@ import pytest
 from combo.experiment.results import read_results
 from combo.report.advice import advise
 from combo.report.page import write_report
+from tests.checkpoints.test_formats import SAMPLES
 
 
 def facts_of(results):
@@ -75,3 +76,10 @@ def test_wrong_transcripts_are_found_a_rare_letter_is_learnt_and_no_id_passes_fo
     assert facts["unaligned"] + facts["poor_fits"] in (len(wrong) - 1, len(wrong))
     assert all("fifty gold goats" in line for line in listed)
     assert "Errors by" not in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_stored_results_with_shared_audio_and_an_evaluation_still_give_their_page(tmp_path):
+    out = shutil.copytree(SAMPLES / "results-1-shared", tmp_path / "out")
+    shutil.copytree(SAMPLES / "format-1" / "single", out / "systems" / "mono")
+    assert "mono-2" in write_report(out)
+    assert "Copied audio: 1 of test" in (out / "report.html").read_text()
