@@ -70,7 +70,7 @@ def test_a_race_in_a_kernel_on_cuda_is_named(tiny, monkeypatch, capsys):
 @needs_cuda
 def test_the_check_of_cuda_replaces_no_other_file(tiny):
     Path(tiny.out).write_text("{}")
-    with pytest.raises(ComboError, match="is not the result of an earlier check"):
+    with pytest.raises(ComboError, match="combo has no record of writing it"):
         gpu.run(tiny)
     assert Path(tiny.out).read_text() == "{}"
 

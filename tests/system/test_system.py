@@ -57,11 +57,11 @@ def test_a_saved_and_moved_system_gives_the_same_words(system, cuts, tmp_path, d
     assert_same(opened.transcribe_cuts(cuts[:20]), system.transcribe_cuts(cuts[:20]), device)
 
 
-def test_alternatives_differ_from_the_best_and_each_other(system, cuts):
+def test_alternatives_differ_from_the_best_and_each_other(system, cuts, device):
     system.config.pruning.lattice_beam = system.config.pruning.beam = 25
     hypothesis = system.transcribe(audio_of(cuts[0]), nbest=4)
     assert len({hypothesis.text, *hypothesis.alternatives}) == 4
-    assert hypothesis.words == system.transcribe(audio_of(cuts[0])).words
+    assert_same({"a": hypothesis}, {"a": system.transcribe(audio_of(cuts[0]))}, device)
 
 
 @pytest.mark.parametrize("samples", [0, 100, 450, 32000])
