@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from combo.corpus.faults import report
 from combo.corpus.lexicons.ipa import is_unspaced, looks_like_ipa
+from combo.corpus.lexicons.order import with_last_word_first, word_column_after_phones
 from combo.corpus.lexicons.rows import NUMBER, PHONE, Lines, Row, is_fraction, sample, split_rows
 
 _WORD_HEADING = re.compile(
@@ -32,6 +33,8 @@ def find_entries(path: Path, lines: Lines) -> list[Entry]:
     """The entries, less comments, titles, a header and further columns, which are reported."""
     rows, delimiter = split_rows(lines)
     start, named = _header(rows)
+    if not named:
+        rows, named = _with_pronunciations_first(path, rows)
     columns = named or _columns([cells for _, cells in sample(rows)])
     entries, unread = [], Counter[int]()
     for number, cells in rows[start:]:
@@ -44,6 +47,22 @@ def find_entries(path: Path, lines: Lines) -> list[Entry]:
     columns_unread = [f"column {n + 1} ({count:,} cells)" for n, count in unread.items()]
     report(f"{path}: further columns, which are not read", columns_unread, logging.INFO)
     return entries[titles:]
+
+
+def _with_pronunciations_first(
+    path: Path, rows: list[Row]
+) -> tuple[list[Row], tuple[int, int] | None]:
+    """Return the rows, and the columns of words and of phones if the phones come first."""
+    if word := word_column_after_phones(path, [cells for _, cells in sample(rows)]):
+        columns = (word, 0)
+    elif turned := with_last_word_first(rows):
+        rows, columns = turned, (0, 1)
+    else:
+        return rows, None
+    number, cells = rows[-1]
+    example = f"line {number} has the word {_taken(cells, *columns)[0]}"
+    report(f"{path}: pronunciations are read before their words", [example], logging.INFO)
+    return rows, columns
 
 
 def _taken(cells: list[str], word: int, phones: int | None) -> tuple[str, list[str], list[int]]:

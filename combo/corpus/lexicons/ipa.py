@@ -6,9 +6,11 @@ from collections.abc import Sequence
 
 PROSODY = "ˈˌ'.‿|‖-"  # stress, and the bounds of syllables and phrases
 
-_ONLY_IPA = re.compile("[\u0250-\u02b8\u02c0-\u02e9\u035c\u0361æçðøħŋœβθχǀǁǂǃ]")
+_ONLY_IPA = re.compile("[\u0250-\u02b8\u02c0-\u02e9\u035c\u0361æçðøħŋœβθχǀǁǂǃ⁰¹²³⁴⁵]")
 _TIE_BARS = "\u035c\u0361"
 _TONES = "˥˦˧˨˩0123456789⁰¹²³⁴⁵"
+_VOWELS = "aeiouyæøœɐɑɒɔɘəɚɛɜɝɞɤɨɪɯɵɶʉʊʌʏ"
+_CONSONANT_AND_VOWEL = re.compile(f"[^\\W\\d_{_VOWELS}jwɥʲʷˈˌ].*[{_VOWELS}]")
 
 
 def looks_like_ipa(text: str) -> bool:
@@ -38,6 +40,16 @@ def split_ipa(text: str) -> list[str]:
             phones.append(character)
         is_open, awaits_letter = True, character in _TIE_BARS or (modifies and not joins)
     return phones
+
+
+def is_in_syllables(pronunciations: Sequence[Sequence[str]]) -> bool:
+    """Return whether most of what stands between spaces has a consonant and then a vowel.
+
+    Diphthongs, affricates and vowels with tones have not, and so may be meant as one phone each.
+    """
+    tokens = [unicodedata.normalize("NFD", token) for each in pronunciations for token in each]
+    syllables = [token for token in tokens if _CONSONANT_AND_VOWEL.match(token.lstrip(PROSODY))]
+    return 2 * len(syllables) > len(tokens)
 
 
 def is_unspaced(pronunciations: Sequence[Sequence[str]]) -> bool:

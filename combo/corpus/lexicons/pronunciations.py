@@ -8,14 +8,20 @@ from typing import NamedTuple
 
 from combo.corpus import limits
 from combo.corpus.faults import refusal, report
-from combo.corpus.lexicons.ipa import PROSODY, is_unspaced, looks_like_ipa, split_ipa
+from combo.corpus.lexicons.ipa import (
+    PROSODY,
+    is_in_syllables,
+    is_unspaced,
+    looks_like_ipa,
+    split_ipa,
+)
 from combo.corpus.lexicons.rows import NUMBER, is_fraction, sample
 from combo.corpus.orthography.changes import report_change
+from combo.corpus.orthography.characters import RESERVED_PHONES
 
 _ENCLOSED = re.compile(r"/([^/]+)/|\[([^\[\]]+)\]")  # as dictionaries print pronunciations
 _NO_NUMBER = re.compile(r"NaN|inf|n/a|N/A|#[A-Z/0]+[!?]?")  # as spreadsheets write it
-_RESERVED_PHONES = frozenset({"<eps>", "<sil>", "<spn>"})
-_NON_SPEECH_PHONES = _RESERVED_PHONES | {"sil", "spn", "nsn"}
+_NON_SPEECH_PHONES = RESERVED_PHONES | {"sil", "spn", "nsn"}
 _TOO_LONG = "is over the limit of {} phones"
 
 
@@ -57,16 +63,17 @@ def parse_pronunciations(fields: list[str], probabilities: bool) -> list[Pronunc
             raise ValueError("has no phones")
         if len(phones) > limits.PRONUNCIATION_PHONES:
             raise ValueError(_TOO_LONG.format(limits.PRONUNCIATION_PHONES))
-        if len(phones) > 1 and (reserved := _RESERVED_PHONES.intersection(phones)):
+        if len(phones) > 1 and (reserved := RESERVED_PHONES.intersection(phones)):
             raise ValueError(f"uses {min(reserved)}, which is reserved. Rename that phone")
     return [Pronunciation(tuple(phones), probability) for phones in variants]
 
 
 def with_phones_apart(path: Path, said: list[Said]) -> list[Said]:
-    """A lexicon in IPA with no spaces is split. Other words of one long phone are warned of."""
+    """Split IPA that has no spaces between phones. Other words of one long phone are warned of."""
     sampled = [each.phones for _, each in sample(said)]
     lacks_spaces = is_unspaced(sampled)
-    if not (lacks_spaces and any(looks_like_ipa("".join(phones)) for phones in sampled)):
+    is_ipa = any(looks_like_ipa("".join(phones)) for phones in sampled)
+    if not is_ipa or not (lacks_spaces or is_in_syllables(sampled)):
         _report_long_phones(path, said, lacks_spaces)
         return said
     apart = []

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
+from combo.corpus.lexicons.ipa import split_ipa
 from combo.corpus.orthography.characters import compose
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -24,7 +25,8 @@ Row = tuple[int, list[str]]  # a line's number, and its cells
 def split_rows(lines: Lines) -> tuple[list[Row], str | None]:
     """The rows that are not comments or empty, and the delimiter. None is any white space."""
     lines = [(n, text) for n, line in lines if (text := compose(_COMMENT.sub("", line)).strip())]
-    delimiter = _delimiter([text for _, text in sample(lines)])
+    sampled = [text for _, text in sample(lines)]
+    delimiter = _delimiter(sampled) or _delimiter_after_phones(sampled)
     if delimiter is None:
         return _at_spaces(lines), None
     rows = ((number, _cells(line, delimiter)) for number, line in _whole_rows(lines, delimiter))
@@ -38,6 +40,24 @@ def sample(items: Sequence[Item]) -> Sequence[Item]:
 
 def is_fraction(field: str) -> bool:
     return NUMBER.fullmatch(field) is not None and not field.isdigit()
+
+
+def is_spaced_phones(cell: str) -> bool:
+    """Return whether a cell holds several tokens, all of which are as short as phones are."""
+    tokens = cell.split()
+    are_short = all(len(token) <= 3 or len(split_ipa(token)) <= 3 for token in tokens)
+    return len(tokens) > 1 and are_short and not any(map(NUMBER.fullmatch, tokens))
+
+
+def _delimiter_after_phones(lines: Sequence[str]) -> str | None:
+    """Return the mark that stands between phones and then a word, if most lines have one."""
+    for mark in "\t,;|":
+        rows = [_cells(line, mark) for line in lines if mark in line]
+        turned = [row for row in rows if len(row) > 1 and is_spaced_phones(row[0])]
+        words = {row[1] for row in turned if len(row[1].split()) == 1}
+        if 2 * len(words) > len(lines):
+            return mark
+    return None
 
 
 def _delimiter(lines: Sequence[str]) -> str | None:

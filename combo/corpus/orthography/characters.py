@@ -18,6 +18,13 @@ class Role(Enum):
 DIACRITIC = re.compile("[\u0300-\u036f\u1dc0-\u1dff]")
 _MARKED_LETTER = re.compile(f".{DIACRITIC.pattern}*", re.DOTALL)
 
+RESERVED_PHONES = frozenset({"<eps>", "<sil>", "<spn>"})
+
+# Malayalam's final consonants, the chillus, are written with a virama and a joiner, or as one sign.
+_CHILLUS = dict(zip("ണനരലളക", "ൺൻർൽൾൿ", strict=True))
+_JOINED_CHILLU = re.compile(f"[{''.join(_CHILLUS)}]\u0d4d\u200d")
+_CHILLU_OR_LETTER = re.compile(f"{_JOINED_CHILLU.pattern}|{_MARKED_LETTER.pattern}", re.DOTALL)
+
 # Unicode calls these punctuation, but people read them out.
 _SPOKEN_SIGNS = "#%&@§‰‱＃％＆＠٪؉؊၌၍၎၏〽"
 # Apostrophes, hyphens, and the marks of abbreviations, in Latin and in other scripts.
@@ -65,6 +72,16 @@ def compose(text: str) -> str:
 def marked_letters(text: str) -> list[str]:
     """Each character with its diacritics, whether or not Unicode has one character for both."""
     return _MARKED_LETTER.findall(text)
+
+
+def letters_and_chillus(text: str) -> list[str]:
+    """Return :func:`marked_letters`, but with the three characters of a chillu as one letter."""
+    return _CHILLU_OR_LETTER.findall(text)
+
+
+def with_atomic_chillus(text: str) -> str:
+    """Return ``text`` with one character for each of Malayalam's final consonants."""
+    return _JOINED_CHILLU.sub(lambda found: _CHILLUS[found[0][0]], text)
 
 
 def shown(character: str) -> str:

@@ -91,3 +91,59 @@ def test_marks_that_are_words_or_phones_part_no_columns(read):
 def test_a_row_with_a_missing_cell_is_refused_by_its_line(read, row, message):
     with pytest.raises(ComboError, match=message):
         read(f"sun,s a n\nmoon,m u n\n{row}")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "s a n\tsun\nm u n\tmoon",
+        "s a n,sun\nm u n,moon",
+        '"s a n";"sun";12\n"m u n";"moon";7',
+        "s a n sun\nm u n moon",
+        "s\ta\tn\tsun\nm\tu\tn\tmoon",
+        "/s a n/ sun\n/m u n/ moon",
+        "[s a n]\tsun\n[m u n]\tmoon",
+    ],
+)
+def test_pronunciations_may_come_first(read, caplog, text):
+    assert read(text) == SUN_AND_MOON
+    assert "line 2 has the word moon" in caplog.text
+
+
+@pytest.mark.parametrize("text", ["sʌn\tsun\nmuːn\tmoon", "/sʌn/ sun\n/muːn/ moon"])
+def test_ipa_without_spaces_may_come_first(read, text):
+    assert read(text) == {"sun": ["s ʌ n"], "moon": ["m uː n"]}
+
+
+@pytest.mark.parametrize("header", ["", "ipa\tword\n"])
+def test_a_long_lexicon_may_have_its_pronunciations_first(read, header):
+    expected = {f"{c}{v}n": [f"{c} {v} n"] for c in "ptk" for v in "aiu"} | {"a": ["a"]}
+    assert read(header + "\n".join(f"{own[0]}\t{w}" for w, own in expected.items())) == expected
+
+
+@pytest.mark.parametrize("text", ["ŋɔma\tNOma\nbɛlɛ\tbElE", "s a n\tsun\tsol\nm u n\tmoon\tluna"])
+def test_an_unclear_order_is_refused_until_a_header_names_the_columns(read, text):
+    with pytest.raises(ComboError, match=r"lexicon\.txt: .*unclear which is the word.*first row"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["中 zh ong\n光 g uang", "ŋɔ\tŋ ɔ\nbɛ\tb ɛ", "A EY\nB B IY\nC S IY", "ba b aaa\nda d aaa"],
+)
+def test_short_words_are_not_taken_for_phones(read, text):
+    assert list(read(text)) == [line.split()[0] for line in text.split("\n")]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("ma\t/ma˧˥/\ntapi\t/ta˥ pi˨˩/\nkuna\t/ku˧ na˥/\nsilo\t/si˨ lo˧˥/", "t a ˥ p i ˨˩"),
+        ("tapi ta⁵⁵ pi²¹\nkuna ku³³ na⁵⁵", "t a ⁵⁵ p i ²¹"),
+        ("tapi\tˈtʰɑ pi\nkuna\tˈkuː nə", "tʰ ɑ p i"),
+        ("tapi\tt a˥ p i˨˩\nkuna\tk wa˧ n aɪ˥", "t a˥ p i˨˩"),
+        ("tapi\tta1 pi3\nkuna\tku2 na1", "ta1 pi3"),
+    ],
+)
+def test_syllables_in_ipa_are_split_and_phones_with_tones_are_not(read, text, expected):
+    assert read(text)["tapi"] == [expected]
