@@ -15,6 +15,7 @@ NAMES = ("demo", *DOWNLOADED, "folder")
 UNITS = ("auto", "words", "subwords")
 COLUMNS = ("audio", "text", "speaker", "start", "end", "duration", "id", "split", "tier")
 CASES = ("fold", "keep")
+NOTATIONS = ("plain", "conversation")
 
 
 @dataclass
@@ -47,6 +48,10 @@ class CorpusConfig:
     case: str | None = None  # fold, or keep if capitals tell words apart
     language: str | None = None  # a code such as tr, for the pairing of capitals and small letters
     noise: Any = None  # a pattern, or a list of them, for notes such as (unclear) and xxx
+    punctuation: str | None = None  # marks that are no letters, however the text uses them
+    digraphs: Any = None  # letters that make one sound, such as [ng,aa]
+    letter_to_sound: str | None = None  # a file of letters and their phones, as Elpis has
+    notation: str | None = None  # of transcripts: plain, or conversation for Jefferson and GAT 2
 
     def __post_init__(self) -> None:
         require(self.name in NAMES, f"corpus={self.name} is unknown. Choose {', '.join(NAMES)}.")
@@ -80,10 +85,19 @@ class CorpusConfig:
         for role in self.columns:
             require(role in COLUMNS, f"corpus.columns.{role} is unknown. Use {', '.join(COLUMNS)}.")
         check_spelling(self.letters, self.case, self.language, self.noise, "corpus.")
+        digraph_names(self.digraphs)
+        require(
+            not any(character.isalnum() for character in self.punctuation or ""),
+            "corpus.punctuation takes marks such as : and ', and no letters or digits.",
+        )
+        require(
+            self.notation in (None, *NOTATIONS),
+            f"corpus.notation must be {' or '.join(NOTATIONS)}.",
+        )
 
     def files(self) -> list[str | None]:
         """Return the paths that these settings name."""
-        return [self.root, self.lexicon, self.lm, self.text]
+        return [self.root, self.lexicon, self.lm, self.text, self.letter_to_sound]
 
 
 def warn_unused(config: CorpusConfig, keys: Iterable[str], reason: str) -> None:
@@ -126,6 +140,23 @@ def noise_patterns(noise: Any) -> list[str]:
         """noise must be a pattern or a list of them, as in 'corpus.noise=["(unclear)",xxx]'.""",
     )
     return [str(pattern) for pattern in patterns]
+
+
+def digraph_names(digraphs: Any) -> list[str]:
+    """Return the groups of letters in the setting: a list, or a text with commas or spaces."""
+    is_list = isinstance(digraphs, Iterable) and not isinstance(digraphs, str)
+    items = list(digraphs) if is_list else [] if digraphs is None else [digraphs]
+    require(
+        not hasattr(digraphs, "keys") and all(isinstance(each, str) for each in items),
+        "corpus.digraphs must be a list of letters, as in 'corpus.digraphs=[ng,aa]'.",
+    )
+    names = [name for item in items for name in item.replace(",", " ").split()]
+    for name in names:
+        require(
+            len(name) > 1 and name.isprintable() and not set(name) & set("<>"),
+            f"corpus.digraphs has {name!r}, which is not a group of two or more letters.",
+        )
+    return names
 
 
 def tier_names(tiers: Any) -> list[str]:

@@ -11,14 +11,17 @@ from combo.corpus.arpa import read_arpa
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.faults import Faults, report
 from combo.corpus.folder import WHOLE
+from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.hours import choose_hours
 from combo.corpus.language.completion import complete_lexicon
 from combo.corpus.layouts import Layout, has_splits, report_unread
 from combo.corpus.letter_marks import with_letters_of
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon, read_lexicon
 from combo.corpus.ngrams.tables import NgramModel
-from combo.corpus.orthography.settings import choose_spelling
+from combo.corpus.orthography.letter_groups import report_letter_groups
+from combo.corpus.orthography.settings import corpus_spelling
 from combo.corpus.orthography.spelling import Spelling
+from combo.corpus.orthography.text_marks import with_letters_of_text
 from combo.corpus.orthography.transcripts import (
     Fate,
     report_unknown,
@@ -32,6 +35,7 @@ from combo.corpus.splits import (
     Copies,
     Splits,
     holds_out_segments,
+    kept_for_training,
     read_splits,
     training_split,
     with_held_out,
@@ -81,6 +85,9 @@ def read_contents(
     splits = read_splits(layout, config, faults, spelling)
     report_unread(layout)
     faults.found += of_lexicon.found
+    if are_letters and trained is None and "train" in splits:
+        with faults.collecting():
+            spelling = _with_letters_of_train(splits["train"], layout, config, spelling)
     spell(_cuts(splits), "Transcripts", given, spelling, config, are_letters)
 
     def lexicon_for(train: Sequence[MonoCut]) -> Lexicon:
@@ -106,6 +113,7 @@ def read_contents(
     if train := splits.get(name := training_split(splits), []):
         train = splits[name] = choose_hours(train, config.hours, config.hours_seed)
     lexicon, model, text = lexicon_for(train), None, list[list[str]]()
+    report_letter_groups(lexicon, spelling, config)
     with faults.collecting():
         model = _read_model(layout, config, lexicon, spelling, has_lexicon)
     with faults.collecting():
@@ -127,7 +135,7 @@ def _given_lexicon(
     trained: Spelling | None,
 ) -> tuple[Lexicon, Spelling]:
     """The words of the file and of the checkpoint, and the rule, to which the file may add."""
-    spelling = choose_spelling(config, trained)
+    spelling = corpus_spelling(config, trained)
     if path is None:
         warn_unused(config, ["lexicon_probabilities"], "there is no lexicon file")
         source = (
@@ -138,10 +146,25 @@ def _given_lexicon(
     own: Lexicon = {}
     with faults.collecting():
         own = read_lexicon(path, config.encoding, config.lexicon_probabilities, spelling)
-    spelling = spelling if trained else with_letters_of(own, spelling)
+    spelling = spelling if trained else with_letters_of(own, spelling, config.punctuation or "")
+    if not trained and spelling.sounds and not Pronouncer(own, spelling).is_spelt:
+        faults.add(
+            path,
+            "the lexicon gives other phones than corpus.digraphs or corpus.letter_to_sound does. "
+            "Leave out either the lexicon or that setting",
+        )
     covered = set(map(spelling.fold, own))
     others = {word: each for word, each in known.items() if spelling.fold(word) not in covered}
     return own | others, spelling
+
+
+def _with_letters_of_train(
+    train: list[MonoCut], layout: Layout, config: CorpusConfig, spelling: Spelling
+) -> Spelling:
+    """Return the rule with the marks that are letters, on which held-out text has no say."""
+    transcripts = map(text_of, kept_for_training(train, layout, config, spelling))
+    place = config.root or config.name
+    return with_letters_of_text(transcripts, spelling, config.punctuation or "", place)
 
 
 def _divided(

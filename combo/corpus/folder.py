@@ -44,6 +44,7 @@ class Folder:
         if self.synthetic:
             log.warning("This is synthetic speech: its error rates say nothing about real speech.")
         own = [config.lexicon or self.lexicon(), config.lm or self.language_model(), config.text]
+        own.append(config.letter_to_sound)
         self._accounted = self._survey.among_files(Path(each).expanduser() for each in own if each)
         self._reader = PartReader(self._survey, self._parts, config, set(self._accounted))
 

@@ -19,8 +19,8 @@ _SENTENCE_ENDS = "!?;…"
 _SMALLEST_SHARE = 0.005  # of the words. Rarer marks are those of names and abbreviations
 
 
-def with_letters_of(lexicon: Lexicon, spelling: Spelling) -> Spelling:
-    """``spelling``, with the marks that the lexicon uses as letters.
+def with_letters_of(lexicon: Lexicon, spelling: Spelling, punctuation: str = "") -> Spelling:
+    """``spelling``, with the marks that the lexicon uses as letters, other than ``punctuation``.
 
     Those are marks that the pronunciations show, and marks that too many words have for chance.
     Any lexicon has hyphens and apostrophes, and a name may end as ``Yahoo!`` does, so those
@@ -30,7 +30,7 @@ def with_letters_of(lexicon: Lexicon, spelling: Spelling) -> Spelling:
     for word in lexicon:
         if not word.isalnum():
             for mark in set(word.replace("’", "'")):
-                if _may_be_letter(mark, spelling):
+                if _may_be_letter(mark, spelling) and mark not in punctuation.replace("’", "'"):
                     words_with[mark].append(word)
     letters = [
         mark

@@ -16,7 +16,7 @@ from combo.corpus.language.completion import complete_language
 from combo.corpus.layouts import Layout, has_splits, open_layout
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.ngrams.tables import NgramModel
-from combo.corpus.orthography.settings import choose_spelling
+from combo.corpus.orthography.settings import corpus_spelling
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.transcripts import Fate, report_unknown, spell, text_of
 from combo.corpus.overlap import Overlap, Sentences, overlap_of
@@ -113,7 +113,7 @@ def load_split(
     a root with no splits is read whole. ``spelling`` is the rule of the checkpoint whose
     ``vocabulary`` it is, and ``open_vocabulary`` says that it can spell other words too.
     """
-    spelling = choose_spelling(config, spelling)
+    spelling = corpus_spelling(config, spelling)
     warn_unused(config, _TRAINING_KEYS, "the checkpoint brings its own")
     layout = open_layout(config)
     if whole and split in SPLITS and not has_splits(layout):

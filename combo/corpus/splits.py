@@ -1,5 +1,6 @@
 """The cuts of a corpus's splits: those that its files list, and those held out of train."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -9,13 +10,15 @@ from combo.common.errors import abridge
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.copies import find_copies
 from combo.corpus.discovery.split_names import SPLITS
-from combo.corpus.faults import Fault, Faults, report
+from combo.corpus.faults import Fault, Faults, InputError, gathering, report
 from combo.corpus.folder import WHOLE
 from combo.corpus.holdout import hold_out
 from combo.corpus.layouts import Layout
+from combo.corpus.orthography.conversation import in_plain_notation
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.overlap import Sentences
 from combo.corpus.pieces import is_long
+from combo.corpus.speaker_names import SpeakerNames
 from combo.corpus.usable import check_split
 
 _HIGHEST_DEFAULT_RATE = 16000
@@ -28,21 +31,31 @@ Copies = dict[str, dict[str, list[str]]]  # by split and id: the training cuts w
 
 def read_splits(layout: Layout, config: CorpusConfig, faults: Faults, spelling: Spelling) -> Splits:
     """The splits that the files list and that have any cuts, with their text as written."""
-    splits = {}
+    splits, names = {}, SpeakerNames()
     for name in SPLITS:
         if name not in layout.held_out:
             with faults.collecting():
-                splits[name] = read_split(layout, name, config, faults, spelling)
+                splits[name] = read_split(layout, name, config, faults, spelling, names)
     return {name: cuts for name, cuts in splits.items() if cuts}
 
 
 def read_split(
-    layout: Layout, split: str, config: CorpusConfig, faults: Faults, spelling: Spelling
+    layout: Layout,
+    split: str,
+    config: CorpusConfig,
+    faults: Faults,
+    spelling: Spelling,
+    names: SpeakerNames | None = None,
 ) -> list[MonoCut]:
-    """The cuts of a split that the files list, with their text as written."""
+    """Return the cuts of a split that the files list, with their words not yet spelt.
+
+    ``names`` knows the speakers of the splits that were read before it.
+    """
     if split == "dev" and not layout.held_out:
         warn_unused(config, ["dev_fraction", "dev_seed"], "the corpus has a dev split")
-    return check_split(layout.utterances(split, faults), split, config.channel, faults, spelling)
+    utterances = (names or SpeakerNames()).unified(layout.utterances(split, faults), split)
+    utterances = in_plain_notation(utterances, config.notation, spelling, faults)
+    return check_split(utterances, split, config.channel, faults, spelling)
 
 
 def with_held_out(
@@ -55,6 +68,26 @@ def with_held_out(
             found["train"], name, config.dev_fraction, config.dev_seed, Sentences(spelling), has_lm
         )
     return {name: found[name] for name in SPLITS if name in found}
+
+
+def kept_for_training(
+    train: list[MonoCut], layout: Layout, config: CorpusConfig, spelling: Spelling
+) -> list[MonoCut]:
+    """Return the cuts that :func:`with_held_out` will leave in train, and report nothing.
+
+    Those are all of them where only parts of recordings will be held out, or nothing can be.
+    """
+    logger = logging.getLogger(hold_out.__module__)
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with gathering():
+            if holds_out_segments(train, layout, config):
+                return train
+            return with_held_out({"train": train}, layout, config, spelling)["train"]
+    except InputError:
+        return train
+    finally:
+        logger.disabled = was_disabled
 
 
 def without_copies(splits: Splits, spelling: Spelling) -> tuple[list[MonoCut], Copies]:

@@ -65,6 +65,7 @@ def tokens_of(words: Sequence[str], spelling: Spelling, unspaced: bool) -> list[
             return [word]
         sounded = [i for i, letter in enumerate(word) if spelling.phones(letter)]
         starts = [i for i in sounded[1:] if not unicodedata.category(word[i]).startswith("M")]
+        starts = sorted(spelling.boundaries(word).intersection(starts))
         return [word[first:end] for first, end in pairwise([0, *starts, len(word)])]
 
     return [Token(part, place) for place, word in enumerate(words) for part in parts(word)]

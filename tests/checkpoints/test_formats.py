@@ -112,6 +112,22 @@ def test_a_prior_of_fmllr_opens_whole_and_changes_the_transform(tmp_path):
     assert not torch.allclose(guided, system.adapted(cuts).transforms["fmllr"]["chirps"])
 
 
+def test_letters_that_make_one_sound_open_with_their_checkpoint(tmp_path):
+    system = combo.load(SAMPLES / "format-5" / "sounds")
+    rule = system.vocabulary.spelling
+    assert rule.version == 3 and rule.phones("bba:") == ("b", "a", ":")
+    assert system.vocabulary.subwords.spelling == rule
+    soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
+    assert system.transcribe(tmp_path / "chirps.wav").text == WORDS_2["subwords"]
+    system.save(tmp_path)
+    assert fingerprint(combo.load(tmp_path)) == fingerprint(system)
+
+
+def test_an_earlier_checkpoint_keeps_the_two_encodings_of_a_chillu_apart():
+    rule = combo.load(SAMPLES / "format-2" / "subwords").vocabulary.spelling
+    assert rule.version == 2 and rule.fold("അവന്\u200d") != rule.fold("അവൻ")
+
+
 def test_only_a_checkpoint_that_holds_no_spelling_rule_gets_the_first():
     assert combo.load(DATA / "single").vocabulary.spelling.fold("Maße") == "masse"
     table = WordTable()

@@ -4,6 +4,7 @@ import logging
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -100,10 +101,15 @@ class Pronouncer:
             return frozenset(self._model.letters)
         return frozenset(p for own in self._examples.values() for each in own for p in each.phones)
 
+    @cached_property
+    def _by_single_letters(self) -> Spelling:
+        return replace(self.spelling, sounds=())
+
     def _letters(self, word: str) -> Sequence[str]:
         """To a guess an accent is a letter, so that it is known on vowels that it never met."""
-        letters = letters_of(word, self.spelling)
-        return letters if self.is_spelt else unicodedata.normalize("NFD", "".join(letters))
+        if self.is_spelt:
+            return letters_of(word, self.spelling)
+        return unicodedata.normalize("NFD", "".join(letters_of(word, self._by_single_letters)))
 
     def _foreign(self, word: str) -> list[str]:
         return [letter for letter in self._letters(word) if self._nearest(letter) is None]

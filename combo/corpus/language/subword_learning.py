@@ -12,7 +12,7 @@ from combo.corpus.language.subwords import Subwords, names_in_any_place, piece_n
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.ngrams.estimation import estimate_ngram
 from combo.corpus.ngrams.tables import NgramModel
-from combo.corpus.orthography.characters import DIACRITIC, marked_letters
+from combo.corpus.orthography.characters import DIACRITIC
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.words import compose, is_marker
 
@@ -75,7 +75,7 @@ def learn_subwords(
         else:
             used.update(dict.fromkeys(piece_names(pieces), count))
     # Single letters come first, and so have the same numbers in every inventory of one text.
-    used_letters = {letter for text in texts.values() for letter in marked_letters(text)}
+    used_letters = {letter for text in texts.values() for letter in spelling.graphemes(text)}
     letters = sorted(filter(spelling.phones, used_letters))
     weights = {name: _UNSEEN_COUNT for letter in letters for name in names_in_any_place(letter)}
     weights |= used
@@ -136,13 +136,22 @@ def _cut(counts: Mapping[str, int], pieces: int) -> dict[str, list[str]]:
     return cuts
 
 
+def _whole_graphemes(pieces: Sequence[str], spelling: Spelling) -> list[str]:
+    """Return the pieces, with each cut that is inside a grapheme moved to the end of that."""
+    word = "".join(pieces)
+    allowed = spelling.boundaries(word)
+    cuts = accumulate(map(len, pieces), initial=0)
+    moved = {next(end for end in range(cut, len(word) + 1) if end in allowed) for cut in cuts}
+    return [word[first:end] for first, end in pairwise(sorted(moved))]
+
+
 def _sounding(pieces: Sequence[str], spelling: Spelling) -> list[str]:
     """A piece with no phone, such as a hyphen, joins the one before it, or else the next.
 
-    A diacritic stays with its letter.
+    A diacritic stays with its letter, and letters that make one sound stay together.
     """
     joined: list[str] = []
-    for piece in pieces:
+    for piece in _whole_graphemes(pieces, spelling):
         can_begin = spelling.phones(piece) and not DIACRITIC.match(piece)
         if joined and not (can_begin and spelling.phones(joined[-1])):
             joined[-1] += piece

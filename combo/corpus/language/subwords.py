@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from combo.common.storage import storable
-from combo.corpus.orthography.characters import marked_letters
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.words import compose
 
@@ -68,7 +67,7 @@ class Subwords:
             return [word]
         text = self.spelling.fold(word)
         best: dict[int, tuple[float, int, str]] = {0: (0.0, 0, "")}  # by end: score, start, piece
-        for end in range(1, len(text) + 1):
+        for end in sorted(self.spelling.boundaries(text) - {0}):
             for start in range(max(end - self._longest, 0), end):
                 name = self._names.get(piece_name(text[start:end], start == 0, end == len(text)))
                 if name is not None and start in best:
@@ -83,7 +82,7 @@ class Subwords:
 
     def letters(self, word: str) -> list[str]:
         """The pieces of one letter each that sound as ``word`` does, or else the word itself."""
-        sounded = filter(self.spelling.phones, marked_letters(self.spelling.fold(word)))
+        sounded = filter(self.spelling.phones, self.spelling.graphemes(self.spelling.fold(word)))
         names = [self._names.get(name, "") for name in piece_names(list(sounded))]
         return names if names and all(names) else [word]
 

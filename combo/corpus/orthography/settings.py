@@ -1,11 +1,12 @@
-"""From ``corpus.letters``, ``case``, ``language`` and ``noise`` to a spelling rule."""
+"""From ``corpus.letters`` and the other settings of spelling to a rule."""
 
 import logging
 from dataclasses import replace
 from typing import Any, Protocol
 
 from combo.common.errors import require
-from combo.corpus.config import noise_patterns
+from combo.corpus.config import CorpusConfig, noise_patterns
+from combo.corpus.orthography.letter_groups import with_letter_groups
 from combo.corpus.orthography.spelling import DOTLESS_I, Spelling
 
 log = logging.getLogger(__name__)
@@ -51,3 +52,26 @@ def choose_spelling(
             "Leave the setting out, or train again with it.",
         )
     return replace(trained, noise=(*trained.noise, *given.noise))
+
+
+def corpus_spelling(config: CorpusConfig, trained: Spelling | None = None) -> Spelling:
+    """Return the rule of :func:`choose_spelling`, with the settings that only a corpus has."""
+    spelling = choose_spelling(config, trained)
+    named = with_letter_groups(spelling, config)
+    if trained is None:
+        spelling = named
+    else:
+        differing = [letters for letters, _ in sorted(set(named.sounds) - set(trained.sounds))]
+        require(
+            not differing,
+            "corpus.digraphs or corpus.letter_to_sound differs from the spelling rule that the "
+            f"checkpoint was trained with, for {', '.join(differing)}. "
+            "Leave the setting out, or train again with it.",
+        )
+    both = set((config.punctuation or "").replace("’", "'")) & set(spelling.letters)
+    source = "the checkpoint's spelling rule" if trained else "another setting"
+    require(
+        not both,
+        f"corpus.punctuation has {' '.join(sorted(both))}, which {source} makes a letter.",
+    )
+    return spelling

@@ -5,10 +5,18 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 from combo.common.storage import storable
 from combo.corpus.orthography import first_spelling
-from combo.corpus.orthography.characters import Role, compose, marked_letters, role_of
+from combo.corpus.orthography.characters import (
+    Role,
+    compose,
+    letters_and_chillus,
+    marked_letters,
+    role_of,
+    with_atomic_chillus,
+)
 from combo.corpus.orthography.noise import NoisePattern, as_marker, bracketed_notes, is_marker
 
 # Languages whose capital I is that of the dotless i, by their ISO 639 codes.
@@ -26,13 +34,16 @@ class Spelling:
     >>> rule = Spelling(letters=":")
     >>> rule.fold("SO:"), rule.phones("Ali'm")
     ('so:', ('a', 'l', 'i', 'm'))
+    >>> Spelling(sounds=[("ng", "ŋ"), ("x", "k s")]).phones("Ngax")
+    ('ŋ', 'a', 'k', 's')
     """
 
     letters: str = ""  # marks that are letters
     case: str = "fold"  # or keep, if capitals tell words apart
     language: str | None = None  # an ISO 639 code, for the pairing of capitals and small letters
     noise: Sequence[str] = ()  # patterns of transcribers' notes, beside those in brackets
-    version: int = 2  # 1 is the rule of checkpoints that hold none
+    version: int = 3  # 1 is the rule of checkpoints that hold none, and 2 keeps chillus apart
+    sounds: Sequence[tuple[str, str]] = ()  # folded letters, and their phones between spaces
 
     def __post_init__(self) -> None:
         letters = {compose(letter) for letter in self.letters if not letter.isspace()}
@@ -40,6 +51,7 @@ class Spelling:
         if self.language:
             object.__setattr__(self, "language", re.split("[-_]", self.language.lower())[0])
         object.__setattr__(self, "noise", tuple(dict.fromkeys(self.noise)))
+        object.__setattr__(self, "sounds", tuple(sorted(dict(self.sounds).items())))
 
     def fold(self, word: str) -> str:
         """The form in which words are compared. Words with the same form are one word."""
@@ -48,6 +60,7 @@ class Spelling:
         if not word.isascii():
             word = self.clean(word)
             word = word if "’" in self.letters else word.replace("’", "'")
+            word = with_atomic_chillus(word) if self.version >= 3 else word
         if self.case == "keep":
             return word
         if self.language in DOTLESS_I:
@@ -60,14 +73,37 @@ class Spelling:
     def phones(self, word: str) -> tuple[str, ...]:
         """The letters of a word, or of part of one, as phones.
 
-        Each letter gives its phones whatever its neighbours are: with its diacritics it is one, a
-        Hangul syllable gives its two or three jamo, and a hyphen gives none.
+        Each of its :meth:`graphemes` gives its phones whatever its neighbours are: a letter with
+        its diacritics is one, a Hangul syllable gives its two or three jamo, and a hyphen gives
+        none. Letters that are in ``sounds`` give the phones that they have there.
         """
         if self.version == 1:
             return first_spelling.phones(word)
-        letters = marked_letters(_HANGUL_SYLLABLE.sub(_jamo, self.fold(word)))
-        sounded = (each if self.role(each[0]) is Role.SOUNDED else each[1:] for each in letters)
-        return tuple(filter(None, sounded))
+        if not self.sounds:
+            return self._own_phones(self.fold(word))
+        graphemes = self.graphemes(self.fold(word))
+        return tuple(phone for grapheme in graphemes for phone in self._named_phones(grapheme))
+
+    def graphemes(self, word: str) -> list[str]:
+        """Cut a word, as it is written, into letters and the groups of ``sounds``.
+
+        It is read from the left, and the longest group is taken first.
+        """
+        letters = letters_and_chillus(word) if self.version >= 3 else marked_letters(word)
+        if not self.sounds:
+            return letters
+        graphemes, start = [], 0
+        while start < len(letters):
+            end = min(start + self._longest_group, len(letters))
+            while end > start + 1 and self.fold("".join(letters[start:end])) not in self._sounds:
+                end -= 1
+            graphemes.append("".join(letters[start:end]))
+            start = end
+        return graphemes
+
+    def boundaries(self, word: str) -> set[int]:
+        """Return the places at which ``word`` can be cut with no change to its phones."""
+        return set(accumulate(map(len, self.graphemes(word)), initial=0))
 
     def role(self, character: str) -> Role:
         """What a character does in a word."""
@@ -147,6 +183,33 @@ class Spelling:
     def _letters(self) -> str:
         """Word processors curl apostrophes, so the curly one is a letter if the straight one is."""
         return self.letters + "’" * ("'" in self.letters)
+
+    @cached_property
+    def _sounds(self) -> dict[str, list[str]]:
+        return {letters: phones.split() for letters, phones in self.sounds}
+
+    @cached_property
+    def _longest_group(self) -> int:
+        return max(map(len, self._sounds))
+
+    @cached_property
+    def _listed_phones(self) -> frozenset[str]:
+        return frozenset(phone for phones in self._sounds.values() for phone in phones)
+
+    def _own_phones(self, folded: str) -> tuple[str, ...]:
+        letters = marked_letters(_HANGUL_SYLLABLE.sub(_jamo, folded))
+        sounded = (each if self.role(each[0]) is Role.SOUNDED else each[1:] for each in letters)
+        return tuple(filter(None, sounded))
+
+    def _named_phones(self, grapheme: str) -> list[str]:
+        """Return its phones. An unlisted letter gets brackets if another's sound has its name."""
+        if grapheme in self._sounds:
+            return self._sounds[grapheme]
+        phones = []
+        for letter in self._own_phones(grapheme):
+            own = f"({letter})" if letter in self._listed_phones else letter
+            phones += self._sounds.get(letter, [own])
+        return phones
 
     def _parts_at(self, token: str, index: int) -> bool:
         character = token[index]

@@ -47,7 +47,7 @@ def test_no_letter_of_any_script_is_dropped_or_changed():
 
 def test_the_modifier_apostrophe_is_a_letter_and_others_can_be_made_so(read):
     text = "paʼ pa ʼima ima tʼal tal ‘ela ela ka'"
-    spelt, phones = read(text)
+    spelt, phones = read(text, punctuation="'‘")
     assert spelt == "paʼ pa ʼima ima tʼal tal ela ela ka"
     assert (phones["tʼal"], phones["tal"]) == ("t ʼ a l", "t a l")
     spelt, phones = read(text, letters="'‘")
@@ -60,7 +60,7 @@ def test_marks_are_stripped_with_a_notice_unless_they_are_named_as_letters(read,
     spelt, phones = read(text, letters=":!?·-")
     assert spelt == text and len(set(phones.values())) == 10
     assert "corpus.letters" not in caplog.text
-    assert read(text)[0] == "so so ao ao ma u ne e lu lu ta ta"
+    assert read(text, punctuation=":!?·")[0] == "so so ao ao ma u ne e lu lu ta ta"
     stripped, split = (line for line in caplog.messages if "corpus.letters" in line)
     assert all(f"{mark} 3 times" in stripped for mark in ":!·-") and "so: → so" in stripped
     assert "! 3 times (ma!u → ma u), ? 3 times (ne?e → ne e)" in split
