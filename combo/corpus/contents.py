@@ -162,9 +162,9 @@ def _with_letters_of_train(
     train: list[MonoCut], layout: Layout, config: CorpusConfig, spelling: Spelling
 ) -> Spelling:
     """Return the rule with the marks that are letters, on which held-out text has no say."""
-    transcripts = map(text_of, kept_for_training(train, layout, config, spelling))
-    place = config.root or config.name
-    return with_letters_of_text(transcripts, spelling, config.punctuation or "", place)
+    kept = kept_for_training(train, layout, config, spelling)
+    transcripts = [(cut.place, text_of(cut)) for cut in kept]
+    return with_letters_of_text(transcripts, spelling, config.punctuation or "")
 
 
 def _divided(

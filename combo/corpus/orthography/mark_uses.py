@@ -31,6 +31,11 @@ class MarkUses:
     at_edge: Counter[str] = field(default_factory=Counter)  # other words that it may belong to
     punctuating: int = 0  # the times that it ends a sentence, introduces speech or quotes it
 
+    @property
+    def words(self) -> Counter[str]:
+        """Return all the words in which the mark may be a letter."""
+        return self.inside + self.at_edge
+
 
 def plain_word(token: str, marks: str = "") -> str:
     """Return ``token`` without the punctuation around it, other than ``marks``."""

@@ -3,7 +3,7 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from enum import Enum, auto
 
@@ -43,16 +43,15 @@ class Verdict(Enum):
 
 
 def with_letters_of_text(
-    transcripts: Iterable[str], spelling: Spelling, punctuation: str, place: object
+    transcripts: Sequence[tuple[str, str]], spelling: Spelling, punctuation: str
 ) -> Spelling:
     """Return ``spelling`` with the marks that the transcripts plainly use as letters.
 
     Args:
-        transcripts: Those of training, as they are written.
+        transcripts: The place of each training transcript, and its text as it is written.
         punctuation: The marks that the user has said are no letters.
-        place: Names the transcripts in the error for marks whose use is unclear.
     """
-    sentences = [_tokens(transcript, spelling) for transcript in transcripts]
+    sentences = [_tokens(transcript, spelling) for _, transcript in transcripts]
     words = Counter(plain_word(token).lower() for tokens in sentences for token in tokens)
     verdicts: dict[Verdict, dict[str, str]] = {verdict: {} for verdict in Verdict}
     for mark in _MARKS:
@@ -62,6 +61,11 @@ def with_letters_of_text(
             verdicts[_judge(mark, uses, pairs, words)][mark] = _examples(mark, uses, pairs)
     if unclear := verdicts[Verdict.UNCLEAR]:
         marks = "".join(unclear)
+        place = next(
+            place
+            for (place, _), tokens in zip(transcripts, sentences, strict=True)
+            if count_uses(marks[0], [tokens]).words
+        )
         raise refusal(
             place,
             f"it is unclear whether a mark is a letter: {'; '.join(unclear.values())}. "
@@ -83,7 +87,7 @@ def _tokens(transcript: str, spelling: Spelling) -> list[str]:
 
 def _minimal_pairs(mark: str, uses: MarkUses, sentences: Sequence[Sequence[str]]) -> list[str]:
     """Return the words with the mark that the text also has without it."""
-    marked = uses.inside + uses.at_edge
+    marked = uses.words
     if not marked:
         return []
     others = {plain_word(t).lower() for tokens in sentences for t in tokens if mark not in t}
@@ -98,8 +102,7 @@ def _judge(mark: str, uses: MarkUses, pairs: Sequence[str], words: Counter[str])
     if verdict is not Verdict.LETTER:
         at_edge = _judge_edges(mark, uses, pairs, words)
         verdict = verdict if at_edge is Verdict.PUNCTUATION else at_edge
-    as_letter = uses.inside.total() + uses.at_edge.total()
-    if verdict is Verdict.LETTER and uses.punctuating > _SHARE_PUNCTUATING * as_letter:
+    if verdict is Verdict.LETTER and uses.punctuating > _SHARE_PUNCTUATING * uses.words.total():
         return Verdict.UNCLEAR
     return verdict
 
@@ -153,7 +156,7 @@ def _is_widely_written(words: Counter[str]) -> bool:
 
 def _examples(mark: str, uses: MarkUses, pairs: Sequence[str]) -> str:
     examples = [f"{word} beside {word.replace(mark, '')}" for word in pairs]
-    examples += [word for word in uses.inside + uses.at_edge if word not in pairs]
+    examples += [word for word in uses.words if word not in pairs]
     return f"{mark} ({', '.join(examples[:_SEVERAL])})"
 
 

@@ -13,7 +13,8 @@ from combo.corpus.orthography.text_marks import with_letters_of_text
 
 
 def letters(text):
-    return with_letters_of_text(text.split("\n"), Spelling(), "", "train").letters
+    transcripts = [("a.txt", line) for line in text.split("\n")]
+    return with_letters_of_text(transcripts, Spelling(), "").letters
 
 
 def write(files, train, others="ta tal"):
@@ -79,7 +80,7 @@ def test_a_slip_in_a_long_text_is_no_letter():
 )
 def test_an_unclear_mark_stops_a_run_and_either_setting_settles_it(files, text, mark):
     write(files, text)
-    with pytest.raises(ComboError, match="corpus: it is unclear whether a mark is") as caught:
+    with pytest.raises(ComboError, match=r"train1\.\w+: it is unclear whether a mark is") as caught:
         files.corpus()
     pasted = re.findall(r"set corpus\.(\S+)\. ", str(caught.value))
     settings = [dict([shlex.split(each)[0].split("=")]) for each in pasted]
