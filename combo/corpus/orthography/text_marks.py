@@ -162,6 +162,6 @@ def _examples(mark: str, uses: MarkUses, pairs: Sequence[str]) -> str:
 
 def _setting(key: str, marks: str) -> str:
     """Return the setting as a shell must get it."""
-    if "'" in marks and not set(marks) & set('!"$`\\'):
+    if not set(marks) & set('!"$`\\'):
         return f'corpus.{key}="{marks}"'
     return f"corpus.{key}={shlex.quote(marks)}"
