@@ -19,6 +19,7 @@ _SCHEMA = {
 }
 _WITHIN_PARENT = "Included_In"
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_NOT_IN_URI = re.compile(r"[%\[\]#\x00-\x1f\x7f]")  # the schema's anyURI takes all else as it is
 
 
 def write_elan(path: Path, recording: Annotated, home: Path) -> None:
@@ -65,10 +66,16 @@ def _add_tiers(root: Element, tiers: Sequence[Tier]) -> None:
 
 
 def _link(media: Path, folder: Path) -> dict[str, str]:
-    """ELAN writes paths as they are, with none of a URL's escapes."""
+    """Return the attributes of a link to ``media`` from a file in ``folder``."""
     kind = "audio/x-wav" if media.suffix.lower() == ".wav" else mimetypes.guess_type(media.name)[0]
-    link = {"MEDIA_URL": f"file:///{media.as_posix().lstrip('/')}", "MIME_TYPE": kind or "audio/*"}
+    absolute = _escaped(media.as_posix().lstrip("/"))
+    link = {"MEDIA_URL": f"file:///{absolute}", "MIME_TYPE": kind or "audio/*"}
     with suppress(ValueError):  # on another drive
-        relative = Path(os.path.relpath(media, folder)).as_posix()
+        relative = _escaped(Path(os.path.relpath(media, folder)).as_posix())
         link["RELATIVE_MEDIA_URL"] = relative if relative.startswith("../") else f"./{relative}"
     return link
+
+
+def _escaped(path: str) -> str:
+    """Escape only what the schema forbids, since ELAN itself writes spaces and accents plainly."""
+    return _NOT_IN_URI.sub(lambda mark: f"%{ord(mark[0]):02X}", path)

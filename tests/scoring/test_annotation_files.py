@@ -1,3 +1,4 @@
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -48,6 +49,22 @@ def test_elan_has_each_speakers_tiers_and_a_link_to_the_media(written, tmp_path)
     assert words == [(2000, 2500, "mana"), (2500, 3000, "mana")]
     tier = file.get_parameters_for_tier("Luis (2) - phones")
     assert (tier["PARENT_REF"], tier["PARTICIPANT"]) == ("Luis (2) - words", "Luis")
+
+
+@pytest.mark.parametrize("name", ["100% sure", "take [2]", "a%20b", "#1 #2"])
+def test_a_link_to_any_media_is_a_valid_uri_that_leads_back_to_it(tmp_path, random, name):
+    audio = tmp_path / f"{name}.wav"
+    soundfile.write(audio, random.normal(0, 0.1, 8000), 8000)
+    (cut,) = cuts_from_audio(audio)
+    recordings = by_recording([(cut, turns_of(cut, [Word("ari", 0.1, 0.9)]))])
+    write_annotations(tmp_path, "eaf", recordings, home=tmp_path)
+    (path,) = tmp_path.glob("*.eaf")
+    (link,) = pympi.Eaf(str(path)).media_descriptors
+    for key in ("MEDIA_URL", "RELATIVE_MEDIA_URL"):  # which the schema types as anyURI
+        assert re.fullmatch(r"([^%#\[\]]|%[0-9A-F]{2})+", link[key])
+    path.rename(tmp_path / "draft.eaf")  # so that only the link can find the audio
+    (read,) = load_split(CorpusConfig("folder", str(tmp_path)), "all", [])
+    assert (read.recording_id, read.supervisions[0].text) == (name, "ari")
 
 
 def test_a_textgrid_spans_the_whole_recording(written):
