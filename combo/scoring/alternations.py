@@ -8,7 +8,8 @@ import numpy as np
 from combo.common.jit import kernel
 from combo.corpus import limits
 from combo.corpus.faults import refusal
-from combo.scoring.errors import GAP_COST, SUBSTITUTION_COST, ErrorCounts, count_errors
+from combo.scoring.errors import ErrorCounts, count_errors
+from combo.scoring.long_alignment import GAP_COST, SUBSTITUTION_COST
 from combo.scoring.markup import Mark, Term, Token
 
 _OPTIONAL_GAP_COST, _NULL_GAP_COST = 2.0, 0.001  # sclite's weights

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from rapidfuzz.distance import Levenshtein
@@ -10,10 +11,12 @@ from rapidfuzz.distance import Levenshtein
 from combo.common.errors import abridge, require
 from combo.common.jit import kernel
 from combo.corpus.faults import report
+from combo.corpus.orthography.characters import is_of_unspaced_script
 from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
 from combo.corpus.orthography.words import is_marker
+from combo.scoring.long_alignment import GAP_COST, SUBSTITUTION_COST, banded_alignment
 
-SUBSTITUTION_COST, GAP_COST = 4, 3  # sclite's weights
+_MANY_PAIRS = 10**7  # of words, from which it pays to find a band
 _PAIR, _INSERT, _DELETE = range(3)
 _NO_MOVES = np.empty((0, 0), np.int8)
 
@@ -64,7 +67,11 @@ class ErrorCounts:
 
 def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCounts:
     """The errors in one utterance, comparing words exactly as they are given."""
-    cost, substitutions = _cheapest_alignment(*_numbered(reference, hypothesis), _NO_MOVES)
+    said, recognised = _numbered(reference, hypothesis)
+    if len(said) * len(recognised) >= _MANY_PAIRS:
+        cost, substitutions = banded_alignment(said, recognised)
+    else:
+        cost, substitutions = _cheapest_alignment(said, recognised, _NO_MOVES)
     gaps = (cost - substitutions * SUBSTITUTION_COST) // GAP_COST
     deletions = (gaps + len(reference) - len(hypothesis)) // 2
     return ErrorCounts(len(reference), substitutions, deletions, gaps - deletions)
@@ -74,7 +81,7 @@ def _numbered(reference: Sequence[str], hypothesis: Sequence[str]) -> tuple[np.n
     numbers = {word: number for number, word in enumerate(reference)}
     return (
         np.array([numbers[word] for word in reference], dtype=np.int64),
-        np.array([numbers.get(word, -1) for word in hypothesis], dtype=np.int64),
+        np.array([numbers.get(word, len(reference)) for word in hypothesis], dtype=np.int64),
     )
 
 
@@ -128,8 +135,17 @@ def comparable(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> l
 
 
 def characters(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> str:
-    """The characters that are scored: the :func:`comparable` words, with a space between two."""
-    return " ".join(comparable(words, spelling))
+    """Return the characters that are scored: the :func:`comparable` words, :func:`joined`."""
+    return joined(comparable(words, spelling))
+
+
+def joined(words: Sequence[str]) -> str:
+    """Join words with spaces, except beside a character of a script that is written without."""
+    pieces = list(words[:1])
+    for before, word in pairwise(words):
+        is_unspaced = is_of_unspaced_script(before[-1]) or is_of_unspaced_script(word[0])
+        pieces.append(word if is_unspaced else f" {word}")
+    return "".join(pieces)
 
 
 def character_distance(reference: str, hypothesis: str) -> int:
@@ -139,7 +155,10 @@ def character_distance(reference: str, hypothesis: str) -> int:
 
 def count_character_errors(reference: str, hypothesis: str) -> ErrorCounts:
     """The fewest edits between two strings. Memory grows only with their length."""
-    edits = Counter(edit.tag for edit in Levenshtein.editops(reference, hypothesis))
+    hint = abs(len(reference) - len(hypothesis))  # with which rapidfuzz widens a band as needed
+    edits = Counter(
+        edit.tag for edit in Levenshtein.editops(reference, hypothesis, score_hint=hint)
+    )
     return ErrorCounts(len(reference), edits["replace"], edits["delete"], edits["insert"])
 
 

@@ -6,15 +6,16 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from combo.corpus.faults import Faults
+from combo.corpus import limits
+from combo.corpus.faults import Faults, refusal
 from combo.corpus.language.subword_learning import is_unspaced
 from combo.corpus.orthography.changes import report_changes, report_unused_noise
 from combo.corpus.orthography.characters import is_of_unspaced_script
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.words import Speller, is_marker
 from combo.scoring.alternations import best_reading
-from combo.scoring.errors import ErrorCounts, count_character_errors
-from combo.scoring.markup import Token, marked_tokens, plain_tokens
+from combo.scoring.errors import ErrorCounts, count_character_errors, joined
+from combo.scoring.markup import Term, Token, literal_words, marked_tokens, plain_tokens
 from combo.scoring.pairing import paired
 from combo.scoring.records import SCLITE_FORMATS, Record, TranscriptFile
 from combo.scoring.significance import Counts
@@ -23,13 +24,14 @@ log = logging.getLogger(__name__)
 
 _QUOTATION = re.compile(r"(?<!\S)'\S.*'(?!\S)")
 _FEWEST_WORDS = 2  # in the average utterance of a script that can do without spaces
+MOST_CHARACTERS = 1_500_000  # of one side of an alignment
 
 
 class FileErrors(NamedTuple):
     """Of each utterance, by its place in the reference."""
 
     words: dict[str, ErrorCounts]
-    characters: dict[str, ErrorCounts]  # with a space between two words
+    characters: dict[str, ErrorCounts]
 
 
 def file_errors(
@@ -43,6 +45,8 @@ def file_errors(
     if vocabulary is None:
         vocabulary = _words_with_apostrophes(hypothesis)
     files = (reference, hypothesis)
+    marked = [each.text for file in files if file.format in SCLITE_FORMATS for each in file.records]
+    vocabulary = [*literal_words(marked), *vocabulary]
     spellers = [Speller(vocabulary, spelling) for _ in files]
     words, characters, sentences = {}, {}, []
     with Faults() as faults:
@@ -50,11 +54,13 @@ def file_errors(
             with faults.collecting():
                 said, recognised = map(_tokens, pair, files, spellers)
                 place = (pair.reference or pair.hypothesis)[0].place
+                _require_alignable(said, place)
+                _require_alignable(recognised, (pair.hypothesis or pair.reference)[0].place)
                 reading = best_reading(said, recognised, place)
                 sentences.append(reading.reference)
                 words[place] = reading.errors
                 characters[place] = count_character_errors(
-                    " ".join(reading.reference), " ".join(reading.hypothesis)
+                    joined(reading.reference), joined(reading.hypothesis)
                 )
     for file, speller in zip(files, spellers, strict=True):
         report_changes(speller, str(file.path), prefix="")
@@ -83,6 +89,17 @@ def on_same_words(baseline: Counts, system: Counts) -> tuple[Counts, Counts]:
     for place in before.keys() & after.keys():
         before[place] = replace(before[place], words=after[place].words)
     return before, after
+
+
+def _require_alignable(tokens: Sequence[Token], place: str) -> None:
+    """Refuse a text that would take minutes, since time grows with its length times its errors."""
+    words = [token.word for token in tokens if isinstance(token, Term)]
+    if len(words) > limits.UTTERANCE_WORDS or sum(map(len, words)) > MOST_CHARACTERS:
+        raise refusal(
+            place,
+            f"over the limit of {limits.UTTERANCE_WORDS:,} words or {MOST_CHARACTERS:,} characters "
+            "that are aligned in one piece. Give its parts ids of their own",
+        )
 
 
 def _tokens(records: Sequence[Record], file: TranscriptFile, speller: Speller) -> list[Token]:

@@ -94,6 +94,20 @@ def test_a_reference_ctm_counts_as_in_sclite(score, tmp_path):
     assert counts(result) == sclite(tmp_path, "ctm", "ctm")
 
 
+@needs_sclite
+@pytest.mark.parametrize("said", ["(c-)", "(-c)", "c-", "(c)", r"b\;c", r"b\;c;tag", r"(b\;c)"])
+def test_fragments_and_escaped_semicolons_count_as_in_sclite(score, tmp_path, said):
+    for recognised in ["c", "cat", "c-", "-c", "(c-)", "", "b", "b c", r"b\;c", "b;c"]:
+        result = score(f"a {said} d (s_1)\n", f"a {recognised} d (s_1)\n")
+        assert counts(result) == sclite(tmp_path, "trn", "trn"), recognised
+
+
+def test_a_fragment_is_the_same_word_in_a_file_of_another_format(score):
+    assert score("a c- d (u1)", "u1 a c- d")["errors"] == 0
+    assert score("a c-- d (u1)", "u1 a c d")["errors"] == 0
+    assert score("u1 a c- d", "u1 a c d")["errors"] == 0
+
+
 STM = "r1 1 S1 0.0 2.0 <o,f0,female> One, two.\n"
 CTM = "r1 A 0.7 0.5 two\nr1 A 0.1 0.5 one\n"
 
@@ -145,6 +159,11 @@ def test_the_character_error_rate_counts_spaces(score, caplog):
         "CER 20.00% (1 errors in 5 characters: 0 sub, 1 del, 0 ins)",
     ]
     assert "no spaces" not in caplog.text
+
+
+def test_spaces_in_an_unspaced_script_are_no_character_errors(score):
+    texts = "u1 小猫在河边喝水", "u1 小猫 在 河边 喝水"
+    assert score(*texts)["cer"] == score(*texts[::-1])["cer"] == 0
 
 
 def test_text_without_spaces_gets_a_hint_to_use_the_character_error_rate(score, caplog):
@@ -202,6 +221,13 @@ def test_an_alignment_too_large_for_memory_is_refused(score, monkeypatch):
     monkeypatch.setattr(limits, "ALTERNATION_PAIRS", 3)
     with pytest.raises(ComboError, match="ref:1: over the limit"):
         score("a (b) (u1)", "a b (u1)")
+
+
+def test_too_many_words_under_one_id_are_refused(score, monkeypatch):
+    monkeypatch.setattr(limits, "UTTERANCE_WORDS", 3)
+    assert score("u1 a b c\nu2 d", "u1 a b c\nu2 d")["wer"] == 0
+    with pytest.raises(ComboError, match="hyp:1: over the limit of 3 words"):
+        score("u1 a b c", "u1 a b c d")
 
 
 def test_a_checkpoint_brings_its_rule(score, demo_run):

@@ -6,11 +6,15 @@ import subprocess
 import pytest
 
 from combo.common.errors import ComboError
-from combo.scoring.errors import ErrorCounts, comparable, count_errors, score
+from combo.scoring import errors
+from combo.scoring.errors import ErrorCounts, characters, comparable, count_errors, score
 
 
 @pytest.mark.skipif(not shutil.which("sctk"), reason="NIST's sctk is not installed")
-def test_each_kind_of_error_is_counted_as_sclite_counts_it(tmp_path):
+@pytest.mark.parametrize("in_a_band", [False, True])
+def test_each_kind_of_error_is_counted_as_sclite_counts_it(tmp_path, monkeypatch, in_a_band):
+    if in_a_band:
+        monkeypatch.setattr(errors, "_MANY_PAIRS", 0)
     chance = random.Random(0)
 
     def sentence(words):
@@ -28,6 +32,36 @@ def test_each_kind_of_error_is_counted_as_sclite_counts_it(tmp_path):
     for number, *expected in (map(int, row) for row in rows):
         reference, hypothesis = pairs[number]
         assert count_errors(reference, hypothesis) == ErrorCounts(len(reference), *expected)
+
+
+@pytest.mark.parametrize("words", ["ab", "abcdefghijklmnop"])
+@pytest.mark.parametrize("changes", [0, 3, 30, 300])
+def test_a_band_gives_the_counts_of_the_whole_table(monkeypatch, words, changes):
+    chance, pairs = random.Random(changes), []
+    for _ in range(20):
+        reference = chance.choices(words, k=1000)
+        hypothesis = list(reference)
+        for _ in range(changes):  # some of which lose or add a long stretch
+            start = chance.randrange(len(hypothesis) + 1)
+            lost, added = chance.choices([0, 1, 2, 200], [4, 8, 2, 1], k=2)
+            hypothesis[start : start + lost] = chance.choices(words, k=added)
+        pairs.append((reference, hypothesis))
+    monkeypatch.setattr(errors, "_MANY_PAIRS", 10**18)
+    expected = [count_errors(*pair) for pair in pairs]
+    monkeypatch.setattr(errors, "_MANY_PAIRS", 0)
+    assert [count_errors(*pair) for pair in pairs] == expected
+
+
+def test_a_hundred_thousand_words_never_fill_the_whole_table(monkeypatch):
+    monkeypatch.delattr(errors, "_cheapest_alignment")
+    reference = [str(number) for number in range(100_000)]
+    hypothesis = [word if int(word) % 100 else "x" for word in reference[:-10]]
+    assert count_errors(reference, hypothesis) == ErrorCounts(100_000, 1000, 10, 0)
+
+
+def test_spaces_are_characters_except_beside_an_unspaced_script():
+    assert characters(["我", "用", "new", "york", "的", "地图"]) == "我用new york的地图"
+    assert characters(["나는", "간다"]) == "나는 간다"
 
 
 def test_counts_add_and_give_a_percentage():
