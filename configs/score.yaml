@@ -3,6 +3,6 @@ defaults:
   - app
   - _self_
 
-ref: ??? # lines of "<id> <words>"
-hyp: ??? # the same, or a .ctm file
+ref: ??? # lines of "<id> <words>", sclite's formats, or any file or folder of a corpus
+hyp: ??? # the same
 format: text # text or json

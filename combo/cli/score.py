@@ -29,7 +29,8 @@ def run(config: ScoreConfig) -> None:
 
     def scored(name: str) -> tuple[TranscriptFile, FileErrors]:
         paths = [Path(each).expanduser() for each in (config.ref, name)]
-        said, recognised = read_both(paths, [config.ref_format, config.hyp_format], config.encoding)
+        readings = [config.reading("ref"), config.reading("hyp")]
+        said, recognised = read_both(paths, [config.ref_format, config.hyp_format], readings)
         return said, file_errors(said, recognised, spelling, vocabulary, noise)
 
     reference, errors = scored(config.hyp)

@@ -5,9 +5,12 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from combo.corpus.config import CorpusConfig
 from combo.corpus.text import read_lines
+from combo.scoring.corpus_files import is_corpus_file, read_corpus_file
 from combo.scoring.records import (
     TIMED_FORMATS,
+    TRACK_FORMATS,
     TRN_LINE,
     Lines,
     TranscriptFile,
@@ -23,17 +26,31 @@ _TIMED_LINES = {
     "ctm": re.compile(rf"(\S+\s+){{2}}{_TIMES}(\s+\S+){{1,4}}(\s+;;.*)?"),
     "stm": re.compile(rf"(\S+\s+){{3}}{_TIMES}(\s.*)?"),
 }
+_SIDES = ("ref", "hyp")
 _MANY_LINES = 20  # so many sentences hardly ever all start with different words
 _LIKE_AN_ID = re.compile(r"[A-Za-z]|.*[\d_/].*")
 
 
 def read_both(
-    paths: Sequence[Path], formats: Sequence[str | None], encoding: str | None
+    paths: Sequence[Path], formats: Sequence[str | None], configs: Sequence[CorpusConfig]
 ) -> list[TranscriptFile]:
-    """The reference and the hypothesis. A format of None is to be detected."""
-    lines = [read_lines(path, encoding) for path in paths]
-    found = [formats[side] or _format(paths[side], lines[side]) for side in (0, 1)]
-    starts = [[text.split(maxsplit=1)[0] for _, text in without_comments(own)] for own in lines]
+    """Return the reference and the hypothesis. A format of None is to be detected.
+
+    ``configs`` give each side's encoding, and the tiers and columns to read.
+    """
+    corpora: dict[int, TranscriptFile] = {}
+    lines: list[Lines] = []
+    found, starts = [], []
+    for side, (path, format, config) in enumerate(zip(paths, formats, configs, strict=True)):
+        if format == "corpus" or (not format and _needs_corpus_readers(path, config)):
+            corpora[side] = read_corpus_file(path, config, _SIDES[side])
+            lines.append([])
+            found.append(corpora[side].format)
+            starts.append([key for r in corpora[side].records for key in (r.name, r.utterance)])
+        else:
+            lines.append(read_lines(path, config.encoding))
+            found.append(format or _format(path, lines[side]))
+            starts.append([text.split(maxsplit=1)[0] for _, text in without_comments(lines[side])])
     start_alike = bool(starts[1]) and set(starts[1]) <= set(starts[0])
     if start_alike and set(found) == {"text", "trn"} and "trn" not in formats:
         found = ["text", "text"]  # one has lines that happen to end with a note in parentheses
@@ -41,12 +58,20 @@ def read_both(
     if plain and _lack_ids(plain, found, lines, starts):
         for side in plain:
             found[side] = "lines"
-    return [read_records(*file, encoding) for file in zip(paths, found, lines, strict=True)]
+    return [
+        corpora.get(side) or read_records(path, found[side], lines[side], configs[side].encoding)
+        for side, path in enumerate(paths)
+    ]
+
+
+def _needs_corpus_readers(path: Path, config: CorpusConfig) -> bool:
+    is_chosen = bool(config.tiers or config.columns or config.transcript_suffix)
+    return is_chosen or is_corpus_file(path, config.encoding)
 
 
 def _format(path: Path, lines: Lines) -> str:
     suffix = path.name.lower().removesuffix(".gz").rpartition(".")[2]
-    if suffix in TIMED_FORMATS or (suffix == "trn" and _is_trn(lines, share=0)):
+    if suffix in TRACK_FORMATS or (suffix == "trn" and _is_trn(lines, share=0)):
         return suffix
     texts = [text for _, text in without_comments(lines)]
     for name, pattern in _TIMED_LINES.items():

@@ -7,9 +7,17 @@ from typing import NamedTuple
 
 from combo.common.errors import require
 from combo.corpus.faults import refusal, report
+from combo.corpus.file_names import plain_name, suffix_of
 from combo.scoring.ctm import Track, with_shared_channel_names
 from combo.scoring.errors import check_ids
-from combo.scoring.records import SCLITE_FORMATS, TIMED_FORMATS, Record, TranscriptFile
+from combo.scoring.records import (
+    CORPUS_FORMATS,
+    SCLITE_FORMATS,
+    TIMED_FORMATS,
+    TRACK_FORMATS,
+    Record,
+    TranscriptFile,
+)
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +36,11 @@ def paired(reference: TranscriptFile, hypothesis: TranscriptFile) -> list[Pair]:
     formats = (reference.format, hypothesis.format)
     if "lines" in formats:
         return _by_line(reference, hypothesis)
+    if not set(formats).isdisjoint(CORPUS_FORMATS):
+        reference, hypothesis = _with_shared_names(reference, hypothesis)
     if reference.format in SCLITE_FORMATS:
         hypothesis = _named_as(reference, hypothesis)
-    if set(formats) <= set(TIMED_FORMATS):
+    if set(formats) <= set(TRACK_FORMATS):
         tracks = with_shared_channel_names([_tracks(reference), _tracks(hypothesis)])
         said, recognised = ({" ".join(key): each[key] for key in each} for each in tracks)
     else:
@@ -42,6 +52,37 @@ def paired(reference: TranscriptFile, hypothesis: TranscriptFile) -> list[Pair]:
     ignored = [each.place for each in reference.records if each.is_ignored]
     report("Ignored segments, in which only a CTM's words can be left out", ignored)
     return [Pair(_scored(said[key]), _scored(recognised.get(key, []))) for key in said]
+
+
+def _with_shared_names(
+    reference: TranscriptFile, hypothesis: TranscriptFile
+) -> tuple[TranscriptFile, TranscriptFile]:
+    """Name both sides' records by recording or else by utterance, whichever the two share.
+
+    A transcript that has only its file's name, such as ``draft.eaf``, is of the other side's
+    recording if there is but one. Channels are merged, since a corpus's files have none.
+    """
+    files = (reference, hypothesis)
+    by_recording = [[plain_name(record.name) for record in file.records] for file in files]
+    by_utterance = [[record.utterance or record.name for record in file.records] for file in files]
+    said, recognised = by_recording
+    if set(said).isdisjoint(recognised):
+        if len(set(said)) == len(set(recognised)) == 1 and any(map(_is_named_by_file, files)):
+            recognised = said[:1] * len(recognised)
+        elif not set(by_utterance[0]).isdisjoint(by_utterance[1]):
+            said, recognised = by_utterance
+    return _renamed(reference, said), _renamed(hypothesis, recognised)
+
+
+def _is_named_by_file(file: TranscriptFile) -> bool:
+    name = file.path.name
+    stem = name[: name.lower().rfind(suffix_of(name))]
+    return file.format in CORPUS_FORMATS and file.records[0].name == plain_name(stem)
+
+
+def _renamed(file: TranscriptFile, names: Sequence[str]) -> TranscriptFile:
+    pairs = zip(file.records, names, strict=True)
+    return file._replace(records=[record._replace(name=name, channel="") for record, name in pairs])
 
 
 def _named_as(reference: TranscriptFile, hypothesis: TranscriptFile) -> TranscriptFile:

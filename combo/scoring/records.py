@@ -11,7 +11,9 @@ from combo.scoring.ctm import read_ctm_entries
 from combo.scoring.links import number
 
 SCLITE_FORMATS = ("trn", "stm", "ctm")  # these have comments, alternations and optional words
-TIMED_FORMATS = ("stm", "ctm")
+TRACK_FORMATS = ("stm", "ctm")  # these have channels
+TIMED_FORMATS = (*TRACK_FORMATS, "annotations")
+CORPUS_FORMATS = ("annotations", "table")  # what a corpus's readers give, with times and without
 TRN_LINE = re.compile(r"(.*)\(([^\s()]+)(?:\s+-?\d+)?\)")  # Sphinx puts a score after the id
 
 _STM_LABELS = re.compile(r"<[^\s<>]*>(\s+|$)")
@@ -30,6 +32,7 @@ class Record(NamedTuple):
     start: float = 0.0
     end: float = 0.0
     speaker: str = ""
+    utterance: str = ""  # its own id in a corpus, where ``name`` is that of its recording
 
     @property
     def is_ignored(self) -> bool:
