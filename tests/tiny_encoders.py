@@ -1,6 +1,7 @@
 """Encoders of every family with random weights, published as transformers does it."""
 
 import pytest
+import safetensors.torch
 import torch
 
 _LAYERS = {"num_hidden_layers": 3, "hidden_size": 16, "num_attention_heads": 2}
@@ -40,3 +41,9 @@ def publish(name, folder, changes=None, **saving):
     model.save_pretrained(folder, **saving)
     extractor.save_pretrained(folder)
     return model, extractor
+
+
+def to_pickle(path, name):
+    """Replaces a safetensors file with the one called ``name`` that ``torch.save`` writes."""
+    torch.save(safetensors.torch.load(path.read_bytes()), path.with_name(name))
+    path.unlink()

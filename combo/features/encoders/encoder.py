@@ -19,6 +19,7 @@ from combo.common.storage import storable
 from combo.features.config import MfccConfig
 from combo.features.encoders import hub
 from combo.features.encoders.families import SAMPLE_RATE
+from combo.features.encoders.files import Source
 from combo.features.encoders.network import build, depth_of, family_of
 from combo.features.extractors.waveform import WaveformExtractor
 
@@ -148,9 +149,10 @@ def _without_cudnn() -> Iterator[None]:
 
 def without_path(source: str) -> str:
     """Return the id of a model on the Hub as it is, and of a folder its last name."""
-    path = Path(source.partition("@")[0]).expanduser()
+    model = Source.parse(source).model
+    path = Path(model.partition("@")[0]).expanduser()
     is_folder = path.is_absolute() or source.startswith(".") or len(path.parts) > 2
-    return Path(source).name if is_folder or Path(source).is_dir() else source
+    return Path(source).name if is_folder or Path(model).is_dir() else source
 
 
 def windows(samples: int, longest: int, stride: int) -> Iterator[tuple[slice, slice]]:

@@ -27,6 +27,11 @@ def transformers() -> ModuleType:
             f"A pretrained encoder needs the transformers library ({error}). In combo's folder, "
             "run: pip install '.[pretrained]'"
         ) from error
+    if not transformers.is_torch_available():
+        raise ComboError(
+            f"transformers {transformers.__version__} does not work with torch {torch.__version__}"
+            ". In combo's folder, run: pip install '.[pretrained]'"
+        )
     return transformers
 
 

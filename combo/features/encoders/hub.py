@@ -1,24 +1,26 @@
 """An encoder's settings and weights, from a folder or the Hugging Face Hub.
 
-Only JSON and safetensors are ever fetched or opened, and of those only what the layers need.
+Only JSON and weights are ever fetched or opened, and of those only what the layers need. A model
+is named by a folder, an id or ``id@revision``, and then any ``:language`` for an adapter of MMS.
 """
 
 import json
-import logging
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import safetensors
 from torch import Tensor
 
-from combo.common.errors import ComboError, require
+from combo.common.errors import ComboError, abridge, require
 from combo.features.encoders.families import SAMPLE_RATE, transformers
+from combo.features.encoders.files import Source, Unreachable
 from combo.features.encoders.network import family_of, outline
+from combo.features.encoders.pickled import PickledWeights
 
-log = logging.getLogger(__name__)
-
-_WEIGHTS, _INDEX = "model.safetensors", "model.safetensors.index.json"
+_WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # in order of preference
+_ADAPTER = ".adapter_layer."  # in the name of each weight that belongs to one language
 _PREFIXES = ("", "encoder.", "model.encoder.", "wav2vec2.", "hubert.", "wavlm.", "wav2vec2_bert.")
 _OLDER_NAMES = {
     "parametrizations.weight.original0": "weight_g",
@@ -27,11 +29,11 @@ _OLDER_NAMES = {
 
 
 def read_settings(model: str) -> dict[str, Any]:
-    """Those that decide the network. ``model`` is a folder, an id, or ``id@revision``."""
-    library = transformers()
-    path = _find(model, "config.json")
+    """Return the settings that decide the network."""
+    library, source = transformers(), Source.parse(model)
+    path = source.find("config.json")
     require(path, f"{model} has no config.json, so it is no model in transformers' format.")
-    published, inputs = _read_json(path), _read_json(_find(model, "preprocessor_config.json"))
+    published, inputs = _read_json(path), _input_settings(source)
     family, kind = family_of(published, model), published["model_type"]
     require(
         inputs.get("sampling_rate", SAMPLE_RATE) == SAMPLE_RATE,
@@ -44,20 +46,71 @@ def read_settings(model: str) -> dict[str, Any]:
 
 
 def read_weights(model: str, settings: dict[str, Any]) -> dict[str, Tensor]:
-    """Those that a network of these settings has, by its own names. Any head is left unread."""
-    wanted, files = list(outline(settings, model).model.state_dict()), _weight_files(model)
+    """Return the weights of a network of these settings, by its own names, without any head."""
+    source, wanted = Source.parse(model), list(outline(settings, model).model.state_dict())
+    adapter = _adapter_weights(source, [name for name in wanted if _ADAPTER in name])
+    shared = [name for name in wanted if name not in adapter]
+    return _read_named(source, shared, _weight_files(source)) | adapter
+
+
+def _input_settings(source: Source) -> dict[str, Any]:
+    """Return the feature extractor's settings. As in transformers, a processor's come first."""
+    alone = _read_json(source.find("preprocessor_config.json"))
+    try:
+        path = source.find("processor_config.json")
+    except Unreachable:
+        if not alone:
+            raise
+        return alone  # a model in the cache stays usable without a network
+    processor = _read_json(path)
+    inputs = processor.get("feature_extractor", processor.get("audio_processor", alone))
+    require(isinstance(inputs, dict), f"{path} must hold its feature extractor as a JSON object.")
+    return inputs
+
+
+def _adapter_weights(source: Source, wanted: list[str]) -> dict[str, Tensor]:
+    """Return the chosen language's weights, or none if the model's own are the only ones."""
+    model, language = source
+    if not wanted:
+        require(not language, f"{model} has no language adapters. Leave out :{language}.")
+        return {}
+    if not language:
+        vocabularies = _read_json(source.find("vocab.json"))
+        languages = [code for code, own in vocabularies.items() if isinstance(own, dict)]
+        if len(languages) > 1:
+            raise ComboError(
+                f"{model} has an adapter for each of {len(languages)} languages. Name yours or the "
+                f"nearest, as in {model}:{languages[0]}. Its vocab.json has {abridge(languages)}."
+            )
+        return {}
+    for file in (f"adapter.{language}.safetensors", f"adapter.{language}.bin"):
+        if path := source.find(file):
+            weights = _read_named(source, wanted, dict.fromkeys(_names_in(path, file), file))
+            missing = [name for name in wanted if name not in weights]
+            require(not missing, f"{path} lacks {abridge(missing)}.")
+            return weights
+    raise ComboError(
+        f"{model} has no adapter.{language}.safetensors. Its vocab.json lists its languages."
+    )
+
+
+def _read_named(source: Source, wanted: list[str], files: Mapping[str, str]) -> dict[str, Tensor]:
+    """Return those of the ``wanted`` weights that exist. ``files`` has the file of each."""
     prefix = max(_PREFIXES, key=lambda each: sum(each + name in files for name in wanted))
     stored = {name: _stored_name(prefix + name, files) for name in wanted}
     weights = {}
     for file in sorted({files[each] for each in stored.values() if each in files}):
-        path = _find(model, file)
-        require(path, f"{model} lacks {file}, which its {_INDEX} names.")
-        try:
-            with safetensors.safe_open(path, "pt") as tensors:
-                for name in (name for name in wanted if files.get(stored[name]) == file):
-                    weights[name] = tensors.get_tensor(stored[name])
-        except (OSError, safetensors.SafetensorError) as error:
-            raise ComboError(f"{path} is truncated or damaged: {error}") from error
+        if (path := source.find(file)) is None:
+            raise ComboError(f"{source.model} lacks {file}, which its index of weights names.")
+        own = {name: key for name, key in stored.items() if files.get(key) == file}
+        if file.endswith(".bin"):
+            pickled = PickledWeights(path)
+            weights |= {
+                name: pickled.tensor(key) for name, key in own.items() if key in pickled.names()
+            }
+        else:
+            with _open_safetensors(path) as tensors:
+                weights |= {name: tensors.get_tensor(key) for name, key in own.items()}
     return weights
 
 
@@ -68,78 +121,42 @@ def _stored_name(name: str, names: Collection[str]) -> str:
     return name if name in names else older
 
 
-def _weight_files(model: str) -> dict[str, str]:
-    """The file of each weight."""
-    if path := _find(model, _WEIGHTS):
-        try:
-            with safetensors.safe_open(path, "pt") as tensors:
-                return dict.fromkeys(tensors.keys(), _WEIGHTS)
-        except (OSError, safetensors.SafetensorError) as error:
-            raise ComboError(f"{path} is truncated or damaged: {error}") from error
-    path = _find(model, _INDEX)
-    require(
-        path,
-        f"{model} has no {_WEIGHTS}. combo never reads pytorch_model.bin, since a pickle can run "
-        "code. If a pull request on the Hub adds safetensors, give ID@refs/pr/NUMBER. Or, if you "
-        "trust the model, convert it with transformers' from_pretrained and save_pretrained, and "
-        "give that folder.",
-    )
-    files = _read_json(path).get("weight_map")
-    require(
-        isinstance(files, dict) and all(Path(str(each)).name == each for each in files.values()),
-        f"{path} needs a weight_map, of files beside it.",
-    )
-    return dict(files or {})
+def _weight_files(source: Source) -> dict[str, str]:
+    """Return the file of each weight."""
+    for file in _WEIGHTS:
+        if path := source.find(file):
+            return dict.fromkeys(_names_in(path, file), file)
+        if path := source.find(f"{file}.index.json"):
+            files = _read_json(path).get("weight_map")
+            require(
+                isinstance(files, dict) and all(Path(str(f)).name == f for f in files.values()),
+                f"{path} needs a weight_map, of files beside it.",
+            )
+            return dict(files or {})
+    raise ComboError(f"{source.model} has no weights: neither {' nor '.join(_WEIGHTS)}.")
+
+
+def _names_in(path: Path, file: str) -> Collection[str]:
+    if file.endswith(".bin"):
+        return PickledWeights(path).names()
+    with _open_safetensors(path) as tensors:
+        return tensors.keys()
+
+
+@contextmanager
+def _open_safetensors(path: Path) -> Iterator[Any]:
+    try:
+        with safetensors.safe_open(path, "pt") as tensors:
+            yield tensors
+    except (OSError, safetensors.SafetensorError) as error:
+        raise ComboError(f"{path} is truncated or damaged: {error}") from error
 
 
 def _read_json(path: Path | None) -> dict[str, Any]:
-    """Empty if there is no file."""
+    """Return a file's object, which is empty if there is no file."""
     try:
         found = {} if path is None else json.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
         raise ComboError(f"{path} cannot be read as JSON: {error}") from error
     require(isinstance(found, dict), f"{path} must hold a JSON object.")
     return found
-
-
-def _find(model: str, file: str) -> Path | None:
-    """One of the model's files on this machine, or ``None`` if it has no such file."""
-    folder = Path(model).expanduser()
-    if folder.is_dir():
-        return folder / file if (folder / file).is_file() else None
-    require(not folder.exists(), f"{model} is a file. Give the folder that has its config.json.")
-    return _download(model, file)
-
-
-def _download(model: str, file: str) -> Path | None:
-    from huggingface_hub import errors, hf_hub_download
-
-    name, _, revision = model.partition("@")
-    try:
-        return Path(hf_hub_download(name, file, revision=revision or None))
-    except errors.RemoteEntryNotFoundError:
-        return None
-    except errors.HFValidationError:
-        raise ComboError(f"{model} is no folder, and no id such as openai/whisper-base.") from None
-    except (errors.RepositoryNotFoundError, errors.RevisionNotFoundError) as error:
-        raise ComboError(
-            f"{model} is no folder, and the Hugging Face Hub shows no such model. Check its name. "
-            "For a private or gated one, run: hf auth login"
-        ) from error
-    except Exception as error:  # the client lets those of its HTTP library through
-        if _is_known_absent(name, file, revision or None):
-            return None
-        log.debug("Downloading %s of %s: %r", file, model, error)
-        raise ComboError(
-            f"{model} is no folder, and its {file} could not be downloaded from the Hugging Face "
-            f"Hub ({type(error).__name__}). Check the name and the network. Or, on another "
-            f"machine, run: hf download {name} --include '*.json' --include '*.safetensors' "
-            "--local-dir FOLDER, and give that folder."
-        ) from error
-
-
-def _is_known_absent(name: str, file: str, revision: str | None) -> bool:
-    """Whether the client noted, while it had a network, that the model has no such file."""
-    from huggingface_hub import _CACHED_NO_EXIST, try_to_load_from_cache
-
-    return try_to_load_from_cache(name, file, revision=revision) is _CACHED_NO_EXIST

@@ -4,13 +4,14 @@ from unittest.mock import Mock
 
 import pytest
 import safetensors.numpy
+import safetensors.torch
 import torch
 
 from combo import ComboError
 from combo.features.config import MfccConfig
 from combo.features.encoders import hub
 from combo.features.encoders.encoder import Encoder
-from tests.tiny_encoders import publish
+from tests.tiny_encoders import publish, to_pickle
 
 
 def weights_in(model, layers=()):
@@ -49,22 +50,79 @@ def test_only_the_shards_of_the_wanted_layers_are_fetched(folder, client, tmp_pa
     assert 1 < len(shards) < len(list((tmp_path / "served").glob("*.safetensors")))
 
 
-def test_a_pickle_is_never_fetched(client, tmp_path):
-    publish("wav2vec2", served := tmp_path / "served")
-    (served / "model.safetensors").rename(served / "pytorch_model.bin")
-    with pytest.raises(ComboError, match=r"never reads pytorch_model.bin.*save_pretrained"):
-        weights_in("someone/tiny")
-    assert all(file.endswith((".json", ".safetensors")) for _, file, _ in client.asked)
-
-
-def test_without_the_model_or_the_network_the_error_says_what_to_do(client):
+def test_without_the_network_the_error_says_what_to_do(client):
     pytest.importorskip("transformers")
-    client.failure = client.errors.RepositoryNotFoundError("404", response=Mock(headers={}))
-    with pytest.raises(ComboError, match=r"someone/tiny is no folder.*no such model"):
-        weights_in("someone/tiny")
     client.failure = client.errors.LocalEntryNotFoundError("offline")
-    with pytest.raises(ComboError, match=r"the network.*hf download someone/tiny"):
-        weights_in("someone/tiny")
+    with pytest.raises(ComboError, match=r"hf download someone/tiny --revision v2"):
+        weights_in("someone/tiny@v2")
+
+
+def test_shards_may_be_pickles(folder, tmp_path):
+    publish("wav2vec2", shards := tmp_path / "shards", max_shard_size="4KB")
+    for path in list(shards.glob("*.safetensors")):
+        to_pickle(path, f"{path.stem}.bin")
+    index = (shards / "model.safetensors.index.json").rename(
+        shards / "pytorch_model.bin.index.json"
+    )
+    index.write_text(index.read_text().replace(".safetensors", ".bin"))
+    torch.testing.assert_close(weights_in(shards), weights_in(folder))
+
+
+@pytest.mark.parametrize("keeps_the_older_file", [False, True])
+def test_a_processor_that_transformers_saved_gives_the_settings(folder, keeps_the_older_file):
+    library = pytest.importorskip("transformers")
+    if not keeps_the_older_file:
+        (folder / "preprocessor_config.json").unlink()
+    (folder / "vocab.json").write_text('{"<pad>": 0, "<unk>": 1, "|": 2}')
+    tokenizer = library.Wav2Vec2CTCTokenizer(str(folder / "vocab.json"))
+
+    def settings(**options):
+        extractor = library.Wav2Vec2FeatureExtractor(**options)
+        library.Wav2Vec2Processor(extractor, tokenizer).save_pretrained(folder)
+        return hub.read_settings(str(folder))
+
+    assert settings(do_normalize=False)["do_normalize"] is False
+    with pytest.raises(ComboError, match="8000 Hz"):
+        settings(sampling_rate=8000)
+
+
+@pytest.fixture
+def multilingual(tmp_path):
+    """An MMS model with two adapters, one of which is a pickle."""
+    model, _ = publish("mms", folder := tmp_path / "mms")
+    for language in ("eng", "quz"):
+        adapter = {name: torch.randn_like(value) for name, value in model._get_adapters().items()}
+        safetensors.torch.save_file(adapter, folder / f"adapter.{language}.safetensors")
+    to_pickle(folder / "adapter.eng.safetensors", "adapter.eng.bin")
+    (folder / "vocab.json").write_text('{"eng": {"a": 0}, "quz": {"a": 0}}')
+    return model, folder
+
+
+@pytest.mark.parametrize("language", ["eng", "quz"])
+def test_a_language_s_adapter_is_loaded_as_transformers_loads_it(multilingual, language):
+    model, folder = multilingual
+    model.config._name_or_path = str(folder)
+    model.load_adapter(language, local_files_only=True)
+    encoder = Encoder.pretrained(MfccConfig(), 16000, "tiny", f"{folder}:{language}")
+    expected = model.wav2vec2.state_dict()
+    torch.testing.assert_close(encoder.weights, {name: expected[name] for name in encoder.weights})
+    assert encoder.source == f"mms:{language}"
+
+
+def test_an_adapter_must_be_named_where_there_are_several_and_must_exist(multilingual, folder):
+    _, mms = multilingual
+    with pytest.raises(ComboError, match=r"2 languages.*mms:eng.*eng, quz"):
+        weights_in(mms)
+    with pytest.raises(ComboError, match=r"has no adapter\.fra"):
+        weights_in(f"{mms}:fra")
+    with pytest.raises(ComboError, match="has no language adapters"):
+        weights_in(f"{folder}:quz")
+
+
+def test_a_torch_that_transformers_rejects_is_named(folder, monkeypatch):
+    monkeypatch.setattr("transformers.is_torch_available", lambda: False)
+    with pytest.raises(ComboError, match="does not work with torch"):
+        weights_in(folder)
 
 
 def test_weights_under_their_older_names_are_found(folder):
@@ -98,11 +156,13 @@ def test_a_model_s_own_code_is_never_imported(folder):
         ("config.json", '{"model_type": "gpt2"}', "of type gpt2"),
         ("config.json", '{"model_type": "wav2vec2"}', "lacks weights"),
         ("preprocessor_config.json", '{"sampling_rate": 8000}', "8000 Hz"),
+        ("processor_config.json", '{"feature_extractor": 1}', "as a JSON object"),
+        ("model.safetensors", None, "has no weights"),
         ("model.safetensors", "version https://git-lfs", r"model.safetensors is truncated"),
     ],
 )
 def test_a_faulty_folder_is_refused_with_the_cause(folder, file, content, message):
-    (folder / file).unlink()
+    (folder / file).unlink(missing_ok=True)
     if content is not None:
         (folder / file).write_text(content)
     with pytest.raises(ComboError, match=message):
