@@ -14,6 +14,9 @@ def file_groups(
     reference: TranscriptFile, counts: Counts, utt2spk: Path | None, encoding: str | None
 ) -> Groups:
     """``counts`` are by place in ``reference``. A Kaldi ``text`` has its lists beside it."""
+    if reference.format == "annotations" and len(counts) == 1:
+        cause = "an interval needs several recordings, since each is aligned whole. Give a folder"
+        raise refusal(reference.path, cause)
     ids = {record.place: record.name for record in reference.records}
     speakers = {record.place: record.speaker for record in reference.records if record.speaker}
     recordings = ids if reference.format in TIMED_FORMATS else {}

@@ -119,6 +119,11 @@ def test_folders_are_paired_by_recording(score, tmp_path, random, has_audio):
     assert score("ref", "hyp", files, interval=True) == (6, 3)
 
 
+def test_one_recording_gives_no_interval(score):
+    with pytest.raises(ComboError, match=r"a\.eaf: an interval needs several recordings"):
+        score("a.eaf", "a.eaf", {"a.eaf": timed("four")["eaf"]}, interval=True)
+
+
 def test_a_kaldi_directory_is_a_reference(score):
     files = {"data/wav.scp": "r1 r1.wav", "data/segments": "u1 r1 0 1\nu2 r1 1 2"}
     files |= {"data/text": "u1 one two\nu2 three", "hyp": "u1 one two\nu2 nine"}

@@ -98,7 +98,7 @@ def _read_named(source: Source, wanted: list[str], files: Mapping[str, str]) -> 
     """Return those of the ``wanted`` weights that exist. ``files`` has the file of each."""
     prefix = max(_PREFIXES, key=lambda each: sum(each + name in files for name in wanted))
     stored = {name: _stored_name(prefix + name, files) for name in wanted}
-    weights = {}
+    weights: dict[str, Tensor] = {}
     for file in sorted({files[each] for each in stored.values() if each in files}):
         if (path := source.find(file)) is None:
             raise ComboError(f"{source.model} lacks {file}, which its index of weights names.")
