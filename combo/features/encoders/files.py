@@ -63,6 +63,9 @@ def _download(model: str, file: str) -> Path | None:
         raise ComboError(f"{name} has no revision {revision} on the Hugging Face Hub.") from error
     except Exception as error:  # the client lets those of its HTTP library through
         log.debug("Downloading %s of %s: %r", file, model, error)
+        # A mirror may not say what it lacks. If that is the model, config.json has shown it.
+        if _status(error) == 404 and file != "config.json":
+            return None
         # The client notes, while it has a network, which files a model lacks.
         if try_to_load_from_cache(name, file, revision=revision or None) is _CACHED_NO_EXIST:
             return None
@@ -74,14 +77,13 @@ def _explained(error: Exception, model: str, file: str) -> ComboError:
     from huggingface_hub import constants
 
     failed = f"{model} is no folder, and its {file} could not be downloaded"
-    status = None
     for cause in _causes(error):
         if isinstance(cause, OSError) and cause.errno in _OF_THE_DISK and _is_of_a_file(cause):
             return ComboError(
                 f"{failed}: the cache {constants.HF_HUB_CACHE} cannot be written "
                 f"({cause.strerror}). Set HF_HUB_CACHE to a folder that can be, and that has room."
             )
-        status = status or getattr(getattr(cause, "response", None), "status_code", None)
+    status = _status(error)
     elsewhere = f"on another machine, run: {_command(model)}, and give that folder."
     causes = {
         401: "the Hugging Face Hub wants a valid login, as it also does for a name that it does "
@@ -105,6 +107,12 @@ def _explained(error: Exception, model: str, file: str) -> ComboError:
         f"{failed} from the Hugging Face Hub ({type(error).__name__}). Check the name and the "
         f"network. Or, {elsewhere}"
     )
+
+
+def _status(error: Exception) -> int | None:
+    """Return the HTTP status behind an error, if there was an answer."""
+    responses = (getattr(cause, "response", None) for cause in _causes(error))
+    return next((each.status_code for each in responses if each is not None), None)
 
 
 def _is_of_a_file(error: OSError) -> bool:

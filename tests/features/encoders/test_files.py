@@ -29,7 +29,7 @@ class Handler(BaseHTTPRequestHandler):
         elif path.is_file():
             status, code, body = 200, "", path.read_bytes()
         else:
-            status, code = 404, "EntryNotFound"
+            status, code = 404, hub.absent
         self.send_response(status)
         self.send_header("X-Error-Code", code)
         self.send_header("Content-Length", str(len(body)))
@@ -53,6 +53,7 @@ def hub(monkeypatch, tmp_path):
     publish("wav2vec2", tmp_path / "served")
     server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
     server.hub = SimpleNamespace(folder=tmp_path / "served", asked=[], failure=None)
+    server.hub.absent = "EntryNotFound"
     address = f"http://127.0.0.1:{server.server_port}"
     settings = {
         "ENDPOINT": address,
@@ -85,6 +86,11 @@ def test_a_model_that_has_only_a_pickle_loads_and_then_needs_no_network(hub, mon
     torch.testing.assert_close(weights_in("someone/tiny"), expected)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     torch.testing.assert_close(weights_in("someone/tiny"), expected)
+
+
+def test_a_mirror_need_not_say_why_it_lacks_a_file(hub):
+    hub.absent = ""
+    torch.testing.assert_close(weights_in("someone/tiny"), weights_in(hub.folder))
 
 
 def test_a_cache_that_knows_nothing_of_a_processor_needs_no_network(hub, monkeypatch, tmp_path):
