@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 _SCLITE_SUFFIXES = (".stm", ".ctm", ".trn")  # whose marks a corpus's readers would not keep
 _TEXT_COLUMN = re.compile(r'"?(text|transcript(ion)?|sentence)"?', re.IGNORECASE)
+_FIELD_CODE = re.compile(r"\s*\\\w+\s")  # with which a file of Toolbox opens
+_TIME = re.compile(r"[\d:]*[.,:]\d+")
 _SETTING = re.compile(r"corpus\.(tiers|columns|transcript_suffix)")
 
 
@@ -31,8 +33,9 @@ def is_corpus_file(path: Path, encoding: str | None) -> bool:
         return suffix in formats.SUFFIXES and suffix not in _SCLITE_SUFFIXES
     document = Document(path, encoding, suffix)
     transcripts = (transcript for each in formats.TIMED for transcript in each.read(document))
-    # Times in whole numbers may as well be an id and a word.
-    return _is_table(path, encoding) or any(each.in_seconds for each in transcripts)
+    if any(each.in_seconds for each in transcripts):  # whole numbers may be an id and a word
+        return True
+    return _is_table(path, encoding) or _FIELD_CODE.match(document.text) is not None
 
 
 def read_corpus_file(path: Path, config: CorpusConfig, side: str) -> TranscriptFile:
@@ -88,14 +91,15 @@ def _utterances(path: Path, config: CorpusConfig) -> list["Utterance"]:
 
 
 def _is_table(path: Path, encoding: str | None) -> bool:
-    """A text file is one if its first line names a column of text, or starts with a recording."""
+    """A text file is one if its first line is a header, has tabs, or starts with a recording."""
     suffix = suffix_of(path.name)
     if suffix not in PLAIN_SUFFIXES:
         return suffix in formats.TABLE_SUFFIXES
     for _, line in Document(path, encoding, suffix).lines[:1]:
-        first, *others = cells = re.split("[\t,;|]", line)
+        first, *others = cells = re.split("\t" if "\t" in line else "[,;|]", line)
         is_header = " " not in first and any(map(_TEXT_COLUMN.fullmatch, cells))
-        return bool(others) and (is_header or is_audio(first.strip()))
+        has_fields = line.count("\t") > 1 and not _TIME.fullmatch(first)  # times are a transcript's
+        return bool(others) and (is_header or has_fields or is_audio(first.strip()))
     return False
 
 

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from combo.corpus.config import CorpusConfig
+from combo.corpus.file_names import suffix_of
+from combo.corpus.formats.base import PLAIN_SUFFIXES
 from combo.corpus.text import read_lines
 from combo.scoring.corpus_files import is_corpus_file, read_corpus_file
 from combo.scoring.records import (
@@ -66,7 +68,12 @@ def read_both(
 
 def _needs_corpus_readers(path: Path, config: CorpusConfig) -> bool:
     is_chosen = bool(config.tiers or config.columns or config.transcript_suffix)
-    return is_chosen or is_corpus_file(path, config.encoding)
+    if is_chosen:
+        return True
+    is_plain = suffix_of(path.name) in PLAIN_SUFFIXES and path.is_file()
+    if is_plain and _format(path, read_lines(path, config.encoding)) in TRACK_FORMATS:
+        return False
+    return is_corpus_file(path, config.encoding)
 
 
 def _format(path: Path, lines: Lines) -> str:
