@@ -80,7 +80,7 @@ def train_with_broken(libraries, error, corpus, folder):
 
 
 def test_training_needs_no_library_of_a_format_that_the_corpus_lacks(demo_root, tmp_path):
-    libraries = ["av", "defusedxml", "praatio", "pysubs2", "python_calamine", "triton"]
+    libraries = ["av", "defusedxml", "praatio", "pylangacq", "pysubs2", "python_calamine", "triton"]
     copy_some(demo_root, corpus := tmp_path / "corpus")
     done = train_with_broken(libraries, "ImportError", corpus, tmp_path)
     assert not done.returncode, done.stderr

@@ -35,15 +35,17 @@ class Row(NamedTuple):
     place: str
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def read_text(path: Path, encoding: str | None = None, controls: str = "") -> str:
     """A text file, gzipped or not, with ``\\n`` line ends and no byte-order marks.
 
     ``encoding`` applies only to a file that is not Unicode, so that a corpus can mix the two.
+    Control characters are refused, other than the ``controls`` that the file's format uses.
     """
     check_encoding(encoding)
     text = _decode(_read_bytes(path), path, encoding).replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\ufeff", "").removesuffix("\x1a")  # DOS ends files with Ctrl-Z
-    if control := _CONTROL_CHARACTER.search(text):
+    found = (each for each in _CONTROL_CHARACTER.finditer(text) if each[0] not in controls)
+    if control := next(found, None):
         number = text.count("\n", 0, control.start()) + 1
         raise refusal(
             f"{path}:{number}",

@@ -16,6 +16,7 @@ from combo.corpus.file_names import (
     suffix_of,
     walk,
 )
+from combo.corpus.formats.prose import structure_in
 from combo.corpus.pairing.passages import Passage, sample_of
 from combo.corpus.pairing.reading import Reading, read_documents
 from combo.corpus.pairing.recordings import Recordings
@@ -98,7 +99,7 @@ def _texts_beside_audio(files: Sequence[Path]) -> dict[str, str]:
     for end, path in list(firsts.items())[:_MOST_ENDINGS]:
         with suppress(OSError), path.open(encoding="utf-8-sig", errors="replace") as file:
             start = " ".join(file.read(_SAMPLE_LENGTH).split())
-            if start.isprintable() and not start.startswith("<?xml"):
+            if start.isprintable() and not structure_in(start):
                 samples[end] = sample_of([start])
     return samples
 

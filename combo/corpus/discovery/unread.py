@@ -13,7 +13,7 @@ from combo.corpus.file_names import count_suffixes, is_audio, is_notice, suffix_
 from combo.corpus.utterances import Utterance
 
 _DATA_SUFFIXES = formats.SUFFIXES | {
-    *(".trs", ".cha", ".exb", ".flextext", ".xml", ".ttml", ".ctm", ".mlf", ".wrd", ".par"),
+    *(".trs", ".exb", ".flextext", ".xml", ".ttml", ".ctm", ".mlf", ".wrd", ".par"),
     *(".doc", ".docx", ".odt", ".rtf", ".parquet", ".arrow", ".zip", ".tar", ".tgz", ".7z", ".rar"),
     *(".scp", ".dict", ".dic", ".lex", ".arpa", ".lm", ".raw", ".pcm"),
 }

@@ -5,6 +5,7 @@ audio and choosing tiers and columns are the same for all.
 """
 
 from combo.corpus.formats import (
+    chat,
     delimited,
     elan,
     json_lines,
@@ -19,7 +20,7 @@ from combo.corpus.formats import (
 )
 
 # A file is tried in this order. Of two transcripts of the same speech, the earlier is used.
-TIMED = (elan.FORMAT, textgrid.FORMAT, subtitles.FORMAT, substation.FORMAT, timed_text.FORMAT)
+TIMED = tuple(each.FORMAT for each in (elan, textgrid, chat, subtitles, substation, timed_text))
 TABLES = (stm.FORMAT, spreadsheet.FORMAT, json_lines.FORMAT, delimited.FORMAT, keyed_lines.FORMAT)
 PLAIN = plain.FORMAT
 

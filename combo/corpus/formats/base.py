@@ -52,6 +52,7 @@ class Tier:
     annotations: list[Annotation]
     participant: str | None = None
     kind: str = ""  # ELAN's linguistic type
+    faults: list[Fault] = field(default_factory=list)  # these count only if the tier is read
 
 
 class MediaLink(NamedTuple):

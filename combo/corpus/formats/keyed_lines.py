@@ -7,7 +7,9 @@ brackets, as in Sphinx; or name and words are in brackets together, as in Festiv
 import re
 
 from combo.corpus import limits
+from combo.corpus.faults import Fault
 from combo.corpus.formats.base import Document, Format, Table, TableRow
+from combo.corpus.formats.prose import structure_in
 
 _NAME_FIRST = re.compile(r"(?P<audio>\S+?)(?::?\s(?P<text>.*))?")
 _FORMS = (
@@ -30,7 +32,12 @@ def read(document: Document) -> list[Table]:
         if match := form.fullmatch(line) or _NAME_FIRST.fullmatch(line):
             cells = match.groupdict("")
             rows.append(TableRow(number, [cells.get(name, "").strip() for name in header]))
-    return [Table(document.path, rows, header)]
+    table = Table(document.path, rows, header)
+    texts = (row.cells[header.index("text")] for row in rows[:_LINES_TRIED])
+    if structure := structure_in("\n".join(texts)):
+        cause = f"has {structure} among its words. Save it as a table with a header"
+        table.faults.append(Fault(str(document.path), cause))
+    return [table]
 
 
 FORMAT = Format((".txt", ".trn", ".transcription", ".data"), read)

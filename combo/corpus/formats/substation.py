@@ -6,6 +6,7 @@ from collections import defaultdict
 from combo.corpus import limits
 from combo.corpus.faults import refusal
 from combo.corpus.formats.base import Annotation, Document, Format, Tier, Transcript
+from combo.corpus.formats.cues import as_spoken
 
 
 def read(document: Document) -> list[Transcript]:
@@ -14,6 +15,7 @@ def read(document: Document) -> list[Transcript]:
     document.require_at_most(len(document.lines), limits.ANNOTATIONS, "annotations")
     numbers = [n for n, line in document.lines if line.startswith(("Dialogue:", "Comment:"))]
     styles: dict[str, list[Annotation]] = defaultdict(list)
+    written: dict[str, list[str]] = defaultdict(list)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)  # of a time that it cannot read
@@ -21,12 +23,14 @@ def read(document: Document) -> list[Transcript]:
         for line, event in zip(numbers, events, strict=True):
             if event.is_text:
                 span = event.start / 1000, event.end / 1000
+                written[event.style].append(event.text)
                 styles[event.style].append(
                     Annotation(*span, event.plaintext, line, event.name or None)
                 )
     except (pysubs2.Pysubs2Error, RuntimeWarning, ValueError, LookupError) as error:
         raise refusal(document.path, f"cannot be read as subtitles ({error})") from None
-    return [Transcript(document.path, [Tier(name, each) for name, each in styles.items()])]
+    tiers = [Tier(name, as_spoken(cues, written[name])) for name, cues in styles.items()]
+    return [Transcript(document.path, tiers)]
 
 
 FORMAT = Format((".ass", ".ssa"), read)

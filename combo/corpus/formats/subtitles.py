@@ -11,6 +11,7 @@ from itertools import pairwise
 from combo.corpus import limits
 from combo.corpus.faults import refusal
 from combo.corpus.formats.base import Annotation, Document, Format, Tier, Transcript
+from combo.corpus.formats.cues import as_spoken
 from combo.corpus.formats.times import parse_time
 
 _TIME = r"(\d{1,4}(?::\d{1,2}){1,2}(?:[.,]\d{1,9})?)"
@@ -38,7 +39,8 @@ def read(document: Document) -> list[Transcript]:
     cues = list(_cues(document, is_webvtt=is_marked or document.suffix == ".vtt"))
     if opening and not cues and not is_marked:
         raise refusal(document.path, "has no line of times, such as 00:00:01,000 --> 00:00:02,500")
-    annotations = list(map(_without_markup, _without_roll_up(cues)))
+    cues = _without_roll_up(cues)
+    annotations = as_spoken(list(map(_without_markup, cues)), [cue.text for cue in cues])
     return [Transcript(document.path, [Tier("", annotations)])]
 
 
@@ -97,7 +99,8 @@ def _without_roll_up(cues: list[Annotation]) -> list[Annotation]:
 def _without_markup(cue: Annotation) -> Annotation:
     """The cue has a speaker if one voice says all of it."""
     voices = {html.unescape(name).strip() for name in _VOICE.findall(cue.text)}
-    return cue._replace(text=_plain(cue.text), speaker=voices.pop() if len(voices) == 1 else None)
+    text = "\n".join(map(_plain, cue.text.split("\n")))
+    return cue._replace(text=text, speaker=voices.pop() if len(voices) == 1 else None)
 
 
 def _plain(text: str) -> str:

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 
 from combo.corpus import limits
-from combo.corpus.faults import InputError, refusal
+from combo.corpus.faults import Fault, InputError, refusal
 from combo.corpus.formats.base import Annotation, Document, Format, Tier, Transcript
 
 _START = re.compile(r'\s*File type ?= ?"ooTextFile[^"]*"\s+(Object class ?= ?)?"TextGrid"')
@@ -17,6 +17,8 @@ _TOKEN = re.compile(
     r"|(?<![^\s=])(?P<number>[-+]?\.?\d[\d.,eE+-]*)(?!\S)"
     r"|![^\n]*"  # a comment
 )
+_TRIGRAPH = re.compile(r"\\[^\s\\]{2}")
+_TRIGRAPH_ADVICE = "is one of Praat's trigraphs. In Praat, use `Convert to Unicode`, and save it"
 
 
 class _Values:
@@ -72,6 +74,9 @@ def read(document: Document) -> list[Transcript]:
     count = 0 if "<absent>" in document.text[: start.end() + 100] else int(values.number())
     tiers = [_tier(values, document) for _ in range(count)]
     values.require_end()
+    names = {tier.name for tier in tiers}
+    for tier in tiers:  # as combo and the Montreal Forced Aligner name a speaker's tiers
+        tier.participant = tier.name if f"{tier.name} - words" in names else None
     return [Transcript(document.path, tiers)]
 
 
@@ -87,7 +92,12 @@ def _tier(values: _Values, document: Document) -> Tier:
             annotations.append(Annotation(start, values.number(), values.text(), values.line))
         else:
             values.text()
-    return Tier(name or "unnamed", annotations)
+    faults = [
+        Fault(f"{document.path}:{each.line}", f"{found[0]} {_TRIGRAPH_ADVICE}")
+        for each in annotations
+        if (found := _TRIGRAPH.search(each.text))
+    ]
+    return Tier(name or "unnamed", annotations, faults=faults[:1])
 
 
 def _is_binary(document: Document) -> bool:

@@ -51,6 +51,8 @@ def read(document: Document) -> list[Transcript]:
         if (line := _parse(text)) is None:
             cause = f"expected a start, an end and text, as in the other lines, not {text[:60]}"
             raise refusal(f"{document.path}:{number}", cause)
+        if "\t" in line.text:  # several columns of text, among which a table's rule must choose
+            return []
         parsed[number] = line
     are_counts = all(is_count(line.start + line.end) for line in parsed.values())
     is_htk = are_counts and document.suffix == ".lab" and max(map(_end, parsed.values())) >= 1e6
@@ -124,7 +126,7 @@ def _from_cells(before: list[str], times: list[str], after: list[str]) -> _Line:
     if not after and len(times) > 2 * width and forms[-1] != forms[width - 1]:
         after = times[-1:]  # the text is a number
     sources = [cell for cell in after[1:] if cell.endswith(".eaf")]
-    text = after[0] if sources else " ".join(after).strip()
+    text = after[0] if sources else "\t".join(after).strip()
     return _Line(before, times[0], times[width], text, True, sources[0] if sources else "")
 
 

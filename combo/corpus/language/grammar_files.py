@@ -1,5 +1,6 @@
 """Closed grammars: a list of phrases, an FSA in OpenFst's text form, or a ``k2.Fsa``."""
 
+import json
 import re
 from collections.abc import Mapping, Sequence
 from itertools import count
@@ -25,6 +26,7 @@ _OTHER_FORMATS = {
     r"#ABNF\b|<\?xml|<grammar\b": f"an SRGS grammar. {_ADVICE}",
     r"FSG_BEGIN\b": f"a Sphinx grammar. {_ADVICE}",
 }
+_JSON = re.compile(r"""\[\s*(["'{]|\[\s*")|\{\s*["']""")
 _COMMENT = re.compile(r"#+(\s|$)")
 
 
@@ -44,9 +46,24 @@ def _read_file(path: Path, encoding: str | None, pronouncer: Pronouncer) -> list
     for pattern, kind in _OTHER_FORMATS.items():
         if re.match(pattern, lines[0][1], re.IGNORECASE):
             raise refusal(f"{path}:{lines[0][0]}", f"this is {kind}")
+    if _JSON.match(text := "\n".join(line for _, line in lines)):
+        return _phrase_tree(path, _words(path, _json_phrases(path, text), pronouncer))
     if not is_fsa(lines, pronouncer.lexicon):
         return _phrase_tree(path, _words(path, dict(lines), pronouncer))
     return _acceptor(path, parse_fsa(path, lines, pronouncer.lexicon), pronouncer)
+
+
+def _json_phrases(path: Path, text: str) -> dict[int, str]:
+    """Return the phrases of a JSON list, as Vosk takes them, by their numbers from 1."""
+    try:
+        phrases = json.loads(text)
+    except (ValueError, RecursionError):
+        phrases = None
+    if not isinstance(phrases, list) or not all(isinstance(each, str) for each in phrases):
+        raise refusal(
+            path, "this is not a JSON list of phrases. Give one, or a phrase on each line"
+        )
+    return dict(enumerate(phrases, start=1))
 
 
 def _acceptor(path: Path, arcs: Sequence[TextArc], pronouncer: Pronouncer) -> list[WordArc]:

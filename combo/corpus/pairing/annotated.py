@@ -6,16 +6,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from combo.corpus.faults import Faults, report
+from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.formats.base import Annotation, Tier, Transcript
+from combo.corpus.formats.prose import structure_in
 from combo.corpus.pairing.passages import Passage, time_unit
 from combo.corpus.pairing.phrases import is_aligned, is_pause, join_words
-from combo.corpus.pairing.tier_names import named_speaker, possible_speaker
+from combo.corpus.pairing.tier_names import Content, content_of, named_speaker, possible_speaker
 from combo.corpus.pairing.tiers import TierChooser, are_different_speakers
 from combo.corpus.pairing.timelines import Timeline, end_of, letters
 
 _LONGEST_PHONE = 4  # characters
 _SUFFIX_ADVICE = "Remove one, or choose by its ending with corpus.transcript_suffix"
+_DOUBLED = (
+    "has several texts for the same times. Keep one, or name a table's column of tiers, as in "
+    "corpus.columns.tier=1"
+)
+_PROSE_ADVICE = (
+    "Leave only the words, or export an ELAN file, a TextGrid or subtitles. If it is a table, "
+    "name its columns, as in corpus.columns.start=1 corpus.columns.end=2 corpus.columns.text=3"
+)
 
 
 class Match(NamedTuple):
@@ -72,6 +81,8 @@ class TranscriptReader:
     def _whole(self, plain: Sequence[Match]) -> Passage:
         first, *others = plain
         path = first.transcript.path
+        if structure := structure_in(_text(first)):
+            raise refusal(path, f"has {structure}, so it is not read as words. {_PROSE_ADVICE}")
         for other in others:
             if other.rank != first.rank:
                 self._spare.append(str(other.transcript.path))
@@ -81,9 +92,10 @@ class TranscriptReader:
         return Passage(first.audio, str(path), _text(first))
 
     def _layer(self, match: Match, tier: Tier, chosen: list[Tier]) -> _Layer:
-        label = possible_speaker(tier)
-        if len(chosen) == 1 and len(match.transcript.tiers) > 1 and _has_counterpart(tier, match):
-            label = None  # beside its translation, a tier is named for its language
+        self._faults.found += tier.faults
+        others = [other for other in match.transcript.tiers if tier.name not in other.name]
+        is_picked = len(chosen) == 1 and any(content_of(o) is Content.UNKNOWN for o in others)
+        label = None if is_picked else possible_speaker(tier)  # that one is named for its language
         tier = _in_seconds(tier, match)
         spoken: dict[tuple[object, ...], Annotation] = {}
         for each in tier.annotations:
@@ -95,6 +107,9 @@ class TranscriptReader:
             elif spoken.setdefault(key, each) is not each:
                 self._repeated.append(place)
         annotations = list(spoken.values())
+        spans = {(each.start, each.end, each.speaker) for each in annotations}
+        if 3 * len(spans) < 2 * len(annotations):
+            self._faults.add(match.transcript.path, _DOUBLED)
         if is_aligned(tier):
             annotations = join_words(annotations)
         return _Layer(match, replace(tier, annotations=annotations), Timeline(annotations), label)
@@ -135,17 +150,6 @@ def _holds_phones(tiers: list[Tier], plain: Match) -> bool:
     labels = [each for tier in tiers for each in tier.annotations if not is_pause(each)]
     phones = [a for a in labels if len(a.text) <= _LONGEST_PHONE and letters(a.text) not in words]
     return bool(words) and 2 * len(phones) > len(labels)
-
-
-def _has_counterpart(tier: Tier, match: Match) -> bool:
-    """Whether a tier that is not named after this one has text at the same times."""
-    others = (
-        Timeline([each for each in other.annotations if each.text])
-        for other in match.transcript.tiers
-        if tier.name not in other.name
-    )
-    timeline = Timeline(tier.annotations)
-    return any(timeline.coincidence(other) >= 0.6 for other in others)
 
 
 def _in_seconds(tier: Tier, match: Match) -> Tier:

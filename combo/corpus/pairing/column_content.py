@@ -12,10 +12,11 @@ from combo.corpus.formats.times import is_count, parse_time
 from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.pairing.timelines import letters
 
-_FEW = 5  # rows, among which a speaker need not recur
+_FEW = 5  # recordings, which a column of words may name by chance
+_LONGEST_LABEL = 25  # characters, on average
 _LETTER = re.compile(r"[^\W\d_]")
-_ID = re.compile(r"(?=.*\d)[!-~]+|\S*[/\\]\S*\.\w{2,8}")  # a code with a digit, or a path
-_GENDERS = frozenset({"m", "f", "male", "female", "man", "woman", "other"})
+_ID = re.compile(r"(?=.*\d)(?=.*\D)[!-~]+|\S*[/\\]\S*\.\w{2,8}")  # a code with a digit, or a path
+_GENDERS = frozenset({"m", "f", "male", "female", "other"})
 
 
 class Cells:
@@ -52,57 +53,36 @@ class Cells:
     def number_rows(self) -> bool:
         return self.values[:3] == ["1", "2", "3"][: len(self.values)]
 
-    @property
-    def are_digits(self) -> bool:
-        return self._mostly(lambda value: re.fullmatch(r"\d\d?|\d+( \d+)+", value))
-
     @cached_property
-    def are_ids(self) -> bool:
+    def are_codes(self) -> bool:
         return self._mostly(lambda value: is_audio(value) or _ID.fullmatch(value[:300]), 0.9)
 
     @property
+    def are_genders(self) -> bool:
+        return self._mostly(lambda value: value.lower() in _GENDERS, 0.9)
+
+    @property
     def are_words(self) -> bool:
-        """Whether they have letters, and are neither codes nor words spelt out, as in FLEURS."""
-        is_spelt = self._mostly(lambda value: " | " in value or value.endswith(" |"))
-        return self._mostly(_LETTER.search) and not (self.are_ids or is_spelt or self._are_genders)
+        """Whether they have letters, and are not codes, or FLEURS's genders and spelt words."""
+        is_spelt = self._mostly(lambda value: value.endswith(" |"))
+        return self._mostly(_LETTER.search) and not (self.are_codes or is_spelt or self.are_genders)
 
     @property
     def have_spaces(self) -> bool:
         return self._mostly(lambda value: " " in value, 0.3)
-
-    @property
-    def are_labels(self) -> bool:
-        """Whether they are short, and mostly repeat one another."""
-        return 3 * len(set(self.filled)) <= 2 * len(self.filled) and self.length < 25
-
-    @property
-    def may_be_unspaced_text(self) -> bool:
-        return not self.filled[0].isascii() and not self.recur and len(self.filled) > _FEW
 
     def are_in(self, others: Sequence[str]) -> bool:
         """Whether each is part of its row's cell in another column."""
         pairs = zip(self.values, others, strict=False)
         return bool(others) and all(value in other for value, other in pairs)
 
-    def stand_for(self, texts: "Cells") -> bool:
-        """Whether they recur just as the texts do, and so are the ids of prompts."""
-        pairs = set(zip(self.values, texts.values, strict=True))
-        return self.recur and len(set(self.values)) == len(pairs) == len(set(texts.values)) > 1
-
-    def are_speakers(self, file_names: Sequence[str]) -> bool:
-        """Numbers count only if they are part of the names of their files."""
-        if self._are_genders or len(self.filled) < 0.9 * len(self.values):
-            return False
-        if self.are_times:
-            return self.recur and self.are_in(file_names)
-        is_short = self._mostly(lambda value: value.count(" ") < 3 and not is_audio(value), 0.9)
-        return is_short and (
-            len(set(self.filled)) < 0.9 * len(self.filled) or len(self.values) <= _FEW
+    def are_labels_of(self, texts: "Cells") -> bool:
+        """Whether they are short, and each goes with several texts, as no translation does."""
+        pairs = {(a, b) for a, b in zip(self.values, texts.values, strict=True) if a and b}
+        is_shorter = self.length < texts.length or not self.have_spaces
+        return (
+            len(pairs) >= 2 * len(set(self.filled)) and is_shorter and self.length < _LONGEST_LABEL
         )
-
-    @property
-    def _are_genders(self) -> bool:
-        return self._mostly(lambda value: value.lower() in _GENDERS, 0.9)
 
 
 def audio_hits(cells: Cells, recordings: Recordings) -> int:

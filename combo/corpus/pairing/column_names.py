@@ -12,8 +12,8 @@ _NAMES = {
     "speaker": "speaker speakerid speakername spk spkid clientid participant talker reader "
     "readerid userid consultant informant informante who person voice "
     "hablante falante locuteur sprecher говорящий диктор",
-    "start": "start starttime begin begintime offset onset tmin xmin from inicio início début "
-    "debut anfang beginn von начало",
+    "start": "start starttime begin begintime onset tmin xmin from inicio início début "
+    "debut anfang beginn von начало offset",
     "end": "end endtime stop stoptime tmax xmax to fin fim final ende bis конец",
     "duration": "duration dur length",
     "id": "utteranceid uttid segmentid id utt key",
@@ -25,10 +25,11 @@ _RANKS = {
 }
 _MILLISECONDS = frozenset({"ms", "msec", "millis", "milliseconds"})
 _SECONDS = frozenset({"s", "sec", "secs", "seconds", "hh", "mm", "ss"})
-_TEXT_WORDS = ("transcri", "transkri", "orthog", "sentence", "text")
+_TRANSCRIPT_WORDS = ("transcri", "transkri", "orthog")
+_TEXT_WORDS = (*_TRANSCRIPT_WORDS, "sentence", "text")
 _NEVER_TEXT = (
     *("transla", "tradu", "übersetz", "перевод", "gloss", "note", "comment", "remark", "title"),
-    *("phonem", "gender", "accent", "locale", "domain", "pred", "hyp", "descri"),
+    *("phonem", "gender", "accent", "locale", "domain", "pred", "hyp", "descri", "speaker", "spk"),
 )
 
 
@@ -42,14 +43,24 @@ def role_of(name: str) -> tuple[str, int] | None:
     return found if found and found[0] in ("start", "end", "duration") else None
 
 
+def rank_of(name: str) -> int:
+    """Return how well a name fits its role: 0 is best. A name with no role comes last."""
+    return (role_of(name) or ("", len(_RANKS)))[1]
+
+
 def unit_of(name: str) -> float | None:
     """The seconds in one count of a time column, if its name says."""
     words = set(words_in(name))
     return 1.0 if words & _SECONDS else 0.001 if words & _MILLISECONDS else None
 
 
+def names_transcript(name: str) -> bool:
+    """Whether a name such as ``Transcript (Kichwa)`` can be of nothing but the words spoken."""
+    return any(word.startswith(_TRANSCRIPT_WORDS) for word in words_in(name))
+
+
 def mentions_text(name: str) -> bool:
-    """Whether a name such as ``Transcript (Kichwa)`` may be that of the words spoken."""
+    """Whether a name such as ``Text (Kichwa)`` may be that of the words spoken."""
     return any(word.startswith(_TEXT_WORDS) for word in words_in(name)) and not is_never_text(name)
 
 

@@ -48,11 +48,13 @@ class Columns:
             return []
         return [row.cells[index] for row in self.rows if index < len(row.cells)]
 
+    def unused(self) -> list[int]:
+        """The columns that have no role yet."""
+        return [index for index in range(len(self.cells)) if index not in self.roles.values()]
+
     def free(self) -> list[int]:
         """The columns that are not empty, and have no role yet."""
-        return [
-            i for i, cells in enumerate(self.cells) if cells.filled and i not in self.roles.values()
-        ]
+        return [index for index in self.unused() if self.cells[index].filled]
 
     def question(self, cause: str) -> InputError:
         """The error that shows the columns, and asks the user to choose."""
@@ -84,6 +86,9 @@ def find_columns(table: Table, recordings: Recordings, chosen: Mapping[str, Any]
         is_open = role not in (*columns.roles, *chosen, "audio", "text") and index in columns.free()
         if is_open and (role not in ("start", "end", "duration") or cells[index].are_times):
             columns.roles[role] = index
+    offsets = [index for index in columns.free() if "offset" in words_in(columns.name(index))]
+    if offsets and "start" in columns.roles and not {"end", "duration"} & {*columns.roles, *chosen}:
+        columns.roles["end"] = offsets[0]  # beside an onset, the offset is the end
     if not {"start", "end"} & {*columns.roles, *chosen}:
         _find_times(columns)
     if "start" not in columns.roles or "end" in columns.roles:
@@ -118,7 +123,7 @@ def _chosen_index(columns: Columns, choice: Any) -> int | None:
 def _find_audio(columns: Columns, recordings: Recordings, named: list[int]) -> None:
     """The column that names most recordings. A column with the right name needs none to exist."""
     hits = {i: audio_hits(columns.cells[i], recordings) for i in columns.free()}
-    others = [i for i in hits if columns.role(i) in (None, "id") or columns.cells[i].are_ids]
+    others = [i for i in hits if columns.role(i) in (None, "id") or columns.cells[i].are_codes]
     has_suffix = [i for i in others if is_audio(columns.cells[i].filled[0])]
     best = max([*named, *has_suffix, *others], key=hits.__getitem__, default=None)
     if best is not None and (hits[best] or best in named):

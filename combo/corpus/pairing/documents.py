@@ -7,19 +7,20 @@ from pathlib import Path
 
 from combo.corpus import formats
 from combo.corpus.config import CorpusConfig
-from combo.corpus.faults import Fault, Faults, InputError
-from combo.corpus.file_names import audio_rank, is_audio, is_notice, suffix_of
-from combo.corpus.formats import keyed_lines
+from combo.corpus.faults import Fault, Faults, InputError, refusal
+from combo.corpus.file_names import audio_rank, is_audio, is_notice, plain_name, suffix_of
+from combo.corpus.formats import json_lines, keyed_lines
 from combo.corpus.formats.base import PLAIN_SUFFIXES, Document, Transcript
+from combo.corpus.formats.prose import structure_in
 from combo.corpus.pairing.annotated import Match
 from combo.corpus.pairing.column_content import audio_hits
-from combo.corpus.pairing.column_names import role_of
 from combo.corpus.pairing.columns import Columns, find_columns, require_chosen
 from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.pairing.rows import read_transcripts
-from combo.corpus.pairing.text_columns import text_columns
+from combo.corpus.pairing.text_columns import named_text, text_columns
 
 LIBRISPEECH_LIST = ".trans.txt"
+_EXPORTED_FROM = re.compile(r"\.(eaf|textgrid|cha)$", re.IGNORECASE)  # as in talk.eaf.tsv
 
 
 @dataclass
@@ -40,6 +41,7 @@ class Documents:
         for path in paths:
             if (stem := self._stem(path.name)) is None:
                 continue
+            stem = _EXPORTED_FROM.sub("", stem)
             suffix = suffix_of(path.name) if suffix_of(path.name) in formats.SUFFIXES else ".txt"
             document = Document(path, self.config.encoding, suffix)
             own = None
@@ -66,7 +68,9 @@ class Documents:
     def _add(self, document: Document, stem: str, own: Path | None) -> None:
         rank, transcripts = _read_timed(document)
         is_placed = bool(transcripts) and bool(own or transcripts[0].links)
-        may_be_table = not own or document.suffix not in PLAIN_SUFFIXES or _has_times(document)
+        may_be_table = (
+            not own or document.suffix not in PLAIN_SUFFIXES or structure_in(document.text)
+        )
         if not is_placed and may_be_table and self._add_tables(document, stem, own):
             return
         if not transcripts:
@@ -84,7 +88,11 @@ class Documents:
                 self.doubts += error.faults
                 continue
             has_times = "start" in columns.roles
-            if has_times and ("tier" in columns.roles or "audio" not in columns.roles):
+            is_json = document.suffix in json_lines.FORMAT.suffixes
+            is_sidecar = own and (is_json or (not has_times and "audio" not in columns.roles))
+            if is_sidecar and "text" not in columns.roles and not named_text(columns):
+                self.doubts += columns.question("no field is named as the transcript").faults
+            elif has_times and ("tier" in columns.roles or "audio" not in columns.roles):
                 for transcript in read_transcripts(columns, text_columns(columns), self.faults):
                     self._match(transcript, len(formats.TIMED), stem, own)
             elif columns.rows:
@@ -104,6 +112,11 @@ class Documents:
         if linked:
             audio = min(linked, key=audio_rank)
             offset = linked[audio]
+            if own and plain_name(own.name) not in {plain_name(each.name) for each in linked}:
+                cause = (
+                    f"links {audio.name}, but has the name of {own}. Link it again, or rename it"
+                )
+                raise refusal(transcript.path, cause)
         elif audio := own:
             offset = transcript.links[0].offset if len(transcript.links) == 1 else 0.0
         elif "." in stem and not transcript.links:
@@ -131,6 +144,8 @@ def read_tables(
         return audio_hits(columns.cells[columns.roles["audio"]], recordings) > 0
 
     for each in formats.TABLES:
+        if own and each is keyed_lines.FORMAT and document.suffix in PLAIN_SUFFIXES:
+            continue  # its first word is no recording's name
         tables = [find_columns(table, recordings, config.columns) for table in each.read(document)]
         if found := list(filter(is_about_audio, tables)):
             return found
@@ -153,12 +168,3 @@ def _read_timed(document: Document) -> tuple[int, list[Transcript]]:
         if transcripts := each.read(document):
             return rank, transcripts
     return 0, []
-
-
-def _has_times(document: Document) -> bool:
-    """Whether a text file opens with a header that names a start and an end."""
-    for _, line in document.lines[:3]:
-        roles = {role[0] for cell in re.split("[\t,;|]", line[:500]) if (role := role_of(cell))}
-        if {"start", "end"} <= roles:
-            return True
-    return False

@@ -49,6 +49,7 @@ def read_documents(
     if reading.passages and not reading.has_tiers:
         warn_unused(config, ["tiers"], "no file has tiers")
     reading.used |= tables.used
+    reading.settled |= tables.settled
     reading.linked = documents.linked - {each.audio for each in matches}
     reading.listed, reading.doubts = tables.listed, documents.doubts + tables.doubts
     suffixes = {suffix_of(each.transcript.path.name) for each in matches}
@@ -60,16 +61,13 @@ def read_documents(
 
 
 def _read_transcripts(
-    matches: list[Match],
-    reading: Reading,
-    config: CorpusConfig,
-    faults: Faults,
+    matches: list[Match], reading: Reading, config: CorpusConfig, faults: Faults
 ) -> None:
     by_recording: dict[tuple[Path, str], list[Match]] = defaultdict(list)
     for match in matches:
         by_recording[match.audio.parent, plain_name(match.audio.name)].append(match)
         reading.used.add(match.transcript.path)
-    tiers = TierChooser(tier_names(config.tiers))
+    tiers = TierChooser(tier_names(config.tiers), [match.transcript for match in matches])
     reader = TranscriptReader(tiers, faults)
     for own in by_recording.values():
         passages = None

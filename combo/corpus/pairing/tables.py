@@ -13,10 +13,12 @@ from combo.corpus.pairing.documents import LIBRISPEECH_LIST
 from combo.corpus.pairing.passages import Passage
 from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.pairing.rows import read_passages
-from combo.corpus.pairing.text_columns import speaker_column, text_columns
+from combo.corpus.pairing.text_columns import named_text, speaker_column, text_columns
 from combo.corpus.pairing.timelines import letters
 
 _USUAL_NAMES = frozenset({"metadata", "prompts", "index", "manifest", "validated", "trans"})
+# Ranks of tables. A recording's own transcript has 0, and the lowest rank is read.
+_NAMED_TWICE, _NAMED, _UNNAMED, _OTHER = 1, 2, 3, 4
 
 
 class TableReader:
@@ -26,18 +28,39 @@ class TableReader:
         self.passages, self._recordings, self._faults = passages, recordings, faults
         self.used: set[Path] = set()
         self.listed: set[Path] = set()  # recordings, by tables that have no text
+        self.settled: set[Path] = set()  # recordings, by tables that have a fault
         self.doubts: list[Fault] = []
         self._annotated = {each.audio for each in passages if each.is_timed}
         self._known = {_key(each): each for each in passages if each.audio}
         self._repeated: list[str] = []
+        self._ranks: dict[Path | None, int] = dict.fromkeys((each.audio for each in passages), 0)
+        self._best = 0 if passages else _OTHER  # the lowest rank of what has been read
 
     def read(self, tables: Sequence[tuple[Columns, Path | None]]) -> None:
         """Each table comes with its own recording, if it has no audio column."""
         taken: dict[str, list[str]] = defaultdict(list)
-        with_text = [(columns, own) for columns, own in tables if self._find_text(columns, own)]
-        for columns, own in sorted(with_text, key=lambda each: _preference(each[0])):
-            faults = Faults()
-            if self._add(read_passages(columns, self._recordings, faults, own), columns):
+        ranked = sorted(((_rank(each[0]), *each) for each in tables), key=lambda each: each[0])
+        for rank, columns, own in ranked:
+            faults, texts = Faults(), text_columns(columns)
+            is_named = "text" in columns.roles or bool(named_text(columns))
+            if len(texts) == 1:
+                columns.roles["text"] = texts[0]
+                if (
+                    "speaker" not in columns.roles
+                    and (found := speaker_column(columns)) is not None
+                ):
+                    columns.roles["speaker"] = found
+            rows = read_passages(columns, self._recordings, faults, own)
+            audio = {row.audio for row in rows if row.audio}
+            is_outranked = self._best < rank
+            if not texts:
+                self.doubts += columns.question("no column seems to hold the transcript").faults
+                self.listed |= audio
+            elif len(texts) > 1 or (is_outranked and not is_named and columns.header):
+                question = columns.question("it is unclear which column holds the transcript")
+                (self.doubts if is_outranked else self._faults.found).extend(question.faults)
+                self.settled |= set() if is_outranked else audio
+            elif self._add(rows, columns, rank):
                 self._faults.found += faults.found
                 self.used.add(columns.table.path)
                 taken[str(columns)].append(columns.table.name)
@@ -50,29 +73,23 @@ class TableReader:
             )
         report("Rows that repeat another, and are used once", self._repeated)
 
-    def _find_text(self, columns: Columns, own: Path | None) -> bool:
-        """Give the text and the speaker their columns, if it is clear which they are."""
-        texts = text_columns(columns)
-        if len(texts) != 1:
-            cause = "it is unclear which column holds" if texts else "no column seems to hold"
-            self.doubts += columns.question(f"{cause} the transcript").faults
-            if not texts:
-                rows = read_passages(columns, self._recordings, Faults(), own)
-                self.listed.update(each.audio for each in rows if each.audio)
-            return False
-        columns.roles["text"] = texts[0]
-        if "speaker" not in columns.roles and (speaker := speaker_column(columns)) is not None:
-            columns.roles["speaker"] = speaker
-        return True
-
-    def _add(self, rows: list[Passage], columns: Columns) -> bool:
+    def _add(self, rows: list[Passage], columns: Columns, rank: int) -> bool:
         """Add a table's rows, unless it says something else of recordings that have their text."""
         found = [each for each in rows if each.audio]
         if not found and self.passages and not columns.table.name.endswith(LIBRISPEECH_LIST):
             return False
-        adds_nothing = all(_key(each) in self._known for each in found)
-        if found and (adds_nothing or 2 * sum(map(self._conflicts, found)) >= len(found)):
+        conflicts = list(filter(self._conflicts, found))
+        if conflicts and 2 * len(conflicts) >= len(found):
+            if self._ranks.get(conflicts[0].audio) == rank:
+                other = self._known[_key(conflicts[0])].place
+                setting = f"'corpus.transcript_suffix=*{columns.table.path.name}'"
+                cause = f"disagrees with {other}. Remove one, or choose one, as with {setting}"
+                self._faults.add(conflicts[0].place, cause)
             return False
+        if found and all(_key(each) in self._known for each in found):
+            return False
+        self._best = min(self._best, rank)
+        self._ranks.update({row.audio: rank for row in found if row.audio not in self._ranks})
         for row in rows:
             earlier = self._known.setdefault(_key(row), row) if row.audio else row
             is_new = earlier is row or bool(earlier.name and row.name and earlier.name != row.name)
@@ -98,14 +115,13 @@ def _agree(first: Passage, second: Passage) -> bool:
     return first.text == second.text or letters(first.text or "") == letters(second.text or "")
 
 
-def _preference(columns: Columns) -> tuple[bool, bool, bool, bool]:
-    """A sort key that puts the likeliest table of transcripts first."""
-    name, text = columns.table.path.stem + " " + columns.table.sheet, columns.roles["text"]
+def _rank(columns: Columns) -> int:
+    """Return how clearly the names of a table and of its column say that it holds transcripts."""
+    name = f"{columns.table.path.stem} {columns.table.sheet}"
     is_usual = mentions_text(name) or not _USUAL_NAMES.isdisjoint(words_in(name))
-    has_named_text = mentions_text(columns.name(text))
-    return (
-        is_never_text(name),
-        not is_usual,
-        not has_named_text,
-        not columns.cells[text].have_spaces,
-    )
+    has_named_text = "text" in columns.roles or bool(named_text(columns))
+    if is_never_text(name) and not is_usual:
+        return _OTHER
+    if is_usual and has_named_text:
+        return _NAMED_TWICE
+    return _NAMED if is_usual or has_named_text else _UNNAMED

@@ -1,86 +1,79 @@
 """Finds which of a table's columns hold the words, and who says them."""
 
-from combo.corpus.pairing.column_content import Cells, same_words
-from combo.corpus.pairing.column_names import is_never_text, mentions_text, role_of
+from combo.corpus.pairing.column_content import same_words
+from combo.corpus.pairing.column_names import (
+    is_never_text,
+    mentions_text,
+    names_transcript,
+    rank_of,
+)
 from combo.corpus.pairing.columns import Columns
 from combo.corpus.pairing.tier_names import names_wider_language
 
 
 def text_columns(columns: Columns) -> list[int]:
-    """The columns that may hold the words.
+    """Return the columns that are named as the transcript, or else all that have words.
 
-    Of several with the same words it gives one: that in which most numbers are spelt out.
+    Of raw and normalised text, only that with fewer digits is returned.
     """
     if "text" in columns.roles:
         return [columns.roles["text"]]
     cells = columns.cells
-    found = _by_name(columns) or _by_content(columns) or _of_numbers(columns)
+    found = [index for index in named_text(columns) or _with_words(columns) if cells[index].filled]
+    found.sort(key=lambda i: (-cells[i].length, cells[i].values))  # whatever their order
+    found.sort(key=lambda i: (-len(cells[i].filled), cells[i].digits, rank_of(columns.name(i))))
     if all(same_words(cells[index], cells[found[0]]) for index in found[1:]):
-        return sorted(found, key=lambda i: (-len(cells[i].filled), cells[i].digits))[:1]
-    return found
+        return found[:1]
+    return sorted(found)
+
+
+def named_text(columns: Columns) -> list[int]:
+    """Return the columns that are named as the transcript. An empty one counts too."""
+    cells = columns.cells
+    named = [
+        index
+        for index in columns.unused()
+        if columns.role(index) == "text" or mentions_text(columns.name(index))
+        if not cells[index].are_codes and not names_wider_language(columns.name(index))
+    ]
+    if transcripts := [index for index in named if names_transcript(columns.name(index))]:
+        copies = [i for i in named if same_words(cells[i], cells[transcripts[0]])]
+        named = sorted({*transcripts, *copies})
+    elif not any(columns.role(index) == "text" for index in named):
+        return []  # text_es may be a translation
+    return [index for index in named if cells[index].are_words] or named
 
 
 def speaker_column(columns: Columns) -> int | None:
-    """The one column of labels that recur, in a table whose text has been found.
+    """Return the one column of labels that recur, in a table whose text has been found.
 
-    Where other columns have known names, its labels must also be in the names of the audio.
+    Numbers, and labels beside columns with known names, must also be in the names of the audio.
     """
     cells, roles = columns.cells, columns.roles
     files = cells[roles["audio"]].values if "audio" in roles else []
     found = [
         index
         for index in columns.free()
-        if cells[index].are_speakers(files)
-        and not same_words(cells[index], cells[roles["text"]])
-        and not cells[index].stand_for(cells[roles["text"]])
-        and (not columns.has_known_names or (cells[index].recur and cells[index].are_in(files)))
+        if cells[index].are_labels_of(cells[roles["text"]]) and not cells[index].are_genders
+        if cells[index].are_in(files) or not (columns.has_known_names or cells[index].are_times)
     ]
     return found[0] if len(found) == 1 else None
 
 
-def _by_name(columns: Columns) -> list[int]:
-    """A ``transcript`` outranks a ``text``. A ``sentence`` and a ``text`` that differ both stay."""
+def _with_words(columns: Columns) -> list[int]:
+    """Return the columns that have words, and are not merely labels of another's sentences."""
     cells = columns.cells
-    named = [i for i in columns.free() if columns.role(i) == "text" and not cells[i].are_ids]
-    named.sort(key=lambda index: role_of(columns.name(index)) or ("", 0))
-    if not named:
-        return []
-    is_clear = columns.name(named[0]).lower().startswith("trans")
-    return [
+    unnamed = [
         index
-        for index in named
-        if same_words(cells[index], cells[named[0]])
-        or index == named[0]
-        or (not is_clear and mentions_text(columns.name(index)))
+        for index in columns.unused()
+        if columns.role(index) in (None, "text") and not is_never_text(columns.name(index))
     ]
-
-
-def _by_content(columns: Columns) -> list[int]:
-    prose = [
-        index
-        for index in columns.free()
-        if columns.cells[index].are_words
-        and columns.role(index) is None
-        and not is_never_text(columns.name(index))
-    ]
-    named = [index for index in prose if mentions_text(columns.name(index))]
-    is_doubtful = all(names_wider_language(columns.name(index)) for index in named)
-    return _wordiest(prose, columns.cells) if is_doubtful else named
-
-
-def _wordiest(prose: list[int], cells: list[Cells]) -> list[int]:
-    """Those that are not much shorter than the longest, nor labels beside sentences."""
-    varied = [i for i in prose if not cells[i].are_labels] or prose
-    spaced = [i for i in varied if cells[i].have_spaces] or varied
-    longest = max((cells[index].length for index in spaced), default=0)
-    unspaced = [i for i in varied if i not in spaced and cells[i].may_be_unspaced_text]
-    return sorted(
-        i for i in [*spaced, *unspaced] if i in unspaced or 4 * cells[i].length >= longest
-    )
-
-
-def _of_numbers(columns: Columns) -> list[int]:
-    """Text such as ``4 0 7`` counts in a column named for it, or in the only one that is left."""
-    free = columns.free()
-    is_only = len(free) == 1 and not columns.header and columns.cells[free[0]].are_digits
-    return [index for index in free if is_only or columns.role(index) == "text"]
+    found = [index for index in unnamed if cells[index].are_words]
+    if any(names_wider_language(columns.name(index)) for index in found):
+        # A column such as English is the transcript only where it can translate nothing.
+        rivals = [index for index in unnamed if not cells[index].are_times]
+        return rivals if all(cells[index].filled for index in rivals) else []
+    if not found and not columns.header:
+        return [index for index in unnamed if cells[index].have_spaces]  # spoken digits: 4 0 7
+    sentences = [cells[index] for index in found if cells[index].have_spaces]
+    return [index for index in found if not any(map(cells[index].are_labels_of, sentences))]

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import cache
@@ -19,6 +19,7 @@ from combo.corpus.pairing.tier_names import (
     is_speakers_own,
     named_speaker,
     names_wider_language,
+    possible_speaker,
 )
 from combo.corpus.pairing.timelines import Timeline
 
@@ -33,10 +34,16 @@ class _Unclear(Exception):
 
 
 class TierChooser:
-    """Chooses in each file of a split. ``finish`` then speaks of all the files at once."""
+    """Chooses for all the ``transcripts`` of a split. ``finish`` then speaks of them at once."""
 
-    def __init__(self, patterns: Sequence[str]) -> None:
+    def __init__(self, patterns: Sequence[str], transcripts: Sequence[Transcript]) -> None:
         self._patterns = patterns
+        every = [tier for each in transcripts for tier in each.tiers if tier.name]
+        candidates = [tier for tier in every if content_of(tier) is not Content.OTHER]
+        self._has_named = any(content_of(tier) < Content.UNKNOWN for tier in candidates)
+        in_use = [tier for tier in candidates if possible_speaker(tier) or _filled([tier])]
+        self._names = {tier.name.partition("@")[0] for tier in in_use}
+        self._aside = {name for each in transcripts for name in _beside_transcript(each.tiers)}
         self._used: dict[str, Tier] = {}  # each name's first tier
         self._passed: dict[str, Tier] = {}
         self._unclear: dict[Path, list[Tier]] = {}
@@ -49,17 +56,13 @@ class TierChooser:
 
     def choose(self, transcript: Transcript) -> list[Tier] | None:
         """The tiers to read, without empty annotations. ``None`` if the user must say which."""
-        tiers = [
-            replace(tier, annotations=filled)
-            for tier in transcript.tiers
-            if (filled := [each for each in tier.annotations if each.text.strip()])
-        ]
+        tiers = _filled(transcript.tiers)
         if len(tiers) > limits.TIERS:
             raise refusal(transcript.path, f"over the limit of {limits.TIERS:,} tiers")
         if not any(tier.name for tier in tiers):
             return tiers
         try:
-            chosen = _once(self._named(tiers), True) if self._patterns else _guess(tiers)
+            chosen = _once(self._named(tiers), True) if self._patterns else self._by_rule(tiers)
         except _Unclear:
             self._unclear[transcript.path] = tiers
             return None
@@ -74,6 +77,7 @@ class TierChooser:
         if self._unclear:
             first, *others = self._unclear
             tiers = {tier.name: tier for each in self._unclear.values() for tier in each}
+            tiers |= self._used
             where = f" here and in {len(others)} more files" if others else ""
             faults.add(
                 first, _question(f"it is unclear which tiers hold the transcript{where}", tiers)
@@ -91,6 +95,20 @@ class TierChooser:
             report("Files with none of those tiers", self._without)
             idle = [pattern for pattern in self._patterns if pattern not in self._matched]
             report("Names in corpus.tiers that no tier of this split has", idle)
+
+    def _by_rule(self, tiers: list[Tier]) -> list[Tier]:
+        """Return the tiers that are named as transcripts or for speakers, or that have no rival."""
+        tiers = [t for t in tiers if content_of(t) is not Content.OTHER and not _is_numbering(t)]
+        chosen = _once([t for t in tiers if (t.name, named_speaker(t)) not in self._aside], False)
+        named = {named_speaker(tier) for tier in chosen if content_of(tier) < Content.UNKNOWN}
+        for tier in chosen:
+            if content_of(tier) is Content.UNKNOWN and not is_speakers_own(tier):
+                is_new_speaker = bool(named) and named_speaker(tier) not in (None, *named)
+                has_rival = bool(self._names - {tier.name.partition("@")[0]})
+                may_translate = has_rival and names_wider_language(tier.name)
+                if may_translate or (self._has_named and not is_new_speaker):
+                    raise _Unclear
+        return chosen
 
     def _named(self, tiers: list[Tier]) -> list[Tier]:
         chosen = []
@@ -134,9 +152,24 @@ def _matching(pattern: str, tiers: list[Tier]) -> list[Tier]:
     )
 
 
-def _guess(tiers: list[Tier]) -> list[Tier]:
-    candidates = [tier for tier in tiers if content_of(tier) is not Content.OTHER]
-    return _once([tier for tier in candidates if not _is_numbering(tier)] or candidates, False)
+def _filled(tiers: list[Tier]) -> list[Tier]:
+    """Return the tiers that have text, without their empty annotations."""
+    return [
+        replace(tier, annotations=filled)
+        for tier in tiers
+        if (filled := [each for each in tier.annotations if each.text.strip()])
+    ]
+
+
+def _beside_transcript(tiers: list[Tier]) -> Iterator[tuple[str, str | None]]:
+    """Yield the name and speaker of each tier that gives way to a named one, even an empty one."""
+    named = [tier for tier in tiers if content_of(tier) < Content.UNKNOWN]
+    has_transcript = any(content_of(tier) is Content.TRANSCRIPT for tier in named)
+    speakers = {None, *map(named_speaker, named)}
+    for tier in tiers if named else []:
+        is_second = has_transcript or names_wider_language(tier.name)
+        if is_second and content_of(tier) is Content.UNKNOWN and named_speaker(tier) in speakers:
+            yield tier.name, named_speaker(tier)
 
 
 def _is_numbering(tier: Tier) -> bool:
@@ -150,7 +183,11 @@ def _once(tiers: list[Tier], by_user: bool) -> list[Tier]:
 
     def are_rivals(first: Tier, second: Tier) -> bool:
         if not are_different_speakers(first, second):
-            return timeline(first).overlap(timeline(second)) >= 0.75
+            if timeline(first).overlap(timeline(second)) < 0.75:
+                return False
+            lines = timeline(first), timeline(second)
+            is_listener = any(a.interjects(b) and not a.repeats(b) for a, b in (lines, lines[::-1]))
+            return not (is_listener and _may_be_two_people(first, second))
         are_alike = content(first) == content(second) != Content.UNKNOWN
         if are_alike or (is_speakers_own(first) and is_speakers_own(second)):
             return False
@@ -163,22 +200,18 @@ def _once(tiers: list[Tier], by_user: bool) -> list[Tier]:
             return content(tier) is Content.OTHER is not content(rival)
         if content(rival) is Content.TRANSCRIPT is not content(tier):
             return True
-        if content(rival) is Content.SENTENCES and (
-            content(tier) is Content.WORDS or names_wider_language(tier.name)
-        ):
+        if content(rival) is Content.SENTENCES and content(tier) is Content.WORDS:
             return True
         raise _Unclear
 
     kept: list[Tier] = []
     for tier in sorted(tiers, key=lambda each: (content(each), len(each.annotations))):
-        if any(gives_way(tier, rival) for rival in kept if are_rivals(rival, tier)):
-            continue
-        is_aside = content(tier) is Content.UNKNOWN and not by_user and bool(kept)
-        if is_aside and content(kept[0]) < Content.UNKNOWN and not _is_new_speaker(tier, kept):
-            continue
-        kept.append(tier)
+        if not any(gives_way(tier, rival) for rival in kept if are_rivals(rival, tier)):
+            kept.append(tier)
     return kept
 
 
-def _is_new_speaker(tier: Tier, others: list[Tier]) -> bool:
-    return named_speaker(tier) not in (None, *map(named_speaker, others))
+def _may_be_two_people(first: Tier, second: Tier) -> bool:
+    names = {possible_speaker(first) or "none", possible_speaker(second) or "none"}
+    are_names = len(names) == 2 and not any(name[0].islower() for name in names)
+    return are_names and content_of(first) == content_of(second)

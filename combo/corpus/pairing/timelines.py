@@ -44,6 +44,11 @@ class Timeline:
             for first, second in ((self, other), (other, self))
         )
 
+    def interjects(self, other: "Timeline") -> bool:
+        """Whether this tier fills little of the other's annotations in which it has text."""
+        hosts = [host for each in self._sample for host in other.during(each)]
+        return _mean([self.covered(host) for host in hosts]) < 0.4
+
     def coincidence(self, other: "Timeline") -> float:
         """The share of this tier's annotations that start and end with one of the other's."""
         return _mean(

@@ -122,3 +122,11 @@ def test_killkan_s_elan_files_give_the_utterances_of_its_kaldi_files(files, corp
     segments = sorted(map(str.split, (source / "segments").read_text().splitlines()))
     expected = [(key, float(start), float(end), texts[key]) for key, _, start, end in segments]
     assert [(u.id, u.start, u.end, u.text) for u in files.listed(split)] == expected
+
+
+def test_a_copied_file_that_still_links_the_first_recording_is_refused(files):
+    files.recordings("a.wav", "b.wav")
+    for name in "ab":
+        files.write(f"{name}.eaf", eaf(SPEECH, media=[{"MEDIA_URL": "file:///C:/field/a.wav"}]))
+    with pytest.raises(ComboError, match=r"b\.eaf: links a\.wav, but has the name of .*b\.wav"):
+        files.listed()

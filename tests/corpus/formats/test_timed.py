@@ -1,3 +1,5 @@
+import json
+
 import pysubs2
 import pytest
 from praatio import textgrid as praat
@@ -148,7 +150,6 @@ def test_timit_s_one_line_counts_samples(read):
         "1990 2000 were good",
         "2.5 3 litres",
         "1 2\n3 4",
-        "1\t1\tIn the\n1\t2\tAnd the",
     ],
 )
 def test_numbers_that_are_spoken_are_not_times(read, text):
@@ -171,3 +172,87 @@ def test_elan_s_export_of_several_files_names_each_one_s_recording(files):
 def test_a_long_untimed_transcript_is_one_utterance_with_its_lines(read):
     lines = [f"Sentence {number}, of many." for number in range(3000)]
     assert read(".txt", "\r\n\r\n".join(lines)) == [(0, None, "\n".join(lines), None)]
+
+
+def subtitles(*texts):
+    """Return cues that each last a second, and follow one another."""
+    return "\n\n".join(f"00:0{n}.000 --> 00:0{n + 1}.000\n{text}" for n, text in enumerate(texts))
+
+
+@pytest.mark.parametrize(
+    ("texts", "speakers"),
+    [
+        (["Ana Ruiz: a", "Tom Berg: b", "Ana Ruiz: c"], ["Ana Ruiz", "Tom Berg", "Ana Ruiz"]),
+        (["[SPEAKER_00]: a", "[SPEAKER_01]: b", "c"], ["SPEAKER_00", "SPEAKER_01", "SPEAKER_01"]),
+        (["<b>Ana:</b> a", "b", "- Tom:\nc"], ["Ana", "Ana", "Tom"]),
+        (["a", ">> ANA: b", "c"], [None, "ANA", None]),
+        (["ana: a", "ana: b", "ana: c"], ["ana"] * 3),
+    ],
+)
+def test_a_name_before_a_subtitle_is_its_speaker(read, texts, speakers):
+    found = [each[2:] for each in read(".vtt", subtitles(*texts))]
+    assert found == list(zip("abc", speakers, strict=True))
+
+
+@pytest.mark.parametrize(
+    "texts", [["She said: go", "and left", "at 10:30"], ["Ta: pa", "Ka: mi:na", "sa"]]
+)
+def test_a_colon_in_speech_names_no_speaker(read, texts):
+    assert [each[2:] for each in read(".srt", subtitles(*texts))] == [(t, None) for t in texts]
+
+
+def test_a_sentence_whose_words_are_highlighted_in_turn_is_said_once(read):
+    texts = ["<u>one</u> two", "one two", "one <u>two</u>", "<u>so</u> on", "so <u>on</u>"]
+    assert read(".srt", subtitles(*texts)) == [(0, 3, "one two", None), (3, 5, "so on", None)]
+    assert len(read(".srt", subtitles("no", "no"))) == 2
+
+
+SEGMENTS = [{"start": start, "end": end, "text": f" {text}"} for start, end, text in BOTH]
+WHISPER_X = {
+    "segments": [{**each, "speaker": "S1", "words": [{"word": "x"}]} for each in SEGMENTS],
+    "word_segments": [{"word": "x", "start": 0.25, "end": 1}],
+    "language": "en",
+}
+WHISPER_CPP = {
+    "result": {"language": "en"},
+    "transcription": [
+        {
+            "timestamps": {"from": f"00:00:0{start}", "to": f"00:00:0{end}"},
+            "offsets": {"from": round(1000 * start), "to": round(1000 * end)},
+            "text": text,
+        }
+        for start, end, text in BOTH
+    ],
+}
+PIPELINE = {"text": "all", "chunks": [{"timestamp": each[:2], "text": each[2]} for each in BOTH]}
+
+
+@pytest.mark.parametrize(
+    ("content", "speaker"), [(WHISPER_X, "S1"), (WHISPER_CPP, None), (PIPELINE, None)]
+)
+def test_the_json_of_whisper_s_relatives_gives_its_segments(read, content, speaker):
+    assert read(".json", json.dumps(content)) == [(*each, speaker) for each in BOTH]
+
+
+def test_elan_s_export_may_keep_the_name_of_its_file(read):
+    content = "tx\tAna\t0.25\t1.8\t1.55\tone two\ntx\tAna\t2.1\t4.0\t1.9\tthree"
+    assert read(".eaf.tsv", content) == [(*each, "Ana") for each in BOTH]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "content"),
+    [
+        (".txt", "0.25\t1.8\tshuk ishkay\tone two\n2.1\t4.0\tkimsa\tthree"),
+        (".csv", "tx,0.2,1.8,a b\ntx,2.1,4.0,c d\nft,0.2,1.8,e f\nft,2.1,4.0,g h"),
+    ],
+)
+def test_a_translation_in_timed_text_needs_a_choice(read, suffix, content):
+    with pytest.raises(ComboError, match=rf"r1\{suffix}: .*corpus\.(tiers|columns)"):
+        read(suffix, content)
+
+
+def test_praat_s_trigraphs_are_refused_in_a_tier_that_is_read(read):
+    coded = [(0.25, 1.8, r"pa\nga t\swma")]
+    with pytest.raises(ComboError, match=r"r1\.TextGrid:15: \\ng .*Convert to Unicode"):
+        read(".TextGrid", textgrid({"tx": coded}))
+    assert len(read(".TextGrid", textgrid({"tx": BOTH, "phones": coded}))) == 2

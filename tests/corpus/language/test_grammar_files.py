@@ -29,6 +29,10 @@ def test_each_line_is_a_phrase_in_the_spelling_of_the_lexicon(read):
     assert found == {"a bab": 0, "a": 0, "ba <unk>": 0}
 
 
+def test_a_json_list_gives_a_phrase_for_each_of_its_strings(read):
+    assert read('["a", "a bab",\n "[unk]"]') == {"a": 0, "a bab": 0, "<unk>": 0}
+
+
 def test_weights_epsilons_and_cycles_keep_their_meaning(read, random):
     for _ in range(30):
         arcs, text = random_fsa(random)
@@ -79,6 +83,8 @@ def test_many_ways_into_one_list_of_words_do_not_copy_it(tmp_path):
         ("0 1 a a\n1 2 a ab\n2\n", "g.txt:2: the arc reads a and writes ab"),
         ("0 1 5 5\n1 2 7 7\n2\n", "g.txt:1: the labels are numbers"),
         ("0 1 a\n1 2 <eps> -1\n2 1 <eps>\n2\n", "g.txt:[23]: a cycle of epsilons"),
+        ('{"phrases": ["a"]}', "g.txt: this is not a JSON list"),
+        ("['a', 'bab']", "g.txt: this is not a JSON list"),
         ("#JSGF V1.0;\npublic <a> = a | ab;\n", "g.txt:1: this is a JSGF grammar"),
         ("\\data\\\nngram 1=3\n", "g.txt:1: this is an ARPA file"),
     ],

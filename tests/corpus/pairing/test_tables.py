@@ -85,17 +85,19 @@ def test_the_audio_and_text_columns_are_found(read, caplog, name, content):
 
 
 @pytest.mark.parametrize(
-    "content",
+    ("header", "row"),
     [
-        "client_id\tpath\tsentence_id\tsentence\tup_votes\tdown_votes\n"
-        "ana\tu1.mp3\t9f\tone two\t0\t2\nbob\tu2.mp3\t8e\tthree four\t1\t3",
-        "u1\tana\tone two\nu2\tbob\tthree four",
-        "one two\tana\tF\tu1.wav\nthree four\tbob\tM\tu2.wav",
+        ("client_id\tpath\tsentence_id\tsentence\tup_votes", "{who}\t{file}.mp3\t9f\t{text}\t2"),
+        ("", "{file}\t{who}\t{text}"),
+        ("", "{text}\t{who}\tF\t{file}.wav"),
     ],
 )
-def test_the_speaker_is_found_by_name_or_by_content(read, content):
-    found = [(u.text, u.speaker, u.end) for u in read("all.tsv", content)]
-    assert found == [("one two", "ana", None), ("three four", "bob", None)]
+def test_the_speaker_is_found_by_name_or_by_labels_that_recur(read, files, header, row):
+    files.recordings("wavs/u3.wav", "wavs/u4.wav")
+    said = [("one two", "ana"), ("three four", "bob"), ("five six", "ana"), ("so on", "bob")]
+    rows = [row.format(file=f"u{n}", text=text, who=who) for n, (text, who) in enumerate(said, 1)]
+    found = read("all.tsv", "\n".join([header, *rows]))
+    assert [(each.text, each.speaker) for each in found] == said
 
 
 @pytest.mark.parametrize(
@@ -169,6 +171,7 @@ def test_unclear_columns_are_listed_with_samples_until_one_is_named(read):
         ("a.csv", "file,start,end,text\nu1,0,,a\nu1,1,2,b", ":2: has a start but no end"),
         ("a.csv", "who,text\nana,a b", "no column names the audio"),
         ("a.jsonl", '{"audio": "u1.wav", "text": "a"}\n{"audio": ', ":2: not valid JSON"),
+        ("a.txt", "u1 ana 0.5 2.0 a\nu2 bob 0.5 1.5 b", "has times .* among its words"),
         ("a.xlsx", "PK", "cannot be read as a spreadsheet"),
     ],
 )  # fmt: skip
@@ -222,3 +225,78 @@ def test_the_id_of_a_prompt_that_several_people_read_is_no_speaker(files):
 def test_times_that_say_where_clips_were_cut_from_are_not_applied_again(read):
     found = read("a.csv", "file,start,end,text\nu1.wav,0.3,6.3,a\nu2.wav,70.5,76.5,b")
     assert [(each.id, each.start, each.end) for each in found] == [("u1", 0, None), ("u2", 0, None)]
+
+
+@pytest.mark.parametrize("header", ["file,Kichwa,English\n", "file,Runa,Suomi\n", ""])
+@pytest.mark.parametrize("words", [("ari", "mana"), ("ari", "ari")])
+def test_a_longer_translation_is_not_taken_for_the_transcript(read, header, words):
+    meanings = {"ari": "yes it is so", "mana": "no not at all"}
+    rows = [f"u{n}.wav,{word},{meanings[word]}" for n, word in enumerate(words, 1)]
+    with pytest.raises(ComboError, match=r"(?s)words\.csv: .*corpus\.columns.*ari.*yes it is"):
+        read("words.csv", header + "\n".join(rows))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "file,text,Suomi\nu1.wav,,yksi kaksi\nu2.wav,,kolme",
+        "file,Kichwa,English\nu1.wav,,one two\nu2.wav,,three",
+        "file,Hmong,English\nu1.wav,ma1,one two\nu2.wav,pa3,three",
+        "file,Kichwa,English text\nu1.wav,shuk,one two\nu2.wav,kimsa,three",
+        "file,Kichwa,text_es\nu1.wav,shuk,uno dos\nu2.wav,kimsa,tres",
+    ],
+)
+def test_a_translation_never_stands_in_for_the_transcript(read, content):
+    with pytest.raises(ComboError, match=r"corpus\.columns"):
+        read("sheet.csv", content)
+
+
+def test_an_unclear_table_stops_a_run_though_another_can_be_read(read, files):
+    files.write("a.csv", "file,Suomi\nu1.wav,yksi kaksi")
+    with pytest.raises(ComboError, match=r"b\.csv: it is unclear"):
+        read("b.csv", "file,Kichwa,Suomi\nu2.wav,kimsa,kolme")
+
+
+def test_two_tables_that_disagree_need_a_choice(read, files):
+    files.write("es.txt", "u1 uno dos\nu2 tres")
+    with pytest.raises(ComboError, match=r"qu\.txt:1: disagrees with .*es\.txt:1.*=\*qu\.txt"):
+        read("qu.txt", "u1 shuk ishkay\nu2 kimsa")
+    assert [each.text for each in files.listed(transcript_suffix="*qu.txt")] == [
+        "shuk ishkay",
+        "kimsa",
+    ]
+
+
+def test_a_table_of_other_things_fills_no_gap_in_the_transcripts(read, files):
+    files.write("wavs/u1.txt", "one two")
+    found = read("places.csv", "file,village\nu2.wav,San Juan")
+    assert [each.text for each in found] == ["one two", None]
+
+
+@pytest.mark.parametrize("names", ["onset,offset", "Onset (s),Offset (s)", "start,offset"])
+def test_an_offset_beside_an_onset_is_the_end(read, names):
+    found = read("clips.csv", f"file,{names},text\nu1.wav,0.5,2.0,one\nu2.wav,1.0,3.0,two")
+    assert [(each.start, each.end) for each in found] == [(0.5, 2), (1, 3)]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("u2.json", '{"device": "Field recorder", "sample_rate": 48000}'),
+        ("u2.json", '{"file": "u2.wav", "device": "Field recorder"}'),
+        ("u2.json", '{"marks": [{"start": 0.5, "end": 2, "kind": "door slams"}]}'),
+        ("u2.csv", "device,rate\nField recorder,48000"),
+    ],
+)
+def test_a_recorder_s_metadata_is_no_transcript(read, files, name, content):
+    files.write("wavs/u1.txt", "one two")
+    assert [each.text for each in read(f"wavs/{name}", content)] == ["one two", None]
+
+
+def test_label_studio_s_full_export_is_refused_for_the_one_that_is_read(read):
+    result = [{"result": [{"value": {"text": ["one two"]}}]}]
+    task = {"id": 7, "annotations": result, "data": {"audio": "/data/upload/3/u1.wav"}}
+    with pytest.raises(ComboError, match=r"export\.json: .*Label Studio.*JSON-MIN"):
+        read("export.json", json.dumps([task]))
+    task = {"audio": "/data/upload/3/u1.wav", "id": 7, "transcription": "one two", "annotator": 1}
+    assert read("export.json", json.dumps([task]))[0].text == "one two"

@@ -143,3 +143,36 @@ def test_a_copy_is_known_by_its_words_though_it_names_the_speaker_otherwise(file
     shifted = [(start + 0.3, end - 0.2, text) for start, end, text in KICHWA]
     files.write("r1.eaf", eaf(({"TIER_ID": "tx", "PARTICIPANT": "Ana"}, shifted)))
     assert [each[3] for each in read({"S1": KICHWA})] == ["Ana", "Ana"]
+
+
+def test_a_listener_who_only_says_mhm_is_a_speaker(read):
+    ana, tom = [(0.2, 2.8, "one two"), (3, 5.8, "three")], [(1, 1.4, "mhm"), (4, 4.4, "yes")]
+    assert [each[3] for each in read({"Ana": ana, "Tom": tom})] == ["Ana", "Tom", "Ana", "Tom"]
+
+
+@pytest.mark.parametrize("other", ["English", "Suomi"])
+@pytest.mark.parametrize("empty", [[("tx", [])], []], ids=["empty", "absent"])
+def test_a_translation_is_not_read_in_a_file_that_has_no_transcript(files, other, empty):
+    files.recordings("a.wav", "b.wav")
+    files.write("a.eaf", eaf(("tx", KICHWA[:1]), (other, SPANISH[:1])))
+    files.write("b.eaf", eaf(*empty, (other, SPANISH[1:])))
+    assert [each.text for each in files.listed()] == ["shuk ishkay", None]
+
+
+def test_an_empty_transcript_is_not_replaced_by_the_only_tier_with_text(read):
+    with pytest.raises(ComboError, match=r"corpus\.tiers"):
+        read({"tx": [], "Suomi": SPANISH})
+
+
+@pytest.mark.parametrize("names", [("tx", "Suomi"), ("Kichwa", "Spanish")])
+def test_files_whose_tiers_have_other_names_need_a_choice(files, names):
+    files.recordings("a.wav", "b.wav")
+    files.write("a.eaf", eaf((names[0], KICHWA)))
+    files.write("b.eaf", eaf((names[1], SPANISH)))
+    with pytest.raises(ComboError, match=r"(?s)b\.eaf: .*unclear.*uno dos.*shuk"):
+        files.listed()
+    assert len(files.listed(tiers=list(names))) == 4
+
+
+def test_a_tier_named_for_a_wider_language_is_read_if_it_is_the_only_one(read):
+    assert spans(read({"Spanish": SPANISH, "default": [], "notes": KICHWA})) == SPANISH
