@@ -90,6 +90,6 @@ def _fields(item: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield from ((f"{name}.{k}", v.strip()) for k, v in value.items() if isinstance(v, str))
 
 
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str)
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
 FORMAT = Format((".jsonl", ".json", ".ndjson"), read)

@@ -29,7 +29,7 @@ _TRANSCRIPT_WORDS = ("transcri", "transkri", "orthog")
 _TEXT_WORDS = (*_TRANSCRIPT_WORDS, "sentence", "text")
 _NEVER_TEXT = (
     *("transla", "tradu", "übersetz", "перевод", "gloss", "note", "comment", "remark", "title"),
-    *("phonem", "gender", "accent", "locale", "domain", "pred", "hyp", "descri", "speaker", "spk"),
+    *("phonem", "gender", "accent", "locale", "domain", "pred", "hyp", "descri", "speakers"),
 )
 
 

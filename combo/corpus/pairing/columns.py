@@ -84,7 +84,8 @@ def find_columns(table: Table, recordings: Recordings, chosen: Mapping[str, Any]
         _find_audio(columns, recordings, [i for (role, _), i in named if role == "audio"])
     for (role, _), index in named:
         is_open = role not in (*columns.roles, *chosen, "audio", "text") and index in columns.free()
-        if is_open and (role not in ("start", "end", "duration") or cells[index].are_times):
+        has_times = any(parse_time(value) is not None for value in cells[index].filled)
+        if is_open and (role not in ("start", "end", "duration") or has_times):
             columns.roles[role] = index
     offsets = [index for index in columns.free() if "offset" in words_in(columns.name(index))]
     if offsets and "start" in columns.roles and not {"end", "duration"} & {*columns.roles, *chosen}:

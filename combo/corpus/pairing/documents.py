@@ -90,7 +90,7 @@ class Documents:
             has_times = "start" in columns.roles
             is_json = document.suffix in json_lines.FORMAT.suffixes
             is_sidecar = own and (is_json or (not has_times and "audio" not in columns.roles))
-            if is_sidecar and "text" not in columns.roles and not named_text(columns):
+            if is_sidecar and not named_text(columns):
                 self.doubts += columns.question("no field is named as the transcript").faults
             elif has_times and ("tier" in columns.roles or "audio" not in columns.roles):
                 for transcript in read_transcripts(columns, text_columns(columns), self.faults):

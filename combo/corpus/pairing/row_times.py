@@ -23,6 +23,8 @@ def span_of(row: dict[str, str], columns: Columns, place: str) -> tuple[float, f
                     place, f"the {role}, {cell[:40]}, is not a time such as 61.5 or 1:01.5"
                 )
             times[role] = time if ":" in cell else time * _unit(columns.name(columns.roles[role]))
+    if "end" in times and "start" in row and "start" not in times:
+        raise refusal(place, "has an end but no start")
     start, end = times.get("start", 0.0), times.get("end")
     if "duration" in times and "start" in times:
         end = start + times["duration"]

@@ -39,29 +39,8 @@ class TableReader:
     def read(self, tables: Sequence[tuple[Columns, Path | None]]) -> None:
         """Each table comes with its own recording, if it has no audio column."""
         taken: dict[str, list[str]] = defaultdict(list)
-        ranked = sorted(((_rank(each[0]), *each) for each in tables), key=lambda each: each[0])
-        for rank, columns, own in ranked:
-            faults, texts = Faults(), text_columns(columns)
-            is_named = "text" in columns.roles or bool(named_text(columns))
-            if len(texts) == 1:
-                columns.roles["text"] = texts[0]
-                if (
-                    "speaker" not in columns.roles
-                    and (found := speaker_column(columns)) is not None
-                ):
-                    columns.roles["speaker"] = found
-            rows = read_passages(columns, self._recordings, faults, own)
-            audio = {row.audio for row in rows if row.audio}
-            is_outranked = self._best < rank
-            if not texts:
-                self.doubts += columns.question("no column seems to hold the transcript").faults
-                self.listed |= audio
-            elif len(texts) > 1 or (is_outranked and not is_named and columns.header):
-                question = columns.question("it is unclear which column holds the transcript")
-                (self.doubts if is_outranked else self._faults.found).extend(question.faults)
-                self.settled |= set() if is_outranked else audio
-            elif self._add(rows, columns, rank):
-                self._faults.found += faults.found
+        for columns, own in sorted(tables, key=lambda each: _rank(each[0])):
+            if self._read(columns, own):
                 self.used.add(columns.table.path)
                 taken[str(columns)].append(columns.table.name)
         for roles, (first, *others) in taken.items():
@@ -72,6 +51,31 @@ class TableReader:
                 logging.INFO,
             )
         report("Rows that repeat another, and are used once", self._repeated)
+
+    def _read(self, columns: Columns, own: Path | None) -> bool:
+        """Read a table if it is clear which column holds the transcript, and say if it was used."""
+        faults, texts, rank = Faults(), text_columns(columns), _rank(columns)
+        is_outranked = self._best < rank
+        is_doubtful = rank == _OTHER or (bool(columns.header) and not named_text(columns))
+        if len(texts) == 1 and not (is_outranked and is_doubtful):
+            columns.roles["text"] = texts[0]
+            if "speaker" not in columns.roles and (speaker := speaker_column(columns)) is not None:
+                columns.roles["speaker"] = speaker
+            is_used = self._add(
+                read_passages(columns, self._recordings, faults, own), columns, rank
+            )
+            self._faults.found += faults.found if is_used else []
+            return is_used
+        rows = read_passages(columns, self._recordings, faults, own)
+        cause = "it is unclear which column holds" if texts else "no column seems to hold"
+        question = columns.question(f"{cause} the transcript")
+        if texts and not is_outranked:
+            self._faults.found += question.faults
+            self.settled.update(row.audio for row in rows if row.audio)
+        else:
+            self.doubts += question.faults
+            self.listed.update(row.audio for row in rows if row.audio and not texts)
+        return False
 
     def _add(self, rows: list[Passage], columns: Columns, rank: int) -> bool:
         """Add a table's rows, unless it says something else of recordings that have their text."""
@@ -119,7 +123,7 @@ def _rank(columns: Columns) -> int:
     """Return how clearly the names of a table and of its column say that it holds transcripts."""
     name = f"{columns.table.path.stem} {columns.table.sheet}"
     is_usual = mentions_text(name) or not _USUAL_NAMES.isdisjoint(words_in(name))
-    has_named_text = "text" in columns.roles or bool(named_text(columns))
+    has_named_text = bool(named_text(columns))
     if is_never_text(name) and not is_usual:
         return _OTHER
     if is_usual and has_named_text:

@@ -16,8 +16,6 @@ def text_columns(columns: Columns) -> list[int]:
 
     Of raw and normalised text, only that with fewer digits is returned.
     """
-    if "text" in columns.roles:
-        return [columns.roles["text"]]
     cells = columns.cells
     found = [index for index in named_text(columns) or _with_words(columns) if cells[index].filled]
     found.sort(key=lambda i: (-cells[i].length, cells[i].values))  # whatever their order
@@ -29,6 +27,8 @@ def text_columns(columns: Columns) -> list[int]:
 
 def named_text(columns: Columns) -> list[int]:
     """Return the columns that are named as the transcript. An empty one counts too."""
+    if "text" in columns.roles:
+        return [columns.roles["text"]]
     cells = columns.cells
     named = [
         index

@@ -172,6 +172,8 @@ def test_unclear_columns_are_listed_with_samples_until_one_is_named(read):
         ("a.csv", "who,text\nana,a b", "no column names the audio"),
         ("a.jsonl", '{"audio": "u1.wav", "text": "a"}\n{"audio": ', ":2: not valid JSON"),
         ("a.txt", "u1 ana 0.5 2.0 a\nu2 bob 0.5 1.5 b", "has times .* among its words"),
+        ("a.csv", "file,onset,offset,text\nu1,n/a,2,a\nu2,1,3,b", ":2: the start, n/a"),
+        ("a.csv", "file,start,end,text\nu1,,2,a\nu2,1,3,b", ":2: has an end but no start"),
         ("a.xlsx", "PK", "cannot be read as a spreadsheet"),
     ],
 )  # fmt: skip
@@ -267,9 +269,10 @@ def test_two_tables_that_disagree_need_a_choice(read, files):
     ]
 
 
-def test_a_table_of_other_things_fills_no_gap_in_the_transcripts(read, files):
+@pytest.mark.parametrize(("name", "column"), [("places", "village"), ("translations", "text")])
+def test_a_table_of_other_things_fills_no_gap_in_the_transcripts(read, files, name, column):
     files.write("wavs/u1.txt", "one two")
-    found = read("places.csv", "file,village\nu2.wav,San Juan")
+    found = read(f"{name}.csv", f"file,{column}\nu2.wav,San Juan")
     assert [each.text for each in found] == ["one two", None]
 
 
