@@ -1,5 +1,7 @@
 """What a column's name says of its content. Each role's names come in order of preference."""
 
+from functools import cache
+
 from combo.corpus.file_names import words_in
 
 _NAMES = {
@@ -48,6 +50,7 @@ def rank_of(name: str) -> int:
     return (role_of(name) or ("", len(_RANKS)))[1]
 
 
+@cache
 def unit_of(name: str) -> float | None:
     """The seconds in one count of a time column, if its name says."""
     words = set(words_in(name))

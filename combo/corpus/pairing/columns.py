@@ -1,7 +1,7 @@
 """Finds which of a table's columns hold the audio and the times, and those with known names."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import mean
 from typing import Any
@@ -56,9 +56,10 @@ class Columns:
         """The columns that are not empty, and have no role yet."""
         return [index for index in self.unused() if self.cells[index].filled]
 
-    def question(self, cause: str) -> InputError:
-        """The error that shows the columns, and asks the user to choose."""
-        advice = "Name the columns, or number them from 1, as in corpus.columns.text=2"
+    def question(self, cause: str, texts: Sequence[int] = ()) -> InputError:
+        """The error that shows the columns, and asks the user to choose among ``texts``."""
+        settings = " or ".join(f"corpus.columns.text={index + 1}" for index in texts or [1])
+        advice = f"Name the columns, or number them from 1, as in {settings}"
         shown = [
             f"    {index + 1}: {self.name(index)} {sample_of(cells.filled)}"
             for index, cells in enumerate(self.cells[:40])

@@ -1,7 +1,5 @@
 """The times of a table's rows."""
 
-from functools import cache
-
 from combo.corpus.faults import refusal
 from combo.corpus.formats.times import parse_time
 from combo.corpus.pairing.column_names import unit_of
@@ -22,7 +20,8 @@ def span_of(row: dict[str, str], columns: Columns, place: str) -> tuple[float, f
                 raise refusal(
                     place, f"the {role}, {cell[:40]}, is not a time such as 61.5 or 1:01.5"
                 )
-            times[role] = time if ":" in cell else time * _unit(columns.name(columns.roles[role]))
+            unit = None if ":" in cell else unit_of(columns.name(columns.roles[role]))
+            times[role] = time * (unit or 1.0)
     if "end" in times and "start" in row and "start" not in times:
         raise refusal(place, "has an end but no start")
     start, end = times.get("start", 0.0), times.get("end")
@@ -66,8 +65,3 @@ def are_cut_already(passages: list[Passage]) -> bool:
         return False
     seconds = header.frames / header.rate
     return abs(last.end - last.start - seconds) < _CLIP_TOLERANCE < last.end - seconds
-
-
-@cache
-def _unit(name: str) -> float:
-    return unit_of(name) or 1.0

@@ -68,7 +68,7 @@ class TableReader:
             return is_used
         rows = read_passages(columns, self._recordings, faults, own)
         cause = "it is unclear which column holds" if texts else "no column seems to hold"
-        question = columns.question(f"{cause} the transcript")
+        question = columns.question(f"{cause} the transcript", texts)
         if texts and not is_outranked:
             self._faults.found += question.faults
             self.settled.update(row.audio for row in rows if row.audio)

@@ -163,12 +163,11 @@ def _filled(tiers: list[Tier]) -> list[Tier]:
 
 def _beside_transcript(tiers: list[Tier]) -> Iterator[tuple[str, str | None]]:
     """Yield the name and speaker of each tier that gives way to a named one, even an empty one."""
-    named = [tier for tier in tiers if content_of(tier) < Content.UNKNOWN]
-    has_transcript = any(content_of(tier) is Content.TRANSCRIPT for tier in named)
-    speakers = {None, *map(named_speaker, named)}
-    for tier in tiers if named else []:
-        is_second = has_transcript or names_wider_language(tier.name)
-        if is_second and content_of(tier) is Content.UNKNOWN and named_speaker(tier) in speakers:
+    best = min(map(content_of, tiers), default=Content.OTHER)
+    speakers = {None, *(named_speaker(tier) for tier in tiers if content_of(tier) is best)}
+    for tier in tiers:
+        is_second = best < content_of(tier) <= Content.UNKNOWN and named_speaker(tier) in speakers
+        if is_second and (best is Content.TRANSCRIPT or names_wider_language(tier.name)):
             yield tier.name, named_speaker(tier)
 
 

@@ -234,7 +234,7 @@ def test_times_that_say_where_clips_were_cut_from_are_not_applied_again(read):
 def test_a_longer_translation_is_not_taken_for_the_transcript(read, header, words):
     meanings = {"ari": "yes it is so", "mana": "no not at all"}
     rows = [f"u{n}.wav,{word},{meanings[word]}" for n, word in enumerate(words, 1)]
-    with pytest.raises(ComboError, match=r"(?s)words\.csv: .*corpus\.columns.*ari.*yes it is"):
+    with pytest.raises(ComboError, match=r"(?s)words\.csv: .*text=2 or .*text=3.*ari.*yes it is"):
         read("words.csv", header + "\n".join(rows))
 
 

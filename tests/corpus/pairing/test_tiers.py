@@ -150,7 +150,7 @@ def test_a_listener_who_only_says_mhm_is_a_speaker(read):
     assert [each[3] for each in read({"Ana": ana, "Tom": tom})] == ["Ana", "Tom", "Ana", "Tom"]
 
 
-@pytest.mark.parametrize("other", ["English", "Suomi"])
+@pytest.mark.parametrize("other", ["English", "Suomi", "text"])
 @pytest.mark.parametrize("empty", [[("tx", [])], []], ids=["empty", "absent"])
 def test_a_translation_is_not_read_in_a_file_that_has_no_transcript(files, other, empty):
     files.recordings("a.wav", "b.wav")
