@@ -1,7 +1,7 @@
 """Finds which of a table's columns hold the audio and the times, and those with known names."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import mean
 from typing import Any
@@ -48,15 +48,18 @@ class Columns:
             return []
         return [row.cells[index] for row in self.rows if index < len(row.cells)]
 
+    def unused(self) -> list[int]:
+        """The columns that have no role yet."""
+        return [index for index in range(len(self.cells)) if index not in self.roles.values()]
+
     def free(self) -> list[int]:
         """The columns that are not empty, and have no role yet."""
-        return [
-            i for i, cells in enumerate(self.cells) if cells.filled and i not in self.roles.values()
-        ]
+        return [index for index in self.unused() if self.cells[index].filled]
 
-    def question(self, cause: str) -> InputError:
-        """The error that shows the columns, and asks the user to choose."""
-        advice = "Name the columns, or number them from 1, as in corpus.columns.text=2"
+    def question(self, cause: str, texts: Sequence[int] = ()) -> InputError:
+        """The error that shows the columns, and asks the user to choose among ``texts``."""
+        settings = " or ".join(f"corpus.columns.text={index + 1}" for index in texts or [1])
+        advice = f"Name the columns, or number them from 1, as in {settings}"
         shown = [
             f"    {index + 1}: {self.name(index)} {sample_of(cells.filled)}"
             for index, cells in enumerate(self.cells[:40])
@@ -82,8 +85,12 @@ def find_columns(table: Table, recordings: Recordings, chosen: Mapping[str, Any]
         _find_audio(columns, recordings, [i for (role, _), i in named if role == "audio"])
     for (role, _), index in named:
         is_open = role not in (*columns.roles, *chosen, "audio", "text") and index in columns.free()
-        if is_open and (role not in ("start", "end", "duration") or cells[index].are_times):
+        has_times = any(parse_time(value) is not None for value in cells[index].filled)
+        if is_open and (role not in ("start", "end", "duration") or has_times):
             columns.roles[role] = index
+    offsets = [index for index in columns.free() if "offset" in words_in(columns.name(index))]
+    if offsets and "start" in columns.roles and not {"end", "duration"} & {*columns.roles, *chosen}:
+        columns.roles["end"] = offsets[0]  # beside an onset, the offset is the end
     if not {"start", "end"} & {*columns.roles, *chosen}:
         _find_times(columns)
     if "start" not in columns.roles or "end" in columns.roles:
@@ -118,7 +125,7 @@ def _chosen_index(columns: Columns, choice: Any) -> int | None:
 def _find_audio(columns: Columns, recordings: Recordings, named: list[int]) -> None:
     """The column that names most recordings. A column with the right name needs none to exist."""
     hits = {i: audio_hits(columns.cells[i], recordings) for i in columns.free()}
-    others = [i for i in hits if columns.role(i) in (None, "id") or columns.cells[i].are_ids]
+    others = [i for i in hits if columns.role(i) in (None, "id") or columns.cells[i].are_codes]
     has_suffix = [i for i in others if is_audio(columns.cells[i].filled[0])]
     best = max([*named, *has_suffix, *others], key=hits.__getitem__, default=None)
     if best is not None and (hits[best] or best in named):
