@@ -11,7 +11,9 @@ def chirp(seconds, rate=16000):
 
 
 def write_media(path, samples, codec, rate=16000, video=False, shift=None, **options):
-    """``samples`` is ``(frames,)`` or ``(frames, 2)``. ``shift(time)`` delays the sound."""
+    """``samples`` is ``(frames,)`` or ``(frames, 2)``. ``shift(time)`` delays a packet, and
+    drops it by returning None.
+    """
     samples = np.asarray(samples, np.float32).reshape(len(samples), -1)
     layout = ("mono", "stereo")[samples.shape[1] - 1]
     with av.open(str(path), "w", **options) as container:
@@ -27,7 +29,9 @@ def write_media(path, samples, codec, rate=16000, video=False, shift=None, **opt
         frame.sample_rate, frame.pts = rate, 0
         for packet in [*sound.encode(frame), *sound.encode(None)]:
             if shift:
-                delay = round(shift(packet.pts * packet.time_base) / packet.time_base)
+                if (seconds := shift(packet.pts * packet.time_base)) is None:
+                    continue
+                delay = round(seconds / packet.time_base)
                 packet.pts, packet.dts = packet.pts + delay, packet.dts + delay
             container.mux(packet)
     return path

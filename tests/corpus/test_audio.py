@@ -56,7 +56,7 @@ def test_a_mono_file_gives_its_one_channel_with_a_warning(files, caplog):
 
 
 @pytest.mark.parametrize("rate", [16000, 48000])
-@pytest.mark.parametrize("samples", [[], [0.0] * 9, [np.nan, np.inf, -3e38, 3e38] * 99])
+@pytest.mark.parametrize("samples", [[], [0.0] * 9, [np.nan, np.inf, 0] + [-3e38, 3e38] * 198])
 def test_odd_samples_come_out_finite_and_in_range(files, samples, rate):
     soundfile.write(files.path("a.wav"), np.array(samples), rate, subtype="FLOAT")
     result = read_audio(cut_of(files.path("a.wav")), 16000)

@@ -65,6 +65,7 @@ class Decoded:
     def __init__(self, rate: int, channels: int, blocks: Iterable[np.ndarray]) -> None:
         self.rate, self.channels, self.frames = rate, channels, 0
         self.missing_seconds = 0.0  # of the length that the file states
+        self._invalid = 0
         self.oddities: list[str] = []  # what else a user should hear of
         self.spool: _Spool | None = None
         self._starts = [0]
@@ -72,7 +73,13 @@ class Decoded:
         for block in blocks:
             self._append(block)
 
+    @property
+    def invalid_share(self) -> float:
+        """The share of the samples that are NaN or infinite."""
+        return self._invalid / max(self.frames * self.channels, 1)
+
     def _append(self, block: np.ndarray) -> None:
+        self._invalid += block.size - int(np.count_nonzero(np.isfinite(block)))
         self.frames += len(block)
         if self.frames > _LONGEST_HOURS * 3600 * self.rate:
             raise ValueError(f"it is over the limit of {_LONGEST_HOURS} hours")

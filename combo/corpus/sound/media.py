@@ -1,9 +1,12 @@
 """Decodes the sound track of any container that FFmpeg reads, through PyAV."""
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
+
+from combo.corpus.sound.headers import stated_mp3_packets
 
 # FFmpeg goes by a file's content. These suffixes only say which files of a folder are recordings.
 # Of two files that differ only in their suffix, the one that comes earlier is the better source.
@@ -27,7 +30,9 @@ _REFERRING = frozenset(
     {"concat", "dash", "hls", "imf", "image2", "vobsub", "webm_dash_manifest", "sbg"}
     | {"rtp", "rtsp", "sap", "sdp", "lavfi", "avisynth", "vapoursynth"}
 )
-_SHORTEST_GAP, _LONGEST_GAP = 0.1, 600.0  # seconds. Less is jitter, and more is a new clock
+_SHORTEST_GAP, _LONGEST_GAP = 0.015, 600.0  # seconds. Less is rounding, and more is a new clock
+_CODEC_DELAY = 0.1  # seconds by which a container's times may differ from those of its sound
+_JITTER_FRAMES = 12  # within which a frame that is stamped late is followed by one that is not
 _BLOCK_FRAMES = 2**16
 
 
@@ -47,6 +52,8 @@ class SoundTrack:
         except ImportError as error:
             raise MediaError(f"only FFmpeg might read it, and that needs PyAV: {error}") from None
 
+        self._stated_packets = stated_mp3_packets(file)
+        file.seek(0)
         formats = {name for names in av.formats_available for name in names.split(",")}
         allowed = {"format_whitelist": ",".join(formats - _REFERRING), "protocol_whitelist": "none"}
         # Before version 19, PyAV must be told to put up with a title that is not UTF-8.
@@ -85,22 +92,37 @@ class SoundTrack:
 
     def _blocks(self) -> Iterator[np.ndarray]:
         converter = _Converter(self.rate, self.channels)
-        expected, damaged = (self._container.start_time or 0) / 1e6, 0
-        for frame in self._frames():
-            time = expected if frame.time is None else frame.time
-            shortest = _SHORTEST_GAP if damaged == self.damaged_packets else 0.0
-            if shortest < time - expected < _LONGEST_GAP:
+        filled = 0.0  # seconds of silence so far
+        for frame, lateness in _lasting(self._with_lateness()):
+            if lateness - filled > _SHORTEST_GAP:
                 yield from converter.flush()
-                for left in range(round((time - expected) * self.rate), 0, -_BLOCK_FRAMES):
+                count = round((lateness - filled) * self.rate)
+                for left in range(count, 0, -_BLOCK_FRAMES):
                     yield np.zeros((min(left, _BLOCK_FRAMES), self.channels), np.float32)
-            expected, damaged = time + frame.samples / frame.sample_rate, self.damaged_packets
+                filled += count / self.rate
             yield from converter.convert(frame)
         yield from converter.flush()
+
+    def _with_lateness(self) -> Iterator[tuple[Any, float]]:
+        """Pair each frame with the seconds by which it is stamped later than the samples put it.
+
+        Small gaps add up. A step back or a very long one starts a new clock, and is no gap.
+        """
+        expected, lateness = (self._container.start_time or 0) / 1e6, 0.0
+        for number, frame in enumerate(self._frames()):
+            time = expected if frame.time is None else frame.time
+            is_first = number == 0 and not self.damaged_packets
+            least_step = _CODEC_DELAY if is_first else -_CODEC_DELAY
+            if least_step < time - expected < _LONGEST_GAP:
+                lateness += time - expected
+            expected = time + frame.samples / frame.sample_rate
+            yield frame, lateness
 
     def _frames(self) -> Iterator[Any]:
         import av
 
         ends: dict[int, float] = {}  # of each stream, in seconds
+        packets, packet_seconds = 0, 0.0
         try:
             for packet in self._container.demux():
                 stream = packet.stream
@@ -108,6 +130,8 @@ class SoundTrack:
                     end = (packet.pts + (packet.duration or 0)) * float(stream.time_base)
                     ends[stream.index] = max(end, ends.get(stream.index, end))
                 if stream.index == self._track.index and packet.size:
+                    packets += 1
+                    packet_seconds = float((packet.duration or 0) * stream.time_base)
                     try:
                         yield from packet.decode()
                     except av.FFmpegError:
@@ -115,7 +139,11 @@ class SoundTrack:
         except av.FFmpegError:  # the container breaks off
             self.damaged_packets += 1
         yield from self._track.decode(None)
-        self.missing_seconds = self._missing(ends)
+        if self._container.format.name == "mp3":
+            lacking = self._stated_packets - packets  # some encoders count the header as one
+            self.missing_seconds = lacking * packet_seconds if lacking > 1 else 0.0
+        else:
+            self.missing_seconds = self._missing(ends)
 
     def _missing(self, ends: dict[int, float]) -> float:
         """How much shorter the file is than it says. Only these two containers can be trusted."""
@@ -126,7 +154,21 @@ class SoundTrack:
             missing = stated - ends.get(track.index, 0.0)
         elif "matroska" in container.format.name and container.duration:
             missing = container.duration / 1e6 - max(ends.values(), default=0.0)
-        return missing if missing > _SHORTEST_GAP else 0.0
+        return missing if missing > _CODEC_DELAY else 0.0
+
+
+def _lasting(frames: Iterable[tuple[Any, float]]) -> Iterator[tuple[Any, float]]:
+    """Give each frame the least lateness of the next few, since a gap lasts and jitter does not."""
+    waiting: deque[Any] = deque()
+    latenesses: deque[float] = deque(maxlen=_JITTER_FRAMES)
+    for frame, lateness in frames:
+        waiting.append(frame)
+        latenesses.append(lateness)
+        if len(waiting) == _JITTER_FRAMES:
+            yield waiting.popleft(), min(latenesses)
+    while waiting:
+        least = min(list(latenesses)[-len(waiting) :])
+        yield waiting.popleft(), least
 
 
 def _is_decodable(codec: Any) -> bool:

@@ -1,14 +1,16 @@
-"""The files that libsndfile reads: WAV, FLAC, Ogg, MP3, AIFF, SPHERE and their like."""
+"""The files that libsndfile reads: WAV, FLAC, Ogg, AIFF, SPHERE and their like."""
 
 import math
-import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import soundfile
+
+from combo.corpus.sound.headers import is_placeholder
 
 UNKNOWN_LENGTH = 2**63 - 1
 
@@ -16,8 +18,6 @@ UNKNOWN_LENGTH = 2**63 - 1
 _SHORT_OGG = ("lacks an end-of-stream bit", "Junk after the last page")
 _SHORT_DATA = re.compile(r"^(?:data| SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
 _SPHERE_FRAMES = re.compile(rb"^sample_count -i (\d+)", re.MULTILINE)
-_MP3_LENGTH = re.compile(rb"(?:Xing|Info)(?P<flags>.{4}).{4}(?P<size>.{4})", re.DOTALL)
-_STREAMED_BYTES = 0x7FFF0000  # programs that write to a pipe declare this size or more
 _SHORT_SECONDS = 30  # which cost little to decode from their start
 _BLOCK_FRAMES = 2**16
 _LONGEST_PAGE, _NEAR_SECONDS = 2**18, 3  # of Ogg Vorbis, whose page has up to 255 packets
@@ -33,8 +33,8 @@ class SoundFile(soundfile.SoundFile):
 
     @property
     def seeks_exactly(self) -> bool:
-        """After a seek, MP3 and Opus lack the state that earlier frames leave in the decoder."""
-        return self.format != "MP3" and self.subtype != "OPUS"
+        """After a seek, Opus lacks the state that earlier frames leave in the decoder."""
+        return self.subtype != "OPUS"
 
     @property
     def seeks_well(self) -> bool:
@@ -47,11 +47,18 @@ class SoundFile(soundfile.SoundFile):
             yield block
 
 
-class Seekable:
-    """The samples of an open file, divided by ``scale``."""
+class Floats(NamedTuple):
+    """What only a scan shows of a file of floats. The defaults hold for a file of integers."""
 
-    def __init__(self, file: SoundFile, scale: float = 1.0) -> None:
-        self.file, self.scale = file, scale
+    scale: float = 1.0  # or that of 16, 24 or 32-bit integers
+    invalid_share: float = 0.0  # of the samples, which are NaN or infinite
+
+
+class Seekable:
+    """The samples of an open file, divided by the scale of its floats."""
+
+    def __init__(self, file: SoundFile, floats: Floats) -> None:
+        self.file, self.scale, self.invalid_share = file, floats.scale, floats.invalid_share
         self.rate, self.channels, self.frames = file.samplerate, file.channels, file.frames
         self._position = 0
 
@@ -75,18 +82,20 @@ class Seekable:
         self.file.read(start - self._position, dtype="float32")
 
 
-def full_scale(file: SoundFile) -> float:
-    """1, unless the floats of a newly opened file are on the scale of 16, 24 or 32-bit integers."""
-    peak, loud, sounding = 0.0, 0, 0
+def scan_floats(file: SoundFile) -> Floats:
+    """Read all of a newly opened file of floats, and go back to its start."""
+    peak, loud, sounding, invalid = 0.0, 0, 0, 0
     for block in file.blocks_to_end():
         sizes = np.abs(block[np.isfinite(block)])
+        invalid += block.size - sizes.size
         peak = max(peak, float(sizes.max(initial=0.0)))
         loud += int(np.count_nonzero(sizes > _LOUD))
         sounding += int(np.count_nonzero(sizes))
     file.seek(0)
-    if loud <= _LOUD_SHARE * sounding:
-        return 1.0
-    return next((2.0**bits for bits in (15, 23, 31) if peak <= 2.0 ** (bits + 1)), 1.0)
+    scale = 1.0
+    if loud > _LOUD_SHARE * sounding:
+        scale = next((2.0**bits for bits in (15, 23, 31) if peak <= 2.0 ** (bits + 1)), 1.0)
+    return Floats(scale, invalid / max(file.frames * file.channels, 1))
 
 
 def measure(file: SoundFile) -> tuple[int, float]:
@@ -97,14 +106,14 @@ def measure(file: SoundFile) -> tuple[int, float]:
     frames, rate = file.frames, file.samplerate
     if sizes := _SHORT_DATA.search(file.extra_info):
         stated, present = int(sizes[1]), int(sizes[2])
-        if not present + 1 < stated < _STREAMED_BYTES:
+        if stated <= present + 1 or is_placeholder(stated):
             return frames, 0.0
         return frames, (stated / present - 1) * frames / rate if frames else math.inf
     if all(sign in file.extra_info for sign in _SHORT_OGG):
         return frames, math.inf
     if file.format == "NIST":
         return frames, max(_sphere_frames(file) - frames, 0) / rate
-    if not frames or not (_is_short_flac(file) or _is_short_mp3(file)):
+    if not frames or not _is_short_flac(file):
         return frames, 0.0
     readable = _readable_frames(file)
     return readable, (frames - readable) / rate
@@ -129,22 +138,6 @@ def _is_short_flac(file: SoundFile) -> bool:
         return not len(file.read(1))
     except soundfile.SoundFileError:
         return True
-
-
-def _is_short_mp3(file: SoundFile) -> bool:
-    """Whether it may lack bytes that its first frame states. Any other's length is a guess."""
-    if file.format != "MP3" or not isinstance(file.name, str):
-        return False
-    with Path(file.name).open("rb") as raw:
-        head, start = raw.read(10), 0
-        if head.startswith(b"ID3"):  # a tag, whose size has seven bits in a byte
-            start = 10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1]))
-        raw.seek(start)
-        if not (stated := _MP3_LENGTH.search(raw.read(80))):
-            return False
-        has_size = stated["flags"][-1] & 3 == 3
-        present = raw.seek(0, os.SEEK_END) - start
-        return not has_size or present < int.from_bytes(stated["size"], "big")
 
 
 def _sphere_frames(file: SoundFile) -> int:

@@ -1,6 +1,6 @@
 """Opens audio files and pipes, and says why when that fails.
 
-libsndfile reads what it can. FFmpeg reads the rest.
+libsndfile reads the files whose length it knows. FFmpeg reads the rest, among them every MP3 file.
 """
 
 import hashlib
@@ -9,7 +9,7 @@ import os
 import subprocess
 import threading
 from collections.abc import Hashable, Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -19,8 +19,16 @@ from lhotse import AudioSource
 
 from combo.corpus.faults import Fault, InputError, refusal
 from combo.corpus.sound.decoded import Decoded, decoded_once
+from combo.corpus.sound.headers import OpenEndedWav, is_chained_ogg, stale_wav_size
 from combo.corpus.sound.media import MediaError, SoundTrack
-from combo.corpus.sound.sound_files import UNKNOWN_LENGTH, Seekable, SoundFile, full_scale, measure
+from combo.corpus.sound.sound_files import (
+    UNKNOWN_LENGTH,
+    Floats,
+    Seekable,
+    SoundFile,
+    measure,
+    scan_floats,
+)
 from combo.corpus.text import LFS_ADVICE, LFS_POINTER
 
 Audio = Seekable | Decoded
@@ -29,9 +37,10 @@ SOURCE_TYPES = ("file", "command", "memory")  # those of lhotse's that are opene
 
 # A file may lack so many seconds at its end, or so large a share, and still be read.
 _SMALL_LOSS_SECONDS, _SMALL_LOSS_SHARE = 0.15, 0.03
-_MATROSKA = b"\x1a\x45\xdf\xa3"
+_MOST_INVALID = 0.01  # the share of a file's samples that may be NaN or infinite
+_SOUND_FILE_MARKS = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM", b"NIST")
 
-_scales: dict[Hashable, float] = {}  # of files of floats, each of which is scanned once
+_floats: dict[Hashable, Floats] = {}  # of files of floats, each of which is scanned once
 _last_read = threading.local()
 
 
@@ -93,6 +102,8 @@ def probe(source: AudioSource, needs_sound: bool = False) -> Header:
             (frames, missing), oddities = measure(audio.file), []
             if audio.scale != 1:
                 oddities.append(f"floats on the scale of integers, divided by {audio.scale:.0f}")
+        if audio.invalid_share:
+            oddities.append("a few samples are NaN or infinite")
     if missing > _bearable_loss(frames / audio.rate):
         raise refusal(name_of(source), "the audio is truncated")
     if is_silent:
@@ -103,10 +114,19 @@ def probe(source: AudioSource, needs_sound: bool = False) -> Header:
 
 
 def _opened(source: AudioSource) -> Audio:
+    audio = _with_decoder(source)
+    if audio.invalid_share > _MOST_INVALID:
+        if isinstance(audio, Seekable):
+            audio.file.close()
+        raise ValueError(f"{audio.invalid_share:.0%} of its samples are NaN or infinite")
+    return audio
+
+
+def _with_decoder(source: AudioSource) -> Audio:
     if (file := _sound_file(source)) is None:
         return decoded_once(_identity(source), lambda: _decode_media(source))
     if file.seeks_well:
-        return Seekable(file, _scale(source, file))
+        return Seekable(file, _scanned(source, file))
     with file:
         return decoded_once(_identity(source), lambda: _decode_sound_file(file))
 
@@ -129,21 +149,30 @@ def _has_sound(audio: Audio) -> bool:
 
 
 def _sound_file(source: AudioSource) -> SoundFile | None:
-    """The source, if libsndfile reads it."""
-    name = str(source.source) if source.type == "file" else None
-    if name and name.lower().endswith(".mp3"):  # libsndfile would believe the suffix
-        with _open(source) as raw:
-            head = raw.read(8)
-        if head.endswith(b"ftyp") or head.startswith(_MATROSKA):
+    """Open the source with libsndfile, or return None if that would not read all of it."""
+    name = str(source.source) if source.type == "file" else ""
+    with ExitStack() as stack:
+        raw = stack.enter_context(_open(source))
+        mark = raw.read(4)
+        # libsndfile would believe the suffix, and its MP3 decoder would print complaints.
+        if name.lower().endswith(".mp3") and mark not in _SOUND_FILE_MARKS:
             return None
-    try:
-        file = SoundFile(name or _open(source))
-    except (soundfile.SoundFileError, TypeError, ValueError):
-        return None
-    if file.frames == UNKNOWN_LENGTH:
-        file.close()
-        return None
-    return file
+        if mark == b"OggS" and is_chained_ogg(raw):
+            return None
+        size_offset = stale_wav_size(raw) if mark == b"RIFF" else None
+        raw.seek(0)
+        target = (name or raw) if size_offset is None else OpenEndedWav(raw, size_offset)
+        try:
+            file = SoundFile(target)
+        except (soundfile.SoundFileError, TypeError, ValueError):
+            return None
+        # The length of MPEG audio is libsndfile's guess, and it stops reading there.
+        if file.frames == UNKNOWN_LENGTH or file.subtype.startswith("MPEG"):
+            file.close()
+            return None
+        if target is not name:
+            stack.pop_all()  # since libsndfile reads through the open file
+        return file
 
 
 def _open(source: AudioSource) -> BinaryIO:
@@ -160,12 +189,12 @@ def _identity(source: AudioSource) -> Hashable:
     return source.source if source.type == "command" else hashlib.sha256(source.source).digest()
 
 
-def _scale(source: AudioSource, file: SoundFile) -> float:
+def _scanned(source: AudioSource, file: SoundFile) -> Floats:
     if file.subtype not in ("FLOAT", "DOUBLE"):
-        return 1.0
-    if (key := _identity(source)) not in _scales:
-        _scales[key] = full_scale(file)
-    return _scales[key]
+        return Floats()
+    if (key := _identity(source)) not in _floats:
+        _floats[key] = scan_floats(file)
+    return _floats[key]
 
 
 def _decode_sound_file(file: SoundFile) -> Decoded:

@@ -104,7 +104,7 @@ def test_a_segment_of_mp3_or_opus_is_that_of_the_whole_file(
     monkeypatch.setattr(sound_files, "_SHORT_SECONDS", short_seconds)
     bursts = np.random.default_rng(0).normal(0, 0.1, 64000) * (np.arange(64000) % 9000 < 2000)
     path = write_media(files.path(name), bursts, codec)
-    whole = soundfile.read(path, dtype="float32")[0]
+    whole = decode_whole(path) if name == "a.mp3" else soundfile.read(path, dtype="float32")[0]
     for cut in segments_of(path, [(n / 7, n / 7 + 0.5) for n in range(20)]):
         expected = whole[round(cut.start * 16000) :][:8000]
         np.testing.assert_allclose(read_audio(cut, 16000), expected, atol=1e-6)
