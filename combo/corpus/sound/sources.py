@@ -41,6 +41,7 @@ _MOST_INVALID = 0.01  # the share of a file's samples that may be NaN or infinit
 _SOUND_FILE_MARKS = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM", b"NIST")
 
 _floats: dict[Hashable, Floats] = {}  # of files of floats, each of which is scanned once
+_plain_files: set[Hashable] = set()  # which libsndfile is known to read whole as they are
 _last_read = threading.local()
 
 
@@ -151,6 +152,9 @@ def _has_sound(audio: Audio) -> bool:
 def _sound_file(source: AudioSource) -> SoundFile | None:
     """Open the source with libsndfile, or return None if that would not read all of it."""
     name = str(source.source) if source.type == "file" else ""
+    identity = name and _identity(source)
+    if identity in _plain_files:
+        return SoundFile(name)
     with ExitStack() as stack:
         raw = stack.enter_context(_open(source))
         mark = raw.read(4)
@@ -170,7 +174,9 @@ def _sound_file(source: AudioSource) -> SoundFile | None:
         if file.frames == UNKNOWN_LENGTH or file.subtype.startswith("MPEG"):
             file.close()
             return None
-        if target is not name:
+        if target is name:
+            _plain_files.add(identity)
+        else:
             stack.pop_all()  # since libsndfile reads through the open file
         return file
 
@@ -184,7 +190,7 @@ def _open(source: AudioSource) -> BinaryIO:
 def _identity(source: AudioSource) -> Hashable:
     """What changes when the audio does."""
     if source.type == "file":
-        status = Path(str(source.source)).stat()
+        status = os.stat(source.source)  # noqa: PTH116 (a Path costs more than the call)
         return status.st_ino, status.st_size, status.st_mtime_ns, source.source
     return source.source if source.type == "command" else hashlib.sha256(source.source).digest()
 
