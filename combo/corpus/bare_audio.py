@@ -1,13 +1,24 @@
 """Audio with no transcripts, to be transcribed."""
 
 from pathlib import Path
+from typing import NamedTuple
 
-from lhotse import CutSet
+from lhotse import CutSet, MonoCut, Recording
 
 from combo.common.errors import require
+from combo.corpus.calls import turns_by_side
+from combo.corpus.faults import Faults
 from combo.corpus.orthography.words import compose
 from combo.corpus.sound.sources import file_source
-from combo.corpus.utterances import Utterance, audio_cuts
+from combo.corpus.utterances import CutMaker, Utterance, audio_cuts
+
+
+class BareAudio(NamedTuple):
+    """A file to transcribe. It has one cut or, if it is a call, one for each turn."""
+
+    recording: Recording
+    cuts: list[MonoCut]
+    sides: tuple[int, ...] = ()  # the channels of a call
 
 
 def cuts_from_audio(path: Path, channel: int | None = None) -> CutSet:
@@ -16,12 +27,35 @@ def cuts_from_audio(path: Path, channel: int | None = None) -> CutSet:
     Ids are file stems. If two subfolders share a stem, all ids are paths such as ``anna/01``;
     two files that differ only in their suffix are refused. Subfolders name speakers.
     """
+    with Faults() as faults:
+        cuts = audio_cuts(_utterances(path, channel, faults), channel)
+    return CutSet.from_cuts(cuts)
+
+
+def read_bare_audio(path: Path, channel: int | None, faults: Faults) -> list[BareAudio]:
+    """Return the files of :func:`cuts_from_audio`, with every side of a call unless one is chosen.
+
+    A file that cannot be used is left out, and added to ``faults``.
+    """
+    maker, files = CutMaker(channel), []
+    for utterance in _utterances(path, channel, faults):
+        with faults.collecting():
+            recording = maker.recording(utterance)
+            if channel is None and (sides := turns_by_side(recording)):
+                turns = [cut for cuts in sides.values() for cut in cuts]
+                files.append(BareAudio(recording, turns, tuple(sides)))
+            else:
+                files.append(BareAudio(recording, [maker.cut(utterance)]))
+    maker.report([cut for file in files for cut in file.cuts])
+    return files
+
+
+def _utterances(path: Path, channel: int | None, faults: Faults) -> list[Utterance]:
     require((channel or 0) >= 0, "The channel must be 0 or more.")
     path = Path(path).expanduser()
     if path.exists() and not path.is_dir():
-        utterances = [Utterance(compose(path.stem), str(path), file_source(path))]
-    else:  # which imports every reader of transcripts, and one file need not wait for those
-        from combo.corpus.discovery.audio_folder import find_audio
+        return [Utterance(compose(path.stem), str(path), file_source(path))]
+    # This imports every reader of transcripts, and one file need not wait for those.
+    from combo.corpus.discovery.audio_folder import find_audio
 
-        utterances = find_audio(path)
-    return CutSet.from_cuts(audio_cuts(utterances, channel))
+    return find_audio(path, faults)

@@ -58,6 +58,7 @@ def check_split(
         faults.add(split, "no utterance has both a transcript and usable audio")
         faults.found += skipped
         return cuts
+    maker.keep_speakers_on_their_channels(cuts)
     report(f"{split}: utterances skipped", skipped)
     report(f"{split}: utterances scored as silent", silent)
     _report_unassigned(ordered, split)

@@ -71,7 +71,7 @@ class CutMaker:
     def cut(self, utterance: Utterance) -> MonoCut:
         """The utterance's cut, with its ``place`` and its text as written. Bad audio is refused."""
         try:
-            recording = self._recording(utterance)
+            recording = self.recording(utterance)
             duration = _duration(utterance, recording)
             channel = self._choose_channel(utterance, recording, duration)
         except InputError as error:
@@ -92,6 +92,10 @@ class CutMaker:
         listed = {"place": utterance.place, "speaker_is_folder": utterance.speaker_is_folder}
         return MonoCut(utterance.id, *span, [supervision], recording=recording, custom=listed)
 
+    def keep_speakers_on_their_channels(self, cuts: Sequence[MonoCut]) -> None:
+        """Give each speaker of a call one side of it, in those ``cuts`` that name no channel."""
+        self._chooser.assign_sides(cuts)
+
     def report(self, cuts: Sequence[MonoCut], prefix: str = "") -> None:
         """Say what was unusual about the audio of ``cuts``, which this has made."""
         report(f"{prefix}Audio that is read in spite of a flaw", self._oddities)
@@ -101,7 +105,8 @@ class CutMaker:
             reason = "being mono or naming their own channel"
             report(f"{prefix}Not read from channel {self._channel}, {reason}", others)
 
-    def _recording(self, utterance: Utterance) -> Recording:
+    def recording(self, utterance: Utterance) -> Recording:
+        """Return the whole of the utterance's audio. Bad audio is refused."""
         audio = utterance.audio
         if audio is None:
             raise refusal(utterance.place, f"{utterance.id} has a transcript but no audio")

@@ -12,7 +12,8 @@ from torch import nn
 
 from combo.common import storage
 from combo.common.errors import require
-from combo.corpus.bare_audio import cuts_from_audio
+from combo.corpus.bare_audio import read_bare_audio
+from combo.corpus.faults import Faults
 from combo.corpus.pieces import at_pauses, by_origin, is_long
 from combo.corpus.steady import is_steady
 from combo.features.speaker import Speaker
@@ -21,6 +22,7 @@ from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis, joined
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
+from combo.system.conversation import hypothesis_of
 from combo.system.reading import LatticeReader
 
 if TYPE_CHECKING:
@@ -33,18 +35,33 @@ class Recogniser(nn.Module, ABC):
     vocabulary: Vocabulary
 
     def transcribe(
-        self, audio: str | PathLike[str], nbest: int = 1, speaker: Speaker | None = None
+        self,
+        audio: str | PathLike[str],
+        nbest: int = 1,
+        speaker: Speaker | None = None,
+        channel: int | None = None,
     ) -> Hypothesis:
         """Return the ``text`` and timed ``words`` of one audio file.
+
+        Of a call with a speaker on each channel, those are the words of both, turn after turn, and
+        ``sides`` has a hypothesis for each channel.
 
         Args:
             nbest: Above one, it puts the next best sentences in ``alternatives``.
             speaker: A ``combo.Speaker``, which keeps what is learnt of the voice for later calls.
+                Of two sides, it is the first.
+            channel: The only channel to transcribe, counted from 0.
         """
         require(not Path(audio).is_dir(), f"{audio} is a folder. Give one audio file.")
-        cuts = cuts_from_audio(Path(audio))
-        (hypothesis,) = self.transcribe_cuts(cuts, nbest, speaker=speaker).values()
-        return hypothesis
+        with Faults() as faults:
+            files = read_bare_audio(Path(audio), channel, faults)
+        (file,) = files
+        others = [cut for cut in file.cuts if cut.channel in file.sides[1:]]
+        first = [cut for cut in file.cuts if cut.channel not in file.sides[1:]]
+        found = self.transcribe_cuts(first, nbest, speaker=speaker)
+        if others:
+            found |= self.transcribe_cuts(others, nbest)
+        return hypothesis_of(file, found, nbest)
 
     def transcribe_cuts(
         self,

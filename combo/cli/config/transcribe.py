@@ -12,7 +12,7 @@ from combo.common.errors import require
 class TranscribeConfig(CheckpointConfig):
     audio: str = MISSING
     format: str = "text"
-    channel: int | None = None  # counted from 0; None is the first channel that has speech
+    channel: int | None = None  # counted from 0; None is each side of a call, or else one channel
     nbest: int = 1
     out: str | None = None
     overwrite: bool = False  # replace files that are not this command's own, and keep a copy

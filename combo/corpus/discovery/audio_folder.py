@@ -27,14 +27,18 @@ _MOST_ENDINGS, _SAMPLE_LENGTH = 8, 40
 _SAME_RECORDING = "Not read, since another file has the same recording"
 
 
-def find_audio(path: Path) -> list[Utterance]:
-    """One utterance, without text, for each audio file below a folder."""
+def find_audio(path: Path, faults: Faults) -> list[Utterance]:
+    """One utterance, without text, for each audio file below a folder.
+
+    Two audio files that would have one id are left out, and added to ``faults``.
+    """
     if not path.exists():
         raise refusal(path, "cannot be read (No such file or directory)")
     files = walk(path)
-    audio = _without_copies([each for each in files if is_audio(each.name)])
+    audio = [each for each in files if is_audio(each.name)]
     if not audio:
         raise _nothing_to_read(path, files)
+    audio = _without_copies(audio, faults)
     return name_passages([Passage(each, str(each), None) for each in audio], path)
 
 
@@ -103,18 +107,19 @@ def _texts_beside_audio(files: Sequence[Path]) -> dict[str, str]:
     return samples
 
 
-def _without_copies(audio: list[Path]) -> list[Path]:
+def _without_copies(audio: list[Path], faults: Faults) -> list[Path]:
     """Of a video and the audio file of the same name, that file. Two audio files are refused."""
     chosen: dict[tuple[Path, str], Path] = {}
-    spare = []
-    with Faults() as faults:
-        for path in sorted(audio, key=audio_rank):
-            if (namesake := chosen.setdefault((path.parent, plain_name(path.name)), path)) == path:
-                continue
-            if path.suffix.lower() in PLAIN_AUDIO_SUFFIXES:
-                first, second = sorted([path, namesake])
-                faults.add(second, f"would have the same id as {first}. Rename or remove one")
+    spare, ambiguous = [], set()
+    for path in sorted(audio, key=audio_rank):
+        if (namesake := chosen.setdefault((path.parent, plain_name(path.name)), path)) == path:
+            continue
+        if path.suffix.lower() in PLAIN_AUDIO_SUFFIXES:
+            first, second = sorted([path, namesake])
+            faults.add(second, f"would have the same id as {first}. Rename or remove one")
+            ambiguous.add(namesake)
+        else:
             spare.append(path)
     report(_SAME_RECORDING, spare)
-    kept = set(chosen.values())
+    kept = set(chosen.values()) - ambiguous
     return [path for path in audio if path in kept]

@@ -1,11 +1,15 @@
-"""Finds the channel that has the speech, where a microphone was plugged into only one."""
+"""Finds the channel that has the speech, where only one has any or speakers have one each."""
 
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from lhotse import Recording
+from lhotse import MonoCut, Recording
 
-from combo.corpus.faults import report
+from combo.corpus.faults import InputError, report
+from combo.corpus.sound.sides import Sides, find_sides
 from combo.corpus.sound.sources import SOURCE_TYPES, name_of, open_audio
 
 _WINDOWS, _WINDOW_SECONDS = 20, 1.0  # of a longer span, only so much is read
@@ -24,7 +28,8 @@ class ChannelChooser:
 
     def __init__(self) -> None:
         self._surveys: dict[object, _Survey] = {}
-        self._moved: list[str] = []
+        self._moved: dict[str, int] = {}
+        self._segments: set[str] = set()  # whose channel is chosen here, from several
         self._one_sided: list[str] = []
         self._faint: dict[str, None] = {}
 
@@ -34,10 +39,25 @@ class ChannelChooser:
         if takes_turns and duration < recording.duration:
             live, takes_turns = _listen(recording, start, duration)
         if live[0] != recording.sources[0].channels[0]:
-            self._moved.append(f"{name} (channel {live[0]})")
+            self._moved[name] = live[0]
+        if duration < recording.duration and len(recording.sources[0].channels) > 1:
+            self._segments.add(name)
         if takes_turns and duration == recording.duration:
             self._one_sided.append(name)
         return live[0]
+
+    def assign_sides(self, cuts: Sequence[MonoCut]) -> None:
+        """Move the segments of each call, in place, to the channels of their speakers."""
+        by_recording: dict[object, list[MonoCut]] = defaultdict(list)
+        for cut in cuts:
+            if cut.id in self._segments:
+                by_recording[cut.recording_id, cut.recording.sources[0].source].append(cut)
+        for segments in by_recording.values():
+            with suppress(InputError):  # damage is reported with the segments that it lies in
+                if sides := find_sides(segments[0].recording):
+                    _assign_sides(segments, sides)
+                    for cut in segments:
+                        self._moved.pop(cut.id, None)
 
     def check(self, recording: Recording, channel: int) -> None:
         """Take note if the user has chosen a channel that has no speech."""
@@ -47,7 +67,8 @@ class ChannelChooser:
             self._faint[f"{name_of(source)} (channel {channel}; try {live[0]})"] = None
 
     def report(self, prefix: str) -> None:
-        report(f"{prefix}The first channel is almost silent, so another is read", self._moved)
+        moved = [f"{name} (channel {channel})" for name, channel in self._moved.items()]
+        report(f"{prefix}The first channel is almost silent, so another is read", moved)
         report(f"{prefix}One channel is read, and another has other speech", self._one_sided)
         report(f"{prefix}The chosen channel is almost silent, unlike another", list(self._faint))
 
@@ -57,6 +78,19 @@ class ChannelChooser:
         if key not in self._surveys:
             self._surveys[key] = _listen(recording, 0.0, recording.duration)
         return self._surveys[key]
+
+
+def _assign_sides(segments: Sequence[MonoCut], sides: Sides) -> None:
+    by_speaker: dict[str, list[MonoCut]] = defaultdict(list)
+    for cut in segments:
+        by_speaker[cut.id if cut.speaker_is_folder else cut.supervisions[0].speaker].append(cut)
+    for cuts in by_speaker.values():
+        spans = [(cut.start, cut.end) for cut in cuts]
+        usual = sides.channel_of(spans)
+        for cut, span in zip(cuts, spans, strict=True):
+            # One name, such as that of a tier, may stand for the people on both sides.
+            channel = sides.channel_of([span]) if sides.is_absent(usual, span) else usual
+            cut.channel = cut.supervisions[0].channel = channel
 
 
 def _listen(recording: Recording, start: float, duration: float) -> _Survey:
