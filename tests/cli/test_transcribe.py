@@ -10,6 +10,8 @@ import soundfile
 import combo
 from combo.cli import transcribe
 from combo.cli.config.transcribe import TranscribeConfig
+from combo.corpus.config import CorpusConfig
+from combo.corpus.loading import load_split
 from combo.scoring.errors import count_errors
 
 
@@ -92,6 +94,19 @@ def test_every_format_has_both_sides_as_two_speakers(system, run, clips, tmp_pat
         own = [cue.text.partition(": ")[2] for cue in cues if cue.text.startswith(name)]
         assert " ".join(own) == text
         assert f'"{name} - words"' in (out / "call.TextGrid").read_text("utf-8")
+
+
+@pytest.mark.parametrize("format", ["eaf", "textgrid", "srt"])
+def test_a_transcribed_call_reads_back_as_a_corpus(system, run, clips, tmp_path, format):
+    (folder := tmp_path / "test").mkdir()
+    path = write_call(folder / "call.wav", clips, 0.2)
+    run(path, format=format, out=str(folder))
+    cuts = load_split(CorpusConfig("folder", str(tmp_path)), "test", ())
+    cuts = sorted(cuts, key=lambda cut: cut.start)
+    for channel, side in system.transcribe(path).sides.items():
+        own = [cut.supervisions[0] for cut in cuts if cut.channel == channel]
+        assert " ".join(each.text for each in own) == side.text
+        assert len({each.speaker for each in own}) == 1
 
 
 def test_a_side_does_not_take_the_id_of_another_file(run, clips, tmp_path):
