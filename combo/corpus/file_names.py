@@ -49,7 +49,7 @@ def plain_name(name: str) -> str:
 
 def words_in(name: str) -> list[str]:
     """The words and numbers of a name such as ``testClean_100``, in small letters."""
-    parted = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFC", name))
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", name))
     return re.findall(r"[^\W\d_]+|\d+", parted.lower())
 
 

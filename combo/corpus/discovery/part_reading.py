@@ -13,8 +13,10 @@ from combo.corpus.discovery.survey import Survey
 from combo.corpus.discovery.unread import audio_of
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.file_names import is_audio
+from combo.corpus.formats.base import Transcript
 from combo.corpus.kaldi import read_data_directory
 from combo.corpus.manifests import manifest_kind, read_manifests, sort_manifests
+from combo.corpus.pairing.documents import Documents
 from combo.corpus.pairing.passages import Passage
 from combo.corpus.pairing.reading import Reading, read_documents
 from combo.corpus.pairing.recordings import Recordings
@@ -67,7 +69,9 @@ class PartReader:
         audio = [path for path in part.files if is_audio(path.name)]
         recordings = self._recordings(part, audio)
         documents = self._documents(part.files)
-        reading = read_documents(documents, recordings, base, self._config, faults)
+        reading = read_documents(
+            documents, recordings, base, self._config, faults, lambda: self._all_transcripts
+        )
         is_by_column = not part.folders and not part.listings
         has_own_text = reading.passages or reading.used or not self._parts.splits
         if not has_own_text and (audio or reading.listed or is_by_column):
@@ -105,6 +109,13 @@ class PartReader:
         if not passages and not shared.doubts and not found.found:
             return None
         return replace(shared, passages=passages, used=set(shared.used))
+
+    @cached_property
+    def _all_transcripts(self) -> list[Transcript]:
+        """Those of every split. Their faults are left for the reading of their own split."""
+        documents = Documents(self._survey.recordings, self._config, Faults())
+        documents.add(self._documents(self._survey.files))
+        return [match.transcript for match in documents.matches]
 
     @cached_property
     def _shared(self) -> tuple[Reading, Faults]:

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from combo.corpus.pairing.documents import Documents
 from combo.corpus.pairing.passages import Passage
 from combo.corpus.pairing.recordings import Recordings
 from combo.corpus.pairing.tables import TableReader
-from combo.corpus.pairing.tiers import TierChooser
+from combo.corpus.pairing.tiers import TierChooser, depends_on_other_files
 
 
 @dataclass
@@ -32,16 +32,27 @@ class Reading:
 
 
 def read_documents(
-    paths: Iterable[Path], recordings: Recordings, base: Path, config: CorpusConfig, faults: Faults
+    paths: Iterable[Path],
+    recordings: Recordings,
+    base: Path,
+    config: CorpusConfig,
+    faults: Faults,
+    elsewhere: Callable[[], list[Transcript]] = list,
 ) -> Reading:
-    """Transcripts come before tables. One that has no audio is named by its path from ``base``."""
+    """Transcripts come before tables. One that has no audio is named by its path from ``base``.
+
+    ``elsewhere`` reads the rest of the corpus, and is called only if that may decide a tier.
+    """
     documents = Documents(recordings, config, faults)
     documents.add(paths)
     matches = documents.matches
     if config.columns and documents.tables:
         matches = [each for each in matches if each.transcript.is_timed]
     reading = Reading(used={*documents.faulty}, settled={*documents.faulty.values()})
-    _read_transcripts(matches, reading, config, faults)
+    in_view = [each.transcript for each in matches]
+    if not config.tiers and any(map(depends_on_other_files, in_view)):
+        in_view += elsewhere()
+    _read_transcripts(matches, TierChooser(tier_names(config.tiers), in_view), reading, faults)
     tables = TableReader(reading.passages, recordings, faults)
     tables.read(documents.tables)
     if reading.passages and not tables.used and not any(m.transcript.is_timed for m in matches):
@@ -61,13 +72,12 @@ def read_documents(
 
 
 def _read_transcripts(
-    matches: list[Match], reading: Reading, config: CorpusConfig, faults: Faults
+    matches: list[Match], tiers: TierChooser, reading: Reading, faults: Faults
 ) -> None:
     by_recording: dict[tuple[Path, str], list[Match]] = defaultdict(list)
     for match in matches:
         by_recording[match.audio.parent, plain_name(match.audio.name)].append(match)
         reading.used.add(match.transcript.path)
-    tiers = TierChooser(tier_names(config.tiers), [match.transcript for match in matches])
     reader = TranscriptReader(tiers, faults)
     for own in by_recording.values():
         passages = None

@@ -34,7 +34,7 @@ class _Unclear(Exception):
 
 
 class TierChooser:
-    """Chooses for all the ``transcripts`` of a split. ``finish`` then speaks of them at once."""
+    """Chooses in view of all the ``transcripts``. ``finish`` then speaks of its choices at once."""
 
     def __init__(self, patterns: Sequence[str], transcripts: Sequence[Transcript]) -> None:
         self._patterns = patterns
@@ -119,6 +119,17 @@ class TierChooser:
             self._matched.update([pattern] if found else [])
             chosen += found
         return list(dict.fromkeys(chosen))
+
+
+def depends_on_other_files(transcript: Transcript) -> bool:
+    """Whether a file's likeliest tier is the transcript only if the corpus has no better one."""
+    tiers = _filled(transcript.tiers)
+    if min(map(content_of, tiers), default=Content.OTHER) is not Content.UNKNOWN:
+        return False
+    return any(
+        content_of(tier) is Content.UNKNOWN and possible_speaker(tier) and not is_speakers_own(tier)
+        for tier in tiers
+    )
 
 
 def describe(tier: Tier) -> str:

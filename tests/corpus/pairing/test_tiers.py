@@ -176,3 +176,25 @@ def test_files_whose_tiers_have_other_names_need_a_choice(files, names):
 
 def test_a_tier_named_for_a_wider_language_is_read_if_it_is_the_only_one(read):
     assert spans(read({"Spanish": SPANISH, "default": [], "notes": KICHWA})) == SPANISH
+
+
+@pytest.mark.parametrize("names", [("tx", "Suomi"), ("tx", "English"), ("Kichwa", "Spanish")])
+def test_a_translation_is_not_read_in_a_split_that_has_no_transcript(files, names):
+    files.recordings("train/a.wav", "test/a.wav")
+    files.write("train/a.eaf", eaf((names[0], KICHWA)))
+    files.write("test/a.eaf", eaf((names[1], SPANISH)))
+    with pytest.raises(ComboError, match=r"(?s)test/a\.eaf: .*corpus\.tiers.*uno dos"):
+        files.listed("test")
+    assert len(files.listed("test", tiers=list(names))) == 2
+
+
+def test_splits_may_have_tiers_that_are_named_for_other_people(files):
+    files.recordings("train/a.wav", "test/b.wav")
+    files.write("train/a.eaf", eaf(("Ana", KICHWA)))
+    files.write("test/b.eaf", eaf(("Tom", KICHWA)))
+    assert [each.text for each in files.listed("test")] == [text for *_, text in KICHWA]
+
+
+def test_a_name_in_full_width_letters_means_the_same(read):
+    full_width = "\uff54\uff58"  # tx
+    assert spans(read({"English": SPANISH, full_width: KICHWA})) == KICHWA
