@@ -38,6 +38,7 @@ from combo.fusion.system import FusedSystem
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import phone_inventory
 from combo.search.engine import Engine, choose_engine
+from combo.system.adaptation.fmllr import Fmllr
 from combo.system.model import AcousticModel
 from combo.system.recogniser import CHECKPOINT
 from combo.system.system import System
@@ -123,11 +124,15 @@ class Experiment:
         record(self.out, corpora={self.evaluator.scoreboard.run: facts})
 
     def _judge(self) -> AcousticModel | None:
-        """Return the model that judges the training transcripts: that behind the best system."""
+        """Return the model that judges the training transcripts: that behind the best system.
+
+        An adapted one comes first, since to any other an unusual voice looks like wrong words.
+        """
         models = {name: model.ml_model() for name, model in self.evaluator.models.items()}
         scored = self.evaluator.systems
         names = [name for name in models if name in scored and models[name].subsampling == 1]
-        return models[self.best(names)] if names else None
+        adapted = [name for name in names if models[name].adaptation(Fmllr)]
+        return models[self.best(adapted or names)] if names else None
 
     def trainer_for(self, *readers: Any) -> Trainer:
         """A trainer whose data has the features of the models and front ends among ``readers``."""
