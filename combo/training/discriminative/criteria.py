@@ -3,7 +3,7 @@
 They are losses: lower is better. An utterance with no valid path adds nothing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,6 +18,8 @@ from combo.graphs.vocabulary import POSITIONS, SILENCE
 from combo.search.config import Pruning
 from combo.search.engine import Engine
 from combo.training.discriminative.supervision import GraphSupervision, LatticeSupervision
+
+_WIDE_BEAM, _WIDER = 40.0, 20  # of a second search: its beam, and how many times more states
 
 
 class Criterion(Protocol):
@@ -91,11 +93,22 @@ class LatticeFreeMmi:
             phones = torch.from_numpy(self.tree.base_phones()).to(scores.device)
             wrong = (phones != phones[states, None]) & (phones != SILENCE // POSITIONS)
             values = values + self.boost / self.acoustic_scale * wrong
-        graphs, frames = [self.denominator] * len(aligned), frames.with_values(values)
-
-        def total_scores(part: slice) -> Tensor:
-            return engine.total_scores(graphs[part], frames.part(part), self.pruning)
-
-        totals = torch.cat(in_parts(total_scores, len(aligned)))
+        frames = frames.with_values(values)
+        totals = self._totals(frames, self.pruning, engine)
+        # A search that ends on no path would cost nothing, and a network would learn to cause that.
+        if len(lost := torch.nonzero(totals == -torch.inf).flatten()):
+            beam = max(self.pruning.beam, _WIDE_BEAM)
+            wide = replace(self.pruning, beam=beam, max_active=_WIDER * self.pruning.max_active)
+            again = self._totals(frames.select(lost.tolist()), wide, engine)
+            totals = totals.index_copy(0, lost, again)
         # A total under the reference's own means that the beam lost it, and that it has no rival.
         return (totals - totals.new_tensor(supervision.graph_scores[aligned])).clamp(min=0).sum()
+
+    def _totals(self, frames: Frames, pruning: Pruning, engine: Engine) -> Tensor:
+        """Return the total score of each utterance's paths through the denominator."""
+        graphs = [self.denominator] * len(frames.lengths)
+
+        def total_scores(part: slice) -> Tensor:
+            return engine.total_scores(graphs[part], frames.part(part), pruning)
+
+        return torch.cat(in_parts(total_scores, len(graphs)))

@@ -1,5 +1,6 @@
 """Every criterion against enumeration of a tiny lattice, on both engines."""
 
+from dataclasses import replace
 from itertools import groupby
 from types import SimpleNamespace
 
@@ -164,6 +165,21 @@ def test_lattice_free_mmi_equals_enumeration(random, engine, boost):
     assert_same_with_gradients(
         loss_of(criterion, supervision, case, scores, engine), expected, scores
     )
+
+
+def test_lattice_free_mmi_searches_again_where_the_beam_leaves_no_path(random, engine):
+    case = setting(random, engine, (("a",), 3), (("ab", "a"), 4))
+    exact, supervision = lattice_free(case, 0.0), case.graphs(case.batch)
+    narrow = replace(exact, pruning=replace(exact.pruning, beam=30.0, max_active=10_000))
+    scores = case.frames.values.requires_grad_()
+
+    def total_scores(graphs, frames, pruning):
+        totals = engine.total_scores(graphs, frames, pruning)
+        is_lost = [pruning == narrow.pruning and length == 4 for length in frames.lengths]
+        return totals.masked_fill(totals.new_tensor(is_lost).bool(), -torch.inf)
+
+    found = loss_of(narrow, supervision, case, scores, SimpleNamespace(total_scores=total_scores))
+    assert_same_with_gradients(found, loss_of(exact, supervision, case, scores, engine), scores)
 
 
 def criteria(case):
