@@ -47,6 +47,11 @@ def plain_name(name: str) -> str:
     return unicodedata.normalize("NFC", name.rpartition(".")[0] if is_audio(name) else name)
 
 
+def stem_of(name: str) -> str:
+    """Return a file's name up to its :func:`suffix_of`."""
+    return name[: name.lower().rindex(suffix_of(name))]
+
+
 def words_in(name: str) -> list[str]:
     """The words and numbers of a name such as ``testClean_100``, in small letters."""
     parted = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", name))

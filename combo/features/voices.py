@@ -38,10 +38,8 @@ _PRIOR_FRAMES = 20.0  # of all the speech, which keep a short utterance's covari
 _SAME_VOICE = 1000.0  # the log-likelihood that a merge may lose
 _BLOCK = 1000  # neighbours that are grouped together, since the time grows with their square
 _SIDE_BY_SIDE = 64
-_SAMPLED_CUTS, _SAMPLED_SECONDS = (
-    100,
-    6.0,
-)  # of a folder, and of each of them, by which it is judged
+_SAMPLED_CUTS = 100  # of a folder, by which it is judged
+_SAMPLED_SECONDS = 6.0  # of each of those
 _JUDGED_SECONDS = 10.0  # at least, in each group of a folder
 _ONE_WORD_SECONDS = 1.5
 _CHANCE_LOSS = 400.0  # of a merge of two samples of one voice

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from combo.common.errors import require
 from combo.corpus.faults import refusal, report
-from combo.corpus.file_names import plain_name, suffix_of
+from combo.corpus.file_names import plain_name, stem_of
 from combo.scoring.ctm import Track, with_shared_channel_names
 from combo.scoring.errors import check_ids
 from combo.scoring.records import (
@@ -75,8 +75,7 @@ def _with_shared_names(
 
 
 def _is_named_by_file(file: TranscriptFile) -> bool:
-    name = file.path.name
-    stem = name[: name.lower().rfind(suffix_of(name))]
+    stem = stem_of(file.path.name)
     return file.format in CORPUS_FORMATS and file.records[0].name == plain_name(stem)
 
 

@@ -9,7 +9,7 @@ from combo.corpus import formats
 from combo.corpus.config import CorpusConfig
 from combo.corpus.discovery.naming import name_passages
 from combo.corpus.faults import Faults, InputError, gathering, refusal, report
-from combo.corpus.file_names import is_audio, suffix_of
+from combo.corpus.file_names import is_audio, stem_of, suffix_of
 from combo.corpus.formats.base import PLAIN_SUFFIXES, Document
 from combo.corpus.pairing.passages import Passage
 from combo.corpus.pairing.reading import Reading, read_documents
@@ -80,8 +80,7 @@ def _read_table(path: Path, config: CorpusConfig, faults: Faults) -> Reading:
 
 def _is_placed(row: Passage, table: Path) -> bool:
     """Return whether a row has times, or a recording other than the table's own."""
-    stem = table.name[: table.name.lower().rfind(suffix_of(table.name))]
-    return row.is_timed or row.audio not in (None, _recording(table.parent, stem))
+    return row.is_timed or row.audio not in (None, _recording(table.parent, stem_of(table.name)))
 
 
 def _ids(path: Path, config: CorpusConfig) -> set[str]:

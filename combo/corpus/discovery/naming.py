@@ -40,10 +40,8 @@ def name_passages(
         source, recording = file_source(audio), ids[audio]
         for key, each in _numbered(own, recording):
             named = each.speaker or (each.tier if by_tier else None)
-            speaker, is_folder = (
-                named or speakers.get(audio),
-                not named and bool(speakers.get(audio)),
-            )
+            speaker = named or speakers.get(audio)
+            is_folder = bool(speaker) and not named
             place = each.place if each.is_timed or each.is_row else str(audio)
             span = each.start, each.end
             about = (each.text, speaker, recording, *span)

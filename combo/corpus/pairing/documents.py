@@ -8,7 +8,7 @@ from pathlib import Path
 from combo.corpus import formats
 from combo.corpus.config import CorpusConfig
 from combo.corpus.faults import Fault, Faults, InputError, refusal
-from combo.corpus.file_names import audio_rank, is_audio, is_notice, plain_name, suffix_of
+from combo.corpus.file_names import audio_rank, is_audio, is_notice, plain_name, stem_of, suffix_of
 from combo.corpus.formats import json_lines, keyed_lines
 from combo.corpus.formats.base import PLAIN_SUFFIXES, Document, Transcript
 from combo.corpus.formats.prose import structure_in
@@ -62,8 +62,7 @@ class Documents:
             ending = "." * ending[0].isalnum() + ending.removeprefix("*")
             is_chosen = name.lower().endswith(ending.lower()) and not is_audio(name)
             return name[: -len(ending)] if is_chosen else None
-        suffix = suffix_of(name)
-        return name[: name.lower().rindex(suffix)] if suffix in formats.SUFFIXES else None
+        return stem_of(name) if suffix_of(name) in formats.SUFFIXES else None
 
     def _add(self, document: Document, stem: str, own: Path | None) -> None:
         rank, transcripts = _read_timed(document)

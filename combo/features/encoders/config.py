@@ -7,9 +7,8 @@ from combo.common.errors import require
 
 @dataclass
 class EncoderConfig:
-    model: str = (
-        "openai/whisper-base"  # a folder or a Hugging Face id[@revision], and any :language
-    )
+    # A folder or a Hugging Face id[@revision], and any :language.
+    model: str = "openai/whisper-base"
     layers: list[int] = field(default_factory=list)  # counted from 1; the probe chooses if empty
     max_layer: int | None = None  # the highest that the probe may choose, which bounds the cost
     dimension: int = 128  # to which the layers are reduced
