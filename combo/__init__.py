@@ -6,11 +6,7 @@ subpackages are not. They load on first use, so that the command line starts wit
 
 import importlib
 import os
-import sys
 from typing import TYPE_CHECKING, Any
-
-from combo._moved import MovedModules
-from combo._snapshots import Snapshots
 
 if TYPE_CHECKING:
     from combo.checkpoints.loading import load
@@ -42,9 +38,6 @@ __version__ = "0.1.0"
 # read these as they load.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-
-sys.meta_path.insert(0, Snapshots())
-sys.meta_path.append(MovedModules())
 
 _HOMES = {
     "Clustering": "combo.papers.bagging.shrinking",

@@ -38,7 +38,7 @@ METHODS = {
         thresholds=[1] theta_scales=[1] theta.iterations=1 rivals=[]""",
     "word_graph": """start=lda discrete.entries=16 discrete.codebooks=10 discrete.iterations=1
         discrete.mmi_iterations=1 mpe.iterations=1 unions=[continuous_mmi+discrete_mmi]
-        single_judges=[] discrete_features=continuous""",
+        single_rescorers=[] discrete_features=continuous""",
     "best": """start=lda parts=[lexicon,exponential,letters,fusion] min_gain=-100000
         theta.iterations=1 letters.width=8 letters.epochs=1
         posteriors.width=32 posteriors.epochs=1 fusions=[consensus]""",

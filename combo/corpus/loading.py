@@ -1,4 +1,4 @@
-"""Loads a whole corpus for training, one split for evaluation, or bare audio to transcribe."""
+"""Loads a whole corpus for training, or one split for evaluation."""
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 
 from lhotse import CutSet
 
-from combo.corpus.bare_audio import cuts_from_audio as cuts_from_audio
 from combo.corpus.config import CorpusConfig, warn_unused
 from combo.corpus.contents import Segmenter, read_contents
 from combo.corpus.faults import Faults
 from combo.corpus.folder import WHOLE
 from combo.corpus.hours import choose_hours
 from combo.corpus.language.completion import complete_language
-from combo.corpus.layouts import Layout, has_splits, open_layout
+from combo.corpus.layouts import has_splits, open_layout
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.ngrams.tables import NgramModel
 from combo.corpus.orthography.settings import corpus_spelling
@@ -88,14 +87,6 @@ def load_corpus(
         overlaps,
         sentences.few_phrases([*train, *dev, *test]),
     )
-
-
-def read_files(
-    layout: Layout, config: CorpusConfig, known: Lexicon, faults: Faults
-) -> tuple[dict[str, CutSet], Lexicon, NgramModel | None]:
-    """The splits, the lexicon and any ARPA model, as far as their ``faults`` allow."""
-    found = read_contents(layout, config, faults, known)
-    return found.splits, found.lexicon, found.model
 
 
 def load_split(

@@ -43,14 +43,8 @@ class EbwConfig:
     smoothing: float = 400.0  # the frames of I-smoothing
     weight_smoothing: float = 10.0
     prior: str = "previous"  # to smooth towards: the previous model, or the ml estimate
-    caution: float | None = None  # an earlier name of damping
 
     def __post_init__(self) -> None:
-        if self.caution is not None:
-            require(
-                self.damping == EbwConfig.damping, "caution is another name of damping. Set one."
-            )
-            self.damping, self.caution = self.caution, None
         require(self.prior in ("previous", "ml"), f"prior={self.prior}: choose previous or ml.")
         require(
             self.damping > 0 and min(self.smoothing, self.weight_smoothing) >= 0,

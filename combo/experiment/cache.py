@@ -22,6 +22,7 @@ from combo.common.files import atomic_folder, remove_leftovers
 from combo.common.threads import one_thread
 from combo.experiment.activities import activity
 from combo.experiment.housekeeping import COST, mark_in_use, mark_used
+from combo.experiment.keys.sources import read_sources
 from combo.experiment.keys.values import is_combos, key_of
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,7 @@ class Cache:
         self.costs: dict[str, Cost] = {}  # of the stages that this run has used, by key
         self.uses: list[str] = []  # their keys, once for every use
         self._said: list[str] = []  # in the log
+        read_sources()
         folder.mkdir(parents=True, exist_ok=True)
         self.release = mark_in_use(folder, self)  # lets the cache be pruned
 

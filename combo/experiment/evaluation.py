@@ -216,10 +216,6 @@ class Evaluator:
         rates = [self.dev_error_rate(name, model) for model in models]
         return models[self.best_of(name, rates, settings)]
 
-    def choose_tree(self, name: str, models: Sequence[AcousticModel]) -> AcousticModel:
-        """Among models with trees of different sizes."""
-        return self.choose_by_search(name, models, [{"states": m.tree.num_states} for m in models])
-
     def best_of(self, name: str, rates: Sequence[float], settings: Sequence[Any] | None) -> int:
         """Record a choice on dev, and return its place."""
         best = rates.index(min(rates))

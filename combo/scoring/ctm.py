@@ -51,16 +51,6 @@ def read_ctm(
     }
 
 
-def read_ctm_transcripts(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
-    """The words of each id, which must have one channel."""
-    transcripts = {}
-    for (name, _), hypothesis in read_ctm(path, encoding).items():
-        if name in transcripts:
-            raise refusal(path, f"{name} has several channels. Give each an id of its own")
-        transcripts[name] = [word.text for word in hypothesis.words]
-    return transcripts
-
-
 def read_ctm_entries(
     path: Path, encoding: str | None = None, need_confidences: bool = False
 ) -> list[Entry]:

@@ -178,8 +178,6 @@ class System(LatticeRecogniser):
         decoder = Decoder(self.model, self.vocabulary, self.graph, self.config, self.engine())
         return Decoding(data, decoder.lattices(data))
 
-    hear = decode  # its name in the first release
-
     def adapted(
         self, cuts: Sequence["Cut"], supervision: Mapping[str, str] | None = None
     ) -> Dataset:

@@ -13,7 +13,8 @@ from praatio.textgrid import openTextgrid
 
 import combo
 from combo.cli import align, transcribe
-from combo.cli.config import AlignConfig, TranscribeConfig
+from combo.cli.config.align import AlignConfig
+from combo.cli.config.transcribe import TranscribeConfig
 from combo.corpus.config import CorpusConfig
 from combo.corpus.lexicon import Pronunciation, grapheme_lexicon, read_lexicon, with_spelt_words
 from combo.scoring.errors import count_errors

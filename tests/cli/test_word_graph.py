@@ -28,7 +28,7 @@ def test_models_share_their_word_graphs_and_evaluate_alone(
             "method.discrete_mmi_start=map",
         ],
     }[engine.name]
-    settings += ["method.single_judges=[discrete_mmi]", "method.best_shares=[1,3]"]
+    settings += ["method.single_rescorers=[discrete_mmi]", "method.best_shares=[1,3]"]
     train_quickly(
         demo_copy, "method=word_graph", f"search.engine={engine.name}", *BRIEFLY, *settings
     )

@@ -8,7 +8,7 @@ from lhotse import Recording
 
 from combo.common.errors import ComboError
 from combo.corpus.audio import audio_fingerprints, read_audio
-from combo.corpus.loading import cuts_from_audio
+from combo.corpus.bare_audio import cuts_from_audio
 
 
 def cut_of(path, channel=0):

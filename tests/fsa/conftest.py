@@ -3,7 +3,7 @@ import importlib
 import pytest
 import soundfile
 
-from combo.corpus.loading import cuts_from_audio
+from combo.corpus.bare_audio import cuts_from_audio
 from tests.checkpoints.test_formats import chirps
 
 

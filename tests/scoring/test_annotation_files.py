@@ -7,8 +7,9 @@ import pysubs2
 import pytest
 import soundfile
 
+from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.config import CorpusConfig
-from combo.corpus.loading import cuts_from_audio, load_split
+from combo.corpus.loading import load_split
 from combo.corpus.pieces import piece
 from combo.scoring.annotation_files import write_annotations
 from combo.scoring.hypotheses import Word

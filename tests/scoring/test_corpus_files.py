@@ -6,7 +6,7 @@ import soundfile
 from combo.cli import score as verb
 from combo.cli.config.score import ScoreConfig
 from combo.common.errors import ComboError
-from combo.corpus.loading import cuts_from_audio
+from combo.corpus.bare_audio import cuts_from_audio
 from combo.scoring.annotation_files import write_annotations
 from combo.scoring.hypotheses import Word
 from combo.scoring.recordings import by_recording, turns_of

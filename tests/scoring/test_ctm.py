@@ -1,7 +1,7 @@
 import pytest
 
 from combo.corpus.faults import InputError
-from combo.scoring.ctm import read_ctm, read_ctm_transcripts
+from combo.scoring.ctm import read_ctm
 from combo.scoring.hypotheses import Hypothesis, Word, format_ctm
 
 UNTIDY = """;; a comment
@@ -48,9 +48,3 @@ def test_every_fault_is_named_by_its_line(tmp_path):
         read_ctm(tmp_path / "ctm", need_confidences=True)
     places = sorted(fault.place for fault in caught.value.faults)
     assert places == [f"{tmp_path / 'ctm'}:{number}" for number in range(2, 10)]
-
-
-def test_two_channels_are_never_scored_as_one_utterance(tmp_path):
-    (tmp_path / "ctm").write_text("u A 0 1 x\nu B 0 1 y\n")
-    with pytest.raises(InputError, match="u has several channels"):
-        read_ctm_transcripts(tmp_path / "ctm")

@@ -2,7 +2,7 @@ import numpy as np
 import soundfile
 
 import combo
-from combo.corpus.loading import cuts_from_audio
+from combo.corpus.bare_audio import cuts_from_audio
 from combo.system.fit import phone_scores
 from combo.timing.tracks import Tracks
 from tests.checkpoints.test_formats import SAMPLES, chirps

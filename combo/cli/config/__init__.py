@@ -17,14 +17,6 @@ def schema(verb: str) -> type:
     return getattr(importlib.import_module(f"{__name__}.{verb}"), f"{verb.title()}Config")
 
 
-def __getattr__(name: str) -> type:
-    """``AlignConfig`` and the others, imported only when they are asked for."""
-    verb = name.removesuffix("Config").lower()
-    if not name.endswith("Config") or verb not in verbs_with_settings():
-        raise AttributeError(name)
-    return schema(verb)
-
-
 def register(verb: str) -> None:
     """Only that verb's schemas, since each takes Hydra a while."""
     store = ConfigStore.instance()

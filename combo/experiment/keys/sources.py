@@ -1,6 +1,7 @@
 """What is known by its files: a module of combo's, and an installed library."""
 
 import hashlib
+import importlib.metadata
 import importlib.util
 import re
 import sys
@@ -8,7 +9,19 @@ import sysconfig
 from functools import cache
 from pathlib import Path
 
-from combo._snapshots import source_of
+import combo
+
+_ROOT = Path(combo.__file__).parent
+
+# The text of each of combo's modules, by name. One that was edited while this process ran has
+# several, since nothing tells which of them the process has imported.
+_sources: dict[str, tuple[bytes, ...]] = {}
+
+# A new version of one of these may change the numbers that a stage computes with it.
+_NUMERICAL_LIBRARIES = frozenset(
+    {"av", "k2", "lhotse", "numba", "numpy", "sentencepiece", "soundfile"}
+    | {"torch", "torchaudio", "transformers", "triton"}
+)
 
 # These are libraries even where they are installed from a checkout.
 _LIBRARIES = frozenset({"k2", "lhotse", "numba", "numpy", "torch", "torchaudio", "transformers"})
@@ -31,21 +44,49 @@ def is_combo(module: str) -> bool:
     return package_of(module) == "combo"
 
 
+def read_sources() -> None:
+    """Read all of combo's modules, so that a later edit does not change the keys of a long run."""
+    for file in _ROOT.rglob("*.py"):
+        parts = file.relative_to(_ROOT).with_suffix("").parts
+        module = ".".join(["combo", *parts]).removesuffix(".__init__")
+        source, earlier = file.read_bytes(), _sources.get(module, ())
+        if earlier[-1:] != (source,):
+            _sources[module] = (*earlier, source)
+
+
 def source_key(module: str) -> str:
-    """A hash of one of combo's modules, and of all those that it imports."""
+    """Return a hash of one of combo's modules, and of all that it imports."""
     return _hash("".join(sorted(imported_by(module).values())))
 
 
 def imported_by(module: str) -> dict[str, str]:
-    """A hash of the code of ``module``, and of each that it imports directly or not, by name."""
-    digests, waiting = {}, [module]
+    """Return ``module`` and all that it imports, directly or not, by name.
+
+    Each of combo's modules has a hash of its code, and each numerical library has its version.
+    """
+    if not _sources:
+        read_sources()
+    found: dict[str, str] = {}
+    waiting = [module]
     while waiting:
         name = waiting.pop()
         # The package itself only names the public interface, which is all of combo.
-        if name != "combo" and name not in digests and (source := source_of(name)) is not None:
-            digests[name], imports = _read(name, source)
+        if name == "combo" or name in found:
+            continue
+        if name in _NUMERICAL_LIBRARIES:
+            found[name] = _installed_version(name)
+        elif name in _sources:
+            found[name], imports = _hash_and_imports(name, _sources[name])
             waiting += imports
-    return digests
+    return found
+
+
+@cache
+def _installed_version(library: str) -> str:
+    try:
+        return f"{library} {importlib.metadata.version(library)}"
+    except importlib.metadata.PackageNotFoundError:
+        return f"{library} is not installed"
 
 
 def without_comments(source: str) -> str:
@@ -59,14 +100,17 @@ def without_comments(source: str) -> str:
 
 
 @cache
-def _read(module: str, source: bytes) -> tuple[str, list[str]]:
-    """A hash of its code, and the names that it imports from combo, where those are modules."""
-    code, names = without_comments(source.decode()), []
+def _hash_and_imports(module: str, sources: tuple[bytes, ...]) -> tuple[str, set[str]]:
+    """Return a hash of a module's code, and the names in its imports that may be modules."""
+    code = "\n".join(dict.fromkeys(without_comments(source.decode()) for source in sources))
+    names = set()
     for origin, members, whole in _IMPORT.findall(code):
         origin = importlib.util.resolve_name(origin or whole, module.rpartition(".")[0])
         if is_combo(origin):
-            names += [origin, *(f"{origin}.{name}" for name in re.findall(r"\w+", members))]
-    return _hash(module + code), [name for name in set(names) if source_of(name) is not None]
+            names |= {origin, *(f"{origin}.{name}" for name in re.findall(r"\w+", members))}
+        else:
+            names.add(package_of(origin))
+    return _hash(module + code), names
 
 
 @cache

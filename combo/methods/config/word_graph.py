@@ -36,16 +36,9 @@ class WordGraphConfig(FeaturesConfig, CriteriaConfig):
     best_shares: list[float] = field(default_factory=lambda: [1.0])
     # The unions that each member also rescores alone.
     single_rescorers: list[str] = field(default_factory=lambda: [_MMI_PAIR])
-    single_judges: list[str] | None = None  # an earlier name of single_rescorers
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.single_judges is not None:
-            require(
-                self.single_rescorers == [_MMI_PAIR],
-                "method.single_judges is another name of method.single_rescorers. Set one.",
-            )
-            self.single_rescorers, self.single_judges = self.single_judges, None
         check_names("start", [self.start], BASELINE_SYSTEMS)
         check_names("criterion", [self.criterion], CRITERIA)
         check_names("discrete_features", [self.discrete_features], self._discrete_choices)

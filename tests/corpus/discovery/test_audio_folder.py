@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from combo.common.errors import ComboError
-from combo.corpus.loading import cuts_from_audio
+from combo.corpus.bare_audio import cuts_from_audio
 
 
 def test_transcripts_are_found_beside_their_audio(files):

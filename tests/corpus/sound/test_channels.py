@@ -3,7 +3,7 @@ import pytest
 import soundfile
 
 from combo.corpus.audio import read_audio
-from combo.corpus.loading import cuts_from_audio
+from combo.corpus.bare_audio import cuts_from_audio
 from tests.media_files import chirp
 
 TIMES = np.arange(64000) / 16000

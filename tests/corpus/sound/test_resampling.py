@@ -5,7 +5,7 @@ import torch
 
 from combo.common.audio_maths import torchaudio
 from combo.corpus.audio import read_audio
-from combo.corpus.loading import cuts_from_audio
+from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.sound.resampling import resampled
 
 

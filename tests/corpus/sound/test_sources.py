@@ -4,7 +4,7 @@ import soundfile
 
 from combo.common.errors import ComboError
 from combo.corpus.audio import read_audio
-from combo.corpus.loading import cuts_from_audio
+from combo.corpus.bare_audio import cuts_from_audio
 from tests.media_files import chirp, write_media
 
 

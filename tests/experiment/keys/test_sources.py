@@ -1,14 +1,12 @@
 """How combo's own code is known."""
 
 import ast
-import importlib
-import sys
 from pathlib import Path
 
 import pytest
 
 import combo
-from combo import _snapshots
+from combo.experiment.keys import sources
 from combo.experiment.keys.sources import imported_by, library_key, source_key, without_comments
 
 FILES = sorted(Path(combo.__file__).parent.rglob("*.py"))
@@ -34,37 +32,54 @@ def test_a_hash_sign_or_a_triple_quote_in_a_value_is_code():
 
 def test_the_imports_that_are_found_are_those_that_python_parses():
     found = imported_by("combo.methods.best")
-    for module in found:
-        for node in ast.walk(ast.parse(_snapshots.source_of(module))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("combo."):
-                members = [f"{node.module}.{alias.name}" for alias in node.names]
-                wanted = {node.module, *filter(_snapshots.source_of, members)}
-                assert wanted <= set(found), module
-    assert "combo.training.gaussian.sizes" in found
+    root = Path(combo.__file__).parents[1]
+    files = {".".join(path.relative_to(root).with_suffix("").parts): path for path in FILES}
+    for module in found.keys() & files.keys():
+        for node in ast.walk(ast.parse(files[module].read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                named = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+                assert named & files.keys() <= found.keys(), module
+    assert {"combo.training.trainer", "torch", "numba"} <= found.keys()
 
 
 @pytest.fixture
 def package(tmp_path, monkeypatch):
-    """A folder whose modules are taken for combo's."""
-    monkeypatch.setattr(_snapshots, "_ROOT", tmp_path)
-    monkeypatch.setattr(_snapshots, "_imported", {})
-    monkeypatch.setattr(combo, "__path__", [str(tmp_path)])
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    """Return a folder whose modules are taken for combo's."""
+    monkeypatch.setattr(sources, "_ROOT", tmp_path)
+    monkeypatch.setattr(sources, "_sources", {})
     (tmp_path / "stage.py").write_text("from .helper import FLOOR\n")
-    (tmp_path / "helper.py").write_text("FLOOR = 1\n")
-    yield tmp_path
-    for name in ("stage", "helper"):
-        sys.modules.pop(f"combo.{name}", None)
-        vars(combo).pop(name, None)
+    (tmp_path / "helper.py").write_text("import torch\nFLOOR = 1\n")
+    return tmp_path
 
 
-def test_an_edit_counts_from_when_it_is_imported_and_not_before(package):
+def test_an_edit_counts_from_when_a_cache_next_opens(package):
     before = source_key("combo.stage")
-    importlib.import_module("combo.stage")
-    (package / "helper.py").write_text("FLOOR = 2\n")
+    (package / "helper.py").write_text("import torch\nFLOOR = 2\n")
     assert source_key("combo.stage") == before
-    importlib.reload(sys.modules["combo.helper"])
+    sources.read_sources()
     assert source_key("combo.stage") != before
+
+
+def test_a_process_that_may_run_old_code_shares_no_key_with_a_new_process(package):
+    sources.read_sources()
+    (package / "helper.py").write_text("import torch\nFLOOR = 2\n")
+    sources.read_sources()
+    in_old_process = source_key("combo.stage")
+    sources._sources.clear()
+    assert source_key("combo.stage") != in_old_process
+
+
+@pytest.mark.parametrize(("library", "matters"), [("torch", True), ("transformers", False)])
+def test_a_key_covers_the_versions_of_the_libraries_that_its_code_imports(
+    package, monkeypatch, library, matters
+):
+    before, installed = source_key("combo.stage"), sources._installed_version
+
+    def upgraded(name):
+        return "99" if name == library else installed(name)
+
+    monkeypatch.setattr(sources, "_installed_version", upgraded)
+    assert (source_key("combo.stage") != before) == matters
 
 
 def test_a_library_is_told_from_a_user_s_files():

@@ -1,8 +1,9 @@
 import soundfile
 
 from combo.corpus.audio import read_audio
+from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.config import CorpusConfig
-from combo.corpus.loading import cuts_from_audio, load_split
+from combo.corpus.loading import load_split
 from combo.features.config import MfccConfig
 from combo.features.extractors.mfcc import Mfcc
 from combo.training.gaussian.adaptation import train_warper
