@@ -18,7 +18,7 @@ from combo.common.errors import ComboError
 
 log = logging.getLogger(__name__)
 
-Value = TypeVar("Value")
+Entry = TypeVar("Entry")
 
 _SNAPSHOT = "snapshot.json"
 
@@ -49,7 +49,7 @@ def is_kept() -> bool:
     return _current.get() is not None
 
 
-def resumable(kind: str, compute: Callable[[], Value]) -> Value:
+def resumable(kind: str, compute: Callable[[], Entry]) -> Entry:
     """The storable result of ``compute``, which has no other effect. It may be on the CPU."""
     if (journal := _current.get()) is None:
         return compute()

@@ -13,12 +13,12 @@ from functools import cache
 import torch
 from threadpoolctl import ThreadpoolController
 
-_thread = threading.local()
+_thread_limits = threading.local()
 
 
 def num_workers() -> int:
     """The threads that ``OMP_NUM_THREADS`` or torch allows, even within :func:`one_thread`."""
-    return getattr(_thread, "allowed", None) or torch.get_num_threads()
+    return getattr(_thread_limits, "allowed", None) or torch.get_num_threads()
 
 
 def threads_for(device: torch.device) -> int:
@@ -46,18 +46,18 @@ def all_threads() -> Iterator[None]:
 
 @contextmanager
 def _operators_on(threads: int) -> Iterator[None]:
-    before, allowed = torch.get_num_threads(), getattr(_thread, "allowed", None)
+    before, allowed = torch.get_num_threads(), getattr(_thread_limits, "allowed", None)
     if allowed and threads == before:
         yield
         return
-    _thread.allowed = num_workers()
+    _thread_limits.allowed = num_workers()
     torch.set_num_threads(threads)
     try:
         with _numpy_pools().limit(limits=threads):
             yield
     finally:
         torch.set_num_threads(before)
-        _thread.allowed = allowed
+        _thread_limits.allowed = allowed
 
 
 @cache

@@ -10,7 +10,7 @@ from combo.corpus.sound.sources import file_source
 from combo.corpus.text import read_lines
 from combo.corpus.utterances import Utterance
 
-URL = "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.tar.gz"
+AN4_URL = "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.tar.gz"
 
 # GitHub does not promise the same bytes for an archive twice, so this is of that commit's files.
 _CONTENTS = "bfee7bf70c411871e756d18a8c7edfd2cc943cefb119de9cee52cf88a21cb80d"
@@ -25,8 +25,8 @@ class An4:
 
     def __init__(self, root: Path, config: CorpusConfig) -> None:
         if not any(root.glob("etc/an4_*.transcription")):
-            published = Published(URL, contents=_CONTENTS)
-            root = download_folder(config.url or URL, root / "an4", "etc/an4.dic", published)
+            published = Published(AN4_URL, contents=_CONTENTS)
+            root = download_folder(config.url or AN4_URL, root / "an4", "etc/an4.dic", published)
         self._root, self._encoding = root, config.encoding
 
     def utterances(self, split: str, faults: Faults) -> list[Utterance]:

@@ -8,7 +8,7 @@ from lhotse import CutSet, MonoCut, Recording
 from combo.common.errors import require
 from combo.corpus.calls import turns_by_side
 from combo.corpus.faults import Faults
-from combo.corpus.orthography.words import compose
+from combo.corpus.orthography.characters import compose
 from combo.corpus.sound.sources import file_source
 from combo.corpus.utterances import CutMaker, Utterance, audio_cuts
 

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from combo.common.errors import ComboError, require
+from combo.common.errors import require
+from combo.corpus.text import check_encoding
 
 log = logging.getLogger(__name__)
 
@@ -168,13 +169,3 @@ def tier_names(tiers: Any) -> list[str]:
         "corpus.tiers must be a name or a list of them, as in 'corpus.tiers=[anna,bob]'.",
     )
     return [str(name) for name in names]
-
-
-def check_encoding(encoding: str | None) -> None:
-    """Refuse a name that is not a text encoding."""
-    try:
-        "a".encode(encoding or "utf-8")
-    except (LookupError, UnicodeError):
-        raise ComboError(
-            f"The encoding {encoding!r} is unknown. Examples: cp1252, cp1251, gb18030, shift_jis."
-        ) from None

@@ -20,8 +20,8 @@ from combo.corpus.layouts import Layout, open_layout
 from combo.corpus.lexicon import Lexicon, grapheme_lexicon
 from combo.corpus.listening import listen
 from combo.corpus.orthography.changes import Change
+from combo.corpus.orthography.noise import is_marker
 from combo.corpus.orthography.transcripts import words_in
-from combo.corpus.orthography.words import is_marker
 from combo.corpus.pieces import is_long
 from combo.corpus.splits import SPLITS, choose_rate, training_split
 

@@ -8,7 +8,7 @@ from combo.corpus.download import Published, download_file, download_folder
 from combo.corpus.faults import Faults, refusal
 from combo.corpus.utterances import Utterance
 
-URL = "https://www.openslr.org/resources"
+OPENSLR_URL = "https://www.openslr.org/resources"
 
 _PARTS = {"train": "train-clean-5", "test": "dev-clean-2"}
 # The sizes are those that Kaldi's recipes check. OpenSLR gives MD5 hashes for the speech.
@@ -28,7 +28,7 @@ class MiniLibriSpeech:
 
     def __init__(self, root: Path, config: CorpusConfig) -> None:
         self._root, self._encoding = root, config.encoding
-        self._url = (config.url or URL).rstrip("/")
+        self._url = (config.url or OPENSLR_URL).rstrip("/")
 
     def utterances(self, split: str, faults: Faults) -> list[Utterance]:
         """What ``train`` or ``test`` lists."""
@@ -55,4 +55,4 @@ class MiniLibriSpeech:
 
 
 def _published(name: str) -> Published:
-    return Published(f"{URL}/{name}", *_SIZES_AND_HASHES[name])
+    return Published(f"{OPENSLR_URL}/{name}", *_SIZES_AND_HASHES[name])

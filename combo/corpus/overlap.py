@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from lhotse import MonoCut
 
 from combo.corpus.audio import speaker_of
+from combo.corpus.orthography.noise import is_marker
 from combo.corpus.orthography.spelling import Spelling
 from combo.corpus.orthography.transcripts import text_of
-from combo.corpus.orthography.words import Speller, is_marker
+from combo.corpus.orthography.words import Speller
 
 USUAL_REPEATS = 0.1  # the share of words that ordinary speech may have in sentences that recur
 _FEW_PHRASES_WORDS = 100  # at most, in all the distinct phrases of a task such as digits

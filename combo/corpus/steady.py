@@ -8,7 +8,7 @@ from lhotse.cut import Cut
 
 from combo.corpus.audio import read_audio
 
-_BLOCK_SECONDS = 0.1
+_STEADY_BLOCK_SECONDS = 0.1
 _LEAST_BLOCKS = 10  # anything shorter may be one vowel
 _STEADY_RANGE = 2.0  # of the blocks' energies: 3 dB. Speech spans more, even under as loud a noise
 _SILENT_ENERGY = (2 / 32768) ** 2  # the last bit of 16
@@ -20,7 +20,7 @@ def is_steady(cut: Cut) -> bool:
     if cut.duration > _GLANCE_SECONDS and not is_steady(cut.truncate(duration=_GLANCE_SECONDS)):
         return False
     changes = np.diff(read_audio(cut, cut.sampling_rate))  # which weigh rumble and hum down
-    count = round(len(changes) / cut.sampling_rate / _BLOCK_SECONDS)
+    count = round(len(changes) / cut.sampling_rate / _STEADY_BLOCK_SECONDS)
     if not count:
         return not changes.any()
     energies = [np.square(block).mean() for block in np.array_split(changes, count)]

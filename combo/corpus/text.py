@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import math
 import re
 import zlib
 from collections.abc import Iterator
@@ -9,9 +10,11 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from combo.common.errors import ComboError
 from combo.corpus import limits
-from combo.corpus.config import check_encoding
 from combo.corpus.faults import Faults, refusal
+
+_LARGEST_NUMBER = 1e12
 
 LFS_POINTER = b"version https://git-lfs"
 LFS_ADVICE = "this is a Git LFS pointer, not the file itself. Run `git lfs pull`"
@@ -143,3 +146,23 @@ def _marked_encoding(data: bytes) -> str | None:
     if max(even, odd) > min(len(data), 4096) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+def check_encoding(encoding: str | None) -> None:
+    """Refuse a name that is not a text encoding."""
+    try:
+        "a".encode(encoding or "utf-8")
+    except (LookupError, UnicodeError):
+        raise ComboError(
+            f"The encoding {encoding!r} is unknown. Examples: cp1252, cp1251, gb18030, shift_jis."
+        ) from None
+
+
+def number(place: str, name: str, text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not abs(value) < _LARGEST_NUMBER:
+        raise refusal(place, f"{name} must be a number such as 0.25, not {text}")
+    return value

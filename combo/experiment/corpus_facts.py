@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from combo.corpus.loading import Corpus
-from combo.corpus.orthography.words import is_marker
+from combo.corpus.orthography.noise import is_marker
 from combo.experiment.results import references
 from combo.training.goodness import Fits, poor_fits
 

@@ -22,7 +22,7 @@ from combo.training.trainer import Aligned
 log = logging.getLogger(__name__)
 
 
-def train_network(
+def train_frame_classifier(
     experiment: Experiment,
     name: str,
     inputs: FrontEnd,

@@ -7,7 +7,8 @@ from typing import Any
 from omegaconf import MISSING
 
 from combo.common.errors import require
-from combo.corpus.config import check_encoding, check_spelling
+from combo.corpus.config import check_spelling
+from combo.corpus.text import check_encoding
 
 VOTES = ("frequency", "average", "maximum", "share")
 FUSION_NAMES = ("rover", "nbest_rover", "frame_wer", "consensus", "union")

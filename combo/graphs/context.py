@@ -25,7 +25,9 @@ class InContext(NamedTuple):
 
 def add_context(phones: Acceptor, context: int) -> InContext:
     """Split states by the phones that lead to them. ``context`` is 1 or 2."""
-    arcs, origins, histories = _expand(*phones.by_source(), phones.starts.astype(np.int64), context)
+    arcs, origins, histories = _expand_contexts(
+        *phones.by_source(), phones.starts.astype(np.int64), context
+    )
     shifts = _PHONE_BITS * np.arange(2 * context)[::-1]
     remembered = (histories[:, None] >> shifts & (1 << _PHONE_BITS) - 1).astype(np.int16)
     windows = np.column_stack([remembered[arcs["source"]], arcs["label"].astype(np.int16)])
@@ -35,7 +37,7 @@ def add_context(phones: Acceptor, context: int) -> InContext:
 
 
 @kernel
-def _expand(
+def _expand_contexts(
     arcs: np.ndarray, splits: np.ndarray, starts: np.ndarray, context: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # Adding 0 widens to int64, so that every state is the same type of tuple.

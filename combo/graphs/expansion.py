@@ -18,7 +18,7 @@ def expand_hmms(phones: Acceptor, windows: np.ndarray, hmm: Hmm, tree: Tree) -> 
     parts, num_states = [phones.arcs[labels < 0]], phones.num_states
     for chosen in (hmm.is_speech(labels), ~hmm.is_speech(labels) & (labels >= 0)):
         if chosen.any():
-            made, num_states = _expand(
+            made, num_states = _expand_hmms(
                 phones.arcs.compress(chosen), windows[chosen], hmm, tree, num_states
             )
             parts += made
@@ -35,7 +35,7 @@ def _depths(topology: Topology) -> list[int]:
     return depths
 
 
-def _expand(
+def _expand_hmms(
     phones: np.ndarray, windows: np.ndarray, hmm: Hmm, tree: Tree, num_states: int
 ) -> tuple[list[np.ndarray], int]:
     """Expand arcs that have one topology, numbering new states from ``num_states``."""

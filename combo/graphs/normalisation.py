@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from combo.common.ragged import rows_of
-from combo.corpus.ngrams.backoff import ABSENT, BackoffModel
+from combo.common.rows import ABSENT
+from combo.corpus.ngrams.backoff import BackoffModel
 from combo.graphs.acceptor import EPSILON
 from combo.graphs.grammar import Grammar
 from combo.graphs.graph import FINAL

@@ -9,7 +9,7 @@ import torch
 
 from combo.experiment.experiment import Experiment
 from combo.experiment.fusing import evaluate_cross_adaptation, evaluate_fusion
-from combo.experiment.networks import record_frame_accuracy, train_network
+from combo.experiment.networks import record_frame_accuracy, train_frame_classifier
 from combo.features.front_end import FrontEnd
 from combo.features.layers import Branches
 from combo.fusion.fusions import NBestRover, Rover
@@ -136,7 +136,7 @@ def network_posteriors(
         "targets", frame_targets, model, aligned, config.targets, config.cross_share
     )
     inputs = experiment.train("first_pass-scale", standardised, model.front_end)
-    network = train_network(experiment, name, inputs, targets, config)
+    network = train_frame_classifier(experiment, name, inputs, targets, config)
     phones, classes = torch.from_numpy(targets.phones), len(model.hmm.inventory)
     return inputs.then(network, PhonePosteriors(phones, classes, floor))
 

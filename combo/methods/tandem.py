@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from combo.experiment.experiment import Experiment
-from combo.experiment.networks import train_network
+from combo.experiment.networks import train_frame_classifier
 from combo.features.front_end import FrontEnd
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
@@ -86,7 +86,7 @@ def by_network(
         features = [baseline.front_end(experiment, config, each) for each in group.split("+")]
         lda, inputs = mfcc.front_end, FrontEnd.beside(list(map(with_derivatives, features)))
     inputs = experiment.train(f"{name}-scale", standardised, inputs)
-    network = train_network(experiment, name, inputs, targets, settings)
+    network = train_frame_classifier(experiment, name, inputs, targets, settings)
     network = network.cut_at_bottleneck() if settings.bottleneck else network
     joined = experiment.train(f"{name}-pca", join_features, lda, inputs, network, config.pca)
     model = experiment.train(

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.corpus.faults import Faults, refusal, report
-from combo.corpus.orthography.words import compose, fold, is_marker
-from combo.corpus.text import read_lines
+from combo.corpus.orthography.characters import compose
+from combo.corpus.orthography.noise import is_marker
+from combo.corpus.orthography.words import fold
+from combo.corpus.text import number, read_lines
 from combo.scoring.hypotheses import Hypothesis, Value, Word
-from combo.scoring.links import number
 
 Track = tuple[str, str]  # a recording's or an utterance's id, and a channel
 

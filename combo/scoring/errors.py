@@ -12,8 +12,8 @@ from combo.common.errors import abridge, require
 from combo.common.jit import kernel
 from combo.corpus.faults import report
 from combo.corpus.orthography.characters import is_of_unspaced_script
+from combo.corpus.orthography.noise import is_marker
 from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
-from combo.corpus.orthography.words import is_marker
 from combo.scoring.long_alignment import GAP_COST, SUBSTITUTION_COST, banded_alignment
 
 _MANY_PAIRS = 10**7  # of words, from which it pays to find a band

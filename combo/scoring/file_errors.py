@@ -11,8 +11,9 @@ from combo.corpus.faults import Faults, refusal
 from combo.corpus.language.subword_learning import is_unspaced
 from combo.corpus.orthography.changes import report_changes, report_unused_noise
 from combo.corpus.orthography.characters import is_of_unspaced_script
+from combo.corpus.orthography.noise import is_marker
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.orthography.words import Speller, is_marker
+from combo.corpus.orthography.words import Speller
 from combo.scoring.alternations import best_reading
 from combo.scoring.errors import ErrorCounts, count_character_errors, joined
 from combo.scoring.markup import Term, Token, literal_words, marked_tokens, plain_tokens

@@ -22,8 +22,8 @@ from combo.scoring.records import (
 
 log = logging.getLogger(__name__)
 
-_TIME = r"(?:\d+\.\d*|\.?\d+|\*)"
-_TIMES = rf"(?P<times>{_TIME}\s+{_TIME})"
+_SECONDS = r"(?:\d+\.\d*|\.?\d+|\*)"
+_TIMES = rf"(?P<times>{_SECONDS}\s+{_SECONDS})"
 _TIMED_LINES = {
     "ctm": re.compile(rf"(\S+\s+){{2}}{_TIMES}(\s+\S+){{1,4}}(\s+;;.*)?"),
     "stm": re.compile(rf"(\S+\s+){{3}}{_TIMES}(\s.*)?"),

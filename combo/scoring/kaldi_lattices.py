@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from combo.corpus.faults import refusal
-from combo.corpus.text import read_lines
+from combo.corpus.text import number, read_lines
 from combo.graphs.graph import FINAL
 from combo.graphs.vocabulary import NO_WORD
 from combo.scoring.links import (
@@ -16,7 +16,6 @@ from combo.scoring.links import (
     WordTable,
     lattice_of,
     node,
-    number,
 )
 from combo.search.lattice import Lattice, Weights
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from combo.common.files import file_stems, write_text
 from combo.corpus.faults import Faults, refusal, report
-from combo.corpus.orthography.words import compose
+from combo.corpus.orthography.characters import compose
 from combo.corpus.text import read_lines
 from combo.graphs.vocabulary import NO_WORD
 from combo.scoring.hypotheses import spaceless

@@ -1,6 +1,5 @@
 """From the links of any recogniser's lattice file to a checked lattice."""
 
-import math
 from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
@@ -8,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.corpus.faults import refusal
+from combo.corpus.orthography.characters import compose
+from combo.corpus.orthography.noise import is_marker
 from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
-from combo.corpus.orthography.words import compose, is_marker
 from combo.graphs.graph import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
 from combo.search.lattice import Lattice, Weights
@@ -17,7 +17,6 @@ from combo.search.lattice import Lattice, Weights
 START, END = -1, -2  # nodes beside those of a file
 USUAL_LM_WEIGHT = 10.0  # for a file that states none: the inverse of Kaldi's acoustic scale
 MAX_FRAMES = 10**8
-_LARGEST_SCORE = 1e12
 _NO_WORDS = {"!null", "!sent_start", "!sent_end", "!enter", "!exit", "<s>", "</s>", "<eps>"}
 
 
@@ -55,16 +54,6 @@ class WordTable:
 def is_word(label: str) -> bool:
     """Whether a link's label is speech, and no null, sentence boundary, silence or noise."""
     return bool(label) and label.lower() not in _NO_WORDS and not is_marker(label)
-
-
-def number(place: str, name: str, text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not abs(value) < _LARGEST_SCORE:
-        raise refusal(place, f"{name} must be a number such as 0.25, not {text}")
-    return value
 
 
 def node(place: str, name: str, text: str) -> int:

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.corpus.faults import Faults, refusal
-from combo.corpus.orthography.words import compose, is_marker
+from combo.corpus.orthography.characters import compose
+from combo.corpus.orthography.noise import is_marker
+from combo.corpus.text import number
 from combo.scoring.ctm import read_ctm_entries
-from combo.scoring.links import number
 
 SCLITE_FORMATS = ("trn", "stm", "ctm")  # these have comments, alternations and optional words
 TRACK_FORMATS = ("stm", "ctm")  # these have channels

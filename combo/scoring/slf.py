@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.corpus.faults import refusal
+from combo.corpus.text import number
 from combo.graphs.vocabulary import NO_WORD
 from combo.scoring.links import (
     END,
@@ -20,7 +21,6 @@ from combo.scoring.links import (
     is_word,
     lattice_of,
     node,
-    number,
 )
 from combo.search.lattice import Lattice, Weights
 

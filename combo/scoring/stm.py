@@ -32,7 +32,7 @@ def format_stm(cuts: Iterable["MonoCut"], spelling: Spelling) -> str:
         [*channel, "_".join(speaker_of(cut).split()), f"{cut.start:.3f}", f"{cut.end:.3f}", *words]
         for channel, own in _by_channel(cuts).items()
         for cut in own
-        for words in [_scored(text_of(cut).split(), spelling)]
+        for words in [_scored_words(text_of(cut).split(), spelling)]
     )
     return "".join(f"{' '.join(fields)}\n" for fields in lines)
 
@@ -42,7 +42,9 @@ def format_scored_ctm(
 ) -> str:
     """The CTM that goes with :func:`format_stm`."""
     words = {
-        name: [w._replace(text=text) for w in each.words for text in _scored([w.text], spelling)]
+        name: [
+            w._replace(text=text) for w in each.words for text in _scored_words([w.text], spelling)
+        ]
         for name, each in hypotheses.items()
     }
     return format_recording_ctm(cuts, words)
@@ -72,7 +74,7 @@ def _by_channel(cuts: Iterable["MonoCut"]) -> dict[_Channel, list["MonoCut"]]:
     return dict(sorted(channels.items()))
 
 
-def _scored(words: Iterable[str], spelling: Spelling) -> list[str]:
+def _scored_words(words: Iterable[str], spelling: Spelling) -> list[str]:
     """Folded, without noise, and with what sclite would take for a mark escaped as in a URL."""
     folded = comparable(words, spelling)
     return [_SCLITE_MARKS.sub(lambda mark: f"%{ord(mark[0]):02x}", word) for word in folded]

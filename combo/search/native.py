@@ -74,7 +74,7 @@ class NativeEngine:
 
     def forward_backward(self, lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
         if self._is_batched(scores.device):
-            return levels.forward_backward(lattices, scores)
+            return levels.forward_backward_by_levels(lattices, scores)
         return ForwardBackward.apply(scores, lattices)
 
     def best_paths(self, lattices: Sequence[Lattice], weights: Weights) -> list[np.ndarray]:
@@ -103,7 +103,7 @@ def _rounded_trellises(
     graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
 ) -> Iterator[Trellis | None]:
     search = _BeamSearch(max(graph.num_states for graph in graphs), rounded.widened(pruning))
-    return rounded.trellises(search.run, graphs, decodable, pruning)
+    return rounded.rounded_trellises(search.run, graphs, decodable, pruning)
 
 
 def _trellises(

@@ -37,7 +37,7 @@ def widened(pruning: Pruning) -> Pruning:
     return replace(pruning, lattice_beam=pruning.lattice_beam + _MARGIN)
 
 
-def trellises(
+def rounded_trellises(
     search: Search, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
 ) -> Iterator[Trellis | None]:
     levels = (-_GAPS / pruning.acoustic_scale).astype(np.float32)

@@ -7,7 +7,7 @@ import numpy as np
 
 from combo.corpus.language.subwords import joined_words
 from combo.corpus.ngrams.tables import UNKNOWN
-from combo.corpus.orthography.words import compose
+from combo.corpus.orthography.characters import compose
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.scoring.hypotheses import Hypothesis
 from combo.search.lattice import Lattice, Weights

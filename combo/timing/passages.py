@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from combo.corpus.orthography.noise import is_marker
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.orthography.words import is_marker
 from combo.graphs.vocabulary import POSITIONS, Vocabulary
 from combo.timing.chain import Chain
 from combo.timing.runs import breaks_around, runs_of_words

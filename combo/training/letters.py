@@ -9,8 +9,8 @@ import torch
 
 from combo.common.progress import track
 from combo.common.ragged import pack
+from combo.corpus.orthography.noise import is_marker
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.orthography.words import is_marker
 from combo.system.letter_lm import SENTENCE_END, WORD_END, LetterNetwork
 
 _LONGEST, _BATCH_LETTERS = 400, 1000  # a longer sentence is learnt as several

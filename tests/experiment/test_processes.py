@@ -19,7 +19,7 @@ from combo.common import distributed, storage
 from combo.corpus.config import CorpusConfig
 from combo.experiment.config import ExperimentConfig
 from combo.experiment.experiment import Experiment
-from combo.experiment.networks import train_network
+from combo.experiment.networks import train_frame_classifier
 from combo.features.layers import Projection
 from combo.graphs.tree import Tree
 from combo.papers.tandem.config import NetworkConfig
@@ -65,7 +65,7 @@ def three_kinds_of_training(experiment, _):
     by_em = experiment.train("em", train_by_em, start, aligned)
     targets = experiment.train("targets", frame_targets, start, aligned, "phones", 0.1)
     small = NetworkConfig(depth=1, width=32, activation="tanh", epochs=1, precision="float32")
-    network = train_network(experiment, "network", start.front_end, targets, small)
+    network = train_frame_classifier(experiment, "network", start.front_end, targets, small)
     hybrid = experiment.train("hybrid", train_by_lattice_free_mmi, start)
     experiment.evaluate("em", by_em)
     if distributed.is_leader():

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from omegaconf import MISSING
 
-from combo.corpus.config import check_encoding
+from combo.corpus.text import check_encoding
 
 
 @dataclass

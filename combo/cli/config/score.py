@@ -7,7 +7,8 @@ from omegaconf import MISSING
 
 from combo.cli.config.common import check_format
 from combo.common.errors import require
-from combo.corpus.config import COLUMNS, CorpusConfig, check_encoding, check_spelling
+from combo.corpus.config import COLUMNS, CorpusConfig, check_spelling
+from combo.corpus.text import check_encoding
 
 _FILE_FORMATS = ("text", "trn", "stm", "ctm", "lines", "corpus")
 

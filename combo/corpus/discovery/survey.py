@@ -70,7 +70,7 @@ class Survey:
             with suppress(InputError):
                 if (
                     "split" in self._config.columns
-                    or document.suffix in spreadsheet.FORMAT.suffixes
+                    or document.suffix in spreadsheet.SPREADSHEET.suffixes
                     or _SPLIT_COLUMN.search(document.text, 0, _HEADER_CHARACTERS)
                 ):
                     for columns in read_tables(document, self.recordings, self._config):

@@ -13,7 +13,7 @@ _MEDIA = re.compile(r"^@Media:\s*([^,\n]+)", re.MULTILINE)
 _UNTRANSCRIBED = re.compile(r"&=(\S+)|\b(xxx|yyy|www)\b")
 
 
-def read(document: Document) -> list[Transcript]:
+def read_chat(document: Document) -> list[Transcript]:
     text = read_text(document.path, document.encoding, controls="\x01\x02\x15")
     document.require_at_most(text.count("\n*"), limits.ANNOTATIONS, "annotations")
     annotations, line, position = [], 1, 0
@@ -50,4 +50,4 @@ def _as_said(main_line: str, place: str) -> str:
     return _UNTRANSCRIBED.sub(lambda match: f"[{match[1] or match[2]}]", said)
 
 
-FORMAT = Format((".cha",), read)
+CHAT = Format((".cha",), read_chat)

@@ -14,7 +14,7 @@ _QUOTED = re.compile(r'"[^"]*"')
 _EXCEL_HINT = re.compile(r"sep=(.)\n")
 
 
-def read(document: Document) -> list[Table]:
+def read_delimited(document: Document) -> list[Table]:
     document.require_at_most(document.text.count("\n"), limits.TABLE_ROWS, "rows")
     lines = document.text.split("\n")
     if hint := _EXCEL_HINT.match(document.text):
@@ -90,4 +90,4 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return line.split(delimiter)
 
 
-FORMAT = Format((".csv", ".tsv", ".psv", ".txt"), read)
+DELIMITED = Format((".csv", ".tsv", ".psv", ".txt"), read_delimited)

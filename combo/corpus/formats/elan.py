@@ -74,7 +74,7 @@ class _Contents(ContentHandler):
             self._value.append(content)
 
 
-def read(document: Document) -> list[Transcript]:
+def read_elan(document: Document) -> list[Transcript]:
     contents = _parse(document)
     entries = {key: entry for _, own in contents.tiers for key, entry in own.items()}
     for _, own in contents.tiers:
@@ -196,4 +196,4 @@ def _participant(tier: dict[str, str], tiers: dict[str, dict[str, str]]) -> str 
     return None
 
 
-FORMAT = Format((".eaf",), read)
+ELAN = Format((".eaf",), read_elan)

@@ -16,7 +16,7 @@ _SEGMENTS = ("segments", "chunks", "transcription", "utterances")
 _LABEL_STUDIO = "this is Label Studio's full export. Export the project as JSON-MIN or CSV"
 
 
-def read(document: Document) -> list[Table]:
+def read_json(document: Document) -> list[Table]:
     columns: dict[str, int] = {}
     table = Table(document.path, [])
     for number, item in _objects(document, table.faults):
@@ -92,4 +92,4 @@ def _fields(item: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
-FORMAT = Format((".jsonl", ".json", ".ndjson"), read)
+JSON = Format((".jsonl", ".json", ".ndjson"), read_json)

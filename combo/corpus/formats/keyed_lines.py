@@ -18,12 +18,12 @@ _FORMS = (
     re.compile(r"(?P<text>.*)\((?P<audio>[^\s()]+)\)"),
     _NAME_FIRST,
 )
-_LINES_TRIED = 20
+_KEYED_LINES_TRIED = 20
 
 
-def read(document: Document) -> list[Table]:
+def read_keyed_lines(document: Document) -> list[Table]:
     document.require_at_most(document.text.count("\n"), limits.TABLE_ROWS, "rows")
-    opening = [line for _, line in document.lines[:_LINES_TRIED]]
+    opening = [line for _, line in document.lines[:_KEYED_LINES_TRIED]]
     form = next((each for each in _FORMS if all(map(each.fullmatch, opening))), _NAME_FIRST)
     if document.path.name.endswith(".trans.txt"):
         form = _NAME_FIRST
@@ -33,11 +33,11 @@ def read(document: Document) -> list[Table]:
             cells = match.groupdict("")
             rows.append(TableRow(number, [cells.get(name, "").strip() for name in header]))
     table = Table(document.path, rows, header)
-    texts = (row.cells[header.index("text")] for row in rows[:_LINES_TRIED])
+    texts = (row.cells[header.index("text")] for row in rows[:_KEYED_LINES_TRIED])
     if structure := structure_in("\n".join(texts)):
         cause = f"has {structure} among its words. Save it as a table with a header"
         table.faults.append(Fault(str(document.path), cause))
     return [table]
 
 
-FORMAT = Format((".txt", ".trn", ".transcription", ".data"), read)
+KEYED_LINES = Format((".txt", ".trn", ".transcription", ".data"), read_keyed_lines)

@@ -13,7 +13,7 @@ from combo.corpus.formats.base import Document, Format, Table, TableRow
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^<>]*?\br="([A-Z]{1,3})(\d{1,9})"[^<>]*(?<!/)>')
 
 
-def read(document: Document) -> list[Table]:
+def read_spreadsheet(document: Document) -> list[Table]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -67,4 +67,4 @@ def _text(value: object) -> str:
     return str(value).strip()
 
 
-FORMAT = Format((".xlsx", ".xlsm", ".xls", ".ods"), read)
+SPREADSHEET = Format((".xlsx", ".xlsm", ".xls", ".ods"), read_spreadsheet)

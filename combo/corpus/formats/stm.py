@@ -10,7 +10,7 @@ _LINE = re.compile(r"(\S+)\s+(\S+)\s+(\S+)\s+(\S+)\s+(\S+)(?:\s+<[^<>\s]*,[^<>\s
 _UNSCORED = "ignore_time_segment_in_scoring"
 
 
-def read(document: Document) -> list[Table]:
+def read_stm(document: Document) -> list[Table]:
     document.require_at_most(len(document.lines), limits.TABLE_ROWS, "rows")
     table = Table(document.path, [], ["audio", "side", "speaker", "start", "end", "text"])
     for number, line in document.lines:
@@ -24,4 +24,4 @@ def read(document: Document) -> list[Table]:
     return [table]
 
 
-FORMAT = Format((".stm",), read)
+STM = Format((".stm",), read_stm)

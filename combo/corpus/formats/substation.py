@@ -9,7 +9,7 @@ from combo.corpus.formats.base import Annotation, Document, Format, Tier, Transc
 from combo.corpus.formats.cues import as_spoken
 
 
-def read(document: Document) -> list[Transcript]:
+def read_substation(document: Document) -> list[Transcript]:
     import pysubs2
 
     document.require_at_most(len(document.lines), limits.ANNOTATIONS, "annotations")
@@ -33,4 +33,4 @@ def read(document: Document) -> list[Transcript]:
     return [Transcript(document.path, tiers)]
 
 
-FORMAT = Format((".ass", ".ssa"), read)
+SUBSTATION = Format((".ass", ".ssa"), read_substation)

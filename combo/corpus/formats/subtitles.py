@@ -29,7 +29,7 @@ _DIALOGUE_DASH = re.compile(r"^(?:[-–—]|>>) ", re.MULTILINE)
 _Block = list[tuple[int, str]]
 
 
-def read(document: Document) -> list[Transcript]:
+def read_subtitles(document: Document) -> list[Transcript]:
     opening = [line for _, line in document.lines[:3]]
     is_marked = bool(opening) and opening[0].startswith("WEBVTT")
     has_cue = any(_TIMING.fullmatch(line) or _ONE_LINE_CUE.match(line) for line in opening)
@@ -109,4 +109,4 @@ def _plain(text: str) -> str:
     return " ".join(_DIALOGUE_DASH.sub("", text).split())
 
 
-FORMAT = Format((".srt", ".vtt", ".sbv", ".txt"), read)
+SUBTITLES = Format((".srt", ".vtt", ".sbv", ".txt"), read_subtitles)

@@ -61,7 +61,7 @@ class _Values:
         self._position = token.start()
 
 
-def read(document: Document) -> list[Transcript]:
+def read_textgrid(document: Document) -> list[Transcript]:
     advice = "this is not a TextGrid in text form. In Praat, use `Save as text file`"
     if document.suffix == ".textgrid" and _is_binary(document):
         raise refusal(document.path, advice)
@@ -108,4 +108,4 @@ def _is_binary(document: Document) -> bool:
         return False
 
 
-FORMAT = Format((".textgrid", ".txt"), read)
+TEXTGRID = Format((".textgrid", ".txt"), read_textgrid)

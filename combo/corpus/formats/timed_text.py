@@ -41,7 +41,7 @@ class _Line(NamedTuple):
     source: str = ""  # the ELAN file, in an export of several
 
 
-def read(document: Document) -> list[Transcript]:
+def read_timed_text(document: Document) -> list[Transcript]:
     lines = [each for each in document.lines if not _NOT_A_LABEL.match(each[1])]
     if not _is_timed([line for _, line in lines[:_LINES_TRIED]]):
         return []
@@ -142,4 +142,4 @@ def _end(line: _Line) -> float:
     return parse_time(line.end) or 0.0
 
 
-FORMAT = Format((*PLAIN_SUFFIXES, ".tsv"), read)
+TIMED_TEXT = Format((*PLAIN_SUFFIXES, ".tsv"), read_timed_text)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 Graphone = tuple[str, tuple[str, ...]]
-Entry = tuple[str, tuple[str, ...]]  # a word's letters, and its phones
+PronouncedWord = tuple[str, tuple[str, ...]]  # a word's letters, and its phones
 
 _ITERATIONS = 8
 _SPANNED_SHARE = 0.98  # of the entries, for which a letter is allowed enough phones
@@ -18,7 +18,7 @@ _MOST_PHONES = 6  # of one letter, which may be a syllable or a word
 _UNEVEN = 0.2  # the first weight of a graphone that has not one phone, against one that has
 
 
-def align_letters(entries: Sequence[Entry]) -> list[list[Graphone]]:
+def align_letters(entries: Sequence[PronouncedWord]) -> list[list[Graphone]]:
     """The likeliest graphones of each entry that has few enough phones for its letters."""
     ratios = [len(phones) / len(letters) for letters, phones in entries]
     longest = int(np.clip(np.ceil(np.quantile(ratios, _SPANNED_SHARE)), 2, _MOST_PHONES))
@@ -37,7 +37,9 @@ def align_letters(entries: Sequence[Entry]) -> list[list[Graphone]]:
     return [[graphones[number] for number in path] for path in paths]
 
 
-def _numbered(groups: list[list[Entry]], longest: int) -> tuple[list[Graphone], list[np.ndarray]]:
+def _numbered(
+    groups: list[list[PronouncedWord]], longest: int
+) -> tuple[list[Graphone], list[np.ndarray]]:
     """All possible graphones, and each group's: (letter, size, first phone, word)."""
     letters: dict[str, int] = {}
     runs: dict[tuple[str, ...], int] = {}

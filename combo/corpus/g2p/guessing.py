@@ -11,8 +11,9 @@ from pathlib import Path
 from combo.corpus.faults import Faults, report
 from combo.corpus.g2p.joint_sequences import LONGEST_WORD, JointSequenceModel
 from combo.corpus.lexicon import Lexicon, Pronunciation, letters_of
+from combo.corpus.orthography.characters import compose
+from combo.corpus.orthography.noise import is_marker
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.orthography.words import compose, is_marker
 
 _SPELT_SHARE = 0.95  # of the words, which leaves room for a few that were given pronunciations
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from combo.common.ragged import expand, splits_of_rows
-from combo.corpus.g2p.graphones import Entry, align_letters
+from combo.corpus.g2p.graphones import PronouncedWord, align_letters
 from combo.corpus.ngrams.kneser_ney import END_TOKEN, START_TOKEN, as_model, smooth
 
 MOST_ENTRIES = 100_000  # of a larger lexicon, a sample is learnt from
@@ -32,7 +32,7 @@ class JointSequenceModel:
     {'tax': ('T', 'AE', 'K', 'S')}
     """
 
-    def __init__(self, entries: Sequence[Entry]) -> None:
+    def __init__(self, entries: Sequence[PronouncedWord]) -> None:
         entries = [entry for entry in entries if all(0 < len(e) <= LONGEST_WORD for e in entry)]
         if len(entries) > MOST_ENTRIES:
             entries = random.Random(0).sample(entries, MOST_ENTRIES)

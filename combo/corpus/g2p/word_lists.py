@@ -9,7 +9,8 @@ from combo.corpus.faults import Faults, refusal
 from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.lexicon import Lexicon, parse_entries
 from combo.corpus.lexicons.columns import Entry, find_entries
-from combo.corpus.orthography.words import Speller, is_marker
+from combo.corpus.orthography.noise import is_marker
+from combo.corpus.orthography.words import Speller
 from combo.corpus.text import read_lines
 
 _BARE = re.compile(r"(?!sep=)[^\s,;|#][^\s,;|]*[\s,;|]*")  # and any empty cells

@@ -18,7 +18,8 @@ from combo.corpus.language.word_fsa import WordArc
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.ngrams.mixing import respelt
 from combo.corpus.ngrams.tables import NgramModel
-from combo.corpus.orthography.words import Speller, is_marker
+from combo.corpus.orthography.noise import is_marker
+from combo.corpus.orthography.words import Speller
 
 if TYPE_CHECKING:
     import k2

@@ -12,7 +12,8 @@ from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.language.fsa_text import TextArc, arcs_of_k2, is_fsa, parse_fsa
 from combo.corpus.language.word_fsa import WordArc, trimmed, with_single_epsilons
 from combo.corpus.ngrams.tables import UNKNOWN
-from combo.corpus.orthography.words import Speller, is_marker
+from combo.corpus.orthography.noise import is_marker
+from combo.corpus.orthography.words import Speller
 from combo.corpus.text import read_lines
 
 if TYPE_CHECKING:

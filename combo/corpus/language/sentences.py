@@ -6,7 +6,8 @@ from pathlib import Path
 from combo.corpus.faults import refusal, report
 from combo.corpus.g2p.guessing import Pronouncer
 from combo.corpus.ngrams.tables import UNKNOWN
-from combo.corpus.orthography.words import Speller, is_marker
+from combo.corpus.orthography.noise import is_marker
+from combo.corpus.orthography.words import Speller
 from combo.corpus.text import read_lines
 
 

@@ -12,9 +12,9 @@ from combo.corpus.language.subwords import Subwords, names_in_any_place, piece_n
 from combo.corpus.lexicon import Lexicon
 from combo.corpus.ngrams.estimation import estimate_ngram
 from combo.corpus.ngrams.tables import NgramModel
-from combo.corpus.orthography.characters import DIACRITIC
+from combo.corpus.orthography.characters import DIACRITIC, compose
+from combo.corpus.orthography.noise import is_marker
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.orthography.words import compose, is_marker
 
 Sentences = Sequence[Sequence[str]]
 

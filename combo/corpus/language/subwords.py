@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from combo.common.storage import storable
+from combo.corpus.orthography.characters import compose
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.orthography.words import compose
 
 JOINER = "\x01"  # no user's word holds a control character
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-ABSENT = -1  # the arc of a token that a state cannot read, and the fallback of one with none
+from combo.common.rows import ABSENT
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from combo.corpus.ngrams.kneser_ney import END_TOKEN, START_TOKEN, smooth
 from combo.corpus.ngrams.tables import END, START, UNKNOWN, NgramModel, NgramTable, logarithms
-from combo.corpus.orthography.words import is_marker
+from combo.corpus.orthography.noise import is_marker
 
 
 def estimate_ngram(

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.corpus.ngrams.backoff import ABSENT, BackoffModel
+from combo.common.rows import ABSENT
+from combo.corpus.ngrams.backoff import BackoffModel
 
 START_TOKEN, END_TOKEN = 0, 1
 

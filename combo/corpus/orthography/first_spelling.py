@@ -7,7 +7,7 @@ from combo.corpus.orthography.characters import Role, compose
 
 _BRACKETED = re.compile(r"\[[^\[\]]+\]")
 _WORD_BREAK = re.compile(r"--+|\.\.+|[—―…，。、；：！？;!?]|(?<!\d),|,(?!\d)")
-_SPOKEN_SIGNS = "#%&@§"
+_FIRST_SPOKEN_SIGNS = "#%&@§"
 _PLAIN = str.maketrans("’ʼ", "''", "\u00ad\u200b\u200e\u200f\u2060")
 
 
@@ -18,13 +18,13 @@ def fold(word: str) -> str:
     return compose(folded.replace("i\u0307", "i"))  # Turkish İ folds to i and a spare dot
 
 
-def phones(word: str) -> tuple[str, ...]:
+def first_phones(word: str) -> tuple[str, ...]:
     return tuple(letter for letter in fold(word) if letter not in "'-._")
 
 
-def role(character: str) -> Role:
+def first_role(character: str) -> Role:
     is_punctuation = unicodedata.category(character).startswith("P")
-    return Role.INNER if is_punctuation and character not in _SPOKEN_SIGNS else Role.SOUNDED
+    return Role.INNER if is_punctuation and character not in _FIRST_SPOKEN_SIGNS else Role.SOUNDED
 
 
 def clean(token: str) -> str:

@@ -78,7 +78,7 @@ class Spelling:
         none. Letters that are in ``sounds`` give the phones that they have there.
         """
         if self.version == 1:
-            return first_spelling.phones(word)
+            return first_spelling.first_phones(word)
         if not self.sounds:
             return self._own_phones(self.fold(word))
         graphemes = self.graphemes(self.fold(word))
@@ -108,7 +108,7 @@ class Spelling:
     def role(self, character: str) -> Role:
         """What a character does in a word."""
         if self.version == 1:
-            return first_spelling.role(character)
+            return first_spelling.first_role(character)
         return Role.SOUNDED if character in self._letters else role_of(character)
 
     def clean(self, token: str) -> str:

@@ -10,9 +10,10 @@ from lhotse import MonoCut
 from combo.corpus.config import CorpusConfig, noise_patterns
 from combo.corpus.faults import report
 from combo.corpus.orthography.changes import report_changes, report_soundless, report_unused_noise
+from combo.corpus.orthography.noise import is_marker
 from combo.corpus.orthography.phrase_ends import phrase_ends
 from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.orthography.words import Speller, is_marker
+from combo.corpus.orthography.words import Speller
 from combo.corpus.pieces import is_long
 
 

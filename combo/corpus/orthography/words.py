@@ -4,11 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from combo.corpus.orthography.characters import compose
 from combo.corpus.orthography.noise import SILENCE, is_marker
 from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
-
-__all__ = ["Speller", "compose", "fold", "is_marker"]
 
 _LONGEST_AFFIX = 3  # punctuation marks that a lexicon's word may start or end with
 _CONTROL_CHARACTER = re.compile("[\x00-\x1f\x7f-\x9f]")

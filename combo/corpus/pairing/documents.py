@@ -87,7 +87,7 @@ class Documents:
                 self.doubts += error.faults
                 continue
             has_times = "start" in columns.roles
-            is_json = document.suffix in json_lines.FORMAT.suffixes
+            is_json = document.suffix in json_lines.JSON.suffixes
             is_sidecar = own and (is_json or (not has_times and "audio" not in columns.roles))
             if is_sidecar and not named_text(columns):
                 self.doubts += columns.question("no field is named as the transcript").faults
@@ -132,7 +132,9 @@ def read_tables(
     document: Document, recordings: Recordings, config: CorpusConfig, own: Path | None = None
 ) -> list[Columns]:
     """The file's tables that are about recordings, in the first format that finds any."""
-    is_plain = document.suffix in PLAIN_SUFFIXES or document.suffix in keyed_lines.FORMAT.suffixes
+    is_plain = (
+        document.suffix in PLAIN_SUFFIXES or document.suffix in keyed_lines.KEYED_LINES.suffixes
+    )
 
     def is_about_audio(columns: Columns) -> bool:
         if "audio" not in columns.roles:
@@ -143,7 +145,7 @@ def read_tables(
         return audio_hits(columns.cells[columns.roles["audio"]], recordings) > 0
 
     for each in formats.TABLES:
-        if own and each is keyed_lines.FORMAT and document.suffix in PLAIN_SUFFIXES:
+        if own and each is keyed_lines.KEYED_LINES and document.suffix in PLAIN_SUFFIXES:
             continue  # its first word is no recording's name
         tables = [find_columns(table, recordings, config.columns) for table in each.read(document)]
         if found := list(filter(is_about_audio, tables)):

@@ -11,7 +11,7 @@ from pathlib import Path
 from combo.corpus import limits
 from combo.corpus.faults import Faults, refusal, report
 from combo.corpus.formats.base import Tier, Transcript
-from combo.corpus.orthography.words import compose
+from combo.corpus.orthography.characters import compose
 from combo.corpus.pairing.passages import sample_of
 from combo.corpus.pairing.tier_names import (
     Content,

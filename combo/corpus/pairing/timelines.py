@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from combo.corpus.formats.base import Annotation
-from combo.corpus.orthography.words import compose
+from combo.corpus.orthography.characters import compose
 
 _SAMPLE = 100  # annotations that stand for a tier
 _NEIGHBOURS = 200  # the most annotations that one is compared with

@@ -16,7 +16,7 @@ from combo.corpus.sound.sources import SOURCE_TYPES, open_audio
 
 Span = tuple[float, float]  # a start and an end, in seconds
 
-_FRAME_SECONDS, _BLOCK_FRAMES = 0.02, 1000
+_TURN_FRAME_SECONDS, _BLOCK_FRAMES = 0.02, 1000
 
 # Levels are in dB.
 _SILENCE = -90.0
@@ -155,7 +155,7 @@ def find_sides(recording: Recording) -> Sides | None:
 def _levels(recording: Recording) -> tuple[np.ndarray, float]:
     """Return the levels, ``(frames, channels)``, and the length of a frame in the recording."""
     with open_audio(recording.sources[0]) as audio:
-        frame = max(round(_FRAME_SECONDS * audio.rate), 1)
+        frame = max(round(_TURN_FRAME_SECONDS * audio.rate), 1)
         stretch = audio.frames / recording.duration if recording.transforms else audio.rate
         powers = [np.empty((0, audio.channels))]
         for start in range(0, audio.frames, frame * _BLOCK_FRAMES):

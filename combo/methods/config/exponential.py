@@ -11,7 +11,7 @@ from combo.search.config import Pruning
 
 POSTERIOR_FLOOR = 1e-3
 SCORE_SCALE = 0.75  # posteriors spread the scores, and the usual beams would lose the best path
-RIVALS = ("gmm", "rover", "nbest_rover", "product", "cross")
+EXPONENTIAL_RIVALS = ("gmm", "rover", "nbest_rover", "product", "cross")
 
 
 @dataclass
@@ -32,7 +32,9 @@ class ExponentialConfig(CriteriaConfig):
     lower_bounds: list[float] = field(default_factory=lambda: [0.0])  # both are of Model 1
     max_theta: float = 100.0  # of Model 2
     theta_scales: list[float] = field(default_factory=lambda: [0.1, 0.3, 1.0])  # likewise
-    rivals: list[str] = field(default_factory=lambda: list(RIVALS))  # on the first of posteriors
+    rivals: list[str] = field(
+        default_factory=lambda: list(EXPONENTIAL_RIVALS)
+    )  # on the first of posteriors
     gmm_variance_floor: float = 0.2  # of the rival, as a share of the variance of all frames
     weights: list[float] = field(default_factory=lambda: [0.9, 0.8, 0.7, 0.6, 0.5, 0.4])
 
@@ -41,7 +43,7 @@ class ExponentialConfig(CriteriaConfig):
         check_names("start", [self.start], BASELINE_SYSTEMS)
         check_names("criterion", [self.criterion], ("none", *CRITERIA))
         check_names("posteriors", self.posteriors, ("spif", "network"))
-        check_names("rivals", self.rivals or ["gmm"], RIVALS)
+        check_names("rivals", self.rivals or ["gmm"], EXPONENTIAL_RIVALS)
         for name in {"spif", "network"} - set(self.posteriors):
             is_default = getattr(self, name) == getattr(ExponentialConfig(), name)
             require(is_default, f"method.{name} is set, but method.posteriors lacks {name}.")

@@ -9,7 +9,7 @@ from combo.methods.config.features import FeaturesConfig
 from combo.methods.config.stages import check_names
 from combo.papers.feature_bootstrap.config import RetrainingConfig
 
-RIVALS = ("wide", "independent", "rover")
+BOOTSTRAP_RIVALS = ("wide", "independent", "rover")
 
 
 @dataclass
@@ -23,7 +23,7 @@ class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
     powers: list[float] = field(default_factory=lambda: [2.0, 3.0])  # p, for weights by state
     totals: list[float] | None = None  # K for each power; null takes streams ** (1 - p)
     weight_iterations: int = 2
-    rivals: list[str] = field(default_factory=lambda: list(RIVALS))
+    rivals: list[str] = field(default_factory=lambda: list(BOOTSTRAP_RIVALS))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -37,7 +37,7 @@ class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
         )
         require(self.splice >= 0, "method.splice must not be negative.")
         check_names("criterion", [self.criterion], ("none", *CRITERIA))
-        check_names("rivals", self.rivals or ["rover"], RIVALS)
+        check_names("rivals", self.rivals or ["rover"], BOOTSTRAP_RIVALS)
         require(
             all(power > 1 for power in self.powers) and self.weight_iterations > 0,
             "method: powers must be above 1, and weight_iterations above 0.",

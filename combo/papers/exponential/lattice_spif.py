@@ -16,7 +16,7 @@ from combo.papers.exponential.elastic_net import elastic_net
 from combo.papers.exponential.posteriors import log_posteriors
 
 NO_STATE = -1
-_CPU_BLOCK, _GPU_BLOCK = 128, 16384  # frames that are solved at once
+_LATTICE_CPU_BLOCK, _LATTICE_GPU_BLOCK = 128, 16384  # frames that are solved at once
 
 
 @storable
@@ -73,7 +73,7 @@ class LatticeSpif(nn.Module):
         """The squared coefficients of each rival's exemplars, added up."""
         chosen, counts = self._nearest(values, rivals, owners), (rivals != NO_STATE).sum(1)
         shares = values.new_zeros(rivals.shape)
-        size = _CPU_BLOCK if values.device.type == "cpu" else _GPU_BLOCK
+        size = _LATTICE_CPU_BLOCK if values.device.type == "cpu" else _LATTICE_GPU_BLOCK
         settings = (self.config.l1, self.config.l2, self.config.iterations)
         for count in np.unique(counts).tolist():
             alike = torch.from_numpy(np.flatnonzero(counts == count)).to(values.device)

@@ -21,18 +21,20 @@ _CHUNK_FRAMES = 32  # after each of which the best score is taken off all
 _MAX_ENTERING = 16  # arcs into a state; the tensor code pads every state to the most that any has
 
 
-def suits(graphs: Sequence[StateLabelled]) -> bool:
+def suits_back_pointers(graphs: Sequence[StateLabelled]) -> bool:
     return all(graph.most_entering <= _MAX_ENTERING for graph in graphs)
 
 
-def memory(graph: StateLabelled) -> tuple[int, int]:
+def best_path_memory(graph: StateLabelled) -> tuple[int, int]:
     """Return the bytes that an utterance takes for each frame, and besides."""
     states = len(graph.labels)
     besides = states * (24 * _CHUNK_FRAMES + 24 * graph.most_entering + 100)
     return states + 8 * len(graph.tied_states) + 64, besides
 
 
-def trellises(batch: GraphBatch, scores: Frames, pruning: Pruning) -> Iterator[Trellis | None]:
+def best_path_trellises(
+    batch: GraphBatch, scores: Frames, pruning: Pruning
+) -> Iterator[Trellis | None]:
     """Do the device's work at once, and the host's as the result is read.
 
     ``scores`` has the columns of ``batch``, and is used up.

@@ -27,12 +27,12 @@ class Tokens(NamedTuple):
     acoustic_scores: np.ndarray
 
 
-def memory(graph: StateLabelled) -> tuple[int, int]:
+def beam_memory(graph: StateLabelled) -> tuple[int, int]:
     """Return the bytes that an utterance takes for each frame, and besides."""
     return sweeps.memory(graph, is_kept=True)
 
 
-def trellises(batch: GraphBatch, scores: Frames, pruning: Pruning) -> Iterator[Trellis | None]:
+def beam_trellises(batch: GraphBatch, scores: Frames, pruning: Pruning) -> Iterator[Trellis | None]:
     """Do the device's work at once, and the host's as the result is read.
 
     ``scores`` has the columns of ``batch``.

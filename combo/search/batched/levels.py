@@ -18,7 +18,7 @@ from combo.graphs.graph import Fsa
 from combo.search.batched.steps import add_up
 
 
-def forward_backward(lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
+def forward_backward_by_levels(lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
     """Each lattice's log-sum over paths, and each arc's posterior. Both are differentiable."""
     return _ForwardBackward.apply(scores, _Levels(lattices, scores.device))
 

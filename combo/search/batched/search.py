@@ -29,9 +29,12 @@ def search(graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning) -> l
     wrong transcript fails as it does in a beam search.
     """
     labelled, streams = [state_labelled(graph) for graph in graphs], decodable.mixtures()
-    wants_one = not pruning.lattice_beam and best_paths.suits(labelled)
-    method = best_paths if wants_one else good_paths
-    frame_bytes, fixed_bytes = np.array([method.memory(graph) for graph in labelled]).T
+    wants_one = not pruning.lattice_beam and best_paths.suits_back_pointers(labelled)
+    if wants_one:
+        memory_of, trellises_of = best_paths.best_path_memory, best_paths.best_path_trellises
+    else:
+        memory_of, trellises_of = good_paths.beam_memory, good_paths.beam_trellises
+    frame_bytes, fixed_bytes = np.array([memory_of(graph) for graph in labelled]).T
     if streams is None:
         frame_bytes += 8 * max(graph.max_label for graph in graphs)
     else:
@@ -50,7 +53,7 @@ def search(graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning) -> l
             else:
                 states = upload(batch.tied_states, own.device).expand(len(group), -1)
                 scores = own.frames.with_values(score_chosen(streams, own.frames, states))
-            pending.append((group, method.trellises(batch, scores, pruning)))
+            pending.append((group, trellises_of(batch, scores, pruning)))
     # The host makes the trellises as these are read, while another thread has the device.
     found = {i: trellis for group, made in pending for i, trellis in zip(group, made, strict=True)}
     return [found.get(index) for index in range(len(graphs))]

@@ -19,7 +19,7 @@ from combo.features.row_update import TransformStatistics, weighted_scatter
 
 _SPEAKER_DIRECTIONS, _OFFSET_DIRECTIONS = 48, 13
 _PRIOR_WEIGHT = 10.0  # against the likelihood, whose neighbouring frames are far from independent
-_STEPS, _SWEEPS = 8, 5
+_STEPS, _PRIOR_SWEEPS = 8, 5
 
 
 @storable
@@ -67,7 +67,7 @@ class TransformPrior:
         linear[:, :-1] -= np.linalg.inv(centre[:, :-1]).T
         sums = (torch.from_numpy(prior_frames * part) for part in (linear, quadratic))
         smoothed = statistics + TransformStatistics(torch.tensor(prior_frames), *sums)
-        return smoothed.maximise(torch.from_numpy(centre).float(), _SWEEPS)
+        return smoothed.maximise(torch.from_numpy(centre).float(), _PRIOR_SWEEPS)
 
     def _along_directions(self, statistics: TransformStatistics) -> np.ndarray:
         """Return the likeliest transform among the mean and its directions, by Newton's method."""

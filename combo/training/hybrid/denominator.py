@@ -113,7 +113,7 @@ class Denominator:
         return totals, occupancy
 
 
-def _forward_backward(
+def _denominator_forward_backward(
     scores: Tensor,
     initial: Tensor,
     tied_states: Tensor,
@@ -162,7 +162,7 @@ def criterion_kernels() -> ModuleType:
 DENOMINATOR = Operator(
     "denominator(Tensor scores, Tensor initial, Tensor tied_states, Tensor[] matrices, "
     "float leak, float lowest) -> (Tensor, Tensor)",
-    _forward_backward,
+    _denominator_forward_backward,
     criterion_kernels,
     width=lambda scores, initial, *_: max(scores.shape[2], len(initial)),
     tolerance=1e-3,

@@ -87,7 +87,7 @@ class Numerators(NamedTuple):
         return totals, occupancy
 
 
-def _forward_backward(scores: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
+def _numerator_forward_backward(scores: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
     numerators, steps = Numerators(*parts), torch.arange(scores.shape[1], device=scores.device)
     firsts, ends = numerators.windows.unbind(2)
     is_barred = (steps[:, None, None] < firsts) | (steps[:, None, None] >= ends)
@@ -113,7 +113,7 @@ def _forward_backward(scores: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
 NUMERATOR = Operator(
     "numerator(Tensor scores, Tensor tied_states, Tensor initial, Tensor entering, Tensor windows) "
     "-> (Tensor, Tensor)",
-    _forward_backward,
+    _numerator_forward_backward,
     criterion_kernels,
     width=lambda scores, tied_states, *_: tied_states.shape[1],
     tolerance=5e-3,  # float32 has about 1e-4 left of the scores of whole chunks

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from combo.graphs.graph import FINAL, Fsa, pack_arcs
-from combo.search.batched.levels import forward_backward
+from combo.search.batched.levels import forward_backward_by_levels
 
 
 def random_lattice(random, states):
@@ -29,7 +29,7 @@ def test_totals_posteriors_and_their_gradients_are_the_engines(engine, lattices,
         gradients = [torch.autograd.grad(loss, scores, retain_graph=True)[0] for loss in losses]
         return [each.detach().cpu() for each in (totals, posteriors, *gradients)]
 
-    found = results(forward_backward, scores.to(device, copy=True))
+    found = results(forward_backward_by_levels, scores.to(device, copy=True))
     torch.testing.assert_close(
         found, results(engine.forward_backward, scores), atol=1e-4, rtol=1e-4
     )
@@ -38,12 +38,12 @@ def test_totals_posteriors_and_their_gradients_are_the_engines(engine, lattices,
 def test_both_outputs_pass_gradcheck(lattices):
     chosen = lattices[:2]
     scores = torch.randn(sum(len(each.arcs) for each in chosen)).double().requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: forward_backward(chosen, x), scores)
+    assert torch.autograd.gradcheck(lambda x: forward_backward_by_levels(chosen, x), scores)
 
 
 def test_an_impossible_arc_spoils_no_gradient():
     arcs = np.array([[0, 1, 1], [0, 2, 1], [1, 2, 1], [2, 3, FINAL]])
     scores = torch.tensor([-np.inf, 1.0, 2.0, 3.0], requires_grad=True)
-    totals, posteriors = forward_backward([Fsa(pack_arcs(*arcs.T, np.zeros(4)))], scores)
+    totals, posteriors = forward_backward_by_levels([Fsa(pack_arcs(*arcs.T, np.zeros(4)))], scores)
     (totals.sum() + posteriors.sum()).backward()
     assert totals.tolist() == [4] and posteriors.tolist() == scores.grad.tolist() == [0, 1, 0, 1]
