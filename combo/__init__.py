@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from combo.checkpoints.loading import load
     from combo.checkpoints.rebuilding import rebuild_graph
     from combo.common.errors import ComboError
-    from combo.features.speaker import Speaker
-    from combo.papers.bagging.shrinking import Clustering, restructure
-    from combo.papers.word_graph.ranking import rank_pairs
+    from combo.features.speakers import Speaker
+    from combo.papers.bagging_restructuring import Clustering, restructure
+    from combo.papers.word_graph import rank_pairs
     from combo.scoring.hypotheses import Hypothesis
     from combo.system.system import System
-    from combo.training.discriminative.losses import MMILoss, MPELoss
+    from combo.training.mmi_mpe_losses import MMILoss, MPELoss
 
 __all__ = [
     "Clustering",
@@ -40,17 +40,17 @@ os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 _HOMES = {
-    "Clustering": "combo.papers.bagging.shrinking",
+    "Clustering": "combo.papers.bagging_restructuring",
     "ComboError": "combo.common.errors",
     "Hypothesis": "combo.scoring.hypotheses",
-    "MMILoss": "combo.training.discriminative.losses",
-    "MPELoss": "combo.training.discriminative.losses",
-    "Speaker": "combo.features.speaker",
+    "MMILoss": "combo.training.mmi_mpe_losses",
+    "MPELoss": "combo.training.mmi_mpe_losses",
+    "Speaker": "combo.features.speakers",
     "System": "combo.system.system",
     "load": "combo.checkpoints.loading",
-    "rank_pairs": "combo.papers.word_graph.ranking",
+    "rank_pairs": "combo.papers.word_graph",
     "rebuild_graph": "combo.checkpoints.rebuilding",
-    "restructure": "combo.papers.bagging.shrinking",
+    "restructure": "combo.papers.bagging_restructuring",
 }
 
 

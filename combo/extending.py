@@ -1,13 +1,12 @@
 """What a feature, an emission model or a method from outside the package is made of."""
 
 from combo.common.storage import storable
+from combo.config.topology import Topology
 from combo.emissions.base import Emissions, UtteranceEmissions
 from combo.experiment.experiment import Experiment
-from combo.features.extractors.base import Extractor
-from combo.features.extractors.waveform import WaveformExtractor
-from combo.graphs.config import Topology
+from combo.features.extractor import Extractor, WaveformExtractor
 from combo.methods.baseline import starting_model
-from combo.training.own_states import tie_states
+from combo.training.initialisation import tie_states
 from combo.training.trainer import train_emissions
 
 __all__ = [

@@ -20,11 +20,11 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from combo.common.errors import ComboError, require
-from combo.corpus.config import CorpusConfig
-from combo.experiment.config import ExperimentConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.methods import BaselineConfig
+from combo.config.training import ExperimentConfig
 from combo.experiment.experiment import Experiment
 from combo.methods import baseline
-from combo.methods.config.baseline import BaselineConfig
 from combo.report.tables import format_columns
 
 

@@ -17,9 +17,9 @@ import soundfile
 from benchmarks.contender import peak_megabytes
 
 from combo.cli import check
-from combo.cli.config.check import CheckConfig
-from combo.common.cost import Cost
-from combo.corpus.config import CorpusConfig
+from combo.common.progress import Cost
+from combo.config.corpus import CorpusConfig
+from combo.config.verbs import CheckConfig
 
 SEGMENTS = 100  # of a recording
 

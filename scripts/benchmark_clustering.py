@@ -10,9 +10,9 @@ import sys
 import numpy as np
 import torch
 
-from combo.common.cost import Cost
+from combo.common.progress import Cost
 from combo.emissions.gaussian import GaussianMixtures
-from combo.papers.bagging.merging import CRITERIA, cluster
+from combo.papers.bagging_merging import CRITERIA, cluster
 
 _COPIES = 15  # of each Gaussian, as from so many subsets
 

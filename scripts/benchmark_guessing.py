@@ -13,9 +13,9 @@ from pathlib import Path
 
 from rapidfuzz.distance import Levenshtein
 
-from combo.corpus.g2p.guessing import Pronouncer
-from combo.corpus.lexicon import Lexicon, read_lexicon
-from combo.corpus.orthography.spelling import Spelling
+from combo.language.g2p import Pronouncer
+from combo.language.lexicon import Lexicon, read_lexicon
+from combo.language.spelling import Spelling
 
 HELD_OUT_SHARE = 0.1
 SIZES = (500, 5000)  # of the smaller lexicons that are learnt from, beside the whole

@@ -13,24 +13,21 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from combo.corpus.config import CorpusConfig
+from combo.config.chain import DescentConfig, LossConfig, TdnnConfig, usual_states
+from combo.config.corpus import CorpusConfig
+from combo.config.features import FeatureConfig
+from combo.config.topology import HmmConfig
 from combo.corpus.loading import Corpus, load_corpus
 from combo.emissions.tdnn import FactorisedTdnn
 from combo.experiment.results import references
-from combo.features.config import FeatureConfig
 from combo.features.front_end import FrontEnd
-from combo.graphs.config import HmmConfig
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import LEAF, Tree
 from combo.graphs.vocabulary import SILENCE, Vocabulary, phone_inventory
 from combo.system.model import AcousticModel
-from combo.training.hybrid.biphones import step_hmm
-from combo.training.hybrid.config import DescentConfig, LossConfig, TdnnConfig, usual_states
-from combo.training.hybrid.denominator import Denominator
-from combo.training.hybrid.learner import Learner
-from combo.training.hybrid.loss import chunk_losses
-from combo.training.hybrid.numerator import Numerators, Reference
-from combo.training.hybrid.phone_graph import phone_graph
+from combo.training.chain_graph import phone_graph, step_hmm
+from combo.training.chain_loss import Denominator, Numerators, Reference, chunk_losses
+from combo.training.optimisers import Learner
 
 _CHUNKS, _STEPS, _INPUTS = 22, 76, 80  # a batch of 50 seconds, of adapted frames and a filterbank
 _PHONE_FRAMES, _PAUSES, _REPEATS = 9, 0.12, 7

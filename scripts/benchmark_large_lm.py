@@ -15,7 +15,7 @@ import numpy as np
 
 import combo
 from combo.common.files import atomic_file
-from combo.corpus.ngrams.estimation import estimate_ngram
+from combo.language.ngram_estimation import estimate_ngram
 
 _SENTENCE, _NGRAMS_PER_WORD = 20, 1.08
 

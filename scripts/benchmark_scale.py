@@ -11,9 +11,9 @@ from dataclasses import replace
 
 from benchmarks.contender import peak_megabytes
 
-from combo.common.cost import Cost
-from combo.corpus.config import CorpusConfig
-from combo.experiment.config import ExperimentConfig
+from combo.common.progress import Cost
+from combo.config.corpus import CorpusConfig
+from combo.config.training import ExperimentConfig
 from combo.experiment.experiment import Experiment
 from combo.features.dataset import Dataset
 

@@ -12,10 +12,10 @@ from collections import defaultdict
 from pathlib import Path
 
 import combo
-from combo.corpus.audio import speaker_of
-from combo.corpus.config import CorpusConfig
+from combo.audio.samples import speaker_of
+from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
-from combo.corpus.orthography.transcripts import text_of
+from combo.corpus.transcripts import text_of
 from combo.scoring.errors import score
 
 

@@ -12,13 +12,14 @@ import torch
 
 import combo
 from combo.common import operators
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.decoding import SearchConfig
+from combo.config.training import ExperimentConfig
 from combo.corpus.loading import load_corpus
-from combo.experiment.config import ExperimentConfig
 from combo.experiment.experiment import Experiment
-from combo.search.config import SearchConfig
 from combo.search.engine import choose_engine
 from tests.commands import run_combo
+from tests.user_files import files, pitch, small  # noqa: F401 (fixtures)
 
 # Triton reads this when it is imported. With no real GPU, its interpreter runs the kernels.
 if not torch.cuda.is_available() or "simulated_cuda" in sys.modules:

@@ -6,26 +6,24 @@ import numpy as np
 import torch
 
 from combo.common.outputs import Outputs
-from combo.corpus.lexicon import Pronunciation
-from combo.corpus.ngrams.estimation import estimate_ngram
+from combo.config.decoding import DecodeConfig, Pruning, SearchConfig
+from combo.config.features import FeatureConfig
+from combo.config.topology import HmmConfig
+from combo.config.training import ExperimentConfig
 from combo.emissions.gaussian import GaussianMixtures
-from combo.experiment.config import ExperimentConfig
-from combo.features.archive import Archive
-from combo.features.config import FeatureConfig
-from combo.features.dataset import Dataset, Utterance
+from combo.features.dataset import Archive, Dataset, Utterance
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
 from combo.graphs.compiler import GraphCompiler
-from combo.graphs.config import HmmConfig
 from combo.graphs.grammar import Grammar
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
+from combo.language.lexicon import Pronunciation
+from combo.language.ngram_estimation import estimate_ngram
 from combo.scoring.errors import score
-from combo.search.config import Pruning, SearchConfig
 from combo.search.lattice import Weights
-from combo.search.native import NativeEngine
-from combo.system.config import DecodeConfig
+from combo.search.native_engine import NativeEngine
 from combo.system.decoder import Decoder
 from combo.system.model import AcousticModel
 from combo.system.system import System

@@ -9,17 +9,16 @@ import pytest
 import torch
 
 import combo
-from combo.corpus.audio import speaker_of
+from combo.audio.samples import speaker_of
+from combo.config.corpus import CorpusConfig
 from combo.corpus.bare_audio import cuts_from_audio
-from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.features.extraction import temporary_dataset
 from combo.graphs.compiler import GraphCompiler
-from combo.graphs.grammar import Grammar
-from combo.graphs.unfolding import ngrams_of
+from combo.graphs.grammar import Grammar, ngrams_of
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.errors import score
-from combo.search.native import NativeEngine
+from combo.search.native_engine import NativeEngine
 
 
 @pytest.fixture(scope="module")

@@ -13,9 +13,9 @@ import soundfile
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from combo import ComboError, load
-from combo.cli.config import register
 from combo.cli.overrides import as_text, typed
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.schemas import register
 from combo.corpus.loading import load_split
 from combo.scoring.errors import score
 from tests.annotation_files import eaf

@@ -15,26 +15,24 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import combo
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.decoding import FmllrConfig
+from combo.config.features import LpccConfig, MfccConfig, PlpConfig
 from combo.corpus.loading import load_split
-from combo.emissions import natural, statistics
+from combo.emissions import mixtures
 from combo.emissions.streams import Streams
-from combo.features import layers
-from combo.features.config import LpccConfig, MfccConfig, PlpConfig
-from combo.features.extractors.linear_prediction import Lpcc, Plp
-from combo.features.extractors.mfcc import Mfcc
-from combo.papers.exponential.families import Dirichlet
-from combo.papers.exponential.mixtures import ExponentialMixtures
-from combo.papers.tandem.network import TandemNetwork
-from combo.papers.word_graph import discrete
-from combo.papers.word_graph.codebooks import Codebooks
-from combo.papers.word_graph.discrete import DiscreteMixtures
-from combo.system.adaptation import fmllr
-from combo.system.adaptation.fmllr import adapt
+from combo.features import frames as layers
+from combo.features.mfcc import Mfcc
+from combo.features.plp import Lpcc, Plp
+from combo.papers import word_graph_discrete
+from combo.papers.exponential import Dirichlet, ExponentialMixtures
+from combo.papers.tandem import TandemNetwork
+from combo.papers.word_graph_discrete import Codebooks, DiscreteMixtures
+from combo.system import fmllr
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import regrouped
-from combo.system.config import FmllrConfig
 from combo.system.decoder import Decoder
+from combo.system.fmllr import adapt
 from combo.training.trainer import Fit
 from tests import tiny
 
@@ -115,7 +113,7 @@ def test_audio_is_scored_and_differentiated_with_no_wait_in_as_many_calls_for_an
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    for module in (natural, discrete, statistics):
+    for module in (mixtures, word_graph_discrete, mixtures):
         monkeypatch.setattr(module, "on_kernels", lambda _: False)
     monkeypatch.setattr(fmllr, "transform_utterances", layers.transform_padded)
 
@@ -125,7 +123,7 @@ def as_on_a_gpu(monkeypatch):
 def test_the_calls_and_waits_of_a_batch_do_not_grow_with_its_utterances(
     demo_run, demo_root, engine, task, monkeypatch
 ):
-    monkeypatch.setattr("combo.common.memory._CPU_BUDGET", 2**35)  # so that a batch is one group
+    monkeypatch.setattr("combo.common.device._CPU_BUDGET", 2**35)  # so that a batch is one group
     system = combo.load(demo_run / "systems" / "sat", "cpu", engine.name)
     model, vocabulary = system.model, system.vocabulary
     cuts = sorted(

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from combo import ComboError
-from combo.corpus.sound.sources import file_source, probe
+from combo.audio.sources import file_source, probe
 from tests.conftest import QUICK
 from tests.small_corpus import copy_some
 

@@ -9,8 +9,8 @@ import torch
 
 import combo
 from combo.cli import train
-from combo.cli.config import register
 from combo.cli.overrides import as_text, typed
+from combo.config.schemas import register
 from combo.scoring.errors import score
 from tests.small_corpus import copy_some
 from tests.tiny_encoders import publish

@@ -3,19 +3,19 @@
 import numpy as np
 import torch
 
-from combo.corpus.language.subwords import JOINER, Subwords
-from combo.corpus.lexicon import Pronunciation
-from combo.corpus.ngrams.tables import NgramModel
-from combo.corpus.orthography.spelling import Spelling
+from combo.config.topology import HmmConfig, Topology
 from combo.emissions.base import Occupancy
 from combo.emissions.gaussian import GaussianMixtures
 from combo.features.frames import Frames
 from combo.graphs.compiler import GraphCompiler
-from combo.graphs.config import HmmConfig, Topology
-from combo.graphs.graph import FINAL, Graph, pack_arcs
+from combo.graphs.fsa import FINAL, Graph, pack_arcs
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import LEAF, Tree
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
+from combo.language.lexicon import Pronunciation
+from combo.language.ngram import NgramModel
+from combo.language.spelling import Spelling
+from combo.language.subwords import JOINER, Subwords
 from combo.search.lattice import Lattice
 
 LEXICON = {

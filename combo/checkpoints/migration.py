@@ -6,18 +6,17 @@ from typing import Any
 from torch import nn
 
 from combo.common.storage import Builders
-from combo.corpus.orthography.spelling import FIRST_SPELLING
-from combo.emissions.regression import RegressionTree
+from combo.config.decoding import Pruning
+from combo.emissions.regression_tree import RegressionTree
+from combo.features.frames import Branches
 from combo.features.front_end import FrontEnd
-from combo.features.layers import Branches
 from combo.graphs.vocabulary import Vocabulary
-from combo.papers.exponential.spif import Spif
-from combo.papers.exponential.spif_feature import SpifPosteriors
-from combo.papers.word_graph.second_pass import WordGraphSystem
-from combo.search.config import Pruning
-from combo.system.adaptation.fmllr import Fmllr
-from combo.system.adaptation.mllr import Mllr
+from combo.language.spelling import FIRST_SPELLING
+from combo.papers.exponential_spif import Spif, SpifPosteriors
+from combo.papers.word_graph import WordGraphSystem
 from combo.system.first_pass import FirstPass
+from combo.system.fmllr import Fmllr
+from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
 from combo.system.system import System
 

@@ -6,22 +6,26 @@ from pathlib import Path
 
 from lhotse import MonoCut
 
+from combo.audio.samples import is_long
 from combo.checkpoints.loading import load
 from combo.checkpoints.runs import find_checkpoint
-from combo.cli.config.align import AlignConfig
 from combo.common.errors import ComboError
 from combo.common.files import file_stems, write_text
 from combo.common.outputs import Outputs
+from combo.config.verbs import AlignConfig
 from combo.corpus.loading import load_split
-from combo.corpus.pieces import is_long
-from combo.scoring.annotation_files import write_annotations
+from combo.long_audio.alignment import Timing, time_transcripts
+from combo.outputs.annotations import (
+    Annotated,
+    by_recording,
+    report_unaligned,
+    turns_of,
+    write_annotations,
+    write_textgrid,
+)
+from combo.outputs.nist import format_recording_ctm
 from combo.scoring.hypotheses import Hypothesis, format_ctm
-from combo.scoring.recordings import Annotated, by_recording, turns_of
-from combo.scoring.stm import format_recording_ctm
-from combo.scoring.textgrids import write_textgrid
-from combo.scoring.unaligned import report_unaligned
 from combo.system.system import single_systems
-from combo.timing.transcripts import Timing, time_transcripts
 
 
 def run(config: AlignConfig) -> None:

@@ -4,8 +4,8 @@ import math
 from collections import defaultdict
 from pathlib import Path
 
-from combo.cli.config.cache import CacheConfig
 from combo.common.errors import require
+from combo.config.verbs import CacheConfig
 from combo.experiment.housekeeping import Entry, delete, entries, to_delete
 from combo.report.tables import format_columns
 

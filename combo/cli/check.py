@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from combo.cli.config.check import CheckConfig
-from combo.common.errors import require
-from combo.corpus.faults import Fault, Finding
-from combo.corpus.inspection import Inspection, inspect_corpus
-from combo.corpus.orthography.characters import shown
+from combo.common.errors import Fault, Finding, require
+from combo.config.verbs import CheckConfig
+from combo.corpus.check import Inspection, inspect_corpus
+from combo.language.spelling import shown
 from combo.report.tables import format_columns
 
 _WIDTH = 98

@@ -7,12 +7,11 @@ from pathlib import Path
 
 from combo.checkpoints.loading import load
 from combo.checkpoints.runs import find_checkpoint
-from combo.cli.config.eval import EvalConfig
-from combo.common.cost import Cost
 from combo.common.errors import require
 from combo.common.outputs import Outputs
+from combo.common.progress import Cost
+from combo.config.verbs import EvalConfig
 from combo.corpus.loading import load_split
-from combo.experiment.analysis import write_analysis
 from combo.experiment.results import (
     HYPOTHESIS_SUFFIXES,
     hypothesis_errors,
@@ -24,10 +23,11 @@ from combo.experiment.results import (
     split_figures,
     write_hypotheses,
 )
+from combo.experiment.scoreboard import write_analysis
+from combo.outputs.lattices import write_lattices
 from combo.report.page import write_report
 from combo.report.tables import format_systems
 from combo.scoring.hypotheses import read_transcripts
-from combo.scoring.lattice_files import write_lattices
 from combo.search.lattice import Lattice
 from combo.system.recogniser import LatticeRecogniser
 from combo.system.rescoring import read_rescoring_lm

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from combo.common.outputs import Outputs
-from combo.fusion.config import FileFusionConfig
+from combo.config.fusion import FileFusionConfig
 from combo.fusion.files import fuse_files
 
 

@@ -7,13 +7,14 @@ from pathlib import Path
 
 import torch
 
-from combo.cli.config.gpu import GpuConfig
 from combo.common.device import choose_device
 from combo.common.errors import require
 from combo.common.operators import PLAIN_VARIABLE, why_no_kernels
 from combo.common.outputs import Outputs
-from combo.common.threads import num_workers
-from combo.gpu_check import kernels, results
+from combo.common.parallel import num_workers
+from combo.config.verbs import GpuConfig
+from combo.gpu_check import comparison as results
+from combo.gpu_check import kernels
 from combo.gpu_check.comparison import Bench, is_simulated, missing_library
 from combo.gpu_check.stages import STAGES
 from combo.report.tables import format_columns

@@ -3,9 +3,9 @@
 from combo.checkpoints.loading import load
 from combo.checkpoints.rebuilding import format_guesses, rebuilt
 from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs
-from combo.cli.config.graph import GraphConfig
 from combo.common.files import write_text
-from combo.corpus.language.changes import LanguageFiles
+from combo.config.verbs import GraphConfig
+from combo.language.preparation import LanguageFiles
 
 GUESSES = "guesses.txt"
 _MORE_GUESSES = "more-guesses.txt"  # while the first, with its corrections, is the lexicon

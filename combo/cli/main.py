@@ -52,8 +52,8 @@ def main() -> None:
 def _launch(verb: str, arguments: Sequence[str]) -> None:
     import hydra
 
-    from combo.cli.config import register
     from combo.cli.overrides import as_text
+    from combo.config.schemas import register
 
     register(verb)
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -94,7 +94,7 @@ def _run(verb: str, settings: Any, arguments: Sequence[str]) -> None:
     try:
         config = typed(settings)
         if verb == "train":
-            from combo.cli.sweeps import in_own_folder
+            from combo.cli.overrides import in_own_folder
 
             config = in_own_folder(config, settings, arguments)
         is_alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
@@ -106,7 +106,7 @@ def _run(verb: str, settings: Any, arguments: Sequence[str]) -> None:
     except (ComboError, OSError) as error:
         _fail_job(str(error))
     except (MemoryError, RuntimeError) as error:
-        from combo.common.memory import is_out_of_memory
+        from combo.common.device import is_out_of_memory
 
         if not is_out_of_memory(error):
             raise

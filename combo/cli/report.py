@@ -4,7 +4,7 @@ import logging
 import sys
 from pathlib import Path
 
-from combo.cli.config.report import ReportConfig
+from combo.config.verbs import ReportConfig
 from combo.experiment.results import REPORT, read_results
 from combo.report.advice import advise
 from combo.report.page import write_report

@@ -4,11 +4,10 @@ from dataclasses import asdict
 
 from combo.checkpoints.loading import load
 from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs
-from combo.cli.config.restructure import RestructureConfig
 from combo.common.errors import ComboError
+from combo.config.verbs import RestructureConfig
 from combo.corpus.loading import load_split
-from combo.papers.bagging.restructuring import count_gaussians
-from combo.papers.bagging.shrinking import Clustering
+from combo.papers.bagging_restructuring import Clustering, count_gaussians
 
 
 def run(config: RestructureConfig) -> None:

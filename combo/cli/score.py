@@ -5,14 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from combo.cli.config.score import ScoreConfig
-from combo.corpus.config import noise_patterns
-from combo.corpus.orthography.settings import choose_spelling
+from combo.config.corpus import noise_patterns
+from combo.config.verbs import ScoreConfig
+from combo.language.orthography import choose_spelling
 from combo.scoring.errors import ErrorCounts
-from combo.scoring.file_errors import FileErrors, file_errors, on_same_words
-from combo.scoring.file_formats import read_both
-from combo.scoring.file_groups import file_groups
-from combo.scoring.records import TranscriptFile
+from combo.scoring.files import FileErrors, file_errors, file_groups, on_same_words
+from combo.scoring.references import TranscriptFile, read_both
 from combo.scoring.significance import compare, difference_figures, wer_interval
 
 

@@ -3,10 +3,10 @@
 import inspect
 
 from combo.cli import report
-from combo.cli.config.train import TrainConfig
 from combo.common import distributed
 from combo.common.errors import ComboError
 from combo.common.targets import build, locate
+from combo.config.verbs import TrainConfig
 from combo.experiment.experiment import Experiment
 from combo.experiment.housekeeping import prune_own
 from combo.report.tables import format_systems

@@ -19,8 +19,7 @@ import torch
 from torch import Tensor
 from torch.torch_version import TorchVersion
 
-from combo.common.memory import is_out_of_memory
-from combo.common.precision import without_tf32
+from combo.common.device import is_out_of_memory, without_tf32
 
 log = logging.getLogger(__name__)
 

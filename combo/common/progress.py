@@ -3,11 +3,16 @@
 import logging
 import time
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
+
+from combo.common.storage import storable
+
+# --- Progress bars on stderr. They show on a terminal only, and vanish when done.
 
 Item = TypeVar("Item")
 
@@ -45,3 +50,35 @@ class ConsoleHandler(logging.Handler):
             self._warnings.add(text)
             text = f"Warning: {text}"
         console.out(f"{time.strftime('%H:%M:%S')} {text}", highlight=False)
+
+
+# --- The time that work takes.
+
+Value = TypeVar("Value")
+
+
+@storable
+@dataclass(frozen=True)
+class Cost:
+    cpu_seconds: float = 0.0
+    wall_seconds: float = 0.0
+
+    @staticmethod
+    def clock() -> "Cost":
+        return Cost(time.process_time(), time.perf_counter())
+
+    def __add__(self, other: "Cost") -> "Cost":
+        cpu, wall = self.cpu_seconds + other.cpu_seconds, self.wall_seconds + other.wall_seconds
+        return Cost(round(cpu, 2), round(wall, 2))
+
+    def elapsed(self) -> "Cost":
+        """The time since this reading of :meth:`clock`."""
+        return Cost.clock() + Cost(-self.cpu_seconds, -self.wall_seconds)
+
+
+@dataclass(frozen=True)
+class Costed(Generic[Value]):
+    """A result, and all that it cost to make."""
+
+    value: Value
+    cost: Cost

@@ -24,9 +24,8 @@ import torch
 import zstandard
 from torch import nn
 
-from combo.common.blobs import Blob
 from combo.common.errors import ComboError, require
-from combo.common.files import atomic_file, write_text
+from combo.common.files import Blob, atomic_file, write_text
 
 FORMAT_VERSION = 5
 _FIRST_WITH_JSON_CHECKSUM = 5

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 from lhotse import CutSet, MonoCut, Recording
 
-from combo.common.errors import require
-from combo.corpus.calls import turns_by_side
-from combo.corpus.faults import Faults
-from combo.corpus.orthography.characters import compose
-from combo.corpus.sound.sources import file_source
+from combo.audio.channels import turns_by_side
+from combo.audio.sources import file_source
+from combo.common.errors import Faults, require
 from combo.corpus.utterances import CutMaker, Utterance, audio_cuts
+from combo.language.spelling import compose
 
 
 class BareAudio(NamedTuple):
@@ -56,6 +55,6 @@ def _utterances(path: Path, channel: int | None, faults: Faults) -> list[Utteran
     if path.exists() and not path.is_dir():
         return [Utterance(compose(path.stem), str(path), file_source(path))]
     # This imports every reader of transcripts, and one file need not wait for those.
-    from combo.corpus.discovery.audio_folder import find_audio
+    from combo.corpus.audio_folder import find_audio
 
     return find_audio(path, faults)

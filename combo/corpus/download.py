@@ -15,10 +15,10 @@ from pathlib import Path, PurePosixPath
 
 from filelock import FileLock
 
+from combo.common import errors
 from combo.common.errors import ComboError
 from combo.common.files import atomic_file
 from combo.common.progress import track
-from combo.corpus import limits
 
 log = logging.getLogger(__name__)
 
@@ -118,8 +118,8 @@ def _blocks(url: str) -> Iterator[bytes]:
             total = -(-expected // _BLOCK_BYTES) or None
             for block in track(blocks, url.rpartition("/")[2], total):
                 received += len(block)
-                if max(received, expected) > limits.DOWNLOAD_BYTES:
-                    raise ValueError(f"it is over the limit of {limits.DOWNLOAD_BYTES:,} bytes")
+                if max(received, expected) > errors.DOWNLOAD_BYTES:
+                    raise ValueError(f"it is over the limit of {errors.DOWNLOAD_BYTES:,} bytes")
                 yield block
             if received < expected:
                 raise ValueError(f"it stopped after {received:,} of {expected:,} bytes")
@@ -140,8 +140,8 @@ def _unpack(archive: Path, folder: Path, url: str) -> None:
                 if name.is_absolute() or ".." in name.parts or ":" in member.name:
                     raise ComboError(f"{url} is unsafe: {member.name} leads out of its folder.")
                 size += member.size
-                if size > limits.DOWNLOAD_BYTES:
-                    raise ComboError(f"{url} unpacks to over {limits.DOWNLOAD_BYTES:,} bytes.")
+                if size > errors.DOWNLOAD_BYTES:
+                    raise ComboError(f"{url} unpacks to over {errors.DOWNLOAD_BYTES:,} bytes.")
                 if member.isfile() and (content := tar.extractfile(member)):
                     (folder / name).parent.mkdir(parents=True, exist_ok=True)
                     with (folder / name).open("wb") as file:

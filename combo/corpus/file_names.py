@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
+from combo.audio.ffmpeg import MEDIA_SUFFIXES
+from combo.common.errors import refusal
 from combo.common.outputs import BACKUPS
-from combo.corpus.faults import refusal
-from combo.corpus.sound.media import MEDIA_SUFFIXES
 
 # Of two recordings that differ only in their suffix, the one with the lower rank is preferred.
 _RANKS = {suffix: rank for rank, suffix in enumerate(MEDIA_SUFFIXES)}

@@ -1,16 +1,126 @@
 """Where each corpus keeps its splits, its lexicon and its language model."""
 
 import os
+import re
 from pathlib import Path
 from typing import Protocol
 
-from combo.corpus.an4 import An4
-from combo.corpus.config import CorpusConfig
+from combo.audio.sources import file_source
+from combo.common.errors import Faults, refusal
+from combo.common.text import read_lines
+from combo.config.corpus import CorpusConfig
+from combo.corpus.audio_folder import read_audio_folder
 from combo.corpus.demo import ensure_demo
-from combo.corpus.faults import Faults
+from combo.corpus.download import Published, download_file, download_folder
 from combo.corpus.folder import Folder
-from combo.corpus.librispeech import MiniLibriSpeech
 from combo.corpus.utterances import Utterance
+
+# --- Carnegie Mellon University's AN4 corpus, laid out as at github.com/cmusphinx/an4.
+
+AN4_URL = "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.tar.gz"
+
+# GitHub does not promise the same bytes for an archive twice, so this is of that commit's files.
+_CONTENTS = "bfee7bf70c411871e756d18a8c7edfd2cc943cefb119de9cee52cf88a21cb80d"
+_TRANSCRIPTION = re.compile(r"(.*)\((\S+)\)")
+
+
+class An4:
+    """The layout of ``corpus=an4``: the root itself, or a download in ``root/an4``."""
+
+    held_out: tuple[str, ...] = ("dev",)
+    synthetic = False
+
+    def __init__(self, root: Path, config: CorpusConfig) -> None:
+        if not any(root.glob("etc/an4_*.transcription")):
+            published = Published(AN4_URL, contents=_CONTENTS)
+            root = download_folder(config.url or AN4_URL, root / "an4", "etc/an4.dic", published)
+        self._root, self._encoding = root, config.encoding
+
+    def utterances(self, split: str, faults: Faults) -> list[Utterance]:
+        """What ``train`` or ``test`` lists."""
+        if split not in ("train", "test"):
+            raise refusal(f"split={split}", "AN4 has the splits train, dev and test")
+        listing = read_lines(self._root / f"etc/an4_{split}.fileids", self._encoding)
+        names = {Path(name).name: name for _, name in listing}
+        path = self._root / f"etc/an4_{split}.transcription"
+        utterances = []
+        for number, line in read_lines(path, self._encoding):
+            place = f"{path}:{number}"
+            if match := _TRANSCRIPTION.fullmatch(line):
+                utterances.append(self._utterance(match[2], match[1], names, place))
+            else:
+                faults.add(place, "expected `<words> (<utterance id>)`")
+        untranscribed = names.keys() - {utterance.id for utterance in utterances}
+        return utterances + [Utterance(key, str(path), None) for key in sorted(untranscribed)]
+
+    def lexicon(self) -> Path:
+        """The lexicon file."""
+        return self._root / "etc/an4.dic"
+
+    def language_model(self) -> Path:
+        """The ARPA file, a flat unigram."""
+        return self._root / "etc/an4.lm"
+
+    def _utterance(self, key: str, text: str, names: dict[str, str], place: str) -> Utterance:
+        if key not in names:
+            return Utterance(key, place, None, text)
+        path = self._root / "wav" / f"{names[key]}.wav"
+        return Utterance(key, place, file_source(path), text, speaker=path.parent.name)
+
+
+# --- Mini LibriSpeech (OpenSLR 31), with LibriSpeech's lexicon and pruned trigram (OpenSLR 11).
+
+OPENSLR_URL = "https://www.openslr.org/resources"
+
+_PARTS = {"train": "train-clean-5", "test": "dev-clean-2"}
+# The sizes are those that Kaldi's recipes check. OpenSLR gives MD5 hashes for the speech.
+_SIZES_AND_HASHES = {
+    "31/train-clean-5.tar.gz": (332_954_390, "5df7d4e78065366204ca6845bb08f490"),
+    "31/dev-clean-2.tar.gz": (126_046_265, "6d7ab67ac6a1d2c993d050e16d61080d"),
+    "11/librispeech-lexicon.txt": (5_627_646, None),
+    "11/3-gram.pruned.3e-7.arpa.gz": (13_654_242, None),
+}
+
+
+class MiniLibriSpeech:
+    """The layout of ``corpus=mini_librispeech``. Each part is downloaded when first needed."""
+
+    held_out: tuple[str, ...] = ("dev",)
+    synthetic = False
+
+    def __init__(self, root: Path, config: CorpusConfig) -> None:
+        self._root, self._encoding = root, config.encoding
+        self._url = (config.url or OPENSLR_URL).rstrip("/")
+
+    def utterances(self, split: str, faults: Faults) -> list[Utterance]:
+        """What ``train`` or ``test`` lists."""
+        if split not in _PARTS:
+            raise refusal(f"split={split}", "mini_librispeech has the splits train, dev and test")
+        part = _PARTS[split]
+        folder = self._root / part
+        if not folder.is_dir():
+            name, target = f"31/{part}.tar.gz", self._root / "LibriSpeech" / part
+            url = f"{self._url}/{name}"
+            folder = download_folder(url, target, "*/*/*.trans.txt", _published(name))
+        return read_audio_folder(folder, self._encoding, faults)
+
+    def lexicon(self) -> Path:
+        """The official lexicon of 200,000 words."""
+        return self._resource("librispeech-lexicon.txt")
+
+    def language_model(self) -> Path:
+        """The smaller of the two official pruned trigrams."""
+        return self._resource("3-gram.pruned.3e-7.arpa.gz")
+
+    def _resource(self, name: str) -> Path:
+        return download_file(f"{self._url}/11/{name}", self._root / name, _published(f"11/{name}"))
+
+
+def _published(name: str) -> Published:
+    return Published(f"{OPENSLR_URL}/{name}", *_SIZES_AND_HASHES[name])
+
+
+# --- Where each corpus keeps its splits, its lexicon and its language model.
 
 
 class Layout(Protocol):

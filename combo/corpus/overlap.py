@@ -2,16 +2,27 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import compress
+from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 from lhotse import MonoCut
+from numpy.lib.stride_tricks import sliding_window_view
 
-from combo.corpus.audio import speaker_of
-from combo.corpus.orthography.noise import is_marker
-from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.orthography.transcripts import text_of
-from combo.corpus.orthography.words import Speller
+from combo.audio.resampling import resampled
+from combo.audio.samples import is_steady, plain_source, read_audio, speaker_of
+from combo.common.errors import InputError
+from combo.common.files import hash_file
+from combo.common.parallel import parallel_map
+from combo.corpus.transcripts import text_of
+from combo.language.spelling import Spelling, is_marker
+from combo.language.words import Speller
+
+# --- What dev or test shares with training: its very audio, its sentences, or its speakers.
 
 USUAL_REPEATS = 0.1  # the share of words that ordinary speech may have in sentences that recur
 _FEW_PHRASES_WORDS = 100  # at most, in all the distinct phrases of a task such as digits
@@ -93,3 +104,149 @@ def seconds_by(cuts: Iterable[MonoCut], groups: Mapping[str, str]) -> dict[str, 
     for cut in cuts:
         seconds[groups[cut.id]] += cut.duration
     return dict(seconds)
+
+
+# --- Finds training audio that is in dev or test too, under any name and in any format.
+#
+# A copy is either the same span of a file with the same bytes, or an utterance of about the same
+# length whose middle has the same waveform. The second finds what was converted, or cut out anew.
+
+_RATE, _STEP = 4000, 40  # Hz at which waveforms are compared, and the samples of one level
+_EXCERPT_SECONDS, _LARGEST_SHIFT = 2.0, 0.25  # from the middle; and by which two middles may differ
+_SAME_SECONDS = 0.001
+_SHARED_SPAN = 0.8  # of the shorter of two spans of one file
+# The correlations of a copy. Two readings of one sentence by one speaker stay far below the first.
+# Audio with another transcript counts only if it is as good as identical.
+_LIKE_WAVEFORMS, _SAME_WAVEFORMS, _LIKE_LEVELS = 0.8, 0.9999, 0.8
+_MOST_MISSES = 2  # of the candidates whose levels are most alike, before the rest are passed over
+
+
+class Copy(NamedTuple):
+    """The id of a training cut that has another's audio, and whether the samples are the same."""
+
+    original: str
+    is_exact: bool
+
+
+def find_copies(
+    cuts: Sequence[MonoCut], train: Sequence[MonoCut], sentences: Sentences
+) -> dict[str, list[Copy]]:
+    """Return, by the id of each of ``cuts`` that has any, the training cuts with its audio.
+
+    Silence and steady tones are alike everywhere, and do not count.
+    """
+    copies: dict[str, dict[str, Copy]] = defaultdict(dict)
+    for name, copy in [*_with_same_waveforms(cuts, train, sentences), *_in_same_files(cuts, train)]:
+        copies[name][copy.original] = copy
+    spoken = [cut.id for cut in cuts if cut.id in copies and not is_steady(cut)]
+    return {name: sorted(copies[name].values()) for name in spoken}
+
+
+def _in_same_files(cuts: Sequence[MonoCut], train: Sequence[MonoCut]) -> Iterator[tuple[str, Copy]]:
+    size_of, hash_of = cache(lambda path: path.stat().st_size), cache(hash_file)
+    sizes = [{size_of(path) for cut in own if (path := _file_of(cut))} for own in (cuts, train)]
+    common = sizes[0] & sizes[1]
+
+    def content(cut: MonoCut) -> tuple[str, int] | None:
+        path = _file_of(cut)
+        return (hash_of(path), cut.channel) if path and size_of(path) in common else None
+
+    by_content: dict[object, list[MonoCut]] = defaultdict(list)
+    for original in train:
+        if key := content(original):
+            by_content[key].append(original)
+    for cut in cuts:
+        for original in by_content.get(content(cut), []):
+            shared = min(cut.end, original.end) - max(cut.start, original.start)
+            # Two people who talk at once in one recording are no copy of each other.
+            is_dialogue = _file_of(cut) == _file_of(original) and _has_two_speakers(cut, original)
+            if shared >= _SHARED_SPAN * min(cut.duration, original.duration) and not is_dialogue:
+                yield cut.id, Copy(original.id, is_exact=True)
+
+
+def _file_of(cut: MonoCut) -> Path | None:
+    source = plain_source(cut)
+    return Path(str(source.source)) if source and source.type == "file" else None
+
+
+def _has_two_speakers(*cuts: MonoCut) -> bool:
+    return len({speaker_of(cut) for cut in cuts if speaker_of(cut) != cut.id}) > 1
+
+
+def _with_same_waveforms(
+    cuts: Sequence[MonoCut], train: Sequence[MonoCut], sentences: Sentences
+) -> Iterator[tuple[str, Copy]]:
+    keys = sentences.of(train)
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys.values()))}
+    said = np.array([numbers[keys[original.id]] for original in train])
+    durations = np.array([original.duration for original in train])
+    own_said = {name: numbers.get(key, -1) for name, key in sentences.of(cuts).items()}
+
+    def candidates_of(cut: MonoCut) -> np.ndarray:
+        allowed = np.where(said == own_said[cut.id], 2 * _LARGEST_SHIFT, _SAME_SECONDS)
+        return np.flatnonzero(abs(durations - cut.duration) <= allowed)
+
+    wanted = np.zeros(len(train), bool)
+    for cut in cuts:
+        wanted[candidates_of(cut)] = True
+    chosen, rows = list(compress(train, wanted)), np.cumsum(wanted) - 1
+    levels = np.array(list(parallel_map(lambda cut: _levels(_middle(cut)), chosen, "Copies")))
+
+    def copies_of(cut: MonoCut) -> list[Copy]:
+        if not len(candidates := candidates_of(cut)):
+            return []
+        samples, found, misses = _middle(cut), [], 0
+        by_levels = _best_correlations(levels[rows[candidates]], _levels(samples))
+        for index in np.argsort(-by_levels):
+            if by_levels[index] < _LIKE_LEVELS or misses == _MOST_MISSES:
+                break
+            place = candidates[index]
+            likeness = _likeness(samples, _middle(train[place]))
+            if likeness >= (
+                _LIKE_WAVEFORMS if said[place] == own_said[cut.id] else _SAME_WAVEFORMS
+            ):
+                found.append(Copy(train[place].id, likeness >= _SAME_WAVEFORMS))
+            else:
+                misses += 1
+        return found
+
+    for cut, copies in zip(cuts, parallel_map(copies_of, cuts, "Copies"), strict=True):
+        yield from ((cut.id, copy) for copy in copies)
+
+
+def _middle(cut: MonoCut) -> np.ndarray:
+    """Return a fixed number of samples around the middle of a cut, with zeros beyond its ends."""
+    result = np.zeros(round(_EXCERPT_SECONDS * _RATE), np.float32)
+    if cut.duration > _EXCERPT_SECONDS:
+        offset = (cut.duration - _EXCERPT_SECONDS) / 2
+        cut = cut.truncate(offset=offset, duration=_EXCERPT_SECONDS)
+    try:
+        samples = read_audio(cut, cut.sampling_rate)
+    except InputError:  # which is told wherever the audio is needed
+        return result
+    samples = resampled(samples, cut.sampling_rate, _RATE, zero_crossings=6)[: len(result)]
+    result[(len(result) - len(samples)) // 2 :][: len(samples)] = samples
+    return result
+
+
+def _levels(samples: np.ndarray) -> np.ndarray:
+    """Return how the loudness rises and falls, as a vector of unit length."""
+    levels = np.linalg.norm(samples.reshape(-1, _STEP), axis=1)
+    levels -= levels.mean()
+    return levels / (np.linalg.norm(levels) + 1e-20)
+
+
+def _best_correlations(rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return the correlation of each row with ``levels``, at the shift that suits it best."""
+    shifted = sliding_window_view(
+        np.pad(levels, round(_LARGEST_SHIFT * _RATE / _STEP)), len(levels)
+    )
+    return (rows @ np.ascontiguousarray(shifted.T)).max(1)
+
+
+def _likeness(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the correlation of two waveforms at their best shift, in quarters of a sample."""
+    size = 2 * len(first)
+    products = np.fft.rfft(first, size) * np.fft.rfft(second, size).conj()
+    peak = 4 * abs(np.fft.irfft(products, 4 * size)).max()
+    return float(peak / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-20))

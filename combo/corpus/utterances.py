@@ -1,17 +1,31 @@
 """Utterances as users' files list them, and the cuts that are made of them and their audio."""
 
+import logging
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 from lhotse import AudioSource, MonoCut, Recording, SupervisionSegment
 
-from combo.corpus import limits
-from combo.corpus.config import CorpusConfig
-from combo.corpus.faults import Fault, Faults, InputError, refusal, report
-from combo.corpus.sound.channels import ChannelChooser
-from combo.corpus.sound.sources import Header, file_source, name_of, probe
+from combo.audio.channels import ChannelChooser
+from combo.audio.samples import blocks
+from combo.audio.sources import Header, PipeError, file_source, name_of, probe
+from combo.common import errors
+from combo.common.errors import Fault, Faults, InputError, refusal, report
+from combo.common.parallel import parallel_map
+from combo.common.progress import track
+from combo.config.corpus import CorpusConfig
+from combo.language.spelling import DEFAULT_SPELLING, Spelling, compose
+from combo.language.words import Speller
+
+log = logging.getLogger(__name__)
+
+# --- Utterances as users' files list them, and the cuts that are made of them and their audio.
 
 _LARGEST_OVERRUN = 0.5  # seconds that a segment may run past its audio
 
@@ -164,7 +178,148 @@ def _duration(utterance: Utterance, recording: Recording) -> float:
         cause = f"runs from {start:g} to {end:g} s, but its audio ends at {length:g} s"
         raise refusal(utterance.place, f"{utterance.id} {cause}")
     duration = min(end, length) - start
-    if duration > limits.UTTERANCE_SECONDS:
-        cause = f"is over the limit of {limits.UTTERANCE_SECONDS:,} seconds"
+    if duration > errors.UTTERANCE_SECONDS:
+        cause = f"is over the limit of {errors.UTTERANCE_SECONDS:,} seconds"
         raise refusal(utterance.place, f"{utterance.id} {cause}")
     return duration
+
+
+# --- Finds which of a split's utterances can be used, and says why the others cannot.
+
+_SHORTEST = 0.025  # seconds: one frame
+
+
+def check_split(
+    utterances: Sequence[Utterance],
+    split: str,
+    channel: int | None,
+    faults: Faults,
+    spelling: Spelling = DEFAULT_SPELLING,
+) -> list[MonoCut]:
+    """The usable cuts of a split, sorted by id, with their text as written.
+
+    Training skips and lists what it cannot use. Elsewhere, a transcript without usable audio
+    is a fault, because leaving it out would change the error rate.
+    """
+    training = split == "train"
+    maker, speller = CutMaker(channel, needs_sound=training), Speller((), spelling)
+    cuts, skipped, silent = [], list[Fault](), list[Fault]()
+    ordered = sorted(_without_repeats(utterances, faults), key=lambda utterance: utterance.id)
+    for utterance in track(ordered, f"Checking {split}", len(ordered)):
+        words = speller.words(utterance.text or "")
+        if len(words) > errors.UTTERANCE_WORDS:
+            cause = f"is over the limit of {errors.UTTERANCE_WORDS:,} words"
+            faults.add(utterance.place, f"{utterance.id} {cause}")
+            continue
+        if utterance.text is None or (training and not words):
+            skipped.append(Fault(utterance.place, f"{utterance.id} has no transcript"))
+            continue
+        try:
+            cut = maker.cut(utterance)
+        except InputError as error:
+            forgiven = training and not isinstance(error, PipeError)
+            (skipped if forgiven else faults.found).extend(error.faults)
+            continue
+        if cut.duration < _SHORTEST:
+            fault = Fault(utterance.place, f"{utterance.id} is shorter than one frame")
+            (skipped if training else silent).append(fault)
+        if cut.duration >= _SHORTEST or not training:
+            cuts.append(cut)
+    if not cuts and not faults.found:
+        faults.add(split, "no utterance has both a transcript and usable audio")
+        faults.found += skipped
+        return cuts
+    maker.keep_speakers_on_their_channels(cuts)
+    report(f"{split}: utterances skipped", skipped)
+    report(f"{split}: utterances scored as silent", silent)
+    _report_unassigned(ordered, split)
+    maker.report(cuts, f"{split}: ")
+    return cuts
+
+
+def _report_unassigned(utterances: Sequence[Utterance], split: str) -> None:
+    names = [utterance.id for utterance in utterances if not utterance.speaker]
+    fate = "each is grouped by voice, or is its own speaker if no other is like it"
+    if len(names) < len(utterances):
+        report(f"{split}: utterances with no speaker; {fate}", names, logging.INFO)
+    elif names:
+        log.info("%s: no utterance has a speaker, so %s.", split, fate)
+
+
+def _without_repeats(utterances: Sequence[Utterance], faults: Faults) -> list[Utterance]:
+    first: dict[str, Utterance] = {}
+    for utterance in utterances:
+        earlier = first.setdefault(utterance.id, utterance)
+        if earlier is not utterance:
+            faults.add(utterance.place, f"the id {utterance.id} is repeated from {earlier.place}")
+    return list(first.values())
+
+
+# --- Decodes all of a split's audio, and reports what its headers do not show.
+
+_CLIPPED_SHARE = 0.01  # of the samples
+_MISSING_SECONDS = 0.5
+_BATCH = 64  # cuts that a thread reads in one go
+
+
+class _Counts(NamedTuple):
+    samples: int
+    sounding: int  # not zero
+    loudest: int  # at full scale
+
+
+def listen(split: str, cuts: Sequence[MonoCut], faults: Faults) -> None:
+    """Report silent, missing and clipped audio. What cannot be read is added to ``faults``."""
+    cuts = sorted(cuts, key=lambda cut: (cut.recording_id, cut.start))
+    batches = [cuts[first : first + _BATCH] for first in range(0, len(cuts), _BATCH)]
+    counted = parallel_map(lambda batch: list(map(_count, batch)), batches, f"Reading {split}")
+    damaged, clipped = [], []
+    for cut, found in zip(cuts, chain.from_iterable(counted), strict=True):
+        if isinstance(found, InputError):
+            faults.found += found.faults
+        elif (seconds := found.samples / cut.sampling_rate) < cut.duration - _MISSING_SECONDS:
+            cause = f"has only {seconds:.1f} of its {cut.duration:.1f} s of audio"
+            damaged.append(Fault(cut.place, f"{cut.id} {cause}"))
+        elif found.samples and not found.sounding and cut.supervisions[0].text:
+            damaged.append(Fault(cut.place, f"{cut.id} is digital silence"))
+        elif found.loudest > _CLIPPED_SHARE * found.samples:
+            clipped.append(f"{cut.id} ({found.loudest / found.samples:.0%})")
+    report(f"{split}: audio that lacks its speech", damaged)
+    report(f"{split}: clipped audio, with its share of samples at full scale", clipped)
+
+
+def _count(cut: MonoCut) -> _Counts | InputError:
+    samples = sounding = loudest = 0
+    try:
+        for block in blocks(cut):
+            samples += len(block)
+            sounding += int(np.count_nonzero(block))
+            loudest += int(np.count_nonzero(abs(block) > 0.999))
+    except InputError as error:
+        return error
+    return _Counts(samples, sounding, loudest)
+
+
+# --- Makes one speaker of names that differ only in their capitals, spaces or encoding of accents.
+
+
+class SpeakerNames:
+    """A speaker keeps the commonest spelling in the first split that has them."""
+
+    def __init__(self) -> None:
+        self._spellings: dict[str, str] = {}
+
+    def unified(self, utterances: Sequence[Utterance], split: str) -> list[Utterance]:
+        """Return the utterances of a split, with one name for each speaker."""
+        counts = Counter(utterance.speaker for utterance in utterances if utterance.speaker)
+        renamed: dict[str | None, str] = {}
+        for name in sorted(counts, key=lambda name: (-counts[name], name)):
+            key = compose(" ".join(name.split()).casefold())
+            if (known := self._spellings.setdefault(key, name)) != name:
+                renamed[name] = known
+        merged = [f"{name} = {known}" for name, known in renamed.items()]
+        report(f"{split}: names that are read as one speaker", merged, logging.INFO)
+        return [
+            replace(each, speaker=renamed[each.speaker]) if each.speaker in renamed else each
+            for each in utterances
+        ]

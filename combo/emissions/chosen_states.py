@@ -12,7 +12,7 @@ from combo.common.device import upload
 from combo.common.operators import Operator
 from combo.common.ragged import splits_of
 from combo.emissions.base import MixtureStream
-from combo.emissions.statistics import powers_of
+from combo.emissions.mixtures import powers_of
 from combo.features.frames import Frames, padded_rows
 
 _CHUNK_FRAMES = 32  # of each utterance, which the tensor code scores at once

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
-from combo.common.precision import without_tf32
+from combo.common.device import without_tf32
 from combo.common.storage import storable
 from combo.emissions.base import UtteranceEmissions
 

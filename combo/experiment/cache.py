@@ -3,6 +3,7 @@
 import inspect
 import json
 import logging
+import re
 import shutil
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -15,17 +16,57 @@ import torch
 from filelock import FileLock, Timeout
 from torch import nn
 
-from combo.common import distributed, journal, storage
-from combo.common.cost import Cost
+from combo.common import distributed, storage
+from combo.common import distributed as journal
 from combo.common.errors import ComboError, require
 from combo.common.files import atomic_folder, remove_leftovers
-from combo.common.threads import one_thread
-from combo.experiment.activities import activity
+from combo.common.parallel import one_thread
+from combo.common.progress import Cost
+from combo.experiment.code_keys import read_sources
 from combo.experiment.housekeeping import COST, mark_in_use, mark_used
-from combo.experiment.keys.sources import read_sources
-from combo.experiment.keys.values import is_combos, key_of
+from combo.experiment.keys import arrays_in, is_combos, key_of
+from combo.system.alignment import Alignments
+from combo.training.discriminative import SupervisedData
+from combo.training.trainer import Aligned
 
 log = logging.getLogger(__name__)
+
+# --- What a run is doing, in words, from the names of its stages.
+
+# The first pattern that fits a stage's name gives its text. A stage with none is soon over.
+_TEXTS = {
+    r".*-(weights|choice|rates|scale|pca|components|accuracy|restructured|pace)|targets|budget": "",
+    r"(\w+)-folders": r"Comparing the voices in each folder of \1",
+    r"(\w+)-voices": r"Grouping the voices of \1",
+    r"(train|dev|test)-(?:first|known)_pass-features": r"Adapting to the speakers of \1",
+    r"(train|dev|test)-(.+)-features": r"Computing \2 features of \1",
+    r"(train|dev|test)-.+-outputs": r"Running a network over \1",
+    r"units_\d+-.+": "Trying words and pieces of words on dev",
+    r"(.+)-graph": r"Compiling the decoding graph of \1",
+    r"(.+)-(dev|test)-\w+": r"Decoding \2 with \1",
+    r".*-alignment|stream-transforms": "Aligning the training speech",
+    r"shortfalls": "Checking the transcripts against the speech",
+    r"denominator-lattices|phone-graphs": "Finding what the training speech is mistaken for",
+    r"(.+)-probe": r"Choosing the layers of \1",
+    r"(.+)-(\d+)-epoch": r"Training the network of \1, epoch \2",
+    r"mfcc-(lda|sat)": r"Training \1",
+    r"(aligning|final)-lda": r"Training the \1 Gaussians on the encoder",
+    r"letters": "Training a language model of letters",
+    r"lexicon": "Counting pronunciations and pauses",
+    r"(.+)-(lda|sat|stc|tree|network|stream|theta|posteriors|prior)": r"Training the \2 of \1",
+    r"(.+)": r"Training \1",
+}
+
+
+def activity(stage: str) -> str:
+    """Several stages in a row may share one. It is empty for a stage that needs no mention."""
+    for pattern, text in _TEXTS.items():
+        if match := re.fullmatch(pattern, stage, re.DOTALL):
+            return match.expand(text)
+    return ""
+
+
+# --- The stage cache: work is keyed by its inputs and its code.
 
 Value = TypeVar("Value")
 Inputs = ParamSpec("Inputs")
@@ -215,3 +256,48 @@ def _checksum(folder: Path) -> str:
 def _verify(folder: Path) -> None:
     if (path := folder / _CHECKSUM).exists():
         require(path.read_text() == _checksum(folder), f"{folder} has the wrong checksum.")
+
+
+# --- Which stages a model came from, and so what its training cost.
+#
+# Methods take models apart and join them in new ways, so a model is traced by the content of its
+# arrays: each belongs to the stage that first gave it.
+
+_SMALLEST = 256  # values of an array that two stages do not give alike by chance
+_SAMPLE = 4096  # of its values, which tell it from others
+
+
+class Lineage:
+    def __init__(self, cache: Cache) -> None:
+        self._cache = cache
+        self._origins: dict[Any, frozenset[str]] = {}  # stage keys, by array or by folder
+
+    def add(
+        self, stage: Stage[Any], value: Any, inputs: Iterable[Any], used: Iterable[str] = ()
+    ) -> None:
+        """``stage`` made ``value`` of ``inputs``, and read the stages with the keys ``used``."""
+        origins = self._of(inputs).union(used, [stage.key])
+        for mark in _marks(value):
+            self._origins.setdefault(mark, origins)
+
+    def cost(self, *models: Any) -> Cost:
+        """Of all the stages behind these models, each counted once."""
+        return self._cache.cost_of(self._of(models))
+
+    def _of(self, values: Iterable[Any]) -> frozenset[str]:
+        marks = (mark for value in values for mark in _marks(value))
+        return frozenset(key for mark in marks for key in self._origins.get(mark, ()))
+
+
+def _marks(value: Any) -> Iterator[Any]:
+    if isinstance(value, SupervisedData):  # whose competitors stay on disk
+        yield from (value.folder, *_marks(value.data.transforms))
+        return
+    if isinstance(value, Aligned) and isinstance(value.alignments, Alignments):  # which do too
+        yield value.alignments.entries.digest
+    if isinstance(value, Path):
+        yield value
+    for array in arrays_in(value):
+        sample = array.reshape(-1)[:: max(array.size // _SAMPLE, 1)]
+        if array.size >= _SMALLEST and (sample != sample[0]).any():
+            yield array.shape, zlib.crc32(sample.tobytes())

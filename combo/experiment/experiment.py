@@ -14,43 +14,33 @@ from combo.common import distributed
 from combo.common.device import choose_device
 from combo.common.errors import abridge, require
 from combo.common.outputs import Outputs
+from combo.config.features import PlpConfig
+from combo.config.training import ExperimentConfig
 from combo.corpus.loading import Corpus, load_corpus
-from combo.experiment import corpus_facts
-from combo.experiment.cache import Cache, Stage
-from combo.experiment.config import ExperimentConfig
-from combo.experiment.decodes import Decodes
-from combo.experiment.evaluation import Evaluator
-from combo.experiment.features import FeatureStore
-from combo.experiment.fusing import evaluate_fusion
-from combo.experiment.keys.stand_ins import stand_in
-from combo.experiment.lineage import Lineage
+from combo.experiment import scoreboard as corpus_facts
+from combo.experiment.cache import Cache, Lineage, Stage
+from combo.experiment.data import FeatureStore, Segmentation, UnitChoices
+from combo.experiment.evaluation import Evaluator, evaluate_fusion
+from combo.experiment.keys import stand_in
 from combo.experiment.results import record, record_run, report_outputs, run_outputs
-from combo.experiment.scoreboard import Scoreboard
-from combo.experiment.segmentation import Segmentation
-from combo.experiment.units import UnitChoices
-from combo.experiment.worst_fits import WORST_FITS, list_worst_fits
-from combo.features.config import PlpConfig
-from combo.features.extractors.linear_prediction import Plp
+from combo.experiment.scoreboard import WORST_FITS, Scoreboard, list_worst_fits
+from combo.experiment.tuning import Decodes
+from combo.features.dataset import Spool
 from combo.features.front_end import FrontEnd
-from combo.features.spool import Spool
+from combo.features.plp import Plp
 from combo.fusion.fusions import Fusion
-from combo.fusion.system import FusedSystem
+from combo.fusion.systems import FusedSystem
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import phone_inventory
 from combo.search.engine import Engine, choose_engine
-from combo.system.adaptation.fmllr import Fmllr
+from combo.system.fmllr import Fmllr
 from combo.system.model import AcousticModel
 from combo.system.recogniser import CHECKPOINT
 from combo.system.system import System
-from combo.training.discriminative.model_space import (
-    SupervisedData,
-    speaker_transforms,
-    write_competitors,
-)
-from combo.training.discriminative.supervision import GraphMaker, LatticeMaker
-from combo.training.gaussian.adaptation import train_warper
-from combo.training.goodness import shortfalls
-from combo.training.trainer import Trainer
+from combo.training.discriminative import SupervisedData, speaker_transforms, write_competitors
+from combo.training.stages import train_warper
+from combo.training.supervision import GraphMaker, LatticeMaker
+from combo.training.trainer import Trainer, shortfalls
 
 Value = TypeVar("Value")
 Inputs = ParamSpec("Inputs")

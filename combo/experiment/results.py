@@ -1,30 +1,85 @@
 """``results.json``, and the hypothesis files that its figures come from."""
 
 import json
+import platform
+import subprocess
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
+from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from filelock import FileLock
 
+import combo
+from combo.audio.samples import speaker_of
 from combo.common import distributed
-from combo.common.cost import Cost
 from combo.common.errors import ComboError, require
 from combo.common.files import remove_leftovers, write_text
 from combo.common.outputs import Outputs
+from combo.common.parallel import num_workers
+from combo.common.progress import Cost
 from combo.common.storage import fingerprint
-from combo.corpus.audio import speaker_of
-from combo.corpus.orthography.spelling import Spelling
-from combo.experiment.provenance import describe_run
+from combo.language.spelling import Spelling
+from combo.outputs.nist import format_scored_ctm, format_stm
 from combo.scoring.errors import ErrorCounts, utterance_character_errors, utterance_errors
 from combo.scoring.hypotheses import Hypothesis, format_ctm, format_text
 from combo.scoring.significance import Groups, choose_groups, wer_interval
-from combo.scoring.stm import format_scored_ctm, format_stm
 
 if TYPE_CHECKING:
     from lhotse import CutSet
+
+# --- What it takes to repeat a run: its settings, and the code that ran it.
+
+_PACKAGES = ("torch", "torchaudio", "k2", "lhotse", "numpy", "numba", "hydra-core", "soundfile")
+
+
+def describe_run(config: Any) -> dict[str, Any]:
+    """``config`` is the dataclass of a verb's settings."""
+    versions = {"combo": combo.__version__, "python": platform.python_version()}
+    for name in _PACKAGES:
+        if (package := _installed(name)) is not None:
+            versions[name] = package.version
+    return {
+        "config": asdict(config),
+        "seed": getattr(config, "seed", None),
+        "processes": distributed.size,
+        "threads": num_workers(),
+        "platform": platform.platform(),
+        "versions": versions,
+        "commit": _checked_out_commit() or _installed_commit(),
+    }
+
+
+def _installed(name: str) -> metadata.Distribution | None:
+    try:
+        return metadata.distribution(name)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _checked_out_commit() -> str | None:
+    """With ``-dirty`` after it if files have changed since."""
+    root = Path(combo.__file__).parents[1]
+    if not (root / ".git").exists():  # a repository further up would be someone else's
+        return None
+    command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+    try:
+        done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=10)
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    return done.stdout.strip() or None
+
+
+def _installed_commit() -> str | None:
+    """That of ``pip install git+...``."""
+    package = _installed("combo-asr")
+    origin = json.loads((package and package.read_text("direct_url.json")) or "{}")
+    return origin.get("vcs_info", {}).get("commit_id")
+
+
+# --- ``results.json``, and the hypothesis files that its figures come from.
 
 FORMAT_VERSION = 1
 REPORT = "report.html"

@@ -18,10 +18,8 @@ try:
 except Exception as error:  # whose kind depends on what does not match this torch
     raise MissingK2(f"combo.fsa needs k2, which cannot load ({error}). {k2_advice()}") from error
 else:
-    from combo.fsa.decoding import dense_scores, lattices
-    from combo.fsa.fusing import fuse
     from combo.fsa.graphs import decoding_graph, hmm, topology, training_graph
-    from combo.fsa.rescoring import rescore_acoustics, rescore_lm
+    from combo.fsa.lattices import dense_scores, fuse, lattices, rescore_acoustics, rescore_lm
 
 __all__ = [
     "decoding_graph",

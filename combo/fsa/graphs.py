@@ -1,19 +1,62 @@
 """A system's HMMs and graphs. Every arc but a final one takes a frame, even with the label 0."""
 
+from collections.abc import Sequence
+from typing import TypeVar
+
 import k2
 import numpy as np
 import torch
 
-from combo.common.errors import abridge, require
-from combo.corpus.faults import report
-from combo.corpus.ngrams.tables import UNKNOWN
-from combo.corpus.orthography.words import Speller
-from combo.fsa.building import require_kind, symbol_table, transducer
-from combo.graphs.graph import FINAL, Graph, pack_arcs
+from combo.common.errors import ComboError, abridge, report, require
+from combo.fusion.systems import Ensemble
+from combo.graphs.fsa import FINAL, Graph, pack_arcs
 from combo.graphs.hmm import OUTSIDE, Hmm, moves
 from combo.graphs.vocabulary import NO_WORD, POSITIONS, SILENCE, UNKNOWN_WORD
+from combo.language.ngram import UNKNOWN
+from combo.language.words import Speller
 from combo.system.recogniser import Recogniser
 from combo.system.system import System
+
+# --- What all the FSAs that combo gives out have in common.
+
+Kind = TypeVar("Kind")
+
+
+def transducer(
+    arcs: np.ndarray,
+    aux_labels: np.ndarray,
+    symbols: k2.SymbolTable,
+    aux_symbols: k2.SymbolTable,
+    **attributes: np.ndarray,
+) -> k2.Fsa:
+    """An arc-sorted FSA that shares no memory with its arguments."""
+    fsa = k2.Fsa(torch.tensor(arcs))
+    attributes["aux_labels"] = np.where(arcs[:, 2] == FINAL, FINAL, aux_labels)
+    for name, values in attributes.items():
+        kind = torch.float32 if values.dtype.kind == "f" else torch.int32  # which k2 carries along
+        setattr(fsa, name, torch.tensor(values, dtype=kind))
+    fsa.labels_sym, fsa.aux_labels_sym = symbols, aux_symbols
+    return k2.arc_sort(fsa)
+
+
+def symbol_table(names: Sequence[str]) -> k2.SymbolTable:
+    table = k2.SymbolTable(eps=names[0])
+    for label, name in enumerate(names):
+        table.add(name, label)
+    return table
+
+
+def require_kind(system: object, kind: type[Kind], lacking: str) -> Kind:
+    """``lacking`` is what a fusion that is not of this kind has no single one of."""
+    if isinstance(system, kind):
+        return system
+    name = type(system).__name__
+    if isinstance(system, Ensemble):
+        raise ComboError(f"A {name} has no single {lacking}. Use each of its members.")
+    raise ComboError(f"A system from combo.load is needed, not a {name}.")
+
+
+# --- A system's HMMs and graphs. Every arc but a final one takes a frame, even with the label 0.
 
 _SUFFIXES = ("_I", "_B", "_E", "_S")  # by position in the word, as Kaldi writes them
 

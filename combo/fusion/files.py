@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from combo.corpus.faults import Faults, report
-from combo.corpus.orthography.spelling import Spelling
-from combo.fusion.config import FileFusionConfig
+from combo.common.errors import Faults, report
+from combo.config.fusion import FileFusionConfig
 from combo.fusion.rover import rover
+from combo.language.spelling import Spelling
 from combo.scoring.ctm import read_ctm, with_shared_channel_names
 from combo.scoring.hypotheses import Hypothesis, format_ctm
 

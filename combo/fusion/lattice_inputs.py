@@ -7,19 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from combo.common.errors import Faults, refusal, report
 from combo.common.progress import track
-from combo.corpus.faults import Faults, refusal, report
-from combo.corpus.orthography.characters import compose
-from combo.corpus.orthography.spelling import Spelling
-from combo.corpus.text import number, read_lines
-from combo.fusion.config import FileFusionConfig, is_nbest_list
-from combo.fusion.fusions import FUSIONS
-from combo.fusion.nbest import Sentence
-from combo.graphs.graph import FINAL, pack_arcs
+from combo.common.text import number, read_lines
+from combo.config.fusion import FileFusionConfig, is_nbest_list
+from combo.fusion.fusions import FUSIONS, Sentence
+from combo.graphs.fsa import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
+from combo.language.spelling import Spelling, compose
+from combo.outputs.lattices import ScoredLattice, WordTable, read_lattices
 from combo.scoring.hypotheses import Hypothesis, Word, format_ctm, format_text
-from combo.scoring.lattice_files import read_lattices
-from combo.scoring.links import ScoredLattice, WordTable
 from combo.search.lattice import Lattice, Weights
 from combo.system.reading import LatticeReader
 

@@ -1,23 +1,25 @@
 """Running the stages on both devices."""
 
 import importlib.util
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from combo.common.ragged import pack
+from combo.config.decoding import SearchConfig
 from combo.features.dataset import Dataset
-from combo.gpu_check.networks import with_network
-from combo.gpu_check.stages import STAGES, Stage
+from combo.gpu_check.kernels import KernelCheck
+from combo.gpu_check.stages import STAGES, Stage, Steady, Work, timed, with_network
 from combo.gpu_check.synthetic import SUBSAMPLING, random_speech, random_system
-from combo.gpu_check.timing import Steady, Work, timed
-from combo.search.config import SearchConfig
 from combo.system.system import System
+
+# --- Running the stages on both devices.
 
 
 class Comparison(NamedTuple):
@@ -102,3 +104,64 @@ def _run(work: Work, system: System, data: Dataset) -> Steady:
     if isinstance(result, Steady):
         return result
     return Steady(result, seconds, data.num_frames * system.model.front_end.frame_shift)
+
+
+# --- What ``combo gpu`` found, as a record for JSON and as tables.
+
+Record = dict[str, Any]
+
+
+def stage_record(found: Comparison, is_real: bool) -> Record:
+    """Speeds are in multiples of real time. A simulated device has none."""
+    return {
+        "name": found.stage.name,
+        "agrees": found.agrees,
+        "difference": _finite(found.difference),
+        "allowed": found.stage.tolerance,
+        "speech_seconds": found.speech_seconds,
+        "cpu_speed": found.speech_seconds / found.cpu_seconds,
+        "gpu_speed": found.speech_seconds / found.gpu_seconds if is_real else None,
+    }
+
+
+def kernel_record(found: KernelCheck) -> Record:
+    return {
+        "name": found.name,
+        "agrees": found.agrees,
+        "share_of_allowed_error": _finite(found.error),
+        "unsteady_runs": found.unsteady_runs,
+        "tensor_code_ms": 1000 * found.tensor_seconds,
+        "kernel_ms": _finite(1000 * found.kernel_seconds),
+        "failure": found.failure,
+    }
+
+
+def stage_table(records: Sequence[Record]) -> list[list[str]]:
+    heads = ["stage", "agrees", "difference", "allowed"]
+    rows = [[*heads, "CPU x real time", "GPU x real time", "speed-up"]]
+    for stage in records:
+        cpu, gpu = stage["cpu_speed"], stage["gpu_speed"]
+        differences = [_shown(stage["difference"], ".3%"), f"{stage['allowed']:.1%}"]
+        speeds = [f"{cpu:,.0f}", _shown(gpu, ",.0f"), _shown(gpu and gpu / cpu, ".1f")]
+        rows.append([stage["name"], "yes" if stage["agrees"] else "NO", *differences, *speeds])
+    return rows
+
+
+def kernel_table(records: Sequence[Record]) -> list[list[str]]:
+    rows = [
+        ["kernel", "agrees", "of allowed error", "unsteady runs", "tensor code ms", "kernel ms"]
+    ]
+    for kernel in records:
+        errors = [_shown(kernel["share_of_allowed_error"], ".1%"), str(kernel["unsteady_runs"])]
+        times = [f"{kernel['tensor_code_ms']:.2f}", _shown(kernel["kernel_ms"], ".2f")]
+        rows.append([kernel["name"], "yes" if kernel["agrees"] else "NO", *errors, *times])
+    return rows
+
+
+def _finite(value: float) -> float | None:
+    """JSON has no infinity."""
+    return value if math.isfinite(value) else None
+
+
+def _shown(value: float | None, style: str) -> str:
+    return "-" if value is None else format(value, style)

@@ -10,15 +10,14 @@ import torch
 from combo.common.operators import Operator
 from combo.emissions.chosen_states import MIXTURE_SCORES
 from combo.features.dataset import Dataset
-from combo.gpu_check import networks
-from combo.gpu_check.timing import timed
-from combo.search.batched.best_paths import VITERBI
-from combo.search.batched.sweep import FORWARD_BACKWARD
-from combo.search.native import BatchedEngine
+from combo.gpu_check import stages
+from combo.gpu_check.stages import timed
+from combo.search.batched_forward_backward import FORWARD_BACKWARD
+from combo.search.batched_viterbi import VITERBI
+from combo.search.native_engine import BatchedEngine
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.system import System
-from combo.training.hybrid.denominator import DENOMINATOR
-from combo.training.hybrid.numerator import NUMERATOR
+from combo.training.chain_loss import DENOMINATOR, NUMERATOR
 
 _ALIGNED_FRAMES = 30_000
 
@@ -55,7 +54,7 @@ def samples(system: System, data: Dataset) -> Iterator[Sample]:
         best = _first_call("Good paths", FORWARD_BACKWARD, lambda: with_lattices.search(batch))
     yield best
     yield Sample("Forward-backward", FORWARD_BACKWARD, (*best.arguments[:-1], True))
-    criterion = networks.criterion(system, aligner.align(data), data)
+    criterion = stages.criterion(system, aligner.align(data), data)
     yield _first_call("Numerator", NUMERATOR, criterion)
     yield _first_call("Denominator", DENOMINATOR, criterion)
 

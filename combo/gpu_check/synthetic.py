@@ -6,26 +6,25 @@ import numpy as np
 import torch
 
 from combo.common.ragged import splits_of
-from combo.corpus.lexicon import Pronunciation
-from combo.corpus.ngrams.estimation import estimate_ngram
+from combo.config.decoding import DecodeConfig
+from combo.config.features import FeatureConfig, MfccConfig
+from combo.config.topology import HmmConfig
 from combo.emissions.gaussian import GaussianMixtures
-from combo.features.archive import Archive
-from combo.features.config import FeatureConfig, MfccConfig
-from combo.features.dataset import Dataset, Utterance
+from combo.features.dataset import Archive, Dataset, Utterance
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
 from combo.graphs.compiler import GraphCompiler
-from combo.graphs.config import HmmConfig
+from combo.graphs.fsa import FINAL, Graph
 from combo.graphs.grammar import Grammar
-from combo.graphs.graph import FINAL, Graph
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import LEAF, Tree
 from combo.graphs.vocabulary import POSITIONS, Vocabulary, phone_inventory
+from combo.language.lexicon import Pronunciation
+from combo.language.ngram_estimation import estimate_ngram
 from combo.search.lattice import Weights
-from combo.system.config import DecodeConfig
 from combo.system.model import AcousticModel
 from combo.system.system import System
-from combo.training.hybrid.biphones import step_hmm
+from combo.training.chain_graph import step_hmm
 
 SAMPLE_RATE, FRAMES_PER_MINUTE = 16_000, 6000
 SUBSAMPLING = 3  # of a hybrid

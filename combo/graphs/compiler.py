@@ -1,21 +1,346 @@
 """Training and decoding graphs, by one route: words, phones, context, HMM states."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from combo.graphs.acceptor import Acceptor, minimise, remove_epsilons, separate
-from combo.graphs.context import add_context
-from combo.graphs.expansion import expand_hmms
+from combo.common.jit import kernel
+from combo.common.ragged import expand, rows_of, splits_of, splits_of_rows
+from combo.config.topology import Topology
+from combo.graphs.fsa import (
+    EPSILON,
+    FINAL,
+    NOWHERE,
+    Acceptor,
+    Graph,
+    join_arcs,
+    make_arcs,
+    minimise,
+    pack_arcs,
+    remove_epsilons,
+    separate,
+    share_prefix,
+)
 from combo.graphs.grammar import Grammar, transcript_acceptor
-from combo.graphs.graph import Graph, pack_arcs
-from combo.graphs.hmm import Hmm
-from combo.graphs.phone_lm import bigram_acceptor, weigh_phones
-from combo.graphs.pronunciation import allow_silence, allow_silence_by_word, pad_end, spell_out
+from combo.graphs.hmm import OUTSIDE, Hmm, moves
 from combo.graphs.tree import Tree
-from combo.graphs.vocabulary import Vocabulary
-from combo.graphs.word_boundaries import in_whole_words
+from combo.graphs.vocabulary import BOUNDARY, NO_WORD, SILENCE, Vocabulary
+
+# --- From phones to phones in context, across word boundaries.
+#
+# An arc that reads a phone stands for the phone ``context`` places earlier, whose right context is
+# then known. A word's number waits with its last phone: it leaves on the arc just before the one
+# that stands for that phone.
+
+_PHONE_BITS = 15
+
+
+class InContext(NamedTuple):
+    acceptor: Acceptor  # its labels are the centres of the windows
+    windows: np.ndarray  # (arcs, 2 * context + 1) phones
+    origins: np.ndarray  # the state from which each state was split
+
+
+def add_context(phones: Acceptor, context: int) -> InContext:
+    """Split states by the phones that lead to them. ``context`` is 1 or 2."""
+    arcs, origins, histories = _expand_contexts(
+        *phones.by_source(), phones.starts.astype(np.int64), context
+    )
+    shifts = _PHONE_BITS * np.arange(2 * context)[::-1]
+    remembered = (histories[:, None] >> shifts & (1 << _PHONE_BITS) - 1).astype(np.int16)
+    windows = np.column_stack([remembered[arcs["source"]], arcs["label"].astype(np.int16)])
+    centres = np.where(windows[:, context] == BOUNDARY, EPSILON, windows[:, context])
+    arcs["label"] = np.where(arcs["label"] < 0, arcs["label"], centres)
+    return InContext(Acceptor(arcs, len(origins), np.arange(len(phones.starts))), windows, origins)
+
+
+@kernel
+def _expand_contexts(
+    arcs: np.ndarray, splits: np.ndarray, starts: np.ndarray, context: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    # Adding 0 widens to int64, so that every state is the same type of tuple.
+    mask = (1 << 2 * context * _PHONE_BITS) - 1
+    states = [(start, BOUNDARY + 0, NO_WORD + 0) for start in starts]  # with history, waiting word
+    numbers = {state: number for number, state in enumerate(states)}
+    result, count, source = np.empty_like(arcs), 0, 0
+    while source < len(states):
+        state, history, waiting = states[source]
+        for arc in arcs[splits[state] : splits[state + 1]]:
+            if count == len(result):
+                grown = np.empty(2 * count, arcs.dtype)
+                grown[:count] = result
+                result = grown
+            result[count] = arc
+            made, count = result[count], count + 1
+            made.source = source
+            if arc.label == FINAL:
+                continue
+            target = (arc.target + 0, history, waiting)
+            if arc.label != EPSILON:
+                longer = (history << _PHONE_BITS | arc.label) & mask
+                target = (arc.target + 0, longer, arc.word + 0 if context > 1 else NO_WORD)
+                made.word = waiting if context > 1 else arc.word
+            made.target = numbers.setdefault(target, len(states))
+            if made.target == len(states):
+                states.append(target)
+        source += 1
+    table = np.array(states)
+    return result[:count], table[:, 0], table[:, 1]
+
+
+# --- From phones in context to HMM states.
+
+
+def expand_hmms(phones: Acceptor, windows: np.ndarray, hmm: Hmm, tree: Tree) -> Acceptor:
+    """Replace each phone's arc by its HMM. An epsilon leaves it, with the arc's word.
+
+    The arcs of one state differ only in right context, and share their HMM states for as long
+    as their tied states agree.
+    """
+    labels = phones.arcs["label"]
+    parts, num_states = [phones.arcs[labels < 0]], phones.num_states
+    for chosen in (hmm.is_speech(labels), ~hmm.is_speech(labels) & (labels >= 0)):
+        if chosen.any():
+            made, num_states = _expand_hmms(
+                phones.arcs.compress(chosen), windows[chosen], hmm, tree, num_states
+            )
+            parts += made
+    return Acceptor(join_arcs(parts), num_states, phones.starts)
+
+
+def _depths(topology: Topology) -> list[int]:
+    """For each state, the highest distribution that a path may have used by then."""
+    depths = list(topology.distributions)
+    for _ in depths:
+        for source, target in moves(topology):
+            if OUTSIDE not in (source, target):
+                depths[target] = max(depths[target], depths[source])
+    return depths
+
+
+def _expand_hmms(
+    phones: np.ndarray, windows: np.ndarray, hmm: Hmm, tree: Tree, num_states: int
+) -> tuple[list[np.ndarray], int]:
+    """Expand arcs that have one topology, numbering new states from ``num_states``."""
+    topology = hmm.topology(phones["label"][0])
+    depths = _depths(topology)
+    tied, levels, parents = [], [], phones["source"]
+    for distribution in range(max(depths) + 1):
+        tied.append(tree.tied_states(windows, np.full(len(phones), distribution)))
+        levels.append(share_prefix(parents, tied[-1], phones["score"]))
+        parents = levels[-1][0]
+    firsts = num_states + np.cumsum([0, *(len(levels[depth][1]) for depth in depths)])
+
+    def place(state: int, arcs: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Where these arcs are in an HMM state, and how much of their score is paid by then."""
+        nodes, _, scores = levels[depths[state]]
+        return firsts[state] + nodes[arcs], scores[nodes[arcs]]
+
+    parts = []
+    for number, (source, target) in enumerate(moves(topology)):
+        chosen = slice(None) if target == OUTSIDE else levels[depths[target]][1]
+        arcs = phones if isinstance(chosen, slice) else phones.take(chosen)
+        transitions = hmm.entries[arcs["label"]] + number
+        cost = hmm.config.transition_scale * hmm.log_probabilities[transitions]
+        start, paid = (arcs["source"], 0.0) if source == OUTSIDE else place(source, chosen)
+        if target == OUTSIDE:
+            end, due = arcs["target"], arcs["score"]
+            columns = {"label": EPSILON, "word": arcs["word"], "other": arcs["other"] + cost}
+        else:
+            end, due = place(target, chosen)
+            labels = tied[topology.distributions[target]][chosen]
+            columns = {"label": labels, "transition": transitions, "other": cost}
+        parts.append(make_arcs(start, target=end, score=due - paid + cost, **columns))
+    return parts, int(firsts[-1])
+
+
+# --- From words to phones: the lexicon, and optional silence.
+
+
+def spell_out(words: Acceptor, vocabulary: Vocabulary) -> Acceptor:
+    """Replace the words that leave each state by a prefix tree of their pronunciations.
+
+    A word's number rides on its last phone.
+    """
+    is_word = words.arcs["label"] >= 0
+    parts, spelled = [words.arcs[~is_word]], words.arcs[is_word]
+    chosen, variants = expand(vocabulary.variant_splits, spelled["label"])
+    paths = spelled[chosen]  # their sources and scores move along as phones are laid down
+    paths["word"] = paths["label"]
+    paths["other"] = vocabulary.variant_scores[variants]
+    paths["score"] += paths["other"]
+    position, last = vocabulary.phone_splits[variants], vocabulary.phone_splits[variants + 1] - 1
+    num_states = words.num_states
+    while len(paths):
+        paths["label"] = vocabulary.phones[position]
+        goes_on = position < last
+        parts.append(paths[~goes_on])
+        paths, position, last = paths[goes_on], position[goes_on] + 1, last[goes_on]
+        nodes, examples, scores = share_prefix(paths["source"], paths["label"], paths["score"])
+        sources, labels = paths["source"][examples], paths["label"][examples]
+        targets = num_states + np.arange(len(examples))
+        parts.append(make_arcs(sources, target=targets, label=labels, score=scores))
+        paths["source"] = targets[nodes]
+        paths["score"] -= scores[nodes]
+        num_states += len(examples)
+    return Acceptor(np.concatenate(parts), num_states, words.starts)
+
+
+def allow_silence(phones: Acceptor, num_junctions: int, probability: float) -> Acceptor:
+    """Allow one pause at each state between words, which are the first ``num_junctions``."""
+    if not probability:
+        return phones
+    arcs, shift = phones.arcs.copy(), phones.num_states
+    arcs["target"][arcs["word"] > 0] += (
+        shift  # a word ends in a copy of its state, before the choice
+    )
+    direct = arcs[arcs["source"] < num_junctions]
+    direct["source"] += shift
+    for name in ("score", "other"):
+        direct[name] += math.log1p(-probability)
+    junctions, score = np.arange(num_junctions), math.log(probability)
+    pauses = make_arcs(junctions + shift, target=junctions, label=SILENCE, score=score, other=score)
+    arcs = np.concatenate([arcs, direct, pauses])
+    return Acceptor(arcs, shift + num_junctions, phones.starts + shift)
+
+
+def allow_silence_by_word(
+    phones: Acceptor, num_junctions: int, probabilities: np.ndarray
+) -> Acceptor:
+    """The same with a probability after each word. That of no word is for the utterance's start."""
+    arcs, shift = phones.arcs, phones.num_states
+    starts = shift + num_junctions + np.arange(len(phones.starts))
+    arcs = np.concatenate([arcs, make_arcs(starts, target=phones.starts, label=EPSILON)])
+    chooses = (arcs["word"] > 0) | (arcs["source"] >= starts[0])
+    chooses &= probabilities[arcs["word"]] > 0
+    pausing = arcs[chooses]
+    pausing["target"] += shift  # a copy of the state, which only a pause leaves
+    for name in ("score", "other"):
+        pausing[name] += np.log(probabilities[pausing["word"]])
+        arcs[name][chooses] += np.log1p(-probabilities[pausing["word"]])
+    junctions = np.arange(num_junctions)
+    pauses = make_arcs(junctions + shift, target=junctions, label=SILENCE)
+    return Acceptor(np.concatenate([arcs, pausing, pauses]), int(starts[-1]) + 1, starts)
+
+
+def pad_end(phones: Acceptor, count: int) -> Acceptor:
+    """End every path with ``count`` boundary phones, as right context for its last ones."""
+    for _ in range(count):
+        arcs = phones.arcs.copy()
+        ends = np.flatnonzero(arcs["label"] == FINAL)
+        states = phones.num_states + np.arange(len(ends))
+        arcs["target"][ends], arcs["label"][ends] = states, BOUNDARY
+        arcs = np.concatenate([arcs, make_arcs(states, target=NOWHERE, label=FINAL)])
+        phones = Acceptor(arcs, phones.num_states + len(ends), phones.starts)
+    return phones
+
+
+# --- A phone bigram for lattice-free MMI: log probabilities, (phones, phones), or -inf.
+#
+# Row BOUNDARY starts an utterance, and column BOUNDARY ends it.
+
+_RAREST = 1e-7  # the probability of a word that the unigram lacks
+
+
+def phone_bigram(unigram: Grammar, vocabulary: Vocabulary, hmm: Hmm) -> np.ndarray:
+    """The bigram of the phones in endless text from a word unigram, with pauses.
+
+    It allows every transcript that the vocabulary can spell.
+    """
+    shares, is_word = np.full(len(vocabulary.words), _RAREST), unigram.labels >= 0
+    shares[unigram.labels[is_word]] = np.exp(unigram.scores[is_word])
+    sentences = np.exp(unigram.scores[~is_word]).sum()
+    words, variants = rows_of(vocabulary.variant_splits), np.exp(vocabulary.variant_scores)
+    variants *= shares[words] / np.bincount(words, variants)[words]
+
+    phones, splits = vocabulary.phones, vocabulary.phone_splits
+    owners = rows_of(splits)
+    inside = np.flatnonzero(owners[:-1] == owners[1:])
+    counts = np.zeros((hmm.num_phones, hmm.num_phones))
+    np.add.at(counts, (phones[inside], phones[inside + 1]), variants[owners[inside]])
+    firsts, lasts = (
+        np.bincount(phones[places], variants, len(counts))
+        for places in (splits[:-1], splits[1:] - 1)
+    )
+    firsts[BOUNDARY] = lasts[BOUNDARY] = sentences
+    pause = hmm.config.silence_probability
+    counts += (1 - pause) * np.outer(lasts, firsts) / firsts.sum()
+    counts[:, SILENCE] += pause * lasts
+    counts[SILENCE] += pause * firsts
+    counts[BOUNDARY, BOUNDARY] = 0
+    with np.errstate(divide="ignore"):
+        return np.log(counts / counts.sum(1, keepdims=True).clip(1e-300))
+
+
+def bigram_acceptor(bigram: np.ndarray) -> Acceptor:
+    """A state for each phone, which is the last one read."""
+    previous, phones = np.nonzero(np.isfinite(bigram))
+    ends = phones == BOUNDARY
+    targets, labels = np.where(ends, NOWHERE, phones), np.where(ends, FINAL, phones)
+    arcs = make_arcs(previous, target=targets, label=labels, score=bigram[previous, phones])
+    return Acceptor(arcs, len(bigram), np.array([BOUNDARY]))
+
+
+def weigh_phones(phones: InContext, bigram: np.ndarray) -> None:
+    """Replace the scores of transcripts' phones by the bigram's."""
+    arcs, (previous, read) = phones.acceptor.arcs, phones.windows[:, -2:].T
+    is_phone = (read >= 0) & ((read != BOUNDARY) | (previous != BOUNDARY))
+    arcs["score"], arcs["other"] = np.where(is_phone, bigram[previous, read], 0), 0
+
+
+# --- Keeps only the paths on which pieces add up to whole words.
+
+
+def follow_words(
+    sources: np.ndarray,
+    targets: np.ndarray,
+    labels: np.ndarray,
+    starts: np.ndarray,
+    vocabulary: Vocabulary,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split each state in two: ``2 * state`` lies between words, and the next one inside a word.
+
+    Returns the arcs that a path can take, each with its new source and target. Pauses and
+    epsilons leave a path where it is, but only a script without spaces pauses inside a word.
+    """
+    order = np.argsort(sources, kind="stable")
+    size = int(max(sources.max(), targets.max())) + 1
+    splits, reached = splits_of_rows(sources, size), np.zeros(2 * size, bool)
+    found, pending = [], 2 * starts
+    while len(pending):
+        reached[pending] = True
+        chosen, arcs = expand(splits, pending // 2)
+        arcs, origins = order[arcs], pending[chosen]
+        label, inside = labels[arcs], origins % 2 == 1
+        is_unit, unit = label > NO_WORD, label.clip(0)
+        is_allowed = np.where(is_unit, inside != vocabulary.begins_word[unit], True)
+        is_allowed &= ~(inside & (label == FINAL))
+        is_allowed &= ~(inside & (label == NO_WORD)) | vocabulary.pauses_inside_words
+        ends = 2 * targets[arcs] + np.where(is_unit, ~vocabulary.ends_word[unit], inside)
+        found.append(np.stack([arcs, origins, ends])[:, is_allowed])
+        following = np.unique(ends[is_allowed & (label != FINAL)])
+        pending = following[~reached[following]]
+    arcs, origins, ends = np.concatenate(found, axis=1)
+    return arcs, origins, ends
+
+
+def in_whole_words(words: Acceptor, vocabulary: Vocabulary) -> Acceptor:
+    """An n-gram over pieces allows any order of them once it backs off. This one does not."""
+    if vocabulary.subwords is None:
+        return words
+    columns = (words.arcs["source"], words.arcs["target"], words.arcs["label"])
+    kept, sources, targets = follow_words(*columns, words.starts, vocabulary)
+    arcs, states = words.arcs[kept], np.unique([*(2 * words.starts), *targets[targets >= 0]])
+    arcs["source"] = np.searchsorted(states, sources)
+    arcs["target"] = np.where(arcs["label"] == FINAL, NOWHERE, np.searchsorted(states, targets))
+    return Acceptor(arcs, len(states), np.searchsorted(states, 2 * words.starts))
+
+
+# --- Training and decoding graphs, by one route: words, phones, context, HMM states.
 
 
 @dataclass(frozen=True)
@@ -76,3 +401,68 @@ def _graphs(acceptor: Acceptor) -> list[Graph]:
         )
         for arcs in separate(remove_epsilons(acceptor))
     ]
+
+
+# --- The graphs of transcripts apart from the HMMs' probabilities, which training keeps changing.
+#
+# All else in them stays as it is for as long as the tree does, so they are compiled only once.
+
+
+class TranscriptGraphs(NamedTuple):
+    """Several graphs end to end, with the fields of :class:`Graph`. Transitions cost nothing."""
+
+    splits: np.ndarray  # graph -> its arcs
+    arcs: np.ndarray
+    words: np.ndarray
+    transitions: np.ndarray
+    lm_scores: np.ndarray
+
+    @staticmethod
+    def of(compiler: GraphCompiler, transcripts: Sequence[Sequence[str]]) -> "TranscriptGraphs":
+        free = replace(compiler.hmm, log_probabilities=np.zeros(compiler.hmm.num_transitions))
+        graphs = replace(compiler, hmm=free).training_graphs(transcripts)
+        columns = (
+            [getattr(graph, name) for graph in graphs] for name in TranscriptGraphs._fields[1:]
+        )
+        splits = splits_of([len(graph.arcs) for graph in graphs])
+        return TranscriptGraphs(splits, *map(np.concatenate, columns))
+
+    def scored(self, hmm: Hmm) -> list[Graph]:
+        """Return the graphs that the compiler would give with the probabilities of ``hmm``."""
+        costs = hmm.config.transition_scale * hmm.log_probabilities
+        arcs = self.arcs.copy()
+        _add_costs(
+            *(self.splits, arcs, arcs.view(np.float32), self.transitions),
+            *(costs, costs[hmm.exits], hmm.begins_phone),
+        )
+        columns = (arcs, self.words, self.transitions, self.lm_scores)
+        spans = pairwise(self.splits.tolist())
+        return [Graph(*(column[first:end] for column in columns)) for first, end in spans]
+
+
+@kernel
+def _add_costs(
+    splits: np.ndarray,
+    arcs: np.ndarray,
+    scores: np.ndarray,
+    transitions: np.ndarray,
+    costs: np.ndarray,
+    exit_costs: np.ndarray,
+    begins_phone: np.ndarray,
+) -> None:
+    """An arc pays for its own transition, and for the exit from any phone that it leaves.
+
+    ``scores`` is ``arcs`` as floats. ``exit_costs`` are by the transition that led to a state.
+    """
+    for graph in range(len(splits) - 1):
+        own = range(splits[graph], splits[graph + 1])
+        leaving = np.zeros(len(own) + 1)  # by state. The start is in no phone
+        for arc in own:
+            if arcs[arc, 2] != FINAL:
+                leaving[arcs[arc, 1]] = exit_costs[transitions[arc]]
+        for arc in own:
+            is_final, transition = arcs[arc, 2] == FINAL, transitions[arc]
+            cost = 0.0 if is_final else costs[transition]
+            if is_final or begins_phone[transition]:
+                cost += leaving[arcs[arc, 0]]
+            scores[arc, 3] += cost

@@ -1,19 +1,24 @@
 """Word-level acceptors: of a back-off n-gram model, and of transcripts."""
 
+import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from combo.common.errors import require
-from combo.common.ragged import rows_of, splits_of, splits_of_rows
-from combo.common.rows import ABSENT, Rows
+from combo.common.ragged import ABSENT, Rows, expand, rows_of, splits_of, splits_of_rows
 from combo.common.storage import storable
-from combo.corpus.ngrams.tables import END, START, NgramModel
-from combo.graphs.acceptor import EPSILON, NOWHERE, Acceptor, make_arcs
-from combo.graphs.graph import FINAL
+from combo.graphs.fsa import EPSILON, FINAL, NOWHERE, Acceptor, make_arcs
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
+from combo.language.grammar import WordArc
+from combo.language.ngram import END, NEVER, START, BackoffModel, NgramModel, NgramTable
+from combo.language.ngram_estimation import pruned
+
+log = logging.getLogger(__name__)
+
+# --- Word-level acceptors: of a back-off n-gram model, and of transcripts.
 
 _IMPOSSIBLE = -98.0  # ARPA files write a probability of zero as a log10 of -99
 _ARC = np.dtype([*((name, np.int32) for name in ("source", "label", "target")), ("score", float)])
@@ -145,3 +150,164 @@ def transcript_acceptor(transcripts: Sequence[Sequence[int]]) -> Acceptor:
     states = np.arange(len(labels))
     arcs = make_arcs(states, target=np.where(labels == FINAL, NOWHERE, states + 1), label=labels)
     return Acceptor(arcs, len(states), splits_of([len(words) + 1 for words in transcripts])[:-1])
+
+
+# --- A user's grammar, in the numbers of a vocabulary.
+
+
+def closed_grammar(arcs: Sequence[WordArc], vocabulary: Vocabulary) -> Grammar:
+    """Every state must lie on a path, and no epsilon may follow another."""
+    states = {state: n for n, state in enumerate(sorted({arc.source for arc in arcs}))}
+    numbers = {**vocabulary.numbers, "": EPSILON}
+    rows = sorted(
+        (states[arc.source], FINAL, NOWHERE, arc.score)
+        if arc.target is None
+        else (states[arc.source], numbers[arc.word], states[arc.target], arc.score)
+        for arc in arcs
+    )
+    sources, labels, targets, scores = np.array(rows).T
+    return Grammar(
+        0,
+        splits_of_rows(sources.astype(np.int64), len(states)),
+        targets.astype(np.int32),
+        labels.astype(np.int32),
+        scores.astype(np.float32),
+        closed=True,
+    )
+
+
+def is_sentence(grammar: Grammar, labels: Sequence[int]) -> bool:
+    """Whether a closed grammar has these words, but for ``<unk>``, which results leave out."""
+
+    def following(states: set[int], *wanted: int) -> set[int]:
+        arcs = (slice(*grammar.splits[state : state + 2]) for state in states)
+        targets = (grammar.targets[own][np.isin(grammar.labels[own], wanted)] for own in arcs)
+        return {target for own in targets for target in own.tolist()}
+
+    states = {grammar.start}
+    for label in [*labels, FINAL]:
+        reached = states
+        while reached := following(reached, EPSILON, UNKNOWN_WORD) - states:
+            states = states | reached
+        states = following(states, label)
+    return bool(states)
+
+
+def renumbered(grammar: Grammar, old: Vocabulary, new: Vocabulary) -> Grammar:
+    """Vocabularies number their words in sorted order, so the arcs stay sorted."""
+    numbers = np.array([new.numbers.get(word, 0) for word in old.words], np.int32)
+    labels = np.where(grammar.labels > 0, numbers[grammar.labels.clip(0)], grammar.labels)
+    return replace(grammar, labels=labels)
+
+
+# --- From the acceptor of an n-gram model back to its n-grams.
+
+
+def ngrams_of(grammar: Grammar, words: Sequence[str]) -> NgramModel:
+    """A model that scores every sentence as ``grammar`` does. ``words`` are by label.
+
+    An n-gram is a history if it leads to another state than its longest suffix that is one.
+    """
+    end, start, words = len(words), len(words) + 1, [*words, END, START]
+    tables: list[NgramTable] = []
+    orders: list[tuple[Rows, np.ndarray]] = []  # the histories of each length, and their states
+    histories, states = np.zeros((1, 0), np.int32), np.zeros(1, np.int64)
+    while len(states):
+        owners, arcs = expand(grammar.splits, states)
+        reads_word = grammar.labels[arcs] != EPSILON
+        owners, arcs = owners[reads_word], arcs[reads_word]
+        lasts = np.where(grammar.labels[arcs] == FINAL, end, grammar.labels[arcs])
+        tokens = np.column_stack([histories[owners], lasts.astype(np.int32)])
+        targets, scores = grammar.targets[arcs], _log10(grammar.scores[arcs])
+        if not tables:
+            tokens = np.vstack([tokens, np.array([[start]], np.int32)])
+            targets, scores = np.append(targets, grammar.start), np.append(scores, NEVER)
+        is_history = (tokens[:, -1] != end) & (targets != _states_of_suffixes(tokens, orders))
+        histories, states = tokens[is_history], targets[is_history].astype(np.int64)
+        firsts, backoffs = grammar.splits[states], np.zeros(len(tokens))
+        backs_off = grammar.labels[firsts] == EPSILON
+        backoffs[is_history] = np.where(backs_off, _log10(grammar.scores[firsts]), NEVER)
+        orders.append((Rows(histories), states))
+        tables.append(NgramTable(words, tokens, scores, backoffs))
+    return NgramModel(tables)
+
+
+def _log10(scores: np.ndarray) -> np.ndarray:
+    return scores.astype(float) / math.log(10)
+
+
+def _states_of_suffixes(tokens: np.ndarray, orders: list[tuple[Rows, np.ndarray]]) -> np.ndarray:
+    """Of each row's longest proper suffix that is a history."""
+    found = np.zeros(len(tokens), np.int64)
+    for length, (histories, states) in enumerate(orders, 1):
+        places = histories.find(tokens[:, -length:])
+        found[places != ABSENT] = states[places[places != ABSENT]]
+    return found
+
+
+# --- A language model that is too large for a graph is pruned for the search, and rescores after.
+
+MOST_NGRAMS = 400_000  # each makes about 20 arcs of the graph, and 5 kB while that is compiled
+_FEWEST_LONGER = 0.25  # the share of those that is left to bigrams and up, whatever the words
+
+
+def for_search(grammar: Grammar, vocabulary: Vocabulary) -> Grammar:
+    """``grammar`` itself, unless it must be pruned."""
+    size = len(grammar.labels) - (len(grammar.splits) - 2)  # each history has an arc to back off
+    if grammar.closed or size <= MOST_NGRAMS:
+        return grammar
+    model = ngrams_of(grammar, vocabulary.words)
+    longer = max(MOST_NGRAMS - len(model.ngrams[0]), round(_FEWEST_LONGER * MOST_NGRAMS))
+    if (smaller := pruned(model, longer)) is model:
+        return grammar
+    kept = sum(map(len, smaller.ngrams))
+    log.info(f"Searching with {kept:,} of the {size:,} n-grams, and rescoring with all of them.")
+    return Grammar.build(smaller, vocabulary)
+
+
+# --- Moves a back-off model's scores along its paths, until they are probabilities again.
+
+_MOST_ITERATIONS = 200
+_TOLERANCE = 1e-6
+_INERTIA = 0.2  # without which a model that is nearly one cycle would not settle
+
+
+def normalised(grammar: Grammar) -> Grammar:
+    """The same score for each sentence, with one total for the words after every history.
+
+    That total is one if the sentences' scores are probabilities. As in Kaldi's fstpushspecial,
+    a sentence's end leads back to the start, and states are weighted by the top eigenvector.
+    """
+    sources = rows_of(grammar.splits)
+    targets = np.where(grammar.labels == FINAL, grammar.start, grammar.targets)
+    weights = np.log(_eigenvector(_backoff_model(grammar, sources, targets)))
+    scores = grammar.scores + weights[targets] - weights[sources]
+    return replace(grammar, scores=scores.astype(np.float32))
+
+
+def _backoff_model(grammar: Grammar, sources: np.ndarray, targets: np.ndarray) -> BackoffModel:
+    size, scores = len(grammar.splits) - 1, grammar.scores.astype(float)
+    backs_off = grammar.labels == EPSILON
+    fallbacks, backoffs = np.full(size, ABSENT), np.full(size, -np.inf)
+    fallbacks[sources[backs_off]] = targets[backs_off]
+    backoffs[sources[backs_off]] = scores[backs_off]
+    columns = (sources, grammar.labels - FINAL, targets, scores)
+    sources, tokens, targets, scores = (column[~backs_off] for column in columns)
+    return BackoffModel(sources, tokens, targets, scores, fallbacks, backoffs)
+
+
+def _eigenvector(model: BackoffModel) -> np.ndarray:
+    """By the power method. A state does not back off for the words that it has arcs for."""
+    size, shares, backoffs = len(model.fallbacks), np.exp(model.scores), np.exp(model.backoffs)
+    hidden, scores = model.find(model.fallbacks[model.sources], model.tokens)
+    hidden_shares, hidden_targets = np.exp(scores) * backoffs[model.sources], model.targets[hidden]
+    vector = np.ones(size)
+    for _ in range(_MOST_ITERATIONS):
+        gains = shares * vector[model.targets] - hidden_shares * vector[hidden_targets]
+        totals = inherited = np.bincount(model.sources, gains, size)
+        while (inherited := backoffs * inherited[model.fallbacks]).any():
+            totals = totals + inherited
+        previous, vector = vector, _INERTIA * vector + (1 - _INERTIA) * totals / totals[0]
+        if np.allclose(vector, previous, rtol=_TOLERANCE, atol=0):
+            break
+    return vector

@@ -9,7 +9,7 @@ import numpy as np
 
 from combo.common.ragged import splits_of
 from combo.common.storage import storable
-from combo.graphs.config import HmmConfig, Topology
+from combo.config.topology import HmmConfig, Topology
 from combo.graphs.vocabulary import BEGINS_WORD, NON_SPEECH, POSITIONS, SILENCE
 
 storable(HmmConfig)

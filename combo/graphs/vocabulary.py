@@ -14,11 +14,10 @@ import numpy as np
 from combo.common.errors import require
 from combo.common.ragged import splits_of
 from combo.common.storage import storable
-from combo.corpus.language.subwords import Subwords, begins_word, ends_word
-from combo.corpus.lexicon import Lexicon, Pronunciation
-from combo.corpus.ngrams.tables import UNKNOWN
-from combo.corpus.orthography.noise import is_marker
-from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
+from combo.language.lexicon import Lexicon, Pronunciation
+from combo.language.ngram import UNKNOWN
+from combo.language.spelling import DEFAULT_SPELLING, Spelling, is_marker
+from combo.language.subwords import Subwords, begins_word, ends_word
 
 POSITIONS, BEGINS_WORD, ENDS_WORD = 4, 1, 2
 NON_SPEECH = ("<sil>", "<spn>")  # the first two base phones: silence and spoken noise

@@ -7,13 +7,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from combo.common.errors import require
-from combo.experiment.climbing import Point, climb
+from combo.config import training
+from combo.config.paper_methods import BaggingConfig
+from combo.config.papers import REFINEMENTS
 from combo.experiment.experiment import Experiment
+from combo.experiment.tuning import Point, climb
 from combo.methods import baseline
-from combo.methods.config.bagging import BaggingConfig
 from combo.methods.discriminative import discriminative
-from combo.papers.bagging.config import REFINEMENTS
-from combo.papers.bagging.subsets import (
+from combo.papers.bagging import (
     Subsets,
     cluster_average,
     restructure_average,
@@ -21,7 +22,6 @@ from combo.papers.bagging.subsets import (
     train_pooled,
 )
 from combo.system.model import AcousticModel
-from combo.training.gaussian import sizes
 from combo.training.trainer import Aligned, align_training_data
 
 log = logging.getLogger(__name__)
@@ -102,7 +102,7 @@ def best_size(
 
 
 def usual_size(experiment: Experiment, config: BaggingConfig) -> Size:
-    return Size(*sizes.tied_model(getattr(config, config.start), experiment.trainer.hours))
+    return Size(*training.tied_model(getattr(config, config.start), experiment.trainer.hours))
 
 
 def ordinary_model(experiment: Experiment, config: BaggingConfig, size: Size) -> AcousticModel:

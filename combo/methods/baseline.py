@@ -5,20 +5,22 @@ import logging
 from combo.common.errors import require
 from combo.common.storage import fingerprint, is_storable
 from combo.common.targets import build
+from combo.config.methods import BASELINE_SYSTEMS, BaselineConfig, FeaturesConfig, StagesConfig
 from combo.emissions.gaussian import GaussianMixtures
-from combo.experiment.encoders import probed_encoder
 from combo.experiment.experiment import Experiment
-from combo.features.extractors.base import Extractor
-from combo.features.extractors.gammatone import Gammatone
-from combo.features.extractors.linear_prediction import Lpcc, Plp
-from combo.features.extractors.voicing import Voicing
+from combo.experiment.networks import probed_encoder
+from combo.features.extractor import Extractor
 from combo.features.front_end import FrontEnd
-from combo.methods.config.baseline import BaselineConfig
-from combo.methods.config.features import FeaturesConfig
-from combo.methods.config.stages import BASELINE_SYSTEMS, StagesConfig
+from combo.features.gammatone import Gammatone
+from combo.features.plp import Lpcc, Plp, Voicing
 from combo.system.model import AcousticModel
-from combo.training.gaussian.adaptation import adapt_by_map
-from combo.training.gaussian.stages import train_lda, train_monophones, train_sat, train_triphones
+from combo.training.stages import (
+    adapt_by_map,
+    train_lda,
+    train_monophones,
+    train_sat,
+    train_triphones,
+)
 
 log = logging.getLogger(__name__)
 

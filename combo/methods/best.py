@@ -3,31 +3,32 @@
 from collections.abc import Callable
 
 from combo.common.storage import fingerprint
-from combo.experiment.evaluation import Evaluator
+from combo.config.paper_methods import (
+    PARTS,
+    POSTERIOR_FLOOR,
+    SCORE_SCALE,
+    BestConfig,
+    LettersConfig,
+)
+from combo.experiment.evaluation import UNEQUAL_SHARES, Evaluator, evaluate_word_graphs
 from combo.experiment.experiment import Experiment
-from combo.experiment.fusing import UNEQUAL_SHARES, evaluate_word_graphs
-from combo.experiment.ladder import Ladder
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
-from combo.methods.best_plan import make_plan
-from combo.methods.config.best import PARTS, BestConfig, LettersConfig
-from combo.methods.config.exponential import POSTERIOR_FLOOR, SCORE_SCALE
+from combo.methods.best_plan import Ladder, make_plan
 from combo.methods.discriminative import discriminative
 from combo.methods.exponential import network_posteriors
 from combo.methods.pretrained import encoder_gaussians
 from combo.methods.tandem import by_network, streams_of
-from combo.papers.bagging.subsets import train_bagged
-from combo.papers.exponential.families import Dirichlet
-from combo.papers.exponential.training import add_posteriors
-from combo.papers.feature_bootstrap.combination import combine_streams
-from combo.system.adaptation.mllr import Mllr
+from combo.papers.bagging import train_bagged
+from combo.papers.exponential import Dirichlet, add_posteriors
+from combo.papers.feature_bootstrap import combine_streams
 from combo.system.first_pass import FirstPass
-from combo.system.letter_lm import LetterLm
+from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
-from combo.training.gaussian.adaptation import with_mllr
-from combo.training.letters import train_letters
-from combo.training.pronunciations import train_lexicon
-from combo.training.trainer import align_training_data
+from combo.system.rescoring import LetterLm
+from combo.training.letter_lm import train_letters
+from combo.training.stages import with_mllr
+from combo.training.trainer import align_training_data, train_lexicon
 
 Streams = list[AcousticModel]  # on one tree, and decoded as one model
 

@@ -1,18 +1,79 @@
 """Which parts of ``method=best`` there is time for, and how long its network trains."""
 
 import logging
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass, replace
+from typing import Any, NamedTuple
 
-from combo.experiment.budget import Budget, Price
+from combo.config.methods import HybridConfig
+from combo.config.paper_methods import BestConfig
+from combo.experiment.cache import Cache
 from combo.experiment.experiment import Experiment
-from combo.experiment.hybrid import seconds_per_epoch, trained
+from combo.experiment.keys import stand_in
+from combo.experiment.networks import seconds_per_epoch, trained
+from combo.experiment.results import record
+from combo.experiment.scoreboard import Scoreboard
 from combo.methods import hybrid
-from combo.methods.config.best import BestConfig
-from combo.methods.config.hybrid import HybridConfig
 from combo.system.model import AcousticModel
 
 log = logging.getLogger(__name__)
+
+# --- A run's time, and how to spend it on what gains most.
+
+
+class Price(NamedTuple):
+    """What a part is expected to gain, and to take as multiples of the first system's times."""
+
+    gain: float  # percent of the errors
+    trainings: float
+    decodes: float  # of dev and test
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Times are seconds on the clock."""
+
+    seconds: float
+    training: float  # of the first system, which measures this machine on this corpus
+    decoding: float
+    spent: float = 0.0
+
+    @property
+    def left(self) -> float:
+        return self.seconds - self.spent
+
+    def after(self, cache: Cache, *work: Any) -> "Budget":
+        """What the run's stages so far leave of it. ``work`` tells them from another run's.
+
+        Its times are those of the first run that did this work. So one that is resumed, or has a
+        pruned cache or another LM, makes the same plan, and finds its network in the cache.
+        """
+        today = replace(self, spent=cache.cost_of(cache.uses).wall_seconds)
+        return Budget(*cache.run("budget", _first_times, today, work).value)
+
+    def cost(self, prices: Iterable[Price]) -> float:
+        return sum(each.trainings * self.training + each.decodes * self.decoding for each in prices)
+
+    def affordable(self, prices: Mapping[str, Price], seconds: float) -> set[str]:
+        """The parts that fit into ``seconds``, taken in the order of their gain for their time."""
+        chosen = set()
+        for name in sorted(prices, key=lambda name: self.cost([prices[name]]) / prices[name].gain):
+            if (cost := self.cost([prices[name]])) <= seconds:
+                chosen.add(name)
+                seconds -= cost
+        return chosen
+
+
+def _first_times(budget: Budget, _work: Any) -> tuple[float, ...]:
+    return astuple(budget)
+
+
+@stand_in.register
+def _without_its_measurements(budget: Budget, _: bool) -> list[Any]:
+    return [budget.seconds]
+
+
+# --- Which parts of ``method=best`` there is time for, and how long its network trains.
 
 # Estimates, from runs of the methods on a few hours. Only their order and rough size matter.
 PRICES = {
@@ -121,3 +182,39 @@ def _network(
     (untrained,) = hybrid.new_networks(experiment, perturbed, config, start).values()
     pace = seconds_per_epoch(perturbed, untrained, config.loss, config.masks, config.descent)
     return Network(perturbed, config, untrained, pace)
+
+
+# --- Parts that are stacked one by one, and kept if they gain enough on dev.
+
+_ERRORS_IN_AN_INTERVAL = 2 * 1.96
+
+
+class Ladder:
+    def __init__(self, scoreboard: Scoreboard, start: str, min_gain: float | None) -> None:
+        """``min_gain`` is in percent of the dev errors. With none, a gain must exceed its noise."""
+        self._scoreboard, self._min_gain = scoreboard, min_gain
+        self.top = start  # the last system that was kept
+
+    def climbs(self, name: str) -> bool:
+        """Whether this evaluated system is the new top. Its difference from the old is recorded."""
+        board = self._scoreboard
+        before, after = board.dev_errors(self.top), board.dev_errors(name)
+        differences = {s: board.difference(self.top, name, s) for s in board.figures[name]}
+        if self._min_gain is None:
+            is_kept = is_clear_gain(differences["dev"], board.rate)
+        else:
+            is_kept = 100 * (before - after) >= self._min_gain * max(before, 1)
+        record(board.out, steps={name: {"from": self.top, "kept": is_kept, **differences}})
+        verdict = "Keeping" if is_kept else "Dropping"
+        log.info("%s %s: %d errors on dev, from %d.", verdict, name, after, before)
+        self.top = name if is_kept else self.top
+        return is_kept
+
+
+def is_clear_gain(difference: Mapping[str, Any], rate: str) -> bool:
+    """The tuned rate falls by more than its standard error, and the other rises by no more."""
+    noise = {}
+    for name, key in [("wer", "interval"), ("cer", "cer_interval")]:
+        low, high = difference[key]
+        noise[name] = (high - low) / _ERRORS_IN_AN_INTERVAL
+    return difference[rate] < -noise[rate] and all(difference[n] <= noise[n] for n in noise)

@@ -1,14 +1,13 @@
 """Discriminative training of one maximum-likelihood system, and MLLR on another."""
 
+from combo.config.methods import CriteriaConfig, DiscriminativeConfig
 from combo.experiment.experiment import Experiment
 from combo.methods import baseline
-from combo.methods.config.discriminative import CriteriaConfig, DiscriminativeConfig
 from combo.system.model import AcousticModel
-from combo.training.discriminative.criteria import Criterion, LatticeFreeMmi, Mmi, Mpe
-from combo.training.discriminative.feature_space import train_offsets
-from combo.training.discriminative.model_space import SupervisedData, train_gaussians
-from combo.training.discriminative.supervision import GraphMaker, LatticeMaker
-from combo.training.gaussian.adaptation import with_mllr
+from combo.training.discriminative import SupervisedData, train_gaussians, train_offsets
+from combo.training.mmi_mpe_losses import Criterion, LatticeFreeMmi, Mmi, Mpe
+from combo.training.stages import with_mllr
+from combo.training.supervision import GraphMaker, LatticeMaker
 
 _STEPS = {
     "mmi": (None, "mmi"),

@@ -7,33 +7,34 @@ from typing import Any
 
 import torch
 
+from combo.config.paper_methods import ExponentialConfig
+from combo.config.papers import NetworkConfig
+from combo.experiment.evaluation import evaluate_cross_adaptation, evaluate_fusion
 from combo.experiment.experiment import Experiment
-from combo.experiment.fusing import evaluate_cross_adaptation, evaluate_fusion
 from combo.experiment.networks import record_frame_accuracy, train_frame_classifier
+from combo.features.frames import Branches
 from combo.features.front_end import FrontEnd
-from combo.features.layers import Branches
 from combo.fusion.fusions import NBestRover, Rover
 from combo.methods import baseline
-from combo.methods.config.exponential import ExponentialConfig
 from combo.methods.discriminative import discriminative
-from combo.papers.exponential.exemplars import collect_exemplars, collect_pools
-from combo.papers.exponential.families import Dirichlet, Exponential, Family
-from combo.papers.exponential.lattice_feature import LatticeSpifPosteriors
-from combo.papers.exponential.posteriors import PhonePosteriors
-from combo.papers.exponential.spif_feature import SpifPosteriors
-from combo.papers.exponential.training import (
+from combo.papers.exponential import (
+    Dirichlet,
+    Exponential,
+    Family,
+    collect_exemplars,
+    collect_pools,
     combine_across_trees,
     train_on_posteriors,
     train_thetas,
     with_scaled_theta,
 )
-from combo.papers.tandem.config import NetworkConfig
-from combo.papers.tandem.frame_targets import frame_targets
-from combo.system.adaptation.mllr import Mllr
+from combo.papers.exponential_spif import LatticeSpifPosteriors, PhonePosteriors, SpifPosteriors
+from combo.papers.tandem import frame_targets
 from combo.system.first_pass import FirstPass
+from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
-from combo.training.gaussian.adaptation import with_mllr
-from combo.training.gaussian.projections import standardised
+from combo.training.projections import standardised
+from combo.training.stages import with_mllr
 from combo.training.trainer import Aligned, align_training_data
 
 BASE, ADAPTED = "exponential_base", "exponential_base_mllr"

@@ -4,16 +4,14 @@ improved automatic speech recognition"."""
 from dataclasses import replace
 
 from combo.common.errors import require
+from combo.config.paper_methods import FeatureBootstrapConfig
 from combo.experiment.experiment import Experiment
 from combo.features.front_end import FrontEnd
+from combo.features.mfcc import WideMfcc
 from combo.fusion.fusions import Rover
 from combo.methods import baseline
-from combo.methods.config.feature_bootstrap import FeatureBootstrapConfig
 from combo.methods.discriminative import discriminative
-from combo.papers.feature_bootstrap.combination import combine_streams
-from combo.papers.feature_bootstrap.retraining import train_stream
-from combo.papers.feature_bootstrap.stream_weights import train_stream_weights
-from combo.papers.feature_bootstrap.wide_mfcc import WideMfcc
+from combo.papers.feature_bootstrap import combine_streams, train_stream, train_stream_weights
 from combo.system.model import AcousticModel
 from combo.training.trainer import align_training_data
 

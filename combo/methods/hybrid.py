@@ -1,5 +1,6 @@
 """Povey et al., "Purely sequence-trained neural networks for ASR based on lattice-free MMI"."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,29 +9,91 @@ from torch import nn
 
 from combo.common.errors import require
 from combo.common.targets import build
-from combo.emissions.base import Emissions
-from combo.emissions.decodable import Decodable, subsampling_of
-from combo.emissions.tdnn import FactorisedTdnn
-from combo.emissions.utterance_streams import UtteranceStreams
-from combo.experiment.experiment import Experiment
-from combo.experiment.hybrid import best_paths, first_pass, for_training, trained
-from combo.features.extractors.filterbank import Filterbank
-from combo.features.frames import Frames
-from combo.features.front_end import Feature, FrontEnd
-from combo.methods import baseline
-from combo.methods.config.hybrid import HybridConfig
-from combo.methods.hybrid_combinations import combine
-from combo.search.config import Pruning
-from combo.system.model import AcousticModel
-from combo.training.gaussian.projections import standardised
-from combo.training.hybrid.biphones import has_biphones, step_hmm, tie_biphones
-from combo.training.hybrid.config import (
+from combo.config.chain import (
     BATCH_SECONDS,
     gpu_batch_seconds,
     rate_factor,
     usual_passes,
     usual_states,
 )
+from combo.config.decoding import Pruning
+from combo.config.methods import HybridConfig
+from combo.emissions.base import Decodable, Emissions, subsampling_of
+from combo.emissions.streams import UtteranceStreams
+from combo.emissions.tdnn import FactorisedTdnn
+from combo.experiment.evaluation import UNEQUAL_SHARES, evaluate_word_graphs
+from combo.experiment.experiment import Experiment
+from combo.experiment.networks import best_paths, first_pass, for_training, trained
+from combo.features.frames import Frames
+from combo.features.front_end import Feature, FrontEnd
+from combo.features.mfcc import Filterbank
+from combo.fusion.fusions import FUSIONS
+from combo.methods import baseline
+from combo.system.first_pass import FirstPass
+from combo.system.model import AcousticModel, in_one_search
+from combo.training.chain_graph import has_biphones, step_hmm, tie_biphones, train_biphone_gaussians
+from combo.training.projections import standardised
+
+# --- What the papers' combinations add to the best network of ``method=hybrid``.
+
+_GAUSSIAN_SHARES = (0.05, 0.1, 0.2)
+_FUSIONS = ("consensus", "frame_wer")
+
+
+def combine(
+    experiment: Experiment,
+    perturbed: Experiment,
+    ways: Sequence[str],
+    networks: Sequence[str],
+    start: str,
+) -> None:
+    """The partner in lattices is the second best network if there is one, or else ``start``."""
+    evaluator = experiment.evaluator
+    best, *others = sorted(networks, key=evaluator.scoreboard.dev_errors)
+    pair, before = [best, (others or [start])[0]], set(evaluator.systems)
+    if "streams" in ways:
+        network = evaluator.models[best]
+        experiment.evaluate("streams_gaussians", with_gaussians(experiment, perturbed, network))
+    if "streams" in ways and others:
+        models = [evaluator.models[name] for name in (best, *others)]
+        experiment.evaluate(
+            "streams_networks", in_one_search(models, [1 / len(models)] * len(models))
+        )
+    if "union" in ways:
+        evaluate_word_graphs(evaluator.in_two_passes(), "union", pair, pair, UNEQUAL_SHARES)
+    if "fusion" in ways:
+        experiment.fuse("fusion", pair, [way for n in _FUSIONS for way in FUSIONS[n].candidates()])
+    combined = [name for name in evaluator.systems if name not in before]
+    experiment.headline("hybrid_combined", best, combined)
+
+
+def with_gaussians(
+    experiment: Experiment, perturbed: Experiment, network: AcousticModel
+) -> AcousticModel:
+    """``network`` and Gaussians on its tree, which get the share that is best on dev."""
+    source = network.ml_model()
+    aligned = best_paths(perturbed, source)
+    mixtures = perturbed.train(
+        "hybrid-gaussians",
+        train_biphone_gaussians,
+        source,
+        aligned,
+        network.subsampling,
+        network.tree,
+    )
+    known = [each for each in network.front_end.extractors if isinstance(each, FirstPass)]
+    adapted = known or [first_pass(experiment, source, passes=1)]
+    gaussians = network.replace(
+        front_end=source.front_end.reading(*adapted),
+        emissions=mixtures,
+        score_scale=source.score_scale,
+    )
+    models = [in_one_search([network, gaussians], [1 - s, s]) for s in _GAUSSIAN_SHARES]
+    settings = [{"share": share} for share in _GAUSSIAN_SHARES]
+    return experiment.evaluator.choose_by_search("streams_gaussians", models, settings)
+
+
+# --- Povey et al., "Purely sequence-trained neural networks for ASR based on lattice-free MMI".
 
 _SPEEDS = [0.9, 1.1]
 _LEARNING_RATE, _FINE_TUNING_RATE = 4e-3, 1e-3

@@ -4,20 +4,18 @@ from dataclasses import replace
 
 import torch
 
+from combo.config import training
+from combo.config.methods import PretrainedConfig
+from combo.config.training import LdaConfig
 from combo.emissions.streams import Streams
-from combo.experiment.encoders import probed_encoder
 from combo.experiment.experiment import Experiment
-from combo.features.encoders.encoder import Encoder
+from combo.experiment.networks import probed_encoder
+from combo.features.encoder import Encoder
 from combo.methods import baseline
-from combo.methods.config.pretrained import PretrainedConfig
 from combo.methods.discriminative import discriminative
-from combo.papers.feature_bootstrap.combination import combine_streams
-from combo.papers.feature_bootstrap.retraining import train_stream
+from combo.papers.feature_bootstrap import combine_streams, train_stream
 from combo.system.model import AcousticModel
-from combo.training.config import LdaConfig
-from combo.training.gaussian import sizes
-from combo.training.gaussian.adaptation import with_mllr
-from combo.training.gaussian.stages import train_lda
+from combo.training.stages import train_lda, with_mllr
 from combo.training.trainer import align_training_data
 
 
@@ -50,7 +48,7 @@ def encoder_gaussians(experiment: Experiment, config: PretrainedConfig) -> Acous
         return baseline.starting_model(experiment, config, "triphone")[1]
 
     encoder = probed_encoder(experiment, "encoder", config.encoder, triphones)
-    usual_states, _ = sizes.tied_model(config.final, experiment.trainer.hours)
+    usual_states, _ = training.tied_model(config.final, experiment.trainer.hours)
     states = config.final.states or round(config.state_factor * usual_states)
     model = on_encoder(experiment, "aligning", encoder, triphones(), config.aligning)
     return on_encoder(experiment, "final", encoder, model, replace(config.final, states=states))

@@ -2,25 +2,24 @@
 
 from dataclasses import replace
 
+from combo.config.paper_methods import NetworkFeaturesConfig, TandemConfig
 from combo.experiment.experiment import Experiment
 from combo.experiment.networks import train_frame_classifier
 from combo.features.front_end import FrontEnd
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
-from combo.methods.config.tandem import NetworkFeaturesConfig, TandemConfig
-from combo.papers.feature_bootstrap.combination import combine_streams
-from combo.papers.feature_bootstrap.retraining import train_stream
-from combo.papers.tandem.features import (
+from combo.papers.feature_bootstrap import combine_streams, train_stream
+from combo.papers.tandem import (
+    frame_targets,
     join_features,
     principal_components,
     train_on_features,
     with_derivatives,
 )
-from combo.papers.tandem.frame_targets import frame_targets
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
-from combo.training.gaussian.adaptation import with_mllr
-from combo.training.gaussian.projections import standardised
+from combo.training.projections import standardised
+from combo.training.stages import with_mllr
 from combo.training.trainer import align_training_data
 
 

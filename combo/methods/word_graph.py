@@ -3,13 +3,13 @@ acoustic models"."""
 
 from dataclasses import replace
 
+from combo.config.paper_methods import CHOSEN, CONTINUOUS, DISCRETE, WordGraphConfig
+from combo.experiment.evaluation import evaluate_word_graphs, record_mismatches
 from combo.experiment.experiment import Experiment
-from combo.experiment.fusing import evaluate_word_graphs, record_mismatches
 from combo.methods import baseline
-from combo.methods.config.word_graph import CHOSEN, CONTINUOUS, DISCRETE, WordGraphConfig
 from combo.methods.discriminative import criterion_and_data, discriminative
-from combo.papers.word_graph.ranking import most_promising
-from combo.papers.word_graph.training import discretise, train_discrete, train_discrete_mmi
+from combo.papers.word_graph import most_promising
+from combo.papers.word_graph_discrete import discretise, train_discrete, train_discrete_mmi
 from combo.system.model import AcousticModel
 from combo.training.trainer import align_training_data
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from combo.checkpoints.runs import best_on_dev
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
 from combo.corpus.overlap import USUAL_REPEATS
 from combo.report.tables import Results, main_split
 

@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from combo.corpus.faults import Faults, refusal, report
-from combo.corpus.orthography.characters import compose
-from combo.corpus.orthography.noise import is_marker
-from combo.corpus.orthography.words import fold
-from combo.corpus.text import number, read_lines
+from combo.common.errors import Faults, refusal, report
+from combo.common.text import number, read_lines
+from combo.language.spelling import compose, is_marker
+from combo.language.words import fold
 from combo.scoring.hypotheses import Hypothesis, Value, Word
 
 Track = tuple[str, str]  # a recording's or an utterance's id, and a channel

@@ -3,18 +3,85 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import combinations, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
-from combo.common.errors import abridge, require
+from combo.common.errors import abridge, report, require
 from combo.common.jit import kernel
-from combo.corpus.faults import report
-from combo.corpus.orthography.characters import is_of_unspaced_script
-from combo.corpus.orthography.noise import is_marker
-from combo.corpus.orthography.spelling import DEFAULT_SPELLING, Spelling
-from combo.scoring.long_alignment import GAP_COST, SUBSTITUTION_COST, banded_alignment
+from combo.graphs.vocabulary import POSITIONS, Vocabulary
+from combo.language.spelling import DEFAULT_SPELLING, Spelling, is_marker, is_of_unspaced_script
+from combo.scoring.hypotheses import Hypothesis
+
+# --- sclite's alignment of two long texts, with the same counts as the whole table would give.
+#
+# Only a band of the table is filled. It is filled by anti-diagonals, whose cells do not depend on
+# each other, so that the processor computes several at once.
+
+SUBSTITUTION_COST, GAP_COST = 4, 3  # sclite's weights
+
+# A cell is one integer. From its highest bits down it holds a cost, the rank of the last move,
+# and a count of substitutions. The least of three is thus the cheapest, with sclite's ties.
+_COST, _RANK = 1 << 32, 1 << 30
+_SUBSTITUTION = SUBSTITUTION_COST * _COST + 1
+_INSERTION = GAP_COST * _COST + _RANK
+_DELETION = GAP_COST * _COST + 2 * _RANK
+_WITHOUT_RANK = ~(3 * _RANK)
+_OUTSIDE = 1 << 62
+
+
+def banded_alignment(reference: np.ndarray, hypothesis: np.ndarray) -> tuple[int, int]:
+    """Return the cost and the substitutions of the cheapest alignment of two arrays of labels."""
+    surplus = len(reference) - len(hypothesis)
+    edits = Levenshtein.distance(reference.tolist(), hypothesis.tolist(), score_hint=abs(surplus))
+    # The alignment with the fewest edits costs no more than this, so neither does the cheapest.
+    # That bounds its gaps, and each step away from the diagonals of the two corners takes two.
+    most_gaps = edits * SUBSTITUTION_COST // GAP_COST
+    margin = (most_gaps - abs(surplus)) // 2 + 1
+    lowest, highest = min(surplus, 0) - margin, max(surplus, 0) + margin
+    corner = _fill_band(reference, hypothesis[::-1].copy(), lowest, highest)
+    return divmod(int(corner), _COST)
+
+
+@kernel
+def _fill_band(reference: np.ndarray, backwards: np.ndarray, lowest: int, highest: int) -> int:
+    """Return the last cell, by way of those whose row less their column is within the bounds.
+
+    ``backwards`` is the reversed hypothesis. An anti-diagonal has the cell of a row at ``row + 1``.
+    """
+    rows, columns = len(reference), len(backwards)
+    older = np.full(rows + 3, _OUTSIDE)
+    old, new = older.copy(), older.copy()
+    for step in range(rows + columns + 1):
+        older, old, new = old, new, older
+        first = max((step + lowest + 1) // 2, step - columns, 0)
+        last = min((step + highest) // 2, step, rows)
+        new[first] = new[last + 2] = _OUTSIDE
+        if first == 0:
+            new[1] = step * GAP_COST * _COST
+            first += 1
+        if last == step:
+            new[last + 1] = step * GAP_COST * _COST
+            last -= 1
+        said, recognised = reference[first - 1 :], backwards[columns - step + first :]
+        _fill_cells(new[first + 1 : last + 2], older[first:], old[first:], said, recognised)
+    return new[rows + 1]
+
+
+@kernel
+def _fill_cells(
+    cells: np.ndarray, older: np.ndarray, old: np.ndarray, said: np.ndarray, recognised: np.ndarray
+) -> None:
+    """Fill part of an anti-diagonal from the two before it."""
+    for index in range(len(cells)):
+        paired = older[index] + (0 if said[index] == recognised[index] else _SUBSTITUTION)
+        gap = min(old[index + 1] + _INSERTION, old[index] + _DELETION)
+        cells[index] = min(paired, gap) & _WITHOUT_RANK
+
+
+# --- Word errors, as NIST's sclite counts them, and character errors.
 
 _MANY_PAIRS = 10**7  # of words, from which it pays to find a band
 _PAIR, _INSERT, _DELETE = range(3)
@@ -200,3 +267,46 @@ def check_ids(references: Collection[str], hypotheses: Collection[str]) -> None:
     require(not strays, f"Hypothesis ids that the reference lacks: {abridge(strays)}.")
     missing = [key for key in references if key not in hypotheses]
     report("Utterances with no hypothesis, whose words count as deleted", missing)
+
+
+# --- The phoneme mismatch rate: how differently two recognisers transcribe the same speech.
+#
+# After section 5 of Kosaka, Goto, Ito and Kato, "Lecture speech recognition by combining word
+# graphs
+# of various acoustic models". It needs no transcripts.
+
+Phones = Mapping[str, Sequence[str]]  # by utterance id
+
+
+class Mismatch(NamedTuple):
+    first: str
+    second: str
+    rate: float  # percent
+
+
+def phones_of(
+    hypotheses: Mapping[str, Hypothesis], vocabulary: Vocabulary, inventory: Sequence[str]
+) -> Phones:
+    """The first pronunciations of the words."""
+    return {
+        name: [
+            inventory[phone // POSITIONS]
+            for word in vocabulary.encode(word.text for word in hypothesis.words)
+            for phone in vocabulary.first_pronunciation(word)
+        ]
+        for name, hypothesis in hypotheses.items()
+    }
+
+
+def mismatch_rate(first: Phones, second: Phones) -> float:
+    """The percentage of phones that differ, with each side as the reference in turn."""
+    sides = [(first, second), (second, first)]
+    counts = [count_errors(one[name], other[name]) for one, other in sides for name in first]
+    return 100 * sum(each.errors for each in counts) / max(sum(each.words for each in counts), 1)
+
+
+def ranked(systems: Mapping[str, Phones]) -> list[Mismatch]:
+    """Every pair, the most different first."""
+    pairs = combinations(systems, 2)
+    rates = [Mismatch(a, b, mismatch_rate(systems[a], systems[b])) for a, b in pairs]
+    return sorted(rates, key=lambda pair: -pair.rate)

@@ -13,9 +13,8 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from combo.common.errors import ComboError
-from combo.corpus.faults import Faults
-from combo.corpus.text import read_table
+from combo.common.errors import ComboError, Faults
+from combo.common.text import read_table
 
 Value = TypeVar("Value")
 

@@ -5,16 +5,15 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from combo.corpus import formats
-from combo.corpus.config import CorpusConfig
-from combo.corpus.discovery.naming import name_passages
-from combo.corpus.faults import Faults, InputError, gathering, refusal, report
+from combo import formats
+from combo.common.errors import Faults, InputError, gathering, refusal, report
+from combo.config.corpus import CorpusConfig
+from combo.corpus.audio_folder import name_passages
+from combo.corpus.documents import Reading, read_documents
 from combo.corpus.file_names import is_audio, stem_of, suffix_of
-from combo.corpus.formats.base import PLAIN_SUFFIXES, Document
-from combo.corpus.pairing.passages import Passage
-from combo.corpus.pairing.reading import Reading, read_documents
-from combo.corpus.pairing.recordings import Recordings
+from combo.corpus.recordings import Passage, Recordings
 from combo.corpus.utterances import Utterance
+from combo.formats.base import PLAIN_SUFFIXES, Document
 
 _ID = re.compile(r"(?![\d:]*[.,:]\d+$)\S+")  # one word that is no time
 

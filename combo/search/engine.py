@@ -12,15 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from combo.common.device import in_parts
 from combo.common.errors import require
-from combo.common.memory import in_parts
-from combo.emissions.decodable import Decodable
+from combo.config.decoding import EXHAUSTIVE, Pruning, SearchConfig
+from combo.emissions.base import Decodable
 from combo.features.frames import Frames
-from combo.graphs.graph import Fsa, Graph
-from combo.search.config import EXHAUSTIVE, Pruning, SearchConfig
-from combo.search.lattice import Lattice, Weights
-from combo.search.native import BatchedEngine, NativeEngine
-from combo.search.trellis import Trellis
+from combo.graphs.fsa import Fsa, Graph
+from combo.search.lattice import Lattice, Trellis, Weights
+from combo.search.native_engine import BatchedEngine, NativeEngine
 
 log = logging.getLogger(__name__)
 

@@ -3,25 +3,165 @@
 Only calls that k2 1.23.4 and 1.24.4 share are used.
 """
 
+import logging
+import threading
+import weakref
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import k2
 import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.memory import budget
-from combo.common.ragged import pack
-from combo.emissions.decodable import Decodable
+from combo.common.device import budget
+from combo.common.ragged import pack, splits_of
+from combo.config.decoding import EXHAUSTIVE, Pruning
+from combo.emissions.base import Decodable
 from combo.features.frames import Frames
-from combo.graphs.graph import FINAL, Fsa, Graph, check_labels, pack_arcs
-from combo.search import word_graph
-from combo.search.config import EXHAUSTIVE, Pruning
-from combo.search.k2_fsas import NO_BEAM, from_k2, owners, to_host, to_k2, vector, within_beam
-from combo.search.k2_intersection import groups_within, intersect
-from combo.search.lattice import Lattice, Weights
-from combo.search.trellis import Trellis
+from combo.graphs.fsa import FINAL, Fsa, Graph, Kind, check_labels, pack_arcs
+from combo.search import posteriors as word_graph
+from combo.search.lattice import Lattice, Trellis, Weights
+
+log = logging.getLogger(__name__)
+
+# --- FSAs to and from k2, and the choice of their best arcs on the device.
+
+NO_BEAM = 1e10  # under an infinite one, k2 keeps impossible arcs and makes an invalid FSA
+_ROUNDING = 1e-6
+
+
+def to_k2(fsa: Fsa) -> k2.Fsa:
+    """A graph, trellis or lattice as a ``k2.Fsa``, with its attributes under the same names."""
+    result = k2.Fsa(torch.from_numpy(fsa.arcs.copy()))
+    for field in fields(fsa)[1:]:
+        setattr(result, field.name, torch.from_numpy(getattr(fsa, field.name).copy()))
+    return result
+
+
+def from_k2(fsa: k2.Fsa, kind: type[Kind]) -> Kind:
+    """The inverse of :func:`to_k2`."""
+    values = [fsa.arcs.values(), *(getattr(fsa, field.name) for field in fields(kind)[1:])]
+    return kind(*(value.detach().cpu().numpy().copy() for value in values))
+
+
+def vector(fsas: Sequence[Fsa], device: torch.device) -> k2.Fsa:
+    """The FSAs as one FsaVec, in the same order. Each arc's ``place`` is that in its own FSA."""
+    # k2's flat form of an FsaVec: its count, a spare, two rows of splits, and then the arcs.
+    state_splits = splits_of([fsa.num_states for fsa in fsas])
+    arc_splits = splits_of([len(fsa.arcs) for fsa in fsas])
+    header = np.concatenate([[len(fsas), 0], state_splits, arc_splits]).astype(np.int32)
+    result = k2.Fsa(torch.from_numpy(np.concatenate([header, *(fsa.arcs.ravel() for fsa in fsas)])))
+    places = [np.arange(len(fsa.arcs), dtype=np.int32) for fsa in fsas]
+    result.place = torch.from_numpy(np.concatenate(places))
+    return result.to(device)
+
+
+def dense_vector(scores: Frames) -> k2.DenseFsaVec:
+    """Every utterance must have a frame."""
+    segments = np.stack([np.zeros_like(scores.lengths), scores.splits[:-1], scores.lengths], 1)
+    return k2.DenseFsaVec(scores.values.float()[None], torch.from_numpy(segments).int())
+
+
+def owners(fsas: k2.Fsa) -> Tensor:
+    """For each arc of an FsaVec, the number of its FSA."""
+    shape = fsas.arcs.shape()
+    return shape.row_ids(1).long()[shape.row_ids(2).long()]
+
+
+def within_beam(lattices: k2.Fsa, beam: float) -> Tensor:
+    """Which arcs of an acyclic FsaVec lie on a path within ``beam`` of their lattice's best."""
+    shortfalls = lattices.get_arc_post(use_double_scores=True, log_semiring=False)
+    return shortfalls >= -min(beam, NO_BEAM) - _ROUNDING
+
+
+def to_host(values: Tensor, owners: Tensor, count: int) -> list[np.ndarray]:
+    """The values of arcs, split among their ``count`` FSAs."""
+    ends = torch.bincount(owners, minlength=count).cumsum(0).tolist()
+    return np.split(values.cpu().numpy(), ends[:-1])
+
+
+# --- Graphs intersected with frames' scores by k2, within its limits and the device's memory.
+
+_MIN_ACTIVE = 30
+_MIN_OUTPUT_BEAM = 0.5  # k2 prunes in float32, and a beam of zero could lose the best path
+_MAX_UINT16 = 65535  # intersect_dense holds states, labels and frames in 16 bits, unchecked
+_MAX_ARCS = 2**30  # k2 counts in int32
+
+# Bytes for each arc that a search follows at each frame, from peaks on a CPU. A trained model takes
+# a third of the first. Random scores take half as much again, which a budget's margin covers.
+_PRUNED_ARC_BYTES, _KEPT_ARC_BYTES = 32, 200
+_UNPRUNED_FRAMES = 50  # k2 prunes its lattice only every so often
+_SCORE_BYTES = 20  # five copies of a float32
+
+_shared: weakref.WeakKeyDictionary[Graph, dict[torch.device, k2.Fsa]] = weakref.WeakKeyDictionary()
+_sharing = threading.Lock()
+
+
+def groups_within(
+    room: int, graphs: Sequence[Graph], lengths: np.ndarray, pruning: Pruning
+) -> list[list[int]]:
+    """The utterances that have frames, longest first, in groups that take at most ``room`` bytes.
+
+    Running out of memory inside ``intersect_dense_pruned`` hangs, so it must never be tried.
+    """
+    order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)].tolist()
+    room = min(room, _MAX_ARCS * _PRUNED_ARC_BYTES)
+    return pack(order, lambda each: _bytes_needed(graphs[each], lengths[each], pruning), room)
+
+
+def intersect(graphs: Sequence[Graph], scores: Frames, pruning: Pruning, room: int) -> k2.Fsa:
+    """The lattices of one of the :func:`groups_within`. Each arc has its ``frame`` and ``place``.
+
+    An utterance that is too large for ``room`` even alone is searched on the CPU.
+    """
+    device = scores.values.device
+    fits = _bytes_needed(graphs[0], scores.lengths[0], pruning) <= room
+    if not fits and device.type != "cpu":
+        log.warning("An utterance of %d frames is searched on the CPU, to fit.", scores.lengths[0])
+    values = scores.values if fits else scores.values.cpu()
+    dense = dense_vector(scores.with_values(values))
+    states = max(graph.num_states for graph in graphs)
+    sizes = (states, values.shape[1] + 1, scores.lengths[0] + 1, len(graphs))
+    if pruning.beam == torch.inf and max(sizes) <= _MAX_UINT16:
+        fsas = k2.arc_sort(vector(graphs, values.device))
+        lattices = k2.intersect_dense(
+            fsas, dense, NO_BEAM, _MAX_ARCS, _MAX_ARCS, frame_idx_name="frame"
+        )
+    else:
+        max_active = min(pruning.max_active, 2 * max(states, _MIN_ACTIVE))  # k2 allocates by it
+        lattices = k2.intersect_dense_pruned(
+            _on_device(graphs, values.device),
+            dense,
+            search_beam=min(pruning.beam, NO_BEAM),
+            output_beam=min(max(pruning.lattice_beam, _MIN_OUTPUT_BEAM), NO_BEAM),
+            min_active_states=min(_MIN_ACTIVE, max_active - 1),
+            max_active_states=max_active,
+            frame_idx_name="frame",
+        )
+    return lattices.to(device)
+
+
+def _bytes_needed(graph: Graph, length: int, pruning: Pruning) -> float:
+    arcs = len(graph.arcs) * min(1.0, pruning.max_active / graph.num_states)
+    arc_bytes = _KEPT_ARC_BYTES if pruning.lattice_beam >= pruning.beam else _PRUNED_ARC_BYTES
+    return (length + _UNPRUNED_FRAMES) * (arcs * arc_bytes + _SCORE_BYTES * graph.max_label)
+
+
+def _on_device(graphs: Sequence[Graph], device: torch.device) -> k2.Fsa:
+    """A graph that all utterances share is converted once, and stays there while it lives."""
+    if any(graph is not graphs[0] for graph in graphs):
+        return k2.arc_sort(vector(graphs, device))
+    with _sharing:
+        copies = _shared.setdefault(graphs[0], {})
+        if device not in copies:
+            copies[device] = k2.arc_sort(vector(graphs[:1], device))
+        return copies[device]
+
+
+# --- The k2 engine. Lattices are pruned on their device, and only the arcs that are kept leave it.
+#
+# Only calls that k2 1.23.4 and 1.24.4 share are used.
 
 _GPU_BATCH_FRAMES = 100_000
 _WORD_ARCS_AT_ONCE = 2**20

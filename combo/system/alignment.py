@@ -6,18 +6,18 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import torch
 
-from combo.common.blobs import Blob
 from combo.common.device import upload
-from combo.common.journal import resumable
+from combo.common.distributed import resumable
+from combo.common.files import Blob
 from combo.common.parallel import shared_map
 from combo.common.ragged import joined_spans, splits_of
 from combo.common.storage import storable
+from combo.config.decoding import Pruning
 from combo.emissions.base import Occupancy
 from combo.features.dataset import Batch, Dataset, Utterance
-from combo.graphs.graph import Graph
+from combo.graphs.fsa import Graph
 from combo.graphs.hmm import Hmm
-from combo.search.config import Pruning
-from combo.search.trellis import Trellis
+from combo.search.lattice import Trellis
 
 _POSTERIOR_THRESHOLD = 1e-3
 _GPU_BATCH_FRAMES = 100_000

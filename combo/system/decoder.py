@@ -7,23 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.common.modes import evaluating
-from combo.common.parallel import shared_map
+from combo.common.device import evaluating
+from combo.common.parallel import num_workers, one_thread, shared_map
 from combo.common.ragged import splits_of
-from combo.common.threads import num_workers, one_thread
-from combo.emissions.decodable import Decodable
+from combo.config.decoding import DecodeConfig, Pruning
+from combo.emissions.base import Decodable
 from combo.features.dataset import Batch, Dataset, Transforms
-from combo.graphs.graph import Graph
+from combo.graphs.fsa import Graph
 from combo.graphs.vocabulary import Vocabulary
-from combo.search.aligned import AlignedLattice
-from combo.search.config import Pruning
 from combo.search.engine import Engine, search_with_retry
-from combo.search.lattice import Lattice
-from combo.search.trellis import Trellis
-from combo.search.word_pairs import word_lattice
+from combo.search.lattice import AlignedLattice, Lattice, Trellis
+from combo.search.word_lattice import word_lattice
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import Alignment, search_batches
-from combo.system.config import DecodeConfig
 from combo.system.model import AcousticModel, Adaptation
 
 Transcripts = Mapping[str, Sequence[str]]

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 
-from combo.common.modes import evaluating
-from combo.common.parallel import shared_map
+from combo.common.device import evaluating
+from combo.common.parallel import shared_map, threads_for
 from combo.common.storage import storable
-from combo.features.dataset import Dataset
+from combo.features.dataset import Dataset, Transforms
 from combo.features.frames import Frames
 from combo.features.front_end import DerivedFeature, FrontEnd
 from combo.system.decoder import Decoder
 from combo.system.model import AcousticModel
 from combo.system.system import System
+
+# --- What one system makes of the speech, as a feature for the systems that follow it.
 
 
 @storable
@@ -42,3 +44,25 @@ class FirstPass(DerivedFeature):
         """The system's search, with a model on the same tree."""
         system = self.system
         return Decoder(model, system.vocabulary, system.graph, system.config, system.engine())
+
+
+# --- The frames of a first pass, for speech whose transcripts have given its speakers' transforms.
+
+
+@storable
+class KnownPass(DerivedFeature):
+    name = FirstPass.name
+    is_half = True
+
+    def __init__(self, model: AcousticModel, transforms: Transforms) -> None:
+        super().__init__()
+        self.model, self.transforms, self.dimension = model, transforms, model.dimension
+
+    def inputs(self) -> FrontEnd:
+        return self.model.front_end
+
+    def compute(self, data: Dataset) -> Iterator[Frames]:
+        data = data.adapted(self.transforms)
+        with evaluating(self.model):
+            indices, threads = range(len(data)), threads_for(data.device)
+            yield from shared_map(lambda i: self.model.frames(data[i]), indices, "Frames", threads)

@@ -1,25 +1,30 @@
 """The acoustic model, which is all that training estimates, and how it adapts to a speaker."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from combo.common.storage import arguments, storable
-from combo.emissions.base import as_kind
-from combo.emissions.decodable import Decodable, steps_of, subsampling_of
+from combo.common.errors import ComboError, require
+from combo.common.storage import arguments, fingerprint, storable
+from combo.config.decoding import DecodeConfig
+from combo.emissions.base import Decodable, as_kind, steps_of, subsampling_of
 from combo.emissions.gaussian import GaussianMixtures
-from combo.emissions.streams import Streams, gaussian_streams
+from combo.emissions.streams import Streams, UtteranceStreams, gaussian_streams
 from combo.features.dataset import Batch, Dataset
+from combo.features.extractor import Extractor, Samples
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import Tree
 from combo.system.alignment import Alignment
-from combo.system.config import DecodeConfig
+
+# --- The acoustic model, which is all that training estimates, and how it adapts to a speaker.
 
 Align = Callable[["AcousticModel", Dataset], Sequence[Alignment]]  # by a search, or by transcripts
 
@@ -209,3 +214,109 @@ class AcousticModel(nn.Module):
             emissions=gaussians,
             adaptations=[each.of_first_stream() for each in model.adaptations],
         )
+
+
+# --- A user's module as the emissions of a trained model, on that one's parts or on its own.
+
+
+@dataclass(frozen=True)
+class TiedStates:
+    """HMMs and their tree. ``source`` gives a system's frames without needing its graph."""
+
+    hmm: Hmm
+    tree: Tree
+    source: AcousticModel
+
+    @property
+    def num_states(self) -> int:
+        return self.tree.num_states
+
+
+def own_model(
+    trained: AcousticModel,
+    emissions: nn.Module,
+    states: TiedStates | None,
+    features: str | Extractor | None,
+) -> AcousticModel:
+    """See :meth:`System.with_emissions`."""
+    model = trained if states is None or features is not None else states.source
+    source = model.ml_model()
+    # The source is frozen, and must be no part of a module that goes on training.
+    source = source.replace(emissions=copy.deepcopy(source.emissions))
+    model = model.in_feature_space().replace(emissions=emissions.to(model.device), source=source)
+    if features is not None:
+        front_end = _reading(source.front_end, features)
+        model = model.replace(front_end=front_end, adaptations=(), adapted_layers=())
+    if states is not None:
+        require(
+            states.hmm.inventory == trained.hmm.inventory,
+            "These states have other phones. Give tie_states this same system.",
+        )
+        model = model.replace(hmm=states.hmm, tree=states.tree)
+    return model
+
+
+def _reading(known: FrontEnd, features: str | Extractor) -> FrontEnd:
+    framing = (known.config.mfcc, known.sample_rate)
+    if isinstance(features, str):
+        named = {"audio": Samples(*framing), "mfcc": known.mfcc}
+        require(features in named, f"features={features}: give audio, mfcc or an extractor.")
+        return known.reading(named[features])
+    require(
+        (features.framing, features.sample_rate) == framing,
+        f"{type(features).__name__} must be made with system.framing and system.sample_rate.",
+    )
+    for other in known.extractors:
+        require(
+            other.name != features.name or other is features,
+            f"The system has a feature named {other.name} already. Give yours another name.",
+        )
+    return known.reading(features)
+
+
+# --- Users' own emission modules in checkpoints: their tensors are stored, and never their code.
+
+
+@storable
+class ForeignModule(nn.Module):
+    """Stands in a checkpoint for a module of a class that combo does not know."""
+
+    def __init__(self, name: str, tensors: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.name, self.tensors = name, tensors
+
+    def fill(self, module: nn.Module | None, place: object) -> nn.Module:
+        """``module`` with the stored tensors."""
+        if module is None:
+            raise ComboError(
+                f"The emissions of {place} are a {self.name}, whose code is not stored. "
+                f"Open it from Python, with combo.load(path, emissions={self.name}(...)). "
+                "For the command line to open it, mark the class @storable and save it again."
+            )
+        try:
+            module.load_state_dict(self.tensors)
+        except RuntimeError as error:
+            raise ComboError(f"The {self.name} in {place} does not fit: {error}") from error
+        return module
+
+
+# --- A network, and other models on its tree, as the streams of one model.
+
+
+def in_one_search(models: Sequence[AcousticModel], shares: Sequence[float]) -> AcousticModel:
+    """The first is the network. ``shares`` add up to one, and weigh scores for each frame."""
+    first = models[0]
+    require(
+        len({fingerprint(each.tree) for each in models}) == 1
+        and not any(each.adaptations or each.adapted_layers for each in models),
+        "A network's streams must share its tree, and be adapted only by a first pass.",
+    )
+    weights = [
+        share * each.score_scale / first.score_scale * first.subsampling / each.subsampling
+        for each, share in zip(models, shares, strict=True)
+    ]
+    streams, widths = [each.emissions for each in models], [each.dimension for each in models]
+    return first.replace(
+        front_end=FrontEnd.beside([each.front_end for each in models]),
+        emissions=UtteranceStreams(streams, widths, weights),
+    )

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass, field
 from itertools import repeat
 from os import PathLike
 from pathlib import Path
@@ -10,23 +11,51 @@ from typing import TYPE_CHECKING
 
 from torch import nn
 
+from combo.audio.samples import at_pauses, by_origin, is_long, is_steady
 from combo.common import storage
-from combo.common.errors import require
+from combo.common.errors import Faults, require
 from combo.corpus.bare_audio import read_bare_audio
-from combo.corpus.faults import Faults
-from combo.corpus.pieces import at_pauses, by_origin, is_long
-from combo.corpus.steady import is_steady
-from combo.features.speaker import Speaker
-from combo.features.voices import as_one_speaker
+from combo.features.speakers import Speaker, as_one_speaker
 from combo.graphs.vocabulary import Vocabulary
-from combo.scoring.hypotheses import Hypothesis, joined
+from combo.scoring.hypotheses import Hypothesis, joined, shifted
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
-from combo.system.conversation import hypothesis_of
 from combo.system.reading import LatticeReader
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
+
+    from combo.corpus.bare_audio import BareAudio
+
+# --- What is said on both sides of a call.
+
+
+@dataclass(frozen=True)
+class Conversation(Hypothesis):
+    """The words of a call, turn after turn. ``sides`` has each speaker's own, by channel."""
+
+    sides: Mapping[int, Hypothesis] = field(default_factory=dict, hash=False)
+
+
+def hypothesis_of(audio: "BareAudio", found: Mapping[str, Hypothesis], nbest: int) -> Hypothesis:
+    """Return the hypothesis of a file from those of its cuts. That of a call is a Conversation."""
+    if not audio.sides:
+        return found[audio.cuts[0].id]
+
+    def of_channels(*channels: int) -> Hypothesis:
+        turns = sorted((c for c in audio.cuts if c.channel in channels), key=lambda c: c.start)
+        parts = [
+            Hypothesis(tuple(shifted(found[cut.id].words, cut.start)), found[cut.id].alternatives)
+            for cut in turns
+        ]
+        return joined(parts, [0.0] * len(parts), nbest)
+
+    whole = of_channels(*audio.sides)
+    sides = {channel: of_channels(channel) for channel in audio.sides}
+    return Conversation(whole.words, whole.alternatives, sides)
+
+
+# --- What a single system and a fusion of several both offer.
 
 CHECKPOINT = "system.json"
 

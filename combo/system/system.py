@@ -1,48 +1,65 @@
 """One acoustic model with all that it needs to recognise speech."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import nn
 
 from combo.common import storage
-from combo.common.errors import ComboError, abridge, require
-from combo.common.modes import evaluating
-from combo.corpus.faults import report
-from combo.corpus.ngrams.tables import UNKNOWN
-from combo.corpus.orthography.words import Speller
-from combo.emissions.config import MllrConfig
-from combo.features.config import MfccConfig
-from combo.features.dataset import Dataset
-from combo.features.extraction import precomputed, temporary_dataset
-from combo.features.extractors.base import Extractor
-from combo.features.live import with_live_features
+from combo.common.device import evaluating
+from combo.common.errors import ComboError, abridge, report, require
+from combo.config.decoding import (
+    NETWORK_SCALE,
+    DecodeConfig,
+    FmllrConfig,
+    MllrConfig,
+    Pruning,
+    SearchConfig,
+)
+from combo.config.features import MfccConfig
+from combo.features.dataset import Batch, Dataset
+from combo.features.extraction import precomputed, temporary_dataset, with_live_features
+from combo.features.extractor import Extractor
 from combo.graphs.compiler import GraphCompiler
+from combo.graphs.fsa import Graph
 from combo.graphs.grammar import Grammar
-from combo.graphs.graph import Graph
-from combo.graphs.recovery import recover_grammar
+from combo.graphs.lm_recovery import recover_grammar
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
+from combo.language.ngram import UNKNOWN
+from combo.language.words import Speller
 from combo.scoring.hypotheses import Hypothesis
-from combo.search.config import NETWORK_SCALE, Pruning, SearchConfig
 from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.aligner import BEST_PATH, Aligner
-from combo.system.batches import Batches
-from combo.system.config import DecodeConfig, FmllrConfig
 from combo.system.decoder import Decoder, Decoding
-from combo.system.foreign import ForeignModule
-from combo.system.grammar_check import only_sentences, with_doubts
-from combo.system.letter_lm import LetterLm
-from combo.system.model import AcousticModel
-from combo.system.own_model import TiedStates, own_model
-from combo.system.reading import LatticeReader
+from combo.system.model import AcousticModel, ForeignModule, TiedStates, own_model
+from combo.system.reading import LatticeReader, SubwordReader, only_sentences, with_doubts
 from combo.system.recogniser import LatticeRecogniser
-from combo.system.rescoring import Rescorer, WordLm
-from combo.system.subword_reading import SubwordReader
+from combo.system.rescoring import LetterLm, Rescorer, WordLm
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
+
+# --- A dataset as batches for a user's training loop.
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Each iteration gives the same batches, in a new random order."""
+
+    data: Dataset
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __iter__(self) -> Iterator[Batch]:
+        for index in torch.randperm(len(self)).tolist():
+            yield self.data[index]
+
+
+# --- One acoustic model with all that it needs to recognise speech.
 
 for _config in (DecodeConfig, FmllrConfig, MllrConfig, Pruning):
     storage.storable(_config)

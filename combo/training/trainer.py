@@ -1,30 +1,35 @@
 """The training data, and the passes over it: align, accumulate, and EM made of those."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from statistics import median
 from typing import Any
 
 import numpy as np
 
+from combo.common.distributed import plot
 from combo.common.errors import require
-from combo.common.journal import plot
 from combo.common.parallel import parallel_sum
 from combo.common.progress import track
+from combo.common.ragged import rows_of
 from combo.common.storage import storable
+from combo.config.decoding import DecodeConfig
+from combo.config.training import Schedule, TrainingConfig
 from combo.emissions.base import Emissions, as_kind
-from combo.emissions.mixing import mix_up
+from combo.emissions.gaussian import mix_up
 from combo.features.dataset import Dataset, Transforms
 from combo.features.front_end import FrontEnd
-from combo.graphs.vocabulary import Vocabulary
+from combo.graphs.vocabulary import NO_WORD, SILENCE, Vocabulary
 from combo.search.engine import Engine
-from combo.system.aligner import Aligner
+from combo.system.aligner import BEST_PATH, Aligner, measure_fits
 from combo.system.alignment import Alignment, Alignments, by_utterance, in_gpu_batches
-from combo.system.config import DecodeConfig
+from combo.system.fmllr import Fmllr, adapt
 from combo.system.model import AcousticModel
-from combo.training.config import Schedule, TrainingConfig
 
 log = logging.getLogger(__name__)
+
+# --- The training data, and the passes over it: align, accumulate, and EM made of those.
 
 _AMPLE_FRAMES = 360_000  # an hour
 
@@ -173,3 +178,93 @@ def require_aligned(alignments: Sequence[Alignment]) -> Sequence[Alignment]:
         "No training utterance could be aligned. Check that the transcripts match the audio.",
     )
     return alignments
+
+
+# --- How well each training transcript fits its audio.
+
+Fits = dict[str, float | None]  # each utterance's mean shortfall, or None if it does not align
+
+_ROUGH_STRIDE, _STRIDE = 12, 3  # frames, of which one is scored
+# Shortfalls above the median. Right transcripts stay under the second, and wrong ones are far over.
+_SUSPECT, _POOR = 1.5, 2.5
+
+
+def shortfalls(trainer: Trainer, model: AcousticModel) -> Fits:
+    """The stage that judges the transcripts by a maximum-likelihood model.
+
+    All get a quick look with no adaptation, and those that seem to fit poorly then a closer one.
+    """
+    aligner = Aligner(model, trainer.vocabulary, trainer.engine, BEST_PATH)
+
+    def judged(data: Dataset, stride: int) -> Fits:
+        fits = measure_fits(model, data, aligner.align(data), stride)
+        return {name: fit and round(model.score_scale * fit.mean(), 3) for name, fit in fits}
+
+    found = judged(trainer.data, _ROUGH_STRIDE)
+    unaligned = [name for name, shortfall in found.items() if shortfall is None]
+    suspects = trainer.data.only([*unaligned, *_above_median(found, _SUSPECT)])
+    if not suspects.utterances:
+        return found
+    if model.adaptation(Fmllr):
+        settings = DecodeConfig()
+        paths = aligner.align(suspects)
+        suspects = adapt(model, suspects, paths, settings.fmllr, settings.prior_frames)
+    return found | judged(suspects, _STRIDE)
+
+
+def poor_fits(fits: Fits) -> list[str]:
+    """Return the ids of the utterances that align, but as a wrong transcript would."""
+    return _above_median(fits, _POOR)
+
+
+def _above_median(fits: Mapping[str, float | None], margin: float) -> list[str]:
+    aligned = {name: shortfall for name, shortfall in fits.items() if shortfall is not None}
+    limit = median(aligned.values()) + margin if aligned else 0.0
+    return [name for name, shortfall in aligned.items() if shortfall > limit]
+
+
+# --- The probabilities of pronunciations, and of a pause after each word, from forced alignments.
+#
+# They are those of Kaldi's ``lexiconp_silprob.txt``, without its corrections for the next word.
+
+_PRIOR_WORDS = 2.0  # worth of pull towards the rate of pauses after all words
+
+
+def train_lexicon(
+    trainer: Trainer, vocabulary: Vocabulary, model: AcousticModel, aligned: Aligned
+) -> Vocabulary:
+    """``aligned`` holds best paths. A word's likeliest pronunciation has the probability one."""
+    paths = by_utterance(aligned.alignments, trainer.data)
+    counts = np.exp(vocabulary.variant_scores)  # the lexicon's own count as one word
+    chances, pauses = np.zeros((2, len(vocabulary.words)))
+    for utterance in trainer.data.utterances:
+        path = paths[utterance.id].transitions
+        phones = model.hmm.transitions.phone[path[model.hmm.begins_phone[path]]]
+        previous, said = NO_WORD, iter(vocabulary.encode(utterance.words))
+        while len(phones):
+            if phones[0] == SILENCE:
+                pauses[previous] += len(phones) > 1  # the last says nothing of the last word
+                phones = phones[1:]
+                continue
+            chances[previous] += 1
+            previous = next(said)
+            variant, size = _variant(vocabulary, previous, phones)
+            counts[variant] += 1
+            phones = phones[size:]
+    rate = (pauses[1:].sum() + 1) / (chances[1:].sum() + 2)
+    owners, highest = rows_of(vocabulary.variant_splits), np.zeros(len(vocabulary.words))
+    np.maximum.at(highest, owners, counts)
+    scores = np.log(counts / highest[owners])
+    if not model.hmm.config.silence_probability:
+        return replace(vocabulary, variant_scores=scores)
+    pauses = (pauses + _PRIOR_WORDS * rate) / (chances + _PRIOR_WORDS)
+    return replace(vocabulary, variant_scores=scores, pauses=pauses)
+
+
+def _variant(vocabulary: Vocabulary, word: int, phones: np.ndarray) -> tuple[int, int]:
+    """The pronunciation of ``word`` with which ``phones`` begin, and its length."""
+    for variant in range(*vocabulary.variant_splits[word : word + 2]):
+        own = vocabulary.phones[slice(*vocabulary.phone_splits[variant : variant + 2])]
+        if np.array_equal(own, phones[: len(own)]):
+            return variant, len(own)
+    raise AssertionError("An alignment follows the pronunciations of its transcript.")

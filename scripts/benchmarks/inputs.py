@@ -9,10 +9,10 @@ import torch
 from lhotse import CutSet
 
 import combo
+from combo.audio.samples import read_audio
 from combo.common.ragged import pack, splits_of
-from combo.corpus.audio import read_audio
 from combo.corpus.loading import load_split
-from combo.emissions.decodable import Decodable
+from combo.emissions.base import Decodable
 from combo.graphs.compiler import GraphCompiler
 from combo.system.aligner import BEST_PATH, Aligner
 

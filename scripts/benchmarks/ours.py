@@ -20,14 +20,13 @@ from benchmarks.contender import (
     timed,
 )
 from combo.common.ragged import pack
-from combo.emissions.base import Occupancy
-from combo.emissions.decodable import Decodable
+from combo.config.decoding import Pruning, SearchConfig
+from combo.config.features import MfccConfig
+from combo.emissions.base import Decodable, Occupancy
 from combo.emissions.gaussian import GaussianMixtures
-from combo.features.config import MfccConfig
-from combo.features.extractors.mfcc import Mfcc
 from combo.features.frames import Frames
-from combo.graphs.graph import Graph
-from combo.search.config import Pruning, SearchConfig
+from combo.features.mfcc import Mfcc
+from combo.graphs.fsa import Graph
 from combo.search.engine import choose_engine
 
 _SCORED_FRAMES, _SEARCHED_FRAMES, _LOSS_SECONDS = 4096, 5000, 60

@@ -17,7 +17,7 @@ from combo.common import storage
 from combo.common.storage import fingerprint
 from combo.corpus.bare_audio import cuts_from_audio
 from combo.extending import UtteranceEmissions, storable
-from combo.scoring.links import WordTable
+from combo.outputs.lattices import WordTable
 
 SAMPLES = Path(__file__).parent.parent / "data"
 DATA = SAMPLES / "format-1"

@@ -10,24 +10,22 @@ import soundfile
 
 import combo
 from combo.common.storage import fingerprint
-from combo.corpus.language.subword_learning import Granularity, estimate_unit_ngram, learn_subwords
-from combo.corpus.language.subwords import joined_words
-from combo.corpus.lexicon import grapheme_lexicon
-from combo.corpus.ngrams.mixing import probability
-from combo.corpus.orthography.spelling import Spelling
-from combo.graphs import pruning
+from combo.graphs import grammar as pruning
 from combo.graphs.compiler import GraphCompiler
-from combo.graphs.grammar import Grammar
-from combo.graphs.graph import FINAL, pack_arcs
-from combo.graphs.unfolding import ngrams_of
+from combo.graphs.fsa import FINAL, pack_arcs
+from combo.graphs.grammar import Grammar, ngrams_of
 from combo.graphs.vocabulary import NO_WORD, Vocabulary
+from combo.language.lexicon import grapheme_lexicon
+from combo.language.ngram_estimation import probability
+from combo.language.spelling import Spelling
+from combo.language.subwords import Granularity, estimate_unit_ngram, joined_words, learn_subwords
 from combo.search.lattice import Lattice
 from combo.search.rescoring import rescore
 from combo.system.rescoring import WordLm
 from combo.system.system import single_systems
 from tests import tiny
 from tests.checkpoints.test_formats import DATA, SAMPLES, WORDS, chirps
-from tests.corpus.ngrams.test_mixing import model_of
+from tests.language.test_mixing import model_of
 from tests.test_docs import DOCS, run_page
 
 ARPA = "\\data\\\nngram 1=3\n\\1-grams:\n-0.5 </s>\n-0.3 BAB\n-0.7 baba\n\\end\\\n"

@@ -13,13 +13,12 @@ from praatio.textgrid import openTextgrid
 
 import combo
 from combo.cli import align, transcribe
-from combo.cli.config.align import AlignConfig
-from combo.cli.config.transcribe import TranscribeConfig
-from combo.corpus.config import CorpusConfig
-from combo.corpus.lexicon import Pronunciation, grapheme_lexicon, read_lexicon, with_spelt_words
+from combo.config.corpus import CorpusConfig
+from combo.config.decoding import SearchConfig
+from combo.config.verbs import AlignConfig, TranscribeConfig
+from combo.language.lexicon import Pronunciation, grapheme_lexicon, read_lexicon, with_spelt_words
+from combo.outputs.annotations import NO_TEXT
 from combo.scoring.errors import count_errors
-from combo.scoring.unaligned import NO_TEXT
-from combo.search.config import SearchConfig
 from tests.long_recordings import Sentence, join_sentences, write_transcript
 
 

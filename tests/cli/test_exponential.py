@@ -1,7 +1,7 @@
 import json
 
 import combo
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
 
 BRIEFLY = ["method.thresholds=[1,2]", "method.theta_scales=[0.5,1]", "method.theta.iterations=1"]

@@ -7,9 +7,9 @@ import torch
 
 from combo import ComboError
 from combo.cli import gpu
-from combo.cli.config.gpu import GpuConfig
 from combo.common.operators import Operator
-from combo.emissions import natural
+from combo.config.verbs import GpuConfig
+from combo.emissions import mixtures
 from combo.gpu_check import comparison
 from combo.gpu_check.stages import STAGES
 from tests.recorded_graphs import IS_SIMULATED
@@ -19,7 +19,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is 
 
 @pytest.fixture
 def tiny(tmp_path, monkeypatch):
-    monkeypatch.setattr("combo.features.encoders.encoder._CALL_FRAMES", 1000)
+    monkeypatch.setattr("combo.features.encoder._CALL_FRAMES", 1000)
     return GpuConfig(minutes=0.1, states=100, repeats=5, out=str(tmp_path / "gpu.json"))
 
 
@@ -38,8 +38,8 @@ def test_every_stage_agrees_and_only_real_cuda_shows_a_speed(tiny, capsys):
 
 @needs_cuda
 def test_a_fault_on_cuda_is_named_and_written(tiny, monkeypatch):
-    real = natural.segment_logsumexp
-    monkeypatch.setattr(natural, "segment_logsumexp", lambda *given: real(*given) + 0.01)
+    real = mixtures.segment_logsumexp
+    monkeypatch.setattr(mixtures, "segment_logsumexp", lambda *given: real(*given) + 0.01)
     monkeypatch.setattr(comparison, "STAGES", STAGES[:3])
     for _ in range(2):  # the second check replaces the file of the first
         with pytest.raises(ComboError, match=r"disagrees with the CPU in: Statistics\."):

@@ -6,8 +6,8 @@ import shutil
 import pytest
 
 import combo
-from combo.cli.config.graph import GraphConfig
 from combo.cli.graph import run
+from combo.config.verbs import GraphConfig
 from tests.checkpoints.test_formats import DATA
 
 

@@ -5,13 +5,13 @@ import pytest
 import torch
 
 import combo
-from combo.corpus.config import CorpusConfig
+from combo.config.chain import TdnnConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.methods import HybridConfig
 from combo.corpus.loading import load_split
 from combo.extending import UtteranceEmissions
+from combo.long_audio.alignment import time_transcripts
 from combo.methods import hybrid
-from combo.methods.config.hybrid import HybridConfig
-from combo.timing.transcripts import time_transcripts
-from combo.training.hybrid.config import TdnnConfig
 
 SMALL = ["method.network.width=64", "method.network.depth=2", "method.states=200"]
 BRIEFLY = ["method.descent.batch_seconds=10", "method.descent.learning_rate=0.02"]

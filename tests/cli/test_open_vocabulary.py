@@ -6,9 +6,9 @@ import shutil
 import pytest
 
 import combo
-from combo.corpus.config import CorpusConfig
-from combo.corpus.language.subwords import JOINER
+from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
+from combo.language.subwords import JOINER
 
 UNSEEN = {"cats", "pins", "coats", "fans", "maps"}
 

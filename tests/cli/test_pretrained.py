@@ -5,12 +5,10 @@ import pytest
 import torch
 
 import combo
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.features import EncoderConfig
+from combo.config.paper_methods import FeatureBootstrapConfig, TandemConfig, WordGraphConfig
 from combo.corpus.loading import load_split
-from combo.features.encoders.config import EncoderConfig
-from combo.methods.config.feature_bootstrap import FeatureBootstrapConfig
-from combo.methods.config.tandem import TandemConfig
-from combo.methods.config.word_graph import WordGraphConfig
 from tests.test_docs import run_page
 from tests.tiny_encoders import publish
 

@@ -8,9 +8,9 @@ import subprocess
 import pytest
 
 from combo.cli import score as verb
-from combo.cli.config.score import ScoreConfig
+from combo.common import errors
 from combo.common.errors import ComboError
-from combo.corpus import limits
+from combo.config.verbs import ScoreConfig
 
 needs_sclite = pytest.mark.skipif(not shutil.which("sctk"), reason="NIST's sctk is not installed")
 
@@ -218,13 +218,13 @@ def test_broken_files_are_refused_by_place_and_cause(score, ref, hyp, message):
 
 
 def test_an_alignment_too_large_for_memory_is_refused(score, monkeypatch):
-    monkeypatch.setattr(limits, "ALTERNATION_PAIRS", 3)
+    monkeypatch.setattr(errors, "ALTERNATION_PAIRS", 3)
     with pytest.raises(ComboError, match="ref:1: over the limit"):
         score("a (b) (u1)", "a b (u1)")
 
 
 def test_too_many_words_under_one_id_are_refused(score, monkeypatch):
-    monkeypatch.setattr(limits, "UTTERANCE_WORDS", 3)
+    monkeypatch.setattr(errors, "UTTERANCE_WORDS", 3)
     assert score("u1 a b c\nu2 d", "u1 a b c\nu2 d")["wer"] == 0
     with pytest.raises(ComboError, match="hyp:1: over the limit of 3 words"):
         score("u1 a b c", "u1 a b c d")

@@ -3,7 +3,7 @@ import json
 import torch
 
 import combo
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
 
 PAIR = "mfcc+gammatone"

@@ -9,8 +9,8 @@ import soundfile
 
 import combo
 from combo.cli import transcribe
-from combo.cli.config.transcribe import TranscribeConfig
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.verbs import TranscribeConfig
 from combo.corpus.loading import load_split
 from combo.scoring.errors import count_errors
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from combo.common import memory
-from combo.common.buckets import bucket_of, in_buckets
+from combo.common import device as memory
+from combo.common.batching import bucket_of, in_buckets
 
 LENGTHS = [1, 31, 32, 33, 90, 5, 64, 7, 8, 9, 10, 11, 12, 13, 14, 400]
 

@@ -3,7 +3,7 @@ import threading
 import pytest
 import torch
 
-from combo.common.memory import budget, in_parts
+from combo.common.device import budget, in_parts
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("CUDA out of memory. Tried")])

@@ -8,8 +8,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from combo.common import progress
-from combo.common.parallel import parallel_map, parallel_sum
-from combo.common.threads import all_threads, num_workers, one_thread
+from combo.common.parallel import all_threads, num_workers, one_thread, parallel_map, parallel_sum
 
 
 @pytest.fixture

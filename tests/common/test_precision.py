@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from combo.common.precision import Precision
+from combo.common.device import Precision
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,12 @@
 import pytest
 import torch
 
-from combo.common import operators, replay
-from combo.common.replay import Replayer
+from combo.common import cuda_graphs, operators
+from combo.common.cuda_graphs import Replayer
 from tests.recorded_graphs import IS_SIMULATED, TapeRecorder
 
 pytestmark = pytest.mark.skipif(
-    not (torch.cuda.is_available() and replay.can_replay(torch.device("cuda"))),
+    not (torch.cuda.is_available() and cuda_graphs.can_replay(torch.device("cuda"))),
     reason="there is no CUDA device that can replay",
 )
 
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(
 @pytest.fixture
 def replayer(monkeypatch):
     if IS_SIMULATED:
-        monkeypatch.setattr(replay, "Recorder", TapeRecorder)
+        monkeypatch.setattr(cuda_graphs, "Recorder", TapeRecorder)
     return Replayer(torch.device("cuda"), is_on=True)
 
 

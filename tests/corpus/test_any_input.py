@@ -6,12 +6,12 @@ import pytest
 
 from combo.cli.fuse import run as run_fuse
 from combo.common.errors import ComboError
-from combo.corpus.arpa import read_arpa
-from combo.corpus.lexicon import read_lexicon
-from combo.corpus.orthography.words import Speller
-from combo.fusion.config import FileFusionConfig
+from combo.config.fusion import FileFusionConfig
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
+from combo.language.lexicon import read_lexicon
+from combo.language.ngram import read_arpa
+from combo.language.words import Speller
 from combo.scoring.errors import score
 from combo.scoring.hypotheses import read_transcripts
 

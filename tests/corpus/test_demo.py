@@ -3,10 +3,10 @@ import sys
 import numpy as np
 import pytest
 
+from combo.audio.samples import audio_fingerprints, read_audio
 from combo.common.errors import ComboError
+from combo.config.corpus import CorpusConfig
 from combo.corpus import demo
-from combo.corpus.audio import audio_fingerprints, read_audio
-from combo.corpus.config import CorpusConfig
 from combo.corpus.loading import load_corpus
 
 

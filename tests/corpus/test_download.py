@@ -7,10 +7,11 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
+from combo.common import errors
 from combo.common.errors import ComboError
-from combo.corpus import an4 as an4_layout
-from combo.corpus import librispeech, limits
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
+from combo.corpus import layouts
+from combo.corpus import layouts as an4_layout
 from combo.corpus.download import Published, download_file, folder_digest
 from combo.corpus.loading import load_corpus, load_split
 
@@ -109,7 +110,7 @@ def test_a_failed_download_says_why_and_leaves_nothing(server, an4, tmp_path, mo
     server.content["/other" if cause == "404" else "/an4"] = bodies.get(cause, archive(an4))
     server.withheld = 10 if cause == "stopped after" else 0
     if cause == "unpacks to":
-        monkeypatch.setattr(limits, "DOWNLOAD_BYTES", 50_000)
+        monkeypatch.setattr(errors, "DOWNLOAD_BYTES", 50_000)
     with pytest.raises(ComboError, match=cause):
         load_corpus(CorpusConfig("an4", url=f"{server.url}/an4"))
     left = [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
@@ -147,7 +148,7 @@ def test_an4_is_checked_by_its_files_and_a_mirror_may_differ(
 
 
 def test_mini_librispeech_is_checked_against_its_published_size(server, monkeypatch):
-    monkeypatch.setattr(librispeech, "URL", server.url)
+    monkeypatch.setattr(layouts, "URL", server.url)
     server.content["/31/dev-clean-2.tar.gz"] = archive({"1/7/1-7.trans.txt": b""})
     with pytest.raises(ComboError, match="not 126,046,265"):
         load_split(CorpusConfig("mini_librispeech"), "test", [])

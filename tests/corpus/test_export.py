@@ -6,13 +6,13 @@ import pytest
 import soundfile
 from lhotse import CutSet, Recording, SupervisionSegment
 
+from combo.audio.samples import read_audio, speaker_of
 from combo.cli import check
-from combo.cli.config.check import CheckConfig
 from combo.common.errors import ComboError
-from combo.corpus.audio import read_audio, speaker_of
-from combo.corpus.config import CorpusConfig
-from combo.corpus.lexicon import read_lexicon
+from combo.config.corpus import CorpusConfig
+from combo.config.verbs import CheckConfig
 from combo.corpus.loading import load_corpus, load_split
+from combo.language.lexicon import read_lexicon
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from combo.common.errors import ComboError
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
 from combo.corpus.layouts import has_splits, open_layout
 from combo.corpus.loading import load_split
 

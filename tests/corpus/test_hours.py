@@ -3,7 +3,7 @@ from collections import Counter
 import pytest
 
 from combo.common.errors import ComboError
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
 
 
 @pytest.fixture

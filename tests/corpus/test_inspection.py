@@ -3,9 +3,9 @@ import pytest
 import soundfile
 
 from combo.cli import check
-from combo.cli.config.check import CheckConfig
 from combo.common.errors import ComboError
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.verbs import CheckConfig
 
 
 def run_check(files):

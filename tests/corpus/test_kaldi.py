@@ -1,8 +1,8 @@
 import pytest
 
+from combo.audio.samples import audio_fingerprints, read_audio
+from combo.common import errors
 from combo.common.errors import ComboError
-from combo.corpus import limits
-from combo.corpus.audio import audio_fingerprints, read_audio
 
 
 @pytest.fixture
@@ -96,7 +96,7 @@ def test_a_bad_segment_is_reported_with_its_line(directory, span):
 
 @pytest.mark.parametrize("limit", ["UTTERANCE_SECONDS", "UTTERANCE_WORDS"])
 def test_an_oversized_utterance_is_refused(directory, monkeypatch, limit):
-    monkeypatch.setattr(limits, limit, 0)
+    monkeypatch.setattr(errors, limit, 0)
     with pytest.raises(ComboError, match="a is over the limit"):
         directory().split("test")
 

@@ -5,9 +5,8 @@ from pathlib import Path
 import pytest
 
 import combo
-from combo.common.errors import ComboError
-from combo.corpus.config import CorpusConfig
-from combo.corpus.faults import InputError
+from combo.common.errors import ComboError, InputError
+from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_corpus
 
 
@@ -143,7 +142,7 @@ def test_bad_settings_are_refused_at_once(key, value):
 
 
 def test_the_settings_import_nothing_heavy():
-    code = "import sys, combo.corpus.config; sys.exit(bool({'torch', 'lhotse'} & {*sys.modules}))"
+    code = "import sys, combo.config.corpus; sys.exit(bool({'torch', 'lhotse'} & {*sys.modules}))"
     checkout = Path(combo.__file__).parents[1]
     assert subprocess.run([sys.executable, "-c", code], cwd=checkout, timeout=60).returncode == 0
 

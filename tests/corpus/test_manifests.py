@@ -3,8 +3,8 @@ import json
 import pytest
 from lhotse import CutSet, Recording, RecordingSet, SupervisionSegment, SupervisionSet
 
+from combo.audio.samples import read_audio
 from combo.common.errors import ComboError
-from combo.corpus.audio import read_audio
 
 
 @pytest.fixture

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import soundfile
 
+from combo.audio.resampling import resampled
+from combo.audio.samples import speaker_of
 from combo.cli import check
-from combo.cli.config.check import CheckConfig
 from combo.common.errors import ComboError
-from combo.corpus.audio import speaker_of
-from combo.corpus.config import CorpusConfig
-from combo.corpus.orthography.transcripts import text_of
-from combo.corpus.sound.resampling import resampled
+from combo.config.corpus import CorpusConfig
+from combo.config.verbs import CheckConfig
+from combo.corpus.transcripts import text_of
 
 PROMPTS = [f"Now read the {a}{b} aloud." for a in "ptkbdgmn" for b in "aeiou"]
 

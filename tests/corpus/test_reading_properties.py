@@ -12,13 +12,11 @@ import soundfile
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from combo.common.errors import ComboError
-from combo.corpus.config import CorpusConfig
-from combo.corpus.faults import Faults
+from combo.common.errors import ComboError, Faults
+from combo.config.corpus import CorpusConfig
 from combo.corpus.folder import Folder
-from combo.scoring.annotation_files import write_annotations
+from combo.outputs.annotations import Annotated, Turn, write_annotations
 from combo.scoring.hypotheses import Word
-from combo.scoring.recordings import Annotated, Turn
 from tests.annotation_files import eaf, textgrid
 
 seeded = settings(

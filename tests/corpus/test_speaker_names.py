@@ -1,4 +1,4 @@
-from combo.corpus.audio import speaker_of
+from combo.audio.samples import speaker_of
 
 
 def test_names_that_differ_only_in_capitals_are_one_speaker_in_all_splits(files, caplog):

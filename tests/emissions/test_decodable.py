@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from combo import ComboError
-from combo.emissions.decodable import Decodable
+from combo.emissions.base import Decodable
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.streams import Streams
 from combo.extending import UtteranceEmissions

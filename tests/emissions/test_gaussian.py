@@ -6,11 +6,10 @@ import torch
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
+from combo.config.decoding import GaussianConfig
 from combo.emissions.base import Occupancy
-from combo.emissions.config import GaussianConfig
-from combo.emissions.gaussian import GaussianMixtures
-from combo.emissions.mixing import mix_up
-from combo.emissions.statistics import GaussianStatistics
+from combo.emissions.gaussian import GaussianMixtures, mix_up
+from combo.emissions.mixtures import GaussianStatistics
 from tests.tiny import hard_occupancy, mixtures
 
 SIZES = [1, 2, 3, 4, 5, 9, 16, 21]

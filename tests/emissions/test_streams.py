@@ -5,10 +5,9 @@ import torch
 from torch import nn
 
 from combo import ComboError
-from combo.emissions.config import GaussianConfig
-from combo.emissions.decodable import Decodable
+from combo.config.decoding import EXHAUSTIVE, GaussianConfig
+from combo.emissions.base import Decodable
 from combo.emissions.streams import Streams, lp_weights
-from combo.search.config import EXHAUSTIVE
 from tests import tiny
 
 WIDTHS = [3, 5, 2]

@@ -4,9 +4,9 @@ import torch
 from torch.nn.functional import conv1d, pad
 
 from combo import ComboError
-from combo.emissions.decodable import Decodable
+from combo.emissions.base import Decodable
+from combo.emissions.streams import UtteranceStreams
 from combo.emissions.tdnn import FactorisedLayer, FactorisedTdnn, SemiOrthogonal, SharedDropout
-from combo.emissions.utterance_streams import UtteranceStreams
 from tests import tiny
 
 

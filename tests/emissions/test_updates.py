@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 import torch
 
-from combo.emissions.config import EbwConfig, GaussianConfig, MllrConfig
-from combo.emissions.gaussian import GaussianMixtures
-from combo.emissions.regression import RegressionTree, estimate_mllr, transform_means
-from combo.emissions.statistics import GaussianStatistics
-from combo.emissions.updates import extended_baum_welch, maximum_a_posteriori
+from combo.config.decoding import EbwConfig, GaussianConfig, MllrConfig
+from combo.emissions.gaussian import GaussianMixtures, extended_baum_welch, maximum_a_posteriori
+from combo.emissions.mixtures import GaussianStatistics
+from combo.emissions.regression_tree import RegressionTree, estimate_mllr, transform_means
 from tests.tiny import hard_occupancy, mixtures
 
 FLOORS = GaussianConfig()

@@ -14,13 +14,13 @@ import pytest
 import soundfile
 
 import combo
-from combo.corpus.config import CorpusConfig
-from combo.corpus.lexicon import Pronunciation
+from combo.config.corpus import CorpusConfig
+from combo.config.training import ExperimentConfig
 from combo.experiment.cache import Cache
-from combo.experiment.config import ExperimentConfig
 from combo.experiment.experiment import Experiment
-from combo.experiment.keys.values import key_of
+from combo.experiment.keys import key_of
 from combo.graphs.vocabulary import Vocabulary
+from combo.language.lexicon import Pronunciation
 from combo.training.trainer import align_training_data, train_emissions
 from tests.conftest import QUICK
 

@@ -1,4 +1,4 @@
-from combo.experiment.climbing import climb
+from combo.experiment.tuning import climb
 
 
 def test_a_climb_finds_the_bottom_of_a_bowl_without_trying_all():

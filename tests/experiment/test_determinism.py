@@ -9,22 +9,18 @@ import torch
 
 import combo
 from combo.common import distributed
-from combo.corpus.config import CorpusConfig
-from combo.experiment.config import ExperimentConfig, TuningConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.paper_methods import BestConfig
+from combo.config.papers import DiscreteConfig, SubsetConfig
+from combo.config.training import ExperimentConfig, TuningConfig
 from combo.experiment.experiment import Experiment
 from combo.methods import baseline
-from combo.methods.config.best import BestConfig
 from combo.methods.discriminative import criterion_and_data
-from combo.papers.bagging.config import SubsetConfig
-from combo.papers.bagging.subsets import train_bagged
-from combo.papers.feature_bootstrap.combination import combine_streams
-from combo.papers.feature_bootstrap.retraining import train_stream
-from combo.papers.feature_bootstrap.stream_weights import train_stream_weights
-from combo.papers.word_graph.config import DiscreteConfig
-from combo.papers.word_graph.training import discretise, train_discrete, train_discrete_mmi
-from combo.training.discriminative.feature_space import train_offsets
-from combo.training.discriminative.model_space import train_gaussians
-from combo.training.gaussian.adaptation import with_mllr
+from combo.papers.bagging import train_bagged
+from combo.papers.feature_bootstrap import combine_streams, train_stream, train_stream_weights
+from combo.papers.word_graph_discrete import discretise, train_discrete, train_discrete_mmi
+from combo.training.discriminative import train_gaussians, train_offsets
+from combo.training.stages import with_mllr
 from combo.training.trainer import align_training_data
 from tests.experiment.test_processes import CHECKOUT, free_port
 

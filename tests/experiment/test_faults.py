@@ -15,13 +15,13 @@ import numpy as np
 import pytest
 import torch
 
-from combo.common.blobs import Blob
+from combo.common.distributed import resumable
 from combo.common.errors import ComboError
-from combo.common.journal import resumable
+from combo.common.files import Blob
+from combo.config.features import FeatureConfig
 from combo.experiment.cache import Cache
 from combo.experiment.results import read_results, record
-from combo.features.archive import Archive
-from combo.features.config import FeatureConfig
+from combo.features.dataset import Archive
 from combo.features.frames import Frames
 from tests.conftest import QUICK
 

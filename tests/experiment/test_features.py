@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import pytest
 
-from combo.experiment.features import FeatureStore
-from combo.search.config import SearchConfig
+from combo.config.decoding import SearchConfig
+from combo.experiment.data import FeatureStore
 
 
 def test_copies_at_other_speeds_keep_their_words_and_are_of_other_speakers(experiment):

@@ -7,7 +7,7 @@ import pytest
 
 from combo import ComboError
 from combo.cli import cache as verb
-from combo.cli.config.cache import CacheConfig
+from combo.config.verbs import CacheConfig
 from combo.experiment.cache import Cache
 from combo.experiment.housekeeping import prune_own
 

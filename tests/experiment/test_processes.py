@@ -16,18 +16,17 @@ import torch
 
 import combo
 from combo.common import distributed, storage
-from combo.corpus.config import CorpusConfig
-from combo.experiment.config import ExperimentConfig
+from combo.config.chain import DescentConfig, LossConfig, MaskConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.papers import NetworkConfig
+from combo.config.training import ExperimentConfig, Schedule
 from combo.experiment.experiment import Experiment
 from combo.experiment.networks import train_frame_classifier
-from combo.features.layers import Projection
+from combo.features.frames import Projection
 from combo.graphs.tree import Tree
-from combo.papers.tandem.config import NetworkConfig
-from combo.papers.tandem.frame_targets import frame_targets
-from combo.training.config import Schedule
-from combo.training.hybrid import rounds
-from combo.training.hybrid.biphones import step_hmm
-from combo.training.hybrid.config import DescentConfig, LossConfig, MaskConfig
+from combo.papers.tandem import frame_targets
+from combo.training import chain_trainer
+from combo.training.chain_graph import step_hmm
 from combo.training.trainer import align_training_data
 from tests.conftest import QUICK
 
@@ -53,7 +52,7 @@ def train_by_lattice_free_mmi(trainer, start):
     descent = DescentConfig(
         1, chunk_seconds=0.5, batch_seconds=2, learning_rate=0.1, precision="float32"
     )
-    weights, _ = rounds.train_network(
+    weights, _ = chain_trainer.train_network(
         trainer, model, aligned, LossConfig(), MaskConfig(0, 0), descent, len
     )
     return Projection(weights["0.weight"])

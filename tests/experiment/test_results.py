@@ -1,9 +1,9 @@
 import pytest
 from lhotse import CutSet, MonoCut, Recording, SupervisionSegment
 
-from combo.common.cost import Cost
-from combo.corpus.orthography.spelling import Spelling
+from combo.common.progress import Cost
 from combo.experiment.results import hypothesis_errors, split_figures
+from combo.language.spelling import Spelling
 from combo.scoring.hypotheses import Hypothesis, Word
 
 

@@ -7,17 +7,16 @@ import numpy as np
 import pytest
 
 import combo
+from combo.audio import samples
 from combo.cli import train
-from combo.cli.config.train import TrainConfig
-from combo.corpus import pieces
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.methods import BaselineConfig
+from combo.config.training import ExperimentConfig, MonophoneConfig, TuningConfig
+from combo.config.verbs import TrainConfig
 from combo.corpus.loading import load_split
-from combo.corpus.orthography.transcripts import text_of
-from combo.experiment.config import ExperimentConfig, TuningConfig
+from combo.corpus.transcripts import text_of
 from combo.experiment.experiment import Experiment
-from combo.methods.config.baseline import BaselineConfig
-from combo.timing.transcripts import time_transcripts
-from combo.training.config import MonophoneConfig
+from combo.long_audio.alignment import time_transcripts
 from tests.long_recordings import join_sentences, write_transcript
 
 
@@ -81,9 +80,9 @@ def unspaced_run(demo_root, tmp_path_factory):
     )
     settings = {"device": "cpu", "corpus": corpus, "tuning": tuning, "method": method}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pieces, "LONG_SECONDS", 20.0)
-        patch.setattr(pieces, "_SHORTEST", 500)
-        patch.setattr(pieces, "_LONGEST", 1000)
+        patch.setattr(samples, "LONG_SECONDS", 20.0)
+        patch.setattr(samples, "_SHORTEST", 500)
+        patch.setattr(samples, "_LONGEST", 1000)
         train.run(TrainConfig(str(folder / "out"), **settings))
     return folder, sentences
 

@@ -1,9 +1,9 @@
 import combo
 from combo.common.storage import fingerprint
-from combo.corpus.config import CorpusConfig
-from combo.experiment.config import ExperimentConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.training import ExperimentConfig
 from combo.experiment.experiment import Experiment
-from combo.graphs import pruning
+from combo.graphs import grammar
 
 
 def test_a_sharper_model_is_searched_at_its_own_scale_unless_one_is_set(
@@ -27,7 +27,7 @@ def test_a_run_searches_with_a_pruned_model_and_rescores_with_the_whole(
     config.corpus.units, config.tuning.acoustic_scale = "words", False
     model = combo.load(demo_run / "systems" / "lda").model
     whole, whole_rate = Experiment(config).evaluator.tuner.tuned("whole", model)
-    monkeypatch.setattr(pruning, "MOST_NGRAMS", len(whole.grammar.labels) // 4)
+    monkeypatch.setattr(grammar, "MOST_NGRAMS", len(whole.grammar.labels) // 4)
     small, small_rate = Experiment(config).evaluator.tuner.tuned("small", model)
     assert len(small.graph.arcs) < 0.7 * len(whole.graph.arcs)
     assert whole.rescoring_lm is None

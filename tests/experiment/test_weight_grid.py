@@ -1,6 +1,6 @@
-from combo.corpus.orthography.spelling import Spelling
-from combo.experiment.config import TuningConfig
-from combo.experiment.weight_grid import Target, search_grid, warn_if_on_edge
+from combo.config.training import TuningConfig
+from combo.experiment.tuning import Target, search_grid, warn_if_on_edge
+from combo.language.spelling import Spelling
 from combo.search.lattice import Weights
 from combo.system.reading import LatticeReader
 from tests import tiny

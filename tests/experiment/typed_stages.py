@@ -1,10 +1,10 @@
 # mypy: warn-unused-ignores
 """mypy reads this file, and fails if it no longer finds each of the mistakes that are marked."""
 
+from combo.config.training import LdaConfig, SatConfig, TreeConfig
 from combo.experiment.experiment import Experiment
 from combo.system.model import AcousticModel
-from combo.training.config import LdaConfig, SatConfig, TreeConfig
-from combo.training.gaussian.stages import train_lda
+from combo.training.stages import train_lda
 
 
 def calls(experiment: Experiment, model: AcousticModel, lda: LdaConfig, tree: TreeConfig) -> str:

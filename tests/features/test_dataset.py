@@ -2,14 +2,14 @@ from dataclasses import replace
 
 import torch
 
-from combo.corpus.audio import read_audio
-from combo.corpus.config import CorpusConfig
+from combo.audio.samples import read_audio
+from combo.config.corpus import CorpusConfig
+from combo.config.features import FeatureConfig
 from combo.corpus.loading import load_split
-from combo.features.config import FeatureConfig
 from combo.features.dataset import Dataset, Utterance
 from combo.features.extraction import temporary_dataset
-from combo.features.extractors.filterbank import Filterbank
 from combo.features.front_end import FrontEnd
+from combo.features.mfcc import Filterbank
 
 
 def test_batches_stream_every_utterance_once_within_their_size(demo_root, tmp_path, device):

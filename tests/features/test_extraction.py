@@ -1,13 +1,13 @@
 import pytest
 import torch
 
-from combo.common import journal
-from combo.corpus.config import CorpusConfig
+from combo.common import distributed
+from combo.config.corpus import CorpusConfig
+from combo.config.features import FeatureConfig
 from combo.corpus.loading import load_split
 from combo.extending import WaveformExtractor
 from combo.features import extraction
-from combo.features.archive import Archive
-from combo.features.config import FeatureConfig
+from combo.features.dataset import Archive
 from combo.features.front_end import FrontEnd
 
 
@@ -32,7 +32,7 @@ def test_a_costly_extraction_resumes_where_it_was_stopped(demo_root, tmp_path, m
     monkeypatch.setattr(extraction, "_RUNS_KEPT", 2)
 
     def extracted(extractor, notes):
-        with journal.keeping(journal.Journal(tmp_path / notes)):
+        with distributed.keeping(distributed.Journal(tmp_path / notes)):
             extraction.extract(tmp_path, cuts, front_end, extractor)
         return Archive.open(tmp_path).read([cut.id for cut in cuts], front_end.device).values
 

@@ -1,16 +1,15 @@
 import pytest
 import torch
 
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.features import FeatureConfig, GammatoneConfig, MfccConfig, PlpConfig
 from combo.corpus.loading import load_split
-from combo.features.config import FeatureConfig, GammatoneConfig, MfccConfig, PlpConfig
 from combo.features.extraction import precomputed, temporary_dataset
-from combo.features.extractors.gammatone import Gammatone
-from combo.features.extractors.linear_prediction import Plp
+from combo.features.frames import Deltas, Projection, Splice
 from combo.features.front_end import FrontEnd
-from combo.features.layers import Deltas, Projection, Splice
-from combo.papers.tandem.features import with_derivatives
-from combo.papers.tandem.network import TandemNetwork
+from combo.features.gammatone import Gammatone
+from combo.features.plp import Plp
+from combo.papers.tandem import TandemNetwork, with_derivatives
 
 
 @pytest.fixture(scope="module")

@@ -3,9 +3,16 @@ import pytest
 import torch
 import torchaudio
 
-from combo.features.config import FeatureConfig
-from combo.features.layers import Deltas, Splice, transform_padded, transform_utterances
-from combo.features.normalisation import estimate_normalisation, normalise, utterance_moments
+from combo.config.features import FeatureConfig
+from combo.features.frames import (
+    Deltas,
+    Splice,
+    estimate_normalisation,
+    normalise,
+    transform_padded,
+    transform_utterances,
+    utterance_moments,
+)
 from tests.tiny import frames_of
 
 

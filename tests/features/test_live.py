@@ -5,14 +5,13 @@ import pytest
 import torch
 
 import combo
-from combo.corpus.audio import read_audio
-from combo.corpus.config import CorpusConfig
+from combo.audio.samples import read_audio
+from combo.config.corpus import CorpusConfig
+from combo.config.features import FeatureConfig
 from combo.corpus.loading import load_split
 from combo.extending import WaveformExtractor, storable
-from combo.features.config import FeatureConfig
-from combo.features.extraction import temporary_dataset
+from combo.features.extraction import temporary_dataset, with_live_features
 from combo.features.front_end import FrontEnd
-from combo.features.live import with_live_features
 
 
 @storable

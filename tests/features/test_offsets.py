@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from combo.features.offsets import FeatureOffsets
+from combo.features.transforms import FeatureOffsets
 from tests.tiny import frames_of
 
 

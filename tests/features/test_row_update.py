@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from combo.features.row_update import TransformStatistics, weighted_scatter
+from combo.features.transforms import TransformStatistics, weighted_scatter
 
 
 def random_statistics(rows, columns):

@@ -1,8 +1,8 @@
 import numpy as np
 import torch
 
-from combo.features import spool
-from combo.features.spool import Spool
+from combo.features import dataset
+from combo.features.dataset import Spool
 
 
 def ask(kept, owner, key, made):
@@ -19,6 +19,6 @@ def test_values_are_made_twice_for_each_owner_and_leave_no_file(tmp_path):
 
 
 def test_nothing_is_kept_on_a_disk_that_is_nearly_full(tmp_path, monkeypatch):
-    monkeypatch.setattr(spool, "_SPARE_BYTES", 2**80)
+    monkeypatch.setattr(dataset, "_SPARE_BYTES", 2**80)
     kept, made, owner = Spool(tmp_path), [], torch.nn.Identity()
     assert [float(ask(kept, owner, 7, made).mean()) for _ in range(4)] == made == [7] * 4

@@ -3,10 +3,10 @@ from collections import Counter, defaultdict
 import pytest
 from lhotse.utils import fastcopy
 
-from combo.corpus.audio import speaker_of
-from combo.corpus.config import CorpusConfig
+from combo.audio.samples import speaker_of
+from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
-from combo.features.voices import find_voices, mixed_folders, with_voices
+from combo.features.speakers import find_voices, mixed_folders, with_voices
 
 
 @pytest.fixture(scope="module")

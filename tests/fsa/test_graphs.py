@@ -8,12 +8,12 @@ import pytest
 import torch
 
 import combo
-from combo.corpus.language.subwords import joined_words
-from combo.graphs.config import Topology
+from combo.config.topology import Topology
+from combo.language.subwords import joined_words
 from combo.search.lattice import Weights
 from tests import tiny
 from tests.checkpoints.test_formats import DATA, SAMPLES
-from tests.papers.word_graph.test_word_graph import SKIPPING
+from tests.papers.test_word_graph import SKIPPING
 
 
 @pytest.fixture

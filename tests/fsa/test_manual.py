@@ -1,9 +1,9 @@
 import json
 
 import combo
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.topology import Topology
 from combo.corpus.loading import load_split
-from combo.graphs.config import Topology
 from combo.scoring.errors import count_errors
 from tests.test_docs import run_page
 

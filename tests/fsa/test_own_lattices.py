@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import combo
-from combo.corpus.arpa import read_arpa
 from combo.fusion.fusions import FUSIONS
-from combo.fusion.system import FusedSystem
+from combo.fusion.systems import FusedSystem
+from combo.language.ngram import read_arpa
 from combo.search.lattice import Weights
 from tests import tiny
 from tests.checkpoints.test_formats import DATA, SAMPLES
@@ -53,7 +53,7 @@ def lattice_of(k2):
 
 def sentences(lattice):
     """The best score of each, by enumeration."""
-    from combo.graphs.graph import Fsa
+    from combo.graphs.fsa import Fsa
 
     arcs, best = Fsa(lattice.arcs.values().cpu().numpy()), {}
     for path in tiny.paths(arcs):

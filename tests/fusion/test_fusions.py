@@ -9,13 +9,11 @@ import pytest
 
 from combo.common import storage
 from combo.common.errors import ComboError
-from combo.fusion import alignment
-from combo.fusion.fusions import ConfusionNetworks, FrameWer, Rover
-from combo.fusion.network_combination import combine_networks
-from combo.graphs.graph import FINAL, pack_arcs
-from combo.search.confusion import ConfusionNetwork, assign_slots
-from combo.search.frame_posteriors import arc_words
+from combo.fusion import rover
+from combo.fusion.fusions import ConfusionNetworks, FrameWer, Rover, combine_networks
+from combo.graphs.fsa import FINAL, pack_arcs
 from combo.search.lattice import Lattice, Weights
+from combo.search.posteriors import ConfusionNetwork, arc_words, assign_slots
 from combo.system.reading import LatticeReader
 from tests import tiny
 
@@ -135,7 +133,7 @@ def test_the_cheapest_alignment_is_that_of_all_alignments(random):
             random.random((3, 2)),
             random.random(4),
         )
-        slots, items = alignment.align(pairs, skips, inserts)
+        slots, items = rover.align(pairs, skips, inserts)
         assert (list(slots[slots >= 0]), list(items[items >= 0])) == ([0, 1, 2], [0, 1, 2, 3])
         cost = sum(
             inserts[i] if s < 0 else skips[s].min() if i < 0 else pairs[s, :, i].min()
@@ -182,7 +180,7 @@ def test_long_networks_combine_in_pieces_as_they_would_whole(random, monkeypatch
 
     lattices = [sausage(*(slot() for _ in range(100))) for _ in range(2)]
     whole = ConfusionNetworks()(lattices, WEIGHTS[:2], READER)
-    monkeypatch.setattr(alignment, "_PIECE_ITEMS", 30)
+    monkeypatch.setattr(rover, "_PIECE_ITEMS", 30)
     assert ConfusionNetworks()(lattices, WEIGHTS[:2], READER) == whole
 
 

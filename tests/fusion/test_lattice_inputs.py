@@ -4,8 +4,8 @@ import pytest
 
 from combo import ComboError
 from combo.cli.fuse import run as run_fuse
-from combo.fusion.config import FileFusionConfig
-from combo.scoring.mismatch import ranked
+from combo.config.fusion import FileFusionConfig
+from combo.scoring.errors import ranked
 
 
 def slf(first, second, end=1.0):

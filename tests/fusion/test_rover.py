@@ -6,10 +6,10 @@ import pytest
 
 from combo.cli.fuse import run as run_fuse
 from combo.common.errors import ComboError
-from combo.corpus.orthography.spelling import Spelling
-from combo.fusion import alignment
-from combo.fusion.config import FileFusionConfig, RoverConfig
+from combo.config.fusion import FileFusionConfig, RoverConfig
+from combo.fusion import rover as alignment
 from combo.fusion.rover import rover
+from combo.language.spelling import Spelling
 from combo.scoring.ctm import read_ctm
 from combo.scoring.hypotheses import Hypothesis, Word, format_ctm, without_overlaps
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from combo.gpu_check import kernels
-from combo.gpu_check.results import kernel_record, kernel_table
+from combo.gpu_check.comparison import kernel_record, kernel_table
 from combo.gpu_check.synthetic import random_speech, random_system
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from combo.graphs.config import Topology
+from combo.config.topology import Topology
 from combo.graphs.grammar import Grammar
 from combo.graphs.hmm import OUTSIDE, moves
 from combo.graphs.vocabulary import SILENCE

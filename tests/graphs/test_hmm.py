@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from combo.common.errors import ComboError
-from combo.corpus.ngrams.tables import NgramModel
-from combo.graphs.config import HmmConfig, Topology
+from combo.config.topology import HmmConfig, Topology
 from combo.graphs.grammar import Grammar
 from combo.graphs.hmm import Hmm
+from combo.language.ngram import NgramModel
 from tests import tiny
 
 PHONE = 11  # "a", as a word of its own

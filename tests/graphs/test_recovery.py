@@ -6,15 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from combo.corpus.ngrams.estimation import estimate_ngram
-from combo.corpus.ngrams.mixing import probability
+from combo.config.topology import HmmConfig, Topology
 from combo.graphs.compiler import GraphCompiler
-from combo.graphs.config import HmmConfig, Topology
-from combo.graphs.grammar import Grammar
+from combo.graphs.grammar import Grammar, ngrams_of
 from combo.graphs.hmm import Hmm
-from combo.graphs.recovery import recover_grammar
+from combo.graphs.lm_recovery import recover_grammar
 from combo.graphs.tree import Tree
-from combo.graphs.unfolding import ngrams_of
+from combo.language.ngram_estimation import estimate_ngram, probability
 from tests import tiny
 
 SENTENCES = [each for size in range(5) for each in itertools.product(tiny.LEXICON, repeat=size)]

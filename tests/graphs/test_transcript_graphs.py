@@ -3,10 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from combo.graphs.compiler import GraphCompiler
-from combo.graphs.config import HmmConfig, Topology
+from combo.config.topology import HmmConfig, Topology
+from combo.graphs.compiler import GraphCompiler, TranscriptGraphs
 from combo.graphs.hmm import Hmm
-from combo.graphs.transcript_graphs import TranscriptGraphs
 from tests import tiny
 
 WORDS = [["ab", "a"], [], ["bab", "eh", "unknown", "bab"], ["a"]]

@@ -3,9 +3,9 @@ from dataclasses import replace
 
 import pytest
 
-from combo.corpus.language.subwords import JOINER
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import SILENCE
+from combo.language.subwords import JOINER
 from tests import tiny
 
 

@@ -1,9 +1,9 @@
 from dataclasses import replace
 
-from combo.emissions.config import GaussianConfig
-from combo.papers.bagging.config import SubsetConfig
-from combo.papers.bagging.subsets import train_bagged
-from combo.training.config import TrainingConfig
+from combo.config.decoding import GaussianConfig
+from combo.config.papers import SubsetConfig
+from combo.config.training import TrainingConfig
+from combo.papers.bagging import train_bagged
 from combo.training.trainer import align_training_data
 from tests.synthetic_experiment import SyntheticExperiment
 

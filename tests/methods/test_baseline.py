@@ -1,12 +1,12 @@
 import pytest
 
 from combo import ComboError
-from combo.corpus.config import CorpusConfig
-from combo.experiment.config import ExperimentConfig
+from combo.config.corpus import CorpusConfig
+from combo.config.features import PlpConfig
+from combo.config.methods import FeaturesConfig
+from combo.config.training import ExperimentConfig
 from combo.experiment.experiment import Experiment
-from combo.features.config import PlpConfig
 from combo.methods import baseline
-from combo.methods.config.features import FeaturesConfig
 
 
 def test_a_baseline_on_plp_leaves_a_method_the_features_that_it_names(demo_root, tmp_path):

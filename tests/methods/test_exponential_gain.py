@@ -4,18 +4,16 @@ from functools import partial
 import numpy as np
 import torch
 
-from combo.features.archive import Archive
+from combo.config.papers import SpifConfig, ThetaConfig
+from combo.config.training import Schedule
+from combo.features.dataset import Archive
 from combo.features.extraction import derive
 from combo.features.frames import Frames
-from combo.papers.exponential.config import SpifConfig, ThetaConfig
-from combo.papers.exponential.exemplars import collect_pools
-from combo.papers.exponential.families import Dirichlet
-from combo.papers.exponential.lattice_feature import LatticeSpifPosteriors
-from combo.papers.exponential.training import add_posteriors, frame_accuracy
-from combo.system.adaptation.mllr import Mllr
+from combo.papers.exponential import Dirichlet, add_posteriors, collect_pools, frame_accuracy
+from combo.papers.exponential_spif import LatticeSpifPosteriors
 from combo.system.first_pass import FirstPass
-from combo.training.config import Schedule
-from combo.training.gaussian.adaptation import with_mllr
+from combo.system.mllr import Mllr
+from combo.training.stages import with_mllr
 from combo.training.trainer import align_training_data
 from tests.synthetic_experiment import SyntheticExperiment
 

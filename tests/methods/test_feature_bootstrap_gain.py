@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from combo.config.paper_methods import FeatureBootstrapConfig
+from combo.config.training import LdaConfig
 from combo.methods import feature_bootstrap
-from combo.methods.config.feature_bootstrap import FeatureBootstrapConfig
-from combo.training.config import LdaConfig
 from tests.synthetic_experiment import SyntheticExperiment
 
 SPREAD = 0.3

@@ -1,10 +1,10 @@
 import pytest
 import torch
 
+from combo.config.paper_methods import TandemConfig
+from combo.config.papers import NetworkConfig
+from combo.config.training import LdaConfig
 from combo.methods import tandem
-from combo.methods.config.tandem import TandemConfig
-from combo.papers.tandem.config import NetworkConfig
-from combo.training.config import LdaConfig
 from tests.synthetic_experiment import SyntheticExperiment
 
 GROUP = "plp+lpcc"

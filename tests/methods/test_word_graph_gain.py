@@ -3,14 +3,13 @@ import copy
 import pytest
 import torch
 
-from combo.features.config import PlpConfig
-from combo.features.extractors.linear_prediction import Plp
-from combo.features.layers import Splice
-from combo.papers.word_graph.config import DiscreteConfig
-from combo.papers.word_graph.ranking import most_promising
-from combo.papers.word_graph.second_pass import WordGraphSystem
-from combo.papers.word_graph.training import discretise
-from combo.scoring.mismatch import Mismatch
+from combo.config.features import PlpConfig
+from combo.config.papers import DiscreteConfig
+from combo.features.frames import Splice
+from combo.features.plp import Plp
+from combo.papers.word_graph import WordGraphSystem, most_promising
+from combo.papers.word_graph_discrete import discretise
+from combo.scoring.errors import Mismatch
 from combo.system.decoder import Decoding
 from combo.training.trainer import align_training_data
 from tests.synthetic_experiment import SyntheticExperiment

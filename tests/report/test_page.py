@@ -10,9 +10,9 @@ import hydra
 import pytest
 
 from combo.checkpoints.runs import find_checkpoint
-from combo.cli.config import register
 from combo.cli.overrides import as_text, typed
 from combo.common.errors import ComboError
+from combo.config.schemas import register
 from combo.report.advice import advise
 from combo.report.page import write_report
 

@@ -4,12 +4,11 @@ import pytest
 import soundfile
 
 from combo.cli import score as verb
-from combo.cli.config.score import ScoreConfig
 from combo.common.errors import ComboError
+from combo.config.verbs import ScoreConfig
 from combo.corpus.bare_audio import cuts_from_audio
-from combo.scoring.annotation_files import write_annotations
+from combo.outputs.annotations import by_recording, turns_of, write_annotations
 from combo.scoring.hypotheses import Word
-from combo.scoring.recordings import by_recording, turns_of
 from tests.annotation_files import eaf, textgrid
 
 

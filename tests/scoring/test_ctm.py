@@ -1,6 +1,6 @@
 import pytest
 
-from combo.corpus.faults import InputError
+from combo.common.errors import InputError
 from combo.scoring.ctm import read_ctm
 from combo.scoring.hypotheses import Hypothesis, Word, format_ctm
 

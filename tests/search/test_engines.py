@@ -10,12 +10,12 @@ import torch
 from scipy.special import logsumexp
 
 from combo.common.errors import ComboError
-from combo.emissions.decodable import Decodable
+from combo.config.decoding import Pruning, SearchConfig
+from combo.emissions.base import Decodable
 from combo.search import engine as engines
-from combo.search import native
-from combo.search.config import Pruning, SearchConfig
+from combo.search import native_engine
 from combo.search.engine import choose_engine, search_with_retry
-from combo.search.paths import forward_backward
+from combo.search.lattice import forward_backward
 from tests import tiny
 
 WIDE = Pruning(1000, 1000, 10**6, 1.0, 1000)
@@ -58,7 +58,7 @@ def test_total_scores_and_gradients_equal_enumeration(engine, graphs, scores):
 
 def test_native_total_scores_pass_gradcheck(graphs):
     scores = [torch.randn(length, 5).double().requires_grad_() for length in LENGTHS]
-    total_scores = native.NativeEngine().total_scores
+    total_scores = native_engine.NativeEngine().total_scores
     assert torch.autograd.gradcheck(lambda *x: total_scores(graphs, tiny.frames_of(*x)), scores)
 
 
@@ -99,7 +99,7 @@ def test_the_lattice_beam_keeps_the_arcs_of_good_paths_and_no_others(engine, gra
 
 def test_gaussians_scored_on_demand_give_the_dense_result(graphs):
     model, frames = tiny.mixtures([1, 2, 5, 3, 9], 3), tiny.frames_of(*torch.randn(3, 37, 3))
-    search = native.NativeEngine().search
+    search = native_engine.NativeEngine().search
     dense = search(graphs, Decodable.of(frames.with_values(model(frames.values))), WIDE)
     for ours, theirs in zip(search(graphs, Decodable(model, frames), WIDE), dense, strict=True):
         assert np.array_equal(ours.arcs, theirs.arcs)
@@ -110,16 +110,18 @@ def test_gaussians_scored_on_demand_give_the_dense_result(graphs):
 def test_full_buffers_change_nothing(random, monkeypatch, lattice_beam):
     graph, frames = tiny.random_graph(random, 30), tiny.frames_of(torch.randn(300, 5))
     pruning = Pruning(8, lattice_beam, 20, 1.0)
-    (roomy,) = native.NativeEngine().search([graph], Decodable.of(frames), pruning)
-    monkeypatch.setattr(native, "_INITIAL_LINKS", 2)
-    (tight,) = native.NativeEngine().search([graph], Decodable.of(frames), pruning)
+    (roomy,) = native_engine.NativeEngine().search([graph], Decodable.of(frames), pruning)
+    monkeypatch.setattr(native_engine, "_INITIAL_LINKS", 2)
+    (tight,) = native_engine.NativeEngine().search([graph], Decodable.of(frames), pruning)
     assert np.array_equal(roomy.arcs, tight.arcs)
 
 
 @pytest.mark.parametrize("scores", [torch.randn, torch.zeros])
 def test_max_active_bounds_the_states_of_a_frame(random, scores):
     graph, frames = tiny.random_graph(random, 200).ending_anywhere, tiny.frames_of(scores(80, 5))
-    (trellis,) = native.NativeEngine().search([graph], Decodable.of(frames), Pruning(99, 99, 10, 1))
+    (trellis,) = native_engine.NativeEngine().search(
+        [graph], Decodable.of(frames), Pruning(99, 99, 10, 1)
+    )
     frames = trellis.frames[np.unique(trellis.sources, return_index=True)[1]]
     assert 5 <= np.bincount(frames).max() <= 10
 
@@ -185,7 +187,7 @@ def test_a_k2_for_the_cpu_alone_is_not_used_on_a_gpu(monkeypatch):
 @pytest.mark.parametrize("large", [False, True])
 def test_cuda_searches_a_small_graph_and_only_scores_for_a_large_one(graphs, monkeypatch, large):
     for unused in ("_trellises", "batched_search" if large else "_rounded_trellises"):
-        monkeypatch.setattr(native, unused, None)
+        monkeypatch.setattr(native_engine, unused, None)
     engine = choose_engine(SearchConfig("native"), torch.device("cuda"))
     model, frames = tiny.mixtures([1, 2, 5, 3, 9], 3), torch.randn(3, 9, 3, device="cuda")
     decodable = Decodable(model.to("cuda"), tiny.frames_of(*frames))

@@ -8,15 +8,15 @@ import soundfile
 import torch
 
 import combo
-from combo.emissions.decodable import Decodable
-from combo.graphs.graph import FINAL, Graph, pack_arcs
-from combo.search.config import EXHAUSTIVE, Pruning, SearchConfig
+from combo.config.decoding import EXHAUSTIVE, Pruning, SearchConfig
+from combo.emissions.base import Decodable
+from combo.graphs.fsa import FINAL, Graph, pack_arcs
 from combo.search.engine import choose_engine
 from combo.search.lattice import Lattice, Weights
-from combo.search.native import NativeEngine
+from combo.search.native_engine import NativeEngine
 from tests import tiny
 from tests.checkpoints.test_formats import SAMPLES, chirps
-from tests.papers.word_graph.test_word_graph import Recogniser
+from tests.papers.test_word_graph import Recogniser
 
 
 @pytest.fixture

@@ -5,14 +5,13 @@ import numpy as np
 import pytest
 import torch
 
-from combo.emissions.decodable import Decodable
+from combo.config.decoding import Pruning
+from combo.emissions.base import Decodable
+from combo.graphs.fsa import FINAL
 from combo.graphs.grammar import Grammar
-from combo.graphs.graph import FINAL
-from combo.search.config import Pruning
-from combo.search.lattice import Lattice, Weights
-from combo.search.paths import forward_backward
+from combo.search.lattice import Lattice, Weights, forward_backward
 from combo.search.rescoring import rescore
-from combo.search.word_pairs import word_lattice
+from combo.search.word_lattice import word_lattice
 from tests import tiny
 
 WEIGHTS = Weights(2.0)

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 
-from combo.corpus.language.subwords import JOINER, begins_word, ends_word, joined_words
+from combo.language.subwords import JOINER, begins_word, ends_word, joined_words
 from combo.search.lattice import Weights
-from combo.search.whole_words import without_broken_words
+from combo.search.word_lattice import without_broken_words
+from combo.system.reading import SubwordReader
 from combo.system.rescoring import WordLm
-from combo.system.subword_reading import SubwordReader
 from tests import tiny
 
 VOCABULARY = tiny.open_vocabulary()

@@ -5,10 +5,10 @@ from itertools import product
 import pytest
 
 import combo
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
-from combo.corpus.orthography.transcripts import text_of
-from combo.graphs.closed_grammar import is_sentence
+from combo.corpus.transcripts import text_of
+from combo.graphs.grammar import is_sentence
 from tests.checkpoints.test_formats import DATA
 
 

@@ -7,12 +7,11 @@ import pytest
 import torch
 
 from combo.common.storage import fingerprint
-from combo.corpus.orthography.spelling import Spelling
+from combo.language.spelling import Spelling
 from combo.search.lattice import Lattice
-from combo.search.whole_words import without_broken_words
-from combo.system.letter_lm import LetterLm, LetterNetwork
-from combo.system.rescoring import Rescorer
-from combo.training.letters import train_letters
+from combo.search.word_lattice import without_broken_words
+from combo.system.rescoring import LetterLm, LetterNetwork, Rescorer
+from combo.training.letter_lm import train_letters
 from tests import tiny
 from tests.search.test_whole_words import READER, VOCABULARY, WEIGHTS, best_scores, random_lattice
 

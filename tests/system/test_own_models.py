@@ -9,17 +9,16 @@ import pytest
 import torch
 
 import combo
-from combo.corpus.audio import read_audio
-from combo.corpus.config import CorpusConfig
+from combo.audio.samples import read_audio
+from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.extending import Topology, UtteranceEmissions, tie_states
 from combo.features.extraction import temporary_dataset
 from combo.fusion.fusions import FrameWer
-from combo.fusion.system import FusedSystem
+from combo.fusion.systems import FusedSystem
 from combo.scoring.errors import score
-from combo.system.aligner import BEST_PATH, Aligner
+from combo.system.aligner import BEST_PATH, Aligner, ConvertingAligner
 from combo.system.alignment import by_utterance
-from combo.system.conversion import ConvertingAligner
 from combo.system.decoder import Decoder
 from tests.test_docs import save_parts
 

@@ -7,10 +7,10 @@ import soundfile
 import torch
 
 import combo
-from combo.corpus.config import CorpusConfig
+from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
 from combo.scoring.errors import score
-from combo.search.native import NativeEngine
+from combo.search.native_engine import NativeEngine
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,7 @@ import pytest
 from combo.features.dataset import Dataset, Utterance
 from combo.graphs.vocabulary import SILENCE
 from combo.system.alignment import Alignment
-from combo.training.pronunciations import train_lexicon
-from combo.training.trainer import Aligned
+from combo.training.trainer import Aligned, train_lexicon
 from tests import tiny
 
 

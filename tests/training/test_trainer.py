@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 import torch
 
-from combo.features import spool
-from combo.features.spool import Spool
+from combo.config.decoding import FmllrConfig
+from combo.config.training import Schedule, TreeConfig
+from combo.features import dataset
+from combo.features.dataset import Spool
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.hmm import OUTSIDE
-from combo.system.adaptation.fmllr import Fmllr, adapt
-from combo.system.config import FmllrConfig
-from combo.training.config import Schedule, TreeConfig
-from combo.training.gaussian.initialisation import retie
-from combo.training.gaussian.projections import update_stc
+from combo.system.fmllr import Fmllr, adapt
+from combo.training.initialisation import retie
+from combo.training.projections import update_stc
 
 
 def likelihood(fit):
@@ -111,6 +111,6 @@ def test_training_compiles_each_batch_s_graphs_once_and_ends_as_if_it_had_not_ke
     kept = means()
     batches = len(trainer.data) if model.device.type == "cpu" else 1
     assert len(compiled) == batches
-    monkeypatch.setattr(spool, "_SPARE_BYTES", 2**80)
+    monkeypatch.setattr(dataset, "_SPARE_BYTES", 2**80)
     torch.testing.assert_close(means(), kept, atol=1e-4, rtol=0)
     assert len(compiled) > 3 * batches

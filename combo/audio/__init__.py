@@ -1,0 +1,1 @@
+"""Audio files become samples here: decoding, resampling and the choice of channels."""

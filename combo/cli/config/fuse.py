@@ -1,5 +1,0 @@
-"""Settings of ``combo fuse``."""
-
-from combo.fusion.config import FileFusionConfig
-
-FuseConfig = FileFusionConfig

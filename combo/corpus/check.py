@@ -1,0 +1,148 @@
+"""All that is wrong with a corpus, and what it holds, without training on it."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from lhotse import MonoCut
+
+from combo.audio.samples import is_long, speaker_of
+from combo.common.errors import Fault, Faults, Finding, gathering, report, require
+from combo.common.files import write_text
+from combo.common.outputs import Outputs
+from combo.config.corpus import CorpusConfig
+from combo.corpus.folder import SYNTHETIC_MARKER, WHOLE
+from combo.corpus.kaldi import write_corpus
+from combo.corpus.layouts import Layout, open_layout
+from combo.corpus.loading import Contents, read_contents
+from combo.corpus.splits import SPLITS, choose_rate, training_split
+from combo.corpus.transcripts import words_in
+from combo.corpus.utterances import listen
+from combo.language.lexicon import Lexicon, grapheme_lexicon
+from combo.language.spelling import is_marker
+from combo.language.words import Change
+
+_PHONE_SECONDS = 0.03  # the least that three states of 10 ms take
+
+
+@dataclass(frozen=True)
+class SplitSummary:
+    utterances: int
+    speakers: int
+    hours: float
+    words: int
+    unknown_words: int
+    sample_rates: Counter[int]  # utterances, by their rate in Hz
+
+
+@dataclass(frozen=True)
+class Inspection:
+    splits: dict[str, SplitSummary]
+    refused: list[Fault]  # these stop a run
+    findings: list[Finding]  # a run goes on after these; those of faults lose an utterance
+    lexicon_words: int
+    ngrams: list[int]  # of each order, in any ARPA file
+    phones: Counter[str]  # the lexicon's, counted in the training transcripts
+
+    @property
+    def lost(self) -> list[Fault]:
+        return [item for _, items in self.findings for item in items if isinstance(item, Fault)]
+
+    @property
+    def has_changed_words(self) -> bool:
+        return any(isinstance(heading, Change) for heading, _ in self.findings)
+
+
+def inspect_corpus(
+    config: CorpusConfig, out: Path | None = None, overwrite: bool = False
+) -> Inspection:
+    """Beyond what a run checks before it starts, this decodes all the audio.
+
+    All that could be read is written to ``out``.
+    """
+    if out:
+        _require_apart(out, config)
+        outputs = Outputs(out, f"check {config.name}", [config.root], overwrite)
+        outputs.also_reading(*config.files())
+        outputs.reserve("lexicon.txt")
+    faults = Faults()
+    with gathering() as findings:
+        layout = open_layout(config)
+        contents = read_contents(layout, config, faults, whole=True)
+        splits, lexicon = dict(contents.splits), contents.lexicon
+        if (train := training_split(splits)) in splits:
+            choose_rate(config, splits)
+        for name, cuts in splits.items():
+            _inspect_split(name, list(cuts), lexicon, faults)
+        if out:
+            _write(outputs, contents, layout)
+    return Inspection(
+        {name: _summary(list(cuts), lexicon) for name, cuts in splits.items()},
+        list(dict.fromkeys(faults.found)),
+        findings,
+        len(lexicon),
+        [] if contents.model is None else [len(order) for order in contents.model.ngrams],
+        _count_phones(splits.get(train, []), lexicon),
+    )
+
+
+def _require_apart(out: Path, config: CorpusConfig) -> None:
+    """What is written must not take the place of what is read."""
+    read = {Path(name).expanduser().resolve() for name in (config.root, config.lexicon) if name}
+    inside = {child.resolve() for path in read if path.is_dir() for child in path.iterdir()}
+    written = {(out / name).resolve() for name in (*SPLITS, WHOLE, "lexicon.txt")}
+    is_apart = out.resolve() not in read and written.isdisjoint(read | inside)
+    require(is_apart, f"out={out} would write over the corpus. Name a new folder.")
+
+
+def _write(outputs: Outputs, contents: Contents, layout: Layout) -> None:
+    """What a run holds out stays in train, from which a run on ``out`` holds it out again."""
+    splits, lexicon = contents.listed, contents.lexicon
+    if not contents.has_lexicon:
+        held_out = (
+            word for word in words_in(splits.get(training_split(splits), [])) if word not in lexicon
+        )
+        lexicon = lexicon | grapheme_lexicon(held_out, contents.spelling)
+    with outputs.staging() as folder:
+        write_corpus(folder, splits, lexicon, outputs.folder)
+        if layout.synthetic:
+            write_text(folder / SYNTHETIC_MARKER, "This corpus is synthetic speech.\n")
+
+
+def _inspect_split(name: str, cuts: Sequence[MonoCut], lexicon: Lexicon, faults: Faults) -> None:
+    listen(name, cuts, faults)
+    short = [each for cut in cuts if (each := _too_short(cut, lexicon))]
+    report(f"{name}: utterances that cannot be aligned", short)
+    long = [cut.id for cut in cuts if is_long(cut, untimed=name not in ("dev", "test"))]
+    report(f"{name}: utterances of many minutes, which a run cuts into segments", long)
+
+
+def _too_short(cut: MonoCut, lexicon: Lexicon) -> Fault | None:
+    words = cut.supervisions[0].text.split()
+    phones = sum(min(len(each.phones) for each in lexicon[w]) if w in lexicon else 1 for w in words)
+    if cut.duration >= _PHONE_SECONDS * phones or cut.duration < _PHONE_SECONDS:
+        return None
+    return Fault(cut.place, f"{cut.id} is too short, at {cut.duration:.2f} s, for {phones} phones")
+
+
+def _summary(cuts: Sequence[MonoCut], lexicon: Lexicon) -> SplitSummary:
+    words = {word: n for word, n in Counter(words_in(cuts)).items() if not is_marker(word)}
+    return SplitSummary(
+        len(cuts),
+        len({speaker_of(cut) for cut in cuts}),
+        sum(cut.duration for cut in cuts) / 3600,
+        sum(words.values()),
+        sum(count for word, count in words.items() if word not in lexicon),
+        Counter(cut.sampling_rate for cut in cuts),
+    )
+
+
+def _count_phones(cuts: Iterable[MonoCut], lexicon: Lexicon) -> Counter[str]:
+    """Each word counts with its likeliest pronunciation."""
+    phones = Counter({p: 0 for variants in lexicon.values() for e in variants for p in e.phones})
+    for word, count in Counter(words_in(cuts)).items():
+        if word in lexicon:
+            for phone in max(lexicon[word], key=lambda each: each.probability).phones:
+                phones[phone] += count
+    return phones

@@ -1,1 +1,0 @@
-"""What lies below a corpus's root, and to which split each file belongs."""

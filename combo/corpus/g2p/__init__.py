@@ -1,1 +1,0 @@
-"""Pronunciations for the words that a lexicon lacks."""

@@ -1,1 +1,0 @@
-"""What can be said: a corpus's texts and language model, closed grammars, and subword units."""

@@ -1,1 +1,0 @@
-"""The parts of a lexicon file: its rows, its columns and their phones."""

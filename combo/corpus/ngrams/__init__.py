@@ -1,1 +1,0 @@
-"""N-gram models: their estimation from text, and their mixtures."""

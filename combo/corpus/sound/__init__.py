@@ -1,1 +1,0 @@
-"""Decoding audio files."""

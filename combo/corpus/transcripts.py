@@ -1,0 +1,192 @@
+"""Spells the transcripts of cuts, and reports what that changed and which words are unknown."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from enum import Enum
+from functools import cache
+
+from lhotse import MonoCut
+
+from combo.audio.samples import is_long
+from combo.common.errors import Faults, report
+from combo.config.corpus import CorpusConfig, noise_patterns
+from combo.corpus.utterances import Utterance
+from combo.language.spelling import Spelling, is_marker
+from combo.language.words import (
+    Speller,
+    phrase_ends,
+    report_change,
+    report_changes,
+    report_soundless,
+    report_unused_noise,
+)
+
+# --- Spells the transcripts of cuts, and reports what that changed and which words are unknown.
+
+
+class Fate(Enum):
+    """What becomes of the words that a lexicon lacks."""
+
+    NOISE = "are trained as spoken noise"
+    LOST = "cannot be recognised"
+    SUBWORDS = "need subword units to be recognised"
+    ALIGNED = "are aligned by their letters, or as spoken noise"
+
+
+def text_of(cut: MonoCut) -> str:
+    return cut.supervisions[0].text or ""
+
+
+def words_in(cuts: Iterable[MonoCut]) -> Iterator[str]:
+    """The words and markers of cuts that have been spelt."""
+    return (word for cut in cuts for word in text_of(cut).split())
+
+
+def spell(
+    cuts: Sequence[MonoCut],
+    source: str,
+    vocabulary: Collection[str],
+    spelling: Spelling,
+    config: CorpusConfig,
+    are_letters: bool = False,
+) -> None:
+    """Rewrite each transcript, in place, as words and markers between single spaces.
+
+    Reports call the cuts ``source``. ``are_letters`` says that letters will serve as phones.
+    """
+    speller = Speller(vocabulary, spelling)
+    for cut in cuts:
+        if is_long(cut, untimed=True):  # they help to cut it into segments
+            cut.phrase_ends = phrase_ends(text_of(cut), speller)
+        cut.supervisions[0].text = " ".join(speller.words(text_of(cut)))
+    report_changes(speller, source)
+    report_unused_noise(noise_patterns(config.noise), [speller], "corpus.")
+    if are_letters:
+        report_soundless(Counter(words_in(cuts)), spelling, source)
+
+
+def respell(cuts: Iterable[MonoCut], vocabulary: Collection[str], spelling: Spelling) -> None:
+    """Give the words of cuts that have been spelt the vocabulary's spellings, in place."""
+    known = cache(Speller(vocabulary, spelling).respell)
+    for cut in cuts:
+        cut.supervisions[0].text = " ".join(map(known, text_of(cut).split()))
+
+
+def report_unknown(
+    cuts: Iterable[MonoCut], split: str, vocabulary: Collection[str], fate: Fate
+) -> None:
+    """Report the words that a vocabulary lacks, if there is one, and their ``fate``."""
+    if not (known := set(vocabulary)):
+        return
+    counts = Counter(words_in(cuts))
+    spoken = {word: count for word, count in counts.most_common() if not is_marker(word)}
+    missing = [word for word in spoken if word not in known]
+    share = sum(spoken[word] for word in missing) / max(sum(spoken.values()), 1)
+    report(f"{split}: {share:.1%} of the words are not in the lexicon, and {fate.value}", missing)
+
+
+# --- Transcripts in the notation of conversation analysis, as Jefferson and GAT 2 define it.
+#
+# It gives brackets other meanings than they have elsewhere, so a user must say that it is in use.
+
+_PAUSE = r"\((?:\.{1,3}|-{1,3}|\d*[.,]\d+)\)"
+_COMMENT = r"\(\(([^()]*)\)\)"
+_MANNER = r"<<[^<>]+>(?!>)"  # as in <<soft> five>
+_MARKER = re.compile(r"</?s>|<(eps|unk|sil|silence)>|\[(sil|silence)\]|\{[^{}]+\}", re.IGNORECASE)
+_REWRITES = [
+    (re.compile(_COMMENT), r" {\1 } "),
+    (re.compile(rf"{_PAUSE}|\(\d+\)|{_MANNER}"), " "),
+    (re.compile(r"\(h+\)"), ""),  # laughter inside a word
+    (re.compile(r"\([\sxX?]*\)"), " {unclear} "),
+    (re.compile(r"(?<![\w°])([.·°]h+|h+°|hh+)(?![\w°])"), " {breath} "),
+]
+_PROSODY = "[]⌈⌉⌊⌋<>°º↑↓↗↘→⇗⇘£#^*~¯`´:_()"  # and overlaps; all may stand inside a word
+
+# Each sign counts with its weight. Those of weight 1 have other uses now and then.
+_SIGNS = [
+    (re.compile(rf"\(\.\)|{_COMMENT}|{_MANNER}|[⌈⌊]"), 2),
+    (re.compile(r"(?<!\w)(°[^\W\d][^°\d]*\w°|>\w[^<>]*\w<)(?!\w)"), 2),  # soft or fast speech
+    (re.compile(r"\(\d?\.\d\d?\)|\b\w+=$|^=\w+"), 1),
+]
+_LEAST_WEIGHT = 2
+_WORDS_PER_SIGN = 500  # rarer signs are slips
+
+
+def in_plain_notation(
+    utterances: Sequence[Utterance], notation: str | None, spelling: Spelling, faults: Faults
+) -> list[Utterance]:
+    """Return the utterances with their marks of conversation resolved, as ``notation`` says.
+
+    Where it says nothing, such marks are a fault. An utterance that is only a pause is left out.
+    """
+    if notation is None:
+        _refuse_signs(utterances, spelling, faults)
+    if notation != "conversation":
+        return list(utterances)
+    plain, changed = [], []
+    for utterance in utterances:
+        written = utterance.text or ""
+        text = plain_text(written, spelling)
+        if text.split() == written.split():
+            plain.append(utterance)
+            continue
+        changed.append(f"{written} → {text}".strip())
+        if text:
+            plain.append(replace(utterance, text=text))
+    if changed:
+        summary = f"{len(changed):,} transcripts, such as {changed[0][:200]}"
+        report_change("Marks of conversation that were taken out", [summary])
+    return plain
+
+
+def plain_text(transcript: str, spelling: Spelling) -> str:
+    """Return the words that are spoken, with comments and breaths as markers of noise.
+
+    >>> plain_text("one [two thr]ee (0.6) <<soft> fo:ur>= ((laughs))", Spelling())
+    'one two three four {laughs}'
+    """
+    marks = dict.fromkeys(_PROSODY, "") | {"=": " "}
+    table = {ord(mark): text for mark, text in marks.items() if mark not in spelling.letters}
+    pieces = []
+    for text, note in _between_notes(transcript, spelling):
+        for pattern, replacement in _REWRITES:
+            text = pattern.sub(replacement, text)
+        pieces += [text.translate(table).replace(" }", "}").replace("{}", "{unclear}"), note]
+    return re.sub(" +", " ", "".join(pieces)).strip()
+
+
+def _between_notes(transcript: str, spelling: Spelling) -> list[tuple[str, str]]:
+    """Return each stretch of text with the marker, or the match of ``noise``, that follows it."""
+    spans = [found.span() for found in _MARKER.finditer(transcript)]
+    spans += [span for pattern in spelling.noise_patterns for span in pattern.spans(transcript)]
+    stretches, start = [], 0
+    for first, end in sorted(spans):
+        if first >= start:
+            stretches.append((transcript[start:first], transcript[first:end]))
+            start = end
+    return [*stretches, (transcript[start:], "")]
+
+
+def _refuse_signs(utterances: Sequence[Utterance], spelling: Spelling, faults: Faults) -> None:
+    signs: list[tuple[str, str, int]] = []
+    words = 0
+    for utterance in utterances:
+        text = " ".join(text for text, _ in _between_notes(utterance.text or "", spelling))
+        words += len(text.split())
+        for pattern, weight in _SIGNS:
+            found = (match[0] for match in pattern.finditer(text.strip()))
+            signs += [
+                (utterance.place, sign, weight)
+                for sign in found
+                if set(sign).isdisjoint(spelling.letters)
+            ]
+    if sum(weight for _, _, weight in signs) >= max(_LEAST_WEIGHT, words / _WORDS_PER_SIGN):
+        examples = list(dict.fromkeys(sign[:40] for _, sign, _ in signs))[:4]
+        faults.add(
+            signs[0][0],
+            f"the transcripts have marks of conversation analysis, such as {' '.join(examples)}. "
+            "If [...] is overlapped speech and ((...)) a comment, set "
+            "corpus.notation=conversation. If not, set corpus.notation=plain",
+        )

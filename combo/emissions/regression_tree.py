@@ -1,0 +1,106 @@
+"""MLLR: affine transforms of the means, shared by the classes of a regression tree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from combo.common.parallel import one_thread
+from combo.common.storage import storable
+from combo.config.decoding import MllrConfig
+from combo.emissions.gaussian import GaussianMixtures
+from combo.emissions.mixtures import GaussianStatistics
+from combo.features.transforms import weighted_scatter
+
+
+@storable
+@dataclass(frozen=True)
+class RegressionTree:
+    """Node 0 is the root, and a node's parent comes before it."""
+
+    parents: np.ndarray  # of each node; -1 for the root
+    leaves: np.ndarray  # the node of each Gaussian
+
+    @staticmethod
+    @one_thread()
+    def grow(model: GaussianMixtures, is_speech: np.ndarray, classes: int) -> "RegressionTree":
+        """Part silence from speech, and then halve the most scattered class again and again."""
+        scaled = model.means / (model.log_variances.mean(0) / 2).exp()
+        points = scaled.detach().double().cpu().numpy()
+        if classes == 1:
+            return RegressionTree(np.array([-1]), np.zeros(len(points), np.int64))
+        parents, leaves = [-1, 0, 0], 1 + is_speech.astype(np.int64)
+        for _ in range(classes - 2):
+            members = {node: np.flatnonzero(leaves == node) for node in np.unique(leaves)}
+            scatters = {n: len(m) * points[m].var(0).sum() for n, m in members.items()}
+            node = max(scatters, key=scatters.__getitem__)
+            if not scatters[node]:
+                break
+            leaves[members[node]] = len(parents) + _halve(points[members[node]])
+            parents += [node, node]
+        return RegressionTree(np.array(parents), leaves)
+
+
+def _halve(points: np.ndarray) -> np.ndarray:
+    """Two-means, from a cut across the axis of greatest variance."""
+    centred = points - points.mean(0)
+    side = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1] > 0
+    for _ in range(5):
+        one, other = centred[side].mean(0), centred[~side].mean(0)
+        side = centred @ (one - other) > (one @ one - other @ other) / 2
+    return side
+
+
+@torch.no_grad()
+def estimate_mllr(
+    model: GaussianMixtures,
+    statistics: GaussianStatistics,
+    tree: RegressionTree,
+    config: MllrConfig,
+) -> Tensor:
+    """A transform for each node: (nodes, dimension, dimension + 1).
+
+    A node with too few frames takes its parent's. The root falls back to an offset, or to nothing.
+    """
+    dimension, device = model.means.shape[1], model.means.device
+    extended = nn.functional.pad(model.means.double(), (0, 1), value=1.0)
+    precisions, counts = (-model.log_variances.double()).exp(), statistics.occupancy
+    weights, targets = counts[:, None] * precisions, statistics.moments[:, :dimension] * precisions
+    totals = counts.new_zeros(len(tree.parents))
+    linear = counts.new_zeros(len(totals), dimension, dimension + 1)
+    quadratic = counts.new_zeros(*linear.shape, dimension + 1)
+    leaves = torch.from_numpy(tree.leaves).to(device)
+    for node in reversed(range(len(totals))):
+        own = (leaves == node) & (counts > 0)
+        totals[node] += counts[own].sum()
+        linear[node] += targets[own].T @ extended[own]
+        quadratic[node] += weighted_scatter(extended[own], weights[own])
+        if node:
+            for sums in (totals, linear, quadratic):
+                sums[tree.parents[node]] += sums[node]
+
+    transforms = torch.eye(dimension, dimension + 1).to(linear).repeat(len(totals), 1, 1)
+    ridge = 1e-6 * torch.eye(dimension + 1).to(linear)
+    for node, count in enumerate(totals.tolist()):
+        transform = transforms[max(tree.parents[node], 0)].clone()
+        residual = linear[node] - torch.einsum("rij,rj->ri", quadratic[node], transform)
+        if count >= config.min_frames:
+            # The prior counts as frames like the root's, which the parent's transform fits.
+            prior = config.prior_frames * quadratic[0] / totals[0]
+            transform += torch.linalg.solve(quadratic[node] + prior + ridge, residual)
+        elif node == 0 and count >= config.min_offset_frames:
+            transform[:, -1] += residual[:, -1] / quadratic[0, :, -1, -1]
+        transforms[node] = transform
+    return transforms.float()
+
+
+@torch.no_grad()
+def transform_means(
+    model: GaussianMixtures, tree: RegressionTree, transforms: Tensor
+) -> GaussianMixtures:
+    means, leaves = model.means.clone(), torch.from_numpy(tree.leaves).to(transforms.device)
+    for node in np.unique(tree.leaves):
+        own = leaves == node
+        means[own] = torch.addmm(transforms[node, :, -1], means[own], transforms[node, :, :-1].T)
+    return GaussianMixtures(model.sizes, means, model.log_variances, model.weight_logits)

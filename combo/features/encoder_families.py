@@ -1,0 +1,287 @@
+"""The families of encoders: what each is built from, and how audio goes through its layers."""
+
+import functools
+import math
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from combo.audio.resampling import torchaudio
+from combo.common.device import upload
+from combo.common.errors import ComboError, abridge, require
+
+# --- The families of encoders: what each is built from, and how audio goes through its layers.
+
+SAMPLE_RATE = 16000  # of every family
+
+
+def transformers() -> ModuleType:
+    """The ``transformers`` module."""
+    try:
+        import transformers
+    except ImportError as error:
+        raise ComboError(
+            f"A pretrained encoder needs the transformers library ({error}). In combo's folder, "
+            "run: pip install '.[pretrained]'"
+        ) from error
+    if not transformers.is_torch_available():
+        raise ComboError(
+            f"transformers {transformers.__version__} does not work with torch {torch.__version__}"
+            ". In combo's folder, run: pip install '.[pretrained]'"
+        )
+    return transformers
+
+
+class Family(nn.Module, ABC):
+    """From a waveform to the output of every layer, in two halves.
+
+    The first half, which scales the audio and makes its frames, takes one waveform. The layers take
+    padded batches, and unless ``masks_padding`` is false they give each row what it gets alone.
+
+    ``KEYS`` are the only settings that reach ``transformers``. Others could name code to fetch,
+    as ``auto_map`` and ``attn_implementation`` do.
+    """
+
+    KEYS: ClassVar[list[str]]
+    DEPTH: ClassVar[str] = "num_hidden_layers"
+
+    model: Any
+    width: int
+    stride: int  # samples from one frame to the next
+    first_centre: float  # of a frame, in samples
+    longest: int = 30 * SAMPLE_RATE  # samples at once
+    masks_padding: bool = True
+
+    @abstractmethod
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        super().__init__()
+
+    def _config(self, settings: Mapping[str, Any]) -> Any:
+        """Without masking, which is for training and has weights of its own."""
+        own = {key: settings[key] for key in self.KEYS if key in settings}
+        return transformers().AutoConfig.for_model(
+            settings["model_type"], **own, mask_time_prob=0.0
+        )
+
+    @abstractmethod
+    def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
+        """Return what the layers read, (frames, values), and how many of the frames to keep."""
+
+    @abstractmethod
+    def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
+        """Return each layer's output, (rows, frames, width). ``is_frame`` is false for padding."""
+
+
+class Whisper(Family):
+    KEYS: ClassVar[list[str]] = [
+        *("encoder_layers", "d_model", "encoder_attention_heads", "encoder_ffn_dim"),
+        *("activation_function", "num_mel_bins", "max_source_positions"),
+    ]
+    DEPTH = "encoder_layers"
+    _FFT, _HOP = 400, 160
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        super().__init__(settings)
+        config = self._config(settings)
+        self.model = transformers().models.whisper.modeling_whisper.WhisperEncoder(config)
+        self.model.layer_norm = nn.Identity()  # follows the last layer, and is no part of it
+        self.width, self.stride, self.first_centre = config.d_model, 2 * self._HOP, 0.0
+        self.longest = config.max_source_positions * self.stride
+        self.mel_bins = config.num_mel_bins
+
+    def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
+        # Whisper was trained on speech that silence follows, and blurs the end without some.
+        frames = math.ceil(len(waveform) / self.stride)
+        waveform = nn.functional.pad(waveform, (0, min(SAMPLE_RATE, self.longest - len(waveform))))
+        window = torch.hann_window(self._FFT, device=waveform.device)
+        spectra = torch.stft(waveform, self._FFT, self._HOP, window=window, return_complex=True)
+        powers = torch.view_as_real(spectra[:, :-1]).square().sum(2)
+        filters = upload(_slaney_filters(self.mel_bins, self._FFT), waveform.device)
+        levels = (filters @ powers).clamp(min=1e-10).log10()
+        levels = (torch.maximum(levels, levels.max() - 8) + 4) / 4
+
+        # The model's own forward takes nothing but 30 seconds.
+        model, gelu = self.model, nn.functional.gelu
+        states = gelu(model.conv2(gelu(model.conv1(levels[None])))).transpose(1, 2)
+        return states[0] + model.embed_positions.weight[: states.shape[1]], frames
+
+    def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
+        mask = None if is_frame is None else torch.where(is_frame, 0.0, -math.inf)[:, None, None]
+        outputs = [inputs]
+        for layer in self.model.layers:
+            outputs.append(_states(layer(outputs[-1], mask)))
+        return outputs[1:]
+
+
+def _states(output: Tensor | tuple[Tensor, ...]) -> Tensor:
+    """Return the hidden states that a module gave, alone or first in a tuple."""
+    return output[0] if isinstance(output, tuple) else output
+
+
+@functools.cache
+def _slaney_filters(bins: int, fft_size: int) -> Tensor:
+    bands = (0.0, SAMPLE_RATE / 2, bins, SAMPLE_RATE, "slaney", "slaney")
+    return torchaudio().functional.melscale_fbanks(fft_size // 2 + 1, *bands).T.contiguous()
+
+
+_TRANSFORMER_KEYS = [
+    *("num_hidden_layers", "hidden_size", "num_attention_heads", "intermediate_size"),
+    *("hidden_act", "layer_norm_eps"),
+]
+
+
+class Wav2Vec2(Family):
+    """With XLS-R and MMS, and HuBERT and WavLM, which read the waveform in the same way."""
+
+    KEYS: ClassVar[list[str]] = [
+        *_TRANSFORMER_KEYS,
+        *("conv_dim", "conv_stride", "conv_kernel", "conv_bias", "do_stable_layer_norm"),
+        *("feat_extract_norm", "feat_extract_activation", "feat_proj_layer_norm"),
+        *("num_conv_pos_embeddings", "num_conv_pos_embedding_groups", "conv_pos_batch_norm"),
+        *("adapter_attn_dim", "num_buckets", "max_bucket_distance"),
+    ]
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        super().__init__(settings)
+        config = self._config(settings)
+        self.model = transformers().AutoModel.from_config(config)
+        if config.do_stable_layer_norm:
+            self.model.encoder.layer_norm = nn.Identity()  # follows the last layer
+        self.standardises = settings["do_normalize"]
+        self.width, self.stride = config.hidden_size, math.prod(config.conv_stride)
+        span = 1  # the samples that one frame sees
+        for kernel, stride in zip(config.conv_kernel[::-1], config.conv_stride[::-1], strict=True):
+            span = (span - 1) * stride + kernel
+        self.first_centre = span / 2
+        # Batch norm would turn the zeros of padding into values that the next convolution sees.
+        self.masks_padding = not getattr(config, "conv_pos_batch_norm", False)
+        for layer in self.model.encoder.layers:
+            layer.register_forward_hook(_note_output)
+
+    def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
+        if self.standardises:
+            waveform = nn.functional.layer_norm(waveform, waveform.shape, eps=1e-7)
+        frames = self.model.feature_extractor(waveform[None])[0].T
+        return frames, len(frames)
+
+    def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
+        # Only the model's own forward gives every layer's output, and that takes padded audio,
+        # whose length the normalisation in its first convolution would feel.
+        _thread.outputs = []
+        self.model.encoder(_states(self.model.feature_projection(inputs)), attention_mask=is_frame)
+        return vars(_thread).pop("outputs")
+
+
+_thread = threading.local()
+
+
+def _note_output(layer: nn.Module, inputs: Any, output: Any) -> None:
+    _thread.outputs.append(_states(output))
+
+
+class W2vBert(Family):
+    """A conformer on pairs of filter-bank frames."""
+
+    KEYS: ClassVar[list[str]] = [
+        *_TRANSFORMER_KEYS,
+        *("feature_projection_input_dim", "conv_depthwise_kernel_size"),
+        *("position_embeddings_type", "rotary_embedding_base"),
+        *("left_max_position_embeddings", "right_max_position_embeddings"),
+    ]
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        super().__init__(settings)
+        config = self._config(settings)
+        self.model = transformers().AutoModel.from_config(config)
+        self.mel_bins = config.feature_projection_input_dim // 2
+        self.width, self.stride, self.first_centre = config.hidden_size, 320, 280.0
+
+    def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
+        fbank = torchaudio().compliance.kaldi.fbank
+        levels = fbank(waveform[None] * 2**15, num_mel_bins=self.mel_bins)
+        levels = (levels - levels.mean(0)) / (levels.var(0) + 1e-7).sqrt()
+        pairs = len(levels) // 2
+        return levels[: 2 * pairs].reshape(pairs, -1), pairs
+
+    def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
+        output = self.model(inputs, attention_mask=is_frame, output_hidden_states=True)
+        return list(output.hidden_states[1:])
+
+
+FAMILIES: dict[str, type[Family]] = {  # by the model_type of config.json
+    "whisper": Whisper,
+    "wav2vec2": Wav2Vec2,
+    "hubert": Wav2Vec2,
+    "wavlm": Wav2Vec2,
+    "wav2vec2-bert": W2vBert,
+}
+
+
+# --- An encoder's network from plain settings and tensors. Neither can name any code.
+
+_MOST_LAYERS = 200
+
+
+def family_of(settings: Mapping[str, Any], source: str) -> type[Family]:
+    kind = settings.get("model_type")
+    require(
+        isinstance(kind, str) and kind in FAMILIES,
+        f"{source} is a model of type {kind}. An encoder must be one of {', '.join(FAMILIES)}.",
+    )
+    return FAMILIES[str(kind)]
+
+
+def depth_of(settings: Mapping[str, Any], source: str) -> int:
+    key = family_of(settings, source).DEPTH
+    depth = settings.get(key, 0)
+    require(
+        isinstance(depth, int) and 0 < depth <= _MOST_LAYERS,
+        f"{source} must have {key} from 1 to {_MOST_LAYERS}, and has {depth!r}.",
+    )
+    return depth
+
+
+def outline(settings: Mapping[str, Any], source: str) -> Family:
+    """The network with shapes in place of weights, which takes no memory."""
+    family, library = family_of(settings, source), transformers()
+    from transformers.initialization import no_init_weights
+
+    try:
+        with torch.device("meta"), no_init_weights():
+            return family(settings)
+    except ComboError:
+        raise
+    except Exception as error:  # transformers has kinds of its own
+        raise ComboError(
+            f"transformers {library.__version__} cannot build {source} from its settings: {error}"
+        ) from error
+
+
+def build(settings: Mapping[str, Any], weights: Mapping[str, Tensor], source: str) -> Family:
+    """``weights`` may hold more layers than ``settings`` ask for."""
+    network = outline(settings, source)
+    blanks = network.model.state_dict()
+    faulty = [
+        name
+        for name, blank in blanks.items()
+        if name not in weights or weights[name].shape != blank.shape
+    ]
+    require(
+        not faulty,
+        f"{source} lacks weights of the shape that transformers {transformers().__version__} "
+        f"wants for {abridge(faulty)}. It is damaged, or needs another version of transformers.",
+    )
+    copies = {
+        name: weights[name].detach().to("cpu", blank.dtype, copy=True)
+        for name, blank in blanks.items()
+    }
+    network.model.load_state_dict(copies, assign=True)
+    if any(each.is_meta for each in network.buffers()):  # tables that are computed, not stored
+        network = type(network)(settings)
+        network.model.load_state_dict(copies)
+    return network.eval()

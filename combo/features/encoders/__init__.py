@@ -1,1 +1,0 @@
-"""Pretrained speech encoders as features. ``transformers`` is imported on first use."""

@@ -1,0 +1,234 @@
+"""What all extractors share, so that their frames fall at the same times."""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from combo.common.device import upload
+from combo.common.errors import require
+from combo.common.storage import storable
+from combo.config.features import MfccConfig
+from combo.features.frames import Frames
+
+# --- What all extractors share, so that their frames fall at the same times.
+
+storable(MfccConfig)
+
+_FULL_SCALE = 32768.0  # extractors work in steps of 16-bit audio
+ENERGY_FLOOR = torch.finfo(torch.float32).eps
+_NOISE_FRAMES = 509  # the dither repeats after this many frames
+_CPU_BLOCK, _GPU_BLOCK = 256, 65536  # frames transformed at once
+
+
+class Extractor(nn.Module):
+    """Waveforms in [-1, 1] to frames. An utterance's result does not depend on its batch.
+
+    ``framing`` gives the frames' length and shift, the dither and the band. A subclass defines
+    :meth:`transform`, or :meth:`_extract` if it reads samples beyond a frame's own.
+    """
+
+    name: str
+    is_normalised: ClassVar[bool] = True  # as features.normalise_by has it
+    scales_with_gain: ClassVar[bool] = False  # so that its variance must be normalised too
+    is_costly: ClassVar[bool] = False  # so that extraction keeps its work as it goes
+    is_half: ClassVar[bool] = False  # kept on disk in 16 bits, which is enough for a network
+    score_scale: ClassVar[float] = 1.0  # of Gaussians on 40 values of it, as against MFCC
+    window: Tensor
+    noise: Tensor
+
+    def __init__(self, framing: MfccConfig, sample_rate: int, dimension: int) -> None:
+        super().__init__()
+        self.framing, self.sample_rate, self.dimension = framing, sample_rate, dimension
+        self.frame_samples = int(framing.frame_seconds * sample_rate)
+        self.shift_samples = int(framing.shift_seconds * sample_rate)
+        self.fft_size = 2 ** math.ceil(math.log2(self.frame_samples))
+        low, high = framing.low_hertz, framing.high_hertz
+        high = high if high > 0 else sample_rate / 2 + high
+        require(
+            0 <= low < high <= sample_rate / 2,
+            f"features.mfcc: {low} to {high} Hz is no band of {sample_rate} Hz audio.",
+        )
+        self.band = (low, high)
+        noise = np.random.RandomState(0).randn(_NOISE_FRAMES, self.frame_samples) * framing.dither
+        self._keep(
+            window=torch.hann_window(self.frame_samples, periodic=False) ** 0.85,
+            noise=torch.from_numpy(noise).float(),
+        )
+
+    @property
+    def frame_shift(self) -> float:
+        """Seconds from one frame to the next."""
+        return self.shift_samples / self.sample_rate
+
+    @property
+    def _block_frames(self) -> int:
+        return _CPU_BLOCK if self.window.device.type == "cpu" else _GPU_BLOCK
+
+    def forward(self, waveforms: Sequence[Tensor], warp: float = 1.0) -> Frames:
+        """Only whole frames are made, so a waveform shorter than one gives none.
+
+        A ``warp`` under one moves the filters up in frequency, as for a short vocal tract.
+        """
+        sizes = np.array([len(waveform) for waveform in waveforms], dtype=np.int64)
+        lengths = np.maximum((sizes - self.frame_samples) // self.shift_samples + 1, 0)
+        if not lengths.any():
+            return Frames(self.window.new_zeros(0, self.dimension), lengths)
+        return Frames(self._extract(waveforms, lengths, warp), lengths)
+
+    def _extract(self, waveforms: Sequence[Tensor], lengths: np.ndarray, warp: float) -> Tensor:
+        """The ``lengths`` frames of the waveforms, end to end: (frames, dimension)."""
+        device = self.window.device
+        sizes = np.array([len(waveform) for waveform in waveforms], dtype=np.int64)
+        positions = np.concatenate([np.arange(length) for length in lengths])
+        starts = np.repeat(np.cumsum(sizes) - sizes, lengths) + positions * self.shift_samples
+        samples = torch.cat(list(waveforms)).to(device).unfold(0, self.frame_samples, 1)
+        index = torch.from_numpy(np.stack([starts, positions % _NOISE_FRAMES])).to(device)
+        values, block = self.window.new_empty(len(starts), self.dimension), self._block_frames
+        for first in range(0, len(values), block):
+            start, noise = index[:, first : first + block]
+            frames = self.noise.index_select(0, noise).add_(samples[start], alpha=_FULL_SCALE)
+            frames = frames - frames.mean(dim=1, keepdim=True)
+            values[first : first + block] = self.transform(frames, warp)
+        return values
+
+    def _excerpt(self, waveform: Tensor, start: int, count: int) -> Tensor:
+        """``count`` dithered samples. The first and last stand in for those beyond the ends."""
+        noise = self.noise.view(-1)
+        inside = waveform[max(start, 0) : start + count].to(noise)
+        before = max(-start, 0)
+        after = count - before - len(inside)
+        samples = torch.cat([inside[:1].expand(before), inside, inside[-1:].expand(after)])
+        places = torch.arange(start, start + count, device=noise.device) % len(noise)
+        return noise.index_select(0, places).add_(samples, alpha=_FULL_SCALE)
+
+    def transform(self, frames: Tensor, warp: float) -> Tensor:
+        """Dithered frames of zero mean, (frames, samples), to (frames, dimension)."""
+        raise NotImplementedError
+
+    def _squares(self, frames: Tensor, preemphasis: float) -> Tensor:
+        """The windowed spectrum's real and imaginary parts, squared: (frames, fft_size + 2)."""
+        if preemphasis:
+            previous = torch.cat([frames[:, :1], frames[:, :-1]], dim=1)
+            frames = frames.sub(previous, alpha=preemphasis)
+        spectra = torch.fft.rfft(frames * self.window, self.fft_size)
+        return torch.view_as_real(spectra).flatten(1).square()
+
+    def _keep(self, **constants: Tensor) -> None:
+        """Attributes that follow the module to its device, and are never saved."""
+        for name, value in constants.items():
+            self.register_buffer(name, value.contiguous(), persistent=False)
+
+
+def lifter_weights(cepstra: int, lifter: float) -> Tensor:
+    """Kaldi's sine lifter, which evens out the cepstra's ranges. Zero turns it off."""
+    if not lifter:
+        return torch.ones(cepstra)
+    return 1 + lifter / 2 * (math.pi * torch.arange(cepstra) / lifter).sin()
+
+
+# --- Extractors that see a whole utterance, and have frames of their own.
+
+_SLACK_FRAMES = 2  # that a module may lose or gain at the end, as its padding has it
+
+
+class WaveformExtractor(Extractor):
+    """A subclass defines :meth:`encode`, whose frames are interpolated to those of the MFCC.
+
+    That is given one utterance at a time, so no result can depend on the batch.
+
+    Args:
+        shift_seconds: From one of its own frames to the next.
+        start_seconds: The time of the centre of its first frame. By default, half a shift.
+    """
+
+    def __init__(
+        self,
+        framing: MfccConfig,
+        sample_rate: int,
+        dimension: int,
+        shift_seconds: float,
+        start_seconds: float | None = None,
+    ) -> None:
+        super().__init__(framing, sample_rate, dimension)
+        require(shift_seconds > 0, f"{type(self).__name__}: shift_seconds must be above zero.")
+        self.shift_seconds = shift_seconds
+        self.start_seconds = shift_seconds / 2 if start_seconds is None else start_seconds
+
+    def encode(self, waveform: Tensor) -> Tensor:
+        """Samples in [-1, 1], (samples,), to (frames, dimension). Both are on this device."""
+        raise NotImplementedError
+
+    def encode_several(self, waveforms: Sequence[Tensor]) -> list[Tensor]:
+        """Encode each waveform. A subclass may batch them, if none then depends on the others."""
+        return [self.encode(waveform) for waveform in waveforms]
+
+    def _extract(self, waveforms: Sequence[Tensor], lengths: np.ndarray, warp: float) -> Tensor:
+        padded = [self._on_device(waveforms[index]) for index in np.flatnonzero(lengths).tolist()]
+        parts = zip(padded, self.encode_several(padded), lengths[lengths > 0].tolist(), strict=True)
+        return torch.cat([self._at_frames(*part) for part in parts])
+
+    def _on_device(self, waveform: Tensor) -> Tensor:
+        # Silence fills up a waveform that is too short for one of the module's own frames.
+        least = math.ceil((2 * self.start_seconds + self.shift_seconds) * self.sample_rate)
+        waveform = upload(waveform, self.window.device).to(self.window.dtype)
+        return nn.functional.pad(waveform, (0, max(least - len(waveform), 0)))
+
+    def _at_frames(self, waveform: Tensor, values: Tensor, length: int) -> Tensor:
+        self._check(values, len(waveform) / self.sample_rate)
+
+        centres = np.arange(length) * self.shift_samples + self.frame_samples / 2
+        places = (centres / self.sample_rate - self.start_seconds) / self.shift_seconds
+        return _interpolate(values.float(), places)
+
+    def _check(self, values: Tensor, seconds: float) -> None:
+        method = f"{type(self).__name__}.encode"
+        found = tuple(values.shape) if isinstance(values, Tensor) else f"a {type(values).__name__}"
+        require(
+            isinstance(values, Tensor) and values.shape[1:] == (self.dimension,),
+            f"{method} must give a tensor of shape (frames, {self.dimension}), and gave {found}.",
+        )
+        # The last centre is at the very end if the module pads, and a start before it if not.
+        padded = (seconds - self.start_seconds) / self.shift_seconds + 1
+        unpadded = padded - self.start_seconds / self.shift_seconds
+        fewest = max(math.ceil(min(padded, unpadded)) - _SLACK_FRAMES, 1)
+        most = math.floor(max(padded, unpadded)) + _SLACK_FRAMES
+        require(
+            fewest <= len(values) <= most,
+            f"{method} gave {len(values)} frames for {seconds:.2f} s of audio. With shift_seconds="
+            f"{self.shift_seconds:g} and start_seconds={self.start_seconds:g}, it must give "
+            f"{fewest} to {most}.",
+        )
+
+
+def _interpolate(values: Tensor, places: np.ndarray) -> Tensor:
+    """The rows at fractional ``places``. The first and last stand in for those beyond the ends."""
+    places = places.clip(0, len(values) - 1)
+    rows = upload(np.stack([np.floor(places), np.ceil(places)]).astype(np.int64), values.device)
+    before, after = (values.index_select(0, each) for each in rows)
+    return torch.lerp(
+        before, after, upload((places % 1).astype(np.float32), values.device)[:, None]
+    )
+
+
+# --- The waveform itself as a feature, for an emission model that reads audio.
+
+
+@storable
+class Samples(Extractor):
+    """One shift of samples about each frame's centre, so that the rows join up to the waveform."""
+
+    name = "audio"
+    is_normalised = False
+
+    def __init__(self, framing: MfccConfig, sample_rate: int) -> None:
+        super().__init__(framing, sample_rate, int(framing.shift_seconds * sample_rate))
+
+    def _extract(self, waveforms: Sequence[Tensor], lengths: np.ndarray, warp: float) -> Tensor:
+        first = (self.frame_samples - self.shift_samples) // 2
+        pairs = zip(waveforms, lengths * self.shift_samples, strict=True)
+        samples = torch.cat([waveform[first : first + count] for waveform, count in pairs])
+        return samples.view(-1, self.shift_samples).to(self.window.device)

@@ -1,0 +1,272 @@
+"""The maximum-likelihood linear transform of frames under diagonal Gaussians.
+
+fMLLR and semi-tied covariance both maximise, over a matrix with rows ``w``,
+
+    count * log|det| + sum over rows of (w @ linear[row] - w @ quadratic[row] @ w / 2)
+
+one row at a time (Gales, "Maximum likelihood linear transformations for HMM-based speech
+recognition"). An affine transform has one more column, outside the determinant.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from combo.common.jit import kernel
+from combo.common.ragged import rows_of
+from combo.common.storage import storable
+from combo.features.frames import Frames
+
+# --- The maximum-likelihood linear transform of frames under diagonal Gaussians.
+#
+# fMLLR and semi-tied covariance both maximise, over a matrix with rows ``w``,
+#
+#     count * log|det| + sum over rows of (w @ linear[row] - w @ quadratic[row] @ w / 2)
+#
+# one row at a time (Gales, "Maximum likelihood linear transformations for HMM-based speech
+# recognition"). An affine transform has one more column, outside the determinant.
+
+_CPU_BLOCK, _GPU_BLOCK = 512, 32768  # frames whose products are formed at once
+_RIDGE = 1e-8
+
+
+def weighted_scatter(frames: Tensor, weights: Tensor) -> Tensor:
+    """For each column of ``weights``, the weighted sum of the frames' outer products."""
+    if frames.device.type != "cpu":
+        blocks = zip(frames.split(_GPU_BLOCK), weights.split(_GPU_BLOCK), strict=True)
+        sums = (((weight.T[:, None] * values.T) @ values).double() for values, weight in blocks)
+        return reduce(torch.add, sums)
+    size = frames.shape[1]
+    lower = frames.new_zeros(size * (size + 1) // 2, weights.shape[1], dtype=torch.float64)
+    for values, weight in zip(frames.split(_CPU_BLOCK), weights.split(_CPU_BLOCK), strict=True):
+        lower += torch.from_numpy(_row_products(values.T.contiguous().detach().numpy())) @ weight
+    return _symmetric(lower.T, size)
+
+
+def _symmetric(lower: Tensor, size: int) -> Tensor:
+    """Return the matrices whose lower triangles lie, row after row, along the last axis."""
+    rows, columns = np.indices((size, size))
+    far, near = np.maximum(rows, columns), np.minimum(rows, columns)
+    places = far * (far + 1) // 2 + near
+    return torch.from_numpy(lower.numpy().take(places, axis=-1))
+
+
+@kernel
+def _row_products(values: np.ndarray) -> np.ndarray:
+    """Each row times itself and each row before it."""
+    size, length = values.shape
+    products, pair = np.empty((size * (size + 1) // 2, length), values.dtype), 0
+    for row in range(size):
+        for earlier in range(row + 1):
+            for i in range(length):
+                products[pair, i] = values[row, i] * values[earlier, i]
+            pair += 1
+    return products
+
+
+@dataclass
+class TransformStatistics:
+    count: Tensor  # scalar
+    linear: Tensor  # (rows, columns)
+    quadratic: Tensor  # (rows, columns, columns)
+
+    def __add__(self, other: "TransformStatistics") -> "TransformStatistics":
+        return TransformStatistics(
+            self.count + other.count, self.linear + other.linear, self.quadratic + other.quadratic
+        )
+
+    def objective(self, matrix: Tensor) -> Tensor:
+        matrix = matrix.to(self.linear)
+        volume = torch.linalg.slogdet(matrix[:, : len(matrix)])[1]
+        spread = (matrix[:, None] @ self.quadratic @ matrix[:, :, None]).sum()
+        return self.count * volume + (matrix * self.linear).sum() - spread / 2
+
+    def maximise(self, start: Tensor, sweeps: int, diagonal: bool = False) -> Tensor:
+        """Improve on ``start``, which is returned if the statistics are too poor for that."""
+        rows, columns = self.linear.shape
+        quadratic, matrix = self.quadratic, start.to(self.linear)
+        ridge = _RIDGE * quadratic.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
+        if diagonal:
+            free = torch.ones_like(self.linear)
+            free[:, :rows], sweeps = torch.eye(rows).to(free), 1  # the rows are then independent
+            mask = free[:, :, None] * free[:, None, :]
+            quadratic, matrix = quadratic * mask, matrix * free
+        inverses = torch.linalg.inv_ex(quadratic + ridge.expand(-1, columns).diag_embed())[0]
+        if diagonal:
+            inverses *= mask
+        arrays = [
+            each.cpu().contiguous().numpy()
+            for each in (matrix, torch.linalg.inv_ex(matrix[:, :rows])[0], inverses, self.linear)
+        ]
+        found = torch.from_numpy(_update_rows(*arrays, float(self.count), sweeps)).to(start)
+        return found if self.objective(found) > self.objective(start) else start
+
+
+def on_host(parts: Sequence[TransformStatistics]) -> list[TransformStatistics]:
+    """Fetch several sums over frames from a GPU together, in a quarter of their bytes.
+
+    The quadratics are symmetric, and their terms were made in float32.
+    """
+    if parts[0].count.device.type == "cpu":
+        return list(parts)
+    counts = torch.stack([part.count for part in parts])
+    linear = torch.stack([part.linear for part in parts])
+    size = linear.shape[2]
+    rows, columns = torch.tril_indices(size, size, device=linear.device)
+    lower = torch.stack([part.quadratic for part in parts])[:, :, rows, columns].float().cpu()
+    return list(
+        map(TransformStatistics, counts.cpu(), linear.cpu(), _symmetric(lower.double(), size))
+    )
+
+
+@kernel
+def _update_rows(
+    start: np.ndarray,
+    inverse: np.ndarray,
+    inverses: np.ndarray,
+    linear: np.ndarray,
+    count: float,
+    sweeps: int,
+) -> np.ndarray:
+    """``inverse`` is that of the square part, and is kept so. ``inverses`` are the quadratics'."""
+    matrix = start.copy()
+    rows, columns = matrix.shape
+    centres, direction, overlaps = np.zeros_like(matrix), np.empty(columns), np.empty(rows)
+    for row in range(rows):
+        for i in range(columns):
+            centres[row] += inverses[row, i] * linear[row, i]
+    for step in range(sweeps * rows):
+        row = step % rows
+        cofactor, centre = inverse[:, row].copy(), centres[row]
+        direction[:] = 0.0
+        for i in range(rows):
+            for j in range(columns):
+                direction[j] += inverses[row, i, j] * cofactor[i]
+        a = b = 0.0
+        for i in range(rows):
+            a, b = a + cofactor[i] * direction[i], b + cofactor[i] * centre[i]
+        length = (np.sqrt(b * b + 4 * a * count) - b) / (2 * a)  # keeps the determinant's sign
+        for i in range(columns):
+            matrix[row, i] = length * direction[i] + centre[i]
+        overlaps[:], overlaps[row] = 0.0, -1.0
+        for i in range(rows):
+            for other in range(rows):
+                overlaps[other] += inverse[i, other] * matrix[row, i]
+        overlaps /= length * a + b
+        for i in range(rows):
+            for other in range(rows):
+                inverse[i, other] -= overlaps[other] * cofactor[i]
+    return matrix
+
+
+# --- The front-end module of fMMI and fMPE: a learnt offset for each frame.
+#
+# As in section 3.1 of Cui, Xue, Xiang and Zhou, "A study of bootstrapping with multiple acoustic
+# features": the posteriors of a set of Gaussians, each with the frame's normalised distance from
+# its
+# mean, go through a projection in two layers. The first makes a few candidate offsets at each
+# frame,
+# and the second spreads each over the frames around it.
+
+_KEPT = 2  # posteriors that are not taken as zero
+_POSTERIOR_SCALE = 5.0  # of a posterior, against the distances beside it
+_CPU_FRAMES = 3000
+_SPANS = [(0, 0), (1, 1), (2, 3), (4, 5), (6, 8)]  # that the second layer starts by averaging
+
+
+class Expansion(NamedTuple):
+    """The blocks of the high-dimensional features that are not zero, Gaussian by Gaussian."""
+
+    rows: Tensor  # (blocks,): the frame of each
+    values: Tensor  # (blocks, dimension + 1)
+    sizes: list[int]  # the blocks of each Gaussian
+
+
+@storable
+class FeatureOffsets(nn.Module):
+    """Adds to the frames, and adds nothing until it is trained."""
+
+    means: Tensor  # (gaussians, dimension)
+    log_variances: Tensor
+    log_weights: Tensor
+
+    def __init__(
+        self,
+        means: Tensor,
+        log_variances: Tensor,
+        log_weights: Tensor,
+        inner: Tensor,
+        outer: Tensor,
+    ) -> None:
+        super().__init__()
+        self.register_buffer("means", means.detach())
+        self.register_buffer("log_variances", log_variances.detach())
+        self.register_buffer("log_weights", log_weights.detach())
+        self.inner = nn.Parameter(inner.detach())  # (gaussians, dimension + 1, spans * dimension)
+        self.outer = nn.Parameter(outer.detach())  # (frames of context, spans)
+
+    @staticmethod
+    def untrained(means: Tensor, log_variances: Tensor, log_weights: Tensor) -> "FeatureOffsets":
+        count, dimension = means.shape
+        spans = sorted({*_SPANS, *((-last, -first) for first, last in _SPANS)})
+        context = spans[-1][1]
+        outer = means.new_zeros(2 * context + 1, len(spans))
+        for span, (first, last) in enumerate(spans):
+            outer[context + first : context + last + 1, span] = 1 / (last - first + 1)
+        inner = means.new_zeros(count, dimension + 1, len(spans) * dimension)
+        return FeatureOffsets(means, log_variances, log_weights, inner, outer)
+
+    def with_layers(self, inner: Tensor, outer: Tensor) -> "FeatureOffsets":
+        return FeatureOffsets(self.means, self.log_variances, self.log_weights, inner, outer)
+
+    def forward(self, frames: Frames) -> Frames:
+        offsets = [self.project(*piece, self.inner, self.outer) for piece in self.expanded(frames)]
+        return frames.with_values(frames.values + torch.cat(offsets))
+
+    def expanded(self, frames: Frames) -> list[tuple[Frames, Expansion]]:
+        """Pieces of ``frames`` with their expansions. A CPU is far faster on small ones."""
+        pieces = frames.pieces(_CPU_FRAMES) if frames.values.device.type == "cpu" else [frames]
+        return [(piece, self._expand(piece.values)) for piece in pieces]
+
+    def _expand(self, frames: Tensor) -> Expansion:
+        precisions = (-self.log_variances).exp()
+        spread = (self.log_variances + self.means.square() * precisions).sum(1)
+        table = torch.cat([self.means * precisions, -precisions / 2], dim=1)
+        powers = torch.cat([frames, frames.square()], dim=1)
+        scores = torch.addmm(self.log_weights - spread / 2, powers, table.T)
+        scores, chosen = scores.topk(min(_KEPT, len(table)))
+        gaussians, order = chosen.flatten().sort(stable=True)
+        rows = order.div(chosen.shape[1], rounding_mode="floor")
+        distances = (frames[rows] - self.means[gaussians]) * precisions.sqrt()[gaussians]
+        values = nn.functional.pad(distances, (1, 0), value=_POSTERIOR_SCALE)
+        values = values * scores.softmax(1).flatten()[order, None]
+        return Expansion(rows, values, gaussians.bincount(minlength=len(table)).tolist())
+
+    def project(self, frames: Frames, expansion: Expansion, inner: Tensor, outer: Tensor) -> Tensor:
+        """The offsets of ``frames`` under these two layers."""
+        dimension, (width, spans) = frames.values.shape[1], outer.shape
+        # Utterances lie with gaps between them, so that none sees its neighbour.
+        context, utterances = width // 2, rows_of(frames.splits)
+        places = torch.from_numpy(np.arange(len(utterances)) + context * utterances).to(
+            inner.device
+        )
+        length = len(places) + context * len(frames.lengths)
+        blocks = zip(expansion.values.split(expansion.sizes), inner.unbind(), strict=True)
+        products = torch.cat([values @ matrix for values, matrix in blocks])
+        candidates = inner.new_zeros(length + 2 * context, spans * dimension)
+        candidates.index_add_(0, places[expansion.rows] + context, products)
+        sent = outer @ candidates.view(-1, spans, dimension).transpose(0, 1).flatten(1)
+        # Row w of what is sent arrives w - context frames earlier.
+        received = sent.as_strided(
+            (width, length, dimension), (sent.shape[1] + dimension, dimension, 1)
+        )
+        # The layers work in units of a Gaussian's typical standard deviation.
+        return (
+            received.sum(0).index_select(0, places)
+            * (self.log_weights.exp() @ self.log_variances / 2).exp()
+        )

@@ -1,0 +1,1 @@
+"""Words and what can be said with them: spelling, lexicons, language models and grammars."""

@@ -1,0 +1,345 @@
+"""Back-off n-gram language models as arrays, so that millions of n-grams fit in memory.
+
+A word is a token: its place in a list that all the tables of a model share. Scores are log10.
+"""
+
+import logging
+import math
+import re
+from array import array
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from combo.common.errors import Faults, refusal, report
+from combo.common.ragged import ABSENT, Rows
+from combo.common.text import iterate_lines, read_text
+from combo.language.spelling import DEFAULT_SPELLING, Spelling
+
+log = logging.getLogger(__name__)
+
+# --- Back-off n-gram language models as arrays, so that millions of n-grams fit in memory.
+#
+# A word is a token: its place in a list that all the tables of a model share. Scores are log10.
+
+UNKNOWN = "<unk>"
+START = "<s>"
+END = "</s>"
+NEVER = -99.0  # how ARPA writes the logarithm of zero
+
+_LEAST_LEFT = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
+    """The n-grams of one length. It reads as a mapping from words to score and back-off weight."""
+
+    words: Sequence[str]
+    tokens: np.ndarray  # (n-grams, length) int32
+    scores: np.ndarray
+    backoffs: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "NgramTable":
+        return NgramTable(self.words, self.tokens[rows], self.scores[rows], self.backoffs[rows])
+
+    def without_repeats(self) -> tuple["NgramTable", "NgramTable"]:
+        """The likeliest entry of each n-gram, and the other entries."""
+        distinct, groups = Rows.distinct(self.tokens)
+        if len(distinct.tokens) == len(self):
+            return self, self.take(groups[:0])
+        order = np.lexsort((-self.backoffs, -self.scores, groups))
+        is_first = np.diff(groups[order], prepend=-1) > 0
+        return self.take(order[is_first]), self.take(order[~is_first])
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self.tokens)
+
+    def __len__(self) -> int:
+        return len(self.tokens)
+
+    def __iter__(self) -> Iterator[tuple[str, ...]]:
+        return (tuple(self.words[token] for token in row) for row in self.tokens.tolist())
+
+    def __getitem__(self, ngram: tuple[str, ...]) -> tuple[float, float]:
+        row = self._places[ngram]
+        return float(self.scores[row]), float(self.backoffs[row])
+
+    @cached_property
+    def _places(self) -> dict[tuple[str, ...], int]:
+        return {ngram: row for row, ngram in enumerate(self)}
+
+
+@dataclass(init=False)
+class NgramModel:
+    """``ngrams[n - 1]`` holds the n-grams. It may be made from plain mappings too."""
+
+    ngrams: list[NgramTable]
+
+    def __init__(self, ngrams: Sequence[Mapping[tuple[str, ...], tuple[float, float]]]) -> None:
+        tables = [each for each in ngrams if isinstance(each, NgramTable)]
+        is_packed = len(tables) == len(ngrams) and len({id(each.words) for each in tables}) == 1
+        self.ngrams = tables if is_packed else _packed(ngrams)
+
+    @property
+    def words(self) -> Sequence[str]:
+        return self.ngrams[0].words
+
+    def renamed(self, names: Sequence[str], words: Sequence[str] = ()) -> "NgramModel":
+        """With ``names`` in place of its words, and tokens that begin with those of ``words``."""
+        words = list(dict.fromkeys([*words, *names]))
+        places = {word: token for token, word in enumerate(words)}
+        new = np.array([places[name] for name in names], np.int32)
+        tables = [NgramTable(words, new[t.tokens], t.scores, t.backoffs) for t in self.ngrams]
+        has_merged = len(set(names)) < len(names)
+        return NgramModel([each.without_repeats()[0] if has_merged else each for each in tables])
+
+    def with_unigrams(self, words: Sequence[str], score: float) -> "NgramModel":
+        """With words that it has no n-gram for. Nothing is normalised again."""
+        unigrams, *longer = self.renamed(self.words, [*self.words, *words]).ngrams
+        tokens = np.arange(len(self.words), len(unigrams.words), dtype=np.int32)
+        more = NgramTable(
+            unigrams.words,
+            np.concatenate([unigrams.tokens, tokens[:, None]]),
+            np.append(unigrams.scores, np.full(len(tokens), score)),
+            np.append(unigrams.backoffs, np.zeros(len(tokens))),
+        )
+        return NgramModel([more, *longer])
+
+    def backoffs(self, histories: np.ndarray) -> np.ndarray:
+        """The weight of backing off from each row of tokens."""
+        if histories.shape[1] >= len(self.ngrams):
+            return np.zeros(len(histories))
+        table = self.ngrams[histories.shape[1] - 1]
+        return np.append(table.backoffs, 0.0)[table.rows.find(histories)]
+
+    def probabilities(self, ngrams: np.ndarray) -> np.ndarray:
+        """Of each row's last token after the others. It is zero for a word that the model lacks."""
+        ngrams = ngrams[:, -len(self.ngrams) :]
+        table = self.ngrams[ngrams.shape[1] - 1]
+        rows = table.rows.find(ngrams)
+        scores = np.append(table.scores, NEVER)[rows]
+        found = np.where(scores > NEVER, 10**scores, 0.0)
+        if ngrams.shape[1] > 1:
+            left = ngrams[is_absent := rows == ABSENT]
+            found[is_absent] = 10 ** self.backoffs(left[:, :-1]) * self.probabilities(left[:, 1:])
+        return np.where(ngrams[:, -1] == self._start, 0.0, found)
+
+    @cached_property
+    def _start(self) -> int:
+        return self.words.index(START) if START in self.words else ABSENT
+
+
+def logarithms(probabilities: np.ndarray) -> np.ndarray:
+    return np.log10(probabilities.clip(min=10**NEVER)).clip(min=NEVER)
+
+
+def left_over(histories: np.ndarray, probabilities: np.ndarray, count: int = 0) -> np.ndarray:
+    """What each of ``count`` histories leaves to other words than those of its n-grams."""
+    return (1 - np.bincount(histories, probabilities, count)).clip(min=_LEAST_LEFT)
+
+
+def _packed(orders: Sequence[Mapping[tuple[str, ...], tuple[float, float]]]) -> list[NgramTable]:
+    words = list(dict.fromkeys(word for order in orders for ngram in order for word in ngram))
+    places, tables = {word: token for token, word in enumerate(words)}, []
+    for length, order in enumerate(orders, 1):
+        tokens = np.array([places[word] for ngram in order for word in ngram], np.int32)
+        scores, backoffs = np.array(list(order.values()), float).reshape(-1, 2).T
+        tables.append(NgramTable(words, tokens.reshape(-1, length), scores, backoffs))
+    return tables
+
+
+# --- A back-off model as arrays, in which many tokens are looked up at once.
+
+
+@dataclass(frozen=True)
+class BackoffModel:
+    """Arcs are sorted by source, then by token. Scores are natural logs."""
+
+    sources: np.ndarray
+    tokens: np.ndarray  # from 0
+    targets: np.ndarray
+    scores: np.ndarray
+    fallbacks: np.ndarray  # the state to which each state backs off
+    backoffs: np.ndarray  # and the score of doing so
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return _key(self.sources, self.tokens)
+
+    def find(self, states: np.ndarray, tokens: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The arc that reads each token, and its score with that of any back-off before it.
+
+        Where there is none, they are ``ABSENT`` and minus infinity.
+        """
+        arcs, scores = np.full(len(states), ABSENT), np.zeros(len(states))
+        pending = np.flatnonzero(states != ABSENT)
+        states = states[pending]
+        while len(pending):
+            keys = _key(states, tokens[pending])
+            places = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+            found = self._keys[places] == keys
+            arcs[pending[found]] = places[found]
+            goes_on = ~found & (self.fallbacks[states] != ABSENT)
+            pending, states = pending[goes_on], states[goes_on]
+            scores[pending] += self.backoffs[states]
+            states = self.fallbacks[states]
+        return arcs, np.where(arcs == ABSENT, -np.inf, scores + self.scores[arcs])
+
+
+def _key(states: np.ndarray, tokens: np.ndarray) -> np.ndarray:
+    return states.astype(np.int64) << 32 | tokens
+
+
+# --- ARPA files of back-off n-gram language models.
+
+_SPECIAL = (UNKNOWN, START, END)
+_COUNT = re.compile(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,18})", re.IGNORECASE)
+_SECTION = re.compile(r"\\(\d{1,3})-grams:", re.IGNORECASE)
+_FIELD = re.compile(r"\S+", re.ASCII)
+_BACKOFF = re.compile(r"-?\d*\.\d+|-\d+")
+_ROUNDING = 1e-3  # toolkits write log probabilities slightly above zero
+
+
+class _Tokens(dict[str, int]):
+    """Numbers a file's words by their spelling in the vocabulary, working each out only once."""
+
+    def __init__(self, vocabulary: Collection[str], spelling: Spelling) -> None:
+        self.numbers: dict[str, int] = {}  # by that spelling
+        self._spelling = spelling
+        self._folded = {spelling.fold(word): word for word in vocabulary}
+
+    def __missing__(self, word: str) -> int:
+        entry = self._spelling.entry(word) or "_"  # a word of nothing but spaces
+        if entry.lower() in _SPECIAL:
+            entry = entry.lower()
+        else:
+            entry = self._folded.setdefault(self._spelling.fold(entry), entry)
+        self[word] = self.numbers.setdefault(entry, len(self.numbers))
+        return self[word]
+
+
+class _Section:
+    """The n-grams of one order, as they are read."""
+
+    def __init__(self, order: int) -> None:
+        self.order, self.lines, self.tokens, self.weights = order, 0, array("i"), array("d")
+
+    def add(self, line: str, tokens: _Tokens) -> None:
+        """Raises ``ValueError`` for a line that is no n-gram."""
+        self.lines += 1
+        fields = _fields(line, self.order)
+        self.weights.extend(_parse_weights(fields, self.order))
+        self.tokens.extend([tokens[word] for word in fields[1 : self.order + 1]])
+
+    def table(self, words: list[str], path: Path) -> NgramTable:
+        scores, backoffs = np.asarray(self.weights).reshape(-1, 2).clip(min=NEVER).T
+        tokens = np.asarray(self.tokens).reshape(-1, self.order)
+        table, repeats = NgramTable(words, tokens, scores.clip(max=0), backoffs).without_repeats()
+        heading = f"{path}: repeated {self.order}-grams, of which the likeliest is kept"
+        report(heading, [" ".join(each) for each in repeats])
+        return table
+
+
+def read_arpa(
+    path: Path,
+    vocabulary: Collection[str],
+    encoding: str | None = None,
+    spelling: Spelling = DEFAULT_SPELLING,
+    adds_words: bool = False,
+) -> NgramModel:
+    """Read an ARPA file of any order, with its words spelt as in ``vocabulary``.
+
+    N-grams with other words stay. Of n-grams that differ only in spelling, the likeliest stays.
+    ``adds_words`` says that the caller will add the other words to the vocabulary.
+    """
+    tokens = _Tokens(vocabulary, spelling)
+    with Faults() as faults:
+        sections = _read_sections(path, encoding, tokens, faults)
+    unigrams = sections.setdefault(1, _Section(1))
+    if tokens[END] not in unigrams.tokens:
+        raise refusal(path, f"there is no unigram for {END}, so no sentence could end")
+    if tokens[START] not in unigrams.tokens:
+        unigrams.add(f"{NEVER} {START}", tokens)
+    words, orders = list(tokens.numbers), range(1, max(sections) + 1)
+    ngrams = [sections.pop(order, _Section(order)).table(words, path) for order in orders]
+    while not ngrams[-1]:
+        ngrams.pop()
+    if vocabulary:
+        _compare_vocabularies({word for (word,) in ngrams[0]}, set(vocabulary), path, adds_words)
+    return NgramModel(ngrams)
+
+
+def _read_sections(
+    path: Path, encoding: str | None, tokens: _Tokens, faults: Faults
+) -> dict[int, _Section]:
+    lines = iterate_lines(read_text(path, encoding), path)
+    if not any(line.lower() == "\\data\\" for _, line in lines):  # consumes any preamble
+        raise refusal(path, "there is no \\data\\ line, so this is not an ARPA file")
+    declared: dict[int, int] = {}
+    sections: dict[int, _Section] = {}
+    section = None
+    for number, line in lines:
+        if section is not None and line[0] != "\\":
+            try:
+                section.add(line, tokens)
+            except ValueError:
+                faults.add(
+                    f"{path}:{number}",
+                    f"expected a log probability of at most 0, {section.order} word(s) and "
+                    f"perhaps a back-off weight, not `{line[:80]}`",
+                )
+        elif line.lower() == "\\end\\":
+            break
+        elif heading := _SECTION.fullmatch(line):
+            section = sections.setdefault(int(heading[1]), _Section(int(heading[1])))
+        elif count := _COUNT.fullmatch(line):
+            declared[int(count[1])] = int(count[2])
+        elif not line.startswith("#"):
+            faults.add(f"{path}:{number}", "expected `ngram N=COUNT`, `\\N-grams:` or `\\end\\`")
+    else:
+        raise refusal(path, "the ARPA file is truncated: there is no \\end\\ line")
+    for order, expected in declared.items():
+        found = sections[order].lines if order in sections else 0
+        if found < expected:
+            faults.add(path, f"truncated: {expected} {order}-grams are declared, {found} present")
+        elif found > expected:
+            log.warning("%s: %d %d-grams are declared, %d present", path, expected, order, found)
+    return sections
+
+
+def _fields(line: str, order: int) -> list[str]:
+    """Toolkits part fields at ASCII spaces alone, so a word may hold a no-break space, or be one.
+
+    Such spaces part fields only where the line makes no sense otherwise.
+    """
+    plain = line.split()
+    if line.isascii():
+        return plain
+    fields = _FIELD.findall(line)
+    hides_backoff = len(fields) == order + 1 == len(plain) - 1 and _BACKOFF.fullmatch(plain[-1])
+    return plain if hides_backoff or len(fields) <= order or fields[0] != plain[0] else fields
+
+
+def _parse_weights(fields: list[str], order: int) -> tuple[float, float]:
+    probability = float(fields[0])
+    backoff = float(fields[-1]) if len(fields) == order + 2 else 0.0
+    if not (order < len(fields) <= order + 2 and probability <= _ROUNDING and backoff < math.inf):
+        raise ValueError
+    return probability, backoff
+
+
+def _compare_vocabularies(
+    modelled: set[str], vocabulary: set[str], path: Path, adds_words: bool
+) -> None:
+    if not modelled & vocabulary:
+        raise refusal(path, "the language model and the lexicon have no word in common")
+    others = set() if adds_words else modelled.difference(vocabulary, _SPECIAL)
+    for heading, words in (
+        ("words that the lexicon lacks", others),
+        ("lexicon words that this model lacks", vocabulary - modelled),
+    ):
+        report(f"{path}: {heading}, which cannot be recognised", sorted(words), logging.INFO)

@@ -1,0 +1,80 @@
+"""References and hypotheses in the time of their recordings, as NIST's sclite takes them.
+
+sclite gives each word of a CTM to the segment of an STM in which it lies. Utterances that overlap
+are therefore put on channels of their own, such as ``1`` and ``1.2``.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from combo.audio.samples import speaker_of
+from combo.corpus.transcripts import text_of
+from combo.language.spelling import Spelling
+from combo.outputs.annotations import lanes_of
+from combo.scoring.errors import comparable
+from combo.scoring.hypotheses import Hypothesis, Word, format_ctm, shifted, spaceless
+
+if TYPE_CHECKING:
+    from lhotse import MonoCut
+
+_SCLITE_MARKS = re.compile(r"[{}()/;@*\\<%]")  # of alternations, comments, tags and labels
+
+
+class _Channel(NamedTuple):
+    recording: str
+    name: str
+
+
+def format_stm(cuts: Iterable["MonoCut"], spelling: Spelling) -> str:
+    """The transcripts, with their words as they are scored."""
+    lines = (
+        [*channel, "_".join(speaker_of(cut).split()), f"{cut.start:.3f}", f"{cut.end:.3f}", *words]
+        for channel, own in _by_channel(cuts).items()
+        for cut in own
+        for words in [_scored_words(text_of(cut).split(), spelling)]
+    )
+    return "".join(f"{' '.join(fields)}\n" for fields in lines)
+
+
+def format_scored_ctm(
+    cuts: Iterable["MonoCut"], hypotheses: Mapping[str, Hypothesis], spelling: Spelling
+) -> str:
+    """The CTM that goes with :func:`format_stm`."""
+    words = {
+        name: [
+            w._replace(text=text) for w in each.words for text in _scored_words([w.text], spelling)
+        ]
+        for name, each in hypotheses.items()
+    }
+    return format_recording_ctm(cuts, words)
+
+
+def format_recording_ctm(cuts: Iterable["MonoCut"], words: Mapping[str, Sequence[Word]]) -> str:
+    """``words`` are by cut, and in its time."""
+    parts = []
+    for channel, own in _by_channel(cuts).items():
+        timed = tuple(word for cut in own for word in shifted(words[cut.id], cut.start))
+        parts.append(format_ctm({channel.recording: Hypothesis(timed)}, channel.name))
+    return "".join(parts)
+
+
+def _by_channel(cuts: Iterable["MonoCut"]) -> dict[_Channel, list["MonoCut"]]:
+    """In the order in which sclite needs them."""
+    recordings: dict[str, dict[int, list[MonoCut]]] = {}
+    for cut in sorted(cuts, key=lambda cut: cut.start):
+        recordings.setdefault(cut.recording_id, {}).setdefault(cut.channel, []).append(cut)
+    channels: dict[_Channel, list[MonoCut]] = {}
+    for recording, sides in spaceless(recordings).items():
+        for side, own in sides.items():
+            lanes = lanes_of([(round(cut.start, 3), round(cut.end, 3)) for cut in own])
+            for cut, lane in zip(own, lanes, strict=True):
+                name = f"{side + 1}.{lane + 1}" if lane else f"{side + 1}"
+                channels.setdefault(_Channel(recording, name), []).append(cut)
+    return dict(sorted(channels.items()))
+
+
+def _scored_words(words: Iterable[str], spelling: Spelling) -> list[str]:
+    """Folded, without noise, and with what sclite would take for a mark escaped as in a URL."""
+    folded = comparable(words, spelling)
+    return [_SCLITE_MARKS.sub(lambda mark: f"%{ord(mark[0]):02x}", word) for word in folded]

@@ -1,2 +1,0 @@
-"""Cui, Xue, Dognin, Chaudhari and Zhou, "Acoustic modeling with bootstrap and restructuring for
-low-resourced languages"."""

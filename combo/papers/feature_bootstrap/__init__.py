@@ -1,2 +1,0 @@
-"""Cui, Xue, Xiang and Zhou, "A study of bootstrapping with multiple acoustic features for improved
-automatic speech recognition"."""

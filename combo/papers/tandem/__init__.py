@@ -1,1 +1,0 @@
-"""Plahl, Schlüter and Ney, "Improved acoustic feature combination for LVCSR by neural networks"."""

@@ -1,1 +1,0 @@
-"""The ways in which a model adapts to a speaker."""

@@ -1,1 +1,0 @@
-"""Where the words of a transcript lie in a recording of any length."""

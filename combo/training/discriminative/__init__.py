@@ -1,1 +1,0 @@
-"""The sequence criteria, their competitors, and the updates that they drive."""

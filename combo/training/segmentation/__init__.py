@@ -1,1 +1,0 @@
-"""Cutting long training recordings into utterances."""

@@ -1,0 +1,100 @@
+import re
+from itertools import pairwise
+
+import numpy as np
+import pympi
+import pysubs2
+import pytest
+import soundfile
+
+from combo.audio.samples import piece
+from combo.config.corpus import CorpusConfig
+from combo.corpus.bare_audio import cuts_from_audio
+from combo.corpus.loading import load_split
+from combo.outputs.annotations import by_recording, phrases, turns_of, write_annotations
+from combo.scoring.hypotheses import Word
+
+SAID = [("Ana & <Bo>", 1.0, 'ñuka "a"&b'), ("Luis", 1.5, "kay kan"), ("Luis", 2.0, "mana mana")]
+
+
+@pytest.fixture
+def written(tmp_path, random):
+    """Writes three utterances of a second, each of which overlaps the one before."""
+    audio = tmp_path / "my talk.wav"
+    soundfile.write(audio, random.normal(0, 0.1, 4 * 8000), 8000)
+    (whole,) = cuts_from_audio(audio)
+
+    def write(format, said=SAID, folder=tmp_path):
+        turns = []
+        for speaker, start, text in said:
+            cut = piece(whole, start, start + 1)
+            cut.supervisions[0].speaker = speaker
+            words = [Word(word, n / 2, n / 2 + 0.5) for n, word in enumerate(text.split())]
+            phones = [word._replace(text=word.text[0]) for word in words]
+            turns.append((cut, turns_of(cut, words, phones, whole=True)))
+        write_annotations(folder, format, by_recording(turns), home=folder)
+        (path,) = set(folder.glob("my talk.*")) - {audio}
+        return str(path)
+
+    return write
+
+
+def test_elan_has_each_speakers_tiers_and_a_link_to_the_media(written, tmp_path):
+    file = pympi.Eaf(written("eaf", folder=tmp_path / "out"))
+    (link,) = file.media_descriptors
+    assert link["RELATIVE_MEDIA_URL"] == "../my talk.wav"
+    assert link["MEDIA_URL"] == f"file://{tmp_path / 'my talk.wav'}"
+    assert file.get_annotation_data_for_tier("Ana & <Bo>") == [(1000, 2000, 'ñuka "a"&b')]
+    words = file.get_annotation_data_for_tier("Luis (2) - words")
+    assert words == [(2000, 2500, "mana"), (2500, 3000, "mana")]
+    tier = file.get_parameters_for_tier("Luis (2) - phones")
+    assert (tier["PARENT_REF"], tier["PARTICIPANT"]) == ("Luis (2) - words", "Luis")
+
+
+@pytest.mark.parametrize("name", ["100% sure", "take [2]", "a%20b", "#1 #2"])
+def test_a_link_to_any_media_is_a_valid_uri_that_leads_back_to_it(tmp_path, random, name):
+    audio = tmp_path / f"{name}.wav"
+    soundfile.write(audio, random.normal(0, 0.1, 8000), 8000)
+    (cut,) = cuts_from_audio(audio)
+    recordings = by_recording([(cut, turns_of(cut, [Word("ari", 0.1, 0.9)]))])
+    write_annotations(tmp_path, "eaf", recordings, home=tmp_path)
+    (path,) = tmp_path.glob("*.eaf")
+    (link,) = pympi.Eaf(str(path)).media_descriptors
+    for key in ("MEDIA_URL", "RELATIVE_MEDIA_URL"):  # which the schema types as anyURI
+        assert re.fullmatch(r"([^%#\[\]]|%[0-9A-F]{2})+", link[key])
+    path.rename(tmp_path / "draft.eaf")  # so that only the link can find the audio
+    (read,) = load_split(CorpusConfig("folder", str(tmp_path)), "all", [])
+    assert (read.recording_id, read.supervisions[0].text) == (name, "ari")
+
+
+def test_a_textgrid_spans_the_whole_recording(written):
+    grid = pympi.TextGrid(written("textgrid"))
+    assert (grid.xmin, grid.xmax, len(grid.tiers)) == (0, 4, 9)
+    words = list(grid.get_tier("Luis - words").get_intervals())
+    assert words == [(0, 1.5, ""), (1.5, 2, "kay"), (2, 2.5, "kan"), (2.5, 4, "")]
+
+
+def test_subtitles_have_a_cue_for_each_utterance(written):
+    cues = [(cue.start, cue.end, cue.text) for cue in pysubs2.load(written("srt"))]
+    assert cues == [(1000 * start, 1000 * start + 1000, text) for _, start, text in SAID]
+
+
+@pytest.mark.parametrize("format", ["eaf", "textgrid", "srt"])
+@pytest.mark.parametrize("speakers", [("Ana", "Luis"), (None, None)])
+def test_what_is_written_is_read_back_as_a_corpus(written, tmp_path, format, speakers):
+    written(format, [(speakers[0], 0.5, "ari ari"), (speakers[1], 2.0, "kay kan")])
+    cuts = list(load_split(CorpusConfig("folder", str(tmp_path)), "all", []))
+    found = [(cut.start, cut.end, cut.supervisions[0].text) for cut in cuts]
+    assert found == [(0.5, 1.5, "ari ari"), (2.0, 3.0, "kay kan")]
+    names = [None if c.supervisions[0].speaker == c.id else c.supervisions[0].speaker for c in cuts]
+    assert names == list((None, None) if format == "srt" else speakers)
+
+
+def test_phrases_fit_a_subtitle_and_end_at_every_long_pause(random):
+    starts = np.cumsum(0.3 + random.choice([0, 0.1, 0.8], 500, p=[0.8, 0.17, 0.03]))
+    words = [Word("word", start, start + 0.3) for start in starts]
+    runs = list(phrases(words))
+    assert [word for run in runs for word in run] == words
+    assert all(run[-1].end - run[0].start <= 7 and len(run) <= 16 for run in runs)
+    assert all(b.start - a.end < 0.5 for run in runs for a, b in pairwise(run))
+    assert len(runs) < 100
