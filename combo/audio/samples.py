@@ -18,7 +18,7 @@ from lhotse.cut import Cut
 
 from combo.audio.resampling import resampled
 from combo.audio.sources import SOURCE_TYPES, load_with_lhotse, name_of, reading
-from combo.common.errors import refusal
+from combo.common.errors import input_error
 from combo.common.files import hash_file
 
 log = logging.getLogger(__name__)
@@ -72,7 +72,7 @@ def _decode(cut: MonoCut, source: AudioSource) -> tuple[np.ndarray, int]:
     with reading(source) as audio:
         column = source.channels.index(cut.channel)
         if column >= audio.channels:
-            raise refusal(name_of(source), f"there is no channel {cut.channel}")
+            raise input_error(name_of(source), f"there is no channel {cut.channel}")
         samples = audio.read(round(cut.start * audio.rate), round(cut.duration * audio.rate))
     return np.ascontiguousarray(samples[:, column]), audio.rate
 
@@ -124,7 +124,7 @@ def _hash_file(name: str) -> str:
     try:
         return hash_file(Path(name))
     except OSError as error:
-        raise refusal(name, f"cannot be read ({error.strerror})") from None
+        raise input_error(name, f"cannot be read ({error.strerror})") from None
 
 
 def _hash(data: bytes) -> str:

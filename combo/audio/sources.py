@@ -41,7 +41,7 @@ from combo.audio.sound_files import (
     scan_floats,
     stale_wav_size,
 )
-from combo.common.errors import ComboError, Fault, InputError, refusal
+from combo.common.errors import ComboError, Fault, InputError, input_error
 from combo.common.text import LFS_ADVICE, LFS_POINTER
 
 # --- Recordings in which one cannot seek exactly and quickly, decoded once and kept for a while.
@@ -91,7 +91,7 @@ class _Spool:
             self._file.readinto(samples.data)
 
 
-class Decoded:
+class DecodedRecording:
     """All the samples of a recording. Safe to read from several threads."""
 
     def __init__(self, rate: int, channels: int, blocks: Iterable[np.ndarray]) -> None:
@@ -145,8 +145,8 @@ class _Kept:
     def forget(self) -> None:
         self._lock = threading.Lock()
         self._decoding: weakref.WeakValueDictionary = weakref.WeakValueDictionary()  # locks
-        self._short: dict[Hashable, Decoded] = {}
-        self._long: dict[Hashable, Decoded] = {}
+        self._short: dict[Hashable, DecodedRecording] = {}
+        self._long: dict[Hashable, DecodedRecording] = {}
         self._spool: _Spool | None = None
 
     def spool(self) -> _Spool:
@@ -156,7 +156,7 @@ class _Kept:
                 self._spool, self._long = _Spool(), dict(list(self._long.items())[-1:])
             return self._spool
 
-    def get(self, key: Hashable, decode: Callable[[], Decoded]) -> Decoded:
+    def get(self, key: Hashable, decode: Callable[[], DecodedRecording]) -> DecodedRecording:
         with self._lock:
             own_lock = self._decoding.setdefault(key, threading.Lock())
         with own_lock:
@@ -174,7 +174,7 @@ if hasattr(os, "register_at_fork"):  # or parent and child would write over each
     os.register_at_fork(after_in_child=_kept.forget)
 
 
-def decoded_once(key: Hashable, decode: Callable[[], Decoded]) -> Decoded:
+def decoded_once(key: Hashable, decode: Callable[[], DecodedRecording]) -> DecodedRecording:
     """What ``decode`` gives, or gave lately for ``key``. Other threads wait, and share it."""
     return _kept.get(key, decode)
 
@@ -184,7 +184,7 @@ def decoded_once(key: Hashable, decode: Callable[[], Decoded]) -> Decoded:
 # libsndfile reads the files whose length it knows. FFmpeg reads the rest, among them every MP3
 # file.
 
-Audio = Seekable | Decoded
+Audio = Seekable | DecodedRecording
 
 SOURCE_TYPES = ("file", "command", "memory")  # those of lhotse's that are opened here
 
@@ -250,7 +250,7 @@ def probe(source: AudioSource, needs_sound: bool = False) -> Header:
     """Describe a source, and refuse one that is truncated or wrongly silent."""
     with open_audio(source) as audio:
         is_silent = needs_sound and not _has_sound(audio)
-        if isinstance(audio, Decoded):
+        if isinstance(audio, DecodedRecording):
             frames, missing, oddities = audio.frames, audio.missing_seconds, [*audio.oddities]
         else:
             (frames, missing), oddities = measure(audio.file), []
@@ -259,9 +259,9 @@ def probe(source: AudioSource, needs_sound: bool = False) -> Header:
         if audio.invalid_share:
             oddities.append("a few samples are NaN or infinite")
     if missing > _bearable_loss(frames / audio.rate):
-        raise refusal(name_of(source), "the audio is truncated")
+        raise input_error(name_of(source), "the audio is truncated")
     if is_silent:
-        raise refusal(name_of(source), "the audio is empty or digital silence")
+        raise input_error(name_of(source), "the audio is empty or digital silence")
     if missing:
         oddities.append(f"truncated: it lacks its last {max(1000 * missing, 1):.0f} ms")
     return Header(audio.rate, audio.channels, frames, oddities)
@@ -356,15 +356,15 @@ def _scanned(source: AudioSource, file: SoundFile) -> Floats:
     return _floats[key]
 
 
-def _decode_sound_file(file: SoundFile) -> Decoded:
-    audio = Decoded(file.samplerate, file.channels, file.blocks_to_end())
+def _decode_sound_file(file: SoundFile) -> DecodedRecording:
+    audio = DecodedRecording(file.samplerate, file.channels, file.blocks_to_end())
     _, audio.missing_seconds = measure(file)
     return audio
 
 
-def _decode_media(source: AudioSource) -> Decoded:
+def _decode_media(source: AudioSource) -> DecodedRecording:
     with _open(source) as file, closing(SoundTrack(file)) as track:
-        audio = Decoded(track.rate, track.channels, track.blocks())
+        audio = DecodedRecording(track.rate, track.channels, track.blocks())
     if not audio.frames:
         raise MediaError("none of its sound can be decoded")
     audio.missing_seconds = track.missing_seconds
@@ -396,14 +396,14 @@ def _explain(source: AudioSource, error: Exception) -> InputError:
             with Path(str(source.source)).open("rb") as file:
                 head = file.read(1024)
         except OSError as problem:
-            return refusal(source.source, f"cannot be read ({problem.strerror})")
+            return input_error(source.source, f"cannot be read ({problem.strerror})")
         if not head:
             cause = "the file is empty"
         elif head.startswith(LFS_POINTER):
             cause = LFS_ADVICE
         elif head.startswith(b"NIST") and b"shorten" in head:
             cause = "this SPHERE file's shorten compression cannot be read. Try sph2pipe"
-    return refusal(name_of(source), cause)
+    return input_error(name_of(source), cause)
 
 
 # --- Cuts that lhotse perturbs, pads or mixes. It does that work, on samples that combo decodes.
@@ -414,7 +414,7 @@ _TEMPO_PADDING = 0.25  # seconds, which push the last of the speech out of the f
 def load_with_lhotse(cut: Cut) -> tuple[np.ndarray, int]:
     """The samples of a cut's first channel, and their rate."""
     if not cut.has_recording:
-        raise refusal(f"cut {cut.id}", "has no recording")
+        raise input_error(f"cut {cut.id}", "has no recording")
     try:
         samples = _adapted_cut(cut).load_audio()
     except Exception as error:  # lhotse raises errors of every kind
@@ -423,7 +423,7 @@ def load_with_lhotse(cut: Cut) -> tuple[np.ndarray, int]:
             first = first.__context__
         if isinstance(first, InputError):
             raise first from None
-        raise refusal(f"cut {cut.id}", f"cannot be read as audio ({error})") from None
+        raise input_error(f"cut {cut.id}", f"cannot be read as audio ({error})") from None
     return np.array(samples[0], dtype=np.float32), cut.sampling_rate
 
 

@@ -81,7 +81,7 @@ def _with_whole(subwords: Subwords, listed: Lexicon) -> Subwords:
 _LOWEST_ORDER = 3  # of the n-gram of a new text
 
 
-class Language(NamedTuple):
+class RebuiltLanguage(NamedTuple):
     """The attributes of a :class:`System` that depend on its words."""
 
     vocabulary: Vocabulary
@@ -92,11 +92,11 @@ class Language(NamedTuple):
     letter_lm: LetterLm | None
 
     @staticmethod
-    def of(system: System) -> "Language":
-        return Language(*(getattr(system, name) for name in Language._fields))
+    def of(system: System) -> "RebuiltLanguage":
+        return RebuiltLanguage(*(getattr(system, name) for name in RebuiltLanguage._fields))
 
 
-def changed_language(system: System, changes: LanguageChanges) -> Language:
+def changed_language(system: System, changes: LanguageChanges) -> RebuiltLanguage:
     """New words and text reach a rescoring LM too, and leave a model of letters as it is.
 
     A new model or grammar takes the place of both.
@@ -121,7 +121,7 @@ def changed_language(system: System, changes: LanguageChanges) -> Language:
     if (searched := for_search(grammar, new)) is not grammar:
         grammar, rescoring = searched, rescoring or grammar
     graph = GraphCompiler(new, model.hmm, model.tree).decoding_graph(grammar)
-    return Language(new, grammar, graph, weak_lm, rescoring, letter_lm)
+    return RebuiltLanguage(new, grammar, graph, weak_lm, rescoring, letter_lm)
 
 
 def _replacement(system: System, changes: LanguageChanges, new: Vocabulary) -> Grammar | None:
@@ -218,14 +218,14 @@ def rebuilt(recogniser: Kind, files: LanguageFiles) -> tuple[Kind, Lexicon]:
     """A copy with each member and each first pass changed, and the guessed pronunciations."""
     result = copy.deepcopy(recogniser)
     read: dict[str, LanguageChanges] = {}  # these two spare work that members have in common
-    made: dict[str, Language] = {}
+    made: dict[str, RebuiltLanguage] = {}
     for system in single_systems(result):
         vocabulary, hmm = system.vocabulary, system.model.hmm
         lexicon = fingerprint(vocabulary.words, vocabulary.phones, hmm.inventory)
         if lexicon not in read:
             pronouncer = Pronouncer(vocabulary.lexicon(hmm.inventory), vocabulary.spelling)
             read[lexicon] = read_changes(files, pronouncer, hmm.inventory[len(NON_SPEECH) :])
-        language = fingerprint(Language.of(system), hmm, system.model.tree)
+        language = fingerprint(RebuiltLanguage.of(system), hmm, system.model.tree)
         if language not in made:
             made[language] = changed_language(system, read[lexicon])
         for name, part in made[language]._asdict().items():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from combo.common.errors import require
 from combo.config.verbs import CacheConfig
-from combo.experiment.housekeeping import Entry, delete, entries, to_delete
+from combo.experiment.housekeeping import CacheEntry, delete, entries, to_delete
 from combo.report.tables import format_columns
 
 
@@ -27,7 +27,7 @@ def run(config: CacheConfig) -> None:
     print(format_columns([["kind", "entries", "MB", "CPU minutes", "days idle"], *rows], texts=1))
 
 
-def _row(name: str, own: list[Entry]) -> list[str]:
+def _row(name: str, own: list[CacheEntry]) -> list[str]:
     seconds = sum(each.cpu_seconds for each in own if math.isfinite(each.cpu_seconds))
     idle = min((each.idle_days for each in own), default=0)
     megabytes = sum(each.size for each in own) / 1e6

@@ -28,7 +28,7 @@ from combo.system.recogniser import Conversation, Recogniser, hypothesis_of
 # --- How ``combo transcribe`` shows the words of files, and the sides of calls, in each format.
 
 
-class Transcript(NamedTuple):
+class TranscribedFile(NamedTuple):
     """A file, and what was heard in it."""
 
     audio: BareAudio
@@ -44,7 +44,7 @@ class Transcript(NamedTuple):
         return self.hypothesis.sides if isinstance(self.hypothesis, Conversation) else {}
 
 
-def as_text(transcripts: Sequence[Transcript]) -> str:
+def as_text(transcripts: Sequence[TranscribedFile]) -> str:
     """Return a line for each file, and for each side of a call with an id like call-channel0."""
     lines, taken = {}, {transcript.id for transcript in transcripts}
     for transcript in transcripts:
@@ -58,7 +58,7 @@ def as_text(transcripts: Sequence[Transcript]) -> str:
     return format_text(lines)
 
 
-def as_ctm(transcripts: Sequence[Transcript]) -> str:
+def as_ctm(transcripts: Sequence[TranscribedFile]) -> str:
     """Return a line for each word. The format counts the channels of a call from 1."""
     return "".join(
         format_ctm({name: side}, str(channel + 1))
@@ -67,7 +67,7 @@ def as_ctm(transcripts: Sequence[Transcript]) -> str:
     )
 
 
-def as_json(transcripts: Sequence[Transcript]) -> str:
+def as_json(transcripts: Sequence[TranscribedFile]) -> str:
     """Return an entry for each file. That of a call has one for each of its ``sides`` too."""
     document = json.loads(format_json({t.id: t.hypothesis for t in transcripts}))
     for transcript in transcripts:
@@ -76,12 +76,12 @@ def as_json(transcripts: Sequence[Transcript]) -> str:
     return json.dumps(document, ensure_ascii=False, indent=2) + "\n"
 
 
-def annotated(transcripts: Sequence[Transcript], as_subtitles: bool) -> list[Annotated]:
+def annotated(transcripts: Sequence[TranscribedFile], as_subtitles: bool) -> list[Annotated]:
     """Return the phrases of each recording, with each side of a call as a speaker."""
     return by_recording((t.audio.cuts[0], _turns(t, as_subtitles)) for t in transcripts)
 
 
-def _turns(transcript: Transcript, as_subtitles: bool) -> list[Turn]:
+def _turns(transcript: TranscribedFile, as_subtitles: bool) -> list[Turn]:
     if not transcript.sides:
         return turns_of(transcript.audio.cuts[0], transcript.hypothesis.words)
     whole = fastcopy(transcript.audio.cuts[0], start=0.0)  # from where a side's times count
@@ -120,7 +120,7 @@ def run(config: TranscribeConfig) -> None:
 
 def _transcribe(
     system: Recogniser, files: Sequence[BareAudio], nbest: int, faults: Faults
-) -> list[Transcript]:
+) -> list[TranscribedFile]:
     """Transcribe the files, but for any with damage that only shows when all of it is read."""
     try:
         found = system.transcribe_cuts([cut for file in files for cut in file.cuts], nbest)
@@ -129,7 +129,7 @@ def _transcribe(
         if len(readable) == len(files):
             raise
         return _transcribe(system, readable, nbest, faults)
-    return [Transcript(file, hypothesis_of(file, found, nbest)) for file in files]
+    return [TranscribedFile(file, hypothesis_of(file, found, nbest)) for file in files]
 
 
 def _is_readable(file: BareAudio, faults: Faults) -> bool:

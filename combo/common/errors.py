@@ -57,7 +57,7 @@ class InputError(ComboError):
         return f"{len(self.faults)} faults in the input:\n  " + abridge(self.faults, "\n  ")
 
 
-def refusal(place: object, cause: str) -> InputError:
+def input_error(place: object, cause: str) -> InputError:
     """The error for a single fault."""
     return InputError(Fault(str(place), cause))
 

@@ -6,7 +6,7 @@ A ``name`` says which FSA it is, in errors.
 import sys
 from typing import TYPE_CHECKING
 
-from combo.common.errors import refusal
+from combo.common.errors import input_error
 
 if TYPE_CHECKING:
     import k2
@@ -20,15 +20,15 @@ def is_k2_fsa(value: object) -> bool:
 def single_fsa(fsa: "k2.Fsa", name: str) -> "k2.Fsa":
     """One FSA on the CPU, with arcs and usable scores. An FsaVec of one serves."""
     if not is_k2_fsa(fsa):
-        raise refusal(name, f"a k2.Fsa is needed, not a {type(fsa).__name__}")
+        raise input_error(name, f"a k2.Fsa is needed, not a {type(fsa).__name__}")
     if len(fsa.shape) == 3:
         if fsa.shape[0] != 1:
-            raise refusal(name, f"this is an FsaVec of {fsa.shape[0]}. Give one of its FSAs")
+            raise input_error(name, f"this is an FsaVec of {fsa.shape[0]}. Give one of its FSAs")
         fsa = fsa[0]
     if not fsa.num_arcs:
-        raise refusal(name, "the FSA has no arcs")
+        raise input_error(name, "the FSA has no arcs")
     if not (fsa.scores < float("inf")).all():
-        raise refusal(name, "some scores are NaN or plus infinity")
+        raise input_error(name, "some scores are NaN or plus infinity")
     return fsa.to("cpu")
 
 
@@ -36,12 +36,12 @@ def symbols_by_arc(fsa: "k2.Fsa", side: str, name: str) -> dict[int, list[str]]:
     """The symbols of ``labels`` or ``aux_labels``, for each arc that has any but 0 and -1."""
     table = getattr(fsa, f"{side}_sym", None)
     if table is None:
-        raise refusal(name, f"its {side} have no words. Set {side}_sym to their k2.SymbolTable")
+        raise input_error(name, f"its {side} have no words. Set {side}_sym to their k2.SymbolTable")
     arcs, labels = _real_labels(fsa, side)
     symbols: dict[int, list[str]] = {}
     for arc, label in zip(arcs.tolist(), labels.tolist(), strict=True):
         if label not in table:
-            raise refusal(name, f"{side}_sym has no symbol for {label}")
+            raise input_error(name, f"{side}_sym has no symbol for {label}")
         symbols.setdefault(arc, []).append(str(table[label]))
     return symbols
 

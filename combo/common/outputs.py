@@ -31,7 +31,7 @@ _FORMAT_VERSION = 1
 _ABANDONED_SECONDS = 24 * 3600  # after which unfinished files are those of a killed command
 
 
-class _Entry(TypedDict):
+class _LedgerEntry(TypedDict):
     hashes: list[str]  # the one before stays, since a command may be killed as it replaces a file
     commands: list[str]  # names for the one that wrote it; none if an older combo did
 
@@ -110,7 +110,9 @@ class Outputs:
         with FileLock(self._own / "lock"):
             if not (self._own / "ledger.json").exists():
                 names = self._matching(patterns)
-                self._keep_ledger({n: _Entry(hashes=[self._hash(n)], commands=[]) for n in names})
+                self._keep_ledger(
+                    {n: _LedgerEntry(hashes=[self._hash(n)], commands=[]) for n in names}
+                )
 
     def _move_in(self, staged: Path, renewing: Collection[str], keeps: bool) -> None:
         ledger = self._ledger()
@@ -128,7 +130,7 @@ class Outputs:
             self._back_up([*old, *unwritten], shown=others or replaced or stale)
         for name, digest in new.items():
             earlier = [old[name]] if name in replaced and name not in others else []
-            ledger[name] = _Entry(hashes=[digest, *earlier], commands=self.names)
+            ledger[name] = _LedgerEntry(hashes=[digest, *earlier], commands=self.names)
         self._keep_ledger(ledger)
         # A checkpoint's JSON names its other files, so it comes after them.
         for name in sorted(new.keys() - old.keys()) + replaced:
@@ -140,7 +142,7 @@ class Outputs:
         if stale:
             self._keep_ledger(ledger)
 
-    def _others_among(self, names: Sequence[str], ledger: dict[str, _Entry]) -> list[str]:
+    def _others_among(self, names: Sequence[str], ledger: dict[str, _LedgerEntry]) -> list[str]:
         """Return the files that are not this command's own, or raise if they must stay."""
         for path in (self.folder / name for name in names):
             require(not self.is_input(path), f"{path} is an input. Name another out.")
@@ -154,7 +156,7 @@ class Outputs:
             )
         return list(reasons)
 
-    def _why_kept(self, name: str, ledger: dict[str, _Entry]) -> str | None:
+    def _why_kept(self, name: str, ledger: dict[str, _LedgerEntry]) -> str | None:
         """Return why a file is not this command's to replace, or None if it is."""
         if self.is_input(self.folder / name):
             return "it is an input"
@@ -198,7 +200,7 @@ class Outputs:
         paths = (path for pattern in patterns for path in self.folder.glob(pattern))
         return sorted({p.relative_to(self.folder).as_posix() for p in paths if p.is_file()})
 
-    def _ledger(self) -> dict[str, _Entry]:
+    def _ledger(self) -> dict[str, _LedgerEntry]:
         """Return the entries by file name. Without a ledger that can be read, all files stay."""
         try:
             ledger = json.loads((self._own / "ledger.json").read_bytes())
@@ -206,7 +208,7 @@ class Outputs:
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             return {}
 
-    def _keep_ledger(self, files: dict[str, _Entry]) -> None:
+    def _keep_ledger(self, files: dict[str, _LedgerEntry]) -> None:
         ledger = {"format": _FORMAT_VERSION, "files": files}
         write_text(self._own / "ledger.json", json.dumps(ledger))
 

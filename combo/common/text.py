@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.common import errors
-from combo.common.errors import ComboError, Faults, refusal
+from combo.common.errors import ComboError, Faults, input_error
 
 _LARGEST_NUMBER = 1e12
 
@@ -49,7 +49,7 @@ def read_text(path: Path, encoding: str | None = None, controls: str = "") -> st
     found = (each for each in _CONTROL_CHARACTER.finditer(text) if each[0] not in controls)
     if control := next(found, None):
         number = text.count("\n", 0, control.start()) + 1
-        raise refusal(
+        raise input_error(
             f"{path}:{number}",
             f"control character U+{ord(control[0]):04X}. Either this is not a text file, or "
             "corpus.encoding (for score, fuse and graph, encoding) must name its encoding",
@@ -72,7 +72,7 @@ def iterate_lines(text: str, path: Path) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(chain.from_iterable(_blocks_of_lines(text)), start=1):
         if len(line) > errors.LINE_CHARACTERS:
             cause = f"the line is over the limit of {errors.LINE_CHARACTERS:,} characters"
-            raise refusal(f"{path}:{number}", cause)
+            raise input_error(f"{path}:{number}", cause)
         if line := line.strip():
             yield number, line
 
@@ -103,19 +103,19 @@ def _read_bytes(path: Path) -> bytes:
     too_large = f"over the limit of {errors.TEXT_BYTES:,} bytes of text"
     try:
         if path.stat().st_size > errors.TEXT_BYTES:
-            raise refusal(path, too_large)
+            raise input_error(path, too_large)
         with path.open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
             while block := stream.read(_BLOCK):
                 data += block
                 if len(data) > errors.TEXT_BYTES:
-                    raise refusal(path, too_large)
+                    raise input_error(path, too_large)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise refusal(path, f"the gzip file is truncated or damaged ({error})") from None
+        raise input_error(path, f"the gzip file is truncated or damaged ({error})") from None
     except OSError as error:
-        raise refusal(path, f"cannot be read ({error.strerror})") from None
+        raise input_error(path, f"cannot be read ({error.strerror})") from None
     if data.startswith(LFS_POINTER):
-        raise refusal(path, LFS_ADVICE)
+        raise input_error(path, LFS_ADVICE)
     return bytes(data)
 
 
@@ -129,7 +129,7 @@ def _decode(data: bytes, path: Path, encoding: str | None) -> str:
             return data.decode(name)
         except UnicodeDecodeError as error:
             number = len(data[: error.start + 1].splitlines())
-    raise refusal(
+    raise input_error(
         f"{path}:{number}",
         f"not valid {name}. Save the file as UTF-8, or name its code page, as in "
         "corpus.encoding=cp1252 (for score, fuse and graph, encoding=cp1252)",
@@ -163,5 +163,5 @@ def number(place: str, name: str, text: str) -> float:
     except ValueError:
         value = math.nan
     if not abs(value) < _LARGEST_NUMBER:
-        raise refusal(place, f"{name} must be a number such as 0.25, not {text}")
+        raise input_error(place, f"{name} must be a number such as 0.25, not {text}")
     return value

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from combo.common.errors import refusal, report, require
+from combo.common.errors import input_error, report, require
 from combo.common.k2_input import single_fsa
 from combo.common.text import read_lines
 
@@ -44,7 +44,7 @@ def hmm_of_k2(fsa: "k2.Fsa") -> HmmLists:
     arcs = [_Arc(source, target, label, score) for (source, target, label), score in rows]
     symbols = getattr(fsa, "labels_sym", None)
     if symbols is not None and symbols[0] == "<eps>" and any(arc.label == 0 for arc in arcs):
-        raise refusal(name, "every arc must take a frame. Run k2.remove_epsilon on it first")
+        raise input_error(name, "every arc must take a frame. Run k2.remove_epsilon on it first")
     return _hmm(name, arcs)
 
 
@@ -56,7 +56,7 @@ def hmm_of_file(path: Path) -> HmmLists:
     for number, line in lines:
         if not (match := _ARC_LINE.fullmatch(line.strip())):
             cause = f"expected `SOURCE TARGET LABEL [SCORE]` in numbers, not `{line[:80]}`"
-            raise refusal(f"{path}:{number}", cause)
+            raise input_error(f"{path}:{number}", cause)
         arcs.append(_Arc(int(match[1]), int(match[2]), int(match[3]), float(match[4] or 0)))
     return _hmm(str(path), arcs)
 
@@ -64,9 +64,9 @@ def hmm_of_file(path: Path) -> HmmLists:
 def _hmm(name: str, arcs: Sequence[_Arc]) -> HmmLists:
     exits = {arc.source for arc in arcs if arc.label == _FINAL}
     if not exits:
-        raise refusal(name, "the FSA has no arc labelled -1, by which to leave the phone")
+        raise input_error(name, "the FSA has no arc labelled -1, by which to leave the phone")
     if 0 in exits:
-        raise refusal(
+        raise input_error(
             name, "the start has an arc labelled -1. Give one phone's HMM, of a frame or more"
         )
     entry, following, leaving = _states([arc for arc in arcs if arc.label != _FINAL], exits, name)
@@ -77,9 +77,11 @@ def _hmm(name: str, arcs: Sequence[_Arc]) -> HmmLists:
         own = sorted(numbers[each] for each in following[state])
         successors.append(own + [len(states)] * (state in leaving))
         if max(successors[-1], default=0) <= number:
-            raise refusal(name, f"state {state[0]} needs an arc to a later state, or to the end")
+            raise input_error(
+                name, f"state {state[0]} needs an arc to a later state, or to the end"
+            )
     if unused := following.keys() - _reached(entry, following):
-        raise refusal(name, f"no path from the start reaches state {min(unused)[0]}")
+        raise input_error(name, f"no path from the start reaches state {min(unused)[0]}")
     scored = [f"{arc.source} to {arc.target}" for arc in arcs if arc.score]
     report(f"{name}: arcs whose scores are not used, since training estimates them", scored)
     labels = sorted({label for _, label in states})
@@ -92,7 +94,9 @@ def _states(
     """The HMM's first state, the successors of every state, and the states that may be the last."""
     firsts = [arc for arc in arcs if arc.source == 0]
     if len({arc.label for arc in firsts}) != 1:
-        raise refusal(name, "an HMM has one first state, so the arcs from state 0 need one label")
+        raise input_error(
+            name, "an HMM has one first state, so the arcs from state 0 need one label"
+        )
     by_target = len({arc.target for arc in firsts}) == 1
 
     def state_of(arc: _Arc) -> _State:

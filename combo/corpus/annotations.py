@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from combo.common.errors import Faults, refusal, report
-from combo.corpus.recordings import Passage, time_unit
+from combo.common.errors import Faults, input_error, report
+from combo.corpus.recordings import Segment, time_unit
 from combo.corpus.tiers import (
     Content,
     TierChooser,
@@ -104,7 +104,7 @@ class TranscriptReader:
         self._repeated: list[str] = []
         self._pauses: list[str] = []
 
-    def passages(self, matches: Sequence[Match]) -> list[Passage] | None:
+    def passages(self, matches: Sequence[Match]) -> list[Segment] | None:
         """Those of the one recording of all ``matches``. ``None`` if a fault stands in the way."""
         chosen = [(match, self._tiers.choose(match.transcript)) for match in matches]
         if any(tiers is None for _, tiers in chosen):
@@ -129,18 +129,18 @@ class TranscriptReader:
         report("Annotations of speech that is annotated twice, and used once", self._repeated)
         report("Labels that were taken for pauses", self._pauses, logging.INFO)
 
-    def _whole(self, plain: Sequence[Match]) -> Passage:
+    def _whole(self, plain: Sequence[Match]) -> Segment:
         first, *others = plain
         path = first.transcript.path
         if structure := structure_in(_text(first)):
-            raise refusal(path, f"has {structure}, so it is not read as words. {_PROSE_ADVICE}")
+            raise input_error(path, f"has {structure}, so it is not read as words. {_PROSE_ADVICE}")
         for other in others:
             if other.rank != first.rank:
                 self._spare.append(str(other.transcript.path))
             elif _text(other).split() != _text(first).split():
                 cause = f"disagrees with {path} about {first.audio.stem}. {_SUFFIX_ADVICE}"
                 self._faults.add(other.transcript.path, cause)
-        return Passage(first.audio, str(path), _text(first))
+        return Segment(first.audio, str(path), _text(first))
 
     def _layer(self, match: Match, tier: Tier, chosen: list[Tier]) -> _Layer:
         self._faults.found += tier.faults
@@ -219,10 +219,10 @@ def _in_seconds(tier: Tier, match: Match) -> Tier:
     return replace(tier, annotations=annotations)
 
 
-def _passages(layer: _Layer) -> Iterator[Passage]:
+def _passages(layer: _Layer) -> Iterator[Segment]:
     path, speaker = layer.match.transcript.path, named_speaker(layer.tier)
     for each in layer.tier.annotations:
-        yield Passage(
+        yield Segment(
             layer.match.audio,
             f"{path}:{each.line}",
             each.text,

@@ -14,7 +14,7 @@ from lhotse import Recording
 from combo import formats
 from combo.audio.ffmpeg import PLAIN_AUDIO_SUFFIXES
 from combo.audio.sources import file_source
-from combo.common.errors import Faults, InputError, refusal, report
+from combo.common.errors import Faults, InputError, input_error, report
 from combo.config.corpus import CorpusConfig
 from combo.corpus.documents import Reading, read_documents
 from combo.corpus.file_names import (
@@ -28,8 +28,8 @@ from combo.corpus.file_names import (
     walk,
     words_in,
 )
-from combo.corpus.recordings import Passage, Recordings, sample_of
-from combo.corpus.utterances import Utterance
+from combo.corpus.recordings import Recordings, Segment, sample_of
+from combo.corpus.utterances import ListedUtterance
 from combo.formats.plain_text import structure_in
 
 log = logging.getLogger(__name__)
@@ -77,17 +77,17 @@ _MOST_WITH_ONE_NAME = 3  # recordings. A tier's name that more share is that of 
 
 
 def name_passages(
-    passages: Sequence[Passage], base: Path, split_folders: Collection[Path] = ()
-) -> list[Utterance]:
+    passages: Sequence[Segment], base: Path, split_folders: Collection[Path] = ()
+) -> list[ListedUtterance]:
     """Utterances whose ids and speakers, where no file gives them, follow from their paths."""
-    by_audio: dict[Path, list[Passage]] = defaultdict(list)
-    missing: dict[str, Utterance] = {}
+    by_audio: dict[Path, list[Segment]] = defaultdict(list)
+    missing: dict[str, ListedUtterance] = {}
     for each in passages:
         if each.audio:
             by_audio[each.audio].append(each)
         else:
             name = each.name or each.place
-            missing.setdefault(name, Utterance(name, each.place, None, each.text))
+            missing.setdefault(name, ListedUtterance(name, each.place, None, each.text))
     ids = _recording_ids(by_audio, base)
     speakers = _folder_speakers(by_audio, base, {each.name for each in split_folders} - {base.name})
     if len(set(speakers.values())) == 1 and all(each.is_row for each in passages):
@@ -104,18 +104,20 @@ def name_passages(
             place = each.place if each.is_timed or each.is_row else str(audio)
             span = each.start, each.end
             about = (each.text, speaker, recording, *span)
-            utterances.append(Utterance(key, place, source, *about, speaker_is_folder=is_folder))
+            utterances.append(
+                ListedUtterance(key, place, source, *about, speaker_is_folder=is_folder)
+            )
     return [*utterances, *missing.values()]
 
 
-def _numbered(passages: list[Passage], recording: str) -> Iterator[tuple[str, Passage]]:
+def _numbered(passages: list[Segment], recording: str) -> Iterator[tuple[str, Segment]]:
     """Each passage after its id. Timed ones are numbered in order, as in ``talk-001``."""
     width = max(3, len(str(len(passages))))
     for number, each in enumerate(sorted(passages, key=lambda each: each.start), start=1):
         yield each.name or (f"{recording}-{number:0{width}}" if each.is_timed else recording), each
 
 
-def _tiers_name_speakers(passages: Sequence[Passage], has_others: bool) -> bool:
+def _tiers_name_speakers(passages: Sequence[Segment], has_others: bool) -> bool:
     """They do if their names differ. One name does only if it is in a few recordings."""
     named = [each for each in passages if each.tier and not each.speaker]
     is_rare = len({each.audio for each in named}) <= _MOST_WITH_ONE_NAME
@@ -186,7 +188,7 @@ def report_unread(files: Iterable[Path], root: Path) -> None:
     report("Files that look like data, and were not read", items)
 
 
-def audio_of(utterances: Iterable[Utterance], audio: Sequence[Path]) -> set[Path]:
+def audio_of(utterances: Iterable[ListedUtterance], audio: Sequence[Path]) -> set[Path]:
     """Those of the files in ``audio`` that the utterances are read from, or that commands name."""
     paths: set[str] = set()
     names: set[str] = set()
@@ -216,22 +218,22 @@ _MOST_ENDINGS, _SAMPLE_LENGTH = 8, 40
 _SAME_RECORDING = "Not read, since another file has the same recording"
 
 
-def find_audio(path: Path, faults: Faults) -> list[Utterance]:
+def find_audio(path: Path, faults: Faults) -> list[ListedUtterance]:
     """One utterance, without text, for each audio file below a folder.
 
     Two audio files that would have one id are left out, and added to ``faults``.
     """
     if not path.exists():
-        raise refusal(path, "cannot be read (No such file or directory)")
+        raise input_error(path, "cannot be read (No such file or directory)")
     files = walk(path)
     audio = [each for each in files if is_audio(each.name)]
     if not audio:
         raise _nothing_to_read(path, files)
     audio = _without_copies(audio, faults)
-    return name_passages([Passage(each, str(each), None) for each in audio], path)
+    return name_passages([Segment(each, str(each), None) for each in audio], path)
 
 
-def read_audio_folder(folder: Path, encoding: str | None, faults: Faults) -> list[Utterance]:
+def read_audio_folder(folder: Path, encoding: str | None, faults: Faults) -> list[ListedUtterance]:
     """The utterances of all the recordings and transcripts below a folder."""
     files, config = walk(folder), CorpusConfig(encoding=encoding)
     recordings = Recordings([each for each in files if is_audio(each.name)], folder)
@@ -258,7 +260,7 @@ def add_untranscribed(reading: Reading, audio: Sequence[Path], recordings: Recor
         if is_copy or path in reading.linked:
             spare.append(path)
         else:
-            bare.append(Passage(path, str(path), None))
+            bare.append(Segment(path, str(path), None))
     report(_SAME_RECORDING, spare)
     if bare:
         report("Files that may hold the missing transcripts", list(map(str, reading.doubts)))
@@ -271,12 +273,14 @@ def _nothing_to_read(folder: Path, files: Sequence[Path]) -> InputError:
     seen = f"The suffixes of its files: {count_suffixes(files)}"
     if not any(is_audio(each.name) for each in files):
         is_packed = any(suffix_of(each.name) in _PACKED for each in files)
-        return refusal(folder, f"holds no audio files. {seen}" + ". Unpack them first" * is_packed)
+        return input_error(
+            folder, f"holds no audio files. {seen}" + ". Unpack them first" * is_packed
+        )
     advice = "A transcript needs the name of its audio file, and a table a column of such names"
     if samples := _texts_beside_audio(files):
         choices = (f"corpus.transcript_suffix={end} {sample}" for end, sample in samples.items())
         advice = f"To read some as text, set {' or '.join(choices)}"
-    return refusal(folder, f"no transcript was found for its audio. {seen}. {advice}")
+    return input_error(folder, f"no transcript was found for its audio. {seen}. {advice}")
 
 
 def _texts_beside_audio(files: Sequence[Path]) -> dict[str, str]:

@@ -8,7 +8,7 @@ from lhotse import CutSet, MonoCut, Recording
 from combo.audio.channels import turns_by_side
 from combo.audio.sources import file_source
 from combo.common.errors import Faults, require
-from combo.corpus.utterances import CutMaker, Utterance, audio_cuts
+from combo.corpus.utterances import CutMaker, ListedUtterance, audio_cuts
 from combo.language.spelling import compose
 
 
@@ -49,11 +49,11 @@ def read_bare_audio(path: Path, channel: int | None, faults: Faults) -> list[Bar
     return files
 
 
-def _utterances(path: Path, channel: int | None, faults: Faults) -> list[Utterance]:
+def _utterances(path: Path, channel: int | None, faults: Faults) -> list[ListedUtterance]:
     require((channel or 0) >= 0, "The channel must be 0 or more.")
     path = Path(path).expanduser()
     if path.exists() and not path.is_dir():
-        return [Utterance(compose(path.stem), str(path), file_source(path))]
+        return [ListedUtterance(compose(path.stem), str(path), file_source(path))]
     # This imports every reader of transcripts, and one file need not wait for those.
     from combo.corpus.audio_folder import find_audio
 

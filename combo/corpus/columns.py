@@ -9,7 +9,7 @@ from typing import Any
 
 from rapidfuzz import fuzz
 
-from combo.common.errors import InputError, refusal
+from combo.common.errors import InputError, input_error
 from combo.corpus.file_names import is_audio, words_in
 from combo.corpus.recordings import Recordings, sample_of
 from combo.corpus.tiers import letters, names_wider_language
@@ -263,7 +263,7 @@ class Columns:
             f"    {index + 1}: {self.name(index)} {sample_of(cells.filled)}"
             for index, cells in enumerate(self.cells[:40])
         ]
-        return refusal(self.table.name, "\n".join([f"{cause}. {advice}. They are:", *shown]))
+        return input_error(self.table.name, "\n".join([f"{cause}. {advice}. They are:", *shown]))
 
     def __str__(self) -> str:
         return ", ".join(f"{role} from {self.name(index)}" for role, index in self.roles.items())

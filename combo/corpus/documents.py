@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from combo import formats
-from combo.common.errors import Fault, Faults, InputError, refusal, report
+from combo.common.errors import Fault, Faults, InputError, input_error, report
 from combo.config.corpus import CorpusConfig, tier_names, warn_unused
 from combo.corpus.annotations import Match, TranscriptReader
 from combo.corpus.columns import (
@@ -32,7 +32,7 @@ from combo.corpus.file_names import (
     suffix_of,
     words_in,
 )
-from combo.corpus.recordings import Passage, Recordings
+from combo.corpus.recordings import Recordings, Segment
 from combo.corpus.table_rows import read_passages, read_transcripts
 from combo.corpus.tiers import TierChooser, depends_on_other_files, letters
 from combo.formats import tables as json_lines
@@ -138,7 +138,7 @@ class Documents:
                 cause = (
                     f"links {audio.name}, but has the name of {own}. Link it again, or rename it"
                 )
-                raise refusal(transcript.path, cause)
+                raise input_error(transcript.path, cause)
         elif audio := own:
             offset = transcript.links[0].offset if len(transcript.links) == 1 else 0.0
         elif "." in stem and not transcript.links:
@@ -204,7 +204,7 @@ _NAMED_TWICE, _NAMED, _UNNAMED, _OTHER = 1, 2, 3, 4
 class TableReader:
     """Adds the rows of tables to the ``passages`` that transcripts have given."""
 
-    def __init__(self, passages: list[Passage], recordings: Recordings, faults: Faults) -> None:
+    def __init__(self, passages: list[Segment], recordings: Recordings, faults: Faults) -> None:
         self.passages, self._recordings, self._faults = passages, recordings, faults
         self.used: set[Path] = set()
         self.listed: set[Path] = set()  # recordings, by tables that have no text
@@ -257,7 +257,7 @@ class TableReader:
             self.listed.update(row.audio for row in rows if row.audio and not texts)
         return False
 
-    def _add(self, rows: list[Passage], columns: Columns, rank: int) -> bool:
+    def _add(self, rows: list[Segment], columns: Columns, rank: int) -> bool:
         """Add a table's rows, unless it says something else of recordings that have their text."""
         found = [each for each in rows if each.audio]
         if not found and self.passages and not columns.table.name.endswith(LIBRISPEECH_LIST):
@@ -286,16 +286,16 @@ class TableReader:
                 self._faults.add(row.place, f"the id {name} is repeated from {earlier.place}")
         return True
 
-    def _conflicts(self, row: Passage) -> bool:
+    def _conflicts(self, row: Segment) -> bool:
         earlier = self._known.get(_key(row), row)
         return row.audio in self._annotated or not _agree(earlier, row)
 
 
-def _key(passage: Passage) -> tuple[Path | None, float]:
+def _key(passage: Segment) -> tuple[Path | None, float]:
     return passage.audio, passage.start
 
 
-def _agree(first: Passage, second: Passage) -> bool:
+def _agree(first: Segment, second: Segment) -> bool:
     return first.text == second.text or letters(first.text or "") == letters(second.text or "")
 
 
@@ -318,7 +318,7 @@ def _rank(columns: Columns) -> int:
 class Reading:
     """What some files say of the recordings."""
 
-    passages: list[Passage] = field(default_factory=list)
+    passages: list[Segment] = field(default_factory=list)
     used: set[Path] = field(default_factory=set)  # the files that were read, or were reported
     settled: set[Path] = field(default_factory=set)  # recordings whose transcripts have faults
     linked: set[Path] = field(default_factory=set)  # other media that transcripts name
@@ -387,10 +387,10 @@ def _read_transcripts(
     reading.has_tiers = tiers.has_seen_tiers
 
 
-def _without_audio(transcript: Transcript, base: Path) -> Passage:
+def _without_audio(transcript: Transcript, base: Path) -> Segment:
     path = transcript.path
     name = Path(os.path.relpath(path.with_name(plain_name(path.stem)), base)).as_posix()
     links = [link.paths[0] for link in transcript.links if link.paths]
     name += f" (linked to {', '.join(links)})" * bool(links)
     words = (each.text for tier in transcript.tiers for each in tier.annotations[:1])
-    return Passage(None, str(path), " ".join(words), name)
+    return Segment(None, str(path), " ".join(words), name)

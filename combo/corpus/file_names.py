@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from combo.audio.ffmpeg import MEDIA_SUFFIXES
-from combo.common.errors import refusal
+from combo.common.errors import input_error
 from combo.common.outputs import BACKUPS
 
 # Of two recordings that differ only in their suffix, the one with the lower rank is preferred.
@@ -81,7 +81,7 @@ def walk(folder: Path, skipped: Collection[Path] = (), is_needed: bool = True) -
     """
 
     def refuse(error: OSError) -> None:
-        raise refusal(error.filename, f"cannot be read ({error.strerror})")
+        raise input_error(error.filename, f"cannot be read ({error.strerror})")
 
     files: list[Path] = []
     entered = {*folder.resolve().parents, *(each.resolve() for each in skipped)}

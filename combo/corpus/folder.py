@@ -14,7 +14,7 @@ from typing import NamedTuple
 from lhotse import AudioSource
 
 from combo import formats
-from combo.common.errors import Faults, InputError, abridge, gathering, refusal, report
+from combo.common.errors import Faults, InputError, abridge, gathering, input_error, report
 from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.audio_folder import (
     EVAL,
@@ -32,8 +32,8 @@ from combo.corpus.documents import Documents, Reading, read_documents, read_tabl
 from combo.corpus.file_names import is_audio, is_hidden, plain_name, suffix_of, walk, words_in
 from combo.corpus.kaldi import read_data_directory
 from combo.corpus.manifests import find_manifests, manifest_kind, read_manifests, sort_manifests
-from combo.corpus.recordings import Passage, Recordings
-from combo.corpus.utterances import Utterance
+from combo.corpus.recordings import Recordings, Segment
+from combo.corpus.utterances import ListedUtterance
 from combo.formats import tables as spreadsheet
 from combo.formats.base import Document, Transcript
 
@@ -244,7 +244,9 @@ class PartReader:
     ) -> None:
         self._survey, self._parts, self._config, self._ignored = survey, parts, config, ignored
 
-    def read(self, part: Part, split: str, faults: Faults) -> tuple[list[Utterance], set[Path]]:
+    def read(
+        self, part: Part, split: str, faults: Faults
+    ) -> tuple[list[ListedUtterance], set[Path]]:
         """The utterances, and the files that gave them."""
         config = self._config
         near = [path for path in part.files if path.parent in part.folders]
@@ -263,13 +265,17 @@ class PartReader:
         warn_unused(config, _PAIRING_KEYS, f"{split} is in Kaldi's or lhotse's files")
         return utterances, used | audio_of(utterances, self._survey.audio)
 
-    def _without_wav_scp(self, folder: Path, part: Part, faults: Faults) -> list[Utterance]:
+    def _without_wav_scp(self, folder: Path, part: Part, faults: Faults) -> list[ListedUtterance]:
         audio = [path for path in part.files if is_audio(path.name) and folder in path.parents]
         if not audio:
-            raise refusal(folder, "this Kaldi data directory has no wav.scp, and no audio files")
+            raise input_error(
+                folder, "this Kaldi data directory has no wav.scp, and no audio files"
+            )
         return read_data_directory(folder, self._config, faults, audio)
 
-    def _pair(self, part: Part, split: str, faults: Faults) -> tuple[list[Utterance], set[Path]]:
+    def _pair(
+        self, part: Part, split: str, faults: Faults
+    ) -> tuple[list[ListedUtterance], set[Path]]:
         base = part.folders[0] if len(part.folders) == 1 else self._survey.root
         audio = [path for path in part.files if is_audio(path.name)]
         recordings = self._recordings(part, audio)
@@ -305,7 +311,7 @@ class PartReader:
         shared, found = self._shared
         faults.found += found.found
 
-        def belongs(passage: Passage) -> bool:
+        def belongs(passage: Segment) -> bool:
             if passage.audio and audio:
                 return passage.audio in audio
             return split in (passage.split, self._split_of(passage))
@@ -332,7 +338,7 @@ class PartReader:
         report("Transcripts that have no audio, and so belong to no split", places)
         return reading, faults
 
-    def _split_of(self, passage: Passage) -> str | None:
+    def _split_of(self, passage: Segment) -> str | None:
         """By its row's own word for it, or else by a folder in the path of its missing audio."""
         names = [passage.split] if passage.split else (passage.name or "").split("/")[:-1]
         return next((s for s in map(self._parts.split_of, names) if s in self._parts.splits), None)
@@ -352,7 +358,7 @@ class Folder:
 
     def __init__(self, root: Path, config: CorpusConfig) -> None:
         if not root.is_dir():
-            raise refusal(root, "corpus.root is not a folder")
+            raise input_error(root, "corpus.root is not a folder")
         self._root, self._survey = root, Survey(root, config)
         self._parts = Parts(self._survey)
         splits, top = self._parts.splits, self._survey.folders
@@ -370,7 +376,7 @@ class Folder:
         self._accounted = self._survey.among_files(Path(each).expanduser() for each in own if each)
         self._reader = PartReader(self._survey, self._parts, config, set(self._accounted))
 
-    def utterances(self, split: str, faults: Faults) -> list[Utterance]:
+    def utterances(self, split: str, faults: Faults) -> list[ListedUtterance]:
         """What a split lists, in whichever form it has. Its other files are reported."""
         part = self._part(split)
         if len(part.folders) + len(part.listings) > 1:
@@ -400,10 +406,10 @@ class Folder:
             return Part(self._described or [self._root], [], self._survey.files)
         if (part := self._parts.part(split)) is None:
             found = abridge(self._parts.names()) or "none"
-            raise refusal(self._root / split, f"no such split. The root has: {found}")
+            raise input_error(self._root / split, f"no such split. The root has: {found}")
         return part
 
-    def _without_evaluated(self, train: list[Utterance], own: Part) -> list[Utterance]:
+    def _without_evaluated(self, train: list[ListedUtterance], own: Part) -> list[ListedUtterance]:
         """Unless folders keep the splits apart, train may list speech that dev or test does."""
         evaluated: set[object] = set()
         for split in self._parts.splits & {"dev", "test"}:
@@ -427,7 +433,7 @@ class Folder:
         return found[0] if len(found) == 1 else None
 
 
-def _speech(utterance: Utterance) -> tuple[object, ...]:
+def _speech(utterance: ListedUtterance) -> tuple[object, ...]:
     """What is the same for two listings of one utterance."""
     audio = utterance.audio
     is_file = isinstance(audio, AudioSource) and audio.type == "file"

@@ -11,12 +11,12 @@ import soundfile
 from lhotse import AudioSource, MonoCut
 
 from combo.audio.samples import plain_source, read_audio, speaker_of
-from combo.common.errors import Faults, InputError, refusal, report
+from combo.common.errors import Faults, InputError, input_error, report
 from combo.common.files import atomic_file, file_stems
 from combo.common.text import Row, read_table
 from combo.config.corpus import CorpusConfig
 from combo.corpus.file_names import plain_name
-from combo.corpus.utterances import Utterance, locate_audio, pipe_source
+from combo.corpus.utterances import ListedUtterance, locate_audio, pipe_source
 from combo.language.lexicon import Lexicon
 from combo.language.lexicon_table import NUMBER
 
@@ -27,7 +27,7 @@ _ARCHIVE_OFFSET = re.compile(r"\.ark:\d+$")
 
 def read_data_directory(
     folder: Path, config: CorpusConfig, faults: Faults, audio: Sequence[Path] = ()
-) -> list[Utterance]:
+) -> list[ListedUtterance]:
     """The utterances of a data directory, whose files may be in any order.
 
     ``audio`` stands in for ``wav.scp``: each file's name is then its id.
@@ -39,16 +39,16 @@ def read_data_directory(
             if not is_spare and (name in ("wav.scp", "text") or (folder / name).exists()):
                 with unreadable.collecting():
                     tables[name] = read_table(folder / name, config.encoding, faults)
-    utterances: dict[str, Utterance] = {}
+    utterances: dict[str, ListedUtterance] = {}
     for key, row in _with_local_paths(tables["wav.scp"], folder).items():
         with faults.collecting():
-            utterances[key] = Utterance(key, row.place, _source(row, folder, config))
+            utterances[key] = ListedUtterance(key, row.place, _source(row, folder, config))
     if "segments" in tables:
         utterances = _segments(tables["segments"], tables["wav.scp"], utterances, faults)
     faulty = tables.get("segments", tables["wav.scp"]).keys() - utterances.keys()
     for key, row in tables["text"].items():
         if key not in faulty:
-            utterance = utterances.get(key, Utterance(key, row.place, audio=None))
+            utterance = utterances.get(key, ListedUtterance(key, row.place, audio=None))
             utterances[key] = replace(utterance, text=row.value)
     speakers = tables.get("utt2spk") or _invert(tables.get("spk2utt", {}))
     strays = [key for key in speakers if key not in utterances and key not in faulty]
@@ -87,15 +87,17 @@ def _source(row: Row, folder: Path, config: CorpusConfig) -> AudioSource:
     if row.value.endswith("|"):
         return pipe_source(row.value[:-1].strip(), row.place, config)
     if not row.value:
-        raise refusal(row.place, "expected `<id> <audio file>`")
+        raise input_error(row.place, "expected `<id> <audio file>`")
     if _ARCHIVE_OFFSET.search(row.value):
-        raise refusal(row.place, "audio inside a Kaldi archive cannot be read. Use a wav-copy pipe")
+        raise input_error(
+            row.place, "audio inside a Kaldi archive cannot be read. Use a wav-copy pipe"
+        )
     return locate_audio(row.value, folder)
 
 
 def _segments(
-    rows: dict[str, Row], listed: dict[str, Row], usable: dict[str, Utterance], faults: Faults
-) -> dict[str, Utterance]:
+    rows: dict[str, Row], listed: dict[str, Row], usable: dict[str, ListedUtterance], faults: Faults
+) -> dict[str, ListedUtterance]:
     """``listed`` are the recordings of ``wav.scp``, and ``usable`` those without a fault."""
     utterances = {}
     for key, row in rows.items():
@@ -110,7 +112,7 @@ def _segments(
             continue
         if recording_id in usable or recording_id not in listed:
             source = usable[recording_id].audio if recording_id in usable else None
-            whole = Utterance(key, row.place, source, recording_id=recording_id)
+            whole = ListedUtterance(key, row.place, source, recording_id=recording_id)
             utterances[key] = replace(whole, start=start, end=end, channel=channel)
     used = {row.value.split()[0] for row in rows.values() if row.value}
     unused = [f"{key} ({each.place})" for key, each in usable.items() if key not in used]

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Protocol
 
 from combo.audio.sources import file_source
-from combo.common.errors import Faults, refusal
+from combo.common.errors import Faults, input_error
 from combo.common.text import read_lines
 from combo.config.corpus import CorpusConfig
 from combo.corpus.audio_folder import read_audio_folder
 from combo.corpus.demo import ensure_demo
 from combo.corpus.download import Published, download_file, download_folder
 from combo.corpus.folder import Folder
-from combo.corpus.utterances import Utterance
+from combo.corpus.utterances import ListedUtterance
 
 # --- Carnegie Mellon University's AN4 corpus, laid out as at github.com/cmusphinx/an4.
 
@@ -36,10 +36,10 @@ class An4:
             root = download_folder(config.url or AN4_URL, root / "an4", "etc/an4.dic", published)
         self._root, self._encoding = root, config.encoding
 
-    def utterances(self, split: str, faults: Faults) -> list[Utterance]:
+    def utterances(self, split: str, faults: Faults) -> list[ListedUtterance]:
         """What ``train`` or ``test`` lists."""
         if split not in ("train", "test"):
-            raise refusal(f"split={split}", "AN4 has the splits train, dev and test")
+            raise input_error(f"split={split}", "AN4 has the splits train, dev and test")
         listing = read_lines(self._root / f"etc/an4_{split}.fileids", self._encoding)
         names = {Path(name).name: name for _, name in listing}
         path = self._root / f"etc/an4_{split}.transcription"
@@ -51,7 +51,7 @@ class An4:
             else:
                 faults.add(place, "expected `<words> (<utterance id>)`")
         untranscribed = names.keys() - {utterance.id for utterance in utterances}
-        return utterances + [Utterance(key, str(path), None) for key in sorted(untranscribed)]
+        return utterances + [ListedUtterance(key, str(path), None) for key in sorted(untranscribed)]
 
     def lexicon(self) -> Path:
         """The lexicon file."""
@@ -61,11 +61,11 @@ class An4:
         """The ARPA file, a flat unigram."""
         return self._root / "etc/an4.lm"
 
-    def _utterance(self, key: str, text: str, names: dict[str, str], place: str) -> Utterance:
+    def _utterance(self, key: str, text: str, names: dict[str, str], place: str) -> ListedUtterance:
         if key not in names:
-            return Utterance(key, place, None, text)
+            return ListedUtterance(key, place, None, text)
         path = self._root / "wav" / f"{names[key]}.wav"
-        return Utterance(key, place, file_source(path), text, speaker=path.parent.name)
+        return ListedUtterance(key, place, file_source(path), text, speaker=path.parent.name)
 
 
 # --- Mini LibriSpeech (OpenSLR 31), with LibriSpeech's lexicon and pruned trigram (OpenSLR 11).
@@ -92,10 +92,12 @@ class MiniLibriSpeech:
         self._root, self._encoding = root, config.encoding
         self._url = (config.url or OPENSLR_URL).rstrip("/")
 
-    def utterances(self, split: str, faults: Faults) -> list[Utterance]:
+    def utterances(self, split: str, faults: Faults) -> list[ListedUtterance]:
         """What ``train`` or ``test`` lists."""
         if split not in _PARTS:
-            raise refusal(f"split={split}", "mini_librispeech has the splits train, dev and test")
+            raise input_error(
+                f"split={split}", "mini_librispeech has the splits train, dev and test"
+            )
         part = _PARTS[split]
         folder = self._root / part
         if not folder.is_dir():
@@ -129,7 +131,7 @@ class Layout(Protocol):
     held_out: tuple[str, ...]  # those of dev and test that it lacks, and takes from train
     synthetic: bool
 
-    def utterances(self, split: str, faults: Faults) -> list[Utterance]:
+    def utterances(self, split: str, faults: Faults) -> list[ListedUtterance]:
         """What a split lists, less the entries that it adds to ``faults``."""
 
     def lexicon(self) -> Path | None:

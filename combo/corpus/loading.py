@@ -27,7 +27,7 @@ from combo.corpus.splits import (
     with_held_out,
     without_copies,
 )
-from combo.corpus.transcripts import Fate, report_unknown, respell, spell, text_of, words_in
+from combo.corpus.transcripts import OovPolicy, report_unknown, respell, spell, text_of, words_in
 from combo.language.g2p import Pronouncer
 from combo.language.lexicon import Lexicon, grapheme_lexicon, read_lexicon, with_letters_of
 from combo.language.marks import with_letters_of_text
@@ -194,7 +194,9 @@ def _check_coverage(contents: Contents, units: str, faults: Faults) -> None:
     has_words = contents.has_lexicon or contents.model is not None
     is_open = units == "subwords" or (units == "auto" and not has_words)
     for name, cuts in contents.splits.items():
-        fate = Fate.NOISE if name == train else Fate.SUBWORDS if is_open else Fate.LOST
+        fate = (
+            OovPolicy.NOISE if name == train else OovPolicy.SUBWORDS if is_open else OovPolicy.LOST
+        )
         report_unknown(cuts, name, lexicon, fate)
     spoken = words_in(contents.splits.get(train, []))
     if not faults.found and not any(word in lexicon for word in spoken):
@@ -305,8 +307,14 @@ def load_split(
     if split == "test" and is_held_out:
         log.warning("Only that part is read. Of a root with no splits, split=%s reads all.", WHOLE)
     spell(cuts, split, vocabulary, spelling, config)
-    fate = Fate.SUBWORDS if open_vocabulary else Fate.NOISE if split == "train" else Fate.LOST
-    report_unknown(cuts, split, vocabulary, Fate.ALIGNED if whole else fate)
+    fate = (
+        OovPolicy.SUBWORDS
+        if open_vocabulary
+        else OovPolicy.NOISE
+        if split == "train"
+        else OovPolicy.LOST
+    )
+    report_unknown(cuts, split, vocabulary, OovPolicy.ALIGNED if whole else fate)
     if split == "train":
         return CutSet.from_cuts(choose_hours(cuts, config.hours, config.hours_seed))
     warn_unused(config, ["hours"], "it limits only the train split")

@@ -21,10 +21,10 @@ from lhotse.cut import Cut, MixedCut, MixTrack, PaddingCut
 from lhotse.utils import compute_num_samples
 
 from combo.audio.sources import load_with_lhotse
-from combo.common.errors import Fault, Faults, refusal, report
+from combo.common.errors import Fault, Faults, input_error, report
 from combo.common.text import read_text
 from combo.config.corpus import CorpusConfig
-from combo.corpus.utterances import Utterance, locate_audio, pipe_source
+from combo.corpus.utterances import ListedUtterance, locate_audio, pipe_source
 
 # --- The audio that lhotse's manifests name: in files, in Shar's archives, or mixed from others.
 
@@ -101,7 +101,7 @@ class ManifestAudio:
         if source.type == "shar" and (shard := _SHARD.search(manifest.name)):
             archive = manifest.with_name(f"recording{shard[1] or ''}.tar")
             if (member := self._members(archive).get(cut_id)) is None:
-                raise refusal(place, f"{archive} has no audio for {cut_id}")
+                raise input_error(place, f"{archive} has no audio for {cut_id}")
             return OnDemand(
                 channels, partial(_read_bytes, archive, member.offset_data, member.size)
             )
@@ -124,7 +124,7 @@ class ManifestAudio:
                         if not each.name.endswith((".json", ".nodata", ".nometa"))
                     }
             except (OSError, tarfile.TarError) as error:
-                raise refusal(archive, f"this Shar archive cannot be read ({error})") from None
+                raise input_error(archive, f"this Shar archive cannot be read ({error})") from None
             self.files.add(archive)
         return self._archives[archive]
 
@@ -183,7 +183,7 @@ def find_manifests(folder: Path) -> Manifests:
 
 def read_manifests(
     manifests: Manifests, config: CorpusConfig, faults: Faults
-) -> tuple[list[Utterance], set[Path]]:
+) -> tuple[list[ListedUtterance], set[Path]]:
     """One utterance for each supervision, from the cuts if there are any; and the files read."""
     reader = _Reader(config, faults)
     if "cuts" in manifests:
@@ -192,7 +192,7 @@ def read_manifests(
         utterances = reader.supervisions(manifests["supervisions"], manifests["recordings"])
     else:
         folder = manifests["supervisions"][0].parent
-        raise refusal(folder, "lhotse manifests must be cuts, or recordings and supervisions")
+        raise input_error(folder, "lhotse manifests must be cuts, or recordings and supervisions")
     paths = manifests.get("cuts") or [*manifests["supervisions"], *manifests["recordings"]]
     return utterances, {*paths, *reader.audio.files}
 
@@ -202,17 +202,17 @@ class _Reader:
         self._config, self._faults = config, faults
         self.audio = ManifestAudio(config)
 
-    def cuts(self, paths: list[Path]) -> list[Utterance]:
+    def cuts(self, paths: list[Path]) -> list[ListedUtterance]:
         """Windows and overlapping speech put a supervision in several cuts. It is read once."""
-        whole: dict[tuple[Any, ...], Utterance] = {}
+        whole: dict[tuple[Any, ...], ListedUtterance] = {}
         partial: dict[str, Fault] = {}
-        bare: list[tuple[str, Utterance]] = []
+        bare: list[tuple[str, ListedUtterance]] = []
         places: dict[tuple[Path, str], str] = {}
         ids: set[str] = set()
         for path, place, cut in self._items(paths):
             with self._checking(place):
                 if (earlier := places.setdefault((path, cut["id"]), place)) != place:
-                    raise refusal(place, f"the id {cut['id']} is repeated from {earlier}")
+                    raise input_error(place, f"the id {cut['id']} is repeated from {earlier}")
                 recording, supervisions = self.audio.of_cut(cut, path, place)
                 if not supervisions:
                     item = {"start": 0, "duration": recording.duration, **cut}
@@ -232,13 +232,13 @@ class _Reader:
         supervised = {key[1] for key in whole}
         return [*whole.values(), *(each for key, each in bare if key not in supervised)]
 
-    def supervisions(self, paths: list[Path], recording_paths: list[Path]) -> list[Utterance]:
+    def supervisions(self, paths: list[Path], recording_paths: list[Path]) -> list[ListedUtterance]:
         recordings: dict[str, Recording] = {}
         places: dict[str, str] = {}
         for path, place, item in self._items(recording_paths):
             with self._checking(place):
                 if (key := item["id"]) in places:
-                    raise refusal(place, f"the id {key} is repeated from {places[key]}")
+                    raise input_error(place, f"the id {key} is repeated from {places[key]}")
                 places[key] = place
                 recordings[key] = self.audio.recording(item, path, place)
         utterances, faulty = [], places.keys() - recordings.keys()
@@ -275,16 +275,16 @@ class _Reader:
             try:
                 yield
             except KeyError as error:
-                raise refusal(place, f"the field {error} is missing") from None
+                raise input_error(place, f"the field {error} is missing") from None
             except (AssertionError, AttributeError, LookupError, TypeError, ValueError) as error:
-                raise refusal(place, f"not a usable lhotse manifest entry ({error})") from None
+                raise input_error(place, f"not a usable lhotse manifest entry ({error})") from None
 
-    def _utterance(self, item: Item, recording: Recording | None, place: str) -> Utterance:
+    def _utterance(self, item: Item, recording: Recording | None, place: str) -> ListedUtterance:
         start, duration = float(item["start"]), float(item["duration"])
         if not (-_ROUNDING <= start < math.inf and duration >= 0):
             raise ValueError("start and duration must be numbers of at least 0")
         text, speaker = item.get("text"), item.get("speaker")
-        utterance = Utterance(
+        utterance = ListedUtterance(
             id=str(item["id"]),
             place=place,
             audio=recording,

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.audio.sources import Header, file_source, probe
-from combo.common.errors import InputError, abridge, refusal
+from combo.common.errors import InputError, abridge, input_error
 from combo.corpus.file_names import audio_rank, is_audio, plain_name, telling_names
 
 # --- Finds the recording that a transcript or a table means, wherever the files were made.
@@ -87,7 +87,7 @@ class Recordings:
             places = {each: self._folders(self._absolute(each.parent)) for each in found}
             found = [each for each in found if set(places[each]) == set(needed)] or found
             if len({places[each] for each in found}) > 1:
-                raise refusal(name, f"could be any of {abridge(found)}. Give its folder too")
+                raise input_error(name, f"could be any of {abridge(found)}. Give its folder too")
         return _best(found, name)
 
     def _in_folders(self, key: str, folders: Iterable[str]) -> list[Path]:
@@ -152,7 +152,7 @@ _HTK_SECONDS = 1e-7
 _SHORTEST_TYPICAL = 0.03  # seconds: a phone
 
 
-class Passage(NamedTuple):
+class Segment(NamedTuple):
     """Some speech and its text. It is the whole of the recording unless it ``is_timed``."""
 
     audio: Path | None

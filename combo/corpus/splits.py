@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from lhotse import MonoCut
 
 from combo.audio.samples import is_long, speaker_of
-from combo.common.errors import Fault, Faults, InputError, abridge, gathering, refusal, report
+from combo.common.errors import Fault, Faults, InputError, abridge, gathering, input_error, report
 from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.audio_folder import SPLITS
 from combo.corpus.folder import WHOLE
@@ -39,7 +39,7 @@ def hold_out(
     ``has_lm`` says that the corpus brings a language model, which then learns none of them.
     """
     if len(cuts) < 2:
-        raise refusal("train", f"there are too few utterances to hold a {name} split out of")
+        raise input_error("train", f"there are too few utterances to hold a {name} split out of")
     speakers = {cut.id: speaker_of(cut) for cut in cuts}
     is_named = any(speaker != key for key, speaker in speakers.items())
     by_speaker = is_named and len(set(speakers.values())) >= _FEWEST_SPEAKERS

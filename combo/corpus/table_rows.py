@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from combo.common.errors import Faults, InputError, refusal
+from combo.common.errors import Faults, InputError, input_error
 from combo.corpus.columns import Columns, unit_of
 from combo.corpus.file_names import plain_name
-from combo.corpus.recordings import Passage, Recordings, header_of, time_unit
+from combo.corpus.recordings import Recordings, Segment, header_of, time_unit
 from combo.formats.base import Annotation, MediaLink, Tier, Transcript, parse_time
 
 log = logging.getLogger(__name__)
@@ -26,21 +26,21 @@ def span_of(row: dict[str, str], columns: Columns, place: str) -> tuple[float, f
     for role in _ROLES:
         if (cell := row.get(role, "")) not in ("", _TO_THE_END):
             if (time := parse_time(cell)) is None:
-                raise refusal(
+                raise input_error(
                     place, f"the {role}, {cell[:40]}, is not a time such as 61.5 or 1:01.5"
                 )
             unit = None if ":" in cell else unit_of(columns.name(columns.roles[role]))
             times[role] = time * (unit or 1.0)
     if "end" in times and "start" in row and "start" not in times:
-        raise refusal(place, "has an end but no start")
+        raise input_error(place, "has an end but no start")
     start, end = times.get("start", 0.0), times.get("end")
     if "duration" in times and "start" in times:
         end = start + times["duration"]
     if end is not None and end < start:
-        raise refusal(place, f"ends at {end:g}, before its start at {start:g}")
+        raise input_error(place, f"ends at {end:g}, before its start at {start:g}")
     is_shared = "audio" not in row or columns.cells[columns.roles["audio"]].recur
     if end is None and "start" in times and is_shared and _TO_THE_END not in row.values():
-        raise refusal(place, "has a start but no end or duration")
+        raise input_error(place, "has a start but no end or duration")
     return round(start, 7), end and round(end, 7)
 
 
@@ -52,7 +52,7 @@ def has_unit(columns: Columns) -> bool:
     )
 
 
-def in_seconds(passages: list[Passage]) -> list[Passage]:
+def in_seconds(passages: list[Segment]) -> list[Segment]:
     """Passages whose times were counts. The recording with the latest shows the unit of all."""
     timed = [each for each in passages if each.audio and each.end]
     if not timed or not (audio := max(timed, key=lambda each: each.end or 0).audio):
@@ -64,7 +64,7 @@ def in_seconds(passages: list[Passage]) -> list[Passage]:
     ]
 
 
-def are_cut_already(passages: list[Passage]) -> bool:
+def are_cut_already(passages: list[Segment]) -> bool:
     """Whether each row has its own clip, and times that only say where that was cut from."""
     timed = [each for each in passages if each.audio and each.end]
     if not timed or len({each.audio for each in timed}) < len(timed):
@@ -81,7 +81,7 @@ def are_cut_already(passages: list[Passage]) -> bool:
 
 def read_passages(
     columns: Columns, recordings: Recordings, faults: Faults, own: Path | None = None
-) -> list[Passage]:
+) -> list[Segment]:
     """A passage for each row. ``own`` is the recording of a table that has no audio column."""
     roles, near = columns.roles, columns.table.path.parent
     ids = set(columns.values("id"))
@@ -105,7 +105,7 @@ def read_passages(
         if audio is None:
             key = key or plain_name(name.replace("\\", "/")) or f"row {line}"
         text, split = row.get("text"), row.get("split")
-        passage = Passage(audio, place, text, key, speaker, *span, is_timed, True, split=split)
+        passage = Segment(audio, place, text, key, speaker, *span, is_timed, True, split=split)
         passages.append(passage)
     if are_cut_already(passages):
         log.info("%s: the times are not used, since the clips are cut already.", columns.table.name)

@@ -13,7 +13,7 @@ from itertools import accumulate
 from pathlib import Path
 
 from combo.common import errors
-from combo.common.errors import Faults, refusal, report
+from combo.common.errors import Faults, input_error, report
 from combo.corpus.file_names import words_in
 from combo.corpus.recordings import sample_of
 from combo.formats.base import Annotation, Tier, Transcript
@@ -230,7 +230,7 @@ class TierChooser:
         """The tiers to read, without empty annotations. ``None`` if the user must say which."""
         tiers = _filled(transcript.tiers)
         if len(tiers) > errors.TIERS:
-            raise refusal(transcript.path, f"over the limit of {errors.TIERS:,} tiers")
+            raise input_error(transcript.path, f"over the limit of {errors.TIERS:,} tiers")
         if not any(tier.name for tier in tiers):
             return tiers
         try:

@@ -12,7 +12,7 @@ from lhotse import MonoCut
 from combo.audio.samples import is_long
 from combo.common.errors import Faults, report
 from combo.config.corpus import CorpusConfig, noise_patterns
-from combo.corpus.utterances import Utterance
+from combo.corpus.utterances import ListedUtterance
 from combo.language.spelling import Spelling, is_marker
 from combo.language.words import (
     Speller,
@@ -26,7 +26,7 @@ from combo.language.words import (
 # --- Spells the transcripts of cuts, and reports what that changed and which words are unknown.
 
 
-class Fate(Enum):
+class OovPolicy(Enum):
     """What becomes of the words that a lexicon lacks."""
 
     NOISE = "are trained as spoken noise"
@@ -75,7 +75,7 @@ def respell(cuts: Iterable[MonoCut], vocabulary: Collection[str], spelling: Spel
 
 
 def report_unknown(
-    cuts: Iterable[MonoCut], split: str, vocabulary: Collection[str], fate: Fate
+    cuts: Iterable[MonoCut], split: str, vocabulary: Collection[str], fate: OovPolicy
 ) -> None:
     """Report the words that a vocabulary lacks, if there is one, and their ``fate``."""
     if not (known := set(vocabulary)):
@@ -115,8 +115,8 @@ _WORDS_PER_SIGN = 500  # rarer signs are slips
 
 
 def in_plain_notation(
-    utterances: Sequence[Utterance], notation: str | None, spelling: Spelling, faults: Faults
-) -> list[Utterance]:
+    utterances: Sequence[ListedUtterance], notation: str | None, spelling: Spelling, faults: Faults
+) -> list[ListedUtterance]:
     """Return the utterances with their marks of conversation resolved, as ``notation`` says.
 
     Where it says nothing, such marks are a fault. An utterance that is only a pause is left out.
@@ -169,7 +169,9 @@ def _between_notes(transcript: str, spelling: Spelling) -> list[tuple[str, str]]
     return [*stretches, (transcript[start:], "")]
 
 
-def _refuse_signs(utterances: Sequence[Utterance], spelling: Spelling, faults: Faults) -> None:
+def _refuse_signs(
+    utterances: Sequence[ListedUtterance], spelling: Spelling, faults: Faults
+) -> None:
     signs: list[tuple[str, str, int]] = []
     words = 0
     for utterance in utterances:

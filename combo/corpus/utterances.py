@@ -16,7 +16,7 @@ from combo.audio.channels import ChannelChooser
 from combo.audio.samples import blocks
 from combo.audio.sources import Header, PipeError, file_source, name_of, probe
 from combo.common import errors
-from combo.common.errors import Fault, Faults, InputError, refusal, report
+from combo.common.errors import Fault, Faults, InputError, input_error, report
 from combo.common.parallel import parallel_map
 from combo.common.progress import track
 from combo.config.corpus import CorpusConfig
@@ -31,7 +31,7 @@ _LARGEST_OVERRUN = 0.5  # seconds that a segment may run past its audio
 
 
 @dataclass(frozen=True)
-class Utterance:
+class ListedUtterance:
     """An utterance as the user's files list it, not yet checked. Times are in seconds."""
 
     id: str
@@ -65,7 +65,7 @@ def pipe_source(command: str, place: str, config: CorpusConfig) -> AudioSource:
     """A shell command that writes audio. It is a fault unless the user has allowed pipes."""
     if not config.allow_pipes:
         cause = "this is a shell command. If you trust it, set corpus.allow_pipes=true"
-        raise refusal(place, cause)
+        raise input_error(place, cause)
     return AudioSource(type="command", channels=[0], source=command)
 
 
@@ -82,7 +82,7 @@ class CutMaker:
         self._chooser = ChannelChooser()
         self._oddities: list[str] = []
 
-    def cut(self, utterance: Utterance) -> MonoCut:
+    def cut(self, utterance: ListedUtterance) -> MonoCut:
         """The utterance's cut, with its ``place`` and its text as written. Bad audio is refused."""
         try:
             recording = self.recording(utterance)
@@ -119,11 +119,11 @@ class CutMaker:
             reason = "being mono or naming their own channel"
             report(f"{prefix}Not read from channel {self._channel}, {reason}", others)
 
-    def recording(self, utterance: Utterance) -> Recording:
+    def recording(self, utterance: ListedUtterance) -> Recording:
         """Return the whole of the utterance's audio. Bad audio is refused."""
         audio = utterance.audio
         if audio is None:
-            raise refusal(utterance.place, f"{utterance.id} has a transcript but no audio")
+            raise input_error(utterance.place, f"{utterance.id} has a transcript but no audio")
         if isinstance(audio, Recording):
             return audio
         key = (utterance.recording_id or utterance.id, audio.source)
@@ -145,14 +145,16 @@ class CutMaker:
             raise type(header)(*header.faults)
         return header
 
-    def _choose_channel(self, utterance: Utterance, recording: Recording, duration: float) -> int:
+    def _choose_channel(
+        self, utterance: ListedUtterance, recording: Recording, duration: float
+    ) -> int:
         channels = [channel for source in recording.sources for channel in source.channels]
         channel = utterance.channel
         if channel is None:
             channel = self._channel if len(channels) > 1 else channels[0]
         if channel is not None and channel not in channels:
             cause = f"{utterance.id} has no channel {channel}; its channels are {channels}"
-            raise refusal(utterance.place, cause)
+            raise input_error(utterance.place, cause)
         if channel is None:
             return self._chooser.choose(utterance.id, recording, utterance.start, duration)
         if len(channels) > 1:
@@ -160,7 +162,7 @@ class CutMaker:
         return channel
 
 
-def audio_cuts(utterances: Iterable[Utterance], channel: int | None = None) -> list[MonoCut]:
+def audio_cuts(utterances: Iterable[ListedUtterance], channel: int | None = None) -> list[MonoCut]:
     """A cut for each utterance, with or without text. Any unusable audio is refused."""
     maker, cuts = CutMaker(channel), []
     with Faults() as faults:
@@ -171,16 +173,16 @@ def audio_cuts(utterances: Iterable[Utterance], channel: int | None = None) -> l
     return cuts
 
 
-def _duration(utterance: Utterance, recording: Recording) -> float:
+def _duration(utterance: ListedUtterance, recording: Recording) -> float:
     start, length = utterance.start, recording.duration
     end = length if utterance.end is None else utterance.end
     if end > length + _LARGEST_OVERRUN + 1e-6 or start > length:
         cause = f"runs from {start:g} to {end:g} s, but its audio ends at {length:g} s"
-        raise refusal(utterance.place, f"{utterance.id} {cause}")
+        raise input_error(utterance.place, f"{utterance.id} {cause}")
     duration = min(end, length) - start
     if duration > errors.UTTERANCE_SECONDS:
         cause = f"is over the limit of {errors.UTTERANCE_SECONDS:,} seconds"
-        raise refusal(utterance.place, f"{utterance.id} {cause}")
+        raise input_error(utterance.place, f"{utterance.id} {cause}")
     return duration
 
 
@@ -190,7 +192,7 @@ _SHORTEST = 0.025  # seconds: one frame
 
 
 def check_split(
-    utterances: Sequence[Utterance],
+    utterances: Sequence[ListedUtterance],
     split: str,
     channel: int | None,
     faults: Faults,
@@ -237,7 +239,7 @@ def check_split(
     return cuts
 
 
-def _report_unassigned(utterances: Sequence[Utterance], split: str) -> None:
+def _report_unassigned(utterances: Sequence[ListedUtterance], split: str) -> None:
     names = [utterance.id for utterance in utterances if not utterance.speaker]
     fate = "each is grouped by voice, or is its own speaker if no other is like it"
     if len(names) < len(utterances):
@@ -246,8 +248,10 @@ def _report_unassigned(utterances: Sequence[Utterance], split: str) -> None:
         log.info("%s: no utterance has a speaker, so %s.", split, fate)
 
 
-def _without_repeats(utterances: Sequence[Utterance], faults: Faults) -> list[Utterance]:
-    first: dict[str, Utterance] = {}
+def _without_repeats(
+    utterances: Sequence[ListedUtterance], faults: Faults
+) -> list[ListedUtterance]:
+    first: dict[str, ListedUtterance] = {}
     for utterance in utterances:
         earlier = first.setdefault(utterance.id, utterance)
         if earlier is not utterance:
@@ -309,7 +313,7 @@ class SpeakerNames:
     def __init__(self) -> None:
         self._spellings: dict[str, str] = {}
 
-    def unified(self, utterances: Sequence[Utterance], split: str) -> list[Utterance]:
+    def unified(self, utterances: Sequence[ListedUtterance], split: str) -> list[ListedUtterance]:
         """Return the utterances of a split, with one name for each speaker."""
         counts = Counter(utterance.speaker for utterance in utterances if utterance.speaker)
         renamed: dict[str | None, str] = {}

@@ -40,11 +40,11 @@ from combo.features.dataset import Archive, Dataset
 from combo.features.extraction import build_dataset, precomputed
 from combo.features.front_end import FrontEnd
 from combo.features.speakers import (
-    find_voices,
+    cluster_speakers,
     folder_speakers,
     loose_cuts,
     mixed_folders,
-    with_voices,
+    with_speaker_clusters,
     without_speakers,
 )
 from combo.graphs.vocabulary import Vocabulary
@@ -156,10 +156,10 @@ class FeatureStore:
         least = _LEAST_TRAINING_SECONDS * (split == "train")
         if not seconds or len(loose_cuts(speech, least)) < 2:
             return speech
-        voices = self._grouping(split, "voices", find_voices, speech, rate, seconds, least)
+        voices = self._grouping(split, "voices", cluster_speakers, speech, rate, seconds, least)
         groups = len(set(voices.values()))
         log.info("%s: %d utterances are in %d groups by voice.", split, len(voices), groups)
-        return Speech(with_voices(speech, voices), speech.key)
+        return Speech(with_speaker_clusters(speech, voices), speech.key)
 
     def _grouping(self, split: str, kind: str, function: Callable[..., Any], *inputs: Any) -> Any:
         stage = self._stages.run(f"{split}-{kind}", function, *inputs)

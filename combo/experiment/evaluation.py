@@ -50,7 +50,7 @@ _FAR_AHEAD = 0.75  # the ratio of two error rates
 _NARROW = Pruning(beam=10.0, lattice_beam=4.0, max_active=1000)
 
 
-class Decoded(NamedTuple):
+class DecodedSystem(NamedTuple):
     """A tuned system, and its lattices by split: before any rescoring, and after."""
 
     system: System
@@ -173,7 +173,7 @@ class Evaluator:
         name: str,
         model: AcousticModel | None = None,
         supervision: Mapping[str, Transcripts] | None = None,
-    ) -> Decoded:
+    ) -> DecodedSystem:
         """Of ``model``, or else of the one that was evaluated. ``supervision`` is by split."""
         model, words = model or self.models[name], supervision or {}
         system, _ = self.tuner.tuned(name, model, words.get("dev"))
@@ -182,7 +182,7 @@ class Evaluator:
             for split in SPLITS
         }
         lattices = {s: self.tuner.rescored(f"{name}-{s}", system, decodings[s]) for s in SPLITS}
-        return Decoded(system, decodings, lattices)
+        return DecodedSystem(system, decodings, lattices)
 
     def enter(
         self,

@@ -29,7 +29,7 @@ _DAY = 24 * 3600
 
 
 @dataclass(frozen=True)
-class Entry:
+class CacheEntry:
     folder: Path
     kind: str
     size: int  # in bytes
@@ -37,7 +37,7 @@ class Entry:
     idle_days: float  # since a run made or used it
 
 
-def entries(cache: Path) -> list[Entry]:
+def entries(cache: Path) -> list[CacheEntry]:
     """Its stages, and what killed runs left. Anything else in the folder is not combo's."""
     found = []
     for folder in sorted(cache.iterdir()):
@@ -47,7 +47,7 @@ def entries(cache: Path) -> list[Entry]:
                 size = sum(path.stat().st_size for path in folder.iterdir())
                 idle = max(time.time() - folder.stat().st_mtime, 0) / _DAY
                 kind = stage[1] if stage else UNFINISHED
-                found.append(Entry(folder, kind, size, _cpu_seconds(folder), idle))
+                found.append(CacheEntry(folder, kind, size, _cpu_seconds(folder), idle))
     return found
 
 
@@ -58,7 +58,9 @@ def _cpu_seconds(folder: Path) -> float:
     return math.inf if folder.suffix == ".journal" else 0.0
 
 
-def to_delete(found: list[Entry], most_bytes: float, most_idle_days: float) -> list[Entry]:
+def to_delete(
+    found: list[CacheEntry], most_bytes: float, most_idle_days: float
+) -> list[CacheEntry]:
     """The idle ones, and then those that free most room for the work of making them again."""
     doomed = [each for each in found if each.idle_days > most_idle_days]
     others = [each for each in found if each.idle_days <= most_idle_days]
@@ -70,7 +72,7 @@ def to_delete(found: list[Entry], most_bytes: float, most_idle_days: float) -> l
     return doomed
 
 
-def delete(cache: Path, doomed: list[Entry]) -> None:
+def delete(cache: Path, doomed: list[CacheEntry]) -> None:
     """Refused while a run uses the cache, since a run reads its features from there."""
     with FileLock(cache / ".users.lock"):
         for path in cache.glob(".user-*.lock"):

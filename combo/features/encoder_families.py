@@ -37,7 +37,7 @@ def transformers() -> ModuleType:
     return transformers
 
 
-class Family(nn.Module, ABC):
+class EncoderFamily(nn.Module, ABC):
     """From a waveform to the output of every layer, in two halves.
 
     The first half, which scales the audio and makes its frames, takes one waveform. The layers take
@@ -77,7 +77,7 @@ class Family(nn.Module, ABC):
         """Return each layer's output, (rows, frames, width). ``is_frame`` is false for padding."""
 
 
-class Whisper(Family):
+class Whisper(EncoderFamily):
     KEYS: ClassVar[list[str]] = [
         *("encoder_layers", "d_model", "encoder_attention_heads", "encoder_ffn_dim"),
         *("activation_function", "num_mel_bins", "max_source_positions"),
@@ -135,7 +135,7 @@ _TRANSFORMER_KEYS = [
 ]
 
 
-class Wav2Vec2(Family):
+class Wav2Vec2(EncoderFamily):
     """With XLS-R and MMS, and HuBERT and WavLM, which read the waveform in the same way."""
 
     KEYS: ClassVar[list[str]] = [
@@ -184,7 +184,7 @@ def _note_output(layer: nn.Module, inputs: Any, output: Any) -> None:
     _thread.outputs.append(_states(output))
 
 
-class W2vBert(Family):
+class W2vBert(EncoderFamily):
     """A conformer on pairs of filter-bank frames."""
 
     KEYS: ClassVar[list[str]] = [
@@ -213,7 +213,7 @@ class W2vBert(Family):
         return list(output.hidden_states[1:])
 
 
-FAMILIES: dict[str, type[Family]] = {  # by the model_type of config.json
+FAMILIES: dict[str, type[EncoderFamily]] = {  # by the model_type of config.json
     "whisper": Whisper,
     "wav2vec2": Wav2Vec2,
     "hubert": Wav2Vec2,
@@ -227,7 +227,7 @@ FAMILIES: dict[str, type[Family]] = {  # by the model_type of config.json
 _MOST_LAYERS = 200
 
 
-def family_of(settings: Mapping[str, Any], source: str) -> type[Family]:
+def family_of(settings: Mapping[str, Any], source: str) -> type[EncoderFamily]:
     kind = settings.get("model_type")
     require(
         isinstance(kind, str) and kind in FAMILIES,
@@ -246,7 +246,7 @@ def depth_of(settings: Mapping[str, Any], source: str) -> int:
     return depth
 
 
-def outline(settings: Mapping[str, Any], source: str) -> Family:
+def outline(settings: Mapping[str, Any], source: str) -> EncoderFamily:
     """The network with shapes in place of weights, which takes no memory."""
     family, library = family_of(settings, source), transformers()
     from transformers.initialization import no_init_weights
@@ -262,7 +262,7 @@ def outline(settings: Mapping[str, Any], source: str) -> Family:
         ) from error
 
 
-def build(settings: Mapping[str, Any], weights: Mapping[str, Tensor], source: str) -> Family:
+def build(settings: Mapping[str, Any], weights: Mapping[str, Tensor], source: str) -> EncoderFamily:
     """``weights`` may hold more layers than ``settings`` ask for."""
     network = outline(settings, source)
     blanks = network.model.state_dict()

@@ -23,10 +23,10 @@ from combo.features.extractor import Extractor
 from combo.features.frames import Frames, estimate_normalisation, normalise, utterance_moments
 from combo.features.front_end import DerivedFeature, FrontEnd
 from combo.features.speakers import (
-    find_voices,
+    cluster_speakers,
     folder_speakers,
     mixed_folders,
-    with_voices,
+    with_speaker_clusters,
     without_speakers,
 )
 
@@ -167,8 +167,8 @@ def temporary_dataset(cuts: Sequence["Cut"], *front_ends: FrontEnd) -> Dataset:
     rate, seconds = front_ends[0].sample_rate, front_ends[0].config.voice_seconds
     if seconds:
         cuts = without_speakers(cuts, mixed_folders(cuts, folder_speakers(cuts), rate))
-    voices = find_voices(cuts, rate, seconds)
-    return build_dataset(with_voices(cuts, voices), front_ends, _temporary_store())
+    voices = cluster_speakers(cuts, rate, seconds)
+    return build_dataset(with_speaker_clusters(cuts, voices), front_ends, _temporary_store())
 
 
 def _temporary_store() -> Store:

@@ -54,7 +54,7 @@ _CHANCE_LOSS = 400.0  # of a merge of two samples of one voice
 _OTHER_VOICE = 2.0  # a divergence. Those within one speaker were under 1.8, and most others over 3
 
 
-def find_voices(
+def cluster_speakers(
     cuts: Sequence["Cut"], sample_rate: int, least_seconds: float, pool_below: float = 0.0
 ) -> dict[str, str]:
     """A group for each cut that has no speaker, by id. One has ``least_seconds`` if it can.
@@ -120,7 +120,9 @@ def mixed_folders(cuts: Sequence["Cut"], folders: Sequence[str], sample_rate: in
 def without_speakers(cuts: Iterable["Cut"], speakers: Collection[str]) -> list["Cut"]:
     """Return ``cuts``, with no speaker for those that had one of these."""
     cuts = list(cuts)
-    return with_voices(cuts, {cut.id: cut.id for cut in cuts if speaker_of(cut) in speakers})
+    return with_speaker_clusters(
+        cuts, {cut.id: cut.id for cut in cuts if speaker_of(cut) in speakers}
+    )
 
 
 def as_one_speaker(cuts: Iterable["Cut"]) -> list["Cut"]:
@@ -131,7 +133,7 @@ def as_one_speaker(cuts: Iterable["Cut"]) -> list["Cut"]:
         else cut
         for cut in cuts
     ]
-    return with_voices(cuts, {cut.id: "the given speaker" for cut in cuts})
+    return with_speaker_clusters(cuts, {cut.id: "the given speaker" for cut in cuts})
 
 
 def _is_in_folder(cut: "Cut") -> bool:
@@ -152,7 +154,7 @@ def _greatest_divergence(moments: np.ndarray) -> float:
 
 
 def loose_cuts(cuts: Sequence["Cut"], pool_below: float = 0.0) -> list["Cut"]:
-    """Those that :func:`find_voices` groups."""
+    """Those that :func:`cluster_speakers` groups."""
     seconds = _seconds(cuts)
     return [c for c in cuts if speaker_of(c) == c.id or seconds[speaker_of(c)] < pool_below]
 
@@ -164,8 +166,8 @@ def _seconds(cuts: Iterable["Cut"]) -> dict[str, float]:
     return seconds
 
 
-def with_voices(cuts: Iterable["Cut"], voices: Mapping[str, str]) -> list["Cut"]:
-    """``cuts``, with the groups of :func:`find_voices` as their speakers."""
+def with_speaker_clusters(cuts: Iterable["Cut"], voices: Mapping[str, str]) -> list["Cut"]:
+    """``cuts``, with the groups of :func:`cluster_speakers` as their speakers."""
 
     def spoken_by(cut: "Cut", speaker: str) -> "Cut":
         if not cut.supervisions and isinstance(cut, DataCut):

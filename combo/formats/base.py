@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
-from combo.common.errors import Fault, refusal
+from combo.common.errors import Fault, input_error
 from combo.common.text import read_text, split_lines
 
 # --- What a format is given, and what it gives back.
@@ -34,7 +34,7 @@ class Document:
 
     def require_at_most(self, count: int, limit: int, things: str) -> None:
         if count > limit:
-            raise refusal(self.path, f"over the limit of {limit:,} {things}. Split the file")
+            raise input_error(self.path, f"over the limit of {limit:,} {things}. Split the file")
 
 
 class Annotation(NamedTuple):

@@ -3,7 +3,7 @@
 import re
 
 from combo.common import errors
-from combo.common.errors import refusal, report
+from combo.common.errors import input_error, report
 from combo.common.text import read_text
 from combo.formats.base import Annotation, Document, Format, MediaLink, Tier, Transcript
 
@@ -24,7 +24,7 @@ def read_chat(document: Document) -> list[Transcript]:
         start, end = (times[0], times[-1]) if times else (0.0, None)
         annotations.append(Annotation(start, end, words, line, match[1]))
     if not annotations:
-        raise refusal(document.path, "has no line of speech, such as `*CHI: more juice .`")
+        raise input_error(document.path, "has no line of speech, such as `*CHI: more juice .`")
     links = [MediaLink([name.strip()]) for name in _MEDIA.findall(text)]
     if timed := [each for each in annotations if each.end is not None]:
         untimed = [each.line for each in annotations if each.end is None]
@@ -42,7 +42,7 @@ def _as_said(main_line: str, place: str) -> str:
     try:
         utterances = pylangacq.CHAT.from_strs([f"*A:\t{line}\n"], strict=False).utterances()
     except ValueError as error:
-        raise refusal(place, f"cannot be read as CHAT ({error})") from None
+        raise input_error(place, f"cannot be read as CHAT ({error})") from None
     words = [word for each in utterances for word in (each.audible or "").split()]
     said = " ".join(word for word in words if re.search(r"[^\W_]", word) and word != "0")
     said = re.sub(r"(?<=\w)[+_](?=\w)", " ", said)  # compounds, such as ice+cream

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 from xml.sax import ContentHandler, SAXParseException
 
 from combo.common import errors
-from combo.common.errors import refusal
+from combo.common.errors import input_error
 from combo.common.text import read_text
 from combo.formats.base import Annotation, Document, Format, MediaLink, Tier, Transcript
 
@@ -20,7 +20,7 @@ _SECONDS = {"milliseconds": 0.001, "PAL-frames": 1 / 25, "NTSC-frames": 1001 / 3
 
 
 @dataclass(eq=False, slots=True)
-class _Entry:
+class _StoredAnnotation:
     """An annotation as it is stored: between two time slots, or as a child of another."""
 
     line: int
@@ -39,7 +39,7 @@ class _Contents(ContentHandler):
         self._value: list[str] | None = None
         self.links: list[MediaLink] = []
         self.times: dict[str, float | None] = {}  # None is an unaligned slot
-        self.tiers: list[tuple[dict[str, str], dict[str, _Entry]]] = []
+        self.tiers: list[tuple[dict[str, str], dict[str, _StoredAnnotation]]] = []
 
     def startElement(self, name: str, attrs: Any) -> None:
         if name == "TIME_SLOT":
@@ -49,7 +49,7 @@ class _Contents(ContentHandler):
         elif name in ("ALIGNABLE_ANNOTATION", "REF_ANNOTATION"):
             parent = attrs["ANNOTATION_REF"] if name == "REF_ANNOTATION" else None
             slots = None if parent else (attrs["TIME_SLOT_REF1"], attrs["TIME_SLOT_REF2"])
-            entry = _Entry(
+            entry = _StoredAnnotation(
                 self._parser.getLineNumber(), slots, parent, attrs.get("PREVIOUS_ANNOTATION")
             )
             if self.tiers[-1][1].setdefault(attrs["ANNOTATION_ID"], entry) is not entry:
@@ -102,7 +102,7 @@ def _parse(document: Document) -> _Contents:
     count = text.count("<ALIGNABLE_ANNOTATION") + text.count("<REF_ANNOTATION")
     document.require_at_most(count, errors.ANNOTATIONS, "annotations")
     if "<ANNOTATION_DOCUMENT" not in text:
-        raise refusal(document.path, "this is not an ELAN file: it has no ANNOTATION_DOCUMENT")
+        raise input_error(document.path, "this is not an ELAN file: it has no ANNOTATION_DOCUMENT")
     parser = create_parser()
     parser.setContentHandler(contents := _Contents(parser))
     try:
@@ -118,7 +118,7 @@ def _parse(document: Document) -> _Contents:
         cause = f"not valid in an ELAN file ({error})"
     else:
         return contents
-    raise refusal(f"{document.path}:{parser.getLineNumber()}", cause)
+    raise input_error(f"{document.path}:{parser.getLineNumber()}", cause)
 
 
 def _declared_encoding(document: Document) -> str | None:
@@ -130,14 +130,16 @@ def _declared_encoding(document: Document) -> str | None:
     return declared[1] if declared else None
 
 
-def _time_aligned(entries: list[_Entry], times: dict[str, float | None], file: Document) -> None:
+def _time_aligned(
+    entries: list[_StoredAnnotation], times: dict[str, float | None], file: Document
+) -> None:
     """Give a tier's entries their spans. Those that an unaligned slot parts share one span."""
-    run: list[_Entry] = []
+    run: list[_StoredAnnotation] = []
     start = 0.0
     for entry in entries:
         for slot in entry.slots or ():
             if slot not in times:
-                raise refusal(f"{file.path}:{entry.line}", f"there is no time slot {slot}")
+                raise input_error(f"{file.path}:{entry.line}", f"there is no time slot {slot}")
         first, last = (times[slot] for slot in entry.slots or ())
         if first is not None:
             for open_ended in run:
@@ -152,28 +154,30 @@ def _time_aligned(entries: list[_Entry], times: dict[str, float | None], file: D
         open_ended.span = (start, None)
 
 
-def _inherit_span(entry: _Entry, entries: dict[str, _Entry], file: Document) -> None:
+def _inherit_span(
+    entry: _StoredAnnotation, entries: dict[str, _StoredAnnotation], file: Document
+) -> None:
     line, heirs = entry.line, set()
     while entry.span is None:
         if entry in heirs or entry.parent not in entries:
-            raise refusal(f"{file.path}:{line}", f"{entry.parent} leads to no timed annotation")
+            raise input_error(f"{file.path}:{line}", f"{entry.parent} leads to no timed annotation")
         heirs.add(entry)
         entry = entries[entry.parent]
     for heir in heirs:
         heir.span = entry.span
 
 
-def _annotations(entries: dict[str, _Entry]) -> list[Annotation]:
+def _annotations(entries: dict[str, _StoredAnnotation]) -> list[Annotation]:
     """One annotation for each span. The words of a subdivided parent are thus joined again."""
     following = {entry.previous: key for key, entry in entries.items()}
     firsts = [key for key, entry in entries.items() if entry.previous not in entries]
-    ordered: dict[str, _Entry] = {}
+    ordered: dict[str, _StoredAnnotation] = {}
     for first in [*firsts, *entries]:
         key: str | None = first
         while key is not None and key not in ordered:
             ordered[key] = entries[key]
             key = following.get(key)
-    by_span: dict[Any, list[_Entry]] = defaultdict(list)
+    by_span: dict[Any, list[_StoredAnnotation]] = defaultdict(list)
     for entry in ordered.values():
         by_span[entry.span].append(entry)
     annotations = []

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from combo.common import errors
-from combo.common.errors import refusal
+from combo.common.errors import input_error
 from combo.formats.base import (
     PLAIN_SUFFIXES,
     Annotation,
@@ -97,7 +97,7 @@ def read_timed_text(document: Document) -> list[Transcript]:
     for number, text in lines:
         if (line := _parse(text)) is None:
             cause = f"expected a start, an end and text, as in the other lines, not {text[:60]}"
-            raise refusal(f"{document.path}:{number}", cause)
+            raise input_error(f"{document.path}:{number}", cause)
         if "\t" in line.text:  # several columns of text, among which a table's rule must choose
             return []
         parsed[number] = line

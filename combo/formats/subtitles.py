@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from combo.common import errors
-from combo.common.errors import refusal
+from combo.common.errors import input_error
 from combo.formats.base import Annotation, Document, Format, Tier, Transcript, parse_time
 
 # --- What subtitles of any format show other than speech: repeated text, and speakers' names.
@@ -85,7 +85,9 @@ def read_subtitles(document: Document) -> list[Transcript]:
     document.require_at_most(document.text.count("-->"), errors.ANNOTATIONS, "annotations")
     cues = list(_cues(document, is_webvtt=is_marked or document.suffix == ".vtt"))
     if opening and not cues and not is_marked:
-        raise refusal(document.path, "has no line of times, such as 00:00:01,000 --> 00:00:02,500")
+        raise input_error(
+            document.path, "has no line of times, such as 00:00:01,000 --> 00:00:02,500"
+        )
     cues = _without_roll_up(cues)
     annotations = as_spoken(list(map(_without_markup, cues)), [cue.text for cue in cues])
     return [Transcript(document.path, [Tier("", annotations)])]
@@ -99,7 +101,7 @@ def _cues(document: Document, is_webvtt: bool) -> Iterator[Annotation]:
         if match := _TIMING.fullmatch(line) or _ONE_LINE_CUE.match(line):
             timings.append((index, match))
         elif "-->" in line and re.search(r"\d:\d", line):
-            raise refusal(f"{document.path}:{number}", f"cannot read the times in {line[:60]}")
+            raise input_error(f"{document.path}:{number}", f"cannot read the times in {line[:60]}")
     ends = [index for index, _ in timings[1:]] + [len(lines)]
     for (index, match), end in zip(timings, ends, strict=False):
         if index + 1 < end < len(lines) and _names_cue(lines[end - 2 : end + 1], is_webvtt):
@@ -181,7 +183,7 @@ def read_substation(document: Document) -> list[Transcript]:
                     Annotation(*span, event.plaintext, line, event.name or None)
                 )
     except (pysubs2.Pysubs2Error, RuntimeWarning, ValueError, LookupError) as error:
-        raise refusal(document.path, f"cannot be read as subtitles ({error})") from None
+        raise input_error(document.path, f"cannot be read as subtitles ({error})") from None
     tiers = [Tier(name, as_spoken(cues, written[name])) for name, cues in styles.items()]
     return [Transcript(document.path, tiers)]
 

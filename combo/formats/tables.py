@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from combo.common import errors
-from combo.common.errors import Fault, refusal
+from combo.common.errors import Fault, input_error
 from combo.formats.base import Document, Format, Table, TableRow
 from combo.formats.plain_text import structure_in
 
@@ -116,7 +116,7 @@ def read_json(document: Document) -> list[Table]:
     table = Table(document.path, [])
     for number, item in _objects(document, table.faults):
         if isinstance(item.get("annotations"), list) and isinstance(item.get("data"), dict):
-            raise refusal(document.path, _LABEL_STUDIO)
+            raise input_error(document.path, _LABEL_STUDIO)
         cells = [""] * len(columns)
         for name, value in _fields(item):
             if name in columns:
@@ -207,7 +207,7 @@ def read_spreadsheet(document: Document) -> list[Table]:
             for name in book.sheet_names
         }
     except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, RuntimeError) as error:
-        raise refusal(document.path, f"cannot be read as a spreadsheet ({error})") from None
+        raise input_error(document.path, f"cannot be read as a spreadsheet ({error})") from None
     tables = []
     for name, values in sheets.items():
         rows = (TableRow(n, list(map(_text, row))) for n, row in enumerate(values, start=1))

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 
 from combo.common import errors
-from combo.common.errors import Fault, InputError, refusal
+from combo.common.errors import Fault, InputError, input_error
 from combo.formats.base import Annotation, Document, Format, Tier, Transcript
 
 _START = re.compile(r'\s*File type ?= ?"ooTextFile[^"]*"\s+(Object class ?= ?)?"TextGrid"')
@@ -45,7 +45,7 @@ class _Values:
             raise self.fault("there is more here than the TextGrid's sizes say")
 
     def fault(self, cause: str) -> InputError:
-        return refusal(f"{self._document.path}:{self.line}", cause)
+        return input_error(f"{self._document.path}:{self.line}", cause)
 
     def _next(self, kind: str) -> str:
         if (token := next(self._tokens, None)) is None:
@@ -64,10 +64,10 @@ class _Values:
 def read_textgrid(document: Document) -> list[Transcript]:
     advice = "this is not a TextGrid in text form. In Praat, use `Save as text file`"
     if document.suffix == ".textgrid" and _is_binary(document):
-        raise refusal(document.path, advice)
+        raise input_error(document.path, advice)
     if not (start := _START.match(document.text)):
         if document.suffix == ".textgrid":
-            raise refusal(document.path, advice)
+            raise input_error(document.path, advice)
         return []
     values = _Values(document, start.end())
     values.number(), values.number()

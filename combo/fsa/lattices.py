@@ -13,7 +13,7 @@ import k2
 import numpy as np
 
 from combo.common.device import evaluating
-from combo.common.errors import Faults, abridge, refusal, report, require
+from combo.common.errors import Faults, abridge, input_error, report, require
 from combo.common.jit import kernel
 from combo.common.k2_input import is_transducer, single_fsa, symbols_by_arc, word_side
 from combo.common.parallel import shared_map
@@ -134,14 +134,18 @@ def _from_k2(fsa: k2.Fsa, name: str) -> OwnLattice:
     else:
         frames = labels != FINAL if by_frames else labels > NO_WORD
     if (frames < (labels > NO_WORD)).any():
-        raise refusal(name, "a word does not end after it starts, or a pause ends before it starts")
+        raise input_error(
+            name, "a word does not end after it starts, or a pause ends before it starts"
+        )
 
     scores, lm_scores = _per_arc(fsa, "scores"), _per_arc(fsa, "lm_scores")
     states = fsa.arcs.values().numpy()
     graph = Fsa(pack_arcs(states[:, 0], states[:, 1], labels, scores))
     latest, earliest = (state_scores(graph, s * frames, summed=False)[0] for s in (1, -1))
     if (has_times or by_frames) and (latest != -earliest)[:-1].any():
-        raise refusal(name, "paths reach one state at different frames, so its words have no times")
+        raise input_error(
+            name, "paths reach one state at different frames, so its words have no times"
+        )
     starts = latest[graph.sources].astype(np.int32)
     acoustic = scores - lm_scores
     if hasattr(fsa, "acoustic_scores"):
@@ -152,7 +156,7 @@ def _from_k2(fsa: k2.Fsa, name: str) -> OwnLattice:
         lattice = join_frames(lattice, (begins > 0) | (graph.sources == 0))
     frame_shift = getattr(fsa, "frame_shift", _USUAL_FRAME_SHIFT)
     if not (isinstance(frame_shift, int | float) and 0 < frame_shift <= 1):
-        raise refusal(name, "frame_shift must be the seconds of a frame, such as 0.04")
+        raise input_error(name, "frame_shift must be the seconds of a frame, such as 0.04")
     return OwnLattice(lattice, words, frame_shift if has_times or by_frames else None)
 
 
@@ -160,9 +164,9 @@ def _sorted_paths(fsa: k2.Fsa, name: str) -> k2.Fsa:
     """The arcs that lie on a path, between states in topological order."""
     fsa = k2.connect(fsa)
     if not fsa.num_arcs:
-        raise refusal(name, "the lattice has no path from its start to its end")
+        raise input_error(name, "the lattice has no path from its start to its end")
     if not fsa.scores.isfinite().all():
-        raise refusal(name, "some scores are minus infinity. Prune those arcs first")
+        raise input_error(name, "some scores are minus infinity. Prune those arcs first")
     arcs = fsa.arcs.values()
     if (arcs[:, 0] < arcs[:, 1]).all():
         return fsa
@@ -173,7 +177,7 @@ def _sorted_paths(fsa: k2.Fsa, name: str) -> k2.Fsa:
         states.prepare()  # since k2.top_sort fails on a cycle without naming it
     except CycleError:
         advice = "If that is a loop of epsilon, run k2.remove_epsilon_self_loops"
-        raise refusal(name, f"it has a cycle. {advice}") from None
+        raise input_error(name, f"it has a cycle. {advice}") from None
     return k2.top_sort(fsa)
 
 
@@ -183,10 +187,10 @@ def _word_labels(fsa: k2.Fsa, name: str) -> tuple[np.ndarray, list[str]]:
     for arc, symbols in symbols_by_arc(fsa, word_side(fsa), name).items():
         if len(symbols) > 1 or labels[arc] == FINAL:
             rule = "but may have one word at most, and a final arc none"
-            raise refusal(name, f"an arc holds {' '.join(symbols)}, {rule}")
+            raise input_error(name, f"an arc holds {' '.join(symbols)}, {rule}")
         labels[arc] = numbers.setdefault(symbols[0], len(numbers))
     if any(JOINER in word for word in numbers):
-        raise refusal(name, "it holds subword units. combo.fsa.lattices gives whole words")
+        raise input_error(name, "it holds subword units. combo.fsa.lattices gives whole words")
     return labels, list(numbers)
 
 

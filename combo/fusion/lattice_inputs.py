@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from combo.common.errors import Faults, refusal, report
+from combo.common.errors import Faults, input_error, report
 from combo.common.progress import track
 from combo.common.text import number, read_lines
 from combo.config.fusion import FileFusionConfig, is_nbest_list
@@ -75,7 +75,7 @@ def _read_nbest(
                 words = [Word(table.words[label], 0.0, 0.0) for label in labels]
                 lists.setdefault(compose(name), []).append(Sentence(words, value / divisor))
     if not lists:
-        raise refusal(path, "the file is empty")
+        raise input_error(path, "the file is empty")
     return {name: sorted(each, key=lambda one: -one.score) for name, each in lists.items()}
 
 

@@ -15,15 +15,15 @@ from combo.common.ragged import pack
 from combo.config.decoding import SearchConfig
 from combo.features.dataset import Dataset
 from combo.gpu_check.kernels import KernelCheck
-from combo.gpu_check.stages import STAGES, Stage, Steady, Work, timed, with_network
+from combo.gpu_check.stages import STAGES, CheckedStage, Steady, Work, timed, with_network
 from combo.gpu_check.synthetic import SUBSAMPLING, random_speech, random_system
 from combo.system.system import System
 
 # --- Running the stages on both devices.
 
 
-class Comparison(NamedTuple):
-    stage: Stage
+class DeviceComparison(NamedTuple):
+    stage: CheckedStage
     speech_seconds: float
     cpu_seconds: float  # by the clock, on all threads
     gpu_seconds: float
@@ -48,7 +48,7 @@ def is_simulated(device: torch.device) -> bool:
     return type(torch.empty(1, device=device)) is not torch.Tensor
 
 
-def missing_library(stage: Stage) -> str | None:
+def missing_library(stage: CheckedStage) -> str | None:
     """Return the library that a stage needs and that is not installed, if there is one."""
     return stage.needs if stage.needs and not importlib.util.find_spec(stage.needs) else None
 
@@ -75,7 +75,7 @@ class Bench:
         speech = random_speech(system, self.minutes, random, SUBSAMPLING)
         return self._subject(with_network(system), speech)
 
-    def comparisons(self) -> Iterator[Comparison]:
+    def comparisons(self) -> Iterator[DeviceComparison]:
         """Run each stage that has its libraries."""
         return (self._compare(stage) for stage in STAGES if not missing_library(stage))
 
@@ -84,7 +84,7 @@ class Bench:
         on_gpu.search = self.search
         return Subject(system, on_gpu, speech)
 
-    def _compare(self, stage: Stage) -> Comparison:
+    def _compare(self, stage: CheckedStage) -> DeviceComparison:
         on_cpu, on_gpu, speech = self.hybrid if stage.is_hybrid else self.gaussians
         utterances = pack(speech.utterances, lambda u: u.length, stage.share * speech.num_frames)[0]
         data = replace(speech, utterances=utterances, batch_frames=stage.batch_frames)
@@ -96,7 +96,7 @@ class Bench:
         expected, found = _run(work, on_cpu, data), _run(work, on_gpu, on_device)
         difference = stage.difference(found.result, expected.result)
         seconds = (found.speech_seconds, expected.seconds, found.seconds)
-        return Comparison(stage, *seconds, difference, found.note)
+        return DeviceComparison(stage, *seconds, difference, found.note)
 
 
 def _run(work: Work, system: System, data: Dataset) -> Steady:
@@ -111,7 +111,7 @@ def _run(work: Work, system: System, data: Dataset) -> Steady:
 Record = dict[str, Any]
 
 
-def stage_record(found: Comparison, is_real: bool) -> Record:
+def stage_record(found: DeviceComparison, is_real: bool) -> Record:
     """Speeds are in multiples of real time. A simulated device has none."""
     return {
         "name": found.stage.name,

@@ -326,7 +326,7 @@ def _other_words(found: dict[str, list[str]], expected: dict[str, list[str]]) ->
     return score(expected, found).wer / 100
 
 
-class Stage(NamedTuple):
+class CheckedStage(NamedTuple):
     name: str
     prepare: Callable[[System, Dataset], Work]
     share: float  # of the speech that it is given, so that no stage takes much longer than another
@@ -339,18 +339,18 @@ class Stage(NamedTuple):
 
 
 STAGES = (
-    Stage("MFCC", features, 0.5),
-    Stage("Alignment", alignment, 1, 5e-3, other_states),
-    Stage("Statistics", statistics, 1),
-    Stage("Gaussian pass", gaussian_pass, 1, 2e-2, warms_up=False),
-    Stage("fMLLR", fmllr, 1, 5e-3),
-    Stage("Gaussian decoding", decoding, 0.25, 2e-2, _other_words),
-    Stage("Boosted MMI", partial(on_lattices, Mmi(LATTICE_SCALE, 0.1)), 0.1, 5e-3),
-    Stage("MPE", partial(on_lattices, Mpe(LATTICE_SCALE)), 0.1, 5e-3),
-    Stage("Lattice-free MMI", lattice_free, 0.02, 5e-3, batch_frames=_STEP_FRAMES),
-    Stage("Frame classifier", network, 0.1, batch_frames=_STEP_FRAMES),
+    CheckedStage("MFCC", features, 0.5),
+    CheckedStage("Alignment", alignment, 1, 5e-3, other_states),
+    CheckedStage("Statistics", statistics, 1),
+    CheckedStage("Gaussian pass", gaussian_pass, 1, 2e-2, warms_up=False),
+    CheckedStage("fMLLR", fmllr, 1, 5e-3),
+    CheckedStage("Gaussian decoding", decoding, 0.25, 2e-2, _other_words),
+    CheckedStage("Boosted MMI", partial(on_lattices, Mmi(LATTICE_SCALE, 0.1)), 0.1, 5e-3),
+    CheckedStage("MPE", partial(on_lattices, Mpe(LATTICE_SCALE)), 0.1, 5e-3),
+    CheckedStage("Lattice-free MMI", lattice_free, 0.02, 5e-3, batch_frames=_STEP_FRAMES),
+    CheckedStage("Frame classifier", network, 0.1, batch_frames=_STEP_FRAMES),
     # These three are in mixed precision on a GPU.
-    Stage("Hybrid update", hybrid_updates, 1, 2e-2, warms_up=False),
-    Stage("Hybrid decoding", decoding, 1, 2e-2, _other_words, is_hybrid=True),
-    Stage("Encoder", encoder, 0.2, 3e-2, needs="transformers"),
+    CheckedStage("Hybrid update", hybrid_updates, 1, 2e-2, warms_up=False),
+    CheckedStage("Hybrid decoding", decoding, 1, 2e-2, _other_words, is_hybrid=True),
+    CheckedStage("Encoder", encoder, 0.2, 3e-2, needs="transformers"),
 )

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from combo.common import errors
-from combo.common.errors import Faults, refusal, report
+from combo.common.errors import Faults, input_error, report
 from combo.common.ragged import expand, splits_of_rows
 from combo.common.text import read_lines
 from combo.language.lexicon import Lexicon, Pronunciation, letters_of, parse_entries
-from combo.language.lexicon_table import Entry, find_entries
+from combo.language.lexicon_table import LexiconEntry, find_entries
 from combo.language.ngram_estimation import END_TOKEN, START_TOKEN, as_model, smooth
 from combo.language.spelling import Spelling, compose, is_marker
 from combo.language.words import Speller
@@ -353,7 +353,7 @@ def read_new_words(
     """
     lines, spelling = read_lines(path, encoding), pronouncer.spelling
     if len(lines) > errors.LEXICON_LINES:
-        raise refusal(path, f"the lexicon is over the limit of {errors.LEXICON_LINES:,} lines")
+        raise input_error(path, f"the lexicon is over the limit of {errors.LEXICON_LINES:,} lines")
     bare = {number: line for number, line in lines if _BARE.fullmatch(line)}
     entries = find_entries(path, [(number, line) for number, line in lines if number not in bare])
     bare |= {entry.line: spelling.entry(entry.word) for entry in entries if not entry.fields}
@@ -370,12 +370,16 @@ def read_new_words(
     respell = Speller(pronouncer.lexicon, spelling).respell
     words = [*given, *(word for own in alone.values() for word in own if not is_marker(word))]
     if not words:
-        raise refusal(path, "the lexicon holds no words")
+        raise input_error(path, "the lexicon holds no words")
     return list(dict.fromkeys(map(respell, words)))
 
 
 def _check_phones(
-    path: Path, given: Lexicon, entries: Sequence[Entry], phones: Sequence[str], faults: Faults
+    path: Path,
+    given: Lexicon,
+    entries: Sequence[LexiconEntry],
+    phones: Sequence[str],
+    faults: Faults,
 ) -> None:
     """Each strange phone is a fault of the first line that has it."""
     users = {p: word for word in reversed(given) for each in given[word] for p in each.phones}

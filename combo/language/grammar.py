@@ -9,7 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from combo.common.errors import Faults, refusal, report
+from combo.common.errors import Faults, input_error, report
 from combo.common.k2_input import is_transducer, single_fsa, symbols_by_arc, word_side
 from combo.common.text import read_lines
 from combo.language.g2p import Pronouncer
@@ -39,14 +39,14 @@ def trimmed(path: Path, arcs: Sequence[WordArc]) -> list[WordArc]:
     """The arcs that lie on a way from the start to an end. The lines of the others are listed."""
     if all(arc.target is not None for arc in arcs):
         cause = "the grammar has no final state. Give each a line that holds only its number"
-        raise refusal(f"{path}:{arcs[-1].line}", cause)
+        raise input_error(f"{path}:{arcs[-1].line}", cause)
     possible = [arc for arc in arcs if arc.score > -math.inf]
     reached = _reached(0, ((arc.source, arc.target) for arc in possible))
     ending = _reached(None, ((arc.target, arc.source) for arc in possible))
     kept = [arc for arc in possible if arc.source in reached and arc.target in ending]
     if not any(arc.word for arc in kept):
         cause = "no path with a word leads from this line's state, the start, to a final state"
-        raise refusal(f"{path}:{arcs[0].line}", cause)
+        raise input_error(f"{path}:{arcs[0].line}", cause)
     lost = sorted({arc.line for arc in possible} - {arc.line for arc in kept})
     report(f"{path}: lines that are on no path from the start to a final state", lost)
     return kept
@@ -96,7 +96,7 @@ def _closure(path: Path, start: int, epsilons: dict[int, list[WordArc]]) -> dict
             if score > scores.get(arc.target, -math.inf) + _ROUNDING:
                 if steps > len(scores):
                     cause = "a cycle of epsilons here has a negative cost, so no path is best"
-                    raise refusal(f"{path}:{arc.line}", cause)
+                    raise input_error(f"{path}:{arc.line}", cause)
                 scores[arc.target] = score
                 pending.append((arc.target, steps + 1))
     return scores
@@ -149,7 +149,7 @@ def parse_fsa(path: Path, lines: Lines, words: Container[str]) -> list[TextArc]:
     named = [arc for arc in arcs if arc.text]
     if all(arc.text.isdigit() for arc in named) and any(arc.text not in words for arc in named):
         cause = "the labels are numbers, not words. Print them with fstprint --isymbols=words.txt"
-        raise refusal(f"{path}:{named[0].line}", cause)
+        raise input_error(f"{path}:{named[0].line}", cause)
     return arcs
 
 
@@ -157,16 +157,16 @@ def arcs_of_k2(fsa: "k2.Fsa", name: str) -> list[TextArc]:
     """Its arcs are numbered from 1, as the lines of its text form are."""
     fsa = single_fsa(fsa, name)
     if is_transducer(fsa):
-        raise refusal(name, "its labels and aux_labels differ. Give an acceptor of words")
+        raise input_error(name, "its labels and aux_labels differ. Give an acceptor of words")
     rows = zip(fsa.arcs.values()[:, :3].tolist(), fsa.scores.tolist(), strict=True)
     symbols, arcs = symbols_by_arc(fsa, word_side(fsa), name), []
     for line, ((source, target, label), score) in enumerate(rows, 1):
         if _LARGEST_COST < abs(score) < math.inf:
-            raise refusal(f"{name}:{line}", f"a score must be within ±{_LARGEST_COST:g}")
+            raise input_error(f"{name}:{line}", f"a score must be within ±{_LARGEST_COST:g}")
         text = " ".join(each for each in symbols.get(line - 1, []) if not _EPSILON.fullmatch(each))
         arcs.append(TextArc(line, source, None if label == -1 else target, text, -score))
     if arcs[0].source != 0:
-        raise refusal(name, "no arc leaves state 0, the start")
+        raise input_error(name, "no arc leaves state 0, the start")
     return arcs
 
 
@@ -231,10 +231,10 @@ def read_grammar(
 def _read_file(path: Path, encoding: str | None, pronouncer: Pronouncer) -> list[WordArc]:
     lines = [(n, line) for n, line in read_lines(path, encoding) if not _COMMENT.match(line)]
     if not lines:
-        raise refusal(path, "the grammar holds no words")
+        raise input_error(path, "the grammar holds no words")
     for pattern, kind in _OTHER_FORMATS.items():
         if re.match(pattern, lines[0][1], re.IGNORECASE):
-            raise refusal(f"{path}:{lines[0][0]}", f"this is {kind}")
+            raise input_error(f"{path}:{lines[0][0]}", f"this is {kind}")
     if _JSON.match(text := "\n".join(line for _, line in lines)):
         return _phrase_tree(path, _words(path, _json_phrases(path, text), pronouncer))
     if not is_fsa(lines, pronouncer.lexicon):
@@ -249,7 +249,7 @@ def _json_phrases(path: Path, text: str) -> dict[int, str]:
     except (ValueError, RecursionError):
         phrases = None
     if not isinstance(phrases, list) or not all(isinstance(each, str) for each in phrases):
-        raise refusal(
+        raise input_error(
             path, "this is not a JSON list of phrases. Give one, or a phrase on each line"
         )
     return dict(enumerate(phrases, start=1))
@@ -275,7 +275,7 @@ def _words(path: Path, texts: Mapping[int, str], pronouncer: Pronouncer) -> dict
 def _phrase_tree(path: Path, phrases: Mapping[int, list[str]]) -> list[WordArc]:
     """All phrases are equally likely, and those that begin alike share their arcs."""
     if not any(phrases.values()):
-        raise refusal(path, "the grammar holds no words")
+        raise input_error(path, "the grammar holds no words")
     empty = [line for line, words in phrases.items() if not words]
     report(f"{path}: lines with no words, which are skipped", empty)
     children: dict[tuple[int, str], int] = {}

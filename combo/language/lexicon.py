@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.common import errors
-from combo.common.errors import Faults, refusal, report
+from combo.common.errors import Faults, input_error, report
 from combo.common.text import read_lines
 from combo.language.lexicon_table import (
     NUMBER,
     PROSODY,
-    Entry,
+    LexiconEntry,
     find_entries,
     is_fraction,
     is_in_syllables,
@@ -90,7 +90,7 @@ def with_phones_apart(path: Path, said: list[Said]) -> list[Said]:
     for word, each in said:
         phones = tuple(split_ipa(" ".join(each.phones))) or each.phones
         if len(phones) > errors.PRONUNCIATION_PHONES:
-            raise refusal(path, f"{word} {_TOO_LONG.format(errors.PRONUNCIATION_PHONES)}")
+            raise input_error(path, f"{word} {_TOO_LONG.format(errors.PRONUNCIATION_PHONES)}")
         apart.append((word, each._replace(phones=phones)))
     examples = ", ".join(f"{word} → {' '.join(each.phones)}" for word, each in apart[:3])
     heading = f"IPA with no spaces is split into phones, without the marks {PROSODY}"
@@ -156,15 +156,15 @@ def read_lexicon(
     """
     lines = read_lines(path, encoding)
     if len(lines) > errors.LEXICON_LINES:
-        raise refusal(path, f"the lexicon is over the limit of {errors.LEXICON_LINES:,} lines")
+        raise input_error(path, f"the lexicon is over the limit of {errors.LEXICON_LINES:,} lines")
     lexicon = parse_entries(path, find_entries(path, lines), probabilities, spelling)
     if not lexicon:
-        raise refusal(path, "the lexicon holds no words")
+        raise input_error(path, "the lexicon holds no words")
     return lexicon
 
 
 def parse_entries(
-    path: Path, entries: Sequence[Entry], probabilities: bool | None, spelling: Spelling
+    path: Path, entries: Sequence[LexiconEntry], probabilities: bool | None, spelling: Spelling
 ) -> Lexicon:
     """The lexicon of a file's ``entries``, as :func:`read_lexicon` describes it."""
     if probabilities is None:
@@ -207,7 +207,7 @@ def letters_of(word: str, spelling: Spelling = DEFAULT_SPELLING) -> tuple[str, .
 
 
 def _pronunciations(
-    path: Path, entries: Iterable[Entry], probabilities: bool, spelling: Spelling
+    path: Path, entries: Iterable[LexiconEntry], probabilities: bool, spelling: Spelling
 ) -> tuple[list[Said], list[str]]:
     """Each entry's word and pronunciation, and the words of silence and noise entries."""
     said, left_out = [], []

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from combo.common.errors import refusal, report
+from combo.common.errors import input_error, report
 from combo.language.spelling import compose
 
 # --- Pronunciations in the International Phonetic Alphabet that have no spaces between phones.
@@ -211,11 +211,11 @@ def word_column_after_phones(path: Path, rows: Sequence[list[str]]) -> int | Non
             return None
         if not _IN_NO_ALPHABET.search("".join(first)):
             cause = f"it is unclear which is the word in {' '.join(rows[0])}"
-            raise refusal(path, f"{cause}. {_ADVICE}")
+            raise input_error(path, f"{cause}. {_ADVICE}")
     if len(single) > 1:
         examples = " or ".join(column[0] for _, column in single)
         cause = f"pronunciations come first, and it is unclear which is the word: {examples}"
-        raise refusal(path, f"{cause}. {_ADVICE}")
+        raise input_error(path, f"{cause}. {_ADVICE}")
     return single[0][0]
 
 
@@ -270,13 +270,13 @@ _PHONES_HEADING = re.compile(
 _TOP_ROWS = 5  # among which titles and a header may stand
 
 
-class Entry(NamedTuple):
+class LexiconEntry(NamedTuple):
     line: int
     word: str
     fields: list[str]  # any probability and silence statistics, then the phones
 
 
-def find_entries(path: Path, lines: Lines) -> list[Entry]:
+def find_entries(path: Path, lines: Lines) -> list[LexiconEntry]:
     """The entries, less comments, titles, a header and further columns, which are reported."""
     rows, delimiter = split_rows(lines)
     start, named = _header(rows)
@@ -323,12 +323,14 @@ def _taken(cells: list[str], word: int, phones: int | None) -> tuple[str, list[s
     return cells[word], fields, others
 
 
-def _entry(number: int, word: str, fields: list[str], cells: int, delimiter: str | None) -> Entry:
+def _entry(
+    number: int, word: str, fields: list[str], cells: int, delimiter: str | None
+) -> LexiconEntry:
     """A line may use spaces where others have a tab, as Kaldi does before the probability."""
     first, *rest = word.split() or [""]
     if rest and delimiter == "\t" and (cells == 1 or all(map(is_fraction, rest))):
-        return Entry(number, first, rest + fields)
-    return Entry(number, word, fields)
+        return LexiconEntry(number, first, rest + fields)
+    return LexiconEntry(number, word, fields)
 
 
 def _header(rows: Sequence[Row]) -> tuple[int, tuple[int, int] | None]:
@@ -381,10 +383,10 @@ def _likeness_to_phones(cell: list[str]) -> int:
     return short + 4 * looks_like_ipa("".join(cell))
 
 
-def _count_titles(entries: Sequence[Entry], is_table: bool) -> int:
+def _count_titles(entries: Sequence[LexiconEntry], is_table: bool) -> int:
     """A title fills one cell, or has a whole word where all other rows have only short phones."""
 
-    def has_whole_word(entry: Entry) -> bool:
+    def has_whole_word(entry: LexiconEntry) -> bool:
         return any(len(field) > 3 and field.isalpha() for field in entry.fields)
 
     count = 0

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
-from combo.common.errors import refusal
+from combo.common.errors import input_error
 from combo.language.spelling import Role, Spelling, compose, is_marker
 from combo.language.words import report_change
 
@@ -171,7 +171,7 @@ def with_letters_of_text(
             for (place, _), tokens in zip(transcripts, sentences, strict=True)
             if count_uses(marks[0], [tokens]).words
         )
-        raise refusal(
+        raise input_error(
             place,
             f"it is unclear whether a mark is a letter: {'; '.join(unclear.values())}. "
             f"If it is, set {_setting('letters', spelling.letters + marks)}. If it is not, set "

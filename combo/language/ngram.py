@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from combo.common.errors import Faults, refusal, report
+from combo.common.errors import Faults, input_error, report
 from combo.common.ragged import ABSENT, Rows
 from combo.common.text import iterate_lines, read_text
 from combo.language.spelling import DEFAULT_SPELLING, Spelling
@@ -204,7 +204,7 @@ _BACKOFF = re.compile(r"-?\d*\.\d+|-\d+")
 _ROUNDING = 1e-3  # toolkits write log probabilities slightly above zero
 
 
-class _Tokens(dict[str, int]):
+class _WordNumbers(dict[str, int]):
     """Numbers a file's words by their spelling in the vocabulary, working each out only once."""
 
     def __init__(self, vocabulary: Collection[str], spelling: Spelling) -> None:
@@ -228,7 +228,7 @@ class _Section:
     def __init__(self, order: int) -> None:
         self.order, self.lines, self.tokens, self.weights = order, 0, array("i"), array("d")
 
-    def add(self, line: str, tokens: _Tokens) -> None:
+    def add(self, line: str, tokens: _WordNumbers) -> None:
         """Raises ``ValueError`` for a line that is no n-gram."""
         self.lines += 1
         fields = _fields(line, self.order)
@@ -256,12 +256,12 @@ def read_arpa(
     N-grams with other words stay. Of n-grams that differ only in spelling, the likeliest stays.
     ``adds_words`` says that the caller will add the other words to the vocabulary.
     """
-    tokens = _Tokens(vocabulary, spelling)
+    tokens = _WordNumbers(vocabulary, spelling)
     with Faults() as faults:
         sections = _read_sections(path, encoding, tokens, faults)
     unigrams = sections.setdefault(1, _Section(1))
     if tokens[END] not in unigrams.tokens:
-        raise refusal(path, f"there is no unigram for {END}, so no sentence could end")
+        raise input_error(path, f"there is no unigram for {END}, so no sentence could end")
     if tokens[START] not in unigrams.tokens:
         unigrams.add(f"{NEVER} {START}", tokens)
     words, orders = list(tokens.numbers), range(1, max(sections) + 1)
@@ -274,11 +274,11 @@ def read_arpa(
 
 
 def _read_sections(
-    path: Path, encoding: str | None, tokens: _Tokens, faults: Faults
+    path: Path, encoding: str | None, tokens: _WordNumbers, faults: Faults
 ) -> dict[int, _Section]:
     lines = iterate_lines(read_text(path, encoding), path)
     if not any(line.lower() == "\\data\\" for _, line in lines):  # consumes any preamble
-        raise refusal(path, "there is no \\data\\ line, so this is not an ARPA file")
+        raise input_error(path, "there is no \\data\\ line, so this is not an ARPA file")
     declared: dict[int, int] = {}
     sections: dict[int, _Section] = {}
     section = None
@@ -301,7 +301,7 @@ def _read_sections(
         elif not line.startswith("#"):
             faults.add(f"{path}:{number}", "expected `ngram N=COUNT`, `\\N-grams:` or `\\end\\`")
     else:
-        raise refusal(path, "the ARPA file is truncated: there is no \\end\\ line")
+        raise input_error(path, "the ARPA file is truncated: there is no \\end\\ line")
     for order, expected in declared.items():
         found = sections[order].lines if order in sections else 0
         if found < expected:
@@ -336,7 +336,7 @@ def _compare_vocabularies(
     modelled: set[str], vocabulary: set[str], path: Path, adds_words: bool
 ) -> None:
     if not modelled & vocabulary:
-        raise refusal(path, "the language model and the lexicon have no word in common")
+        raise input_error(path, "the language model and the lexicon have no word in common")
     others = set() if adds_words else modelled.difference(vocabulary, _SPECIAL)
     for heading, words in (
         ("words that the lexicon lacks", others),

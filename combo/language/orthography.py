@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from combo.common import errors
-from combo.common.errors import Faults, refusal, report, require
+from combo.common.errors import Faults, input_error, report, require
 from combo.common.text import read_lines
 from combo.config.corpus import CorpusConfig, digraph_names, noise_patterns
 from combo.language.spelling import DOTLESS_I, RESERVED_PHONES, Role, Spelling, compose
@@ -52,7 +52,7 @@ def read_letter_to_sound(path: Path, encoding: str | None, spelling: Spelling) -
             else:
                 sounds[letters] = " ".join(phones)
     if not sounds:
-        raise refusal(path, "the file holds no letters and sounds")
+        raise input_error(path, "the file holds no letters and sounds")
     return sounds
 
 

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from combo.common.errors import Faults, refusal, report, require
+from combo.common.errors import Faults, input_error, report, require
 from combo.common.k2_input import is_k2_fsa
 from combo.common.text import read_lines
 from combo.config.corpus import CorpusConfig, warn_unused
@@ -35,11 +35,13 @@ def read_sentences(
     speller, sentences = Speller(pronouncer.lexicon, pronouncer.spelling), {}
     for number, line in read_lines(path, encoding):
         if line.lower() == "\\data\\":
-            raise refusal(f"{path}:{number}", "this is an ARPA file, not plain text. Give it as lm")
+            raise input_error(
+                f"{path}:{number}", "this is an ARPA file, not plain text. Give it as lm"
+            )
         if words := [word for word in speller.words(line) if not is_marker(word)]:
             sentences[number] = words
     if not sentences:
-        raise refusal(path, "the text holds no words")
+        raise input_error(path, "the text holds no words")
     counts = Counter(word for words in sentences.values() for word in words)
     pronouncer.add(counts.elements(), guess)
     known = pronouncer.lexicon
@@ -48,7 +50,7 @@ def read_sentences(
     if not spelt:
         number, (word, *_) = next(iter(sentences.items()))
         cause = f"no word of the text can be pronounced. For {word}, {pronouncer.obstacle(word)}"
-        raise refusal(f"{path}:{number}", cause)
+        raise input_error(f"{path}:{number}", cause)
     lost = [word for word, _ in counts.most_common() if word not in spelt]
     report(f"{path}: words that cannot be pronounced, and so cannot be recognised", lost)
     return [[spelt.get(word, UNKNOWN) for word in words] for words in sentences.values()]
@@ -191,6 +193,6 @@ def _read_model(path: Path, encoding: str | None, pronouncer: Pronouncer) -> Ngr
     lost = pronouncer.missing(words)
     if len(lost) == len(words):
         example = f". For {lost[0]}, {pronouncer.obstacle(lost[0])}" if lost else ""
-        raise refusal(path, f"no word of the language model can be pronounced{example}")
+        raise input_error(path, f"no word of the language model can be pronounced{example}")
     report(f"{path}: words that cannot be pronounced, and so cannot be recognised", lost)
     return respelt(model, Speller(pronouncer.lexicon, pronouncer.spelling).respell)

@@ -49,7 +49,7 @@ class Token(NamedTuple):
     word: int  # its place in the transcript
 
 
-class Passage(NamedTuple):
+class AlignedSegment(NamedTuple):
     """Times are in seconds from the start of the cut."""
 
     tokens: Sequence[Token]
@@ -68,8 +68,8 @@ class Passage(NamedTuple):
 
 
 class Located(NamedTuple):
-    passages: list[Passage]
-    misfits: list[Passage]  # text that is not spoken there, or sound that has no text
+    passages: list[AlignedSegment]
+    misfits: list[AlignedSegment]  # text that is not spoken there, or sound that has no text
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def find_passages(
     fillers = np.flatnonzero(chain.in_filler(states))
     sounds = np.union1d(fillers, np.flatnonzero(~chain.in_gap(states)))
 
-    def passage(steps: np.ndarray) -> Passage:
+    def passage(steps: np.ndarray) -> AlignedSegment:
         """With its share of the pauses around it."""
         first, last = np.searchsorted(sounds, steps[[0, -1]])
         start, end = times[steps[0]], times[steps[-1] + 1]
@@ -120,7 +120,7 @@ def find_passages(
         after = (times[sounds[last + 1]] - end) / 2 if last + 1 < len(sounds) else times[-1] - end
         said = chain.words_at(states[steps[[0, -1]]])
         span = start - min(before, _MARGIN), end + min(after, _MARGIN)
-        return Passage(tokens[said[0] : said[1] + 1], *map(float, span))
+        return AlignedSegment(tokens[said[0] : said[1] + 1], *map(float, span))
 
     located, runs = Located([], []), runs_of_words(states, chain)
     for run in runs:
@@ -131,7 +131,9 @@ def find_passages(
         filled = fillers[slice(*np.searchsorted(fillers, [steps.start, steps.stop]))]
         if len(filled) or words:
             span = [filled[0], filled[-1] + 1] if len(filled) else [steps.start, steps.stop]
-            located.misfits.append(Passage(tokens[words.start : words.stop], *times[span].tolist()))
+            located.misfits.append(
+                AlignedSegment(tokens[words.start : words.stop], *times[span].tolist())
+            )
     return located
 
 
@@ -212,7 +214,7 @@ def _locate(
         tokens = tokens_of(words, vocabulary.spelling, vocabulary.pauses_inside_words)
         found = find_passages(track, tokens, vocabulary, _CUTTING)
         if tokens and not found.misfits and not is_long(cut, untimed=True):
-            return Located([Passage(tokens, 0.0, cut.duration)], [])
+            return Located([AlignedSegment(tokens, 0.0, cut.duration)], [])
         return found
 
     def locate_all(run: Sequence["MonoCut"]) -> list[Located]:

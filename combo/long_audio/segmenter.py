@@ -26,9 +26,9 @@ from combo.language.lexicon import Lexicon, is_spelt, with_spelt_words
 from combo.language.spelling import Spelling
 from combo.language.subwords import is_unspaced
 from combo.long_audio.alignment import (
+    AlignedSegment,
     Cutting,
     Located,
-    Passage,
     Token,
     chain_of,
     find_passages,
@@ -152,7 +152,7 @@ class Segmenter:
 
 def _usable(located: Located) -> Located:
     """A note such as ``[music]`` may stand for minutes, which no cut can shorten."""
-    passages, misfits = list[Passage](), list(located.misfits)
+    passages, misfits = list[AlignedSegment](), list(located.misfits)
     for each in located.passages:
         (passages if each.end - each.start <= UNTIMED_SECONDS else misfits).append(each)
     return Located(passages, sorted(misfits, key=lambda each: each.start))

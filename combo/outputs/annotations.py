@@ -44,7 +44,7 @@ class Turn(NamedTuple):
         return " ".join(word.text for word in self.words)
 
 
-class Tier(NamedTuple):
+class OutputTier(NamedTuple):
     name: str
     kind: str  # utterances, words or phones
     spans: Sequence[Word]
@@ -61,7 +61,7 @@ class Annotated:
     duration: float
     turns: Sequence[Turn]  # by their starts
 
-    def tiers(self) -> Iterator[Tier]:
+    def tiers(self) -> Iterator[OutputTier]:
         """Each speaker's utterances, words and any phones. Turns that overlap get more tiers."""
         speakers: dict[str | None, list[Turn]] = {}
         for turn in self.turns:
@@ -130,7 +130,7 @@ def lanes_of(spans: Sequence[tuple[float, float]]) -> list[int]:
     return lanes
 
 
-def _tiers(turns: Sequence[Turn], speaker: str | None, taken: set[str]) -> Iterator[Tier]:
+def _tiers(turns: Sequence[Turn], speaker: str | None, taken: set[str]) -> Iterator[OutputTier]:
     """Named as by the Montreal Forced Aligner. Their names are added to those ``taken``."""
     spans = {
         "utterances": [Word(turn.text, turn.start, turn.end) for turn in turns],
@@ -145,7 +145,7 @@ def _tiers(turns: Sequence[Turn], speaker: str | None, taken: set[str]) -> Itera
     taken.update(names)
     for name, parent, (kind, own) in zip(names, [None, *names], spans.items(), strict=False):
         if own or kind != "phones":
-            yield Tier(name, kind, own, speaker, parent)
+            yield OutputTier(name, kind, own, speaker, parent)
 
 
 def _in_milliseconds(spans: Sequence[Word]) -> list[Word]:
@@ -194,7 +194,7 @@ def write_elan(path: Path, recording: Annotated, home: Path) -> None:
     write_text(path, f'<?xml version="1.0" encoding="UTF-8"?>\n{text}\n')
 
 
-def _add_tiers(root: Element, tiers: Sequence[Tier]) -> None:
+def _add_tiers(root: Element, tiers: Sequence[OutputTier]) -> None:
     """Each annotation has time slots of its own, so that moving it moves no other."""
     order, numbers = SubElement(root, "TIME_ORDER"), count(1)
     slots: list[tuple[float, Element, str]] = []

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.common.errors import Faults, refusal, report
+from combo.common.errors import Faults, input_error, report
 from combo.common.files import file_stems, write_text
 from combo.common.text import number, read_lines
 from combo.graphs.fsa import FINAL, pack_arcs
@@ -64,7 +64,7 @@ def is_word(label: str) -> bool:
 
 def node(place: str, name: str, text: str) -> int:
     if not (text.isascii() and text.isdigit() and len(text) < 18):
-        raise refusal(place, f"{name} must be a whole number from 0, not {text}")
+        raise input_error(place, f"{name} must be a whole number from 0, not {text}")
     return int(text)
 
 
@@ -76,13 +76,15 @@ def lattice_of(place: str, links: Sequence[Link], table: WordTable, advice: str)
     try:
         ranks = {each: rank for rank, each in enumerate(graph.static_order())}
     except CycleError as error:
-        raise refusal(place, f"the lattice has a cycle through node {error.args[1][0]}") from None
+        raise input_error(
+            place, f"the lattice has a cycle through node {error.args[1][0]}"
+        ) from None
     links, useful, times = sorted(links, key=lambda link: ranks[link.source]), {END}, {START: 0}
     for link in reversed(links):
         if link.target in useful:
             useful.add(link.source)
     if START not in useful:
-        raise refusal(place, "the lattice has no path from its start to its end")
+        raise input_error(place, "the lattice has no path from its start to its end")
     rows, ranks[END] = [], len(ranks)
     for link in links:
         if link.source not in times or link.target not in useful:
@@ -90,9 +92,11 @@ def lattice_of(place: str, links: Sequence[Link], table: WordTable, advice: str)
         label = FINAL if link.target == END else table.label(link.word)
         start, end = times[link.source], times[link.source] + link.frames
         if not start + (label > NO_WORD) <= end <= MAX_FRAMES:
-            raise refusal(place, f"{link.word or 'a link'} does not end after it starts. {advice}")
+            raise input_error(
+                place, f"{link.word or 'a link'} does not end after it starts. {advice}"
+            )
         if times.setdefault(link.target, end) != end and label != FINAL:
-            raise refusal(place, f"paths reach node {link.target} at different times. {advice}")
+            raise input_error(place, f"paths reach node {link.target} at different times. {advice}")
         rows.append((ranks[link.source], ranks[link.target], label, start, end, *link[-2:]))
     sources, targets, labels, starts, ends, acoustic, scores = np.array(rows).T
     columns = (starts.astype(np.int32), ends.astype(np.int32), acoustic.astype(np.float32))
@@ -108,7 +112,7 @@ _SHORT = {"VERSION": "V", "UTTERANCE": "U", "NODES": "N", "LINKS": "L", "time": 
 _SHORT |= {"START": "S", "END": "E", "acoustic": "a", "language": "l"}
 
 
-class _Line(NamedTuple):
+class _SlfLine(NamedTuple):
     place: str
     fields: dict[str, str]
 
@@ -124,21 +128,21 @@ class _Line(NamedTuple):
 class _Listing(NamedTuple):
     """The lines of one lattice."""
 
-    header: _Line
-    nodes: dict[int, _Line]
-    links: list[_Line]
+    header: _SlfLine
+    nodes: dict[int, _SlfLine]
+    links: list[_SlfLine]
 
     def check(self) -> None:
         header, nodes, links = self
         if "SUBLAT" in header.fields or any("L" in line.fields for line in nodes.values()):
-            raise refusal(header.place, "sub-lattices cannot be read. Expand them first")
+            raise input_error(header.place, "sub-lattices cannot be read. Expand them first")
         for key, found, kind in [("N", nodes, "nodes"), ("L", links, "links")]:
             if header.node(key) != len(found):
                 cause = f"{key}={header.fields[key]}, but there are {len(found)} {kind}"
-                raise refusal(header.place, f"{cause}. The file may be truncated")
+                raise input_error(header.place, f"{cause}. The file may be truncated")
         for line in links:
             if line.node("S") not in nodes or line.node("E") not in nodes:
-                raise refusal(line.place, "the link names a node that has no I= line")
+                raise input_error(line.place, "the link names a node that has no I= line")
 
     def has(self, key: str) -> bool:
         """Whether any link has that field."""
@@ -209,14 +213,14 @@ def read_slf(
 
 
 def _listings(path: Path, lines: Sequence[tuple[int, str]]) -> Iterator[_Listing]:
-    listing = _Listing(_Line(str(path), {}), {}, [])
+    listing = _Listing(_SlfLine(str(path), {}), {}, [])
     for line_number, text in lines:
         if text.startswith("#"):
             continue
-        line = _Line(f"{path}:{line_number}", {})
+        line = _SlfLine(f"{path}:{line_number}", {})
         for key, value, stray in _FIELD.findall(text):
             if stray:
-                raise refusal(line.place, f"expected NAME=VALUE, not {stray}")
+                raise input_error(line.place, f"expected NAME=VALUE, not {stray}")
             line.fields[_SHORT.get(key, key)] = _unescaped(value)
         if "J" in line.fields:
             listing.links.append(line)
@@ -240,7 +244,9 @@ def _lattice(
     acoustic_scale, seconds = header.value("acscale", 1.0), header.value("tscale", 1.0)
     base = header.value("base", math.e)
     if not (min(scale, acoustic_scale, seconds, base - 1) > 1e-6 and scale < 1e6):
-        raise refusal(header.place, "lmscale, acscale and tscale must be above 0, and base above 1")
+        raise input_error(
+            header.place, "lmscale, acscale and tscale must be above 0, and base above 1"
+        )
     frames = {n: round(line.value("t") * seconds / frame_seconds) for n, line in nodes.items()}
     words = {n: line.fields.get("W", "") for n, line in nodes.items()}
     firsts, lasts = listing.edge("start", "E", frames), listing.edge("end", "S", frames)
@@ -310,7 +316,9 @@ def read_kaldi(
     words = _read_words(path, encoding) if is_numbered else None
     for (place, (name, *rest)), *rows in blocks:
         if rest:
-            raise refusal(place, "expected an utterance id alone, as a Kaldi text lattice begins")
+            raise input_error(
+                place, "expected an utterance id alone, as a Kaldi text lattice begins"
+            )
         links = [link for row in rows for link in _links(*row, words)]
         links.append(Link(START, links[0].source if links else END))
         yield name, ScoredLattice(lattice_of(place, links, table, _ADVICE), _WEIGHTS)
@@ -319,10 +327,10 @@ def read_kaldi(
 def _read_words(lattices: Path, encoding: str | None) -> dict[str, str]:
     path, words = lattices.with_name(WORDS_FILE), {}
     if not path.is_file():
-        raise refusal(lattices, f"its words are numbers, so it needs {path}")
+        raise input_error(lattices, f"its words are numbers, so it needs {path}")
     for line_number, text in read_lines(path, encoding):
         if len(fields := text.split()) != 2:
-            raise refusal(f"{path}:{line_number}", "expected <word> <number>")
+            raise input_error(f"{path}:{line_number}", "expected <word> <number>")
         words[fields[1]] = fields[0]
     return words
 
@@ -331,7 +339,7 @@ def _links(place: str, fields: list[str], words: Mapping[str, str] | None) -> li
     weight = (fields[-1] if len(fields) in (2, 4) else "0,0,").split(",")
     if len(fields) > 4 or len(weight) != 3:
         expected = "<from> <to> <word> <graph cost>,<acoustic cost>,<transition ids>"
-        raise refusal(place, f"expected {expected}. lattice-copy writes this compact form")
+        raise input_error(place, f"expected {expected}. lattice-copy writes this compact form")
     source, frames = node(place, "a state", fields[0]), len(weight[2].split("_")) * bool(weight[2])
     graph, acoustic = (-number(place, "a cost", cost) for cost in weight[:2])
     if len(fields) < 3:  # a final weight may hold frames, and so needs a node of its own
@@ -342,7 +350,7 @@ def _links(place: str, fields: list[str], words: Mapping[str, str] | None) -> li
     word = "" if fields[2] == "0" else fields[2]
     if words is not None and word:
         if word not in words:
-            raise refusal(place, f"{WORDS_FILE} has no word numbered {word}")
+            raise input_error(place, f"{WORDS_FILE} has no word numbered {word}")
         word = words[word]
     return [Link(source, node(place, "a state", fields[1]), word, frames, acoustic, graph)]
 
@@ -388,7 +396,7 @@ def read_lattices(
         files = sorted(each for each in path.iterdir() if _stem(each) != each.name)
         files = [each for each in files if not each.name.startswith(".")]
         if not files:
-            raise refusal(path, f"the folder has no {', '.join(_SUFFIXES)} files")
+            raise input_error(path, f"the folder has no {', '.join(_SUFFIXES)} files")
     with Faults() as faults:
         for file in files:
             with faults.collecting():
@@ -416,7 +424,7 @@ def _read_file(
 ) -> Iterator[tuple[str | None, ScoredLattice]]:
     lines = read_lines(path, encoding)
     if not lines:
-        raise refusal(path, "the file is empty")
+        raise input_error(path, "the file is empty")
     if any(text.startswith(("N=", "NODES=", "VERSION=", "I=", "J=")) for _, text in lines):
         return read_slf(path, lines, table, frame_seconds, node_times)
     return read_kaldi(path, lines, table, encoding)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _SCLITE_MARKS = re.compile(r"[{}()/;@*\\<%]")  # of alternations, comments, tags and labels
 
 
-class _Channel(NamedTuple):
+class _StmChannel(NamedTuple):
     recording: str
     name: str
 
@@ -59,18 +59,18 @@ def format_recording_ctm(cuts: Iterable["MonoCut"], words: Mapping[str, Sequence
     return "".join(parts)
 
 
-def _by_channel(cuts: Iterable["MonoCut"]) -> dict[_Channel, list["MonoCut"]]:
+def _by_channel(cuts: Iterable["MonoCut"]) -> dict[_StmChannel, list["MonoCut"]]:
     """In the order in which sclite needs them."""
     recordings: dict[str, dict[int, list[MonoCut]]] = {}
     for cut in sorted(cuts, key=lambda cut: cut.start):
         recordings.setdefault(cut.recording_id, {}).setdefault(cut.channel, []).append(cut)
-    channels: dict[_Channel, list[MonoCut]] = {}
+    channels: dict[_StmChannel, list[MonoCut]] = {}
     for recording, sides in spaceless(recordings).items():
         for side, own in sides.items():
             lanes = lanes_of([(round(cut.start, 3), round(cut.end, 3)) for cut in own])
             for cut, lane in zip(own, lanes, strict=True):
                 name = f"{side + 1}.{lane + 1}" if lane else f"{side + 1}"
-                channels.setdefault(_Channel(recording, name), []).append(cut)
+                channels.setdefault(_StmChannel(recording, name), []).append(cut)
     return dict(sorted(channels.items()))
 
 

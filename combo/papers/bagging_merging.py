@@ -29,7 +29,7 @@ KL, ENTROPY, BAYES, WLML = range(4)
 _FACTORS = 8  # dimensions whose product stays within a float64, and so shares one logarithm
 
 
-class Columns(NamedTuple):
+class GaussianColumns(NamedTuple):
     weights: np.ndarray  # (components,)
     means: np.ndarray  # (dimension, components), as are the rest
     variances: np.ndarray
@@ -38,14 +38,16 @@ class Columns(NamedTuple):
     log_determinants: np.ndarray  # (components,)
 
     @staticmethod
-    def of(weights: np.ndarray, means: np.ndarray, log_variances: np.ndarray) -> "Columns":
+    def of(weights: np.ndarray, means: np.ndarray, log_variances: np.ndarray) -> "GaussianColumns":
         """A float64 copy of a mixture whose means and log-variances have a row for each."""
         centres, logs = (np.array(each.T, np.float64, order="C") for each in (means, log_variances))
-        return Columns(weights.copy(), centres, np.exp(logs), np.exp(-logs), logs, logs.sum(0))
+        return GaussianColumns(
+            weights.copy(), centres, np.exp(logs), np.exp(-logs), logs, logs.sum(0)
+        )
 
 
 @hot_kernel
-def _divergences(mixture: Columns, one: int, to: np.ndarray, back: np.ndarray) -> None:
+def _divergences(mixture: GaussianColumns, one: int, to: np.ndarray, back: np.ndarray) -> None:
     """The KL divergences from component ``one`` to each of the first ``len(to)``, and back."""
     dimension = len(mixture.means)
     for other in range(len(to)):
@@ -61,7 +63,7 @@ def _divergences(mixture: Columns, one: int, to: np.ndarray, back: np.ndarray) -
 
 
 @hot_kernel
-def _entropy(mixture: Columns, one: int, costs: np.ndarray, scratch: np.ndarray) -> None:
+def _entropy(mixture: GaussianColumns, one: int, costs: np.ndarray, scratch: np.ndarray) -> None:
     """Eq. 9: how much the weighted log-determinant grows."""
     weights, weight = mixture.weights, mixture.weights[one]
     shares, products = scratch[0], scratch[1]
@@ -101,7 +103,7 @@ def _tail(z: np.float32) -> np.float32:
 
 
 @hot_kernel
-def _overlaps(mixture: Columns, d: int, one: int, products: np.ndarray) -> None:
+def _overlaps(mixture: GaussianColumns, d: int, one: int, products: np.ndarray) -> None:
     """Multiply ``products`` by the area under both densities in dimension ``d``.
 
     In the narrower one's units, they are N(0, 1) and N(distance, ratio). They cross at ``near``
@@ -123,7 +125,7 @@ def _overlaps(mixture: Columns, d: int, one: int, products: np.ndarray) -> None:
 
 
 @hot_kernel
-def _bayes(mixture: Columns, one: int, costs: np.ndarray, products: np.ndarray) -> None:
+def _bayes(mixture: GaussianColumns, one: int, costs: np.ndarray, products: np.ndarray) -> None:
     """Minus the logarithm of Eq. 11, so that the largest overlap costs least."""
     costs[:] = 0.0
     for first in range(0, len(mixture.means), _FACTORS):
@@ -135,7 +137,7 @@ def _bayes(mixture: Columns, one: int, costs: np.ndarray, products: np.ndarray) 
 
 
 @hot_kernel
-def _wlml(mixture: Columns, one: int, costs: np.ndarray, scratch: np.ndarray) -> None:
+def _wlml(mixture: GaussianColumns, one: int, costs: np.ndarray, scratch: np.ndarray) -> None:
     """The pair's weight times the variational KL divergence from the pair to its merge."""
     _entropy(mixture, one, costs, scratch)
     to, back, weight = scratch[0][: len(costs)], scratch[1][: len(costs)], mixture.weights[one]
@@ -151,7 +153,7 @@ def _wlml(mixture: Columns, one: int, costs: np.ndarray, scratch: np.ndarray) ->
 
 @hot_kernel
 def _costs(
-    mixture: Columns, criterion: int, one: int, costs: np.ndarray, scratch: np.ndarray
+    mixture: GaussianColumns, criterion: int, one: int, costs: np.ndarray, scratch: np.ndarray
 ) -> None:
     """The cost of merging component ``one`` with each of the first ``len(costs)``.
 
@@ -170,7 +172,7 @@ def _costs(
 
 
 @hot_kernel
-def _merge(mixture: Columns, kept: int, absorbed: int) -> None:
+def _merge(mixture: GaussianColumns, kept: int, absorbed: int) -> None:
     """Eqs. 5 and 6."""
     mixture.weights[kept] += mixture.weights[absorbed]
     share = mixture.weights[absorbed] / mixture.weights[kept]
@@ -186,7 +188,7 @@ def _merge(mixture: Columns, kept: int, absorbed: int) -> None:
 
 
 @hot_kernel
-def _move(mixture: Columns, source: int, target: int) -> None:
+def _move(mixture: GaussianColumns, source: int, target: int) -> None:
     for values in (mixture.weights, mixture.log_determinants):
         values[target] = values[source]
     for table in (mixture.means, mixture.variances, mixture.precisions, mixture.log_variances):
@@ -205,7 +207,7 @@ def _lowest(values: np.ndarray, count: int) -> int:
 
 @hot_kernel
 def _merge_all(
-    mixture: Columns,
+    mixture: GaussianColumns,
     criterion: int,
     table: np.ndarray,
     bounds: np.ndarray,
@@ -245,7 +247,7 @@ def _merge_all(
             table[other, kept] = table[kept, other]
 
 
-def merge_greedily(mixture: Columns, criterion: int) -> tuple[np.ndarray, np.ndarray]:
+def merge_greedily(mixture: GaussianColumns, criterion: int) -> tuple[np.ndarray, np.ndarray]:
     """Merge the cheapest pair until one component is left. ``mixture`` is overwritten.
 
     Returns each merge's (kept, absorbed) components, and its cost.
@@ -365,7 +367,7 @@ def cluster(
 
     def merge(state: int) -> tuple[np.ndarray, np.ndarray]:
         own = slice(*model.splits[state : state + 2])
-        mixture = Columns.of(weights[own], means[own], logs[own])
+        mixture = GaussianColumns.of(weights[own], means[own], logs[own])
         pairs, costs = merge_greedily(mixture, CRITERIA[criterion])
         return pairs + own.start, costs
 

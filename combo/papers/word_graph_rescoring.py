@@ -160,7 +160,7 @@ def _windows(
 # --- Viterbi alignment of many short phone sequences, each within given frames of one utterance.
 
 
-class Units(NamedTuple):
+class PhoneSequences(NamedTuple):
     """Phone sequences, under one model's tree."""
 
     splits: np.ndarray  # unit -> its phones
@@ -195,7 +195,7 @@ class _Tokens(NamedTuple):
     transition_scores: np.ndarray  # their part of the totals
 
 
-def needed_scores(segments: Segments, units: Units) -> np.ndarray:
+def needed_scores(segments: Segments, units: PhoneSequences) -> np.ndarray:
     """Which scores :func:`align` may read: (tied states, frames), bool."""
     needed = np.zeros((units.tied_states.max() + 1, segments.ends.max()), bool)
     _mark(segments, units, needed)
@@ -203,7 +203,7 @@ def needed_scores(segments: Segments, units: Units) -> np.ndarray:
 
 
 def align(
-    segments: Segments, units: Units, hmm: Hmm, scores: np.ndarray, acoustic_scale: float
+    segments: Segments, units: PhoneSequences, hmm: Hmm, scores: np.ndarray, acoustic_scale: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log-likelihood of each segment's best alignment, and the score of its transitions.
 
@@ -222,7 +222,7 @@ def align(
 
 
 @hot_kernel
-def _mark(segments: Segments, units: Units, needed: np.ndarray) -> None:
+def _mark(segments: Segments, units: PhoneSequences, needed: np.ndarray) -> None:
     for segment, unit in enumerate(segments.units):
         for phone in range(units.splits[unit], units.splits[unit + 1]):
             for state in units.tied_states[phone]:
@@ -232,7 +232,7 @@ def _mark(segments: Segments, units: Units, needed: np.ndarray) -> None:
 @hot_kernel
 def _search(
     segments: Segments,
-    units: Units,
+    units: PhoneSequences,
     transitions: _Transitions,
     scores: np.ndarray,
     scale: float,
@@ -301,7 +301,7 @@ def _advance(
 _RAREST_PAUSE = 1e-4  # under a model that allows none, where another proposed one
 
 
-class Rescorer(NamedTuple):
+class AcousticRescorer(NamedTuple):
     """One acoustic model, ready to score one utterance."""
 
     hmm: Hmm
@@ -312,16 +312,16 @@ class Rescorer(NamedTuple):
     subsampling: int = 1  # the frames for each of its scores
 
 
-def rescorers_of(system: System, batch: Batch, weight: float) -> Iterator[Rescorer]:
+def rescorers_of(system: System, batch: Batch, weight: float) -> Iterator[AcousticRescorer]:
     """One for each utterance of an adapted batch."""
     model, scale = system.model, system.config.pruning.acoustic_scale
     for decodable in model.decodables(batch):
         for score in pair_scorers(decodable):
-            yield Rescorer(model.hmm, model.tree, score, scale, weight, model.subsampling)
+            yield AcousticRescorer(model.hmm, model.tree, score, scale, weight, model.subsampling)
 
 
 def rescore_arcs(
-    graph: Lattice, vocabulary: Vocabulary, rescorers: Sequence[Rescorer]
+    graph: Lattice, vocabulary: Vocabulary, rescorers: Sequence[AcousticRescorer]
 ) -> Lattice | None:
     """``graph`` with the rescorers' merged scores in place of all its own but the LM's.
 
@@ -340,7 +340,7 @@ def rescore_arcs(
     return lattice if np.isfinite(lattice.scores).all() else None
 
 
-def _align_arcs(graph: ExpandedGraph, rescorer: Rescorer) -> tuple[np.ndarray, np.ndarray]:
+def _align_arcs(graph: ExpandedGraph, rescorer: AcousticRescorer) -> tuple[np.ndarray, np.ndarray]:
     """The log-likelihood of each arc's best alignment, and the score of its transitions."""
     lattice, units = graph.lattice, _units(graph, rescorer.tree)
     arcs = np.lexsort((lattice.ends, lattice.starts, graph.units))
@@ -357,15 +357,15 @@ def _has_phones(lattice: Lattice) -> np.ndarray:
     return (lattice.labels > NO_WORD) | lattice.is_pause
 
 
-def _units(graph: ExpandedGraph, tree: Tree) -> Units:
+def _units(graph: ExpandedGraph, tree: Tree) -> PhoneSequences:
     phones = graph.windows[:, graph.windows.shape[1] // 2].astype(np.int64)
     tied_states = np.zeros((len(phones), tree.roots.shape[1]), np.int32)
     rows, distributions = np.nonzero(tree.roots[phones // POSITIONS] >= 0)
     tied_states[rows, distributions] = tree.tied_states(graph.windows[rows], distributions)
-    return Units(graph.phone_splits, phones, tied_states)
+    return PhoneSequences(graph.phone_splits, phones, tied_states)
 
 
-def _scores_where(needed: np.ndarray, rescorer: Rescorer) -> np.ndarray:
+def _scores_where(needed: np.ndarray, rescorer: AcousticRescorer) -> np.ndarray:
     """A table of (frames, tied states), of which only the cells that are ``needed`` are filled."""
     states, frames = np.divmod(np.flatnonzero(needed), needed.shape[1])
     by_frame = np.argsort(frames, kind="stable")

@@ -22,7 +22,7 @@ COLUMNS = (
 )
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     role: str  # baseline, result or other
     cells: list[str]  # one for each of COLUMNS
 
@@ -33,7 +33,7 @@ def main_split(results: Results, name: str) -> str:
     return "test" if "test" in splits else list(splits)[-1]
 
 
-def method_rows(results: Results, method: str) -> list[Row]:
+def method_rows(results: Results, method: str) -> list[TableRow]:
     """The baseline, and then every system that the method compared with it."""
     entry = results["methods"][method]
     rows = [system_row(results, entry["baseline"], "baseline")]
@@ -45,7 +45,7 @@ def method_rows(results: Results, method: str) -> list[Row]:
 
 def system_row(
     results: Results, name: str, role: str = "other", difference: Results | None = None
-) -> Row:
+) -> TableRow:
     """``difference`` is from a baseline on test. Times are CPU seconds."""
     splits, model = results["systems"][name], results.get("models", {}).get(name, {})
     split = main_split(results, name)
@@ -63,7 +63,7 @@ def system_row(
         f"{model['training']['cpu_seconds']:,.0f}" if "training" in model else "",
         f"{figures['cpu_seconds']:,.1f}",
     ]
-    return Row(role, cells)
+    return TableRow(role, cells)
 
 
 def _gain_cells(figures: Results, difference: Results, rate: str) -> list[str]:
@@ -84,7 +84,7 @@ def rival(results: Results, method: str) -> str | None:
     return None if method == "baseline" and name != "init" else name
 
 
-def headline_rows(results: Results) -> list[tuple[str, Row]]:
+def headline_rows(results: Results) -> list[tuple[str, TableRow]]:
     """Each method's baseline and result. Systems of no method follow, under no name."""
     found, compared = [], set()
     for method, entry in results.get("methods", {}).items():

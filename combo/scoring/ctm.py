@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from combo.common.errors import Faults, refusal, report
+from combo.common.errors import Faults, input_error, report
 from combo.common.text import number, read_lines
 from combo.language.spelling import compose, is_marker
 from combo.language.words import fold
@@ -20,7 +20,7 @@ _ALTERNATION = {"<ALT_BEGIN>", "<ALT>", "<ALT_END>"}
 _CHANNEL_NUMBERS = {"a": "1", "b": "2"}
 
 
-class Entry(NamedTuple):
+class CtmEntry(NamedTuple):
     """A word, or the alternatives between ``<ALT_BEGIN>`` and ``<ALT_END>``."""
 
     place: str
@@ -53,15 +53,15 @@ def read_ctm(
 
 def read_ctm_entries(
     path: Path, encoding: str | None = None, need_confidences: bool = False
-) -> list[Entry]:
+) -> list[CtmEntry]:
     """All that the file holds, in its order, but for comments and null words."""
-    entries: list[Entry] = []
+    entries: list[CtmEntry] = []
     is_open = False
     with Faults() as faults:
         for place, fields in _rows(Path(path), encoding, faults):
             tag = fields[4].upper()
             if not is_open:
-                entries.append(Entry(place, (compose(fields[0]), fields[1]), [[]]))
+                entries.append(CtmEntry(place, (compose(fields[0]), fields[1]), [[]]))
             choices = entries[-1].choices
             if tag in _ALTERNATION:
                 if (tag == "<ALT_BEGIN>") == is_open:
@@ -120,12 +120,12 @@ def _word(place: str, fields: list[str], need_confidence: bool) -> Word:
         number(place, "the duration", fields[3]),
     )
     if start < 0 or duration < -_ROUNDING:
-        raise refusal(place, f"the start {fields[2]} or the duration {fields[3]} is negative")
+        raise input_error(place, f"the start {fields[2]} or the duration {fields[3]} is negative")
     confidence = None
     if len(fields) > 5 and fields[5].lower() not in _NO_CONFIDENCE:
         confidence = number(place, "the confidence", fields[5])
     if need_confidence:
         if confidence is None or not 0 <= confidence <= _MAX_CONFIDENCE:
-            raise refusal(place, "the word needs a confidence from 0 to 1, or vote=frequency")
+            raise input_error(place, "the word needs a confidence from 0 to 1, or vote=frequency")
         confidence = min(confidence, 1.0)
     return Word(fields[4], start, start + max(duration, 0.0), confidence)

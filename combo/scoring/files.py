@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.common import errors
-from combo.common.errors import Faults, abridge, refusal, report, require
+from combo.common.errors import Faults, abridge, input_error, report, require
 from combo.common.text import read_table
 from combo.corpus.file_names import plain_name, stem_of
 from combo.language.spelling import Spelling, is_marker, is_of_unspaced_script
@@ -50,7 +50,7 @@ class Pair(NamedTuple):
 def paired(reference: TranscriptFile, hypothesis: TranscriptFile) -> list[Pair]:
     """A CTM is cut at the segments of an STM. Otherwise each id, or each line, is one pair."""
     if hypothesis.records and not reference.records:
-        raise refusal(reference.path, "the reference is empty")
+        raise input_error(reference.path, "the reference is empty")
     formats = (reference.format, hypothesis.format)
     if "lines" in formats:
         return _by_line(reference, hypothesis)
@@ -123,7 +123,7 @@ def _by_id(file: TranscriptFile) -> dict[str, list[Record]]:
     found = {}
     for (name, _), records in _tracks(file).items():
         if name in found:
-            raise refusal(file.path, f"{name} has several channels. Give each an id of its own")
+            raise input_error(file.path, f"{name} has several channels. Give each an id of its own")
         found[name] = records
     return found
 
@@ -246,7 +246,7 @@ def _require_alignable(tokens: Sequence[Token], place: str) -> None:
     """Refuse a text that would take minutes, since time grows with its length times its errors."""
     words = [token.word for token in tokens if isinstance(token, Term)]
     if len(words) > errors.UTTERANCE_WORDS or sum(map(len, words)) > MOST_CHARACTERS:
-        raise refusal(
+        raise input_error(
             place,
             f"over the limit of {errors.UTTERANCE_WORDS:,} words or {MOST_CHARACTERS:,} characters "
             "that are aligned in one piece. Give its parts ids of their own",
@@ -286,7 +286,7 @@ def file_groups(
     """``counts`` are by place in ``reference``. A Kaldi ``text`` has its lists beside it."""
     if reference.format == "annotations" and len(counts) == 1:
         cause = "an interval needs several recordings, since each is aligned whole. Give a folder"
-        raise refusal(reference.path, cause)
+        raise input_error(reference.path, cause)
     ids = {record.place: record.name for record in reference.records}
     speakers = {record.place: record.speaker for record in reference.records if record.speaker}
     recordings = ids if reference.format in TIMED_FORMATS else {}
@@ -308,5 +308,5 @@ def _second_column(path: Path, ids: Mapping[str, str], encoding: str | None) -> 
         rows = read_table(path, encoding, faults)
     found = {name: row.value.split()[0] for name, row in rows.items() if row.value}
     if missing := [name for name in dict.fromkeys(ids.values()) if name not in found]:
-        raise refusal(path, f"it says nothing of {abridge(missing)}")
+        raise input_error(path, f"it says nothing of {abridge(missing)}")
     return {place: found[name] for place, name in ids.items()}

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from combo import formats
-from combo.common.errors import Fault, Faults, InputError, refusal
+from combo.common.errors import Fault, Faults, InputError, input_error
 from combo.common.text import number, read_lines
 from combo.config.corpus import CorpusConfig
 from combo.corpus.file_names import is_audio, is_notice, suffix_of, walk
@@ -17,7 +17,7 @@ from combo.language.spelling import compose, is_marker
 from combo.scoring.ctm import read_ctm_entries
 
 if TYPE_CHECKING:
-    from combo.corpus.utterances import Utterance
+    from combo.corpus.utterances import ListedUtterance
 
 log = logging.getLogger(__name__)
 
@@ -86,17 +86,21 @@ def _kaldi_record(line: Record) -> Record:
 
 def _trn_record(line: Record) -> Record:
     if not (match := TRN_LINE.fullmatch(line.text)):
-        raise refusal(line.place, "expected <words> (<id>), as in the rest of this trn file")
+        raise input_error(line.place, "expected <words> (<id>), as in the rest of this trn file")
     return Record(line.place, compose(match[2]), match[1])
 
 
 def _stm_record(line: Record) -> Record:
     place, fields = line.place, line.text.split(maxsplit=5)
     if len(fields) < 5:
-        raise refusal(place, "expected <id> <channel> <speaker> <start> <end> [<labels>] <words>")
+        raise input_error(
+            place, "expected <id> <channel> <speaker> <start> <end> [<labels>] <words>"
+        )
     start, end = number(place, "the start", fields[3]), number(place, "the end", fields[4])
     if end < start:
-        raise refusal(place, f"the segment ends at {fields[4]}, before it starts at {fields[3]}")
+        raise input_error(
+            place, f"the segment ends at {fields[4]}, before it starts at {fields[3]}"
+        )
     text = "".join(fields[5:])
     if labels := _STM_LABELS.match(text):
         text = text[labels.end() :]
@@ -180,13 +184,13 @@ def _advising_on(side: str) -> Iterator[None]:
             log.removeFilter(rename)
 
 
-def _utterances(path: Path, config: CorpusConfig) -> list["Utterance"]:
+def _utterances(path: Path, config: CorpusConfig) -> list["ListedUtterance"]:
     # These load lhotse, which scoring plain files does without.
     from combo.corpus.folder import WHOLE, Folder, has_listing
     from combo.scoring.without_audio import read_without_audio
 
     if not path.exists():
-        raise refusal(path, "cannot be read (No such file or directory)")
+        raise input_error(path, "cannot be read (No such file or directory)")
     files, base = [path], path.parent
     if path.is_dir():
         files, base = walk(path), path
@@ -211,7 +215,7 @@ def _is_table(path: Path, encoding: str | None) -> bool:
     return False
 
 
-def _record(utterance: "Utterance", path: Path) -> Record:
+def _record(utterance: "ListedUtterance", path: Path) -> Record:
     """The id is part of the place, since one line may hold several utterances."""
     place = path if is_audio(utterance.place) else utterance.place
     return Record(

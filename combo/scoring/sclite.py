@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.common import errors as limits
-from combo.common.errors import refusal
+from combo.common.errors import input_error
 from combo.common.jit import kernel
 from combo.language.words import Speller
 from combo.scoring.errors import GAP_COST, SUBSTITUTION_COST, ErrorCounts, comparable, count_errors
@@ -74,13 +74,13 @@ def marked_tokens(text: str, speller: Speller, place: str) -> list[Token]:
         tokens += plain_tokens(text[start : match.start()], speller)
         start, depth = match.end(), depth + (mark == "{") - (mark == "}")
         if depth < 0:
-            raise refusal(place, "} closes no alternation")
+            raise input_error(place, "} closes no alternation")
         if mark.startswith("("):
             tokens += plain_tokens(mark[1:-1], speller, is_optional=True)
         elif mark != "@":
             tokens.append(Mark(mark))
     if depth:
-        raise refusal(place, "{ opens an alternation that no } closes")
+        raise input_error(place, "{ opens an alternation that no } closes")
     return tokens + plain_tokens(text[start:], speller)
 
 
@@ -90,7 +90,7 @@ _OPTIONAL_GAP_COST, _NULL_GAP_COST = 2.0, 0.001  # sclite's weights
 _NULL = Term("")
 
 
-class Reading(NamedTuple):
+class ChosenAlternatives(NamedTuple):
     """The errors, and the words of each side that the cheapest alignment chose."""
 
     errors: ErrorCounts
@@ -107,14 +107,18 @@ class _Network(NamedTuple):
     earlier: np.ndarray
 
 
-def best_reading(reference: Sequence[Token], hypothesis: Sequence[Token], place: str) -> Reading:
+def best_reading(
+    reference: Sequence[Token], hypothesis: Sequence[Token], place: str
+) -> ChosenAlternatives:
     """An optional word that the other side lacks counts as a correct word of the reference."""
     said, recognised = _required_words(reference), _required_words(hypothesis)
     if len(said) + len(recognised) == len(reference) + len(hypothesis):
-        return Reading(count_errors(said, recognised), said, recognised)
+        return ChosenAlternatives(count_errors(said, recognised), said, recognised)
     if len(reference) * len(hypothesis) > limits.ALTERNATION_PAIRS:
         cause = f"over the limit of {limits.ALTERNATION_PAIRS:,} pairs of words"
-        raise refusal(place, f"{cause} for an utterance with alternations. Cut it into segments")
+        raise input_error(
+            place, f"{cause} for an utterance with alternations. Cut it into segments"
+        )
     labels = {_NULL.word: -1}
     (rows, first), (columns, second) = _network(reference, labels), _network(hypothesis, labels)
     pairs = [(rows[row], columns[column]) for row, column in _cheapest_path(first, second)[::-1]]
@@ -123,7 +127,7 @@ def best_reading(reference: Sequence[Token], hypothesis: Sequence[Token], place:
     insertions, deletions = (sum(pair[side] == _NULL for pair in kept) for side in (0, 1))
     wrong = sum(a.word != b.word for a, b in kept) - insertions - deletions
     said, recognised = ([pair[side].word for pair in kept if pair[side].word] for side in (0, 1))
-    return Reading(
+    return ChosenAlternatives(
         ErrorCounts(len(pairs) - insertions, wrong, deletions, insertions), said, recognised
     )
 

@@ -6,13 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from combo import formats
-from combo.common.errors import Faults, InputError, gathering, refusal, report
+from combo.common.errors import Faults, InputError, gathering, input_error, report
 from combo.config.corpus import CorpusConfig
 from combo.corpus.audio_folder import name_passages
 from combo.corpus.documents import Reading, read_documents
 from combo.corpus.file_names import is_audio, stem_of, suffix_of
-from combo.corpus.recordings import Passage, Recordings
-from combo.corpus.utterances import Utterance
+from combo.corpus.recordings import Recordings, Segment
+from combo.corpus.utterances import ListedUtterance
 from combo.formats.base import PLAIN_SUFFIXES, Document
 
 _ID = re.compile(r"(?![\d:]*[.,:]\d+$)\S+")  # one word that is no time
@@ -48,7 +48,7 @@ class _ListedRecordings(Recordings):
 
 def read_without_audio(
     transcripts: Sequence[Path], tables: Sequence[Path], base: Path, config: CorpusConfig
-) -> list[Utterance]:
+) -> list[ListedUtterance]:
     """Return the utterances of files in ``base``. A transcript comes before a table's rows."""
     with Faults() as faults:
         reading = read_documents(transcripts, _OwnRecordings([], base), base, config, faults)
@@ -65,7 +65,7 @@ def read_without_audio(
         raise InputError(*doubts)
     report("Files that were not read", doubts)
     if not passages and not reading.used:
-        raise refusal(tables[0] if len(tables) == 1 else base, "no transcript was found in it")
+        raise input_error(tables[0] if len(tables) == 1 else base, "no transcript was found in it")
     return name_passages(passages, base)
 
 
@@ -77,7 +77,7 @@ def _read_table(path: Path, config: CorpusConfig, faults: Faults) -> Reading:
     return read_documents([path], _ListedRecordings(path, ids), path.parent, config, faults)
 
 
-def _is_placed(row: Passage, table: Path) -> bool:
+def _is_placed(row: Segment, table: Path) -> bool:
     """Return whether a row has times, or a recording other than the table's own."""
     return row.is_timed or row.audio not in (None, _recording(table.parent, stem_of(table.name)))
 

@@ -10,18 +10,18 @@ from combo.audio import sources as decoded
 from combo.audio.samples import read_audio
 from combo.audio.sources import file_source
 from combo.common.errors import ComboError, Faults
-from combo.corpus.utterances import Utterance, audio_cuts, check_split
+from combo.corpus.utterances import ListedUtterance, audio_cuts, check_split
 from tests.media_files import chirp, decode_whole, write_media
 
 
 def cut_of(path, channel=None):
-    (cut,) = audio_cuts([Utterance("u", str(path), file_source(path))], channel)
+    (cut,) = audio_cuts([ListedUtterance("u", str(path), file_source(path))], channel)
     return cut
 
 
 def segments_of(path, spans):
     source = file_source(path)
-    listed = [Utterance(f"{s}", "x", source, "a", None, "r", s, e) for s, e in spans]
+    listed = [ListedUtterance(f"{s}", "x", source, "a", None, "r", s, e) for s, e in spans]
     faults = Faults()
     cuts = check_split(listed, "train", None, faults)
     assert not faults.found and len(cuts) == len(spans)

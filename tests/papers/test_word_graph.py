@@ -9,7 +9,7 @@ from combo.config.topology import Topology
 from combo.emissions.base import Decodable
 from combo.graphs.fsa import FINAL
 from combo.graphs.grammar import Grammar
-from combo.papers.word_graph_rescoring import Rescorer, rescore_arcs
+from combo.papers.word_graph_rescoring import AcousticRescorer, rescore_arcs
 from combo.scoring.errors import count_errors
 from combo.search.lattice import Lattice, Weights
 from combo.search.native_engine import NativeEngine
@@ -39,7 +39,7 @@ class Recogniser:
 
     def rescorer(self, weight=1.0):
         (score,) = pair_scorers(Decodable.of(tiny.frames_of(self.scores)))
-        return Rescorer(self.compiler.hmm, self.compiler.tree, score, SCALE, weight)
+        return AcousticRescorer(self.compiler.hmm, self.compiler.tree, score, SCALE, weight)
 
 
 def timed(lattice, path):
