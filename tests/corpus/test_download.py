@@ -138,7 +138,7 @@ def test_an4_is_checked_by_its_files_and_a_mirror_may_differ(
     server, an4, tmp_path, monkeypatch, caplog
 ):
     server.content["/an4"] = server.content["/mirror"] = archive(an4)
-    monkeypatch.setattr(an4_layout, "URL", f"{server.url}/an4")
+    monkeypatch.setattr(an4_layout, "AN4_URL", f"{server.url}/an4")
     with pytest.raises(ComboError, match="not the published file"):
         load_corpus(CorpusConfig("an4"))
     load_corpus(CorpusConfig("an4", str(tmp_path / "copy"), url=f"{server.url}/mirror"))
@@ -148,7 +148,7 @@ def test_an4_is_checked_by_its_files_and_a_mirror_may_differ(
 
 
 def test_mini_librispeech_is_checked_against_its_published_size(server, monkeypatch):
-    monkeypatch.setattr(layouts, "URL", server.url)
+    monkeypatch.setattr(layouts, "OPENSLR_URL", server.url)
     server.content["/31/dev-clean-2.tar.gz"] = archive({"1/7/1-7.trans.txt": b""})
     with pytest.raises(ComboError, match="not 126,046,265"):
         load_split(CorpusConfig("mini_librispeech"), "test", [])
