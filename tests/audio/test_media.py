@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from combo.audio import sound_files, sources
-from combo.audio import sources as decoded
+from combo.audio import decoded, sound_files, sources
 from combo.audio.samples import read_audio
 from combo.audio.sources import file_source
 from combo.common.errors import ComboError, Faults
