@@ -1,8 +1,15 @@
-"""Temporary folders, and atomic writes: a reader sees the old content or the new, never a part."""
+"""Files that are safe against a kill, a full disk and other threads.
+
+:func:`atomic_file` and :func:`atomic_folder` write under a temporary name and then rename, so that
+a reader sees the old content or the new, and never a part. :class:`AppendOnlyFile` holds data that
+is too large for memory, and leaves nothing behind. Both go through :func:`writing`, which turns a
+full disk into an error that says where to make room.
+"""
 
 import errno
 import glob
 import hashlib
+import os
 import shutil
 import tempfile
 import threading
@@ -16,18 +23,13 @@ from urllib.parse import quote
 
 from combo.common.errors import ComboError
 
-# --- Temporary folders, and atomic writes: a reader sees the old content or the new, never a part.
-
-_LONGEST_STEM = 150  # bytes, which leaves room for a suffix and for a temporary name
-
-
-def _sibling(path: Path, suffix: str) -> Path:
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{suffix}")
+_LONGEST_STEM = 150  # in bytes, which leaves room for a suffix and for a temporary name
+_BLOB_BLOCK_BYTES = 2**22  # A blob is read in blocks of this size, and a smaller one is in memory.
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Name ``path`` in the error of a full disk, which names no file by itself."""
+    """Raise an error that names ``path`` if the block fills the disk, as the OS names none."""
     try:
         yield
     except OSError as error:
@@ -41,7 +43,7 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def atomic_file(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which replaces ``path`` if the block succeeds."""
-    temporary = _sibling(path, "partial")
+    temporary = _temporary_sibling(path, "partial")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -54,7 +56,7 @@ def atomic_file(path: Path) -> Iterator[Path]:
 @contextmanager
 def atomic_folder(path: Path) -> Iterator[Path]:
     """Yield an empty folder, which replaces ``path`` and all in it if the block succeeds."""
-    temporary, old = _sibling(path, "partial"), _sibling(path, "old")
+    temporary, old = _temporary_sibling(path, "partial"), _temporary_sibling(path, "old")
     with writing(path):
         temporary.mkdir(parents=True)
         try:
@@ -67,8 +69,17 @@ def atomic_folder(path: Path) -> Iterator[Path]:
             shutil.rmtree(temporary, ignore_errors=True)
 
 
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_file(path) as temporary:
+        temporary.write_bytes(text.encode())
+
+
 def remove_leftovers(folder: Path, name: str | None = None) -> None:
-    """Delete what killed writers left of ``name``, or of any file. None may be writing now."""
+    """Delete what killed writers left in ``folder`` of the file ``name``, or of any file.
+
+    The caller must make sure that no other process is writing those files.
+    """
     stem = "*" if name is None else glob.escape(name)
     for suffix in ("partial", "old"):
         for path in folder.glob(f".{stem}.{'[0-9a-f]' * 8}.{suffix}"):
@@ -78,25 +89,27 @@ def remove_leftovers(folder: Path, name: str | None = None) -> None:
                 path.unlink(missing_ok=True)
 
 
+def _temporary_sibling(path: Path, suffix: str) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{suffix}")
+
+
 def file_stems(names: Iterable[str]) -> list[str]:
-    """Users' ids as file names that differ, are not hidden, and stay in their folder."""
+    """Turn users' ids into file names that differ, are not hidden, and stay in their folder.
+
+    >>> file_stems(["../a", "take", "Take"])
+    ['%2Fa', 'take', 'Take+2']
+    """
     stems: list[str] = []
     taken = set()
     for name in names:
-        plain = "".join(quote(c, safe=" ") if c.isascii() else c for c in name).lstrip(".")
-        stem = plain.encode(errors="replace")[:_LONGEST_STEM].decode(errors="ignore") or "_"
-        stem += f"+{len(stems)}" * (stem.casefold() in taken)  # some file systems ignore case
+        escaped = "".join(quote(char, safe=" ") if char.isascii() else char for char in name)
+        encoded = escaped.lstrip(".").encode(errors="replace")
+        stem = encoded[:_LONGEST_STEM].decode(errors="ignore") or "_"
+        if stem.casefold() in taken:  # Some file systems ignore case.
+            stem += f"+{len(stems)}"
         taken.add(stem.casefold())
         stems.append(stem)
     return stems
-
-
-class TemporaryFolder:
-    """A folder that is deleted when this object is, or at exit."""
-
-    def __init__(self) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="combo-"))
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
 def hash_file(path: Path) -> str:
@@ -108,59 +121,114 @@ def hash_file(path: Path) -> str:
     return digest.hexdigest()
 
 
-def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 text atomically."""
-    with atomic_file(path) as temporary:
-        temporary.write_bytes(text.encode())
+class TemporaryFolder:
+    """A folder that is deleted when this object is, or at exit."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="combo-"))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
-# --- Bytes that may be too many for memory.
+class AppendOnlyFile:
+    """A temporary file that only grows, and that several threads may append to and read.
 
-_BLOCK = 2**22  # fewer bytes than this stay in memory
+    The file has no name, so it goes when this object does, or when the process is killed.
 
-
-class Blob:
-    """Bytes in a file. A new one has no name, and goes when this does or the process is killed."""
+    Args:
+        folder: Where the file takes its room. The default is the system's temporary folder.
+        file: An open file to use in place of a new one. It is closed with this object.
+    """
 
     def __init__(self, folder: Path | None = None, file: IO[bytes] | None = None) -> None:
         self._folder = folder
-        place = None if folder is None else str(folder)
-        self._file = file or tempfile.SpooledTemporaryFile(_BLOCK, dir=place)  # noqa: SIM115
-        self._hash, self._lock = hashlib.sha256(), threading.Lock()
+        # With a buffer, the bytes of a failed write would be tried again at each later read.
+        self._file: Any = file or tempfile.TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        while block := self._file.read(_BLOCK):
-            self._hash.update(block)
-        self.size = self._file.tell()
+        self._lock = threading.Lock()
+        self.size: int = self._file.seek(0, os.SEEK_END)
 
-    @staticmethod
-    def open(path: Path) -> "Blob":
-        """To be read only."""
-        return Blob(file=path.open("rb"))
+    def append(self, *buffers: bytes | memoryview) -> int:
+        """Write contiguous buffers end to end, and return the offset of the first in bytes.
 
-    @staticmethod
-    def of(data: bytes) -> "Blob":
-        (blob := Blob()).append(data)
-        return blob
-
-    @property
-    def digest(self) -> str:
-        return self._hash.hexdigest()[:16]
-
-    def append(self, data: bytes) -> None:
+        Raises:
+            ComboError: If the disk is full. What was appended before can still be read.
+        """
         with self._lock, writing(self._folder or Path(tempfile.gettempdir())):
-            self._file.seek(self.size)
-            self.size += self._file.write(data)
+            offset = self._file.seek(self.size)
+            for buffer in map(memoryview, buffers):
+                written = self._file.write(buffer)
+                while written < buffer.nbytes:  # A short write gives no reason. The next one does.
+                    written += self._file.write(buffer.cast("B")[written:])
             self._file.flush()
-            self._hash.update(data)
+            self.size = self._file.tell()
+        return offset
 
     def read(self, first: int, end: int) -> bytes:
+        """Return the bytes from offset ``first`` up to ``end``."""
         with self._lock:
             self._file.seek(first)
             return self._file.read(end - first)
 
+    def read_into(self, offset: int, *buffers: memoryview) -> None:
+        """Fill the buffers, one after another, with the bytes from ``offset`` on."""
+        with self._lock:
+            self._file.seek(offset)
+            for buffer in buffers:
+                self._file.readinto(buffer)
+
+
+class Blob:
+    """Bytes that may be too many for memory, with a checksum by which they can be stored.
+
+    A new blob stays in memory while it is small, and then moves to a nameless file in ``folder``.
+    """
+
+    def __init__(self, folder: Path | None = None, file: IO[bytes] | None = None) -> None:
+        if file is None:
+            directory = None if folder is None else str(folder)
+            file = tempfile.SpooledTemporaryFile(_BLOB_BLOCK_BYTES, dir=directory)  # noqa: SIM115
+        self._file = AppendOnlyFile(folder, file)
+        self._hash = hashlib.sha256()
+        self._lock = threading.Lock()  # so that the hash sees the bytes in the file's order
+        for block in self.blocks():
+            self._hash.update(block)
+
+    @staticmethod
+    def open(path: Path) -> "Blob":
+        """Return a read-only blob of a file's bytes."""
+        return Blob(file=path.open("rb"))
+
+    @staticmethod
+    def of(data: bytes) -> "Blob":
+        """Return a new blob that holds ``data``."""
+        blob = Blob()
+        blob.append(data)
+        return blob
+
+    @property
+    def size(self) -> int:
+        return self._file.size
+
+    @property
+    def digest(self) -> str:
+        """Return the first 16 hexadecimal digits of the SHA-256 of the bytes."""
+        return self._hash.hexdigest()[:16]
+
+    def append(self, data: bytes) -> None:
+        """Add ``data`` at the end."""
+        with self._lock:
+            self._file.append(data)
+            self._hash.update(data)
+
+    def read(self, first: int, end: int) -> bytes:
+        """Return the bytes from offset ``first`` up to ``end``."""
+        return self._file.read(first, end)
+
     def blocks(self) -> Iterator[bytes]:
-        return (self.read(first, first + _BLOCK) for first in range(0, self.size, _BLOCK))
+        """Yield all the bytes, a few megabytes at a time."""
+        for first in range(0, self.size, _BLOB_BLOCK_BYTES):
+            yield self.read(first, first + _BLOB_BLOCK_BYTES)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """For another process."""
+        """Pickle the bytes themselves, since another process cannot open a nameless file."""
         return Blob.of, (self.read(0, self.size),)

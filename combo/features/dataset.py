@@ -2,7 +2,6 @@
 
 import logging
 import shutil
-import tempfile
 import threading
 import weakref
 from collections import deque
@@ -20,8 +19,8 @@ from torch import Tensor
 from combo.audio.samples import read_audio, speaker_of
 from combo.common import storage
 from combo.common.device import budget, upload
-from combo.common.errors import require
-from combo.common.files import TemporaryFolder, writing
+from combo.common.errors import ComboError, require
+from combo.common.files import AppendOnlyFile, TemporaryFolder, writing
 from combo.common.ragged import expand, joined_spans, pack, splits_of
 from combo.config.features import FeatureConfig
 from combo.features.frames import Frames, estimate_normalisation, normalise, utterance_moments
@@ -166,57 +165,64 @@ Arrays = Sequence[np.ndarray]
 
 
 class Spool:
-    """Each owner has a file with no name, which goes when it does, or when the process is killed.
+    """The frame cache, which keeps on disk the arrays that each pass of training would make again.
 
-    An owner must not change.
+    They are a front end's output for each batch, and the graphs of its transcripts. Arrays belong
+    to an owner, such as the front end or the tree, which must not change. Each owner has a nameless
+    file in ``folder``, which goes when the owner does, or when the process is killed. If the disk
+    is short of room, nothing more is cached, and the arrays are computed each time.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._lock = folder, threading.Lock()
-        self._files: weakref.WeakKeyDictionary[object, _File] = weakref.WeakKeyDictionary()
+        self._files: weakref.WeakKeyDictionary[object, _ArrayFile] = weakref.WeakKeyDictionary()
 
     def get(
         self, owner: object, key: Hashable, compute: Callable[[], Arrays], at_once: bool = False
     ) -> Arrays:
-        """Return what ``compute`` gives. It is kept ``at_once``, or else if asked for twice."""
+        """Return the arrays that ``owner`` has under ``key``, or else what ``compute`` gives.
+
+        Many front ends serve for one pass only, so arrays are cached the second time that they
+        are asked for. With ``at_once``, they are cached the first time.
+        """
         with self._lock:
             if owner not in self._files:
-                self._files[owner] = _File(self.folder)
+                self._files[owner] = _ArrayFile(self.folder)
             file = self._files[owner]
-        if key in file.places:
+        if key in file:
             return file.read(key)
         arrays = compute()
-        if (at_once or key in file.seen) and shutil.disk_usage(self.folder).free > _SPARE_BYTES:
+        is_wanted_again = at_once or key in file.requested
+        if is_wanted_again and shutil.disk_usage(self.folder).free > _SPARE_BYTES:
             file.write(key, arrays)
-        file.seen.add(key)
+        file.requested.add(key)
         return arrays
 
 
-class _File:
+class _ArrayFile:
+    """The arrays of one owner in the frame cache, by key."""
+
     def __init__(self, folder: Path) -> None:
-        self.seen: set[Hashable] = set()
-        self.places: dict[Hashable, tuple[int, list[tuple[tuple[int, ...], np.dtype]]]] = {}
-        self._file = tempfile.TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115
-        self._lock = threading.Lock()
-        weakref.finalize(self, self._file.close)
+        self.requested: set[Hashable] = set()
+        self._file = AppendOnlyFile(folder)
+        # A key has the offset of its first array, and the shape and type of each.
+        self._index: dict[Hashable, tuple[int, list[tuple[tuple[int, ...], np.dtype]]]] = {}
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._index
 
     def write(self, key: Hashable, arrays: Arrays) -> None:
-        with self._lock:
-            try:
-                offset = self._file.seek(0, 2)
-                written = sum(self._file.write(np.ascontiguousarray(each).data) for each in arrays)
-                if written == sum(array.nbytes for array in arrays):
-                    self.places[key] = offset, [(array.shape, array.dtype) for array in arrays]
-            except OSError as error:
-                log.debug("Arrays will be made again, as they cannot be kept: %s", error)
+        try:
+            offset = self._file.append(*(np.ascontiguousarray(array).data for array in arrays))
+        except (ComboError, OSError) as error:
+            log.debug("Arrays will be made again, as they cannot be kept: %s", error)
+        else:
+            self._index[key] = offset, [(array.shape, array.dtype) for array in arrays]
 
     def read(self, key: Hashable) -> Arrays:
-        offset, forms = self.places[key]
-        arrays = [np.empty(shape, dtype) for shape, dtype in forms]
-        with self._lock:
-            self._file.seek(offset)
-            for array in arrays:
-                self._file.readinto(array.data)
+        offset, layouts = self._index[key]
+        arrays = [np.empty(shape, dtype) for shape, dtype in layouts]
+        self._file.read_into(offset, *(array.data for array in arrays))
         return arrays
 
 

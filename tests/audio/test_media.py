@@ -62,7 +62,7 @@ def test_segments_are_exact_from_several_threads_after_one_decoding(
     path = write_media(files.path(name), noise, codec)
     starts = np.random.default_rng(1).permutation(np.arange(0, 7, 0.37)).tolist()
     cuts = segments_of(path, [(start, start + 4.5) for start in starts])
-    decoded._kept.forget()
+    decoded._cache.clear()
     decodings, decode = [], sources._decode_media
     monkeypatch.setattr(sources, "_decode_media", lambda s: decodings.append(s) or decode(s))
     with ThreadPoolExecutor(4) as pool:
@@ -73,15 +73,15 @@ def test_segments_are_exact_from_several_threads_after_one_decoding(
     assert len(decodings) == 1
 
 
-def test_a_full_spool_is_replaced_and_its_recordings_still_read(files, monkeypatch):
+def test_a_full_temporary_file_is_replaced_and_its_recordings_still_read(files, monkeypatch):
     monkeypatch.setattr(decoded, "_SHORT_SECONDS", 0)
-    monkeypatch.setattr(decoded, "_SPOOL_BYTES", 1)
-    decoded._kept.forget()
+    monkeypatch.setattr(decoded, "_FILE_BYTES", 1)
+    decoded._cache.clear()
     paths = [write_media(files.path(f"{n}.mka"), chirp(n), "flac") for n in (1, 2, 3)]
     for path in paths * 2:
         np.testing.assert_array_equal(read_audio(cut_of(path), 16000), decode_whole(path))
-    assert len(decoded._kept._long) == 2
-    decoded._kept.forget()
+    assert len(decoded._cache._long) == 2
+    decoded._cache.clear()
 
 
 @pytest.mark.parametrize("subtype", ["GSM610", "G721_32", "IMA_ADPCM", "ALAW", "NMS_ADPCM_16"])
