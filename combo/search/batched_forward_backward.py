@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from combo.common.device import budget, upload
+from combo.common.known_gradient import with_known_gradient
 from combo.common.operators import WIDEST, Operator
 from combo.features.frames import Frames
 from combo.graphs.fsa import Graph, check_labels
@@ -264,7 +265,7 @@ def total_scores(graphs: Sequence[Graph], scores: Frames) -> Tensor:
     with budget(device) as room:
         for group in groups_that_fit(scores.lengths, frame_bytes, fixed_bytes, room):
             batch, own = GraphBatch.of([graphs[index] for index in group]), scores.select(group)
-            found = _TotalScores.apply(batch.pick(own), own.lengths, batch, is_shared)
+            found = _group_totals(batch, own, is_shared)
             totals = totals.index_copy(0, torch.tensor(group, device=device), found)
     return totals
 
@@ -275,22 +276,12 @@ def _is_denominator(graphs: Sequence[Graph]) -> bool:
     return is_shared and (len(graphs) > 1 or graphs[0].num_states > WIDEST)
 
 
-class _TotalScores(torch.autograd.Function):
-    """All that is kept for the gradient is the occupancy, which has the size of the scores."""
-
-    @staticmethod
-    def forward(
-        context: Any, values: Tensor, lengths: np.ndarray, batch: GraphBatch, is_shared: bool
-    ) -> Tensor:
-        scores = Frames(values, lengths)
-        totals, occupancy = (_of_one_graph if is_shared else _of_own_graphs)(batch, scores)
-        context.occupancy = scores.with_values(occupancy)
-        return totals.to(values)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        occupancy = context.occupancy
-        return occupancy.values * occupancy.per_frame(gradient)[:, None], None, None, None
+def _group_totals(batch: GraphBatch, scores: Frames, is_denominator: bool) -> Tensor:
+    """Sum one group's paths. Only the occupancy, the size of the scores, is kept for backward."""
+    values = batch.pick(scores)
+    sum_paths = _of_one_graph if is_denominator else _of_own_graphs
+    totals, occupancy = sum_paths(batch, scores.with_values(values.detach()))
+    return with_known_gradient(totals.to(values), values, occupancy, scores.splits)
 
 
 def _of_own_graphs(batch: GraphBatch, scores: Frames) -> tuple[Tensor, Tensor]:

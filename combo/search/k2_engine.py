@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from combo.common.device import budget
+from combo.common.known_gradient import with_known_gradient
 from combo.common.ragged import pack, splits_of
 from combo.config.decoding import EXHAUSTIVE, Pruning
 from combo.emissions.base import Decodable
@@ -273,7 +274,4 @@ def _total_scores(graphs: Sequence[Graph], scores: Frames, pruning: Pruning, roo
     if not values.requires_grad:
         return totals
     (occupancy,) = torch.autograd.grad(totals[totals.isfinite()].sum(), leaf)
-    # Terms whose value is zero, and whose gradient is the occupancy.
-    terms = ((values - leaf.detach()).nan_to_num() * occupancy).sum(1).double()
-    utterances = scores.per_frame(torch.arange(len(graphs), device=values.device))
-    return totals.detach().index_add(0, utterances, terms)
+    return with_known_gradient(totals.detach().to(values), values, occupancy, scores.splits)

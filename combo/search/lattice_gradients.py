@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from combo.common.jit import kernel
+from combo.common.known_gradient import with_known_gradient
 from combo.common.ragged import rows_of, splits_of
 from combo.features.frames import Frames
 from combo.graphs.fsa import FINAL, Fsa
@@ -18,33 +19,29 @@ from combo.search.lattice import Trellis, expected_sums, forward_backward
 # --- The native engine's forward-backward, as functions that autograd can go through.
 
 
-class TotalScores(torch.autograd.Function):
-    """From (frames, tied states) scores to the log-sum of each utterance's trellis."""
+def trellis_totals(trellises: Iterable[Trellis | None], scores: Frames) -> Tensor:
+    """Return the log-sum over the paths of each utterance's trellis, or -inf where it has none.
 
-    @staticmethod
-    def forward(
-        context: Any, scores: Tensor, splits: np.ndarray, trellises: Iterable[Trellis | None]
-    ) -> Tensor:
-        values = scores.detach().cpu().numpy()
-        totals, occupancy = np.full(len(splits) - 1, -np.inf), np.zeros_like(values)
-        for utterance, trellis in enumerate(trellises):
-            if trellis is not None:
-                own, emits = slice(*splits[utterance : utterance + 2]), trellis.labels != FINAL
-                cells = (
-                    trellis.frames[emits].astype(np.int64) * values.shape[1] + trellis.labels[emits]
-                )
-                arc_scores = trellis.scores.astype(np.float64)
-                arc_scores[emits] += values[own].ravel()[cells]
-                totals[utterance], posteriors = forward_backward(trellis, arc_scores)
-                sums = np.bincount(cells, posteriors[emits], values[own].size)
-                occupancy[own] = sums.reshape(values[own].shape)
-        context.occupancy = Frames(torch.from_numpy(occupancy).to(scores), np.diff(splits))
-        return scores.new_tensor(totals)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        occupancy = context.occupancy
-        return occupancy.values * occupancy.per_frame(gradient)[:, None], None, None
+    Args:
+        trellises: One for each utterance. Their own acoustic scores are ignored.
+        scores: The scaled log-likelihoods, (frames, tied states). The gradient by them is the
+            occupancy of each tied state at each frame.
+    """
+    values, splits = scores.values.detach().cpu().numpy(), scores.splits
+    totals, occupancy = np.full(len(scores.lengths), -np.inf), np.zeros_like(values)
+    for utterance, trellis in enumerate(trellises):
+        if trellis is None:
+            continue
+        rows = slice(splits[utterance], splits[utterance + 1])
+        emits = trellis.labels != FINAL
+        cells = trellis.frames[emits].astype(np.int64) * values.shape[1] + trellis.labels[emits]
+        arc_scores = trellis.scores.astype(np.float64)
+        arc_scores[emits] += values[rows].ravel()[cells]
+        totals[utterance], posteriors = forward_backward(trellis, arc_scores)
+        sums = np.bincount(cells, posteriors[emits], values[rows].size)
+        occupancy[rows] = sums.reshape(values[rows].shape)
+    gradient = torch.from_numpy(occupancy).to(scores.values)
+    return with_known_gradient(scores.values.new_tensor(totals), scores.values, gradient, splits)
 
 
 def _by_lattice(values: Tensor, lattices: Sequence[Fsa]) -> list[np.ndarray]:

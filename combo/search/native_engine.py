@@ -19,7 +19,7 @@ from combo.search import token_passing as kernels
 from combo.search.batched_viterbi import is_small, within_beam
 from combo.search.batched_viterbi import search as batched_search
 from combo.search.lattice import Lattice, Trellis, Weights
-from combo.search.lattice_gradients import ForwardBackward, TotalScores
+from combo.search.lattice_gradients import ForwardBackward
 from combo.search.posteriors import union
 from combo.search.token_passing import Buffers, Scorer, scorers, table_scorer
 
@@ -157,11 +157,11 @@ class NativeEngine:
     def total_scores(
         self, graphs: Sequence[Graph], scores: Frames, pruning: Pruning = EXHAUSTIVE
     ) -> Tensor:
+        scaled = scores.with_values(scores.values * pruning.acoustic_scale)
         if self._is_batched(scores.values.device):
-            scaled = scores.with_values(scores.values * pruning.acoustic_scale)
             return batched_forward_backward.total_scores(graphs, scaled)
         trellises = _trellises(graphs, Decodable.of(scores), pruning)
-        return TotalScores.apply(scores.values * pruning.acoustic_scale, scores.splits, trellises)
+        return lattice_gradients.trellis_totals(trellises, scaled)
 
     def forward_backward(self, lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
         if self._is_batched(scores.device):

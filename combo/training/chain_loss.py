@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from combo.common.device import upload
+from combo.common.known_gradient import with_known_gradient
 from combo.common.operators import Operator, block_of
 from combo.common.ragged import splits_of, splits_of_rows
 from combo.config.chain import LossConfig
@@ -319,21 +320,8 @@ def chunk_losses(
     gradient = torch.add(config.output_l2 * plain, occupancy)
     gradient.scatter_add_(2, columns, negated).mul_(has_path[:, None, None])
     squares = (torch.linalg.vector_norm(plain, dim=(1, 2)).square() * has_path).sum()
-    sequence = _WithGradient.apply(scores, mmi.add(squares, alpha=config.output_l2 / 2), gradient)
+    sequence = with_known_gradient(mmi.add(squares, alpha=config.output_l2 / 2), scores, gradient)
 
     cross_entropy = (logits.log_softmax(2).gather(2, columns) * negated).sum()
     total = sequence.add(cross_entropy, alpha=config.cross_entropy)
     return Losses(total, mmi, cross_entropy.detach(), has_path.sum() * scores.shape[1])
-
-
-class _WithGradient(torch.autograd.Function):
-    """A function of ``scores`` whose value and gradient are known already."""
-
-    @staticmethod
-    def forward(context: Any, scores: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
-        context.gradient = gradient
-        return value.clone()
-
-    @staticmethod
-    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        return upstream * context.gradient, None, None
