@@ -1,4 +1,10 @@
-"""The times of the words and phones of transcripts."""
+"""Aligning transcripts of any length, which may not wholly fit their audio.
+
+:func:`find_segments` turns the path of the coarse search into segments that fit and stretches that
+do not. :func:`time_transcripts`, which is behind ``combo align``, then aligns each segment exactly,
+for the times of its words and phones. In Kaldi that would be ``segment_long_utterances.sh``,
+followed by ``align_fmllr.sh`` and ``get_train_ctm.sh``.
+"""
 
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -20,37 +26,41 @@ from combo.graphs.vocabulary import BEGINS_WORD, POSITIONS, SILENCE, Vocabulary
 from combo.language.lexicon import with_spelt_words
 from combo.language.spelling import Spelling, is_marker
 from combo.long_audio.search import (
-    Chain,
+    LinearGraph,
     Track,
     Tracks,
     breaks_around,
     runs_of_words,
-    sifted_states,
+    verified_states,
 )
 from combo.scoring.hypotheses import Word
-from combo.system.aligner import Aligner, phone_scores
+from combo.system.aligner import Aligner
 from combo.system.alignment import by_utterance
 from combo.system.model import AcousticModel
 from combo.system.system import System
+from combo.system.verification import phone_scores
 
 if TYPE_CHECKING:
     from lhotse import MonoCut
 
-# --- Finds the passages of a transcript that its audio holds, and what does not fit.
+_MARGIN_SECONDS = 0.5  # the most of a pause that a segment keeps on either side
+_MIN_SEGMENT_SECONDS = 1.0  # on either side of a cut
+_MAX_SEGMENT_SECONDS = 20.0  # of a segment that is aligned exactly
+_GROUP_SECONDS = 60.0  # of short cuts, which are scored together
 
-_MARGIN = 0.5  # seconds of a pause that a passage keeps on either side
-_SHORTEST = 1.0  # seconds on either side of a cut
+# The beams are wider than in training, where an utterance that fails is only one of many.
+_PRUNING = Pruning(20.0, 0.0, 10_000, acoustic_scale=0.1, retry_beam=100.0)
 
 
 class Token(NamedTuple):
-    """What a passage may begin or end with: a word, or a letter of a script without spaces."""
+    """What a segment may begin or end with: a word, or a letter of a script without spaces."""
 
     text: str
-    word: int  # its place in the transcript
+    word: int  # the index in the transcript of the word that it belongs to
 
 
 class AlignedSegment(NamedTuple):
-    """Times are in seconds from the start of the cut."""
+    """A run of tokens, with its times in seconds from the start of the cut."""
 
     tokens: Sequence[Token]
     start: float
@@ -58,29 +68,155 @@ class AlignedSegment(NamedTuple):
 
     @property
     def words(self) -> list[Token]:
-        """The tokens of each word, joined."""
+        """Return one token for each word, with the texts of its tokens joined."""
         words = groupby(self.tokens, lambda token: token.word)
-        return [Token("".join(token.text for token in own), word) for word, own in words]
+        return [Token("".join(token.text for token in tokens), word) for word, tokens in words]
 
     @property
     def text(self) -> str:
+        """Return the words, joined by spaces."""
         return " ".join(word.text for word in self.words)
 
 
 class Located(NamedTuple):
+    """The segments of one cut whose text fits their audio, and the stretches that do not fit."""
+
     passages: list[AlignedSegment]
     misfits: list[AlignedSegment]  # text that is not spoken there, or sound that has no text
 
 
 @dataclass(frozen=True)
-class Cutting:
-    """Where passages part, in seconds."""
+class CutRules:
+    """Where to cut a run of words into segments.
 
-    longest: float  # a longer one is cut at its longest pause
-    pause: float = np.inf  # that always parts two
+    Attributes:
+        longest: A segment of more seconds than this is cut at its longest pause.
+        pause: A pause of this many seconds is a cut however short the segment is.
+    """
+
+    longest: float
+    pause: float = np.inf
+
+
+@dataclass
+class Timing:
+    """The times in one transcript, in seconds from the start of its cut. Pauses are left out."""
+
+    words: list[Word] = field(default_factory=list)
+    phones: list[Word] = field(default_factory=list)
+    unaligned: list[Word] = field(default_factory=list)  # stretches that do not fit, with any text
+
+
+def time_transcripts(system: System, cuts: Iterable["MonoCut"]) -> dict[str, Timing]:
+    """Return the times of the words and phones of each cut, by id.
+
+    A coarse search finds the segments that fit, and each of those is then aligned exactly, with the
+    system's maximum-likelihood model. The transcripts must be spelt as in the system's lexicon.
+    """
+    cuts, model = list(cuts), system.model.ml_model()
+    vocabulary = _vocabulary(system, words_in(cuts))
+    aligner = Aligner(model, vocabulary, system.engine(), _PRUNING)
+    with evaluating(system):
+        locations = _locate(model.first_stream(), vocabulary, cuts)
+        pieces = {
+            cut.id: [
+                piece(cut, segment.start, segment.end, segment.text) for segment in located.passages
+            ]
+            for cut, located in zip(cuts, locations, strict=True)
+        }
+        paths = _paths(aligner, system, [part for parts in pieces.values() for part in parts])
+    return {
+        cut.id: _timing(model, located, [paths[part.id] for part in pieces[cut.id]])
+        for cut, located in zip(cuts, locations, strict=True)
+    }
+
+
+def _vocabulary(system: System, spoken: Iterable[str]) -> Vocabulary:
+    """Return the system's whole words, and those of ``spoken`` that its letters can spell."""
+    vocabulary, inventory = system.vocabulary, system.model.hmm.inventory
+    if vocabulary.pauses_inside_words:
+        return vocabulary
+    lexicon = with_spelt_words(vocabulary.lexicon(inventory), spoken, vocabulary.spelling)
+    return Vocabulary.build(lexicon, inventory, vocabulary.spelling)
+
+
+def _locate(
+    model: AcousticModel, vocabulary: Vocabulary, cuts: Sequence["MonoCut"]
+) -> list[Located]:
+    """Return the segments of each cut. A short cut whose text all fits is one segment."""
+    tracks, scores = Tracks.of(cuts, model.front_end), phone_scores(model)
+
+    def locate(cut: "MonoCut", track: Track) -> Located:
+        words = text_of(cut).split()
+        tokens = tokens_of(words, vocabulary.spelling, vocabulary.pauses_inside_words)
+        located = find_segments(track, tokens, vocabulary, CutRules(longest=_MAX_SEGMENT_SECONDS))
+        if tokens and not located.misfits and not is_long(cut, untimed=True):
+            return Located([AlignedSegment(tokens, 0.0, cut.duration)], [])
+        return located
+
+    def locate_all(group: Sequence["MonoCut"]) -> list[Located]:
+        return list(map(locate, group, tracks.read_several(group, scores)))
+
+    groups = pack(cuts, lambda cut: cut.duration, _GROUP_SECONDS)
+    return [located for group in shared_map(locate_all, groups, "Locating") for located in group]
+
+
+def _paths(
+    aligner: Aligner, system: System, pieces: Sequence["MonoCut"]
+) -> Mapping[str, np.ndarray]:
+    """Return the transition at each frame of each piece, by id, or none if it does not align."""
+    if not pieces:
+        return {}
+    front_end = aligner.model.front_end
+    data = precomputed(temporary_dataset(pieces, front_end), front_end)
+    data = aligner.adapted(data, system.config)
+    return {
+        piece_id: alignment.transitions
+        for piece_id, alignment in by_utterance(aligner.align(data), data).items()
+    }
+
+
+def _timing(model: AcousticModel, located: Located, paths: Sequence[np.ndarray]) -> Timing:
+    """Put together the timing of one cut from the path of each of its segments."""
+    timing, misfits = Timing(), list(located.misfits)
+    # Words are kept by their index, since a phrase without spaces may span several segments.
+    words: dict[int, Word] = {}
+    for segment, path in zip(located.passages, paths, strict=True):
+        if not len(path):
+            misfits.append(segment)
+            continue
+        spoken = _phones_by_word(model, path, segment.start)
+        for (text, index), phones in zip(segment.words, spoken, strict=True):
+            begun = words.get(index, Word("", phones[0].start, 0.0))
+            words[index] = Word(begun.text + text, begun.start, phones[-1].end)
+            timing.phones += phones
+    timing.words = list(words.values())
+    misfits.sort(key=lambda misfit: misfit.start)
+    timing.unaligned = [Word(misfit.text, misfit.start, misfit.end) for misfit in misfits]
+    return timing
+
+
+def _phones_by_word(model: AcousticModel, path: np.ndarray, offset: float) -> list[list[Word]]:
+    """Return the timed phones of each word on a path that starts at ``offset`` seconds."""
+    hmm, shift = model.hmm, model.front_end.frame_shift
+    words: list[list[Word]] = []
+    for first, end in pairwise([*np.flatnonzero(hmm.begins_phone[path]).tolist(), len(path)]):
+        phone = hmm.transitions.phone[path[first]]
+        if phone != SILENCE:
+            if phone & BEGINS_WORD:
+                words.append([])
+            name = hmm.inventory[phone // POSITIONS]
+            words[-1].append(Word(name, offset + shift * first, offset + shift * end))
+    return words
 
 
 def tokens_of(words: Sequence[str], spelling: Spelling, unspaced: bool) -> list[Token]:
+    """Return a token for each word or, if the script is ``unspaced``, for each sounded letter.
+
+    Combining marks, silent letters and the rest of a letter group stay with the letter before them.
+    A marker such as ``[noise]`` stays whole.
+    """
+
     def parts(word: str) -> list[str]:
         if not unspaced or is_marker(word):
             return [word]
@@ -89,48 +225,59 @@ def tokens_of(words: Sequence[str], spelling: Spelling, unspaced: bool) -> list[
         starts = sorted(spelling.boundaries(word).intersection(starts))
         return [word[first:end] for first, end in pairwise([0, *starts, len(word)])]
 
-    return [Token(part, place) for place, word in enumerate(words) for part in parts(word)]
+    return [Token(part, index) for index, word in enumerate(words) for part in parts(word)]
 
 
-def chain_of(tokens: Sequence[Token], vocabulary: Vocabulary) -> Chain:
-    """Of the first pronunciations. A word that has none is spoken noise."""
+def linear_graph(tokens: Sequence[Token], vocabulary: Vocabulary) -> LinearGraph:
+    """Return the graph of the tokens' first pronunciations. A word with none is spoken noise."""
 
     @cache
     def phones(text: str) -> list[int]:
         units = map(vocabulary.first_pronunciation, vocabulary.encode([text]))
         return [phone // POSITIONS for unit in units for phone in unit.tolist()]
 
-    return Chain.of([phones(token.text) for token in tokens])
+    return LinearGraph.of([phones(token.text) for token in tokens])
 
 
-def find_passages(
-    track: Track, tokens: Sequence[Token], vocabulary: Vocabulary, cutting: Cutting
+def find_segments(
+    track: Track, tokens: Sequence[Token], vocabulary: Vocabulary, rules: CutRules
 ) -> Located:
-    """``track`` has the log-likelihood of each base phone."""
-    chain, times = chain_of(tokens, vocabulary), track.times
-    states = sifted_states(track.rows, chain)
-    fillers = np.flatnonzero(chain.in_filler(states))
-    sounds = np.union1d(fillers, np.flatnonzero(~chain.in_gap(states)))
+    """Find where the tokens of a transcript are spoken.
 
-    def passage(steps: np.ndarray) -> AlignedSegment:
-        """With its share of the pauses around it."""
+    Args:
+        track: The log-likelihood of each base phone at each step.
+
+    Returns:
+        The segments that fit, cut by ``rules``, and the stretches between them that have text or
+        sound but do not fit. Both are in the order of time.
+    """
+    graph, times = linear_graph(tokens, vocabulary), track.times
+    states = verified_states(track.rows, graph)
+    fillers = np.flatnonzero(graph.in_filler(states))
+    sounds = np.union1d(fillers, np.flatnonzero(~graph.in_gap(states)))
+
+    def segment(steps: np.ndarray) -> AlignedSegment:
+        """Return the words at these steps, with their share of the pauses around them."""
         first, last = np.searchsorted(sounds, steps[[0, -1]])
         start, end = times[steps[0]], times[steps[-1] + 1]
         before = (start - times[sounds[first - 1] + 1]) / 2 if first else start
         after = (times[sounds[last + 1]] - end) / 2 if last + 1 < len(sounds) else times[-1] - end
-        said = chain.words_at(states[steps[[0, -1]]])
-        span = start - min(before, _MARGIN), end + min(after, _MARGIN)
-        return AlignedSegment(tokens[said[0] : said[1] + 1], *map(float, span))
+        spoken = graph.words_at(states[steps[[0, -1]]])
+        span = start - min(before, _MARGIN_SECONDS), end + min(after, _MARGIN_SECONDS)
+        return AlignedSegment(tokens[spoken[0] : spoken[1] + 1], *map(float, span))
 
-    located, runs = Located([], []), runs_of_words(states, chain)
+    located, runs = Located([], []), runs_of_words(states, graph)
     for run in runs:
-        located.passages.extend(
-            map(passage, _cut(run, chain.words_at(states[run]), times, cutting))
-        )
-    for steps, words in breaks_around(runs, states, chain):
-        filled = fillers[slice(*np.searchsorted(fillers, [steps.start, steps.stop]))]
-        if len(filled) or words:
-            span = [filled[0], filled[-1] + 1] if len(filled) else [steps.start, steps.stop]
+        for steps_in_segment in _cut(run, graph.words_at(states[run]), times, rules):
+            located.passages.append(segment(steps_in_segment))
+    for steps, words in breaks_around(runs, states, graph):
+        filler_steps = fillers[slice(*np.searchsorted(fillers, [steps.start, steps.stop]))]
+        if len(filler_steps) or words:
+            span = (
+                [filler_steps[0], filler_steps[-1] + 1]
+                if len(filler_steps)
+                else [steps.start, steps.stop]
+            )
             located.misfits.append(
                 AlignedSegment(tokens[words.start : words.stop], *times[span].tolist())
             )
@@ -138,129 +285,24 @@ def find_passages(
 
 
 def _cut(
-    steps: np.ndarray, words: np.ndarray, times: np.ndarray, cutting: Cutting
+    steps: np.ndarray, words: np.ndarray, times: np.ndarray, rules: CutRules
 ) -> Iterator[np.ndarray]:
-    """Parts of a run, in order. ``words`` has the word at each of its ``steps``."""
+    """Yield the steps of each segment of a run, in order. ``words`` has the word at each step."""
     starts, ends = times[steps], times[steps + 1]
-    waiting = [(0, len(steps))]
-    while waiting:
-        first, end = waiting.pop()
-        places = first + 1 + np.flatnonzero(np.diff(words[first:end]))
-        room = np.minimum(ends[places - 1] - starts[first], ends[end - 1] - starts[places])
-        places, room = places[room >= _SHORTEST], room[room >= _SHORTEST]
-        pauses = starts[places] - ends[places - 1]
-        is_long = ends[end - 1] - starts[first] > cutting.longest
-        if len(places) and (is_long or pauses.max() >= cutting.pause):
-            place = places[np.lexsort([room, pauses.round(3)])[-1]]
-            waiting += [(place, end), (first, place)]
+    stack = [(0, len(steps))]
+    while stack:
+        first, end = stack.pop()
+        boundaries = first + 1 + np.flatnonzero(np.diff(words[first:end]))
+        room = np.minimum(ends[boundaries - 1] - starts[first], ends[end - 1] - starts[boundaries])
+        boundaries, room = (
+            boundaries[room >= _MIN_SEGMENT_SECONDS],
+            room[room >= _MIN_SEGMENT_SECONDS],
+        )
+        pauses = starts[boundaries] - ends[boundaries - 1]
+        is_long = ends[end - 1] - starts[first] > rules.longest
+        if len(boundaries) and (is_long or pauses.max() >= rules.pause):
+            # Of equally long pauses, the one nearest the middle wins.
+            boundary = boundaries[np.lexsort([room, pauses.round(3)])[-1]]
+            stack += [(boundary, end), (first, boundary)]
         else:
             yield steps[first:end]
-
-
-# --- The times of the words and phones of transcripts.
-
-# Wider than in training, where an utterance that fails is only one of many.
-_PRUNING = Pruning(20.0, 0.0, 10_000, acoustic_scale=0.1, retry_beam=100.0)
-_CUTTING = Cutting(longest=20.0)
-_RUN_SECONDS = 60.0  # of short cuts, which are scored together
-
-
-@dataclass
-class Timing:
-    """In seconds from the start of the utterance. Pauses are left out."""
-
-    words: list[Word] = field(default_factory=list)
-    phones: list[Word] = field(default_factory=list)
-    unaligned: list[Word] = field(default_factory=list)  # stretches that do not fit; text, if any
-
-
-def time_transcripts(system: System, cuts: Iterable["MonoCut"]) -> dict[str, Timing]:
-    """Align cuts whose transcripts are spelt as in the system's lexicon.
-
-    A coarse search finds the passages that fit, and each of those is then aligned exactly.
-    """
-    cuts, model = list(cuts), system.model.ml_model()
-    vocabulary = _vocabulary(system, words_in(cuts))
-    aligner = Aligner(model, vocabulary, system.engine(), _PRUNING)
-    with evaluating(system):
-        located = _locate(model.first_stream(), vocabulary, cuts)
-        pieces = {
-            cut.id: [piece(cut, each.start, each.end, each.text) for each in found.passages]
-            for cut, found in zip(cuts, located, strict=True)
-        }
-        paths = _paths(aligner, system, [each for own in pieces.values() for each in own])
-    return {
-        cut.id: _timing(model, found, [paths[each.id] for each in pieces[cut.id]])
-        for cut, found in zip(cuts, located, strict=True)
-    }
-
-
-def _vocabulary(system: System, spoken: Iterable[str]) -> Vocabulary:
-    """The system's whole words, and those of ``spoken`` that its letters can spell."""
-    own, inventory = system.vocabulary, system.model.hmm.inventory
-    if own.pauses_inside_words:
-        return own
-    lexicon = with_spelt_words(own.lexicon(inventory), spoken, own.spelling)
-    return Vocabulary.build(lexicon, inventory, own.spelling)
-
-
-def _locate(
-    model: AcousticModel, vocabulary: Vocabulary, cuts: Sequence["MonoCut"]
-) -> list[Located]:
-    tracks, scores = Tracks.of(cuts, model.front_end), phone_scores(model)
-
-    def locate(cut: "MonoCut", track: Track) -> Located:
-        words = text_of(cut).split()
-        tokens = tokens_of(words, vocabulary.spelling, vocabulary.pauses_inside_words)
-        found = find_passages(track, tokens, vocabulary, _CUTTING)
-        if tokens and not found.misfits and not is_long(cut, untimed=True):
-            return Located([AlignedSegment(tokens, 0.0, cut.duration)], [])
-        return found
-
-    def locate_all(run: Sequence["MonoCut"]) -> list[Located]:
-        return list(map(locate, run, tracks.read_several(run, scores)))
-
-    runs = pack(cuts, lambda cut: cut.duration, _RUN_SECONDS)
-    return [located for run in shared_map(locate_all, runs, "Locating") for located in run]
-
-
-def _paths(
-    aligner: Aligner, system: System, pieces: Sequence["MonoCut"]
-) -> Mapping[str, np.ndarray]:
-    """The transition at each frame of each piece, or none if it does not align."""
-    if not pieces:
-        return {}
-    front_end = aligner.model.front_end
-    data = precomputed(temporary_dataset(pieces, front_end), front_end)
-    data = aligner.adapted(data, system.config)
-    return {key: each.transitions for key, each in by_utterance(aligner.align(data), data).items()}
-
-
-def _timing(model: AcousticModel, located: Located, paths: Sequence[np.ndarray]) -> Timing:
-    timing, misfits = Timing(), list(located.misfits)
-    words: dict[int, Word] = {}  # by place. A phrase without spaces may span several passages.
-    for passage, path in zip(located.passages, paths, strict=True):
-        if not len(path):
-            misfits.append(passage)
-            continue
-        spoken = _phones_by_word(model, path, passage.start)
-        for (text, place), phones in zip(passage.words, spoken, strict=True):
-            begun = words.get(place, Word("", phones[0].start, 0.0))
-            words[place] = Word(begun.text + text, begun.start, phones[-1].end)
-            timing.phones += phones
-    timing.words = list(words.values())
-    misfits.sort(key=lambda misfit: misfit.start)
-    timing.unaligned = [Word(each.text, each.start, each.end) for each in misfits]
-    return timing
-
-
-def _phones_by_word(model: AcousticModel, path: np.ndarray, offset: float) -> list[list[Word]]:
-    hmm, shift = model.hmm, model.front_end.frame_shift
-    words: list[list[Word]] = []
-    for first, end in pairwise([*np.flatnonzero(hmm.begins_phone[path]).tolist(), len(path)]):
-        if (phone := hmm.transitions.phone[path[first]]) != SILENCE:
-            if phone & BEGINS_WORD:
-                words.append([])
-            name = hmm.inventory[phone // POSITIONS]
-            words[-1].append(Word(name, offset + shift * first, offset + shift * end))
-    return words

@@ -1,14 +1,16 @@
-"""Cuts long recordings into utterances, by models that are trained on those same recordings.
+"""Cutting long recordings into utterances to train on, like ``segment_long_utterances.sh``.
 
-Rough phones find a first set of passages. Monophones are trained on these and on any short
-utterances, and then find the passages again.
+Unlike that script, it needs no model to begin with. A flat start on the recordings themselves finds
+a first set of segments. Monophones are trained on these and on any short utterances, and then find
+the segments again.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain, zip_longest
+from itertools import zip_longest
 from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
 import torch
 
 from combo.audio.samples import UNTIMED_SECONDS, piece
@@ -19,6 +21,7 @@ from combo.config.topology import HmmConfig
 from combo.config.training import MonophoneConfig, TrainingConfig
 from combo.corpus.splits import seeded_rank
 from combo.corpus.transcripts import text_of
+from combo.features.dataset import Batch
 from combo.features.extraction import temporary_dataset
 from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
@@ -26,25 +29,24 @@ from combo.language.lexicon import Lexicon, is_spelt, with_spelt_words
 from combo.language.spelling import Spelling
 from combo.language.subwords import is_unspaced
 from combo.long_audio.alignment import (
-    AlignedSegment,
-    Cutting,
+    CutRules,
     Located,
     Token,
-    chain_of,
-    find_passages,
+    find_segments,
+    linear_graph,
     tokens_of,
 )
 from combo.long_audio.flat_start import (
     EXCERPT_SECONDS,
     Excerpt,
     excerpts_of,
-    learn_rough_phones,
     step_features,
+    train_flat_start,
 )
 from combo.long_audio.search import STEP_SECONDS, Tracks
 from combo.search.engine import Engine
-from combo.system.aligner import Measure, phone_scores
 from combo.system.model import AcousticModel
+from combo.system.verification import StepMeasure, phone_scores
 from combo.training.stages import train_monophones
 from combo.training.trainer import Trainer
 
@@ -53,26 +55,37 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 
-_CUTTING = Cutting(longest=12.0, pause=0.25)
-_FEATURES = FeatureConfig(normalise_by="utterance", voice_seconds=0.0)
-_ROUGH_SECONDS, _MONOPHONE_SECONDS = 1800.0, 2700.0  # the most that each is trained on
-_ENOUGH_SECONDS = 900.0  # of short utterances, to need no rough phones
-_MONOPHONES = MonophoneConfig(iterations=12, realign_every=1, utterances=2**31)
 NOTHING_FITS = (
     "The transcripts could not be matched to their long recordings. Check that each is that of "
     "its audio. It helps to have a line for each sentence, some minutes of short utterances in "
     "the corpus, or init=CHECKPOINT."
 )
 
+_CUT_RULES = CutRules(longest=12.0, pause=0.25)
+_FEATURES = FeatureConfig(normalise_by="utterance", voice_seconds=0.0)
+_MONOPHONES = MonophoneConfig(iterations=12, realign_every=1, utterances=2**31)
+
+_FLAT_START_SECONDS = 1800.0  # the most speech that the flat start is trained on
+_MONOPHONE_SECONDS = 2700.0  # and the monophones
+_ENOUGH_SECONDS = 900.0  # this much in short utterances trains the monophones alone
+
 
 @dataclass(frozen=True)
 class Segmenter:
-    """Its transcripts are sequences of tokens, each of which is a word of ``vocabulary``."""
+    """The transcripts of some cuts, ready to be found in their audio.
 
-    tokens: dict[str, list[Token]]  # by cut
+    Attributes:
+        tokens: The transcript of each cut, by id.
+        vocabulary: It has the tokens as its words.
+        inventory: The names of the base phones.
+        unspaced: Whether the script has no spaces between words. Tokens are then letters, and what
+            stands between spaces is a phrase.
+    """
+
+    tokens: dict[str, list[Token]]
     vocabulary: Vocabulary
     inventory: list[str]
-    unspaced: bool  # tokens are then letters, and what stands between spaces is a phrase
+    unspaced: bool
 
     @staticmethod
     def of(
@@ -81,21 +94,28 @@ class Segmenter:
         spelling: Spelling,
         inventory: list[str] | None = None,
     ) -> "Segmenter":
-        """``inventory`` has the phones of a model that exists. Words with others are left out."""
+        """Prepare the transcripts of ``cuts``, spelling out the words that ``lexicon`` lacks.
+
+        Args:
+            inventory: The phones of an existing model, if one is to be used. A word with any other
+                phone then counts as spoken noise.
+        """
         texts = {cut.id: text_of(cut).split() for cut in cuts}
         unspaced = is_spelt(lexicon, spelling) and is_unspaced(list(texts.values()))
-        tokens = {name: tokens_of(words, spelling, unspaced) for name, words in texts.items()}
-        spoken = {token.text for own in tokens.values() for token in own}
+        tokens = {cut_id: tokens_of(words, spelling, unspaced) for cut_id, words in texts.items()}
+        spoken = {token.text for transcript in tokens.values() for token in transcript}
         lexicon = with_spelt_words(lexicon, sorted(spoken), spelling)
-        phones = set(inventory := inventory or phone_inventory(lexicon))
+        inventory = inventory or phone_inventory(lexicon)
+        phones = set(inventory)
         usable = {
             word: variants
             for word, variants in lexicon.items()
-            if word in spoken and all(phones.issuperset(each.phones) for each in variants)
+            if word in spoken and all(phones.issuperset(variant.phones) for variant in variants)
         }
         return Segmenter(tokens, Vocabulary.build(usable, inventory, spelling), inventory, unspaced)
 
     def by_model(self, cuts: Sequence["MonoCut"], model: AcousticModel) -> list[Located]:
+        """Return the segments of each cut, as an existing model finds them."""
         return self._locate(cuts, Tracks.of(cuts, model.front_end), phone_scores(model))
 
     def from_nothing(
@@ -106,56 +126,87 @@ class Segmenter:
         engine: Engine,
         device: torch.device,
     ) -> list[Located]:
-        """``short`` are utterances that need no cutting, and help to learn the phones."""
+        """Return the segments of each cut, as found by monophones trained for the purpose.
+
+        Args:
+            cuts: The long recordings.
+            short: Utterances that need no cutting, and help to learn the phones.
+
+        Raises:
+            ComboError: If there are no short utterances, and no segment is found to train on.
+        """
         front_end = FrontEnd(_FEATURES, sample_rate).to(device)
         short = _sample(short, _MONOPHONE_SECONDS)
         has_enough = sum(cut.duration for cut in short) >= _ENOUGH_SECONDS
         tracks = Tracks.of([*cuts, *([] if has_enough else short)], front_end)
         utterances = [piece(cut, 0, cut.duration, _spaced(self.tokens[cut.id])) for cut in short]
         if not has_enough:
-            located = self._locate(cuts, tracks, self._rough_scores(cuts, short, tracks))
+            locations = self._locate(cuts, tracks, self._flat_start_scores(cuts, short, tracks))
             utterances += [
-                piece(cut, passage.start, passage.end, _spaced(passage.tokens))
-                for cut, found in zip(cuts, located, strict=True)
-                for passage in found.passages
+                piece(cut, segment.start, segment.end, _spaced(segment.tokens))
+                for cut, located in zip(cuts, locations, strict=True)
+                for segment in located.passages
             ]
         require(utterances, NOTHING_FITS)
         data = temporary_dataset(_sample(utterances, _MONOPHONE_SECONDS), front_end)
-        parts = (data, front_end, self.vocabulary, self.inventory, engine, TrainingConfig())
-        model = train_monophones(Trainer(*parts, seed=0), _MONOPHONES, HmmConfig())
+        trainer = Trainer(
+            data, front_end, self.vocabulary, self.inventory, engine, TrainingConfig(), seed=0
+        )
+        model = train_monophones(trainer, _MONOPHONES, HmmConfig())
         return self._locate(cuts, tracks, phone_scores(model))
 
-    def _rough_scores(
+    def _flat_start_scores(
         self, cuts: Sequence["MonoCut"], short: Sequence["MonoCut"], tracks: Tracks
-    ) -> Measure:
-        """Recordings take turns to give an excerpt."""
-        chosen = [*short, *_sample(cuts, _ROUGH_SECONDS, EXCERPT_SECONDS)]
-        turns = filter(None, chain(*zip_longest(*(self._excerpts(cut, tracks) for cut in chosen))))
-        excerpts = _first(turns, _ROUGH_SECONDS, lambda each: STEP_SECONDS * len(each.features))
-        rough = learn_rough_phones(excerpts, len(self.inventory))
-        return lambda *batch: list(map(rough.log_likelihoods, step_features(*batch)))
+    ) -> StepMeasure:
+        """Train a flat start, and return the function that scores phones by it."""
+        chosen = [*short, *_sample(cuts, _FLAT_START_SECONDS, EXCERPT_SECONDS)]
+        by_recording = [self._excerpts(cut, tracks) for cut in chosen]
+        # The recordings take turns to give an excerpt, so that as many as possible contribute.
+        in_turns = (
+            excerpt
+            for turn in zip_longest(*by_recording)
+            for excerpt in turn
+            if excerpt is not None
+        )
+        excerpts = _first(
+            in_turns, _FLAT_START_SECONDS, lambda excerpt: STEP_SECONDS * len(excerpt.features)
+        )
+        model = train_flat_start(excerpts, len(self.inventory))
+
+        def measure(batch: Batch, stride: int) -> list[np.ndarray]:
+            return [model.log_likelihoods(features) for features in step_features(batch, stride)]
+
+        return measure
 
     def _excerpts(self, cut: "MonoCut", tracks: Tracks) -> list[Excerpt]:
         tokens, marked = self.tokens[cut.id], set(getattr(cut, "phrase_ends", ()))
-        starts = [n for n in range(1, len(tokens)) if tokens[n].word != tokens[n - 1].word]
-        ends = [n for n in starts if self.unspaced or tokens[n].word in marked]
+        word_starts = [i for i in range(1, len(tokens)) if tokens[i].word != tokens[i - 1].word]
+        phrase_ends = [i for i in word_starts if self.unspaced or tokens[i].word in marked]
         features = tracks.read(cut, step_features).rows
-        return excerpts_of(features, chain_of(tokens, self.vocabulary), ends)
+        return excerpts_of(features, linear_graph(tokens, self.vocabulary), phrase_ends)
 
-    def _locate(self, cuts: Sequence["MonoCut"], tracks: Tracks, scores: Measure) -> list[Located]:
+    def _locate(
+        self, cuts: Sequence["MonoCut"], tracks: Tracks, scores: StepMeasure
+    ) -> list[Located]:
         def locate(cut: "MonoCut") -> Located:
             track = tracks.read(cut, scores)
-            return _usable(find_passages(track, self.tokens[cut.id], self.vocabulary, _CUTTING))
+            return _usable(find_segments(track, self.tokens[cut.id], self.vocabulary, _CUT_RULES))
 
         return list(shared_map(locate, cuts, "Locating"))
 
 
 def _usable(located: Located) -> Located:
-    """A note such as ``[music]`` may stand for minutes, which no cut can shorten."""
-    passages, misfits = list[AlignedSegment](), list(located.misfits)
-    for each in located.passages:
-        (passages if each.end - each.start <= UNTIMED_SECONDS else misfits).append(each)
-    return Located(passages, sorted(misfits, key=lambda each: each.start))
+    """Count the segments that are too long to train on as misfits.
+
+    A note such as ``[music]`` may stand for minutes, which no cut can shorten.
+    """
+    segments, misfits = [], list(located.misfits)
+    for segment in located.passages:
+        if segment.end - segment.start <= UNTIMED_SECONDS:
+            segments.append(segment)
+        else:
+            misfits.append(segment)
+    return Located(segments, sorted(misfits, key=lambda misfit: misfit.start))
 
 
 def _spaced(tokens: Iterable[Token]) -> str:
@@ -163,17 +214,19 @@ def _spaced(tokens: Iterable[Token]) -> str:
 
 
 def _sample(
-    cuts: Iterable["MonoCut"], seconds: float, of_each: float = float("inf")
+    cuts: Iterable["MonoCut"], seconds: float, max_per_cut: float = float("inf")
 ) -> list["MonoCut"]:
-    """About so many ``seconds``, always the same, counting at most so many ``of_each`` cut."""
+    """Return a fixed sample of about ``seconds``, counting at most ``max_per_cut`` of a cut."""
     shuffled = sorted(cuts, key=lambda cut: seeded_rank(cut.id, 0))
-    return _first(shuffled, seconds, lambda cut: min(cut.duration, of_each))
+    return _first(shuffled, seconds, lambda cut: min(cut.duration, max_per_cut))
 
 
 def _first(items: Iterable[Item], seconds: float, length: Callable[[Item], float]) -> list[Item]:
+    """Return the first items, up to the one with which their lengths reach ``seconds``."""
     chosen = []
     for item in items:
         chosen.append(item)
-        if (seconds := seconds - length(item)) <= 0:
+        seconds -= length(item)
+        if seconds <= 0:
             break
     return chosen

@@ -1,4 +1,9 @@
-"""Which HMM states hold the frames of a batch."""
+"""Alignments: which HMM states hold the frames of each batch.
+
+One :class:`Alignment` serves for both Kaldi's alignments and its posteriors, since a best path is a
+posterior whose weights are all one. :class:`Alignments` keeps those of a dataset on disk, and
+:func:`by_utterance` reads them back for other batches of the same utterances.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -19,8 +24,10 @@ from combo.graphs.fsa import Graph
 from combo.graphs.hmm import Hmm
 from combo.search.lattice import Trellis
 
-_POSTERIOR_THRESHOLD = 1e-3
-_GPU_BATCH_FRAMES = 100_000
+_POSTERIOR_THRESHOLD = 1e-3  # a smaller posterior is left out of an alignment
+_GPU_BATCH_FRAMES = 100_000  # a batch of statistics that keeps a GPU busy
+
+# One entry of an alignment, as it lies on disk.
 _ENTRY = np.dtype(
     [("frames", "<i4"), ("states", "<i4"), ("transitions", "<i4"), ("weights", "<f4")]
 )
@@ -29,32 +36,48 @@ _ENTRY = np.dtype(
 @storable
 @dataclass(frozen=True)
 class Alignment:
-    """Weighted entries, sorted by frame. An utterance that could not be aligned has none.
+    """The weighted states of one batch's frames, as four columns that are sorted by frame.
 
-    A Viterbi alignment has one entry for each frame; a Baum-Welch one has several.
+    A Viterbi alignment has one entry for each frame, and a Baum-Welch one has several. An utterance
+    that could not be aligned has none.
+
+    Attributes:
+        frames: Each entry's frame, counted through the batch. If the model subsamples, its step.
+        states: Its tied state, which Kaldi calls a pdf-id.
+        transitions: Its row of ``Hmm.transitions``, much like Kaldi's transition-id.
+        weights: Its posterior.
     """
 
-    frames: np.ndarray  # counted through the batch; of a model that subsamples, its steps
-    states: np.ndarray  # tied
+    frames: np.ndarray
+    states: np.ndarray
     transitions: np.ndarray
     weights: np.ndarray
 
     @staticmethod
     def join(parts: Sequence["Alignment"]) -> "Alignment":
-        kinds = {"frames": np.int32, "states": np.int32, "transitions": np.int32}
-        columns = (
-            np.concatenate(
-                [np.zeros(0, kind), *(getattr(part, name) for part in parts)], dtype=kind
-            )
-            for name, kind in {**kinds, "weights": np.float32}.items()
+        """Concatenate alignments, of which there may be none, into the types that are stored."""
+
+        def column(name: str, dtype: type) -> np.ndarray:
+            arrays = [getattr(part, name) for part in parts]
+            return np.concatenate([np.zeros(0, dtype), *arrays], dtype=dtype)
+
+        return Alignment(
+            column("frames", np.int32),
+            column("states", np.int32),
+            column("transitions", np.int32),
+            column("weights", np.float32),
         )
-        return Alignment(*columns)
 
     @staticmethod
     def from_search(
         results: Sequence[tuple[Graph, Trellis] | None], splits: np.ndarray, pruning: Pruning
     ) -> "Alignment":
-        """The posteriors within the lattice beam, or the best paths if that is zero."""
+        """Return the posteriors within the lattice beam, or the best paths if that beam is zero.
+
+        Args:
+            results: The graph and trellis of each utterance, or None if its search failed.
+            splits: The first frame of each utterance, and the end of the last.
+        """
         parts = []
         for result, first in zip(results, splits[:-1], strict=True):
             if result is None:
@@ -72,14 +95,19 @@ class Alignment:
         return Alignment.join(parts)
 
     def occupancy(self, device: torch.device) -> Occupancy:
+        """Return the weights as a sparse (frames, tied states) matrix on ``device``."""
         frames, states = upload(self.frames, device).long(), upload(self.states, device).long()
         return Occupancy(frames, states, upload(self.weights, device))
 
-    def where(self, kept: np.ndarray | slice) -> "Alignment":
-        return Alignment(*(column[kept] for column in vars(self).values()))
+    def where(self, selection: np.ndarray | slice) -> "Alignment":
+        """Return the entries that a mask or a slice selects."""
+        return Alignment(*(column[selection] for column in vars(self).values()))
 
     def weigh_silence(self, hmm: Hmm, weight: float) -> "Alignment":
-        """Scale the weights of silence and spoken noise."""
+        """Scale the weights of silence and spoken noise, like Kaldi's ``weight-silence-post``.
+
+        Entries whose weight becomes zero are dropped.
+        """
         is_speech = hmm.is_speech(hmm.transitions.phone[self.transitions])
         weights = np.where(is_speech, self.weights, self.weights * np.float32(weight))
         return Alignment(self.frames, self.states, self.transitions, weights).where(weights > 0)
@@ -87,19 +115,26 @@ class Alignment:
 
 @storable
 class Alignments(Sequence[Alignment]):
-    """One for each batch of a dataset. They are on disk, since they grow with the speech."""
+    """An alignment for each batch of a dataset, kept on disk since they grow with the speech.
+
+    Args:
+        entries: The entries of all the batches, end to end.
+        splits: The first entry of each batch, and the end of the last.
+    """
 
     def __init__(self, entries: Blob, splits: Sequence[int] = (0,)) -> None:
         self.entries, self.splits = entries, list(splits)
 
     @staticmethod
     def of(alignments: Iterable[Alignment], data: Dataset) -> "Alignments":
-        kept = Alignments(Blob(data.spool.folder if data.spool else None))
+        """Write ``alignments`` to a file, beside the cache of ``data`` if it has one."""
+        stored = Alignments(Blob(data.spool.folder if data.spool else None))
         for alignment in alignments:
-            kept.append(alignment)
-        return kept
+            stored.append(alignment)
+        return stored
 
     def append(self, alignment: Alignment) -> None:
+        """Add the alignment of the next batch."""
         entries = np.empty(len(alignment.frames), _ENTRY)
         for name, column in vars(alignment).items():
             entries[name] = column
@@ -107,18 +142,50 @@ class Alignments(Sequence[Alignment]):
         self.splits.append(self.splits[-1] + len(entries))
 
     def read(self, spans: Iterable[Sequence[int]]) -> Alignment:
-        """Return runs of the entries, which are counted through all the batches."""
+        """Return the entries of some (first, end) spans, which count through all the batches."""
         size = _ENTRY.itemsize
         data = b"".join(self.entries.read(first * size, end * size) for first, end in spans)
         entries = np.frombuffer(data, _ENTRY)
-        return Alignment(*(entries[each.name].copy() for each in fields(Alignment)))
+        return Alignment(*(entries[column.name].copy() for column in fields(Alignment)))
 
     def __len__(self) -> int:
         return len(self.splits) - 1
 
     def __getitem__(self, index: int) -> Alignment:  # type: ignore[override]
-        index = range(len(self))[index]
+        index = range(len(self))[index]  # raises the IndexError that ends an iteration
         return self.read([self.splits[index : index + 2]])
+
+
+@dataclass(frozen=True)
+class UtteranceAlignments(Mapping[str, Alignment]):
+    """The alignment of each utterance, by its id, with frames counted from its own start.
+
+    Each is read from disk when it is asked for.
+    """
+
+    alignments: Alignments
+    spans: dict[str, tuple[int, int, int]]  # first entry, end entry, and first frame in its batch
+
+    def __getitem__(self, utterance_id: str) -> Alignment:
+        first, end, first_frame = self.spans[utterance_id]
+        alignment = self.alignments.read([(first, end)])
+        return replace(alignment, frames=alignment.frames - first_frame)
+
+    def joined(self, utterances: Sequence[Utterance]) -> Alignment:
+        """Return the alignment of a batch of these utterances."""
+        firsts, ends, old_starts = np.array(
+            [self.spans[utterance.id] for utterance in utterances]
+        ).T
+        alignment = self.alignments.read(joined_spans(firsts, ends))
+        new_starts = splits_of([utterance.length for utterance in utterances])[:-1]
+        shifts = (new_starts - old_starts).astype(np.int32).repeat(ends - firsts)
+        return replace(alignment, frames=alignment.frames + shifts)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.spans)
+
+    def __len__(self) -> int:
+        return len(self.spans)
 
 
 def search_batches(
@@ -128,66 +195,47 @@ def search_batches(
     description: str,
     threads: int | None = None,
 ) -> Alignments:
-    """An alignment for each batch of ``data``. ``batch_frames`` is the engine's."""
+    """Run ``search`` over a dataset, and return an alignment for each of its batches.
+
+    Args:
+        batch_frames: The size of the batches that the engine prefers. Utterances of like lengths
+            are then searched together. With None, the dataset's own batches are searched.
+        description: The title of the progress bar.
+        threads: How many threads search, or None for all.
+    """
     searched = data if batch_frames is None else data.by_length(batch_frames)
 
     def search_all() -> Alignments:
         batches = shared_map(
             lambda i: search(searched[i]), range(len(searched)), description, threads
         )
-        found = Alignments.of(batches, data)
-        return found if searched is data else regrouped(found, searched, data)
+        alignments = Alignments.of(batches, data)
+        return alignments if searched is data else regrouped(alignments, searched, data)
 
     return resumable("alignments", search_all)
 
 
-def by_utterance(alignments: Sequence[Alignment], data: Dataset) -> "UtteranceAlignments":
-    """Each utterance's part, with frames counted from its own start. It is read when asked for."""
-    kept = alignments if isinstance(alignments, Alignments) else Alignments.of(alignments, data)
-    places = {}
-    for utterances, alignment, first in zip(data.groups, kept, kept.splits[:-1], strict=True):
+def by_utterance(alignments: Sequence[Alignment], data: Dataset) -> UtteranceAlignments:
+    """Index the alignments of the batches of ``data`` by utterance id."""
+    stored = alignments if isinstance(alignments, Alignments) else Alignments.of(alignments, data)
+    spans = {}
+    for utterances, alignment, first in zip(data.groups, stored, stored.splits[:-1], strict=True):
         splits = splits_of([utterance.length for utterance in utterances]).tolist()
         entries = (first + np.searchsorted(alignment.frames, splits)).tolist()
-        for place, utterance in enumerate(utterances):
-            places[utterance.id] = (entries[place], entries[place + 1], splits[place])
-    return UtteranceAlignments(kept, places)
-
-
-@dataclass(frozen=True)
-class UtteranceAlignments(Mapping[str, Alignment]):
-    """The alignment of each utterance, by its id."""
-
-    alignments: Alignments
-    places: dict[str, tuple[int, int, int]]  # the first entry, the end, and the first frame
-
-    def __getitem__(self, name: str) -> Alignment:
-        first, end, start = self.places[name]
-        own = self.alignments.read([(first, end)])
-        return replace(own, frames=own.frames - start)
-
-    def joined(self, utterances: Sequence[Utterance]) -> Alignment:
-        """Return the alignment of a batch of these utterances."""
-        firsts, ends, starts = np.array([self.places[each.id] for each in utterances]).T
-        found = self.alignments.read(joined_spans(firsts, ends))
-        shifts = splits_of([each.length for each in utterances])[:-1] - starts
-        return replace(found, frames=found.frames + shifts.astype(np.int32).repeat(ends - firsts))
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.places)
-
-    def __len__(self) -> int:
-        return len(self.places)
+        for index, utterance in enumerate(utterances):
+            spans[utterance.id] = (entries[index], entries[index + 1], splits[index])
+    return UtteranceAlignments(stored, spans)
 
 
 def regrouped(alignments: Sequence[Alignment], old: Dataset, new: Dataset) -> Alignments:
-    """For other batches of the same utterances."""
+    """Return the alignments of ``old`` for ``new``, which batches the same utterances otherwise."""
     return Alignments.of(_Regrouped(by_utterance(alignments, old), new.groups), new)
 
 
 def in_gpu_batches(
     alignments: Sequence[Alignment], data: Dataset
 ) -> tuple[Sequence[Alignment], Dataset]:
-    """Return the same in batches that keep a GPU busy. On a CPU, nothing changes."""
+    """Return the alignments and data in batches that keep a GPU busy. On a CPU, nothing changes."""
     if data.device.type != "cuda":
         return alignments, data
     large = replace(data, batch_frames=max(data.batch_frames, _GPU_BATCH_FRAMES))
@@ -196,6 +244,8 @@ def in_gpu_batches(
 
 @dataclass(frozen=True)
 class _Regrouped(Sequence[Alignment]):
+    """The alignments of other batches, each of which is put together when it is read."""
+
     parts: UtteranceAlignments
     groups: Sequence[Sequence[Utterance]]
 

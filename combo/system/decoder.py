@@ -1,4 +1,9 @@
-"""From a dataset to word lattices, with unsupervised speaker adaptation first."""
+"""Decoding: from a dataset to word lattices, with unsupervised speaker adaptation first.
+
+This is Kaldi's ``steps/decode.sh`` or, for a speaker-adapted model, ``steps/decode_fmllr.sh``.
+:meth:`Decoder.adapted` makes the narrow first passes that estimate each speaker's transforms, and
+:meth:`Decoder.lattices` makes the last pass.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,9 +27,9 @@ from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import Alignment, search_batches
 from combo.system.model import AcousticModel, Adaptation
 
-Transcripts = Mapping[str, Sequence[str]]
+Transcripts = Mapping[str, Sequence[str]]  # the words of each utterance, by id
 
-_FEWEST_FRAMES = 1000
+_MIN_BATCH_FRAMES = 1000  # of a batch that a GPU scores for a search on the host
 
 
 class Decoding(NamedTuple):
@@ -36,10 +41,15 @@ class Decoding(NamedTuple):
 
 @dataclass(frozen=True)
 class Decoder:
-    """The dataset's own transcripts are never read.
+    """A model and a decoding graph, with the settings of their search.
 
-    Speakers are adapted to the words of a first pass, or to ``supervision``, which is another
-    recogniser's words for each utterance.
+    It never reads the dataset's own transcripts.
+
+    Attributes:
+        graph: The decoding graph, which Kaldi calls HCLG.
+        supervision: Another recogniser's words for each utterance. Speakers are adapted to these,
+            or else to the words of a first pass.
+        by_phones: Whether each arc of a lattice is a phone, and not a word.
     """
 
     model: AcousticModel
@@ -48,46 +58,55 @@ class Decoder:
     config: DecodeConfig
     engine: Engine
     supervision: Transcripts | None = None
-    by_phones: bool = False  # an arc of a lattice is a phone, and not a word
+    by_phones: bool = False
 
     def adapted(self, data: Dataset) -> Dataset:
-        """``data`` with its speakers' transforms, for each of the model's adaptations."""
+        """Return ``data`` with its speakers' transforms, for each of the model's adaptations."""
         for adaptation in self.model.adaptations:
             data = data.adapted(self.transforms(adaptation, data))
         return data
 
     @one_thread()
     def transforms(self, adaptation: Adaptation, data: Dataset) -> Transforms:
-        """Those that ``data`` has, and those of one more adaptation."""
+        """Estimate one more adaptation, and return its transforms with those that ``data`` has."""
         with evaluating(self.model):
             target = adaptation.target(self.model)
-            found = adaptation.estimate(target, data, self._first_pass, self.config)
-        return data.transforms | {adaptation.name: found}
+            by_speaker = adaptation.estimate(target, data, self._first_pass, self.config)
+        return data.transforms | {adaptation.name: by_speaker}
 
     def lattices(self, data: Dataset) -> dict[str, Lattice]:
-        """A lattice for every utterance of adapted ``data``, by id. Its times are in frames."""
+        """Return the lattice of each utterance of adapted ``data``, by id. Times are in frames."""
         frames = self._batch_frames(self.model, data)
-        if frames and not self.model.adapts_emissions:  # which keeps speakers together
+        # Speakers with emissions of their own must stay together, and cannot be sorted by length.
+        if frames and not self.model.adapts_emissions:
             data = data.by_length(frames)
 
         def decode(index: int) -> dict[str, Lattice]:
             batch, stride = data[index], self.model.subsampling
             pairs = zip(batch.utterances, self.decode_batch(batch), strict=True)
-            return {u.id: _in_frames(aligned.lattice, stride, u.length) for u, aligned in pairs}
+            return {
+                utterance.id: _in_frames(aligned.lattice, stride, utterance.length)
+                for utterance, aligned in pairs
+            }
 
         with evaluating(self.model):
-            batches = shared_map(decode, range(len(data)), "Decoding")
-            return {name: lattice for batch in batches for name, lattice in batch.items()}
+            lattices: dict[str, Lattice] = {}
+            for decoded in shared_map(decode, range(len(data)), "Decoding"):
+                lattices.update(decoded)
+            return lattices
 
     def decode_batch(self, batch: Batch) -> Iterator[AlignedLattice]:
-        """The last pass. Times are in the model's steps."""
+        """Yield the last pass's lattice of each utterance, with times in the model's steps.
+
+        The lattice is empty if the search finds no path at all.
+        """
         pruning = self.config.pruning
         for decodable in self.model.decodables(batch):
             for result in self._search(decodable, pruning):
                 yield AlignedLattice.empty() if result is None else self.lattice(*result, pruning)
 
     def lattice(self, graph: Graph, trellis: Trellis, pruning: Pruning) -> AlignedLattice:
-        """An arc is a unit of the vocabulary, or else a phone."""
+        """Turn a trellis into a lattice whose arcs are units of the vocabulary, or else phones."""
         hmm = self.model.hmm
         if self.by_phones:
             return word_lattice(trellis, graph, hmm.begins_phone, pruning)
@@ -95,11 +114,12 @@ class Decoder:
         return word_lattice(trellis, graph, hmm.begins_word, pruning, pieces)
 
     def recognise(self, model: AcousticModel, batch: Batch, pruning: Pruning) -> Alignment:
-        """The states that a search puts at each frame."""
+        """Decode ``batch`` with ``model``, and return the states that it finds at each frame."""
         results = self._search(model.decodable(batch), pruning)
         return Alignment.from_search(results, splits_of(model.steps(batch)), pruning)
 
     def _first_pass(self, model: AcousticModel, data: Dataset) -> Sequence[Alignment]:
+        """Return the alignments that speakers are adapted to."""
         if self.supervision is not None:
             aligner = Aligner(model, self.vocabulary, self.engine, BEST_PATH)
             return aligner.align(data.with_transcripts(self.supervision))
@@ -115,20 +135,24 @@ class Decoder:
         frames = self.engine.batch_frames(self.graph, data.device)
         if frames or data.device.type != "cuda" or model.adapts_emissions:
             return frames
-        shared_out = data.num_frames // num_workers()
-        return min(max(shared_out, _FEWEST_FRAMES), data.batch_frames)
+        frames_per_thread = data.num_frames // num_workers()
+        return min(max(frames_per_thread, _MIN_BATCH_FRAMES), data.batch_frames)
 
     def _search(self, decodable: Decodable, pruning: Pruning) -> list[tuple[Graph, Trellis] | None]:
         if self.graph.num_states <= self.config.pruning.max_active:
-            # A small graph has few rival paths, so its best one strays further behind the leader.
-            # It can afford the wider beam, since even all its states are within the budget.
-            beams = {"beam": 2 * pruning.beam, "retry_beam": 2 * pruning.retry_beam}
-            pruning = replace(pruning, max_active=self.config.pruning.max_active, **beams)
+            # A small graph has few competing paths, so its best one strays further behind the
+            # leader. It can afford a wider beam, since even all its states are within the budget.
+            pruning = replace(
+                pruning,
+                beam=2 * pruning.beam,
+                retry_beam=2 * pruning.retry_beam,
+                max_active=self.config.pruning.max_active,
+            )
         graphs = [self.graph] * len(decodable.lengths)
         return search_with_retry(self.engine, graphs, decodable, pruning, allow_partial=True)
 
 
 def _in_frames(lattice: Lattice, stride: int, length: int) -> Lattice:
-    """From times in steps of ``stride`` frames, the last of which may be short."""
+    """Convert a lattice's times from steps of ``stride`` frames, the last of which may be short."""
     starts, ends = (np.minimum(times * stride, length) for times in (lattice.starts, lattice.ends))
     return replace(lattice, starts=starts, ends=ends)

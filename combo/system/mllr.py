@@ -1,4 +1,8 @@
-"""MLLR: each speaker has transforms of the Gaussians' means."""
+"""MLLR: each speaker has affine transforms of the Gaussians' means.
+
+This is Kaldi's ``gmm-est-regtree-mllr``. The regression tree and the estimation itself are in
+:mod:`combo.emissions.regression_tree`.
+"""
 
 from torch import Tensor, nn
 
@@ -17,7 +21,8 @@ from combo.system.model import AcousticModel, Adaptation, Align
 class Mllr(Adaptation):
     """Model-space adaptation, with a transform for each class of Gaussians in ``tree``."""
 
-    name, is_model_space = "mllr", True
+    name = "mllr"
+    is_model_space = True
 
     def __init__(self, tree: RegressionTree) -> None:
         super().__init__()
@@ -26,26 +31,31 @@ class Mllr(Adaptation):
     def estimate(
         self, target: AcousticModel, data: Dataset, align: Align, config: DecodeConfig
     ) -> dict[str, Tensor]:
+        """Return each speaker's transforms of the means, from one alignment of ``data``."""
         emissions, alignments = with_gaussians(target.emissions), align(target, data)
 
         def accumulate(index: int) -> list[tuple[str, GaussianStatistics]]:
             batch, alignment = data[index], alignments[index]
-            frames, found = target.frames(batch), []
-            for speaker, places in batch.speakers():
-                first, end = frames.splits[[places.start, places.stop]]
-                own = alignment.where((first <= alignment.frames) & (alignment.frames < end))
-                sums = emissions.gaussian_statistics(frames.values, own.occupancy(data.device))
-                found.append((speaker, sums))
-            return found
+            frames, by_speaker = target.frames(batch), []
+            for speaker, positions in batch.speakers():
+                first, end = frames.splits[[positions.start, positions.stop]]
+                entries = alignment.where((first <= alignment.frames) & (alignment.frames < end))
+                sums = emissions.gaussian_statistics(frames.values, entries.occupancy(data.device))
+                by_speaker.append((speaker, sums))
+            return by_speaker
 
         speakers = sum_by_speaker(shared_map(accumulate, range(len(data)), "MLLR"))
         gaussians = emissions.gaussian_part()
-        return {s: estimate_mllr(gaussians, sums, self.tree, config.mllr) for s, sums in speakers}
+        return {
+            speaker: estimate_mllr(gaussians, sums, self.tree, config.mllr)
+            for speaker, sums in speakers
+        }
 
     def adapt_emissions(self, emissions: nn.Module, transform: Tensor | None) -> nn.Module:
+        """Return emissions with one speaker's means, or unchanged if there is no transform yet."""
         if transform is None:
             return emissions
-        whole = with_gaussians(emissions)
-        gaussians = whole.gaussian_part()
-        moved = transform_means(gaussians, self.tree, transform.to(gaussians.means.device))
-        return whole.with_gaussian_part(moved)
+        mixtures = with_gaussians(emissions)
+        gaussians = mixtures.gaussian_part()
+        adapted = transform_means(gaussians, self.tree, transform.to(gaussians.means.device))
+        return mixtures.with_gaussian_part(adapted)

@@ -1,4 +1,9 @@
-"""What a single system and a fusion of several both offer."""
+"""What every recogniser offers, whether it is one system or a fusion of several.
+
+:class:`Recogniser` turns files and cuts into hypotheses, and saves itself. It deals with what does
+not depend on the model: the two sides of a call, long cuts, and audio with no speech.
+:class:`LatticeRecogniser` is the kind whose words are the best path of a lattice.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -27,40 +32,25 @@ if TYPE_CHECKING:
 
     from combo.corpus.bare_audio import BareAudio
 
-# --- What is said on both sides of a call.
-
-
-@dataclass(frozen=True)
-class Conversation(Hypothesis):
-    """The words of a call, turn after turn. ``sides`` has each speaker's own, by channel."""
-
-    sides: Mapping[int, Hypothesis] = field(default_factory=dict, hash=False)
-
-
-def hypothesis_of(audio: "BareAudio", found: Mapping[str, Hypothesis], nbest: int) -> Hypothesis:
-    """Return the hypothesis of a file from those of its cuts. That of a call is a Conversation."""
-    if not audio.sides:
-        return found[audio.cuts[0].id]
-
-    def of_channels(*channels: int) -> Hypothesis:
-        turns = sorted((c for c in audio.cuts if c.channel in channels), key=lambda c: c.start)
-        parts = [
-            Hypothesis(tuple(shifted(found[cut.id].words, cut.start)), found[cut.id].alternatives)
-            for cut in turns
-        ]
-        return joined(parts, [0.0] * len(parts), nbest)
-
-    whole = of_channels(*audio.sides)
-    sides = {channel: of_channels(channel) for channel in audio.sides}
-    return Conversation(whole.words, whole.alternatives, sides)
-
-
-# --- What a single system and a fusion of several both offer.
-
-CHECKPOINT = "system.json"
+CHECKPOINT = "system.json"  # the file in a checkpoint's folder that describes the recogniser
 
 
 class Recogniser(nn.Module, ABC):
+    """A speech recogniser, as ``combo.load`` returns it: a ``System``, or a fusion of several.
+
+    It is an ``nn.Module``, so ``to("cuda")`` moves it to a GPU.
+
+    Example::
+
+        recogniser = combo.load("exp/systems/sat")
+        hypothesis = recogniser.transcribe("interview.wav")
+        for word in hypothesis.words:
+            print(word.start, word.end, word.text, word.confidence)
+
+    Attributes:
+        vocabulary: The words or subwords that it knows, with their pronunciations.
+    """
+
     vocabulary: Vocabulary
 
     def transcribe(
@@ -70,27 +60,41 @@ class Recogniser(nn.Module, ABC):
         speaker: Speaker | None = None,
         channel: int | None = None,
     ) -> Hypothesis:
-        """Return the ``text`` and timed ``words`` of one audio file.
-
-        Of a call with a speaker on each channel, those are the words of both, turn after turn, and
-        ``sides`` has a hypothesis for each channel.
+        """Transcribe one audio file, of any length and sample rate.
 
         Args:
-            nbest: Above one, it puts the next best sentences in ``alternatives``.
-            speaker: A ``combo.Speaker``, which keeps what is learnt of the voice for later calls.
-                Of two sides, it is the first.
+            audio: The path of the file.
+            nbest: Up to ``nbest - 1`` next best sentences are put in the result's ``alternatives``.
+            speaker: A ``combo.Speaker``, which keeps what is learnt of the speaker for later calls.
+                In a call with two sides, it is the first.
             channel: The only channel to transcribe, counted from 0.
+
+        Returns:
+            A hypothesis, with its ``text`` and its ``words``. Each word has a ``start`` and an
+            ``end`` in seconds, and a ``confidence`` from 0 to 1. For a call with a speaker on each
+            channel, these are the words of both, turn after turn, and ``sides`` has a hypothesis
+            for each channel.
+
+        Raises:
+            ComboError: If ``audio`` is a folder, cannot be read, or has no such channel.
+
+        Example::
+
+            speaker = combo.Speaker()
+            for path in ["first.wav", "second.wav"]:
+                print(recogniser.transcribe(path, speaker=speaker).text)
         """
         require(not Path(audio).is_dir(), f"{audio} is a folder. Give one audio file.")
         with Faults() as faults:
             files = read_bare_audio(Path(audio), channel, faults)
         (file,) = files
-        others = [cut for cut in file.cuts if cut.channel in file.sides[1:]]
-        first = [cut for cut in file.cuts if cut.channel not in file.sides[1:]]
-        found = self.transcribe_cuts(first, nbest, speaker=speaker)
-        if others:
-            found |= self.transcribe_cuts(others, nbest)
-        return hypothesis_of(file, found, nbest)
+        other_channels = file.sides[1:]
+        first_side = [cut for cut in file.cuts if cut.channel not in other_channels]
+        other_sides = [cut for cut in file.cuts if cut.channel in other_channels]
+        hypotheses = self.transcribe_cuts(first_side, nbest, speaker=speaker)
+        if other_sides:
+            hypotheses |= self.transcribe_cuts(other_sides, nbest)
+        return hypothesis_of(file, hypotheses, nbest)
 
     def transcribe_cuts(
         self,
@@ -99,83 +103,118 @@ class Recogniser(nn.Module, ABC):
         supervision: Mapping[str, str] | None = None,
         speaker: Speaker | None = None,
     ) -> dict[str, Hypothesis]:
-        """Transcribe lhotse cuts, by id. A speaker's cuts are normalised and adapted together.
-
-        Silence or steady noise has no words.
+        """Transcribe lhotse cuts. The cuts of each speaker are normalised and adapted together.
 
         Args:
-            supervision: Another recogniser's text for each cut, to adapt to in place of a first
-                pass. Without it, a cut of many minutes is decoded in pieces.
-            speaker: A ``combo.Speaker`` who says all of them, whomever the cuts name.
+            cuts: A ``CutSet``, or any iterable of cuts. Any transcripts are ignored.
+            nbest: Up to ``nbest - 1`` next best sentences are put in each ``alternatives``.
+            supervision: Another recogniser's text for each cut, by id, to adapt to in place of a
+                first pass. Without it, a cut of many minutes is decoded in pieces.
+            speaker: A ``combo.Speaker`` who says all of the cuts, whomever they name.
+
+        Returns:
+            The hypothesis of each cut, by id, with times in seconds from the start of the cut. That
+            of silence or steady noise has no words.
+
+        Raises:
+            ComboError: If ``nbest`` is under one, or ``speaker`` is no ``combo.Speaker``. Also if
+                ``supervision`` lacks a cut, or is given to a system that does not adapt.
         """
         require(nbest >= 1, "nbest must be at least 1.")
         require(isinstance(speaker, Speaker | None), "speaker must be a combo.Speaker().")
         cuts = list(cuts) if speaker is None else as_one_speaker(cuts)
-        pieces = [at_pauses(c) if is_long(c) and supervision is None else [c] for c in cuts]
-        hypotheses = {each.id: Hypothesis(()) for own in pieces for each in own}
-        if lively := [each for own in pieces for each in own if not is_steady(each)]:
+        pieces_by_cut = [
+            at_pauses(cut) if is_long(cut) and supervision is None else [cut] for cut in cuts
+        ]
+        all_pieces = [piece for pieces in pieces_by_cut for piece in pieces]
+        by_piece = {piece.id: Hypothesis(()) for piece in all_pieces}
+        with_speech = [piece for piece in all_pieces if not is_steady(piece)]
+        if with_speech:
             with nullcontext() if speaker is None else speaker.speaking():
-                found = self._transcribe(lively, nbest, supervision)
-            hypotheses |= self.within_grammar(found, lively)
-        return {
-            cut.id: joined(
-                [hypotheses[p.id] for p in own], [p.start - cut.start for p in own], nbest
-            )
-            for cut, own in zip(cuts, pieces, strict=True)
-        }
+                decoded = self._transcribe(with_speech, nbest, supervision)
+            by_piece |= self.within_grammar(decoded, with_speech)
+
+        hypotheses = {}
+        for cut, pieces in zip(cuts, pieces_by_cut, strict=True):
+            offsets = [piece.start - cut.start for piece in pieces]
+            hypotheses[cut.id] = joined([by_piece[piece.id] for piece in pieces], offsets, nbest)
+        return hypotheses
 
     @abstractmethod
     def within_grammar(
         self, hypotheses: Mapping[str, Hypothesis], cuts: Iterable["Cut"]
     ) -> dict[str, Hypothesis]:
-        """Return the hypotheses of these cuts, held to the closed grammar if there is one."""
+        """Hold hypotheses to the closed grammar, if there is one, as :meth:`transcribe_cuts` does.
+
+        Args:
+            hypotheses: The hypothesis of each cut, by id.
+            cuts: The cuts that they were decoded from.
+
+        Returns:
+            The hypotheses, by id. One that is no sentence of the grammar has lost its words, and
+            words that fit their audio poorly have lost confidence.
+        """
 
     @abstractmethod
     def _transcribe(
         self, cuts: Sequence["Cut"], nbest: int, supervision: Mapping[str, str] | None
     ) -> dict[str, Hypothesis]:
-        """The same, with each cut whole."""
+        """Return the hypothesis of each cut, by id, decoding each cut whole."""
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write a checkpoint that can be moved and loaded alone. Other files in ``folder`` stay."""
-        require_no_run(folder := Path(folder).expanduser())
+        """Write a checkpoint, which can be moved elsewhere and opened with ``combo.load``.
+
+        Args:
+            folder: It is made if need be. A checkpoint in it is replaced, and other files stay.
+
+        Raises:
+            ComboError: If ``folder`` holds a training run, or cannot be written.
+        """
+        folder = Path(folder).expanduser()
+        require_no_run(folder)
         storage.save(self._stored(), folder / CHECKPOINT)
 
     def _stored(self) -> "Recogniser":
+        """Return this recogniser in the form in which it is saved."""
         return self
 
 
-def require_no_run(folder: Path) -> None:
-    """Refuse the folder of a run for a checkpoint, since its name means the run's best system."""
-    require(
-        not ((folder / "results.json").exists() and (folder / "systems").is_dir()),
-        f"{folder} holds a training run. Name another folder for the new checkpoint.",
-    )
-
-
-def rejoined(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
-    """Those of whole cuts, from those of ``in_pieces`` of them."""
-    wholes = by_origin(hypotheses).items()
-    return {name: joined(list(own.values()), list(own), nbest=1) for name, own in wholes}
-
-
 class LatticeRecogniser(Recogniser):
-    """One whose words are the best path of a lattice."""
+    """A recogniser whose words are the best path of a lattice.
+
+    Attributes:
+        weights: The LM weight and the insertion penalty under which that path is chosen.
+    """
 
     weights: Weights
 
     @property
     @abstractmethod
-    def reader(self) -> LatticeReader: ...
+    def reader(self) -> LatticeReader:
+        """Return the reader that turns this recogniser's lattices into timed words."""
 
     @abstractmethod
-    def engine(self) -> Engine: ...
+    def engine(self) -> Engine:
+        """Return the search engine for the device that the recogniser is on."""
 
     @abstractmethod
     def lattices(
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
     ) -> dict[str, Lattice]:
-        """The word lattices from which :meth:`transcribe_cuts` reads, in the order of ``cuts``."""
+        """Decode cuts, and return the lattices from which :meth:`transcribe_cuts` reads.
+
+        Args:
+            cuts: Each is decoded whole, however long it is.
+            supervision: Another recogniser's text for each cut, by id, to adapt to in place of a
+                first pass.
+
+        Returns:
+            The lattice of each cut after any rescoring, by id and in the order of ``cuts``. Its
+            times are in frames.
+
+        Raises:
+            ComboError: If ``supervision`` lacks a cut, or is given to a system that does not adapt.
+        """
 
     def _transcribe(
         self, cuts: Sequence["Cut"], nbest: int, supervision: Mapping[str, str] | None
@@ -183,9 +222,60 @@ class LatticeRecogniser(Recogniser):
         return self.read(self.lattices(cuts, supervision), nbest)
 
     def read(self, lattices: Mapping[str, Lattice], nbest: int = 1) -> dict[str, Hypothesis]:
-        in_words, reader = self.reader.in_words(lattices.values(), repeat(self.weights))
-        paths = self.engine().best_paths(in_words, self.weights)
+        """Return the best path of each lattice under ``weights``, as a hypothesis.
+
+        Args:
+            lattices: The result of :meth:`lattices`.
+            nbest: Up to ``nbest - 1`` next best sentences are put in each ``alternatives``.
+
+        Returns:
+            The hypotheses by the same ids, with times in seconds.
+        """
+        word_lattices, reader = self.reader.in_words(lattices.values(), repeat(self.weights))
+        paths = self.engine().best_paths(word_lattices, self.weights)
         return {
-            name: reader.along(path, lattice, self.weights, nbest)
-            for name, lattice, path in zip(lattices, in_words, paths, strict=True)
+            cut_id: reader.along(path, lattice, self.weights, nbest)
+            for cut_id, lattice, path in zip(lattices, word_lattices, paths, strict=True)
         }
+
+
+@dataclass(frozen=True)
+class Conversation(Hypothesis):
+    """The words of a call, turn after turn. ``sides`` has each speaker's own, by channel."""
+
+    sides: Mapping[int, Hypothesis] = field(default_factory=dict, hash=False)
+
+
+def hypothesis_of(audio: "BareAudio", by_cut: Mapping[str, Hypothesis], nbest: int) -> Hypothesis:
+    """Return the hypothesis of a file from those of its cuts, by id. A call gets a Conversation."""
+    if not audio.sides:
+        return by_cut[audio.cuts[0].id]
+
+    def of_channels(*channels: int) -> Hypothesis:
+        turns = [cut for cut in audio.cuts if cut.channel in channels]
+        parts = []
+        for cut in sorted(turns, key=lambda cut: cut.start):
+            words = tuple(shifted(by_cut[cut.id].words, cut.start))
+            parts.append(Hypothesis(words, by_cut[cut.id].alternatives))
+        return joined(parts, [0.0] * len(parts), nbest)
+
+    both_sides = of_channels(*audio.sides)
+    sides = {channel: of_channels(channel) for channel in audio.sides}
+    return Conversation(both_sides.words, both_sides.alternatives, sides)
+
+
+def rejoined(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
+    """Return the hypotheses of whole cuts, from those of the pieces that ``in_pieces`` cut."""
+    return {
+        cut_id: joined(list(by_offset.values()), list(by_offset), nbest=1)
+        for cut_id, by_offset in by_origin(hypotheses).items()
+    }
+
+
+def require_no_run(folder: Path) -> None:
+    """Refuse to put a checkpoint in a run's folder, since that path means the run's best system."""
+    holds_run = (folder / "results.json").exists() and (folder / "systems").is_dir()
+    require(
+        not holds_run,
+        f"{folder} holds a training run. Name another folder for the new checkpoint.",
+    )

@@ -1,4 +1,8 @@
-"""One acoustic model with all that it needs to recognise speech."""
+"""A system: one acoustic model, with all else that it needs to recognise speech.
+
+In Kaldi's terms it is a model directory, its ``graph`` directory, and the LM weight and insertion
+penalty that scored best on dev, all in one ``nn.Module``.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -33,44 +37,44 @@ from combo.scoring.hypotheses import Hypothesis
 from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.aligner import BEST_PATH, Aligner
-from combo.system.decoder import Decoder, Decoding
-from combo.system.model import AcousticModel, ForeignModule, TiedStates, own_model
-from combo.system.reading import LatticeReader, SubwordReader, only_sentences, with_doubts
+from combo.system.decoder import Decoder, Decoding, Transcripts
+from combo.system.model import AcousticModel, ForeignModule, TiedStates, with_user_emissions
+from combo.system.reading import LatticeReader, SubwordReader
 from combo.system.recogniser import LatticeRecogniser
 from combo.system.rescoring import LetterLm, Rescorer, WordLm
+from combo.system.verification import restrict_to_grammar, with_gop_confidences
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
 
-# --- A dataset as batches for a user's training loop.
-
-
-@dataclass(frozen=True)
-class Batches:
-    """Each iteration gives the same batches, in a new random order."""
-
-    data: Dataset
-
-    def __len__(self) -> int:
-        return len(self.data)
-
-    def __iter__(self) -> Iterator[Batch]:
-        for index in torch.randperm(len(self)).tolist():
-            yield self.data[index]
-
-
-# --- One acoustic model with all that it needs to recognise speech.
-
+# A checkpoint carries its decoding settings.
 for _config in (DecodeConfig, FmllrConfig, MllrConfig, Pruning):
     storage.storable(_config)
 
 
 @storage.storable
 class System(LatticeRecogniser):
-    """An acoustic model with its lexicon, graph and decoding settings. See ``combo.load``.
+    """An acoustic model with its lexicon, decoding graph and decoding settings.
 
-    >>> system = combo.load("exp/systems/sat")
-    >>> system.transcribe("call.wav").text
+    ``combo train`` makes systems, and ``combo.load`` opens them. To recognise speech, see
+    :meth:`transcribe` and :meth:`transcribe_cuts`. To train one further, see :meth:`batches` and
+    ``combo.MMILoss``, and to put a model of your own in it, :meth:`with_emissions`.
+
+    Example::
+
+        system = combo.load("exp/systems/sat")
+        print(system.transcribe("call.wav").text)
+
+    Args:
+        model: The front end, HMMs, tree and emissions. Its adaptations and its source are frozen.
+        vocabulary: The words or subwords, with their pronunciations.
+        graph: The decoding graph, which Kaldi calls HCLG.
+        weak_lm: The unigram from which sequence training gets its competitors.
+        config: The beams, and the settings of speaker adaptation.
+        weights: The LM weight and the insertion penalty.
+        rescoring_lm: An n-gram whose scores replace the graph's in each lattice.
+        grammar: The LM that is in ``graph``. Checkpoints of format 1 do not hold it.
+        letter_lm: A recurrent LM of letters, which is interpolated with the n-gram.
     """
 
     loads_apart = True  # so that fine-tuning one member of a fusion leaves the others as they are
@@ -87,7 +91,6 @@ class System(LatticeRecogniser):
         grammar: Grammar | None = None,
         letter_lm: LetterLm | None = None,
     ) -> None:
-        """``grammar`` is the one in ``graph``. Checkpoints of format 1 do not hold it."""
         super().__init__()
         self.model, self.vocabulary, self.graph, self.weak_lm = model, vocabulary, graph, weak_lm
         self.config, self.weights, self.rescoring_lm = config, weights, rescoring_lm
@@ -101,26 +104,27 @@ class System(LatticeRecogniser):
 
     @property
     def num_states(self) -> int:
-        """The tied states, for each of which the emissions give a score."""
+        """Return the number of tied states, for each of which the emissions give a score."""
         return self.model.tree.num_states
 
     @property
     def dimension(self) -> int:
-        """The size of the frames that the emissions are given."""
+        """Return the number of values in each frame that the emissions are given."""
         return self.model.dimension
 
     @property
     def sample_rate(self) -> int:
+        """Return the rate in hertz to which all audio is resampled."""
         return self.model.front_end.sample_rate
 
     @property
     def framing(self) -> MfccConfig:
-        """The length and shift of frames, as an extractor is given them."""
+        """Return the length and shift of frames, in the form that an extractor is given them."""
         return self.model.front_end.config.mfcc
 
     @property
     def emissions(self) -> nn.Module:
-        """The module from frames to the log-likelihoods of tied states."""
+        """Return the module that gives the log-likelihoods of the tied states at each frame."""
         return self.model.emissions
 
     def with_emissions(
@@ -129,14 +133,35 @@ class System(LatticeRecogniser):
         states: TiedStates | None = None,
         features: str | Extractor | None = None,
     ) -> "System":
-        """A system with this one's words, and any module as its emissions.
+        """Return a system with this one's words and LM, and any module as its emissions.
+
+        This system's Gaussians stay beside the module, frozen, to align transcripts and adapt to
+        speakers. With new states, features or a new frame rate, the acoustic scale becomes 0.1 and
+        the LM weight 10.
 
         Args:
-            states: HMMs and a tree from ``tie_states``, in place of this system's.
-            features: What the module reads in place of this system's frames: ``audio``, ``mfcc``
-                or an extractor.
+            emissions: A module from (frames, dimension) to (frames, tied states), or an
+                ``UtteranceEmissions``. It is moved to this system's device, and is not copied.
+            states: HMMs and a tree from ``tie_states``, in place of this system's. The decoding
+                graph is then compiled again.
+            features: What the module reads in place of this system's frames: ``"audio"``,
+                ``"mfcc"``, or an extractor made with :attr:`framing` and :attr:`sample_rate`.
+
+        Returns:
+            A new system. This one keeps its own emissions.
+
+        Raises:
+            ComboError: If ``states`` has other phones, or ``features`` is unknown, is framed
+                otherwise, or has the name of another feature. Also if the graph must be compiled
+                again, and the checkpoint lacks its LM.
+
+        Example::
+
+            network = torch.nn.Linear(system.dimension, system.num_states)
+            hybrid = system.with_emissions(network)
+            loss = combo.MMILoss(hybrid, lattice_free=True)
         """
-        system = self._replace(model=own_model(self.model, emissions, states, features))
+        system = self._replace(model=with_user_emissions(self.model, emissions, states, features))
         if states is not None:
             system.grammar = self.grammar or recover_grammar(self.graph, self.compiler)
             if system.grammar is None:
@@ -151,20 +176,36 @@ class System(LatticeRecogniser):
 
     @property
     def compiler(self) -> GraphCompiler:
+        """Return the compiler of graphs for this system's lexicon, HMMs and tree."""
         return GraphCompiler(self.vocabulary, self.model.hmm, self.model.tree)
 
     @property
     def reader(self) -> LatticeReader:
+        """Return the reader that turns this system's lattices into timed words."""
         return SubwordReader.of(self.vocabulary, self.model.front_end.frame_shift)
 
     @property
     def rescorer(self) -> Rescorer:
+        """Return the rescorer that applies ``rescoring_lm`` and ``letter_lm``."""
         searched = Weights(1 / self.config.pruning.acoustic_scale)
         return Rescorer(self.rescoring_lm, self.letter_lm, self.vocabulary, searched)
 
     def lattices(
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
     ) -> dict[str, Lattice]:
+        """Decode cuts, and return their lattices after any rescoring.
+
+        Args:
+            cuts: Each is decoded whole, however long it is.
+            supervision: Another recogniser's text for each cut, by id, to adapt to in place of a
+                first pass.
+
+        Returns:
+            The lattice of each cut, by id and in the order of ``cuts``. Its times are in frames.
+
+        Raises:
+            ComboError: If ``supervision`` lacks a cut, or is given to a system that does not adapt.
+        """
         cuts = list(cuts)
         lattices = self.decode(cuts, supervision).lattices
         return {cut.id: self.rescored(lattices[cut.id]) for cut in cuts}
@@ -172,33 +213,65 @@ class System(LatticeRecogniser):
     def within_grammar(
         self, hypotheses: Mapping[str, Hypothesis], cuts: Iterable["Cut"]
     ) -> dict[str, Hypothesis]:
-        if (grammar := self.grammar) is None or not grammar.closed:
+        """Hold hypotheses to the closed grammar, if there is one, as :meth:`transcribe_cuts` does.
+
+        Args:
+            hypotheses: The hypothesis of each cut, by id.
+            cuts: The cuts that they were decoded from.
+
+        Returns:
+            The hypotheses, by id. One that is no sentence of the grammar has lost its words, and
+            words that fit their audio poorly have lost confidence.
+        """
+        grammar = self.grammar
+        if grammar is None or not grammar.closed:
             return dict(hypotheses)
         allowed = {
-            name: only_sentences(hypothesis, grammar, self.vocabulary)
-            for name, hypothesis in hypotheses.items()
+            cut_id: restrict_to_grammar(hypothesis, grammar, self.vocabulary)
+            for cut_id, hypothesis in hypotheses.items()
         }
-        model = self.model.ml_model()
-        decoder = Decoder(model, self.vocabulary, self.graph, self.config, self.engine())
+        decoder = self._decoder(self.model.ml_model())
         with evaluating(self):
-            return with_doubts(allowed, list(cuts), decoder, grammar)
+            return with_gop_confidences(allowed, list(cuts), decoder, grammar)
 
     def rescored(self, lattice: Lattice) -> Lattice:
-        """Under the rescoring LM and the model of letters, if there are any."""
+        """Rescore a lattice from :meth:`decode` with any ``rescoring_lm`` and ``letter_lm``."""
         return self.rescorer.rescore(lattice)
 
     def decode(
         self, cuts: Sequence["Cut"], supervision: Mapping[str, str] | None = None
     ) -> Decoding:
-        """Extract, adapt and search."""
+        """Extract the features of cuts, adapt to their speakers, and search the graph.
+
+        Args:
+            cuts: Each is decoded whole, however long it is.
+            supervision: As for :meth:`adapted`.
+
+        Returns:
+            The adapted ``data``, and the ``lattices`` by id, before any rescoring.
+
+        Raises:
+            ComboError: If ``supervision`` lacks a cut, or is given to a system that does not adapt.
+        """
         data = self.adapted(cuts, supervision)
-        decoder = Decoder(self.model, self.vocabulary, self.graph, self.config, self.engine())
-        return Decoding(data, decoder.lattices(data))
+        return Decoding(data, self._decoder(self.model).lattices(data))
 
     def adapted(
         self, cuts: Sequence["Cut"], supervision: Mapping[str, str] | None = None
     ) -> Dataset:
-        """The cuts' features, with their speakers' transforms."""
+        """Extract the features of cuts, and estimate their speakers' transforms.
+
+        Args:
+            cuts: Any transcripts that they have are ignored.
+            supervision: Another recogniser's text for each cut, by id, to adapt to in place of a
+                first pass.
+
+        Returns:
+            A dataset of the features, with the transforms of each of the model's adaptations.
+
+        Raises:
+            ComboError: If ``supervision`` lacks a cut, or is given to a system that does not adapt.
+        """
         model, words = self.model, None
         if supervision is not None:
             require(
@@ -208,47 +281,76 @@ class System(LatticeRecogniser):
             missing = [cut.id for cut in cuts if cut.id not in supervision]
             require(not missing, f"The supervision lacks some utterances: {abridge(missing)}")
             words = self._spelt(supervision)
-        decoder = Decoder(model, self.vocabulary, self.graph, self.config, self.engine(), words)
+        decoder = self._decoder(model, words)
         with evaluating(self):
             data = precomputed(temporary_dataset(cuts, model.front_end), model.front_end)
             return decoder.adapted(data)
 
-    def batches(self, cuts: Iterable["Cut"], max_frames: int = 3000) -> Batches:
-        """Transcribed cuts as batches for a loss. Iterate the result once for each epoch.
+    def batches(self, cuts: Iterable["Cut"], max_frames: int = 3000) -> "Batches":
+        """Make transcribed cuts into batches for ``combo.MMILoss`` or ``combo.MPELoss``.
 
-        For a speaker-adapted system, each speaker's transform is estimated here. An extractor
-        whose parameters need gradients runs on the audio of each batch, whenever that is read.
+        Features are extracted here, once, and so are the transforms of a speaker-adapted system. An
+        extractor whose parameters need gradients runs on the audio of a batch whenever that is
+        read. Words that the lexicon lacks are reported, and count as spoken noise.
+
+        Args:
+            cuts: lhotse cuts whose supervisions have text.
+            max_frames: The size of a batch, in frames. A longer cut makes a batch of its own.
+
+        Returns:
+            An iterable to go through once for each epoch. Each time, it gives the same batches in a
+            new random order.
+
+        Raises:
+            ComboError: If a cut has no transcript.
+
+        Example::
+
+            batches = system.batches(cuts)
+            for epoch in range(2):
+                for batch in batches:
+                    optimiser.zero_grad()
+                    loss(batch).backward()
+                    optimiser.step()
         """
         cuts = list(cuts)
-        bare = [cut.id for cut in cuts if all(part.text is None for part in cut.supervisions)]
-        require(not bare, f"Some cuts have no transcript to train on: {abridge(bare)}")
+        untranscribed = [
+            cut.id for cut in cuts if all(part.text is None for part in cut.supervisions)
+        ]
+        require(
+            not untranscribed, f"Some cuts have no transcript to train on: {abridge(untranscribed)}"
+        )
         with evaluating(self):
             data = temporary_dataset(cuts, *self.model.front_ends)
-        words = self._spelt({each.id: " ".join(each.words) for each in data.utterances})
-        spoken = {word for each in words.values() for word in each}
-        report(
-            "Words that the lexicon lacks, and that count as spoken noise",
-            sorted(
-                w for w in spoken if self.vocabulary.encode([w]) == [UNKNOWN_WORD] and w != UNKNOWN
-            ),
+        words = self._spelt(
+            {utterance.id: " ".join(utterance.words) for utterance in data.utterances}
         )
+        spoken = {word for transcript in words.values() for word in transcript} - {UNKNOWN}
+        unknown = [word for word in spoken if self.vocabulary.encode([word]) == [UNKNOWN_WORD]]
+        report("Words that the lexicon lacks, and that count as spoken noise", sorted(unknown))
         aligner = Aligner(self.model.ml_model(), self.vocabulary, self.engine(), BEST_PATH)
         data = aligner.adapted(data.with_transcripts(words), self.config)
         data = with_live_features(data, self.model.front_end)
         return Batches(replace(data, batch_frames=max_frames))
 
+    def engine(self) -> Engine:
+        """Return the search engine that ``search`` chooses for the system's device."""
+        return choose_engine(self.search, self.model.device)
+
+    def _decoder(self, model: AcousticModel, supervision: Transcripts | None = None) -> Decoder:
+        return Decoder(model, self.vocabulary, self.graph, self.config, self.engine(), supervision)
+
     def _stored(self) -> "System":
+        """Return the system with a stand-in for its emissions, if their class is not storable."""
         if storage.is_storable(self.emissions):
             return self
         foreign = ForeignModule(type(self.emissions).__name__, dict(self.emissions.state_dict()))
         return self._replace(model=self.model.replace(emissions=foreign))
 
-    def engine(self) -> Engine:
-        return choose_engine(self.search, self.model.device)
-
     def _spelt(self, texts: Mapping[str, str]) -> dict[str, list[str]]:
+        """Return the words of each text, spelt as the lexicon spells them."""
         speller = Speller(self.vocabulary.real_words, self.vocabulary.spelling)
-        return {name: speller.words(text) for name, text in texts.items()}
+        return {cut_id: speller.words(text) for cut_id, text in texts.items()}
 
     def _replace(self, **changes: Any) -> "System":
         system = System(**storage.arguments(self) | changes)
@@ -256,6 +358,20 @@ class System(LatticeRecogniser):
         return system
 
 
+@dataclass(frozen=True)
+class Batches:
+    """A dataset for a user's training loop. Each iteration gives its batches in a new order."""
+
+    data: Dataset
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __iter__(self) -> Iterator[Batch]:
+        for index in torch.randperm(len(self)).tolist():
+            yield self.data[index]
+
+
 def single_systems(module: nn.Module) -> list[System]:
-    """The one system or the members of a fusion, each before any that makes its features."""
+    """Return the one system or a fusion's members, each before any that makes its features."""
     return [part for part in module.modules() if isinstance(part, System)]

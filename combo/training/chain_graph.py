@@ -1,4 +1,12 @@
-"""The n-gram of the aligned phones, as the graph of all that the network could have heard."""
+"""The HMMs, the tree and the denominator graph of the hybrid, which Kaldi calls a chain model.
+
+A phone has one state for its first step and one for any others, so it may be one step long. Both
+are tied by the phone before and not by the one after, which keeps the denominator small.
+
+:func:`tie_biphones` is Kaldi's ``steps/nnet3/chain/build_tree.sh``. :func:`phone_graph` is
+``chain-est-phone-lm`` and ``chain-make-den-fst``: an n-gram of the aligned phones, as the graph of
+all the sequences that compete with a transcript.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,31 +26,24 @@ from combo.training.initialisation import state_statistics
 from combo.training.trainer import Aligned, Fit, Trainer
 from combo.training.tree_building import ContextStatistics, grow_tree
 
-# --- HMMs and a tree for a network that subsamples, and Gaussians on them.
-#
-# A phone has one state for its first step and one for any others, so it may be one step long. Both
-# depend on the phone before and not on the one after, which keeps the denominator small.
-
 _TOPOLOGY = Topology([[1, 2], [1, 2]], [0, 1])
-_GAUSSIANS_PER_STATE, _ITERATIONS = 8, 10
+
+# These are for the Gaussians on a network's tree.
+_GAUSSIANS_PER_STATE = 8
+_ITERATIONS = 10
 
 
 def step_hmm(like: Hmm) -> Hmm:
-    """The same phones, with two states each."""
+    """Return untrained HMMs of the same phones, with two states each."""
     config = replace(like.config, speech=_TOPOLOGY, silence=_TOPOLOGY)
     return Hmm.untrained(config, like.inventory)
 
 
 def has_biphones(model: AcousticModel) -> bool:
-    """Whether its HMMs and tree are of this kind."""
+    """Return whether a model has those HMMs, and a tree that asks only about left biphones."""
     offsets = model.tree.nodes[model.tree.nodes[:, 1] != LEAF, 0]
     is_left = model.tree.context <= 1 and bool((offsets <= 0).all())
     return is_left and model.hmm.config.speech == model.hmm.config.silence == _TOPOLOGY
-
-
-def biphone_windows(before: np.ndarray, phones: np.ndarray) -> np.ndarray:
-    """As a tree takes them. What follows is always the same, so no question can ask for it."""
-    return np.stack([before, phones, np.full_like(phones, SILENCE)], axis=1).astype(np.int16)
 
 
 def tie_biphones(
@@ -53,22 +54,36 @@ def tie_biphones(
     states: int,
     config: TreeConfig,
 ) -> Tree:
-    """The stage that grows the tree, on the frames and the best paths of ``source``."""
+    """Grow a tree of left biphones, on the frames of ``source``.
+
+    Args:
+        aligned: The best paths of ``source``.
+        subsampling: The frames in a step. Those of a phone's first step go to its first state.
+        states: About how many tied states to make.
+    """
     fit = aligned.fit(source, trainer.data)
-    seen = _Biphones.of(fit, subsampling)
-    sums = state_statistics(source.front_end, fit.data, seen.alignments, len(seen.windows))
-    statistics = ContextStatistics(seen.windows, seen.distributions, sums.moments.cpu().numpy())
+    biphones = _Biphones.of(fit, subsampling)
+    sums = state_statistics(source.front_end, fit.data, biphones.alignments, len(biphones.windows))
+    statistics = ContextStatistics(
+        biphones.windows, biphones.distributions, sums.moments.cpu().numpy()
+    )
     return grow_tree(statistics, step_hmm(source.hmm), states, replace(config, context=1))
 
 
 def train_biphone_gaussians(
     trainer: Trainer, source: AcousticModel, aligned: Aligned, subsampling: int, tree: Tree
 ) -> GaussianMixtures:
-    """The stage that models the adapted frames of ``source`` on a network's tree."""
+    """Train Gaussians for the tied states of a network's tree, on the adapted frames of ``source``.
+
+    They can then join the network's search as another stream. The alignment stays fixed, and the
+    arguments are as for :func:`tie_biphones`.
+    """
     fit = aligned.fit(source, trainer.data)
-    seen = _Biphones.of(fit, subsampling)
-    tied = tree.tied_states(seen.windows, seen.distributions)
-    renumbered = (replace(each, states=tied[each.states]) for each in seen.alignments)
+    biphones = _Biphones.of(fit, subsampling)
+    tied = tree.tied_states(biphones.windows, biphones.distributions)
+    renumbered = (
+        replace(alignment, states=tied[alignment.states]) for alignment in biphones.alignments
+    )
     alignments = Alignments.of(renumbered, fit.data)
     sums = state_statistics(source.front_end, fit.data, alignments, tree.num_states)
     single = GaussianMixtures.single(sums, trainer.config.gaussians)
@@ -89,42 +104,50 @@ class _Biphones(NamedTuple):
         hmm = fit.model.hmm
         shape = (hmm.num_phones, hmm.num_phones, 2)
 
-        def cells(index: int) -> np.ndarray:
+        def codes_of(index: int) -> np.ndarray:
+            """Return one number for each frame's previous phone, phone and distribution."""
             alignment = fit.alignments[index]
             begins = hmm.begins_phone[alignment.transitions]
-            firsts, numbers = alignment.frames[begins], begins.cumsum() - 1
+            firsts, phone_of_frame = alignment.frames[begins], begins.cumsum() - 1
             phones = hmm.transitions.phone[alignment.transitions[begins]]
             before = np.where(np.isin(firsts, fit.data[index].splits), SILENCE, np.roll(phones, 1))
-            is_later = alignment.frames - firsts[numbers] >= subsampling
-            return np.ravel_multi_index((before[numbers], phones[numbers], is_later), shape)
+            is_later = alignment.frames - firsts[phone_of_frame] >= subsampling
+            return np.ravel_multi_index(
+                (before[phone_of_frame], phones[phone_of_frame], is_later), shape
+            )
 
         batches = range(len(fit.data))
-        seen = np.unique(np.concatenate([np.unique(cells(index)) for index in batches]))
-        rows = (replace(fit.alignments[i], states=np.searchsorted(seen, cells(i))) for i in batches)
+        seen = np.unique(np.concatenate([np.unique(codes_of(index)) for index in batches]))
+        rows = (
+            replace(fit.alignments[i], states=np.searchsorted(seen, codes_of(i))) for i in batches
+        )
         alignments = Alignments.of(rows, fit.data)
         before, phones, distributions = np.unravel_index(seen, shape)
-        return _Biphones(biphone_windows(before, phones), distributions, alignments)
+        return _Biphones(_biphone_windows(before, phones), distributions, alignments)
 
 
-# --- The n-gram of the aligned phones, as the graph of all that the network could have heard.
+def _biphone_windows(before: np.ndarray, phones: np.ndarray) -> np.ndarray:
+    """Return windows of three phones for a tree. The third is fixed, so no question can use it."""
+    return np.stack([before, phones, np.full_like(phones, SILENCE)], axis=1).astype(np.int16)
 
 
 @dataclass(frozen=True)
 class PhoneGraph:
-    """A state is a history of phones, of which the last is being spoken. State 0 has none yet.
+    """The denominator graph: an n-gram of phones, with the tied states that score each step.
 
-    A step either takes an arc, and is scored by the first tied state of its target, or stays, and
-    is scored by the second.
+    A state is a history of phones, of which the last is being spoken. State 0 has none yet. A step
+    either takes an arc, and is scored by the first tied state of its target, or stays, and is
+    scored by the second.
     """
 
-    sources: np.ndarray  # of the arcs, in order
+    sources: np.ndarray  # of the arcs, which are sorted by source and then by target
     targets: np.ndarray
     probabilities: np.ndarray
     tied_states: np.ndarray  # (states, 2)
     initial: np.ndarray  # the probability of each state where a chunk starts, which is anywhere
 
     def scores_along(self, path: np.ndarray) -> np.ndarray:
-        """The log probability of the arc into each state of a path but the first."""
+        """Return the log probability of the arc into each state of a path but the first."""
         size = len(self.initial)
         arcs = np.searchsorted(self.sources * size + self.targets, path[:-1] * size + path[1:])
         return np.log(self.probabilities[arcs])
@@ -133,26 +156,45 @@ class PhoneGraph:
 def phone_graph(
     sequences: Sequence[np.ndarray], tree: Tree, histories: int
 ) -> tuple[PhoneGraph, list[np.ndarray]]:
-    """The graph, and each sequence's path from state 0.
+    """Estimate the denominator graph from aligned phones.
 
-    It is a trigram with no smoothing, and a 4-gram after the ``histories`` that gain most by it.
+    It is a trigram with no smoothing, and a 4-gram after the histories that gain most by that.
+
+    Args:
+        sequences: The phones of each utterance.
+        tree: A tree of left biphones.
+        histories: The most histories of three phones to keep. All others have two.
+
+    Returns:
+        The graph, and the states of each sequence's path, starting with state 0.
     """
-    padded = [np.concatenate([[BOUNDARY] * 3, each]).astype(np.int64) for each in sequences]
-    windows = np.concatenate([np.lib.stride_tricks.sliding_window_view(p, 3) for p in padded])
+    padded = [np.concatenate([[BOUNDARY] * 3, sequence]).astype(np.int64) for sequence in sequences]
+    windows = np.concatenate(
+        [np.lib.stride_tricks.sliding_window_view(sequence, 3) for sequence in padded]
+    )
     follows = np.flatnonzero(windows[:, 2] != BOUNDARY)  # all but the first of each sequence
     shape = (int(windows.max()) + 1,) * 3
-    long = np.ravel_multi_index(tuple(windows.T), shape)
-    short = long % shape[0] ** 2
-    useful = _most_useful(long[follows - 1], short[follows - 1], windows[follows, 2], histories)
-    names, states = np.unique(np.where(np.isin(long, useful), long, short), return_inverse=True)
+    # A history is coded as one number, whose digits are its phones.
+    long_histories = np.ravel_multi_index(tuple(windows.T), shape)
+    short_histories = long_histories % shape[0] ** 2
+    useful = _most_useful(
+        long_histories[follows - 1], short_histories[follows - 1], windows[follows, 2], histories
+    )
+    state_histories, states = np.unique(
+        np.where(np.isin(long_histories, useful), long_histories, short_histories),
+        return_inverse=True,
+    )
 
     pairs, counts = np.unique(
-        states[follows - 1] * len(names) + states[follows], return_counts=True
+        states[follows - 1] * len(state_histories) + states[follows], return_counts=True
     )
-    sources, targets = np.divmod(pairs, len(names))
-    _, before, phones = np.unravel_index(names, shape)
-    contexts = biphone_windows(before, np.where(phones == BOUNDARY, SILENCE, phones))
-    tied = [tree.tied_states(contexts, np.full(len(names), each)) for each in range(2)]
+    sources, targets = np.divmod(pairs, len(state_histories))
+    _, before, phones = np.unravel_index(state_histories, shape)
+    contexts = _biphone_windows(before, np.where(phones == BOUNDARY, SILENCE, phones))
+    tied = [
+        tree.tied_states(contexts, np.full(len(state_histories), distribution))
+        for distribution in range(2)
+    ]
     graph = PhoneGraph(
         sources,
         targets,
@@ -160,21 +202,24 @@ def phone_graph(
         np.stack(tied, axis=1).astype(np.int64),
         np.bincount(states) / len(states),
     )
-    return graph, np.split(states, np.cumsum([len(each) + 1 for each in sequences])[:-1])
+    path_ends = np.cumsum([len(sequence) + 1 for sequence in sequences])
+    return graph, np.split(states, path_ends[:-1])
 
 
 def _most_useful(long: np.ndarray, short: np.ndarray, phones: np.ndarray, count: int) -> np.ndarray:
-    """The long histories under which ``phones`` gain most likelihood over the short ones."""
+    """Return up to ``count`` long histories, which predict ``phones`` best over the short ones."""
     gains = _log_probabilities(long, phones) - _log_probabilities(short, phones)
-    names, places = np.unique(long, return_inverse=True)
-    totals = np.bincount(places, gains)
+    histories, inverse = np.unique(long, return_inverse=True)
+    totals = np.bincount(inverse, gains)
     best = np.argsort(-totals, kind="stable")[:count]
-    return names[best[totals[best] > 0]]
+    return histories[best[totals[best] > 0]]
 
 
 def _log_probabilities(histories: np.ndarray, phones: np.ndarray) -> np.ndarray:
+    """Return the log of each phone's relative frequency after its history."""
+
     def times_seen(events: np.ndarray) -> np.ndarray:
-        _, places, counts = np.unique(events, return_inverse=True, return_counts=True)
-        return counts[places]
+        _, inverse, counts = np.unique(events, return_inverse=True, return_counts=True)
+        return counts[inverse]
 
     return np.log(times_seen(histories * (phones.max() + 1) + phones) / times_seen(histories))

@@ -1,4 +1,17 @@
-"""Model-space discriminative training: extended Baum-Welch, driven by a criterion's gradient."""
+"""Discriminative training of Gaussians, in the model's space and in that of the features.
+
+Both are driven by the gradient of a sequence criterion with respect to the emission scores, which
+:func:`frame_weights` turns into signed occupancies.
+
+:func:`train_gaussians` updates the Gaussians by extended Baum-Welch (EBW), as Kaldi's
+``train_mmi.sh`` and ``train_mpe.sh`` do.
+
+:func:`train_offsets` is fMMI or fMPE, and trains offsets that are added to the frames. It follows
+Povey and others, "fMPE: discriminatively trained features for speech recognition", and is nearest
+to Kaldi's ``train_mmi_fmmi_indirect.sh``. The Gaussians are re-estimated by maximum likelihood
+after every step, so the gradient has an indirect part: through what each frame does to the means
+and variances that it is counted in.
+"""
 
 import logging
 import math
@@ -32,14 +45,13 @@ from combo.training.trainer import Fit, Trainer
 
 log = logging.getLogger(__name__)
 
-# --- Model-space discriminative training: extended Baum-Welch, driven by a criterion's gradient.
-
 _WEIGHT_THRESHOLD = 1e-4  # frame weights nearer to zero are left out of statistics
+_FRAMES_PER_GAUSSIAN = 300  # sampled to fit the mixture whose posteriors the offsets read
 
 
 @dataclass(frozen=True)
 class SupervisedData:
-    """Training data with each batch's supervision, which is streamed from a folder."""
+    """Training data with each batch's supervision, which is read from a folder as it is needed."""
 
     data: Dataset
     folder: Path
@@ -48,9 +60,19 @@ class SupervisedData:
     def write(
         folder: Path | None, data: Dataset, supervise: Callable[[Batch], Supervision]
     ) -> None:
+        """Save the supervision of each batch, and the speakers' transforms.
+
+        Args:
+            folder: Where to save them. A process that only helps to compute them is given None.
+
+        Raises:
+            ComboError: If no utterance aligns.
+        """
         masked = 0
-        made = shared_map(lambda index: supervise(data[index]), range(len(data)), "Competitors")
-        for index, supervision in enumerate(made):
+        supervisions = shared_map(
+            lambda index: supervise(data[index]), range(len(data)), "Competitors"
+        )
+        for index, supervision in enumerate(supervisions):
             masked += supervision.masked
             if folder is not None:
                 storage.save(supervision, folder / f"{index}.json")
@@ -64,26 +86,28 @@ class SupervisedData:
 
     @staticmethod
     def open(folder: Path, data: Dataset) -> "SupervisedData":
+        """Return ``data`` with the supervision and the transforms that :meth:`write` saved."""
         opened = SupervisedData(data.adapted(storage.load(folder / "transforms.json")), folder)
         for index in range(len(data)):
             opened.supervision(index)  # so that damage shows now, while the stage can be redone
         return opened
 
     def supervision(self, index: int) -> Supervision:
+        """Read the supervision of one batch."""
         return storage.load(self.folder / f"{index}.json")
 
 
 def write_competitors(
     folder: Path | None, trainer: Trainer, maker: LatticeMaker | GraphMaker
 ) -> None:
-    """The stage that :meth:`SupervisedData.open` reads."""
+    """Adapt to the training speakers, and write the folder for :meth:`SupervisedData.open`."""
     SupervisedData.write(folder, trainer.adapted(maker.aligner.model), maker)
 
 
 def speaker_transforms(
     trainer: Trainer, model: AcousticModel, supervised: SupervisedData
 ) -> Transforms:
-    """The training speakers' transforms for ``model``, from the references of another."""
+    """Return the training speakers' transforms for ``model``, from another model's references."""
     references = [supervised.supervision(index).reference for index in range(len(trainer.data))]
     return adapt_anew(model, trainer.data, references).transforms
 
@@ -95,9 +119,10 @@ def frame_weights(
     frames: Frames,
     engine: Engine,
 ) -> tuple[Tensor, Occupancy]:
-    """The loss, and how much each state should want each frame: the negated, unscaled gradient.
+    """Return a batch's loss, and how much each tied state should want each frame.
 
-    For MMI that is numerator minus denominator occupancy, so what they share is cancelled.
+    The weights are the loss's gradient, negated and without the acoustic scale. For MMI that is the
+    numerator's occupancy less the denominator's, so what the two share is cancelled.
     """
     with budget(frames.values.device):
         with torch.no_grad():
@@ -105,31 +130,44 @@ def frame_weights(
         with torch.enable_grad():
             loss = criterion(supervision, scores.requires_grad_(), engine)
             (gradient,) = torch.autograd.grad(loss, scores)
-        return loss.detach(), supervision.occupancy(
-            -gradient / criterion.acoustic_scale, _WEIGHT_THRESHOLD
-        )
+        weights = -gradient / criterion.acoustic_scale
+        return loss.detach(), supervision.occupancy(weights, _WEIGHT_THRESHOLD)
 
 
 @dataclass
 class SequenceStatistics:
-    towards: GaussianStatistics  # of the positive frame weights
-    away: GaussianStatistics  # of the negative ones
-    reference: GaussianStatistics  # of the reference alignment, as in maximum likelihood
+    """The statistics of one pass of a sequence criterion over the data.
+
+    Attributes:
+        towards: Those of the positive frame weights, which Kaldi calls the numerator's.
+        away: Those of the negative weights, negated, which it calls the denominator's.
+        reference: Those of the reference alignment, as in maximum likelihood.
+        loss: The summed loss.
+    """
+
+    towards: GaussianStatistics
+    away: GaussianStatistics
+    reference: GaussianStatistics
     loss: Tensor
 
     def __add__(self, other: "SequenceStatistics") -> "SequenceStatistics":
         return SequenceStatistics(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+            self.towards + other.towards,
+            self.away + other.away,
+            self.reference + other.reference,
+            self.loss + other.loss,
         )
 
     @property
     def loss_per_frame(self) -> float:
+        """Return the loss over the number of aligned frames."""
         return float(self.loss / self.reference.occupancy.sum())
 
 
 def sequence_statistics(
     model: AcousticModel, supervised: SupervisedData, criterion: Criterion, engine: Engine
 ) -> SequenceStatistics:
+    """Accumulate the statistics of ``criterion`` over all the training data."""
     emissions, data = model.gaussians, supervised.data
 
     def add(total: SequenceStatistics, index: int) -> None:
@@ -158,18 +196,15 @@ def train_gaussians(
     criterion: Criterion,
     config: SequenceConfig,
 ) -> list[AcousticModel]:
-    """The model after each iteration of extended Baum-Welch."""
+    """Train by extended Baum-Welch, and return the model after each iteration."""
     models, floors = [start], trainer.config.gaussians
     for iteration in range(config.iterations):
         model = models[-1]
         sums = sequence_statistics(model, supervised, criterion, trainer.engine)
-        log.info("Iteration %d: loss %.5f a frame", iteration + 1, sums.loss_per_frame)
-        plot("loss a frame", sums.loss_per_frame)
-        prior = (
-            model.gaussians.update(sums.reference, floors)
-            if config.prior == "ml"
-            else model.gaussians
-        )
+        _report(iteration, sums)
+        prior = model.gaussians  # of I-smoothing
+        if config.prior == "ml":
+            prior = prior.update(sums.reference, floors)
         emissions = extended_baum_welch(
             model.gaussians, sums.towards, sums.away, prior, config, floors
         )
@@ -177,79 +212,9 @@ def train_gaussians(
     return models[1:]
 
 
-# --- fMMI and fMPE: training the offsets of the frames by a sequence criterion.
-#
-# After Povey and others, "fMPE: discriminatively trained features for speech recognition". The
-# Gaussians are re-estimated by maximum likelihood after every step, so the gradient has an indirect
-# part: through what each frame does to the means and variances that it is counted in.
-
-_FRAMES_PER_GAUSSIAN = 300  # drawn to fit the Gaussians of the posteriors
-
-
-def indirect_table(
-    emissions: GaussianMixtures, sums: SequenceStatistics, floors: GaussianConfig
-) -> Tensor:
-    """What a reference frame's ``[x, x ** 2]`` gains by moving each Gaussian that holds it."""
-    distances, squares, counts = centred(emissions, sums.towards.moments - sums.away.moments)
-    means, precisions = emissions.means.double(), (-emissions.log_variances.double()).exp()
-    of_means = distances * precisions
-    of_variances = (squares * precisions - counts) * precisions / 2
-    held = sums.reference.occupancy[:, None]
-    table = torch.cat([of_means - 2 * means * of_variances, of_variances], dim=1) / held
-    return table.masked_fill(held < floors.min_occupancy, 0).float()
-
-
-def _summing_into(row: Tensor, layers: Sequence[Tensor]) -> list[Tensor]:
-    """Stand-ins for ``layers`` whose gradients add up in ``row``, end to end."""
-    leaves = [layer.detach().requires_grad_() for layer in layers]
-    for leaf, part in zip(leaves, row.split([leaf.numel() for leaf in leaves]), strict=True):
-        leaf.grad = part.view_as(leaf)
-    return leaves
-
-
-def offset_gradients(
-    model: AcousticModel,
-    supervised: SupervisedData,
-    criterion: Criterion,
-    engine: Engine,
-    indirect: Tensor,
-) -> Tensor:
-    """Two rows over the parameters of both layers, end to end.
-
-    The first is the direction that lowers the loss. The second adds up the sizes of the same
-    terms, whatever their signs, and so tells how far they agree.
-    """
-    (offsets,), emissions, data = model.adapted_layers, model.gaussians, supervised.data
-    assert isinstance(offsets, FeatureOffsets)
-    natural, layers = emissions.natural()[0].detach(), (offsets.inner, offsets.outer)
-
-    scale = criterion.acoustic_scale * model.score_scale
-
-    def add(total: Tensor, index: int) -> None:
-        signed = _summing_into(total[0], layers)
-        unsigned = _summing_into(total[1], [layer.abs() for layer in layers])
-        plain = model.replace(adapted_layers=()).frames(data[index])
-        pieces = offsets.expanded(plain)
-        with torch.enable_grad():
-            shifts = [offsets.project(*piece, *signed) for piece in pieces]
-        frames = plain.with_values(plain.values + torch.cat(shifts))
-
-        supervision, pull = supervised.supervision(index), torch.zeros_like(frames.values)
-        _, weights = frame_weights(criterion, supervision, model, frames, engine)
-        reference = supervision.reference.occupancy(data.device)
-        for occupancy, table in [(weights, natural), (reference, indirect)]:
-            components, _ = emissions.posteriors(frames.values, occupancy)
-            pull += scale * frame_gradient(frames.values, components, table)
-
-        pulls = pull.split([len(shift) for shift in shifts])
-        for (piece, expansion), shift, part in zip(pieces, shifts, pulls, strict=True):
-            shift.backward(part)
-            training = expansion._replace(values=expansion.values.abs())
-            with torch.enable_grad():
-                offsets.project(piece, training, *unsigned).backward(part.abs())
-
-    count = sum(layer.numel() for layer in layers)
-    return parallel_sum(add, lambda: natural.new_zeros(2, count), range(len(data)), "Gradients")
+def _report(iteration: int, sums: SequenceStatistics) -> None:
+    log.info("Iteration %d: loss %.5f a frame", iteration + 1, sums.loss_per_frame)
+    plot("loss a frame", sums.loss_per_frame)
 
 
 @torch.no_grad()
@@ -260,7 +225,11 @@ def train_offsets(
     criterion: Criterion,
     config: OffsetConfig,
 ) -> list[AcousticModel]:
-    """The model, with offsets and maximum-likelihood Gaussians, after each iteration."""
+    """Train the offsets of the frames, and return the model after each iteration.
+
+    Each model has the offsets as its adapted layer, and maximum-likelihood Gaussians. If ``start``
+    has offsets already, training goes on from those.
+    """
     data, floors, engine = supervised.data, trainer.config.gaussians, trainer.engine
     alignments = [supervised.supervision(index).reference for index in range(len(data))]
 
@@ -275,17 +244,17 @@ def train_offsets(
     model, models, rate = model.replace(adapted_layers=[offsets]), [], None
     for iteration in range(config.iterations):
         sums = sequence_statistics(model, supervised, criterion, engine)
-        log.info("Iteration %d: loss %.5f a frame", iteration + 1, sums.loss_per_frame)
-        plot("loss a frame", sums.loss_per_frame)
+        _report(iteration, sums)
         indirect = indirect_table(model.gaussians, sums, floors)
         gradient, magnitude = offset_gradients(model, supervised, criterion, engine, indirect)
-        split = offsets.inner.numel()
+        inner_size = offsets.inner.numel()
         agreement = gradient / magnitude.clamp(min=1e-20)
         if rate is None:
-            promised = (gradient[:split] @ agreement[:split]).clamp(min=1e-20)
+            # The rate is set once, so that the first step promises config.first_step of the loss.
+            promised = (gradient[:inner_size] @ agreement[:inner_size]).clamp(min=1e-20)
             rate = config.first_step * float(sums.loss / promised)
-        inner = offsets.inner + rate * agreement[:split].view_as(offsets.inner)
-        outer = offsets.outer + config.outer_rate * agreement[split:].view_as(offsets.outer)
+        inner = offsets.inner + rate * agreement[:inner_size].view_as(offsets.inner)
+        outer = offsets.outer + config.outer_rate * agreement[inner_size:].view_as(offsets.outer)
         offsets = offsets.with_layers(inner, outer)
         model = refit(model.replace(adapted_layers=[offsets]))
         models.append(model)
@@ -295,6 +264,7 @@ def train_offsets(
 def _untrained_offsets(
     model: AcousticModel, supervised: SupervisedData, size: int, seed: int
 ) -> FeatureOffsets:
+    """Return untrained offsets, over a mixture of ``size`` Gaussians fitted to sampled frames."""
     data = supervised.data
     stride = math.ceil(data.num_frames / (_FRAMES_PER_GAUSSIAN * size))
     samples = parallel_map(
@@ -302,3 +272,84 @@ def _untrained_offsets(
     )
     mixture = fit_mixture(torch.cat(list(samples)), size, seed)
     return FeatureOffsets.untrained(mixture.means, mixture.log_variances, mixture.log_weights())
+
+
+def indirect_table(
+    emissions: GaussianMixtures, sums: SequenceStatistics, floors: GaussianConfig
+) -> Tensor:
+    """Return the indirect part of the gradient, as a (Gaussians, 2 * dimension) table.
+
+    A row holds what the criterion gains from a reference frame's ``[x, x ** 2]``, by way of moving
+    the mean and the variance of that Gaussian. It is zero for one with too few frames to be
+    updated.
+    """
+    distances, squares, counts = centred(emissions, sums.towards.moments - sums.away.moments)
+    means, precisions = emissions.means.double(), (-emissions.log_variances.double()).exp()
+    mean_gradients = distances * precisions
+    variance_gradients = (squares * precisions - counts) * precisions / 2
+    ml_counts = sums.reference.occupancy[:, None]
+    table = (
+        torch.cat([mean_gradients - 2 * means * variance_gradients, variance_gradients], dim=1)
+        / ml_counts
+    )
+    return table.masked_fill(ml_counts < floors.min_occupancy, 0).float()
+
+
+def offset_gradients(
+    model: AcousticModel,
+    supervised: SupervisedData,
+    criterion: Criterion,
+    engine: Engine,
+    indirect: Tensor,
+) -> Tensor:
+    """Return the gradient of the offsets' parameters, and the magnitude of its terms.
+
+    Args:
+        indirect: The result of :func:`indirect_table`.
+
+    Returns:
+        Two rows over the parameters of both layers, end to end. The first is the direction that
+        lowers the loss. The second adds up the sizes of the same terms, whatever their signs, and
+        so tells how far they agree.
+    """
+    (offsets,), emissions, data = model.adapted_layers, model.gaussians, supervised.data
+    assert isinstance(offsets, FeatureOffsets)
+    natural, layers = emissions.natural()[0].detach(), (offsets.inner, offsets.outer)
+    scale = criterion.acoustic_scale * model.score_scale
+
+    def add(total: Tensor, index: int) -> None:
+        signed = _summing_into(total[0], layers)
+        unsigned = _summing_into(total[1], [layer.abs() for layer in layers])
+        unshifted = model.replace(adapted_layers=()).frames(data[index])
+        pieces = offsets.expanded(unshifted)
+        with torch.enable_grad():
+            shifts = [offsets.project(*piece, *signed) for piece in pieces]
+        frames = unshifted.with_values(unshifted.values + torch.cat(shifts))
+
+        supervision, frame_gradients = (
+            supervised.supervision(index),
+            torch.zeros_like(frames.values),
+        )
+        _, weights = frame_weights(criterion, supervision, model, frames, engine)
+        reference = supervision.reference.occupancy(data.device)
+        for occupancy, table in [(weights, natural), (reference, indirect)]:
+            components, _ = emissions.posteriors(frames.values, occupancy)
+            frame_gradients += scale * frame_gradient(frames.values, components, table)
+
+        by_piece = frame_gradients.split([len(shift) for shift in shifts])
+        for (piece, expansion), shift, part in zip(pieces, shifts, by_piece, strict=True):
+            shift.backward(part)
+            magnitudes = expansion._replace(values=expansion.values.abs())
+            with torch.enable_grad():
+                offsets.project(piece, magnitudes, *unsigned).backward(part.abs())
+
+    count = sum(layer.numel() for layer in layers)
+    return parallel_sum(add, lambda: natural.new_zeros(2, count), range(len(data)), "Gradients")
+
+
+def _summing_into(row: Tensor, layers: Sequence[Tensor]) -> list[Tensor]:
+    """Return stand-ins for ``layers`` whose gradients add up in ``row``, end to end."""
+    leaves = [layer.detach().requires_grad_() for layer in layers]
+    for leaf, part in zip(leaves, row.split([leaf.numel() for leaf in leaves]), strict=True):
+        leaf.grad = part.view_as(leaf)
+    return leaves

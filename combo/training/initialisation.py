@@ -1,4 +1,9 @@
-"""The first model of a stage: from a flat start, or on a new tree from an earlier alignment."""
+"""The first model of a stage: from a flat start, or on a new tree from an earlier alignment.
+
+:func:`flat_start` is Kaldi's ``gmm-init-mono`` with ``align-equal-compiled``. :func:`retie` is
+``acc-tree-stats``, ``build-tree``, ``gmm-init-model`` and ``convert-ali`` in one.
+:func:`tie_states` grows a tree in the same way for a user's own emission model.
+"""
 
 import copy
 from collections.abc import Iterable, Sequence
@@ -29,19 +34,21 @@ from combo.system.fmllr import adaptations_for, transformed
 from combo.system.model import AcousticModel, TiedStates
 from combo.system.system import System
 from combo.training.trainer import Fit, Trainer, require_aligned
-from combo.training.tree_building import ContextStatistics, grow_tree, pool
+from combo.training.tree_building import ContextStatistics, grow_tree, pool_moments
 
 if TYPE_CHECKING:
     import k2
     from lhotse.cut import Cut
 
-# --- The first model of a stage: from a flat start, or on a new tree from an earlier alignment.
-
-_MERGED_BATCHES = 32
+_MERGED_BATCHES = 32  # the contexts of this many batches are held before their repeats are removed
 
 
 def flat_start(trainer: Trainer, data: Dataset, front_end: FrontEnd, hmm: Hmm) -> Fit:
-    """Monophones from an alignment that gives each state of a transcript an equal time."""
+    """Return monophones of one Gaussian each, from an equal alignment of ``data``.
+
+    Raises:
+        ComboError: If every utterance is too short for its transcript.
+    """
     tree, vocabulary, table = Tree.monophone(hmm), trainer.vocabulary, hmm.transitions
 
     def spread(utterances: Sequence[Utterance]) -> Alignment:
@@ -49,10 +56,13 @@ def flat_start(trainer: Trainer, data: Dataset, front_end: FrontEnd, hmm: Hmm) -
         for utterance, first in zip(utterances, firsts, strict=False):
             words = vocabulary.encode(utterance.words)
             phones = [phone for word in words for phone in vocabulary.first_pronunciation(word)]
-            if (taken := hmm.spread(phones, utterance.length)) is not None:
-                states = tree.tied_states(table.phone[taken, None], table.distribution[taken])
-                frames = first + np.arange(len(taken))
-                parts.append(Alignment(frames, states, taken, np.ones(len(taken))))
+            transitions = hmm.spread(phones, utterance.length)
+            if transitions is not None:
+                states = tree.tied_states(
+                    table.phone[transitions, None], table.distribution[transitions]
+                )
+                frames = first + np.arange(len(transitions))
+                parts.append(Alignment(frames, states, transitions, np.ones(len(transitions))))
         return Alignment.join(parts)
 
     alignments = require_aligned(Alignments.of(map(spread, data.groups), data))
@@ -62,17 +72,30 @@ def flat_start(trainer: Trainer, data: Dataset, front_end: FrontEnd, hmm: Hmm) -
 
 
 def retie(trainer: Trainer, fit: Fit, front_end: FrontEnd, states: int, config: TreeConfig) -> Fit:
-    """A new tree and single Gaussians on the frames of ``front_end``, from best paths."""
+    """Grow a new tree, and return a model with one Gaussian for each of its tied states.
+
+    Args:
+        fit: The previous model, whose alignments must be best paths.
+        front_end: It makes the frames of the new model.
+        states: About how many tied states to make.
+
+    Returns:
+        The new model, with the same data and with the alignments converted to its tree.
+    """
     hmm, data = fit.model.hmm, fit.data
     contexts, alignments = _contexts(fit, config.context)
-    seen = state_statistics(front_end, data, alignments, len(contexts))
-    statistics = ContextStatistics(contexts[:, :-1], contexts[:, -1], seen.moments.cpu().numpy())
+    context_sums = state_statistics(front_end, data, alignments, len(contexts))
+    statistics = ContextStatistics(
+        contexts[:, :-1], contexts[:, -1], context_sums.moments.cpu().numpy()
+    )
     tree = grow_tree(statistics, hmm, states, config)
     tied = tree.tied_states(statistics.windows, statistics.distributions)
-    moments = pool(statistics.moments, np.arange(len(tied)), tied, tree.num_states)
-    pooled = replace(seen, moments=torch.from_numpy(moments).to(data.device))
+    moments = pool_moments(statistics.moments, np.arange(len(tied)), tied, tree.num_states)
+    pooled = replace(context_sums, moments=torch.from_numpy(moments).to(data.device))
     emissions = GaussianMixtures.single(pooled, trainer.config.gaussians)
-    alignments = Alignments.of((replace(a, states=tied[a.states]) for a in alignments), data)
+    alignments = Alignments.of(
+        (replace(alignment, states=tied[alignment.states]) for alignment in alignments), data
+    )
     model = AcousticModel(
         front_end, hmm, tree, emissions, adaptations_for(data), score_scale=fit.model.score_scale
     )
@@ -82,7 +105,7 @@ def retie(trainer: Trainer, fit: Fit, front_end: FrontEnd, states: int, config: 
 def state_statistics(
     front_end: FrontEnd, data: Dataset, alignments: Sequence[Alignment], num_states: int
 ) -> GaussianStatistics:
-    """The moments of the frames that each state holds."""
+    """Return the moments of the frames that each state holds, after any fMLLR that ``data`` has."""
     dimension = front_end(data[0]).values.shape[1]
     alignments, data = in_gpu_batches(alignments, data)
 
@@ -98,43 +121,66 @@ def state_statistics(
 
 
 def _contexts(fit: Fit, context: int) -> tuple[np.ndarray, Alignments]:
-    """The distinct rows of (window..., distribution), and alignments whose states index them."""
+    """Return the distinct contexts that the data holds, and alignments whose states index them.
+
+    A context is a row with the ``2 * context + 1`` phones of a window, and then the distribution.
+    """
     table, batches = fit.model.hmm.transitions, range(len(fit.data))
 
-    def cells(index: int) -> tuple[Rows, np.ndarray]:
+    def contexts_of(index: int) -> tuple[Rows, np.ndarray]:
         utterances, alignment = fit.data.groups[index], fit.alignments[index]
         enters = table.source[alignment.transitions] == OUTSIDE
         ends = np.cumsum([utterance.length for utterance in utterances])
-        owners = np.searchsorted(ends, alignment.frames[enters], side="right")
-        places = np.arange(len(owners)) + context * (owners + 1)  # with silence between utterances
-        padded = np.full(len(owners) + context * (len(utterances) + 1), SILENCE, np.int16)
-        padded[places] = table.phone[alignment.transitions[enters]]
-        windows = padded[places[:, None] + np.arange(-context, context + 1)][enters.cumsum() - 1]
+        utterance_of_phone = np.searchsorted(ends, alignment.frames[enters], side="right")
+        # The phones are laid in one row, with enough silence around each utterance to fill a
+        # window.
+        positions = np.arange(len(utterance_of_phone)) + context * (utterance_of_phone + 1)
+        padded = np.full(
+            len(utterance_of_phone) + context * (len(utterances) + 1), SILENCE, np.int16
+        )
+        padded[positions] = table.phone[alignment.transitions[enters]]
+        phone_windows = padded[positions[:, None] + np.arange(-context, context + 1)]
+        windows = phone_windows[enters.cumsum() - 1]
         return Rows.distinct(np.column_stack([windows, table.distribution[alignment.transitions]]))
 
     def numbered(index: int) -> Alignment:
-        own, places = cells(index)
-        return replace(fit.alignments[index], states=known.find(own.tokens)[places])
+        contexts, context_of_frame = contexts_of(index)
+        return replace(fit.alignments[index], states=known.find(contexts.tokens)[context_of_frame])
 
     seen: list[np.ndarray] = []
     for index in batches:
-        seen.append(cells(index)[0].tokens)
+        seen.append(contexts_of(index)[0].tokens)
         if len(seen) > _MERGED_BATCHES or index == batches[-1]:
             seen = [Rows.distinct(np.concatenate(seen))[0].tokens]
     known = Rows(seen[0][np.lexsort(seen[0].T[::-1])])
     return known.tokens, Alignments.of(map(numbered, batches), fit.data)
 
 
-# --- HMMs and a tree for a user's own emission model.
-
-
 def tie_states(
     system: System, cuts: Iterable["Cut"], count: int, topology: "Topology | k2.Fsa | None" = None
 ) -> TiedStates:
-    """About ``count`` tied states of triphones, from ``system``'s alignment of transcribed cuts.
+    """Grow a tree of triphones for your own emission model, from a system's alignment.
 
-    Every phone gets ``topology``. By default that is a state for a phone's first step and one for
-    any others, so that a phone can be as short as one step of a model that subsamples.
+    Args:
+        system: It aligns the cuts, and the tree is grown on its frames.
+        cuts: lhotse cuts whose supervisions have text.
+        count: About how many tied states to make. The result's ``num_states`` is the exact number.
+        topology: The HMM of every phone, as a ``Topology`` or a ``k2.Fsa``. By default it has a
+            state for a phone's first step and one for any others, as in Kaldi's chain models, so
+            that a phone can be as short as one step of a model that subsamples.
+
+    Returns:
+        The HMMs and their tree, to give to ``system.with_emissions`` as its ``states``.
+
+    Raises:
+        ComboError: If ``system`` is a fusion, ``count`` is under one, a cut has no transcript, or
+            no cut aligns.
+
+    Example::
+
+        states = tie_states(system, cuts, count=200)
+        network = torch.nn.Linear(system.dimension, states.num_states)
+        hybrid = system.with_emissions(network, states)
     """
     require(isinstance(system, System), "tie_states needs one system, not a fusion.")
     require(count > 0, "count must be at least 1.")
@@ -155,9 +201,12 @@ def tie_states(
 
 
 def _without_graph(system: System) -> AcousticModel:
-    """Adapting needs a search of the system's own graph, which so becomes a first pass."""
+    """Return a model that gives the system's adapted frames, whatever graph it is decoded with.
+
+    Adapting needs a search of the system's own graph, so the whole system becomes a first pass.
+    """
     if not system.model.in_feature_space().adaptations:
         return system.model
-    first = copy.deepcopy(system)
-    first.model = first.model.ml_model()
-    return FirstPass(first).as_model()
+    first_pass = copy.deepcopy(system)
+    first_pass.model = first_pass.model.ml_model()
+    return FirstPass(first_pass).as_model()

@@ -1,6 +1,13 @@
-"""The sequence criteria, each a differentiable function of emission scores, summed over a batch.
+"""The sequence criteria: MMI, boosted MMI, MPE and lattice-free MMI.
 
-They are losses: lower is better. An utterance with no valid path adds nothing.
+Each :class:`Criterion` is a differentiable function of a batch's emission scores, summed over the
+batch. It is a loss, so lower is better, and an utterance with no valid path adds nothing.
+:mod:`combo.training.discriminative` turns its gradient into the statistics of extended Baum-Welch.
+:class:`MMILoss` and :class:`MPELoss` offer the same criteria to a user's own training loop.
+
+The lattice-free criterion here searches whole utterances with a beam, against one reference path.
+That of Kaldi's chain models, which the hybrid is trained by, is in
+:mod:`combo.training.chain_loss`.
 """
 
 import logging
@@ -36,31 +43,30 @@ from combo.training.supervision import (
 
 log = logging.getLogger(__name__)
 
-# --- The sequence criteria, each a differentiable function of emission scores, summed over a batch.
-#
-# They are losses: lower is better. An utterance with no valid path adds nothing.
-
-_WIDE_BEAM, _WIDER = 40.0, 20  # of a second search: its beam, and how many times more states
+# A lattice-free search that ends on no path is repeated with at least this beam, and with this many
+# times more active states.
+_RETRY_BEAM = 40.0
+_RETRY_ACTIVE_FACTOR = 20
 
 
 class Criterion(Protocol):
+    """A sequence criterion: a loss that is a differentiable function of emission scores."""
+
     @property
-    def acoustic_scale(self) -> float: ...
+    def acoustic_scale(self) -> float:
+        """Return the scale of the emissions' scores against the graph's."""
 
     def __call__(self, supervision: Any, scores: Tensor, engine: Engine) -> Tensor:
-        """The loss, given ``supervision.scores(...)``."""
-
-
-def _arc_scores(supervision: LatticeSupervision, scores: Tensor, acoustic_scale: float) -> Tensor:
-    batch = supervision.lattices
-    graph = np.concatenate([lattice.scores for lattice in batch.lattices])
-    acoustic = batch.arc_scores(scores)
-    return acoustic_scale * acoustic + acoustic.new_tensor(graph)
+        """Return the summed loss of a batch, where ``scores`` is ``supervision.scores(...)``."""
 
 
 @dataclass(frozen=True)
 class Mmi:
-    """Minus the log posterior of the reference. A rival gains ``boost`` for each wrong frame."""
+    """Maximum mutual information on lattices: minus the log posterior of the reference.
+
+    A competitor gains ``boost`` for each frame in a wrong phone, like Kaldi's
+    ``lattice-boost-ali``.
+    """
 
     acoustic_scale: float
     boost: float = 0.0
@@ -76,7 +82,7 @@ class Mmi:
 
 @dataclass(frozen=True)
 class Mpe:
-    """The expected number of phone errors."""
+    """Minimum phone error on lattices: the reference's phone accuracy less the expected one."""
 
     acoustic_scale: float
 
@@ -85,13 +91,27 @@ class Mpe:
             return scores.sum()
         arcs = _arc_scores(supervision, scores, self.acoustic_scale)
         _, posteriors = engine.forward_backward(supervision.lattices.lattices, arcs)
-        shortfall = arcs.new_tensor(supervision.on_reference) - posteriors
-        return shortfall @ arcs.new_tensor(supervision.accuracies)
+        difference = arcs.new_tensor(supervision.on_reference) - posteriors
+        return difference @ arcs.new_tensor(supervision.accuracies)
+
+
+def _arc_scores(supervision: LatticeSupervision, scores: Tensor, acoustic_scale: float) -> Tensor:
+    """Return the score of every arc in the batch: its scaled acoustic score and its graph score."""
+    batch = supervision.lattices
+    graph = np.concatenate([lattice.scores for lattice in batch.lattices])
+    acoustic = batch.arc_scores(scores)
+    return acoustic_scale * acoustic + acoustic.new_tensor(graph)
 
 
 @dataclass(frozen=True)
 class LatticeFreeMmi:
-    """MMI between the reference path and all the phone sequences within a beam."""
+    """MMI between the reference path and all the phone sequences within a beam.
+
+    Attributes:
+        denominator: The graph of those sequences.
+        tree: It tells the phone of each tied state, for boosting.
+        boost: What a competitor gains for each step in a wrong phone.
+    """
 
     denominator: Graph
     tree: Tree
@@ -100,6 +120,7 @@ class LatticeFreeMmi:
 
     @property
     def acoustic_scale(self) -> float:
+        """Return the scale of the emissions' scores against the graph's."""
         return self.pruning.acoustic_scale
 
     def __call__(self, supervision: GraphSupervision, scores: Tensor, engine: Engine) -> Tensor:
@@ -117,12 +138,15 @@ class LatticeFreeMmi:
         frames = frames.with_values(values)
         totals = self._totals(frames, self.pruning, engine)
         # A search that ends on no path would cost nothing, and a network would learn to cause that.
-        if len(lost := torch.nonzero(totals == -torch.inf).flatten()):
-            beam = max(self.pruning.beam, _WIDE_BEAM)
-            wide = replace(self.pruning, beam=beam, max_active=_WIDER * self.pruning.max_active)
-            again = self._totals(frames.select(lost.tolist()), wide, engine)
-            totals = totals.index_copy(0, lost, again)
-        # A total under the reference's own means that the beam lost it, and that it has no rival.
+        lost = torch.nonzero(totals == -torch.inf).flatten()
+        if len(lost):
+            beam = max(self.pruning.beam, _RETRY_BEAM)
+            wide = replace(
+                self.pruning, beam=beam, max_active=_RETRY_ACTIVE_FACTOR * self.pruning.max_active
+            )
+            retried = self._totals(frames.select(lost.tolist()), wide, engine)
+            totals = totals.index_copy(0, lost, retried)
+        # A total under the reference's means that the beam lost it, and that nothing competes.
         return (totals - totals.new_tensor(supervision.graph_scores[aligned])).clamp(min=0).sum()
 
     def _totals(self, frames: Frames, pruning: Pruning, engine: Engine) -> Tensor:
@@ -135,13 +159,10 @@ class LatticeFreeMmi:
         return torch.cat(in_parts(total_scores, len(graphs)))
 
 
-# --- The sequence criteria as losses for a user's own training loop.
-
-
 class _SequenceLoss(nn.Module):
-    """A batch's supervision is made when it is first seen, kept on disk, and rescored after that.
+    """A criterion as a module, which makes and keeps the supervision of each batch.
 
-    ``masked`` counts the utterances seen so far that have no valid path, and so add nothing.
+    A batch's supervision is made when it is first seen, kept on disk, and rescored after that.
     """
 
     def __init__(
@@ -154,14 +175,25 @@ class _SequenceLoss(nn.Module):
         self._folder = TemporaryFolder()
 
     def forward(self, batch: Batch) -> Tensor:
-        """The loss for each frame of a batch from :meth:`System.batches`."""
+        """Return the loss of a batch.
+
+        Args:
+            batch: One of ``system.batches(cuts)``.
+
+        Returns:
+            A scalar on the system's device: the summed loss, over the number of frames in the
+            utterances that align. If the model subsamples, it is over their steps. An utterance
+            that does not align adds nothing, and is counted in ``masked``.
+        """
         supervision, model = self._supervision(batch), self.system.model
         scores = supervision.scores(model.decodable(batch))
         loss = self._criterion(supervision, scores, self._engine)
         return loss.to(scores.dtype) / max(len(supervision.reference.frames), 1)
 
     def _supervision(self, batch: Batch) -> Supervision:
-        key = storage.fingerprint([(each.id, each.words, each.length) for each in batch.utterances])
+        key = storage.fingerprint(
+            [(utterance.id, utterance.words, utterance.length) for utterance in batch.utterances]
+        )
         path = self._folder.path / f"{key}.json"
         if path.exists():
             return storage.load(path)
@@ -174,27 +206,37 @@ class _SequenceLoss(nn.Module):
         return supervision
 
 
-def _aligner(system: System) -> Aligner:
-    require(isinstance(system, System), "A loss needs one system, such as a member of a fusion.")
-    model, source = system.model.in_feature_space(), system.model.ml_model()
-    if model.subsampling == 1 and model.tree is source.tree:
-        return Aligner(source, system.vocabulary, system.engine(), BEST_PATH)
-    return ConvertingAligner(model, system.vocabulary, system.engine(), BEST_PATH)
-
-
-def _lattices(system: System) -> LatticeMaker:
-    return LatticeMaker(_aligner(system), system.weak_lm, denominator_pruning())
-
-
 class MMILoss(_SequenceLoss):
-    """Maximum mutual information: minus the log posterior of the transcript.
+    """Maximum mutual information: minus the log posterior of the transcript, for each frame.
+
+    Call it on a batch from ``system.batches``, and train with any optimiser. A batch is aligned,
+    and its lattices are made, when it is first seen. They are kept in a temporary folder, and only
+    rescored in later epochs.
+
+    Example::
+
+        loss = combo.MMILoss(system, boost=0.1)
+        optimiser = torch.optim.Adam(system.parameters(), lr=1e-4)
+        for batch in system.batches(cuts):
+            optimiser.zero_grad()
+            loss(batch).backward()
+            optimiser.step()
 
     Args:
+        system: The system to train, on the device where it is to be trained.
         boost: What a competitor gains for each frame in a wrong phone. 0.1 is usual.
-        lattice_free: Compete with all phone sequences of a bigram, searched anew at every step,
-            in place of word lattices that are made once with a unigram.
-        acoustic_scale: Of the emissions' scores against the graph's. By default it is 0.05, or
-            0.1 if lattice-free.
+        lattice_free: Compete with all phone sequences of a bigram, searched anew at every step, in
+            place of word lattices that are made once with a unigram. New emissions need this, since
+            lattices hold only the mistakes of the Gaussians.
+        acoustic_scale: The scale of the emissions' scores against the graph's. By default it is
+            0.05, or 0.1 if lattice-free.
+
+    Attributes:
+        masked: The number of utterances so far that do not align, and so add nothing.
+
+    Raises:
+        ComboError: If ``system`` is a fusion, ``boost`` is negative, or ``acoustic_scale`` is not
+            above zero.
     """
 
     def __init__(
@@ -213,11 +255,46 @@ class MMILoss(_SequenceLoss):
             super().__init__(system, criterion, maker)
         else:
             scale = LATTICE_SCALE if acoustic_scale is None else acoustic_scale
-            super().__init__(system, Mmi(scale, boost), _lattices(system))
+            super().__init__(system, Mmi(scale, boost), _lattice_maker(system))
 
 
 class MPELoss(_SequenceLoss):
-    """Minimum phone error: the expected phone errors, over word lattices made with a unigram."""
+    """Minimum phone error: the expected number of phone errors, for each frame.
+
+    It is used as :class:`MMILoss` is. The expectation is over word lattices that are made once for
+    each batch, with a unigram, and the errors are those of Povey and Woodland's approximation.
+
+    Example::
+
+        loss = combo.MPELoss(system)
+        for batch in system.batches(cuts):
+            optimiser.zero_grad()
+            loss(batch).backward()
+            optimiser.step()
+
+    Args:
+        system: The system to train, on the device where it is to be trained.
+        acoustic_scale: The scale of the emissions' scores against the graph's.
+
+    Attributes:
+        masked: The number of utterances so far that do not align, and so add nothing.
+
+    Raises:
+        ComboError: If ``system`` is a fusion, or ``acoustic_scale`` is not above zero.
+    """
 
     def __init__(self, system: System, acoustic_scale: float = LATTICE_SCALE) -> None:
-        super().__init__(system, Mpe(acoustic_scale), _lattices(system))
+        super().__init__(system, Mpe(acoustic_scale), _lattice_maker(system))
+
+
+def _aligner(system: System) -> Aligner:
+    """Return an aligner whose paths are in the tied states and steps of the system's emissions."""
+    require(isinstance(system, System), "A loss needs one system, such as a member of a fusion.")
+    model, source = system.model.in_feature_space(), system.model.ml_model()
+    if model.subsampling == 1 and model.tree is source.tree:
+        return Aligner(source, system.vocabulary, system.engine(), BEST_PATH)
+    return ConvertingAligner(model, system.vocabulary, system.engine(), BEST_PATH)
+
+
+def _lattice_maker(system: System) -> LatticeMaker:
+    return LatticeMaker(_aligner(system), system.weak_lm, denominator_pruning())

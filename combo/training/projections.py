@@ -1,4 +1,10 @@
-"""Linear transforms of the frames: standardising, PCA, LDA, and semi-tied covariance (MLLT)."""
+"""Estimating linear transforms of the frames: standardisation, PCA, LDA and MLLT.
+
+:func:`estimate_lda` is Kaldi's ``acc-lda`` and ``est-lda``. :func:`update_stc` is ``gmm-acc-mllt``,
+``est-mllt`` and ``gmm-transform-means``: a global semi-tied covariance (STC) is the same thing as
+MLLT. :func:`probe_layers` uses LDA to find which layer of a pretrained encoder tells the tied
+states apart best, and in which directions.
+"""
 
 import functools
 import math
@@ -24,16 +30,36 @@ from combo.system.model import AcousticModel
 from combo.training.initialisation import state_statistics
 from combo.training.trainer import Fit, Trainer
 
-# --- Linear transforms of the frames: standardising, PCA, LDA, and semi-tied covariance (MLLT).
-
 _EIGENVALUE_FLOOR = 1e-7  # as a share of the largest, for inputs that are nearly collinear
-_SAMPLED_FRAMES = 400_000  # for covariances and STC; more are subsampled
-_SAMPLED_BATCH = 2000  # frames, which may each have a value for every tied state
-_STC_SWEEPS = 100
+_SAMPLED_FRAMES = 400_000  # enough for a covariance or an STC. More are subsampled
+_SAMPLED_BATCH = 2000  # few frames, since a frame may have a value for every tied state
+_STC_SWEEPS = 100  # over the rows of the transform
+
+# The rest are for probing an encoder's layers.
+_HELD_OUT = 6  # one utterance in this many scores the layers
+_PROBE_BATCH_FRAMES = 2000  # small, since each frame has the outputs of all layers
+_PROBE_STRIDE = 2  # one frame in this many is used, since an encoder's own are 20 ms apart
+_SHRINKAGE = 0.25  # of the covariance towards its diagonal, since the frames are few for its size
+
+
+def standardised(trainer: Trainer, front_end: FrontEnd) -> FrontEnd:
+    """Return ``front_end`` with a last layer that gives its outputs zero mean and unit variance."""
+    mean, covariance = _mean_and_covariance(trainer.data, front_end)
+    return front_end.then(Standardise(mean, covariance.diag().clamp(min=1e-10).sqrt()))
+
+
+def estimate_pca(data: Dataset, front_end: FrontEnd, config: PcaConfig) -> Projection:
+    """Return the fewest principal axes that keep ``config.variance``, scaled to unit variance."""
+    variances, axes = torch.linalg.eigh(_mean_and_covariance(data, front_end)[1])
+    variances, axes = variances.flip(0), axes.flip(1)
+    needed = int((variances.cumsum(0) < config.variance * variances.sum()).sum()) + 1
+    usable = int((variances > _EIGENVALUE_FLOOR * variances[0]).sum())
+    size = max(min(needed, usable, config.max_dimension), 1)
+    return Projection((axes[:, :size] * variances[:size].clamp(min=1e-10).rsqrt()).T)
 
 
 def _mean_and_covariance(data: Dataset, front_end: FrontEnd) -> tuple[Tensor, Tensor]:
-    """Of all frames, or of utterances spread evenly over the data if it is large."""
+    """Return the mean and covariance of the frames, from an even sample if there are many."""
     stride = math.ceil(data.num_frames / _SAMPLED_FRAMES)
     data = replace(data, utterances=data.utterances[::stride], batch_frames=_SAMPLED_BATCH)
 
@@ -47,40 +73,17 @@ def _mean_and_covariance(data: Dataset, front_end: FrontEnd) -> tuple[Tensor, Te
     return mean, total[:-1, :-1] / total[-1, -1] - mean.outer(mean)
 
 
-def standardised(trainer: Trainer, front_end: FrontEnd) -> FrontEnd:
-    """``front_end``, with outputs of zero mean and unit variance."""
-    mean, covariance = _mean_and_covariance(trainer.data, front_end)
-    return front_end.then(Standardise(mean, covariance.diag().clamp(min=1e-10).sqrt()))
-
-
-def estimate_pca(data: Dataset, front_end: FrontEnd, config: PcaConfig) -> Projection:
-    """The fewest axes that keep a share of the variance, each scaled to unit variance."""
-    variances, axes = torch.linalg.eigh(_mean_and_covariance(data, front_end)[1])
-    variances, axes = variances.flip(0), axes.flip(1)
-    needed = int((variances.cumsum(0) < config.variance * variances.sum()).sum()) + 1
-    usable = int((variances > _EIGENVALUE_FLOOR * variances[0]).sum())
-    size = max(min(needed, usable, config.max_dimension), 1)
-    return Projection((axes[:, :size] * variances[:size].clamp(min=1e-10).rsqrt()).T)
-
-
-def lda_matrix(counts: Tensor, sums: Tensor, scatter: Tensor, dimension: int) -> Tensor:
-    """The directions that separate classes best, scaled to unit variance within a class.
-
-    ``counts`` and ``sums`` have a row for each class; ``scatter`` sums all outer products.
-    """
-    total, mean = counts.sum(), sums.sum(0) / counts.sum()
-    of_means = (sums / counts.clamp(min=1e-10)[:, None]).T @ sums / total
-    within, between = scatter / total - of_means, of_means - mean.outer(mean)
-    variances, axes = torch.linalg.eigh(within)
-    whiten = axes * variances.clamp(min=_EIGENVALUE_FLOOR * variances.max()).rsqrt()
-    _, directions = torch.linalg.eigh(whiten.T @ between @ whiten)
-    return (whiten @ directions.flip(1)[:, :dimension]).T
-
-
 def estimate_lda(fit: Fit, front_end: FrontEnd, dimension: int) -> Projection:
-    """LDA of the frames of ``front_end``, with the tied states of speech as classes."""
+    """Return the LDA of the frames of ``front_end``, with the tied states of speech as classes.
+
+    Raises:
+        ComboError: If ``dimension`` is not from one to the size of those frames, or too few of them
+            are aligned.
+    """
     data, model = fit.data, fit.model
-    alignments = Alignments.of((a.weigh_silence(model.hmm, 0.0) for a in fit.alignments), data)
+    alignments = Alignments.of(
+        (alignment.weigh_silence(model.hmm, 0.0) for alignment in fit.alignments), data
+    )
     classes = state_statistics(front_end, data, alignments, model.tree.num_states)
     sums, _ = classes.moments[:, :-1].chunk(2, dim=1)
     require(
@@ -99,11 +102,45 @@ def estimate_lda(fit: Fit, front_end: FrontEnd, dimension: int) -> Projection:
     return Projection(lda_matrix(classes.occupancy, sums, total, dimension))
 
 
+def lda_matrix(counts: Tensor, sums: Tensor, scatter: Tensor, dimension: int) -> Tensor:
+    """Return the directions that separate classes best, scaled to unit variance within a class.
+
+    Args:
+        counts: The number of frames in each class, (classes,).
+        sums: The sum of each class's frames, (classes, inputs).
+        scatter: The sum of the outer products of all frames, (inputs, inputs).
+        dimension: The number of directions.
+
+    Returns:
+        A (dimension, inputs) matrix, with the best direction first.
+    """
+    total, mean = counts.sum(), sums.sum(0) / counts.sum()
+    scatter_of_means = (sums / counts.clamp(min=1e-10)[:, None]).T @ sums / total
+    within, between = scatter / total - scatter_of_means, scatter_of_means - mean.outer(mean)
+    variances, axes = torch.linalg.eigh(within)
+    whiten = axes * variances.clamp(min=_EIGENVALUE_FLOOR * variances.max()).rsqrt()
+    _, directions = torch.linalg.eigh(whiten.T @ between @ whiten)
+    return (whiten @ directions.flip(1)[:, :dimension]).T
+
+
+@dataclass
+class _StcSums:
+    components: GaussianStatistics
+    scatter: Tensor  # for each dimension, of the frames weighted by their precision in it
+
+    def __add__(self, other: "_StcSums") -> "_StcSums":
+        return _StcSums(self.components + other.components, self.scatter + other.scatter)
+
+
 @torch.no_grad()
 def update_stc(fit: Fit) -> Fit:
-    """Rotate the front end's last projection, and the means, to suit diagonal covariances."""
+    """Transform the front end's last projection, and the means, to suit diagonal covariances.
+
+    The variances stay as they are, until the next iteration of EM estimates them again.
+    """
     data, model, emissions = fit.data, fit.model, fit.model.gaussians
     precisions = (-emissions.log_variances).exp()
+    size = precisions.shape[1]
     stride = math.ceil(data.num_frames / _SAMPLED_FRAMES)
 
     def add(total: _StcSums, index: int) -> None:
@@ -118,7 +155,6 @@ def update_stc(fit: Fit) -> Fit:
     def zeros() -> _StcSums:
         return _StcSums(emissions.new_statistics(), precisions.new_zeros(size, size, size).double())
 
-    size = precisions.shape[1]
     total = parallel_sum(add, zeros, range(len(data)), "STC")
     # The scatter about each component's mean follows from that about zero.
     counts, means = total.components.occupancy, emissions.means.double()
@@ -140,25 +176,58 @@ def update_stc(fit: Fit) -> Fit:
     return replace(fit, model=model.replace(front_end=front_end, emissions=emissions))
 
 
-@dataclass
-class _StcSums:
-    components: GaussianStatistics
-    scatter: Tensor  # for each dimension, of the frames weighted by their precision in it
+def probe_layers(
+    trainer: Trainer, model: AcousticModel, encoder: Encoder, config: EncoderConfig
+) -> tuple[Encoder, list[float]]:
+    """Fit an LDA to each layer of an encoder, on a sample of aligned speech, and keep the best.
 
-    def __add__(self, other: "_StcSums") -> "_StcSums":
-        return _StcSums(self.components + other.components, self.scatter + other.scatter)
+    Args:
+        model: Its maximum-likelihood model aligns the sample, and its tied states are the classes.
+        config: If it names layers, they are the only candidate, and share one LDA.
+
+    Returns:
+        The encoder, reduced to the best candidate and its LDA, and each candidate's percentage of
+        held-out frames that it puts in the right state.
+    """
+    candidates = [config.layers] if config.layers else [[layer] for layer in encoder.layers]
+    fitted, held_out = (
+        trainer.align(model.ml_model(), part, best_path=True)
+        for part in _sample(trainer, config.probe_minutes)
+    )
+    moments = _moments(fitted, encoder, len(candidates))
+    matrices = []
+    for sums, scatter in zip(moments.sums, moments.scatter, strict=True):
+        shrunk = _shrunk_scatter(moments.counts, sums, scatter)
+        matrices.append(lda_matrix(moments.counts, sums, shrunk, config.dimension))
+    projections = torch.stack(matrices)
+    accuracies = _accuracies(held_out, encoder, moments, projections)
+    best = accuracies.index(max(accuracies))
+    return encoder.reduced(candidates[best], projections[best]), accuracies
 
 
-# --- Which layer of a pretrained encoder tells the tied states apart best, and in which directions.
+def _sample(trainer: Trainer, minutes: float) -> tuple[Dataset, Dataset]:
+    """Return random utterances to fit on, and others to score on, of ``minutes`` in all."""
+    data = replace(trainer.data, batch_frames=_PROBE_BATCH_FRAMES)
+    require(len(data.utterances) > 1, "An encoder needs at least two training utterances.")
+    order = np.random.default_rng(trainer.seed).permutation(len(data.utterances))
+    seconds = np.cumsum([data.utterances[i].length for i in order]) * trainer.front_end.frame_shift
+    count = max((seconds <= 60 * minutes).sum(), _HELD_OUT)
+    ids = [data.utterances[i].id for i in order[:count]]
+    held_out = set(ids[::_HELD_OUT])
+    return data.only(set(ids) - held_out), data.only(held_out)
 
-_HELD_OUT = 6  # one utterance in this many scores the layers
-_BATCH_FRAMES = 2000  # each of which has the outputs of all layers
-_STRIDE = 2  # frames from one that is used to the next, as an encoder's own are 20 ms apart
-_SHRINKAGE = 0.25  # of the covariance towards its diagonal, as the frames are few for its size
+
+def _labelled(fit: Fit, index: int, encoder: Encoder, with_silence: bool) -> tuple[Tensor, Tensor]:
+    """Return the encoder's outputs at some aligned frames of one batch, and their tied states."""
+    alignment = fit.alignments[index].weigh_silence(fit.model.hmm, 1.0 if with_silence else 0.0)
+    occupancy = alignment.where(alignment.frames % _PROBE_STRIDE == 0).occupancy(fit.data.device)
+    return encoder(fit.data[index].audio).values[occupancy.frames], occupancy.columns
 
 
 @dataclass
 class _Moments:
+    """The statistics for an LDA of each candidate layer."""
+
     counts: Tensor  # (states,)
     sums: Tensor  # (candidates, states, width)
     scatter: Tensor  # (candidates, width, width)
@@ -169,56 +238,11 @@ class _Moments:
         )
 
 
-def probe_layers(
-    trainer: Trainer, model: AcousticModel, encoder: Encoder, config: EncoderConfig
-) -> tuple[Encoder, list[float]]:
-    """Fit an LDA to each layer on a sample of the speech that ``model`` aligns, and keep the best.
-
-    Layers that ``config`` names are the only candidate, and share one LDA. With the reduced
-    encoder comes each candidate's percentage of held-out frames that it puts in the right state.
-    """
-    candidates = [config.layers] if config.layers else [[layer] for layer in encoder.layers]
-    fitted, held_out = (
-        trainer.align(model.ml_model(), part, best_path=True)
-        for part in _sample(trainer, config.probe_minutes)
-    )
-    moments = _moments(fitted, encoder, len(candidates))
-    projections = torch.stack(
-        [
-            lda_matrix(
-                moments.counts, sums, _shrunk(moments.counts, sums, scatter), config.dimension
-            )
-            for sums, scatter in zip(moments.sums, moments.scatter, strict=True)
-        ]
-    )
-    accuracies = _accuracies(held_out, encoder, moments, projections)
-    best = accuracies.index(max(accuracies))
-    return encoder.reduced(candidates[best], projections[best]), accuracies
-
-
-def _sample(trainer: Trainer, minutes: float) -> tuple[Dataset, Dataset]:
-    """Random utterances to fit on, and others to score on."""
-    data = replace(trainer.data, batch_frames=_BATCH_FRAMES)
-    require(len(data.utterances) > 1, "An encoder needs at least two training utterances.")
-    order = np.random.default_rng(trainer.seed).permutation(len(data.utterances))
-    seconds = np.cumsum([data.utterances[i].length for i in order]) * trainer.front_end.frame_shift
-    ids = [data.utterances[i].id for i in order[: max((seconds <= 60 * minutes).sum(), _HELD_OUT)]]
-    held_out = set(ids[::_HELD_OUT])
-    return data.only(set(ids) - held_out), data.only(held_out)
-
-
-def _labelled(fit: Fit, index: int, encoder: Encoder, silence: float) -> tuple[Tensor, Tensor]:
-    """Aligned frames of one batch, and their tied states. ``silence`` is one to keep its frames."""
-    alignment = fit.alignments[index].weigh_silence(fit.model.hmm, silence)
-    occupancy = alignment.where(alignment.frames % _STRIDE == 0).occupancy(fit.data.device)
-    return encoder(fit.data[index].audio).values[occupancy.frames], occupancy.columns
-
-
 def _moments(fit: Fit, encoder: Encoder, candidates: int) -> _Moments:
     states, width = fit.model.tree.num_states, encoder.dimension // candidates
 
     def add(total: _Moments, index: int) -> None:
-        frames, labels = _labelled(fit, index, encoder, silence=1.0)
+        frames, labels = _labelled(fit, index, encoder, with_silence=True)
         frames = frames.view(-1, candidates, width).transpose(0, 1)
         total.counts.index_add_(0, labels, torch.ones_like(labels).double())
         total.sums.index_add_(1, labels, frames.double())
@@ -226,25 +250,28 @@ def _moments(fit: Fit, encoder: Encoder, candidates: int) -> _Moments:
 
     def zeros() -> _Moments:
         shapes = [(states,), (candidates, states, width), (candidates, width, width)]
-        return _Moments(*(torch.zeros(each, device=fit.data.device).double() for each in shapes))
+        return _Moments(*(torch.zeros(shape, device=fit.data.device).double() for shape in shapes))
 
     return parallel_sum(add, zeros, range(len(fit.data)), "Probing layers")
 
 
-def _shrunk(counts: Tensor, sums: Tensor, scatter: Tensor) -> Tensor:
+def _shrunk_scatter(counts: Tensor, sums: Tensor, scatter: Tensor) -> Tensor:
     spread = scatter.diag() - sums.sum(0).square() / counts.sum()
     return scatter + _SHRINKAGE * spread.diag()
 
 
 def _accuracies(fit: Fit, encoder: Encoder, moments: _Moments, projections: Tensor) -> list[float]:
-    """On frames of speech, of Gaussians that share the unit covariance which LDA leaves."""
+    """Return the percentage of frames of speech that each candidate puts in the right state.
+
+    The classifier has a Gaussian for each state, with the unit covariance that LDA leaves.
+    """
     candidates, _, width = projections.shape
     means = (moments.sums / moments.counts.clamp(min=1)[:, None]) @ projections.transpose(1, 2)
     biases = (moments.counts.log() - means.square().sum(2) / 2)[:, None].float()
     means, projections = means.transpose(1, 2).float(), projections.transpose(1, 2).float()
 
     def add(total: Tensor, index: int) -> None:
-        frames, labels = _labelled(fit, index, encoder, silence=0.0)
+        frames, labels = _labelled(fit, index, encoder, with_silence=False)
         reduced = frames.view(-1, candidates, width).transpose(0, 1) @ projections
         total[:-1] += (torch.baddbmm(biases, reduced, means).argmax(2) == labels).sum(1)
         total[-1] += len(labels)
@@ -252,5 +279,6 @@ def _accuracies(fit: Fit, encoder: Encoder, moments: _Moments, projections: Tens
     def zeros() -> Tensor:
         return torch.zeros(candidates + 1, device=fit.data.device)
 
-    *right, frames = parallel_sum(add, zeros, range(len(fit.data)), "Scoring layers").tolist()
-    return [round(100 * each / max(frames, 1), 2) for each in right]
+    # The last value counts the frames.
+    *correct, frames = parallel_sum(add, zeros, range(len(fit.data)), "Scoring layers").tolist()
+    return [round(100 * count / max(frames, 1), 2) for count in correct]

@@ -1,4 +1,12 @@
-"""The training data, and the passes over it: align, accumulate, and EM made of those."""
+"""The training data, and the passes over it: aligning, accumulating, and EM made of those two.
+
+A *stage* is a function from a :class:`Trainer` and earlier results to a new result, which an
+experiment caches. Within a stage, a :class:`Fit` holds the model with its present alignments.
+:meth:`Trainer.run_em` is the loop that all of Kaldi's ``steps/train_*.sh`` scripts share.
+
+The stages here need nothing more than an alignment: they train a user's emissions, find wrong
+transcripts, and estimate the probabilities of pronunciations.
+"""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -22,16 +30,28 @@ from combo.features.dataset import Dataset, Transforms
 from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import NO_WORD, SILENCE, Vocabulary
 from combo.search.engine import Engine
-from combo.system.aligner import BEST_PATH, Aligner, measure_fits
+from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import Alignment, Alignments, by_utterance, in_gpu_batches
 from combo.system.fmllr import Fmllr, adapt
 from combo.system.model import AcousticModel
+from combo.system.verification import goodness_of_pronunciation
 
 log = logging.getLogger(__name__)
 
-# --- The training data, and the passes over it: align, accumulate, and EM made of those.
+# The mean goodness of pronunciation (GOP) of each utterance, or None if it does not align.
+Fits = dict[str, float | None]
 
-_AMPLE_FRAMES = 360_000  # an hour
+# With more than this, an hour, iterations that go on to split Gaussians use every second frame.
+_AMPLE_FRAMES = 360_000
+
+# One frame in this many is scored, in the quick check of all transcripts and in the close one.
+_QUICK_STRIDE, _CLOSE_STRIDE = 12, 3
+# A GOP this far above the median makes a transcript suspect, or poor. Right transcripts stay under
+# the second margin, and wrong ones are far over it.
+_SUSPECT_MARGIN, _POOR_MARGIN = 1.5, 2.5
+
+# A word's rate of pauses is pulled towards that of all words, as if by this many more occurrences.
+_PRIOR_WORDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +63,7 @@ class Fit:
     alignments: Sequence[Alignment]
 
     def statistics(self) -> Any:
+        """Return the statistics of the emissions over all the data, like ``gmm-acc-stats-ali``."""
         emissions = as_kind(Emissions, self.model.emissions)
         alignments, data = in_gpu_batches(self.alignments, self.data)
 
@@ -53,40 +74,58 @@ class Fit:
         return parallel_sum(add, emissions.new_statistics, range(len(data)), "Statistics")
 
     def halved(self, parity: int) -> "Fit":
-        """Every second frame, counted twice. Neighbours are so alike that little is lost."""
-        halves = (each.where(each.frames % 2 == parity) for each in self.alignments)
-        doubled = (replace(each, weights=2 * each.weights) for each in halves)
+        """Return a fit of only the even or the odd frames, each counted twice.
+
+        Neighbouring frames are so alike that little is lost.
+        """
+        halves = (alignment.where(alignment.frames % 2 == parity) for alignment in self.alignments)
+        doubled = (replace(alignment, weights=2 * alignment.weights) for alignment in halves)
         return replace(self, alignments=Alignments.of(doubled, self.data))
 
     def transition_counts(self) -> np.ndarray:
+        """Return how often the alignments take each transition of the HMMs."""
         size = self.model.hmm.num_transitions
-        counts = (np.bincount(a.transitions, a.weights, size) for a in self.alignments)
+        counts = (
+            np.bincount(alignment.transitions, alignment.weights, size)
+            for alignment in self.alignments
+        )
         return sum(counts, np.zeros(size))
 
     def unaligned(self) -> list[str]:
-        """The ids of the utterances that have no alignment, and so are not trained on."""
+        """Return the ids of the utterances that have no alignment, and so are not trained on."""
         parts = by_utterance(self.alignments, self.data)
-        return [name for name, part in parts.items() if not len(part.frames)]
+        return [utterance_id for utterance_id, part in parts.items() if not len(part.frames)]
 
 
 @storable
 @dataclass(frozen=True)
 class Aligned:
-    """What a model made of the training data, for several stages to start from."""
+    """The training data's speaker transforms and alignments, for later stages to start from.
+
+    This is what Kaldi keeps in an ``_ali`` directory.
+    """
 
     transforms: Transforms
     alignments: Sequence[Alignment]
 
     def fit(self, model: AcousticModel, data: Dataset) -> Fit:
+        """Return the fit of ``model`` to the training ``data``, with these alignments."""
         return Fit(model, data.adapted(self.transforms), self.alignments)
 
 
 @dataclass(frozen=True)
 class Trainer:
-    """What every stage of training is given."""
+    """What every stage of training is given: the data, the lexicon and the means of searching.
+
+    Attributes:
+        data: The transcribed training speech, with no speaker transforms.
+        front_end: The front end of the MFCC, without layers.
+        vocabulary: The lexicon that transcripts are aligned with.
+        inventory: The names of the base phones.
+    """
 
     data: Dataset
-    front_end: FrontEnd  # of the MFCC, without layers
+    front_end: FrontEnd
     vocabulary: Vocabulary
     inventory: list[str]
     engine: Engine
@@ -95,17 +134,19 @@ class Trainer:
 
     @property
     def hours(self) -> float:
+        """Return the hours of training speech."""
         return self.data.num_frames * self.front_end.frame_shift / 3600
 
     def aligner(self, model: AcousticModel, best_path: bool = False) -> Aligner:
-        """Aligns by the configured algorithm, or else to the best paths."""
+        """Return an aligner by the configured algorithm, or by Viterbi if ``best_path`` is set."""
         return Aligner(model, self.vocabulary, self.engine, self.config.pruning(best_path))
 
     def align(self, model: AcousticModel, data: Dataset, best_path: bool = False) -> Fit:
+        """Align ``data`` with ``model``, and raise ``ComboError`` if no utterance aligns."""
         return Fit(model, data, require_aligned(self.aligner(model, best_path).align(data)))
 
     def adapted(self, model: AcousticModel) -> Dataset:
-        """The training data, with fMLLR transforms if ``model`` uses them."""
+        """Return the training data, with fMLLR transforms if ``model`` uses them."""
         return self.aligner(model.ml_model()).adapted(self.data, DecodeConfig())
 
     def run_em(
@@ -116,9 +157,19 @@ class Trainer:
         transform: Callable[[Fit], Fit] | None = None,
         transform_updates: int = 0,
     ) -> Fit:
-        """Train emissions and transitions while mixing up to ``gaussians`` components.
+        """Train the Gaussians and the transitions by EM, while mixing up.
 
-        ``transform`` re-estimates the features before each of the first even iterations.
+        Args:
+            fit: The model to start from, with its first alignments.
+            schedule: How many iterations there are, and which of them realign.
+            gaussians: The number of Gaussians, in all states together, to mix up to.
+            transform: It re-estimates a transform of the features, such as MLLT or fMLLR.
+            transform_updates: How often it does so: before iterations 2, 4 and so on, counted from
+                0.
+
+        Returns:
+            The trained model, with the last alignments. Utterances that did not align are named in
+            a warning.
         """
         random = np.random.default_rng(self.seed)
         start = len(fit.model.gaussians.means)
@@ -140,7 +191,8 @@ class Trainer:
             likelihood = statistics.log_likelihood / statistics.occupancy.sum()
             log.debug("Iteration %d: log-likelihood %.4f a frame", iteration + 1, likelihood)
             plot("log-likelihood a frame", likelihood)
-        if skipped := fit.unaligned():
+        skipped = fit.unaligned()
+        if skipped:
             log.warning(
                 "%d of %d utterances did not align to their transcripts, and were skipped: %s",
                 len(skipped),
@@ -150,8 +202,20 @@ class Trainer:
         return fit
 
 
+def require_aligned(alignments: Sequence[Alignment]) -> Sequence[Alignment]:
+    """Return ``alignments``, or raise ``ComboError`` if all are empty."""
+    require(
+        any(len(alignment.frames) for alignment in alignments),
+        "No training utterance could be aligned. Check that the transcripts match the audio.",
+    )
+    return alignments
+
+
 def align_training_data(trainer: Trainer, model: AcousticModel, best_path: bool = False) -> Aligned:
-    """The stage that adapts to the training speakers and aligns, with ``model``'s ML model."""
+    """Adapt to the training speakers and align them, like ``align_si.sh`` or ``align_fmllr.sh``.
+
+    It is the maximum-likelihood model behind ``model`` that aligns.
+    """
     fit = trainer.align(model.ml_model(), trainer.adapted(model), best_path)
     return Aligned(fit.data.transforms, fit.alignments)
 
@@ -163,7 +227,21 @@ def train_emissions(
     iterations: int,
     config: Any = None,
 ) -> AcousticModel:
-    """The stage that trains any ``emissions`` by EM, in the states that ``start`` aligns."""
+    """Train any emission model by EM, on the fixed alignment of a trained model.
+
+    Args:
+        trainer: ``experiment.train`` supplies it.
+        start: It aligns the training data, and lends its frames, HMMs and tree.
+        emissions: The model to start from, with a density for each tied state of ``start``.
+        iterations: The passes of ``accumulate`` and ``update``.
+        config: It is passed to ``emissions.update``.
+
+    Returns:
+        A model like ``start`` with the trained emissions, and with no MLLR.
+
+    Raises:
+        ComboError: If no utterance aligns.
+    """
     aligned, model = align_training_data(trainer, start), start.in_feature_space()
     for _ in range(iterations):
         statistics = aligned.fit(model.succeeded_by(emissions), trainer.data).statistics()
@@ -171,100 +249,94 @@ def train_emissions(
     return model.succeeded_by(emissions)
 
 
-def require_aligned(alignments: Sequence[Alignment]) -> Sequence[Alignment]:
-    """``alignments``, unless all are empty."""
-    require(
-        any(len(alignment.frames) for alignment in alignments),
-        "No training utterance could be aligned. Check that the transcripts match the audio.",
-    )
-    return alignments
-
-
-# --- How well each training transcript fits its audio.
-
-Fits = dict[str, float | None]  # each utterance's mean shortfall, or None if it does not align
-
-_ROUGH_STRIDE, _STRIDE = 12, 3  # frames, of which one is scored
-# Shortfalls above the median. Right transcripts stay under the second, and wrong ones are far over.
-_SUSPECT, _POOR = 1.5, 2.5
-
-
 def shortfalls(trainer: Trainer, model: AcousticModel) -> Fits:
-    """The stage that judges the transcripts by a maximum-likelihood model.
+    """Return each training utterance's mean GOP under a maximum-likelihood model.
 
-    All get a quick look with no adaptation, and those that seem to fit poorly then a closer one.
+    This serves the purpose of Kaldi's ``find_bad_utts.sh``. All utterances get a quick check with
+    no adaptation, and those that seem to fit poorly then get a closer one.
     """
     aligner = Aligner(model, trainer.vocabulary, trainer.engine, BEST_PATH)
 
-    def judged(data: Dataset, stride: int) -> Fits:
-        fits = measure_fits(model, data, aligner.align(data), stride)
-        return {name: fit and round(model.score_scale * fit.mean(), 3) for name, fit in fits}
+    def check(data: Dataset, stride: int) -> Fits:
+        return {
+            utterance_id: None if scores is None else round(model.score_scale * scores.mean(), 3)
+            for utterance_id, scores in goodness_of_pronunciation(
+                model, data, aligner.align(data), stride
+            )
+        }
 
-    found = judged(trainer.data, _ROUGH_STRIDE)
-    unaligned = [name for name, shortfall in found.items() if shortfall is None]
-    suspects = trainer.data.only([*unaligned, *_above_median(found, _SUSPECT)])
+    gops = check(trainer.data, _QUICK_STRIDE)
+    unaligned = [utterance_id for utterance_id, gop in gops.items() if gop is None]
+    suspects = trainer.data.only([*unaligned, *_above_median(gops, _SUSPECT_MARGIN)])
     if not suspects.utterances:
-        return found
+        return gops
     if model.adaptation(Fmllr):
         settings = DecodeConfig()
         paths = aligner.align(suspects)
         suspects = adapt(model, suspects, paths, settings.fmllr, settings.prior_frames)
-    return found | judged(suspects, _STRIDE)
+    return gops | check(suspects, _CLOSE_STRIDE)
 
 
 def poor_fits(fits: Fits) -> list[str]:
-    """Return the ids of the utterances that align, but as a wrong transcript would."""
-    return _above_median(fits, _POOR)
+    """Return the ids of the utterances that align, but fit as poorly as wrong transcripts do."""
+    return _above_median(fits, _POOR_MARGIN)
 
 
 def _above_median(fits: Mapping[str, float | None], margin: float) -> list[str]:
-    aligned = {name: shortfall for name, shortfall in fits.items() if shortfall is not None}
+    aligned = {utterance_id: gop for utterance_id, gop in fits.items() if gop is not None}
     limit = median(aligned.values()) + margin if aligned else 0.0
-    return [name for name, shortfall in aligned.items() if shortfall > limit]
-
-
-# --- The probabilities of pronunciations, and of a pause after each word, from forced alignments.
-#
-# They are those of Kaldi's ``lexiconp_silprob.txt``, without its corrections for the next word.
-
-_PRIOR_WORDS = 2.0  # worth of pull towards the rate of pauses after all words
+    return [utterance_id for utterance_id, gop in aligned.items() if gop > limit]
 
 
 def train_lexicon(
     trainer: Trainer, vocabulary: Vocabulary, model: AcousticModel, aligned: Aligned
 ) -> Vocabulary:
-    """``aligned`` holds best paths. A word's likeliest pronunciation has the probability one."""
+    """Estimate the probabilities of pronunciations, and of a pause after each word.
+
+    They are those of Kaldi's ``lexiconp_silprob.txt``, without its corrections for the next word. A
+    word's likeliest pronunciation has the probability one.
+
+    Args:
+        aligned: The best paths of ``model`` through the training transcripts.
+
+    Returns:
+        ``vocabulary`` with these probabilities. Those of pauses are left as they are if the HMMs
+        allow no optional silence.
+    """
     paths = by_utterance(aligned.alignments, trainer.data)
-    counts = np.exp(vocabulary.variant_scores)  # the lexicon's own count as one word
+    counts = np.exp(vocabulary.variant_scores)  # the lexicon's probabilities count as one word
     chances, pauses = np.zeros((2, len(vocabulary.words)))
     for utterance in trainer.data.utterances:
         path = paths[utterance.id].transitions
         phones = model.hmm.transitions.phone[path[model.hmm.begins_phone[path]]]
-        previous, said = NO_WORD, iter(vocabulary.encode(utterance.words))
+        previous, words = NO_WORD, iter(vocabulary.encode(utterance.words))
         while len(phones):
             if phones[0] == SILENCE:
-                pauses[previous] += len(phones) > 1  # the last says nothing of the last word
+                if (
+                    len(phones) > 1
+                ):  # the pause that ends an utterance says nothing of its last word
+                    pauses[previous] += 1
                 phones = phones[1:]
                 continue
             chances[previous] += 1
-            previous = next(said)
-            variant, size = _variant(vocabulary, previous, phones)
+            previous = next(words)
+            variant, size = _spoken_variant(vocabulary, previous, phones)
             counts[variant] += 1
             phones = phones[size:]
     rate = (pauses[1:].sum() + 1) / (chances[1:].sum() + 2)
-    owners, highest = rows_of(vocabulary.variant_splits), np.zeros(len(vocabulary.words))
-    np.maximum.at(highest, owners, counts)
-    scores = np.log(counts / highest[owners])
+    word_of_variant, highest = rows_of(vocabulary.variant_splits), np.zeros(len(vocabulary.words))
+    np.maximum.at(highest, word_of_variant, counts)
+    scores = np.log(counts / highest[word_of_variant])
     if not model.hmm.config.silence_probability:
         return replace(vocabulary, variant_scores=scores)
     pauses = (pauses + _PRIOR_WORDS * rate) / (chances + _PRIOR_WORDS)
     return replace(vocabulary, variant_scores=scores, pauses=pauses)
 
 
-def _variant(vocabulary: Vocabulary, word: int, phones: np.ndarray) -> tuple[int, int]:
-    """The pronunciation of ``word`` with which ``phones`` begin, and its length."""
+def _spoken_variant(vocabulary: Vocabulary, word: int, phones: np.ndarray) -> tuple[int, int]:
+    """Return the pronunciation of ``word`` with which ``phones`` begin, and its length."""
     for variant in range(*vocabulary.variant_splits[word : word + 2]):
-        own = vocabulary.phones[slice(*vocabulary.phone_splits[variant : variant + 2])]
-        if np.array_equal(own, phones[: len(own)]):
-            return variant, len(own)
+        pronunciation = vocabulary.phones[slice(*vocabulary.phone_splits[variant : variant + 2])]
+        if np.array_equal(pronunciation, phones[: len(pronunciation)]):
+            return variant, len(pronunciation)
     raise AssertionError("An alignment follows the pronunciations of its transcript.")

@@ -1,6 +1,6 @@
 import numpy as np
 
-from combo.long_audio import flat_start as module
+from combo.long_audio import flat_start
 from combo.long_audio.flat_start import Band
 
 
@@ -14,8 +14,8 @@ def test_posteriors_are_those_of_forward_backward_on_the_whole_table(random):
         table[state, state : state + 3] = stays[phone], onward[state], 1 - onward[state]
         table[state, state + 1 :] *= 1 - stays[phone]
     table = table[:, : lost + 1]
-    table[:, lost], table[lost] = straying, module._RETURNING / width
-    table[lost, lost] = 1 - module._RETURNING
+    table[:, lost], table[lost] = straying, flat_start._RETURNING / width
+    table[lost, lost] = 1 - flat_start._RETURNING
     offsets = np.arange(lost) - firsts[:, None]
     emitted = likelihoods[:, phones] * ((offsets >= 0) & (offsets < width))
     emitted = np.column_stack([emitted, np.ones(len(firsts))])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from combo.long_audio import search
-from combo.long_audio.search import Chain, with_filler
+from combo.long_audio.search import LinearGraph, with_filler
 
 PHONES, LENGTH, STEPS = 20, 4, 3  # phones in all and in a word, and the steps of each
 
@@ -21,12 +21,12 @@ def located(spoken, written, random):
     """The written word that is found in the middle of each spoken one, or -1."""
     phones = np.repeat(spoken, STEPS)
     scores = random.normal(0, 2, (len(phones), PHONES)) + 12 * np.eye(PHONES)[phones]
-    chain = Chain.of(written)
-    states = search.locate(with_filler(scores), chain)
+    graph = LinearGraph.of(written)
+    states = search.anchored_states(with_filler(scores), graph)
     assert len(states) == len(scores)
-    assert np.all(np.diff(chain.words_at(states)) >= 0)
+    assert np.all(np.diff(graph.words_at(states)) >= 0)
     middles = states[LENGTH * STEPS // 2 :: LENGTH * STEPS]
-    return np.where(chain.in_gap(middles), -1, chain.words_at(middles))
+    return np.where(graph.in_gap(middles), -1, graph.words_at(middles))
 
 
 def test_words_are_found_around_speech_and_text_far_longer_than_a_window(random):

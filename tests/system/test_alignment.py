@@ -18,7 +18,10 @@ def dataset(lengths, batch_frames):
 
 def numbered(utterances):
     """The state is the utterance's number. Number 2 does not align."""
-    states = np.repeat([int(each.id) for each in utterances], [each.length for each in utterances])
+    states = np.repeat(
+        [int(utterance.id) for utterance in utterances],
+        [utterance.length for utterance in utterances],
+    )
     frames = np.arange(len(states))
     return Alignment(frames, states, frames % 7, np.full(len(states), 0.5)).where(states != 2)
 
@@ -30,10 +33,10 @@ def test_utterances_keep_their_entries_through_a_file_and_other_batches(tmp_path
     other = data.by_length(12)
     for alignments, batches in [(loaded, data), (regrouped(loaded, data, other), other)]:
         parts = by_utterance(alignments, batches)
-        for each in data.utterances:
-            length = each.length * (each.id != "2")
-            assert parts[each.id].frames.tolist() == list(range(length))
-            assert parts[each.id].states.tolist() == [int(each.id)] * length
+        for utterance in data.utterances:
+            length = utterance.length * (utterance.id != "2")
+            assert parts[utterance.id].frames.tolist() == list(range(length))
+            assert parts[utterance.id].states.tolist() == [int(utterance.id)] * length
     (file,) = tmp_path.glob("*.bytes")
     file.write_bytes(file.read_bytes()[:-1])
     with pytest.raises(ComboError, match=r"\.bytes is damaged"):
@@ -45,7 +48,7 @@ def test_many_hours_of_alignments_are_saved_and_read_in_little_memory(tmp_path):
     tracemalloc.start()
     storage.save(Alignments.of(map(numbered, data.groups), data), tmp_path / "a.json")
     parts = by_utterance(storage.load(tmp_path / "a.json"), data)
-    assert sum(len(each.frames) for each in parts.values()) == 1999 * 2000
+    assert sum(len(part.frames) for part in parts.values()) == 1999 * 2000
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 16e6

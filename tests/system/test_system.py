@@ -44,7 +44,12 @@ def test_one_file_is_transcribed_with_ordered_times_within_it(system, cuts):
         times = [time for word in hypotheses[cut.id].words for time in word[1:3]]
         assert [0, *times, cut.duration] == sorted([0, *times, cut.duration])
     references = {cut.id: cut.supervisions[0].text.split() for cut in cuts[:8]}
-    assert score(references, {key: each.text.split() for key, each in hypotheses.items()}).wer < 30
+    assert (
+        score(
+            references, {key: hypothesis.text.split() for key, hypothesis in hypotheses.items()}
+        ).wer
+        < 30
+    )
 
 
 def test_a_saved_and_moved_system_gives_the_same_words(system, cuts, tmp_path, device):

@@ -53,7 +53,9 @@ def hybrid(parts, demo_run, speech, folder):
 
 
 def error_rate(system, cuts):
-    found = {key: each.text.split() for key, each in system.transcribe_cuts(cuts).items()}
+    found = {
+        key: hypothesis.text.split() for key, hypothesis in system.transcribe_cuts(cuts).items()
+    }
     return score({cut.id: cut.supervisions[0].text.split() for cut in cuts}, found).wer
 
 
@@ -71,8 +73,10 @@ def test_an_utterance_s_words_do_not_depend_on_its_batch(hybrid, speech):
         replace(data, utterances=data.utterances[::-1]),
     )
     assert len(data) == 1 and len(alone) == 16
-    first, *others = (hybrid.read(decoder.lattices(each)) for each in (data, alone, backwards))
-    assert all(each.words for each in first.values()) and others == [first, first]
+    first, *others = (
+        hybrid.read(decoder.lattices(batches)) for batches in (data, alone, backwards)
+    )
+    assert all(hypothesis.words for hypothesis in first.values()) and others == [first, first]
 
 
 def test_its_times_are_those_of_the_gaussians_with_which_it_can_be_fused(hybrid, demo_run, speech):
@@ -94,7 +98,9 @@ def test_the_lattice_losses_reach_it_too(hybrid, speech, make):
     loss = make(hybrid)
     for batch in hybrid.batches(speech[1]):
         loss(batch).backward()
-    assert not loss.masked and all(each.grad.any() for each in hybrid.emissions.parameters())
+    assert not loss.masked and all(
+        parameter.grad.any() for parameter in hybrid.emissions.parameters()
+    )
 
 
 def test_every_verb_opens_it(hybrid, folder, combo_command, demo_root, speech, tmp_path):
@@ -122,7 +128,7 @@ def test_every_verb_opens_it(hybrid, folder, combo_command, demo_root, speech, t
     assert (
         json.loads((tmp_path / "results.json").read_text())["systems"]["init"]["test"]["wer"] < 25
     )
-    ctms = [(tmp_path / each / "test.ctm").read_text() for each in ("eval", "hypotheses/init")]
+    ctms = [(tmp_path / output / "test.ctm").read_text() for output in ("eval", "hypotheses/init")]
     assert ctms[0] == ctms[1]
 
 

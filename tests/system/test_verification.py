@@ -1,15 +1,20 @@
-"""A system with a closed grammar gives a sentence of it or nothing, and doubts other speech."""
+"""Goodness of pronunciation, and the closed grammars whose confidences rest on it."""
 
 from itertools import product
 
+import numpy as np
 import pytest
+import soundfile
 
 import combo
 from combo.config.corpus import CorpusConfig
+from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.loading import load_split
 from combo.corpus.transcripts import text_of
 from combo.graphs.grammar import is_sentence
-from tests.checkpoints.test_formats import DATA
+from combo.long_audio.search import Tracks
+from combo.system.verification import phone_scores
+from tests.checkpoints.test_formats import DATA, SAMPLES, chirps
 
 
 def test_the_sentences_of_a_grammar_are_those_that_its_paths_spell(tmp_path):
@@ -39,14 +44,28 @@ def test_speech_outside_a_grammar_gets_nothing_or_a_sentence_in_doubt(
     system = combo.rebuild_graph(system, grammar=tmp_path / "phrases.txt")
     system.config.pruning.beam = system.config.pruning.retry_beam = beam  # which leaves fragments
     found = system.transcribe_cuts(cuts, nbest=3)
-    assert {text for each in found.values() for text in (each.text, *each.alternatives)} <= {
+    assert {
+        text
+        for hypothesis in found.values()
+        for text in (hypothesis.text, *hypothesis.alternatives)
+    } <= {
         "",
         *phrases,
     }
     sure = {
         name
-        for name, each in found.items()
-        if each.words and min(word.confidence for word in each.words) > 0.9
+        for name, hypothesis in found.items()
+        if hypothesis.words and min(word.confidence for word in hypothesis.words) > 0.9
     }
     right = {cut.id for cut in cuts if found[cut.id].text == text_of(cut)}
     assert len(sure - right) <= 1 and len(sure & right) >= 0.8 * len(right) >= 10
+
+
+def test_a_letter_that_shares_its_roots_has_the_scores_of_their_states(tmp_path):
+    model = combo.load(SAMPLES / "format-2" / "subwords").model
+    soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
+    (cut,) = cuts_from_audio(tmp_path / "chirps.wav")
+    rows = Tracks.of([cut], model.front_end).read(cut, phone_scores(model)).rows
+    scores = dict(zip(model.hmm.inventory, rows.T, strict=True))
+    np.testing.assert_array_equal(scores["á"], scores["a"])
+    assert not np.array_equal(scores["á"], scores["b"])

@@ -27,7 +27,9 @@ def test_an_epoch_holds_nearly_every_frame_about_once_and_at_any_shift(random, s
 
 def test_nearly_all_batches_have_one_of_a_few_shapes(random):
     lengths = random.integers(40, 1500, 4000)
-    batches = [each for _ in range(3) for each in epoch_of_chunks(lengths, 250, 20_000, 3, random)]
+    batches = [
+        batch for _ in range(3) for batch in epoch_of_chunks(lengths, 250, 20_000, 3, random)
+    ]
     shapes = Counter((len(chunks.firsts), chunks.length) for chunks in batches)
     assert sum(count for _, count in shapes.most_common(8)) > 0.97 * len(batches)
 

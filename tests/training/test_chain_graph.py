@@ -19,7 +19,7 @@ def likelihood(graph, paths):
 @pytest.mark.parametrize(("histories", "order"), [(0, 3), (1000, 4)])
 def test_the_graph_gives_its_phones_the_likelihood_of_their_n_gram(random, tree, histories, order):
     sequences = [random.integers(8, 12, random.integers(1, 30)) for _ in range(40)]
-    padded = [[0] * (order - 1) + each.tolist() for each in sequences]
+    padded = [[0] * (order - 1) + phones.tolist() for phones in sequences]
     ngrams = Counter(tuple(p[i : i + order]) for p in padded for i in range(len(p) - order + 1))
     before = Counter(ngram[:-1] for ngram in ngrams.elements())
     expected = sum(count * np.log(count / before[ngram[:-1]]) for ngram, count in ngrams.items())
@@ -30,7 +30,7 @@ def test_the_graph_gives_its_phones_the_likelihood_of_their_n_gram(random, tree,
 
 
 def test_the_one_longer_history_is_that_which_tells_most(tree):
-    sequences = [np.array(each) for each in [[8, 9, 10, 11]] * 5 + [[12, 9, 10, 13]] * 9]
+    sequences = [np.array(phones) for phones in [[8, 9, 10, 11]] * 5 + [[12, 9, 10, 13]] * 9]
     assert likelihood(*phone_graph(sequences, tree, 1)) == pytest.approx(
         5 * np.log(5 / 14) + 9 * np.log(9 / 14)
     )

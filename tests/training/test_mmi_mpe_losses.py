@@ -60,9 +60,9 @@ def phone_accuracy(spans, reference):
 
 def enumerate_lattice(case, scores):
     """Each path's score, frame errors and accuracy, and whether it is the reference."""
-    hmm, (rivals,) = case.model.hmm, case.lattices.decoder.decode_batch(case.batch)
+    hmm, (competitors,) = case.model.hmm, case.lattices.decoder.decode_batch(case.batch)
     (alignment,) = case.aligner.search(case.batch)
-    aligned, _ = with_reference(rivals, case.lattices.reference_lattice(*alignment))
+    aligned, _ = with_reference(competitors, case.lattices.reference_lattice(*alignment))
     lattice, reference = aligned.lattice, case.aligner.align_batch(case.batch)
     truth, rows = hmm.transitions.phone[reference.transitions], []
     for path in tiny.paths(lattice):
@@ -79,7 +79,7 @@ def enumerate_lattice(case, scores):
                 float(lattice.scores[path].sum()) + SCALE * acoustic,
                 ((phones // 4 != truth // 4) & (phones != SILENCE)).sum(),
                 phone_accuracy(
-                    *(phone_spans(hmm, each) for each in (transitions, reference.transitions))
+                    *(phone_spans(hmm, steps) for steps in (transitions, reference.transitions))
                 ),
                 is_right,
             )
@@ -97,7 +97,7 @@ def loss_of(criterion, supervision, case, scores, engine):
 def assert_same_with_gradients(found, expected, scores):
     assert found.item() == pytest.approx(expected.item(), abs=1e-3)
     ours, theirs = (
-        torch.autograd.grad(each, scores, retain_graph=True)[0] for each in (found, expected)
+        torch.autograd.grad(loss, scores, retain_graph=True)[0] for loss in (found, expected)
     )
     torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=0)
 

@@ -18,7 +18,7 @@ def labelled_frames():
 def test_lda_solves_the_generalised_eigenproblem():
     frames, classes = labelled_frames()
     means = torch.stack([frames[classes == c].mean(0) for c in range(5)])[classes]
-    within, between = (np.cov(each.T, bias=True) for each in (frames - means, means))
+    within, between = (np.cov(values.T, bias=True) for values in (frames - means, means))
     expected = scipy.linalg.eigh(between, within)[1][:, ::-1][:, :3].T
     found = lda_matrix(*class_statistics(frames, classes), 3)
     np.testing.assert_allclose(found.abs(), np.abs(expected), atol=1e-6)

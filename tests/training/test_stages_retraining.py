@@ -61,8 +61,8 @@ def test_each_stream_gets_the_speaker_transform_that_it_would_get_alone(trainer,
     models = [fit.model, fewer_dimensions(trainer, fit).model]
     data = replace(fit.data, transforms={})
     first, second, both = (
-        adapt(each, data, fit.alignments, FmllrConfig()).transforms["fmllr"]
-        for each in (*models, combine_streams(models))
+        adapt(model, data, fit.alignments, FmllrConfig()).transforms["fmllr"]
+        for model in (*models, combine_streams(models))
     )
     for speaker, transform in both.items():
         parts = first[speaker], second[speaker]

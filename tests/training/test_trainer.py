@@ -1,6 +1,7 @@
 """The passes of training, on the demo corpus and the models trained on it."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,12 +10,16 @@ import torch
 from combo.config.decoding import FmllrConfig
 from combo.config.training import Schedule, TreeConfig
 from combo.features import dataset
-from combo.features.dataset import Spool
+from combo.features.dataset import Dataset, Spool, Utterance
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.hmm import OUTSIDE
+from combo.graphs.vocabulary import SILENCE
+from combo.system.alignment import Alignment
 from combo.system.fmllr import Fmllr, adapt
 from combo.training.initialisation import retie
 from combo.training.projections import update_stc
+from combo.training.trainer import Aligned, train_lexicon
+from tests import tiny
 
 
 def likelihood(fit):
@@ -114,3 +119,33 @@ def test_training_compiles_each_batch_s_graphs_once_and_ends_as_if_it_had_not_ke
     monkeypatch.setattr(dataset, "_SPARE_BYTES", 2**80)
     torch.testing.assert_close(means(), kept, atol=1e-4, rtol=0)
     assert len(compiled) > 3 * batches
+
+
+def test_probabilities_are_the_smoothed_counts_of_the_paths(random):
+    compiler = tiny.compiler(random)
+    hmm, vocabulary = compiler.hmm, compiler.vocabulary
+    x, y, z = (4 * hmm.inventory.index(name) for name in "xyz")
+    a, ab_y, ab_z, pause = [x + 3], [x + 1, y + 2], [x + 1, z + 2], [SILENCE]
+    said = [
+        ("ab ab a", pause + ab_z + pause + ab_z + a + pause),
+        ("ab a ab", ab_z + pause + a + ab_y),
+        ("a a", []),  # which did not align
+    ]
+    utterances = [Utterance(t, "s", tuple(t.split()), len(p) or 5) for t, p in said]
+    transitions = hmm.entries[[phone for _, phones in said for phone in phones]]
+    frames = np.arange(len(transitions))
+    trainer = SimpleNamespace(data=Dataset({}, utterances, "cpu"))
+    aligned = Aligned({}, [Alignment(frames, frames, transitions, np.ones(len(frames)))])
+    trained = train_lexicon(trainer, vocabulary, SimpleNamespace(hmm=hmm), aligned)
+
+    lexicon = trained.lexicon(hmm.inventory)
+    assert [variant.probability for variant in lexicon["ab"]] == pytest.approx([2 / 3.4, 1])
+    assert [variant.probability for variant in lexicon["bab"]] == [1]
+    rate, pauses = (2 + 1) / (4 + 2), dict(zip(trained.words, trained.pauses, strict=True))
+    expected = {
+        "<eps>": (1 + 2 * rate) / 4,
+        "ab": (2 + 2 * rate) / 5,
+        "a": 2 * rate / 3,
+        "bab": rate,
+    }
+    assert {word: pauses[word] for word in expected} == pytest.approx(expected)
