@@ -1,4 +1,4 @@
-# What all verbs ask of Hydra: no folder or log file of its own, and a short help page.
+# What all verbs ask of Hydra: no folder or log file of its own.
 defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: stderr
@@ -8,12 +8,3 @@ hydra:
   output_subdir: null
   run:
     dir: .
-  help:
-    header: ""
-    template: |
-      Usage: combo ${hydra.job.config_name} [key=value ...] [--cfg job] [--multirun]
-
-      ${hydra.help.header}
-      Settings, changed with key=value (??? must be given):
-
-      $CONFIG

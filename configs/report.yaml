@@ -2,5 +2,3 @@ defaults:
   - report_schema
   - app
   - _self_
-
-out: ??? # the folder of a train or eval run

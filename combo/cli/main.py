@@ -1,4 +1,9 @@
-"""``combo VERB key=value ...``: each verb is a Hydra app over its module's ``run`` function."""
+"""``combo VERB key=value ...``: run a verb as a Hydra app over its module's ``run`` function.
+
+An error that the user can mend ends the command with one message and no traceback. Hydra and the
+verbs are imported only when they are needed, so that ``combo --help`` answers at once and no verb
+waits for another's libraries.
+"""
 
 import argparse
 import atexit
@@ -33,11 +38,12 @@ VERBS = {
 
 
 def main() -> None:
+    """Run the command in ``sys.argv``."""
     verb, *arguments = sys.argv[1:] or ["--help"]
     if verb in ("-h", "--help"):
         lines = (f"  {name:<13}{summary}" for name, summary in VERBS.items())
         print("Usage: combo VERB [key=value ...]\n", *lines, sep="\n")
-        print("\n'combo VERB --help' lists a verb's settings.")
+        print("\n'combo VERB --help' explains a verb's settings.")
     elif verb == "--version":
         print(combo.__version__)
     elif verb not in VERBS:
@@ -50,15 +56,19 @@ def main() -> None:
 
 
 def _launch(verb: str, arguments: Sequence[str]) -> None:
-    import hydra
+    with _without_collection():
+        import hydra
 
-    from combo.cli.overrides import as_text
-    from combo.config.schemas import register
+        from combo.cli.overrides import as_text
+        from combo.config.schemas import register
 
-    register(verb)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # as in every file that combo writes
     arguments = as_text(arguments, verb)
+    if {"-h", "--help"} & set(arguments):
+        _print_help(verb, arguments)
+        return
+    register(verb)
     sys.argv = [f"combo {verb}", *arguments]
 
     @hydra.main(config_path="pkg://combo.configs", config_name=verb, version_base="1.3")
@@ -69,9 +79,21 @@ def _launch(verb: str, arguments: Sequence[str]) -> None:
         app()
 
 
+def _print_help(verb: str, arguments: Sequence[str]) -> None:
+    from combo.cli.help import format_help
+
+    try:
+        print(format_help(verb, VERBS[verb], arguments))
+    except ComboError as error:
+        _fail(str(error))
+    except BrokenPipeError:
+        # A reader such as head has had enough. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 @contextmanager
 def _help_as_strings() -> Iterator[None]:
-    """Hydra 1.3 gives argparse an object for a help text, which Python 3.14 refuses."""
+    """Turn the object that Hydra 1.3 gives argparse as a help into text, as Python 3.14 needs."""
     parser: Any = argparse.ArgumentParser
     original = parser.add_argument
 
@@ -88,14 +110,13 @@ def _help_as_strings() -> Iterator[None]:
 
 
 def _run(verb: str, settings: Any, arguments: Sequence[str]) -> None:
-    from combo.cli.overrides import typed
+    """Run one job. Hydra calls this once, or for each job of a sweep."""
+    from combo.cli.overrides import in_own_folder, typed
     from combo.common.targets import locate
 
     try:
         config = typed(settings)
         if verb == "train":
-            from combo.cli.overrides import in_own_folder
-
             config = in_own_folder(config, settings, arguments)
         is_alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
         require(is_alone or verb == "train", f"Only train runs in several processes, not {verb}.")
@@ -114,16 +135,26 @@ def _run(verb: str, settings: Any, arguments: Sequence[str]) -> None:
 
 
 def _imported(name: str) -> ModuleType:
-    """Hide torch's modules from the garbage collector, which would spend a second on them."""
-    if "torch" in sys.modules:
+    with _without_collection():
         return importlib.import_module(name)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Hide what the block imports from the garbage collector, which would spend a second on torch.
+
+    A process that has torch already is someone else's program, or has done this before.
+    """
+    if "torch" in sys.modules:
+        yield
+        return
     gc.disable()
     try:
-        return importlib.import_module(name)
+        yield
     finally:
         gc.freeze()
         gc.enable()
-        atexit.register(gc.freeze)  # and those that came later, from the last collection
+        atexit.register(gc.freeze)  # This spares the last collection the modules that come later.
 
 
 def _stop() -> NoReturn:
@@ -144,7 +175,7 @@ def _log_to_stderr(is_quiet: bool = False) -> None:
 
 
 def _fail_job(message: str) -> NoReturn:
-    """A launcher such as submitit takes an exit for a crash, but brings back an error."""
+    """End a job. A launcher such as submitit gets an error, since it takes an exit for a crash."""
     from hydra.core.hydra_config import HydraConfig
     from hydra.errors import CompactHydraException
     from hydra.types import RunMode

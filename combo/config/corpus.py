@@ -1,157 +1,51 @@
-"""The ``corpus.*`` settings. This module stays light, so that ``--help`` is quick."""
+"""The ``corpus.*`` settings: which corpus to read, and how its files and its spelling are read.
+
+Some keys take one name or a list of them. :func:`tier_names`, :func:`noise_patterns` and
+:func:`digraph_names` give those as lists.
+"""
+
+# ruff: noqa: RUF009
 
 import logging
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from combo.common.errors import require
 from combo.common.text import check_encoding
+from combo.config.settings import Settings, setting
 
 log = logging.getLogger(__name__)
 
-DOWNLOADED = ("an4", "mini_librispeech")
-NAMES = ("demo", *DOWNLOADED, "folder")
-UNITS = ("auto", "words", "subwords")
-COLUMNS = ("audio", "text", "speaker", "start", "end", "duration", "id", "split", "tier")
-CASES = ("fold", "keep")
-NOTATIONS = ("plain", "conversation")
+_DOWNLOADED = ("an4", "mini_librispeech")
+_COLUMN_ROLES = ("audio", "text", "speaker", "start", "end", "duration", "id", "split", "tier")
 
 
-@dataclass
-class CorpusConfig:
-    """Which corpus to read, and how."""
+def tier_names(tiers: Any) -> list[str]:
+    """Return the names in a setting such as ``corpus.tiers``.
 
-    name: str = "demo"  # demo, an4, mini_librispeech or folder
-    root: str | None = None  # the corpus's folder; built-in corpora default to the user's cache
-    encoding: str | None = None  # code page of text files that are not Unicode, such as cp1252
-    tiers: Any = None  # the name or the names of the tiers that hold the transcript
-    columns: dict[str, Any] = field(default_factory=dict)  # of a table: audio, text, speaker ...
-    transcript_suffix: str | None = None  # of transcripts beside audio, such as .mb
-    channel: int | None = None  # counted from 0; None is the first channel that has speech
-    allow_pipes: bool = False  # run the shell commands in wav.scp and in manifests
-    sample_rate: int | None = None  # Hz; None is the commonest training rate, at most 16000
-    lexicon: str | None = None  # a lexicon file to use instead of the corpus's own
-    lexicon_probabilities: bool | None = None  # is column two a probability? None detects it
-    lm: str | None = None  # an ARPA file to use instead of the corpus's own
-    lm_order: int = 3  # order of the n-gram that is estimated when there is no ARPA file
-    text: str | None = None  # more text for that n-gram, a sentence to a line
-    units: str = "auto"  # of recognition: words, subwords, or whichever is best on dev
-    guess_pronunciations: bool = False  # of training words that the lexicon lacks
-    dev_fraction: float = 0.1  # share of the training speech held out when there is no dev split
-    dev_seed: int = 0  # chooses the held-out speakers
-    hours: float | None = None  # train on only so much speech, spread over the speakers
-    hours_seed: int = 0  # chooses those hours
-    speeds: list[float] | None = None  # of more copies of the training speech, such as [0.9,1.1]
-    url: str | None = None  # a mirror to download from
-    letters: str | None = None  # punctuation marks that are letters, such as ':!?'
-    case: str | None = None  # fold, or keep if capitals tell words apart
-    language: str | None = None  # a code such as tr, for the pairing of capitals and small letters
-    noise: Any = None  # a pattern, or a list of them, for notes such as (unclear) and xxx
-    punctuation: str | None = None  # marks that are no letters, however the text uses them
-    digraphs: Any = None  # letters that make one sound, such as [ng,aa]
-    letter_to_sound: str | None = None  # a file of letters and their phones, as Elpis has
-    notation: str | None = None  # of transcripts: plain, or conversation for Jefferson and GAT 2
-
-    def __post_init__(self) -> None:
-        require(self.name in NAMES, f"corpus={self.name} is unknown. Choose {', '.join(NAMES)}.")
-        require(self.root or self.name != "folder", "corpus=folder needs corpus.root=DIR.")
-        require((self.channel or 0) >= 0, "corpus.channel must be 0 or more.")
-        require(
-            self.sample_rate is None or 4000 <= self.sample_rate <= 192000,
-            "corpus.sample_rate must be from 4000 to 192000 (Hz).",
-        )
-        require(1 <= self.lm_order <= 5, "corpus.lm_order must be from 1 to 5.")
-        require(self.units in UNITS, f"corpus.units must be one of {', '.join(UNITS)}.")
-        require(0 < self.dev_fraction < 1, "corpus.dev_fraction must be above 0 and below 1.")
-        require(self.hours is None or self.hours > 0, "corpus.hours must be above 0.")
-        require(self.hours or not self.hours_seed, "corpus.hours_seed needs corpus.hours.")
-        speeds = self.speeds or []
-        require(
-            all(0.5 <= speed <= 2 and speed != 1 for speed in speeds)
-            and len(set(speeds)) == len(speeds),
-            "corpus.speeds must be different factors from 0.5 to 2, and not 1: that copy stays.",
-        )
-        require(
-            self.url is None or self.name in DOWNLOADED,
-            f"corpus.url does not apply to corpus={self.name}, which is never downloaded.",
-        )
-        require(
-            self.url is None or self.url.startswith(("http://", "https://")),
-            "corpus.url must start with http:// or https://.",
-        )
-        check_encoding(self.encoding)
-        tier_names(self.tiers)
-        for role in self.columns:
-            require(role in COLUMNS, f"corpus.columns.{role} is unknown. Use {', '.join(COLUMNS)}.")
-        check_spelling(self.letters, self.case, self.language, self.noise, "corpus.")
-        digraph_names(self.digraphs)
-        require(
-            not any(character.isalnum() for character in self.punctuation or ""),
-            "corpus.punctuation takes marks such as : and ', and no letters or digits.",
-        )
-        require(
-            self.notation in (None, *NOTATIONS),
-            f"corpus.notation must be {' or '.join(NOTATIONS)}.",
-        )
-
-    def files(self) -> list[str | None]:
-        """Return the paths that these settings name."""
-        return [self.root, self.lexicon, self.lm, self.text, self.letter_to_sound]
-
-
-def warn_unused(config: CorpusConfig, keys: Iterable[str], reason: str) -> None:
-    """Warn of those of the ``keys`` that are set."""
-    for key in keys:
-        if getattr(config, key) != getattr(CorpusConfig(), key):
-            log.warning("corpus.%s has no effect here, because %s.", key, reason)
-
-
-def check_spelling(
-    letters: str | None, case: str | None, language: str | None, noise: Any, prefix: str = ""
-) -> None:
-    """Refuse spelling settings that cannot be followed. Messages name them after ``prefix``."""
-    require(
-        not re.search("[\x00-\x1f\x7f-\x9f]", letters or ""),
-        f"{prefix}letters cannot hold a control character.",
-    )
-    require(case in (None, *CASES), f"{prefix}case must be {' or '.join(CASES)}.")
-    require(
-        language is None or re.fullmatch(r"[A-Za-z]{2,3}([-_][A-Za-z0-9]+)*", language),
-        f"{prefix}language must be an ISO 639 code of two or three letters, such as tr.",
-    )
-    for pattern in noise_patterns(noise):
-        require(pattern.strip(), f"{prefix}noise has an empty pattern.")
-        stars = re.sub(r"\\.", "", pattern).count("*")
-        require(
-            stars <= 2 or not pattern.strip("* "),
-            f"{prefix}noise: {pattern} has more than two stars. Write \\* for a plain star.",
-        )
+    >>> tier_names("anna"), tier_names(["anna", 2]), tier_names(None)
+    (['anna'], ['anna', '2'], [])
+    """
+    error = "corpus.tiers must be a name or a list of them, as in 'corpus.tiers=[anna,bob]'."
+    return _as_list(tiers, (str, int), error)
 
 
 def noise_patterns(noise: Any) -> list[str]:
-    """The setting is one pattern, or a list of them."""
-    if noise is None:
-        return []
-    is_list = isinstance(noise, Iterable) and not isinstance(noise, str)
-    patterns = list(noise) if is_list else [noise]
-    require(
-        not hasattr(noise, "keys") and all(isinstance(each, str | int) for each in patterns),
-        """noise must be a pattern or a list of them, as in 'corpus.noise=["(unclear)",xxx]'.""",
-    )
-    return [str(pattern) for pattern in patterns]
+    """Return the patterns in a setting such as ``corpus.noise``."""
+    error = """noise must be a pattern or a list of them, as in 'corpus.noise=["(unclear)",xxx]'."""
+    return _as_list(noise, (str, int), error)
 
 
 def digraph_names(digraphs: Any) -> list[str]:
-    """Return the groups of letters in the setting: a list, or a text with commas or spaces."""
-    is_list = isinstance(digraphs, Iterable) and not isinstance(digraphs, str)
-    items = list(digraphs) if is_list else [] if digraphs is None else [digraphs]
-    require(
-        not hasattr(digraphs, "keys") and all(isinstance(each, str) for each in items),
-        "corpus.digraphs must be a list of letters, as in 'corpus.digraphs=[ng,aa]'.",
-    )
-    names = [name for item in items for name in item.replace(",", " ").split()]
+    """Return the groups of letters in ``corpus.digraphs``: a list, or a text with commas or spaces.
+
+    >>> digraph_names("ng, aa")
+    ['ng', 'aa']
+    """
+    error = "corpus.digraphs must be a list of letters, as in 'corpus.digraphs=[ng,aa]'."
+    names = " ".join(_as_list(digraphs, (str,), error)).replace(",", " ").split()
     for name in names:
         require(
             len(name) > 1 and name.isprintable() and not set(name) & set("<>"),
@@ -160,12 +54,234 @@ def digraph_names(digraphs: Any) -> list[str]:
     return names
 
 
-def tier_names(tiers: Any) -> list[str]:
-    """The setting is one name, or a list of them."""
-    is_list = isinstance(tiers, Iterable) and not isinstance(tiers, str)
-    names = list(tiers) if is_list else [] if tiers is None else [tiers]
+def _as_list(value: Any, item_types: tuple[type, ...], error: str) -> list[str]:
+    if value is None:
+        return []
+    is_list = isinstance(value, Iterable) and not isinstance(value, str)
+    items = list(value) if is_list else [value]
+    is_mapping = hasattr(value, "keys")
+    require(not is_mapping and all(isinstance(item, item_types) for item in items), error)
+    return [str(item) for item in items]
+
+
+def check_columns(key: str, columns: Mapping[str, Any]) -> None:
+    """Refuse a role that no column of a table can have."""
+    for role in columns:
+        require(role in _COLUMN_ROLES, f"{key}.{role} is unknown. Use {', '.join(_COLUMN_ROLES)}.")
+
+
+def check_speeds(key: str, speeds: Sequence[float]) -> None:
+    """Refuse speeds that would make the same speech twice."""
     require(
-        not hasattr(tiers, "keys") and all(isinstance(each, str | int) for each in names),
-        "corpus.tiers must be a name or a list of them, as in 'corpus.tiers=[anna,bob]'.",
+        1 not in speeds and len(set(speeds)) == len(speeds),
+        f"{key} are those of the copies: each once, and not 1, since the original stays.",
     )
-    return [str(name) for name in names]
+
+
+def _check_url(key: str, url: str) -> None:
+    require(url.startswith(("http://", "https://")), f"{key} must start with http:// or https://.")
+
+
+def _check_letters(key: str, letters: str) -> None:
+    has_control = re.search("[\x00-\x1f\x7f-\x9f]", letters)
+    require(not has_control, f"{key} cannot hold a control character.")
+
+
+def _check_language(key: str, language: str) -> None:
+    require(
+        re.fullmatch(r"[A-Za-z]{2,3}([-_][A-Za-z0-9]+)*", language),
+        f"{key} must be an ISO 639 code of two or three letters, such as tr.",
+    )
+
+
+def _check_noise(key: str, noise: Any) -> None:
+    for pattern in noise_patterns(noise):
+        require(pattern.strip(), f"{key} has an empty pattern.")
+        stars = re.sub(r"\\.", "", pattern).count("*")
+        require(
+            stars <= 2 or not pattern.strip("* "),
+            f"{key}: {pattern} has more than two stars. Write \\* for a plain star.",
+        )
+
+
+def _check_punctuation(key: str, marks: str) -> None:
+    require(
+        not any(mark.isalnum() for mark in marks),
+        f"{key} takes marks such as : and ', and no letters or digits.",
+    )
+
+
+@dataclass
+class CorpusConfig(Settings):
+    """Which corpus to read, and how."""
+
+    key_prefix = "corpus."
+
+    name: str = setting(
+        "demo",
+        "This is the kind of corpus, which corpus=NAME sets.",
+        choices=("demo", *_DOWNLOADED, "folder"),
+    )
+    root: str | None = setting(
+        None,
+        "The corpus is in this folder, which corpus=folder needs. With null, a built-in corpus is "
+        "kept in the user's cache.",
+        main=True,
+    )
+    encoding: str | None = setting(
+        None,
+        "Text files that are not Unicode are read in this code page, such as cp1252. It is never "
+        "guessed.",
+        check=lambda _, encoding: check_encoding(encoding),
+    )
+    tiers: Any = setting(
+        None,
+        "The transcript is in the tier of this name, or in this list of tiers. With null, combo "
+        "chooses them, and stops where that is unclear.",
+        check=lambda _, tiers: tier_names(tiers),
+    )
+    columns: dict[str, Any] = setting(
+        {},
+        "This names the column of a table that has each role, as in {text:sentence}. "
+        f"The roles are {', '.join(_COLUMN_ROLES)}. Those left out are detected.",
+        check=check_columns,
+    )
+    transcript_suffix: str | None = setting(
+        None, "Only files with this ending, such as .mb, are read as the transcripts of recordings."
+    )
+    channel: int | None = setting(
+        None,
+        "Only this channel is read, counted from 0. With null, it is the first that has speech, or "
+        "in a call the speaker's own.",
+        at_least=0,
+    )
+    allow_pipes: bool = setting(
+        False, "If true, the shell commands in wav.scp and in manifests are run."
+    )
+    sample_rate: int | None = setting(
+        None,
+        "The model works at this sample rate, in hertz. With null, it is the commonest rate in "
+        "training, up to 16000.",
+        at_least=4000,
+        at_most=192000,
+    )
+    lexicon: str | None = setting(None, "This lexicon file is used in place of the corpus's own.")
+    lexicon_probabilities: bool | None = setting(
+        None,
+        "This says whether the lexicon's second column is a probability. With null, that is "
+        "detected.",
+    )
+    lm: str | None = setting(
+        None, "This ARPA file is used in place of the corpus's own language model."
+    )
+    lm_order: int = setting(
+        3,
+        "Where there is no ARPA file, an n-gram of this order is estimated.",
+        at_least=1,
+        at_most=5,
+    )
+    text: str | None = setting(
+        None,
+        "This file has more text for the estimated n-gram, with a sentence on each line. Its words "
+        "join the lexicon.",
+    )
+    units: str = setting(
+        "auto",
+        "Speech is recognised in these units. With auto and neither a lexicon nor an ARPA file, "
+        "dev chooses.",
+        choices=("auto", "words", "subwords"),
+    )
+    guess_pronunciations: bool = setting(
+        False,
+        "If true, the words of training and of an ARPA file that the lexicon lacks get guessed "
+        "pronunciations.",
+    )
+    dev_fraction: float = setting(
+        0.1,
+        "If the corpus has no dev split, this share of the training speech is held out as one.",
+        above=0,
+        below=1,
+    )
+    dev_seed: int = setting(0, "This seed chooses the speakers that are held out as dev.")
+    hours: float | None = setting(
+        None,
+        "Only this many hours of speech are trained on, taken evenly from all speakers. With null, "
+        "all of it is.",
+        above=0,
+    )
+    hours_seed: int = setting(0, "This seed chooses the speech that corpus.hours keeps.")
+    speeds: list[float] | None = setting(
+        None,
+        "The training speech gets a copy at each of these multiples of its speed, such as "
+        "[0.9,1.1]. The original stays, so none may be 1.",
+        at_least=0.5,
+        at_most=2,
+        check=check_speeds,
+    )
+    url: str | None = setting(
+        None,
+        "A built-in corpus is downloaded from this mirror, which starts with http:// or https://.",
+        check=_check_url,
+    )
+    letters: str | None = setting(
+        None,
+        "These marks, such as ':!?', are letters, beside those that combo finds to be.",
+        check=_check_letters,
+    )
+    case: str | None = setting(
+        None,
+        "With fold, capitals do not tell words apart, and with keep they do. With null, it is "
+        "fold, or as a checkpoint has it.",
+        choices=("fold", "keep"),
+    )
+    language: str | None = setting(
+        None,
+        "This ISO 639 code, such as tr, says how capitals pair with small letters.",
+        check=_check_language,
+    )
+    noise: Any = setting(
+        None,
+        "This pattern, or list of patterns, matches transcribers' notes that are no words, such as "
+        "[xxx,(*)].",
+        check=_check_noise,
+    )
+    punctuation: str | None = setting(
+        None,
+        "These marks are not letters, however the text or the lexicon uses them.",
+        check=_check_punctuation,
+    )
+    digraphs: Any = setting(
+        None,
+        "Each of these groups of letters makes one sound, as in [ng,aa].",
+        check=lambda _, digraphs: digraph_names(digraphs),
+    )
+    letter_to_sound: str | None = setting(
+        None, "This file gives the phones of letters, in the form that Elpis has."
+    )
+    notation: str | None = setting(
+        None,
+        "Set conversation if the transcripts have the marks of Jefferson or GAT 2, and plain if "
+        "they only seem to.",
+        choices=("plain", "conversation"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.root or self.name != "folder", "corpus=folder needs corpus.root=DIR.")
+        require(self.hours or not self.hours_seed, "corpus.hours_seed needs corpus.hours.")
+        require(
+            self.url is None or self.name in _DOWNLOADED,
+            f"corpus.url does not apply to corpus={self.name}, which is never downloaded.",
+        )
+
+    def files(self) -> list[str | None]:
+        """Return the paths that these settings name."""
+        return [self.root, self.lexicon, self.lm, self.text, self.letter_to_sound]
+
+
+def warn_unused(config: CorpusConfig, keys: Iterable[str], reason: str) -> None:
+    """Warn that those of ``keys`` which are set have no effect. ``reason`` follows "because"."""
+    defaults = CorpusConfig()
+    for key in keys:
+        if getattr(config, key) != getattr(defaults, key):
+            log.warning("corpus.%s has no effect here, because %s.", key, reason)

@@ -1,125 +1,215 @@
-"""Settings of the search. Beams are in the units of graph scores."""
+"""The settings of searching and of adapting to a speaker, and those of estimating Gaussians.
+
+A path scores its log-likelihood times the acoustic scale, plus its graph score, and beams are in
+those units, as in Kaldi. A checkpoint carries its :class:`DecodeConfig`, so the names and fields of
+that class and of its groups are part of the stored format.
+"""
+
+# ruff: noqa: RUF009
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from combo.common.errors import require
+from combo.config.settings import Settings, group, setting
 
-# --- Settings of the search. Beams are in the units of graph scores.
+NETWORK_SCALE = 0.1  # the acoustic scale at which the lattice-free loss trains
 
 
 @dataclass
-class Pruning:
-    beam: float = 12.0  # Kaldi's 13, with 7,000 states, takes 40% longer and gains next to nothing
-    lattice_beam: float = 6.0  # zero keeps the best path alone
-    max_active: int = 5000
-    acoustic_scale: float = 1 / 12  # of log-likelihoods against graph scores
-    retry_beam: float = 26.0  # for a search that reached no final state
+class Pruning(Settings):
+    """The beams of one search, and the scale at which it weighs the acoustic scores."""
 
-    def __post_init__(self) -> None:
-        for name in ("beam", "max_active", "acoustic_scale", "retry_beam"):
-            require(getattr(self, name) > 0, f"A search's {name} must be above zero.")
-        require(self.lattice_beam >= 0, "A search's lattice_beam must not be negative.")
+    # Kaldi's beam of 13, with 7,000 states, takes 40% longer and gains next to nothing.
+    beam: float = setting(
+        12.0,
+        "At each frame, a path is dropped if its log score is this far behind the best.",
+        above=0,
+    )
+    lattice_beam: float = setting(
+        6.0,
+        "The lattice keeps the paths whose log scores end within this of the best. Zero keeps the "
+        "best path alone.",
+        at_least=0,
+    )
+    max_active: int = setting(5000, "At most this many states stay active at each frame.", above=0)
+    acoustic_scale: float = setting(
+        1 / 12,
+        "The search multiplies log-likelihoods by this before it adds the graph's scores.",
+        above=0,
+    )
+    retry_beam: float = setting(
+        26.0, "A search that reaches no final state is made again with this beam.", above=0
+    )
 
 
-NETWORK_SCALE = 0.1  # the acoustic scale at which the lattice-free loss trains
 EXHAUSTIVE = Pruning(math.inf, math.inf, max_active=2**30, acoustic_scale=1.0)
 
 
 @dataclass
-class SearchConfig:
-    engine: str = "auto"  # auto, k2, native, or batched: native as on a GPU, on any device
+class SearchConfig(Settings):
+    """The choice of the code that searches."""
 
-    def __post_init__(self) -> None:
-        require(
-            self.engine in ("auto", "k2", "native", "batched"),
-            f"search.engine={self.engine} is unknown. Choose auto, k2, native or batched.",
-        )
+    key_prefix = "search."
 
-
-# --- Settings of Gaussian estimation.
-
-
-@dataclass
-class GaussianConfig:
-    variance_floor: float = 0.001  # as a share of the variance of all frames
-    weight_floor: float = 1e-5
-    min_occupancy: float = 5.0  # a Gaussian with fewer frames keeps its mean and variance
-    variance_smoothing: float = 0.0  # frames' worth of pull towards the state's mean variance
-    split_occupancy: float = 20.0  # mixing up leaves at least these frames for each Gaussian
-    occupancy_power: float = 0.25  # a state's share of Gaussians goes as its frames to this power
-    pooled_variance: bool = False  # one diagonal covariance for all Gaussians
-
-    def __post_init__(self) -> None:
-        for name in ("variance_floor", "weight_floor", "min_occupancy", "split_occupancy"):
-            require(getattr(self, name) > 0, f"gaussians.{name} must be above zero.")
-        for name in ("variance_smoothing", "occupancy_power"):
-            require(getattr(self, name) >= 0, f"gaussians.{name} must not be negative.")
+    engine: str = setting(
+        "auto",
+        "This engine searches. With auto, it is k2 on a GPU that has it, and otherwise native. "
+        "With batched, the native engine works as on a GPU, on any device.",
+        choices=("auto", "k2", "native", "batched"),
+    )
 
 
 @dataclass
-class MllrConfig:
-    min_frames: float = 1000.0  # for a class to have a transform of its own
-    min_offset_frames: float = 50.0  # for one offset of all means; with fewer, nothing adapts
-    prior_frames: float = 3000.0  # worth of pull towards the parent's transform
+class FmllrConfig(Settings):
+    """The estimation of a speaker's fMLLR transform."""
+
+    key_prefix = "fmllr."
+
+    min_frames: float = setting(
+        500.0,
+        "Without the prior, a speaker needs this many frames of speech for a full transform.",
+        at_least=1,
+    )
+    min_diagonal_frames: float = setting(
+        50.0,
+        "Without the prior, a speaker needs this many frames for a scale and an offset, and with "
+        "fewer gets no transform.",
+        at_least=1,
+    )
+    max_frames: int = setting(
+        30_000,
+        "A speaker with more frames than this is subsampled. It must be at least twice min_frames.",
+    )
+    silence_weight: float = setting(
+        0.01,
+        "A frame of silence or noise has this weight, where one of speech has 1.",
+        at_least=0,
+        at_most=1,
+    )
+    iterations: int = setting(
+        2,
+        "The Gaussians' posteriors and the transform are estimated in turn this many times, on the "
+        "same alignment.",
+        at_least=1,
+    )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require(
-            min(self.min_frames, self.min_offset_frames) >= 1 and self.prior_frames >= 0,
-            "mllr: the least frames must be 1 or more, and prior_frames must not be negative.",
+            self.max_frames >= 2 * self.min_frames,
+            "fmllr.max_frames must be at least twice fmllr.min_frames.",
         )
 
 
 @dataclass
-class EbwConfig:
-    """Extended Baum-Welch."""
+class MllrConfig(Settings):
+    """The estimation of a speaker's MLLR transforms, on a regression tree."""
 
-    damping: float = 2.0  # the constant E: a Gaussian's D, per frame that pushes it away
-    smoothing: float = 400.0  # the frames of I-smoothing
-    weight_smoothing: float = 10.0
-    prior: str = "previous"  # to smooth towards: the previous model, or the ml estimate
+    key_prefix = "decode.mllr."
 
-    def __post_init__(self) -> None:
-        require(self.prior in ("previous", "ml"), f"prior={self.prior}: choose previous or ml.")
-        require(
-            self.damping > 0 and min(self.smoothing, self.weight_smoothing) >= 0,
-            "damping must be above zero, and smoothing must not be negative.",
-        )
-
-
-# --- Settings of decoding, which a checkpoint carries.
-
-
-@dataclass
-class FmllrConfig:
-    min_frames: float = 500.0  # of speech, for a full transform
-    min_diagonal_frames: float = 50.0  # for a scale and offset; with fewer there is no transform
-    max_frames: int = 30_000  # a speaker with more is subsampled
-    silence_weight: float = 0.01  # of frames of silence and noise
-    iterations: int = 2  # of Gaussian posteriors and transform, on the same states
-
-    def __post_init__(self) -> None:
-        require(
-            min(self.min_frames, self.min_diagonal_frames, self.iterations) >= 1
-            and self.max_frames >= 2 * self.min_frames,
-            "fmllr: frames and iterations must be at least 1, and max_frames twice min_frames.",
-        )
-        require(0 <= self.silence_weight <= 1, "fmllr.silence_weight must be from 0 to 1.")
+    min_frames: float = setting(
+        1000.0,
+        "A regression class needs this many frames for a transform of its own, and with fewer "
+        "takes its parent's.",
+        at_least=1,
+    )
+    min_offset_frames: float = setting(
+        50.0,
+        "A speaker needs this many frames for one offset to all means, and with fewer is not "
+        "adapted to.",
+        at_least=1,
+    )
+    prior_frames: float = setting(
+        3000.0,
+        "Each transform is pulled towards its parent's, which counts as this many frames.",
+        at_least=0,
+    )
 
 
 def _first_pass() -> Pruning:
-    return Pruning(beam=7.5, lattice_beam=2.5, max_active=300)  # wider ones adapt no better
+    return Pruning(beam=7.5, lattice_beam=2.5, max_active=300)
 
 
 @dataclass
-class DecodeConfig:
-    pruning: Pruning = field(default_factory=Pruning)
-    first_pass: Pruning = field(default_factory=_first_pass)  # of the searches that adapt
-    adaptation_passes: int = 2  # of a speaker-adapted system, before its last search
-    prior_frames: float = 1000.0  # the weight of the prior of fMLLR; zero does without it
-    fmllr: FmllrConfig = field(default_factory=FmllrConfig)
-    mllr: MllrConfig = field(default_factory=MllrConfig)
+class DecodeConfig(Settings):
+    """All the passes by which a system decodes."""
 
-    def __post_init__(self) -> None:
-        require(self.adaptation_passes >= 1, "decode.adaptation_passes must be at least 1.")
-        require(self.prior_frames >= 0, "decode.prior_frames must not be negative.")
+    key_prefix = "decode."
+
+    pruning: Pruning = group(
+        Pruning,
+        "These keys prune the last search. A graph of at most max_active states gets twice the "
+        "beam.",
+    )
+    first_pass: Pruning = group(
+        _first_pass,
+        "These keys prune the searches that adapt to a speaker. Wider ones adapt no better.",
+    )
+    adaptation_passes: int = setting(
+        2,
+        "A speaker-adapted system searches and adapts this many times before its last search.",
+        at_least=1,
+    )
+    prior_frames: float = setting(
+        1000.0,
+        "For a speaker with under 30 seconds of speech, fMLLR starts from a prior, which counts as "
+        "this many frames. Zero does without it.",
+        at_least=0,
+    )
+    fmllr: FmllrConfig = group(FmllrConfig, "These keys govern fMLLR in decoding.")
+    mllr: MllrConfig = group(MllrConfig, "These keys govern MLLR, in the systems that have it.")
+
+
+@dataclass
+class GaussianConfig(Settings):
+    """The floors and smoothing with which Gaussian mixtures are estimated and mixed up."""
+
+    key_prefix = "training.gaussians."
+
+    variance_floor: float = setting(
+        0.001, "No variance falls below this share of the variance of all frames.", above=0
+    )
+    weight_floor: float = setting(1e-5, "No mixture weight falls below this.", above=0)
+    min_occupancy: float = setting(
+        5.0, "A Gaussian with fewer frames than this keeps its mean and variance.", above=0
+    )
+    variance_smoothing: float = setting(
+        0.0,
+        "Each variance is pulled towards the mean variance of its state, which counts as this many "
+        "frames.",
+        at_least=0,
+    )
+    split_occupancy: float = setting(
+        20.0, "Mixing up leaves at least this many frames for each Gaussian.", above=0
+    )
+    occupancy_power: float = setting(
+        0.25,
+        "A state's share of the Gaussians goes as its number of frames to this power.",
+        at_least=0,
+    )
+    pooled_variance: bool = setting(False, "If true, all Gaussians share one diagonal covariance.")
+
+
+@dataclass
+class EbwConfig(Settings):
+    """One update of Gaussians by extended Baum-Welch."""
+
+    damping: float = setting(
+        2.0,
+        "This is the constant E: a Gaussian's D is at least this times the frames that push it "
+        "away. More makes smaller steps.",
+        above=0,
+    )
+    smoothing: float = setting(
+        400.0, "In I-smoothing, the prior of each Gaussian counts as this many frames.", at_least=0
+    )
+    weight_smoothing: float = setting(
+        10.0, "The prior of each state's mixture weights counts as this many frames.", at_least=0
+    )
+    prior: str = setting(
+        "previous",
+        "Smoothing pulls towards the previous iteration's model, or towards the maximum-likelihood "
+        "estimate.",
+        choices=("previous", "ml"),
+    )

@@ -1,143 +1,237 @@
-"""Settings of the front end."""
+"""The settings of each kind of feature, and of how features are normalised.
+
+Every feature takes its frames and its band from :class:`MfccConfig`, so that any can stand side by
+side. All these classes but :class:`EncoderConfig` are stored in checkpoints, so their names and
+fields are part of the stored format.
+"""
+
+# ruff: noqa: RUF009
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from combo.common.errors import require
-
-# --- Settings of the front end.
-
-
-@dataclass
-class MfccConfig:
-    frame_seconds: float = 0.025
-    shift_seconds: float = 0.01
-    cepstra: int = 13
-    mel_bins: int = 23
-    low_hertz: float = 20.0
-    high_hertz: float = 0.0  # zero or less counts down from half the sample rate
-    preemphasis: float = 0.97
-    lifter: float = 22.0
-    dither: float = 1.0  # in steps of 16-bit audio; keeps digital silence from being an outlier
-
-    def __post_init__(self) -> None:
-        require(
-            0.001 <= self.shift_seconds <= self.frame_seconds,
-            "features.mfcc.shift_seconds must be between 0.001 and frame_seconds.",
-        )
-        require(
-            0 < self.cepstra <= self.mel_bins and self.mel_bins > 3,
-            "features.mfcc needs at least 4 mel_bins, and from 1 to mel_bins cepstra.",
-        )
+from combo.config.settings import Settings, group, same_as, setting
 
 
 @dataclass
-class PlpConfig:
-    cepstra: int = 13
-    order: int = 0  # of the all-pole model; zero takes cepstra - 1, and at least 12
-    mel_bins: int = 23
-    lifter: float = 22.0
+class MfccConfig(Settings):
+    """MFCC as Kaldi computes them, with C0, and the framing of all other features."""
+
+    key_prefix = "features.mfcc."
+
+    frame_seconds: float = setting(
+        0.025, "A frame's window lasts this many seconds, and no less than the shift."
+    )
+    shift_seconds: float = setting(
+        0.01, "A frame starts this many seconds after the one before.", at_least=0.001
+    )
+    cepstra: int = setting(
+        13,
+        "A frame has this many cepstra, counting C0, and at most one for each mel bin.",
+        at_least=1,
+    )
+    mel_bins: int = setting(23, "The filter bank has this many triangular filters.", at_least=4)
+    low_hertz: float = setting(20.0, "The band starts at this frequency, in hertz.")
+    high_hertz: float = setting(
+        0.0,
+        "The band ends at this frequency, in hertz. Zero or less counts down from half the sample "
+        "rate.",
+    )
+    preemphasis: float = setting(
+        0.97, "Pre-emphasis subtracts this multiple of each sample from the next."
+    )
+    lifter: float = setting(
+        22.0, "The cepstra are scaled by a sine lifter with this coefficient. Zero turns that off."
+    )
+    dither: float = setting(
+        1.0,
+        "Noise of this many steps of 16-bit audio is added, so that digital silence is no outlier. "
+        "It is fixed, so features repeat.",
+    )
 
     def __post_init__(self) -> None:
-        _check_prediction("plp", self)
+        super().__post_init__()
         require(
-            self.mel_bins >= max(4, self.chosen_order),
-            f"method.plp.mel_bins={self.mel_bins} must be at least 4, and at least the order of "
+            self.shift_seconds <= self.frame_seconds,
+            "features.mfcc.shift_seconds must be at most frame_seconds.",
+        )
+        require(self.cepstra <= self.mel_bins, "features.mfcc.cepstra must be at most mel_bins.")
+
+
+@dataclass
+class PlpConfig(Settings):
+    """Perceptual linear prediction: the cepstra of an all-pole model of the auditory spectrum."""
+
+    key_prefix = "method.plp."
+
+    cepstra: int = setting(
+        13,
+        "A frame has this many cepstra, counting C0, which is the log of the prediction error.",
+        at_least=1,
+    )
+    order: int = setting(
+        0,
+        "The all-pole model has this order, which may be at most mel_bins. Zero takes one less "
+        "than the cepstra, and at least 12.",
+        at_least=0,
+    )
+    mel_bins: int = same_as(MfccConfig, "mel_bins")
+    lifter: float = setting(
+        22.0,
+        "The cepstra are scaled by a sine lifter with this coefficient. Zero turns that off.",
+        at_least=0,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            self.mel_bins >= self.chosen_order,
+            f"method.plp.mel_bins={self.mel_bins} must be at least the order of "
             f"{self.chosen_order} (method.plp.order).",
         )
 
     @property
     def chosen_order(self) -> int:
+        """Return the order of the all-pole model, which is never zero."""
         return self.order or max(12, self.cepstra - 1)
 
 
 @dataclass
-class LpccConfig:
-    cepstra: int = 13
-    order: int = 0  # zero takes two poles for each kilohertz of the band, and two more
-    lifter: float = 22.0
+class LpccConfig(Settings):
+    """The cepstra of an all-pole model of the frame itself."""
 
-    def __post_init__(self) -> None:
-        _check_prediction("lpcc", self)
+    key_prefix = "method.lpcc."
 
-
-def _check_prediction(name: str, config: PlpConfig | LpccConfig) -> None:
-    require(config.cepstra > 0, f"method.{name}.cepstra must be at least 1.")
-    require(config.order >= 0, f"method.{name}.order must be positive, or 0 for the default.")
-    require(config.lifter >= 0, f"method.{name}.lifter must be positive, or 0 for none.")
+    cepstra: int = same_as(PlpConfig, "cepstra")
+    order: int = setting(
+        0,
+        "The all-pole model has this order. Zero takes two poles for each kilohertz of the band, "
+        "and two more.",
+        at_least=0,
+    )
+    lifter: float = same_as(PlpConfig, "lifter")
 
 
 @dataclass
-class GammatoneConfig:
-    cepstra: int = 15
-    filters: int = 68
-    low_hertz: float = 100.0  # the lowest centre, unless the band starts higher
-    spectral_width: int = 9  # filters that are integrated into one band
-    spectral_shift: int = 4  # filters from one band to the next
-    root: float = 10.0
+class GammatoneConfig(Settings):
+    """The cepstra of the envelopes of a bank of gammatone filters."""
+
+    key_prefix = "method.gammatone."
+
+    cepstra: int = setting(
+        15,
+        "A frame has this many cepstra, and at most one for each band that the filters are "
+        "integrated into.",
+        at_least=1,
+    )
+    filters: int = setting(68, "The bank has this many filters.")
+    low_hertz: float = setting(
+        100.0,
+        "The lowest filter is centred on this frequency, in hertz, unless the band starts higher.",
+        at_least=0,
+    )
+    spectral_width: int = setting(9, "This many neighbouring filters are integrated into one band.")
+    spectral_shift: int = setting(
+        4, "A band starts this many filters after the one before, from 1 up to spectral_width."
+    )
+    root: float = setting(
+        10.0, "Each band is compressed by this root, in place of a logarithm.", at_least=1
+    )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require(
             0 < self.spectral_shift <= self.spectral_width <= self.filters,
             "method.gammatone needs 1 <= spectral_shift <= spectral_width <= filters.",
         )
         require(
-            0 < self.cepstra <= self.bands,
+            self.cepstra <= self.bands,
             f"method.gammatone.cepstra must be from 1 to {self.bands}, the number of bands. "
             "More filters or a smaller spectral_shift give more bands.",
         )
-        require(self.low_hertz >= 0, "method.gammatone.low_hertz cannot be negative.")
-        require(self.root >= 1, "method.gammatone.root must be at least 1.")
 
     @property
     def bands(self) -> int:
-        """How many values spectral integration leaves."""
+        """Return the number of values that spectral integration leaves."""
         return math.ceil((self.filters - self.spectral_width) / self.spectral_shift) + 1
 
 
 @dataclass
-class FeatureConfig:
-    mfcc: MfccConfig = field(default_factory=MfccConfig)
-    normalise_by: str = "speaker"  # speaker, utterance or none
-    normalise_variance: bool = False
-    vtln: bool = False  # warp each speaker's frequency axis
-    voice_seconds: float = 10.0  # the least speech in a group by voice; zero makes no groups
+class FeatureConfig(Settings):
+    """What all features of a system share: their framing and their normalisation."""
+
+    key_prefix = "features."
+
+    mfcc: MfccConfig = group(
+        MfccConfig,
+        "These keys define the MFCC. Every other feature takes its frames and its band from them.",
+    )
+    normalise_by: str = setting(
+        "speaker",
+        "Features lose the mean of their speaker or of their utterance, or are left as they are.",
+        choices=("speaker", "utterance", "none"),
+    )
+    normalise_variance: bool = setting(False, "If true, the variance is normalised with the mean.")
+    vtln: bool = setting(
+        False,
+        "If true, each speaker's frequency axis is warped, to normalise the length of the vocal "
+        "tract.",
+    )
+    voice_seconds: float = setting(
+        10.0,
+        "Utterances with no speaker, and training speakers with under five seconds, are clustered "
+        "by voice into at least this many seconds. Zero turns that off.",
+        at_least=0,
+    )
 
     def __post_init__(self) -> None:
-        require(self.voice_seconds >= 0, "features.voice_seconds must not be negative.")
-        require(
-            self.normalise_by in ("speaker", "utterance", "none"),
-            f"features.normalise_by={self.normalise_by}: choose speaker, utterance or none.",
-        )
+        super().__post_init__()
         require(
             self.normalise_by != "none" or not self.normalise_variance,
             "features.normalise_variance needs features.normalise_by=speaker or utterance.",
         )
 
 
-# --- Settings of a pretrained encoder as a feature.
+def _check_distinct(key: str, layers: list[int]) -> None:
+    require(len(set(layers)) == len(layers), f"{key} may name a layer only once.")
 
 
 @dataclass
-class EncoderConfig:
-    # A folder or a Hugging Face id[@revision], and any :language.
-    model: str = "openai/whisper-base"
-    layers: list[int] = field(default_factory=list)  # counted from 1; the probe chooses if empty
-    max_layer: int | None = None  # the highest that the probe may choose, which bounds the cost
-    dimension: int = 128  # to which the layers are reduced
-    probe_minutes: float = 12.0  # of the training speech
+class EncoderConfig(Settings):
+    """A pretrained speech encoder as a feature."""
+
+    key_prefix = "method.encoder."
+
+    model: str = setting(
+        "openai/whisper-base",
+        "The encoder is in this folder, or has this Hugging Face id, with any @revision. A "
+        ":language after either names an adapter.",
+        nonempty=True,
+    )
+    layers: list[int] = setting(
+        [],
+        "The feature is made from these layers, counted from 1. If there are none, a probe "
+        "chooses.",
+        at_least=1,
+        check=_check_distinct,
+    )
+    max_layer: int | None = setting(
+        None,
+        "The probe chooses no layer above this one, which bounds the cost. It cannot be set beside "
+        "layers.",
+        at_least=1,
+    )
+    dimension: int = setting(
+        128, "The layers are reduced to this many values for each frame.", at_least=1
+    )
+    probe_minutes: float = setting(
+        12.0, "The probe reads this many minutes of the training speech.", above=0
+    )
 
     def __post_init__(self) -> None:
-        require(self.model, "method.encoder.model needs a Hugging Face id or a folder.")
+        super().__post_init__()
         require(
-            min(self.dimension, self.probe_minutes) > 0,
-            "method.encoder: dimension and probe_minutes must be above 0.",
-        )
-        require(
-            all(layer > 0 for layer in self.layers) and len(set(self.layers)) == len(self.layers),
-            "method.encoder.layers counts from 1, and may name a layer only once.",
-        )
-        require(
-            self.max_layer is None or (self.max_layer > 0 and not self.layers),
-            "method.encoder.max_layer must be at least 1, and cannot be set beside layers.",
+            self.max_layer is None or not self.layers,
+            "method.encoder.max_layer cannot be set beside method.encoder.layers.",
         )

@@ -1,39 +1,46 @@
-"""The settings of late fusion. This module stays light, so that ``--help`` is quick."""
+"""The settings of ROVER, and of ``combo fuse``, which combines other recognisers' files."""
+
+# ruff: noqa: RUF009
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from omegaconf import MISSING
-
 from combo.common.errors import require
-from combo.common.text import check_encoding
-from combo.config.corpus import check_spelling
+from combo.config.corpus import CorpusConfig
+from combo.config.settings import REQUIRED, Settings, overwrite_setting, same_as, setting
 
-VOTES = ("frequency", "average", "maximum", "share")
 FUSION_NAMES = ("rover", "nbest_rover", "frame_wer", "consensus", "union")
-_LATTICE_KEYS = ["posterior_scale", "system_weights", "lm_weights", "frame_seconds", "node_times"]
+_CONFIDENCE_VOTES = ("average", "maximum", "share")
+_LATTICE_KEYS = ("posterior_scale", "system_weights", "lm_weights", "frame_seconds", "node_times")
 
 
 @dataclass
-class RoverConfig:
-    """A word scores ``alpha * its share of the votes + (1 - alpha) * its confidence``.
+class RoverConfig(Settings):
+    """How ROVER weighs a word's share of the votes against its confidence."""
 
-    ``vote`` says what that confidence is: the average or the maximum over the word's votes, or
-    their share of all the confidence in the slot. With ``frequency``, only the votes count.
-    """
-
-    vote: str = "frequency"
-    alpha: float = 0.5
-    null_confidence: float = 0.7  # of a vote for no word
+    vote: str = setting(
+        "frequency",
+        "With frequency, ROVER only counts votes. Otherwise a word's confidence counts too: the "
+        "average or the maximum over its votes, or their share of all the confidence in the slot.",
+        choices=("frequency", *_CONFIDENCE_VOTES),
+    )
+    alpha: float = setting(
+        0.5,
+        "A word scores this times its share of the votes, and the rest times its confidence.",
+        at_least=0,
+        at_most=1,
+    )
+    null_confidence: float = setting(
+        0.7, "A vote for no word has this confidence.", at_least=0, at_most=1
+    )
 
     def __post_init__(self) -> None:
-        require(self.vote in VOTES, f"vote={self.vote} is unknown. Choose {', '.join(VOTES)}.")
+        super().__post_init__()
         for key in ("alpha", "null_confidence"):
-            require(0 <= getattr(self, key) <= 1, f"{key} must be from 0 to 1.")
             require(
-                self.uses_confidences or getattr(self, key) == getattr(RoverConfig, key),
-                f"{key} cannot be set with vote=frequency. Choose {', '.join(VOTES[1:])}.",
+                self.uses_confidences or self.is_default(key),
+                f"{key} cannot be set with vote=frequency. Choose {', '.join(_CONFIDENCE_VOTES)}.",
             )
 
     @property
@@ -41,58 +48,103 @@ class RoverConfig:
         return self.vote != "frequency"
 
 
+def _check_inputs(key: str, paths: list[str]) -> None:
+    require(len(paths) >= 2, f"{key} needs two files or more, as in {key}=[a.ctm,b.ctm].")
+    require(
+        all(isinstance(path, str) and path for path in paths),
+        f"Each of {key} must be the path of a file.",
+    )
+
+
+def _check_file(key: str, path: str) -> None:
+    require(path and not Path(path).is_dir(), f"{key}={path} must name a file.")
+
+
 @dataclass
 class FileFusionConfig(RoverConfig):
-    """Which recognisers' files to fuse, and how."""
+    """The settings of ``combo fuse``: which recognisers' files to fuse, and how."""
 
-    inputs: list[str] = MISSING
-    out: str = MISSING
-    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
-    fusion: str = "rover"
-    encoding: str | None = None
-    # The rest is for lattices and N-best lists, which all fusions but rover read.
-    posterior_scale: float = 0.75
-    system_weights: list[float] | None = None  # null is equal weights
-    lm_weights: list[float] | None = None  # null takes a file's own, or else 10
-    nbest: int = 30
-    frame_seconds: float = 0.01
-    node_times: str | None = None  # start or end, of the word on an SLF node; null detects it
-    # Which spellings are one word, in every fusion. These are as corpus.case and corpus.language.
-    case: str = "fold"
-    language: str | None = None
+    inputs: list[str] = setting(
+        REQUIRED,
+        "These are two or more CTM files, lattices or N-best lists, as in [a.ctm,b.ctm]. The first "
+        "wins ties, so put the best recogniser first.",
+        check=_check_inputs,
+        main=True,
+    )
+    out: str = setting(
+        REQUIRED,
+        "The fused words are written to this file, which is usually a CTM.",
+        check=_check_file,
+        main=True,
+    )
+    overwrite: bool = overwrite_setting()
+    fusion: str = setting(
+        "rover",
+        "The inputs are fused in this way. Only rover reads CTM files. The others read lattices, "
+        "and nbest_rover also N-best lists.",
+        choices=FUSION_NAMES,
+        main=True,
+    )
+    encoding: str | None = same_as(CorpusConfig, "encoding")
+    posterior_scale: float = setting(
+        0.75,
+        "The log scores of paths are multiplied by this before they become posteriors.",
+        above=0,
+    )
+    system_weights: list[float] | None = setting(
+        None,
+        "The lattices of each input have this weight. With null, all have the same.",
+        above=0,
+        below=1_000_000,
+    )
+    lm_weights: list[float] | None = setting(
+        None,
+        "The acoustic scores of each input are divided by this. With null, it is an SLF file's "
+        "own, or else 10.",
+        above=0,
+        below=1_000_000,
+    )
+    nbest: int = setting(
+        30, "With fusion=nbest_rover, this many sentences of each input vote.", at_least=1
+    )
+    frame_seconds: float = setting(
+        0.01, "A frame of the lattices lasts this many seconds.", at_least=0.001, at_most=1
+    )
+    node_times: str | None = setting(
+        None,
+        "The time on an SLF node is this edge of its word. With null, that is detected.",
+        choices=("start", "end"),
+    )
+    case: str = setting(
+        "fold",
+        "With fold, words that differ only in capitals are one word. With keep, they are not.",
+        choices=("fold", "keep"),
+    )
+    language: str | None = same_as(CorpusConfig, "language")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            self.fusion in FUSION_NAMES,
-            f"fusion={self.fusion} is unknown. Choose {', '.join(FUSION_NAMES)}.",
-        )
-        require(
-            len(self.inputs) >= 2, "inputs needs two files or more, as in inputs=[a.ctm,b.ctm]."
-        )
-        require(
-            all(isinstance(path, str) and path for path in self.inputs),
-            "Each of inputs must be the path of a file.",
-        )
-        require(self.out and not Path(self.out).is_dir(), f"out={self.out} must name a file.")
-        check_encoding(self.encoding)
-        check_spelling(None, self.case, self.language, None)
-        require(self.node_times in (None, "start", "end"), "node_times must be start or end.")
-        self._check_inputs()
-        unread = ["vote"] if self.fusion != "rover" else _LATTICE_KEYS
-        for key in unread + ["nbest"] * (self.fusion != "nbest_rover"):
-            is_default = getattr(self, key) == getattr(FileFusionConfig, key)
-            require(is_default, f"{key} cannot be set with fusion={self.fusion}.")
-        require(0.001 <= self.frame_seconds <= 1, "frame_seconds must be from 0.001 to 1.")
+        self._check_kinds_of_input()
+        unread = list(_LATTICE_KEYS) if self.fusion == "rover" else ["vote"]
+        if self.fusion != "nbest_rover":
+            unread.append("nbest")
+        for key in unread:
+            require(self.is_default(key), f"{key} cannot be set with fusion={self.fusion}.")
         for key in ("system_weights", "lm_weights"):
-            values = getattr(self, key)
+            weights = getattr(self, key)
             require(
-                values is None
-                or (len(values) == len(self.inputs) and all(0 < each < 1e6 for each in values)),
-                f"{key} needs one number above zero for each of the inputs.",
+                weights is None or len(weights) == len(self.inputs),
+                f"{key} needs one number for each of the inputs.",
             )
 
-    def _check_inputs(self) -> None:
+    def lattice_settings(self) -> dict[str, Any]:
+        """Return the arguments of the class that fuses lattices."""
+        keys = ["posterior_scale", "system_weights"]
+        if self.fusion == "nbest_rover":
+            keys.append("nbest")
+        return {key: getattr(self, key) for key in keys}
+
+    def _check_kinds_of_input(self) -> None:
         for path in self.inputs:
             name = path.lower().removesuffix(".gz")
             require(
@@ -110,11 +162,7 @@ class FileFusionConfig(RoverConfig):
                     f"{path} has no times, so out cannot be a CTM. Name a .hyp file.",
                 )
 
-    def lattice_settings(self) -> dict[str, Any]:
-        """The arguments of the fusion."""
-        keys = ["posterior_scale", "system_weights"] + ["nbest"] * (self.fusion == "nbest_rover")
-        return {key: getattr(self, key) for key in keys}
-
 
 def is_nbest_list(path: str) -> bool:
+    """Tell by its name whether a file is an N-best list."""
     return path.lower().endswith((".nbest", ".nbest.gz"))

@@ -1,22 +1,32 @@
-"""What the settings of all methods share. ``_target_`` names the function that runs one."""
+"""The settings of the methods that follow no one paper, and the bases of all methods' settings.
+
+Every method begins with the stages of :class:`StagesConfig`. One that reads several features adds
+:class:`FeaturesConfig`, and one that trains discriminatively adds :class:`CriteriaConfig`. The
+first line of a method's own docstring is what ``combo train --help`` says of it.
+
+A key that is set but would be ignored is an error, which is why so many checks ask for a default.
+"""
+
+# ruff: noqa: RUF009
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import Any
 
-from omegaconf import MISSING
-
 from combo.common.errors import require
 from combo.config.chain import DescentConfig, LossConfig, MaskConfig, TdnnConfig
+from combo.config.corpus import check_speeds
 from combo.config.decoding import Pruning
 from combo.config.features import EncoderConfig, GammatoneConfig, LpccConfig, PlpConfig
 from combo.config.papers import RetrainingConfig
+from combo.config.settings import group, setting
 from combo.config.training import (
     LATTICE_SCALE,
     LdaConfig,
     MapConfig,
+    MethodConfig,
     MonophoneConfig,
     OffsetConfig,
     SatConfig,
@@ -26,263 +36,362 @@ from combo.config.training import (
     phone_graph_pruning,
 )
 
-# --- What the settings of all methods share. ``_target_`` names the function that runs one.
-
 BASELINE_SYSTEMS = ("mono", "triphone", "lda", "sat")
+LDA_SYSTEMS = ("lda", "sat")  # the stages whose recipe serves any feature
+CRITERIA = ("mmi", "bmmi", "mpe", "fmmi_bmmi", "fmpe_mpe", "lf_mmi")
 
-
-@dataclass
-class MethodConfig:
-    _target_: str = MISSING
-    arguments: dict[str, Any] = field(default_factory=dict)  # of a function of your own
-
-    def unused(self, fine_tuning: bool) -> list[str]:
-        """The keys that nothing reads, with or without ``init``."""
-        return []
-
-
-def check_names(key: str, names: list[str], known: tuple[str, ...]) -> None:
-    require(names and set(names) <= set(known), f"method.{key} must be of {', '.join(known)}.")
+_SPECTRAL_FEATURES = ("mfcc", "plp", "lpcc", "gammatone")
+_FEATURES = (*_SPECTRAL_FEATURES, "encoder")
 
 
 @dataclass
 class StagesConfig(MethodConfig):
     """The maximum-likelihood stages, with which every method begins."""
 
-    mono: MonophoneConfig = field(default_factory=MonophoneConfig)
-    triphone: TriphoneConfig = field(default_factory=TriphoneConfig)
-    lda: LdaConfig = field(default_factory=LdaConfig)
-    sat: SatConfig = field(default_factory=SatConfig)
-    map: MapConfig = field(default_factory=MapConfig)  # replaces them all, with init=CHECKPOINT
+    mono: MonophoneConfig = group(
+        MonophoneConfig,
+        "These keys govern the monophones, which start flat. They have at most 1000 Gaussians by "
+        "default.",
+    )
+    triphone: TriphoneConfig = group(
+        TriphoneConfig,
+        "These keys govern the first triphones. By default they have 82% of the states of lda, and "
+        "two thirds of its Gaussians.",
+    )
+    lda: LdaConfig = group(
+        LdaConfig,
+        "These keys govern the stage with LDA and MLLT. By default it has 870 x hours^0.5 states, "
+        "up to 7000, and 4670 x hours^0.7 Gaussians, up to 150000.",
+    )
+    sat: SatConfig = group(
+        SatConfig,
+        "These keys govern speaker-adaptive training. Its default sizes are those of lda.",
+    )
+    map: MapConfig = group(
+        MapConfig, "With init, these keys govern the checkpoint's MAP adaptation to the corpus."
+    )
 
     def unused(self, fine_tuning: bool) -> list[str]:
         return list(BASELINE_SYSTEMS) if fine_tuning else ["map"]
 
 
-# --- Settings that the methods of several features share.
-
-_SPECTRAL = ("mfcc", "plp", "lpcc", "gammatone")
-FEATURES = (*_SPECTRAL, "encoder")
-
-
 @dataclass
 class FeaturesConfig(StagesConfig):
-    start: str = "sat"  # every system is speaker-adapted, or with lda none is
-    plp: PlpConfig = field(default_factory=PlpConfig)
-    lpcc: LpccConfig = field(default_factory=LpccConfig)
-    gammatone: GammatoneConfig = field(default_factory=GammatoneConfig)
-    encoder: EncoderConfig = field(default_factory=EncoderConfig)
-    encoders: dict[str, str] = field(default_factory=dict)  # more of them: NAME=ID or NAME=FOLDER
-    extractors: dict[str, Any] = field(default_factory=dict)  # your own: +...NAME._target_=CLASS
+    """The features that a method may name. A group of them is their names joined by ``+``."""
+
+    start: str = setting(
+        "sat",
+        "The method builds on this stage of the baseline. With sat its Gaussians are "
+        "speaker-adapted by fMLLR, and with lda they are not.",
+        choices=LDA_SYSTEMS,
+    )
+    plp: PlpConfig = group(PlpConfig, "These keys define the feature plp.")
+    lpcc: LpccConfig = group(LpccConfig, "These keys define the feature lpcc.")
+    gammatone: GammatoneConfig = group(GammatoneConfig, "These keys define the feature gammatone.")
+    encoder: EncoderConfig = group(
+        EncoderConfig,
+        "These keys define the feature encoder, which is a layer of a pretrained network.",
+    )
+    encoders: dict[str, str] = setting(
+        {},
+        "These are more encoders as features, each given as +method.encoders.NAME=ID or as a "
+        "folder. They share the other keys of method.encoder.",
+    )
+    extractors: dict[str, Any] = setting(
+        {},
+        "These are features of your own, each given as +method.extractors.NAME._target_=CLASS, "
+        "with any arguments beside it.",
+    )
 
     @property
     def known_features(self) -> tuple[str, ...]:
-        return (*FEATURES, *self.encoders, *self.extractors)
+        """Return the names of all features that this method may read."""
+        return (*_FEATURES, *self.encoders, *self.extractors)
 
     def encoder_named(self, name: str) -> EncoderConfig | None:
+        """Return the settings of the feature ``name``, or None if it is no pretrained encoder."""
         if name in self.encoders:
             return replace(self.encoder, model=self.encoders[name])
-        return self.encoder if name == "encoder" and name not in self.extractors else None
+        if name == "encoder" and name not in self.extractors:
+            return self.encoder
+        return None
 
-    def with_names(self, groups: list[str]) -> list[str]:
-        """Features, alone or joined by ``+``, with a name for each id or folder of an encoder."""
+    def _with_named_encoders(self, groups: list[str]) -> list[str]:
+        """Return the groups with a name for each id or folder, and add those to ``encoders``."""
         return [
-            "+".join(map(self._name_of, each.split("+"))) if isinstance(each, str) else each
-            for each in groups
+            # An item that is no text is left for the caller, whose error can name the key.
+            "+".join(map(self._feature_name, names.split("+"))) if isinstance(names, str) else names
+            for names in groups
         ]
 
-    def _name_of(self, feature: str) -> str:
-        """A name becomes part of a system's, and so of a folder's."""
+    def _feature_name(self, feature: str) -> str:
+        """Return a name that can be part of a system's, and so of a folder's."""
         if "/" not in feature:
             return feature
         name = re.sub(r"\W", "_", PurePath(feature).name)[:40]
+        is_free = name not in _FEATURES and self.encoders.get(name, feature) == feature
         require(
-            name and name not in FEATURES and self.encoders.setdefault(name, feature) == feature,
+            name and is_free,
             f"Give {feature} a name of its own, as +method.encoders.NAME={feature}, and use that.",
         )
+        self.encoders[name] = feature
         return name
 
-    def check_features(self, key: str, names: list[str]) -> None:
+    def _check_features(self, key: str, names: list[str]) -> None:
         check_names(key, names, self.known_features)
         require(len(set(names)) == len(names), f"method.{key} names a feature twice.")
 
-    def check_unread(self, read: Collection[str]) -> None:
-        """Refuse the settings of a feature that no system reads."""
-        if read:
-            check_names("start", [self.start], ("lda", "sat"))
+    def _check_all_are_read(self, read: Collection[str]) -> None:
+        """Refuse the settings of any feature that is not among those that the systems ``read``."""
+        # An extractor of the user's own may take the name encoder.
+        taken = [*_SPECTRAL_FEATURES, "voicing", *self.encoders, *self.extractors]
         for key in ("encoders", "extractors"):
             for name in getattr(self, key):
-                # An extractor of the user's own may take the name encoder.
-                is_new = [*_SPECTRAL, "voicing", *self.encoders, *self.extractors].count(name) == 1
                 require(
-                    re.fullmatch(r"\w{1,40}", name) and is_new,
+                    re.fullmatch(r"\w{1,40}", name) and taken.count(name) == 1,
                     f"method.{key}.{name} needs a new name of letters, digits and underscores.",
                 )
                 require(name in read, f"method.{key}.{name} is set, but no system reads it.")
         if self.encoders and self.encoder.model == type(self)().encoder.model:
-            read = [*read, "encoder"]  # whose other settings serve them all
-        for each in fields(self):
-            if each.name in set(FEATURES) - set(read) and callable(each.default_factory):
-                is_default = getattr(self, each.name) == each.default_factory()
-                require(is_default, f"method.{each.name} is set, but no system reads it.")
-
-
-# --- Settings of ``method=baseline``.
-
-
-@dataclass
-class BaselineConfig(StagesConfig):
-    systems: list[str] = field(default_factory=lambda: list(BASELINE_SYSTEMS))  # to evaluate
-
-    def __post_init__(self) -> None:
-        check_names("systems", self.systems, BASELINE_SYSTEMS)
-
-    def unused(self, fine_tuning: bool) -> list[str]:
-        return super().unused(fine_tuning) + ["systems"] * fine_tuning
-
-
-# --- Settings of discriminative training, on its own and as the last step of other methods.
-
-CRITERIA = ("mmi", "bmmi", "mpe", "fmmi_bmmi", "fmpe_mpe", "lf_mmi")
+            read = [*read, "encoder"]  # Its other keys serve all the encoders.
+        for name in ("plp", "lpcc", "gammatone", "encoder"):
+            require(
+                name in read or self.is_default(name),
+                f"method.{name} is set, but no system reads it.",
+            )
 
 
 @dataclass
 class CriteriaConfig(StagesConfig):
-    acoustic_scale: float = LATTICE_SCALE  # in the criteria over lattices
-    boost: float = 0.1  # of bmmi, fmmi_bmmi and lf_mmi
-    competitors: str = "words"  # or phones: what the arcs of those lattices are
-    lattices: Pruning = field(default_factory=denominator_pruning)
-    phone_graph: Pruning = field(default_factory=phone_graph_pruning)  # of lf_mmi
-    mmi: SequenceConfig = field(default_factory=SequenceConfig)  # boosted and lattice-free too
-    mpe: SequenceConfig = field(default_factory=lambda: SequenceConfig(smoothing=50.0))
-    offsets: OffsetConfig = field(default_factory=OffsetConfig)
+    """Discriminative training, on its own or as the last step of another method."""
 
-    def __post_init__(self) -> None:
-        check_names("competitors", [self.competitors], ("words", "phones"))
-        require(
-            self.acoustic_scale > 0 and self.boost >= 0,
-            "method: acoustic_scale must be above 0, and boost not negative.",
-        )
+    # At the usual scale of 0.1, five hours of speech leave too few competitors.
+    acoustic_scale: float = setting(
+        LATTICE_SCALE, "The criteria over lattices multiply log-likelihoods by this.", above=0
+    )
+    boost: float = setting(
+        0.1,
+        "In bmmi, fmmi_bmmi and lf_mmi, a competing path's log score gains this much for each "
+        "frame in a wrong phone.",
+        at_least=0,
+    )
+    competitors: str = setting(
+        "words", "The lattices of competitors are made of these units.", choices=("words", "phones")
+    )
+    lattices: Pruning = group(
+        denominator_pruning, "These keys prune the search that makes the lattices of competitors."
+    )
+    phone_graph: Pruning = group(
+        phone_graph_pruning, "These keys prune the search of the phone bigram in lf_mmi."
+    )
+    mmi: SequenceConfig = group(
+        SequenceConfig,
+        "These keys govern the updates of MMI, whether plain, boosted or lattice-free.",
+    )
+    mpe: SequenceConfig = group(
+        lambda: SequenceConfig(smoothing=50.0), "These keys govern the updates of MPE."
+    )
+    offsets: OffsetConfig = group(
+        OffsetConfig, "These keys govern feature-space training, in fmmi_bmmi and fmpe_mpe."
+    )
+
+
+@dataclass
+class BaselineConfig(StagesConfig):
+    """Monophones, triphones, LDA with MLLT, and speaker-adaptive training."""
+
+    systems: list[str] = setting(
+        list(BASELINE_SYSTEMS),
+        "These stages are evaluated and saved, and training ends with the last of them.",
+        choices=BASELINE_SYSTEMS,
+        nonempty=True,
+        main=True,
+    )
+
+    def unused(self, fine_tuning: bool) -> list[str]:
+        return [*BASELINE_SYSTEMS, "systems"] if fine_tuning else ["map"]
 
 
 @dataclass
 class DiscriminativeConfig(CriteriaConfig):
-    systems: list[str] = field(
-        default_factory=lambda: ["mmi", "bmmi", "mpe", "fmmi_bmmi", "fmpe_mpe", "mllr"]
-    )
-    start: str = "lda"
-    mllr_start: str = "sat"
-    mllr_classes: int = 16
+    """MMI, boosted MMI and MPE, in model space and feature space; and MLLR."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_names("systems", self.systems, (*CRITERIA, "mllr"))
-        check_names("start", [self.start], BASELINE_SYSTEMS)
-        check_names("mllr_start", [self.mllr_start], BASELINE_SYSTEMS)
-        require(self.mllr_classes > 0, "method.mllr_classes must be above 0.")
+    systems: list[str] = setting(
+        ["mmi", "bmmi", "mpe", "fmmi_bmmi", "fmpe_mpe", "mllr"],
+        "These systems are made. Each is named after its criterion, apart from mllr, which only "
+        "adapts.",
+        choices=(*CRITERIA, "mllr"),
+        nonempty=True,
+        main=True,
+    )
+    start: str = setting(
+        "lda",
+        "The criteria start from this stage of the baseline.",
+        choices=BASELINE_SYSTEMS,
+        main=True,
+    )
+    mllr_start: str = setting(
+        "sat", "The system mllr adapts this stage of the baseline.", choices=BASELINE_SYSTEMS
+    )
+    mllr_classes: int = setting(16, "The regression tree of MLLR has this many leaves.", at_least=1)
 
     def unused(self, fine_tuning: bool) -> list[str]:
-        return super().unused(fine_tuning) + ["start", "mllr_start"] * fine_tuning
-
-
-# --- Settings of ``method=hybrid``. A group of features is their names joined by ``+``.
-
-COMBINATIONS = ("streams", "union", "fusion")
+        return [*BASELINE_SYSTEMS, "start", "mllr_start"] if fine_tuning else ["map"]
 
 
 @dataclass
 class HybridConfig(FeaturesConfig):
-    inputs: list[str] = field(default_factory=lambda: ["adapted+fbank"])  # a network for each group
-    adaptation_passes: int = 1  # the searches by which new speech is adapted
-    fbank_bins: int = 40
-    speeds: list[float] | None = None  # of the network's copies; null is 0.9 and 1.1
-    states: int | None = None
-    network: TdnnConfig = field(default_factory=TdnnConfig)
-    module: dict[str, Any] = field(default_factory=dict)  # in its place: +...module._target_=CLASS
-    loss: LossConfig = field(default_factory=LossConfig)
-    masks: MaskConfig = field(default_factory=MaskConfig)
-    descent: DescentConfig = field(default_factory=DescentConfig)
-    combinations: list[str] = field(default_factory=list)  # of streams, union and fusion
+    """A factorised TDNN as the emissions, trained with lattice-free MMI."""
+
+    inputs: list[str] = setting(
+        ["adapted+fbank"],
+        "Each of these groups gets a network. A group joins features by +, and they may be adapted "
+        "(the baseline's frames, from a first pass), fbank, encoder or any other.",
+        nonempty=True,
+        main=True,
+    )
+    adaptation_passes: int = setting(
+        1,
+        "For the feature adapted, new speech is searched and adapted this many times.",
+        at_least=1,
+    )
+    fbank_bins: int = setting(40, "The feature fbank has this many mel filters.", at_least=4)
+    speeds: list[float] | None = setting(
+        None,
+        "The network alone also trains on a copy of the speech at each of these multiples of its "
+        "speed, of which none may be 1. With null, they are 0.9 and 1.1, unless corpus.speeds is "
+        "set.",
+        at_least=0.5,
+        at_most=2,
+        check=check_speeds,
+    )
+    states: int | None = setting(
+        None,
+        "The network's tree has this many tied states. With null, that is 520 x hours^0.5, up to "
+        "6000.",
+        at_least=1,
+    )
+    network: TdnnConfig = group(TdnnConfig, "These keys give the sizes of the factorised TDNN.")
+    module: dict[str, Any] = setting(
+        {},
+        "A network of your own takes the place of the TDNN, if it is given as "
+        "+method.module._target_=CLASS, with any arguments beside it.",
+    )
+    loss: LossConfig = group(LossConfig, "These keys define the lattice-free MMI loss.")
+    masks: MaskConfig = group(MaskConfig, "These keys define the masks of SpecAugment.")
+    descent: DescentConfig = group(
+        DescentConfig, "These keys govern the batches, the optimiser and the schedule."
+    )
+    combinations: list[str] = setting(
+        [],
+        "The best network is also combined with other systems in these ways: in one search, in one "
+        "word graph, or by fusing lattices.",
+        choices=("streams", "union", "fusion"),
+        main=True,
+    )
 
     def __post_init__(self) -> None:
-        self.inputs = self.with_names(self.inputs)
+        super().__post_init__()
+        self.inputs = self._with_named_encoders(self.inputs)
         require(
-            self.inputs and all(isinstance(group, str) for group in self.inputs),
+            all(isinstance(names, str) for names in self.inputs),
             "method.inputs must be like [adapted+fbank] or [adapted+fbank,encoder].",
         )
         require(len(set(self.inputs)) == len(self.inputs), "method.inputs has a group twice.")
-        for group in self.inputs:
-            self.check_features("inputs", group.split("+"))
-        read = [name for group in self.inputs for name in group.split("+")]
-        self.check_unread(read)
+        read = []
+        for names in self.inputs:
+            self._check_features("inputs", names.split("+"))
+            read += names.split("+")
+        self._check_all_are_read(read)
         require(
             not {"adapted", "fbank"} & {*self.encoders, *self.extractors},
             "adapted and fbank are features of method=hybrid. Give yours another name.",
         )
-        for key, least, feature in [
-            ("adaptation_passes", 1, "adapted"),
-            ("fbank_bins", 4, "fbank"),
-        ]:
-            is_default = getattr(self, key) == getattr(HybridConfig, key)
+        for key, feature in [("adaptation_passes", "adapted"), ("fbank_bins", "fbank")]:
             require(
-                getattr(self, key) >= least and (is_default or feature in read),
-                f"method.{key} must be at least {least}, and needs {feature} among method.inputs.",
+                feature in read or self.is_default(key),
+                f"method.{key} needs {feature} among method.inputs.",
             )
-        speeds = self.speeds or []
         require(
-            all(0.5 <= each <= 2 and each != 1 for each in speeds)
-            and len(set(speeds)) == len(speeds),
-            "method.speeds are those of the copies: each once, from 0.5 to 2, and not 1.",
-        )
-        require(self.states is None or self.states > 0, "method.states must be at least 1.")
-        require(
-            not self.module or ("_target_" in self.module and self.network == TdnnConfig()),
+            not self.module or ("_target_" in self.module and self.is_default("network")),
             "method.module needs a _target_, and cannot be set beside method.network.",
         )
-        check_names("combinations", self.combinations or list(COMBINATIONS), COMBINATIONS)
 
     @property
     def known_features(self) -> tuple[str, ...]:
         return ("adapted", "fbank", "voicing", *super().known_features)
 
     def unused(self, fine_tuning: bool) -> list[str]:
-        return super().unused(fine_tuning) + ["start"] * fine_tuning
+        return [*BASELINE_SYSTEMS, "start"] if fine_tuning else ["map"]
 
 
-# --- Settings of ``method=pretrained``.
-
-
-def _lda(dimension: int, iterations: int, stc_updates: int) -> LdaConfig:
-    """An encoder's frames need few iterations, and change slowly."""
-    schedule = {"iterations": iterations, "realign_every": 4, "stc_updates": stc_updates}
-    return LdaConfig(dimension=dimension, splice=1, splice_step=3, **schedule)
+def _encoder_stage(dimension: int, iterations: int, stc_updates: int) -> LdaConfig:
+    """Return a stage for an encoder's frames, which need few iterations and change slowly."""
+    return LdaConfig(
+        iterations=iterations,
+        realign_every=4,
+        splice=1,
+        splice_step=3,
+        dimension=dimension,
+        stc_updates=stc_updates,
+    )
 
 
 @dataclass
 class PretrainedConfig(CriteriaConfig):
-    start: str = "sat"  # or lda: the MFCC baseline
-    encoder: EncoderConfig = field(default_factory=EncoderConfig)
-    aligning: LdaConfig = field(default_factory=lambda: _lda(40, 6, 1))  # the first model of it
-    final: LdaConfig = field(default_factory=lambda: _lda(100, 12, 2))
-    state_factor: float = 2.0  # the tied states of final, as a multiple of the usual number
-    criterion: str = "mpe"  # none, or a system of method=discriminative
-    mllr_classes: int = 4  # zero turns adaptation off
-    mfcc_weight: float = 0.2  # of its stream in the combination; zero leaves that system out
-    retraining: RetrainingConfig = field(default_factory=RetrainingConfig)  # of that stream
+    """Gaussians on a layer of a pretrained speech encoder, alone and beside MFCC."""
+
+    start: str = setting(
+        "sat",
+        "This stage on MFCC gives the first alignments, and is the baseline.",
+        choices=LDA_SYSTEMS,
+    )
+    encoder: EncoderConfig = group(EncoderConfig, "These keys choose the encoder and its layers.")
+    aligning: LdaConfig = group(
+        lambda: _encoder_stage(dimension=40, iterations=6, stc_updates=1),
+        "These keys govern a first model on the encoder, which aligns the speech for the final "
+        "one.",
+    )
+    final: LdaConfig = group(
+        lambda: _encoder_stage(dimension=100, iterations=12, stc_updates=2),
+        "These keys govern the final model on the encoder.",
+    )
+    state_factor: float = setting(
+        2.0,
+        "The final model has this many times the usual tied states. It cannot be set beside "
+        "method.final.states.",
+        above=0,
+    )
+    criterion: str = setting(
+        "mpe",
+        "The final model is then trained by this criterion. With none, that system is left out.",
+        choices=("none", *CRITERIA),
+        main=True,
+    )
+    mllr_classes: int = setting(
+        4, "The regression tree of MLLR has this many leaves. Zero turns MLLR off.", at_least=0
+    )
+    mfcc_weight: float = setting(
+        0.2,
+        "In the system combined, the stream of MFCC has this weight. Zero leaves that system out.",
+        at_least=0,
+        below=1,
+    )
+    retraining: RetrainingConfig = group(
+        RetrainingConfig, "These keys govern the single-pass retraining of the stream of MFCC."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_names("criterion", [self.criterion], ("none", *CRITERIA))
-        check_names("start", [self.start], ("lda", "sat"))
         require(
-            self.state_factor > 0 and self.mllr_classes >= 0 and 0 <= self.mfcc_weight < 1,
-            "method: state_factor must be above 0, mllr_classes from 0, and mfcc_weight from 0 "
-            "to under 1.",
-        )
-        require(
-            self.final.states is None or self.state_factor == PretrainedConfig.state_factor,
+            self.final.states is None or self.is_default("state_factor"),
             "method.state_factor cannot be set beside method.final.states.",
         )
 
     def unused(self, fine_tuning: bool) -> list[str]:
         return ["mono", "triphone", "sat", "start"] if fine_tuning else ["map"]
+
+
+def check_names(key: str, names: Sequence[str], known: Sequence[str]) -> None:
+    """Refuse no names or unknown ones, in a key of a method whose choices depend on other keys."""
+    require(names and set(names) <= set(known), f"method.{key} must be of {', '.join(known)}.")

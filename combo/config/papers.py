@@ -1,47 +1,67 @@
-"""Settings of bagging and restructuring."""
+"""The settings of the parts that the five papers add, which ``combo.papers`` implements.
 
-from dataclasses import dataclass, field
+In order, they are those of bagging and restructuring, of SPIF and the exponential models, of
+feature bootstrapping, of the tandem network, and of the discrete models in word-graph combination.
+``paper_methods`` puts them together into each method's settings.
+"""
+
+# ruff: noqa: RUF009
+
+from dataclasses import dataclass
 
 from combo.common.errors import require
 from combo.config.decoding import FmllrConfig
+from combo.config.settings import Settings, group, setting
 from combo.config.training import Schedule
 
-# --- Settings of bagging and restructuring.
-
 MERGE_CRITERIA = ("kl", "bayes", "wlml", "entropy")
-OCCUPANCY_POWER = 0.5
 REFINEMENTS = ("vem", "mcgmm", "mchmm")
+OCCUPANCY_POWER = 0.5  # Merges then cost more in common states. The paper's power is zero.
+
+_LATTICE_DICTIONARY_KEYS = ("states", "nearest", "pool", "splice", "splice_step")
 
 
 @dataclass
 class SubsetConfig(Schedule):
-    """The subsets, and the training of each one's model."""
+    """The subsets of bagging, and the training of each one's model."""
+
+    key_prefix = "method.subsets."
 
     iterations: int = 16
     realign_every: int = 8
-    count: int = 15
-    share: float = 0.7  # of the utterances, in each subset
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(self.count, "method.subsets.count must be at least 1.")
-        require(0 < self.share <= 1, "method.subsets.share must be above 0, and at most 1.")
+    count: int = setting(15, "This many subsets are drawn, and each gets a model.", at_least=1)
+    share: float = setting(
+        0.7, "Each subset has this share of the training utterances.", above=0, at_most=1
+    )
 
 
 @dataclass
-class RefinementConfig:
-    vem_iterations: int = 5
-    mcgmm_iterations: int = 3
-    samples: int = 1000  # that mcgmm draws for each Gaussian of the small model
-    mchmm_iterations: int = 1
+class RefinementConfig(Settings):
+    """The refinements that bring a merged model closer to the large one, or to the speech."""
 
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            require(value > 0, f"{name} must be at least 1.")
+    vem_iterations: int = setting(
+        5, "Variational EM, which vem names, makes this many iterations.", at_least=1
+    )
+    mcgmm_iterations: int = setting(
+        3,
+        "EM on frames that are drawn from the large model, which mcgmm names, makes this many "
+        "iterations.",
+        at_least=1,
+    )
+    samples: int = setting(
+        1000, "For each Gaussian of the small model, mcgmm draws this many frames.", at_least=1
+    )
+    mchmm_iterations: int = setting(
+        1, "EM on the speech, which mchmm names, makes this many iterations.", at_least=1
+    )
 
 
 def check_refinement(name: str | None, has_speech: bool, key: str) -> None:
-    """``key`` is the setting that gives the speech, which ``mchmm`` alone reads."""
+    """Refuse an unknown refinement, ``mchmm`` without speech, and any other with speech.
+
+    Args:
+        key: The setting or the argument that gives the speech, for messages.
+    """
     require(
         name is None or name in REFINEMENTS,
         f"refinement={name} is unknown. Choose {', '.join(REFINEMENTS)}, or null for none.",
@@ -50,161 +70,228 @@ def check_refinement(name: str | None, has_speech: bool, key: str) -> None:
     require(name == "mchmm" or not has_speech, f"Only refinement=mchmm reads {key}.")
 
 
-# --- Settings of SPIF and of the exponential models.
-
-_EXEMPLARS = [200, 100, 100, 50, 50]
-_OF_LATTICES = ("states", "nearest", "pool", "splice", "splice_step")
-
-
 @dataclass
-class SpifConfig:
-    # For the paper's dictionaries: of the first pass's Gaussian, and of its nearest neighbours.
-    exemplars: list[int] = field(default_factory=lambda: list(_EXEMPLARS))
-    leave_out: str = "auto"  # a frame's own speaker or utterance; auto is speaker, from four
-    l1: float = 0.02  # the penalties of the elastic net, for frames of unit length
-    l2: float = 1.0
-    iterations: int = 10  # of the solver
-    dictionary: str = "auto"  # lattice, or the paper's gaussians, which auto is if exemplars is set
-    states: int = 6  # the most rivals that a lattice gives a frame
-    nearest: int = 12  # exemplars of each rival, in a dictionary
-    pool: int = 2000  # exemplars of each state, from which those are taken
-    splice: int = 1  # frames on either side, in an exemplar
-    splice_step: int = 5  # frames from one of those to the next
+class SpifConfig(Settings):
+    """Sparse representation phone identification features: a frame as a sum of training frames.
+
+    Checkpoints store this class, so its name and fields are part of the format.
+    """
+
+    key_prefix = "method.spif."
+
+    exemplars: list[int] = setting(
+        [200, 100, 100, 50, 50],
+        "With dictionary=gaussians, a dictionary has this many exemplars of the first pass's "
+        "Gaussian, and then of each of its nearest neighbours.",
+        at_least=1,
+        nonempty=True,
+    )
+    leave_out: str = setting(
+        "auto",
+        "A training frame's dictionary lacks the exemplars of its own speaker, or of its own "
+        "utterance. With auto, it is the speaker if there are at least four.",
+        choices=("auto", "speaker", "utterance"),
+    )
+    l1: float = setting(
+        0.02,
+        "This is the elastic net's L1 penalty, for frames of unit length.",
+        at_least=0,
+        below=1,
+    )
+    l2: float = setting(
+        1.0, "This is the elastic net's L2 penalty, for frames of unit length.", at_least=0
+    )
+    iterations: int = setting(
+        10, "The elastic net is solved by this many iterations of ADMM.", at_least=1
+    )
+    dictionary: str = setting(
+        "auto",
+        "A frame's exemplars come from its competing states in a lattice, or from its best "
+        "Gaussians as in the paper. With auto, it is lattice unless exemplars is set.",
+        choices=("auto", "lattice", "gaussians"),
+    )
+    states: int = setting(
+        6, "A lattice gives a frame at most this many competing states.", at_least=2
+    )
+    nearest: int = setting(
+        12,
+        "A dictionary has this many of the nearest exemplars of each competing state.",
+        at_least=1,
+    )
+    pool: int = setting(
+        2000, "Each state keeps this many exemplars, among which the nearest are found.", at_least=1
+    )
+    splice: int = setting(
+        1,
+        "With dictionary=lattice, an exemplar has this many frames on either side of its own.",
+        at_least=0,
+    )
+    splice_step: int = setting(
+        5, "The frames of an exemplar lie this many frames apart.", at_least=1
+    )
 
     def __post_init__(self) -> None:
-        require(min(self.exemplars, default=0) > 0, "method.spif.exemplars must be above zero.")
-        require(
-            self.leave_out in ("auto", "speaker", "utterance"),
-            "method.spif.leave_out must be auto, speaker or utterance.",
-        )
-        require(
-            0 <= self.l1 < 1 and self.l2 >= 0 and self.iterations > 0,
-            "method.spif: l1 must be from 0 to under 1, l2 not negative, and iterations above 0.",
-        )
-        require(
-            self.dictionary in ("auto", "lattice", "gaussians"),
-            "method.spif.dictionary must be auto, lattice or gaussians.",
-        )
-        require(
-            self.states > 1 and min(self.nearest, self.pool, self.splice_step, self.splice + 1) > 0,
-            "method.spif: states must be at least 2, and nearest, pool and splice_step at least 1. "
-            "splice must not be negative.",
-        )
+        super().__post_init__()
         if self.reads_lattices:
             require(
-                self.exemplars == _EXEMPLARS, "method.spif.exemplars needs dictionary=gaussians."
+                self.is_default("exemplars"), "method.spif.exemplars needs dictionary=gaussians."
             )
-        for name in () if self.reads_lattices else _OF_LATTICES:
-            is_default = getattr(self, name) == getattr(SpifConfig, name)
-            require(is_default, f"method.spif.{name} needs dictionary=lattice.")
+        else:
+            for key in _LATTICE_DICTIONARY_KEYS:
+                require(self.is_default(key), f"method.spif.{key} needs dictionary=lattice.")
 
     @property
     def reads_lattices(self) -> bool:
+        """Tell whether the dictionaries come from lattices, with ``auto`` decided."""
         if self.dictionary == "auto":
-            return self.exemplars == _EXEMPLARS
+            return self.is_default("exemplars")
         return self.dictionary == "lattice"
 
 
 @dataclass
-class ThetaConfig:
-    """EM on the posterior's parameter in an exponential model."""
+class ThetaConfig(Settings):
+    """The estimation of theta, by which an exponential model weighs a phone's log posterior."""
 
-    iterations: int = 3
-    smoothing: float = 10.0  # frames' worth of pull towards the mean of the component's state
+    key_prefix = "method.theta."
 
-    def __post_init__(self) -> None:
-        require(
-            self.iterations > 0 and self.smoothing >= 0,
-            "method.theta: iterations must be above 0, and smoothing not negative.",
-        )
-
-
-# --- Settings of single-pass retraining.
+    iterations: int = setting(3, "Theta is estimated by this many iterations of EM.", at_least=1)
+    smoothing: float = setting(
+        10.0,
+        "Each component is pulled towards the mean of its state, which counts as this many frames.",
+        at_least=0,
+    )
 
 
 @dataclass
-class RetrainingConfig:
-    """Single-pass retraining of another feature."""
+class RetrainingConfig(Settings):
+    """Single-pass retraining, which gives another feature a stream on the primary's tree."""
 
-    fmllr_updates: int = 2  # of a speaker-adapted stream, each followed by a pass of retraining
-    fmllr: FmllrConfig = field(default_factory=FmllrConfig)
-    iterations: int = 6  # of EM by the stream's own component posteriors, in the primary's states
+    key_prefix = "method.retraining."
 
-    def __post_init__(self) -> None:
-        require(
-            self.fmllr_updates > 0 and self.iterations >= 0,
-            "method.retraining: fmllr_updates must be above 0, and iterations not negative.",
-        )
-
-
-# --- Settings of the tandem network.
-
-
-@dataclass
-class NetworkConfig:
-    """The tandem network, and its training."""
-
-    context: int = 4  # frames on either side
-    depth: int = 3  # hidden layers
-    width: int = 512
-    activation: str = "relu"  # relu, gelu, sigmoid or tanh
-    bottleneck: int = 40  # units of a linear layer that gives the features; 0 for log posteriors
-    targets: str = "states"  # tied states, or phones
-    epochs: int = 6  # at most
-    patience: int = 2  # epochs with no gain on the cross set, after which training stops
-    cross_share: float = 0.08  # of the utterances, held out
-    batch_frames: int = 512
-    learning_rate: float = 2e-3  # the highest
-    weight_decay: float = 0.1
-    dropout: float = 0.1
-    distortion: float = 0.2  # of the random linear map that each utterance gets in each epoch
-    precision: str = "auto"  # mixed or float32; auto is mixed where the hardware has it
-
-    def __post_init__(self) -> None:
-        for name, choices in [
-            ("activation", ("relu", "gelu", "sigmoid", "tanh")),
-            ("targets", ("states", "phones")),
-            ("precision", ("auto", "mixed", "float32")),
-        ]:
-            require(
-                getattr(self, name) in choices,
-                f"method.network.{name} must be one of {', '.join(choices)}.",
-            )
-        for name in ("depth", "width", "epochs", "patience", "batch_frames", "learning_rate"):
-            require(getattr(self, name) > 0, f"method.network.{name} must be above zero.")
-        for name in ("context", "bottleneck", "weight_decay", "distortion"):
-            require(getattr(self, name) >= 0, f"method.network.{name} must not be negative.")
-        require(
-            0 < self.cross_share < 1 and 0 <= self.dropout < 1,
-            "method.network: cross_share must be between 0 and 1, and dropout from 0 to under 1.",
-        )
-
-
-# --- Settings of the discrete models.
+    fmllr_updates: int = setting(
+        2,
+        "A speaker-adapted stream's transforms are estimated this many times, each followed by a "
+        "pass of retraining.",
+        at_least=1,
+    )
+    fmllr: FmllrConfig = group(FmllrConfig, "These keys govern fMLLR in a retrained stream.")
+    iterations: int = setting(
+        6,
+        "The stream then makes this many iterations of EM by its own components' posteriors, "
+        "within the primary's states.",
+        at_least=0,
+    )
 
 
 @dataclass
-class DiscreteConfig:
-    """Discrete mixtures."""
+class NetworkConfig(Settings):
+    """A network that classifies single frames, as the tandem network does, and its training."""
 
-    codebooks: int = 21
-    widths: list[int] | None = None  # of the subvectors, in order; null cuts evenly
-    entries: int = 64  # of each codebook
-    cell_volumes: bool = True  # an entry's prior is the density at it times the size of its cell
-    floor: float = 0.01  # of a probability, as a share of the uniform one
-    iterations: int = 2  # of EM, for the ML and the MAP estimate
-    prior_frames: float = 50.0  # tau, of the MAP estimate
-    mmi_iterations: int = 4
-    epsilon: float = 0.2  # in the constant of the MMI update; more makes smaller steps
+    key_prefix = "method.network."
+
+    context: int = setting(
+        4,
+        "The network reads this many frames on either side of the one that it classifies.",
+        at_least=0,
+    )
+    depth: int = setting(3, "The network has this many hidden layers.", at_least=1)
+    width: int = setting(512, "Each hidden layer has this many units.", at_least=1)
+    activation: str = setting(
+        "relu",
+        "The hidden layers have this nonlinearity.",
+        choices=("relu", "gelu", "sigmoid", "tanh"),
+    )
+    bottleneck: int = setting(
+        40,
+        "A linear layer of this many units gives the features. With zero, the log posteriors are "
+        "the features.",
+        at_least=0,
+    )
+    targets: str = setting(
+        "states",
+        "The network learns to tell tied states apart, or phones.",
+        choices=("states", "phones"),
+    )
+    epochs: int = setting(
+        6,
+        "Training makes at most this many passes over the speech, and keeps the best on the "
+        "cross-validation set.",
+        at_least=1,
+    )
+    patience: int = setting(
+        2,
+        "Training stops after this many epochs with no gain on the cross-validation set.",
+        at_least=1,
+    )
+    cross_share: float = setting(
+        0.08, "This share of the utterances is held out for cross-validation.", above=0, below=1
+    )
+    batch_frames: int = setting(512, "A minibatch has this many frames.", at_least=1)
+    learning_rate: float = setting(2e-3, "This is the learning rate at its peak.", above=0)
+    weight_decay: float = setting(
+        0.1, "Each update shrinks the weights by this share, times the learning rate.", at_least=0
+    )
+    dropout: float = setting(
+        0.1, "This share of the hidden units is dropped in training.", at_least=0, below=1
+    )
+    distortion: float = setting(
+        0.2,
+        "In each epoch, each utterance gets a random affine map of this strength, as if from "
+        "another speaker.",
+        at_least=0,
+    )
+    precision: str = setting(
+        "auto",
+        "The network is trained in this arithmetic. With auto, it is mixed where the hardware has "
+        "that.",
+        choices=("auto", "mixed", "float32"),
+    )
+
+
+@dataclass
+class DiscreteConfig(Settings):
+    """Discrete mixtures, which quantise each subvector of a frame by a codebook of its own."""
+
+    key_prefix = "method.discrete."
+
+    codebooks: int = setting(
+        21, "A frame is cut into this many subvectors, each with a codebook.", at_least=1
+    )
+    widths: list[int] | None = setting(
+        None,
+        "The subvectors have these numbers of values, in order. With null, a frame is cut evenly.",
+        at_least=1,
+        nonempty=True,
+    )
+    entries: int = setting(64, "Each codebook has this many entries.", at_least=2, at_most=4096)
+    cell_volumes: bool = setting(
+        True,
+        "If true, an entry's prior is the Gaussian's density at it times the size of its cell. If "
+        "false, it is the density alone, as in the paper.",
+    )
+    floor: float = setting(
+        0.01, "No probability falls below this share of the uniform one.", above=0, below=1
+    )
+    iterations: int = setting(
+        2,
+        "The maximum-likelihood and the MAP estimate each make this many iterations of EM.",
+        at_least=1,
+    )
+    prior_frames: float = setting(
+        50.0,
+        "In the MAP estimate, the prior counts as this many frames. The paper calls it tau.",
+        above=0,
+    )
+    mmi_iterations: int = setting(4, "MMI training makes this many iterations.", at_least=1)
+    epsilon: float = setting(
+        0.2, "This is added to the constant of the MMI update. More makes smaller steps.", above=0
+    )
 
     def __post_init__(self) -> None:
-        for name in ("codebooks", "iterations", "prior_frames", "mmi_iterations", "epsilon"):
-            require(getattr(self, name) > 0, f"method.discrete.{name} must be above zero.")
-        require(2 <= self.entries <= 4096, "method.discrete.entries must be from 2 to 4,096.")
-        require(0 < self.floor < 1, "method.discrete.floor must be between 0 and 1.")
-        if self.widths is not None:
-            require(min(self.widths, default=0) > 0, "method.discrete.widths must be above zero.")
-            require(
-                self.codebooks in (DiscreteConfig.codebooks, len(self.widths)),
-                "method.discrete.widths needs one value for each of the codebooks.",
-            )
+        super().__post_init__()
+        require(
+            self.widths is None
+            or self.is_default("codebooks")
+            or self.codebooks == len(self.widths),
+            "method.discrete.widths needs one value for each of the codebooks.",
+        )

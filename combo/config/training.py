@@ -1,8 +1,16 @@
-"""Settings of maximum-likelihood training."""
+"""The settings of a training run, and of each stage that trains Gaussians.
 
-from dataclasses import dataclass, field
+:class:`ExperimentConfig` has all that does not depend on the method. The schedules follow Kaldi's
+recipes: ``train_mono.sh``, ``train_deltas.sh``, ``train_lda_mllt.sh`` and ``train_sat.sh``.
 
-from omegaconf import MISSING
+A size that is left as null follows the hours of training speech, by the functions at the end. Five
+hours give the sizes of Kaldi's mini_librispeech recipe: 2,000 states and 15,000 Gaussians.
+"""
+
+# ruff: noqa: RUF009
+
+from dataclasses import dataclass
+from typing import Any
 
 from combo.common.errors import require
 from combo.config.corpus import CorpusConfig
@@ -16,84 +24,142 @@ from combo.config.decoding import (
     SearchConfig,
 )
 from combo.config.features import FeatureConfig
+from combo.config.settings import REQUIRED, Settings, group, overwrite_setting, setting
 from combo.config.topology import HmmConfig
 
-# --- Settings of maximum-likelihood training.
+# This is below the scale of decoding, so that a model has competitors even on the speech that it
+# was trained on.
+LATTICE_SCALE = 0.05
 
 
 @dataclass
-class TrainingConfig:
-    """What all stages share."""
+class TrainingConfig(Settings):
+    """How all stages align their speech and estimate their Gaussians."""
 
-    algorithm: str = "viterbi"  # or baum_welch, which weighs all paths within the beam
-    beam: float = 10.0
-    retry_beam: float = 40.0  # an utterance that fails with this too is skipped and counted
-    acoustic_scale: float = 0.1
-    gaussians: GaussianConfig = field(default_factory=GaussianConfig)
+    key_prefix = "training."
 
-    def __post_init__(self) -> None:
-        require(
-            self.algorithm in ("viterbi", "baum_welch"),
-            f"training.algorithm={self.algorithm} is unknown. Choose viterbi or baum_welch.",
-        )
-        self.pruning()
+    algorithm: str = setting(
+        "viterbi",
+        "With viterbi, training counts only the best path of each utterance. With baum_welch, it "
+        "weighs all paths within the beam.",
+        choices=("viterbi", "baum_welch"),
+    )
+    beam: float = setting(
+        10.0, "Alignment drops a path whose log score is this far behind the best.", above=0
+    )
+    retry_beam: float = setting(
+        40.0,
+        "An utterance that does not align is tried again with this beam. If that fails too, it is "
+        "skipped and counted.",
+        above=0,
+    )
+    acoustic_scale: float = setting(
+        0.1,
+        "Alignment multiplies log-likelihoods by this before it adds the graph's scores.",
+        above=0,
+    )
+    gaussians: GaussianConfig = group(
+        GaussianConfig,
+        "These keys floor and smooth the Gaussians, and share them out among the states.",
+    )
 
     def pruning(self, best_path: bool = False) -> Pruning:
+        """Return the pruning of an alignment. ``best_path`` asks for one path, as in Viterbi."""
         lattice_beam = 0.0 if best_path or self.algorithm == "viterbi" else 2.0
         return Pruning(self.beam, lattice_beam, 10_000, self.acoustic_scale, self.retry_beam)
 
 
 @dataclass
-class TreeConfig:
-    context: int = 1  # phones on either side: 1 for triphones, 2 for quinphones
-    word_positions: bool = True  # ask whether a phone begins or ends its word
-    split_silence: bool = False  # let silence and spoken noise depend on context
-    min_frames: float = 50.0  # of a tied state
-    overgrowth: float = 1.25  # grow this many times the states wanted, then merge the closest
-    share_diacritics: bool = True  # a and á share roots, and part only where the data asks
+class TreeConfig(Settings):
+    """The questions and the growth of the phonetic decision tree."""
 
-    def __post_init__(self) -> None:
-        require(self.context in (1, 2), "tree.context must be 1 (triphones) or 2 (quinphones).")
-        require(
-            min(self.min_frames, self.overgrowth) >= 1, "tree: min_frames or overgrowth is < 1."
-        )
+    key_prefix = "tree."
+
+    context: int = setting(
+        1,
+        "The tree asks about this many phones on either side: 1 for triphones, and 2 for "
+        "quinphones.",
+        choices=(1, 2),
+    )
+    word_positions: bool = setting(
+        True, "If true, the tree may ask whether a phone begins or ends its word."
+    )
+    split_silence: bool = setting(
+        False,
+        "If true, silence and spoken noise depend on their context too. They then tend to absorb "
+        "speech.",
+    )
+    min_frames: float = setting(
+        50.0, "Each tied state needs at least this many frames.", at_least=1
+    )
+    overgrowth: float = setting(
+        1.25,
+        "The tree grows to this many times the states that are wanted, and then its closest leaves "
+        "are tied.",
+        at_least=1,
+    )
+    share_diacritics: bool = setting(
+        True,
+        "If true, phones that differ only in a diacritic share their roots, and part only where "
+        "the data asks.",
+    )
 
 
 @dataclass
-class Schedule:
-    """One stage of EM. A size left as null follows the hours of training speech."""
+class Schedule(Settings):
+    """The size and the iterations of one stage of EM."""
 
-    gaussians: int | None = None
-    iterations: int = 20
-    realign_every: int = 7  # iterations
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            require(not isinstance(value, int) or value >= 0, f"{name} must not be negative.")
-        require(self.gaussians != 0, "gaussians must be at least 1.")
-        require(
-            self.iterations and self.realign_every, "iterations and realign_every must not be 0."
-        )
+    gaussians: int | None = setting(
+        None,
+        "The model grows to this many Gaussians in all. With null, that follows the hours of "
+        "speech.",
+        at_least=1,
+    )
+    iterations: int = setting(
+        20,
+        "The stage makes this many iterations of EM. The model grows in the first three quarters "
+        "of them.",
+        at_least=1,
+    )
+    realign_every: int = setting(
+        7, "This many iterations pass from one alignment of the speech to the next.", at_least=1
+    )
 
     def realigns(self, iteration: int) -> bool:
+        """Tell whether an iteration, counted from 0, begins with a new alignment."""
         return iteration > 0 and iteration % self.realign_every == 0
 
     def size_after(self, iteration: int, first: int, last: int) -> int | None:
-        """The Gaussians to mix up to, in the three quarters of the iterations that grow."""
+        """Return the Gaussians to mix up to after an iteration, or None once growth has ended.
+
+        The model grows evenly from ``first`` Gaussians to ``last``.
+
+        >>> [Schedule(iterations=4).size_after(iteration, 100, 400) for iteration in range(4)]
+        [200, 300, 400, None]
+        """
         growing = int(0.75 * self.iterations)
-        return first + (last - first) * (iteration + 1) // growing if iteration < growing else None
+        if iteration >= growing:
+            return None
+        return first + (last - first) * (iteration + 1) // growing
 
 
 @dataclass
 class MonophoneConfig(Schedule):
+    """The stage that trains monophones from a flat start."""
+
+    key_prefix = "method.mono."
+
     iterations: int = 24
     realign_every: int = 3
-    utterances: int = 500  # the shortest, which align best from a flat start
-    unsettled: int = 8  # the first iterations, each of which realigns
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(self.utterances, "method.mono.utterances must be at least 1.")
+    utterances: int = setting(
+        500,
+        "Monophones learn from this many of the shortest utterances, which align best from a flat "
+        "start, and from more until each phone has ten.",
+        at_least=1,
+    )
+    unsettled: int = setting(
+        8, "In this many first iterations, the speech is aligned anew every time.", at_least=0
+    )
 
     def realigns(self, iteration: int) -> bool:
         return 0 < iteration < self.unsettled or super().realigns(iteration)
@@ -101,160 +167,262 @@ class MonophoneConfig(Schedule):
 
 @dataclass
 class TriphoneConfig(Schedule):
+    """A stage that grows a tree, and trains phones in context."""
+
     iterations: int = 14
-    states: int | None = None
+    states: int | None = setting(
+        None,
+        "The tree has this many tied states. With null, that follows the hours of speech.",
+        at_least=0,
+    )
 
 
 @dataclass
 class LdaConfig(TriphoneConfig):
+    """The stage on spliced frames, with LDA and a semi-tied covariance, which Kaldi calls MLLT."""
+
     iterations: int = 18
     realign_every: int = 9
-    splice: int = 3  # frames on either side
-    dimension: int = 40
-    stc_updates: int = 4  # of the semi-tied covariance, one every second iteration
-    splice_step: int = 1  # frames from one that is spliced to the next
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(self.splice_step, "splice_step must be at least 1.")
+    splice: int = setting(
+        3, "Each frame is spliced with this many on either side before the LDA.", at_least=0
+    )
+    dimension: int = setting(40, "The LDA keeps this many values of each frame.", at_least=0)
+    stc_updates: int = setting(
+        4,
+        "The semi-tied covariance (MLLT) is updated this many times, before every second "
+        "iteration.",
+        at_least=0,
+    )
+    splice_step: int = setting(
+        1, "The frames that are spliced lie this many frames apart.", at_least=1
+    )
 
 
 @dataclass
 class SatConfig(TriphoneConfig):
+    """The stage of speaker-adaptive training."""
+
     iterations: int = 24
     realign_every: int = 8
-    fmllr_updates: int = 7  # after the first estimate, one every second iteration
-    fmllr: FmllrConfig = field(default_factory=FmllrConfig)
+    fmllr_updates: int = setting(
+        7,
+        "After their first estimate, the speakers' transforms are updated this many times, before "
+        "every second iteration.",
+        at_least=0,
+    )
+    fmllr: FmllrConfig = group(FmllrConfig, "These keys govern fMLLR for the training speakers.")
 
 
 @dataclass
-class PcaConfig:
-    variance: float = 0.95  # the share that is kept
-    max_dimension: int = 40
+class PcaConfig(Settings):
+    """The size of a principal component analysis."""
 
-    def __post_init__(self) -> None:
-        require(
-            0 < self.variance <= 1 and self.max_dimension > 0,
-            "method.pca: variance must be above 0 and at most 1, and max_dimension above 0.",
-        )
+    key_prefix = "method.pca."
+
+    variance: float = setting(
+        0.95, "The PCA keeps enough values for this share of the variance.", above=0, at_most=1
+    )
+    max_dimension: int = setting(40, "The PCA keeps at most this many values.", at_least=1)
 
 
 @dataclass
-class MapConfig:
-    prior_frames: float = 20.0  # that each Gaussian of the starting model counts as
-    iterations: int = 3
+class MapConfig(Settings):
+    """The MAP adaptation of a trained model to a new corpus."""
 
-    def __post_init__(self) -> None:
-        require(min(self.prior_frames, self.iterations) > 0, "map: both settings must be above 0.")
+    key_prefix = "method.map."
 
-
-# Below the scale of decoding, so that a model has rivals even on the speech that it was trained on.
-LATTICE_SCALE = 0.05
-
-
-def denominator_pruning() -> Pruning:
-    return Pruning(beam=9.0, lattice_beam=5.5, max_active=2000, acoustic_scale=LATTICE_SCALE)
-
-
-def phone_graph_pruning() -> Pruning:
-    return Pruning(beam=9.0, lattice_beam=6.0, max_active=1000, acoustic_scale=NETWORK_SCALE)
+    prior_frames: float = setting(
+        20.0, "Each Gaussian of the starting model counts as this many frames.", above=0
+    )
+    iterations: int = setting(3, "Adaptation makes this many iterations.", at_least=1)
 
 
 @dataclass
 class SequenceConfig(EbwConfig):
-    """Training Gaussians by a sequence criterion."""
+    """The training of Gaussians by a sequence criterion, such as MMI or MPE."""
 
-    iterations: int = 4
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(self.iterations > 0, "iterations must be at least 1.")
+    iterations: int = setting(
+        4, "Extended Baum-Welch makes this many iterations, of which dev chooses one.", at_least=1
+    )
 
 
 @dataclass
-class OffsetConfig:
-    """Feature-space training: fMMI and fMPE."""
+class OffsetConfig(Settings):
+    """Feature-space training, fMMI or fMPE, which learns an offset for each frame."""
 
-    gaussians: int | None = None  # of the posteriors; null follows the hours of speech
-    iterations: int = 4
-    first_step: float = 0.2  # the share of the loss that the first step's gradient promises
-    outer_rate: float = 0.5  # of the second layer; zero keeps its averages fixed
+    key_prefix = "method.offsets."
+
+    gaussians: int | None = setting(
+        None,
+        "The offsets are computed from the posteriors of this many Gaussians. With null, that is "
+        "100 x hours^0.6, up to 1024.",
+        at_least=1,
+    )
+    iterations: int = setting(4, "The offsets are updated this many times.", at_least=1)
+    first_step: float = setting(
+        0.2,
+        "The learning rate is such that the first step's gradient promises to save this share of "
+        "the loss.",
+        above=0,
+    )
+    outer_rate: float = setting(
+        0.5,
+        "This is the learning rate of the second layer, which averages the offsets over time. Zero "
+        "keeps its averages fixed.",
+        at_least=0,
+    )
+
+
+@dataclass
+class TuningConfig(Settings):
+    """The grid of weights that is searched on dev."""
+
+    key_prefix = "tuning."
+
+    lm_weights: list[float] = setting(
+        [float(weight) for weight in range(5, 25)],
+        "Dev chooses the divisor of the acoustic scores among these. A list of one value fixes it.",
+        above=0,
+        nonempty=True,
+    )
+    insertion_penalties: list[float] = setting(
+        [-1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 3.0],
+        "Dev chooses among these what each word costs a path's log score. A list of one value "
+        "fixes it.",
+        nonempty=True,
+    )
+    widen: bool = setting(True, "If true, the grid grows while its best point is on an edge.")
+    acoustic_scale: bool = setting(
+        True,
+        "If true, dev is searched again when its best LM weight is far from the search's own "
+        "scale, unless decode.pruning.acoustic_scale is set.",
+    )
+    rate: str = setting(
+        "auto",
+        "Every choice on dev is made by this error rate. With auto, it is cer for a text without "
+        "spaces, and otherwise wer.",
+        choices=("auto", "wer", "cer"),
+    )
+
+
+@dataclass
+class ExperimentConfig(Settings):
+    """The settings of a training run, apart from those of its method."""
+
+    out: str = setting(
+        REQUIRED, "The run's checkpoints, results, report and cache go into this folder.", main=True
+    )
+    init: str | None = setting(
+        None,
+        "This checkpoint is fine-tuned, in place of training from nothing. It fixes the features, "
+        "the HMMs and the tree.",
+        main=True,
+    )
+    device: str = setting(
+        "auto",
+        "The work is done on this device: cpu, cuda or cuda:N. With auto, it is a GPU if there is "
+        "one.",
+        main=True,
+    )
+    seed: int = setting(0, "This seeds the random choices of training.", at_least=0)
+    decode_unknown: bool = setting(
+        False,
+        "If true, the language model's unknown word stands for spoken noise in the graph. It "
+        "absorbs fast speech too.",
+    )
+    rescore_lm: str | None = setting(
+        None,
+        "The scores of this ARPA file replace those of the search's language model in the "
+        "lattices.",
+    )
+    corpus: CorpusConfig = group(CorpusConfig, "These keys say which corpus to read, and how.")
+    features: FeatureConfig = group(FeatureConfig, "These keys frame and normalise all features.")
+    hmm: HmmConfig = group(
+        HmmConfig, "These keys define the phones' HMMs and the pauses between words."
+    )
+    tree: TreeConfig = group(
+        TreeConfig, "These keys govern the decision trees that tie HMM states."
+    )
+    training: TrainingConfig = group(
+        TrainingConfig, "These keys govern alignment and estimation in every stage."
+    )
+    search: SearchConfig = group(SearchConfig, "This chooses the code that searches.")
+    decode: DecodeConfig = group(
+        DecodeConfig, "These keys govern decoding, and are saved with each checkpoint."
+    )
+    tuning: TuningConfig = group(
+        TuningConfig, "These keys govern the tuning of each system's weights on dev."
+    )
+    baseline_feature: str = setting(
+        "mfcc",
+        "The baseline is trained on this feature. PLP takes the cepstra, mel_bins and lifter of "
+        "features.mfcc.",
+        choices=("mfcc", "plp"),
+    )
+    overwrite: bool = overwrite_setting()
+    cache: str | None = setting(
+        None, "The stages are kept in this folder. With null, it is cache/ in out."
+    )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require(
-            min(self.iterations, self.first_step) > 0 and self.outer_rate >= 0,
-            "offsets: iterations and first_step must be above 0, and outer_rate not negative.",
+            self.baseline_feature != "plp" or self.features.mfcc.mel_bins >= 12,
+            "baseline_feature=plp needs 12 features.mfcc.mel_bins.",
         )
-        require(self.gaussians is None or self.gaussians > 0, "offsets.gaussians must be above 0.")
 
 
-# --- Model sizes from the hours of training speech.
-#
-# Five hours give the sizes of Kaldi's mini_librispeech recipe: 2,000 states and 15,000 Gaussians.
+@dataclass
+class MethodConfig(Settings):
+    """What the settings of all methods share."""
+
+    key_prefix = "method."
+
+    _target_: str = setting(
+        REQUIRED,
+        "This function runs the method. Name one of your own to run it with the chosen method's "
+        "settings.",
+    )
+    arguments: dict[str, Any] = setting(
+        {},
+        "A function of your own gets these keyword arguments, each given as "
+        "+method.arguments.NAME=VALUE.",
+    )
+
+    def unused(self, fine_tuning: bool) -> list[str]:
+        """Return the keys that nothing reads in a run with ``init``, or in one without."""
+        return []
+
+
+def denominator_pruning() -> Pruning:
+    """Return the default pruning of the lattices of competitors in MMI and MPE."""
+    return Pruning(beam=9.0, lattice_beam=5.5, max_active=2000, acoustic_scale=LATTICE_SCALE)
+
+
+def phone_graph_pruning() -> Pruning:
+    """Return the default pruning of the phone bigram that is searched in place of lattices."""
+    return Pruning(beam=9.0, lattice_beam=6.0, max_active=1000, acoustic_scale=NETWORK_SCALE)
 
 
 def monophone_gaussians(hours: float) -> int:
+    """Return the usual number of Gaussians in a model of monophones."""
     return min(round(1400 * hours**0.7), 1000)
 
 
 def tied_model(config: TriphoneConfig, hours: float, share: float = 1.0) -> tuple[int, int]:
-    """The tied states and Gaussians that are configured, or else a share of the usual ones."""
+    """Return the numbers of tied states and of Gaussians that are set, or else the usual ones.
+
+    Args:
+        share: A factor on the usual Gaussians. Its root is that on the usual states.
+
+    >>> tied_model(TriphoneConfig(), hours=5)
+    (1945, 14408)
+    """
     states = min(870 * hours**0.5, 7000) * share**0.5
     gaussians = config.gaussians or round(min(4670 * hours**0.7, 150_000) * share)
     return config.states or min(round(states), gaussians), gaussians
 
 
 def offset_gaussians(hours: float) -> int:
-    """Of feature-space training. The papers use 1,024 for hundreds of hours."""
+    """Return the usual Gaussians of fMMI and fMPE. The papers use 1,024 for hundreds of hours."""
     return max(2, min(round(100 * hours**0.6), 1024))
-
-
-# --- Settings of a training run, apart from its method.
-
-
-@dataclass
-class TuningConfig:
-    """The grid that is searched on dev. A list of one value fixes it."""
-
-    lm_weights: list[float] = field(default_factory=lambda: [float(n) for n in range(5, 25)])
-    insertion_penalties: list[float] = field(
-        default_factory=lambda: [-1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 3.0]
-    )
-    widen: bool = True  # the grid, until its best point is inside it
-    acoustic_scale: bool = True  # search again at the scale that dev wants, unless one is set
-    rate: str = "auto"  # wer or cer; auto is cer for a text without spaces
-
-    def __post_init__(self) -> None:
-        require(self.rate in ("auto", "wer", "cer"), "tuning.rate must be auto, wer or cer.")
-        require(
-            self.insertion_penalties and self.lm_weights and min(self.lm_weights) > 0,
-            "tuning needs at least one insertion penalty, and LM weights above zero.",
-        )
-
-
-@dataclass
-class ExperimentConfig:
-    out: str = MISSING
-    init: str | None = None  # a checkpoint to fine-tune
-    device: str = "auto"
-    seed: int = 0
-    decode_unknown: bool = False  # let the LM's unknown word stand for spoken noise in the graph
-    rescore_lm: str | None = None  # an ARPA file whose scores replace the corpus LM's in lattices
-    corpus: CorpusConfig = field(default_factory=CorpusConfig)
-    features: FeatureConfig = field(default_factory=FeatureConfig)
-    hmm: HmmConfig = field(default_factory=HmmConfig)
-    tree: TreeConfig = field(default_factory=TreeConfig)
-    training: TrainingConfig = field(default_factory=TrainingConfig)
-    search: SearchConfig = field(default_factory=SearchConfig)
-    decode: DecodeConfig = field(default_factory=DecodeConfig)
-    tuning: TuningConfig = field(default_factory=TuningConfig)
-    baseline_feature: str = "mfcc"  # or plp, with the cepstra, mel_bins and lifter of features.mfcc
-    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
-    cache: str | None = None  # the folder of the stages; None is cache/ in out
-
-    def __post_init__(self) -> None:
-        require(self.seed >= 0, "seed must not be negative.")
-        require(self.baseline_feature in ("mfcc", "plp"), "baseline_feature must be mfcc or plp.")
-        if self.baseline_feature == "plp":
-            mfcc = self.features.mfcc
-            require(mfcc.mel_bins >= 12, "baseline_feature=plp needs 12 features.mfcc.mel_bins.")

@@ -1,244 +1,372 @@
-"""What the settings of several verbs share."""
+"""The settings of each verb of the command line, apart from ``fuse``, which ``fusion`` has."""
 
-from dataclasses import dataclass, field
+# ruff: noqa: RUF009
+
+from dataclasses import dataclass
 from typing import Any
 
-from omegaconf import MISSING
-
 from combo.common.errors import require
-from combo.common.text import check_encoding
-from combo.config.corpus import COLUMNS, CorpusConfig, check_spelling
+from combo.config.corpus import CorpusConfig, check_columns
 from combo.config.decoding import SearchConfig
-from combo.config.fusion import FileFusionConfig
-from combo.config.methods import MethodConfig
-from combo.config.papers import MERGE_CRITERIA, RefinementConfig, check_refinement
-from combo.config.training import ExperimentConfig
+from combo.config.papers import MERGE_CRITERIA, REFINEMENTS, RefinementConfig, check_refinement
+from combo.config.settings import REQUIRED, Settings, group, overwrite_setting, same_as, setting
+from combo.config.training import ExperimentConfig, MethodConfig
 
-# --- What the settings of several verbs share.
-
-ANNOTATION_FORMATS = ("eaf", "textgrid", "srt")  # written as a file for each recording
-
-
-def check_format(name: str, *choices: str) -> None:
-    require(name in choices, f"format={name} is unknown. Choose {', '.join(choices)}.")
+_ANNOTATION_FORMATS = ("eaf", "textgrid", "srt")  # which are written as a file for each recording
+_SCORED_FORMATS = ("text", "trn", "stm", "ctm", "lines", "corpus")
+_FIXED_BY_INIT = ("features", "baseline_feature", "hmm", "tree")
 
 
 @dataclass
-class CheckpointConfig:
-    checkpoint: str = MISSING
-    imports: list[str] = field(default_factory=list)  # modules of your own that it needs
-    device: str = "auto"
-    search: SearchConfig = field(default_factory=SearchConfig)
+class CheckpointConfig(Settings):
+    """What the verbs that run a checkpoint share."""
+
+    checkpoint: str = setting(
+        REQUIRED,
+        "This is the folder of a system, or that of a run, which means its best system on dev.",
+        main=True,
+    )
+    imports: list[str] = setting(
+        [],
+        "These modules of your own are imported first, for a checkpoint that holds their classes.",
+    )
+    device: str = same_as(ExperimentConfig, "device")
+    search: SearchConfig = same_as(ExperimentConfig, "search")
+
+
+@dataclass
+class TrainConfig(ExperimentConfig):
+    """The settings of ``combo train``."""
+
+    method: MethodConfig = setting(
+        REQUIRED, "These keys belong to the method that method=NAME chooses."
+    )
+    imports: list[str] = same_as(CheckpointConfig, "imports")
+    keep_gb: float | None = setting(
+        None,
+        "When the run ends, its stages in the cache are pruned to this many gigabytes. With null, "
+        "all are kept.",
+        at_least=0,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        fine_tuning = self.init is not None
+        unused: list[tuple[Settings, str]] = []
+        if fine_tuning:
+            unused += [(self, key) for key in _FIXED_BY_INIT]
+            unused.append((self.corpus, "sample_rate"))
+        unused += [(self.method, key) for key in self.method.unused(fine_tuning)]
+        reason = "with init, whose checkpoint fixes it" if fine_tuning else "without init"
+        for settings, key in unused:
+            require(settings.is_default(key), f"{settings.key_prefix}{key} cannot be set {reason}.")
+
+
+def _check_split(key: str, split: str) -> None:
+    is_name = split.strip(".") and not {"/", "\\"} & set(split)
+    require(is_name, f"{key}={split} must be the name of a split, not a path.")
 
 
 @dataclass
 class SplitConfig(CheckpointConfig):
-    corpus: CorpusConfig = field(default_factory=CorpusConfig)
-    split: str = "test"
-    out: str = MISSING
-    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
+    """What the verbs that run a checkpoint on one split of a corpus share."""
 
-    def __post_init__(self) -> None:
-        require(
-            self.split.strip(".") and not {"/", "\\"} & set(self.split),
-            f"split={self.split} must be the name of a split, not a path.",
-        )
-
-
-# --- Settings of ``combo align``.
-
-
-@dataclass
-class AlignConfig(SplitConfig):
-    format: Any = None  # of a file for each recording: eaf, textgrid or srt, or a list of them
-    times: str = "utterance"  # from whose start the CTM files count; or recording
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name in self.formats:
-            check_format(name, *ANNOTATION_FORMATS)
-        require(self.times in ("utterance", "recording"), "times must be utterance or recording.")
-
-    @property
-    def formats(self) -> list[str]:
-        is_list = hasattr(self.format, "append")
-        return list(self.format) if is_list else [] if self.format is None else [self.format]
-
-
-# --- Settings of ``combo cache``.
-
-
-@dataclass
-class CacheConfig:
-    out: str = MISSING
-    keep_gb: float | None = None
-    keep_days: float | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("keep_gb", "keep_days"):
-            require((getattr(self, name) or 0) >= 0, f"{name} must not be negative.")
-
-
-# --- Settings of ``combo check``.
-
-
-@dataclass
-class CheckConfig:
-    corpus: CorpusConfig = field(default_factory=CorpusConfig)
-    out: str | None = None  # a folder for the corpus as it was read
-    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
-
-    def __post_init__(self) -> None:
-        require(self.out or not self.overwrite, "overwrite needs out=DIR.")
-
-
-# --- Settings of ``combo eval``.
+    corpus: CorpusConfig = same_as(ExperimentConfig, "corpus")
+    split: str = setting("test", "This split of the corpus is read.", check=_check_split, main=True)
+    out: str = setting(
+        REQUIRED,
+        "The results go into this folder, in files that are named after the split.",
+        main=True,
+    )
+    overwrite: bool = overwrite_setting()
 
 
 @dataclass
 class EvalConfig(SplitConfig):
-    rescore_lm: str | None = None
-    supervision: str | None = None
-    lattices: str | None = None
+    """The settings of ``combo eval``."""
+
+    rescore_lm: str | None = same_as(ExperimentConfig, "rescore_lm")
+    supervision: str | None = setting(
+        None,
+        "The system adapts to the words in this file, such as another recogniser's SPLIT.hyp, in "
+        "place of its own first pass.",
+    )
+    lattices: str | None = setting(
+        None,
+        "The lattices are written into SPLIT-lattices/ in this format.",
+        choices=("slf", "kaldi"),
+    )
+
+
+@dataclass
+class AlignConfig(SplitConfig):
+    """The settings of ``combo align``."""
+
+    format: Any = setting(
+        None,
+        "Each recording also gets a file in SPLIT-recordings/ in this format, or one in each of a "
+        "list of formats.",
+        choices=_ANNOTATION_FORMATS,
+        main=True,
+    )
+    times: str = setting(
+        "utterance",
+        "The times in the CTM files count from the start of this.",
+        choices=("utterance", "recording"),
+    )
+
+    @property
+    def formats(self) -> list[str]:
+        """Return ``format`` as a list."""
+        if self.format is None:
+            return []
+        return [self.format] if isinstance(self.format, str) else list(self.format)
+
+
+@dataclass
+class TranscribeConfig(CheckpointConfig):
+    """The settings of ``combo transcribe``."""
+
+    audio: str = setting(
+        REQUIRED, "This audio file is transcribed, or all those in this folder.", main=True
+    )
+    format: str = setting(
+        "text",
+        "The words are given in this format. The first three are printed, and the others are "
+        "written into out, as a file for each recording.",
+        choices=("text", "ctm", "json", *_ANNOTATION_FORMATS),
+        main=True,
+    )
+    channel: int | None = setting(
+        None,
+        "Only this channel is read, counted from 0. With null, each side of a call is transcribed, "
+        "and one channel of any other file.",
+        at_least=0,
+    )
+    nbest: int = setting(
+        1,
+        "With format=json, each file gets up to this many of the likeliest sentences.",
+        at_least=1,
+    )
+    out: str | None = setting(
+        None, "With eaf, textgrid or srt, the files are written into this folder.", main=True
+    )
+    overwrite: bool = overwrite_setting()
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.lattices in (None, "slf", "kaldi"), "lattices must be slf or kaldi.")
-
-
-# --- Settings of ``combo fuse``.
-
-FuseConfig = FileFusionConfig
-
-
-# --- Settings of ``combo gpu``.
+        if self.format in _ANNOTATION_FORMATS:
+            require(
+                self.out, f"format={self.format} writes a file for each recording. Give out=DIR."
+            )
+        else:
+            require(
+                self.out is None and not self.overwrite,
+                f"format={self.format} is printed. out and overwrite are for "
+                f"format={', '.join(_ANNOTATION_FORMATS)}.",
+            )
+        require(self.nbest == 1 or self.format == "json", "nbest needs format=json.")
 
 
 @dataclass
-class GpuConfig:
-    device: str = "cuda"
-    search: SearchConfig = field(default_factory=SearchConfig)
-    minutes: float = 30.0
-    states: int = 2000
-    repeats: int = 50
-    out: str = "gpu-check.json"
-    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
+class CheckConfig(Settings):
+    """The settings of ``combo check``."""
+
+    corpus: CorpusConfig = same_as(ExperimentConfig, "corpus")
+    out: str | None = setting(
+        None, "The corpus is written into this folder as it was read.", main=True
+    )
+    overwrite: bool = overwrite_setting()
 
     def __post_init__(self) -> None:
-        require(0 < self.minutes <= 600, "minutes must be above 0, and at most 600.")
-        require(100 <= self.states <= 20_000, "states must be from 100 to 20000.")
-        require(self.repeats >= 2, "repeats must be at least 2.")
-
-
-# --- Settings of ``combo graph``.
+        super().__post_init__()
+        require(self.out or not self.overwrite, "overwrite needs out=DIR.")
 
 
 @dataclass
-class GraphConfig:
-    checkpoint: str = MISSING
-    out: str = MISSING
-    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
-    lexicon: str | None = None
-    text: str | None = None
-    lm: str | None = None
-    grammar: str | None = None
-    encoding: str | None = None
-    imports: list[str] = field(default_factory=list)  # modules of your own that it needs
+class ReportConfig(Settings):
+    """The settings of ``combo report``."""
 
-    def __post_init__(self) -> None:
-        check_encoding(self.encoding)
-
-
-# --- Settings of ``combo report``.
+    out: str = setting(
+        REQUIRED, "This is the folder of a train or eval run, which gets report.html.", main=True
+    )
+    overwrite: bool = overwrite_setting()
 
 
 @dataclass
-class ReportConfig:
-    out: str = MISSING
-    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
+class CacheConfig(Settings):
+    """The settings of ``combo cache``."""
+
+    out: str = setting(
+        REQUIRED,
+        "This is the folder of a train run. With no other setting, its cache is only listed.",
+        main=True,
+    )
+    keep_gb: float | None = setting(
+        None,
+        "The cache is pruned to this many gigabytes, starting with what is quickest to make again "
+        "for its size. Zero empties it.",
+        at_least=0,
+    )
+    keep_days: float | None = setting(
+        None, "Whatever no run has used for this many days is deleted.", at_least=0
+    )
 
 
-# --- Settings of ``combo restructure``.
+@dataclass
+class GraphConfig(Settings):
+    """The settings of ``combo graph``."""
+
+    checkpoint: str = same_as(CheckpointConfig, "checkpoint")
+    out: str = setting(REQUIRED, "The new checkpoint is written into this folder.", main=True)
+    overwrite: bool = overwrite_setting()
+    lexicon: str | None = setting(
+        None,
+        "The words in this file are added. Each stands with its phones, or alone to have them "
+        "guessed.",
+        main=True,
+    )
+    text: str | None = setting(
+        None,
+        "The sentences in this file, one on each line, are mixed into the language model. Give "
+        "only one of text, lm and grammar.",
+        main=True,
+    )
+    lm: str | None = setting(None, "This ARPA file replaces the language model.", main=True)
+    grammar: str | None = setting(
+        None,
+        "Only what this file allows is recognised. It has phrases, or an FSA in OpenFst's text "
+        "form.",
+        main=True,
+    )
+    encoding: str | None = same_as(CorpusConfig, "encoding")
+    imports: list[str] = same_as(CheckpointConfig, "imports")
 
 
 @dataclass
 class OptionalCorpusConfig(CorpusConfig):
-    name: str = ""  # no corpus
+    """A corpus for a verb that can do without one. An empty name means that there is none."""
+
+    name: str = ""
 
     def __post_init__(self) -> None:
         if self.name:
             super().__post_init__()
             return
-        defaults = vars(CorpusConfig())
-        for key, value in vars(self).items():
-            require(key == "name" or value == defaults[key], f"corpus.{key} needs corpus=NAME.")
+        for key in vars(self):
+            require(self.is_default(key), f"corpus.{key} needs corpus=NAME.")
 
 
 @dataclass
 class RestructureConfig(CheckpointConfig):
-    gaussians: int = MISSING
-    out: str = MISSING
-    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
-    criterion: str = "entropy"
-    refinement: str | None = "vem"
-    refine: RefinementConfig = field(default_factory=RefinementConfig)
-    corpus: OptionalCorpusConfig = field(default_factory=OptionalCorpusConfig)
-    seed: int = 0
+    """The settings of ``combo restructure``."""
+
+    gaussians: int = setting(
+        REQUIRED,
+        "The model is merged down to this many Gaussians in all. Each tied state needs one.",
+        main=True,
+    )
+    out: str = setting(REQUIRED, "The smaller checkpoint is written into this folder.", main=True)
+    overwrite: bool = overwrite_setting()
+    criterion: str = setting(
+        "entropy",
+        "Gaussians are merged by this criterion: symmetric KL, overlap, weighted variational KL, "
+        "or log-determinant.",
+        choices=MERGE_CRITERIA,
+        main=True,
+    )
+    refinement: str | None = setting(
+        "vem",
+        "The merged model is refined by variational EM, on frames that are drawn from the large "
+        "model, or on the speech of corpus=NAME. With null, it is not refined.",
+        choices=REFINEMENTS,
+        main=True,
+    )
+    refine: RefinementConfig = group(RefinementConfig, "These keys govern the refinements.")
+    corpus: OptionalCorpusConfig = group(
+        OptionalCorpusConfig, "With refinement=mchmm, the model is trained on this corpus."
+    )
+    seed: int = setting(0, "This seeds the random choices of a refinement.")
 
     def __post_init__(self) -> None:
-        require(
-            self.criterion in MERGE_CRITERIA,
-            f"criterion={self.criterion} is unknown. Choose {', '.join(MERGE_CRITERIA)}.",
-        )
-        check_refinement(self.refinement, bool(self.corpus.name), "corpus")
-
-
-# --- Settings of ``combo score``.
-
-_FILE_FORMATS = ("text", "trn", "stm", "ctm", "lines", "corpus")
+        super().__post_init__()
+        check_refinement(self.refinement, has_speech=bool(self.corpus.name), key="corpus")
 
 
 @dataclass
-class ScoreConfig:
-    ref: str = MISSING
-    hyp: str = MISSING
-    format: str = "text"
-    encoding: str | None = None
-    ref_format: str | None = None  # text, trn, stm, ctm, lines or corpus; None detects it
-    hyp_format: str | None = None
-    ref_tiers: Any = None  # these six are as corpus.tiers and the rest, each for one side
-    hyp_tiers: Any = None
-    ref_columns: dict[str, Any] = field(default_factory=dict)
-    hyp_columns: dict[str, Any] = field(default_factory=dict)
-    ref_transcript_suffix: str | None = None
-    hyp_transcript_suffix: str | None = None
-    checkpoint: str | None = None  # whose spelling rule and words to use, as eval does
-    letters: str | None = None  # these four are as corpus.letters and the rest
-    case: str | None = None
-    language: str | None = None
-    noise: Any = None
-    interval: bool = False  # either of the next two implies it
-    baseline: str | None = None  # other hypotheses, to compare with
-    utt2spk: str | None = None  # lines of "<id> <speaker>"; None looks beside a Kaldi text
+class ScoreConfig(Settings):
+    """The settings of ``combo score``."""
+
+    ref: str = setting(
+        REQUIRED,
+        "This has the reference: lines of an id and its words, one of sclite's formats, or any "
+        "file or folder of a corpus.",
+        main=True,
+    )
+    hyp: str = setting(
+        REQUIRED, "This has the hypotheses, in any format that ref may have.", main=True
+    )
+    format: str = setting(
+        "text", "The figures are printed in this format.", choices=("text", "json"), main=True
+    )
+    encoding: str | None = same_as(CorpusConfig, "encoding")
+    ref_format: str | None = setting(
+        None, "The reference has this format. With null, it is detected.", choices=_SCORED_FORMATS
+    )
+    hyp_format: str | None = setting(
+        None, "The hypotheses have this format. With null, it is detected.", choices=_SCORED_FORMATS
+    )
+    ref_tiers: Any = setting(
+        None, "The reference is in the tier of this name, or in this list of tiers."
+    )
+    hyp_tiers: Any = setting(
+        None, "The hypotheses are in the tier of this name, or in this list of tiers."
+    )
+    ref_columns: dict[str, Any] = setting(
+        {},
+        "If the reference is a table, this names the column that has each role, as in "
+        "{text:sentence}.",
+        check=check_columns,
+    )
+    hyp_columns: dict[str, Any] = setting(
+        {},
+        "If the hypotheses are a table, this names the column that has each role.",
+        check=check_columns,
+    )
+    ref_transcript_suffix: str | None = setting(
+        None, "In a folder of references, only the files with this ending are read."
+    )
+    hyp_transcript_suffix: str | None = setting(
+        None, "In a folder of hypotheses, only the files with this ending are read."
+    )
+    checkpoint: str | None = setting(
+        None, "The spelling rule and the words of this checkpoint are used, as in combo eval."
+    )
+    letters: str | None = same_as(CorpusConfig, "letters")
+    case: str | None = same_as(CorpusConfig, "case")
+    language: str | None = same_as(CorpusConfig, "language")
+    noise: Any = same_as(CorpusConfig, "noise")
+    interval: bool = setting(
+        False,
+        "If true, the WER's 95% interval is given too. Either of baseline and utt2spk implies it.",
+    )
+    baseline: str | None = setting(
+        None, "This has other hypotheses, from which the paired difference is given.", main=True
+    )
+    utt2spk: str | None = setting(
+        None,
+        "This file has lines of an id and its speaker, so that an interval can resample speakers. "
+        "With null, one is looked for beside a Kaldi text.",
+    )
 
     def __post_init__(self) -> None:
-        check_format(self.format, "text", "json")
-        check_encoding(self.encoding)
-        check_spelling(self.letters, self.case, self.language, self.noise)
-        for key in ("ref_format", "hyp_format"):
-            require(
-                getattr(self, key) in (None, *_FILE_FORMATS),
-                f"{key}={getattr(self, key)} is unknown. Choose {', '.join(_FILE_FORMATS)}.",
-            )
+        super().__post_init__()
         for side in ("ref", "hyp"):
-            for role in getattr(self, f"{side}_columns"):
-                known = ", ".join(COLUMNS)
-                require(role in COLUMNS, f"{side}_columns.{role} is unknown. Use {known}.")
-            format = getattr(self, f"{side}_format")
+            file_format = getattr(self, f"{side}_format")
             for key in (f"{side}_tiers", f"{side}_columns", f"{side}_transcript_suffix"):
                 require(
-                    format in (None, "corpus") or not getattr(self, key),
-                    f"{key} does not apply to {side}_format={format}.",
+                    file_format in (None, "corpus") or not getattr(self, key),
+                    f"{key} does not apply to {side}_format={file_format}.",
                 )
 
     def reading(self, side: str) -> CorpusConfig:
@@ -251,54 +379,25 @@ class ScoreConfig:
         )
 
 
-# --- Settings of ``combo train``.
-
-
 @dataclass
-class TrainConfig(ExperimentConfig):
-    method: MethodConfig = MISSING
-    imports: list[str] = field(default_factory=list)  # modules of your own that init needs
-    keep_gb: float | None = None  # of this run's stages, in the cache that it leaves
+class GpuConfig(Settings):
+    """The settings of ``combo gpu``."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require((self.keep_gb or 0) >= 0, "keep_gb must not be negative.")
-        fine_tuning = self.init is not None
-        reason = "with init, whose checkpoint fixes it" if fine_tuning else "without init"
-        fixed = ["features", "baseline_feature", "hmm", "tree"]
-        for prefix, group, defaults, keys in [
-            ("", self, ExperimentConfig(), fixed * fine_tuning),
-            ("corpus.", self.corpus, CorpusConfig(), ["sample_rate"] * fine_tuning),
-            ("method.", self.method, type(self.method)(), self.method.unused(fine_tuning)),
-        ]:
-            for key in keys:
-                is_default = getattr(group, key) == getattr(defaults, key)
-                require(is_default, f"{prefix}{key} cannot be set {reason}.")
-
-
-# --- Settings of ``combo transcribe``.
-
-
-@dataclass
-class TranscribeConfig(CheckpointConfig):
-    audio: str = MISSING
-    format: str = "text"
-    channel: int | None = None  # counted from 0; None is each side of a call, or else one channel
-    nbest: int = 1
-    out: str | None = None
-    overwrite: bool = False  # replace files that are not this command's own, and keep a copy
-
-    def __post_init__(self) -> None:
-        check_format(self.format, "text", "ctm", "json", *ANNOTATION_FORMATS)
-        if self.format in ANNOTATION_FORMATS:
-            require(
-                self.out, f"format={self.format} writes a file for each recording. Give out=DIR."
-            )
-        else:
-            require(
-                self.out is None and not self.overwrite,
-                f"format={self.format} is printed. out and overwrite are for "
-                f"format={', '.join(ANNOTATION_FORMATS)}.",
-            )
-        require((self.channel or 0) >= 0, "channel must be 0 or more.")
-        require(self.nbest == 1 or self.format == "json", "nbest needs format=json.")
+    device: str = setting("cuda", "This GPU is checked, as cuda or cuda:N.", main=True)
+    search: SearchConfig = same_as(ExperimentConfig, "search")
+    minutes: float = setting(
+        30.0, "The stages are run on this many minutes of made-up speech.", above=0, at_most=600
+    )
+    states: int = setting(
+        2000,
+        "The model has this many tied states, with eight Gaussians each.",
+        at_least=100,
+        at_most=20_000,
+    )
+    repeats: int = setting(
+        50,
+        "Each kernel is run this many times, and must give the same bits every time.",
+        at_least=2,
+    )
+    out: str = setting("gpu-check.json", "The figures are written to this file.")
+    overwrite: bool = overwrite_setting()

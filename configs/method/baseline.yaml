@@ -1,4 +1,3 @@
-# Monophones, triphones, LDA with STC, and speaker-adaptive training.
 defaults:
   - /baseline_schema@_here_
   - _self_

@@ -1,4 +1,3 @@
-# Phone posteriors inside the emissions, against the usual ways to combine two systems.
 defaults:
   - /exponential_schema@_here_
   - _self_

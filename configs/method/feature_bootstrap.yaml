@@ -1,4 +1,3 @@
-# Several features on one tree, decoded in one pass, against ROVER.
 defaults:
   - /feature_bootstrap_schema@_here_
   - _self_

@@ -1,4 +1,3 @@
-# Gaussians on a layer of a pretrained speech encoder, against MFCC and against both together.
 defaults:
   - /pretrained_schema@_here_
   - _self_

@@ -1,4 +1,3 @@
-# Features combined by a network, against one LDA and against combining whole systems.
 defaults:
   - /tandem_schema@_here_
   - _self_

@@ -1,4 +1,3 @@
-# Continuous and discrete models that share their word graphs.
 defaults:
   - /word_graph_schema@_here_
   - _self_

@@ -83,3 +83,19 @@ def test_the_verbs_start_where_argparse_takes_only_strings_for_help(configs, mon
     monkeypatch.setattr(argparse._ActionsContainer, "_add_action", strict)
     (config,) = configs("score", "ref=a", "hyp=b")
     assert (config.ref, config.hyp) == ("a", "b")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("seed=-1", "seed=-1 is not allowed. It must be at least 0."),
+        ("method.sat.iterations=0", "method.sat.iterations=0 is not allowed"),
+        ("decode.first_pass.beam=0", "decode.first_pass.beam=0.0 is not allowed"),
+        ("method.sat.fmllr.silence_weight=2", "method.sat.fmllr.silence_weight=2.0 is not allowed"),
+        ("method=best method.hybrid.loss.leak=-1", "method.hybrid.loss.leak=-1.0 is not allowed"),
+    ],
+)
+def test_a_value_out_of_bounds_is_named_by_its_whole_key(configs, capsys, words, message):
+    with pytest.raises(SystemExit):
+        configs("train", "out=x", *words.split())
+    assert capsys.readouterr().err.startswith(f"combo: {message}")
