@@ -157,7 +157,8 @@ class _Quoter:
         self._is_sweep = is_sweep
         self._types: dict[str, Any] = {}
         for verb in verbs:
-            self._types |= _types_by_key(schema(verb))
+            settings: type = schema(verb)
+            self._types |= _types_by_key(settings)
         self._types |= _UNDECLARED_TYPES
 
     def quoted(self, argument: str) -> str:

@@ -123,7 +123,7 @@ def group(factory: Callable[[], Value], meaning: str) -> Value:
     return field(default_factory=factory, metadata={_Declaration: _Declaration(meaning)})
 
 
-def same_as(settings: type["Settings"], name: str) -> Any:
+def same_as(settings: Any, name: str) -> Any:
     """Return a field with the default, meaning and bounds of a key of another class."""
     original = settings.__dataclass_fields__[name]
     metadata = {_Declaration: _declarations(settings)[name]}
@@ -168,8 +168,9 @@ class Settings:
     key_prefix = ""
 
     def __post_init__(self) -> None:
-        optional = _optional_keys(type(self))
-        for name, declaration in _declarations(type(self)).items():
+        settings: type = type(self)
+        optional = _optional_keys(settings)
+        for name, declaration in _declarations(settings).items():
             value = getattr(self, name)
             if value is not REQUIRED and (value is not None or name not in optional):
                 _check(self.key_prefix + name, value, declaration)
@@ -201,7 +202,8 @@ def describe(settings: type[Settings] | Settings, prefix: str = "") -> Iterator[
         settings: The class, or an instance whose values stand for the defaults.
         prefix: What to put before each name, such as ``method.``.
     """
-    declarations = _declarations(settings if isinstance(settings, type) else type(settings))
+    settings_class: type = settings if isinstance(settings, type) else type(settings)
+    declarations = _declarations(settings_class)
     for member in fields(settings):
         default = _default(member) if isinstance(settings, type) else getattr(settings, member.name)
         declaration = declarations.get(member.name, _Declaration(""))
@@ -224,7 +226,7 @@ def _default(member: Field) -> Any:
 
 
 @cache
-def _declarations(settings: type[Settings]) -> dict[str, _Declaration]:
+def _declarations(settings: type) -> dict[str, _Declaration]:
     """Return each key's declaration, from the nearest class that does more than set a default."""
     declarations = {}
     for ancestor in reversed(settings.__mro__):
@@ -236,7 +238,7 @@ def _declarations(settings: type[Settings]) -> dict[str, _Declaration]:
 
 
 @cache
-def _optional_keys(settings: type[Settings]) -> set[str]:
+def _optional_keys(settings: type) -> set[str]:
     return {
         member.name
         for member in fields(settings)
