@@ -20,9 +20,26 @@ from combo.language.words import Speller
 if TYPE_CHECKING:
     import k2
 
-# --- A closed grammar as an acceptor of words, and what makes one fit to be compiled.
-
 _ROUNDING = 1e-9
+
+Lines = Sequence[tuple[int, str]]
+
+_STATE = re.compile(r"[0-9]{1,18}")
+_WEIGHT = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
+# Beside OpenFst's own: HFST's, Kaldi's disambiguation symbols, and k2's label into the end.
+_EPSILON = re.compile(r"<eps(ilon)?>|@0@|@_EPSILON_SYMBOL_@|#\d+|-1", re.IGNORECASE)
+_LARGEST_COST = 1e6
+
+_IN_MEMORY = Path("<grammar>")  # stands for a file's name in errors
+_ADVICE = "Give its phrases, or an FSA in OpenFst's text form"
+_OTHER_FORMATS = {
+    r"\\data\\": "an ARPA file. Give it as lm",
+    r"#JSGF\b": f"a JSGF grammar. {_ADVICE}",
+    r"#ABNF\b|<\?xml|<grammar\b": f"an SRGS grammar. {_ADVICE}",
+    r"FSG_BEGIN\b": f"a Sphinx grammar. {_ADVICE}",
+}
+_JSON = re.compile(r"""\[\s*(["'{]|\[\s*")|\{\s*["']""")
+_COMMENT = re.compile(r"#+(\s|$)")
 
 
 class WordArc(NamedTuple):
@@ -35,84 +52,13 @@ class WordArc(NamedTuple):
     line: int  # of the file
 
 
-def trimmed(path: Path, arcs: Sequence[WordArc]) -> list[WordArc]:
-    """The arcs that lie on a way from the start to an end. The lines of the others are listed."""
-    if all(arc.target is not None for arc in arcs):
-        cause = "the grammar has no final state. Give each a line that holds only its number"
-        raise input_error(f"{path}:{arcs[-1].line}", cause)
-    possible = [arc for arc in arcs if arc.score > -math.inf]
-    reached = _reached(0, ((arc.source, arc.target) for arc in possible))
-    ending = _reached(None, ((arc.target, arc.source) for arc in possible))
-    kept = [arc for arc in possible if arc.source in reached and arc.target in ending]
-    if not any(arc.word for arc in kept):
-        cause = "no path with a word leads from this line's state, the start, to a final state"
-        raise input_error(f"{path}:{arcs[0].line}", cause)
-    lost = sorted({arc.line for arc in possible} - {arc.line for arc in kept})
-    report(f"{path}: lines that are on no path from the start to a final state", lost)
-    return kept
-
-
-def with_single_epsilons(path: Path, arcs: Sequence[WordArc]) -> list[WordArc]:
-    """Each run of epsilons becomes one, with its best score, and so no cycle of them is left.
-
-    Removing them outright would copy a long list of words for every state that leads to it.
-    """
-    epsilons: dict[int, list[WordArc]] = defaultdict(list)
-    others: dict[int, list[WordArc]] = defaultdict(list)
-    for arc in arcs:
-        (others if arc.word or arc.target is None else epsilons)[arc.source].append(arc)
-    shift = 1 + max(arc.source for arc in arcs)  # to the copy of a state, which has no epsilons
-    found = []
-    for state, own in others.items():
-        found += [arc._replace(source=state + shift * (state in epsilons)) for arc in own]
-    for state in list(epsilons):
-        for end, score in _closure(path, state, epsilons).items():
-            if end in others:
-                line = epsilons[state][0].line
-                found.append(WordArc(state, end + shift * (end in epsilons), "", score, line))
-    return found
-
-
-def _reached(start: int | None, steps: Iterable[tuple[int | None, int | None]]) -> set[int | None]:
-    following = defaultdict(list)
-    for source, target in steps:
-        following[source].append(target)
-    reached, pending = {start}, [start]
-    while pending:
-        new = set(following[pending.pop()]) - reached
-        reached |= new
-        pending += new
-    return reached
-
-
-def _closure(path: Path, start: int, epsilons: dict[int, list[WordArc]]) -> dict[int, float]:
-    """The best score of reaching each state with no word, by Bellman and Ford's method."""
-    scores, pending = {start: 0.0}, deque([(start, 0)])
-    while pending:
-        state, steps = pending.popleft()
-        for arc in epsilons.get(state, []):
-            assert arc.target is not None
-            score = scores[state] + arc.score
-            if score > scores.get(arc.target, -math.inf) + _ROUNDING:
-                if steps > len(scores):
-                    cause = "a cycle of epsilons here has a negative cost, so no path is best"
-                    raise input_error(f"{path}:{arc.line}", cause)
-                scores[arc.target] = score
-                pending.append((arc.target, steps + 1))
-    return scores
-
-
-# --- Acceptors of words in OpenFst's text form, as fstprint writes it with a symbol table.
-#
-# A ``k2.Fsa`` gives the same arcs, as if each were a line.
-
-Lines = Sequence[tuple[int, str]]
-
-_STATE = re.compile(r"[0-9]{1,18}")
-_WEIGHT = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
-# Beside OpenFst's own: HFST's, Kaldi's disambiguation symbols, and k2's label into the end.
-_EPSILON = re.compile(r"<eps(ilon)?>|@0@|@_EPSILON_SYMBOL_@|#\d+|-1", re.IGNORECASE)
-_LARGEST_COST = 1e6
+def read_grammar(
+    source: "Path | k2.Fsa", encoding: str | None, pronouncer: Pronouncer
+) -> list[WordArc]:
+    """Its new words are added to ``pronouncer``. No epsilon of the result follows another."""
+    if isinstance(source, Path):
+        return _read_file(source, encoding, pronouncer)
+    return _acceptor(_IN_MEMORY, arcs_of_k2(source, str(_IN_MEMORY)), pronouncer)
 
 
 class TextArc(NamedTuple):
@@ -123,6 +69,86 @@ class TextArc(NamedTuple):
     target: int | None
     text: str  # empty for an epsilon
     cost: float  # minus a natural log
+
+
+def _read_file(path: Path, encoding: str | None, pronouncer: Pronouncer) -> list[WordArc]:
+    lines = [(n, line) for n, line in read_lines(path, encoding) if not _COMMENT.match(line)]
+    if not lines:
+        raise input_error(path, "the grammar holds no words")
+    for pattern, kind in _OTHER_FORMATS.items():
+        if re.match(pattern, lines[0][1], re.IGNORECASE):
+            raise input_error(f"{path}:{lines[0][0]}", f"this is {kind}")
+    if _JSON.match(text := "\n".join(line for _, line in lines)):
+        return _phrase_tree(path, _words(path, _json_phrases(path, text), pronouncer))
+    if not is_fsa(lines, pronouncer.lexicon):
+        return _phrase_tree(path, _words(path, dict(lines), pronouncer))
+    return _acceptor(path, parse_fsa(path, lines, pronouncer.lexicon), pronouncer)
+
+
+def _json_phrases(path: Path, text: str) -> dict[int, str]:
+    """Return the phrases of a JSON list, as Vosk takes them, by their numbers from 1."""
+    try:
+        phrases = json.loads(text)
+    except (ValueError, RecursionError):
+        phrases = None
+    if not isinstance(phrases, list) or not all(isinstance(each, str) for each in phrases):
+        raise input_error(
+            path, "this is not a JSON list of phrases. Give one, or a phrase on each line"
+        )
+    return dict(enumerate(phrases, start=1))
+
+
+def _phrase_tree(path: Path, phrases: Mapping[int, list[str]]) -> list[WordArc]:
+    """All phrases are equally likely, and those that begin alike share their arcs."""
+    if not any(phrases.values()):
+        raise input_error(path, "the grammar holds no words")
+    empty = [line for line, words in phrases.items() if not words]
+    report(f"{path}: lines with no words, which are skipped", empty)
+    children: dict[tuple[int, str], int] = {}
+    arcs, ends = [], {}
+    for line, words in phrases.items():
+        state = 0
+        for word in words:
+            if (state, word) not in children:
+                children[state, word] = len(children) + 1
+                arcs.append(WordArc(state, len(children), word, 0.0, line))
+            state = children[state, word]
+        ends[state] = line
+    return arcs + [WordArc(state, None, "", 0.0, line) for state, line in ends.items() if state]
+
+
+def _acceptor(path: Path, arcs: Sequence[TextArc], pronouncer: Pronouncer) -> list[WordArc]:
+    words = _words(path, {arc.line: arc.text for arc in arcs}, pronouncer)
+    return with_single_epsilons(path, trimmed(path, _word_arcs(arcs, words)))
+
+
+def _words(path: Path, texts: Mapping[int, str], pronouncer: Pronouncer) -> dict[int, list[str]]:
+    """By line. A marker such as ``<unk>`` or ``[noise]`` stands for any speech or noise."""
+    speller = Speller(pronouncer.lexicon, pronouncer.spelling)
+    written = {number: speller.words(text) for number, text in texts.items()}
+    pronouncer.require(path, written)
+    respell = Speller(pronouncer.lexicon, pronouncer.spelling).respell
+    return {
+        number: [UNKNOWN if is_marker(word) else respell(word) for word in words]
+        for number, words in written.items()
+    }
+
+
+def _word_arcs(arcs: Sequence[TextArc], words: Mapping[int, list[str]]) -> list[WordArc]:
+    """States are numbered from the start. A label that is several words becomes a chain."""
+    named = dict.fromkeys(s for arc in arcs for s in (arc.source, arc.target) if s is not None)
+    numbers = {state: number for number, state in enumerate(named)}
+    spare, found = count(len(numbers)), []
+    for arc in arcs:
+        source = numbers[arc.source]
+        *leading, last = words[arc.line] or [""]
+        for word in leading:
+            inner = next(spare)
+            found.append(WordArc(source, inner, word, 0.0, arc.line))
+            source = inner
+        target = None if arc.target is None else numbers[arc.target]
+        found.append(WordArc(source, target, last, -arc.cost, arc.line))
+    return found
 
 
 def is_fsa(lines: Lines, words: Container[str]) -> bool:
@@ -150,23 +176,6 @@ def parse_fsa(path: Path, lines: Lines, words: Container[str]) -> list[TextArc]:
     if all(arc.text.isdigit() for arc in named) and any(arc.text not in words for arc in named):
         cause = "the labels are numbers, not words. Print them with fstprint --isymbols=words.txt"
         raise input_error(f"{path}:{named[0].line}", cause)
-    return arcs
-
-
-def arcs_of_k2(fsa: "k2.Fsa", name: str) -> list[TextArc]:
-    """Its arcs are numbered from 1, as the lines of its text form are."""
-    fsa = single_fsa(fsa, name)
-    if is_transducer(fsa):
-        raise input_error(name, "its labels and aux_labels differ. Give an acceptor of words")
-    rows = zip(fsa.arcs.values()[:, :3].tolist(), fsa.scores.tolist(), strict=True)
-    symbols, arcs = symbols_by_arc(fsa, word_side(fsa), name), []
-    for line, ((source, target, label), score) in enumerate(rows, 1):
-        if _LARGEST_COST < abs(score) < math.inf:
-            raise input_error(f"{name}:{line}", f"a score must be within ±{_LARGEST_COST:g}")
-        text = " ".join(each for each in symbols.get(line - 1, []) if not _EPSILON.fullmatch(each))
-        arcs.append(TextArc(line, source, None if label == -1 else target, text, -score))
-    if arcs[0].source != 0:
-        raise input_error(name, "no arc leaves state 0, the start")
     return arcs
 
 
@@ -205,104 +214,85 @@ def _parse_cost(field: str) -> float:
     return cost
 
 
-# --- Closed grammars: a list of phrases, an FSA in OpenFst's text form, or a ``k2.Fsa``.
-
-_IN_MEMORY = Path("<grammar>")  # stands for a file's name in errors
-_ADVICE = "Give its phrases, or an FSA in OpenFst's text form"
-_OTHER_FORMATS = {
-    r"\\data\\": "an ARPA file. Give it as lm",
-    r"#JSGF\b": f"a JSGF grammar. {_ADVICE}",
-    r"#ABNF\b|<\?xml|<grammar\b": f"an SRGS grammar. {_ADVICE}",
-    r"FSG_BEGIN\b": f"a Sphinx grammar. {_ADVICE}",
-}
-_JSON = re.compile(r"""\[\s*(["'{]|\[\s*")|\{\s*["']""")
-_COMMENT = re.compile(r"#+(\s|$)")
-
-
-def read_grammar(
-    source: "Path | k2.Fsa", encoding: str | None, pronouncer: Pronouncer
-) -> list[WordArc]:
-    """Its new words are added to ``pronouncer``. No epsilon of the result follows another."""
-    if isinstance(source, Path):
-        return _read_file(source, encoding, pronouncer)
-    return _acceptor(_IN_MEMORY, arcs_of_k2(source, str(_IN_MEMORY)), pronouncer)
+def arcs_of_k2(fsa: "k2.Fsa", name: str) -> list[TextArc]:
+    """Its arcs are numbered from 1, as the lines of its text form are."""
+    fsa = single_fsa(fsa, name)
+    if is_transducer(fsa):
+        raise input_error(name, "its labels and aux_labels differ. Give an acceptor of words")
+    rows = zip(fsa.arcs.values()[:, :3].tolist(), fsa.scores.tolist(), strict=True)
+    symbols, arcs = symbols_by_arc(fsa, word_side(fsa), name), []
+    for line, ((source, target, label), score) in enumerate(rows, 1):
+        if _LARGEST_COST < abs(score) < math.inf:
+            raise input_error(f"{name}:{line}", f"a score must be within ±{_LARGEST_COST:g}")
+        text = " ".join(each for each in symbols.get(line - 1, []) if not _EPSILON.fullmatch(each))
+        arcs.append(TextArc(line, source, None if label == -1 else target, text, -score))
+    if arcs[0].source != 0:
+        raise input_error(name, "no arc leaves state 0, the start")
+    return arcs
 
 
-def _read_file(path: Path, encoding: str | None, pronouncer: Pronouncer) -> list[WordArc]:
-    lines = [(n, line) for n, line in read_lines(path, encoding) if not _COMMENT.match(line)]
-    if not lines:
-        raise input_error(path, "the grammar holds no words")
-    for pattern, kind in _OTHER_FORMATS.items():
-        if re.match(pattern, lines[0][1], re.IGNORECASE):
-            raise input_error(f"{path}:{lines[0][0]}", f"this is {kind}")
-    if _JSON.match(text := "\n".join(line for _, line in lines)):
-        return _phrase_tree(path, _words(path, _json_phrases(path, text), pronouncer))
-    if not is_fsa(lines, pronouncer.lexicon):
-        return _phrase_tree(path, _words(path, dict(lines), pronouncer))
-    return _acceptor(path, parse_fsa(path, lines, pronouncer.lexicon), pronouncer)
+def trimmed(path: Path, arcs: Sequence[WordArc]) -> list[WordArc]:
+    """The arcs that lie on a way from the start to an end. The lines of the others are listed."""
+    if all(arc.target is not None for arc in arcs):
+        cause = "the grammar has no final state. Give each a line that holds only its number"
+        raise input_error(f"{path}:{arcs[-1].line}", cause)
+    possible = [arc for arc in arcs if arc.score > -math.inf]
+    reached = _reached(0, ((arc.source, arc.target) for arc in possible))
+    ending = _reached(None, ((arc.target, arc.source) for arc in possible))
+    kept = [arc for arc in possible if arc.source in reached and arc.target in ending]
+    if not any(arc.word for arc in kept):
+        cause = "no path with a word leads from this line's state, the start, to a final state"
+        raise input_error(f"{path}:{arcs[0].line}", cause)
+    lost = sorted({arc.line for arc in possible} - {arc.line for arc in kept})
+    report(f"{path}: lines that are on no path from the start to a final state", lost)
+    return kept
 
 
-def _json_phrases(path: Path, text: str) -> dict[int, str]:
-    """Return the phrases of a JSON list, as Vosk takes them, by their numbers from 1."""
-    try:
-        phrases = json.loads(text)
-    except (ValueError, RecursionError):
-        phrases = None
-    if not isinstance(phrases, list) or not all(isinstance(each, str) for each in phrases):
-        raise input_error(
-            path, "this is not a JSON list of phrases. Give one, or a phrase on each line"
-        )
-    return dict(enumerate(phrases, start=1))
+def _reached(start: int | None, steps: Iterable[tuple[int | None, int | None]]) -> set[int | None]:
+    following = defaultdict(list)
+    for source, target in steps:
+        following[source].append(target)
+    reached, pending = {start}, [start]
+    while pending:
+        new = set(following[pending.pop()]) - reached
+        reached |= new
+        pending += new
+    return reached
 
 
-def _acceptor(path: Path, arcs: Sequence[TextArc], pronouncer: Pronouncer) -> list[WordArc]:
-    words = _words(path, {arc.line: arc.text for arc in arcs}, pronouncer)
-    return with_single_epsilons(path, trimmed(path, _word_arcs(arcs, words)))
+def with_single_epsilons(path: Path, arcs: Sequence[WordArc]) -> list[WordArc]:
+    """Each run of epsilons becomes one, with its best score, and so no cycle of them is left.
 
-
-def _words(path: Path, texts: Mapping[int, str], pronouncer: Pronouncer) -> dict[int, list[str]]:
-    """By line. A marker such as ``<unk>`` or ``[noise]`` stands for any speech or noise."""
-    speller = Speller(pronouncer.lexicon, pronouncer.spelling)
-    written = {number: speller.words(text) for number, text in texts.items()}
-    pronouncer.require(path, written)
-    respell = Speller(pronouncer.lexicon, pronouncer.spelling).respell
-    return {
-        number: [UNKNOWN if is_marker(word) else respell(word) for word in words]
-        for number, words in written.items()
-    }
-
-
-def _phrase_tree(path: Path, phrases: Mapping[int, list[str]]) -> list[WordArc]:
-    """All phrases are equally likely, and those that begin alike share their arcs."""
-    if not any(phrases.values()):
-        raise input_error(path, "the grammar holds no words")
-    empty = [line for line, words in phrases.items() if not words]
-    report(f"{path}: lines with no words, which are skipped", empty)
-    children: dict[tuple[int, str], int] = {}
-    arcs, ends = [], {}
-    for line, words in phrases.items():
-        state = 0
-        for word in words:
-            if (state, word) not in children:
-                children[state, word] = len(children) + 1
-                arcs.append(WordArc(state, len(children), word, 0.0, line))
-            state = children[state, word]
-        ends[state] = line
-    return arcs + [WordArc(state, None, "", 0.0, line) for state, line in ends.items() if state]
-
-
-def _word_arcs(arcs: Sequence[TextArc], words: Mapping[int, list[str]]) -> list[WordArc]:
-    """States are numbered from the start. A label that is several words becomes a chain."""
-    named = dict.fromkeys(s for arc in arcs for s in (arc.source, arc.target) if s is not None)
-    numbers = {state: number for number, state in enumerate(named)}
-    spare, found = count(len(numbers)), []
+    Removing them outright would copy a long list of words for every state that leads to it.
+    """
+    epsilons: dict[int, list[WordArc]] = defaultdict(list)
+    others: dict[int, list[WordArc]] = defaultdict(list)
     for arc in arcs:
-        source = numbers[arc.source]
-        *leading, last = words[arc.line] or [""]
-        for word in leading:
-            inner = next(spare)
-            found.append(WordArc(source, inner, word, 0.0, arc.line))
-            source = inner
-        target = None if arc.target is None else numbers[arc.target]
-        found.append(WordArc(source, target, last, -arc.cost, arc.line))
+        (others if arc.word or arc.target is None else epsilons)[arc.source].append(arc)
+    shift = 1 + max(arc.source for arc in arcs)  # to the copy of a state, which has no epsilons
+    found = []
+    for state, own in others.items():
+        found += [arc._replace(source=state + shift * (state in epsilons)) for arc in own]
+    for state in list(epsilons):
+        for end, score in _closure(path, state, epsilons).items():
+            if end in others:
+                line = epsilons[state][0].line
+                found.append(WordArc(state, end + shift * (end in epsilons), "", score, line))
     return found
+
+
+def _closure(path: Path, start: int, epsilons: dict[int, list[WordArc]]) -> dict[int, float]:
+    """The best score of reaching each state with no word, by Bellman and Ford's method."""
+    scores, pending = {start: 0.0}, deque([(start, 0)])
+    while pending:
+        state, steps = pending.popleft()
+        for arc in epsilons.get(state, []):
+            assert arc.target is not None
+            score = scores[state] + arc.score
+            if score > scores.get(arc.target, -math.inf) + _ROUNDING:
+                if steps > len(scores):
+                    cause = "a cycle of epsilons here has a negative cost, so no path is best"
+                    raise input_error(f"{path}:{arc.line}", cause)
+                scores[arc.target] = score
+                pending.append((arc.target, steps + 1))
+    return scores

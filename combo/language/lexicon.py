@@ -27,12 +27,19 @@ from combo.language.lexicon_table import (
 from combo.language.spelling import DEFAULT_SPELLING, RESERVED_PHONES, Role, Spelling, is_marker
 from combo.language.words import merge_advice, report_change
 
-# --- From the fields of a lexicon's entries to pronunciations: their probabilities and phones.
-
 _ENCLOSED = re.compile(r"/([^/]+)/|\[([^\[\]]+)\]")  # as dictionaries print pronunciations
 _NO_NUMBER = re.compile(r"NaN|inf|n/a|N/A|#[A-Z/0]+[!?]?")  # as spreadsheets write it
 _NON_SPEECH_PHONES = RESERVED_PHONES | {"sil", "spn", "nsn"}
 _TOO_LONG = "is over the limit of {} phones"
+
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+
+# The signs of the IPA for which a mark commonly stands in a practical orthography.
+_SOUNDS = {":": "ː", "·": "ːˑ", "!": "ǃ", "?": "ʔ", "'": "ʔʼ", "‘": "ʔʕʻ"}
+_NEVER_LETTERS = ".,_"
+_IN_ANY_LEXICON = "'-‐‑"
+_SENTENCE_ENDS = "!?;…"
+_SMALLEST_SHARE = 0.005  # of the words. Rarer marks are those of names and abbreviations
 
 
 class Pronunciation(NamedTuple):
@@ -42,7 +49,121 @@ class Pronunciation(NamedTuple):
     probability: float = 1.0
 
 
+Lexicon = dict[str, list[Pronunciation]]
+
+
 Said = tuple[str, Pronunciation]  # a word as written, and one way to say it
+
+
+def read_lexicon(
+    path: Path,
+    encoding: str | None = None,
+    probabilities: bool | None = None,
+    spelling: Spelling = DEFAULT_SPELLING,
+) -> Lexicon:
+    """Read ``<word> [probability] <phones>`` lines or rows, without silence and noise entries.
+
+    Spellings that ``spelling`` folds together are one word, spelt as it first appears.
+    ``probabilities`` says whether the second column is one; by default the whole file decides.
+    """
+    lines = read_lines(path, encoding)
+    if len(lines) > errors.LEXICON_LINES:
+        raise input_error(path, f"the lexicon is over the limit of {errors.LEXICON_LINES:,} lines")
+    lexicon = parse_entries(path, find_entries(path, lines), probabilities, spelling)
+    if not lexicon:
+        raise input_error(path, "the lexicon holds no words")
+    return lexicon
+
+
+def parse_entries(
+    path: Path, entries: Sequence[LexiconEntry], probabilities: bool | None, spelling: Spelling
+) -> Lexicon:
+    """The lexicon of a file's ``entries``, as :func:`read_lexicon` describes it."""
+    if probabilities is None:
+        probabilities = has_probabilities([entry.fields for entry in entries])
+    said, left_out = _pronunciations(path, entries, probabilities, spelling)
+    report(f"{path}: silence and noise entries that are not needed", left_out, logging.INFO)
+    return _gathered(path, with_phones_apart(path, said), spelling)
+
+
+def grapheme_lexicon(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> Lexicon:
+    """A lexicon whose phones are letters. Each word keeps its commonest spelling."""
+    spellings: dict[str, str] = {}
+    for word, _ in Counter(words).most_common():
+        if not is_marker(word):
+            spellings.setdefault(spelling.fold(word), word)
+    return {
+        word: [Pronunciation(letters_of(word, spelling))] for _, word in sorted(spellings.items())
+    }
+
+
+def letters_of(word: str, spelling: Spelling = DEFAULT_SPELLING) -> tuple[str, ...]:
+    """A whole word's letters as phones. A word of nothing but soundless marks has those."""
+    return spelling.phones(word) or tuple(spelling.fold(word))
+
+
+def is_spelt(lexicon: Lexicon, spelling: Spelling = DEFAULT_SPELLING) -> bool:
+    """Whether the phones of a lexicon are the letters of its words."""
+    return all(each[0].phones == letters_of(word, spelling) for word, each in lexicon.items())
+
+
+def with_spelt_words(
+    lexicon: Lexicon, words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING
+) -> Lexicon:
+    """A lexicon of letters gains the ``words`` that its letters can spell. Any other stays."""
+    if not is_spelt(lexicon, spelling):
+        return lexicon
+    letters = {letter for each in lexicon.values() for letter in each[0].phones}
+    spelt = grapheme_lexicon((word for word in words if word not in lexicon), spelling)
+    return lexicon | {w: each for w, each in spelt.items() if letters.issuperset(each[0].phones)}
+
+
+def with_letters_of(lexicon: Lexicon, spelling: Spelling, punctuation: str = "") -> Spelling:
+    """``spelling``, with the marks that the lexicon uses as letters, other than ``punctuation``.
+
+    Those are marks that the pronunciations show, and marks that too many words have for chance.
+    Any lexicon has hyphens and apostrophes, and a name may end as ``Yahoo!`` does, so those
+    count only if the pronunciations show them.
+    """
+    words_with: dict[str, list[str]] = defaultdict(list)
+    for word in lexicon:
+        if not word.isalnum():
+            for mark in set(word.replace("’", "'")):
+                if _may_be_letter(mark, spelling) and mark not in punctuation.replace("’", "'"):
+                    words_with[mark].append(word)
+    letters = [
+        mark
+        for mark, words in sorted(words_with.items())
+        if _is_common(mark, words, lexicon) or _is_pronounced(mark, words, lexicon)
+    ]
+    examples = [f"{mark} ({', '.join(words_with[mark][:3])})" for mark in letters]
+    report("Marks that are letters, since the lexicon uses them so", examples, logging.INFO)
+    return replace(spelling, letters=spelling.letters + "".join(letters))
+
+
+def _pronunciations(
+    path: Path, entries: Iterable[LexiconEntry], probabilities: bool, spelling: Spelling
+) -> tuple[list[Said], list[str]]:
+    """Each entry's word and pronunciation, and the words of silence and noise entries."""
+    said, left_out = [], []
+    with Faults() as faults:
+        for line, word, fields in entries:
+            word = _VARIANT.sub("", word)
+            if spelling.is_noise(word):
+                left_out.append(word)
+                continue
+            try:
+                if not spelling.entry(word):
+                    raise ValueError("the word is missing")
+                variants = parse_pronunciations(fields, probabilities)
+            except ValueError as error:
+                faults.add(f"{path}:{line}", f"{word} {error}".strip())
+                continue
+            if not is_speech(variants[0]):
+                left_out.append(word)
+            else:
+                said += [(word, each) for each in variants]
+    return said, left_out
 
 
 def is_speech(pronunciation: Pronunciation) -> bool:
@@ -136,101 +257,6 @@ def _report_long_phones(path: Path, said: Sequence[Said], lacks_spaces: bool) ->
     report(f"{path}: {heading}. If it is several, put spaces between them", long)
 
 
-# --- Pronunciation lexicons: read from a file, or made from the words' letters.
-
-_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-
-Lexicon = dict[str, list[Pronunciation]]
-
-
-def read_lexicon(
-    path: Path,
-    encoding: str | None = None,
-    probabilities: bool | None = None,
-    spelling: Spelling = DEFAULT_SPELLING,
-) -> Lexicon:
-    """Read ``<word> [probability] <phones>`` lines or rows, without silence and noise entries.
-
-    Spellings that ``spelling`` folds together are one word, spelt as it first appears.
-    ``probabilities`` says whether the second column is one; by default the whole file decides.
-    """
-    lines = read_lines(path, encoding)
-    if len(lines) > errors.LEXICON_LINES:
-        raise input_error(path, f"the lexicon is over the limit of {errors.LEXICON_LINES:,} lines")
-    lexicon = parse_entries(path, find_entries(path, lines), probabilities, spelling)
-    if not lexicon:
-        raise input_error(path, "the lexicon holds no words")
-    return lexicon
-
-
-def parse_entries(
-    path: Path, entries: Sequence[LexiconEntry], probabilities: bool | None, spelling: Spelling
-) -> Lexicon:
-    """The lexicon of a file's ``entries``, as :func:`read_lexicon` describes it."""
-    if probabilities is None:
-        probabilities = has_probabilities([entry.fields for entry in entries])
-    said, left_out = _pronunciations(path, entries, probabilities, spelling)
-    report(f"{path}: silence and noise entries that are not needed", left_out, logging.INFO)
-    return _gathered(path, with_phones_apart(path, said), spelling)
-
-
-def with_spelt_words(
-    lexicon: Lexicon, words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING
-) -> Lexicon:
-    """A lexicon of letters gains the ``words`` that its letters can spell. Any other stays."""
-    if not is_spelt(lexicon, spelling):
-        return lexicon
-    letters = {letter for each in lexicon.values() for letter in each[0].phones}
-    spelt = grapheme_lexicon((word for word in words if word not in lexicon), spelling)
-    return lexicon | {w: each for w, each in spelt.items() if letters.issuperset(each[0].phones)}
-
-
-def is_spelt(lexicon: Lexicon, spelling: Spelling = DEFAULT_SPELLING) -> bool:
-    """Whether the phones of a lexicon are the letters of its words."""
-    return all(each[0].phones == letters_of(word, spelling) for word, each in lexicon.items())
-
-
-def grapheme_lexicon(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> Lexicon:
-    """A lexicon whose phones are letters. Each word keeps its commonest spelling."""
-    spellings: dict[str, str] = {}
-    for word, _ in Counter(words).most_common():
-        if not is_marker(word):
-            spellings.setdefault(spelling.fold(word), word)
-    return {
-        word: [Pronunciation(letters_of(word, spelling))] for _, word in sorted(spellings.items())
-    }
-
-
-def letters_of(word: str, spelling: Spelling = DEFAULT_SPELLING) -> tuple[str, ...]:
-    """A whole word's letters as phones. A word of nothing but soundless marks has those."""
-    return spelling.phones(word) or tuple(spelling.fold(word))
-
-
-def _pronunciations(
-    path: Path, entries: Iterable[LexiconEntry], probabilities: bool, spelling: Spelling
-) -> tuple[list[Said], list[str]]:
-    """Each entry's word and pronunciation, and the words of silence and noise entries."""
-    said, left_out = [], []
-    with Faults() as faults:
-        for line, word, fields in entries:
-            word = _VARIANT.sub("", word)
-            if spelling.is_noise(word):
-                left_out.append(word)
-                continue
-            try:
-                if not spelling.entry(word):
-                    raise ValueError("the word is missing")
-                variants = parse_pronunciations(fields, probabilities)
-            except ValueError as error:
-                faults.add(f"{path}:{line}", f"{word} {error}".strip())
-                continue
-            if not is_speech(variants[0]):
-                left_out.append(word)
-            else:
-                said += [(word, each) for each in variants]
-    return said, left_out
-
-
 def _gathered(path: Path, said: Iterable[Said], spelling: Spelling) -> Lexicon:
     lexicon: Lexicon = {}
     forms: dict[str, list[str]] = defaultdict(list)
@@ -250,39 +276,6 @@ def _gathered(path: Path, said: Iterable[Said], spelling: Spelling) -> Lexicon:
     heading = f"spellings that are merged into one word. {merge_advice(spelling)}"
     report_change(f"{path}: {heading}", merged)
     return lexicon
-
-
-# --- Finds the punctuation marks that a lexicon uses as letters.
-
-# The signs of the IPA for which a mark commonly stands in a practical orthography.
-_SOUNDS = {":": "ː", "·": "ːˑ", "!": "ǃ", "?": "ʔ", "'": "ʔʼ", "‘": "ʔʕʻ"}
-_NEVER_LETTERS = ".,_"
-_IN_ANY_LEXICON = "'-‐‑"
-_SENTENCE_ENDS = "!?;…"
-_SMALLEST_SHARE = 0.005  # of the words. Rarer marks are those of names and abbreviations
-
-
-def with_letters_of(lexicon: Lexicon, spelling: Spelling, punctuation: str = "") -> Spelling:
-    """``spelling``, with the marks that the lexicon uses as letters, other than ``punctuation``.
-
-    Those are marks that the pronunciations show, and marks that too many words have for chance.
-    Any lexicon has hyphens and apostrophes, and a name may end as ``Yahoo!`` does, so those
-    count only if the pronunciations show them.
-    """
-    words_with: dict[str, list[str]] = defaultdict(list)
-    for word in lexicon:
-        if not word.isalnum():
-            for mark in set(word.replace("’", "'")):
-                if _may_be_letter(mark, spelling) and mark not in punctuation.replace("’", "'"):
-                    words_with[mark].append(word)
-    letters = [
-        mark
-        for mark, words in sorted(words_with.items())
-        if _is_common(mark, words, lexicon) or _is_pronounced(mark, words, lexicon)
-    ]
-    examples = [f"{mark} ({', '.join(words_with[mark][:3])})" for mark in letters]
-    report("Marks that are letters, since the lexicon uses them so", examples, logging.INFO)
-    return replace(spelling, letters=spelling.letters + "".join(letters))
 
 
 def _may_be_letter(mark: str, spelling: Spelling) -> bool:

@@ -12,8 +12,6 @@ from combo.common.errors import input_error
 from combo.language.spelling import Role, Spelling, compose, is_marker
 from combo.language.words import report_change
 
-# --- Counts how a text uses one mark: as punctuation does, or as only a letter would.
-
 APOSTROPHES = "'‘"
 
 _OTHER_PUNCTUATION = '.,;…"“”„«»()—–-¿¡'
@@ -29,6 +27,56 @@ _SOUNDLESS = {
     ":": re.compile(r".+:in(nen)?"),  # German forms for both genders
     "·": re.compile(r".*l·l.*|.+·(e|ne|le|te|se|rice|euse)·?s?"),  # Catalan and French
 }
+
+_MARKS = ":·!?'‘"  # which practical orthographies write for length, clicks and glottal sounds
+_SEVERAL = 3  # different words, which are more than a slip of the pen
+_SHARE_INSIDE = 0.01  # of the different words, below which those with the mark are slips or loans
+_SHARE_AT_EDGE = 0.02  # of the running words, which is far more than end in a colon in prose
+_SHARE_PUNCTUATING = 0.25  # of its uses as a letter, from which a mark plainly has two jobs
+_SHARE_COMMON = 0.05  # of the running words
+# The commonest words of English, French, Italian, Catalan, Dutch and German, which use these marks
+# only as punctuation. Words that many other languages have too are left out.
+_COMMON_WORD = re.compile(
+    "the|and|of|that|is|was|you|with|this|have|are|for|it's|don't|what|they"
+    "|les|des|est|une|et|que|qui|pas|dans|pour|vous|nous|je|il|elle|avec|du|c'est"
+    "|che|della|non|sono|per|gli|è|questo|els|amb|això|het|een|niet|und|der|nicht|ich|das"
+)
+
+
+def with_letters_of_text(
+    transcripts: Sequence[tuple[str, str]], spelling: Spelling, punctuation: str
+) -> Spelling:
+    """Return ``spelling`` with the marks that the transcripts plainly use as letters.
+
+    Args:
+        transcripts: The place of each training transcript, and its text as it is written.
+        punctuation: The marks that the user has said are no letters.
+    """
+    sentences = [_tokens(transcript, spelling) for _, transcript in transcripts]
+    words = Counter(plain_word(token).lower() for tokens in sentences for token in tokens)
+    verdicts: dict[Verdict, dict[str, str]] = {verdict: {} for verdict in Verdict}
+    for mark in _MARKS:
+        if spelling.role(mark) is not Role.SOUNDED and mark not in punctuation.replace("’", "'"):
+            uses = count_uses(mark, sentences)
+            pairs = _minimal_pairs(mark, uses, sentences)
+            verdicts[_judge(mark, uses, pairs, words)][mark] = _examples(mark, uses, pairs)
+    if unclear := verdicts[Verdict.UNCLEAR]:
+        marks = "".join(unclear)
+        place = next(
+            place
+            for (place, _), tokens in zip(transcripts, sentences, strict=True)
+            if count_uses(marks[0], [tokens]).words
+        )
+        raise input_error(
+            place,
+            f"it is unclear whether a mark is a letter: {'; '.join(unclear.values())}. "
+            f"If it is, set {_setting('letters', spelling.letters + marks)}. If it is not, set "
+            f"{_setting('punctuation', punctuation + marks)}. Each mark may go in either setting",
+        )
+    letters = verdicts[Verdict.LETTER]
+    heading = "Marks that are letters, since the training transcripts use them so"
+    report_change(f"{heading}. If one is not, name it in corpus.punctuation", [*letters.values()])
+    return replace(spelling, letters=spelling.letters + "".join(letters))
 
 
 @dataclass
@@ -124,63 +172,10 @@ def _is_alphabetic(letters: str) -> bool:
     return has_case and categories <= {"Ll", "Lu", "Lm", "Lo", "Mn", "Po", "Pi"}
 
 
-# --- Decides from the training transcripts which marks are letters, and stops where it cannot.
-
-_MARKS = ":·!?'‘"  # which practical orthographies write for length, clicks and glottal sounds
-_SEVERAL = 3  # different words, which are more than a slip of the pen
-_SHARE_INSIDE = 0.01  # of the different words, below which those with the mark are slips or loans
-_SHARE_AT_EDGE = 0.02  # of the running words, which is far more than end in a colon in prose
-_SHARE_PUNCTUATING = 0.25  # of its uses as a letter, from which a mark plainly has two jobs
-_SHARE_COMMON = 0.05  # of the running words
-# The commonest words of English, French, Italian, Catalan, Dutch and German, which use these marks
-# only as punctuation. Words that many other languages have too are left out.
-_COMMON_WORD = re.compile(
-    "the|and|of|that|is|was|you|with|this|have|are|for|it's|don't|what|they"
-    "|les|des|est|une|et|que|qui|pas|dans|pour|vous|nous|je|il|elle|avec|du|c'est"
-    "|che|della|non|sono|per|gli|è|questo|els|amb|això|het|een|niet|und|der|nicht|ich|das"
-)
-
-
 class Verdict(Enum):
     LETTER = auto()
     UNCLEAR = auto()
     PUNCTUATION = auto()
-
-
-def with_letters_of_text(
-    transcripts: Sequence[tuple[str, str]], spelling: Spelling, punctuation: str
-) -> Spelling:
-    """Return ``spelling`` with the marks that the transcripts plainly use as letters.
-
-    Args:
-        transcripts: The place of each training transcript, and its text as it is written.
-        punctuation: The marks that the user has said are no letters.
-    """
-    sentences = [_tokens(transcript, spelling) for _, transcript in transcripts]
-    words = Counter(plain_word(token).lower() for tokens in sentences for token in tokens)
-    verdicts: dict[Verdict, dict[str, str]] = {verdict: {} for verdict in Verdict}
-    for mark in _MARKS:
-        if spelling.role(mark) is not Role.SOUNDED and mark not in punctuation.replace("’", "'"):
-            uses = count_uses(mark, sentences)
-            pairs = _minimal_pairs(mark, uses, sentences)
-            verdicts[_judge(mark, uses, pairs, words)][mark] = _examples(mark, uses, pairs)
-    if unclear := verdicts[Verdict.UNCLEAR]:
-        marks = "".join(unclear)
-        place = next(
-            place
-            for (place, _), tokens in zip(transcripts, sentences, strict=True)
-            if count_uses(marks[0], [tokens]).words
-        )
-        raise input_error(
-            place,
-            f"it is unclear whether a mark is a letter: {'; '.join(unclear.values())}. "
-            f"If it is, set {_setting('letters', spelling.letters + marks)}. If it is not, set "
-            f"{_setting('punctuation', punctuation + marks)}. Each mark may go in either setting",
-        )
-    letters = verdicts[Verdict.LETTER]
-    heading = "Marks that are letters, since the training transcripts use them so"
-    report_change(f"{heading}. If one is not, name it in corpus.punctuation", [*letters.values()])
-    return replace(spelling, letters=spelling.letters + "".join(letters))
 
 
 def _tokens(transcript: str, spelling: Spelling) -> list[str]:

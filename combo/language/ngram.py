@@ -21,16 +21,19 @@ from combo.language.spelling import DEFAULT_SPELLING, Spelling
 
 log = logging.getLogger(__name__)
 
-# --- Back-off n-gram language models as arrays, so that millions of n-grams fit in memory.
-#
-# A word is a token: its place in a list that all the tables of a model share. Scores are log10.
-
 UNKNOWN = "<unk>"
 START = "<s>"
 END = "</s>"
 NEVER = -99.0  # how ARPA writes the logarithm of zero
 
 _LEAST_LEFT = 1e-6
+
+_SPECIAL = (UNKNOWN, START, END)
+_COUNT = re.compile(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,18})", re.IGNORECASE)
+_SECTION = re.compile(r"\\(\d{1,3})-grams:", re.IGNORECASE)
+_FIELD = re.compile(r"\S+", re.ASCII)
+_BACKOFF = re.compile(r"-?\d*\.\d+|-\d+")
+_ROUNDING = 1e-3  # toolkits write log probabilities slightly above zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,28 +136,6 @@ class NgramModel:
         return self.words.index(START) if START in self.words else ABSENT
 
 
-def logarithms(probabilities: np.ndarray) -> np.ndarray:
-    return np.log10(probabilities.clip(min=10**NEVER)).clip(min=NEVER)
-
-
-def left_over(histories: np.ndarray, probabilities: np.ndarray, count: int = 0) -> np.ndarray:
-    """What each of ``count`` histories leaves to other words than those of its n-grams."""
-    return (1 - np.bincount(histories, probabilities, count)).clip(min=_LEAST_LEFT)
-
-
-def _packed(orders: Sequence[Mapping[tuple[str, ...], tuple[float, float]]]) -> list[NgramTable]:
-    words = list(dict.fromkeys(word for order in orders for ngram in order for word in ngram))
-    places, tables = {word: token for token, word in enumerate(words)}, []
-    for length, order in enumerate(orders, 1):
-        tokens = np.array([places[word] for ngram in order for word in ngram], np.int32)
-        scores, backoffs = np.array(list(order.values()), float).reshape(-1, 2).T
-        tables.append(NgramTable(words, tokens.reshape(-1, length), scores, backoffs))
-    return tables
-
-
-# --- A back-off model as arrays, in which many tokens are looked up at once.
-
-
 @dataclass(frozen=True)
 class BackoffModel:
     """Arcs are sorted by source, then by token. Scores are natural logs."""
@@ -190,18 +171,56 @@ class BackoffModel:
         return arcs, np.where(arcs == ABSENT, -np.inf, scores + self.scores[arcs])
 
 
+def read_arpa(
+    path: Path,
+    vocabulary: Collection[str],
+    encoding: str | None = None,
+    spelling: Spelling = DEFAULT_SPELLING,
+    adds_words: bool = False,
+) -> NgramModel:
+    """Read an ARPA file of any order, with its words spelt as in ``vocabulary``.
+
+    N-grams with other words stay. Of n-grams that differ only in spelling, the likeliest stays.
+    ``adds_words`` says that the caller will add the other words to the vocabulary.
+    """
+    tokens = _WordNumbers(vocabulary, spelling)
+    with Faults() as faults:
+        sections = _read_sections(path, encoding, tokens, faults)
+    unigrams = sections.setdefault(1, _Section(1))
+    if tokens[END] not in unigrams.tokens:
+        raise input_error(path, f"there is no unigram for {END}, so no sentence could end")
+    if tokens[START] not in unigrams.tokens:
+        unigrams.add(f"{NEVER} {START}", tokens)
+    words, orders = list(tokens.numbers), range(1, max(sections) + 1)
+    ngrams = [sections.pop(order, _Section(order)).table(words, path) for order in orders]
+    while not ngrams[-1]:
+        ngrams.pop()
+    if vocabulary:
+        _compare_vocabularies({word for (word,) in ngrams[0]}, set(vocabulary), path, adds_words)
+    return NgramModel(ngrams)
+
+
+def logarithms(probabilities: np.ndarray) -> np.ndarray:
+    return np.log10(probabilities.clip(min=10**NEVER)).clip(min=NEVER)
+
+
+def left_over(histories: np.ndarray, probabilities: np.ndarray, count: int = 0) -> np.ndarray:
+    """What each of ``count`` histories leaves to other words than those of its n-grams."""
+    return (1 - np.bincount(histories, probabilities, count)).clip(min=_LEAST_LEFT)
+
+
+def _packed(orders: Sequence[Mapping[tuple[str, ...], tuple[float, float]]]) -> list[NgramTable]:
+    words = list(dict.fromkeys(word for order in orders for ngram in order for word in ngram))
+    places, tables = {word: token for token, word in enumerate(words)}, []
+    for length, order in enumerate(orders, 1):
+        tokens = np.array([places[word] for ngram in order for word in ngram], np.int32)
+        scores, backoffs = np.array(list(order.values()), float).reshape(-1, 2).T
+        tables.append(NgramTable(words, tokens.reshape(-1, length), scores, backoffs))
+    return tables
+
+
 def _key(states: np.ndarray, tokens: np.ndarray) -> np.ndarray:
     return states.astype(np.int64) << 32 | tokens
-
-
-# --- ARPA files of back-off n-gram language models.
-
-_SPECIAL = (UNKNOWN, START, END)
-_COUNT = re.compile(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,18})", re.IGNORECASE)
-_SECTION = re.compile(r"\\(\d{1,3})-grams:", re.IGNORECASE)
-_FIELD = re.compile(r"\S+", re.ASCII)
-_BACKOFF = re.compile(r"-?\d*\.\d+|-\d+")
-_ROUNDING = 1e-3  # toolkits write log probabilities slightly above zero
 
 
 class _WordNumbers(dict[str, int]):
@@ -242,35 +261,6 @@ class _Section:
         heading = f"{path}: repeated {self.order}-grams, of which the likeliest is kept"
         report(heading, [" ".join(each) for each in repeats])
         return table
-
-
-def read_arpa(
-    path: Path,
-    vocabulary: Collection[str],
-    encoding: str | None = None,
-    spelling: Spelling = DEFAULT_SPELLING,
-    adds_words: bool = False,
-) -> NgramModel:
-    """Read an ARPA file of any order, with its words spelt as in ``vocabulary``.
-
-    N-grams with other words stay. Of n-grams that differ only in spelling, the likeliest stays.
-    ``adds_words`` says that the caller will add the other words to the vocabulary.
-    """
-    tokens = _WordNumbers(vocabulary, spelling)
-    with Faults() as faults:
-        sections = _read_sections(path, encoding, tokens, faults)
-    unigrams = sections.setdefault(1, _Section(1))
-    if tokens[END] not in unigrams.tokens:
-        raise input_error(path, f"there is no unigram for {END}, so no sentence could end")
-    if tokens[START] not in unigrams.tokens:
-        unigrams.add(f"{NEVER} {START}", tokens)
-    words, orders = list(tokens.numbers), range(1, max(sections) + 1)
-    ngrams = [sections.pop(order, _Section(order)).table(words, path) for order in orders]
-    while not ngrams[-1]:
-        ngrams.pop()
-    if vocabulary:
-        _compare_vocabularies({word for (word,) in ngrams[0]}, set(vocabulary), path, adds_words)
-    return NgramModel(ngrams)
 
 
 def _read_sections(

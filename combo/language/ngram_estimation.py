@@ -24,14 +24,122 @@ from combo.language.ngram import (
 )
 from combo.language.spelling import is_marker
 
-# --- Interpolated, modified Kneser-Ney smoothing of numbered tokens.
-#
-# See Chen and Goodman, "An Empirical Study of Smoothing Techniques for Language Modeling".
-
 START_TOKEN, END_TOKEN = 0, 1
 
 _USUAL_DISCOUNTS = np.array([0.5, 1.0, 1.5])  # for a text too small to estimate its own
 _LARGEST_SHARE = 0.9  # of a count that is discounted, so that an n-gram keeps some of its own
+
+_LOWEST_WEIGHT, _HIGHEST_WEIGHT = 0.1, 0.5
+_AMPLE_WORDS = 1000  # of a text that is given the highest weight
+_HIGHEST_LIST_WEIGHT = 0.2  # of all the words that are added with no text
+
+_TINY = 1e-30
+
+
+def estimate_ngram(
+    sentences: Iterable[Sequence[str]], vocabulary: Collection[str], order: int
+) -> NgramModel:
+    """Estimate a model in which words outside ``vocabulary`` are ``<unk>`` and noise is skipped."""
+    numbers = {START: START_TOKEN, END: END_TOKEN}
+
+    @cache
+    def numbered(word: str) -> list[int]:
+        if is_marker(word):
+            return []
+        return [numbers.setdefault(word if word in vocabulary else UNKNOWN, len(numbers))]
+
+    text = array("i")
+    for sentence in sentences:
+        text.extend([START_TOKEN, *chain.from_iterable(map(numbered, sentence)), END_TOKEN])
+    words, tables, tokens = list(numbers), [], np.zeros((1, 0), np.int32)
+    for each in smooth(np.array(text or [START_TOKEN, END_TOKEN]), order):
+        tokens = np.column_stack([tokens[each.prefixes], each.tokens.astype(np.int32)])
+        weights = logarithms(each.probabilities), logarithms(each.backoffs)
+        tables.append(NgramTable(words, tokens, *weights))
+    return NgramModel(tables)
+
+
+def interpolate(old: NgramModel, new: NgramModel, weight: float) -> NgramModel:
+    """Each n-gram of either model has exactly its mixed probability, ``weight`` being ``new``'s.
+
+    Other words back off, with weights that leave them as much in all as the two models do.
+    """
+    new = new.renamed(new.words, old.words)
+    parts = [(old.renamed(old.words, new.words), 1 - weight), (new, weight)]
+
+    def table(*rows: np.ndarray) -> NgramTable:
+        tokens = Rows.distinct(np.concatenate(rows))[0].tokens
+        mixed = np.sum([share * model.probabilities(tokens) for model, share in parts], 0)
+        return NgramTable(new.words, tokens, logarithms(mixed), np.zeros(len(tokens)))
+
+    tables: list[NgramTable] = []
+    for order in reversed(range(max(len(old.ngrams), len(new.ngrams)))):
+        rows = [model.ngrams[order].tokens for model, _ in parts if order < len(model.ngrams)]
+        # A pruned model may lack the history of an n-gram.
+        tables.insert(0, table(*rows, *(longer.tokens[:, :-1] for longer in tables[:1])))
+    for order in range(1, len(tables)):
+        histories, ngrams = tables[order - 1], tables[order].tokens
+        left = sum(
+            share * 10 ** model.backoffs(histories.tokens) * _rest(model, histories, ngrams)
+            for model, share in parts
+        )
+        backoffs = left / _rest(NgramModel(tables[:order]), histories, ngrams)
+        tables[order - 1] = replace(histories, backoffs=logarithms(backoffs))
+    return NgramModel(tables)
+
+
+def text_weight(sentences: Sequence[Sequence[str]]) -> float:
+    """A half, or less for a few sentences, whose words would otherwise turn up everywhere."""
+    share = min(sum(map(len, sentences)) / _AMPLE_WORDS, 1)
+    return round(max(_HIGHEST_WEIGHT * share, _LOWEST_WEIGHT), 2)
+
+
+def with_words(model: NgramModel, words: Iterable[str], lexicon_size: int) -> NgramModel:
+    """Each word that ``model`` lacks becomes as likely as a lexicon's average, after any history.
+
+    A long list shares a smaller probability, so that the old words do not suffer.
+    """
+    unigrams = model.ngrams[0]
+    known = {word for (word,) in unigrams.take(unigrams.scores > NEVER)} - {START}
+    lacking = [word for word in dict.fromkeys(words) if word not in known]
+    if not lacking:
+        return model
+    flat = NgramModel([{(word,): (-math.log10(len(lacking)), 0.0) for word in lacking}])
+    weight = min(len(lacking) / lexicon_size, _HIGHEST_LIST_WEIGHT)
+    return interpolate(model, flat, weight)
+
+
+def respelt(model: NgramModel, respell: Callable[[str], str]) -> NgramModel:
+    """Two models must spell a word alike before they are mixed."""
+    return model.renamed([respell(word) for word in model.words])
+
+
+def probability(model: NgramModel, ngram: tuple[str, ...]) -> float:
+    """Of the last word after the others. It is zero for a word that the model lacks."""
+    words = model.words
+    tokens = [words.index(word) if word in words else len(words) for word in ngram]
+    return float(model.probabilities(np.array([tokens]))[0])
+
+
+def pruned(model: NgramModel, most: int) -> NgramModel:
+    """The unigrams, and at most ``most`` longer n-grams: those whose loss would cost most."""
+    unigrams, *longer = model.ngrams
+    if sum(map(len, longer)) <= most:
+        return model
+    costs = [_removal_costs(model, table) for table in longer]
+    for order in reversed(range(1, len(longer))):  # a history is worth as much as what follows it
+        prefixes = longer[order - 1].rows.find(longer[order].tokens[:, :-1])
+        is_known = prefixes != ABSENT
+        np.maximum.at(costs[order - 1], prefixes[is_known], costs[order][is_known])
+    threshold = np.partition(np.concatenate(costs), -most - 1)[-most - 1]
+    tables = [unigrams]
+    for table, own in zip(longer, costs, strict=True):
+        kept = table.take(own > threshold)
+        tables[-1] = replace(tables[-1], backoffs=_backoffs(model, tables, table, own > threshold))
+        tables.append(replace(kept, backoffs=np.zeros(len(kept))))
+    while not tables[-1]:
+        tables.pop()
+    return NgramModel(tables)
 
 
 class Order(NamedTuple):
@@ -114,131 +222,10 @@ def _discounts(counts: np.ndarray) -> np.ndarray:
     return np.minimum(amounts, _LARGEST_SHARE * sizes)[counts.clip(max=3) - 1]
 
 
-# --- A Kneser-Ney n-gram from transcripts or other text.
-
-
-def estimate_ngram(
-    sentences: Iterable[Sequence[str]], vocabulary: Collection[str], order: int
-) -> NgramModel:
-    """Estimate a model in which words outside ``vocabulary`` are ``<unk>`` and noise is skipped."""
-    numbers = {START: START_TOKEN, END: END_TOKEN}
-
-    @cache
-    def numbered(word: str) -> list[int]:
-        if is_marker(word):
-            return []
-        return [numbers.setdefault(word if word in vocabulary else UNKNOWN, len(numbers))]
-
-    text = array("i")
-    for sentence in sentences:
-        text.extend([START_TOKEN, *chain.from_iterable(map(numbered, sentence)), END_TOKEN])
-    words, tables, tokens = list(numbers), [], np.zeros((1, 0), np.int32)
-    for each in smooth(np.array(text or [START_TOKEN, END_TOKEN]), order):
-        tokens = np.column_stack([tokens[each.prefixes], each.tokens.astype(np.int32)])
-        weights = logarithms(each.probabilities), logarithms(each.backoffs)
-        tables.append(NgramTable(words, tokens, *weights))
-    return NgramModel(tables)
-
-
-# --- The linear interpolation of two back-off n-gram models, as one such model.
-
-_LOWEST_WEIGHT, _HIGHEST_WEIGHT = 0.1, 0.5
-_AMPLE_WORDS = 1000  # of a text that is given the highest weight
-_HIGHEST_LIST_WEIGHT = 0.2  # of all the words that are added with no text
-
-
-def text_weight(sentences: Sequence[Sequence[str]]) -> float:
-    """A half, or less for a few sentences, whose words would otherwise turn up everywhere."""
-    share = min(sum(map(len, sentences)) / _AMPLE_WORDS, 1)
-    return round(max(_HIGHEST_WEIGHT * share, _LOWEST_WEIGHT), 2)
-
-
-def with_words(model: NgramModel, words: Iterable[str], lexicon_size: int) -> NgramModel:
-    """Each word that ``model`` lacks becomes as likely as a lexicon's average, after any history.
-
-    A long list shares a smaller probability, so that the old words do not suffer.
-    """
-    unigrams = model.ngrams[0]
-    known = {word for (word,) in unigrams.take(unigrams.scores > NEVER)} - {START}
-    lacking = [word for word in dict.fromkeys(words) if word not in known]
-    if not lacking:
-        return model
-    flat = NgramModel([{(word,): (-math.log10(len(lacking)), 0.0) for word in lacking}])
-    weight = min(len(lacking) / lexicon_size, _HIGHEST_LIST_WEIGHT)
-    return interpolate(model, flat, weight)
-
-
-def interpolate(old: NgramModel, new: NgramModel, weight: float) -> NgramModel:
-    """Each n-gram of either model has exactly its mixed probability, ``weight`` being ``new``'s.
-
-    Other words back off, with weights that leave them as much in all as the two models do.
-    """
-    new = new.renamed(new.words, old.words)
-    parts = [(old.renamed(old.words, new.words), 1 - weight), (new, weight)]
-
-    def table(*rows: np.ndarray) -> NgramTable:
-        tokens = Rows.distinct(np.concatenate(rows))[0].tokens
-        mixed = np.sum([share * model.probabilities(tokens) for model, share in parts], 0)
-        return NgramTable(new.words, tokens, logarithms(mixed), np.zeros(len(tokens)))
-
-    tables: list[NgramTable] = []
-    for order in reversed(range(max(len(old.ngrams), len(new.ngrams)))):
-        rows = [model.ngrams[order].tokens for model, _ in parts if order < len(model.ngrams)]
-        # A pruned model may lack the history of an n-gram.
-        tables.insert(0, table(*rows, *(longer.tokens[:, :-1] for longer in tables[:1])))
-    for order in range(1, len(tables)):
-        histories, ngrams = tables[order - 1], tables[order].tokens
-        left = sum(
-            share * 10 ** model.backoffs(histories.tokens) * _rest(model, histories, ngrams)
-            for model, share in parts
-        )
-        backoffs = left / _rest(NgramModel(tables[:order]), histories, ngrams)
-        tables[order - 1] = replace(histories, backoffs=logarithms(backoffs))
-    return NgramModel(tables)
-
-
-def respelt(model: NgramModel, respell: Callable[[str], str]) -> NgramModel:
-    """Two models must spell a word alike before they are mixed."""
-    return model.renamed([respell(word) for word in model.words])
-
-
-def probability(model: NgramModel, ngram: tuple[str, ...]) -> float:
-    """Of the last word after the others. It is zero for a word that the model lacks."""
-    words = model.words
-    tokens = [words.index(word) if word in words else len(words) for word in ngram]
-    return float(model.probabilities(np.array([tokens]))[0])
-
-
 def _rest(model: NgramModel, histories: NgramTable, ngrams: np.ndarray) -> np.ndarray:
     """What each history leaves to the words that it has no n-gram for, once it has backed off."""
     groups, lower = histories.rows.find(ngrams[:, :-1]), model.probabilities(ngrams[:, 1:])
     return left_over(groups, lower, len(histories))
-
-
-# --- Stolcke, "Entropy-based pruning of backoff language models".
-
-_TINY = 1e-30
-
-
-def pruned(model: NgramModel, most: int) -> NgramModel:
-    """The unigrams, and at most ``most`` longer n-grams: those whose loss would cost most."""
-    unigrams, *longer = model.ngrams
-    if sum(map(len, longer)) <= most:
-        return model
-    costs = [_removal_costs(model, table) for table in longer]
-    for order in reversed(range(1, len(longer))):  # a history is worth as much as what follows it
-        prefixes = longer[order - 1].rows.find(longer[order].tokens[:, :-1])
-        is_known = prefixes != ABSENT
-        np.maximum.at(costs[order - 1], prefixes[is_known], costs[order][is_known])
-    threshold = np.partition(np.concatenate(costs), -most - 1)[-most - 1]
-    tables = [unigrams]
-    for table, own in zip(longer, costs, strict=True):
-        kept = table.take(own > threshold)
-        tables[-1] = replace(tables[-1], backoffs=_backoffs(model, tables, table, own > threshold))
-        tables.append(replace(kept, backoffs=np.zeros(len(kept))))
-    while not tables[-1]:
-        tables.pop()
-    return NgramModel(tables)
 
 
 def _removal_costs(model: NgramModel, table: NgramTable) -> np.ndarray:

@@ -25,38 +25,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# --- Plain text from which a language model is estimated: a sentence to a line.
-
-
-def read_sentences(
-    path: Path, encoding: str | None, pronouncer: Pronouncer, guess: bool = True
-) -> list[list[str]]:
-    """Their new words are added to ``pronouncer``. Any that it cannot pronounce is ``<unk>``."""
-    speller, sentences = Speller(pronouncer.lexicon, pronouncer.spelling), {}
-    for number, line in read_lines(path, encoding):
-        if line.lower() == "\\data\\":
-            raise input_error(
-                f"{path}:{number}", "this is an ARPA file, not plain text. Give it as lm"
-            )
-        if words := [word for word in speller.words(line) if not is_marker(word)]:
-            sentences[number] = words
-    if not sentences:
-        raise input_error(path, "the text holds no words")
-    counts = Counter(word for words in sentences.values() for word in words)
-    pronouncer.add(counts.elements(), guess)
-    known = pronouncer.lexicon
-    respell = Speller(known, pronouncer.spelling).respell
-    spelt = {word: respell(word) for word in counts if respell(word) in known}
-    if not spelt:
-        number, (word, *_) = next(iter(sentences.items()))
-        cause = f"no word of the text can be pronounced. For {word}, {pronouncer.obstacle(word)}"
-        raise input_error(f"{path}:{number}", cause)
-    lost = [word for word, _ in counts.most_common() if word not in spelt]
-    report(f"{path}: words that cannot be pronounced, and so cannot be recognised", lost)
-    return [[spelt.get(word, UNKNOWN) for word in words] for words in sentences.values()]
-
-
-# --- Completes the lexicon and the language model that a corpus's own files give.
+File = str | PathLike[str] | None
 
 
 class Language(NamedTuple):
@@ -122,11 +91,6 @@ def complete_language(
     return Language(lexicon, model, None)
 
 
-# --- What a user's files ask of a trained recogniser's words and language model.
-
-File = str | PathLike[str] | None
-
-
 @dataclass(frozen=True)
 class LanguageFiles:
     lexicon: Path | None
@@ -179,6 +143,34 @@ def read_changes(
     changes.guesses = pronouncer.guesses
     pronouncer.report_guesses()
     return changes
+
+
+def read_sentences(
+    path: Path, encoding: str | None, pronouncer: Pronouncer, guess: bool = True
+) -> list[list[str]]:
+    """Their new words are added to ``pronouncer``. Any that it cannot pronounce is ``<unk>``."""
+    speller, sentences = Speller(pronouncer.lexicon, pronouncer.spelling), {}
+    for number, line in read_lines(path, encoding):
+        if line.lower() == "\\data\\":
+            raise input_error(
+                f"{path}:{number}", "this is an ARPA file, not plain text. Give it as lm"
+            )
+        if words := [word for word in speller.words(line) if not is_marker(word)]:
+            sentences[number] = words
+    if not sentences:
+        raise input_error(path, "the text holds no words")
+    counts = Counter(word for words in sentences.values() for word in words)
+    pronouncer.add(counts.elements(), guess)
+    known = pronouncer.lexicon
+    respell = Speller(known, pronouncer.spelling).respell
+    spelt = {word: respell(word) for word in counts if respell(word) in known}
+    if not spelt:
+        number, (word, *_) = next(iter(sentences.items()))
+        cause = f"no word of the text can be pronounced. For {word}, {pronouncer.obstacle(word)}"
+        raise input_error(f"{path}:{number}", cause)
+    lost = [word for word, _ in counts.most_common() if word not in spelt]
+    report(f"{path}: words that cannot be pronounced, and so cannot be recognised", lost)
+    return [[spelt.get(word, UNKNOWN) for word in words] for words in sentences.values()]
 
 
 def _path(file: File) -> Path | None:

@@ -10,17 +10,6 @@ from itertools import accumulate
 
 from combo.common.storage import storable
 
-# --- What each character of any script does in a word, unless a user makes it a letter.
-
-
-class Role(Enum):
-    SOUNDED = auto()  # letters, accents, digits and symbols
-    SHAPING = auto()  # changes how its neighbours are drawn: part of the word, with no sound
-    INNER = auto()  # punctuation that stays inside a word, with no sound, and leaves its ends
-    SEPARATOR = auto()  # parts words even with no space beside it
-    DROPPED = auto()  # is no part of a word, and parts none
-
-
 # Accents and tone marks. Those of Indic and Arabic scripts are not here, since they are vowels.
 DIACRITIC = re.compile("[\u0300-\u036f\u1dc0-\u1dff]")
 _MARKED_LETTER = re.compile(f".{DIACRITIC.pattern}*", re.DOTALL)
@@ -51,90 +40,10 @@ _UNSPACED_SCRIPTS = (
     "TAI ",
 )
 
-
-@cache
-def role_of(character: str) -> Role:
-    category = unicodedata.category(character)
-    if character in _JOINERS or "VARIATION SELECTOR" in unicodedata.name(character, ""):
-        return Role.SHAPING
-    if character == _ZERO_WIDTH_SPACE or category == "Cc" or category.startswith("Z"):
-        return Role.SEPARATOR
-    if category in ("Cf", "Cs") or character in _ARMENIAN_INTONATION:
-        return Role.DROPPED  # soft hyphens and direction marks among them
-    if not category.startswith("P") or character in _SPOKEN_SIGNS:
-        return Role.SOUNDED
-    return Role.INNER if character in _INNER else Role.SEPARATOR
-
-
-def is_of_unspaced_script(character: str) -> bool:
-    """Whether its script is mostly written without spaces between words."""
-    return unicodedata.name(character, "").startswith(_UNSPACED_SCRIPTS)
-
-
-def compose(text: str) -> str:
-    """``text`` in Unicode's composed form, NFC."""
-    return unicodedata.normalize("NFC", text)
-
-
-def marked_letters(text: str) -> list[str]:
-    """Each character with its diacritics, whether or not Unicode has one character for both."""
-    return _MARKED_LETTER.findall(text)
-
-
-def letters_and_chillus(text: str) -> list[str]:
-    """Return :func:`marked_letters`, but with the three characters of a chillu as one letter."""
-    return _CHILLU_OR_LETTER.findall(text)
-
-
-def with_atomic_chillus(text: str) -> str:
-    """Return ``text`` with one character for each of Malayalam's final consonants."""
-    return _JOINED_CHILLU.sub(lambda found: _CHILLUS[found[0][0]], text)
-
-
-def shown(character: str) -> str:
-    """A character as a message shows it: by its name, if it cannot be seen."""
-    if character.isprintable() and role_of(character) is not Role.SHAPING:
-        return character
-    return f"U+{ord(character):04X} {unicodedata.name(character, '').lower()}".strip()
-
-
-# --- The spelling rule of checkpoints that hold none. Their words depend on it: never change it.
-
 _BRACKETED = re.compile(r"\[[^\[\]]+\]")
 _WORD_BREAK = re.compile(r"--+|\.\.+|[—―…，。、；：！？;!?]|(?<!\d),|,(?!\d)")
 _FIRST_SPOKEN_SIGNS = "#%&@§"
 _PLAIN = str.maketrans("’ʼ", "''", "\u00ad\u200b\u200e\u200f\u2060")
-
-
-def fold(word: str) -> str:
-    if word.isascii():
-        return word.lower()
-    folded = unicodedata.normalize("NFD", word).translate(_PLAIN).casefold()
-    return compose(folded.replace("i\u0307", "i"))  # Turkish İ folds to i and a spare dot
-
-
-def first_phones(word: str) -> tuple[str, ...]:
-    return tuple(letter for letter in fold(word) if letter not in "'-._")
-
-
-def first_role(character: str) -> Role:
-    is_punctuation = unicodedata.category(character).startswith("P")
-    return Role.INNER if is_punctuation and character not in _FIRST_SPOKEN_SIGNS else Role.SOUNDED
-
-
-def clean(token: str) -> str:
-    return compose(token.translate(_PLAIN))
-
-
-def parts(token: str) -> list[str]:
-    return _WORD_BREAK.split(token)
-
-
-def join_notes(transcript: str) -> str:
-    return _BRACKETED.sub(lambda note: "_".join(note[0].split()), transcript)
-
-
-# --- Markers of silence and noise, and the notes of transcribers that become such markers.
 
 SILENCE = frozenset({"<s>", "</s>", "<eps>", "<sil>", "!sil", "[sil]", "<silence>", "[silence]"})
 
@@ -144,93 +53,19 @@ _NARROW = str.maketrans("［］＜＞｛｝", "[]<>{}")
 _LONGEST_NOTE = 200  # characters, so that a stray bracket cannot swallow a page
 _PATTERN_PART = re.compile(r"\\.|\s+|.", re.DOTALL)
 
-
-def is_marker(token: str) -> bool:
-    """Whether ``token`` stands for silence, noise or an unknown word, as ``[noise]`` does."""
-    return token.lower() in SILENCE or _MARKER.fullmatch(token) is not None
-
-
-def as_marker(note: str) -> str:
-    """A note as one token: ``<dog barks>`` gives ``<dog_barks>``, and ``(um)`` gives ``[um]``."""
-    note = note.translate(_NARROW)
-    if note.startswith("++") and is_marker(joined := "_".join(note.split())):
-        return joined
-    opening, closing = (note[0], note[-1]) if note[0] + note[-1] in _BRACKETS else ("[", "]")
-    words = note.replace(opening, " ").replace(closing, " ").strip("() ").split()
-    return opening + ("_".join(words) or "noise") + closing
-
-
-@cache
-def bracketed_notes(letters: str) -> re.Pattern[str]:
-    """Finds what stands in brackets, other than in those that are ``letters``.
-
-    Angle brackets inside a word mark an infix, as in ``k<um>ain``, and so are no note.
-    """
-    kinds = [] if "+" in letters else [rf"\+\+[^+\s][^+]{{0,{_LONGEST_NOTE}}}\+\+"]
-    for pair in _BRACKETS:
-        if not set(pair) & set(letters):
-            opening, closing = map(re.escape, pair)
-            inside = f"[^{opening}{closing}]{{1,{_LONGEST_NOTE}}}"
-            no_infix = r"(?!(?<=[\w=-])<\w+>\w)" if pair == "<>" else ""
-            kinds.append(f"{no_infix}{opening}{{1,3}}{inside}{closing}{{1,3}}")
-    return re.compile("|".join(kinds) or "(?!)")
-
-
-class NoisePattern:
-    """One pattern of ``corpus.noise``: text in which ``*`` stands for any characters.
-
-    The star reaches over spaces only between two marks, as in ``(*)``. A backslash makes the
-    next character plain, and so are stars in a pattern that has nothing else.
-    """
-
-    def __init__(self, pattern: str, letters: str, ignore_case: bool) -> None:
-        self.text, self._letters = pattern, letters
-        parts = _PATTERN_PART.findall(compose(pattern.strip()))
-        if set(parts) == {"*"}:
-            parts = [r"\*"] * len(parts)
-        self._is_enclosed = len(parts) > 1 and not any(
-            part == "*" or part[-1].isalnum() for part in (parts[0], parts[-1])
-        )
-        self._regex = re.compile(self._translate(parts), re.IGNORECASE if ignore_case else 0)
-
-    def _translate(self, parts: Sequence[str]) -> str:
-        pieces = []
-        for index, part in enumerate(parts):
-            if part != "*":
-                pieces.append(r"\s+" if part.isspace() else re.escape(part[-1]))
-            elif self._is_enclosed:
-                pieces.append(rf"[\s\S]{{0,{_LONGEST_NOTE}}}?")
-            else:  # a star in front starts with its word, and one at the end finishes it
-                pieces.append(r"(?<!\S)" * (index == 0) + rf"\S{{0,{_LONGEST_NOTE}}}")
-        return "".join(pieces)
-
-    def spans(self, text: str) -> list[tuple[int, int]]:
-        """Where the pattern matches. Unless it is enclosed in marks, it matches whole words."""
-        spans, start = [], 0
-        while match := self._regex.search(text, start):
-            first, end = match.span()
-            beside = text[max(first - 2, 0) : first][::-1], text[end : end + 2]
-            if self._is_enclosed or not any(map(self._goes_on, beside)):
-                spans.append((first, end))
-                start = end
-            else:
-                start = first + 1
-        return spans
-
-    def _goes_on(self, beside: str) -> bool:
-        """Whether the characters next to a match, nearest first, belong to the same word."""
-        if beside and beside[0] not in self._letters and role_of(beside[0]) is Role.INNER:
-            beside = beside[1:]
-        return bool(beside) and (beside[0] in self._letters or role_of(beside[0]) is Role.SOUNDED)
-
-
-# --- The rule that says what a word is made of, and when two spellings are the same word.
-
 # Languages whose capital I is that of the dotless i, by their ISO 639 codes.
 DOTLESS_I = frozenset({"tr", "tur", "az", "aze", "azj", "crh", "gag", "tt", "tat", "zza"})
 
 _HANGUL_SYLLABLE = re.compile("[가-힣]")
 _DIGIT_GROUPING = ",٫٬"
+
+
+class Role(Enum):
+    SOUNDED = auto()  # letters, accents, digits and symbols
+    SHAPING = auto()  # changes how its neighbours are drawn: part of the word, with no sound
+    INNER = auto()  # punctuation that stays inside a word, with no sound, and leaves its ends
+    SEPARATOR = auto()  # parts words even with no space beside it
+    DROPPED = auto()  # is no part of a word, and parts none
 
 
 @storable
@@ -383,7 +218,7 @@ class Spelling:
         )
 
     @cached_property
-    def noise_patterns(self) -> list[NoisePattern]:
+    def noise_patterns(self) -> "list[NoisePattern]":
         return [NoisePattern(each, self._letters, self.case == "fold") for each in self.noise]
 
     @cached_property
@@ -430,6 +265,159 @@ class Spelling:
 
 DEFAULT_SPELLING = Spelling()
 FIRST_SPELLING = Spelling(version=1)  # only for the checkpoints that hold no rule
+
+
+class NoisePattern:
+    """One pattern of ``corpus.noise``: text in which ``*`` stands for any characters.
+
+    The star reaches over spaces only between two marks, as in ``(*)``. A backslash makes the
+    next character plain, and so are stars in a pattern that has nothing else.
+    """
+
+    def __init__(self, pattern: str, letters: str, ignore_case: bool) -> None:
+        self.text, self._letters = pattern, letters
+        parts = _PATTERN_PART.findall(compose(pattern.strip()))
+        if set(parts) == {"*"}:
+            parts = [r"\*"] * len(parts)
+        self._is_enclosed = len(parts) > 1 and not any(
+            part == "*" or part[-1].isalnum() for part in (parts[0], parts[-1])
+        )
+        self._regex = re.compile(self._translate(parts), re.IGNORECASE if ignore_case else 0)
+
+    def _translate(self, parts: Sequence[str]) -> str:
+        pieces = []
+        for index, part in enumerate(parts):
+            if part != "*":
+                pieces.append(r"\s+" if part.isspace() else re.escape(part[-1]))
+            elif self._is_enclosed:
+                pieces.append(rf"[\s\S]{{0,{_LONGEST_NOTE}}}?")
+            else:  # a star in front starts with its word, and one at the end finishes it
+                pieces.append(r"(?<!\S)" * (index == 0) + rf"\S{{0,{_LONGEST_NOTE}}}")
+        return "".join(pieces)
+
+    def spans(self, text: str) -> list[tuple[int, int]]:
+        """Where the pattern matches. Unless it is enclosed in marks, it matches whole words."""
+        spans, start = [], 0
+        while match := self._regex.search(text, start):
+            first, end = match.span()
+            beside = text[max(first - 2, 0) : first][::-1], text[end : end + 2]
+            if self._is_enclosed or not any(map(self._goes_on, beside)):
+                spans.append((first, end))
+                start = end
+            else:
+                start = first + 1
+        return spans
+
+    def _goes_on(self, beside: str) -> bool:
+        """Whether the characters next to a match, nearest first, belong to the same word."""
+        if beside and beside[0] not in self._letters and role_of(beside[0]) is Role.INNER:
+            beside = beside[1:]
+        return bool(beside) and (beside[0] in self._letters or role_of(beside[0]) is Role.SOUNDED)
+
+
+def is_marker(token: str) -> bool:
+    """Whether ``token`` stands for silence, noise or an unknown word, as ``[noise]`` does."""
+    return token.lower() in SILENCE or _MARKER.fullmatch(token) is not None
+
+
+def as_marker(note: str) -> str:
+    """A note as one token: ``<dog barks>`` gives ``<dog_barks>``, and ``(um)`` gives ``[um]``."""
+    note = note.translate(_NARROW)
+    if note.startswith("++") and is_marker(joined := "_".join(note.split())):
+        return joined
+    opening, closing = (note[0], note[-1]) if note[0] + note[-1] in _BRACKETS else ("[", "]")
+    words = note.replace(opening, " ").replace(closing, " ").strip("() ").split()
+    return opening + ("_".join(words) or "noise") + closing
+
+
+def compose(text: str) -> str:
+    """``text`` in Unicode's composed form, NFC."""
+    return unicodedata.normalize("NFC", text)
+
+
+def is_of_unspaced_script(character: str) -> bool:
+    """Whether its script is mostly written without spaces between words."""
+    return unicodedata.name(character, "").startswith(_UNSPACED_SCRIPTS)
+
+
+def shown(character: str) -> str:
+    """A character as a message shows it: by its name, if it cannot be seen."""
+    if character.isprintable() and role_of(character) is not Role.SHAPING:
+        return character
+    return f"U+{ord(character):04X} {unicodedata.name(character, '').lower()}".strip()
+
+
+@cache
+def role_of(character: str) -> Role:
+    category = unicodedata.category(character)
+    if character in _JOINERS or "VARIATION SELECTOR" in unicodedata.name(character, ""):
+        return Role.SHAPING
+    if character == _ZERO_WIDTH_SPACE or category == "Cc" or category.startswith("Z"):
+        return Role.SEPARATOR
+    if category in ("Cf", "Cs") or character in _ARMENIAN_INTONATION:
+        return Role.DROPPED  # soft hyphens and direction marks among them
+    if not category.startswith("P") or character in _SPOKEN_SIGNS:
+        return Role.SOUNDED
+    return Role.INNER if character in _INNER else Role.SEPARATOR
+
+
+def marked_letters(text: str) -> list[str]:
+    """Each character with its diacritics, whether or not Unicode has one character for both."""
+    return _MARKED_LETTER.findall(text)
+
+
+def letters_and_chillus(text: str) -> list[str]:
+    """Return :func:`marked_letters`, but with the three characters of a chillu as one letter."""
+    return _CHILLU_OR_LETTER.findall(text)
+
+
+def with_atomic_chillus(text: str) -> str:
+    """Return ``text`` with one character for each of Malayalam's final consonants."""
+    return _JOINED_CHILLU.sub(lambda found: _CHILLUS[found[0][0]], text)
+
+
+def fold(word: str) -> str:
+    if word.isascii():
+        return word.lower()
+    folded = unicodedata.normalize("NFD", word).translate(_PLAIN).casefold()
+    return compose(folded.replace("i\u0307", "i"))  # Turkish İ folds to i and a spare dot
+
+
+def first_phones(word: str) -> tuple[str, ...]:
+    return tuple(letter for letter in fold(word) if letter not in "'-._")
+
+
+def first_role(character: str) -> Role:
+    is_punctuation = unicodedata.category(character).startswith("P")
+    return Role.INNER if is_punctuation and character not in _FIRST_SPOKEN_SIGNS else Role.SOUNDED
+
+
+def clean(token: str) -> str:
+    return compose(token.translate(_PLAIN))
+
+
+def parts(token: str) -> list[str]:
+    return _WORD_BREAK.split(token)
+
+
+def join_notes(transcript: str) -> str:
+    return _BRACKETED.sub(lambda note: "_".join(note[0].split()), transcript)
+
+
+@cache
+def bracketed_notes(letters: str) -> re.Pattern[str]:
+    """Finds what stands in brackets, other than in those that are ``letters``.
+
+    Angle brackets inside a word mark an infix, as in ``k<um>ain``, and so are no note.
+    """
+    kinds = [] if "+" in letters else [rf"\+\+[^+\s][^+]{{0,{_LONGEST_NOTE}}}\+\+"]
+    for pair in _BRACKETS:
+        if not set(pair) & set(letters):
+            opening, closing = map(re.escape, pair)
+            inside = f"[^{opening}{closing}]{{1,{_LONGEST_NOTE}}}"
+            no_infix = r"(?!(?<=[\w=-])<\w+>\w)" if pair == "<>" else ""
+            kinds.append(f"{no_infix}{opening}{{1,3}}{inside}{closing}{{1,3}}")
+    return re.compile("|".join(kinds) or "(?!)")
 
 
 def _jamo(syllable: re.Match[str]) -> str:

@@ -19,40 +19,15 @@ from combo.language.ngram import NgramModel
 from combo.language.ngram_estimation import estimate_ngram
 from combo.language.spelling import DIACRITIC, Spelling, compose, is_marker
 
-# --- Pieces of words, from which a recogniser can spell words that training never saw.
-#
-# A piece is named by its text, with JOINER on each side on which its word goes on. A language model
-# over pieces thus knows where words end, and so does the lexicon, whose phones depend on that.
-
 JOINER = "\x01"  # no user's word holds a control character
 
+Sentences = Sequence[Sequence[str]]
 
-def piece_name(text: str, begins: bool, ends: bool) -> str:
-    return ("" if begins else JOINER) + text + ("" if ends else JOINER)
-
-
-def piece_names(texts: Sequence[str]) -> list[str]:
-    """The names of all the pieces of one word, in order."""
-    return [piece_name(text, n == 0, n == len(texts) - 1) for n, text in enumerate(texts)]
-
-
-def names_in_any_place(text: str) -> list[str]:
-    """Those of a piece at the start of a longer word, inside it, and at its end."""
-    return [piece_name(text, *place) for place in [(True, False), (False, False), (False, True)]]
-
-
-def begins_word(unit: str) -> bool:
-    return not unit.startswith(JOINER)
-
-
-def ends_word(unit: str) -> bool:
-    return not unit.endswith(JOINER)
-
-
-def joined_words(units: Iterable[str]) -> list[str]:
-    """The words that a sequence of whole words and pieces spells."""
-    text = "".join(unit.strip(JOINER) + " " * ends_word(unit) for unit in units)
-    return compose(text).split()
+_UNSEEN_COUNT = 0.1  # of a letter at a place in a word where the text never has it
+_LONGEST_WORDS = 20  # letters on average, beyond which they are phrases. Greenlandic has about 12
+# How many letters a character is worth, in the scripts that are mostly written without spaces.
+_WORTH = {"CJK": 4, "YI": 3, "HIRAGANA": 3, "KATAKANA": 3}
+_WORTH |= dict.fromkeys(["THAI", "LAO", "KHMER", "MYANMAR", "TAI", "JAVANESE", "BALINESE"], 2)
 
 
 @storable
@@ -123,17 +98,6 @@ class Subwords:
         return max(map(len, self._names), default=0)
 
 
-# --- Learns an inventory of subword units from text, and an n-gram over them.
-
-Sentences = Sequence[Sequence[str]]
-
-_UNSEEN_COUNT = 0.1  # of a letter at a place in a word where the text never has it
-_LONGEST_WORDS = 20  # letters on average, beyond which they are phrases. Greenlandic has about 12
-# How many letters a character is worth, in the scripts that are mostly written without spaces.
-_WORTH = {"CJK": 4, "YI": 3, "HIRAGANA": 3, "KATAKANA": 3}
-_WORTH |= dict.fromkeys(["THAI", "LAO", "KHMER", "MYANMAR", "TAI", "JAVANESE", "BALINESE"], 2)
-
-
 @dataclass(frozen=True)
 class Granularity:
     """How finely words are cut."""
@@ -153,16 +117,6 @@ class Granularity:
         if self.whole_from is None:
             return name
         return f"{name}, with the words whole that occur {self.whole_from} times or more"
-
-
-def is_unspaced(sentences: Sentences) -> bool:
-    """Whether what stands between two spaces is too long to be one word."""
-    words = [word for words in sentences for word in words if not is_marker(word)]
-    length = sum(
-        count * _WORTH.get(unicodedata.name(character, "?").split()[0], 1)
-        for character, count in Counter("".join(words)).items()
-    )
-    return length > _LONGEST_WORDS * len(words)
 
 
 def learn_subwords(
@@ -201,6 +155,44 @@ def estimate_unit_ngram(
     model = estimate_ngram(units, lexicon.keys() | subwords.scores.keys(), order)
     unseen = [name for name in subwords.scores if (name,) not in model.ngrams[0]]
     return model.with_unigrams(unseen, math.log10(_UNSEEN_COUNT / sum(map(len, units))))
+
+
+def is_unspaced(sentences: Sentences) -> bool:
+    """Whether what stands between two spaces is too long to be one word."""
+    words = [word for words in sentences for word in words if not is_marker(word)]
+    length = sum(
+        count * _WORTH.get(unicodedata.name(character, "?").split()[0], 1)
+        for character, count in Counter("".join(words)).items()
+    )
+    return length > _LONGEST_WORDS * len(words)
+
+
+def piece_names(texts: Sequence[str]) -> list[str]:
+    """The names of all the pieces of one word, in order."""
+    return [piece_name(text, n == 0, n == len(texts) - 1) for n, text in enumerate(texts)]
+
+
+def piece_name(text: str, begins: bool, ends: bool) -> str:
+    return ("" if begins else JOINER) + text + ("" if ends else JOINER)
+
+
+def names_in_any_place(text: str) -> list[str]:
+    """Those of a piece at the start of a longer word, inside it, and at its end."""
+    return [piece_name(text, *place) for place in [(True, False), (False, False), (False, True)]]
+
+
+def begins_word(unit: str) -> bool:
+    return not unit.startswith(JOINER)
+
+
+def ends_word(unit: str) -> bool:
+    return not unit.endswith(JOINER)
+
+
+def joined_words(units: Iterable[str]) -> list[str]:
+    """The words that a sequence of whole words and pieces spells."""
+    text = "".join(unit.strip(JOINER) + " " * ends_word(unit) for unit in units)
+    return compose(text).split()
 
 
 def _in_one_case(counts: Mapping[str, int], spelling: Spelling) -> dict[str, str]:

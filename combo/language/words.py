@@ -18,15 +18,12 @@ from combo.language.spelling import (
     shown,
 )
 
-# --- Turns transcripts into words, by a spelling rule and a vocabulary.
-
 _LONGEST_AFFIX = 3  # punctuation marks that a lexicon's word may start or end with
 _CONTROL_CHARACTER = re.compile("[\x00-\x1f\x7f-\x9f]")
 
+_EXAMPLES = 3
 
-def fold(word: str, spelling: Spelling = DEFAULT_SPELLING) -> str:
-    """The form in which words are compared."""
-    return spelling.fold(word)
+_TOKEN = re.compile(r"(\S+)(\s*)")
 
 
 class Speller:
@@ -87,38 +84,30 @@ class Speller:
         return token[slice(*self.spelling.bare_span(token))]
 
 
-# --- Tells the user all that spelling did to their text: what it stripped, split and merged.
+def fold(word: str, spelling: Spelling = DEFAULT_SPELLING) -> str:
+    """The form in which words are compared."""
+    return spelling.fold(word)
 
-_EXAMPLES = 3
+
+def phrase_ends(transcript: str, speller: Speller) -> list[int]:
+    """The number of words before each punctuation mark.
+
+    The ends of lines count too, unless there are marks enough to show that lines are only wrapped.
+    """
+    marks, lines, count = set(), set(), 0
+    for token, space in _TOKEN.findall(speller.spelling.mark_noise(transcript)[0]):
+        count += len(speller.written_words(token))
+        tail = token[speller.spelling.bare_span(token)[1] :]
+        if any(unicodedata.category(character) == "Po" for character in tail):
+            marks.add(count)
+        if "\n" in space:
+            lines.add(count)
+    is_wrapped = len(marks) > len(lines) / 4 and len(marks & lines) < len(lines) / 2
+    return sorted(marks if is_wrapped else marks | lines)
 
 
 class Change(str):
     """The heading of a report on words that were changed, which a user should look over."""
-
-
-class _Marks:
-    """How often something befell each mark, and in which words."""
-
-    def __init__(self) -> None:
-        self._counts: Counter[str] = Counter()
-        self._examples: dict[str, list[str]] = defaultdict(list)
-
-    def add(self, marks: Counter[str], example: str, times: int) -> None:
-        for mark, count in marks.items():
-            self._counts[mark] += count * times
-            if len(self._examples[mark]) < _EXAMPLES:
-                self._examples[mark].append(example)
-
-    def report(self, heading: str, prefix: str) -> None:
-        advice = f"If one is a letter, name it in {prefix}letters"
-        if "(" in self._counts:
-            advice += f"; if brackets hold notes, set {prefix}noise='(*)'"
-        items = [
-            f"{shown(mark)} {_times(count)} ({', '.join(self._examples[mark])})"
-            for mark, count in self._counts.most_common()
-        ]
-        for first in range(0, len(items), SHOWN):
-            report_change(f"{heading}. {advice}", items[first : first + SHOWN])
 
 
 def report_change(heading: str, items: Sequence[str]) -> None:
@@ -177,6 +166,31 @@ def merge_advice(spelling: Spelling, prefix: str = "corpus.") -> str:
     return f"If capitals tell words apart, set {prefix}case=keep"
 
 
+class _Marks:
+    """How often something befell each mark, and in which words."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+        self._examples: dict[str, list[str]] = defaultdict(list)
+
+    def add(self, marks: Counter[str], example: str, times: int) -> None:
+        for mark, count in marks.items():
+            self._counts[mark] += count * times
+            if len(self._examples[mark]) < _EXAMPLES:
+                self._examples[mark].append(example)
+
+    def report(self, heading: str, prefix: str) -> None:
+        advice = f"If one is a letter, name it in {prefix}letters"
+        if "(" in self._counts:
+            advice += f"; if brackets hold notes, set {prefix}noise='(*)'"
+        items = [
+            f"{shown(mark)} {_times(count)} ({', '.join(self._examples[mark])})"
+            for mark, count in self._counts.most_common()
+        ]
+        for first in range(0, len(items), SHOWN):
+            report_change(f"{heading}. {advice}", items[first : first + SHOWN])
+
+
 def _lost_marks(
     token: str, words: Sequence[str], spelling: Spelling
 ) -> tuple[Counter[str], Counter[str]]:
@@ -218,25 +232,3 @@ def _times(count: int) -> str:
 
 def _abridged(text: str) -> str:
     return text if len(text) <= 40 else text[:39] + "…"
-
-
-# --- Where a transcript, as it is written, suggests a pause.
-
-_TOKEN = re.compile(r"(\S+)(\s*)")
-
-
-def phrase_ends(transcript: str, speller: Speller) -> list[int]:
-    """The number of words before each punctuation mark.
-
-    The ends of lines count too, unless there are marks enough to show that lines are only wrapped.
-    """
-    marks, lines, count = set(), set(), 0
-    for token, space in _TOKEN.findall(speller.spelling.mark_noise(transcript)[0]):
-        count += len(speller.written_words(token))
-        tail = token[speller.spelling.bare_span(token)[1] :]
-        if any(unicodedata.category(character) == "Po" for character in tail):
-            marks.add(count)
-        if "\n" in space:
-            lines.add(count)
-    is_wrapped = len(marks) > len(lines) / 4 and len(marks & lines) < len(lines) / 2
-    return sorted(marks if is_wrapped else marks | lines)
