@@ -30,135 +30,134 @@ from combo.graphs.hmm import OUTSIDE, Hmm, moves
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import BOUNDARY, NO_WORD, SILENCE, Vocabulary
 
-# --- From phones to phones in context, across word boundaries.
-#
-# An arc that reads a phone stands for the phone ``context`` places earlier, whose right context is
-# then known. A word's number waits with its last phone: it leaves on the arc just before the one
-# that stands for that phone.
-
 _PHONE_BITS = 15
 
-
-class InContext(NamedTuple):
-    acceptor: Acceptor  # its labels are the centres of the windows
-    windows: np.ndarray  # (arcs, 2 * context + 1) phones
-    origins: np.ndarray  # the state from which each state was split
+_RAREST = 1e-7  # the probability of a word that the unigram lacks
 
 
-def add_context(phones: Acceptor, context: int) -> InContext:
-    """Split states by the phones that lead to them. ``context`` is 1 or 2."""
-    arcs, origins, histories = _expand_contexts(
-        *phones.by_source(), phones.starts.astype(np.int64), context
-    )
-    shifts = _PHONE_BITS * np.arange(2 * context)[::-1]
-    remembered = (histories[:, None] >> shifts & (1 << _PHONE_BITS) - 1).astype(np.int16)
-    windows = np.column_stack([remembered[arcs["source"]], arcs["label"].astype(np.int16)])
-    centres = np.where(windows[:, context] == BOUNDARY, EPSILON, windows[:, context])
-    arcs["label"] = np.where(arcs["label"] < 0, arcs["label"], centres)
-    return InContext(Acceptor(arcs, len(origins), np.arange(len(phones.starts))), windows, origins)
+@dataclass(frozen=True)
+class GraphCompiler:
+    vocabulary: Vocabulary
+    hmm: Hmm
+    tree: Tree
 
+    def training_graphs(
+        self, transcripts: Sequence[Sequence[str]], phone_lm: np.ndarray | None = None
+    ) -> list[Graph]:
+        """A graph of each transcript's pronunciations, all compiled in one go.
 
-@kernel
-def _expand_contexts(
-    arcs: np.ndarray, splits: np.ndarray, starts: np.ndarray, context: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    # Adding 0 widens to int64, so that every state is the same type of tuple.
-    mask = (1 << 2 * context * _PHONE_BITS) - 1
-    states = [(start, BOUNDARY + 0, NO_WORD + 0) for start in starts]  # with history, waiting word
-    numbers = {state: number for number, state in enumerate(states)}
-    result, count, source = np.empty_like(arcs), 0, 0
-    while source < len(states):
-        state, history, waiting = states[source]
-        for arc in arcs[splits[state] : splits[state + 1]]:
-            if count == len(result):
-                grown = np.empty(2 * count, arcs.dtype)
-                grown[:count] = result
-                result = grown
-            result[count] = arc
-            made, count = result[count], count + 1
-            made.source = source
-            if arc.label == FINAL:
-                continue
-            target = (arc.target + 0, history, waiting)
-            if arc.label != EPSILON:
-                longer = (history << _PHONE_BITS | arc.label) & mask
-                target = (arc.target + 0, longer, arc.word + 0 if context > 1 else NO_WORD)
-                made.word = waiting if context > 1 else arc.word
-            made.target = numbers.setdefault(target, len(states))
-            if made.target == len(states):
-                states.append(target)
-        source += 1
-    table = np.array(states)
-    return result[:count], table[:, 0], table[:, 1]
+        With a ``phone_lm``, a path scores as it does in the :meth:`phone_graph` of that LM.
+        """
+        words = transcript_acceptor([self.vocabulary.encode(words) for words in transcripts])
+        phones = add_context(self._phones(words), self._context)
+        if phone_lm is not None:
+            weigh_phones(phones, phone_lm)
+        return _graphs(expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree))
 
+    def phone_graph(self, phone_lm: np.ndarray) -> Graph:
+        """The graph of all the phone sequences that a phone bigram allows."""
+        return self._minimal(pad_end(bigram_acceptor(phone_lm), self._context))
 
-# --- From phones in context to HMM states.
+    def decoding_graph(self, grammar: Grammar) -> Graph:
+        """The static graph of an n-gram model. As in Kaldi, a path may always back off."""
+        return self._minimal(self._phones(in_whole_words(grammar.acceptor(), self.vocabulary)))
 
+    def _minimal(self, acceptor: Acceptor) -> Graph:
+        phones = add_context(minimise(acceptor), self._context)
+        states = expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree)
+        return _graphs(minimise(states, apart=phones.origins))[0]
 
-def expand_hmms(phones: Acceptor, windows: np.ndarray, hmm: Hmm, tree: Tree) -> Acceptor:
-    """Replace each phone's arc by its HMM. An epsilon leaves it, with the arc's word.
+    @property
+    def _context(self) -> int:
+        # Monophones look ahead too: backing off before a word's last phone lets all the words
+        # that end alike share the arcs into the next word.
+        return max(1, self.tree.context)
 
-    The arcs of one state differ only in right context, and share their HMM states for as long
-    as their tied states agree.
-    """
-    labels = phones.arcs["label"]
-    parts, num_states = [phones.arcs[labels < 0]], phones.num_states
-    for chosen in (hmm.is_speech(labels), ~hmm.is_speech(labels) & (labels >= 0)):
-        if chosen.any():
-            made, num_states = _expand_hmms(
-                phones.arcs.compress(chosen), windows[chosen], hmm, tree, num_states
-            )
-            parts += made
-    return Acceptor(join_arcs(parts), num_states, phones.starts)
-
-
-def _depths(topology: Topology) -> list[int]:
-    """For each state, the highest distribution that a path may have used by then."""
-    depths = list(topology.distributions)
-    for _ in depths:
-        for source, target in moves(topology):
-            if OUTSIDE not in (source, target):
-                depths[target] = max(depths[target], depths[source])
-    return depths
-
-
-def _expand_hmms(
-    phones: np.ndarray, windows: np.ndarray, hmm: Hmm, tree: Tree, num_states: int
-) -> tuple[list[np.ndarray], int]:
-    """Expand arcs that have one topology, numbering new states from ``num_states``."""
-    topology = hmm.topology(phones["label"][0])
-    depths = _depths(topology)
-    tied, levels, parents = [], [], phones["source"]
-    for distribution in range(max(depths) + 1):
-        tied.append(tree.tied_states(windows, np.full(len(phones), distribution)))
-        levels.append(share_prefix(parents, tied[-1], phones["score"]))
-        parents = levels[-1][0]
-    firsts = num_states + np.cumsum([0, *(len(levels[depth][1]) for depth in depths)])
-
-    def place(state: int, arcs: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
-        """Where these arcs are in an HMM state, and how much of their score is paid by then."""
-        nodes, _, scores = levels[depths[state]]
-        return firsts[state] + nodes[arcs], scores[nodes[arcs]]
-
-    parts = []
-    for number, (source, target) in enumerate(moves(topology)):
-        chosen = slice(None) if target == OUTSIDE else levels[depths[target]][1]
-        arcs = phones if isinstance(chosen, slice) else phones.take(chosen)
-        transitions = hmm.entries[arcs["label"]] + number
-        cost = hmm.config.transition_scale * hmm.log_probabilities[transitions]
-        start, paid = (arcs["source"], 0.0) if source == OUTSIDE else place(source, chosen)
-        if target == OUTSIDE:
-            end, due = arcs["target"], arcs["score"]
-            columns = {"label": EPSILON, "word": arcs["word"], "other": arcs["other"] + cost}
+    def _phones(self, words: Acceptor) -> Acceptor:
+        phones = spell_out(words, self.vocabulary)
+        usual = self.hmm.config.silence_probability
+        if (pauses := self.vocabulary.pause_probabilities(usual)) is None:
+            phones = allow_silence(phones, words.num_states, usual)
         else:
-            end, due = place(target, chosen)
-            labels = tied[topology.distributions[target]][chosen]
-            columns = {"label": labels, "transition": transitions, "other": cost}
-        parts.append(make_arcs(start, target=end, score=due - paid + cost, **columns))
-    return parts, int(firsts[-1])
+            phones = allow_silence_by_word(phones, words.num_states, pauses)
+        return pad_end(phones, self._context)
 
 
-# --- From words to phones: the lexicon, and optional silence.
+class TranscriptGraphs(NamedTuple):
+    """Several graphs end to end, with the fields of :class:`Graph`. Transitions cost nothing."""
+
+    splits: np.ndarray  # graph -> its arcs
+    arcs: np.ndarray
+    words: np.ndarray
+    transitions: np.ndarray
+    lm_scores: np.ndarray
+
+    @staticmethod
+    def of(compiler: GraphCompiler, transcripts: Sequence[Sequence[str]]) -> "TranscriptGraphs":
+        free = replace(compiler.hmm, log_probabilities=np.zeros(compiler.hmm.num_transitions))
+        graphs = replace(compiler, hmm=free).training_graphs(transcripts)
+        columns = (
+            [getattr(graph, name) for graph in graphs] for name in TranscriptGraphs._fields[1:]
+        )
+        splits = splits_of([len(graph.arcs) for graph in graphs])
+        return TranscriptGraphs(splits, *map(np.concatenate, columns))
+
+    def scored(self, hmm: Hmm) -> list[Graph]:
+        """Return the graphs that the compiler would give with the probabilities of ``hmm``."""
+        costs = hmm.config.transition_scale * hmm.log_probabilities
+        arcs = self.arcs.copy()
+        _add_costs(
+            *(self.splits, arcs, arcs.view(np.float32), self.transitions),
+            *(costs, costs[hmm.exits], hmm.begins_phone),
+        )
+        columns = (arcs, self.words, self.transitions, self.lm_scores)
+        spans = pairwise(self.splits.tolist())
+        return [Graph(*(column[first:end] for column in columns)) for first, end in spans]
+
+
+def in_whole_words(words: Acceptor, vocabulary: Vocabulary) -> Acceptor:
+    """An n-gram over pieces allows any order of them once it backs off. This one does not."""
+    if vocabulary.subwords is None:
+        return words
+    columns = (words.arcs["source"], words.arcs["target"], words.arcs["label"])
+    kept, sources, targets = follow_words(*columns, words.starts, vocabulary)
+    arcs, states = words.arcs[kept], np.unique([*(2 * words.starts), *targets[targets >= 0]])
+    arcs["source"] = np.searchsorted(states, sources)
+    arcs["target"] = np.where(arcs["label"] == FINAL, NOWHERE, np.searchsorted(states, targets))
+    return Acceptor(arcs, len(states), np.searchsorted(states, 2 * words.starts))
+
+
+def follow_words(
+    sources: np.ndarray,
+    targets: np.ndarray,
+    labels: np.ndarray,
+    starts: np.ndarray,
+    vocabulary: Vocabulary,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split each state in two: ``2 * state`` lies between words, and the next one inside a word.
+
+    Returns the arcs that a path can take, each with its new source and target. Pauses and
+    epsilons leave a path where it is, but only a script without spaces pauses inside a word.
+    """
+    order = np.argsort(sources, kind="stable")
+    size = int(max(sources.max(), targets.max())) + 1
+    splits, reached = splits_of_rows(sources, size), np.zeros(2 * size, bool)
+    found, pending = [], 2 * starts
+    while len(pending):
+        reached[pending] = True
+        chosen, arcs = expand(splits, pending // 2)
+        arcs, origins = order[arcs], pending[chosen]
+        label, inside = labels[arcs], origins % 2 == 1
+        is_unit, unit = label > NO_WORD, label.clip(0)
+        is_allowed = np.where(is_unit, inside != vocabulary.begins_word[unit], True)
+        is_allowed &= ~(inside & (label == FINAL))
+        is_allowed &= ~(inside & (label == NO_WORD)) | vocabulary.pauses_inside_words
+        ends = 2 * targets[arcs] + np.where(is_unit, ~vocabulary.ends_word[unit], inside)
+        found.append(np.stack([arcs, origins, ends])[:, is_allowed])
+        following = np.unique(ends[is_allowed & (label != FINAL)])
+        pending = following[~reached[following]]
+    arcs, origins, ends = np.concatenate(found, axis=1)
+    return arcs, origins, ends
 
 
 def spell_out(words: Acceptor, vocabulary: Vocabulary) -> Acceptor:
@@ -239,11 +238,132 @@ def pad_end(phones: Acceptor, count: int) -> Acceptor:
     return phones
 
 
-# --- A phone bigram for lattice-free MMI: log probabilities, (phones, phones), or -inf.
-#
-# Row BOUNDARY starts an utterance, and column BOUNDARY ends it.
+class InContext(NamedTuple):
+    acceptor: Acceptor  # its labels are the centres of the windows
+    windows: np.ndarray  # (arcs, 2 * context + 1) phones
+    origins: np.ndarray  # the state from which each state was split
 
-_RAREST = 1e-7  # the probability of a word that the unigram lacks
+
+def add_context(phones: Acceptor, context: int) -> InContext:
+    """Split states by the phones that lead to them. ``context`` is 1 or 2."""
+    arcs, origins, histories = _expand_contexts(
+        *phones.by_source(), phones.starts.astype(np.int64), context
+    )
+    shifts = _PHONE_BITS * np.arange(2 * context)[::-1]
+    remembered = (histories[:, None] >> shifts & (1 << _PHONE_BITS) - 1).astype(np.int16)
+    windows = np.column_stack([remembered[arcs["source"]], arcs["label"].astype(np.int16)])
+    centres = np.where(windows[:, context] == BOUNDARY, EPSILON, windows[:, context])
+    arcs["label"] = np.where(arcs["label"] < 0, arcs["label"], centres)
+    return InContext(Acceptor(arcs, len(origins), np.arange(len(phones.starts))), windows, origins)
+
+
+@kernel
+def _expand_contexts(
+    arcs: np.ndarray, splits: np.ndarray, starts: np.ndarray, context: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    # Adding 0 widens to int64, so that every state is the same type of tuple.
+    mask = (1 << 2 * context * _PHONE_BITS) - 1
+    states = [(start, BOUNDARY + 0, NO_WORD + 0) for start in starts]  # with history, waiting word
+    numbers = {state: number for number, state in enumerate(states)}
+    result, count, source = np.empty_like(arcs), 0, 0
+    while source < len(states):
+        state, history, waiting = states[source]
+        for arc in arcs[splits[state] : splits[state + 1]]:
+            if count == len(result):
+                grown = np.empty(2 * count, arcs.dtype)
+                grown[:count] = result
+                result = grown
+            result[count] = arc
+            made, count = result[count], count + 1
+            made.source = source
+            if arc.label == FINAL:
+                continue
+            target = (arc.target + 0, history, waiting)
+            if arc.label != EPSILON:
+                longer = (history << _PHONE_BITS | arc.label) & mask
+                target = (arc.target + 0, longer, arc.word + 0 if context > 1 else NO_WORD)
+                made.word = waiting if context > 1 else arc.word
+            made.target = numbers.setdefault(target, len(states))
+            if made.target == len(states):
+                states.append(target)
+        source += 1
+    table = np.array(states)
+    return result[:count], table[:, 0], table[:, 1]
+
+
+def expand_hmms(phones: Acceptor, windows: np.ndarray, hmm: Hmm, tree: Tree) -> Acceptor:
+    """Replace each phone's arc by its HMM. An epsilon leaves it, with the arc's word.
+
+    The arcs of one state differ only in right context, and share their HMM states for as long
+    as their tied states agree.
+    """
+    labels = phones.arcs["label"]
+    parts, num_states = [phones.arcs[labels < 0]], phones.num_states
+    for chosen in (hmm.is_speech(labels), ~hmm.is_speech(labels) & (labels >= 0)):
+        if chosen.any():
+            made, num_states = _expand_hmms(
+                phones.arcs.compress(chosen), windows[chosen], hmm, tree, num_states
+            )
+            parts += made
+    return Acceptor(join_arcs(parts), num_states, phones.starts)
+
+
+def _expand_hmms(
+    phones: np.ndarray, windows: np.ndarray, hmm: Hmm, tree: Tree, num_states: int
+) -> tuple[list[np.ndarray], int]:
+    """Expand arcs that have one topology, numbering new states from ``num_states``."""
+    topology = hmm.topology(phones["label"][0])
+    depths = _depths(topology)
+    tied, levels, parents = [], [], phones["source"]
+    for distribution in range(max(depths) + 1):
+        tied.append(tree.tied_states(windows, np.full(len(phones), distribution)))
+        levels.append(share_prefix(parents, tied[-1], phones["score"]))
+        parents = levels[-1][0]
+    firsts = num_states + np.cumsum([0, *(len(levels[depth][1]) for depth in depths)])
+
+    def place(state: int, arcs: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Where these arcs are in an HMM state, and how much of their score is paid by then."""
+        nodes, _, scores = levels[depths[state]]
+        return firsts[state] + nodes[arcs], scores[nodes[arcs]]
+
+    parts = []
+    for number, (source, target) in enumerate(moves(topology)):
+        chosen = slice(None) if target == OUTSIDE else levels[depths[target]][1]
+        arcs = phones if isinstance(chosen, slice) else phones.take(chosen)
+        transitions = hmm.entries[arcs["label"]] + number
+        cost = hmm.config.transition_scale * hmm.log_probabilities[transitions]
+        start, paid = (arcs["source"], 0.0) if source == OUTSIDE else place(source, chosen)
+        if target == OUTSIDE:
+            end, due = arcs["target"], arcs["score"]
+            columns = {"label": EPSILON, "word": arcs["word"], "other": arcs["other"] + cost}
+        else:
+            end, due = place(target, chosen)
+            labels = tied[topology.distributions[target]][chosen]
+            columns = {"label": labels, "transition": transitions, "other": cost}
+        parts.append(make_arcs(start, target=end, score=due - paid + cost, **columns))
+    return parts, int(firsts[-1])
+
+
+def _depths(topology: Topology) -> list[int]:
+    """For each state, the highest distribution that a path may have used by then."""
+    depths = list(topology.distributions)
+    for _ in depths:
+        for source, target in moves(topology):
+            if OUTSIDE not in (source, target):
+                depths[target] = max(depths[target], depths[source])
+    return depths
+
+
+def _graphs(acceptor: Acceptor) -> list[Graph]:
+    return [
+        Graph(
+            pack_arcs(arcs["source"], arcs["target"], arcs["label"], arcs["score"]),
+            np.ascontiguousarray(arcs["word"]),
+            np.ascontiguousarray(arcs["transition"]),
+            arcs["score"] - arcs["other"],
+        )
+        for arcs in separate(remove_epsilons(acceptor))
+    ]
 
 
 def phone_bigram(unigram: Grammar, vocabulary: Vocabulary, hmm: Hmm) -> np.ndarray:
@@ -290,154 +410,6 @@ def weigh_phones(phones: InContext, bigram: np.ndarray) -> None:
     arcs, (previous, read) = phones.acceptor.arcs, phones.windows[:, -2:].T
     is_phone = (read >= 0) & ((read != BOUNDARY) | (previous != BOUNDARY))
     arcs["score"], arcs["other"] = np.where(is_phone, bigram[previous, read], 0), 0
-
-
-# --- Keeps only the paths on which pieces add up to whole words.
-
-
-def follow_words(
-    sources: np.ndarray,
-    targets: np.ndarray,
-    labels: np.ndarray,
-    starts: np.ndarray,
-    vocabulary: Vocabulary,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Split each state in two: ``2 * state`` lies between words, and the next one inside a word.
-
-    Returns the arcs that a path can take, each with its new source and target. Pauses and
-    epsilons leave a path where it is, but only a script without spaces pauses inside a word.
-    """
-    order = np.argsort(sources, kind="stable")
-    size = int(max(sources.max(), targets.max())) + 1
-    splits, reached = splits_of_rows(sources, size), np.zeros(2 * size, bool)
-    found, pending = [], 2 * starts
-    while len(pending):
-        reached[pending] = True
-        chosen, arcs = expand(splits, pending // 2)
-        arcs, origins = order[arcs], pending[chosen]
-        label, inside = labels[arcs], origins % 2 == 1
-        is_unit, unit = label > NO_WORD, label.clip(0)
-        is_allowed = np.where(is_unit, inside != vocabulary.begins_word[unit], True)
-        is_allowed &= ~(inside & (label == FINAL))
-        is_allowed &= ~(inside & (label == NO_WORD)) | vocabulary.pauses_inside_words
-        ends = 2 * targets[arcs] + np.where(is_unit, ~vocabulary.ends_word[unit], inside)
-        found.append(np.stack([arcs, origins, ends])[:, is_allowed])
-        following = np.unique(ends[is_allowed & (label != FINAL)])
-        pending = following[~reached[following]]
-    arcs, origins, ends = np.concatenate(found, axis=1)
-    return arcs, origins, ends
-
-
-def in_whole_words(words: Acceptor, vocabulary: Vocabulary) -> Acceptor:
-    """An n-gram over pieces allows any order of them once it backs off. This one does not."""
-    if vocabulary.subwords is None:
-        return words
-    columns = (words.arcs["source"], words.arcs["target"], words.arcs["label"])
-    kept, sources, targets = follow_words(*columns, words.starts, vocabulary)
-    arcs, states = words.arcs[kept], np.unique([*(2 * words.starts), *targets[targets >= 0]])
-    arcs["source"] = np.searchsorted(states, sources)
-    arcs["target"] = np.where(arcs["label"] == FINAL, NOWHERE, np.searchsorted(states, targets))
-    return Acceptor(arcs, len(states), np.searchsorted(states, 2 * words.starts))
-
-
-# --- Training and decoding graphs, by one route: words, phones, context, HMM states.
-
-
-@dataclass(frozen=True)
-class GraphCompiler:
-    vocabulary: Vocabulary
-    hmm: Hmm
-    tree: Tree
-
-    def training_graphs(
-        self, transcripts: Sequence[Sequence[str]], phone_lm: np.ndarray | None = None
-    ) -> list[Graph]:
-        """A graph of each transcript's pronunciations, all compiled in one go.
-
-        With a ``phone_lm``, a path scores as it does in the :meth:`phone_graph` of that LM.
-        """
-        words = transcript_acceptor([self.vocabulary.encode(words) for words in transcripts])
-        phones = add_context(self._phones(words), self._context)
-        if phone_lm is not None:
-            weigh_phones(phones, phone_lm)
-        return _graphs(expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree))
-
-    def phone_graph(self, phone_lm: np.ndarray) -> Graph:
-        """The graph of all the phone sequences that a phone bigram allows."""
-        return self._minimal(pad_end(bigram_acceptor(phone_lm), self._context))
-
-    def decoding_graph(self, grammar: Grammar) -> Graph:
-        """The static graph of an n-gram model. As in Kaldi, a path may always back off."""
-        return self._minimal(self._phones(in_whole_words(grammar.acceptor(), self.vocabulary)))
-
-    def _minimal(self, acceptor: Acceptor) -> Graph:
-        phones = add_context(minimise(acceptor), self._context)
-        states = expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree)
-        return _graphs(minimise(states, apart=phones.origins))[0]
-
-    @property
-    def _context(self) -> int:
-        # Monophones look ahead too: backing off before a word's last phone lets all the words
-        # that end alike share the arcs into the next word.
-        return max(1, self.tree.context)
-
-    def _phones(self, words: Acceptor) -> Acceptor:
-        phones = spell_out(words, self.vocabulary)
-        usual = self.hmm.config.silence_probability
-        if (pauses := self.vocabulary.pause_probabilities(usual)) is None:
-            phones = allow_silence(phones, words.num_states, usual)
-        else:
-            phones = allow_silence_by_word(phones, words.num_states, pauses)
-        return pad_end(phones, self._context)
-
-
-def _graphs(acceptor: Acceptor) -> list[Graph]:
-    return [
-        Graph(
-            pack_arcs(arcs["source"], arcs["target"], arcs["label"], arcs["score"]),
-            np.ascontiguousarray(arcs["word"]),
-            np.ascontiguousarray(arcs["transition"]),
-            arcs["score"] - arcs["other"],
-        )
-        for arcs in separate(remove_epsilons(acceptor))
-    ]
-
-
-# --- The graphs of transcripts apart from the HMMs' probabilities, which training keeps changing.
-#
-# All else in them stays as it is for as long as the tree does, so they are compiled only once.
-
-
-class TranscriptGraphs(NamedTuple):
-    """Several graphs end to end, with the fields of :class:`Graph`. Transitions cost nothing."""
-
-    splits: np.ndarray  # graph -> its arcs
-    arcs: np.ndarray
-    words: np.ndarray
-    transitions: np.ndarray
-    lm_scores: np.ndarray
-
-    @staticmethod
-    def of(compiler: GraphCompiler, transcripts: Sequence[Sequence[str]]) -> "TranscriptGraphs":
-        free = replace(compiler.hmm, log_probabilities=np.zeros(compiler.hmm.num_transitions))
-        graphs = replace(compiler, hmm=free).training_graphs(transcripts)
-        columns = (
-            [getattr(graph, name) for graph in graphs] for name in TranscriptGraphs._fields[1:]
-        )
-        splits = splits_of([len(graph.arcs) for graph in graphs])
-        return TranscriptGraphs(splits, *map(np.concatenate, columns))
-
-    def scored(self, hmm: Hmm) -> list[Graph]:
-        """Return the graphs that the compiler would give with the probabilities of ``hmm``."""
-        costs = hmm.config.transition_scale * hmm.log_probabilities
-        arcs = self.arcs.copy()
-        _add_costs(
-            *(self.splits, arcs, arcs.view(np.float32), self.transitions),
-            *(costs, costs[hmm.exits], hmm.begins_phone),
-        )
-        columns = (arcs, self.words, self.transitions, self.lm_scores)
-        spans = pairwise(self.splits.tolist())
-        return [Graph(*(column[first:end] for column in columns)) for first, end in spans]
 
 
 @kernel

@@ -13,19 +13,20 @@ from combo.common.jit import kernel
 from combo.common.ragged import expand, splits_of_rows
 from combo.common.storage import Packable, storable
 
-# --- The graph that both engines search: an FSA in k2's layout, free of epsilons.
-
 Kind = TypeVar("Kind", bound="Fsa")
 
 FINAL = -1  # the label of every arc into the final state, and of no other
 
+EPSILON = -2
+NOWHERE = -1  # the target of a final arc
 
-def pack_arcs(
-    sources: np.ndarray, targets: np.ndarray, labels: np.ndarray, scores: np.ndarray
-) -> np.ndarray:
-    """Arcs in k2's layout: (arcs, 4) int32, the last column holding the bits of a float32."""
-    columns = [sources, targets, labels, scores.astype(np.float32).view(np.int32)]
-    return np.stack([column.astype(np.int32, copy=False) for column in columns], axis=1)
+# ``score`` is the whole weight. Along a path, ``other`` adds up to the part that is not the LM's.
+ARC = np.dtype(
+    [(name, np.int32) for name in ("source", "target", "label", "word", "transition")]
+    + [(name, np.float32) for name in ("score", "other")]
+)
+
+_SCORE_QUANTUM = 1e-4  # closer scores count as equal when states are merged
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +136,12 @@ class PackedGraph:
         return graph
 
 
-def _decompressed(data: np.ndarray) -> np.ndarray:
-    values = np.empty(zstandard.frame_content_size(data.data) // 4, np.int32)
-    zstandard.ZstdDecompressor().stream_reader(data.data).readinto(values.data)
-    return values
+def pack_arcs(
+    sources: np.ndarray, targets: np.ndarray, labels: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    """Arcs in k2's layout: (arcs, 4) int32, the last column holding the bits of a float32."""
+    columns = [sources, targets, labels, scores.astype(np.float32).view(np.int32)]
+    return np.stack([column.astype(np.int32, copy=False) for column in columns], axis=1)
 
 
 def check_labels(graphs: Iterable[Graph], num_scores: int) -> None:
@@ -147,34 +150,10 @@ def check_labels(graphs: Iterable[Graph], num_scores: int) -> None:
     require(needed <= num_scores, f"The graph needs {needed} scores a frame, not {num_scores}.")
 
 
-# --- The weighted acceptor that graphs are while they are compiled, and the operations on it.
-#
-# Weights move only within a word's or a phone's own arcs, and paths are never merged, so every
-# operation keeps the set of paths and their scores. Best paths and summed posteriors both hold.
-
-EPSILON = -2
-NOWHERE = -1  # the target of a final arc
-
-# ``score`` is the whole weight. Along a path, ``other`` adds up to the part that is not the LM's.
-ARC = np.dtype(
-    [(name, np.int32) for name in ("source", "target", "label", "word", "transition")]
-    + [(name, np.float32) for name in ("score", "other")]
-)
-
-_SCORE_QUANTUM = 1e-4  # closer scores count as equal when states are merged
-
-
-def make_arcs(source: np.ndarray, **columns: np.ndarray | float) -> np.ndarray:
-    """Arcs with the given columns, and zeros in the rest."""
-    arcs = np.zeros(len(source), ARC)
-    for name, values in {"source": source, **columns}.items():
-        arcs[name] = values
-    return arcs
-
-
-def join_arcs(parts: list[np.ndarray]) -> np.ndarray:
-    """As raw bytes, since NumPy copies records field by field. So does indexing; ``take`` not."""
-    return np.concatenate([part.view(f"V{ARC.itemsize}") for part in parts]).view(ARC)
+def _decompressed(data: np.ndarray) -> np.ndarray:
+    values = np.empty(zstandard.frame_content_size(data.data) // 4, np.int32)
+    zstandard.ZstdDecompressor().stream_reader(data.data).readinto(values.data)
+    return values
 
 
 @dataclass(frozen=True)
@@ -191,13 +170,17 @@ class Acceptor:
         return _sort_by_source(self.arcs, splits), splits
 
 
-@kernel
-def _sort_by_source(arcs: np.ndarray, splits: np.ndarray) -> np.ndarray:
-    result, places = np.empty_like(arcs), splits.copy()
-    for arc in arcs:
-        result[places[arc.source]] = arc
-        places[arc.source] += 1
-    return result
+def make_arcs(source: np.ndarray, **columns: np.ndarray | float) -> np.ndarray:
+    """Arcs with the given columns, and zeros in the rest."""
+    arcs = np.zeros(len(source), ARC)
+    for name, values in {"source": source, **columns}.items():
+        arcs[name] = values
+    return arcs
+
+
+def join_arcs(parts: list[np.ndarray]) -> np.ndarray:
+    """As raw bytes, since NumPy copies records field by field. So does indexing; ``take`` not."""
+    return np.concatenate([part.view(f"V{ARC.itemsize}") for part in parts]).view(ARC)
 
 
 def share_prefix(
@@ -259,6 +242,24 @@ def minimise(acceptor: Acceptor, apart: np.ndarray | None = None) -> Acceptor:
     return Acceptor(arcs, len(examples), classes[acceptor.starts])
 
 
+def separate(acceptor: Acceptor) -> list[np.ndarray]:
+    """The arcs of each acceptor, numbered from its start, with one final state at the end.
+
+    States that the search visits together get near numbers, which the CPU's cache rewards.
+    """
+    arcs, splits = _renumber(*acceptor.by_source(), acceptor.starts.astype(np.int64))
+    return np.split(arcs[: splits[-1]], splits[1:-1])
+
+
+@kernel
+def _sort_by_source(arcs: np.ndarray, splits: np.ndarray) -> np.ndarray:
+    result, places = np.empty_like(arcs), splits.copy()
+    for arc in arcs:
+        result[places[arc.source]] = arc
+        places[arc.source] += 1
+    return result
+
+
 @kernel
 def _mix(value: np.uint64) -> np.uint64:
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -293,15 +294,6 @@ def _refine(
         for arc in range(splits[state], splits[state + 1]):
             refined[state] += _mix(signatures[arc] + hashes[targets[arc]])
     return refined
-
-
-def separate(acceptor: Acceptor) -> list[np.ndarray]:
-    """The arcs of each acceptor, numbered from its start, with one final state at the end.
-
-    States that the search visits together get near numbers, which the CPU's cache rewards.
-    """
-    arcs, splits = _renumber(*acceptor.by_source(), acceptor.starts.astype(np.int64))
-    return np.split(arcs[: splits[-1]], splits[1:-1])
 
 
 @kernel

@@ -18,10 +18,15 @@ from combo.language.ngram_estimation import pruned
 
 log = logging.getLogger(__name__)
 
-# --- Word-level acceptors: of a back-off n-gram model, and of transcripts.
-
 _IMPOSSIBLE = -98.0  # ARPA files write a probability of zero as a log10 of -99
 _ARC = np.dtype([*((name, np.int32) for name in ("source", "label", "target")), ("score", float)])
+
+MOST_NGRAMS = 400_000  # each makes about 20 arcs of the graph, and 5 kB while that is compiled
+_FEWEST_LONGER = 0.25  # the share of those that is left to bigrams and up, whatever the words
+
+_MOST_ITERATIONS = 200
+_TOLERANCE = 1e-6
+_INERTIA = 0.2  # without which a model that is nearly one cycle would not settle
 
 
 @storable
@@ -103,56 +108,12 @@ class Grammar:
         return Acceptor(arcs, len(self.splits) - 1, np.array([self.start]))
 
 
-class _Histories:
-    """The states of an n-gram model: its histories of each length, numbered as they are added."""
-
-    def __init__(self, model: NgramModel) -> None:
-        self.count, self._model = 0, model
-        self._orders: list[tuple[int, Rows]] = []  # by length, each with its first state
-
-    def add(self, histories: np.ndarray) -> np.ndarray:
-        """The state of each of these, which are a word longer than the last."""
-        rows, places = Rows.distinct(histories)
-        self._orders.append((first := self.count, rows))
-        self.count = max(1, first + len(rows.tokens))
-        return first + places
-
-    def settle(self, histories: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Back off at once from a history that nothing follows: the states, and what that costs."""
-        states, scores = np.zeros(len(histories), np.int32), np.zeros(len(histories))
-        pending = np.arange(len(histories))
-        for length in reversed(range(1, min(histories.shape[1] + 1, len(self._orders)))):
-            (first, rows), suffixes = self._orders[length], histories[pending, -length:]
-            is_absent = (places := rows.find(suffixes)) == ABSENT
-            states[pending[~is_absent]] = first + places[~is_absent]
-            pending = pending[is_absent]
-            scores[pending] += self._model.backoffs(suffixes[is_absent])
-        return states, scores
-
-    def backoff_arcs(self) -> list[np.ndarray]:
-        parts = []
-        for first, rows in self._orders[1:]:
-            targets, scores = self.settle(rows.tokens[:, 1:])
-            scores += self._model.backoffs(rows.tokens)
-            parts.append(_arcs(first + np.arange(len(targets)), EPSILON, targets, scores))
-        return parts
-
-
-def _arcs(sources: np.ndarray, *columns: np.ndarray | float) -> np.ndarray:
-    arcs = np.empty(len(sources), _ARC)
-    arcs["source"], arcs["label"], arcs["target"], arcs["score"] = sources, *columns
-    return arcs
-
-
 def transcript_acceptor(transcripts: Sequence[Sequence[int]]) -> Acceptor:
     """A chain of words for each transcript."""
     labels = np.array([label for words in transcripts for label in (*words, FINAL)])
     states = np.arange(len(labels))
     arcs = make_arcs(states, target=np.where(labels == FINAL, NOWHERE, states + 1), label=labels)
     return Acceptor(arcs, len(states), splits_of([len(words) + 1 for words in transcripts])[:-1])
-
-
-# --- A user's grammar, in the numbers of a vocabulary.
 
 
 def closed_grammar(arcs: Sequence[WordArc], vocabulary: Vocabulary) -> Grammar:
@@ -200,7 +161,18 @@ def renumbered(grammar: Grammar, old: Vocabulary, new: Vocabulary) -> Grammar:
     return replace(grammar, labels=labels)
 
 
-# --- From the acceptor of an n-gram model back to its n-grams.
+def for_search(grammar: Grammar, vocabulary: Vocabulary) -> Grammar:
+    """``grammar`` itself, unless it must be pruned."""
+    size = len(grammar.labels) - (len(grammar.splits) - 2)  # each history has an arc to back off
+    if grammar.closed or size <= MOST_NGRAMS:
+        return grammar
+    model = ngrams_of(grammar, vocabulary.words)
+    longer = max(MOST_NGRAMS - len(model.ngrams[0]), round(_FEWEST_LONGER * MOST_NGRAMS))
+    if (smaller := pruned(model, longer)) is model:
+        return grammar
+    kept = sum(map(len, smaller.ngrams))
+    log.info(f"Searching with {kept:,} of the {size:,} n-grams, and rescoring with all of them.")
+    return Grammar.build(smaller, vocabulary)
 
 
 def ngrams_of(grammar: Grammar, words: Sequence[str]) -> NgramModel:
@@ -232,46 +204,6 @@ def ngrams_of(grammar: Grammar, words: Sequence[str]) -> NgramModel:
     return NgramModel(tables)
 
 
-def _log10(scores: np.ndarray) -> np.ndarray:
-    return scores.astype(float) / math.log(10)
-
-
-def _states_of_suffixes(tokens: np.ndarray, orders: list[tuple[Rows, np.ndarray]]) -> np.ndarray:
-    """Of each row's longest proper suffix that is a history."""
-    found = np.zeros(len(tokens), np.int64)
-    for length, (histories, states) in enumerate(orders, 1):
-        places = histories.find(tokens[:, -length:])
-        found[places != ABSENT] = states[places[places != ABSENT]]
-    return found
-
-
-# --- A language model that is too large for a graph is pruned for the search, and rescores after.
-
-MOST_NGRAMS = 400_000  # each makes about 20 arcs of the graph, and 5 kB while that is compiled
-_FEWEST_LONGER = 0.25  # the share of those that is left to bigrams and up, whatever the words
-
-
-def for_search(grammar: Grammar, vocabulary: Vocabulary) -> Grammar:
-    """``grammar`` itself, unless it must be pruned."""
-    size = len(grammar.labels) - (len(grammar.splits) - 2)  # each history has an arc to back off
-    if grammar.closed or size <= MOST_NGRAMS:
-        return grammar
-    model = ngrams_of(grammar, vocabulary.words)
-    longer = max(MOST_NGRAMS - len(model.ngrams[0]), round(_FEWEST_LONGER * MOST_NGRAMS))
-    if (smaller := pruned(model, longer)) is model:
-        return grammar
-    kept = sum(map(len, smaller.ngrams))
-    log.info(f"Searching with {kept:,} of the {size:,} n-grams, and rescoring with all of them.")
-    return Grammar.build(smaller, vocabulary)
-
-
-# --- Moves a back-off model's scores along its paths, until they are probabilities again.
-
-_MOST_ITERATIONS = 200
-_TOLERANCE = 1e-6
-_INERTIA = 0.2  # without which a model that is nearly one cycle would not settle
-
-
 def normalised(grammar: Grammar) -> Grammar:
     """The same score for each sentence, with one total for the words after every history.
 
@@ -283,6 +215,60 @@ def normalised(grammar: Grammar) -> Grammar:
     weights = np.log(_eigenvector(_backoff_model(grammar, sources, targets)))
     scores = grammar.scores + weights[targets] - weights[sources]
     return replace(grammar, scores=scores.astype(np.float32))
+
+
+class _Histories:
+    """The states of an n-gram model: its histories of each length, numbered as they are added."""
+
+    def __init__(self, model: NgramModel) -> None:
+        self.count, self._model = 0, model
+        self._orders: list[tuple[int, Rows]] = []  # by length, each with its first state
+
+    def add(self, histories: np.ndarray) -> np.ndarray:
+        """The state of each of these, which are a word longer than the last."""
+        rows, places = Rows.distinct(histories)
+        self._orders.append((first := self.count, rows))
+        self.count = max(1, first + len(rows.tokens))
+        return first + places
+
+    def settle(self, histories: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Back off at once from a history that nothing follows: the states, and what that costs."""
+        states, scores = np.zeros(len(histories), np.int32), np.zeros(len(histories))
+        pending = np.arange(len(histories))
+        for length in reversed(range(1, min(histories.shape[1] + 1, len(self._orders)))):
+            (first, rows), suffixes = self._orders[length], histories[pending, -length:]
+            is_absent = (places := rows.find(suffixes)) == ABSENT
+            states[pending[~is_absent]] = first + places[~is_absent]
+            pending = pending[is_absent]
+            scores[pending] += self._model.backoffs(suffixes[is_absent])
+        return states, scores
+
+    def backoff_arcs(self) -> list[np.ndarray]:
+        parts = []
+        for first, rows in self._orders[1:]:
+            targets, scores = self.settle(rows.tokens[:, 1:])
+            scores += self._model.backoffs(rows.tokens)
+            parts.append(_arcs(first + np.arange(len(targets)), EPSILON, targets, scores))
+        return parts
+
+
+def _arcs(sources: np.ndarray, *columns: np.ndarray | float) -> np.ndarray:
+    arcs = np.empty(len(sources), _ARC)
+    arcs["source"], arcs["label"], arcs["target"], arcs["score"] = sources, *columns
+    return arcs
+
+
+def _log10(scores: np.ndarray) -> np.ndarray:
+    return scores.astype(float) / math.log(10)
+
+
+def _states_of_suffixes(tokens: np.ndarray, orders: list[tuple[Rows, np.ndarray]]) -> np.ndarray:
+    """Of each row's longest proper suffix that is a history."""
+    found = np.zeros(len(tokens), np.int64)
+    for length, (histories, states) in enumerate(orders, 1):
+        places = histories.find(tokens[:, -length:])
+        found[places != ABSENT] = states[places[places != ABSENT]]
+    return found
 
 
 def _backoff_model(grammar: Grammar, sources: np.ndarray, targets: np.ndarray) -> BackoffModel:

@@ -19,17 +19,6 @@ OUTSIDE = -1  # the state from which a phone is entered, and to which it is left
 _PRIOR_COUNT = 1.0  # added to every transition, so that none gets a probability of zero
 
 
-def moves(topology: Topology) -> list[tuple[int, int]]:
-    """The (source, target) of a phone's transitions, in the order of their numbers."""
-    size = len(topology.successors)
-    inner = [
-        (source, target if target < size else OUTSIDE)
-        for source, targets in enumerate(topology.successors)
-        for target in targets
-    ]
-    return [(OUTSIDE, 0), *inner]
-
-
 class Transitions(NamedTuple):
     """Columns with one entry for each transition."""
 
@@ -145,3 +134,14 @@ class Hmm:
                 source, state = state, min(s for s in topology.successors[state] if s > state)
             paths.append(path)
         return paths
+
+
+def moves(topology: Topology) -> list[tuple[int, int]]:
+    """The (source, target) of a phone's transitions, in the order of their numbers."""
+    size = len(topology.successors)
+    inner = [
+        (source, target if target < size else OUTSIDE)
+        for source, targets in enumerate(topology.successors)
+        for target in targets
+    ]
+    return [(OUTSIDE, 0), *inner]

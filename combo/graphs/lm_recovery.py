@@ -14,14 +14,12 @@ from combo.graphs.hmm import Hmm
 from combo.graphs.vocabulary import NO_WORD, SILENCE
 from combo.language.ngram import END, START, NgramModel
 
-# --- The ways through a decoding graph from one word to the next, with a pause between them.
-#
-# On such a way the graph backs off at one place, a *fan*: the arcs from one state into the pause,
-# or with quinphones into the word's last phone. Its *levels* are the states of the language model
-# along which a history backs off. Removing epsilons left them in that order, each with its arcs
-# sorted by tied state.
-
 NO_FAN = -1
+
+_NOISE = 2e-3  # in the score of a word's path, from rounding and from merging states
+
+History = tuple[str, ...]
+_Found = dict[History, tuple[float, int]]  # each n-gram's score, and the fan that it leads to
 
 
 class Paths(NamedTuple):
@@ -114,6 +112,31 @@ class WordPaths:
         return self.from_arcs(self._arcs[places], origins, -self._totals[fans][origins])
 
 
+def recover_grammar(graph: Graph, compiler: GraphCompiler) -> Grammar | None:
+    """What ``compiler`` made ``graph`` from, or ``None`` if the graph does not show it.
+
+    That takes pauses between words, and HMMs that begin with their first distribution.
+    """
+    hmm, words = compiler.hmm.config, compiler.vocabulary.words
+    if not hmm.silence_probability or hmm.speech.distributions[0] or hmm.silence.distributions[0]:
+        return None
+    paths = WordPaths(graph, compiler.hmm, compiler.tree.context)
+    unigrams = dict(_ngrams([()], paths.unigrams(), words))
+    openings, start_score = _first_words(paths, unigrams, words)
+    depths: dict[History, int] = {(): 0}
+    orders = [unigrams, openings | _longer(unigrams, depths, paths, words)]
+    while orders[-1]:
+        orders.append(_longer(orders[-1], depths, paths, words))
+    tables = [
+        {
+            ngram: ((score + start_score * (ngram[-1] == END)) / math.log(10), 0.0)
+            for ngram, (score, _) in order.items()
+        }
+        for order in orders[:-1]
+    ]
+    return normalised(Grammar.build(NgramModel(tables), compiler.vocabulary))
+
+
 def _straight_on(hmm: Hmm) -> np.ndarray:
     """The transitions that enter a phone, or lead to the nearest later state."""
     table = hmm.transitions
@@ -138,39 +161,6 @@ def _ways_out(graph: Graph, goals: np.ndarray, usable: np.ndarray) -> tuple[np.n
 def _firsts(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
     """Where each distinct pair first occurs, in the pairs' order."""
     return np.unique(major.astype(np.int64) << 32 | minor, return_index=True)[1]
-
-
-# --- The n-gram model in a decoding graph, for checkpoints of format 1, which hold no other copy.
-
-_NOISE = 2e-3  # in the score of a word's path, from rounding and from merging states
-
-History = tuple[str, ...]
-_Found = dict[History, tuple[float, int]]  # each n-gram's score, and the fan that it leads to
-
-
-def recover_grammar(graph: Graph, compiler: GraphCompiler) -> Grammar | None:
-    """What ``compiler`` made ``graph`` from, or ``None`` if the graph does not show it.
-
-    That takes pauses between words, and HMMs that begin with their first distribution.
-    """
-    hmm, words = compiler.hmm.config, compiler.vocabulary.words
-    if not hmm.silence_probability or hmm.speech.distributions[0] or hmm.silence.distributions[0]:
-        return None
-    paths = WordPaths(graph, compiler.hmm, compiler.tree.context)
-    unigrams = dict(_ngrams([()], paths.unigrams(), words))
-    openings, start_score = _first_words(paths, unigrams, words)
-    depths: dict[History, int] = {(): 0}
-    orders = [unigrams, openings | _longer(unigrams, depths, paths, words)]
-    while orders[-1]:
-        orders.append(_longer(orders[-1], depths, paths, words))
-    tables = [
-        {
-            ngram: ((score + start_score * (ngram[-1] == END)) / math.log(10), 0.0)
-            for ngram, (score, _) in order.items()
-        }
-        for order in orders[:-1]
-    ]
-    return normalised(Grammar.build(NgramModel(tables), compiler.vocabulary))
 
 
 def _longer(

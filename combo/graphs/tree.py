@@ -12,8 +12,6 @@ from combo.graphs.hmm import Hmm
 from combo.graphs.vocabulary import BOUNDARY, POSITIONS, SILENCE
 from combo.language.spelling import DIACRITIC
 
-# --- The tying tree: from a phone in context, and one of its distributions, to a tied state.
-
 LEAF = -1
 
 
@@ -85,24 +83,6 @@ class Tree:
         return _descend(self.nodes, self.questions, roots, windows)
 
 
-@kernel
-def _descend(
-    nodes: np.ndarray, questions: np.ndarray, roots: np.ndarray, windows: np.ndarray
-) -> np.ndarray:
-    states = np.empty(len(roots), np.int32)
-    centre = windows.shape[1] // 2
-    for row, node in enumerate(roots):
-        while nodes[node, 1] != LEAF:
-            phone = windows[row, centre + nodes[node, 0]]
-            answer = questions[nodes[node, 1], SILENCE if phone == BOUNDARY else phone]
-            node = nodes[node, 2 if answer else 3]
-        states[row] = nodes[node, 2]
-    return states
-
-
-# --- Phones that differ only in their diacritics, such as the tones of a vowel.
-
-
 def families(inventory: Sequence[str]) -> np.ndarray:
     """For each phone, the first that has the same letters under its diacritics."""
     firsts: dict[str, int] = {}
@@ -117,6 +97,21 @@ def diacritic_sets(inventory: Sequence[str]) -> list[np.ndarray]:
     by_family = [family == first for first in np.flatnonzero(np.bincount(family) > 1)]
     by_mark = [np.array([mark in own for own in marks]) for mark in sorted(set().union(*marks))]
     return by_family + by_mark
+
+
+@kernel
+def _descend(
+    nodes: np.ndarray, questions: np.ndarray, roots: np.ndarray, windows: np.ndarray
+) -> np.ndarray:
+    states = np.empty(len(roots), np.int32)
+    centre = windows.shape[1] // 2
+    for row, node in enumerate(roots):
+        while nodes[node, 1] != LEAF:
+            phone = windows[row, centre + nodes[node, 0]]
+            answer = questions[nodes[node, 1], SILENCE if phone == BOUNDARY else phone]
+            node = nodes[node, 2 if answer else 3]
+        states[row] = nodes[node, 2]
+    return states
 
 
 def _decomposed(name: str) -> str:

@@ -30,12 +30,6 @@ NO_WORD, UNKNOWN_WORD = 0, 1
 _INNER_PAUSES = 0.2  # the share of pieces that end a word, where the script does not show which
 
 
-def phone_inventory(lexicon: Lexicon) -> list[str]:
-    """The base phones of a lexicon, after silence and spoken noise."""
-    used = {phone for variants in lexicon.values() for each in variants for phone in each.phones}
-    return [*NON_SPEECH, *sorted(used - set(NON_SPEECH))]
-
-
 @storable
 @dataclass(frozen=True, eq=False)
 class Vocabulary:
@@ -170,3 +164,9 @@ class Vocabulary:
     def first_pronunciation(self, word: int) -> np.ndarray:
         variant = self.variant_splits[word]
         return self.phones[self.phone_splits[variant] : self.phone_splits[variant + 1]]
+
+
+def phone_inventory(lexicon: Lexicon) -> list[str]:
+    """The base phones of a lexicon, after silence and spoken noise."""
+    used = {phone for variants in lexicon.values() for each in variants for phone in each.phones}
+    return [*NON_SPEECH, *sorted(used - set(NON_SPEECH))]
