@@ -1,6 +1,12 @@
 """Back-off n-gram language models as arrays, so that millions of n-grams fit in memory.
 
-A word is a token: its place in a list that all the tables of a model share. Scores are log10.
+An :class:`NgramModel` holds what an ARPA file does, with one :class:`NgramTable` for each order,
+and :func:`read_arpa` reads one. Its scores are log10, as ARPA's are. A word is a *token*: its index
+in a list that all the tables of a model share.
+
+A :class:`BackoffModel` is such a model as an automaton, for code that steps through it token by
+token. ``ngram_estimation`` estimates, mixes and prunes models, and ``combo.graphs.grammar`` makes G
+of one.
 """
 
 import logging
@@ -26,7 +32,7 @@ START = "<s>"
 END = "</s>"
 NEVER = -99.0  # how ARPA writes the logarithm of zero
 
-_LEAST_LEFT = 1e-6
+_LEAST_LEFT = 1e-6  # the floor of the probability that a history leaves for backing off
 
 _SPECIAL = (UNKNOWN, START, END)
 _COUNT = re.compile(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,18})", re.IGNORECASE)
@@ -38,7 +44,7 @@ _ROUNDING = 1e-3  # toolkits write log probabilities slightly above zero
 
 @dataclass(frozen=True, eq=False)
 class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
-    """The n-grams of one length. It reads as a mapping from words to score and back-off weight."""
+    """The n-grams of one order. It reads as a mapping from words to score and back-off weight."""
 
     words: Sequence[str]
     tokens: np.ndarray  # (n-grams, length) int32
@@ -46,10 +52,11 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
     backoffs: np.ndarray
 
     def take(self, rows: np.ndarray) -> "NgramTable":
+        """Return a table of the rows that these indices, or this mask, select."""
         return NgramTable(self.words, self.tokens[rows], self.scores[rows], self.backoffs[rows])
 
     def without_repeats(self) -> tuple["NgramTable", "NgramTable"]:
-        """The likeliest entry of each n-gram, and the other entries."""
+        """Return a table of the likeliest entry of each n-gram, and one of the other entries."""
         distinct, groups = Rows.distinct(self.tokens)
         if len(distinct.tokens) == len(self):
             return self, self.take(groups[:0])
@@ -59,6 +66,7 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
 
     @cached_property
     def rows(self) -> Rows:
+        """Return an index in which many n-grams are looked up at once by their tokens."""
         return Rows(self.tokens)
 
     def __len__(self) -> int:
@@ -68,68 +76,92 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
         return (tuple(self.words[token] for token in row) for row in self.tokens.tolist())
 
     def __getitem__(self, ngram: tuple[str, ...]) -> tuple[float, float]:
-        row = self._places[ngram]
+        row = self._row_of_ngram[ngram]
         return float(self.scores[row]), float(self.backoffs[row])
 
     @cached_property
-    def _places(self) -> dict[tuple[str, ...], int]:
+    def _row_of_ngram(self) -> dict[tuple[str, ...], int]:
         return {ngram: row for row, ngram in enumerate(self)}
 
 
 @dataclass(init=False)
 class NgramModel:
-    """``ngrams[n - 1]`` holds the n-grams. It may be made from plain mappings too."""
+    """A back-off model, in which ``ngrams[n - 1]`` holds the n-grams.
+
+    It may be made from plain mappings too, from words to their score and back-off weight.
+
+    >>> model = NgramModel([{("yes",): (-0.3, 0.0), ("</s>",): (-0.3, 0.0)}])
+    >>> model.words, model.ngrams[0]["yes",]
+    (['yes', '</s>'], (-0.3, 0.0))
+    """
 
     ngrams: list[NgramTable]
 
     def __init__(self, ngrams: Sequence[Mapping[tuple[str, ...], tuple[float, float]]]) -> None:
-        tables = [each for each in ngrams if isinstance(each, NgramTable)]
-        is_packed = len(tables) == len(ngrams) and len({id(each.words) for each in tables}) == 1
+        tables = [table for table in ngrams if isinstance(table, NgramTable)]
+        is_packed = len(tables) == len(ngrams) and len({id(table.words) for table in tables}) == 1
         self.ngrams = tables if is_packed else _packed(ngrams)
 
     @property
     def words(self) -> Sequence[str]:
+        """Return the word of each token."""
         return self.ngrams[0].words
 
     def renamed(self, names: Sequence[str], words: Sequence[str] = ()) -> "NgramModel":
-        """With ``names`` in place of its words, and tokens that begin with those of ``words``."""
+        """Return the same model with other words, or with other tokens for them.
+
+        Args:
+            names: The new word for each token. Of n-grams that become alike, the likeliest stays.
+            words: The words that get the first tokens, so that two models can share theirs.
+        """
         words = list(dict.fromkeys([*words, *names]))
-        places = {word: token for token, word in enumerate(words)}
-        new = np.array([places[name] for name in names], np.int32)
-        tables = [NgramTable(words, new[t.tokens], t.scores, t.backoffs) for t in self.ngrams]
-        has_merged = len(set(names)) < len(names)
-        return NgramModel([each.without_repeats()[0] if has_merged else each for each in tables])
+        token_of = {word: token for token, word in enumerate(words)}
+        new_tokens = np.array([token_of[name] for name in names], np.int32)
+        tables = [
+            NgramTable(words, new_tokens[table.tokens], table.scores, table.backoffs)
+            for table in self.ngrams
+        ]
+        if len(set(names)) < len(names):
+            tables = [table.without_repeats()[0] for table in tables]
+        return NgramModel(tables)
 
     def with_unigrams(self, words: Sequence[str], score: float) -> "NgramModel":
-        """With words that it has no n-gram for. Nothing is normalised again."""
+        """Return the model with a unigram of ``score`` for each new word, and not renormalised."""
         unigrams, *longer = self.renamed(self.words, [*self.words, *words]).ngrams
         tokens = np.arange(len(self.words), len(unigrams.words), dtype=np.int32)
-        more = NgramTable(
+        extended = NgramTable(
             unigrams.words,
             np.concatenate([unigrams.tokens, tokens[:, None]]),
             np.append(unigrams.scores, np.full(len(tokens), score)),
             np.append(unigrams.backoffs, np.zeros(len(tokens))),
         )
-        return NgramModel([more, *longer])
+        return NgramModel([extended, *longer])
 
     def backoffs(self, histories: np.ndarray) -> np.ndarray:
-        """The weight of backing off from each row of tokens."""
+        """Return the log10 back-off weight of each row of tokens, which is 0 if it is absent."""
         if histories.shape[1] >= len(self.ngrams):
             return np.zeros(len(histories))
         table = self.ngrams[histories.shape[1] - 1]
         return np.append(table.backoffs, 0.0)[table.rows.find(histories)]
 
     def probabilities(self, ngrams: np.ndarray) -> np.ndarray:
-        """Of each row's last token after the others. It is zero for a word that the model lacks."""
+        """Return the probability of each row's last token after the others, backing off exactly.
+
+        ``ngrams`` is (rows, length). The result is zero for ``<s>``, and for a word that the model
+        lacks.
+        """
         ngrams = ngrams[:, -len(self.ngrams) :]
         table = self.ngrams[ngrams.shape[1] - 1]
         rows = table.rows.find(ngrams)
         scores = np.append(table.scores, NEVER)[rows]
-        found = np.where(scores > NEVER, 10**scores, 0.0)
+        probabilities = np.where(scores > NEVER, 10**scores, 0.0)
         if ngrams.shape[1] > 1:
-            left = ngrams[is_absent := rows == ABSENT]
-            found[is_absent] = 10 ** self.backoffs(left[:, :-1]) * self.probabilities(left[:, 1:])
-        return np.where(ngrams[:, -1] == self._start, 0.0, found)
+            is_absent = rows == ABSENT
+            absent = ngrams[is_absent]
+            probabilities[is_absent] = 10 ** self.backoffs(absent[:, :-1]) * self.probabilities(
+                absent[:, 1:]
+            )
+        return np.where(ngrams[:, -1] == self._start, 0.0, probabilities)
 
     @cached_property
     def _start(self) -> int:
@@ -138,7 +170,10 @@ class NgramModel:
 
 @dataclass(frozen=True)
 class BackoffModel:
-    """Arcs are sorted by source, then by token. Scores are natural logs."""
+    """A back-off model as an automaton, in which many tokens are looked up at once.
+
+    Arcs are sorted by source, then by token. Scores are natural logs.
+    """
 
     sources: np.ndarray
     tokens: np.ndarray  # from 0
@@ -152,20 +187,22 @@ class BackoffModel:
         return _key(self.sources, self.tokens)
 
     def find(self, states: np.ndarray, tokens: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The arc that reads each token, and its score with that of any back-off before it.
+        """Read one token from each state, backing off only where the state has no arc for it.
 
-        Where there is none, they are ``ABSENT`` and minus infinity.
+        Returns:
+            The arc that reads each token, and its score with that of any back-off before it. Where
+            there is no such arc, they are ``ABSENT`` and minus infinity.
         """
         arcs, scores = np.full(len(states), ABSENT), np.zeros(len(states))
         pending = np.flatnonzero(states != ABSENT)
         states = states[pending]
         while len(pending):
             keys = _key(states, tokens[pending])
-            places = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
-            found = self._keys[places] == keys
-            arcs[pending[found]] = places[found]
-            goes_on = ~found & (self.fallbacks[states] != ABSENT)
-            pending, states = pending[goes_on], states[goes_on]
+            candidates = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+            is_match = self._keys[candidates] == keys
+            arcs[pending[is_match]] = candidates[is_match]
+            backs_off = ~is_match & (self.fallbacks[states] != ABSENT)
+            pending, states = pending[backs_off], states[backs_off]
             scores[pending] += self.backoffs[states]
             states = self.fallbacks[states]
         return arcs, np.where(arcs == ABSENT, -np.inf, scores + self.scores[arcs])
@@ -181,7 +218,15 @@ def read_arpa(
     """Read an ARPA file of any order, with its words spelt as in ``vocabulary``.
 
     N-grams with other words stay. Of n-grams that differ only in spelling, the likeliest stays.
-    ``adds_words`` says that the caller will add the other words to the vocabulary.
+
+    Args:
+        vocabulary: The lexicon's words. Unless it is empty, the words that only one side has are
+            reported.
+        adds_words: The caller will add the model's other words to the vocabulary, so those are not
+            reported.
+
+    Raises:
+        InputError: The file is malformed or truncated, or shares no word with the vocabulary.
     """
     tokens = _WordNumbers(vocabulary, spelling)
     with Faults() as faults:
@@ -201,19 +246,27 @@ def read_arpa(
 
 
 def logarithms(probabilities: np.ndarray) -> np.ndarray:
+    """Return the log10 of probabilities, with ``NEVER`` for zero."""
     return np.log10(probabilities.clip(min=10**NEVER)).clip(min=NEVER)
 
 
 def left_over(histories: np.ndarray, probabilities: np.ndarray, count: int = 0) -> np.ndarray:
-    """What each of ``count`` histories leaves to other words than those of its n-grams."""
+    """Return the probability that each history leaves to the words that it has no n-gram for.
+
+    Args:
+        histories: The number of each n-gram's history.
+        probabilities: The probability of each n-gram.
+        count: The number of histories, if the last ones may have no n-gram.
+    """
     return (1 - np.bincount(histories, probabilities, count)).clip(min=_LEAST_LEFT)
 
 
 def _packed(orders: Sequence[Mapping[tuple[str, ...], tuple[float, float]]]) -> list[NgramTable]:
+    """Return tables with shared tokens, from a mapping for each order."""
     words = list(dict.fromkeys(word for order in orders for ngram in order for word in ngram))
-    places, tables = {word: token for token, word in enumerate(words)}, []
+    token_of, tables = {word: token for token, word in enumerate(words)}, []
     for length, order in enumerate(orders, 1):
-        tokens = np.array([places[word] for ngram in order for word in ngram], np.int32)
+        tokens = np.array([token_of[word] for ngram in order for word in ngram], np.int32)
         scores, backoffs = np.array(list(order.values()), float).reshape(-1, 2).T
         tables.append(NgramTable(words, tokens.reshape(-1, length), scores, backoffs))
     return tables
@@ -224,7 +277,7 @@ def _key(states: np.ndarray, tokens: np.ndarray) -> np.ndarray:
 
 
 class _WordNumbers(dict[str, int]):
-    """Numbers a file's words by their spelling in the vocabulary, working each out only once."""
+    """The token of each word of a file, by its spelling in the vocabulary, worked out only once."""
 
     def __init__(self, vocabulary: Collection[str], spelling: Spelling) -> None:
         self.numbers: dict[str, int] = {}  # by that spelling
@@ -248,7 +301,7 @@ class _Section:
         self.order, self.lines, self.tokens, self.weights = order, 0, array("i"), array("d")
 
     def add(self, line: str, tokens: _WordNumbers) -> None:
-        """Raises ``ValueError`` for a line that is no n-gram."""
+        """Add a line's n-gram, or raise ``ValueError`` if it holds none."""
         self.lines += 1
         fields = _fields(line, self.order)
         self.weights.extend(_parse_weights(fields, self.order))
@@ -259,13 +312,14 @@ class _Section:
         tokens = np.asarray(self.tokens).reshape(-1, self.order)
         table, repeats = NgramTable(words, tokens, scores.clip(max=0), backoffs).without_repeats()
         heading = f"{path}: repeated {self.order}-grams, of which the likeliest is kept"
-        report(heading, [" ".join(each) for each in repeats])
+        report(heading, [" ".join(ngram) for ngram in repeats])
         return table
 
 
 def _read_sections(
     path: Path, encoding: str | None, tokens: _WordNumbers, faults: Faults
 ) -> dict[int, _Section]:
+    """Return the n-grams of each order, and add malformed lines and wrong counts to ``faults``."""
     lines = iterate_lines(read_text(path, encoding), path)
     if not any(line.lower() == "\\data\\" for _, line in lines):  # consumes any preamble
         raise input_error(path, "there is no \\data\\ line, so this is not an ARPA file")
@@ -293,25 +347,28 @@ def _read_sections(
     else:
         raise input_error(path, "the ARPA file is truncated: there is no \\end\\ line")
     for order, expected in declared.items():
-        found = sections[order].lines if order in sections else 0
-        if found < expected:
-            faults.add(path, f"truncated: {expected} {order}-grams are declared, {found} present")
-        elif found > expected:
-            log.warning("%s: %d %d-grams are declared, %d present", path, expected, order, found)
+        present = sections[order].lines if order in sections else 0
+        if present < expected:
+            faults.add(path, f"truncated: {expected} {order}-grams are declared, {present} present")
+        elif present > expected:
+            log.warning("%s: %d %d-grams are declared, %d present", path, expected, order, present)
     return sections
 
 
 def _fields(line: str, order: int) -> list[str]:
-    """Toolkits part fields at ASCII spaces alone, so a word may hold a no-break space, or be one.
+    """Split the line of an n-gram into its fields.
 
+    Toolkits part fields at ASCII spaces alone, so a word may hold a no-break space, or be one.
     Such spaces part fields only where the line makes no sense otherwise.
     """
     plain = line.split()
     if line.isascii():
         return plain
     fields = _FIELD.findall(line)
-    hides_backoff = len(fields) == order + 1 == len(plain) - 1 and _BACKOFF.fullmatch(plain[-1])
-    return plain if hides_backoff or len(fields) <= order or fields[0] != plain[0] else fields
+    if len(fields) <= order or fields[0] != plain[0]:
+        return plain
+    hides_one_field = len(fields) == order + 1 and len(plain) == order + 2
+    return plain if hides_one_field and _BACKOFF.fullmatch(plain[-1]) else fields
 
 
 def _parse_weights(fields: list[str], order: int) -> tuple[float, float]:

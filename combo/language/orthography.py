@@ -1,4 +1,9 @@
-"""From ``corpus.letters`` and the other settings of spelling to a rule."""
+"""Choosing a spelling rule from the user's settings.
+
+``letters``, ``case``, ``language`` and ``noise`` serve every verb. A corpus may also name letters
+that make one sound, in ``corpus.digraphs`` or in a letter-to-sound file. Where there is a
+checkpoint, its rule holds, and the settings are only checked against it.
+"""
 
 import logging
 import re
@@ -20,7 +25,7 @@ _LONGEST_GROUP = 12  # characters
 
 
 class SpellingSettings(Protocol):
-    """As a user gives them. None leaves the choice to a checkpoint, or else to the default."""
+    """The settings as a user gives them. None leaves the choice to a checkpoint or the default."""
 
     letters: str | None
     case: str | None
@@ -31,23 +36,26 @@ class SpellingSettings(Protocol):
 def choose_spelling(
     settings: SpellingSettings, trained: Spelling | None = None, prefix: str = "corpus."
 ) -> Spelling:
-    """The rule that ``settings`` give, or that of a checkpoint, ``trained``.
+    """Return the rule that the settings give, or else a checkpoint's.
 
-    A checkpoint's words and phones were made by its rule, so a setting may only repeat that
-    rule or add noise patterns to it. ``prefix`` is how messages name the settings.
+    Args:
+        trained: The checkpoint's rule, if there is one. Its words and phones were made by that
+            rule, so a setting may only repeat it or add noise patterns to it.
+        prefix: What stands before the settings' keys in messages.
     """
     noise = noise_patterns(settings.noise)
-    given = Spelling(settings.letters or "", settings.case or "fold", settings.language, noise)
-    language = given.language
-    if language and (language not in DOTLESS_I or (trained or given).case == "keep"):
+    requested = Spelling(settings.letters or "", settings.case or "fold", settings.language, noise)
+    language = requested.language
+    if language and (language not in DOTLESS_I or (trained or requested).case == "keep"):
         log.info(
             "%slanguage=%s changes nothing here: it matters only where I is folded to ı.",
-            *(prefix, settings.language),
+            prefix,
+            settings.language,
         )
     if trained is None:
-        return given
+        return requested
     agrees = {
-        "letters": set(given.letters) <= set(trained.letters),
+        "letters": set(requested.letters) <= set(trained.letters),
         "case": settings.case in (None, trained.case),
         "language": not language or (language in DOTLESS_I) == (trained.language in DOTLESS_I),
     }
@@ -58,28 +66,30 @@ def choose_spelling(
             f"checkpoint was trained with, where {key} is {getattr(trained, key) or 'not set'}. "
             "Leave the setting out, or train again with it.",
         )
-    return replace(trained, noise=(*trained.noise, *given.noise))
+    return replace(trained, noise=(*trained.noise, *requested.noise))
 
 
 def corpus_spelling(config: CorpusConfig, trained: Spelling | None = None) -> Spelling:
     """Return the rule of :func:`choose_spelling`, with the settings that only a corpus has."""
     spelling = choose_spelling(config, trained)
-    named = with_letter_groups(spelling, config)
+    with_groups = _with_letter_groups(spelling, config)
     if trained is None:
-        spelling = named
+        spelling = with_groups
     else:
-        differing = [letters for letters, _ in sorted(set(named.sounds) - set(trained.sounds))]
+        differing = [
+            letters for letters, _ in sorted(set(with_groups.sounds) - set(trained.sounds))
+        ]
         require(
             not differing,
             "corpus.digraphs or corpus.letter_to_sound differs from the spelling rule that the "
             f"checkpoint was trained with, for {', '.join(differing)}. "
             "Leave the setting out, or train again with it.",
         )
-    both = set((config.punctuation or "").replace("’", "'")) & set(spelling.letters)
+    conflicting = set((config.punctuation or "").replace("’", "'")) & set(spelling.letters)
     source = "the checkpoint's spelling rule" if trained else "another setting"
     require(
-        not both,
-        f"corpus.punctuation has {' '.join(sorted(both))}, which {source} makes a letter.",
+        not conflicting,
+        f"corpus.punctuation has {' '.join(sorted(conflicting))}, which {source} makes a letter.",
     )
     return spelling
 
@@ -96,12 +106,12 @@ def report_letter_groups(words: Iterable[str], spelling: Spelling, config: Corpu
         report(f"{config.letter_to_sound}: letters that it lacks, which are phones too", unlisted)
 
 
-def with_letter_groups(spelling: Spelling, config: CorpusConfig) -> Spelling:
+def _with_letter_groups(spelling: Spelling, config: CorpusConfig) -> Spelling:
     """Return ``spelling`` with the groups that the settings name. Their marks become letters."""
     sounds = {name: name for name in map(spelling.fold, digraph_names(config.digraphs))}
     if config.letter_to_sound:
         path = Path(config.letter_to_sound).expanduser()
-        sounds |= read_letter_to_sound(path, config.encoding, spelling)
+        sounds |= _read_letter_to_sound(path, config.encoding, spelling)
     marks = "".join(
         character
         for character in "".join(sounds)
@@ -110,7 +120,7 @@ def with_letter_groups(spelling: Spelling, config: CorpusConfig) -> Spelling:
     return replace(spelling, letters=spelling.letters + marks, sounds=tuple(sounds.items()))
 
 
-def read_letter_to_sound(path: Path, encoding: str | None, spelling: Spelling) -> dict[str, str]:
+def _read_letter_to_sound(path: Path, encoding: str | None, spelling: Spelling) -> dict[str, str]:
     """Read a file as Elpis has it: on each line some letters, a space, and their phones.
 
     Returns:
@@ -119,10 +129,11 @@ def read_letter_to_sound(path: Path, encoding: str | None, spelling: Spelling) -
     sounds: dict[str, str] = {}
     with Faults() as faults:
         for number, line in read_lines(path, encoding):
-            if not (fields := compose(_COMMENT.sub("", line)).split()):
+            fields = compose(_COMMENT.sub("", line)).split()
+            if not fields:
                 continue
             letters, phones = spelling.fold(fields[0]), fields[1:]
-            if cause := _fault(letters, phones, sounds.get(letters)):
+            if cause := _fault_of_line(letters, phones, sounds.get(letters)):
                 faults.add(f"{path}:{number}", f"{fields[0]} {cause}")
             else:
                 sounds[letters] = " ".join(phones)
@@ -131,7 +142,7 @@ def read_letter_to_sound(path: Path, encoding: str | None, spelling: Spelling) -
     return sounds
 
 
-def _fault(letters: str, phones: list[str], earlier: str | None) -> str | None:
+def _fault_of_line(letters: str, phones: list[str], earlier: str | None) -> str | None:
     """Return what is wrong with a line, if anything is."""
     if not phones:
         return "has no sound. Write the letters, a space and their sound, as in `ng ŋ`"

@@ -1,4 +1,12 @@
-"""Completes the lexicon and the language model that a corpus's own files give."""
+"""Making a lexicon and a language model that agree, from whichever files a user has.
+
+For training, :func:`complete_lexicon` adds the words that a corpus's lexicon lacks, and
+:func:`complete_language` estimates or extends its language model. A Kaldi recipe does this in its
+``prepare_dict`` and ``train_lm`` scripts.
+
+For a trained recogniser, :func:`read_changes` reads the new words, text, ARPA file or grammar from
+which its graph is to be rebuilt.
+"""
 
 import logging
 from collections import Counter
@@ -29,6 +37,8 @@ File = str | PathLike[str] | None
 
 
 class Language(NamedTuple):
+    """A corpus's lexicon and language model, which spell their words alike."""
+
     lexicon: Lexicon
     model: NgramModel
     sentences: Sequence[Sequence[str]] | None  # from which the model was estimated, if it was
@@ -42,9 +52,17 @@ def complete_lexicon(
     transcripts: Iterable[str],
     spelling: Spelling,
 ) -> tuple[Lexicon, list[list[str]]]:
-    """The lexicon with all the words that it is to gain, and the sentences of ``corpus.text``.
+    """Add the words of the language model, of the transcripts and of ``corpus.text`` to a lexicon.
 
-    ``has_file`` says whether the lexicon is from one. ``transcripts`` are train's, as written.
+    A lexicon from a file gains the first two only with ``corpus.guess_pronunciations``.
+
+    Args:
+        has_file: Whether the lexicon is from a file.
+        model: The corpus's ARPA model, if it has one.
+        transcripts: The training transcripts.
+
+    Returns:
+        The larger lexicon, and the sentences of ``corpus.text`` as that spells them.
     """
     pronouncer, guess = Pronouncer(lexicon, spelling), config.guess_pronunciations
     if guess or not has_file:
@@ -59,7 +77,7 @@ def complete_lexicon(
     if config.text:
         # A lexicon of letters gains no guess here, so that subwords can still spell all of it.
         path = Path(config.text).expanduser()
-        sentences = read_sentences(path, config.encoding, pronouncer, not pronouncer.is_spelt)
+        sentences = _read_sentences(path, config.encoding, pronouncer, not pronouncer.is_spelt)
     if len(pronouncer.lexicon) == len(lexicon):
         warn_unused(config, ["guess_pronunciations"], "there is no word to guess")
     pronouncer.report_guesses()
@@ -74,12 +92,17 @@ def complete_language(
     text: Sequence[Sequence[str]],
     spelling: Spelling,
 ) -> Language:
-    """``model`` is the corpus's ARPA file, if it has one, and ``transcripts`` are train's.
+    """Estimate a language model if the corpus has none, or else mix any extra text into its own.
 
-    ``text`` is the sentences that :func:`complete_lexicon` gave.
+    Args:
+        model: The corpus's ARPA model, if it has one.
+        transcripts: The words of each training transcript.
+        text: The sentences that :func:`complete_lexicon` gave.
     """
     if model is None:
-        source = "the training transcripts" + f" and {config.text}" * bool(text)
+        source = "the training transcripts"
+        if text:
+            source += f" and {config.text}"
         log.info("There is no language model: estimating one from %s.", source)
         sentences = [*transcripts, *text]
         return Language(lexicon, estimate_ngram(sentences, lexicon, config.lm_order), sentences)
@@ -93,6 +116,8 @@ def complete_language(
 
 @dataclass(frozen=True)
 class LanguageFiles:
+    """The files with which a user changes a trained recogniser's words or language model."""
+
     lexicon: Path | None
     text: Path | None
     lm: Path | None
@@ -103,7 +128,7 @@ class LanguageFiles:
     def of(
         lexicon: File, text: File, lm: File, grammar: "File | k2.Fsa", encoding: str | None
     ) -> "LanguageFiles":
-        """From settings as a user gives them."""
+        """Check settings as a user gives them: a lexicon, one source of a model, or both."""
         models = sum(map(bool, (text, lm, grammar)))
         require(lexicon or models, "There is nothing to change. Give lexicon, text, lm or grammar.")
         require(models <= 1, "Give only one of text, lm and grammar.")
@@ -114,7 +139,7 @@ class LanguageFiles:
 
 @dataclass
 class LanguageChanges:
-    """There is at most one of ``sentences``, ``model`` and ``grammar``."""
+    """What :class:`LanguageFiles` hold: at most one of ``sentences``, ``model`` and ``grammar``."""
 
     entries: Lexicon = field(default_factory=dict)  # of new words, and of old ones that gain any
     guesses: Lexicon = field(default_factory=dict)  # those of the entries that are guessed
@@ -127,28 +152,40 @@ class LanguageChanges:
 def read_changes(
     files: LanguageFiles, pronouncer: Pronouncer, phones: Sequence[str]
 ) -> LanguageChanges:
-    """``pronouncer`` has the recogniser's lexicon, and ``phones`` are those that it models."""
+    """Read the files, and pronounce their new words.
+
+    Args:
+        pronouncer: It starts with the recogniser's lexicon, and gains the new words.
+        phones: The phones that the recogniser models.
+    """
     changes, before, encoding = LanguageChanges(), dict(pronouncer.lexicon), files.encoding
     with Faults() as faults:
         if files.lexicon:
             with faults.collecting():
                 changes.listed = read_new_words(files.lexicon, encoding, pronouncer, phones)
         if files.text:
-            changes.sentences = read_sentences(files.text, encoding, pronouncer)
+            changes.sentences = _read_sentences(files.text, encoding, pronouncer)
         if files.lm:
             changes.model = _read_model(files.lm, encoding, pronouncer)
         if files.grammar:
             changes.grammar = read_grammar(files.grammar, encoding, pronouncer)
-    changes.entries = {w: each for w, each in pronouncer.lexicon.items() if each != before.get(w)}
+    changes.entries = {
+        word: variants
+        for word, variants in pronouncer.lexicon.items()
+        if variants != before.get(word)
+    }
     changes.guesses = pronouncer.guesses
     pronouncer.report_guesses()
     return changes
 
 
-def read_sentences(
+def _read_sentences(
     path: Path, encoding: str | None, pronouncer: Pronouncer, guess: bool = True
 ) -> list[list[str]]:
-    """Their new words are added to ``pronouncer``. Any that it cannot pronounce is ``<unk>``."""
+    """Read plain text with a sentence on each line, and add its new words to ``pronouncer``.
+
+    A word that cannot be pronounced becomes ``<unk>``.
+    """
     speller, sentences = Speller(pronouncer.lexicon, pronouncer.spelling), {}
     for number, line in read_lines(path, encoding):
         if line.lower() == "\\data\\":
@@ -178,7 +215,7 @@ def _path(file: File) -> Path | None:
 
 
 def _read_model(path: Path, encoding: str | None, pronouncer: Pronouncer) -> NgramModel:
-    """An ARPA file, whose new words are added to ``pronouncer``."""
+    """Read an ARPA file, and add its new words to ``pronouncer``."""
     model = read_arpa(path, [], encoding, pronouncer.spelling)
     words = [word for (word,) in model.ngrams[0] if not is_marker(word)]
     pronouncer.add(words)

@@ -1,4 +1,15 @@
-"""The rule that says what a word is made of, and when two spellings are the same word."""
+"""The rule that says what a word is made of, and when two spellings are the same word.
+
+A Kaldi recipe normalises its text with scripts of its own. Here one :class:`Spelling` does that for
+transcripts, lexicons and language models alike, and is saved in the checkpoint. It gives each
+character of any script a :class:`Role`, folds words for comparison, and turns their letters into
+phones where there is no lexicon.
+
+A *marker* is a token that stands for silence, noise or an unknown word, such as ``[noise]``. A
+transcriber's *note*, such as ``<dog barks>``, becomes one.
+
+The rule of the oldest checkpoints is frozen in ``format1_spelling``.
+"""
 
 import re
 import unicodedata
@@ -9,11 +20,13 @@ from functools import cache, cached_property
 from itertools import accumulate
 
 from combo.common.storage import storable
+from combo.language import format1_spelling
 
 # Accents and tone marks. Those of Indic and Arabic scripts are not here, since they are vowels.
 DIACRITIC = re.compile("[\u0300-\u036f\u1dc0-\u1dff]")
 _MARKED_LETTER = re.compile(f".{DIACRITIC.pattern}*", re.DOTALL)
 
+# Every model has these phones: no phone at all, silence and spoken noise.
 RESERVED_PHONES = frozenset({"<eps>", "<sil>", "<spn>"})
 
 # Malayalam's final consonants, the chillus, are written with a virama and a joiner, or as one sign.
@@ -40,12 +53,10 @@ _UNSPACED_SCRIPTS = (
     "TAI ",
 )
 
-_BRACKETED = re.compile(r"\[[^\[\]]+\]")
-_WORD_BREAK = re.compile(r"--+|\.\.+|[—―…，。、；：！？;!?]|(?<!\d),|,(?!\d)")
-_FIRST_SPOKEN_SIGNS = "#%&@§"
-_PLAIN = str.maketrans("’ʼ", "''", "\u00ad\u200b\u200e\u200f\u2060")
 
-SILENCE = frozenset({"<s>", "</s>", "<eps>", "<sil>", "!sil", "[sil]", "<silence>", "[silence]"})
+SILENCE_MARKERS = frozenset(
+    {"<s>", "</s>", "<eps>", "<sil>", "!sil", "[sil]", "<silence>", "[silence]"}
+)
 
 _MARKER = re.compile(r"<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\}|\+\+.+\+\+")
 _BRACKETS = ("[]", "<>", "{}", "［］", "＜＞", "｛｝")
@@ -61,6 +72,8 @@ _DIGIT_GROUPING = ",٫٬"
 
 
 class Role(Enum):
+    """What a character does in a word."""
+
     SOUNDED = auto()  # letters, accents, digits and symbols
     SHAPING = auto()  # changes how its neighbours are drawn: part of the word, with no sound
     INNER = auto()  # punctuation that stays inside a word, with no sound, and leaves its ends
@@ -73,6 +86,15 @@ class Role(Enum):
 class Spelling:
     """A corpus's spelling rule. It travels in the checkpoint, and docs/spelling.md describes it.
 
+    Args:
+        letters: The punctuation marks that are letters, such as a colon for length.
+        case: ``fold``, or ``keep`` if capitals tell words apart.
+        language: An ISO 639 code, which decides how capitals pair with small letters.
+        noise: Patterns of transcribers' notes, beside those in brackets. See :class:`NoisePattern`.
+        version: A checkpoint keeps the version that made its words. Version 1 is the rule of
+            ``format1_spelling``, and 2 keeps the two ways to write a Malayalam chillu apart.
+        sounds: Pairs of a group of folded letters and its phones, which stand between spaces.
+
     >>> rule = Spelling(letters=":")
     >>> rule.fold("SO:"), rule.phones("Ali'm")
     ('so:', ('a', 'l', 'i', 'm'))
@@ -80,12 +102,12 @@ class Spelling:
     ('ŋ', 'a', 'k', 's')
     """
 
-    letters: str = ""  # marks that are letters
-    case: str = "fold"  # or keep, if capitals tell words apart
-    language: str | None = None  # an ISO 639 code, for the pairing of capitals and small letters
-    noise: Sequence[str] = ()  # patterns of transcribers' notes, beside those in brackets
-    version: int = 3  # 1 is the rule of checkpoints that hold none, and 2 keeps chillus apart
-    sounds: Sequence[tuple[str, str]] = ()  # folded letters, and their phones between spaces
+    letters: str = ""
+    case: str = "fold"
+    language: str | None = None
+    noise: Sequence[str] = ()
+    version: int = 3
+    sounds: Sequence[tuple[str, str]] = ()
 
     def __post_init__(self) -> None:
         letters = {compose(letter) for letter in self.letters if not letter.isspace()}
@@ -96,13 +118,15 @@ class Spelling:
         object.__setattr__(self, "sounds", tuple(sorted(dict(self.sounds).items())))
 
     def fold(self, word: str) -> str:
-        """The form in which words are compared. Words with the same form are one word."""
+        """Return the form in which words are compared. Words with the same form are one word."""
         if self.version == 1:
-            return fold(word)
+            return format1_spelling.fold(word)
         if not word.isascii():
             word = self.clean(word)
-            word = word if "’" in self.letters else word.replace("’", "'")
-            word = with_atomic_chillus(word) if self.version >= 3 else word
+            if "’" not in self.letters:
+                word = word.replace("’", "'")
+            if self.version >= 3:
+                word = _with_atomic_chillus(word)
         if self.case == "keep":
             return word
         if self.language in DOTLESS_I:
@@ -113,16 +137,16 @@ class Spelling:
         return compose(word.lower().replace("i\u0307", "i").replace("ς", "σ"))
 
     def phones(self, word: str) -> tuple[str, ...]:
-        """The letters of a word, or of part of one, as phones.
+        """Return the letters of a word, or of part of one, as phones.
 
         Each of its :meth:`graphemes` gives its phones whatever its neighbours are: a letter with
         its diacritics is one, a Hangul syllable gives its two or three jamo, and a hyphen gives
         none. Letters that are in ``sounds`` give the phones that they have there.
         """
         if self.version == 1:
-            return first_phones(word)
+            return format1_spelling.phones(word)
         if not self.sounds:
-            return self._own_phones(self.fold(word))
+            return self._letter_phones(self.fold(word))
         graphemes = self.graphemes(self.fold(word))
         return tuple(phone for grapheme in graphemes for phone in self._named_phones(grapheme))
 
@@ -131,7 +155,7 @@ class Spelling:
 
         It is read from the left, and the longest group is taken first.
         """
-        letters = letters_and_chillus(word) if self.version >= 3 else marked_letters(word)
+        letters = _letters_and_chillus(word) if self.version >= 3 else _marked_letters(word)
         if not self.sounds:
             return letters
         graphemes, start = [], 0
@@ -144,46 +168,46 @@ class Spelling:
         return graphemes
 
     def boundaries(self, word: str) -> set[int]:
-        """Return the places at which ``word`` can be cut with no change to its phones."""
+        """Return the offsets at which ``word`` can be cut with no change to its phones."""
         return set(accumulate(map(len, self.graphemes(word)), initial=0))
 
     def role(self, character: str) -> Role:
-        """What a character does in a word."""
+        """Return what a character does in a word under this rule."""
         if self.version == 1:
-            return first_role(character)
-        return Role.SOUNDED if character in self._letters else role_of(character)
+            return Role.INNER if format1_spelling.is_punctuation(character) else Role.SOUNDED
+        return Role.SOUNDED if character in self._letters else _default_role(character)
 
     def clean(self, token: str) -> str:
-        """``token`` composed, and without soft hyphens, direction marks and their like."""
+        """Return the token composed, and without soft hyphens, direction marks and their like."""
         if self.version == 1:
-            return clean(token)
+            return format1_spelling.clean(token)
         if token.isascii() or token.isalnum():
             return compose(token)
-        return compose("".join(each for each in token if self.role(each) is not Role.DROPPED))
+        return compose("".join(char for char in token if self.role(char) is not Role.DROPPED))
 
     def entry(self, word: str) -> str:
-        """A word of a lexicon or a language model as one token: spaces in it become ``_``."""
+        """Return a word of a lexicon or a language model as one token, with ``_`` for spaces."""
         if self.version == 1:
-            return "_".join(compose(word).split())
+            return format1_spelling.entry(word)
         return "_".join(self.clean(word).replace("\u200b", " ").split())
 
     def parts(self, token: str) -> list[str]:
-        """``token`` cut at the marks that part words even with no space beside them."""
+        """Cut a token at the marks that part words even with no space beside them."""
         if self.version == 1:
-            return parts(token)
+            return format1_spelling.parts(token)
         breaks = [index for index in range(len(token)) if self._parts_at(token, index)]
         edges = zip([-1, *breaks], [*breaks, len(token)], strict=True)
         return [token[before + 1 : end] for before, end in edges]
 
     def bare_span(self, token: str) -> tuple[int, int]:
-        """Where ``token`` starts and ends without the punctuation around it."""
+        """Return the start and end of a token without its outer punctuation, or (0, 0)."""
         if token.isalnum():
             return 0, len(token)
         roles = [self.role(character) for character in token]
-        kept = [index for index, role in enumerate(roles) if role is Role.SOUNDED]
-        if not kept:
+        sounded = [index for index, role in enumerate(roles) if role is Role.SOUNDED]
+        if not sounded:
             return 0, 0
-        first, end = kept[0], kept[-1] + 1
+        first, end = sounded[0], sounded[-1] + 1
         while first and roles[first - 1] is Role.SHAPING:
             first -= 1
         while end < len(token) and roles[end] is Role.SHAPING:
@@ -191,7 +215,7 @@ class Spelling:
         return first, end
 
     def mark_noise(self, transcript: str) -> tuple[str, list[str]]:
-        """The transcript with a marker for each note, and those notes as they were written."""
+        """Return the transcript with a marker for each note, and the notes as they were written."""
         notes = []
 
         def marker(note: str) -> str:
@@ -199,9 +223,11 @@ class Spelling:
             return f" {as_marker(note)} "
 
         if self.version == 1:
-            transcript = join_notes(transcript)
+            transcript = format1_spelling.join_notes(transcript)
         else:
-            transcript = bracketed_notes(self.letters).sub(lambda m: marker(m[0]), transcript)
+            transcript = _bracketed_notes(self.letters).sub(
+                lambda note: marker(note[0]), transcript
+            )
         for pattern in self.noise_patterns:
             transcript, pieces, start = compose(transcript), [], 0
             hidden = re.sub(r"\S+", _hide_marker, transcript)
@@ -212,19 +238,20 @@ class Spelling:
         return transcript, notes
 
     def is_noise(self, word: str) -> bool:
-        """Whether a word, as a user's file has it, is a marker or matches ``noise``."""
+        """Return whether a word, as a user's file has it, is a marker or matches ``noise``."""
         return is_marker(word) or any(
             pattern.spans(word) == [(0, len(word))] for pattern in self.noise_patterns
         )
 
     @cached_property
     def noise_patterns(self) -> "list[NoisePattern]":
-        return [NoisePattern(each, self._letters, self.case == "fold") for each in self.noise]
+        """Return the patterns of ``noise``, compiled."""
+        return [NoisePattern(text, self._letters, self.case == "fold") for text in self.noise]
 
     @cached_property
     def _letters(self) -> str:
         """Word processors curl apostrophes, so the curly one is a letter if the straight one is."""
-        return self.letters + "’" * ("'" in self.letters)
+        return self.letters + "’" if "'" in self.letters else self.letters
 
     @cached_property
     def _sounds(self) -> dict[str, list[str]]:
@@ -238,19 +265,28 @@ class Spelling:
     def _listed_phones(self) -> frozenset[str]:
         return frozenset(phone for phones in self._sounds.values() for phone in phones)
 
-    def _own_phones(self, folded: str) -> tuple[str, ...]:
-        letters = marked_letters(_HANGUL_SYLLABLE.sub(_jamo, folded))
-        sounded = (each if self.role(each[0]) is Role.SOUNDED else each[1:] for each in letters)
-        return tuple(filter(None, sounded))
+    def _letter_phones(self, folded: str) -> tuple[str, ...]:
+        """Return a phone for each sounded letter, without regard to ``sounds``."""
+        phones = []
+        for letter in _marked_letters(_HANGUL_SYLLABLE.sub(_jamo, folded)):
+            if self.role(letter[0]) is Role.SOUNDED:
+                phones.append(letter)
+            elif len(letter) > 1:  # a diacritic is sounded even on a soundless mark
+                phones.append(letter[1:])
+        return tuple(phones)
 
     def _named_phones(self, grapheme: str) -> list[str]:
-        """Return its phones. An unlisted letter gets brackets if another's sound has its name."""
+        """Return the phones of a grapheme under ``sounds``.
+
+        A letter that is not listed there is its own phone. It gets brackets if a listed sound has
+        the same name, so that the two stay apart.
+        """
         if grapheme in self._sounds:
             return self._sounds[grapheme]
         phones = []
-        for letter in self._own_phones(grapheme):
-            own = f"({letter})" if letter in self._listed_phones else letter
-            phones += self._sounds.get(letter, [own])
+        for letter in self._letter_phones(grapheme):
+            default = f"({letter})" if letter in self._listed_phones else letter
+            phones += self._sounds.get(letter, [default])
         return phones
 
     def _parts_at(self, token: str, index: int) -> bool:
@@ -264,7 +300,7 @@ class Spelling:
 
 
 DEFAULT_SPELLING = Spelling()
-FIRST_SPELLING = Spelling(version=1)  # only for the checkpoints that hold no rule
+FIRST_SPELLING = Spelling(version=1)  # only for checkpoints of format 1, which hold no rule
 
 
 class NoisePattern:
@@ -285,6 +321,7 @@ class NoisePattern:
         self._regex = re.compile(self._translate(parts), re.IGNORECASE if ignore_case else 0)
 
     def _translate(self, parts: Sequence[str]) -> str:
+        """Return the regular expression for a pattern's characters, stars and runs of spaces."""
         pieces = []
         for index, part in enumerate(parts):
             if part != "*":
@@ -292,38 +329,51 @@ class NoisePattern:
             elif self._is_enclosed:
                 pieces.append(rf"[\s\S]{{0,{_LONGEST_NOTE}}}?")
             else:  # a star in front starts with its word, and one at the end finishes it
-                pieces.append(r"(?<!\S)" * (index == 0) + rf"\S{{0,{_LONGEST_NOTE}}}")
+                if index == 0:
+                    pieces.append(r"(?<!\S)")
+                pieces.append(rf"\S{{0,{_LONGEST_NOTE}}}")
         return "".join(pieces)
 
     def spans(self, text: str) -> list[tuple[int, int]]:
-        """Where the pattern matches. Unless it is enclosed in marks, it matches whole words."""
+        """Return the start and end of each match. Unless enclosed in marks, it is whole words."""
         spans, start = [], 0
         while match := self._regex.search(text, start):
             first, end = match.span()
             beside = text[max(first - 2, 0) : first][::-1], text[end : end + 2]
-            if self._is_enclosed or not any(map(self._goes_on, beside)):
+            if self._is_enclosed or not any(map(self._continues_word, beside)):
                 spans.append((first, end))
                 start = end
             else:
                 start = first + 1
         return spans
 
-    def _goes_on(self, beside: str) -> bool:
-        """Whether the characters next to a match, nearest first, belong to the same word."""
-        if beside and beside[0] not in self._letters and role_of(beside[0]) is Role.INNER:
+    def _continues_word(self, beside: str) -> bool:
+        """Return whether the characters next to a match, nearest first, are of the same word."""
+        if beside and beside[0] not in self._letters and _default_role(beside[0]) is Role.INNER:
             beside = beside[1:]
-        return bool(beside) and (beside[0] in self._letters or role_of(beside[0]) is Role.SOUNDED)
+        return bool(beside) and (
+            beside[0] in self._letters or _default_role(beside[0]) is Role.SOUNDED
+        )
 
 
 def is_marker(token: str) -> bool:
-    """Whether ``token`` stands for silence, noise or an unknown word, as ``[noise]`` does."""
-    return token.lower() in SILENCE or _MARKER.fullmatch(token) is not None
+    """Return whether a token stands for silence, noise or an unknown word.
+
+    >>> is_marker("[noise]"), is_marker("!SIL"), is_marker("noise")
+    (True, True, False)
+    """
+    return token.lower() in SILENCE_MARKERS or _MARKER.fullmatch(token) is not None
 
 
 def as_marker(note: str) -> str:
-    """A note as one token: ``<dog barks>`` gives ``<dog_barks>``, and ``(um)`` gives ``[um]``."""
+    """Return a transcriber's note as one token.
+
+    >>> as_marker("<dog barks>"), as_marker("(um)")
+    ('<dog_barks>', '[um]')
+    """
     note = note.translate(_NARROW)
-    if note.startswith("++") and is_marker(joined := "_".join(note.split())):
+    joined = "_".join(note.split())
+    if note.startswith("++") and is_marker(joined):
         return joined
     opening, closing = (note[0], note[-1]) if note[0] + note[-1] in _BRACKETS else ("[", "]")
     words = note.replace(opening, " ").replace(closing, " ").strip("() ").split()
@@ -331,24 +381,25 @@ def as_marker(note: str) -> str:
 
 
 def compose(text: str) -> str:
-    """``text`` in Unicode's composed form, NFC."""
+    """Return the text in Unicode's composed form, NFC."""
     return unicodedata.normalize("NFC", text)
 
 
 def is_of_unspaced_script(character: str) -> bool:
-    """Whether its script is mostly written without spaces between words."""
+    """Return whether a character's script is mostly written without spaces between words."""
     return unicodedata.name(character, "").startswith(_UNSPACED_SCRIPTS)
 
 
 def shown(character: str) -> str:
-    """A character as a message shows it: by its name, if it cannot be seen."""
-    if character.isprintable() and role_of(character) is not Role.SHAPING:
+    """Return a character as a message shows it: by its code and name, if it cannot be seen."""
+    if character.isprintable() and _default_role(character) is not Role.SHAPING:
         return character
     return f"U+{ord(character):04X} {unicodedata.name(character, '').lower()}".strip()
 
 
 @cache
-def role_of(character: str) -> Role:
+def _default_role(character: str) -> Role:
+    """Return what a character does in a word, unless a user makes it a letter."""
     category = unicodedata.category(character)
     if character in _JOINERS or "VARIATION SELECTOR" in unicodedata.name(character, ""):
         return Role.SHAPING
@@ -361,52 +412,24 @@ def role_of(character: str) -> Role:
     return Role.INNER if character in _INNER else Role.SEPARATOR
 
 
-def marked_letters(text: str) -> list[str]:
-    """Each character with its diacritics, whether or not Unicode has one character for both."""
+def _marked_letters(text: str) -> list[str]:
+    """Return each character with its diacritics, whether or not Unicode has one code for both."""
     return _MARKED_LETTER.findall(text)
 
 
-def letters_and_chillus(text: str) -> list[str]:
-    """Return :func:`marked_letters`, but with the three characters of a chillu as one letter."""
+def _letters_and_chillus(text: str) -> list[str]:
+    """Return :func:`_marked_letters`, but with the three characters of a chillu as one letter."""
     return _CHILLU_OR_LETTER.findall(text)
 
 
-def with_atomic_chillus(text: str) -> str:
+def _with_atomic_chillus(text: str) -> str:
     """Return ``text`` with one character for each of Malayalam's final consonants."""
-    return _JOINED_CHILLU.sub(lambda found: _CHILLUS[found[0][0]], text)
-
-
-def fold(word: str) -> str:
-    if word.isascii():
-        return word.lower()
-    folded = unicodedata.normalize("NFD", word).translate(_PLAIN).casefold()
-    return compose(folded.replace("i\u0307", "i"))  # Turkish İ folds to i and a spare dot
-
-
-def first_phones(word: str) -> tuple[str, ...]:
-    return tuple(letter for letter in fold(word) if letter not in "'-._")
-
-
-def first_role(character: str) -> Role:
-    is_punctuation = unicodedata.category(character).startswith("P")
-    return Role.INNER if is_punctuation and character not in _FIRST_SPOKEN_SIGNS else Role.SOUNDED
-
-
-def clean(token: str) -> str:
-    return compose(token.translate(_PLAIN))
-
-
-def parts(token: str) -> list[str]:
-    return _WORD_BREAK.split(token)
-
-
-def join_notes(transcript: str) -> str:
-    return _BRACKETED.sub(lambda note: "_".join(note[0].split()), transcript)
+    return _JOINED_CHILLU.sub(lambda chillu: _CHILLUS[chillu[0][0]], text)
 
 
 @cache
-def bracketed_notes(letters: str) -> re.Pattern[str]:
-    """Finds what stands in brackets, other than in those that are ``letters``.
+def _bracketed_notes(letters: str) -> re.Pattern[str]:
+    """Return a pattern for what stands in brackets, other than in those that are ``letters``.
 
     Angle brackets inside a word mark an infix, as in ``k<um>ain``, and so are no note.
     """
@@ -425,4 +448,5 @@ def _jamo(syllable: re.Match[str]) -> str:
 
 
 def _hide_marker(token: re.Match[str]) -> str:
+    """Blank out a marker, keeping its length, so that no noise pattern matches inside it."""
     return "\0" * len(token[0]) if is_marker(token[0]) else token[0]

@@ -1,7 +1,11 @@
-"""Pieces of words, from which a recogniser can spell words that training never saw.
+"""Subword units, from which a recogniser can spell words that training never saw.
 
-A piece is named by its text, with JOINER on each side on which its word goes on. A language model
-over pieces thus knows where words end, and so does the lexicon, whose phones depend on that.
+A *unit* is a whole word or a *piece* of one. :func:`learn_subwords` learns the pieces by byte-pair
+encoding, and :func:`estimate_unit_ngram` estimates a language model over the units. A piece is
+pronounced by its letters, so this needs a spelt lexicon.
+
+A piece is named by its text, with ``JOINER`` on each side on which its word goes on. A language
+model over pieces thus knows where words end, and so does the lexicon, whose phones depend on that.
 """
 
 import io
@@ -23,21 +27,24 @@ JOINER = "\x01"  # no user's word holds a control character
 
 Sentences = Sequence[Sequence[str]]
 
-_UNSEEN_COUNT = 0.1  # of a letter at a place in a word where the text never has it
+_UNSEEN_COUNT = 0.1  # of a letter at a position in a word where the text never has it
 _LONGEST_WORDS = 20  # letters on average, beyond which they are phrases. Greenlandic has about 12
 # How many letters a character is worth, in the scripts that are mostly written without spaces.
-_WORTH = {"CJK": 4, "YI": 3, "HIRAGANA": 3, "KATAKANA": 3}
-_WORTH |= dict.fromkeys(["THAI", "LAO", "KHMER", "MYANMAR", "TAI", "JAVANESE", "BALINESE"], 2)
+_LETTERS_PER_CHARACTER = {"CJK": 4, "YI": 3, "HIRAGANA": 3, "KATAKANA": 3}
+_LETTERS_PER_CHARACTER |= dict.fromkeys(
+    ["THAI", "LAO", "KHMER", "MYANMAR", "TAI", "JAVANESE", "BALINESE"], 2
+)
 
 
 @storable
 @dataclass(frozen=True)
 class Subwords:
-    """An inventory of units: words that stay ``whole``, and pieces for all others.
+    """An inventory of units: words that stay whole, and pieces for all others.
 
     Args:
+        whole: The words that are never split.
         scores: The log probability of each piece, by name. It chooses among a word's splits.
-        spelling: Gives the phones of a piece, which are its letters.
+        spelling: The rule that gives the phones of a piece, which are its letters.
         unspaced: The script has no spaces between words. What counts as a word is then a whole
             phrase, so pauses may fall inside it.
     """
@@ -48,17 +55,17 @@ class Subwords:
     unspaced: bool = False
 
     def split(self, word: str) -> list[str]:
-        """The likeliest units of ``word``. It stays whole if the pieces cannot spell it."""
+        """Return the likeliest units of a word. It stays whole if the pieces cannot spell it."""
         if word in self._whole:
             return [word]
         text = self.spelling.fold(word)
         best: dict[int, tuple[float, int, str]] = {0: (0.0, 0, "")}  # by end: score, start, piece
         for end in sorted(self.spelling.boundaries(text) - {0}):
             for start in range(max(end - self._longest, 0), end):
-                name = self._names.get(piece_name(text[start:end], start == 0, end == len(text)))
+                name = self._names.get(_piece_name(text[start:end], start == 0, end == len(text)))
                 if name is not None and start in best:
                     score = best[start][0] + self.scores[name]
-                    if score > best.get(end, (-math.inf,))[0]:
+                    if score > (best[end][0] if end in best else -math.inf):
                         best[end] = (score, start, name)
         pieces, end = [], len(text)
         while end and end in best:
@@ -67,17 +74,20 @@ class Subwords:
         return pieces[::-1] or [word]
 
     def letters(self, word: str) -> list[str]:
-        """The pieces of one letter each that sound as ``word`` does, or else the word itself."""
+        """Return the pieces of one letter each that sound as a word does, or else the word."""
         sounded = filter(self.spelling.phones, self.spelling.graphemes(self.spelling.fold(word)))
         names = [self._names.get(name, "") for name in piece_names(list(sounded))]
         return names if names and all(names) else [word]
 
     def phones(self, piece: str) -> tuple[str, ...]:
+        """Return the phones of a piece, which is given by its name."""
         return self.spelling.phones(piece.strip(JOINER))
 
     def split_sentences(self, sentences: Iterable[Sequence[str]]) -> list[list[str]]:
+        """Return each sentence as units. A word is split only once, however often it occurs."""
         sentences = list(sentences)
-        splits = {word: self.split(word) for word in {w for words in sentences for w in words}}
+        distinct = {word for words in sentences for word in words}
+        splits = {word: self.split(word) for word in distinct}
         return [[unit for word in words for unit in splits[word]] for words in sentences]
 
     @cached_property
@@ -86,11 +96,11 @@ class Subwords:
 
     @cached_property
     def _names(self) -> dict[str, str]:
-        """By folded name. Of those that fold alike, the first is kept."""
+        """Return the pieces' names by their folded forms. Of those that fold alike, the first."""
         names: dict[str, str] = {}
         for name in self.scores:
             text = self.spelling.fold(name.strip(JOINER))
-            names.setdefault(piece_name(text, begins_word(name), ends_word(name)), name)
+            names.setdefault(_piece_name(text, begins_word(name), ends_word(name)), name)
         return names
 
     @cached_property
@@ -107,7 +117,7 @@ class Granularity:
 
     @property
     def extra_orders(self) -> int:
-        """That an n-gram over these units needs, to look as far back as one over words."""
+        """Return the orders that an n-gram of units adds, to look as far back as one of words."""
         return 1 if self.whole_from else 2
 
     def __str__(self) -> str:
@@ -126,13 +136,19 @@ def learn_subwords(
     spelling: Spelling,
     unspaced: bool = False,
 ) -> Subwords:
-    """Of the words that ``lexicon`` has, which must spell them by their letters."""
+    """Learn an inventory from the words of ``sentences`` that ``lexicon`` has.
+
+    The lexicon must be spelt. Every letter of those words is a piece too, at the start, inside and
+    at the end of a word, so that any word of known letters can be spelt.
+    """
     counts = Counter(word for words in sentences for word in words if word in lexicon)
     texts = _in_one_case(counts, spelling)
-    cuts = _cut(Counter({texts[word]: count for word, count in counts.items()}), granularity.pieces)
+    cuts = _byte_pair_cuts(
+        Counter({texts[word]: count for word, count in counts.items()}), granularity.pieces
+    )
     whole, used = [], Counter[str]()
     for word, count in sorted(counts.items()):
-        pieces = _sounding(cuts[texts[word]], spelling)
+        pieces = _join_soundless(cuts[texts[word]], spelling)
         if len(pieces) == 1 or count >= (granularity.whole_from or math.inf):
             whole.append(word)
         else:
@@ -150,7 +166,10 @@ def learn_subwords(
 def estimate_unit_ngram(
     sentences: Sentences, lexicon: Lexicon, subwords: Subwords, order: int
 ) -> NgramModel:
-    """Every piece has some probability, so that any word of known letters can be recognised."""
+    """Estimate an n-gram over units from sentences of words.
+
+    Every piece has some probability, so that any word of known letters can be recognised.
+    """
     units = subwords.split_sentences(sentences)
     model = estimate_ngram(units, lexicon.keys() | subwords.scores.keys(), order)
     unseen = [name for name in subwords.scores if (name,) not in model.ngrams[0]]
@@ -158,54 +177,70 @@ def estimate_unit_ngram(
 
 
 def is_unspaced(sentences: Sentences) -> bool:
-    """Whether what stands between two spaces is too long to be one word."""
+    """Return whether what stands between two spaces is, on average, too long to be one word."""
     words = [word for words in sentences for word in words if not is_marker(word)]
     length = sum(
-        count * _WORTH.get(unicodedata.name(character, "?").split()[0], 1)
+        count * _LETTERS_PER_CHARACTER.get(unicodedata.name(character, "?").split()[0], 1)
         for character, count in Counter("".join(words)).items()
     )
     return length > _LONGEST_WORDS * len(words)
 
 
 def piece_names(texts: Sequence[str]) -> list[str]:
-    """The names of all the pieces of one word, in order."""
-    return [piece_name(text, n == 0, n == len(texts) - 1) for n, text in enumerate(texts)]
+    """Return the names of the pieces of one word, from their texts in order.
+
+    >>> [name.replace(JOINER, "+") for name in piece_names(["un", "do", "ne"])]
+    ['un+', '+do+', '+ne']
+    """
+    last = len(texts) - 1
+    return [_piece_name(text, index == 0, index == last) for index, text in enumerate(texts)]
 
 
-def piece_name(text: str, begins: bool, ends: bool) -> str:
+def _piece_name(text: str, begins: bool, ends: bool) -> str:
     return ("" if begins else JOINER) + text + ("" if ends else JOINER)
 
 
 def names_in_any_place(text: str) -> list[str]:
-    """Those of a piece at the start of a longer word, inside it, and at its end."""
-    return [piece_name(text, *place) for place in [(True, False), (False, False), (False, True)]]
+    """Return the names of a piece at the start of a longer word, inside it, and at its end."""
+    return piece_names([text, text, text])
 
 
 def begins_word(unit: str) -> bool:
+    """Return whether a unit is a whole word, or the first piece of one."""
     return not unit.startswith(JOINER)
 
 
 def ends_word(unit: str) -> bool:
+    """Return whether a unit is a whole word, or the last piece of one."""
     return not unit.endswith(JOINER)
 
 
 def joined_words(units: Iterable[str]) -> list[str]:
-    """The words that a sequence of whole words and pieces spells."""
-    text = "".join(unit.strip(JOINER) + " " * ends_word(unit) for unit in units)
+    """Return the words that a sequence of whole words and pieces spells.
+
+    >>> joined_words(["it", *piece_names(["un", "does"])])
+    ['it', 'undoes']
+    """
+    text = "".join(unit.strip(JOINER) + (" " if ends_word(unit) else "") for unit in units)
     return compose(text).split()
 
 
 def _in_one_case(counts: Mapping[str, int], spelling: Spelling) -> dict[str, str]:
-    """Each word without the capital that it may owe to the start of a sentence."""
+    """Return each word without the capital that it may owe to the start of a sentence.
+
+    Text that is mostly in capitals stays so.
+    """
     if 2 * sum(count for word, count in counts.items() if word.isupper()) > sum(counts.values()):
         return {word: word for word in counts}
-    small = {word: compose(word.lower()) for word in counts}
+    lowered = {word: compose(word.lower()) for word in counts}
     fold = spelling.fold
-    return {word: text if fold(text) == fold(word) else fold(word) for word, text in small.items()}
+    return {
+        word: text if fold(text) == fold(word) else fold(word) for word, text in lowered.items()
+    }
 
 
-def _cut(counts: Mapping[str, int], pieces: int) -> dict[str, list[str]]:
-    """Each word in the pieces that byte-pair encoding learns from them all."""
+def _byte_pair_cuts(counts: Mapping[str, int], pieces: int) -> dict[str, list[str]]:
+    """Cut each word into the pieces that byte-pair encoding learns from them all."""
     if not pieces:
         return {word: list(word) for word in counts}
     import sentencepiece
@@ -246,8 +281,8 @@ def _whole_graphemes(pieces: Sequence[str], spelling: Spelling) -> list[str]:
     return [word[first:end] for first, end in pairwise(sorted(moved))]
 
 
-def _sounding(pieces: Sequence[str], spelling: Spelling) -> list[str]:
-    """A piece with no phone, such as a hyphen, joins the one before it, or else the next.
+def _join_soundless(pieces: Sequence[str], spelling: Spelling) -> list[str]:
+    """Join each piece with no phone, such as a hyphen, to the one before it, or else the next.
 
     A diacritic stays with its letter, and letters that make one sound stay together.
     """

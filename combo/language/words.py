@@ -1,4 +1,10 @@
-"""Turns transcripts into words, by a spelling rule and a vocabulary."""
+"""Turning transcripts into words, and telling the user what that did to their text.
+
+A :class:`Speller` applies a spelling rule and a vocabulary, as the text normalisation of a Kaldi
+recipe does. It counts all that it reads, so that the ``report_`` functions can afterwards list the
+marks that were stripped, the words that were split and the spellings that were merged. In a
+language that combo knows nothing of, any of those may be a mistake.
+"""
 
 import logging
 import re
@@ -9,7 +15,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from combo.common.errors import SHOWN, report
 from combo.language.spelling import (
     DEFAULT_SPELLING,
-    SILENCE,
+    SILENCE_MARKERS,
     Role,
     Spelling,
     as_marker,
@@ -21,13 +27,13 @@ from combo.language.spelling import (
 _LONGEST_AFFIX = 3  # punctuation marks that a lexicon's word may start or end with
 _CONTROL_CHARACTER = re.compile("[\x00-\x1f\x7f-\x9f]")
 
-_EXAMPLES = 3
+_EXAMPLES = 3  # words that a report shows for each mark
 
 _TOKEN = re.compile(r"(\S+)(\s*)")
 
 
 class Speller:
-    """Turns transcripts into words, spelt as a vocabulary spells them.
+    """A tokeniser of transcripts, whose words are spelt as a vocabulary spells them.
 
     >>> Speller(["DON'T", "MR."], Spelling()).words("<s> Don't, Mr. Ash! <dog barks>")
     ["DON'T", 'MR.', 'Ash', '<dog_barks>']
@@ -37,13 +43,13 @@ class Speller:
         self, vocabulary: Iterable[str] = (), spelling: Spelling = DEFAULT_SPELLING
     ) -> None:
         self.spelling = spelling
-        self.tokens: Counter[str] = Counter()  # all that it has read, as written
-        self.notes: Counter[str] = Counter()  # that became markers
+        self.tokens: Counter[str] = Counter()  # all the tokens that it has read, as written
+        self.notes: Counter[str] = Counter()  # the notes that became markers
         self._spellings = {spelling.fold(word): word for word in vocabulary}
-        self._seen: dict[str, list[str]] = {}
+        self._words_by_token: dict[str, list[str]] = {}
 
     def words(self, transcript: str) -> list[str]:
-        """The words and noise markers, without silence markers and sentence punctuation.
+        """Return the words and noise markers, without silence markers and sentence punctuation.
 
         No word holds a space or a control character.
         """
@@ -52,26 +58,29 @@ class Speller:
         self.tokens.update(tokens)
         self.notes.update(notes)
         for token in tokens:
-            if token not in self._seen:
-                self._seen[token] = list(map(self.respell, self.written_words(token)))
-            words += self._seen[token]
+            if token not in self._words_by_token:
+                self._words_by_token[token] = list(map(self.respell, self.written_words(token)))
+            words += self._words_by_token[token]
         return words
 
     def written_words(self, token: str) -> list[str]:
-        """The words in a run of characters with no space, before the vocabulary respells them."""
+        """Return the words in a token with no space, before the vocabulary respells them."""
         token = self.spelling.clean(token)
-        if known := token if is_marker(token) else self._look_up(token):
-            words = [known]
+        whole = token if is_marker(token) else self._look_up(token)
+        if whole:
+            words = [whole]
         else:
             words = [self._look_up(part) or self._bare(part) for part in self.spelling.parts(token)]
-        return [word for word in words if word and self.respell(word).lower() not in SILENCE]
+        return [
+            word for word in words if word and self.respell(word).lower() not in SILENCE_MARKERS
+        ]
 
     def respell(self, word: str) -> str:
-        """The vocabulary's spelling of a word, if it has one."""
+        """Return the vocabulary's spelling of a word, or the word itself if it has none."""
         return word if is_marker(word) else self._spellings.get(self.spelling.fold(word), word)
 
     def _look_up(self, token: str) -> str | None:
-        """The marker or vocabulary word that is left by stripping the least punctuation."""
+        """Return the marker or vocabulary word that is left by stripping the least punctuation."""
         first, last = self.spelling.bare_span(token)
         for start in range(max(first - _LONGEST_AFFIX, 0), first + 1):
             for end in range(min(last + _LONGEST_AFFIX, len(token)), last - 1, -1):
@@ -85,25 +94,29 @@ class Speller:
 
 
 def fold(word: str, spelling: Spelling = DEFAULT_SPELLING) -> str:
-    """The form in which words are compared."""
+    """Return the form in which words are compared, by the default rule unless one is given."""
     return spelling.fold(word)
 
 
 def phrase_ends(transcript: str, speller: Speller) -> list[int]:
-    """The number of words before each punctuation mark.
+    """Return where a written transcript suggests a pause, as the number of words before each.
 
-    The ends of lines count too, unless there are marks enough to show that lines are only wrapped.
+    Punctuation suggests one. So does the end of a line, unless there are marks enough to show that
+    the lines are only wrapped.
     """
-    marks, lines, count = set(), set(), 0
+    at_marks, at_line_ends, count = set(), set(), 0
     for token, space in _TOKEN.findall(speller.spelling.mark_noise(transcript)[0]):
         count += len(speller.written_words(token))
         tail = token[speller.spelling.bare_span(token)[1] :]
         if any(unicodedata.category(character) == "Po" for character in tail):
-            marks.add(count)
+            at_marks.add(count)
         if "\n" in space:
-            lines.add(count)
-    is_wrapped = len(marks) > len(lines) / 4 and len(marks & lines) < len(lines) / 2
-    return sorted(marks if is_wrapped else marks | lines)
+            at_line_ends.add(count)
+    is_wrapped = (
+        len(at_marks) > len(at_line_ends) / 4
+        and len(at_marks & at_line_ends) < len(at_line_ends) / 2
+    )
+    return sorted(at_marks if is_wrapped else at_marks | at_line_ends)
 
 
 class Change(str):
@@ -111,22 +124,29 @@ class Change(str):
 
 
 def report_change(heading: str, items: Sequence[str]) -> None:
+    """Report changes to the user's words, under a heading that ``combo check`` can tell apart."""
     report(Change(heading), items, logging.INFO)
 
 
 def report_changes(speller: Speller, source: str, prefix: str = "corpus.") -> None:
-    """Report on all that ``speller`` has read from ``source``. Settings are named by ``prefix``."""
-    stripped, splitting = _Marks(), _Marks()
+    """Report what spelling stripped, split and merged in all that ``speller`` has read.
+
+    Args:
+        source: What the reports call that text.
+        prefix: What stands before the keys of the settings that they advise.
+    """
+    stripped, splitting = _MarkCounts(), _MarkCounts()
     written, notes = Counter[str](), Counter(speller.notes)
-    made = set(map(as_marker, speller.notes))
+    markers_of_notes = set(map(as_marker, speller.notes))
     for token, count in speller.tokens.most_common():
         if is_marker(token):
-            notes[token] += 0 if token in made else count
+            notes[token] += 0 if token in markers_of_notes else count  # a note is counted once
             continue
         words = [token] if token.isascii() and token.isalnum() else speller.written_words(token)
         for word in words:
             written[word] += count
-        if words != [token := compose(token)]:
+        token = compose(token)
+        if words != [token]:
             parting, others = _lost_marks(token, words, speller.spelling)
             example = " → ".join(_abridged(text) for text in (token, " ".join(words)) if text)
             splitting.add(parting, example, count)
@@ -141,11 +161,15 @@ def report_changes(speller: Speller, source: str, prefix: str = "corpus.") -> No
 
 def report_soundless(words: Mapping[str, int], spelling: Spelling, source: str) -> None:
     """Report the marks that stay in ``words``, and that spelling by letters gives no phone."""
-    marks = _Marks()
+    marks = _MarkCounts()
     for word, count in words.items():
         if not word.isalnum() and not is_marker(word):
-            silent = [c for c in word if spelling.role(c) is not Role.SOUNDED]
-            marks.add(Counter(c for c in silent if not spelling.phones(c)), _abridged(word), count)
+            silent = [char for char in word if spelling.role(char) is not Role.SOUNDED]
+            marks.add(
+                Counter(char for char in silent if not spelling.phones(char)),
+                _abridged(word),
+                count,
+            )
     marks.report(f"{source}: marks that stay inside words, but are no phones", "corpus.")
 
 
@@ -160,14 +184,14 @@ def report_unused_noise(patterns: Iterable[str], spellers: Iterable[Speller], pr
 
 
 def merge_advice(spelling: Spelling, prefix: str = "corpus.") -> str:
-    """How to keep apart what the rule merges."""
+    """Return advice on how to keep apart the spellings that the rule merges."""
     if spelling.case == "keep":
         return f"If ’ and ' differ, name both in {prefix}letters"
     return f"If capitals tell words apart, set {prefix}case=keep"
 
 
-class _Marks:
-    """How often something befell each mark, and in which words."""
+class _MarkCounts:
+    """How often each mark was stripped, say, and a few of the words in which it was."""
 
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
@@ -194,10 +218,10 @@ class _Marks:
 def _lost_marks(
     token: str, words: Sequence[str], spelling: Spelling
 ) -> tuple[Counter[str], Counter[str]]:
-    """Those at which the token was split, and the others."""
+    """Count the marks that a token lost: those at which it was split, and the others."""
     lost = Counter(token) - Counter("".join(words))
     inside = token[slice(*spelling.bare_span(token))] if len(words) > 1 else ""
-    parting = Counter(each for each in inside if spelling.clean(each)) & lost
+    parting = Counter(char for char in inside if spelling.clean(char)) & lost
     return parting, lost - parting
 
 
@@ -220,7 +244,8 @@ def _report_merges(written: Counter[str], speller: Speller, source: str, prefix:
     advice = merge_advice(speller.spelling, prefix)
     report_change(f"{source}: spellings that are merged into one word. {advice}", merged)
     alone = (words[0] for words in forms.values() if len(words) == 1)
-    respelt = [f"{word} → {known}" for word in alone if (known := speller.respell(word)) != word]
+    respellings = {word: speller.respell(word) for word in alone}
+    respelt = [f"{word} → {known}" for word, known in respellings.items() if known != word]
     if respelt:
         summary = f"{len(respelt):,} in all ({', '.join(respelt[:SHOWN])})"
         report_change(f"{source}: words that take the lexicon's spelling", [summary])
