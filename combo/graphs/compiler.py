@@ -1,4 +1,17 @@
-"""Training and decoding graphs, by one route: words, phones, context, HMM states."""
+"""Compiling training and decoding graphs, all by one route: words, phones, context, HMM states.
+
+:class:`GraphCompiler` starts from an acceptor of words, G, and applies the rest of Kaldi's HCLG by
+expanding its arcs. The functions below it are those steps, in order:
+
+- L: :func:`spell_out` lays out the pronunciations, and :func:`allow_silence` adds optional pauses.
+- C: :func:`add_context` finds the neighbours of each phone, across the boundaries of words.
+- H: :func:`expand_hmms` replaces each phone by its HMM, with tied states from the tree.
+
+A decoding graph is minimised after L and after H. Epsilons are removed last. Throughout, a word's
+label stays with its last phone, and each arc keeps the LM's part of its score apart.
+
+For lattice-free MMI, the same route can start from the phones of a :func:`phone_bigram`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -30,13 +43,15 @@ from combo.graphs.hmm import OUTSIDE, Hmm, moves
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import BOUNDARY, NO_WORD, SILENCE, Vocabulary
 
-_PHONE_BITS = 15
+_PHONE_BITS = 15  # so that a history of four phones fits in an int64
 
 _RAREST = 1e-7  # the probability of a word that the unigram lacks
 
 
 @dataclass(frozen=True)
 class GraphCompiler:
+    """A compiler of graphs for one lexicon, set of HMMs and tree."""
+
     vocabulary: Vocabulary
     hmm: Hmm
     tree: Tree
@@ -44,28 +59,31 @@ class GraphCompiler:
     def training_graphs(
         self, transcripts: Sequence[Sequence[str]], phone_lm: np.ndarray | None = None
     ) -> list[Graph]:
-        """A graph of each transcript's pronunciations, all compiled in one go.
+        """Return a graph of each transcript's pronunciations, all compiled in one go.
 
-        With a ``phone_lm``, a path scores as it does in the :meth:`phone_graph` of that LM.
+        Args:
+            transcripts: The words of each utterance.
+            phone_lm: A :func:`phone_bigram`. With it, a path scores as in :meth:`phone_graph`.
         """
         words = transcript_acceptor([self.vocabulary.encode(words) for words in transcripts])
         phones = add_context(self._phones(words), self._context)
         if phone_lm is not None:
-            weigh_phones(phones, phone_lm)
-        return _graphs(expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree))
+            _weigh_phones(phones, phone_lm)
+        return _finished_graphs(expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree))
 
     def phone_graph(self, phone_lm: np.ndarray) -> Graph:
-        """The graph of all the phone sequences that a phone bigram allows."""
-        return self._minimal(pad_end(bigram_acceptor(phone_lm), self._context))
+        """Return the graph of all the phone sequences that a :func:`phone_bigram` allows."""
+        return self._minimal(_pad_end(_bigram_acceptor(phone_lm), self._context))
 
     def decoding_graph(self, grammar: Grammar) -> Graph:
-        """The static graph of an n-gram model. As in Kaldi, a path may always back off."""
-        return self._minimal(self._phones(in_whole_words(grammar.acceptor(), self.vocabulary)))
+        """Return the static graph of a grammar. As in Kaldi, a path may always back off."""
+        return self._minimal(self._phones(_in_whole_words(grammar.acceptor(), self.vocabulary)))
 
     def _minimal(self, acceptor: Acceptor) -> Graph:
+        """Apply C and H to an acceptor of phones, and minimise before and after."""
         phones = add_context(minimise(acceptor), self._context)
         states = expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree)
-        return _graphs(minimise(states, apart=phones.origins))[0]
+        return _finished_graphs(minimise(states, apart=phones.origins))[0]
 
     @property
     def _context(self) -> int:
@@ -74,17 +92,24 @@ class GraphCompiler:
         return max(1, self.tree.context)
 
     def _phones(self, words: Acceptor) -> Acceptor:
+        """Apply L to an acceptor of words."""
         phones = spell_out(words, self.vocabulary)
         usual = self.hmm.config.silence_probability
-        if (pauses := self.vocabulary.pause_probabilities(usual)) is None:
+        pauses = self.vocabulary.pause_probabilities(usual)
+        if pauses is None:
             phones = allow_silence(phones, words.num_states, usual)
         else:
-            phones = allow_silence_by_word(phones, words.num_states, pauses)
-        return pad_end(phones, self._context)
+            phones = _allow_silence_by_word(phones, words.num_states, pauses)
+        return _pad_end(phones, self._context)
 
 
 class TranscriptGraphs(NamedTuple):
-    """Several graphs end to end, with the fields of :class:`Graph`. Transitions cost nothing."""
+    """Several training graphs end to end, with the fields of :class:`Graph` and free transitions.
+
+    Training keeps changing the HMMs' probabilities, but all else in a graph lasts as long as the
+    tree does. So graphs are compiled once in this form, and :meth:`scored` for each alignment, as
+    with Kaldi's ``compile-train-graphs`` and ``gmm-align-compiled``.
+    """
 
     splits: np.ndarray  # graph -> its arcs
     arcs: np.ndarray
@@ -94,6 +119,7 @@ class TranscriptGraphs(NamedTuple):
 
     @staticmethod
     def of(compiler: GraphCompiler, transcripts: Sequence[Sequence[str]]) -> "TranscriptGraphs":
+        """Compile the transcripts, each of which is a sequence of words."""
         free = replace(compiler.hmm, log_probabilities=np.zeros(compiler.hmm.num_transitions))
         graphs = replace(compiler, hmm=free).training_graphs(transcripts)
         columns = (
@@ -107,21 +133,29 @@ class TranscriptGraphs(NamedTuple):
         costs = hmm.config.transition_scale * hmm.log_probabilities
         arcs = self.arcs.copy()
         _add_costs(
-            *(self.splits, arcs, arcs.view(np.float32), self.transitions),
-            *(costs, costs[hmm.exits], hmm.begins_phone),
+            self.splits,
+            arcs,
+            arcs.view(np.float32),
+            self.transitions,
+            costs,
+            costs[hmm.exits],
+            hmm.begins_phone,
         )
         columns = (arcs, self.words, self.transitions, self.lm_scores)
         spans = pairwise(self.splits.tolist())
         return [Graph(*(column[first:end] for column in columns)) for first, end in spans]
 
 
-def in_whole_words(words: Acceptor, vocabulary: Vocabulary) -> Acceptor:
-    """An n-gram over pieces allows any order of them once it backs off. This one does not."""
+def _in_whole_words(words: Acceptor, vocabulary: Vocabulary) -> Acceptor:
+    """Keep only the paths on which pieces add up to whole words.
+
+    An n-gram over pieces would allow any order of them once it backs off.
+    """
     if vocabulary.subwords is None:
         return words
     columns = (words.arcs["source"], words.arcs["target"], words.arcs["label"])
-    kept, sources, targets = follow_words(*columns, words.starts, vocabulary)
-    arcs, states = words.arcs[kept], np.unique([*(2 * words.starts), *targets[targets >= 0]])
+    allowed, sources, targets = follow_words(*columns, words.starts, vocabulary)
+    arcs, states = words.arcs[allowed], np.unique([*(2 * words.starts), *targets[targets >= 0]])
     arcs["source"] = np.searchsorted(states, sources)
     arcs["target"] = np.where(arcs["label"] == FINAL, NOWHERE, np.searchsorted(states, targets))
     return Acceptor(arcs, len(states), np.searchsorted(states, 2 * words.starts))
@@ -134,15 +168,23 @@ def follow_words(
     starts: np.ndarray,
     vocabulary: Vocabulary,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Split each state in two: ``2 * state`` lies between words, and the next one inside a word.
+    """Find the arcs of an acceptor of units that a path can take while it spells whole words.
 
-    Returns the arcs that a path can take, each with its new source and target. Pauses and
-    epsilons leave a path where it is, but only a script without spaces pauses inside a word.
+    Each state is split in two: ``2 * state`` lies between words, and the next one inside a word.
+    Pauses and epsilons leave a path where it is, but only a script without spaces pauses inside a
+    word.
+
+    Args:
+        sources, targets, labels: The columns of the arcs. A pause has the label ``NO_WORD``.
+        starts: The start states.
+
+    Returns:
+        The indices of those arcs, with the new source and target of each. An arc may occur twice.
     """
     order = np.argsort(sources, kind="stable")
     size = int(max(sources.max(), targets.max())) + 1
     splits, reached = splits_of_rows(sources, size), np.zeros(2 * size, bool)
-    found, pending = [], 2 * starts
+    steps, pending = [], 2 * starts
     while len(pending):
         reached[pending] = True
         chosen, arcs = expand(splits, pending // 2)
@@ -153,22 +195,22 @@ def follow_words(
         is_allowed &= ~(inside & (label == FINAL))
         is_allowed &= ~(inside & (label == NO_WORD)) | vocabulary.pauses_inside_words
         ends = 2 * targets[arcs] + np.where(is_unit, ~vocabulary.ends_word[unit], inside)
-        found.append(np.stack([arcs, origins, ends])[:, is_allowed])
+        steps.append(np.stack([arcs, origins, ends])[:, is_allowed])
         following = np.unique(ends[is_allowed & (label != FINAL)])
         pending = following[~reached[following]]
-    arcs, origins, ends = np.concatenate(found, axis=1)
+    arcs, origins, ends = np.concatenate(steps, axis=1)
     return arcs, origins, ends
 
 
 def spell_out(words: Acceptor, vocabulary: Vocabulary) -> Acceptor:
     """Replace the words that leave each state by a prefix tree of their pronunciations.
 
-    A word's number rides on its last phone.
+    A word's label rides on its last phone. The states of ``words`` keep their numbers.
     """
     is_word = words.arcs["label"] >= 0
-    parts, spelled = [words.arcs[~is_word]], words.arcs[is_word]
-    chosen, variants = expand(vocabulary.variant_splits, spelled["label"])
-    paths = spelled[chosen]  # their sources and scores move along as phones are laid down
+    parts, word_arcs = [words.arcs[~is_word]], words.arcs[is_word]
+    chosen, variants = expand(vocabulary.variant_splits, word_arcs["label"])
+    paths = word_arcs[chosen]  # their sources and scores move along as phones are laid down
     paths["word"] = paths["label"]
     paths["other"] = vocabulary.variant_scores[variants]
     paths["score"] += paths["other"]
@@ -194,9 +236,8 @@ def allow_silence(phones: Acceptor, num_junctions: int, probability: float) -> A
     if not probability:
         return phones
     arcs, shift = phones.arcs.copy(), phones.num_states
-    arcs["target"][arcs["word"] > 0] += (
-        shift  # a word ends in a copy of its state, before the choice
-    )
+    # A word ends in a copy of its state. From there a path pauses, or takes the next word directly.
+    arcs["target"][arcs["word"] > 0] += shift
     direct = arcs[arcs["source"] < num_junctions]
     direct["source"] += shift
     for name in ("score", "other"):
@@ -207,10 +248,14 @@ def allow_silence(phones: Acceptor, num_junctions: int, probability: float) -> A
     return Acceptor(arcs, shift + num_junctions, phones.starts + shift)
 
 
-def allow_silence_by_word(
+def _allow_silence_by_word(
     phones: Acceptor, num_junctions: int, probabilities: np.ndarray
 ) -> Acceptor:
-    """The same with a probability after each word. That of no word is for the utterance's start."""
+    """Allow pauses as :func:`allow_silence` does, with a probability that depends on the word.
+
+    ``probabilities`` is by the label of the word before. That of ``NO_WORD`` is for the start of
+    the utterance.
+    """
     arcs, shift = phones.arcs, phones.num_states
     starts = shift + num_junctions + np.arange(len(phones.starts))
     arcs = np.concatenate([arcs, make_arcs(starts, target=phones.starts, label=EPSILON)])
@@ -226,7 +271,7 @@ def allow_silence_by_word(
     return Acceptor(np.concatenate([arcs, pausing, pauses]), int(starts[-1]) + 1, starts)
 
 
-def pad_end(phones: Acceptor, count: int) -> Acceptor:
+def _pad_end(phones: Acceptor, count: int) -> Acceptor:
     """End every path with ``count`` boundary phones, as right context for its last ones."""
     for _ in range(count):
         arcs = phones.arcs.copy()
@@ -238,32 +283,43 @@ def pad_end(phones: Acceptor, count: int) -> Acceptor:
     return phones
 
 
-class InContext(NamedTuple):
+class PhonesInContext(NamedTuple):
+    """An acceptor of phones, with the context of each arc."""
+
     acceptor: Acceptor  # its labels are the centres of the windows
     windows: np.ndarray  # (arcs, 2 * context + 1) phones
     origins: np.ndarray  # the state from which each state was split
 
 
-def add_context(phones: Acceptor, context: int) -> InContext:
-    """Split states by the phones that lead to them. ``context`` is 1 or 2."""
+def add_context(phones: Acceptor, context: int) -> PhonesInContext:
+    """Split states by the phones that lead to them, for ``context`` phones, 1 or 2, on each side.
+
+    An arc that read a phone then stands for the phone ``context`` places earlier, whose right
+    context is known by then. A word's label waits with its last phone: it leaves on the arc just
+    before the one that stands for that phone.
+    """
     arcs, origins, histories = _expand_contexts(
         *phones.by_source(), phones.starts.astype(np.int64), context
     )
     shifts = _PHONE_BITS * np.arange(2 * context)[::-1]
-    remembered = (histories[:, None] >> shifts & (1 << _PHONE_BITS) - 1).astype(np.int16)
+    remembered = ((histories[:, None] >> shifts) & ((1 << _PHONE_BITS) - 1)).astype(np.int16)
     windows = np.column_stack([remembered[arcs["source"]], arcs["label"].astype(np.int16)])
     centres = np.where(windows[:, context] == BOUNDARY, EPSILON, windows[:, context])
     arcs["label"] = np.where(arcs["label"] < 0, arcs["label"], centres)
-    return InContext(Acceptor(arcs, len(origins), np.arange(len(phones.starts))), windows, origins)
+    return PhonesInContext(
+        Acceptor(arcs, len(origins), np.arange(len(phones.starts))), windows, origins
+    )
 
 
 @kernel
 def _expand_contexts(
     arcs: np.ndarray, splits: np.ndarray, starts: np.ndarray, context: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    # Adding 0 widens to int64, so that every state is the same type of tuple.
+    """Return the new arcs, and each new state's old state and packed history of phones."""
     mask = (1 << 2 * context * _PHONE_BITS) - 1
-    states = [(start, BOUNDARY + 0, NO_WORD + 0) for start in starts]  # with history, waiting word
+    # A new state is an old one, a history, and the word that waits. Adding 0 widens to int64, so
+    # that numba sees every state as the same type of tuple.
+    states = [(start, BOUNDARY + 0, NO_WORD + 0) for start in starts]
     numbers = {state: number for number, state in enumerate(states)}
     result, count, source = np.empty_like(arcs), 0, 0
     while source < len(states):
@@ -274,17 +330,17 @@ def _expand_contexts(
                 grown[:count] = result
                 result = grown
             result[count] = arc
-            made, count = result[count], count + 1
-            made.source = source
+            new_arc, count = result[count], count + 1
+            new_arc.source = source
             if arc.label == FINAL:
                 continue
             target = (arc.target + 0, history, waiting)
             if arc.label != EPSILON:
                 longer = (history << _PHONE_BITS | arc.label) & mask
                 target = (arc.target + 0, longer, arc.word + 0 if context > 1 else NO_WORD)
-                made.word = waiting if context > 1 else arc.word
-            made.target = numbers.setdefault(target, len(states))
-            if made.target == len(states):
+                new_arc.word = waiting if context > 1 else arc.word
+            new_arc.target = numbers.setdefault(target, len(states))
+            if new_arc.target == len(states):
                 states.append(target)
         source += 1
     table = np.array(states)
@@ -295,36 +351,41 @@ def expand_hmms(phones: Acceptor, windows: np.ndarray, hmm: Hmm, tree: Tree) -> 
     """Replace each phone's arc by its HMM. An epsilon leaves it, with the arc's word.
 
     The arcs of one state differ only in right context, and share their HMM states for as long
-    as their tied states agree.
+    as their tied states agree. ``windows`` has the context of each arc, from :func:`add_context`.
     """
     labels = phones.arcs["label"]
     parts, num_states = [phones.arcs[labels < 0]], phones.num_states
     for chosen in (hmm.is_speech(labels), ~hmm.is_speech(labels) & (labels >= 0)):
         if chosen.any():
-            made, num_states = _expand_hmms(
+            new_parts, num_states = _expand_topology(
                 phones.arcs.compress(chosen), windows[chosen], hmm, tree, num_states
             )
-            parts += made
+            parts += new_parts
     return Acceptor(join_arcs(parts), num_states, phones.starts)
 
 
-def _expand_hmms(
+def _expand_topology(
     phones: np.ndarray, windows: np.ndarray, hmm: Hmm, tree: Tree, num_states: int
 ) -> tuple[list[np.ndarray], int]:
-    """Expand arcs that have one topology, numbering new states from ``num_states``."""
+    """Expand arcs of phones that have one topology, numbering new states from ``num_states``.
+
+    Returns:
+        The new arcs for each of the topology's transitions, and the new number of states.
+    """
     topology = hmm.topology(phones["label"][0])
     depths = _depths(topology)
+    # The arcs form a prefix tree over their tied states, with a level for each distribution.
     tied, levels, parents = [], [], phones["source"]
     for distribution in range(max(depths) + 1):
         tied.append(tree.tied_states(windows, np.full(len(phones), distribution)))
         levels.append(share_prefix(parents, tied[-1], phones["score"]))
         parents = levels[-1][0]
-    firsts = num_states + np.cumsum([0, *(len(levels[depth][1]) for depth in depths)])
+    first_states = num_states + np.cumsum([0, *(len(levels[depth][1]) for depth in depths)])
 
-    def place(state: int, arcs: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
-        """Where these arcs are in an HMM state, and how much of their score is paid by then."""
+    def locate(state: int, arcs: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return these arcs' graph states for an HMM state, and the score paid by then."""
         nodes, _, scores = levels[depths[state]]
-        return firsts[state] + nodes[arcs], scores[nodes[arcs]]
+        return first_states[state] + nodes[arcs], scores[nodes[arcs]]
 
     parts = []
     for number, (source, target) in enumerate(moves(topology)):
@@ -332,20 +393,20 @@ def _expand_hmms(
         arcs = phones if isinstance(chosen, slice) else phones.take(chosen)
         transitions = hmm.entries[arcs["label"]] + number
         cost = hmm.config.transition_scale * hmm.log_probabilities[transitions]
-        start, paid = (arcs["source"], 0.0) if source == OUTSIDE else place(source, chosen)
+        start, paid = (arcs["source"], 0.0) if source == OUTSIDE else locate(source, chosen)
         if target == OUTSIDE:
             end, due = arcs["target"], arcs["score"]
             columns = {"label": EPSILON, "word": arcs["word"], "other": arcs["other"] + cost}
         else:
-            end, due = place(target, chosen)
+            end, due = locate(target, chosen)
             labels = tied[topology.distributions[target]][chosen]
             columns = {"label": labels, "transition": transitions, "other": cost}
         parts.append(make_arcs(start, target=end, score=due - paid + cost, **columns))
-    return parts, int(firsts[-1])
+    return parts, int(first_states[-1])
 
 
 def _depths(topology: Topology) -> list[int]:
-    """For each state, the highest distribution that a path may have used by then."""
+    """Return, for each HMM state, the highest distribution that a path may have used by then."""
     depths = list(topology.distributions)
     for _ in depths:
         for source, target in moves(topology):
@@ -354,7 +415,8 @@ def _depths(topology: Topology) -> list[int]:
     return depths
 
 
-def _graphs(acceptor: Acceptor) -> list[Graph]:
+def _finished_graphs(acceptor: Acceptor) -> list[Graph]:
+    """Remove the epsilons, and return a graph for each start state."""
     return [
         Graph(
             pack_arcs(arcs["source"], arcs["target"], arcs["label"], arcs["score"]),
@@ -367,24 +429,28 @@ def _graphs(acceptor: Acceptor) -> list[Graph]:
 
 
 def phone_bigram(unigram: Grammar, vocabulary: Vocabulary, hmm: Hmm) -> np.ndarray:
-    """The bigram of the phones in endless text from a word unigram, with pauses.
+    """Return the bigram of the phones in endless text from a word unigram, with pauses.
 
-    It allows every transcript that the vocabulary can spell.
+    It allows every transcript that the vocabulary can spell, as lattice-free MMI needs.
+
+    Returns:
+        Log probabilities, (previous phone, next phone), or minus infinity. Row ``BOUNDARY`` starts
+        an utterance, and column ``BOUNDARY`` ends it.
     """
     shares, is_word = np.full(len(vocabulary.words), _RAREST), unigram.labels >= 0
     shares[unigram.labels[is_word]] = np.exp(unigram.scores[is_word])
     sentences = np.exp(unigram.scores[~is_word]).sum()
-    words, variants = rows_of(vocabulary.variant_splits), np.exp(vocabulary.variant_scores)
-    variants *= shares[words] / np.bincount(words, variants)[words]
+    words, variant_shares = rows_of(vocabulary.variant_splits), np.exp(vocabulary.variant_scores)
+    variant_shares *= shares[words] / np.bincount(words, variant_shares)[words]
 
     phones, splits = vocabulary.phones, vocabulary.phone_splits
-    owners = rows_of(splits)
-    inside = np.flatnonzero(owners[:-1] == owners[1:])
+    phone_variants = rows_of(splits)
+    inside = np.flatnonzero(phone_variants[:-1] == phone_variants[1:])
     counts = np.zeros((hmm.num_phones, hmm.num_phones))
-    np.add.at(counts, (phones[inside], phones[inside + 1]), variants[owners[inside]])
+    np.add.at(counts, (phones[inside], phones[inside + 1]), variant_shares[phone_variants[inside]])
     firsts, lasts = (
-        np.bincount(phones[places], variants, len(counts))
-        for places in (splits[:-1], splits[1:] - 1)
+        np.bincount(phones[positions], variant_shares, len(counts))
+        for positions in (splits[:-1], splits[1:] - 1)
     )
     firsts[BOUNDARY] = lasts[BOUNDARY] = sentences
     pause = hmm.config.silence_probability
@@ -396,8 +462,8 @@ def phone_bigram(unigram: Grammar, vocabulary: Vocabulary, hmm: Hmm) -> np.ndarr
         return np.log(counts / counts.sum(1, keepdims=True).clip(1e-300))
 
 
-def bigram_acceptor(bigram: np.ndarray) -> Acceptor:
-    """A state for each phone, which is the last one read."""
+def _bigram_acceptor(bigram: np.ndarray) -> Acceptor:
+    """Return the acceptor of a phone bigram, whose state is the last phone that was read."""
     previous, phones = np.nonzero(np.isfinite(bigram))
     ends = phones == BOUNDARY
     targets, labels = np.where(ends, NOWHERE, phones), np.where(ends, FINAL, phones)
@@ -405,7 +471,7 @@ def bigram_acceptor(bigram: np.ndarray) -> Acceptor:
     return Acceptor(arcs, len(bigram), np.array([BOUNDARY]))
 
 
-def weigh_phones(phones: InContext, bigram: np.ndarray) -> None:
+def _weigh_phones(phones: PhonesInContext, bigram: np.ndarray) -> None:
     """Replace the scores of transcripts' phones by the bigram's."""
     arcs, (previous, read) = phones.acceptor.arcs, phones.windows[:, -2:].T
     is_phone = (read >= 0) & ((read != BOUNDARY) | (previous != BOUNDARY))
@@ -422,17 +488,18 @@ def _add_costs(
     exit_costs: np.ndarray,
     begins_phone: np.ndarray,
 ) -> None:
-    """An arc pays for its own transition, and for the exit from any phone that it leaves.
+    """Add to each arc the score of its own transition, and of the exit from any phone it leaves.
 
-    ``scores`` is ``arcs`` as floats. ``exit_costs`` are by the transition that led to a state.
+    ``scores`` is ``arcs`` viewed as floats. ``exit_costs`` are by the transition that led to a
+    state.
     """
     for graph in range(len(splits) - 1):
-        own = range(splits[graph], splits[graph + 1])
-        leaving = np.zeros(len(own) + 1)  # by state. The start is in no phone
-        for arc in own:
+        graph_arcs = range(splits[graph], splits[graph + 1])
+        leaving = np.zeros(len(graph_arcs) + 1)  # by state. The start is in no phone
+        for arc in graph_arcs:
             if arcs[arc, 2] != FINAL:
                 leaving[arcs[arc, 1]] = exit_costs[transitions[arc]]
-        for arc in own:
+        for arc in graph_arcs:
             is_final, transition = arcs[arc, 2] == FINAL, transitions[arc]
             cost = 0.0 if is_final else costs[transition]
             if is_final or begins_phone[transition]:

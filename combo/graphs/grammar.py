@@ -1,4 +1,10 @@
-"""Word-level acceptors: of a back-off n-gram model, and of transcripts."""
+"""Acceptors of words, which are Kaldi's G: of an n-gram model, a closed grammar or a transcript.
+
+:meth:`Grammar.build` does the job of ``arpa2fst``, with plain epsilons for backing off, and
+:func:`ngrams_of` undoes it. A checkpoint keeps its :class:`Grammar`, for rescoring and for
+rebuilding its graph. A model that is too large for a graph is pruned by :func:`for_search`, and the
+whole of it then rescores the lattices.
+"""
 
 import logging
 import math
@@ -19,11 +25,14 @@ from combo.language.ngram_estimation import pruned
 log = logging.getLogger(__name__)
 
 _IMPOSSIBLE = -98.0  # ARPA files write a probability of zero as a log10 of -99
-_ARC = np.dtype([*((name, np.int32) for name in ("source", "label", "target")), ("score", float)])
+_NGRAM_ARC = np.dtype(
+    [*((name, np.int32) for name in ("source", "label", "target")), ("score", float)]
+)
 
 MOST_NGRAMS = 400_000  # each makes about 20 arcs of the graph, and 5 kB while that is compiled
 _FEWEST_LONGER = 0.25  # the share of those that is left to bigrams and up, whatever the words
 
+# These govern the power method with which a model is normalised.
 _MOST_ITERATIONS = 200
 _TOLERANCE = 1e-6
 _INERTIA = 0.2  # without which a model that is nearly one cycle would not settle
@@ -32,13 +41,14 @@ _INERTIA = 0.2  # without which a model that is nearly one cycle would not settl
 @storable
 @dataclass(frozen=True)
 class Grammar:
-    """An n-gram model with a state for each history. State 0 is the empty history.
+    """An n-gram model as an acceptor, with a state for each history. State 0 is the empty one.
 
-    A state's arcs are sorted by label: EPSILON backs off, FINAL ends, and the rest are words.
+    A state's arcs are sorted by label: ``EPSILON`` backs off, ``FINAL`` ends the sentence, and the
+    rest are the labels of a vocabulary's words.
     """
 
     start: int
-    splits: np.ndarray
+    splits: np.ndarray  # state -> its arcs
     targets: np.ndarray
     labels: np.ndarray
     scores: np.ndarray  # natural logs
@@ -46,29 +56,43 @@ class Grammar:
 
     @staticmethod
     def build(model: NgramModel, vocabulary: Vocabulary, unknown: bool = True) -> "Grammar":
-        """N-grams with a word that the vocabulary lacks are left out.
+        """Return the acceptor of an n-gram model, with the labels of ``vocabulary``.
 
-        So are those with the unknown word, unless ``unknown`` is set.
+        N-grams with a word that the vocabulary lacks are left out. So are those with the unknown
+        word, unless ``unknown`` is set.
         """
-        numbers = {w: n for w, n in vocabulary.numbers.items() if unknown or n != UNKNOWN_WORD}
-        labels = np.array([FINAL if w == END else numbers.get(w, EPSILON) for w in model.words])
+        numbers = {
+            word: label
+            for word, label in vocabulary.numbers.items()
+            if unknown or label != UNKNOWN_WORD
+        }
+        labels = np.array(
+            [FINAL if word == END else numbers.get(word, EPSILON) for word in model.words]
+        )
         in_history = np.array([word in numbers or word == START for word in model.words])
-        usable = []
+        usable = []  # the rows of each table that become arcs
         for table in model.ngrams:
             is_known = in_history[table.tokens[:, :-1]].all(1)
             is_known &= labels[table.tokens[:, -1]] != EPSILON
             usable.append(np.flatnonzero(is_known & (table.scores > _IMPOSSIBLE)))
+
         histories, sources = _Histories(model), []
         for table, rows in zip(model.ngrams, usable, strict=True):
             sources.append(histories.add(table.tokens[rows, :-1]))
         parts = histories.backoff_arcs()
-        for table, rows, own in zip(model.ngrams, usable, sources, strict=True):
-            (targets, backoffs), read = histories.settle(table.tokens[rows]), table.tokens[rows, -1]
-            ends = labels[read] == FINAL
+        for table, rows, order_sources in zip(model.ngrams, usable, sources, strict=True):
+            targets, backoffs = histories.settle(table.tokens[rows])
+            last_tokens = table.tokens[rows, -1]
+            ends = labels[last_tokens] == FINAL
             targets[ends], backoffs[ends] = NOWHERE, 0.0
-            parts.append(_arcs(own, labels[read], targets, table.scores[rows] + backoffs))
-        if FINAL not in labels[model.ngrams[0].tokens[usable[0]]]:
-            parts.append(_arcs(np.zeros(1), FINAL, NOWHERE, 0.0))
+            parts.append(
+                _ngram_arcs(
+                    order_sources, labels[last_tokens], targets, table.scores[rows] + backoffs
+                )
+            )
+        if FINAL not in labels[model.ngrams[0].tokens[usable[0]]]:  # a sentence must be able to end
+            parts.append(_ngram_arcs(np.zeros(1), FINAL, NOWHERE, 0.0))
+
         arcs = np.concatenate(parts)
         require(
             arcs["label"].max() > UNKNOWN_WORD,
@@ -88,12 +112,17 @@ class Grammar:
         )
 
     def weakened(self, transcripts: Sequence[Sequence[int]]) -> "Grammar":
-        """A unigram: half this model's lowest order, and half the words of ``transcripts``."""
-        first = slice(self.splits[1])
+        """Return a unigram that is half this model's lowest order, and half the transcripts' own.
+
+        This is the weak model of discriminative training. ``transcripts`` are sequences of labels.
+        """
+        unigrams = slice(self.splits[1])
         spoken = [label for words in transcripts for label in (*words, FINAL)]
-        labels, places = np.unique([*self.labels[first], *spoken], return_inverse=True)
-        shares = np.concatenate([np.exp(self.scores[first]), np.full(len(spoken), 1 / len(spoken))])
-        probabilities = np.bincount(places, shares) / shares.sum()
+        labels, indices = np.unique([*self.labels[unigrams], *spoken], return_inverse=True)
+        shares = np.concatenate(
+            [np.exp(self.scores[unigrams]), np.full(len(spoken), 1 / len(spoken))]
+        )
+        probabilities = np.bincount(indices, shares) / shares.sum()
         return Grammar(
             0,
             np.array([0, len(labels)]),
@@ -103,13 +132,14 @@ class Grammar:
         )
 
     def acceptor(self) -> Acceptor:
+        """Return the grammar in the form that the compiler expands."""
         sources = rows_of(self.splits)
         arcs = make_arcs(sources, target=self.targets, label=self.labels, score=self.scores)
         return Acceptor(arcs, len(self.splits) - 1, np.array([self.start]))
 
 
 def transcript_acceptor(transcripts: Sequence[Sequence[int]]) -> Acceptor:
-    """A chain of words for each transcript."""
+    """Return a chain for each transcript, from the labels of its words."""
     labels = np.array([label for words in transcripts for label in (*words, FINAL)])
     states = np.arange(len(labels))
     arcs = make_arcs(states, target=np.where(labels == FINAL, NOWHERE, states + 1), label=labels)
@@ -117,16 +147,19 @@ def transcript_acceptor(transcripts: Sequence[Sequence[int]]) -> Acceptor:
 
 
 def closed_grammar(arcs: Sequence[WordArc], vocabulary: Vocabulary) -> Grammar:
-    """Every state must lie on a path, and no epsilon may follow another."""
-    states = {state: n for n, state in enumerate(sorted({arc.source for arc in arcs}))}
+    """Return a user's grammar with the labels of ``vocabulary``.
+
+    Every state must lie on a path, and no epsilon may follow another, as ``read_grammar`` ensures.
+    """
+    states = {state: number for number, state in enumerate(sorted({arc.source for arc in arcs}))}
     numbers = {**vocabulary.numbers, "": EPSILON}
-    rows = sorted(
-        (states[arc.source], FINAL, NOWHERE, arc.score)
-        if arc.target is None
-        else (states[arc.source], numbers[arc.word], states[arc.target], arc.score)
-        for arc in arcs
-    )
-    sources, labels, targets, scores = np.array(rows).T
+    rows = []
+    for arc in arcs:
+        if arc.target is None:
+            rows.append((states[arc.source], FINAL, NOWHERE, arc.score))
+        else:
+            rows.append((states[arc.source], numbers[arc.word], states[arc.target], arc.score))
+    sources, labels, targets, scores = np.array(sorted(rows)).T
     return Grammar(
         0,
         splits_of_rows(sources.astype(np.int64), len(states)),
@@ -138,45 +171,57 @@ def closed_grammar(arcs: Sequence[WordArc], vocabulary: Vocabulary) -> Grammar:
 
 
 def is_sentence(grammar: Grammar, labels: Sequence[int]) -> bool:
-    """Whether a closed grammar has these words, but for ``<unk>``, which results leave out."""
+    """Return whether a closed grammar accepts these words, with or without any ``<unk>`` between.
+
+    Results leave ``<unk>`` out, so its arcs count as epsilons here.
+    """
 
     def following(states: set[int], *wanted: int) -> set[int]:
-        arcs = (slice(*grammar.splits[state : state + 2]) for state in states)
-        targets = (grammar.targets[own][np.isin(grammar.labels[own], wanted)] for own in arcs)
-        return {target for own in targets for target in own.tolist()}
+        targets = set()
+        for state in states:
+            arcs = slice(*grammar.splits[state : state + 2])
+            targets.update(grammar.targets[arcs][np.isin(grammar.labels[arcs], wanted)].tolist())
+        return targets
 
     states = {grammar.start}
     for label in [*labels, FINAL]:
-        reached = states
-        while reached := following(reached, EPSILON, UNKNOWN_WORD) - states:
-            states = states | reached
+        frontier = states
+        while frontier:
+            frontier = following(frontier, EPSILON, UNKNOWN_WORD) - states
+            states = states | frontier
         states = following(states, label)
     return bool(states)
 
 
 def renumbered(grammar: Grammar, old: Vocabulary, new: Vocabulary) -> Grammar:
-    """Vocabularies number their words in sorted order, so the arcs stay sorted."""
+    """Return the grammar with the labels of the ``new`` vocabulary, in place of the ``old``.
+
+    Vocabularies number their words in sorted order, so the arcs stay sorted.
+    """
     numbers = np.array([new.numbers.get(word, 0) for word in old.words], np.int32)
     labels = np.where(grammar.labels > 0, numbers[grammar.labels.clip(0)], grammar.labels)
     return replace(grammar, labels=labels)
 
 
 def for_search(grammar: Grammar, vocabulary: Vocabulary) -> Grammar:
-    """``grammar`` itself, unless it must be pruned."""
+    """Return the grammar from which to compile a graph: itself, or a pruned one if it is large."""
     size = len(grammar.labels) - (len(grammar.splits) - 2)  # each history has an arc to back off
     if grammar.closed or size <= MOST_NGRAMS:
         return grammar
     model = ngrams_of(grammar, vocabulary.words)
     longer = max(MOST_NGRAMS - len(model.ngrams[0]), round(_FEWEST_LONGER * MOST_NGRAMS))
-    if (smaller := pruned(model, longer)) is model:
+    smaller = pruned(model, longer)
+    if smaller is model:
         return grammar
-    kept = sum(map(len, smaller.ngrams))
-    log.info(f"Searching with {kept:,} of the {size:,} n-grams, and rescoring with all of them.")
+    num_kept = sum(map(len, smaller.ngrams))
+    log.info(
+        f"Searching with {num_kept:,} of the {size:,} n-grams, and rescoring with all of them."
+    )
     return Grammar.build(smaller, vocabulary)
 
 
 def ngrams_of(grammar: Grammar, words: Sequence[str]) -> NgramModel:
-    """A model that scores every sentence as ``grammar`` does. ``words`` are by label.
+    """Return a model that scores every sentence as ``grammar`` does. ``words`` are by label.
 
     An n-gram is a history if it leads to another state than its longest suffix that is one.
     """
@@ -185,30 +230,31 @@ def ngrams_of(grammar: Grammar, words: Sequence[str]) -> NgramModel:
     orders: list[tuple[Rows, np.ndarray]] = []  # the histories of each length, and their states
     histories, states = np.zeros((1, 0), np.int32), np.zeros(1, np.int64)
     while len(states):
-        owners, arcs = expand(grammar.splits, states)
+        arc_histories, arcs = expand(grammar.splits, states)
         reads_word = grammar.labels[arcs] != EPSILON
-        owners, arcs = owners[reads_word], arcs[reads_word]
-        lasts = np.where(grammar.labels[arcs] == FINAL, end, grammar.labels[arcs])
-        tokens = np.column_stack([histories[owners], lasts.astype(np.int32)])
+        arc_histories, arcs = arc_histories[reads_word], arcs[reads_word]
+        last_tokens = np.where(grammar.labels[arcs] == FINAL, end, grammar.labels[arcs])
+        tokens = np.column_stack([histories[arc_histories], last_tokens.astype(np.int32)])
         targets, scores = grammar.targets[arcs], _log10(grammar.scores[arcs])
         if not tables:
             tokens = np.vstack([tokens, np.array([[start]], np.int32)])
             targets, scores = np.append(targets, grammar.start), np.append(scores, NEVER)
         is_history = (tokens[:, -1] != end) & (targets != _states_of_suffixes(tokens, orders))
         histories, states = tokens[is_history], targets[is_history].astype(np.int64)
-        firsts, backoffs = grammar.splits[states], np.zeros(len(tokens))
-        backs_off = grammar.labels[firsts] == EPSILON
-        backoffs[is_history] = np.where(backs_off, _log10(grammar.scores[firsts]), NEVER)
+        first_arcs, backoffs = grammar.splits[states], np.zeros(len(tokens))
+        backs_off = grammar.labels[first_arcs] == EPSILON
+        backoffs[is_history] = np.where(backs_off, _log10(grammar.scores[first_arcs]), NEVER)
         orders.append((Rows(histories), states))
         tables.append(NgramTable(words, tokens, scores, backoffs))
     return NgramModel(tables)
 
 
 def normalised(grammar: Grammar) -> Grammar:
-    """The same score for each sentence, with one total for the words after every history.
+    """Push the scores along the paths, until the words after every history have the same total.
 
-    That total is one if the sentences' scores are probabilities. As in Kaldi's fstpushspecial,
-    a sentence's end leads back to the start, and states are weighted by the top eigenvector.
+    Each sentence keeps its score, and that total is one if those scores are probabilities. As in
+    Kaldi's ``fstpushspecial``, a sentence's end leads back to the start, and states are weighted by
+    the top eigenvector.
     """
     sources = rows_of(grammar.splits)
     targets = np.where(grammar.labels == FINAL, grammar.start, grammar.targets)
@@ -225,35 +271,42 @@ class _Histories:
         self._orders: list[tuple[int, Rows]] = []  # by length, each with its first state
 
     def add(self, histories: np.ndarray) -> np.ndarray:
-        """The state of each of these, which are a word longer than the last."""
-        rows, places = Rows.distinct(histories)
-        self._orders.append((first := self.count, rows))
+        """Number histories that are a word longer than the last, and return the state of each."""
+        rows, indices = Rows.distinct(histories)
+        first = self.count
+        self._orders.append((first, rows))
         self.count = max(1, first + len(rows.tokens))
-        return first + places
+        return first + indices
 
     def settle(self, histories: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Back off at once from a history that nothing follows: the states, and what that costs."""
+        """Return the state of each history, and the log10 score of getting there.
+
+        A history that nothing follows has no state, and backs off at once to a suffix that has.
+        """
         states, scores = np.zeros(len(histories), np.int32), np.zeros(len(histories))
         pending = np.arange(len(histories))
         for length in reversed(range(1, min(histories.shape[1] + 1, len(self._orders)))):
             (first, rows), suffixes = self._orders[length], histories[pending, -length:]
-            is_absent = (places := rows.find(suffixes)) == ABSENT
-            states[pending[~is_absent]] = first + places[~is_absent]
+            indices = rows.find(suffixes)
+            is_absent = indices == ABSENT
+            states[pending[~is_absent]] = first + indices[~is_absent]
             pending = pending[is_absent]
             scores[pending] += self._model.backoffs(suffixes[is_absent])
         return states, scores
 
     def backoff_arcs(self) -> list[np.ndarray]:
+        """Return the arcs by which the histories of each length back off."""
         parts = []
         for first, rows in self._orders[1:]:
             targets, scores = self.settle(rows.tokens[:, 1:])
             scores += self._model.backoffs(rows.tokens)
-            parts.append(_arcs(first + np.arange(len(targets)), EPSILON, targets, scores))
+            parts.append(_ngram_arcs(first + np.arange(len(targets)), EPSILON, targets, scores))
         return parts
 
 
-def _arcs(sources: np.ndarray, *columns: np.ndarray | float) -> np.ndarray:
-    arcs = np.empty(len(sources), _ARC)
+def _ngram_arcs(sources: np.ndarray, *columns: np.ndarray | float) -> np.ndarray:
+    """Return arcs from their sources, labels, targets and log10 scores."""
+    arcs = np.empty(len(sources), _NGRAM_ARC)
     arcs["source"], arcs["label"], arcs["target"], arcs["score"] = sources, *columns
     return arcs
 
@@ -263,12 +316,12 @@ def _log10(scores: np.ndarray) -> np.ndarray:
 
 
 def _states_of_suffixes(tokens: np.ndarray, orders: list[tuple[Rows, np.ndarray]]) -> np.ndarray:
-    """Of each row's longest proper suffix that is a history."""
-    found = np.zeros(len(tokens), np.int64)
+    """Return the state of each row's longest proper suffix that is a history."""
+    suffix_states = np.zeros(len(tokens), np.int64)
     for length, (histories, states) in enumerate(orders, 1):
-        places = histories.find(tokens[:, -length:])
-        found[places != ABSENT] = states[places[places != ABSENT]]
-    return found
+        indices = histories.find(tokens[:, -length:])
+        suffix_states[indices != ABSENT] = states[indices[indices != ABSENT]]
+    return suffix_states
 
 
 def _backoff_model(grammar: Grammar, sources: np.ndarray, targets: np.ndarray) -> BackoffModel:
@@ -283,7 +336,11 @@ def _backoff_model(grammar: Grammar, sources: np.ndarray, targets: np.ndarray) -
 
 
 def _eigenvector(model: BackoffModel) -> np.ndarray:
-    """By the power method. A state does not back off for the words that it has arcs for."""
+    """Return the top eigenvector of the probabilities between states, by the power method.
+
+    A state does not back off for the words that it has arcs for, so what the lower order gives
+    those *hidden* words is subtracted.
+    """
     size, shares, backoffs = len(model.fallbacks), np.exp(model.scores), np.exp(model.backoffs)
     hidden, scores = model.find(model.fallbacks[model.sources], model.tokens)
     hidden_shares, hidden_targets = np.exp(scores) * backoffs[model.sources], model.targets[hidden]
@@ -291,7 +348,10 @@ def _eigenvector(model: BackoffModel) -> np.ndarray:
     for _ in range(_MOST_ITERATIONS):
         gains = shares * vector[model.targets] - hidden_shares * vector[hidden_targets]
         totals = inherited = np.bincount(model.sources, gains, size)
-        while (inherited := backoffs * inherited[model.fallbacks]).any():
+        while True:  # each round adds what lies one more back-off away
+            inherited = backoffs * inherited[model.fallbacks]
+            if not inherited.any():
+                break
             totals = totals + inherited
         previous, vector = vector, _INERTIA * vector + (1 - _INERTIA) * totals / totals[0]
         if np.allclose(vector, previous, rtol=_TOLERANCE, atol=0):

@@ -1,4 +1,12 @@
-"""The tying tree: from a phone in context, and one of its distributions, to a tied state."""
+"""The phonetic decision tree, from a phone in context and one of its distributions to a tied state.
+
+This is Kaldi's ``tree``, a ``ContextDependency``: a distribution is its pdf-class, and a tied state
+its pdf-id. The four positions of a phone in a word share their roots, and questions may tell them
+apart. ``combo.training.tree_building`` grows the tree.
+
+Phones that differ only in their diacritics, such as the tones of a vowel, are a *family*. They may
+share roots too, and they suggest questions.
+"""
 
 import unicodedata
 from collections.abc import Sequence
@@ -12,15 +20,17 @@ from combo.graphs.hmm import Hmm
 from combo.graphs.vocabulary import BOUNDARY, POSITIONS, SILENCE
 from combo.language.spelling import DIACRITIC
 
-LEAF = -1
+LEAF = -1  # in place of a node's question
 
 
 @storable
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """A row of ``nodes`` is (offset from the centre, question, node if yes, node if no).
+    """A binary decision tree for each distribution of each base phone, all in one table of nodes.
 
-    A leaf is (0, LEAF, tied state, tied state).
+    A row of ``nodes`` is (offset from the centre, question, node if yes, node if no), and asks
+    whether the phone at that offset is in the question's set. A leaf is (0, LEAF, tied state, tied
+    state).
     """
 
     context: int  # phones seen on either side: 0 for monophones, 1 triphones, 2 quinphones
@@ -30,9 +40,9 @@ class Tree:
 
     @staticmethod
     def monophone(hmm: Hmm, families: np.ndarray | None = None) -> "Tree":
-        """One tied state for each distribution of each base phone, or of each of their families.
+        """Return a tree with one tied state for each distribution of each base phone.
 
-        ``families`` gives the first base phone of each one's family.
+        With ``families``, as :func:`families` gives them, a family shares its tied states.
         """
         bases = np.arange(len(hmm.inventory))
         families = bases if families is None else families
@@ -45,10 +55,11 @@ class Tree:
 
     @property
     def num_states(self) -> int:
+        """Return the number of tied states."""
         return int(self.nodes[self.nodes[:, 1] == LEAF, 2].max()) + 1
 
     def states_by_phone(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each base phone beside each tied state under its roots, in the order of the phones."""
+        """Return all pairs of a base phone and a tied state under its roots, as sorted columns."""
         bases, nodes = np.nonzero(self.roots >= 0)[0], self.nodes[self.roots[self.roots >= 0]]
         pairs = []
         while len(nodes):
@@ -59,12 +70,12 @@ class Tree:
         return phones, states
 
     def base_phones(self) -> np.ndarray:
-        """The base phone of each tied state: the first, where several share its root."""
+        """Return the base phone of each tied state: the first, where several share its root."""
         phones, states = self.states_by_phone()
         return phones[np.unique(states, return_index=True)[1]]
 
     def states_in_any_context(self, phone: int, distribution: int) -> list[int]:
-        """The tied states that one of a phone's distributions can have."""
+        """Return the tied states that one of a phone's distributions can have, in order."""
         pending, states = [self.roots[phone // POSITIONS, distribution]], set()
         while pending:
             offset, question, yes, no = self.nodes[pending.pop()].tolist()
@@ -77,25 +88,38 @@ class Tree:
         return sorted(states)
 
     def tied_states(self, windows: np.ndarray, distributions: np.ndarray) -> np.ndarray:
-        """``windows`` is (n, width) phones about a centre, as wide as the context or wider."""
+        """Return the tied state of each phone in context, (n,).
+
+        Args:
+            windows: The phones about a centre, (n, width), as wide as the tree's context or wider.
+                To a question, the boundary of an utterance is silence.
+            distributions: Which of its centre's distributions each row asks for, (n,).
+        """
         roots = self.roots[windows[:, windows.shape[1] // 2] // POSITIONS, distributions]
         windows = np.ascontiguousarray(windows, np.int16)
         return _descend(self.nodes, self.questions, roots, windows)
 
 
 def families(inventory: Sequence[str]) -> np.ndarray:
-    """For each phone, the first that has the same letters under its diacritics."""
+    """Return, for each base phone, the first that has the same letters under its diacritics.
+
+    >>> families(["a", "b", "á", "à"]).tolist()
+    [0, 1, 0, 0]
+    """
     firsts: dict[str, int] = {}
     bare = (DIACRITIC.sub("", _decomposed(name)) or name for name in inventory)
     return np.array([firsts.setdefault(name, number) for number, name in enumerate(bare)])
 
 
 def diacritic_sets(inventory: Sequence[str]) -> list[np.ndarray]:
-    """Masks over the phones: one for each family of several, and one for each diacritic."""
+    """Return masks over the base phones: one for each family of several, and for each diacritic."""
     family = families(inventory)
     marks = [DIACRITIC.findall(_decomposed(name)) for name in inventory]
     by_family = [family == first for first in np.flatnonzero(np.bincount(family) > 1)]
-    by_mark = [np.array([mark in own for own in marks]) for mark in sorted(set().union(*marks))]
+    by_mark = [
+        np.array([mark in phone_marks for phone_marks in marks])
+        for mark in sorted(set().union(*marks))
+    ]
     return by_family + by_mark
 
 

@@ -1,7 +1,8 @@
-"""Words and phones as numbers.
+"""Words, phones and pronunciations as numbers: Kaldi's ``words.txt``, ``phones.txt`` and lexicon.
 
-A phone's number is ``4 * base + position``, where the position's two bits say whether it begins
-and whether it ends its word. The graphs find word boundaries from those bits.
+A *base phone* is an index into an inventory of names. A phone's number is ``4 * base + position``,
+where the position's two bits say whether it begins and whether it ends its word, as Kaldi's
+suffixes ``_B``, ``_E``, ``_I`` and ``_S`` do. The graphs find word boundaries from those bits.
 """
 
 from collections.abc import Iterable, Sequence
@@ -22,10 +23,10 @@ from combo.language.subwords import Subwords, begins_word, ends_word
 POSITIONS, BEGINS_WORD, ENDS_WORD = 4, 1, 2
 NON_SPEECH = ("<sil>", "<spn>")  # the first two base phones: silence and spoken noise
 PAUSE, FILLER = 0, 1  # their numbers
-BOUNDARY = 0  # stands before and after an utterance, and takes no time
-SILENCE = BEGINS_WORD | ENDS_WORD
+BOUNDARY = 0  # a phone that stands before and after an utterance, and takes no time
+SILENCE = BEGINS_WORD | ENDS_WORD  # the phone of a pause: base phone 0, as a word of its own
 
-NO_WORD, UNKNOWN_WORD = 0, 1
+NO_WORD, UNKNOWN_WORD = 0, 1  # the labels of <eps> and <unk>
 
 _INNER_PAUSES = 0.2  # the share of pieces that end a word, where the script does not show which
 
@@ -33,14 +34,18 @@ _INNER_PAUSES = 0.2  # the share of pieces that end a word, where the script doe
 @storable
 @dataclass(frozen=True, eq=False)
 class Vocabulary:
-    """An open vocabulary has ``subwords``, whose pieces follow the whole words in ``words``."""
+    """A numbered lexicon, as ragged arrays. A word's *label* is its index in ``words``.
+
+    ``words`` has ``<eps>``, ``<unk>``, and then the whole words in sorted order. An open vocabulary
+    has ``subwords`` too, whose pieces follow those. A *variant* is one pronunciation of a word.
+    """
 
     words: list[str]
     variant_splits: np.ndarray  # word -> its pronunciations
     variant_scores: np.ndarray  # log probability of each pronunciation
     phone_splits: np.ndarray  # pronunciation -> its phones
     phones: np.ndarray
-    pauses: np.ndarray | None = None  # the probability of one after each word, if it is trained
+    pauses: np.ndarray | None = None  # the probability of a pause after each word, if trained
     subwords: Subwords | None = None
     spelling: Spelling = DEFAULT_SPELLING
 
@@ -48,11 +53,14 @@ class Vocabulary:
     def build(
         lexicon: Lexicon, inventory: Sequence[str], spelling: Spelling = DEFAULT_SPELLING
     ) -> "Vocabulary":
-        """Number a lexicon. The unknown word is pronounced as spoken noise."""
+        """Number a lexicon with the base phones of ``inventory``. ``<unk>`` is spoken noise."""
         require(len(inventory) * POSITIONS < 2**15, "The lexicon has more than 8,191 phones.")
         bases = {name: base for base, name in enumerate(inventory)}
         words = sorted(lexicon)
-        variants = [(NON_SPEECH[1:], 1.0), *(each for word in words for each in lexicon[word])]
+        variants = [
+            (NON_SPEECH[1:], 1.0),
+            *(variant for word in words for variant in lexicon[word]),
+        ]
         phone_splits = splits_of([len(names) for names, _ in variants])
         phones = POSITIONS * np.array([bases[name] for names, _ in variants for name in names])
         phones[phone_splits[:-1]] |= BEGINS_WORD
@@ -67,58 +75,68 @@ class Vocabulary:
         )
 
     def with_subwords(self, subwords: Subwords | None, inventory: Sequence[str]) -> "Vocabulary":
-        """The same whole words under the same numbers, and these pieces in place of any others."""
-        size = self.num_whole
-        variants = int(self.variant_splits[size])
+        """Return the same whole words under the same labels, and these pieces for any others."""
+        num_whole = self.num_whole
+        num_variants = int(self.variant_splits[num_whole])
         bases = {name: base for base, name in enumerate(inventory)}
-        pieces = {} if subwords is None else {n: subwords.phones(n) for n in subwords.scores}
-        added = []
+        pieces = {}
+        if subwords is not None:
+            pieces = {name: subwords.phones(name) for name in subwords.scores}
+        piece_phones = []
         for name, letters in pieces.items():
             phones = [POSITIONS * bases[letter] for letter in letters]
-            phones[0] |= BEGINS_WORD * begins_word(name)
-            phones[-1] |= ENDS_WORD * ends_word(name)
-            added.append(phones)
-        sizes = [*np.diff(self.phone_splits[: variants + 1]), *map(len, added)]
+            if begins_word(name):
+                phones[0] |= BEGINS_WORD
+            if ends_word(name):
+                phones[-1] |= ENDS_WORD
+            piece_phones.append(phones)
+        phone_counts = [*np.diff(self.phone_splits[: num_variants + 1]), *map(len, piece_phones)]
+        variant_counts = [*np.diff(self.variant_splits[: num_whole + 1]), *[1] * len(piece_phones)]
         pauses = self.pauses
         if pauses is not None:
-            pauses = np.append(pauses[:size], np.full(len(pieces), np.median(pauses[:size])))
+            pauses = np.append(
+                pauses[:num_whole], np.full(len(pieces), np.median(pauses[:num_whole]))
+            )
         return replace(
             self,
-            words=[*self.words[:size], *pieces],
-            variant_splits=splits_of(
-                [*np.diff(self.variant_splits[: size + 1]), *[1] * len(added)]
+            words=[*self.words[:num_whole], *pieces],
+            variant_splits=splits_of(variant_counts),
+            variant_scores=np.append(
+                self.variant_scores[:num_variants], np.zeros(len(piece_phones))
             ),
-            variant_scores=np.append(self.variant_scores[:variants], np.zeros(len(added))),
-            phone_splits=splits_of(sizes),
-            phones=np.concatenate([self.phones[: self.phone_splits[variants]], *added]),
+            phone_splits=splits_of(phone_counts),
+            phones=np.concatenate([self.phones[: self.phone_splits[num_variants]], *piece_phones]),
             pauses=pauses,
             subwords=subwords,
         )
 
     @property
     def num_whole(self) -> int:
-        """The labels that are not pieces."""
+        """Return the number of labels that are not pieces, counting ``<eps>`` and ``<unk>``."""
         return len(self.words) - (0 if self.subwords is None else len(self.subwords.scores))
 
     @property
     def real_words(self) -> list[str]:
+        """Return the whole words, without ``<eps>`` and ``<unk>``."""
         return self.words[UNKNOWN_WORD + 1 : self.num_whole]
 
     @cached_property
     def begins_word(self) -> np.ndarray:
-        """For each label. Only pieces may not."""
+        """Return whether each label begins a word, as all do but some pieces."""
         return np.array([begins_word(word) for word in self.words])
 
     @cached_property
     def ends_word(self) -> np.ndarray:
+        """Return whether each label ends a word, as all do but some pieces."""
         return np.array([ends_word(word) for word in self.words])
 
     @property
     def pauses_inside_words(self) -> bool:
+        """Return whether a pause may follow any piece, as in a script without spaces."""
         return self.subwords is not None and self.subwords.unspaced
 
     def pause_probabilities(self, default: float) -> np.ndarray | None:
-        """After each label, or ``None`` if it is ``default`` after all of them."""
+        """Return the probability of a pause after each label, or None if all have ``default``."""
         if self.subwords is None:
             return self.pauses
         pauses = np.full(len(self.words), default) if self.pauses is None else self.pauses
@@ -127,10 +145,11 @@ class Vocabulary:
 
     @cached_property
     def numbers(self) -> dict[str, int]:
+        """Return the label of each word and piece, other than ``<eps>``."""
         return {word: number for number, word in enumerate(self.words) if number != NO_WORD}
 
     def spelt(self, text: str) -> str:
-        """The whole word that ``text`` is a spelling of, or else ``text``."""
+        """Return the whole word that ``text`` is a spelling of, or else ``text``."""
         return self._spellings.get(self.spelling.fold(text), text)
 
     @cached_property
@@ -138,20 +157,30 @@ class Vocabulary:
         return {self.spelling.fold(word): word for word in self.real_words}
 
     def lexicon(self, inventory: Sequence[str]) -> Lexicon:
-        """What :meth:`build` was given."""
+        """Return the lexicon of the whole words, as :meth:`build` was given it."""
         names = [inventory[base] for base in (self.phones // POSITIONS).tolist()]
-        spans, probabilities = pairwise(self.phone_splits.tolist()), np.exp(self.variant_scores)
+        phone_spans, probabilities = (
+            pairwise(self.phone_splits.tolist()),
+            np.exp(self.variant_scores),
+        )
         variants = [
             Pronunciation(tuple(names[first:end]), probability)
-            for (first, end), probability in zip(spans, probabilities.tolist(), strict=True)
+            for (first, end), probability in zip(phone_spans, probabilities.tolist(), strict=True)
         ]
-        owned = pairwise(self.variant_splits[UNKNOWN_WORD + 1 : self.num_whole + 1].tolist())
+        variant_spans = pairwise(
+            self.variant_splits[UNKNOWN_WORD + 1 : self.num_whole + 1].tolist()
+        )
         return {
-            word: variants[slice(*span)] for word, span in zip(self.real_words, owned, strict=True)
+            word: variants[slice(*span)]
+            for word, span in zip(self.real_words, variant_spans, strict=True)
         }
 
     def encode(self, words: Iterable[str]) -> list[int]:
-        """The labels of a transcript. An open vocabulary spells the words that it lacks."""
+        """Return the labels of a transcript.
+
+        A word that the vocabulary lacks is ``<unk>``, unless an open vocabulary can spell it letter
+        by letter.
+        """
         units = (unit for word in words for unit in self._units(word))
         return [self.numbers.get(unit, UNKNOWN_WORD) for unit in units]
 
@@ -162,11 +191,14 @@ class Vocabulary:
         return self.subwords.letters(word)
 
     def first_pronunciation(self, word: int) -> np.ndarray:
+        """Return the phones of the first pronunciation of the word with this label."""
         variant = self.variant_splits[word]
         return self.phones[self.phone_splits[variant] : self.phone_splits[variant + 1]]
 
 
 def phone_inventory(lexicon: Lexicon) -> list[str]:
-    """The base phones of a lexicon, after silence and spoken noise."""
-    used = {phone for variants in lexicon.values() for each in variants for phone in each.phones}
+    """Return the names of the base phones: silence, spoken noise, and the lexicon's in order."""
+    used = {
+        phone for variants in lexicon.values() for variant in variants for phone in variant.phones
+    }
     return [*NON_SPEECH, *sorted(used - set(NON_SPEECH))]
