@@ -26,8 +26,6 @@ from combo.corpus.folder import SYNTHETIC_MARKER
 
 log = logging.getLogger(__name__)
 
-# --- The eSpeak NG speech synthesiser, through its C interface.
-
 # Constants of eSpeak NG's speak_lib.h
 _SYNCHRONOUS_OUTPUT = 2
 _DO_NOT_EXIT = 0x8000
@@ -42,11 +40,54 @@ _Callback = ctypes.CFUNCTYPE(
     ctypes.c_int, ctypes.POINTER(ctypes.c_int16), ctypes.c_int, ctypes.c_void_p
 )
 
+SAMPLE_RATE = 16000
+SECONDS_PER_VOICE = {"train": 60, "dev": 40, "test": 40}
+VOICES = {
+    "train": "m1 m2 m3 m6 m7 f1 f2 f4 Annie Michael linda klatt2",
+    "dev": "m4 f3 Denis",
+    "test": "m5 f5 Andy",
+}
 
-def _load_fresh(library: str) -> ctypes.CDLL:
-    """Load a copy of the library, since it has global state that nothing resets."""
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        return ctypes.CDLL(shutil.copy(library, folder))
+_WORDS = {
+    "name": "ben ken dan jan pam sam tim kim",
+    "verb": "take make bring buy try find hide hold fold sell",
+    "past": "took bought brought caught sold found lost tossed",
+    "number": "two three four five six nine thirteen thirty fourteen forty fifteen fifty",
+    "quality": "red green grey black blue new light white big old cold gold",
+    "thing": "bat cat hat mat cap map pen pin pan fan van coat boat goat bell ball",
+    "things": "bats cats caps maps pens pins pans fans coats boats",
+    "where": "in on near by under behind",
+    "place": "shed bed door floor wall hall shop ship",
+    "when": "now today tonight again soon later",
+}
+_PATTERNS = (
+    "please verb the quality thing when",
+    "verb number things and number things",
+    "name past the thing where the quality place",
+    "did name verb my thing when",
+    "the thing is where the place",
+    "name and name past number quality things",
+    "can you verb the thing where my place",
+    "we past quality things where the place when",
+    "is the quality thing quality or quality",
+)
+
+
+def ensure_demo(root: Path) -> Path:
+    """Write the corpus into ``root`` as a ``folder`` corpus, unless it is there already."""
+    root = root.resolve()
+    if not (root / SYNTHETIC_MARKER).exists():
+        with creating(root):
+            if not (root / SYNTHETIC_MARKER).exists():  # another process may have held the lock
+                require(
+                    not root.exists() or not (any(root.iterdir()) or root == Path.cwd()),
+                    f"corpus=demo needs a new or empty folder of its own, and {root} is in use. "
+                    "To read a corpus that is there, set corpus=folder.",
+                )
+                with atomic_folder(root) as folder:
+                    log.info("Synthesising the demo corpus into %s", root)
+                    _write_corpus(folder, Espeak())
+    return root
 
 
 class Espeak:
@@ -105,58 +146,10 @@ class Espeak:
         return 0  # go on speaking
 
 
-# --- A small corpus of synthetic speech, made on the spot so that a first run needs no data.
-#
-# Many of its words rhyme, and dev and test have voices of their own, so the task is not trivial.
-
-SAMPLE_RATE = 16000
-SECONDS_PER_VOICE = {"train": 60, "dev": 40, "test": 40}
-VOICES = {
-    "train": "m1 m2 m3 m6 m7 f1 f2 f4 Annie Michael linda klatt2",
-    "dev": "m4 f3 Denis",
-    "test": "m5 f5 Andy",
-}
-
-_WORDS = {
-    "name": "ben ken dan jan pam sam tim kim",
-    "verb": "take make bring buy try find hide hold fold sell",
-    "past": "took bought brought caught sold found lost tossed",
-    "number": "two three four five six nine thirteen thirty fourteen forty fifteen fifty",
-    "quality": "red green grey black blue new light white big old cold gold",
-    "thing": "bat cat hat mat cap map pen pin pan fan van coat boat goat bell ball",
-    "things": "bats cats caps maps pens pins pans fans coats boats",
-    "where": "in on near by under behind",
-    "place": "shed bed door floor wall hall shop ship",
-    "when": "now today tonight again soon later",
-}
-_PATTERNS = (
-    "please verb the quality thing when",
-    "verb number things and number things",
-    "name past the thing where the quality place",
-    "did name verb my thing when",
-    "the thing is where the place",
-    "name and name past number quality things",
-    "can you verb the thing where my place",
-    "we past quality things where the place when",
-    "is the quality thing quality or quality",
-)
-
-
-def ensure_demo(root: Path) -> Path:
-    """Write the corpus into ``root`` as a ``folder`` corpus, unless it is there already."""
-    root = root.resolve()
-    if not (root / SYNTHETIC_MARKER).exists():
-        with creating(root):
-            if not (root / SYNTHETIC_MARKER).exists():  # another process may have held the lock
-                require(
-                    not root.exists() or not (any(root.iterdir()) or root == Path.cwd()),
-                    f"corpus=demo needs a new or empty folder of its own, and {root} is in use. "
-                    "To read a corpus that is there, set corpus=folder.",
-                )
-                with atomic_folder(root) as folder:
-                    log.info("Synthesising the demo corpus into %s", root)
-                    _write_corpus(folder, Espeak())
-    return root
+def _load_fresh(library: str) -> ctypes.CDLL:
+    """Load a copy of the library, since it has global state that nothing resets."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        return ctypes.CDLL(shutil.copy(library, folder))
 
 
 def _write_corpus(folder: Path, espeak: Espeak) -> None:

@@ -36,20 +36,6 @@ class Published:
     contents: str | None = None  # the ``folder_digest`` of an archive that is packed on request
 
 
-@contextmanager
-def creating(path: Path) -> Iterator[None]:
-    """Hold the lock under which ``path`` is made, and explain a failure to write it."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(path.with_name(f".{path.name}.lock")):
-            yield
-    except OSError as error:
-        raise ComboError(
-            f"Cannot write {path} ({error.strerror}). Set corpus.root to a folder that holds the "
-            "corpus, or to one that can be written."
-        ) from None
-
-
 def download_file(url: str, path: Path, published: Published | None = None) -> Path:
     """Download ``url`` to ``path``, unless that exists."""
     if not path.exists():
@@ -80,6 +66,20 @@ def download_folder(url: str, path: Path, holding: str, published: Published | N
                     _differs(url, published, "the files in it have another SHA-256 hash")
                 folder.rename(path)
     return path
+
+
+@contextmanager
+def creating(path: Path) -> Iterator[None]:
+    """Hold the lock under which ``path`` is made, and explain a failure to write it."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(path.with_name(f".{path.name}.lock")):
+            yield
+    except OSError as error:
+        raise ComboError(
+            f"Cannot write {path} ({error.strerror}). Set corpus.root to a folder that holds the "
+            "corpus, or to one that can be written."
+        ) from None
 
 
 def folder_digest(folder: Path) -> str:

@@ -20,9 +20,10 @@ from combo.corpus.utterances import ListedUtterance, locate_audio, pipe_source
 from combo.language.lexicon import Lexicon
 from combo.language.lexicon_table import NUMBER
 
-# --- Kaldi data directories: ``wav.scp`` and ``text``, with optional ``segments`` and ``utt2spk``.
-
 _ARCHIVE_OFFSET = re.compile(r"\.ark:\d+$")
+
+_BREAKS_A_FIELD = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff\ufeff]+")
+_BREAKS_A_LINE = re.compile(r"[\x00-\x08\n-\x1f\x7f-\x9f\ud800-\udfff\ufeff]|[\s|]$")
 
 
 def read_data_directory(
@@ -57,6 +58,34 @@ def read_data_directory(
         replace(utterance, speaker=speakers[key].value) if key in speakers else utterance
         for key, utterance in utterances.items()
     ]
+
+
+def write_corpus(
+    folder: Path, splits: Mapping[str, Sequence[MonoCut]], lexicon: Lexicon, home: Path
+) -> None:
+    """Write the files in ``folder``, from which they are to move to ``home``."""
+    for name, cuts in splits.items():
+        write_split(folder / name, cuts, home / name)
+    _write_lines(folder / "lexicon.txt", _lexicon_lines(lexicon))
+    older = sorted(p.parent for p in home.glob("*/wav.scp") if p.parent.name not in splits)
+    report("Splits that were in that folder before, and are not part of this corpus", older)
+
+
+def write_split(folder: Path, cuts: Sequence[MonoCut], home: Path) -> None:
+    """Write a Kaldi data directory in ``folder``, which is to move to ``home``."""
+    ids, speakers = _Fields(cut.id for cut in cuts), _Fields(map(speaker_of, cuts))
+    rows = sorted(((ids[cut.id], cut) for cut in cuts), key=lambda row: row[0])
+    recordings = _Recordings(folder / "audio", cuts, home.absolute() / "audio")
+    _write_lines(folder / "segments", (f"{key} {recordings.segment(cut)}" for key, cut in rows))
+    _write_lines(folder / "wav.scp", sorted(recordings.lines))
+    _write_lines(folder / "text", (f"{key} {cut.supervisions[0].text}" for key, cut in rows))
+
+    def speaker(key: str, cut: MonoCut) -> str:
+        return key if speaker_of(cut) == cut.id else speakers[speaker_of(cut)]
+
+    _write_lines(folder / "utt2spk", (f"{key} {speaker(key, cut)}" for key, cut in rows))
+    renamed = [f"{old} → {new}" for old, new in (speakers.changed | ids.changed).items()]
+    report(f"{home}: names that are written differently, as a field holds no space", renamed)
 
 
 def _by_name(audio: Sequence[Path], faults: Faults) -> dict[str, Row]:
@@ -134,40 +163,6 @@ def _invert(spk2utt: dict[str, Row]) -> dict[str, Row]:
         for speaker, row in spk2utt.items()
         for key in row.value.split()
     }
-
-
-# --- Writes a corpus as it was read: a Kaldi data directory for each split, and a lexicon.
-
-_BREAKS_A_FIELD = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff\ufeff]+")
-_BREAKS_A_LINE = re.compile(r"[\x00-\x08\n-\x1f\x7f-\x9f\ud800-\udfff\ufeff]|[\s|]$")
-
-
-def write_corpus(
-    folder: Path, splits: Mapping[str, Sequence[MonoCut]], lexicon: Lexicon, home: Path
-) -> None:
-    """Write the files in ``folder``, from which they are to move to ``home``."""
-    for name, cuts in splits.items():
-        write_split(folder / name, cuts, home / name)
-    _write_lines(folder / "lexicon.txt", _lexicon_lines(lexicon))
-    older = sorted(p.parent for p in home.glob("*/wav.scp") if p.parent.name not in splits)
-    report("Splits that were in that folder before, and are not part of this corpus", older)
-
-
-def write_split(folder: Path, cuts: Sequence[MonoCut], home: Path) -> None:
-    """Write a Kaldi data directory in ``folder``, which is to move to ``home``."""
-    ids, speakers = _Fields(cut.id for cut in cuts), _Fields(map(speaker_of, cuts))
-    rows = sorted(((ids[cut.id], cut) for cut in cuts), key=lambda row: row[0])
-    recordings = _Recordings(folder / "audio", cuts, home.absolute() / "audio")
-    _write_lines(folder / "segments", (f"{key} {recordings.segment(cut)}" for key, cut in rows))
-    _write_lines(folder / "wav.scp", sorted(recordings.lines))
-    _write_lines(folder / "text", (f"{key} {cut.supervisions[0].text}" for key, cut in rows))
-
-    def speaker(key: str, cut: MonoCut) -> str:
-        return key if speaker_of(cut) == cut.id else speakers[speaker_of(cut)]
-
-    _write_lines(folder / "utt2spk", (f"{key} {speaker(key, cut)}" for key, cut in rows))
-    renamed = [f"{old} → {new}" for old, new in (speakers.changed | ids.changed).items()]
-    report(f"{home}: names that are written differently, as a field holds no space", renamed)
 
 
 class _Fields:

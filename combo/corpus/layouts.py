@@ -15,13 +15,59 @@ from combo.corpus.download import Published, download_file, download_folder
 from combo.corpus.folder import Folder
 from combo.corpus.utterances import ListedUtterance
 
-# --- Carnegie Mellon University's AN4 corpus, laid out as at github.com/cmusphinx/an4.
-
 AN4_URL = "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.tar.gz"
 
 # GitHub does not promise the same bytes for an archive twice, so this is of that commit's files.
 _CONTENTS = "bfee7bf70c411871e756d18a8c7edfd2cc943cefb119de9cee52cf88a21cb80d"
 _TRANSCRIPTION = re.compile(r"(.*)\((\S+)\)")
+
+OPENSLR_URL = "https://www.openslr.org/resources"
+
+_PARTS = {"train": "train-clean-5", "test": "dev-clean-2"}
+# The sizes are those that Kaldi's recipes check. OpenSLR gives MD5 hashes for the speech.
+_SIZES_AND_HASHES = {
+    "31/train-clean-5.tar.gz": (332_954_390, "5df7d4e78065366204ca6845bb08f490"),
+    "31/dev-clean-2.tar.gz": (126_046_265, "6d7ab67ac6a1d2c993d050e16d61080d"),
+    "11/librispeech-lexicon.txt": (5_627_646, None),
+    "11/3-gram.pruned.3e-7.arpa.gz": (13_654_242, None),
+}
+
+
+class Layout(Protocol):
+    """A corpus on disk. Asking for a part that can be downloaded fetches it."""
+
+    held_out: tuple[str, ...]  # those of dev and test that it lacks, and takes from train
+    synthetic: bool
+
+    def utterances(self, split: str, faults: Faults) -> list[ListedUtterance]:
+        """What a split lists, less the entries that it adds to ``faults``."""
+
+    def lexicon(self) -> Path | None:
+        """The lexicon file, if there is one."""
+
+    def language_model(self) -> Path | None:
+        """The ARPA file, if there is one."""
+
+
+def open_layout(config: CorpusConfig) -> Layout:
+    """The layout of the corpus that ``config`` names."""
+    root = Path(config.root).expanduser() if config.root else _cache_folder() / config.name
+    if config.name == "an4":
+        return An4(root, config)
+    if config.name == "mini_librispeech":
+        return MiniLibriSpeech(root, config)
+    return Folder(ensure_demo(root) if config.name == "demo" else root, config)
+
+
+def has_splits(layout: Layout) -> bool:
+    """Whether the corpus's files name any split. If not, the split ``all`` is the whole of it."""
+    return not isinstance(layout, Folder) or layout.has_splits
+
+
+def report_unread(layout: Layout) -> None:
+    """Once its splits are read, list the files of a user's corpus that none of them used."""
+    if isinstance(layout, Folder):
+        layout.report_unread()
 
 
 class An4:
@@ -68,20 +114,6 @@ class An4:
         return ListedUtterance(key, place, file_source(path), text, speaker=path.parent.name)
 
 
-# --- Mini LibriSpeech (OpenSLR 31), with LibriSpeech's lexicon and pruned trigram (OpenSLR 11).
-
-OPENSLR_URL = "https://www.openslr.org/resources"
-
-_PARTS = {"train": "train-clean-5", "test": "dev-clean-2"}
-# The sizes are those that Kaldi's recipes check. OpenSLR gives MD5 hashes for the speech.
-_SIZES_AND_HASHES = {
-    "31/train-clean-5.tar.gz": (332_954_390, "5df7d4e78065366204ca6845bb08f490"),
-    "31/dev-clean-2.tar.gz": (126_046_265, "6d7ab67ac6a1d2c993d050e16d61080d"),
-    "11/librispeech-lexicon.txt": (5_627_646, None),
-    "11/3-gram.pruned.3e-7.arpa.gz": (13_654_242, None),
-}
-
-
 class MiniLibriSpeech:
     """The layout of ``corpus=mini_librispeech``. Each part is downloaded when first needed."""
 
@@ -120,46 +152,6 @@ class MiniLibriSpeech:
 
 def _published(name: str) -> Published:
     return Published(f"{OPENSLR_URL}/{name}", *_SIZES_AND_HASHES[name])
-
-
-# --- Where each corpus keeps its splits, its lexicon and its language model.
-
-
-class Layout(Protocol):
-    """A corpus on disk. Asking for a part that can be downloaded fetches it."""
-
-    held_out: tuple[str, ...]  # those of dev and test that it lacks, and takes from train
-    synthetic: bool
-
-    def utterances(self, split: str, faults: Faults) -> list[ListedUtterance]:
-        """What a split lists, less the entries that it adds to ``faults``."""
-
-    def lexicon(self) -> Path | None:
-        """The lexicon file, if there is one."""
-
-    def language_model(self) -> Path | None:
-        """The ARPA file, if there is one."""
-
-
-def open_layout(config: CorpusConfig) -> Layout:
-    """The layout of the corpus that ``config`` names."""
-    root = Path(config.root).expanduser() if config.root else _cache_folder() / config.name
-    if config.name == "an4":
-        return An4(root, config)
-    if config.name == "mini_librispeech":
-        return MiniLibriSpeech(root, config)
-    return Folder(ensure_demo(root) if config.name == "demo" else root, config)
-
-
-def has_splits(layout: Layout) -> bool:
-    """Whether the corpus's files name any split. If not, the split ``all`` is the whole of it."""
-    return not isinstance(layout, Folder) or layout.has_splits
-
-
-def report_unread(layout: Layout) -> None:
-    """Once its splits are read, list the files of a user's corpus that none of them used."""
-    if isinstance(layout, Folder):
-        layout.report_unread()
 
 
 def _cache_folder() -> Path:

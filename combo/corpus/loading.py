@@ -38,7 +38,28 @@ from combo.language.spelling import Spelling
 
 log = logging.getLogger(__name__)
 
-# --- Reads all the files of a corpus, and brings its transcripts, lexicon and LM to one spelling.
+_TRAINING_KEYS = (
+    *("sample_rate", "speeds", "lexicon", "lexicon_probabilities", "guess_pronunciations"),
+    *("lm", "lm_order", "text", "units"),
+)
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """All that training needs. Each cut has one supervision, spelt as in the lexicon."""
+
+    train: CutSet
+    dev: CutSet
+    test: CutSet
+    lexicon: Lexicon
+    language_model: NgramModel
+    sample_rate: int
+    synthetic: bool
+    has_lexicon: bool = True  # in a file
+    sentences: Sequence[Sequence[str]] | None = None  # from which the LM was estimated, if it was
+    spelling: Spelling = field(default_factory=Spelling)
+    overlaps: Mapping[str, Overlap] = field(default_factory=dict)  # of dev and test with train
+    few_phrases: int | None = None  # their number, if all speech is of one small set
 
 
 @dataclass(frozen=True)
@@ -57,6 +78,90 @@ class Contents:
 
 # Gives the cuts of train, with segments in place of the long ones.
 Segmenter = Callable[[Contents], list[MonoCut]]
+
+
+def load_corpus(
+    config: CorpusConfig,
+    known: Lexicon | None = None,
+    spelling: Spelling | None = None,
+    segment: Segmenter | None = None,
+) -> Corpus:
+    """Read and check a corpus. One :class:`InputError` holds the faults of all its files.
+
+    ``known`` is a checkpoint's lexicon. It supplies the words that the corpus's own lacks.
+    ``spelling`` is that checkpoint's rule. ``segment`` cuts long recordings into utterances.
+    """
+    layout = open_layout(config)
+    with Faults() as faults:
+        found = read_contents(layout, config, faults, known, spelling, segment=segment)
+    train, dev, test = (found.splits[name] for name in SPLITS)
+    transcripts = [text_of(cut).split() for cut in train]
+    language = complete_language(
+        config, found.lexicon, found.model, transcripts, found.text, found.spelling
+    )
+    sample_rate = choose_rate(config, found.splits)
+    sentences = Sentences(found.spelling)
+    overlaps = {
+        name: overlap_of(list(found.splits[name]), list(train), found.text, copies, sentences)
+        for name, copies in found.copies.items()
+    }
+    return Corpus(
+        with_speeds(train, config.speeds or []),
+        dev,
+        test,
+        language.lexicon,
+        language.model,
+        sample_rate,
+        layout.synthetic,
+        found.has_lexicon,
+        language.sentences,
+        found.spelling,
+        overlaps,
+        sentences.few_phrases([*train, *dev, *test]),
+    )
+
+
+def load_split(
+    config: CorpusConfig,
+    split: str,
+    vocabulary: Collection[str],
+    whole: bool = False,
+    spelling: Spelling | None = None,
+    open_vocabulary: bool = False,
+) -> CutSet:
+    """Read and check one split, spelt as in ``vocabulary``. It equals :func:`load_corpus`'s,
+    but that train keeps any audio that another split has too.
+
+    With ``whole``, which is for aligning, train keeps what other splits would take from it, and
+    a root with no splits is read whole. ``spelling`` is the rule of the checkpoint whose
+    ``vocabulary`` it is, and ``open_vocabulary`` says that it can spell other words too.
+    """
+    spelling = corpus_spelling(config, spelling)
+    warn_unused(config, _TRAINING_KEYS, "the checkpoint brings its own")
+    layout = open_layout(config)
+    if whole and split in SPLITS and not has_splits(layout):
+        split = WHOLE
+    is_held_out = split in layout.held_out
+    with Faults() as faults:
+        cuts = read_split(layout, "train" if is_held_out else split, config, faults, spelling)
+    if is_held_out or (split == "train" and not whole):
+        holds_out_segments(cuts, layout, config)  # for its warning
+        cuts = with_held_out({"train": cuts}, layout, config, spelling)[split]
+    if split == "test" and is_held_out:
+        log.warning("Only that part is read. Of a root with no splits, split=%s reads all.", WHOLE)
+    spell(cuts, split, vocabulary, spelling, config)
+    fate = (
+        OovPolicy.SUBWORDS
+        if open_vocabulary
+        else OovPolicy.NOISE
+        if split == "train"
+        else OovPolicy.LOST
+    )
+    report_unknown(cuts, split, vocabulary, OovPolicy.ALIGNED if whole else fate)
+    if split == "train":
+        return CutSet.from_cuts(choose_hours(cuts, config.hours, config.hours_seed))
+    warn_unused(config, ["hours"], "it limits only the train split")
+    return CutSet.from_cuts(cuts)
 
 
 def read_contents(
@@ -209,113 +314,3 @@ def _cuts(splits: Splits) -> list[MonoCut]:
 
 def _as_sets(splits: Splits) -> dict[str, CutSet]:
     return {name: CutSet.from_cuts(cuts) for name, cuts in splits.items()}
-
-
-# --- Loads a whole corpus for training, or one split for evaluation.
-
-_TRAINING_KEYS = (
-    *("sample_rate", "speeds", "lexicon", "lexicon_probabilities", "guess_pronunciations"),
-    *("lm", "lm_order", "text", "units"),
-)
-
-
-@dataclass(frozen=True)
-class Corpus:
-    """All that training needs. Each cut has one supervision, spelt as in the lexicon."""
-
-    train: CutSet
-    dev: CutSet
-    test: CutSet
-    lexicon: Lexicon
-    language_model: NgramModel
-    sample_rate: int
-    synthetic: bool
-    has_lexicon: bool = True  # in a file
-    sentences: Sequence[Sequence[str]] | None = None  # from which the LM was estimated, if it was
-    spelling: Spelling = field(default_factory=Spelling)
-    overlaps: Mapping[str, Overlap] = field(default_factory=dict)  # of dev and test with train
-    few_phrases: int | None = None  # their number, if all speech is of one small set
-
-
-def load_corpus(
-    config: CorpusConfig,
-    known: Lexicon | None = None,
-    spelling: Spelling | None = None,
-    segment: Segmenter | None = None,
-) -> Corpus:
-    """Read and check a corpus. One :class:`InputError` holds the faults of all its files.
-
-    ``known`` is a checkpoint's lexicon. It supplies the words that the corpus's own lacks.
-    ``spelling`` is that checkpoint's rule. ``segment`` cuts long recordings into utterances.
-    """
-    layout = open_layout(config)
-    with Faults() as faults:
-        found = read_contents(layout, config, faults, known, spelling, segment=segment)
-    train, dev, test = (found.splits[name] for name in SPLITS)
-    transcripts = [text_of(cut).split() for cut in train]
-    language = complete_language(
-        config, found.lexicon, found.model, transcripts, found.text, found.spelling
-    )
-    sample_rate = choose_rate(config, found.splits)
-    sentences = Sentences(found.spelling)
-    overlaps = {
-        name: overlap_of(list(found.splits[name]), list(train), found.text, copies, sentences)
-        for name, copies in found.copies.items()
-    }
-    return Corpus(
-        with_speeds(train, config.speeds or []),
-        dev,
-        test,
-        language.lexicon,
-        language.model,
-        sample_rate,
-        layout.synthetic,
-        found.has_lexicon,
-        language.sentences,
-        found.spelling,
-        overlaps,
-        sentences.few_phrases([*train, *dev, *test]),
-    )
-
-
-def load_split(
-    config: CorpusConfig,
-    split: str,
-    vocabulary: Collection[str],
-    whole: bool = False,
-    spelling: Spelling | None = None,
-    open_vocabulary: bool = False,
-) -> CutSet:
-    """Read and check one split, spelt as in ``vocabulary``. It equals :func:`load_corpus`'s,
-    but that train keeps any audio that another split has too.
-
-    With ``whole``, which is for aligning, train keeps what other splits would take from it, and
-    a root with no splits is read whole. ``spelling`` is the rule of the checkpoint whose
-    ``vocabulary`` it is, and ``open_vocabulary`` says that it can spell other words too.
-    """
-    spelling = corpus_spelling(config, spelling)
-    warn_unused(config, _TRAINING_KEYS, "the checkpoint brings its own")
-    layout = open_layout(config)
-    if whole and split in SPLITS and not has_splits(layout):
-        split = WHOLE
-    is_held_out = split in layout.held_out
-    with Faults() as faults:
-        cuts = read_split(layout, "train" if is_held_out else split, config, faults, spelling)
-    if is_held_out or (split == "train" and not whole):
-        holds_out_segments(cuts, layout, config)  # for its warning
-        cuts = with_held_out({"train": cuts}, layout, config, spelling)[split]
-    if split == "test" and is_held_out:
-        log.warning("Only that part is read. Of a root with no splits, split=%s reads all.", WHOLE)
-    spell(cuts, split, vocabulary, spelling, config)
-    fate = (
-        OovPolicy.SUBWORDS
-        if open_vocabulary
-        else OovPolicy.NOISE
-        if split == "train"
-        else OovPolicy.LOST
-    )
-    report_unknown(cuts, split, vocabulary, OovPolicy.ALIGNED if whole else fate)
-    if split == "train":
-        return CutSet.from_cuts(choose_hours(cuts, config.hours, config.hours_seed))
-    warn_unused(config, ["hours"], "it limits only the train split")
-    return CutSet.from_cuts(cuts)

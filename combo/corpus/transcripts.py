@@ -23,7 +23,27 @@ from combo.language.words import (
     report_unused_noise,
 )
 
-# --- Spells the transcripts of cuts, and reports what that changed and which words are unknown.
+_PAUSE = r"\((?:\.{1,3}|-{1,3}|\d*[.,]\d+)\)"
+_COMMENT = r"\(\(([^()]*)\)\)"
+_MANNER = r"<<[^<>]+>(?!>)"  # as in <<soft> five>
+_MARKER = re.compile(r"</?s>|<(eps|unk|sil|silence)>|\[(sil|silence)\]|\{[^{}]+\}", re.IGNORECASE)
+_REWRITES = [
+    (re.compile(_COMMENT), r" {\1 } "),
+    (re.compile(rf"{_PAUSE}|\(\d+\)|{_MANNER}"), " "),
+    (re.compile(r"\(h+\)"), ""),  # laughter inside a word
+    (re.compile(r"\([\sxX?]*\)"), " {unclear} "),
+    (re.compile(r"(?<![\w°])([.·°]h+|h+°|hh+)(?![\w°])"), " {breath} "),
+]
+_PROSODY = "[]⌈⌉⌊⌋<>°º↑↓↗↘→⇗⇘£#^*~¯`´:_()"  # and overlaps; all may stand inside a word
+
+# Each sign counts with its weight. Those of weight 1 have other uses now and then.
+_SIGNS = [
+    (re.compile(rf"\(\.\)|{_COMMENT}|{_MANNER}|[⌈⌊]"), 2),
+    (re.compile(r"(?<!\w)(°[^\W\d][^°\d]*\w°|>\w[^<>]*\w<)(?!\w)"), 2),  # soft or fast speech
+    (re.compile(r"\(\d?\.\d\d?\)|\b\w+=$|^=\w+"), 1),
+]
+_LEAST_WEIGHT = 2
+_WORDS_PER_SIGN = 500  # rarer signs are slips
 
 
 class OovPolicy(Enum):
@@ -85,33 +105,6 @@ def report_unknown(
     missing = [word for word in spoken if word not in known]
     share = sum(spoken[word] for word in missing) / max(sum(spoken.values()), 1)
     report(f"{split}: {share:.1%} of the words are not in the lexicon, and {fate.value}", missing)
-
-
-# --- Transcripts in the notation of conversation analysis, as Jefferson and GAT 2 define it.
-#
-# It gives brackets other meanings than they have elsewhere, so a user must say that it is in use.
-
-_PAUSE = r"\((?:\.{1,3}|-{1,3}|\d*[.,]\d+)\)"
-_COMMENT = r"\(\(([^()]*)\)\)"
-_MANNER = r"<<[^<>]+>(?!>)"  # as in <<soft> five>
-_MARKER = re.compile(r"</?s>|<(eps|unk|sil|silence)>|\[(sil|silence)\]|\{[^{}]+\}", re.IGNORECASE)
-_REWRITES = [
-    (re.compile(_COMMENT), r" {\1 } "),
-    (re.compile(rf"{_PAUSE}|\(\d+\)|{_MANNER}"), " "),
-    (re.compile(r"\(h+\)"), ""),  # laughter inside a word
-    (re.compile(r"\([\sxX?]*\)"), " {unclear} "),
-    (re.compile(r"(?<![\w°])([.·°]h+|h+°|hh+)(?![\w°])"), " {breath} "),
-]
-_PROSODY = "[]⌈⌉⌊⌋<>°º↑↓↗↘→⇗⇘£#^*~¯`´:_()"  # and overlaps; all may stand inside a word
-
-# Each sign counts with its weight. Those of weight 1 have other uses now and then.
-_SIGNS = [
-    (re.compile(rf"\(\.\)|{_COMMENT}|{_MANNER}|[⌈⌊]"), 2),
-    (re.compile(r"(?<!\w)(°[^\W\d][^°\d]*\w°|>\w[^<>]*\w<)(?!\w)"), 2),  # soft or fast speech
-    (re.compile(r"\(\d?\.\d\d?\)|\b\w+=$|^=\w+"), 1),
-]
-_LEAST_WEIGHT = 2
-_WORDS_PER_SIGN = 500  # rarer signs are slips
 
 
 def in_plain_notation(
