@@ -1,4 +1,9 @@
-"""All that is wrong with a corpus, and what it holds, without training on it."""
+"""Inspecting a corpus without training on it: all that is wrong with it, and what it holds.
+
+This is ``combo check``, which does the job of Kaldi's ``validate_data_dir.sh``. It reads the corpus
+as a run would, but gathers every fault and finding where a run would stop or log. It can also write
+what it read as Kaldi data directories.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -28,6 +33,8 @@ _PHONE_SECONDS = 0.03  # the least that three states of 10 ms take
 
 @dataclass(frozen=True)
 class SplitSummary:
+    """The size of one split. Words are running words, without markers of noise."""
+
     utterances: int
     speakers: int
     hours: float
@@ -38,6 +45,8 @@ class SplitSummary:
 
 @dataclass(frozen=True)
 class Inspection:
+    """What a corpus holds, and what is wrong with it."""
+
     splits: dict[str, SplitSummary]
     refused: list[Fault]  # these stop a run
     findings: list[Finding]  # a run goes on after these; those of faults lose an utterance
@@ -47,19 +56,23 @@ class Inspection:
 
     @property
     def lost(self) -> list[Fault]:
+        """Return the faults that do not stop a run, but cost it an utterance."""
         return [item for _, items in self.findings for item in items if isinstance(item, Fault)]
 
     @property
     def has_changed_words(self) -> bool:
+        """Return whether spelling changed any words, which the user should then look over."""
         return any(isinstance(heading, Change) for heading, _ in self.findings)
 
 
 def inspect_corpus(
     config: CorpusConfig, out: Path | None = None, overwrite: bool = False
 ) -> Inspection:
-    """Beyond what a run checks before it starts, this decodes all the audio.
+    """Check a corpus as a run does before it starts, and decode all its audio too.
 
-    All that could be read is written to ``out``.
+    Args:
+        out: A folder to which all that could be read is written, as Kaldi data directories.
+        overwrite: Whether to replace files there that this command did not write.
     """
     if out:
         _require_apart(out, config)
@@ -71,8 +84,9 @@ def inspect_corpus(
         layout = open_layout(config)
         contents = read_contents(layout, config, faults, whole=True)
         splits, lexicon = dict(contents.splits), contents.lexicon
-        if (train := training_split(splits)) in splits:
-            choose_rate(config, splits)
+        train = training_split(splits)
+        if train in splits:
+            choose_rate(config, splits)  # which reports audio of too low a rate
         for name, cuts in splits.items():
             _inspect_split(name, list(cuts), lexicon, faults)
         if out:
@@ -88,7 +102,7 @@ def inspect_corpus(
 
 
 def _require_apart(out: Path, config: CorpusConfig) -> None:
-    """What is written must not take the place of what is read."""
+    """Raise an error if what is written would take the place of what is read."""
     read = {Path(name).expanduser().resolve() for name in (config.root, config.lexicon) if name}
     inside = {child.resolve() for path in read if path.is_dir() for child in path.iterdir()}
     written = {(out / name).resolve() for name in (*SPLITS, WHOLE, "lexicon.txt")}
@@ -97,12 +111,15 @@ def _require_apart(out: Path, config: CorpusConfig) -> None:
 
 
 def _write(outputs: Outputs, contents: Contents, layout: Layout) -> None:
-    """What a run holds out stays in train, from which a run on ``out`` holds it out again."""
+    """Write the corpus with the splits that its files list.
+
+    What a run holds out stays in train, from which a run on the copy holds it out again. A lexicon
+    of letters gains the words of that part.
+    """
     splits, lexicon = contents.listed, contents.lexicon
     if not contents.has_lexicon:
-        held_out = (
-            word for word in words_in(splits.get(training_split(splits), [])) if word not in lexicon
-        )
+        train = splits.get(training_split(splits), [])
+        held_out = (word for word in words_in(train) if word not in lexicon)
         lexicon = lexicon | grapheme_lexicon(held_out, contents.spelling)
     with outputs.staging() as folder:
         write_corpus(folder, splits, lexicon, outputs.folder)
@@ -112,22 +129,24 @@ def _write(outputs: Outputs, contents: Contents, layout: Layout) -> None:
 
 def _inspect_split(name: str, cuts: Sequence[MonoCut], lexicon: Lexicon, faults: Faults) -> None:
     listen(name, cuts, faults)
-    short = [each for cut in cuts if (each := _too_short(cut, lexicon))]
+    short = [fault for cut in cuts if (fault := _too_short(cut, lexicon))]
     report(f"{name}: utterances that cannot be aligned", short)
     long = [cut.id for cut in cuts if is_long(cut, untimed=name not in ("dev", "test"))]
     report(f"{name}: utterances of many minutes, which a run cuts into segments", long)
 
 
 def _too_short(cut: MonoCut, lexicon: Lexicon) -> Fault | None:
-    words = cut.supervisions[0].text.split()
-    phones = sum(min(len(each.phones) for each in lexicon[w]) if w in lexicon else 1 for w in words)
+    """Return a fault if a cut has too few frames for the shortest pronunciation of its words."""
+    phones = 0
+    for word in cut.supervisions[0].text.split():
+        phones += min(len(variant.phones) for variant in lexicon[word]) if word in lexicon else 1
     if cut.duration >= _PHONE_SECONDS * phones or cut.duration < _PHONE_SECONDS:
         return None
     return Fault(cut.place, f"{cut.id} is too short, at {cut.duration:.2f} s, for {phones} phones")
 
 
 def _summary(cuts: Sequence[MonoCut], lexicon: Lexicon) -> SplitSummary:
-    words = {word: n for word, n in Counter(words_in(cuts)).items() if not is_marker(word)}
+    words = {word: count for word, count in Counter(words_in(cuts)).items() if not is_marker(word)}
     return SplitSummary(
         len(cuts),
         len({speaker_of(cut) for cut in cuts}),
@@ -139,10 +158,12 @@ def _summary(cuts: Sequence[MonoCut], lexicon: Lexicon) -> SplitSummary:
 
 
 def _count_phones(cuts: Iterable[MonoCut], lexicon: Lexicon) -> Counter[str]:
-    """Each word counts with its likeliest pronunciation."""
-    phones = Counter({p: 0 for variants in lexicon.values() for e in variants for p in e.phones})
+    """Count each of the lexicon's phones in the cuts, by each word's likeliest pronunciation."""
+    phones = Counter[str]()
+    for variants in lexicon.values():
+        phones.update({phone: 0 for variant in variants for phone in variant.phones})
     for word, count in Counter(words_in(cuts)).items():
         if word in lexicon:
-            for phone in max(lexicon[word], key=lambda each: each.probability).phones:
+            for phone in max(lexicon[word], key=lambda variant: variant.probability).phones:
                 phones[phone] += count
     return phones

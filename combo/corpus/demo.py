@@ -1,6 +1,8 @@
 """A small corpus of synthetic speech, made on the spot so that a first run needs no data.
 
-Many of its words rhyme, and dev and test have voices of their own, so the task is not trivial.
+It plays the part of Kaldi's ``yesno``. The eSpeak NG synthesiser reads sentences from a few
+patterns, in several voices. Many of the words rhyme, and dev and test have voices of their own, so
+the task is not trivial.
 """
 
 import ctypes
@@ -26,7 +28,7 @@ from combo.corpus.folder import SYNTHETIC_MARKER
 
 log = logging.getLogger(__name__)
 
-# Constants of eSpeak NG's speak_lib.h
+# These are constants of eSpeak NG's speak_lib.h.
 _SYNCHRONOUS_OUTPUT = 2
 _DO_NOT_EXIT = 0x8000
 _RATE, _PITCH = 1, 3
@@ -48,6 +50,7 @@ VOICES = {
     "test": "m5 f5 Andy",
 }
 
+# A token of a pattern that is a key here is a slot for any of these words.
 _WORDS = {
     "name": "ben ken dan jan pam sam tim kim",
     "verb": "take make bring buy try find hide hold fold sell",
@@ -74,24 +77,30 @@ _PATTERNS = (
 
 
 def ensure_demo(root: Path) -> Path:
-    """Write the corpus into ``root`` as a ``folder`` corpus, unless it is there already."""
+    """Return ``root`` resolved, having written the demo there as a ``folder`` corpus if new."""
     root = root.resolve()
-    if not (root / SYNTHETIC_MARKER).exists():
-        with creating(root):
-            if not (root / SYNTHETIC_MARKER).exists():  # another process may have held the lock
-                require(
-                    not root.exists() or not (any(root.iterdir()) or root == Path.cwd()),
-                    f"corpus=demo needs a new or empty folder of its own, and {root} is in use. "
-                    "To read a corpus that is there, set corpus=folder.",
-                )
-                with atomic_folder(root) as folder:
-                    log.info("Synthesising the demo corpus into %s", root)
-                    _write_corpus(folder, Espeak())
+    if (root / SYNTHETIC_MARKER).exists():
+        return root
+    with creating(root):
+        if (root / SYNTHETIC_MARKER).exists():  # another process made it while this one waited
+            return root
+        is_in_use = root.exists() and (any(root.iterdir()) or root == Path.cwd())
+        require(
+            not is_in_use,
+            f"corpus=demo needs a new or empty folder of its own, and {root} is in use. "
+            "To read a corpus that is there, set corpus=folder.",
+        )
+        with atomic_folder(root) as folder:
+            log.info("Synthesising the demo corpus into %s", root)
+            _write_corpus(folder, _Espeak())
     return root
 
 
-class Espeak:
-    """Speaks American English. The same calls on a new instance give the same samples."""
+class _Espeak:
+    """The eSpeak NG speech synthesiser, through its C interface, speaking American English.
+
+    The same calls on a new instance give the same samples.
+    """
 
     def __init__(self) -> None:
         try:
@@ -117,7 +126,7 @@ class Espeak:
         self._library.espeak_SetSynthCallback(self._callback)
 
     def speak(self, text: str, voice: str, words_per_minute: int, pitch: int) -> np.ndarray:
-        """``text`` as float32 samples. ``voice`` is a variant such as ``f2``; 50 is mid pitch."""
+        """Return float32 samples. ``voice`` is a variant such as ``f2``, and 50 is mid pitch."""
         self._select(f"{_LANGUAGE}+{voice}")
         self._library.espeak_SetParameter(_RATE, words_per_minute, 0)
         self._library.espeak_SetParameter(_PITCH, pitch, 0)
@@ -130,7 +139,7 @@ class Espeak:
         return np.frombuffer(b"".join(self._chunks), np.int16).astype(np.float32) / 2**15
 
     def phones(self, word: str) -> list[str]:
-        """The word's IPA phones, without stress."""
+        """Return the word's IPA phones, without stress."""
         self._select(_LANGUAGE)
         text = ctypes.c_char_p(word.encode())
         ipa = self._library.espeak_TextToPhonemes(ctypes.byref(text), _UTF8, _IPA_PARTED_BY_SPACES)
@@ -152,7 +161,7 @@ def _load_fresh(library: str) -> ctypes.CDLL:
         return ctypes.CDLL(shutil.copy(library, folder))
 
 
-def _write_corpus(folder: Path, espeak: Espeak) -> None:
+def _write_corpus(folder: Path, espeak: _Espeak) -> None:
     voices = [(split, voice) for split, names in VOICES.items() for voice in names.split()]
     for split, voice in track(voices, "Synthesising speech", len(voices)):
         _write_voice(folder / split / voice, espeak, SECONDS_PER_VOICE[split])
@@ -162,19 +171,19 @@ def _write_corpus(folder: Path, espeak: Espeak) -> None:
     write_text(folder / SYNTHETIC_MARKER, "This speech was synthesised with eSpeak NG.\n")
 
 
-def _write_voice(folder: Path, espeak: Espeak, seconds: float) -> None:
+def _write_voice(folder: Path, espeak: _Espeak, seconds: float) -> None:
     """Write sentences in the voice that ``folder`` is named after, each beside its transcript."""
     voice = folder.name
-    chance = random.Random(voice)
+    rng = random.Random(voice)
     resample = torchaudio().transforms.Resample(espeak.sample_rate, SAMPLE_RATE)
-    pace, pitch = chance.randint(150, 200), chance.randint(35, 65)
+    pace, pitch = rng.randint(150, 200), rng.randint(35, 65)
     number = 0
     while seconds > 0:
-        text = " ".join(chance.choice(_choices(slot)) for slot in chance.choice(_PATTERNS).split())
+        text = " ".join(rng.choice(_choices(slot)) for slot in rng.choice(_PATTERNS).split())
         speech = espeak.speak(
-            text, voice, pace + chance.randint(-25, 25), pitch + chance.randint(-10, 10)
+            text, voice, pace + rng.randint(-25, 25), pitch + rng.randint(-10, 10)
         )
-        samples = _record(resample(torch.from_numpy(speech)).numpy(), chance)
+        samples = _record(resample(torch.from_numpy(speech)).numpy(), rng)
         path = folder / f"{voice}-{number:03d}.wav"
         write_text(path.with_suffix(".txt"), f"{text}\n")
         soundfile.write(path, samples, SAMPLE_RATE)
@@ -186,12 +195,11 @@ def _choices(slot: str) -> list[str]:
     return _WORDS.get(slot, slot).split()
 
 
-def _record(speech: np.ndarray, chance: random.Random) -> np.ndarray:
+def _record(speech: np.ndarray, rng: random.Random) -> np.ndarray:
     """Add what a microphone would: a pause at each end, a varying level and faint noise."""
-    speech = speech * chance.uniform(0.3, 0.7) / np.abs(speech).max()
-    noise_level = speech.std() * 10 ** (-chance.uniform(20, 30) / 20)
-    before, after = (round(chance.uniform(0.15, 0.35) * SAMPLE_RATE) for _ in range(2))
+    speech = speech * rng.uniform(0.3, 0.7) / np.abs(speech).max()
+    noise_level = speech.std() * 10 ** (-rng.uniform(20, 30) / 20)
+    before, after = (round(rng.uniform(0.15, 0.35) * SAMPLE_RATE) for _ in range(2))
     padded = np.pad(speech, (before, after))
-    return padded + np.random.default_rng(chance.getrandbits(32)).normal(
-        0, noise_level, len(padded)
-    )
+    noise = np.random.default_rng(rng.getrandbits(32)).normal(0, noise_level, len(padded))
+    return padded + noise

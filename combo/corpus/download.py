@@ -1,4 +1,9 @@
-"""Downloads that are checked, atomic, safe to run side by side, and confined to their folder."""
+"""Downloading the standard corpora.
+
+A download is checked against what its publisher serves, and appears at its path only once it is
+complete. A lock lets several runs ask for it side by side. An archive cannot write outside its own
+folder.
+"""
 
 import hashlib
 import http.client
@@ -37,7 +42,7 @@ class Published:
 
 
 def download_file(url: str, path: Path, published: Published | None = None) -> Path:
-    """Download ``url`` to ``path``, unless that exists."""
+    """Download ``url`` to ``path``, unless that exists, and return ``path``."""
     if not path.exists():
         with creating(path):
             if not path.exists():  # another process may have held the lock
@@ -47,9 +52,11 @@ def download_file(url: str, path: Path, published: Published | None = None) -> P
 
 
 def download_folder(url: str, path: Path, holding: str, published: Published | None = None) -> Path:
-    """Download a tar archive, and make ``path`` of the folder in it that matches ``holding``.
+    """Download a tar archive and make ``path`` of a folder in it, unless ``path`` exists.
 
-    ``holding`` is a glob pattern, such as ``etc/*.dic``. Nothing happens if ``path`` exists.
+    Args:
+        holding: A glob pattern, such as ``etc/*.dic``. The folder is the one in which it matches.
+        published: What the download is checked against.
     """
     published = published or Published(url)
     if not path.exists():
@@ -58,12 +65,12 @@ def download_folder(url: str, path: Path, holding: str, published: Published | N
                 archive, unpacked = Path(scratch, "archive"), Path(scratch, "unpacked")
                 _fetch(url, archive, published)
                 _unpack(archive, unpacked, url)
-                found = min(unpacked.rglob(holding), default=None)
-                if found is None:
+                match = min(unpacked.rglob(holding), default=None)
+                if match is None:
                     raise ComboError(f"{url} is not the expected archive: it has no {holding}.")
-                folder = found.parents[holding.count("/")]
+                folder = match.parents[holding.count("/")]
                 if published.contents and folder_digest(folder) != published.contents:
-                    _differs(url, published, "the files in it have another SHA-256 hash")
+                    _report_difference(url, published, "the files in it have another SHA-256 hash")
                 folder.rename(path)
     return path
 
@@ -83,9 +90,13 @@ def creating(path: Path) -> Iterator[None]:
 
 
 def folder_digest(folder: Path) -> str:
-    """The SHA-256 hash of what ``sha256sum`` prints for the folder's files, sorted by name."""
-    names = sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
-    lines = (f"{hashlib.sha256((folder / n).read_bytes()).hexdigest()}  {n}\n" for n in names)
+    """Return the SHA-256 hash of what ``sha256sum`` prints for a folder's files, sorted by name."""
+    names = sorted(
+        path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
+    )
+    lines = (
+        f"{hashlib.sha256((folder / name).read_bytes()).hexdigest()}  {name}\n" for name in names
+    )
     return hashlib.sha256("".join(lines).encode(errors="surrogateescape")).hexdigest()
 
 
@@ -96,14 +107,20 @@ def _fetch(url: str, path: Path, published: Published) -> None:
         for block in _blocks(url):
             file.write(block)
             md5.update(block)
-    if published.size not in (None, size := path.stat().st_size):
-        _differs(url, published, f"it has {size:,} bytes, not {published.size:,}")
+    size = path.stat().st_size
+    if published.size not in (None, size):
+        _report_difference(url, published, f"it has {size:,} bytes, not {published.size:,}")
     elif published.md5 not in (None, md5.hexdigest()):
-        _differs(url, published, f"its MD5 hash is {md5.hexdigest()}, not {published.md5}")
+        _report_difference(
+            url, published, f"its MD5 hash is {md5.hexdigest()}, not {published.md5}"
+        )
 
 
-def _differs(url: str, published: Published, how: str) -> None:
-    """A mirror that the user has named may serve a version of its own. The publisher may not."""
+def _report_difference(url: str, published: Published, how: str) -> None:
+    """Raise an error if the publisher's own file differs, but only warn if a mirror's does.
+
+    A mirror that the user has named may serve a version of its own.
+    """
     message = f"{url} is not the published file: {how}."
     if url == published.url:
         raise ComboError(f"{message} Try again, or name a mirror with corpus.url.")
@@ -115,7 +132,7 @@ def _blocks(url: str) -> Iterator[bytes]:
         with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
             expected, received = int(response.headers.get("Content-Length", 0)), 0
             blocks = iter(lambda: response.read(_BLOCK_BYTES), b"")
-            total = -(-expected // _BLOCK_BYTES) or None
+            total = -(-expected // _BLOCK_BYTES) or None  # rounded up, or None if it is not known
             for block in track(blocks, url.rpartition("/")[2], total):
                 received += len(block)
                 if max(received, expected) > errors.DOWNLOAD_BYTES:

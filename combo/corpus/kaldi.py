@@ -1,4 +1,9 @@
-"""Kaldi data directories: ``wav.scp`` and ``text``, with optional ``segments`` and ``utt2spk``."""
+"""Reading and writing Kaldi data directories.
+
+A directory that is read needs ``wav.scp`` and ``text``, and may have ``segments`` and ``utt2spk``
+or ``spk2utt``. Its lines need not be sorted. A corpus in any format can be written as such
+directories with a ``lexicon.txt``, which combo reads back as the same corpus.
+"""
 
 import math
 import re
@@ -22,6 +27,7 @@ from combo.language.lexicon_table import NUMBER
 
 _ARCHIVE_OFFSET = re.compile(r"\.ark:\d+$")
 
+# These match what a field, or the rest of a line, could not be read back with.
 _BREAKS_A_FIELD = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff\ufeff]+")
 _BREAKS_A_LINE = re.compile(r"[\x00-\x08\n-\x1f\x7f-\x9f\ud800-\udfff\ufeff]|[\s|]$")
 
@@ -29,15 +35,17 @@ _BREAKS_A_LINE = re.compile(r"[\x00-\x08\n-\x1f\x7f-\x9f\ud800-\udfff\ufeff]|[\s
 def read_data_directory(
     folder: Path, config: CorpusConfig, faults: Faults, audio: Sequence[Path] = ()
 ) -> list[ListedUtterance]:
-    """The utterances of a data directory, whose files may be in any order.
+    """Return the utterances that a data directory lists, and add its faulty lines to ``faults``.
 
-    ``audio`` stands in for ``wav.scp``: each file's name is then its id.
+    Args:
+        audio: Files that stand in for ``wav.scp``. Each one's name is then its id.
     """
     tables = {"wav.scp": _by_name(audio, faults)} if audio else {}
     with Faults() as unreadable:
         for name in ("wav.scp", "segments", "text", "utt2spk", "spk2utt"):
-            is_spare = name in tables or (name == "spk2utt" and tables.get("utt2spk"))
-            if not is_spare and (name in ("wav.scp", "text") or (folder / name).exists()):
+            is_redundant = name in tables or (name == "spk2utt" and tables.get("utt2spk"))
+            is_required = name in ("wav.scp", "text")
+            if not is_redundant and (is_required or (folder / name).exists()):
                 with unreadable.collecting():
                     tables[name] = read_table(folder / name, config.encoding, faults)
     utterances: dict[str, ListedUtterance] = {}
@@ -63,11 +71,16 @@ def read_data_directory(
 def write_corpus(
     folder: Path, splits: Mapping[str, Sequence[MonoCut]], lexicon: Lexicon, home: Path
 ) -> None:
-    """Write the files in ``folder``, from which they are to move to ``home``."""
+    """Write a data directory for each split, and ``lexicon.txt``.
+
+    Args:
+        folder: Where the files are written.
+        home: Where they will be moved to, which is what the paths in them name.
+    """
     for name, cuts in splits.items():
         write_split(folder / name, cuts, home / name)
     _write_lines(folder / "lexicon.txt", _lexicon_lines(lexicon))
-    older = sorted(p.parent for p in home.glob("*/wav.scp") if p.parent.name not in splits)
+    older = sorted(path.parent for path in home.glob("*/wav.scp") if path.parent.name not in splits)
     report("Splits that were in that folder before, and are not part of this corpus", older)
 
 
@@ -89,6 +102,7 @@ def write_split(folder: Path, cuts: Sequence[MonoCut], home: Path) -> None:
 
 
 def _by_name(audio: Sequence[Path], faults: Faults) -> dict[str, Row]:
+    """Return the rows of a ``wav.scp`` for these files, whose names are their ids."""
     rows: dict[str, Row] = {}
     for path in audio:
         row = rows.setdefault(plain_name(path.name), Row(str(path.absolute()), str(path)))
@@ -98,17 +112,17 @@ def _by_name(audio: Sequence[Path], faults: Faults) -> dict[str, Row]:
 
 
 def _with_local_paths(rows: dict[str, Row], folder: Path) -> dict[str, Row]:
-    """A path from another computer is replaced, if its end leads to a file in this corpus."""
+    """Replace each path from another computer whose end leads to a file in this corpus."""
     moved = {}
     for key, row in rows.items():
         written = PureWindowsPath(row.value)  # which takes either kind of slash
         if written.root and not row.value.endswith("|") and not isfile(row.value):  # noqa: PTH113
             ends = [Path(*written.parts[first:]) for first in range(1, len(written.parts))]
-            places = [base / end for end in ends[:-1] for base in (folder.parent, folder)]
-            if found := next(filter(isfile, [*places, folder / written.name]), None):
-                moved[key] = Row(str(found.absolute()), row.place)
-    found_here = [f"{rows[key].value} is {row.value}" for key, row in moved.items()]
-    report(f"{folder}: paths that lead nowhere, and whose files were found here", found_here)
+            candidates = [base / end for end in ends[:-1] for base in (folder.parent, folder)]
+            if local := next(filter(isfile, [*candidates, folder / written.name]), None):
+                moved[key] = Row(str(local.absolute()), row.place)
+    examples = [f"{rows[key].value} is {row.value}" for key, row in moved.items()]
+    report(f"{folder}: paths that lead nowhere, and whose files were found here", examples)
     return rows | moved
 
 
@@ -127,7 +141,10 @@ def _source(row: Row, folder: Path, config: CorpusConfig) -> AudioSource:
 def _segments(
     rows: dict[str, Row], listed: dict[str, Row], usable: dict[str, ListedUtterance], faults: Faults
 ) -> dict[str, ListedUtterance]:
-    """``listed`` are the recordings of ``wav.scp``, and ``usable`` those without a fault."""
+    """Return an utterance for each row of ``segments``, but for those of faulty recordings.
+
+    ``listed`` are the recordings of ``wav.scp``, and ``usable`` those without a fault.
+    """
     utterances = {}
     for key, row in rows.items():
         try:
@@ -144,17 +161,20 @@ def _segments(
             whole = ListedUtterance(key, row.place, source, recording_id=recording_id)
             utterances[key] = replace(whole, start=start, end=end, channel=channel)
     used = {row.value.split()[0] for row in rows.values() if row.value}
-    unused = [f"{key} ({each.place})" for key, each in usable.items() if key not in used]
+    unused = [f"{key} ({recording.place})" for key, recording in usable.items() if key not in used]
     report("Recordings that no segment uses", unused)
     return utterances
 
 
 def _parse_segment(value: str) -> tuple[str, float, float | None, int | None]:
+    """Return the recording, start, end and channel. An end of -1, the recording's, is None."""
     recording_id, first, last, *rest = value.split()
     start, end = float(first), float(last)
-    if len(rest) > 1 or not (0 <= start < math.inf and (start <= end or end == -1)):
+    are_times = 0 <= start < math.inf and (start <= end or end == -1)
+    if len(rest) > 1 or not are_times:
         raise ValueError
-    return recording_id, start, None if end == -1 else end, int(rest[0]) if rest else None
+    channel = int(rest[0]) if rest else None
+    return recording_id, start, None if end == -1 else end, channel
 
 
 def _invert(spk2utt: dict[str, Row]) -> dict[str, Row]:
@@ -171,13 +191,15 @@ class _Fields:
     def __init__(self, names: Iterable[str]) -> None:
         distinct = dict.fromkeys(names)
         self._taken = dict.fromkeys(distinct, 1)
-        self.changed = {n: self.another(n) for n in distinct if _BREAKS_A_FIELD.search(n)}
+        self.changed = {
+            name: self.another(name) for name in distinct if _BREAKS_A_FIELD.search(name)
+        }
 
     def __getitem__(self, name: str) -> str:
         return self.changed.get(name, name)
 
     def another(self, name: str) -> str:
-        """A field like ``name`` that nothing else has."""
+        """Return a field like ``name`` that nothing else has, and reserve it."""
         field = stem = _BREAKS_A_FIELD.sub("_", name)
         while field in self._taken:
             self._taken[stem] += 1
@@ -195,12 +217,15 @@ class _Recordings:
         self._fields = _Fields([])
         self._ids: dict[tuple[str, str], str] = {}
         unnamed = [cut.id for cut in cuts if not _named_source(cut)]
-        stems = zip(unnamed, file_stems(_BREAKS_A_FIELD.sub("_", n) for n in unnamed), strict=True)
+        stems = zip(
+            unnamed, file_stems(_BREAKS_A_FIELD.sub("_", name) for name in unnamed), strict=True
+        )
         self._copies = {name: folder / f"{stem}.wav" for name, stem in stems}
 
     def segment(self, cut: MonoCut) -> str:
-        """``<recording> <start> <end> [channel]``"""
-        if (source := _named_source(cut)) is None:
+        """Return ``<recording> <start> <end> [channel]``, and add the recording if it is new."""
+        source = _named_source(cut)
+        if source is None:
             seconds = _write_audio(self._copies[cut.id], cut)
             path = self._home / self._copies[cut.id].name
             return f"{self._id(cut.id, str(path))} 0 {_seconds(seconds)}"
@@ -217,7 +242,7 @@ class _Recordings:
 
 
 def _named_source(cut: MonoCut) -> AudioSource | None:
-    """The file or the command that gives the cut's samples, if one does and fits on a line."""
+    """Return the file or command that gives a cut's samples, if one does and fits on a line."""
     source = plain_source(cut)
     if source is None or source.type == "memory" or _BREAKS_A_LINE.search(str(source.source)):
         return None
@@ -225,7 +250,7 @@ def _named_source(cut: MonoCut) -> AudioSource | None:
 
 
 def _write_audio(path: Path, cut: MonoCut) -> float:
-    """Gives the seconds that were written."""
+    """Write a cut's samples, and return their duration in seconds."""
     try:
         samples = read_audio(cut, cut.sampling_rate)
     except InputError:  # it is listed among the corpus's faults
@@ -236,16 +261,19 @@ def _write_audio(path: Path, cut: MonoCut) -> float:
 
 
 def _seconds(time: float) -> str:
-    """Exact to the sample at any rate."""
+    """Format a time exactly to the sample, at any rate."""
     return f"{time:.9f}".rstrip("0").rstrip(".")
 
 
 def _lexicon_lines(lexicon: Lexicon) -> Iterator[str]:
-    """A column of probabilities is written if there are any, or a phone would pass for one."""
-    entries = [(word, each) for word, variants in lexicon.items() for each in variants]
-    has_column = any(e.probability != 1 or NUMBER.fullmatch(e.phones[0]) for _, e in entries)
+    """Yield the entries, with probabilities if there are any or a phone would pass for one."""
+    entries = [(word, variant) for word, variants in lexicon.items() for variant in variants]
+    has_column = any(
+        probability != 1 or NUMBER.fullmatch(phones[0]) for _, (phones, probability) in entries
+    )
     for word, (phones, probability) in entries:
-        yield "\t".join([word, *[str(probability)] * has_column, " ".join(phones)])
+        column = [str(probability)] if has_column else []
+        yield "\t".join([word, *column, " ".join(phones)])
 
 
 def _write_lines(path: Path, lines: Iterable[str]) -> None:

@@ -1,4 +1,9 @@
-"""Where each corpus keeps its splits, its lexicon and its language model."""
+"""Where each corpus keeps its splits, its lexicon and its language model.
+
+A :class:`Layout` does what the ``local/`` scripts of a Kaldi recipe do for one corpus. The two
+standard corpora are here, and are downloaded when needed. A user's own corpus and the demo have the
+layout ``folder.Folder``.
+"""
 
 import os
 import re
@@ -18,12 +23,12 @@ from combo.corpus.utterances import ListedUtterance
 AN4_URL = "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.tar.gz"
 
 # GitHub does not promise the same bytes for an archive twice, so this is of that commit's files.
-_CONTENTS = "bfee7bf70c411871e756d18a8c7edfd2cc943cefb119de9cee52cf88a21cb80d"
-_TRANSCRIPTION = re.compile(r"(.*)\((\S+)\)")
+_AN4_DIGEST = "bfee7bf70c411871e756d18a8c7edfd2cc943cefb119de9cee52cf88a21cb80d"
+_AN4_TRANSCRIPTION = re.compile(r"(.*)\((\S+)\)")
 
 OPENSLR_URL = "https://www.openslr.org/resources"
 
-_PARTS = {"train": "train-clean-5", "test": "dev-clean-2"}
+_LIBRISPEECH_PARTS = {"train": "train-clean-5", "test": "dev-clean-2"}
 # The sizes are those that Kaldi's recipes check. OpenSLR gives MD5 hashes for the speech.
 _SIZES_AND_HASHES = {
     "31/train-clean-5.tar.gz": (332_954_390, "5df7d4e78065366204ca6845bb08f490"),
@@ -40,17 +45,17 @@ class Layout(Protocol):
     synthetic: bool
 
     def utterances(self, split: str, faults: Faults) -> list[ListedUtterance]:
-        """What a split lists, less the entries that it adds to ``faults``."""
+        """Return the utterances that a split lists, less those that it adds to ``faults``."""
 
     def lexicon(self) -> Path | None:
-        """The lexicon file, if there is one."""
+        """Return the path of the lexicon, if there is one."""
 
     def language_model(self) -> Path | None:
-        """The ARPA file, if there is one."""
+        """Return the path of the ARPA file, if there is one."""
 
 
 def open_layout(config: CorpusConfig) -> Layout:
-    """The layout of the corpus that ``config`` names."""
+    """Return the layout of the corpus that ``config`` names. That may fetch or make it."""
     root = Path(config.root).expanduser() if config.root else _cache_folder() / config.name
     if config.name == "an4":
         return An4(root, config)
@@ -60,7 +65,7 @@ def open_layout(config: CorpusConfig) -> Layout:
 
 
 def has_splits(layout: Layout) -> bool:
-    """Whether the corpus's files name any split. If not, the split ``all`` is the whole of it."""
+    """Return whether the corpus's files name any split. If not, its one split is ``all``."""
     return not isinstance(layout, Folder) or layout.has_splits
 
 
@@ -71,19 +76,22 @@ def report_unread(layout: Layout) -> None:
 
 
 class An4:
-    """The layout of ``corpus=an4``: the root itself, or a download in ``root/an4``."""
+    """Carnegie Mellon University's AN4 corpus, laid out as at github.com/cmusphinx/an4.
+
+    It is the root itself, or else a download in ``root/an4``.
+    """
 
     held_out: tuple[str, ...] = ("dev",)
     synthetic = False
 
     def __init__(self, root: Path, config: CorpusConfig) -> None:
         if not any(root.glob("etc/an4_*.transcription")):
-            published = Published(AN4_URL, contents=_CONTENTS)
+            published = Published(AN4_URL, contents=_AN4_DIGEST)
             root = download_folder(config.url or AN4_URL, root / "an4", "etc/an4.dic", published)
         self._root, self._encoding = root, config.encoding
 
     def utterances(self, split: str, faults: Faults) -> list[ListedUtterance]:
-        """What ``train`` or ``test`` lists."""
+        """Return the utterances of ``train`` or ``test``."""
         if split not in ("train", "test"):
             raise input_error(f"split={split}", "AN4 has the splits train, dev and test")
         listing = read_lines(self._root / f"etc/an4_{split}.fileids", self._encoding)
@@ -92,7 +100,7 @@ class An4:
         utterances = []
         for number, line in read_lines(path, self._encoding):
             place = f"{path}:{number}"
-            if match := _TRANSCRIPTION.fullmatch(line):
+            if match := _AN4_TRANSCRIPTION.fullmatch(line):
                 utterances.append(self._utterance(match[2], match[1], names, place))
             else:
                 faults.add(place, "expected `<words> (<utterance id>)`")
@@ -100,11 +108,11 @@ class An4:
         return utterances + [ListedUtterance(key, str(path), None) for key in sorted(untranscribed)]
 
     def lexicon(self) -> Path:
-        """The lexicon file."""
+        """Return the path of the corpus's own lexicon."""
         return self._root / "etc/an4.dic"
 
     def language_model(self) -> Path:
-        """The ARPA file, a flat unigram."""
+        """Return the path of the corpus's own model, a flat unigram."""
         return self._root / "etc/an4.lm"
 
     def _utterance(self, key: str, text: str, names: dict[str, str], place: str) -> ListedUtterance:
@@ -115,7 +123,10 @@ class An4:
 
 
 class MiniLibriSpeech:
-    """The layout of ``corpus=mini_librispeech``. Each part is downloaded when first needed."""
+    """Mini LibriSpeech (OpenSLR 31), with LibriSpeech's lexicon and pruned trigram (OpenSLR 11).
+
+    Each part is downloaded when it is first needed.
+    """
 
     held_out: tuple[str, ...] = ("dev",)
     synthetic = False
@@ -125,12 +136,12 @@ class MiniLibriSpeech:
         self._url = (config.url or OPENSLR_URL).rstrip("/")
 
     def utterances(self, split: str, faults: Faults) -> list[ListedUtterance]:
-        """What ``train`` or ``test`` lists."""
-        if split not in _PARTS:
+        """Return the utterances of ``train`` or ``test``."""
+        if split not in _LIBRISPEECH_PARTS:
             raise input_error(
                 f"split={split}", "mini_librispeech has the splits train, dev and test"
             )
-        part = _PARTS[split]
+        part = _LIBRISPEECH_PARTS[split]
         folder = self._root / part
         if not folder.is_dir():
             name, target = f"31/{part}.tar.gz", self._root / "LibriSpeech" / part
@@ -139,11 +150,11 @@ class MiniLibriSpeech:
         return read_audio_folder(folder, self._encoding, faults)
 
     def lexicon(self) -> Path:
-        """The official lexicon of 200,000 words."""
+        """Return the path of the official lexicon of 200,000 words."""
         return self._resource("librispeech-lexicon.txt")
 
     def language_model(self) -> Path:
-        """The smaller of the two official pruned trigrams."""
+        """Return the path of the smaller of the two official pruned trigrams."""
         return self._resource("3-gram.pruned.3e-7.arpa.gz")
 
     def _resource(self, name: str) -> Path:

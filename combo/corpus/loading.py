@@ -1,4 +1,10 @@
-"""Loads a whole corpus for training, or one split for evaluation."""
+"""Loading a whole corpus for training, or one split for evaluation.
+
+:func:`load_corpus` gives all that a Kaldi recipe has in ``data/`` before it extracts features: the
+train, dev and test sets, a lexicon and a language model, all in one spelling. Most of the work is
+in :func:`read_contents`, which ``combo check`` shares. :func:`load_split` reads one split in the
+spelling of a checkpoint.
+"""
 
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -12,7 +18,7 @@ from combo.common.errors import Faults, report
 from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.folder import WHOLE
 from combo.corpus.layouts import Layout, has_splits, open_layout, report_unread
-from combo.corpus.overlap import Overlap, Sentences, overlap_of
+from combo.corpus.overlap import Overlap, SentenceKeys, overlap_of
 from combo.corpus.splits import (
     SPLITS,
     Copies,
@@ -38,9 +44,17 @@ from combo.language.spelling import Spelling
 
 log = logging.getLogger(__name__)
 
+# These settings of a corpus have no effect where a checkpoint is only evaluated.
 _TRAINING_KEYS = (
-    *("sample_rate", "speeds", "lexicon", "lexicon_probabilities", "guess_pronunciations"),
-    *("lm", "lm_order", "text", "units"),
+    "sample_rate",
+    "speeds",
+    "lexicon",
+    "lexicon_probabilities",
+    "guess_pronunciations",
+    "lm",
+    "lm_order",
+    "text",
+    "units",
 )
 
 
@@ -76,7 +90,7 @@ class Contents:
     listed: Splits = field(default_factory=dict)  # all that the files hold, before any is set aside
 
 
-# Gives the cuts of train, with segments in place of the long ones.
+# A function that gives the cuts of train, with segments in place of the long ones.
 Segmenter = Callable[[Contents], list[MonoCut]]
 
 
@@ -86,24 +100,29 @@ def load_corpus(
     spelling: Spelling | None = None,
     segment: Segmenter | None = None,
 ) -> Corpus:
-    """Read and check a corpus. One :class:`InputError` holds the faults of all its files.
+    """Read and check a corpus, and complete its lexicon and language model.
 
-    ``known`` is a checkpoint's lexicon. It supplies the words that the corpus's own lacks.
-    ``spelling`` is that checkpoint's rule. ``segment`` cuts long recordings into utterances.
+    Args:
+        known: A checkpoint's lexicon. It supplies the words that the corpus's own lacks.
+        spelling: That checkpoint's spelling rule.
+        segment: What cuts long training recordings into utterances.
+
+    Raises:
+        InputError: One error holds the faults of all the corpus's files.
     """
     layout = open_layout(config)
     with Faults() as faults:
-        found = read_contents(layout, config, faults, known, spelling, segment=segment)
-    train, dev, test = (found.splits[name] for name in SPLITS)
+        contents = read_contents(layout, config, faults, known, spelling, segment=segment)
+    train, dev, test = (contents.splits[name] for name in SPLITS)
     transcripts = [text_of(cut).split() for cut in train]
     language = complete_language(
-        config, found.lexicon, found.model, transcripts, found.text, found.spelling
+        config, contents.lexicon, contents.model, transcripts, contents.text, contents.spelling
     )
-    sample_rate = choose_rate(config, found.splits)
-    sentences = Sentences(found.spelling)
+    sample_rate = choose_rate(config, contents.splits)
+    sentences = SentenceKeys(contents.spelling)
     overlaps = {
-        name: overlap_of(list(found.splits[name]), list(train), found.text, copies, sentences)
-        for name, copies in found.copies.items()
+        name: overlap_of(list(contents.splits[name]), list(train), contents.text, copies, sentences)
+        for name, copies in contents.copies.items()
     }
     return Corpus(
         with_speeds(train, config.speeds or []),
@@ -113,9 +132,9 @@ def load_corpus(
         language.model,
         sample_rate,
         layout.synthetic,
-        found.has_lexicon,
+        contents.has_lexicon,
         language.sentences,
-        found.spelling,
+        contents.spelling,
         overlaps,
         sentences.few_phrases([*train, *dev, *test]),
     )
@@ -129,12 +148,16 @@ def load_split(
     spelling: Spelling | None = None,
     open_vocabulary: bool = False,
 ) -> CutSet:
-    """Read and check one split, spelt as in ``vocabulary``. It equals :func:`load_corpus`'s,
-    but that train keeps any audio that another split has too.
+    """Read and check one split, spelt as in a checkpoint's ``vocabulary``.
 
-    With ``whole``, which is for aligning, train keeps what other splits would take from it, and
-    a root with no splits is read whole. ``spelling`` is the rule of the checkpoint whose
-    ``vocabulary`` it is, and ``open_vocabulary`` says that it can spell other words too.
+    It equals that of :func:`load_corpus`, but that train keeps any audio that another split has
+    too.
+
+    Args:
+        whole: This is for aligning. Train keeps what other splits would take from it, and a root
+            with no splits is read whole.
+        spelling: The checkpoint's spelling rule.
+        open_vocabulary: The checkpoint can spell words that its vocabulary lacks.
     """
     spelling = corpus_spelling(config, spelling)
     warn_unused(config, _TRAINING_KEYS, "the checkpoint brings its own")
@@ -150,14 +173,15 @@ def load_split(
     if split == "test" and is_held_out:
         log.warning("Only that part is read. Of a root with no splits, split=%s reads all.", WHOLE)
     spell(cuts, split, vocabulary, spelling, config)
-    fate = (
-        OovPolicy.SUBWORDS
-        if open_vocabulary
-        else OovPolicy.NOISE
-        if split == "train"
-        else OovPolicy.LOST
-    )
-    report_unknown(cuts, split, vocabulary, OovPolicy.ALIGNED if whole else fate)
+    if whole:
+        policy = OovPolicy.ALIGNED
+    elif open_vocabulary:
+        policy = OovPolicy.SUBWORDS
+    elif split == "train":
+        policy = OovPolicy.NOISE
+    else:
+        policy = OovPolicy.LOST
+    report_unknown(cuts, split, vocabulary, policy)
     if split == "train":
         return CutSet.from_cuts(choose_hours(cuts, config.hours, config.hours_seed))
     warn_unused(config, ["hours"], "it limits only the train split")
@@ -173,56 +197,73 @@ def read_contents(
     whole: bool = False,
     segment: Segmenter | None = None,
 ) -> Contents:
-    """Read as much as the ``faults``, which it adds to, allow.
+    """Read all the files of a corpus, and bring its transcripts, lexicon and LM to one spelling.
 
-    ``known`` and ``trained`` are a checkpoint's lexicon and spelling rule. With ``whole``, a
-    corpus may be too small to train on, and a root with no splits gives the one split ``all``.
-    ``segment`` is called if a cut of train is long.
+    Args:
+        faults: Faults are added here, and as much is read as they allow.
+        known: A checkpoint's lexicon.
+        trained: That checkpoint's spelling rule.
+        whole: The corpus may be too small to train on, and a root with no splits gives the one
+            split ``all``.
+        segment: What cuts long training recordings into utterances. It is called only if any is
+            long.
     """
+    # The lexicon comes first, since it may add letters to the spelling rule.
     path = Path(config.lexicon).expanduser() if config.lexicon else layout.lexicon()
-    has_lexicon, of_lexicon = path is not None, Faults()
-    given, spelling = _given_lexicon(path, config, of_lexicon, known or {}, trained)
+    has_lexicon, lexicon_faults = path is not None, Faults()
+    given_lexicon, spelling = _given_lexicon(path, config, lexicon_faults, known or {}, trained)
     are_letters = not has_lexicon and not known
     splits = read_splits(layout, config, faults, spelling)
     report_unread(layout)
-    faults.found += of_lexicon.found
+    faults.found += lexicon_faults.found
     if are_letters and trained is None and "train" in splits:
         with faults.collecting():
             spelling = _with_letters_of_train(splits["train"], layout, config, spelling)
-    spell(_cuts(splits), "Transcripts", given, spelling, config, are_letters)
+    spell(_all_cuts(splits), "Transcripts", given_lexicon, spelling, config, are_letters)
 
     def lexicon_for(train: Sequence[MonoCut]) -> Lexicon:
-        lexicon = grapheme_lexicon(words_in(train), spelling) if are_letters else given
-        respell(_cuts(splits), lexicon, spelling)
+        lexicon = grapheme_lexicon(words_in(train), spelling) if are_letters else given_lexicon
+        respell(_all_cuts(splits), lexicon, spelling)
         return lexicon
 
     def cut_long_recordings() -> None:
-        if segment and not faults.found and any(is_long(c, untimed=True) for c in splits["train"]):
+        if not segment or faults.found:
+            return
+        if any(is_long(cut, untimed=True) for cut in splits["train"]):
             lexicon = lexicon_for(splits["train"])
-            splits["train"] = segment(Contents(_as_sets(splits), lexicon, spelling, has_lexicon))
+            splits["train"] = segment(
+                Contents(_as_cut_sets(splits), lexicon, spelling, has_lexicon)
+            )
 
     if segments_first := holds_out_segments(splits.get("train", []), layout, config):
         cut_long_recordings()
-    listed = {WHOLE: splits["train"]} if whole and not has_splits(layout) and splits else {**splits}
+    is_one_split = whole and not has_splits(layout)
+    listed = {WHOLE: splits["train"]} if is_one_split and splits else dict(splits)
     with faults.collecting():
-        splits = _divided(splits, layout, config, whole, spelling)
+        splits = _divide_train(splits, layout, config, whole, spelling)
     copies: Copies = {}
     if "train" in splits:
         splits["train"], copies = without_copies(splits, spelling)
     if not segments_first:
         cut_long_recordings()
-    if train := splits.get(name := training_split(splits), []):
+    name = training_split(splits)
+    train = splits.get(name, [])
+    if train:
         train = splits[name] = choose_hours(train, config.hours, config.hours_seed)
-    lexicon, model, text = lexicon_for(train), None, list[list[str]]()
+
+    # A lexicon of letters is made only from what is trained on, so that it knows nothing held out.
+    lexicon = lexicon_for(train)
+    model: NgramModel | None = None
+    text: list[list[str]] = []
     report_letter_groups(lexicon, spelling, config)
     with faults.collecting():
         model = _read_model(layout, config, lexicon, spelling, has_lexicon)
     with faults.collecting():
         transcripts = map(text_of, train)
         lexicon, text = complete_lexicon(config, lexicon, has_lexicon, model, transcripts, spelling)
-        respell([*_cuts(listed), *train], lexicon, spelling)
+        respell([*_all_cuts(listed), *train], lexicon, spelling)
     contents = Contents(
-        _as_sets(splits), lexicon, spelling, has_lexicon, model, text, copies, listed
+        _as_cut_sets(splits), lexicon, spelling, has_lexicon, model, text, copies, listed
     )
     _check_coverage(contents, config.units, faults)
     return contents
@@ -235,7 +276,7 @@ def _given_lexicon(
     known: Lexicon,
     trained: Spelling | None,
 ) -> tuple[Lexicon, Spelling]:
-    """The words of the file and of the checkpoint, and the rule, to which the file may add."""
+    """Return the words of the file and of the checkpoint, and the spelling rule."""
     spelling = corpus_spelling(config, trained)
     if path is None:
         warn_unused(config, ["lexicon_probabilities"], "there is no lexicon file")
@@ -244,19 +285,22 @@ def _given_lexicon(
         )
         log.info("There is no lexicon: using %s.", source)
         return known, spelling
-    own: Lexicon = {}
+    lexicon: Lexicon = {}
     with faults.collecting():
-        own = read_lexicon(path, config.encoding, config.lexicon_probabilities, spelling)
-    spelling = spelling if trained else with_letters_of(own, spelling, config.punctuation or "")
-    if not trained and spelling.sounds and not Pronouncer(own, spelling).is_spelt:
+        lexicon = read_lexicon(path, config.encoding, config.lexicon_probabilities, spelling)
+    if not trained:
+        spelling = with_letters_of(lexicon, spelling, config.punctuation or "")
+    if not trained and spelling.sounds and not Pronouncer(lexicon, spelling).is_spelt:
         faults.add(
             path,
             "the lexicon gives other phones than corpus.digraphs or corpus.letter_to_sound does. "
             "Leave out either the lexicon or that setting",
         )
-    covered = set(map(spelling.fold, own))
-    others = {word: each for word, each in known.items() if spelling.fold(word) not in covered}
-    return own | others, spelling
+    covered = set(map(spelling.fold, lexicon))
+    others = {
+        word: variants for word, variants in known.items() if spelling.fold(word) not in covered
+    }
+    return lexicon | others, spelling
 
 
 def _with_letters_of_train(
@@ -268,9 +312,10 @@ def _with_letters_of_train(
     return with_letters_of_text(transcripts, spelling, config.punctuation or "")
 
 
-def _divided(
+def _divide_train(
     splits: Splits, layout: Layout, config: CorpusConfig, whole: bool, spelling: Spelling
 ) -> Splits:
+    """Return the splits, with those that the layout lacks held out of train if they can be."""
     if "train" not in splits:
         return splits
     is_too_small = whole and len(splits["train"]) <= len(layout.held_out)
@@ -295,22 +340,21 @@ def _read_model(
 
 
 def _check_coverage(contents: Contents, units: str, faults: Faults) -> None:
+    """Report each split's unknown words, and add a fault if the lexicon has no word of train."""
     train, lexicon = training_split(contents.splits), contents.lexicon
     has_words = contents.has_lexicon or contents.model is not None
     is_open = units == "subwords" or (units == "auto" and not has_words)
+    held_out_policy = OovPolicy.SUBWORDS if is_open else OovPolicy.LOST
     for name, cuts in contents.splits.items():
-        fate = (
-            OovPolicy.NOISE if name == train else OovPolicy.SUBWORDS if is_open else OovPolicy.LOST
-        )
-        report_unknown(cuts, name, lexicon, fate)
+        report_unknown(cuts, name, lexicon, OovPolicy.NOISE if name == train else held_out_policy)
     spoken = words_in(contents.splits.get(train, []))
     if not faults.found and not any(word in lexicon for word in spoken):
         faults.add(train, "no word of the transcripts is in the lexicon")
 
 
-def _cuts(splits: Splits) -> list[MonoCut]:
+def _all_cuts(splits: Splits) -> list[MonoCut]:
     return [cut for cuts in splits.values() for cut in cuts]
 
 
-def _as_sets(splits: Splits) -> dict[str, CutSet]:
+def _as_cut_sets(splits: Splits) -> dict[str, CutSet]:
     return {name: CutSet.from_cuts(cuts) for name, cuts in splits.items()}

@@ -1,6 +1,8 @@
-"""lhotse manifests: cuts, or recordings with supervisions.
+"""Reading lhotse manifests: cuts, or recordings with supervisions.
 
-They are parsed here, not by lhotse, so that faults have line numbers and no command runs unasked.
+They are parsed here, and not by lhotse, so that faults have line numbers and no command runs
+unasked. Each supervision becomes one utterance. Its audio may be in a file, come from a command,
+lie in the archives of a Shar folder, or be mixed from other cuts.
 """
 
 import io
@@ -26,7 +28,7 @@ from combo.common.text import read_text
 from combo.config.corpus import CorpusConfig
 from combo.corpus.utterances import ListedUtterance, locate_audio, pipe_source
 
-Item = dict[str, Any]
+_Item = dict[str, Any]  # one entry of a manifest, as JSON gives it
 
 _TRANSFORMS = ("Resample", "Speed", "Tempo", "Volume")  # those that read no other audio
 _SHARD = re.compile(r"cuts(\.\d+)?\.jsonl(\.gz)?")
@@ -38,13 +40,20 @@ _ROUNDING, _LARGEST_OVERRUN = 0.02, 0.5  # seconds before and after a recording
 
 
 def manifest_kind(name: str) -> str | None:
-    """The kind of manifest that a file's name gives, if any."""
+    """Return the kind of manifest that a file's name gives, if any.
+
+    >>> manifest_kind("an4_cuts_train.jsonl.gz"), manifest_kind("notes.json")
+    ('cuts', None)
+    """
     match = _MANIFEST.fullmatch(name)
     return match[1] if match else None
 
 
 def sort_manifests(paths: Iterable[Path]) -> Manifests:
-    """The manifests among ``paths``. A lone ``recordings.json`` is somebody's own table."""
+    """Return the manifests among ``paths`` by kind. A lone ``recordings.json`` is not one.
+
+    It is more likely to be somebody's own table.
+    """
     manifests: Manifests = {}
     for path in paths:
         if kind := manifest_kind(path.name):
@@ -53,14 +62,19 @@ def sort_manifests(paths: Iterable[Path]) -> Manifests:
 
 
 def find_manifests(folder: Path) -> Manifests:
-    """The manifests that lie in a folder itself."""
+    """Return the manifests that lie directly in a folder, by kind."""
     return sort_manifests(sorted(folder.glob("*.json*")))
 
 
 def read_manifests(
     manifests: Manifests, config: CorpusConfig, faults: Faults
 ) -> tuple[list[ListedUtterance], set[Path]]:
-    """One utterance for each supervision, from the cuts if there are any; and the files read."""
+    """Read the cuts if there are any, or else the supervisions and recordings.
+
+    Returns:
+        An utterance for each supervision, less those that are added to ``faults``, and the files
+        that were read.
+    """
     reader = _Reader(config, faults)
     if "cuts" in manifests:
         utterances = reader.cuts(manifests["cuts"])
@@ -74,46 +88,57 @@ def read_manifests(
 
 
 class _Reader:
+    """A reader of manifests, which records each faulty item and goes on."""
+
     def __init__(self, config: CorpusConfig, faults: Faults) -> None:
         self._config, self._faults = config, faults
-        self.audio = ManifestAudio(config)
+        self.audio = _ManifestAudio(config)
 
     def cuts(self, paths: list[Path]) -> list[ListedUtterance]:
-        """Windows and overlapping speech put a supervision in several cuts. It is read once."""
-        whole: dict[tuple[Any, ...], ListedUtterance] = {}
-        partial: dict[str, Fault] = {}
-        bare: list[tuple[str, ListedUtterance]] = []
+        """Return an utterance for each supervision, and for each cut whose recording has none.
+
+        Windows and overlapping speech put a supervision in several cuts. It is read once.
+        """
+        complete: dict[tuple[Any, ...], ListedUtterance] = {}
+        incomplete: dict[str, Fault] = {}
+        unsupervised: list[tuple[str, ListedUtterance]] = []
         places: dict[tuple[Path, str], str] = {}
         ids: set[str] = set()
         for path, place, cut in self._items(paths):
             with self._checking(place):
-                if (earlier := places.setdefault((path, cut["id"]), place)) != place:
+                earlier = places.setdefault((path, cut["id"]), place)
+                if earlier != place:
                     raise input_error(place, f"the id {cut['id']} is repeated from {earlier}")
                 recording, supervisions = self.audio.of_cut(cut, path, place)
                 if not supervisions:
                     item = {"start": 0, "duration": recording.duration, **cut}
-                    bare.append((recording.id, self._utterance(item, recording, place)))
+                    unsupervised.append((recording.id, self._utterance(item, recording, place)))
                 for item in supervisions:
                     key = (item["id"], recording.id, item["duration"], item.get("text"))
                     if _sticks_out(item, recording):
-                        partial[item["id"]] = Fault(
+                        incomplete[item["id"]] = Fault(
                             place, f"{item['id']} has only part of its audio"
                         )
-                    elif key not in whole:
+                    elif key not in complete:
                         name = f"{cut['id']}-{item['id']}" if item["id"] in ids else item["id"]
-                        whole[key] = self._utterance({**item, "id": name}, recording, place)
+                        complete[key] = self._utterance({**item, "id": name}, recording, place)
                         ids.add(item["id"])
-        cut_off = [fault for key, fault in partial.items() if key not in ids]
+        cut_off = [fault for key, fault in incomplete.items() if key not in ids]
         report("Supervisions skipped, since their cuts were saved without the rest", cut_off)
-        supervised = {key[1] for key in whole}
-        return [*whole.values(), *(each for key, each in bare if key not in supervised)]
+        supervised = {key[1] for key in complete}
+        return [
+            *complete.values(),
+            *(utterance for key, utterance in unsupervised if key not in supervised),
+        ]
 
     def supervisions(self, paths: list[Path], recording_paths: list[Path]) -> list[ListedUtterance]:
+        """Return an utterance for each supervision, but for those of faulty recordings."""
         recordings: dict[str, Recording] = {}
         places: dict[str, str] = {}
         for path, place, item in self._items(recording_paths):
             with self._checking(place):
-                if (key := item["id"]) in places:
+                key = item["id"]
+                if key in places:
                     raise input_error(place, f"the id {key} is repeated from {places[key]}")
                 places[key] = place
                 recordings[key] = self.audio.recording(item, path, place)
@@ -127,11 +152,12 @@ class _Reader:
         report(f"{paths[0]}: recordings that no supervision uses", list(places))
         return utterances
 
-    def _items(self, paths: list[Path]) -> Iterator[tuple[Path, str, Item]]:
+    def _items(self, paths: list[Path]) -> Iterator[tuple[Path, str, _Item]]:
+        """Yield the file, the place for messages, and each item of JSON or JSON Lines files."""
         for path in paths:
             text = read_text(path, self._config.encoding)
-            whole = text.lstrip().startswith("[")
-            for number, line in enumerate([text] if whole else text.split("\n"), start=1):
+            is_list = text.lstrip().startswith("[")
+            for number, line in enumerate([text] if is_list else text.split("\n"), start=1):
                 if not line.strip():
                     continue
                 try:
@@ -139,8 +165,9 @@ class _Reader:
                 except (ValueError, RecursionError) as error:
                     self._faults.add(f"{path}:{number}", f"not valid JSON ({error})")
                     continue
-                if whole:
-                    yield from ((path, f"{path} item {n}", i) for n, i in enumerate(parsed, 1))
+                if is_list:
+                    for index, item in enumerate(parsed, start=1):
+                        yield path, f"{path} item {index}", item
                 else:
                     yield path, f"{path}:{number}", parsed
 
@@ -155,7 +182,8 @@ class _Reader:
             except (AssertionError, AttributeError, LookupError, TypeError, ValueError) as error:
                 raise input_error(place, f"not a usable lhotse manifest entry ({error})") from None
 
-    def _utterance(self, item: Item, recording: Recording | None, place: str) -> ListedUtterance:
+    def _utterance(self, item: _Item, recording: Recording | None, place: str) -> ListedUtterance:
+        """Return a supervision's utterance. It reads its source directly if that is unaltered."""
         start, duration = float(item["start"]), float(item["duration"])
         if not (-_ROUNDING <= start < math.inf and duration >= 0):
             raise ValueError("start and duration must be numbers of at least 0")
@@ -173,44 +201,51 @@ class _Reader:
             return utterance
         named = item.get("channel") or 0
         channels = list(map(int, named)) if isinstance(named, list) else [int(named)]
-        channel = next((each for each in channels if each == self._config.channel), min(channels))
+        channel = next(
+            (number for number in channels if number == self._config.channel), min(channels)
+        )
         for source in recording.sources:
             if channel in source.channels and source.type != "memory" and not recording.transforms:
-                is_free = self._config.channel is None and channels == source.channels
-                column = None if is_free else source.channels.index(channel)
+                is_any_channel = self._config.channel is None and channels == source.channels
+                column = None if is_any_channel else source.channels.index(channel)
                 return replace(utterance, audio=source, recording_id=recording.id, channel=column)
         return replace(utterance, channel=channel)
 
 
-class ManifestAudio:
-    """Makes recordings of manifests' items. An item of the wrong shape raises as Python does."""
+class _ManifestAudio:
+    """A maker of recordings from items. An item of the wrong shape raises Python's own errors."""
 
     def __init__(self, config: CorpusConfig) -> None:
         self._config = config
         self._archives: dict[Path, dict[str, tarfile.TarInfo]] = {}
-        self.files: set[Path] = set()  # that are read through an OnDemand source
+        self.files: set[Path] = set()  # those that an _OnDemand source reads
 
-    def recording(self, item: Item, manifest: Path, place: str, cut_id: str = "") -> Recording:
+    def recording(self, item: _Item, manifest: Path, place: str, cut_id: str = "") -> Recording:
+        """Return a recording with checked sources. A Shar archive holds it under ``cut_id``."""
         for transform in item.get("transforms") or []:
             if transform["name"] not in _TRANSFORMS:
                 raise ValueError(f"{transform['name']} cannot be applied; save the audio first")
         recording = Recording.from_dict(dict(item))
-        recording.sources = [self._source(s, manifest, place, cut_id) for s in recording.sources]
+        recording.sources = [
+            self._source(source, manifest, place, cut_id) for source in recording.sources
+        ]
         return recording
 
-    def of_cut(self, item: Item, manifest: Path, place: str) -> tuple[Recording, list[Item]]:
-        """A cut's recording, and its supervisions in the time of that recording."""
+    def of_cut(self, item: _Item, manifest: Path, place: str) -> tuple[Recording, list[_Item]]:
+        """Return a cut's recording, and its supervisions in the time of that recording."""
         if "tracks" not in item and item.get("type") != "PaddingCut":
             recording = self.recording(item["recording"], manifest, place, item["id"])
             return recording, _supervisions(item, item["start"])
         mix = self._cut(item, manifest, place)
         samples = compute_num_samples(mix.duration, mix.sampling_rate)
-        source = OnDemand([0], partial(_render, mix))
+        source = _OnDemand([0], partial(_render, mix))
         recording = Recording(mix.id, [source], mix.sampling_rate, samples, mix.duration)
-        return recording, [{**each, "channel": 0} for each in _supervisions(item, 0.0)]
+        return recording, [
+            {**supervision, "channel": 0} for supervision in _supervisions(item, 0.0)
+        ]
 
-    def _cut(self, item: Item, manifest: Path, place: str) -> Cut:
-        """lhotse's own cut, with checked sources and no more than its sound."""
+    def _cut(self, item: _Item, manifest: Path, place: str) -> Cut:
+        """Return lhotse's own cut, with checked sources and no more than its sound."""
         if "tracks" in item:
             tracks = [
                 MixTrack(
@@ -227,9 +262,11 @@ class ManifestAudio:
             samples = compute_num_samples(item["duration"], rate)
             return PaddingCut(item["id"], item["duration"], rate, 0.0, num_samples=samples)
         recording = self.recording(item["recording"], manifest, place, item["id"])
-        self.files.update(Path(each.source) for each in recording.sources if each.type == "file")
-        kind = MultiCut if isinstance(item["channel"], list) else MonoCut
-        return kind(
+        self.files.update(
+            Path(source.source) for source in recording.sources if source.type == "file"
+        )
+        cut_class = MultiCut if isinstance(item["channel"], list) else MonoCut
+        return cut_class(
             item["id"], item["start"], item["duration"], item["channel"], recording=recording
         )
 
@@ -237,28 +274,29 @@ class ManifestAudio:
         name, channels = str(source.source), list(map(int, source.channels))
         if source.type == "shar" and (shard := _SHARD.search(manifest.name)):
             archive = manifest.with_name(f"recording{shard[1] or ''}.tar")
-            if (member := self._members(archive).get(cut_id)) is None:
+            member = self._members(archive).get(cut_id)
+            if member is None:
                 raise input_error(place, f"{archive} has no audio for {cut_id}")
-            return OnDemand(
+            return _OnDemand(
                 channels, partial(_read_bytes, archive, member.offset_data, member.size)
             )
         if source.type == "file":
-            found = locate_audio(name, manifest.parent)
+            located = locate_audio(name, manifest.parent)
         elif source.type == "command":
-            found = pipe_source(name, place, self._config)
+            located = pipe_source(name, place, self._config)
         else:
             raise ValueError(f"audio of type {source.type} cannot be read; save it to files")
-        return replace(found, channels=channels)
+        return replace(located, channels=channels)
 
     def _members(self, archive: Path) -> dict[str, tarfile.TarInfo]:
-        """An archive's audio, by the id of its cut. Nothing is unpacked."""
+        """Return an archive's audio files by the ids of their cuts, without unpacking any."""
         if archive not in self._archives:
             try:
-                with tarfile.open(archive, "r:") as members:
+                with tarfile.open(archive, "r:") as tar:
                     self._archives[archive] = {
-                        each.name.rpartition(".")[0]: each
-                        for each in members
-                        if not each.name.endswith((".json", ".nodata", ".nometa"))
+                        member.name.rpartition(".")[0]: member
+                        for member in tar
+                        if not member.name.endswith((".json", ".nodata", ".nometa"))
                     }
             except (OSError, tarfile.TarError) as error:
                 raise input_error(archive, f"this Shar archive cannot be read ({error})") from None
@@ -266,7 +304,7 @@ class ManifestAudio:
         return self._archives[archive]
 
 
-class OnDemand(AudioSource):
+class _OnDemand(AudioSource):
     """Audio in memory that is made whenever it is asked for, and so is never all held at once."""
 
     def __init__(self, channels: list[int], make: Callable[[], bytes]) -> None:
@@ -277,19 +315,22 @@ class OnDemand(AudioSource):
         return self._make()
 
 
-def _supervisions(cut: Item, offset: float) -> list[Item]:
-    """Those of a cut or of all its tracks, ``offset`` seconds later."""
-    tracks = [track for track in cut.get("tracks", []) if not track.get("mute")]
-    inner = [s for t in tracks for s in _supervisions(t["cut"], offset + t.get("offset", 0.0))]
-    return inner + [
-        {"channel": cut.get("channel"), **each, "start": round(offset + each["start"], 8)}
-        for each in cut.get("supervisions") or []
-    ]
+def _supervisions(cut: _Item, offset: float) -> list[_Item]:
+    """Return the supervisions of a cut and of its audible tracks, ``offset`` seconds later."""
+    supervisions = []
+    for track in cut.get("tracks", []):
+        if not track.get("mute"):
+            supervisions += _supervisions(track["cut"], offset + track.get("offset", 0.0))
+    for item in cut.get("supervisions") or []:
+        start = round(offset + item["start"], 8)
+        supervisions.append({"channel": cut.get("channel"), **item, "start": start})
+    return supervisions
 
 
 def _render(cut: Cut) -> bytes:
     samples, rate = load_with_lhotse(cut)
-    soundfile.write(file := io.BytesIO(), samples.clip(-1, 1), rate, "PCM_24", format="WAV")
+    file = io.BytesIO()
+    soundfile.write(file, samples.clip(-1, 1), rate, "PCM_24", format="WAV")
     return file.getvalue()
 
 
@@ -299,7 +340,7 @@ def _read_bytes(archive: Path, offset: int, size: int) -> bytes:
         return file.read(size)
 
 
-def _sticks_out(supervision: Item, recording: Recording) -> bool:
-    """Whether a supervision begins before the audio that was saved of it, or ends well after it."""
+def _sticks_out(supervision: _Item, recording: Recording) -> bool:
+    """Return whether a supervision begins before its saved audio, or ends well after it."""
     start, end = supervision["start"], supervision["start"] + supervision["duration"]
     return start < -_ROUNDING or end > recording.duration + _LARGEST_OVERRUN

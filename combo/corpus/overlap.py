@@ -1,4 +1,12 @@
-"""What dev or test shares with training: its very audio, its sentences, or its speakers."""
+"""What dev or test shares with training: its very audio, its sentences, or its speakers.
+
+Each makes an error rate look better than it would be on new speech. :func:`overlap_of` counts all
+three, for the report and for choosing what to hold out.
+
+:func:`find_copies` finds the shared audio, under any name and in any format. A copy is either the
+same span of a file with the same bytes, or an utterance of about the same length whose middle has
+the same waveform. The second finds what was converted, or cut out anew.
+"""
 
 import unicodedata
 from collections import defaultdict
@@ -28,8 +36,8 @@ USUAL_REPEATS = 0.1  # the share of words that ordinary speech may have in sente
 _FEW_PHRASES_WORDS = 100  # at most, in all the distinct phrases of a task such as digits
 
 
-class Sentences:
-    """Gives each text a key, which is the same however it is spaced, capitalised or punctuated."""
+class SentenceKeys:
+    """Keys for texts, which are the same however a text is spaced, capitalised or punctuated."""
 
     def __init__(self, spelling: Spelling) -> None:
         self._speller = Speller((), spelling)
@@ -39,8 +47,9 @@ class Sentences:
         return [word for word in self._speller.words(text) if not is_marker(word)]
 
     def key(self, text: str) -> str:
+        """Return a text's key: the letters and digits of its spoken words, in one case."""
         folded = "".join(self.words(text)).casefold()
-        return "".join(c for c in folded if unicodedata.category(c)[0] in "LMN")
+        return "".join(char for char in folded if unicodedata.category(char)[0] in "LMN")
 
     def of(self, cuts: Iterable[MonoCut]) -> dict[str, str]:
         """Return the key of each cut by its id. One with no words is like no other."""
@@ -73,7 +82,7 @@ def overlap_of(
     train: Sequence[MonoCut],
     texts: Iterable[Sequence[str]],
     copies: Mapping[str, Sequence[str]],
-    sentences: Sentences,
+    sentences: SentenceKeys,
 ) -> Overlap:
     """Count what ``cuts`` share with ``train`` and with the language model's other ``texts``.
 
@@ -86,11 +95,11 @@ def overlap_of(
     repeated = [cut.id for cut in cuts if lengths[cut.id] and keys[cut.id] in known]
     speakers = {speaker_of(cut) for cut in train if speaker_of(cut) != cut.id}
     is_named = speakers and any(speaker_of(cut) != cut.id for cut in cuts)
-    heard = sum(not trained.isdisjoint(originals) for originals in copies.values())
+    trained_copies = sum(not trained.isdisjoint(originals) for originals in copies.values())
     return Overlap(
         utterances=len(cuts),
-        audio=heard,
-        audio_left_out=len(copies) - heard,
+        audio=trained_copies,
+        audio_left_out=len(copies) - trained_copies,
         sentences=len(repeated),
         speakers=sum(speaker_of(cut) in speakers for cut in cuts) if is_named else None,
         words=sum(lengths.values()),
@@ -111,9 +120,11 @@ def seconds_by(cuts: Iterable[MonoCut], groups: Mapping[str, str]) -> dict[str, 
 # A copy is either the same span of a file with the same bytes, or an utterance of about the same
 # length whose middle has the same waveform. The second finds what was converted, or cut out anew.
 
-_RATE, _STEP = 4000, 40  # Hz at which waveforms are compared, and the samples of one level
-_EXCERPT_SECONDS, _LARGEST_SHIFT = 2.0, 0.25  # from the middle; and by which two middles may differ
-_SAME_SECONDS = 0.001
+_RATE = 4000  # in Hz, at which waveforms are compared
+_STEP = 40  # samples, over which one level of loudness is measured
+_EXCERPT_SECONDS = 2.0  # that are compared, from the middle of each cut
+_LARGEST_SHIFT = 0.25  # seconds, by which the middles of two copies may differ
+_SAME_SECONDS = 0.001  # by which the lengths of copies with different transcripts may differ
 _SHARED_SPAN = 0.8  # of the shorter of two spans of one file
 # The correlations of a copy. Two readings of one sentence by one speaker stay far below the first.
 # Audio with another transcript counts only if it is as good as identical.
@@ -129,7 +140,7 @@ class Copy(NamedTuple):
 
 
 def find_copies(
-    cuts: Sequence[MonoCut], train: Sequence[MonoCut], sentences: Sentences
+    cuts: Sequence[MonoCut], train: Sequence[MonoCut], sentences: SentenceKeys
 ) -> dict[str, list[Copy]]:
     """Return, by the id of each of ``cuts`` that has any, the training cuts with its audio.
 
@@ -143,9 +154,16 @@ def find_copies(
 
 
 def _in_same_files(cuts: Sequence[MonoCut], train: Sequence[MonoCut]) -> Iterator[tuple[str, Copy]]:
+    """Yield the id and the copy, for each cut that overlaps a training cut in an equal file.
+
+    Only files whose size occurs on both sides are hashed.
+    """
     size_of, hash_of = cache(lambda path: path.stat().st_size), cache(hash_file)
-    sizes = [{size_of(path) for cut in own if (path := _file_of(cut))} for own in (cuts, train)]
-    common = sizes[0] & sizes[1]
+
+    def sizes_of(split: Sequence[MonoCut]) -> set[int]:
+        return {size_of(path) for path in map(_file_of, split) if path}
+
+    common = sizes_of(cuts) & sizes_of(train)
 
     def content(cut: MonoCut) -> tuple[str, int] | None:
         path = _file_of(cut)
@@ -174,16 +192,23 @@ def _has_two_speakers(*cuts: MonoCut) -> bool:
 
 
 def _with_same_waveforms(
-    cuts: Sequence[MonoCut], train: Sequence[MonoCut], sentences: Sentences
+    cuts: Sequence[MonoCut], train: Sequence[MonoCut], sentences: SentenceKeys
 ) -> Iterator[tuple[str, Copy]]:
+    """Yield the id and the copy, for each cut whose middle sounds as a training cut's does.
+
+    Candidates are chosen by their length, and ranked by their loudness over time, so that few
+    waveforms need comparing.
+    """
     keys = sentences.of(train)
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys.values()))}
-    said = np.array([numbers[keys[original.id]] for original in train])
+    train_sentences = np.array([numbers[keys[original.id]] for original in train])
     durations = np.array([original.duration for original in train])
-    own_said = {name: numbers.get(key, -1) for name, key in sentences.of(cuts).items()}
+    sentence_of = {name: numbers.get(key, -1) for name, key in sentences.of(cuts).items()}
 
     def candidates_of(cut: MonoCut) -> np.ndarray:
-        allowed = np.where(said == own_said[cut.id], 2 * _LARGEST_SHIFT, _SAME_SECONDS)
+        allowed = np.where(
+            train_sentences == sentence_of[cut.id], 2 * _LARGEST_SHIFT, _SAME_SECONDS
+        )
         return np.flatnonzero(abs(durations - cut.duration) <= allowed)
 
     wanted = np.zeros(len(train), bool)
@@ -195,20 +220,19 @@ def _with_same_waveforms(
     def copies_of(cut: MonoCut) -> list[Copy]:
         if not len(candidates := candidates_of(cut)):
             return []
-        samples, found, misses = _middle(cut), [], 0
+        samples, matches, misses = _middle(cut), [], 0
         by_levels = _best_correlations(levels[rows[candidates]], _levels(samples))
         for index in np.argsort(-by_levels):
             if by_levels[index] < _LIKE_LEVELS or misses == _MOST_MISSES:
                 break
-            place = candidates[index]
-            likeness = _likeness(samples, _middle(train[place]))
-            if likeness >= (
-                _LIKE_WAVEFORMS if said[place] == own_said[cut.id] else _SAME_WAVEFORMS
-            ):
-                found.append(Copy(train[place].id, likeness >= _SAME_WAVEFORMS))
+            candidate = candidates[index]
+            likeness = _likeness(samples, _middle(train[candidate]))
+            has_same_text = train_sentences[candidate] == sentence_of[cut.id]
+            if likeness >= (_LIKE_WAVEFORMS if has_same_text else _SAME_WAVEFORMS):
+                matches.append(Copy(train[candidate].id, likeness >= _SAME_WAVEFORMS))
             else:
                 misses += 1
-        return found
+        return matches
 
     for cut, copies in zip(cuts, parallel_map(copies_of, cuts, "Copies"), strict=True):
         yield from ((cut.id, copy) for copy in copies)
@@ -216,17 +240,18 @@ def _with_same_waveforms(
 
 def _middle(cut: MonoCut) -> np.ndarray:
     """Return a fixed number of samples around the middle of a cut, with zeros beyond its ends."""
-    result = np.zeros(round(_EXCERPT_SECONDS * _RATE), np.float32)
+    excerpt = np.zeros(round(_EXCERPT_SECONDS * _RATE), np.float32)
     if cut.duration > _EXCERPT_SECONDS:
         offset = (cut.duration - _EXCERPT_SECONDS) / 2
         cut = cut.truncate(offset=offset, duration=_EXCERPT_SECONDS)
     try:
         samples = read_audio(cut, cut.sampling_rate)
-    except InputError:  # which is told wherever the audio is needed
-        return result
-    samples = resampled(samples, cut.sampling_rate, _RATE, zero_crossings=6)[: len(result)]
-    result[(len(result) - len(samples)) // 2 :][: len(samples)] = samples
-    return result
+    except InputError:  # which is reported wherever the audio is needed
+        return excerpt
+    samples = resampled(samples, cut.sampling_rate, _RATE, zero_crossings=6)[: len(excerpt)]
+    first = (len(excerpt) - len(samples)) // 2
+    excerpt[first : first + len(samples)] = samples
+    return excerpt
 
 
 def _levels(samples: np.ndarray) -> np.ndarray:

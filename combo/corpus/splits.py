@@ -1,4 +1,12 @@
-"""The cuts of a corpus's splits: those that its files list, and those held out of train."""
+"""The cuts of a corpus's splits: those that its files list, and those held out of train.
+
+:func:`read_splits` reads what the files list. Where dev or test is missing, :func:`with_held_out`
+takes it from train, with speakers and sentences of its own if it can, much as Kaldi's
+``subset_data_dir_tr_cv.sh`` does. :func:`without_copies` then removes from train any audio that dev
+or test has too, and :func:`choose_hours` limits what is left.
+
+Every choice follows from a seed and the corpus alone, so a later command finds the same splits.
+"""
 
 import hashlib
 import logging
@@ -13,7 +21,7 @@ from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.audio_folder import SPLITS
 from combo.corpus.folder import WHOLE
 from combo.corpus.layouts import Layout
-from combo.corpus.overlap import USUAL_REPEATS, Sentences, find_copies, overlap_of, seconds_by
+from combo.corpus.overlap import USUAL_REPEATS, SentenceKeys, find_copies, overlap_of, seconds_by
 from combo.corpus.transcripts import in_plain_notation
 from combo.corpus.utterances import SpeakerNames, check_split
 from combo.language.spelling import Spelling
@@ -22,11 +30,14 @@ log = logging.getLogger(__name__)
 
 _FEWEST_SPEAKERS = 4  # with fewer, a whole speaker is too much to take from training
 _SENTENCES_COST = 1.5  # the speech that training gives up with sentences, against a split's share
-_HARMLESS_REPEATS, _SHORT_WORDS = 0.5, 2
+_HARMLESS_REPEATS = 0.5  # the share of words that may be in harmless recurring sentences
+_SHORT_WORDS = 2  # on average, in sentences that are too short to matter
 
-Division = tuple[list[MonoCut], list[MonoCut]]  # the cuts for training, and those that are held out
+_Division = tuple[
+    list[MonoCut], list[MonoCut]
+]  # the cuts for training, and those that are held out
 
-_HIGHEST_DEFAULT_RATE = 16000
+_HIGHEST_DEFAULT_RATE = 16000  # in Hz
 _LARGEST_HELD_OUT = 1.5  # the size of one recording, against that of a held-out split
 _USUAL_RECURRENCE = 0.05  # the share of a split's utterances that jingles and recaps may be
 
@@ -35,7 +46,7 @@ Copies = dict[str, dict[str, list[str]]]  # by split and id: the training cuts w
 
 
 def read_splits(layout: Layout, config: CorpusConfig, faults: Faults, spelling: Spelling) -> Splits:
-    """The splits that the files list and that have any cuts, with their text as written."""
+    """Return the splits that the files list and that have any cuts, with their text as written."""
     splits, names = {}, SpeakerNames()
     for name in SPLITS:
         if name not in layout.held_out:
@@ -64,7 +75,7 @@ def read_split(
 
 
 def training_split(splits: Mapping[str, object]) -> str:
-    """The name of the split that would be trained on."""
+    """Return the name of the split that would be trained on."""
     return WHOLE if WHOLE in splits else "train"
 
 
@@ -75,7 +86,12 @@ def with_held_out(
     found, has_lm = dict(splits), bool(config.lm or layout.language_model())
     for name in layout.held_out:
         found["train"], found[name] = hold_out(
-            found["train"], name, config.dev_fraction, config.dev_seed, Sentences(spelling), has_lm
+            found["train"],
+            name,
+            config.dev_fraction,
+            config.dev_seed,
+            SentenceKeys(spelling),
+            has_lm,
         )
     return {name: found[name] for name in SPLITS if name in found}
 
@@ -122,17 +138,26 @@ def without_copies(splits: Splits, spelling: Spelling) -> tuple[list[MonoCut], C
     """
     train, copies, left_out = splits["train"], {}, set()
     for name in sorted(splits.keys() - {"train"}):
-        found = find_copies(splits[name], train, Sentences(spelling))
-        copies[name] = {key: [copy.original for copy in own] for key, own in found.items()}
+        matches = find_copies(splits[name], train, SentenceKeys(spelling))
+        copies[name] = {
+            key: [copy.original for copy in originals_of_cut]
+            for key, originals_of_cut in matches.items()
+        }
         faults = [
             Fault(cut.place, f"{cut.id} has the audio of {abridge(copies[name][cut.id])}")
             for cut in splits[name]
-            if cut.id in found
+            if cut.id in matches
         ]
-        originals = {copy.original for own in found.values() for copy in own}
-        is_exact = any(copy.is_exact for own in found.values() for copy in own)
-        if not is_exact and len(found) < _USUAL_RECURRENCE * len(splits[name]):
-            report(f"{name}: utterances whose sound recurs in train, as a jingle's does", [*found])
+        originals = {
+            copy.original for originals_of_cut in matches.values() for copy in originals_of_cut
+        }
+        is_exact = any(
+            copy.is_exact for originals_of_cut in matches.values() for copy in originals_of_cut
+        )
+        if not is_exact and len(matches) < _USUAL_RECURRENCE * len(splits[name]):
+            report(
+                f"{name}: utterances whose sound recurs in train, as a jingle's does", [*matches]
+            )
         elif 2 * len(originals) > len(train):
             report(f"{name}: audio that is in train too, so that its error rate is false", faults)
         else:
@@ -142,19 +167,20 @@ def without_copies(splits: Splits, spelling: Spelling) -> tuple[list[MonoCut], C
 
 
 def choose_hours(cuts: list[MonoCut], hours: float | None, seed: int) -> list[MonoCut]:
-    """The cuts, in their order, that come nearest to ``hours``; all of them for ``None``.
+    """Return the cuts, in their order, that come nearest to ``hours``, or all of them for None.
 
     The speaker who has given least so far gives the next utterance. With one seed, a shorter
     choice is part of every longer one.
     """
     if hours is None:
         return cuts
-    given: dict[str, float] = defaultdict(float)
+    speaker_seconds: dict[str, float] = defaultdict(float)
     turns = []
     for cut in sorted(cuts, key=lambda cut: seeded_rank(cut.id, seed)):
-        turns.append((given[cut.supervisions[0].speaker], cut))
-        given[cut.supervisions[0].speaker] += cut.duration
-    if (available := sum(given.values()) / 3600) < hours:
+        turns.append((speaker_seconds[cut.supervisions[0].speaker], cut))
+        speaker_seconds[cut.supervisions[0].speaker] += cut.duration
+    available = sum(speaker_seconds.values()) / 3600
+    if available < hours:
         log.warning("corpus.hours=%g is more than the %.3g that train holds.", hours, available)
     chosen: dict[str, str] = {}
     seconds = 0.0
@@ -169,7 +195,10 @@ def choose_hours(cuts: list[MonoCut], hours: float | None, seed: int) -> list[Mo
 
 
 def choose_rate(config: CorpusConfig, splits: Mapping[str, Iterable[MonoCut]]) -> int:
-    """The model's sample rate. Audio of a lower one is reported."""
+    """Return the model's sample rate in Hz, and report any audio of a lower one.
+
+    Unless it is set, it is the commonest rate of the training cuts, up to 16 kHz.
+    """
     train = splits[training_split(splits)]
     rates = Counter(min(cut.sampling_rate, _HIGHEST_DEFAULT_RATE) for cut in train)
     rate = config.sample_rate or rates.most_common(1)[0][0]
@@ -179,13 +208,18 @@ def choose_rate(config: CorpusConfig, splits: Mapping[str, Iterable[MonoCut]]) -
 
 
 def seeded_rank(name: str, seed: int) -> bytes:
-    """A sort key that shuffles names, each whatever the others are."""
+    """Return a sort key that shuffles names. A name's key does not depend on the others."""
     return hashlib.sha256(f"{seed} {name}".encode()).digest()
 
 
 def hold_out(
-    cuts: list[MonoCut], name: str, fraction: float, seed: int, sentences: Sentences, has_lm: bool
-) -> Division:
+    cuts: list[MonoCut],
+    name: str,
+    fraction: float,
+    seed: int,
+    sentences: SentenceKeys,
+    has_lm: bool,
+) -> _Division:
     """Split ``cuts`` into train and the split ``name``, which gets about ``fraction`` of them.
 
     That takes whole speakers, at least one, or utterances if there are too few speakers. Where
@@ -204,13 +238,13 @@ def hold_out(
             name,
         )
     groups = speakers if by_speaker else {cut.id: cut.id for cut in cuts}
-    train, held = _divided(cuts, groups, fraction, seed)
+    train, held = _divide_by_group(cuts, groups, fraction, seed)
     if _repeats_training(held, train, sentences, has_lm) and not sentences.few_phrases(cuts):
         keys = sentences.of(cuts)
         if by_speaker:
             train, held = _with_own_sentences(train, held, keys, _SENTENCES_COST * fraction, seed)
         else:
-            train, held = _divided(cuts, keys, fraction, seed)
+            train, held = _divide_by_group(cuts, keys, fraction, seed)
         log.info(
             "Sentences recur, so %s gets %d of its own. That leaves %d utterances unused.",
             name,
@@ -228,7 +262,9 @@ def hold_out(
     return train, held
 
 
-def _divided(cuts: list[MonoCut], groups: dict[str, str], fraction: float, seed: int) -> Division:
+def _divide_by_group(
+    cuts: list[MonoCut], groups: dict[str, str], fraction: float, seed: int
+) -> _Division:
     """In a seeded order, hold out each group that brings the total nearer to the target."""
     seconds = seconds_by(cuts, groups)
     order = sorted(seconds, key=lambda name: seeded_rank(name, seed))
@@ -244,9 +280,9 @@ def _divided(cuts: list[MonoCut], groups: dict[str, str], fraction: float, seed:
 
 
 def _repeats_training(
-    held: list[MonoCut], train: list[MonoCut], sentences: Sentences, has_lm: bool
+    held: list[MonoCut], train: list[MonoCut], sentences: SentenceKeys, has_lm: bool
 ) -> bool:
-    """Whether so many of its words are in sentences of training that these would flatter it.
+    """Return whether so many held-out words are in sentences of train as to flatter a model.
 
     More are allowed where no language model learns them, or where they are as short as "I see".
     """
@@ -259,7 +295,7 @@ def _repeats_training(
 
 def _with_own_sentences(
     train: list[MonoCut], held: list[MonoCut], keys: dict[str, str], share: float, seed: int
-) -> Division:
+) -> _Division:
     """Keep each sentence on one side alone.
 
     The held-out speakers keep the sentences that nobody else says. Until they have half of their
@@ -269,10 +305,10 @@ def _with_own_sentences(
     readers = Counter(keys[cut.id] for cut in train)
     taken = gains.keys() - costs.keys()
     missing = sum(gains.values()) / 2 - sum(gains[key] for key in sorted(taken))
-    room = share * sum(costs.values())
+    budget = share * sum(costs.values())
     for key in sorted(gains.keys() - taken, key=lambda key: (readers[key], seeded_rank(key, seed))):
-        if missing > 0 and (costs[key] <= room or not taken):
+        if missing > 0 and (costs[key] <= budget or not taken):
             taken.add(key)
-            room, missing = room - costs[key], missing - gains[key]
+            budget, missing = budget - costs[key], missing - gains[key]
     train = [cut for cut in train if keys[cut.id] not in taken]
     return train, [cut for cut in held if keys[cut.id] in taken]

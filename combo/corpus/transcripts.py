@@ -1,4 +1,10 @@
-"""Spells the transcripts of cuts, and reports what that changed and which words are unknown."""
+"""Turning the transcripts of cuts into words, and reporting which of those are unknown.
+
+:func:`spell` rewrites each transcript by the corpus's spelling rule, as Kaldi's ``text`` would have
+it. Before that, :func:`in_plain_notation` takes out the marks of conversation analysis, as
+Jefferson and GAT 2 define them. That notation gives brackets other meanings than they have
+elsewhere, so a user must say that it is in use.
+"""
 
 import re
 from collections import Counter
@@ -23,6 +29,7 @@ from combo.language.words import (
     report_unused_noise,
 )
 
+# These are the marks of conversation analysis.
 _PAUSE = r"\((?:\.{1,3}|-{1,3}|\d*[.,]\d+)\)"
 _COMMENT = r"\(\(([^()]*)\)\)"
 _MANNER = r"<<[^<>]+>(?!>)"  # as in <<soft> five>
@@ -36,7 +43,8 @@ _REWRITES = [
 ]
 _PROSODY = "[]⌈⌉⌊⌋<>°º↑↓↗↘→⇗⇘£#^*~¯`´:_()"  # and overlaps; all may stand inside a word
 
-# Each sign counts with its weight. Those of weight 1 have other uses now and then.
+# Signs that a text is in that notation, each with its weight. Those of weight 1 have other uses now
+# and then.
 _SIGNS = [
     (re.compile(rf"\(\.\)|{_COMMENT}|{_MANNER}|[⌈⌊]"), 2),
     (re.compile(r"(?<!\w)(°[^\W\d][^°\d]*\w°|>\w[^<>]*\w<)(?!\w)"), 2),  # soft or fast speech
@@ -47,7 +55,7 @@ _WORDS_PER_SIGN = 500  # rarer signs are slips
 
 
 class OovPolicy(Enum):
-    """What becomes of the words that a lexicon lacks."""
+    """What becomes of the words that a lexicon lacks, in the words of a report."""
 
     NOISE = "are trained as spoken noise"
     LOST = "cannot be recognised"
@@ -56,11 +64,12 @@ class OovPolicy(Enum):
 
 
 def text_of(cut: MonoCut) -> str:
+    """Return the transcript of a cut's one supervision, which is empty if there is none."""
     return cut.supervisions[0].text or ""
 
 
 def words_in(cuts: Iterable[MonoCut]) -> Iterator[str]:
-    """The words and markers of cuts that have been spelt."""
+    """Yield the words and markers of cuts that have been spelt."""
     return (word for cut in cuts for word in text_of(cut).split())
 
 
@@ -74,11 +83,14 @@ def spell(
 ) -> None:
     """Rewrite each transcript, in place, as words and markers between single spaces.
 
-    Reports call the cuts ``source``. ``are_letters`` says that letters will serve as phones.
+    Args:
+        source: What the reports call the cuts.
+        vocabulary: Words whose spellings are used wherever a transcript has a variant of one.
+        are_letters: Letters will serve as phones, so marks with no sound are reported too.
     """
     speller = Speller(vocabulary, spelling)
     for cut in cuts:
-        if is_long(cut, untimed=True):  # they help to cut it into segments
+        if is_long(cut, untimed=True):  # its punctuation helps to cut it into segments
             cut.phrase_ends = phrase_ends(text_of(cut), speller)
         cut.supervisions[0].text = " ".join(speller.words(text_of(cut)))
     report_changes(speller, source)
@@ -89,22 +101,23 @@ def spell(
 
 def respell(cuts: Iterable[MonoCut], vocabulary: Collection[str], spelling: Spelling) -> None:
     """Give the words of cuts that have been spelt the vocabulary's spellings, in place."""
-    known = cache(Speller(vocabulary, spelling).respell)
+    respelt = cache(Speller(vocabulary, spelling).respell)
     for cut in cuts:
-        cut.supervisions[0].text = " ".join(map(known, text_of(cut).split()))
+        cut.supervisions[0].text = " ".join(map(respelt, text_of(cut).split()))
 
 
 def report_unknown(
-    cuts: Iterable[MonoCut], split: str, vocabulary: Collection[str], fate: OovPolicy
+    cuts: Iterable[MonoCut], split: str, vocabulary: Collection[str], policy: OovPolicy
 ) -> None:
-    """Report the words that a vocabulary lacks, if there is one, and their ``fate``."""
-    if not (known := set(vocabulary)):
+    """Report the words that a vocabulary lacks, unless it is empty, and what becomes of them."""
+    known = set(vocabulary)
+    if not known:
         return
     counts = Counter(words_in(cuts))
     spoken = {word: count for word, count in counts.most_common() if not is_marker(word)}
     missing = [word for word in spoken if word not in known]
     share = sum(spoken[word] for word in missing) / max(sum(spoken.values()), 1)
-    report(f"{split}: {share:.1%} of the words are not in the lexicon, and {fate.value}", missing)
+    report(f"{split}: {share:.1%} of the words are not in the lexicon, and {policy.value}", missing)
 
 
 def in_plain_notation(
@@ -115,7 +128,7 @@ def in_plain_notation(
     Where it says nothing, such marks are a fault. An utterance that is only a pause is left out.
     """
     if notation is None:
-        _refuse_signs(utterances, spelling, faults)
+        _check_for_signs(utterances, spelling, faults)
     if notation != "conversation":
         return list(utterances)
     plain, changed = [], []
@@ -152,7 +165,7 @@ def plain_text(transcript: str, spelling: Spelling) -> str:
 
 def _between_notes(transcript: str, spelling: Spelling) -> list[tuple[str, str]]:
     """Return each stretch of text with the marker, or the match of ``noise``, that follows it."""
-    spans = [found.span() for found in _MARKER.finditer(transcript)]
+    spans = [match.span() for match in _MARKER.finditer(transcript)]
     spans += [span for pattern in spelling.noise_patterns for span in pattern.spans(transcript)]
     stretches, start = [], 0
     for first, end in sorted(spans):
@@ -162,19 +175,20 @@ def _between_notes(transcript: str, spelling: Spelling) -> list[tuple[str, str]]
     return [*stretches, (transcript[start:], "")]
 
 
-def _refuse_signs(
+def _check_for_signs(
     utterances: Sequence[ListedUtterance], spelling: Spelling, faults: Faults
 ) -> None:
+    """Add a fault if the transcripts seem to be in the notation of conversation analysis."""
     signs: list[tuple[str, str, int]] = []
     words = 0
     for utterance in utterances:
         text = " ".join(text for text, _ in _between_notes(utterance.text or "", spelling))
         words += len(text.split())
         for pattern, weight in _SIGNS:
-            found = (match[0] for match in pattern.finditer(text.strip()))
+            matches = (match[0] for match in pattern.finditer(text.strip()))
             signs += [
                 (utterance.place, sign, weight)
-                for sign in found
+                for sign in matches
                 if set(sign).isdisjoint(spelling.letters)
             ]
     if sum(weight for _, _, weight in signs) >= max(_LEAST_WEIGHT, words / _WORDS_PER_SIGN):

@@ -143,7 +143,7 @@ def test_an4_is_checked_by_its_files_and_a_mirror_may_differ(
         load_corpus(CorpusConfig("an4"))
     load_corpus(CorpusConfig("an4", str(tmp_path / "copy"), url=f"{server.url}/mirror"))
     assert "/mirror is not the published file" in caplog.text
-    monkeypatch.setattr(an4_layout, "_CONTENTS", folder_digest(tmp_path / "copy/an4"))
+    monkeypatch.setattr(an4_layout, "_AN4_DIGEST", folder_digest(tmp_path / "copy/an4"))
     assert len(load_corpus(CorpusConfig("an4")).test) == 1
 
 
