@@ -25,10 +25,11 @@ from combo.corpus.splits import (
     Splits,
     choose_hours,
     choose_rate,
-    holds_out_segments,
     kept_for_training,
     read_split,
     read_splits,
+    report_too_long,
+    too_long_to_hold_out,
     training_split,
     with_held_out,
     without_copies,
@@ -168,7 +169,7 @@ def load_split(
     with Faults() as faults:
         cuts = read_split(layout, "train" if is_held_out else split, config, faults, spelling)
     if is_held_out or (split == "train" and not whole):
-        holds_out_segments(cuts, layout, config)  # for its warning
+        report_too_long(too_long_to_hold_out(cuts, layout, config), layout)
         cuts = with_held_out({"train": cuts}, layout, config, spelling)[split]
     if split == "test" and is_held_out:
         log.warning("Only that part is read. Of a root with no splits, split=%s reads all.", WHOLE)
@@ -235,7 +236,10 @@ def read_contents(
                 Contents(_as_cut_sets(splits), lexicon, spelling, has_lexicon)
             )
 
-    if segments_first := holds_out_segments(splits.get("train", []), layout, config):
+    # Whole recordings are held out before train is cut into segments, unless they are too long.
+    too_long = too_long_to_hold_out(splits.get("train", []), layout, config)
+    report_too_long(too_long, layout)
+    if too_long:
         cut_long_recordings()
     is_one_split = whole and not has_splits(layout)
     listed = {WHOLE: splits["train"]} if is_one_split and splits else dict(splits)
@@ -244,7 +248,7 @@ def read_contents(
     copies: Copies = {}
     if "train" in splits:
         splits["train"], copies = without_copies(splits, spelling)
-    if not segments_first:
+    if not too_long:
         cut_long_recordings()
     name = training_split(splits)
     train = splits.get(name, [])

@@ -11,12 +11,13 @@ Every choice follows from a seed and the corpus alone, so a later command finds 
 import hashlib
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from lhotse import MonoCut
 
 from combo.audio.samples import is_long, speaker_of
-from combo.common.errors import Fault, Faults, InputError, abridge, gathering, input_error, report
+from combo.common.errors import Fault, Faults, InputError, abridge, input_error, report
 from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.audio_folder import SPLITS
 from combo.corpus.folder import WHOLE
@@ -82,52 +83,56 @@ def training_split(splits: Mapping[str, object]) -> str:
 def with_held_out(
     splits: Splits, layout: Layout, config: CorpusConfig, spelling: Spelling
 ) -> Splits:
-    """``splits``, with those that the layout lacks taken from train."""
-    found, has_lm = dict(splits), bool(config.lm or layout.language_model())
-    for name in layout.held_out:
-        found["train"], found[name] = hold_out(
-            found["train"],
-            name,
-            config.dev_fraction,
-            config.dev_seed,
-            SentenceKeys(spelling),
-            has_lm,
-        )
-    return {name: found[name] for name in SPLITS if name in found}
+    """Return ``splits`` with those that the layout lacks taken from train, and log how.
+
+    Raises:
+        InputError: Train has too few utterances to give any up.
+    """
+    splits = dict(splits)
+    for choice in _choose_held_out(splits["train"], layout, config, spelling):
+        _log_held_out(choice)
+        splits["train"], splits[choice.name] = choice.train, choice.cuts
+    return {name: splits[name] for name in SPLITS if name in splits}
 
 
 def kept_for_training(
     train: list[MonoCut], layout: Layout, config: CorpusConfig, spelling: Spelling
 ) -> list[MonoCut]:
-    """Return the cuts that :func:`with_held_out` will leave in train, and report nothing.
+    """Return the cuts that :func:`with_held_out` would leave in train.
 
     Those are all of them where only parts of recordings will be held out, or nothing can be.
     """
-    logger = logging.getLogger(hold_out.__module__)
-    was_disabled, logger.disabled = logger.disabled, True
-    try:
-        with gathering():
-            if holds_out_segments(train, layout, config):
-                return train
-            return with_held_out({"train": train}, layout, config, spelling)["train"]
-    except InputError:
+    if too_long_to_hold_out(train, layout, config):
         return train
-    finally:
-        logger.disabled = was_disabled
+    try:
+        choices = list(_choose_held_out(train, layout, config, spelling))
+    except InputError:  # with_held_out will raise it again
+        return train
+    return choices[-1].train if choices else train
 
 
-def holds_out_segments(train: Sequence[MonoCut], layout: Layout, config: CorpusConfig) -> bool:
-    """Whether a recording is too large a part of ``train`` to be held out whole. It warns if so."""
+def too_long_to_hold_out(
+    train: Sequence[MonoCut], layout: Layout, config: CorpusConfig
+) -> list[str]:
+    """Return the ids of the recordings that are too large a part of train to be held out whole.
+
+    If there are any, train must be cut into segments first. There are none if the layout holds
+    nothing out.
+    """
+    if not layout.held_out:
+        return []
     most = _LARGEST_HELD_OUT * config.dev_fraction * sum(cut.duration for cut in train)
-    large = [cut.id for cut in train if is_long(cut, untimed=True) and cut.duration > most]
-    if large and layout.held_out:
-        report(
-            f"Recordings too long to hold out whole. A run takes {' and '.join(layout.held_out)} "
-            "from their segments, so its error rates are lower than on new recordings. "
-            "To read the same splits again, use corpus.root=RUN/segments",
-            large,
-        )
-    return bool(large and layout.held_out)
+    return [cut.id for cut in train if is_long(cut, untimed=True) and cut.duration > most]
+
+
+def report_too_long(recordings: Sequence[str], layout: Layout) -> None:
+    """Warn that the held-out splits will share these recordings with train."""
+    report(
+        f"Recordings too long to hold out whole. A run takes {' and '.join(layout.held_out)} "
+        "from their segments, so its error rates are lower than on new recordings. "
+        "To read the same splits again, use corpus.root=RUN/segments",
+        recordings,
+    )
 
 
 def without_copies(splits: Splits, spelling: Spelling) -> tuple[list[MonoCut], Copies]:
@@ -212,15 +217,38 @@ def seeded_rank(name: str, seed: int) -> bytes:
     return hashlib.sha256(f"{seed} {name}".encode()).digest()
 
 
-def hold_out(
+class _HeldOut(NamedTuple):
+    """A split that is taken from train, and how it was chosen."""
+
+    name: str
+    cuts: list[MonoCut]
+    train: list[MonoCut]  # what is left for training
+    by_speaker: bool  # or else by utterance
+    own_sentences: int | None  # the number of its sentences, if they were kept apart from train's
+    unused: int  # the utterances that this left on neither side
+
+
+def _choose_held_out(
+    train: list[MonoCut], layout: Layout, config: CorpusConfig, spelling: Spelling
+) -> Iterator[_HeldOut]:
+    """Yield each split that the layout lacks, taken from what the one before left of train."""
+    has_lm = bool(config.lm or layout.language_model())
+    for name in layout.held_out:
+        sentences = SentenceKeys(spelling)
+        choice = _hold_out(train, name, config.dev_fraction, config.dev_seed, sentences, has_lm)
+        yield choice
+        train = choice.train
+
+
+def _hold_out(
     cuts: list[MonoCut],
     name: str,
     fraction: float,
     seed: int,
     sentences: SentenceKeys,
     has_lm: bool,
-) -> _Division:
-    """Split ``cuts`` into train and the split ``name``, which gets about ``fraction`` of them.
+) -> _HeldOut:
+    """Choose about ``fraction`` of the speech of ``cuts`` for the split ``name``.
 
     That takes whole speakers, at least one, or utterances if there are too few speakers. Where
     sentences recur, as when all read the same prompts, it takes whole sentences too.
@@ -231,35 +259,42 @@ def hold_out(
     speakers = {cut.id: speaker_of(cut) for cut in cuts}
     is_named = any(speaker != key for key, speaker in speakers.items())
     by_speaker = is_named and len(set(speakers.values())) >= _FEWEST_SPEAKERS
-    if not by_speaker:
-        log.warning(
-            "There are too few speakers to hold one out, or none is named, so %s shares its "
-            "speakers with training. Its error rate will be lower than that of new speakers.",
-            name,
-        )
     groups = speakers if by_speaker else {cut.id: cut.id for cut in cuts}
     train, held = _divide_by_group(cuts, groups, fraction, seed)
+    own_sentences = None
     if _repeats_training(held, train, sentences, has_lm) and not sentences.few_phrases(cuts):
         keys = sentences.of(cuts)
         if by_speaker:
             train, held = _with_own_sentences(train, held, keys, _SENTENCES_COST * fraction, seed)
         else:
             train, held = _divide_by_group(cuts, keys, fraction, seed)
+        own_sentences = len({keys[cut.id] for cut in held})
+    unused = len(cuts) - len(train) - len(held)
+    return _HeldOut(name, held, train, by_speaker, own_sentences, unused)
+
+
+def _log_held_out(choice: _HeldOut) -> None:
+    if not choice.by_speaker:
+        log.warning(
+            "There are too few speakers to hold one out, or none is named, so %s shares its "
+            "speakers with training. Its error rate will be lower than that of new speakers.",
+            choice.name,
+        )
+    if choice.own_sentences is not None:
         log.info(
             "Sentences recur, so %s gets %d of its own. That leaves %d utterances unused.",
-            name,
-            len({keys[cut.id] for cut in held}),
-            len(cuts) - len(train) - len(held),
+            choice.name,
+            choice.own_sentences,
+            choice.unused,
         )
     log.log(
-        logging.INFO if name == "dev" else logging.WARNING,
+        logging.INFO if choice.name == "dev" else logging.WARNING,
         "There is no %s split: holding out %d %s (%.1f min).",
-        name,
-        len({groups[cut.id] for cut in held}),
-        "speakers" if by_speaker else "utterances",
-        sum(cut.duration for cut in held) / 60,
+        choice.name,
+        len(set(map(speaker_of, choice.cuts))) if choice.by_speaker else len(choice.cuts),
+        "speakers" if choice.by_speaker else "utterances",
+        sum(cut.duration for cut in choice.cuts) / 60,
     )
-    return train, held
 
 
 def _divide_by_group(
