@@ -30,10 +30,19 @@ from combo.corpus.transcripts import text_of
 from combo.language.spelling import Spelling, is_marker
 from combo.language.words import Speller
 
-# --- What dev or test shares with training: its very audio, its sentences, or its speakers.
-
 USUAL_REPEATS = 0.1  # the share of words that ordinary speech may have in sentences that recur
 _FEW_PHRASES_WORDS = 100  # at most, in all the distinct phrases of a task such as digits
+
+_RATE = 4000  # in Hz, at which waveforms are compared
+_STEP = 40  # samples, over which one level of loudness is measured
+_EXCERPT_SECONDS = 2.0  # that are compared, from the middle of each cut
+_LARGEST_SHIFT = 0.25  # seconds, by which the middles of two copies may differ
+_SAME_SECONDS = 0.001  # by which the lengths of copies with different transcripts may differ
+_SHARED_SPAN = 0.8  # of the shorter of two spans of one file
+# The correlations of a copy. Two readings of one sentence by one speaker stay far below the first.
+# Audio with another transcript counts only if it is as good as identical.
+_LIKE_WAVEFORMS, _SAME_WAVEFORMS, _LIKE_LEVELS = 0.8, 0.9999, 0.8
+_MOST_MISSES = 2  # of the candidates whose levels are most alike, before the rest are passed over
 
 
 class SentenceKeys:
@@ -113,23 +122,6 @@ def seconds_by(cuts: Iterable[MonoCut], groups: Mapping[str, str]) -> dict[str, 
     for cut in cuts:
         seconds[groups[cut.id]] += cut.duration
     return dict(seconds)
-
-
-# --- Finds training audio that is in dev or test too, under any name and in any format.
-#
-# A copy is either the same span of a file with the same bytes, or an utterance of about the same
-# length whose middle has the same waveform. The second finds what was converted, or cut out anew.
-
-_RATE = 4000  # in Hz, at which waveforms are compared
-_STEP = 40  # samples, over which one level of loudness is measured
-_EXCERPT_SECONDS = 2.0  # that are compared, from the middle of each cut
-_LARGEST_SHIFT = 0.25  # seconds, by which the middles of two copies may differ
-_SAME_SECONDS = 0.001  # by which the lengths of copies with different transcripts may differ
-_SHARED_SPAN = 0.8  # of the shorter of two spans of one file
-# The correlations of a copy. Two readings of one sentence by one speaker stay far below the first.
-# Audio with another transcript counts only if it is as good as identical.
-_LIKE_WAVEFORMS, _SAME_WAVEFORMS, _LIKE_LEVELS = 0.8, 0.9999, 0.8
-_MOST_MISSES = 2  # of the candidates whose levels are most alike, before the rest are passed over
 
 
 class Copy(NamedTuple):

@@ -1,16 +1,17 @@
-"""Compiled graphs against an enumeration that knows nothing of graphs."""
-
 import itertools
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from combo.config.topology import Topology
+from combo.config.topology import HmmConfig, Topology
+from combo.graphs.compiler import GraphCompiler, TranscriptGraphs
 from combo.graphs.grammar import Grammar
-from combo.graphs.hmm import OUTSIDE, moves
+from combo.graphs.hmm import OUTSIDE, Hmm, moves
 from combo.graphs.vocabulary import SILENCE
+from combo.language.subwords import JOINER
 from tests import tiny
 
 SKIPS_AND_LOOPS = Topology([[0, 1, 2], [0, 2, 3], [2, 3]], [0, 1, 1])
@@ -153,3 +154,47 @@ def test_a_word_is_labelled_where_its_last_phone_begins(random, context):
     phones = table.phone[graph.transitions]
     enters_last = (table.source[graph.transitions] == OUTSIDE) & (phones & 2 > 0)
     assert np.array_equal(graph.words > 0, emits & enters_last & (phones != SILENCE))
+
+
+WORDS = [["ab", "a"], [], ["bab", "eh", "unknown", "bab"], ["a"]]
+SKIPPING = Topology([[0, 1, 2], [1, 2, 3], [2, 3]], [0, 1, 1])  # two states may end the phone
+
+
+@pytest.mark.parametrize("context", [0, 1, 2])
+@pytest.mark.parametrize("config", [HmmConfig(), HmmConfig(SKIPPING, tiny.ONE_STATE, 0.0, 0.7)])
+def test_graphs_that_are_scored_later_are_those_that_the_compiler_gives(random, config, context):
+    vocabulary, inventory = (made := tiny.compiler(random)).vocabulary, made.hmm.inventory
+    hmm = Hmm.untrained(config, inventory)
+    compiler = GraphCompiler(vocabulary, hmm, tiny.random_tree(hmm, context, random))
+    kept = TranscriptGraphs.of(compiler, WORDS)
+    for _ in range(2):
+        hmm = replace(hmm, log_probabilities=-random.uniform(0.1, 2, hmm.num_transitions))
+        expected = replace(compiler, hmm=hmm).training_graphs(WORDS)
+        for ours, theirs in zip(kept.scored(hmm), expected, strict=True):
+            assert np.array_equal(ours.arcs[:, :3], theirs.arcs[:, :3])
+            for name in ("scores", "lm_scores", "words", "transitions"):
+                np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-5)
+
+
+def sentences(random, unspaced):
+    """What the paths of four frames spell. A dash is a joiner, and a full stop is a pause."""
+    vocabulary = tiny.open_vocabulary(unspaced)
+    compiler = replace(tiny.compiler(random), vocabulary=vocabulary)
+    units = ("a", *(name for name in vocabulary.subwords.scores if name.strip(JOINER) == "x"))
+    graph = compiler.decoding_graph(Grammar.build(tiny.ngram_model(2, random, units), vocabulary))
+    hmm, found = compiler.hmm, set()
+    pauses = hmm.begins_phone & (hmm.transitions.phone == SILENCE)
+    for path in tiny.paths(graph, 4):
+        arcs = zip(graph.words[path[:-1]], graph.transitions[path[:-1]], strict=True)
+        parts = [vocabulary.words[word] if word else "." * int(pauses[t]) for word, t in arcs]
+        found.add(" ".join(filter(None, parts)).replace(JOINER, "-"))
+    return found
+
+
+@pytest.mark.parametrize("unspaced", [False, True])
+def test_pieces_add_up_to_words_and_pauses_fall_between_those(random, unspaced):
+    found, gap = sentences(random, unspaced), r"( \.)?" * unspaced
+    word = rf"(a|\.|x-{gap}( -x-{gap})* -x)"
+    assert all(re.fullmatch(rf"{word}( {word})*", sentence) for sentence in found)
+    assert {"x- -x- -x- -x", "x- -x . a", "a x- -x"} <= found
+    assert ("x- . -x" in found) == unspaced

@@ -1,6 +1,7 @@
 import pytest
 
-from combo.language.words import Speller, fold
+from combo.language.spelling import Spelling
+from combo.language.words import Speller, fold, phrase_ends
 
 VOCABULARY = ["CAFÉ", "DON'T", "MR.", "'EM", "EM", "YES", "NO", "istanbul", ",COMMA"]
 
@@ -26,3 +27,15 @@ def test_transcripts_take_the_vocabularys_spelling(transcript, words):
 def test_combining_marks_tell_words_apart():
     assert fold("हैं") != fold("हूं")
     assert fold("côte") != fold("cote")
+
+
+@pytest.mark.parametrize(
+    ("text", "ends"),
+    [
+        ("one two\nthree\nfour five", [2, 3]),
+        ('One, two [laughs, coughs] three\nfour." Five\nsix ? Seven', [1, 5, 7]),
+        ("एक दो। तीन", [2]),
+    ],
+)
+def test_phrases_end_at_marks_and_at_lines_that_are_not_wrapped(text, ends):
+    assert phrase_ends(text, Speller((), Spelling())) == ends
