@@ -1,4 +1,7 @@
-"""Tiny models and graphs, and brute force over their paths."""
+"""Tiny models and graphs, and brute force over their paths, for tests to use as oracles.
+
+In these helpers ``random`` is a NumPy generator.
+"""
 
 import numpy as np
 import torch
@@ -29,7 +32,7 @@ TWO_STATES = Topology([[0, 1], [1, 2]], [0, 1])
 
 
 def ngram_model(order, random, words=tuple(LEXICON), density=0.4):
-    """Random scores on a random set of n-grams, whose histories are present."""
+    """Return a model with random scores on random n-grams, whose histories are present."""
 
     def entry():
         return -random.uniform(0.2, 1.5), -random.uniform(0, 0.6)
@@ -42,12 +45,13 @@ def ngram_model(order, random, words=tuple(LEXICON), density=0.4):
 
 
 def never_backing_off(model, word):
+    """Return the model with a back-off weight of zero after ``word``."""
     unigrams, *longer = model.ngrams
     return NgramModel([{**unigrams, (word,): (unigrams[word,][0], -99.0)}, *longer])
 
 
 def lm_score(model, words):
-    """The natural log probability of a sentence, by the definition of back-off."""
+    """Return the natural log probability of a sentence, by the definition of back-off."""
 
     def conditional(ngram):
         if ngram in model.ngrams[len(ngram) - 1]:
@@ -60,6 +64,7 @@ def lm_score(model, words):
 
 
 def random_tree(hmm, context, random):
+    """Return a tree that asks random questions, two deep, of each distribution's context."""
     tree = Tree.monophone(hmm)
     if not context:
         return tree
@@ -75,6 +80,7 @@ def random_tree(hmm, context, random):
 
 
 def compiler(random, context=1, speech=ONE_STATE, silence_probability=0.3):
+    """Return a compiler for ``LEXICON``, with random transition scores and a random tree."""
     inventory = phone_inventory(LEXICON)
     hmm = Hmm.untrained(HmmConfig(speech, ONE_STATE, silence_probability, 0.7), inventory)
     hmm = Hmm(hmm.config, inventory, -random.uniform(0.1, 2, hmm.num_transitions))
@@ -83,7 +89,7 @@ def compiler(random, context=1, speech=ONE_STATE, silence_probability=0.3):
 
 
 def paths(fsa, length=None, state=0):
-    """The arcs of every path: of ``length`` arcs and a final one, if a length is given."""
+    """Yield the arcs of every path: of ``length`` arcs and a final one, if a length is given."""
     for arc in range(fsa.splits[state], fsa.splits[state + 1]):
         if fsa.labels[arc] == FINAL:
             if not length:
@@ -94,15 +100,16 @@ def paths(fsa, length=None, state=0):
 
 
 def path_scores(graph, scores):
-    """The labels and the score of every path through these frames."""
-    found = []
+    """Return the labels and the total score of every path through these frames."""
+    scored = []
     for path in paths(graph, len(scores)):
         labels = graph.labels[path[:-1]]
-        found.append((labels, graph.scores[path].sum() + scores[range(len(labels)), labels].sum()))
-    return found
+        scored.append((labels, graph.scores[path].sum() + scores[range(len(labels)), labels].sum()))
+    return scored
 
 
 def random_graph(random, states=4, labels=5):
+    """Return a ring of states with self-loops, random jumps, and two ways to end."""
     arcs = [(s, random.integers(states), random.integers(labels)) for s in range(states)]
     arcs += [(s, (s + 1) % states, random.integers(labels)) for s in range(states)]
     arcs += [(s, s, random.integers(labels)) for s in range(states)]
@@ -113,22 +120,28 @@ def random_graph(random, states=4, labels=5):
 
 
 def frames_of(*utterances):
-    return Frames(torch.cat(utterances), np.array([len(each) for each in utterances]))
+    """Return a batch of frames from one tensor for each utterance."""
+    return Frames(torch.cat(utterances), np.array([len(frames) for frames in utterances]))
 
 
 def mixtures(sizes, dimension):
+    """Return random Gaussian mixtures, with ``sizes`` components in each state."""
     shape = (sum(sizes), dimension)
     parameters = torch.randn(shape), 0.3 * torch.randn(shape), torch.randn(shape[0])
     return GaussianMixtures(np.array(sizes), *parameters)
 
 
 def hard_occupancy(states):
+    """Return the occupancy that gives each frame wholly to its state."""
     frames = torch.arange(len(states), device=states.device)
     return Occupancy(frames, states, torch.ones_like(states).float())
 
 
 def lattice_of(vocabulary, *arcs):
-    """Arcs are (source, target, word, graph score, acoustic score); a state is ten frames."""
+    """Return a lattice of arcs (source, target, word, graph score, acoustic score).
+
+    Each state is ten frames after the one before.
+    """
     sources, targets, words, scores, acoustic = map(np.array, zip(*arcs, strict=True))
     numbers = {**vocabulary.numbers, "pause": 0, "end": FINAL}
     labels = np.array([numbers[word] for word in words])
@@ -138,7 +151,7 @@ def lattice_of(vocabulary, *arcs):
 
 
 def open_vocabulary(unspaced=False):
-    """The whole word ab, and pieces of x and y. A dash in a name stands for the joiner."""
+    """Return a vocabulary with pieces of x and y. A dash in a name stands for the joiner."""
     names = [name.replace("-", JOINER) for name in ("x-", "-x-", "-x", "y-", "-y-", "-y", "xy-")]
     subwords = Subwords(["ab"], dict.fromkeys(names, -2.0), Spelling(), unspaced)
     inventory = phone_inventory(LEXICON)
@@ -146,23 +159,26 @@ def open_vocabulary(unspaced=False):
 
 
 def random_fsa(random, states=4):
-    """(source, target, word, cost) with epsilons and cycles, and the same in OpenFst's form."""
+    """Return arcs (source, target, word, cost) with epsilons and cycles, and their OpenFst text."""
     words = [*LEXICON, "", "", ""]
     ends = [(0, 1), *random.integers(states, size=(7, 2)).tolist()]
     arcs = [(*pair, words[random.integers(len(words))], round(random.random(), 2)) for pair in ends]
     arcs += [(0, 1, "bab", 0.5), (1, None, "", 0.3), (states - 1, None, "", 0.0)]
-    lines = (f"{a} {c}" if b is None else f"{a} {b} {w or '<eps>'} {c}" for a, b, w, c in arcs)
+    lines = (
+        f"{source} {cost}" if target is None else f"{source} {target} {word or '<eps>'} {cost}"
+        for source, target, word, cost in arcs
+    )
     return arcs, "\n".join(lines)
 
 
 def accepted(arcs, longest):
-    """The least cost of each sentence of up to ``longest`` words, by relaxing such arcs."""
+    """Return the least cost of each sentence of up to ``longest`` words, by relaxing such arcs."""
     costs, pending = {(0, ()): 0.0}, [(0, ())]
     while pending:
-        state, words = place = pending.pop()
+        state, words = node = pending.pop()
         for _, target, word, cost in (arc for arc in arcs if arc[0] == state):
             end = (target, (*words, word) if word else words)
-            if len(end[1]) <= longest and costs[place] + cost < costs.get(end, np.inf):
-                costs[end] = costs[place] + cost
+            if len(end[1]) <= longest and costs[node] + cost < costs.get(end, np.inf):
+                costs[end] = costs[node] + cost
                 pending.append(end)
     return {" ".join(words): cost for (state, words), cost in costs.items() if state is None}

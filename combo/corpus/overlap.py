@@ -33,6 +33,7 @@ from combo.language.words import Speller
 USUAL_REPEATS = 0.1  # the share of words that ordinary speech may have in sentences that recur
 _FEW_PHRASES_WORDS = 100  # at most, in all the distinct phrases of a task such as digits
 
+# These govern the search for copies.
 _RATE = 4000  # in Hz, at which waveforms are compared
 _STEP = 40  # samples, over which one level of loudness is measured
 _EXCERPT_SECONDS = 2.0  # that are compared, from the middle of each cut

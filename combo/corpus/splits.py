@@ -300,7 +300,10 @@ def _log_held_out(choice: _HeldOut) -> None:
 def _divide_by_group(
     cuts: list[MonoCut], groups: dict[str, str], fraction: float, seed: int
 ) -> _Division:
-    """In a seeded order, hold out each group that brings the total nearer to the target."""
+    """Hold out, in a seeded order, each group that brings the total nearer to the target.
+
+    ``groups`` gives the group of each cut by its id. Each side gets at least one, if there are two.
+    """
     seconds = seconds_by(cuts, groups)
     order = sorted(seconds, key=lambda name: seeded_rank(name, seed))
     missing = fraction * sum(seconds.values())

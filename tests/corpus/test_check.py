@@ -1,3 +1,5 @@
+"""What ``combo check`` reports on a corpus."""
+
 import numpy as np
 import pytest
 import soundfile

@@ -1,3 +1,5 @@
+"""The Kaldi data directories that ``combo check`` writes, read back as a corpus."""
+
 import shutil
 from contextlib import suppress
 

@@ -1,3 +1,5 @@
+"""The synthetic demo corpus."""
+
 import sys
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Downloading the standard corpora, from a server that the tests start."""
+
 import gzip
 import hashlib
 import io

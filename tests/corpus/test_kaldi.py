@@ -1,3 +1,5 @@
+"""Reading Kaldi data directories."""
+
 import pytest
 
 from combo.audio.samples import audio_fingerprints, read_audio

@@ -1,3 +1,5 @@
+"""Loading a whole corpus, or one split of it."""
+
 import subprocess
 import sys
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""Reading lhotse manifests."""
+
 import json
 
 import pytest

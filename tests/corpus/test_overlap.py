@@ -90,7 +90,7 @@ def as_flac(source, target):
 )
 def test_training_audio_in_test_is_a_fault_and_is_not_trained_on(speech, capsys, copy, keeps_text):
     before = speech.corpus()
-    assert not any(each.audio or each.audio_left_out for each in before.overlaps.values())
+    assert not any(overlap.audio or overlap.audio_left_out for overlap in before.overlaps.values())
     check.run(config := CheckConfig(CorpusConfig("folder", str(speech.root))))
 
     source = min((speech.root / "train" / "f1").glob("*.wav"))

@@ -1,3 +1,5 @@
+"""Choosing a given number of hours of the training speech."""
+
 from collections import Counter
 
 import pytest

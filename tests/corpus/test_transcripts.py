@@ -1,3 +1,5 @@
+"""Transcripts in the notation of conversation analysis."""
+
 import pytest
 
 from combo.common.errors import ComboError

@@ -1,3 +1,5 @@
+"""Compiled graphs, against an enumeration that knows nothing of graphs."""
+
 import itertools
 import math
 import re

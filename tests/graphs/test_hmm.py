@@ -1,3 +1,5 @@
+"""The transition model: its flat start and its update."""
+
 import numpy as np
 import pytest
 

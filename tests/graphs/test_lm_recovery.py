@@ -15,7 +15,7 @@ from combo.graphs.tree import Tree
 from combo.language.ngram_estimation import estimate_ngram, probability
 from tests import tiny
 
-SENTENCES = [each for size in range(5) for each in itertools.product(tiny.LEXICON, repeat=size)]
+SENTENCES = [words for size in range(5) for words in itertools.product(tiny.LEXICON, repeat=size)]
 SKIPPING = Topology([[0, 1, 2], [1, 2, 3], [2, 3]], [0, 1, 2])
 
 
@@ -31,7 +31,7 @@ def recovered(model, compiler):
 def estimated(random, order):
     words = list(tiny.LEXICON)
     text = [random.choice(words, random.integers(1, 6), p=[0.5, 0.3, 0.1, 0.1]) for _ in range(20)]
-    return estimate_ngram([each.tolist() for each in text], words, order)
+    return estimate_ngram([sentence.tolist() for sentence in text], words, order)
 
 
 def with_usual_silence(compiler, random, speech=tiny.TWO_STATES):

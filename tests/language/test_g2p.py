@@ -1,3 +1,5 @@
+"""Guessing pronunciations, and reading lists of new words."""
+
 import random
 import re
 
@@ -20,10 +22,10 @@ def by_rule(word):
 
 
 def made_up_words(count):
-    chance = random.Random(0)
+    rng = random.Random(0)
     onsets = ["ch", "c", "x", "ll", "m", "t", "p"]
     syllables = [onset + vowel for onset in onsets for vowel in "aeio"]
-    words = ("".join(chance.choices(syllables, k=chance.randint(2, 4))) for _ in range(count))
+    words = ("".join(rng.choices(syllables, k=rng.randint(2, 4))) for _ in range(count))
     return list(dict.fromkeys(words))
 
 
@@ -45,7 +47,7 @@ def test_the_rules_of_a_spelling_are_learnt_from_its_lexicon():
 def test_english_words_are_guessed_from_a_few_thousand(corpora):
     lexicon = read_lexicon(corpora / "libri5" / "lexicon.txt", spelling=Spelling())
     words = random.Random(0).sample(sorted(lexicon), 3300)
-    truth = {word: [each.phones for each in lexicon[word]] for word in words[:300]}
+    truth = {word: [variant.phones for variant in lexicon[word]] for word in words[:300]}
     assert accuracy(Pronouncer({w: lexicon[w] for w in words[300:]}, Spelling()), truth) > 0.45
 
 
@@ -83,7 +85,7 @@ def read(tmp_path):
         (tmp_path / "new.txt").write_text(text)
         pronouncer = Pronouncer(LEXICON, Spelling())
         words = read_new_words(tmp_path / "new.txt", None, pronouncer, "xyz")
-        return {w: ["".join(each.phones) for each in pronouncer.lexicon[w]] for w in words}
+        return {w: ["".join(variant.phones) for variant in pronouncer.lexicon[w]] for w in words}
 
     return phones_of_listed_words
 

@@ -1,3 +1,5 @@
+"""A ``k2.Fsa`` as the grammar of a system."""
+
 import pytest
 
 import combo
@@ -34,7 +36,7 @@ def test_the_graph_of_a_k2_grammar_has_its_sentences_and_scores(k2, symbols, sys
 
 
 def test_a_union_of_phrases_may_hold_new_words_and_back_off_symbols(k2, symbols, system):
-    phrases = [[symbols[word] for word in each.split()] for each in ("ba #0 eh", "bab")]
+    phrases = [[symbols[word] for word in phrase.split()] for phrase in ("ba #0 eh", "bab")]
     grammar = k2.union(k2.linear_fsa(phrases))
     grammar.labels_sym = symbols
     assert graph_costs(combo.rebuild_graph(system, grammar=grammar), 3).keys() == {"ba eh", "bab"}

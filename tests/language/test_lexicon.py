@@ -1,3 +1,5 @@
+"""Reading pronunciation lexicons."""
+
 import pytest
 
 from combo.common import errors

@@ -1,3 +1,5 @@
+"""Which marks the training transcripts show to be letters."""
+
 import random
 import re
 import shlex
@@ -83,14 +85,14 @@ def test_an_unclear_mark_stops_a_run_and_either_setting_settles_it(files, text, 
     with pytest.raises(ComboError, match=r"train1\.\w+: it is unclear whether a mark is") as caught:
         files.corpus()
     pasted = re.findall(r"set corpus\.(\S+)\. ", str(caught.value))
-    settings = [dict([shlex.split(each)[0].split("=")]) for each in pasted]
-    assert [files.corpus(**each).spelling.letters for each in settings] == [mark, ""]
+    settings = [dict([shlex.split(advice)[0].split("=")]) for advice in pasted]
+    assert [files.corpus(**setting).spelling.letters for setting in settings] == [mark, ""]
 
 
 def test_a_letter_tells_words_and_phones_apart_in_every_split(files, caplog):
     write(files, "ta: ta t'al tal", "ta: t’al")
     corpus = files.corpus()
-    assert len({each[0].phones for each in corpus.lexicon.values()}) == 4
+    assert len({variants[0].phones for variants in corpus.lexicon.values()}) == 4
     assert next(iter(corpus.test)).supervisions[0].text == "ta: t'al"
     assert "ta: beside ta" in caplog.text
     assert files.corpus(punctuation=":").spelling.letters == "'"

@@ -1,3 +1,5 @@
+"""Interpolating n-gram models, and adding words to one."""
+
 import itertools
 from dataclasses import replace
 
@@ -29,7 +31,7 @@ def totals(model, words):
 
 def test_every_ngram_of_either_model_has_its_mixed_probability():
     mixed = interpolate(OLD, NEW, 0.3)
-    for ngram in (each for model in (OLD, NEW) for table in model.ngrams for each in table):
+    for ngram in (entry for model in (OLD, NEW) for table in model.ngrams for entry in table):
         expected = 0.7 * probability(OLD, ngram) + 0.3 * probability(NEW, ngram)
         assert probability(mixed, ngram) == pytest.approx(expected)
 

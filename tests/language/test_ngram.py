@@ -1,3 +1,5 @@
+"""Reading ARPA files."""
+
 import gzip
 
 import pytest

@@ -1,3 +1,5 @@
+"""The estimator, against Chen and Goodman's formulas written out on dictionaries."""
+
 import math
 import random
 from collections import Counter
@@ -18,10 +20,10 @@ from combo.language.ngram_estimation import (
 
 def zipf_text(words, sentences, seed=0):
     """Each word has its own favourite followers."""
-    chance, text = random.Random(seed), []
+    rng, text = random.Random(seed), []
     weights = [1 / (rank + 1) ** 1.5 for rank in range(words)]
     for _ in range(sentences):
-        steps = chance.choices(range(words), weights, k=chance.randint(1, 7))
+        steps = rng.choices(range(words), weights, k=rng.randint(1, 7))
         text.append([f"w{word % words}" for word in np.cumsum(steps) * 7])
     return text
 
@@ -29,28 +31,28 @@ def zipf_text(words, sentences, seed=0):
 def textbook(text, order):
     padded = [("<s>", *words, "</s>") for words in text]
     raw = Counter(
-        each[first : first + size]
-        for each in padded
+        sentence[first : first + size]
+        for sentence in padded
         for size in range(1, order + 1)
-        for first in range(len(each) - size + 1)
+        for first in range(len(sentence) - size + 1)
     )
     preceded = Counter(ngram[1:] for ngram in raw)
     counts = {ngram: preceded[ngram] or raw[ngram] for ngram in raw if ngram != ("<s>",)}
 
     @cache
     def discount(size, count):
-        n = Counter(c for ngram, c in counts.items() if len(ngram) == size)
+        n = Counter(seen for ngram, seen in counts.items() if len(ngram) == size)
         return count - (count + 1) * n[1] / (n[1] + 2 * n[2]) * n[count + 1] / n[count]
 
     def conditional(ngram):
-        rivals = {each: c for each, c in counts.items() if each[:-1] == ngram[:-1]}
+        siblings = {other: seen for other, seen in counts.items() if other[:-1] == ngram[:-1]}
         if len(ngram) == 1:
-            return rivals[ngram] / sum(rivals.values())
-        if not rivals:
+            return siblings[ngram] / sum(siblings.values())
+        if not siblings:
             return conditional(ngram[1:])
-        taken = {each: discount(len(ngram), min(c, 3)) for each, c in rivals.items()}
-        own = rivals.get(ngram, 0) - taken.get(ngram, 0)
-        return (own + sum(taken.values()) * conditional(ngram[1:])) / sum(rivals.values())
+        taken = {other: discount(len(ngram), min(seen, 3)) for other, seen in siblings.items()}
+        discounted = siblings.get(ngram, 0) - taken.get(ngram, 0)
+        return (discounted + sum(taken.values()) * conditional(ngram[1:])) / sum(siblings.values())
 
     return conditional
 
@@ -81,7 +83,7 @@ def test_odd_counts_leave_something_for_both_seen_and_unseen_words(text):
     words = {word for words in text for word in words}
     model = estimate_ngram(text, words, 5)
     for table in model.ngrams[:-1]:
-        for history in (each for each in table if each[-1] != "</s>"):
+        for history in (ngram for ngram in table if ngram[-1] != "</s>"):
             shares = [probability(model, (*history, word)) for word in (*words, "</s>")]
             assert sum(shares) == pytest.approx(1)
             assert min(shares) > 0
@@ -123,8 +125,8 @@ def totals(model):
 
 
 def sentences():
-    chance = random.Random(0)
-    return [chance.choices(WORDS, k=chance.randint(1, 6)) for _ in range(80)]
+    rng = random.Random(0)
+    return [rng.choices(WORDS, k=rng.randint(1, 6)) for _ in range(80)]
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 5])

@@ -1,3 +1,5 @@
+"""Entropy pruning, against the relative entropy worked out by brute force."""
+
 import itertools
 import math
 

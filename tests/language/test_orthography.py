@@ -1,3 +1,5 @@
+"""Letters that make one sound, from ``corpus.digraphs`` and from a letter-to-sound file."""
+
 import random
 
 import pytest
@@ -22,7 +24,7 @@ def phones(files):
         for split in ("train", "dev", "test"):
             files.spoken(f"{split}/{split}1", text, seconds=0.1)
         lexicon = files.corpus(**settings).lexicon
-        return {word: " ".join(each[0].phones) for word, each in lexicon.items()}
+        return {word: " ".join(variants[0].phones) for word, variants in lexicon.items()}
 
     return run
 

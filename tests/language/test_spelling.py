@@ -1,3 +1,5 @@
+"""The spelling rule, on words of many scripts."""
+
 import random
 import sys
 import unicodedata
@@ -25,7 +27,7 @@ def read(files):
         if lexicon:
             files.write("lexicon.txt", lexicon)
         corpus = files.corpus(**settings)
-        phones = {word: " ".join(each[0].phones) for word, each in corpus.lexicon.items()}
+        phones = {word: " ".join(variants[0].phones) for word, variants in corpus.lexicon.items()}
         return next(iter(corpus.train)).supervisions[0].text, phones
 
     return run

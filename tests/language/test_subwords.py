@@ -1,3 +1,5 @@
+"""Learning pieces of words, and splitting words into them."""
+
 import math
 
 import pytest

@@ -1,3 +1,5 @@
+"""Turning transcripts into words, and finding where their phrases end."""
+
 import pytest
 
 from combo.language.spelling import Spelling
