@@ -213,7 +213,7 @@ def read_contents(
     path = Path(config.lexicon).expanduser() if config.lexicon else layout.lexicon()
     has_lexicon, lexicon_faults = path is not None, Faults()
     given_lexicon, spelling = _given_lexicon(path, config, lexicon_faults, known or {}, trained)
-    are_letters = not has_lexicon and not known
+    are_letters = not has_lexicon and not known  # whether letters will serve as phones
     splits = read_splits(layout, config, faults, spelling)
     report_unread(layout)
     faults.found += lexicon_faults.found
@@ -223,6 +223,7 @@ def read_contents(
     spell(_all_cuts(splits), "Transcripts", given_lexicon, spelling, config, are_letters)
 
     def lexicon_for(train: Sequence[MonoCut]) -> Lexicon:
+        """Return the lexicon that goes with these training cuts, and respell all cuts by it."""
         lexicon = grapheme_lexicon(words_in(train), spelling) if are_letters else given_lexicon
         respell(_all_cuts(splits), lexicon, spelling)
         return lexicon
@@ -232,9 +233,8 @@ def read_contents(
             return
         if any(is_long(cut, untimed=True) for cut in splits["train"]):
             lexicon = lexicon_for(splits["train"])
-            splits["train"] = segment(
-                Contents(_as_cut_sets(splits), lexicon, spelling, has_lexicon)
-            )
+            so_far = Contents(_as_cut_sets(splits), lexicon, spelling, has_lexicon)
+            splits["train"] = segment(so_far)
 
     # Whole recordings are held out before train is cut into segments, unless they are too long.
     too_long = too_long_to_hold_out(splits.get("train", []), layout, config)
@@ -311,8 +311,8 @@ def _with_letters_of_train(
     train: list[MonoCut], layout: Layout, config: CorpusConfig, spelling: Spelling
 ) -> Spelling:
     """Return the rule with the marks that are letters, on which held-out text has no say."""
-    kept = kept_for_training(train, layout, config, spelling)
-    transcripts = [(cut.place, text_of(cut)) for cut in kept]
+    trained_on = kept_for_training(train, layout, config, spelling)
+    transcripts = [(cut.place, text_of(cut)) for cut in trained_on]
     return with_letters_of_text(transcripts, spelling, config.punctuation or "")
 
 

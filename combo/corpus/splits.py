@@ -34,14 +34,11 @@ _SENTENCES_COST = 1.5  # the speech that training gives up with sentences, again
 _HARMLESS_REPEATS = 0.5  # the share of words that may be in harmless recurring sentences
 _SHORT_WORDS = 2  # on average, in sentences that are too short to matter
 
-_Division = tuple[
-    list[MonoCut], list[MonoCut]
-]  # the cuts for training, and those that are held out
-
 _HIGHEST_DEFAULT_RATE = 16000  # in Hz
 _LARGEST_HELD_OUT = 1.5  # the size of one recording, against that of a held-out split
 _USUAL_RECURRENCE = 0.05  # the share of a split's utterances that jingles and recaps may be
 
+_Division = tuple[list[MonoCut], list[MonoCut]]  # the cuts for training, and the held-out ones
 Splits = dict[str, list[MonoCut]]
 Copies = dict[str, dict[str, list[str]]]  # by split and id: the training cuts with the same audio
 

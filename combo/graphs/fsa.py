@@ -21,7 +21,7 @@ from combo.common.jit import kernel
 from combo.common.ragged import expand, splits_of_rows
 from combo.common.storage import Packable, storable
 
-Kind = TypeVar("Kind", bound="Fsa")
+Kind = TypeVar("Kind", bound="Fsa")  # a graph or a lattice
 
 FINAL = -1  # the label of every arc into the final state, and of no other
 

@@ -1,7 +1,7 @@
 """Recovering the n-gram model from a decoding graph, for checkpoints of format 1.
 
 Those hold no other copy of their model, which rescoring and adding words need. This module is thus
-a migration of stored data, and nothing else uses it.
+a migration of stored data, which later formats do not need.
 
 :func:`recover_grammar` follows the graph from one word to the next, always with a pause between
 them. On such a way the graph backs off at one place, a *fan*: the arcs from one state into the

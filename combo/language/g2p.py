@@ -42,7 +42,7 @@ _SPANNED_SHARE = 0.98  # of the entries, for which a letter is allowed enough ph
 _MOST_PHONES = 6  # of one letter, which may be a syllable or a word
 _UNEVEN = 0.2  # the first weight of a graphone that has not one phone, against one that has
 
-_MOST_ENTRIES = 100_000  # of a larger lexicon, a sample is learnt from
+_MOST_ENTRIES = 100_000  # that are learnt from. A larger lexicon is sampled
 _LONGEST_WORD = 60  # letters, or phones
 
 # These govern the n-gram over graphones, and its search.
@@ -271,9 +271,7 @@ class JointSequenceModel:
         self._model = as_model(smooth(np.array(text), _ORDER))
         self.letters = {letter: number for number, letter in enumerate(sorted(dict(graphones)))}
         graphone_letters = np.array([self.letters[letter] for letter, _ in graphones], np.int64)
-        self._choices = splits_of_rows(
-            graphone_letters, len(self.letters)
-        )  # letter -> its graphones
+        self._graphone_splits = splits_of_rows(graphone_letters, len(self.letters))  # by letter
         self._phones = [phones for _, phones in graphones]
         self._is_sounded = np.array([bool(phones) for phones in self._phones])
 
@@ -300,7 +298,7 @@ class JointSequenceModel:
         states, scores = np.ones(len(words), np.int64), np.zeros(len(words))
         paths = np.empty((len(words), 0), np.int64)
         for position, column in enumerate(letters.T, start=1):
-            parents, graphones = expand(self._choices, column[words])
+            parents, graphones = expand(self._graphone_splits, column[words])
             arcs, steps = self._model.find(states[parents], graphones + _FIRST_GRAPHONE)
             words, states = words[parents], self._model.targets[arcs]
             scores = scores[parents] + steps

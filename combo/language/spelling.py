@@ -26,7 +26,7 @@ from combo.language import format1_spelling
 DIACRITIC = re.compile("[\u0300-\u036f\u1dc0-\u1dff]")
 _MARKED_LETTER = re.compile(f".{DIACRITIC.pattern}*", re.DOTALL)
 
-# Every model has these phones: no phone at all, silence and spoken noise.
+# These names stand for no phone, for silence and for spoken noise, so no speech phone has them.
 RESERVED_PHONES = frozenset({"<eps>", "<sil>", "<spn>"})
 
 # Malayalam's final consonants, the chillus, are written with a virama and a joiner, or as one sign.
@@ -53,7 +53,6 @@ _UNSPACED_SCRIPTS = (
     "TAI ",
 )
 
-
 SILENCE_MARKERS = frozenset(
     {"<s>", "</s>", "<eps>", "<sil>", "!sil", "[sil]", "<silence>", "[silence]"}
 )
@@ -68,7 +67,7 @@ _PATTERN_PART = re.compile(r"\\.|\s+|.", re.DOTALL)
 DOTLESS_I = frozenset({"tr", "tur", "az", "aze", "azj", "crh", "gag", "tt", "tat", "zza"})
 
 _HANGUL_SYLLABLE = re.compile("[가-힣]")
-_DIGIT_GROUPING = ",٫٬"
+_DIGIT_GROUPING = ",٫٬"  # marks that do not part a number, as in 1,000
 
 
 class Role(Enum):
@@ -250,7 +249,10 @@ class Spelling:
 
     @cached_property
     def _letters(self) -> str:
-        """Word processors curl apostrophes, so the curly one is a letter if the straight one is."""
+        """Return ``letters``, with the curly apostrophe too if the straight one is a letter.
+
+        Word processors curl apostrophes unasked.
+        """
         return self.letters + "’" if "'" in self.letters else self.letters
 
     @cached_property
