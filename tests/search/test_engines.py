@@ -186,8 +186,8 @@ def test_a_k2_for_the_cpu_alone_is_not_used_on_a_gpu(monkeypatch):
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 @pytest.mark.parametrize("large", [False, True])
 def test_cuda_searches_a_small_graph_and_only_scores_for_a_large_one(graphs, monkeypatch, large):
-    for unused in ("_trellises", "batched_search" if large else "_rounded_trellises"):
-        monkeypatch.setattr(native_engine, unused, None)
+    for unused in ("_trellises", "batched_viterbi.search" if large else "_rounded_trellises"):
+        monkeypatch.setattr(f"combo.search.native_engine.{unused}", None)
     engine = choose_engine(SearchConfig("native"), torch.device("cuda"))
     model, frames = tiny.mixtures([1, 2, 5, 3, 9], 3), torch.randn(3, 9, 3, device="cuda")
     decodable = Decodable(model.to("cuda"), tiny.frames_of(*frames))

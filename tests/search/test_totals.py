@@ -61,7 +61,7 @@ def test_scores_too_far_apart_for_probabilities_are_still_summed_exactly(engine,
 
 def test_a_denominator_is_summed_in_probabilities_when_that_is_safe(random, monkeypatch):
     graphs = graphs_of("phones", random)[:2]
-    monkeypatch.delattr(batched_forward_backward, "LogSteps")
+    monkeypatch.delattr(batched_forward_backward, "_LogSteps")
     scores = Frames(3 * torch.randn(900, graphs[0].max_label + 1), np.array([500, 400]))
     assert total_scores(graphs, scores).isfinite().all()
 
