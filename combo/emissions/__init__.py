@@ -1,1 +1,5 @@
-"""Frames to the log-likelihoods of tied states."""
+"""Acoustic scores: from frames to the log-likelihoods of tied states, which Kaldi calls pdfs.
+
+``base`` has the interfaces and the decodable. ``gaussian`` (on ``mixtures``), ``tdnn`` and
+``streams`` are the models, and ``regression_tree`` is MLLR. The other modules score mixtures fast.
+"""

@@ -1,4 +1,16 @@
-"""What every emission model offers: score frames, accumulate statistics, update from them."""
+"""The interfaces of emission models, and the decodable through which a search reads them.
+
+An emission model gives each frame a log-likelihood for each tied state. There are three kinds:
+
+- :class:`Emissions` are estimated from statistics. They score frames, accumulate weighted frames,
+  and update, like Kaldi's ``AmDiagGmm``, ``AccumAmDiagGmm`` and ``MleAmDiagGmmUpdate``.
+- :class:`UtteranceEmissions` score whole utterances, perhaps at a lower frame rate, as Kaldi's
+  nnet3 models do.
+- Any other ``nn.Module`` from (frames, dimension) to (frames, tied states) is trained by gradient.
+
+A :class:`Decodable` pairs a model of any kind with the frames of some utterances, and hides the
+difference.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,29 +27,41 @@ from combo.common.device import in_budget, scoring_precision, upload
 from combo.common.errors import ComboError, require
 from combo.features.frames import Frames
 
-# --- What every emission model offers: score frames, accumulate statistics, update from them.
+_CALL_FRAMES = 12_000  # a network scores so many frames at once on a GPU
+_FRAME_BYTES = 2**15  # the memory set aside for one of them, which is ample for 6,000 tied states
 
 
 class Occupancy(NamedTuple):
-    """A sparse matrix of weights, sorted by frame. Columns are tied states or components."""
+    """A sparse matrix of the weights of frames, sorted by frame, like Kaldi's ``Posterior``.
+
+    Its columns are tied states, or the components of mixtures. A Viterbi alignment has one entry of
+    weight 1 for each frame. Baum-Welch and sequence criteria have several.
+    """
 
     frames: Tensor  # (entries,) int64
     columns: Tensor  # (entries,) int64
     weights: Tensor  # (entries,) float32
 
     def to(self, device: torch.device) -> "Occupancy":
+        """Return this matrix on ``device``."""
         return Occupancy(*(part.to(device) for part in self))
 
     def arrays(self) -> tuple[np.ndarray, ...]:
+        """Return the three fields as NumPy arrays, for a kernel. They must be on the CPU."""
         return tuple(part.contiguous().numpy() for part in self)
 
-    def where(self, kept: Tensor | slice) -> "Occupancy":
-        if isinstance(kept, Tensor) and kept.dtype == torch.bool:
-            kept = kept.nonzero()[:, 0]  # once, since it waits for the device
-        return Occupancy(*(part[kept] for part in self))
+    def where(self, entries: Tensor | slice) -> "Occupancy":
+        """Return the entries that a mask, a tensor of indices or a slice chooses."""
+        if isinstance(entries, Tensor) and entries.dtype == torch.bool:
+            entries = entries.nonzero()[:, 0]  # once, since it waits for the device
+        return Occupancy(*(part[entries] for part in self))
 
     def mix(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        """The frames that have entries, and their rows of this matrix times ``table``."""
+        """Multiply this matrix by ``table``, which has a row for each column.
+
+        Returns:
+            The frames that have entries, and the row of the product for each of them.
+        """
         used, sizes = self.frames.unique_consecutive(return_counts=True)
         starts = sizes.cumsum(0) - sizes
         return used, nn.functional.embedding_bag(
@@ -46,44 +70,59 @@ class Occupancy(NamedTuple):
 
 
 class MixtureStream(NamedTuple):
-    """Mixtures on the next columns of the frames. A model's score is a weighted sum of these.
+    """Mixtures on some columns of the frames, in the form that a search scores on demand.
 
-    A component's weighted log-density is ``constant + natural @ [x, x ** 2]``.
+    A model's score is a weighted sum of such streams, each of which takes the next columns. A
+    component's weighted log-density is ``constant + natural @ [x, x ** 2]``.
+
+    Attributes:
+        natural: (components, 2 * columns), the natural parameters.
+        constants: (components,), the log of each one's weight and normaliser.
+        sizes: The number of components in each mixture.
+        mixtures: (tied states,), the mixture that each uses.
+        weights: (tied states,), the weight of this stream in each one's score.
     """
 
-    natural: Tensor  # (components, 2 * columns)
-    constants: Tensor  # (components,)
-    sizes: np.ndarray  # the components of each mixture
-    mixtures: Tensor  # (tied states,): the mixture of each
-    weights: Tensor  # (tied states,)
+    natural: Tensor
+    constants: Tensor
+    sizes: np.ndarray
+    mixtures: Tensor
+    weights: Tensor
 
 
 class Emissions(nn.Module, ABC):
-    """A density for each tied state. Its statistics add with ``+``."""
+    """A density for each tied state, which is estimated from statistics.
+
+    Statistics may be of any type that adds with ``+``, so that batches can be accumulated apart.
+    Viterbi training, Baum-Welch and adaptation differ only in the frames' weights and the update.
+    """
 
     loads_apart = True  # so that fine-tuning a model leaves its source as it is
 
     @property
     @abstractmethod
     def dimension(self) -> int:
-        """The size of the frames."""
+        """Return the size of the frames."""
 
     @abstractmethod
     def forward(self, frames: Tensor) -> Tensor:
-        """Log-likelihoods: (frames, dimension) to (frames, tied states)."""
+        """Return the log-likelihoods, (frames, tied states), of ``frames``, (frames, dimension)."""
 
     @property
     def pair_bytes(self) -> int:
-        """The memory that :meth:`score_pairs` takes for a pair, if it scores only those."""
+        """Return the bytes that :meth:`score_pairs` takes a pair, or 0 if it scores all states."""
         return 0
 
     def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
-        """``rows`` is sorted. A model that can score only those pairs should do so."""
+        """Return the log-likelihood of ``frames[rows[i]]`` in ``states[i]``, for each ``i``.
+
+        ``rows`` is sorted. A model that can score only those pairs should override this.
+        """
         return self(frames)[rows, states]
 
     @abstractmethod
     def new_statistics(self) -> Any:
-        """Statistics of no frames."""
+        """Return the statistics of no frames."""
 
     @abstractmethod
     def accumulate(self, statistics: Any, frames: Tensor, occupancy: Occupancy) -> None:
@@ -91,24 +130,25 @@ class Emissions(nn.Module, ABC):
 
     @abstractmethod
     def update(self, statistics: Any, config: Any) -> "Emissions":
-        """The model that ``statistics`` call for. This one is left as it is."""
+        """Return the model that ``statistics`` call for, and leave this one as it is."""
 
     def on_demand(self) -> list[MixtureStream] | None:
-        """This model in the form of which a search scores only the states it needs, if any.
+        """Return this model as streams of mixtures, of which a search scores only what it needs.
 
-        Otherwise every state is scored at every frame before the search.
+        The default is None, and every state is then scored at every frame before the search.
         """
         return None
 
 
 class UtteranceEmissions(nn.Module, ABC):
-    """Scores whole utterances, as a convolution, a recurrence or attention must.
+    """A model that scores whole utterances, as a convolution, a recurrence or attention must.
 
     Attributes:
-        subsampling: The frames for which it gives one row of scores.
-        masks_padding: Whether an utterance scores the same whatever pads it. Unless that is set,
-            utterances share a call only while gradients are taken. If it is, a GPU scores
-            utterances of like lengths together.
+        subsampling: The number of frames for which it gives one row of scores, which is called a
+            step. This is Kaldi's ``frame-subsampling-factor``.
+        masks_padding: Whether an utterance scores the same whatever pads it. If so, a GPU scores
+            utterances of like lengths together. If not, utterances share a call only while
+            gradients are taken.
         alone_on_cpu: Whether a CPU scores each utterance alone all the same, to spare the padding.
         mixed_precision: Whether a GPU may score in 16 bits, where no gradients are taken.
     """
@@ -120,32 +160,112 @@ class UtteranceEmissions(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """Scores, (utterances, ceil(longest / subsampling), tied states).
+        """Return the scores, (utterances, ceil(longest / subsampling), tied states).
 
-        ``frames`` is (utterances, longest, dimension), with zeros after each one's ``lengths``.
+        Args:
+            frames: (utterances, longest, dimension), with zeros after the end of each utterance.
+            lengths: (utterances,), the number of frames in each.
         """
 
 
+@dataclass(frozen=True)
+class Decodable:
+    """Any emission model with the frames of some utterances: what a search or a criterion scores.
+
+    It is Kaldi's ``DecodableInterface`` for a batch. Nothing is computed until it is asked for, and
+    nothing is cached: :meth:`scores` gives everything, :meth:`pairs` chosen cells, and
+    :meth:`mixtures` lets a search score for itself.
+
+    Attributes:
+        emissions: The model.
+        frames: Its input, for one utterance after another.
+        scale: A factor on every score. A search applies its acoustic scale besides.
+    """
+
+    emissions: nn.Module
+    frames: Frames
+    scale: float = 1.0
+
+    @staticmethod
+    def of(scores: Frames) -> "Decodable":
+        """Return the decodable of scores that are known already, like ``DecodableMatrixScaled``."""
+        return Decodable(nn.Identity(), scores)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Return the number of steps of each utterance, which are its frames after subsampling."""
+        return steps_of(self.frames.lengths, self.emissions)
+
+    @property
+    def device(self) -> torch.device:
+        return self.frames.values.device
+
+    def select(self, utterances: list[int]) -> "Decodable":
+        """Return the decodable of these utterances, in this order."""
+        return replace(self, frames=self.frames.select(utterances))
+
+    def part(self, utterances: slice) -> "Decodable":
+        """Return the decodable of a run of utterances."""
+        return replace(self, frames=self.frames.part(utterances))
+
+    def scores(self) -> Frames:
+        """Return the score of every tied state at every step, (steps, tied states)."""
+        if isinstance(self.emissions, UtteranceEmissions):
+            values = _score_utterances(self.emissions, self.frames)
+        else:
+            values = score_frames(self.emissions, self.frames.values)
+        return Frames(self._scaled(values), self.lengths)
+
+    def pairs(self, rows: Tensor, states: Tensor) -> Tensor:
+        """Return the score of ``states[i]`` at step ``rows[i]``, for each ``i``.
+
+        The steps are counted through the batch, and sorted.
+        """
+        if isinstance(self.emissions, UtteranceEmissions):
+            return self.scores().values[rows, states]
+        return self._scaled(score_pairs(self.emissions, self.frames.values, rows, states))
+
+    @torch.no_grad()
+    def mixtures(self) -> list[MixtureStream] | None:
+        """Return the model's :meth:`Emissions.on_demand` with ``scale`` applied, or None."""
+        if not isinstance(self.emissions, Emissions):
+            return None
+        streams = self.emissions.on_demand()
+        if streams is None:
+            return None
+        return [stream._replace(weights=self._scaled(stream.weights)) for stream in streams]
+
+    def _scaled(self, scores: Tensor) -> Tensor:
+        return scores if self.scale == 1 else scores * self.scale
+
+
 def as_kind(kind: Any, emissions: nn.Module) -> Any:
-    """``emissions``, for work that only this ``kind`` allows."""
+    """Return ``emissions``, for work that needs them to be of the class ``kind``.
+
+    Raises:
+        ComboError: They are of another class.
+    """
     if not isinstance(emissions, kind):
         raise ComboError(f"This needs {kind.__name__}, not {type(emissions).__name__}.")
     return emissions
 
 
-def score_pairs(emissions: nn.Module, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
-    """:meth:`Emissions.score_pairs` of any module from frames to the scores of tied states."""
-    if isinstance(emissions, Emissions):
+def subsampling_of(emissions: nn.Module) -> int:
+    """Return the number of frames for which any emission model gives one row of scores."""
+    return emissions.subsampling if isinstance(emissions, UtteranceEmissions) else 1
 
-        def score(part: slice) -> Tensor:
-            return emissions.score_pairs(frames, rows[part], states[part])
 
-        return torch.cat(in_budget(score, len(rows), emissions.pair_bytes, frames.device))
-    return score_frames(emissions, frames)[rows, states]
+def steps_of(lengths: np.ndarray, emissions: nn.Module) -> np.ndarray:
+    """Return the rows of scores that utterances of ``lengths`` frames get: a search's steps."""
+    return -(-lengths // subsampling_of(emissions))
 
 
 def score_frames(emissions: nn.Module, frames: Tensor) -> Tensor:
-    """The scores of any module that treats each frame alone."""
+    """Return the scores, (frames, tied states), of any module that treats each frame alone.
+
+    Raises:
+        ComboError: The module does not give one row for each frame.
+    """
     scores = emissions(frames)
     require(
         scores.dim() == 2 and len(scores) == len(frames),
@@ -156,6 +276,17 @@ def score_frames(emissions: nn.Module, frames: Tensor) -> Tensor:
     return scores
 
 
+def score_pairs(emissions: nn.Module, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
+    """Do :meth:`Emissions.score_pairs` for any module of single frames, in a memory budget."""
+    if isinstance(emissions, Emissions):
+
+        def score(part: slice) -> Tensor:
+            return emissions.score_pairs(frames, rows[part], states[part])
+
+        return torch.cat(in_budget(score, len(rows), emissions.pair_bytes, frames.device))
+    return score_frames(emissions, frames)[rows, states]
+
+
 def score_utterances(emissions: UtteranceEmissions, frames: Tensor, lengths: Tensor) -> Tensor:
     """Return the scores of padded utterances, made in the precision that the model allows."""
     if torch.is_grad_enabled() or not (emissions.mixed_precision and frames.is_cuda):
@@ -164,76 +295,9 @@ def score_utterances(emissions: UtteranceEmissions, frames: Tensor, lengths: Ten
         return emissions(frames, lengths).float()
 
 
-# --- What a search or a criterion scores: any emission model, on the frames of some utterances.
-
-_CALL_FRAMES = 12_000  # that a network scores at once on a GPU
-_FRAME_BYTES = 2**15  # that are set aside for one, which is ample for 6,000 tied states
-
-
-def subsampling_of(emissions: nn.Module) -> int:
-    return emissions.subsampling if isinstance(emissions, UtteranceEmissions) else 1
-
-
-def steps_of(lengths: np.ndarray, emissions: nn.Module) -> np.ndarray:
-    """The rows of scores that utterances of so many frames get. A search takes a step for each."""
-    return -(-lengths // subsampling_of(emissions))
-
-
-@dataclass(frozen=True)
-class Decodable:
-    emissions: nn.Module
-    frames: Frames
-    scale: float = 1.0  # of every score
-
-    @staticmethod
-    def of(scores: Frames) -> "Decodable":
-        """Scores that are known already."""
-        return Decodable(nn.Identity(), scores)
-
-    @property
-    def lengths(self) -> np.ndarray:
-        """The steps of each utterance."""
-        return steps_of(self.frames.lengths, self.emissions)
-
-    @property
-    def device(self) -> torch.device:
-        return self.frames.values.device
-
-    def select(self, utterances: list[int]) -> "Decodable":
-        return replace(self, frames=self.frames.select(utterances))
-
-    def part(self, utterances: slice) -> "Decodable":
-        return replace(self, frames=self.frames.part(utterances))
-
-    def scores(self) -> Frames:
-        """Of every tied state at every step."""
-        if isinstance(self.emissions, UtteranceEmissions):
-            values = _score_utterances(self.emissions, self.frames)
-        else:
-            values = score_frames(self.emissions, self.frames.values)
-        return Frames(self._scaled(values), self.lengths)
-
-    def pairs(self, rows: Tensor, states: Tensor) -> Tensor:
-        """Of one tied state at each of ``rows``: steps that are counted through the batch."""
-        if isinstance(self.emissions, UtteranceEmissions):
-            return self.scores().values[rows, states]
-        return self._scaled(score_pairs(self.emissions, self.frames.values, rows, states))
-
-    @torch.no_grad()
-    def mixtures(self) -> list[MixtureStream] | None:
-        """What the emissions offer a search, to score only the states that it needs."""
-        if not isinstance(self.emissions, Emissions):
-            return None
-        streams = self.emissions.on_demand()
-        return streams and [each._replace(weights=self._scaled(each.weights)) for each in streams]
-
-    def _scaled(self, scores: Tensor) -> Tensor:
-        return scores if self.scale == 1 else scores * self.scale
-
-
 def _score_utterances(emissions: UtteranceEmissions, frames: Frames) -> Tensor:
     """Return the scores of one utterance after another's. The model never sees one of no frames."""
-    utterances = [each for each in frames.values.split(frames.lengths.tolist()) if len(each)]
+    utterances = [values for values in frames.values.split(frames.lengths.tolist()) if len(values)]
     if not utterances:  # one frame shows how many states there are
         frame = frames.values.new_zeros(1, frames.values.shape[1])
         return _score_together(emissions, [frame])[0][:0]

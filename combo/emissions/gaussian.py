@@ -1,4 +1,14 @@
-"""Diagonal Gaussian mixtures, with any number of components in each tied state."""
+"""Diagonal Gaussian mixtures, and the ways to estimate them.
+
+:class:`GaussianMixtures` is Kaldi's ``AmDiagGmm``. Its scoring and statistics are those of
+``mixtures``, and this module has what makes a new model from statistics:
+
+- :meth:`GaussianMixtures.update`, by maximum likelihood (``gmm-est``);
+- :func:`mix_up`, by splitting Gaussians (``gmm-mixup``);
+- :func:`extended_baum_welch`, for MMI and MPE (``gmm-est-gaussians-ebw`` and
+  ``gmm-est-weights-ebw``);
+- :func:`maximum_a_posteriori`, for adaptation (``gmm-est-map``).
+"""
 
 import math
 from typing import Protocol, runtime_checkable
@@ -14,17 +24,23 @@ from combo.config.decoding import EbwConfig, GaussianConfig
 from combo.emissions.base import Occupancy
 from combo.emissions.mixtures import GaussianStatistics, NaturalMixtures
 
-# --- Diagonal Gaussian mixtures, with any number of components in each tied state.
+_WEIGHT_ROUNDS = 50  # of the iteration by which extended Baum-Welch finds the mixture weights
 
-
-def pool_variances(variances: Tensor, counts: Tensor) -> Tensor:
-    """The mean of all rows, weighted by a column of ``counts``, in every row."""
-    return ((counts * variances).sum(0) / counts.sum()).expand_as(variances)
+_PERTURBATION = 0.1  # standard deviations by which the halves of a split move in each dimension
 
 
 @storable
 class GaussianMixtures(NaturalMixtures):
-    """Every value of the parameters is a valid model, so any optimiser may move them."""
+    """A mixture of diagonal Gaussians for each tied state, with any number of components.
+
+    Every value of the parameters is a valid model, so any optimiser may move them.
+
+    Args:
+        sizes: (tied states,), the number of components in each.
+        means: (components, dimension), with the components of one state after another's.
+        log_variances: (components, dimension).
+        weight_logits: (components,), whose softmax within a state gives the mixture weights.
+    """
 
     def __init__(
         self, sizes: np.ndarray, means: Tensor, log_variances: Tensor, weight_logits: Tensor
@@ -36,7 +52,10 @@ class GaussianMixtures(NaturalMixtures):
 
     @staticmethod
     def single(statistics: GaussianStatistics, config: GaussianConfig) -> "GaussianMixtures":
-        """One Gaussian for each row. A row with too few frames gets that of all frames."""
+        """Return a model with one Gaussian for each row of ``statistics``.
+
+        A row with too few frames gets the mean and variance of all frames, as in a flat start.
+        """
         count = len(statistics.moments)
         mean, variance = statistics.pooled().means_and_variances()
         flat = GaussianMixtures(
@@ -58,7 +77,8 @@ class GaussianMixtures(NaturalMixtures):
         return gaussians
 
     def gaussian_statistics(self, frames: Tensor, occupancy: Occupancy) -> GaussianStatistics:
-        self.accumulate(statistics := self.new_statistics(), frames, occupancy)
+        statistics = self.new_statistics()
+        self.accumulate(statistics, frames, occupancy)
         return statistics
 
     def natural(self) -> tuple[Tensor, Tensor]:
@@ -70,22 +90,26 @@ class GaussianMixtures(NaturalMixtures):
         return weights, self.log_weights() - 0.5 * normaliser
 
     def moments(self) -> Tensor:
-        """The statistics of one average frame of each component."""
+        """Return each component's expected ``[x, x ** 2, 1]``, the statistics of a mean frame."""
         means, variances = self.means.detach().double(), self.log_variances.detach().double().exp()
         return torch.cat([means, variances + means.square(), torch.ones_like(means[:, :1])], dim=1)
 
     @torch.no_grad()
     def update(self, statistics: GaussianStatistics, config: GaussianConfig) -> "GaussianMixtures":
-        """The maximum-likelihood estimate, within the floors and smoothing of ``config``."""
+        """Return the maximum-likelihood estimate, within the floors and smoothing of ``config``.
+
+        A Gaussian with too few frames keeps its mean and variance, and a state with none its
+        weights.
+        """
         counts = statistics.occupancy[:, None]
         state_counts = self.state_sums(counts)[self.owners]
         means, variances = statistics.means_and_variances()
         if config.variance_smoothing:
-            typical = self.state_sums(counts * variances)[self.owners] / state_counts
+            state_variances = self.state_sums(counts * variances)[self.owners] / state_counts
             trust = counts / (counts + config.variance_smoothing)
-            variances = torch.lerp(typical, variances, trust)
+            variances = torch.lerp(state_variances, variances, trust)
         if config.pooled_variance:
-            variances = pool_variances(variances, counts)
+            variances = _pool_variances(variances, counts)
         floor = config.variance_floor * statistics.pooled().means_and_variances()[1]
         log_variances = variances.maximum(floor.clamp(min=1e-10)).log()
         log_weights = (counts / state_counts).clamp(min=config.weight_floor).log().float()
@@ -102,108 +126,25 @@ class GaussianMixtures(NaturalMixtures):
 class WithGaussians(Protocol):
     """Emissions that have Gaussians among their parts, which MLLR can adapt."""
 
-    def gaussian_part(self) -> GaussianMixtures: ...
+    def gaussian_part(self) -> GaussianMixtures:
+        """Return the Gaussians."""
 
     def with_gaussian_part(self, gaussians: GaussianMixtures) -> nn.Module:
-        """This model with other Gaussians in place of its :meth:`gaussian_part`."""
+        """Return this model with other Gaussians in place of its :meth:`gaussian_part`."""
 
     def gaussian_statistics(self, frames: Tensor, occupancy: Occupancy) -> GaussianStatistics:
-        """Of the :meth:`gaussian_part`, whose components share frames as this model's do."""
+        """Return the statistics of the Gaussians, which share frames as this model's parts do."""
 
 
 def with_gaussians(emissions: nn.Module) -> WithGaussians:
+    """Return ``emissions``, for work on their Gaussians.
+
+    Raises:
+        ComboError: They have none.
+    """
     if not isinstance(emissions, WithGaussians):
         raise ComboError(f"MLLR needs Gaussians, which {type(emissions).__name__} does not have.")
     return emissions
-
-
-# --- Estimates of Gaussians other than maximum likelihood: extended Baum-Welch, and MAP.
-
-_WEIGHT_ROUNDS = 50
-
-
-def centred(model: GaussianMixtures, moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Sums of the distances from the model's means, sums of their squares, and counts."""
-    means, counts = model.means.detach().double(), moments[:, -1:]
-    sums, squares = moments[:, :-1].chunk(2, dim=1)
-    return sums - counts * means, squares - 2 * means * sums + counts * means.square(), counts
-
-
-def _rebuilt(
-    model: GaussianMixtures, moments: Tensor, weights: Tensor, floors: GaussianConfig
-) -> GaussianMixtures:
-    """Gaussians of these moments, whose counts are all positive."""
-    means, squares = (moments[:, :-1] / moments[:, -1:]).chunk(2, dim=1)
-    overall = GaussianStatistics(model.moments(), means.new_zeros(())).pooled()
-    floor = floors.variance_floor * overall.means_and_variances()[1]
-    weights = (weights / model.state_sums(weights)[model.owners]).clamp(min=floors.weight_floor)
-    variances = squares - means.square()
-    if floors.pooled_variance:
-        variances = pool_variances(variances, moments[:, -1:])
-    return GaussianMixtures(model.sizes, means, variances.maximum(floor).log(), weights.log())
-
-
-@torch.no_grad()
-def extended_baum_welch(
-    model: GaussianMixtures,
-    towards: GaussianStatistics,
-    away: GaussianStatistics,
-    prior: GaussianMixtures,
-    config: EbwConfig,
-    floors: GaussianConfig,
-) -> GaussianMixtures:
-    """Move towards some frames and away from others, with I-smoothing towards ``prior``.
-
-    This is the update of Povey's thesis, "Discriminative training for large vocabulary speech
-    recognition". Each Gaussian is damped by at least twice what keeps its variances positive.
-    """
-    moments = towards.moments - away.moments + config.smoothing * prior.moments()
-    sums, squares, counts = centred(model, moments)
-    variances = model.log_variances.double().exp()
-    # The new variance is positive beyond the larger root of a quadratic in the damping.
-    root = ((squares - counts * variances).square() + 4 * variances * sums.square()).sqrt()
-    least = ((root - squares - counts * variances) / (2 * variances)).amax(1)
-    damping = (config.damping * away.occupancy).maximum(2 * least).clamp(min=1e-3)
-    moments = moments + damping[:, None] * model.moments()
-
-    weights = model.log_weights().double().exp()
-    gains = (
-        towards.occupancy + (config.weight_smoothing + 1e-3) * prior.log_weights().double().exp()
-    )
-    pressure = away.occupancy / weights
-    highest = pressure.new_zeros(model.num_states).scatter_reduce(0, model.owners, pressure, "amax")
-    for _ in range(_WEIGHT_ROUNDS):
-        weights = gains + (highest[model.owners] - pressure) * weights
-        weights = weights / model.state_sums(weights)[model.owners]
-    return _rebuilt(model, moments, weights, floors)
-
-
-@torch.no_grad()
-def maximum_a_posteriori(
-    prior: GaussianMixtures, statistics: GaussianStatistics, frames: float, floors: GaussianConfig
-) -> GaussianMixtures:
-    """Each Gaussian of ``prior`` counts as so many ``frames``, against those in ``statistics``."""
-    sizes = torch.from_numpy(prior.sizes).to(prior.owners.device)[prior.owners]
-    weights = statistics.occupancy + frames * sizes * prior.log_weights().exp()
-    return _rebuilt(prior, statistics.moments + frames * prior.moments(), weights, floors)
-
-
-# --- Mixing up: more Gaussians, by splitting the heaviest.
-
-_PERTURBATION = 0.1  # standard deviations by which the two halves move in each dimension
-
-
-def _extra_components(
-    sizes: np.ndarray, occupancy: np.ndarray, budget: int, config: GaussianConfig
-) -> np.ndarray:
-    """How many components each state gains. None more than doubles."""
-    room = np.clip(occupancy // config.split_occupancy - sizes, 0, sizes).astype(np.int64)
-    splits = splits_of(room)
-    states = rows_of(splits)
-    size_after = sizes[states] + 1 + np.arange(len(states)) - splits[states]
-    claims = occupancy[states] ** config.occupancy_power / (size_after - 0.5)
-    granted = np.argsort(-claims, kind="stable")[: max(budget, 0)]
-    return np.bincount(states[granted], minlength=len(sizes))
 
 
 @torch.no_grad()
@@ -214,15 +155,24 @@ def mix_up(
     config: GaussianConfig,
     random: np.random.Generator,
 ) -> GaussianMixtures:
-    """Grow ``model`` towards ``total`` components, given the frames that each now holds."""
+    """Return ``model`` grown towards ``total`` components, by splitting the heaviest of each state.
+
+    Args:
+        model: The mixtures to grow.
+        occupancy: (components,), the frames that each holds.
+        total: The number of components to aim for. The result may have fewer.
+        config: How the new components are shared among states.
+        random: Draws the directions in which the two halves of a split move apart.
+    """
     state_occupancy = model.state_sums(occupancy).cpu().numpy()
     extra = _extra_components(model.sizes, state_occupancy, total - len(occupancy), config)
-    owners = rows_of(model.splits)
-    rank = np.empty_like(owners)
-    rank[np.lexsort((-occupancy.cpu().numpy(), owners))] = np.arange(len(owners))
-    is_split = rank - model.splits[owners] < extra[owners]
+    states = rows_of(model.splits)
+    rank = np.empty_like(states)
+    rank[np.lexsort((-occupancy.cpu().numpy(), states))] = np.arange(len(states))
+    is_split = rank - model.splits[states] < extra[states]
 
-    parents = np.repeat(np.arange(len(owners)), 1 + is_split)
+    parents = np.repeat(np.arange(len(states)), 1 + is_split)
+    # The halves of a split move opposite ways, with sides of 1 and -1. All others have 0.
     side = np.where(np.diff(parents, prepend=-1) > 0, 1, -1) * is_split[parents]
     directions = random.choice([-_PERTURBATION, _PERTURBATION], tuple(model.means.shape))
     steps = model.means.new_tensor(directions[parents] * side[:, None])
@@ -237,11 +187,15 @@ def mix_up(
 
 @torch.no_grad()
 def fit_mixture(frames: Tensor, size: int, seed: int) -> GaussianMixtures:
-    """One mixture of up to ``size`` components for all of ``frames``, by EM and splitting."""
+    """Return one mixture of up to ``size`` components for all ``frames``, such as a UBM.
+
+    It starts from one Gaussian, and splits and runs EM by turns. ``seed`` fixes the splits.
+    """
     config, random = GaussianConfig(), np.random.default_rng(seed)
     rows = torch.arange(len(frames), device=frames.device)
     blocks = [
-        Occupancy(r, torch.zeros_like(r), torch.ones_like(r).float()) for r in rows.split(4096)
+        Occupancy(block, torch.zeros_like(block), torch.ones_like(block).float())
+        for block in rows.split(4096)
     ]
     statistics = GaussianStatistics.zeros(1, frames.shape[1], frames.device)
     for occupancy in blocks:
@@ -255,3 +209,113 @@ def fit_mixture(frames: Tensor, size: int, seed: int) -> GaussianMixtures:
                 model.accumulate(statistics, frames, occupancy)
             model = model.update(statistics, config)
     return model
+
+
+@torch.no_grad()
+def extended_baum_welch(
+    model: GaussianMixtures,
+    towards: GaussianStatistics,
+    away: GaussianStatistics,
+    prior: GaussianMixtures,
+    config: EbwConfig,
+    floors: GaussianConfig,
+) -> GaussianMixtures:
+    """Return the model moved towards some frames and away from others.
+
+    This is the update of Povey's thesis, "Discriminative training for large vocabulary speech
+    recognition". Each Gaussian is damped by a constant D, which is at least twice what keeps its
+    variances positive.
+
+    Args:
+        model: The model that gathered the statistics.
+        towards: The numerator's statistics.
+        away: The denominator's statistics.
+        prior: The model towards which I-smoothing pulls.
+        config: The constant E, and the amounts of smoothing.
+        floors: The least variances and weights.
+    """
+    moments = towards.moments - away.moments + config.smoothing * prior.moments()
+    sums, squares, counts = centred(model, moments)
+    variances = model.log_variances.double().exp()
+    # The new variance is positive beyond the larger root of a quadratic in the damping.
+    root = ((squares - counts * variances).square() + 4 * variances * sums.square()).sqrt()
+    min_damping = ((root - squares - counts * variances) / (2 * variances)).amax(1)
+    damping = (config.damping * away.occupancy).maximum(2 * min_damping).clamp(min=1e-3)
+    moments = moments + damping[:, None] * model.moments()
+
+    # The weights have no closed form. Each round raises the thesis's auxiliary function.
+    weights = model.log_weights().double().exp()
+    prior_weights = prior.log_weights().double().exp()
+    gains = towards.occupancy + (config.weight_smoothing + 1e-3) * prior_weights
+    costs = away.occupancy / weights
+    max_costs = costs.new_zeros(model.num_states).scatter_reduce(0, model.owners, costs, "amax")
+    for _ in range(_WEIGHT_ROUNDS):
+        weights = gains + (max_costs[model.owners] - costs) * weights
+        weights = weights / model.state_sums(weights)[model.owners]
+    return _from_moments(model, moments, weights, floors)
+
+
+@torch.no_grad()
+def maximum_a_posteriori(
+    prior: GaussianMixtures, statistics: GaussianStatistics, frames: float, floors: GaussianConfig
+) -> GaussianMixtures:
+    """Return the MAP estimate of means, variances and weights.
+
+    Each Gaussian of ``prior`` counts as so many ``frames`` (tau), against those in ``statistics``.
+    """
+    sizes = torch.from_numpy(prior.sizes).to(prior.owners.device)[prior.owners]
+    weights = statistics.occupancy + frames * sizes * prior.log_weights().exp()
+    return _from_moments(prior, statistics.moments + frames * prior.moments(), weights, floors)
+
+
+def centred(model: GaussianMixtures, moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return sums of ``[x, x ** 2, 1]`` as they would be about the means of ``model``.
+
+    Returns:
+        The sums of ``x - mean`` and of its square, (components, dimension), and the counts,
+        (components, 1).
+    """
+    means, counts = model.means.detach().double(), moments[:, -1:]
+    sums, squares = moments[:, :-1].chunk(2, dim=1)
+    return sums - counts * means, squares - 2 * means * sums + counts * means.square(), counts
+
+
+def _extra_components(
+    sizes: np.ndarray, occupancy: np.ndarray, budget: int, config: GaussianConfig
+) -> np.ndarray:
+    """Share ``budget`` new components among the states, and return how many each gains.
+
+    Shares follow a power of each state's ``occupancy``, as in Kaldi's ``GetSplitTargets``. No state
+    more than doubles, or is left with too few frames for each component.
+    """
+    max_extra = np.clip(occupancy // config.split_occupancy - sizes, 0, sizes).astype(np.int64)
+    # Every component that a state could gain makes a claim, and the strongest are granted.
+    splits = splits_of(max_extra)
+    states = rows_of(splits)
+    size_after = sizes[states] + 1 + np.arange(len(states)) - splits[states]
+    claims = occupancy[states] ** config.occupancy_power / (size_after - 0.5)
+    granted = np.argsort(-claims, kind="stable")[: max(budget, 0)]
+    return np.bincount(states[granted], minlength=len(sizes))
+
+
+def _from_moments(
+    model: GaussianMixtures, moments: Tensor, weights: Tensor, floors: GaussianConfig
+) -> GaussianMixtures:
+    """Return Gaussians of these moments, whose counts are all positive, within the floors.
+
+    ``weights`` need not be normalised. The variance floor is a share of the variance among all of
+    ``model``'s Gaussians.
+    """
+    means, squares = (moments[:, :-1] / moments[:, -1:]).chunk(2, dim=1)
+    overall = GaussianStatistics(model.moments(), means.new_zeros(())).pooled()
+    floor = floors.variance_floor * overall.means_and_variances()[1]
+    weights = (weights / model.state_sums(weights)[model.owners]).clamp(min=floors.weight_floor)
+    variances = squares - means.square()
+    if floors.pooled_variance:
+        variances = _pool_variances(variances, moments[:, -1:])
+    return GaussianMixtures(model.sizes, means, variances.maximum(floor).log(), weights.log())
+
+
+def _pool_variances(variances: Tensor, counts: Tensor) -> Tensor:
+    """Return, in every row, the mean of all rows weighted by a column of ``counts``."""
+    return ((counts * variances).sum(0) / counts.sum()).expand_as(variances)

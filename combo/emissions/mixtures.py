@@ -1,4 +1,13 @@
-"""What all mixtures share: any number of components in each tied state, and their weights."""
+"""What all mixture models share: their layout, their scoring and their statistics.
+
+:class:`Mixtures` lays out any number of components in each tied state, with their weights.
+:class:`NaturalMixtures` adds scoring and accumulation for every exponential family whose sufficient
+statistics are among ``[x, x ** 2]``, since those need only the natural parameters. Diagonal
+Gaussians are the main case. :class:`GaussianStatistics` is Kaldi's ``AccumAmDiagGmm``.
+
+Most operations are written twice: in tensor code, for GPUs and autograd, and on the numba kernels
+of ``cpu_kernels``, for float32 on a CPU.
+"""
 
 import math
 from abc import abstractmethod
@@ -18,22 +27,25 @@ from combo.common.simd import LANES
 from combo.emissions import cpu_kernels
 from combo.emissions.base import Emissions, MixtureStream, Occupancy
 
-# --- What all mixtures share: any number of components in each tied state, and their weights.
-
-
-def segment_logsumexp(values: Tensor, segments: Tensor, count: int) -> Tensor:
-    """Log-sum-exp of the last axis, within ``count`` groups that ``segments`` assigns."""
-    shape = (*values.shape[:-1], count)
-    best = values.new_full(shape, -math.inf)
-    best = best.scatter_reduce(-1, segments.expand_as(values), values.detach(), "amax")
-    shifted = (values - best.index_select(-1, segments)).exp()
-    return values.new_zeros(shape).index_add(-1, segments, shifted).log() + best
+_POSTERIOR_THRESHOLD = 1e-4  # components under it are left out of statistics
+_BLOCK_ELEMENTS = 2**26  # frames times components scored at once by the tensor path
+# A CPU scores about so many frames and components in one matrix product, which fits its cache. The
+# frames are an odd number of vectors, so that rows do not compete for the same cache lines.
+_CACHED_FRAMES, _CACHED_COMPONENTS = 17 * LANES, 384
 
 
 class Mixtures(Emissions):
-    """The components of all states lie end to end; state ``s`` has ``sizes[s]`` of them."""
+    """A mixture for each tied state. The components of all states lie end to end.
 
-    owners: Tensor  # (components,): the tied state of each
+    Attributes:
+        sizes: (tied states,), the number of components in each.
+        splits: The row splits from a state to its components.
+        owners: (components,), the tied state of each.
+        weight_logits: (components,), whose softmax within a state gives the mixture weights. A
+            subclass provides them.
+    """
+
+    owners: Tensor
     weight_logits: Tensor
 
     def __init__(self, sizes: np.ndarray, device: torch.device) -> None:
@@ -51,42 +63,44 @@ class Mixtures(Emissions):
         return int(self.sizes.max()) * (24 * self.dimension + 64)
 
     def state_sums(self, values: Tensor) -> Tensor:
-        """Add up rows, one for each component, within states."""
+        """Add up the rows of ``values``, one for each component, to one row for each state."""
         return values.new_zeros(self.num_states, *values.shape[1:]).index_add(
             0, self.owners, values
         )
 
     def log_weights(self) -> Tensor:
+        """Return the log of each component's weight, normalised within its state."""
         totals = segment_logsumexp(self.weight_logits, self.owners, self.num_states)
         return self.weight_logits - totals[self.owners]
 
     def components_of(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """For every component of each of ``states``: its place in ``states``, and the component."""
+        """List every component of each of ``states``, which may repeat.
+
+        Returns:
+            For each one listed, the index of its state in ``states``, and the component.
+        """
         firsts = torch.searchsorted(self.owners, states.contiguous())
         sizes = torch.searchsorted(self.owners, states.contiguous(), right=True) - firsts
-        places = torch.repeat_interleave(sizes)
+        entries = torch.repeat_interleave(sizes)
         shifts = firsts - (sizes.cumsum(0) - sizes)
-        return places, torch.arange(len(places), device=places.device) + shifts[places]
-
-
-# --- The statistics of diagonal Gaussians: weighted sums of frames and of their squares.
-
-
-def powers_of(frames: Tensor) -> Tensor:
-    return torch.cat([frames, frames.square()], dim=-1)
-
-
-def on_kernels(frames: Tensor) -> bool:
-    return frames.device.type == "cpu" and frames.dtype == torch.float32
+        return entries, torch.arange(len(entries), device=entries.device) + shifts[entries]
 
 
 @dataclass
 class GaussianStatistics:
-    moments: Tensor  # (rows, 2 * dimension + 1) float64: weighted sums of [x, x ** 2, 1]
-    log_likelihood: Tensor  # scalar
+    """The sufficient statistics of diagonal Gaussians, with a row for each. They add with ``+``.
+
+    Attributes:
+        moments: (rows, 2 * dimension + 1) float64, the weighted sums of ``[x, x ** 2, 1]``.
+        log_likelihood: A scalar, the weighted sum of the frames' scores when they were accumulated.
+    """
+
+    moments: Tensor
+    log_likelihood: Tensor
 
     @staticmethod
     def zeros(rows: int, dimension: int, device: torch.device) -> "GaussianStatistics":
+        """Return the statistics of no frames."""
         moments = torch.zeros(rows, 2 * dimension + 1, dtype=torch.float64, device=device)
         return GaussianStatistics(moments, moments.new_zeros(()))
 
@@ -106,43 +120,37 @@ class GaussianStatistics:
             powers = nn.functional.pad(powers_of(frames.double()), (0, 1), value=1.0)
             with budget(frames.device) as room:
                 size = max(1, room // (16 * powers.shape[1]))
-                for rows, columns, weights in zip(*(p.split(size) for p in occupancy), strict=True):
+                pieces = [field.split(size) for field in occupancy]
+                for rows, columns, weights in zip(*pieces, strict=True):
                     self.moments.index_add_(0, columns, powers[rows].mul_(weights[:, None]))
 
     @property
     def occupancy(self) -> Tensor:
+        """Return the total weight of the frames in each row."""
         return self.moments[:, -1]
 
     def means_and_variances(self) -> tuple[Tensor, Tensor]:
+        """Return each row's mean and variance, with no floor. An empty row gives zeros."""
         means, squares = (self.moments[:, :-1] / self.moments[:, -1:].clamp(min=1e-10)).chunk(2, 1)
         return means, squares - means.square()
 
     def pooled(self) -> "GaussianStatistics":
-        """All rows as one."""
+        """Return the statistics of all rows as one."""
         return GaussianStatistics(self.moments.sum(0, keepdim=True), self.log_likelihood)
 
 
-def frame_gradient(frames: Tensor, occupancy: Occupancy, table: Tensor) -> Tensor:
-    """The gradient, by the frames, of the occupancy-weighted sum of ``table[c] @ [x, x ** 2]``."""
-    used, mixed = occupancy.mix(table)
-    linear, square = mixed.chunk(2, dim=1)
-    return torch.zeros_like(frames).index_copy(0, used, linear + 2 * square * frames[used])
-
-
-# --- Mixtures of exponential families whose sufficient statistics are among ``[x, x ** 2]``.
-#
-# Scoring and statistics need only the natural parameters, so all such families share them.
-
-_POSTERIOR_THRESHOLD = 1e-4  # components under it are left out of statistics
-_BLOCK_ELEMENTS = 2**26  # frames times components scored at once by the tensor path
-# The frames are an odd number of vectors, so that rows do not compete for the same cache lines.
-_CACHED_FRAMES, _CACHED_COMPONENTS = 17 * LANES, 384
-
-
 class NaturalMixtures(Mixtures):
+    """Mixtures whose log-densities are linear in ``[x, x ** 2]``.
+
+    A subclass gives :meth:`natural` and ``update``, and gets scoring and statistics.
+    """
+
     @abstractmethod
     def natural(self) -> tuple[Tensor, Tensor]:
-        """Weights and constants: a weighted log-density is ``constant + weights @ [x, x ** 2]``."""
+        """Return the weights, (components, 2 * dimension), and the constants, (components,).
+
+        A component's weighted log-density is ``constant + weights @ [x, x ** 2]``.
+        """
 
     def on_demand(self) -> list[MixtureStream] | None:
         if type(self).forward is not NaturalMixtures.forward:  # it scores in a way of its own
@@ -152,7 +160,7 @@ class NaturalMixtures(Mixtures):
         return [MixtureStream(*natural, self.sizes, states, torch.ones_like(states).float())]
 
     def packed(self) -> cpu_kernels.PackedGaussians:
-        """The current parameters for the CPU kernels."""
+        """Return the present parameters as the CPU kernels read them."""
         return once_a_pass(self, self._pack)
 
     @torch.no_grad()
@@ -168,47 +176,52 @@ class NaturalMixtures(Mixtures):
         weights, constants = self.natural()
         with budget(frames.device) as room:
             size = max(1, min(_BLOCK_ELEMENTS, room // 16) // len(weights))
-            joints = (torch.addmm(constants, b, weights.T) for b in powers_of(frames).split(size))
-            return torch.cat([segment_logsumexp(j, self.owners, self.num_states) for j in joints])
+            scores = []
+            for block in powers_of(frames).split(size):
+                joint = torch.addmm(constants, block, weights.T)
+                scores.append(segment_logsumexp(joint, self.owners, self.num_states))
+            return torch.cat(scores)
 
     def _score_on_kernels(self, frames: Tensor) -> Tensor:
-        """Matrix products that fit the cache, each summed while it is still there."""
+        """Score by matrix products that fit the cache, and sum each while it is still there."""
         (weights, constants, splits), runs = self.packed(), self._runs
         table = torch.from_numpy(weights)[:, : 2 * frames.shape[1]]
-        scores, room = np.empty((len(frames), self.num_states), np.float32), frames.new_empty(0)
+        scores, buffer = np.empty((len(frames), self.num_states), np.float32), frames.new_empty(0)
         for start in range(0, len(frames), _CACHED_FRAMES):
             block = powers_of(frames[start : start + _CACHED_FRAMES])
             block = nn.functional.pad(block, (0, 0, 0, -len(block) % LANES)).T.contiguous()
             out = scores[start : start + _CACHED_FRAMES]
-            room = room.resize_(_CACHED_COMPONENTS + self.sizes.max(), block.shape[1])
+            buffer = buffer.resize_(_CACHED_COMPONENTS + self.sizes.max(), block.shape[1])
             for first, end in runs:
-                own, bounds = slice(splits[first], splits[end]), splits[first : end + 1]
-                products = room[: bounds[-1] - bounds[0]]
-                torch.mm(table[own], block, out=products)
+                components, bounds = slice(splits[first], splits[end]), splits[first : end + 1]
+                products = buffer[: bounds[-1] - bounds[0]]
+                torch.mm(table[components], block, out=products)
                 cpu_kernels.sum_components(
-                    products.numpy(), constants[own], bounds - own.start, first, out
+                    products.numpy(), constants[components], bounds - components.start, first, out
                 )
         return torch.from_numpy(scores)
 
     @cached_property
     def _runs(self) -> list[tuple[int, int]]:
-        """The first and the end of each run of states that is scored at once."""
+        """Return the first state and the end of each run of states that is scored in one
+        product."""
         firsts = np.flatnonzero(np.diff(self.splits[:-1] // _CACHED_COMPONENTS, prepend=-1))
         return list(pairwise([*firsts.tolist(), self.num_states]))
 
     def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
-        if frames.dtype == torch.float32 and not torch.is_grad_enabled():
-            return self._pair_scores(frames, rows, states)
-        if frames.dtype == torch.float32:
+        if frames.dtype != torch.float32:
+            entries, _, joint = self._joint(frames, rows, states)
+            return segment_logsumexp(joint, entries, len(rows))
+        if torch.is_grad_enabled():
             return _PairScores.apply(frames, *self.natural(), self, rows, states)
-        entries, _, joint = self._joint(frames, rows, states)
-        return segment_logsumexp(joint, entries, len(rows))
+        return self._pair_scores(frames, rows, states)
 
     def _pair_scores(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
+        """Score pairs without gradients. No posterior is over 1, so none of them is kept."""
         return self.posteriors(frames, Occupancy(rows, states, frames.new_ones(len(rows))), 1.0)[1]
 
     def _joint(self, frames: Tensor, rows: Tensor, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For every component of every pair: the pair, the component, and its weighted density."""
+        """List every component of every pair: the pair, the component, and its joint score."""
         entries, components = self.components_of(states)
         weights, constants = self.natural()
         products = weights[components] * powers_of(frames[rows])[entries]
@@ -218,9 +231,16 @@ class NaturalMixtures(Mixtures):
     def posteriors(
         self, frames: Tensor, occupancy: Occupancy, threshold: float = _POSTERIOR_THRESHOLD
     ) -> tuple[Occupancy, Tensor]:
-        """Share the weights of states among their components.
+        """Share the weights of states among their components, by the components' posteriors.
 
-        Also returns the log-likelihood of each entry of ``occupancy``.
+        Args:
+            frames: (frames, dimension).
+            occupancy: Weights whose columns are tied states.
+            threshold: Components whose posteriors are not over it are left out.
+
+        Returns:
+            The weights with components as columns, and the log-likelihood of each entry of
+            ``occupancy``.
         """
         share = self._posteriors_on_kernels if on_kernels(frames) else self._posteriors_on_tensors
         parts = in_budget(
@@ -249,8 +269,12 @@ class NaturalMixtures(Mixtures):
         self, frames: Tensor, occupancy: Occupancy, threshold: float
     ) -> tuple[Occupancy, Tensor]:
         model = self.packed()
-        room = self.sizes[occupancy.columns.numpy()].sum()
-        shared = (np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.float32))
+        capacity = self.sizes[occupancy.columns.numpy()].sum()
+        shared = (
+            np.empty(capacity, np.int64),
+            np.empty(capacity, np.int64),
+            np.empty(capacity, np.float32),
+        )
         scores = np.empty(len(occupancy.frames), np.float32)
         count = cpu_kernels.share_among_components(
             model,
@@ -262,8 +286,8 @@ class NaturalMixtures(Mixtures):
             shared,
             scores,
         )
-        kept = Occupancy(*(torch.from_numpy(part[:count]) for part in shared))
-        return kept, torch.from_numpy(scores)
+        components = Occupancy(*(torch.from_numpy(part[:count]) for part in shared))
+        return components, torch.from_numpy(scores)
 
     def new_statistics(self) -> GaussianStatistics:
         return GaussianStatistics.zeros(len(self.owners), self.dimension, self.owners.device)
@@ -278,20 +302,70 @@ class NaturalMixtures(Mixtures):
 
 
 class _PairScores(torch.autograd.Function):
-    """Pairs that keep nothing for the gradient: that of the parameters is the statistics."""
+    """The scores of pairs, as a function of the frames and the natural parameters.
+
+    It keeps nothing of each component for the backward pass, which finds their posteriors again.
+    The gradient by the parameters is the statistics of the frames under the upstream weights.
+    """
 
     @staticmethod
-    def forward(context: Any, frames: Tensor, weights: Tensor, _: Tensor, *rest: Any) -> Tensor:
-        model, rows, states = context.rest = rest
+    def forward(
+        context: Any,
+        frames: Tensor,
+        weights: Tensor,
+        constants: Tensor,
+        model: NaturalMixtures,
+        rows: Tensor,
+        states: Tensor,
+    ) -> Tensor:
+        # The model holds the same weights and constants. They are passed so as to get gradients.
+        context.pairs = (model, rows, states)
         context.save_for_backward(frames, weights)
         return model._pair_scores(frames, rows, states)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (frames, weights), (model, rows, states) = context.saved_tensors, context.rest
+        (frames, weights), (model, rows, states) = context.saved_tensors, context.pairs
         components, _ = model.posteriors(frames, Occupancy(rows, states, gradient), 1e-7)
         statistics = model.new_statistics()
         statistics.add(frames.detach(), components)
         moments = statistics.moments.float()
-        of_frames = frame_gradient(frames, components, weights) if frames.requires_grad else None
-        return of_frames, moments[:, :-1], moments[:, -1], None, None, None
+        by_frames = frame_gradient(frames, components, weights) if frames.requires_grad else None
+        return by_frames, moments[:, :-1], moments[:, -1], None, None, None
+
+
+def powers_of(frames: Tensor) -> Tensor:
+    """Return ``[x, x ** 2]`` for each frame ``x``, joined along the last axis."""
+    return torch.cat([frames, frames.square()], dim=-1)
+
+
+def on_kernels(frames: Tensor) -> bool:
+    """Return whether the numba kernels can take ``frames``: they need float32 on a CPU."""
+    return frames.device.type == "cpu" and frames.dtype == torch.float32
+
+
+def segment_logsumexp(values: Tensor, segments: Tensor, count: int) -> Tensor:
+    """Return the log-sum-exp of the last axis within each of ``count`` groups.
+
+    ``segments`` has the group of each position on that axis.
+
+    >>> values = torch.tensor([1.0, 3.0, 2.0]).log()
+    >>> segment_logsumexp(values, torch.tensor([0, 0, 1]), 2).exp().round().tolist()
+    [4.0, 2.0]
+    """
+    shape = (*values.shape[:-1], count)
+    best = values.new_full(shape, -math.inf)
+    best = best.scatter_reduce(-1, segments.expand_as(values), values.detach(), "amax")
+    shifted = (values - best.index_select(-1, segments)).exp()
+    return values.new_zeros(shape).index_add(-1, segments, shifted).log() + best
+
+
+def frame_gradient(frames: Tensor, occupancy: Occupancy, table: Tensor) -> Tensor:
+    """Return the gradient, by the frames, of a weighted sum of ``table[c] @ [x, x ** 2]``.
+
+    The sum is over the entries of ``occupancy``, each with a frame ``x`` and a column ``c``. If
+    ``table`` has the natural parameters, this is the gradient of the log-likelihood.
+    """
+    used, mixed = occupancy.mix(table)
+    linear, square = mixed.chunk(2, dim=1)
+    return torch.zeros_like(frames).index_copy(0, used, linear + 2 * square * frames[used])

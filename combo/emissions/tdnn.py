@@ -1,5 +1,9 @@
-"""The factorised TDNN of Povey et al., "Semi-orthogonal low-rank matrix factorization for deep
-neural networks"."""
+"""The factorised time-delay network (TDNN-F) that the hybrid trains by lattice-free MMI.
+
+It follows Povey et al., "Semi-orthogonal low-rank matrix factorization for deep neural networks",
+and the ``tdnnf-layer`` of Kaldi's chain recipes. Here the first layer already subsamples the
+frames, so all the others run at the rate of the output.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -14,12 +18,19 @@ _BYPASS = 0.66  # the share of a layer's input that is added to its output
 
 @storable
 class FactorisedTdnn(UtteranceEmissions):
-    """Each layer sees one more step on either side. The first reads the frames about its step.
+    """A TDNN-F from frames to the scores of tied states, which are not normalised.
+
+    The first layer reads the frames of its step, and one more on either side. Each factorised layer
+    then sees one more step on either side.
 
     Args:
         inputs: The size of a frame.
-        outputs: The tied states.
+        outputs: The number of tied states.
+        width: The size of each layer's input and output.
         bottleneck: The size between the two factors of a layer.
+        depth: The number of factorised layers.
+        dropout: The proportion of :class:`SharedDropout` in each of them.
+        subsampling: The number of frames in a step.
     """
 
     masks_padding = True
@@ -55,7 +66,8 @@ class FactorisedTdnn(UtteranceEmissions):
         padded = pad(frames, (0, 0, 1, 1 + -frames.shape[1] % self.subsampling))
         windows = padded.unfold(1, self.subsampling + 2, self.subsampling).transpose(2, 3)
         values, is_real = self.first(windows.flatten(2)), None
-        if not self.training:  # where chunks have one length, and padding would spoil batch norm
+        # Training needs no mask: its chunks have one length, as padding would spoil batch norm.
+        if not self.training:
             firsts = torch.arange(0, frames.shape[1], self.subsampling, device=frames.device)
             is_real = (firsts < lengths[:, None])[:, :, None]
         for layer in self.layers:
@@ -64,9 +76,11 @@ class FactorisedTdnn(UtteranceEmissions):
 
 
 class FactorisedLayer(nn.Module):
-    """Two convolutions over two steps: back into the bottleneck, and ahead out of it.
+    """Two convolutions over two steps, then ReLU, batch norm, dropout and a scaled bypass.
 
-    Each is one matrix product, and steps are shifted only in the bottleneck, where it costs little.
+    The first convolution looks one step back and narrows to the bottleneck, and the second looks
+    one step ahead and widens again. Each is one matrix product, and steps are shifted only in the
+    bottleneck, where it costs little.
     """
 
     def __init__(self, width: int, bottleneck: int, dropout: float) -> None:
@@ -77,11 +91,14 @@ class FactorisedLayer(nn.Module):
         self.norm, self.dropout = BatchNorm(width), SharedDropout(dropout)
 
     def forward(self, values: Tensor, is_real: Tensor | None = None) -> Tensor:
-        """``values`` is (utterances, steps, width). No step sees one that ``is_real`` denies."""
+        """Map ``values``, (utterances, steps, width), to the same shape.
+
+        ``is_real``, (utterances, steps, 1), is false at steps of padding, which no other step sees.
+        """
         width = values.shape[2]
         taps = linear(values, self.narrow.weight.view(-1, width))
-        now, before = taps.unflatten(2, (-1, 2)).unbind(3)
-        narrow = now + pad(before[:, :-1], (0, 0, 1, 0))
+        present, past = taps.unflatten(2, (-1, 2)).unbind(3)
+        narrow = present + pad(past[:, :-1], (0, 0, 1, 0))
         if is_real is not None:
             narrow = narrow * is_real
         pairs = torch.cat([narrow, pad(narrow[:, 1:], (0, 0, 0, 1))], dim=2)
@@ -90,7 +107,10 @@ class FactorisedLayer(nn.Module):
 
 
 class SemiOrthogonal(nn.Linear):
-    """A matrix whose rows are orthogonal and of one length, while :meth:`constrain` is called."""
+    """A linear map whose rows stay orthogonal and of one length, if :meth:`constrain` is called.
+
+    This is Kaldi's ``orthonormal-constraint=-1``, the paper's floating case.
+    """
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__(inputs, outputs, bias=False)
@@ -99,14 +119,14 @@ class SemiOrthogonal(nn.Linear):
     @torch.no_grad()
     @without_tf32()
     def constrain(self) -> None:
-        """One step of the paper's iteration, in the form that leaves the length free."""
+        """Take one step of the paper's iteration, in the form that leaves the length free."""
         products = self.weight @ self.weight.T
         squared_length = products.square().sum() / products.diagonal().sum()
         self.weight.copy_(1.5 * self.weight - 0.5 * (products / squared_length) @ self.weight)
 
 
 class BatchNorm(nn.BatchNorm1d):
-    """Over the last axis, with no scale or offset to learn."""
+    """Batch normalisation of the last axis, with no scale or offset to learn, as in Kaldi."""
 
     def __init__(self, width: int) -> None:
         super().__init__(width, eps=1e-3, affine=False)
@@ -116,13 +136,16 @@ class BatchNorm(nn.BatchNorm1d):
 
 
 class SharedDropout(nn.Dropout):
-    """Scales each unit by a number within ``2 * p`` of one, the same all through an utterance.
+    """Dropout that scales each unit by a number within ``2 * p`` of 1, for a whole utterance.
 
-    ``p`` may be a tensor on the device, so that a CUDA graph follows its schedule.
+    This is Kaldi's continuous dropout, shared across time. ``p`` may be a tensor on the device, so
+    that a CUDA graph follows its schedule.
     """
 
     def forward(self, values: Tensor) -> Tensor:
-        if not (self.training and (isinstance(self.p, Tensor) or self.p)):
+        # A tensor is not tested for zero, since that would wait for the device.
+        is_off = not isinstance(self.p, Tensor) and self.p == 0
+        if is_off or not self.training:
             return values
         noise = values.new_empty(len(values), 1, values.shape[2]).uniform_(-2, 2)
         return values * noise.mul_(self.p).add_(1)
