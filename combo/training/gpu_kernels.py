@@ -1,6 +1,13 @@
-"""The Triton kernels of the lattice-free criterion. See ``denominator`` and ``numerator``.
+"""The Triton kernels of the chain loss: the forward-backward of its denominator and numerator.
 
-Loops are ``while`` loops, since Triton's interpreter fails on a ``range`` of a run-time bound.
+:func:`denominator` and :func:`numerator` take the size of a block, and then the arguments of the
+operators of the same names in ``chain_loss``. The tensor code there is their reference. They do the
+work of Kaldi's ``chain-kernels.cu``, but with the loop over steps inside the kernel: one program
+has one chunk, and holds a ``row`` of ``BLOCK`` values in its registers, one for each state or
+phone.
+
+``scores`` is (chunks, steps, num_tied) throughout. Loops are ``while`` loops, since Triton's
+interpreter fails on a ``range`` of a run-time bound.
 """
 
 from collections.abc import Sequence
@@ -41,47 +48,23 @@ def denominator(
     return totals, occupancy
 
 
-def _pieces(matrices: Sequence[Tensor]) -> list[tuple[Tensor, Tensor, Tensor, int]]:
-    """Return what :func:`_product` takes of four matrices: the last three tensors of each."""
-    size = len(matrices) // 4
-    parts = (matrices[end - 3 : end] for end in range(size, len(matrices) + 1, size))
-    return [(columns, values, splits, len(columns)) for columns, values, splits in parts]
-
-
-@triton.jit
-def _product(row, columns, values, splits, slots, BLOCK: tl.constexpr):
-    """Multiply a sparse matrix by ``row``: sum each piece's slots, and then each row's pieces."""
-    pieces = tl.arange(0, 2 * BLOCK)
-    sums = tl.zeros([2 * BLOCK], tl.float32)
-    slot = 0
-    while slot < slots:
-        entries = slot * 2 * BLOCK + pieces
-        sums += tl.load(values + entries) * tl.gather(row, tl.load(columns + entries), 0)
-        slot += 1
-
-    firsts = tl.load(splits + tl.arange(0, BLOCK))
-    counts = tl.load(splits + tl.arange(0, BLOCK) + 1) - firsts
-    most = tl.max(counts)
-    result = tl.zeros([BLOCK], tl.float32)
-    piece = 0
-    while piece < most:
-        is_own = piece < counts
-        result += tl.where(is_own, tl.gather(sums, tl.where(is_own, firsts + piece, 0), 0), 0.0)
-        piece += 1
-    return result
-
-
-@triton.jit
-def _likelihoods(scores, tied_states, num_states, num_tied, lowest, BLOCK: tl.constexpr):
-    """Return a step's best score, and against that each state's likelihood to enter and to stay."""
-    lanes = tl.arange(0, BLOCK)
-    is_state = lanes < num_states
-    peak = tl.max(tl.load(scores + lanes, lanes < num_tied, NO_PATH))
-    entering = tl.load(scores + tl.load(tied_states + lanes, is_state, 0))
-    staying = tl.load(scores + tl.load(tied_states + num_states + lanes, is_state, 0))
-    entering = tl.where(is_state, tl.exp(tl.maximum(entering - peak, lowest)), 0.0)
-    staying = tl.where(is_state, tl.exp(tl.maximum(staying - peak, lowest)), 0.0)
-    return peak, entering, staying
+def numerator(
+    block: int,
+    scores: Tensor,
+    tied_states: Tensor,
+    initial: Tensor,
+    entering: Tensor,
+    windows: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Run the forward pass of every chunk, and then the backward pass."""
+    (chunks, steps, num_tied), phones = scores.shape, initial.shape[1]
+    totals = scores.new_empty(chunks)
+    forward, occupancy = (scores.new_empty(chunks, steps, 2 * phones) for _ in range(2))
+    shared = (scores, tied_states, entering, windows, forward, totals, steps, phones, num_tied)
+    sizes = {"BLOCK": block, "num_warps": warps_for(block)}
+    _numerator_forward[(chunks,)](initial, *shared, **sizes)
+    _numerator_backward[(chunks,)](occupancy, *shared, **sizes)
+    return totals, occupancy
 
 
 @triton.jit(do_not_specialize=["ahead_slots", "back_slots", "steps", "num_states", "num_tied"])
@@ -107,20 +90,29 @@ def _denominator_passes(
     lowest,
     BLOCK: tl.constexpr,
 ):
-    """One program for each chunk and direction. Each scales its row to a sum of one every step."""
+    """Run one pass of one chunk: the forward pass if the second program id is 0, or the backward.
+
+    The ``ahead`` and ``back`` arguments are the matrices of the arcs and of their reversals. Each
+    pass scales its probabilities to a sum of one at every step, so neither needs the other's
+    scales.
+
+    The forward pass writes the alphas by entering and by staying to ``forward``, (chunks, steps, 2,
+    BLOCK), and the log-sum over paths to ``totals``. The backward pass writes the betas to
+    ``backward``, (chunks, steps, BLOCK).
+    """
     chunk = tl.program_id(0).to(tl.int64)
     states = tl.arange(0, BLOCK)
-    starts = tl.load(initial + states, states < num_states, 0.0)
-    done = 0
+    initial_row = tl.load(initial + states, states < num_states, 0.0)
+    steps_done = 0
     if tl.program_id(1) == 0:
-        row = starts
+        row = initial_row
         total = tl.zeros([], tl.float32)
-        while done < steps:
-            step = chunk * steps + done
+        while steps_done < steps:
+            step = chunk * steps + steps_done
             peak, entering, staying = _likelihoods(
                 scores + step * num_tied, tied_states, num_states, num_tied, lowest, BLOCK
             )
-            row += leak * starts
+            row += leak * initial_row  # the leaky HMM, for a row that sums to one
             entering *= _product(row, ahead_columns, ahead_values, ahead_splits, ahead_slots, BLOCK)
             staying *= row
             scale = tl.sum(entering + staying)
@@ -128,12 +120,12 @@ def _denominator_passes(
             tl.store(forward + (2 * step + 1) * BLOCK + states, staying / scale)
             row = (entering + staying) / scale
             total += tl.log(scale) + peak
-            done += 1
+            steps_done += 1
         tl.store(totals + chunk, total)
     else:
         row = tl.where(states < num_states, 1.0, 0.0)
-        while done < steps:
-            step = chunk * steps + steps - 1 - done
+        while steps_done < steps:
+            step = chunk * steps + steps - 1 - steps_done
             tl.store(backward + step * BLOCK + states, row)
             _, entering, staying = _likelihoods(
                 scores + step * num_tied, tied_states, num_states, num_tied, lowest, BLOCK
@@ -142,9 +134,9 @@ def _denominator_passes(
                 entering * row, back_columns, back_values, back_splits, back_slots, BLOCK
             )
             row = onward + staying * row
-            row = tl.where(states < num_states, row + leak * tl.sum(starts * row), 0.0)
+            row = tl.where(states < num_states, row + leak * tl.sum(initial_row * row), 0.0)
             row /= tl.sum(row)
-            done += 1
+            steps_done += 1
 
 
 @triton.jit(do_not_specialize=["entering_slots", "staying_slots", "num_tied"])
@@ -163,53 +155,79 @@ def _denominator_occupancy(
     num_tied,
     BLOCK: tl.constexpr,
 ):
-    """One program for each step of each chunk adds up the states that share a tied state."""
+    """Write the occupancy of each tied state at one step of one chunk.
+
+    It multiplies alphas by betas, and adds up the states that share a tied state by two sparse
+    matrices, for entering and for staying. Dividing by the sum undoes the scales of both passes.
+    """
     step = tl.program_id(0).to(tl.int64)
     lanes = tl.arange(0, BLOCK)
-    onward = tl.load(backward + step * BLOCK + lanes)
-    entering = onward * tl.load(forward + 2 * step * BLOCK + lanes)
+    betas = tl.load(backward + step * BLOCK + lanes)
+    entering = betas * tl.load(forward + 2 * step * BLOCK + lanes)
     tied = _product(
         entering, entering_columns, entering_values, entering_splits, entering_slots, BLOCK
     )
-    staying = onward * tl.load(forward + (2 * step + 1) * BLOCK + lanes)
+    staying = betas * tl.load(forward + (2 * step + 1) * BLOCK + lanes)
     tied += _product(staying, staying_columns, staying_values, staying_splits, staying_slots, BLOCK)
     tl.store(occupancy + step * num_tied + lanes, tied / tl.sum(tied), lanes < num_tied)
 
 
-def numerator(
-    block: int,
-    scores: Tensor,
-    tied_states: Tensor,
-    initial: Tensor,
-    entering: Tensor,
-    windows: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Run the forward pass of every chunk, and then the backward pass."""
-    (chunks, steps, num_tied), phones = scores.shape, initial.shape[1]
-    totals = scores.new_empty(chunks)
-    forward, occupancy = (scores.new_empty(chunks, steps, 2 * phones) for _ in range(2))
-    shared = (scores, tied_states, entering, windows, forward, totals, steps, phones, num_tied)
-    sizes = {"BLOCK": block, "num_warps": warps_for(block)}
-    _numerator_forward[(chunks,)](initial, *shared, **sizes)
-    _numerator_backward[(chunks,)](occupancy, *shared, **sizes)
-    return totals, occupancy
+def _pieces(matrices: Sequence[Tensor]) -> list[tuple[Tensor, Tensor, Tensor, int]]:
+    """Return what :func:`_product` takes of each of four sparse matrices.
+
+    That is its last three tensors, which hold it in pieces, and the number of slots in a piece.
+    """
+    size = len(matrices) // 4
+    parts = (matrices[end - 3 : end] for end in range(size, len(matrices) + 1, size))
+    return [(columns, values, splits, len(columns)) for columns, values, splits in parts]
 
 
 @triton.jit
-def _log_add(first, second):
-    larger = tl.maximum(first, second)
-    finite = tl.where(larger > NO_PATH, larger, 0.0)
-    return larger + tl.log(1 + tl.exp(tl.minimum(first, second) - finite))
+def _product(row, columns, values, splits, slots, BLOCK: tl.constexpr):
+    """Return the product of a sparse matrix and the vector ``row``.
+
+    Each row of the matrix is cut into pieces of ``slots`` entries. ``columns`` and ``values`` are
+    (slots, 2 * BLOCK), with a column for each piece, and ``splits`` has the row splits from a row
+    of the matrix to its pieces. The first loop sums the slots of every piece, and the second the
+    pieces of every row.
+    """
+    pieces = tl.arange(0, 2 * BLOCK)
+    sums = tl.zeros([2 * BLOCK], tl.float32)
+    slot = 0
+    while slot < slots:
+        entries = slot * 2 * BLOCK + pieces
+        sums += tl.load(values + entries) * tl.gather(row, tl.load(columns + entries), 0)
+        slot += 1
+
+    firsts = tl.load(splits + tl.arange(0, BLOCK))
+    counts = tl.load(splits + tl.arange(0, BLOCK) + 1) - firsts
+    max_count = tl.max(counts)
+    result = tl.zeros([BLOCK], tl.float32)
+    piece = 0
+    while piece < max_count:
+        has_piece = piece < counts
+        result += tl.where(
+            has_piece, tl.gather(sums, tl.where(has_piece, firsts + piece, 0), 0), 0.0
+        )
+        piece += 1
+    return result
 
 
 @triton.jit
-def _moves(scores, tied_states, entering, windows, phones, is_phone, step):
-    """Return the scores of entering each phone at a step, and of staying in it."""
-    is_allowed = is_phone & (tl.load(windows + 2 * phones, is_phone, 0) <= step)
-    is_allowed &= step < tl.load(windows + 2 * phones + 1, is_phone, 0)
-    enter = tl.load(scores + tl.load(tied_states + 2 * phones, is_phone, 0), is_allowed, NO_PATH)
-    stay = tl.load(scores + tl.load(tied_states + 2 * phones + 1, is_phone, 0), is_allowed, NO_PATH)
-    return enter + tl.load(entering + phones, is_phone, 0.0), stay
+def _likelihoods(scores, tied_states, num_states, num_tied, lowest, BLOCK: tl.constexpr):
+    """Return a step's best score, and each state's likelihoods to enter and to stay.
+
+    ``scores`` points at that step, and ``tied_states`` is (2, num_states). The likelihoods are
+    relative to the best, with a floor of ``exp(lowest)``.
+    """
+    lanes = tl.arange(0, BLOCK)
+    is_state = lanes < num_states
+    peak = tl.max(tl.load(scores + lanes, lanes < num_tied, NO_PATH))
+    entering = tl.load(scores + tl.load(tied_states + lanes, is_state, 0))
+    staying = tl.load(scores + tl.load(tied_states + num_states + lanes, is_state, 0))
+    entering = tl.where(is_state, tl.exp(tl.maximum(entering - peak, lowest)), 0.0)
+    staying = tl.where(is_state, tl.exp(tl.maximum(staying - peak, lowest)), 0.0)
+    return peak, entering, staying
 
 
 @triton.jit(do_not_specialize=["steps", "width", "num_tied"])
@@ -226,20 +244,27 @@ def _numerator_forward(
     num_tied,
     BLOCK: tl.constexpr,
 ):
+    """Run the forward pass of one chunk, in logs, along its chain of ``width`` phones.
+
+    ``initial`` and ``entering`` are (chunks, width), and ``tied_states`` and ``windows`` are
+    (chunks, width, 2), as in ``Numerators``. It writes the alphas by entering and by staying to
+    ``forward``, (chunks, steps, width, 2), and the log-sum over paths to ``totals``.
+    """
     chunk = tl.program_id(0).to(tl.int64)
     lanes = tl.arange(0, BLOCK)
     phones, is_phone = chunk * width + lanes, lanes < width
     row = tl.load(initial + phones, is_phone, NO_PATH)
     step = 0
     while step < steps:
-        now = chunk * steps + step
+        batch_step = chunk * steps + step
         enter, stay = _moves(
-            scores + now * num_tied, tied_states, entering, windows, phones, is_phone, step
+            scores + batch_step * num_tied, tied_states, entering, windows, phones, is_phone, step
         )
+        # A phone is entered from the one before it, which is the lane below.
         enter += tl.where(lanes > 0, tl.gather(row, tl.maximum(lanes - 1, 0), 0), NO_PATH)
         stay += row
-        tl.store(forward + 2 * (now * width + lanes), enter, is_phone)
-        tl.store(forward + 2 * (now * width + lanes) + 1, stay, is_phone)
+        tl.store(forward + 2 * (batch_step * width + lanes), enter, is_phone)
+        tl.store(forward + 2 * (batch_step * width + lanes) + 1, stay, is_phone)
         row = _log_add(enter, stay)
         step += 1
     peak = tl.max(row)
@@ -261,6 +286,11 @@ def _numerator_backward(
     num_tied,
     BLOCK: tl.constexpr,
 ):
+    """Run the backward pass of one chunk, after its forward pass.
+
+    It writes the posteriors of entering and of staying in each phone to ``occupancy``, which has
+    the layout of ``forward``. They are zeros for a chunk with no path.
+    """
     chunk = tl.program_id(0).to(tl.int64)
     lanes = tl.arange(0, BLOCK)
     phones, is_phone = chunk * width + lanes, lanes < width
@@ -269,14 +299,36 @@ def _numerator_backward(
     row = tl.zeros([BLOCK], tl.float32) + tl.where(total > NO_PATH, -total, NO_PATH)
     step = steps - 1
     while step >= 0:
-        now = chunk * steps + step
+        batch_step = chunk * steps + step
         for move in tl.static_range(2):
-            cells = 2 * (now * width + lanes) + move
+            cells = 2 * (batch_step * width + lanes) + move
             through = row + tl.load(forward + cells, is_phone, NO_PATH)
             tl.store(occupancy + cells, tl.exp(through), is_phone)
         enter, stay = _moves(
-            scores + now * num_tied, tied_states, entering, windows, phones, is_phone, step
+            scores + batch_step * num_tied, tied_states, entering, windows, phones, is_phone, step
         )
         onward = tl.gather(row + enter, tl.minimum(lanes + 1, BLOCK - 1), 0)
         row = _log_add(tl.where(lanes + 1 < BLOCK, onward, NO_PATH), row + stay)
         step -= 1
+
+
+@triton.jit
+def _moves(scores, tied_states, entering, windows, phones, is_phone, step):
+    """Return the scores of entering each phone at a step, and of staying in it.
+
+    ``scores`` points at that step, and ``phones`` are numbered through the batch. Both results are
+    -inf outside a phone's window.
+    """
+    is_allowed = is_phone & (tl.load(windows + 2 * phones, is_phone, 0) <= step)
+    is_allowed &= step < tl.load(windows + 2 * phones + 1, is_phone, 0)
+    enter = tl.load(scores + tl.load(tied_states + 2 * phones, is_phone, 0), is_allowed, NO_PATH)
+    stay = tl.load(scores + tl.load(tied_states + 2 * phones + 1, is_phone, 0), is_allowed, NO_PATH)
+    return enter + tl.load(entering + phones, is_phone, 0.0), stay
+
+
+@triton.jit
+def _log_add(first, second):
+    """Return ``log(exp(first) + exp(second))``, which is -inf and not NaN if both are -inf."""
+    larger = tl.maximum(first, second)
+    finite = tl.where(larger > NO_PATH, larger, 0.0)
+    return larger + tl.log(1 + tl.exp(tl.minimum(first, second) - finite))
