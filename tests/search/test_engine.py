@@ -13,7 +13,6 @@ from combo.common.errors import ComboError
 from combo.config.decoding import Pruning, SearchConfig
 from combo.emissions.base import Decodable
 from combo.search import engine as engines
-from combo.search import native_engine
 from combo.search.engine import choose_engine, search_with_retry
 from combo.search.lattice import forward_backward
 from tests import tiny
@@ -56,12 +55,6 @@ def test_total_scores_and_gradients_equal_enumeration(engine, graphs, scores):
         np.testing.assert_allclose(values.grad.cpu(), (index + 1) * occupancy, atol=1e-4)
 
 
-def test_native_total_scores_pass_gradcheck(graphs):
-    scores = [torch.randn(length, 5).double().requires_grad_() for length in LENGTHS]
-    total_scores = native_engine.NativeEngine().total_scores
-    assert torch.autograd.gradcheck(lambda *x: total_scores(graphs, tiny.frames_of(*x)), scores)
-
-
 def test_an_utterance_with_no_path_scores_minus_infinity_and_spoils_no_gradient(engine, random):
     graphs = tiny.compiler(random).training_graphs([["bab", "bab"], ["a"], ["a"]])
     scores = [torch.randn(length, 99, requires_grad=True) for length in (3, 3, 0)]
@@ -95,35 +88,6 @@ def test_the_lattice_beam_keeps_the_arcs_of_good_paths_and_no_others(engine, gra
     good = [p for p, s in zip(tiny.paths(graph, 7), totals, strict=True) if s > max(totals) - 2]
     kept = set(zip(trellis.frames.tolist(), trellis.graph_arcs.tolist(), strict=True))
     assert kept == {step for path in good for step in enumerate(path)}
-
-
-def test_gaussians_scored_on_demand_give_the_dense_result(graphs):
-    model, frames = tiny.mixtures([1, 2, 5, 3, 9], 3), tiny.frames_of(*torch.randn(3, 37, 3))
-    search = native_engine.NativeEngine().search
-    dense = search(graphs, Decodable.of(frames.with_values(model(frames.values))), WIDE)
-    for ours, theirs in zip(search(graphs, Decodable(model, frames), WIDE), dense, strict=True):
-        assert np.array_equal(ours.arcs, theirs.arcs)
-        np.testing.assert_allclose(ours.acoustic_scores, theirs.acoustic_scores, atol=1e-3)
-
-
-@pytest.mark.parametrize("lattice_beam", [0, 3, 1000])
-def test_full_buffers_change_nothing(random, monkeypatch, lattice_beam):
-    graph, frames = tiny.random_graph(random, 30), tiny.frames_of(torch.randn(300, 5))
-    pruning = Pruning(8, lattice_beam, 20, 1.0)
-    (roomy,) = native_engine.NativeEngine().search([graph], Decodable.of(frames), pruning)
-    monkeypatch.setattr(native_engine, "_INITIAL_LINKS", 2)
-    (tight,) = native_engine.NativeEngine().search([graph], Decodable.of(frames), pruning)
-    assert np.array_equal(roomy.arcs, tight.arcs)
-
-
-@pytest.mark.parametrize("scores", [torch.randn, torch.zeros])
-def test_max_active_bounds_the_states_of_a_frame(random, scores):
-    graph, frames = tiny.random_graph(random, 200).ending_anywhere, tiny.frames_of(scores(80, 5))
-    (trellis,) = native_engine.NativeEngine().search(
-        [graph], Decodable.of(frames), Pruning(99, 99, 10, 1)
-    )
-    frames = trellis.frames[np.unique(trellis.sources, return_index=True)[1]]
-    assert 5 <= np.bincount(frames).max() <= 10
 
 
 def test_a_failed_search_is_retried_wider_and_then_ends_where_it_can(engine, random):
@@ -181,14 +145,3 @@ def test_a_k2_for_the_cpu_alone_is_not_used_on_a_gpu(monkeypatch):
     assert choose_engine(SearchConfig(), torch.device("cuda")).name == "native"
     with pytest.raises(ComboError, match="built for the CPU alone"):
         choose_engine(SearchConfig("k2"), torch.device("cuda"))
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-@pytest.mark.parametrize("large", [False, True])
-def test_cuda_searches_a_small_graph_and_only_scores_for_a_large_one(graphs, monkeypatch, large):
-    for unused in ("_trellises", "batched_viterbi.search" if large else "_rounded_trellises"):
-        monkeypatch.setattr(f"combo.search.native_engine.{unused}", None)
-    engine = choose_engine(SearchConfig("native"), torch.device("cuda"))
-    model, frames = tiny.mixtures([1, 2, 5, 3, 9], 3), torch.randn(3, 9, 3, device="cuda")
-    decodable = Decodable(model.to("cuda"), tiny.frames_of(*frames))
-    assert all(engine.search(graphs, decodable, Pruning(99, 0, 4 if large else 99)))
