@@ -1,8 +1,8 @@
-"""Compiles each kernel for GPUs, which needs no driver, and prints what it takes of them as JSON.
+"""Compile each kernel for GPUs, which needs no driver, and print what it takes of them as JSON.
 
     python -m tests.compile_kernels [BLOCK]
 
-The arguments are those with which combo launches them, in graphs of BLOCK states.
+The arguments are those with which combo launches the kernels, in graphs of BLOCK states.
 """
 
 import inspect
@@ -26,23 +26,24 @@ CUOBJDUMP = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuob
 
 
 def launches(block):
-    """Yields each kernel with its arguments by name, and its options. None is run."""
-    random, found = np.random.default_rng(0), []
-    JITFunction.run = lambda kernel, *given, grid, warmup, **named: found.append(
-        (kernel, given, named)
+    """Yield each kernel with its arguments by name, and its options. None is run."""
+    random, recorded = np.random.default_rng(0), []
+    JITFunction.run = lambda kernel, *positional, grid, warmup, **named: recorded.append(
+        (kernel, positional, named)
     )
     system = random_system(100, random)
     for sample in samples(system, random_speech(system, 0.2, random)):
         is_of_states = sample.name not in ("Mixture scores", "Numerator")
         launch = getattr(sample.operator._kernels(), sample.operator.name)
         launch(block if is_of_states else 32, *sample.arguments)
-    for kernel, given, named in found:
+    for kernel, positional, named in recorded:
         options = {"num_warps": named.pop("num_warps", 4)}
-        yield kernel, inspect.signature(kernel.fn).bind(*given, **named).arguments, options
+        yield kernel, inspect.signature(kernel.fn).bind(*positional, **named).arguments, options
 
 
 def usage(kernel, arguments, options, capability):
-    constants = {each.name: arguments[each.name] for each in kernel.params if each.is_constexpr}
+    """Compile ``kernel``, and return its registers, and its bytes of spills and shared memory."""
+    constants = {param.name: arguments[param.name] for param in kernel.params if param.is_constexpr}
     signature = {
         name: "constexpr" if name in constants else mangle_type(value, specialize=False)
         for name, value in arguments.items()

@@ -52,7 +52,7 @@ class Calls(TorchFunctionMode):
 
 
 def calls_of(work):
-    """Without those that only read a shape or an attribute."""
+    """Count the torch calls of ``work``, except those that only read a shape or an attribute."""
     with Calls() as calls:
         work()
     return Counter(
@@ -81,7 +81,7 @@ def emissions_of(kind):
         Plp(PlpConfig(), MfccConfig(), 8000),
         Lpcc(LpccConfig(), MfccConfig(), 8000),
     ],
-    ids=lambda each: each.name,
+    ids=lambda extractor: extractor.name,
 )
 def test_audio_is_scored_and_differentiated_with_no_wait_in_as_many_calls_for_any_batch(
     extractor, kind
@@ -113,7 +113,7 @@ def test_audio_is_scored_and_differentiated_with_no_wait_in_as_many_calls_for_an
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    for module in (mixtures, word_graph_discrete, mixtures):
+    for module in (mixtures, word_graph_discrete):
         monkeypatch.setattr(module, "on_kernels", lambda _: False)
     monkeypatch.setattr(fmllr, "transform_utterances", layers.transform_padded)
 
@@ -135,15 +135,15 @@ def test_the_calls_and_waits_of_a_batch_do_not_grow_with_its_utterances(
     loss = combo.MPELoss(system) if task == "mpe" else combo.MMILoss(system, boost=0.1)
 
     def counted(size):
-        own = replace(data, utterances=data.utterances[:size])
-        aligned, sums = aligner.align_batch(own[0]), model.emissions.new_statistics()
+        subset = replace(data, utterances=data.utterances[:size])
+        aligned, sums = aligner.align_batch(subset[0]), model.emissions.new_statistics()
         work = {
-            "alignment": lambda: aligner.align_batch(own[0]),
+            "alignment": lambda: aligner.align_batch(subset[0]),
             "statistics": lambda: model.emissions.accumulate(
-                sums, model.frames(own[0]).values, aligned.occupancy(own.device)
+                sums, model.frames(subset[0]).values, aligned.occupancy(subset.device)
             ),
-            "decoding": lambda: list(decoder.decode_batch(own[0])),
-        }.get(task, lambda: loss(own[0]).backward())
+            "decoding": lambda: list(decoder.decode_batch(subset[0])),
+        }.get(task, lambda: loss(subset[0]).backward())
         work()  # converts the graph, and makes the competitors
         return calls_of(work)
 
@@ -159,15 +159,13 @@ def test_large_batches_of_like_lengths_give_the_same_alignments(demo_run, demo_r
     data = system.batches(
         list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:12], 900
     ).data
-    aligner, bucketed = (
-        Aligner(system.model, system.vocabulary, engine, BEST_PATH),
-        data.by_length(),
-    )
+    aligner = Aligner(system.model, system.vocabulary, engine, BEST_PATH)
+    bucketed = data.by_length()
     assert len(bucketed) == 1 < len(data) and (np.diff(bucketed[0].lengths) <= 0).all()
     moved = regrouped(aligner.align(bucketed), bucketed, data)
-    for found, expected in zip(moved, aligner.align(data), strict=True):
-        assert np.array_equal(found.frames, expected.frames)
-        assert np.mean(found.states == expected.states) > 0.995
+    for actual, expected in zip(moved, aligner.align(data), strict=True):
+        assert np.array_equal(actual.frames, expected.frames)
+        assert np.mean(actual.states == expected.states) > 0.995
 
 
 def test_fmllr_samples_the_same_frames_in_batches_of_any_size(demo_run, demo_root):
@@ -175,8 +173,10 @@ def test_fmllr_samples_the_same_frames_in_batches_of_any_size(demo_run, demo_roo
     data = system.batches(list(load_split(CorpusConfig(root=str(demo_root)), "dev", [])), 900).data
     aligner = Aligner(system.model, system.vocabulary, system.engine(), BEST_PATH)
     small, large = (
-        adapt(system.model, each, aligner.align(each), FmllrConfig(max_frames=2000)).transforms
-        for each in (data, replace(data, batch_frames=100_000))
+        adapt(
+            system.model, batches, aligner.align(batches), FmllrConfig(max_frames=2000)
+        ).transforms
+        for batches in (data, replace(data, batch_frames=100_000))
     )
     torch.testing.assert_close(small, large, atol=1e-3, rtol=1e-3)
 
@@ -196,9 +196,9 @@ def test_batches_and_a_loss_follow_their_system_to_cuda(demo_run, cuts, lattice_
     (batch,), loss = system.batches(cuts), combo.MMILoss(system, 0.5, lattice_free)
     expected = loss(batch).item()
     system.to("cuda")
-    found = loss(batch)
-    found.backward()
-    assert found.item() == pytest.approx(expected, rel=1e-3) and expected > 0
+    actual = loss(batch)
+    actual.backward()
+    assert actual.item() == pytest.approx(expected, rel=1e-3) and expected > 0
     assert system.emissions.means.grad.is_cuda
 
 

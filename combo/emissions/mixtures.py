@@ -203,8 +203,7 @@ class NaturalMixtures(Mixtures):
 
     @cached_property
     def _runs(self) -> list[tuple[int, int]]:
-        """Return the first state and the end of each run of states that is scored in one
-        product."""
+        """Return the first and the end of each run of states that is scored in one product."""
         firsts = np.flatnonzero(np.diff(self.splits[:-1] // _CACHED_COMPONENTS, prepend=-1))
         return list(pairwise([*firsts.tolist(), self.num_states]))
 

@@ -1,3 +1,5 @@
+"""A decodable scores every kind of model alike, and reports output of the wrong shape."""
+
 import numpy as np
 import pytest
 import torch
@@ -33,7 +35,7 @@ def utterances(device):
 def test_an_utterance_scores_as_it_does_alone(device):
     model, parts = Strided().to(device), utterances(device)
     decodable = Decodable(model, tiny.frames_of(*parts), scale=0.5)
-    alone = [model(each[None], torch.tensor([len(each)]))[0] for each in parts if len(each)]
+    alone = [model(part[None], torch.tensor([len(part)]))[0] for part in parts if len(part)]
     scores = decodable.scores()
     assert scores.lengths.tolist() == [3, 0, 4, 1]
     assert torch.equal(scores.values, torch.cat(alone) / 2)
@@ -52,7 +54,7 @@ def test_utterances_share_a_call_in_training_or_if_padding_is_masked(device):
     assert model.calls == 2 and model.first.weight.grad.any()
 
 
-def test_output_of_the_wrong_length_is_refused():
+def test_output_of_the_wrong_length_is_an_error():
     class Thinning(torch.nn.Module):
         def forward(self, frames):
             return frames[::3]

@@ -1,3 +1,5 @@
+"""Maximum-likelihood estimation of Gaussian mixtures, and mixing up."""
+
 import numpy as np
 import pytest
 import torch

@@ -1,3 +1,5 @@
+"""The estimates of Gaussians by extended Baum-Welch and by MAP, and their pooled variance."""
+
 import numpy as np
 import pytest
 import torch

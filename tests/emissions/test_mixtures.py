@@ -24,7 +24,7 @@ def accumulated(model, frames, occupancy):
 @pytest.mark.parametrize("dimension", [1, 8, 39])
 def test_scores_agree_with_scipy(device, gradients, dimension):
     model, frames = mixtures(SIZES, dimension), 3 * torch.randn(37, dimension)
-    means, log_variances, logits = (each.detach().numpy() for each in model.parameters())
+    means, log_variances, logits = (parameter.detach().numpy() for parameter in model.parameters())
     densities = np.array(
         [
             multivariate_normal(m, np.exp(v)).logpdf(frames)
@@ -74,5 +74,7 @@ def test_pairs_have_the_scores_and_gradients_of_the_full_table(device, dtype):
     )
     inputs, weights = (frames.requires_grad_(), *model.parameters()), torch.randn(70).to(frames)
     few, full = model.score_pairs(frames, rows, states), model(frames)[rows, states]
-    found, expected = ((each, *torch.autograd.grad(each @ weights, inputs)) for each in (few, full))
-    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+    actual, expected = (
+        (scores, *torch.autograd.grad(scores @ weights, inputs)) for scores in (few, full)
+    )
+    torch.testing.assert_close(actual, expected, atol=1e-4, rtol=1e-4)

@@ -1,3 +1,5 @@
+"""Streams score, search and update as their definition says."""
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -49,9 +51,11 @@ def test_an_update_is_each_stream_s_own():
     occupancy, statistics = tiny.hard_occupancy(torch.randint(5, (500,))), model.new_statistics()
     model.accumulate(statistics, frames, occupancy)
     updated = model.update(statistics + model.new_statistics(), GaussianConfig())
-    for old, new, own in zip(model.streams, updated.streams, frames.split(WIDTHS, 1), strict=True):
+    for old, new, stream_frames in zip(
+        model.streams, updated.streams, frames.split(WIDTHS, 1), strict=True
+    ):
         alone = old.new_statistics()
-        old.accumulate(alone, own, occupancy)
+        old.accumulate(alone, stream_frames, occupancy)
         torch.testing.assert_close(new.means, old.update(alone, GaussianConfig()).means)
     with pytest.raises(ComboError, match="Linear"):
         streams(nn.Linear(2, 5)).new_statistics()
@@ -62,12 +66,12 @@ def test_weights_meet_the_constraint_where_the_auxiliary_function_is_stationary(
     costs = torch.tensor([[50.0, 62.0, 41.0], [3.0, 1.0, 2.0]], dtype=torch.float64)
     weights = lp_weights(costs, power, total).numpy()
     np.testing.assert_allclose((weights**power).sum(1), total)
-    on_sphere = {"type": "eq", "fun": lambda each: (each**power).sum() - total}
-    for row, found in zip((costs / costs.sum(1, keepdim=True)).numpy(), weights, strict=True):
+    on_sphere = {"type": "eq", "fun": lambda point: (point**power).sum() - total}
+    for row, actual in zip((costs / costs.sum(1, keepdim=True)).numpy(), weights, strict=True):
         solved = scipy.optimize.minimize(
-            lambda each, row=row: -row @ each, np.full(3, 0.3), constraints=on_sphere, tol=1e-12
+            lambda point, row=row: -row @ point, np.full(3, 0.3), constraints=on_sphere, tol=1e-12
         )
-        np.testing.assert_allclose(found, solved.x, atol=1e-4)
+        np.testing.assert_allclose(actual, solved.x, atol=1e-4)
 
 
 def test_a_state_with_no_frames_or_a_density_over_one_gets_equal_weights():

@@ -1,3 +1,5 @@
+"""The factorised TDNN: its layers, its frame rate, and scores that padding does not change."""
+
 import numpy as np
 import pytest
 import torch
@@ -11,9 +13,9 @@ from tests import tiny
 
 
 def network(inputs, subsampling=3):
-    made = FactorisedTdnn(inputs, 4, 8, 2, 2, subsampling=subsampling).eval()
-    torch.nn.init.normal_(made.output.weight)
-    return made
+    model = FactorisedTdnn(inputs, 4, 8, 2, 2, subsampling=subsampling).eval()
+    torch.nn.init.normal_(model.output.weight)
+    return model
 
 
 def test_a_layer_is_two_convolutions_and_a_bypass():
@@ -54,9 +56,9 @@ def test_streams_add_a_network_s_steps_and_the_middle_frames_of_gaussians(device
     streams = UtteranceStreams([first, gaussians], [5, 2], [0.7, 0.1])
     values = torch.randn(7, 7, device=device)
     with torch.no_grad():
-        found = Decodable(streams, tiny.frames_of(values)).scores().values
+        actual = Decodable(streams, tiny.frames_of(values)).scores().values
         alone = Decodable(first, tiny.frames_of(values[:, :5])).scores().values
-    torch.testing.assert_close(found, 0.7 * alone + 0.1 * gaussians(values[[1, 4, 6], 5:]))
+    torch.testing.assert_close(actual, 0.7 * alone + 0.1 * gaussians(values[[1, 4, 6], 5:]))
     with pytest.raises(ComboError, match="one subsampling"):
         UtteranceStreams([network(5), network(5, 2)], [5, 5], [0.5, 0.5])
 
@@ -66,7 +68,7 @@ def test_streams_add_a_network_s_steps_and_the_middle_frames_of_gaussians(device
 def test_padding_changes_no_score(subsampling):
     model, utterances = network(5, subsampling), [torch.randn(n, 5) for n in (1, 8, 9, 10, 23)]
     padded = torch.nn.utils.rnn.pad_sequence(utterances, batch_first=True)
-    together = model(padded, torch.tensor([len(each) for each in utterances]))
+    together = model(padded, torch.tensor([len(utterance) for utterance in utterances]))
     for utterance, row in zip(utterances, together, strict=True):
         (alone,) = model(utterance[None], torch.tensor([len(utterance)]))
         torch.testing.assert_close(row[: len(alone)], alone)
@@ -77,11 +79,13 @@ def test_padding_changes_no_score(subsampling):
 def test_cuda_scores_in_a_few_calls_of_16_bits_and_gives_each_utterance_the_same_in_any_batch():
     model, utterances = network(5), [torch.randn(n, 5) for n in (*range(100, 120), 0, 1, 3000)]
     expected = Decodable(model, tiny.frames_of(*utterances)).scores()
-    utterances, calls = [each.cuda() for each in utterances], []
-    model.cuda().output.register_forward_hook(lambda *given: calls.append(given[2].element_size()))
-    found = Decodable(model, tiny.frames_of(*utterances)).scores()
+    utterances, calls = [utterance.cuda() for utterance in utterances], []
+    model.cuda().output.register_forward_hook(
+        lambda *arguments: calls.append(arguments[2].element_size())
+    )
+    actual = Decodable(model, tiny.frames_of(*utterances)).scores()
     assert calls == [2] * 3
-    assert (found.values.cpu() - expected.values).norm() < 0.03 * expected.values.norm()
-    for place in (0, 7, 21, 22):
-        alone = Decodable(model, tiny.frames_of(utterances[place])).scores()
-        assert torch.equal(alone.values, found.select([place]).values)
+    assert (actual.values.cpu() - expected.values).norm() < 0.03 * expected.values.norm()
+    for index in (0, 7, 21, 22):
+        alone = Decodable(model, tiny.frames_of(utterances[index])).scores()
+        assert torch.equal(alone.values, actual.select([index]).values)

@@ -1,4 +1,4 @@
-"""Against the engine on a CPU: the numba kernels, or k2."""
+"""The batched sums over paths against the engine on a CPU: the numba kernels, or k2."""
 
 import numpy as np
 import pytest
@@ -30,10 +30,10 @@ def graphs_of(kind, random):
 
 def with_gradient(function, graphs, values):
     values = values.clone().requires_grad_()
-    found = function(graphs, Frames(values, LENGTHS))
+    totals = function(graphs, Frames(values, LENGTHS))
     weights = torch.arange(1, 7, device=values.device)
-    (found * weights)[found.isfinite()].sum().backward()
-    return found.detach().cpu(), values.grad.cpu()
+    (totals * weights)[totals.isfinite()].sum().backward()
+    return totals.detach().cpu(), values.grad.cpu()
 
 
 def random_scores(graphs, spread=2.0):
@@ -45,9 +45,9 @@ def test_totals_and_occupancies_are_the_engines(engine, random, device, kind):
     graphs = graphs_of(kind, random)
     values = random_scores(graphs)
     expected = with_gradient(engine.total_scores, graphs, values)
-    found = with_gradient(total_scores, graphs, values.to(device))
+    actual = with_gradient(total_scores, graphs, values.to(device))
     assert expected[0].isfinite().sum() >= 4
-    torch.testing.assert_close(found, expected, atol=5e-4, rtol=1e-5)
+    torch.testing.assert_close(actual, expected, atol=5e-4, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["transcripts", "phones", "shared"])
@@ -55,8 +55,8 @@ def test_scores_too_far_apart_for_probabilities_are_still_summed_exactly(engine,
     graphs = graphs_of(kind, random)
     values = random_scores(graphs, 400.0) - 1000
     expected = with_gradient(engine.total_scores, graphs, values)
-    found = with_gradient(total_scores, graphs, values.double())
-    torch.testing.assert_close(found, expected, atol=0.02, rtol=1e-5, check_dtype=False)
+    actual = with_gradient(total_scores, graphs, values.double())
+    torch.testing.assert_close(actual, expected, atol=0.02, rtol=1e-5, check_dtype=False)
 
 
 def test_a_denominator_is_summed_in_probabilities_when_that_is_safe(random, monkeypatch):
@@ -86,8 +86,8 @@ def test_half_precision_scores_are_summed_in_float32(random, device):
     graphs = graphs_of("shared", random)
     values = random_scores(graphs).bfloat16().to(device)
     with torch.autocast(device.type, torch.bfloat16):
-        found = total_scores(graphs, Frames(values, LENGTHS))
-    torch.testing.assert_close(found, total_scores(graphs, Frames(values.float(), LENGTHS)))
+        actual = total_scores(graphs, Frames(values, LENGTHS))
+    torch.testing.assert_close(actual, total_scores(graphs, Frames(values.float(), LENGTHS)))
 
 
 @pytest.mark.parametrize("kind", ["transcripts", "random"])
@@ -98,5 +98,5 @@ def test_the_kernel_gives_the_totals_and_occupancies_of_the_host_s_search(
     graphs = graphs_of(kind, random)
     values = random_scores(graphs)
     expected = with_gradient(NativeEngine().total_scores, graphs, values)
-    found = with_gradient(total_scores, graphs, values.to(fused))
-    torch.testing.assert_close(found, expected, atol=5e-4, rtol=1e-5)
+    actual = with_gradient(total_scores, graphs, values.to(fused))
+    torch.testing.assert_close(actual, expected, atol=5e-4, rtol=1e-5)

@@ -1,4 +1,4 @@
-"""Against the engine on a CPU: the numba kernels, or k2."""
+"""The batched search against the engine on a CPU: the numba kernels, or k2."""
 
 from dataclasses import replace
 
@@ -44,7 +44,7 @@ def moved(decodable, device):
 
 
 def steps(trellis):
-    """The acoustic score of each arc of the graph that it has, by frame and arc."""
+    """Return the acoustic score of each arc of a trellis, by its frame and its arc of the graph."""
     keys = zip(trellis.frames.tolist(), trellis.graph_arcs.tolist(), strict=True)
     return dict(zip(keys, trellis.acoustic_scores.tolist(), strict=True))
 
@@ -60,9 +60,9 @@ def test_transcripts_align_as_on_the_engine(engine, compiler, random, device, ki
     graphs, pruning = compiler.training_graphs(WORDS), replace(WIDE, lattice_beam=lattice_beam)
     decodable = decodable_of(kind, compiler.tree.num_states, random)
     expected = engine.search(graphs, decodable, pruning)
-    found = search(graphs, moved(decodable, device), pruning)
-    assert [each is None for each in found] == [False, False, True, False, False]
-    for ours, theirs in zip(filter(None, found), filter(None, expected), strict=True):
+    actual = search(graphs, moved(decodable, device), pruning)
+    assert [trellis is None for trellis in actual] == [False, False, True, False, False]
+    for ours, theirs in zip(filter(None, actual), filter(None, expected), strict=True):
         assert best_score(ours, pruning) == pytest.approx(best_score(theirs, pruning), abs=1e-3)
         if lattice_beam:  # of several best paths, each may take another
             assert steps(ours) == pytest.approx(steps(theirs), abs=2e-3)
@@ -96,8 +96,8 @@ def test_a_large_graph_is_searched_by_bytes_and_keeps_exact_scores(engine, rando
     graphs = [tiny.random_graph(random, 300, 40).ending_anywhere] * len(LENGTHS)
     decodable, pruning = decodable_of(kind, 40, random), Pruning(12, 2, 299, 0.5)
     expected = engine.search(graphs, decodable, pruning)
-    found = BatchedEngine().search(graphs, moved(decodable, device), pruning)
-    for ours, theirs in zip(found, expected, strict=True):
+    actual = BatchedEngine().search(graphs, moved(decodable, device), pruning)
+    for ours, theirs in zip(actual, expected, strict=True):
         assert steps(ours) == pytest.approx(steps(theirs), abs=2e-3)
         assert np.isfinite(best_score(ours, pruning))
 
@@ -110,9 +110,9 @@ def test_the_kernels_align_as_the_host_s_search_does(compiler, random, fused, ki
     graphs, pruning = compiler.training_graphs(WORDS[:4]), replace(WIDE, lattice_beam=lattice_beam)
     decodable = decodable_of(kind, compiler.tree.num_states, random, lengths=(32, 70, 2, 1))
     expected = NativeEngine().search(graphs, decodable, pruning)
-    found = search(graphs, moved(decodable, fused), pruning)
-    assert [each is None for each in found] == [False, False, True, False]
-    for ours, theirs in zip(filter(None, found), filter(None, expected), strict=True):
+    actual = search(graphs, moved(decodable, fused), pruning)
+    assert [trellis is None for trellis in actual] == [False, False, True, False]
+    for ours, theirs in zip(filter(None, actual), filter(None, expected), strict=True):
         assert best_score(ours, pruning) == pytest.approx(best_score(theirs, pruning), abs=1e-3)
         if lattice_beam:
             assert steps(ours) == pytest.approx(steps(theirs), abs=2e-3)
@@ -127,8 +127,8 @@ def test_the_kernel_scores_mixtures_of_any_size_as_the_model_does(random, fused)
     model = tiny.mixtures(random.integers(1, 12, 50).tolist(), 39).to(fused)
     frames = tiny.frames_of(torch.randn(70, 39, device=fused), torch.randn(3, 39, device=fused))
     states = torch.stack([torch.randperm(50)[:37], torch.arange(37) - 5]).clamp(min=-1).to(fused)
-    own = frames.per_frame(states)
-    expected = model(frames.values).gather(1, own.clamp(min=0)) * (own >= 0)
+    frame_states = frames.per_frame(states)
+    expected = model(frames.values).gather(1, frame_states.clamp(min=0)) * (frame_states >= 0)
     torch.testing.assert_close(score_chosen(model.on_demand(), frames, states), expected)
 
 

@@ -1,4 +1,4 @@
-"""Both engines against brute force."""
+"""Every engine against brute force, and the choice of an engine."""
 
 import math
 import sys

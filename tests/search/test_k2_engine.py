@@ -26,12 +26,12 @@ def on_k2(k2, device):
 
 @pytest.fixture
 def calls(k2, monkeypatch):
-    """Counts the calls of a function of k2, by keeping their arguments."""
+    """Give a function that spies on one of k2's, and returns the list of its calls' arguments."""
 
     def spy(name):
-        made, function = [], getattr(k2, name)
-        monkeypatch.setattr(k2, name, lambda *a, **kw: made.append(a) or function(*a, **kw))
-        return made
+        arguments, function = [], getattr(k2, name)
+        monkeypatch.setattr(k2, name, lambda *a, **kw: arguments.append(a) or function(*a, **kw))
+        return arguments
 
     return spy
 
@@ -58,9 +58,11 @@ def test_a_graph_of_more_states_than_16_bits_count_gets_its_exact_total(on_k2, r
         -random.random(3 * len(inner)),
     )
     scores = tiny.frames_of(*(torch.randn(length, 5, device=device) for length in (2, 3)))
-    found, expected = (totals_and_gradient(e, [graph] * 2, scores) for e in (on_k2, NativeEngine()))
-    assert found[0].isfinite().all()
-    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+    actual, expected = (
+        totals_and_gradient(e, [graph] * 2, scores) for e in (on_k2, NativeEngine())
+    )
+    assert actual[0].isfinite().all()
+    torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-3)
 
 
 def test_a_label_beyond_16_bits_gets_its_own_score(on_k2, device):
@@ -79,7 +81,9 @@ def test_little_memory_makes_smaller_searches_with_the_same_results(
 
     def results():
         trellises = on_k2.search(graphs, Decodable.of(scores), pruning)
-        cells = [sorted(zip(each.frames, each.graph_arcs, strict=True)) for each in trellises]
+        cells = [
+            sorted(zip(trellis.frames, trellis.graph_arcs, strict=True)) for trellis in trellises
+        ]
         return cells, totals_and_gradient(on_k2, graphs, scores, pruning)
 
     searches = calls("intersect_dense_pruned")
@@ -97,9 +101,11 @@ def test_an_alignment_is_k2_s_shortest_path_and_one_may_fail(on_k2, calls, rando
     graphs = tiny.compiler(random).training_graphs([["ab"], ["bab", "bab"], ["a", "bab"]])
     scores = Decodable.of(tiny.frames_of(*(torch.randn(n, 99, device=device) for n in (5, 3, 9))))
     paths, pruning = calls("shortest_path"), Pruning(99, 0, 999, 0.5)
-    found, expected = (each.search(graphs, scores, pruning) for each in (on_k2, NativeEngine()))
-    assert len(paths) == 1 and found[1] is None
-    for ours, theirs in zip(found[::2], expected[::2], strict=True):
+    actual, expected = (
+        engine.search(graphs, scores, pruning) for engine in (on_k2, NativeEngine())
+    )
+    assert len(paths) == 1 and actual[1] is None
+    for ours, theirs in zip(actual[::2], expected[::2], strict=True):
         assert np.array_equal(ours.arcs, theirs.arcs)
         np.testing.assert_allclose(ours.acoustic_scores, theirs.acoustic_scores, atol=1e-4)
 
@@ -117,29 +123,29 @@ def test_word_lattices_get_the_native_engine_s_paths_pruning_and_union(on_k2, ca
     lattices = [*(Recogniser(random, 1).lattice(3.0) for _ in range(3)), Lattice.empty()]
     native, weights = NativeEngine(), Weights(3.0, 0.5)
     paths, unions = calls("shortest_path"), calls("union")
-    found, expected = (
+    actual, expected = (
         [
             *engine.best_paths(lattices, weights),
-            *(each.arcs for each in engine.pruned(lattices, weights, 1.0)),
-            *(engine.union(each).arcs for each in (lattices, lattices[:1], lattices[-1:] * 2)),
+            *(lattice.arcs for lattice in engine.pruned(lattices, weights, 1.0)),
+            *(engine.union(group).arcs for group in (lattices, lattices[:1], lattices[-1:] * 2)),
             engine.union(lattices).ends,
         ]
         for engine in (on_k2, native)
     )
-    assert all(np.array_equal(*pair) for pair in zip(found, expected, strict=True))
+    assert all(np.array_equal(*pair) for pair in zip(actual, expected, strict=True))
     assert (len(paths), len(unions)) == (1, 4)
-    assert len(found[4]) < len(lattices[0].arcs) and on_k2.best_paths([], weights) == []
+    assert len(actual[4]) < len(lattices[0].arcs) and on_k2.best_paths([], weights) == []
 
 
 @pytest.mark.parametrize("folder", sorted(SAMPLES.glob("format-[12]/*")), ids=lambda f: f.name)
 def test_every_kind_of_system_gives_the_same_words_on_both_engines(k2, calls, tmp_path, folder):
     soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
     unions = calls("union")
-    found, expected = (
+    actual, expected = (
         combo.load(folder, engine=name).transcribe(tmp_path / "chirps.wav").words
         for name in ("k2", "native")
     )
-    assert [word.text for word in found] == [word.text for word in expected] != []
+    assert [word.text for word in actual] == [word.text for word in expected] != []
     assert len(unions) == (folder.name == "word-graph")
 
 

@@ -1,3 +1,5 @@
+"""Word lattices, from their making to their rescoring, against an enumeration of their paths."""
+
 from dataclasses import fields
 from types import SimpleNamespace
 
@@ -74,8 +76,8 @@ def test_nbest_lists_distinct_sentences_in_order(decoded, weights):
         score = lattice.acoustic_scores[path].sum() / weights.lm_weight + lattice.scores[path].sum()
         score -= weights.insertion_penalty * len(words)
         best[words] = max(best.get(words, -np.inf), score)
-    found = [words_of(lattice, path) for path in lattice.nbest(weights, 8)]
-    assert found == sorted(best, key=best.get, reverse=True)[:8]
+    sentences = [words_of(lattice, path) for path in lattice.nbest(weights, 8)]
+    assert sentences == sorted(best, key=best.get, reverse=True)[:8]
     assert len(lattice.nbest(weights, 10**6)) == len(best)
 
 

@@ -1,13 +1,15 @@
+"""The forward-backward on lattices by levels against the engines, and both forms by gradcheck."""
+
 import numpy as np
 import pytest
 import torch
 
 from combo.graphs.fsa import FINAL, Fsa, pack_arcs
-from combo.search.lattice_gradients import forward_backward_by_levels
+from combo.search.lattice_gradients import forward_backward_by_levels, forward_backward_on_host
 
 
 def random_lattice(random, states):
-    """A chain through all states, and arcs that skip some."""
+    """Return a chain through all states, with more arcs that skip some."""
     skips = np.sort(random.integers(states - 1, size=(3 * states, 2)), axis=1).tolist()
     chain = [[state, state + 1] for state in range(states - 1)]
     sources, targets = np.array(sorted(chain + [[a, b] for a, b in skips if a < b])).T
@@ -27,18 +29,19 @@ def test_totals_posteriors_and_their_gradients_are_the_engines(engine, lattices,
         totals, posteriors = function(lattices, scores.requires_grad_())
         losses = (totals.square().sum(), posteriors @ values.to(posteriors))
         gradients = [torch.autograd.grad(loss, scores, retain_graph=True)[0] for loss in losses]
-        return [each.detach().cpu() for each in (totals, posteriors, *gradients)]
+        return [result.detach().cpu() for result in (totals, posteriors, *gradients)]
 
-    found = results(forward_backward_by_levels, scores.to(device, copy=True))
+    actual = results(forward_backward_by_levels, scores.to(device, copy=True))
     torch.testing.assert_close(
-        found, results(engine.forward_backward, scores), atol=1e-4, rtol=1e-4
+        actual, results(engine.forward_backward, scores), atol=1e-4, rtol=1e-4
     )
 
 
-def test_both_outputs_pass_gradcheck(lattices):
-    chosen = lattices[:2]
-    scores = torch.randn(sum(len(each.arcs) for each in chosen)).double().requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: forward_backward_by_levels(chosen, x), scores)
+@pytest.mark.parametrize("function", [forward_backward_by_levels, forward_backward_on_host])
+def test_both_outputs_pass_gradcheck(lattices, function):
+    small = lattices[:2]
+    scores = torch.randn(sum(len(lattice.arcs) for lattice in small)).double().requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: function(small, x), scores)
 
 
 def test_an_impossible_arc_spoils_no_gradient():

@@ -18,7 +18,7 @@ WEIGHTS = Weights(10, 0.3)
 
 
 def random_lattice(seed):
-    """Any pieces in any order, so that only some paths spell words."""
+    """Return a lattice of any pieces in any order, so that only some paths spell words."""
     random, units = np.random.default_rng(seed), ["ab", "pause", *VOCABULARY.subwords.scores]
     spans = [(s, t) for s in range(5) for t in (s + 1, s + 2) if t <= 5 for _ in range(2)]
     arcs = [(*span, random.choice(units)) for span in spans] + [(s, s + 1, "ab") for s in range(5)]
@@ -37,13 +37,13 @@ def is_whole(labels):
 
 
 def best_scores(lattice, words):
-    """Of each sentence."""
-    found = {}
+    """Return the score of the best path of each sentence in ``lattice``."""
+    scores = {}
     for path in tiny.paths(lattice):
         text = tuple(joined_words(words[label] for label in lattice.labels[path] if label > 0))
         score = lattice.weighted(Weights(10))[path].sum() - WEIGHTS.insertion_penalty * len(text)
-        found[text] = max(found.get(text, -math.inf), score)
-    return found
+        scores[text] = max(scores.get(text, -math.inf), score)
+    return scores
 
 
 @pytest.mark.parametrize("seed", range(4))

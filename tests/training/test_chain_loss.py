@@ -1,4 +1,4 @@
-"""The criterion on a tiny graph, against brute force and against both engines."""
+"""The chain loss on a tiny graph, against brute force and against both engines."""
 
 import sys
 from dataclasses import replace
@@ -16,13 +16,15 @@ from combo.training.chain_loss import Denominator, Numerators, Reference, chunk_
 from tests import tiny
 
 PLAIN = LossConfig(leak=0.0, cross_entropy=0.0, output_l2=0.0)
-PHONES = [POSITIONS * np.array(each) + 3 for each in ([0, 2, 3, 2, 4, 0], [2, 3, 2, 3, 0])]
+PHONES = [POSITIONS * np.array(bases) + 3 for bases in ([0, 2, 3, 2, 4, 0], [2, 3, 2, 3, 0])]
 BOUNDS = [np.array([0, 4, 7, 13, 16, 19, 24]), np.array([0, 3, 9, 12, 15, 20])]
 TIMES = np.array([[4], [-2]]) + 3 * np.arange(5)  # the second chunk starts its utterance
 TOLERANCE, STEPS = 4, 4
 
 
 class Case:
+    """Two chunks on a random phone graph, with every path of it listed by brute force."""
+
     def __init__(self, random, device, bounds=BOUNDS, tolerance=TOLERANCE):
         tree = tiny.random_tree(step_hmm(tiny.compiler(random).hmm), 1, random)
         self.graph, self.paths = phone_graph(PHONES, tree, histories=2)
@@ -37,7 +39,7 @@ class Case:
         return chunk_losses(scores, logits, self.numerators, denominator, config)
 
     def moves(self, leak):
-        """Each (source, target, tied state, probability) of one step, a leak included."""
+        """Return the source, target, tied state and probability of each move, leaks included."""
         graph, size = self.graph, len(self.graph.initial)
         arcs = zip(graph.sources, graph.targets, graph.probabilities, strict=True)
         plain = [(a, b, graph.tied_states[b, 0], p) for a, b, p in arcs]
@@ -45,38 +47,38 @@ class Case:
         jumps = [
             (s, b, t, leak * graph.initial[a] * p) for s in range(size) for a, b, t, p in plain
         ]
-        return plain + jumps * bool(leak)
+        return plain + jumps if leak else plain
 
     @cached_property
     def all_paths(self):
-        """The states, the tied states and the probability of every path."""
-        found = [([state], [], p) for state, p in enumerate(self.graph.initial)]
+        """Return the states, the tied states and the probability of every path."""
+        paths = [([state], [], p) for state, p in enumerate(self.graph.initial)]
         for _ in range(STEPS):
-            found = [
+            paths = [
                 ([*states, b], [*tied, t], p * q)
-                for states, tied, p in found
+                for states, tied, p in paths
                 for a, b, t, q in self.moves(0)
                 if a == states[-1]
             ]
-        return found
+        return paths
 
-    def right_paths(self, chunk):
-        """Those that go along the chunk's phones, and are near each at every step."""
-        path, bounds, found = self.paths[chunk].tolist(), BOUNDS[chunk], []
+    def numerator_paths(self, chunk):
+        """Return the paths that follow the chunk's phones, and are near each at every step."""
+        path, bounds, paths = self.paths[chunk].tolist(), BOUNDS[chunk], []
 
-        def is_near(place, frame):
-            if not place or frame < 0:
-                return not place and frame < 0
-            return bounds[place - 1] - TOLERANCE <= frame < bounds[place] + TOLERANCE
+        def is_near(position, frame):
+            if not position or frame < 0:
+                return not position and frame < 0
+            return bounds[position - 1] - TOLERANCE <= frame < bounds[position] + TOLERANCE
 
         for first in range(len(path)):
             for advances in np.ndindex(*[2] * STEPS):
-                places = first + np.cumsum([0, *advances])
-                if places[-1] < len(path) and all(map(is_near, places, TIMES[chunk])):
-                    states = [path[place] for place in places]
+                positions = first + np.cumsum([0, *advances])
+                if positions[-1] < len(path) and all(map(is_near, positions, TIMES[chunk])):
+                    states = [path[position] for position in positions]
                     tied = self.graph.tied_states[states[1:], 1 - np.array(advances)].tolist()
-                    found += [p for p in self.all_paths if p[:2] == (states, tied)]
-        return found
+                    paths += [p for p in self.all_paths if p[:2] == (states, tied)]
+        return paths
 
 
 def log_sum(paths, scores):
@@ -86,20 +88,20 @@ def log_sum(paths, scores):
 
 @pytest.mark.parametrize("boost", [0.0, 0.3])
 def test_the_loss_and_its_gradient_are_those_of_brute_force(random, device, boost):
-    case, config = (
-        Case(random, device),
-        replace(PLAIN, boost=boost, cross_entropy=0.2, output_l2=0.1),
-    )
+    case = Case(random, device)
+    config = replace(PLAIN, boost=boost, cross_entropy=0.2, output_l2=0.1)
     scores, logits = case.scores.requires_grad_(), torch.randn_like(case.scores).requires_grad_()
     ours, expected = case.losses(config, scores, logits), 0.05 * scores.cpu().square().sum()
-    for chunk, own in enumerate(scores.cpu()):
-        right = log_sum(case.right_paths(chunk), own)
-        (targets,) = torch.autograd.grad(right, own, retain_graph=True)
-        expected = expected + log_sum(case.all_paths, own + boost * (1 - targets)) - right
+    for chunk, chunk_scores in enumerate(scores.cpu()):
+        numerator = log_sum(case.numerator_paths(chunk), chunk_scores)
+        (targets,) = torch.autograd.grad(numerator, chunk_scores, retain_graph=True)
+        expected = (
+            expected + log_sum(case.all_paths, chunk_scores + boost * (1 - targets)) - numerator
+        )
         expected = expected - 0.2 * (targets * logits[chunk].cpu().log_softmax(1)).sum()
     assert ours.total.item() == pytest.approx(expected.item(), abs=1e-5)
     assert ours.mmi > 0 and ours.steps == 2 * STEPS
-    gradients = [torch.autograd.grad(each, [scores, logits]) for each in (ours.total, expected)]
+    gradients = [torch.autograd.grad(loss, [scores, logits]) for loss in (ours.total, expected)]
     torch.testing.assert_close(*gradients, atol=1e-5, rtol=0)
 
 
@@ -123,7 +125,7 @@ def test_a_numerator_is_an_engine_s_total_score(random, engine):
     case = Case(random, torch.device("cpu"))
     scores, graphs = case.scores.float().requires_grad_(), []
     for chunk in range(2):  # a chain of states for each path
-        paths = case.right_paths(chunk)
+        paths = case.numerator_paths(chunk)
         arcs = [(STEPS * n + STEPS, STEPS * len(paths) + 1, FINAL, 0) for n in range(len(paths))]
         for n, (_, tied, p) in enumerate(paths):
             arcs.append((0, STEPS * n + 1, tied[0], np.log(p)))
@@ -146,7 +148,8 @@ def test_the_gradient_under_a_leak_passes_gradcheck(random):
 def test_a_chunk_with_more_phones_than_steps_adds_nothing(random, device):
     crowded = np.array([0, 5, 6, 7, 8, 9, 24])
     case = Case(random, device, [crowded, BOUNDS[1]], tolerance=0)
-    losses = case.losses(LossConfig(), scores := case.scores.requires_grad_(), scores)
+    scores = case.scores.requires_grad_()
+    losses = case.losses(LossConfig(), scores, logits=scores)
     (gradient,) = torch.autograd.grad(losses.total, scores)
     assert losses.steps == STEPS and losses.total.isfinite()
     assert not gradient[0].any() and gradient[1].any()
@@ -172,8 +175,8 @@ def test_the_kernels_give_the_loss_and_gradient_of_the_tensor_code(random, fused
 def test_the_kernels_give_the_mmi_of_brute_force(random, fused):
     case = Case(random, fused)
     expected = sum(
-        log_sum(case.all_paths, own) - log_sum(case.right_paths(chunk), own)
-        for chunk, own in enumerate(case.scores.cpu())
+        log_sum(case.all_paths, scores) - log_sum(case.numerator_paths(chunk), scores)
+        for chunk, scores in enumerate(case.scores.cpu())
     )
     assert case.losses(PLAIN, case.scores.float()).mmi.item() == pytest.approx(
         float(expected), abs=1e-4
