@@ -1,4 +1,9 @@
-"""Decodes the sound track of any container that FFmpeg reads, through PyAV."""
+"""Decodes the sound track of any container that FFmpeg reads, through PyAV.
+
+Annotations of a video are timed by a media player's clock. So :class:`SoundTrack` follows the
+packets' timestamps, and puts silence wherever the sound starts late, pauses or is damaged. PyAV is
+imported only when a file needs it.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -26,24 +31,34 @@ MEDIA_SUFFIXES = (
 )
 
 # These "formats" name other files, addresses or devices, and hold no sound of their own.
-_REFERRING = frozenset(
+_PLAYLIST_FORMATS = frozenset(
     {"concat", "dash", "hls", "imf", "image2", "vobsub", "webm_dash_manifest", "sbg"}
     | {"rtp", "rtsp", "sap", "sdp", "lavfi", "avisynth", "vapoursynth"}
 )
-_SHORTEST_GAP, _LONGEST_GAP = 0.015, 600.0  # seconds. Less is rounding, and more is a new clock
-_CODEC_DELAY = 0.1  # seconds by which a container's times may differ from those of its sound
-_JITTER_FRAMES = 12  # within which a frame that is stamped late is followed by one that is not
+# A shorter gap between timestamps is rounding, and a longer one means that a new clock has started.
+_SHORTEST_GAP_SECONDS, _LONGEST_GAP_SECONDS = 0.015, 600.0
+_CODEC_DELAY_SECONDS = 0.1  # A container's times may differ by this much from those of its sound.
+_JITTER_FRAMES = 12  # Under jitter, one of so many frames in a row is stamped on time.
 _BLOCK_FRAMES = 2**16
 
 
 class MediaError(Exception):
-    """FFmpeg finds no sound in a file. The message is the cause."""
+    """The failure of FFmpeg to find any sound in a file. The message is the cause."""
 
 
 class SoundTrack:
     """The first sound track of a file that can be decoded. Close it after use.
 
     FFmpeg is handed the open file and no protocol, so it can open nothing else.
+
+    Attributes:
+        rate: The sample rate, in hertz.
+        other_tracks: How many more sound tracks the file has.
+        damaged_packets: How many packets could not be decoded, once all blocks have been read.
+        missing_seconds: How much shorter the file is than it states, once they have been read.
+
+    Raises:
+        MediaError: If the file has no sound that can be decoded.
     """
 
     def __init__(self, file: BinaryIO) -> None:
@@ -55,16 +70,19 @@ class SoundTrack:
         self._stated_packets = stated_mp3_packets(file)
         file.seek(0)
         formats = {name for names in av.formats_available for name in names.split(",")}
-        allowed = {"format_whitelist": ",".join(formats - _REFERRING), "protocol_whitelist": "none"}
+        allowed = {
+            "format_whitelist": ",".join(formats - _PLAYLIST_FORMATS),
+            "protocol_whitelist": "none",
+        }
         # Before version 19, PyAV must be told to put up with a title that is not UTF-8.
         is_strict = int(av.__version__.partition(".")[0]) < 19
         lenient: dict[str, Any] = {"metadata_errors": "replace"} if is_strict else {}
         try:
             self._container: Any = av.open(file, "r", options=allowed, **lenient)
-        except (av.FFmpegError, OSError, ValueError):  # a bad offset makes the file's seek fail
+        except (av.FFmpegError, OSError, ValueError):  # A bad offset makes the file's seek fail.
             raise MediaError("it is in no known format, is damaged, or is a playlist") from None
         tracks = self._container.streams.audio
-        usable = [each for each in tracks if _is_decodable(each.codec_context)]
+        usable = [track for track in tracks if _is_decodable(track.codec_context)]
         if not usable:
             self.close()
             raise MediaError("its sound cannot be decoded" if tracks else "it has no sound track")
@@ -72,14 +90,14 @@ class SoundTrack:
         self.rate: int = self._track.codec_context.sample_rate
         self.channels: int = self._track.codec_context.channels
         self.other_tracks = len(tracks) - 1
-        self.damaged_packets = 0  # this and the next are known when all blocks have been read
+        self.damaged_packets = 0
         self.missing_seconds = 0.0
 
     def close(self) -> None:
         self._container.close()
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """All the samples, as float32 ``(frames, channels)``, at the times of a media player.
+        """Yield all the samples, as float32 ``(frames, channels)``, at a media player's times.
 
         Where the track starts after the picture, pauses, or is damaged, they are zeros.
         """
@@ -92,18 +110,18 @@ class SoundTrack:
 
     def _blocks(self) -> Iterator[np.ndarray]:
         converter = _Converter(self.rate, self.channels)
-        filled = 0.0  # seconds of silence so far
-        for frame, lateness in _lasting(self._with_lateness()):
-            if lateness - filled > _SHORTEST_GAP:
+        silence_seconds = 0.0  # that have been put in so far
+        for frame, lateness in _without_jitter(self._frames_with_lateness()):
+            if lateness - silence_seconds > _SHORTEST_GAP_SECONDS:
                 yield from converter.flush()
-                count = round((lateness - filled) * self.rate)
-                for left in range(count, 0, -_BLOCK_FRAMES):
-                    yield np.zeros((min(left, _BLOCK_FRAMES), self.channels), np.float32)
-                filled += count / self.rate
+                count = round((lateness - silence_seconds) * self.rate)
+                for remaining in range(count, 0, -_BLOCK_FRAMES):
+                    yield np.zeros((min(remaining, _BLOCK_FRAMES), self.channels), np.float32)
+                silence_seconds += count / self.rate
             yield from converter.convert(frame)
         yield from converter.flush()
 
-    def _with_lateness(self) -> Iterator[tuple[Any, float]]:
+    def _frames_with_lateness(self) -> Iterator[tuple[Any, float]]:
         """Pair each frame with the seconds by which it is stamped later than the samples put it.
 
         Small gaps add up. A step back or a very long one starts a new clock, and is no gap.
@@ -112,16 +130,17 @@ class SoundTrack:
         for number, frame in enumerate(self._frames()):
             time = expected if frame.time is None else frame.time
             is_first = number == 0 and not self.damaged_packets
-            least_step = _CODEC_DELAY if is_first else -_CODEC_DELAY
-            if least_step < time - expected < _LONGEST_GAP:
+            least_step = _CODEC_DELAY_SECONDS if is_first else -_CODEC_DELAY_SECONDS
+            if least_step < time - expected < _LONGEST_GAP_SECONDS:
                 lateness += time - expected
             expected = time + frame.samples / frame.sample_rate
             yield frame, lateness
 
     def _frames(self) -> Iterator[Any]:
+        """Yield FFmpeg's decoded frames, and note any damage and truncation on the way."""
         import av
 
-        ends: dict[int, float] = {}  # of each stream, in seconds
+        ends: dict[int, float] = {}  # the end of each stream so far, in seconds
         packets, packet_seconds = 0, 0.0
         try:
             for packet in self._container.demux():
@@ -136,17 +155,17 @@ class SoundTrack:
                         yield from packet.decode()
                     except av.FFmpegError:
                         self.damaged_packets += 1
-        except av.FFmpegError:  # the container breaks off
+        except av.FFmpegError:  # The container breaks off.
             self.damaged_packets += 1
         yield from self._track.decode(None)
         if self._container.format.name == "mp3":
-            lacking = self._stated_packets - packets  # some encoders count the header as one
+            lacking = self._stated_packets - packets  # Some encoders count the header as one.
             self.missing_seconds = lacking * packet_seconds if lacking > 1 else 0.0
         else:
-            self.missing_seconds = self._missing(ends)
+            self.missing_seconds = self._missing_seconds(ends)
 
-    def _missing(self, ends: dict[int, float]) -> float:
-        """How much shorter the file is than it says. Only these two containers can be trusted."""
+    def _missing_seconds(self, ends: dict[int, float]) -> float:
+        """Return how much shorter the file is than it states. Only MP4 and Matroska can tell."""
         track, container = self._track, self._container
         missing = 0.0
         if "mp4" in container.format.name and track.duration:
@@ -154,10 +173,10 @@ class SoundTrack:
             missing = stated - ends.get(track.index, 0.0)
         elif "matroska" in container.format.name and container.duration:
             missing = container.duration / 1e6 - max(ends.values(), default=0.0)
-        return missing if missing > _CODEC_DELAY else 0.0
+        return missing if missing > _CODEC_DELAY_SECONDS else 0.0
 
 
-def _lasting(frames: Iterable[tuple[Any, float]]) -> Iterator[tuple[Any, float]]:
+def _without_jitter(frames: Iterable[tuple[Any, float]]) -> Iterator[tuple[Any, float]]:
     """Give each frame the least lateness of the next few, since a gap lasts and jitter does not."""
     waiting: deque[Any] = deque()
     latenesses: deque[float] = deque(maxlen=_JITTER_FRAMES)
@@ -167,8 +186,8 @@ def _lasting(frames: Iterable[tuple[Any, float]]) -> Iterator[tuple[Any, float]]
         if len(waiting) == _JITTER_FRAMES:
             yield waiting.popleft(), min(latenesses)
     while waiting:
-        least = min(list(latenesses)[-len(waiting) :])
-        yield waiting.popleft(), least
+        least_lateness = min(list(latenesses)[-len(waiting) :])
+        yield waiting.popleft(), least_lateness
 
 
 def _is_decodable(codec: Any) -> bool:
@@ -176,30 +195,30 @@ def _is_decodable(codec: Any) -> bool:
 
 
 class _Converter:
-    """Joins frames into blocks of one rate and number of channels, which a track may change."""
+    """A joiner of frames into blocks of one rate and channel count, which a track may change."""
 
     def __init__(self, rate: int, channels: int) -> None:
         self._rate, self._channels = rate, channels
-        self._form: object = None
+        self._format: object = None
         self._resampler: Any = None
 
     def convert(self, frame: Any) -> Iterator[np.ndarray]:
         import av
 
-        form = (frame.format.name, frame.layout.name, frame.sample_rate)
-        if form != self._form:
+        frame_format = (frame.format.name, frame.layout.name, frame.sample_rate)
+        if frame_format != self._format:
             yield from self.flush()
-            layout = frame.layout if frame.layout.nb_channels == self._channels else None
-            layout = layout or f"{self._channels}c"
-            self._form = form
+            has_same_channels = frame.layout.nb_channels == self._channels
+            layout = frame.layout if has_same_channels else f"{self._channels}c"
+            self._format = frame_format
             self._resampler = av.AudioResampler("flt", layout, self._rate, _BLOCK_FRAMES)
         frame.pts = None
         yield from self._arrays(frame)
 
     def flush(self) -> Iterator[np.ndarray]:
-        if self._form is not None:
+        if self._format is not None:
             yield from self._arrays(None)
-        self._form = None
+        self._format = None
 
     def _arrays(self, frame: Any) -> Iterator[np.ndarray]:
         for block in self._resampler.resample(frame):

@@ -1,4 +1,9 @@
-"""The samples of a cut, and a hash of them for caches."""
+"""The samples of a lhotse cut, and what is worked out from them before any feature.
+
+:func:`read_audio` is the one way in which the rest of combo gets at audio. Beside it are a hash of
+a cut's audio for caches, the division of long cuts into pieces so that memory does not grow with
+their length, a test for audio in which nothing happens, and speed perturbation as in Kaldi.
+"""
 
 import hashlib
 import json
@@ -23,18 +28,35 @@ from combo.common.files import hash_file
 
 log = logging.getLogger(__name__)
 
-# --- The samples of a cut, and a hash of them for caches.
+Value = TypeVar("Value")
 
-_NOT_AUDIO = frozenset({"id", "supervisions", "features", "custom"})
+_NOT_AUDIO = frozenset({"id", "supervisions", "features", "custom"})  # fields that are not hashed
+
+LONG_SECONDS = 180.0  # A longer cut is recognised in pieces.
+UNTIMED_SECONDS = 60.0  # A longer cut's transcript is aligned, and trained on, in pieces.
+_BLOCK_SECONDS = 60.0  # the most audio of a long cut that is in memory at once
+_STEP_SECONDS = 0.01  # the step at which energy is measured, to find pauses
+_SHORTEST, _LONGEST = 2000, 4000  # the length of a piece, in steps
+_PAUSE_STEPS = 30  # the width of the window that smooths the energy
+_PIECE_SEPARATOR = "\0"  # It parts a piece's id from its start, as no user's id holds a null.
+
+_STEADY_BLOCK_SECONDS = 0.1
+_MIN_STEADY_BLOCKS = 10  # Anything shorter may be one vowel.
+_STEADY_ENERGY_RATIO = 2.0  # This is 3 dB. Speech spans more, even under a noise as loud as itself.
+_SILENT_ENERGY = (2 / 32768) ** 2  # the energy of the last bit of 16
+_GLANCE_SECONDS = 2.0  # Nearly all speech shows that it is not steady within this time.
 
 
 def read_audio(cut: Cut, sample_rate: int) -> np.ndarray:
-    """A cut's samples at ``sample_rate``: float32, one-dimensional, finite and in [-1, 1].
+    """Return a cut's samples at ``sample_rate``: float32, one-dimensional, finite and in [-1, 1].
 
-    Safe to call from several threads. Of a cut with several channels, this reads the first.
+    Several threads may call this at once. Of a cut with several channels, it reads the first.
+
+    Raises:
+        InputError: If the audio cannot be read. The message names the file and the cause.
     """
     source = plain_source(cut)
-    samples, rate = _decode(cut, source) if source else load_with_lhotse(cut)
+    samples, rate = _read_span(cut, source) if source else load_with_lhotse(cut)
     if not np.isfinite(samples).all():
         samples = np.nan_to_num(samples, posinf=1.0, neginf=-1.0)
     if rate != sample_rate and len(samples):
@@ -45,22 +67,13 @@ def read_audio(cut: Cut, sample_rate: int) -> np.ndarray:
 
 
 def speaker_of(cut: Cut) -> str:
-    """The speaker's name, or the cut's id if it has none."""
-    return (cut.supervisions and cut.supervisions[0].speaker) or cut.id
-
-
-def audio_fingerprints(cuts: Iterable[Cut]) -> list[str]:
-    """A hash of each cut's audio, which is the same wherever the files lie.
-
-    It covers the files' bytes and the span, channel and transforms, but not ids or transcripts.
-    """
-    hash_of = cache(_hash_file)
-    descriptions = (_describe(cut, hash_of) for cut in cuts)
-    return [_hash(json.dumps(item, sort_keys=True, default=repr).encode()) for item in descriptions]
+    """Return the name of a cut's speaker, or the cut's id if it has none, as Kaldi would use."""
+    speaker = cut.supervisions[0].speaker if cut.supervisions else None
+    return speaker or cut.id
 
 
 def plain_source(cut: Cut) -> AudioSource | None:
-    """The source that holds the cut's samples as they are, if there is one."""
+    """Return the source that holds a cut's samples with no transform, or None if none does."""
     if isinstance(cut, MonoCut) and cut.recording is not None and not cut.recording.transforms:
         for source in cut.recording.sources:
             if cut.channel in source.channels and source.type in SOURCE_TYPES:
@@ -68,7 +81,7 @@ def plain_source(cut: Cut) -> AudioSource | None:
     return None
 
 
-def _decode(cut: MonoCut, source: AudioSource) -> tuple[np.ndarray, int]:
+def _read_span(cut: MonoCut, source: AudioSource) -> tuple[np.ndarray, int]:
     with reading(source) as audio:
         column = source.channels.index(cut.channel)
         if column >= audio.channels:
@@ -86,37 +99,47 @@ def _warn_of_low_rate(rate: int, target: int) -> None:
     )
 
 
-def _describe(item: Any, hash_of: Callable[[str], str]) -> Any:
-    """A lhotse object as plain data, with hashes for its sources and without its labels."""
+def audio_fingerprints(cuts: Iterable[Cut]) -> list[str]:
+    """Return a hash of each cut's audio, which is the same wherever the files lie.
+
+    It covers the files' bytes and the span, channel and transforms, but not ids or transcripts.
+    """
+    hash_of_file = cache(_hash_file)
+    descriptions = (_describe(cut, hash_of_file) for cut in cuts)
+    return [_hash(json.dumps(item, sort_keys=True, default=repr).encode()) for item in descriptions]
+
+
+def _describe(item: Any, hash_of_file: Callable[[str], str]) -> Any:
+    """Return a lhotse object as plain data, with hashes for its sources and without labels."""
     if isinstance(item, AudioSource):
-        return [item.channels, _hash_source(item, hash_of)]
+        return [item.channels, _hash_source(item, hash_of_file)]
     if isinstance(item, Recording):
         transforms = item.to_dict().get("transforms")
-        return [_describe(item.sources, hash_of), transforms]
+        return [_describe(item.sources, hash_of_file), transforms]
     if isinstance(item, list):
-        return [_describe(element, hash_of) for element in item]
+        return [_describe(element, hash_of_file) for element in item]
     if hasattr(item, "__dataclass_fields__"):
         fields = (name for name in item.__dataclass_fields__ if name not in _NOT_AUDIO)
-        return {name: _describe(getattr(item, name), hash_of) for name in fields}
+        return {name: _describe(getattr(item, name), hash_of_file) for name in fields}
     return item
 
 
-def _hash_source(source: AudioSource, hash_of: Callable[[str], str]) -> str:
+def _hash_source(source: AudioSource, hash_of_file: Callable[[str], str]) -> str:
     if isinstance(source.source, bytes):
         return _hash(source.source)
     if source.type == "file":
-        return hash_of(source.source)
+        return hash_of_file(source.source)
     # A command's output may be dithered, so the files that it names stand for its audio.
     words = source.source.split()
     with suppress(ValueError):
         words = shlex.split(source.source)
-    return " ".join(hash_of(word) if _is_file(word) else word for word in words)
+    return " ".join(hash_of_file(word) if _is_file(word) else word for word in words)
 
 
 def _is_file(word: str) -> bool:
     try:
         return Path(word).is_file()
-    except OSError:  # too long to be a path
+    except OSError:  # The word is too long to be a path.
         return False
 
 
@@ -131,38 +154,28 @@ def _hash(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-# --- Long recordings in pieces, so that memory does not grow with their length.
-
-Value = TypeVar("Value")
-
-LONG_SECONDS = 180.0  # a longer cut is recognised in pieces
-UNTIMED_SECONDS = 60.0  # a longer cut's transcript is aligned, and trained on, in pieces
-_SHORTEST, _LONGEST = 2000, 4000  # of a piece, in steps
-_STEP, _PAUSE_STEPS = 0.01, 30
-_BLOCK_SECONDS = 60.0  # of audio in memory
-_MARK = "\0"  # in the id of a piece. No user's id holds a null.
-
-
 def is_long(cut: Cut, untimed: bool = False) -> bool:
-    """Too long to recognise whole or, with ``untimed``, to align whole."""
+    """Return whether a cut is too long to recognise whole or, with ``untimed``, to align whole."""
     limit = UNTIMED_SECONDS if untimed else LONG_SECONDS
     return isinstance(cut, MonoCut) and cut.duration > limit
 
 
 def blocks(cut: Cut) -> Iterator[np.ndarray]:
-    """A cut's samples at their own rate, a minute at a time."""
+    """Yield a cut's samples at their own rate, a minute at a time."""
     for start in np.arange(0, cut.duration, _BLOCK_SECONDS).tolist():
         duration = min(_BLOCK_SECONDS, cut.duration - start)
-        yield read_audio(
-            replace(cut, start=cut.start + start, duration=duration), cut.sampling_rate
-        )
+        block = replace(cut, start=cut.start + start, duration=duration)
+        yield read_audio(block, cut.sampling_rate)
 
 
 def at_pauses(cut: MonoCut) -> list[MonoCut]:
-    """Pieces of 20 to 40 seconds, which part where the audio is quietest."""
-    energies, step = [], cut.sampling_rate * _STEP
+    """Split a cut where its audio is quietest, into pieces of 20 to 40 seconds.
+
+    The last piece may be as short as 10 seconds.
+    """
+    energies, step_samples = [], cut.sampling_rate * _STEP_SECONDS
     for samples in blocks(cut):
-        starts = np.arange(0, len(samples) - step / 2, step).astype(int)
+        starts = np.arange(0, len(samples) - step_samples / 2, step_samples).astype(int)
         energies.append(np.add.reduceat(np.square(samples), starts))
     loudness = np.convolve(np.concatenate(energies), np.hanning(_PAUSE_STEPS), "same")
     edges = [0]
@@ -170,70 +183,80 @@ def at_pauses(cut: MonoCut) -> list[MonoCut]:
         first = edges[-1] + _SHORTEST
         end = min(edges[-1] + _LONGEST, len(loudness) - _SHORTEST // 2)
         edges.append(first + int(loudness[first:end].argmin()))
-    times = [*(_STEP * edge for edge in edges), cut.duration]
+    times = [*(_STEP_SECONDS * edge for edge in edges), cut.duration]
     return [piece(cut, *span) for span in pairwise(times)]
 
 
 def piece(
     cut: MonoCut, start: float, end: float, text: str | None = None, name: str | None = None
 ) -> MonoCut:
-    """A span of ``cut``. If that has no speaker, nor has the piece: it is grouped by its voice."""
-    name = name or f"{cut.id}{_MARK}{start:09.3f}"
+    """Return the span of ``cut`` from ``start`` to ``end``, in seconds from the cut's own start.
+
+    If the cut has no speaker then nor has the piece, so it will be put in a speaker cluster.
+
+    Args:
+        text: The transcript of the piece.
+        name: Its id. The default is one from which :func:`by_origin` finds the cut and the start.
+    """
+    name = name or f"{cut.id}{_PIECE_SEPARATOR}{start:09.3f}"
     speaker = name if speaker_of(cut) == cut.id else speaker_of(cut)
-    said = SupervisionSegment(
+    supervision = SupervisionSegment(
         name, cut.recording_id, 0, end - start, cut.channel, text, None, speaker
     )
-    return replace(cut, id=name, start=cut.start + start, duration=end - start, supervisions=[said])
+    return replace(
+        cut, id=name, start=cut.start + start, duration=end - start, supervisions=[supervision]
+    )
 
 
 def in_pieces(cuts: Iterable[Cut]) -> list[Cut]:
-    """``cuts`` as they are recognised. The pieces of a long one have no transcript."""
-    return [each for cut in cuts for each in (at_pauses(cut) if is_long(cut) else [cut])]
+    """Return ``cuts`` with each long one split at its pauses. The pieces have no transcript."""
+    pieces: list[Cut] = []
+    for cut in cuts:
+        pieces += at_pauses(cut) if is_long(cut) else [cut]
+    return pieces
 
 
 def by_origin(pieces: Mapping[str, Value]) -> dict[str, dict[float, Value]]:
-    """Values by the id of a whole cut, and then in order by their start in it."""
-    wholes: dict[str, dict[float, Value]] = {}
+    """Regroup values that are keyed by the ids of pieces, under the cuts that those came from.
+
+    Returns:
+        For the id of each whole cut, its pieces' values in order, by their start in seconds. A cut
+        that was never split has one value, at zero.
+    """
+    by_cut: dict[str, dict[float, Value]] = {}
     for name, value in pieces.items():
-        whole, _, start = name.partition(_MARK)
-        wholes.setdefault(whole, {})[float(start or 0)] = value
-    return {whole: dict(sorted(own.items())) for whole, own in wholes.items()}
-
-
-# --- Audio in which nothing happens: digital silence, hum, or a steady hiss.
-#
-# Normalising such audio moves it to the mean of speech, so a recogniser would find a word in it.
-
-_STEADY_BLOCK_SECONDS = 0.1
-_LEAST_BLOCKS = 10  # anything shorter may be one vowel
-_STEADY_RANGE = 2.0  # of the blocks' energies: 3 dB. Speech spans more, even under as loud a noise
-_SILENT_ENERGY = (2 / 32768) ** 2  # the last bit of 16
-_GLANCE_SECONDS = 2.0  # which settle it for nearly all speech
+        cut_id, _, start = name.partition(_PIECE_SEPARATOR)
+        by_cut.setdefault(cut_id, {})[float(start or 0)] = value
+    return {cut_id: dict(sorted(by_start.items())) for cut_id, by_start in by_cut.items()}
 
 
 def is_steady(cut: Cut) -> bool:
-    """Whether the level of ``cut`` never changes as that of speech does."""
+    """Return whether a cut is digital silence, hum or hiss, whose level never changes.
+
+    Normalising such audio moves it to the mean of speech, so a recogniser would find a word in it.
+    """
     if cut.duration > _GLANCE_SECONDS and not is_steady(cut.truncate(duration=_GLANCE_SECONDS)):
         return False
-    changes = np.diff(read_audio(cut, cut.sampling_rate))  # which weigh rumble and hum down
+    # Taking the differences of the samples weakens rumble and hum.
+    changes = np.diff(read_audio(cut, cut.sampling_rate))
     count = round(len(changes) / cut.sampling_rate / _STEADY_BLOCK_SECONDS)
     if not count:
         return not changes.any()
     energies = [np.square(block).mean() for block in np.array_split(changes, count)]
-    is_level = count >= _LEAST_BLOCKS and max(energies) < _STEADY_RANGE * min(energies)
+    is_level = count >= _MIN_STEADY_BLOCKS and max(energies) < _STEADY_ENERGY_RATIO * min(energies)
     return bool(is_level or max(energies) < _SILENT_ENERGY)
 
 
-# --- More training speech, from playing it faster and slower.
-
-
 def with_speeds(cuts: CutSet, speeds: Sequence[float]) -> CutSet:
-    """``cuts``, and a copy at each speed. Pitch changes too, so a copy is of new speakers."""
+    """Return ``cuts``, and a copy of them at each speed, as more speech to train on.
+
+    The pitch changes with the speed, so each copy has speakers of its own.
+    """
     copies = [_at_speed(cut, speed) for speed in speeds for cut in cuts]
     return CutSet.from_cuts([*cuts, *copies])
 
 
 def _at_speed(cut: MonoCut, speed: float) -> MonoCut:
-    copy, mark = cut.perturb_speed(speed), f"@{speed:g}"
-    said = replace(copy.supervisions[0], speaker=speaker_of(cut) + mark)
-    return replace(copy, id=cut.id + mark, supervisions=[said])
+    copy, suffix = cut.perturb_speed(speed), f"@{speed:g}"
+    supervision = replace(copy.supervisions[0], speaker=speaker_of(cut) + suffix)
+    return replace(copy, id=cut.id + suffix, supervisions=[supervision])

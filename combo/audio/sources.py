@@ -1,6 +1,8 @@
-"""Opens audio files and pipes, and says why when that fails.
+"""Opens the source of a recording, and says why when that fails.
 
-libsndfile reads the files whose length it knows. FFmpeg reads the rest, among them every MP3 file.
+A source is lhotse's ``AudioSource``: a file, a command as in Kaldi's ``wav.scp``, or bytes in
+memory. libsndfile reads the files whose length it knows, and FFmpeg reads the rest, among them
+every MP3 file. Either way the caller gets an :data:`Audio`, from which it reads any span exactly.
 """
 
 import hashlib
@@ -24,12 +26,12 @@ from combo.audio.decoded import DecodedRecording, decoded_once
 from combo.audio.ffmpeg import MediaError, SoundTrack
 from combo.audio.sound_files import (
     UNKNOWN_LENGTH,
-    Floats,
+    FloatScan,
     OpenEndedWav,
     Seekable,
     SoundFile,
     is_chained_ogg,
-    measure,
+    measure_length,
     scan_floats,
     stale_wav_size,
 )
@@ -37,53 +39,54 @@ from combo.audio.transformed_cuts import load_transformed_cut
 from combo.common.errors import Fault, InputError, input_error
 from combo.common.text import LFS_ADVICE, LFS_POINTER
 
-# --- Opens audio files and pipes, and says why when that fails.
-#
-# libsndfile reads the files whose length it knows. FFmpeg reads the rest, among them every MP3
-# file.
-
+# Both kinds have ``rate``, ``channels``, ``frames``, ``invalid_share`` and ``read(start, count)``.
 Audio = Seekable | DecodedRecording
 
-SOURCE_TYPES = ("file", "command", "memory")  # those of lhotse's that are opened here
+SOURCE_TYPES = ("file", "command", "memory")  # the types of lhotse's sources that are opened here
 
-# A file may lack so many seconds at its end, or so large a share, and still be read.
+# A file may lack this many seconds at its end, or this share of its length, and still be read.
 _SMALL_LOSS_SECONDS, _SMALL_LOSS_SHARE = 0.15, 0.03
-_MOST_INVALID = 0.01  # the share of a file's samples that may be NaN or infinite
-_SOUND_FILE_MARKS = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM", b"NIST")
+_MAX_INVALID_SHARE = 0.01  # the share of a file's samples that may be NaN or infinite
+_SOUND_FILE_MAGIC = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM", b"NIST")
 
-_floats: dict[Hashable, Floats] = {}  # of files of floats, each of which is scanned once
-_plain_files: set[Hashable] = set()  # which libsndfile is known to read whole as they are
-_last_read = threading.local()
+# These two are keyed by _identity, so that each file is examined only once.
+_float_scans: dict[Hashable, FloatScan] = {}
+_plain_files: set[Hashable] = set()  # the files that libsndfile reads whole as they are
+_last_read = threading.local()  # the file that each thread keeps open
 
 
 class PipeError(InputError):
-    """A command failed. Unlike a bad file, this is never skipped: the command needs mending."""
+    """The failure of a command. Unlike a bad file it is never skipped, as it needs mending."""
 
 
 class Header(NamedTuple):
-    """What a source holds."""
+    """A description of the audio in a source."""
 
-    rate: int
+    rate: int  # in hertz
     channels: int
-    frames: int
-    oddities: list[str]  # what a user should hear of, though the audio can be used
+    frames: int  # the samples that can be read of each channel
+    oddities: list[str]  # what a user should be warned of, though the audio can be used
 
 
 def file_source(path: Path) -> AudioSource:
-    """A source that stays valid when the working directory changes."""
+    """Return a source for a file, which stays valid when the working directory changes."""
     return AudioSource(type="file", channels=[0], source=str(path.absolute()))
 
 
 def name_of(source: AudioSource) -> str:
-    """A source, for a message."""
+    """Return the name by which a message refers to a source."""
     return "audio in memory" if source.type == "memory" else str(source.source)
 
 
 @contextmanager
 def open_audio(source: AudioSource) -> Iterator[Audio]:
-    """Open a file or a command's output. A failure, in the block too, names the source."""
-    with _explained(source):
-        audio = _opened(source)
+    """Open a source for the length of the block.
+
+    Raises:
+        InputError: If the source cannot be opened, or if reading it fails within the block.
+    """
+    with _as_input_errors(source):
+        audio = _open_checked(source)
         with audio.file if isinstance(audio, Seekable) else nullcontext():
             yield audio
 
@@ -95,64 +98,52 @@ def reading(source: AudioSource) -> Iterator[Audio]:
     A thread keeps its last file open, since opening an Ogg file costs more than decoding a
     sentence, and libsndfile opens only one file at a time.
     """
-    with _explained(source):
-        # A forked process must not share its parent's place in a file.
-        identity = source.type == "file" and (os.getpid(), _identity(source))
-        audio = vars(_last_read).pop("open", {}).get(identity) or _opened(source)
+    with _as_input_errors(source):
+        # The key has the process, since a forked one must not share its parent's place in a file.
+        key = (os.getpid(), _identity(source)) if source.type == "file" else None
+        # The file is taken out while it is in use, so that it is not kept after a failure.
+        left_open = vars(_last_read).pop("open", {})
+        audio = left_open.get(key) or _open_checked(source)
         yield audio
-        if identity and isinstance(audio, Seekable) and audio.file.seeks_exactly:
-            _last_read.open = {identity: audio}
+        if key and isinstance(audio, Seekable) and audio.file.seeks_exactly:
+            _last_read.open = {key: audio}
 
 
 def probe(source: AudioSource, needs_sound: bool = False) -> Header:
-    """Describe a source, and refuse one that is truncated or wrongly silent."""
+    """Check a source, and describe its audio.
+
+    Raises:
+        InputError: If the audio cannot be read, lacks more than a little of its end, or is
+            digital silence though ``needs_sound`` is set.
+    """
     with open_audio(source) as audio:
         is_silent = needs_sound and not _has_sound(audio)
         if isinstance(audio, DecodedRecording):
-            frames, missing, oddities = audio.frames, audio.missing_seconds, [*audio.oddities]
+            frames, missing_seconds = audio.frames, audio.missing_seconds
+            oddities = list(audio.oddities)
         else:
-            (frames, missing), oddities = measure(audio.file), []
+            frames, missing_seconds = measure_length(audio.file)
+            oddities = []
             if audio.scale != 1:
                 oddities.append(f"floats on the scale of integers, divided by {audio.scale:.0f}")
         if audio.invalid_share:
             oddities.append("a few samples are NaN or infinite")
-    if missing > _bearable_loss(frames / audio.rate):
+    if missing_seconds > _tolerated_loss(frames / audio.rate):
         raise input_error(name_of(source), "the audio is truncated")
     if is_silent:
         raise input_error(name_of(source), "the audio is empty or digital silence")
-    if missing:
-        oddities.append(f"truncated: it lacks its last {max(1000 * missing, 1):.0f} ms")
+    if missing_seconds:
+        oddities.append(f"truncated: it lacks its last {max(1000 * missing_seconds, 1):.0f} ms")
     return Header(audio.rate, audio.channels, frames, oddities)
 
 
-def _opened(source: AudioSource) -> Audio:
-    audio = _with_decoder(source)
-    if audio.invalid_share > _MOST_INVALID:
-        if isinstance(audio, Seekable):
-            audio.file.close()
-        raise ValueError(f"{audio.invalid_share:.0%} of its samples are NaN or infinite")
-    return audio
+def load_with_lhotse(cut: Cut) -> tuple[np.ndarray, int]:
+    """Return the samples of a perturbed, padded or mixed cut's first channel, and their rate."""
+    return load_transformed_cut(cut, _with_our_decoders)
 
 
-def _with_decoder(source: AudioSource) -> Audio:
-    if (file := _sound_file(source)) is None:
-        return decoded_once(_identity(source), lambda: _decode_media(source))
-    if file.seeks_well:
-        return Seekable(file, _scanned(source, file))
-    with file:
-        return decoded_once(_identity(source), lambda: _decode_sound_file(file))
-
-
-@contextmanager
-def _explained(source: AudioSource) -> Iterator[None]:
-    try:
-        yield
-    except (soundfile.SoundFileError, MediaError, OSError, ValueError) as error:
-        raise _explain(source, error) from None
-
-
-def _bearable_loss(seconds: float) -> float:
-    """How much may be missing after ``seconds`` of audio: a last block, but not a sentence."""
+def _tolerated_loss(seconds: float) -> float:
+    """Return the seconds that may be missing from so much audio: a last block, not a sentence."""
     return min(max(_SMALL_LOSS_SECONDS, _SMALL_LOSS_SHARE * seconds), seconds, 1.0)
 
 
@@ -160,23 +151,43 @@ def _has_sound(audio: Audio) -> bool:
     return any(audio.read(start, 1024).any() for start in range(0, audio.frames, 1024))
 
 
-def _sound_file(source: AudioSource) -> SoundFile | None:
+def _open_checked(source: AudioSource) -> Audio:
+    audio = _open_with_decoder(source)
+    if audio.invalid_share > _MAX_INVALID_SHARE:
+        if isinstance(audio, Seekable):
+            audio.file.close()
+        raise ValueError(f"{audio.invalid_share:.0%} of its samples are NaN or infinite")
+    return audio
+
+
+def _open_with_decoder(source: AudioSource) -> Audio:
+    if (file := _open_sound_file(source)) is None:
+        return decoded_once(_identity(source), lambda: _decode_media(source))
+    if file.seeks_well:
+        return Seekable(file, _float_scan(source, file))
+    with file:
+        return decoded_once(_identity(source), lambda: _decode_sound_file(file))
+
+
+def _open_sound_file(source: AudioSource) -> SoundFile | None:
     """Open the source with libsndfile, or return None if that would not read all of it."""
     name = str(source.source) if source.type == "file" else ""
-    identity = name and _identity(source)
+    identity = _identity(source) if name else None
     if identity in _plain_files:
         return SoundFile(name)
     with ExitStack() as stack:
-        raw = stack.enter_context(_open(source))
-        mark = raw.read(4)
+        raw = stack.enter_context(_open_bytes(source))
+        magic = raw.read(4)
         # libsndfile would believe the suffix, and its MP3 decoder would print complaints.
-        if name.lower().endswith(".mp3") and mark not in _SOUND_FILE_MARKS:
+        if name.lower().endswith(".mp3") and magic not in _SOUND_FILE_MAGIC:
             return None
-        if mark == b"OggS" and is_chained_ogg(raw):
+        if magic == b"OggS" and is_chained_ogg(raw):
             return None
-        size_offset = stale_wav_size(raw) if mark == b"RIFF" else None
+        size_offset = stale_wav_size(raw) if magic == b"RIFF" else None
         raw.seek(0)
-        target = (name or raw) if size_offset is None else OpenEndedWav(raw, size_offset)
+        target: str | BinaryIO | OpenEndedWav = name or raw
+        if size_offset is not None:
+            target = OpenEndedWav(raw, size_offset)
         try:
             file = SoundFile(target)
         except (soundfile.SoundFileError, TypeError, ValueError):
@@ -188,53 +199,18 @@ def _sound_file(source: AudioSource) -> SoundFile | None:
         if target is name:
             _plain_files.add(identity)
         else:
-            stack.pop_all()  # since libsndfile reads through the open file
+            stack.pop_all()  # libsndfile reads through ``raw``, which must stay open.
         return file
 
 
-def _open(source: AudioSource) -> BinaryIO:
+def _open_bytes(source: AudioSource) -> BinaryIO:
     if source.type == "file":
         return Path(str(source.source)).open("rb")
-    return io.BytesIO(_run(source.source) if source.type == "command" else source.source)
+    return io.BytesIO(_command_output(source.source) if source.type == "command" else source.source)
 
 
-def _identity(source: AudioSource) -> Hashable:
-    """What changes when the audio does."""
-    if source.type == "file":
-        status = os.stat(source.source)  # noqa: PTH116 (a Path costs more than the call)
-        return status.st_ino, status.st_size, status.st_mtime_ns, source.source
-    return source.source if source.type == "command" else hashlib.sha256(source.source).digest()
-
-
-def _scanned(source: AudioSource, file: SoundFile) -> Floats:
-    if file.subtype not in ("FLOAT", "DOUBLE"):
-        return Floats()
-    if (key := _identity(source)) not in _floats:
-        _floats[key] = scan_floats(file)
-    return _floats[key]
-
-
-def _decode_sound_file(file: SoundFile) -> DecodedRecording:
-    audio = DecodedRecording(file.samplerate, file.channels, file.blocks_to_end())
-    _, audio.missing_seconds = measure(file)
-    return audio
-
-
-def _decode_media(source: AudioSource) -> DecodedRecording:
-    with _open(source) as file, closing(SoundTrack(file)) as track:
-        audio = DecodedRecording(track.rate, track.channels, track.blocks())
-    if not audio.frames:
-        raise MediaError("none of its sound can be decoded")
-    audio.missing_seconds = track.missing_seconds
-    if track.damaged_packets:
-        audio.oddities.append(f"damaged: silence stands for {track.damaged_packets} packets")
-    if track.other_tracks:
-        audio.oddities.append(f"only one of {track.other_tracks + 1} sound tracks is read")
-    return audio
-
-
-@lru_cache(maxsize=4)  # the segments of a recording are mostly read one after another
-def _run(command: str) -> bytes:
+@lru_cache(maxsize=4)  # The segments of a recording are mostly read one after another.
+def _command_output(command: str) -> bytes:
     result = subprocess.run(
         ["bash", "-o", "pipefail", "-c", command],
         stdin=subprocess.DEVNULL,
@@ -247,7 +223,52 @@ def _run(command: str) -> bytes:
     return result.stdout
 
 
-def _explain(source: AudioSource, error: Exception) -> InputError:
+def _identity(source: AudioSource) -> Hashable:
+    """Return a key for a source, which changes when its file does."""
+    if source.type == "file":
+        status = os.stat(source.source)  # noqa: PTH116 (a Path costs more than the call)
+        return status.st_ino, status.st_size, status.st_mtime_ns, source.source
+    return source.source if source.type == "command" else hashlib.sha256(source.source).digest()
+
+
+def _float_scan(source: AudioSource, file: SoundFile) -> FloatScan:
+    if file.subtype not in ("FLOAT", "DOUBLE"):
+        return FloatScan()
+    key = _identity(source)
+    if key not in _float_scans:
+        _float_scans[key] = scan_floats(file)
+    return _float_scans[key]
+
+
+def _decode_sound_file(file: SoundFile) -> DecodedRecording:
+    audio = DecodedRecording(file.samplerate, file.channels, file.blocks_to_end())
+    _, audio.missing_seconds = measure_length(file)
+    return audio
+
+
+def _decode_media(source: AudioSource) -> DecodedRecording:
+    with _open_bytes(source) as file, closing(SoundTrack(file)) as track:
+        audio = DecodedRecording(track.rate, track.channels, track.blocks())
+    if not audio.frames:
+        raise MediaError("none of its sound can be decoded")
+    audio.missing_seconds = track.missing_seconds
+    if track.damaged_packets:
+        audio.oddities.append(f"damaged: silence stands for {track.damaged_packets} packets")
+    if track.other_tracks:
+        audio.oddities.append(f"only one of {track.other_tracks + 1} sound tracks is read")
+    return audio
+
+
+@contextmanager
+def _as_input_errors(source: AudioSource) -> Iterator[None]:
+    try:
+        yield
+    except (soundfile.SoundFileError, MediaError, OSError, ValueError) as error:
+        raise _unreadable_error(source, error) from None
+
+
+def _unreadable_error(source: AudioSource, error: Exception) -> InputError:
+    """Return the error for a source that failed, with the cause that its first bytes suggest."""
     cause = f"cannot be read as audio ({getattr(error, 'error_string', error)})"
     if source.type == "file":
         try:
@@ -264,25 +285,17 @@ def _explain(source: AudioSource, error: Exception) -> InputError:
     return input_error(name_of(source), cause)
 
 
-def load_with_lhotse(cut: Cut) -> tuple[np.ndarray, int]:
-    return load_transformed_cut(cut, _with_our_decoders)
-
-
 def _with_our_decoders(source: AudioSource) -> AudioSource:
-    return (
-        _Source(source.type, source.channels, source.source, source.video)
-        if _is_ours(source)
-        else source
-    )
-
-
-def _is_ours(source: AudioSource) -> bool:
-    """lhotse also has paths that lead into a tar archive."""
+    """Return a source that lhotse reads through this module, unless only lhotse can open it."""
+    if source.type not in SOURCE_TYPES:
+        return source
     is_in_archive = source.type == "file" and ".tar/" in str(source.source)
-    return source.type in SOURCE_TYPES and (not is_in_archive or Path(source.source).exists())
+    if is_in_archive and not Path(source.source).exists():
+        return source
+    return _DecodedHere(source.type, source.channels, source.source, source.video)
 
 
-class _Source(AudioSource):
+class _DecodedHere(AudioSource):
     def load_audio(
         self, offset: float = 0.0, duration: float | None = None, **unused: object
     ) -> np.ndarray:

@@ -1,4 +1,9 @@
-"""Transformed cuts."""
+"""The samples of cuts that lhotse perturbs, pads or mixes.
+
+lhotse does that work, but on a copy of the cut in which some parts are replaced. The sources are
+ones that combo decodes, so that every format can be perturbed. Speed perturbation uses a quicker
+resampler, and tempo perturbation uses FFmpeg where torchaudio has no SoX.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,25 +18,31 @@ from lhotse.cut import Cut, MixedCut
 from combo.audio.resampling import resampled, torchaudio
 from combo.common.errors import InputError, input_error
 
-# --- Cuts that lhotse perturbs, pads or mixes. It does that work, on samples that combo decodes.
-
 SourceAdapter = Callable[[AudioSource], AudioSource]
 
-_TEMPO_PADDING = 0.25  # seconds, which push the last of the speech out of the filter
+_TEMPO_PADDING_SECONDS = 0.25  # of silence, which pushes the last of the speech out of the filter
 
 
 def load_transformed_cut(cut: Cut, adapt_source: SourceAdapter) -> tuple[np.ndarray, int]:
-    """The samples of a cut's first channel, and their rate."""
+    """Return the float32 samples of a cut's first channel, and their rate.
+
+    Args:
+        adapt_source: Returns the source that lhotse should read in place of one of the cut's.
+
+    Raises:
+        InputError: If the cut has no recording, or cannot be read.
+    """
     if not cut.has_recording:
         raise input_error(f"cut {cut.id}", "has no recording")
     try:
         samples = _adapted_cut(cut, adapt_source).load_audio()
-    except Exception as error:  # lhotse raises errors of every kind
-        first: BaseException = error  # and raises each again, with its own arguments in the message
-        while isinstance(first.__context__, InputError):
-            first = first.__context__
-        if isinstance(first, InputError):
-            raise first from None
+    except Exception as error:  # lhotse raises errors of every kind.
+        # It also raises an error again at each level, with its own arguments in the message.
+        original: BaseException = error
+        while isinstance(original.__context__, InputError):
+            original = original.__context__
+        if isinstance(original, InputError):
+            raise original from None
         raise input_error(f"cut {cut.id}", f"cannot be read as audio ({error})") from None
     return np.array(samples[0], dtype=np.float32), cut.sampling_rate
 
@@ -40,34 +51,29 @@ def _adapted_cut(cut: Any, adapt_source: SourceAdapter) -> Cut:
     if isinstance(cut, MixedCut):
         tracks = [replace(track, cut=_adapted_cut(track.cut, adapt_source)) for track in cut.tracks]
         return replace(cut, tracks=tracks)
-    if getattr(cut, "recording", None) is None:  # padding
+    if getattr(cut, "recording", None) is None:  # A cut of padding has none.
         return cut
     return replace(cut, recording=_adapted_recording(cut.recording, adapt_source))
 
 
 def _adapted_recording(recording: Recording, adapt_source: SourceAdapter) -> Recording:
-    sources = [adapt_source(each) for each in recording.sources]
-    transforms = [
-        each if isinstance(each, AudioTransform) else AudioTransform.from_dict(each)
-        for each in recording.transforms or []
-    ]
-    return replace(recording, sources=sources, transforms=[*map(_adapted, transforms)] or None)
+    sources = [adapt_source(source) for source in recording.sources]
+    transforms = [_adapted_transform(transform) for transform in recording.transforms or []]
+    return replace(recording, sources=sources, transforms=transforms or None)
 
 
-def _adapted(transform: AudioTransform) -> AudioTransform:
+def _adapted_transform(transform: AudioTransform | dict[str, Any]) -> AudioTransform:
+    if not isinstance(transform, AudioTransform):
+        transform = AudioTransform.from_dict(transform)
     if isinstance(transform, Speed):
         return _Speed(transform.factor)
-    if isinstance(transform, Tempo) and not _has_sox():
+    if isinstance(transform, Tempo) and not hasattr(torchaudio(), "sox_effects"):
         return _FfmpegTempo(transform.factor)
     return transform
 
 
-def _has_sox() -> bool:
-    return hasattr(torchaudio(), "sox_effects")
-
-
 class _Speed(Speed):
-    """Gives what lhotse's own does, in less time."""
+    """Speed perturbation that gives what lhotse's does, in less time."""
 
     def __call__(self, samples: np.ndarray, sampling_rate: int) -> np.ndarray:
         rates = (round(sampling_rate * self.factor), int(sampling_rate))
@@ -75,13 +81,14 @@ class _Speed(Speed):
 
 
 class _FfmpegTempo(Tempo):
-    """Changes the tempo and keeps the pitch. lhotse's own needs SoX, which torchaudio dropped."""
+    """A change of tempo that keeps the pitch. lhotse's needs SoX, which torchaudio dropped."""
 
     def __call__(self, samples: np.ndarray, sampling_rate: int) -> np.ndarray:
         return np.stack([_at_tempo(row, int(sampling_rate), self.factor) for row in samples])
 
 
 def _at_tempo(samples: np.ndarray, rate: int, factor: float) -> np.ndarray:
+    """Return one channel ``factor`` times as fast, by FFmpeg's ``atempo`` filter."""
     import av
 
     if not 0.25 <= factor <= 100:
@@ -90,10 +97,12 @@ def _at_tempo(samples: np.ndarray, rate: int, factor: float) -> np.ndarray:
     source = graph.add_abuffer(
         sample_rate=rate, format="flt", layout="mono", time_base=Fraction(1, rate)
     )
-    steps = [factor] if factor >= 0.5 else [factor**0.5] * 2  # the filter goes no lower
+    # One filter slows the audio to half at most, so a lower factor takes two.
+    steps = [factor] if factor >= 0.5 else [factor**0.5] * 2
     filters = [graph.add("atempo", repr(float(step))) for step in steps]
     graph.link_nodes(source, *filters, graph.add("abuffersink")).configure()
-    padded = np.pad(samples.astype(np.float32), (0, round(_TEMPO_PADDING * rate * max(factor, 1))))
+    padding = round(_TEMPO_PADDING_SECONDS * rate * max(factor, 1))
+    padded = np.pad(samples.astype(np.float32), (0, padding))
     frame = av.AudioFrame.from_ndarray(padded[None], "flt", "mono")
     frame.sample_rate, frame.pts = rate, 0
     graph.push(frame)
