@@ -1,1 +1,1 @@
-"""Small parts that know nothing of speech: errors, files, threads, ragged arrays."""
+"""The parts that know nothing of speech: errors, files, storage, threads, arrays and GPUs."""

@@ -1,4 +1,9 @@
-"""The choice of device, and the way to it."""
+"""The choice of device, and the memory and precision that work has on it.
+
+Code that runs on a GPU sends its indices there with :func:`upload`, asks :func:`budget` how much
+memory it may take, and runs under :func:`in_parts`, which tries again on halves if memory runs out
+all the same. :class:`Precision` chooses the type of a network's matrix products.
+"""
 
 import logging
 import threading
@@ -15,11 +20,23 @@ from combo.common.errors import ComboError
 
 log = logging.getLogger(__name__)
 
-# --- The choice of device, and the way to it.
+Result = TypeVar("Result")
+
+# On a CPU, torch and k2 raise a plain RuntimeError, so only its message tells that memory ran out.
+_OUT_OF_MEMORY_SIGNS = (
+    "out of memory",
+    "can't allocate memory",
+    "cannot allocate memory",
+    "bad_alloc",
+)
+
+_CPU_BUDGET = 2**30  # It is fixed, so that results on a CPU do not depend on what else is running.
+_ASSUMED_FREE_BYTES = 2**32  # of a GPU whose driver does not say
+_gpu_lock = threading.RLock()
 
 
 def choose_device(name: str | torch.device) -> torch.device:
-    """``auto`` is CUDA where there is a GPU, and otherwise the CPU."""
+    """Return the device of a name. ``auto`` is CUDA if there is a GPU, and otherwise the CPU."""
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     kind, _, index = str(name).partition(":")
@@ -33,7 +50,7 @@ def choose_device(name: str | torch.device) -> torch.device:
 
 
 def load_linear_algebra(device: torch.device) -> None:
-    """Call this before threads use ``torch.linalg``. On CUDA, two that race to load it raise."""
+    """Load ``torch.linalg`` before threads use it, as two that race to do so on CUDA raise."""
     torch.linalg.inv_ex(torch.ones(1, 1, device=device))
 
 
@@ -46,56 +63,52 @@ def upload(values: np.ndarray | Tensor, device: torch.device) -> Tensor:
     return pinned.to(device, non_blocking=True)
 
 
-# --- Work is sized to the memory that is free, and done again in smaller parts if it runs out.
-
-Result = TypeVar("Result")
-
-# torch and k2 raise a plain RuntimeError on a CPU, so only their words tell.
-_SIGNS = ("out of memory", "can't allocate memory", "cannot allocate memory", "bad_alloc")
-
-_CPU_BUDGET = 2**30  # fixed, so that results on a CPU do not depend on what else is running
-_ASSUMED_FREE = 2**32  # of a GPU whose driver does not say
-_gpu_turn = threading.RLock()
-
-
 def free_bytes(device: torch.device) -> int:
-    """What a GPU has free, with the blocks that torch has cached for reuse."""
+    """Return the memory that a GPU has free, with the blocks that torch has cached for reuse."""
     try:
         free, _ = torch.cuda.mem_get_info(device.index)
     except RuntimeError:
-        return _ASSUMED_FREE
+        return _ASSUMED_FREE_BYTES
     # memory_reserved and memory_allocated would each flatten and sort all of these, which is slow.
     counts = torch.cuda.memory_stats_as_nested_dict(device)
     if not counts:
         return free
-    reserved, allocated = (counts[f"{kind}_bytes"]["all"] for kind in ("reserved", "allocated"))
-    return free + reserved["current"] - allocated["current"]
+    reserved = counts["reserved_bytes"]["all"]["current"]
+    allocated = counts["allocated_bytes"]["all"]["current"]
+    return free + reserved - allocated
 
 
 @contextmanager
 def budget(device: torch.device) -> Iterator[int]:
-    """The bytes that the work inside may take on ``device``.
+    """Yield the bytes that the work in the block may take on ``device``.
 
-    On a GPU that is half of what is free, and threads take turns. Their kernels would run one
-    after another in any case. Leave work of the host outside, where it can use every core. Autograd
-    has a thread of its own, so a backward pass inside must not ask for a turn.
+    On a GPU that is half of what is free, and threads take turns in such blocks. Their kernels
+    would run one after another in any case. Leave the host's work outside, where it can use every
+    core. Autograd has a thread of its own, so a backward pass in the block must not ask for a turn.
     """
     if device.type != "cuda":
         yield _CPU_BUDGET
         return
-    with _gpu_turn:
+    with _gpu_lock:
         yield free_bytes(device) // 2
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    says_so = isinstance(error, RuntimeError) and any(s in str(error).lower() for s in _SIGNS)
-    return says_so or isinstance(error, MemoryError)
+    """Return whether an error says that memory ran out, on the host or on a GPU."""
+    if isinstance(error, RuntimeError):
+        message = str(error).lower()
+        return any(sign in message for sign in _OUT_OF_MEMORY_SIGNS)
+    return isinstance(error, MemoryError)
 
 
 def in_parts(work: Callable[[slice], Result], size: int, most: int | None = None) -> list[Result]:
-    """``work`` on ``size`` items, ``most`` at once, or else on halves, and so on down to one.
+    """Call ``work`` on slices of ``size`` items, and return its results in order.
 
-    ``work`` must change nothing before it fails.
+    A slice that runs out of memory is tried again as two halves, and so on down to one item.
+
+    Args:
+        work: Must change nothing before it fails.
+        most: The most items in a slice. By default, the first attempt has them all.
     """
 
     def attempt(first: int, end: int) -> list[Result]:
@@ -112,26 +125,25 @@ def in_parts(work: Callable[[slice], Result], size: int, most: int | None = None
 
     if most is None or size <= most:
         return attempt(0, size)
-    firsts = range(0, size, most)
-    return [each for first in firsts for each in attempt(first, min(first + most, size))]
+    results = []
+    for first in range(0, size, most):
+        results += attempt(first, min(first + most, size))
+    return results
 
 
 def in_budget(
     work: Callable[[slice], Result], size: int, item_bytes: int, device: torch.device
 ) -> list[Result]:
-    """:func:`in_parts`, from parts that should fit a GPU if each item takes ``item_bytes``."""
+    """Do :func:`in_parts`, on slices that should fit a GPU if each item takes ``item_bytes``."""
     if device.type != "cuda" or not item_bytes:
         return in_parts(work, size)
-    with budget(device) as room:
-        return in_parts(work, size, max(1, room // item_bytes))
-
-
-# --- Training and evaluation modes of modules.
+    with budget(device) as available_bytes:
+        return in_parts(work, size, max(1, available_bytes // item_bytes))
 
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """Turn off dropout and the like for a while."""
+    """Put a module in evaluation mode for the block, and then restore the mode of each part."""
     modes = {part: part.training for part in module.modules()}
     module.eval()
     try:
@@ -141,35 +153,40 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             part.training = mode
 
 
-# --- Mixed precision, for the device at hand.
-
-
 @dataclass(frozen=True)
 class Precision:
+    """The floating-point type in which a network multiplies matrices on a device."""
+
     device: torch.device
-    dtype: torch.dtype  # of matrix products
+    dtype: torch.dtype
 
     @staticmethod
     def of(setting: str, device: torch.device) -> "Precision":
-        """``auto`` is mixed on CUDA, and on a CPU that has bfloat16 instructions."""
+        """Return the precision for the setting ``float32``, ``mixed`` or ``auto``.
+
+        ``auto`` is mixed on CUDA, and on a CPU that has bfloat16 instructions.
+        """
         if device.type == "cuda":
             # Before Ampere, as on a T4 or a V100, torch supports bfloat16 only by emulating it.
             is_native = torch.cuda.get_device_capability(device)[0] >= 8
-            is_fast = True
             half = torch.bfloat16 if is_native and torch.cuda.is_bf16_supported() else torch.float16
+            is_half_faster = True
         else:
-            is_fast, half = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)(), torch.bfloat16
-        is_mixed = setting == "mixed" or (setting == "auto" and is_fast)
+            half = torch.bfloat16
+            has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", None)
+            is_half_faster = has_instructions is not None and has_instructions()
+        is_mixed = setting == "mixed" or (setting == "auto" and is_half_faster)
         return Precision(device, half if is_mixed else torch.float32)
 
     def autocast(self) -> torch.autocast:
+        """Return the context in which a network runs at this precision."""
         is_mixed = self.dtype != torch.float32
         return torch.autocast(self.device.type, self.dtype if is_mixed else None, is_mixed)
 
     def scaler(self) -> Any:
-        """What keeps float16 gradients from underflow. With other types it does nothing."""
-        kind = getattr(torch.amp, "GradScaler", None) or torch.cuda.amp.GradScaler
-        return kind(enabled=self.dtype == torch.float16)
+        """Return a scaler that keeps float16 gradients from underflow, and leaves others alone."""
+        scaler_class = getattr(torch.amp, "GradScaler", None) or torch.cuda.amp.GradScaler
+        return scaler_class(enabled=self.dtype == torch.float16)
 
 
 def scoring_precision(device: torch.device) -> torch.autocast:

@@ -1,4 +1,9 @@
-"""The errors that a user can mend. The command line prints them without a traceback."""
+"""The errors and warnings that a user can act on, and the limits on the size of their input.
+
+The command line prints a :class:`ComboError` without a traceback. As in the Montreal Forced
+Aligner's validator, :class:`Faults` collects everything that is wrong with the input, so that a
+user learns of it all at once. What is odd but can still be used goes to :func:`report`.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -8,9 +13,23 @@ from typing import NamedTuple
 
 log = logging.getLogger(__name__)
 
-# --- The errors that a user can mend. The command line prints them without a traceback.
+SHOWN = 8  # the items of a list that a message spells out
 
-SHOWN = 8  # items of a list that a message spells out
+# These are the largest inputs that combo reads. Each limit sits well above real use.
+TEXT_BYTES = 2**30  # of one text file, after it is unzipped
+LINE_CHARACTERS = 1_000_000
+UTTERANCE_SECONDS = 12 * 3600
+UTTERANCE_WORDS = 200_000
+ALTERNATION_PAIRS = 10**8  # reference words times hypothesis words, in one scored utterance
+TABLE_ROWS = 5_000_000
+SHEET_CELLS = 50_000_000  # counting empty ones too, up to the last that is filled
+ANNOTATIONS = 2_000_000  # of one file
+TIERS = 500  # of one file, not counting empty ones
+LEXICON_LINES = 5_000_000
+PRONUNCIATION_PHONES = 500
+DOWNLOAD_BYTES = 4 * 2**30  # of one download, and of what one archive unpacks to
+
+_findings: ContextVar["list[Finding] | None"] = ContextVar("findings", default=None)
 
 
 class ComboError(Exception):
@@ -24,14 +43,15 @@ def require(condition: object, message: str) -> None:
 
 
 def abridge(items: Sequence[object], separator: str = ", ") -> str:
-    """Return the first few items, and how many more there are."""
+    """Join the first few items for a message, and say how many more there are.
+
+    >>> abridge(range(10))
+    '0, 1, 2, 3, 4, 5, 6, 7, and 2 more'
+    """
     shown = [str(item) for item in items[:SHOWN]]
     if len(items) > SHOWN:
         shown.append(f"and {len(items) - SHOWN} more")
     return separator.join(shown)
-
-
-# --- Collects what is wrong with the input, so that a user hears of all of it at once.
 
 
 class Fault(NamedTuple):
@@ -45,7 +65,7 @@ class Fault(NamedTuple):
 
 
 class InputError(ComboError):
-    """Broken input. The message shows the first faults, and ``faults`` holds them all."""
+    """An error for broken input. It shows the first few faults, and ``faults`` has them all."""
 
     def __init__(self, *faults: Fault) -> None:
         super().__init__(*faults)
@@ -58,12 +78,18 @@ class InputError(ComboError):
 
 
 def input_error(place: object, cause: str) -> InputError:
-    """The error for a single fault."""
+    """Return the error for a single fault at ``place``, which is a file or ``file:line``."""
     return InputError(Fault(str(place), cause))
 
 
 class Faults:
-    """A list of faults. As a context manager, it raises them together when the block ends."""
+    """A collector of faults. As a context manager, it raises them together as the block ends.
+
+    >>> with Faults() as faults:
+    ...     faults.add("text:3", "has no words")
+    Traceback (most recent call last):
+    combo.common.errors.InputError: text:3: has no words
+    """
 
     def __init__(self) -> None:
         self.found: list[Fault] = []
@@ -93,16 +119,15 @@ class Faults:
 
 
 class Finding(NamedTuple):
+    """A warning that :func:`gathering` has collected, with all the items that it is about."""
+
     heading: str
     items: Sequence[object]
 
 
-_findings: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
-
-
 @contextmanager
 def gathering() -> Iterator[list[Finding]]:
-    """Keep what the block would :func:`report`, whole, in place of logging it."""
+    """Yield a list that collects whatever the block reports, in full, in place of the log."""
     findings: list[Finding] = []
     token = _findings.set(findings)
     try:
@@ -118,23 +143,8 @@ def report(heading: str, items: Sequence[object], level: int = logging.WARNING) 
     if (findings := _findings.get()) is not None:
         findings.append(Finding(heading, items))
         return
-    listing = "\n  " + abridge(items, "\n  ") if isinstance(items[0], Fault) else abridge(items)
+    is_one_a_line = isinstance(items[0], Fault)
+    listing = ("\n  " + abridge(items, "\n  ")) if is_one_a_line else abridge(items)
     log.log(level, "%s (%d): %s", heading, len(items), listing)
     if len(items) > SHOWN:
         log.debug("%s, in full:\n  %s", heading, "\n  ".join(map(str, items)))
-
-
-# --- The largest input that combo reads. Each limit sits well above real use.
-
-TEXT_BYTES = 2**30  # of one text file, after gzip
-LINE_CHARACTERS = 1_000_000
-UTTERANCE_SECONDS = 12 * 3600
-UTTERANCE_WORDS = 200_000
-ALTERNATION_PAIRS = 10**8  # reference words times hypothesis words, in one scored utterance
-TABLE_ROWS = 5_000_000
-SHEET_CELLS = 50_000_000  # empty ones too, up to the last that is filled
-ANNOTATIONS = 2_000_000  # of one file
-TIERS = 500  # of one file, not counting empty ones
-LEXICON_LINES = 5_000_000
-PRONUNCIATION_PHONES = 500
-DOWNLOAD_BYTES = 4 * 2**30  # of one download, and of what one archive unpacks to

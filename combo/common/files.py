@@ -155,10 +155,11 @@ class AppendOnlyFile:
         """
         with self._lock, writing(self._folder or Path(tempfile.gettempdir())):
             offset = self._file.seek(self.size)
-            for buffer in map(memoryview, buffers):
-                written = self._file.write(buffer)
-                while written < buffer.nbytes:  # A short write gives no reason. The next one does.
-                    written += self._file.write(buffer.cast("B")[written:])
+            for buffer in buffers:
+                view = memoryview(buffer)
+                written = self._file.write(view)
+                while written < view.nbytes:  # A short write gives no reason. The next one does.
+                    written += self._file.write(view.cast("B")[written:])
             self._file.flush()
             self.size = self._file.tell()
         return offset

@@ -1,4 +1,8 @@
-"""The one way in which CPU kernels are compiled."""
+"""The decorators with which all CPU kernels are compiled by numba.
+
+A kernel releases the GIL, so that batches run in parallel on threads. It is compiled on first use
+and cached on disk, and it divides by zero as NumPy does, with no error.
+"""
 
 import functools
 import logging
@@ -16,14 +20,36 @@ log = logging.getLogger(__name__)
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile ``function`` on first use, to run without the GIL, and cache it on disk."""
+    return _compile(function)
+
+
+def hot_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a :func:`kernel` for an inner loop, whose arithmetic may be reordered and fused.
+
+    It must allocate nothing, since it is compiled without reference counts.
+    """
+    return _compile(function, _nrt=False, fastmath=_FAST_MATH)
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(
+        RuntimeError
+    ):  # It is raised if there is no folder that a cache can be written in.
+        compiled._cache = _QuickCache(function)
+    return compiled
+
+
 class _QuickCache(FunctionCache):
-    """Loads a kernel without numba's compiler, which takes a third of a second to start."""
+    """A cache that loads a kernel without starting numba's compiler, which takes 0.3 seconds."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             rtsys.initialize(context)
             return self._load_overload(signature, context)
-        except Exception:  # in a numba whose insides differ
+        except Exception:  # Another version of numba may lack these private parts.
             return super().load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -34,20 +60,3 @@ class _QuickCache(FunctionCache):
 @functools.cache
 def _explain_once() -> None:
     log.info("Compiling kernels for this CPU, which later runs reuse.")
-
-
-def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    with suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
-        compiled._cache = _QuickCache(function)
-    return compiled
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile ``function`` on first use, cached on disk, to run without the GIL."""
-    return _compile(function)
-
-
-def hot_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A :func:`kernel` that allocates nothing, and so needs no reference counts in its loops."""
-    return _compile(function, _nrt=False, fastmath=_FAST_MATH)

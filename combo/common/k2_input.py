@@ -1,6 +1,7 @@
-"""The first checks on a user's ``k2.Fsa``, whatever it is given as. Nothing here imports k2.
+"""The first checks on a ``k2.Fsa`` that a user gives as a grammar, a topology or a lattice.
 
-A ``name`` says which FSA it is, in errors.
+Nothing here imports k2, which anyone who has an FSA has imported already. The argument ``name``
+says which FSA it is, for errors.
 """
 
 import sys
@@ -14,11 +15,15 @@ if TYPE_CHECKING:
 
 
 def is_k2_fsa(value: object) -> bool:
+    """Return whether ``value`` is a ``k2.Fsa``, without importing k2."""
     return "k2" in sys.modules and isinstance(value, sys.modules["k2"].Fsa)
 
 
 def single_fsa(fsa: "k2.Fsa", name: str) -> "k2.Fsa":
-    """One FSA on the CPU, with arcs and usable scores. An FsaVec of one serves."""
+    """Check that ``fsa`` has arcs and usable scores, and return it on the CPU.
+
+    An FsaVec of one FSA gives that FSA.
+    """
     if not is_k2_fsa(fsa):
         raise input_error(name, f"a k2.Fsa is needed, not a {type(fsa).__name__}")
     if len(fsa.shape) == 3:
@@ -33,7 +38,11 @@ def single_fsa(fsa: "k2.Fsa", name: str) -> "k2.Fsa":
 
 
 def symbols_by_arc(fsa: "k2.Fsa", side: str, name: str) -> dict[int, list[str]]:
-    """The symbols of ``labels`` or ``aux_labels``, for each arc that has any but 0 and -1."""
+    """Return the symbols on each arc that has any label but 0 and -1, by the arc's index.
+
+    Args:
+        side: Either ``labels`` or ``aux_labels``. The FSA must have a symbol table for it.
+    """
     table = getattr(fsa, f"{side}_sym", None)
     if table is None:
         raise input_error(name, f"its {side} have no words. Set {side}_sym to their k2.SymbolTable")
@@ -47,21 +56,21 @@ def symbols_by_arc(fsa: "k2.Fsa", side: str, name: str) -> dict[int, list[str]]:
 
 
 def is_transducer(fsa: "k2.Fsa") -> bool:
-    """Whether some arc writes a label other than the one that it reads."""
+    """Return whether some arc writes a label other than the one that it reads."""
     if not hasattr(fsa, "aux_labels"):
         return False
-    arcs, written = _real_labels(fsa, "aux_labels")
-    return bool((written != fsa.labels[arcs]).any())
+    arcs, output_labels = _real_labels(fsa, "aux_labels")
+    return bool((output_labels != fsa.labels[arcs]).any())
 
 
 def word_side(fsa: "k2.Fsa") -> str:
-    """Which labels hold the words, by name."""
+    """Return the name of the attribute that holds the words: ``labels`` or ``aux_labels``."""
     has_output = hasattr(fsa, "aux_labels") and hasattr(fsa, "aux_labels_sym")
     return "aux_labels" if has_output or is_transducer(fsa) else "labels"
 
 
 def _real_labels(fsa: "k2.Fsa", side: str) -> tuple["Tensor", "Tensor"]:
-    """The arc of each label above 0, and the label. An arc has several if they are ragged."""
+    """Return the arc of each label above 0, and the label. A ragged arc may have several."""
     labels = getattr(fsa, side)
     if isinstance(labels, sys.modules["k2"].RaggedTensor):
         is_real = labels.values > 0

@@ -1,7 +1,9 @@
 """Operators of ``torch.library`` that are fused Triton kernels on a GPU, and tensor code elsewhere.
 
-A kernel's program holds a row, such as the scores of a graph's states, in its registers, and loops
-over the frames. No program reads what its own launch has written, so none needs a barrier.
+They are for recursions over frames, such as forward-backward, in which tensor code would launch
+several kernels for every frame. A Triton program holds a row, such as the scores of a graph's
+states, in its registers, and loops over the frames. No program reads what its own launch has
+written, so none needs a barrier.
 """
 
 import functools
@@ -25,42 +27,12 @@ log = logging.getLogger(__name__)
 
 Results = tuple[Tensor, ...]
 
-_NARROWEST, WIDEST = 32, 8192  # of the rows that a program holds
-PLAIN_VARIABLE = "COMBO_PLAIN_CUDA"
+_NARROWEST, WIDEST = 32, 8192  # the sizes of the blocks in which a program can hold a row
+PLAIN_VARIABLE = "COMBO_PLAIN_CUDA"  # the environment variable that turns off kernels and graphs
+_RELATIVE_TOLERANCE = 1e-4
 _LIBRARY = torch.library.Library("combo", "DEF")
 
 turned_off: set[str] = set()  # the names of the operators whose kernels failed in this process
-
-
-def block_of(width: int) -> int:
-    """Return the size of the block that holds a row of ``width``. Triton needs a power of two."""
-    return max(_NARROWEST, 1 << (width - 1).bit_length())
-
-
-def warps_for(block: int) -> int:
-    """Return how many warps of 32 threads share a block, so that each thread has a few values."""
-    return min(max(block // 128, 1), 16)
-
-
-def is_plain() -> bool:
-    """Whether the user has asked for neither kernels nor CUDA graphs."""
-    return os.environ.get(PLAIN_VARIABLE, "0") not in ("", "0")
-
-
-@functools.cache
-def why_no_kernels(device: torch.device) -> str | None:
-    """Return why Triton cannot serve this GPU, or None if it can."""
-    if is_plain():
-        return f"{PLAIN_VARIABLE} is set"
-    if torch.version.hip or torch.cuda.get_device_capability(device)[0] < 8:
-        return "they need an NVIDIA GPU of compute capability 8.0 or more"
-    if importlib.util.find_spec("triton") is None:
-        return "Triton is not installed"
-    import triton
-
-    # Triton 3.3 takes many minutes and gigabytes to compile a gather from a long row.
-    is_recent = TorchVersion(triton.__version__) >= "3.6"
-    return None if is_recent else "they need Triton 3.6 or later, as torch 2.11 has"
 
 
 class Operator:
@@ -72,9 +44,9 @@ class Operator:
     Args:
         schema: Its name, arguments and results, as ``torch.library`` takes them.
         tensor_code: The implementation for any device. It returns a tuple of tensors.
-        kernels: Imports the module that has the fused implementation, under the operator's name.
-            That takes the size of a block, and then the operator's arguments.
-        width: From the arguments to the length of the row that a program holds.
+        kernels: Imports and returns the module that has the fused implementation, which is a
+            function of the operator's name. It takes the size of a block, and then the arguments.
+        width: Takes the arguments, and returns the length of the row that a program holds.
         tolerance: The absolute difference that rounding may cause, beside a relative 1e-4.
     """
 
@@ -137,34 +109,71 @@ class Operator:
             self._checked_blocks.add(block)
             return expected
 
-    def error(self, found: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
+    def error(self, results: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
         """Return the largest difference between two results, as a share of what is allowed."""
         worst = 0.0
-        for ours, theirs in zip(found, expected, strict=True):
-            if not theirs.is_floating_point():
-                worst = max(worst, 0.0 if torch.equal(ours, theirs) else math.inf)
-            elif theirs.numel():
-                is_same = (ours == theirs) | (ours.isnan() & theirs.isnan())
-                shares = (ours - theirs).abs_().div_(theirs.abs().mul_(1e-4).add_(self.tolerance))
+        for actual, reference in zip(results, expected, strict=True):
+            if not reference.is_floating_point():
+                worst = max(worst, 0.0 if torch.equal(actual, reference) else math.inf)
+            elif reference.numel():
+                is_same = (actual == reference) | (actual.isnan() & reference.isnan())
+                allowed = reference.abs().mul_(_RELATIVE_TOLERANCE).add_(self.tolerance)
+                shares = (actual - reference).abs_().div_(allowed)
                 shares.masked_fill_(is_same, 0).nan_to_num_(math.inf, math.inf)
                 worst = max(worst, float(shares.max()))
         return worst
 
     def _fault(self, arguments: Sequence[Any], expected: Results) -> str | None:
+        """Return what is wrong with the kernel on these arguments, or None if nothing is."""
         try:
-            found = self.kernel(*arguments)
-        except Exception as error:  # Triton has many kinds, and needs a C compiler too
+            results = self.kernel(*arguments)
+        except Exception as error:  # Triton raises many kinds, and needs a C compiler too.
             if is_out_of_memory(error):
                 raise
             return f"cannot run here ({type(error).__name__}: {error})"
-        return "disagrees with the tensor code" if self.error(found, expected) > 1 else None
+        return "disagrees with the tensor code" if self.error(results, expected) > 1 else None
 
     def _on_cuda(self, *arguments: Any) -> Results:
         device = arguments[0].device
         if why_no_kernels(device):
             return self.tensor_code(*arguments)
-        with torch.cuda.device(device):  # Triton launches on the current device
+        with torch.cuda.device(device):  # Triton launches on the current device.
             return self.checked_kernel(*arguments)
+
+
+@functools.cache
+def why_no_kernels(device: torch.device) -> str | None:
+    """Return why Triton cannot serve this GPU, or None if it can."""
+    if is_plain():
+        return f"{PLAIN_VARIABLE} is set"
+    if torch.version.hip or torch.cuda.get_device_capability(device)[0] < 8:
+        return "they need an NVIDIA GPU of compute capability 8.0 or more"
+    if importlib.util.find_spec("triton") is None:
+        return "Triton is not installed"
+    import triton
+
+    # Triton 3.3 takes many minutes and gigabytes to compile a gather from a long row.
+    is_recent = TorchVersion(triton.__version__) >= "3.6"
+    return None if is_recent else "they need Triton 3.6 or later, as torch 2.11 has"
+
+
+def is_plain() -> bool:
+    """Return whether the user has asked for neither kernels nor CUDA graphs."""
+    return os.environ.get(PLAIN_VARIABLE, "0") not in ("", "0")
+
+
+def block_of(width: int) -> int:
+    """Return the size of the block that holds a row of ``width``. Triton needs a power of two.
+
+    >>> block_of(5), block_of(64), block_of(65)
+    (32, 64, 128)
+    """
+    return max(_NARROWEST, 1 << (width - 1).bit_length())
+
+
+def warps_for(block: int) -> int:
+    """Return how many warps of 32 threads share a block, so that each thread has a few values."""
+    return min(max(block // 128, 1), 16)
 
 
 def _contiguous(argument: Any) -> Any:

@@ -26,21 +26,25 @@ from combo.common.files import hash_file, write_text, writing
 log = logging.getLogger(__name__)
 
 BACKUPS = "combo-backups"  # the folder in ``out`` for copies of what was replaced
-_OWN_FOLDER = ".combo"  # for the ledger, its lock, and files that are still being written
+_HIDDEN_FOLDER = ".combo"  # the folder for the ledger, its lock, and files still being written
 _FORMAT_VERSION = 1
-_ABANDONED_SECONDS = 24 * 3600  # after which unfinished files are those of a killed command
+_ABANDONED_SECONDS = 24 * 3600  # Unfinished files of this age are those of a killed command.
 
 
 class _LedgerEntry(TypedDict):
-    hashes: list[str]  # the one before stays, since a command may be killed as it replaces a file
-    commands: list[str]  # names for the one that wrote it; none if an older combo did
+    """What the ledger knows of one file."""
+
+    # The hash before the latest stays too, since a command may be killed as it replaces a file.
+    hashes: list[str]
+    # These are the names of the command that wrote it. There are none if the file was adopted.
+    commands: list[str]
 
 
 class Outputs:
-    """What one command writes in ``folder``.
+    """The files that one command writes in ``folder``. It is used like this::
 
-    >>> with Outputs("out", "align", inputs=[checkpoint]).staging() as folder:
-    ...     write_text(folder / "words.ctm", text)
+        with Outputs("out", "align", inputs=[checkpoint]).staging() as folder:
+            write_text(folder / "words.ctm", text)
 
     Args:
         command: Tells this command from others that have the same ``inputs``.
@@ -59,9 +63,10 @@ class Outputs:
         require(
             self.folder.is_dir() or not self.folder.exists(), f"{folder} is a file. Give a folder."
         )
-        self._command, self._inputs, self.names = command, _resolved(inputs), list[str]()
+        self._command, self._inputs = command, _resolved(inputs)
+        self.names: list[str] = []  # the hashes by which the ledger knows this command
         self.same_as(*self._inputs)
-        self._own = self.folder / _OWN_FOLDER
+        self._hidden = self.folder / _HIDDEN_FOLDER
         self.backup: Path | None = None  # the folder of this command's copies, once there are any
 
     def also_reading(self, *inputs: str | PathLike[str] | None) -> None:
@@ -73,12 +78,12 @@ class Outputs:
         # A command stays the same if its folder is moved, whether alone or with its inputs.
         absolute = _resolved(inputs)
         relative = [os.path.relpath(path, self.folder.resolve()) for path in absolute]
-        names = [_name_of(self._command, paths) for paths in (absolute, relative)]
+        names = [_command_hash(self._command, paths) for paths in (absolute, relative)]
         self.names = list(dict.fromkeys([*self.names, *names]))
 
     def reserve(self, *names: str) -> None:
         """Raise now, before any work, if files of these names could not be written."""
-        self._others_among([name for name in names if self._exists(name)], self._ledger())
+        self._protected_among([name for name in names if self._exists(name)], self._read_ledger())
 
     @contextmanager
     def staging(self, renewing: Collection[str] = (), keeps: bool = False) -> Iterator[Path]:
@@ -92,71 +97,94 @@ class Outputs:
             keeps: Whether to keep a copy even of this command's own earlier files.
         """
         with writing(self.folder):
-            self._own.mkdir(parents=True, exist_ok=True)
+            self._hidden.mkdir(parents=True, exist_ok=True)
             self._remove_abandoned()
-            with tempfile.TemporaryDirectory(".partial", dir=self._own) as staged:
+            with tempfile.TemporaryDirectory(".partial", dir=self._hidden) as staged:
                 yield Path(staged)
-                with FileLock(self._own / "lock"):
+                with FileLock(self._hidden / "lock"):
                     self._move_in(Path(staged), renewing, keeps)
 
     def write(self, name: str, text: str) -> None:
-        """Write one text file."""
+        """Write one text file, as :meth:`staging` would."""
         with self.staging() as folder:
             write_text(folder / name, text)
 
     def adopt(self, patterns: Iterable[str]) -> None:
-        """Enter the files that a combo with no ledger left. Each is copied when it is replaced."""
-        self._own.mkdir(parents=True, exist_ok=True)
-        with FileLock(self._own / "lock"):
-            if not (self._own / "ledger.json").exists():
-                names = self._matching(patterns)
-                self._keep_ledger(
-                    {n: _LedgerEntry(hashes=[self._hash(n)], commands=[]) for n in names}
-                )
+        """Start a ledger in a folder that has none, with the files that match ``patterns``.
+
+        They are taken to be from a version of combo that kept no ledger. Any command may replace
+        them, and keeps a copy when it does.
+        """
+        self._hidden.mkdir(parents=True, exist_ok=True)
+        with FileLock(self._hidden / "lock"):
+            if not (self._hidden / "ledger.json").exists():
+                ledger = {
+                    name: _LedgerEntry(hashes=[self._hash(name)], commands=[])
+                    for name in self._matching(patterns)
+                }
+                self._write_ledger(ledger)
+
+    def is_input(self, path: Path) -> bool:
+        """Return whether ``path`` is an input, or lies in one that does not hold all of ``out``."""
+        resolved, out = path.resolve(), self.folder.resolve()
+        return any(
+            resolved.is_relative_to(source) and not out.is_relative_to(source)
+            for source in self._inputs
+        )
 
     def _move_in(self, staged: Path, renewing: Collection[str], keeps: bool) -> None:
-        ledger = self._ledger()
+        """Move the staged files into ``out``, once all are allowed and any copies are made."""
+        ledger = self._read_ledger()
         files = (path for path in staged.rglob("*") if path.is_file())
-        new = {path.relative_to(staged).as_posix(): hash_file(path) for path in files}
-        old = {name: self._hash(name) for name in new if self._exists(name)}
-        replaced = [name for name in old if old[name] != new[name]]
-        others = self._others_among(replaced, ledger)
-        unwritten = [name for name in self._matching(renewing) if name not in new]
-        stale = [name for name in unwritten if not self._why_kept(name, ledger)]
+        new_hashes = {path.relative_to(staged).as_posix(): hash_file(path) for path in files}
+        old_hashes = {name: self._hash(name) for name in new_hashes if self._exists(name)}
+        added = sorted(new_hashes.keys() - old_hashes.keys())
+        replaced = [name for name in old_hashes if old_hashes[name] != new_hashes[name]]
+        protected = self._protected_among(replaced, ledger)
+        unwritten = [name for name in self._matching(renewing) if name not in new_hashes]
+        stale = [name for name in unwritten if not self._why_protected(name, ledger)]
 
-        is_unsure = any(not ledger[name]["commands"] for name in {*replaced, *stale} - {*others})
-        if others or is_unsure or (keeps and (replaced or stale)):
+        own_lost = {*replaced, *stale} - set(protected)
+        loses_adopted = any(not ledger[name]["commands"] for name in own_lost)
+        if protected or loses_adopted or (keeps and own_lost):
             # The files of a checkpoint are only of use together, so unchanged ones are copied too.
-            self._back_up([*old, *unwritten], shown=others or replaced or stale)
-        for name, digest in new.items():
-            earlier = [old[name]] if name in replaced and name not in others else []
-            ledger[name] = _LedgerEntry(hashes=[digest, *earlier], commands=self.names)
-        self._keep_ledger(ledger)
-        # A checkpoint's JSON names its other files, so it comes after them.
-        for name in sorted(new.keys() - old.keys()) + replaced:
+            self._back_up([*old_hashes, *unwritten], shown=protected or replaced or stale)
+
+        for name, digest in new_hashes.items():
+            hashes = [digest]
+            if name in own_lost:
+                hashes.append(old_hashes[name])
+            ledger[name] = _LedgerEntry(hashes=hashes, commands=self.names)
+        self._write_ledger(ledger)
+        # A checkpoint's JSON is replaced and names the added files, so it comes after them.
+        for name in added + replaced:
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.move(staged / name, self.folder / name)
         for name in stale:
             (self.folder / name).unlink()
             del ledger[name]
         if stale:
-            self._keep_ledger(ledger)
+            self._write_ledger(ledger)
 
-    def _others_among(self, names: Sequence[str], ledger: dict[str, _LedgerEntry]) -> list[str]:
+    def _protected_among(self, names: Sequence[str], ledger: dict[str, _LedgerEntry]) -> list[str]:
         """Return the files that are not this command's own, or raise if they must stay."""
-        for path in (self.folder / name for name in names):
+        reasons = {}
+        for name in names:
+            path = self.folder / name
             require(not self.is_input(path), f"{path} is an input. Name another out.")
             require(not path.is_dir(), f"{path} is a folder. Move it, or name another out.")
-        reasons = {name: why for name in names if (why := self._why_kept(name, ledger))}
+            if reason := self._why_protected(name, ledger):
+                reasons[name] = reason
         if reasons and not self._overwrite:
-            listed = abridge([f"{self.folder / n}: {why}" for n, why in reasons.items()], "\n  ")
+            lines = [f"{self.folder / name}: {reason}" for name, reason in reasons.items()]
+            listing = abridge(lines, "\n  ")
             raise ComboError(
-                f"These files would be replaced:\n  {listed}\nName another out. Or set "
+                f"These files would be replaced:\n  {listing}\nName another out. Or set "
                 f"overwrite=true, which first copies them to {self.folder / BACKUPS}."
             )
         return list(reasons)
 
-    def _why_kept(self, name: str, ledger: dict[str, _LedgerEntry]) -> str | None:
+    def _why_protected(self, name: str, ledger: dict[str, _LedgerEntry]) -> str | None:
         """Return why a file is not this command's to replace, or None if it is."""
         if self.is_input(self.folder / name):
             return "it is an input"
@@ -168,15 +196,8 @@ class Outputs:
             return "another command wrote it"
         return None
 
-    def is_input(self, path: Path) -> bool:
-        """Whether it is an input, or lies in one that is not simply around all of ``out``."""
-        resolved, out = path.resolve(), self.folder.resolve()
-        return any(
-            resolved.is_relative_to(source) and not out.is_relative_to(source)
-            for source in self._inputs
-        )
-
     def _back_up(self, names: Iterable[str], shown: Sequence[str]) -> None:
+        """Copy files to a dated folder of backups. The log names those in ``shown``."""
         names = [name for name in names if (self.folder / name).exists()]
         if self.backup is None or any((self.backup / name).exists() for name in names):
             (self.folder / BACKUPS).mkdir(exist_ok=True)
@@ -198,23 +219,25 @@ class Outputs:
 
     def _matching(self, patterns: Iterable[str]) -> list[str]:
         paths = (path for pattern in patterns for path in self.folder.glob(pattern))
-        return sorted({p.relative_to(self.folder).as_posix() for p in paths if p.is_file()})
+        return sorted(
+            {path.relative_to(self.folder).as_posix() for path in paths if path.is_file()}
+        )
 
-    def _ledger(self) -> dict[str, _LedgerEntry]:
+    def _read_ledger(self) -> dict[str, _LedgerEntry]:
         """Return the entries by file name. Without a ledger that can be read, all files stay."""
         try:
-            ledger = json.loads((self._own / "ledger.json").read_bytes())
+            ledger = json.loads((self._hidden / "ledger.json").read_bytes())
             return ledger["files"] if ledger["format"] == _FORMAT_VERSION else {}
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             return {}
 
-    def _keep_ledger(self, files: dict[str, _LedgerEntry]) -> None:
+    def _write_ledger(self, files: dict[str, _LedgerEntry]) -> None:
         ledger = {"format": _FORMAT_VERSION, "files": files}
-        write_text(self._own / "ledger.json", json.dumps(ledger))
+        write_text(self._hidden / "ledger.json", json.dumps(ledger))
 
     def _remove_abandoned(self) -> None:
-        for path in self._own.glob("*.partial"):
-            with suppress(OSError):  # as another command may finish with it meanwhile
+        for path in self._hidden.glob("*.partial"):
+            with suppress(OSError):  # Another command may finish with it meanwhile.
                 if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
                     shutil.rmtree(path)
 
@@ -223,6 +246,6 @@ def _resolved(paths: Iterable[str | PathLike[str] | None]) -> list[Path]:
     return [Path(path).expanduser().resolve() for path in paths if path]
 
 
-def _name_of(command: str, inputs: Iterable[object]) -> str:
+def _command_hash(command: str, inputs: Iterable[object]) -> str:
     """Return a hash, since a ledger may be shared with its folder and must hold no path."""
     return hashlib.sha256(json.dumps([command, *map(str, inputs)]).encode()).hexdigest()[:12]

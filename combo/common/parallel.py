@@ -1,7 +1,9 @@
-"""Batches in parallel on threads, each running single-threaded torch and GIL-free kernels.
+"""Runs batches in parallel on threads, each with single-threaded torch and GIL-free kernels.
 
-That costs less CPU time than splitting every operator over the cores. And on a CPU no result
-depends on timing, or on the number of threads or processes.
+It takes the place of Kaldi's ``--nj`` jobs. :func:`parallel_map` gives a result for each batch, and
+:func:`parallel_sum` adds up statistics. That costs less CPU time than splitting every operator
+over the cores. An operator that is split also rounds by the number of threads, and EM makes much
+of a last bit. Here no result on a CPU depends on timing, or on the number of threads or processes.
 """
 
 import math
@@ -20,20 +22,184 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from combo.common import distributed
-from combo.common import distributed as journal
 from combo.common.progress import track
 
-# --- How many threads an operator of torch or NumPy may use.
-#
-# An operator that is split over threads rounds by their number, and EM makes much of a last bit.
-# So Gaussians are estimated by operators on one thread, and only whole batches run in parallel.
-# Both functions serve as decorators too.
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-_thread_limits = threading.local()
+_MIN_SHARDS = 16  # of a sum. More would keep more cores busy, but each costs an accumulator.
+
+_thread_limits = threading.local()  # ``allowed`` is the number of threads from before any limit.
+_worker = threading.local()  # ``cache`` is what once_a_pass keeps. Only a worker has one.
+
+
+def parallel_map(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    description: str,
+    threads: int | None = None,
+) -> Iterator[Result]:
+    """Yield ``function(item)`` in order, without gradients, under a progress bar."""
+    threads = threads or num_workers()
+    yield from track(in_order(function, items, threads, ahead=3), description, len(items))
+
+
+def shared_map(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    description: str,
+    threads: int | None = None,
+) -> Iterator[Result]:
+    """Do :func:`parallel_map` with the items shared out among processes. All get every result."""
+    local_results = parallel_map(function, items[distributed.share()], description, threads)
+    for _ in range(0, len(items), distributed.size):
+        for results in distributed.gathered(list(islice(local_results, 1))):
+            yield from results
+    deque(local_results)  # Exhausting it lets the threads end.
+
+
+def in_order(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 1
+) -> Generator[Result, None, None]:
+    """Yield ``function(item)`` in order and without gradients, with no progress bar.
+
+    Each of the ``threads`` runs at most ``ahead`` items past the one that the caller has reached.
+    """
+    call = torch.no_grad()(function)
+    pool = ThreadPoolExecutor(threads, "combo", _start_worker)
+    pending: deque[Future[Result]] = deque()
+    is_interrupted = False
+    with one_thread():  # The caller's operators would otherwise spin, waiting for busy cores.
+        try:
+            for item in items:
+                pending.append(pool.submit(call, item))
+                if len(pending) > ahead * threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        except KeyboardInterrupt:
+            is_interrupted = True
+            raise
+        finally:
+            pool.shutdown(wait=not is_interrupted, cancel_futures=True)
+
+
+def _start_worker() -> None:
+    torch.set_num_threads(1)
+    _worker.cache = weakref.WeakKeyDictionary()
+
+
+def once_a_pass(owner: object, compute: Callable[[], Result], kind: str = "") -> Result:
+    """Return what ``compute`` derives from ``owner``, such as a table from a model's parameters.
+
+    Nothing changes during a pass, so a worker thread computes each ``kind`` once for an owner, and
+    keeps it until the pass ends. Any other thread computes it every time.
+    """
+    by_owner = getattr(_worker, "cache", None)
+    if by_owner is None:
+        return compute()
+    by_kind = by_owner.setdefault(owner, {})
+    if kind not in by_kind:
+        by_kind[kind] = compute()
+    return by_kind[kind]
+
+
+def parallel_sum(
+    add: Callable[[Result, Item], None],
+    zero: Callable[[], Result],
+    items: Sequence[Item],
+    description: str,
+) -> Result:
+    """Accumulate every item, and return the sum of the accumulators.
+
+    Rounding depends on the order of a sum. So the items are dealt into shards by their number
+    alone, and the shards are added in turn, whichever thread or process has made them.
+
+    Args:
+        add: Adds an item to an accumulator, in place.
+        zero: Returns an empty accumulator. If that is tensors in lists and dataclasses, processes
+            share out the work, and the journal keeps the sum. Anything else must support ``+``.
+        description: The label of the progress bar.
+    """
+    blank, has_stopped = zero(), threading.Event()
+    totals = _tensors_in(blank)
+
+    def sum_of(shard: Sequence[Item]) -> Result:
+        accumulator = zero()
+        for item in shard:
+            if not has_stopped.is_set():
+                add(accumulator, item)
+        return accumulator
+
+    def add_all() -> Result:
+        device = totals[0].device if totals else torch.device("cpu")
+        shards = _deal(items, device)
+        local_shards = shards if totals is None else shards[distributed.share()]
+        total = blank
+        with closing(in_order(sum_of, local_shards, threads_for(device))) as local_sums:
+            try:
+                for number in track(range(len(shards)), description, len(shards)):
+                    if totals is None:
+                        total = total + next(local_sums)  # type: ignore[operator]
+                        continue
+                    sender = number % distributed.size
+                    shard_sum = next(local_sums) if sender == distributed.rank else zero()
+                    parts = _tensors_in(shard_sum) or []
+                    distributed.send_to_all(parts, sender)
+                    for tensor, part in zip(totals, parts, strict=True):
+                        tensor += part
+            finally:
+                has_stopped.set()  # Ctrl-C would otherwise wait for whole shards.
+        return total
+
+    return resumable_sums(add_all, blank)
+
+
+def resumable_sums(compute: Callable[[], Result], blank: Result) -> Result:
+    """Return the statistics that ``compute`` gives, or gave before the stage was killed.
+
+    Args:
+        blank: An accumulator of the same shape, which may be filled and returned. The journal
+            keeps only statistics that are made of tensors.
+    """
+    totals = _tensors_in(blank) if distributed.is_kept() else None
+    if totals is None:
+        return compute()
+    sums = distributed.resumable("sums", lambda: _tensors_in(compute()) or [])
+    with torch.no_grad():
+        for total, tensor in zip(totals, sums, strict=True):
+            total.copy_(tensor)
+    return blank
+
+
+def _deal(items: Sequence[Item], device: torch.device) -> list[Sequence[Item]]:
+    """Deal the items into shards, as cards are dealt. On GPUs, each process has one shard."""
+    if device.type == "cuda":
+        count = distributed.size
+    else:
+        count = max(_MIN_SHARDS, 2 * math.isqrt(len(items)))
+    return [items[first::count] for first in range(min(count, len(items)))]
+
+
+def _tensors_in(value: Any) -> list[torch.Tensor] | None:
+    """Return the tensors in nested lists and dataclasses, or None if these hold anything else."""
+    if isinstance(value, torch.Tensor):
+        return [value]
+    if is_dataclass(value):
+        value = list(vars(value).values())
+    if not isinstance(value, list | tuple):
+        return None
+    tensors = []
+    for member in value:
+        inner = _tensors_in(member)
+        if inner is None:
+            return None
+        tensors += inner
+    return tensors
 
 
 def num_workers() -> int:
-    """The threads that ``OMP_NUM_THREADS`` or torch allows, even within :func:`one_thread`."""
+    """Return the threads that torch or ``OMP_NUM_THREADS`` allows, even in :func:`one_thread`."""
     return getattr(_thread_limits, "allowed", None) or torch.get_num_threads()
 
 
@@ -48,14 +214,20 @@ def threads_for(device: torch.device) -> int:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For work whose result must not depend on the number of threads."""
+    """Run the operators of torch and NumPy on one thread, so that they round alike everywhere.
+
+    This is a context manager, and serves as a decorator too.
+    """
     with _operators_on(1):
         yield
 
 
 @contextmanager
 def all_threads() -> Iterator[None]:
-    """For a network, whose operators are large, in a stage that would run on one thread."""
+    """Let operators use every thread again, as a network's large ones should.
+
+    This is a context manager, and serves as a decorator too.
+    """
     with _operators_on(num_workers()):
         yield
 
@@ -79,150 +251,3 @@ def _operators_on(threads: int) -> Iterator[None]:
 @cache
 def _numpy_pools() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
-
-
-# --- Batches in parallel on threads, each running single-threaded torch and GIL-free kernels.
-#
-# That costs less CPU time than splitting every operator over the cores. And on a CPU no result
-# depends on timing, or on the number of threads or processes.
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-_FEWEST_SHARDS = 16  # of a sum. More would keep more cores busy, but each costs an accumulator
-_thread = threading.local()
-
-
-def once_a_pass(owner: object, compute: Callable[[], Result], kind: str = "") -> Result:
-    """A thing made of ``owner``. Nothing changes during a pass, so a worker keeps each ``kind``."""
-    if (kept := getattr(_thread, "kept", None)) is None:
-        return compute()
-    if kind not in (own := kept.setdefault(owner, {})):
-        own[kind] = compute()
-    return own[kind]
-
-
-def _start_worker() -> None:
-    torch.set_num_threads(1)
-    _thread.kept = weakref.WeakKeyDictionary()
-
-
-def parallel_map(
-    function: Callable[[Item], Result],
-    items: Sequence[Item],
-    description: str,
-    threads: int | None = None,
-) -> Iterator[Result]:
-    """Yield ``function(item)`` in order, without gradients, under a progress bar."""
-    threads = threads or num_workers()
-    yield from track(in_order(function, items, threads, ahead=3), description, len(items))
-
-
-def shared_map(
-    function: Callable[[Item], Result],
-    items: Sequence[Item],
-    description: str,
-    threads: int | None = None,
-) -> Iterator[Result]:
-    """The same with the items shared out among processes, each of which gets every result."""
-    own = parallel_map(function, items[distributed.share()], description, threads)
-    for _ in range(0, len(items), distributed.size):
-        for results in distributed.gathered(list(islice(own, 1))):
-            yield from results
-    deque(own)  # lets the threads end
-
-
-def in_order(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 1
-) -> Generator[Result, None, None]:
-    """Yield ``function(item)``, from threads that each run ``ahead`` items past the caller."""
-    call = torch.no_grad()(function)
-    pool = ThreadPoolExecutor(threads, "combo", _start_worker)
-    pending: deque[Future[Result]] = deque()
-    is_interrupted = False
-    with one_thread():  # or the caller's operators would spin, waiting for busy cores
-        try:
-            for item in items:
-                pending.append(pool.submit(call, item))
-                if len(pending) > ahead * threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        except KeyboardInterrupt:
-            is_interrupted = True
-            raise
-        finally:
-            pool.shutdown(wait=not is_interrupted, cancel_futures=True)
-
-
-def parallel_sum(
-    add: Callable[[Result, Item], None],
-    zero: Callable[[], Result],
-    items: Sequence[Item],
-    description: str,
-) -> Result:
-    """Call ``add(accumulator, item)`` on every item, and return the sum of the accumulators.
-
-    Rounding depends on the order of a sum. So the items are dealt into shards by their number
-    alone, and the shards are added in turn, whichever thread or process has made them.
-    Processes share out the work only if the accumulators are tensors, which they can send.
-    """
-    blank, has_stopped = zero(), threading.Event()
-    places = _tensors(blank)
-
-    def sum_of(shard: Sequence[Item]) -> Result:
-        accumulator = zero()
-        for item in shard:
-            if not has_stopped.is_set():
-                add(accumulator, item)
-        return accumulator
-
-    def add_all() -> Result:
-        device = places[0].device if places else torch.device("cpu")
-        if device.type == "cuda":
-            shards = _deal(items, distributed.size)
-        else:
-            shards = _deal(items, max(_FEWEST_SHARDS, 2 * math.isqrt(len(items))))
-        own = shards if places is None else shards[distributed.share()]
-        total = blank
-        with closing(in_order(sum_of, own, threads_for(device))) as sums:
-            try:
-                for number in track(range(len(shards)), description, len(shards)):
-                    if places is None:
-                        total = total + next(sums)  # type: ignore[operator]
-                        continue
-                    maker = number % distributed.size
-                    parts = _tensors(next(sums) if maker == distributed.rank else zero()) or []
-                    distributed.send_to_all(parts, maker)
-                    for place, part in zip(places, parts, strict=True):
-                        place += part
-            finally:
-                has_stopped.set()  # or Ctrl-C would wait for whole shards
-        return total
-
-    return resumable_sums(add_all, blank)
-
-
-def _deal(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
-    return [items[first::most] for first in range(min(most, len(items)))]
-
-
-def resumable_sums(compute: Callable[[], Result], blank: Result) -> Result:
-    """What ``compute`` gives, or gave before a stage was killed. ``blank`` has the same shape."""
-    if not journal.is_kept() or (places := _tensors(blank)) is None:
-        return compute()
-    found = journal.resumable("sums", lambda: _tensors(compute()) or [])
-    with torch.no_grad():
-        for place, tensor in zip(places, found, strict=True):
-            place.copy_(tensor)
-    return blank
-
-
-def _tensors(value: Any) -> list[torch.Tensor] | None:
-    """Those in nested lists and dataclasses, or ``None`` if these hold anything else."""
-    if isinstance(value, torch.Tensor):
-        return [value]
-    if not (is_dataclass(value) or isinstance(value, list | tuple)):
-        return None
-    parts = [_tensors(each) for each in (vars(value).values() if is_dataclass(value) else value)]
-    return None if None in parts else [tensor for part in parts for tensor in part or []]

@@ -1,4 +1,8 @@
-"""Progress bars on stderr. They show on a terminal only, and vanish when done."""
+"""Shows how far work has got, and measures what it costs.
+
+Progress bars and log lines share one console on stderr, so that neither garbles the other. The
+bars show on a terminal only, and vanish when they are done.
+"""
 
 import logging
 import time
@@ -12,9 +16,8 @@ from rich.progress import Progress
 
 from combo.common.storage import storable
 
-# --- Progress bars on stderr. They show on a terminal only, and vanish when done.
-
 Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 console = Console(stderr=True)
 _bars = Progress(console=console, transient=True, redirect_stdout=False, refresh_per_second=4)
@@ -36,7 +39,7 @@ def track(items: Iterable[Item], description: str, total: int | None = None) -> 
 
 
 class ConsoleHandler(logging.Handler):
-    """Writes log lines to stderr, above any bars, and as plain text. A warning is written once."""
+    """A handler that writes plain log lines above any bars, and each warning only once."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -52,19 +55,17 @@ class ConsoleHandler(logging.Handler):
         console.out(f"{time.strftime('%H:%M:%S')} {text}", highlight=False)
 
 
-# --- The time that work takes.
-
-Value = TypeVar("Value")
-
-
 @storable
 @dataclass(frozen=True)
 class Cost:
+    """The time that some work took. The CPU time is that of all the process's threads."""
+
     cpu_seconds: float = 0.0
     wall_seconds: float = 0.0
 
     @staticmethod
     def clock() -> "Cost":
+        """Return a reading of both clocks, from which :meth:`elapsed` measures."""
         return Cost(time.process_time(), time.perf_counter())
 
     def __add__(self, other: "Cost") -> "Cost":
@@ -72,7 +73,7 @@ class Cost:
         return Cost(round(cpu, 2), round(wall, 2))
 
     def elapsed(self) -> "Cost":
-        """The time since this reading of :meth:`clock`."""
+        """Return the time since this reading of :meth:`clock`."""
         return Cost.clock() + Cost(-self.cpu_seconds, -self.wall_seconds)
 
 

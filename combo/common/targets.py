@@ -1,4 +1,7 @@
-"""Code from outside the package, which a config names by Hydra's ``_target_``."""
+"""Loads code from outside the package, which a config names by Hydra's ``_target_``.
+
+A failure becomes an error that names the setting.
+"""
 
 from typing import Any
 
@@ -9,7 +12,7 @@ from combo.common.errors import ComboError
 
 
 def locate(key: str, path: str) -> Any:
-    """The object at a dotted ``path``, which the setting ``key`` gives."""
+    """Import and return the object at a dotted ``path``, which the setting ``key`` gives."""
     try:
         return get_object(path)
     except (ImportError, ValueError) as error:
@@ -17,9 +20,12 @@ def locate(key: str, path: str) -> Any:
 
 
 def build(key: str, settings: Any, **more: Any) -> Any:
-    """``settings``, with every ``_target_`` in them called. The outermost gets ``more`` too."""
+    """Return the ``settings`` of ``key``, with every ``_target_`` in them called.
+
+    The outermost target gets the keyword arguments ``more`` too.
+    """
     try:
-        if more:  # which Hydra must not turn into configs
+        if more:  # They are passed in a second call, or Hydra would turn them into configs.
             return instantiate(settings, _convert_="all", _partial_=True)(**more)
         return instantiate(settings, _convert_="all")
     except (HydraException, TypeError) as error:
