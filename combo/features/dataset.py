@@ -1,4 +1,10 @@
-"""Utterances in batches, whose features are streamed from archives."""
+"""Utterances in batches, whose features are streamed from archives on disk.
+
+An :class:`Archive` holds one feature of many utterances, as Kaldi's ``feats.ark`` and ``cmvn.ark``
+do together. A :class:`Dataset` lists the utterances with their speakers and words, as a Kaldi data
+directory does, and divides them into batches. A :class:`Batch` reads a feature only when it is
+asked for it. During training, a frame cache keeps what a front end has made of each batch.
+"""
 
 import logging
 import shutil
@@ -31,20 +37,33 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# --- One feature's frames for many utterances, on disk.
+BATCH_FRAMES = 20_000
 
-_VALUES, _INDEX = "frames.bin", "index.json"
-_RESIDENT_SHARE = 1 / 16  # of the budget of a GPU, for one archive
+_VALUES_FILE, _INDEX_FILE = "frames.bin", "index.json"  # in the folder of an archive
+_RESIDENT_SHARE = 1 / 16  # An archive stays on a GPU if it takes at most this share of the budget.
+_SPARE_BYTES = 2**31  # The frame cache leaves this much of the disk free, as results need it more.
+
+Arrays = Sequence[np.ndarray]
+
+# Speaker transforms are keyed by the kind of adaptation, and then by speaker. A kind that is there
+# has every speaker.
+Transforms = dict[str, dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
 class Archive:
+    """One feature's frames for many utterances, on disk.
+
+    The file holds the frames as they were extracted, end to end. They are normalised as they are
+    read, since a speaker's mean is not known until all their utterances have been written.
+    """
+
     file: Path
-    rows: dict[str, int]  # by utterance id
-    splits: np.ndarray
-    normalisation: Tensor  # the scale and offset of each row, applied as it is read
+    rows: dict[str, int]  # the number of each utterance, by its id
+    splits: np.ndarray  # the first frame of each utterance, and the end of the last
+    normalisation: Tensor  # the scale and offset of each utterance: (utterances, 2, dimension)
     is_half: bool  # whether the file has 16 bits for a value, and not 32
-    owned: TemporaryFolder | None = None  # which holds the file for as long as this archive lives
+    owned: TemporaryFolder | None = None  # a folder that is deleted with this archive
 
     @staticmethod
     def write(
@@ -55,50 +74,59 @@ class Archive:
         is_half: bool = False,
         extractor: object = None,
     ) -> None:
-        """``speakers`` is by utterance id, in the order in which ``pieces`` hold them.
+        """Write an archive in ``folder``.
 
-        With no ``folder``, this process only takes its part in making the pieces. ``extractor`` is
-        what made them, for a speaker who is known from earlier calls.
+        Args:
+            folder: None in a process that is not the leader, which only helps to make the pieces.
+            pieces: The frames of all the utterances, in runs.
+            speakers: The speaker of each utterance by its id, in the order of ``pieces``.
+            config: Says how the frames are to be normalised.
+            is_half: Whether to store 16 bits for a value.
+            extractor: What made the frames. A speaker who is known from earlier calls keeps their
+                statistics under it.
         """
         if folder is None:
             deque(pieces, maxlen=0)
             return
         lengths, moments = [], []
-        with writing(folder / _VALUES), (folder / _VALUES).open("wb") as file:
+        with writing(folder / _VALUES_FILE), (folder / _VALUES_FILE).open("wb") as file:
             for frames in pieces:
                 file.write(frames.values.cpu().to(_dtype(is_half)).numpy().tobytes())
                 lengths.append(frames.lengths)
-                if config.normalise_by == "none":  # no moments are needed
+                if config.normalise_by == "none":  # No moments are needed, so none are summed.
                     frames = Frames(frames.values[:0], 0 * frames.lengths)
                 moments.append(utterance_moments(frames).cpu())
         sums = torch.cat(moments)
-        if (known := current_speaker()) and config.normalise_by == "speaker":
-            sums = known.add(extractor, sums.sum(0)).expand_as(sums)
+        known_speaker = current_speaker()
+        if known_speaker and config.normalise_by == "speaker":
+            sums = known_speaker.add(extractor, sums.sum(0)).expand_as(sums)
         normalisation = estimate_normalisation(sums, list(speakers.values()), config)
         index = [list(speakers), splits_of(np.concatenate(lengths)), normalisation, is_half]
-        storage.save(index, folder / _INDEX)
+        storage.save(index, folder / _INDEX_FILE)
 
     @staticmethod
     def open(folder: Path) -> "Archive":
-        names, splits, normalisation, is_half = storage.load(folder / _INDEX)
-        file, size = folder / _VALUES, splits[-1] * normalisation.shape[2] * (2 if is_half else 4)
+        """Open the archive that :meth:`write` left in ``folder``, and check its size."""
+        names, splits, normalisation, is_half = storage.load(folder / _INDEX_FILE)
+        file, value_bytes = folder / _VALUES_FILE, 2 if is_half else 4
+        size = splits[-1] * normalisation.shape[2] * value_bytes
         require(file.is_file() and file.stat().st_size == size, f"{file} is missing or truncated.")
         rows = {name: row for row, name in enumerate(names)}
         return Archive(file, rows, splits, normalisation, is_half)
 
     @staticmethod
     def temporary(write: Callable[[Path], None]) -> "Archive":
-        """What ``write`` puts in a folder, which is deleted with the result."""
+        """Return the archive that ``write`` puts in a temporary folder, which goes when it does."""
         folder = TemporaryFolder()
         write(folder.path)
         return replace(Archive.open(folder.path), owned=folder)
 
     def length(self, name: str) -> int:
-        """The frames of one utterance."""
+        """Return the number of frames in the utterance of this id."""
         return int(self.splits[self.rows[name] + 1] - self.splits[self.rows[name]])
 
     def read(self, names: Sequence[str], device: torch.device) -> Frames:
-        """Return the normalised frames of these utterances."""
+        """Return the normalised frames of the utterances of these ids."""
         rows = np.array([self.rows[name] for name in names])
         if (resident := self._resident_on(device)) is None:
             return self._normalised(rows, device)
@@ -115,11 +143,14 @@ class Archive:
         if device.type != "cuda":
             return None
         if device not in self._resident:
-            with budget(device) as room:
-                fits = 4 * self.splits[-1] * self.normalisation.shape[2] <= _RESIDENT_SHARE * room
-                if device not in self._resident:  # as another thread may have had its turn first
-                    every = np.arange(len(self.rows))
-                    values = self._normalised(every, device).values if fits else None
+            with budget(device) as available_bytes:
+                fits = (
+                    4 * self.splits[-1] * self.normalisation.shape[2]
+                    <= _RESIDENT_SHARE * available_bytes
+                )
+                if device not in self._resident:  # Another thread may have had its turn first.
+                    all_rows = np.arange(len(self.rows))
+                    values = self._normalised(all_rows, device).values if fits else None
                     self._resident[device] = values
         return self._resident[device]
 
@@ -129,39 +160,30 @@ class Archive:
 
     def _normalised(self, rows: np.ndarray, device: torch.device) -> Frames:
         frames = self._from_file(rows, device)
-        if self._is_plain:
+        if self._is_unnormalised:
             return frames
         return normalise(frames, upload(self.normalisation[rows], device))
 
     def _from_file(self, rows: np.ndarray, device: torch.device) -> Frames:
         firsts, ends = self.splits[rows], self.splits[rows + 1]
-        size = (int((ends - firsts).sum()), self.normalisation.shape[2])
-        values = torch.empty(size, dtype=_dtype(self.is_half), pin_memory=device.type == "cuda")
+        shape = (int((ends - firsts).sum()), self.normalisation.shape[2])
+        values = torch.empty(shape, dtype=_dtype(self.is_half), pin_memory=device.type == "cuda")
         unfilled = values.numpy()
         with self.file.open("rb") as file:
             for first, end in joined_spans(firsts, ends):
-                file.seek(first * size[1] * unfilled.itemsize)
+                file.seek(first * shape[1] * unfilled.itemsize)
                 file.readinto(unfilled[: end - first].data)
                 unfilled = unfilled[end - first :]
         return Frames(values.to(device, non_blocking=True).float(), ends - firsts)
 
     @cached_property
-    def _is_plain(self) -> bool:
+    def _is_unnormalised(self) -> bool:
         scales, offsets = self.normalisation.unbind(1)
         return bool((scales == 1).all() and not offsets.any())
 
 
 def _dtype(is_half: bool) -> torch.dtype:
     return torch.float16 if is_half else torch.float32
-
-
-# --- Arrays that are kept on disk for the many passes of training that would make them again.
-#
-# They are a front end's output, and the graphs of the transcripts.
-
-_SPARE_BYTES = 2**31  # of the disk, which results need more
-
-Arrays = Sequence[np.ndarray]
 
 
 class Spool:
@@ -226,15 +248,9 @@ class _ArrayFile:
         return arrays
 
 
-# --- Utterances in batches, whose features are streamed from archives.
-
-BATCH_FRAMES = 20_000
-
-# By kind of adaptation, and then by speaker. A kind that is there has every speaker.
-Transforms = dict[str, dict[str, Tensor]]
-
-
 class Utterance(NamedTuple):
+    """What training and decoding need to know of an utterance, beside its features."""
+
     id: str
     speaker: str
     words: tuple[str, ...]
@@ -243,30 +259,33 @@ class Utterance(NamedTuple):
 
 @dataclass(frozen=True)
 class Audio:
-    """Where the samples of a dataset's utterances are read from."""
+    """The cuts from which the samples of a dataset's utterances are read."""
 
     cuts: Mapping[str, "Cut"] = field(default_factory=dict)  # by utterance id
     sample_rate: int = 0
 
     def read(self, utterance: Utterance) -> Tensor:
+        """Return an utterance's samples, in [-1, 1] and on the CPU."""
         return torch.from_numpy(read_audio(self.cuts[utterance.id], self.sample_rate))
 
 
 @dataclass(frozen=True)
 class Batch:
+    """Some utterances and their features. It is what a front end reads."""
+
     utterances: Sequence[Utterance]
-    features: Mapping[str, Frames]  # by name, such as mfcc; all have the same lengths
+    features: Mapping[str, Frames]  # by name, such as mfcc. All have the same lengths.
     transforms: Transforms = field(default_factory=dict)
     spool: Spool | None = None
     recordings: Audio = field(default_factory=Audio)
 
     @property
     def audio(self) -> list[Tensor]:
-        """Each utterance's samples, at the front end's rate, in [-1, 1] and on the CPU."""
+        """Return each utterance's samples, at the front end's rate, in [-1, 1] and on the CPU."""
         return [self.recordings.read(utterance) for utterance in self.utterances]
 
     def archived(self) -> "Batch":
-        """With the features as they were extracted, before any training of their extractors."""
+        """Return this batch with its features as they were before their extractors were trained."""
         if not isinstance(self.features, _ReadOnDemand):
             return self
         data = replace(self.features.data, live={})
@@ -274,57 +293,58 @@ class Batch:
 
     @property
     def lengths(self) -> np.ndarray:
+        """Return the number of frames in each utterance."""
         return np.array([utterance.length for utterance in self.utterances])
 
     @property
     def splits(self) -> np.ndarray:
-        """Utterance -> its frames."""
+        """Return the first frame of each utterance, and the end of the last."""
         return splits_of(self.lengths)
 
     def speakers(self) -> list[tuple[str, range]]:
-        """Each speaker, and the places of their utterances."""
-        runs = groupby(range(len(self.utterances)), lambda place: self.utterances[place].speaker)
-        return [(name, range(places[0], places[-1] + 1)) for name, (*places,) in runs]
-
-
-@dataclass(frozen=True)
-class _ReadOnDemand(Mapping[str, Frames]):
-    data: "Dataset"
-    utterances: Sequence[Utterance]
-
-    def __getitem__(self, name: str) -> Frames:
-        if name in self.data.live:
-            return self.data.live[name](Batch(self.utterances, {}, recordings=self.data.audio))
-        return self.data.archives[name].read([u.id for u in self.utterances], self.data.device)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.data.archives)
-
-    def __len__(self) -> int:
-        return len(self.data.archives)
+        """Return the speaker of each run of utterances, and the indices of that run."""
+        runs, first = [], 0
+        for speaker, utterances in groupby(self.utterances, lambda utterance: utterance.speaker):
+            end = first + len(list(utterances))
+            runs.append((speaker, range(first, end)))
+            first = end
+        return runs
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Utterances in fixed batches, a speaker's side by side. Only a batch is ever in memory."""
+    """A sequence of fixed batches of utterances. Only the batches in use are in memory.
+
+    A speaker's utterances are side by side, except after :meth:`by_length`.
+
+    Attributes:
+        archives: The archive of each feature, by its name.
+        device: Where the frames of a batch are put.
+        transforms: The speakers' transforms, if they have been adapted to.
+        batch_frames: The most frames in a batch, unless one utterance has more.
+        spool: The frame cache, for graphs and for the output of front ends that are not trained.
+        live: The features whose extractors are being trained, by name. They are computed for each
+            batch, in place of what the archive has.
+    """
 
     archives: Mapping[str, Archive]
     utterances: Sequence[Utterance]
     device: torch.device
     transforms: Transforms = field(default_factory=dict)
     batch_frames: int = BATCH_FRAMES
-    spool: Spool | None = None  # for graphs, and the output of front ends that are not trained
+    spool: Spool | None = None
     audio: Audio = field(default_factory=Audio)
-    live: Mapping[str, Callable[[Batch], Frames]] = field(default_factory=dict)  # before archives
+    live: Mapping[str, Callable[[Batch], Frames]] = field(default_factory=dict)
 
     @staticmethod
     def of(
         cuts: Iterable["Cut"], archives: Mapping[str, Archive], device: torch.device
     ) -> "Dataset":
-        """``archives`` hold the features of ``cuts``."""
+        """Return the dataset of ``cuts``, whose features are in ``archives``, sorted by speaker."""
         archive, utterances = next(iter(archives.values())), []
         for cut in sorted(cuts, key=speaker_of):
-            words = tuple(" ".join(part.text or "" for part in cut.supervisions).split())
+            text = " ".join(supervision.text or "" for supervision in cut.supervisions)
+            words = tuple(text.split())
             utterances.append(Utterance(cut.id, speaker_of(cut), words, archive.length(cut.id)))
         return Dataset(archives, utterances, device)
 
@@ -333,43 +353,50 @@ class Dataset:
         return sum(utterance.length for utterance in self.utterances)
 
     def only(self, ids: Collection[str]) -> "Dataset":
-        """The utterances of these ids, in new batches."""
-        kept = set(ids)
-        return replace(self, utterances=[each for each in self.utterances if each.id in kept])
+        """Return a dataset of the utterances that have these ids, in new batches."""
+        wanted = set(ids)
+        return replace(
+            self, utterances=[utterance for utterance in self.utterances if utterance.id in wanted]
+        )
 
     def shortest(self, count: int) -> "Dataset":
-        """The ``count`` shortest utterances."""
+        """Return a dataset of the ``count`` shortest utterances."""
         ordered = sorted(self.utterances, key=lambda utterance: utterance.length)
         return self.only([utterance.id for utterance in ordered[:count]])
 
     def sampled(self, frames: int) -> "Dataset":
-        """Evenly spread utterances, with about so many frames of each speaker who has more."""
-        kept: list[Utterance] = []
-        for _, (*own,) in groupby(self.utterances, lambda utterance: utterance.speaker):
-            kept += own[:: max(round(sum(each.length for each in own) / frames), 1)]
-        return replace(self, utterances=kept)
+        """Return evenly spread utterances, with about ``frames`` of each speaker who has more."""
+        sample: list[Utterance] = []
+        for _, group in groupby(self.utterances, lambda utterance: utterance.speaker):
+            utterances = list(group)
+            total = sum(utterance.length for utterance in utterances)
+            sample += utterances[:: max(round(total / frames), 1)]
+        return replace(self, utterances=sample)
 
     def with_archives(self, archives: Mapping[str, Archive]) -> "Dataset":
-        """The same batches, with more features."""
+        """Return the same batches with more features."""
         return replace(self, archives={**self.archives, **archives})
 
     def with_transcripts(self, transcripts: Mapping[str, Sequence[str]]) -> "Dataset":
-        """The same batches with other words, such as a recogniser's."""
-        utterances = [each._replace(words=tuple(transcripts[each.id])) for each in self.utterances]
+        """Return the same batches with other words, such as a recogniser's, by utterance id."""
+        utterances = [
+            utterance._replace(words=tuple(transcripts[utterance.id]))
+            for utterance in self.utterances
+        ]
         return replace(self, utterances=utterances)
 
     def adapted(self, transforms: Transforms) -> "Dataset":
-        """The same batches, with these speaker transforms."""
+        """Return the same batches with these speaker transforms."""
         return replace(self, transforms=transforms)
 
     def by_length(self, frames: int = 100_000) -> "Dataset":
-        """Large batches of like lengths, which a GPU searches or scores together."""
+        """Return large batches of like lengths, which a GPU searches or scores together."""
         utterances = sorted(self.utterances, key=lambda utterance: -utterance.length)
         return replace(self, utterances=utterances, batch_frames=frames)
 
     @cached_property
     def groups(self) -> list[list[Utterance]]:
-        """The utterances of each batch."""
+        """Return the utterances of each batch."""
         return pack(self.utterances, lambda utterance: utterance.length, self.batch_frames)
 
     def __len__(self) -> int:
@@ -379,3 +406,23 @@ class Dataset:
         utterances = self.groups[index]
         features = _ReadOnDemand(self, utterances)
         return Batch(utterances, features, self.transforms, self.spool, self.audio)
+
+
+@dataclass(frozen=True)
+class _ReadOnDemand(Mapping[str, Frames]):
+    """The features of a batch, of which each is read or computed whenever it is looked up."""
+
+    data: "Dataset"
+    utterances: Sequence[Utterance]
+
+    def __getitem__(self, name: str) -> Frames:
+        if name in self.data.live:
+            return self.data.live[name](Batch(self.utterances, {}, recordings=self.data.audio))
+        ids = [utterance.id for utterance in self.utterances]
+        return self.data.archives[name].read(ids, self.data.device)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.data.archives)
+
+    def __len__(self) -> int:
+        return len(self.data.archives)

@@ -1,4 +1,9 @@
-"""Layers of a pretrained speech encoder as a feature."""
+"""The layers of a pretrained speech encoder, such as Whisper or wav2vec 2.0, as a feature.
+
+``encoder_files`` finds a model's settings and weights, and ``encoder_families`` builds its network.
+:class:`Encoder` runs that network on overlapping windows of an utterance, and carries its weights
+into a checkpoint, which then needs no download.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,28 +26,29 @@ from combo.features.encoder_families import SAMPLE_RATE, build, depth_of, family
 from combo.features.encoder_files import Source
 from combo.features.extractor import WaveformExtractor
 
-_OVERLAP = 0.2  # of a window. Each keeps its half, so a frame has context on both sides
-_CALL_FRAMES = 8000  # of the network's own, which a GPU takes at once: 160 seconds
-_WORKING_COPIES = 32  # of a frame's states, for which a layer is given memory
+_OVERLAP = 0.2  # Windows share this much, and each keeps half, so frames have context both ways.
+_CALL_FRAMES = 8000  # A GPU takes this many of the network's frames at once, which is 160 seconds.
+_WORKING_COPIES = 32  # A layer is given memory for this many copies of a frame's hidden state.
 
 
 @storable
 class Encoder(WaveformExtractor):
-    """The outputs of ``layers``, counted from 1, side by side and then through ``projection``.
+    """A feature that is the outputs of some layers of an encoder, side by side and projected.
 
     It holds, and runs, no layer above the highest of them.
 
     Args:
-        name: Of the feature.
+        name: The name of the feature.
         source: The id or folder that it came from, for messages. Of a folder it keeps only the
             name, since a checkpoint may be shared.
         settings: The ``model_type``, and the keys of ``config.json`` that decide the network.
-        weights: By their names in ``transformers``.
-        projection: (dimension, layers * width)
+        weights: The tensors, by their names in ``transformers``.
+        layers: The layers whose outputs are used, counted from 1.
+        projection: A matrix of (dimension, layers * width), or None to keep the outputs whole.
     """
 
     is_costly = True
-    score_scale = 0.35  # since each frame has the evidence of its neighbours too
+    score_scale = 0.35  # It is low since each frame has the evidence of its neighbours too.
     projection: Tensor | None
 
     def __init__(
@@ -56,11 +62,12 @@ class Encoder(WaveformExtractor):
         layers: Sequence[int],
         projection: Tensor | None = None,
     ) -> None:
-        settings = _down_to(layers, settings, source)
+        settings = _truncated_settings(layers, settings, source)
         network = build(settings, weights, source)
         dimension = len(layers) * network.width if projection is None else len(projection)
-        times = (network.stride / SAMPLE_RATE, network.first_centre / SAMPLE_RATE)
-        super().__init__(framing, sample_rate, dimension, *times)
+        shift_seconds = network.stride / SAMPLE_RATE
+        start_seconds = network.first_centre / SAMPLE_RATE
+        super().__init__(framing, sample_rate, dimension, shift_seconds, start_seconds)
         self.name, self.source, self.settings = name, without_path(source), settings
         self.network, self.layers = network, list(layers)
         self.register_buffer("projection", None if projection is None else projection.float())
@@ -69,61 +76,64 @@ class Encoder(WaveformExtractor):
     def pretrained(
         framing: MfccConfig, sample_rate: int, name: str, source: str, layers: Sequence[int] = ()
     ) -> "Encoder":
-        """From a folder or the Hugging Face Hub. By default, with all its layers."""
+        """Load an encoder from a folder or the Hugging Face Hub. By default it has all layers."""
         settings = encoder_files.read_settings(source)
         layers = layers or range(1, depth_of(settings, source) + 1)
-        weights = encoder_files.read_weights(source, _down_to(layers, settings, source))
+        weights = encoder_files.read_weights(source, _truncated_settings(layers, settings, source))
         return Encoder(framing, sample_rate, name, source, settings, weights, layers)
 
     @property
     def weights(self) -> dict[str, Tensor]:
-        """As they are now, after any fine-tuning."""
+        """Return the network's present weights, after any fine-tuning."""
         return dict(self.network.model.state_dict(keep_vars=True))
 
     def reduced(self, layers: Sequence[int], projection: Tensor) -> "Encoder":
-        """Some of this one's layers, through a projection."""
+        """Return an encoder of some of this one's layers, through ``projection``."""
         identity = (self.framing, self.sample_rate, self.name, self.source)
         encoder = Encoder(*identity, self.settings, self.weights, layers, projection)
         return encoder.to(self.window.device)
 
     def train(self, mode: bool = True) -> "Encoder":
-        """The network never drops units or layers, as the Gaussians after it saw no such frames."""
+        """Set the mode, but drop no units or layers, as the Gaussians saw no such frames."""
         super().train(mode)
         self.network.eval()
         return self
 
     def encode(self, waveform: Tensor) -> Tensor:
-        parts = self._windows(waveform)
-        return torch.cat([self._project(self._layers(x[None], None)[0, kept]) for x, kept in parts])
+        parts = []
+        for inputs, frames in self._windows(waveform):
+            outputs = self._chosen_layers(inputs[None], None)
+            parts.append(self._project(outputs[0, frames]))
+        return torch.cat(parts)
 
     def encode_several(self, waveforms: Sequence[Tensor]) -> list[Tensor]:
-        """A GPU runs the layers on batches of like lengths, and in mixed precision."""
+        """Encode each waveform. A GPU does so in batches of like lengths, in mixed precision."""
         device = self.window.device
         if device.type != "cuda" or torch.is_grad_enabled():
             return super().encode_several(waveforms)
         call_frames = _CALL_FRAMES if self.network.masks_padding else 0
         frame_bytes = 4 * self.network.width * (2 * max(self.layers) + _WORKING_COPIES)
         with budget(device), _without_cudnn():
-            parts = [list(self._windows(waveform)) for waveform in waveforms]
-            inputs = [values for own in parts for values, _ in own]
-            outputs = iter(in_buckets(self._padded, inputs, call_frames, frame_bytes))
-        return [torch.cat([next(outputs)[kept] for _, kept in own]) for own in parts]
+            by_waveform = [list(self._windows(waveform)) for waveform in waveforms]
+            inputs = [values for parts in by_waveform for values, _ in parts]
+            outputs = iter(in_buckets(self._encode_padded, inputs, call_frames, frame_bytes))
+        return [torch.cat([next(outputs)[frames] for _, frames in parts]) for parts in by_waveform]
 
     def _windows(self, waveform: Tensor) -> Iterator[tuple[Tensor, slice]]:
         """Yield what the layers read of each window, and which frames of their output to keep."""
         if self.sample_rate != SAMPLE_RATE:
             waveform = torchaudio().functional.resample(waveform, self.sample_rate, SAMPLE_RATE)
-        for samples, kept in windows(len(waveform), self.network.longest, self.network.stride):
-            inputs, frames = self.network.inputs(waveform[samples])
-            yield inputs, slice(kept.start, min(kept.stop, frames))
+        for samples, frames in windows(len(waveform), self.network.longest, self.network.stride):
+            inputs, num_frames = self.network.inputs(waveform[samples])
+            yield inputs, slice(frames.start, min(frames.stop, num_frames))
 
-    def _padded(self, inputs: Tensor, lengths: Tensor) -> Tensor:
+    def _encode_padded(self, inputs: Tensor, lengths: Tensor) -> Tensor:
         is_frame = torch.arange(inputs.shape[1], device=inputs.device) < lengths[:, None]
         with scoring_precision(inputs.device):
-            values = self._layers(inputs, is_frame if len(inputs) > 1 else None)
+            values = self._chosen_layers(inputs, is_frame if len(inputs) > 1 else None)
         return self._project(values.float())
 
-    def _layers(self, inputs: Tensor, is_frame: Tensor | None) -> Tensor:
+    def _chosen_layers(self, inputs: Tensor, is_frame: Tensor | None) -> Tensor:
         outputs = self.network.layers(inputs, is_frame)
         return torch.cat([outputs[layer - 1] for layer in self.layers], dim=2)
 
@@ -133,20 +143,20 @@ class Encoder(WaveformExtractor):
 
 @contextmanager
 def _without_cudnn() -> Iterator[None]:
-    """cuDNN plans anew for each length and in each thread, which takes longer than the work."""
+    """Turn off cuDNN, whose planning for each length and thread takes longer than the work."""
     backends = torch.backends
-    convolves, attends = backends.cudnn.enabled, backends.cuda.cudnn_sdp_enabled()
+    had_convolutions, had_attention = backends.cudnn.enabled, backends.cuda.cudnn_sdp_enabled()
     backends.cudnn.enabled = False
     backends.cuda.enable_cudnn_sdp(False)
     try:
         yield
     finally:
-        backends.cudnn.enabled = convolves
-        backends.cuda.enable_cudnn_sdp(attends)
+        backends.cudnn.enabled = had_convolutions
+        backends.cuda.enable_cudnn_sdp(had_attention)
 
 
 def without_path(source: str) -> str:
-    """Return the id of a model on the Hub as it is, and of a folder its last name."""
+    """Return the id of a model on the Hub as it is, or the last name of a folder."""
     model = Source.parse(source).model
     path = Path(model.partition("@")[0]).expanduser()
     is_folder = path.is_absolute() or source.startswith(".") or len(path.parts) > 2
@@ -154,7 +164,13 @@ def without_path(source: str) -> str:
 
 
 def windows(samples: int, longest: int, stride: int) -> Iterator[tuple[slice, slice]]:
-    """The samples of each overlapping window, and which of its own frames to keep."""
+    """Yield the samples of each overlapping window, and which of its own frames to keep.
+
+    Args:
+        samples: The length of the waveform.
+        longest: The most samples in a window.
+        stride: The samples from one frame to the next.
+    """
     size = longest // stride
     last = max(math.ceil(samples / stride) - size, 0)
     starts = [*range(0, last, math.ceil((1 - _OVERLAP) * size)), last]  # in frames
@@ -163,8 +179,10 @@ def windows(samples: int, longest: int, stride: int) -> Iterator[tuple[slice, sl
         yield slice(start * stride, (start + size) * stride), slice(first - start, end - start)
 
 
-def _down_to(layers: Sequence[int], settings: Mapping[str, Any], source: str) -> dict[str, Any]:
-    """The settings of a network that ends with the highest of ``layers``."""
+def _truncated_settings(
+    layers: Sequence[int], settings: Mapping[str, Any], source: str
+) -> dict[str, Any]:
+    """Return the settings of a network that ends with the highest of ``layers``."""
     depth = depth_of(settings, source)
     require(
         layers and all(1 <= layer <= depth for layer in layers),

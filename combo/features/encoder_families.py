@@ -1,4 +1,8 @@
-"""The families of encoders: what each is built from, and how audio goes through its layers."""
+"""The families of pretrained encoders: what each is built from, and how audio goes through it.
+
+The networks are those of the ``transformers`` library, which is imported only when one is needed.
+:func:`build` makes one from plain settings and tensors, of which neither can name any code.
+"""
 
 import functools
 import math
@@ -15,13 +19,19 @@ from combo.audio.resampling import torchaudio
 from combo.common.device import upload
 from combo.common.errors import ComboError, abridge, require
 
-# --- The families of encoders: what each is built from, and how audio goes through its layers.
+SAMPLE_RATE = 16000  # Every family reads audio at this rate.
 
-SAMPLE_RATE = 16000  # of every family
+_MAX_LAYERS = 200
+_TRANSFORMER_KEYS = [
+    *("num_hidden_layers", "hidden_size", "num_attention_heads", "intermediate_size"),
+    *("hidden_act", "layer_norm_eps"),
+]
+
+_hooked = threading.local()  # ``outputs`` collects each layer's output during a thread's call.
 
 
 def transformers() -> ModuleType:
-    """The ``transformers`` module."""
+    """Import ``transformers``, and return it. If it cannot be used, say how to install it."""
     try:
         import transformers
     except ImportError as error:
@@ -38,13 +48,21 @@ def transformers() -> ModuleType:
 
 
 class EncoderFamily(nn.Module, ABC):
-    """From a waveform to the output of every layer, in two halves.
+    """A network that takes a waveform to the output of every layer, in two halves.
 
-    The first half, which scales the audio and makes its frames, takes one waveform. The layers take
-    padded batches, and unless ``masks_padding`` is false they give each row what it gets alone.
+    The first half, :meth:`inputs`, scales one waveform and makes its frames. The second,
+    :meth:`layers`, takes padded batches.
 
-    ``KEYS`` are the only settings that reach ``transformers``. Others could name code to fetch,
-    as ``auto_map`` and ``attn_implementation`` do.
+    Attributes:
+        KEYS: The only settings that reach ``transformers``. Others could name code to fetch, as
+            ``auto_map`` and ``attn_implementation`` do.
+        DEPTH: The setting that gives the number of layers.
+        model: The module of ``transformers``.
+        width: The size of a layer's output for one frame.
+        stride: The samples from one frame to the next.
+        first_centre: The centre of the first frame, in samples.
+        longest: The most samples that it takes at once.
+        masks_padding: Whether the layers give each row of a padded batch what it gets alone.
     """
 
     KEYS: ClassVar[list[str]]
@@ -52,9 +70,9 @@ class EncoderFamily(nn.Module, ABC):
 
     model: Any
     width: int
-    stride: int  # samples from one frame to the next
-    first_centre: float  # of a frame, in samples
-    longest: int = 30 * SAMPLE_RATE  # samples at once
+    stride: int
+    first_centre: float
+    longest: int = 30 * SAMPLE_RATE
     masks_padding: bool = True
 
     @abstractmethod
@@ -62,10 +80,10 @@ class EncoderFamily(nn.Module, ABC):
         super().__init__()
 
     def _config(self, settings: Mapping[str, Any]) -> Any:
-        """Without masking, which is for training and has weights of its own."""
-        own = {key: settings[key] for key in self.KEYS if key in settings}
+        """Return the library's config, less masking, which has weights that only training needs."""
+        allowed = {key: settings[key] for key in self.KEYS if key in settings}
         return transformers().AutoConfig.for_model(
-            settings["model_type"], **own, mask_time_prob=0.0
+            settings["model_type"], **allowed, mask_time_prob=0.0
         )
 
     @abstractmethod
@@ -78,6 +96,8 @@ class EncoderFamily(nn.Module, ABC):
 
 
 class Whisper(EncoderFamily):
+    """The encoder of Whisper, which is a transformer on log mel energies."""
+
     KEYS: ClassVar[list[str]] = [
         *("encoder_layers", "d_model", "encoder_attention_heads", "encoder_ffn_dim"),
         *("activation_function", "num_mel_bins", "max_source_positions"),
@@ -89,7 +109,7 @@ class Whisper(EncoderFamily):
         super().__init__(settings)
         config = self._config(settings)
         self.model = transformers().models.whisper.modeling_whisper.WhisperEncoder(config)
-        self.model.layer_norm = nn.Identity()  # follows the last layer, and is no part of it
+        self.model.layer_norm = nn.Identity()  # It follows the last layer, and is no part of it.
         self.width, self.stride, self.first_centre = config.d_model, 2 * self._HOP, 0.0
         self.longest = config.max_source_positions * self.stride
         self.mel_bins = config.num_mel_bins
@@ -97,13 +117,14 @@ class Whisper(EncoderFamily):
     def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
         # Whisper was trained on speech that silence follows, and blurs the end without some.
         frames = math.ceil(len(waveform) / self.stride)
-        waveform = nn.functional.pad(waveform, (0, min(SAMPLE_RATE, self.longest - len(waveform))))
+        silence = min(SAMPLE_RATE, self.longest - len(waveform))
+        waveform = nn.functional.pad(waveform, (0, silence))
         window = torch.hann_window(self._FFT, device=waveform.device)
         spectra = torch.stft(waveform, self._FFT, self._HOP, window=window, return_complex=True)
         powers = torch.view_as_real(spectra[:, :-1]).square().sum(2)
         filters = upload(_slaney_filters(self.mel_bins, self._FFT), waveform.device)
         levels = (filters @ powers).clamp(min=1e-10).log10()
-        levels = (torch.maximum(levels, levels.max() - 8) + 4) / 4
+        levels = (torch.maximum(levels, levels.max() - 8) + 4) / 4  # as Whisper scales them
 
         # The model's own forward takes nothing but 30 seconds.
         model, gelu = self.model, nn.functional.gelu
@@ -114,29 +135,15 @@ class Whisper(EncoderFamily):
         mask = None if is_frame is None else torch.where(is_frame, 0.0, -math.inf)[:, None, None]
         outputs = [inputs]
         for layer in self.model.layers:
-            outputs.append(_states(layer(outputs[-1], mask)))
+            outputs.append(_hidden_states(layer(outputs[-1], mask)))
         return outputs[1:]
 
 
-def _states(output: Tensor | tuple[Tensor, ...]) -> Tensor:
-    """Return the hidden states that a module gave, alone or first in a tuple."""
-    return output[0] if isinstance(output, tuple) else output
-
-
-@functools.cache
-def _slaney_filters(bins: int, fft_size: int) -> Tensor:
-    bands = (0.0, SAMPLE_RATE / 2, bins, SAMPLE_RATE, "slaney", "slaney")
-    return torchaudio().functional.melscale_fbanks(fft_size // 2 + 1, *bands).T.contiguous()
-
-
-_TRANSFORMER_KEYS = [
-    *("num_hidden_layers", "hidden_size", "num_attention_heads", "intermediate_size"),
-    *("hidden_act", "layer_norm_eps"),
-]
-
-
 class Wav2Vec2(EncoderFamily):
-    """With XLS-R and MMS, and HuBERT and WavLM, which read the waveform in the same way."""
+    """The encoder of wav2vec 2.0, which is a transformer on convolutions of the waveform.
+
+    It serves XLS-R, MMS, HuBERT and WavLM too, which read the waveform in the same way.
+    """
 
     KEYS: ClassVar[list[str]] = [
         *_TRANSFORMER_KEYS,
@@ -151,7 +158,7 @@ class Wav2Vec2(EncoderFamily):
         config = self._config(settings)
         self.model = transformers().AutoModel.from_config(config)
         if config.do_stable_layer_norm:
-            self.model.encoder.layer_norm = nn.Identity()  # follows the last layer
+            self.model.encoder.layer_norm = nn.Identity()  # It follows the last layer.
         self.standardises = settings["do_normalize"]
         self.width, self.stride = config.hidden_size, math.prod(config.conv_stride)
         span = 1  # the samples that one frame sees
@@ -161,7 +168,7 @@ class Wav2Vec2(EncoderFamily):
         # Batch norm would turn the zeros of padding into values that the next convolution sees.
         self.masks_padding = not getattr(config, "conv_pos_batch_norm", False)
         for layer in self.model.encoder.layers:
-            layer.register_forward_hook(_note_output)
+            layer.register_forward_hook(_collect_output)
 
     def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
         if self.standardises:
@@ -172,20 +179,14 @@ class Wav2Vec2(EncoderFamily):
     def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
         # Only the model's own forward gives every layer's output, and that takes padded audio,
         # whose length the normalisation in its first convolution would feel.
-        _thread.outputs = []
-        self.model.encoder(_states(self.model.feature_projection(inputs)), attention_mask=is_frame)
-        return vars(_thread).pop("outputs")
-
-
-_thread = threading.local()
-
-
-def _note_output(layer: nn.Module, inputs: Any, output: Any) -> None:
-    _thread.outputs.append(_states(output))
+        _hooked.outputs = []
+        projected = _hidden_states(self.model.feature_projection(inputs))
+        self.model.encoder(projected, attention_mask=is_frame)
+        return vars(_hooked).pop("outputs")
 
 
 class W2vBert(EncoderFamily):
-    """A conformer on pairs of filter-bank frames."""
+    """The encoder of w2v-BERT 2.0, which is a conformer on pairs of filter-bank frames."""
 
     KEYS: ClassVar[list[str]] = [
         *_TRANSFORMER_KEYS,
@@ -222,32 +223,30 @@ FAMILIES: dict[str, type[EncoderFamily]] = {  # by the model_type of config.json
 }
 
 
-# --- An encoder's network from plain settings and tensors. Neither can name any code.
-
-_MOST_LAYERS = 200
-
-
 def family_of(settings: Mapping[str, Any], source: str) -> type[EncoderFamily]:
-    kind = settings.get("model_type")
+    """Return the family of a model's ``settings``. ``source`` names the model in an error."""
+    model_type = settings.get("model_type")
     require(
-        isinstance(kind, str) and kind in FAMILIES,
-        f"{source} is a model of type {kind}. An encoder must be one of {', '.join(FAMILIES)}.",
+        isinstance(model_type, str) and model_type in FAMILIES,
+        f"{source} is a model of type {model_type}. An encoder must be one of "
+        f"{', '.join(FAMILIES)}.",
     )
-    return FAMILIES[str(kind)]
+    return FAMILIES[str(model_type)]
 
 
 def depth_of(settings: Mapping[str, Any], source: str) -> int:
+    """Return the number of layers that a model's ``settings`` ask for, if it is plausible."""
     key = family_of(settings, source).DEPTH
     depth = settings.get(key, 0)
     require(
-        isinstance(depth, int) and 0 < depth <= _MOST_LAYERS,
-        f"{source} must have {key} from 1 to {_MOST_LAYERS}, and has {depth!r}.",
+        isinstance(depth, int) and 0 < depth <= _MAX_LAYERS,
+        f"{source} must have {key} from 1 to {_MAX_LAYERS}, and has {depth!r}.",
     )
     return depth
 
 
 def outline(settings: Mapping[str, Any], source: str) -> EncoderFamily:
-    """The network with shapes in place of weights, which takes no memory."""
+    """Return the network with shapes in place of weights, so that it takes no memory."""
     family, library = family_of(settings, source), transformers()
     from transformers.initialization import no_init_weights
 
@@ -256,20 +255,23 @@ def outline(settings: Mapping[str, Any], source: str) -> EncoderFamily:
             return family(settings)
     except ComboError:
         raise
-    except Exception as error:  # transformers has kinds of its own
+    except Exception as error:  # transformers raises kinds of its own.
         raise ComboError(
             f"transformers {library.__version__} cannot build {source} from its settings: {error}"
         ) from error
 
 
 def build(settings: Mapping[str, Any], weights: Mapping[str, Tensor], source: str) -> EncoderFamily:
-    """``weights`` may hold more layers than ``settings`` ask for."""
+    """Return the network of ``settings`` on the CPU, with copies of ``weights``.
+
+    Those may hold more layers than the settings ask for. ``source`` names the model in an error.
+    """
     network = outline(settings, source)
-    blanks = network.model.state_dict()
+    expected = network.model.state_dict()
     faulty = [
         name
-        for name, blank in blanks.items()
-        if name not in weights or weights[name].shape != blank.shape
+        for name, template in expected.items()
+        if name not in weights or weights[name].shape != template.shape
     ]
     require(
         not faulty,
@@ -277,11 +279,27 @@ def build(settings: Mapping[str, Any], weights: Mapping[str, Tensor], source: st
         f"wants for {abridge(faulty)}. It is damaged, or needs another version of transformers.",
     )
     copies = {
-        name: weights[name].detach().to("cpu", blank.dtype, copy=True)
-        for name, blank in blanks.items()
+        name: weights[name].detach().to("cpu", template.dtype, copy=True)
+        for name, template in expected.items()
     }
     network.model.load_state_dict(copies, assign=True)
-    if any(each.is_meta for each in network.buffers()):  # tables that are computed, not stored
+    if any(buffer.is_meta for buffer in network.buffers()):
+        # Some tables are computed and not stored, so the network must be built in earnest.
         network = type(network)(settings)
         network.model.load_state_dict(copies)
     return network.eval()
+
+
+def _hidden_states(output: Tensor | tuple[Tensor, ...]) -> Tensor:
+    """Return the hidden states that a module gave, alone or first in a tuple."""
+    return output[0] if isinstance(output, tuple) else output
+
+
+def _collect_output(layer: nn.Module, inputs: Any, output: Any) -> None:
+    _hooked.outputs.append(_hidden_states(output))
+
+
+@functools.cache
+def _slaney_filters(bins: int, fft_size: int) -> Tensor:
+    bands = (0.0, SAMPLE_RATE / 2, bins, SAMPLE_RATE, "slaney", "slaney")
+    return torchaudio().functional.melscale_fbanks(fft_size // 2 + 1, *bands).T.contiguous()

@@ -1,7 +1,8 @@
-"""An encoder's settings and weights, from a folder or the Hugging Face Hub.
+"""Reads an encoder's settings and weights from a folder or the Hugging Face Hub.
 
-Only JSON and weights are ever fetched or opened, and of those only what the layers need. A model
-is named by a folder, an id or ``id@revision``, and then any ``:language`` for an adapter of MMS.
+A model is named by a folder, an id or ``id@revision``, and then any ``:language`` for an adapter of
+MMS. :class:`Source` finds its files, and explains a failed download. Only JSON and weights are ever
+fetched or opened, and of those only what the layers need.
 """
 
 import errno
@@ -26,17 +27,51 @@ from combo.features.encoder_families import SAMPLE_RATE, family_of, outline, tra
 
 log = logging.getLogger(__name__)
 
-# --- Finds a model's files in a folder or on the Hugging Face Hub, and explains a failed download.
-
 _WITH_LANGUAGE = re.compile(r"(.+):([A-Za-z][\w-]*)")
-_OF_THE_DISK = frozenset(
+_WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")  # in order of preference
+_ADAPTER = ".adapter_layer."  # This is in the name of each weight that belongs to one language.
+
+# A model that was saved with a head, or with a decoder, has one of these before its weights' names.
+_PREFIXES = ("", "encoder.", "model.encoder.", "wav2vec2.", "hubert.", "wavlm.", "wav2vec2_bert.")
+# Earlier versions of torch had other names for the two parts of a normalised weight.
+_OLDER_NAMES = {
+    "parametrizations.weight.original0": "weight_g",
+    "parametrizations.weight.original1": "weight_v",
+}
+
+_DISK_ERRORS = frozenset(
     {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT}
     | {errno.ENOTDIR, errno.EEXIST}
 )
+_HTTP_ADVICE = {
+    401: "the Hugging Face Hub wants a valid login, as it also does for a name that it does "
+    "not know. Check the name. For a private or gated model, run: hf auth login",
+    403: "the Hugging Face Hub denies you access. Accept the model's terms on its page, and "
+    "check that your token may read it.",
+    404: "the Hugging Face Hub shows no such model. Check its name. For a private one, run: "
+    "hf auth login",
+    429: "the Hugging Face Hub has had too many requests. Wait a few minutes. For a higher "
+    "limit, run: hf auth login",
+}
+
+_STORAGE_TYPES = {
+    "DoubleStorage": torch.float64,
+    "FloatStorage": torch.float32,
+    "HalfStorage": torch.float16,
+    "BFloat16Storage": torch.bfloat16,
+    "LongStorage": torch.int64,
+    "IntStorage": torch.int32,
+    "ShortStorage": torch.int16,
+    "CharStorage": torch.int8,
+    "ByteStorage": torch.uint8,
+    "BoolStorage": torch.bool,
+}
+_LEGACY_MAGIC = 0x1950A86A20F9469CFC6C  # A file from torch before 1.6 opens with this.
+_COUNT_BYTES = 8  # In such a file, the count of a storage's values comes before them.
 
 
-class Unreachable(ComboError):
-    """The Hub gave no answer, so it is not known whether the model has the file."""
+class HubUnreachable(ComboError):
+    """An error for a Hub that gave no answer, so that the model may yet have the file."""
 
 
 class Source(NamedTuple):
@@ -54,7 +89,10 @@ class Source(NamedTuple):
         return Source(match[1], match[2])
 
     def find(self, file: str) -> Path | None:
-        """Return one of the model's files on this machine, or None if it has no such file."""
+        """Return the path of one of the model's files, downloading it if need be.
+
+        The result is None if the model has no such file.
+        """
         folder = Path(self.model).expanduser()
         if folder.is_dir():
             return folder / file if (folder / file).is_file() else None
@@ -63,6 +101,148 @@ class Source(NamedTuple):
             f"{self.model} is a file. Give the folder that has its config.json.",
         )
         return _download(self.model, file)
+
+
+def read_settings(model: str) -> dict[str, Any]:
+    """Return the settings that decide a model's network, and how its audio is scaled."""
+    library, source = transformers(), Source.parse(model)
+    path = source.find("config.json")
+    require(path, f"{model} has no config.json, so it is no model in transformers' format.")
+    published, inputs = _read_json(path), _extractor_settings(source)
+    family, model_type = family_of(published, model), published["model_type"]
+    require(
+        inputs.get("sampling_rate", SAMPLE_RATE) == SAMPLE_RATE,
+        f"{model} reads audio at {inputs.get('sampling_rate')} Hz, and not {SAMPLE_RATE}.",
+    )
+    # Defaults are written out, since a later version of the library may have others.
+    defaults = library.AutoConfig.for_model(model_type).to_dict()
+    settings = {key: published.get(key, defaults[key]) for key in family.KEYS if key in defaults}
+    return {"model_type": model_type, "do_normalize": inputs.get("do_normalize", True), **settings}
+
+
+def read_weights(model: str, settings: dict[str, Any]) -> dict[str, Tensor]:
+    """Return the weights of a network of these settings, by its own names, without any head."""
+    source, wanted = Source.parse(model), list(outline(settings, model).model.state_dict())
+    adapter = _adapter_weights(source, [name for name in wanted if _ADAPTER in name])
+    shared = [name for name in wanted if name not in adapter]
+    return _read_tensors(source, shared, _weight_files(source)) | adapter
+
+
+def _extractor_settings(source: Source) -> dict[str, Any]:
+    """Return the feature extractor's settings. As in transformers, a processor's come first."""
+    preprocessor = _read_json(source.find("preprocessor_config.json"))
+    try:
+        path = source.find("processor_config.json")
+    except HubUnreachable:
+        if not preprocessor:
+            raise
+        return preprocessor  # A model in the cache stays usable without a network.
+    processor = _read_json(path)
+    inputs = processor.get("feature_extractor", processor.get("audio_processor", preprocessor))
+    require(isinstance(inputs, dict), f"{path} must hold its feature extractor as a JSON object.")
+    return inputs
+
+
+def _adapter_weights(source: Source, wanted: list[str]) -> dict[str, Tensor]:
+    """Return the chosen language's weights, or none if the model's own are the only ones."""
+    model, language = source
+    if not wanted:
+        require(not language, f"{model} has no language adapters. Leave out :{language}.")
+        return {}
+    if not language:
+        vocabularies = _read_json(source.find("vocab.json"))
+        languages = [
+            code for code, vocabulary in vocabularies.items() if isinstance(vocabulary, dict)
+        ]
+        if len(languages) > 1:
+            raise ComboError(
+                f"{model} has an adapter for each of {len(languages)} languages. Name yours or the "
+                f"nearest, as in {model}:{languages[0]}. Its vocab.json has {abridge(languages)}."
+            )
+        return {}
+    for file in (f"adapter.{language}.safetensors", f"adapter.{language}.bin"):
+        if path := source.find(file):
+            weights = _read_tensors(source, wanted, dict.fromkeys(_names_in(path, file), file))
+            missing = [name for name in wanted if name not in weights]
+            require(not missing, f"{path} lacks {abridge(missing)}.")
+            return weights
+    raise ComboError(
+        f"{model} has no adapter.{language}.safetensors. Its vocab.json lists its languages."
+    )
+
+
+def _read_tensors(source: Source, wanted: list[str], files: Mapping[str, str]) -> dict[str, Tensor]:
+    """Return those of the ``wanted`` weights that exist. ``files`` has each stored name's file."""
+
+    def matches(prefix: str) -> int:
+        return sum(prefix + name in files for name in wanted)
+
+    prefix = max(_PREFIXES, key=matches)
+    keys = {name: _stored_name(prefix + name, files) for name in wanted}
+    weights: dict[str, Tensor] = {}
+    for file in sorted({files[key] for key in keys.values() if key in files}):
+        if (path := source.find(file)) is None:
+            raise ComboError(f"{source.model} lacks {file}, which its index of weights names.")
+        keys_in_file = {name: key for name, key in keys.items() if files.get(key) == file}
+        if file.endswith(".bin"):
+            pickled = PickledWeights(path)
+            for name, key in keys_in_file.items():
+                if key in pickled.names():
+                    weights[name] = pickled.tensor(key)
+        else:
+            with _open_safetensors(path) as tensors:
+                weights |= {name: tensors.get_tensor(key) for name, key in keys_in_file.items()}
+    return weights
+
+
+def _stored_name(name: str, names: Collection[str]) -> str:
+    """Return ``name`` if it is among ``names``, and otherwise its older form."""
+    older = name
+    for new, old in _OLDER_NAMES.items():
+        older = older.replace(new, old)
+    return name if name in names else older
+
+
+def _weight_files(source: Source) -> dict[str, str]:
+    """Return the file that holds each weight, by its stored name."""
+    for file in _WEIGHT_FILES:
+        if path := source.find(file):
+            return dict.fromkeys(_names_in(path, file), file)
+        if path := source.find(f"{file}.index.json"):
+            files = _read_json(path).get("weight_map")
+            require(
+                isinstance(files, dict)
+                and all(Path(str(name)).name == name for name in files.values()),
+                f"{path} needs a weight_map, of files beside it.",
+            )
+            return dict(files or {})
+    raise ComboError(f"{source.model} has no weights: neither {' nor '.join(_WEIGHT_FILES)}.")
+
+
+def _names_in(path: Path, file: str) -> Collection[str]:
+    if file.endswith(".bin"):
+        return PickledWeights(path).names()
+    with _open_safetensors(path) as tensors:
+        return tensors.keys()
+
+
+@contextmanager
+def _open_safetensors(path: Path) -> Iterator[Any]:
+    try:
+        with safetensors.safe_open(path, "pt") as tensors:
+            yield tensors
+    except (OSError, safetensors.SafetensorError) as error:
+        raise ComboError(f"{path} is truncated or damaged: {error}") from error
+
+
+def _read_json(path: Path | None) -> dict[str, Any]:
+    """Return a file's object, which is empty if there is no file."""
+    try:
+        content = {} if path is None else json.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise ComboError(f"{path} cannot be read as JSON: {error}") from error
+    require(isinstance(content, dict), f"{path} must hold a JSON object.")
+    return content
 
 
 def _download(model: str, file: str) -> Path | None:
@@ -77,63 +257,57 @@ def _download(model: str, file: str) -> Path | None:
         raise ComboError(f"{model} is no folder, and no id such as openai/whisper-base.") from None
     except errors.RevisionNotFoundError as error:
         raise ComboError(f"{name} has no revision {revision} on the Hugging Face Hub.") from error
-    except Exception as error:  # the client lets those of its HTTP library through
+    except Exception as error:  # The client lets those of its HTTP library through.
         log.debug("Downloading %s of %s: %r", file, model, error)
         # A mirror may not say what it lacks. If that is the model, config.json has shown it.
-        if _status(error) == 404 and file != "config.json":
+        if _http_status(error) == 404 and file != "config.json":
             return None
         # The client notes, while it has a network, which files a model lacks.
         if try_to_load_from_cache(name, file, revision=revision or None) is _CACHED_NO_EXIST:
             return None
-        raise _explained(error, model, file) from error
+        raise _download_error(error, model, file) from error
 
 
-def _explained(error: Exception, model: str, file: str) -> ComboError:
+def _download_error(error: Exception, model: str, file: str) -> ComboError:
     """Return the error for a failed download, with the advice that fits its cause."""
     from huggingface_hub import constants
 
     failed = f"{model} is no folder, and its {file} could not be downloaded"
     for cause in _causes(error):
-        if isinstance(cause, OSError) and cause.errno in _OF_THE_DISK and _is_of_a_file(cause):
+        if isinstance(cause, OSError) and _is_disk_error(cause):
             return ComboError(
                 f"{failed}: the cache {constants.HF_HUB_CACHE} cannot be written "
                 f"({cause.strerror}). Set HF_HUB_CACHE to a folder that can be, and that has room."
             )
-    status = _status(error)
-    elsewhere = f"on another machine, run: {_command(model)}, and give that folder."
-    causes = {
-        401: "the Hugging Face Hub wants a valid login, as it also does for a name that it does "
-        "not know. Check the name. For a private or gated model, run: hf auth login",
-        403: "the Hugging Face Hub denies you access. Accept the model's terms on its page, and "
-        "check that your token may read it.",
-        404: "the Hugging Face Hub shows no such model. Check its name. For a private one, run: "
-        "hf auth login",
-        429: "the Hugging Face Hub has had too many requests. Wait a few minutes. For a higher "
-        "limit, run: hf auth login",
-    }
-    if status in causes:
-        return ComboError(f"{failed} (HTTP {status}): {causes[status]}")
+    status = _http_status(error)
+    if status in _HTTP_ADVICE:
+        return ComboError(f"{failed} (HTTP {status}): {_HTTP_ADVICE[status]}")
+    elsewhere = f"on another machine, run: {_download_command(model)}, and give that folder."
     if status is not None and status >= 400:
-        return Unreachable(
+        return HubUnreachable(
             f"{failed} (HTTP {status}): the Hugging Face Hub failed. Try later. Or, {elsewhere}"
         )
     if constants.HF_HUB_OFFLINE:
-        return Unreachable(f"{failed}, since HF_HUB_OFFLINE is set. Unset it. Or, {elsewhere}")
-    return Unreachable(
+        return HubUnreachable(f"{failed}, since HF_HUB_OFFLINE is set. Unset it. Or, {elsewhere}")
+    return HubUnreachable(
         f"{failed} from the Hugging Face Hub ({type(error).__name__}). Check the name and the "
         f"network. Or, {elsewhere}"
     )
 
 
-def _status(error: Exception) -> int | None:
+def _http_status(error: Exception) -> int | None:
     """Return the HTTP status behind an error, if there was an answer."""
-    responses = (getattr(cause, "response", None) for cause in _causes(error))
-    return next((each.status_code for each in responses if each is not None), None)
+    for cause in _causes(error):
+        response = getattr(cause, "response", None)
+        if response is not None:
+            return response.status_code
+    return None
 
 
-def _is_of_a_file(error: OSError) -> bool:
-    """A firewall denies permission too, but names no file."""
-    return error.filename is not None or error.errno not in (errno.EACCES, errno.EPERM)
+def _is_disk_error(error: OSError) -> bool:
+    if error.errno in (errno.EACCES, errno.EPERM):
+        return error.filename is not None  # A firewall denies permission too, but names no file.
+    return error.errno in _DISK_ERRORS
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -142,86 +316,38 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__
 
 
-def _command(model: str) -> str:
+def _download_command(model: str) -> str:
     """Return the command that downloads the same revision into a folder."""
     name, _, revision = model.partition("@")
-    words = ["hf", "download", name, *(["--revision", revision] if revision else [])]
+    words = ["hf", "download", name]
+    if revision:
+        words += ["--revision", revision]
     for pattern in ("*.json", "*.safetensors", "pytorch_model*.bin"):
         words += ["--include", pattern]
     return shlex.join([*words, "--local-dir", "FOLDER"])
 
 
-# --- Reads the tensors of a ``pytorch_model.bin``, without running any of it.
-#
-# A pickle runs whatever functions it names. Here every name stands for an inert record of where a
-# tensor's numbers lie, or else is refused. ``torch.load`` is not used, since several of its
-# versions
-# have had flaws that let a file past ``weights_only``.
-
-_TYPES = {
-    "DoubleStorage": torch.float64,
-    "FloatStorage": torch.float32,
-    "HalfStorage": torch.float16,
-    "BFloat16Storage": torch.bfloat16,
-    "LongStorage": torch.int64,
-    "IntStorage": torch.int32,
-    "ShortStorage": torch.int16,
-    "CharStorage": torch.int8,
-    "ByteStorage": torch.uint8,
-    "BoolStorage": torch.bool,
-}
-_MAGIC = 0x1950A86A20F9469CFC6C  # with which a file of torch before 1.6 opens
-_COUNT_BYTES = 8  # before each storage of such a file
-
-
-class _View(NamedTuple):
-    """A tensor, as a part of the storage that has the key ``storage``."""
-
-    storage: str
-    offset: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-
-
-class _Unpickler(pickle.Unpickler):
-    """Gives a :class:`_View` for each tensor, and notes the type of each storage in ``types``."""
-
-    def __init__(self, file: IO[bytes], types: dict[str, torch.dtype]) -> None:
-        super().__init__(file)
-        self._types = types
-
-    def find_class(self, module: str, name: str) -> Any:
-        if module == "torch" and name in _TYPES:
-            return name
-        if (module, name) == ("collections", "OrderedDict"):
-            return OrderedDict
-        if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
-            return lambda *fields: _View(*fields[:4])
-        if (module, name) == ("torch._utils", "_rebuild_parameter"):
-            return lambda view, *_: view
-        raise pickle.UnpicklingError(f"it names {module}.{name}, and combo runs no code of a model")
-
-    def persistent_load(self, saved: Any) -> str:
-        _, kind, key, *_ = saved
-        self._types[key] = _TYPES[kind]
-        return key
-
-
 class PickledWeights:
-    """The tensors that ``torch.save`` wrote, as a zip archive or in its earlier format."""
+    """The tensors of a ``pytorch_model.bin``, which are read without running any of it.
+
+    The file is what ``torch.save`` wrote, as a zip archive or in its earlier format. A pickle runs
+    whatever functions it names. Here every name stands for an inert record of where a tensor's
+    numbers lie, or else is refused. ``torch.load`` is not used, since several of its versions have
+    had flaws that let a file past ``weights_only``.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._types: dict[str, torch.dtype] = {}
-        self._spans: dict[str, tuple[int, int]] = {}  # of each storage's bytes, if in no archive
-        self._folder: str | None = None  # of the archive
+        self._spans: dict[str, tuple[int, int]] = {}  # each storage's offset and size, if no zip
+        self._folder: str | None = None  # the top folder, if the file is a zip archive
         try:
             with path.open("rb") as file:
                 is_archive = file.read(2) == b"PK"
                 file.seek(0)
-                stored = self._open_archive(file) if is_archive else self._open_plain(file)
+                stored = self._open_archive(file) if is_archive else self._open_legacy(file)
             self._views = {name: view for name, view in stored.items() if isinstance(view, _View)}
-        except Exception as error:  # a damaged pickle can raise any kind
+        except Exception as error:  # A damaged pickle can raise any kind.
             raise self._error(error) from error
 
     def names(self) -> Collection[str]:
@@ -233,21 +359,21 @@ class PickledWeights:
         view = self._views[name]
         try:
             values = torch.frombuffer(self._bytes(view.storage), dtype=self._types[view.storage])
-            return values.as_strided(view.shape, view.strides, view.offset)  # checks the bounds
+            return values.as_strided(view.shape, view.strides, view.offset)  # It checks the bounds.
         except Exception as error:
             raise self._error(error) from error
 
     def _open_archive(self, file: IO[bytes]) -> Any:
         with zipfile.ZipFile(file) as archive:
-            if any(each.compress_type != zipfile.ZIP_STORED for each in archive.infolist()):
+            if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
                 raise ValueError("it is compressed, as torch's files never are")
             self._folder = archive.namelist()[0].partition("/")[0]
             with archive.open(f"{self._folder}/data.pkl") as index:
                 return _Unpickler(index, self._types).load()
 
-    def _open_plain(self, file: IO[bytes]) -> Any:
-        """Five pickles come first, and then the storages in the order that the last one gives."""
-        if _Unpickler(file, self._types).load() != _MAGIC:
+    def _open_legacy(self, file: IO[bytes]) -> Any:
+        """Read the five pickles that come first, and find the storages that the last one lists."""
+        if _Unpickler(file, self._types).load() != _LEGACY_MAGIC:
             raise ValueError("torch did not write it")
         _version, _platform, stored, keys = (_Unpickler(file, self._types).load() for _ in range(4))
         for key in keys:
@@ -271,149 +397,34 @@ class PickledWeights:
         return ComboError(f"{self._path} is damaged, or holds more than plain weights: {error}")
 
 
-# --- An encoder's settings and weights, from a folder or the Hugging Face Hub.
-#
-# Only JSON and weights are ever fetched or opened, and of those only what the layers need. A model
-# is named by a folder, an id or ``id@revision``, and then any ``:language`` for an adapter of MMS.
+class _View(NamedTuple):
+    """A tensor, as a part of the storage that has the key ``storage``."""
 
-_WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # in order of preference
-_ADAPTER = ".adapter_layer."  # in the name of each weight that belongs to one language
-_PREFIXES = ("", "encoder.", "model.encoder.", "wav2vec2.", "hubert.", "wavlm.", "wav2vec2_bert.")
-_OLDER_NAMES = {
-    "parametrizations.weight.original0": "weight_g",
-    "parametrizations.weight.original1": "weight_v",
-}
+    storage: str
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
 
 
-def read_settings(model: str) -> dict[str, Any]:
-    """Return the settings that decide the network."""
-    library, source = transformers(), Source.parse(model)
-    path = source.find("config.json")
-    require(path, f"{model} has no config.json, so it is no model in transformers' format.")
-    published, inputs = _read_json(path), _input_settings(source)
-    family, kind = family_of(published, model), published["model_type"]
-    require(
-        inputs.get("sampling_rate", SAMPLE_RATE) == SAMPLE_RATE,
-        f"{model} reads audio at {inputs.get('sampling_rate')} Hz, and not {SAMPLE_RATE}.",
-    )
-    # Defaults are written out, since a later version of the library may have others.
-    known = library.AutoConfig.for_model(kind).to_dict()
-    settings = {key: published.get(key, known[key]) for key in family.KEYS if key in known}
-    return {"model_type": kind, "do_normalize": inputs.get("do_normalize", True), **settings}
+class _Unpickler(pickle.Unpickler):
+    """An unpickler that gives a :class:`_View` for a tensor, and fills in storages' ``types``."""
 
+    def __init__(self, file: IO[bytes], types: dict[str, torch.dtype]) -> None:
+        super().__init__(file)
+        self._types = types
 
-def read_weights(model: str, settings: dict[str, Any]) -> dict[str, Tensor]:
-    """Return the weights of a network of these settings, by its own names, without any head."""
-    source, wanted = Source.parse(model), list(outline(settings, model).model.state_dict())
-    adapter = _adapter_weights(source, [name for name in wanted if _ADAPTER in name])
-    shared = [name for name in wanted if name not in adapter]
-    return _read_named(source, shared, _weight_files(source)) | adapter
+    def find_class(self, module: str, name: str) -> Any:
+        if module == "torch" and name in _STORAGE_TYPES:
+            return name
+        if (module, name) == ("collections", "OrderedDict"):
+            return OrderedDict
+        if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
+            return lambda *fields: _View(*fields[:4])
+        if (module, name) == ("torch._utils", "_rebuild_parameter"):
+            return lambda view, *_: view
+        raise pickle.UnpicklingError(f"it names {module}.{name}, and combo runs no code of a model")
 
-
-def _input_settings(source: Source) -> dict[str, Any]:
-    """Return the feature extractor's settings. As in transformers, a processor's come first."""
-    alone = _read_json(source.find("preprocessor_config.json"))
-    try:
-        path = source.find("processor_config.json")
-    except Unreachable:
-        if not alone:
-            raise
-        return alone  # a model in the cache stays usable without a network
-    processor = _read_json(path)
-    inputs = processor.get("feature_extractor", processor.get("audio_processor", alone))
-    require(isinstance(inputs, dict), f"{path} must hold its feature extractor as a JSON object.")
-    return inputs
-
-
-def _adapter_weights(source: Source, wanted: list[str]) -> dict[str, Tensor]:
-    """Return the chosen language's weights, or none if the model's own are the only ones."""
-    model, language = source
-    if not wanted:
-        require(not language, f"{model} has no language adapters. Leave out :{language}.")
-        return {}
-    if not language:
-        vocabularies = _read_json(source.find("vocab.json"))
-        languages = [code for code, own in vocabularies.items() if isinstance(own, dict)]
-        if len(languages) > 1:
-            raise ComboError(
-                f"{model} has an adapter for each of {len(languages)} languages. Name yours or the "
-                f"nearest, as in {model}:{languages[0]}. Its vocab.json has {abridge(languages)}."
-            )
-        return {}
-    for file in (f"adapter.{language}.safetensors", f"adapter.{language}.bin"):
-        if path := source.find(file):
-            weights = _read_named(source, wanted, dict.fromkeys(_names_in(path, file), file))
-            missing = [name for name in wanted if name not in weights]
-            require(not missing, f"{path} lacks {abridge(missing)}.")
-            return weights
-    raise ComboError(
-        f"{model} has no adapter.{language}.safetensors. Its vocab.json lists its languages."
-    )
-
-
-def _read_named(source: Source, wanted: list[str], files: Mapping[str, str]) -> dict[str, Tensor]:
-    """Return those of the ``wanted`` weights that exist. ``files`` has the file of each."""
-    prefix = max(_PREFIXES, key=lambda each: sum(each + name in files for name in wanted))
-    stored = {name: _stored_name(prefix + name, files) for name in wanted}
-    weights: dict[str, Tensor] = {}
-    for file in sorted({files[each] for each in stored.values() if each in files}):
-        if (path := source.find(file)) is None:
-            raise ComboError(f"{source.model} lacks {file}, which its index of weights names.")
-        own = {name: key for name, key in stored.items() if files.get(key) == file}
-        if file.endswith(".bin"):
-            pickled = PickledWeights(path)
-            weights |= {
-                name: pickled.tensor(key) for name, key in own.items() if key in pickled.names()
-            }
-        else:
-            with _open_safetensors(path) as tensors:
-                weights |= {name: tensors.get_tensor(key) for name, key in own.items()}
-    return weights
-
-
-def _stored_name(name: str, names: Collection[str]) -> str:
-    older = name
-    for new, old in _OLDER_NAMES.items():
-        older = older.replace(new, old)
-    return name if name in names else older
-
-
-def _weight_files(source: Source) -> dict[str, str]:
-    """Return the file of each weight."""
-    for file in _WEIGHTS:
-        if path := source.find(file):
-            return dict.fromkeys(_names_in(path, file), file)
-        if path := source.find(f"{file}.index.json"):
-            files = _read_json(path).get("weight_map")
-            require(
-                isinstance(files, dict) and all(Path(str(f)).name == f for f in files.values()),
-                f"{path} needs a weight_map, of files beside it.",
-            )
-            return dict(files or {})
-    raise ComboError(f"{source.model} has no weights: neither {' nor '.join(_WEIGHTS)}.")
-
-
-def _names_in(path: Path, file: str) -> Collection[str]:
-    if file.endswith(".bin"):
-        return PickledWeights(path).names()
-    with _open_safetensors(path) as tensors:
-        return tensors.keys()
-
-
-@contextmanager
-def _open_safetensors(path: Path) -> Iterator[Any]:
-    try:
-        with safetensors.safe_open(path, "pt") as tensors:
-            yield tensors
-    except (OSError, safetensors.SafetensorError) as error:
-        raise ComboError(f"{path} is truncated or damaged: {error}") from error
-
-
-def _read_json(path: Path | None) -> dict[str, Any]:
-    """Return a file's object, which is empty if there is no file."""
-    try:
-        found = {} if path is None else json.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise ComboError(f"{path} cannot be read as JSON: {error}") from error
-    require(isinstance(found, dict), f"{path} must hold a JSON object.")
-    return found
+    def persistent_load(self, saved: Any) -> str:
+        _, kind, key, *_ = saved
+        self._types[key] = _STORAGE_TYPES[kind]
+        return key

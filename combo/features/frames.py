@@ -1,4 +1,9 @@
-"""The frames of several utterances, packed end to end without padding."""
+"""The frames of a batch of utterances, and the simple operations on them.
+
+:class:`Frames` packs the utterances end to end, without padding. The rest of the module is what
+Kaldi does in a feature pipeline: ``apply-cmvn``, ``add-deltas``, ``splice-feats`` and
+``transform-feats``. The modules from frames to frames are the layers of a front end.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -13,24 +18,26 @@ from combo.common.ragged import expand, pack, rows_of, splits_of
 from combo.common.storage import storable
 from combo.config.features import FeatureConfig
 
-# --- The frames of several utterances, packed end to end without padding.
+_VARIANCE_FLOOR = 1e-4
 
 
 @dataclass(frozen=True)
 class Frames:
+    """The frames of several utterances, packed end to end without padding."""
+
     values: Tensor  # (frames, dimension)
     lengths: np.ndarray  # (utterances,), on the host so that no shape waits for the device
 
     @staticmethod
     def beside(parts: Sequence["Frames"]) -> "Frames":
-        """Several features of the same frames as one."""
+        """Join several features of the same frames side by side."""
         if len(parts) == 1:
             return parts[0]
         return parts[0].with_values(torch.cat([part.values for part in parts], dim=1))
 
     @staticmethod
     def join(parts: Sequence["Frames"]) -> "Frames":
-        """Several runs of utterances as one."""
+        """Join several runs of utterances end to end."""
         if len(parts) == 1:
             return parts[0]
         lengths = np.concatenate([part.lengths for part in parts])
@@ -38,9 +45,11 @@ class Frames:
 
     @cached_property
     def splits(self) -> np.ndarray:
+        """Return the first frame of each utterance, and the end of the last."""
         return splits_of(self.lengths)
 
     def with_values(self, values: Tensor) -> "Frames":
+        """Return the same utterances with other values, of any dimension."""
         return replace(self, values=values)
 
     def per_frame(self, rows: Tensor) -> Tensor:
@@ -48,7 +57,7 @@ class Frames:
         return rows.index_select(0, upload(rows_of(self.splits), rows.device))
 
     def select(self, utterances: list[int]) -> "Frames":
-        """The frames of the chosen utterances."""
+        """Return the frames of the utterances at these indices."""
         if list(utterances) == list(range(len(self.lengths))):
             return self
         _, index = expand(self.splits, np.array(utterances, dtype=np.int64))
@@ -56,18 +65,18 @@ class Frames:
         return Frames(values, self.lengths[utterances])
 
     def part(self, utterances: slice) -> "Frames":
-        """The frames of a run of utterances, as a view."""
+        """Return the frames of a run of utterances, as a view."""
         first, end = self.splits[[utterances.start, utterances.stop]]
         return Frames(self.values[first:end], self.lengths[utterances])
 
     def pieces(self, limit: int) -> list["Frames"]:
-        """Runs of whole utterances, each of at most ``limit`` frames or of one utterance."""
+        """Split into runs of whole utterances, of at most ``limit`` frames or one utterance."""
         runs = pack(self.lengths.tolist(), float, limit)
         parts = self.values.split([sum(run) for run in runs])
         return [Frames(part, np.array(run)) for part, run in zip(parts, runs, strict=True)]
 
     def neighbours(self, context: int) -> Tensor:
-        """The row of each frame and of ``context`` neighbours on either side: (frames, width).
+        """Return the rows from ``context`` before each frame to as far after: (frames, width).
 
         An utterance's first and last frames stand in for those beyond its ends.
         """
@@ -78,7 +87,7 @@ class Frames:
         return (torch.arange(len(first), device=device)[:, None] + offsets).clamp_(first, last)
 
     def spliced(self, neighbours: Tensor) -> Tensor:
-        """The frames of some rows of :meth:`neighbours`, joined: (rows, width * dimension)."""
+        """Join the frames in some rows of :meth:`neighbours`: (rows, width * dimension)."""
         width = neighbours.shape[1] * self.values.shape[1]
         return self.values.index_select(0, neighbours.flatten()).view(len(neighbours), width)
 
@@ -92,13 +101,8 @@ def padded_rows(splits: Tensor, length: int) -> tuple[Tensor, Tensor]:
     return rows.minimum(splits[1:, None] - 1), rows < splits[1:, None]
 
 
-# --- Mean and variance normalisation by utterance or by speaker.
-
-_VARIANCE_FLOOR = 1e-4
-
-
 def utterance_moments(frames: Frames) -> Tensor:
-    """Sums of the powers 0, 1 and 2 of each utterance's frames: (utterances, 3, dimension)."""
+    """Return each utterance's count, sum and sum of squares: float64 (utterances, 3, dimension)."""
     values = frames.values.double()
     powers = torch.stack([torch.ones_like(values), values, values.square()], dim=1)
     utterances = frames.per_frame(torch.arange(len(frames.lengths), device=values.device))
@@ -108,7 +112,13 @@ def utterance_moments(frames: Frames) -> Tensor:
 def estimate_normalisation(
     moments: Tensor, speakers: Sequence[str], config: FeatureConfig
 ) -> Tensor:
-    """The scale and offset of each utterance: (utterances, 2, dimension)."""
+    """Return the scale and offset that normalise each utterance: (utterances, 2, dimension).
+
+    Args:
+        moments: The result of :func:`utterance_moments`.
+        speakers: The speaker of each utterance.
+        config: Says whether to pool a speaker's utterances, and whether to normalise variances.
+    """
     if config.normalise_by == "speaker":
         groups = torch.from_numpy(np.unique(speakers, return_inverse=True)[1]).to(moments.device)
         moments = torch.zeros_like(moments).index_add(0, groups, moments)[groups]
@@ -126,12 +136,9 @@ def normalise(frames: Frames, normalisation: Tensor) -> Frames:
     return frames.with_values(torch.addcmul(offset, frames.values, scale))
 
 
-# --- Modules from frames to frames.
-
-
 @storable
 class Deltas(nn.Module):
-    """Append regression coefficients over ``context`` frames either side, up to ``order``."""
+    """A layer that appends derivatives up to ``order``, by regression over ``context`` frames."""
 
     filters: Tensor
 
@@ -153,7 +160,7 @@ class Deltas(nn.Module):
 
 @storable
 class Splice(nn.Module):
-    """Join each frame with ``context`` neighbours on either side, ``step`` frames apart."""
+    """A layer that joins each frame with ``context`` on either side, ``step`` frames apart."""
 
     def __init__(self, context: int, step: int = 1) -> None:
         super().__init__()
@@ -166,7 +173,7 @@ class Splice(nn.Module):
 
 @storable
 class Projection(nn.Module):
-    """Multiply by an estimated matrix of shape (outputs, inputs), such as LDA with STC."""
+    """A layer that multiplies by an estimated (outputs, inputs) matrix, such as LDA with STC."""
 
     matrix: Tensor
 
@@ -180,7 +187,7 @@ class Projection(nn.Module):
 
 @storable
 class Standardise(nn.Module):
-    """Subtract an estimated mean, and divide by an estimated standard deviation."""
+    """A layer that subtracts an estimated mean, and divides by an estimated deviation."""
 
     mean: Tensor
     deviation: Tensor
@@ -205,26 +212,34 @@ class Branches(nn.Module):
     def forward(self, frames: Frames) -> Frames:
         outputs = []
         for columns, chain in zip(self.columns, self.chains, strict=True):
-            own = frames.with_values(frames.values[:, columns])
-            outputs.append(nn.Sequential(*chain.children())(own))
+            inputs = frames.with_values(frames.values[:, columns])
+            outputs.append(nn.Sequential(*chain.children())(inputs))
         return Frames.beside(outputs)
 
 
 def transform_utterances(frames: Frames, transforms: Tensor) -> Frames:
-    """Apply one affine transform, (dimension, dimension + 1), to each utterance."""
+    """Apply an affine transform to each utterance, as in fMLLR.
+
+    Args:
+        transforms: Of shape (utterances, dimension, dimension + 1). The last column is the offset.
+    """
     if frames.values.device.type != "cpu":
         return transform_padded(frames, transforms)
-    parts, linear = frames.values.split(frames.lengths.tolist()), transforms[:, :, :-1].mT
-    triples = zip(parts, linear.contiguous(), transforms[:, :, -1].contiguous(), strict=True)
-    return frames.with_values(torch.cat([(x @ matrix).add_(shift) for x, matrix, shift in triples]))
+    utterances = frames.values.split(frames.lengths.tolist())
+    matrices, offsets = transforms[:, :, :-1].mT.contiguous(), transforms[:, :, -1].contiguous()
+    transformed = [
+        (values @ matrix).add_(offset)
+        for values, matrix, offset in zip(utterances, matrices, offsets, strict=True)
+    ]
+    return frames.with_values(torch.cat(transformed))
 
 
 def transform_padded(frames: Frames, transforms: Tensor) -> Frames:
-    """The same as one batched product, whose padding a GPU prefers to many small ones."""
+    """Do :func:`transform_utterances` as one padded product, which a GPU prefers to many."""
     values = frames.values
-    real = np.arange(frames.lengths.max()) < frames.lengths[:, None]
-    index = upload(np.flatnonzero(real), values.device)
-    padded = values.new_zeros(real.size, values.shape[1]).index_copy(0, index, values)
+    is_frame = np.arange(frames.lengths.max()) < frames.lengths[:, None]
+    index = upload(np.flatnonzero(is_frame), values.device)
+    padded = values.new_zeros(is_frame.size, values.shape[1]).index_copy(0, index, values)
     linear, offsets = transforms[:, :, :-1].transpose(1, 2), transforms[:, None, :, -1]
-    padded = torch.baddbmm(offsets, padded.view(*real.shape, values.shape[1]), linear)
+    padded = torch.baddbmm(offsets, padded.view(*is_frame.shape, values.shape[1]), linear)
     return frames.with_values(padded.flatten(0, 1).index_select(0, index))

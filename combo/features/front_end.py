@@ -1,4 +1,9 @@
-"""A model's way from waveforms to the frames that its emissions score."""
+"""A model's way from waveforms to the frames that its emissions score.
+
+A :class:`FrontEnd` names the features that a model reads, and the layers that follow them, such as
+splicing and LDA. It is what a Kaldi script builds as its ``feats`` pipeline, up to the speaker's
+transform. It may have a :class:`Warper`, for vocal tract length normalisation (VTLN).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -22,66 +27,10 @@ from combo.features.mfcc import Mfcc
 if TYPE_CHECKING:
     from lhotse.cut import Cut
 
-# --- Vocal tract length normalisation, by a search over warps of the mel filters.
-#
-# Each speaker gets the warp under which their louder frames are likeliest in one mixture of all
-# speech (after Wegmann, McAllaster, Orloff and Peskin), so no transcript and no first pass is
-# needed.
-
-_SECONDS = 40  # of a speaker's audio that are used
-_MIN_FRAMES = 50  # a speaker with fewer loud frames is not warped
-
-
-def by_speaker(cuts: Iterable["Cut"]) -> dict[str, list["Cut"]]:
-    speakers: dict[str, list[Cut]] = {}
-    for cut in cuts:
-        speakers.setdefault(speaker_of(cut), []).append(cut)
-    return speakers
-
-
-def warped_frames(cuts: Sequence["Cut"], extractor: Mfcc, warps: Sequence[float]) -> Tensor | None:
-    """One speaker's louder frames under each warp: (warps, frames, cepstra).
-
-    They are standardised, so that no warp wins by merely shrinking them.
-    """
-    waveforms, room = [], _SECONDS * extractor.sample_rate
-    for cut in cuts:
-        if room > 0:
-            waveforms.append(torch.from_numpy(read_audio(cut, extractor.sample_rate)[:room]))
-            room -= len(waveforms[-1])
-    loudness = extractor(waveforms).values[:, 0]
-    if len(loudness) < 2 * _MIN_FRAMES:
-        return None
-    loud = loudness.topk(len(loudness) // 2).indices
-    frames = torch.stack([extractor(waveforms, warp).values[loud] for warp in warps])
-    return (frames - frames.mean(1, keepdim=True)) / frames.std(1, keepdim=True).clamp(min=1e-3)
-
-
-@storable
-class Warper(nn.Module):
-    """``density`` maps :func:`warped_frames` to log-likelihoods, (frames, 1)."""
-
-    def __init__(self, warps: Sequence[float], density: nn.Module) -> None:
-        super().__init__()
-        self.warps, self.density = list(warps), density.requires_grad_(False)
-
-    @torch.no_grad()
-    def forward(self, candidates: Tensor) -> int:
-        """Which of a speaker's :func:`warped_frames` fit best."""
-        return int(self.density(candidates.flatten(0, 1)).view(len(candidates), -1).sum(1).argmax())
-
-    def choose_for_speakers(self, cuts: Iterable["Cut"], extractor: Mfcc) -> dict[str, float]:
-        def choose(own: list["Cut"]) -> float:
-            candidates = warped_frames(own, extractor, self.warps)
-            return 1.0 if candidates is None else self.warps[self(candidates)]
-
-        speakers = by_speaker(cuts)
-        return dict(zip(speakers, shared_map(choose, list(speakers.values()), "VTLN"), strict=True))
-
-
-# --- A model's way from waveforms to the frames that its emissions score.
-
 storable(FeatureConfig)
+
+_WARP_SECONDS = 40  # A speaker's warp is chosen on this much of their audio.
+_MIN_WARP_FRAMES = 50  # A speaker with fewer loud frames is not warped.
 
 
 class DerivedFeature(nn.Module, ABC):
@@ -89,16 +38,16 @@ class DerivedFeature(nn.Module, ABC):
 
     name: ClassVar[str]
     batch_frames: ClassVar[int] = BATCH_FRAMES
-    is_half: ClassVar[bool] = False  # as of an Extractor
+    is_half: ClassVar[bool] = False  # whether it is stored in 16 bits
     dimension: int
 
     @abstractmethod
     def inputs(self) -> "FrontEnd":
-        """What it reads."""
+        """Return the front end whose features it reads."""
 
     @abstractmethod
     def compute(self, data: Dataset) -> Iterable[Frames]:
-        """The frames of each batch of ``data``, which has the inputs. No transcript is read."""
+        """Yield the frames of each batch of ``data``, which has the inputs. Read no transcript."""
 
 
 Feature = Extractor | DerivedFeature
@@ -117,18 +66,19 @@ class FrontEnd(nn.Module):
         config: FeatureConfig,
         sample_rate: int,
         layers: Iterable[nn.Module] = (),
-        warper: Warper | None = None,
+        warper: "Warper | None" = None,
         extractors: Iterable[Feature] = (),
     ) -> None:
         super().__init__()
         self.config, self.sample_rate = config, sample_rate
-        self.mfcc = Mfcc(config.mfcc, sample_rate)  # sets the frame rate, and chooses warps
+        self.mfcc = Mfcc(config.mfcc, sample_rate)  # It sets the frame rate, and chooses warps.
         self.layers, self.warper = nn.ModuleList(layers), warper
         self.extractors: list[Feature] = list(extractors) or [self.mfcc]
         self._parts = nn.ModuleList(self.extractors)  # so that they move with this module
 
     @property
     def frame_shift(self) -> float:
+        """Return the seconds from one frame to the next."""
         return self.mfcc.frame_shift
 
     @property
@@ -138,51 +88,55 @@ class FrontEnd(nn.Module):
     @cached_property
     @torch.no_grad()
     def dimension(self) -> int:
-        """The size of the frames that it gives."""
-        inputs = sum(each.dimension for each in self.extractors)
+        """Return the size of the frames that it gives."""
+        inputs = sum(feature.dimension for feature in self.extractors)
         frame = Frames(torch.zeros(1, inputs, device=self.device), np.ones(1, np.int64))
         return nn.Sequential(*self.layers)(frame).values.shape[1]
 
     def reading(self, *extractors: Feature) -> "FrontEnd":
-        """Other features, normalised in the same way, and no layers."""
+        """Return a front end of other features, normalised in the same way, with no layers."""
         return FrontEnd(self.config, self.sample_rate, (), self.warper, extractors).to(self.device)
 
     def with_layers(self, *layers: nn.Module) -> "FrontEnd":
-        """The same features through other layers."""
+        """Return a front end of the same features, through other layers."""
         front_end = FrontEnd(self.config, self.sample_rate, layers, self.warper, self.extractors)
         return front_end.to(self.device)
 
     def then(self, *layers: nn.Module) -> "FrontEnd":
-        """This front end, and more layers after it."""
+        """Return this front end with more layers after its own."""
         return self.with_layers(*self.layers, *layers)
 
     def columns(self, first: int, end: int) -> "FrontEnd":
-        """A run of this front end's outputs."""
+        """Return a front end that gives this one's outputs from ``first`` up to ``end``."""
         return self.then(Branches([list(range(first, end))], [[]]))
 
     @staticmethod
     def beside(front_ends: Sequence["FrontEnd"]) -> "FrontEnd":
-        """The outputs of several front ends side by side. A shared feature is read once."""
-        extractors = {each.name: each for part in front_ends for each in part.extractors}
-        owners = [name for name, each in extractors.items() for _ in range(each.dimension)]
+        """Return a front end with several ones' outputs side by side. A feature is read once."""
+        features = {feature.name: feature for part in front_ends for feature in part.extractors}
+        columns_of, first = {}, 0
+        for name, feature in features.items():
+            columns_of[name] = range(first, first + feature.dimension)
+            first += feature.dimension
         columns = [
-            [i for each in part.extractors for i, name in enumerate(owners) if name == each.name]
+            [column for feature in part.extractors for column in columns_of[feature.name]]
             for part in front_ends
         ]
         branches = Branches(columns, [list(part.layers) for part in front_ends])
-        return front_ends[0].reading(*extractors.values()).with_layers(branches)
+        return front_ends[0].reading(*features.values()).with_layers(branches)
 
     def costly_part(self) -> "FrontEnd":
-        """The layers up to the last that is costly."""
+        """Return this front end up to its last costly layer."""
         return self.with_layers(*list(self.layers)[: self._costly_depth])
 
     @cached_property
     def costly_name(self) -> str | None:
-        """The name of :meth:`costly_part`'s output in a dataset, if any layer is costly."""
+        """Return the name of :meth:`costly_part`'s output in a dataset, if a layer is costly."""
         return fingerprint(self.costly_part()) if self._costly_depth else None
 
     @cached_property
     def _costly_depth(self) -> int:
+        """Return the number of layers up to and including the last that is costly."""
         costly = [
             any(getattr(part, "is_costly", False) for part in layer.modules())
             for layer in self.layers
@@ -190,6 +144,7 @@ class FrontEnd(nn.Module):
         return max((depth for depth, is_costly in enumerate(costly, 1) if is_costly), default=0)
 
     def forward(self, batch: Batch) -> Frames:
+        """Return the frames of ``batch``. On a CPU, they may come from its frame cache."""
         is_worth_keeping = len(self.layers) > 0 and self.device.type == "cpu"
         if batch.spool is None or not is_worth_keeping or torch.is_grad_enabled():
             return self._frames(batch)
@@ -199,9 +154,75 @@ class FrontEnd(nn.Module):
 
     def _frames(self, batch: Batch) -> Frames:
         if self.costly_name is not None and self.costly_name in set(batch.features):
-            frames, done = batch.features[self.costly_name], self._costly_depth
+            frames = batch.features[self.costly_name]
+            first_layer = self._costly_depth
         else:
-            frames, done = Frames.beside([batch.features[e.name] for e in self.extractors]), 0
-        frames = frames.with_values(frames.values.to(self.device))  # if this has moved since
-        layers = nn.Sequential(*list(self.layers)[done:])
+            frames = Frames.beside([batch.features[feature.name] for feature in self.extractors])
+            first_layer = 0
+        # This module may have moved to another device since the dataset was made.
+        frames = frames.with_values(frames.values.to(self.device))
+        layers = nn.Sequential(*list(self.layers)[first_layer:])
         return Frames.join(in_parts(lambda part: layers(frames.part(part)), len(frames.lengths)))
+
+
+@storable
+class Warper(nn.Module):
+    """Vocal tract length normalisation, by a search over warps of the mel filters.
+
+    Each speaker gets the warp under which their louder frames are likeliest in one mixture of all
+    speech (after Wegmann, McAllaster, Orloff and Peskin). That needs no transcript and no first
+    pass.
+
+    Args:
+        warps: The warp factors to choose from.
+        density: Maps rows of :func:`warped_frames` to their log-likelihoods, (frames, 1).
+    """
+
+    def __init__(self, warps: Sequence[float], density: nn.Module) -> None:
+        super().__init__()
+        self.warps, self.density = list(warps), density.requires_grad_(False)
+
+    @torch.no_grad()
+    def forward(self, candidates: Tensor) -> int:
+        """Return the index of the warp under which a speaker's :func:`warped_frames` fit best."""
+        scores = self.density(candidates.flatten(0, 1)).view(len(candidates), -1)
+        return int(scores.sum(1).argmax())
+
+    def choose_for_speakers(self, cuts: Iterable["Cut"], extractor: Mfcc) -> dict[str, float]:
+        """Return the warp factor of each speaker of ``cuts``."""
+
+        def choose(speaker_cuts: list["Cut"]) -> float:
+            candidates = warped_frames(speaker_cuts, extractor, self.warps)
+            return 1.0 if candidates is None else self.warps[self(candidates)]
+
+        speakers = by_speaker(cuts)
+        return dict(zip(speakers, shared_map(choose, list(speakers.values()), "VTLN"), strict=True))
+
+
+def warped_frames(cuts: Sequence["Cut"], extractor: Mfcc, warps: Sequence[float]) -> Tensor | None:
+    """Return the louder half of a speaker's frames under each warp: (warps, frames, cepstra).
+
+    They are standardised, so that no warp wins by merely shrinking them. The result is None if the
+    speaker has too few frames.
+    """
+    waveforms, samples_left = [], _WARP_SECONDS * extractor.sample_rate
+    for cut in cuts:
+        if samples_left > 0:
+            waveforms.append(
+                torch.from_numpy(read_audio(cut, extractor.sample_rate)[:samples_left])
+            )
+            samples_left -= len(waveforms[-1])
+    loudness = extractor(waveforms).values[:, 0]
+    if len(loudness) < 2 * _MIN_WARP_FRAMES:
+        return None
+    loud = loudness.topk(len(loudness) // 2).indices
+    frames = torch.stack([extractor(waveforms, warp).values[loud] for warp in warps])
+    return (frames - frames.mean(1, keepdim=True)) / frames.std(1, keepdim=True).clamp(min=1e-3)
+
+
+def by_speaker(cuts: Iterable["Cut"]) -> dict[str, list["Cut"]]:
+    """Group cuts by their speaker, in order of first appearance."""
+    speakers: dict[str, list[Cut]] = {}
+    for cut in cuts:
+        speakers.setdefault(speaker_of(cut), []).append(cut)
+    return speakers

@@ -1,9 +1,13 @@
-"""Groups utterances by voice, where nobody has said who speaks.
+"""Finds speakers for normalisation and adaptation, where nobody has said who speaks.
 
-Each utterance is one full-covariance Gaussian of its louder frames. The closest groups merge for
-as long as that costs little likelihood, after Chen and Gopalakrishnan, "Speaker, environment and
-channel change detection and clustering via the Bayesian information criterion". The aim is enough
-like speech to normalise and adapt on, so one speaker may well fill several groups.
+:func:`cluster_speakers` models each utterance as one full-covariance Gaussian of its louder frames.
+The closest clusters merge for as long as that costs little likelihood, after Chen and
+Gopalakrishnan, "Speaker, environment and channel change detection and clustering via the Bayesian
+information criterion". It is not diarisation. The aim is enough like speech to normalise and adapt
+on, so one person may well fill several clusters.
+
+:func:`mixed_folders` tests whether a folder's name can be trusted as a speaker, and
+:class:`Speaker` carries one person's statistics from one call of a recogniser to the next.
 """
 
 import math
@@ -31,65 +35,105 @@ from combo.features.mfcc import Mfcc
 if TYPE_CHECKING:
     from lhotse.cut import Cut
 
-# --- Groups utterances by voice, where nobody has said who speaks.
-#
-# Each utterance is one full-covariance Gaussian of its louder frames. The closest groups merge for
-# as long as that costs little likelihood, after Chen and Gopalakrishnan, "Speaker, environment and
-# channel change detection and clustering via the Bayesian information criterion". The aim is enough
-# like speech to normalise and adapt on, so one speaker may well fill several groups.
+Sums = TypeVar("Sums")
 
 _MFCC = MfccConfig(shift_seconds=0.02, cepstra=20, mel_bins=30)
-_EXCERPT_SECONDS = 60.0  # of one utterance
-_READ_SECONDS = 100.0  # by one thread at a time
-_QUIET_SHARE = 0.3  # of an utterance's frames, which are left out
-_PRIOR_FRAMES = 20.0  # of all the speech, which keep a short utterance's covariance invertible
-_SAME_VOICE = 1000.0  # the log-likelihood that a merge may lose
-_BLOCK = 1000  # neighbours that are grouped together, since the time grows with their square
-_SIDE_BY_SIDE = 64
-_SAMPLED_CUTS = 100  # of a folder, by which it is judged
-_SAMPLED_SECONDS = 6.0  # of each of those
-_JUDGED_SECONDS = 10.0  # at least, in each group of a folder
-_ONE_WORD_SECONDS = 1.5
-_CHANCE_LOSS = 400.0  # of a merge of two samples of one voice
-_OTHER_VOICE = 2.0  # a divergence. Those within one speaker were under 1.8, and most others over 3
+_EXCERPT_SECONDS = 60.0  # the most that is read of one utterance
+_RUN_SECONDS = 100.0  # the audio that one thread reads at a time
+_QUIET_SHARE = 0.3  # This share of an utterance's frames, the quietest, is left out.
+_PRIOR_FRAMES = 20.0  # A prior from all the speech keeps a short cut's covariance invertible.
+_MAX_MERGE_LOSS = 1000.0  # the log-likelihood that a merge may lose
+_BLOCK_SPEAKERS = 1000  # The time grows with the square of this, so more are clustered in blocks.
+_SIDE_BY_SIDE = 64  # the matrices whose determinants are computed at once
+
+# A folder is judged by the start of a sample of its cuts.
+_SAMPLED_CUTS, _SAMPLED_SECONDS = 100, 6.0
+_FOLDER_CLUSTER_SECONDS = 10.0  # the least speech in each cluster of that sample
+_ONE_WORD_SECONDS = 1.5  # A folder whose median cut is shorter holds single words.
+_CHANCE_LOSS = 400.0  # what is lost by merging two samples of one speaker
+# Divergences within one speaker were measured at under 1.8, and most others at over 3.
+_MAX_DIVERGENCE = 2.0
+
+_current_speaker: ContextVar["Speaker | None"] = ContextVar("speaker", default=None)
 
 
 def cluster_speakers(
     cuts: Sequence["Cut"], sample_rate: int, least_seconds: float, pool_below: float = 0.0
 ) -> dict[str, str]:
-    """A group for each cut that has no speaker, by id. One has ``least_seconds`` if it can.
+    """Return the name of a speaker cluster for each cut that has no speaker, by the cut's id.
 
-    Named speakers with less than ``pool_below`` seconds are grouped too, each as a whole.
+    Args:
+        least_seconds: The speech that each cluster should have, if there is enough. With zero,
+            nothing is clustered.
+        pool_below: Named speakers with fewer seconds than this are clustered too, each as a whole.
     """
     loose = sorted(loose_cuts(cuts, pool_below), key=lambda cut: (speaker_of(cut), cut.id))
-    seconds = _seconds(loose)
-    names = list(dict.fromkeys(map(speaker_of, loose)))
-    if not least_seconds or len(names) < 2:
+    seconds = _seconds_by_speaker(loose)
+    speakers = list(seconds)  # A cut with no speaker counts as one, under its id.
+    if not least_seconds or len(speakers) < 2:
         return {}
-    size = math.ceil(len(names) / math.ceil(len(names) / _BLOCK))
+    size = math.ceil(len(speakers) / math.ceil(len(speakers) / _BLOCK_SPEAKERS))
+    blocks = [speakers[first : first + size] for first in range(0, len(speakers), size)]
+    cuts_of: dict[str, list[Cut]] = defaultdict(list)
+    for cut in loose:
+        cuts_of[speaker_of(cut)].append(cut)
     extractor = Mfcc(_MFCC, sample_rate)
-    places = {name: divmod(number, size) for number, name in enumerate(names)}
-    blocks: dict[int, list[Cut]] = {}
-    for cut in loose:
-        blocks.setdefault(places[speaker_of(cut)][0], []).append(cut)
 
-    def speakers_of(number: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the moments and the seconds of the speakers of a block."""
-        own = names[number * size : (number + 1) * size]
-        rows = [places[speaker_of(cut)][1] for cut in blocks[number]]
-        moments = np.zeros((len(own), _MFCC.cepstra + 1, _MFCC.cepstra + 1))
-        np.add.at(moments, rows, _moments(blocks[number], extractor))
-        return moments, np.array([seconds[name] for name in own])
+    def statistics_of(block: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the moments and the seconds of each speaker of a block."""
+        block_cuts = [cut for speaker in block for cut in cuts_of[speaker]]
+        rows = [row for row, speaker in enumerate(block) for _ in cuts_of[speaker]]
+        moments = np.zeros((len(block), _MFCC.cepstra + 1, _MFCC.cepstra + 1))
+        np.add.at(moments, rows, _cut_moments(block_cuts, extractor))
+        return moments, np.array([seconds[speaker] for speaker in block])
 
-    def grouped(speakers: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        return group(*speakers, least_seconds)
+    def cluster_block(statistics: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        return _cluster(*statistics, least_seconds)
 
-    groups = list(in_order(grouped, map(speakers_of, blocks), num_workers()))
-    voices = {}
-    for cut in loose:
-        number, row = places[speaker_of(cut)]
-        voices[cut.id] = f"voice of {names[number * size + groups[number][row]]}"
-    return voices
+    clusters = list(in_order(cluster_block, map(statistics_of, blocks), num_workers()))
+    names = {}
+    for block, rows in zip(blocks, clusters, strict=True):
+        for speaker, row in zip(block, rows, strict=True):
+            names[speaker] = f"voice of {block[row]}"
+    return {cut.id: names[speaker_of(cut)] for cut in loose}
+
+
+def loose_cuts(cuts: Sequence["Cut"], pool_below: float = 0.0) -> list["Cut"]:
+    """Return the cuts that have no speaker, or one with under ``pool_below`` seconds of speech."""
+    seconds = _seconds_by_speaker(cuts)
+    return [
+        cut for cut in cuts if speaker_of(cut) == cut.id or seconds[speaker_of(cut)] < pool_below
+    ]
+
+
+def with_speaker_clusters(cuts: Iterable["Cut"], clusters: Mapping[str, str]) -> list["Cut"]:
+    """Return ``cuts``, with the result of :func:`cluster_speakers` as their speakers."""
+
+    def spoken_by(cut: "Cut", speaker: str) -> "Cut":
+        if not cut.supervisions and isinstance(cut, DataCut):
+            blank = SupervisionSegment(cut.id, cut.recording_id, 0, cut.duration)
+            cut = fastcopy(cut, supervisions=[blank])
+        return cut.map_supervisions(lambda supervision: fastcopy(supervision, speaker=speaker))
+
+    return [spoken_by(cut, clusters[cut.id]) if cut.id in clusters else cut for cut in cuts]
+
+
+def without_speakers(cuts: Iterable["Cut"], speakers: Collection[str]) -> list["Cut"]:
+    """Return ``cuts``, with no speaker for those that had one of these."""
+    cuts = list(cuts)
+    # A cut whose speaker is its own id has none.
+    own_ids = {cut.id: cut.id for cut in cuts if speaker_of(cut) in speakers}
+    return with_speaker_clusters(cuts, own_ids)
+
+
+def as_one_speaker(cuts: Iterable["Cut"]) -> list["Cut"]:
+    """Return ``cuts`` with the same speaker for all, who is trusted whatever their folders are."""
+    trusted = []
+    for cut in cuts:
+        if _is_in_folder(cut):
+            cut = fastcopy(cut, custom={**cut.custom, "speaker_is_folder": False})
+        trusted.append(cut)
+    return with_speaker_clusters(trusted, {cut.id: "the given speaker" for cut in trusted})
 
 
 def folder_speakers(cuts: Iterable["Cut"]) -> list[str]:
@@ -101,103 +145,145 @@ def folder_speakers(cuts: Iterable["Cut"]) -> list[str]:
 def mixed_folders(cuts: Sequence["Cut"], folders: Sequence[str], sample_rate: int) -> list[str]:
     """Return those of these speakers whose cuts do not sound like one person at one microphone.
 
-    A folder of single words is trusted, since they would be grouped by word and not by voice.
+    A folder of single words is trusted, since they would cluster by word and not by speaker.
     """
     by_folder: dict[str, list[Cut]] = {name: [] for name in folders}
     for cut in sorted(cuts, key=lambda cut: cut.id):
-        by_folder.get(speaker_of(cut), []).append(cut)
+        if speaker_of(cut) in by_folder:
+            by_folder[speaker_of(cut)].append(cut)
     extractor, mixed = Mfcc(_MFCC, sample_rate), []
-    for name, own in by_folder.items():
-        if median(cut.duration for cut in own) < _ONE_WORD_SECONDS:
+    for name, folder_cuts in by_folder.items():
+        if median(cut.duration for cut in folder_cuts) < _ONE_WORD_SECONDS:
             continue
-        heard = own[:: math.ceil(len(own) / _SAMPLED_CUTS)]
-        moments = _moments(heard, extractor, _SAMPLED_SECONDS)
-        if _greatest_divergence(moments) > _OTHER_VOICE:
+        sample = folder_cuts[:: math.ceil(len(folder_cuts) / _SAMPLED_CUTS)]
+        moments = _cut_moments(sample, extractor, _SAMPLED_SECONDS)
+        if _greatest_divergence(moments) > _MAX_DIVERGENCE:
             mixed.append(name)
     return mixed
 
 
-def without_speakers(cuts: Iterable["Cut"], speakers: Collection[str]) -> list["Cut"]:
-    """Return ``cuts``, with no speaker for those that had one of these."""
-    cuts = list(cuts)
-    return with_speaker_clusters(
-        cuts, {cut.id: cut.id for cut in cuts if speaker_of(cut) in speakers}
-    )
+class Speaker:
+    """One person at one microphone. Each file that is transcribed with it helps with the next.
+
+    It keeps sums over the frames, of a fixed size, and no audio. They serve one loaded system.
+    For example::
+
+        anna = combo.Speaker()
+        texts = [system.transcribe(path, speaker=anna).text for path in paths]
+    """
+
+    def __init__(self) -> None:
+        self._earlier: dict[object, Any] = {}  # by the part of the recogniser that made them
+        self._with_this_call: dict[object, Any] = {}
+
+    def add(self, part: object, sums: Sums) -> Sums:
+        """Return ``sums`` plus those that ``part`` of the recogniser added in earlier calls.
+
+        If a part adds several times in one call, only its last sums are kept for later calls.
+        """
+        total = self._earlier[part] + sums if part in self._earlier else sums
+        self._with_this_call[part] = total
+        return total
+
+    @contextmanager
+    def speaking(self) -> Iterator[None]:
+        """Make this the :func:`current_speaker` for one call. One that fails adds nothing."""
+        token = _current_speaker.set(self)
+        self._with_this_call = {}
+        try:
+            yield
+            self._earlier |= self._with_this_call
+        finally:
+            _current_speaker.reset(token)
 
 
-def as_one_speaker(cuts: Iterable["Cut"]) -> list["Cut"]:
-    """Return ``cuts`` with the same speaker for all, who is trusted whatever their folders are."""
-    cuts = [
-        fastcopy(cut, custom={**cut.custom, "speaker_is_folder": False})
-        if _is_in_folder(cut)
-        else cut
-        for cut in cuts
-    ]
-    return with_speaker_clusters(cuts, {cut.id: "the given speaker" for cut in cuts})
+def current_speaker() -> Speaker | None:
+    """Return the one who says all that is being transcribed, if the caller has given one."""
+    return _current_speaker.get()
 
 
 def _is_in_folder(cut: "Cut") -> bool:
     return getattr(cut, "speaker_is_folder", False)
 
 
-def _greatest_divergence(moments: np.ndarray) -> float:
-    """Return the most likelihood that a frame loses, when their groups by voice all merge."""
-    seconds = moments[:, -1, -1] * _MFCC.shift_seconds / (1 - _QUIET_SHARE)
-    groups = group(moments, seconds, _JUDGED_SECONDS)
-    sums = _lower(np.array([moments[groups == row].sum(0) for row in np.unique(groups)]))
-    counts, greatest = sums[:, -1].clip(1), 0.0
-    for loss, kept, absorbed in merges(sums, _Likelihood(moments.sum(0))):
-        divergence = (loss - _CHANCE_LOSS) * (1 / counts[kept] + 1 / counts[absorbed])
-        greatest = max(greatest, divergence)
-        counts[kept] += counts[absorbed]
-    return greatest
-
-
-def loose_cuts(cuts: Sequence["Cut"], pool_below: float = 0.0) -> list["Cut"]:
-    """Those that :func:`cluster_speakers` groups."""
-    seconds = _seconds(cuts)
-    return [c for c in cuts if speaker_of(c) == c.id or seconds[speaker_of(c)] < pool_below]
-
-
-def _seconds(cuts: Iterable["Cut"]) -> dict[str, float]:
+def _seconds_by_speaker(cuts: Iterable["Cut"]) -> dict[str, float]:
     seconds: dict[str, float] = defaultdict(float)
     for cut in cuts:
         seconds[speaker_of(cut)] += cut.duration
     return seconds
 
 
-def with_speaker_clusters(cuts: Iterable["Cut"], voices: Mapping[str, str]) -> list["Cut"]:
-    """``cuts``, with the groups of :func:`cluster_speakers` as their speakers."""
+def _cut_moments(
+    cuts: Sequence["Cut"], extractor: Mfcc, longest: float = _EXCERPT_SECONDS
+) -> np.ndarray:
+    """Return the moments of each cut's louder frames: (cuts, cepstra + 1, cepstra + 1).
 
-    def spoken_by(cut: "Cut", speaker: str) -> "Cut":
-        if not cut.supervisions and isinstance(cut, DataCut):
-            blank = SupervisionSegment(cut.id, cut.recording_id, 0, cut.duration)
-            cut = fastcopy(cut, supervisions=[blank])
-        return cut.map_supervisions(lambda said: fastcopy(said, speaker=speaker))
+    They cover at most ``longest`` seconds, and are made on the CPU, so every device clusters alike.
+    """
 
-    return [spoken_by(cut, voices[cut.id]) if cut.id in voices else cut for cut in cuts]
+    def waveform_of(cut: "Cut") -> torch.Tensor:
+        excerpt = cut.truncate(duration=longest) if cut.duration > longest else cut
+        return torch.from_numpy(read_audio(excerpt, extractor.sample_rate))
+
+    def moments_of(run: Sequence["Cut"]) -> list[np.ndarray]:
+        frames = extractor([waveform_of(cut) for cut in run])
+        moments = []
+        for values in np.split(frames.values.double().numpy(), frames.splits[1:-1]):
+            by_loudness = values[:, 0].argsort(kind="stable")
+            loud = values[by_loudness[int(_QUIET_SHARE * len(values)) :]]
+            extended = np.column_stack([loud, np.ones(len(loud))])
+            moments.append(extended.T @ extended)
+        return moments
+
+    runs = pack(cuts, lambda cut: min(cut.duration, longest), _RUN_SECONDS)
+    by_run = shared_map(moments_of, runs, "Speakers")
+    return np.array([moments for run in by_run for moments in run])
 
 
-def group(moments: np.ndarray, seconds: np.ndarray, least_seconds: float) -> np.ndarray:
-    """For each row of ``moments``, a row that stands for its group."""
-    likelihood, groups = _Likelihood(moments.sum(0)), np.arange(len(moments))
-    moments, seconds = _lower(moments), seconds.copy()
+def _cluster(moments: np.ndarray, seconds: np.ndarray, least_seconds: float) -> np.ndarray:
+    """Cluster the rows of ``moments``, and return for each a row that stands for its cluster.
 
-    def merge(kept: int, absorbed: int) -> None:
-        groups[groups == absorbed] = kept
-        moments[kept] += moments[absorbed]
-        seconds[kept], seconds[absorbed] = seconds[kept] + seconds[absorbed], np.inf
+    Close clusters merge first. Then each that has less than ``least_seconds``, from the shortest
+    up, joins the one that it fits best.
+    """
+    likelihood, clusters = _Likelihood(moments.sum(0)), np.arange(len(moments))
+    moments, seconds = _lower_triangles(moments), seconds.copy()
 
-    for loss, kept, absorbed in merges(moments, likelihood):
-        if loss > _SAME_VOICE:
+    def merge(survivor: int, absorbed: int) -> None:
+        clusters[clusters == absorbed] = survivor
+        moments[survivor] += moments[absorbed]
+        seconds[survivor] += seconds[absorbed]
+        seconds[absorbed] = np.inf  # so that it is never the shortest
+
+    for loss, survivor, absorbed in merges(moments, likelihood):
+        if loss > _MAX_MERGE_LOSS:
             break
-        merge(kept, absorbed)
+        merge(survivor, absorbed)
     while seconds.min() < least_seconds and np.isfinite(seconds).sum() > 1:
         short = int(seconds.argmin())
-        others = np.setdiff1d(groups, [short])
+        others = np.setdiff1d(clusters, [short])
         gains = likelihood(moments[others] + moments[short]) - likelihood(moments[others])
         merge(others[gains.argmax()], short)
-    return groups
+    return clusters
+
+
+def _greatest_divergence(moments: np.ndarray) -> float:
+    """Cluster some cuts, merge all the clusters, and return the greatest divergence of a merge.
+
+    That is the likelihood which the merge loses beyond chance, scaled so that it does not grow
+    with the number of frames.
+    """
+    seconds = moments[:, -1, -1] * _MFCC.shift_seconds / (1 - _QUIET_SHARE)
+    clusters = _cluster(moments, seconds, _FOLDER_CLUSTER_SECONDS)
+    sums = _lower_triangles(
+        np.array([moments[clusters == row].sum(0) for row in np.unique(clusters)])
+    )
+    counts, greatest = sums[:, -1].clip(1), 0.0
+    for loss, survivor, absorbed in merges(sums, _Likelihood(moments.sum(0))):
+        divergence = (loss - _CHANCE_LOSS) * (1 / counts[survivor] + 1 / counts[absorbed])
+        greatest = max(greatest, divergence)
+        counts[survivor] += counts[absorbed]
+    return greatest
 
 
 class _Likelihood:
@@ -211,7 +297,7 @@ class _Likelihood:
         averages = total / max(total[-1, -1], 1)
         covariance = averages - np.outer(averages[-1], averages[-1])
         self._size = len(total)
-        self._prior = _lower(_PRIOR_FRAMES * covariance + 1e-3 * np.eye(self._size))
+        self._prior = _lower_triangles(_PRIOR_FRAMES * covariance + 1e-3 * np.eye(self._size))
 
     def __call__(self, moments: np.ndarray) -> np.ndarray:
         rows, counts = moments.reshape(-1, moments.shape[-1]), moments[..., -1]
@@ -219,18 +305,19 @@ class _Likelihood:
         return -counts * (volumes - self._size * np.log(counts.clip(1))) / 2
 
 
-def _lower(matrices: np.ndarray) -> np.ndarray:
+def _lower_triangles(matrices: np.ndarray) -> np.ndarray:
     rows, columns = np.tril_indices(matrices.shape[-1])
     return np.ascontiguousarray(matrices[..., rows, columns])
 
 
 @kernel
 def _log_determinants(lowers: np.ndarray, added: np.ndarray, size: int) -> np.ndarray:
-    """Return that of each matrix plus ``added``, by Gaussian elimination of many at once.
+    """Return the log determinant of each symmetric matrix plus ``added``, by elimination.
 
-    The matrices lie side by side, so that the innermost loops run on vectors.
+    The matrices are given by their lower triangles. Many are worked on side by side, so that the
+    innermost loops run on vectors.
     """
-    found = np.zeros(len(lowers))
+    results = np.zeros(len(lowers))
     cells, factors = np.empty((len(added), _SIDE_BY_SIDE)), np.empty(_SIDE_BY_SIDE)
     for first in range(0, len(lowers), _SIDE_BY_SIDE):
         count = min(_SIDE_BY_SIDE, len(lowers) - first)
@@ -240,7 +327,7 @@ def _log_determinants(lowers: np.ndarray, added: np.ndarray, size: int) -> np.nd
         for last in range(size - 1, -1, -1):
             top = last * (last + 1) // 2
             for i in range(count):
-                found[first + i] += np.log(cells[top + last, i])
+                results[first + i] += np.log(cells[top + last, i])
             for row in range(last):
                 for i in range(count):
                     factors[i] = cells[top + row, i] / cells[top + last, i]
@@ -248,70 +335,4 @@ def _log_determinants(lowers: np.ndarray, added: np.ndarray, size: int) -> np.nd
                     cell, above = cells[row * (row + 1) // 2 + column], cells[top + column]
                     for i in range(count):
                         cell[i] -= factors[i] * above[i]
-    return found
-
-
-def _moments(
-    cuts: Sequence["Cut"], extractor: Mfcc, longest: float = _EXCERPT_SECONDS
-) -> np.ndarray:
-    """(cuts, cepstra + 1, cepstra + 1). They are made on the CPU, so every device groups alike."""
-
-    def of_run(run: Sequence["Cut"]) -> list[np.ndarray]:
-        excerpts = [
-            cut.truncate(duration=longest) if cut.duration > longest else cut for cut in run
-        ]
-        frames = extractor(
-            [torch.from_numpy(read_audio(c, extractor.sample_rate)) for c in excerpts]
-        )
-        found = []
-        for values in np.split(frames.values.double().numpy(), frames.splits[1:-1]):
-            loud = values[values[:, 0].argsort(kind="stable")[int(_QUIET_SHARE * len(values)) :]]
-            extended = np.column_stack([loud, np.ones(len(loud))])
-            found.append(extended.T @ extended)
-        return found
-
-    runs = pack(cuts, lambda cut: min(cut.duration, longest), _READ_SECONDS)
-    return np.array([each for run in shared_map(of_run, runs, "Voices") for each in run])
-
-
-# --- What a recogniser has learnt of one voice, kept from one call to the next.
-
-Sums = TypeVar("Sums")
-
-
-class Speaker:
-    """One person at one microphone. Each file that is transcribed with it helps with the next.
-
-    It keeps sums over the frames, of a fixed size, and no audio. They serve one loaded system.
-
-    >>> anna = combo.Speaker()
-    >>> texts = [system.transcribe(path, speaker=anna).text for path in paths]
-    """
-
-    def __init__(self) -> None:
-        self._earlier: dict[object, Any] = {}  # by the part of the recogniser that made them
-        self._with_this_call: dict[object, Any] = {}
-
-    def add(self, part: object, sums: Sums) -> Sums:
-        """Return ``sums`` plus those of earlier calls. Of one call, a part's last sums are kept."""
-        total = self._earlier[part] + sums if part in self._earlier else sums
-        self._with_this_call[part] = total
-        return total
-
-    @contextmanager
-    def speaking(self) -> Iterator[None]:
-        """Make this the :func:`current_speaker` for one call. One that fails adds nothing."""
-        token, self._with_this_call = _current.set(self), {}
-        try:
-            yield
-            self._earlier |= self._with_this_call
-        finally:
-            _current.reset(token)
-
-
-_current: ContextVar[Speaker | None] = ContextVar("speaker", default=None)
-
-
-def current_speaker() -> Speaker | None:
-    """Return the one who says all that is being transcribed, if the caller has given one."""
-    return _current.get()
+    return results

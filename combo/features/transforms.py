@@ -1,11 +1,12 @@
-"""The maximum-likelihood linear transform of frames under diagonal Gaussians.
+"""The feature transforms that are trained against Gaussians: fMLLR, STC (or MLLT), and fMPE.
 
-fMLLR and semi-tied covariance both maximise, over a matrix with rows ``w``,
+fMLLR and semi-tied covariance both maximise, over a matrix with rows ``w``::
 
     count * log|det| + sum over rows of (w @ linear[row] - w @ quadratic[row] @ w / 2)
 
-one row at a time (Gales, "Maximum likelihood linear transformations for HMM-based speech
-recognition"). An affine transform has one more column, outside the determinant.
+:class:`TransformStatistics` does so one row at a time (Gales, "Maximum likelihood linear
+transformations for HMM-based speech recognition"). An affine transform has one more column, outside
+the determinant. :class:`FeatureOffsets` is the layer that fMMI and fMPE train.
 """
 
 from collections.abc import Sequence
@@ -22,56 +23,21 @@ from combo.common.ragged import rows_of
 from combo.common.storage import storable
 from combo.features.frames import Frames
 
-# --- The maximum-likelihood linear transform of frames under diagonal Gaussians.
-#
-# fMLLR and semi-tied covariance both maximise, over a matrix with rows ``w``,
-#
-#     count * log|det| + sum over rows of (w @ linear[row] - w @ quadratic[row] @ w / 2)
-#
-# one row at a time (Gales, "Maximum likelihood linear transformations for HMM-based speech
-# recognition"). An affine transform has one more column, outside the determinant.
+_CPU_BLOCK_FRAMES, _GPU_BLOCK_FRAMES = 512, 32768  # whose outer products are formed at once
+_RIDGE = 1e-8  # This share of its mean diagonal is added to a quadratic before it is inverted.
 
-_CPU_BLOCK, _GPU_BLOCK = 512, 32768  # frames whose products are formed at once
-_RIDGE = 1e-8
-
-
-def weighted_scatter(frames: Tensor, weights: Tensor) -> Tensor:
-    """For each column of ``weights``, the weighted sum of the frames' outer products."""
-    if frames.device.type != "cpu":
-        blocks = zip(frames.split(_GPU_BLOCK), weights.split(_GPU_BLOCK), strict=True)
-        sums = (((weight.T[:, None] * values.T) @ values).double() for values, weight in blocks)
-        return reduce(torch.add, sums)
-    size = frames.shape[1]
-    lower = frames.new_zeros(size * (size + 1) // 2, weights.shape[1], dtype=torch.float64)
-    for values, weight in zip(frames.split(_CPU_BLOCK), weights.split(_CPU_BLOCK), strict=True):
-        lower += torch.from_numpy(_row_products(values.T.contiguous().detach().numpy())) @ weight
-    return _symmetric(lower.T, size)
-
-
-def _symmetric(lower: Tensor, size: int) -> Tensor:
-    """Return the matrices whose lower triangles lie, row after row, along the last axis."""
-    rows, columns = np.indices((size, size))
-    far, near = np.maximum(rows, columns), np.minimum(rows, columns)
-    places = far * (far + 1) // 2 + near
-    return torch.from_numpy(lower.numpy().take(places, axis=-1))
-
-
-@kernel
-def _row_products(values: np.ndarray) -> np.ndarray:
-    """Each row times itself and each row before it."""
-    size, length = values.shape
-    products, pair = np.empty((size * (size + 1) // 2, length), values.dtype), 0
-    for row in range(size):
-        for earlier in range(row + 1):
-            for i in range(length):
-                products[pair, i] = values[row, i] * values[earlier, i]
-            pair += 1
-    return products
+_GAUSSIANS_PER_FRAME = 2  # In fMPE, the posteriors of all the others are taken as zero.
+_POSTERIOR_SCALE = 5.0  # the weight of a posterior, against the distances beside it
+_CPU_PIECE_FRAMES = 3000  # that are expanded at once
+# The second layer starts by averaging over these spans of frames, and over their mirror images.
+_SPANS = [(0, 0), (1, 1), (2, 3), (4, 5), (6, 8)]
 
 
 @dataclass
 class TransformStatistics:
-    count: Tensor  # scalar
+    """The statistics of a linear or affine transform, which Kaldi calls beta, K and G."""
+
+    count: Tensor  # a scalar
     linear: Tensor  # (rows, columns)
     quadratic: Tensor  # (rows, columns, columns)
 
@@ -81,36 +47,67 @@ class TransformStatistics:
         )
 
     def objective(self, matrix: Tensor) -> Tensor:
+        """Return the auxiliary function at ``matrix``, which is (rows, columns)."""
         matrix = matrix.to(self.linear)
         volume = torch.linalg.slogdet(matrix[:, : len(matrix)])[1]
         spread = (matrix[:, None] @ self.quadratic @ matrix[:, :, None]).sum()
         return self.count * volume + (matrix * self.linear).sum() - spread / 2
 
     def maximise(self, start: Tensor, sweeps: int, diagonal: bool = False) -> Tensor:
-        """Improve on ``start``, which is returned if the statistics are too poor for that."""
+        """Return a better transform than ``start``, or ``start`` if the statistics give none.
+
+        Args:
+            sweeps: How many times each row is updated.
+            diagonal: Whether to estimate only the diagonal and any offsets.
+        """
         rows, columns = self.linear.shape
         quadratic, matrix = self.quadratic, start.to(self.linear)
         ridge = _RIDGE * quadratic.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
         if diagonal:
+            sweeps = 1  # The rows are independent.
             free = torch.ones_like(self.linear)
-            free[:, :rows], sweeps = torch.eye(rows).to(free), 1  # the rows are then independent
+            free[:, :rows] = torch.eye(rows).to(free)
             mask = free[:, :, None] * free[:, None, :]
             quadratic, matrix = quadratic * mask, matrix * free
         inverses = torch.linalg.inv_ex(quadratic + ridge.expand(-1, columns).diag_embed())[0]
         if diagonal:
             inverses *= mask
+        inverse = torch.linalg.inv_ex(matrix[:, :rows])[0]
         arrays = [
-            each.cpu().contiguous().numpy()
-            for each in (matrix, torch.linalg.inv_ex(matrix[:, :rows])[0], inverses, self.linear)
+            tensor.cpu().contiguous().numpy() for tensor in (matrix, inverse, inverses, self.linear)
         ]
-        found = torch.from_numpy(_update_rows(*arrays, float(self.count), sweeps)).to(start)
-        return found if self.objective(found) > self.objective(start) else start
+        updated = torch.from_numpy(_update_rows(*arrays, float(self.count), sweeps)).to(start)
+        return updated if self.objective(updated) > self.objective(start) else start
+
+
+def weighted_scatter(frames: Tensor, weights: Tensor) -> Tensor:
+    """Return the weighted sum of the frames' outer products, for each column of ``weights``.
+
+    Args:
+        frames: Of shape (frames, dimension).
+        weights: Of shape (frames, columns).
+
+    Returns:
+        A float64 tensor of (columns, dimension, dimension).
+    """
+    if frames.device.type != "cpu":
+        blocks = zip(frames.split(_GPU_BLOCK_FRAMES), weights.split(_GPU_BLOCK_FRAMES), strict=True)
+        sums = (((weight.T[:, None] * values.T) @ values).double() for values, weight in blocks)
+        return reduce(torch.add, sums)
+    size = frames.shape[1]
+    lower = frames.new_zeros(size * (size + 1) // 2, weights.shape[1], dtype=torch.float64)
+    for values, weight in zip(
+        frames.split(_CPU_BLOCK_FRAMES), weights.split(_CPU_BLOCK_FRAMES), strict=True
+    ):
+        lower += torch.from_numpy(_row_products(values.T.contiguous().detach().numpy())) @ weight
+    return _symmetric(lower.T, size)
 
 
 def on_host(parts: Sequence[TransformStatistics]) -> list[TransformStatistics]:
-    """Fetch several sums over frames from a GPU together, in a quarter of their bytes.
+    """Fetch several statistics from a GPU together, in a quarter of their bytes.
 
-    The quadratics are symmetric, and their terms were made in float32.
+    The quadratics are symmetric, and their terms were made in float32, so one triangle is sent in
+    that type.
     """
     if parts[0].count.device.type == "cpu":
         return list(parts)
@@ -119,9 +116,29 @@ def on_host(parts: Sequence[TransformStatistics]) -> list[TransformStatistics]:
     size = linear.shape[2]
     rows, columns = torch.tril_indices(size, size, device=linear.device)
     lower = torch.stack([part.quadratic for part in parts])[:, :, rows, columns].float().cpu()
-    return list(
-        map(TransformStatistics, counts.cpu(), linear.cpu(), _symmetric(lower.double(), size))
-    )
+    quadratic = _symmetric(lower.double(), size)
+    return list(map(TransformStatistics, counts.cpu(), linear.cpu(), quadratic))
+
+
+def _symmetric(lower: Tensor, size: int) -> Tensor:
+    """Return the matrices whose lower triangles lie, row after row, along the last axis."""
+    rows, columns = np.indices((size, size))
+    far, near = np.maximum(rows, columns), np.minimum(rows, columns)
+    positions = far * (far + 1) // 2 + near
+    return torch.from_numpy(lower.numpy().take(positions, axis=-1))
+
+
+@kernel
+def _row_products(values: np.ndarray) -> np.ndarray:
+    """Return each row times itself and times each row before it, as a lower triangle's cells."""
+    size, length = values.shape
+    products, pair = np.empty((size * (size + 1) // 2, length), values.dtype), 0
+    for row in range(size):
+        for earlier in range(row + 1):
+            for i in range(length):
+                products[pair, i] = values[row, i] * values[earlier, i]
+            pair += 1
+    return products
 
 
 @kernel
@@ -133,7 +150,13 @@ def _update_rows(
     count: float,
     sweeps: int,
 ) -> np.ndarray:
-    """``inverse`` is that of the square part, and is kept so. ``inverses`` are the quadratics'."""
+    """Return the transform after ``sweeps`` of Gales's update of each row.
+
+    Args:
+        start: The transform to start from, (rows, columns).
+        inverse: The inverse of its square part. It is kept up to date, in place.
+        inverses: The inverse of each row's quadratic, (rows, columns, columns).
+    """
     matrix = start.copy()
     rows, columns = matrix.shape
     centres, direction, overlaps = np.zeros_like(matrix), np.empty(columns), np.empty(rows)
@@ -142,6 +165,7 @@ def _update_rows(
             centres[row] += inverses[row, i] * linear[row, i]
     for step in range(sweeps * rows):
         row = step % rows
+        # The best row is ``centre + length * direction``, where the length solves a quadratic.
         cofactor, centre = inverse[:, row].copy(), centres[row]
         direction[:] = 0.0
         for i in range(rows):
@@ -150,10 +174,13 @@ def _update_rows(
         a = b = 0.0
         for i in range(rows):
             a, b = a + cofactor[i] * direction[i], b + cofactor[i] * centre[i]
-        length = (np.sqrt(b * b + 4 * a * count) - b) / (2 * a)  # keeps the determinant's sign
+        # Of the two roots, this one keeps the determinant's sign.
+        length = (np.sqrt(b * b + 4 * a * count) - b) / (2 * a)
         for i in range(columns):
             matrix[row, i] = length * direction[i] + centre[i]
-        overlaps[:], overlaps[row] = 0.0, -1.0
+        # One row has changed, so the Sherman-Morrison formula gives the new inverse.
+        overlaps[:] = 0.0
+        overlaps[row] = -1.0
         for i in range(rows):
             for other in range(rows):
                 overlaps[other] += inverse[i, other] * matrix[row, i]
@@ -162,21 +189,6 @@ def _update_rows(
             for other in range(rows):
                 inverse[i, other] -= overlaps[other] * cofactor[i]
     return matrix
-
-
-# --- The front-end module of fMMI and fMPE: a learnt offset for each frame.
-#
-# As in section 3.1 of Cui, Xue, Xiang and Zhou, "A study of bootstrapping with multiple acoustic
-# features": the posteriors of a set of Gaussians, each with the frame's normalised distance from
-# its
-# mean, go through a projection in two layers. The first makes a few candidate offsets at each
-# frame,
-# and the second spreads each over the frames around it.
-
-_KEPT = 2  # posteriors that are not taken as zero
-_POSTERIOR_SCALE = 5.0  # of a posterior, against the distances beside it
-_CPU_FRAMES = 3000
-_SPANS = [(0, 0), (1, 1), (2, 3), (4, 5), (6, 8)]  # that the second layer starts by averaging
 
 
 class Expansion(NamedTuple):
@@ -189,7 +201,13 @@ class Expansion(NamedTuple):
 
 @storable
 class FeatureOffsets(nn.Module):
-    """Adds to the frames, and adds nothing until it is trained."""
+    """The layer of fMMI and fMPE, which adds a learnt offset to each frame.
+
+    It follows section 3.1 of Cui, Xue, Xiang and Zhou, "A study of bootstrapping with multiple
+    acoustic features". The posteriors of a set of Gaussians, each with the frame's normalised
+    distance from its mean, go through a projection in two layers. The first, ``inner``, makes a few
+    candidate offsets at each frame. The second, ``outer``, spreads each over the frames around it.
+    """
 
     means: Tensor  # (gaussians, dimension)
     log_variances: Tensor
@@ -212,6 +230,7 @@ class FeatureOffsets(nn.Module):
 
     @staticmethod
     def untrained(means: Tensor, log_variances: Tensor, log_weights: Tensor) -> "FeatureOffsets":
+        """Return a layer on these Gaussians, whose offsets are all zero."""
         count, dimension = means.shape
         spans = sorted({*_SPANS, *((-last, -first) for first, last in _SPANS)})
         context = spans[-1][1]
@@ -222,6 +241,7 @@ class FeatureOffsets(nn.Module):
         return FeatureOffsets(means, log_variances, log_weights, inner, outer)
 
     def with_layers(self, inner: Tensor, outer: Tensor) -> "FeatureOffsets":
+        """Return a layer on the same Gaussians, with another projection."""
         return FeatureOffsets(self.means, self.log_variances, self.log_weights, inner, outer)
 
     def forward(self, frames: Frames) -> Frames:
@@ -229,8 +249,10 @@ class FeatureOffsets(nn.Module):
         return frames.with_values(frames.values + torch.cat(offsets))
 
     def expanded(self, frames: Frames) -> list[tuple[Frames, Expansion]]:
-        """Pieces of ``frames`` with their expansions. A CPU is far faster on small ones."""
-        pieces = frames.pieces(_CPU_FRAMES) if frames.values.device.type == "cpu" else [frames]
+        """Return pieces of ``frames`` with their expansions. A CPU is far faster on small ones."""
+        pieces = (
+            frames.pieces(_CPU_PIECE_FRAMES) if frames.values.device.type == "cpu" else [frames]
+        )
         return [(piece, self._expand(piece.values)) for piece in pieces]
 
     def _expand(self, frames: Tensor) -> Expansion:
@@ -239,7 +261,7 @@ class FeatureOffsets(nn.Module):
         table = torch.cat([self.means * precisions, -precisions / 2], dim=1)
         powers = torch.cat([frames, frames.square()], dim=1)
         scores = torch.addmm(self.log_weights - spread / 2, powers, table.T)
-        scores, chosen = scores.topk(min(_KEPT, len(table)))
+        scores, chosen = scores.topk(min(_GAUSSIANS_PER_FRAME, len(table)))
         gaussians, order = chosen.flatten().sort(stable=True)
         rows = order.div(chosen.shape[1], rounding_mode="floor")
         distances = (frames[rows] - self.means[gaussians]) * precisions.sqrt()[gaussians]
@@ -248,25 +270,24 @@ class FeatureOffsets(nn.Module):
         return Expansion(rows, values, gaussians.bincount(minlength=len(table)).tolist())
 
     def project(self, frames: Frames, expansion: Expansion, inner: Tensor, outer: Tensor) -> Tensor:
-        """The offsets of ``frames`` under these two layers."""
-        dimension, (width, spans) = frames.values.shape[1], outer.shape
+        """Return the offsets of ``frames`` under these two layers: (frames, dimension)."""
+        dimension = frames.values.shape[1]
+        width, spans = outer.shape
         # Utterances lie with gaps between them, so that none sees its neighbour.
         context, utterances = width // 2, rows_of(frames.splits)
-        places = torch.from_numpy(np.arange(len(utterances)) + context * utterances).to(
-            inner.device
-        )
-        length = len(places) + context * len(frames.lengths)
+        with_gaps = np.arange(len(utterances)) + context * utterances
+        positions = torch.from_numpy(with_gaps).to(inner.device)
+        length = len(positions) + context * len(frames.lengths)
         blocks = zip(expansion.values.split(expansion.sizes), inner.unbind(), strict=True)
         products = torch.cat([values @ matrix for values, matrix in blocks])
         candidates = inner.new_zeros(length + 2 * context, spans * dimension)
-        candidates.index_add_(0, places[expansion.rows] + context, products)
+        candidates.index_add_(0, positions[expansion.rows] + context, products)
         sent = outer @ candidates.view(-1, spans, dimension).transpose(0, 1).flatten(1)
         # Row w of what is sent arrives w - context frames earlier.
         received = sent.as_strided(
             (width, length, dimension), (sent.shape[1] + dimension, dimension, 1)
         )
+        offsets = received.sum(0).index_select(0, positions)
         # The layers work in units of a Gaussian's typical standard deviation.
-        return (
-            received.sum(0).index_select(0, places)
-            * (self.log_weights.exp() @ self.log_variances / 2).exp()
-        )
+        deviations = (self.log_weights.exp() @ self.log_variances / 2).exp()
+        return offsets * deviations
