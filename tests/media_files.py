@@ -5,14 +5,16 @@ import numpy as np
 
 
 def chirp(seconds, rate=16000):
-    """A sound of which no two stretches are alike, and which lossy codecs keep."""
+    """Return a sound of which no two stretches are alike, and which lossy codecs keep."""
     times = np.arange(round(seconds * rate)) / rate
     return (0.4 * np.sin(2 * np.pi * (200 + 600 * times / seconds) * times)).astype(np.float32)
 
 
 def write_media(path, samples, codec, rate=16000, video=False, shift=None, **options):
-    """``samples`` is ``(frames,)`` or ``(frames, 2)``. ``shift(time)`` delays a packet, and
-    drops it by returning None.
+    """Encode ``samples``, of shape ``(frames,)`` or ``(frames, 2)``, and return ``path``.
+
+    ``shift`` takes a packet's time, and returns the seconds by which to delay it, or None to drop
+    it. With ``video``, the file has a black picture too.
     """
     samples = np.asarray(samples, np.float32).reshape(len(samples), -1)
     layout = ("mono", "stereo")[samples.shape[1] - 1]
@@ -38,8 +40,8 @@ def write_media(path, samples, codec, rate=16000, video=False, shift=None, **opt
 
 
 def decode_whole(path):
-    """The first channel, by a plain loop over FFmpeg's frames."""
+    """Return the first channel of a file, by a plain loop over FFmpeg's frames."""
     with av.open(str(path)) as container:
         planar = av.AudioResampler("fltp")
-        frames = [each for frame in container.decode(audio=0) for each in planar.resample(frame)]
+        frames = [block for frame in container.decode(audio=0) for block in planar.resample(frame)]
         return np.concatenate([frame.to_ndarray()[0] for frame in frames])

@@ -14,16 +14,18 @@ IS_SIMULATED = "simulated_cuda" in sys.modules
 
 
 def tensors_in(*values):
-    return [each for each in tree_flatten(values)[0] if isinstance(each, torch.Tensor)]
+    return [leaf for leaf in tree_flatten(values)[0] if isinstance(leaf, torch.Tensor)]
 
 
 def waits():
-    """How often the host has had to wait for the simulated device."""
+    """Return how often the host has had to wait for the simulated device."""
     counts = sys.modules["simulated_cuda"].stats.n
     return counts["sync"] + counts["d2h"] + counts["h2d"]
 
 
 class Tape(TorchDispatchMode):
+    """A record of the operators that run under it, and of their tensors' values before that."""
+
     def __init__(self):
         super().__init__()
         self.calls, self.before = [], {}
@@ -43,12 +45,14 @@ class Tape(TorchDispatchMode):
     def replay(self):
         for operator, arguments, options, results in self.calls:
             again = tensors_in(operator(*arguments, **options))
-            for kept, new in zip(results, again, strict=True):
-                if new is not kept:
-                    kept.copy_(new.view_as(kept))
+            for recorded, new in zip(results, again, strict=True):
+                if new is not recorded:
+                    recorded.copy_(new.view_as(recorded))
 
 
 class TapeRecorder:
+    """A stand-in for ``cuda_graphs.Recorder``, which records on a :class:`Tape`."""
+
     def __init__(self, device):
         pass
 
@@ -56,7 +60,7 @@ class TapeRecorder:
         return work()
 
     def record(self, work):
-        """A recording changes nothing, and may not wait for the device."""
+        """Record ``work``. As on a GPU, that changes nothing, and may not wait for the device."""
         random_state, waits_before = torch.get_rng_state(), waits()
         with Tape() as tape:
             result = work()

@@ -30,12 +30,12 @@ MODELS = {  # the class, its settings, and its feature extractor
 
 
 def publish(name, folder, changes=None, **saving):
-    """Saves a model in ``folder``, and gives it with its feature extractor."""
+    """Save a model in ``folder``, and return it with its feature extractor."""
     transformers = pytest.importorskip("transformers")
-    kind, settings, inputs = MODELS[name]
-    kind = getattr(transformers, kind)
+    class_name, settings, inputs = MODELS[name]
+    model_class = getattr(transformers, class_name)
     torch.manual_seed(0)
-    model = kind(kind.config_class(**settings | (changes or {}))).eval()
+    model = model_class(model_class.config_class(**settings | (changes or {}))).eval()
     options = {"hubert": {"do_normalize": False}, "whisper": {"chunk_length": 2}}.get(name, {})
     extractor = getattr(transformers, f"{inputs}FeatureExtractor")(**options)
     model.save_pretrained(folder, **saving)
@@ -44,6 +44,6 @@ def publish(name, folder, changes=None, **saving):
 
 
 def to_pickle(path, name):
-    """Replaces a safetensors file with the one called ``name`` that ``torch.save`` writes."""
+    """Replace a safetensors file with the one called ``name`` that ``torch.save`` writes."""
     torch.save(safetensors.torch.load(path.read_bytes()), path.with_name(name))
     path.unlink()

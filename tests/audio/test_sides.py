@@ -29,7 +29,7 @@ def write(path, *channels):
     return path
 
 
-def heard(path, channel=None):
+def bare_audio_of(path, channel=None):
     with Faults() as faults:
         (audio,) = read_bare_audio(path, channel, faults)
     return audio
@@ -48,7 +48,9 @@ CROSSTALK = {
 @pytest.mark.parametrize("gain", [1, 0.6])
 def test_each_side_of_a_call_has_its_own_turns_and_not_the_other_s(files, caplog, crosstalk, gain):
     left, right, leak = talk(LEFT, 0), talk(RIGHT, 1), CROSSTALK[crosstalk]
-    audio = heard(write(files.path("a.wav"), left + leak(right), gain * (right + leak(left))))
+    audio = bare_audio_of(
+        write(files.path("a.wav"), left + leak(right), gain * (right + leak(left)))
+    )
     assert audio.sides == (0, 1) and not caplog.text
     for channel, spans in enumerate([LEFT, RIGHT]):
         turns = [(cut.start, cut.end) for cut in audio.cuts if cut.channel == channel]
@@ -72,29 +74,31 @@ STEREO = {
 @pytest.mark.parametrize("right", STEREO)
 def test_the_same_speech_on_both_channels_is_one_cut(files, right):
     both = talk(LEFT, 0) + talk(RIGHT, 1)
-    audio = heard(write(files.path("a.wav"), both, STEREO[right](both)))
+    audio = bare_audio_of(write(files.path("a.wav"), both, STEREO[right](both)))
     assert [(cut.id, cut.channel, cut.duration) for cut in audio.cuts] == [("a", 0, 12)]
 
 
 def test_a_side_that_says_one_word_or_never_pauses_is_a_side(files):
     for right in ([(5, 5.4)], [(0.3, 11.7)]):
         path = write(files.path("a.wav"), talk([(0.3, 11.7)], 0), talk(right, 1))
-        assert heard(path).sides == (0, 1)
+        assert bare_audio_of(path).sides == (0, 1)
 
 
 def test_an_announcement_on_both_channels_is_transcribed_once(files):
     both = talk([(7, 11)], 2)
-    audio = heard(write(files.path("a.wav"), talk(LEFT[:1], 0) + both, talk(RIGHT[:1], 1) + both))
+    audio = bare_audio_of(
+        write(files.path("a.wav"), talk(LEFT[:1], 0) + both, talk(RIGHT[:1], 1) + both)
+    )
     assert len([cut for cut in audio.cuts if cut.start < 9 < cut.end]) == 1
 
 
 def test_of_more_channels_the_copies_and_the_silent_are_no_sides(files):
     left, right = talk(LEFT, 0), talk(RIGHT, 1)
-    assert heard(write(files.path("a.wav"), 0 * left, left, left, right)).sides == (1, 3)
+    assert bare_audio_of(write(files.path("a.wav"), 0 * left, left, left, right)).sides == (1, 3)
 
 
 def test_a_chosen_channel_of_a_call_is_one_whole_cut(files):
-    audio = heard(write(files.path("a.wav"), talk(LEFT, 0), talk(RIGHT, 1)), channel=1)
+    audio = bare_audio_of(write(files.path("a.wav"), talk(LEFT, 0), talk(RIGHT, 1)), channel=1)
     assert [(cut.id, cut.channel, cut.duration) for cut in audio.cuts] == [("a", 1, 12)]
 
 

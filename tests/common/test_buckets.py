@@ -23,8 +23,8 @@ class Sums:
 
 def run(network, lengths, device):
     sequences = [torch.full((length, 2), float(length), device=device) for length in lengths]
-    found = torch.stack(in_buckets(network, sequences, 320, 1000))
-    assert found.tolist() == [[2 * length**2, length] for length in lengths]
+    outputs = torch.stack(in_buckets(network, sequences, 320, 1000))
+    assert outputs.tolist() == [[2 * length**2, length] for length in lengths]
 
 
 def test_a_sequence_is_in_a_call_of_one_shape_whatever_its_batch(device):

@@ -32,8 +32,8 @@ def doubling(monkeypatch):
 
 def test_a_kernel_that_agrees_is_checked_once_for_each_block_and_then_used(doubling, caplog):
     operator, blocks = doubling(lambda x: 2 * x + 5e-4)
-    found = [operator.checked_kernel(torch.zeros(size))[0][0] for size in (3, 30, 40, 64, 9000)]
-    assert [bool(each) for each in found] == [False, True, False, True, False]
+    values = [operator.checked_kernel(torch.zeros(size))[0][0] for size in (3, 30, 40, 64, 9000)]
+    assert [bool(value) for value in values] == [False, True, False, True, False]
     assert blocks == [32, 32, 64, 64] and not caplog.text
 
 
@@ -99,8 +99,8 @@ def test_every_kernel_compiles_for_ampere_and_hopper_and_fits_its_registers(tmp_
         command, cwd=root, env=environment, capture_output=True, text=True, timeout=600
     )
     assert not done.returncode, done.stderr
-    found = [json.loads(line) for line in done.stdout.splitlines()]
+    usages = [json.loads(line) for line in done.stdout.splitlines()]
     for capability in (80, 90):
-        assert len({each["kernel"] for each in found if each["sm"] == capability}) == 9
-    assert max(each["spilled"] for each in found) <= 128  # bytes of a thread
-    assert max(each["shared"] for each in found) <= 48 * 1024
+        assert len({usage["kernel"] for usage in usages if usage["sm"] == capability}) == 9
+    assert max(usage["spilled"] for usage in usages) <= 128  # bytes of a thread
+    assert max(usage["shared"] for usage in usages) <= 48 * 1024

@@ -53,6 +53,6 @@ def test_cuda_records_anew_once_a_kernel_is_turned_off(replayer, monkeypatch):
 @pytest.mark.skipif(not IS_SIMULATED, reason="a failed recording may upset the later tests")
 def test_cuda_goes_on_without_graphs_if_a_recording_fails(replayer, caplog):
     values = torch.ones(2, device="cuda")
-    found = [replayer(lambda given: given * given.sum().item(), n * values) for n in range(5)]
-    assert [float(each[0]) for each in found] == [2 * n * n for n in range(5)]
+    results = [replayer(lambda tensor: tensor * tensor.sum().item(), n * values) for n in range(5)]
+    assert [float(result[0]) for result in results] == [2 * n * n for n in range(5)]
     assert caplog.text.count("without CUDA graphs") == 1 and not replayer.replays

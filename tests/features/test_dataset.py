@@ -22,7 +22,9 @@ def test_batches_stream_every_utterance_once_within_their_size(demo_root, tmp_pa
         batch = data[index]
         assert batch.lengths.sum() <= 1500
         parts = front_end(batch).values.split(batch.lengths.tolist())
-        streamed |= {each.id: part for each, part in zip(batch.utterances, parts, strict=True)}
+        streamed |= {
+            utterance.id: part for utterance, part in zip(batch.utterances, parts, strict=True)
+        }
     assert len(data) > 1
     assert len(streamed) == len(cuts)
     for cut in cuts:
@@ -44,10 +46,10 @@ def test_a_filterbank_takes_two_bytes_a_value_and_reads_back_nearly_the_same(dem
 def test_a_sample_is_spread_over_a_speaker_with_much_speech_and_has_all_of_the_others():
     lengths = {"anna": [100] * 30, "ben": [100] * 5, "cem": [9000]}
     utterances = [
-        Utterance(f"{speaker}{place}", speaker, (), length)
-        for speaker, own in lengths.items()
-        for place, length in enumerate(own)
+        Utterance(f"{speaker}{number}", speaker, (), length)
+        for speaker, speaker_lengths in lengths.items()
+        for number, length in enumerate(speaker_lengths)
     ]
     sample = Dataset({}, utterances, torch.device("cpu")).sampled(500)
     names = "anna0 anna6 anna12 anna18 anna24 ben0 ben1 ben2 ben3 ben4 cem0"
-    assert [each.id for each in sample.utterances] == names.split()
+    assert [utterance.id for utterance in sample.utterances] == names.split()

@@ -31,12 +31,12 @@ def test_layers_are_those_that_transformers_computes(name, tmp_path, device):
     expected = network(**features, output_hidden_states=True).hidden_states
     encoder = encoder_of(tmp_path, [2, 1]).to(device).train()
     with torch.backends.cudnn.flags(enabled=False):  # whose convolutions round to TF32
-        found = encoder.encode(waveform.to(device)).cpu()
-    expected = [each[:, :61] for each in expected]
+        actual = encoder.encode(waveform.to(device)).cpu()
+    expected = [states[:, :61] for states in expected]
     torch.testing.assert_close(
-        found, torch.cat([expected[2][0], expected[1][0]], 1), atol=2e-4, rtol=0
+        actual, torch.cat([expected[2][0], expected[1][0]], 1), atol=2e-4, rtol=0
     )
-    assert not [each for each in encoder.weights if "layers.2." in each and "conv_l" not in each]
+    assert not [key for key in encoder.weights if "layers.2." in key and "conv_l" not in key]
 
 
 @every_model
@@ -48,7 +48,7 @@ def test_padding_changes_nothing_in_a_family_that_says_so(name, tmp_path):
         network.model.encoder.pos_conv_embed.batch_norm.bias.fill_(1)
     inputs = [network.inputs(speech(size))[0] for size in (3000, 15000)]
     padded = torch.nn.utils.rnn.pad_sequence(inputs, batch_first=True)
-    is_frame = torch.arange(padded.shape[1]) < torch.tensor([[len(each)] for each in inputs])
+    is_frame = torch.arange(padded.shape[1]) < torch.tensor([[len(row)] for row in inputs])
     (alone,) = network.layers(inputs[0][None], None)[-1]
     together = network.layers(padded, is_frame)[-1][0, : len(alone)]
     assert torch.allclose(together, alone, atol=1e-4) == network.masks_padding
@@ -69,11 +69,11 @@ def test_cuda_encodes_in_batches_and_gives_each_utterance_the_same_in_any(
     waveforms = [speech(size) for size in (*range(5000, 6000, 100), 0, 40000)]
     expected, layers = encoder(waveforms), encoder.cuda().network.layers
     monkeypatch.setattr(encoder.network, "layers", lambda *x: calls.append(1) or layers(*x))
-    found = encoder(waveforms)
+    actual = encoder(waveforms)
     assert len(calls) <= 3 or not encoder.network.masks_padding
-    assert (found.values.cpu() - expected.values).norm() < 0.03 * expected.values.norm()
-    for place in (3, 11):
-        assert torch.equal(encoder([waveforms[place]]).values, found.select([place]).values)
+    assert (actual.values.cpu() - expected.values).norm() < 0.03 * expected.values.norm()
+    for index in (3, 11):
+        assert torch.equal(encoder([waveforms[index]]).values, actual.select([index]).values)
 
 
 @every_model
@@ -97,14 +97,14 @@ def test_a_stored_encoder_needs_no_model_files_and_keeps_trained_weights(name, t
 
 @pytest.mark.parametrize("samples", [1, 999, 1000, 1001, 1800, 1801, 12345])
 def test_windows_give_every_frame_once_and_with_context(samples):
-    frames, kept = range(-(-samples // 10)), []
-    for span, own in windows(samples, 1000, 10):
+    frames, covered = range(-(-samples // 10)), []
+    for span, used in windows(samples, 1000, 10):
         seen = frames[span.start // 10 : span.stop // 10]
         assert len(seen) == min(100, len(frames))
-        assert seen[own][0] == 0 or seen[own][0] - seen[0] >= 10
-        assert seen[own][-1] == frames[-1] or seen[-1] - seen[own][-1] >= 10
-        kept += seen[own]
-    assert kept == list(frames)
+        assert seen[used][0] == 0 or seen[used][0] - seen[0] >= 10
+        assert seen[used][-1] == frames[-1] or seen[-1] - seen[used][-1] >= 10
+        covered += seen[used]
+    assert covered == list(frames)
 
 
 @pytest.mark.parametrize("name", ["whisper", "xls-r", "w2v-bert"])

@@ -29,7 +29,7 @@ def test_a_costly_extraction_resumes_where_it_was_stopped(demo_root, tmp_path, m
     cuts = list(load_split(CorpusConfig(root=str(demo_root)), "train", []))[:7]
     front_end = FrontEnd(FeatureConfig(), 16000)
     monkeypatch.setattr(extraction, "_COSTLY_SECONDS", 0.1)
-    monkeypatch.setattr(extraction, "_RUNS_KEPT", 2)
+    monkeypatch.setattr(extraction, "_RUNS_PER_JOURNAL_ENTRY", 2)
 
     def extracted(extractor, notes):
         with distributed.keeping(distributed.Journal(tmp_path / notes)):

@@ -17,5 +17,5 @@ def test_an_extractor_of_whole_waveforms_trains_a_system(
     (line,) = re.findall(r"^combo (.*my_features.*)", page, re.M)
     words = [re.sub(r"=exp\b", f"={demo_copy}", word) for word in shlex.split(line)]
     combo_command(*words, f"corpus.root={demo_root}", *QUICK, PYTHONPATH=str(tmp_path))
-    found = json.loads((demo_copy / "results.json").read_text())
-    assert found["systems"]["shared_filters"]["test"]["wer"] < 30
+    results = json.loads((demo_copy / "results.json").read_text())
+    assert results["systems"]["shared_filters"]["test"]["wer"] < 30

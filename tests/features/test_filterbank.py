@@ -14,6 +14,6 @@ def test_log_energies_agree_with_kaldi_native_fbank(random, device, rate):
     options.mel_opts.num_bins = 40
     theirs = knf.OnlineFbank(options)
     theirs.accept_waveform(rate, (samples * 32768).tolist())
-    expected = [theirs.get_frame(each) for each in range(theirs.num_frames_ready)]
+    expected = [theirs.get_frame(index) for index in range(theirs.num_frames_ready)]
     ours = Filterbank(MfccConfig(dither=0), rate, 40).to(device)([torch.from_numpy(samples)])
     np.testing.assert_allclose(ours.values.cpu(), np.array(expected), atol=5e-3)

@@ -42,7 +42,7 @@ def test_front_ends_side_by_side_give_what_each_gives_alone(features, cuts):
 def test_the_network_has_the_paper_s_numbers_of_inputs(features, cuts):
     batch = temporary_dataset(cuts, FrontEnd.beside(features))[0]
     for count, inputs in enumerate([297, 594, 873], 1):
-        front_end = FrontEnd.beside([with_derivatives(each) for each in features[:count]])
+        front_end = FrontEnd.beside([with_derivatives(feature) for feature in features[:count]])
         assert front_end.then(Splice(4))(batch).values.shape[1] == inputs
 
 
@@ -54,7 +54,10 @@ def test_a_costly_layer_runs_once_and_its_output_serves_no_other_network(feature
 
     one, other, calls = front_end(0), front_end(1), []
     plain = temporary_dataset(cuts, one)
-    expected, data = [each(plain[0]).values for each in (one, other)], precomputed(plain, one)
+    expected, data = (
+        [front_end(plain[0]).values for front_end in (one, other)],
+        precomputed(plain, one),
+    )
     one.layers[0].register_forward_hook(lambda *_: calls.append(1))
-    torch.testing.assert_close([each(data[0]).values for each in (one, other)], expected)
+    torch.testing.assert_close([front_end(data[0]).values for front_end in (one, other)], expected)
     assert not calls

@@ -18,8 +18,8 @@ from tests.tiny import frames_of
 
 def test_deltas_agree_with_torchaudio_in_each_utterance(device):
     utterances = [torch.randn(20, 3, device=device) for _ in range(2)]
-    found = Deltas().to(device)(frames_of(*utterances)).values.split(20)
-    for values, ours in zip(utterances, found, strict=True):
+    actual = Deltas().to(device)(frames_of(*utterances)).values.split(20)
+    for values, ours in zip(utterances, actual, strict=True):
         first = torchaudio.functional.compute_deltas(values.T)
         second = torchaudio.functional.compute_deltas(first)
         torch.testing.assert_close(ours[:, :6], torch.cat([values, first.T], dim=1))
@@ -50,8 +50,8 @@ def test_normalisation_pools_the_right_frames(device, by, groups, variance):
     frames = frames_of(*utterances)
     config = FeatureConfig(normalise_by=by, normalise_variance=variance)
     table = estimate_normalisation(utterance_moments(frames), ["b", "a", "b"], config)
-    found = normalise(frames, table).values.view(3, 30, 2)
+    actual = normalise(frames, table).values.view(3, 30, 2)
     for group in groups:
         pooled = frames.values.view(3, 30, 2)[group].flatten(0, 1).cpu().numpy()
         expected = (pooled - pooled.mean(0)) / (pooled.std(0) if variance else 1)
-        np.testing.assert_allclose(found[group].flatten(0, 1).cpu(), expected, atol=1e-4)
+        np.testing.assert_allclose(actual[group].flatten(0, 1).cpu(), expected, atol=1e-4)

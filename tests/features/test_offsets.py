@@ -36,5 +36,5 @@ def test_offsets_follow_their_definition_within_each_utterance(device):
             near = np.arange(max(0, time - 8), min(len(values), time + 9)).tolist()
             sent = [module.outer[t - time + 8] @ candidates(values[t]).view(9, 3) for t in near]
             expected.append(frame + unit * sum(sent))
-    found = module(frames_of(*utterances)).values
-    torch.testing.assert_close(found, torch.stack(expected), atol=1e-3, rtol=0)
+    actual = module(frames_of(*utterances)).values
+    torch.testing.assert_close(actual, torch.stack(expected), atol=1e-3, rtol=0)

@@ -19,8 +19,8 @@ def test_tensors_are_those_that_torch_saved(tmp_path, is_archive):
     stored.update(whole=values, view=values[1:, ::2].T, half=values.half(), brain=values.bfloat16())
     stored.update(parameter=torch.nn.Parameter(values + 1))
     weights = PickledWeights(saved(stored, tmp_path, is_archive))
-    found = {name: weights.tensor(name) for name in weights.names()}
-    torch.testing.assert_close(found, dict(stored), rtol=0, atol=0)
+    tensors = {name: weights.tensor(name) for name in weights.names()}
+    torch.testing.assert_close(tensors, dict(stored), rtol=0, atol=0)
 
 
 @both_formats

@@ -24,14 +24,14 @@ def test_weighted_scatter_is_the_sum_of_outer_products(device):
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_the_update_reaches_a_point_of_zero_gradient(columns, diagonal):
     statistics, start = random_statistics(4, columns), torch.eye(4, columns).double()
-    found = statistics.maximise(start, 2000, diagonal).requires_grad_()
-    statistics.objective(found).backward()
+    optimum = statistics.maximise(start, 2000, diagonal).requires_grad_()
+    statistics.objective(optimum).backward()
     free = torch.ones(4, columns).bool()
     if diagonal:
         free[:, :4] = torch.eye(4).bool()
-    assert found.grad[free].abs().max() < 0.01
-    assert not found[~free].any()
-    assert statistics.objective(found) > statistics.objective(start)
+    assert optimum.grad[free].abs().max() < 0.01
+    assert not optimum[~free].any()
+    assert statistics.objective(optimum) > statistics.objective(start)
 
 
 def test_statistics_of_nothing_leave_the_transform_alone():

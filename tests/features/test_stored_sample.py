@@ -1,5 +1,3 @@
-"""A checkpoint with a tiny random encoder of each family, written with transformers 5.27."""
-
 import pytest
 import soundfile
 import torch
@@ -7,6 +5,7 @@ import torch
 import combo
 from tests.checkpoints.test_formats import SAMPLES, chirps
 
+# These are from a checkpoint with a tiny random encoder of each family, by transformers 5.27.
 FRAME_20 = {
     "whisper": [-0.4829, 0.067],
     "wav2vec2": [0.7184, 1.3187],
@@ -21,7 +20,7 @@ def test_stored_encoders_give_the_same_frames_under_this_version_of_transformers
     pytest.importorskip("transformers")
     system = combo.load(SAMPLES / "format-3" / "encoders")
     waveforms, encoders = [torch.from_numpy(chirps()).float()], system.model.front_end.extractors
-    found = {each.name: each(waveforms).values[20].tolist() for each in encoders}
-    assert found == {name: pytest.approx(frame, abs=5e-3) for name, frame in FRAME_20.items()}
+    frames = {encoder.name: encoder(waveforms).values[20].tolist() for encoder in encoders}
+    assert frames == {name: pytest.approx(frame, abs=5e-3) for name, frame in FRAME_20.items()}
     soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
     assert system.transcribe(tmp_path / "chirps.wav").text == "a: ab bá"

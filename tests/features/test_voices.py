@@ -22,10 +22,12 @@ def test_groups_follow_the_real_speakers_and_have_enough_speech(cuts):
     voices, groups = cluster_speakers(anonymous(cuts), 16000, 10.0), defaultdict(list)
     for cut in cuts:
         groups[voices[cut.id]].append(cut)
-    commonest = [Counter(map(speaker_of, own)).most_common(1)[0][1] for own in groups.values()]
+    commonest = [
+        Counter(map(speaker_of, cluster)).most_common(1)[0][1] for cluster in groups.values()
+    ]
     assert sum(commonest) > 0.85 * len(cuts)
     assert len(groups) <= 15
-    assert min(sum(cut.duration for cut in own) for own in groups.values()) >= 10
+    assert min(sum(cut.duration for cut in cluster) for cluster in groups.values()) >= 10
 
 
 def test_named_speakers_stay_and_the_order_of_cuts_is_nothing(cuts):
