@@ -1,12 +1,14 @@
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from combo.audio.samples import read_audio
 from combo.config.corpus import CorpusConfig
 from combo.config.features import FeatureConfig
 from combo.corpus.loading import load_split
-from combo.features.dataset import Dataset, Utterance
+from combo.features import dataset
+from combo.features.dataset import Dataset, Spool, Utterance
 from combo.features.extraction import temporary_dataset
 from combo.features.front_end import FrontEnd
 from combo.features.mfcc import Filterbank
@@ -53,3 +55,28 @@ def test_a_sample_is_spread_over_a_speaker_with_much_speech_and_has_all_of_the_o
     sample = Dataset({}, utterances, torch.device("cpu")).sampled(500)
     names = "anna0 anna6 anna12 anna18 anna24 ben0 ben1 ben2 ben3 ben4 cem0"
     assert [utterance.id for utterance in sample.utterances] == names.split()
+
+
+def cached_values(cache, owner, key, computed):
+    (values,) = cache.get(owner, key, lambda: computed.append(key) or [np.full((3, 2), float(key))])
+    return values
+
+
+def test_cached_frames_are_made_twice_for_each_owner_and_leave_no_file(tmp_path):
+    cache, computed, owners = Spool(tmp_path), [], [torch.nn.Identity(), torch.nn.Identity()]
+    for owner in owners:
+        for key in [1, 2] * 4:
+            assert np.array_equal(
+                cached_values(cache, owner, key, computed), np.full((3, 2), float(key))
+            )
+    assert computed == [1, 2] * 4 and not list(tmp_path.iterdir())
+
+
+def test_no_frames_are_cached_on_a_disk_that_is_nearly_full(tmp_path, monkeypatch):
+    monkeypatch.setattr(dataset, "_SPARE_BYTES", 2**80)
+    cache, computed, owner = Spool(tmp_path), [], torch.nn.Identity()
+    assert (
+        [float(cached_values(cache, owner, 7, computed).mean()) for _ in range(4)]
+        == computed
+        == [7] * 4
+    )

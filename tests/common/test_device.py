@@ -3,7 +3,7 @@ import threading
 import pytest
 import torch
 
-from combo.common.device import budget, in_parts
+from combo.common.device import Precision, budget, in_parts
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("CUDA out of memory. Tried")])
@@ -45,3 +45,14 @@ def test_a_gpu_lends_half_of_its_free_and_cached_memory_to_one_thread_at_a_time(
         threading.Thread(target=enter).start()
         assert room == 500 and not entered.wait(0.05)
     assert entered.wait(60)
+
+
+@pytest.mark.parametrize(
+    ("capability", "half"),
+    [((7, 0), torch.float16), ((7, 5), torch.float16), ((8, 6), torch.bfloat16)],
+)
+def test_a_gpu_that_only_emulates_bfloat16_gets_float16(monkeypatch, capability, half):
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: capability)
+    assert Precision.of("auto", torch.device("cuda")).dtype == half
+    assert Precision.of("float32", torch.device("cuda")).dtype == torch.float32

@@ -1,0 +1,19 @@
+"""Cuts of a file, as a corpus that lists it would give them."""
+
+from combo.audio.sources import file_source
+from combo.common.errors import Faults
+from combo.corpus.utterances import ListedUtterance, audio_cuts, check_split
+
+
+def cut_of(path, channel=None):
+    (cut,) = audio_cuts([ListedUtterance("u", str(path), file_source(path))], channel)
+    return cut
+
+
+def segments_of(path, spans):
+    source = file_source(path)
+    listed = [ListedUtterance(f"{s}", "x", source, "a", None, "r", s, e) for s, e in spans]
+    faults = Faults()
+    cuts = check_split(listed, "train", None, faults)
+    assert not faults.found and len(cuts) == len(spans)
+    return cuts
