@@ -24,8 +24,8 @@ Network = Callable[[Tensor, Tensor], Tensor]
 def bucket_of(length: int) -> int:
     """Return the length to which a sequence is padded. It is always longer than the sequence.
 
-    >>> bucket_of(31), bucket_of(32), bucket_of(100)
-    (32, 48, 128)
+    >>> bucket_of(31), bucket_of(32), bucket_of(80)
+    (32, 48, 96)
     """
     steps = max(math.ceil(math.log((length + 1) / _SHORTEST_BUCKET, _BUCKET_RATIO)), 0)
     return 8 * math.ceil(_SHORTEST_BUCKET * _BUCKET_RATIO**steps / 8)
