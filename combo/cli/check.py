@@ -1,4 +1,8 @@
-"""``combo check``"""
+"""``combo check``: list every fault of a corpus at once, and show how it is read.
+
+A Kaldi user knows this as ``validate_data_dir.sh`` and ``validate_lang.pl``. The inspection is in
+``combo.corpus.check``, and this module prints it.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,44 +13,50 @@ from combo.corpus.check import Inspection, inspect_corpus
 from combo.language.spelling import shown
 from combo.report.tables import format_columns
 
-_WIDTH = 98
+_WIDTH = 98  # of a list's lines, which have 100 columns with their indent
 
 
 def run(config: CheckConfig) -> None:
+    """Print what was found, and fail if any fault would stop a run or cost it an utterance."""
     out = Path(config.out).expanduser() if config.out else None
-    found = inspect_corpus(config.corpus, out, config.overwrite)
-    notes_first = sorted(found.findings, key=lambda each: isinstance(each.items[0], Fault))
-    for finding in [_phones(found), *notes_first, Finding("Faults that stop a run", found.refused)]:
+    inspection = inspect_corpus(config.corpus, out, config.overwrite)
+    notes_first = sorted(inspection.findings, key=_lists_faults)
+    fatal = Finding("Faults that stop a run", inspection.refused)
+    for finding in [_phones(inspection), *notes_first, fatal]:
         if finding.items:
             print(_listing(finding), end="\n\n")
-    print(_summary(found))
+    print(_summary(inspection))
     if config.out:
         print(f"The corpus as it was read is in {config.out}")
     require(
-        not found.refused and not found.lost,
-        f"Faults that stop a run: {len(found.refused)}. "
-        f"Faults that cost an utterance, after which a run goes on: {len(found.lost)}.",
+        not inspection.refused and not inspection.lost,
+        f"Faults that stop a run: {len(inspection.refused)}. "
+        f"Faults that cost an utterance, after which a run goes on: {len(inspection.lost)}.",
     )
-    if found.has_changed_words:
+    if inspection.has_changed_words:
         print("No faults were found. Words were changed as listed above: see that this is right.")
     else:
         print("No faults were found.")
 
 
-def _phones(found: Inspection) -> Finding:
-    counts = sorted(found.phones.items(), key=lambda each: (-each[1], each[0]))
+def _lists_faults(finding: Finding) -> bool:
+    return isinstance(finding.items[0], Fault)
+
+
+def _phones(inspection: Inspection) -> Finding:
+    counts = sorted(inspection.phones.items(), key=lambda entry: (-entry[1], entry[0]))
     items = [f"{''.join(map(shown, phone))} ({count})" for phone, count in counts]
     return Finding("Phones, with their counts in the training transcripts", items)
 
 
 def _listing(finding: Finding) -> str:
     items = map(str, finding.items)
-    lines = items if isinstance(finding.items[0], Fault) else _filled(items)
+    lines = items if _lists_faults(finding) else _filled(items)
     return "\n  ".join([f"{finding.heading} ({len(finding.items)}):", *lines])
 
 
 def _filled(items: Iterable[str]) -> list[str]:
-    """Lines that list the items, none of which is broken."""
+    """Return lines that list the items with commas, and break none of them."""
     lines: list[str] = []
     for item in items:
         if lines and len(lines[-1]) + len(item) + 2 <= _WIDTH:
@@ -56,21 +66,24 @@ def _filled(items: Iterable[str]) -> list[str]:
     return [*lines[:-1], lines[-1].removesuffix(",")]
 
 
-def _summary(found: Inspection) -> str:
+def _summary(inspection: Inspection) -> str:
+    """Return a table of the splits, and the sizes of the lexicon and the language model."""
     rows = [
         ["split", "utterances", "speakers", "hours", "words", "out of vocabulary", "sample rates"]
     ]
-    for name, split in found.splits.items():
-        share = f"{split.unknown_words / max(split.words, 1):.2%}" if found.lexicon_words else ""
+    for name, split in inspection.splits.items():
+        oov_rate = ""
+        if inspection.lexicon_words:
+            oov_rate = f"{split.unknown_words / max(split.words, 1):.2%}"
         rates = ", ".join(
             f"{rate} Hz ({count})" for rate, count in split.sample_rates.most_common()
         )
         sizes = [f"{split.utterances:,}", f"{split.speakers:,}", f"{split.hours:.2f}"]
-        rows.append([name, *sizes, f"{split.words:,}", share, rates])
+        rows.append([name, *sizes, f"{split.words:,}", oov_rate, rates])
     lines = [format_columns(rows, texts=1), ""]
-    if found.lexicon_words:
-        lines.append(f"Lexicon: {found.lexicon_words:,} words")
-    if found.ngrams:
-        orders = (f"{count:,} {order}-grams" for order, count in enumerate(found.ngrams, 1))
+    if inspection.lexicon_words:
+        lines.append(f"Lexicon: {inspection.lexicon_words:,} words")
+    if inspection.ngrams:
+        orders = (f"{count:,} {order}-grams" for order, count in enumerate(inspection.ngrams, 1))
         lines.append(f"Language model: {', '.join(orders)}")
     return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""``combo fuse``"""
+"""``combo fuse``: combine recognisers' CTM files by ROVER, or their lattices or N-best lists."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ from combo.fusion.files import fuse_files
 
 
 def run(config: FileFusionConfig) -> None:
+    """Fuse the inputs, and write the result to ``out``."""
     out = Path(config.out).expanduser()
     outputs = Outputs(out.parent, "fuse", overwrite=config.overwrite)
     outputs.also_reading(*config.inputs)
@@ -15,6 +16,7 @@ def run(config: FileFusionConfig) -> None:
     if config.fusion == "rover":
         outputs.write(out.name, fuse_files(config))
     else:
-        from combo.fusion.lattice_inputs import fuse_lattices  # loads torch, which CTMs do not need
+        # The modules of lattices take a while to load, and CTM files need none of them.
+        from combo.fusion.lattice_inputs import fuse_lattices
 
         outputs.write(out.name, fuse_lattices(config))

@@ -1,4 +1,8 @@
-"""``combo graph``"""
+"""``combo graph``: give a checkpoint new words, a new language model or a grammar.
+
+In Kaldi this takes ``prepare_lang.sh``, ``format_lm.sh`` and ``mkgraph.sh``. The acoustic model
+stays as it is, so no audio is needed.
+"""
 
 from combo.checkpoints.loading import load
 from combo.checkpoints.rebuilding import format_guesses, rebuilt
@@ -7,11 +11,13 @@ from combo.common.files import write_text
 from combo.config.verbs import GraphConfig
 from combo.language.preparation import LanguageFiles
 
-GUESSES = "guesses.txt"
-_MORE_GUESSES = "more-guesses.txt"  # while the first, with its corrections, is the lexicon
+_GUESSES = "guesses.txt"  # the lexicon of the pronunciations that were guessed
+# The user may correct that file and give it back as the lexicon. New guesses then go here.
+_MORE_GUESSES = "more-guesses.txt"
 
 
 def run(config: GraphConfig) -> None:
+    """Write the new checkpoint into ``out``, with a list of any guessed pronunciations."""
     files = LanguageFiles.of(
         config.lexicon, config.text, config.lm, config.grammar, config.encoding
     )
@@ -20,14 +26,18 @@ def run(config: GraphConfig) -> None:
     )
     outputs.also_reading(config.lexicon, config.text, config.lm, config.grammar)
     out = outputs.folder
-    listing = _MORE_GUESSES if outputs.is_input(out / GUESSES) else GUESSES
-    outputs.reserve(listing)
+    guesses_file = _MORE_GUESSES if outputs.is_input(out / _GUESSES) else _GUESSES
+    outputs.reserve(guesses_file)
+
     old = load(checkpoint, "cpu", "native")
     new, guesses = rebuilt(old, files)
     with outputs.staging([CHECKPOINT_ARRAYS], keeps=True) as folder:
         new.save(folder)
-        if guesses or listing == GUESSES:
-            write_text(folder / listing, format_guesses(guesses))
-    before, after = (len(each.vocabulary.real_words) for each in (old, new))
+        if guesses or guesses_file == _GUESSES:
+            write_text(folder / guesses_file, format_guesses(guesses))
+
+    before, after = len(old.vocabulary.real_words), len(new.vocabulary.real_words)
     summary = f"{out}: {after} words in the lexicon, {after - before} of them new"
-    print(summary + f". {out / listing} lists {len(guesses)} guessed" * bool(guesses))
+    if guesses:
+        summary += f". {out / guesses_file} lists {len(guesses)} guessed"
+    print(summary)

@@ -1,4 +1,8 @@
-"""``combo restructure``"""
+"""``combo restructure``: shrink a checkpoint by merging its Gaussians, and then refine it.
+
+This is the restructuring of Cui, Xue, Dognin, Chaudhari and Zhou, "Acoustic modeling with bootstrap
+and restructuring for low-resourced languages", for any model of Gaussians.
+"""
 
 from dataclasses import asdict
 
@@ -11,6 +15,7 @@ from combo.papers.bagging_restructuring import Clustering, count_gaussians
 
 
 def run(config: RestructureConfig) -> None:
+    """Write the smaller checkpoint into ``out``."""
     checkpoint, outputs = checkpoint_outputs(
         config.out, "restructure", config.checkpoint, config.overwrite
     )
@@ -21,12 +26,11 @@ def run(config: RestructureConfig) -> None:
         raise ComboError(f"{config.checkpoint} cannot be restructured. {error}") from error
     cuts = None
     if config.corpus.name:
-        cuts = load_split(
-            config.corpus, "train", large.vocabulary.real_words, spelling=large.vocabulary.spelling
-        )
+        known_words, spelling = large.vocabulary.real_words, large.vocabulary.spelling
+        cuts = load_split(config.corpus, "train", known_words, spelling=spelling)
     settings = asdict(config.refine)
     small = clustering.cut(config.gaussians, config.refinement, cuts, config.seed, **settings)
     with outputs.staging([CHECKPOINT_ARRAYS], keeps=True) as folder:
         small.save(folder)
-    before, after = (count_gaussians(system.model) for system in (large, small))
+    before, after = count_gaussians(large.model), count_gaussians(small.model)
     print(f"{outputs.folder}: {after} Gaussians in {small.num_states} states, from {before}")

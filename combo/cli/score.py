@@ -1,4 +1,8 @@
-"""``combo score``"""
+"""``combo score``: count the word and character errors of a file of hypotheses.
+
+The counts are those of sclite. The interval and the comparison with a baseline come from a
+bootstrap, as in Kaldi's ``compute-wer-bootci``.
+"""
 
 import json
 from collections.abc import Mapping
@@ -15,26 +19,27 @@ from combo.scoring.significance import compare, difference_figures, wer_interval
 
 
 def run(config: ScoreConfig) -> None:
-    trained, vocabulary = None, None
+    """Print the error rates, with their interval and the change from a baseline if asked."""
+    trained_spelling, known_words = None, None
     if config.checkpoint:
-        from combo.checkpoints.loading import (
-            load,  # loads every model's module, which takes a while
-        )
+        # This loads the modules of every kind of model, which takes a while.
+        from combo.checkpoints.loading import load
 
-        known = load(config.checkpoint, "cpu").vocabulary
-        trained, vocabulary = known.spelling, known.real_words
-    spelling, noise = choose_spelling(config, trained, prefix=""), noise_patterns(config.noise)
+        vocabulary = load(config.checkpoint, "cpu").vocabulary
+        trained_spelling, known_words = vocabulary.spelling, vocabulary.real_words
+    spelling = choose_spelling(config, trained_spelling, prefix="")
+    noise = noise_patterns(config.noise)
 
-    def scored(name: str) -> tuple[TranscriptFile, FileErrors]:
-        paths = [Path(each).expanduser() for each in (config.ref, name)]
+    def score_file(hypothesis_path: str) -> tuple[TranscriptFile, FileErrors]:
+        paths = [Path(path).expanduser() for path in (config.ref, hypothesis_path)]
         readings = [config.reading("ref"), config.reading("hyp")]
-        said, recognised = read_both(paths, [config.ref_format, config.hyp_format], readings)
-        return said, file_errors(said, recognised, spelling, vocabulary, noise)
+        reference, hypotheses = read_both(paths, [config.ref_format, config.hyp_format], readings)
+        return reference, file_errors(reference, hypotheses, spelling, known_words, noise)
 
-    reference, errors = scored(config.hyp)
-    words, characters = (sum(each.values(), ErrorCounts()) for each in errors)
+    reference, errors = score_file(config.hyp)
+    words, characters = (sum(by_id.values(), ErrorCounts()) for by_id in errors)
     figures: dict[str, Any] = {**words.as_dict(), "cer": characters.wer}
-    lines = [_line("WER", words, "words"), _line("CER", characters, "characters")]
+    lines = [_rate_line("WER", words, "words"), _rate_line("CER", characters, "characters")]
     if config.interval or config.baseline or config.utt2spk:
         utt2spk = Path(config.utt2spk).expanduser() if config.utt2spk else None
         groups = file_groups(reference, errors.words, utt2spk, config.encoding)
@@ -43,19 +48,22 @@ def run(config: ScoreConfig) -> None:
         units = f"{len(set(groups.names.values()))} {groups.unit}"
         lines.append(f"The WER's 95% interval, over {units}: {low:.2f} to {high:.2f}")
     if config.baseline:
-        pairs = zip(scored(config.baseline)[1], errors, strict=True)
+        _, baseline_errors = score_file(config.baseline)
+        pairs = zip(baseline_errors, errors, strict=True)  # of words, and then of characters
         changes = (compare(*on_same_words(*pair), groups=groups) for pair in pairs)
-        difference = figures["difference"] = difference_figures(*changes)
-        lines += [_change(difference, "wer", ""), _change(difference, "cer", "cer_")]
+        difference = difference_figures(*changes)
+        figures["difference"] = difference
+        lines += [_change_line(difference, "wer", ""), _change_line(difference, "cer", "cer_")]
     print(json.dumps(figures) if config.format == "json" else "\n".join(lines))
 
 
-def _line(name: str, counts: ErrorCounts, unit: str) -> str:
+def _rate_line(name: str, counts: ErrorCounts, unit: str) -> str:
     kinds = f"{counts.substitutions} sub, {counts.deletions} del, {counts.insertions} ins"
     return f"{name} {counts.wer:.2f}% ({counts.errors} errors in {counts.words} {unit}: {kinds})"
 
 
-def _change(difference: Mapping[str, Any], rate: str, prefix: str) -> str:
+def _change_line(difference: Mapping[str, Any], rate: str, prefix: str) -> str:
+    """Return the line for one rate, whose other keys in ``difference`` start with ``prefix``."""
     low, high = difference[f"{prefix}interval"]
     points = f"{difference[rate]:+.2f} points ({low:+.2f} to {high:+.2f})"
     line = f"{rate.upper()} against the baseline: {points}"

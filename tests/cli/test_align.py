@@ -45,7 +45,7 @@ def test_words_and_phones_are_timed_and_any_text_stays_text(run_align, demo_root
     (folder / "wav.scp").write_text(f"r {audio}")
     (folder / "segments").write_text(f"good r 0 -1\n{name} r 0.05 -1\nshort r 0 0.1")
     texts = {"good": words, name: odd, "short": words}
-    (folder / "text").write_text("\n".join(" ".join([key, *each]) for key, each in texts.items()))
+    (folder / "text").write_text("\n".join(" ".join([key, *text]) for key, text in texts.items()))
     rows, phones = run_align("test", engine.name)
 
     assert [(row[0], row[4]) for row in rows] == [(k, w) for k in (name, "good") for w in texts[k]]
@@ -95,11 +95,13 @@ def test_a_long_recording_is_transcribed_in_pieces(demo_run, long_recording):
 
 def test_a_long_recording_aligns_around_speech_that_its_transcript_lacks(run_align, long_recording):
     audio, sentences = long_recording
-    kept = [(word, span) for span, words in sentences[8:40] + sentences[50:] for word in words]
-    audio.with_suffix(".txt").write_text(" ".join(word for word, _ in kept))
+    transcribed = [
+        (word, span) for span, words in sentences[8:40] + sentences[50:] for word in words
+    ]
+    audio.with_suffix(".txt").write_text(" ".join(word for word, _ in transcribed))
     rows, _ = run_align("all")
-    assert [row[4] for row in rows] == [word for word, _ in kept]
-    inside = [a <= float(row[2]) < b for row, (_, (a, b)) in zip(rows, kept, strict=True)]
+    assert [row[4] for row in rows] == [word for word, _ in transcribed]
+    inside = [a <= float(row[2]) < b for row, (_, (a, b)) in zip(rows, transcribed, strict=True)]
     assert np.mean(inside) > 0.97
 
 
@@ -137,12 +139,12 @@ def joined(demo_root, tmp_path):
 
 def unaligned(tmp_path):
     lines = (tmp_path / "out" / "all.unaligned.txt").read_text()
-    found = re.findall(r"talk, ([\d.]+) to ([\d.]+) s: (.*)", lines)
-    return [(float(start), float(end), text) for start, end, text in found]
+    stretches = re.findall(r"talk, ([\d.]+) to ([\d.]+) s: (.*)", lines)
+    return [(float(start), float(end), text) for start, end, text in stretches]
 
 
 def assert_in_their_sentences(rows, sentences):
-    said = [(word, each) for each in sentences for word in each.words]
+    said = [(word, sentence) for sentence in sentences for word in sentence.words]
     assert [row[4] for row in rows] == [word for word, _ in said]
     middles = [float(row[2]) + float(row[3]) / 2 for row in rows]
     assert all(s.start < time < s.end for time, (_, s) in zip(middles, said, strict=True))
@@ -153,10 +155,10 @@ def test_speech_that_the_text_lacks_is_passed_over_and_listed(
     run_align, joined, tmp_path, seconds, first, end
 ):
     sentences = joined(seconds)
-    missing = [each for each in sentences if first <= each.start < end]
-    kept = [each for each in sentences if each not in missing]
-    write_transcript(tmp_path / "data" / "talk.txt", kept)
-    assert_in_their_sentences(run_align("all")[0], kept)
+    missing = [sentence for sentence in sentences if first <= sentence.start < end]
+    transcribed = [sentence for sentence in sentences if sentence not in missing]
+    write_transcript(tmp_path / "data" / "talk.txt", transcribed)
+    assert_in_their_sentences(run_align("all")[0], transcribed)
     ((start, stop, text),) = unaligned(tmp_path)
     assert (start, stop) == pytest.approx((missing[0].start, missing[-1].end), abs=0.8)
     assert text == NO_TEXT
@@ -192,7 +194,7 @@ def test_transcribe_writes_subtitles_and_replaces_no_file_unasked(demo_run, join
     config = TranscribeConfig(str(demo_run / "systems" / "lda"), audio=data, format="srt", out=data)
     transcribe.run(config)
     cues = pysubs2.load(f"{data}/talk.srt")
-    said = [word for each in sentences for word in each.words]
+    said = [word for sentence in sentences for word in sentence.words]
     assert count_errors(said, " ".join(cue.text for cue in cues).split()).wer < 25
     assert cues[-1].end / 1000 == pytest.approx(sentences[-1].end, abs=0.8)
     transcribe.run(config)

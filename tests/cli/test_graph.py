@@ -47,7 +47,7 @@ def test_the_guesses_can_be_given_back_as_a_lexicon(tmp_path, capsys):
         ({"out": "bad.txt", "lexicon": "words.txt"}, "is a file"),
     ],
 )
-def test_a_refusal_changes_nothing(tmp_path, settings, message):
+def test_an_input_error_changes_nothing(tmp_path, settings, message):
     run(GraphConfig("exp", "new", lexicon="words.txt"))
     (tmp_path / "bad.txt").write_text("ba y Q\n")
     before = files_in(tmp_path)

@@ -263,8 +263,10 @@ def test_a_baseline_gives_the_paired_gain_over_the_speakers_of_any_list(score, t
 
 def test_a_baseline_may_read_other_alternations_and_fill_other_blank_lines(score, tmp_path):
     (tmp_path / "old").write_text("x b c (u1)\nd (u2)")
-    found = score("a { b c / e } (u1)\nd (u2)", "a e (u1)\nd (u2)", baseline=str(tmp_path / "old"))
-    assert found["difference"]["gain"] == 100
+    figures = score(
+        "a { b c / e } (u1)\nd (u2)", "a e (u1)\nd (u2)", baseline=str(tmp_path / "old")
+    )
+    assert figures["difference"]["gain"] == 100
     (tmp_path / "old").write_text("a b\nx\nc d")
     settings = {"ref_format": "lines", "hyp_format": "lines", "baseline": str(tmp_path / "old")}
     assert score("a b\n\nc d", "a b\n\nc d", **settings)["difference"]["wer"] == -25

@@ -91,8 +91,8 @@ def test_every_format_has_both_sides_as_two_speakers(system, run, clips, tmp_pat
         spans = elan.get_annotation_data_for_tier(name)
         assert " ".join(span[2] for span in spans) == text
         assert spans[0][0] / 1000 == pytest.approx(call.sides[channel].words[0].start, abs=0.002)
-        own = [cue.text.partition(": ")[2] for cue in cues if cue.text.startswith(name)]
-        assert " ".join(own) == text
+        phrases = [cue.text.partition(": ")[2] for cue in cues if cue.text.startswith(name)]
+        assert " ".join(phrases) == text
         assert f'"{name} - words"' in (out / "call.TextGrid").read_text("utf-8")
 
 
@@ -104,9 +104,9 @@ def test_a_transcribed_call_reads_back_as_a_corpus(system, run, clips, tmp_path,
     cuts = load_split(CorpusConfig("folder", str(tmp_path)), "test", ())
     cuts = sorted(cuts, key=lambda cut: cut.start)
     for channel, side in system.transcribe(path).sides.items():
-        own = [cut.supervisions[0] for cut in cuts if cut.channel == channel]
-        assert " ".join(each.text for each in own) == side.text
-        assert len({each.speaker for each in own}) == 1
+        supervisions = [cut.supervisions[0] for cut in cuts if cut.channel == channel]
+        assert " ".join(supervision.text for supervision in supervisions) == side.text
+        assert len({supervision.speaker for supervision in supervisions}) == 1
 
 
 def test_a_side_does_not_take_the_id_of_another_file(run, clips, tmp_path):
