@@ -1,4 +1,8 @@
-"""Each Triton kernel against its tensor code, and against itself, on a realistic batch."""
+"""Check each Triton kernel against its tensor code, and against itself, on a realistic batch.
+
+:func:`samples` catches the arguments with which combo's own code calls each operator.
+:func:`check` then runs the kernel on them many times, since a race shows only now and then.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,8 +14,7 @@ import torch
 from combo.common.operators import Operator
 from combo.emissions.chosen_states import MIXTURE_SCORES
 from combo.features.dataset import Dataset
-from combo.gpu_check import stages
-from combo.gpu_check.stages import timed
+from combo.gpu_check.stages import chain_criterion, timed
 from combo.search.batched_forward_backward import FORWARD_BACKWARD
 from combo.search.batched_viterbi import VITERBI
 from combo.search.native_engine import BatchedEngine
@@ -19,7 +22,7 @@ from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.system import System
 from combo.training.chain_loss import DENOMINATOR, NUMERATOR
 
-_ALIGNED_FRAMES = 30_000
+_ALIGNED_FRAMES = 30_000  # in the batch that the search kernels are given
 
 
 class Sample(NamedTuple):
@@ -31,6 +34,8 @@ class Sample(NamedTuple):
 
 
 class KernelCheck(NamedTuple):
+    """How far one kernel is from its tensor code, whether it is steady, and the time of each."""
+
     name: str
     error: float  # against the tensor code, as a share of what is allowed
     unsteady_runs: int  # that did not give the first run's very bits, as a race would cause
@@ -53,8 +58,9 @@ def samples(system: System, data: Dataset) -> Iterator[Sample]:
         yield _first_call("Viterbi", VITERBI, lambda: aligner.search(batch))
         best = _first_call("Good paths", FORWARD_BACKWARD, lambda: with_lattices.search(batch))
     yield best
+    # The last argument asks the same operator for sums over paths, in place of the best ones.
     yield Sample("Forward-backward", FORWARD_BACKWARD, (*best.arguments[:-1], True))
-    criterion = stages.criterion(system, aligner.align(data), data)
+    criterion = chain_criterion(system, aligner.align(data), data)
     yield _first_call("Numerator", NUMERATOR, criterion)
     yield _first_call("Denominator", DENOMINATOR, criterion)
 
@@ -69,16 +75,17 @@ def check(sample: Sample, repeats: int) -> KernelCheck:
     """Run the kernel ``repeats`` times, whether or not it has been turned off."""
     name, operator, arguments = sample
     device = arguments[0].device
-    operator.tensor_code(*arguments)
+    operator.tensor_code(*arguments)  # This warms up, so that the next run can be timed.
     tensor_seconds, expected = timed(lambda: operator.tensor_code(*arguments), device)
     try:
         compiling_seconds, first = timed(lambda: operator.kernel(*arguments), device)
-    except Exception as failure:  # Triton has many kinds
+    except Exception as failure:  # Triton raises many kinds.
         return KernelCheck(name, math.inf, 0, tensor_seconds, math.nan, repr(failure))
-    seconds, unsteady_runs = [compiling_seconds], 0
+    times, unsteady_runs = [compiling_seconds], 0
     for _ in range(repeats - 1):
-        taken, found = timed(lambda: operator.kernel(*arguments), device)
-        seconds.append(taken)
-        unsteady_runs += operator.error(found, first) > 0
+        seconds, result = timed(lambda: operator.kernel(*arguments), device)
+        times.append(seconds)
+        if operator.error(result, first) > 0:
+            unsteady_runs += 1
     error = operator.error(first, expected)
-    return KernelCheck(name, error, unsteady_runs, tensor_seconds, min(seconds))
+    return KernelCheck(name, error, unsteady_runs, tensor_seconds, min(times))

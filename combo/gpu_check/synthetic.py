@@ -1,4 +1,8 @@
-"""A random recogniser of a realistic size, and frames that are drawn from it."""
+"""Make up a recogniser of a realistic size, and draw transcribed frames from it.
+
+The frames follow the recogniser's own HMMs and Gaussians, so searches prune as they do on speech.
+No waveform gives those frames, so whatever reads audio is given noise of the same length.
+"""
 
 from functools import partial
 
@@ -26,11 +30,16 @@ from combo.system.model import AcousticModel
 from combo.system.system import System
 from combo.training.chain_graph import step_hmm
 
-SAMPLE_RATE, FRAMES_PER_MINUTE = 16_000, 6000
+SAMPLE_RATE = 16_000
 SUBSAMPLING = 3  # of a hybrid
-_PHONES, _DIMENSION, _COMPONENTS = 20, 40, 8
+
+_FRAMES_PER_MINUTE = 6000
+_PHONES = 20  # at most
+_DIMENSION = 40
+_COMPONENTS = 8  # Gaussians in each tied state
 _SPREAD = 0.5  # of the states' means, in standard deviations: enough to be told apart, with errors
-_SPEAKER_FRAMES = 5 * FRAMES_PER_MINUTE
+_SPEAKER_FRAMES = 5 * _FRAMES_PER_MINUTE
+_QUESTIONS = 100  # random sets of phones, about which a tree may ask
 
 
 def random_system(states: int, random: np.random.Generator, is_hybrid: bool = False) -> System:
@@ -41,8 +50,10 @@ def random_system(states: int, random: np.random.Generator, is_hybrid: bool = Fa
         for number in range(states)
     }
     inventory = phone_inventory(lexicon)
-    vocabulary, hmm = Vocabulary.build(lexicon, inventory), Hmm.untrained(HmmConfig(), inventory)
-    hmm = step_hmm(hmm) if is_hybrid else hmm
+    vocabulary = Vocabulary.build(lexicon, inventory)
+    hmm = Hmm.untrained(HmmConfig(), inventory)
+    if is_hybrid:
+        hmm = step_hmm(hmm)
     tree = random_tree(hmm, states, random, sides=[-1] if is_hybrid else [-1, 1])
     text = [_sentence(list(lexicon), random) for _ in range(states)]
     grammar = Grammar.build(estimate_ngram(text, lexicon, 2), vocabulary, unknown=False)
@@ -58,28 +69,19 @@ def random_system(states: int, random: np.random.Generator, is_hybrid: bool = Fa
     )
 
 
-def _gaussians(tree: Tree, random: np.random.Generator) -> GaussianMixtures:
-    centres = random.normal(size=(tree.num_states, _DIMENSION)).repeat(_COMPONENTS, axis=0)
-    means = torch.from_numpy(_SPREAD * random.normal(centres, 0.5))
-    log_variances = torch.from_numpy(random.normal(0, 0.1, centres.shape))
-    sizes = np.full(tree.num_states, _COMPONENTS)
-    return GaussianMixtures(sizes, means, log_variances, torch.zeros(len(means)))
-
-
-def _sentence(words: list[str], random: np.random.Generator) -> tuple[str, ...]:
-    """Of words whose frequencies follow Zipf's law."""
-    ranks = len(words) ** random.random(random.integers(8, 20))
-    return tuple(words[int(rank) - 1] for rank in ranks)
-
-
 def random_tree(hmm: Hmm, states: int, random: np.random.Generator, sides: list[int]) -> Tree:
-    """Return a tree that asks about the phone before, which is side -1, or the one after."""
+    """Return a tree of ``states`` leaves, with random questions.
+
+    Args:
+        sides: The neighbours that it asks about: -1 is the phone before, and 1 the one after.
+    """
     tree = Tree.monophone(hmm)
     nodes = tree.nodes.tolist()
-    questions = (random.random((100, len(hmm.inventory))) < 0.5).repeat(POSITIONS, axis=1)
+    questions = (random.random((_QUESTIONS, len(hmm.inventory))) < 0.5).repeat(POSITIONS, axis=1)
+    # Each split turns the earliest leaf into a question with two new leaves, and so adds a state.
     for node in range(states - len(nodes)):
-        asked = [random.choice(sides), random.integers(len(questions))]
-        nodes[node] = [*asked, len(nodes), len(nodes) + 1]
+        side, question = random.choice(sides), random.integers(len(questions))
+        nodes[node] = [side, question, len(nodes), len(nodes) + 1]
         nodes += [[0, LEAF, 0, 0], [0, LEAF, 0, 0]]
     table = np.array(nodes)
     is_leaf = table[:, 1] == LEAF
@@ -91,44 +93,66 @@ def random_tree(hmm: Hmm, states: int, random: np.random.Generator, sides: list[
 def random_speech(
     system: System, minutes: float, random: np.random.Generator, subsampling: int = 1
 ) -> Dataset:
-    """Return transcribed frames on the CPU, which stand where the system's features would."""
+    """Return transcribed frames on the CPU, which stand where the system's features would.
+
+    Args:
+        subsampling: The frames that each step of the system's HMMs lasts.
+    """
     model, words = system.model, list(system.vocabulary.real_words)
     compiler = GraphCompiler(system.vocabulary, model.hmm, model.tree)
     utterances: list[Utterance] = []
-    firsts, pieces, total = splits_of(model.gaussians.sizes), [], 0
-    while total < minutes * FRAMES_PER_MINUTE:
+    pieces = []
+    first_gaussians = splits_of(model.gaussians.sizes)
+    total = 0
+    while total < minutes * _FRAMES_PER_MINUTE:
         sentence = _sentence(words, random)
         states = _random_path(compiler.training_graphs([sentence])[0], random).repeat(subsampling)
-        means = model.gaussians.means[random.integers(firsts[states], firsts[states + 1])]
+        components = random.integers(first_gaussians[states], first_gaussians[states + 1])
+        means = model.gaussians.means[components]
         values = means + torch.from_numpy(random.normal(size=means.shape)).float()
         speaker = f"speaker {total // _SPEAKER_FRAMES}"
         utterances.append(Utterance(str(len(utterances)), speaker, sentence, len(states)))
         pieces.append(Frames(values, np.array([len(states)])))
         total += len(states)
-    speakers, plain = (
-        {each.id: each.speaker for each in utterances},
-        FeatureConfig(normalise_by="none"),
-    )
+    speakers = {utterance.id: utterance.speaker for utterance in utterances}
+    unnormalised = FeatureConfig(normalise_by="none")
     archive = Archive.temporary(
-        partial(Archive.write, pieces=pieces, speakers=speakers, config=plain)
+        partial(Archive.write, pieces=pieces, speakers=speakers, config=unnormalised)
     )
     return Dataset({model.front_end.mfcc.name: archive}, utterances, torch.device("cpu"))
 
 
 def noise_for(data: Dataset) -> list[torch.Tensor]:
     """Return a waveform of noise for each utterance, and as long as it."""
-    random, shift = torch.Generator().manual_seed(0), 60 * SAMPLE_RATE // FRAMES_PER_MINUTE
-    return [0.1 * torch.randn(shift * each.length, generator=random) for each in data.utterances]
+    random = torch.Generator().manual_seed(0)
+    shift = 60 * SAMPLE_RATE // _FRAMES_PER_MINUTE
+    lengths = [shift * utterance.length for utterance in data.utterances]
+    return [0.1 * torch.randn(samples, generator=random) for samples in lengths]
+
+
+def _gaussians(tree: Tree, random: np.random.Generator) -> GaussianMixtures:
+    centres = random.normal(size=(tree.num_states, _DIMENSION)).repeat(_COMPONENTS, axis=0)
+    means = torch.from_numpy(_SPREAD * random.normal(centres, 0.5))
+    log_variances = torch.from_numpy(random.normal(0, 0.1, centres.shape))
+    sizes = np.full(tree.num_states, _COMPONENTS)
+    return GaussianMixtures(sizes, means, log_variances, torch.zeros(len(means)))
+
+
+def _sentence(words: list[str], random: np.random.Generator) -> tuple[str, ...]:
+    """Draw 8 to 19 words, whose frequencies follow Zipf's law."""
+    ranks = len(words) ** random.random(random.integers(8, 20))
+    return tuple(words[int(rank) - 1] for rank in ranks)
 
 
 def _random_path(graph: Graph, random: np.random.Generator) -> np.ndarray:
-    """The tied state of each frame. A state that has a loop is held for three frames or so."""
+    """Walk a graph, and return each frame's tied state. A loop is held for three frames or so."""
     splits, rows, state = graph.splits.tolist(), graph.arcs.tolist(), 0
     labels: list[int] = []
     while True:
         arcs = rows[splits[state] : splits[state + 1]]
         loops = [arc for arc in arcs if arc[1] == state]
-        arcs = loops if loops and random.random() < 0.4 else arcs
+        if loops and random.random() < 0.4:
+            arcs = loops
         _, state, label, _ = arcs[int(random.random() * len(arcs))]
         if label == FINAL:
             return np.array(labels)

@@ -26,20 +26,20 @@ def tiny(tmp_path, monkeypatch):
 @needs_cuda
 def test_every_stage_agrees_and_only_real_cuda_shows_a_speed(tiny, capsys):
     gpu.run(tiny)
-    lines, found = capsys.readouterr().out.splitlines(), json.loads(Path(tiny.out).read_text())
+    lines, figures = capsys.readouterr().out.splitlines(), json.loads(Path(tiny.out).read_text())
     is_simulated = torch.cuda.get_device_name() == "simulated"
-    for stage, record, line in zip(STAGES, found["stages"], lines[2:], strict=False):
+    for stage, record, line in zip(STAGES, figures["stages"], lines[2:], strict=False):
         assert line.removeprefix(stage.name).split()[0] == "yes"
         assert (line.split()[-2:] == ["-", "-"]) == is_simulated == (record["gpu_speed"] is None)
         assert record["name"] == stage.name and f"{record['cpu_speed']:,.0f}" in line
-    assert found["simulated"] == is_simulated and len(found["stages"]) == len(STAGES)
-    assert bool(found["kernels"]) != any("No Triton kernel was run" in line for line in lines)
+    assert figures["simulated"] == is_simulated and len(figures["stages"]) == len(STAGES)
+    assert bool(figures["kernels"]) != any("No Triton kernel was run" in line for line in lines)
 
 
 @needs_cuda
 def test_a_fault_on_cuda_is_named_and_written(tiny, monkeypatch):
     real = mixtures.segment_logsumexp
-    monkeypatch.setattr(mixtures, "segment_logsumexp", lambda *given: real(*given) + 0.01)
+    monkeypatch.setattr(mixtures, "segment_logsumexp", lambda *arguments: real(*arguments) + 0.01)
     monkeypatch.setattr(comparison, "STAGES", STAGES[:3])
     for _ in range(2):  # the second check replaces the file of the first
         with pytest.raises(ComboError, match=r"disagrees with the CPU in: Statistics\."):
@@ -53,7 +53,9 @@ def test_a_race_in_a_kernel_on_cuda_is_named(tiny, monkeypatch, capsys):
     def kernel(operator, *arguments):
         results = operator(*arguments)
         is_racy = operator.name == "denominator"
-        return tuple(each + 1e-5 * torch.rand_like(each) if is_racy else each for each in results)
+        return tuple(
+            result + 1e-5 * torch.rand_like(result) if is_racy else result for result in results
+        )
 
     monkeypatch.setattr(Operator, "kernel", kernel)
     monkeypatch.setattr(torch.cuda, "device", nullcontext)
@@ -62,9 +64,9 @@ def test_a_race_in_a_kernel_on_cuda_is_named(tiny, monkeypatch, capsys):
         monkeypatch.setattr(module, "is_simulated", lambda _: False)
     with pytest.raises(ComboError, match=r"fail on this GPU: Denominator\. Set COMBO_PLAIN_CUDA"):
         gpu.run(tiny)
-    found = json.loads(Path(tiny.out).read_text())
-    assert [kernel["unsteady_runs"] for kernel in found["kernels"]] == [0] * 5 + [4]
-    assert f"{found['stages'][0]['gpu_speed']:,.0f}" in capsys.readouterr().out
+    figures = json.loads(Path(tiny.out).read_text())
+    assert [kernel["unsteady_runs"] for kernel in figures["kernels"]] == [0] * 5 + [4]
+    assert f"{figures['stages'][0]['gpu_speed']:,.0f}" in capsys.readouterr().out
 
 
 @needs_cuda

@@ -35,8 +35,8 @@ def test_a_kernel_that_now_and_then_gives_other_bits_fails(samples, monkeypatch)
     monkeypatch.setattr(
         sample.operator, "kernel", lambda *_: (slightly_wrong if next(runs) == 7 else right,)
     )
-    found = kernels.check(sample, repeats=10)
-    assert found.error == 0 and found.unsteady_runs == 1 and not found.agrees
+    check = kernels.check(sample, repeats=10)
+    assert check.error == 0 and check.unsteady_runs == 1 and not check.agrees
 
 
 def test_a_kernel_that_cannot_run_fails_with_its_cause(samples, monkeypatch):
