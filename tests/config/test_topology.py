@@ -9,7 +9,7 @@ CHAIN = "0 1 0\n1 1 1\n1 2 -1\n2\n"
 
 
 @pytest.fixture(params=["file", "k2"])
-def given(request, tmp_path):
+def fsa_of(request, tmp_path):
     """An FSA's text as a file, or as a ``k2.Fsa``."""
 
     def write(text):
@@ -33,9 +33,9 @@ def given(request, tmp_path):
         ("0 1 7\n1 2 7\n2 2 7\n2 3 -1\n3\n", Topology([[1], [1, 2]], [0, 0])),
     ],
 )
-def test_an_fsa_gives_the_hmm_that_emits_as_it_does(given, text, topology):
-    assert Topology.of(given(text)) == topology
-    assert HmmConfig(speech=given(text)) == HmmConfig(speech=topology)
+def test_an_fsa_gives_the_hmm_that_emits_as_it_does(fsa_of, text, topology):
+    assert Topology.of(fsa_of(text)) == topology
+    assert HmmConfig(speech=fsa_of(text)) == HmmConfig(speech=topology)
 
 
 @pytest.mark.parametrize(
@@ -47,9 +47,9 @@ def test_an_fsa_gives_the_hmm_that_emits_as_it_does(given, text, topology):
         ("0 1 0\n1 4 -1\n2 3 1\n3 4 -1\n4\n", "no path from the start reaches state 3"),
     ],
 )
-def test_an_fsa_that_is_no_hmm_is_refused(given, text, cause):
+def test_an_fsa_that_is_no_hmm_is_refused(fsa_of, text, cause):
     with pytest.raises(ComboError, match=cause):
-        Topology.of(given(text))
+        Topology.of(fsa_of(text))
 
 
 def test_k2_s_own_topologies_and_epsilons_are_refused_with_the_cause(k2):

@@ -14,7 +14,7 @@ def fsa(k2):
 
 @pytest.fixture
 def cuts(tmp_path):
-    """Two for the tiny stored systems, the longer first."""
+    """Return two cuts for the tiny stored systems, the longer first."""
     soundfile.write(tmp_path / "a.wav", chirps(), 8000)
     soundfile.write(tmp_path / "b.wav", chirps()[::-1][:3000], 8000)
     return sorted(cuts_from_audio(tmp_path), key=lambda cut: -cut.duration)
@@ -22,13 +22,13 @@ def cuts(tmp_path):
 
 @pytest.fixture
 def best_words(k2):
-    """The text of the best path of each FSA, found by k2 alone."""
+    """Return a function that gives the text of each FSA's best path, by k2 alone."""
 
     def read(fsas):
         vector = fsas if isinstance(fsas, k2.Fsa) else k2.create_fsa_vec(list(fsas))
         paths = k2.shortest_path(vector, use_double_scores=True)
         symbols = vector.aux_labels_sym
-        texts = ([symbols[label] for label in each] for each in k2.get_aux_labels(paths))
-        return [" ".join(word for word in each if word != "<unk>") for each in texts]
+        texts = ([symbols[label] for label in labels] for labels in k2.get_aux_labels(paths))
+        return [" ".join(word for word in words if word != "<unk>") for words in texts]
 
     return read

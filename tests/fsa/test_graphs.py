@@ -46,9 +46,11 @@ def test_without_k2_the_import_says_what_to_install(monkeypatch):
 def test_k2_decodes_with_the_graph_and_scores_as_the_system_does(k2, fsa, system, cuts, best_words):
     graph, dense = fsa.decoding_graph(system), fsa.dense_scores(system, cuts)
     lattices = k2.intersect_dense(k2.create_fsa_vec([graph, graph]), dense, 5.0)
-    assert best_words(lattices) == [each.text for each in system.transcribe_cuts(cuts).values()]
-    own = k2.create_fsa_vec(list(fsa.lattices(system, cuts).values()))
-    best = [each.get_tot_scores(True, log_semiring=False) for each in (lattices, own)]
+    assert best_words(lattices) == [
+        hypothesis.text for hypothesis in system.transcribe_cuts(cuts).values()
+    ]
+    native = k2.create_fsa_vec(list(fsa.lattices(system, cuts).values()))
+    best = [vector.get_tot_scores(True, log_semiring=False) for vector in (lattices, native)]
     torch.testing.assert_close(*best, rtol=1e-4, atol=1e-2)
 
 
@@ -61,7 +63,10 @@ def test_a_training_graph_spells_its_transcript_and_passes_gradients(
     assert best_words(lattices) == ["bab eh", "a"]
     assert "count as spoken noise (1): xyz" in caplog.text
     lattices.get_tot_scores(True, log_semiring=True).sum().backward()
-    assert any(each.grad is not None and each.grad.any() for each in system.emissions.parameters())
+    assert any(
+        parameter.grad is not None and parameter.grad.any()
+        for parameter in system.emissions.parameters()
+    )
 
 
 def test_an_open_vocabulary_s_graphs_write_units_that_spell_words(k2, fsa, cuts, best_words):
@@ -109,7 +114,7 @@ def test_a_lattice_s_best_path_has_the_words_and_times_that_are_transcribed(
 ):
     system = combo.load(SAMPLES / folder, device, engine="k2")
     lattices, hypotheses = fsa.lattices(system, cuts), system.transcribe_cuts(cuts)
-    assert best_words(lattices.values()) == [each.text for each in hypotheses.values()]
+    assert best_words(lattices.values()) == [hypothesis.text for hypothesis in hypotheses.values()]
     for name, lattice in lattices.items():
         path = k2.shortest_path(k2.create_fsa_vec([lattice]), True)
         starts = (path.frame_shift * path.starts[path.labels > 1]).tolist()
@@ -132,9 +137,9 @@ def test_a_lattice_s_acoustic_and_lm_scores_are_those_of_its_best_path(k2, fsa, 
 def test_every_fsa_can_be_drawn_and_changed_without_harm_to_the_system(k2, fsa, system, cuts):
     before = system.graph.arcs.copy(), system.graph.lm_scores.copy()
     lattice = fsa.lattices(system, cuts)[cuts[0].id]
-    for each in (fsa.decoding_graph(system), fsa.training_graph(system, "ab"), lattice):
-        assert ":ab/" in k2.to_dot(each).source
-        each.scores.zero_(), each.lm_scores.zero_()
+    for graph in (fsa.decoding_graph(system), fsa.training_graph(system, "ab"), lattice):
+        assert ":ab/" in k2.to_dot(graph).source
+        graph.scores.zero_(), graph.lm_scores.zero_()
     assert ":x_B/" in k2.to_dot(fsa.topology(system)).source
     assert all(map(np.array_equal, before, (system.graph.arcs, system.graph.lm_scores)))
 

@@ -22,15 +22,18 @@ def test_the_k2_page_runs(k2, demo_run, demo_root, train_quickly, tmp_path, monk
     )
     run_page("k2.md", names)
 
-    expected = [each.text for each in names["system"].transcribe_cuts(names["cuts"]).values()]
+    expected = [
+        hypothesis.text for hypothesis in names["system"].transcribe_cuts(names["cuts"]).values()
+    ]
     # The page's search has untuned weights, and its fusion a flat LM, so a close word may differ.
-    for texts in (names["texts"], [each.text for each in names["fused"].values()]):
+    for texts in (names["texts"], [hypothesis.text for hypothesis in names["fused"].values()]):
         assert count_errors(" ".join(expected).split(), " ".join(texts).split()).errors <= 1
     assert capsys.readouterr().out.split()[1::2] == expected[0].split()
     assert names["loss"].isfinite() and names["loss"].requires_grad
     assert names["states"].hmm.config.speech == TWO_STATES
     closed = names["closed"].transcribe_cuts(cuts).values()
-    assert {word.text for each in closed for word in each.words} in ({"yes"}, {"no"}, {"yes", "no"})
+    recognised = {word.text for hypothesis in closed for word in hypothesis.words}
+    assert recognised in ({"yes"}, {"no"}, {"yes", "no"})
 
     out = tmp_path / "exp"
     train_quickly(out, f"hmm.speech_fsa={tmp_path}/two_states.txt", "method.systems=[mono]")

@@ -52,7 +52,7 @@ def lattice_of(k2):
 
 
 def sentences(lattice):
-    """The best score of each, by enumeration."""
+    """Return the best score of each sentence, by enumeration."""
     from combo.graphs.fsa import Fsa
 
     arcs, best = Fsa(lattice.arcs.values().cpu().numpy()), {}
@@ -69,14 +69,14 @@ def best_scores(k2, lattices):
 
 def test_an_lm_s_exact_scores_replace_a_lattice_s_own(fsa, lattice_of, arpa, caplog):
     arcs = "0 1 1 -1;0 1 3 -2;1 2 2 -3;1 2 0 -4;1 2 4 -5;2 3 -1 0"
-    given = lattice_of(arcs, lm_scores=[-0.5, -1, -2, 0, -1, 0])
+    original = lattice_of(arcs, lm_scores=[-0.5, -1, -2, 0, -1, 0])
     model, expected = read_arpa(arpa, []), {}
     for first, rest in [("bab", -0.5), ("a", -1)]:
         for word, known, score in [("EH", ["eh"], -1), ("", [], -4), ("ba", ["<unk>"], -4)]:
             expected[f"{first} {word}".strip()] = (
                 rest + score + tiny.lm_score(model, [first, *known])
             )
-    once = fsa.rescore_lm({"u": given}, arpa)
+    once = fsa.rescore_lm({"u": original}, arpa)
     assert sentences(once["u"]) == pytest.approx(expected, abs=1e-4)
     assert sentences(fsa.rescore_lm(once, arpa)["u"]) == pytest.approx(expected, abs=1e-4)
     assert "count as its unknown word (1): ba" in caplog.text
@@ -85,26 +85,27 @@ def test_an_lm_s_exact_scores_replace_a_lattice_s_own(fsa, lattice_of, arpa, cap
 def test_k2_s_lattice_of_frames_becomes_the_system_s_lattice_of_words(k2, fsa, system, cuts, arpa):
     graph, dense = fsa.decoding_graph(system), fsa.dense_scores(system, cuts[:1])
     frames = k2.intersect_dense(k2.create_fsa_vec([graph]), dense, 1.0)
-    own = fsa.lattices(system, cuts[:1])
-    found, expected = (fsa.fuse([each], "rover") for each in ({cuts[0].id: frames}, own))
-    assert [word[:3] for word in found[cuts[0].id].words] == [
+    native = fsa.lattices(system, cuts[:1])
+    fused, expected = (fsa.fuse([lattices], "rover") for lattices in ({cuts[0].id: frames}, native))
+    assert [word[:3] for word in fused[cuts[0].id].words] == [
         word[:3] for word in expected[cuts[0].id].words
     ]
     rescored = fsa.rescore_acoustics({cuts[0].id: frames}, system, cuts)
-    assert best_scores(k2, rescored) == pytest.approx(best_scores(k2, own), abs=1e-2)
+    assert best_scores(k2, rescored) == pytest.approx(best_scores(k2, native), abs=1e-2)
 
 
 @pytest.mark.parametrize("folder", ["format-1/single", "format-2/subwords"])
 def test_a_system_s_acoustic_scores_come_back_to_its_lattices(k2, fsa, cuts, best_words, folder):
     system = combo.load(SAMPLES / folder)
     system.weights = Weights(1 / system.config.pruning.acoustic_scale, -1.0)  # as it searches
-    own = fsa.lattices(system, cuts)
-    words, scores = best_words(own.values()), best_scores(k2, own)
-    for lattice in own.values():
+    native = fsa.lattices(system, cuts)
+    words, scores = best_words(native.values()), best_scores(k2, native)
+    for lattice in native.values():
         lattice.scores = torch.randn(lattice.num_arcs)
         del lattice.acoustic_scores
-    own = {name: k2.union(k2.create_fsa_vec([each])) for name, each in own.items()}  # adds epsilons
-    again = fsa.rescore_acoustics(own, system, cuts)
+    # The union adds epsilons.
+    native = {name: k2.union(k2.create_fsa_vec([lattice])) for name, lattice in native.items()}
+    again = fsa.rescore_acoustics(native, system, cuts)
     assert best_words(again.values()) == words
     assert best_scores(k2, again) == pytest.approx(scores, abs=1e-2)
 
@@ -114,20 +115,22 @@ def test_new_words_are_pronounced_and_lattices_that_cannot_fit_are_left_out(
 ):
     roomy = lattice_of("0 1 4 0;1 2 -1 0", 0.04, starts=[0, 12], ends=[12, 12])
     tight = lattice_of("0 1 1 0;1 2 3 0;2 3 -1 0", starts=[0, 1, 37], ends=[1, 37, 37])
-    found = fsa.rescore_acoustics({cuts[0].id: roomy, cuts[1].id: tight}, system, cuts)
-    assert [list(sentences(each)) for each in found.values()] == [["ba"]]
+    rescored = fsa.rescore_acoustics({cuts[0].id: roomy, cuts[1].id: tight}, system, cuts)
+    assert [list(sentences(lattice)) for lattice in rescored.values()] == [["ba"]]
     assert f"too short for the HMMs (1): {cuts[1].id}" in caplog.text
     with pytest.raises(combo.ComboError, match=r"(?s)lasts 0.37 s.*no cut has.*no times"):
-        given = {cuts[0].id: tight, "x": tight, cuts[1].id: lattice_of("0 1 1 0;1 2 -1 0")}
-        fsa.rescore_acoustics(given, system, cuts)
+        unsuitable = {cuts[0].id: tight, "x": tight, cuts[1].id: lattice_of("0 1 1 0;1 2 -1 0")}
+        fsa.rescore_acoustics(unsuitable, system, cuts)
 
 
 @pytest.mark.parametrize("fusion", FUSIONS)
 def test_fusing_members_fsas_gives_what_their_fused_system_does(fsa, cuts, fusion):
     members = combo.load(DATA / "rover").members
     expected = FusedSystem(members, FUSIONS[fusion]()).transcribe_cuts(cuts)
-    found = fsa.fuse([fsa.lattices(member, cuts) for member in members], fusion)
-    assert {k: each.text for k, each in found.items()} == {k: e.text for k, e in expected.items()}
+    fused = fsa.fuse([fsa.lattices(member, cuts) for member in members], fusion)
+    assert {name: hypothesis.text for name, hypothesis in fused.items()} == {
+        name: hypothesis.text for name, hypothesis in expected.items()
+    }
 
 
 def test_words_that_differ_by_a_sharp_s_do_not_pool_their_votes(k2, fsa):
