@@ -13,6 +13,7 @@ from combo.common.text import number, read_lines
 from combo.config.corpus import CorpusConfig
 from combo.corpus.file_names import is_audio, is_notice, suffix_of, walk
 from combo.formats.base import PLAIN_SUFFIXES, Document
+from combo.formats.stm import IGNORED_SEGMENT, parse_stm_line
 from combo.language.spelling import compose, is_marker
 from combo.scoring.ctm import read_ctm_entries
 
@@ -28,9 +29,6 @@ TRACK_FORMATS = ("stm", "ctm")  # these have channels
 TIMED_FORMATS = (*TRACK_FORMATS, "annotations")
 CORPUS_FORMATS = ("annotations", "table")  # what a corpus's readers give, with times and without
 TRN_LINE = re.compile(r"(.*)\(([^\s()]+)(?:\s+-?\d+)?\)")  # Sphinx puts a score after the id
-
-_STM_LABELS = re.compile(r"<[^\s<>]*>(\s+|$)")
-_IGNORED = re.compile("IGNORE_?TIME_?SEGMENT_?IN_?SCORING", re.IGNORECASE)
 
 Lines = Sequence[tuple[int, str]]
 
@@ -50,7 +48,7 @@ class Record(NamedTuple):
     @property
     def is_ignored(self) -> bool:
         """Whether it marks a stretch that is not to be scored."""
-        return _IGNORED.search(self.text) is not None
+        return IGNORED_SEGMENT.search(self.text) is not None
 
 
 class TranscriptFile(NamedTuple):
@@ -91,20 +89,14 @@ def _trn_record(line: Record) -> Record:
 
 
 def _stm_record(line: Record) -> Record:
-    place, fields = line.place, line.text.split(maxsplit=5)
-    if len(fields) < 5:
-        raise input_error(
-            place, "expected <id> <channel> <speaker> <start> <end> [<labels>] <words>"
-        )
-    start, end = number(place, "the start", fields[3]), number(place, "the end", fields[4])
+    segment = parse_stm_line(line.place, line.text, like_sclite=True)
+    start = number(line.place, "the start", segment.start)
+    end = number(line.place, "the end", segment.end)
     if end < start:
-        raise input_error(
-            place, f"the segment ends at {fields[4]}, before it starts at {fields[3]}"
-        )
-    text = "".join(fields[5:])
-    if labels := _STM_LABELS.match(text):
-        text = text[labels.end() :]
-    return Record(place, compose(fields[0]), text, fields[1], start, end, fields[2])
+        cause = f"the segment ends at {segment.end}, before it starts at {segment.start}"
+        raise input_error(line.place, cause)
+    name = compose(segment.recording)
+    return Record(line.place, name, segment.text, segment.channel, start, end, segment.speaker)
 
 
 def _ctm_records(path: Path, encoding: str | None) -> list[Record]:

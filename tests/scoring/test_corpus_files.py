@@ -159,3 +159,10 @@ def test_each_side_has_its_own_tiers(score):
 def test_a_faulty_file_is_refused_with_the_cause(score, name, text, message):
     with pytest.raises(ComboError, match=message):
         score("ref.csv", name, {"ref.csv": "file_name,text\na.wav,one\n", name: text})
+
+
+@pytest.mark.parametrize("ref_format", ["stm", "corpus"])
+def test_an_stm_loses_its_labels_and_ignored_segments_however_it_is_read(score, ref_format):
+    lines = ["talk 1 Ana 0 1 <o,f0,female> one two", "talk 1 gap 1 2 IgnoreTimeSegmentInScoring"]
+    files = {"talk.stm": "\n".join(lines), "hyp": "talk one too"}
+    assert score(*files, files, ref_format=ref_format) == (2, 1)
