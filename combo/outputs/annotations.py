@@ -256,22 +256,34 @@ def write_recording_textgrid(path: Path, recording: Annotated) -> None:
 # --- SubRip subtitles.
 
 
+# SubRip has no escapes, and pysubs2 takes its text for that of SubStation. These are the characters
+# with which a word would be taken for markup. They are written as HTML's character references,
+# which combo reads back, and all other text is written as it is.
+_STARTS_MARKUP = re.compile(
+    r"""
+    \\ (?= [hnN] | p\d )  # pysubs2 makes these spaces, line breaks and drawings
+    | (?<= \{ ) \\  # an override, such as {\an8}
+    | < (?= /? (?i: [bcisuv] | font | lang | rt | ruby | span ) [.\s>] | [\d:.]+ > )  # a tag
+    | (?<= -- ) >  # the arrow between a cue's times
+    | & (?= \#? \w+ ; )  # a character reference
+    """,
+    re.VERBOSE,
+)
+
+
 def write_srt(path: Path, recording: Annotated) -> None:
-    """A cue for each phrase. The format has no place for speakers."""
-    runs = [run for turn in recording.turns for run in phrases(turn.words)]
-    cues = (
-        f"{number}\n{_time(run[0].start)} --> {_time(run[-1].end)}\n"
-        f"{' '.join(word.text for word in run)}\n\n"
-        for number, run in enumerate(sorted(runs, key=lambda run: run[0].start), 1)
-    )
-    write_text(path, "".join(cues))
+    """Write SubRip subtitles, with a cue for each phrase. The format has no place for speakers."""
+    import pysubs2
 
-
-def _time(seconds: float) -> str:
-    minutes, milliseconds = divmod(round(1000 * seconds), 60_000)
-    return (
-        f"{minutes // 60:02}:{minutes % 60:02}:{milliseconds // 1000:02},{milliseconds % 1000:03}"
-    )
+    subtitles = pysubs2.SSAFile()
+    all_phrases = [phrase for turn in recording.turns for phrase in phrases(turn.words)]
+    for phrase in sorted(all_phrases, key=lambda phrase: phrase[0].start):
+        text = " ".join(word.text for word in phrase)
+        text = _STARTS_MARKUP.sub(lambda match: f"&#{ord(match[0])};", text)
+        start, end = round(1000 * phrase[0].start), round(1000 * phrase[-1].end)
+        subtitles.append(pysubs2.SSAEvent(start=start, end=end, text=text))
+    # Without keep_ssa_tags, pysubs2 drops whatever is in braces.
+    write_text(path, subtitles.to_string("srt", keep_ssa_tags=True))
 
 
 # --- Writes a file for each recording, in the formats of annotation tools.

@@ -1,5 +1,6 @@
 import re
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pympi
@@ -11,6 +12,8 @@ from combo.audio.samples import piece
 from combo.config.corpus import CorpusConfig
 from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.loading import load_split
+from combo.formats.base import Document
+from combo.formats.subtitles import SUBTITLES
 from combo.outputs.annotations import by_recording, phrases, turns_of, write_annotations
 from combo.scoring.hypotheses import Word
 
@@ -77,6 +80,22 @@ def test_a_textgrid_spans_the_whole_recording(written):
 def test_subtitles_have_a_cue_for_each_utterance(written):
     cues = [(cue.start, cue.end, cue.text) for cue in pysubs2.load(written("srt"))]
     assert cues == [(1000 * start, 1000 * start + 1000, text) for _, start, text in SAID]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [r"r\n a\Nb\h", r"{\an8}a {x\p1}", "<i>a</I> <1.5>", "<v Ana>a", "&amp; &#65;", "1:2 -->"],
+)
+def test_words_that_look_like_markup_are_read_back_from_subtitles(written, text):
+    path = Path(written("srt", [(None, 1.0, text)]))
+    (transcript,) = SUBTITLES.read(Document(path, None, ".srt"))
+    assert [cue.text for cue in transcript.tiers[0].annotations] == [text]
+
+
+def test_subtitles_escape_nothing_that_is_not_markup(written):
+    text = r"{laugh}<unk> a\b&c<d"
+    path = Path(written("srt", [(None, 1.0, text)]))
+    assert path.read_text() == f"1\n00:00:01,000 --> 00:00:02,000\n{text}\n\n"
 
 
 @pytest.mark.parametrize("format", ["eaf", "textgrid", "srt"])
