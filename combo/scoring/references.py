@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from combo import formats
-from combo.common.errors import Fault, Faults, InputError, input_error
+from combo.common.errors import Fault, Faults, InputError, input_error, report
 from combo.common.text import number, read_lines
-from combo.config.corpus import CorpusConfig
+from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.file_names import is_audio, is_notice, suffix_of, walk
 from combo.formats.base import PLAIN_SUFFIXES, Document
 from combo.formats.stm import IGNORED_SEGMENT, parse_stm_line
@@ -164,7 +164,7 @@ def _advising_on(side: str) -> Iterator[None]:
         record.msg, record.args = renamed(record.getMessage()), ()
         return True
 
-    logs = [logging.getLogger(each.__module__) for each in (Faults, CorpusConfig)]
+    logs = [logging.getLogger(function.__module__) for function in (report, warn_unused)]
     for log in logs:
         log.addFilter(rename)
     try:

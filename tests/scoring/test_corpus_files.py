@@ -166,3 +166,12 @@ def test_an_stm_loses_its_labels_and_ignored_segments_however_it_is_read(score, 
     lines = ["talk 1 Ana 0 1 <o,f0,female> one two", "talk 1 gap 1 2 IgnoreTimeSegmentInScoring"]
     files = {"talk.stm": "\n".join(lines), "hyp": "talk one too"}
     assert score(*files, files, ref_format=ref_format) == (2, 1)
+
+
+def test_warnings_and_reports_name_the_settings_of_their_side(score, caplog):
+    caplog.set_level("INFO", "combo")
+    files = {"ref.srt": timed("four")["srt"], "ref.csv": "file_name,text\nref.wav,one\n"}
+    score(*files, files, ref_tiers="alpha")
+    assert "ref_tiers has no effect" in caplog.text
+    assert "hyp_columns chooses others" in caplog.text
+    assert "corpus." not in "".join(caplog.messages)
