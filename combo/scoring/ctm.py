@@ -1,37 +1,43 @@
-"""Reads any recogniser's CTM: ``<id> <channel> <start> <duration> <word> [<confidence> ...]``."""
+"""Reads any recogniser's CTM, NIST's format of timed words.
+
+A line is ``<id> <channel> <start> <duration> <word> [<confidence> ...]``, with times in seconds.
+Fusion reads the words alone with :func:`read_ctm`. Scoring also needs sclite's alternations, which
+:func:`read_ctm_entries` keeps.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from combo.common.errors import Faults, input_error, report
 from combo.common.text import number, read_lines
 from combo.language.spelling import compose, is_marker
 from combo.language.words import fold
-from combo.scoring.hypotheses import Hypothesis, Value, Word
-
-Track = tuple[str, str]  # a recording's or an utterance's id, and a channel
+from combo.scoring.hypotheses import Hypothesis, Word
 
 _NULL_WORD = "@"
 _NO_CONFIDENCE = {"na", "<na>", "-", "*"}
-_MAX_CONFIDENCE = 1.05  # sums of rounded posteriors pass one by a little
-_ROUNDING = 0.05  # seconds by which a word may seem to end before it starts
-_ALTERNATION = {"<ALT_BEGIN>", "<ALT>", "<ALT_END>"}
+_MAX_CONFIDENCE = 1.05  # Sums of rounded posteriors pass one by a little.
+_ROUNDING_SECONDS = 0.05  # by which a word may seem to end before it starts
+_ALTERNATION_TAGS = {"<ALT_BEGIN>", "<ALT>", "<ALT_END>"}
 _CHANNEL_NUMBERS = {"a": "1", "b": "2"}
+
+Track = tuple[str, str]  # a recording's or an utterance's id, and a channel
+_Value = TypeVar("_Value")
 
 
 class CtmEntry(NamedTuple):
     """A word, or the alternatives between ``<ALT_BEGIN>`` and ``<ALT_END>``."""
 
-    place: str
+    place: str  # the file and line
     track: Track
-    choices: list[list[Word]]
+    alternatives: list[list[Word]]  # A plain word is one alternative of one word.
 
 
 def read_ctm(
     path: Path, encoding: str | None = None, need_confidences: bool = False
 ) -> dict[Track, Hypothesis]:
-    """The words of each track in order of time, without silence, noise and the null word ``@``.
+    """Return the words of each track in order of time, without silence, noise and null words.
 
     Of the alternatives between ``<ALT_BEGIN>`` and ``<ALT_END>``, the first is read. With
     ``need_confidences``, each word must have a confidence between zero and one.
@@ -42,7 +48,7 @@ def read_ctm(
         words = tracks.setdefault(track, [])
         words += [word for word in first if fold(word.text) and not is_marker(word.text)]
         markers += [f"{word.text} at {place}" for word in first if is_marker(word.text)]
-        passed_over += [f"{word.text} at {place}" for choice in others for word in choice]
+        passed_over += [f"{word.text} at {place}" for other in others for word in other]
     report("Words in alternatives after the first, which are left out", passed_over)
     report("Silence and noise markers, which are left out", markers)
     return {
@@ -54,59 +60,69 @@ def read_ctm(
 def read_ctm_entries(
     path: Path, encoding: str | None = None, need_confidences: bool = False
 ) -> list[CtmEntry]:
-    """All that the file holds, in its order, but for comments and null words."""
+    """Return all that the file holds, in its order, except for comments and the null word ``@``."""
     entries: list[CtmEntry] = []
-    is_open = False
+    in_alternation = False
     with Faults() as faults:
-        for place, fields in _rows(Path(path), encoding, faults):
+        for place, fields in _split_lines(Path(path), encoding, faults):
             tag = fields[4].upper()
-            if not is_open:
+            if not in_alternation:
                 entries.append(CtmEntry(place, (compose(fields[0]), fields[1]), [[]]))
-            choices = entries[-1].choices
-            if tag in _ALTERNATION:
-                if (tag == "<ALT_BEGIN>") == is_open:
+            alternatives = entries[-1].alternatives
+            if tag in _ALTERNATION_TAGS:
+                must_be_inside = tag != "<ALT_BEGIN>"
+                if must_be_inside != in_alternation:
                     faults.add(place, f"{tag} is out of place")
-                choices += [[]] * (tag == "<ALT>")
-                is_open = tag != "<ALT_END>"
-            elif is_marker(fields[4]):  # whose times and confidence are of no use
-                choices[-1].append(Word(fields[4], 0.0, 0.0))
+                if tag == "<ALT>":
+                    alternatives.append([])
+                in_alternation = tag != "<ALT_END>"
+            elif is_marker(fields[4]):
+                # A marker's times and confidence are never used, so they are not checked.
+                alternatives[-1].append(Word(fields[4], 0.0, 0.0))
             elif tag != _NULL_WORD:
                 with faults.collecting():
-                    choices[-1].append(_word(place, fields, need_confidences))
-        if is_open:
+                    alternatives[-1].append(_parse_word(place, fields, need_confidences))
+        if in_alternation:
             faults.add(entries[-1].place, "<ALT_BEGIN> has no <ALT_END>")
     return entries
 
 
 def with_shared_channel_names(
-    inputs: Sequence[Mapping[Track, Value]],
-) -> list[dict[Track, Value]]:
-    """Name each channel as the first input that has it does.
+    inputs: Sequence[Mapping[Track, _Value]],
+) -> list[dict[Track, _Value]]:
+    """Return the inputs with each channel named as in the first input that has it.
 
     Recognisers call an only channel 0, 1 or A, and a pair 1 and 2 or A and B.
+
+    >>> with_shared_channel_names([{("talk", "1"): "one"}, {("talk", "A"): "won"}])
+    [{('talk', '1'): 'one'}, {('talk', '1'): 'won'}]
     """
-    channels = [{channel for _, channel in each} for each in inputs]
-    is_mono = all(len(own) <= 1 for own in channels)
-    names: dict[str, str] = {}
+    channel_sets = [{channel for _, channel in tracks} for tracks in inputs]
+    are_mono = all(len(channels) <= 1 for channels in channel_sets)
+
+    def identity(channel: str) -> str:
+        return "" if are_mono else _CHANNEL_NUMBERS.get(channel.lower(), channel.lower())
+
+    first_names: dict[str, str] = {}
     renamed = []
-    for each, own in zip(inputs, channels, strict=True):
-        keys = {c: "" if is_mono else _CHANNEL_NUMBERS.get(c.lower(), c.lower()) for c in own}
-        if len(set(keys.values())) < len(keys):  # a file with both 1 and A means two channels
-            renamed.append(dict(each))
+    for tracks, channels in zip(inputs, channel_sets, strict=True):
+        if len(set(map(identity, channels))) < len(channels):
+            renamed.append(dict(tracks))  # A file with both 1 and A means two channels.
             continue
-        shared = {channel: names.setdefault(key, channel) for channel, key in keys.items()}
-        renamed.append({(name, shared[channel]): words for (name, channel), words in each.items()})
+        names = {name: first_names.setdefault(identity(name), name) for name in channels}
+        renamed.append({(key, names[channel]): value for (key, channel), value in tracks.items()})
     return renamed
 
 
-def _rows(path: Path, encoding: str | None, faults: Faults) -> list[tuple[str, list[str]]]:
-    """The place and fields of each line that is not a comment."""
+def _split_lines(path: Path, encoding: str | None, faults: Faults) -> list[tuple[str, list[str]]]:
+    """Return the place and fields of each line that is not a comment."""
     rows = []
     for line_number, line in read_lines(path, encoding):
-        place, fields = f"{path}:{line_number}", line.split()
         if line.startswith(";;"):
             continue
-        fields = fields[: fields.index(";;")] if ";;" in fields else fields
+        place, fields = f"{path}:{line_number}", line.split()
+        if ";;" in fields:
+            fields = fields[: fields.index(";;")]
         if len(fields) < 5:
             faults.add(place, "expected <id> <channel> <start> <duration> <word> [<confidence>]")
         else:
@@ -114,12 +130,10 @@ def _rows(path: Path, encoding: str | None, faults: Faults) -> list[tuple[str, l
     return rows
 
 
-def _word(place: str, fields: list[str], need_confidence: bool) -> Word:
-    start, duration = (
-        number(place, "the start", fields[2]),
-        number(place, "the duration", fields[3]),
-    )
-    if start < 0 or duration < -_ROUNDING:
+def _parse_word(place: str, fields: list[str], need_confidence: bool) -> Word:
+    start = number(place, "the start", fields[2])
+    duration = number(place, "the duration", fields[3])
+    if start < 0 or duration < -_ROUNDING_SECONDS:
         raise input_error(place, f"the start {fields[2]} or the duration {fields[3]} is negative")
     confidence = None
     if len(fields) > 5 and fields[5].lower() not in _NO_CONFIDENCE:

@@ -1,4 +1,14 @@
-"""Word errors, as NIST's sclite counts them, and character errors."""
+"""Word errors, as NIST's sclite counts them, and character errors.
+
+This is the counterpart of Kaldi's ``compute-wer``. :func:`score` and :func:`utterance_errors` fold
+whole transcripts by a spelling rule, and :func:`count_errors` aligns one pair of them. Words are
+aligned with sclite's costs and its way of breaking ties, so that the counts of substitutions,
+deletions and insertions are the same as its own. Characters are aligned by plain edit distance.
+
+The phoneme mismatch rate says how differently two recognisers transcribe the same speech, and needs
+no transcripts. It follows section 5 of Kosaka, Goto, Ito and Kato, "Lecture speech recognition by
+combining word graphs of various acoustic models".
+"""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -15,15 +25,16 @@ from combo.graphs.vocabulary import POSITIONS, Vocabulary
 from combo.language.spelling import DEFAULT_SPELLING, Spelling, is_marker, is_of_unspaced_script
 from combo.scoring.hypotheses import Hypothesis
 
-# --- sclite's alignment of two long texts, with the same counts as the whole table would give.
-#
-# Only a band of the table is filled. It is filled by anti-diagonals, whose cells do not depend on
-# each other, so that the processor computes several at once.
+SUBSTITUTION_COST, GAP_COST = 4, 3  # sclite's weights; a gap is an insertion or a deletion
 
-SUBSTITUTION_COST, GAP_COST = 4, 3  # sclite's weights
+# From this many pairs of words, it pays to find a band of the table and to fill only that.
+_MANY_PAIRS = 10**7
 
-# A cell is one integer. From its highest bits down it holds a cost, the rank of the last move,
-# and a count of substitutions. The least of three is thus the cheapest, with sclite's ties.
+_PAIR, _INSERT, _DELETE = range(3)  # the moves of an alignment
+_NO_MOVES = np.empty((0, 0), np.int8)
+
+# A cell of a band is one integer. From its highest bits down it holds a cost, the rank of the last
+# move, and a count of substitutions. The least of three is thus the cheapest, with sclite's ties.
 _COST, _RANK = 1 << 32, 1 << 30
 _SUBSTITUTION = SUBSTITUTION_COST * _COST + 1
 _INSERTION = GAP_COST * _COST + _RANK
@@ -31,9 +42,270 @@ _DELETION = GAP_COST * _COST + 2 * _RANK
 _WITHOUT_RANK = ~(3 * _RANK)
 _OUTSIDE = 1 << 62
 
+Transcripts = Mapping[str, Sequence[str]]  # words, by utterance id
+Phones = Mapping[str, Sequence[str]]  # phones, by utterance id
 
-def banded_alignment(reference: np.ndarray, hypothesis: np.ndarray) -> tuple[int, int]:
-    """Return the cost and the substitutions of the cheapest alignment of two arrays of labels."""
+
+@dataclass(frozen=True)
+class ErrorCounts:
+    """The errors made on ``words`` reference words. Counts add, and ``ErrorCounts()`` is zero.
+
+    Counts of character errors have the reference's characters in ``words``.
+    """
+
+    words: int = 0
+    substitutions: int = 0
+    deletions: int = 0
+    insertions: int = 0
+
+    def __add__(self, other: "ErrorCounts") -> "ErrorCounts":
+        return ErrorCounts(
+            self.words + other.words,
+            self.substitutions + other.substitutions,
+            self.deletions + other.deletions,
+            self.insertions + other.insertions,
+        )
+
+    @property
+    def errors(self) -> int:
+        """Return the sum of the substitutions, deletions and insertions."""
+        return self.substitutions + self.deletions + self.insertions
+
+    @property
+    def wer(self) -> float:
+        """Return the error rate in percent. An empty reference counts as one word."""
+        return 100 * self.errors / max(self.words, 1)
+
+    def as_dict(self) -> dict[str, float]:
+        """Return the counts under the names that ``results.json`` uses."""
+        return {
+            "wer": self.wer,
+            "errors": self.errors,
+            "words": self.words,
+            "sub": self.substitutions,
+            "del": self.deletions,
+            "ins": self.insertions,
+        }
+
+
+def score(
+    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = DEFAULT_SPELLING
+) -> ErrorCounts:
+    """Return the word errors over all utterances, which :func:`utterance_errors` counts.
+
+    >>> score({"u1": ["the", "cat"]}, {"u1": ["the", "hat"]}).wer
+    50.0
+    """
+    return sum(utterance_errors(references, hypotheses, spelling).values(), ErrorCounts())
+
+
+def utterance_errors(
+    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = DEFAULT_SPELLING
+) -> dict[str, ErrorCounts]:
+    """Return the word errors in each utterance of the reference, by its id.
+
+    Both sides are folded by ``spelling``. An utterance without a hypothesis counts as deleted.
+
+    Raises:
+        ComboError: A hypothesis has no reference.
+    """
+    check_ids(references, hypotheses)
+    return {
+        key: count_errors(
+            comparable(words, spelling), comparable(hypotheses.get(key, ()), spelling)
+        )
+        for key, words in references.items()
+    }
+
+
+def utterance_character_errors(
+    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = DEFAULT_SPELLING
+) -> dict[str, ErrorCounts]:
+    """Return the character errors in each utterance. The ``wer`` of their sum is the CER."""
+    return {
+        key: count_character_errors(
+            characters(words, spelling), characters(hypotheses.get(key, ()), spelling)
+        )
+        for key, words in references.items()
+    }
+
+
+def check_ids(references: Collection[str], hypotheses: Collection[str]) -> None:
+    """Raise an error for hypotheses with no reference, and report references with no hypothesis."""
+    strays = [key for key in hypotheses if key not in references]
+    require(not strays, f"Hypothesis ids that the reference lacks: {abridge(strays)}.")
+    missing = [key for key in references if key not in hypotheses]
+    report("Utterances with no hypothesis, whose words count as deleted", missing)
+
+
+def comparable(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> list[str]:
+    """Return the words as they are scored: folded by ``spelling``, without silence or noise."""
+    return [folded for word in words if (folded := spelling.fold(word)) and not is_marker(folded)]
+
+
+def characters(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> str:
+    """Return the characters that are scored: the folded words, joined as the script joins them."""
+    return joined(comparable(words, spelling))
+
+
+def joined(words: Sequence[str]) -> str:
+    """Join words with spaces, except beside a character of a script that is written without."""
+    pieces = list(words[:1])
+    for before, word in pairwise(words):
+        is_unspaced = is_of_unspaced_script(before[-1]) or is_of_unspaced_script(word[0])
+        pieces.append(word if is_unspaced else f" {word}")
+    return "".join(pieces)
+
+
+def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCounts:
+    """Return the errors in one utterance, comparing words exactly as they are given.
+
+    >>> count_errors("a b c".split(), "a x c d".split())
+    ErrorCounts(words=3, substitutions=1, deletions=0, insertions=1)
+    """
+    labels = _as_labels(reference, hypothesis)
+    if len(reference) * len(hypothesis) >= _MANY_PAIRS:
+        cost, substitutions = _banded_alignment(*labels)
+    else:
+        cost, substitutions = _cheapest_alignment(*labels, _NO_MOVES)
+    # The cost gives the sum of the deletions and insertions, and the lengths their difference.
+    gaps = (cost - substitutions * SUBSTITUTION_COST) // GAP_COST
+    deletions = (gaps + len(reference) - len(hypothesis)) // 2
+    return ErrorCounts(len(reference), substitutions, deletions, gaps - deletions)
+
+
+def aligned_words(
+    reference: Sequence[str], hypothesis: Sequence[str]
+) -> list[tuple[str | None, str | None]]:
+    """Return the pairs of words that :func:`count_errors` counts, with None for a gap.
+
+    This takes a byte of memory for every pair of a reference word and a hypothesis word.
+
+    >>> aligned_words("a b".split(), "b c".split())
+    [('a', None), ('b', 'b'), (None, 'c')]
+    """
+    moves = np.empty((len(reference), len(hypothesis)), np.int8)
+    _cheapest_alignment(*_as_labels(reference, hypothesis), moves)
+    pairs = []
+    row, column = len(reference), len(hypothesis)
+    while row or column:
+        if row == 0:
+            move = _INSERT
+        elif column == 0:
+            move = _DELETE
+        else:
+            move = moves[row - 1, column - 1]
+        said = recognised = None
+        if move != _INSERT:
+            row -= 1
+            said = reference[row]
+        if move != _DELETE:
+            column -= 1
+            recognised = hypothesis[column]
+        pairs.append((said, recognised))
+    return pairs[::-1]
+
+
+def count_character_errors(reference: str, hypothesis: str) -> ErrorCounts:
+    """Return the fewest edits between two strings, in memory that grows only with their length."""
+    # Given a hint, rapidfuzz starts with a narrow band and widens it as needed.
+    hint = abs(len(reference) - len(hypothesis))
+    operations = Levenshtein.editops(reference, hypothesis, score_hint=hint)
+    edits = Counter(operation.tag for operation in operations)
+    return ErrorCounts(len(reference), edits["replace"], edits["delete"], edits["insert"])
+
+
+def character_distance(reference: str, hypothesis: str) -> int:
+    """Return the ``errors`` of :func:`count_character_errors`, faster and without their kinds."""
+    return Levenshtein.distance(reference, hypothesis)
+
+
+class Mismatch(NamedTuple):
+    """The phoneme mismatch rate of two named systems."""
+
+    first: str
+    second: str
+    rate: float  # percent
+
+
+def phones_of(
+    hypotheses: Mapping[str, Hypothesis], vocabulary: Vocabulary, inventory: Sequence[str]
+) -> Phones:
+    """Return the phones of each hypothesis, from the first pronunciation of each of its words.
+
+    ``inventory`` has the names of the phones, without their positions in a word.
+    """
+    return {
+        name: [
+            inventory[phone // POSITIONS]
+            for word in vocabulary.encode(word.text for word in hypothesis.words)
+            for phone in vocabulary.first_pronunciation(word)
+        ]
+        for name, hypothesis in hypotheses.items()
+    }
+
+
+def ranked(systems: Mapping[str, Phones]) -> list[Mismatch]:
+    """Return the phoneme mismatch rate of every pair of systems, the highest first."""
+    mismatches = [
+        Mismatch(first, second, _mismatch_rate(systems[first], systems[second]))
+        for first, second in combinations(systems, 2)
+    ]
+    return sorted(mismatches, key=lambda mismatch: -mismatch.rate)
+
+
+def _mismatch_rate(first: Phones, second: Phones) -> float:
+    """Return the percentage of phones that differ, with each side as the reference in turn."""
+    total = ErrorCounts()
+    for name in first:
+        total += count_errors(first[name], second[name]) + count_errors(second[name], first[name])
+    return total.wer
+
+
+def _as_labels(
+    reference: Sequence[str], hypothesis: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Number the words. All that the reference lacks share a label, since none can be right."""
+    labels = {word: index for index, word in enumerate(reference)}
+    return (
+        np.array([labels[word] for word in reference], dtype=np.int64),
+        np.array([labels.get(word, len(reference)) for word in hypothesis], dtype=np.int64),
+    )
+
+
+@kernel
+def _cheapest_alignment(
+    reference: np.ndarray, hypothesis: np.ndarray, moves: np.ndarray
+) -> tuple[int, int]:
+    """Return the cost of the cheapest alignment of two arrays of labels, and its substitutions.
+
+    Unless ``moves`` is empty, it is (reference, hypothesis) and receives the move into each cell.
+
+    Ties go to pairing two words, then to an insertion, as in sclite. kaldialign's sclite mode
+    has the same costs but breaks ties otherwise, which changes the counts.
+    """
+    costs = np.arange(len(hypothesis) + 1) * GAP_COST  # one row of the table, updated in place
+    substitutions = np.zeros_like(costs)
+    for row, word in enumerate(reference):
+        diagonal = costs[0], substitutions[0]
+        costs[0] += GAP_COST
+        for column in range(1, len(costs)):
+            wrong = int(word != hypothesis[column - 1])
+            best = diagonal[0] + wrong * SUBSTITUTION_COST, diagonal[1] + wrong
+            diagonal = costs[column], substitutions[column]
+            move = _PAIR
+            for neighbour in (column - 1, column):  # an insertion, then a deletion
+                if costs[neighbour] + GAP_COST < best[0]:
+                    best = costs[neighbour] + GAP_COST, substitutions[neighbour]
+                    move = _DELETE if neighbour == column else _INSERT
+            costs[column], substitutions[column] = best
+            if len(moves):
+                moves[row, column - 1] = move
+    return costs[-1], substitutions[-1]
+
+
+def _banded_alignment(reference: np.ndarray, hypothesis: np.ndarray) -> tuple[int, int]:
+    """Return what :func:`_cheapest_alignment` would, by filling only a band of its table."""
     surplus = len(reference) - len(hypothesis)
     edits = Levenshtein.distance(reference.tolist(), hypothesis.tolist(), score_hint=abs(surplus))
     # The alignment with the fewest edits costs no more than this, so neither does the cheapest.
@@ -47,9 +319,11 @@ def banded_alignment(reference: np.ndarray, hypothesis: np.ndarray) -> tuple[int
 
 @kernel
 def _fill_band(reference: np.ndarray, backwards: np.ndarray, lowest: int, highest: int) -> int:
-    """Return the last cell, by way of those whose row less their column is within the bounds.
+    """Fill the cells whose row less their column is within the bounds, and return the last one.
 
-    ``backwards`` is the reversed hypothesis. An anti-diagonal has the cell of a row at ``row + 1``.
+    The band is filled by anti-diagonals, whose cells do not depend on each other, so that the
+    processor computes several at once. ``backwards`` is the reversed hypothesis, which runs along
+    an anti-diagonal as the reference does. An anti-diagonal has the cell of a row at ``row + 1``.
     """
     rows, columns = len(reference), len(backwards)
     older = np.full(rows + 3, _OUTSIDE)
@@ -79,234 +353,3 @@ def _fill_cells(
         paired = older[index] + (0 if said[index] == recognised[index] else _SUBSTITUTION)
         gap = min(old[index + 1] + _INSERTION, old[index] + _DELETION)
         cells[index] = min(paired, gap) & _WITHOUT_RANK
-
-
-# --- Word errors, as NIST's sclite counts them, and character errors.
-
-_MANY_PAIRS = 10**7  # of words, from which it pays to find a band
-_PAIR, _INSERT, _DELETE = range(3)
-_NO_MOVES = np.empty((0, 0), np.int8)
-
-Transcripts = Mapping[str, Sequence[str]]  # words, by utterance id
-
-
-@dataclass(frozen=True)
-class ErrorCounts:
-    """The errors made on ``words`` reference words. Counts add, and ``ErrorCounts()`` is zero.
-
-    Counts of character errors have the reference's characters in ``words``.
-    """
-
-    words: int = 0
-    substitutions: int = 0
-    deletions: int = 0
-    insertions: int = 0
-
-    def __add__(self, other: "ErrorCounts") -> "ErrorCounts":
-        return ErrorCounts(
-            self.words + other.words,
-            self.substitutions + other.substitutions,
-            self.deletions + other.deletions,
-            self.insertions + other.insertions,
-        )
-
-    @property
-    def errors(self) -> int:
-        """Substitutions, deletions and insertions together."""
-        return self.substitutions + self.deletions + self.insertions
-
-    @property
-    def wer(self) -> float:
-        """Word error rate in percent. An empty reference counts as one word, so it is finite."""
-        return 100 * self.errors / max(self.words, 1)
-
-    def as_dict(self) -> dict[str, float]:
-        """The counts under the names that ``results.json`` uses."""
-        return {
-            "wer": self.wer,
-            "errors": self.errors,
-            "words": self.words,
-            "sub": self.substitutions,
-            "del": self.deletions,
-            "ins": self.insertions,
-        }
-
-
-def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCounts:
-    """The errors in one utterance, comparing words exactly as they are given."""
-    said, recognised = _numbered(reference, hypothesis)
-    if len(said) * len(recognised) >= _MANY_PAIRS:
-        cost, substitutions = banded_alignment(said, recognised)
-    else:
-        cost, substitutions = _cheapest_alignment(said, recognised, _NO_MOVES)
-    gaps = (cost - substitutions * SUBSTITUTION_COST) // GAP_COST
-    deletions = (gaps + len(reference) - len(hypothesis)) // 2
-    return ErrorCounts(len(reference), substitutions, deletions, gaps - deletions)
-
-
-def _numbered(reference: Sequence[str], hypothesis: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    numbers = {word: number for number, word in enumerate(reference)}
-    return (
-        np.array([numbers[word] for word in reference], dtype=np.int64),
-        np.array([numbers.get(word, len(reference)) for word in hypothesis], dtype=np.int64),
-    )
-
-
-@kernel
-def _cheapest_alignment(
-    reference: np.ndarray, hypothesis: np.ndarray, moves: np.ndarray
-) -> tuple[int, int]:
-    """The cost of the cheapest alignment, and its substitutions. ``moves`` is filled unless empty.
-
-    Ties go to pairing two words, then to an insertion, as in sclite. kaldialign's sclite mode
-    has the same costs but breaks ties otherwise, which changes the counts.
-    """
-    costs = np.arange(len(hypothesis) + 1) * GAP_COST  # one row of the table, updated in place
-    substitutions = np.zeros_like(costs)
-    for row, word in enumerate(reference):
-        diagonal = costs[0], substitutions[0]
-        costs[0] += GAP_COST
-        for column in range(1, len(costs)):
-            wrong = int(word != hypothesis[column - 1])
-            best = diagonal[0] + wrong * SUBSTITUTION_COST, diagonal[1] + wrong
-            diagonal = costs[column], substitutions[column]
-            move = _PAIR
-            for neighbour in (column - 1, column):  # an insertion, then a deletion
-                if costs[neighbour] + GAP_COST < best[0]:
-                    best = costs[neighbour] + GAP_COST, substitutions[neighbour]
-                    move = _DELETE if neighbour == column else _INSERT
-            costs[column], substitutions[column] = best
-            if len(moves):
-                moves[row, column - 1] = move
-    return costs[-1], substitutions[-1]
-
-
-def aligned_words(
-    reference: Sequence[str], hypothesis: Sequence[str]
-) -> list[tuple[str | None, str | None]]:
-    """The pairs behind :func:`count_errors`, with ``None`` for a gap. It needs a byte a pair."""
-    moves = np.empty((len(reference), len(hypothesis)), np.int8)
-    _cheapest_alignment(*_numbered(reference, hypothesis), moves)
-    pairs, row, column = [], len(reference), len(hypothesis)
-    while row or column:
-        move = moves[row - 1, column - 1] if row and column else _DELETE if row else _INSERT
-        row, column = row - int(move != _INSERT), column - int(move != _DELETE)
-        said = None if move == _INSERT else reference[row]
-        pairs.append((said, None if move == _DELETE else hypothesis[column]))
-    return pairs[::-1]
-
-
-def comparable(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> list[str]:
-    """The words as they are scored: folded by the spelling rule, without silence or noise."""
-    return [folded for word in words if (folded := spelling.fold(word)) and not is_marker(folded)]
-
-
-def characters(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> str:
-    """Return the characters that are scored: the :func:`comparable` words, :func:`joined`."""
-    return joined(comparable(words, spelling))
-
-
-def joined(words: Sequence[str]) -> str:
-    """Join words with spaces, except beside a character of a script that is written without."""
-    pieces = list(words[:1])
-    for before, word in pairwise(words):
-        is_unspaced = is_of_unspaced_script(before[-1]) or is_of_unspaced_script(word[0])
-        pieces.append(word if is_unspaced else f" {word}")
-    return "".join(pieces)
-
-
-def character_distance(reference: str, hypothesis: str) -> int:
-    """The edit distance. It is the ``errors`` of :func:`count_character_errors`, found sooner."""
-    return Levenshtein.distance(reference, hypothesis)
-
-
-def count_character_errors(reference: str, hypothesis: str) -> ErrorCounts:
-    """The fewest edits between two strings. Memory grows only with their length."""
-    hint = abs(len(reference) - len(hypothesis))  # with which rapidfuzz widens a band as needed
-    edits = Counter(
-        edit.tag for edit in Levenshtein.editops(reference, hypothesis, score_hint=hint)
-    )
-    return ErrorCounts(len(reference), edits["replace"], edits["delete"], edits["insert"])
-
-
-def score(
-    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = DEFAULT_SPELLING
-) -> ErrorCounts:
-    """The errors over all utterances. One without a hypothesis counts as deleted."""
-    return sum(utterance_errors(references, hypotheses, spelling).values(), ErrorCounts())
-
-
-def utterance_errors(
-    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = DEFAULT_SPELLING
-) -> dict[str, ErrorCounts]:
-    """The errors in each utterance of the reference, as :func:`score` counts them."""
-    check_ids(references, hypotheses)
-    return {
-        key: count_errors(
-            comparable(words, spelling), comparable(hypotheses.get(key, ()), spelling)
-        )
-        for key, words in references.items()
-    }
-
-
-def utterance_character_errors(
-    references: Transcripts, hypotheses: Transcripts, spelling: Spelling = DEFAULT_SPELLING
-) -> dict[str, ErrorCounts]:
-    """The character errors in each utterance. The ``wer`` of their sum is the CER."""
-    return {
-        key: count_character_errors(
-            characters(words, spelling), characters(hypotheses.get(key, ()), spelling)
-        )
-        for key, words in references.items()
-    }
-
-
-def check_ids(references: Collection[str], hypotheses: Collection[str]) -> None:
-    """Refuse hypotheses that have no reference, and report references that have no hypothesis."""
-    strays = [key for key in hypotheses if key not in references]
-    require(not strays, f"Hypothesis ids that the reference lacks: {abridge(strays)}.")
-    missing = [key for key in references if key not in hypotheses]
-    report("Utterances with no hypothesis, whose words count as deleted", missing)
-
-
-# --- The phoneme mismatch rate: how differently two recognisers transcribe the same speech.
-#
-# After section 5 of Kosaka, Goto, Ito and Kato, "Lecture speech recognition by combining word
-# graphs
-# of various acoustic models". It needs no transcripts.
-
-Phones = Mapping[str, Sequence[str]]  # by utterance id
-
-
-class Mismatch(NamedTuple):
-    first: str
-    second: str
-    rate: float  # percent
-
-
-def phones_of(
-    hypotheses: Mapping[str, Hypothesis], vocabulary: Vocabulary, inventory: Sequence[str]
-) -> Phones:
-    """The first pronunciations of the words."""
-    return {
-        name: [
-            inventory[phone // POSITIONS]
-            for word in vocabulary.encode(word.text for word in hypothesis.words)
-            for phone in vocabulary.first_pronunciation(word)
-        ]
-        for name, hypothesis in hypotheses.items()
-    }
-
-
-def mismatch_rate(first: Phones, second: Phones) -> float:
-    """The percentage of phones that differ, with each side as the reference in turn."""
-    sides = [(first, second), (second, first)]
-    counts = [count_errors(one[name], other[name]) for one, other in sides for name in first]
-    return 100 * sum(each.errors for each in counts) / max(sum(each.words for each in counts), 1)
-
-
-def ranked(systems: Mapping[str, Phones]) -> list[Mismatch]:
-    """Every pair, the most different first."""
-    pairs = combinations(systems, 2)
-    rates = [Mismatch(a, b, mismatch_rate(systems[a], systems[b])) for a, b in pairs]
-    return sorted(rates, key=lambda pair: -pair.rate)

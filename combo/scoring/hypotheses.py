@@ -1,6 +1,6 @@
-"""A recogniser's hypotheses, and the files that hold them.
+"""A recogniser's hypotheses, and the text, CTM and JSON files that hold them.
 
-Text and CTM files part their fields with whitespace, so there each whitespace character in an
+Text and CTM files separate their fields with whitespace, so there each whitespace character in an
 id becomes ``_``. JSON keeps ids as they are.
 """
 
@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeVar
 from combo.common.errors import ComboError, Faults
 from combo.common.text import read_table
 
-Value = TypeVar("Value")
+_Value = TypeVar("_Value")
 
 
 class Word(NamedTuple):
@@ -30,19 +30,19 @@ class Word(NamedTuple):
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """The best words for an utterance, and perhaps other sentences that came close."""
+    """The best words for an utterance, and any other sentences that came close, the best first."""
 
     words: tuple[Word, ...]
     alternatives: tuple[str, ...] = ()
 
     @property
     def text(self) -> str:
-        """The words, joined by spaces."""
+        """Return the words, joined by spaces."""
         return " ".join(word.text for word in self.words)
 
 
 def without_overlaps(words: Sequence[Word]) -> tuple[Word, ...]:
-    """Times that rise with the words, so that a CTM reads back in the same order."""
+    """Return the words with times that never go back, so that a CTM reads back in their order."""
     starts = [*accumulate((word.start for word in words), max), math.inf]
     return tuple(
         word._replace(start=start, end=min(max(word.end, start), following))
@@ -51,34 +51,54 @@ def without_overlaps(words: Sequence[Word]) -> tuple[Word, ...]:
 
 
 def shifted(words: Sequence[Word], seconds: float) -> list[Word]:
+    """Return the words with their times later by ``seconds``."""
     return [word._replace(start=word.start + seconds, end=word.end + seconds) for word in words]
 
 
 def joined(parts: Sequence[Hypothesis], starts: Sequence[float], nbest: int) -> Hypothesis:
-    """Pieces of one recording as a whole. An alternative differs in one, the least sure first."""
+    """Join the hypotheses of a recording's consecutive pieces into one.
+
+    Each alternative of the whole replaces one piece by an alternative of that piece. All the second
+    choices come before the third, and among them the piece with the least sure word comes first.
+
+    Args:
+        parts: The hypothesis of each piece.
+        starts: The time in seconds at which each piece starts.
+        nbest: The most sentences to keep, counting the best.
+    """
     if len(parts) == 1:
         return parts[0]
-    words = [w for part, at in zip(parts, starts, strict=True) for w in shifted(part.words, at)]
-    swaps = [
-        (rank, min((word.confidence or 0 for word in part.words), default=0), place, text)
-        for place, part in enumerate(parts)
-        for rank, text in enumerate(part.alternatives)
-    ]
-    alternatives = (
-        " ".join(" ".join(text if i == place else p.text for i, p in enumerate(parts)).split())
-        for *_, place, text in sorted(swaps)[: nbest - 1]
-    )
+    words: list[Word] = []
+    swaps = []
+    for index, (part, start) in enumerate(zip(parts, starts, strict=True)):
+        words += shifted(part.words, start)
+        confidence = min((word.confidence or 0 for word in part.words), default=0)
+        swaps += [(rank, confidence, index, text) for rank, text in enumerate(part.alternatives)]
+    alternatives = []
+    for _, _, index, text in sorted(swaps)[: nbest - 1]:
+        texts = [part.text for part in parts]
+        texts[index] = text
+        alternatives.append(" ".join(" ".join(texts).split()))  # A piece may have no words.
     return Hypothesis(tuple(words), tuple(dict.fromkeys(alternatives)))
 
 
 def format_text(hypotheses: Mapping[str, Hypothesis]) -> str:
-    """One ``<id> <words>`` line for every utterance, even one with no words."""
-    lines = (f"{key} {value.text}".rstrip() for key, value in spaceless(hypotheses).items())
+    """Return an ``<id> <words>`` line for every utterance, as in Kaldi's ``text``.
+
+    An utterance with no words has a line too.
+    """
+    lines = (
+        f"{key} {hypothesis.text}".rstrip() for key, hypothesis in spaceless(hypotheses).items()
+    )
     return "".join(f"{line}\n" for line in lines)
 
 
 def format_ctm(hypotheses: Mapping[str, Hypothesis], channel: str = "1") -> str:
-    """One ``<id> <channel> <start> <duration> <word> [<confidence>]`` line for every word."""
+    """Return an ``<id> <channel> <start> <duration> <word> [<confidence>]`` line for every word.
+
+    >>> format_ctm({"u 1": Hypothesis((Word("yes", 0.5, 0.75, 0.9),))})
+    'u_1 1 0.500 0.250 yes 0.900\\n'
+    """
     lines = []
     for key, hypothesis in spaceless(hypotheses).items():
         for word in hypothesis.words:
@@ -89,24 +109,41 @@ def format_ctm(hypotheses: Mapping[str, Hypothesis], channel: str = "1") -> str:
 
 
 def format_json(hypotheses: Mapping[str, Hypothesis]) -> str:
-    """An object that maps each id to its ``text``, timed ``words`` and any ``alternatives``."""
+    """Return JSON that maps each id to its ``text``, timed ``words`` and any ``alternatives``."""
     document = {key: _as_json(hypothesis) for key, hypothesis in hypotheses.items()}
     return json.dumps(document, ensure_ascii=False, indent=2) + "\n"
 
 
 def read_transcripts(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
-    """Read a file of ``<id> <words>`` lines. A repeated id is refused."""
+    """Return the words by id from a file of ``<id> <words>`` lines. A repeated id is an error."""
     with Faults() as faults:
         table = read_table(Path(path), encoding, faults)
     return {key: row.value.split() for key, row in table.items()}
 
 
+def spaceless(by_id: Mapping[str, _Value]) -> dict[str, _Value]:
+    """Return the mapping with ``_`` for each whitespace character in its keys.
+
+    Raises:
+        ComboError: Two keys would become the same.
+    """
+    originals: dict[str, str] = {}
+    for key in by_id:
+        written = re.sub(r"\s", "_", key)
+        if written in originals:
+            other = originals[written]
+            raise ComboError(f"{other!r} and {key!r} would both have the id {written}. Rename one.")
+        originals[written] = key
+    return {written: by_id[key] for written, key in originals.items()}
+
+
 def _as_json(hypothesis: Hypothesis) -> dict[str, object]:
-    words = [
-        {"text": word.text, "start": _round_down(word.start), "end": _round_down(word.end)}
-        | ({} if word.confidence is None else {"confidence": round(word.confidence, 3)})
-        for word in hypothesis.words
-    ]
+    words = []
+    for word in hypothesis.words:
+        fields = {"text": word.text, "start": _round_down(word.start), "end": _round_down(word.end)}
+        if word.confidence is not None:
+            fields["confidence"] = round(word.confidence, 3)
+        words.append(fields)
     entry: dict[str, object] = {"text": hypothesis.text, "words": words}
     if hypothesis.alternatives:
         entry["alternatives"] = hypothesis.alternatives
@@ -114,14 +151,8 @@ def _as_json(hypothesis: Hypothesis) -> dict[str, object]:
 
 
 def _round_down(seconds: float) -> float:
-    """To a millisecond, so that no word ends after its audio. Float error is forgiven."""
+    """Round down to a millisecond, so that no word ends after its audio.
+
+    A time that is short of a millisecond only by floating-point error is taken to reach it.
+    """
     return math.floor(seconds * 1000 + 1e-6) / 1000
-
-
-def spaceless(hypotheses: Mapping[str, Value]) -> dict[str, Value]:
-    originals: dict[str, str] = {}
-    for key in hypotheses:
-        written = re.sub(r"\s", "_", key)
-        if (other := originals.setdefault(written, key)) != key:
-            raise ComboError(f"{other!r} and {key!r} would both have the id {written}. Rename one.")
-    return {written: hypotheses[key] for written, key in originals.items()}

@@ -1,4 +1,9 @@
-"""Aligns transcripts that have alternations and optional words, as ``sclite -D`` does."""
+"""Transcripts with alternations and optional words, aligned as ``sclite -D`` aligns them.
+
+In NIST's formats, ``{ um / uh / @ }`` is an alternation, in which ``@`` is no word, and ``(word)``
+is optional. A text is first split into tokens. The tokens of each side then make a network with an
+arc for each word, and :func:`align_tokens` finds the cheapest pair of paths through the two.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -13,23 +18,25 @@ from combo.common.jit import kernel
 from combo.language.words import Speller
 from combo.scoring.errors import GAP_COST, SUBSTITUTION_COST, ErrorCounts, comparable, count_errors
 
-# --- sclite's marks: alternations such as ``{ um / uh / @ }``, and ``(optional)`` words.
+_OPTIONAL_GAP_COST, _NULL_GAP_COST = 2.0, 0.001  # sclite's weights
 
 _MARKUP = re.compile(
     r"""
-    (?P<note> \{ [^\s{}/] [^{}/]* \} )
+    (?P<note> \{ [^\s{}/] [^{}/]* \} )  # a note such as {laugh}, which is no alternation
     | [{/}]
-    | (?<! [^\s{/] ) (?: @ | \( [^\s(){}]+ \) ) (?! [^\s/}] )
+    | (?<! [^\s{/] ) (?: @ | \( [^\s(){}]+ \) ) (?! [^\s/}] )  # a null or an optional word
     """,
     re.VERBOSE,
 )
 _TAGS = re.compile(r"(?<=[^\s\\]);\S+")  # as in word;tag1;tag2
 _WORD = re.compile(r"[^\s(){}/]+")
-_FRAGMENT = re.compile(r"-[^-].*|.*[^-]-")  # two hyphens are a dash
-_SEMICOLON = "\\;"  # which starts no tag
+_FRAGMENT = re.compile(r"-[^-].*|.*[^-]-")  # Two hyphens are a dash, and make no fragment.
+_ESCAPED_SEMICOLON = "\\;"  # which starts no tag
 
 
 class Mark(Enum):
+    """The punctuation of an alternation."""
+
     OPEN = "{"
     OR = "/"
     CLOSE = "}"
@@ -44,50 +51,7 @@ class Term(NamedTuple):
 
 Token = Term | Mark
 
-
-def literal_words(texts: Iterable[str]) -> list[str]:
-    """Return the words whose punctuation is part of them: fragments, and those with ``\\;``.
-
-    A speller that has them in its vocabulary neither strips nor splits them.
-    """
-    written = {word for text in texts for word in _WORD.findall(_TAGS.sub("", text))}
-    words = {word.strip('.,!?"') for word in written if any(map(str.isalnum, word))}
-    literal = (word for word in words if _FRAGMENT.fullmatch(word) or _SEMICOLON in word)
-    return sorted(word.replace(_SEMICOLON, ";") for word in literal)
-
-
-def plain_tokens(text: str, speller: Speller, is_optional: bool = False) -> list[Token]:
-    """The words of a text in which brackets are only punctuation or notes."""
-    return [Term(word, is_optional) for word in comparable(speller.words(text), speller.spelling)]
-
-
-def marked_tokens(text: str, speller: Speller, place: str) -> list[Token]:
-    """The words and marks of a text. The null word ``@`` leaves its alternative empty."""
-    tokens: list[Token] = []
-    start = depth = 0
-    text = text if ";" in speller.spelling.letters else _TAGS.sub("", text)
-    text = text.replace(_SEMICOLON, ";")
-    for match in _MARKUP.finditer(text):
-        mark = match[0]
-        if match["note"] or (mark == "/" and not depth) or speller.spelling.is_noise(mark):
-            continue
-        tokens += plain_tokens(text[start : match.start()], speller)
-        start, depth = match.end(), depth + (mark == "{") - (mark == "}")
-        if depth < 0:
-            raise input_error(place, "} closes no alternation")
-        if mark.startswith("("):
-            tokens += plain_tokens(mark[1:-1], speller, is_optional=True)
-        elif mark != "@":
-            tokens.append(Mark(mark))
-    if depth:
-        raise input_error(place, "{ opens an alternation that no } closes")
-    return tokens + plain_tokens(text[start:], speller)
-
-
-# --- Aligns transcripts that have alternations and optional words, as ``sclite -D`` does.
-
-_OPTIONAL_GAP_COST, _NULL_GAP_COST = 2.0, 0.001  # sclite's weights
-_NULL = Term("")
+_NULL = Term("")  # an empty alternative, an end of a network, or the gap opposite a word
 
 
 class ChosenAlternatives(NamedTuple):
@@ -99,63 +63,150 @@ class ChosenAlternatives(NamedTuple):
 
 
 class _Network(NamedTuple):
-    """Both end arcs are null. Arc ``n`` follows ``earlier[bounds[n] : bounds[n + 1]]``."""
+    """A transcript's arcs, in an order in which each comes after those that lead to it.
+
+    The first and last arcs are null. Arc ``n`` follows ``earlier[bounds[n] : bounds[n + 1]]``.
+    """
 
     labels: np.ndarray  # below zero for a null arc
-    gap_costs: np.ndarray
+    gap_costs: np.ndarray  # of leaving each arc without a partner
     bounds: np.ndarray
     earlier: np.ndarray
 
 
-def best_reading(
+def literal_words(texts: Iterable[str]) -> list[str]:
+    """Return the words whose punctuation is part of them: fragments, and those with ``\\;``.
+
+    A speller that has them in its vocabulary neither strips nor splits them.
+    """
+    written = {word for text in texts for word in _WORD.findall(_TAGS.sub("", text))}
+    words = {word.strip('.,!?"') for word in written if any(map(str.isalnum, word))}
+    literal = (word for word in words if _FRAGMENT.fullmatch(word) or _ESCAPED_SEMICOLON in word)
+    return sorted(word.replace(_ESCAPED_SEMICOLON, ";") for word in literal)
+
+
+def plain_tokens(text: str, speller: Speller, is_optional: bool = False) -> list[Token]:
+    """Return the words of a text in which brackets are only punctuation or notes."""
+    return [Term(word, is_optional) for word in comparable(speller.words(text), speller.spelling)]
+
+
+def marked_tokens(text: str, speller: Speller, place: str) -> list[Token]:
+    """Return the words and marks of a text. The null word ``@`` leaves its alternative empty.
+
+    Raises:
+        InputError: The braces do not match. The message names ``place``.
+    """
+    if ";" not in speller.spelling.letters:
+        text = _TAGS.sub("", text)
+    text = text.replace(_ESCAPED_SEMICOLON, ";")
+    tokens: list[Token] = []
+    start = depth = 0
+    for match in _MARKUP.finditer(text):
+        mark = match[0]
+        is_plain_slash = mark == "/" and depth == 0
+        if match["note"] or is_plain_slash or speller.spelling.is_noise(mark):
+            continue
+        tokens += plain_tokens(text[start : match.start()], speller)
+        start = match.end()
+        if mark == "{":
+            depth += 1
+        elif mark == "}":
+            depth -= 1
+        if depth < 0:
+            raise input_error(place, "} closes no alternation")
+        if mark.startswith("("):
+            tokens += plain_tokens(mark[1:-1], speller, is_optional=True)
+        elif mark != "@":
+            tokens.append(Mark(mark))
+    if depth:
+        raise input_error(place, "{ opens an alternation that no } closes")
+    return tokens + plain_tokens(text[start:], speller)
+
+
+def align_tokens(
     reference: Sequence[Token], hypothesis: Sequence[Token], place: str
 ) -> ChosenAlternatives:
-    """An optional word that the other side lacks counts as a correct word of the reference."""
+    """Align two transcripts, choosing the alternatives that cost least.
+
+    An optional word that the other side lacks counts as a correct word of the reference.
+
+    Raises:
+        InputError: The table would be too large. The message names ``place``.
+    """
     said, recognised = _required_words(reference), _required_words(hypothesis)
-    if len(said) + len(recognised) == len(reference) + len(hypothesis):
+    if len(said) == len(reference) and len(recognised) == len(hypothesis):
         return ChosenAlternatives(count_errors(said, recognised), said, recognised)
     if len(reference) * len(hypothesis) > limits.ALTERNATION_PAIRS:
-        cause = f"over the limit of {limits.ALTERNATION_PAIRS:,} pairs of words"
         raise input_error(
-            place, f"{cause} for an utterance with alternations. Cut it into segments"
+            place,
+            f"over the limit of {limits.ALTERNATION_PAIRS:,} pairs of words for an utterance with "
+            "alternations. Cut it into segments",
         )
     labels = {_NULL.word: -1}
-    (rows, first), (columns, second) = _network(reference, labels), _network(hypothesis, labels)
-    pairs = [(rows[row], columns[column]) for row, column in _cheapest_path(first, second)[::-1]]
-    pairs = [pair for pair in pairs if pair != (_NULL, _NULL)]
-    kept = [(a, b) for a, b in pairs if _NULL not in (a, b) or not (a.is_optional or b.is_optional)]
-    insertions, deletions = (sum(pair[side] == _NULL for pair in kept) for side in (0, 1))
-    wrong = sum(a.word != b.word for a, b in kept) - insertions - deletions
-    said, recognised = ([pair[side].word for pair in kept if pair[side].word] for side in (0, 1))
-    return ChosenAlternatives(
-        ErrorCounts(len(pairs) - insertions, wrong, deletions, insertions), said, recognised
-    )
+    reference_terms, reference_network = _build_network(reference, labels)
+    hypothesis_terms, hypothesis_network = _build_network(hypothesis, labels)
+    path = reversed(_cheapest_path(reference_network, hypothesis_network))
+    return _count((reference_terms[row], hypothesis_terms[column]) for row, column in path)
 
 
 def _required_words(tokens: Sequence[Token]) -> list[str]:
-    return [each.word for each in tokens if isinstance(each, Term) and not each.is_optional]
+    return [token.word for token in tokens if isinstance(token, Term) and not token.is_optional]
 
 
-def _network(tokens: Sequence[Token], labels: dict[str, int]) -> tuple[list[Term], _Network]:
-    """Each arc's term, and the network. New words are added to ``labels``."""
-    terms, earlier, ends = [_NULL], [list[int]()], [0]
-    alternations: list[tuple[list[int], list[int]]] = []  # the arcs before each, and at its end
+def _count(pairs: Iterable[tuple[Term, Term]]) -> ChosenAlternatives:
+    """Count the errors in the pairs of a reference's and a hypothesis's terms."""
+    reference, hypothesis = [], []
+    correct = substitutions = deletions = insertions = 0
+    for said, recognised in pairs:
+        if said == _NULL and recognised == _NULL:
+            continue
+        if _NULL in (said, recognised) and (said.is_optional or recognised.is_optional):
+            correct += 1
+            continue
+        if said == _NULL:
+            insertions += 1
+        elif recognised == _NULL:
+            deletions += 1
+        elif said.word != recognised.word:
+            substitutions += 1
+        else:
+            correct += 1
+        if said != _NULL:
+            reference.append(said.word)
+        if recognised != _NULL:
+            hypothesis.append(recognised.word)
+    errors = ErrorCounts(correct + substitutions + deletions, substitutions, deletions, insertions)
+    return ChosenAlternatives(errors, reference, hypothesis)
 
-    def add(term: Term) -> list[int]:
+
+def _build_network(tokens: Sequence[Token], labels: dict[str, int]) -> tuple[list[Term], _Network]:
+    """Return each arc's term, and the network. New words are added to ``labels``."""
+    terms = [_NULL]
+    earlier: list[list[int]] = [[]]
+    ends = [0]  # the arcs that the next one follows
+    # For each open alternation, the arcs before it and those that end its alternatives so far.
+    alternations: list[tuple[list[int], list[int]]] = []
+
+    def add_arc(term: Term) -> list[int]:
         terms.append(term)
         earlier.append(ends)
         return [len(terms) - 1]
 
     for token in tokens:
         if isinstance(token, Term):
-            ends = add(token)
+            ends = add_arc(token)
         elif token is Mark.OPEN:
             alternations.append((ends, []))
         else:
-            before, last = alternations[-1]
-            last += add(_NULL) if ends is before else ends
-            ends = before if token is Mark.OR else alternations.pop()[1]
-    add(_NULL)
+            before, last_arcs = alternations[-1]
+            is_empty = ends is before
+            last_arcs.extend(add_arc(_NULL) if is_empty else ends)
+            if token is Mark.OR:
+                ends = before
+            else:
+                alternations.pop()
+                ends = last_arcs
+    add_arc(_NULL)
     return terms, _Network(
         np.array([labels.setdefault(term.word, len(labels)) for term in terms]),
         np.array(list(map(_gap_cost, terms)), np.float32),
@@ -172,17 +223,17 @@ def _gap_cost(term: Term) -> float:
 
 @kernel
 def _cheapest_path(first: _Network, second: _Network) -> list[tuple[int, int]]:
-    """The pairs of arcs from the end backwards, with arc 0 for a gap."""
+    """Return the aligned pairs of arcs from the end backwards, with arc 0 for a gap."""
     rows, columns = len(first.labels) - 1, len(second.labels) - 1
     costs = np.zeros((rows, columns), np.float32)  # sclite's precision, on which its ties depend
     for row in range(rows):
-        for column in range(int(row == 0), columns):
+        for column in range(1 if row == 0 else 0, columns):
             costs[row, column] = _best_move(costs, first, second, row, column)[0]
     _, row, column = _cheapest_cell(costs, _before(first, rows), _before(second, columns))
     pairs = []
     while row or column:
         _, above, left = _best_move(costs, first, second, row, column)
-        pairs.append((row * (above != row), column * (left != column)))
+        pairs.append((0 if above == row else row, 0 if left == column else column))
         row, column = above, left
     return pairs
 
@@ -191,10 +242,11 @@ def _cheapest_path(first: _Network, second: _Network) -> list[tuple[int, int]]:
 def _best_move(
     costs: np.ndarray, first: _Network, second: _Network, row: int, column: int
 ) -> tuple[np.float32, int, int]:
-    """A cell's cost, and the cell before it. Ties go to a pair, then to an insertion."""
+    """Return a cell's cost, and the cell before it. Ties go to a pair, then to an insertion."""
     above, left = _before(first, row), _before(second, column)
     cost, best_row, best_column = _cheapest_cell(costs, above, left)
-    if not first.labels[row] == second.labels[column] >= 0:
+    label = first.labels[row]
+    if label != second.labels[column] or label < 0:
         cost += np.float32(SUBSTITUTION_COST)
     inserted, _, earlier = _cheapest_cell(costs, (row,), left)
     if inserted + second.gap_costs[column] < cost:

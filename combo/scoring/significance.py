@@ -1,8 +1,9 @@
-"""How sure a word error rate is, and a difference between two.
+"""Confidence intervals for a word error rate, and for the difference between two.
 
 Speakers, recordings or utterances are resampled with replacement, after Bisani and Ney, "Bootstrap
-estimates for confidence intervals in ASR performance evaluation". The counts come from
-:func:`combo.scoring.errors.utterance_errors`.
+estimates for confidence intervals in ASR performance evaluation", as in Kaldi's
+``compute-wer-bootci``. The counts come from :func:`combo.scoring.errors.utterance_errors`, and
+:func:`choose_groups` decides what is drawn as a whole.
 """
 
 from collections import Counter
@@ -16,9 +17,9 @@ import numpy as np
 from combo.common.errors import abridge, require
 from combo.scoring.errors import ErrorCounts
 
-RESAMPLES = 10_000
-_FEWEST_GROUPS = 5
-_BLOCK_VALUES = 2**20  # drawn at a time
+_RESAMPLES = 10_000
+_FEWEST_GROUPS = 5  # Fewer speakers or recordings than this are not resampled as wholes.
+_BLOCK_VALUES = 2**20  # drawn at a time, which bounds the memory
 
 Counts = Mapping[str, ErrorCounts]  # by utterance id
 
@@ -30,6 +31,7 @@ class Interval(NamedTuple):
     high: float
 
     def rounded(self) -> list[float]:
+        """Return both bounds to three decimals, as ``results.json`` has them."""
         return [round(bound, 3) for bound in self]
 
 
@@ -37,7 +39,7 @@ class Groups(NamedTuple):
     """The utterances that are drawn together, because their errors are not independent."""
 
     unit: str  # speakers, recordings or utterances
-    names: Mapping[str, str]  # of each utterance's group
+    names: Mapping[str, str]  # the name of each utterance's group, by the utterance's id
 
 
 @dataclass(frozen=True)
@@ -56,27 +58,35 @@ def choose_groups(
     speakers: Mapping[str, str] | None = None,
     recordings: Mapping[str, str] | None = None,
 ) -> Groups:
-    """Speakers if there are enough, or else recordings if there are, or else utterances.
+    """Group the utterances by speaker if there are enough, or else by recording, or not at all.
 
     Enough are five, of which none has most of the words. An utterance with no speaker goes with
     the others of its recording.
+
+    Args:
+        counts: The errors of each utterance.
+        speakers: The speaker of each utterance id. A speaker named as its utterance is unknown.
+        recordings: The recording of each utterance id.
     """
-    by_recording = {key: (recordings or {}).get(key, key) for key in counts}
-    named = {key: name for key, name in (speakers or {}).items() if key in counts and name != key}
-    by_speaker = by_recording | named if named else {}
-    for unit, names in ("speakers", by_speaker), ("recordings", by_recording):
+    speakers, recordings = speakers or {}, recordings or {}
+    by_recording = {key: recordings.get(key, key) for key in counts}
+    known = {key: name for key, name in speakers.items() if key in counts and name != key}
+    by_speaker = (by_recording | known) if known else {}
+    for unit, names in [("speakers", by_speaker), ("recordings", by_recording)]:
         words = Counter[str]()
         for key, name in names.items():
             words[name] += counts[key].words
-        if _FEWEST_GROUPS <= len(words) < len(counts) and 2 * max(words.values()) <= words.total():
+        are_enough = len(words) >= _FEWEST_GROUPS
+        joins_utterances = len(words) < len(counts)
+        if are_enough and joins_utterances and 2 * max(words.values()) <= words.total():
             return Groups(unit, names)
     return Groups("utterances", {key: key for key in counts})
 
 
 def wer_interval(
-    counts: Counts, resamples: int = RESAMPLES, seed: int = 0, groups: Groups | None = None
+    counts: Counts, resamples: int = _RESAMPLES, seed: int = 0, groups: Groups | None = None
 ) -> Interval:
-    """The 95% interval of the WER. With no ``groups``, it is a plain bootstrap of utterances."""
+    """Return the WER's 95% interval. Without ``groups``, it is a plain bootstrap of utterances."""
     (rates,) = _resampled_rates([counts], groups, resamples, seed)
     return _interval(np.maximum(rates, 0))
 
@@ -84,52 +94,63 @@ def wer_interval(
 def compare(
     baseline: Counts,
     system: Counts,
-    resamples: int = RESAMPLES,
+    resamples: int = _RESAMPLES,
     seed: int = 0,
     groups: Groups | None = None,
 ) -> Comparison:
-    """The paired bootstrap of two systems that were scored on the same references."""
+    """Compare a system with a baseline by the paired bootstrap.
+
+    Raises:
+        ComboError: The two were scored on different utterances, or on different words in one.
+    """
     unpaired = sorted(baseline.keys() ^ system.keys())
-    unpaired = unpaired or [key for key in system if system[key].words != baseline[key].words]
+    if not unpaired:
+        unpaired = [key for key in system if system[key].words != baseline[key].words]
     require(not unpaired, f"The systems were scored on different references: {abridge(unpaired)}.")
     before, after = _resampled_rates([baseline, system], groups, resamples, seed)
-    old, new = (sum(each.values(), ErrorCounts()) for each in (baseline, system))
-    one_error = 100 / max(old.words, 1)
-    gains = np.minimum(100 * (before - after) / np.maximum(before, one_error), 100)
+    old, new = sum(baseline.values(), ErrorCounts()), sum(system.values(), ErrorCounts())
+    one_error = 100 / max(old.words, 1)  # in points of WER
+    gain = gain_interval = None
+    if old.errors:
+        gain = 100 * (old.errors - new.errors) / old.errors
+        gains = 100 * (before - after) / np.maximum(before, one_error)
+        gain_interval = _interval(np.minimum(gains, 100))
     return Comparison(
-        (new.errors - old.errors) * one_error,
-        _interval(after - before),
-        float(np.mean(after < before)),
-        100 * (old.errors - new.errors) / old.errors if old.errors else None,
-        _interval(gains) if old.errors else None,
+        difference=(new.errors - old.errors) * one_error,
+        interval=_interval(after - before),
+        probability_of_improvement=float(np.mean(after < before)),
+        gain=gain,
+        gain_interval=gain_interval,
     )
 
 
 def difference_figures(words: Comparison, characters: Comparison) -> dict[str, Any]:
-    """Both rates' comparisons, under the names that ``results.json`` uses."""
+    """Return the comparisons of the WER and the CER, under the names that ``results.json`` uses."""
     figures: dict[str, Any] = {"probability_of_improvement": words.probability_of_improvement}
-    for rate, prefix, each in ("wer", "", words), ("cer", "cer_", characters):
-        figures[rate] = round(each.difference, 3)
-        figures[f"{prefix}interval"] = each.interval.rounded()
-        if each.gain is not None and each.gain_interval is not None:
-            figures[f"{prefix}gain"] = round(each.gain, 3)
-            figures[f"{prefix}gain_interval"] = each.gain_interval.rounded()
+    for rate, prefix, comparison in ("wer", "", words), ("cer", "cer_", characters):
+        figures[rate] = round(comparison.difference, 3)
+        figures[f"{prefix}interval"] = comparison.interval.rounded()
+        if comparison.gain is not None and comparison.gain_interval is not None:
+            figures[f"{prefix}gain"] = round(comparison.gain, 3)
+            figures[f"{prefix}gain_interval"] = comparison.gain_interval.rounded()
     return figures
 
 
 def _resampled_rates(
     systems: Sequence[Counts], groups: Groups | None, resamples: int, seed: int
 ) -> np.ndarray:
-    """Each system's error rate in each resample, whatever the order of the utterances.
+    """Return each system's error rate in each resample: (systems, resamples).
 
-    Groups with equal counts are drawn together, so the work follows the number of different ones.
+    A resample is a multinomial draw over the distinct rows of counts. So the work follows the
+    number of those, and the result does not depend on the order of the utterances.
     """
     require(resamples >= 1, "resamples must be at least 1.")
     rows = _group_totals(systems, groups)
-    kinds, sizes = np.unique(rows, axis=0, return_counts=True)
-    random, block = np.random.default_rng(seed), max(_BLOCK_VALUES // len(kinds), 1)
+    distinct, copies = np.unique(rows, axis=0, return_counts=True)
+    random = np.random.default_rng(seed)
+    block = max(_BLOCK_VALUES // len(distinct), 1)
     totals = [
-        random.multinomial(len(rows), sizes / len(rows), min(block, resamples - done)) @ kinds
+        random.multinomial(len(rows), copies / len(rows), min(block, resamples - done)) @ distinct
         for done in range(0, resamples, block)
     ]
     rates = _rates(np.concatenate(totals))
@@ -140,14 +161,14 @@ def _resampled_rates(
 
 
 def _group_totals(systems: Sequence[Counts], groups: Groups | None) -> np.ndarray:
-    """A row for each group: every system's errors, and then the words."""
+    """Return a row for each group, with every system's errors and then the reference's words."""
     keys = list(systems[0])
     names = keys if groups is None else [groups.names.get(key, key) for key in keys]
-    places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    rows = np.array([numbers[name] for name in names], np.int64)
     columns = [[counts[key].errors for key in keys] for counts in systems]
-    columns.append([each.words for each in systems[0].values()])
-    owners = np.array([places[name] for name in names], np.int64)
-    return np.stack([np.bincount(owners, each, minlength=1) for each in columns], axis=1)
+    columns.append([systems[0][key].words for key in keys])
+    return np.stack([np.bincount(rows, column, minlength=1) for column in columns], axis=1)
 
 
 def _rates(totals: np.ndarray) -> np.ndarray:
@@ -155,7 +176,7 @@ def _rates(totals: np.ndarray) -> np.ndarray:
 
 
 def _widening(words: np.ndarray) -> float:
-    """By how much the resamples of groups of these sizes lie too close together.
+    """Return the factor by which resamples of groups with so many words lie too close together.
 
     Their variance divides by n and not by n - 1, and its own error calls for Student's t in place
     of the normal distribution. Groups of unequal sizes count as fewer.

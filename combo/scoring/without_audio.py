@@ -1,4 +1,9 @@
-"""Reads transcripts and tables as a corpus would, where the audio that they are of is absent."""
+"""Reads transcripts and tables as a corpus would, when their audio is absent.
+
+A corpus's readers recognise a transcript or a column by the recordings that it names. Scoring needs
+no audio, so they are given stand-ins for :class:`Recordings` in which every such recording exists.
+This module loads lhotse, so ``references`` imports it only for a file that needs it.
+"""
 
 import re
 from collections.abc import Collection, Sequence
@@ -15,21 +20,48 @@ from combo.corpus.recordings import Recordings, Segment
 from combo.corpus.utterances import ListedUtterance
 from combo.formats.base import PLAIN_SUFFIXES, Document
 
-_ID = re.compile(r"(?![\d:]*[.,:]\d+$)\S+")  # one word that is no time
+_ID = re.compile(r"(?![\d:]*[.,:]\d+$)\S+")  # one word that is not a time
+
+
+def read_without_audio(
+    transcripts: Sequence[Path], tables: Sequence[Path], base: Path, config: CorpusConfig
+) -> list[ListedUtterance]:
+    """Return the utterances of files in the folder ``base``.
+
+    A table's rows are left out where an earlier file has the text of their recording, and all
+    transcripts are read before the tables.
+    """
+    with Faults() as faults:
+        reading = read_documents(transcripts, _OwnRecordings([], base), base, config, faults)
+        segments, doubts = list(reading.passages), list(reading.doubts)
+        for table in tables:
+            transcribed = {segment.audio for segment in segments}
+            rows = _read_table(table, config, faults)
+            segments += [row for row in rows.passages if row.audio not in transcribed]
+            doubts += rows.doubts
+        for segment in segments:
+            if segment.audio is None:
+                faults.add(segment.place, "names no recording")
+    if doubts and not segments:
+        raise InputError(*doubts)
+    report("Files that were not read", doubts)
+    if not segments and not reading.used:
+        raise input_error(tables[0] if len(tables) == 1 else base, "no transcript was found in it")
+    return name_passages(segments, base)
 
 
 class _OwnRecordings(Recordings):
-    """Each transcript is of a recording with its own name, whatever media it links."""
+    """Recordings among which each transcript has one of its own name, whatever media it links."""
 
     def of_transcript(self, stem: str, folder: Path) -> Path | None:
-        return _recording(folder, stem)
+        return _imagined_recording(folder, stem)
 
     def find(self, name: str, near: Path, speaker: str | None = None) -> Path | None:
         return None
 
 
 class _ListedRecordings(Recordings):
-    """Every recording that a table names is there, by a file name or by one of ``ids``."""
+    """Recordings that include all those which a table names, by a file name or one of ``ids``."""
 
     def __init__(self, table: Path, ids: Collection[str]) -> None:
         super().__init__([], table.parent)
@@ -40,61 +72,45 @@ class _ListedRecordings(Recordings):
         return is_audio(name) or name in self._ids
 
     def of_transcript(self, stem: str, folder: Path) -> Path | None:
-        return None if self._is_a_list else _recording(folder, stem)
+        return None if self._is_a_list else _imagined_recording(folder, stem)
 
     def find(self, name: str, near: Path, speaker: str | None = None) -> Path | None:
-        return _recording(near, name.replace("\\", "/"))
-
-
-def read_without_audio(
-    transcripts: Sequence[Path], tables: Sequence[Path], base: Path, config: CorpusConfig
-) -> list[ListedUtterance]:
-    """Return the utterances of files in ``base``. A transcript comes before a table's rows."""
-    with Faults() as faults:
-        reading = read_documents(transcripts, _OwnRecordings([], base), base, config, faults)
-        passages, doubts = list(reading.passages), list(reading.doubts)
-        for table in tables:
-            known = {passage.audio for passage in passages}
-            rows = _read_table(table, config, faults)
-            passages += [row for row in rows.passages if row.audio not in known]
-            doubts += rows.doubts
-        for passage in passages:
-            if passage.audio is None:
-                faults.add(passage.place, "names no recording")
-    if doubts and not passages:
-        raise InputError(*doubts)
-    report("Files that were not read", doubts)
-    if not passages and not reading.used:
-        raise input_error(tables[0] if len(tables) == 1 else base, "no transcript was found in it")
-    return name_passages(passages, base)
+        return _imagined_recording(near, name.replace("\\", "/"))
 
 
 def _read_table(path: Path, config: CorpusConfig, faults: Faults) -> Reading:
     """Read a table by its times or file names, or else by a column of ids."""
-    with gathering():  # so that nothing is said twice
+    # Only a reading shows whether the rows need ids. Its reports and faults are dropped, so that
+    # the user sees those of the second reading alone.
+    with gathering():
         trial = read_documents([path], _ListedRecordings(path, ()), path.parent, config, Faults())
-    ids = () if any(_is_placed(row, path) for row in trial.passages) else _ids(path, config)
+    needs_ids = not any(_has_times_or_recording(row, path) for row in trial.passages)
+    ids = _read_ids(path, config) if needs_ids else ()
     return read_documents([path], _ListedRecordings(path, ids), path.parent, config, faults)
 
 
-def _is_placed(row: Segment, table: Path) -> bool:
-    """Return whether a row has times, or a recording other than the table's own."""
-    return row.is_timed or row.audio not in (None, _recording(table.parent, stem_of(table.name)))
+def _has_times_or_recording(row: Segment, table: Path) -> bool:
+    """Return whether a row has times, or a recording other than the one named after the table."""
+    default = _imagined_recording(table.parent, stem_of(table.name))
+    return row.is_timed or row.audio not in (None, default)
 
 
-def _ids(path: Path, config: CorpusConfig) -> set[str]:
+def _read_ids(path: Path, config: CorpusConfig) -> set[str]:
     """Return the cells of the column named ``id``, or else of the first, if they can be ids."""
     document = Document(path, config.encoding, suffix_of(path.name))
-    with suppress(InputError):  # which the reader reports
-        for table in (table for each in formats.TABLES for table in each.read(document)):
-            rows = [row.cells for row in table.rows if any(row.cells)]
-            names = [name.lower() for name in table.header or (rows[0] if rows else [])]
-            index = names.index("id") if "id" in names else 0
-            cells = {row[index] for row in rows if index < len(row)}
-            if cells and all(_ID.fullmatch(cell) for cell in cells):
-                return cells
+    with suppress(InputError):  # The corpus's reader reports it.
+        for table_format in formats.TABLES:
+            for table in table_format.read(document):
+                rows = [row.cells for row in table.rows if any(row.cells)]
+                if not rows:
+                    continue
+                names = [name.lower() for name in table.header or rows[0]]
+                column = names.index("id") if "id" in names else 0
+                cells = {row[column] for row in rows if column < len(row)}
+                if cells and all(_ID.fullmatch(cell) for cell in cells):
+                    return cells
     return set()
 
 
-def _recording(folder: Path, name: str) -> Path:
+def _imagined_recording(folder: Path, name: str) -> Path:
     return folder / (name if is_audio(name) else f"{name}.wav")
