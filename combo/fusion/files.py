@@ -1,4 +1,7 @@
-"""Fuses the CTM files of any recognisers."""
+"""Fuses the CTM files of any recognisers by ROVER, as NIST's ``rover`` program does.
+
+Lattices are fused in ``lattice_inputs``, which loads torch. This module does not.
+"""
 
 from pathlib import Path
 
@@ -15,21 +18,20 @@ def fuse_files(config: FileFusionConfig) -> str:
 
     A CTM has no line for an utterance with no words, so an input that lacks one votes for none.
     """
-    inputs = []
+    ctms = []
     with Faults() as faults:
-        for path in config.inputs:
+        for name in config.inputs:
             with faults.collecting():
-                inputs.append(
-                    read_ctm(Path(path).expanduser(), config.encoding, config.uses_confidences)
-                )
-    inputs = with_shared_channel_names(inputs)
-    tracks = sorted({track for each in inputs for track in each})
-    for path, each in zip(config.inputs, inputs, strict=True):
-        missing = [f"{name} {channel}" for name, channel in tracks if (name, channel) not in each]
-        report(f"Utterances for which {path} has no words", missing)
-    parts, spelling = [], Spelling(case=config.case, language=config.language)
-    for name, channel in tracks:
-        votes = [each.get((name, channel), Hypothesis(())) for each in inputs]
-        fused = rover(votes, config, spelling)
-        parts.append(format_ctm({name: fused}, channel))
+                path = Path(name).expanduser()
+                ctms.append(read_ctm(path, config.encoding, config.uses_confidences))
+    ctms = with_shared_channel_names(ctms)
+    tracks = sorted({track for ctm in ctms for track in ctm})
+    for name, ctm in zip(config.inputs, ctms, strict=True):
+        missing = [" ".join(track) for track in tracks if track not in ctm]
+        report(f"Utterances for which {name} has no words", missing)
+    spelling = Spelling(case=config.case, language=config.language)
+    parts = []
+    for key, channel in tracks:
+        hypotheses = [ctm.get((key, channel), Hypothesis(())) for ctm in ctms]
+        parts.append(format_ctm({key: rover(hypotheses, config, spelling)}, channel))
     return "".join(parts)

@@ -1,4 +1,20 @@
-"""The ways to fuse several systems' lattices of an utterance, in one shape that can be saved."""
+"""The ways to fuse several systems' lattices of an utterance.
+
+Each is a :class:`Fusion`: a small, storable set of settings that is called with the lattices.
+``FUSIONS`` has them by the names that users give. The algorithms follow the classes.
+
+- :class:`Rover` votes among best paths, after Fiscus. See ``rover.py``.
+- :class:`NBestRover` is as section 4.2 of Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky,
+  "Incorporating sparse representation phone identification features in automatic speech recognition
+  using exponential families", describes it.
+- :class:`FrameWer` follows Wessel, Schlüter and Ney, "Explicit word error minimization using word
+  hypothesis posterior probabilities", and Hoffmeister, Klein, Schlüter and Ney, "Frame based system
+  combination and a comparison with weighted ROVER and CNC".
+- :class:`ConfusionNetworks` is the CNC of Evermann and Woodland, "Posterior probability decoding,
+  confidence estimation and system combination".
+- :class:`GraphUnion` unites word graphs without scoring them again. ``papers/word_graph.py`` has
+  the union that acoustic models rescore.
+"""
 
 import math
 from collections.abc import Sequence
@@ -27,17 +43,226 @@ from combo.search.posteriors import (
 )
 from combo.system.reading import CONFIDENCE_SCALE, LatticeReader
 
-# --- Minimum frame-WER decoding of one or several systems' lattices.
-#
-# See Wessel, Schlüter and Ney, "Explicit word error minimization using word hypothesis posterior
-# probabilities", and Hoffmeister, Klein, Schlüter and Ney, "Frame based system combination and a
-# comparison with weighted ROVER and CNC".
+
+class Fusion(Protocol):
+    """A way to make one hypothesis of several lattices.
+
+    The members share one vocabulary and frame rate. Put the best member first.
+    """
+
+    def __call__(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
+    ) -> Hypothesis:
+        """Return one utterance's words, with their confidences.
+
+        Args:
+            lattices: Each member's lattice of the utterance.
+            weights: Each member's LM weight and insertion penalty.
+            reader: Turns labels and frames into words and seconds.
+        """
+
+    @classmethod
+    def candidates(cls) -> Sequence["Fusion"]:
+        """Return the settings that are worth trying on dev. The default is first, to win a tie."""
 
 
-def minimum_frame_wer(
+class Sentence(NamedTuple):
+    """An entry of an N-best list."""
+
+    words: Sequence[Word]
+    score: float  # a log probability, up to a constant for its list
+
+
+@storable
+@dataclass(frozen=True)
+class Rover:
+    """A vote among the members' best paths. :class:`RoverConfig` explains the settings."""
+
+    vote: str = RoverConfig.vote
+    alpha: float = RoverConfig.alpha
+    null_confidence: float = RoverConfig.null_confidence
+    posterior_scale: float = CONFIDENCE_SCALE  # multiplies path scores, for the words' confidences
+
+    def __post_init__(self) -> None:
+        self._config()  # This checks the settings.
+        _check_scale(self.posterior_scale)
+
+    def __call__(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
+    ) -> Hypothesis:
+        hypotheses = [
+            reader.hypothesis(lattice, member_weights, posterior_scale=self.posterior_scale)
+            for lattice, member_weights in zip(lattices, weights, strict=True)
+        ]
+        return rover(hypotheses, self._config(), reader.spelling)
+
+    @classmethod
+    def candidates(cls) -> list["Rover"]:
+        """Return the default, and a grid of the votes that use confidences."""
+        grid = product(("maximum", "average"), (0.0, 0.3, 0.6), (0.5, 0.7, 0.9))
+        return [cls(), *(cls(*point) for point in grid)]
+
+    def _config(self) -> RoverConfig:
+        return RoverConfig(self.vote, self.alpha, self.null_confidence)
+
+
+@dataclass(frozen=True)
+class _OnPosteriors:
+    """The settings of every fusion that averages the members' posteriors."""
+
+    posterior_scale: float = 0.75  # multiplies path scores
+    system_weights: Sequence[float] | None = None  # None is equal weights.
+
+    def __post_init__(self) -> None:
+        _check_scale(self.posterior_scale)
+
+    def _shares(self, count: int) -> list[float]:
+        """Return the weights of ``count`` members, scaled to add up to one."""
+        weights = [1.0] * count if self.system_weights is None else self.system_weights
+        require(
+            len(weights) == count and 0 < sum(weights) < math.inf and min(weights) >= 0,
+            f"system_weights must be {count} numbers, none negative and not all zero.",
+        )
+        return [weight / sum(weights) for weight in weights]
+
+    def _arc_posteriors(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights]
+    ) -> list[TimedWords]:
+        """Return each member's arcs, with their posteriors in its own lattice."""
+        return [
+            arc_words(lattice, member_weights, self.posterior_scale)
+            for lattice, member_weights in zip(lattices, weights, strict=True)
+        ]
+
+
+@storable
+@dataclass(frozen=True)
+class FrameWer(_OnPosteriors):
+    """The words with the fewest expected frame errors, from the union of the lattices."""
+
+    alpha: float = 0.02  # from zero, which counts wrong frames, to one, which counts wrong words
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(0 <= self.alpha <= 1, "alpha must be from 0 to 1.")
+
+    def __call__(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
+    ) -> Hypothesis:
+        shares = self._shares(len(lattices))
+        systems = self._arc_posteriors(lattices, weights)
+        return reader.read(_minimum_frame_wer(systems, shares, self.alpha))
+
+    @classmethod
+    def candidates(cls) -> list["FrameWer"]:
+        """Return a grid of ``posterior_scale`` and ``alpha``."""
+        grid = product((0.75, 0.5, 1.0), (0.02, 0.01, 0.05))
+        return [cls(scale, alpha=alpha) for scale, alpha in grid]
+
+
+@storable
+@dataclass(frozen=True)
+class ConfusionNetworks(_OnPosteriors):
+    """The consensus of the members' confusion networks, aligned and averaged."""
+
+    def __call__(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
+    ) -> Hypothesis:
+        shares = self._shares(len(lattices))
+        systems = self._arc_posteriors(lattices, weights)
+        networks = [ConfusionNetwork.from_arcs(arcs) for arcs in systems]
+        return reader.read(combine_networks(networks, shares).consensus())
+
+    @classmethod
+    def candidates(cls) -> list["ConfusionNetworks"]:
+        """Return a range of ``posterior_scale``."""
+        return [cls(scale) for scale in (0.75, 0.6, 0.9, 1.1)]
+
+
+@storable
+@dataclass(frozen=True)
+class NBestRover(_OnPosteriors):
+    """A vote among each member's ``nbest`` sentences, weighted by their posteriors in its list."""
+
+    nbest: int = 30
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.nbest >= 1, "nbest must be at least 1.")
+
+    def __call__(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
+    ) -> Hypothesis:
+        lists = [self.sentences(*pair, reader) for pair in zip(lattices, weights, strict=True)]
+        return self.vote(lists, reader.spelling)
+
+    def vote(
+        self, lists: Sequence[Sequence[Sentence]], spelling: Spelling = DEFAULT_SPELLING
+    ) -> Hypothesis:
+        """Fuse the members' N-best lists. An empty list votes for no words."""
+        sentences = _sentence_posteriors(lists, self._shares(len(lists)), self.posterior_scale)
+        return _vote_among_sentences(sentences, spelling)
+
+    def sentences(
+        self, lattice: Lattice, weights: Weights, reader: LatticeReader
+    ) -> list[Sentence]:
+        """Return the N-best list of one member's lattice."""
+        scores = lattice.weighted(weights)
+        arcs = TimedWords(lattice.labels, lattice.starts, lattice.ends, np.ones(len(scores)))
+        paths = lattice.nbest(weights, self.nbest, hidden=UNKNOWN_WORD)
+        return [Sentence(reader.read(arcs.take(path)).words, scores[path].sum()) for path in paths]
+
+    @classmethod
+    def candidates(cls) -> list["NBestRover"]:
+        """Return a range of ``posterior_scale``."""
+        return [cls(scale) for scale in (0.75, 0.5, 1.0)]
+
+
+@storable
+@dataclass(frozen=True)
+class GraphUnion(_OnPosteriors):
+    """The best path of the united word graphs, by the lattices' own scores.
+
+    Those of different recognisers do not compare, but their posteriors do. So a word scores the
+    log of its share of the posterior of all the words that start with it.
+    """
+
+    def __call__(
+        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
+    ) -> Hypothesis:
+        shares = self._shares(len(lattices))
+        systems = self._arc_posteriors(lattices, weights)
+        words = distinct_words(list(map(TimedWords.weighted, systems, shares)))
+        masses = words.posteriors.clip(1e-300)
+        leaving = np.bincount(words.starts, masses)  # the mass that starts at each frame
+        graph = graph_of(words, np.log(masses / leaving[words.starts]))
+        path = words.take(graph.best_path(Weights(1.0))[:-1])  # The final arc is no word.
+        peaks = FramePosteriors(words).peaks(path)
+        return reader.read(path._replace(posteriors=peaks))
+
+    @classmethod
+    def candidates(cls) -> list["GraphUnion"]:
+        """Return a range of ``posterior_scale``."""
+        return [cls(scale) for scale in (0.75, 0.5, 1.0)]
+
+
+FUSIONS: dict[str, type[Fusion]] = {
+    "rover": Rover,
+    "nbest_rover": NBestRover,
+    "frame_wer": FrameWer,
+    "consensus": ConfusionNetworks,
+    "union": GraphUnion,
+}
+
+
+def _check_scale(scale: float) -> None:
+    require(0 < scale < math.inf, "posterior_scale must be above 0.")
+
+
+def _minimum_frame_wer(
     systems: Sequence[TimedWords], shares: Sequence[float], alpha: float
 ) -> TimedWords:
-    """The chain of words and pauses, from any of the systems, with the least expected error.
+    """Return the chain of words and pauses, from any of the systems, with the least expected error.
 
     A word costs its expected number of wrong frames over ``1 + alpha * (frames - 1)``, under the
     systems' posteriors averaged with ``shares``. The result's posteriors are the words' peaks.
@@ -56,7 +281,7 @@ def minimum_frame_wer(
 
 
 def _padded(arcs: TimedWords, num_frames: int) -> TimedWords:
-    """With a pause after a lattice that is shorter than the others, or empty."""
+    """Add a pause after a lattice that is shorter than the others, or empty."""
     pause = (NO_WORD, int(arcs.ends.max()), num_frames, 1.0)
     return TimedWords(*map(np.append, arcs, pause))
 
@@ -65,76 +290,76 @@ def _padded(arcs: TimedWords, num_frames: int) -> TimedWords:
 def _cheapest_chain(
     starts: np.ndarray, ends: np.ndarray, costs: np.ndarray, num_frames: int
 ) -> np.ndarray:
-    """Words come in order of their starts, and any may follow one that ends there."""
-    totals, arriving = np.full(num_frames + 1, np.inf), np.zeros(num_frames + 1, np.int64)
+    """Return the indices of the words that cover all the frames at the least cost.
+
+    The words must be in the order of their starts. Any may follow one that ends where it starts.
+    """
+    totals = np.full(num_frames + 1, np.inf)
+    arriving = np.zeros(num_frames + 1, np.int64)  # the last word of the best chain to each frame
     totals[0] = 0.0
     for word in range(len(costs)):
         total = totals[starts[word]] + costs[word]
         if total < totals[ends[word]]:
             totals[ends[word]], arriving[ends[word]] = total, word
-    chain, place, frame = np.empty(num_frames, np.int64), num_frames, num_frames
+    chain = np.empty(num_frames, np.int64)
+    first = frame = num_frames
     while frame > 0 and np.isfinite(totals[frame]):
-        place -= 1
-        chain[place] = arriving[frame]
-        frame = starts[chain[place]]
-    return chain[place:]
+        first -= 1
+        chain[first] = arriving[frame]
+        frame = starts[chain[first]]
+    return chain[first:]
 
 
-# --- N-best ROVER: sentences aligned into slots, in which words gather their sentences' posteriors.
-#
-# As section 4.2 of Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky describes it.
-
-
-class Sentence(NamedTuple):
-    words: Sequence[Word]
-    score: float  # a log probability, up to a constant for its list
-
-
-def nbest_rover(
-    lists: Sequence[Sequence[Sentence]],
-    shares: Sequence[float],
-    scale: float,
-    spelling: Spelling = DEFAULT_SPELLING,
-) -> Hypothesis:
-    """The likeliest word of each slot. An empty list votes for no words."""
+def _sentence_posteriors(
+    lists: Sequence[Sequence[Sentence]], shares: Sequence[float], scale: float
+) -> list[tuple[Sequence[Word], float]]:
+    """Return the sentences of all lists, the likeliest first, each with its part of a share."""
     weighted: list[tuple[Sequence[Word], float]] = []
     for sentences, share in zip(lists, shares, strict=True):
         sentences = sentences or [Sentence((), 0.0)]
         scores = scale * np.array([sentence.score for sentence in sentences])
         masses = np.exp(scores - scores.max())
-        weighted += zip(
-            (each.words for each in sentences), share * masses / masses.sum(), strict=True
-        )
-    weighted = sorted((pair for pair in weighted if pair[1] > 0), key=lambda pair: -pair[1])
-    spellings: dict[str, str] = {}
-    for words, _ in weighted:
-        for word in words:
-            spellings.setdefault(spelling.fold(word.text), word.text)
-    numbers, texts = {key: n for n, key in enumerate(spellings)}, list(spellings.values())
+        for sentence, posterior in zip(sentences, share * masses / masses.sum(), strict=True):
+            if posterior > 0:
+                weighted.append((sentence.words, posterior))
+    return sorted(weighted, key=lambda pair: -pair[1])
 
-    slots, total = np.zeros((0, len(texts), 3)), 0.0  # each word's mass, and its weighted times
-    for words, mass in weighted:
-        labels = np.array([numbers[spelling.fold(word.text)] for word in words], np.int64)
+
+def _vote_among_sentences(
+    sentences: Sequence[tuple[Sequence[Word], float]], spelling: Spelling
+) -> Hypothesis:
+    """Align sentences into slots where words gather their posteriors, and take each slot's best."""
+    first_spellings: dict[str, str] = {}
+    for words, _ in sentences:
+        for word in words:
+            first_spellings.setdefault(spelling.fold(word.text), word.text)
+    label_of = {folded: label for label, folded in enumerate(first_spellings)}
+    texts = list(first_spellings.values())
+
+    # For each slot and word, this holds its mass, and the weighted sums of its starts and ends.
+    slots = np.zeros((0, len(texts), 3))
+    total = 0.0
+    for words, mass in sentences:
+        labels = np.array([label_of[spelling.fold(word.text)] for word in words], np.int64)
+        # Each move costs the chance that it disagrees with the sentences so far.
         posteriors = slots[:, None, :, 0] / (total or 1)
-        places, items = align(1 - posteriors[:, :, labels], posteriors.sum(2), np.ones(len(labels)))
-        grown = np.zeros((len(places), len(texts), 3))
-        grown[places != GAP] = slots
+        old_slots, items = align(
+            1 - posteriors[:, :, labels], posteriors.sum(2), np.ones(len(labels))
+        )
+        grown = np.zeros((len(old_slots), len(texts), 3))
+        grown[old_slots != GAP] = slots
         votes = np.array([(1, word.start, word.end) for word in words]).reshape(-1, 3)
         grown[np.flatnonzero(items != GAP), labels] += mass * votes
         slots, total = grown, total + mass
 
     winners = []
     for slot in slots:
-        mass, start, end = slot[best := slot[:, 0].argmax()].tolist()
-        if mass > total - slot[:, 0].sum():
+        best = slot[:, 0].argmax()
+        mass, start, end = slot[best].tolist()
+        mass_of_no_word = total - slot[:, 0].sum()
+        if mass > mass_of_no_word:
             winners.append(Word(texts[best], start / mass, end / mass, min(mass / total, 1.0)))
     return Hypothesis(without_overlaps(winners))
-
-
-# --- Confusion network combination.
-#
-# See Evermann and Woodland, "Posterior probability decoding, confidence estimation and system
-# combination".
 
 
 def combine_networks(
@@ -145,233 +370,47 @@ def combine_networks(
     (combined, total), *others = members
     for network, share in others:
         total += share
-        old, new = _shared_slots(combined, network)
+        old, new = _align_slots(combined, network)
         words = [combined.words.weighted(1 - share / total), network.words.weighted(share / total)]
         slots = np.concatenate([old[combined.slots], new[network.slots]])
         combined = ConfusionNetwork.gather(slots, TimedWords.joined(words))
     return combined
 
 
-def _shared_slots(first: ConfusionNetwork, second: ConfusionNetwork) -> list[np.ndarray]:
-    """For each network, the place of each of its slots in their alignment."""
-    middles = [_spans(each).mean(axis=0) for each in (first, second)]
+def _align_slots(first: ConfusionNetwork, second: ConfusionNetwork) -> list[np.ndarray]:
+    """Return for each of two networks the step of their alignment at which each slot lies."""
+    middles = [_slot_spans(network).mean(axis=0) for network in (first, second)]
     steps = [
-        align(*_costs(_part(first, own), _part(second, other)))
-        for own, other in short_pieces(middles)
+        align(*_slot_costs(_some_slots(first, of_first), _some_slots(second, of_second)))
+        for of_first, of_second in short_pieces(middles)
     ]
     return [np.flatnonzero(np.concatenate(side) != GAP) for side in zip(*steps, strict=True)]
 
 
-def _costs(first: ConfusionNetwork, second: ConfusionNetwork) -> tuple[np.ndarray, ...]:
-    """The chance that draws from two slots differ, where a gap is a slot sure of no word.
+def _slot_costs(first: ConfusionNetwork, second: ConfusionNetwork) -> tuple[np.ndarray, ...]:
+    """Return the costs of pairing, skipping and inserting slots, as :func:`align` takes them.
 
-    Slots that overlap by half a frame or less are never paired.
+    A cost is the chance that draws from two slots differ, where a gap is a slot that is sure of no
+    word. Slots that overlap by half a frame or less are never paired.
     """
-    own, other = first.masses, second.masses
-    agreement = np.outer(1 - own, 1 - other)
+    first_masses, second_masses = first.masses, second.masses
+    agreement = np.outer(1 - first_masses, 1 - second_masses)  # Both may draw no word.
     left, right = np.nonzero(first.words.labels[:, None] == second.words.labels)
     products = first.words.posteriors[left] * second.words.posteriors[right]
     np.add.at(agreement, (first.slots[left], second.slots[right]), products)
-    (starts, ends), (other_starts, other_ends) = _spans(first), _spans(second)
+    (starts, ends), (other_starts, other_ends) = _slot_spans(first), _slot_spans(second)
     overlap = np.minimum.outer(ends, other_ends) - np.maximum.outer(starts, other_starts)
-    return np.where(overlap > 0.5, 1 - agreement, np.inf)[:, None], own[:, None], other
+    pair_costs = np.where(overlap > 0.5, 1 - agreement, np.inf)
+    return pair_costs[:, None], first_masses[:, None], second_masses
 
 
-def _spans(network: ConfusionNetwork) -> np.ndarray:
-    """The mean start and end of each slot, (2, slots)."""
+def _slot_spans(network: ConfusionNetwork) -> np.ndarray:
+    """Return the mean start and end of each slot, in frames: (2, slots)."""
     _, starts, ends, posteriors = network.words
     sums = [np.bincount(network.slots, posteriors * times) for times in (starts, ends)]
     return np.array(sums) / network.masses
 
 
-def _part(network: ConfusionNetwork, slots: slice) -> ConfusionNetwork:
+def _some_slots(network: ConfusionNetwork, slots: slice) -> ConfusionNetwork:
     chosen = np.arange(*np.searchsorted(network.slots, [slots.start, slots.stop]))
     return ConfusionNetwork(network.slots[chosen] - slots.start, network.words.take(chosen))
-
-
-# --- The ways to fuse several systems' lattices of an utterance, in one shape that can be saved.
-
-
-class Fusion(Protocol):
-    """The members share one vocabulary and frame rate. Put the best member first."""
-
-    def __call__(
-        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
-    ) -> Hypothesis:
-        """One utterance's words, with confidences, from each member's lattice and weights."""
-
-    @classmethod
-    def candidates(cls) -> Sequence["Fusion"]:
-        """The settings that are worth trying on dev. The default is first, to win a tie."""
-
-
-@storable
-@dataclass(frozen=True)
-class Rover:
-    """A vote among the members' best paths. :class:`RoverConfig` explains the settings."""
-
-    vote: str = RoverConfig.vote
-    alpha: float = RoverConfig.alpha
-    null_confidence: float = RoverConfig.null_confidence
-    posterior_scale: float = CONFIDENCE_SCALE
-
-    def __post_init__(self) -> None:
-        self._config()
-        _check_scale(self.posterior_scale)
-
-    def __call__(
-        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
-    ) -> Hypothesis:
-        hypotheses = [
-            reader.hypothesis(lattice, own, posterior_scale=self.posterior_scale)
-            for lattice, own in zip(lattices, weights, strict=True)
-        ]
-        return rover(hypotheses, self._config(), reader.spelling)
-
-    @classmethod
-    def candidates(cls) -> list["Rover"]:
-        grid = product(("maximum", "average"), (0.0, 0.3, 0.6), (0.5, 0.7, 0.9))
-        return [cls(), *(cls(*point) for point in grid)]
-
-    def _config(self) -> RoverConfig:
-        return RoverConfig(self.vote, self.alpha, self.null_confidence)
-
-
-@dataclass(frozen=True)
-class _OnPosteriors:
-    posterior_scale: float = 0.75  # multiplies path scores
-    system_weights: Sequence[float] | None = None  # None is equal weights
-
-    def __post_init__(self) -> None:
-        _check_scale(self.posterior_scale)
-
-
-@storable
-@dataclass(frozen=True)
-class FrameWer(_OnPosteriors):
-    """The words with the fewest expected frame errors, from the union of the lattices."""
-
-    alpha: float = 0.02  # from zero, which counts wrong frames, to one, which counts wrong words
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(0 <= self.alpha <= 1, "alpha must be from 0 to 1.")
-
-    def __call__(
-        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
-    ) -> Hypothesis:
-        shares = _shares(self.system_weights, len(lattices))
-        systems = _arcs(lattices, weights, self.posterior_scale)
-        return reader.read(minimum_frame_wer(systems, shares, self.alpha))
-
-    @classmethod
-    def candidates(cls) -> list["FrameWer"]:
-        return [cls(scale, alpha=a) for scale, a in product((0.75, 0.5, 1.0), (0.02, 0.01, 0.05))]
-
-
-@storable
-@dataclass(frozen=True)
-class ConfusionNetworks(_OnPosteriors):
-    """The consensus of the members' confusion networks, aligned and averaged."""
-
-    def __call__(
-        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
-    ) -> Hypothesis:
-        shares = _shares(self.system_weights, len(lattices))
-        systems = _arcs(lattices, weights, self.posterior_scale)
-        networks = [ConfusionNetwork.from_arcs(arcs) for arcs in systems]
-        return reader.read(combine_networks(networks, shares).consensus())
-
-    @classmethod
-    def candidates(cls) -> list["ConfusionNetworks"]:
-        return [cls(scale) for scale in (0.75, 0.6, 0.9, 1.1)]
-
-
-@storable
-@dataclass(frozen=True)
-class NBestRover(_OnPosteriors):
-    """A vote among each member's best sentences, weighted by their posteriors in its list."""
-
-    nbest: int = 30
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(self.nbest >= 1, "nbest must be at least 1.")
-
-    def __call__(
-        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
-    ) -> Hypothesis:
-        lists = [self.sentences(*pair, reader) for pair in zip(lattices, weights, strict=True)]
-        return self.vote(lists, reader.spelling)
-
-    def vote(
-        self, lists: Sequence[Sequence[Sentence]], spelling: Spelling = DEFAULT_SPELLING
-    ) -> Hypothesis:
-        shares = _shares(self.system_weights, len(lists))
-        return nbest_rover(lists, shares, self.posterior_scale, spelling)
-
-    def sentences(
-        self, lattice: Lattice, weights: Weights, reader: LatticeReader
-    ) -> list[Sentence]:
-        scores = lattice.weighted(weights)
-        arcs = TimedWords(lattice.labels, lattice.starts, lattice.ends, np.ones(len(scores)))
-        paths = lattice.nbest(weights, self.nbest, hidden=UNKNOWN_WORD)
-        return [Sentence(reader.read(arcs.take(path)).words, scores[path].sum()) for path in paths]
-
-    @classmethod
-    def candidates(cls) -> list["NBestRover"]:
-        return [cls(scale) for scale in (0.75, 0.5, 1.0)]
-
-
-@storable
-@dataclass(frozen=True)
-class GraphUnion(_OnPosteriors):
-    """The best path of the united word graphs, by the lattices' own scores.
-
-    Those of different recognisers do not compare, but their posteriors do. So a word scores the
-    log of its share of the posterior of all the words that start with it.
-    """
-
-    def __call__(
-        self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
-    ) -> Hypothesis:
-        shares = _shares(self.system_weights, len(lattices))
-        systems = _arcs(lattices, weights, self.posterior_scale)
-        words = distinct_words(list(map(TimedWords.weighted, systems, shares)))
-        masses = words.posteriors.clip(1e-300)
-        graph = graph_of(words, np.log(masses / np.bincount(words.starts, masses)[words.starts]))
-        path = words.take(graph.best_path(Weights(1.0))[:-1])
-        peaks = FramePosteriors(words).peaks(path)
-        return reader.read(path._replace(posteriors=peaks))
-
-    @classmethod
-    def candidates(cls) -> list["GraphUnion"]:
-        return [cls(scale) for scale in (0.75, 0.5, 1.0)]
-
-
-FUSIONS: dict[str, type[Fusion]] = {
-    "rover": Rover,
-    "nbest_rover": NBestRover,
-    "frame_wer": FrameWer,
-    "consensus": ConfusionNetworks,
-    "union": GraphUnion,
-}
-
-
-def _arcs(
-    lattices: Sequence[Lattice], weights: Sequence[Weights], scale: float
-) -> list[TimedWords]:
-    return [arc_words(lattice, own, scale) for lattice, own in zip(lattices, weights, strict=True)]
-
-
-def _check_scale(scale: float) -> None:
-    require(0 < scale < math.inf, "posterior_scale must be above 0.")
-
-
-def _shares(system_weights: Sequence[float] | None, count: int) -> list[float]:
-    weights = [1.0] * count if system_weights is None else system_weights
-    require(
-        len(weights) == count and 0 < sum(weights) < math.inf and min(weights) >= 0,
-        f"system_weights must be {count} numbers, none negative and not all zero.",
-    )
-    return [weight / sum(weights) for weight in weights]

@@ -1,4 +1,12 @@
-"""Lattices on disk: a folder or a file of HTK's, or a text archive of Kaldi's."""
+"""Writes and reads lattices in HTK's Standard Lattice Format (SLF) and in Kaldi's text form.
+
+SLF lattices are a folder of files, or several in one file. Kaldi's are an archive of compact
+lattices, as ``lattice-copy ark:... ark,t:...`` writes it, with ``words.txt`` beside it.
+
+Either reader turns a file into links between the file's own nodes. :func:`_build_lattice` then
+checks the links, finds their times, and numbers them as a :class:`Lattice` needs. Several
+recognisers' lattices are read with one :class:`WordTable`, so that they can be fused.
+"""
 
 import math
 import re
@@ -18,36 +26,53 @@ from combo.language.spelling import DEFAULT_SPELLING, Spelling, compose, is_mark
 from combo.scoring.hypotheses import spaceless
 from combo.search.lattice import Lattice, Weights
 
-# --- From the links of any recogniser's lattice file to a checked lattice.
-
-START, END = -1, -2  # nodes beside those of a file
-USUAL_LM_WEIGHT = 10.0  # for a file that states none: the inverse of Kaldi's acoustic scale
-MAX_FRAMES = 10**8
+# For a file that states no LM weight, this is the inverse of Kaldi's usual acoustic scale.
+_USUAL_LM_WEIGHT = 10.0
+_MAX_FRAMES = 10**8
 _NO_WORDS = {"!null", "!sent_start", "!sent_end", "!enter", "!exit", "<s>", "</s>", "<eps>"}
+_SUFFIXES = (".slf", ".lat", ".htk")  # of the files that are read in a folder
+_WORDS_FILE = "words.txt"
 
+# A file's nodes are numbered from zero. These two come before and after all of them, and any other
+# node that a reader adds has a number below _END.
+_START, _END = -1, -2
 
-class Link(NamedTuple):
-    source: int
-    target: int
-    word: str = ""
-    frames: int = 0
-    acoustic: float = 0.0  # natural logs
-    graph: float = 0.0
+_SLF_FIELD = re.compile(r"""(\w+)=("(?:\\.|[^"\\])*"(?!\S)|(?:\\.|\S)*)|(\S+)""")
+_SLF_ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|.)")
+_SLF_SHORT_NAMES = {
+    "VERSION": "V",
+    "UTTERANCE": "U",
+    "NODES": "N",
+    "LINKS": "L",
+    "time": "t",
+    "WORD": "W",
+    "START": "S",
+    "END": "E",
+    "acoustic": "a",
+    "language": "l",
+}
 
 
 class ScoredLattice(NamedTuple):
+    """A lattice, with the LM weight and insertion penalty that its file states or implies."""
+
     lattice: Lattice
     weights: Weights
 
 
 class WordTable:
-    """Labels for the words of several files. Those that ``spelling`` folds together are one."""
+    """Labels for the words of several files. Words that ``spelling`` folds together are one.
+
+    ``words`` has the word of each label, as it was first spelt.
+    """
 
     def __init__(self, spelling: Spelling = DEFAULT_SPELLING) -> None:
         self._spelling = spelling
-        self.words, self._labels = ["<eps>", "<unk>"], dict[str, int]()
+        self._labels: dict[str, int] = {}
+        self.words = ["<eps>", "<unk>"]
 
     def label(self, word: str) -> int:
+        """Return the word's label, adding it if it is new. What is not speech has ``NO_WORD``."""
         key = self._spelling.fold(word)
         if not key or not is_word(word):
             return NO_WORD
@@ -58,61 +83,217 @@ class WordTable:
 
 
 def is_word(label: str) -> bool:
-    """Whether a link's label is speech, and no null, sentence boundary, silence or noise."""
+    """Return whether a link's label is speech: not a null, sentence boundary, silence or noise."""
     return bool(label) and label.lower() not in _NO_WORDS and not is_marker(label)
 
 
-def node(place: str, name: str, text: str) -> int:
+def write_lattices(
+    folder: Path,
+    kind: str,
+    lattices: Mapping[str, Lattice],
+    weights: Weights,
+    words: Sequence[str],
+    frame_seconds: float,
+) -> None:
+    """Write lattices in ``folder``.
+
+    Args:
+        folder: Where the files are written.
+        kind: ``slf`` for a file for each utterance, or ``kaldi`` for ``all.lat`` and ``words.txt``.
+        lattices: The lattices, by utterance id.
+        weights: The LM weight and insertion penalty with which they are decoded.
+        words: The word of each label.
+        frame_seconds: The time from one frame to the next.
+    """
+    named = spaceless(lattices)
+    if kind == "kaldi":
+        text = "".join(_format_kaldi(name, lattice, weights) for name, lattice in named.items())
+        write_text(folder / "all.lat", text)
+        symbols = "".join(f"{word} {label}\n" for label, word in enumerate(words))
+        write_text(folder / _WORDS_FILE, symbols)
+        return
+    for stem, (name, lattice) in zip(file_stems(named), named.items(), strict=True):
+        text = _format_slf(name, lattice, weights, words, frame_seconds)
+        write_text(folder / f"{stem}.slf", text)
+
+
+def read_lattices(
+    path: Path,
+    table: WordTable,
+    frame_seconds: float,
+    encoding: str | None = None,
+    node_times: str | None = None,
+) -> dict[str, ScoredLattice]:
+    """Return the lattices of a file or folder by utterance id, or else by their files' names.
+
+    Args:
+        path: A file or a folder. Each file's format is known from its content.
+        table: Gives the labels, and receives the words that are new.
+        frame_seconds: The length of a frame, to which SLF's times are rounded.
+        encoding: That of the files, or None to detect it.
+        node_times: Whether the time of an SLF node is the ``end`` of its word, as in HTK, or the
+            ``start``, as in PocketSphinx. With None, the file decides.
+    """
+    files = _lattice_files(path) if path.is_dir() else [path]
+    lattices: dict[str, ScoredLattice] = {}
+    with Faults() as faults:
+        for file in files:
+            with faults.collecting():
+                for name, scored in _read_file(file, table, frame_seconds, encoding, node_times):
+                    name = compose(name or _stem(file))
+                    if name in lattices:
+                        faults.add(file, f"{name} has a lattice already")
+                    lattices[name] = scored
+    without_lm = [name for name, scored in lattices.items() if _lacks_lm_scores(scored.lattice)]
+    report(f"{path}: lattices with no LM scores, whose words are chosen by sound alone", without_lm)
+    return lattices
+
+
+def _lattice_files(folder: Path) -> list[Path]:
+    visible = [file for file in folder.iterdir() if not file.name.startswith(".")]
+    files = sorted(file for file in visible if _stem(file) != file.name)
+    if not files:
+        raise input_error(folder, f"the folder has no {', '.join(_SUFFIXES)} files")
+    return files
+
+
+def _stem(file: Path) -> str:
+    """Return a file's name without a lattice's suffix, or the whole name if it has none."""
+    plain = Path(file.name.removesuffix(".gz"))
+    return plain.stem if plain.suffix.lower() in _SUFFIXES else file.name
+
+
+def _lacks_lm_scores(lattice: Lattice) -> bool:
+    return bool((lattice.labels > NO_WORD).any() and not lattice.scores.any())
+
+
+def _read_file(
+    path: Path, table: WordTable, frame_seconds: float, encoding: str | None, node_times: str | None
+) -> Iterator[tuple[str | None, ScoredLattice]]:
+    lines = read_lines(path, encoding)
+    if not lines:
+        raise input_error(path, "the file is empty")
+    if any(text.startswith(("N=", "NODES=", "VERSION=", "I=", "J=")) for _, text in lines):
+        return _read_slf(path, lines, table, frame_seconds, node_times)
+    return _read_kaldi(path, lines, table, encoding)
+
+
+class _Link(NamedTuple):
+    """An arc as a file has it. Scores are natural logarithms."""
+
+    source: int
+    target: int
+    word: str = ""
+    frames: int = 0
+    acoustic: float = 0.0
+    graph: float = 0.0
+
+
+def _build_lattice(place: str, links: Sequence[_Link], table: WordTable, advice: str) -> Lattice:
+    """Return the lattice of the paths from ``_START`` to ``_END``.
+
+    ``advice`` ends the message for a file whose times do not fit its words.
+    """
+    ranks = _topological_ranks(place, links)
+    links = sorted(links, key=lambda link: ranks[link.source])
+    ranks[_END] = len(ranks)  # The final state must be the last.
+    reach_end = {_END}
+    for link in reversed(links):
+        if link.target in reach_end:
+            reach_end.add(link.source)
+    if _START not in reach_end:
+        raise input_error(place, "the lattice has no path from its start to its end")
+
+    times = {_START: 0}  # the frame of each node that has been reached
+    rows = []
+    for link in links:
+        if link.source not in times or link.target not in reach_end:
+            continue
+        label = FINAL if link.target == _END else table.label(link.word)
+        start = times[link.source]
+        end = start + link.frames
+        fewest_frames = 1 if label > NO_WORD else 0
+        if link.frames < fewest_frames or end > _MAX_FRAMES:
+            cause = f"{link.word or 'a link'} does not end after it starts"
+            raise input_error(place, f"{cause}. {advice}")
+        if times.setdefault(link.target, end) != end and label != FINAL:
+            raise input_error(place, f"paths reach node {link.target} at different times. {advice}")
+        source, target = ranks[link.source], ranks[link.target]
+        rows.append((source, target, label, start, end, link.acoustic, link.graph))
+
+    sources, targets, labels, starts, ends, acoustic, scores = np.array(rows).T
+    lattice = Lattice(
+        pack_arcs(sources, targets, labels, scores),
+        starts.astype(np.int32),
+        ends.astype(np.int32),
+        acoustic.astype(np.float32),
+        scores.astype(np.float32),
+    )
+    return lattice.subset(np.arange(len(rows)))  # This closes the gaps in the states' numbers.
+
+
+def _topological_ranks(place: str, links: Sequence[_Link]) -> dict[int, int]:
+    sorter: TopologicalSorter[int] = TopologicalSorter()
+    for link in links:
+        sorter.add(link.target, link.source)
+    try:
+        return {node: rank for rank, node in enumerate(sorter.static_order())}
+    except CycleError as error:
+        cycle = error.args[1]
+        raise input_error(place, f"the lattice has a cycle through node {cycle[0]}") from None
+
+
+def _parse_node(place: str, name: str, text: str) -> int:
     if not (text.isascii() and text.isdigit() and len(text) < 18):
         raise input_error(place, f"{name} must be a whole number from 0, not {text}")
     return int(text)
 
 
-def lattice_of(place: str, links: Sequence[Link], table: WordTable, advice: str) -> Lattice:
-    """The paths from START to END. ``advice`` is for a file whose words lack their times."""
-    graph: TopologicalSorter[int] = TopologicalSorter()
-    for link in links:
-        graph.add(link.target, link.source)
+def _format_slf(
+    name: str, lattice: Lattice, weights: Weights, words: Sequence[str], frame_seconds: float
+) -> str:
+    """Return SLF with words on links. ``l=`` holds all of the graph's score, not only the LM's."""
+    times = np.full(lattice.num_states, lattice.ends.max())
+    times[lattice.sources] = lattice.starts
+    penalty = -weights.insertion_penalty * weights.lm_weight + 0  # Adding zero turns -0 into 0.
+    lines = [
+        "VERSION=1.0",
+        f"UTTERANCE={_slf_escaped(name)}",
+        f"lmscale={weights.lm_weight:g} wdpenalty={penalty:g}",
+        f"N={len(times)} L={len(lattice.arcs)}",
+    ]
+    lines += [f"I={state} t={time * frame_seconds:.3f}" for state, time in enumerate(times)]
+    columns = (lattice.sources, lattice.targets, lattice.labels)
+    arcs = zip(*columns, lattice.acoustic_scores, lattice.scores, strict=True)
+    for arc, (source, target, label, acoustic, graph) in enumerate(arcs):
+        word = _slf_escaped(words[label]) if label > NO_WORD else "!NULL"
+        lines.append(f"J={arc} S={source} E={target} W={word} a={acoustic:.4f} l={graph:.4f}")
+    return "\n".join(lines) + "\n"
+
+
+def _slf_escaped(text: str) -> str:
+    return re.sub(r"""^['"]|[\\\s]""", r"\\\g<0>", text)
+
+
+def _slf_unescaped(text: str) -> str:
+    """Undo quotes and backslashes. HTK writes the bytes beyond ASCII in octal."""
+
+    def unescape(match: re.Match[bytes]) -> bytes:
+        is_octal = len(match[1]) == 3
+        return bytes([int(match[1], 8)]) if is_octal else match[1]
+
+    if len(text) > 1 and text.startswith('"') and text.endswith('"'):
+        text = text[1:-1]
+    data = _SLF_ESCAPE.sub(unescape, text.encode())
     try:
-        ranks = {each: rank for rank, each in enumerate(graph.static_order())}
-    except CycleError as error:
-        raise input_error(
-            place, f"the lattice has a cycle through node {error.args[1][0]}"
-        ) from None
-    links, useful, times = sorted(links, key=lambda link: ranks[link.source]), {END}, {START: 0}
-    for link in reversed(links):
-        if link.target in useful:
-            useful.add(link.source)
-    if START not in useful:
-        raise input_error(place, "the lattice has no path from its start to its end")
-    rows, ranks[END] = [], len(ranks)
-    for link in links:
-        if link.source not in times or link.target not in useful:
-            continue
-        label = FINAL if link.target == END else table.label(link.word)
-        start, end = times[link.source], times[link.source] + link.frames
-        if not start + (label > NO_WORD) <= end <= MAX_FRAMES:
-            raise input_error(
-                place, f"{link.word or 'a link'} does not end after it starts. {advice}"
-            )
-        if times.setdefault(link.target, end) != end and label != FINAL:
-            raise input_error(place, f"paths reach node {link.target} at different times. {advice}")
-        rows.append((ranks[link.source], ranks[link.target], label, start, end, *link[-2:]))
-    sources, targets, labels, starts, ends, acoustic, scores = np.array(rows).T
-    columns = (starts.astype(np.int32), ends.astype(np.int32), acoustic.astype(np.float32))
-    arcs = pack_arcs(sources, targets, labels, scores)
-    return Lattice(arcs, *columns, scores.astype(np.float32)).subset(np.arange(len(rows)))
-
-
-# --- HTK's Standard Lattice Format.
-
-_FIELD = re.compile(r"""(\w+)=("(?:\\.|[^"\\])*"(?!\S)|(?:\\.|\S)*)|(\S+)""")
-_ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|.)")
-_SHORT = {"VERSION": "V", "UTTERANCE": "U", "NODES": "N", "LINKS": "L", "time": "t", "WORD": "W"}
-_SHORT |= {"START": "S", "END": "E", "acoustic": "a", "language": "l"}
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
 
 
 class _SlfLine(NamedTuple):
+    """The ``NAME=VALUE`` fields of a line, under their short names."""
+
     place: str
     fields: dict[str, str]
 
@@ -122,169 +303,142 @@ class _SlfLine(NamedTuple):
         return number(self.place, f"{key}=", self.fields.get(key, "missing"))
 
     def node(self, key: str) -> int:
-        return node(self.place, f"{key}=", self.fields.get(key, "missing"))
+        return _parse_node(self.place, f"{key}=", self.fields.get(key, "missing"))
 
 
-class _Listing(NamedTuple):
-    """The lines of one lattice."""
+class _SlfLattice(NamedTuple):
+    """The lines of one lattice. Those of its header are merged into one."""
 
     header: _SlfLine
     nodes: dict[int, _SlfLine]
     links: list[_SlfLine]
 
     def check(self) -> None:
+        """Raise an input error if the lattice is nested or incomplete."""
         header, nodes, links = self
         if "SUBLAT" in header.fields or any("L" in line.fields for line in nodes.values()):
             raise input_error(header.place, "sub-lattices cannot be read. Expand them first")
-        for key, found, kind in [("N", nodes, "nodes"), ("L", links, "links")]:
-            if header.node(key) != len(found):
-                cause = f"{key}={header.fields[key]}, but there are {len(found)} {kind}"
+        for key, lines, kind in [("N", nodes, "nodes"), ("L", links, "links")]:
+            if header.node(key) != len(lines):
+                cause = f"{key}={header.fields[key]}, but there are {len(lines)} {kind}"
                 raise input_error(header.place, f"{cause}. The file may be truncated")
         for line in links:
             if line.node("S") not in nodes or line.node("E") not in nodes:
                 raise input_error(line.place, "the link names a node that has no I= line")
 
-    def has(self, key: str) -> bool:
-        """Whether any link has that field."""
+    def links_have(self, key: str) -> bool:
         return any(key in line.fields for line in self.links)
 
-    def edge(self, key: str, side: str, frames: Mapping[int, int]) -> list[int]:
-        """The ``start`` or ``end`` nodes: the header's, or else those on no link's ``side``.
+    def outer_nodes(self, key: str, frames: Mapping[int, int]) -> list[int]:
+        """Return the ``start`` or ``end`` nodes: the header's, or else those with no link beyond.
 
-        Of those, any that are not the earliest, or the latest, are left over from pruning.
+        Of the latter, any that are not the earliest, or the latest, are left over from pruning.
         """
         if key in self.header.fields:
             return sorted({self.header.node(key)} & self.nodes.keys())
+        side, outermost = ("E", min) if key == "start" else ("S", max)
         loose = sorted(self.nodes.keys() - {line.node(side) for line in self.links})
-        time = (min if key == "start" else max)((frames[each] for each in loose), default=0)
-        return [each for each in loose if frames[each] == time]
+        time = outermost((frames[node] for node in loose), default=0)
+        return [node for node in loose if frames[node] == time]
 
 
-def format_slf(
-    name: str, lattice: Lattice, weights: Weights, words: Sequence[str], frame_seconds: float
-) -> str:
-    """Words are on links. ``l`` holds all of the graph's score, and not only the LM's."""
-    times = np.full(lattice.num_states, lattice.ends.max())
-    times[lattice.sources] = lattice.starts
-    penalty = -weights.insertion_penalty * weights.lm_weight
-    lines = ["VERSION=1.0", f"UTTERANCE={_escaped(name)}"]
-    lines += [f"lmscale={weights.lm_weight:g} wdpenalty={penalty + 0:g}"]
-    lines += [f"N={len(times)} L={len(lattice.arcs)}"]
-    lines += [f"I={state} t={time * frame_seconds:.3f}" for state, time in enumerate(times)]
-    columns = (lattice.sources, lattice.targets, lattice.labels)
-    scores = (lattice.acoustic_scores, lattice.scores)
-    for arc, (source, target, label, a, graph) in enumerate(zip(*columns, *scores, strict=True)):
-        word = _escaped(words[label]) if label > NO_WORD else "!NULL"
-        lines.append(f"J={arc} S={source} E={target} W={word} a={a:.4f} l={graph:.4f}")
-    return "\n".join(lines) + "\n"
-
-
-def _escaped(text: str) -> str:
-    return re.sub(r"""^['"]|[\\\s]""", r"\\\g<0>", text)
-
-
-def _unescaped(text: str) -> str:
-    """HTK writes bytes beyond ASCII in octal."""
-    if len(text) > 1 and text[0] == text[-1] == '"':
-        text = text[1:-1]
-    data = _ESCAPE.sub(lambda m: bytes([int(m[1], 8)]) if len(m[1]) == 3 else m[1], text.encode())
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
-
-
-def read_slf(
+def _read_slf(
     path: Path,
     lines: Sequence[tuple[int, str]],
     table: WordTable,
     frame_seconds: float,
-    node_times: str | None = None,
+    node_times: str | None,
 ) -> Iterator[tuple[str | None, ScoredLattice]]:
-    """Each lattice of a file, after its name if it has one.
-
-    A node's time is the ``end`` of its word in HTK, and the ``start`` in PocketSphinx. With no
-    ``node_times``, the file decides.
-    """
+    """Yield each lattice of a file, after its name if it has one."""
     if any(text.startswith("#") and "pocketsphinx" in text.lower() for _, text in lines):
         node_times = node_times or "start"
-    for each in _listings(path, lines):
-        yield each.header.fields.get("U"), _lattice(each, table, frame_seconds, node_times)
+    for slf in _split_slf(path, lines):
+        yield slf.header.fields.get("U"), _convert_slf(slf, table, frame_seconds, node_times)
 
 
-def _listings(path: Path, lines: Sequence[tuple[int, str]]) -> Iterator[_Listing]:
-    listing = _Listing(_SlfLine(str(path), {}), {}, [])
+def _split_slf(path: Path, lines: Sequence[tuple[int, str]]) -> Iterator[_SlfLattice]:
+    """Yield the lines of each lattice. A header's line that follows links starts the next one."""
+    slf = _SlfLattice(_SlfLine(str(path), {}), {}, [])
     for line_number, text in lines:
         if text.startswith("#"):
             continue
         line = _SlfLine(f"{path}:{line_number}", {})
-        for key, value, stray in _FIELD.findall(text):
+        for key, value, stray in _SLF_FIELD.findall(text):
             if stray:
                 raise input_error(line.place, f"expected NAME=VALUE, not {stray}")
-            line.fields[_SHORT.get(key, key)] = _unescaped(value)
+            line.fields[_SLF_SHORT_NAMES.get(key, key)] = _slf_unescaped(value)
         if "J" in line.fields:
-            listing.links.append(line)
+            slf.links.append(line)
         elif "I" in line.fields:
-            listing.nodes[line.node("I")] = line
-        elif listing.links:
-            yield listing
-            listing = _Listing(line, {}, [])
+            slf.nodes[line.node("I")] = line
+        elif slf.links:
+            yield slf
+            slf = _SlfLattice(line, {}, [])
         else:
-            listing.header.fields.update(line.fields)
-    yield listing
+            slf.header.fields.update(line.fields)
+    yield slf
 
 
-def _lattice(
-    listing: _Listing, table: WordTable, frame_seconds: float, node_times: str | None
+def _convert_slf(
+    slf: _SlfLattice, table: WordTable, frame_seconds: float, node_times: str | None
 ) -> ScoredLattice:
-    listing.check()
-    header, nodes, links = listing
-    is_unweighted = listing.has("l") and header.fields.keys().isdisjoint({"lmscale", "acscale"})
-    scale = header.value("lmscale", USUAL_LM_WEIGHT if is_unweighted else 1.0)
-    acoustic_scale, seconds = header.value("acscale", 1.0), header.value("tscale", 1.0)
+    """Convert one lattice to frames and natural logarithms, with its words on arcs."""
+    slf.check()
+    header = slf.header
+    is_unweighted = slf.links_have("l") and header.fields.keys().isdisjoint({"lmscale", "acscale"})
+    lm_scale = header.value("lmscale", _USUAL_LM_WEIGHT if is_unweighted else 1.0)
+    acoustic_scale, time_scale = header.value("acscale", 1.0), header.value("tscale", 1.0)
     base = header.value("base", math.e)
-    if not (min(scale, acoustic_scale, seconds, base - 1) > 1e-6 and scale < 1e6):
-        raise input_error(
-            header.place, "lmscale, acscale and tscale must be above 0, and base above 1"
-        )
-    frames = {n: round(line.value("t") * seconds / frame_seconds) for n, line in nodes.items()}
-    words = {n: line.fields.get("W", "") for n, line in nodes.items()}
-    firsts, lasts = listing.edge("start", "E", frames), listing.edge("end", "S", frames)
-    node_times = node_times or _node_times([words[first] for first in firsts], listing)
-    unit, lexical, rows = math.log(base), header.value("prscale", 1.0) / scale, []
-    for line in links:
+    if min(lm_scale, acoustic_scale, time_scale, base - 1) <= 1e-6 or lm_scale >= 1e6:
+        cause = "lmscale, acscale and tscale must be above 0, and base above 1"
+        raise input_error(header.place, cause)
+
+    frames = {
+        node: round(line.value("t") * time_scale / frame_seconds)
+        for node, line in slf.nodes.items()
+    }
+    words = {node: line.fields.get("W", "") for node, line in slf.nodes.items()}
+    firsts, lasts = slf.outer_nodes("start", frames), slf.outer_nodes("end", frames)
+    node_times = node_times or _detect_node_times([words[first] for first in firsts], slf)
+    to_natural = math.log(base)
+    pronunciation_scale = header.value("prscale", 1.0) / lm_scale
+
+    links = []
+    for line in slf.links:
         source, target = line.node("S"), line.node("E")
         word = line.fields.get("W", words[source if node_times == "start" else target])
-        graph = line.value("l", 0.0) + lexical * line.value("r", 0.0)
-        scores = unit * line.value("a", 0.0), unit * graph
-        rows.append(Link(source, target, word, frames[target] - frames[source], *scores))
-    rows += [Link(START, first, frames=frames[first]) for first in firsts]
+        graph = to_natural * (line.value("l", 0.0) + pronunciation_scale * line.value("r", 0.0))
+        acoustic = to_natural * line.value("a", 0.0)
+        links.append(_Link(source, target, word, frames[target] - frames[source], acoustic, graph))
+    links += [_Link(_START, first, frames=frames[first]) for first in firsts]
     for last in lasts:
-        if node_times == "start" and is_word(words[last]):  # whose end the file does not give
-            rows += [Link(last, END - 1, words[last], frames=1), Link(END - 1, END)]
+        if node_times == "start" and is_word(words[last]):
+            # The file does not say when its last word ends, so that gets one frame.
+            links += [_Link(last, _END - 1, words[last], frames=1), _Link(_END - 1, _END)]
         else:
-            rows.append(Link(last, END))
-    weights = Weights(scale / acoustic_scale, -unit * header.value("wdpenalty", 0.0) / scale)
+            links.append(_Link(last, _END))
+
+    penalty = -to_natural * header.value("wdpenalty", 0.0) / lm_scale
+    weights = Weights(lm_scale / acoustic_scale, penalty)
     advice = f"A node's t= is taken as the {node_times} of its word, unless node_times is set"
-    return ScoredLattice(lattice_of(header.place, rows, table, advice), weights)
+    return ScoredLattice(_build_lattice(header.place, links, table, advice), weights)
 
 
-def _node_times(first_words: Sequence[str], listing: _Listing) -> str:
-    """No sound can end at the first node. Tools with LM scores may still call that node ``<s>``."""
-    pauses = {"!SENT_START"} if listing.has("l") else {"!SENT_START", "<s>"}
+def _detect_node_times(first_words: Sequence[str], slf: _SlfLattice) -> str:
+    """Return ``start`` if words are on nodes and a first node has a sound, which cannot end there.
+
+    Tools that write LM scores may call the first node ``<s>`` without meaning a sound.
+    """
+    pauses = {"!SENT_START"} if slf.links_have("l") else {"!SENT_START", "<s>"}
     has_sound = any(is_word(word) or word in pauses for word in first_words)
-    return "start" if has_sound and not listing.has("W") else "end"
+    return "start" if has_sound and not slf.links_have("W") else "end"
 
 
-# --- Kaldi's compact lattices in text form, as ``lattice-copy ark:... ark,t:...`` writes them.
+def _format_kaldi(name: str, lattice: Lattice, weights: Weights) -> str:
+    """Return a compact lattice, with the insertion penalty in its graph costs.
 
-WORDS_FILE = "words.txt"
-_WEIGHTS = Weights(USUAL_LM_WEIGHT)
-_ADVICE = "Pass the lattices through lattice-align-words"
-
-
-def format_kaldi(name: str, lattice: Lattice, weights: Weights) -> str:
-    """The insertion penalty is in the graph costs. Every frame has the transition id 1."""
+    Only the number of transition ids has a meaning, as the arc's frames. All of them are 1.
+    """
     costs = weights.insertion_penalty * (lattice.labels > NO_WORD) - lattice.scores
     columns = (lattice.sources, lattice.targets, lattice.labels, lattice.ends - lattice.starts)
     lines = [f"{name} "]
@@ -296,135 +450,66 @@ def format_kaldi(name: str, lattice: Lattice, weights: Weights) -> str:
     return "\n".join(lines) + "\n\n"
 
 
-def format_words(words: Sequence[str]) -> str:
-    return "".join(f"{word} {label}\n" for label, word in enumerate(words))
-
-
-def read_kaldi(
+def _read_kaldi(
     path: Path, lines: Sequence[tuple[int, str]], table: WordTable, encoding: str | None
 ) -> Iterator[tuple[str, ScoredLattice]]:
-    """Each lattice after its name. Numbered words are looked up in the ``words.txt`` beside it."""
-    blocks: list[list[tuple[str, list[str]]]] = []
+    """Yield each lattice after its name. Numbered words are looked up in ``words.txt``."""
+    blocks: list[list[tuple[str, list[str]]]] = []  # the place and fields of each lattice's lines
     previous = -1
     for line_number, text in lines:
-        if line_number != previous + 1:  # a blank line ends a lattice
+        if line_number != previous + 1:  # A blank line ends a lattice.
             blocks.append([])
         blocks[-1].append((f"{path}:{line_number}", text.split()))
         previous = line_number
-    labels = [fields[2] for block in blocks for _, fields in block[1:] if len(fields) > 2]
-    is_numbered = all(label.isdigit() for label in labels) and set(labels) - {"0"}
-    words = _read_words(path, encoding) if is_numbered else None
-    for (place, (name, *rest)), *rows in blocks:
-        if rest:
-            raise input_error(
-                place, "expected an utterance id alone, as a Kaldi text lattice begins"
-            )
-        links = [link for row in rows for link in _links(*row, words)]
-        links.append(Link(START, links[0].source if links else END))
-        yield name, ScoredLattice(lattice_of(place, links, table, _ADVICE), _WEIGHTS)
+    labels = {fields[2] for block in blocks for _, fields in block[1:] if len(fields) > 2} - {"0"}
+    is_numbered = bool(labels) and all(label.isdigit() for label in labels)
+    words = _read_kaldi_words(path, encoding) if is_numbered else None
+    for (place, heading), *rows in blocks:
+        if len(heading) > 1:
+            cause = "expected an utterance id alone, as a Kaldi text lattice begins"
+            raise input_error(place, cause)
+        links = [link for row in rows for link in _parse_kaldi_line(*row, words)]
+        # As in OpenFst's text form, the source of the first line is the start state.
+        links.append(_Link(_START, links[0].source if links else _END))
+        advice = "Pass the lattices through lattice-align-words"
+        lattice = _build_lattice(place, links, table, advice)
+        yield heading[0], ScoredLattice(lattice, Weights(_USUAL_LM_WEIGHT))
 
 
-def _read_words(lattices: Path, encoding: str | None) -> dict[str, str]:
-    path, words = lattices.with_name(WORDS_FILE), {}
+def _read_kaldi_words(archive: Path, encoding: str | None) -> dict[str, str]:
+    """Return the word of each number, from the symbol table beside ``archive``."""
+    path = archive.with_name(_WORDS_FILE)
     if not path.is_file():
-        raise input_error(lattices, f"its words are numbers, so it needs {path}")
+        raise input_error(archive, f"its words are numbers, so it needs {path}")
+    words = {}
     for line_number, text in read_lines(path, encoding):
-        if len(fields := text.split()) != 2:
+        fields = text.split()
+        if len(fields) != 2:
             raise input_error(f"{path}:{line_number}", "expected <word> <number>")
         words[fields[1]] = fields[0]
     return words
 
 
-def _links(place: str, fields: list[str], words: Mapping[str, str] | None) -> list[Link]:
-    weight = (fields[-1] if len(fields) in (2, 4) else "0,0,").split(",")
+def _parse_kaldi_line(
+    place: str, fields: list[str], words: Mapping[str, str] | None
+) -> list[_Link]:
+    """Return the link of an arc's line, or the links that lead from a final state to the end."""
+    has_weight = len(fields) in (2, 4)
+    weight = fields[-1].split(",") if has_weight else ["0", "0", ""]
     if len(fields) > 4 or len(weight) != 3:
         expected = "<from> <to> <word> <graph cost>,<acoustic cost>,<transition ids>"
         raise input_error(place, f"expected {expected}. lattice-copy writes this compact form")
-    source, frames = node(place, "a state", fields[0]), len(weight[2].split("_")) * bool(weight[2])
-    graph, acoustic = (-number(place, "a cost", cost) for cost in weight[:2])
-    if len(fields) < 3:  # a final weight may hold frames, and so needs a node of its own
-        return [
-            Link(source, END - 1 - source, "", frames, acoustic, graph),
-            Link(END - 1 - source, END),
-        ]
+    graph_cost, acoustic_cost, transition_ids = weight
+    source = _parse_node(place, "a state", fields[0])
+    frames = len(transition_ids.split("_")) if transition_ids else 0
+    graph, acoustic = -number(place, "a cost", graph_cost), -number(place, "a cost", acoustic_cost)
+    if len(fields) < 3:
+        # A final weight may hold frames, and so needs a node of its own.
+        extra = _END - 1 - source
+        return [_Link(source, extra, "", frames, acoustic, graph), _Link(extra, _END)]
     word = "" if fields[2] == "0" else fields[2]
     if words is not None and word:
         if word not in words:
-            raise input_error(place, f"{WORDS_FILE} has no word numbered {word}")
+            raise input_error(place, f"{_WORDS_FILE} has no word numbered {word}")
         word = words[word]
-    return [Link(source, node(place, "a state", fields[1]), word, frames, acoustic, graph)]
-
-
-# --- Lattices on disk: a folder or a file of HTK's, or a text archive of Kaldi's.
-
-_SUFFIXES = (".slf", ".lat", ".htk")
-
-
-def write_lattices(
-    folder: Path,
-    kind: str,
-    lattices: Mapping[str, Lattice],
-    weights: Weights,
-    words: Sequence[str],
-    frame_seconds: float,
-) -> None:
-    """Write an ``slf`` file for each utterance, or one ``kaldi`` archive."""
-    named = spaceless(lattices)
-    if kind == "kaldi":
-        text = "".join(format_kaldi(name, each, weights) for name, each in named.items())
-        write_text(folder / "all.lat", text)
-        write_text(folder / WORDS_FILE, format_words(words))
-        return
-    for stem, (name, lattice) in zip(file_stems(named), named.items(), strict=True):
-        text = format_slf(name, lattice, weights, words, frame_seconds)
-        write_text(folder / f"{stem}.slf", text)
-
-
-def read_lattices(
-    path: Path,
-    table: WordTable,
-    frame_seconds: float,
-    encoding: str | None = None,
-    node_times: str | None = None,
-) -> dict[str, ScoredLattice]:
-    """By utterance id. Each file's format is known from its content.
-
-    ``node_times`` is as for :func:`read_slf`.
-    """
-    files, found = [path], {}
-    if path.is_dir():
-        files = sorted(each for each in path.iterdir() if _stem(each) != each.name)
-        files = [each for each in files if not each.name.startswith(".")]
-        if not files:
-            raise input_error(path, f"the folder has no {', '.join(_SUFFIXES)} files")
-    with Faults() as faults:
-        for file in files:
-            with faults.collecting():
-                lattices = _read_file(file, table, frame_seconds, encoding, node_times)
-                for given, lattice in lattices:
-                    if (name := compose(given or _stem(file))) in found:
-                        faults.add(file, f"{name} has a lattice already")
-                    found[name] = lattice
-    bare = [name for name, (each, _) in found.items() if _lacks_lm_scores(each)]
-    report(f"{path}: lattices with no LM scores, whose words are chosen by sound alone", bare)
-    return found
-
-
-def _lacks_lm_scores(lattice: Lattice) -> bool:
-    return bool((lattice.labels > NO_WORD).any() and not lattice.scores.any())
-
-
-def _stem(file: Path) -> str:
-    plain = Path(file.name.removesuffix(".gz"))
-    return plain.stem if plain.suffix.lower() in _SUFFIXES else file.name
-
-
-def _read_file(
-    path: Path, table: WordTable, frame_seconds: float, encoding: str | None, node_times: str | None
-) -> Iterator[tuple[str | None, ScoredLattice]]:
-    lines = read_lines(path, encoding)
-    if not lines:
-        raise input_error(path, "the file is empty")
-    if any(text.startswith(("N=", "NODES=", "VERSION=", "I=", "J=")) for _, text in lines):
-        return read_slf(path, lines, table, frame_seconds, node_times)
-    return read_kaldi(path, lines, table, encoding)
+    return [_Link(source, _parse_node(place, "a state", fields[1]), word, frames, acoustic, graph)]

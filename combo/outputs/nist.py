@@ -1,4 +1,4 @@
-"""References and hypotheses in the time of their recordings, as NIST's sclite takes them.
+"""Writes references and hypotheses in the time of their recordings, as NIST's sclite takes them.
 
 sclite gives each word of a CTM to the segment of an STM in which it lies. Utterances that overlap
 are therefore put on channels of their own, such as ``1`` and ``1.2``.
@@ -27,54 +27,57 @@ class _StmChannel(NamedTuple):
 
 
 def format_stm(cuts: Iterable["MonoCut"], spelling: Spelling) -> str:
-    """The transcripts, with their words as they are scored."""
-    lines = (
-        [*channel, "_".join(speaker_of(cut).split()), f"{cut.start:.3f}", f"{cut.end:.3f}", *words]
-        for channel, own in _by_channel(cuts).items()
-        for cut in own
-        for words in [_scored_words(text_of(cut).split(), spelling)]
-    )
-    return "".join(f"{' '.join(fields)}\n" for fields in lines)
+    """Return an STM of the cuts' transcripts, with their words as they are scored."""
+    lines = []
+    for channel, channel_cuts in _by_channel(cuts).items():
+        for cut in channel_cuts:
+            speaker = "_".join(speaker_of(cut).split())
+            words = _scored_words(text_of(cut).split(), spelling)
+            fields = [*channel, speaker, f"{cut.start:.3f}", f"{cut.end:.3f}", *words]
+            lines.append(" ".join(fields) + "\n")
+    return "".join(lines)
 
 
 def format_scored_ctm(
     cuts: Iterable["MonoCut"], hypotheses: Mapping[str, Hypothesis], spelling: Spelling
 ) -> str:
-    """The CTM that goes with :func:`format_stm`."""
+    """Return the CTM that goes with :func:`format_stm`, from the hypotheses by cut id."""
     words = {
         name: [
-            w._replace(text=text) for w in each.words for text in _scored_words([w.text], spelling)
+            word._replace(text=text)
+            for word in hypothesis.words
+            for text in _scored_words([word.text], spelling)
         ]
-        for name, each in hypotheses.items()
+        for name, hypothesis in hypotheses.items()
     }
     return format_recording_ctm(cuts, words)
 
 
 def format_recording_ctm(cuts: Iterable["MonoCut"], words: Mapping[str, Sequence[Word]]) -> str:
-    """``words`` are by cut, and in its time."""
+    """Return a CTM by recording. ``words`` are by cut id, with times from the start of the cut."""
     parts = []
-    for channel, own in _by_channel(cuts).items():
-        timed = tuple(word for cut in own for word in shifted(words[cut.id], cut.start))
+    for channel, channel_cuts in _by_channel(cuts).items():
+        timed = tuple(word for cut in channel_cuts for word in shifted(words[cut.id], cut.start))
         parts.append(format_ctm({channel.recording: Hypothesis(timed)}, channel.name))
     return "".join(parts)
 
 
 def _by_channel(cuts: Iterable["MonoCut"]) -> dict[_StmChannel, list["MonoCut"]]:
-    """In the order in which sclite needs them."""
+    """Return the cuts of each channel in order of time, with the channels sorted for sclite."""
     recordings: dict[str, dict[int, list[MonoCut]]] = {}
     for cut in sorted(cuts, key=lambda cut: cut.start):
         recordings.setdefault(cut.recording_id, {}).setdefault(cut.channel, []).append(cut)
     channels: dict[_StmChannel, list[MonoCut]] = {}
     for recording, sides in spaceless(recordings).items():
-        for side, own in sides.items():
-            lanes = lanes_of([(round(cut.start, 3), round(cut.end, 3)) for cut in own])
-            for cut, lane in zip(own, lanes, strict=True):
+        for side, side_cuts in sides.items():
+            lanes = lanes_of([(round(cut.start, 3), round(cut.end, 3)) for cut in side_cuts])
+            for cut, lane in zip(side_cuts, lanes, strict=True):
                 name = f"{side + 1}.{lane + 1}" if lane else f"{side + 1}"
                 channels.setdefault(_StmChannel(recording, name), []).append(cut)
     return dict(sorted(channels.items()))
 
 
 def _scored_words(words: Iterable[str], spelling: Spelling) -> list[str]:
-    """Folded, without noise, and with what sclite would take for a mark escaped as in a URL."""
+    """Fold the words, drop noise, and escape as in a URL what sclite would take for a mark."""
     folded = comparable(words, spelling)
     return [_SCLITE_MARKS.sub(lambda mark: f"%{ord(mark[0]):02x}", word) for word in folded]
