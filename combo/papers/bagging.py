@@ -1,7 +1,15 @@
-"""Models of overlapping subsets of the training data, on one tree, and their average.
+"""Bootstrap and restructuring: the average of models that are trained on subsets of the data.
 
-After section 3 of Cui, Xue, Dognin, Chaudhari and Zhou, "Acoustic modeling with bootstrap and
-restructuring for low-resourced languages".
+Cui, Xue, Dognin, Chaudhari and Zhou, "Acoustic modeling with bootstrap and restructuring for
+low-resourced languages".
+
+Sparse data gives unreliable estimates. The paper draws overlapping subsets of the utterances,
+builds one LDA, STC and tree on all of them pooled, and trains Gaussians on each. Their average is
+a large and redundant model, which is then restructured down to the size that is wanted.
+
+- This module has the subsets, their training and the average (sections 2 and 3).
+- ``bagging_merging`` clusters the Gaussians (section 4.1).
+- ``bagging_restructuring`` refines the clustered model (section 4.2), and shrinks any system.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,51 +39,55 @@ from combo.training.initialisation import state_statistics
 from combo.training.stages import train_lda, train_sat
 from combo.training.trainer import Aligned, Fit, Trainer
 
-_RUN_BATCHES = 10  # whose frames are made once and then given to every subset
+_RUN_BATCHES = 10  # The frames of so many batches are made once, and given to every subset.
 
 
 @dataclass(frozen=True)
 class Subsets:
-    """``count`` draws of a ``share`` of the utterances, each without replacement."""
+    """``count`` draws of a ``share`` of the utterances, each without replacement.
+
+    These are the N and r of section 3.
+    """
 
     count: int
     share: float
 
     def draw(self, trainer: Trainer) -> list[set[str]]:
-        """The utterance ids of each subset. The trainer's seed fixes them."""
+        """Return the utterance ids of each subset. The trainer's seed fixes them."""
         ids = sorted(utterance.id for utterance in trainer.data.utterances)
-        random, size = np.random.default_rng(trainer.seed), max(1, round(self.share * len(ids)))
+        random = np.random.default_rng(trainer.seed)
+        size = max(1, round(self.share * len(ids)))
         return [{ids[i] for i in random.permutation(len(ids))[:size]} for _ in range(self.count)]
 
     def pool(self, trainer: Trainer) -> "PooledTrainer":
-        """A trainer on all the subsets at once."""
-        drawn, utterances = self.draw(trainer), trainer.data.utterances
-        copies = sum(map(len, drawn)) / len(utterances)
-        weights = {each.id: sum(each.id in ids for ids in drawn) / copies for each in utterances}
+        """Return a trainer on all the subsets at once."""
+        subsets, utterances = self.draw(trainer), trainer.data.utterances
+        mean_copies = sum(map(len, subsets)) / len(utterances)
+        weights = {
+            utterance.id: sum(utterance.id in subset for subset in subsets) / mean_copies
+            for utterance in utterances
+        }
         return PooledTrainer(**vars(trainer), weights=weights)
 
 
 @dataclass(frozen=True)
 class PooledTrainer(Trainer):
-    """Weighs each utterance by the number of subsets that hold it.
+    """A trainer that weighs each utterance by the number of subsets that hold it.
 
     The weights average one, so that the floors on Gaussians and on fMLLR count real frames.
     """
 
-    weights: Mapping[str, float]
+    weights: Mapping[str, float]  # by utterance id
 
     def align(self, model: AcousticModel, data: Dataset, best_path: bool = False) -> Fit:
-        fit, weighed = super().align(model, data, best_path), Alignments.of([], data)
+        """Align as any trainer does, and multiply each frame's weights by its utterance's."""
+        fit = super().align(model, data, best_path)
+        weighted = Alignments.of([], data)
         for utterances, alignment in zip(data.groups, fit.alignments, strict=True):
-            weights = np.array([self.weights[each.id] for each in utterances], np.float32)
+            weights = np.array([self.weights[utterance.id] for utterance in utterances], np.float32)
             weights = _per_entry(weights, utterances, alignment)
-            weighed.append(replace(alignment, weights=alignment.weights * weights))
-        return replace(fit, alignments=weighed)
-
-
-def _per_entry(values: np.ndarray, utterances: Sequence[Utterance], of: Alignment) -> np.ndarray:
-    """From one value for each utterance of a batch to one for each entry of its alignment."""
-    return values.repeat([utterance.length for utterance in utterances])[of.frames]
+            weighted.append(replace(alignment, weights=alignment.weights * weights))
+        return replace(fit, alignments=weighted)
 
 
 def train_pooled(
@@ -85,9 +97,10 @@ def train_pooled(
     config: LdaConfig | SatConfig,
     tree: TreeConfig,
 ) -> AcousticModel:
-    """The transforms, tree and transitions that all subsets share, with Gaussians to align by.
+    """Train the transforms, tree and transitions that all subsets share, on the subsets pooled.
 
-    The tree counts a frame once for each subset that holds it, and so can grow deeper.
+    The tree counts a frame once for each subset that holds it, and so can grow deeper. The model's
+    Gaussians serve to align the data for :func:`train_average`.
     """
     tree = replace(tree, min_frames=max(1.0, tree.min_frames / (subsets.count * subsets.share)))
     if isinstance(config, SatConfig):
@@ -98,50 +111,79 @@ def train_pooled(
 def train_average(
     trainer: Trainer, pooled: AcousticModel, aligned: Aligned, config: SubsetConfig
 ) -> AcousticModel:
-    """Train Gaussians on each subset, from one in each state of ``pooled``, and average them."""
-    floors, states = trainer.config.gaussians, pooled.tree.num_states
-    total = config.gaussians or len(pooled.gaussians.means)
-    first = aligned.fit(pooled, trainer.data)
+    """Train Gaussians on each subset, and return ``pooled`` with their average.
+
+    Every subset starts from one Gaussian in each state, and grows to ``config.gaussians``, or else
+    to the size of ``pooled``. A speaker-adapted model also gets the average of the subsets'
+    speaker-independent Gaussians, for its first pass.
+
+    Args:
+        trainer: Has the training data, and the seed that fixes the subsets.
+        pooled: Gives the front end, tree and transitions, which stay as they are.
+        aligned: The alignments and speaker transforms of ``pooled``, with which all subsets start.
+        config: The subsets, and the schedule of their training.
+    """
+    floors, num_states = trainer.config.gaussians, pooled.tree.num_states
+    final_size = config.gaussians or len(pooled.gaussians.means)
+    start = aligned.fit(pooled, trainer.data)
     single = GaussianMixtures.single(
-        state_statistics(pooled.front_end, first.data, first.alignments, states), floors
+        state_statistics(pooled.front_end, start.data, start.alignments, num_states), floors
     )
     members = [
-        _Member(ids, single, first.alignments, np.random.default_rng([trainer.seed, number]))
+        _Member(ids, single, start.alignments, np.random.default_rng([trainer.seed, number]))
         for number, ids in enumerate(Subsets(config.count, config.share).draw(trainer))
     ]
     for iteration in track(range(config.iterations), "Iterations", config.iterations):
         if config.realigns(iteration):
-            _realign(trainer, pooled, first.data, members)
-        for member, sums in zip(members, _statistics(pooled, first.data, members), strict=True):
+            _realign(trainer, pooled, start.data, members)
+        size = config.size_after(iteration, num_states, final_size)
+        for member, sums in zip(members, _accumulate(pooled, start.data, members), strict=True):
             member.emissions = member.emissions.update(sums, floors)
-            if size := config.size_after(iteration, states, total):
+            if size:
                 member.emissions = mix_up(
                     member.emissions, sums.occupancy, size, floors, member.random
                 )
     model = pooled.replace(emissions=average([member.emissions for member in members]))
     if speaker_independent(pooled) is None:
         return model
-    pairs = zip(members, _statistics(pooled, first.data, members, unadapted=True), strict=True)
-    independent = [member.emissions.update(sums, floors) for member, sums in pairs]
+    unadapted = _accumulate(pooled, start.data, members, unadapted=True)
+    independent = [
+        member.emissions.update(sums, floors)
+        for member, sums in zip(members, unadapted, strict=True)
+    ]
     return model.with_adaptation(Fmllr(average(independent), priors_of(pooled)))
 
 
 @torch.no_grad()
 def average(models: Sequence[GaussianMixtures]) -> GaussianMixtures:
-    """Eq. 4: each state's density is the mean of its densities in ``models``."""
-    order = torch.cat([model.owners for model in models]).sort(stable=True).indices
-    parameters = zip(*((m.means, m.log_variances, m.log_weights()) for m in models), strict=True)
-    sizes = np.sum([model.sizes for model in models], axis=0)
-    return GaussianMixtures(sizes, *(torch.cat(parts)[order] for parts in parameters))
+    """Return mixtures in which each state's density is the mean of those in ``models`` (Eq. 4).
+
+    A state gets the components of all the models. Their weights need no division by the number of
+    models, since a mixture normalises its own.
+    """
+    by_state = torch.cat([model.owners for model in models]).sort(stable=True).indices
+    return GaussianMixtures(
+        np.sum([model.sizes for model in models], axis=0),
+        torch.cat([model.means for model in models])[by_state],
+        torch.cat([model.log_variances for model in models])[by_state],
+        torch.cat([model.log_weights() for model in models])[by_state],
+    )
 
 
 def cluster_average(
     _: Trainer, model: AcousticModel, aligned: Aligned, criterion: str, occupancy_power: float
 ) -> Orders:
-    """The merge order, with each state weighed by a power of its frames."""
-    states = model.tree.num_states
-    frames = np.sum([np.bincount(a.states, a.weights, states) for a in aligned.alignments], axis=0)
-    return cluster_model(model, criterion, (frames + 1) ** occupancy_power)
+    """Return the order in which the Gaussians of ``model`` merge under ``criterion``.
+
+    Each state is weighed by its aligned frames to the ``occupancy_power``, so that frequent states
+    keep more Gaussians. The trainer is taken only because every stage is given one.
+    """
+    num_states = model.tree.num_states
+    counts = [
+        np.bincount(alignment.states, alignment.weights, num_states)
+        for alignment in aligned.alignments
+    ]
+    return cluster_model(model, criterion, (np.sum(counts, axis=0) + 1) ** occupancy_power)
 
 
 def restructure_average(
@@ -154,7 +196,11 @@ def restructure_average(
     refinement: str | None,
     config: RefinementConfig,
 ) -> AcousticModel:
-    """Cut ``model`` to a size and refine it. ``mchmm`` takes the pooled subsets as its samples."""
+    """Merge ``model`` by its ``orders`` down to so many ``gaussians``, and refine the result.
+
+    ``refinement`` is ``vem``, ``mcgmm``, ``mchmm`` or None. As in section 4.2.3, ``mchmm`` takes
+    the pooled ``subsets`` for its samples of the averaged model.
+    """
     if refinement != "mchmm":
         return shrink(model, orders, gaussians, refinement, config, trainer.seed)
     small = shrink(model, orders, gaussians, None, config, trainer.seed)
@@ -165,15 +211,15 @@ def restructure_average(
 def train_bagged(
     trainer: Trainer, model: AcousticModel, aligned: Aligned, config: SubsetConfig, growth: float
 ) -> AcousticModel:
-    """The average on ``model``'s own tree, merged to ``growth`` times its Gaussians.
+    """Bag the Gaussians on ``model``'s own tree, and merge them to ``growth`` times its number.
 
-    ``model`` stays as its source, so it adapts to speakers at no more cost than before.
+    ``model`` stays as the result's source, so that adapting to speakers costs no more than before.
     """
     plain = model.replace(adaptations=adaptations_for(aligned.fit(model, trainer.data).data))
-    mean = train_average(trainer, plain, aligned, config)
-    orders = cluster_average(trainer, mean, aligned, "entropy", OCCUPANCY_POWER)
-    size = min(round(growth * len(model.gaussians.means)), len(mean.gaussians.means))
-    small = shrink(mean, orders, size, None, RefinementConfig(), trainer.seed)
+    averaged = train_average(trainer, plain, aligned, config)
+    orders = cluster_average(trainer, averaged, aligned, "entropy", OCCUPANCY_POWER)
+    size = min(round(growth * len(model.gaussians.means)), len(averaged.gaussians.means))
+    small = shrink(averaged, orders, size, None, RefinementConfig(), trainer.seed)
     return model.succeeded_by(small.emissions)
 
 
@@ -187,24 +233,32 @@ class _Member:
     random: np.random.Generator
 
     def occupancy(self, data: Dataset, batches: Sequence[int]) -> Occupancy:
-        """Of the subset's frames among those of ``batches``, end to end."""
-        parts, first = [], 0
+        """Return the states of the subset's frames, among those of ``batches`` end to end."""
+        parts, offset = [], 0
         for index in batches:
             utterances, alignment = data.groups[index], self.alignments[index]
-            is_held = np.array([utterance.id in self.ids for utterance in utterances])
-            own = alignment.where(_per_entry(is_held, utterances, alignment))
-            parts.append(replace(own, frames=own.frames + first))
-            first += sum(utterance.length for utterance in utterances)
+            is_in_subset = np.array([utterance.id in self.ids for utterance in utterances])
+            part = alignment.where(_per_entry(is_in_subset, utterances, alignment))
+            parts.append(replace(part, frames=part.frames + offset))
+            offset += sum(utterance.length for utterance in utterances)
         return Alignment.join(parts).occupancy(data.device)
 
 
-def _statistics(
+def _per_entry(
+    values: np.ndarray, utterances: Sequence[Utterance], alignment: Alignment
+) -> np.ndarray:
+    """Turn one value for each utterance of a batch into one for each entry of its alignment."""
+    return values.repeat([utterance.length for utterance in utterances])[alignment.frames]
+
+
+def _accumulate(
     shared: AcousticModel, data: Dataset, members: Sequence[_Member], unadapted: bool = False
 ) -> list[GaussianStatistics]:
-    """One pass over the data for all members, which work in parallel on the same frames.
+    """Return each member's statistics, from one pass in which all work on the same frames.
 
     Processes share out the members and not the batches, so that each sum keeps its order.
-    With ``unadapted``, components share out the adapted frames but count the plain ones.
+    With ``unadapted``, the posteriors of the components come from the adapted frames, and the
+    moments from the frames before fMLLR.
     """
     totals = [member.emissions.new_statistics() for member in members]
 
@@ -228,7 +282,9 @@ def _statistics(
     def add_all() -> list[GaussianStatistics]:
         for batches in pack(range(len(data)), lambda _: 1, _RUN_BATCHES):
             add_run(batches)
-        distributed.add_up([total.moments for total in totals])  # the others' are zero
+        distributed.add_up(
+            [total.moments for total in totals]
+        )  # Other processes' members are zero here.
         return totals
 
     return resumable_sums(add_all, totals)
@@ -241,24 +297,26 @@ def _realign(
     aligner, pruning = trainer.aligner(shared), trainer.config.pruning()
 
     def align(index: int) -> list[Alignment]:
-        batch, alignments = data[index], []
-        frames = shared.frames(batch)
-        graphs = aligner.graphs(batch)
+        batch = data[index]
+        frames, graphs = shared.frames(batch), aligner.graphs(batch)
+        alignments = []
         for member in members:
-            found = {}
-            if held := [i for i, each in enumerate(batch.utterances) if each.id in member.ids]:
-                own = Decodable(member.emissions, frames.select(held))
-                paths = search_with_retry(trainer.engine, [graphs[i] for i in held], own, pruning)
-                found = dict(zip(held, paths, strict=True))
-            results = [found.get(place) for place in range(len(graphs))]
+            rows = [i for i, utterance in enumerate(batch.utterances) if utterance.id in member.ids]
+            by_row = {}
+            if rows:
+                decodable = Decodable(member.emissions, frames.select(rows))
+                subset_graphs = [graphs[row] for row in rows]
+                trellises = search_with_retry(trainer.engine, subset_graphs, decodable, pruning)
+                by_row = dict(zip(rows, trellises, strict=True))
+            results = [by_row.get(row) for row in range(len(graphs))]
             alignments.append(Alignment.from_search(results, frames.splits, pruning))
         return alignments
 
     def align_all() -> list[Alignments]:
         by_member = [Alignments.of([], data) for _ in members]
-        for batch in shared_map(align, range(len(data)), "Aligning"):
-            for own, alignment in zip(by_member, batch, strict=True):
-                own.append(alignment)
+        for of_batch in shared_map(align, range(len(data)), "Aligning"):
+            for alignments, alignment in zip(by_member, of_batch, strict=True):
+                alignments.append(alignment)
         return by_member
 
     for member, alignments in zip(members, resumable("alignments", align_all), strict=True):

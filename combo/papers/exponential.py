@@ -1,4 +1,19 @@
-"""Gaussian mixtures in which each component also models the log posterior of its phone (Eq. 8)."""
+"""Exponential families that add a phone's log posterior to each Gaussian of a mixture.
+
+Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky, "Incorporating sparse representation phone
+identification features in automatic speech recognition using exponential families".
+
+Sparse representation phone identification features (SPIF) estimate each frame's phone posteriors
+from training frames that are like it. The paper adds the log posterior of a state's own phone to
+the sufficient statistics of its Gaussians (Eq. 8). That costs one more parameter for each, theta,
+and gains about as much as combining two systems, with no weights to tune.
+
+- ``exponential_spif`` computes the posteriors (section 2), from the exemplars that
+  :func:`collect_exemplars` or :func:`collect_pools` draws here.
+- This module has the families and their training (section 3), and model combination across two
+  trees (section 4.1), with which the paper compares them.
+- ``combo.fusion`` has its other comparisons: ROVER, N-best ROVER and cross-adaptation.
+"""
 
 import math
 from collections.abc import Sequence
@@ -32,31 +47,30 @@ from combo.system.model import AcousticModel
 from combo.training.stages import train_lda
 from combo.training.trainer import Aligned, Fit, Trainer
 
-# --- Exponential families: a log-density is ``theta @ statistics - log_partition(theta)``.
-#
-# After section 3 of Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky, "Incorporating sparse
-# representation phone identification features in automatic speech recognition using exponential
-# families".
-
-_BISECTIONS = 60
+_BISECTIONS = 60  # These narrow any bounds of theta to the precision of a float64.
+_LEAST_SPEAKERS = 4  # With fewer, a frame's dictionary leaves out its utterance, not its speaker.
+_BLOCK_GAUSSIANS = 1024  # whose distances to all the others are held at once
 
 
 class Family(Protocol):
-    """Parameters and statistics are (rows, parameters)."""
+    """An exponential family, whose log-density is ``theta @ statistics - log_partition(theta)``.
+
+    This is Eq. 4. Parameters and statistics are (rows, parameters), with a row for each density.
+    """
 
     def log_partition(self, theta: Tensor) -> Tensor:
-        """One value for each row."""
+        """Return the logarithm of each row's normaliser: (rows,)."""
 
     def estimate(self, means: Tensor) -> Tensor:
-        """The likeliest valid parameters for these means of the sufficient statistics."""
+        """Return the likeliest valid parameters for these means of the sufficient statistics."""
 
     def valid(self, theta: Tensor) -> Tensor:
-        """The nearest parameters that are allowed."""
+        """Return the nearest parameters that are allowed."""
 
 
 @dataclass(frozen=True)
 class Gaussian:
-    """Eq. 5. The statistics are ``[x, x ** 2]``."""
+    """The Gaussians with diagonal covariance (Eq. 5), whose statistics are ``[x, x ** 2]``."""
 
     def log_partition(self, theta: Tensor) -> Tensor:
         linear, square = theta.chunk(2, dim=1)
@@ -75,7 +89,10 @@ class Gaussian:
 @storable
 @dataclass(frozen=True)
 class Dirichlet:
-    """Model 1, Eq. 9: a point on the simplex, of which the statistic is one coordinate's log."""
+    """The paper's model 1 (Eq. 9), for a point on the simplex of ``classes`` phones.
+
+    Its statistic is the log of one coordinate. Theta is bounded against overtraining.
+    """
 
     classes: int
     low: float  # the bounds of theta, which must be above -1
@@ -85,7 +102,7 @@ class Dirichlet:
         return ((1 + theta).lgamma() - (self.classes + theta).lgamma())[:, 0]
 
     def estimate(self, means: Tensor) -> Tensor:
-        """Where the gradient of Eq. 12, which falls as theta rises, is zero."""
+        """Bisect for the zero of the gradient in Eq. 12, which falls as theta rises."""
         low, high = torch.full_like(means, self.low), torch.full_like(means, self.high)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
@@ -100,7 +117,7 @@ class Dirichlet:
 @storable
 @dataclass(frozen=True)
 class Exponential:
-    """Model 2, Eq. 10: the statistic is any value under zero."""
+    """The paper's model 2 (Eq. 10), whose statistic is any value under zero."""
 
     high: float  # the bound of theta, which a posterior that is always one would take to infinity
 
@@ -108,22 +125,26 @@ class Exponential:
         return -theta.log()[:, 0]
 
     def estimate(self, means: Tensor) -> Tensor:
+        """Return minus the inverse of the mean. Eq. 13 is printed with a wrong sign."""
         return self.valid(-1 / means.clamp(max=-1e-10))
 
     def valid(self, theta: Tensor) -> Tensor:
         return theta.clamp(1e-6, self.high)
 
 
-# --- Gaussian mixtures in which each component also models the log posterior of its phone (Eq. 8).
-
-
 @storable
 class ExponentialMixtures(NaturalMixtures):
-    """A frame is that of ``gaussians``, and then the log posteriors of ``classes`` phones.
+    """Gaussian mixtures in which each component also models the log posterior of its phone.
+
+    A frame is that of ``gaussians``, and then the log posteriors of all the phones. As in the
+    paper, the two parts are taken to be independent.
 
     Args:
-        phones: The class of each tied state.
-        theta: The parameter of ``family`` in each component, (components, 1).
+        gaussians: The Gaussian part, with the mixture weights.
+        phones: (tied states,), the phone of each.
+        classes: The number of phones.
+        family: The density of a log posterior.
+        theta: (components, 1), the parameter of ``family`` in each.
     """
 
     phones: Tensor
@@ -149,17 +170,26 @@ class ExponentialMixtures(NaturalMixtures):
         return self.gaussians.log_weights()
 
     def natural(self) -> tuple[Tensor, Tensor]:
-        of_frames, theta = self.gaussians.natural()[0], self.family.valid(self.theta)
-        theta = torch.where(theta == self.theta, self.theta, theta)  # a gradient at the bounds too
-        log_partitions = Gaussian().log_partition(of_frames) + self.family.log_partition(theta)
+        """Return weights on ``[x, x ** 2]`` of the whole frame, and each component's constant.
+
+        Of the log posteriors, only that of a component's own phone has a weight, which is theta.
+        """
+        of_gaussians, theta = self.gaussians.natural()[0], self.family.valid(self.theta)
+        # A theta that lies exactly on a bound must still get its gradient.
+        theta = torch.where(theta == self.theta, self.theta, theta)
+        log_partitions = Gaussian().log_partition(of_gaussians) + self.family.log_partition(theta)
         zeros = theta.new_zeros(len(theta), self.classes)
-        linear, square = of_frames.chunk(2, dim=1)
+        linear, square = of_gaussians.chunk(2, dim=1)
         weights = [linear, zeros.scatter(1, self.phones[self.owners, None], theta), square, zeros]
         return torch.cat(weights, dim=1), self.log_weights() - log_partitions
 
     @torch.no_grad()
     def update(self, statistics: GaussianStatistics, config: ThetaConfig) -> "ExponentialMixtures":
-        """Eq. 11, with the Gaussians fixed. A component leans on its state, and that on all."""
+        """Return the model with the thetas that maximise Eq. 11, and with the same Gaussians.
+
+        A component's mean log posterior is smoothed towards its state's, and that towards the mean
+        over all states.
+        """
         columns = self.gaussians.dimension + self.phones[self.owners, None]
         sums, counts = statistics.moments.gather(1, columns), statistics.occupancy[:, None]
         prior = config.smoothing + 1e-6
@@ -175,102 +205,16 @@ class ExponentialMixtures(NaturalMixtures):
         return ExponentialMixtures(gaussians, self.phones, self.classes, self.family, self.theta)
 
     def gaussian_statistics(self, frames: Tensor, occupancy: Occupancy) -> GaussianStatistics:
-        """For eMLLR (section 3.4)."""
-        self.accumulate(statistics := self.new_statistics(), frames, occupancy)
-        own = torch.arange(self.gaussians.dimension)
-        kept = torch.cat([own, own + self.dimension, torch.tensor([-1])])
-        return replace(statistics, moments=statistics.moments[:, kept])
+        """Return the Gaussians' statistics under the whole model's posteriors, for eMLLR.
 
-
-# --- One tree whose tied states are the pairs of two trees' states that any context can give.
-
-
-def product_tree(first: Tree, second: Tree) -> tuple[Tree, np.ndarray]:
-    """The tree, and each of its states as a pair: (tied states, 2).
-
-    ``second`` is grafted on each leaf of ``first``, less the questions that are answered by then.
-    """
-    require(
-        np.array_equal(first.roots >= 0, second.roots >= 0),
-        "Trees must have the same phones and topology to be combined.",
-    )
-    questions = np.concatenate([first.questions, second.questions])
-    phone_sets = [sum(1 << phone for phone in np.flatnonzero(row).tolist()) for row in questions]
-    trees, everything = (first.nodes.tolist(), second.nodes.tolist()), (1 << questions.shape[1]) - 1
-    roots, nodes, pairs = first.roots.copy(), list[list[int]](), dict[tuple[int, ...], int]()
-    pending: list[tuple[int, list[int], dict[int, int]]] = []
-
-    def add(places: list[int], possible: dict[int, int]) -> int:
-        """A node at these ``places`` in both trees, for the phones possible at each offset."""
-        pending.append((len(nodes), places, possible))
-        nodes.append([])
-        return len(nodes) - 1
-
-    for base, part in np.argwhere(roots >= 0).tolist():
-        own = ((1 << POSITIONS) - 1) << POSITIONS * base
-        roots[base, part] = add([roots[base, part], second.roots[base, part]], {0: own})
-    while pending:
-        node, places, possible = pending.pop()
-        rows = [tree[place] for tree, place in zip(trees, places, strict=True)]
-        side = int(rows[0][1] == LEAF)
-        offset, question, *children = rows[side]
-        if question == LEAF:
-            state = pairs.setdefault((rows[0][2], rows[1][2]), len(pairs))
-            nodes[node] = [0, LEAF, state, state]
-            continue
-        question += side * len(first.questions)
-        phones = possible.get(offset, everything)
-        answers = [
-            ([child, places[1]] if side == 0 else [places[0], child], possible | {offset: left})
-            for child, left in zip(
-                children,
-                (phones & phone_sets[question], phones & ~phone_sets[question]),
-                strict=True,
-            )
-            if left
-        ]
-        if len(answers) == 1:
-            pending.append((node, *answers[0]))
-        else:
-            nodes[node] = [offset, question, *(add(*answer) for answer in answers)]
-    context = max(first.context, second.context)
-    return Tree(context, roots, np.array(nodes), questions), np.array(list(pairs))
-
-
-# --- Phone posteriors beside a first pass's frames, and the models that use both.
-#
-# After Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky, "Incorporating sparse
-# representation
-# phone identification features in automatic speech recognition using exponential families".
-
-
-def frame_accuracies(
-    aligner: Aligner, posteriors: FrontEnd, train: Dataset, aligned: Aligned, dev: Dataset
-) -> dict[str, float]:
-    """On ``train``, which is ``aligned``, and on transcribed ``dev``."""
-    return {
-        "train": frame_accuracy(aligner.model, posteriors, train, aligned.alignments),
-        "dev": frame_accuracy(aligner.model, posteriors, dev, aligner.align(dev)),
-    }
-
-
-def frame_accuracy(
-    model: AcousticModel, posteriors: FrontEnd, data: Dataset, alignments: Sequence[Alignment]
-) -> float:
-    """The percentage of frames whose likeliest phone is that of ``model``'s alignment.
-
-    Spoken noise is left out, since it stands for the phones of unknown words.
-    """
-    phones, noise = model.tree.base_phones(), NON_SPEECH.index("<spn>")
-
-    def count(index: int) -> np.ndarray:
-        best, alignment = posteriors(data[index]).values.argmax(1).cpu(), alignments[index]
-        found, said = best.numpy()[alignment.frames], phones[alignment.states]
-        is_right = (found == said)[said != noise]
-        return np.array([is_right.sum(), len(is_right)])
-
-    right, total = sum(parallel_map(count, range(len(data)), "Frame accuracy"), np.zeros(2))
-    return round(100 * float(right / max(total, 1)), 2)
+        This is section 3.4, where MLLR adapts the Gaussians and leaves theta alone.
+        """
+        statistics = self.new_statistics()
+        self.accumulate(statistics, frames, occupancy)
+        linear = torch.arange(self.gaussians.dimension)
+        squares, count = linear + self.dimension, torch.tensor([-1])
+        columns = torch.cat([linear, squares, count])
+        return replace(statistics, moments=statistics.moments[:, columns])
 
 
 def train_thetas(
@@ -281,29 +225,47 @@ def train_thetas(
     families: Sequence[Family],
     config: ThetaConfig,
 ) -> list[ExponentialMixtures]:
-    """Section 3.3, for each family: EM on the frames of ``both``, in the aligned states.
+    """Train theta by EM in the aligned states, with the Gaussians fixed (section 3.3).
 
-    Components start with equal parameters, so the first posteriors are those of the Gaussians.
+    The paper starts theta at zero, where model 2 has no normaliser. Here all components start at
+    one, which gives the same first posteriors: those of the Gaussians alone.
+
+    Args:
+        trainer: Has the training data.
+        model: Gives the Gaussians and the tree.
+        aligned: Gives the states of the frames.
+        both: Makes ``model``'s frames, and beside them the phones' log posteriors.
+        families: The families to train, which share the first pass over the data.
+        config: The iterations and the smoothing.
+
+    Returns:
+        The emissions for each family.
     """
     gaussians, classes = model.gaussians, len(model.hmm.inventory)
     phones = torch.from_numpy(model.tree.base_phones()).to(model.device)
     ones = torch.ones_like(gaussians.means[:, :1])
 
-    def statistics(emissions: ExponentialMixtures) -> GaussianStatistics:
+    def accumulate(emissions: ExponentialMixtures) -> GaussianStatistics:
         current = model.replace(front_end=both, emissions=emissions)
         return Fit(current, trainer.data, aligned.alignments).statistics()
 
-    starts = [ExponentialMixtures(gaussians, phones, classes, each, ones) for each in families]
-    first, trained = statistics(starts[0]), []
+    starts = [ExponentialMixtures(gaussians, phones, classes, family, ones) for family in families]
+    first_statistics = accumulate(starts[0])
+    trained = []
     for emissions in starts:
         for iteration in range(config.iterations):
-            emissions = emissions.update(statistics(emissions) if iteration else first, config)
+            statistics = accumulate(emissions) if iteration else first_statistics
+            emissions = emissions.update(statistics, config)
         trained.append(emissions)
     return trained
 
 
 def with_scaled_theta(emissions: ExponentialMixtures, scale: float) -> ExponentialMixtures:
-    """Theta is fitted on sentences that the first pass knows, where posteriors are too good."""
+    """Return the emissions with every theta multiplied by ``scale``.
+
+    Theta is fitted on sentences that the first pass knows, where the posteriors are too good, so a
+    smaller one may suit new speech.
+    """
     parts = (emissions.gaussians, emissions.phones, emissions.classes, emissions.family)
     return ExponentialMixtures(*parts, scale * emissions.theta)
 
@@ -316,15 +278,18 @@ def add_posteriors(
     family: Family,
     config: ThetaConfig,
 ) -> AcousticModel:
-    """``model``, whose Gaussians or whose first stream also model the phones' ``posteriors``."""
+    """Return ``model`` with Gaussians that also model the phones' log ``posteriors``.
+
+    Of a model with several streams, only the first is changed.
+    """
     first, streams = model.first_stream(), model.emissions
     parts = [first.front_end, posteriors]
-    (own,) = train_thetas(trainer, first, aligned, FrontEnd.beside(parts), [family], config)
+    (exponential,) = train_thetas(trainer, first, aligned, FrontEnd.beside(parts), [family], config)
     if not isinstance(streams, Streams):
-        return model.replace(front_end=FrontEnd.beside(parts), emissions=own)
+        return model.replace(front_end=FrontEnd.beside(parts), emissions=exponential)
     parts.append(model.front_end.columns(first.dimension, model.dimension))
-    others, widths = list(streams.streams)[1:], [own.dimension, *streams.widths[1:]]
-    emissions = Streams([own, *others], widths, streams.weights)
+    others, widths = list(streams.streams)[1:], [exponential.dimension, *streams.widths[1:]]
+    emissions = Streams([exponential, *others], widths, streams.weights)
     return model.replace(front_end=FrontEnd.beside(parts), emissions=emissions)
 
 
@@ -336,7 +301,11 @@ def train_on_posteriors(
     tree: TreeConfig,
     variance_floor: float,
 ) -> AcousticModel:
-    """Gaussians on log posteriors. Most are at their floor, where variances would collapse."""
+    """Train the paper's SPIF baseline: Gaussians on log ``posteriors``, with a tree of their own.
+
+    Most log posteriors lie at their floor, where variances would collapse, so this model has a
+    ``variance_floor`` of its own.
+    """
     floors = replace(trainer.config.gaussians, variance_floor=variance_floor)
     trainer = replace(trainer, config=replace(trainer.config, gaussians=floors))
     return train_lda(trainer, previous, config, tree, posteriors)
@@ -345,13 +314,24 @@ def train_on_posteriors(
 def combine_across_trees(
     front_end: FrontEnd, first: AcousticModel, second: AcousticModel, weights: Sequence[float]
 ) -> list[AcousticModel]:
-    """Eq. 14 for each weight of ``first``. ``front_end`` gives both models' frames side by side."""
+    """Combine the log-likelihoods of two models that have trees of their own (Eq. 14).
+
+    Args:
+        front_end: Makes both models' frames, side by side.
+        first: The model whose transitions are kept.
+        second: A model with the same phones and topology.
+        weights: The weights of ``first`` to try. ``second`` gets the rest of one.
+
+    Returns:
+        A model for each weight.
+    """
     require(first.hmm.config == second.hmm.config, "Models must have the same HMMs to be combined.")
     tree, pairs = product_tree(first.tree, second.tree)
-    states, models = torch.from_numpy(pairs).to(first.device), []
+    states = torch.from_numpy(pairs).to(first.device)
+    widths = [first.dimension, second.dimension]
+    models = []
     for weight in weights:
         shares = torch.tensor([weight, 1 - weight], device=first.device).expand(len(pairs), 2)
-        widths = [first.dimension, second.dimension]
         streams = Streams([first.emissions, second.emissions], widths, shares, states)
         models.append(
             AcousticModel(front_end, first.hmm, tree, streams, score_scale=first.score_scale)
@@ -359,38 +339,94 @@ def combine_across_trees(
     return models
 
 
-# --- The training frames from which SPIF's dictionaries are drawn.
+def product_tree(first: Tree, second: Tree) -> tuple[Tree, np.ndarray]:
+    """Build one tree whose tied states are the pairs of two trees' states that a context can give.
 
-_LEAST_SPEAKERS = 4  # for one to be left out of its own dictionaries
+    ``second`` is grafted on each leaf of ``first``, less the questions that are answered by then.
 
-
-def collect_pools(
-    trainer: Trainer, model: AcousticModel, aligned: Aligned, floor: float, config: SpifConfig
-) -> LatticeSpif:
-    """A random few of the frames that are aligned to each tied state, with their neighbours."""
-    data, config = trainer.data, _leaving_out(config, trainer.data)
-    states = [alignment.states for alignment in aligned.alignments]
-    kept, places = _drawn(states, config.pool, trainer.seed)
-    frames, windows, owners, stored = [], [], [], 0
-    for index, (alignment, own) in enumerate(zip(aligned.alignments, places, strict=True)):
-        batch, rows = data[index], torch.from_numpy(alignment.frames[own >= 0]).long()
-        values = model.frames(batch)
-        needed, inverse = windows_of(values, config).cpu()[rows].unique(return_inverse=True)
-        frames.append(values.values[needed.to(data.device)].half())
-        windows.append((inverse + stored).int())
-        owners.append(owners_of(batch, config.leave_out)[rows])
-        stored += len(needed)
-    order = torch.from_numpy(np.argsort(np.concatenate([own[own >= 0] for own in places])))
-    return LatticeSpif(
-        torch.cat(frames),
-        torch.cat(windows)[order].to(data.device),
-        torch.cat(owners)[order].to(data.device),
-        sizes=np.bincount(kept, minlength=model.tree.num_states),
-        phones=model.tree.base_phones(),
-        classes=len(model.hmm.inventory),
-        floor=floor,
-        config=config,
+    Returns:
+        The tree, and the two trees' states for each of its own: (tied states, 2).
+    """
+    require(
+        np.array_equal(first.roots >= 0, second.roots >= 0),
+        "Trees must have the same phones and topology to be combined.",
     )
+    questions = np.concatenate([first.questions, second.questions])
+    # A set of phones is an integer with a bit for each.
+    phone_sets = [sum(1 << phone for phone in np.flatnonzero(row).tolist()) for row in questions]
+    all_phones = (1 << questions.shape[1]) - 1
+    tables = (first.nodes.tolist(), second.nodes.tolist())
+    nodes: list[list[int]] = []
+    pairs: dict[tuple[int, int], int] = {}
+    # A node that is still to be filled has a cursor in each tree, and the phones that are possible
+    # at each offset of the context.
+    pending: list[tuple[int, list[int], dict[int, int]]] = []
+
+    def add_node(cursors: list[int], possible: dict[int, int]) -> int:
+        pending.append((len(nodes), cursors, possible))
+        nodes.append([])
+        return len(nodes) - 1
+
+    roots = first.roots.copy()
+    for base, part in np.argwhere(roots >= 0).tolist():
+        in_any_position = ((1 << POSITIONS) - 1) << POSITIONS * base
+        cursors = [first.roots[base, part], second.roots[base, part]]
+        roots[base, part] = add_node(cursors, {0: in_any_position})
+    while pending:
+        node, cursors, possible = pending.pop()
+        rows = [table[cursor] for table, cursor in zip(tables, cursors, strict=True)]
+        side = 1 if rows[0][1] == LEAF else 0  # The second tree asks once the first is at a leaf.
+        offset, question, yes, no = rows[side]
+        if question == LEAF:
+            state = pairs.setdefault((rows[0][2], rows[1][2]), len(pairs))
+            nodes[node] = [0, LEAF, state, state]
+            continue
+        if side == 1:
+            question += len(first.questions)
+        phones, asked = possible.get(offset, all_phones), phone_sets[question]
+        branches = []
+        for child, remaining in [(yes, phones & asked), (no, phones & ~asked)]:
+            if remaining:
+                moved = [child, cursors[1]] if side == 0 else [cursors[0], child]
+                branches.append((moved, possible | {offset: remaining}))
+        if len(branches) == 1:  # The answer is known, so this node asks the next question instead.
+            pending.append((node, *branches[0]))
+        else:
+            nodes[node] = [offset, question, *(add_node(*branch) for branch in branches)]
+    context = max(first.context, second.context)
+    return Tree(context, roots, np.array(nodes), questions), np.array(list(pairs))
+
+
+def frame_accuracies(
+    aligner: Aligner, posteriors: FrontEnd, train: Dataset, aligned: Aligned, dev: Dataset
+) -> dict[str, float]:
+    """Return the :func:`frame_accuracy` on ``train``, which is ``aligned``, and on ``dev``.
+
+    ``dev`` needs transcripts, which ``aligner`` aligns.
+    """
+    return {
+        "train": frame_accuracy(aligner.model, posteriors, train, aligned.alignments),
+        "dev": frame_accuracy(aligner.model, posteriors, dev, aligner.align(dev)),
+    }
+
+
+def frame_accuracy(
+    model: AcousticModel, posteriors: FrontEnd, data: Dataset, alignments: Sequence[Alignment]
+) -> float:
+    """Return the percentage of frames whose likeliest phone is that of ``model``'s alignment.
+
+    Spoken noise is left out, since it stands for the phones of unknown words.
+    """
+    phones, noise = model.tree.base_phones(), NON_SPEECH.index("<spn>")
+
+    def count(index: int) -> np.ndarray:
+        best, alignment = posteriors(data[index]).values.argmax(1).cpu(), alignments[index]
+        guessed, said = best.numpy()[alignment.frames], phones[alignment.states]
+        is_right = (guessed == said)[said != noise]
+        return np.array([is_right.sum(), len(is_right)])
+
+    right, total = sum(parallel_map(count, range(len(data)), "Frame accuracy"), np.zeros(2))
+    return round(100 * float(right / max(total, 1)), 2)
 
 
 def collect_exemplars(
@@ -401,59 +437,107 @@ def collect_exemplars(
     floor: float,
     config: SpifConfig,
 ) -> Spif:
-    """A random few of the frames that a search gives each Gaussian, with their true phones.
+    """Draw a random few of the training frames that decoding gives each Gaussian (section 2.3).
 
-    ``model`` is that of a first pass.
+    Args:
+        trainer: Has the training data, and the seed.
+        model: The model of a first pass, whose frames become the exemplars.
+        aligned: Gives each exemplar its true phone.
+        pruning: The beams with which the training data is decoded.
+        floor: The least posterior that the result gives a phone.
+        config: The sizes of the dictionaries, and the solver's settings.
     """
     data, gaussians = trainer.data, model.gaussians
     first_pass = as_kind(FirstPass, model.front_end.extractors[0])
-    config = _leaving_out(config, data)
+    config = _resolve_leave_out(config, data)
 
-    def choices(index: int) -> np.ndarray:
+    def decode(index: int) -> np.ndarray:
         return best_gaussians(first_pass, data[index], pruning)[aligned.alignments[index].frames]
 
-    best = list(shared_map(choices, range(len(data)), "Exemplars"))
-    kept, places = _drawn(best, max(config.exemplars), trainer.seed)
-    exemplars = torch.empty(len(kept), model.dimension, dtype=torch.half, device=data.device)
-    phones, owners = torch.empty(2, len(kept), dtype=torch.int32, device=data.device)
+    best = list(shared_map(decode, range(len(data)), "Exemplars"))
+    drawn, destinations = _draw_from_each_class(best, max(config.exemplars), trainer.seed)
+    exemplars = torch.empty(len(drawn), model.dimension, dtype=torch.half, device=data.device)
+    phones, owners = torch.empty(2, len(drawn), dtype=torch.int32, device=data.device)
     base_phones = model.tree.base_phones()
-    for index, own in enumerate(places):
-        alignment, rows = aligned.alignments[index].where(own >= 0), own[own >= 0]
+    for index, rows in enumerate(destinations):
+        is_drawn = rows >= 0
+        alignment, rows = aligned.alignments[index].where(is_drawn), rows[is_drawn]
         batch, taken = data[index], alignment.frames.astype(np.int64)
         exemplars[rows] = nn.functional.normalize(model.frames(batch).values[taken], dim=1).half()
         phones[rows] = phones.new_tensor(base_phones[alignment.states])
         owners[rows] = owners_of(batch, config.leave_out)[taken].to(data.device)
-    sizes = np.bincount(kept, minlength=len(gaussians.means))
-    neighbours = nearest_gaussians(gaussians, len(config.exemplars))
+    sizes = np.bincount(drawn, minlength=len(gaussians.means))
+    neighbours = _nearest_gaussians(gaussians, len(config.exemplars))
     classes = len(model.hmm.inventory)
     return Spif(exemplars, phones, owners, sizes, neighbours, classes, floor, config)
 
 
+def collect_pools(
+    trainer: Trainer, model: AcousticModel, aligned: Aligned, floor: float, config: SpifConfig
+) -> LatticeSpif:
+    """Draw a random few of the frames that are aligned to each tied state, with their neighbours.
+
+    The arguments are as for :func:`collect_exemplars`. A frame that lies in the windows of several
+    exemplars is stored once.
+    """
+    data, config = trainer.data, _resolve_leave_out(config, trainer.data)
+    states = [alignment.states for alignment in aligned.alignments]
+    drawn, destinations = _draw_from_each_class(states, config.pool, trainer.seed)
+    stored, windows, owners = [], [], []
+    num_stored = 0
+    for index, (alignment, rows) in enumerate(zip(aligned.alignments, destinations, strict=True)):
+        batch, taken = data[index], torch.from_numpy(alignment.frames[rows >= 0]).long()
+        frames = model.frames(batch)
+        needed, inverse = windows_of(frames, config).cpu()[taken].unique(return_inverse=True)
+        stored.append(frames.values[needed.to(data.device)].half())
+        windows.append((inverse + num_stored).int())
+        owners.append(owners_of(batch, config.leave_out)[taken])
+        num_stored += len(needed)
+    all_rows = np.concatenate([rows[rows >= 0] for rows in destinations])
+    by_state = torch.from_numpy(np.argsort(all_rows))
+    return LatticeSpif(
+        torch.cat(stored),
+        torch.cat(windows)[by_state].to(data.device),
+        torch.cat(owners)[by_state].to(data.device),
+        sizes=np.bincount(drawn, minlength=model.tree.num_states),
+        phones=model.tree.base_phones(),
+        classes=len(model.hmm.inventory),
+        floor=floor,
+        config=config,
+    )
+
+
 @torch.no_grad()
-def nearest_gaussians(gaussians: GaussianMixtures, count: int) -> np.ndarray:
-    """Each Gaussian, and then those whose means are nearest to its own."""
+def _nearest_gaussians(gaussians: GaussianMixtures, count: int) -> np.ndarray:
+    """Return each Gaussian, and then those whose means are nearest: (Gaussians, count at most)."""
     means, rows = gaussians.means, []
-    for own in torch.arange(len(means), device=means.device).split(1024):
-        distances = torch.cdist(means[own], means).scatter(1, own[:, None], -1.0)
+    for block in torch.arange(len(means), device=means.device).split(_BLOCK_GAUSSIANS):
+        # A distance of -1 puts a Gaussian first in its own row, even before a copy of it.
+        distances = torch.cdist(means[block], means).scatter(1, block[:, None], -1.0)
         rows.append(distances.topk(min(count, len(means)), largest=False).indices)
     return torch.cat(rows).cpu().numpy()
 
 
-def _drawn(parts: list[np.ndarray], most: int, seed: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Up to ``most`` entries of each class, at random. ``parts`` have the class of each entry.
+def _draw_from_each_class(
+    parts: list[np.ndarray], most: int, seed: int
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Draw up to ``most`` entries of each class at random. ``parts`` have each entry's class.
 
-    Gives their classes in order, and the place among them of each part's entries, or -1.
+    Returns:
+        The sorted classes of the entries that are drawn. Then for each part, the index among those
+        of each of its entries, or -1 if it is not drawn.
     """
     classes = np.concatenate(parts)
     order = np.lexsort((np.random.default_rng(seed).random(len(classes)), classes))
     ranks = np.arange(len(classes)) - np.searchsorted(classes[order], classes[order])
-    kept, places = order[ranks < most], np.full(len(classes), -1)
-    places[kept] = np.arange(len(kept))
-    return classes[kept], np.split(places, splits_of([len(part) for part in parts])[1:-1])
+    drawn = order[ranks < most]
+    indices = np.full(len(classes), -1)
+    indices[drawn] = np.arange(len(drawn))
+    return classes[drawn], np.split(indices, splits_of([len(part) for part in parts])[1:-1])
 
 
-def _leaving_out(config: SpifConfig, data: Dataset) -> SpifConfig:
-    """With ``auto`` decided."""
+def _resolve_leave_out(config: SpifConfig, data: Dataset) -> SpifConfig:
+    """Replace ``leave_out=auto`` by ``speaker`` if there are enough, or else by ``utterance``."""
     if config.leave_out != "auto":
         return config
     speakers = len({utterance.speaker for utterance in data.utterances})

@@ -1,4 +1,18 @@
-"""A stream of another feature on the primary model's tree, by single-pass retraining."""
+"""Feature bootstrapping: models of several acoustic features, as streams on one tree.
+
+Cui, Xue, Xiang and Zhou, "A study of bootstrapping with multiple acoustic features for improved
+automatic speech recognition".
+
+A primary feature builds the tree and the first model. Each other feature gets Gaussians in the same
+states by single-pass retraining, from the primary model's posteriors. A state then scores a frame
+by a weighted sum of the features' log-likelihoods, so that one decode gains about as much as ROVER
+does from several.
+
+- :func:`train_stream` trains the model of one more feature (section 2.1).
+- :func:`combine_streams` joins such models with equal weights (section 2.2).
+- :func:`train_stream_weights` estimates weights for each state. Their closed form, Eq. 10, is
+  ``lp_weights`` in ``combo.emissions.streams``, beside the emissions that add up the streams.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -34,34 +48,6 @@ from combo.training.projections import estimate_lda, update_stc
 from combo.training.stages import single_pass_statistics, with_speaker_independent
 from combo.training.trainer import Aligned, Fit, Trainer
 
-# --- A stream of another feature on the primary model's tree, by single-pass retraining.
-
-
-@torch.no_grad()
-def retrain(primary: Fit, front_end: FrontEnd, data: Dataset, config: GaussianConfig) -> Fit:
-    """Eqs. 1 and 2. A component with too few frames takes the Gaussian of its whole state."""
-    shape, statistics = primary.model.gaussians, single_pass_statistics(primary, front_end, data)
-    of_states = replace(statistics, moments=shape.state_sums(statistics.moments))
-    states = GaussianMixtures.single(of_states, config)
-    fallback = GaussianMixtures(
-        shape.sizes,
-        states.means[shape.owners],
-        states.log_variances[shape.owners],
-        shape.weight_logits,
-    )
-    emissions = fallback.update(statistics, config)
-    hmm, tree, scale = primary.model.hmm, primary.model.tree, primary.model.score_scale
-    model = AcousticModel(front_end, hmm, tree, emissions, adaptations_for(data), score_scale=scale)
-    return Fit(model, data, primary.alignments)
-
-
-def with_own_weights(fit: Fit, config: GaussianConfig) -> Fit:
-    """Eq. 3: mixture weights from the model's own component posteriors, in the aligned states."""
-    old = fit.model.gaussians
-    logits = old.update(fit.statistics(), config).weight_logits
-    emissions = GaussianMixtures(old.sizes, old.means, old.log_variances, logits)
-    return replace(fit, model=fit.model.replace(emissions=emissions))
-
 
 def train_stream(
     trainer: Trainer,
@@ -71,20 +57,30 @@ def train_stream(
     lda: LdaConfig,
     config: RetrainingConfig,
 ) -> AcousticModel:
-    """A model of other features on ``primary``'s tree, with its own LDA and STC.
+    """Return a model of other ``features`` on ``primary``'s tree, with its own LDA and STC.
 
-    It is speaker-adapted, with its own transforms, if ``primary`` is.
+    If ``primary`` is speaker-adapted, so is the result, with transforms of its own.
+
+    Args:
+        trainer: Has the training data, with the features of both models.
+        primary: The model whose states and components are kept.
+        aligned: The alignments and speaker transforms of ``primary``.
+        features: Makes the other feature's frames, before splicing.
+        lda: The splicing, the dimension of the LDA, and the number of STC updates.
+        config: The updates of fMLLR, and any further iterations of EM in the aligned states.
     """
-    source, floors = aligned.fit(primary.ml_model(), trainer.data), trainer.config.gaussians
+    floors = trainer.config.gaussians
+    source = aligned.fit(primary.ml_model(), trainer.data)
     spliced = features.then(Splice(lda.splice, lda.splice_step))
     projection = estimate_lda(replace(source, data=trainer.data), spliced, lda.dimension)
     fit = retrain(source, spliced.then(projection), trainer.data, floors)
     for _ in range(lda.stc_updates):
         fit = retrain(source, update_stc(fit).model.front_end, fit.data, floors)
     is_adapted = primary.adaptation(Fmllr) is not None
-    for _ in range(config.fmllr_updates if is_adapted else 0):
-        data = adapt(fit.model, fit.data, fit.alignments, config.fmllr)
-        fit = retrain(source, fit.model.front_end, data, floors)
+    if is_adapted:
+        for _ in range(config.fmllr_updates):
+            data = adapt(fit.model, fit.data, fit.alignments, config.fmllr)
+            fit = retrain(source, fit.model.front_end, data, floors)
     fit = with_own_weights(fit, floors)
     for _ in range(config.iterations):
         emissions = fit.model.gaussians.update(fit.statistics(), floors)
@@ -92,47 +88,115 @@ def train_stream(
     return with_speaker_independent(fit, floors) if is_adapted else fit.model
 
 
-# --- Models on one tree as the streams of one model.
+@torch.no_grad()
+def retrain(primary: Fit, front_end: FrontEnd, data: Dataset, config: GaussianConfig) -> Fit:
+    """Estimate Gaussians of ``front_end``'s frames by single-pass retraining (Eqs. 1 and 2).
+
+    The posteriors of the components are those of ``primary`` on its own frames. A component with
+    too few frames takes the Gaussian of its whole state.
+    """
+    gaussians = primary.model.gaussians
+    statistics = single_pass_statistics(primary, front_end, data)
+    by_state = replace(statistics, moments=gaussians.state_sums(statistics.moments))
+    single = GaussianMixtures.single(by_state, config)
+    fallback = GaussianMixtures(
+        gaussians.sizes,
+        single.means[gaussians.owners],
+        single.log_variances[gaussians.owners],
+        gaussians.weight_logits,
+    )
+    emissions = fallback.update(statistics, config)
+    hmm, tree, scale = primary.model.hmm, primary.model.tree, primary.model.score_scale
+    model = AcousticModel(front_end, hmm, tree, emissions, adaptations_for(data), score_scale=scale)
+    return Fit(model, data, primary.alignments)
+
+
+def with_own_weights(fit: Fit, config: GaussianConfig) -> Fit:
+    """Update only the mixture weights, from the model's own component posteriors (Eq. 3)."""
+    old = fit.model.gaussians
+    logits = old.update(fit.statistics(), config).weight_logits
+    emissions = GaussianMixtures(old.sizes, old.means, old.log_variances, logits)
+    return replace(fit, model=fit.model.replace(emissions=emissions))
 
 
 def combine_streams(models: Sequence[AcousticModel]) -> AcousticModel:
-    """One model that averages the log-likelihoods of ``models`` (Eq. 8), on the first's HMMs."""
+    """Return one model that averages the log-likelihoods of ``models`` (Eq. 8).
+
+    It has the first model's HMMs, and the frames of all side by side. Their speaker-independent
+    Gaussians, their sources and their layers after fMLLR are joined in the same way.
+
+    Raises:
+        ComboError: The trees differ, only some models are speaker-adapted, or any uses MLLR.
+    """
     first, widths = models[0], [model.dimension for model in models]
     if len(models) == 1:
         return first
+    trees = {fingerprint(model.tree) for model in models}
+    are_adapted = {model.adaptation(Fmllr) is not None for model in models}
     require(
-        len({(fingerprint(each.tree), not each.adaptation(Fmllr)) for each in models}) == 1,
+        len(trees) == 1 and len(are_adapted) == 1,
         "Streams must share one tree, and be all speaker-adapted or none.",
     )
     require(not any(model.adaptation(Mllr) for model in models), "Streams cannot use MLLR.")
     weights = torch.full((first.tree.num_states, len(models)), 1 / len(models), device=first.device)
 
-    def joined(parts: Sequence[nn.Module | None]) -> Streams:
+    def as_streams(parts: Sequence[nn.Module | None]) -> Streams:
         return Streams([copy.deepcopy(part) for part in parts if part is not None], widths, weights)
 
     combined = first.ml_model().replace(
         front_end=FrontEnd.beside([model.front_end for model in models]),
-        emissions=joined([model.ml_model().emissions for model in models]),
+        emissions=as_streams([model.ml_model().emissions for model in models]),
     )
     if first.adaptation(Fmllr):
-        independent = joined(list(map(speaker_independent, models)))
+        independent = as_streams([speaker_independent(model) for model in models])
         priors = [prior for model in models for prior in priors_of(model)]
-        is_whole = len(priors) == len(models)
-        combined = combined.with_adaptation(Fmllr(independent, priors if is_whole else ()))
+        all_have_priors = len(priors) == len(models)
+        combined = combined.with_adaptation(Fmllr(independent, priors if all_have_priors else ()))
     if any(model.source for model in models):
-        combined = combined.succeeded_by(joined([model.emissions for model in models]))
+        combined = combined.succeeded_by(as_streams([model.emissions for model in models]))
     if any(model.adapted_layers for model in models):
-        columns = [list(range(*span)) for span in pairwise(splits_of(widths).tolist())]
+        columns = [list(range(start, end)) for start, end in pairwise(splits_of(widths).tolist())]
         branches = Branches(columns, [model.adapted_layers for model in models])
         combined = combined.replace(adapted_layers=[branches])
     return combined
 
 
-# --- Models on one tree as the streams of one model, and the streams' weights in each state.
+def train_stream_weights(
+    trainer: Trainer,
+    equal: AcousticModel,
+    aligned: Aligned,
+    constraints: Sequence[tuple[float, float]],
+    iterations: int,
+) -> list[AcousticModel]:
+    """Estimate each state's stream weights by EM (Eq. 10), once for each constraint.
+
+    Args:
+        trainer: Has the training data, which is aligned again in every iteration.
+        equal: The model from :func:`combine_streams`, with which each estimate starts.
+        aligned: Serves only to find the speakers' transforms.
+        constraints: The pairs (p, K) of Eq. 9: a state's weights to the power p add up to K.
+        iterations: The iterations of EM.
+
+    Returns:
+        A model for each constraint.
+    """
+    streams = equal.emissions
+    assert isinstance(streams, Streams)
+    data = adapt_anew(equal, trainer.data, aligned.alignments)
+    first_costs = stream_costs(trainer.align(equal, data))
+    models = []
+    for power, total in constraints:
+        model = equal
+        for iteration in range(iterations):
+            costs = stream_costs(trainer.align(model, data)) if iteration else first_costs
+            weights = lp_weights(costs, power, total)
+            model = equal.succeeded_by(Streams(streams.streams, streams.widths, weights))
+        models.append(model)
+    return models
 
 
 def stream_costs(fit: Fit) -> Tensor:
-    """Each stream's negative log-likelihood of each state's frames: (tied states, streams)."""
+    """Return each stream's negative log-likelihood of each state's frames: (states, streams)."""
     streams = fit.model.emissions
     assert isinstance(streams, Streams)
     zeros = torch.zeros_like(streams.weights, dtype=torch.float64)
@@ -143,27 +207,3 @@ def stream_costs(fit: Fit) -> Tensor:
         return zeros.index_add(0, states, -(scores * weights[:, None]).double())
 
     return sum(shared_map(costs, range(len(fit.data)), "Stream weights"), zeros)
-
-
-def train_stream_weights(
-    trainer: Trainer,
-    equal: AcousticModel,
-    aligned: Aligned,
-    constraints: Sequence[tuple[float, float]],
-    iterations: int,
-) -> list[AcousticModel]:
-    """For each (power, total) of Eq. 9, the model after EM on its weights, from equal ones.
-
-    ``aligned`` serves only to find the speakers' transforms.
-    """
-    streams, data = equal.emissions, adapt_anew(equal, trainer.data, aligned.alignments)
-    assert isinstance(streams, Streams)
-    first_costs, models = stream_costs(trainer.align(equal, data)), []
-    for power, total in constraints:
-        model = equal
-        for iteration in range(iterations):
-            costs = stream_costs(trainer.align(model, data)) if iteration else first_costs
-            weights = lp_weights(costs, power, total)
-            model = equal.succeeded_by(Streams(streams.streams, streams.widths, weights))
-        models.append(model)
-    return models

@@ -1,4 +1,17 @@
-"""Several systems' word graphs as one, scored again by their acoustic models and a longer LM."""
+"""Word graph combination: several systems' lattices as one, rescored by their acoustic models.
+
+Kosaka, Goto, Ito and Kato, "Lecture speech recognition by combining word graphs of various acoustic
+models".
+
+Systems that make different errors decode on their own. Their word graphs are united, which keeps
+the times of all words, and a second pass scores the union with several acoustic models and a longer
+LM. To get different errors, the paper pairs Gaussian mixtures with discrete ones. It finds that the
+phoneme mismatch rate of two systems foretells the gain.
+
+- This module has the combined system (section 3), and the choice of its members (section 5).
+- ``word_graph_rescoring`` scores the arcs of a union with any acoustic model.
+- ``word_graph_discrete`` has the discrete-mixture HMMs and their training (section 2).
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -24,15 +37,22 @@ from combo.system.system import System, single_systems
 if TYPE_CHECKING:
     from lhotse.cut import Cut
 
-# --- Several systems' word graphs as one, scored again by their acoustic models and a longer LM.
+# In the paper's Figure 3, a union has so much less than the mean of its members' errors, as a share
+# of that mean, for each point of their mismatch rate.
+_GAIN_BY_MISMATCH = 0.0053
 
 
 @storable
 class WordGraphSystem(Ensemble, LatticeRecogniser):
-    """The members at the places ``rescorers`` score every arc, and their scores are averaged.
+    """Systems whose word graphs are united (Eqs. 11 and 12), and then rescored.
 
-    Each counts in the units of its own LM weight, and in proportion to its one of ``shares``, which
-    are equal by default. The LM is the first member's ``rescoring_lm``.
+    Args:
+        members: The systems, which must share a lexicon. The LM of the second pass is the first
+            one's ``rescoring_lm``.
+        rescorers: The indices of the members that score every arc. Their acoustic scores are
+            averaged, each in the units of its own LM weight.
+        weights: The LM weight and insertion penalty for the rescored graph.
+        shares: Each rescorer's weight in that average. They are equal by default.
     """
 
     def __init__(
@@ -46,7 +66,8 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
         self.rescorers, self.weights = list(rescorers), weights
         self.shares = list(shares or [1.0] * len(rescorers))
         require(
-            len({fingerprint(m.vocabulary, m.model.hmm.inventory) for m in members}) == 1,
+            len({fingerprint(member.vocabulary, member.model.hmm.inventory) for member in members})
+            == 1,
             "Systems must have the same lexicon to share a word graph.",
         )
 
@@ -60,12 +81,13 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
     def lattices(
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
     ) -> dict[str, Lattice]:
+        """Decode with every member, and return the rescored unions by cut id."""
         cuts = list(cuts)
-        found = self.second_pass([member.decode(cuts, supervision) for member in self.members])
-        return {cut.id: found[cut.id] for cut in cuts}
+        lattices = self.second_pass([member.decode(cuts, supervision) for member in self.members])
+        return {cut.id: lattices[cut.id] for cut in cuts}
 
     def second_pass(self, decodings: Sequence[Decoding]) -> dict[str, Lattice]:
-        """From each member's decoding to one lattice for each utterance."""
+        """Return the rescored union for each utterance id, from each member's first pass."""
         with evaluating(self):
             indices = range(len(decodings[0].data))
             batches = shared_map(partial(self._rescore_batch, decodings), indices, "Second pass")
@@ -74,35 +96,32 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
     def _rescore_batch(self, decodings: Sequence[Decoding], index: int) -> dict[str, Lattice]:
         engine, first = self.engine(), self.members[0]
         assert first.rescoring_lm is not None
-        lm_weight = fmean(self.members[place].weights.lm_weight for place in self.rescorers)
+        lm_weight = fmean(self.members[number].weights.lm_weight for number in self.rescorers)
         by_member = []
-        for place, share in zip(self.rescorers, self.shares, strict=True):
-            member, batch = self.members[place], decodings[place].data[index]
+        for number, share in zip(self.rescorers, self.shares, strict=True):
+            member, batch = self.members[number], decodings[number].data[index]
             weight = lm_weight / member.weights.lm_weight * share / sum(self.shares)
             by_member.append(rescorers_of(member, batch, weight))
 
-        names, found = [utterance.id for utterance in decodings[0].data.groups[index]], []
+        names = [utterance.id for utterance in decodings[0].data.groups[index]]
+        rescored = []
         for name, *rescorers in zip(names, *by_member, strict=True):
             lattices = [decoding.lattices[name] for decoding in decodings]
-            graph, scored = without_broken_words(engine.union(lattices), self.vocabulary), None
-            if graph is not None and graph.ends.any():
-                scored = rescore_arcs(graph, self.vocabulary, rescorers)
-            found.append(first.rescored(scored or lattices[0]))
-        pruned = engine.pruned(found, Weights(lm_weight), first.config.pruning.lattice_beam + 1e-2)
-        return dict(zip(names, pruned, strict=True))
-
-
-# --- Which trained systems are worth combining.
-
-# The paper's Figure 3: a union has so much less than the mean of its members' errors, as a share
-# of it, for each point of their mismatch rate.
-_GAIN_BY_MISMATCH = 0.0053
+            union = without_broken_words(engine.union(lattices), self.vocabulary)
+            scored = None
+            if union is not None and union.ends.any():
+                scored = rescore_arcs(union, self.vocabulary, rescorers)
+            # If no path of the union can be scored, the first member's lattice stands in.
+            rescored.append(first.rescored(scored or lattices[0]))
+        beam = first.config.pruning.lattice_beam + 1e-2
+        return dict(zip(names, engine.pruned(rescored, Weights(lm_weight), beam), strict=True))
 
 
 def rank_pairs(systems: Mapping[str, Recogniser], cuts: Iterable["Cut"]) -> list[Mismatch]:
-    """Every pair of ``systems`` as (name, name, phoneme mismatch rate), the highest rate first.
+    """Return every pair of ``systems`` as (name, name, phoneme mismatch rate), the highest first.
 
-    The cuts need no transcripts. The systems should share a phone set.
+    The rate is the percentage of phones on which the two differ when they transcribe ``cuts``,
+    which need no transcripts. The systems should share a phone set.
     """
     cuts, phones = list(cuts), {}
     for name, system in systems.items():
@@ -114,9 +133,14 @@ def rank_pairs(systems: Mapping[str, Recogniser], cuts: Iterable["Cut"]) -> list
 def most_promising(
     errors: Mapping[str, float], mismatches: Sequence[Mismatch], size: int
 ) -> list[str]:
-    """The ``size`` systems whose union should have the fewest errors, in the order of ``errors``.
+    """Return the ``size`` systems whose union should have the fewest errors.
 
     The highest mismatch rate alone would pick the worst system, which differs by being wrong.
+
+    Args:
+        errors: Each system's errors on dev, by its name. The result keeps this order.
+        mismatches: The phoneme mismatch rate of every pair.
+        size: The number of systems to choose.
     """
     rates = {frozenset([first, second]): rate for first, second, rate in mismatches}
 

@@ -1,4 +1,14 @@
-"""Acoustic rescoring: each model aligns every arc of a word graph within the arc's own frames."""
+"""Acoustic rescoring: each model aligns every arc of a word graph within the arc's own frames.
+
+This is the second pass in section 3 of the paper that ``word_graph.py`` cites. Unlike Kaldi's
+``gmm-rescore-lattice``, it needs no alignments in the lattice, so the models may have any trees.
+
+A word's tied states depend on the phones before and after it, which differ from path to path. So
+:func:`rescore_arcs` first splits each state by the phones that lead to it, and then by those that
+follow it. Every arc then has one pronunciation and one context on either side, which together are
+its unit. A Viterbi search aligns each unit within its arc's frames, and the models' scores of the
+arc are merged.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,27 +28,63 @@ from combo.search.lattice import Lattice
 from combo.search.token_passing import PairScorer, pair_scorers
 from combo.system.system import System
 
-# --- A word graph expanded by pronunciations, and by the phones around each word.
-#
-# A word's tied states depend on the phones before and after it, which differ from path to path. So
-# each state is split by the phones that lead to it, and then by those that follow it. Every arc
-# then
-# has one pronunciation and one context on either side, and can be scored on its own.
+_RAREST_PAUSE = 1e-4  # its probability under a model that allows none, where another proposed one
+
+
+class AcousticRescorer(NamedTuple):
+    """One acoustic model, ready to score one utterance."""
+
+    hmm: Hmm
+    tree: Tree
+    score: PairScorer  # gives the log-likelihoods of pairs of a frame and a tied state
+    acoustic_scale: float  # at which alignments compete
+    weight: float  # of its acoustic scores in the sum
+    subsampling: int = 1  # the frames for each of its scores
+
+
+def rescorers_of(system: System, batch: Batch, weight: float) -> Iterator[AcousticRescorer]:
+    """Yield a rescorer for each utterance of a batch, which must have its speakers' adaptations."""
+    model, scale = system.model, system.config.pruning.acoustic_scale
+    for decodable in model.decodables(batch):
+        for score in pair_scorers(decodable):
+            yield AcousticRescorer(model.hmm, model.tree, score, scale, weight, model.subsampling)
+
+
+def rescore_arcs(
+    graph: Lattice, vocabulary: Vocabulary, rescorers: Sequence[AcousticRescorer]
+) -> Lattice | None:
+    """Return ``graph`` with the rescorers' merged scores in place of all its own but the LM's.
+
+    Acoustic scores are added with the rescorers' weights, and the scores of transitions and pauses
+    are averaged. The result has the same sentences, on more arcs, less any path with a word that is
+    too short for one of the rescorers' HMMs. If no path is left, it is None.
+    """
+    context = max(1, *(rescorer.tree.context for rescorer in rescorers))
+    expanded = _expand_contexts(graph, vocabulary, context)
+    lattice = expanded.lattice
+    acoustic_scores, scores = np.zeros(len(lattice.arcs)), lattice.scores.astype(np.float64)
+    for rescorer in rescorers:
+        log_likelihoods, transition_scores = _align_arcs(expanded, rescorer)
+        acoustic_scores += rescorer.weight * log_likelihoods
+        scores += (transition_scores + _pause_scores(expanded, rescorer.hmm)) / len(rescorers)
+    lattice = replace(lattice, acoustic_scores=acoustic_scores.astype(np.float32))
+    lattice = lattice.with_scores(scores).connected()
+    return lattice if np.isfinite(lattice.scores).all() else None
 
 
 @dataclass(frozen=True)
-class ExpandedGraph:
-    """A unit is a pronunciation in context. Arcs at different times may share one."""
+class _ExpandedGraph:
+    """A word graph in which each arc has a unit. Arcs at different times may share one."""
 
-    lattice: Lattice  # its scores are those of the LM and the pronunciations
-    follows_pause: np.ndarray  # of each arc
-    units: np.ndarray  # of each arc; one that is neither a word nor a pause has no phones
+    lattice: Lattice  # Its scores are those of the LM and the pronunciations.
+    follows_pause: np.ndarray  # (arcs,)
+    units: np.ndarray  # (arcs,); that of an arc which is neither a word nor a pause has no phones
     phone_splits: np.ndarray  # unit -> its phones
     windows: np.ndarray  # (phones, 2 * context + 1): each phone, between its neighbours
 
 
-def expand_contexts(graph: Lattice, vocabulary: Vocabulary, context: int) -> ExpandedGraph:
-    """``context`` is the number of phones on either side: 1 or 2."""
+def _expand_contexts(graph: Lattice, vocabulary: Vocabulary, context: int) -> _ExpandedGraph:
+    """Expand a graph by its pronunciations, and by ``context`` phones, 1 or 2, on either side."""
     graph, phones = _with_pronunciations(graph, vocabulary)
 
     graph, copied, before = _split_by_history(graph, phones, context)
@@ -52,11 +98,11 @@ def expand_contexts(graph: Lattice, vocabulary: Vocabulary, context: int) -> Exp
     units, examples = _number_rows(np.column_stack([before, phones, after]))
     phone_splits, windows = _windows(before[examples], phones[examples], after[examples])
     follows_pause = before[:, -1] == SILENCE
-    return ExpandedGraph(graph.subset(order), follows_pause, units, phone_splits, windows)
+    return _ExpandedGraph(graph.subset(order), follows_pause, units, phone_splits, windows)
 
 
 def _with_pronunciations(graph: Lattice, vocabulary: Vocabulary) -> tuple[Lattice, np.ndarray]:
-    """A copy of each word's arc for each pronunciation, and the phones of every arc.
+    """Return the graph with a copy of a word's arc for each pronunciation, and every arc's phones.
 
     The phones are (arcs, longest pronunciation), padded with BOUNDARY.
     """
@@ -68,9 +114,9 @@ def _with_pronunciations(graph: Lattice, vocabulary: Vocabulary) -> tuple[Lattic
     graph = _copies(graph, copied, graph.sources[copied], graph.targets[copied], scores)
 
     arcs, indices = expand(vocabulary.phone_splits, variants)
-    places = indices - vocabulary.phone_splits[variants[arcs]]
-    phones = np.full((len(copied), places.max(initial=0) + 1), BOUNDARY, np.int16)
-    phones[arcs, places] = vocabulary.phones[indices]
+    columns = indices - vocabulary.phone_splits[variants[arcs]]
+    phones = np.full((len(copied), columns.max(initial=0) + 1), BOUNDARY, np.int16)
+    phones[arcs, columns] = vocabulary.phones[indices]
     phones[graph.is_pause, 0] = SILENCE
     return graph, phones
 
@@ -78,9 +124,10 @@ def _with_pronunciations(graph: Lattice, vocabulary: Vocabulary) -> tuple[Lattic
 def _split_by_history(
     graph: Lattice, phones: np.ndarray, context: int
 ) -> tuple[Lattice, np.ndarray, np.ndarray]:
-    """A graph in which all the paths to a state end with the same ``context`` phones.
+    """Split states until all the paths to each end with the same ``context`` phones.
 
-    Also returns, for each new arc, the arc that it copies and the phones before it.
+    Returns:
+        The new graph, the arc that each of its arcs copies, and the phones before each arc.
     """
     order = np.argsort(graph.sources, kind="stable")
     splits = splits_of_rows(graph.sources, graph.num_states)
@@ -97,7 +144,12 @@ def _split_by_history(
 def _follow_histories(
     splits: np.ndarray, targets: np.ndarray, phones: np.ndarray, context: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """New arcs, as (old arc, source, target); new states, as (old state, last two phones)."""
+    """Visit every state with every history that reaches it, breadth first.
+
+    Returns:
+        The new arcs as (old arc, source, target), and the new states as (old state, phone before
+        last, last phone).
+    """
     final = len(splits) - 2
     states = [(0, BOUNDARY, BOUNDARY)]
     numbers = {states[0]: 0}
@@ -109,7 +161,7 @@ def _follow_histories(
             for phone in phones[arc]:
                 if phone != BOUNDARY:
                     previous, last = (last if context > 1 else BOUNDARY), phone
-            if targets[arc] == final:  # which must stay one state
+            if targets[arc] == final:  # The final state must stay one state.
                 previous = last = BOUNDARY
             target = (targets[arc], previous, last)
             if target not in numbers:
@@ -121,7 +173,7 @@ def _follow_histories(
 
 
 def _reversed(graph: Lattice) -> Lattice:
-    """The same arcs in the same order, each leading the other way."""
+    """Return the same arcs in the same order, each leading the other way."""
     final, arcs = graph.num_states - 1, np.arange(len(graph.arcs))
     return _copies(graph, arcs, final - graph.targets, final - graph.sources, graph.scores)
 
@@ -129,15 +181,15 @@ def _reversed(graph: Lattice) -> Lattice:
 def _copies(
     graph: Lattice, copied: np.ndarray, sources: np.ndarray, targets: np.ndarray, scores: np.ndarray
 ) -> Lattice:
-    """The words, times and LM scores of the arcs ``copied``, between new states."""
+    """Return arcs with the words, times and LM scores of those ``copied``, between new states."""
     arcs = pack_arcs(sources, targets, graph.labels[copied], scores)
     zeros = np.zeros(len(copied), np.float32)
     return Lattice(arcs, graph.starts[copied], graph.ends[copied], zeros, graph.lm_scores[copied])
 
 
 def _number_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A number for each row, which equal rows share; and the place of one row of each number."""
-    order = np.lexsort(rows.T)  # many times faster than np.unique along an axis
+    """Return a number for each row, which equal rows share, and the index of one row of each."""
+    order = np.lexsort(rows.T)  # This is many times faster than np.unique along an axis.
     is_new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))
     numbers = np.empty(len(rows), np.int64)
     numbers[order] = np.cumsum(is_new) - 1
@@ -147,28 +199,38 @@ def _number_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _windows(
     before: np.ndarray, phones: np.ndarray, after: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The splits from units to their phones, and the window around each phone."""
+    """Return the splits from units to their phones, and the window around each phone."""
     context, sizes = before.shape[1], (phones != BOUNDARY).sum(axis=1)
     strings = np.column_stack([before, phones, np.zeros_like(after)])
     np.put_along_axis(strings, context + sizes[:, None] + np.arange(context), after, axis=1)
     splits = splits_of(sizes)
     units = rows_of(splits)
-    places = np.arange(len(units)) - splits[units]
-    return splits, sliding_window_view(strings, 2 * context + 1, axis=1)[units, places]
+    positions = np.arange(len(units)) - splits[units]
+    return splits, sliding_window_view(strings, 2 * context + 1, axis=1)[units, positions]
 
 
-# --- Viterbi alignment of many short phone sequences, each within given frames of one utterance.
+def _pause_scores(graph: _ExpandedGraph, hmm: Hmm) -> np.ndarray:
+    """Return each arc's log probability of pausing or not.
+
+    As in a decoding graph, no pause follows a pause.
+    """
+    is_pause = graph.lattice.is_pause
+    is_epsilon = (graph.lattice.labels == NO_WORD) & ~is_pause
+    pause = max(hmm.config.silence_probability, _RAREST_PAUSE * is_pause.any())
+    chance = np.where(graph.follows_pause | is_epsilon, 0.0, pause)
+    with np.errstate(divide="ignore"):
+        return np.log(np.where(is_pause, chance, 1 - chance))
 
 
-class PhoneSequences(NamedTuple):
-    """Phone sequences, under one model's tree."""
+class _PhoneSequences(NamedTuple):
+    """The phones of each unit, with their tied states under one model's tree."""
 
     splits: np.ndarray  # unit -> its phones
     phones: np.ndarray
     tied_states: np.ndarray  # (phones, distributions)
 
 
-class Segments(NamedTuple):
+class _Segments(NamedTuple):
     """Units with their frames, sorted by unit, then by start, and then by end."""
 
     units: np.ndarray
@@ -176,7 +238,57 @@ class Segments(NamedTuple):
     ends: np.ndarray
 
 
+def _align_arcs(graph: _ExpandedGraph, rescorer: AcousticRescorer) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log-likelihood of each arc's best alignment, and the score of its transitions."""
+    lattice, units = graph.lattice, _phone_sequences(graph, rescorer.tree)
+    has_phones = (lattice.labels > NO_WORD) | lattice.is_pause
+    arcs = np.lexsort((lattice.ends, lattice.starts, graph.units))
+    arcs = arcs[has_phones[arcs]]
+    # Times are rounded up to the rescorer's own frames.
+    starts = -(-lattice.starts[arcs] // rescorer.subsampling)
+    ends = -(-lattice.ends[arcs] // rescorer.subsampling)
+    segments = _Segments(graph.units[arcs], starts, ends)
+    scores = _emission_scores(segments, units, rescorer)
+    log_likelihoods, transition_scores = np.zeros((2, len(lattice.arcs)))
+    log_likelihoods[arcs], transition_scores[arcs] = _align_segments(
+        segments, units, rescorer.hmm, scores, rescorer.acoustic_scale
+    )
+    return log_likelihoods, transition_scores
+
+
+def _phone_sequences(graph: _ExpandedGraph, tree: Tree) -> _PhoneSequences:
+    phones = graph.windows[:, graph.windows.shape[1] // 2].astype(np.int64)
+    tied_states = np.zeros((len(phones), tree.roots.shape[1]), np.int32)
+    rows, distributions = np.nonzero(tree.roots[phones // POSITIONS] >= 0)
+    tied_states[rows, distributions] = tree.tied_states(graph.windows[rows], distributions)
+    return _PhoneSequences(graph.phone_splits, phones, tied_states)
+
+
+def _emission_scores(
+    segments: _Segments, units: _PhoneSequences, rescorer: AcousticRescorer
+) -> np.ndarray:
+    """Return a table of (frames, tied states), filled only where an alignment may read it."""
+    needed = np.zeros((units.tied_states.max() + 1, segments.ends.max()), bool)
+    _mark_needed(segments, units, needed)
+    states, frames = np.divmod(np.flatnonzero(needed), needed.shape[1])
+    by_frame = np.argsort(frames, kind="stable")
+    frames, states = frames[by_frame], states[by_frame]
+    scores = np.empty(needed.T.shape, np.float32)
+    scores[frames, states] = rescorer.score(frames, states)
+    return scores
+
+
+@hot_kernel
+def _mark_needed(segments: _Segments, units: _PhoneSequences, needed: np.ndarray) -> None:
+    for segment, unit in enumerate(segments.units):
+        for phone in range(units.splits[unit], units.splits[unit + 1]):
+            for state in units.tied_states[phone]:
+                needed[state, segments.starts[segment] : segments.ends[segment]] = True
+
+
 class _Transitions(NamedTuple):
+    """The transitions of all the phones' HMMs, as the kernels take them."""
+
     splits: np.ndarray  # phone -> its transitions
     sources: np.ndarray
     targets: np.ndarray
@@ -195,17 +307,10 @@ class _Tokens(NamedTuple):
     transition_scores: np.ndarray  # their part of the totals
 
 
-def needed_scores(segments: Segments, units: PhoneSequences) -> np.ndarray:
-    """Which scores :func:`align` may read: (tied states, frames), bool."""
-    needed = np.zeros((units.tied_states.max() + 1, segments.ends.max()), bool)
-    _mark(segments, units, needed)
-    return needed
-
-
-def align(
-    segments: Segments, units: PhoneSequences, hmm: Hmm, scores: np.ndarray, acoustic_scale: float
+def _align_segments(
+    segments: _Segments, units: _PhoneSequences, hmm: Hmm, scores: np.ndarray, acoustic_scale: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood of each segment's best alignment, and the score of its transitions.
+    """Return the log-likelihood of each segment's best alignment, and the score of its transitions.
 
     ``scores`` is (frames, tied states). A segment with too few frames gets 0 and -inf.
     """
@@ -222,17 +327,9 @@ def align(
 
 
 @hot_kernel
-def _mark(segments: Segments, units: PhoneSequences, needed: np.ndarray) -> None:
-    for segment, unit in enumerate(segments.units):
-        for phone in range(units.splits[unit], units.splits[unit + 1]):
-            for state in units.tied_states[phone]:
-                needed[state, segments.starts[segment] : segments.ends[segment]] = True
-
-
-@hot_kernel
 def _search(
-    segments: Segments,
-    units: PhoneSequences,
+    segments: _Segments,
+    units: _PhoneSequences,
     transitions: _Transitions,
     scores: np.ndarray,
     scale: float,
@@ -240,14 +337,17 @@ def _search(
     spare: _Tokens,
     best: _Tokens,
 ) -> None:
-    """Fill ``best``. A segment that only ends later than the one before goes on from there."""
+    """Fill ``best`` by a Viterbi search of each segment.
+
+    A segment that differs from the one before only by a later end goes on from that one's tokens.
+    """
     unit = start = frame = -1
     for segment in range(len(segments.units)):
-        is_longer = segments.units[segment] == unit and segments.starts[segment] == start
+        goes_on = segments.units[segment] == unit and segments.starts[segment] == start
         unit, start = segments.units[segment], segments.starts[segment]
         first, end = units.splits[unit], units.splits[unit + 1]
         phones, tied_states = units.phones[first:end], units.tied_states[first:end]
-        if not is_longer:
+        if not goes_on:
             frame = start
             tokens.totals[: len(phones) + 1] = -np.inf
             tokens.totals[0, OUTSIDE] = tokens.transition_scores[0, OUTSIDE] = 0.0
@@ -269,117 +369,30 @@ def _advance(
     old: _Tokens,
     new: _Tokens,
 ) -> None:
-    """Take one frame, whose ``scores`` these are."""
-    for place in range(len(phones) + 1):
+    """Pass the ``old`` tokens through one frame, whose ``scores`` these are, into the ``new``."""
+    for position in range(len(phones) + 1):
         for state in range(new.totals.shape[1]):
-            new.totals[place, state] = -np.inf
-    for place, phone in enumerate(phones):
-        own = range(transitions.splits[phone], transitions.splits[phone + 1])
-        for number in own:
+            new.totals[position, state] = -np.inf
+    for position, phone in enumerate(phones):
+        of_phone = range(transitions.splits[phone], transitions.splits[phone + 1])
+        for number in of_phone:
             source, target = transitions.sources[number], transitions.targets[number]
             if target == OUTSIDE:
                 continue
             score = transitions.scores[number]
-            emitted = scale * scores[tied_states[place, transitions.distributions[number]]]
-            total = old.totals[place, source] + score + emitted
-            if total > new.totals[place, target]:
-                new.totals[place, target] = total
-                new.transition_scores[place, target] = old.transition_scores[place, source] + score
-        for number in own:  # leaving a phone takes no frame
+            emitted = scale * scores[tied_states[position, transitions.distributions[number]]]
+            total = old.totals[position, source] + score + emitted
+            if total > new.totals[position, target]:
+                new.totals[position, target] = total
+                new.transition_scores[position, target] = (
+                    old.transition_scores[position, source] + score
+                )
+        for number in of_phone:  # Leaving a phone takes no frame.
             if transitions.targets[number] != OUTSIDE:
                 continue
             source, score = transitions.sources[number], transitions.scores[number]
-            total = new.totals[place, source] + score
-            if total > new.totals[place + 1, OUTSIDE]:
-                new.totals[place + 1, OUTSIDE] = total
-                paid = new.transition_scores[place, source]
-                new.transition_scores[place + 1, OUTSIDE] = paid + score
-
-
-# --- Acoustic rescoring: each model aligns every arc of a word graph within the arc's own frames.
-
-_RAREST_PAUSE = 1e-4  # under a model that allows none, where another proposed one
-
-
-class AcousticRescorer(NamedTuple):
-    """One acoustic model, ready to score one utterance."""
-
-    hmm: Hmm
-    tree: Tree
-    score: PairScorer
-    acoustic_scale: float  # at which alignments compete
-    weight: float  # of its acoustic scores in the sum
-    subsampling: int = 1  # the frames for each of its scores
-
-
-def rescorers_of(system: System, batch: Batch, weight: float) -> Iterator[AcousticRescorer]:
-    """One for each utterance of an adapted batch."""
-    model, scale = system.model, system.config.pruning.acoustic_scale
-    for decodable in model.decodables(batch):
-        for score in pair_scorers(decodable):
-            yield AcousticRescorer(model.hmm, model.tree, score, scale, weight, model.subsampling)
-
-
-def rescore_arcs(
-    graph: Lattice, vocabulary: Vocabulary, rescorers: Sequence[AcousticRescorer]
-) -> Lattice | None:
-    """``graph`` with the rescorers' merged scores in place of all its own but the LM's.
-
-    ``None`` if it has no path whose words are all long enough for every rescorer's HMMs.
-    """
-    context = max(1, *(rescorer.tree.context for rescorer in rescorers))
-    expanded = expand_contexts(graph, vocabulary, context)
-    lattice = expanded.lattice
-    acoustic_scores, scores = np.zeros(len(lattice.arcs)), lattice.scores.astype(np.float64)
-    for rescorer in rescorers:
-        log_likelihoods, transition_scores = _align_arcs(expanded, rescorer)
-        acoustic_scores += rescorer.weight * log_likelihoods
-        scores += (transition_scores + _pause_scores(expanded, rescorer.hmm)) / len(rescorers)
-    lattice = replace(lattice, acoustic_scores=acoustic_scores.astype(np.float32))
-    lattice = lattice.with_scores(scores).connected()
-    return lattice if np.isfinite(lattice.scores).all() else None
-
-
-def _align_arcs(graph: ExpandedGraph, rescorer: AcousticRescorer) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood of each arc's best alignment, and the score of its transitions."""
-    lattice, units = graph.lattice, _units(graph, rescorer.tree)
-    arcs = np.lexsort((lattice.ends, lattice.starts, graph.units))
-    arcs = arcs[_has_phones(lattice)[arcs]]
-    steps = (-(-times[arcs] // rescorer.subsampling) for times in (lattice.starts, lattice.ends))
-    segments = Segments(graph.units[arcs], *steps)
-    scores = _scores_where(needed_scores(segments, units), rescorer)
-    found = np.zeros((2, len(lattice.arcs)))
-    found[:, arcs] = align(segments, units, rescorer.hmm, scores, rescorer.acoustic_scale)
-    return found[0], found[1]
-
-
-def _has_phones(lattice: Lattice) -> np.ndarray:
-    return (lattice.labels > NO_WORD) | lattice.is_pause
-
-
-def _units(graph: ExpandedGraph, tree: Tree) -> PhoneSequences:
-    phones = graph.windows[:, graph.windows.shape[1] // 2].astype(np.int64)
-    tied_states = np.zeros((len(phones), tree.roots.shape[1]), np.int32)
-    rows, distributions = np.nonzero(tree.roots[phones // POSITIONS] >= 0)
-    tied_states[rows, distributions] = tree.tied_states(graph.windows[rows], distributions)
-    return PhoneSequences(graph.phone_splits, phones, tied_states)
-
-
-def _scores_where(needed: np.ndarray, rescorer: AcousticRescorer) -> np.ndarray:
-    """A table of (frames, tied states), of which only the cells that are ``needed`` are filled."""
-    states, frames = np.divmod(np.flatnonzero(needed), needed.shape[1])
-    by_frame = np.argsort(frames, kind="stable")
-    frames, states = frames[by_frame], states[by_frame]
-    scores = np.empty(needed.T.shape, np.float32)
-    scores[frames, states] = rescorer.score(frames, states)
-    return scores
-
-
-def _pause_scores(graph: ExpandedGraph, hmm: Hmm) -> np.ndarray:
-    """The log probability of pausing or not. As in a decoding graph, no pause follows a pause."""
-    is_pause = graph.lattice.is_pause
-    is_epsilon = (graph.lattice.labels == NO_WORD) & ~is_pause
-    pause = max(hmm.config.silence_probability, _RAREST_PAUSE * is_pause.any())
-    chance = np.where(graph.follows_pause | is_epsilon, 0.0, pause)
-    with np.errstate(divide="ignore"):
-        return np.log(np.where(is_pause, chance, 1 - chance))
+            total = new.totals[position, source] + score
+            if total > new.totals[position + 1, OUTSIDE]:
+                new.totals[position + 1, OUTSIDE] = total
+                paid = new.transition_scores[position, source]
+                new.transition_scores[position + 1, OUTSIDE] = paid + score

@@ -7,7 +7,7 @@ from combo.config.papers import SpifConfig
 from combo.features.frames import Frames
 from combo.graphs.fsa import FINAL, pack_arcs
 from combo.papers.exponential import collect_pools
-from combo.papers.exponential_spif import NO_STATE, LatticeSpif, owners_of, rival_states
+from combo.papers.exponential_spif import NO_STATE, LatticeSpif, competing_states, owners_of
 from combo.search.lattice import AlignedLattice, Lattice, Weights
 from combo.training.trainer import align_training_data
 from tests.papers.test_posteriors import alike, by_scikit_learn
@@ -17,20 +17,22 @@ def unit(vectors):
     return torch.nn.functional.normalize(vectors.float(), dim=-1)
 
 
-def test_a_dictionary_has_the_nearest_exemplars_of_each_rival(device, random, tmp_path):
+def test_a_dictionary_has_the_nearest_exemplars_of_each_competitor(device, random, tmp_path):
     sizes, phones = np.array([9, 0, 2, 7]), np.array([0, 1, 2, 0])
     stored, windows, owners = alike(30, 4).half(), torch.randint(30, (18, 3)), torch.arange(18) % 4
     config = SpifConfig(nearest=3, splice_step=2, iterations=200)
     spif = LatticeSpif(stored, windows, owners, sizes, phones, 3, 1e-6, config)
     storage.save(spif, tmp_path / "spif.json")
-    rivals = np.array([random.permutation(4)[:3] for _ in range(40)])
-    rivals[np.arange(3) >= random.integers(0, 4, (40, 1))] = NO_STATE
+    competitors = np.array([random.permutation(4)[:3] for _ in range(40)])
+    competitors[np.arange(3) >= random.integers(0, 4, (40, 1))] = NO_STATE
     values, hashes = 3 * alike(40, 4), torch.randint(5, (40,))
     spif = storage.load(tmp_path / "spif.json").to(device)
-    found = spif(Frames(values.to(device), np.array([40])), rivals, hashes.to(device)).exp().cpu()
+    found = (
+        spif(Frames(values.to(device), np.array([40])), competitors, hashes.to(device)).exp().cpu()
+    )
 
     exemplars, states = unit(stored[windows].flatten(1)), np.repeat(range(4), sizes)
-    for time, own in enumerate(row[row != NO_STATE] for row in rivals):
+    for time, own in enumerate(row[row != NO_STATE] for row in competitors):
         frame = unit(values[np.clip([time - 2, time, time + 2], 0, 39)].flatten())
         order = [int(r) for r in (exemplars @ frame).argsort(descending=True)]
         order = [row for row in order if owners[row] != hashes[time]]
@@ -44,7 +46,7 @@ def test_a_dictionary_has_the_nearest_exemplars_of_each_rival(device, random, tm
         assert found[time].tolist() == pytest.approx(masses / masses.sum(), abs=2e-3)
 
 
-def test_rivals_are_ranked_by_their_posteriors_over_all_arcs():
+def test_competitors_are_ranked_by_their_posteriors_over_all_arcs():
     chances, paths = [0.29, 0.31, 0.4, 1e-5], [[5, 6], [5, 7], [8, 9], [1, 2]]
     arcs = pack_arcs(
         np.array([0, 0, 0, 0, 1]),
@@ -54,9 +56,9 @@ def test_rivals_are_ranked_by_their_posteriors_over_all_arcs():
     )
     lattice = Lattice(arcs, np.array([0, 0, 0, 0, 2]), np.full(5, 2), np.zeros(5), np.zeros(5))
     aligned = AlignedLattice(lattice, np.ravel(paths), np.zeros(8))
-    assert rival_states(aligned, 2, Weights(1), 4).tolist() == [[5, 8, -1, -1], [9, 7, 6, -1]]
-    assert rival_states(aligned, 2, Weights(1), 2).tolist() == [[5, 8], [9, 7]]
-    assert rival_states(AlignedLattice.empty(), 1, Weights(1), 2).tolist() == [[-1, -1]]
+    assert competing_states(aligned, 2, Weights(1), 4).tolist() == [[5, 8, -1, -1], [9, 7, 6, -1]]
+    assert competing_states(aligned, 2, Weights(1), 2).tolist() == [[5, 8], [9, 7]]
+    assert competing_states(AlignedLattice.empty(), 1, Weights(1), 2).tolist() == [[-1, -1]]
 
 
 def test_a_pool_holds_windows_of_frames_that_are_aligned_to_its_state(trainer, model):

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from combo.papers import bagging_restructuring
 from combo.papers.bagging_restructuring import (
-    draw,
+    draw_frames,
     monte_carlo_em,
     variational_em,
     variational_shares,
@@ -62,7 +62,7 @@ def test_the_bound_agrees_with_numerical_integration_and_is_below_the_truth():
 
 def test_sampled_frames_have_each_state_s_moments(device):
     model = mixtures(SIZES, 3).to(device)
-    frames, occupancy = draw(model, np.array([40_001, 60_000, 40_000, 40_000, 40_000]), (0,))
+    frames, occupancy = draw_frames(model, np.array([40_001, 60_000, 40_000, 40_000, 40_000]), (0,))
     found = torch.zeros(len(SIZES), 7, device=device)
     found.index_add_(0, occupancy.columns, torch.cat([frames, frames**2, frames[:, :1] ** 0], 1))
     assert found[:, -1].tolist() == [40_002, 60_000, 40_000, 40_000, 40_000]
