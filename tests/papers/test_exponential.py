@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -8,8 +10,15 @@ from combo.common import storage
 from combo.config.decoding import EXHAUSTIVE
 from combo.config.papers import ThetaConfig
 from combo.emissions.base import Decodable
-from combo.papers.exponential import Dirichlet, Exponential, ExponentialMixtures, Gaussian
-from tests.tiny import frames_of, hard_occupancy, mixtures, random_graph
+from combo.emissions.streams import Streams
+from combo.papers.exponential import (
+    Dirichlet,
+    Exponential,
+    ExponentialMixtures,
+    Gaussian,
+    product_tree,
+)
+from tests.tiny import compiler, frames_of, hard_occupancy, mixtures, random_graph, random_tree
 
 FAMILIES = [Dirichlet(3, -1.0, 50.0), Exponential(50.0)]
 
@@ -109,3 +118,34 @@ def test_a_search_gets_the_scores_of_the_tensors(engine, random):
     path = trellis.best_path(1.0)
     expected = model(frames.values)[range(20), trellis.labels[path].tolist()]
     assert trellis.acoustic_scores[path] == pytest.approx(expected.tolist(), abs=1e-3)
+
+
+@pytest.mark.parametrize("contexts", [(1, 1), (0, 1), (1, 0)])
+def test_the_states_are_the_pairs_that_some_context_gives(random, contexts):
+    hmm = compiler(random).hmm
+    first, second = (random_tree(hmm, context, random) for context in contexts)
+    tree, pairs = product_tree(first, second)
+    windows = np.array(list(product(range(hmm.num_phones), repeat=3)))
+    own = [each.tied_states(windows, windows[:, 0] * 0) for each in (tree, first, second)]
+    assert np.array_equal(pairs[own[0]].T, own[1:])
+    assert len(pairs) == tree.num_states == len(np.unique(pairs, axis=0))
+    assert len(pairs) <= 1.2 * len(np.unique(own[0]))  # the boundary is asked about as silence
+
+
+def test_streams_on_their_own_trees_score_their_own_states(engine, random):
+    first, second = mixtures([2, 1], 3), mixtures([1, 3, 2], 2)
+    pairs, weights = torch.tensor([[0, 0], [0, 2], [1, 1], [1, 2], [1, 0]]), torch.rand(5, 2)
+    model, values = Streams([first, second], [3, 2], weights, pairs), torch.randn(20, 5)
+    expected = first(values[:, :3])[:, pairs[:, 0]] * weights[:, 0]
+    expected = (expected + second(values[:, 3:])[:, pairs[:, 1]] * weights[:, 1]).detach()
+    (trellis,) = engine.search(
+        [random_graph(random)], Decodable(model, frames_of(values)), EXHAUSTIVE
+    )
+    path, rows = trellis.best_path(1.0), torch.arange(20)
+    states = torch.from_numpy(trellis.labels[path]).long()
+    assert trellis.acoustic_scores[path] == pytest.approx(expected[rows, states].tolist(), abs=1e-3)
+    assert torch.allclose(
+        model.score_pairs(values, rows, states), expected[rows, states], atol=1e-4
+    )
+    found = model.gaussian_statistics(values, hard_occupancy(states))
+    assert first.state_sums(found.occupancy)[1] == pytest.approx(int((states > 1).sum()), abs=0.01)
