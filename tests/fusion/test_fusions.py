@@ -149,7 +149,9 @@ def test_combined_networks_keep_each_word_s_expected_count(random):
         for lattice, share in zip(lattices, shares, strict=True):
             for sentence, probability in sentences(lattice, WEIGHTS[0], 1.0):
                 np.add.at(expected, [word[0] for word in sentence], share * probability)
-        networks = [ConfusionNetwork.from_arcs(arc_words(each, WEIGHTS[0])) for each in lattices]
+        networks = [
+            ConfusionNetwork.from_arcs(arc_words(lattice, WEIGHTS[0])) for lattice in lattices
+        ]
         combined = combine_networks(networks, shares)
         counts = np.bincount(combined.words.labels, combined.words.posteriors, len(WORDS))
         assert counts[2:] == pytest.approx(expected[2:])

@@ -5,12 +5,11 @@ import pytest
 from combo import ComboError
 from combo.cli.fuse import run as run_fuse
 from combo.config.fusion import FileFusionConfig
-from combo.scoring.errors import ranked
 
 
 def slf(first, second, end=1.0):
-    """Two slots of rival words with these posteriors."""
-    links = [(0, 1, *each) for each in first.items()] + [(1, 2, *each) for each in second.items()]
+    """Return a lattice of two slots of competing words with these posteriors."""
+    links = [(0, 1, *item) for item in first.items()] + [(1, 2, *item) for item in second.items()]
     lines = ["UTTERANCE=u", f"N=3 L={len(links)}", "I=0 t=0", "I=1 t=0.5", f"I=2 t={end}"]
     lines += [f"J={j} S={s} E={e} W={w} a={math.log(p)}" for j, (s, e, w, p) in enumerate(links)]
     return "\n".join(lines)
@@ -66,15 +65,6 @@ def test_n_best_words_are_one_however_they_are_composed_and_an_empty_list_is_ref
 def test_settings_that_nothing_would_read_are_refused(inputs, settings, message):
     with pytest.raises(ComboError, match=message):
         FileFusionConfig(inputs=inputs.split(), out="out.ctm", **settings)
-
-
-def test_pairs_rank_by_their_share_of_differing_phones():
-    systems = {
-        "a": {"u": "kat", "v": "it"},
-        "b": {"u": "kats", "v": "it"},
-        "c": {"u": "dog", "v": ""},
-    }
-    assert ranked(systems) == [("b", "c", 1200 / 9), ("a", "c", 125.0), ("a", "b", 200 / 11)]
 
 
 @pytest.mark.parametrize("fusion", ["union", "consensus", "frame_wer"])

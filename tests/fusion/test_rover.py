@@ -21,7 +21,7 @@ def said(text, confidence=None):
 
 
 def misheard(truth, chance, rate):
-    """The (word, start) pairs of ``truth``, with errors of each kind."""
+    """Return the (word, start) pairs of ``truth``, with errors of each kind."""
     words = []
     for text, start in truth:
         if chance.random() > rate:
@@ -40,22 +40,22 @@ def test_files_fuse_to_the_words_of_sctk_rover(tmp_path, vote, count):
     for number in range(200):
         truth = [(chance.choice("abcdef"), i / 2) for i in range(chance.randint(6, 12))]
         silent = chance.randrange(2 * count)
-        for place, each in enumerate(inputs):
+        for index, hypotheses in enumerate(inputs):
             words = misheard(truth, chance, 0.2).words
             if number % 4 == 0:  # with a pause, at which both programs cut
                 later = misheard([(text, start + 10) for text, start in truth], chance, 0.2).words
                 words = (Word("a", 0, 0, 1), *words, *later, Word("a", 16, 16.25, 1))
-            elif place == silent:
+            elif index == silent:
                 words = ()
             else:
                 words = without_overlaps([word._replace(end=9) for word in words])
-            each[f"u{number:03}"] = Hypothesis(words)
+            hypotheses[f"u{number:03}"] = Hypothesis(words)
     # sctk needs every id in every file, so its copies have a null word for an empty hypothesis.
     null, command = Word("@", 0, 99, 0.625), ["sctk", "rover"]
-    for number, each in enumerate(inputs):
-        each["z"] = said("a b", 1.0)
-        (tmp_path / f"{number}.ctm").write_text(format_ctm(each))
-        padded = {key: Hypothesis(value.words or (null,)) for key, value in each.items()}
+    for number, hypotheses in enumerate(inputs):
+        hypotheses["z"] = said("a b", 1.0)
+        (tmp_path / f"{number}.ctm").write_text(format_ctm(hypotheses))
+        padded = {key: Hypothesis(value.words or (null,)) for key, value in hypotheses.items()}
         (tmp_path / f"padded{number}.ctm").write_text(format_ctm(padded))
         command += ["-h", f"padded{number}.ctm", "ctm"]
     settings = {} if vote == "frequency" else {"alpha": 0.3, "null_confidence": 0.625}

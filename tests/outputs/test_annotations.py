@@ -22,7 +22,7 @@ SAID = [("Ana & <Bo>", 1.0, 'ñuka "a"&b'), ("Luis", 1.5, "kay kan"), ("Luis", 2
 
 @pytest.fixture
 def written(tmp_path, random):
-    """Writes three utterances of a second, each of which overlaps the one before."""
+    """Return a function that writes three overlapping utterances of a second each."""
     audio = tmp_path / "my talk.wav"
     soundfile.write(audio, random.normal(0, 0.1, 4 * 8000), 8000)
     (whole,) = cuts_from_audio(audio)

@@ -47,7 +47,7 @@ def read(path, text=None):
         path.write_text(text, encoding="utf-8")
     table = WordTable()
     found = read_lattices(path, table, 0.01)
-    return {name: scored_paths(*each, table.words) for name, each in found.items()}
+    return {name: scored_paths(*scored, table.words) for name, scored in found.items()}
 
 
 def scored_paths(lattice, weights, words):
@@ -89,7 +89,7 @@ def test_lattices_read_back_as_they_were_written(random, tmp_path, kind):
     lattices["silent"] = Lattice.empty()
     write_lattices(tmp_path / "out", kind, lattices, weights, words, 0.01)
     found = read(tmp_path / "out")
-    assert [each.name for each in tmp_path.iterdir()] == ["out"] and found.keys() == lattices.keys()
+    assert [path.name for path in tmp_path.iterdir()] == ["out"] and found.keys() == lattices.keys()
     for name, lattice in lattices.items():
         assert found[name] == pytest.approx(scored_paths(lattice, weights, words), abs=2e-3)
 

@@ -35,6 +35,6 @@ def test_sclite_counts_the_same_errors_even_where_utterances_overlap(random, tmp
     _, words, _, *errors = map(int, re.findall(rb"\d+", re.search(rb"Sum .*", table)[0])[:6])
     references = {cut.id: cut.supervisions[0].text.split() for cut in cuts}
     ours = score(
-        references, {name: each.text.split() for name, each in hypotheses.items()}, spelling
+        references, {name: best.text.split() for name, best in hypotheses.items()}, spelling
     )
     assert [words, *errors] == [ours.words, ours.substitutions, ours.deletions, ours.insertions]

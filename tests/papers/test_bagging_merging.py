@@ -16,7 +16,7 @@ GRID, STEP = np.linspace(-40, 40, 80_001, retstep=True)
 
 
 def components(model):
-    """The (weight, means, variances) of each."""
+    """Return the (weight, means, variances) of each component."""
     parts = model.log_weights().exp(), model.means, model.log_variances.exp()
     return list(zip(*(part.detach().double().cpu().numpy() for part in parts), strict=True))
 
@@ -29,7 +29,7 @@ def merged(one, other):
 
 
 def log_densities(gaussian):
-    """On the grid, for each dimension."""
+    """Return the log-densities on the grid, with a row for each dimension."""
     return norm.logpdf(GRID, gaussian[1][:, None], np.sqrt(gaussian[2])[:, None])
 
 
@@ -46,7 +46,7 @@ def integrated_cost(criterion, one, other):
         lower = np.exp(np.minimum(log_densities(one), log_densities(other)))
         return -np.log(lower.sum(1) * STEP).sum()
     if criterion == "entropy":  # twice the likelihood that each one's frames lose
-        return 2 * sum(each[0] * divergence(each, both) for each in (one, other))
+        return 2 * sum(part[0] * divergence(part, both) for part in (one, other))
     near = [sum(b[0] * np.exp(-divergence(a, b)) for b in (one, other)) for a in (one, other)]
     terms = zip((one, other), near, strict=True)
     return sum(a[0] * (np.log(mass / weight) + divergence(a, both)) for a, mass in terms)
@@ -69,7 +69,7 @@ def test_each_criterion_agrees_with_numerical_integration(criterion):
 def test_wlml_is_the_true_divergence_of_a_pair_that_does_not_overlap():
     model = pair([[-9.0], [9.0]], [[1.0], [2.0]])
     one, other = components(model)
-    true = np.logaddexp(*(np.log(each[0]) + log_densities(each) for each in (one, other)))
+    true = np.logaddexp(*(np.log(part[0]) + log_densities(part) for part in (one, other)))
     expected = (np.exp(true) * (true - log_densities(merged(one, other)))).sum() * STEP
     assert cluster(model, "wlml").costs[0] == pytest.approx(expected, rel=1e-4)
 
@@ -90,7 +90,7 @@ def test_the_order_is_that_of_trying_every_pair_in_the_model_at_each_step(criter
 
     for (kept, absorbed), found in zip(order.pairs, order.costs, strict=True):
         pairs = [(a, b) for a, b in combinations(alive, 2) if owners[a] == owners[b]]
-        best = min(pairs, key=lambda each: cost(*each))
+        best = min(pairs, key=lambda candidate: cost(*candidate))
         assert {kept, absorbed} == set(best)
         assert found == pytest.approx(cost(*best), rel=1e-3, abs=1e-5)
         alive[kept] = merged(alive[kept], alive.pop(absorbed))
@@ -124,7 +124,7 @@ def test_copies_and_weightless_or_distant_gaussians_merge_to_a_valid_model(crite
     order = cluster(model, criterion)
     assert np.isfinite(order.costs).all()
     for size in range(1, 9):
-        assert all(each.isfinite().all() for each in order.cut(model, size)[0].parameters())
+        assert all(values.isfinite().all() for values in order.cut(model, size)[0].parameters())
 
 
 def test_what_cannot_be_merged_is_refused():

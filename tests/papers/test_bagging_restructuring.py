@@ -31,7 +31,7 @@ def models(dimension, device="cpu"):
 
 @torch.no_grad()
 def true_likelihood(large, small):
-    """A state's mean expected log-likelihood, for one dimension."""
+    """Return a state's mean expected log-likelihood, for one dimension."""
     frames = torch.from_numpy(GRID).float()[:, None].to(large.means.device)
     return float((large(frames).exp() * small(frames)).sum()) * STEP / len(SIZES)
 
@@ -49,8 +49,8 @@ def test_the_variational_bound_never_falls(device):
 def test_the_bound_agrees_with_numerical_integration_and_is_below_the_truth():
     large, small = models(1)
     own, theirs = (
-        norm.logpdf(GRID, each.means.numpy(), (each.log_variances / 2).exp().numpy())
-        for each in (large, small)
+        norm.logpdf(GRID, model.means.numpy(), (model.log_variances / 2).exp().numpy())
+        for model in (large, small)
     )
     expected = np.exp(own) @ theirs.T * STEP + small.log_weights().numpy()
     expected[(large.owners[:, None] != small.owners).numpy()] = -np.inf

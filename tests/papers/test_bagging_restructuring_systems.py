@@ -32,7 +32,7 @@ def halfway(system):
 
 
 def error_rate(system, cuts):
-    hypotheses = {key: each.text.split() for key, each in system.transcribe_cuts(cuts).items()}
+    hypotheses = {key: best.text.split() for key, best in system.transcribe_cuts(cuts).items()}
     return score({cut.id: cut.supervisions[0].text.split() for cut in cuts}, hypotheses).wer
 
 

@@ -53,7 +53,7 @@ def test_each_density_integrates_to_one(theta):
 @pytest.mark.parametrize("theta", [-0.6, 0.0, 3.0])
 def test_theta_is_recovered_from_samples_within_its_bounds(random, theta):
     def estimate(family, *statistics):
-        return family.estimate(torch.tensor([[each.mean() for each in statistics]]))[0].tolist()
+        return family.estimate(torch.tensor([[values.mean() for values in statistics]]))[0].tolist()
 
     logs = np.log(random.dirichlet([1 + theta, 1, 1], 50_000)[:, 0])
     assert estimate(FAMILIES[0], logs) == pytest.approx([theta], abs=0.05)
@@ -126,7 +126,7 @@ def test_the_states_are_the_pairs_that_some_context_gives(random, contexts):
     first, second = (random_tree(hmm, context, random) for context in contexts)
     tree, pairs = product_tree(first, second)
     windows = np.array(list(product(range(hmm.num_phones), repeat=3)))
-    own = [each.tied_states(windows, windows[:, 0] * 0) for each in (tree, first, second)]
+    own = [one.tied_states(windows, windows[:, 0] * 0) for one in (tree, first, second)]
     assert np.array_equal(pairs[own[0]].T, own[1:])
     assert len(pairs) == tree.num_states == len(np.unique(pairs, axis=0))
     assert len(pairs) <= 1.2 * len(np.unique(own[0]))  # the boundary is asked about as silence

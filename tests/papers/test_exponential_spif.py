@@ -24,7 +24,7 @@ from tests.tiny import frames_of
 
 
 def alike(*shape):
-    """Vectors of unit length near one direction, as a dictionary's are."""
+    """Return vectors of unit length near one direction, as a dictionary's are."""
     return torch.nn.functional.normalize(0.8 + torch.randn(shape), dim=-1)
 
 
@@ -40,7 +40,7 @@ def by_scikit_learn(atoms, frame, l1, l2):
 )
 def test_the_solver_reaches_scikit_learn_s_objective(device, config, tolerance, count):
     atoms, frames, allowed = alike(2, count, 40), alike(2, 2, 40), torch.rand(2, 2, count) > 0.2
-    inputs = (each.to(device) for each in (atoms, frames, allowed))
+    inputs = (tensor.to(device) for tensor in (atoms, frames, allowed))
     found = elastic_net(*inputs, config.l1, config.l2, config.iterations).cpu()
     assert not found[~allowed].any()
     for place in np.ndindex(2, 2):

@@ -55,7 +55,7 @@ def sentences(lattice):
 
 
 def best_scores(lattice):
-    """Of each timed sentence."""
+    """Return the best score of each timed sentence."""
     scores, best = lattice.weighted(Weights(1 / SCALE)), {}
     for path in tiny.paths(lattice):
         key = timed(lattice, path)
@@ -79,7 +79,7 @@ def test_the_union_is_commutative_and_idempotent_and_holds_every_path(seed):
     assert len(set(timed(both, slice(None)))) == len(both.arcs)
 
     def oracle(lattice):
-        spoken = ([word for word, _, _ in each if word > 0] for each in sentences(lattice))
+        spoken = ([word for word, _, _ in sentence if word > 0] for sentence in sentences(lattice))
         return min(count_errors([2, 3, 5], words).errors for words in spoken)
 
     assert oracle(both) <= min(oracle(a), oracle(b))
@@ -87,7 +87,7 @@ def test_the_union_is_commutative_and_idempotent_and_holds_every_path(seed):
 
 def test_a_path_may_pass_from_one_system_s_words_to_another_s(random):
     lattices = [Recogniser(random, 1).lattice(1.5) for _ in range(3)]
-    apart = set().union(*(sentences(union([each])) for each in lattices))
+    apart = set().union(*(sentences(union([lattice])) for lattice in lattices))
     assert sentences(union(lattices)) > apart
 
 
@@ -107,7 +107,7 @@ def test_rescoring_with_the_model_that_made_a_graph_gives_its_best_path(random, 
         lattice, weights = system.lattice(3.0), Weights(1 / SCALE)
         again = rescore_arcs(union([lattice]), system.compiler.vocabulary, [system.rescorer()])
         again = rescore(again, system.unigram)
-        paths = [each.best_path(weights) for each in (lattice, again)]
+        paths = [graph.best_path(weights) for graph in (lattice, again)]
         assert timed(again, paths[1]) == timed(lattice, paths[0])
         total = lattice.weighted(weights)[paths[0]].sum()
         assert again.weighted(weights)[paths[1]].sum() == pytest.approx(total, abs=1e-3)
@@ -138,13 +138,13 @@ def test_words_that_a_model_never_proposed_get_the_scores_of_its_best_alignments
 def test_several_rescorers_average_their_scores_and_may_leave_no_path(random):
     systems = [Recogniser(random, 2), Recogniser(random, 2)]
     graph, vocabulary = (
-        union([each.lattice(2.0) for each in systems]),
+        union([system.lattice(2.0) for system in systems]),
         systems[0].compiler.vocabulary,
     )
-    alone = [rescore_arcs(graph, vocabulary, [each.rescorer()]) for each in systems]
-    merged = rescore_arcs(graph, vocabulary, [each.rescorer(0.5) for each in systems])
+    alone = [rescore_arcs(graph, vocabulary, [system.rescorer()]) for system in systems]
+    merged = rescore_arcs(graph, vocabulary, [system.rescorer(0.5) for system in systems])
     for field in ("acoustic_scores", "scores"):
-        mean = np.mean([getattr(each, field) for each in alone], axis=0)
+        mean = np.mean([getattr(lattice, field) for lattice in alone], axis=0)
         assert getattr(merged, field) == pytest.approx(mean, abs=1e-4)
     slow = Recogniser(
         random, 1, Topology([[n, n + 1] for n in range(FRAMES + 1)], [0] * (FRAMES + 1))

@@ -19,13 +19,13 @@ def discrete(sizes):
 
 
 def by_definition(model, frames):
-    """The codes, and each component's weighted probability of each frame."""
+    """Return the codes, and each component's weighted probability of each frame."""
     books = model.codebooks
     squares = ((frames[:, None] - books.centroids) / books.deviations).square()
     codes = torch.stack([part.sum(2).argmin(1) for part in squares.split(WIDTHS, dim=2)], dim=1)
     joint = model.log_weights().exp()
-    for book, own in enumerate(codes.T):
-        joint = joint * model.logits[book].softmax(0)[own]
+    for book, entries in enumerate(codes.T):
+        joint = joint * model.logits[book].softmax(0)[entries]
     return codes, joint
 
 
@@ -104,8 +104,10 @@ def test_the_mmi_update_follows_its_equations_and_raises_the_posterior():
     frames, config = torch.randn(400, 5) + states[:, None], DiscreteConfig(floor=1e-9, epsilon=0.5)
     posteriors = model(frames).detach().softmax(1)
     everywhere = Occupancy(torch.arange(800) // 2, torch.arange(800) % 2, posteriors.flatten())
-    own, rival = (counted(model, frames, o).counts for o in (hard_occupancy(states), everywhere))
-    updated = model.mmi_update(own, rival, config)
+    reference, general = (
+        counted(model, frames, o).counts for o in (hard_occupancy(states), everywhere)
+    )
+    updated = model.mmi_update(reference, general, config)
     assert_sums_to_one(updated)
 
     def step(old, numerator, denominator):
@@ -113,9 +115,9 @@ def test_the_mmi_update_follows_its_equations_and_raises_the_posterior():
         new = old * (slope + max(-slope.min(), 0) + 0.5)
         return new / new.sum()
 
-    expected = step(model.probabilities()[2, :, 1], own[2, :, 1], rival[2, :, 1])
+    expected = step(model.probabilities()[2, :, 1], reference[2, :, 1], general[2, :, 1])
     assert torch.allclose(updated.probabilities()[2, :, 1], expected, atol=1e-5)
-    expected = step(model.log_weights()[:2].exp(), own[0].sum(0)[:2], rival[0].sum(0)[:2])
+    expected = step(model.log_weights()[:2].exp(), reference[0].sum(0)[:2], general[0].sum(0)[:2])
     assert torch.allclose(updated.log_weights()[:2].exp(), expected, atol=1e-5)
     loss = torch.nn.functional.cross_entropy
     assert loss(updated(frames), states) < loss(model(frames), states)
@@ -133,5 +135,5 @@ def test_the_prior_is_the_density_at_the_centroids_or_else_the_mass_of_the_cells
 
     masses = torch.bincount(codebooks(samples[:, :1])[:, 0], minlength=24) / len(samples)
     sized = DiscreteMixtures.from_gaussians(gaussians, codebooks, 1e-9, (torch.ones(2), frames))
-    errors = [(each.probabilities()[0, :, 0] - masses).abs().sum() for each in (sized, plain)]
+    errors = [(model.probabilities()[0, :, 0] - masses).abs().sum() for model in (sized, plain)]
     assert errors[0] < min(0.05, errors[1] / 2)

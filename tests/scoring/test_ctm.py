@@ -24,7 +24,7 @@ def test_sclite_s_conventions_are_read_in_order_of_time(tmp_path, caplog, encodi
     (tmp_path / "ctm").write_text(UNTIDY, encoding, newline="\r\n")
     words = [("да", 1, 1.5, None), ("мир", 2, 2.5, 0.25), ("it's", 3, 4, None), ("end", 4, 5, -7.5)]
     assert {
-        key: list(each.words) for key, each in read_ctm(tmp_path / "ctm", "cp1251").items()
+        key: list(track.words) for key, track in read_ctm(tmp_path / "ctm", "cp1251").items()
     } == {
         ("u", "A"): words,
         ("u", "B"): [("other", 0, 1, None)],

@@ -7,7 +7,7 @@ import pytest
 
 from combo.common.errors import ComboError
 from combo.scoring import errors
-from combo.scoring.errors import ErrorCounts, characters, comparable, count_errors, score
+from combo.scoring.errors import ErrorCounts, characters, comparable, count_errors, ranked, score
 
 
 @pytest.mark.skipif(not shutil.which("sctk"), reason="NIST's sctk is not installed")
@@ -87,3 +87,12 @@ def test_a_missing_hypothesis_counts_as_deletions_with_a_warning(caplog):
 def test_a_hypothesis_without_a_reference_is_refused():
     with pytest.raises(ComboError, match="stray"):
         score({"a": ["x"]}, {"a": ["x"], "stray": []})
+
+
+def test_pairs_rank_by_their_share_of_differing_phones():
+    systems = {
+        "a": {"u": "kat", "v": "it"},
+        "b": {"u": "kats", "v": "it"},
+        "c": {"u": "dog", "v": ""},
+    }
+    assert ranked(systems) == [("b", "c", 1200 / 9), ("a", "c", 125.0), ("a", "b", 200 / 11)]

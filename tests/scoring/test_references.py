@@ -14,7 +14,7 @@ from tests.annotation_files import eaf, textgrid
 
 @pytest.fixture
 def score(tmp_path, capsys):
-    """Writes files, and gives the words and errors of one path against another."""
+    """Return a function that writes files, and scores one path against another."""
 
     def run(ref, hyp, files=(), **settings):
         for name, text in dict(files).items():

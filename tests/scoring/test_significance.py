@@ -36,7 +36,7 @@ def test_intervals_agree_with_scipy_s_bootstrap(random):
 def test_an_interval_over_equal_speakers_is_student_s(random):
     before = random.normal(250, 50, (8, 1)).round() + random.integers(-5, 5, (8, 3))
     after = before - random.integers(0, 20, (8, 1))
-    baseline, system = (counts_of([1000] * 24, each.ravel()) for each in (before, after))
+    baseline, system = (counts_of([1000] * 24, errors.ravel()) for errors in (before, after))
     groups = choose_groups(system, {f"u{i}": f"s{i // 3}" for i in range(24)})
     found = wer_interval(system, groups=groups), compare(baseline, system, groups=groups).interval
     for interval, errors in zip(found, (after, after - before), strict=True):
@@ -71,7 +71,7 @@ def test_intervals_over_six_unequal_speakers_hold_the_truth_nineteen_times_in_tw
 )
 def test_the_largest_unit_of_which_there_are_enough_is_drawn(speakers, recordings, unit, count):
     counts = counts_of([5] * 10, [1] * 10)
-    names = (dict(zip(counts, each, strict=False)) for each in (speakers, recordings))
+    names = (dict(zip(counts, labels, strict=False)) for labels in (speakers, recordings))
     groups = choose_groups(counts, *names)
     assert (groups.unit, len(set(groups.names.values()))) == (unit, count)
 
@@ -85,7 +85,7 @@ def test_the_probability_of_improvement_is_that_of_all_resamples():
 
 def test_a_system_is_no_better_than_itself_and_no_words_are_no_errors():
     counts = utterance_errors({"a": ["x", "y"], "b": []}, {"a": ["x"], "b": ["z"]})
-    assert [each.errors for each in counts.values()] == [1, 1]
+    assert [utterance.errors for utterance in counts.values()] == [1, 1]
     same = compare(counts, counts)
     assert (same.difference, same.interval, same.probability_of_improvement) == (0, (0, 0), 0)
     assert wer_interval({}) == wer_interval({}, groups=choose_groups({})) == (0, 0)
