@@ -28,7 +28,8 @@ from combo.search.lattice import Lattice
 from combo.search.token_passing import PairScorer, pair_scorers
 from combo.system.system import System
 
-_RAREST_PAUSE = 1e-4  # its probability under a model that allows none, where another proposed one
+# A pause has this probability under a model that allows none, where another has proposed one.
+_RAREST_PAUSE = 1e-4
 
 
 class AcousticRescorer(NamedTuple):

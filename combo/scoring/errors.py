@@ -140,7 +140,8 @@ def check_ids(references: Collection[str], hypotheses: Collection[str]) -> None:
 
 def comparable(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> list[str]:
     """Return the words as they are scored: folded by ``spelling``, without silence or noise."""
-    return [folded for word in words if (folded := spelling.fold(word)) and not is_marker(folded)]
+    folded = map(spelling.fold, words)
+    return [word for word in folded if word and not is_marker(word)]
 
 
 def characters(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> str:
