@@ -1,19 +1,53 @@
+"""A checkpoint that has been edited or damaged is refused, and never crashes the process."""
+
 import json
+import shutil
 
-from combo.checkpoints.runs import find_checkpoint
+import pytest
+
+import combo
+from tests.checkpoints.test_formats import SAMPLES
+from tests.stored import rewrite
 
 
-def test_a_run_means_its_best_system_on_dev_that_was_not_dropped(tmp_path):
-    rates = {"sat": 30.0, "best_union": 20.0, "best_fusion": 19.9}
-    results = {
-        "systems": {name: {"dev": {"wer": rate}} for name, rate in rates.items()},
-        "steps": {"best_union": {"kept": True}, "best_fusion": {"kept": False}},
-    }
-    (tmp_path / "results.json").write_text(json.dumps(results))
-    for name in rates:
-        (tmp_path / "systems" / name).mkdir(parents=True)
-        (tmp_path / "systems" / name / "system.json").touch()
-    for expected in ("best_union", "sat", "best_fusion"):  # as each is deleted
-        found = find_checkpoint(tmp_path)
-        assert found.name == expected
-        (found / "system.json").unlink()
+def with_one_more_word(document):
+    document["value"]["arguments"]["vocabulary"]["arguments"]["words"].insert(2, "aa")
+
+
+@pytest.mark.parametrize(
+    ("sample", "message"),
+    [("format-5/prior", "wrong checksum"), ("format-1/single", "list of words")],
+)
+def test_a_word_that_is_added_to_the_list_is_refused(tmp_path, sample, message):
+    path = shutil.copytree(SAMPLES / sample, tmp_path / "system") / "system.json"
+    document = json.loads(path.read_text())
+    path.write_text(json.dumps(document, indent=7))
+    combo.load(path.parent)
+    with_one_more_word(document)
+    path.write_text(json.dumps(document))
+    with pytest.raises(combo.ComboError, match=rf"system\.json.*{message}"):
+        combo.load(path.parent)
+
+
+@pytest.mark.parametrize("value", [10**6, -7])
+def test_no_index_of_a_checkpoint_may_be_out_of_range(tmp_path, value):
+    def spoil(name, column):
+        def change(_, arrays):
+            arrays[name] = arrays[name].copy()
+            arrays[name].reshape(len(arrays[name]), -1)[1, column] = value
+
+        return change
+
+    indices = [
+        *(("/graph/arcs", column) for column in range(3)),
+        *((f"/graph/{name}", 0) for name in ("words", "transitions")),
+        *((f"/vocabulary/{name}", 0) for name in ("variant_splits", "phone_splits", "phones")),
+        *((f"/weak_lm/{name}", 0) for name in ("splits", "targets", "labels")),
+        ("/model/tree/nodes", 2),
+        ("/model/emissions/sizes", 0),
+    ]
+    for number, (name, column) in enumerate(indices):
+        folder = shutil.copytree(SAMPLES / "format-1" / "single", tmp_path / str(number))
+        rewrite(folder / "system.json", spoil(name, column))
+        with pytest.raises(combo.ComboError, match="damaged"):
+            combo.load(folder)
