@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from combo.papers.bagging_restructuring import Clustering, restructure
     from combo.papers.word_graph import rank_pairs
     from combo.scoring.hypotheses import Hypothesis
+    from combo.system.recogniser import Recogniser
     from combo.system.system import System
     from combo.training.mmi_mpe_losses import MMILoss, MPELoss
 
@@ -25,6 +26,7 @@ __all__ = [
     "Hypothesis",
     "MMILoss",
     "MPELoss",
+    "Recogniser",
     "Speaker",
     "System",
     "load",
@@ -39,12 +41,14 @@ __version__ = "0.1.0"
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
-_HOMES = {
+# The module of each public name, which is imported when the name is first used.
+_MODULES = {
     "Clustering": "combo.papers.bagging_restructuring",
     "ComboError": "combo.common.errors",
     "Hypothesis": "combo.scoring.hypotheses",
     "MMILoss": "combo.training.mmi_mpe_losses",
     "MPELoss": "combo.training.mmi_mpe_losses",
+    "Recogniser": "combo.system.recogniser",
     "Speaker": "combo.features.speakers",
     "System": "combo.system.system",
     "load": "combo.checkpoints.loading",
@@ -55,6 +59,6 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'combo' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(_MODULES[name]), name)

@@ -1,4 +1,7 @@
-"""What a feature, an emission model or a method from outside the package is made of."""
+"""The public names with which to write a feature, an emission model or a method of your own.
+
+``docs/extending.md`` has an example of each.
+"""
 
 from combo.common.storage import storable
 from combo.config.topology import Topology

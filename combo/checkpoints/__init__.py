@@ -1,1 +1,1 @@
-"""Opening checkpoints of any format, and giving one new words."""
+"""Checkpoints: opening those of any format, finding a run's best, and giving one new words."""

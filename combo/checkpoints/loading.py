@@ -1,9 +1,11 @@
-"""Opening a checkpoint of any kind."""
+"""Opening a checkpoint of any kind and format, and checking that its parts fit each other.
 
-import importlib
+The search kernels do not check their indices, so a bad one in a file would crash the process or
+change the words. :func:`load` therefore checks every size and index first.
+"""
+
 from collections.abc import Iterator
 from os import PathLike
-from typing import Any
 
 import numpy as np
 import torch
@@ -28,19 +30,58 @@ from combo.system.recogniser import CHECKPOINT, Recogniser
 from combo.system.rescoring import WordLm
 from combo.system.system import System, single_systems
 
-# --- Checks that the sizes and indices of a checkpoint's parts fit each other.
-#
-# Kernels do not check their indices, so a bad one would crash the process or change the words.
-
-Check = tuple[str, bool]  # the name of a part, and whether it is sound
+_Check = tuple[str, bool]  # It has the name of a part, and whether that part is sound.
 
 
-def first_misfit(recogniser: nn.Module) -> str | None:
-    """Return the name of a part that does not fit the others, or None if all do."""
-    return next((name for name, is_sound in _checks(recogniser) if not is_sound), None)
+def load(
+    checkpoint: str | PathLike[str],
+    device: str | torch.device = "auto",
+    engine: str = "auto",
+    emissions: nn.Module | None = None,
+) -> Recogniser:
+    """Open a checkpoint. No code is run or imported from it.
+
+    Args:
+        checkpoint: A checkpoint's folder, or that of a run, which means its best system on dev.
+        device: A device of torch's, or ``auto`` for a GPU if there is one.
+        engine: The search engine: ``native``, ``k2`` or ``auto``.
+        emissions: For a system that was saved with a module of your own which is not storable,
+            such a module to load its weights into.
+
+    Returns:
+        A :class:`System`, or a combination of several, which has them as its ``members``.
+
+    Raises:
+        ComboError: The checkpoint is missing or damaged, or needs a newer combo.
+    """
+    path = find_checkpoint(checkpoint) / CHECKPOINT
+    target_device, search = choose_device(device), SearchConfig(engine)
+    system = storage.load(path, _migration)
+    require(isinstance(system, Recogniser), f"{path} does not hold a system.")
+    try:
+        unsound = next((part for part, is_sound in _checks(system) if not is_sound), None)
+    except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
+        raise ComboError(f"{path} is damaged: its parts do not fit together ({error}).") from error
+    require(not unsound, f"{path} is damaged: its {unsound} does not fit the other parts.")
+    if isinstance(system, System) and isinstance(system.emissions, ForeignModule):
+        system.model.emissions = system.emissions.fill(emissions, checkpoint)
+    else:
+        require(emissions is None, f"{checkpoint} has emissions of its own. See with_emissions.")
+    for member in single_systems(system):
+        member.search = search
+    return system.to(target_device)
 
 
-def _checks(recogniser: nn.Module) -> Iterator[Check]:
+def _migration(version: int) -> storage.Builders:
+    if version == storage.FORMAT_VERSION:
+        return {}
+    # This imports the modules of the papers, which most checkpoints do not need.
+    from combo.checkpoints import migration
+
+    return migration.builders(version)
+
+
+def _checks(recogniser: nn.Module) -> Iterator[_Check]:
     """Yield the checks of each part after those of the parts that it rests on."""
     modules = list(recogniser.modules())
     for module in modules:
@@ -54,7 +95,7 @@ def _checks(recogniser: nn.Module) -> Iterator[Check]:
             yield from _system_checks(module)
 
 
-def _model_checks(model: AcousticModel) -> Iterator[Check]:
+def _model_checks(model: AcousticModel) -> Iterator[_Check]:
     yield "HMM", len(model.hmm.log_probabilities) == model.hmm.num_transitions
     yield "tree", _tree_fits(model.tree, model.hmm)
     if isinstance(model.emissions, Emissions):
@@ -62,137 +103,111 @@ def _model_checks(model: AcousticModel) -> Iterator[Check]:
     if isinstance(model.emissions, GaussianMixtures):
         yield "number of tied states", model.emissions.num_states == model.tree.num_states
     if priors := priors_of(model):
-        sizes = [(len(prior.mean), len(prior.mean) + 1) for prior in priors]
-        is_sound = [prior.quadratic.shape[:2] for prior in priors] == sizes
-        yield "prior of fMLLR", is_sound and sum(rows for rows, _ in sizes) == model.dimension
+        dimensions = [len(prior.mean) for prior in priors]
+        shapes = [prior.quadratic.shape[:2] for prior in priors]
+        shapes_fit = shapes == [(dimension, dimension + 1) for dimension in dimensions]
+        yield "prior of fMLLR", shapes_fit and sum(dimensions) == model.dimension
     if mllr := model.adaptation(Mllr):
-        nodes = len(mllr.tree.parents)
-        is_sound = _within(mllr.tree.leaves, 0, nodes) and _within(mllr.tree.parents, -1, nodes)
+        leaves, parents = mllr.tree.leaves, mllr.tree.parents
+        is_sound = _in_range(leaves, 0, len(parents)) and _in_range(parents, -1, len(parents))
         yield "regression tree", is_sound
 
 
-def _system_checks(system: System) -> Iterator[Check]:
-    words = len(system.vocabulary.words)
+def _system_checks(system: System) -> Iterator[_Check]:
+    num_words = len(system.vocabulary.words)
     yield "list of words", _vocabulary_fits(system.vocabulary, system.model.hmm)
-    yield "decoding graph", _graph_fits(system.graph, system.model, words)
-    for model in (system.weak_lm, system.grammar, system.rescoring_lm):
-        if isinstance(model, WordLm):
-            yield "language model", _grammar_fits(model.grammar, len(model.words))
-        elif model is not None:
-            yield "language model", _grammar_fits(model, words)
+    yield "decoding graph", _graph_fits(system.graph, system.model, num_words)
+    for lm in (system.weak_lm, system.grammar, system.rescoring_lm):
+        if isinstance(lm, WordLm):
+            yield "language model", _grammar_fits(lm.grammar, len(lm.words))
+        elif lm is not None:
+            yield "language model", _grammar_fits(lm, num_words)
 
 
 def _gaussians_fit(gaussians: GaussianMixtures) -> bool:
     count = gaussians.sizes.sum()
+    shape = (count, gaussians.dimension)
     return (
-        _within(gaussians.sizes, 1, count + 1)
-        and gaussians.means.shape == gaussians.log_variances.shape == (count, gaussians.dimension)
+        _in_range(gaussians.sizes, 1, count + 1)
+        and gaussians.means.shape == shape
+        and gaussians.log_variances.shape == shape
         and gaussians.weight_logits.shape == (count,)
     )
 
 
 def _tree_fits(tree: Tree, hmm: Hmm) -> bool:
-    size = len(tree.nodes)
+    num_nodes = len(tree.nodes)
     is_leaf = tree.nodes[:, 1] == LEAF
     offsets, questions, *_ = tree.nodes[~is_leaf].T
     children = tree.nodes[~is_leaf, 2:].ravel()
-    # With one parent at most for each node, and none for a root, no descent can go round.
+    # With at most one parent for each node, and none for a root, no path can go round in a circle.
     entered = np.concatenate([children, np.unique(tree.roots[tree.roots >= 0])])
     return (
         len(tree.roots) == len(hmm.inventory)
         and tree.questions.shape[1] == hmm.num_phones
-        and _within(entered, 0, size)
+        and _in_range(entered, 0, num_nodes)
         and len(np.unique(entered)) == len(entered)
-        and _within(offsets, -tree.context, tree.context + 1)
-        and _within(questions, 0, len(tree.questions))
-        and _within(tree.nodes[is_leaf, 2], 0, size)
+        and _in_range(offsets, -tree.context, tree.context + 1)
+        and _in_range(questions, 0, len(tree.questions))
+        and _in_range(tree.nodes[is_leaf, 2], 0, num_nodes)
     )
 
 
 def _vocabulary_fits(vocabulary: Vocabulary, hmm: Hmm) -> bool:
-    words, variants = len(vocabulary.words), len(vocabulary.variant_scores)
+    num_words, num_variants = len(vocabulary.words), len(vocabulary.variant_scores)
     return (
-        _divides(vocabulary.variant_splits, words, variants)
-        and _divides(vocabulary.phone_splits, variants, len(vocabulary.phones))
-        and _within(vocabulary.phones, 0, hmm.num_phones)
-        and (vocabulary.pauses is None or len(vocabulary.pauses) == words)
+        _are_row_splits(vocabulary.variant_splits, num_words, num_variants)
+        and _are_row_splits(vocabulary.phone_splits, num_variants, len(vocabulary.phones))
+        and _in_range(vocabulary.phones, 0, hmm.num_phones)
+        and (vocabulary.pauses is None or len(vocabulary.pauses) == num_words)
     )
 
 
-def _graph_fits(graph: Graph, model: AcousticModel, words: int) -> bool:
-    count = len(graph.arcs)
-    if not count or {len(graph.words), len(graph.transitions), len(graph.lm_scores)} != {count}:
+def _graph_fits(graph: Graph, model: AcousticModel, num_words: int) -> bool:
+    num_arcs = len(graph.arcs)
+    attributes = (graph.words, graph.transitions, graph.lm_scores)
+    if not num_arcs or any(len(attribute) != num_arcs for attribute in attributes):
         return False
-    final = graph.num_states - 1
+    final_state = graph.num_states - 1
     return (
-        _within(graph.targets, 0, count + 1)
-        and _within(graph.sources, 0, final)
-        and bool((graph.sources[1:] >= graph.sources[:-1]).all())
-        and np.array_equal(graph.labels == FINAL, graph.targets == final)
-        and _within(graph.labels, FINAL, model.tree.num_states)
-        and _within(graph.words, FINAL, words)
-        and _within(graph.transitions, 0, model.hmm.num_transitions)
+        _in_range(graph.targets, 0, num_arcs + 1)
+        and _in_range(graph.sources, 0, final_state)
+        and _is_sorted(graph.sources)
+        and np.array_equal(graph.labels == FINAL, graph.targets == final_state)
+        and _in_range(graph.labels, FINAL, model.tree.num_states)
+        and _in_range(graph.words, FINAL, num_words)
+        and _in_range(graph.transitions, 0, model.hmm.num_transitions)
     )
 
 
-def _grammar_fits(grammar: Grammar, words: int) -> bool:
-    states, count = len(grammar.splits) - 1, len(grammar.labels)
+def _grammar_fits(grammar: Grammar, num_words: int) -> bool:
+    num_states, num_arcs = len(grammar.splits) - 1, len(grammar.labels)
     return (
-        _divides(grammar.splits, states, count)
-        and len(grammar.targets) == len(grammar.scores) == count
-        and 0 <= grammar.start < states
-        and _within(grammar.labels, EPSILON, words)
-        and _within(grammar.targets[grammar.labels != FINAL], 0, states)
+        _are_row_splits(grammar.splits, num_states, num_arcs)
+        and len(grammar.targets) == num_arcs
+        and len(grammar.scores) == num_arcs
+        and 0 <= grammar.start < num_states
+        and _in_range(grammar.labels, EPSILON, num_words)
+        and _in_range(grammar.targets[grammar.labels != FINAL], 0, num_states)
     )
 
 
-def _within(values: np.ndarray, first: int, end: int) -> bool:
-    """Whether all are whole numbers from ``first`` up to, but without, ``end``."""
+def _in_range(values: np.ndarray, first: int, end: int) -> bool:
+    """Return whether all the values are integers in ``range(first, end)``."""
     if not values.size:
         return True
     return bool(values.dtype.kind in "iu" and first <= values.min() and values.max() < end)
 
 
-def _divides(splits: np.ndarray, rows: int, values: int) -> bool:
-    """Whether these are the row splits of a ragged array of that size."""
-    is_ordered = bool((splits[1:] >= splits[:-1]).all())
-    return len(splits) == rows + 1 and splits[0] == 0 and splits[-1] == values and is_ordered
+def _is_sorted(values: np.ndarray) -> bool:
+    return bool((values[1:] >= values[:-1]).all())
 
 
-# --- Opening a checkpoint of any kind.
-
-
-def _builders(version: int) -> storage.Builders:
-    if version == storage.FORMAT_VERSION:
-        return {}
-    return importlib.import_module("combo.checkpoints.migration").builders(version)
-
-
-def load(
-    checkpoint: str | PathLike[str],
-    device: str | torch.device = "auto",
-    engine: str = "auto",
-    emissions: nn.Module | None = None,
-) -> Any:
-    """Open a checkpoint folder on ``device``, to search with the ``k2`` or ``native`` engine.
-
-    The folder of a run means its system that was best on dev.
-    The result is a :class:`System`, or a fusion of several, which has them as ``members``.
-    A system saved with a module of your own needs such a module as ``emissions``, to load into.
-    """
-    path = find_checkpoint(checkpoint) / CHECKPOINT
-    target, search = choose_device(device), SearchConfig(engine)
-    system = storage.load(path, _builders)
-    require(isinstance(system, Recogniser), f"{path} does not hold a system.")
-    try:
-        misfit = first_misfit(system)
-    except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
-        raise ComboError(f"{path} is damaged: its parts do not fit together ({error}).") from error
-    require(not misfit, f"{path} is damaged: its {misfit} does not fit the other parts.")
-    if isinstance(system, System) and isinstance(system.emissions, ForeignModule):
-        system.model.emissions = system.emissions.fill(emissions, checkpoint)
-    else:
-        require(emissions is None, f"{checkpoint} has emissions of its own. See with_emissions.")
-    for member in single_systems(system):
-        member.search = search
-    return system.to(target)
+def _are_row_splits(splits: np.ndarray, num_rows: int, num_values: int) -> bool:
+    """Return whether these are the row splits of a ragged array of that size."""
+    return (
+        len(splits) == num_rows + 1
+        and splits[0] == 0
+        and splits[-1] == num_values
+        and _is_sorted(splits)
+    )

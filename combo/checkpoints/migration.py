@@ -1,5 +1,21 @@
-"""Checkpoints of earlier formats, whose classes had other arguments."""
+"""The migration of checkpoints from earlier formats, whose classes had other arguments.
 
+A checkpoint is converted as it is opened, and its files stay as they are. Formats 1 and 2 need the
+builders here. What later formats changed is covered by the defaults of new arguments.
+``tests/data`` has a sample of each format, which must keep opening with the same output.
+
+The other migrations of stored data have to lie beside the code that needs them:
+
+- ``graphs.lm_recovery`` reads the n-gram model back out of the graph of a format 1 checkpoint,
+  which holds no other copy.
+- ``language.spelling.FIRST_SPELLING`` is the spelling rule of a checkpoint that stores none, and
+  ``language.format1_spelling`` holds that rule.
+- ``common.storage.load`` does without the checksum of the JSON before format 5.
+- ``experiment.results.run_outputs`` takes over a run's folder that has no ledger.
+- ``results_schema`` marks the keys that an older ``results.json`` lacks.
+"""
+
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -20,27 +36,30 @@ from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
 from combo.system.system import System
 
-_SEARCH_COLUMNS = 3  # a Gaussian and two hashes, which a first pass added to its frames for SPIF
+_FIRST_WITHOUT_MIGRATION = 3
+
+# For SPIF, an old first pass added a Gaussian's index and two hashes to each of its frames.
+_SEARCH_COLUMNS = 3
 
 
 def builders(version: int) -> Builders:
-    """What builds today's objects from the arguments that this format stored, by class name."""
-    if version >= 3:
+    """Return what builds each changed class from the arguments that a format stored, by name."""
+    if version >= _FIRST_WITHOUT_MIGRATION:
         return {}
     return {
         "Vocabulary": partial(Vocabulary, spelling=FIRST_SPELLING),
-        "AcousticModel": _model,
-        "FirstPass": _StoredFirstPass,
-        "FrontEnd": _front_end,
-        "WordGraphSystem": _word_graph_system,
+        "AcousticModel": _migrate_model,
+        "FirstPass": _OldFirstPass,
+        "FrontEnd": _migrate_front_end,
+        "WordGraphSystem": _migrate_word_graph_system,
     }
 
 
-def _word_graph_system(judges: list[int], **unchanged: Any) -> WordGraphSystem:
+def _migrate_word_graph_system(judges: list[int], **unchanged: Any) -> WordGraphSystem:
     return WordGraphSystem(rescorers=judges, **unchanged)
 
 
-def _model(
+def _migrate_model(
     emissions: nn.Module,
     unadapted: nn.Module | None = None,
     guide: nn.Module | None = None,
@@ -48,6 +67,14 @@ def _model(
     regression_tree: RegressionTree | None = None,
     **unchanged: Any,
 ) -> AcousticModel:
+    """Turn the optional arguments of an old model into its adaptations, source and layers.
+
+    Args:
+        unadapted: The emissions for the frames before fMLLR.
+        guide: The maximum-likelihood emissions from which ``emissions`` were trained further.
+        offsets: The layer of fMPE or fMMI.
+        regression_tree: The classes of MLLR.
+    """
     model = AcousticModel(emissions=guide or emissions, **unchanged)
     if unadapted is not None:
         model = model.with_adaptation(Fmllr(unadapted))
@@ -55,40 +82,54 @@ def _model(
         model = model.succeeded_by(emissions)
     if offsets is not None:
         model = model.replace(adapted_layers=[offsets])
-    return model if regression_tree is None else model.with_adaptation(Mllr(regression_tree))
+    if regression_tree is not None:
+        model = model.with_adaptation(Mllr(regression_tree))
+    return model
 
 
-class _StoredFirstPass:
+class _OldFirstPass:
+    """A first pass that awaits its front end. One with ``pruning`` made a search for SPIF too."""
+
     def __init__(self, system: System, pruning: Pruning | None = None) -> None:
-        self.feature, self.pruning = FirstPass(system), pruning
+        self.feature = FirstPass(system)
+        self.pruning = pruning
 
 
-def _front_end(extractors: Any = (), layers: Any = (), **unchanged: Any) -> FrontEnd:
-    """SPIF was a layer on the search's columns. Its posteriors now take those columns' place."""
+def _migrate_front_end(extractors: Any = (), layers: Any = (), **unchanged: Any) -> FrontEnd:
+    """Turn SPIF from a layer on the search's columns into a feature in their place."""
     features: list[Any] = []
-    for stored in extractors:
-        features.append(stored.feature if isinstance(stored, _StoredFirstPass) else stored)
-        if isinstance(stored, _StoredFirstPass) and stored.pruning is not None:
-            spifs = [each for each in nn.ModuleList(layers).modules() if isinstance(each, Spif)]
-            first = sum(each.dimension for each in features)
-            layers = _with_posteriors(layers, first, spifs[0].classes if spifs else 0)
-            features += [SpifPosteriors(stored.feature, stored.pruning, s) for s in spifs[:1]]
+    for extractor in extractors:
+        if not isinstance(extractor, _OldFirstPass):
+            features.append(extractor)
+            continue
+        features.append(extractor.feature)
+        if extractor.pruning is not None:
+            modules = nn.ModuleList(layers).modules()
+            spif = next((module for module in modules if isinstance(module, Spif)), None)
+            first_column = sum(feature.dimension for feature in features)
+            layers = _reading_posteriors(layers, first_column, 0 if spif is None else spif.classes)
+            if spif is not None:
+                features.append(SpifPosteriors(extractor.feature, extractor.pruning, spif))
     return FrontEnd(layers=layers, extractors=features, **unchanged)
 
 
-def _with_posteriors(layers: Any, first: int, classes: int) -> list[nn.Module]:
-    """For inputs that have ``classes`` columns from ``first`` on, in place of the search's."""
+def _reading_posteriors(layers: Iterable[Any], first_column: int, classes: int) -> list[nn.Module]:
+    """Return the layers for inputs with ``classes`` posteriors in place of the search's columns.
+
+    The first of ``layers`` is SPIF itself, or branches of which one may lead to it.
+    """
     head, *rest = layers
-    posteriors = list(range(first, first + classes))
+    posteriors = list(range(first_column, first_column + classes))
     if isinstance(head, Spif):
         return [Branches([posteriors], [[]]), *rest]
-    all_columns, chains = [], []
+    shift = classes - _SEARCH_COLUMNS
+    branch_columns, chains = [], []
     for columns, chain in zip(head.columns, head.chains, strict=True):
-        moved = [c if c < first else c + classes - _SEARCH_COLUMNS for c in columns]
-        if first in columns:
-            place = columns.index(first)
-            moved[place : place + _SEARCH_COLUMNS] = posteriors
-            chain = _with_posteriors(chain, place, classes)
-        all_columns.append(moved)
+        moved = [column if column < first_column else column + shift for column in columns]
+        if first_column in columns:
+            index = columns.index(first_column)
+            moved[index : index + _SEARCH_COLUMNS] = posteriors
+            chain = _reading_posteriors(chain, index, classes)
+        branch_columns.append(moved)
         chains.append(chain)
-    return [Branches(all_columns, chains), *rest]
+    return [Branches(branch_columns, chains), *rest]

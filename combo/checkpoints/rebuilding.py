@@ -1,4 +1,9 @@
-"""Giving a trained recogniser new words, a new language model or a grammar."""
+"""Giving a trained recogniser new words, a new language model or a grammar: ``combo graph``.
+
+It is what Kaldi's ``prepare_lang.sh``, ``format_lm.sh`` and ``mkgraph.sh`` do for a new ``lang``
+folder, but starts from what the checkpoint itself holds. The acoustic model stays as it is, so no
+audio is needed.
+"""
 
 import copy
 import logging
@@ -40,158 +45,25 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# --- A trained vocabulary with a user's changes.
+_MIN_TEXT_ORDER = 3  # The n-gram of a new text has at least this order.
 
-
-def changed_vocabulary(
-    old: Vocabulary, inventory: list[str], changes: LanguageChanges
-) -> Vocabulary:
-    """Old words keep their trained probabilities. A model or grammar of words ends subwords."""
-    lexicon = old.lexicon(inventory)
-    for word, variants in changes.entries.items():
-        lexicon[word] = with_variants(lexicon.get(word, []), variants)
-    new = Vocabulary.build(lexicon, inventory, old.spelling)
-    if old.pauses is not None:
-        known, usual = dict(zip(old.words, old.pauses, strict=True)), np.median(old.pauses)
-        new = replace(new, pauses=np.array([known.get(word, usual) for word in new.words]))
-    if old.subwords is None or changes.model is not None or changes.grammar is not None:
-        return new
-    listed = {word: lexicon[word] for word in changes.listed}
-    return new.with_subwords(_with_whole(old.subwords, listed), inventory)
-
-
-def units_of(words: list[str], vocabulary: Vocabulary) -> list[str]:
-    """The words themselves, and any pieces that are one of them inside a phrase."""
-    pieces = (name for word in words for name in names_in_any_place(word))
-    return words + [name for name in pieces if name in vocabulary.numbers]
-
-
-def _with_whole(subwords: Subwords, listed: Lexicon) -> Subwords:
-    """Where a script has no spaces, a word that sounds as it is spelt becomes a piece too."""
-    scores, usual = dict(subwords.scores), median(subwords.scores.values())
-    for word, variants in listed.items():
-        if subwords.unspaced and variants[0].phones == subwords.phones(word):
-            for name in names_in_any_place(word):
-                scores.setdefault(name, usual)
-    return replace(subwords, whole=sorted({*subwords.whole, *listed}), scores=scores)
-
-
-# --- One system's vocabulary, language models and graph, after a user's changes.
-
-_LOWEST_ORDER = 3  # of the n-gram of a new text
-
-
-class RebuiltLanguage(NamedTuple):
-    """The attributes of a :class:`System` that depend on its words."""
-
-    vocabulary: Vocabulary
-    grammar: Grammar | None
-    graph: Graph
-    weak_lm: Grammar
-    rescoring_lm: Grammar | WordLm | None
-    letter_lm: LetterLm | None
-
-    @staticmethod
-    def of(system: System) -> "RebuiltLanguage":
-        return RebuiltLanguage(*(getattr(system, name) for name in RebuiltLanguage._fields))
-
-
-def changed_language(system: System, changes: LanguageChanges) -> RebuiltLanguage:
-    """New words and text reach a rescoring LM too, and leave a model of letters as it is.
-
-    A new model or grammar takes the place of both.
-    """
-    old, model = system.vocabulary, system.model
-    new = changed_vocabulary(old, model.hmm.inventory, changes)
-    grammar, rescoring = _replacement(system, changes, new), system.rescoring_lm
-    letter_lm = system.letter_lm if grammar is None else None
-    if grammar is not None:
-        rescoring = rescoring and grammar
-    else:
-        grammar = _mixed(_ngram_grammar(system), changes, old, new)
-        if isinstance(rescoring, WordLm):
-            rescoring = _mixed_word_lm(rescoring, changes, new)
-        elif rescoring is not None:
-            rescoring = grammar if rescoring.closed else _mixed(rescoring, changes, old, new)
-    allowed = [new.words[label] for label in np.unique(grammar.labels) if label > 0]
-    if grammar.closed:
-        lacking = sorted(set(changes.listed) - set(allowed))
-        report("New words that the grammar lacks, and that cannot be recognised", lacking)
-    weak_lm = _grammar_with(allowed, ngrams_of(system.weak_lm, old.words), new)
-    if (searched := for_search(grammar, new)) is not grammar:
-        grammar, rescoring = searched, rescoring or grammar
-    graph = GraphCompiler(new, model.hmm, model.tree).decoding_graph(grammar)
-    return RebuiltLanguage(new, grammar, graph, weak_lm, rescoring, letter_lm)
-
-
-def _replacement(system: System, changes: LanguageChanges, new: Vocabulary) -> Grammar | None:
-    """The grammar, unless it is to be made from the system's own n-gram."""
-    if changes.grammar is not None:
-        return closed_grammar(changes.grammar, new)
-    if changes.model is not None:
-        added = [word for word in changes.listed if word not in system.vocabulary.numbers]
-        return _grammar_with(added, changes.model, new)
-    if system.grammar is not None and system.grammar.closed and changes.sentences is None:
-        return renumbered(system.grammar, system.vocabulary, new)
-    return None
-
-
-def _ngram_grammar(system: System) -> Grammar:
-    """The n-gram in the system's graph, or failing that its unigram."""
-    grammar = system.grammar or recover_grammar(system.graph, system.compiler)
-    if grammar is not None and not grammar.closed:
-        return grammar
-    log.warning(
-        "%s, so only a unigram of the words is kept. For more, give lm=FILE.",
-        "The checkpoint has a closed grammar in place of its language model"
-        if grammar
-        else "The language model cannot be read from this older checkpoint's graph",
-    )
-    return system.weak_lm
-
-
-def _mixed(grammar: Grammar, changes: LanguageChanges, old: Vocabulary, new: Vocabulary) -> Grammar:
-    model = ngrams_of(grammar, old.words)
-    if sentences := changes.sentences:
-        units = sentences if new.subwords is None else new.subwords.split_sentences(sentences)
-        model = _with_text(model, units, text_weight(sentences))
-    return _grammar_with(units_of(changes.listed, new), model, new)
-
-
-def _mixed_word_lm(lm: WordLm, changes: LanguageChanges, new: Vocabulary) -> WordLm:
-    model = respelt(ngrams_of(lm.grammar, lm.words), new.spelt)
-    if changes.sentences:
-        model = _with_text(model, changes.sentences, text_weight(changes.sentences))
-    return WordLm.build(with_words(model, changes.listed, new.num_whole), lm.spelling)
-
-
-def _grammar_with(units: list[str], model: NgramModel, vocabulary: Vocabulary) -> Grammar:
-    return Grammar.build(with_words(model, units, vocabulary.num_whole), vocabulary)
-
-
-def _with_text(model: NgramModel, sentences: list[list[str]], weight: float) -> NgramModel:
-    words = {word for each in sentences for word in each}
-    order = max(len(model.ngrams), _LOWEST_ORDER)
-    return interpolate(model, estimate_ngram(sentences, words, order), weight)
-
-
-# --- Giving a trained recogniser new words, a new language model or a grammar.
-
-Kind = TypeVar("Kind", bound=Recogniser)
+AnyRecogniser = TypeVar("AnyRecogniser", bound=Recogniser)
 
 
 def rebuild_graph(
-    system: Kind,
+    system: AnyRecogniser,
     lexicon: File = None,
     text: File = None,
     lm: File = None,
     grammar: "File | k2.Fsa" = None,
     encoding: str | None = None,
     guesses: File = None,
-) -> Kind:
-    """A copy of ``system`` that recognises other words or sentences. It needs no audio.
+) -> AnyRecogniser:
+    """Return a copy of ``system`` that recognises other words or sentences. It needs no audio.
 
-    >>> combo.rebuild_graph(combo.load("exp"), lexicon="names.txt").save("with-names")
+    For example::
+
+        combo.rebuild_graph(combo.load("exp"), lexicon="names.txt").save("with-names")
 
     Args:
         lexicon: Words to add, each with its phones or alone.
@@ -214,27 +86,168 @@ def rebuild_graph(
     return result
 
 
-def rebuilt(recogniser: Kind, files: LanguageFiles) -> tuple[Kind, Lexicon]:
-    """A copy with each member and each first pass changed, and the guessed pronunciations."""
+def rebuilt(recogniser: AnyRecogniser, files: LanguageFiles) -> tuple[AnyRecogniser, Lexicon]:
+    """Return a copy with every member and first pass changed, and the guessed pronunciations."""
     result = copy.deepcopy(recogniser)
-    read: dict[str, LanguageChanges] = {}  # these two spare work that members have in common
-    made: dict[str, RebuiltLanguage] = {}
+    # Members often have a lexicon or a whole graph in common, and then share the work.
+    changes: dict[str, LanguageChanges] = {}
+    languages: dict[str, _Language] = {}
     for system in single_systems(result):
         vocabulary, hmm = system.vocabulary, system.model.hmm
-        lexicon = fingerprint(vocabulary.words, vocabulary.phones, hmm.inventory)
-        if lexicon not in read:
+        lexicon_key = fingerprint(vocabulary.words, vocabulary.phones, hmm.inventory)
+        if lexicon_key not in changes:
             pronouncer = Pronouncer(vocabulary.lexicon(hmm.inventory), vocabulary.spelling)
-            read[lexicon] = read_changes(files, pronouncer, hmm.inventory[len(NON_SPEECH) :])
-        language = fingerprint(RebuiltLanguage.of(system), hmm, system.model.tree)
-        if language not in made:
-            made[language] = changed_language(system, read[lexicon])
-        for name, part in made[language]._asdict().items():
+            changes[lexicon_key] = read_changes(files, pronouncer, hmm.inventory[len(NON_SPEECH) :])
+        old_language = [getattr(system, name) for name in _Language._fields]
+        language_key = fingerprint(old_language, hmm, system.model.tree)
+        if language_key not in languages:
+            languages[language_key] = _changed_language(system, changes[lexicon_key])
+        for name, part in languages[language_key]._asdict().items():
             setattr(system, name, part)
-    if isinstance(result, Ensemble):  # which takes its vocabulary from its members
+    if isinstance(result, Ensemble):  # It takes its vocabulary from its members when it is built.
         result = type(result)(**arguments(result))
-    return result, next(iter(read.values())).guesses
+    return result, next(iter(changes.values())).guesses
 
 
 def format_guesses(guesses: Lexicon) -> str:
     """Return the text of a lexicon, which a user can correct and give back."""
     return "".join(f"{line}\n" for line in lexicon_lines(guesses))
+
+
+class _Language(NamedTuple):
+    """The attributes of a :class:`System` that depend on its words."""
+
+    vocabulary: Vocabulary
+    grammar: Grammar | None
+    graph: Graph
+    weak_lm: Grammar
+    rescoring_lm: Grammar | WordLm | None
+    letter_lm: LetterLm | None
+
+
+def _changed_language(system: System, changes: LanguageChanges) -> _Language:
+    """Return a system's vocabulary, language models and graph, after a user's changes.
+
+    New words and text reach a rescoring LM too, and leave a model of letters as it is. A new model
+    or grammar takes the place of both.
+    """
+    old, model = system.vocabulary, system.model
+    new = _changed_vocabulary(old, model.hmm.inventory, changes)
+    rescoring_lm, letter_lm = system.rescoring_lm, system.letter_lm
+    grammar = _replacement_grammar(system, changes, new)
+    if grammar is not None:
+        rescoring_lm = None if rescoring_lm is None else grammar
+        letter_lm = None
+    else:
+        grammar = _extended_grammar(_ngram_grammar(system), changes, old, new)
+        if isinstance(rescoring_lm, WordLm):
+            rescoring_lm = _extended_word_lm(rescoring_lm, changes, new)
+        elif rescoring_lm is not None and rescoring_lm.closed:
+            rescoring_lm = grammar
+        elif rescoring_lm is not None:
+            rescoring_lm = _extended_grammar(rescoring_lm, changes, old, new)
+
+    allowed = [new.words[label] for label in np.unique(grammar.labels) if label > 0]
+    if grammar.closed:
+        lacking = sorted(set(changes.listed) - set(allowed))
+        report("New words that the grammar lacks, and that cannot be recognised", lacking)
+    weak_lm = _grammar_with(allowed, ngrams_of(system.weak_lm, old.words), new)
+
+    searched = for_search(grammar, new)
+    if searched is not grammar:  # It was too large for a graph, so the whole of it rescores.
+        rescoring_lm = rescoring_lm or grammar
+    graph = GraphCompiler(new, model.hmm, model.tree).decoding_graph(searched)
+    return _Language(new, searched, graph, weak_lm, rescoring_lm, letter_lm)
+
+
+def _changed_vocabulary(
+    old: Vocabulary, inventory: list[str], changes: LanguageChanges
+) -> Vocabulary:
+    """Return a vocabulary with the new words, in which old ones keep their trained probabilities.
+
+    It has no subwords if the changes bring a model or a grammar, since those are of whole words.
+    """
+    lexicon = old.lexicon(inventory)
+    for word, variants in changes.entries.items():
+        lexicon[word] = with_variants(lexicon.get(word, []), variants)
+    new = Vocabulary.build(lexicon, inventory, old.spelling)
+    if old.pauses is not None:
+        pauses, usual = dict(zip(old.words, old.pauses, strict=True)), np.median(old.pauses)
+        new = replace(new, pauses=np.array([pauses.get(word, usual) for word in new.words]))
+    if old.subwords is None or changes.model is not None or changes.grammar is not None:
+        return new
+    listed = {word: lexicon[word] for word in changes.listed}
+    return new.with_subwords(_with_whole_words(old.subwords, listed), inventory)
+
+
+def _with_whole_words(subwords: Subwords, listed: Lexicon) -> Subwords:
+    """Return subwords that keep the listed words whole.
+
+    Where a script has no spaces, a word that sounds as it is spelt becomes a piece too.
+    """
+    scores, usual = dict(subwords.scores), median(subwords.scores.values())
+    for word, variants in listed.items():
+        if subwords.unspaced and variants[0].phones == subwords.phones(word):
+            for name in names_in_any_place(word):
+                scores.setdefault(name, usual)
+    return replace(subwords, whole=sorted({*subwords.whole, *listed}), scores=scores)
+
+
+def _replacement_grammar(
+    system: System, changes: LanguageChanges, new: Vocabulary
+) -> Grammar | None:
+    """Return the new grammar, or None if it is to be made from the system's own n-gram."""
+    if changes.grammar is not None:
+        return closed_grammar(changes.grammar, new)
+    if changes.model is not None:
+        added = [word for word in changes.listed if word not in system.vocabulary.numbers]
+        return _grammar_with(added, changes.model, new)
+    if system.grammar is not None and system.grammar.closed and changes.sentences is None:
+        return renumbered(system.grammar, system.vocabulary, new)
+    return None
+
+
+def _ngram_grammar(system: System) -> Grammar:
+    """Return the n-gram in the system's graph, or failing that its unigram."""
+    grammar = system.grammar or recover_grammar(system.graph, system.compiler)
+    if grammar is None:
+        reason = "The language model cannot be read from this older checkpoint's graph"
+    elif grammar.closed:
+        reason = "The checkpoint has a closed grammar in place of its language model"
+    else:
+        return grammar
+    log.warning("%s, so only a unigram of the words is kept. For more, give lm=FILE.", reason)
+    return system.weak_lm
+
+
+def _extended_grammar(
+    grammar: Grammar, changes: LanguageChanges, old: Vocabulary, new: Vocabulary
+) -> Grammar:
+    """Return an n-gram grammar over the new vocabulary, with the new words and text mixed in."""
+    model = ngrams_of(grammar, old.words)
+    if sentences := changes.sentences:
+        in_units = sentences if new.subwords is None else new.subwords.split_sentences(sentences)
+        model = _with_text(model, in_units, text_weight(sentences))
+    # A new word may also be a piece, inside a phrase of a script without spaces.
+    names = (name for word in changes.listed for name in names_in_any_place(word))
+    pieces = [name for name in names if name in new.numbers]
+    return _grammar_with(changes.listed + pieces, model, new)
+
+
+def _extended_word_lm(lm: WordLm, changes: LanguageChanges, new: Vocabulary) -> WordLm:
+    """Return a rescoring model of whole words, with the new words and text mixed in."""
+    model = respelt(ngrams_of(lm.grammar, lm.words), new.spelt)
+    if changes.sentences:
+        model = _with_text(model, changes.sentences, text_weight(changes.sentences))
+    return WordLm.build(with_words(model, changes.listed, new.num_whole), lm.spelling)
+
+
+def _grammar_with(units: list[str], model: NgramModel, vocabulary: Vocabulary) -> Grammar:
+    """Return the grammar of ``model``, in which these words or pieces are sure to be possible."""
+    return Grammar.build(with_words(model, units, vocabulary.num_whole), vocabulary)
+
+
+def _with_text(model: NgramModel, sentences: list[list[str]], weight: float) -> NgramModel:
+    words = {word for sentence in sentences for word in sentence}
+    order = max(len(model.ngrams), _MIN_TEXT_ORDER)
+    return interpolate(model, estimate_ngram(sentences, words, order), weight)
