@@ -12,7 +12,7 @@ def rewrite(path, change):
     document = json.loads(path.read_text())
     arrays = safetensors.numpy.load_file(storage._arrays_file(path, document["checksum"]))
     change(document, arrays)
-    document["checksum"] = storage._hash(arrays)
+    document["checksum"] = storage._arrays_checksum(arrays)
     document["json_checksum"] = storage._json_checksum(document["value"])
     safetensors.numpy.save_file(arrays, storage._arrays_file(path, document["checksum"]))
     path.write_text(json.dumps(document))

@@ -11,6 +11,7 @@ from combo.config.features import FeatureConfig
 from combo.config.topology import HmmConfig
 from combo.config.training import ExperimentConfig
 from combo.emissions.gaussian import GaussianMixtures
+from combo.experiment.experiment import Experiment
 from combo.features.dataset import Archive, Dataset, Utterance
 from combo.features.frames import Frames
 from combo.features.front_end import FrontEnd
@@ -35,7 +36,7 @@ WORDS = tuple(LEXICON)
 
 
 class SyntheticExperiment:
-    """Stands for an ``Experiment`` with ``init``. It has no cache, and dev is its only split."""
+    """A stand-in for an ``Experiment`` with ``init``. It has no cache, and no test split."""
 
     def __init__(self, out, random, spread, draw):
         """``spread`` is that of the states' MFCC. ``draw`` gives other features from the states."""
@@ -61,12 +62,14 @@ class SyntheticExperiment:
     def train(self, name, stage, *inputs, **named_inputs):
         return stage(self.trainer, *inputs, **named_inputs)
 
+    align = Experiment.align
+
     def trainer_for(self, *readers):
         return self.trainer
 
     def evaluate(self, name, model):
         systems = [self.system(model, weight) for weight in (1.0, 3.0)]
-        self.errors[name] = min(self.count(each, self.lattices(each)) for each in systems)
+        self.errors[name] = min(self.count(system, self.lattices(system)) for system in systems)
 
     def system(self, model, lm_weight, lattice_beam=1.0):
         graph = GraphCompiler(self.vocabulary, model.hmm, model.tree).decoding_graph(self.grammar)
@@ -81,9 +84,11 @@ class SyntheticExperiment:
         return Decoder(system.model, *parts).lattices(self.dev)
 
     def count(self, system, lattices):
-        """The errors on dev."""
-        words = {key: each.text.split() for key, each in system.read(lattices).items()}
-        return score({each.id: each.words for each in self.dev.utterances}, words).errors
+        """Return the errors on dev."""
+        words = {key: hypothesis.text.split() for key, hypothesis in system.read(lattices).items()}
+        return score(
+            {utterance.id: utterance.words for utterance in self.dev.utterances}, words
+        ).errors
 
     def best(self, names):
         return min(names, key=self.errors.get)
@@ -104,9 +109,10 @@ class SyntheticExperiment:
             for name, values in {"mfcc": mfcc, **draw(states, mfcc)}.items():
                 frames = Frames(torch.from_numpy(values).float(), np.array([len(states)]))
                 pieces.setdefault(name, []).append(frames)
-        speakers = {each.id: each.speaker for each in utterances}
+        speakers = {utterance.id: utterance.speaker for utterance in utterances}
         write = partial(Archive.write, speakers=speakers, config=FeatureConfig(normalise_by="none"))
         archives = {
-            name: Archive.temporary(partial(write, pieces=own)) for name, own in pieces.items()
+            name: Archive.temporary(partial(write, pieces=of_feature))
+            for name, of_feature in pieces.items()
         }
         return Dataset(archives, utterances, torch.device("cpu"))

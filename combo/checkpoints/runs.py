@@ -1,39 +1,51 @@
-"""The folders of checkpoints: which one a run's folder means, and where a new one may go."""
+"""The folders of checkpoints: which one a run's folder means, and where a new one may go.
+
+Wherever a checkpoint is asked for, the ``out`` folder of a training run stands for its best system
+on dev, as its ``results.json`` tells.
+"""
 
 import json
 import logging
-from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
+from combo.checkpoints.results_schema import (
+    RESULTS_FILE,
+    Rate,
+    Results,
+    SplitFigures,
+    model_entry,
+)
 from combo.common.errors import ComboError, abridge, require
 from combo.common.outputs import Outputs
 from combo.system.recogniser import CHECKPOINT, require_no_run
 
 log = logging.getLogger(__name__)
 
-Results = Mapping[str, Any]
-
-CHECKPOINT_ARRAYS = "system-*"  # the names of a checkpoint's other files
+CHECKPOINT_ARRAYS = "system-*"  # This matches the files of a checkpoint beside its JSON.
 
 
 def find_checkpoint(checkpoint: str | PathLike[str]) -> Path:
-    """Return a checkpoint's folder itself, or for that of a run, its best system on dev."""
+    """Return a checkpoint's folder itself, or for that of a run, its best system on dev.
+
+    Raises:
+        ComboError: The folder is neither a checkpoint nor a run that has trained a system.
+    """
     folder = Path(checkpoint).expanduser()
     if (folder / CHECKPOINT).is_file():
         return folder
-    results = folder / "results.json"
-    if not results.is_file():
-        jobs = sorted(path.parent for path in folder.glob("*/results.json"))
+    results_file = folder / RESULTS_FILE
+    if not results_file.is_file():
+        jobs = sorted(path.parent for path in folder.glob(f"*/{RESULTS_FILE}"))
         advice = f" Name one of the runs in it: {abridge(jobs)}" if jobs else ""
         raise ComboError(
             f"{checkpoint} is not a checkpoint: {folder / CHECKPOINT} does not exist.{advice}"
         )
     try:
-        name = best_on_dev(json.loads(results.read_text(encoding="utf-8")), folder / "systems")
+        results = json.loads(results_file.read_text(encoding="utf-8"))
+        name = best_on_dev(results, folder / "systems")
     except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise ComboError(f"{results} is damaged. Name a folder under systems/.") from error
+        raise ComboError(f"{results_file} is damaged. Name a folder under systems/.") from error
     require(name, f"{checkpoint} holds no trained system. Give the out folder of combo train.")
     log.info("Using %s, the best system of %s on dev.", name, checkpoint)
     return folder / "systems" / name
@@ -42,7 +54,11 @@ def find_checkpoint(checkpoint: str | PathLike[str]) -> Path:
 def checkpoint_outputs(
     out: str, command: str, checkpoint: str, overwrite: bool
 ) -> tuple[Path, Outputs]:
-    """Return the folder that ``checkpoint`` means, and the outputs for a new one made from it."""
+    """Return the folder that ``checkpoint`` means, and the outputs for a new one made from it.
+
+    Raises:
+        ComboError: ``out`` is that checkpoint or a run, or has one that may not be replaced.
+    """
     source = find_checkpoint(checkpoint)
     outputs = Outputs(out, command, [source], overwrite)
     outputs.same_as(checkpoint)
@@ -53,47 +69,53 @@ def checkpoint_outputs(
     return source, outputs
 
 
-def best_on_dev(results: Results, systems: Path) -> str:
-    """Return the name of the best of the latest corpus's systems, by the rate that was tuned.
+def best_on_dev(results: Results, systems_folder: Path) -> str:
+    """Return the name of the latest corpus's best saved system, or an empty one if it has none.
 
-    Of equals, it is the one that was trained last. What ``method=best`` dropped does not count: it
-    gains within the noise, or harms the other rate.
+    Systems are ranked by the rate that was tuned, and of equals the last to be trained wins. One
+    that ``method=best`` dropped counts only if no other is left, since it gains within the noise or
+    harms the other rate.
     """
-    saved = {path.parent.name for path in systems.glob(f"*/{CHECKPOINT}")}
-    earlier = of_earlier_corpora(results)
-    dev = {name: figures for name, figures in _trained(results).items() if name not in earlier}
+    saved = {path.parent.name for path in systems_folder.glob(f"*/{CHECKPOINT}")}
+    dev = _dev_figures(results)
+    usable = (saved & dev.keys()) - of_earlier_corpora(results)
     dropped = {name for name, step in results.get("steps", {}).items() if not step["kept"]}
-    usable = saved & dev.keys()
-    names = [name for name in reversed(dev) if name in (usable - dropped or usable)]
-    rates = {_model(results, name).get("tuned_rate") for name in names}
-    return min(names, key=lambda name: dev[name]["cer" if rates == {"cer"} else "wer"], default="")
+    eligible = (usable - dropped) or usable
+    latest_first = [name for name in reversed(dev) if name in eligible]
+    tuned_rates = {model_entry(results, name).get("tuned_rate") for name in latest_first}
+    rate: Rate = "cer" if tuned_rates == {"cer"} else "wer"
+    return min(latest_first, key=lambda name: dev[name][rate], default="")
 
 
 def of_earlier_corpora(results: Results) -> set[str]:
     """Return the names of the systems that were scored on another dev than the latest run's."""
-    dev = _trained(results)
+    dev = _dev_figures(results)
     if not dev:
         return set()
-    order = {run: place for place, run in enumerate(results.get("runs", {}))}
-    latest = max(reversed(dev), key=lambda name: order.get(_model(results, name).get("run"), -1))
+    run_order = {run: index for index, run in enumerate(results.get("runs", {}))}
 
-    def has_same_dev(name: str) -> bool:
+    def recency(name: str) -> int:
+        return run_order.get(model_entry(results, name).get("run", ""), -1)
+
+    latest = max(reversed(dev), key=recency)
+
+    def has_latest_dev(name: str) -> bool:
         # Older results have no hash of dev's text, but its sizes tell nearly as much.
-        texts = {_model(results, system).get("dev_text") for system in (name, latest)} - {None}
-        sizes = (dev[name].get(key) == dev[latest].get(key) for key in ("words", "audio_seconds"))
-        return len(texts) < 2 and all(sizes)
+        hashes = {model_entry(results, system).get("dev_text") for system in (name, latest)}
+        has_other_text = len(hashes - {None}) > 1
+        return not has_other_text and _size(dev[name]) == _size(dev[latest])
 
-    return {name for name in dev if not has_same_dev(name)}
+    return {name for name in dev if not has_latest_dev(name)}
 
 
-def _trained(results: Results) -> dict[str, Results]:
+def _dev_figures(results: Results) -> dict[str, SplitFigures]:
     """Return the figures on dev of each system, but for those that ``combo eval`` entered."""
     return {
         name: splits["dev"]
         for name, splits in results["systems"].items()
-        if "dev" in splits and "evaluated_by" not in _model(results, name)
+        if "dev" in splits and "evaluated_by" not in model_entry(results, name)
     }
 
 
-def _model(results: Results, name: str) -> Results:
-    return results.get("models", {}).get(name, {})
+def _size(figures: SplitFigures) -> tuple[int | None, float | None]:
+    return figures.get("words"), figures.get("audio_seconds")

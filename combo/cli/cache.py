@@ -1,4 +1,4 @@
-"""``combo cache``"""
+"""``combo cache``: list a run's cached stages by kind, and prune them by size or by age."""
 
 import math
 from collections import defaultdict
@@ -6,29 +6,44 @@ from pathlib import Path
 
 from combo.common.errors import require
 from combo.config.verbs import CacheConfig
-from combo.experiment.housekeeping import CacheEntry, delete, entries, to_delete
+from combo.experiment.housekeeping import (
+    CacheEntry,
+    delete_entries,
+    entries_to_delete,
+    list_entries,
+)
 from combo.report.tables import format_columns
+
+_COLUMNS = ["kind", "entries", "MB", "CPU minutes", "days idle"]
 
 
 def run(config: CacheConfig) -> None:
+    """Delete what ``keep_gb`` and ``keep_days`` do not keep, and list the rest, largest first."""
     cache = Path(config.out).expanduser() / "cache"
     require(cache.is_dir(), f"{cache} does not exist. Give the out folder of a train run.")
     if config.keep_gb is not None or config.keep_days is not None:
-        most_bytes = math.inf if config.keep_gb is None else config.keep_gb * 1e9
-        days = math.inf if config.keep_days is None else config.keep_days
-        delete(cache, doomed := to_delete(entries(cache), most_bytes, days))
-        megabytes = sum(each.size for each in doomed) / 1e6
-        print(f"Deleted {len(doomed)} entries of {megabytes:,.0f} MB. No checkpoint needs them.\n")
-    found, kinds = entries(cache), defaultdict(list)
-    for each in found:
-        kinds[each.kind].append(each)
-    largest_first = sorted(kinds.items(), key=lambda item: -sum(each.size for each in item[1]))
-    rows = [_row(name, own) for name, own in [*largest_first, ("all", found)]]
-    print(format_columns([["kind", "entries", "MB", "CPU minutes", "days idle"], *rows], texts=1))
+        max_bytes = math.inf if config.keep_gb is None else config.keep_gb * 1e9
+        max_idle_days = math.inf if config.keep_days is None else config.keep_days
+        unwanted = entries_to_delete(list_entries(cache), max_bytes, max_idle_days)
+        delete_entries(cache, unwanted)
+        size = f"{_megabytes(unwanted):,.0f} MB"
+        print(f"Deleted {len(unwanted)} entries of {size}. No checkpoint needs them.\n")
+
+    entries = list_entries(cache)
+    by_kind = defaultdict(list)
+    for entry in entries:
+        by_kind[entry.kind].append(entry)
+    largest_first = sorted(by_kind, key=lambda kind: -_megabytes(by_kind[kind]))
+    rows = [_row(kind, by_kind[kind]) for kind in largest_first]
+    print(format_columns([_COLUMNS, *rows, _row("all", entries)], texts=1))
 
 
-def _row(name: str, own: list[CacheEntry]) -> list[str]:
-    seconds = sum(each.cpu_seconds for each in own if math.isfinite(each.cpu_seconds))
-    idle = min((each.idle_days for each in own), default=0)
-    megabytes = sum(each.size for each in own) / 1e6
-    return [name, str(len(own)), f"{megabytes:,.1f}", f"{seconds / 60:,.1f}", f"{idle:.0f}"]
+def _row(name: str, entries: list[CacheEntry]) -> list[str]:
+    seconds = sum(entry.cpu_seconds for entry in entries if math.isfinite(entry.cpu_seconds))
+    idle_days = min((entry.idle_days for entry in entries), default=0)
+    figures = [f"{_megabytes(entries):,.1f}", f"{seconds / 60:,.1f}", f"{idle_days:.0f}"]
+    return [name, str(len(entries)), *figures]
+
+
+def _megabytes(entries: list[CacheEntry]) -> float:
+    return sum(entry.size for entry in entries) / 1e6

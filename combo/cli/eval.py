@@ -1,4 +1,7 @@
-"""``combo eval``"""
+"""``combo eval``: decode one split of a corpus with a checkpoint, and score it.
+
+The figures are added to the results in ``out``, so several evaluations can share one report.
+"""
 
 import glob
 from collections.abc import Mapping
@@ -7,7 +10,7 @@ from pathlib import Path
 
 from combo.checkpoints.loading import load
 from combo.checkpoints.runs import find_checkpoint
-from combo.common.errors import require
+from combo.common.errors import ComboError
 from combo.common.outputs import Outputs
 from combo.common.progress import Cost
 from combo.config.verbs import EvalConfig
@@ -21,68 +24,88 @@ from combo.experiment.results import (
     report_outputs,
     run_outputs,
     split_figures,
+    write_analysis,
     write_hypotheses,
 )
-from combo.experiment.scoreboard import write_analysis
 from combo.outputs.lattices import write_lattices
 from combo.report.page import write_report
 from combo.report.tables import format_systems
 from combo.scoring.hypotheses import read_transcripts
 from combo.search.lattice import Lattice
-from combo.system.recogniser import LatticeRecogniser
+from combo.system.recogniser import LatticeRecogniser, Recogniser
 from combo.system.rescoring import read_rescoring_lm
 from combo.system.system import single_systems
 
 
 def run(config: EvalConfig) -> None:
+    """Decode and score the split, write its hypotheses and any lattices, and print its errors."""
     checkpoint, split = find_checkpoint(config.checkpoint), config.split
-    system = load(checkpoint, config.device, config.search.engine)
-    require(
-        config.lattices is None or isinstance(system, LatticeRecogniser),
-        f"{config.checkpoint} fuses its members' words, and has no lattices of its own.",
-    )
+    system = _open_system(checkpoint, config)
     vocabulary, spelling = system.vocabulary, system.vocabulary.spelling
-    grammar = read_rescoring_lm(config.rescore_lm, vocabulary, config.corpus.encoding)
-    for member in single_systems(system):
-        member.rescoring_lm = grammar or member.rescoring_lm
-    is_open = vocabulary.subwords is not None
     cuts = load_split(
         config.corpus,
-        config.split,
+        split,
         vocabulary.real_words,
         spelling=spelling,
-        open_vocabulary=is_open,
+        open_vocabulary=vocabulary.subwords is not None,
     )
-    inputs = [checkpoint, config.corpus.root]
-    outputs = run_outputs(config.out, f"eval {config.corpus.name}", inputs, config.overwrite)
-    outputs.same_as(config.checkpoint, config.corpus.root)  # if that is the folder of a run
-    outputs.also_reading(config.supervision, config.rescore_lm)
-    outputs.reserve(*(split + suffix for suffix in HYPOTHESIS_SUFFIXES))
-    report_outputs(config.out, config.overwrite)
-    supervision = None
-    if config.supervision is not None:
-        transcripts = read_transcripts(Path(config.supervision), config.corpus.encoding)
-        supervision = {name: " ".join(words) for name, words in transcripts.items()}
+    outputs = _open_outputs(checkpoint, config)
+    supervision = _read_supervision(config)
+
     start = Cost.clock()
-    lattices = None if config.lattices is None else system.lattices(cuts, supervision)
-    if lattices is None:
-        hypotheses = system.transcribe_cuts(cuts, supervision=supervision)
-    else:
+    if config.lattices is not None and isinstance(system, LatticeRecogniser):
+        lattices = system.lattices(cuts, supervision)
         hypotheses = system.within_grammar(system.read(lattices), cuts)
-    cost, errors = start.elapsed(), hypothesis_errors(cuts, hypotheses, spelling)
+    else:
+        lattices = {}
+        hypotheses = system.transcribe_cuts(cuts, supervision=supervision)
+    cost = start.elapsed()
+    figures = split_figures(cuts, hypothesis_errors(cuts, hypotheses, spelling), cost)
 
     name = _name_in_results(checkpoint.resolve().name, outputs)
-    renewed = [] if lattices is None else [f"{glob.escape(split)}-lattices/*"]
-    with outputs.staging(renewed, keeps=True) as folder:
+    replaced = [] if config.lattices is None else [f"{glob.escape(split)}-lattices/*"]
+    with outputs.staging(replaced, keeps=True) as folder:
         write_hypotheses(folder, split, cuts, hypotheses, spelling)
         write_analysis(folder, name, split, cuts, hypotheses, spelling)
-        if config.lattices and lattices is not None:
+        if config.lattices and isinstance(system, LatticeRecogniser):
             _write_lattices(folder / f"{split}-lattices", config.lattices, system, lattices)
-    systems = {name: {split: split_figures(cuts, errors, cost)}}
+    systems = {name: {split: figures}}
     record(outputs.folder, systems=systems, models={name: {"evaluated_by": outputs.names}})
     record_run(outputs.folder, config)
     write_report(outputs.folder, config.overwrite)
     print(format_systems(systems))
+
+
+def _open_system(checkpoint: Path, config: EvalConfig) -> Recogniser:
+    """Load the checkpoint, with the LM of ``rescore_lm`` in place of any that it rescores with."""
+    system = load(checkpoint, config.device, config.search.engine)
+    if config.lattices is not None and not isinstance(system, LatticeRecogniser):
+        raise ComboError(
+            f"{config.checkpoint} fuses its members' words, and has no lattices of its own."
+        )
+    rescoring_lm = read_rescoring_lm(config.rescore_lm, system.vocabulary, config.corpus.encoding)
+    for member in single_systems(system):
+        member.rescoring_lm = rescoring_lm or member.rescoring_lm
+    return system
+
+
+def _open_outputs(checkpoint: Path, config: EvalConfig) -> Outputs:
+    """Return the command's outputs, or raise before any decoding if it could not write them."""
+    inputs = [checkpoint, config.corpus.root]
+    outputs = run_outputs(config.out, f"eval {config.corpus.name}", inputs, config.overwrite)
+    outputs.same_as(config.checkpoint, config.corpus.root)  # That may be the folder of a run.
+    outputs.also_reading(config.supervision, config.rescore_lm)
+    outputs.reserve(*(config.split + suffix for suffix in HYPOTHESIS_SUFFIXES))
+    report_outputs(config.out, config.overwrite)
+    return outputs
+
+
+def _read_supervision(config: EvalConfig) -> dict[str, str] | None:
+    """Return the text to adapt to for each utterance, if a file of them is given."""
+    if config.supervision is None:
+        return None
+    transcripts = read_transcripts(Path(config.supervision), config.corpus.encoding)
+    return {utterance: " ".join(words) for utterance, words in transcripts.items()}
 
 
 def _name_in_results(name: str, outputs: Outputs) -> str:
@@ -90,15 +113,21 @@ def _name_in_results(name: str, outputs: Outputs) -> str:
     models = read_results(outputs.folder).get("models", {})
 
     def is_free(candidate: str) -> bool:
-        commands = models.get(candidate, {"evaluated_by": outputs.names}).get("evaluated_by", [])
-        return not set(commands).isdisjoint(outputs.names)
+        if candidate not in models:
+            return True
+        # A repeat of a command takes its own entry again.
+        return any(
+            command in outputs.names for command in models[candidate].get("evaluated_by", [])
+        )
 
-    return next(filter(is_free, chain([name], (f"{name}-{number}" for number in count(2)))))
+    numbered = (f"{name}-{number}" for number in count(2))
+    return next(filter(is_free, chain([name], numbered)))
 
 
 def _write_lattices(
-    folder: Path, kind: str, system: LatticeRecogniser, lattices: Mapping[str, Lattice]
+    folder: Path, file_format: str, system: LatticeRecogniser, lattices: Mapping[str, Lattice]
 ) -> None:
-    whole, reader = system.reader.in_words(lattices.values(), repeat(system.weights))
-    in_words = dict(zip(lattices, whole, strict=True))
-    write_lattices(folder, kind, in_words, system.weights, reader.words, reader.frame_shift)
+    """Write the lattices, with any subwords in them joined into words."""
+    in_words, reader = system.reader.in_words(lattices.values(), repeat(system.weights))
+    by_id = dict(zip(lattices, in_words, strict=True))
+    write_lattices(folder, file_format, by_id, system.weights, reader.words, reader.frame_shift)

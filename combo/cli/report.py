@@ -1,4 +1,4 @@
-"""``combo report``"""
+"""``combo report``: write a run's report again from its results."""
 
 import logging
 import sys
@@ -13,10 +13,12 @@ log = logging.getLogger(__name__)
 
 
 def run(config: ReportConfig) -> None:
+    """Report on the run in ``config.out``."""
     show(Path(config.out).expanduser(), config.overwrite)
 
 
 def show(out: Path, overwrite: bool) -> None:
+    """Write the page, and print its headline table to stdout and its advice to stderr."""
     print(write_report(out, overwrite))
     if advice := advise(out, read_results(out)):
         print(f"\n{advice.text()}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""``combo train``"""
+"""``combo train``: run a method's experiment on a corpus, and report on its systems."""
 
 import inspect
 
@@ -8,30 +8,33 @@ from combo.common.errors import ComboError
 from combo.common.targets import build, locate
 from combo.config.verbs import TrainConfig
 from combo.experiment.experiment import Experiment
-from combo.experiment.housekeeping import prune_own
 from combo.report.tables import format_systems
 
 
 def run(config: TrainConfig) -> None:
+    """Run the method. Under ``torchrun`` every process does, and only the leader reports."""
     method = locate("method._target_", config.method._target_)
     arguments = build("method.arguments", config.method.arguments)
     try:
+        # Wrong arguments should show before the corpus is loaded.
         inspect.signature(method).bind(None, None, **arguments)
     except TypeError as error:
         raise ComboError(
             f"method.arguments do not fit {config.method._target_}: {error}"
         ) from error
+
     experiment = Experiment(config)
     method(experiment, config.method, **arguments)
     experiment.finish()
     is_leader = distributed.is_leader()
-    experiment.cache.release()
+    experiment.release_cache()
     distributed.leave()
     if not is_leader:
         return
+
     if config.keep_gb is not None:
-        prune_own(experiment.cache.folder, set(experiment.cache.uses), config.keep_gb * 1e9)
-    print(format_systems(experiment.evaluator.systems), end="\n\n")
+        experiment.prune_cache(config.keep_gb * 1e9)
+    print(format_systems(experiment.figures), end="\n\n")
     report.show(experiment.out, config.overwrite)
     if experiment.corpus.synthetic:
         print("This is synthetic speech: these figures say nothing of accuracy on real speech.")

@@ -1,9 +1,12 @@
-"""Objects on disk as JSON and safetensors, with no pickle.
+"""Saving objects as JSON and safetensors, with no pickle, and hashing their content.
 
-A stored object is its class's name and its constructor's arguments, read from the attributes of
-the same names. A module's other weights are stored beside those. Only classes marked
-:func:`storable` are ever built, so a file cannot run code.
-Their names and arguments are part of the checkpoint format: a new argument needs a default.
+A stored object is the name of its class and the arguments of its constructor, which are read from
+the attributes of the same names. The weights that a module makes for itself are stored beside
+those. Only classes marked :func:`storable` are ever built, so a file cannot run code. Their names
+and arguments are part of the checkpoint format, so a new argument needs a default.
+
+:class:`ContentWalk` takes objects apart in the same way to hash them. It gives :func:`fingerprint`,
+and the stage cache extends it to code.
 """
 
 import hashlib
@@ -12,7 +15,8 @@ import inspect
 import json
 import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import is_dataclass
 from itertools import chain
 from pathlib import Path
@@ -29,22 +33,35 @@ from combo.common.files import Blob, atomic_file, write_text
 
 FORMAT_VERSION = 5
 _FIRST_WITH_JSON_CHECKSUM = 5
-_SHARED_BYTES = 2**16  # a larger array that an object holds twice is written once
+_HASH_DIGITS = 16
+_SHARED_BYTES = 2**16  # A larger array that an object holds twice is written only once.
+_PACKAGES_WITH_STORABLES = ("features", "emissions", "system", "fusion", "papers")
 _SIGNS_OF_DAMAGE = (
-    *(OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError),
-    *(safetensors.SafetensorError, zstandard.ZstdError),
+    OSError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    RecursionError,
+    safetensors.SafetensorError,
+    zstandard.ZstdError,
 )
 
 Class = TypeVar("Class", bound=type)
-Builders = Mapping[str, Callable[..., Any]]  # of objects from their arguments, by class name
-_classes: dict[str, type] = {}
+Builders = Mapping[str, Callable[..., Any]]  # What builds an object from its arguments, by class.
+ContentPart = str | np.ndarray
+
+_classes: dict[str, type] = {}  # The storable classes, by name.
 
 
 def storable(cls: Class) -> Class:
-    """Let instances of ``cls`` be saved and loaded."""
-    known = _classes.get(cls.__name__, cls)
-    if known.__module__.startswith("combo.") or not cls.__module__.startswith("combo."):
-        _classes[cls.__name__] = cls  # a user's class keeps its name, whatever is imported later
+    """Let instances of ``cls`` be saved and loaded.
+
+    A user's class keeps its name even if one of combo's with that name is imported later.
+    """
+    registered = _classes.get(cls.__name__, cls)
+    if registered.__module__.startswith("combo.") or not cls.__module__.startswith("combo."):
+        _classes[cls.__name__] = cls
     return cls
 
 
@@ -53,231 +70,85 @@ class Packable(ABC):
 
     @abstractmethod
     def packed(self) -> Any:
-        """A storable object, whose ``unpacked()`` gives this one again."""
-
-
-def import_storables() -> None:
-    """Importing a module is what makes its classes storable."""
-    for name in ("features", "emissions", "system", "fusion", "papers"):
-        package = importlib.import_module(f"combo.{name}")
-        for module in pkgutil.walk_packages(package.__path__, f"combo.{name}."):
-            if not module.name.endswith(".gpu_kernels"):  # which need Triton, and store nothing
-                importlib.import_module(module.name)
-
-
-def _class_named(name: str) -> type | None:
-    """Most files need few of combo's modules, so the others wait until a class is missing."""
-    if name not in _classes:
-        import_storables()
-    return _classes.get(name)
+        """Return a storable object whose ``unpacked()`` gives this one again."""
 
 
 def is_storable(value: Any) -> bool:
+    """Return whether the class of ``value`` is the one that is registered under its name."""
     return _classes.get(type(value).__name__) is type(value)
 
 
+def import_storables() -> None:
+    """Import every module that may define a storable class, and so register them all."""
+    for name in _PACKAGES_WITH_STORABLES:
+        package = importlib.import_module(f"combo.{name}")
+        for module in pkgutil.walk_packages(package.__path__, f"combo.{name}."):
+            if not module.name.endswith(".gpu_kernels"):  # These need Triton, and store nothing.
+                importlib.import_module(module.name)
+
+
 def arguments(value: Any) -> dict[str, Any]:
-    """The constructor arguments that rebuild ``value``."""
+    """Return the constructor arguments that rebuild ``value``, by name."""
     _, *names = inspect.signature(type(value).__init__).parameters
     return {name: getattr(value, name) for name in names}
 
 
 def own_state(value: Any) -> dict[str, Any]:
-    """The weights that a module makes for itself, and so are in none of its arguments."""
+    """Return the weights that a module makes for itself, and so are in none of its arguments."""
     if not isinstance(value, nn.Module):
         return {}
-    given = {id(tensor) for tensor in _tensors_in(arguments(value))}
-    return {k: v for k, v in value.state_dict(keep_vars=True).items() if id(v) not in given}
-
-
-def _tensors_in(value: Any) -> Iterator[torch.Tensor]:
-    if isinstance(value, torch.Tensor):
-        yield value
-    elif isinstance(value, nn.Module):
-        yield from chain(value.parameters(), value.buffers())
-    elif isinstance(value, dict | list | tuple):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _tensors_in(item)
-
-
-class _Encoder:
-    """Turns values to JSON, and moves their tensors and arrays into ``arrays``.
-
-    In a file, an object that is held twice comes back as one, unless it is, or lies within, one
-    whose class sets ``loads_apart``. In a hash, only content counts, and any dataclass will do.
-    """
-
-    def __init__(self, for_file: bool) -> None:
-        self.for_file = for_file
-        self.arrays: dict[str, np.ndarray] = {}
-        self.blobs: list[Blob] = []
-        self._written: dict[int, tuple[str, Any]] = {}  # each object and its path, by id
-
-    def encode(self, value: Any, path: str = "") -> Any:
-        if value is None or isinstance(value, bool | int | float | str):
-            return value
-        if isinstance(value, torch.Tensor):
-            tensor = value.float() if value.dtype == torch.bfloat16 else value
-            return {"tensor": self._keep(tensor.detach().cpu().contiguous().numpy(), path)}
-        if isinstance(value, np.ndarray):
-            return {"array": self._keep(np.ascontiguousarray(value), path)}
-        if isinstance(value, Blob):
-            self.blobs.append(value)
-            return {"blob": value.digest}
-        if self.for_file and isinstance(value, Packable):
-            return {"packed": self._object(value.packed(), path)}
-        if is_storable(value) or (is_dataclass(value) and not self.for_file):
-            return self._object(value, path)
-        if isinstance(value, dict):
-            return {"dict": self._items(value, path)}
-        if isinstance(value, list | tuple | nn.ModuleList):
-            return [self.encode(item, f"{path}/{index}") for index, item in enumerate(value)]
-        kind = type(value).__name__
-        raise ComboError(f"Cannot save the {kind} at {path}: its class is not storable.")
-
-    def _items(self, items: dict[str, Any], path: str) -> dict[str, Any]:
-        return {key: self.encode(item, f"{path}/{key}") for key, item in items.items()}
-
-    def _object(self, value: Any, path: str) -> dict[str, Any]:
-        if self.for_file and id(value) in self._written:
-            return {"same": self._written[id(value)][0]}
-        outside = self._written
-        if getattr(value, "loads_apart", False):
-            self._written = {}
-        self._written[id(value)] = path, value
-        encoded = {"class": type(value).__name__, "arguments": self._items(arguments(value), path)}
-        if state := own_state(value):
-            encoded["state"] = self._items(state, f"{path}/.state")
-        self._written = outside
-        return encoded
-
-    def _keep(self, array: np.ndarray, path: str) -> str:
-        """The path under which ``array`` is found."""
-        if self.for_file and array.nbytes > _SHARED_BYTES:
-            for known, other in self.arrays.items():
-                if other.dtype == array.dtype and np.array_equal(other, array):
-                    return known
-        self.arrays[path] = array
-        return path
-
-
-class _UnknownClass(Exception):
-    pass
-
-
-class _Decoder:
-    def __init__(self, file: Path, arrays: dict[str, np.ndarray], builders: Builders) -> None:
-        self._file, self._arrays, self._builders = file, arrays, builders
-        self._built: dict[str, Any] = {}  # by path
-
-    def decode(self, value: Any, path: str = "") -> Any:
-        if isinstance(value, list):
-            return [self.decode(item, f"{path}/{index}") for index, item in enumerate(value)]
-        if not isinstance(value, dict):
-            return value
-        if "tensor" in value:
-            array = self._arrays[value["tensor"]]  # a second holder must be free to change its own
-            return torch.from_numpy(array if value["tensor"] == path else array.copy())
-        if "array" in value:
-            return self._arrays[value["array"]]
-        if "blob" in value:
-            blob = Blob.open(file := _blob_file(self._file, value["blob"]))
-            require(blob.digest == value["blob"], f"{file} is damaged: wrong checksum.")
-            return blob
-        if "packed" in value:
-            return self._unpacked(self.decode(value["packed"], path))
-        if "dict" in value:
-            return self._items(value["dict"], path)
-        if "same" not in value:
-            self._built[path] = self._object(value, path)
-        return self._built[value.get("same", path)]
-
-    def _unpacked(self, packed: Any) -> Any:
-        """Equal ones become one object."""
-        if (key := fingerprint(packed)) not in self._built:
-            self._built[key] = packed.unpacked()
-        return self._built[key]
-
-    def _items(self, items: dict[str, Any], path: str) -> dict[str, Any]:
-        return {key: self.decode(item, f"{path}/{key}") for key, item in items.items()}
-
-    def _object(self, value: dict[str, Any], path: str) -> Any:
-        if (builder := self._builders.get(name := value["class"]) or _class_named(name)) is None:
-            raise _UnknownClass(name)
-        built = builder(**self._items(value["arguments"], path))
-        if "state" in value:
-            state = self._items(value["state"], f"{path}/.state")
-            misfit = f"The weights in {self._file} do not fit the class {name} as it is now"
-            differing = ", ".join(sorted(set(state) ^ set(own_state(built))))
-            require(not differing, f"{misfit}: only one of the two has {differing}.")
-            try:
-                built.load_state_dict(state, strict=False)
-            except RuntimeError as error:
-                raise ComboError(f"{misfit}: {error}") from error
-        return built
-
-
-def _hash(arrays: dict[str, np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for name, array in sorted(arrays.items()):
-        digest.update(f"{name} {array.dtype} {array.shape}".encode())
-        digest.update(array.reshape(-1).view(np.uint8).data)
-    return digest.hexdigest()[:16]
-
-
-def fingerprint(*values: Any) -> str:
-    """A hash of the content of storable objects, dataclasses, arrays and plain data."""
-    encoder = _Encoder(for_file=False)
-    text = json.dumps(encoder.encode(values)) + _hash(encoder.arrays)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def _json_checksum(encoded: Any) -> str:
-    """Return a hash of the values, which stays the same if the file is only laid out anew."""
-    return hashlib.sha256(json.dumps(encoded).encode()).hexdigest()[:16]
-
-
-def _arrays_file(path: Path, checksum: str) -> Path:
-    return path.with_name(f"{path.stem}-{checksum}.safetensors")
-
-
-def _blob_file(path: Path, digest: str) -> Path:
-    return path.with_name(f"{path.stem}-{digest}.bytes")
+    in_arguments = {id(tensor) for tensor in _tensors_in(arguments(value))}
+    state = value.state_dict(keep_vars=True)
+    return {name: tensor for name, tensor in state.items() if id(tensor) not in in_arguments}
 
 
 def save(value: Any, path: Path) -> None:
-    """Write ``path``, a JSON file, and its arrays beside it.
+    """Write ``value`` to the JSON file ``path``, and its arrays to a safetensors file beside it.
 
-    The arrays' file is named by its content and the JSON is replaced last, so an interrupted
+    The file of arrays is named by its content and the JSON is replaced last, so an interrupted
     write leaves the earlier object whole.
+
+    Raises:
+        ComboError: ``value`` holds an object that is not storable, or a file cannot be written.
     """
-    encoder = _Encoder(for_file=True)
-    encoded, checksum = encoder.encode(value), _hash(encoder.arrays)
-    with atomic_file(_arrays_file(path, checksum)) as temporary:
+    writer = _Writer()
+    encoded = writer.encode(value)
+    checksum = _arrays_checksum(writer.arrays)
+    arrays_file = _arrays_file(path, checksum)
+    with atomic_file(arrays_file) as temporary:
         temporary.touch()
         mode = temporary.stat().st_mode
         try:
-            safetensors.numpy.save_file(encoder.arrays, temporary)
+            safetensors.numpy.save_file(writer.arrays, temporary)
         except safetensors.SafetensorError as error:
             raise ComboError(f"{path} cannot be written: {error}") from error
-        temporary.chmod(mode)  # safetensors leaves it private to its owner
-    for blob in encoder.blobs:
+        temporary.chmod(mode)  # safetensors leaves the file private to its owner.
+    for blob in writer.blobs:
         with atomic_file(_blob_file(path, blob.digest)) as temporary, temporary.open("wb") as file:
             file.writelines(blob.blocks())
-    checksums = {"checksum": checksum, "json_checksum": _json_checksum(encoded)}
-    document = {"format": FORMAT_VERSION, **checksums, "value": encoded}
+    document = {
+        "format": FORMAT_VERSION,
+        "checksum": checksum,
+        "json_checksum": _json_checksum(encoded),
+        "value": encoded,
+    }
     write_text(path, json.dumps(document, ensure_ascii=False, indent=1))
-    for old in path.parent.glob(_arrays_file(path, "[0-9a-f]" * len(checksum)).name):
-        if old != _arrays_file(path, checksum):
-            old.unlink()
+    for earlier_file in path.parent.glob(_arrays_file(path, "[0-9a-f]" * _HASH_DIGITS).name):
+        if earlier_file != arrays_file:
+            earlier_file.unlink()
 
 
 def load(path: Path, migration: Callable[[int], Builders] = lambda version: {}) -> Any:
-    """Read what :func:`save` wrote, onto the CPU.
+    """Read what :func:`save` wrote, onto the CPU. Tuples come back as lists.
 
-    ``migration`` gives, for a format, what builds the classes whose arguments have changed since.
+    Args:
+        migration: Given the file's format, it returns builders for the classes whose arguments
+            have changed since.
+
+    Raises:
+        ComboError: A file is missing, damaged or too new, or names a class that is not storable.
     """
-    reading = path
+    being_read = path
     try:
         document = json.loads(path.read_text(encoding="utf-8"))
         require(
@@ -288,17 +159,277 @@ def load(path: Path, migration: Callable[[int], Builders] = lambda version: {}) 
         if document["format"] >= _FIRST_WITH_JSON_CHECKSUM or "json_checksum" in document:
             is_whole = _json_checksum(document["value"]) == document["json_checksum"]
             require(is_whole, f"{path} is damaged or has been edited: wrong checksum.")
-        reading = _arrays_file(path, document["checksum"])
-        arrays = safetensors.numpy.load_file(reading)
-        require(_hash(arrays) == document["checksum"], f"{reading} is damaged: wrong checksum.")
-        reading = path
-        return _Decoder(path, arrays, migration(document["format"])).decode(document["value"])
+        being_read = _arrays_file(path, document["checksum"])
+        arrays = safetensors.numpy.load_file(being_read)
+        is_whole = _arrays_checksum(arrays) == document["checksum"]
+        require(is_whole, f"{being_read} is damaged: wrong checksum.")
+        being_read = path
+        return _Reader(path, arrays, migration(document["format"])).decode(document["value"])
     except _UnknownClass as error:
         raise ComboError(
             f"{path} holds a {error}, which is no class of this combo. If it is your own, import "
             "its module first: on the command line, with imports=[MODULE]."
         ) from None
     except FileNotFoundError as error:
-        raise ComboError(f"{error.filename or reading} does not exist.") from error
+        raise ComboError(f"{error.filename or being_read} does not exist.") from error
     except _SIGNS_OF_DAMAGE as error:
-        raise ComboError(f"{reading} is truncated or damaged: {error}") from error
+        raise ComboError(f"{being_read} is truncated or damaged: {error}") from error
+
+
+def fingerprint(*values: Any) -> str:
+    """Return a hash of the content of storable objects, dataclasses, arrays and plain data.
+
+    It compares values within one version of combo, and is no part of any stored format.
+
+    >>> fingerprint(np.arange(3), ["a"]) == fingerprint(np.arange(3), ("a",))
+    True
+    >>> fingerprint(np.arange(3)) == fingerprint(np.arange(4))
+    False
+    """
+    return hash_parts(ContentWalk().parts(values))
+
+
+def hash_parts(parts: Iterable[ContentPart]) -> str:
+    """Return 16 hexadecimal digits of the SHA-256 of some texts and contiguous arrays."""
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(f"{part}\0".encode() if isinstance(part, str) else _bytes_of(part))
+    return digest.hexdigest()[:_HASH_DIGITS]
+
+
+class ContentWalk:
+    """A walk through an object that gives its content as a stream of texts and arrays.
+
+    Equal content gives the same stream, on any device and whether it is shared or copied.
+    """
+
+    def parts(self, value: Any) -> Iterator[ContentPart]:
+        """Yield the content of ``value``, depth first."""
+        if isinstance(value, np.generic):
+            value = value.item()
+        if (text := _as_text(value)) is not None:
+            yield text
+        elif isinstance(value, torch.Tensor | np.ndarray) and value.dtype != object:
+            yield f"{value.dtype} {tuple(value.shape)}"
+            yield _as_array(value)
+        else:
+            yield from self._compound_parts(value)
+
+    def _compound_parts(self, value: Any) -> Iterator[ContentPart]:
+        """Yield the content of a value that is neither plain data nor an array."""
+        return self._member_parts(self._members(value))
+
+    def _member_parts(self, members: list[Any]) -> Iterator[ContentPart]:
+        yield f"{len(members)} members"
+        for member in members:
+            yield from self.parts(member)
+
+    def _members(self, value: Any) -> list[Any]:
+        """Return the values that make up a container, a blob, a storable or a dataclass."""
+        if isinstance(value, Blob):
+            return [value.digest]
+        if is_storable(value) or is_dataclass(value):
+            return [self._class_identity(type(value)), arguments(value), own_state(value)]
+        if isinstance(value, dict):
+            return ["dict", *value.items()]
+        if isinstance(value, list | tuple | nn.ModuleList):
+            return list(value)
+        if isinstance(value, int | float | str):  # A subclass of these, such as an enumeration.
+            return [json.dumps(value)]
+        raise ComboError(f"Cannot hash a {type(value).__name__}: its class is not storable.")
+
+    def _class_identity(self, cls: type) -> Any:
+        """Return what stands for the class of an object in its content."""
+        return cls.__name__
+
+
+class _Writer:
+    """Turns values into JSON, and moves their tensors and arrays into ``arrays``.
+
+    A value's path says where it lies within the whole, as ``/model/emissions/means`` does. An
+    object that is held twice is written once and comes back as one, unless it is, or lies within,
+    an object whose class sets ``loads_apart``.
+    """
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+        self.blobs: list[Blob] = []
+        # The path of each object by its id, with the object itself to keep that id taken.
+        self._written: dict[int, tuple[str, Any]] = {}
+
+    def encode(self, value: Any, path: str = "") -> Any:
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, torch.Tensor):
+            return {"tensor": self._add_array(_as_array(value), path)}
+        if isinstance(value, np.ndarray):
+            return {"array": self._add_array(_as_array(value), path)}
+        if isinstance(value, Blob):
+            self.blobs.append(value)
+            return {"blob": value.digest}
+        if isinstance(value, Packable):
+            return {"packed": self._object(value.packed(), path)}
+        if is_storable(value):
+            return self._object(value, path)
+        if isinstance(value, dict):
+            return {"dict": self._items(value, path)}
+        if isinstance(value, list | tuple | nn.ModuleList):
+            return [self.encode(item, f"{path}/{index}") for index, item in enumerate(value)]
+        class_name = type(value).__name__
+        raise ComboError(f"Cannot save the {class_name} at {path}: its class is not storable.")
+
+    def _items(self, items: dict[str, Any], path: str) -> dict[str, Any]:
+        return {key: self.encode(item, f"{path}/{key}") for key, item in items.items()}
+
+    def _object(self, value: Any, path: str) -> dict[str, Any]:
+        if id(value) in self._written:
+            return {"same": self._written[id(value)][0]}
+        written_outside = self._written
+        if getattr(value, "loads_apart", False):
+            self._written = {}
+        self._written[id(value)] = path, value
+        encoded = {"class": type(value).__name__, "arguments": self._items(arguments(value), path)}
+        if state := own_state(value):
+            encoded["state"] = self._items(state, f"{path}/.state")
+        self._written = written_outside
+        return encoded
+
+    def _add_array(self, array: np.ndarray, path: str) -> str:
+        """Return the path under which ``array`` is stored: its own, or that of an equal one."""
+        if array.nbytes > _SHARED_BYTES:
+            for other_path, other in self.arrays.items():
+                if other.dtype == array.dtype and np.array_equal(other, array):
+                    return other_path
+        self.arrays[path] = array
+        return path
+
+
+class _UnknownClass(Exception):
+    """A file names a class that is not registered as storable."""
+
+
+class _Reader:
+    """Builds values again from what :class:`_Writer` made of them."""
+
+    def __init__(self, file: Path, arrays: dict[str, np.ndarray], builders: Builders) -> None:
+        self._file = file
+        self._arrays = arrays
+        self._builders = builders
+        self._objects: dict[str, Any] = {}  # By path.
+        self._unpacked: dict[str, Any] = {}  # By the fingerprint of the packed form.
+
+    def decode(self, value: Any, path: str = "") -> Any:
+        if isinstance(value, list):
+            return [self.decode(item, f"{path}/{index}") for index, item in enumerate(value)]
+        if not isinstance(value, dict):
+            return value
+        if "tensor" in value:
+            array = self._arrays[value["tensor"]]
+            # A second holder of the array must be free to change its own.
+            return torch.from_numpy(array if value["tensor"] == path else array.copy())
+        if "array" in value:
+            return self._arrays[value["array"]]
+        if "blob" in value:
+            file = _blob_file(self._file, value["blob"])
+            blob = Blob.open(file)
+            require(blob.digest == value["blob"], f"{file} is damaged: wrong checksum.")
+            return blob
+        if "packed" in value:
+            return self._unpack(self.decode(value["packed"], path))
+        if "dict" in value:
+            return self._items(value["dict"], path)
+        if "same" in value:
+            return self._objects[value["same"]]
+        self._objects[path] = self._object(value, path)
+        return self._objects[path]
+
+    def _unpack(self, packed: Any) -> Any:
+        """Unpack a value. Equal ones become one object."""
+        key = fingerprint(packed)
+        if key not in self._unpacked:
+            self._unpacked[key] = packed.unpacked()
+        return self._unpacked[key]
+
+    def _items(self, items: dict[str, Any], path: str) -> dict[str, Any]:
+        return {key: self.decode(item, f"{path}/{key}") for key, item in items.items()}
+
+    def _object(self, value: dict[str, Any], path: str) -> Any:
+        name = value["class"]
+        builder = self._builders.get(name) or _class_named(name)
+        instance = builder(**self._items(value["arguments"], path))
+        if "state" in value:
+            state = self._items(value["state"], f"{path}/.state")
+            problem = f"The weights in {self._file} do not fit the class {name} as it is now"
+            differing = ", ".join(sorted(set(state) ^ set(own_state(instance))))
+            require(not differing, f"{problem}: only one of the two has {differing}.")
+            try:
+                instance.load_state_dict(state, strict=False)
+            except RuntimeError as error:
+                raise ComboError(f"{problem}: {error}") from error
+        return instance
+
+
+def _class_named(name: str) -> type:
+    # Most files need few of combo's modules, so the others are imported only for a missing class.
+    if name not in _classes:
+        import_storables()
+    if name not in _classes:
+        raise _UnknownClass(name)
+    return _classes[name]
+
+
+def _tensors_in(value: Any) -> Iterator[torch.Tensor]:
+    if isinstance(value, torch.Tensor):
+        yield value
+    elif isinstance(value, nn.Module):
+        yield from chain(value.parameters(), value.buffers())
+    elif isinstance(value, dict):
+        yield from _tensors_in(list(value.values()))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _tensors_in(item)
+
+
+def _as_text(value: Any) -> str | None:
+    """Return the text of a value that holds only numbers and strings, or None for any other.
+
+    JSON is far quicker for a long list than a walk through its items.
+    """
+    if value is None or type(value) in (bool, int, float, str, list, tuple, dict):
+        with suppress(TypeError, ValueError):
+            return json.dumps(value)
+    return repr(value) if type(value) in (bytes, complex) else None
+
+
+def _as_array(value: torch.Tensor | np.ndarray) -> np.ndarray:
+    """Return a contiguous array on the host. NumPy has no bfloat16, which becomes float32."""
+    if isinstance(value, np.ndarray):
+        return np.ascontiguousarray(value)
+    tensor = value.float() if value.dtype == torch.bfloat16 else value
+    return tensor.detach().cpu().contiguous().numpy()
+
+
+def _bytes_of(array: np.ndarray) -> memoryview:
+    return array.reshape(-1).view(np.uint8).data
+
+
+def _arrays_checksum(arrays: dict[str, np.ndarray]) -> str:
+    """Return the checksum of a file's arrays. Its formula is a part of the format."""
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype} {array.shape}".encode())
+        digest.update(_bytes_of(array))
+    return digest.hexdigest()[:_HASH_DIGITS]
+
+
+def _json_checksum(encoded: Any) -> str:
+    """Return a hash of the values, which stays the same if the file is only laid out anew."""
+    return hashlib.sha256(json.dumps(encoded).encode()).hexdigest()[:_HASH_DIGITS]
+
+
+def _arrays_file(path: Path, checksum: str) -> Path:
+    return path.with_name(f"{path.stem}-{checksum}.safetensors")
+
+
+def _blob_file(path: Path, digest: str) -> Path:
+    return path.with_name(f"{path.stem}-{digest}.bytes")

@@ -1,1 +1,6 @@
-"""The stage cache, evaluation and results of a run."""
+"""A training run: the ``Experiment`` that a method calls, and the machinery behind it.
+
+``experiment`` is the interface. Its stages are kept by ``cache``, under the hashes of ``keys`` and
+``code_keys``, and read what ``data`` prepares. ``evaluation`` makes systems of models, through
+``decoding``, ``tuning`` and ``selection``, and the ``scoreboard`` enters them in the ``results``.
+"""

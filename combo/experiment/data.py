@@ -1,10 +1,15 @@
-"""The features of each split, extracted when a front end first needs them."""
+"""The data of a run, between the corpus and the trainers: Kaldi's ``data`` and ``lang`` folders.
+
+- :class:`FeatureStore` extracts the features of each split when a front end first needs them.
+- :class:`Segmentation` cuts long training recordings into utterances.
+- :class:`UnitChoices` offers the units that a run may recognise: whole words, or subwords.
+"""
 
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -34,7 +39,7 @@ from combo.corpus.kaldi import write_split
 from combo.corpus.loading import Contents, Corpus
 from combo.corpus.splits import choose_rate
 from combo.corpus.transcripts import text_of, words_in
-from combo.experiment.cache import Cache, Writer
+from combo.experiment.cache import Cache, Task, Writer
 from combo.experiment.keys import stand_in
 from combo.features.dataset import Archive, Dataset
 from combo.features.extraction import build_dataset, precomputed
@@ -56,161 +61,225 @@ from combo.long_audio.segmenter import NOTHING_FITS, Segmenter
 from combo.outputs.annotations import report_unaligned
 from combo.scoring.hypotheses import Word
 from combo.search.engine import Engine
+from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
 from combo.system.system import single_systems
 
 log = logging.getLogger(__name__)
 
-# --- Cuts as the input of a stage: known by their sound, and not by where their files lie.
+# A named speaker needs this much speech to have a transform of their own in training.
+_MIN_TRAINING_SPEAKER_SECONDS = 5.0
+
+# These are shares of the long recordings' text that their segments hold. Below the first, what
+# fits does so by chance, and the run stops. Below the second, it warns.
+_MIN_SEGMENTED_SHARE = 0.1
+_USUAL_SEGMENTED_SHARE = 0.8
+
+_LETTERS = Granularity(0)
+_GRANULARITIES = (Granularity(500, 2), Granularity(500, 8), Granularity(250))
+_MIN_WORDS_PER_PIECE = 8  # With more pieces, the few words of a small text would stay whole.
 
 
 class Speech(list[Any]):
+    """Cuts as the input of a stage, which knows them by their sound and not by their paths.
+
+    Args:
+        content: What identifies the cuts in a stage's key, beside their ids and speakers.
+    """
+
     def __init__(self, cuts: Iterable[Cut], content: Any) -> None:
         super().__init__(cuts)
         self.key = fingerprint([(cut.id, speaker_of(cut)) for cut in self], content)
 
     @staticmethod
     def transcribed(cuts: Sequence[Cut]) -> "Speech":
+        """Return the cuts, known by their audio and their transcripts."""
         texts = [(text_of(cut), getattr(cut, "phrase_ends", [])) for cut in cuts]
         return Speech(cuts, (audio_fingerprints(cuts), texts))
 
     @staticmethod
     def untranscribed(cuts: Sequence[Cut]) -> "Speech":
-        """Without their texts, which then can neither reach a stage nor make it run again."""
-        bare = (cut.map_supervisions(lambda said: fastcopy(said, text=None)) for cut in cuts)
-        return Speech(bare, audio_fingerprints(cuts))
+        """Return the cuts without their texts, which then neither reach a stage nor redo it."""
+        without_text = partial(fastcopy, text=None)
+        bare_cuts = (cut.map_supervisions(without_text) for cut in cuts)
+        return Speech(bare_cuts, audio_fingerprints(cuts))
 
 
 @stand_in.register
-def _by_key(speech: Speech, _: bool) -> list[Any]:
+def _speech_key(speech: Speech, _: bool) -> list[Any]:
     return [speech.key]
 
 
-# --- The features of each split, extracted when a front end first needs them.
-
-_LEAST_TRAINING_SECONDS = 5.0  # of a named speaker who has a transform of their own in training
-
-
 class FeatureStore:
+    """The features of a corpus's splits. Each feature of each split is a cached stage.
+
+    Args:
+        search: The search of the features that need a first pass.
+        voice_seconds: The speech that a speaker cluster should have. With zero, none are made.
+
+    Attributes:
+        mixed_folders: The folders of the splits so far that hold several voices.
+    """
+
     def __init__(
-        self, corpus: Corpus, stages: Cache, search: SearchConfig, voice_seconds: float
+        self, corpus: Corpus, cache: Cache, search: SearchConfig, voice_seconds: float
     ) -> None:
-        """``search`` is for the features that need a first pass."""
-        self._corpus, self._stages, self._search = corpus, stages, search
+        self.mixed_folders: list[str] = []
+        self._corpus = corpus
+        self._cache = cache
+        self._search = search
         self._voice_seconds = voice_seconds
-        self._groupings: dict[str, list[str]] = defaultdict(list)  # keys of stages, by split
-        self.mixed_folders: list[str] = []  # of the splits so far, which were no speakers
-        self.speech, self.transcripts = cache(self._speech), cache(self._transcripts)
-        self._pieces = cache(lambda split: in_pieces(getattr(corpus, split)))
+        # These are filled split by split, on first use.
+        self._pieces: dict[str, Sequence[Cut]] = {}
+        self._speech: dict[str, Speech] = {}
+        self._transcripts: dict[str, dict[str, list[str]]] = {}
+        self._clustering_keys: dict[str, list[str]] = defaultdict(list)
 
     def at_speeds(self, speeds: Sequence[float]) -> "FeatureStore":
-        """Another store, whose train has a copy at each speed. A group of voices stays one."""
-        other = FeatureStore(self._corpus, self._stages, self._search, self._voice_seconds)
-        speech, texts = self.speech("train"), self.transcripts("train")
+        """Return a store whose train also has a copy at each speed. No cluster is made anew."""
+        speech, transcripts = self.speech("train"), self.transcripts("train")
         copies = Speech(with_speeds(speech, speeds), (speech.key, speeds)) if speeds else speech
-        words = {copy.id: texts[cut.id] for copy, cut in zip(copies, cycle(speech))}
-        other.speech = cache(lambda split: copies if split == "train" else self.speech(split))
-        other.transcripts = cache(
-            lambda split: words if split == "train" else self.transcripts(split)
-        )
-        return other
+        store = FeatureStore(self._corpus, self._cache, self._search, self._voice_seconds)
+        store._speech = {**self._speech, "train": copies}
+        store._transcripts["train"] = {
+            copy.id: transcripts[original.id] for copy, original in zip(copies, cycle(speech))
+        }
+        return store
+
+    def speech(self, split: str) -> Speech:
+        """Return a split's cuts, in which speaker clusters stand for the speakers that it lacks."""
+        if split not in self._speech:
+            speech = Speech.untranscribed(self._pieces_of(split))
+            if self._voice_seconds:
+                speech = self._clustered(split, self._without_mixed_folders(split, speech))
+            self._speech[split] = speech
+        return self._speech[split]
+
+    def transcripts(self, split: str) -> dict[str, list[str]]:
+        """Return the words of each cut of :meth:`speech`, by id."""
+        if split not in self._transcripts:
+            self._transcripts[split] = {
+                cut.id: " ".join(supervision.text or "" for supervision in cut.supervisions).split()
+                for cut in self._pieces_of(split)
+            }
+        return self._transcripts[split]
 
     def dataset(self, split: str, *front_ends: FrontEnd) -> Dataset:
-        """A split with all the features that these front ends read. Only train has its words."""
-        return self._transcribed(split, self._bare(split, front_ends))
+        """Return a split with all the features that these front ends read.
+
+        Only train has its words, so that those of dev and test cannot reach a stage by accident.
+        """
+        return self._with_training_words(split, self._extracted(split, front_ends))
 
     def precomputed(self, split: str, *front_ends: FrontEnd) -> Dataset:
-        """The same, with the output of their costly layers too."""
-        data = self._bare(split, front_ends)
+        """Return the :meth:`dataset`, with the output of the front ends' costly layers too."""
+        data = self._extracted(split, front_ends)
         for front_end in front_ends:
             data = precomputed(data, front_end, partial(self._archive, split))
-        return self._transcribed(split, data)
+        return self._with_training_words(split, data)
 
-    def _bare(self, split: str, front_ends: Sequence[FrontEnd]) -> Dataset:
+    def _pieces_of(self, split: str) -> Sequence[Cut]:
+        if split not in self._pieces:
+            self._pieces[split] = in_pieces(getattr(self._corpus, split))
+        return self._pieces[split]
+
+    def _extracted(self, split: str, front_ends: Sequence[FrontEnd]) -> Dataset:
         speech = self.speech(split)
-        self._stages.uses += self._groupings[split]  # which are a part of every decode's cost
+        self._cache.uses += self._clustering_keys[split]  # They are a part of every decode's cost.
         return build_dataset(speech, front_ends, partial(self._archive, split))
 
-    def _transcribed(self, split: str, data: Dataset) -> Dataset:
+    def _with_training_words(self, split: str, data: Dataset) -> Dataset:
         return data.with_transcripts(self.transcripts(split)) if split == "train" else data
 
     def _archive(self, split: str, name: str, front_end: FrontEnd, write: Writer) -> Archive:
         for system in single_systems(front_end):
             system.search = self._search
-        stage = f"{split}-{name[:6]}-outputs" if front_end.layers else f"{split}-{name}-features"
-        return self._stages.files(stage, Archive.open, write).value
+        if front_end.layers:  # The name is then a hash of the layers.
+            task = Task(f"{split}-{name[:6]}-outputs", f"Running a network over {split}")
+        elif name == FirstPass.name:
+            task = Task(f"{split}-{name}-features", f"Adapting to the speakers of {split}")
+        else:
+            task = Task(f"{split}-{name}-features", f"Computing {name} features of {split}")
+        return self._cache.files(task, Archive.open, write).value
 
-    def _speech(self, split: str) -> Speech:
-        """A split's cuts, in which groups of like voices stand for the speakers that it lacks."""
-        speech = Speech.untranscribed(self._pieces(split))
-        rate, seconds = self._corpus.sample_rate, self._voice_seconds
-        if seconds and (folders := folder_speakers(speech)):
-            mixed = self._grouping(split, "folders", mixed_folders, speech, folders, rate)
-            report(
-                f"{split}: folders that hold several voices, and so name no speaker",
-                mixed,
-                logging.INFO,
-            )
-            self.mixed_folders += mixed
-            speech = Speech.untranscribed(without_speakers(speech, mixed)) if mixed else speech
-        least = _LEAST_TRAINING_SECONDS * (split == "train")
-        if not seconds or len(loose_cuts(speech, least)) < 2:
+    def _without_mixed_folders(self, split: str, speech: Speech) -> Speech:
+        """Remove the speakers that are named after a folder which holds several voices."""
+        folders = folder_speakers(speech)
+        if not folders:
             return speech
-        voices = self._grouping(split, "voices", cluster_speakers, speech, rate, seconds, least)
-        groups = len(set(voices.values()))
-        log.info("%s: %d utterances are in %d groups by voice.", split, len(voices), groups)
-        return Speech(with_speaker_clusters(speech, voices), speech.key)
+        task = Task(f"{split}-folders", f"Comparing the voices in each folder of {split}")
+        rate = self._corpus.sample_rate
+        mixed = self._run_clustering(split, task, mixed_folders, speech, folders, rate)
+        heading = f"{split}: folders that hold several voices, and so name no speaker"
+        report(heading, mixed, logging.INFO)
+        self.mixed_folders += mixed
+        return Speech.untranscribed(without_speakers(speech, mixed)) if mixed else speech
 
-    def _grouping(self, split: str, kind: str, function: Callable[..., Any], *inputs: Any) -> Any:
-        stage = self._stages.run(f"{split}-{kind}", function, *inputs)
-        self._groupings[split].append(stage.key)
+    def _clustered(self, split: str, speech: Speech) -> Speech:
+        """Put the cuts that have no speaker, or one with too little speech, into clusters."""
+        min_seconds = _MIN_TRAINING_SPEAKER_SECONDS if split == "train" else 0.0
+        if len(loose_cuts(speech, min_seconds)) < 2:
+            return speech
+        task = Task(f"{split}-voices", f"Grouping the voices of {split}")
+        inputs = (speech, self._corpus.sample_rate, self._voice_seconds, min_seconds)
+        clusters = self._run_clustering(split, task, cluster_speakers, *inputs)
+        count = len(set(clusters.values()))
+        log.info("%s: %d utterances are in %d groups by voice.", split, len(clusters), count)
+        return Speech(with_speaker_clusters(speech, clusters), speech.key)
+
+    def _run_clustering(
+        self, split: str, task: Task, function: Callable[..., Any], *inputs: Any
+    ) -> Any:
+        stage = self._cache.run(task, function, *inputs)
+        self._clustering_keys[split].append(stage.key)
         return stage.value
-
-    def _transcripts(self, split: str) -> dict[str, list[str]]:
-        return {
-            cut.id: " ".join(part.text or "" for part in cut.supervisions).split()
-            for cut in self._pieces(split)
-        }
-
-
-# --- The stage that cuts long training recordings into utterances, and what it tells the user.
-
-_LEAST_SHARE = 0.1  # of the text. What fits of a wrong transcript does so by chance.
-_USUAL_SHARE = 0.8
-
-Spans = list[list[Word]]  # texts with their times, for each cut
 
 
 @dataclass(frozen=True)
 class Segmentation:
+    """The step that cuts long training recordings into utterances, as the corpus is loaded.
+
+    It is Kaldi's ``segment_long_utterances.sh``. The segments are also written to ``segments/``
+    in the run's folder, with a list of the stretches that do not align.
+
+    Attributes:
+        initial: The model of ``init``, which does the cutting. Without one, models are trained for
+            it from a flat start.
+    """
+
     config: ExperimentConfig
     outputs: Outputs
     cache: Cache
     engine: Engine
     device: torch.device
-    initial: AcousticModel | None  # which cuts, in place of models that are trained for it
+    initial: AcousticModel | None
 
     def __call__(self, contents: Contents) -> list[MonoCut]:
-        """The training cuts, with segments in place of the long ones."""
+        """Return the training cuts, with segments in place of the long ones."""
         train = list(contents.splits["train"])
         long = [cut for cut in train if is_long(cut, untimed=True)]
         short = [cut for cut in train if not is_long(cut, untimed=True)]
-        passages, misfits = self._spans(long, short, contents)
-        segments = [
-            piece(cut, start, end, text, name=f"{cut.id}-{round(100 * start):07d}")
-            for cut, own in zip(long, passages, strict=True)
-            for text, start, end, _ in own
-        ]
+        segments, unaligned = [], []
+        for cut, (aligned_rows, unaligned_rows) in zip(
+            long, self._locate(long, short, contents), strict=True
+        ):
+            for text, start, end in aligned_rows:
+                name = f"{cut.id}-{round(100 * start):07d}"
+                segments.append(piece(cut, start, end, text, name=name))
+            unaligned.append((cut, [Word(*row) for row in unaligned_rows]))
+
         folder = self.outputs.folder / "segments"
         if distributed.is_leader():
-            listed = report_unaligned(folder / "unaligned.txt", zip(long, misfits, strict=True))
+            listing = report_unaligned(folder / "unaligned.txt", unaligned)
             with self.outputs.staging(["segments/train/audio/*"]) as staged:
-                write_text(staged / "segments/unaligned.txt", listed)
+                write_text(staged / "segments/unaligned.txt", listing)
                 write_split(staged / "segments/train", [*short, *segments], folder / "train")
-        share = _letters(segments) / max(_letters(long), 1)
-        require(share >= _LEAST_SHARE or _letters(short) > _letters(long), NOTHING_FITS)
+
+        share = _count_letters(segments) / max(_count_letters(long), 1)
+        is_mostly_short = _count_letters(short) > _count_letters(long)
+        require(share >= _MIN_SEGMENTED_SHARE or is_mostly_short, NOTHING_FITS)
         log.log(
-            logging.INFO if share >= _USUAL_SHARE else logging.WARNING,
+            logging.INFO if share >= _USUAL_SEGMENTED_SHARE else logging.WARNING,
             "train: %d long recordings are cut into %d segments, which hold %.1f%% of their text. "
             "They are listed in %s.",
             len(long),
@@ -220,110 +289,104 @@ class Segmentation:
         )
         return sorted([*short, *segments], key=lambda cut: cut.id)
 
-    def _spans(
-        self, long: list[MonoCut], short: list[MonoCut], contents: Contents
-    ) -> tuple[Spans, Spans]:
-        """The passages that fit, and the stretches that do not."""
-        model = None if self.initial is None else self.initial.first_stream()
-        cuts = [*long, *short] if model is None else long
-        inventory = None if model is None else model.hmm.inventory
-        segmenter = Segmenter.of(cuts, contents.lexicon, contents.spelling, inventory)
-        with gathering():  # the corpus reports its low rates later
-            rate = choose_rate(self.config.corpus, contents.splits)
-
-        if model is None:
-            stored = self.cache.run(
-                "train-segments",
-                _locate_from_nothing,
-                segmenter,
-                Speech.transcribed(long),
-                Speech.transcribed(short),
-                rate,
-                self.engine,
-                self.device,
-            ).value
-        else:
-            stored = self.cache.run(
-                "train-segments", _locate_by_model, segmenter, Speech.transcribed(long), model
-            ).value
-        passages = [[Word(*row) for row in own] for own, _ in stored]
-        return passages, [[Word(*row) for row in own] for _, own in stored]
+    def _locate(self, long: list[MonoCut], short: list[MonoCut], contents: Contents) -> list[Any]:
+        """Find where each long cut's transcript lies, and return that as :func:`_as_rows` does."""
+        task = Task("train-segments", "Cutting the long training recordings into utterances")
+        if self.initial is not None:
+            model = self.initial.first_stream()
+            segmenter = Segmenter.of(long, contents.lexicon, contents.spelling, model.hmm.inventory)
+            speech = Speech.transcribed(long)
+            return self.cache.run(task, _locate_by_model, segmenter, speech, model).value
+        segmenter = Segmenter.of([*long, *short], contents.lexicon, contents.spelling, None)
+        with gathering():  # The corpus reports its low rates later.
+            sample_rate = choose_rate(self.config.corpus, contents.splits)
+        return self.cache.run(
+            task,
+            _locate_from_flat_start,
+            segmenter,
+            Speech.transcribed(long),
+            Speech.transcribed(short),
+            sample_rate,
+            self.engine,
+            self.device,
+        ).value
 
 
-def _locate_from_nothing(
+def _locate_from_flat_start(
     segmenter: Segmenter,
     long: Speech,
     short: Speech,
-    rate: int,
+    sample_rate: int,
     engine: Engine,
     device: torch.device,
 ) -> list[Any]:
-    return _rows(segmenter.from_nothing(long, short, rate, engine, device))
+    return _as_rows(segmenter.from_nothing(long, short, sample_rate, engine, device))
 
 
 def _locate_by_model(segmenter: Segmenter, long: Speech, model: AcousticModel) -> list[Any]:
     with evaluating(model):
-        return _rows(segmenter.by_model(long, model))
+        return _as_rows(segmenter.by_model(long, model))
 
 
-def _rows(located: list[Located]) -> list[Any]:
-    """Each recording's passages and misfits, in a form that can be stored."""
-    return [
-        [
-            [[each.text, each.start, each.end] for each in kind]
-            for kind in (own.passages, own.misfits)
-        ]
-        for own in located
-    ]
+def _as_rows(recordings: list[Located]) -> list[Any]:
+    """Return each recording's aligned and unaligned spans, as storable ``[text, start, end]``."""
+
+    def rows(spans: Iterable[Any]) -> list[Any]:
+        return [[span.text, span.start, span.end] for span in spans]
+
+    return [[rows(located.passages), rows(located.misfits)] for located in recordings]
 
 
-def _letters(cuts: list[MonoCut]) -> int:
+def _count_letters(cuts: list[MonoCut]) -> int:
     return sum(map(len, words_in(cuts)))
-
-
-# --- The units that a run may recognise: whole words, or inventories of subwords.
-
-_LETTERS = Granularity(0)
-_GRANULARITIES = (Granularity(500, 2), Granularity(500, 8), Granularity(250))
-_WORDS_PER_PIECE = 8  # at least. With more pieces, the few words of a small text would stay whole
 
 
 @dataclass(frozen=True)
 class Units:
-    """What a decoding graph is made of."""
+    """What a decoding graph is made of: words or subwords, and an n-gram model over them."""
 
     name: str
     vocabulary: Vocabulary
     model: NgramModel
-    extra_orders: int = 0  # of the n-gram, beyond those of one over words
+    extra_orders: int = 0  # How much higher the model's order is than that of one over words.
 
 
 class UnitChoices:
-    """All share the numbers of whole words and of single letters, so training suits every one."""
+    """The units that a corpus and the setting ``corpus.units`` allow.
+
+    All of them give whole words and single letters the same labels, so training suits every one.
+
+    Attributes:
+        are_open: Whether subwords are among them, so that any word can be spelt.
+        are_unspaced: Whether they are open, and the text has no spaces between its words.
+    """
 
     def __init__(self, corpus: Corpus, config: CorpusConfig, inventory: list[str]) -> None:
-        self._corpus, self._config, self._inventory = corpus, config, inventory
+        self._corpus = corpus
+        self._config = config
+        self._inventory = inventory
         vocabulary = Vocabulary.build(corpus.lexicon, inventory, corpus.spelling)
         self._words = Units("whole words", vocabulary, corpus.language_model)
-        self.are_open = self._are_open()
+        self.are_open = self._allows_subwords()
         self.are_unspaced = self.are_open and is_unspaced(corpus.sentences or [])
         if self.are_unspaced:
             log.info("The text has no spaces between its words, so pauses may fall anywhere in it.")
 
     def of_training(self) -> Units:
-        """Those in which transcripts are aligned."""
+        """Return the units in which transcripts are aligned."""
         return self._subwords(_LETTERS) if self.are_unspaced else self._words
 
     def candidates(self) -> Iterator[Units]:
-        """For dev to choose from. The coarsest are first, to win a tie."""
+        """Yield the units for dev to choose from. The coarsest come first, and so win a tie."""
         if not self.are_open or self._config.units == "auto":
             yield self._subwords(Granularity(0, 1)) if self.are_unspaced else self._words
         if self.are_open:
-            most = len(self._corpus.lexicon) // _WORDS_PER_PIECE
+            max_pieces = len(self._corpus.lexicon) // _MIN_WORDS_PER_PIECE
             for granularity in _GRANULARITIES:
-                yield self._subwords(replace(granularity, pieces=min(granularity.pieces, most)))
+                pieces = min(granularity.pieces, max_pieces)
+                yield self._subwords(replace(granularity, pieces=pieces))
 
-    def _are_open(self) -> bool:
+    def _allows_subwords(self) -> bool:
         corpus, units = self._corpus, self._config.units
         if units == "words" or (units == "auto" and corpus.has_lexicon):
             return False

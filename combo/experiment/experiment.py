@@ -1,178 +1,244 @@
-"""What a method is given: a corpus, cached training, and evaluation."""
+"""The experiment: all that a method is given, and all that it needs to call.
+
+A method is what ``run.sh`` is in a Kaldi recipe, and :class:`Experiment` is its ``steps/``. The
+other modules of this package do the work behind it.
+"""
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from combo.checkpoints.loading import load
+from combo.checkpoints.results_schema import Rate, SplitFigures
 from combo.checkpoints.runs import find_checkpoint
 from combo.common import distributed
 from combo.common.device import choose_device
-from combo.common.errors import abridge, require
+from combo.common.errors import ComboError, abridge, require
 from combo.common.outputs import Outputs
+from combo.common.progress import Cost
 from combo.config.features import PlpConfig
 from combo.config.training import ExperimentConfig
 from combo.corpus.loading import Corpus, load_corpus
-from combo.experiment import scoreboard as corpus_facts
-from combo.experiment.cache import Cache, Lineage, Stage
+from combo.experiment.cache import Cache, Lineage, Stage, Task
 from combo.experiment.data import FeatureStore, Segmentation, UnitChoices
-from combo.experiment.evaluation import Evaluator, evaluate_fusion
+from combo.experiment.decoding import Effort, Tuner
+from combo.experiment.evaluation import Evaluator, Settings, choose_units
+from combo.experiment.housekeeping import prune_stages
 from combo.experiment.keys import stand_in
-from combo.experiment.results import record, record_run, report_outputs, run_outputs
-from combo.experiment.scoreboard import WORST_FITS, Scoreboard, list_worst_fits
-from combo.experiment.tuning import Decodes
+from combo.experiment.results import (
+    WORST_FITS,
+    cost_entry,
+    record,
+    record_run,
+    references,
+    report_outputs,
+    run_outputs,
+)
+from combo.experiment.scoreboard import Scoreboard
+from combo.experiment.selection import GreedySelection, GridPoint
+from combo.experiment.tuning import Target
 from combo.features.dataset import Spool
 from combo.features.front_end import FrontEnd
 from combo.features.plp import Plp
 from combo.fusion.fusions import Fusion
-from combo.fusion.systems import FusedSystem
-from combo.graphs.grammar import Grammar
-from combo.graphs.vocabulary import phone_inventory
+from combo.fusion.systems import CrossAdapted, FusedSystem
+from combo.graphs.vocabulary import Vocabulary, phone_inventory
+from combo.papers.word_graph import WordGraphSystem
+from combo.scoring.errors import Mismatch
 from combo.search.engine import Engine, choose_engine
+from combo.system.aligner import Aligner
+from combo.system.first_pass import FirstPass
 from combo.system.fmllr import Fmllr
 from combo.system.model import AcousticModel
 from combo.system.recogniser import CHECKPOINT
+from combo.system.rescoring import LetterLm
 from combo.system.system import System
 from combo.training.discriminative import SupervisedData, speaker_transforms, write_competitors
 from combo.training.stages import train_warper
 from combo.training.supervision import GraphMaker, LatticeMaker
-from combo.training.trainer import Trainer, shortfalls
+from combo.training.trainer import Aligned, Trainer, align_training_data, shortfalls
+
+_ALIGNING = "Aligning the training speech"
 
 Value = TypeVar("Value")
 Inputs = ParamSpec("Inputs")
 
 
 class Experiment:
+    """One run on one corpus. It caches what a method trains, and scores what the method evaluates.
+
+    ==========================  ==================================================================
+    To train                    ``train``, ``compute``, ``align``, ``supervise``, ``first_pass``
+    To evaluate a model         ``evaluate``, ``evaluate_series``
+    To choose on dev            ``best``, ``choose_by_rescoring``, ``choose_by_search``,
+                                ``choose_by_climbing``, ``greedy_selection``
+    To combine systems          ``fuse``, ``unite_word_graphs``, ``cross_adapt``
+    To report                   ``headline``
+    To train or decode another  ``at_speeds``, ``in_two_passes``, ``with_pronunciations`` and
+    way                         ``with_letter_lm`` give a view of the same run
+    ==========================  ==================================================================
+
+    A system is known by the name under which it was evaluated. Where the corpus allows subwords,
+    the first model that decodes dev chooses the units of all the run's systems.
+
+    Attributes:
+        config: The settings that all methods share.
+        out: The run's folder.
+        initial: The model of the ``init`` checkpoint, or None to train from a flat start.
+        front_end: The baseline's feature, without any layers.
+        trainer: The training data with that feature, and the loops that train on it.
+        weak_lm: A unigram of the training words, for the competitors of sequence training.
+    """
+
     def __init__(self, config: ExperimentConfig) -> None:
-        self.config, self.out = config, Path(config.out).expanduser()
+        self.config = config
+        self.out = Path(config.out).expanduser()
         self.device = distributed.join(choose_device(config.device))
         engine = choose_engine(config.search, self.device)
-        self._stage_names: Counter[str] = Counter()
         self.outputs = _open_outputs(config)
-        stages = Path(config.cache).expanduser() if config.cache else self.out / "cache"
-        self.cache = Cache(stages, self._record_stage, self.device)
+        self._stage_names: Counter[str] = Counter()
+        cache_folder = Path(config.cache).expanduser() if config.cache else self.out / "cache"
+        self.cache = Cache(cache_folder, self._record_stage, self.device)
         self._lineage = Lineage(self.cache)
-        initial = None if config.init is None else self._open(config.init)
-        self.initial = None if initial is None else initial.model  # the model to fine-tune, if any
-        self.corpus = corpus = self._corpus(initial, engine)
-        inventory = self._inventory()
+
+        initial = None if config.init is None else self._open_system(config.init)
+        self.initial = None if initial is None else initial.model
+        self.corpus = corpus = self._load_corpus(initial, engine)
+        inventory = self._phone_inventory()
         choices = UnitChoices(corpus, config.corpus, inventory)
-        self._unit_choices: UnitChoices | None = choices  # until one is chosen
         units = choices.of_training()
-        vocabulary = units.vocabulary
-        settings = config.features if initial is None else initial.model.front_end.config
+
+        feature_config = config.features if initial is None else initial.model.front_end.config
         search = replace(config.search, engine=engine.name)
-        self.features = features = FeatureStore(corpus, self.cache, search, settings.voice_seconds)
-        self.front_end = self._front_end()  # of baseline_feature, without layers
-        data = features.dataset("train", self.front_end)
-        grammar = Grammar.build(units.model, vocabulary, config.decode_unknown)
-        decodes = Decodes(vocabulary, grammar, features, self.cache, engine)
-        rate = config.tuning.rate
-        if rate == "auto":
-            rate = "cer" if choices.are_unspaced else "wer"
-        scoreboard = Scoreboard(self.outputs, corpus, record_run(self.out, config), rate)
-        self.evaluator = Evaluator(config, corpus, units, decodes, scoreboard, self._lineage)
+        self.features = FeatureStore(corpus, self.cache, search, feature_config.voice_seconds)
+        self.front_end = self._baseline_front_end()
+        data = self.features.dataset("train", self.front_end)
         self.trainer = Trainer(
-            data, self.front_end, vocabulary, inventory, engine, config.training, config.seed
+            data, self.front_end, units.vocabulary, inventory, engine, config.training, config.seed
         )
-        hours = self.trainer.hours / (1 + len(config.corpus.speeds or []))
-        record(self.out, corpora={scoreboard.run: corpus_facts.sizes(corpus, hours)})
+
+        rate = _tuned_rate(config, choices)
+        self._scoreboard = Scoreboard(self.outputs, corpus, record_run(self.out, config), rate)
+        self._scoreboard.record_corpus(self.hours / (1 + len(config.corpus.speeds or [])))
+        target = Target(references(corpus.dev), rate, corpus.spelling)
+        transcripts = references(corpus.train).values()
+        tuner = Tuner.build(config, units, self.features, self.cache, engine, target, transcripts)
+        self.weak_lm = tuner.weak_lm
+        in_best_units = partial(choose_units, tuner, choices, self._scoreboard)
+        self._evaluator = Evaluator(corpus, self._scoreboard, self._lineage, in_best_units)
+
+    @property
+    def hours(self) -> float:
+        """The hours of training speech, with any copies that ``corpus.speeds`` asks for."""
+        return self.trainer.hours
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        """The words and pronunciations in which the training transcripts are aligned."""
+        return self.trainer.vocabulary
+
+    @property
+    def models(self) -> Mapping[str, AcousticModel]:
+        """The single models that have been evaluated, by name."""
+        return self._evaluator.models
+
+    @property
+    def figures(self) -> Mapping[str, Mapping[str, SplitFigures]]:
+        """The errors and decoding times of all evaluated systems, by name and split."""
+        return self._scoreboard.figures
+
+    # Training
 
     def train(
         self,
-        name: str,
+        name: Task | str,
         stage: Callable[Concatenate[Trainer, Inputs], Value],
         *inputs: Inputs.args,
         **named_inputs: Inputs.kwargs,
     ) -> Value:
-        """``stage(trainer, ...)``, or its result from an earlier run with equal inputs and code.
+        """Return ``stage(trainer, ...)``, or its cached result for equal inputs and code.
 
-        The trainer's data has the features of every model and front end among the inputs.
+        The result must be storable. The trainer's data has the features of every model and front
+        end among the inputs.
+
+        Args:
+            name: The stage's name, which the log gives as "Training NAME". A ``Task`` has a
+                description of its own.
         """
         values, first_use = [*inputs, *named_inputs.values()], len(self.cache.uses)
-        made = self.cache.run(name, stage, self.trainer_for(*values), *inputs, **named_inputs)
-        self._lineage.add(made, made.value, values, self.cache.uses[first_use:])
-        return made.value
+        result = self.cache.run(name, stage, self.trainer_for(*values), *inputs, **named_inputs)
+        self._lineage.add(result, result.value, values, self.cache.uses[first_use:])
+        return result.value
 
-    def at_speeds(self, speeds: Sequence[float]) -> "Experiment":
-        """The same run, for stages that train on a copy of the speech at each speed too."""
-        other = copy.copy(self)
-        other.features = self.features.at_speeds(speeds)
-        return other
+    def compute(
+        self,
+        name: Task | str,
+        stage: Callable[Inputs, Value],
+        *inputs: Inputs.args,
+        **named_inputs: Inputs.kwargs,
+    ) -> Value:
+        """Return ``stage(...)``, cached as in :meth:`train`, for a stage that needs no trainer."""
+        return self.cache.run(name, stage, *inputs, **named_inputs).value
 
-    def finish(self) -> None:
-        """Record what limits the run's systems, once the method has made them all."""
-        facts: dict[str, Any] = {"mixed_folders": len(self.features.mixed_folders)}
-        if (judge := self._judge()) is not None:
-            found = self.train("shortfalls", shortfalls, judge)
-            list_worst_fits(self.outputs, self.corpus.train, found)
-            facts |= corpus_facts.fits(found)
-        record(self.out, corpora={self.evaluator.scoreboard.run: facts})
+    def align(self, name: str, model: AcousticModel, best_path: bool = False) -> Aligned:
+        """Adapt to the training speakers and align their speech, as the stage ``NAME-alignment``.
 
-    def _judge(self) -> AcousticModel | None:
-        """Return the model that judges the training transcripts: that behind the best system.
-
-        An adapted one comes first, since to any other an unusual voice looks like wrong words.
+        Args:
+            model: Its maximum-likelihood model does the aligning.
+            best_path: Whether to take the Viterbi path even if the run trains by Baum-Welch.
         """
-        models = {name: model.ml_model() for name, model in self.evaluator.models.items()}
-        scored = self.evaluator.systems
-        names = [name for name in models if name in scored and models[name].subsampling == 1]
-        adapted = [name for name in names if models[name].adaptation(Fmllr)]
-        return models[self.best(adapted or names)] if names else None
+        task = Task(f"{name}-alignment", _ALIGNING)
+        return self.train(task, align_training_data, model, best_path)
 
-    def trainer_for(self, *readers: Any) -> Trainer:
-        """A trainer whose data has the features of the models and front ends among ``readers``."""
-        found = [each.front_ends if isinstance(each, AcousticModel) else [each] for each in readers]
-        front_ends = [each for own in found for each in own if isinstance(each, FrontEnd)]
-        data = self.features.precomputed("train", self.front_end, *front_ends)
-        return replace(self.trainer, data=replace(data, spool=Spool(self.cache.folder)))
+    def aligner(self, model: AcousticModel) -> Aligner:
+        """Return what finds the Viterbi path of ``model`` through a transcript."""
+        return self.trainer.aligner(model, best_path=True)
 
     def supervise(self, name: str, maker: LatticeMaker | GraphMaker) -> SupervisedData:
-        """The training data with the references and competitors that ``maker`` gives it."""
+        """Return the training data with the references and competitors that ``maker`` gives it."""
         trainer = self.trainer_for(maker.aligner.model)
+        task = Task(name, "Finding what the training speech is mistaken for")
         read = partial(SupervisedData.open, data=trainer.data)
-        stage = self.cache.files(name, read, write_competitors, trainer, maker)
+        stage = self.cache.files(task, read, write_competitors, trainer, maker)
         self._lineage.add(stage, stage.value.folder, [maker.aligner.model])
         return stage.value
 
-    def share(self, supervised: SupervisedData, model: AcousticModel) -> SupervisedData:
-        """The same references and competitors, for ``model``: other features on the same tree."""
-        transforms = self.train(
-            "stream-transforms", speaker_transforms, model.ml_model(), supervised
-        )
+    def share_supervision(self, supervised: SupervisedData, model: AcousticModel) -> SupervisedData:
+        """Return the same references and competitors, for other features on the same tree."""
+        task = Task("stream-transforms", _ALIGNING)
+        transforms = self.train(task, speaker_transforms, model.ml_model(), supervised)
         return replace(supervised, data=self.trainer_for(model).data.adapted(transforms))
 
-    def evaluate(self, name: str, model: AcousticModel) -> System:
-        """Tune a system on dev, score it on dev and test, and save it as ``systems/NAME``."""
-        self.choose_units(model)
-        return self.evaluator.evaluate(name, model)
+    def first_pass(
+        self, name: str, model: AcousticModel, adaptation_passes: int | None = None
+    ) -> FirstPass:
+        """Return the frames of ``model``, adapted to each speaker by a search, as a feature.
 
-    def choose_units(self, model: AcousticModel) -> None:
-        """Let ``model`` choose the units of the run's systems on dev, unless one has done so."""
-        if self._unit_choices is not None:
-            self.evaluator = self.evaluator.in_best_units(self._unit_choices.candidates(), model)
-            self._unit_choices = None
+        The search has the run's settings and is not tuned. ``name`` names its graph's stage.
+        """
+        system = self._evaluator.tuner_for(model).untuned(name, model)
+        if adaptation_passes is not None:
+            system.config = replace(system.config, adaptation_passes=adaptation_passes)
+        return FirstPass(system)
 
-    def fuse(self, name: str, members: Sequence[str], candidates: Sequence[Fusion]) -> FusedSystem:
-        """Do the same for the named systems, fused by the candidate that is best on dev."""
-        members = sorted(members, key=self.evaluator.scoreboard.dev_errors)
-        return evaluate_fusion(self.evaluator, name, members, candidates)
-
-    def best(self, names: Sequence[str]) -> str:
-        """The one of these evaluated systems that is best on dev."""
-        return self.evaluator.scoreboard.best(names)
-
-    def headline(self, method: str, baseline: str, results: Sequence[str]) -> None:
-        """Record a method's baseline, the best of its results, and all systems' differences."""
-        self.evaluator.scoreboard.headline(method, baseline, results)
+    def trainer_for(self, *readers: Any) -> Trainer:
+        """Return a trainer with the features of the models and front ends among ``readers``."""
+        front_ends = [self.front_end]
+        for reader in readers:
+            if isinstance(reader, AcousticModel):
+                front_ends += reader.front_ends
+            elif isinstance(reader, FrontEnd):
+                front_ends.append(reader)
+        data = self.features.precomputed("train", *front_ends)
+        return replace(self.trainer, data=replace(data, spool=Spool(self.cache.folder)))
 
     def borrow(self, checkpoint: str) -> AcousticModel:
-        """Another run's model, to decode with this corpus's lexicon and LM."""
-        model = self._open(checkpoint).model
+        """Return another run's model, to be decoded with this corpus's lexicon and LM."""
+        model = self._open_system(checkpoint).model
         require(
             model.hmm.inventory == self.trainer.inventory
             and model.front_end.frame_shift == self.front_end.frame_shift,
@@ -180,23 +246,215 @@ class Experiment:
         )
         return model
 
-    def _open(self, checkpoint: str) -> System:
-        self.outputs.also_reading(folder := find_checkpoint(checkpoint))
+    # Evaluating
+
+    def evaluate(self, name: str, model: AcousticModel, effort: Effort = "full") -> System:
+        """Tune a system on dev, score it on dev and test, and save it as ``systems/NAME``.
+
+        Args:
+            effort: With ``full``, dev is searched again until the acoustic scale suits the model.
+                ``rough`` keeps the usual scale unless dev wants quite another. ``quick`` searches
+                once with narrow beams, for a model that is only a step on the way.
+        """
+        return self._evaluator.evaluate(name, model, effort)
+
+    def evaluate_series(
+        self, models: Mapping[str, AcousticModel], efforts: Mapping[str, Effort] | None = None
+    ) -> None:
+        """Evaluate, in order, the models that lead up to a final one, and then that one.
+
+        The final model is the one that matters, so the units are chosen for it.
+
+        Args:
+            efforts: The effort for each name, where it is not ``full``.
+        """
+        *_, final = models.values()
+        self._evaluator.tuner_for(final)
+        for name, model in models.items():
+            self.evaluate(name, model, (efforts or {}).get(name, "full"))
+
+    def headline(self, method: str, baseline: str, results: Sequence[str]) -> None:
+        """Put the best of ``results`` in the report, and compare all systems with ``baseline``."""
+        self._scoreboard.headline(method, baseline, results)
+
+    def training_cost(self, model: AcousticModel) -> Cost:
+        """Return the cost of all the stages that led to a model."""
+        return self._lineage.cost(model)
+
+    def total_cost(self) -> Cost:
+        """Return the cost of all the run's stages so far, whether it made or reused them."""
+        return self.cache.total_cost()
+
+    # Choosing on dev, where the first candidate wins a tie
+
+    def dev_errors(self, name: str) -> int:
+        """Return an evaluated system's errors on dev: of words, or of characters if so tuned."""
+        return self._scoreboard.dev_errors(name)
+
+    def best(self, names: Sequence[str]) -> str:
+        """Return the one of these evaluated systems that is best on dev."""
+        return self._scoreboard.best(names)
+
+    def ranked(self, names: Iterable[str]) -> list[str]:
+        """Return these evaluated systems in order, from the best on dev."""
+        return sorted(names, key=self.dev_errors)
+
+    def choose_by_rescoring(
+        self,
+        name: str,
+        base: AcousticModel,
+        models: Sequence[AcousticModel],
+        settings: Sequence[Settings] | None = None,
+    ) -> AcousticModel:
+        """Return the one of ``models`` that best rescores the dev lattices of ``base``.
+
+        This costs one search, but all the models must have the tree of ``base``.
+
+        Args:
+            settings: What the results give for each model. Without them, the models are taken for
+                iterations of training.
+        """
+        return self._evaluator.choose_by_rescoring(name, base, models, settings)
+
+    def choose_by_search(
+        self, name: str, models: Sequence[AcousticModel], settings: Sequence[Settings]
+    ) -> AcousticModel:
+        """Return the one of ``models`` that is best when each makes its own search of dev."""
+        return self._evaluator.choose_by_search(name, models, settings)
+
+    def choose_by_climbing(
+        self,
+        name: str,
+        axes: Sequence[Sequence[float]],
+        model_at: Callable[[GridPoint], AcousticModel],
+        settings_of: Callable[[AcousticModel], Settings],
+    ) -> GridPoint:
+        """Return the best point of a grid of factors, by hill climbing from those nearest to one.
+
+        Args:
+            axes: The factors to try for each setting. The cheaper ones to change come first.
+            model_at: It trains the model of a point, which has one factor from each axis.
+            settings_of: It returns what the results give for such a model.
+        """
+        return self._evaluator.choose_by_climbing(name, axes, model_at, settings_of)
+
+    def greedy_selection(self, start: str, min_gain: float | None) -> GreedySelection:
+        """Begin a series of changes to the system ``start``, each kept only if it gains enough."""
+        return GreedySelection(self._scoreboard, start, min_gain)
+
+    # Combining evaluated systems. Each combination is tuned, scored and saved like a single one.
+
+    def fuse(self, name: str, members: Sequence[str], candidates: Sequence[Fusion]) -> FusedSystem:
+        """Fuse the members' outputs, by the one of ``candidates`` that is best on dev.
+
+        The first member is the base to which the others are aligned. It is usually the best one:
+        see :meth:`ranked`.
+        """
+        return self._evaluator.fuse(name, members, candidates)
+
+    def unite_word_graphs(
+        self,
+        name: str,
+        members: Sequence[str],
+        rescorers: Sequence[str] | None = None,
+        best_shares: Sequence[float] = (1.0,),
+    ) -> WordGraphSystem:
+        """Rescore the union of the members' word graphs. Call this on :meth:`in_two_passes`.
+
+        Args:
+            rescorers: The members whose models score the union. By default all do.
+            best_shares: How many times as much as each other rescorer the best one may count.
+                Dev chooses among them.
+        """
+        return self._evaluator.unite_word_graphs(name, members, rescorers or members, best_shares)
+
+    def cross_adapt(self, name: str, model: AcousticModel, teacher: str) -> CrossAdapted:
+        """Decode with ``model``, adapted to the words that the system ``teacher`` recognises."""
+        return self._evaluator.cross_adapt(name, model, teacher)
+
+    def mismatches(self, names: Sequence[str]) -> list[Mismatch]:
+        """Record and return how often each pair's phones differ on dev, from the most often."""
+        return self._evaluator.mismatches(names)
+
+    # Views. Each shares the cache, the systems and the results of this run, and leaves it as it is.
+
+    def at_speeds(self, speeds: Sequence[float]) -> "Experiment":
+        """Return a view whose stages also train on a copy of the speech at each of these speeds."""
+        view = copy.copy(self)
+        view.features = self.features.at_speeds(speeds)
+        return view
+
+    def in_two_passes(self, first_order: int | None = None) -> "Experiment":
+        """Return a view whose systems rescore their lattices with the whole LM.
+
+        Args:
+            first_order: The order of the LM that makes the lattices, if it is to be lower.
+        """
+        return self._decoding_by(lambda tuner: tuner.in_two_passes(first_order))
+
+    def with_pronunciations(self, vocabulary: Vocabulary) -> "Experiment":
+        """Return a view whose graphs have these probabilities of pronunciations and pauses."""
+        inventory = self.trainer.inventory
+        return self._decoding_by(lambda tuner: tuner.with_pronunciations(vocabulary, inventory))
+
+    def with_letter_lm(self, letter_lm: LetterLm) -> "Experiment":
+        """Return a view whose systems rescore their lattices with a language model of letters."""
+        return self._decoding_by(lambda tuner: replace(tuner, letter_lm=letter_lm))
+
+    # The end of a run, which the command calls after the method.
+
+    def finish(self) -> None:
+        """Record what limits the run's systems, and list the transcripts that may be wrong."""
+        mixed_folders = len(self.features.mixed_folders)
+        fits = None
+        if (model := self._model_for_transcripts()) is not None:
+            task = Task("shortfalls", "Checking the transcripts against the speech")
+            fits = self.train(task, shortfalls, model)
+        self._scoreboard.record_doubts(mixed_folders, fits)
+
+    def release_cache(self) -> None:
+        """Let the cache be pruned. The experiment must not be used for more stages after this."""
+        self.cache.release()
+
+    def prune_cache(self, max_bytes: float) -> None:
+        """Cut this run's stages down to a size, once every process has released the cache."""
+        prune_stages(self.cache.folder, set(self.cache.uses), max_bytes)
+
+    def _decoding_by(self, change: Callable[[Tuner], Tuner]) -> "Experiment":
+        view = copy.copy(self)
+        view._evaluator = self._evaluator.variant(change)
+        return view
+
+    def _model_for_transcripts(self) -> AcousticModel | None:
+        """Return the model that checks the training transcripts: that behind the best system.
+
+        An adapted one comes first, since to any other an unusual voice looks like wrong words.
+        """
+        models = {name: model.ml_model() for name, model in self.models.items()}
+        names = [name for name in models if name in self.figures and models[name].subsampling == 1]
+        adapted = [name for name in names if models[name].adaptation(Fmllr)]
+        return models[self.best(adapted or names)] if names else None
+
+    def _open_system(self, checkpoint: str) -> System:
+        folder = find_checkpoint(checkpoint)
+        self.outputs.also_reading(folder)
         system = load(folder, self.device)
-        require(isinstance(system, System), f"{checkpoint} is a fusion of systems. Give one.")
+        if not isinstance(system, System):
+            raise ComboError(f"{checkpoint} is a fusion of systems. Give one.")
         return system
 
-    def _corpus(self, initial: System | None, engine: Engine) -> Corpus:
+    def _load_corpus(self, initial: System | None, engine: Engine) -> Corpus:
+        """Load the corpus. With ``init``, it takes that system's rate, lexicon and spelling."""
         segment = Segmentation(
             self.config, self.outputs, self.cache, engine, self.device, self.initial
         )
         if initial is None:
             return load_corpus(self.config.corpus, segment=segment)
-        corpus = replace(self.config.corpus, sample_rate=initial.model.front_end.sample_rate)
+        config = replace(self.config.corpus, sample_rate=initial.model.front_end.sample_rate)
         lexicon = initial.vocabulary.lexicon(initial.model.hmm.inventory)
-        return load_corpus(corpus, lexicon, initial.vocabulary.spelling, segment)
+        return load_corpus(config, lexicon, initial.vocabulary.spelling, segment)
 
-    def _inventory(self) -> list[str]:
+    def _phone_inventory(self) -> list[str]:
         needed = phone_inventory(self.corpus.lexicon)
         if self.initial is None:
             return needed
@@ -206,31 +464,36 @@ class Experiment:
         )
         return self.initial.hmm.inventory
 
-    def _front_end(self) -> FrontEnd:
+    def _baseline_front_end(self) -> FrontEnd:
         if self.initial is not None:
             return self.initial.front_end.reading()
         front_end = FrontEnd(self.config.features, self.corpus.sample_rate).to(self.device)
         if self.config.features.vtln:
             speech, seed = self.features.speech("train"), self.config.seed
-            front_end.warper = self.cache.run(
-                "vtln", train_warper, speech, front_end.mfcc, seed
-            ).value
+            front_end.warper = self.compute("vtln", train_warper, speech, front_end.mfcc, seed)
         if self.config.baseline_feature == "plp":
             mfcc = self.config.features.mfcc
-            settings = PlpConfig(mfcc.cepstra, mel_bins=mfcc.mel_bins, lifter=mfcc.lifter)
-            return front_end.reading(Plp(settings, mfcc, front_end.sample_rate))
+            plp = PlpConfig(mfcc.cepstra, mel_bins=mfcc.mel_bins, lifter=mfcc.lifter)
+            return front_end.reading(Plp(plp, mfcc, front_end.sample_rate))
         return front_end
 
     def _record_stage(self, name: str, stage: Stage[Any]) -> None:
+        # A name may serve for several stages, as that of a first pass inside another does.
         self._stage_names[name] += 1
-        if (count := self._stage_names[name]) > 1:  # as for a first pass inside another
-            name = f"{name} ({count})"
+        if self._stage_names[name] > 1:
+            name = f"{name} ({self._stage_names[name]})"
         curves = {name: stage.curves} if stage.curves else {}
-        record(self.out, stages={name: asdict(stage.cost)}, curves=curves)
+        record(self.out, stages={name: cost_entry(stage.cost)}, curves=curves)
+
+
+@stand_in.register
+def _settings_and_data(experiment: Experiment, _: bool) -> list[Any]:
+    """Stand for the experiment in the key of a user's stage that names it, as in a notebook."""
+    return [experiment.config, experiment.trainer]
 
 
 def _open_outputs(config: ExperimentConfig) -> Outputs:
-    """Raise, before any work, if the run could not write to its folder."""
+    """Return the run's outputs, or raise before any work if it could not write to its folder."""
     is_checkpoint = (Path(config.out).expanduser() / CHECKPOINT).exists()
     require(not is_checkpoint, f"out={config.out} is a checkpoint. Name another folder.")
     outputs = run_outputs(config.out, "train", (), config.overwrite)
@@ -240,7 +503,7 @@ def _open_outputs(config: ExperimentConfig) -> Outputs:
     return outputs
 
 
-@stand_in.register
-def _settings_and_data(experiment: Experiment, _: bool) -> list[Any]:
-    """For a user's stage that names the experiment, as one in a notebook may."""
-    return [experiment.config, experiment.trainer]
+def _tuned_rate(config: ExperimentConfig, choices: UnitChoices) -> Rate:
+    if config.tuning.rate == "auto":
+        return "cer" if choices.are_unspaced else "wer"
+    return cast(Rate, config.tuning.rate)

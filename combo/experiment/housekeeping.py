@@ -1,4 +1,8 @@
-"""Seeing what a cache holds, and deleting from it."""
+"""Listing what a stage cache holds, and pruning it, for ``combo cache`` and ``keep_gb``.
+
+A run reads its features from the cache for as long as it lasts. So each run holds a lock file
+there, and nothing is deleted while any such lock is held.
+"""
 
 import json
 import logging
@@ -20,60 +24,62 @@ from combo.common.errors import ComboError
 
 log = logging.getLogger(__name__)
 
-COST = "cost.json"
-UNFINISHED = "unfinished"
+COST_FILE = "cost.json"
 
-_STAGE = re.compile(r"(.+)-[0-9a-f]{16}")
-_LEFTOVER = re.compile(r"\..+-[0-9a-f]{16}\.(journal|[0-9a-f]{8}\.(partial|old))")
-_DAY = 24 * 3600
+_STAGE_FOLDER = re.compile(r"(?P<kind>.+)-[0-9a-f]{16}")
+_LEFTOVER_FOLDER = re.compile(r"\..+-[0-9a-f]{16}\.(journal|[0-9a-f]{8}\.(partial|old))")
+_SECONDS_PER_DAY = 24 * 3600
 
 
 @dataclass(frozen=True)
 class CacheEntry:
+    """A stage's folder, or one of the kind ``unfinished`` that a killed run has left."""
+
     folder: Path
     kind: str
-    size: int  # in bytes
-    cpu_seconds: float  # that making it took
-    idle_days: float  # since a run made or used it
+    size: int  # In bytes.
+    cpu_seconds: float  # What it took to make.
+    idle_days: float  # The time since a run made or used it.
 
 
-def entries(cache: Path) -> list[CacheEntry]:
-    """Its stages, and what killed runs left. Anything else in the folder is not combo's."""
-    found = []
+def list_entries(cache: Path) -> list[CacheEntry]:
+    """Return the entries of a cache. Anything else in its folder is not combo's."""
+    entries = []
     for folder in sorted(cache.iterdir()):
-        is_leftover, stage = _LEFTOVER.fullmatch(folder.name), _STAGE.fullmatch(folder.name)
-        if folder.is_dir() and not folder.is_symlink() and (is_leftover or stage):
-            with suppress(FileNotFoundError):  # which a run has just finished with
+        stage = _STAGE_FOLDER.fullmatch(folder.name)
+        is_entry = stage or _LEFTOVER_FOLDER.fullmatch(folder.name)
+        if is_entry and folder.is_dir() and not folder.is_symlink():
+            with suppress(FileNotFoundError):  # A run has just finished with it.
                 size = sum(path.stat().st_size for path in folder.iterdir())
-                idle = max(time.time() - folder.stat().st_mtime, 0) / _DAY
-                kind = stage[1] if stage else UNFINISHED
-                found.append(CacheEntry(folder, kind, size, _cpu_seconds(folder), idle))
-    return found
+                idle_days = max(time.time() - folder.stat().st_mtime, 0) / _SECONDS_PER_DAY
+                kind = stage["kind"] if stage else "unfinished"
+                entries.append(CacheEntry(folder, kind, size, _cpu_seconds(folder), idle_days))
+    return entries
 
 
-def _cpu_seconds(folder: Path) -> float:
-    """A journal may hold hours of a network's training, so it goes last."""
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        return float(json.loads((folder / COST).read_text())["cpu_seconds"])
-    return math.inf if folder.suffix == ".journal" else 0.0
-
-
-def to_delete(
-    found: list[CacheEntry], most_bytes: float, most_idle_days: float
+def entries_to_delete(
+    entries: list[CacheEntry], max_bytes: float, max_idle_days: float
 ) -> list[CacheEntry]:
-    """The idle ones, and then those that free most room for the work of making them again."""
-    doomed = [each for each in found if each.idle_days > most_idle_days]
-    others = [each for each in found if each.idle_days <= most_idle_days]
-    size = sum(each.size for each in others)
-    for each in sorted(others, key=lambda each: each.cpu_seconds / max(each.size, 1)):
-        if size > most_bytes:
-            doomed.append(each)
-            size -= each.size
-    return doomed
+    """Return the idle entries, and as many others as bring the rest down to ``max_bytes``.
+
+    Those go first that free most room for the work of making them again.
+    """
+    unwanted = [entry for entry in entries if entry.idle_days > max_idle_days]
+    recent = [entry for entry in entries if entry.idle_days <= max_idle_days]
+    size = sum(entry.size for entry in recent)
+    for entry in sorted(recent, key=lambda entry: entry.cpu_seconds / max(entry.size, 1)):
+        if size > max_bytes:
+            unwanted.append(entry)
+            size -= entry.size
+    return unwanted
 
 
-def delete(cache: Path, doomed: list[CacheEntry]) -> None:
-    """Refused while a run uses the cache, since a run reads its features from there."""
+def delete_entries(cache: Path, entries: list[CacheEntry]) -> None:
+    """Delete entries from a cache.
+
+    Raises:
+        ComboError: A run is using the cache.
+    """
     with FileLock(cache / ".users.lock"):
         for path in cache.glob(".user-*.lock"):
             try:
@@ -81,43 +87,53 @@ def delete(cache: Path, doomed: list[CacheEntry]) -> None:
                     path.unlink()
             except Timeout:
                 raise ComboError(f"A run is using {cache}. Prune it once that has ended.") from None
-        for each in doomed:
-            # Under this name, a folder that is half deleted is never read.
-            gone = each.folder.rename(cache / f".gone-{uuid.uuid4().hex[:16]}.{'0' * 8}.old")
-            shutil.rmtree(gone)
-            (cache / f".{each.folder.name}.lock").unlink(missing_ok=True)
+        for entry in entries:
+            # Under a leftover's name, a folder that is half deleted is never read.
+            leftover = entry.folder.rename(cache / f".gone-{uuid.uuid4().hex[:16]}.00000000.old")
+            shutil.rmtree(leftover)
+            (cache / f".{entry.folder.name}.lock").unlink(missing_ok=True)
 
 
-def prune_own(cache: Path, keys: Collection[str], most_bytes: float) -> None:
-    """Cut the stages of a run that has ended down to a size. Other runs' stages stay."""
-    own = [each for each in entries(cache) if each.folder.name.rpartition("-")[2] in keys]
-    if not (doomed := to_delete(own, most_bytes, math.inf)):
+def prune_stages(cache: Path, keys: Collection[str], max_bytes: float) -> None:
+    """Cut the stages with these keys down to a total size, unless a run is using the cache."""
+    entries = [
+        entry for entry in list_entries(cache) if entry.folder.name.rpartition("-")[2] in keys
+    ]
+    unwanted = entries_to_delete(entries, max_bytes, math.inf)
+    if not unwanted:
         return
     try:
-        delete(cache, doomed)
+        delete_entries(cache, unwanted)
     except ComboError:
         log.info("Another run is using %s, so it is not pruned.", cache)
         return
-    megabytes = sum(each.size for each in doomed) / 1e6
-    minutes = math.ceil(sum(each.cpu_seconds for each in doomed) / 60)
+    megabytes = sum(entry.size for entry in unwanted) / 1e6
+    minutes = math.ceil(sum(entry.cpu_seconds for entry in unwanted) / 60)
     log.info(f"Pruned {megabytes:,.0f} MB from the cache. Making it again takes {minutes} min.")
 
 
 def mark_in_use(cache: Path, user: object) -> Callable[[], None]:
-    """For as long as ``user`` and its process live, or until the result is called."""
-    path = cache / f".user-{uuid.uuid4().hex[:8]}.lock"
-    lock = FileLock(path, thread_local=False)
+    """Keep a cache from being pruned while ``user`` lives, or until the result is called."""
+    lock = FileLock(cache / f".user-{uuid.uuid4().hex[:8]}.lock", thread_local=False)
     with FileLock(cache / ".users.lock"):
         lock.acquire()
     return weakref.finalize(user, _release, lock, os.getpid())
 
 
-def _release(lock: FileLock, owner: int) -> None:
-    if os.getpid() == owner:  # and not a forked child
+def mark_used(folder: Path) -> None:
+    """Note that a run has just used a stage, so that it is not idle."""
+    with suppress(OSError):  # The cache may belong to someone else.
+        os.utime(folder)
+
+
+def _release(lock: FileLock, owner_pid: int) -> None:
+    if os.getpid() == owner_pid:  # A forked child must leave its parent's lock alone.
         lock.release()
         Path(lock.lock_file).unlink(missing_ok=True)
 
 
-def mark_used(folder: Path) -> None:
-    with suppress(OSError):  # in a cache that belongs to someone else
-        os.utime(folder)
+def _cpu_seconds(folder: Path) -> float:
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return float(json.loads((folder / COST_FILE).read_text())["cpu_seconds"])
+    # A journal may hold hours of a network's training, so it is deleted last.
+    return math.inf if folder.suffix == ".journal" else 0.0

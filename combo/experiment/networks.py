@@ -1,4 +1,8 @@
-"""Frame classifiers in a run. A network's epochs are stages, and are logged for TensorBoard."""
+"""Neural networks in a run: frame classifiers, hybrid networks and pretrained encoders.
+
+The training itself lies in ``papers.tandem`` and ``training.chain_trainer``. The functions here run
+it as cached stages, record it in the results, and write its curves for TensorBoard.
+"""
 
 import copy
 import glob
@@ -10,12 +14,14 @@ from typing import Any
 from tensorboardX import SummaryWriter
 
 from combo.audio.samples import is_long
+from combo.checkpoints.results_schema import EncoderEntry, HybridEntry, NetworkEntry
 from combo.common import distributed
 from combo.common.errors import require
 from combo.common.outputs import Outputs
 from combo.config.chain import DescentConfig, LossConfig, MaskConfig
 from combo.config.features import EncoderConfig
 from combo.config.papers import NetworkConfig
+from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
 from combo.experiment.keys import stand_in
 from combo.experiment.results import record
@@ -30,11 +36,9 @@ from combo.system.model import AcousticModel
 from combo.training.chain_trainer import History, time_epoch, train_network
 from combo.training.optimisers import trained_parts
 from combo.training.projections import probe_layers
-from combo.training.trainer import Aligned, align_training_data
+from combo.training.trainer import Aligned
 
 log = logging.getLogger(__name__)
-
-# --- Frame classifiers in a run. A network's epochs are stages, and are logged for TensorBoard.
 
 
 def train_frame_classifier(
@@ -44,92 +48,79 @@ def train_frame_classifier(
     targets: FrameTargets,
     config: NetworkConfig,
 ) -> TandemNetwork:
-    """The network on ``inputs`` that is best on the cross set. A rerun resumes by epochs."""
-    size = inputs(experiment.trainer_for(inputs).data[0]).values.shape[1]
-    progress = untrained(size, targets, config, experiment.config.seed)
+    """Train a network on ``inputs``, and return it at the epoch that is best on the cross set.
+
+    Each epoch is a stage, so a rerun resumes after the last whole one.
+    """
+    dimension = inputs(experiment.trainer_for(inputs).data[0]).values.shape[1]
+    progress = untrained(dimension, targets, config, experiment.config.seed)
     while not progress.is_finished(config):
-        stage = f"{name}-{len(progress.history) + 1}-epoch"
-        progress = experiment.train(stage, train_epoch, inputs, targets, progress, config)
+        epoch = len(progress.history) + 1
+        task = Task(f"{name}-{epoch}-epoch", f"Training the network of {name}, epoch {epoch}")
+        progress = experiment.train(task, train_epoch, inputs, targets, progress, config)
         log.info(
             "Frame accuracy: %(training_accuracy).1f%% in training, "
             "%(cross_accuracy).1f%% on the cross set",
             progress.history[-1],
         )
-        if distributed.is_leader():
-            write_curves(experiment.outputs, name, progress.history)
-    description = {
-        "inputs": size * (2 * config.context + 1),
-        "classes": len(targets.phones),
-        "parameters": sum(each.numel() for each in progress.best.parameters()),
-        "epochs": progress.history,
-        "chosen": progress.best_epoch,
-    }
-    record(experiment.out, networks={name: description})
+        _write_curves(experiment.outputs, name, progress.history)
+    entry = NetworkEntry(
+        inputs=dimension * (2 * config.context + 1),
+        classes=len(targets.phones),
+        parameters=sum(parameter.numel() for parameter in progress.best.parameters()),
+        epochs=progress.history,
+        chosen=progress.best_epoch,
+    )
+    record(experiment.out, networks={name: entry})
     return progress.best
 
 
 def record_frame_accuracy(
     experiment: Experiment, name: str, model: AcousticModel, aligned: Aligned, posteriors: FrontEnd
 ) -> None:
-    """Of phone posteriors, against ``model``'s forced alignments. A wide gap shows a leak."""
-    if all(map(is_long, experiment.corpus.dev)):  # whose pieces have no transcripts to align
+    """Record how often phone posteriors agree with the forced alignments of ``model``.
+
+    A wide gap between train and dev shows that the training transcripts have leaked into them.
+    """
+    if all(map(is_long, experiment.corpus.dev)):  # Their pieces have no transcripts to align.
         return
     features, trainer = experiment.features, experiment.trainer_for(posteriors)
     dev = features.precomputed("dev", posteriors).with_transcripts(features.transcripts("dev"))
-    found = experiment.cache.run(
-        f"{name}-accuracy",
+    accuracies = experiment.compute(
+        Task(f"{name}-accuracy"),
         frame_accuracies,
-        trainer.aligner(model, best_path=True),
+        experiment.aligner(model),
         posteriors,
         train=trainer.data,
         aligned=aligned,
-        dev=dev.only([each.id for each in dev.utterances if each.words]),
+        dev=dev.only([utterance.id for utterance in dev.utterances if utterance.words]),
     )
-    log.info("Frame accuracy: %(train).1f%% on train, %(dev).1f%% on dev", found.value)
-    record(experiment.out, frame_accuracy={name: found.value})
+    log.info("Frame accuracy: %(train).1f%% on train, %(dev).1f%% on dev", accuracies)
+    record(experiment.out, frame_accuracy={name: accuracies})
 
 
-def write_curves(outputs: Outputs, name: str, history: list[dict[str, float]]) -> None:
-    """Replace the log, so that a resumed run shows each epoch once."""
-    with (
-        outputs.staging([f"tensorboard/{glob.escape(name)}/*"]) as folder,
-        SummaryWriter(str(folder / "tensorboard" / name)) as writer,
-    ):
-        for epoch, figures in enumerate(history, 1):
-            for tag, value in figures.items():
-                writer.add_scalar(tag, value, epoch)
+def align_for_hybrid(experiment: Experiment, source: AcousticModel) -> Aligned:
+    """Return the Viterbi alignments from which a hybrid gets its tree and its supervision."""
+    return experiment.align("hybrid", source, best_path=True)
 
 
-# --- Hybrid networks in a run: their speech, and their training as a stage that TensorBoard shows.
-
-
-def best_paths(experiment: Experiment, source: AcousticModel) -> Aligned:
-    return experiment.train("hybrid-alignment", align_training_data, source, best_path=True)
-
-
-def first_pass(experiment: Experiment, source: AcousticModel, passes: int) -> FirstPass:
-    """The frames of ``source``, adapted to each speaker by so many searches."""
-    system = experiment.evaluator.tuner.untuned("first_pass", source)
-    system.config = replace(system.config, adaptation_passes=passes)
-    return FirstPass(system)
-
-
-def for_training(experiment: Experiment, front_end: FrontEnd) -> FrontEnd:
-    """With speakers adapted to their transcripts, in place of any first pass.
+def adapted_to_transcripts(experiment: Experiment, front_end: FrontEnd) -> FrontEnd:
+    """Return a front end for training, which adapts to the transcripts in place of a first pass.
 
     That spares the searches, and keeps the language model and the beams out of the stages' keys.
     """
 
-    def known(feature: Feature) -> Feature:
+    def without_search(feature: Feature) -> Feature:
         if not isinstance(feature, FirstPass):
             return feature
         model = feature.system.model.in_feature_space()
-        return KnownPass(model, best_paths(experiment, model.ml_model()).transforms)
+        return KnownPass(model, align_for_hybrid(experiment, model.ml_model()).transforms)
 
-    return front_end.reading(*map(known, front_end.extractors)).with_layers(*front_end.layers)
+    features = map(without_search, front_end.extractors)
+    return front_end.reading(*features).with_layers(*front_end.layers)
 
 
-def trained(
+def train_hybrid(
     experiment: Experiment,
     name: str,
     model: AcousticModel,
@@ -137,24 +128,29 @@ def trained(
     masks: MaskConfig,
     config: DescentConfig,
 ) -> AcousticModel:
-    """A copy of ``model``, whose network has learnt the phones that its source aligns."""
+    """Return a copy of ``model`` whose network has learnt the phones that its source aligns."""
+    write_curves = _CurveWriter(experiment.outputs, name)
     weights, history = experiment.train(
-        f"{name}-network",
+        Task.training("network", of=name),
         train_network,
-        model.replace(front_end=for_training(experiment, model.front_end)),
-        best_paths(experiment, model.ml_model()),
+        model.replace(front_end=adapted_to_transcripts(experiment, model.front_end)),
+        align_for_hybrid(experiment, model.ml_model()),
         loss,
         masks,
         config,
-        report := _Board(experiment.outputs, name),
+        write_curves,
     )
-    report(history)  # for a network that was in the cache
+    write_curves(history)  # A stage that was in the cache has not written them.
     model = copy.deepcopy(model)
     trained_parts(model, config).load_state_dict(weights)
-    parameters = sum(each.numel() for each in model.emissions.parameters())
-    curves = {key: [round(each[key], 6) for each in history] for key in history[0] if "mmi" in key}
-    description = {"parameters": parameters, "epochs": config.epochs}
-    record(experiment.out, hybrids={name: description}, curves={name: curves})
+    parameters = sum(parameter.numel() for parameter in model.emissions.parameters())
+    curves = {
+        measure: [round(figures[measure], 6) for figures in history]
+        for measure in history[0]
+        if "mmi" in measure
+    }
+    entry = HybridEntry(parameters=parameters, epochs=config.epochs)
+    record(experiment.out, hybrids={name: entry}, curves={name: curves})
     return model
 
 
@@ -165,58 +161,75 @@ def seconds_per_epoch(
     masks: MaskConfig,
     config: DescentConfig,
 ) -> float:
-    """Of training ``model`` on this machine, as it was first measured."""
-    learner = model.replace(front_end=for_training(experiment, model.front_end))
-    aligned = best_paths(experiment, model.ml_model())
-    return experiment.train("hybrid-pace", time_epoch, learner, aligned, loss, masks, config)
+    """Return how long an epoch of :func:`train_hybrid` takes, as it was first measured."""
+    learner = model.replace(front_end=adapted_to_transcripts(experiment, model.front_end))
+    aligned = align_for_hybrid(experiment, model.ml_model())
+    return experiment.train(Task("hybrid-pace"), time_epoch, learner, aligned, loss, masks, config)
 
 
-@dataclass(frozen=True)
-class _Board:
-    outputs: Outputs
-    name: str
+def probed_encoder(
+    experiment: Experiment,
+    name: str,
+    config: EncoderConfig,
+    train_aligner: Callable[[], AcousticModel],
+) -> Encoder:
+    """Return a pretrained encoder, reduced to the layers that best tell a model's states apart.
 
-    def __call__(self, history: History) -> None:
-        if distributed.is_leader():
-            write_curves(self.outputs, self.name, history)
+    With ``init``, an encoder of that name in the checkpoint is kept as it is.
+
+    Args:
+        train_aligner: It returns that model, and is called only once the encoder is known to load.
+    """
+    inherited = [] if experiment.initial is None else experiment.initial.front_end.extractors
+    for feature in inherited:
+        if isinstance(feature, Encoder) and feature.name == name:
+            requested = replace(config, model=config.model and without_path(config.model))
+            require(
+                requested in (EncoderConfig(), EncoderConfig(feature.source)),
+                "method.encoder cannot be set with init, whose checkpoint has the encoder.",
+            )
+            return feature
+    whole = _open_encoder(experiment, name, config)
+    task = Task(f"{name}-probe", f"Choosing the layers of {name}")
+    encoder, accuracies = experiment.train(task, probe_layers, train_aligner(), whole, config)
+    entry = EncoderEntry(model=config.model, layers=encoder.layers, accuracies=accuracies)
+    log.info("Taking layers %(layers)s of %(model)s. Frame accuracy: %(accuracies)s", entry)
+    record(experiment.out, encoders={name: entry})
+    return encoder.to(experiment.device)
 
 
-@stand_in.register
-def _no_part_of_a_key(board: _Board, _: bool) -> list[Any]:
-    return []
-
-
-# --- A pretrained encoder as a feature of a run.
-
-
-def _open(experiment: Experiment, name: str, config: EncoderConfig) -> Encoder:
-    """With all the layers that the probe may choose from."""
+def _open_encoder(experiment: Experiment, name: str, config: EncoderConfig) -> Encoder:
+    """Load an encoder with all the layers that the probe may choose from."""
     depth = depth_of(encoder_files.read_settings(config.model), config.model)
     layers = config.layers or range(1, min(config.max_layer or depth, depth) + 1)
     framing, rate = experiment.front_end.config.mfcc, experiment.front_end.sample_rate
     return Encoder.pretrained(framing, rate, name, config.model, layers).to(experiment.device)
 
 
-def probed_encoder(
-    experiment: Experiment, name: str, config: EncoderConfig, aligner: Callable[[], AcousticModel]
-) -> Encoder:
-    """The layers that suit the states of a model, reduced.
+def _write_curves(outputs: Outputs, name: str, history: list[dict[str, float]]) -> None:
+    """Replace a network's TensorBoard log, so that a resumed run shows each epoch once."""
+    if not distributed.is_leader():
+        return
+    with (
+        outputs.staging([f"tensorboard/{glob.escape(name)}/*"]) as folder,
+        SummaryWriter(str(folder / "tensorboard" / name)) as writer,
+    ):
+        for epoch, figures in enumerate(history, 1):
+            for tag, value in figures.items():
+                writer.add_scalar(tag, value, epoch)
 
-    ``aligner`` trains that model, and is called only once the encoder is known to load.
-    With ``init``, an encoder of that name in the checkpoint is kept as it is.
-    """
-    known = [] if experiment.initial is None else experiment.initial.front_end.extractors
-    for each in known:
-        if isinstance(each, Encoder) and each.name == name:
-            given = replace(config, model=config.model and without_path(config.model))
-            require(
-                given in (EncoderConfig(), EncoderConfig(each.source)),
-                "method.encoder cannot be set with init, whose checkpoint has the encoder.",
-            )
-            return each
-    whole = _open(experiment, name, config)
-    encoder, accuracies = experiment.train(f"{name}-probe", probe_layers, aligner(), whole, config)
-    found = {"model": config.model, "layers": encoder.layers, "accuracies": accuracies}
-    log.info("Taking layers %(layers)s of %(model)s. Frame accuracy: %(accuracies)s", found)
-    record(experiment.out, encoders={name: found})
-    return encoder.to(experiment.device)
+
+@dataclass(frozen=True)
+class _CurveWriter:
+    """A callback that a stage can be given, and that is no part of the stage's key."""
+
+    outputs: Outputs
+    name: str
+
+    def __call__(self, history: History) -> None:
+        _write_curves(self.outputs, self.name, history)
+
+
+@stand_in.register
+def _no_part_of_a_key(writer: _CurveWriter, _: bool) -> list[Any]:
+    return []

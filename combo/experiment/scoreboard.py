@@ -1,180 +1,119 @@
-"""The systems of a run: their checkpoints, their errors, and how they compare."""
+"""The systems of a run: saving and scoring them, comparing them, and noting what limits them."""
 
 import glob
-import json
 import logging
 import math
 import shutil
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from pathlib import Path
 from statistics import median
-from typing import TYPE_CHECKING, Any
+from typing import cast
 
-import numpy as np
 from filelock import FileLock
-from lhotse import MonoCut
 
-from combo.audio.samples import speaker_of
+from combo.checkpoints.results_schema import (
+    RESULTS_FILE,
+    CorpusEntry,
+    DifferenceEntry,
+    MethodEntry,
+    ModelEntry,
+    OverlapEntry,
+    Rate,
+    Results,
+    SplitFigures,
+)
 from combo.common import distributed
 from combo.common.errors import Fault, abridge
-from combo.common.files import write_text
 from combo.common.outputs import Outputs
-from combo.common.progress import Cost
-from combo.common.storage import fingerprint
+from combo.common.progress import Costed
 from combo.corpus.loading import Corpus
 from combo.corpus.transcripts import text_of
 from combo.experiment.results import (
+    WORST_FITS,
     SplitErrors,
     editing,
     hypothesis_errors,
     record,
     references,
     split_figures,
+    transcripts_hash,
+    write_analysis,
     write_hypotheses,
 )
-from combo.language.spelling import Spelling, is_marker
-from combo.scoring.errors import ErrorCounts, aligned_words, comparable
+from combo.language.spelling import is_marker
 from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.significance import compare, difference_figures
 from combo.system.recogniser import Recogniser, rejoined
 from combo.training.trainer import Fits, poor_fits
 
-if TYPE_CHECKING:
-    from lhotse import CutSet
-
 log = logging.getLogger(__name__)
 
-# --- Where a system errs: by speaker, by word, and in a few utterances.
+_LISTED_FITS = 100  # So many of the worst utterances are listed, after those that do not align.
 
-FORMAT_VERSION = 1
-_CONFUSIONS, _EXAMPLES = 15, 6
-_EXAMPLE_WORDS = 60  # of a longer utterance, only the start is shown
-_LARGEST_TABLE = 2**29  # reference words times recognised ones, in an utterance that is aligned
-
-
-def write_analysis(
-    out: Path,
-    name: str,
-    split: str,
-    cuts: "CutSet",
-    hypotheses: Mapping[str, Hypothesis],
-    spelling: Spelling,
-) -> None:
-    errors = hypothesis_errors(cuts, hypotheses, spelling).words
-    speakers = defaultdict[str, ErrorCounts](ErrorCounts)
-    grouped_by, groups = _groups(cuts)
-    for key, group in groups.items():
-        speakers[group] += errors[key]
-    pairs = {}
-    for key, words in references(cuts).items():
-        said, recognised = (comparable(w, spelling) for w in (words, hypotheses[key].text.split()))
-        if len(said) * len(recognised) <= _LARGEST_TABLE:
-            pairs[key] = aligned_words(said, recognised)
-    wrong = Counter(pair for each in pairs.values() for pair in each if pair[0] != pair[1])
-    kinds = {
-        "substitutions": [(*pair, n) for pair, n in wrong.most_common() if None not in pair],
-        "deletions": [(*pair, n) for pair, n in wrong.most_common() if pair[1] is None],
-        "insertions": [(*pair, n) for pair, n in wrong.most_common() if pair[0] is None],
-    }
-    ranked = sorted((key for key in pairs if errors[key].errors), key=lambda k: -errors[k].wer)
-    places = np.linspace(0, len(ranked) - 1, min(_EXAMPLES, len(ranked))).round().astype(int)
-    analysis = {
-        "format": FORMAT_VERSION,
-        "grouped_by": grouped_by,
-        "speakers": {speaker: counts.as_dict() for speaker, counts in speakers.items()},
-        "confusions": {kind: found[:_CONFUSIONS] for kind, found in kinds.items()},
-        "examples": [
-            {"id": key, "pairs": pairs[key][:_EXAMPLE_WORDS], **errors[key].as_dict()}
-            for key in (ranked[place] for place in places)
-        ],
-    }
-    write_text(_path(out, name, split), json.dumps(analysis, ensure_ascii=False) + "\n")
-
-
-def _groups(cuts: "CutSet") -> tuple[str, dict[str, str]]:
-    """Return what the errors are grouped by, and each utterance's group, if there are any."""
-    named = {cut.id: speaker_of(cut) for cut in cuts if speaker_of(cut) != cut.id}
-    if named:
-        return "speaker", {cut.id: named.get(cut.id, "(not named)") for cut in cuts}
-    recordings = {cut.id: cut.recording_id for cut in cuts}
-    return "recording", recordings if len(set(recordings.values())) < len(recordings) else {}
-
-
-def read_analysis(out: Path, name: str, split: str) -> dict[str, Any] | None:
-    """``None`` if it is gone, damaged or of a newer format. A report does without it."""
-    path = _path(out, name, split)
-    try:
-        analysis = json.loads(path.read_text(encoding="utf-8"))
-        if analysis["format"] <= FORMAT_VERSION:
-            return analysis
-    except FileNotFoundError:
-        return None
-    except (ValueError, KeyError, TypeError):
-        pass
-    log.warning("%s is damaged or needs a newer combo, and is left out of the report.", path)
-    return None
-
-
-def _path(out: Path, name: str, split: str) -> Path:
-    return out / "analysis" / f"{name}.{split}.json"
-
-
-# --- The systems of a run: their checkpoints, their errors, and how they compare.
+Hypotheses = Mapping[str, Hypothesis]  # By utterance id.
 
 
 class Scoreboard:
-    def __init__(self, files: Outputs, corpus: Corpus, run: str, rate: str) -> None:
-        """``run`` names this one in the results. ``rate``, wer or cer, ranks its systems."""
-        self.files, self.out = files, files.folder
-        self._corpus, self.run, self.rate = corpus, run, rate
-        self.figures: dict[str, dict[str, Any]] = {}  # by system and split
-        self._errors: dict[tuple[str, str], SplitErrors] = {}
+    """The errors of a run's systems. It also writes their checkpoints and their results.
+
+    Args:
+        run: The run's name in the results.
+        rate: The error rate that ranks the systems.
+
+    Attributes:
+        figures: The figures of this run's systems, by name and split.
+    """
+
+    def __init__(self, outputs: Outputs, corpus: Corpus, run: str, rate: Rate) -> None:
+        self.out = outputs.folder
+        self.rate = rate
+        self.figures: dict[str, dict[str, SplitFigures]] = {}
+        self._outputs = outputs
+        self._corpus = corpus
+        self._run = run
+        self._errors: dict[tuple[str, str], SplitErrors] = {}  # By name and split.
 
     def enter(
         self,
         name: str,
         system: Recogniser,
-        outputs: Mapping[str, tuple[Mapping[str, Hypothesis], Cost]],
-        description: Mapping[str, Any],
+        decoded: Mapping[str, Costed[Hypotheses]],
+        description: ModelEntry,
     ) -> None:
-        """Save ``system``, and score its ``outputs``: each split's hypotheses, and their cost."""
-        outputs = {split: (rejoined(pieces), cost) for split, (pieces, cost) in outputs.items()}
-        figures = self.figures[name] = {}
-        spelling = self._corpus.spelling
-        for split, (hypotheses, cost) in outputs.items():
-            cuts = getattr(self._corpus, split)
-            errors = self._errors[name, split] = hypothesis_errors(cuts, hypotheses, spelling)
-            figures[split] = split_figures(cuts, errors, cost)
-            rates = figures[split]["wer"], figures[split]["cer"]
-            log.info("%s on %s: %.2f%% WER, %.2f%% CER", name, split, *rates)
-        if not distributed.is_leader():
-            return
-        dev_text = fingerprint(references(self._corpus.dev))
-        model = {**description, "tuned_rate": self.rate, "run": self.run, "dev_text": dev_text}
-        # Two runs may give one name to two systems, of which the earlier then goes to a backup.
-        with FileLock(self.out / ".systems.lock"):
-            with self.files.staging([f"systems/{glob.escape(name)}/*"], keeps=True) as folder:
-                system.save(folder / "systems" / name)
-                for split, (hypotheses, _) in outputs.items():
-                    scored = (split, getattr(self._corpus, split), hypotheses, spelling)
-                    write_hypotheses(folder / "hypotheses" / name, *scored)
-                    write_analysis(folder, name, *scored)
-            if (backup := self.files.backup) and not (backup / "results.json").exists():
-                shutil.copy(self.out / "results.json", backup)
-            with editing(self.out) as results:
-                _forget_comparisons(results, name, model)
-                results["systems"][name] = figures
-                results.setdefault("models", {})[name] = model
+        """Score a system, and save it with its hypotheses and results.
 
-    def best(self, names: Sequence[str]) -> str:
-        """The system with the fewest errors on dev; the first, on a tie."""
-        return min(names, key=self.dev_errors)
+        Args:
+            decoded: Each split's hypotheses, in which a long recording is still in pieces.
+        """
+        hypotheses = {split: rejoined(pieces.value) for split, pieces in decoded.items()}
+        self.figures[name] = {}
+        for split in decoded:
+            cuts = getattr(self._corpus, split)
+            errors = hypothesis_errors(cuts, hypotheses[split], self._corpus.spelling)
+            figures = split_figures(cuts, errors, decoded[split].cost)
+            self._errors[name, split] = errors
+            self.figures[name][split] = figures
+            log.info(
+                "%s on %s: %.2f%% WER, %.2f%% CER", name, split, figures["wer"], figures["cer"]
+            )
+        if distributed.is_leader():
+            self._save(name, system, hypotheses, description)
 
     def dev_errors(self, name: str) -> int:
-        """Of words or of characters, whichever are tuned."""
-        return self.figures[name]["dev"]["character_errors" if self.rate == "cer" else "errors"]
+        """Return a system's errors on dev, of words or of characters, whichever are tuned."""
+        figures = self.figures[name]["dev"]
+        return figures["character_errors"] if self.rate == "cer" else figures["errors"]
+
+    def best(self, names: Sequence[str]) -> str:
+        """Return the system with the fewest errors on dev. The first wins a tie."""
+        return min(names, key=self.dev_errors)
+
+    def difference(self, baseline: str, name: str, split: str) -> DifferenceEntry:
+        """Compare a system with a baseline on one split, by a paired bootstrap."""
+        before, after = self._errors[baseline, split], self._errors[name, split]
+        words = compare(before.words, after.words, groups=after.groups)
+        characters = compare(before.characters, after.characters, groups=after.groups)
+        return cast(DifferenceEntry, difference_figures(words, characters))
 
     def headline(self, method: str, baseline: str, results: Sequence[str]) -> None:
         """Record the best of ``results``, and every system's difference from ``baseline``."""
@@ -183,73 +122,107 @@ class Scoreboard:
             for name, splits in self.figures.items()
             if name != baseline
         }
-        entry = {"baseline": baseline, "result": self.best(results), "differences": differences}
+        entry = MethodEntry(baseline=baseline, result=self.best(results), differences=differences)
         record(self.out, methods={method: entry})
 
-    def difference(self, baseline: str, name: str, split: str) -> dict[str, Any]:
-        """In points of error rate and as a relative gain, with their paired intervals."""
-        ours, theirs = self._errors[name, split], self._errors[baseline, split]
-        words = compare(theirs.words, ours.words, groups=ours.groups)
-        characters = compare(theirs.characters, ours.characters, groups=ours.groups)
-        return difference_figures(words, characters)
+    def record_corpus(self, training_hours: float) -> None:
+        """Record the corpus's size, its unknown words, and what dev and test share with train."""
+        corpus = self._corpus
+        dev_words = [
+            word
+            for words in references(corpus.dev).values()
+            for word in words
+            if not is_marker(word)
+        ]
+        known = {word for (word,) in corpus.language_model.ngrams[0]} & corpus.lexicon.keys()
+        entry: CorpusEntry = {
+            "training_hours": round(training_hours, 3),
+            "dev_words": len(dev_words),
+            "unknown_words": sum(word not in known for word in dev_words),
+            "shared": {
+                split: cast(OverlapEntry, asdict(overlap))
+                for split, overlap in corpus.overlaps.items()
+            },
+            "few_phrases": corpus.few_phrases,
+        }
+        record(self.out, corpora={self._run: entry})
+
+    def record_doubts(self, mixed_folders: int, fits: Fits | None) -> None:
+        """Record what the run has found doubtful in the corpus, and list the worst transcripts.
+
+        Args:
+            mixed_folders: How many folders held several voices, and so named no speaker.
+            fits: How far each training utterance's transcript falls short of the best states, as
+                a log-likelihood a frame, or None for one that does not align.
+        """
+        entry: CorpusEntry = {"mixed_folders": mixed_folders}
+        if fits is not None:
+            entry["utterances"] = len(fits)
+            entry["unaligned"] = sum(shortfall is None for shortfall in fits.values())
+            entry["poor_fits"] = len(poor_fits(fits))
+            if distributed.is_leader():
+                self._list_worst_fits(fits, entry["unaligned"], entry["poor_fits"])
+        record(self.out, corpora={self._run: entry})
+
+    def _save(
+        self,
+        name: str,
+        system: Recogniser,
+        hypotheses: Mapping[str, Hypotheses],
+        description: ModelEntry,
+    ) -> None:
+        model: ModelEntry = {
+            **description,
+            "tuned_rate": self.rate,
+            "run": self._run,
+            "dev_text": transcripts_hash(references(self._corpus.dev)),
+        }
+        spelling = self._corpus.spelling
+        # Two runs may give one name to two systems, of which the earlier then goes to a backup.
+        with FileLock(self.out / ".systems.lock"):
+            with self._outputs.staging([f"systems/{glob.escape(name)}/*"], keeps=True) as folder:
+                system.save(folder / "systems" / name)
+                for split, words in hypotheses.items():
+                    cuts = getattr(self._corpus, split)
+                    write_hypotheses(folder / "hypotheses" / name, split, cuts, words, spelling)
+                    write_analysis(folder, name, split, cuts, words, spelling)
+            backup = self._outputs.backup
+            if backup and not (backup / RESULTS_FILE).exists():
+                shutil.copy(self.out / RESULTS_FILE, backup)
+            with editing(self.out) as results:
+                _forget_comparisons(results, name, model)
+                results["systems"][name] = self.figures[name]
+                results.setdefault("models", {})[name] = model
+
+    def _list_worst_fits(self, fits: Fits, num_unaligned: int, num_poor: int) -> None:
+        """List the utterances that do not align, and then those that fit their words worst."""
+        shortfalls = {name: math.inf if fit is None else fit for name, fit in fits.items()}
+        worst = sorted(self._corpus.train, key=lambda cut: -shortfalls[cut.id])
+        worst = worst[: num_unaligned + _LISTED_FITS]
+        usual = median(shortfalls.values())
+        lines = [f"The median shortfall is {usual:.1f}. Times are in the recording."]
+        for cut in worst:
+            fit = "does not align" if fits[cut.id] is None else f"shortfall {fits[cut.id]:.1f}"
+            message = f"{cut.id}, {cut.start:.2f} to {cut.end:.2f} s, {fit}: {text_of(cut)}"
+            lines.append(str(Fault(getattr(cut, "place", cut.recording_id), message)))
+        self._outputs.write(WORST_FITS, "".join(f"{line}\n" for line in lines))
+        if num_unaligned or num_poor:
+            names = abridge([cut.id for cut in worst[: num_unaligned + num_poor]])
+            log.info("Transcripts that may be wrong: %s. See %s.", names, self.out / WORST_FITS)
 
 
-def _forget_comparisons(results: dict[str, Any], name: str, model: Mapping[str, Any]) -> None:
+def _forget_comparisons(results: Results, name: str, model: ModelEntry) -> None:
     """Drop the methods that were compared with a system which another corpus or seed replaces."""
-    earlier, runs = results.get("models", {}).get(name, model), results["runs"]
-    seeds = {runs.get(entry.get("run"), {}).get("seed") for entry in (earlier, model)}
-    if len(seeds) > 1 or earlier.get("dev_text", model["dev_text"]) != model["dev_text"]:
+    earlier = results.get("models", {}).get(name, model)
+
+    def seed_of(entry: ModelEntry) -> int | None:
+        run = results["runs"].get(entry.get("run", ""))
+        return None if run is None else run.get("seed")
+
+    has_other_dev = earlier.get("dev_text", model["dev_text"]) != model["dev_text"]
+    if has_other_dev or seed_of(earlier) != seed_of(model):
         results["methods"] = {
             method: entry
             for method, entry in results.get("methods", {}).items()
             if name != entry["baseline"] and name not in entry["differences"]
         }
-
-
-# --- What may limit a run's systems, for its report to point out.
-
-
-def sizes(corpus: Corpus, training_hours: float) -> dict[str, Any]:
-    """``unknown_words`` are those of dev that the lexicon or the language model lacks."""
-    words = [w for each in references(corpus.dev).values() for w in each if not is_marker(w)]
-    known = {word for (word,) in corpus.language_model.ngrams[0]} & corpus.lexicon.keys()
-    return {
-        "training_hours": round(training_hours, 3),
-        "dev_words": len(words),
-        "unknown_words": sum(word not in known for word in words),
-        "shared": {split: asdict(overlap) for split, overlap in corpus.overlaps.items()},
-        "few_phrases": corpus.few_phrases,
-    }
-
-
-def fits(shortfalls: Fits) -> dict[str, int]:
-    """Return how many training utterances there are, do not align, and align poorly."""
-    return {
-        "utterances": len(shortfalls),
-        "unaligned": sum(shortfall is None for shortfall in shortfalls.values()),
-        "poor_fits": len(poor_fits(shortfalls)),
-    }
-
-
-# --- The list of the training utterances whose transcripts fit worst.
-
-WORST_FITS = "worst-fits.txt"
-_LISTED = 100
-
-
-def list_worst_fits(outputs: Outputs, cuts: Iterable[MonoCut], shortfalls: Fits) -> None:
-    """All that do not align, and then those with the greatest shortfalls."""
-    if not distributed.is_leader():
-        return
-    ranks = {name: math.inf if each is None else each for name, each in shortfalls.items()}
-    unaligned = sum(each is None for each in shortfalls.values())
-    worst = sorted(cuts, key=lambda cut: -ranks[cut.id])[: unaligned + _LISTED]
-    lines = [f"The median shortfall is {median(ranks.values()):.1f}. Times are in the recording."]
-    for cut in worst:
-        fit = "does not align" if shortfalls[cut.id] is None else f"shortfall {ranks[cut.id]:.1f}"
-        about = f"{cut.id}, {cut.start:.2f} to {cut.end:.2f} s, {fit}: {text_of(cut)}"
-        lines.append(str(Fault(getattr(cut, "place", cut.recording_id), about)))
-    outputs.write(WORST_FITS, "".join(f"{line}\n" for line in lines))
-    if bad := unaligned + len(poor_fits(shortfalls)):
-        names = abridge([cut.id for cut in worst[:bad]])
-        log.info("Transcripts that may be wrong: %s. See %s.", names, outputs.folder / WORST_FITS)

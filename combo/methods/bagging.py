@@ -1,5 +1,10 @@
-"""Cui, Xue, Dognin, Chaudhari and Zhou: "Acoustic modeling with bootstrap and restructuring for
-low-resourced languages"."""
+"""Bootstrap aggregation of Gaussian models, which are then restructured to a usual size.
+
+It follows Cui, Xue, Dognin, Chaudhari and Zhou, "Acoustic modeling with bootstrap and restructuring
+for low-resourced languages". Models of many subsets of the data share one tree, so their average is
+one large model, whose Gaussians are then merged. Bagging mends overfitting, which a smaller model
+would mend too, so dev chooses the size of the ordinary model as well as that of the bagged one.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -10,10 +15,11 @@ from combo.common.errors import require
 from combo.config import training
 from combo.config.paper_methods import BaggingConfig
 from combo.config.papers import REFINEMENTS
+from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
-from combo.experiment.tuning import Point, climb
+from combo.experiment.selection import GridPoint
 from combo.methods import baseline
-from combo.methods.discriminative import discriminative
+from combo.methods.discriminative import train_discriminatively
 from combo.papers.bagging import (
     Subsets,
     cluster_average,
@@ -22,125 +28,149 @@ from combo.papers.bagging import (
     train_pooled,
 )
 from combo.system.model import AcousticModel
-from combo.training.trainer import Aligned, align_training_data
+from combo.training.trainer import Aligned
 
 log = logging.getLogger(__name__)
 
-ORDINARY, TUNED = "bagging_ml", "bagging_tuned"
+ORDINARY = "bagging_ml"
+TUNED = "bagging_tuned"
 
 
 class Size(NamedTuple):
+    """The numbers of tied states and of Gaussians in a model."""
+
     states: int
     gaussians: int
 
 
 def run(experiment: Experiment, config: BaggingConfig) -> None:
-    """Average models of many subsets, and merge the average down. Dev sizes it and its rival."""
+    """Average the models of many subsets, merge the average down, and compare it with one model."""
 
     def ordinary_of(size: Size) -> AcousticModel:
-        return ordinary_model(experiment, config, size)
+        return _ordinary_model(experiment, config, size)
 
     def bagged_of(size: Size) -> AcousticModel:
         states = config.states or size.states
-        return restructured(experiment, config, states, config.criterion, size.gaussians)
+        return _restructured(experiment, config, states, config.criterion, size.gaussians)
 
-    experiment.choose_units(baseline.starting_model(experiment, config, config.start)[1])
-    ordinary = ordinary_of(best_size(experiment, config, ORDINARY, config.tree_scales, ordinary_of))
+    ordinary_size = _best_size(experiment, config, ORDINARY, config.tree_scales, ordinary_of)
+    ordinary = ordinary_of(ordinary_size)
     experiment.evaluate(ORDINARY, ordinary)
-    trees = [1.0] if config.states else config.tree_scales
-    size = best_size(experiment, config, TUNED, trees, bagged_of)
-    models, states = {TUNED: bagged_of(size)}, config.states or size.states
-    least = models[TUNED].tree.num_states
+
+    tree_scales = [1.0] if config.states else config.tree_scales
+    bagged_size = _best_size(experiment, config, TUNED, tree_scales, bagged_of)
+    states = config.states or bagged_size.states
+    bagged = {TUNED: bagged_of(bagged_size)}
+    fewest = bagged[TUNED].tree.num_states
     require(
-        min(config.sizes, default=least) >= least,
-        f"method.sizes must be at least {least}: one Gaussian for each state.",
+        all(gaussians >= fewest for gaussians in config.sizes),
+        f"method.sizes must be at least {fewest}: one Gaussian for each state.",
     )
 
-    if "average" in config.systems:  # Table 1
-        experiment.evaluate("bagging_average", averaged(experiment, config, states)[0])
-    equal = len(ordinary.gaussians.means)
+    # Table 1: the average itself, and each way to restructure it to the ordinary model's size.
+    if "average" in config.systems:
+        average, _ = _averaged(experiment, config, states)
+        experiment.evaluate("bagging_average", average)
+    equal_size = len(ordinary.gaussians.means)
     for name in config.restructured:
-        models[f"bagging_{name}"] = restructured(experiment, config, states, name, equal)
-    for name, model in models.items():
+        bagged[f"bagging_{name}"] = _restructured(experiment, config, states, name, equal_size)
+    for name, model in bagged.items():
         experiment.evaluate(name, model)
 
-    for gaussians in config.sizes:  # Table 3
-        cut = restructured(experiment, config, states, config.criterion, gaussians)
-        experiment.evaluate(f"bagging_{gaussians}", cut)
+    # Table 3: other sizes, cut from the same average.
+    for gaussians in config.sizes:
+        model = _restructured(experiment, config, states, config.criterion, gaussians)
+        experiment.evaluate(f"bagging_{gaussians}", model)
 
-    best = experiment.best(list(models))
-    start = f"bagging_{config.discriminative_start}" if config.discriminative_start else best
-    for name in config.discriminative:  # Table 2
-        for prefix, model in [(f"{ORDINARY}_", ordinary), ("bagging_", models[start])]:
-            trained = discriminative(experiment, config, model, name, prefix=prefix)
+    # Table 2: discriminative training of both sides.
+    if config.discriminative_start:
+        start = bagged[f"bagging_{config.discriminative_start}"]
+    else:
+        start = bagged[experiment.best(list(bagged))]
+    for name in config.discriminative:
+        for prefix, model in [(f"{ORDINARY}_", ordinary), ("bagging_", start)]:
+            trained = train_discriminatively(experiment, config, model, name, prefix=prefix)
             experiment.evaluate(prefix + name, trained)
-    experiment.headline("bagging", ORDINARY, list(models))
+    experiment.headline("bagging", ORDINARY, list(bagged))
 
 
-def best_size(
+def _best_size(
     experiment: Experiment,
     config: BaggingConfig,
     name: str,
     tree_scales: Sequence[float],
     model_of: Callable[[Size], AcousticModel],
 ) -> Size:
-    """The multiples of the usual Gaussians and tree at which ``model_of`` is best on dev."""
-    usual, made = usual_size(experiment, config), []
+    """Return the multiple of the usual size at which ``model_of`` gives the best model on dev."""
+    usual = _usual_size(experiment, config)
 
-    def size_at(point: Point) -> Size:
-        gaussians = max(1, round(point[0] * usual.gaussians))
-        return Size(min(max(1, round(point[1] * usual.states)), gaussians), gaussians)
+    def size_at(point: GridPoint) -> Size:
+        size_scale, tree_scale = point
+        gaussians = max(1, round(size_scale * usual.gaussians))
+        states = max(1, round(tree_scale * usual.states))
+        return Size(min(states, gaussians), gaussians)
 
-    def rate_at(point: Point) -> float:
-        model = model_of(size_at(point))
-        made.append(size := Size(model.tree.num_states, len(model.gaussians.means)))
-        return experiment.evaluator.dev_error_rate(f"{name}_{size.states}_{size.gaussians}", model)
+    def actual_size(model: AcousticModel) -> dict[str, int]:
+        return {"states": model.tree.num_states, "gaussians": len(model.gaussians.means)}
 
-    rates = climb([config.size_scales, tree_scales], rate_at)
-    best = experiment.evaluator.best_of(name, [*rates.values()], [each._asdict() for each in made])
-    return size_at(list(rates)[best])
-
-
-def usual_size(experiment: Experiment, config: BaggingConfig) -> Size:
-    return Size(*training.tied_model(getattr(config, config.start), experiment.trainer.hours))
+    best = experiment.choose_by_climbing(
+        name, [config.size_scales, tree_scales], lambda point: model_of(size_at(point)), actual_size
+    )
+    return size_at(best)
 
 
-def ordinary_model(experiment: Experiment, config: BaggingConfig, size: Size) -> AcousticModel:
-    """The ``start`` system of the baseline. At the usual size, it shares the baseline's stage."""
-    if size != usual_size(experiment, config):
-        stage = replace(getattr(config, config.start), **size._asdict())
-        config = replace(config, **{config.start: stage})
+def _usual_size(experiment: Experiment, config: BaggingConfig) -> Size:
+    return Size(*training.tied_model(getattr(config, config.start), experiment.hours))
+
+
+def _ordinary_model(experiment: Experiment, config: BaggingConfig, size: Size) -> AcousticModel:
+    """Train the baseline's ``start`` model at a size. The usual one shares the baseline's stage."""
+    if size != _usual_size(experiment, config):
+        resized = replace(getattr(config, config.start), **size._asdict())
+        config = replace(config, **{config.start: resized})
     return baseline.starting_model(experiment, config, config.start)[1]
 
 
-def averaged(
+def _averaged(
     experiment: Experiment, config: BaggingConfig, states: int
 ) -> tuple[AcousticModel, Aligned]:
-    """The subsets' mean, on their pooled LDA, STC and tree; or fMLLR and a new tree for ``sat``."""
+    """Return the average of the subsets' models, and the alignments that they were trained from.
+
+    They share an LDA, an STC transform and a tree, from their pooled statistics. For ``sat`` they
+    then share fMLLR and a new tree too.
+    """
     model, tree = baseline.triphone(experiment, config), experiment.config.tree
     subsets = Subsets(config.subsets.count, config.subsets.share)
-    for name in ["lda", "sat"] if config.start == "sat" else ["lda"]:
-        stage = getattr(config, name)
-        if name == config.start:
-            stage = replace(stage, states=states)
-        model = experiment.train(
-            f"bagging_pooled_{name}", train_pooled, model, subsets, stage, tree
-        )
-    aligned = experiment.train("bagging-alignment", align_training_data, model)
+    stages = ["lda", "sat"] if config.start == "sat" else ["lda"]
+    for stage in stages:
+        settings = getattr(config, stage)
+        if stage == config.start:
+            settings = replace(settings, states=states)
+        name = f"bagging_pooled_{stage}"
+        model = experiment.train(name, train_pooled, model, subsets, settings, tree)
+    aligned = experiment.align("bagging", model)
     average = experiment.train("bagging_average", train_average, model, aligned, config.subsets)
     return average, aligned
 
 
-def restructured(
+def _restructured(
     experiment: Experiment, config: BaggingConfig, states: int, name: str, gaussians: int
 ) -> AcousticModel:
-    """By the criterion ``name``, or by the usual one and then the refinement ``name``."""
-    average, aligned = averaged(experiment, config, states)
-    criterion, refinement = (config.criterion, name) if name in REFINEMENTS else (name, None)
-    if gaussians < (least := average.tree.num_states):
-        log.warning("The tree's %d states need more than %d Gaussians.", least, gaussians)
-    orders = experiment.train(
-        f"bagging_{criterion}-merges",
+    """Merge the average down to so many Gaussians.
+
+    Args:
+        name: A criterion of merging, or a refinement that follows the usual criterion.
+    """
+    average, aligned = _averaged(experiment, config, states)
+    if name in REFINEMENTS:
+        criterion, refinement = config.criterion, name
+    else:
+        criterion, refinement = name, None
+    fewest = average.tree.num_states
+    if gaussians < fewest:
+        log.warning("The tree's %d states need more than %d Gaussians.", fewest, gaussians)
+    merge_orders = experiment.train(
+        Task(f"bagging_{criterion}-merges", f"Clustering the average's Gaussians by {criterion}"),
         cluster_average,
         average,
         aligned,
@@ -148,13 +178,13 @@ def restructured(
         config.occupancy_power,
     )
     return experiment.train(
-        f"bagging_{name}_{gaussians}-restructured",
+        Task(f"bagging_{name}_{gaussians}-restructured"),
         restructure_average,
         average,
         aligned,
         subsets=Subsets(config.subsets.count, config.subsets.share),
-        orders=orders,
-        gaussians=max(gaussians, least),
+        orders=merge_orders,
+        gaussians=max(gaussians, fewest),
         refinement=refinement,
         config=config.refine,
     )

@@ -1,4 +1,9 @@
-"""The parts of all the methods, one on top of another. Dev decides which of them stay."""
+"""The best recipe: the parts of all the methods, one on top of another.
+
+It is a greedy selection. Each part is tried on the best system so far, and stays only if it gains
+on dev. The best single system is then combined with a partner. ``best_plan`` decides beforehand
+which parts there is time for.
+"""
 
 from collections.abc import Callable
 
@@ -10,170 +15,199 @@ from combo.config.paper_methods import (
     BestConfig,
     LettersConfig,
 )
-from combo.experiment.evaluation import UNEQUAL_SHARES, Evaluator, evaluate_word_graphs
+from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
+from combo.experiment.selection import GreedySelection
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
-from combo.methods.best_plan import Ladder, make_plan
-from combo.methods.discriminative import discriminative
+from combo.methods.best_plan import make_plan
+from combo.methods.discriminative import train_discriminatively
 from combo.methods.exponential import network_posteriors
 from combo.methods.pretrained import encoder_gaussians
 from combo.methods.tandem import by_network, streams_of
+from combo.methods.word_graph import UNEQUAL_SHARES
 from combo.papers.bagging import train_bagged
 from combo.papers.exponential import Dirichlet, add_posteriors
 from combo.papers.feature_bootstrap import combine_streams
-from combo.system.first_pass import FirstPass
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
 from combo.system.rescoring import LetterLm
 from combo.training.letter_lm import train_letters
 from combo.training.stages import with_mllr
-from combo.training.trainer import align_training_data, train_lexicon
+from combo.training.trainer import train_lexicon
 
-Streams = list[AcousticModel]  # on one tree, and decoded as one model
+# A pretrained encoder leaves these parts far behind, so they are not tried once it is kept.
+_PARTS_ON_MFCC = {"features", "tandem", "bagging", "exponential"}
 
-_ON_MFCC = {"features", "tandem", "bagging", "exponential"}  # which an encoder leaves far behind
+StreamModels = list[AcousticModel]  # They share one tree, and are decoded as one model.
 
 
 def run(experiment: Experiment, config: BestConfig) -> None:
-    """Climb from the speaker-adapted system to the best single one, and then fuse."""
+    """Improve the speaker-adapted system part by part, and then combine it with another."""
     start = baseline.on_features(experiment, config, experiment.front_end, "mfcc")
     experiment.evaluate(config.start, start)
-    ladder = Ladder(experiment.evaluator.scoreboard, config.start, config.min_gain)
+    selection = experiment.greedy_selection(config.start, config.min_gain)
     streams = [start]
 
-    def attempt(part: str, tried: Streams) -> Streams:
-        experiment.evaluate(f"best_{part}", combine_streams(tried))
-        return tried if ladder.climbs(f"best_{part}") else streams
-
     wanted = set(config.parts) - {"pretrained"}
-    if config.has_encoder and "pretrained" in config.parts:  # whatever the time
-        streams = attempt("pretrained", [encoder_gaussians(experiment, config.of_pretrained())])
-        wanted -= _ON_MFCC if ladder.top == "best_pretrained" else set()
+    if config.has_encoder and "pretrained" in config.parts:  # It is tried whatever the time.
+        on_encoder = [encoder_gaussians(experiment, config.of_pretrained())]
+        if _try_model(experiment, selection, "pretrained", combine_streams(on_encoder)):
+            streams = on_encoder
+            wanted -= _PARTS_ON_MFCC
+
     plan = make_plan(experiment, config, start, wanted)
     for part in sorted(plan.parts, key=PARTS.index):
         if part == "lexicon":
-            try_lexicon(experiment, ladder, start)
-        elif part in STEPS:
-            streams = attempt(part, STEPS[part](experiment, config, streams))
+            experiment = _try_lexicon(experiment, selection, start)
+        elif part in _STREAM_PARTS:
+            changed = _STREAM_PARTS[part](experiment, config, streams)
+            if _try_model(experiment, selection, part, combine_streams(changed)):
+                streams = changed
     if plan.network:
-        attempt("hybrid", [plan.network.trained()])
+        _try_model(experiment, selection, "hybrid", combine_streams([plan.network.train()]))
     if "letters" in plan.parts:
-        try_letters(experiment, config.letters, ladder)
-    experiment.headline("best_single", config.start, [ladder.top])
-    if plan.parts & {"union", "fusion"} and len(experiment.evaluator.models) > 1:
-        try_pair(experiment, config, ladder, plan.parts)
-    experiment.headline("best", config.start, [ladder.top])
+        experiment = _try_letters(experiment, selection, config.letters)
+    experiment.headline("best_single", config.start, [selection.best])
+
+    if plan.parts & {"union", "fusion"} and len(experiment.models) > 1:
+        _try_pair(experiment, selection, config, plan.parts)
+    experiment.headline("best", config.start, [selection.best])
 
 
-def try_pair(experiment: Experiment, config: BestConfig, ladder: Ladder, parts: set[str]) -> None:
-    """The best single system and its partner, in one word graph and fused."""
-    pair = [ladder.top, partner(experiment, config, ladder)]
-    if "union" in parts:
-        evaluator = experiment.evaluator.in_two_passes()
-        evaluate_word_graphs(evaluator, "best_union", pair, pair, UNEQUAL_SHARES)
-        ladder.climbs("best_union")
-    if "fusion" in parts:
-        ways = [way for name in config.fusions for way in FUSIONS[name].candidates()]
-        experiment.fuse("best_fusion", pair, ways)
-        ladder.climbs("best_fusion")
+def _try_model(
+    experiment: Experiment, selection: GreedySelection, part: str, model: AcousticModel
+) -> bool:
+    """Evaluate the model that a part gives, and return whether it is kept."""
+    experiment.evaluate(f"best_{part}", model)
+    return selection.offer(f"best_{part}")
 
 
-def try_lexicon(experiment: Experiment, ladder: Ladder, start: AcousticModel) -> None:
-    """Probabilities of pronunciations and pauses, for the graphs of all that follows."""
-    aligned = experiment.train("mfcc-alignment", align_training_data, start, best_path=True)
-    vocabulary = experiment.train(
-        "lexicon", train_lexicon, experiment.trainer.vocabulary, start, aligned
+def _try_lexicon(
+    experiment: Experiment, selection: GreedySelection, start: AcousticModel
+) -> Experiment:
+    """Try probabilities of pronunciations and pauses. Return the view for all that follows."""
+    aligned = experiment.align("mfcc", start, best_path=True)
+    task = Task("lexicon", "Counting pronunciations and pauses")
+    vocabulary = experiment.train(task, train_lexicon, experiment.vocabulary, start, aligned)
+    view = experiment.with_pronunciations(vocabulary)
+    is_kept = _try_model(view, selection, "lexicon", experiment.models[selection.best])
+    return view if is_kept else experiment
+
+
+def _try_letters(
+    experiment: Experiment, selection: GreedySelection, config: LettersConfig
+) -> Experiment:
+    """Try a recurrent LM of the n-gram's own text. Return the view for all that follows."""
+    corpus = experiment.corpus
+    network = experiment.compute(
+        Task("letters", "Training a language model of letters"),
+        train_letters,
+        corpus.sentences or [],
+        corpus.spelling,
+        config.width,
+        config.epochs,
+        config.dropout,
+        experiment.config.seed,
     )
-    evaluator = experiment.evaluator.with_vocabulary(vocabulary, start.hmm.inventory)
-    try_evaluator(experiment, ladder, "best_lexicon", evaluator)
+    view = experiment.with_letter_lm(LetterLm(network.cpu(), config.share))
+    is_kept = _try_model(view, selection, "letters", experiment.models[selection.best])
+    return view if is_kept else experiment
 
 
-def try_letters(experiment: Experiment, config: LettersConfig, ladder: Ladder) -> None:
-    """A recurrent LM of the n-gram's own text, for the lattices of all that follows."""
-    corpus, seed = experiment.corpus, experiment.config.seed
-    text, sizes = (corpus.sentences or [], corpus.spelling), (config.width, config.epochs)
-    network = experiment.cache.run("letters", train_letters, *text, *sizes, config.dropout, seed)
-    evaluator = experiment.evaluator.with_letter_lm(LetterLm(network.value.cpu(), config.share))
-    try_evaluator(experiment, ladder, "best_letters", evaluator)
+def _try_pair(
+    experiment: Experiment, selection: GreedySelection, config: BestConfig, parts: set[str]
+) -> None:
+    """Try the best single system with a partner, in one word graph and by fusing their outputs."""
+    pair = [selection.best, _partner(experiment, config, selection.best)]
+    if "union" in parts:
+        experiment.in_two_passes().unite_word_graphs("best_union", pair, best_shares=UNEQUAL_SHARES)
+        selection.offer("best_union")
+    if "fusion" in parts:
+        fusions = [fusion for name in config.fusions for fusion in FUSIONS[name].candidates()]
+        experiment.fuse("best_fusion", experiment.ranked(pair), fusions)
+        selection.offer("best_fusion")
 
 
-def try_evaluator(experiment: Experiment, ladder: Ladder, name: str, evaluator: Evaluator) -> None:
-    """It becomes the run's, if the top model gains by it."""
-    evaluator.evaluate(name, evaluator.models[ladder.top])
-    if ladder.climbs(name):
-        experiment.evaluator = evaluator
+def _partner(experiment: Experiment, config: BestConfig, best: str) -> str:
+    """Return the best other system, preferring one on another tree since it errs differently.
+
+    One on another tree is given MLLR if the best system has gained by that.
+    """
+    models = experiment.models
+    others = [name for name in models if name != best]
+    best_tree = fingerprint(models[best].tree)
+    on_other_trees = [name for name in others if fingerprint(models[name].tree) != best_tree]
+    partner = experiment.best(on_other_trees or others)
+    if on_other_trees and models[best].adaptation(Mllr):
+        experiment.evaluate("best_partner", with_mllr(models[partner], config.mllr_classes))
+        return "best_partner"
+    return partner
 
 
-def more_features(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
+def _add_features(
+    experiment: Experiment, config: BestConfig, streams: StreamModels
+) -> StreamModels:
+    """Add a stream for each other feature, on the same tree."""
     return streams_of(experiment, config, streams[0], config.features)
 
 
-def tandem(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
-    """One system, on a network over all the streams."""
+def _add_tandem(experiment: Experiment, config: BestConfig, streams: StreamModels) -> StreamModels:
+    """Replace the streams by one model, on a network that reads all their features."""
     group = "+".join(["mfcc", *config.features][: len(streams)])
     return [by_network(experiment, config, streams[0], group)]
 
 
-def bagged(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
-    def bag(place: int, model: AcousticModel) -> AcousticModel:
-        aligned = experiment.train(f"best_bagging_{place}-alignment", align_training_data, model)
-        return experiment.train(
-            f"best_bagging_{place}-bagged",
-            train_bagged,
-            model,
-            aligned,
-            config.subsets,
-            config.growth,
+def _add_bagging(experiment: Experiment, config: BestConfig, streams: StreamModels) -> StreamModels:
+    """Replace each stream by the restructured average of its models of many subsets."""
+    bagged = []
+    for number, model in enumerate(streams, 1):
+        name = f"best_bagging_{number}"
+        aligned = experiment.align(name, model)
+        task = Task(f"{name}-bagged", f"Training {name}")
+        bagged.append(
+            experiment.train(task, train_bagged, model, aligned, config.subsets, config.growth)
         )
+    return bagged
 
-    return [bag(place, model) for place, model in enumerate(streams, 1)]
 
-
-def discriminated(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
-    """Each stream against the competitors of the first."""
+def _add_discriminative(
+    experiment: Experiment, config: BestConfig, streams: StreamModels
+) -> StreamModels:
+    """Train each stream against the competitors of the first."""
     return [
-        discriminative(experiment, config, model, config.criterion, streams[0], f"best_{place}-")
-        for place, model in enumerate(streams, 1)
+        train_discriminatively(
+            experiment, config, model, config.criterion, streams[0], f"best_{number}-"
+        )
+        for number, model in enumerate(streams, 1)
     ]
 
 
-def exponential(experiment: Experiment, config: BestConfig, streams: Streams) -> Streams:
-    """A network's phone posteriors in the emissions, after a first pass by the system so far."""
-    system = experiment.evaluator.tuner.untuned("best_first_pass", combine_streams(streams))
-    model = FirstPass(system).as_model()
-    aligned = experiment.train("first_pass-alignment", align_training_data, model, best_path=True)
+def _add_exponential(
+    experiment: Experiment, config: BestConfig, streams: StreamModels
+) -> StreamModels:
+    """Put a network's phone posteriors in the emissions, after a first pass by the streams."""
+    model = experiment.first_pass("best_first_pass", combine_streams(streams)).as_model()
+    aligned = experiment.align("first_pass", model, best_path=True)
     posteriors = network_posteriors(
         experiment, config.posteriors, POSTERIOR_FLOOR, model, aligned, name="best_exponential"
     )
     family = Dirichlet(len(model.hmm.inventory), 0.0, config.threshold)
-    model = experiment.train(
-        "best-posteriors", add_posteriors, model, aligned, posteriors, family, config.theta
-    )
+    task = Task.training("posteriors", of="best")
+    model = experiment.train(task, add_posteriors, model, aligned, posteriors, family, config.theta)
     return [model.rescaled(model.score_scale * SCORE_SCALE)]
 
 
-def adapted(_: Experiment, config: BestConfig, streams: Streams) -> Streams:
+def _add_mllr(experiment: Experiment, config: BestConfig, streams: StreamModels) -> StreamModels:
+    """Join the streams into one model, whose means are adapted to each speaker."""
     return [with_mllr(combine_streams(streams), config.mllr_classes)]
 
 
-def partner(experiment: Experiment, config: BestConfig, ladder: Ladder) -> str:
-    """The best system that errs otherwise than the top one: on another tree, if there is one."""
-    models = experiment.evaluator.models
-    tree, others = fingerprint(models[ladder.top].tree), [n for n in models if n != ladder.top]
-    apart = [name for name in others if fingerprint(models[name].tree) != tree]
-    name = experiment.best(apart or others)
-    if not (apart and models[ladder.top].adaptation(Mllr)):
-        return name
-    experiment.evaluate("best_partner", with_mllr(models[name], config.mllr_classes))
-    return "best_partner"
-
-
-STEPS: dict[str, Callable[[Experiment, BestConfig, Streams], Streams]] = {
-    "features": more_features,
-    "tandem": tandem,
-    "bagging": bagged,
-    "discriminative": discriminated,
-    "exponential": exponential,
-    "mllr": adapted,
+_STREAM_PARTS: dict[str, Callable[[Experiment, BestConfig, StreamModels], StreamModels]] = {
+    "features": _add_features,
+    "tandem": _add_tandem,
+    "bagging": _add_bagging,
+    "discriminative": _add_discriminative,
+    "exponential": _add_exponential,
+    "mllr": _add_mllr,
 }

@@ -1,4 +1,8 @@
-"""Discriminative training of one maximum-likelihood system, and MLLR on another."""
+"""Discriminative training of a maximum-likelihood system, and MLLR for comparison.
+
+The criteria are those of Kaldi's ``train_mmi.sh``, ``train_mpe.sh`` and ``train_mmi_fmmi.sh``, and
+a lattice-free MMI. The other methods call :func:`train_discriminatively` on their own models.
+"""
 
 from combo.config.methods import CriteriaConfig, DiscriminativeConfig
 from combo.experiment.experiment import Experiment
@@ -9,7 +13,8 @@ from combo.training.mmi_mpe_losses import Criterion, LatticeFreeMmi, Mmi, Mpe
 from combo.training.stages import with_mllr
 from combo.training.supervision import GraphMaker, LatticeMaker
 
-_STEPS = {
+# Each system has the name of its training in feature space, if any, and its criterion.
+_RECIPES = {
     "mmi": (None, "mmi"),
     "bmmi": (None, "bmmi"),
     "mpe": (None, "mpe"),
@@ -21,11 +26,12 @@ _STEPS = {
 
 def run(experiment: Experiment, config: DiscriminativeConfig) -> None:
     """Train one starting model by each criterion, and keep the iteration that is best on dev."""
-    if names := [name for name in config.systems if name != "mllr"]:
+    names = [name for name in config.systems if name != "mllr"]
+    if names:
         start_name, start = baseline.starting_model(experiment, config, config.start)
         experiment.evaluate(start_name, start)
         for name in names:
-            experiment.evaluate(name, discriminative(experiment, config, start, name))
+            experiment.evaluate(name, train_discriminatively(experiment, config, start, name))
         experiment.headline("discriminative", start_name, names)
     if "mllr" in config.systems:
         start_name, start = baseline.starting_model(experiment, config, config.mllr_start)
@@ -35,7 +41,7 @@ def run(experiment: Experiment, config: DiscriminativeConfig) -> None:
             experiment.headline("discriminative", start_name, ["mllr"])
 
 
-def discriminative(
+def train_discriminatively(
     experiment: Experiment,
     config: CriteriaConfig,
     start: AcousticModel,
@@ -43,37 +49,40 @@ def discriminative(
     primary: AcousticModel | None = None,
     prefix: str = "",
 ) -> AcousticModel:
-    """The system ``name``. One such as ``fmpe_mpe`` trains its features, and then its Gaussians.
+    """Train ``start`` by a criterion, and return the iteration that is best on dev.
 
-    A ``primary`` model on the same tree lends its competitors. ``prefix`` goes before the names
-    of the stages.
+    Args:
+        name: The system, such as ``bmmi``. One such as ``fmpe_mpe`` trains offsets to the features
+            first, and then the Gaussians.
+        primary: A model on the same tree, whose competitors serve in place of those of ``start``.
+        prefix: It goes before the names of the stages.
     """
-    experiment.choose_units(primary or start)  # in which dev will choose the iteration
-    feature_space, model_space = _STEPS[name]
-    criterion, data = criterion_and_data(experiment, config, primary or start, model_space)
+    feature_space, criterion_name = _RECIPES[name]
+    criterion, data = criterion_and_data(experiment, config, primary or start, criterion_name)
     if primary is not None and primary is not start:
-        data = experiment.share(data, start)
-    model, name = start, prefix + name
+        data = experiment.share_supervision(data, start)
+    model = start
     if feature_space:
-        steps = experiment.train(
-            prefix + feature_space, train_offsets, model, data, criterion, config.offsets
-        )
-        model = experiment.evaluator.choose(prefix + feature_space, start, [model, *steps])
-    settings = config.mpe if model_space == "mpe" else config.mmi
-    steps = experiment.train(name, train_gaussians, model, data, criterion, settings)
-    return experiment.evaluator.choose(name, start, [model, *steps])
+        stage = prefix + feature_space
+        iterations = experiment.train(stage, train_offsets, model, data, criterion, config.offsets)
+        model = experiment.choose_by_rescoring(stage, start, [model, *iterations])
+    settings = config.mpe if criterion_name == "mpe" else config.mmi
+    iterations = experiment.train(prefix + name, train_gaussians, model, data, criterion, settings)
+    return experiment.choose_by_rescoring(prefix + name, start, [model, *iterations])
 
 
 def criterion_and_data(
     experiment: Experiment, config: CriteriaConfig, start: AcousticModel, name: str
 ) -> tuple[Criterion, SupervisedData]:
-    """A criterion, and the training data with the competitors that it needs."""
-    aligner = experiment.trainer.aligner(start.ml_model(), best_path=True)
-    weak_lm = experiment.evaluator.weak_lm
+    """Return the criterion ``name``, and the training data with the competitors that it needs.
+
+    Those are a graph of phones for ``lf_mmi``, and denominator lattices for the others.
+    """
+    aligner, weak_lm = experiment.aligner(start.ml_model()), experiment.weak_lm
     if name == "lf_mmi":
-        maker = GraphMaker(aligner, weak_lm)
-        free = LatticeFreeMmi(maker.denominator(), start.tree, config.phone_graph, config.boost)
-        return free, experiment.supervise("phone-graphs", maker)
+        graphs = GraphMaker(aligner, weak_lm)
+        lf_mmi = LatticeFreeMmi(graphs.denominator(), start.tree, config.phone_graph, config.boost)
+        return lf_mmi, experiment.supervise("phone-graphs", graphs)
     criteria: dict[str, Criterion] = {
         "mmi": Mmi(config.acoustic_scale),
         "bmmi": Mmi(config.acoustic_scale, config.boost),

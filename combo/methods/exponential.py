@@ -1,6 +1,12 @@
-"""Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky, "Incorporating sparse representation
-phone identification features in automatic speech recognition using exponential families"."""
+"""Phone posteriors inside the emissions, as an exponential family beside each Gaussian.
 
+It follows Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky, "Incorporating sparse
+representation phone identification features in automatic speech recognition using exponential
+families". Each Gaussian gets one parameter, theta, for the posterior of its phone. The posteriors
+are the paper's SPIF, or a network's. The letters in the comments are the rows of its Table 3.
+"""
+
+from collections.abc import Sequence
 from dataclasses import asdict
 from itertools import product
 from typing import Any
@@ -9,14 +15,14 @@ import torch
 
 from combo.config.paper_methods import ExponentialConfig
 from combo.config.papers import NetworkConfig
-from combo.experiment.evaluation import evaluate_cross_adaptation, evaluate_fusion
+from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
 from combo.experiment.networks import record_frame_accuracy, train_frame_classifier
 from combo.features.frames import Branches
 from combo.features.front_end import FrontEnd
 from combo.fusion.fusions import NBestRover, Rover
 from combo.methods import baseline
-from combo.methods.discriminative import discriminative
+from combo.methods.discriminative import train_discriminatively
 from combo.papers.exponential import (
     Dirichlet,
     Exponential,
@@ -35,94 +41,36 @@ from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
 from combo.training.projections import standardised
 from combo.training.stages import with_mllr
-from combo.training.trainer import Aligned, align_training_data
+from combo.training.trainer import Aligned
 
-BASE, ADAPTED = "exponential_base", "exponential_base_mllr"
+BASE = "exponential_base"
+ADAPTED = "exponential_base_mllr"
 
 
 def run(experiment: Experiment, config: ExponentialConfig) -> None:
-    """Give each Gaussian one parameter for its phone's posterior. The letters are Table 3's."""
+    """Add each source of posteriors to a baseline, by both of the paper's models."""
     base = baseline.starting_model(experiment, config, config.start)[1].in_feature_space()
     if config.criterion != "none":
-        base = discriminative(experiment, config, base, config.criterion, prefix=f"{BASE}-")
+        base = train_discriminatively(experiment, config, base, config.criterion, prefix=f"{BASE}-")
     base = base.rescaled(base.score_scale * config.score_scale)
     experiment.evaluate(BASE, base)  # (a)
     experiment.evaluate(ADAPTED, with_mllr(base, config.mllr_classes))  # (b)
-    first_pass = FirstPass(experiment.evaluator.tuner.untuned(BASE, base))
-    model = first_pass.as_model()
-    aligned = experiment.train("first_pass-alignment", align_training_data, model, best_path=True)
 
-    classes = len(model.hmm.inventory)
-    bounds = [
-        Dirichlet(classes, bound, threshold)
-        for bound, threshold in product(config.lower_bounds, config.thresholds)
-    ]
+    first_pass = experiment.first_pass(BASE, base)
+    model = first_pass.as_model()
+    aligned = experiment.align("first_pass", model, best_path=True)
     for source in config.posteriors:
-        both = FrontEnd.beside(
-            [model.front_end, posteriors(experiment, config, first_pass, aligned, source)]
-        )
-        alone = both.columns(model.dimension, model.dimension + classes)
-        record_frame_accuracy(experiment, source, model, aligned, alone)
-        families: list[Family] = [*bounds, Exponential(config.max_theta)]
-        trained = experiment.train(
-            f"{source}-theta", train_thetas, model, aligned, both, families, config.theta
-        )
-        scaled = [with_scaled_theta(trained[-1], scale) for scale in config.theta_scales]
-        for name, candidates, settings in [
-            (f"{source}_model1", trained[:-1], [asdict(each) for each in bounds]),  # Table 2
-            (f"{source}_model2", scaled, [{"scale": scale} for scale in config.theta_scales]),
-        ]:
-            models = [model.replace(front_end=both, emissions=each) for each in candidates]
-            best = best_with_emllr(experiment, name, models, settings)
-            experiment.evaluate(name, best.in_feature_space())  # (h) and (j)
-            experiment.evaluate(f"{name}_emllr", best)  # (i) and (k)
+        posteriors = _posteriors(experiment, config, first_pass, aligned, source)
+        joint = FrontEnd.beside([model.front_end, posteriors])
+        record_frame_accuracy(experiment, source, model, aligned, _posteriors_in(joint, model))
+        _evaluate_families(experiment, config, model, aligned, joint, source)
         if config.rivals and source == config.posteriors[0]:
-            rivals(experiment, config, model, both, source)
+            _evaluate_competitors(experiment, config, model, joint, source)
+
     # The paper's posteriors are SPIF's, so a network's beside them are a result of their own.
     sources = sorted(set(config.posteriors), key=["spif", "network"].index)
     for method, source in zip(["exponential", "exponential_network"], sources, strict=False):
-        experiment.headline(method, ADAPTED, [f"{source}_model{n}_emllr" for n in (1, 2)])
-
-
-def best_with_emllr(
-    experiment: Experiment, name: str, models: list[AcousticModel], settings: list[Any]
-) -> AcousticModel:
-    """The one that is best on dev once it is adapted.
-
-    Unadapted Gaussians would favour too large a theta, as SPIF's first pass has MLLR. Each model
-    makes its own search, since another's lattices and transforms would hide what its theta does.
-    """
-    adapted = [model.with_adaptation(baseline_mllr(experiment)) for model in models]
-    return experiment.evaluator.choose_by_search(name, adapted, settings)
-
-
-def baseline_mllr(experiment: Experiment) -> Mllr:
-    """The regression classes of the Gaussians, which all the models share."""
-    mllr = experiment.evaluator.models[ADAPTED].adaptation(Mllr)
-    assert mllr is not None
-    return mllr
-
-
-def posteriors(
-    experiment: Experiment,
-    config: ExponentialConfig,
-    first_pass: FirstPass,
-    aligned: Aligned,
-    source: str,
-) -> FrontEnd:
-    """The front end from a first pass to the log posteriors of the phones."""
-    model = first_pass.as_model()
-    if source == "network":
-        return network_posteriors(experiment, config.network, config.floor, model, aligned)
-    pruning, floor = config.first_pass, config.floor
-    if not config.spif.reads_lattices:
-        spif = experiment.train(
-            "spif-exemplars", collect_exemplars, model, aligned, pruning, floor, config.spif
-        )
-        return model.front_end.reading(SpifPosteriors(first_pass, pruning, spif))
-    pools = experiment.train("spif-pools", collect_pools, model, aligned, floor, config.spif)
-    feature = LatticeSpifPosteriors(first_pass, baseline_mllr(experiment), pruning, pools)
-    return model.front_end.reading(feature)
+        experiment.headline(method, ADAPTED, [f"{source}_model1_emllr", f"{source}_model2_emllr"])
 
 
 def network_posteriors(
@@ -133,47 +81,128 @@ def network_posteriors(
     aligned: Aligned,
     name: str = "exponential",
 ) -> FrontEnd:
+    """Train a network on the frames of ``model``, and return a front end to its log posteriors.
+
+    Args:
+        floor: The least posterior of a phone.
+        name: The network's name in the results.
+    """
     targets = experiment.train(
-        "targets", frame_targets, model, aligned, config.targets, config.cross_share
+        Task("targets"), frame_targets, model, aligned, config.targets, config.cross_share
     )
-    inputs = experiment.train("first_pass-scale", standardised, model.front_end)
+    inputs = experiment.train(Task("first_pass-scale"), standardised, model.front_end)
     network = train_frame_classifier(experiment, name, inputs, targets, config)
-    phones, classes = torch.from_numpy(targets.phones), len(model.hmm.inventory)
-    return inputs.then(network, PhonePosteriors(phones, classes, floor))
+    phones = torch.from_numpy(targets.phones)
+    return inputs.then(network, PhonePosteriors(phones, len(model.hmm.inventory), floor))
 
 
-def rivals(
+def _posteriors(
+    experiment: Experiment,
+    config: ExponentialConfig,
+    first_pass: FirstPass,
+    aligned: Aligned,
+    source: str,
+) -> FrontEnd:
+    """Return the front end from a first pass to the log posteriors of the phones."""
+    model = first_pass.as_model()
+    pruning, floor = config.first_pass, config.floor
+    if source == "network":
+        return network_posteriors(experiment, config.network, floor, model, aligned)
+    collecting = "Collecting the exemplars of SPIF"
+    if config.spif.reads_lattices:
+        task = Task("spif-pools", collecting)
+        pools = experiment.train(task, collect_pools, model, aligned, floor, config.spif)
+        feature = LatticeSpifPosteriors(first_pass, _baseline_mllr(experiment), pruning, pools)
+        return model.front_end.reading(feature)
+    task = Task("spif-exemplars", collecting)
+    spif = experiment.train(task, collect_exemplars, model, aligned, pruning, floor, config.spif)
+    return model.front_end.reading(SpifPosteriors(first_pass, pruning, spif))
+
+
+def _posteriors_in(joint: FrontEnd, model: AcousticModel) -> FrontEnd:
+    """Return the posteriors alone, of a front end that has them after the frames of ``model``."""
+    return joint.columns(model.dimension, model.dimension + len(model.hmm.inventory))
+
+
+def _evaluate_families(
     experiment: Experiment,
     config: ExponentialConfig,
     model: AcousticModel,
-    both: FrontEnd,
+    aligned: Aligned,
+    joint: FrontEnd,
     source: str,
 ) -> None:
-    """A second system on the posteriors alone, and the usual ways to combine the two."""
-    evaluator, name, size = experiment.evaluator, f"{source}_gmm", model.dimension
-    alone = both.columns(size, size + len(model.hmm.inventory))
+    """Train the paper's two models of the posteriors, and evaluate the best setting of each."""
+    dirichlets = [
+        Dirichlet(len(model.hmm.inventory), bound, threshold)
+        for bound, threshold in product(config.lower_bounds, config.thresholds)
+    ]
+    families: list[Family] = [*dirichlets, Exponential(config.max_theta)]
+    task = Task.training("theta", of=source)
+    *model1, model2 = experiment.train(
+        task, train_thetas, model, aligned, joint, families, config.theta
+    )
+
+    def evaluate_best(name: str, candidates: Sequence[Any], settings: list[dict[str, Any]]) -> None:
+        # They are compared once adapted, since unadapted Gaussians would favour too large a theta
+        # when SPIF's first pass has MLLR. Each makes its own search, since another's lattices and
+        # transforms would hide what its theta does.
+        mllr = _baseline_mllr(experiment)
+        models = [
+            model.replace(front_end=joint, emissions=emissions).with_adaptation(mllr)
+            for emissions in candidates
+        ]
+        best = experiment.choose_by_search(name, models, settings)
+        experiment.evaluate(name, best.in_feature_space())  # (h) and (j)
+        experiment.evaluate(f"{name}_emllr", best)  # (i) and (k)
+
+    evaluate_best(f"{source}_model1", model1, [asdict(family) for family in dirichlets])  # Table 2
+    scaled = [with_scaled_theta(model2, scale) for scale in config.theta_scales]
+    evaluate_best(f"{source}_model2", scaled, [{"scale": scale} for scale in config.theta_scales])
+
+
+def _evaluate_competitors(
+    experiment: Experiment,
+    config: ExponentialConfig,
+    model: AcousticModel,
+    joint: FrontEnd,
+    source: str,
+) -> None:
+    """Evaluate a second system on the posteriors alone, and the usual ways to combine the two."""
+    gmm_name = f"{source}_gmm"
     gmm = experiment.train(
-        f"{name}-lda",
+        Task.training("lda", of=gmm_name),
         train_on_posteriors,
         model,
-        posteriors=alone,
+        posteriors=_posteriors_in(joint, model),
         config=config.lda,
         tree=experiment.config.tree,
         variance_floor=config.gmm_variance_floor,
     )
-    experiment.evaluate(name, gmm)  # (c)
+    experiment.evaluate(gmm_name, gmm)  # (c)
+    pair = [ADAPTED, gmm_name]
     if "rover" in config.rivals:  # (d)
-        experiment.fuse(f"{source}_rover", [ADAPTED, name], Rover.candidates())
+        experiment.fuse(f"{source}_rover", experiment.ranked(pair), Rover.candidates())
     if "nbest_rover" in config.rivals:  # (e), and Table 1
         votes = [NBestRover(system_weights=[weight, 1 - weight]) for weight in config.weights]
-        evaluate_fusion(evaluator, f"{source}_nbest_rover", [ADAPTED, name], votes)
+        experiment.fuse(f"{source}_nbest_rover", pair, votes)
     if "product" in config.rivals:  # (f), and Table 1
-        everything = list(range(size + len(model.hmm.inventory)))
-        own = list(gmm.front_end.layers)[len(both.layers) :]
-        joint = both.then(Branches([everything[:size], everything], [[], own]))
-        products = combine_across_trees(joint, model, gmm, config.weights)
-        swept = [{"weight": weight} for weight in config.weights]
-        best = evaluator.choose(f"{source}_product", products[len(products) // 2], products, swept)
-        experiment.evaluate(f"{source}_product", best.with_adaptation(baseline_mllr(experiment)))
+        name = f"{source}_product"
+        # One branch passes the frames on, and the other has the second system's own layers.
+        columns = list(range(model.dimension + len(model.hmm.inventory)))
+        gmm_layers = list(gmm.front_end.layers)[len(joint.layers) :]
+        both = joint.then(Branches([columns[: model.dimension], columns], [[], gmm_layers]))
+        products = combine_across_trees(both, model, gmm, config.weights)
+        middle = products[len(products) // 2]
+        settings = [{"weight": weight} for weight in config.weights]
+        best = experiment.choose_by_rescoring(name, middle, products, settings)
+        experiment.evaluate(name, best.with_adaptation(_baseline_mllr(experiment)))
     if "cross" in config.rivals:  # (g)
-        evaluate_cross_adaptation(evaluator, f"{source}_cross", evaluator.models[ADAPTED], name)
+        experiment.cross_adapt(f"{source}_cross", experiment.models[ADAPTED], teacher=gmm_name)
+
+
+def _baseline_mllr(experiment: Experiment) -> Mllr:
+    """Return the baseline's MLLR, whose regression classes all the models share."""
+    mllr = experiment.models[ADAPTED].adaptation(Mllr)
+    assert mllr is not None
+    return mllr

@@ -1,1 +1,1 @@
-"""A run's results for people: tables for the terminal, and one self-contained page."""
+"""A run's results for people: advice, tables for the terminal, and one self-contained page."""

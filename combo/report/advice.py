@@ -1,32 +1,51 @@
-"""What a report opens with: the checkpoint to use, what limits it, and what to run next."""
+"""What a report opens with: the checkpoint to use, what limits it, and what to run next.
+
+The advice is worked out from ``results.json`` alone, and is also printed at the end of a run.
+"""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+from combo.checkpoints.results_schema import RATES, CorpusEntry, OverlapEntry, Results, model_entry
 from combo.checkpoints.runs import best_on_dev
 from combo.config.corpus import CorpusConfig
 from combo.corpus.overlap import USUAL_REPEATS
-from combo.report.tables import Results, main_split
+from combo.experiment.results import WORST_FITS
+from combo.report.tables import main_split
 
-_MANY_UNKNOWN, _MANY_BAD = 0.02, 0.01  # as shares of dev's words, and of the training utterances
-_AMPLE_HOURS, _AMPLE_DEV_WORDS = 10.0, 2000
-_USELESS_RATE = 85.0  # percent, of the errors that were tuned
+_MANY_UNKNOWN_WORDS = 0.02  # This is a share of dev's words.
+_MANY_BAD_TRANSCRIPTS = 0.01  # This is a share of the training utterances.
+_AMPLE_HOURS = 10.0
+_AMPLE_DEV_WORDS = 2000
+_USELESS_RATE = 85.0  # No system is recommended whose tuned error rate reaches this percentage.
+
 _NEW_VOICES = "New voices may have more errors."
-_CORPUS_GROUPS = ("an4", "demo", "folder", "mini_librispeech")
+_CORPUS_GROUPS = ("an4", "demo", "folder", "mini_librispeech")  # These follow ``corpus=``.
 
 
 class Advice(NamedTuple):
+    """The advice on a run, in sentences.
+
+    Attributes:
+        checkpoint: Which system to use, and how well it does.
+        usage: The command that uses it.
+        meaning: Why the figures may not hold for new speech.
+        limits: What keeps the system from being better.
+        steps: What to run next, each as a reason and its command.
+    """
+
     checkpoint: str
-    usage: str  # a command
-    meaning: list[str]  # of the figures, where they do not hold for new speech
+    usage: str
+    meaning: list[str]
     limits: list[str]
-    steps: list[tuple[str, str]]  # each a reason and its command
+    steps: list[tuple[str, str]]
 
     def text(self) -> str:
+        """Return the advice for a terminal."""
         lines = [self.checkpoint, f"    {self.usage}"]
-        steps = [f"{why}\n    {command}" for why, command in self.steps]
+        steps = [f"{reason}\n    {command}" for reason, command in self.steps]
         for heading, items in [
             ("What these figures mean:", self.meaning),
             ("What limits it:", self.limits),
@@ -38,122 +57,145 @@ class Advice(NamedTuple):
 
 
 def advise(out: Path, results: Results) -> Advice | None:
-    """``None`` for a folder with no checkpoint, such as that of ``combo eval``."""
-    if not (name := best_on_dev(results, out / "systems")):
+    """Return the advice on a run, or None for a folder with no checkpoint, as ``combo eval``'s."""
+    name = best_on_dev(results, out / "systems")
+    if not name:
         return None
-    split, folder = main_split(results, name), out / "systems" / name
-    figures, model = results["systems"][name][split], results.get("models", {}).get(name, {})
-    rates = [f"{figures[rate]:.1f}% {rate.upper()}" for rate in ("wer", "cer") if rate in figures]
-    facts = results.get("corpora", {}).get(model.get("run"), {})
-    config = results.get("runs", {}).get(model.get("run"), {}).get("config")
-    is_closed = model.get("units", "whole words") == "whole words"
-    meaning, limits = list(_meaning(facts)), list(_limits(out, facts, is_closed))
-    scored = f"On {split} it has {' and '.join(rates)}."
-    tuned = model.get("tuned_rate", "wer")
-    if max(errors[tuned] for errors in results["systems"][name].values()) >= _USELESS_RATE:
-        verdict = f"No system is fit for use yet. The best on dev is {name}. {scored}"
-        verdict += " See that the transcripts match the audio, and add more speech."
-        corpus = _corpus_settings(config["corpus"]) if config else []
-        return Advice(verdict, _command("check", *corpus), meaning, limits, [])
+    checkpoint, model = out / "systems" / name, model_entry(results, name)
+    facts = results.get("corpora", {}).get(model.get("run", ""), {})
+    run = results.get("runs", {}).get(model.get("run", ""))
+    corpus_settings = _corpus_settings(run["config"]["corpus"]) if run else []
+    meaning = list(_meaning(facts))
+    limits = list(_limits(out, facts, model.get("units", "whole words") == "whole words"))
+
+    splits, split = results["systems"][name], main_split(results, name)
+    rates = [
+        f"{splits[split][rate]:.1f}% {rate.upper()}" for rate in RATES if rate in splits[split]
+    ]
+    score = f"On {split} it has {' and '.join(rates)}."
+    tuned_rate = model.get("tuned_rate", "wer")
+    if any(figures[tuned_rate] >= _USELESS_RATE for figures in splits.values()):
+        verdict = (
+            f"No system is fit for use yet. The best on dev is {name}. {score} "
+            "See that the transcripts match the audio, and add more speech."
+        )
+        return Advice(verdict, _command("check", *corpus_settings), meaning, limits, [])
     return Advice(
-        f"Use {folder}, the best system on dev. {scored}",
-        _command("transcribe", f"checkpoint={folder}", "audio=FILE"),
+        f"Use {checkpoint}, the best system on dev. {score}",
+        _command("transcribe", f"checkpoint={checkpoint}", "audio=FILE"),
         meaning,
         limits,
-        list(_steps(out, folder, results, facts, config)) if config else [],
+        list(_next_steps(out, checkpoint, results, facts, corpus_settings)) if run else [],
     )
 
 
-def _meaning(facts: Results) -> Iterator[str]:
+def _meaning(facts: CorpusEntry) -> Iterator[str]:
     """Yield a sentence for each thing that dev or test shares with training."""
     shared = facts.get("shared", {})
+    if counts := _shared_counts(shared, "audio"):
+        yield f"Shared audio: {counts} utterances were heard in training, which flatters them."
+    if counts := _shared_counts(shared, "audio_left_out"):
+        yield f"Copied audio: {counts} utterances were in train too, and were left out of training."
 
-    def counts(kind: str) -> str:
-        """Return how many utterances of each split share it, or nothing if none does."""
-        parts = (
-            f"{overlap[kind]:,} of {split}'s {overlap['utterances']:,}"
-            for split, overlap in shared.items()
-            if overlap[kind]
-        )
-        return " and ".join(parts)
-
-    if found := counts("audio"):
-        yield f"Shared audio: {found} utterances were heard in training, which flatters them."
-    if found := counts("audio_left_out"):
-        yield f"Copied audio: {found} utterances were in train too, and were left out of training."
     if phrases := facts.get("few_phrases"):
         yield (
             f"Few phrases: all the speech is of the same {phrases}. The error rates are for those "
             "phrases alone, and say nothing of other sentences."
         )
-    elif found := counts("sentences"):
-        share = max(own["words_of_sentences"] / max(own["words"], 1) for own in shared.values())
+    elif counts := _shared_counts(shared, "sentences"):
+        share = max(
+            overlap["words_of_sentences"] / max(overlap["words"], 1) for overlap in shared.values()
+        )
         effect = "New sentences will have more errors" if share > USUAL_REPEATS else "That is usual"
         yield (
-            f"Shared sentences: {found} utterances repeat the training text, which is up to "
+            f"Shared sentences: {counts} utterances repeat the training text, which is up to "
             f"{share:.0%} of their words. {effect}."
         )
-    if found := counts("speakers"):
-        yield f"Shared speakers: {found} utterances are by speakers of training. {_NEW_VOICES}"
-    elif facts.get("mixed_folders") or any(own["speakers"] is None for own in shared.values()):
+
+    lacks_speakers = any(overlap["speakers"] is None for overlap in shared.values())
+    if counts := _shared_counts(shared, "speakers"):
+        yield f"Shared speakers: {counts} utterances are by speakers of training. {_NEW_VOICES}"
+    elif lacks_speakers or facts.get("mixed_folders"):
         yield f"Unnamed speakers: dev and test may have the voices of training. {_NEW_VOICES}"
 
 
-def _limits(out: Path, facts: Results, is_closed: bool) -> Iterator[str]:
-    if not facts:  # which an older combo did not record
+def _shared_counts(
+    shared: Mapping[str, OverlapEntry],
+    kind: Literal["audio", "audio_left_out", "sentences", "speakers"],
+) -> str:
+    """Return a phrase such as "3 of dev's 40 and 7 of test's 90", or none if all counts are 0."""
+    return " and ".join(
+        f"{overlap[kind]:,} of {split}'s {overlap['utterances']:,}"
+        for split, overlap in shared.items()
+        if overlap[kind]
+    )
+
+
+def _limits(out: Path, facts: CorpusEntry, has_whole_words: bool) -> Iterator[str]:
+    """Yield a sentence for each weakness of the corpus."""
+    if not facts:  # An older combo recorded none.
         return
-    if (unknown := _unknown_share(facts)) >= _MANY_UNKNOWN:
-        fate = "Each is an error" if is_closed else "They are spelt from pieces, less surely"
-        yield f"Unknown words: {unknown:.1%} of dev's words are new to it. {fate}."
-    if (hours := facts["training_hours"]) < _AMPLE_HOURS:
+    unknown = _unknown_share(facts)
+    if unknown >= _MANY_UNKNOWN_WORDS:
+        effect = (
+            "Each is an error" if has_whole_words else "They are spelt from pieces, less surely"
+        )
+        yield f"Unknown words: {unknown:.1%} of dev's words are new to it. {effect}."
+    hours = facts["training_hours"]
+    if hours < _AMPLE_HOURS:
         amount = f"{hours:.1f} hours" if hours >= 1 else f"{60 * hours:.0f} minutes"
         yield f"Little speech: it has learnt from {amount}. More transcribed speech will help."
     bad = facts.get("unaligned", 0) + facts.get("poor_fits", 0)
-    if bad and bad >= _MANY_BAD * facts["utterances"]:
+    if bad and bad >= _MANY_BAD_TRANSCRIPTS * facts["utterances"]:
         yield (
             f"Bad transcripts: of {facts['utterances']:,} in training, {facts['unaligned']:,} do "
-            f"not align and {facts['poor_fits']:,} fit poorly. See {out / 'worst-fits.txt'}."
+            f"not align and {facts['poor_fits']:,} fit poorly. See {out / WORST_FITS}."
         )
     if facts["dev_words"] < _AMPLE_DEV_WORDS:
         yield f"A small dev set: {facts['dev_words']:,} words cannot tell close systems apart."
 
 
-def _steps(
-    out: Path, checkpoint: Path, results: Results, facts: Results, config: Results
+def _next_steps(
+    out: Path, checkpoint: Path, results: Results, facts: CorpusEntry, corpus_settings: list[str]
 ) -> Iterator[tuple[str, str]]:
-    train = ["train", "method=best", *_corpus_settings(config["corpus"]), f"out={out}"]
+    """Yield a reason and a command for each gain that the run has not yet taken."""
+    train = ["train", "method=best", *corpus_settings, f"out={out}"]
     if not results.get("encoders"):
-        why = "A pretrained encoder gains most. It needs the pretrained extra, and a download."
-        yield why, _command(*train, "method.encoder.model=openai/whisper-base")
+        reason = "A pretrained encoder gains most. It needs the pretrained extra, and a download."
+        yield reason, _command(*train, "method.encoder.model=openai/whisper-base")
     if "best" not in results.get("methods", {}):
-        why = "With no download, the best recipe takes up to four hours, or method.minutes."
-        yield why, _command(*train)
-    if facts and _unknown_share(facts) >= _MANY_UNKNOWN:
-        why = "Any written text in the language teaches it more words, with no audio."
-        yield why, _command("graph", f"checkpoint={checkpoint}", "text=FILE", "out=FOLDER")
+        reason = "With no download, the best recipe takes up to four hours, or method.minutes."
+        yield reason, _command(*train)
+    if facts and _unknown_share(facts) >= _MANY_UNKNOWN_WORDS:
+        reason = "Any written text in the language teaches it more words, with no audio."
+        yield reason, _command("graph", f"checkpoint={checkpoint}", "text=FILE", "out=FOLDER")
 
 
-def _unknown_share(facts: Results) -> float:
+def _unknown_share(facts: CorpusEntry) -> float:
     return facts["unknown_words"] / max(facts["dev_words"], 1)
 
 
-def _corpus_settings(corpus: Results) -> list[str]:
-    """Those of a run that differ from their defaults."""
-    usual = vars(CorpusConfig()) | {"name": corpus["name"]}
-    changed = {key: value for key, value in corpus.items() if value != usual.get(key)}
-    group = "corpus" if corpus["name"] in _CORPUS_GROUPS else "corpus.name"
-    settings = (f"corpus.{key}={_value(each)}" for key, each in changed.items())
-    return [f"{group}={corpus['name']}", *settings]
+def _corpus_settings(corpus: Mapping[str, Any]) -> list[str]:
+    """Return the arguments that give a run's corpus: its name, and what is not at its default."""
+    name = corpus["name"]
+    settings = [f"corpus={name}" if name in _CORPUS_GROUPS else f"corpus.name={name}"]
+    defaults = vars(CorpusConfig())
+    for key, value in corpus.items():
+        if key != "name" and value != defaults.get(key):
+            # combo takes a whole value as text, so only a string inside another needs quotes.
+            text = value if isinstance(value, str) else _as_override(value)
+            settings.append(f"corpus.{key}={text}")
+    return settings
 
 
-def _value(value: Any, is_inner: bool = False) -> str:
-    """In the grammar of Hydra's overrides. combo itself takes a whole value as text."""
+def _as_override(value: Any) -> str:
+    """Return a value in the grammar of Hydra's overrides."""
     if isinstance(value, list):
-        return f"[{','.join(_value(each, True) for each in value)}]"
+        return "[" + ",".join(map(_as_override, value)) + "]"
     if isinstance(value, dict):
-        return f"{{{','.join(f'{key}:{_value(each, True)}' for key, each in value.items())}}}"
+        return "{" + ",".join(f"{key}:{_as_override(item)}" for key, item in value.items()) + "}"
     if isinstance(value, str):
-        return '"' + value.replace('"', '\\"') + '"' if is_inner else value
+        return '"' + value.replace('"', '\\"') + '"'
     return "null" if value is None else str(value).lower()
 
 

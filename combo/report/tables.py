@@ -3,7 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from combo.checkpoints.runs import Results as Results
+from combo.checkpoints.results_schema import (
+    RATES,
+    DifferenceEntry,
+    Rate,
+    Results,
+    SplitFigures,
+    difference_interval,
+    model_entry,
+)
 from combo.checkpoints.runs import of_earlier_corpora
 
 COLUMNS = (
@@ -23,41 +31,112 @@ COLUMNS = (
 
 
 class TableRow(NamedTuple):
-    role: str  # baseline, result or other
-    cells: list[str]  # one for each of COLUMNS
+    """A system's row, with a cell for each of ``COLUMNS``."""
+
+    role: str  # This is baseline, result or other.
+    cells: list[str]
+
+
+def format_columns(rows: Sequence[Sequence[str]], texts: int) -> str:
+    """Lay out a table whose first ``texts`` columns are aligned left, and its figures right.
+
+    >>> print(format_columns([["system", "WER"], ["sat", "12.50"]], texts=1))
+    system    WER
+    sat     12.50
+    """
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        cells = [
+            cell.ljust(width) if column < texts else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        lines.append("  ".join(cells))
+    return "\n".join(lines)
+
+
+def format_systems(systems: Mapping[str, Mapping[str, SplitFigures]]) -> str:
+    """Return a table of these systems' word and character error rates, in columns by split."""
+    splits = list(dict.fromkeys(split for figures in systems.values() for split in figures))
+    columns = [(split, rate) for rate in RATES for split in splits]
+    rows = [["system", *(f"{split} {rate.upper()} %" for split, rate in columns)]]
+    for name, figures in systems.items():
+        rows.append([name, *(_rate_cell(figures.get(split), rate) for split, rate in columns)])
+    return format_columns(rows, texts=1)
+
+
+def format_headline(results: Results) -> str:
+    """Return the table of :func:`headline_rows`."""
+    rows = [
+        [f"{method}: {row.role}" if method else "", *row.cells]
+        for method, row in headline_rows(results)
+    ]
+    return format_columns([["method", *COLUMNS], *rows], texts=2)
+
+
+def headline_rows(results: Results) -> list[tuple[str, TableRow]]:
+    """Return each method's name with its baseline and its result.
+
+    The systems that no method has compared follow, under an empty name.
+    """
+    rows, compared = [], set()
+    for method, entry in results.get("methods", {}).items():
+        if claimed_baseline(results, method) is None:
+            rows.append((method, _system_row(results, entry["result"], "result")))
+        else:
+            rows += [(method, row) for row in method_rows(results, method) if row.role != "other"]
+        compared |= {entry["baseline"], *entry["differences"]}
+    others = [name for name in results["systems"] if name not in compared]
+    return rows + [("", _system_row(results, name)) for name in others]
+
+
+def method_rows(results: Results, method: str) -> list[TableRow]:
+    """Return the rows of a method's baseline, and then of every system that it compared with it."""
+    entry = results["methods"][method]
+    rows = [_system_row(results, entry["baseline"], "baseline")]
+    for name, differences in entry["differences"].items():
+        role = "result" if name == entry["result"] else "other"
+        rows.append(_system_row(results, name, role, differences["test"]))
+    return rows
+
+
+def claimed_baseline(results: Results, method: str) -> str | None:
+    """Return the system over which a method claims a gain.
+
+    ``method=baseline`` claims none over ``mono``, which is only a stage on its way.
+    """
+    baseline = results["methods"][method]["baseline"]
+    return None if method == "baseline" and baseline != "init" else baseline
 
 
 def main_split(results: Results, name: str) -> str:
-    """``test``, unless the system was scored only on other splits."""
+    """Return ``test``, or the last split that a system was scored on if it has no test."""
     splits = results["systems"][name]
     return "test" if "test" in splits else list(splits)[-1]
 
 
-def method_rows(results: Results, method: str) -> list[TableRow]:
-    """The baseline, and then every system that the method compared with it."""
-    entry = results["methods"][method]
-    rows = [system_row(results, entry["baseline"], "baseline")]
-    for name, differences in entry["differences"].items():
-        role = "result" if name == entry["result"] else "other"
-        rows.append(system_row(results, name, role, differences["test"]))
-    return rows
-
-
-def system_row(
-    results: Results, name: str, role: str = "other", difference: Results | None = None
+def _system_row(
+    results: Results, name: str, role: str = "other", difference: DifferenceEntry | None = None
 ) -> TableRow:
-    """``difference`` is from a baseline on test. Times are CPU seconds."""
-    splits, model = results["systems"][name], results.get("models", {}).get(name, {})
+    """Return a system's row, given its difference from a baseline on test. Times are of the CPU."""
+    splits, model = results["systems"][name], model_entry(results, name)
     split = main_split(results, name)
-    figures, rate = splits[split], model.get("tuned_rate", "wer")
-    label = f"{name} (earlier corpus)" if name in of_earlier_corpora(results) else name
+    figures = splits[split]
+    label = name
+    if name in of_earlier_corpora(results):
+        label += " (earlier corpus)"
+    if split != "test":
+        label += f" (on {split})"
+    gain_cells = ["", "", ""]
+    if difference is not None:
+        gain_cells = _gain_cells(figures, difference, model.get("tuned_rate", "wer"))
     cells = [
-        label if split == "test" else f"{label} (on {split})",
-        f"{splits['dev']['wer']:.2f}" if "dev" in splits else "",
+        label,
+        _rate_cell(splits.get("dev"), "wer"),
         f"{figures['wer']:.2f}",
         "{:.1f} to {:.1f}".format(*figures["interval"]),
-        _rate(figures, "cer"),
-        *(["", "", ""] if difference is None else _gain_cells(figures, difference, rate)),
+        _rate_cell(figures, "cer"),
+        *gain_cells,
         figures.get("resampled", "utterances"),
         f"{model['gaussians']:,}" if "gaussians" in model else "",
         f"{model['training']['cpu_seconds']:,.0f}" if "training" in model else "",
@@ -66,63 +145,31 @@ def system_row(
     return TableRow(role, cells)
 
 
-def _gain_cells(figures: Results, difference: Results, rate: str) -> list[str]:
-    """Results that an older combo wrote have only the difference in points, and its interval."""
-    prefix, baseline = "cer_" if rate == "cer" else "", figures[rate] - difference[rate]
-    low, high = difference[f"{prefix}interval"]
-    significant = "better" if high < 0 else "worse" if low > 0 else "no"
-    if baseline <= 1e-3:
-        return ["", "", significant]
-    gain, *scaled = (0 - 100 * points / baseline for points in (difference[rate], high, low))
-    interval = difference.get(f"{prefix}gain_interval", scaled)
-    return [f"{gain:+.1f}%", "{:+.1f} to {:+.1f}".format(*interval), significant]
+def _gain_cells(figures: SplitFigures, difference: DifferenceEntry, rate: Rate) -> list[str]:
+    """Return the relative gain in a rate, its interval, and whether it is significant."""
+    low, high = difference_interval(difference, rate)
+    if high < 0:
+        significance = "better"
+    elif low > 0:
+        significance = "worse"
+    else:
+        significance = "no"
+    baseline_rate = figures[rate] - difference[rate]
+    if baseline_rate <= 1e-3:
+        return ["", "", significance]
+
+    def as_gain(points: float) -> float:
+        return 0 - 100 * points / baseline_rate  # A plain minus would show no change as -0.0.
+
+    interval = (
+        difference.get("cer_gain_interval") if rate == "cer" else difference.get("gain_interval")
+    )
+    if interval is None:  # An older combo wrote only the interval in points.
+        interval = [as_gain(high), as_gain(low)]
+    gain = as_gain(difference[rate])
+    return [f"{gain:+.1f}%", "{:+.1f} to {:+.1f}".format(*interval), significance]
 
 
-def rival(results: Results, method: str) -> str | None:
-    """The baseline over which a method claims a gain. A stage on the way to ``sat`` is none."""
-    name: str = results["methods"][method]["baseline"]
-    return None if method == "baseline" and name != "init" else name
-
-
-def headline_rows(results: Results) -> list[tuple[str, TableRow]]:
-    """Each method's baseline and result. Systems of no method follow, under no name."""
-    found, compared = [], set()
-    for method, entry in results.get("methods", {}).items():
-        rows = method_rows(results, method)
-        if rival(results, method) is None:
-            rows = [system_row(results, entry["result"], "result")]
-        found += [(method, row) for row in rows if row.role != "other"]
-        compared |= {entry["baseline"], *entry["differences"]}
-    others = [name for name in results["systems"] if name not in compared]
-    return found + [("", system_row(results, name)) for name in others]
-
-
-def format_headline(results: Results) -> str:
-    rows = [
-        [f"{method}: {row.role}" if method else "", *row.cells]
-        for method, row in headline_rows(results)
-    ]
-    return format_columns([["method", *COLUMNS], *rows], texts=2)
-
-
-def format_systems(systems: Mapping[str, Results]) -> str:
-    """The word and character error rates of these systems, in columns by split."""
-    splits = list(dict.fromkeys(split for figures in systems.values() for split in figures))
-    columns = [(split, rate) for rate in ("wer", "cer") for split in splits]
-    rows = [["system", *(f"{split} {rate.upper()} %" for split, rate in columns)]]
-    for name, figures in systems.items():
-        rows.append([name, *(_rate(figures.get(split, {}), rate) for split, rate in columns)])
-    return format_columns(rows, texts=1)
-
-
-def _rate(figures: Results, rate: str) -> str:
-    """Results that an older combo wrote have no CER."""
-    return f"{figures[rate]:.2f}" if rate in figures else ""
-
-
-def format_columns(rows: Sequence[Sequence[str]], texts: int) -> str:
-    """The first ``texts`` columns go to the left, and figures to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    sides = [str.ljust] * texts + [str.rjust] * (len(widths) - texts)
-    cells = (zip(sides, row, widths, strict=True) for row in rows)
-    return "\n".join("  ".join(pad(text, width) for pad, text, width in row) for row in cells)
+def _rate_cell(figures: SplitFigures | None, rate: Rate) -> str:
+    """Return an error rate, or nothing for a split that was not scored or a CER that is missing."""
+    return f"{figures[rate]:.2f}" if figures and rate in figures else ""

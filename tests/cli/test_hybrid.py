@@ -39,13 +39,13 @@ def out(train_quickly, demo_run, tmp_path_factory):
 
 
 def test_networks_and_their_combinations_recognise_and_stand_alone(out, evaluates_alone, tmp_path):
-    found = json.loads((out / "results.json").read_text())
+    results = json.loads((out / "results.json").read_text())
     combined = ["streams_gaussians", "streams_networks", "union", "fusion"]
     for name in ("hybrid", "hybrid_mfcc", *combined):
-        assert found["systems"][name]["test"]["wer"] < 20, name
-    assert found["methods"]["hybrid"]["baseline"] == "sat"
-    gains = found["methods"]["hybrid_combined"]
-    assert gains["baseline"] == found["methods"]["hybrid"]["result"]
+        assert results["systems"][name]["test"]["wer"] < 20, name
+    assert results["methods"]["hybrid"]["baseline"] == "sat"
+    gains = results["methods"]["hybrid_combined"]
+    assert gains["baseline"] == results["methods"]["hybrid"]["result"]
     assert all("interval" in gains["differences"][name]["test"] for name in combined)
     assert list((out / "tensorboard" / "hybrid").iterdir())
     evaluates_alone(out, "streams_gaussians", combo.load(out / "systems" / "hybrid").engine())
@@ -55,7 +55,7 @@ def test_a_network_aligns_takes_new_words_and_trains_in_a_user_s_loop(out, demo_
     system = combo.load(out / "systems" / "hybrid")
     cuts = list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:3]
     words = cuts[0].supervisions[0].text
-    assert [each.text for each in time_transcripts(system, cuts)[cuts[0].id].words] == words.split()
+    assert [word.text for word in time_transcripts(system, cuts)[cuts[0].id].words] == words.split()
     (tmp_path / "phrases.txt").write_text(f"{words}\n")
     closed = combo.rebuild_graph(system, grammar=tmp_path / "phrases.txt")
     assert closed.transcribe_cuts(cuts[:1])[cuts[0].id].text == words
@@ -69,17 +69,19 @@ def test_init_goes_on_training_a_network(out, combo_command, demo_root, tmp_path
     settings += ["method.speeds=[]", "method.descent.epochs=0.1", "tuning.acoustic_scale=false"]
     combo_command("train", "method=hybrid", *settings)
     before, after = (
-        combo.load(each / "systems" / "hybrid").emissions.first.weight for each in (out, tmp_path)
+        combo.load(run / "systems" / "hybrid").emissions.first.weight for run in (out, tmp_path)
     )
     assert 0 < (after - before).norm() < 0.1 * before.norm()
 
 
 def test_a_user_s_module_is_built_for_the_inputs_and_the_tree(experiment):
     def built(**module):
-        return hybrid.network(experiment, HybridConfig(module=module), experiment.front_end, 7)
+        return hybrid.build_network(
+            experiment, HybridConfig(module=module), experiment.front_end, 7
+        )
 
-    made = built(_target_=f"{__name__}.Recurrent", width=8)
-    assert (made.layer.input_size, made.output.out_features) == (13, 7)
+    network = built(_target_=f"{__name__}.Recurrent", width=8)
+    assert (network.layer.input_size, network.output.out_features) == (13, 7)
     with pytest.raises(combo.ComboError, match="module cannot be built"):
         built(_target_="torch.nn.Linear")
 

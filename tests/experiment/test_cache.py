@@ -16,7 +16,7 @@ import soundfile
 import combo
 from combo.config.corpus import CorpusConfig
 from combo.config.training import ExperimentConfig
-from combo.experiment.cache import Cache
+from combo.experiment.cache import Cache, Task
 from combo.experiment.experiment import Experiment
 from combo.experiment.keys import key_of
 from combo.graphs.vocabulary import Vocabulary
@@ -33,8 +33,8 @@ def divide(dividend, divisor=2):
 
 
 @pytest.fixture
-def made(caplog):
-    """The stages that this process has made since the last call."""
+def stages_made(caplog):
+    """Return a function that gives the stages that this process has made since its last call."""
     caplog.set_level(logging.DEBUG, "combo")
 
     def since():
@@ -45,7 +45,7 @@ def made(caplog):
     return since
 
 
-def test_a_failed_stage_leaves_nothing_and_a_damaged_one_is_redone(tmp_path, caplog, made):
+def test_a_failed_stage_leaves_nothing_and_a_damaged_one_is_redone(tmp_path, caplog, stages_made):
     cache = Cache(tmp_path, lambda *_: None, "cpu")
     with pytest.raises(ZeroDivisionError):
         cache.run("stage", divide, 1, 0)
@@ -54,16 +54,27 @@ def test_a_failed_stage_leaves_nothing_and_a_damaged_one_is_redone(tmp_path, cap
     next(tmp_path.glob("stage-*/value.json")).write_text("{")
     assert cache.run("stage", divide, 6).value == 3
     assert "damaged" in caplog.text
-    assert made() == ["stage"] * 3
+    assert stages_made() == ["stage"] * 3
 
 
-def test_inputs_are_the_same_by_place_by_name_and_by_default(tmp_path, made):
+def test_inputs_are_the_same_by_place_by_name_and_by_default(tmp_path, stages_made):
     cache = Cache(tmp_path, lambda *_: None, "cpu")
     cache.run("default-stage", divide, 6)
     cache.run("place-stage", divide, 6, 2)
     cache.run("name-stage", divide, divisor=2, dividend=6)
     assert cache.run("other-stage", divide, divisor=6, dividend=3).value == 0.5
-    assert made() == ["default-stage", "other-stage"]
+    assert stages_made() == ["default-stage", "other-stage"]
+
+
+def test_the_log_gives_a_stage_s_own_description_once_and_only_while_it_is_made(tmp_path, caplog):
+    caplog.set_level(logging.INFO, "combo")
+    cache = Cache(tmp_path, lambda *_: None, "cpu")
+    cache.run("mine-weights", divide, 1)
+    cache.run(Task("quiet"), divide, 2)
+    cache.run(Task("dev-half", "Halving"), divide, 3)
+    cache.run(Task("test-half", "Halving"), divide, 4)
+    cache.run(Task("again-half", "Halving again"), divide, 4)
+    assert caplog.messages == ["Training mine-weights.", "Halving."]
 
 
 OWN_FILES = {
@@ -103,7 +114,7 @@ class EditedCounts(Emissions):
 
 
 def test_an_edit_to_a_user_s_code_redoes_the_stages_that_run_it(
-    demo_root, demo_copy, tmp_path, monkeypatch, made
+    demo_root, demo_copy, tmp_path, monkeypatch, stages_made
 ):
     corpus = CorpusConfig(root=str(demo_root))
     experiment = Experiment(ExperimentConfig(str(demo_copy), device="cpu", corpus=corpus))
@@ -117,10 +128,10 @@ def test_an_edit_to_a_user_s_code_redoes_the_stages_that_run_it(
             (tmp_path / name).write_text(text.replace(old, new))
             sys.modules.pop(name.removesuffix(".py"), None)
         importlib.invalidate_caches()
-        own = importlib.import_module("edited_parts")
-        flat = own.EditedCounts(start.gaussians.means.new_ones(start.tree.num_states))
+        parts = importlib.import_module("edited_parts")
+        flat = parts.EditedCounts(start.gaussians.means.new_ones(start.tree.num_states))
         trained = experiment.train("counts", train_emissions, start, flat, iterations=1)
-        return experiment.train("own", own.stage, 2), trained.emissions.counts, made()
+        return experiment.train("own", parts.stage, 2), trained.emissions.counts, stages_made()
 
     number, counts, names = run()
     assert (number, names) == (114, ["counts", "own"])
@@ -201,7 +212,8 @@ def test_an_edit_to_combo_in_another_checkout_redoes_only_the_stages_that_import
     copy = shutil.copytree(package, tmp_path / "checkout" / "combo")
     shutil.copytree(package.parent / "configs", copy / "configs", dirs_exist_ok=True)
     unrelated = [p for name in ("methods", "papers", "report") for p in (copy / name).rglob("*.py")]
-    edits = dict.fromkeys([*unrelated, copy / "experiment" / "weight_grid.py"], "EDITED = True\n")
+    unrelated += [copy / "experiment" / name for name in ("decoding.py", "selection.py")]
+    edits = dict.fromkeys([*unrelated, copy / "experiment" / "tuning.py"], "EDITED = True\n")
     for path, line in (edits | {copy / "training" / "trainer.py": "# a comment\n"}).items():
         path.write_text(path.read_text(encoding="utf-8") + line, encoding="utf-8")
     settings = [f"corpus.root={demo_root}", f"out={demo_copy}", *QUICK, "method.systems=[sat]"]

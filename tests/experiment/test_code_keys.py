@@ -31,15 +31,15 @@ def test_a_hash_sign_or_a_triple_quote_in_a_value_is_code():
 
 
 def test_the_imports_that_are_found_are_those_that_python_parses():
-    found = imported_by("combo.methods.best")
+    imports = imported_by("combo.methods.best")
     root = Path(combo.__file__).parents[1]
     files = {".".join(path.relative_to(root).with_suffix("").parts): path for path in FILES}
-    for module in found.keys() & files.keys():
+    for module in imports.keys() & files.keys():
         for node in ast.walk(ast.parse(files[module].read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 named = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
-                assert named & files.keys() <= found.keys(), module
-    assert {"combo.training.trainer", "torch", "numba"} <= found.keys()
+                assert named & files.keys() <= imports.keys(), module
+    assert {"combo.training.trainer", "torch", "numba"} <= imports.keys()
 
 
 @pytest.fixture

@@ -12,9 +12,10 @@ def test_copies_at_other_speeds_keep_their_words_and_are_of_other_speakers(exper
         replace(experiment.corpus, train=cuts), experiment.cache, SearchConfig(), 0
     )
     plain, both = (
-        each.dataset("train", experiment.front_end) for each in (store, store.at_speeds([0.9]))
+        features.dataset("train", experiment.front_end)
+        for features in (store, store.at_speeds([0.9]))
     )
-    utterances = {each.id: each for each in both.utterances}
+    utterances = {utterance.id: utterance for utterance in both.utterances}
     assert len(utterances) == 8
     for original in plain.utterances:
         copy = utterances[f"{original.id}@0.9"]

@@ -26,23 +26,23 @@ def experiment(root, out, **settings):
 
 
 def share_in_place(cuts, sentences):
-    """Of the letters of ``cuts``, those which are said at about that time."""
-    found = 0
+    """Return the share of the letters of ``cuts`` that are said at about that time."""
+    in_place = 0
     for cut in cuts:
         near = (s for s in sentences if s.start < cut.end and cut.start < s.end)
         letters = text_of(cut).replace(" ", "")
-        found += len(letters) * (letters in "".join(word for s in near for word in s.words))
-    return found / sum(len(word) for s in sentences for word in s.words)
+        in_place += len(letters) * (letters in "".join(word for s in near for word in s.words))
+    return in_place / sum(len(word) for s in sentences for word in s.words)
 
 
 def test_one_recording_is_cut_from_nothing_and_dev_and_test_are_held_out(demo_root, tmp_path):
     root, out = tmp_path / "data", tmp_path / "out"
     sentences = join_sentences(sorted(demo_root.glob("train/*/*.wav")), root / "talk.wav", 150)
-    kept = sentences[4:30] + sentences[36:]
-    write_transcript(root / "talk.txt", kept)
+    transcribed = sentences[4:30] + sentences[36:]
+    write_transcript(root / "talk.txt", transcribed)
     corpus = experiment(root, out).corpus
 
-    assert share_in_place([*corpus.train, *corpus.dev, *corpus.test], kept) > 0.95
+    assert share_in_place([*corpus.train, *corpus.dev, *corpus.test], transcribed) > 0.95
     assert max(cut.duration for cut in corpus.train) < 13
     assert (out / "segments" / "unaligned.txt").read_text().count("transcript lacks") >= 2
     again = load_split(CorpusConfig("folder", str(out / "segments")), "test", [])
@@ -68,9 +68,11 @@ def unspaced_run(demo_root, tmp_path_factory):
     root, files = folder / "data", sorted(demo_root.glob("train/*/*.wav"))
     parts = {"train/talk": files[:30], "dev/talk": files[60:72], "test/one": files[72:73]}
     parts |= {f"train/short{n}": [file] for n, file in enumerate(files[30:60])}
-    sentences = {name: join_sentences(own, root / f"{name}.wav") for name, own in parts.items()}
-    for name, own in sentences.items():
-        write_transcript(root / f"{name}.txt", own, space="")
+    sentences = {
+        name: join_sentences(spoken, root / f"{name}.wav") for name, spoken in parts.items()
+    }
+    for name, spoken in sentences.items():
+        write_transcript(root / f"{name}.txt", spoken, space="")
     shutil.copy(root / "train" / "short3.txt", root / "train" / "short7.txt")
     method = BaselineConfig("combo.methods.baseline.run", systems=["mono"])
     method.mono = MonophoneConfig(iterations=8)

@@ -67,10 +67,10 @@ def gaussian_stages(experiment, _):
 
 
 def results(out):
-    """The bytes of each stage and checkpoint, without what says how long they took."""
+    """Return the bytes of each stage and checkpoint, without what says how long they took."""
     files = [*out.glob("cache/*/*"), *out.glob("systems/*/*")]
-    kept = [path for path in files if path.name not in ("cost.json", "checksum")]
-    return {str(path.relative_to(out)): path.read_bytes() for path in kept}
+    contents = [path for path in files if path.name not in ("cost.json", "checksum")]
+    return {str(path.relative_to(out)): path.read_bytes() for path in contents}
 
 
 def test_threads_and_processes_change_no_bit(demo_root, tmp_path):

@@ -101,10 +101,10 @@ def test_a_full_temporary_folder_is_named(tmp_path, monkeypatch):
 
 
 def test_runs_side_by_side_make_a_stage_once_and_lose_no_result(tmp_path):
-    made = []
+    calls = []
 
     def make():
-        made.append(time.sleep(0.1))
+        calls.append(time.sleep(0.1))
         return threading.get_ident()
 
     def run(number):
@@ -114,7 +114,11 @@ def test_runs_side_by_side_make_a_stage_once_and_lose_no_result(tmp_path):
     with ThreadPoolExecutor(6) as pool:
         list(pool.map(run, range(6)))
     systems = read_results(tmp_path)["systems"]
-    assert (len(made), len(systems), len({each["wer"] for each in systems.values()})) == (1, 6, 1)
+    assert (len(calls), len(systems), len({entry["wer"] for entry in systems.values()})) == (
+        1,
+        6,
+        1,
+    )
 
 
 def heed_ctrl_c():

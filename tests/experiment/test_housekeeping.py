@@ -9,7 +9,7 @@ from combo import ComboError
 from combo.cli import cache as verb
 from combo.config.verbs import CacheConfig
 from combo.experiment.cache import Cache
-from combo.experiment.housekeeping import prune_own
+from combo.experiment.housekeeping import prune_stages
 
 
 def text_of(size):
@@ -71,10 +71,10 @@ def test_a_cache_in_use_is_not_pruned(out):
 def test_a_run_prunes_only_its_own_stages_and_only_when_it_is_alone(out):
     ended, running = used(out, features=3_000_000, weights=10), used(out)
     ended.release()
-    prune_own(ended.folder, ended.uses, 1_000_000)
+    prune_stages(ended.folder, ended.uses, 1_000_000)
     assert kinds(out) == ["features", "network", "notes", "weights"]
     running.release()
-    prune_own(ended.folder, ended.uses, 1_000_000)
+    prune_stages(ended.folder, ended.uses, 1_000_000)
     assert kinds(out) == ["network", "notes", "weights"]
 
 

@@ -90,7 +90,7 @@ class Scaler(Base):
 
 @pytest.fixture
 def load(tmp_path, monkeypatch):
-    """Imports the stage anew from ``folder``, with ``old`` replaced in its files."""
+    """Return a function that imports the stage anew, with ``old`` replaced in its files."""
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
     def forget():
@@ -191,7 +191,7 @@ def test_inputs_are_known_by_their_content():
     layer, array = torch.nn.Linear(2, 2), np.arange(4.0)
     inputs = [1, 1.0, "1", None, array, array.reshape(2, 2), array + 1, [array], torch.relu]
     inputs += [torch.tanh, layer, torch.nn.Linear(2, 2), Schedule(), Schedule(iterations=1)]
-    assert len({key_of(len, each) for each in inputs}) == len(inputs)
+    assert len({key_of(len, value) for value in inputs}) == len(inputs)
     shared = Schedule()
     assert key_of(len, [shared, shared, array]) == key_of(len, [Schedule(), shared, array.copy()])
 

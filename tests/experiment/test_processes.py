@@ -39,7 +39,7 @@ def train_by_em(trainer, start, aligned):
 
 
 def train_by_lattice_free_mmi(trainer, start):
-    """Without batch normalisation or masks, which are each process's own."""
+    """Train without batch normalisation or masks, which are each process's own."""
     trainer = replace(trainer, data=trainer.data.shortest(8))
     aligned, hmm = align_training_data(trainer, start, best_path=True), step_hmm(start.hmm)
     tree, trainer = (

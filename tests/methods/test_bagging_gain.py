@@ -16,8 +16,8 @@ def test_averaging_undoes_the_overfitting_of_too_many_gaussians(tmp_path, random
     subsets = SubsetConfig(gaussians=600, iterations=12, realign_every=12, count=8)
     fit = trainer.run_em(aligned.fit(start, trainer.data), subsets, subsets.gaussians)
     experiment.evaluate("ordinary", fit.model)
-    for name, own in {"bagged": subsets, "one": replace(subsets, count=1)}.items():
-        experiment.evaluate(name, train_bagged(trainer, fit.model, aligned, own, growth=1))
+    for name, settings in {"bagged": subsets, "one": replace(subsets, count=1)}.items():
+        experiment.evaluate(name, train_bagged(trainer, fit.model, aligned, settings, growth=1))
     errors = experiment.errors
     assert errors["bagged"] < 0.92 * errors["ordinary"]
     assert errors["one"] > errors["ordinary"]  # so the gain is the average's

@@ -14,7 +14,7 @@ def test_a_baseline_on_plp_leaves_a_method_the_features_that_it_names(demo_root,
     experiment = Experiment(ExperimentConfig(str(tmp_path), corpus=corpus, baseline_feature="plp"))
     assert list(experiment.trainer.data.archives) == ["plp"]
     both = baseline.front_end(experiment, FeaturesConfig(), "mfcc", "plp")
-    assert [each.name for each in both.extractors] == ["mfcc", "plp"]
+    assert [feature.name for feature in both.extractors] == ["mfcc", "plp"]
     with pytest.raises(ComboError, match=r"method\.plp must match features\.mfcc"):
         baseline.front_end(experiment, FeaturesConfig(plp=PlpConfig(cepstra=19)), "plp")
     with pytest.raises(ComboError, match="mfcc or plp"):

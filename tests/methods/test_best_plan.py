@@ -1,12 +1,17 @@
+from types import SimpleNamespace
+
 from combo.common.progress import Cost
 from combo.experiment.cache import Cache
-from combo.methods.best_plan import Budget, Price, is_clear_gain, network_seconds
+from combo.methods.best_plan import Budget, Price, network_seconds
 
 
 def after_one_stage(folder, budget, key, seconds):
     cache = Cache(folder, lambda *_: None, "cpu")
     cache.costs[key], cache.uses = Cost(1, seconds), [key, key]
-    return budget.after(cache, key)
+    experiment = SimpleNamespace(
+        total_cost=cache.total_cost, compute=lambda *call: cache.run(*call).value
+    )
+    return budget.after(experiment, key)
 
 
 def test_a_stage_that_is_made_again_leaves_the_time_that_it_first_did(tmp_path):
@@ -25,19 +30,8 @@ def test_time_goes_to_the_parts_that_gain_most_for_it():
     assert not budget.affordable(prices, 10)
 
 
-def test_a_gain_must_exceed_its_noise_and_not_cost_the_other_rate():
-    def difference(wer, cer):  # with standard errors of a half and a tenth
-        intervals = {"interval": [wer - 0.98, wer + 0.98], "cer_interval": [cer - 0.2, cer + 0.2]}
-        return {"wer": wer, "cer": cer} | intervals
-
-    assert is_clear_gain(difference(-0.6, 0.05), "wer")
-    assert not is_clear_gain(difference(-0.4, -0.2), "wer")
-    assert is_clear_gain(difference(-0.4, -0.2), "cer")
-    assert not is_clear_gain(difference(-3.0, 0.2), "wer")
-
-
 def test_half_of_a_networks_epochs_come_before_the_other_parts():
     wanted, others = 160, 100
-    given = [network_seconds(wanted, others, left) for left in (50, 120, 180, 230, 260)]
-    assert given == [44, 80, 80, 130, 160]
+    seconds = [network_seconds(wanted, others, left) for left in (50, 120, 180, 230, 260)]
+    assert seconds == [44, 80, 80, 130, 160]
     assert network_seconds(wanted, 0, 50) == 50

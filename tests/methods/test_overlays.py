@@ -33,8 +33,8 @@ def run(combo_command, demo_root, tmp_path_factory):
     copy_some(demo_root, root)
 
     def run(paper):
-        """The results, and a function that opens the model of a system."""
-        settings = [f"method.{each}" for each in f"{STAGES} {SMALL[paper]}".split()]
+        """Return the results, and a function that opens the model of a system."""
+        settings = [f"method.{setting}" for setting in f"{STAGES} {SMALL[paper]}".split()]
         settings += ["corpus=folder", f"corpus.root={root}", "tuning.acoustic_scale=false"]
         out = root.with_name(paper)
         combo_command("train", f"+paper={paper}", f"out={out}", *settings)
@@ -45,7 +45,7 @@ def run(combo_command, demo_root, tmp_path_factory):
 
 
 def features(model):
-    return {each.name: each.dimension for each in model.front_end.extractors}
+    return {feature.name: feature.dimension for feature in model.front_end.extractors}
 
 
 def lda_shape(model):
@@ -84,21 +84,21 @@ def test_feature_bootstrap_has_quinphones_on_24_and_19_cepstra(run):
 def test_bagging_has_quinphones_on_24_plp(run):
     results, model = run("bagging")
     for role in ("baseline", "result"):
-        found = model(results["methods"]["bagging"][role])
-        assert (features(found), lda_shape(found)) == ({"plp": 24}, (40, 9 * 24))
-        assert found.tree.context == 2
+        trained = model(results["methods"]["bagging"][role])
+        assert (features(trained), lda_shape(trained)) == ({"plp": 24}, (40, 9 * 24))
+        assert trained.tree.context == 2
 
 
 def test_exponential_has_13_warped_plp(run):
     results, model = run("exponential")
-    found = model(results["methods"]["exponential"]["baseline"])
-    assert (features(found), lda_shape(found)) == ({"plp": 13}, (40, 9 * 13))
-    assert found.front_end.warper is not None
+    trained = model(results["methods"]["exponential"]["baseline"])
+    assert (features(trained), lda_shape(trained)) == ({"plp": 13}, (40, 9 * 13))
+    assert trained.front_end.warper is not None
     assert results["methods"]["exponential"]["result"].startswith("spif_")
 
 
 def test_word_graph_has_39_values_every_8_ms(run):
     results, model = run("word_graph")
     assert results["methods"]["word_graph"]["result"] == "union_continuous_mmi+discrete_mmi"
-    found = model("discrete_mmi")
-    assert (found.dimension, found.front_end.frame_shift) == (39, 0.008)
+    trained = model("discrete_mmi")
+    assert (trained.dimension, trained.front_end.frame_shift) == (39, 0.008)

@@ -52,5 +52,5 @@ def test_a_joint_lda_gets_two_views_of_one_spectrum_without_their_difference(tmp
     front_end = tandem.by_lda(experiment, config, "mfcc+plp", 8).front_end
     frames = torch.cat([torch.eye(13), -torch.eye(13)], 1), torch.eye(13).repeat(1, 2)
     _, components, _, lda = front_end.layers
-    difference, total = ((each @ components.matrix.T @ lda.matrix.T).norm() for each in frames)
+    difference, total = ((rows @ components.matrix.T @ lda.matrix.T).norm() for rows in frames)
     assert difference < 0.05 * total

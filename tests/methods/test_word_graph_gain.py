@@ -35,7 +35,7 @@ def test_a_union_beats_its_members_if_they_err_apart(tmp_path, random, errs_apar
     alone = min(map(experiment.count, members, lattices))
     members[0].rescoring_lm = experiment.grammar
     union = WordGraphSystem(members, [0, 1], members[0].weights)
-    united = union.second_pass([Decoding(experiment.dev, each) for each in lattices])
+    united = union.second_pass([Decoding(experiment.dev, of_member) for of_member in lattices])
     assert (experiment.count(union, united) < 0.7 * alone) == errs_apart
 
 
@@ -46,7 +46,7 @@ def test_a_larger_share_saves_the_better_member_from_a_misleading_one(tmp_path, 
     misleading.gaussians.means.data += noise
     members = [experiment.system(model, 1.0, 3.0) for model in (experiment.initial, misleading)]
     members[0].rescoring_lm = experiment.grammar
-    decodings = [Decoding(experiment.dev, experiment.lattices(each)) for each in members]
+    decodings = [Decoding(experiment.dev, experiment.lattices(member)) for member in members]
 
     def errors(rescorers, shares):
         union = WordGraphSystem(members, rescorers, members[0].weights, shares)
