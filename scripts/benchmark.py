@@ -30,54 +30,72 @@ from combo.report.tables import format_columns
 
 @dataclass
 class Settings:
-    checkpoint: str | None = None  # of Gaussians, such as systems/sat
-    corpus: CorpusConfig = field(default_factory=CorpusConfig)  # its dev split is used
-    seconds: float = 300.0  # of speech
-    device: str = "cpu"  # of combo, k2 and the matrix product; Kaldi's parts have only the CPU
-    beams: list[float] = field(default_factory=lambda: [8.0, 10.0, 13.0])  # of decoding
+    """The keys of the command line.
+
+    Attributes:
+        checkpoint: A system of Gaussians, such as ``systems/sat``.
+        corpus: Its dev split gives the speech, of which so many ``seconds`` are used.
+        device: Where combo, k2 and the matrix product run. Kaldi's parts have only the CPU.
+        beams: The beams at which decoding is tried.
+        k2_python: The interpreter of an environment that has combo and k2.
+    """
+
+    checkpoint: str | None = None
+    corpus: CorpusConfig = field(default_factory=CorpusConfig)
+    seconds: float = 300.0
+    device: str = "cpu"
+    beams: list[float] = field(default_factory=lambda: [8.0, 10.0, 13.0])
     tasks: list[str] = field(default_factory=lambda: list(TASKS))
-    k2_python: str = sys.executable  # of an environment that has combo and k2
+    k2_python: str = sys.executable
 
 
 def read_settings(arguments: list[str]) -> Any:
-    named = [each.replace("corpus=", "corpus.name=", 1) for each in arguments]
+    named = [argument.replace("corpus=", "corpus.name=", 1) for argument in arguments]
     settings = OmegaConf.merge(OmegaConf.structured(Settings), OmegaConf.from_dotlist(named))
     require(set(settings.tasks) <= set(TASKS), f"tasks must be of {', '.join(TASKS)}.")
     return OmegaConf.to_object(settings)
 
 
-def trained(settings: Settings, out: Path) -> str:
+def train_checkpoint(settings: Settings, out: Path) -> str:
     config = ExperimentConfig(str(out), device=settings.device, corpus=settings.corpus)
     baseline.run(Experiment(config), BaselineConfig(systems=["sat"]))
     return str(out / "systems" / "sat")
 
 
 def measure(settings: Settings, folder: Path, task: str, name: str) -> dict[str, Any] | None:
+    """Run one contender in a process of its own. Return None if it is not installed."""
     python = settings.k2_python if "k2" in name else sys.executable
-    done = subprocess.run(
+    process = subprocess.run(
         [python, "-m", "benchmarks.contender", str(folder), task, name],
         cwd=Path(__file__).parent,
         env=os.environ | dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"),
         capture_output=True,
         encoding="utf-8",
     )
-    require(done.returncode == 0, f"{name} failed at {task}:\n{done.stderr}")
-    return json.loads(done.stdout.splitlines()[-1])
+    require(process.returncode == 0, f"{name} failed at {task}:\n{process.stderr}")
+    return json.loads(process.stdout.splitlines()[-1])
 
 
 def rows_of(task: str, measured: dict[str, dict[str, Any] | None]) -> list[list[str]]:
-    """Each one's quickest run that errs no more than the worst of all their best runs."""
-    present = [each["runs"] for each in measured.values() if each]
+    """Return a row for each contender, so that their times compare at equal accuracy.
+
+    Each has its quickest run that errs no more than the worst of all the contenders' best runs.
+    """
+    present = [result["runs"] for result in measured.values() if result]
     allowed = max(min(run.get("error", 0) for run in runs) for runs in present)
-    rows, ours = [], None
-    for name, found in measured.items():
-        if found is None:
+    rows, our_seconds = [], None
+    for name, result in measured.items():
+        if result is None:
             rows.append([task, name, "missing", "", "", ""])
             continue
-        good = (run for run in found["runs"] if run.get("error", 0) <= allowed)
-        run = min(good, key=lambda each: each["seconds"])
-        ours = ours or run["seconds"]
-        figures = [f"{run['seconds']:.3f}", f"{run['seconds'] / ours:.2f}", f"{found['peak']:,.0f}"]
+        good = (run for run in result["runs"] if run.get("error", 0) <= allowed)
+        run = min(good, key=lambda run: run["seconds"])
+        our_seconds = our_seconds or run["seconds"]  # combo is the first contender.
+        figures = [
+            f"{run['seconds']:.3f}",
+            f"{run['seconds'] / our_seconds:.2f}",
+            f"{result['peak']:,.0f}",
+        ]
         rows.append([task, name, *figures, run.get("note", "")])
     return rows
 
@@ -86,7 +104,9 @@ def main(settings: Settings) -> None:
     rows = [["task", "by", "seconds", "times combo's", "peak MB", ""]]
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        settings.checkpoint = str(Path(settings.checkpoint or trained(settings, folder)).resolve())
+        settings.checkpoint = str(
+            Path(settings.checkpoint or train_checkpoint(settings, folder)).resolve()
+        )
         print(write_inputs(folder, settings))
         for task in settings.tasks:
             measured = {name: measure(settings, folder, task, name) for name in TASKS[task]}

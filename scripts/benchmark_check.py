@@ -21,29 +21,37 @@ from combo.common.progress import Cost
 from combo.config.corpus import CorpusConfig
 from combo.config.verbs import CheckConfig
 
-SEGMENTS = 100  # of a recording
+SEGMENTS_PER_RECORDING = 100
 
 
 def make_corpus(root: Path, utterances: int) -> None:
     random = np.random.default_rng(0)
     root.mkdir()
-    soundfile.write(root / "noise.wav", random.normal(0, 0.1, SEGMENTS * 16000), 16000)
+    soundfile.write(
+        root / "noise.wav", random.normal(0, 0.1, SEGMENTS_PER_RECORDING * 16000), 16000
+    )
     words = ["".join(row) for row in random.choice(list("aeiouklmnpst"), (50_000, 5))]
-    said = random.integers(len(words), size=(utterances, 4))
-    places = [divmod(n, SEGMENTS) for n in range(utterances)]
-    tables = {
-        "wav.scp": (f"r{r} noise.wav" for r, start in places if not start),
-        "segments": (f"u{n} r{r} {start} {start + 1}" for n, (r, start) in enumerate(places)),
-        "utt2spk": (f"u{n} s{r}" for n, (r, _) in enumerate(places)),
-        "text": (f"u{n} {' '.join(words[w] for w in row)}" for n, row in enumerate(said)),
-    }
-    for name, lines in tables.items():
-        (root / name).write_text("\n".join(lines))
+    sentences = random.integers(len(words), size=(utterances, 4))
+    # The lines are written one by one, so that making the corpus does not set the peak.
+    with (
+        (root / "wav.scp").open("w") as wav_scp,
+        (root / "segments").open("w") as segments,
+        (root / "utt2spk").open("w") as utt2spk,
+        (root / "text").open("w") as text,
+    ):
+        for number, sentence in enumerate(sentences):
+            recording, start = divmod(number, SEGMENTS_PER_RECORDING)
+            if start == 0:
+                print(f"r{recording} noise.wav", file=wav_scp)
+            print(f"u{number} r{recording} {start} {start + 1}", file=segments)
+            print(f"u{number} s{recording}", file=utt2spk)
+            print(f"u{number}", *(words[index] for index in sentence), file=text)
 
 
 def main(utterances: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        make_corpus(root := Path(folder, "corpus"), utterances)
+        root = Path(folder, "corpus")
+        make_corpus(root, utterances)
         start = Cost.clock()
         with redirect_stdout(io.StringIO()):
             check.run(CheckConfig(CorpusConfig("folder", str(root)), f"{folder}/out"))

@@ -14,14 +14,14 @@ from combo.common.progress import Cost
 from combo.emissions.gaussian import GaussianMixtures
 from combo.papers.bagging_merging import CRITERIA, cluster
 
-_COPIES = 15  # of each Gaussian, as from so many subsets
+_COPIES = 15  # Each Gaussian has so many, as if from that many subsets.
 
 
 def averaged_model(gaussians: int, states: int, dimension: int) -> GaussianMixtures:
-    """States of uneven sizes, whose components are noisy copies of a few."""
+    """Return states of uneven sizes, whose components are noisy copies of a few."""
     random = np.random.default_rng(0)
-    claims = random.lognormal(sigma=0.3, size=states)
-    sizes = 1 + random.multinomial(gaussians - states, claims / claims.sum())
+    shares = random.lognormal(sigma=0.3, size=states)
+    sizes = 1 + random.multinomial(gaussians - states, shares / shares.sum())
     originals = torch.arange(gaussians) // _COPIES
     means = torch.randn(gaussians // _COPIES + 1, dimension)[originals]
     means += 0.3 * torch.randn_like(means)
@@ -36,7 +36,7 @@ def main() -> None:
     parser.add_argument("--criteria", nargs="+", choices=CRITERIA, default=list(CRITERIA))
     settings = parser.parse_args()
     torch.manual_seed(0)
-    cluster(averaged_model(10, 2, 2), "entropy")  # compiles the kernels
+    cluster(averaged_model(10, 2, 2), "entropy")  # This compiles the kernels.
     model = averaged_model(settings.gaussians, settings.states, settings.dimension)
     for criterion in settings.criteria:
         start = Cost.clock()

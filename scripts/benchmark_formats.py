@@ -22,15 +22,15 @@ from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_corpus
 
 RATE = 8000
-LINKS = 10_000  # to one clip, which stands for them all
+LINKS = 10_000  # So many rows are hard links to one clip.
 
 
 def sentences(count: int) -> Iterator[str]:
-    """Eight words each, of 20,000."""
-    chance = random.Random(0)
-    words = ["".join(chance.choices("aikmnprstu", k=6)) for _ in range(20_000)]
+    """Return sentences of eight words, drawn by Zipf's law from 20,000."""
+    generator = random.Random(0)
+    words = ["".join(generator.choices("aikmnprstu", k=6)) for _ in range(20_000)]
     weights = list(np.cumsum(1 / np.arange(1, len(words) + 1)))
-    return (" ".join(chance.choices(words, cum_weights=weights, k=8)) for _ in range(count))
+    return (" ".join(generator.choices(words, cum_weights=weights, k=8)) for _ in range(count))
 
 
 def write_tone(path: Path, seconds: float) -> None:
@@ -41,7 +41,7 @@ def write_tone(path: Path, seconds: float) -> None:
 
 
 def write_table(root: Path, rows: int) -> None:
-    """As Common Voice has it, with a clip for each row."""
+    """Write a table as Common Voice has it, with a clip for each row."""
     (root / "clips").mkdir()
     with (root / "validated.tsv").open("w") as table:
         table.write("client_id\tpath\tsentence\tup_votes\tdown_votes\n")
@@ -55,7 +55,7 @@ def write_table(root: Path, rows: int) -> None:
 
 
 def write_elan(root: Path, count: int) -> None:
-    """One recording, with a transcript tier of ``count`` annotations and their translations."""
+    """Write one recording, with a tier of ``count`` annotations and one of their translations."""
     write_tone(root / "talk.wav", count / 4)
     with (root / "talk.eaf").open("w") as file:
         file.write("<ANNOTATION_DOCUMENT><TIME_ORDER>\n")
@@ -74,7 +74,7 @@ def write_elan(root: Path, count: int) -> None:
 
 
 def load(root: Path) -> tuple[int, float, float]:
-    """The utterances that were loaded, the CPU seconds, and the megabytes that the peak grew by."""
+    """Load a corpus, and return its utterances, the CPU seconds, and the peak's growth in MB."""
     logging.disable()
     start, before = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     corpus = load_corpus(CorpusConfig("folder", str(root)))

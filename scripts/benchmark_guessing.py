@@ -18,17 +18,25 @@ from combo.language.lexicon import Lexicon, read_lexicon
 from combo.language.spelling import Spelling
 
 HELD_OUT_SHARE = 0.1
-SIZES = (500, 5000)  # of the smaller lexicons that are learnt from, beside the whole
+SIZES = (500, 5000)  # Smaller lexicons of these sizes are learnt from, beside the whole.
 
 
 def measure(known: Lexicon, held_out: Lexicon) -> str:
+    """Learn from one lexicon, and return a line on the guesses for the words of the other."""
     start, pronouncer = time.process_time(), Pronouncer(known, Spelling())
     pronouncer.add(held_out)
-    seconds, right, errors, phones = time.process_time() - start, 0, 0, 0
+    seconds = time.process_time() - start
+    right = errors = phones = 0
     for word, variants in held_out.items():
         guess = pronouncer.lexicon[word][0].phones if word in pronouncer.lexicon else ()
-        wrong, size = min((Levenshtein.distance(guess, v.phones), len(v.phones)) for v in variants)
-        right, errors, phones = right + (not wrong), errors + wrong, phones + size
+        distance, length = min(
+            (Levenshtein.distance(guess, variant.phones), len(variant.phones))
+            for variant in variants
+        )
+        if distance == 0:
+            right += 1
+        errors += distance
+        phones += length
     rates = f"{right / len(held_out):.1%} of words right, {errors / phones:.1%} phone errors"
     return f"From {len(known):,} words, on {len(held_out):,}: {rates}, {seconds:.1f} CPU seconds"
 

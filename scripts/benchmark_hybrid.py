@@ -29,25 +29,31 @@ from combo.training.chain_graph import phone_graph, step_hmm
 from combo.training.chain_loss import Denominator, Numerators, Reference, chunk_losses
 from combo.training.optimisers import Learner
 
-_CHUNKS, _STEPS, _INPUTS = 22, 76, 80  # a batch of 50 seconds, of adapted frames and a filterbank
-_PHONE_FRAMES, _PAUSES, _REPEATS = 9, 0.12, 7
+# These make a batch of 50 seconds, of adapted frames and a filterbank.
+_CHUNKS, _STEPS, _INPUTS = 22, 76, 80
+_PHONE_FRAMES = 9
+_PAUSE_PROBABILITY = 0.12  # A pause follows a word so often.
+_REPEATS = 7
 
 
 def phone_sequences(corpus: Corpus, random: np.random.Generator) -> list[np.ndarray]:
+    """Return the phones of each training transcript, with pauses at random."""
     vocabulary, sequences = Vocabulary.build(corpus.lexicon, phone_inventory(corpus.lexicon)), []
     for words in references(corpus.train).values():
         phones = [SILENCE]
         for word in vocabulary.encode(words):
-            phones += [
-                *vocabulary.first_pronunciation(word),
-                *[SILENCE] * (random.random() < _PAUSES),
-            ]
+            phones.extend(vocabulary.first_pronunciation(word))
+            if random.random() < _PAUSE_PROBABILITY:
+                phones.append(SILENCE)
         sequences.append(np.array(phones))
     return sequences
 
 
 def least_seconds(parts: dict[str, Callable[[], object]], device: torch.device) -> dict[str, float]:
-    """Of the CPU, or on a GPU of the clock. The parts take turns, so they share any noise."""
+    """Return each part's least time: of the CPU, or on a GPU of the clock.
+
+    The parts take turns, so that they share any noise.
+    """
     clock = time.process_time if device.type == "cpu" else time.perf_counter
     least = dict.fromkeys(parts, np.inf)
     for name, part in [*parts.items()] * _REPEATS:
@@ -65,17 +71,17 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", type=torch.device)
     settings, random, config = parser.parse_args(), np.random.default_rng(0), LossConfig()
     corpus, device = load_corpus(CorpusConfig("folder", settings.root)), settings.device
-    hours, sequences = (
-        sum(cut.duration for cut in corpus.train) / 3600,
-        phone_sequences(corpus, random),
-    )
+    hours = sum(cut.duration for cut in corpus.train) / 3600
+    sequences = phone_sequences(corpus, random)
     hmm = step_hmm(Hmm.untrained(HmmConfig(), phone_inventory(corpus.lexicon)))
     states, tree = usual_states(hours), Tree.monophone(hmm)
     graph, paths = phone_graph(sequences, tree, config.histories)
     graph = replace(graph, tied_states=random.integers(states, size=graph.tied_states.shape))
-    tree = replace(tree, nodes=np.array([(0, LEAF, each, each) for each in range(states)]))
+    tree = replace(tree, nodes=np.array([(0, LEAF, state, state) for state in range(states)]))
     longest = sorted(paths, key=len)[-_CHUNKS:]
-    spoken = [Reference.of(graph, p, _PHONE_FRAMES * np.arange(len(p)), 5) for p in longest]
+    spoken = [
+        Reference.of(graph, path, _PHONE_FRAMES * np.arange(len(path)), 5) for path in longest
+    ]
     times = np.tile(3 * np.arange(_STEPS + 1), (_CHUNKS, 1))
     denominator = Denominator(graph, states, config.leak, device)
 
@@ -84,7 +90,9 @@ def main() -> None:
     learner = Learner(model, DescentConfig(), 1e-3)
     learner.follow_schedule(0.5)
     frames = torch.randn(_CHUNKS, 3 * _STEPS, _INPUTS, device=device)
-    outputs = [torch.randn(_CHUNKS, _STEPS, states, device=device).requires_grad_() for _ in "ab"]
+    outputs = [
+        torch.randn(_CHUNKS, _STEPS, states, device=device).requires_grad_() for _ in range(2)
+    ]
 
     def loss(scores: torch.Tensor, logits: torch.Tensor) -> torch.Tensor:
         numerators = Numerators.of(graph, spoken, times, device)
@@ -95,7 +103,7 @@ def main() -> None:
         learner.step(1)
 
     # A weight is multiplied and added once forward and twice backward; in the first layer, once.
-    weights = sum(p.numel() for p in network.parameters() if p.dim() == 2)
+    weights = sum(matrix.numel() for matrix in network.parameters() if matrix.dim() == 2)
     products = 3 * (weights + network.output.weight.numel()) - network.first.weight.numel()
     square = torch.randn(1024, 1024, device=device)
     parts = {
@@ -106,12 +114,14 @@ def main() -> None:
     }
     seconds = least_seconds(parts, device)
     bare = 2 * 1024**3 / seconds.pop("bare product") / 1e9
-    own = 2 * products * _CHUNKS * _STEPS / seconds["network"] / 1e9
+    achieved = 2 * products * _CHUNKS * _STEPS / seconds["network"] / 1e9
     print(f"{weights:,} weights, {states} tied states; {len(graph.initial):,} states and", end=" ")
     print(f"{len(graph.sources):,} arcs in the denominator")
-    print(*(f"{name}: {1000 * each:.0f} ms" for name, each in seconds.items()), sep="\n")
+    for name, part_seconds in seconds.items():
+        print(f"{name}: {1000 * part_seconds:.0f} ms")
     print(
-        f"The network runs at {own:.0f} GFLOPS, {own / bare:.0%} of the bare product's {bare:.0f}."
+        f"The network runs at {achieved:.0f} GFLOPS, "
+        f"{achieved / bare:.0%} of the bare product's {bare:.0f}."
     )
 
 

@@ -17,18 +17,20 @@ import combo
 from combo.common.files import atomic_file
 from combo.language.ngram_estimation import estimate_ngram
 
-_SENTENCE, _NGRAMS_PER_WORD = 20, 1.08
+_SENTENCE_WORDS = 20
+_NGRAMS_PER_WORD = 1.08  # Each word of the text adds about so many n-grams.
 
 
 def write_lm(checkpoint: str, path: Path, millions: float) -> None:
-    """Words follow Zipf's law, in the order of the checkpoint's own unigram."""
+    """Write the trigram of words that follow Zipf's law, ranked by the checkpoint's unigram."""
     system = combo.load(checkpoint)
     labels = system.weak_lm.labels[np.argsort(-system.weak_lm.scores)]
     known = set(system.vocabulary.real_words)
-    words = [w for n in labels if n > 0 and (w := system.vocabulary.words[n]) in known]
+    ranked = (system.vocabulary.words[label] for label in labels if label > 0)
+    words = [word for word in ranked if word in known]
     shares, size = 1 / np.arange(1, len(words) + 1), int(1e6 * millions / _NGRAMS_PER_WORD)
     drawn = np.random.default_rng(0).choice(len(words), size, p=shares / shares.sum())
-    rows = np.array_split(drawn, size // _SENTENCE)
+    rows = np.array_split(drawn, size // _SENTENCE_WORDS)
     model = estimate_ngram(([words[n] for n in row] for row in rows), known, 3)
     with atomic_file(path) as temporary, temporary.open("w", encoding="utf-8") as file:
         file.write("\\data\\\n")
@@ -36,11 +38,13 @@ def write_lm(checkpoint: str, path: Path, millions: float) -> None:
         for order, table in enumerate(model.ngrams, 1):
             file.write(f"\\{order}-grams:\n")
             entries = zip(table, table.scores.tolist(), table.backoffs.tolist(), strict=True)
-            file.writelines(f"{p:.5f}\t{' '.join(each)}\t{b:.5f}\n" for each, p, b in entries)
+            for ngram, score, backoff in entries:
+                file.write(f"{score:.5f}\t{' '.join(ngram)}\t{backoff:.5f}\n")
         file.write("\\end\\\n")
 
 
 def measure(*words: str) -> None:
+    """Run a command of combo's, and print its time and peak memory."""
     process = subprocess.Popen([sys.executable, "-m", "combo", *words], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -51,7 +55,8 @@ def measure(*words: str) -> None:
 
 def main(checkpoint: str, audio: str, out: str, millions: str = "10") -> None:
     lm, large = Path(out) / f"{millions}-million.arpa", Path(out) / "large"
-    if not lm.exists():  # in a process of its own, since a child inherits its parent's peak
+    if not lm.exists():
+        # It is written in a process of its own, since a child inherits its parent's peak.
         if not os.fork():
             write_lm(checkpoint, lm, float(millions))
             os._exit(0)

@@ -24,6 +24,7 @@ _TANDEM = """method=tandem method.start=lda method.singles=[mfcc] method.by_lda=
 
 
 def python(code: Path, *words: str, threads: int = 1) -> subprocess.Popen[bytes]:
+    """Start Python on the checkout in the folder ``code``."""
     environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PYTHONPATH": str(code)}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     command = [sys.executable, *words]
@@ -35,6 +36,7 @@ def combo(code: Path, *words: str, threads: int = 1) -> subprocess.Popen[bytes]:
 
 
 def cpu_seconds(process: subprocess.Popen[bytes]) -> float:
+    """Wait for a process, and return the CPU time that it took."""
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"{process.args} failed.")
@@ -42,6 +44,7 @@ def cpu_seconds(process: subprocess.Popen[bytes]) -> float:
 
 
 def exported(commit: str, folder: Path) -> Path:
+    """Return ``folder``, after writing the files of a commit there if it is new."""
     if not folder.exists():
         folder.mkdir(parents=True)
         archive = subprocess.check_output(["git", "archive", commit], cwd=CHECKOUT)
@@ -51,18 +54,20 @@ def exported(commit: str, folder: Path) -> Path:
 
 
 def train_both(codes: dict[Path, Path], corpus: Path) -> None:
-    """``codes`` is by run. A small run first compiles the kernels of each."""
+    """Train each run's folder with its code. A small run first compiles the kernels of each."""
     left = {run: code for run, code in codes.items() if not (run / "seconds").exists()}
     small = ["method.systems=[sat]", "method.sat.iterations=3", *_SMALL]
     for name, settings in [("-small", small), ("", ["corpus=folder", f"corpus.root={corpus}"])]:
-        started = {r: combo(code, "train", f"out={r}{name}", *settings) for r, code in left.items()}
+        started = {
+            run: combo(code, "train", f"out={run}{name}", *settings) for run, code in left.items()
+        }
         seconds = {run: cpu_seconds(process) for run, process in started.items()}
-    for run, each in seconds.items():
-        (run / "seconds").write_text(str(each))
+    for run, total in seconds.items():
+        (run / "seconds").write_text(str(total))
 
 
 def epoch_seconds(run: Path, code: Path, threads: int) -> float:
-    """Of a tandem network on the demo, while a busy program shares each core."""
+    """Time an epoch of a tandem network on the demo, while a busy program shares each core."""
     out = Path(f"{run}-tandem{threads}")
     loop = [sys.executable, "-c", "while True: pass"]
     busy = [subprocess.Popen(loop) for _ in os.sched_getaffinity(0)]
@@ -76,7 +81,7 @@ def epoch_seconds(run: Path, code: Path, threads: int) -> float:
 
 
 def transcribing_seconds(codes: dict[Path, Path], clip: Path) -> dict[Path, float]:
-    """The least of a few tries. The runs take turns, so that they meet the same load."""
+    """Return the least time of a few tries. The runs take turns, to meet the same load."""
     tries: dict[Path, list[float]] = {run: [] for run in codes}
     for _ in range(_REPEATS):
         for run, code in codes.items():
@@ -86,7 +91,7 @@ def transcribing_seconds(codes: dict[Path, Path], clip: Path) -> dict[Path, floa
 
 
 def measures(run: Path, code: Path, transcribing: float, importing: float) -> dict[str, float]:
-    """Times are CPU seconds."""
+    """Return a run's figures under their headings. Times are CPU seconds."""
     results, checkpoint = json.loads((run / "results.json").read_text()), run / "systems" / "sat"
     stages, sat = results["stages"], results["systems"]["sat"]
     training = ["train-mfcc-features", "mono", "first-alignment", "triphone", "lda", "sat"]
@@ -94,13 +99,14 @@ def measures(run: Path, code: Path, transcribing: float, importing: float) -> di
         "Training from audio to `sat`, s": sum(
             stages[name]["cpu_seconds"] for name in training if name in stages
         ),
-        "Decoding dev and test with `sat`, s": sum(s["cpu_seconds"] for s in sat.values()),
+        "Decoding dev and test with `sat`, s": sum(split["cpu_seconds"] for split in sat.values()),
         "The whole default command, s": float((run / "seconds").read_text()),
         "`transcribe` of five seconds, from the start, s": transcribing,
         "Of that, importing the libraries": importing,
         "A tandem epoch among busy programs, on one thread, s": epoch_seconds(run, code, 1),
         "The same on two threads": epoch_seconds(run, code, 2),
-        "The checkpoint of `sat`, MB": sum(f.stat().st_size for f in checkpoint.iterdir()) / 1e6,
+        "The checkpoint of `sat`, MB": sum(file.stat().st_size for file in checkpoint.iterdir())
+        / 1e6,
         **{
             f"`{system}`, {split} WER": figures["wer"]
             for system, splits in results["systems"].items()
@@ -110,13 +116,15 @@ def measures(run: Path, code: Path, transcribing: float, importing: float) -> di
 
 
 def write_clip(corpus: Path, out: Path) -> Path:
-    """Five seconds of its first recording."""
+    """Write five seconds of the corpus's first recording, and return the file."""
     samples, rate = soundfile.read(min((corpus / "audio").rglob("*.ogg")))
-    soundfile.write(clip := out / "clip.wav", samples[: 5 * rate], rate)
+    clip = out / "clip.wav"
+    soundfile.write(clip, samples[: 5 * rate], rate)
     return clip
 
 
 def speed_rows(corpus: Path, out: Path) -> list[list[str]]:
+    """Return a row for each figure: its heading, the release's, this commit's, and their ratio."""
     corpus, out = corpus.resolve(), out.resolve()
     codes = {
         out / "release": exported(RELEASE, out / "release-code"),

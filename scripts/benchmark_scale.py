@@ -19,15 +19,17 @@ from combo.features.dataset import Dataset
 
 
 def repeated(data: Dataset, copies: int) -> Dataset:
+    """Return copies of the data under new ids and speakers, which read the same frames."""
     utterances = [
-        each._replace(id=f"{copy} {each.id}", speaker=f"{copy} {each.speaker}")
+        utterance._replace(id=f"{copy} {utterance.id}", speaker=f"{copy} {utterance.speaker}")
         for copy in range(copies)
-        for each in data.utterances
+        for utterance in data.utterances
     ]
-    archives = {
-        name: replace(own, rows={u.id: own.rows[u.id.partition(" ")[2]] for u in utterances})
-        for name, own in data.archives.items()
-    }
+    originals = {utterance.id: utterance.id.partition(" ")[2] for utterance in utterances}
+    archives = {}
+    for name, archive in data.archives.items():
+        rows = {copy: archive.rows[original] for copy, original in originals.items()}
+        archives[name] = replace(archive, rows=rows)
     return replace(data, archives=archives, utterances=utterances)
 
 
@@ -35,7 +37,7 @@ def main(checkpoint: str, root: str, out: str, copies: str) -> None:
     experiment = Experiment(ExperimentConfig(out, checkpoint, corpus=CorpusConfig("folder", root)))
     model = experiment.initial.ml_model()
     trainer = experiment.trainer_for(model)
-    trainer.align(model, trainer.data.shortest(10)).statistics()  # loads the kernels
+    trainer.align(model, trainer.data.shortest(10)).statistics()  # This loads the kernels.
     data, start = repeated(trainer.data, int(copies)), Cost.clock()
     trainer.align(model, data).statistics()
     cost, hours = start.elapsed(), int(copies) * trainer.hours

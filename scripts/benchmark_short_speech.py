@@ -19,29 +19,34 @@ from combo.corpus.transcripts import text_of
 from combo.scoring.errors import score
 
 
-def word_error_rate(cuts: list, found: dict) -> str:
+def word_error_rate(cuts: list, hypotheses: dict) -> str:
     references = {cut.id: text_of(cut).split() for cut in cuts}
-    return f"{score(references, {key: found[key].text.split() for key in found}).wer:.1f}% WER"
+    recognised = {name: hypothesis.text.split() for name, hypothesis in hypotheses.items()}
+    return f"{score(references, recognised).wer:.1f}% WER"
 
 
 def one_by_one(system: combo.System, cuts: list, speakers: dict | None = None) -> dict:
-    found = {}
+    """Transcribe each cut in its own call, with any ``combo.Speaker`` that its speaker has."""
+    hypotheses = {}
     for cut in cuts:
         speaker = None if speakers is None else speakers[speaker_of(cut)]
-        found |= system.transcribe_cuts([cut], speaker=speaker)
-    return found
+        hypotheses |= system.transcribe_cuts([cut], speaker=speaker)
+    return hypotheses
 
 
 def under_a_grammar(system: combo.System, cuts: list) -> None:
+    """Print how well the least confidence of a sentence tells right ones from wrong ones."""
     phrases = sorted({text_of(cut) for cut in cuts})[::2]
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "phrases.txt")).write_text("\n".join(phrases), encoding="utf-8")
-        found = one_by_one(combo.rebuild_graph(system, grammar=path), cuts)
+        path = Path(folder, "phrases.txt")
+        path.write_text("\n".join(phrases), encoding="utf-8")
+        hypotheses = one_by_one(combo.rebuild_graph(system, grammar=path), cuts)
     least = {True: [], False: []}
-    for cut in (cut for cut in cuts if found[cut.id].words):
-        is_right = found[cut.id].text.lower() == text_of(cut).lower()
-        least[is_right].append(min(word.confidence for word in found[cut.id].words))
-    print(f"Under a grammar, {sum(not each.words for each in found.values())} have no words.")
+    for cut in (cut for cut in cuts if hypotheses[cut.id].words):
+        is_right = hypotheses[cut.id].text.lower() == text_of(cut).lower()
+        least[is_right].append(min(word.confidence for word in hypotheses[cut.id].words))
+    empty = sum(not hypothesis.words for hypothesis in hypotheses.values())
+    print(f"Under a grammar, {empty} have no words.")
     for name, values in [("right", least[True]), ("wrong", least[False])]:
         counts = [sum(value > limit for value in values) for limit in (0.5, 0.9)]
         print(
@@ -56,8 +61,8 @@ def main(checkpoint: str, name: str, root: str) -> None:
     cuts = list(load_split(CorpusConfig(name, root), "test", words, spelling=spelling))
     print("All in one call:", word_error_rate(cuts, system.transcribe_cuts(cuts)))
     if len(set(map(speaker_of, cuts))) < len(cuts):
-        kept = one_by_one(system, cuts, defaultdict(combo.Speaker))
-        print("One by one, with a combo.Speaker:", word_error_rate(cuts, kept))
+        with_speakers = one_by_one(system, cuts, defaultdict(combo.Speaker))
+        print("One by one, with a combo.Speaker:", word_error_rate(cuts, with_speakers))
     print("One by one:", word_error_rate(cuts, one_by_one(system, cuts)))
     under_a_grammar(system, cuts)
     system.config.prior_frames = 0

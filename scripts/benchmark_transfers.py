@@ -43,7 +43,7 @@ Work = Callable[[], Any]
 
 
 def training_pass(system: combo.System, data: Dataset) -> Work:
-    """Align and accumulate, with the graphs that an earlier pass has kept."""
+    """Return the work of aligning and accumulating, with the graphs of an earlier pass."""
     aligner = Aligner(system.model, system.vocabulary, system.engine(), BEST_PATH)
     data = replace(data, spool=Spool(Path(tempfile.gettempdir())))
     aligner.align(data)
@@ -57,7 +57,7 @@ def training_pass(system: combo.System, data: Dataset) -> Work:
 
 
 def adaptation(system: combo.System, data: Dataset) -> Work:
-    """Two rounds of alignment and fMLLR."""
+    """Return the work of two rounds of alignment and fMLLR."""
     aligner = Aligner(system.model, system.vocabulary, system.engine(), BEST_PATH)
 
     def work() -> np.ndarray:
@@ -68,13 +68,14 @@ def adaptation(system: combo.System, data: Dataset) -> Work:
 
 
 def decoding(system: combo.System, data: Dataset) -> Work:
-    """Both first passes with their fMLLR, and the last pass to lattices."""
+    """Return the work of both first passes with their fMLLR, and of the last pass to lattices."""
     decoder = Decoder(system.model, system.vocabulary, system.graph, system.config, system.engine())
 
     def work() -> dict[str, list[str]]:
         lattices = decoder.lattices(decoder.adapted(data))
         paths = {
-            name: each.labels[each.best_path(system.weights)] for name, each in lattices.items()
+            name: lattice.labels[lattice.best_path(system.weights)]
+            for name, lattice in lattices.items()
         }
         return {name: [str(word) for word in path if word > 0] for name, path in paths.items()}
 
@@ -82,7 +83,7 @@ def decoding(system: combo.System, data: Dataset) -> Work:
 
 
 def lattice_free_mmi(batch_frames: int, system: combo.System, data: Dataset) -> Work:
-    """Forward and back through batches of that size, once their references are made."""
+    """Return the work of the loss and its gradient, once the batches' references are made."""
     data, loss = replace(data, batch_frames=batch_frames), combo.MMILoss(system, lattice_free=True)
     batches = [data[index] for index in range(len(data))]
     for batch in batches:
@@ -98,14 +99,16 @@ def lattice_free_mmi(batch_frames: int, system: combo.System, data: Dataset) -> 
 
 
 def _distance(ours: Any, theirs: Any) -> float:
-    ours, theirs = (each if isinstance(each, np.ndarray) else each.cpu() for each in (ours, theirs))
+    ours, theirs = (value.cpu() if torch.is_tensor(value) else value for value in (ours, theirs))
     return np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
 
 
 class Stage(NamedTuple):
+    """How to set up some work, on which split, and how far a device's result is from the CPU's."""
+
     make: Callable[[combo.System, Dataset], Work]
     split: str
-    difference: Callable[[Any, Any], float]  # of the device's result from the CPU's
+    difference: Callable[[Any, Any], float]
 
 
 STAGES = {
@@ -113,7 +116,7 @@ STAGES = {
     "adaptation": Stage(adaptation, "train", _distance),
     "lf_mmi": Stage(partial(lattice_free_mmi, 3000), "train", _distance),
     "lf_mmi_large": Stage(partial(lattice_free_mmi, BATCH_FRAMES), "train", _distance),
-    "decoding": Stage(decoding, "test", lambda a, b: score(b, a).wer / 100),
+    "decoding": Stage(decoding, "test", lambda ours, theirs: score(theirs, ours).wer / 100),
 }
 
 
@@ -137,14 +140,14 @@ def main(checkpoint: str, root: str, minutes: str, gigabytes: str, *names: str) 
         seconds, results = [], []
         for system in systems:
             data = replace(read(stage.split), device=system.model.device)
-            stage.make(system, data.shortest(1))()  # loads the kernels
+            stage.make(system, data.shortest(1))()  # This loads the kernels.
             work = stage.make(system, data)
             counts.reset()
             start = time.process_time()
             results.append(work())
             seconds.append(time.process_time() - start - counts.n["simulated_seconds"])
-        figures = [f"{each:.2f}" for each in (*seconds, seconds[1] / seconds[0])]
-        figures += [f"{each / 1e6:,.1f}" for each in (counts.n["d2h_bytes"], counts.peak)]
+        figures = [f"{value:.2f}" for value in (*seconds, seconds[1] / seconds[0])]
+        figures += [f"{size / 1e6:,.1f}" for size in (counts.n["d2h_bytes"], counts.peak)]
         difference = stage.difference(results[1], results[0])
         rows.append([name, *figures, f"{counts.n['kernels']:,}", f"{difference:.2%}"])
         print(*rows[-1], file=sys.stderr)

@@ -1,4 +1,4 @@
-"""Makes the figures of docs/results.md, and writes them into its tables.
+"""Make the figures of docs/results.md, and write them into its tables.
 
     python scripts/figures.py CORPORA OUT [NAME ...]
 
@@ -90,12 +90,12 @@ def combo(*words: str) -> None:
 def train(name: str, corpora: Path, out: Path) -> None:
     corpus, _, run = name.partition("-")
     cache, link = out / corpus / "cache", out / name / "cache"
-    if run != "best" and not link.exists():  # best's own cache is measured
+    if run != "best" and not link.exists():  # The size of best's own cache is measured.
         cache.mkdir(parents=True, exist_ok=True)
         link.parent.mkdir(exist_ok=True)
         link.symlink_to(cache.resolve())
-    places = ["corpus=folder", f"corpus.root={corpora / corpus}", f"out={out / name}"]
-    combo("train", *places, *RUNS[name][0].split())
+    settings = ["corpus=folder", f"corpus.root={corpora / corpus}", f"out={out / name}"]
+    combo("train", *settings, *RUNS[name][0].split())
 
 
 def read_results(run: Path) -> dict:
@@ -108,13 +108,15 @@ def error_rates(splits: dict) -> list[str]:
 
 
 def run_rows(name: str, out: Path) -> list[list[str]]:
-    """A gain is over the baseline of the first of the run's methods that had the system."""
+    """Return a run's rows. A gain is over the baseline of the first method that had the system."""
     results = read_results(out / name)
     shown, gains = {*RUNS[name][1].split(), *results.get("steps", {})}, {}
     for method, entry in results.get("methods", {}).items():
         shown |= {entry["baseline"], entry["result"]}
         gains.setdefault(entry["baseline"], "")
-        for system, splits in entry["differences"].items() if method != "baseline" else ():
+        if method == "baseline":  # It claims no gain over its first stage.
+            continue
+        for system, splits in entry["differences"].items():
             gain, (low, high) = splits["test"]["gain"], splits["test"]["gain_interval"]
             gains.setdefault(system, f"{gain:+.1f} ({low:+.1f} to {high:+.1f})")
     rows = []
@@ -128,23 +130,23 @@ def run_rows(name: str, out: Path) -> list[list[str]]:
 
 
 def text_row(corpora: Path, out: Path) -> list[str]:
-    """libri5's best system, given the text from which the corpus's pruned trigram was made."""
-    corpus, own = corpora / "libri5", out / "libri5-best_text"
-    text, system = corpus / "lm_text.txt.gz", own / "with_text"
+    """Return the row of libri5's best system, given all the text behind its trigram."""
+    corpus, folder = corpora / "libri5", out / "libri5-best_text"
+    text, system = corpus / "lm_text.txt.gz", folder / "with_text"
     if not system.exists():
         combo("graph", f"checkpoint={out / 'libri5-best'}", f"text={text}", f"out={system}")
-    places = [f"checkpoint={system}", "corpus=folder", f"corpus.root={corpus}", f"out={own}"]
+    settings = [f"checkpoint={system}", "corpus=folder", f"corpus.root={corpus}", f"out={folder}"]
     for split in ("dev", "test"):
-        combo("eval", *places, f"split={split}")
-    splits = read_results(own)["systems"][system.name]
+        combo("eval", *settings, f"split={split}")
+    splits = read_results(folder)["systems"][system.name]
     decoding = f"{splits['test']['cpu_seconds']:.0f}"
     return ["best_text", f"`{system.name}`", *error_rates(splits), "", "", decoding]
 
 
 def best_row(name: str, out: Path) -> list[str]:
-    """What a run of ``method=best`` took, and what it left."""
+    """Return a row of what a run of ``method=best`` took, and what it left."""
     results = read_results(out / name)
-    minutes = sum(each["cpu_seconds"] for each in results["stages"].values()) / 60
+    minutes = sum(stage["cpu_seconds"] for stage in results["stages"].values()) / 60
     total, largest = megabytes(out / name), max(map(megabytes, (out / name / "systems").iterdir()))
     return [
         f"`best` on {name.partition('-')[0]}",
@@ -158,21 +160,24 @@ def megabytes(folder: Path) -> float:
 
 
 def size_rows(corpora: Path, out: Path) -> list[list[str]]:
-    """What the benchmarks of memory and of a network's update print, for libri5's ``sat``."""
+    """Return what the benchmarks of memory and of a network's update print, on libri5."""
 
     def printed(script: str, *arguments: object) -> list[str]:
         command = [sys.executable, str(SCRIPTS / script), *map(str, arguments)]
         return subprocess.check_output(command, env=ONE_THREAD, text=True).splitlines()
 
     train("libri5-baseline", corpora, out)
-    corpus, sat, own = corpora / "libri5", out / "libri5-baseline" / "systems" / "sat", out / "size"
-    own.mkdir(exist_ok=True)
+    corpus, sat = corpora / "libri5", out / "libri5-baseline" / "systems" / "sat"
+    folder = out / "size"
+    folder.mkdir(exist_ok=True)
     lines = {
-        "A large trigram": printed("benchmark_large_lm.py", sat, write_clip(corpus, own), own),
+        "A large trigram": printed(
+            "benchmark_large_lm.py", sat, write_clip(corpus, folder), folder
+        ),
         "A training pass over libri5, and over ten copies of it": [
             line
             for copies in (1, 10)
-            for line in printed("benchmark_scale.py", sat, corpus, own, copies)
+            for line in printed("benchmark_scale.py", sat, corpus, folder, copies)
         ],
         "A hybrid's update of 50 seconds of speech": printed("benchmark_hybrid.py", corpus)[1:],
     }
@@ -182,15 +187,15 @@ def size_rows(corpora: Path, out: Path) -> list[list[str]]:
 def publish(table: str, rows: list[list[str]], page: Path = PAGE) -> None:
     """Put ``rows`` in the place of those with the same first cell, or else at the table's end."""
     text = page.read_text(encoding="utf-8")
-    found = re.search(rf"<!-- {table} -->\n\n\|.*\n\|.*\n((?:\|.*\n)*)", text)
-    assert found, f"{page} has no table {table}"
+    match = re.search(rf"<!-- {table} -->\n\n\|.*\n\|.*\n((?:\|.*\n)*)", text)
+    assert match, f"{page} has no table {table}"
     groups: dict[str, list[str]] = {}
-    for line in found[1].splitlines():
+    for line in match[1].splitlines():
         groups.setdefault(line.split("|")[1].strip(), []).append(line)
-    for first in {row[0]: None for row in rows}:
+    for first in dict.fromkeys(row[0] for row in rows):
         groups[first] = [f"| {' | '.join(row)} |" for row in rows if row[0] == first]
-    lines = "".join(f"{line}\n" for own in groups.values() for line in own)
-    write_text(page, text[: found.start(1)] + lines + text[found.end(1) :])
+    lines = "".join(f"{line}\n" for group in groups.values() for line in group)
+    write_text(page, text[: match.start(1)] + lines + text[match.end(1) :])
 
 
 def main() -> None:
@@ -198,27 +203,28 @@ def main() -> None:
     parser.add_argument("corpora", type=Path)
     parser.add_argument("out", type=Path)
     parser.add_argument("names", nargs="*", default=[""])
-    given = parser.parse_args()
+    arguments = parser.parse_args()
     known = [*RUNS, "speed", "size"]
-    chosen = [
-        name
-        for wanted in given.names
-        for name in ([wanted] if wanted in known else [n for n in known if n.startswith(wanted)])
-    ]
+    chosen = []
+    for wanted in arguments.names:
+        if wanted in known:
+            chosen.append(wanted)
+        else:
+            chosen += [name for name in known if name.startswith(wanted)]
     if not chosen:
         parser.error(f"the runs are {', '.join(known)}")
     for name in chosen:
         if name == "speed":
-            publish(name, speed_rows(given.corpora / "libri5", given.out / name))
+            publish(name, speed_rows(arguments.corpora / "libri5", arguments.out / name))
         elif name == "size":
-            publish(name, size_rows(given.corpora, given.out))
+            publish(name, size_rows(arguments.corpora, arguments.out))
         else:
-            train(name, given.corpora, given.out)
-            publish(name.partition("-")[0], run_rows(name, given.out))
+            train(name, arguments.corpora, arguments.out)
+            publish(name.partition("-")[0], run_rows(name, arguments.out))
             if name.endswith("-best"):
-                publish("size", [best_row(name, given.out)])
+                publish("size", [best_row(name, arguments.out)])
             if name == "libri5-best":
-                publish("libri5", [text_row(given.corpora, given.out)])
+                publish("libri5", [text_row(arguments.corpora, arguments.out)])
 
 
 if __name__ == "__main__":

@@ -13,15 +13,15 @@ from matplotlib import pyplot
 
 
 def points(results: dict) -> dict[str, tuple[float, float]]:
-    """Each pair's rate on dev, and its relative gain on test."""
+    """Return each pair's mismatch rate on dev, and its relative gain on test."""
     errors = {name: splits["test"]["errors"] for name, splits in results["systems"].items()}
-    found = {}
+    by_pair = {}
     for pair, entry in results["mismatch"].items():
         first, second = pair.split("+")
         for union in {f"union_{first}+{second}", f"union_{second}+{first}"} & errors.keys():
             mean = (errors[first] + errors[second]) / 2
-            found[pair] = (entry["rate"], 100 * (mean - errors[union]) / max(mean, 1))
-    return found
+            by_pair[pair] = (entry["rate"], 100 * (mean - errors[union]) / max(mean, 1))
+    return by_pair
 
 
 def main() -> None:

@@ -15,7 +15,8 @@ import numpy as np
 _SEARCHERS = {"combo": "ours", "kaldi-decoder": "kaldi", "k2": "ours"}
 _ENGINES = {"combo": "ours", "combo on k2": "ours"}
 _GAUSSIANS = {"combo": "ours", "kaldi-hmm-gmm": "kaldi", "matrix product": "products"}
-TASKS = {  # the module of each contender, whose function of the task's name is called
+# Each task has the module of each contender, whose function of the task's name is called.
+TASKS = {
     "features": {"combo": "ours", "kaldi-native-fbank": "kaldi"},
     "scoring": _GAUSSIANS,
     "statistics": _GAUSSIANS,
@@ -42,11 +43,12 @@ class Inputs:
         return vars(self).setdefault(name, np.load(self.folder / f"{name}.npy"))
 
     def parts(self, name: str, splits: str) -> list[np.ndarray]:
+        """Return the array ``name``, cut into utterances at the row splits named ``splits``."""
         return np.split(getattr(self, name), getattr(self, splits)[1:-1])
 
 
 def timed(work: Callable[[], Any]) -> tuple[Run, Any]:
-    """The best wall time of as many calls as fit in two seconds, and what the last one gave."""
+    """Return the best wall time of as many calls as fit in two seconds, and the last result."""
     times: list[float] = []
     while sum(times) < _REPEAT_SECONDS:
         start = time.perf_counter()
@@ -58,32 +60,42 @@ def timed(work: Callable[[], Any]) -> tuple[Run, Any]:
 
 
 def assess_states(inputs: Inputs, run: Run, states: Sequence[Sequence[int]]) -> Run:
-    """With the share of frames that are in the state of the common alignment."""
-    found = np.full(len(inputs.frames), -1)
-    for first, own in zip(inputs.frame_splits, states, strict=False):
-        found[first : first + len(own)] = own
-    agreement = np.mean(found[inputs.aligned_frames] == inputs.aligned_states)
+    """Add to a run the share of frames that are in the state of the common alignment."""
+    frame_states = np.full(len(inputs.frames), -1)
+    for first, path in zip(inputs.frame_splits, states, strict=False):
+        frame_states[first : first + len(path)] = path
+    agreement = np.mean(frame_states[inputs.aligned_frames] == inputs.aligned_states)
     return run | {"note": f"{agreement:.1%} of frames alike"}
 
 
 def assess_words(inputs: Inputs, run: Run, recognised: Sequence[Sequence[int]], beam: float) -> Run:
-    from combo.scoring.errors import score
+    """Add to a run the word error rate of the labels that it recognised."""
+    from combo.scoring.errors import score  # Only the contenders that decode pay for this import.
 
-    words = {
-        str(i): [inputs.words[label] for label in own if label] for i, own in enumerate(recognised)
+    references = {str(index): words for index, words in enumerate(inputs.transcripts)}
+    hypotheses = {
+        str(index): [inputs.words[label] for label in labels if label]
+        for index, labels in enumerate(recognised)
     }
-    wer = score({str(i): own for i, own in enumerate(inputs.transcripts)}, words).wer
+    wer = score(references, hypotheses).wer
     return run | {"error": wer, "note": f"beam {beam:g}, WER {wer:.2f}"}
 
 
 def peak_megabytes() -> float:
-    if (status := Path("/proc/self/status")).exists():  # getrusage would count the parent's
+    """Return the most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would count the parent's peak too.
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def main(folder: str, task: str, name: str) -> None:
-    package = "k2" if "k2" in name else name.replace("-", "_") if "kaldi" in name else "torch"
+    if "k2" in name:
+        package = "k2"
+    elif "kaldi" in name:
+        package = name.replace("-", "_")
+    else:
+        package = "torch"
     if importlib.util.find_spec(package) is None:
         print("null")
         return

@@ -19,7 +19,7 @@ from combo.system.aligner import BEST_PATH, Aligner
 
 @torch.no_grad()
 def write_inputs(folder: Path, settings: Any) -> str:
-    """Returns a description of them."""
+    """Write the arrays and facts that the tasks need, and return a line that describes them."""
     system = combo.load(settings.checkpoint, "cpu")
     model, gaussians, vocabulary = system.model, system.model.gaussians, system.vocabulary
     dev = list(load_split(settings.corpus, "dev", vocabulary.real_words))
@@ -27,13 +27,13 @@ def write_inputs(folder: Path, settings: Any) -> str:
     cuts = pack(dev[::stride], lambda cut: cut.duration, settings.seconds)[0]
     CutSet.from_cuts(cuts).to_file(folder / "cuts.jsonl")
     (batch,) = system.batches(cuts, max_frames=2**30)
-    frames, transcripts = model.frames(batch), [each.words for each in batch.utterances]
+    frames, transcripts = model.frames(batch), [utterance.words for utterance in batch.utterances]
     alignment = Aligner(model, vocabulary, system.engine(), BEST_PATH).align_batch(batch)
     graphs = GraphCompiler(vocabulary, model.hmm, model.tree).training_graphs(transcripts)
     waveforms = [read_audio(cut, model.front_end.sample_rate) for cut in cuts]
     arrays = {
         "samples": np.concatenate(waveforms),
-        "sample_splits": splits_of([len(each) for each in waveforms]),
+        "sample_splits": splits_of([len(waveform) for waveform in waveforms]),
         "frames": frames.values,
         "frame_splits": frames.splits,
         "scores": Decodable(model.emissions, frames, model.score_scale).scores().values,

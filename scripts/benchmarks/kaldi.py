@@ -24,13 +24,13 @@ _SCORED_FRAMES = 256
 
 
 def features(inputs: Inputs) -> list[Run]:
-    """Without dither, which would slow it, and without copying the frames out."""
+    """Time the MFCC without dither, which would slow it, and without copying the frames out."""
     import kaldi_native_fbank as knf
 
     options = knf.MfccOptions()
     options.frame_opts.samp_freq, options.frame_opts.dither = inputs.sample_rate, 0
     options.use_energy, options.mel_opts.num_bins = False, 23
-    waveforms = [(each * 32768).tolist() for each in inputs.parts("samples", "sample_splits")]
+    waveforms = [(samples * 32768).tolist() for samples in inputs.parts("samples", "sample_splits")]
 
     def extract() -> None:
         for waveform in waveforms:
@@ -41,25 +41,25 @@ def features(inputs: Inputs) -> list[Run]:
     return [timed(extract)[0]]
 
 
-def _mixture(inputs: Inputs, own: slice) -> Any:
+def _mixture(inputs: Inputs, gaussians: slice) -> Any:
     import kaldi_hmm_gmm
 
-    mixture = kaldi_hmm_gmm.DiagGmm(*inputs.means[own].shape)
-    mixture.set_invvars_and_means(inputs.precisions[own], inputs.means[own])
-    mixture.set_weights(inputs.weights[own])
+    mixture = kaldi_hmm_gmm.DiagGmm(*inputs.means[gaussians].shape)
+    mixture.set_invvars_and_means(inputs.precisions[gaussians], inputs.means[gaussians])
+    mixture.set_weights(inputs.weights[gaussians])
     mixture.compute_gconsts()
     return mixture
 
 
 def scoring(inputs: Inputs) -> list[Run]:
-    """All Gaussians as one mixture. It is spared the sum within each state."""
+    """Time all Gaussians as one mixture, which is spared the sum within each state."""
     mixture = _mixture(inputs, slice(None))
     blocks = np.split(inputs.frames, range(_SCORED_FRAMES, len(inputs.frames), _SCORED_FRAMES))
-    return [timed(lambda: [len(mixture.log_likelihoods_matrix(each)) for each in blocks])[0]]
+    return [timed(lambda: [len(mixture.log_likelihoods_matrix(block)) for block in blocks])[0]]
 
 
 def statistics(inputs: Inputs) -> list[Run]:
-    """It takes one frame in a call, so the time includes that of the calls."""
+    """Time the accumulator. It takes one frame in a call, so the calls' own time counts too."""
     import kaldi_hmm_gmm
 
     model, sums = kaldi_hmm_gmm.AmDiagGmm(), kaldi_hmm_gmm.AccumAmDiagGmm()
@@ -73,7 +73,7 @@ def statistics(inputs: Inputs) -> list[Run]:
 
 
 def _fst(arcs: np.ndarray, words: np.ndarray) -> Any:
-    """An input label is a tied state plus one."""
+    """Return an FST of arcs in k2's layout. Its input labels are tied states plus one."""
     import kaldifst
 
     fst, costs = kaldifst.StdVectorFst(), -arcs.view(np.float32)[:, 3]
@@ -91,19 +91,20 @@ def _fst(arcs: np.ndarray, words: np.ndarray) -> Any:
 def _search(
     inputs: Inputs, fsts: Sequence[Any], beam: float, scale: float
 ) -> tuple[Run, list[Any]]:
-    """The input and the output labels of each best path."""
+    """Time a search, and return the input and the output labels of each best path."""
     import kaldi_decoder
     import kaldifst
 
     options = kaldi_decoder.FasterDecoderOptions(beam, MAX_ACTIVE)
-    scores = [kaldi_decoder.DecodableCtc(s * scale) for s in inputs.parts("scores", "frame_splits")]
+    scores = inputs.parts("scores", "frame_splits")
+    decodables = [kaldi_decoder.DecodableCtc(matrix * scale) for matrix in scores]
 
-    def best_path(fst: Any, own: Any) -> Any:
+    def best_path(fst: Any, decodable: Any) -> Any:
         decoder = kaldi_decoder.FasterDecoder(fst, options)
-        decoder.decode(own)
+        decoder.decode(decodable)
         return decoder.get_best_path()[1]
 
-    run, paths = timed(lambda: list(map(best_path, fsts, scores)))
+    run, paths = timed(lambda: list(map(best_path, fsts, decodables)))
     return run, [kaldifst.get_linear_symbol_sequence(path)[1:3] for path in paths]
 
 

@@ -35,7 +35,7 @@ _SCORED_FRAMES, _SEARCHED_FRAMES, _LOSS_SECONDS = 4096, 5000, 60
 @torch.no_grad()
 def features(inputs: Inputs) -> list[Run]:
     mfcc = Mfcc(MfccConfig(), inputs.sample_rate).to(inputs.device)
-    waveforms = [torch.from_numpy(each) for each in inputs.parts("samples", "sample_splits")]
+    waveforms = [torch.from_numpy(samples) for samples in inputs.parts("samples", "sample_splits")]
     return [timed(lambda: mfcc(waveforms))[0]]
 
 
@@ -54,9 +54,8 @@ def scoring(inputs: Inputs) -> list[Run]:
 
 def statistics(inputs: Inputs) -> list[Run]:
     model, frames = _gaussians(inputs)
-    rows, states = (
-        torch.from_numpy(a).long() for a in (inputs.aligned_frames, inputs.aligned_states)
-    )
+    rows = torch.from_numpy(inputs.aligned_frames).long()
+    states = torch.from_numpy(inputs.aligned_states).long()
     occupancy, sums = Occupancy(rows, states, torch.ones(len(rows))), model.new_statistics()
     work = partial(model.accumulate, sums, frames, occupancy.to(frames.device))
     work()
@@ -64,7 +63,7 @@ def statistics(inputs: Inputs) -> list[Run]:
 
 
 def _searcher(inputs: Inputs) -> Callable[[Sequence[Graph], Pruning], tuple[Run, list[Any]]]:
-    """Times a search on the given scores, to the arcs of each utterance's best path."""
+    """Return what times a search of the scores, and gives the arcs of each best path."""
     device = torch.device(inputs.device)
     engine = choose_engine(SearchConfig(inputs.engine), device)
     scores = Frames(torch.from_numpy(inputs.scores).to(device), np.diff(inputs.frame_splits))
@@ -73,15 +72,17 @@ def _searcher(inputs: Inputs) -> Callable[[Sequence[Graph], Pruning], tuple[Run,
     def search(graphs: Sequence[Graph], pruning: Pruning, batches: list[Frames]) -> list[Any]:
         paths: list[Any] = []
         for batch in batches:
-            own = graphs[len(paths) : len(paths) + len(batch.lengths)]
-            for found in engine.search(own, Decodable.of(batch), pruning):
-                paths.append(
-                    found.graph_arcs[found.best_path(pruning.acoustic_scale)] if found else []
-                )
+            batch_graphs = graphs[len(paths) : len(paths) + len(batch.lengths)]
+            for trellis in engine.search(batch_graphs, Decodable.of(batch), pruning):
+                if trellis:
+                    paths.append(trellis.graph_arcs[trellis.best_path(pruning.acoustic_scale)])
+                else:
+                    paths.append([])
         return paths
 
     def run(graphs: Sequence[Graph], pruning: Pruning) -> tuple[Run, list[Any]]:
-        search(graphs, pruning, [scores.part(slice(0, 1))])  # loads kernels, and converts the graph
+        # A first search loads the kernels and converts the graph.
+        search(graphs, pruning, [scores.part(slice(0, 1))])
         return timed(lambda: search(graphs, pruning, batches))
 
     return run
@@ -94,7 +95,8 @@ def _graph(arcs: np.ndarray) -> Graph:
 def alignment(inputs: Inputs) -> list[Run]:
     graphs = [_graph(arcs) for arcs in inputs.parts("training_arcs", "training_splits")]
     run, paths = _searcher(inputs)(graphs, Pruning(ALIGNMENT_BEAM, 0, MAX_ACTIVE, ALIGNMENT_SCALE))
-    return [assess_states(inputs, run, [g.labels[p] for g, p in zip(graphs, paths, strict=True)])]
+    states = [graph.labels[path] for graph, path in zip(graphs, paths, strict=True)]
+    return [assess_states(inputs, run, states)]
 
 
 def decoding(inputs: Inputs) -> list[Run]:
@@ -107,10 +109,11 @@ def decoding(inputs: Inputs) -> list[Run]:
 
 
 def _loss(inputs: Inputs, make: Callable[[combo.System], Any]) -> list[Run]:
-    """A step forward and back on a minute of speech, once its competitors are made."""
+    """Time a loss and its gradient on a minute of speech, once its competitors are made."""
     system = combo.load(inputs.checkpoint, inputs.device, inputs.engine)
-    cuts = pack(CutSet.from_file(inputs.folder / "cuts.jsonl"), lambda c: c.duration, _LOSS_SECONDS)
-    loss, batches = make(system), list(system.batches(cuts[0]))
+    cuts = CutSet.from_file(inputs.folder / "cuts.jsonl")
+    first_minute = pack(cuts, lambda cut: cut.duration, _LOSS_SECONDS)[0]
+    loss, batches = make(system), list(system.batches(first_minute))
 
     def step() -> None:
         for batch in batches:

@@ -4,7 +4,7 @@ import torch
 
 from benchmarks.contender import Inputs, Run, timed
 
-_BLOCKS = (64, 256, 1024, 4096)  # frames at once; the quickest counts
+_BLOCKS = (64, 256, 1024, 4096)  # So many frames are taken at once, and the quickest counts.
 
 
 def _products(inputs: Inputs, columns: int, count: int) -> list[Run]:
@@ -13,7 +13,7 @@ def _products(inputs: Inputs, columns: int, count: int) -> list[Run]:
 
     def run(size: int) -> Run:
         out, blocks = powers.new_empty(size, columns), powers.split(size) * count
-        return timed(lambda: [torch.mm(each, weights, out=out[: len(each)]) for each in blocks])[0]
+        return timed(lambda: [torch.mm(rows, weights, out=out[: len(rows)]) for rows in blocks])[0]
 
     return [run(size) for size in _BLOCKS]
 
@@ -23,7 +23,7 @@ def scoring(inputs: Inputs) -> list[Run]:
 
 
 def statistics(inputs: Inputs) -> list[Run]:
-    """As if all frames were in one state of the mean size: one product scores, and one adds."""
+    """Time a product that scores and one that adds, as if for one state of the mean size."""
     states = inputs.aligned_states
     sizes = inputs.gaussian_splits[states + 1] - inputs.gaussian_splits[states]
     return _products(inputs, round(sizes.mean()), 2)
