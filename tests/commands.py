@@ -28,6 +28,7 @@ _TIMEOUT = 1800
 
 
 def run_combo(arguments, folder, environment):
+    """Run ``combo`` in ``folder``, and return what ``subprocess.run`` would."""
     modules = environment.get("PYTHONPATH", "")
     has_other_combo = modules and Path(modules, "combo").exists()
     if has_other_combo or environment.keys() - {"PYTHONPATH"}:  # which an import may read

@@ -75,7 +75,7 @@ def device(request):
 
 @pytest.fixture(scope="session")
 def kernel_device():
-    """Where Triton's kernels run: on a real GPU, or else on the CPU in the interpreter."""
+    """Return where Triton's kernels run: on a real GPU, or else in the CPU's interpreter."""
     pytest.importorskip("triton", minversion="3.6")
     if os.environ.get("TRITON_INTERPRET"):
         return torch.device("cpu")
@@ -86,15 +86,15 @@ def kernel_device():
 
 @pytest.fixture
 def fused(kernel_device, monkeypatch):
-    """Makes every operator run its kernel, and holds each result to the tensor code's."""
+    """Make every operator run its kernel, and hold each result to the tensor code's."""
     names = []
 
     @torch.no_grad()
     def call(operator, *arguments):
         names.append(operator.name)
-        found = operator.kernel(*arguments)
-        assert operator.error(found, operator.tensor_code(*arguments)) <= 1
-        return found
+        result = operator.kernel(*arguments)
+        assert operator.error(result, operator.tensor_code(*arguments)) <= 1
+        return result
 
     monkeypatch.setattr(operators.Operator, "__call__", call)
     with np.errstate(all="ignore"):  # the interpreter takes logs of zero with NumPy
@@ -104,7 +104,7 @@ def fused(kernel_device, monkeypatch):
 
 @pytest.fixture
 def older_gpu(monkeypatch):
-    """Makes every operator run as on a GPU that has no kernels, even on the simulated device."""
+    """Make every operator run as on a GPU that has no kernels, even on the simulated device."""
     if not torch.cuda.is_available():
         pytest.skip("there is no CUDA device")
     monkeypatch.setattr(operators, "why_no_kernels", lambda _: "this is a test")
@@ -132,7 +132,7 @@ def engine(request):
 
 @pytest.fixture(scope="session")
 def combo_command(tmp_path_factory):
-    """Runs the command line in another folder, and checks its exit status."""
+    """Return a function that runs the command line in another folder, and checks its status."""
     folder = tmp_path_factory.mktemp("cwd")
 
     def run(*arguments, fails=False, **environment):
@@ -161,7 +161,7 @@ def train_quickly(combo_command, demo_root):
 
 @pytest.fixture(scope="session")
 def demo_run(train_quickly, tmp_path_factory):
-    """The ``out`` folder of the baseline on the demo corpus. Tests must not change it."""
+    """Return the ``out`` folder of the baseline on the demo corpus. Tests must not change it."""
     out = tmp_path_factory.mktemp("runs") / "demo"
     train_quickly(out)
     return out
@@ -184,7 +184,7 @@ def demo_copy(demo_run, tmp_path, request):
 
 @pytest.fixture
 def evaluates_alone(combo_command, demo_root, tmp_path):
-    """Moves a system out of its run, checks that its words stay, and gives its new folder."""
+    """Return a check that a system's words stay once it is moved, which gives its new folder."""
 
     def check(out, name, engine, *more):
         moved = shutil.move(out / "systems" / name, tmp_path / name)

@@ -42,25 +42,29 @@ def cuts(corpora):
 
 def errors_of(cuts, hypotheses):
     references = {cut.id: cut.supervisions[0].text.split() for cut in cuts}
-    return score(references, {name: each.text.split() for name, each in hypotheses.items()}).wer
+    return score(
+        references, {name: hypothesis.text.split() for name, hypothesis in hypotheses.items()}
+    ).wer
 
 
 def test_one_file_at_a_time_is_nearly_as_good_as_all_of_a_speaker(trained, cuts):
     system, speakers = combo.load(trained("native") / "systems" / "sat"), defaultdict(combo.Speaker)
     paths = {cut.id: cut.recording.sources[0].source for cut in cuts}
     alone = {name: system.transcribe(path) for name, path in paths.items()}
-    kept = {c.id: system.transcribe(paths[c.id], speaker=speakers[speaker_of(c)]) for c in cuts}
-    assert errors_of(cuts, alone) <= 8.5 and errors_of(cuts, kept) <= 8.0
+    with_speakers = {
+        c.id: system.transcribe(paths[c.id], speaker=speakers[speaker_of(c)]) for c in cuts
+    }
+    assert errors_of(cuts, alone) <= 8.5 and errors_of(cuts, with_speakers) <= 8.0
 
 
 def test_a_folder_of_many_voices_is_not_taken_for_one_speaker(trained, cuts, tmp_path):
-    system, found = combo.load(trained("native") / "systems" / "sat", "cpu"), []
+    system, outputs = combo.load(trained("native") / "systems" / "sat", "cpu"), []
     for root, folder in [("flat", "flat"), ("dated", "dated/2024-05")]:
         (tmp_path / folder).mkdir(parents=True)
         for cut in cuts:
             shutil.copy(cut.recording.sources[0].source, tmp_path / folder)
-        found.append(system.transcribe_cuts(cuts_from_audio(tmp_path / root)))
-    assert found[0] == found[1] and errors_of(cuts, found[1]) <= 8.0
+        outputs.append(system.transcribe_cuts(cuts_from_audio(tmp_path / root)))
+    assert outputs[0] == outputs[1] and errors_of(cuts, outputs[1]) <= 8.0
 
 
 def test_the_recipe_is_accurate(trained, engine):
@@ -76,7 +80,9 @@ def test_the_recipe_is_accurate(trained, engine):
 def test_the_engines_find_the_same_words(k2, trained, cuts, name):
     def recognised(engine):
         system = combo.load(trained("native") / "systems" / name, engine=engine)
-        return {key: each.text.split() for key, each in system.transcribe_cuts(cuts).items()}
+        return {
+            key: hypothesis.text.split() for key, hypothesis in system.transcribe_cuts(cuts).items()
+        }
 
     assert score(recognised("native"), recognised("k2")).wer <= 1
 
@@ -147,6 +153,8 @@ def test_words_that_combo_graph_adds_are_recognised(trained, combo_command, cuts
     recognised = combo.load(tmp_path / "new").transcribe_cuts(cuts)
     for word in added:
         saying = {cut.id for cut in cuts if word in cut.supervisions[0].text.split()}
-        finding = {name for name, each in recognised.items() if word in each.text.split()}
+        finding = {
+            name for name, hypothesis in recognised.items() if word in hypothesis.text.split()
+        }
         assert len(saying) >= 5
         assert len(saying ^ finding) <= len(saying) / 3

@@ -31,7 +31,7 @@ def run_page(name, names):
 
 
 def save_parts(path):
-    """Writes the code of the page on extending, and gives that page."""
+    """Write the code of the page on extending, and return that page."""
     page = (DOCS / "extending.md").read_text().replace("\\\n", "")
     path.write_text("".join(re.findall(r"```python\n(.*?)```", page, re.S)))
     return page
@@ -47,7 +47,7 @@ def test_links_lead_to_pages_and_headings():
 
 
 def commands():
-    """Each ``combo`` command of the manual, without the flags that Hydra reads itself."""
+    """Yield each ``combo`` command of the manual, without the flags that Hydra reads itself."""
     for page in [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
         blocks = page.read_text().replace("\\\n", "").split("```")[1::2]
         for line in re.findall(r"(?:^| -m )combo (.*)", "".join(blocks), re.M):
@@ -61,17 +61,17 @@ def commands():
 def test_the_settings_of_every_command_are_accepted(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("two_states.txt").write_text("0 1 0 0\n1 2 1 0\n2 3 -1 0\n3")  # a setting names it
-    found = set(map(tuple, commands()))
-    assert len(found) > 30
-    for verb in {verb for verb, *_ in found}:
+    all_commands = set(map(tuple, commands()))
+    assert len(all_commands) > 30
+    for verb in {verb for verb, *_ in all_commands}:
         register(verb)
-    for verb, *words in sorted(found):
+    for verb, *words in sorted(all_commands):
         settings = [word for word in as_text(words, verb) if word != "--multirun"]
         firsts = [
-            f"{each.get_key_element()}={next(each.sweep_string_iterator())}"
-            if each.is_sweep_override()
-            else each.input_line
-            for each in OverridesParser.create().parse_overrides(settings)
+            f"{override.get_key_element()}={next(override.sweep_string_iterator())}"
+            if override.is_sweep_override()
+            else override.input_line
+            for override in OverridesParser.create().parse_overrides(settings)
         ]
         with hydra.initialize_config_module("combo.configs", version_base="1.3"):
             typed(hydra.compose(verb, firsts))
@@ -99,11 +99,11 @@ def test_the_extending_page_adds_a_feature_an_emission_model_and_a_method(
         words = [re.sub(r"=exp\b", f"={demo_copy}", word) for word in shlex.split(line)]
         words += [f"corpus.root={demo_root}", *QUICK * (words[0] == "train")]
         combo_command(*words, PYTHONPATH=str(tmp_path))
-    found = json.loads((demo_copy / "results.json").read_text())
-    assert all(found["systems"][name]["test"]["wer"] < 25 for name in ("shared_bands", "mine"))
-    assert found["methods"]["my_method"]["result"] == "mine"
+    results = json.loads((demo_copy / "results.json").read_text())
+    assert all(results["systems"][name]["test"]["wer"] < 25 for name in ("shared_bands", "mine"))
+    assert results["methods"]["my_method"]["result"] == "mine"
     hypotheses = [
-        (demo_copy / each / "test.ctm").read_text() for each in ("eval", "hypotheses/mine")
+        (demo_copy / folder / "test.ctm").read_text() for folder in ("eval", "hypotheses/mine")
     ]
     assert hypotheses[0] == hypotheses[1]
     with pytest.raises(ComboError, match=r"holds a Laplace.*imports="):
@@ -121,7 +121,9 @@ def test_the_fine_tuning_page_trains_systems_that_transcribe(
 
     references = {cut.id: cut.supervisions[0].text.split() for cut in test}
     for system in (load("tuned"), names["hybrid"]):
-        hypotheses = {key: each.text.split() for key, each in system.transcribe_cuts(test).items()}
+        hypotheses = {
+            key: hypothesis.text.split() for key, hypothesis in system.transcribe_cuts(test).items()
+        }
         assert score(references, hypotheses).wer < 20
     with pytest.raises(ComboError, match=r"emissions=Network"):
         load("hybrid")
@@ -146,7 +148,7 @@ def test_the_tutorial_goes_from_elan_files_to_a_draft_and_trains_on_it(demo_root
 
     draft = pympi.Elan.Eaf(str(tmp_path / "drafts" / "m5.eaf"))
     phrases = sorted(draft.get_annotation_data_for_tier("utterances"))
-    assert score({"": said}, {"": " ".join(each[2] for each in phrases).split()}).wer < 30
+    assert score({"": said}, {"": " ".join(phrase[2] for phrase in phrases).split()}).wer < 30
     draft.remove_tier("words")
     draft.to_file(str(corpus / "m5.eaf"))
     (new / "m5.wav").rename(corpus / "m5.wav")
@@ -158,7 +160,7 @@ def test_the_tutorial_goes_from_elan_files_to_a_draft_and_trains_on_it(demo_root
 
 
 def as_elan(voice, folder):
-    """One recording of a voice's clips, with an ELAN file. Gives its words."""
+    """Write a voice's clips as one recording with an ELAN file, and return its words."""
     clips = [(soundfile.read(path)[0], path.with_suffix(".txt")) for path in voice.glob("*.wav")]
     ends = np.cumsum([0, *(len(samples) / 16000 for samples, _ in clips)])
     texts = [path.read_text().strip() for _, path in clips]

@@ -59,7 +59,7 @@ def folder(demo_root, tmp_path_factory):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_method_trains_and_its_result_transcribes_on_cuda(folder, method):
-    settings = [f"method.{each}" for each in f"{STAGES} {METHODS[method]}".split()]
+    settings = [f"method.{setting}" for setting in f"{STAGES} {METHODS[method]}".split()]
     settings += ["corpus=folder", f"corpus.root={folder / 'corpus'}", f"out={folder / 'out'}"]
     settings += ["device=cuda", "tuning.acoustic_scale=false"]
     if method == "pretrained":
@@ -74,5 +74,7 @@ def test_a_method_trains_and_its_result_transcribes_on_cuda(folder, method):
     audio = min((folder / "corpus" / "train").rglob("*.wav"))
     on_cuda, on_cpu = (combo.load(folder / "out" / "systems" / name, d) for d in ("cuda", "cpu"))
     assert all(parameter.is_cuda for parameter in on_cuda.parameters())
-    expected, found = ({"": each.transcribe(audio).text.split()} for each in (on_cpu, on_cuda))
-    assert expected[""] and score(expected, found).errors <= 1  # a near tie may go either way
+    expected, recognised = (
+        {"": system.transcribe(audio).text.split()} for system in (on_cpu, on_cuda)
+    )
+    assert expected[""] and score(expected, recognised).errors <= 1  # a near tie may go either way

@@ -59,12 +59,16 @@ def chirps():
 
 def stored_arrays(folder):
     (file,) = folder.glob("*.safetensors")
-    return {(each.shape, each.tobytes()) for each in safetensors.numpy.load_file(file).values()}
+    return {(array.shape, array.tobytes()) for array in safetensors.numpy.load_file(file).values()}
 
 
 @pytest.mark.parametrize(
     ("version", "name", "words"),
-    [(n, *each) for n, words in enumerate([WORDS, WORDS_2, WORDS_3], 1) for each in words.items()],
+    [
+        (n, *sample)
+        for n, words in enumerate([WORDS, WORDS_2, WORDS_3], 1)
+        for sample in words.items()
+    ],
 )
 def test_a_checkpoint_of_any_format_opens_whole_and_gives_the_same_words(
     tmp_path, monkeypatch, version, name, words

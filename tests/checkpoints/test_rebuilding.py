@@ -64,7 +64,7 @@ def in_graph(system):
 
 
 def graph_costs(system, longest):
-    """Of each sentence, by the LM's part of its best path."""
+    """Return the cost of each sentence, by the LM's part of its best path."""
     graph, words = system.graph, ["", *system.vocabulary.words[1:]]
     targets = [None if arc[2] == FINAL else arc[1] for arc in graph.arcs.tolist()]
     texts, costs = [words[label] for label in graph.words], -graph.lm_scores.astype(float)
@@ -129,8 +129,8 @@ def test_a_new_word_that_the_arpa_file_lacks_can_be_recognised_too(rebuild, sing
 def test_the_graph_of_a_grammar_has_its_sentences_and_costs(rebuild, single, random):
     for _ in range(4):
         arcs, text = tiny.random_fsa(random)
-        found = graph_costs(rebuild(single, grammar=text), 2)
-        assert found == pytest.approx(tiny.accepted(arcs, 2), abs=1e-3)
+        of_graph = graph_costs(rebuild(single, grammar=text), 2)
+        assert of_graph == pytest.approx(tiny.accepted(arcs, 2), abs=1e-3)
 
 
 def test_rescoring_with_a_grammar_keeps_the_paths_that_it_accepts(rebuild, single, random):
@@ -141,10 +141,10 @@ def test_rescoring_with_a_grammar_keeps_the_paths_that_it_accepts(rebuild, singl
     for _ in range(5):
         arcs, text = tiny.random_fsa(random)
         new, costs = rebuild(single, grammar=text), {}
-        kept = rescore(lattice, new.rescoring_lm)
-        for path in tiny.paths(kept):
-            words = " ".join(new.reader.texts(kept.labels[path]))
-            costs[words] = min(costs.get(words, np.inf), -kept.scores[path].sum())
+        rescored = rescore(lattice, new.rescoring_lm)
+        for path in tiny.paths(rescored):
+            words = " ".join(new.reader.texts(rescored.labels[path]))
+            costs[words] = min(costs.get(words, np.inf), -rescored.scores[path].sum())
         assert costs == pytest.approx(tiny.accepted(arcs, 3), abs=1e-4)
 
 

@@ -14,6 +14,6 @@ def test_a_run_means_its_best_system_on_dev_that_was_not_dropped(tmp_path):
         (tmp_path / "systems" / name).mkdir(parents=True)
         (tmp_path / "systems" / name / "system.json").touch()
     for expected in ("best_union", "sat", "best_fusion"):  # as each is deleted
-        found = find_checkpoint(tmp_path)
-        assert found.name == expected
-        (found / "system.json").unlink()
+        checkpoint = find_checkpoint(tmp_path)
+        assert checkpoint.name == expected
+        (checkpoint / "system.json").unlink()

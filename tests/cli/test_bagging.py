@@ -24,13 +24,17 @@ def test_both_sides_choose_their_size_and_the_result_evaluates_alone(
     settings += ["method.discriminative=[bmmi]", "method.discriminative_start=vem"]
     search = f"search.engine={engine.name}"
     train_quickly(demo_copy, "method=bagging", *BRIEFLY, *settings, search)
-    found = results(demo_copy)
-    systems, models, equal = found["systems"], found["models"], ["bagging_vem", "bagging_mchmm"]
+    recorded = results(demo_copy)
+    systems, models, equal = (
+        recorded["systems"],
+        recorded["models"],
+        ["bagging_vem", "bagging_mchmm"],
+    )
     result = min(["bagging_tuned", *equal], key=lambda name: systems[name]["dev"]["errors"])
-    method = found["methods"]["bagging"]
+    method = recorded["methods"]["bagging"]
     assert (method["baseline"], method["result"]) == ("bagging_ml", result)
     for name in ("bagging_ml", "bagging_tuned"):
-        sweep = found["sweeps"][name]
+        sweep = recorded["sweeps"][name]
         assert len(sweep["settings"]) == 2
         assert sweep["dev_wer"][sweep["chosen"]] == min(sweep["dev_wer"])
         assert sweep["settings"][sweep["chosen"]].items() <= models[name].items()

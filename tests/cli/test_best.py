@@ -24,30 +24,34 @@ def test_all_parts_stack_and_the_results_evaluate_alone(
         "k2": ["method.start=lda", f"method.parts=[{','.join(parts)}]"],
     }[engine.name]
     train_quickly(demo_copy, "method=best", f"search.engine={engine.name}", *BRIEFLY, *settings)
-    found = json.loads((demo_copy / "results.json").read_text())
-    steps = found["steps"]
+    results = json.loads((demo_copy / "results.json").read_text())
+    steps = results["steps"]
     assert list(steps) == [f"best_{part}" for part in parts]
     assert [step["from"] for step in steps.values()][1:] == list(steps)[:-1]
     for name, step in steps.items():
-        before, after = (found["systems"][each]["test"]["wer"] for each in (step["from"], name))
+        before, after = (
+            results["systems"][system]["test"]["wer"] for system in (step["from"], name)
+        )
         assert after < 20 and step["test"]["wer"] == pytest.approx(after - before, abs=0.01)
-    results = [found["methods"][method]["result"] for method in ("best_single", "best")]
-    assert results == ["best_letters", "best_fusion"]
+    best = [results["methods"][method]["result"] for method in ("best_single", "best")]
+    assert best == ["best_letters", "best_fusion"]
     if engine.name == "native":  # its networks and first passes are part of a system's cost
         stages = ["test-first_pass-features (2)", "best_exponential-test-lattices"]
-        searches = sum(found["stages"][name]["cpu_seconds"] for name in stages)
-        assert found["systems"]["best_exponential"]["test"]["cpu_seconds"] > searches
+        searches = sum(results["stages"][name]["cpu_seconds"] for name in stages)
+        assert results["systems"]["best_exponential"]["test"]["cpu_seconds"] > searches
     evaluates_alone(demo_copy, "best_fusion", engine)  # whose first member is a single one
 
 
 def test_a_part_that_gains_too_little_is_dropped(train_quickly, demo_copy):
     train_quickly(demo_copy, "method=best", "method.parts=[lexicon,mllr]", "method.min_gain=99.9")
-    found = json.loads((demo_copy / "results.json").read_text())
-    for name, step in found["steps"].items():
-        is_perfect = not found["systems"][name]["dev"]["errors"]
-        assert step["kept"] == (is_perfect and found["systems"][step["from"]]["dev"]["errors"] > 0)
-    kept = [name for name, step in found["steps"].items() if step["kept"]]
-    assert found["methods"]["best"]["result"] == ["sat", *kept][-1]
+    results = json.loads((demo_copy / "results.json").read_text())
+    for name, step in results["steps"].items():
+        is_perfect = not results["systems"][name]["dev"]["errors"]
+        assert step["kept"] == (
+            is_perfect and results["systems"][step["from"]]["dev"]["errors"] > 0
+        )
+    kept = [name for name, step in results["steps"].items() if step["kept"]]
+    assert results["methods"]["best"]["result"] == ["sat", *kept][-1]
 
 
 @pytest.mark.parametrize("engine", ["native"], indirect=True)  # k2 is slow on flat scores
@@ -63,16 +67,16 @@ def test_a_network_gets_the_epochs_that_the_time_allows(
         path.write_text(json.dumps(json.loads(path.read_text()) | {"wall_seconds": 0.01}))
         path.with_name("checksum").unlink(missing_ok=True)
     train_quickly(demo_copy, "method=best", *settings)
-    found = json.loads((demo_copy / "results.json").read_text())
-    assert 0 < found["hybrids"]["best_hybrid"]["epochs"] < 1000
-    assert found["methods"]["best"]["result"] == "best_hybrid"
+    results = json.loads((demo_copy / "results.json").read_text())
+    assert 0 < results["hybrids"]["best_hybrid"]["epochs"] < 1000
+    assert results["methods"]["best"]["result"] == "best_hybrid"
     evaluates_alone(demo_copy, "best_hybrid", engine)
 
 
 def test_with_no_time_the_first_system_is_the_result(train_quickly, demo_copy):
     log = train_quickly(demo_copy, "method=best", "method.minutes=0.01").stderr
-    found = json.loads((demo_copy / "results.json").read_text())
-    assert found["methods"]["best"]["result"] == "sat" and "steps" not in found
+    results = json.loads((demo_copy / "results.json").read_text())
+    assert results["methods"]["best"]["result"] == "sat" and "steps" not in results
     assert "leaves no time for: bagging, discriminative" in log
 
 

@@ -16,13 +16,13 @@ def test_every_system_is_trained_and_evaluates_alone(
 ):
     settings = [f"method.systems=[{','.join(CRITERIA)},mllr]", f"search.engine={engine.name}"]
     train_quickly(demo_copy, "method=discriminative", "method.start=sat", *BRIEFLY, *settings)
-    found = results(demo_copy)
-    dev = {name: found["systems"][name]["dev"]["errors"] for name in CRITERIA}
-    headline = found["methods"]["discriminative"]
+    recorded = results(demo_copy)
+    dev = {name: recorded["systems"][name]["dev"]["errors"] for name in CRITERIA}
+    headline = recorded["methods"]["discriminative"]
     assert (headline["baseline"], headline["result"]) == ("sat", min(dev, key=dev.get))
     for name in [*CRITERIA, "mllr"]:
-        assert found["systems"][name]["test"]["wer"] < 15
-    for choice in found["iterations"].values():
+        assert recorded["systems"][name]["test"]["wer"] < 15
+    for choice in recorded["iterations"].values():
         assert choice["dev_wer"][choice["chosen"]] == min(choice["dev_wer"])
 
     for name in ("fmmi_bmmi", "mllr"):
@@ -64,11 +64,11 @@ def fine_tune(combo_command, demo_run, demo_root, tmp_path):
 def test_a_checkpoint_is_fine_tuned_on_a_new_corpus(fine_tune, tmp_path):
     fine_tune()
     fine_tune("method=discriminative", "method.systems=[bmmi]", *BRIEFLY)
-    found = results(tmp_path)
-    assert list(found["systems"]) == ["init", "map", "bmmi"]
-    headline = found["methods"]["discriminative"]
+    recorded = results(tmp_path)
+    assert list(recorded["systems"]) == ["init", "map", "bmmi"]
+    headline = recorded["methods"]["discriminative"]
     assert (headline["baseline"], headline["result"]) == ("map", "bmmi")
-    assert found["systems"]["map"]["test"]["wer"] < 30
+    assert recorded["systems"]["map"]["test"]["wer"] < 30
     before, after = (
         (tmp_path / "hypotheses" / name / "test.ctm").read_text() for name in ("init", "map")
     )

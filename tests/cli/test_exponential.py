@@ -19,17 +19,20 @@ def test_posteriors_join_the_emissions_and_evaluate_alone(
     }[engine.name]
     settings += [f"method.posteriors=[{sources}]", f"search.engine={engine.name}"]
     train_quickly(demo_copy, "method=exponential", *BRIEFLY, *settings)
-    found = json.loads((demo_copy / "results.json").read_text())
-    method = found["methods"]["exponential"]
+    results = json.loads((demo_copy / "results.json").read_text())
+    method = results["methods"]["exponential"]
     assert method["result"].startswith("spif_")
     if engine.name == "k2":
-        assert found["methods"]["exponential_network"]["result"].startswith("network_")
+        assert results["methods"]["exponential_network"]["result"].startswith("network_")
     rivals = ["gmm", "rover", "nbest_rover", "product", "cross"] * (engine.name == "native")
     for source in sources.split(","):
         for name in ["model1", "model2", "model1_emllr", "model2_emllr", *rivals]:
-            assert found["systems"][f"{source}_{name}"]["test"]["wer"] < 20
-        assert min(found["frame_accuracy"][source].values()) > 50
-        assert [each["high"] for each in found["sweeps"][f"{source}_model1"]["settings"]] == [1, 2]
+            assert results["systems"][f"{source}_{name}"]["test"]["wer"] < 20
+        assert min(results["frame_accuracy"][source].values()) > 50
+        assert [trial["high"] for trial in results["sweeps"][f"{source}_model1"]["settings"]] == [
+            1,
+            2,
+        ]
 
     for name in rivals[-2:]:
         evaluates_alone(demo_copy, f"spif_{name}", engine)

@@ -21,8 +21,8 @@ def test_streams_and_rover_are_trained_and_evaluate_alone(
     train_quickly(
         demo_copy, "method=feature_bootstrap", f"search.engine={engine.name}", *BRIEFLY, *settings
     )
-    found = json.loads((demo_copy / "results.json").read_text())
-    systems, headline = found["systems"], found["methods"]["feature_bootstrap"]
+    results = json.loads((demo_copy / "results.json").read_text())
+    systems, headline = results["systems"], results["methods"]["feature_bootstrap"]
     for name in ("shared_mfcc", "shared_lpcc", "rover", "streams_equal", "streams_p3"):
         low, high = systems[name]["test"]["interval"]
         assert low <= systems[name]["test"]["wer"] <= min(high, 20)

@@ -50,13 +50,15 @@ def run(train, tmp_path_factory):
 
 
 def test_dev_chooses_the_units_and_unseen_words_are_recognised(run):
-    found = results(run)
-    sweep = found["sweeps"]["units"]
+    recorded = results(run)
+    sweep = recorded["sweeps"]["units"]
     assert sweep["settings"][0] == {"units": "whole words"}
     assert sweep["dev_wer"][sweep["chosen"]] == min(sweep["dev_wer"]) < sweep["dev_wer"][0]
-    assert found["models"]["lda"]["units"] == sweep["settings"][sweep["chosen"]]["units"]
+    assert recorded["models"]["lda"]["units"] == sweep["settings"][sweep["chosen"]]["units"]
     assert len(UNSEEN.intersection(recognised(run, "lda"))) >= 2
-    assert found["systems"]["lda"]["test"]["cer"] < found["systems"]["lda"]["test"]["wer"] < 25
+    assert (
+        recorded["systems"]["lda"]["test"]["cer"] < recorded["systems"]["lda"]["test"]["wer"] < 25
+    )
 
 
 def test_whole_words_can_be_asked_for(train, run, tmp_path):
@@ -88,9 +90,9 @@ def test_the_methods_deal_in_whole_words(train, run, tmp_path):
     train(tmp_path, "method=best", "method.start=lda", "method.fusions=[consensus,rover]", *parts)
     union = ["method.unions=[continuous_ml+other]", f"+method.others.other={run}/systems/triphone"]
     train(tmp_path, "method=word_graph", "method.start=lda", "method.single_rescorers=[]", *union)
-    found = results(tmp_path)["systems"]
-    assert {"best_lexicon", "best_fusion", "union_continuous_ml+other"} <= set(found)
-    for name, splits in found.items():
+    recorded = results(tmp_path)["systems"]
+    assert {"best_lexicon", "best_fusion", "union_continuous_ml+other"} <= set(recorded)
+    for name, splits in recorded.items():
         assert splits["test"]["wer"] < 30
         assert UNSEEN.intersection(recognised(tmp_path, name))
         assert JOINER not in (tmp_path / "hypotheses" / name / "test.ctm").read_text()
@@ -108,7 +110,9 @@ def test_a_model_of_letters_reaches_a_union_that_needs_no_cache(
     assert not list((tmp_path / "cache").glob("letters-*"))
     assert results(tmp_path)["systems"]["best_union"]["test"]["wer"] < 30
     union = tmp_path / "systems" / "best_union"
-    assert all(each.letter_lm and each.vocabulary.subwords for each in combo.load(union).members)
+    assert all(
+        member.letter_lm and member.vocabulary.subwords for member in combo.load(union).members
+    )
     corpus = ["corpus=folder", f"corpus.root={root}"]
     combo_command("eval", f"checkpoint={union}", *corpus, f"out={tmp_path / 'eval'}")
     expected = (tmp_path / "hypotheses" / "best_union" / "test.ctm").read_text()
@@ -133,6 +137,6 @@ def test_a_script_without_spaces_is_tuned_and_scored_by_its_characters(
     (root := tmp_path / "data").mkdir()
     flat_copy(demo_root, root, "".join)
     train_quickly(tmp_path, "corpus=folder", "method.systems=[triphone]", root=root)
-    found = results(tmp_path)
-    assert found["models"]["triphone"]["tuned_rate"] == "cer"
-    assert found["systems"]["triphone"]["test"]["cer"] < 15
+    recorded = results(tmp_path)
+    assert recorded["models"]["triphone"]["tuned_rate"] == "cer"
+    assert recorded["systems"]["triphone"]["test"]["cer"] < 15

@@ -28,13 +28,13 @@ def test_an_encoder_s_system_trains_stands_alone_and_is_fine_tuned(
     train_quickly(
         demo_copy, "method=pretrained", f"method.encoder.model={tmp_path}/model", *BRIEFLY
     )
-    found = json.loads((demo_copy / "results.json").read_text())
-    probe = found["encoders"]["encoder"]
+    results = json.loads((demo_copy / "results.json").read_text())
+    probe = results["encoders"]["encoder"]
     assert len(probe["accuracies"]) == 3
     assert probe["accuracies"][probe["layers"][0] - 1] == max(probe["accuracies"]) > 5
-    assert found["methods"]["pretrained"]["baseline"] == "sat"
+    assert results["methods"]["pretrained"]["baseline"] == "sat"
     for name in ("encoder", "encoder_mllr", "encoder_mpe", "encoder_mpe_mllr", "combined"):
-        assert found["systems"][name]["test"]["wer"] < 30
+        assert results["systems"][name]["test"]["wer"] < 30
 
     shutil.rmtree(tmp_path / "model")
     checkpoint = demo_copy / "systems" / "encoder"

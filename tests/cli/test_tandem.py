@@ -12,8 +12,10 @@ BRIEFLY += ["method.network.width=64", "method.network.epochs=2", "method.networ
 
 
 def trainable(system):
-    """The network's parameters, without those of a first pass."""
-    return [each for each in system.model.front_end.parameters() if each.requires_grad]
+    """Return the network's parameters, without those of a first pass."""
+    return [
+        parameter for parameter in system.model.front_end.parameters() if parameter.requires_grad
+    ]
 
 
 def test_the_network_and_its_rivals_are_trained_and_evaluate_alone(
@@ -26,12 +28,14 @@ def test_the_network_and_its_rivals_are_trained_and_evaluate_alone(
         "k2": [*paper, "method.start=lda", "method.mllr_classes=0"],
     }[engine.name]
     train_quickly(demo_copy, "method=tandem", f"search.engine={engine.name}", *BRIEFLY, *settings)
-    found, name = json.loads((demo_copy / "results.json").read_text()), f"tandem_{PAIR}"
+    results, name = json.loads((demo_copy / "results.json").read_text()), f"tandem_{PAIR}"
     for system in ("single_gammatone", name, f"frame_wer_{PAIR}", f"consensus_{PAIR}"):
-        assert found["systems"][system]["test"]["wer"] < 20
-    assert found["methods"]["tandem"]["result"] == name
-    assert found["networks"][name]["inputs"] == 9 * {"native": 40 + 40, "k2": 27 + 31}[engine.name]
-    assert found["networks"][name]["epochs"][-1]["cross_phone_accuracy"] > 50
+        assert results["systems"][system]["test"]["wer"] < 20
+    assert results["methods"]["tandem"]["result"] == name
+    assert (
+        results["networks"][name]["inputs"] == 9 * {"native": 40 + 40, "k2": 27 + 31}[engine.name]
+    )
+    assert results["networks"][name]["epochs"][-1]["cross_phone_accuracy"] > 50
     (log,) = (demo_copy / "tensorboard" / name).iterdir()
     assert log.read_bytes().count(b"cross_loss") == 2
     evaluates_alone(demo_copy, f"frame_wer_{PAIR}", engine)
@@ -42,7 +46,7 @@ def test_the_network_and_its_rivals_are_trained_and_evaluate_alone(
     network, loss = trainable(system), combo.MMILoss(system, boost=0.5)
     optimiser, before = torch.optim.Adam(network, lr=1e-4), loss(batch)
     before.backward()
-    assert all(each.grad.any() for each in network)
+    assert all(parameter.grad.any() for parameter in network)
     optimiser.step()
     assert loss(batch) < before
     system.save(tmp_path / "tuned")

@@ -77,8 +77,8 @@ def test_check_and_fuse_replace_neither_a_lexicon_nor_an_input(combo_command, de
 @pytest.mark.parametrize("verb", ["graph", "restructure"])
 def test_a_new_checkpoint_takes_the_place_of_no_other(combo_command, demo_copy, tmp_path, verb):
     (tmp_path / "words.txt").write_text("bats\n")
-    own = f"lexicon={tmp_path}/words.txt" if verb == "graph" else "gaussians=500"
-    command = [verb, f"checkpoint={demo_copy}/systems/lda", own]
+    setting = f"lexicon={tmp_path}/words.txt" if verb == "graph" else "gaussians=500"
+    command = [verb, f"checkpoint={demo_copy}/systems/lda", setting]
     other = shutil.copytree(DATA / "single", tmp_path / "other")
     words = combo.load(other).vocabulary.words
     combo_command(*command, f"out={other}", fails=True)

@@ -12,18 +12,18 @@ def results(out):
 
 
 def test_the_baseline_leaves_four_systems_labelled_as_synthetic(demo_run, demo_root):
-    found = results(demo_run)
-    assert list(found["systems"]) == SYSTEMS
+    recorded = results(demo_run)
+    assert list(recorded["systems"]) == SYSTEMS
     ids = sorted(path.stem for path in (demo_root / "test").rglob("*.wav"))
     for name in SYSTEMS:
-        folder, figures = demo_run / "hypotheses" / name, found["systems"][name]["test"]
+        folder, figures = demo_run / "hypotheses" / name, recorded["systems"][name]["test"]
         lines = [line.split() for line in (folder / "test.hyp").read_text().splitlines()]
         assert sorted(line[0] for line in lines) == ids
         ctm = [line.split()[4] for line in (folder / "test.ctm").read_text().splitlines()]
         assert ctm == [word for line in lines for word in line[1:]]
         assert figures["wer"] == pytest.approx(100 * figures["errors"] / figures["words"], abs=0.01)
-        assert found["models"][name]["synthetic_speech"]
-    assert found["systems"]["sat"]["test"]["wer"] < 15
+        assert recorded["models"][name]["synthetic_speech"]
+    assert recorded["systems"]["sat"]["test"]["wer"] < 15
 
 
 def test_a_moved_checkpoint_evaluates_alone_to_the_same_words(

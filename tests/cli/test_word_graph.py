@@ -32,13 +32,13 @@ def test_models_share_their_word_graphs_and_evaluate_alone(
     train_quickly(
         demo_copy, "method=word_graph", f"search.engine={engine.name}", *BRIEFLY, *settings
     )
-    found, name = json.loads((demo_copy / "results.json").read_text()), f"union_{group}"
-    assert found["methods"]["word_graph"]["result"] == name
-    assert [max(each["shares"]) for each in found["sweeps"][name]["settings"]] == [1, 3]
+    results, name = json.loads((demo_copy / "results.json").read_text()), f"union_{group}"
+    assert results["methods"]["word_graph"]["result"] == name
+    assert [max(trial["shares"]) for trial in results["sweeps"][name]["settings"]] == [1, 3]
     for system in ("discrete_mmi", name):
-        assert found["systems"][system]["test"]["wer"] < 15
-    alone = found["systems"]["union_discrete_mmi_by_discrete_mmi"]["test"]["errors"]
-    assert abs(alone - found["systems"]["discrete_mmi"]["test"]["errors"]) <= 2
+        assert results["systems"][system]["test"]["wer"] < 15
+    alone = results["systems"]["union_discrete_mmi_by_discrete_mmi"]["test"]["errors"]
+    assert abs(alone - results["systems"]["discrete_mmi"]["test"]["errors"]) <= 2
 
     evaluates_alone(demo_copy, name, engine, "lattices=slf")
     (tmp_path / "ref").write_text((demo_copy / "hypotheses" / name / "test.hyp").read_text())
@@ -55,7 +55,7 @@ def test_models_share_their_word_graphs_and_evaluate_alone(
     }
     first, second, rate = combo.rank_pairs(members, cuts)[0]
     pair = "+".join(sorted([first, second], key=group.index))
-    assert found["mismatch"][pair] == {"rate": round(rate, 3), "rank": 1}
+    assert results["mismatch"][pair] == {"rate": round(rate, 3), "rank": 1}
 
     system = members["discrete_mmi"]
     (batch,) = system.batches(list(cuts)[:6], max_frames=10**6)
