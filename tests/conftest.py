@@ -46,6 +46,8 @@ SLOW_FILES = {"an4", "benchmark", "determinism", "installation", "overlays", "pr
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        if not isinstance(item, pytest.Function):  # A doctest has no fixtures of ours.
+            continue
         trains = SLOW_FIXTURES & inspect.signature(item.function).parameters.keys()
         if trains or item.path.stem.removeprefix("test_") in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
