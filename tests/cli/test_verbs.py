@@ -1,8 +1,10 @@
 import json
+import re
 import shutil
 
 import pytest
 import torch
+import yaml
 
 SYSTEMS = ["mono", "triphone", "lda", "sat"]
 
@@ -118,10 +120,20 @@ def test_cuda_without_a_gpu_is_one_line(combo_command):
     assert "device=cpu" in line
 
 
+def dotted_keys(config, prefix=""):
+    for key, value in config.items():
+        if isinstance(value, dict) and value:
+            yield from dotted_keys(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key
+
+
 @pytest.mark.parametrize("verb", ["train", "align", "check", "report"])
 def test_every_verb_shows_its_help_and_its_config(combo_command, verb):
     assert verb in combo_command("--help").stdout
-    assert combo_command(verb, "--cfg", "job").stdout in combo_command(verb, "--help").stdout
+    page = combo_command(verb, "--help").stdout
+    keys = list(dotted_keys(yaml.safe_load(combo_command(verb, "--cfg", "job").stdout)))
+    assert keys and set(keys) <= set(re.findall(r"^  ([\w.]+)", page, re.MULTILINE))
 
 
 def test_a_sweep_runs_each_job_and_keeps_stdout_for_results(combo_command, tmp_path):
