@@ -133,22 +133,22 @@ class Experiment:
 
     @property
     def hours(self) -> float:
-        """The hours of training speech, with any copies that ``corpus.speeds`` asks for."""
+        """Return the hours of training speech, with any copies that ``corpus.speeds`` asks for."""
         return self.trainer.hours
 
     @property
     def vocabulary(self) -> Vocabulary:
-        """The words and pronunciations in which the training transcripts are aligned."""
+        """Return the words and pronunciations in which the training transcripts are aligned."""
         return self.trainer.vocabulary
 
     @property
     def models(self) -> Mapping[str, AcousticModel]:
-        """The single models that have been evaluated, by name."""
+        """Return the single models that have been evaluated, by name."""
         return self._evaluator.models
 
     @property
     def figures(self) -> Mapping[str, Mapping[str, SplitFigures]]:
-        """The errors and decoding times of all evaluated systems, by name and split."""
+        """Return the errors and decoding times of all evaluated systems, by name and split."""
         return self._scoreboard.figures
 
     # Training
