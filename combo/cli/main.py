@@ -120,10 +120,13 @@ def _run(verb: str, settings: Any, arguments: Sequence[str]) -> None:
             config = in_own_folder(config, settings, arguments)
         is_alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
         require(is_alone or verb == "train", f"Only train runs in several processes, not {verb}.")
-        _log_to_stderr(is_quiet=not is_alone and int(os.environ.get("RANK", 0)) > 0)
-        for module in getattr(config, "imports", []):
-            locate("imports", module)
-        _imported(f"combo.cli.{verb}").run(config)
+        # Any of these steps may be the first to import torch.
+        with _without_collection():
+            _log_to_stderr(is_quiet=not is_alone and int(os.environ.get("RANK", 0)) > 0)
+            for name in getattr(config, "imports", []):
+                locate("imports", name)
+            module = _verb_module(verb)
+        module.run(config)
     except (ComboError, OSError) as error:
         _fail_job(str(error))
     except (MemoryError, RuntimeError) as error:
@@ -134,9 +137,8 @@ def _run(verb: str, settings: Any, arguments: Sequence[str]) -> None:
         _fail_job(f"Out of memory, in work that cannot be split further. {error}")
 
 
-def _imported(name: str) -> ModuleType:
-    with _without_collection():
-        return importlib.import_module(name)
+def _verb_module(verb: str) -> ModuleType:
+    return importlib.import_module(f"combo.cli.{verb}")
 
 
 @contextmanager

@@ -267,8 +267,8 @@ class OffsetConfig(Settings):
     )
     outer_rate: float = setting(
         0.5,
-        "This is the learning rate of the second layer, which averages the offsets over time. Zero "
-        "keeps its averages fixed.",
+        "This is the learning rate of the second layer, which spreads each offset over the frames "
+        "around it. Zero keeps that layer fixed.",
         at_least=0,
     )
 

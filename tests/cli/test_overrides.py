@@ -18,7 +18,7 @@ def configs(monkeypatch, tmp_path):
 
     def parse(*words):
         jobs = []
-        monkeypatch.setattr(main, "_imported", lambda _: SimpleNamespace(run=jobs.append))
+        monkeypatch.setattr(main, "_verb_module", lambda _: SimpleNamespace(run=jobs.append))
         monkeypatch.setattr(sys, "argv", ["combo", *words])
         main.main()
         return jobs
