@@ -111,7 +111,7 @@ def save(value: Any, path: Path) -> None:
     Raises:
         ComboError: ``value`` holds an object that is not storable, or a file cannot be written.
     """
-    writer = _Writer()
+    writer = _ObjectWriter()
     encoded = writer.encode(value)
     checksum = _arrays_checksum(writer.arrays)
     arrays_file = _arrays_file(path, checksum)
@@ -164,7 +164,7 @@ def load(path: Path, migration: Callable[[int], Builders] = lambda version: {}) 
         is_whole = _arrays_checksum(arrays) == document["checksum"]
         require(is_whole, f"{being_read} is damaged: wrong checksum.")
         being_read = path
-        return _Reader(path, arrays, migration(document["format"])).decode(document["value"])
+        return _ObjectReader(path, arrays, migration(document["format"])).decode(document["value"])
     except _UnknownClass as error:
         raise ComboError(
             f"{path} holds a {error}, which is no class of this combo. If it is your own, import "
@@ -243,7 +243,7 @@ class ContentWalk:
         return cls.__name__
 
 
-class _Writer:
+class _ObjectWriter:
     """Turns values into JSON, and moves their tensors and arrays into ``arrays``.
 
     A value's path says where it lies within the whole, as ``/model/emissions/means`` does. An
@@ -308,8 +308,8 @@ class _UnknownClass(Exception):
     """A file names a class that is not registered as storable."""
 
 
-class _Reader:
-    """Builds values again from what :class:`_Writer` made of them."""
+class _ObjectReader:
+    """Builds values again from what :class:`_ObjectWriter` made of them."""
 
     def __init__(self, file: Path, arrays: dict[str, np.ndarray], builders: Builders) -> None:
         self._file = file

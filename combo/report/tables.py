@@ -30,7 +30,7 @@ COLUMNS = (
 )
 
 
-class TableRow(NamedTuple):
+class SystemRow(NamedTuple):
     """A system's row, with a cell for each of ``COLUMNS``."""
 
     role: str  # This is baseline, result or other.
@@ -74,7 +74,7 @@ def format_headline(results: Results) -> str:
     return format_columns([["method", *COLUMNS], *rows], texts=2)
 
 
-def headline_rows(results: Results) -> list[tuple[str, TableRow]]:
+def headline_rows(results: Results) -> list[tuple[str, SystemRow]]:
     """Return each method's name with its baseline and its result.
 
     The systems that no method has compared follow, under an empty name.
@@ -90,7 +90,7 @@ def headline_rows(results: Results) -> list[tuple[str, TableRow]]:
     return rows + [("", _system_row(results, name)) for name in others]
 
 
-def method_rows(results: Results, method: str) -> list[TableRow]:
+def method_rows(results: Results, method: str) -> list[SystemRow]:
     """Return the rows of a method's baseline, and then of every system that it compared with it."""
     entry = results["methods"][method]
     rows = [_system_row(results, entry["baseline"], "baseline")]
@@ -117,7 +117,7 @@ def main_split(results: Results, name: str) -> str:
 
 def _system_row(
     results: Results, name: str, role: str = "other", difference: DifferenceEntry | None = None
-) -> TableRow:
+) -> SystemRow:
     """Return a system's row, given its difference from a baseline on test. Times are of the CPU."""
     splits, model = results["systems"][name], model_entry(results, name)
     split = main_split(results, name)
@@ -142,7 +142,7 @@ def _system_row(
         f"{model['training']['cpu_seconds']:,.0f}" if "training" in model else "",
         f"{figures['cpu_seconds']:,.1f}",
     ]
-    return TableRow(role, cells)
+    return SystemRow(role, cells)
 
 
 def _gain_cells(figures: SplitFigures, difference: DifferenceEntry, rate: Rate) -> list[str]:
