@@ -5,6 +5,7 @@ and restructuring for low-resourced languages", for any model of Gaussians.
 """
 
 from dataclasses import asdict
+from typing import cast
 
 from combo.checkpoints.loading import load
 from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs
@@ -12,6 +13,7 @@ from combo.common.errors import ComboError
 from combo.config.verbs import RestructureConfig
 from combo.corpus.loading import load_split
 from combo.papers.bagging_restructuring import Clustering, count_gaussians
+from combo.system.system import System
 
 
 def run(config: RestructureConfig) -> None:
@@ -19,7 +21,8 @@ def run(config: RestructureConfig) -> None:
     checkpoint, outputs = checkpoint_outputs(
         config.out, "restructure", config.checkpoint, config.overwrite
     )
-    large = load(checkpoint, config.device, config.search.engine)
+    # Clustering refuses a fusion of systems.
+    large = cast(System, load(checkpoint, config.device, config.search.engine))
     try:
         clustering = Clustering(large, config.criterion)
     except ComboError as error:
