@@ -27,7 +27,7 @@ from combo.graphs.vocabulary import SILENCE, Vocabulary, phone_inventory
 from combo.system.model import AcousticModel
 from combo.training.chain_graph import phone_graph, step_hmm
 from combo.training.chain_loss import Denominator, Numerators, Reference, chunk_losses
-from combo.training.optimisers import Learner
+from combo.training.chain_updater import ChainUpdater
 
 # These make a batch of 50 seconds, of adapted frames and a filterbank.
 _CHUNKS, _STEPS, _INPUTS = 22, 76, 80
@@ -87,8 +87,7 @@ def main() -> None:
 
     network = FactorisedTdnn(_INPUTS, states, **TdnnConfig().arguments(hours))
     model = AcousticModel(FrontEnd(FeatureConfig(), 16000), hmm, tree, network).to(device)
-    learner = Learner(model, DescentConfig(), 1e-3)
-    learner.follow_schedule(0.5)
+    updater = ChainUpdater(model, DescentConfig(learning_rate=1e-3), updates=1000)
     frames = torch.randn(_CHUNKS, 3 * _STEPS, _INPUTS, device=device)
     outputs = [
         torch.randn(_CHUNKS, _STEPS, states, device=device).requires_grad_() for _ in range(2)
@@ -99,15 +98,15 @@ def main() -> None:
         return chunk_losses(scores, logits, numerators, denominator, config).total
 
     def update() -> None:
-        learner.backward(loss(*learner.outputs(frames)))
-        learner.step(1)
+        updater.backward(loss(*updater.outputs(frames)))
+        updater.step()
 
     # A weight is multiplied and added once forward and twice backward; in the first layer, once.
     weights = sum(matrix.numel() for matrix in network.parameters() if matrix.dim() == 2)
     products = 3 * (weights + network.output.weight.numel()) - network.first.weight.numel()
     square = torch.randn(1024, 1024, device=device)
     parts = {
-        "network": lambda: torch.autograd.backward(learner.outputs(frames), outputs),
+        "network": lambda: torch.autograd.backward(updater.outputs(frames), outputs),
         "criterion": lambda: loss(*outputs).backward(),
         "whole update": update,
         "bare product": lambda: square @ square,

@@ -1,7 +1,7 @@
 """Neural networks in a run: frame classifiers, hybrid networks and pretrained encoders.
 
-The training itself lies in ``papers.tandem`` and ``training.chain_trainer``. The functions here run
-it as cached stages, record it in the results, and write its curves for TensorBoard.
+The training itself lies in ``papers.tandem_training`` and ``training.chain_trainer``. The functions
+here run it as cached stages, record it in the results, and write its curves for TensorBoard.
 """
 
 import copy
@@ -30,11 +30,13 @@ from combo.features.encoder import Encoder, without_path
 from combo.features.encoder_families import depth_of
 from combo.features.front_end import Feature, FrontEnd
 from combo.papers.exponential import frame_accuracies
-from combo.papers.tandem import FrameTargets, TandemNetwork, train_epoch, untrained
+from combo.papers.tandem import TandemNetwork
+from combo.papers.tandem_training import FrameTargets, best_epoch, train_classifier
 from combo.system.first_pass import FirstPass, KnownPass
 from combo.system.model import AcousticModel
-from combo.training.chain_trainer import History, time_epoch, train_network
-from combo.training.optimisers import trained_parts
+from combo.training.chain_trainer import time_epoch, train_network
+from combo.training.chain_updater import trained_parts
+from combo.training.network_trainer import History
 from combo.training.projections import probe_layers
 from combo.training.trainer import Aligned
 
@@ -48,31 +50,22 @@ def train_frame_classifier(
     targets: FrameTargets,
     config: NetworkConfig,
 ) -> TandemNetwork:
-    """Train a network on ``inputs``, and return it at the epoch that is best on the cross set.
-
-    Each epoch is a stage, so a rerun resumes after the last whole one.
-    """
-    dimension = inputs(experiment.trainer_for(inputs).data[0]).values.shape[1]
-    progress = untrained(dimension, targets, config, experiment.config.seed)
-    while not progress.is_finished(config):
-        epoch = len(progress.history) + 1
-        task = Task(f"{name}-{epoch}-epoch", f"Training the network of {name}, epoch {epoch}")
-        progress = experiment.train(task, train_epoch, inputs, targets, progress, config)
-        log.info(
-            "Frame accuracy: %(training_accuracy).1f%% in training, "
-            "%(cross_accuracy).1f%% on the cross set",
-            progress.history[-1],
-        )
-        _write_curves(experiment.outputs, name, progress.history)
+    """Train a network on ``inputs``, and return it at the epoch that is best on the cross set."""
+    write_curves = _CurveWriter(experiment.outputs, name)
+    task = Task.training("classifier", of=name)
+    network, history = experiment.train(
+        task, train_classifier, inputs, targets, config, write_curves
+    )
+    write_curves(history)  # A stage that was in the cache has not written them.
     entry = NetworkEntry(
-        inputs=dimension * (2 * config.context + 1),
+        inputs=network.num_inputs,
         classes=len(targets.phones),
-        parameters=sum(parameter.numel() for parameter in progress.best.parameters()),
-        epochs=progress.history,
-        chosen=progress.best_epoch,
+        parameters=sum(parameter.numel() for parameter in network.parameters()),
+        epochs=history,
+        chosen=best_epoch(history),
     )
     record(experiment.out, networks={name: entry})
-    return progress.best
+    return network
 
 
 def record_frame_accuracy(
@@ -206,19 +199,6 @@ def _open_encoder(experiment: Experiment, name: str, config: EncoderConfig) -> E
     return Encoder.pretrained(framing, rate, name, config.model, layers).to(experiment.device)
 
 
-def _write_curves(outputs: Outputs, name: str, history: list[dict[str, float]]) -> None:
-    """Replace a network's TensorBoard log, so that a resumed run shows each epoch once."""
-    if not distributed.is_leader():
-        return
-    with (
-        outputs.staging([f"tensorboard/{glob.escape(name)}/*"]) as folder,
-        SummaryWriter(str(folder / "tensorboard" / name)) as writer,
-    ):
-        for epoch, figures in enumerate(history, 1):
-            for tag, value in figures.items():
-                writer.add_scalar(tag, value, epoch)
-
-
 @dataclass(frozen=True)
 class _CurveWriter:
     """A callback that a stage can be given, and that is no part of the stage's key."""
@@ -227,7 +207,16 @@ class _CurveWriter:
     name: str
 
     def __call__(self, history: History) -> None:
-        _write_curves(self.outputs, self.name, history)
+        """Replace the network's TensorBoard log, so that a resumed run shows each round once."""
+        if not distributed.is_leader():
+            return
+        with (
+            self.outputs.staging([f"tensorboard/{glob.escape(self.name)}/*"]) as folder,
+            SummaryWriter(str(folder / "tensorboard" / self.name)) as writer,
+        ):
+            for number, figures in enumerate(history, 1):
+                for tag, value in figures.items():
+                    writer.add_scalar(tag, value, number)
 
 
 @stand_in.register

@@ -42,7 +42,7 @@ from combo.system.system import System
 from combo.training.chain_examples import Chunks, Examples
 from combo.training.chain_graph import step_hmm
 from combo.training.chain_loss import Denominator
-from combo.training.chain_trainer import Descent
+from combo.training.chain_trainer import ChainTrainer
 from combo.training.mmi_mpe_losses import Criterion, LatticeFreeMmi, Mmi, Mpe
 from combo.training.supervision import GraphMaker, LatticeMaker, Supervision
 from combo.training.trainer import Fit
@@ -246,18 +246,17 @@ def _hybrid_updates(system: System, data: Dataset) -> Work:
 
     def work(system: System, data: Dataset) -> TimedResult:
         examples = Examples.of(_untrained_hybrid(system.model), data, alignments, LossConfig())
-        trainer = Descent(examples, LossConfig(), MaskConfig(), _trainer_settings(data), seed=0)
-        chunks = max(trainer.batches, key=_frames_of)
-        trainer.batches = [chunks] * (_EARLY_UPDATES + _TIMED_UPDATES)
-        numbers = range(1, len(trainer.batches) + 1)
+        config = _trainer_settings(data)
+        epoch, _ = examples.batches(config, epochs=1, seed=0)
+        chunks = max(epoch, key=_frames_of)
+        batches = [chunks] * (_EARLY_UPDATES + _TIMED_UPDATES)
+        trainer = ChainTrainer(examples, LossConfig(), MaskConfig(), config, 0, batches)
         with torch.random.fork_rng([]):
-            early = list(trainer.updates(numbers[:_EARLY_UPDATES]))
-            seconds, late = timed(
-                lambda: list(trainer.updates(numbers[_EARLY_UPDATES:])), data.device
-            )
+            early = list(trainer.updates(_EARLY_UPDATES))
+            seconds, late = timed(lambda: list(trainer.updates(_TIMED_UPDATES)), data.device)
         sums = torch.stack(early + late)
         speech_seconds = _TIMED_UPDATES * _frames_of(chunks) * system.model.front_end.frame_shift
-        if trainer.learner.replayer.replays:
+        if trainer.updater.replayer.replays:
             note = "Updates were replayed as CUDA graphs."
         else:
             note = "Updates were made with no CUDA graph."

@@ -35,7 +35,7 @@ from combo.papers.exponential import (
     with_scaled_theta,
 )
 from combo.papers.exponential_spif import LatticeSpifPosteriors, PhonePosteriors, SpifPosteriors
-from combo.papers.tandem import frame_targets
+from combo.papers.tandem_training import frame_targets
 from combo.system.first_pass import FirstPass
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel

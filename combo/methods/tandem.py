@@ -16,12 +16,12 @@ from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
 from combo.papers.feature_bootstrap import combine_streams, train_stream
 from combo.papers.tandem import (
-    frame_targets,
     join_features,
     principal_components,
     train_on_features,
     with_derivatives,
 )
+from combo.papers.tandem_training import frame_targets
 from combo.system.model import AcousticModel
 from combo.training.projections import standardised
 from combo.training.stages import with_mllr

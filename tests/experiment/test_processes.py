@@ -24,7 +24,7 @@ from combo.experiment.experiment import Experiment
 from combo.experiment.networks import train_frame_classifier
 from combo.features.frames import Projection
 from combo.graphs.tree import Tree
-from combo.papers.tandem import frame_targets
+from combo.papers.tandem_training import frame_targets
 from combo.training import chain_trainer
 from combo.training.chain_graph import step_hmm
 from combo.training.trainer import align_training_data

@@ -15,10 +15,10 @@ from combo.config.training import TreeConfig
 from combo.emissions.tdnn import FactorisedTdnn
 from combo.features.extraction import temporary_dataset
 from combo.features.mfcc import Filterbank
-from combo.training import chain_trainer
+from combo.training import chain_trainer, network_trainer
 from combo.training.chain_examples import ChunkFrames
 from combo.training.chain_graph import has_biphones, step_hmm, tie_biphones
-from combo.training.optimisers import Learner
+from combo.training.chain_updater import ChainUpdater
 from combo.training.trainer import align_training_data
 from tests.recorded_graphs import IS_SIMULATED, Tape, TapeRecorder, waits
 
@@ -44,10 +44,11 @@ def hybrid(trainer, model, aligned, device):
 
 @pytest.fixture
 def train(trainer, hybrid, aligned, monkeypatch):
-    monkeypatch.setattr(chain_trainer, "_ROUND", 4)
-    monkeypatch.setitem(chain_trainer._TIMED, "cuda", chain_trainer._TIMED["cpu"])
-    monkeypatch.setitem(chain_trainer._SNAPSHOT_SECONDS, "cuda", 0.0)
-    monkeypatch.setattr(chain_trainer, "_SETTLING_BATCHES", 2)
+    monkeypatch.setattr(chain_trainer, "_UPDATES_PER_ROUND", 4)
+    timed_updates = chain_trainer._TIMED_UPDATES
+    monkeypatch.setitem(timed_updates, "cuda", timed_updates["cpu"])
+    monkeypatch.setitem(network_trainer._SNAPSHOT_SECONDS, "cuda", 0.0)
+    monkeypatch.setattr(chain_trainer, "_BATCH_NORM_BATCHES", 2)
 
     def run(report=len, model=hybrid, trainer=trainer, **settings):
         config = replace(BRIEF, **settings)
@@ -85,13 +86,13 @@ def test_a_run_that_is_killed_within_an_epoch_ends_with_the_same_weights(train, 
 
 
 def test_the_result_is_the_mean_of_the_last_weights(train, monkeypatch):
-    seen, step = [], Learner.step
+    seen, step = [], ChainUpdater.step
 
-    def watched(learner, number):
-        step(learner, number)
-        seen.append(learner.network.first.weight.detach().clone())
+    def watched(updater):
+        step(updater)
+        seen.append(updater.network.first.weight.detach().clone())
 
-    monkeypatch.setattr(Learner, "step", watched)
+    monkeypatch.setattr(ChainUpdater, "step", watched)
     weights, _ = train(epochs=0.4, averaged=0.5, optimiser="adam", precision="mixed")
     last = seen[round(len(seen) / 2) :]
     assert len(last) > 1
@@ -113,7 +114,7 @@ def test_a_module_of_single_frames_is_trained_and_so_is_an_extractor(
     train, trainer, hybrid, device
 ):
     front_end = trainer.front_end.reading(Gain(hybrid.front_end.config.mfcc, 16000, 10))
-    cuts = [trainer.data.audio.cuts[each.id] for each in trainer.data.utterances]
+    cuts = [trainer.data.audio.cuts[utterance.id] for utterance in trainer.data.utterances]
     data = trainer.data.with_archives(temporary_dataset(cuts, front_end).archives)
     network = torch.nn.Linear(10, hybrid.tree.num_states).to(device)
     model = hybrid.replace(front_end=front_end, emissions=network)
@@ -134,8 +135,8 @@ needs_cuda = pytest.mark.parametrize("device", [torch.device("cuda")], ids=str)
 on_simulation = pytest.mark.skipif(not IS_SIMULATED, reason="this needs the simulated device")
 
 
-def descent_of(trainer, hybrid, aligned, **settings):
-    return chain_trainer._descent(
+def chain_trainer_of(trainer, hybrid, aligned, **settings):
+    return chain_trainer.ChainTrainer.of_copy(
         trainer, hybrid, aligned, LossConfig(), MaskConfig(), replace(BRIEF, **settings)
     )
 
@@ -173,8 +174,8 @@ def test_an_update_of_twelve_layers_takes_900_launches_at_most_and_never_waits(
     if not is_resident:
         monkeypatch.setattr(memory, "free_bytes", lambda _: 1000)
     network = FactorisedTdnn(hybrid.dimension, hybrid.tree.num_states, 32, 6, 12, dropout=0.1)
-    run = descent_of(trainer, hybrid.replace(emissions=network.cuda()), aligned, averaged=1.0)
-    updates, counts = run.updates(range(1, 6)), sys.modules["simulated_cuda"].stats
+    run = chain_trainer_of(trainer, hybrid.replace(emissions=network.cuda()), aligned, averaged=1.0)
+    updates, counts = run.updates(5), sys.modules["simulated_cuda"].stats
     next(updates)  # which makes the optimisers' states
     counts.reset()
     assert len(list(updates)) == 4
@@ -186,7 +187,7 @@ def test_an_update_of_twelve_layers_takes_900_launches_at_most_and_never_waits(
 def test_frames_that_a_gpu_holds_are_those_that_the_host_would_send(
     trainer, hybrid, aligned, monkeypatch
 ):
-    run = descent_of(trainer, hybrid, aligned)
+    run = chain_trainer_of(trainer, hybrid, aligned)
     resident = list(ChunkFrames(hybrid, run.examples.data).in_order(run.batches))
     monkeypatch.setattr(memory, "free_bytes", lambda _: 1000)
     sent = list(ChunkFrames(hybrid, run.examples.data).in_order(run.batches))
@@ -202,8 +203,9 @@ def test_a_gpu_with_no_kernels_and_no_bfloat16_replays_the_tensor_code(
 ):
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda *_: (7, 5))
     monkeypatch.setattr(cuda_graphs, "Recorder", TapeRecorder)
-    run = descent_of(trainer, hybrid, aligned)
-    run.batches = run.batches[:1] * 8
-    first, *_, last = run.updates(range(1, 9))
-    assert last[0] < first[0] and run.learner.replayer.replays == 6
-    assert run.learner.precision.dtype == torch.float16 and "CUDA graphs" not in caplog.text
+    run = chain_trainer_of(trainer, hybrid, aligned)
+    settings = (LossConfig(), MaskConfig(), BRIEF)
+    run = chain_trainer.ChainTrainer(run.examples, *settings, seed=0, batches=run.batches[:1] * 8)
+    first, *_, last = run.updates(8)
+    assert last[0] < first[0] and run.updater.replayer.replays == 6
+    assert run.updater.precision.dtype == torch.float16 and "CUDA graphs" not in caplog.text

@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 import torch
 
-from combo.training.optimisers import Muon, orthogonalised
+from combo.training.muon import Muon, orthogonalised
 
 
 @pytest.mark.parametrize("shape", [(12, 40), (40, 12)])

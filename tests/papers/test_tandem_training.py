@@ -5,11 +5,13 @@ import pytest
 import torch
 
 from combo import ComboError
-from combo.common import storage
+from combo.common import distributed, storage
 from combo.config.papers import NetworkConfig
 from combo.config.training import PcaConfig
 from combo.features.frames import Projection
-from combo.papers.tandem import Minibatches, Progress, frame_targets, train_epoch, untrained
+from combo.papers import tandem_training
+from combo.papers.tandem_training import Minibatches, frame_targets, train_classifier
+from combo.training import network_trainer
 from combo.training.projections import estimate_pca, standardised
 from combo.training.trainer import align_training_data
 
@@ -35,10 +37,10 @@ def test_an_epoch_gives_every_training_frame_once_with_its_class(trainer, inputs
     assert len(targets.cross) == 8
     assert not targets.cross.keys() & targets.training.keys()
     data = replace(trainer.data.only(targets.training), batch_frames=10**6)
-    classes = np.concatenate([targets.training[each.id] for each in data.utterances])
+    classes = np.concatenate([targets.training[utterance.id] for utterance in data.utterances])
     expected = np.column_stack([inputs(data[0]).values.cpu(), classes])
     batches = Minibatches(trainer.data, inputs, targets.training, 1, 100, (0, 0))
-    windows, labels = (torch.cat(each).cpu() for each in zip(*batches, strict=True))
+    windows, labels = (torch.cat(parts).cpu() for parts in zip(*batches, strict=True))
     found = np.column_stack([windows[:, 13:26], labels])
     assert not np.array_equal(found, expected)
     np.testing.assert_array_equal(np.unique(found, axis=0), np.unique(expected, axis=0))
@@ -46,38 +48,53 @@ def test_an_epoch_gives_every_training_frame_once_with_its_class(trainer, inputs
 
 
 @pytest.mark.parametrize("precision", ["float32", "mixed"])
-def test_training_learns_and_resumes_from_disk_to_the_same_network(
-    trainer, inputs, targets, tmp_path, precision
+def test_training_learns_and_resumes_after_a_kill_to_the_same_network(
+    trainer, inputs, targets, tmp_path, precision, monkeypatch
 ):
+    monkeypatch.setitem(network_trainer._SNAPSHOT_SECONDS, "cuda", 0.0)
     config = replace(CONFIG, precision=precision, learning_rate=1e-2)
-    first = train_epoch(trainer, inputs, targets, untrained(13, targets, config, 0), config)
-    storage.save(first, tmp_path / "epoch.json")
-    direct, resumed = (
-        train_epoch(trainer, inputs, targets, before, config)
-        for before in (first, storage.load(tmp_path / "epoch.json"))
-    )
-    assert storage.fingerprint(direct) == storage.fingerprint(resumed)
-    forgetful = train_epoch(trainer, inputs, targets, replace(first, optimiser=[]), config)
-    assert forgetful.history != direct.history
-    assert direct.history[1]["cross_loss"] < direct.history[0]["cross_loss"]
-    assert direct.history[1]["cross_accuracy"] > 35
+    network, history = train_classifier(trainer, inputs, targets, config, len)
+    assert history[1]["cross_loss"] < history[0]["cross_loss"]
+    assert history[1]["cross_accuracy"] > 35
+
+    def kill(history):
+        raise KeyboardInterrupt
+
+    with distributed.keeping(distributed.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
+        train_classifier(trainer, inputs, targets, config, kill)
+    reported = []
+    with distributed.keeping(distributed.Journal(tmp_path)):
+        resumed = train_classifier(
+            trainer, inputs, targets, config, lambda history: reported.append(len(history))
+        )
+    assert reported == [2, 3]
+    assert storage.fingerprint(*resumed) == storage.fingerprint(network, history)
 
 
-def test_training_stops_early_and_keeps_the_best_network(trainer, inputs, targets):
-    start = untrained(13, targets, CONFIG, 0)
-    unbeatable = replace(start, history=[{"cross_loss": 0.0}])
-    after = train_epoch(trainer, inputs, targets, unbeatable, CONFIG)
-    assert after.best is start.best
-    assert after.is_finished(replace(CONFIG, patience=1))
-    assert not after.is_finished(replace(CONFIG, patience=2))
-    falling = Progress(start.network, start.best, [], [{"cross_loss": 3.0 - n} for n in range(3)])
-    assert falling.is_finished(CONFIG)
+@pytest.mark.parametrize(
+    ("losses", "patience", "epochs", "best"),
+    [([1, 2, 3, 4], 1, 2, 0), ([2, 1, 3, 3], 2, 4, 1), ([4, 3, 2, 1], 1, 4, 3)],
+)
+def test_training_stops_early_and_keeps_the_best_network(
+    trainer, inputs, targets, monkeypatch, losses, patience, epochs, best
+):
+    weights = []
+
+    def scripted_figures(classifier, batches):
+        weights.append(classifier._network.layers[0].weight.detach().clone())
+        return {"cross_loss": losses[len(weights) - 1], "cross_accuracy": 0.0}
+
+    monkeypatch.setattr(tandem_training._ClassifierTrainer, "_cross_figures", scripted_figures)
+    config = replace(CONFIG, epochs=4, patience=patience)
+    network, history = train_classifier(trainer, inputs, targets, config, len)
+    assert len(history) == epochs
+    is_chosen = [torch.equal(network.layers[0].weight, weight) for weight in weights]
+    assert is_chosen == [epoch == best for epoch in range(epochs)]
 
 
 def test_divergence_names_the_setting_to_change(trainer, inputs, targets):
-    config = replace(CONFIG, learning_rate=1e30)
     with pytest.raises(ComboError, match="learning_rate"):
-        train_epoch(trainer, inputs, targets, untrained(13, targets, config, 0), config)
+        train_classifier(trainer, inputs, targets, replace(CONFIG, learning_rate=1e30), len)
 
 
 def test_pca_keeps_the_fewest_axes_that_hold_the_share_of_variance(trainer, inputs):
