@@ -10,4 +10,4 @@ if [ $# -gt 0 ]; then
     # A simulated device makes and frees many large tensors, which should not each cost page faults.
     export OMP_NUM_THREADS=1 MALLOC_ARENA_MAX=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000
 fi
-COMBO_REQUIRE_CUDA=1 python "$@" -m pytest -k cuda
+COMBO_REQUIRE_CUDA=1 python "$@" -m pytest -m cuda

@@ -38,19 +38,34 @@ QUICK = [
 ]
 
 
-# A test is slow if it asks for one of these fixtures itself, or is in one of these files.
+# A test is slow if it asks for one of these fixtures itself.
 SLOW_FIXTURES = {"train_quickly", "corpora"}
-SLOW_FILES = {"an4", "benchmark", "determinism", "installation", "overlays", "processes"}
+DEVICES = ["cpu"]
+if torch.cuda.is_available():
+    DEVICES.append(pytest.param("cuda", marks=pytest.mark.cuda))
+
+
+def pytest_sessionstart():
+    if os.environ.get("COMBO_REQUIRE_CUDA") and not torch.cuda.is_available():
+        pytest.exit("There is no CUDA device, and COMBO_REQUIRE_CUDA is set.", returncode=1)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """Give each test the markers that follow from its fixtures. pyproject.toml explains them."""
     for item in items:
-        if not isinstance(item, pytest.Function):  # A doctest has no fixtures of ours.
-            continue
-        trains = SLOW_FIXTURES & inspect.signature(item.function).parameters.keys()
-        if trains or item.path.stem.removeprefix("test_") in SLOW_FILES:
+        if SLOW_FIXTURES & inspect.signature(item.function).parameters.keys():
             item.add_marker(pytest.mark.slow)
+        if "k2" in item.fixturenames:
+            item.add_marker(pytest.mark.k2)
+        if "older_gpu" in item.fixturenames:
+            item.add_marker(pytest.mark.cuda)
+        if item.get_closest_marker("simulated_cuda"):
+            item.add_marker(pytest.mark.cuda)
+            if "simulated_cuda" not in sys.modules:
+                item.add_marker(pytest.mark.skip(reason="this needs the simulated CUDA device"))
+        if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="there is no CUDA device"))
 
 
 @pytest.fixture(autouse=True)
@@ -70,7 +85,7 @@ def corpora():
     return Path(os.environ["COMBO_CORPORA"]).resolve()
 
 
-@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+@pytest.fixture(params=DEVICES)
 def device(request):
     return torch.device(request.param)
 
@@ -107,8 +122,6 @@ def fused(kernel_device, monkeypatch):
 @pytest.fixture
 def older_gpu(monkeypatch):
     """Make every operator run as on a GPU that has no kernels, even on the simulated device."""
-    if not torch.cuda.is_available():
-        pytest.skip("there is no CUDA device")
     monkeypatch.setattr(operators, "why_no_kernels", lambda _: "this is a test")
     monkeypatch.setattr(
         operators.Operator, "__call__", torch.no_grad()(operators.Operator._on_cuda)
@@ -125,7 +138,7 @@ def k2():
     return importlib.import_module("k2")
 
 
-@pytest.fixture(params=["native", "k2"])
+@pytest.fixture(params=["native", pytest.param("k2", marks=pytest.mark.k2)])
 def engine(request):
     if request.param == "k2":
         request.getfixturevalue("k2")

@@ -20,6 +20,8 @@ from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.errors import score
 from combo.search.native_engine import NativeEngine
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def trained(combo_command, corpora, tmp_path_factory):
@@ -67,6 +69,7 @@ def test_a_folder_of_many_voices_is_not_taken_for_one_speaker(trained, cuts, tmp
     assert outputs[0] == outputs[1] and errors_of(cuts, outputs[1]) <= 8.0
 
 
+@pytest.mark.trains_on_real_speech
 def test_the_recipe_is_accurate(trained, engine):
     results = json.loads((trained(engine.name) / "results.json").read_text())
     test = {name: splits["test"] for name, splits in results["systems"].items()}

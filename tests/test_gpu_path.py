@@ -181,15 +181,12 @@ def test_fmllr_samples_the_same_frames_in_batches_of_any_size(demo_run, demo_roo
     torch.testing.assert_close(small, large, atol=1e-3, rtol=1e-3)
 
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-
-
 @pytest.fixture(scope="module")
 def cuts(demo_root):
     return list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:3]
 
 
-@needs_cuda
+@pytest.mark.cuda
 @pytest.mark.parametrize("lattice_free", [False, True])
 def test_batches_and_a_loss_follow_their_system_to_cuda(demo_run, cuts, lattice_free):
     system = combo.load(demo_run / "systems" / "sat", "cpu", "batched")
@@ -202,7 +199,7 @@ def test_batches_and_a_loss_follow_their_system_to_cuda(demo_run, cuts, lattice_
     assert system.emissions.means.grad.is_cuda
 
 
-@pytest.mark.skipif("simulated_cuda" not in sys.modules, reason="only a simulation counts bytes")
+@pytest.mark.simulated_cuda
 def test_alignment_on_cuda_sends_the_host_a_few_bytes_a_frame(demo_run, cuts):
     system = combo.load(demo_run / "systems" / "lda", "cuda")
     data, counts = system.batches(cuts).data, sys.modules["simulated_cuda"].stats
@@ -213,7 +210,7 @@ def test_alignment_on_cuda_sends_the_host_a_few_bytes_a_frame(demo_run, cuts):
     assert counts.n["sync"] + counts.n["d2h"] < 20
 
 
-@pytest.mark.skipif("simulated_cuda" not in sys.modules, reason="only a simulation counts launches")
+@pytest.mark.simulated_cuda
 @torch.no_grad()
 def test_aligning_a_batch_on_cuda_takes_100_launches_at_most(demo_run, cuts):
     system = combo.load(demo_run / "systems" / "sat", "cuda")

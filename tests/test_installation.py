@@ -13,6 +13,8 @@ from combo.audio.sources import file_source, probe
 from tests.conftest import QUICK
 from tests.small_corpus import copy_some
 
+pytestmark = pytest.mark.slow
+
 CHECKOUT = Path(__file__).parent.parent
 
 

@@ -1,11 +1,9 @@
 """A tiny run of each method on a GPU, in this process, so that a simulated device covers it."""
 
 import json
-import os
 
 import hydra
 import pytest
-import torch
 
 import combo
 from combo.cli import train
@@ -15,10 +13,7 @@ from combo.scoring.errors import score
 from tests.small_corpus import copy_some
 from tests.tiny_encoders import publish
 
-pytestmark = pytest.mark.skipif(
-    not (torch.cuda.is_available() or os.environ.get("COMBO_REQUIRE_CUDA")),
-    reason="there is no CUDA device",
-)
+pytestmark = pytest.mark.cuda
 
 STAGES = """mono.iterations=4 triphone.iterations=2 triphone.states=150 lda.iterations=3
     lda.states=150 lda.stc_updates=1 lda.dimension=20 sat.iterations=3 sat.states=150

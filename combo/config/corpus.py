@@ -4,8 +4,6 @@ Some keys take one name or a list of them. :func:`tier_names`, :func:`noise_patt
 :func:`digraph_names` give those as lists.
 """
 
-# ruff: noqa: RUF009
-
 import logging
 import re
 from collections.abc import Iterable, Mapping, Sequence

@@ -5,8 +5,6 @@ those units, as in Kaldi. A checkpoint carries its :class:`DecodeConfig`, so the
 that class and of its groups are part of the stored format.
 """
 
-# ruff: noqa: RUF009
-
 import math
 from dataclasses import dataclass
 

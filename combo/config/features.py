@@ -5,8 +5,6 @@ side. All these classes but :class:`EncoderConfig` are stored in checkpoints, so
 fields are part of the stored format.
 """
 
-# ruff: noqa: RUF009
-
 import math
 from dataclasses import dataclass
 

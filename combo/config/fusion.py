@@ -1,7 +1,5 @@
 """The settings of ROVER, and of ``combo fuse``, which combines other recognisers' files."""
 
-# ruff: noqa: RUF009
-
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any

@@ -7,8 +7,6 @@ first line of a method's own docstring is what ``combo train --help`` says of it
 A key that is set but would be ignored is an error, which is why so many checks ask for a default.
 """
 
-# ruff: noqa: RUF009
-
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace

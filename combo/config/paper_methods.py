@@ -3,8 +3,6 @@
 Their defaults suit a few hours of speech. The papers' own models are in ``configs/paper/``.
 """
 
-# ruff: noqa: RUF009
-
 import re
 from dataclasses import dataclass, field, replace
 from typing import Any

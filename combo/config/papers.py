@@ -5,8 +5,6 @@ feature bootstrapping, of the tandem network, and of the discrete models in word
 ``paper_methods`` puts them together into each method's settings.
 """
 
-# ruff: noqa: RUF009
-
 from dataclasses import dataclass
 
 from combo.common.errors import require

@@ -8,8 +8,6 @@ and an HMM in its states. So an HMM state is an FSA state together with the labe
 enter it; or, as Kaldi draws its HMMs, of the arcs that leave it.
 """
 
-# ruff: noqa: RUF009
-
 import re
 from collections import defaultdict
 from collections.abc import Sequence

@@ -7,8 +7,6 @@ A size that is left as null follows the hours of training speech, by the functio
 hours give the sizes of Kaldi's mini_librispeech recipe: 2,000 states and 15,000 Gaussians.
 """
 
-# ruff: noqa: RUF009
-
 from dataclasses import dataclass
 from typing import Any
 

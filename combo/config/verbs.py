@@ -1,7 +1,5 @@
 """The settings of each verb of the command line, apart from ``fuse``, which ``fusion`` has."""
 
-# ruff: noqa: RUF009
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -14,8 +14,6 @@ from combo.gpu_check import comparison
 from combo.gpu_check.stages import STAGES
 from tests.recorded_graphs import IS_SIMULATED
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-
 
 @pytest.fixture
 def tiny(tmp_path, monkeypatch):
@@ -23,7 +21,7 @@ def tiny(tmp_path, monkeypatch):
     return GpuConfig(minutes=0.1, states=100, repeats=5, out=str(tmp_path / "gpu.json"))
 
 
-@needs_cuda
+@pytest.mark.cuda
 def test_every_stage_agrees_and_only_real_cuda_shows_a_speed(tiny, capsys):
     gpu.run(tiny)
     lines, figures = capsys.readouterr().out.splitlines(), json.loads(Path(tiny.out).read_text())
@@ -36,7 +34,7 @@ def test_every_stage_agrees_and_only_real_cuda_shows_a_speed(tiny, capsys):
     assert bool(figures["kernels"]) != any("No Triton kernel was run" in line for line in lines)
 
 
-@needs_cuda
+@pytest.mark.cuda
 def test_a_fault_on_cuda_is_named_and_written(tiny, monkeypatch):
     real = mixtures.segment_logsumexp
     monkeypatch.setattr(mixtures, "segment_logsumexp", lambda *arguments: real(*arguments) + 0.01)
@@ -49,6 +47,7 @@ def test_a_fault_on_cuda_is_named_and_written(tiny, monkeypatch):
 
 
 @pytest.mark.skipif(not IS_SIMULATED, reason="a real GPU has taken this path in the first test")
+@pytest.mark.cuda
 def test_a_race_in_a_kernel_on_cuda_is_named(tiny, monkeypatch, capsys):
     def kernel(operator, *arguments):
         results = operator(*arguments)
@@ -69,7 +68,7 @@ def test_a_race_in_a_kernel_on_cuda_is_named(tiny, monkeypatch, capsys):
     assert f"{figures['stages'][0]['gpu_speed']:,.0f}" in capsys.readouterr().out
 
 
-@needs_cuda
+@pytest.mark.cuda
 def test_the_check_of_cuda_replaces_no_other_file(tiny):
     Path(tiny.out).write_text("{}")
     with pytest.raises(ComboError, match="combo has no record of writing it"):

@@ -5,10 +5,13 @@ from combo.common import cuda_graphs, operators
 from combo.common.cuda_graphs import Replayer
 from tests.recorded_graphs import IS_SIMULATED, TapeRecorder
 
-pytestmark = pytest.mark.skipif(
-    not (torch.cuda.is_available() and cuda_graphs.can_replay(torch.device("cuda"))),
-    reason="there is no CUDA device that can replay",
-)
+pytestmark = [
+    pytest.mark.cuda,
+    pytest.mark.skipif(
+        not (torch.cuda.is_available() and cuda_graphs.can_replay(torch.device("cuda"))),
+        reason="there is no CUDA device that can replay",
+    ),
+]
 
 
 @pytest.fixture

@@ -1,5 +1,3 @@
-# ruff: noqa: RUF009
-
 import pickle
 import re
 from dataclasses import dataclass

@@ -8,7 +8,7 @@ BY_SOURCE = "0 0 0\n0 1 0\n1 1 1\n1 2 1\n2 2 2\n2 3 2\n3 4 -1\n4\n"
 CHAIN = "0 1 0\n1 1 1\n1 2 -1\n2\n"
 
 
-@pytest.fixture(params=["file", "k2"])
+@pytest.fixture(params=["file", pytest.param("k2", marks=pytest.mark.k2)])
 def fsa_of(request, tmp_path):
     """An FSA's text as a file, or as a ``k2.Fsa``."""
 

@@ -74,7 +74,7 @@ def test_padding_changes_no_score(subsampling):
         torch.testing.assert_close(row[: len(alone)], alone)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@pytest.mark.cuda
 @torch.no_grad()
 def test_cuda_scores_in_a_few_calls_of_16_bits_and_gives_each_utterance_the_same_in_any_batch():
     model, utterances = network(5), [torch.randn(n, 5) for n in (*range(100, 120), 0, 1, 3000)]

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import pytest
 import torch
 
 import combo
@@ -23,6 +24,8 @@ from combo.training.discriminative import train_gaussians, train_offsets
 from combo.training.stages import with_mllr
 from combo.training.trainer import align_training_data
 from tests.experiment.test_processes import CHECKOUT, free_port
+
+pytestmark = pytest.mark.slow
 
 HOURS = 0.04
 

@@ -30,6 +30,8 @@ from combo.training.chain_graph import step_hmm
 from combo.training.trainer import align_training_data
 from tests.conftest import QUICK
 
+pytestmark = pytest.mark.slow
+
 CHECKOUT = Path(__file__).parents[2]
 
 

@@ -57,7 +57,7 @@ def test_padding_changes_nothing_in_a_family_that_says_so(name, tmp_path):
     assert torch.allclose(together, alone, atol=1e-4) == network.masks_padding
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@pytest.mark.cuda
 @every_model
 @torch.no_grad()
 def test_cuda_encodes_in_batches_and_gives_each_utterance_the_same_in_any(

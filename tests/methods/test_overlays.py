@@ -8,6 +8,8 @@ import pytest
 import combo
 from tests.small_corpus import copy_some
 
+pytestmark = pytest.mark.slow
+
 STAGES = """mono.iterations=4 mono.gaussians=200 triphone.iterations=2 triphone.states=150
     triphone.gaussians=300 lda.iterations=3 lda.states=150 lda.gaussians=300 lda.stc_updates=1
     sat.iterations=3 sat.states=150 sat.gaussians=300 sat.fmllr_updates=1"""

@@ -21,7 +21,7 @@ WIDE = Pruning(1000, 1000, 10**6, 1.0, 1000)
 LENGTHS = (4, 6, 3)
 
 
-@pytest.fixture(params=["native", "batched", "k2"])
+@pytest.fixture(params=["native", "batched", pytest.param("k2", marks=pytest.mark.k2)])
 def engine(request):
     if request.param == "k2":
         request.getfixturevalue("k2")

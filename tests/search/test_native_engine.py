@@ -55,7 +55,7 @@ def test_max_active_bounds_the_states_of_a_frame(random, scores):
     assert 5 <= np.bincount(frames).max() <= 10
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@pytest.mark.cuda
 @pytest.mark.parametrize("large", [False, True])
 def test_cuda_searches_a_small_graph_and_only_scores_for_a_large_one(graphs, monkeypatch, large):
     for unused in ("_trellises", "batched_viterbi.search" if large else "_rounded_trellises"):

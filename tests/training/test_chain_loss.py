@@ -213,7 +213,7 @@ def test_the_numerator_s_kernel_takes_a_block_that_is_full_or_not(fused, phones)
     torch.testing.assert_close(occupancy.sum(2).cpu(), torch.ones(3, 20))
 
 
-@pytest.mark.skipif("simulated_cuda" not in sys.modules, reason="only a simulation counts launches")
+@pytest.mark.simulated_cuda
 def test_the_criterion_on_cuda_takes_40_launches_at_most_and_never_waits(random):
     case, counts = Case(random, torch.device("cuda")), sys.modules["simulated_cuda"].stats
     scores, logits = (case.scores.float().requires_grad_() for _ in range(2))

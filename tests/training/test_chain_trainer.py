@@ -20,7 +20,7 @@ from combo.training.chain_examples import ChunkFrames
 from combo.training.chain_graph import has_biphones, step_hmm, tie_biphones
 from combo.training.chain_updater import ChainUpdater
 from combo.training.trainer import align_training_data
-from tests.recorded_graphs import IS_SIMULATED, Tape, TapeRecorder, waits
+from tests.recorded_graphs import Tape, TapeRecorder, waits
 
 BRIEF = DescentConfig(epochs=1, learning_rate=0.02, batch_seconds=2, chunk_seconds=0.6)
 
@@ -131,8 +131,7 @@ def test_training_that_diverges_says_so(train, hybrid):
         train(epochs=0.1)
 
 
-needs_cuda = pytest.mark.parametrize("device", [torch.device("cuda")], ids=str)
-on_simulation = pytest.mark.skipif(not IS_SIMULATED, reason="this needs the simulated device")
+on_cuda = pytest.mark.parametrize("device", [torch.device("cuda")], ids=str)
 
 
 def chain_trainer_of(trainer, hybrid, aligned, **settings):
@@ -141,8 +140,8 @@ def chain_trainer_of(trainer, hybrid, aligned, **settings):
     )
 
 
-@on_simulation
-@needs_cuda
+@pytest.mark.simulated_cuda
+@on_cuda
 def test_updates_that_are_replayed_give_the_very_weights_of_those_that_are_not(
     train, monkeypatch, tmp_path
 ):
@@ -164,8 +163,8 @@ def test_updates_that_are_replayed_give_the_very_weights_of_those_that_are_not(
         torch.testing.assert_close(train(), expected, atol=0, rtol=0)
 
 
-@on_simulation
-@needs_cuda
+@pytest.mark.simulated_cuda
+@on_cuda
 @pytest.mark.parametrize("is_resident", [True, False])
 def test_an_update_of_twelve_layers_takes_900_launches_at_most_and_never_waits(
     trainer, hybrid, aligned, is_resident, monkeypatch
@@ -182,8 +181,8 @@ def test_an_update_of_twelve_layers_takes_900_launches_at_most_and_never_waits(
     assert counts.n["kernels"] <= 4 * 900 and not waits()
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-@needs_cuda
+@pytest.mark.cuda
+@on_cuda
 def test_frames_that_a_gpu_holds_are_those_that_the_host_would_send(
     trainer, hybrid, aligned, monkeypatch
 ):
@@ -195,8 +194,8 @@ def test_frames_that_a_gpu_holds_are_those_that_the_host_would_send(
     assert len(sent) == len(run.batches) and hybrid.device.type == "cuda"
 
 
-@on_simulation
-@needs_cuda
+@pytest.mark.simulated_cuda
+@on_cuda
 @pytest.mark.usefixtures("older_gpu")
 def test_a_gpu_with_no_kernels_and_no_bfloat16_replays_the_tensor_code(
     trainer, hybrid, aligned, monkeypatch, caplog
