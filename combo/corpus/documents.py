@@ -96,7 +96,7 @@ class Documents:
         if not is_placed and may_be_table and self._add_tables(document, stem, own):
             return
         if not transcripts:
-            rank, transcripts = len(formats.TIMED), formats.PLAIN.read(document)
+            rank, transcripts = len(formats.TIMED), formats.PLAIN_TEXT.read(document)
         for transcript in transcripts:
             self._match(transcript, rank, stem, own)
 

@@ -1,7 +1,8 @@
 """The formats of users' transcripts and tables.
 
-A format only parses. To add one, make a ``Format`` and list it below. Finding the audio and
-choosing tiers and columns are the same for all formats, and are done in ``combo.corpus``.
+A format only parses: it turns a file into a ``Transcript`` of one recording, or a ``Table`` of
+cells. Finding the audio and choosing tiers and columns are the same for all formats, and are done
+in ``combo.corpus``. To add a format, make a ``Format`` and list it below.
 """
 
 from combo.formats.chat import CHAT
@@ -15,7 +16,6 @@ from combo.formats.textgrid import TEXTGRID
 # A file is tried in this order. Of two transcripts of the same speech, the earlier is used.
 TIMED = (ELAN, TEXTGRID, CHAT, SUBTITLES, SUBSTATION, TIMED_TEXT)
 TABLES = (STM, SPREADSHEET, JSON, DELIMITED, KEYED_LINES)
-PLAIN = PLAIN_TEXT
 
-SUFFIXES = frozenset(suffix for each in (*TIMED, *TABLES, PLAIN) for suffix in each.suffixes)
-TABLE_SUFFIXES = frozenset(suffix for each in TABLES for suffix in each.suffixes)
+TABLE_SUFFIXES = frozenset(suffix for format in TABLES for suffix in format.suffixes)
+SUFFIXES = TABLE_SUFFIXES.union(*(format.suffixes for format in (*TIMED, PLAIN_TEXT)))

@@ -1,4 +1,9 @@
-"""What a format is given, and what it gives back."""
+"""What a format is given, and what it gives back.
+
+A :class:`Format` parses a :class:`Document` into transcripts or tables. A :class:`Transcript` is
+of one recording, and has tiers of timed annotations, as in ELAN and Praat. A :class:`Table` is
+rows of cells whose meaning is not yet known.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,11 +13,13 @@ from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 from combo.common.errors import Fault, input_error
-from combo.common.text import read_text, split_lines
+from combo.common.text import iterate_lines, read_text
 
-# --- What a format is given, and what it gives back.
+PLAIN_SUFFIXES = (".txt", ".lab")  # These say nothing of the format, so the content must.
+HTK_SECONDS = 1e-7  # HTK counts time in units of 100 ns.
 
-PLAIN_SUFFIXES = (".txt", ".lab")  # these say nothing of the format, so the content must
+_NUMBER = re.compile(r"(\d{1,15}([.,]\d*)?|\.\d+)([eE][-+]?\d{1,2})?( ?s)?")
+_CLOCK = re.compile(r"(?:(\d{1,4}):)?(\d{1,4}):(\d{1,2}(?:[.,]\d+)?)")
 
 
 @dataclass
@@ -29,16 +36,17 @@ class Document:
 
     @cached_property
     def lines(self) -> list[tuple[int, str]]:
-        """The lines that are not blank, trimmed, each after its number."""
-        return split_lines(self.text, self.path)
+        """Return the number, from 1, and the trimmed text of each line that is not blank."""
+        return list(iterate_lines(self.text, self.path))
 
     def require_at_most(self, count: int, limit: int, things: str) -> None:
+        """Raise an input error if the file has more than ``limit`` of ``things``."""
         if count > limit:
             raise input_error(self.path, f"over the limit of {limit:,} {things}. Split the file")
 
 
 class Annotation(NamedTuple):
-    """Some text, and when it is said. An ``end`` of ``None`` is the end of the recording."""
+    """Some text, and when it is said. An ``end`` of None is the end of the recording."""
 
     start: float
     end: float | None
@@ -55,7 +63,7 @@ class Tier:
     annotations: list[Annotation]
     participant: str | None = None
     kind: str = ""  # ELAN's linguistic type
-    faults: list[Fault] = field(default_factory=list)  # these count only if the tier is read
+    faults: list[Fault] = field(default_factory=list)  # These count only if the tier is read.
 
 
 class MediaLink(NamedTuple):
@@ -67,16 +75,18 @@ class MediaLink(NamedTuple):
 
 @dataclass
 class Transcript:
-    """What is said in one recording."""
+    """What is said in one recording. Without times, it has one tier of one annotation."""
 
     path: Path
     tiers: list[Tier]
     links: list[MediaLink] = field(default_factory=list)
     is_timed: bool = True
-    in_seconds: bool = True  # if not, the times are counts, and the audio must show of what
+    in_seconds: bool = True  # If not, the times are counts, and the audio must show their unit.
 
 
 class TableRow(NamedTuple):
+    """The cells of a row, and the number of the line on which it starts."""
+
     line: int
     cells: list[str]
 
@@ -88,37 +98,41 @@ class Table:
     path: Path
     rows: list[TableRow]
     header: list[str] | None = None
-    sheet: str = ""
+    sheet: str = ""  # its name, in a workbook that has several
     delimiter: str | None = None  # if one that was left unquoted can have split a cell
-    faults: list[Fault] = field(default_factory=list)  # these count only if the table is used
+    faults: list[Fault] = field(default_factory=list)  # These count only if the table is used.
 
     @property
     def name(self) -> str:
+        """Return what messages call the table."""
         return f"{self.path}[{self.sheet}]" if self.sheet else str(self.path)
 
 
-Content = TypeVar("Content", Transcript, Table)
+Parsed = TypeVar("Parsed", Transcript, Table)
 
 
 @dataclass(frozen=True)
-class Format(Generic[Content]):
-    """``parse`` gives nothing for a file of another format, and refuses a broken one of its own."""
+class Format(Generic[Parsed]):
+    """A file format, with the suffixes that its files may have.
+
+    ``parse`` returns an empty list for a file of another format, and raises an input error for a
+    broken file of its own.
+    """
 
     suffixes: tuple[str, ...]
-    parse: Callable[[Document], list[Content]]
+    parse: Callable[[Document], list[Parsed]]
 
-    def read(self, document: Document) -> list[Content]:
+    def read(self, document: Document) -> list[Parsed]:
+        """Return what the file holds, or an empty list if it is not in this format."""
         return self.parse(document) if document.suffix in self.suffixes else []
 
 
-# --- Times, as people and programs write them.
-
-_NUMBER = re.compile(r"(\d{1,15}([.,]\d*)?|\.\d+)([eE][-+]?\d{1,2})?( ?s)?")
-_CLOCK = re.compile(r"(?:(\d{1,4}):)?(\d{1,4}):(\d{1,2}(?:[.,]\d+)?)")
-
-
 def parse_time(text: str) -> float | None:
-    """The value of ``61.5``, ``61,5``, ``1:01.5`` or ``00:01:01,500``. Of other text, ``None``."""
+    """Return the value of a time as people and programs write it, or None for other text.
+
+    >>> [parse_time(text) for text in ("61.5", "61,5", "1:01.5", "00:01:01,500", "soon")]
+    [61.5, 61.5, 61.5, 61.5, None]
+    """
     if _NUMBER.fullmatch(text):
         return float(text.removesuffix("s").replace(",", "."))
     if clock := _CLOCK.fullmatch(text):
@@ -127,6 +141,11 @@ def parse_time(text: str) -> float | None:
     return None
 
 
+def is_time(text: str) -> bool:
+    """Return whether :func:`parse_time` can read ``text``."""
+    return parse_time(text) is not None
+
+
 def is_count(text: str) -> bool:
-    """Whether a time is a whole number, which may count seconds, milliseconds or samples."""
+    """Return whether a time is a whole number, which may count seconds, milliseconds or samples."""
     return text.isdecimal()

@@ -1,12 +1,18 @@
 """ELAN's annotation format, EAF.
 
+An annotation lies between two time slots, or refers to a parent and has that one's times. A slot
+may be unaligned, and so have no time. Reading therefore has two steps: the XML is collected as it
+is stored, and then every annotation is given a span.
+
 pympi-ling is not used, since its parser expands entities and knows no line numbers.
 """
 
+import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 from xml.sax import ContentHandler, SAXParseException
 
@@ -16,49 +22,77 @@ from combo.common.text import read_text
 from combo.formats.base import Annotation, Document, Format, MediaLink, Tier, Transcript
 
 _DECLARED_ENCODING = re.compile(r"""<\?xml[^>]*encoding=["']((?:iso-8859|windows)-\d+)""", re.I)
-_SECONDS = {"milliseconds": 0.001, "PAL-frames": 1 / 25, "NTSC-frames": 1001 / 30000}
+_SECONDS_PER_UNIT = {"milliseconds": 0.001, "PAL-frames": 1 / 25, "NTSC-frames": 1001 / 30000}
+_ANNOTATION_ELEMENTS = ("ALIGNABLE_ANNOTATION", "REF_ANNOTATION")
+
+
+def read_elan(document: Document) -> list[Transcript]:
+    """Return the one transcript of an ELAN file, with all of its tiers and linked media."""
+    contents = _parse(document)
+    entries = {key: entry for tier in contents.tiers for key, entry in tier.entries.items()}
+    for tier in contents.tiers:
+        aligned = [entry for entry in tier.entries.values() if entry.slots]
+        _set_aligned_spans(aligned, contents.slot_times, document.path)
+    for entry in entries.values():
+        _inherit_span(entry, entries, document.path)
+    attributes_by_name = {tier.attributes["TIER_ID"]: tier.attributes for tier in contents.tiers}
+    tiers = [
+        Tier(
+            tier.attributes["TIER_ID"],
+            _annotations(tier.entries),
+            _participant(tier.attributes, attributes_by_name),
+            tier.attributes.get("LINGUISTIC_TYPE_REF", ""),
+        )
+        for tier in contents.tiers
+    ]
+    return [Transcript(document.path, tiers, contents.links)]
+
+
+ELAN = Format((".eaf",), read_elan)
 
 
 @dataclass(eq=False, slots=True)
-class _StoredAnnotation:
+class _Entry:
     """An annotation as it is stored: between two time slots, or as a child of another."""
 
     line: int
     slots: tuple[str, str] | None
     parent: str | None
-    previous: str | None  # of the same parent's children
-    pieces: list[str] = field(default_factory=list)
+    previous: str | None  # the id of the one before it among its parent's children
+    pieces: list[str] = field(default_factory=list)  # of its text, as the parser delivers them
     span: tuple[float, float | None] | None = None
 
 
+class _StoredTier(NamedTuple):
+    attributes: dict[str, str]
+    entries: dict[str, _Entry]  # by id
+
+
 class _Contents(ContentHandler):
+    """Collects the links, time slots and tiers of a file while ``parser`` reads it."""
+
     def __init__(self, parser: Any) -> None:
         super().__init__()
         self._parser = parser
-        self._unit = _SECONDS["milliseconds"]
-        self._value: list[str] | None = None
+        self._unit = _SECONDS_PER_UNIT["milliseconds"]
+        self._open_entry: _Entry | None = None
         self.links: list[MediaLink] = []
-        self.times: dict[str, float | None] = {}  # None is an unaligned slot
-        self.tiers: list[tuple[dict[str, str], dict[str, _StoredAnnotation]]] = []
+        self.slot_times: dict[str, float | None] = {}  # An unaligned slot has None.
+        self.tiers: list[_StoredTier] = []
 
     def startElement(self, name: str, attrs: Any) -> None:
         if name == "TIME_SLOT":
             count = float(attrs.get("TIME_VALUE") or -1)
-            is_aligned = 0 <= count < float("inf")
-            self.times[attrs["TIME_SLOT_ID"]] = round(count * self._unit, 6) if is_aligned else None
-        elif name in ("ALIGNABLE_ANNOTATION", "REF_ANNOTATION"):
-            parent = attrs["ANNOTATION_REF"] if name == "REF_ANNOTATION" else None
-            slots = None if parent else (attrs["TIME_SLOT_REF1"], attrs["TIME_SLOT_REF2"])
-            entry = _StoredAnnotation(
-                self._parser.getLineNumber(), slots, parent, attrs.get("PREVIOUS_ANNOTATION")
-            )
-            if self.tiers[-1][1].setdefault(attrs["ANNOTATION_ID"], entry) is not entry:
-                raise ValueError(f"the id {attrs['ANNOTATION_ID']} is repeated")
-            self._value = entry.pieces
+            is_aligned = math.isfinite(count) and count >= 0
+            time = round(count * self._unit, 6) if is_aligned else None
+            self.slot_times[attrs["TIME_SLOT_ID"]] = time
+        elif name in _ANNOTATION_ELEMENTS:
+            self._open_entry = self._add_entry(name, attrs)
         elif name == "TIER":
-            self.tiers.append(({"TIER_ID": attrs["TIER_ID"], **attrs}, {}))
+            # Looking the id up reports a tier that has none while its line is still known.
+            self.tiers.append(_StoredTier({"TIER_ID": attrs["TIER_ID"], **attrs}, {}))
         elif name == "HEADER":
-            self._unit = _SECONDS.get(attrs.get("TIME_UNITS"), self._unit)
+            self._unit = _SECONDS_PER_UNIT.get(attrs.get("TIME_UNITS"), self._unit)
         elif name == "MEDIA_DESCRIPTOR":
             urls = filter(None, [attrs.get("RELATIVE_MEDIA_URL"), attrs.get("MEDIA_URL")])
             paths = [re.sub("^file:/*(?=[/.])", "", url) for url in urls]
@@ -66,45 +100,36 @@ class _Contents(ContentHandler):
             self.links.append(MediaLink([*paths, *map(unquote, paths)], offset))
 
     def endElement(self, name: str) -> None:
-        if name in ("ALIGNABLE_ANNOTATION", "REF_ANNOTATION"):
-            self._value = None
+        if name in _ANNOTATION_ELEMENTS:
+            self._open_entry = None
 
     def characters(self, content: str) -> None:
-        if self._value is not None:
-            self._value.append(content)
+        if self._open_entry is not None:
+            self._open_entry.pieces.append(content)
 
-
-def read_elan(document: Document) -> list[Transcript]:
-    contents = _parse(document)
-    entries = {key: entry for _, own in contents.tiers for key, entry in own.items()}
-    for _, own in contents.tiers:
-        _time_aligned([each for each in own.values() if each.slots], contents.times, document)
-    for entry in entries.values():
-        _inherit_span(entry, entries, document)
-    by_name = {attributes["TIER_ID"]: attributes for attributes, _ in contents.tiers}
-    tiers = [
-        Tier(
-            attributes["TIER_ID"],
-            _annotations(own),
-            _participant(attributes, by_name),
-            attributes.get("LINGUISTIC_TYPE_REF", ""),
-        )
-        for attributes, own in contents.tiers
-    ]
-    return [Transcript(document.path, tiers, contents.links)]
+    def _add_entry(self, element: str, attrs: Any) -> _Entry:
+        parent = attrs["ANNOTATION_REF"] if element == "REF_ANNOTATION" else None
+        slots = None if parent else (attrs["TIME_SLOT_REF1"], attrs["TIME_SLOT_REF2"])
+        entries, key = self.tiers[-1].entries, attrs["ANNOTATION_ID"]
+        if key in entries:
+            raise ValueError(f"the id {key} is repeated")
+        line = self._parser.getLineNumber()
+        entries[key] = _Entry(line, slots, parent, attrs.get("PREVIOUS_ANNOTATION"))
+        return entries[key]
 
 
 def _parse(document: Document) -> _Contents:
     from defusedxml import DefusedXmlException
     from defusedxml.expatreader import create_parser
 
-    text = read_text(document.path, document.encoding or _declared_encoding(document))
-    count = text.count("<ALIGNABLE_ANNOTATION") + text.count("<REF_ANNOTATION")
+    text = read_text(document.path, document.encoding or _declared_encoding(document.path))
+    count = sum(text.count(f"<{element}") for element in _ANNOTATION_ELEMENTS)
     document.require_at_most(count, errors.ANNOTATIONS, "annotations")
     if "<ANNOTATION_DOCUMENT" not in text:
         raise input_error(document.path, "this is not an ELAN file: it has no ANNOTATION_DOCUMENT")
     parser = create_parser()
-    parser.setContentHandler(contents := _Contents(parser))
+    contents = _Contents(parser)
+    parser.setContentHandler(contents)
     try:
         parser.feed(text.lstrip())
         parser.close()
@@ -121,83 +146,86 @@ def _parse(document: Document) -> _Contents:
     raise input_error(f"{document.path}:{parser.getLineNumber()}", cause)
 
 
-def _declared_encoding(document: Document) -> str | None:
+def _declared_encoding(path: Path) -> str | None:
+    """Return the code page that the XML declaration names, if it names one."""
     try:
-        with document.path.open(encoding="latin-1") as file:
-            declared = _DECLARED_ENCODING.match(file.read(100))
-    except OSError:  # read_text says why
+        with path.open(encoding="latin-1") as file:
+            declaration = _DECLARED_ENCODING.match(file.read(100))
+    except OSError:  # Reading the text will say why.
         return None
-    return declared[1] if declared else None
+    return declaration[1] if declaration else None
 
 
-def _time_aligned(
-    entries: list[_StoredAnnotation], times: dict[str, float | None], file: Document
+def _set_aligned_spans(
+    entries: list[_Entry], slot_times: dict[str, float | None], path: Path
 ) -> None:
     """Give a tier's entries their spans. Those that an unaligned slot parts share one span."""
-    run: list[_StoredAnnotation] = []
+    waiting: list[_Entry] = []  # the entries since ``start``, which have no end yet
     start = 0.0
     for entry in entries:
         for slot in entry.slots or ():
-            if slot not in times:
-                raise input_error(f"{file.path}:{entry.line}", f"there is no time slot {slot}")
-        first, last = (times[slot] for slot in entry.slots or ())
-        if first is not None:
-            for open_ended in run:
-                open_ended.span = (start, first if first > start else None)
-            run, start = [], first
-        run.append(entry)
-        if last is not None:
-            for each in run:
-                each.span = (start, last)
-            run, start = [], last
-    for open_ended in run:
-        open_ended.span = (start, None)
+            if slot not in slot_times:
+                raise input_error(f"{path}:{entry.line}", f"there is no time slot {slot}")
+        entry_start, entry_end = (slot_times[slot] for slot in entry.slots or ())
+        if entry_start is not None:
+            for earlier in waiting:
+                earlier.span = (start, entry_start if entry_start > start else None)
+            waiting, start = [], entry_start
+        waiting.append(entry)
+        if entry_end is not None:
+            for earlier in waiting:
+                earlier.span = (start, entry_end)
+            waiting, start = [], entry_end
+    for entry in waiting:
+        entry.span = (start, None)
 
 
-def _inherit_span(
-    entry: _StoredAnnotation, entries: dict[str, _StoredAnnotation], file: Document
-) -> None:
-    line, heirs = entry.line, set()
-    while entry.span is None:
-        if entry in heirs or entry.parent not in entries:
-            raise input_error(f"{file.path}:{line}", f"{entry.parent} leads to no timed annotation")
-        heirs.add(entry)
-        entry = entries[entry.parent]
+def _inherit_span(entry: _Entry, entries: dict[str, _Entry], path: Path) -> None:
+    """Give an entry, and the ancestors on its way, the span of the nearest one that has a span."""
+    ancestor, heirs = entry, set()
+    while ancestor.span is None:
+        if ancestor in heirs or ancestor.parent not in entries:
+            cause = f"{ancestor.parent} leads to no timed annotation"
+            raise input_error(f"{path}:{entry.line}", cause)
+        heirs.add(ancestor)
+        ancestor = entries[ancestor.parent]
     for heir in heirs:
-        heir.span = entry.span
+        heir.span = ancestor.span
 
 
-def _annotations(entries: dict[str, _StoredAnnotation]) -> list[Annotation]:
-    """One annotation for each span. The words of a subdivided parent are thus joined again."""
-    following = {entry.previous: key for key, entry in entries.items()}
-    firsts = [key for key, entry in entries.items() if entry.previous not in entries]
-    ordered: dict[str, _StoredAnnotation] = {}
-    for first in [*firsts, *entries]:
-        key: str | None = first
-        while key is not None and key not in ordered:
-            ordered[key] = entries[key]
-            key = following.get(key)
-    by_span: dict[Any, list[_StoredAnnotation]] = defaultdict(list)
-    for entry in ordered.values():
+def _annotations(entries: dict[str, _Entry]) -> list[Annotation]:
+    """Return one annotation for each span, which joins the words of a subdivided parent again."""
+    by_span: dict[Any, list[_Entry]] = defaultdict(list)
+    for entry in _in_order(entries):
         by_span[entry.span].append(entry)
     annotations = []
     for (start, end), group in by_span.items():
         texts = ["".join(entry.pieces).strip() for entry in group]
-        if len({entry.slots for entry in group}) == 1 and group[0].slots:
-            texts = list(dict.fromkeys(texts))  # copies, not parts
+        if group[0].slots and all(entry.slots == group[0].slots for entry in group):
+            texts = list(dict.fromkeys(texts))  # Between the same slots, a repeat is a copy.
         annotations.append(Annotation(start, end, " ".join(texts).strip(), group[0].line))
     return annotations
 
 
+def _in_order(entries: dict[str, _Entry]) -> list[_Entry]:
+    """Return a tier's entries so that each follows the one that it names as previous."""
+    following = {entry.previous: key for key, entry in entries.items()}
+    firsts = [key for key, entry in entries.items() if entry.previous not in entries]
+    ordered: dict[str, _Entry] = {}
+    for first in [*firsts, *entries]:  # No first leads to the entries of a damaged chain.
+        key: str | None = first
+        while key is not None and key not in ordered:
+            ordered[key] = entries[key]
+            key = following.get(key)
+    return list(ordered.values())
+
+
 def _participant(tier: dict[str, str], tiers: dict[str, dict[str, str]]) -> str | None:
-    """The tier's own, or that of its nearest ancestor which has one."""
-    for _ in tiers:
+    """Return the participant of a tier, or else that of its nearest ancestor which has one."""
+    for _ in tiers:  # This bounds the climb, should the parents form a circle.
         if name := tier.get("PARTICIPANT", "").strip():
             return name
         if tier.get("PARENT_REF") not in tiers:
             break
         tier = tiers[tier["PARENT_REF"]]
     return None
-
-
-ELAN = Format((".eaf",), read_elan)
