@@ -1,4 +1,9 @@
-"""The passages of a recording from its transcripts. What several of them annotate is used once."""
+"""Turns the transcripts of a recording into its segments.
+
+A recording may have several transcripts, such as an ELAN file and the subtitles that were exported
+from it, or a file for each speaker. Speech that several of them annotate is used once, from the
+best. An aligner's single words are joined into phrases that are long enough to recognise.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -22,50 +27,12 @@ from combo.corpus.tiers import (
 from combo.formats.base import Annotation, Tier, Transcript
 from combo.formats.plain_text import structure_in
 
-# --- Turns a tier's annotations into stretches of speech that are long enough to recognise.
-
-_PAUSES = frozenset(
+_PAUSE_LABELS = frozenset(
     {"sil", "sp", "pau", "h#", "silb", "sile", "silent", "<sil>", "<eps>", "<p:>", "<p>", "#", "_"}
 )
 _PAUSE = 0.3  # seconds between words, which end a phrase
 _LONG_PHRASE = 15.0  # seconds, after which any gap ends it
 _LONGEST_PHRASE = 30.0
-
-
-def is_pause(annotation: Annotation) -> bool:
-    """Whether the whole of the text is an aligner's label for silence."""
-    return annotation.text.strip().lower() in _PAUSES
-
-
-def is_aligned(tier: Tier) -> bool:
-    """Whether a tier times the words of running speech, by its name or its labelled pauses."""
-    is_marked = content_of(tier) is Content.WORDS or any(map(is_pause, tier.annotations))
-    single = sum(len(each.text.split()) == 1 for each in tier.annotations)
-    return is_marked and single > 0.8 * len(tier.annotations)
-
-
-def join_words(words: Sequence[Annotation]) -> list[Annotation]:
-    """Phrases of the words that one speaker says without a pause."""
-    phrases: list[list[Annotation]] = []
-    for word in sorted(words, key=lambda each: each.start):
-        if phrases and _goes_on(phrases[-1], word):
-            phrases[-1].append(word)
-        else:
-            phrases.append([word])
-    return [
-        phrase[0]._replace(end=phrase[-1].end, text=" ".join(word.text for word in phrase))
-        for phrase in phrases
-    ]
-
-
-def _goes_on(phrase: list[Annotation], word: Annotation) -> bool:
-    gap, length = word.start - end_of(phrase[-1]), word.start - phrase[0].start
-    allowed = _PAUSE if length < _LONG_PHRASE else 0.01
-    return abs(gap) < allowed and length < _LONGEST_PHRASE and word.speaker == phrase[0].speaker
-
-
-# --- The passages of a recording from its transcripts. What several of them annotate is used once.
-
 _LONGEST_PHONE = 4  # characters
 _SUFFIX_ADVICE = "Remove one, or choose by its ending with corpus.transcript_suffix"
 _DOUBLED = (
@@ -83,152 +50,173 @@ class Match(NamedTuple):
 
     transcript: Transcript
     audio: Path
-    rank: tuple[int, ...]  # of one recording's matches, the lowest is preferred
-    offset: float = 0.0
-    is_variant: bool = False  # its name has more than the recording's, as talk.en.srt has
+    rank: tuple[int, ...]  # Of one recording's matches, the lowest is preferred.
+    offset: float = 0.0  # seconds into the recording at which the transcript's time starts
+    is_variant: bool = False  # Its name has more than the recording's, as talk.en.srt has.
 
 
 class _Layer(NamedTuple):
+    """A tier that is read, in the seconds of the recording."""
+
     match: Match
-    tier: Tier  # in the recording's seconds
-    timeline: Timeline
-    label: str | None  # from the tier's name, if that may be a speaker's
+    tier: Tier
+    name: str | None  # the part of the tier's name that may be the speaker's
 
 
 class TranscriptReader:
     """Reads the transcripts of one recording after another. ``finish`` reports on them all."""
 
-    def __init__(self, tiers: TierChooser, faults: Faults) -> None:
-        self._tiers, self._faults = tiers, faults
-        self._spare: list[str] = []
+    def __init__(self, chooser: TierChooser, faults: Faults) -> None:
+        self._chooser, self._faults = chooser, faults
+        self._unread: list[Path] = []
         self._repeated: list[str] = []
         self._pauses: list[str] = []
 
-    def passages(self, matches: Sequence[Match]) -> list[Segment] | None:
-        """Those of the one recording of all ``matches``. ``None`` if a fault stands in the way."""
-        chosen = [(match, self._tiers.choose(match.transcript)) for match in matches]
+    def segments(self, matches: Sequence[Match]) -> list[Segment] | None:
+        """Return the segments of the recording of ``matches``, or None if its tiers are unclear."""
+        chosen = [(match, self._chooser.choose(match.transcript)) for match in matches]
         if any(tiers is None for _, tiers in chosen):
             return None
-        timed = [(m, tiers) for m, tiers in chosen if tiers and m.transcript.is_timed]
-        timed.sort(key=lambda each: (each[0].rank, -sum(len(t.annotations) for t in each[1])))
+        timed = [(match, tiers) for match, tiers in chosen if tiers and match.transcript.is_timed]
+        timed.sort(key=lambda pair: (pair[0].rank, -sum(len(t.annotations) for t in pair[1])))
         plain = sorted((m for m in matches if not m.transcript.is_timed), key=lambda m: m.rank)
-        if plain and (not timed or _holds_phones(timed[0][1], plain[0])):
-            self._spare += [str(match.transcript.path) for match, _ in timed]
-            return [self._whole(plain)]
-        self._spare += [str(match.transcript.path) for match in plain]
+        if plain and (not timed or _are_phones_of(timed[0][1], _text(plain[0]))):
+            self._unread += [match.transcript.path for match, _ in timed]
+            return [self._whole_recording(*plain)]
+        self._unread += [match.transcript.path for match in plain]
         layers: list[_Layer] = []
         for match, tiers in timed:
-            own = [self._layer(match, tier, tiers) for tier in tiers]
-            new = [rest for layer in own if (rest := self._unannotated(layer, layers))]
-            self._spare += [] if new else [str(match.transcript.path)]
-            layers += new
-        return [passage for layer in layers for passage in _passages(layer)]
+            new = [self._without_earlier(self._layer(match, tier, tiers), layers) for tier in tiers]
+            layers += [layer for layer in new if layer.tier.annotations]
+            if not any(layer.tier.annotations for layer in new):
+                self._unread.append(match.transcript.path)
+        return [segment for layer in layers for segment in _segments(layer)]
 
     def finish(self) -> None:
-        report("Not read, since another file annotates the same speech", self._spare)
+        """Report the files and annotations that were left out."""
+        report("Not read, since another file annotates the same speech", self._unread)
         report("Annotations of speech that is annotated twice, and used once", self._repeated)
         report("Labels that were taken for pauses", self._pauses, logging.INFO)
 
-    def _whole(self, plain: Sequence[Match]) -> Segment:
-        first, *others = plain
-        path = first.transcript.path
-        if structure := structure_in(_text(first)):
+    def _whole_recording(self, best: Match, *others: Match) -> Segment:
+        """Return the text of the best plain transcript. Others that are as good must agree."""
+        path = best.transcript.path
+        if structure := structure_in(_text(best)):
             raise input_error(path, f"has {structure}, so it is not read as words. {_PROSE_ADVICE}")
         for other in others:
-            if other.rank != first.rank:
-                self._spare.append(str(other.transcript.path))
-            elif _text(other).split() != _text(first).split():
-                cause = f"disagrees with {path} about {first.audio.stem}. {_SUFFIX_ADVICE}"
+            if other.rank != best.rank:
+                self._unread.append(other.transcript.path)
+            elif _text(other).split() != _text(best).split():
+                cause = f"disagrees with {path} about {best.audio.stem}. {_SUFFIX_ADVICE}"
                 self._faults.add(other.transcript.path, cause)
-        return Segment(first.audio, str(path), _text(first))
+        return Segment(best.audio, str(path), _text(best))
 
     def _layer(self, match: Match, tier: Tier, chosen: list[Tier]) -> _Layer:
+        """Return a tier without its pauses and repeats, and with single words joined."""
         self._faults.found += tier.faults
-        others = [other for other in match.transcript.tiers if tier.name not in other.name]
-        is_picked = len(chosen) == 1 and any(content_of(o) is Content.UNKNOWN for o in others)
-        label = None if is_picked else possible_speaker(tier)  # that one is named for its language
-        tier = _in_seconds(tier, match)
-        spoken: dict[tuple[object, ...], Annotation] = {}
-        for each in tier.annotations:
-            place, key = f"{match.transcript.path}:{each.line}", (*each[:3], each.speaker)
-            if end_of(each) < each.start:
-                self._faults.add(place, f"ends at {each.end:g}, before its start at {each.start:g}")
-            elif is_pause(each):
-                self._pauses.append(f"{each.text} ({place})")
-            elif spoken.setdefault(key, each) is not each:
+        spoken: dict[Annotation, Annotation] = {}
+        for annotation in _in_seconds(tier, match):
+            start, end, text, line, _ = annotation
+            place = f"{match.transcript.path}:{line}"
+            if end_of(annotation) < start:
+                self._faults.add(place, f"ends at {end:g}, before its start at {start:g}")
+            elif _is_pause(annotation):
+                self._pauses.append(f"{text} ({place})")
+            elif spoken.setdefault(annotation._replace(line=0), annotation) is not annotation:
                 self._repeated.append(place)
-        annotations = list(spoken.values())
-        spans = {(each.start, each.end, each.speaker) for each in annotations}
-        if 3 * len(spans) < 2 * len(annotations):
+        if 3 * len({(span.start, span.end, span.speaker) for span in spoken}) < 2 * len(spoken):
             self._faults.add(match.transcript.path, _DOUBLED)
-        if is_aligned(tier):
-            annotations = join_words(annotations)
-        return _Layer(match, replace(tier, annotations=annotations), Timeline(annotations), label)
+        annotations = _joined(list(spoken.values())) if _has_words(tier) else list(spoken.values())
+        # A tier that was picked from others with unknown names is named for its language.
+        others = [other for other in match.transcript.tiers if tier.name not in other.name]
+        is_language = len(chosen) == 1 and Content.UNKNOWN in map(content_of, others)
+        name = None if is_language else possible_speaker(tier)
+        return _Layer(match, replace(tier, annotations=annotations), name)
 
-    def _unannotated(self, layer: _Layer, earlier: Sequence[_Layer]) -> _Layer | None:
-        """What is left of a layer without the speech that files before it annotate."""
-        rivals = [
-            other
-            for other in earlier
-            if not are_different_speakers(other.tier, layer.tier)
-            or layer.timeline.coincidence(other.timeline) >= 0.6
-            or layer.timeline.repeats(other.timeline)
-        ]
-        if not rivals:
+    def _without_earlier(self, layer: _Layer, earlier: Sequence[_Layer]) -> _Layer:
+        """Return a layer without the speech that better files annotate.
+
+        A layer that mostly says something else of that speech may be a translation, and loses all.
+        """
+        competitors = [other for other in earlier if _may_be_same_speech(layer.tier, other.tier)]
+        if not competitors:
             return layer
-        taken = Timeline([each for other in rivals for each in other.tier.annotations])
-        match, first = layer.match, rivals[0].match
-        is_new = [taken.covered(each) < 0.3 for each in layer.tier.annotations]
-        if 2 * sum(is_new) < len(is_new) and not layer.timeline.repeats(taken):
-            if match.is_variant and match.rank == first.rank:
-                cause = f"disagrees with {first.transcript.path}. {_SUFFIX_ADVICE}"
+        match, annotations, better = layer.match, layer.tier.annotations, competitors[0].match
+        taken = Timeline([span for other in competitors for span in other.tier.annotations])
+        new = [span for span in annotations if taken.covered(span) < 0.3]
+        if 2 * len(new) < len(annotations) and not Timeline(annotations).repeats(taken):
+            new = []
+            if match.is_variant and match.rank == better.rank:
+                cause = f"disagrees with {better.transcript.path}. {_SUFFIX_ADVICE}"
                 self._faults.add(match.transcript.path, cause)
-            return None
-        if not any(is_new):
-            return None
-        pairs = list(zip(layer.tier.annotations, is_new, strict=True))
-        self._repeated += [f"{match.transcript.path}:{a.line}" for a, new in pairs if not new]
-        return layer._replace(tier=replace(layer.tier, annotations=[a for a, new in pairs if new]))
+        if new:
+            lines = sorted(span.line for span in set(annotations) - set(new))
+            self._repeated += [f"{match.transcript.path}:{line}" for line in lines]
+        return layer._replace(tier=replace(layer.tier, annotations=new))
 
 
-def _text(match: Match) -> str:
-    return match.transcript.tiers[0].annotations[0].text
+def _may_be_same_speech(tier: Tier, earlier: Tier) -> bool:
+    """Return whether two files' tiers can be of one speaker, whom each may name in its own way."""
+    if not are_different_speakers(tier, earlier):
+        return True
+    one, other = Timeline(tier.annotations), Timeline(earlier.annotations)
+    return one.coincides(other) or one.repeats(other)
 
 
-def _holds_phones(tiers: list[Tier], plain: Match) -> bool:
-    """Whether timed labels are short, and are not the words of the plain transcript."""
-    words = set(map(letters, _text(plain).split()))
-    labels = [each for tier in tiers for each in tier.annotations if not is_pause(each)]
-    phones = [a for a in labels if len(a.text) <= _LONGEST_PHONE and letters(a.text) not in words]
-    return bool(words) and 2 * len(phones) > len(labels)
+def _text(plain: Match) -> str:
+    return plain.transcript.tiers[0].annotations[0].text
 
 
-def _in_seconds(tier: Tier, match: Match) -> Tier:
-    unit = 1.0
-    if not match.transcript.in_seconds:
-        every = [each for own in match.transcript.tiers for each in own.annotations]
-        unit = time_unit([(each.start, each.end or each.start) for each in every], match.audio)
+def _is_pause(annotation: Annotation) -> bool:
+    return annotation.text.strip().lower() in _PAUSE_LABELS
+
+
+def _are_phones_of(tiers: list[Tier], text: str) -> bool:
+    """Return whether most timed labels are short, and are not words of the plain transcript."""
+    words = set(map(letters, text.split()))
+    labels = [span.text for tier in tiers for span in tier.annotations if not _is_pause(span)]
+    phones = sum(len(label) <= _LONGEST_PHONE and letters(label) not in words for label in labels)
+    return bool(words) and 2 * phones > len(labels)
+
+
+def _has_words(tier: Tier) -> bool:
+    """Return whether a tier times the words of running speech, by its name or its pauses."""
+    is_marked = content_of(tier) is Content.WORDS or any(map(_is_pause, tier.annotations))
+    single = sum(len(annotation.text.split()) == 1 for annotation in tier.annotations)
+    return is_marked and single > 0.8 * len(tier.annotations)
+
+
+def _joined(words: Sequence[Annotation]) -> list[Annotation]:
+    """Return phrases of the words that one speaker says without a pause."""
+    phrases: list[Annotation] = []
+    for word in sorted(words, key=lambda word: word.start):
+        if phrases and _continues(phrases[-1], word):
+            phrases[-1] = phrases[-1]._replace(end=word.end, text=f"{phrases[-1].text} {word.text}")
+        else:
+            phrases.append(word)
+    return phrases
+
+
+def _continues(phrase: Annotation, word: Annotation) -> bool:
+    gap, length = word.start - end_of(phrase), word.start - phrase.start
+    longest_gap = _PAUSE if length < _LONG_PHRASE else 0.01
+    return abs(gap) < longest_gap and length < _LONGEST_PHRASE and word.speaker == phrase.speaker
+
+
+def _in_seconds(tier: Tier, match: Match) -> Iterator[Annotation]:
+    """Yield a tier's annotations with their times in seconds from the start of the recording."""
+    spans = (span for other in match.transcript.tiers for span in other.annotations)
+    unit = 1.0 if match.transcript.in_seconds else time_unit(list(spans), match.audio)
 
     def seconds(time: float) -> float:
         return max(round(time * unit + match.offset, 7), 0.0)
 
-    annotations = [
-        each._replace(start=seconds(each.start), end=each.end and seconds(each.end))
-        for each in tier.annotations
-    ]
-    return replace(tier, annotations=annotations)
+    for span in tier.annotations:
+        yield span._replace(start=seconds(span.start), end=span.end and seconds(span.end))
 
 
-def _passages(layer: _Layer) -> Iterator[Segment]:
-    path, speaker = layer.match.transcript.path, named_speaker(layer.tier)
-    for each in layer.tier.annotations:
-        yield Segment(
-            layer.match.audio,
-            f"{path}:{each.line}",
-            each.text,
-            speaker=each.speaker or speaker,
-            start=each.start,
-            end=each.end,
-            is_timed=True,
-            tier=layer.label,
-        )
+def _segments(layer: _Layer) -> Iterator[Segment]:
+    audio, tier_speaker = layer.match.audio, named_speaker(layer.tier)
+    for start, end, text, line, speaker in layer.tier.annotations:
+        place, speaker = f"{layer.match.transcript.path}:{line}", speaker or tier_speaker
+        yield Segment(audio, place, text, None, speaker, start, end, is_timed=True, tier=layer.name)

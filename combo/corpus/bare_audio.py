@@ -1,4 +1,8 @@
-"""Audio with no transcripts, to be transcribed."""
+"""Audio with no transcripts, to be transcribed.
+
+Ids and speakers follow the rules of training. An id is the file's stem or, if two subfolders share
+a stem, a path such as ``anna/01``. Subfolders name speakers.
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -8,7 +12,7 @@ from lhotse import CutSet, MonoCut, Recording
 from combo.audio.channels import turns_by_side
 from combo.audio.sources import file_source
 from combo.common.errors import Faults, require
-from combo.corpus.utterances import CutMaker, ListedUtterance, audio_cuts
+from combo.corpus.utterances import CutMaker, ListedUtterance
 from combo.language.spelling import compose
 
 
@@ -20,27 +24,23 @@ class BareAudio(NamedTuple):
     sides: tuple[int, ...] = ()  # the channels of a call
 
 
-def cuts_from_audio(path: Path, channel: int | None = None) -> CutSet:
-    """A cut, with no text, for an audio file or for each one below a folder.
+def read_bare_audio(
+    path: Path, channel: int | None, faults: Faults, split_calls: bool = True
+) -> list[BareAudio]:
+    """Return an audio file, or each one below a folder, with cuts that have no text.
 
-    Ids are file stems. If two subfolders share a stem, all ids are paths such as ``anna/01``;
-    two files that differ only in their suffix are refused. Subfolders name speakers.
+    Args:
+        path: The file or the folder.
+        channel: The channel to read, or None for whichever has the speech.
+        faults: This gets each file that cannot be used, which is then left out.
+        split_calls: Whether a call is cut into the turns of all its sides, if no channel is chosen.
     """
-    with Faults() as faults:
-        cuts = audio_cuts(_utterances(path, channel, faults), channel)
-    return CutSet.from_cuts(cuts)
-
-
-def read_bare_audio(path: Path, channel: int | None, faults: Faults) -> list[BareAudio]:
-    """Return the files of :func:`cuts_from_audio`, with every side of a call unless one is chosen.
-
-    A file that cannot be used is left out, and added to ``faults``.
-    """
+    require((channel or 0) >= 0, "The channel must be 0 or more.")
     maker, files = CutMaker(channel), []
-    for utterance in _utterances(path, channel, faults):
+    for utterance in _list_audio(Path(path).expanduser(), faults):
         with faults.collecting():
             recording = maker.recording(utterance)
-            if channel is None and (sides := turns_by_side(recording)):
+            if split_calls and channel is None and (sides := turns_by_side(recording)):
                 turns = [cut for cuts in sides.values() for cut in cuts]
                 files.append(BareAudio(recording, turns, tuple(sides)))
             else:
@@ -49,9 +49,14 @@ def read_bare_audio(path: Path, channel: int | None, faults: Faults) -> list[Bar
     return files
 
 
-def _utterances(path: Path, channel: int | None, faults: Faults) -> list[ListedUtterance]:
-    require((channel or 0) >= 0, "The channel must be 0 or more.")
-    path = Path(path).expanduser()
+def cuts_from_audio(path: Path, channel: int | None = None) -> CutSet:
+    """Return one whole cut for each file of :func:`read_bare_audio`, or raise all the faults."""
+    with Faults() as faults:
+        files = read_bare_audio(path, channel, faults, split_calls=False)
+    return CutSet.from_cuts(cut for file in files for cut in file.cuts)
+
+
+def _list_audio(path: Path, faults: Faults) -> list[ListedUtterance]:
     if path.exists() and not path.is_dir():
         return [ListedUtterance(compose(path.stem), str(path), file_source(path))]
     # This imports every reader of transcripts, and one file need not wait for those.
