@@ -21,6 +21,7 @@ from combo.common.errors import ComboError, Faults, input_error
 
 LFS_POINTER = b"version https://git-lfs"
 LFS_ADVICE = "this is a Git LFS pointer, not the file itself. Run `git lfs pull`"
+CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f\x7f-\x84\x86-\x9f]")
 
 _LARGEST_NUMBER = 1e12
 _BLOCK = 2**20  # bytes that are read, or characters that are cut into lines, at a time
@@ -32,7 +33,6 @@ _BYTE_ORDER_MARKS = {  # UTF-32 comes first, since its mark begins with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f\x7f-\x84\x86-\x9f]")
 
 
 class Row(NamedTuple):
@@ -57,7 +57,7 @@ def read_text(path: Path, encoding: str | None = None, controls: str = "") -> st
     check_encoding(encoding)
     text = _decode(_read_bytes(path), path, encoding).replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\ufeff", "").removesuffix("\x1a")  # DOS ends files with Ctrl-Z.
-    for control in _CONTROL_CHARACTER.finditer(text):
+    for control in CONTROL_CHARACTER.finditer(text):
         if control[0] not in controls:
             line = text.count("\n", 0, control.start()) + 1
             raise input_error(

@@ -249,7 +249,7 @@ class _TableReader:
         self._reading, self._guesses, self._faults = documents.reading, guesses, faults
         segments = self._reading.passages
         self._annotated = {segment.audio for segment in segments if segment.is_timed}
-        self._known = {(row.audio, row.start): row for row in segments if row.audio}
+        self._known = {(row.audio, row.start): row for row in segments}
         # This has the rank of the file that gave each recording its text. A transcript's is best.
         self._ranks = {segment.audio: -1 for segment in segments}
         self._repeated: list[str] = []

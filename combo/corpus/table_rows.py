@@ -6,6 +6,7 @@ of an ELAN file are.
 """
 
 import logging
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,11 +15,12 @@ from combo.common.errors import Faults, InputError, input_error
 from combo.corpus.columns import TIME_ROLES, Column, Columns
 from combo.corpus.file_names import plain_name
 from combo.corpus.recordings import Recordings, Segment, header_of, time_unit
-from combo.formats.base import Annotation, MediaLink, Tier, Transcript, is_count, parse_time
+from combo.formats.base import Annotation, MediaLink, Tier, Transcript, parse_time
 
 log = logging.getLogger(__name__)
 
 _TO_THE_END = "-1"  # as an end, in Kaldi's segments
+_WHOLE_NUMBER = re.compile(r"\d+(\.0+)?|\d\.\d+[eE]\+\d+")  # also as pandas and Excel write one
 _CLIP_TOLERANCE = 0.15  # seconds by which a clip may differ from the span that it was cut from
 
 _Span = tuple[float, float | None]  # An end of None is that of the recording.
@@ -126,7 +128,7 @@ def _span(row: dict[str, str], roles: dict[str, Column], place: str) -> _Span:
 def _has_unit(columns: Columns) -> bool:
     """Return whether the spans are in seconds, and not in counts of something that is not named."""
     times = [columns.roles[role] for role in TIME_ROLES if role in columns.roles]
-    return any(column.unit or not column.mostly(is_count, 0.999) for column in times)
+    return any(column.unit or not column.mostly(_WHOLE_NUMBER.fullmatch, 0.999) for column in times)
 
 
 def _in_seconds(segments: list[Segment], timed: list[Segment]) -> list[Segment]:

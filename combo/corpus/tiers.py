@@ -151,7 +151,8 @@ class TierChooser:
         candidates = [
             tier
             for tier in tiers
-            if is_candidate(tier) and (tier.name, named_speaker(tier)) not in self._outranked
+            if is_candidate(tier) and not _is_numbering(tier)
+            if (tier.name, named_speaker(tier)) not in self._outranked
         ]
         chosen = []
         for tier, competitors in _without_copies(candidates).items():
@@ -221,14 +222,9 @@ def content_of(tier: Tier) -> Content:
 
 
 def is_candidate(tier: Tier) -> bool:
-    """Return whether a tier may be the transcript.
-
-    One that only numbers the utterances is not, nor is an empty one such as ELAN's ``default``.
-    """
-    texts = [annotation.text for annotation in tier.annotations if annotation.text.strip()][:100]
-    if content_of(tier) is Content.OTHER or not texts:
-        return content_of(tier) is not Content.OTHER and possible_speaker(tier) is not None
-    return len(set(texts)) < len(texts) or not all(_NUMBERING.fullmatch(t[:80]) for t in texts)
+    """Return whether a tier may be the transcript. ELAN's empty ``default`` tier may not."""
+    is_in_use = possible_speaker(tier) or any(span.text.strip() for span in tier.annotations)
+    return bool(is_in_use) and content_of(tier) is not Content.OTHER
 
 
 def has_unknown_name(tier: Tier) -> bool:
@@ -326,6 +322,11 @@ def _matching(pattern: str, tiers: list[Tier]) -> list[Tier]:
     )
 
 
+def _is_numbering(tier: Tier) -> bool:
+    texts = [annotation.text for annotation in tier.annotations[:_SAMPLE]]
+    return len(set(texts)) == len(texts) and all(_NUMBERING.fullmatch(text[:80]) for text in texts)
+
+
 def _beside_transcript(tiers: list[Tier]) -> Iterator[tuple[str, str | None]]:
     """Yield the name and speaker of each tier that gives way to a named one, even an empty one."""
     best = min(map(content_of, tiers), default=Content.OTHER)
@@ -338,15 +339,15 @@ def _beside_transcript(tiers: list[Tier]) -> Iterator[tuple[str, str | None]]:
 
 
 def _without_copies(tiers: list[Tier]) -> dict[Tier, list[Tier]]:
-    """Return each tier that repeats no better one, with the better ones about the same speech.
+    """Return each tier with the better ones that annotate the same speech, best first.
 
-    A tier is better by its name, and then by having longer pieces.
+    A tier is better by its name, and then by its longer pieces. A copy of the best is left out.
     """
     timelines = {tier: Timeline(tier.annotations) for tier in tiers}
     competitors: dict[Tier, list[Tier]] = {}
     for tier in sorted(tiers, key=lambda tier: (content_of(tier), len(tier.annotations))):
         better = [other for other in competitors if _are_of_same_speech(other, tier, timelines)]
-        if not any(timelines[tier].repeats(timelines[other]) for other in better):
+        if not better or not timelines[tier].repeats(timelines[better[0]]):
             competitors[tier] = better
     return competitors
 

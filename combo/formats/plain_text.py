@@ -49,7 +49,8 @@ _LINES_TRIED = 20  # from which a text is judged to be timed
 # Whole numbers are times only if some line spans so many counts. Smaller ones are spoken numbers.
 _FEWEST_COUNTS, _FEWEST_COUNTS_OF_LONE_LINE = 200, 4000
 _FEWEST_HTK_COUNTS = 1e6  # at the end of a .lab file, which is a tenth of a second
-_NOT_A_LABEL = re.compile(r'\\\t|"?#|\.$')  # Audacity's frequencies, a comment, or HTK's last line
+# This matches Audacity's frequencies, HTK's last line, and a comment, but not a spreadsheet's #N/A.
+_NOT_A_LABEL = re.compile(r'\\\t|\.$|"?#(?![A-Z/0]+[!?]?\t)')
 _HTK_SCORE = re.compile(r"(?<=\S) -\d+\.\d+$")
 _FRAMES = re.compile(r"\d+:\d\d:\d\d:\d\d")  # ELAN's SMPTE form, which stands beside another
 _DELIMITED_TIMES = re.compile(r'\d\.\d{1,9}"?([;,|])"?[\d:]{1,12}\.\d{1,9}"?\1(?! )')

@@ -15,7 +15,7 @@ from typing import IO, Any
 
 from combo.common import errors
 from combo.common.errors import Fault, input_error
-from combo.common.text import split_rows
+from combo.common.text import CONTROL_CHARACTER, split_rows
 from combo.formats.base import Document, Format, Table, TableRow
 from combo.formats.plain_text import structure_in
 
@@ -87,6 +87,9 @@ def read_json(document: Document) -> list[Table]:
                 columns[name] = len(cells)
                 cells.append(value)
         table.rows.append(TableRow(number, cells))
+        if control := CONTROL_CHARACTER.search("".join(cells)):  # An escape can hide one.
+            cause = f"control character U+{ord(control[0]):04X}. Remove it"
+            table.faults.append(Fault(f"{document.path}:{number}", cause))
     table.header = list(columns)
     return [table]
 

@@ -11,7 +11,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
-from itertools import takewhile
+from itertools import dropwhile, takewhile
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -30,6 +30,7 @@ _VOWELS = "aeiouyæøœɐɑɒɔɘəɚɛɜɝɞɤɨɪɯɵɶʉʊʌʏ"
 _CONSONANT_AND_VOWEL = re.compile(f"[^\\W\\d_{_VOWELS}jwɥʲʷˈˌ].*[{_VOWELS}]")
 _PHONE = re.compile(r"\S\S?|[A-Z]+\d?(_.)?")  # short, or as in the ARPAbet
 _ENCLOSED = re.compile(r"/[^/]+/.*|\[[^\[\]]+\]")  # as dictionaries print pronunciations
+_DECIMAL = re.compile(r"\d+[.．]\d+")  # also with the full-width point
 
 _COMMENT = re.compile(r"^;;;.*|^#+(\s.*)?$|\s#\s.*")
 _AFTER_FIRST_WORD = re.compile(r'(?:"[^"]*"|\S[^\s,;|]*) *([\t,;|])')
@@ -65,7 +66,8 @@ def find_entries(path: Path, lines: Sequence[tuple[int, str]]) -> list[LexiconEn
     Comments are left out. So are titles, a header and further columns, which are reported.
 
     Raises:
-        InputError: If it is unclear which column holds the words or the pronunciations.
+        InputError: If it is unclear which column holds the words or the pronunciations, or if a
+            damaged probability would be read as phones.
     """
     rows, delimiter = _rows(lines)
     start, layout = _header(rows)
@@ -93,6 +95,10 @@ def find_entries(path: Path, lines: Sequence[tuple[int, str]]) -> list[LexiconEn
     report(f"{path}: titles and headings, which are skipped", skipped, logging.INFO)
     columns = [f"column {index + 1} ({count:,} cells)" for index, count in unread.items()]
     report(f"{path}: further columns, which are not read", columns, logging.INFO)
+    for line, word, fields in entries[titles:]:
+        if any(map(_DECIMAL.fullmatch, dropwhile(NUMBER.fullmatch, fields))):
+            cause = f"{word} has a number among its phones: {' '.join(fields)[:60]}"
+            raise input_error(f"{path}:{line}", cause)
     return entries[titles:]
 
 
@@ -239,7 +245,7 @@ def _layout_by_content(path: Path, rows: Sequence[list[str]]) -> _Layout:
     phones = only(with_both or with_either or full or texts, "pronunciation")
     if phones == texts[0]:
         return 0, phones if any(columns[phones + 1 :]) else None
-    return texts[0] if _is_numeric(columns[0]) else 0, phones
+    return texts[0] if _most(NUMBER.fullmatch, columns[0]) else 0, phones  # Rows may be numbered.
 
 
 def _take(cells: list[str], word: int, phones: int | None) -> tuple[str, list[str], list[int]]:

@@ -4,7 +4,7 @@ import pytest
 
 from combo.common import errors
 from combo.common.errors import ComboError, Faults, InputError, report
-from combo.common.text import read_lines, read_table
+from combo.common.text import read_lines, read_table, split_rows
 
 CLEAN = "a café\nb да\n"
 
@@ -70,3 +70,10 @@ def test_the_debug_log_holds_the_whole_of_a_long_list(caplog):
     report("Skipped", [f"u{number}" for number in range(30)])
     short, full = caplog.messages
     assert "(30)" in short and "u29" not in short and "u29" in full
+
+
+def test_a_quoted_cell_has_several_lines_only_if_all_quotes_keep_to_the_rules():
+    lines = ['a,"b', 'c"', 'd,"e, f"']
+    assert split_rows(lines, ",") == [(0, ["a", "b\nc"]), (2, ["d", "e, f"])]
+    rows = [cells for _, cells in split_rows([*lines, 'g,"h" i'], ",")]
+    assert rows == [["a", '"b'], ['c"'], ["d", "e, f"], ["g", '"h" i']]

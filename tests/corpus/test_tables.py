@@ -21,7 +21,10 @@ def read(files):
 
 
 def workbook(path, **sheets):
-    """A least xlsx file. Each sheet maps the names of cells to their values."""
+    """Write the smallest xlsx file that can be read.
+
+    Each sheet maps the names of cells to their values.
+    """
     main, rels = "http://schemas.openxmlformats.org/spreadsheetml/2006/main", "relationships"
     office = f"http://schemas.openxmlformats.org/officeDocument/2006/{rels}"
 
@@ -107,6 +110,7 @@ def test_the_speaker_is_found_by_name_or_by_labels_that_recur(read, files, heade
         "file;Start (s);End (s);text\nu1.wav;0,5;2;a b\n;2;3,25;c d",
         "file,start_ms,end_ms,text\nu1.wav,500,2000,a b\nu1.wav,2000,3250,c d",
         "file,start,stop,text\nu1.wav,4000,16000,a b\nu1.wav,16000,26000,c d",
+        "file,start,end,text\nu1.wav,500.0,2000.0,a b\nu1.wav,2000.0,3.25E+03,c d",
         "file,offset,duration,text\nu1.wav,2,1.25,c d\nu1.wav,0.5,1.5,a b",
         "u1.wav,0:00.5,0:02,a b\nu1.wav,0:02,00:00:03.250,c d",
     ],
@@ -171,6 +175,7 @@ def test_unclear_columns_are_listed_with_samples_until_one_is_named(read):
         ("a.csv", "file,start,end,text\nu1,0,,a\nu1,1,2,b", ":2: has a start but no end"),
         ("a.csv", "who,text\nana,a b", "no column names the audio"),
         ("a.jsonl", '{"audio": "u1.wav", "text": "a"}\n{"audio": ', ":2: not valid JSON"),
+        ("a.jsonl", r'{"audio": "u1.wav", "text": "\u001b[32ma"}', ":1: control character"),
         ("a.txt", "u1 ana 0.5 2.0 a\nu2 bob 0.5 1.5 b", "has times .* among its words"),
         ("a.csv", "file,onset,offset,text\nu1,n/a,2,a\nu2,1,3,b", ":2: the start, n/a"),
         ("a.csv", "file,start,end,text\nu1,,2,a\nu2,1,3,b", ":2: has an end but no start"),
@@ -303,3 +308,56 @@ def test_label_studio_s_full_export_is_refused_for_the_one_that_is_read(read):
         read("export.json", json.dumps([task]))
     task = {"audio": "/data/upload/3/u1.wav", "id": 7, "transcription": "one two", "annotator": 1}
     assert read("export.json", json.dumps([task]))[0].text == "one two"
+
+
+@pytest.mark.parametrize(
+    ("name", "train", "test"),
+    [
+        ("metadata.csv", "file,text,Suomi\na.wav,shuk,yksi", "file,Suomi\na.wav,kolme"),
+        ("metadata.csv", "file,Kichwa\na.wav,shuk", "file,Suomi\na.wav,kolme"),
+        ("a.csv", "start,end,tx,Suomi\n0.5,2,shuk,yksi", "start,end,Suomi\n0.5,2,kolme"),
+    ],
+)
+def test_a_translation_is_not_read_in_a_split_whose_table_has_no_transcript(
+    files, name, train, test
+):
+    files.recordings("train/a.wav", "test/a.wav")
+    files.write(f"train/{name}", train)
+    files.write(f"test/{name}", test)
+    with pytest.raises(ComboError, match=r"(?s)test/.*csv: .*unclear.*columns\.text=.*kolme"):
+        files.listed("test")
+    assert [utterance.text for utterance in files.listed("test", columns={"text": "Suomi"})] == [
+        "kolme"
+    ]
+
+
+def test_a_table_of_translations_is_not_read_in_a_split_that_has_no_other(files):
+    files.spoken("train/a", "shuk")
+    files.recordings("test/b.wav")
+    files.write("test/translations.csv", "file,text\nb.wav,kolme")
+    with pytest.raises(ComboError, match=r"translations\.csv: .*unclear"):
+        files.listed("test")
+
+
+def test_a_translation_is_not_read_in_a_recording_whose_table_has_no_transcript(
+    read, files, caplog
+):
+    files.write("wavs/u1.csv", "start,end,tx,Suomi\n0.5,2,shuk,yksi")
+    utterances = read("wavs/u2.csv", "start,end,Suomi\n0.5,2,kolme")
+    assert [utterance.text for utterance in utterances] == ["shuk", None]
+    assert "may hold the missing transcripts" in caplog.text
+
+
+def test_a_column_with_an_unknown_name_is_read_if_all_splits_have_only_that(files):
+    for split, text in (("train", "shuk"), ("test", "kimsa")):
+        files.recordings(f"{split}/a.wav")
+        files.write(f"{split}/clips.csv", f"file,Kichwa\na.wav,{text}")
+    assert [utterance.text for utterance in files.listed("test")] == ["kimsa"]
+
+
+def test_two_pairs_of_columns_that_could_be_the_times_need_a_choice(read):
+    content = "u1.wav,0.2,0.5,2.0,a b\nu1.wav,2.1,2.5,4.0,c d"
+    with pytest.raises(ComboError, match=r"unclear which columns hold the times.*columns\.start"):
+        read("sheet.csv", content)
+    first = read("sheet.csv", content, columns={"start": 3, "end": 4})[0]
+    assert (first.start, first.end, first.text) == (0.5, 2, "a b")

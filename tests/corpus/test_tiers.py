@@ -198,3 +198,18 @@ def test_splits_may_have_tiers_that_are_named_for_other_people(files):
 def test_a_name_in_full_width_letters_means_the_same(read):
     full_width = "\uff54\uff58"  # tx
     assert spans(read({"English": SPANISH, full_width: KICHWA})) == KICHWA
+
+
+def test_a_tier_that_numbers_the_utterances_is_no_transcript(read):
+    numbers = [(0, 2, "story_01"), (3, 5, "story_02")]
+    assert spans(read({"utterance": numbers, "Kichwa": KICHWA})) == KICHWA
+
+
+def test_a_translation_does_not_replace_words_that_look_like_numbering(read):
+    with pytest.raises(ComboError, match=r"unclear.*corpus\.tiers"):
+        read({"Hmong": [(0, 2, "ma1"), (3, 5, "pa3")], "Spanish": SPANISH})
+
+
+def test_sentences_that_differ_from_the_timed_words_need_a_choice(read):
+    with pytest.raises(ComboError, match=r"unclear.*corpus\.tiers"):
+        read({"text": SPANISH, "words": WORDS})

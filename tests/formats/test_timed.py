@@ -256,3 +256,13 @@ def test_praat_s_trigraphs_are_refused_in_a_tier_that_is_read(read):
     with pytest.raises(ComboError, match=r"r1\.TextGrid:15: \\ng .*Convert to Unicode"):
         read(".TextGrid", textgrid({"tx": coded}))
     assert len(read(".TextGrid", textgrid({"tx": BOTH, "phones": coded}))) == 2
+
+
+def test_a_quoted_tab_in_elan_s_export_is_text_and_keeps_the_speakers(read):
+    content = 'tx\tAna\t0.25\t1.8\t"one\ttwo"\ntx\tBob\t2.1\t4.0\tthree'
+    assert read(".eaf.tsv", content) == [(0.25, 1.8, "one\ttwo", "Ana"), (*BOTH[1], "Bob")]
+
+
+def test_a_spreadsheet_s_error_in_timed_text_is_no_comment(read):
+    with pytest.raises(ComboError, match=r"r1\.txt:2: expected a start"):
+        read(".txt", "0.2\t1.0\tone\n#N/A\t2.0\ttwo\n2.5\t3.0\tthree")

@@ -147,3 +147,21 @@ def test_short_words_are_not_taken_for_phones(read, text):
 )
 def test_syllables_in_ipa_are_split_and_phones_with_tones_are_not(read, text, expected):
     assert read(text)["tapi"] == [expected]
+
+
+@pytest.mark.parametrize(
+    "text", ["sun,sol,san\nmoon,luna,mun", "sun\ts a n\ts V n\nmoon\tm u n\tm u: n"]
+)
+def test_two_columns_that_could_hold_the_phones_are_refused(read, text):
+    with pytest.raises(ComboError, match=r"unclear which is the pronunciation.*first row"):
+        read(text)
+
+
+@pytest.mark.parametrize("probability", ["ca 0.9", "０．９"])
+def test_a_damaged_probability_is_not_read_as_phones(read, probability):
+    with pytest.raises(ComboError, match=":2: moon has a number among its phones"):
+        read(f"sun\t0.5\ts a n\nmoon\t{probability}\tm u n")
+
+
+def test_a_word_that_is_a_number_does_not_make_the_rows_numbered(read):
+    assert list(read("1,numeral,w a n\nsun,noun,s a n\nmoon,noun,m u n")) == ["1", "sun", "moon"]
