@@ -5,7 +5,7 @@ from xml.sax.saxutils import escape, quoteattr
 
 
 def eaf(*tiers, media=(), slots=()):
-    """Each tier is its attributes and its annotations.
+    """Return an ELAN file. Each tier is its name or its attributes, and its annotations.
 
     An annotation is ``(start, end, text)`` in seconds or by the names of ``slots``, or else
     ``(parent, text)`` or ``(parent, text, previous)`` by id. Ids are a1, a2 ... in order.
@@ -38,7 +38,7 @@ def eaf(*tiers, media=(), slots=()):
         [
             '<?xml version="1.0" encoding="UTF-8"?>',
             '<ANNOTATION_DOCUMENT FORMAT="3.0"><HEADER TIME_UNITS="milliseconds">',
-            *(f"<MEDIA_DESCRIPTOR {_attributes(each)}/>" for each in media),
+            *(f"<MEDIA_DESCRIPTOR {_attributes(medium)}/>" for medium in media),
             "</HEADER><TIME_ORDER>",
             *(f'<TIME_SLOT TIME_SLOT_ID="{key}" {value}/>' for key, value in values.items()),
             "</TIME_ORDER>",
@@ -49,7 +49,7 @@ def eaf(*tiers, media=(), slots=()):
 
 
 def textgrid(tiers):
-    """The short form, from each tier's name and its ``(start, end, text)``."""
+    """Return the short form, from each tier's name and its ``(start, end, text)``."""
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", 0, 6, "<exists>"]
     lines.append(len(tiers))
     for name, intervals in tiers.items():

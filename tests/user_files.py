@@ -1,6 +1,7 @@
 """Small corpora and audio files for the tests of the corpus readers."""
 
 import logging
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -10,6 +11,15 @@ from combo.common.errors import Faults
 from combo.config.corpus import CorpusConfig
 from combo.corpus.layouts import open_layout
 from combo.corpus.loading import load_corpus, load_split
+
+
+class Said(NamedTuple):
+    """What a file says of one utterance. It equals a plain tuple of the same values."""
+
+    start: float
+    end: float | None
+    text: str | None
+    speaker: str | None
 
 
 class Workspace:
@@ -29,13 +39,14 @@ class Workspace:
         return path
 
     def tone(self, name, seconds=1.0, rate=16000, pitches=(440,), **options):
-        """A sine in each channel."""
+        """Write an audio file that has a sine in each channel, and return its path."""
         times = np.arange(round(seconds * rate))[:, None] / rate
         path = self.path(name)
         soundfile.write(path, 0.5 * np.sin(2 * np.pi * times * pitches), rate, **options)
         return path
 
     def spoken(self, stem, text, **options):
+        """Write a recording with its transcript beside it, and return the recording's path."""
         self.write(f"{stem}.txt", text)
         return self.tone(f"{stem}.wav", **options)
 
@@ -49,19 +60,19 @@ class Workspace:
         return {c.id: c.supervisions[0].text for c in self.split(name, vocabulary, **settings)}
 
     def recordings(self, *names, seconds=6):
-        """Cheap recordings, for tests that are about their transcripts."""
+        """Write cheap recordings, for tests that are about their transcripts."""
         for name in names:
             self.tone(name, seconds, rate=8000)
 
     def listed(self, split="all", **settings):
-        """The utterances as the files list them, before their audio and spelling are checked."""
+        """Return the utterances as the files list them, before audio and spelling are checked."""
         with Faults() as faults:
             layout = open_layout(CorpusConfig("folder", str(self.root), **settings))
-            return sorted(layout.utterances(split, faults), key=lambda each: each.id)
+            return sorted(layout.utterances(split, faults), key=lambda utterance: utterance.id)
 
     def said(self, split="all", **settings):
-        found = self.listed(split, **settings)
-        return [(each.start, each.end, each.text, each.speaker) for each in found]
+        """Return the times, the text and the speaker of each listed utterance."""
+        return [Said(u.start, u.end, u.text, u.speaker) for u in self.listed(split, **settings)]
 
 
 @pytest.fixture
@@ -72,7 +83,7 @@ def files(tmp_path, caplog):
 
 @pytest.fixture
 def small(files):
-    """A whole corpus with no lexicon or language model."""
+    """Return a whole corpus with no lexicon or language model."""
     files.spoken("train/anna/a1", "Yes, no.")
     files.spoken("train/bob/b1", "no no [noise]")
     files.spoken("dev/cleo/c1", "yes maybe")
@@ -82,5 +93,5 @@ def small(files):
 
 @pytest.fixture
 def pitch():
-    """The strongest frequency in samples at 16 kHz."""
+    """Return a function that gives the strongest frequency in samples at 16 kHz."""
     return lambda samples: round(np.abs(np.fft.rfft(samples)).argmax() * 16000 / len(samples))

@@ -26,8 +26,8 @@ PIECES += ["-1e308", "1e308", "<ALT_BEGIN>", "<ALT>", "\\3-grams:\n", "\\0-grams
 
 def damaged(text, random):
     for _ in range(random.integers(1, 4)):
-        place, piece = random.integers(len(text)), PIECES[random.integers(len(PIECES))]
-        text = text[:place] + piece + text[place + random.integers(5) :]
+        index, piece = random.integers(len(text)), PIECES[random.integers(len(PIECES))]
+        text = text[:index] + piece + text[index + random.integers(5) :]
     data = text.encode(["utf-8", "utf-8", "utf-8", "utf-16"][random.integers(4)])
     data = gzip.compress(data) if random.random() < 0.1 else data
     if random.random() < 0.2:

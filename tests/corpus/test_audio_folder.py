@@ -35,8 +35,8 @@ def test_bare_audio_is_named_by_stem_and_its_subfolder_names_the_speaker(files):
     files.tone("deep/er/b.flac")
     (files.root / "deep/loop").symlink_to(files.root)
     cuts = cuts_from_audio(files.root)
-    found = [(cut.id, cut.supervisions[0].speaker, cut.supervisions[0].text) for cut in cuts]
-    assert found == [("my call", "my call", None), ("b", "deep", None)]
+    utterances = [(cut.id, cut.supervisions[0].speaker, cut.supervisions[0].text) for cut in cuts]
+    assert utterances == [("my call", "my call", None), ("b", "deep", None)]
 
 
 def test_stems_repeated_in_subfolders_become_paths(files):
@@ -75,7 +75,7 @@ def test_transcripts_may_lie_in_a_parallel_folder(files, audio, text):
     for name in ("anna/1", "bob/1", "bob/2"):
         files.tone(f"{audio}/{name}.wav", 0.1)
         files.write(f"{text}/{name}.txt", name)
-    assert [(each.speaker, each.text) for each in files.listed()] == [
+    assert [(utterance.speaker, utterance.text) for utterance in files.listed()] == [
         ("anna", "anna/1"),
         ("bob", "bob/1"),
         ("bob", "bob/2"),
@@ -86,7 +86,10 @@ def test_a_transcript_is_never_given_to_another_speaker_s_recording(files):
     files.spoken("bob/1", "yes")
     files.tone("anna/2.wav")
     files.write("bob/2.txt", "no")
-    assert [(each.id, each.text) for each in files.listed()[1:]] == [("2", None), ("bob/2", "no")]
+    assert [(utterance.id, utterance.text) for utterance in files.listed()[1:]] == [
+        ("2", None),
+        ("bob/2", "no"),
+    ]
 
 
 def test_an_unknown_suffix_is_named_and_can_be_chosen(files):
@@ -113,12 +116,14 @@ def test_media_in_a_folder_is_read_or_listed(files, caplog):
     files.spoken("a", "yes")
     for name in ("a.mp4", "a.mp3", "b.m4a", "b.txt", "c.mov"):
         files.write(name, "no")
-    found = [(Path(each.audio.source).name, each.text) for each in files.listed()]
-    assert found == [("a.wav", "yes"), ("b.m4a", "no"), ("c.mov", None)]
+    utterances = [
+        (Path(utterance.audio.source).name, utterance.text) for utterance in files.listed()
+    ]
+    assert utterances == [("a.wav", "yes"), ("b.m4a", "no"), ("c.mov", None)]
     assert "same recording (2)" in caplog.text
 
 
 def test_an_apostrophe_tells_apart_the_names_of_recordings(files):
     for name in ("pa", "pa'", "'pa'"):
         files.spoken(name, name, seconds=0.1)
-    assert all(each.id == each.text for each in files.listed())
+    assert all(utterance.id == utterance.text for utterance in files.listed())

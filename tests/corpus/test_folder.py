@@ -16,7 +16,7 @@ def layout(files, **settings):
 
 
 def texts(files):
-    return {split: [each.text for each in files.listed(split)] for split in SPLITS}
+    return {split: [utterance.text for utterance in files.listed(split)] for split in SPLITS}
 
 
 @pytest.mark.parametrize(
@@ -39,8 +39,11 @@ def test_splits_go_by_many_names(files, folders):
 def test_the_parts_of_a_split_are_joined_and_each_can_be_read_alone(files):
     for part in ("clean", "other"):
         files.spoken(f"test-{part}/{part}-speaker/{part}", part)
-    assert [each.speaker for each in files.listed("test")] == ["clean-speaker", "other-speaker"]
-    assert [each.text for each in files.listed("test-other")] == ["other"]
+    assert [utterance.speaker for utterance in files.listed("test")] == [
+        "clean-speaker",
+        "other-speaker",
+    ]
+    assert [utterance.text for utterance in files.listed("test-other")] == ["other"]
 
 
 def test_a_speaker_called_val_makes_no_split(files):
@@ -70,7 +73,7 @@ def test_common_voice_is_read_by_its_splits_and_test_never_reaches_training(file
     assert layout(files).held_out == ("dev",)
     for name in SPLITS:
         files.path(f"cv-corpus/qu/{name}.tsv").unlink()
-    assert [each.text for each in files.listed()] == list("abcd")
+    assert [utterance.text for utterance in files.listed()] == list("abcd")
 
 
 @pytest.mark.parametrize(
@@ -138,8 +141,8 @@ def test_packed_audio_is_refused_with_advice(files):
 def test_each_speaker_may_have_splits(files):
     for name in ("anna/train", "anna/test", "bob/train", "bob/test"):
         files.spoken(f"{name}/1", name, seconds=0.1)
-    found = [(each.speaker, each.text) for each in files.listed("train")]
-    assert found == [("anna", "anna/train"), ("bob", "bob/train")]
+    utterances = [(utterance.speaker, utterance.text) for utterance in files.listed("train")]
+    assert utterances == [("anna", "anna/train"), ("bob", "bob/train")]
 
 
 def test_a_table_of_all_splits_loses_no_reference_unannounced(files, caplog):
@@ -157,14 +160,14 @@ def test_the_root_may_be_the_working_directory(files, monkeypatch):
     monkeypatch.chdir(files.root)
     files.root = Path()
     assert files.texts("test") == {"b": "no"}
-    assert [each.id for each in files.listed("train")] == ["a"]
+    assert [utterance.id for utterance in files.listed("train")] == ["a"]
 
 
 def test_a_test_table_takes_its_speech_out_of_the_train_folder(files):
     for name in "ab":
         files.spoken(f"train/{name}", name, seconds=0.1)
     files.write("test.csv", "file,text\ntrain/b.wav,b")
-    assert [[each.id for each in files.listed(split)] for split in ("train", "test")] == [
+    assert [[utterance.id for utterance in files.listed(split)] for split in ("train", "test")] == [
         ["a"],
         ["b"],
     ]

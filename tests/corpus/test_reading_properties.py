@@ -5,6 +5,7 @@ import io
 import json
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -36,6 +37,14 @@ TEXT_NAMES = st.sampled_from(["text", "transcription", "tx", "Kichwa"])
 OTHER_NAMES = st.sampled_from(["translation", "English", "ft", "Suomi", "text_es", "Spanish text"])
 
 
+class Spoken(NamedTuple):
+    recording: str
+    start: float
+    end: float | None
+    text: str
+    speaker: str | None
+
+
 def read(contents, write=lambda root: None):
     """Return what files say of the recordings u0 to u3, or None if combo stops."""
     with tempfile.TemporaryDirectory() as folder:
@@ -47,10 +56,10 @@ def read(contents, write=lambda root: None):
         write(root)
         try:
             with Faults() as faults:
-                found = Folder(root, CorpusConfig("folder", folder)).utterances("all", faults)
+                utterances = Folder(root, CorpusConfig("folder", folder)).utterances("all", faults)
         except ComboError:
             return None
-    said = [(u.recording_id, u.start, u.end, u.text, u.speaker) for u in found if u.text]
+    said = [Spoken(u.recording_id, u.start, u.end, u.text, u.speaker) for u in utterances if u.text]
     return sorted(said, key=repr)
 
 
@@ -89,9 +98,9 @@ def test_an_added_translation_column_never_changes_the_text(
     texts, translations, name, other, has_header
 ):
     before = read(table({"file": FILES, name: texts}, has_header))
-    assert [each[3] for each in before] == texts
+    assert [utterance.text for utterance in before] == texts
     after = read(table({"file": FILES, other: translations, name: texts}, has_header))
-    assert after is None or [each[3] for each in after] == texts
+    assert after is None or [utterance.text for utterance in after] == texts
 
 
 @seeded
@@ -100,12 +109,14 @@ def test_an_added_translation_tier_never_changes_the_text(
     texts, translations, name, other, transcribed, translated
 ):
     """The second file is transcribed and translated only in part."""
-    own, others = timed(texts), timed(translations)
-    before = read({"u0.eaf": eaf((name, own)), "u1.eaf": eaf((name, own[:transcribed]))})
-    assert [each[3] for each in before] == texts + texts[:transcribed]
-    second = eaf((other, others[:translated]), (name, own[:transcribed]))
-    after = read({"u0.eaf": eaf((name, own), (other, others)), "u1.eaf": second})
-    assert after is None or [each[:4] for each in after] == [each[:4] for each in before]
+    spans, others = timed(texts), timed(translations)
+    before = read({"u0.eaf": eaf((name, spans)), "u1.eaf": eaf((name, spans[:transcribed]))})
+    assert [utterance.text for utterance in before] == texts + texts[:transcribed]
+    second = eaf((other, others[:translated]), (name, spans[:transcribed]))
+    after = read({"u0.eaf": eaf((name, spans), (other, others)), "u1.eaf": second})
+    assert after is None or [utterance[:4] for utterance in after] == [
+        utterance[:4] for utterance in before
+    ]
 
 
 @pytest.mark.parametrize("format", ["eaf", "textgrid", "srt"])
@@ -129,7 +140,7 @@ def test_what_combo_writes_reads_back_the_same(format, texts, speakers, step):
         write_annotations(root, format, [Annotated("u0", root / "u0.wav", 6, turns)], root)
 
     said = {("u0", t.start, t.end, t.text, None if format == "srt" else t.speaker) for t in turns}
-    assert read({}, write) == sorted(said, key=repr)
+    assert read({}, write) == sorted(map(Spoken._make, said), key=repr)
 
 
 SPANS = timed(["one two", "three"])
@@ -167,6 +178,6 @@ def test_the_files_that_are_damaged_below_are_sound(name):
 def test_a_damaged_file_gives_a_result_or_combo_s_own_error(name, chance):
     text = SOUND_FILES[name]
     for _ in range(chance.randint(1, 3)):
-        place, lost = chance.randrange(len(text) + 1), chance.choice([0, 1, 1, 4, 20, 1000])
-        text = text[:place] + chance.choice(PIECES) + text[place + lost :]
+        index, lost = chance.randrange(len(text) + 1), chance.choice([0, 1, 1, 4, 20, 1000])
+        text = text[:index] + chance.choice(PIECES) + text[index + lost :]
     read({name: text})

@@ -21,7 +21,7 @@ def read(files):
 
 
 def spans(said):
-    return [each[:3] for each in said]
+    return [utterance[:3] for utterance in said]
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_unclear_tiers_are_listed_with_samples_until_one_is_named(read, names):
         ComboError, match=rf"(?s)unclear.*corpus\.tiers.*{names[0]} ..shuk.*uno dos"
     ):
         read(tiers)
-    assert read(tiers, tiers=names[0].upper()) == [(*each, None) for each in KICHWA]
+    assert read(tiers, tiers=names[0].upper()) == [(*span, None) for span in KICHWA]
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_a_participant_who_only_interjects_is_no_translation(files):
     files.recordings("r1.wav")
     ana = ({"TIER_ID": "one", "PARTICIPANT": "Ana"}, [(0, 5, "a long story")])
     files.write("r1.eaf", eaf(ana, ({"TIER_ID": "two", "PARTICIPANT": "Bob"}, [(1, 2, "mhm")])))
-    assert [each[3] for each in files.said()] == ["Ana", "Bob"]
+    assert [utterance.speaker for utterance in files.said()] == ["Ana", "Bob"]
 
 
 def test_a_pattern_chooses_the_tiers_of_all_speakers(read):
@@ -130,7 +130,7 @@ def test_a_tier_name_that_all_recordings_share_is_no_speaker(files):
     for number in range(4):
         files.recordings(f"r{number}.wav")
         files.write(f"r{number}.TextGrid", textgrid({"Kichwa": KICHWA}))
-    assert {each.speaker for each in files.listed()} == {None}
+    assert {utterance.speaker for utterance in files.listed()} == {None}
 
 
 def test_settings_for_files_that_the_corpus_lacks_get_a_warning(small, caplog):
@@ -142,12 +142,17 @@ def test_settings_for_files_that_the_corpus_lacks_get_a_warning(small, caplog):
 def test_a_copy_is_known_by_its_words_though_it_names_the_speaker_otherwise(files, read):
     shifted = [(start + 0.3, end - 0.2, text) for start, end, text in KICHWA]
     files.write("r1.eaf", eaf(({"TIER_ID": "tx", "PARTICIPANT": "Ana"}, shifted)))
-    assert [each[3] for each in read({"S1": KICHWA})] == ["Ana", "Ana"]
+    assert [utterance.speaker for utterance in read({"S1": KICHWA})] == ["Ana", "Ana"]
 
 
 def test_a_listener_who_only_says_mhm_is_a_speaker(read):
     ana, tom = [(0.2, 2.8, "one two"), (3, 5.8, "three")], [(1, 1.4, "mhm"), (4, 4.4, "yes")]
-    assert [each[3] for each in read({"Ana": ana, "Tom": tom})] == ["Ana", "Tom", "Ana", "Tom"]
+    assert [utterance.speaker for utterance in read({"Ana": ana, "Tom": tom})] == [
+        "Ana",
+        "Tom",
+        "Ana",
+        "Tom",
+    ]
 
 
 @pytest.mark.parametrize("other", ["English", "Suomi", "text"])
@@ -156,7 +161,7 @@ def test_a_translation_is_not_read_in_a_file_that_has_no_transcript(files, other
     files.recordings("a.wav", "b.wav")
     files.write("a.eaf", eaf(("tx", KICHWA[:1]), (other, SPANISH[:1])))
     files.write("b.eaf", eaf(*empty, (other, SPANISH[1:])))
-    assert [each.text for each in files.listed()] == ["shuk ishkay", None]
+    assert [utterance.text for utterance in files.listed()] == ["shuk ishkay", None]
 
 
 def test_an_empty_transcript_is_not_replaced_by_the_only_tier_with_text(read):
@@ -192,7 +197,7 @@ def test_splits_may_have_tiers_that_are_named_for_other_people(files):
     files.recordings("train/a.wav", "test/b.wav")
     files.write("train/a.eaf", eaf(("Ana", KICHWA)))
     files.write("test/b.eaf", eaf(("Tom", KICHWA)))
-    assert [each.text for each in files.listed("test")] == [text for *_, text in KICHWA]
+    assert [utterance.text for utterance in files.listed("test")] == [text for *_, text in KICHWA]
 
 
 def test_a_name_in_full_width_letters_means_the_same(read):

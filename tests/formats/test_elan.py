@@ -34,7 +34,7 @@ def test_annotations_that_unaligned_slots_part_share_the_span_around_them(files)
     words = [(1, "x", "a b"), ("x", "y", "c"), ("y", 2, "d"), (3, "z", "e f"), (4, 5, "g h")]
     slots = dict.fromkeys("wxyz")
     files.write("r1.eaf", eaf(("tx", [*words, (5, "w", "i j")]), slots=slots))
-    spans = [each[:3] for each in files.said()]
+    spans = [utterance[:3] for utterance in files.said()]
     assert spans == [(1, 2, "a b c d"), (3, 4, "e f"), (4, 5, "g h"), (5, None, "i j")]
 
 
@@ -50,7 +50,7 @@ def test_annotations_that_unaligned_slots_part_share_the_span_around_them(files)
 def test_media_that_is_linked_on_another_computer_is_found_by_name(files, url):
     files.recordings("media/día 1.flac")
     files.write("elan/session.eaf", eaf(SPEECH, media=[{"MEDIA_URL": url}]))
-    assert [each.id for each in files.listed()] == ["día 1-001"]
+    assert [utterance.id for utterance in files.listed()] == ["día 1-001"]
 
 
 def test_the_offset_is_that_of_the_medium_which_is_read(files):

@@ -12,7 +12,7 @@ SUN_AND_MOON = {"sun": ["s a n"], "moon": ["m u n"]}
 def read(files):
     def run(text):
         lexicon = read_lexicon(files.write("lexicon.txt", text), spelling=Spelling())
-        return {word: [" ".join(each.phones) for each in own] for word, own in lexicon.items()}
+        return {word: [" ".join(variant.phones) for variant in lexicon[word]] for word in lexicon}
 
     return run
 
@@ -118,7 +118,10 @@ def test_ipa_without_spaces_may_come_first(read, text):
 @pytest.mark.parametrize("header", ["", "ipa\tword\n"])
 def test_a_long_lexicon_may_have_its_pronunciations_first(read, header):
     expected = {f"{c}{v}n": [f"{c} {v} n"] for c in "ptk" for v in "aiu"} | {"a": ["a"]}
-    assert read(header + "\n".join(f"{own[0]}\t{w}" for w, own in expected.items())) == expected
+    assert (
+        read(header + "\n".join(f"{phones}\t{word}" for word, (phones,) in expected.items()))
+        == expected
+    )
 
 
 @pytest.mark.parametrize("text", ["ŋɔma\tNOma\nbɛlɛ\tbElE", "s a n\tsun\tsol\nm u n\tmoon\tluna"])

@@ -1,0 +1,41 @@
+import json
+
+import pytest
+
+BOTH = [(0.25, 1.8, "one two"), (2.1, 4, "three")]
+SEGMENTS = [{"start": start, "end": end, "text": f" {text}"} for start, end, text in BOTH]
+WHISPER_X = {
+    "segments": [{**segment, "speaker": "S1", "words": [{"word": "x"}]} for segment in SEGMENTS],
+    "word_segments": [{"word": "x", "start": 0.25, "end": 1}],
+    "language": "en",
+}
+WHISPER_CPP = {
+    "result": {"language": "en"},
+    "transcription": [
+        {
+            "timestamps": {"from": f"00:00:0{start}", "to": f"00:00:0{end}"},
+            "offsets": {"from": round(1000 * start), "to": round(1000 * end)},
+            "text": text,
+        }
+        for start, end, text in BOTH
+    ],
+}
+PIPELINE = {"text": "all", "chunks": [{"timestamp": span[:2], "text": span[2]} for span in BOTH]}
+
+
+@pytest.fixture
+def read(files):
+    files.recordings("r1.wav")
+
+    def read(suffix, content, **settings):
+        files.write(f"r1{suffix}", content)
+        return files.said(**settings)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("content", "speaker"), [(WHISPER_X, "S1"), (WHISPER_CPP, None), (PIPELINE, None)]
+)
+def test_the_json_of_whisper_s_relatives_gives_its_segments(read, content, speaker):
+    assert read(".json", json.dumps(content)) == [(*span, speaker) for span in BOTH]
