@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.common.errors import Faults, input_error, report
-from combo.corpus.recordings import Segment, time_unit
+from combo.corpus.recordings import Segment, in_seconds, time_unit
 from combo.corpus.tiers import (
     Content,
     TierChooser,
@@ -112,10 +112,12 @@ class TranscriptReader:
         return Segment(best.audio, str(path), _text(best))
 
     def _layer(self, match: Match, tier: Tier, chosen: list[Tier]) -> _Layer:
-        """Return a tier without its pauses and repeats, and with single words joined."""
+        """Return a tier in seconds, without pauses and repeats, and with single words joined."""
         self._faults.found += tier.faults
         spoken: dict[Annotation, Annotation] = {}
-        for annotation in _in_seconds(tier, match):
+        spans = (span for other in match.transcript.tiers for span in other.annotations)
+        unit = 1.0 if match.transcript.in_seconds else time_unit(list(spans), match.audio)
+        for annotation in (in_seconds(span, unit, match.offset) for span in tier.annotations):
             start, end, text, line, _ = annotation
             place = f"{match.transcript.path}:{line}"
             if end_of(annotation) < start:
@@ -201,18 +203,6 @@ def _continues(phrase: Annotation, word: Annotation) -> bool:
     gap, length = word.start - end_of(phrase), word.start - phrase.start
     longest_gap = _PAUSE if length < _LONG_PHRASE else 0.01
     return abs(gap) < longest_gap and length < _LONGEST_PHRASE and word.speaker == phrase.speaker
-
-
-def _in_seconds(tier: Tier, match: Match) -> Iterator[Annotation]:
-    """Yield a tier's annotations with their times in seconds from the start of the recording."""
-    spans = (span for other in match.transcript.tiers for span in other.annotations)
-    unit = 1.0 if match.transcript.in_seconds else time_unit(list(spans), match.audio)
-
-    def seconds(time: float) -> float:
-        return max(round(time * unit + match.offset, 7), 0.0)
-
-    for span in tier.annotations:
-        yield span._replace(start=seconds(span.start), end=span.end and seconds(span.end))
 
 
 def _segments(layer: _Layer) -> Iterator[Segment]:

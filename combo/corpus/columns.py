@@ -45,8 +45,10 @@ _ROLES_AND_RANKS = {
     name: (role, rank) for role, names in _NAMES.items() for rank, name in enumerate(names.split())
 }
 _NO_ROLE = ("", len(_ROLES_AND_RANKS))
-_SECONDS_PER_UNIT = dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 0.001)
-_SECONDS_PER_UNIT |= dict.fromkeys(("s", "sec", "secs", "seconds", "hh", "mm", "ss"), 1.0)
+_SECONDS_PER_UNIT = {
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 0.001),
+    **dict.fromkeys(("s", "sec", "secs", "seconds", "hh", "mm", "ss"), 1.0),
+}
 # These match the start of a word in a longer name, such as "Transcript (Kichwa)" or "sentence_id".
 _TRANSCRIPT_WORD = re.compile(r"transcri|transkri|orthog")
 _TEXT_WORD = re.compile(rf"{_TRANSCRIPT_WORD.pattern}|sentence|text")
@@ -72,6 +74,8 @@ class Column:
     def __init__(self, index: int, heading: str, cells: list[str]) -> None:
         self.index, self.name, self.cells = index, heading or f"column {index + 1}", cells
         self.filled = [cell for cell in cells if cell]
+        self.has_repeats = len(set(self.filled)) < len(self.filled)
+        self.has_spaces = self.mostly(lambda cell: " " in cell, 0.3)
         self.named_role, self.rank = _role_of(heading)
         # This is the seconds in one count of a time, or 0 if the name does not say.
         self.unit = max((_SECONDS_PER_UNIT.get(word, 0) for word in words_in(heading)), default=0)
@@ -81,10 +85,6 @@ class Column:
         return sum(bool(test(cell)) for cell in self.filled) > share * len(self.filled)
 
     @cached_property
-    def has_repeats(self) -> bool:
-        return len(set(self.filled)) < len(self.filled)
-
-    @cached_property
     def has_codes(self) -> bool:
         return self.mostly(lambda cell: is_audio(cell) or _CODE.fullmatch(cell[:300]), 0.9)
 
@@ -92,10 +92,6 @@ class Column:
     def has_words(self) -> bool:
         is_other = self.has_codes or self.mostly(_GENDER_OR_SPELLING.fullmatch, 0.9)
         return self.mostly(_LETTER.search) and not is_other
-
-    @property
-    def has_spaces(self) -> bool:
-        return self.mostly(lambda cell: " " in cell, 0.3)
 
     def labels(self, text: "Column") -> bool:
         """Return whether the cells are short, and go with several texts each, as names do."""

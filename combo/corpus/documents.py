@@ -84,7 +84,7 @@ def read_documents(
     unread = {table.table.path for table in guesses}
     matches = [match for match in documents.matches if match.transcript.path not in unread]
     row_tables = [table for table in documents.tables if table in guesses or not _has_tiers(table)]
-    if config.columns and row_tables:
+    if config.columns and row_tables:  # The user has asked for the tables.
         matches = [match for match in matches if match.transcript.is_timed]
     _read_transcripts(matches, corpus, config, reading, faults)
     has_tables = _TableReader(documents, guesses, faults).read(row_tables)
@@ -147,8 +147,8 @@ class Documents:
 
     def competes_with(self, table: Columns) -> bool:
         """Return whether the files have a candidate for the transcript other than this table's."""
-        own = set() if _is_about_other_things(table) else {table.texts[0].name.casefold()}
-        return bool(self._candidates - own)
+        names = set() if _is_about_other_things(table) else {table.texts[0].name.casefold()}
+        return bool(self._candidates - names)
 
     @cached_property
     def _candidates(self) -> set[str]:
@@ -194,9 +194,8 @@ class Documents:
         for table in tables:
             missing = [role for role in chosen if role not in table.roles]
             # A recorder or an editor may leave such a file beside each recording.
-            may_be_metadata = document.suffix in JSON.suffixes or not {"start", "audio"} & {
-                *table.roles
-            }
+            is_placed = "start" in table.roles or "audio" in table.roles
+            may_be_metadata = document.suffix in JSON.suffixes or not is_placed
             if not table.rows:
                 self.reading.doubts += table.table.faults
             elif missing:
@@ -206,10 +205,9 @@ class Documents:
                 self.reading.doubts += table.question("no field is named as the transcript").faults
             else:
                 self.tables[table] = None if "audio" in table.roles else own_audio
-                for transcript in (
-                    read_transcripts(table, self._faults) if _has_tiers(table) else []
-                ):
-                    self._match(transcript, _UNRANKED, stem, own_audio)
+                if _has_tiers(table):
+                    for transcript in read_transcripts(table, self._faults):
+                        self._match(transcript, _UNRANKED, stem, own_audio)
         return bool(tables)
 
     def _match(self, transcript: Transcript, rank: int, stem: str, own_audio: Path | None) -> None:
@@ -287,6 +285,8 @@ class _TableReader:
     def _ask(self, table: Columns, audio: set[Path]) -> None:
         """Ask for the transcript's column. That stops a run if recordings depend on the answer."""
         cause = "it is unclear which column holds" if table.texts else "no column seems to hold"
+        if _is_about_other_things(table):
+            cause = "by its name, this is a table of other things. Rename it if it holds"
         question = table.question(f"{cause} the transcript", table.texts)
         is_needed = 2 * len(audio - self._ranks.keys()) > len(audio)
         if len(table.texts) > 1 and is_needed:

@@ -448,6 +448,5 @@ def _audio_of(utterances: Iterable[ListedUtterance], files: Sequence[Path]) -> s
 
 def _speech(utterance: ListedUtterance) -> tuple[object, ...]:
     """Return what is the same for two listings of one utterance."""
-    if isinstance(utterance.audio, AudioSource) and utterance.audio.type == "file":
-        return utterance.audio.source, utterance.start, utterance.text
-    return utterance.place, utterance.start, utterance.text
+    audio = utterance.audio.source if isinstance(utterance.audio, AudioSource) else utterance.place
+    return audio, utterance.start, utterance.text

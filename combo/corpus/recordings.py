@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from combo.audio.sources import Header, file_source, probe
 from combo.common.errors import InputError, abridge, input_error
@@ -36,6 +36,9 @@ class Segment(NamedTuple):
     split: str | None = None  # as a table names it
     is_row: bool = False  # of a table
     tier: str | None = None  # the part of its tier's name that may be the speaker's
+
+
+_Span = TypeVar("_Span", Annotation, Segment)
 
 
 class Recordings:
@@ -152,7 +155,7 @@ def header_of(audio: Path | None) -> Header | None:
         return None
 
 
-def time_unit(spans: Sequence[Annotation] | Sequence[Segment], audio: Path | None) -> float:
+def time_unit(spans: Sequence[_Span], audio: Path | None) -> float:
     """Return the seconds in one count, for times in a recording that are whole numbers.
 
     That is the largest of a second, a millisecond, a sample and HTK's 100 ns that fits the audio.
@@ -165,6 +168,14 @@ def time_unit(spans: Sequence[Annotation] | Sequence[Segment], audio: Path | Non
         if last * unit <= 1.5 * header.frames / header.rate + 1:
             return unit if typical * unit >= _SHORTEST_TYPICAL else 1.0
     return 1.0
+
+
+def in_seconds(span: _Span, unit: float, offset: float = 0.0) -> _Span:
+    """Return a span in seconds, whose times counted ``unit`` seconds from ``offset``."""
+    start, end = (
+        max(round((time or 0) * unit + offset, 7), 0.0) for time in (span.start, span.end)
+    )
+    return span._replace(start=start, end=span.end and end)
 
 
 # The next two use os.path, since pathlib raises for an unknown ~user and for too long a name.

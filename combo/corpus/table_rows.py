@@ -14,7 +14,7 @@ from pathlib import Path
 from combo.common.errors import Faults, InputError, input_error
 from combo.corpus.columns import TIME_ROLES, Column, Columns
 from combo.corpus.file_names import plain_name
-from combo.corpus.recordings import Recordings, Segment, header_of, time_unit
+from combo.corpus.recordings import Recordings, Segment, header_of, in_seconds, time_unit
 from combo.formats.base import Annotation, MediaLink, Tier, Transcript, parse_time
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ def read_segments(
     if timed and _are_cut_already(timed):
         log.info("%s: the times are not used, since the clips are cut already.", columns.table.name)
         return [segment._replace(start=0.0, end=None, is_timed=False) for segment in segments]
-    return _in_seconds(segments, timed) if timed and not _has_unit(columns) else segments
+    return _counts_to_seconds(segments, timed) if timed and not _has_unit(columns) else segments
 
 
 def read_transcripts(columns: Columns, faults: Faults) -> list[Transcript]:
@@ -131,14 +131,11 @@ def _has_unit(columns: Columns) -> bool:
     return any(column.unit or not column.mostly(_WHOLE_NUMBER.fullmatch, 0.999) for column in times)
 
 
-def _in_seconds(segments: list[Segment], timed: list[Segment]) -> list[Segment]:
+def _counts_to_seconds(segments: list[Segment], timed: list[Segment]) -> list[Segment]:
     """Convert times that are counts. The recording with the latest time shows the unit of all."""
     audio = max(timed, key=lambda segment: segment.end or 0).audio
     unit = time_unit([segment for segment in timed if segment.audio == audio], audio)
-    return [
-        row._replace(start=round(row.start * unit, 7), end=row.end and round(row.end * unit, 7))
-        for row in segments
-    ]
+    return [in_seconds(segment, unit) for segment in segments]
 
 
 def _are_cut_already(timed: list[Segment]) -> bool:

@@ -18,6 +18,7 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 from itertools import accumulate
 from pathlib import Path
+from statistics import fmean
 
 from combo.common import errors
 from combo.common.errors import Faults, input_error, report
@@ -195,22 +196,24 @@ class Timeline:
 
     def covers(self, other: "Timeline") -> bool:
         """Return whether this tier annotates most of the time that the other does."""
-        return _mean([self.covered(span) for span in other._sample]) >= 0.75
+        return fmean([self.covered(span) for span in other._sample] or [0]) >= 0.75
 
     def interjects(self, other: "Timeline") -> bool:
         """Return whether this tier has short texts of its own in the turns of the other."""
         turns = [turn for span in self._sample for turn in other.during(span)]
-        return _mean([self.covered(turn) for turn in turns]) < 0.4 and not self.repeats(other)
+        return fmean([self.covered(turn) for turn in turns] or [0]) < 0.4 and not self.repeats(
+            other
+        )
 
     def coincides(self, other: "Timeline") -> bool:
         """Return whether most annotations start and end with one of the other tier's."""
         matches = [any(_same_times(span, a) for a in other.during(span)) for span in self._sample]
-        return _mean(matches) >= 0.6
+        return fmean(matches or [0]) >= 0.6
 
     def repeats(self, other: "Timeline") -> bool:
         """Return whether this tier's text is mostly that which the other has at the same time."""
         texts = [(span.text, "".join(a.text for a in other.during(span))) for span in self._sample]
-        return _mean([letters(text) in letters(around) for text, around in texts if around]) >= 0.7
+        return fmean([letters(a) in letters(b) for a, b in texts if b] or [0]) >= 0.7
 
 
 def content_of(tier: Tier) -> Content:
@@ -385,7 +388,3 @@ def _question(cause: str, tiers: dict[str, Tier]) -> str:
 def _same_times(first: Annotation, second: Annotation) -> bool:
     same_end = first.end == second.end or abs(end_of(first) - end_of(second)) < _SAME_TIME
     return same_end and abs(first.start - second.start) < _SAME_TIME
-
-
-def _mean(values: Sequence[float]) -> float:
-    return sum(values) / len(values) if values else 0.0

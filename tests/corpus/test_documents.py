@@ -85,7 +85,7 @@ def test_a_table_of_translations_is_not_read_in_a_split_that_has_no_other(files)
     files.spoken("train/a", "shuk")
     files.recordings("test/b.wav")
     files.write("test/translations.csv", "file,text\nb.wav,kolme")
-    with pytest.raises(ComboError, match=r"translations\.csv: .*unclear"):
+    with pytest.raises(ComboError, match=r"translations\.csv: .*other things\. Rename"):
         files.listed("test")
 
 

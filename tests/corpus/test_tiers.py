@@ -207,7 +207,7 @@ def test_a_name_in_full_width_letters_means_the_same(read):
 
 def test_a_tier_that_numbers_the_utterances_is_no_transcript(read):
     numbers = [(0, 2, "story_01"), (3, 5, "story_02")]
-    assert spans(read({"utterance": numbers, "Kichwa": KICHWA})) == KICHWA
+    assert spans(read({"number": numbers, "Kichwa": KICHWA})) == KICHWA
 
 
 def test_a_translation_does_not_replace_words_that_look_like_numbering(read):
