@@ -114,19 +114,19 @@ class TranscriptReader:
     def _layer(self, match: Match, tier: Tier, chosen: list[Tier]) -> _Layer:
         """Return a tier in seconds, without pauses and repeats, and with single words joined."""
         self._faults.found += tier.faults
-        spoken: dict[Annotation, Annotation] = {}
+        spoken: dict[tuple[object, ...], Annotation] = {}
         spans = (span for other in match.transcript.tiers for span in other.annotations)
         unit = 1.0 if match.transcript.in_seconds else time_unit(list(spans), match.audio)
         for annotation in (in_seconds(span, unit, match.offset) for span in tier.annotations):
-            start, end, text, line, _ = annotation
+            start, end, text, line, speaker = annotation
             place = f"{match.transcript.path}:{line}"
             if end_of(annotation) < start:
                 self._faults.add(place, f"ends at {end:g}, before its start at {start:g}")
             elif _is_pause(annotation):
                 self._pauses.append(f"{text} ({place})")
-            elif spoken.setdefault(annotation._replace(line=0), annotation) is not annotation:
+            elif spoken.setdefault((start, end, text, speaker), annotation) is not annotation:
                 self._repeated.append(place)
-        if 3 * len({(span.start, span.end, span.speaker) for span in spoken}) < 2 * len(spoken):
+        if 3 * len({(a.start, a.end, a.speaker) for a in spoken.values()}) < 2 * len(spoken):
             self._faults.add(match.transcript.path, _DOUBLED)
         annotations = _joined(list(spoken.values())) if _has_words(tier) else list(spoken.values())
         # A tier that was picked from others with unknown names is named for its language.

@@ -172,10 +172,8 @@ def time_unit(spans: Sequence[_Span], audio: Path | None) -> float:
 
 def in_seconds(span: _Span, unit: float, offset: float = 0.0) -> _Span:
     """Return a span in seconds, whose times counted ``unit`` seconds from ``offset``."""
-    start, end = (
-        max(round((time or 0) * unit + offset, 7), 0.0) for time in (span.start, span.end)
-    )
-    return span._replace(start=start, end=span.end and end)
+    end = span.end and max(round(span.end * unit + offset, 7), 0.0)
+    return span._replace(start=max(round(span.start * unit + offset, 7), 0.0), end=end)
 
 
 # The next two use os.path, since pathlib raises for an unknown ~user and for too long a name.
