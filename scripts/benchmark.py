@@ -20,12 +20,12 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from combo.common.errors import ComboError, require
+from combo.common.text import format_columns
 from combo.config.corpus import CorpusConfig
 from combo.config.methods import BaselineConfig
 from combo.config.training import ExperimentConfig
 from combo.experiment.experiment import Experiment
 from combo.methods import baseline
-from combo.report.tables import format_columns
 
 
 @dataclass

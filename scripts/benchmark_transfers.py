@@ -26,13 +26,13 @@ import torch
 
 import combo
 from combo.common.ragged import pack
+from combo.common.text import format_columns
 from combo.config.corpus import CorpusConfig
 from combo.config.decoding import DecodeConfig
 from combo.corpus.loading import load_split
 from combo.features.dataset import BATCH_FRAMES, Dataset, Spool
 from combo.features.extraction import temporary_dataset
 from combo.gpu_check.stages import other_states
-from combo.report.tables import format_columns
 from combo.scoring.errors import score
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import Alignment

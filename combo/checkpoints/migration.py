@@ -6,7 +6,7 @@ builders here. What later formats changed is covered by the defaults of new argu
 
 The other migrations of stored data have to lie beside the code that needs them:
 
-- ``graphs.lm_recovery`` reads the n-gram model back out of the graph of a format 1 checkpoint,
+- ``graphs.format1_lm`` reads the n-gram model back out of the graph of a format 1 checkpoint,
   which holds no other copy.
 - ``language.spelling.FIRST_SPELLING`` is the spelling rule of a checkpoint that stores none, and
   ``language.format1_spelling`` holds that rule.
@@ -23,7 +23,7 @@ from torch import nn
 
 from combo.common.storage import Builders
 from combo.config.decoding import Pruning
-from combo.emissions.regression_tree import RegressionTree
+from combo.emissions.mllr import RegressionTree
 from combo.features.frames import Branches
 from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import Vocabulary

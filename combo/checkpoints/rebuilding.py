@@ -20,9 +20,9 @@ from combo.common.outputs import Outputs
 from combo.common.storage import arguments, fingerprint
 from combo.fusion.systems import Ensemble
 from combo.graphs.compiler import GraphCompiler
+from combo.graphs.format1_lm import recover_grammar
 from combo.graphs.fsa import Graph
 from combo.graphs.grammar import Grammar, closed_grammar, for_search, ngrams_of, renumbered
-from combo.graphs.lm_recovery import recover_grammar
 from combo.graphs.vocabulary import NON_SPEECH, Vocabulary
 from combo.language.g2p import Pronouncer, lexicon_lines, with_variants
 from combo.language.lexicon import Lexicon

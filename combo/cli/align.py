@@ -11,7 +11,7 @@ from pathlib import Path
 
 from lhotse import MonoCut
 
-from combo.audio.samples import is_long
+from combo.audio.pieces import is_long
 from combo.checkpoints.loading import load
 from combo.checkpoints.runs import find_checkpoint
 from combo.common.errors import ComboError

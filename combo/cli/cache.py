@@ -5,6 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from combo.common.errors import require
+from combo.common.text import format_columns
 from combo.config.verbs import CacheConfig
 from combo.experiment.housekeeping import (
     CacheEntry,
@@ -12,7 +13,6 @@ from combo.experiment.housekeeping import (
     entries_to_delete,
     list_entries,
 )
-from combo.report.tables import format_columns
 
 _COLUMNS = ["kind", "entries", "MB", "CPU minutes", "days idle"]
 

@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from combo.common.errors import Fault, Finding, require
+from combo.common.text import format_columns
 from combo.config.verbs import CheckConfig
 from combo.corpus.check import Inspection, inspect_corpus
 from combo.language.spelling import shown
-from combo.report.tables import format_columns
 
 _WIDTH = 98  # of a list's lines, which have 100 columns with their indent
 

@@ -16,6 +16,7 @@ from combo.common.errors import require
 from combo.common.operators import PLAIN_VARIABLE, why_no_kernels
 from combo.common.outputs import Outputs
 from combo.common.parallel import num_workers
+from combo.common.text import format_columns
 from combo.config.verbs import GpuConfig
 from combo.gpu_check import kernels
 from combo.gpu_check.comparison import (
@@ -29,7 +30,6 @@ from combo.gpu_check.comparison import (
     stage_table,
 )
 from combo.gpu_check.stages import STAGES
-from combo.report.tables import format_columns
 from combo.search.engine import choose_engine
 
 log = logging.getLogger(__name__)

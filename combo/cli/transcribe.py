@@ -13,7 +13,7 @@ from typing import NamedTuple
 from lhotse.utils import fastcopy
 
 from combo.audio.channels import side_name
-from combo.audio.samples import blocks
+from combo.audio.pieces import blocks
 from combo.checkpoints.loading import load
 from combo.common.errors import ComboError, Faults, InputError
 from combo.common.outputs import Outputs

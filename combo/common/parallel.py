@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 import torch
 from threadpoolctl import ThreadpoolController
 
-from combo.common import distributed
+from combo.common import distributed, journal
 from combo.common.progress import track
 
 Item = TypeVar("Item")
@@ -162,10 +162,10 @@ def resumable_sums(compute: Callable[[], Result], blank: Result) -> Result:
         blank: An accumulator of the same shape, which may be filled and returned. The journal
             keeps only statistics that are made of tensors.
     """
-    totals = _tensors_in(blank) if distributed.is_kept() else None
+    totals = _tensors_in(blank) if journal.is_kept() else None
     if totals is None:
         return compute()
-    sums = distributed.resumable("sums", lambda: _tensors_in(compute()) or [])
+    sums = journal.resumable("sums", lambda: _tensors_in(compute()) or [])
     with torch.no_grad():
         for total, tensor in zip(totals, sums, strict=True):
             total.copy_(tensor)

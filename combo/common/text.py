@@ -232,3 +232,21 @@ def _csv_rows(
             raise csv.Error("a stray quote has swallowed rows")
         yield first, cells
         first = reader.line_num
+
+
+def format_columns(rows: Sequence[Sequence[str]], texts: int) -> str:
+    """Lay out a table whose first ``texts`` columns are aligned left, and its figures right.
+
+    >>> print(format_columns([["system", "WER"], ["sat", "12.50"]], texts=1))
+    system    WER
+    sat     12.50
+    """
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        cells = [
+            cell.ljust(width) if column < texts else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        lines.append("  ".join(cells))
+    return "\n".join(lines)

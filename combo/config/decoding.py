@@ -1,4 +1,4 @@
-"""The settings of searching and of adapting to a speaker, and those of estimating Gaussians.
+"""The settings of searching and of adapting to a speaker.
 
 A path scores its log-likelihood times the acoustic scale, plus its graph score, and beams are in
 those units, as in Kaldi. A checkpoint carries its :class:`DecodeConfig`, so the names and fields of
@@ -157,57 +157,3 @@ class DecodeConfig(Settings):
     )
     fmllr: FmllrConfig = group(FmllrConfig, "These keys govern fMLLR in decoding.")
     mllr: MllrConfig = group(MllrConfig, "These keys govern MLLR, in the systems that have it.")
-
-
-@dataclass
-class GaussianConfig(Settings):
-    """The floors and smoothing with which Gaussian mixtures are estimated and mixed up."""
-
-    key_prefix = "training.gaussians."
-
-    variance_floor: float = setting(
-        0.001, "No variance falls below this share of the variance of all frames.", above=0
-    )
-    weight_floor: float = setting(1e-5, "No mixture weight falls below this.", above=0)
-    min_occupancy: float = setting(
-        5.0, "A Gaussian with fewer frames than this keeps its mean and variance.", above=0
-    )
-    variance_smoothing: float = setting(
-        0.0,
-        "Each variance is pulled towards the mean variance of its state, which counts as this many "
-        "frames.",
-        at_least=0,
-    )
-    split_occupancy: float = setting(
-        20.0, "Mixing up leaves at least this many frames for each Gaussian.", above=0
-    )
-    occupancy_power: float = setting(
-        0.25,
-        "A state's share of the Gaussians goes as its number of frames to this power.",
-        at_least=0,
-    )
-    pooled_variance: bool = setting(False, "If true, all Gaussians share one diagonal covariance.")
-
-
-@dataclass
-class EbwConfig(Settings):
-    """One update of Gaussians by extended Baum-Welch."""
-
-    damping: float = setting(
-        2.0,
-        "This is the constant E: a Gaussian's D is at least this times the frames that push it "
-        "away. More makes smaller steps.",
-        above=0,
-    )
-    smoothing: float = setting(
-        400.0, "In I-smoothing, the prior of each Gaussian counts as this many frames.", at_least=0
-    )
-    weight_smoothing: float = setting(
-        10.0, "The prior of each state's mixture weights counts as this many frames.", at_least=0
-    )
-    prior: str = setting(
-        "previous",
-        "Smoothing pulls towards the previous iteration's model, or towards the maximum-likelihood "
-        "estimate.",
-        choices=("previous", "ml"),
-    )

@@ -34,7 +34,7 @@ METHOD_SCHEMAS = {
     "feature_bootstrap": "paper_methods.FeatureBootstrapConfig",
     "tandem": "paper_methods.TandemConfig",
     "word_graph": "paper_methods.WordGraphConfig",
-    "best": "paper_methods.BestConfig",
+    "best": "best.BestConfig",
 }
 
 

@@ -12,7 +12,8 @@ from pathlib import Path
 
 from lhotse import MonoCut
 
-from combo.audio.samples import is_long, speaker_of
+from combo.audio.pieces import is_long
+from combo.audio.samples import speaker_of
 from combo.common.errors import Fault, Faults, Finding, gathering, report, require
 from combo.common.files import write_text
 from combo.common.outputs import Outputs

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from lhotse import CutSet, MonoCut
 
-from combo.audio.samples import is_long, with_speeds
+from combo.audio.pieces import is_long
+from combo.audio.samples import with_speeds
 from combo.common.errors import Faults, report
 from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.folder import WHOLE

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 from lhotse import MonoCut
 
-from combo.audio.samples import is_long, speaker_of
+from combo.audio.pieces import is_long
+from combo.audio.samples import speaker_of
 from combo.common.errors import Fault, Faults, InputError, abridge, input_error, report
 from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.audio_folder import SPLITS

@@ -15,7 +15,7 @@ from functools import cache
 
 from lhotse import MonoCut
 
-from combo.audio.samples import is_long
+from combo.audio.pieces import is_long
 from combo.common.errors import Faults, report
 from combo.config.corpus import CorpusConfig, noise_patterns
 from combo.corpus.utterances import ListedUtterance

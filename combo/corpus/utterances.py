@@ -19,7 +19,7 @@ import numpy as np
 from lhotse import AudioSource, MonoCut, Recording, SupervisionSegment
 
 from combo.audio.channels import ChannelChooser
-from combo.audio.samples import blocks
+from combo.audio.pieces import blocks
 from combo.audio.sources import Header, PipeError, file_source, name_of, probe
 from combo.common import errors
 from combo.common.errors import Fault, Faults, InputError, input_error, report

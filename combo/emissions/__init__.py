@@ -1,5 +1,5 @@
 """Acoustic scores: from frames to the log-likelihoods of tied states, which Kaldi calls pdfs.
 
 ``base`` has the interfaces and the decodable. ``gaussian`` (on ``mixtures``), ``tdnn`` and
-``streams`` are the models, and ``regression_tree`` is MLLR. The other modules score mixtures fast.
+``streams`` are the models, and ``mllr`` is MLLR. The other modules score mixtures fast.
 """

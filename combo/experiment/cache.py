@@ -21,7 +21,7 @@ import torch
 from filelock import FileLock, Timeout
 from torch import nn
 
-from combo.common import distributed, storage
+from combo.common import distributed, journal, storage
 from combo.common.errors import ComboError, require
 from combo.common.files import atomic_folder, remove_leftovers
 from combo.common.parallel import one_thread
@@ -30,7 +30,7 @@ from combo.experiment.code_keys import read_sources
 from combo.experiment.housekeeping import COST_FILE, mark_in_use, mark_used
 from combo.experiment.keys import arrays_in, is_builtin_stage, key_of
 from combo.system.alignment import Alignments
-from combo.training.discriminative import SupervisedData
+from combo.training.ebw_fmpe import SupervisedData
 from combo.training.trainer import Aligned
 
 log = logging.getLogger(__name__)
@@ -307,23 +307,24 @@ def _open(folder: Path, key: str, read: Callable[[Path], Value]) -> Stage[Value]
 
 def _make(folder: Path, name: str, write: Writer) -> None:
     """Make a stage, or resume it from its journal. Its folder appears only when it is whole."""
-    journal, start = distributed.Journal(_journal_of(folder)), Cost.clock()
-    log.debug("Resuming %s" if journal.folder.exists() else "Making %s", name)
+    stage_journal = journal.Journal(_journal_of(folder))
+    start = Cost.clock()
+    log.debug("Resuming %s" if stage_journal.folder.exists() else "Making %s", name)
     is_leader = distributed.is_leader()
     if is_leader:
         remove_leftovers(folder.parent, folder.name)
     destination = atomic_folder(folder) if is_leader else nullcontext()
-    with destination as temporary, distributed.keeping(journal):
+    with destination as temporary, journal.keeping(stage_journal):
         write(temporary)
         leader_cost, *other_costs = distributed.gathered(start.elapsed())
         if temporary is not None:
             # The processes ran at once, so only their CPU times add up.
-            cost = leader_cost + journal.spared
+            cost = leader_cost + stage_journal.spared
             for other_cost in other_costs:
                 cost += Cost(other_cost.cpu_seconds)
             (temporary / COST_FILE).write_text(json.dumps(asdict(cost)))
-            if journal.curves:
-                (temporary / _CURVES_FILE).write_text(json.dumps(journal.curves))
+            if stage_journal.curves:
+                (temporary / _CURVES_FILE).write_text(json.dumps(stage_journal.curves))
             (temporary / _CHECKSUM_FILE).write_text(_checksum(temporary))
     distributed.gathered(None)  # All processes wait until the folder is in its place.
 

@@ -14,8 +14,9 @@ from combo.common.storage import fingerprint
 from combo.config.decoding import DecodeConfig, Pruning, SearchConfig
 from combo.config.training import ExperimentConfig, TuningConfig
 from combo.experiment.cache import Cache, Task
-from combo.experiment.data import FeatureStore, Units
+from combo.experiment.data import FeatureStore
 from combo.experiment.tuning import Target, search_grid
+from combo.experiment.units import Units
 from combo.features.dataset import Dataset
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.fsa import Graph
@@ -25,11 +26,11 @@ from combo.language.ngram import NgramModel
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.decoder import Decoder, Decoding, Transcripts
+from combo.system.lattice_reader import LatticeReader
 from combo.system.model import AcousticModel
-from combo.system.reading import LatticeReader
 from combo.system.rescoring import LetterLm, WordLm, read_rescoring_lm
 from combo.system.system import System
-from combo.training.supervision import DevLattices
+from combo.training.mmi_mpe_supervision import DevLattices
 
 # Within this ratio of an acoustic scale that was tried, another search gains too little for its
 # time. The rough ratio can cost half a point, which would decide between close systems.

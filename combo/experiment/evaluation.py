@@ -15,17 +15,16 @@ from combo.common.storage import arguments
 from combo.corpus.loading import Corpus
 from combo.emissions.gaussian import GaussianMixtures
 from combo.experiment.cache import Lineage, Task
-from combo.experiment.data import UnitChoices
 from combo.experiment.decoding import Effort, Lattices, Tuner
 from combo.experiment.results import cost_entry, record
 from combo.experiment.scoreboard import Hypotheses, Scoreboard
 from combo.experiment.selection import GridPoint, Trial, choose, climb, try_ends_first
 from combo.experiment.tuning import rates_of_fusions, rates_of_models, warn_if_on_edge
+from combo.experiment.units import UnitChoices
 from combo.fusion.fusions import Fusion
 from combo.fusion.systems import CrossAdapted, FusedSystem
-from combo.papers.word_graph import WordGraphSystem
+from combo.papers.word_graph import Mismatch, WordGraphSystem, phones_of, ranked
 from combo.papers.word_graph_discrete import DiscreteMixtures
-from combo.scoring.errors import Mismatch, phones_of, ranked
 from combo.system.decoder import Decoding, Transcripts
 from combo.system.model import AcousticModel
 from combo.system.recogniser import LatticeRecogniser

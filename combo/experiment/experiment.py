@@ -24,7 +24,7 @@ from combo.config.features import PlpConfig
 from combo.config.training import ExperimentConfig
 from combo.corpus.loading import Corpus, load_corpus
 from combo.experiment.cache import Cache, Lineage, Stage, Task
-from combo.experiment.data import FeatureStore, Segmentation, UnitChoices
+from combo.experiment.data import FeatureStore, Segmentation
 from combo.experiment.decoding import Effort, Tuner
 from combo.experiment.evaluation import Evaluator, Settings, choose_units
 from combo.experiment.housekeeping import prune_stages
@@ -41,14 +41,14 @@ from combo.experiment.results import (
 from combo.experiment.scoreboard import Scoreboard
 from combo.experiment.selection import GreedySelection, GridPoint
 from combo.experiment.tuning import Target
+from combo.experiment.units import UnitChoices
 from combo.features.dataset import Spool
 from combo.features.front_end import FrontEnd
 from combo.features.plp import Plp
 from combo.fusion.fusions import Fusion
 from combo.fusion.systems import CrossAdapted, FusedSystem
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
-from combo.papers.word_graph import WordGraphSystem
-from combo.scoring.errors import Mismatch
+from combo.papers.word_graph import Mismatch, WordGraphSystem
 from combo.search.engine import Engine, choose_engine
 from combo.system.aligner import Aligner
 from combo.system.first_pass import FirstPass
@@ -57,9 +57,9 @@ from combo.system.model import AcousticModel
 from combo.system.recogniser import CHECKPOINT
 from combo.system.rescoring import LetterLm
 from combo.system.system import System
-from combo.training.discriminative import SupervisedData, speaker_transforms, write_competitors
-from combo.training.stages import train_warper
-from combo.training.supervision import GraphMaker, LatticeMaker
+from combo.training.ebw_fmpe import SupervisedData, speaker_transforms, write_competitors
+from combo.training.gmm_stages import train_warper
+from combo.training.mmi_mpe_supervision import GraphMaker, LatticeMaker
 from combo.training.trainer import Aligned, Trainer, align_training_data, shortfalls
 
 _ALIGNING = "Aligning the training speech"

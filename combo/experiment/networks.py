@@ -13,7 +13,7 @@ from typing import Any
 
 from tensorboardX import SummaryWriter
 
-from combo.audio.samples import is_long
+from combo.audio.pieces import is_long
 from combo.checkpoints.results_schema import EncoderEntry, HybridEntry, NetworkEntry
 from combo.common import distributed
 from combo.common.errors import require
@@ -36,8 +36,8 @@ from combo.system.first_pass import FirstPass, KnownPass
 from combo.system.model import AcousticModel
 from combo.training.chain_trainer import time_epoch, train_network
 from combo.training.chain_updater import trained_parts
+from combo.training.lda_mllt import probe_layers
 from combo.training.network_trainer import History
-from combo.training.projections import probe_layers
 from combo.training.trainer import Aligned
 
 log = logging.getLogger(__name__)

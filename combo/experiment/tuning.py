@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from combo.audio.samples import by_origin
+from combo.audio.pieces import by_origin
 from combo.common.progress import track
 from combo.config.training import TuningConfig
 from combo.features.dataset import Dataset
@@ -19,11 +19,11 @@ from combo.fusion.systems import FusedSystem
 from combo.language.spelling import Spelling
 from combo.scoring.errors import character_distance, characters, comparable, count_errors
 from combo.search.lattice import Lattice, Weights, best_path
+from combo.system.lattice_reader import LatticeReader
 from combo.system.model import AcousticModel
-from combo.system.reading import LatticeReader
 from combo.system.recogniser import rejoined
 from combo.system.system import System
-from combo.training.supervision import DevLattices
+from combo.training.mmi_mpe_supervision import DevLattices
 
 log = logging.getLogger(__name__)
 

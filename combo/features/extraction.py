@@ -19,8 +19,8 @@ import torch
 
 from combo.audio.samples import read_audio, speaker_of
 from combo.common.device import evaluating, in_parts
-from combo.common.distributed import resumable
 from combo.common.errors import require
+from combo.common.journal import resumable
 from combo.common.parallel import shared_map
 from combo.common.progress import track
 from combo.common.ragged import pack

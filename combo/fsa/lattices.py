@@ -43,7 +43,7 @@ from combo.search.k2_engine import dense_vector
 from combo.search.lattice import Lattice, Trellis, Weights, state_scores
 from combo.search.rescoring import rescore
 from combo.search.word_lattice import word_lattice
-from combo.system.reading import LatticeReader
+from combo.system.lattice_reader import LatticeReader
 from combo.system.recogniser import LatticeRecogniser, Recogniser
 from combo.system.rescoring import WordLm
 from combo.system.system import System, single_systems

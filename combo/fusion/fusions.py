@@ -41,7 +41,7 @@ from combo.search.posteriors import (
     distinct_words,
     graph_of,
 )
-from combo.system.reading import CONFIDENCE_SCALE, LatticeReader
+from combo.system.lattice_reader import CONFIDENCE_SCALE, LatticeReader
 
 
 class Fusion(Protocol):

@@ -22,7 +22,7 @@ from combo.language.spelling import Spelling, compose
 from combo.outputs.lattices import ScoredLattice, WordTable, read_lattices
 from combo.scoring.hypotheses import Hypothesis, Word, format_ctm, format_text
 from combo.search.lattice import Lattice, Weights
-from combo.system.reading import LatticeReader
+from combo.system.lattice_reader import LatticeReader
 
 _NO_LATTICE = ScoredLattice(Lattice.empty(), Weights(1.0))  # for an utterance that an input lacks
 

@@ -44,7 +44,7 @@ from combo.training.chain_graph import step_hmm
 from combo.training.chain_loss import Denominator
 from combo.training.chain_trainer import ChainTrainer
 from combo.training.mmi_mpe_losses import Criterion, LatticeFreeMmi, Mmi, Mpe
-from combo.training.supervision import GraphMaker, LatticeMaker, Supervision
+from combo.training.mmi_mpe_supervision import GraphMaker, LatticeMaker, Supervision
 from combo.training.trainer import Fit
 
 # The sizes of the networks follow the tied states. So many states get the TDNN of so many hours of

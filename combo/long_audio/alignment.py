@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from combo.audio.samples import is_long, piece
+from combo.audio.pieces import is_long, piece
 from combo.common.device import evaluating
 from combo.common.parallel import shared_map
 from combo.common.ragged import pack
@@ -25,7 +25,7 @@ from combo.features.extraction import precomputed, temporary_dataset
 from combo.graphs.vocabulary import BEGINS_WORD, POSITIONS, SILENCE, Vocabulary
 from combo.language.lexicon import with_spelt_words
 from combo.language.spelling import Spelling, is_marker
-from combo.long_audio.search import (
+from combo.long_audio.coarse_search import (
     LinearGraph,
     Track,
     Tracks,

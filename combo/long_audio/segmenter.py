@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import torch
 
-from combo.audio.samples import UNTIMED_SECONDS, piece
+from combo.audio.pieces import UNTIMED_SECONDS, piece
 from combo.common.errors import require
 from combo.common.parallel import shared_map
 from combo.config.features import FeatureConfig
@@ -36,6 +36,7 @@ from combo.long_audio.alignment import (
     linear_graph,
     tokens_of,
 )
+from combo.long_audio.coarse_search import STEP_SECONDS, Tracks
 from combo.long_audio.flat_start import (
     EXCERPT_SECONDS,
     Excerpt,
@@ -43,11 +44,10 @@ from combo.long_audio.flat_start import (
     step_features,
     train_flat_start,
 )
-from combo.long_audio.search import STEP_SECONDS, Tracks
 from combo.search.engine import Engine
 from combo.system.model import AcousticModel
 from combo.system.verification import StepMeasure, phone_scores
-from combo.training.stages import train_monophones
+from combo.training.gmm_stages import train_monophones
 from combo.training.trainer import Trainer
 
 if TYPE_CHECKING:

@@ -21,7 +21,7 @@ from combo.features.front_end import FrontEnd
 from combo.features.gammatone import Gammatone
 from combo.features.plp import Lpcc, Plp, Voicing
 from combo.system.model import AcousticModel
-from combo.training.stages import (
+from combo.training.gmm_stages import (
     adapt_by_map,
     train_lda,
     train_monophones,

@@ -8,13 +8,8 @@ which parts there is time for.
 from collections.abc import Callable
 
 from combo.common.storage import fingerprint
-from combo.config.paper_methods import (
-    PARTS,
-    POSTERIOR_FLOOR,
-    SCORE_SCALE,
-    BestConfig,
-    LettersConfig,
-)
+from combo.config.best import PARTS, BestConfig, LettersConfig
+from combo.config.paper_methods import POSTERIOR_FLOOR, SCORE_SCALE
 from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
 from combo.experiment.selection import GreedySelection
@@ -32,8 +27,8 @@ from combo.papers.feature_bootstrap import combine_streams
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
 from combo.system.rescoring import LetterLm
+from combo.training.gmm_stages import with_mllr
 from combo.training.letter_lm import train_letters
-from combo.training.stages import with_mllr
 from combo.training.trainer import train_lexicon
 
 # A pretrained encoder leaves these parts far behind, so they are not tried once it is kept.

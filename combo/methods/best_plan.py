@@ -10,8 +10,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
+from combo.config.best import BestConfig
 from combo.config.methods import HybridConfig
-from combo.config.paper_methods import BestConfig
 from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
 from combo.experiment.keys import stand_in

@@ -8,10 +8,10 @@ from combo.config.methods import CriteriaConfig, DiscriminativeConfig
 from combo.experiment.experiment import Experiment
 from combo.methods import baseline
 from combo.system.model import AcousticModel
-from combo.training.discriminative import SupervisedData, train_gaussians, train_offsets
+from combo.training.ebw_fmpe import SupervisedData, train_gaussians, train_offsets
+from combo.training.gmm_stages import with_mllr
 from combo.training.mmi_mpe_losses import Criterion, LatticeFreeMmi, Mmi, Mpe
-from combo.training.stages import with_mllr
-from combo.training.supervision import GraphMaker, LatticeMaker
+from combo.training.mmi_mpe_supervision import GraphMaker, LatticeMaker
 
 # Each system has the name of its training in feature space, if any, and its criterion.
 _RECIPES = {

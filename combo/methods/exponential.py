@@ -27,20 +27,24 @@ from combo.papers.exponential import (
     Dirichlet,
     Exponential,
     Family,
-    collect_exemplars,
-    collect_pools,
     combine_across_trees,
     train_on_posteriors,
     train_thetas,
     with_scaled_theta,
 )
-from combo.papers.exponential_spif import LatticeSpifPosteriors, PhonePosteriors, SpifPosteriors
+from combo.papers.exponential_spif import (
+    LatticeSpifPosteriors,
+    PhonePosteriors,
+    SpifPosteriors,
+    collect_exemplars,
+    collect_pools,
+)
 from combo.papers.tandem_training import frame_targets
 from combo.system.first_pass import FirstPass
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
-from combo.training.projections import standardised
-from combo.training.stages import with_mllr
+from combo.training.gmm_stages import with_mllr
+from combo.training.lda_mllt import standardised
 from combo.training.trainer import Aligned
 
 BASE = "exponential_base"

@@ -41,7 +41,7 @@ from combo.methods.word_graph import UNEQUAL_SHARES
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel, in_one_search
 from combo.training.chain_graph import has_biphones, step_hmm, tie_biphones, train_biphone_gaussians
-from combo.training.projections import standardised
+from combo.training.lda_mllt import standardised
 
 _SPEEDS = [0.9, 1.1]
 _LEARNING_RATE = 4e-3

@@ -20,7 +20,7 @@ from combo.methods import baseline
 from combo.methods.discriminative import train_discriminatively
 from combo.papers.feature_bootstrap import combine_streams, train_stream
 from combo.system.model import AcousticModel
-from combo.training.stages import train_lda, with_mllr
+from combo.training.gmm_stages import train_lda, with_mllr
 
 
 def run(experiment: Experiment, config: PretrainedConfig) -> None:

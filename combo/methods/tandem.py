@@ -23,8 +23,8 @@ from combo.papers.tandem import (
 )
 from combo.papers.tandem_training import frame_targets
 from combo.system.model import AcousticModel
-from combo.training.projections import standardised
-from combo.training.stages import with_mllr
+from combo.training.gmm_stages import with_mllr
+from combo.training.lda_mllt import standardised
 
 
 def run(experiment: Experiment, config: TandemConfig) -> None:

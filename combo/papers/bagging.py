@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from combo.common import distributed
-from combo.common.distributed import resumable
+from combo.common.journal import resumable
 from combo.common.parallel import parallel_map, resumable_sums, shared_map
 from combo.common.progress import track
 from combo.common.ragged import pack
@@ -35,8 +35,8 @@ from combo.search.engine import search_with_retry
 from combo.system.alignment import Alignment, Alignments
 from combo.system.fmllr import Fmllr, adaptations_for, priors_of, speaker_independent, transformed
 from combo.system.model import AcousticModel
-from combo.training.initialisation import state_statistics
-from combo.training.stages import train_lda, train_sat
+from combo.training.gmm_initialisation import state_statistics
+from combo.training.gmm_stages import train_lda, train_sat
 from combo.training.trainer import Aligned, Fit, Trainer
 
 _RUN_BATCHES = 10  # The frames of so many batches are made once, and given to every subset.

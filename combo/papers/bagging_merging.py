@@ -26,7 +26,7 @@ from combo.common.jit import hot_kernel
 from combo.common.parallel import parallel_map
 from combo.common.ragged import pack, rows_of
 from combo.common.storage import storable
-from combo.config.decoding import GaussianConfig
+from combo.config.training import GaussianConfig
 from combo.emissions.gaussian import GaussianMixtures
 
 _KL, _ENTROPY, _BAYES, _WLML = range(4)

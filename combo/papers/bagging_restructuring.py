@@ -25,12 +25,11 @@ from combo.common.errors import require
 from combo.common.parallel import one_thread, parallel_map, parallel_sum
 from combo.common.ragged import pack, rows_of, splits_of
 from combo.common.storage import arguments
-from combo.config.decoding import GaussianConfig
 from combo.config.papers import RefinementConfig, check_refinement
-from combo.config.training import TrainingConfig
+from combo.config.training import GaussianConfig, TrainingConfig
 from combo.emissions.base import Occupancy
 from combo.emissions.gaussian import GaussianMixtures
-from combo.emissions.regression_tree import RegressionTree
+from combo.emissions.mllr import RegressionTree
 from combo.emissions.streams import Streams, StreamStatistics, gaussian_streams
 from combo.features.dataset import BATCH_FRAMES, Dataset
 from combo.papers.bagging_merging import (

@@ -11,7 +11,8 @@ A first pass chooses each frame's dictionary, in one of two ways:
 - :class:`LatticeSpif` is not in the paper. It gives as many exemplars to each state that competes
   in the first pass's lattice, and lets the frame decide.
 
-:class:`SpifPosteriors` and :class:`LatticeSpifPosteriors` make a feature of each.
+:func:`collect_exemplars` and :func:`collect_pools` draw the exemplars of each from the training
+speech, and :class:`SpifPosteriors` and :class:`LatticeSpifPosteriors` make a feature of each.
 
 A training frame would find itself in its dictionary, and get far cleaner posteriors than new speech
 does. So every frame has an owner, its speaker or its utterance, whose exemplars it may not use.
@@ -31,12 +32,16 @@ from combo.common.ragged import splits_of, splits_of_rows
 from combo.common.storage import storable
 from combo.config.decoding import Pruning
 from combo.config.papers import SpifConfig
+from combo.emissions.base import as_kind
+from combo.emissions.gaussian import GaussianMixtures
 from combo.features.dataset import Batch, Dataset
 from combo.features.frames import Frames
 from combo.features.front_end import DerivedFeature, FrontEnd
 from combo.search.lattice import AlignedLattice, Weights, forward_backward
 from combo.system.first_pass import FirstPass
 from combo.system.mllr import Mllr
+from combo.system.model import AcousticModel
+from combo.training.trainer import Aligned, Trainer
 
 NO_STATE = -1  # pads a frame's competitors
 _LEAST_POSTERIOR = 1e-3  # A state must have more than this to compete for a frame.
@@ -49,6 +54,9 @@ _CPU_BLOCK, _GPU_BLOCK = 128, 32768  # frames of several tiles that are solved a
 _LATTICE_CPU_BLOCK, _LATTICE_GPU_BLOCK = 128, 16384  # the same, where each has its own dictionary
 
 storable(SpifConfig)  # It is saved as an argument of the classes below.
+
+_LEAST_SPEAKERS = 4  # With fewer, a frame's dictionary leaves out its utterance, not its speaker.
+_BLOCK_GAUSSIANS = 1024  # whose distances to all the others are held at once
 
 
 @storable
@@ -460,3 +468,118 @@ def _log_posteriors(masses: Tensor, floor: float) -> Tensor:
 
 def _unit_length(vectors: Tensor) -> Tensor:
     return nn.functional.normalize(vectors, dim=-1)
+
+
+def collect_exemplars(
+    trainer: Trainer,
+    model: AcousticModel,
+    aligned: Aligned,
+    pruning: Pruning,
+    floor: float,
+    config: SpifConfig,
+) -> Spif:
+    """Draw a random few of the training frames that decoding gives each Gaussian (section 2.3).
+
+    Args:
+        trainer: Has the training data, and the seed.
+        model: The model of a first pass, whose frames become the exemplars.
+        aligned: Gives each exemplar its true phone.
+        pruning: The beams with which the training data is decoded.
+        floor: The least posterior that the result gives a phone.
+        config: The sizes of the dictionaries, and the solver's settings.
+    """
+    data, gaussians = trainer.data, model.gaussians
+    first_pass = as_kind(FirstPass, model.front_end.extractors[0])
+    config = _resolve_leave_out(config, data)
+
+    def decode(index: int) -> np.ndarray:
+        return best_gaussians(first_pass, data[index], pruning)[aligned.alignments[index].frames]
+
+    best = list(shared_map(decode, range(len(data)), "Exemplars"))
+    drawn, destinations = _draw_from_each_class(best, max(config.exemplars), trainer.seed)
+    exemplars = torch.empty(len(drawn), model.dimension, dtype=torch.half, device=data.device)
+    phones, owners = torch.empty(2, len(drawn), dtype=torch.int32, device=data.device)
+    base_phones = model.tree.base_phones()
+    for index, rows in enumerate(destinations):
+        is_drawn = rows >= 0
+        alignment, rows = aligned.alignments[index].where(is_drawn), rows[is_drawn]
+        batch, taken = data[index], alignment.frames.astype(np.int64)
+        exemplars[rows] = nn.functional.normalize(model.frames(batch).values[taken], dim=1).half()
+        phones[rows] = phones.new_tensor(base_phones[alignment.states])
+        owners[rows] = owners_of(batch, config.leave_out)[taken].to(data.device)
+    sizes = np.bincount(drawn, minlength=len(gaussians.means))
+    neighbours = _nearest_gaussians(gaussians, len(config.exemplars))
+    classes = len(model.hmm.inventory)
+    return Spif(exemplars, phones, owners, sizes, neighbours, classes, floor, config)
+
+
+def collect_pools(
+    trainer: Trainer, model: AcousticModel, aligned: Aligned, floor: float, config: SpifConfig
+) -> LatticeSpif:
+    """Draw a random few of the frames that are aligned to each tied state, with their neighbours.
+
+    The arguments are as for :func:`collect_exemplars`. A frame that lies in the windows of several
+    exemplars is stored once.
+    """
+    data, config = trainer.data, _resolve_leave_out(config, trainer.data)
+    states = [alignment.states for alignment in aligned.alignments]
+    drawn, destinations = _draw_from_each_class(states, config.pool, trainer.seed)
+    stored, windows, owners = [], [], []
+    num_stored = 0
+    for index, (alignment, rows) in enumerate(zip(aligned.alignments, destinations, strict=True)):
+        batch, taken = data[index], torch.from_numpy(alignment.frames[rows >= 0]).long()
+        frames = model.frames(batch)
+        needed, inverse = windows_of(frames, config).cpu()[taken].unique(return_inverse=True)
+        stored.append(frames.values[needed.to(data.device)].half())
+        windows.append((inverse + num_stored).int())
+        owners.append(owners_of(batch, config.leave_out)[taken])
+        num_stored += len(needed)
+    all_rows = np.concatenate([rows[rows >= 0] for rows in destinations])
+    by_state = torch.from_numpy(np.argsort(all_rows))
+    return LatticeSpif(
+        torch.cat(stored),
+        torch.cat(windows)[by_state].to(data.device),
+        torch.cat(owners)[by_state].to(data.device),
+        sizes=np.bincount(drawn, minlength=model.tree.num_states),
+        phones=model.tree.base_phones(),
+        classes=len(model.hmm.inventory),
+        floor=floor,
+        config=config,
+    )
+
+
+@torch.no_grad()
+def _nearest_gaussians(gaussians: GaussianMixtures, count: int) -> np.ndarray:
+    """Return each Gaussian, and then those whose means are nearest: (Gaussians, count at most)."""
+    means, rows = gaussians.means, []
+    for block in torch.arange(len(means), device=means.device).split(_BLOCK_GAUSSIANS):
+        # A distance of -1 puts a Gaussian first in its own row, even before a copy of it.
+        distances = torch.cdist(means[block], means).scatter(1, block[:, None], -1.0)
+        rows.append(distances.topk(min(count, len(means)), largest=False).indices)
+    return torch.cat(rows).cpu().numpy()
+
+
+def _draw_from_each_class(
+    parts: list[np.ndarray], most: int, seed: int
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Draw up to ``most`` entries of each class at random. ``parts`` have each entry's class.
+
+    Returns:
+        The sorted classes of the entries that are drawn. Then for each part, the index among those
+        of each of its entries, or -1 if it is not drawn.
+    """
+    classes = np.concatenate(parts)
+    order = np.lexsort((np.random.default_rng(seed).random(len(classes)), classes))
+    ranks = np.arange(len(classes)) - np.searchsorted(classes[order], classes[order])
+    drawn = order[ranks < most]
+    indices = np.full(len(classes), -1)
+    indices[drawn] = np.arange(len(drawn))
+    return classes[drawn], np.split(indices, splits_of([len(part) for part in parts])[1:-1])
+
+
+def _resolve_leave_out(config: SpifConfig, data: Dataset) -> SpifConfig:
+    """Replace ``leave_out=auto`` by ``speaker`` if there are enough, or else by ``utterance``."""
+    if config.leave_out != "auto":
+        return config
+    speakers = len({utterance.speaker for utterance in data.utterances})
+    return replace(config, leave_out="speaker" if speakers >= _LEAST_SPEAKERS else "utterance")

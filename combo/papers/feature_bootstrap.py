@@ -26,9 +26,8 @@ from combo.common.errors import require
 from combo.common.parallel import shared_map
 from combo.common.ragged import splits_of
 from combo.common.storage import fingerprint
-from combo.config.decoding import GaussianConfig
 from combo.config.papers import RetrainingConfig
-from combo.config.training import LdaConfig
+from combo.config.training import GaussianConfig, LdaConfig
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.streams import Streams, lp_weights
 from combo.features.dataset import Dataset
@@ -44,8 +43,8 @@ from combo.system.fmllr import (
 )
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
-from combo.training.projections import estimate_lda, update_stc
-from combo.training.stages import single_pass_statistics, with_speaker_independent
+from combo.training.gmm_stages import single_pass_statistics, with_speaker_independent
+from combo.training.lda_mllt import estimate_lda, update_stc
 from combo.training.trainer import Aligned, Fit, Trainer
 
 

@@ -20,8 +20,8 @@ from combo.config.training import LdaConfig, PcaConfig, TreeConfig, tied_model
 from combo.features.frames import Deltas, Frames, Projection
 from combo.features.front_end import FrontEnd
 from combo.system.model import AcousticModel
-from combo.training.initialisation import retie
-from combo.training.projections import estimate_pca, update_stc
+from combo.training.gmm_initialisation import retie
+from combo.training.lda_mllt import estimate_pca, update_stc
 from combo.training.trainer import Aligned, Fit, Trainer
 
 _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {

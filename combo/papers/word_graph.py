@@ -6,7 +6,7 @@ models".
 Systems that make different errors decode on their own. Their word graphs are united, which keeps
 the times of all words, and a second pass scores the union with several acoustic models and a longer
 LM. To get different errors, the paper pairs Gaussian mixtures with discrete ones. It finds that the
-phoneme mismatch rate of two systems foretells the gain.
+phoneme mismatch rate of two systems, which needs no transcripts, foretells the gain.
 
 - This module has the combined system (section 3), and the choice of its members (section 5).
 - ``word_graph_rescoring`` scores the arcs of a union with any acoustic model.
@@ -17,20 +17,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import combinations
 from statistics import fmean
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from combo.common.device import evaluating
 from combo.common.errors import require
 from combo.common.parallel import shared_map
 from combo.common.storage import fingerprint, storable
 from combo.fusion.systems import Ensemble
+from combo.graphs.vocabulary import POSITIONS, Vocabulary
 from combo.papers.word_graph_rescoring import rescore_arcs, rescorers_of
-from combo.scoring.errors import Mismatch, phones_of, ranked
+from combo.scoring.errors import ErrorCounts, count_errors
+from combo.scoring.hypotheses import Hypothesis
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
 from combo.search.word_lattice import without_broken_words
 from combo.system.decoder import Decoding
-from combo.system.reading import LatticeReader
+from combo.system.lattice_reader import LatticeReader
 from combo.system.recogniser import LatticeRecogniser, Recogniser
 from combo.system.system import System, single_systems
 
@@ -40,6 +42,8 @@ if TYPE_CHECKING:
 # In the paper's Figure 3, a union has so much less than the mean of its members' errors, as a share
 # of that mean, for each point of their mismatch rate.
 _GAIN_BY_MISMATCH = 0.0053
+
+Phones = Mapping[str, Sequence[str]]  # phones, by utterance id
 
 
 @storable
@@ -117,6 +121,14 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
         return dict(zip(names, engine.pruned(rescored, Weights(lm_weight), beam), strict=True))
 
 
+class Mismatch(NamedTuple):
+    """The phoneme mismatch rate of two named systems."""
+
+    first: str
+    second: str
+    rate: float  # percent
+
+
 def rank_pairs(systems: Mapping[str, Recogniser], cuts: Iterable["Cut"]) -> list[Mismatch]:
     """Return every pair of ``systems`` as (name, name, phoneme mismatch rate), the highest first.
 
@@ -149,3 +161,37 @@ def most_promising(
         return fmean(errors[name] for name in group) * (1 - _GAIN_BY_MISMATCH * mismatch)
 
     return list(min(combinations(errors, size), key=expected_errors))
+
+
+def phones_of(
+    hypotheses: Mapping[str, Hypothesis], vocabulary: Vocabulary, inventory: Sequence[str]
+) -> Phones:
+    """Return the phones of each hypothesis, from the first pronunciation of each of its words.
+
+    ``inventory`` has the names of the phones, without their positions in a word.
+    """
+    return {
+        name: [
+            inventory[phone // POSITIONS]
+            for word in vocabulary.encode(word.text for word in hypothesis.words)
+            for phone in vocabulary.first_pronunciation(word)
+        ]
+        for name, hypothesis in hypotheses.items()
+    }
+
+
+def ranked(systems: Mapping[str, Phones]) -> list[Mismatch]:
+    """Return the phoneme mismatch rate of every pair of systems, the highest first."""
+    mismatches = [
+        Mismatch(first, second, _mismatch_rate(systems[first], systems[second]))
+        for first, second in combinations(systems, 2)
+    ]
+    return sorted(mismatches, key=lambda mismatch: -mismatch.rate)
+
+
+def _mismatch_rate(first: Phones, second: Phones) -> float:
+    """Return the percentage of phones that differ, with each side as the reference in turn."""
+    total = ErrorCounts()
+    for name in first:
+        total += count_errors(first[name], second[name]) + count_errors(second[name], first[name])
+    return total.wer

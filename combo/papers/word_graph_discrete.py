@@ -19,9 +19,9 @@ import torch
 from torch import Tensor, nn
 
 from combo.common import simd
-from combo.common.distributed import plot
 from combo.common.errors import require
 from combo.common.jit import hot_kernel
+from combo.common.journal import plot
 from combo.common.parallel import once_a_pass, parallel_map, parallel_sum
 from combo.common.ragged import rows_of, splits_of
 from combo.common.simd import LANES
@@ -32,7 +32,7 @@ from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.mixtures import Mixtures, on_kernels, segment_logsumexp
 from combo.features.frames import Deltas
 from combo.system.model import AcousticModel
-from combo.training.discriminative import SupervisedData, frame_weights
+from combo.training.ebw_fmpe import SupervisedData, frame_weights
 from combo.training.mmi_mpe_losses import Criterion
 from combo.training.trainer import Aligned, Trainer
 

@@ -1,6 +1,6 @@
 """The figures of ``results.json`` as rows of text, the same on the page and in the terminal."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from combo.checkpoints.results_schema import (
@@ -13,6 +13,7 @@ from combo.checkpoints.results_schema import (
     model_entry,
 )
 from combo.checkpoints.runs import of_earlier_corpora
+from combo.common.text import format_columns
 
 COLUMNS = (
     "system",
@@ -35,24 +36,6 @@ class SystemRow(NamedTuple):
 
     role: str  # This is baseline, result or other.
     cells: list[str]
-
-
-def format_columns(rows: Sequence[Sequence[str]], texts: int) -> str:
-    """Lay out a table whose first ``texts`` columns are aligned left, and its figures right.
-
-    >>> print(format_columns([["system", "WER"], ["sat", "12.50"]], texts=1))
-    system    WER
-    sat     12.50
-    """
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        cells = [
-            cell.ljust(width) if column < texts else cell.rjust(width)
-            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ]
-        lines.append("  ".join(cells))
-    return "\n".join(lines)
 
 
 def format_systems(systems: Mapping[str, Mapping[str, SplitFigures]]) -> str:

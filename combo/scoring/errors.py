@@ -4,26 +4,19 @@ This is the counterpart of Kaldi's ``compute-wer``. :func:`score` and :func:`utt
 whole transcripts by a spelling rule, and :func:`count_errors` aligns one pair of them. Words are
 aligned with sclite's costs and its way of breaking ties, so that the counts of substitutions,
 deletions and insertions are the same as its own. Characters are aligned by plain edit distance.
-
-The phoneme mismatch rate says how differently two recognisers transcribe the same speech, and needs
-no transcripts. It follows section 5 of Kosaka, Goto, Ito and Kato, "Lecture speech recognition by
-combining word graphs of various acoustic models".
 """
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, pairwise
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
 from combo.common.errors import abridge, report, require
 from combo.common.jit import kernel
-from combo.graphs.vocabulary import POSITIONS, Vocabulary
 from combo.language.spelling import DEFAULT_SPELLING, Spelling, is_marker, is_of_unspaced_script
-from combo.scoring.hypotheses import Hypothesis
 
 SUBSTITUTION_COST, GAP_COST = 4, 3  # sclite's weights; a gap is an insertion or a deletion
 
@@ -43,7 +36,6 @@ _WITHOUT_RANK = ~(3 * _RANK)
 _OUTSIDE = 1 << 62
 
 Transcripts = Mapping[str, Sequence[str]]  # words, by utterance id
-Phones = Mapping[str, Sequence[str]]  # phones, by utterance id
 
 
 @dataclass(frozen=True)
@@ -219,48 +211,6 @@ def count_character_errors(reference: str, hypothesis: str) -> ErrorCounts:
 def character_distance(reference: str, hypothesis: str) -> int:
     """Return the ``errors`` of :func:`count_character_errors`, faster and without their kinds."""
     return Levenshtein.distance(reference, hypothesis)
-
-
-class Mismatch(NamedTuple):
-    """The phoneme mismatch rate of two named systems."""
-
-    first: str
-    second: str
-    rate: float  # percent
-
-
-def phones_of(
-    hypotheses: Mapping[str, Hypothesis], vocabulary: Vocabulary, inventory: Sequence[str]
-) -> Phones:
-    """Return the phones of each hypothesis, from the first pronunciation of each of its words.
-
-    ``inventory`` has the names of the phones, without their positions in a word.
-    """
-    return {
-        name: [
-            inventory[phone // POSITIONS]
-            for word in vocabulary.encode(word.text for word in hypothesis.words)
-            for phone in vocabulary.first_pronunciation(word)
-        ]
-        for name, hypothesis in hypotheses.items()
-    }
-
-
-def ranked(systems: Mapping[str, Phones]) -> list[Mismatch]:
-    """Return the phoneme mismatch rate of every pair of systems, the highest first."""
-    mismatches = [
-        Mismatch(first, second, _mismatch_rate(systems[first], systems[second]))
-        for first, second in combinations(systems, 2)
-    ]
-    return sorted(mismatches, key=lambda mismatch: -mismatch.rate)
-
-
-def _mismatch_rate(first: Phones, second: Phones) -> float:
-    """Return the percentage of phones that differ, with each side as the reference in turn."""
-    total = ErrorCounts()
-    for name in first:
-        total += count_errors(first[name], second[name]) + count_errors(second[name], first[name])
-    return total.wer
 
 
 def _as_labels(

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from combo.common.device import upload
-from combo.common.distributed import resumable
 from combo.common.files import Blob
+from combo.common.journal import resumable
 from combo.common.parallel import shared_map
 from combo.common.ragged import joined_spans, splits_of
 from combo.common.storage import storable

@@ -22,7 +22,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.device import budget, upload
-from combo.common.distributed import resumable
+from combo.common.journal import resumable
 from combo.common.parallel import in_order, num_workers, shared_map, threads_for
 from combo.common.storage import storable
 from combo.config.decoding import DecodeConfig, FmllrConfig

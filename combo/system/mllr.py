@@ -1,7 +1,7 @@
 """MLLR: each speaker has affine transforms of the Gaussians' means.
 
 This is Kaldi's ``gmm-est-regtree-mllr``. The regression tree and the estimation itself are in
-:mod:`combo.emissions.regression_tree`.
+:mod:`combo.emissions.mllr`.
 """
 
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from combo.common.storage import storable
 from combo.config.decoding import DecodeConfig
 from combo.emissions.gaussian import with_gaussians
 from combo.emissions.mixtures import GaussianStatistics
-from combo.emissions.regression_tree import RegressionTree, estimate_mllr, transform_means
+from combo.emissions.mllr import RegressionTree, estimate_mllr, transform_means
 from combo.features.dataset import Dataset
 from combo.system.fmllr import sum_by_speaker
 from combo.system.model import AcousticModel, Adaptation, Align

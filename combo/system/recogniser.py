@@ -16,7 +16,8 @@ from typing import TYPE_CHECKING
 
 from torch import nn
 
-from combo.audio.samples import at_pauses, by_origin, is_long, is_steady
+from combo.audio.pieces import at_pauses, by_origin, is_long
+from combo.audio.samples import is_steady
 from combo.common import storage
 from combo.common.errors import Faults, require
 from combo.corpus.bare_audio import read_bare_audio
@@ -25,7 +26,7 @@ from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis, joined, shifted
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
-from combo.system.reading import LatticeReader
+from combo.system.lattice_reader import LatticeReader
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut

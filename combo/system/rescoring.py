@@ -29,7 +29,7 @@ from combo.language.spelling import Spelling
 from combo.search.lattice import Lattice, Weights, state_scores
 from combo.search.rescoring import rescore
 from combo.search.word_lattice import split_words
-from combo.system.reading import SubwordReader
+from combo.system.lattice_reader import SubwordReader
 
 # The letters that follow each word, and each sentence, in the text that a LetterNetwork reads.
 WORD_END = " "

@@ -27,9 +27,9 @@ from combo.features.dataset import Batch, Dataset
 from combo.features.extraction import precomputed, temporary_dataset, with_live_features
 from combo.features.extractor import Extractor
 from combo.graphs.compiler import GraphCompiler
+from combo.graphs.format1_lm import recover_grammar
 from combo.graphs.fsa import Graph
 from combo.graphs.grammar import Grammar
-from combo.graphs.lm_recovery import recover_grammar
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.language.ngram import UNKNOWN
 from combo.language.words import Speller
@@ -38,8 +38,8 @@ from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.decoder import Decoder, Decoding, Transcripts
+from combo.system.lattice_reader import LatticeReader, SubwordReader
 from combo.system.model import AcousticModel, ForeignModule, TiedStates, with_user_emissions
-from combo.system.reading import LatticeReader, SubwordReader
 from combo.system.recogniser import LatticeRecogniser
 from combo.system.rescoring import LetterLm, Rescorer, WordLm
 from combo.system.verification import restrict_to_grammar, with_gop_confidences

@@ -22,7 +22,7 @@ from combo.graphs.tree import LEAF, Tree
 from combo.graphs.vocabulary import BOUNDARY, SILENCE
 from combo.system.alignment import Alignments
 from combo.system.model import AcousticModel
-from combo.training.initialisation import state_statistics
+from combo.training.gmm_initialisation import state_statistics
 from combo.training.trainer import Aligned, Fit, Trainer
 from combo.training.tree_building import ContextStatistics, grow_tree
 

@@ -2,7 +2,7 @@
 
 Each :class:`Criterion` is a differentiable function of a batch's emission scores, summed over the
 batch. It is a loss, so lower is better, and an utterance with no valid path adds nothing.
-:mod:`combo.training.discriminative` turns its gradient into the statistics of extended Baum-Welch.
+:mod:`combo.training.ebw_fmpe` turns its gradient into the statistics of extended Baum-Welch.
 :class:`MMILoss` and :class:`MPELoss` offer the same criteria to a user's own training loop.
 
 The lattice-free criterion here searches whole utterances with a beam, against one reference path.
@@ -33,7 +33,7 @@ from combo.graphs.vocabulary import POSITIONS, SILENCE
 from combo.search.engine import Engine
 from combo.system.aligner import BEST_PATH, Aligner, ConvertingAligner
 from combo.system.system import System
-from combo.training.supervision import (
+from combo.training.mmi_mpe_supervision import (
     GraphMaker,
     GraphSupervision,
     LatticeMaker,

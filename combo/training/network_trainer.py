@@ -16,8 +16,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
-from combo.common import distributed
-from combo.common import distributed as journal
+from combo.common import distributed, journal
 from combo.common.device import Precision
 
 Figures = dict[str, float]  # the losses and accuracies of one round, by name

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from combo.common.distributed import plot
 from combo.common.errors import require
+from combo.common.journal import plot
 from combo.common.parallel import parallel_sum
 from combo.common.progress import track
 from combo.common.ragged import rows_of

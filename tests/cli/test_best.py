@@ -3,8 +3,8 @@ import json
 import pytest
 
 from combo import ComboError
+from combo.config.best import PARTS, BestConfig
 from combo.config.features import EncoderConfig
-from combo.config.paper_methods import PARTS, BestConfig
 
 BRIEFLY = ["method.min_gain=-100000", "method.features=[plp]", "method.retraining.iterations=1"]
 BRIEFLY += ["method.subsets.count=2", "method.subsets.iterations=4", "method.growth=1.5"]

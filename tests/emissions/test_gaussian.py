@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from combo.config.decoding import GaussianConfig
+from combo.config.training import GaussianConfig
 from combo.emissions.gaussian import GaussianMixtures, mix_up
 from combo.emissions.mixtures import GaussianStatistics
 from tests.tiny import hard_occupancy, mixtures

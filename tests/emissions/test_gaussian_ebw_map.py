@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from combo.config.decoding import EbwConfig, GaussianConfig
+from combo.config.training import EbwConfig, GaussianConfig
 from combo.emissions.gaussian import GaussianMixtures, extended_baum_welch, maximum_a_posteriori
 from combo.emissions.mixtures import GaussianStatistics
 from tests.tiny import hard_occupancy, mixtures

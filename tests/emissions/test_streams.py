@@ -7,7 +7,8 @@ import torch
 from torch import nn
 
 from combo import ComboError
-from combo.config.decoding import EXHAUSTIVE, GaussianConfig
+from combo.config.decoding import EXHAUSTIVE
+from combo.config.training import GaussianConfig
 from combo.emissions.base import Decodable
 from combo.emissions.streams import Streams, lp_weights
 from tests import tiny

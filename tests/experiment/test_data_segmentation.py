@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import combo
-from combo.audio import samples
+from combo.audio import pieces
 from combo.cli import train
 from combo.config.corpus import CorpusConfig
 from combo.config.methods import BaselineConfig
@@ -82,9 +82,9 @@ def unspaced_run(demo_root, tmp_path_factory):
     )
     settings = {"device": "cpu", "corpus": corpus, "tuning": tuning, "method": method}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(samples, "LONG_SECONDS", 20.0)
-        patch.setattr(samples, "_SHORTEST", 500)
-        patch.setattr(samples, "_LONGEST", 1000)
+        patch.setattr(pieces, "LONG_SECONDS", 20.0)
+        patch.setattr(pieces, "_SHORTEST", 500)
+        patch.setattr(pieces, "_LONGEST", 1000)
         train.run(TrainConfig(str(folder / "out"), **settings))
     return folder, sentences
 

@@ -10,8 +10,8 @@ import torch
 
 import combo
 from combo.common import distributed
+from combo.config.best import BestConfig
 from combo.config.corpus import CorpusConfig
-from combo.config.paper_methods import BestConfig
 from combo.config.papers import DiscreteConfig, SubsetConfig
 from combo.config.training import ExperimentConfig, TuningConfig
 from combo.experiment.experiment import Experiment
@@ -20,8 +20,8 @@ from combo.methods.discriminative import criterion_and_data
 from combo.papers.bagging import train_bagged
 from combo.papers.feature_bootstrap import combine_streams, train_stream, train_stream_weights
 from combo.papers.word_graph_discrete import discretise, train_discrete, train_discrete_mmi
-from combo.training.discriminative import train_gaussians, train_offsets
-from combo.training.stages import with_mllr
+from combo.training.ebw_fmpe import train_gaussians, train_offsets
+from combo.training.gmm_stages import with_mllr
 from combo.training.trainer import align_training_data
 from tests.experiment.test_processes import CHECKOUT, free_port
 

@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 import torch
 
-from combo.common.distributed import resumable
 from combo.common.errors import ComboError
 from combo.common.files import Blob
+from combo.common.journal import resumable
 from combo.config.features import FeatureConfig
 from combo.experiment.cache import Cache
 from combo.experiment.results import read_results, record

@@ -2,7 +2,7 @@ from combo.config.training import TuningConfig
 from combo.experiment.tuning import Target, search_grid, warn_if_on_edge
 from combo.language.spelling import Spelling
 from combo.search.lattice import Weights
-from combo.system.reading import LatticeReader
+from combo.system.lattice_reader import LatticeReader
 from tests import tiny
 
 VOCABULARY = tiny.open_vocabulary()

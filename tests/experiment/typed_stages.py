@@ -4,7 +4,7 @@
 from combo.config.training import LdaConfig, SatConfig, TreeConfig
 from combo.experiment.experiment import Experiment
 from combo.system.model import AcousticModel
-from combo.training.stages import train_lda
+from combo.training.gmm_stages import train_lda
 
 
 def calls(experiment: Experiment, model: AcousticModel, lda: LdaConfig, tree: TreeConfig) -> str:

@@ -6,7 +6,7 @@ import torch
 
 import combo
 from combo.audio.samples import read_audio
-from combo.common import distributed
+from combo.common import journal
 from combo.config.corpus import CorpusConfig
 from combo.config.features import FeatureConfig
 from combo.corpus.loading import load_split
@@ -38,7 +38,7 @@ def test_a_costly_extraction_resumes_where_it_was_stopped(demo_root, tmp_path, m
     monkeypatch.setattr(extraction, "_RUNS_PER_JOURNAL_ENTRY", 2)
 
     def extracted(extractor, notes):
-        with distributed.keeping(distributed.Journal(tmp_path / notes)):
+        with journal.keeping(journal.Journal(tmp_path / notes)):
             extraction.extract(tmp_path, cuts, front_end, extractor)
         return Archive.open(tmp_path).read([cut.id for cut in cuts], front_end.device).values
 

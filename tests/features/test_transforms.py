@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from combo.features.transforms import FeatureOffsets, TransformStatistics, weighted_scatter
+from combo.features.fmpe import FeatureOffsets
+from combo.features.transforms import TransformStatistics, weighted_scatter
 from tests.tiny import frames_of
 
 

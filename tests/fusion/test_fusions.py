@@ -14,7 +14,7 @@ from combo.fusion.fusions import ConfusionNetworks, FrameWer, Rover, combine_net
 from combo.graphs.fsa import FINAL, pack_arcs
 from combo.search.lattice import Lattice, Weights
 from combo.search.posteriors import ConfusionNetwork, arc_words, assign_slots
-from combo.system.reading import LatticeReader
+from combo.system.lattice_reader import LatticeReader
 from tests import tiny
 
 WORDS = ["<eps>", "<unk>", *"abcdefgh"]

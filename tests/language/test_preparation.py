@@ -4,7 +4,7 @@ import pytest
 
 from combo import ComboError
 from combo.config.corpus import CorpusConfig
-from combo.experiment.data import UnitChoices
+from combo.experiment.units import UnitChoices
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary, phone_inventory
 from combo.language.ngram_estimation import probability
 

@@ -1,8 +1,7 @@
 from dataclasses import replace
 
-from combo.config.decoding import GaussianConfig
 from combo.config.papers import SubsetConfig
-from combo.config.training import TrainingConfig
+from combo.config.training import GaussianConfig, TrainingConfig
 from combo.papers.bagging import train_bagged
 from combo.training.trainer import align_training_data
 from tests.synthetic_experiment import SyntheticExperiment

@@ -9,11 +9,11 @@ from combo.config.training import Schedule
 from combo.features.dataset import Archive
 from combo.features.extraction import derive
 from combo.features.frames import Frames
-from combo.papers.exponential import Dirichlet, add_posteriors, collect_pools, frame_accuracy
-from combo.papers.exponential_spif import LatticeSpifPosteriors
+from combo.papers.exponential import Dirichlet, add_posteriors, frame_accuracy
+from combo.papers.exponential_spif import LatticeSpifPosteriors, collect_pools
 from combo.system.first_pass import FirstPass
 from combo.system.mllr import Mllr
-from combo.training.stages import with_mllr
+from combo.training.gmm_stages import with_mllr
 from combo.training.trainer import align_training_data
 from tests.synthetic_experiment import SyntheticExperiment
 

@@ -7,9 +7,8 @@ from combo.config.features import PlpConfig
 from combo.config.papers import DiscreteConfig
 from combo.features.frames import Splice
 from combo.features.plp import Plp
-from combo.papers.word_graph import WordGraphSystem, most_promising
+from combo.papers.word_graph import Mismatch, WordGraphSystem, most_promising
 from combo.papers.word_graph_discrete import discretise
-from combo.scoring.errors import Mismatch
 from combo.system.decoder import Decoding
 from combo.training.trainer import align_training_data
 from tests.synthetic_experiment import SyntheticExperiment

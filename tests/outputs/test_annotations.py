@@ -8,7 +8,7 @@ import pysubs2
 import pytest
 import soundfile
 
-from combo.audio.samples import piece
+from combo.audio.pieces import piece
 from combo.config.corpus import CorpusConfig
 from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.loading import load_split

@@ -15,8 +15,8 @@ from combo.experiment.experiment import Experiment
 from combo.papers import bagging
 from combo.papers.bagging import Subsets, average, train_average, train_pooled
 from combo.system.fmllr import speaker_independent
-from combo.training.initialisation import state_statistics
-from combo.training.stages import with_speaker_independent
+from combo.training.gmm_initialisation import state_statistics
+from combo.training.gmm_stages import with_speaker_independent
 from combo.training.trainer import align_training_data
 from tests.tiny import mixtures
 

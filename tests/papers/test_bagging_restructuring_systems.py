@@ -7,13 +7,13 @@ import combo
 from combo.common.storage import fingerprint
 from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
-from combo.features.transforms import FeatureOffsets
+from combo.features.fmpe import FeatureOffsets
 from combo.papers.bagging_restructuring import count_gaussians
 from combo.papers.feature_bootstrap import combine_streams
 from combo.scoring.errors import score
 from combo.system.fmllr import speaker_independent
 from combo.system.mllr import Mllr
-from combo.training.stages import with_mllr
+from combo.training.gmm_stages import with_mllr
 
 
 @pytest.fixture(scope="module")

@@ -8,12 +8,12 @@ from combo.config.papers import SpifConfig
 from combo.features.dataset import Batch, Utterance
 from combo.features.frames import Frames
 from combo.graphs.fsa import FINAL, pack_arcs
-from combo.papers.exponential import collect_pools
 from combo.papers.exponential_spif import (
     NO_STATE,
     LatticeSpif,
     PhonePosteriors,
     Spif,
+    collect_pools,
     competing_states,
     elastic_net,
     owners_of,

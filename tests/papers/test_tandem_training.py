@@ -5,14 +5,14 @@ import pytest
 import torch
 
 from combo import ComboError
-from combo.common import distributed, storage
+from combo.common import journal, storage
 from combo.config.papers import NetworkConfig
 from combo.config.training import PcaConfig
 from combo.features.frames import Projection
 from combo.papers import tandem_training
 from combo.papers.tandem_training import Minibatches, frame_targets, train_classifier
 from combo.training import network_trainer
-from combo.training.projections import estimate_pca, standardised
+from combo.training.lda_mllt import estimate_pca, standardised
 from combo.training.trainer import align_training_data
 
 CONFIG = NetworkConfig(depth=1, width=32, bottleneck=8, batch_frames=64, epochs=3, dropout=0.1)
@@ -60,10 +60,10 @@ def test_training_learns_and_resumes_after_a_kill_to_the_same_network(
     def kill(history):
         raise KeyboardInterrupt
 
-    with distributed.keeping(distributed.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
+    with journal.keeping(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
         train_classifier(trainer, inputs, targets, config, kill)
     reported = []
-    with distributed.keeping(distributed.Journal(tmp_path)):
+    with journal.keeping(journal.Journal(tmp_path)):
         resumed = train_classifier(
             trainer, inputs, targets, config, lambda history: reported.append(len(history))
         )

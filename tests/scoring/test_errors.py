@@ -6,8 +6,9 @@ import subprocess
 import pytest
 
 from combo.common.errors import ComboError
+from combo.papers.word_graph import ranked
 from combo.scoring import errors
-from combo.scoring.errors import ErrorCounts, characters, comparable, count_errors, ranked, score
+from combo.scoring.errors import ErrorCounts, characters, comparable, count_errors, score
 
 
 @pytest.mark.skipif(not shutil.which("sctk"), reason="NIST's sctk is not installed")

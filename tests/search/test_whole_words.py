@@ -8,7 +8,7 @@ import pytest
 from combo.language.subwords import JOINER, begins_word, ends_word, joined_words
 from combo.search.lattice import Weights
 from combo.search.word_lattice import without_broken_words
-from combo.system.reading import SubwordReader
+from combo.system.lattice_reader import SubwordReader
 from combo.system.rescoring import WordLm
 from tests import tiny
 

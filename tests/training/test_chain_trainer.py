@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from combo import ComboError
-from combo.common import cuda_graphs, distributed
+from combo.common import cuda_graphs, journal
 from combo.common import device as memory
 from combo.config.chain import DescentConfig, LossConfig, MaskConfig
 from combo.config.training import TreeConfig
@@ -74,10 +74,10 @@ def test_a_run_that_is_killed_within_an_epoch_ends_with_the_same_weights(train, 
         if len(so_far) == 2:
             raise KeyboardInterrupt
 
-    with distributed.keeping(distributed.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
+    with journal.keeping(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
         train(kill, averaged=0.9)
     reports = []
-    with distributed.keeping(resumed := distributed.Journal(tmp_path)):
+    with journal.keeping(resumed := journal.Journal(tmp_path)):
         again, figures = train(lambda so_far: reports.append(len(so_far)), averaged=0.9)
     assert reports[0] == 3 and resumed.spared.cpu_seconds > 0
     if not weights["0.output.bias"].is_cuda:  # where sums land in any order
@@ -157,9 +157,9 @@ def test_updates_that_are_replayed_give_the_very_weights_of_those_that_are_not(
         if len(so_far) == 2:
             raise KeyboardInterrupt
 
-    with distributed.keeping(distributed.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
+    with journal.keeping(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
         train(kill)
-    with distributed.keeping(distributed.Journal(tmp_path)):
+    with journal.keeping(journal.Journal(tmp_path)):
         torch.testing.assert_close(train(), expected, atol=0, rtol=0)
 
 

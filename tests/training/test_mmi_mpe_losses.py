@@ -21,7 +21,7 @@ from combo.search.native_engine import NativeEngine
 from combo.system.aligner import Aligner
 from combo.system.model import AcousticModel
 from combo.training.mmi_mpe_losses import LatticeFreeMmi, Mmi, Mpe
-from combo.training.supervision import GraphMaker, LatticeMaker, with_reference
+from combo.training.mmi_mpe_supervision import GraphMaker, LatticeMaker, with_reference
 from tests import tiny
 
 SCALE = 0.5

@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 
-from combo.common import distributed
+from combo.common import journal
 from combo.common.device import Precision
 from combo.language.spelling import DEFAULT_SPELLING
 from combo.training import letter_lm
@@ -64,9 +64,9 @@ def test_a_model_of_letters_resumes_after_a_kill_to_the_same_weights(tmp_path, m
 
     expected = train()
     monkeypatch.setattr(letter_lm._LetterTrainer, "train_round", killed_once)
-    with distributed.keeping(distributed.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
+    with journal.keeping(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
         train()
-    with distributed.keeping(distributed.Journal(tmp_path)):
+    with journal.keeping(journal.Journal(tmp_path)):
         resumed = train()
     assert rounds_begun == [0, 1, 1, 2]
     torch.testing.assert_close(resumed.state_dict(), expected.state_dict(), atol=0, rtol=0)

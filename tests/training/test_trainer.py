@@ -16,8 +16,8 @@ from combo.graphs.hmm import OUTSIDE
 from combo.graphs.vocabulary import SILENCE
 from combo.system.alignment import Alignment
 from combo.system.fmllr import Fmllr, adapt
-from combo.training.initialisation import retie
-from combo.training.projections import update_stc
+from combo.training.gmm_initialisation import retie
+from combo.training.lda_mllt import update_stc
 from combo.training.trainer import Aligned, train_lexicon
 from tests import tiny
 

@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from combo.long_audio import search
-from combo.long_audio.search import LinearGraph, with_filler
+from combo.long_audio import coarse_search
+from combo.long_audio.coarse_search import LinearGraph, with_filler
 
 PHONES, LENGTH, STEPS = 20, 4, 3  # phones in all and in a word, and the steps of each
 
 
 @pytest.fixture(autouse=True)
 def _small_windows(monkeypatch):
-    monkeypatch.setattr(search, "_WINDOW", 200)
-    monkeypatch.setattr(search, "_WHOLE_CELLS", 100_000)
+    monkeypatch.setattr(coarse_search, "_WINDOW", 200)
+    monkeypatch.setattr(coarse_search, "_WHOLE_CELLS", 100_000)
 
 
 def new_words(random, count):
@@ -22,7 +22,7 @@ def located(spoken, written, random):
     phones = np.repeat(spoken, STEPS)
     scores = random.normal(0, 2, (len(phones), PHONES)) + 12 * np.eye(PHONES)[phones]
     graph = LinearGraph.of(written)
-    states = search.anchored_states(with_filler(scores), graph)
+    states = coarse_search.anchored_states(with_filler(scores), graph)
     assert len(states) == len(scores)
     assert np.all(np.diff(graph.words_at(states)) >= 0)
     middles = states[LENGTH * STEPS // 2 :: LENGTH * STEPS]

@@ -26,7 +26,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import torch
 
-from combo.audio.samples import at_pauses, is_long
+from combo.audio.pieces import at_pauses, is_long
 from combo.common.jit import hot_kernel, kernel
 from combo.common.ragged import splits_of
 from combo.features.dataset import Dataset, Utterance

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from combo.search.lattice import Lattice, Weights
-from combo.system.reading import LatticeReader
+from combo.system.lattice_reader import LatticeReader
 from tests import tiny
 from tests.tiny import lattice_of
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from combo.graphs.vocabulary import FILLER
-from combo.long_audio import search
-from combo.long_audio.search import LinearGraph, best_states, verified_states
+from combo.long_audio import coarse_search
+from combo.long_audio.coarse_search import LinearGraph, best_states, verified_states
 
 PHONES = 20
 
@@ -14,10 +14,10 @@ def transitions(graph):
     table = np.full((size, size), -np.inf)
     for word, gap in enumerate(gaps):
         for earlier in range(word + 1):
-            cost = search._SKIP_COST * (earlier < word)
+            cost = coarse_search._SKIP_COST * (earlier < word)
             sources = slice(max(gaps[earlier] - 1, 0), gaps[earlier] + 2)
             table[sources, gap : gap + 3] = -cost
-            table[sources, gap + FILLER] -= search._FILLER_COST
+            table[sources, gap + FILLER] -= coarse_search._FILLER_COST
     for state in range(size):
         table[state, state] = 0
         if not graph.in_gap(np.array([state - 1, state])).any() and state:

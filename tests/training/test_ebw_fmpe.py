@@ -3,20 +3,21 @@ import torch
 
 import combo
 from combo.config.corpus import CorpusConfig
-from combo.config.decoding import GaussianConfig, Pruning
+from combo.config.decoding import Pruning
+from combo.config.training import GaussianConfig
 from combo.corpus.loading import load_split
 from combo.emissions.gaussian import GaussianMixtures
-from combo.features.transforms import FeatureOffsets
+from combo.features.fmpe import FeatureOffsets
 from combo.system.aligner import BEST_PATH, Aligner
-from combo.training.discriminative import (
+from combo.training.ebw_fmpe import (
     SupervisedData,
     indirect_table,
     offset_gradients,
     sequence_statistics,
 )
-from combo.training.initialisation import state_statistics
+from combo.training.gmm_initialisation import state_statistics
 from combo.training.mmi_mpe_losses import Mmi, Mpe
-from combo.training.supervision import LatticeMaker
+from combo.training.mmi_mpe_supervision import LatticeMaker
 from combo.training.trainer import Fit
 
 FLOORS = GaussianConfig(variance_floor=1e-9, min_occupancy=20)

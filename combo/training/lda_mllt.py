@@ -27,7 +27,7 @@ from combo.features.front_end import FrontEnd
 from combo.features.transforms import TransformStatistics, weighted_scatter
 from combo.system.alignment import Alignments
 from combo.system.model import AcousticModel
-from combo.training.initialisation import state_statistics
+from combo.training.gmm_initialisation import state_statistics
 from combo.training.trainer import Fit, Trainer
 
 _EIGENVALUE_FLOOR = 1e-7  # as a share of the largest, for inputs that are nearly collinear

@@ -8,9 +8,9 @@ import pytest
 
 from combo.config.topology import HmmConfig, Topology
 from combo.graphs.compiler import GraphCompiler
+from combo.graphs.format1_lm import recover_grammar
 from combo.graphs.grammar import Grammar, ngrams_of
 from combo.graphs.hmm import Hmm
-from combo.graphs.lm_recovery import recover_grammar
 from combo.graphs.tree import Tree
 from combo.language.ngram_estimation import estimate_ngram, probability
 from tests import tiny

@@ -2,7 +2,7 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from combo.training.projections import lda_matrix
+from combo.training.lda_mllt import lda_matrix
 
 
 def class_statistics(frames, classes):

@@ -24,23 +24,22 @@ from torch import Tensor
 
 from combo.common import storage
 from combo.common.device import budget
-from combo.common.distributed import plot
 from combo.common.errors import require
+from combo.common.journal import plot
 from combo.common.parallel import parallel_map, parallel_sum, shared_map
 from combo.config import training
-from combo.config.decoding import GaussianConfig
-from combo.config.training import OffsetConfig, SequenceConfig
+from combo.config.training import GaussianConfig, OffsetConfig, SequenceConfig
 from combo.emissions.base import Decodable, Occupancy
 from combo.emissions.gaussian import GaussianMixtures, centred, extended_baum_welch, fit_mixture
 from combo.emissions.mixtures import GaussianStatistics, frame_gradient
 from combo.features.dataset import Batch, Dataset, Transforms
+from combo.features.fmpe import FeatureOffsets
 from combo.features.frames import Frames
-from combo.features.transforms import FeatureOffsets
 from combo.search.engine import Engine
 from combo.system.fmllr import adapt_anew
 from combo.system.model import AcousticModel
 from combo.training.mmi_mpe_losses import Criterion
-from combo.training.supervision import GraphMaker, LatticeMaker, Supervision
+from combo.training.mmi_mpe_supervision import GraphMaker, LatticeMaker, Supervision
 from combo.training.trainer import Fit, Trainer
 
 log = logging.getLogger(__name__)

@@ -29,9 +29,9 @@ from combo.common.errors import require
 from combo.common.parallel import parallel_map, parallel_sum
 from combo.common.ragged import rows_of
 from combo.config import training
-from combo.config.decoding import GaussianConfig
 from combo.config.topology import HmmConfig
 from combo.config.training import (
+    GaussianConfig,
     LdaConfig,
     MapConfig,
     MonophoneConfig,
@@ -47,7 +47,7 @@ from combo.emissions.gaussian import (
     with_gaussians,
 )
 from combo.emissions.mixtures import GaussianStatistics
-from combo.emissions.regression_tree import RegressionTree
+from combo.emissions.mllr import RegressionTree
 from combo.features.dataset import Dataset
 from combo.features.frames import Deltas, Splice
 from combo.features.front_end import FrontEnd, Warper, by_speaker, warped_frames
@@ -64,8 +64,8 @@ from combo.system.fmllr import (
 )
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
-from combo.training.initialisation import flat_start, retie
-from combo.training.projections import estimate_lda, update_stc
+from combo.training.gmm_initialisation import flat_start, retie
+from combo.training.lda_mllt import estimate_lda, update_stc
 from combo.training.trainer import Fit, Trainer
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from combo.config.features import MfccConfig
 from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.loading import load_split
 from combo.features.mfcc import Mfcc
-from combo.training.stages import train_warper
+from combo.training.gmm_stages import train_warper
 
 
 def test_vtln_undoes_a_planted_change_of_frequency(demo_root, tmp_path, device):

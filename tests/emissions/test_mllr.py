@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from combo.config.decoding import MllrConfig
-from combo.emissions.regression_tree import RegressionTree, estimate_mllr, transform_means
+from combo.emissions.mllr import RegressionTree, estimate_mllr, transform_means
 from tests.tiny import hard_occupancy, mixtures
 
 

@@ -1,0 +1,186 @@
+"""The settings of ``method=best``, which tries the parts of all the other methods."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from combo.common.errors import require
+from combo.config.chain import DescentConfig, LossConfig, MaskConfig, TdnnConfig
+from combo.config.features import EncoderConfig
+from combo.config.fusion import FUSION_NAMES
+from combo.config.methods import (
+    BASELINE_SYSTEMS,
+    CRITERIA,
+    CriteriaConfig,
+    DiscriminativeConfig,
+    HybridConfig,
+    PretrainedConfig,
+)
+from combo.config.paper_methods import ExponentialConfig, NetworkFeaturesConfig, _phone_network
+from combo.config.papers import NetworkConfig, SubsetConfig, ThetaConfig
+from combo.config.settings import Settings, group, same_as, setting
+
+# These are the parts of ``method=best`` in the order in which they are tried, each with the keys
+# that only it reads.
+_KEYS_BY_PART = {
+    "pretrained": [],
+    "features": ["features", "retraining"],
+    "tandem": ["network", "pca", "score_scale", "adapted_inputs"],
+    "lexicon": [],
+    "bagging": ["subsets", "growth"],
+    "discriminative": ["criterion", "mmi", "mpe", "offsets", "lattices", "boost"],
+    "exponential": ["posteriors", "threshold", "theta"],
+    "mllr": ["mllr_classes"],
+    "hybrid": ["hybrid"],
+    "letters": ["letters"],
+    "union": [],
+    "fusion": ["fusions"],
+}
+PARTS = tuple(_KEYS_BY_PART)
+_NO_ENCODER = "none"
+
+
+@dataclass
+class HybridPartConfig(Settings):
+    """The keys of ``method=hybrid`` that ``method=best`` passes on to its network."""
+
+    key_prefix = "method.hybrid."
+
+    speeds: list[float] | None = same_as(HybridConfig, "speeds")
+    states: int | None = same_as(HybridConfig, "states")
+    network: TdnnConfig = same_as(HybridConfig, "network")
+    loss: LossConfig = same_as(HybridConfig, "loss")
+    masks: MaskConfig = same_as(HybridConfig, "masks")
+    descent: DescentConfig = same_as(HybridConfig, "descent")
+
+
+@dataclass
+class LettersConfig(Settings):
+    """A recurrent language model of letters, which rescores lattices."""
+
+    key_prefix = "method.letters."
+
+    width: int = setting(256, "The LSTM has this many units.", at_least=1)
+    epochs: int = setting(
+        15, "Training makes this many passes over the text, but at most 10000 updates.", at_least=1
+    )
+    dropout: float = setting(
+        0.3, "This share of the units is dropped in training.", at_least=0, below=1
+    )
+    share: float = setting(
+        0.5,
+        "The model has this share of the language model's scores, and the n-gram keeps the rest.",
+        above=0,
+        at_most=1,
+    )
+
+
+@dataclass
+class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
+    """The parts of all methods that there is time for, each kept only if it gains on dev."""
+
+    parts: list[str] = setting(
+        list(PARTS),
+        "These parts are tried, always in the order of the default.",
+        choices=PARTS,
+        nonempty=True,
+        main=True,
+    )
+    minutes: float = setting(
+        240.0,
+        "The whole run is planned to take this many minutes on the clock. It is a plan, and no "
+        "deadline.",
+        above=0,
+        main=True,
+    )
+    min_gain: float | None = setting(
+        None,
+        "A part is kept if it saves this percentage of the errors on dev. With null, its gain must "
+        "exceed its standard error.",
+        below=100,
+    )
+    encoder: EncoderConfig = group(
+        lambda: EncoderConfig(_NO_ENCODER),
+        "If method.encoder.model names a pretrained encoder, the parts pretrained and hybrid use "
+        "it.",
+    )
+    hybrid: HybridPartConfig = group(HybridPartConfig, "These keys govern the part hybrid.")
+    features: list[str] = setting(
+        ["plp", "gammatone"],
+        "The part features adds a stream of each of these beside the MFCC.",
+        nonempty=True,
+    )
+    subsets: SubsetConfig = group(
+        lambda: SubsetConfig(count=8, realign_every=16),
+        "These keys govern the subsets of the part bagging.",
+    )
+    growth: float = setting(
+        3.0, "Bagging leaves this many times the Gaussians that there were before it.", at_least=1
+    )
+    criterion: str = setting(
+        "mpe", "The part discriminative trains by this criterion.", choices=CRITERIA
+    )
+    posteriors: NetworkConfig = group(
+        _phone_network,
+        "These keys govern the network that gives posteriors to the part exponential.",
+    )
+    threshold: float = setting(
+        2.0, "In the part exponential, this is the upper bound of theta.", above=0
+    )
+    theta: ThetaConfig = same_as(ExponentialConfig, "theta")
+    mllr_classes: int = same_as(DiscriminativeConfig, "mllr_classes")
+    fusions: list[str] = setting(
+        ["consensus", "frame_wer"],
+        "The part fusion tries each of these ways to fuse two systems.",
+        choices=FUSION_NAMES,
+        nonempty=True,
+    )
+    letters: LettersConfig = group(
+        LettersConfig, "These keys govern the part letters, a recurrent language model."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_features_and_encoder()
+        self.of_hybrid()  # Building it runs its checks.
+        require(
+            set(self.parts) - {"union", "fusion"}, "method.parts needs another part, to fuse with."
+        )
+        for part, keys in _KEYS_BY_PART.items():
+            for key in keys:
+                require(
+                    part in self.parts or self.is_default(key),
+                    f"method.{key} is set, but method.parts lacks {part}.",
+                )
+
+    @property
+    def has_encoder(self) -> bool:
+        return self.encoder.model != _NO_ENCODER
+
+    def of_hybrid(self) -> HybridConfig:
+        """Return the settings with which the part ``hybrid`` runs that method."""
+        settings = self._stages() | vars(self.hybrid)
+        if self.has_encoder:
+            settings |= {"inputs": ["encoder+fbank"], "encoder": self.encoder}
+        return HybridConfig(**settings)
+
+    def of_pretrained(self) -> PretrainedConfig:
+        """Return the settings with which the part ``pretrained`` runs that method."""
+        return PretrainedConfig(**self._stages(), encoder=self.encoder)
+
+    def _stages(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*BASELINE_SYSTEMS, "map", "start")}
+
+    def _check_features_and_encoder(self) -> None:
+        self.features = self._with_named_encoders(self.features)
+        self._check_features("features", ["mfcc", *self.features])
+        read = ["mfcc", *self.features] if "features" in self.parts else ["mfcc"]
+        if self.has_encoder and {"pretrained", "hybrid"} & set(self.parts):
+            read.append("encoder")
+        elif "encoder" in read and not self.has_encoder and "encoder" not in self.extractors:
+            # To ask for the feature is to ask for the usual encoder.
+            self.encoder = replace(self.encoder, model=EncoderConfig.model)
+        self._check_all_are_read(read)
+        require(
+            self.has_encoder or "pretrained" not in self.parts or self.is_default("parts"),
+            "The part pretrained needs an encoder, as method.encoder.model=openai/whisper-base.",
+        )
