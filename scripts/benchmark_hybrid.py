@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from combo.config.chain import DescentConfig, LossConfig, TdnnConfig, usual_states
+from combo.config.chain import ChainTrainerConfig, LossConfig, TdnnConfig, usual_states
 from combo.config.corpus import CorpusConfig
 from combo.config.features import FeatureConfig
 from combo.config.topology import HmmConfig
@@ -25,8 +25,8 @@ from combo.graphs.hmm import Hmm
 from combo.graphs.tree import LEAF, Tree
 from combo.graphs.vocabulary import SILENCE, Vocabulary, phone_inventory
 from combo.system.model import AcousticModel
-from combo.training.chain_graph import phone_graph, step_hmm
-from combo.training.chain_loss import Denominator, Numerators, Reference, chunk_losses
+from combo.training.chain_graph import chain_hmm, denominator_graph
+from combo.training.chain_loss import Denominator, Numerators, Reference, chain_losses
 from combo.training.chain_updater import ChainUpdater
 
 # These make a batch of 50 seconds, of adapted frames and a filterbank.
@@ -73,9 +73,9 @@ def main() -> None:
     corpus, device = load_corpus(CorpusConfig("folder", settings.root)), settings.device
     hours = sum(cut.duration for cut in corpus.train) / 3600
     sequences = phone_sequences(corpus, random)
-    hmm = step_hmm(Hmm.untrained(HmmConfig(), phone_inventory(corpus.lexicon)))
+    hmm = chain_hmm(Hmm.untrained(HmmConfig(), phone_inventory(corpus.lexicon)))
     states, tree = usual_states(hours), Tree.monophone(hmm)
-    graph, paths = phone_graph(sequences, tree, config.histories)
+    graph, paths = denominator_graph(sequences, tree, config.histories)
     graph = replace(graph, tied_states=random.integers(states, size=graph.tied_states.shape))
     tree = replace(tree, nodes=np.array([(0, LEAF, state, state) for state in range(states)]))
     longest = sorted(paths, key=len)[-_CHUNKS:]
@@ -87,7 +87,7 @@ def main() -> None:
 
     network = FactorisedTdnn(_INPUTS, states, **TdnnConfig().arguments(hours))
     model = AcousticModel(FrontEnd(FeatureConfig(), 16000), hmm, tree, network).to(device)
-    updater = ChainUpdater(model, DescentConfig(learning_rate=1e-3), updates=1000)
+    updater = ChainUpdater(model, ChainTrainerConfig(learning_rate=1e-3), updates=1000)
     frames = torch.randn(_CHUNKS, 3 * _STEPS, _INPUTS, device=device)
     outputs = [
         torch.randn(_CHUNKS, _STEPS, states, device=device).requires_grad_() for _ in range(2)
@@ -95,7 +95,7 @@ def main() -> None:
 
     def loss(scores: torch.Tensor, logits: torch.Tensor) -> torch.Tensor:
         numerators = Numerators.of(graph, spoken, times, device)
-        return chunk_losses(scores, logits, numerators, denominator, config).total
+        return chain_losses(scores, logits, numerators, denominator, config).total
 
     def update() -> None:
         updater.backward(loss(*updater.outputs(frames)))

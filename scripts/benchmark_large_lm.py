@@ -25,7 +25,7 @@ def write_lm(checkpoint: str, path: Path, millions: float) -> None:
     """Write the trigram of words that follow Zipf's law, ranked by the checkpoint's unigram."""
     system = combo.load(checkpoint)
     labels = system.weak_lm.labels[np.argsort(-system.weak_lm.scores)]
-    known = set(system.vocabulary.real_words)
+    known = set(system.vocabulary.whole_words)
     ranked = (system.vocabulary.words[label] for label in labels if label > 0)
     words = [word for word in ranked if word in known]
     shares, size = 1 / np.arange(1, len(words) + 1), int(1e6 * millions / _NGRAMS_PER_WORD)

@@ -57,7 +57,7 @@ def under_a_grammar(system: combo.System, cuts: list) -> None:
 def main(checkpoint: str, name: str, root: str) -> None:
     logging.disable(logging.WARNING)
     system = combo.load(checkpoint, "cpu")
-    words, spelling = system.vocabulary.real_words, system.vocabulary.spelling
+    words, spelling = system.vocabulary.whole_words, system.vocabulary.spelling
     cuts = list(load_split(CorpusConfig(name, root), "test", words, spelling=spelling))
     print("All in one call:", word_error_rate(cuts, system.transcribe_cuts(cuts)))
     if len(set(map(speaker_of, cuts))) < len(cuts):

@@ -30,9 +30,9 @@ from combo.common.text import format_columns
 from combo.config.corpus import CorpusConfig
 from combo.config.decoding import DecodeConfig
 from combo.corpus.loading import load_split
-from combo.features.dataset import BATCH_FRAMES, Dataset, Spool
+from combo.features.dataset import BATCH_FRAMES, Dataset, FrameCache
 from combo.features.extraction import temporary_dataset
-from combo.gpu_check.stages import other_states
+from combo.gpu_check.stages import state_mismatch
 from combo.scoring.errors import score
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import Alignment
@@ -45,7 +45,7 @@ Work = Callable[[], Any]
 def training_pass(system: combo.System, data: Dataset) -> Work:
     """Return the work of aligning and accumulating, with the graphs of an earlier pass."""
     aligner = Aligner(system.model, system.vocabulary, system.engine(), BEST_PATH)
-    data = replace(data, spool=Spool(Path(tempfile.gettempdir())))
+    data = replace(data, frame_cache=FrameCache(Path(tempfile.gettempdir())))
     aligner.align(data)
 
     def work() -> list[Alignment]:
@@ -112,7 +112,7 @@ class Stage(NamedTuple):
 
 
 STAGES = {
-    "pass": Stage(training_pass, "train", other_states),
+    "pass": Stage(training_pass, "train", state_mismatch),
     "adaptation": Stage(adaptation, "train", _distance),
     "lf_mmi": Stage(partial(lattice_free_mmi, 3000), "train", _distance),
     "lf_mmi_large": Stage(partial(lattice_free_mmi, BATCH_FRAMES), "train", _distance),
@@ -121,7 +121,7 @@ STAGES = {
 
 
 def dataset(system: combo.System, root: str, split: str, minutes: float) -> Dataset:
-    cuts = load_split(CorpusConfig("folder", root), split, system.vocabulary.real_words)
+    cuts = load_split(CorpusConfig("folder", root), split, system.vocabulary.whole_words)
     cuts = pack(cuts, lambda cut: cut.duration, 60 * minutes)[0]
     if split == "train":
         return replace(system.batches(cuts).data, batch_frames=BATCH_FRAMES)

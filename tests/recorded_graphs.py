@@ -56,7 +56,7 @@ class TapeRecorder:
     def __init__(self, device):
         pass
 
-    def rehearse(self, work):
+    def warm_up(self, work):
         return work()
 
     def record(self, work):

@@ -102,7 +102,7 @@ class SyntheticExperiment:
             words = tuple(self.random.choice(WORDS, 6).tolist())
             spelt = map(self.vocabulary.first_pronunciation, self.vocabulary.encode(words))
             phones = [phone for word in spelt for phone in word]
-            taken = self.hmm.spread(phones, 6 * len(phones) + 6)
+            taken = self.hmm.equal_alignment(phones, 6 * len(phones) + 6)
             states = self.tree.tied_states(table.phone[taken, None], table.distribution[taken])
             utterances.append(Utterance(str(number), "speaker", words, len(states)))
             mfcc = self.random.normal(self.centres[states])

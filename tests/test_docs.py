@@ -13,7 +13,7 @@ import soundfile
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from combo import ComboError, load
-from combo.cli.overrides import as_text, typed
+from combo.cli.overrides import quote_arguments, to_dataclass
 from combo.config.corpus import CorpusConfig
 from combo.config.schemas import register
 from combo.corpus.loading import load_split
@@ -66,7 +66,7 @@ def test_the_settings_of_every_command_are_accepted(tmp_path, monkeypatch):
     for verb in {verb for verb, *_ in all_commands}:
         register(verb)
     for verb, *words in sorted(all_commands):
-        settings = [word for word in as_text(words, verb) if word != "--multirun"]
+        settings = [word for word in quote_arguments(words, verb) if word != "--multirun"]
         firsts = [
             f"{override.get_key_element()}={next(override.sweep_string_iterator())}"
             if override.is_sweep_override()
@@ -74,7 +74,7 @@ def test_the_settings_of_every_command_are_accepted(tmp_path, monkeypatch):
             for override in OverridesParser.create().parse_overrides(settings)
         ]
         with hydra.initialize_config_module("combo.configs", version_base="1.3"):
-            typed(hydra.compose(verb, firsts))
+            to_dataclass(hydra.compose(verb, firsts))
 
 
 def test_the_bagging_page_shrinks_a_system(demo_run, demo_root, tmp_path, monkeypatch):

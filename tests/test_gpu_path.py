@@ -32,7 +32,7 @@ from combo.system import fmllr
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import regrouped
 from combo.system.decoder import Decoder
-from combo.system.fmllr import adapt
+from combo.system.fmllr import estimate_fmllr
 from combo.training.trainer import Fit
 from tests import tiny
 
@@ -173,7 +173,7 @@ def test_fmllr_samples_the_same_frames_in_batches_of_any_size(demo_run, demo_roo
     data = system.batches(list(load_split(CorpusConfig(root=str(demo_root)), "dev", [])), 900).data
     aligner = Aligner(system.model, system.vocabulary, system.engine(), BEST_PATH)
     small, large = (
-        adapt(
+        estimate_fmllr(
             system.model, batches, aligner.align(batches), FmllrConfig(max_frames=2000)
         ).transforms
         for batches in (data, replace(data, batch_frames=100_000))

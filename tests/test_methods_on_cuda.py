@@ -7,7 +7,7 @@ import pytest
 
 import combo
 from combo.cli import train
-from combo.cli.overrides import as_text, typed
+from combo.cli.overrides import quote_arguments, to_dataclass
 from combo.config.schemas import register
 from combo.scoring.errors import score
 from tests.small_corpus import copy_some
@@ -62,7 +62,11 @@ def test_a_method_trains_and_its_result_transcribes_on_cuda(folder, method):
         settings.append(f"method.encoder.model={folder / 'encoder'}")
     register("train")
     with hydra.initialize_config_module("combo.configs", version_base="1.3"):
-        train.run(typed(hydra.compose("train", as_text([f"method={method}", *settings], "train"))))
+        train.run(
+            to_dataclass(
+                hydra.compose("train", quote_arguments([f"method={method}", *settings], "train"))
+            )
+        )
 
     results = json.loads((folder / "out" / "results.json").read_text())
     name = results["methods"][method]["result"]

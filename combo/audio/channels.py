@@ -15,7 +15,7 @@ import numpy as np
 from lhotse import MonoCut, Recording, SupervisionSegment
 
 from combo.audio.sides import Sides, find_sides, frame_powers, samples_per_second
-from combo.audio.sources import SOURCE_TYPES, name_of, open_audio
+from combo.audio.sources import SOURCE_TYPES, open_audio, source_name
 from combo.common.errors import InputError, report
 
 _WINDOWS, _WINDOW_SECONDS = 20, 1.0  # Of a longer span, only so many windows are read.
@@ -76,7 +76,7 @@ class ChannelChooser:
         live = self._survey(recording).live
         source = recording.sources[0]
         if channel in source.channels and channel not in live:
-            self._faint[f"{name_of(source)} (channel {channel}; try {live[0]})"] = None
+            self._faint[f"{source_name(source)} (channel {channel}; try {live[0]})"] = None
 
     def report(self, prefix: str) -> None:
         """Log the warnings that have been collected, each under a heading after ``prefix``."""

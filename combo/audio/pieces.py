@@ -16,7 +16,7 @@ LONG_SECONDS = 180.0  # A longer cut is recognised in pieces.
 UNTIMED_SECONDS = 60.0  # A longer cut's transcript is aligned, and trained on, in pieces.
 _BLOCK_SECONDS = 60.0  # the most audio of a long cut that is in memory at once
 _STEP_SECONDS = 0.01  # the step at which energy is measured, to find pauses
-_SHORTEST, _LONGEST = 2000, 4000  # the length of a piece, in steps
+_SHORTEST_PIECE_STEPS, _LONGEST_PIECE_STEPS = 2000, 4000  # the length of a piece, in steps
 _PAUSE_STEPS = 30  # the width of the window that smooths the energy
 _PIECE_SEPARATOR = "\0"  # It parts a piece's id from its start, as no user's id holds a null.
 
@@ -27,7 +27,7 @@ def is_long(cut: Cut, untimed: bool = False) -> bool:
     return isinstance(cut, MonoCut) and cut.duration > limit
 
 
-def blocks(cut: Cut) -> Iterator[np.ndarray]:
+def read_in_blocks(cut: Cut) -> Iterator[np.ndarray]:
     """Yield a cut's samples at their own rate, a minute at a time."""
     for start in np.arange(0, cut.duration, _BLOCK_SECONDS).tolist():
         duration = min(_BLOCK_SECONDS, cut.duration - start)
@@ -35,26 +35,26 @@ def blocks(cut: Cut) -> Iterator[np.ndarray]:
         yield read_audio(block, cut.sampling_rate)
 
 
-def at_pauses(cut: MonoCut) -> list[MonoCut]:
+def split_at_pauses(cut: MonoCut) -> list[MonoCut]:
     """Split a cut where its audio is quietest, into pieces of 20 to 40 seconds.
 
     The last piece may be as short as 10 seconds.
     """
     energies, step_samples = [], cut.sampling_rate * _STEP_SECONDS
-    for samples in blocks(cut):
+    for samples in read_in_blocks(cut):
         starts = np.arange(0, len(samples) - step_samples / 2, step_samples).astype(int)
         energies.append(np.add.reduceat(np.square(samples), starts))
     loudness = np.convolve(np.concatenate(energies), np.hanning(_PAUSE_STEPS), "same")
     edges = [0]
-    while len(loudness) - edges[-1] > _LONGEST:
-        first = edges[-1] + _SHORTEST
-        end = min(edges[-1] + _LONGEST, len(loudness) - _SHORTEST // 2)
+    while len(loudness) - edges[-1] > _LONGEST_PIECE_STEPS:
+        first = edges[-1] + _SHORTEST_PIECE_STEPS
+        end = min(edges[-1] + _LONGEST_PIECE_STEPS, len(loudness) - _SHORTEST_PIECE_STEPS // 2)
         edges.append(first + int(loudness[first:end].argmin()))
     times = [*(_STEP_SECONDS * edge for edge in edges), cut.duration]
-    return [piece(cut, *span) for span in pairwise(times)]
+    return [piece_of(cut, *span) for span in pairwise(times)]
 
 
-def piece(
+def piece_of(
     cut: MonoCut, start: float, end: float, text: str | None = None, name: str | None = None
 ) -> MonoCut:
     """Return the span of ``cut`` from ``start`` to ``end``, in seconds from the cut's own start.
@@ -63,7 +63,8 @@ def piece(
 
     Args:
         text: The transcript of the piece.
-        name: Its id. The default is one from which :func:`by_origin` finds the cut and the start.
+        name: Its id. The default is one from which :func:`group_by_whole_cut` finds the cut and the
+            start.
     """
     name = name or f"{cut.id}{_PIECE_SEPARATOR}{start:09.3f}"
     speaker = name if speaker_of(cut) == cut.id else speaker_of(cut)
@@ -75,15 +76,15 @@ def piece(
     )
 
 
-def in_pieces(cuts: Iterable[Cut]) -> list[Cut]:
+def split_long_cuts(cuts: Iterable[Cut]) -> list[Cut]:
     """Return ``cuts`` with each long one split at its pauses. The pieces have no transcript."""
     pieces: list[Cut] = []
     for cut in cuts:
-        pieces += at_pauses(cut) if is_long(cut) else [cut]
+        pieces += split_at_pauses(cut) if is_long(cut) else [cut]
     return pieces
 
 
-def by_origin(pieces: Mapping[str, Value]) -> dict[str, dict[float, Value]]:
+def group_by_whole_cut(pieces: Mapping[str, Value]) -> dict[str, dict[float, Value]]:
     """Regroup values that are keyed by the ids of pieces, under the cuts that those came from.
 
     Returns:

@@ -26,7 +26,7 @@ def torchaudio() -> ModuleType:
     return torchaudio
 
 
-def resampled(samples: np.ndarray, rate: int, target: int, zero_crossings: int) -> np.ndarray:
+def resample(samples: np.ndarray, rate: int, target: int, zero_crossings: int) -> np.ndarray:
     """Resample one channel from ``rate`` to ``target``, both in hertz.
 
     Args:

@@ -20,8 +20,8 @@ import numpy as np
 from lhotse import AudioSource, CutSet, MonoCut, Recording
 from lhotse.cut import Cut
 
-from combo.audio.resampling import resampled
-from combo.audio.sources import SOURCE_TYPES, load_with_lhotse, name_of, reading
+from combo.audio.resampling import resample
+from combo.audio.sources import SOURCE_TYPES, load_with_lhotse, reading, source_name
 from combo.common.errors import input_error
 from combo.common.files import hash_file
 
@@ -53,7 +53,7 @@ def read_audio(cut: Cut, sample_rate: int) -> np.ndarray:
     if rate != sample_rate and len(samples):
         if rate < sample_rate:
             _warn_of_low_rate(rate, sample_rate)
-        samples = resampled(samples.clip(-1.0, 1.0), rate, sample_rate, zero_crossings=16)
+        samples = resample(samples.clip(-1.0, 1.0), rate, sample_rate, zero_crossings=16)
     return samples.clip(-1.0, 1.0, out=samples)
 
 
@@ -76,7 +76,7 @@ def _read_span(cut: MonoCut, source: AudioSource) -> tuple[np.ndarray, int]:
     with reading(source) as audio:
         column = source.channels.index(cut.channel)
         if column >= audio.channels:
-            raise input_error(name_of(source), f"there is no channel {cut.channel}")
+            raise input_error(source_name(source), f"there is no channel {cut.channel}")
         samples = audio.read(round(cut.start * audio.rate), round(cut.duration * audio.rate))
     return np.ascontiguousarray(samples[:, column]), audio.rate
 
@@ -162,7 +162,7 @@ def is_steady(cut: Cut) -> bool:
     return bool(is_level or max(energies) < _SILENT_ENERGY)
 
 
-def with_speeds(cuts: CutSet, speeds: Sequence[float]) -> CutSet:
+def with_speed_perturbation(cuts: CutSet, speeds: Sequence[float]) -> CutSet:
     """Return ``cuts``, and a copy of them at each speed, as more speech to train on.
 
     The pitch changes with the speed, so each copy has speakers of its own.

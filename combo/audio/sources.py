@@ -59,7 +59,7 @@ class PipeError(InputError):
     """The failure of a command. Unlike a bad file it is never skipped, as it needs mending."""
 
 
-class Header(NamedTuple):
+class AudioInfo(NamedTuple):
     """A description of the audio in a source."""
 
     rate: int  # in hertz
@@ -73,7 +73,7 @@ def file_source(path: Path) -> AudioSource:
     return AudioSource(type="file", channels=[0], source=str(path.absolute()))
 
 
-def name_of(source: AudioSource) -> str:
+def source_name(source: AudioSource) -> str:
     """Return the name by which a message refers to a source."""
     return "audio in memory" if source.type == "memory" else str(source.source)
 
@@ -109,7 +109,7 @@ def reading(source: AudioSource) -> Iterator[Audio]:
             _last_read.open = {key: audio}
 
 
-def probe(source: AudioSource, needs_sound: bool = False) -> Header:
+def probe(source: AudioSource, needs_sound: bool = False) -> AudioInfo:
     """Check a source, and describe its audio.
 
     Raises:
@@ -129,12 +129,12 @@ def probe(source: AudioSource, needs_sound: bool = False) -> Header:
         if audio.invalid_share:
             oddities.append("a few samples are NaN or infinite")
     if missing_seconds > _tolerated_loss(frames / audio.rate):
-        raise input_error(name_of(source), "the audio is truncated")
+        raise input_error(source_name(source), "the audio is truncated")
     if is_silent:
-        raise input_error(name_of(source), "the audio is empty or digital silence")
+        raise input_error(source_name(source), "the audio is empty or digital silence")
     if missing_seconds:
         oddities.append(f"truncated: it lacks its last {max(1000 * missing_seconds, 1):.0f} ms")
-    return Header(audio.rate, audio.channels, frames, oddities)
+    return AudioInfo(audio.rate, audio.channels, frames, oddities)
 
 
 def load_with_lhotse(cut: Cut) -> tuple[np.ndarray, int]:
@@ -282,7 +282,7 @@ def _unreadable_error(source: AudioSource, error: Exception) -> InputError:
             cause = LFS_ADVICE
         elif head.startswith(b"NIST") and b"shorten" in head:
             cause = "this SPHERE file's shorten compression cannot be read. Try sph2pipe"
-    return input_error(name_of(source), cause)
+    return input_error(source_name(source), cause)
 
 
 def _with_our_decoders(source: AudioSource) -> AudioSource:

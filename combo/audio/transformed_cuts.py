@@ -15,7 +15,7 @@ from lhotse import AudioSource, Recording
 from lhotse.augmentation import AudioTransform, Speed, Tempo
 from lhotse.cut import Cut, MixedCut
 
-from combo.audio.resampling import resampled, torchaudio
+from combo.audio.resampling import resample, torchaudio
 from combo.common.errors import InputError, input_error
 
 SourceAdapter = Callable[[AudioSource], AudioSource]
@@ -77,7 +77,7 @@ class _Speed(Speed):
 
     def __call__(self, samples: np.ndarray, sampling_rate: int) -> np.ndarray:
         rates = (round(sampling_rate * self.factor), int(sampling_rate))
-        return np.stack([resampled(row, *rates, zero_crossings=6) for row in samples])
+        return np.stack([resample(row, *rates, zero_crossings=6) for row in samples])
 
 
 class _FfmpegTempo(Tempo):

@@ -23,7 +23,7 @@ from combo.graphs.grammar import Grammar
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import LEAF, Tree
 from combo.graphs.vocabulary import Vocabulary
-from combo.system.fmllr import priors_of
+from combo.system.fmllr import fmllr_priors
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel, ForeignModule
 from combo.system.recogniser import CHECKPOINT, Recogniser
@@ -102,7 +102,7 @@ def _model_checks(model: AcousticModel) -> Iterator[_Check]:
         yield "front end", model.emissions.dimension == model.dimension
     if isinstance(model.emissions, GaussianMixtures):
         yield "number of tied states", model.emissions.num_states == model.tree.num_states
-    if priors := priors_of(model):
+    if priors := fmllr_priors(model):
         dimensions = [len(prior.mean) for prior in priors]
         shapes = [prior.quadratic.shape[:2] for prior in priors]
         shapes_fit = shapes == [(dimension, dimension + 1) for dimension in dimensions]

@@ -27,7 +27,7 @@ from combo.emissions.mllr import RegressionTree
 from combo.features.frames import Branches
 from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import Vocabulary
-from combo.language.spelling import FIRST_SPELLING
+from combo.language.spelling import FORMAT1_SPELLING
 from combo.papers.exponential_spif import Spif, SpifPosteriors
 from combo.papers.word_graph import WordGraphSystem
 from combo.system.first_pass import FirstPass
@@ -47,7 +47,7 @@ def builders(version: int) -> Builders:
     if version >= _FIRST_WITHOUT_MIGRATION:
         return {}
     return {
-        "Vocabulary": partial(Vocabulary, spelling=FIRST_SPELLING),
+        "Vocabulary": partial(Vocabulary, spelling=FORMAT1_SPELLING),
         "AcousticModel": _migrate_model,
         "FirstPass": _OldFirstPass,
         "FrontEnd": _migrate_front_end,
@@ -79,7 +79,7 @@ def _migrate_model(
     if unadapted is not None:
         model = model.with_adaptation(Fmllr(unadapted))
     if guide is not None:
-        model = model.succeeded_by(emissions)
+        model = model.with_emissions(emissions)
     if offsets is not None:
         model = model.replace(adapted_layers=[offsets])
     if regression_tree is not None:

@@ -22,7 +22,7 @@ from combo.fusion.systems import Ensemble
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.format1_lm import recover_grammar
 from combo.graphs.fsa import Graph
-from combo.graphs.grammar import Grammar, closed_grammar, for_search, ngrams_of, renumbered
+from combo.graphs.grammar import Grammar, closed_grammar, ngrams_of, prune_for_search, renumbered
 from combo.graphs.vocabulary import NON_SPEECH, Vocabulary
 from combo.language.g2p import Pronouncer, lexicon_lines, with_variants
 from combo.language.lexicon import Lexicon
@@ -30,12 +30,12 @@ from combo.language.ngram import NgramModel
 from combo.language.ngram_estimation import (
     estimate_ngram,
     interpolate,
-    respelt,
+    respell_ngram,
     text_weight,
     with_words,
 )
-from combo.language.preparation import File, LanguageChanges, LanguageFiles, read_changes
-from combo.language.subwords import Subwords, names_in_any_place
+from combo.language.preparation import LanguageChanges, LanguageFiles, OptionalPath, read_changes
+from combo.language.subwords import Subwords, names_in_any_position
 from combo.system.recogniser import Recogniser
 from combo.system.rescoring import LetterLm, WordLm
 from combo.system.system import System, single_systems
@@ -52,12 +52,12 @@ AnyRecogniser = TypeVar("AnyRecogniser", bound=Recogniser)
 
 def rebuild_graph(
     system: AnyRecogniser,
-    lexicon: File = None,
-    text: File = None,
-    lm: File = None,
-    grammar: "File | k2.Fsa" = None,
+    lexicon: OptionalPath = None,
+    text: OptionalPath = None,
+    lm: OptionalPath = None,
+    grammar: "OptionalPath | k2.Fsa" = None,
     encoding: str | None = None,
-    guesses: File = None,
+    guesses: OptionalPath = None,
 ) -> AnyRecogniser:
     """Return a copy of ``system`` that recognises other words or sentences. It needs no audio.
 
@@ -80,13 +80,17 @@ def rebuild_graph(
         files = (lexicon, text, lm, grammar)
         outputs.also_reading(*(file for file in files if isinstance(file, str | PathLike)))
         outputs.reserve(path.name)
-    result, guessed = rebuilt(system, LanguageFiles.of(lexicon, text, lm, grammar, encoding))
+    result, guessed = with_new_language(
+        system, LanguageFiles.of(lexicon, text, lm, grammar, encoding)
+    )
     if guesses:
         outputs.write(path.name, format_guesses(guessed))
     return result
 
 
-def rebuilt(recogniser: AnyRecogniser, files: LanguageFiles) -> tuple[AnyRecogniser, Lexicon]:
+def with_new_language(
+    recogniser: AnyRecogniser, files: LanguageFiles
+) -> tuple[AnyRecogniser, Lexicon]:
     """Return a copy with every member and first pass changed, and the guessed pronunciations."""
     result = copy.deepcopy(recogniser)
     # Members often have a lexicon or a whole graph in common, and then share the work.
@@ -153,7 +157,7 @@ def _changed_language(system: System, changes: LanguageChanges) -> _Language:
         report("New words that the grammar lacks, and that cannot be recognised", lacking)
     weak_lm = _grammar_with(allowed, ngrams_of(system.weak_lm, old.words), new)
 
-    searched = for_search(grammar, new)
+    searched = prune_for_search(grammar, new)
     if searched is not grammar:  # It was too large for a graph, so the whole of it rescores.
         rescoring_lm = rescoring_lm or grammar
     graph = GraphCompiler(new, model.hmm, model.tree).decoding_graph(searched)
@@ -188,7 +192,7 @@ def _with_whole_words(subwords: Subwords, listed: Lexicon) -> Subwords:
     scores, usual = dict(subwords.scores), median(subwords.scores.values())
     for word, variants in listed.items():
         if subwords.unspaced and variants[0].phones == subwords.phones(word):
-            for name in names_in_any_place(word):
+            for name in names_in_any_position(word):
                 scores.setdefault(name, usual)
     return replace(subwords, whole=sorted({*subwords.whole, *listed}), scores=scores)
 
@@ -229,14 +233,14 @@ def _extended_grammar(
         in_units = sentences if new.subwords is None else new.subwords.split_sentences(sentences)
         model = _with_text(model, in_units, text_weight(sentences))
     # A new word may also be a piece, inside a phrase of a script without spaces.
-    names = (name for word in changes.listed for name in names_in_any_place(word))
+    names = (name for word in changes.listed for name in names_in_any_position(word))
     pieces = [name for name in names if name in new.numbers]
     return _grammar_with(changes.listed + pieces, model, new)
 
 
 def _extended_word_lm(lm: WordLm, changes: LanguageChanges, new: Vocabulary) -> WordLm:
     """Return a rescoring model of whole words, with the new words and text mixed in."""
-    model = respelt(ngrams_of(lm.grammar, lm.words), new.spelt)
+    model = respell_ngram(ngrams_of(lm.grammar, lm.words), new.spelt)
     if changes.sentences:
         model = _with_text(model, changes.sentences, text_weight(changes.sentences))
     return WordLm.build(with_words(model, changes.listed, new.num_whole), lm.spelling)

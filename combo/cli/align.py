@@ -19,10 +19,10 @@ from combo.common.files import file_stems, write_text
 from combo.common.outputs import Outputs
 from combo.config.verbs import AlignConfig
 from combo.corpus.loading import load_split
-from combo.long_audio.alignment import Timing, time_transcripts
+from combo.long_audio.alignment import Timing, align_transcripts
 from combo.outputs.annotations import (
-    Annotated,
-    by_recording,
+    AnnotatedRecording,
+    group_by_recording,
     report_unaligned,
     turns_of,
     write_annotations,
@@ -43,9 +43,9 @@ def run(config: AlignConfig) -> None:
     outputs.reserve(f"{split}.words.ctm", f"{split}.phones.ctm")
 
     system = single_systems(load(checkpoint, config.device, config.search.engine))[0]
-    known_words, spelling = system.vocabulary.real_words, system.vocabulary.spelling
+    known_words, spelling = system.vocabulary.whole_words, system.vocabulary.spelling
     cuts = list(load_split(config.corpus, split, known_words, whole=True, spelling=spelling))
-    timings = time_transcripts(system, cuts)
+    timings = align_transcripts(system, cuts)
     unaligned_file = f"{split}.unaligned.txt"
     stretches = ((cut, timings[cut.id].unaligned) for cut in cuts)
     unaligned = report_unaligned(outputs.folder / unaligned_file, stretches)
@@ -81,11 +81,11 @@ def _write_utterances(folder: Path, cuts: Sequence[MonoCut], timings: Mapping[st
         write_textgrid(folder / f"{stem}.TextGrid", tiers, cut.start, cut.duration)
 
 
-def _recordings(cuts: Sequence[MonoCut], timings: Mapping[str, Timing]) -> list[Annotated]:
+def _recordings(cuts: Sequence[MonoCut], timings: Mapping[str, Timing]) -> list[AnnotatedRecording]:
     """Return each recording's turns. A timed utterance is one, and a long one has its phrases."""
     turns = []
     for cut in cuts:
         timing = timings[cut.id]
         is_one_turn = not is_long(cut, untimed=True)
         turns.append((cut, turns_of(cut, timing.words, timing.phones, is_one_turn)))
-    return by_recording(turns)
+    return group_by_recording(turns)

@@ -11,7 +11,7 @@ from combo.common.errors import Fault, Finding, require
 from combo.common.text import format_columns
 from combo.config.verbs import CheckConfig
 from combo.corpus.check import Inspection, inspect_corpus
-from combo.language.spelling import shown
+from combo.language.spelling import show_character
 
 _WIDTH = 98  # of a list's lines, which have 100 columns with their indent
 
@@ -45,7 +45,7 @@ def _lists_faults(finding: Finding) -> bool:
 
 def _phones(inspection: Inspection) -> Finding:
     counts = sorted(inspection.phones.items(), key=lambda entry: (-entry[1], entry[0]))
-    items = [f"{''.join(map(shown, phone))} ({count})" for phone, count in counts]
+    items = [f"{''.join(map(show_character, phone))} ({count})" for phone, count in counts]
     return Finding("Phones, with their counts in the training transcripts", items)
 
 

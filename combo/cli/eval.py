@@ -45,7 +45,7 @@ def run(config: EvalConfig) -> None:
     cuts = load_split(
         config.corpus,
         split,
-        vocabulary.real_words,
+        vocabulary.whole_words,
         spelling=spelling,
         open_vocabulary=vocabulary.subwords is not None,
     )

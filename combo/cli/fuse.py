@@ -4,7 +4,7 @@ from pathlib import Path
 
 from combo.common.outputs import Outputs
 from combo.config.fusion import FileFusionConfig
-from combo.fusion.files import fuse_files
+from combo.fusion.files import fuse_ctms
 
 
 def run(config: FileFusionConfig) -> None:
@@ -14,7 +14,7 @@ def run(config: FileFusionConfig) -> None:
     outputs.also_reading(*config.inputs)
     outputs.reserve(out.name)
     if config.fusion == "rover":
-        outputs.write(out.name, fuse_files(config))
+        outputs.write(out.name, fuse_ctms(config))
     else:
         # The modules of lattices take a while to load, and CTM files need none of them.
         from combo.fusion.lattice_inputs import fuse_lattices

@@ -5,7 +5,7 @@ stays as it is, so no audio is needed.
 """
 
 from combo.checkpoints.loading import load
-from combo.checkpoints.rebuilding import format_guesses, rebuilt
+from combo.checkpoints.rebuilding import format_guesses, with_new_language
 from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs
 from combo.common.files import write_text
 from combo.config.verbs import GraphConfig
@@ -30,13 +30,13 @@ def run(config: GraphConfig) -> None:
     outputs.reserve(guesses_file)
 
     old = load(checkpoint, "cpu", "native")
-    new, guesses = rebuilt(old, files)
+    new, guesses = with_new_language(old, files)
     with outputs.staging([CHECKPOINT_ARRAYS], keeps=True) as folder:
         new.save(folder)
         if guesses or guesses_file == _GUESSES:
             write_text(folder / guesses_file, format_guesses(guesses))
 
-    before, after = len(old.vocabulary.real_words), len(new.vocabulary.real_words)
+    before, after = len(old.vocabulary.whole_words), len(new.vocabulary.whole_words)
     summary = f"{out}: {after} words in the lexicon, {after - before} of them new"
     if guesses:
         summary += f". {out / guesses_file} lists {len(guesses)} guessed"

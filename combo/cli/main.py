@@ -59,12 +59,12 @@ def _launch(verb: str, arguments: Sequence[str]) -> None:
     with _without_collection():
         import hydra
 
-        from combo.cli.overrides import as_text
+        from combo.cli.overrides import quote_arguments
         from combo.config.schemas import register
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # as in every file that combo writes
-    arguments = as_text(arguments, verb)
+    arguments = quote_arguments(arguments, verb)
     if {"-h", "--help"} & set(arguments):
         _print_help(verb, arguments)
         return
@@ -111,11 +111,11 @@ def _help_as_strings() -> Iterator[None]:
 
 def _run(verb: str, settings: Any, arguments: Sequence[str]) -> None:
     """Run one job. Hydra calls this once, or for each job of a sweep."""
-    from combo.cli.overrides import in_own_folder, typed
-    from combo.common.targets import locate
+    from combo.cli.overrides import in_own_folder, to_dataclass
+    from combo.common.targets import locate_target
 
     try:
-        config = typed(settings)
+        config = to_dataclass(settings)
         if verb == "train":
             config = in_own_folder(config, settings, arguments)
         is_alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
@@ -124,7 +124,7 @@ def _run(verb: str, settings: Any, arguments: Sequence[str]) -> None:
         with _without_collection():
             _log_to_stderr(is_quiet=not is_alone and int(os.environ.get("RANK", 0)) > 0)
             for name in getattr(config, "imports", []):
-                locate("imports", name)
+                locate_target("imports", name)
             module = _verb_module(verb)
         module.run(config)
     except (ComboError, OSError) as error:

@@ -1,9 +1,9 @@
 """Turn the words of a command line into a verb's checked settings, on either side of Hydra.
 
-Before Hydra reads the words, :func:`as_text` quotes the names and paths among them. Its grammar
-refuses non-Latin letters and most punctuation, and reads ``2019_03`` as a number, so whatever a
-setting's type says is text must be quoted. Afterwards, :func:`typed` builds the dataclass, and in a
-sweep :func:`in_own_folder` gives each job a folder.
+Before Hydra reads the words, :func:`quote_arguments` quotes the names and paths among them. Its
+grammar refuses non-Latin letters and most punctuation, and reads ``2019_03`` as a number, so
+whatever a setting's type says is text must be quoted. Afterwards, :func:`to_dataclass` builds the
+dataclass, and in a sweep :func:`in_own_folder` gives each job a folder.
 """
 
 import re
@@ -54,10 +54,10 @@ _UNDECLARED_TYPES = {
 _PUNCTUATION = re.compile(r"[^\w.+-]+")  # which the name of a job's folder does without
 
 
-def as_text(arguments: Sequence[str], verb: str | None = None) -> list[str]:
+def quote_arguments(arguments: Sequence[str], verb: str | None = None) -> list[str]:
     """Return the arguments of ``verb``, or of any verb, with names and paths quoted for Hydra.
 
-    >>> as_text(["out=2019_03", "seed=1"], "train")
+    >>> quote_arguments(["out=2019_03", "seed=1"], "train")
     ["out='2019_03'", 'seed=1']
     """
     verbs = [verb] if verb else list(VERB_SCHEMAS)
@@ -65,7 +65,7 @@ def as_text(arguments: Sequence[str], verb: str | None = None) -> list[str]:
     return [quoter.quoted(argument) for argument in arguments]
 
 
-def typed(settings: DictConfig) -> Any:
+def to_dataclass(settings: DictConfig) -> Any:
     """Return the dataclass that ``settings`` fills.
 
     Raises:
@@ -91,7 +91,7 @@ def in_own_folder(
     their systems have different names. A sweep that varies ``out`` itself is left as it is.
 
     Args:
-        config: The job's settings, as :func:`typed` built them from ``settings``.
+        config: The job's settings, as :func:`to_dataclass` built them from ``settings``.
         arguments: The words of the command line, which has the sweep.
     """
     job = HydraConfig.get()

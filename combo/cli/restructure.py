@@ -29,7 +29,7 @@ def run(config: RestructureConfig) -> None:
         raise ComboError(f"{config.checkpoint} cannot be restructured. {error}") from error
     cuts = None
     if config.corpus.name:
-        known_words, spelling = large.vocabulary.real_words, large.vocabulary.spelling
+        known_words, spelling = large.vocabulary.whole_words, large.vocabulary.spelling
         cuts = load_split(config.corpus, "train", known_words, spelling=spelling)
     settings = asdict(config.refine)
     small = clustering.cut(config.gaussians, config.refinement, cuts, config.seed, **settings)

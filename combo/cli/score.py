@@ -14,7 +14,7 @@ from combo.config.verbs import ScoreConfig
 from combo.language.orthography import choose_spelling
 from combo.scoring.errors import ErrorCounts
 from combo.scoring.files import FileErrors, file_errors, file_groups, on_same_words
-from combo.scoring.references import TranscriptFile, read_both
+from combo.scoring.references import TranscriptFile, read_reference_and_hypothesis
 from combo.scoring.significance import compare, difference_figures, wer_interval
 
 
@@ -26,14 +26,16 @@ def run(config: ScoreConfig) -> None:
         from combo.checkpoints.loading import load
 
         vocabulary = load(config.checkpoint, "cpu").vocabulary
-        trained_spelling, known_words = vocabulary.spelling, vocabulary.real_words
+        trained_spelling, known_words = vocabulary.spelling, vocabulary.whole_words
     spelling = choose_spelling(config, trained_spelling, prefix="")
     noise = noise_patterns(config.noise)
 
     def score_file(hypothesis_path: str) -> tuple[TranscriptFile, FileErrors]:
         paths = [Path(path).expanduser() for path in (config.ref, hypothesis_path)]
         readings = [config.reading("ref"), config.reading("hyp")]
-        reference, hypotheses = read_both(paths, [config.ref_format, config.hyp_format], readings)
+        reference, hypotheses = read_reference_and_hypothesis(
+            paths, [config.ref_format, config.hyp_format], readings
+        )
         return reference, file_errors(reference, hypotheses, spelling, known_words, noise)
 
     reference, errors = score_file(config.hyp)

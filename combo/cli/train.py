@@ -5,7 +5,7 @@ import inspect
 from combo.cli import report
 from combo.common import distributed
 from combo.common.errors import ComboError
-from combo.common.targets import build, locate
+from combo.common.targets import build_target, locate_target
 from combo.config.verbs import TrainConfig
 from combo.experiment.experiment import Experiment
 from combo.report.tables import format_systems
@@ -13,8 +13,8 @@ from combo.report.tables import format_systems
 
 def run(config: TrainConfig) -> None:
     """Run the method. Under ``torchrun`` every process does, and only the leader reports."""
-    method = locate("method._target_", config.method._target_)
-    arguments = build("method.arguments", config.method.arguments)
+    method = locate_target("method._target_", config.method._target_)
+    arguments = build_target("method.arguments", config.method.arguments)
     try:
         # Wrong arguments should show before the corpus is loaded.
         inspect.signature(method).bind(None, None, **arguments)

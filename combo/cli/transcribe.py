@@ -13,17 +13,17 @@ from typing import NamedTuple
 from lhotse.utils import fastcopy
 
 from combo.audio.channels import side_name
-from combo.audio.pieces import blocks
+from combo.audio.pieces import read_in_blocks
 from combo.checkpoints.loading import load
 from combo.common.errors import ComboError, Faults, InputError
 from combo.common.outputs import Outputs
 from combo.config.verbs import TranscribeConfig
 from combo.corpus.bare_audio import BareAudio, read_bare_audio
 from combo.outputs.annotations import (
-    Annotated,
+    AnnotatedRecording,
     Turn,
     annotation_paths,
-    by_recording,
+    group_by_recording,
     turns_of,
     write_annotations,
 )
@@ -33,9 +33,9 @@ from combo.scoring.hypotheses import (
     format_ctm,
     format_json,
     format_text,
-    spaceless,
+    with_spaceless_ids,
 )
-from combo.system.recogniser import Conversation, Recogniser, hypothesis_of
+from combo.system.recogniser import Conversation, Recogniser, file_hypothesis
 
 
 class _Transcript(NamedTuple):
@@ -82,14 +82,14 @@ def _transcribe(
         if len(readable) == len(files):
             raise
         return _transcribe(system, readable, nbest, faults)
-    return [_Transcript(file, hypothesis_of(file, hypotheses, nbest)) for file in files]
+    return [_Transcript(file, file_hypothesis(file, hypotheses, nbest)) for file in files]
 
 
 def _is_readable(file: BareAudio, faults: Faults) -> bool:
     """Read all of a file, and add to ``faults`` whatever is wrong with it."""
     with faults.collecting():
         for cut in file.cuts:
-            for _ in blocks(cut):
+            for _ in read_in_blocks(cut):
                 pass
         return True
     return False
@@ -132,7 +132,7 @@ def _as_text(transcripts: Sequence[_Transcript]) -> str:
 
 def _as_ctm(transcripts: Sequence[_Transcript]) -> str:
     """Return a line for each word. The format counts the channels of a call from 1."""
-    by_id = spaceless({transcript.id: transcript for transcript in transcripts})
+    by_id = with_spaceless_ids({transcript.id: transcript for transcript in transcripts})
     parts = []
     for name, transcript in by_id.items():
         sides = transcript.sides or {0: transcript.hypothesis}
@@ -152,9 +152,9 @@ def _as_json(transcripts: Sequence[_Transcript]) -> str:
     return json.dumps(document, ensure_ascii=False, indent=2) + "\n"
 
 
-def _annotated(transcripts: Sequence[_Transcript], as_subtitles: bool) -> list[Annotated]:
+def _annotated(transcripts: Sequence[_Transcript], as_subtitles: bool) -> list[AnnotatedRecording]:
     """Return the phrases of each recording, with each side of a call as a speaker."""
-    return by_recording(
+    return group_by_recording(
         (transcript.audio.cuts[0], _turns(transcript, as_subtitles)) for transcript in transcripts
     )
 

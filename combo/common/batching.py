@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.device import budget, is_out_of_memory, upload
+from combo.common.device import is_out_of_memory, memory_budget, upload
 
 _SHORTEST_BUCKET, _BUCKET_RATIO = 32, 2**0.5  # The buckets' lengths grow in a geometric series.
 _MIN_ROWS = 5  # With fewer rows, too much of a padded call would be filler.
@@ -31,7 +31,7 @@ def bucket_of(length: int) -> int:
     return 8 * math.ceil(_SHORTEST_BUCKET * _BUCKET_RATIO**steps / 8)
 
 
-def in_buckets(
+def run_in_buckets(
     network: Network, sequences: Sequence[Tensor], call_frames: int, frame_bytes: int
 ) -> list[Tensor]:
     """Return the row of the network's output for each sequence, with its padding.
@@ -50,7 +50,7 @@ def in_buckets(
         buckets[bucket_of(len(sequence))].append(index)
     outputs: dict[int, Tensor] = {}
     for length, indices in buckets.items():
-        with budget(sequences[0].device) as free_bytes:
+        with memory_budget(sequences[0].device) as free_bytes:
             rows = call_frames // length
             while rows and rows * length * frame_bytes > free_bytes:
                 rows //= 2

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 
-def merges(
+def cluster_bottom_up(
     moments: np.ndarray, likelihood: Callable[[np.ndarray], np.ndarray]
 ) -> Iterator[tuple[float, int, int]]:
     """Merge the closest pair of rows again and again, until one is left or the caller stops.

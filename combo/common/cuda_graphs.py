@@ -56,7 +56,7 @@ class Replayer:
         if key not in self._recordings:
             self._calls[key] += 1
             if self._calls[key] <= _WARM_UP_CALLS or len(self._recordings) >= _MAX_RECORDINGS:
-                return self._recorder.rehearse(lambda: function(*arguments))
+                return self._recorder.warm_up(lambda: function(*arguments))
             try:
                 self._recordings[key] = _record(self._recorder, function, arguments)
             except RuntimeError as error:
@@ -84,7 +84,7 @@ class Recorder:
         self._device = device
         self._stream, self._pool = torch.cuda.Stream(device), torch.cuda.graph_pool_handle()
 
-    def rehearse(self, work: Callable[[], Any]) -> Any:
+    def warm_up(self, work: Callable[[], Any]) -> Any:
         """Do the work, on the stream that will record it, in order with all other work."""
         main = torch.cuda.current_stream(self._device)
         self._stream.wait_stream(main)

@@ -1,8 +1,8 @@
 """The choice of device, and the memory and precision that work has on it.
 
-Code that runs on a GPU sends its indices there with :func:`upload`, asks :func:`budget` how much
-memory it may take, and runs under :func:`in_parts`, which tries again on halves if memory runs out
-all the same. :class:`Precision` chooses the type of a network's matrix products.
+Code that runs on a GPU sends its indices there with :func:`upload`, asks :func:`memory_budget` how
+much memory it may take, and runs under :func:`run_in_parts`, which tries again on halves if memory
+runs out all the same. :class:`Precision` chooses the type of a network's matrix products.
 """
 
 import logging
@@ -79,7 +79,7 @@ def free_bytes(device: torch.device) -> int:
 
 
 @contextmanager
-def budget(device: torch.device) -> Iterator[int]:
+def memory_budget(device: torch.device) -> Iterator[int]:
     """Yield the bytes that the work in the block may take on ``device``.
 
     On a GPU that is half of what is free, and threads take turns in such blocks. Their kernels
@@ -101,7 +101,9 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError)
 
 
-def in_parts(work: Callable[[slice], Result], size: int, most: int | None = None) -> list[Result]:
+def run_in_parts(
+    work: Callable[[slice], Result], size: int, most: int | None = None
+) -> list[Result]:
     """Call ``work`` on slices of ``size`` items, and return its results in order.
 
     A slice that runs out of memory is tried again as two halves, and so on down to one item.
@@ -131,14 +133,14 @@ def in_parts(work: Callable[[slice], Result], size: int, most: int | None = None
     return results
 
 
-def in_budget(
+def run_within_budget(
     work: Callable[[slice], Result], size: int, item_bytes: int, device: torch.device
 ) -> list[Result]:
-    """Do :func:`in_parts`, on slices that should fit a GPU if each item takes ``item_bytes``."""
+    """Do :func:`run_in_parts`, on slices that fit a GPU if each item takes ``item_bytes``."""
     if device.type != "cuda" or not item_bytes:
-        return in_parts(work, size)
-    with budget(device) as available_bytes:
-        return in_parts(work, size, max(1, available_bytes // item_bytes))
+        return run_in_parts(work, size)
+    with memory_budget(device) as available_bytes:
+        return run_in_parts(work, size, max(1, available_bytes // item_bytes))
 
 
 @contextmanager

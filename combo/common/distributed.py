@@ -58,7 +58,7 @@ def share() -> slice:
     return slice(rank, None, size)
 
 
-def gathered(value: Value) -> list[Value]:
+def all_gather(value: Value) -> list[Value]:
     """Return the ``value`` of every process, by rank. Tensors on any GPU come to this one's."""
     if size == 1:
         return [value]
@@ -75,11 +75,11 @@ def gathered(value: Value) -> list[Value]:
 
 def from_leader(compute: Callable[[], Value]) -> Value:
     """Call ``compute`` in the leader alone, and return its result in every process."""
-    return gathered(compute() if is_leader() else None)[0]  # type: ignore[return-value]
+    return all_gather(compute() if is_leader() else None)[0]  # type: ignore[return-value]
 
 
 @torch.no_grad()
-def add_up(tensors: Sequence[torch.Tensor]) -> None:
+def all_reduce(tensors: Sequence[torch.Tensor]) -> None:
     """Replace each tensor by its sum over all processes."""
     if size > 1:
         for work in [backend.all_reduce(tensor, async_op=True) for tensor in tensors]:
@@ -87,7 +87,7 @@ def add_up(tensors: Sequence[torch.Tensor]) -> None:
             work.wait()
 
 
-def send_to_all(tensors: Sequence[torch.Tensor], sender: int) -> None:
+def broadcast(tensors: Sequence[torch.Tensor], sender: int) -> None:
     """Replace each tensor by that of the process ``sender``."""
     if size > 1:
         for tensor in tensors:

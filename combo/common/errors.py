@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 log = logging.getLogger(__name__)
 
-SHOWN = 8  # the items of a list that a message spells out
+MAX_ITEMS_SHOWN = 8  # the items of a list that a message spells out
 
 # These are the largest inputs that combo reads. Each limit sits well above real use.
 TEXT_BYTES = 2**30  # of one text file, after it is unzipped
@@ -48,9 +48,9 @@ def abridge(items: Sequence[object], separator: str = ", ") -> str:
     >>> abridge(range(10))
     '0, 1, 2, 3, 4, 5, 6, 7, and 2 more'
     """
-    shown = [str(item) for item in items[:SHOWN]]
-    if len(items) > SHOWN:
-        shown.append(f"and {len(items) - SHOWN} more")
+    shown = [str(item) for item in items[:MAX_ITEMS_SHOWN]]
+    if len(items) > MAX_ITEMS_SHOWN:
+        shown.append(f"and {len(items) - MAX_ITEMS_SHOWN} more")
     return separator.join(shown)
 
 
@@ -119,14 +119,14 @@ class Faults:
 
 
 class Finding(NamedTuple):
-    """A warning that :func:`gathering` has collected, with all the items that it is about."""
+    """A warning that :func:`collecting_findings` has collected, with the items it is about."""
 
     heading: str
     items: Sequence[object]
 
 
 @contextmanager
-def gathering() -> Iterator[list[Finding]]:
+def collecting_findings() -> Iterator[list[Finding]]:
     """Yield a list that collects whatever the block reports, in full, in place of the log."""
     findings: list[Finding] = []
     token = _findings.set(findings)
@@ -146,5 +146,5 @@ def report(heading: str, items: Sequence[object], level: int = logging.WARNING) 
     is_one_a_line = isinstance(items[0], Fault)
     listing = ("\n  " + abridge(items, "\n  ")) if is_one_a_line else abridge(items)
     log.log(level, "%s (%d): %s", heading, len(items), listing)
-    if len(items) > SHOWN:
+    if len(items) > MAX_ITEMS_SHOWN:
         log.debug("%s, in full:\n  %s", heading, "\n  ".join(map(str, items)))

@@ -2,8 +2,8 @@
 
 :func:`atomic_file` and :func:`atomic_folder` write under a temporary name and then rename, so that
 a reader sees the old content or the new, and never a part. :class:`AppendOnlyFile` holds data that
-is too large for memory, and leaves nothing behind. Both go through :func:`writing`, which turns a
-full disk into an error that says where to make room.
+is too large for memory, and leaves nothing behind. Both go through :func:`explaining_full_disk`,
+which turns a full disk into an error that says where to make room.
 """
 
 import errno
@@ -28,7 +28,7 @@ _BLOB_BLOCK_BYTES = 2**22  # A blob is read in blocks of this size, and a smalle
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
+def explaining_full_disk(path: Path) -> Iterator[None]:
     """Raise an error that names ``path`` if the block fills the disk, as the OS names none."""
     try:
         yield
@@ -44,7 +44,7 @@ def writing(path: Path) -> Iterator[None]:
 def atomic_file(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which replaces ``path`` if the block succeeds."""
     temporary = _temporary_sibling(path, "partial")
-    with writing(path):
+    with explaining_full_disk(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield temporary
@@ -57,7 +57,7 @@ def atomic_file(path: Path) -> Iterator[Path]:
 def atomic_folder(path: Path) -> Iterator[Path]:
     """Yield an empty folder, which replaces ``path`` and all in it if the block succeeds."""
     temporary, old = _temporary_sibling(path, "partial"), _temporary_sibling(path, "old")
-    with writing(path):
+    with explaining_full_disk(path):
         temporary.mkdir(parents=True)
         try:
             yield temporary
@@ -153,7 +153,7 @@ class AppendOnlyFile:
         Raises:
             ComboError: If the disk is full. What was appended before can still be read.
         """
-        with self._lock, writing(self._folder or Path(tempfile.gettempdir())):
+        with self._lock, explaining_full_disk(self._folder or Path(tempfile.gettempdir())):
             offset = self._file.seek(self.size)
             for buffer in buffers:
                 view = memoryview(buffer)

@@ -3,7 +3,7 @@
 A stage's :class:`Journal` keeps the result of each pass over the data that it has finished. A stage
 is deterministic, so when it is run again it asks for the same passes in the same order. It gets
 their saved results from :func:`resumable`, and redoes only the quick updates between them. A stage
-that has no such passes, as when it trains a network, uses :func:`keep_snapshot`.
+that has no such passes, as when it trains a network, uses :func:`save_snapshot`.
 """
 
 import logging
@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from combo.common import storage
-from combo.common.distributed import Value, from_leader, gathered, is_leader
+from combo.common.distributed import Value, all_gather, from_leader, is_leader
 from combo.common.errors import ComboError
 from combo.common.progress import Cost
 
@@ -31,13 +31,15 @@ class Journal:
 
     folder: Path
     passes: int = 0  # how many have been asked for so far
-    spared: Cost = field(default_factory=Cost)  # what the passes that were read back had cost
+    recovered_cost: Cost = field(
+        default_factory=Cost
+    )  # what the passes that were read back had cost
     curves: dict[str, list[float]] = field(default_factory=dict)  # the points of plot, by measure
     start: Cost = field(default_factory=Cost.clock)
 
 
 @contextmanager
-def keeping(journal: Journal | None) -> Iterator[None]:
+def using_journal(journal: Journal | None) -> Iterator[None]:
     """Make ``journal`` this thread's current one for the block. None turns journalling off."""
     token = _current_journal.set(journal)
     try:
@@ -46,7 +48,7 @@ def keeping(journal: Journal | None) -> Iterator[None]:
         _current_journal.reset(token)
 
 
-def is_kept() -> bool:
+def has_journal() -> bool:
     """Return whether this thread has a journal."""
     return _current_journal.get() is not None
 
@@ -66,11 +68,13 @@ def resumable(kind: str, compute: Callable[[], Value]) -> Value:
     saved = from_leader(lambda: _read_saved(path))
     if saved is not None:
         value, cost = saved
-        journal.spared += cost
+        journal.recovered_cost += cost
         log.debug("Pass %d, %s: read back", journal.passes, kind)
         return value
     start = Cost.clock()
-    with keeping(None):  # A pass within this one would not be asked for when this is read back.
+    with using_journal(
+        None
+    ):  # A pass within this one would not be asked for when this is read back.
         value = compute()
     if is_leader():
         storage.save([value, start.elapsed()], path)
@@ -78,12 +82,12 @@ def resumable(kind: str, compute: Callable[[], Value]) -> Value:
     return value
 
 
-def keep_snapshot(value: Any) -> None:
+def save_snapshot(value: Any) -> None:
     """Save all that a long stage needs to go on, in place of what it saved before."""
     if (journal := _current_journal.get()) is None:
         return
-    leader_cost, *other_costs = gathered(journal.start.elapsed())
-    cost = leader_cost + journal.spared
+    leader_cost, *other_costs = all_gather(journal.start.elapsed())
+    cost = leader_cost + journal.recovered_cost
     for other in other_costs:
         cost += Cost(other.cpu_seconds)  # They ran at the same time, so they add no wall time.
     if is_leader():
@@ -91,18 +95,18 @@ def keep_snapshot(value: Any) -> None:
 
 
 def last_snapshot() -> Any:
-    """Return what :func:`keep_snapshot` saved before the stage was killed, on the CPU, or None."""
+    """Return what :func:`save_snapshot` saved before the stage was killed, on the CPU, or None."""
     if (journal := _current_journal.get()) is None:
         return None
     saved = from_leader(lambda: _read_saved(journal.folder / _SNAPSHOT_FILE))
     if saved is None:
         return None
     value, cost = saved
-    journal.spared += cost
+    journal.recovered_cost += cost
     return value
 
 
-def plot(measure: str, value: float) -> None:
+def add_curve_point(measure: str, value: float) -> None:
     """Add the next point to a training curve of the stage."""
     if (journal := _current_journal.get()) is not None:
         journal.curves.setdefault(measure, []).append(round(float(value), 6))

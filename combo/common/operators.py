@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 Results = tuple[Tensor, ...]
 
-_NARROWEST, WIDEST = 32, 8192  # the sizes of the blocks in which a program can hold a row
+_NARROWEST, WIDEST_BLOCK = 32, 8192  # the sizes of the blocks in which a program can hold a row
 PLAIN_VARIABLE = "COMBO_PLAIN_CUDA"  # the environment variable that turns off kernels and graphs
 _RELATIVE_TOLERANCE = 1e-4
 _LIBRARY = torch.library.Library("combo", "DEF")
@@ -95,7 +95,7 @@ class Operator:
     def checked_kernel(self, *arguments: Any) -> Results:
         """Run the kernel if it suits the arguments and can be trusted, or else the tensor code."""
         block = block_of(self._width(*arguments))
-        if self.name in turned_off or block > WIDEST or arguments[0].dtype != torch.float32:
+        if self.name in turned_off or block > WIDEST_BLOCK or arguments[0].dtype != torch.float32:
             return self.tensor_code(*arguments)
         if block in self._checked_blocks:
             return self.kernel(*arguments)

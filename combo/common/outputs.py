@@ -21,7 +21,7 @@ from typing import TypedDict
 from filelock import FileLock
 
 from combo.common.errors import ComboError, abridge, require
-from combo.common.files import hash_file, write_text, writing
+from combo.common.files import explaining_full_disk, hash_file, write_text
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +96,7 @@ class Outputs:
                 such names are deleted, unless they have been changed.
             keeps: Whether to keep a copy even of this command's own earlier files.
         """
-        with writing(self.folder):
+        with explaining_full_disk(self.folder):
             self._hidden.mkdir(parents=True, exist_ok=True)
             self._remove_abandoned()
             with tempfile.TemporaryDirectory(".partial", dir=self._hidden) as staged:

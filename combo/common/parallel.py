@@ -41,10 +41,10 @@ def parallel_map(
 ) -> Iterator[Result]:
     """Yield ``function(item)`` in order, without gradients, under a progress bar."""
     threads = threads or num_workers()
-    yield from track(in_order(function, items, threads, ahead=3), description, len(items))
+    yield from track(threaded_map(function, items, threads, ahead=3), description, len(items))
 
 
-def shared_map(
+def distributed_map(
     function: Callable[[Item], Result],
     items: Sequence[Item],
     description: str,
@@ -53,12 +53,12 @@ def shared_map(
     """Do :func:`parallel_map` with the items shared out among processes. All get every result."""
     local_results = parallel_map(function, items[distributed.share()], description, threads)
     for _ in range(0, len(items), distributed.size):
-        for results in distributed.gathered(list(islice(local_results, 1))):
+        for results in distributed.all_gather(list(islice(local_results, 1))):
             yield from results
     deque(local_results)  # Exhausting it lets the threads end.
 
 
-def in_order(
+def threaded_map(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 1
 ) -> Generator[Result, None, None]:
     """Yield ``function(item)`` in order and without gradients, with no progress bar.
@@ -89,7 +89,7 @@ def _start_worker() -> None:
     _worker.cache = weakref.WeakKeyDictionary()
 
 
-def once_a_pass(owner: object, compute: Callable[[], Result], kind: str = "") -> Result:
+def cached_for_pass(owner: object, compute: Callable[[], Result], kind: str = "") -> Result:
     """Return what ``compute`` derives from ``owner``, such as a table from a model's parameters.
 
     Nothing changes during a pass, so a worker thread computes each ``kind`` once for an owner, and
@@ -136,7 +136,7 @@ def parallel_sum(
         shards = _deal(items, device)
         local_shards = shards if totals is None else shards[distributed.share()]
         total = blank
-        with closing(in_order(sum_of, local_shards, threads_for(device))) as local_sums:
+        with closing(threaded_map(sum_of, local_shards, threads_for(device))) as local_sums:
             try:
                 for number in track(range(len(shards)), description, len(shards)):
                     if totals is None:
@@ -145,7 +145,7 @@ def parallel_sum(
                     sender = number % distributed.size
                     shard_sum = next(local_sums) if sender == distributed.rank else zero()
                     parts = _tensors_in(shard_sum) or []
-                    distributed.send_to_all(parts, sender)
+                    distributed.broadcast(parts, sender)
                     for tensor, part in zip(totals, parts, strict=True):
                         tensor += part
             finally:
@@ -162,7 +162,7 @@ def resumable_sums(compute: Callable[[], Result], blank: Result) -> Result:
         blank: An accumulator of the same shape, which may be filled and returned. The journal
             keeps only statistics that are made of tensors.
     """
-    totals = _tensors_in(blank) if journal.is_kept() else None
+    totals = _tensors_in(blank) if journal.has_journal() else None
     if totals is None:
         return compute()
     sums = journal.resumable("sums", lambda: _tensors_in(compute()) or [])

@@ -1,8 +1,8 @@
 """Ragged arrays, which are flat values and row splits, as in k2.
 
 Row ``i`` is ``values[splits[i]:splits[i + 1]]``. What k2 calls row ids, the row of each value, are
-called ``rows`` here. :class:`Rows` looks up sequences of integers, such as n-grams or phones in
-context, by their hashes.
+called ``rows`` here. :class:`SequenceTable` looks up sequences of integers, such as n-grams or
+phones in context, by their hashes.
 """
 
 from collections.abc import Callable, Iterable
@@ -88,17 +88,17 @@ def pack(items: Iterable[Item], size: Callable[[Item], float], limit: float) -> 
 
 
 @dataclass(frozen=True)
-class Rows:
+class SequenceTable:
     """A table of distinct sequences of tokens, (rows, length), for looking up many at once."""
 
     tokens: np.ndarray
 
     @staticmethod
-    def distinct(tokens: np.ndarray) -> tuple["Rows", np.ndarray]:
+    def distinct(tokens: np.ndarray) -> tuple["SequenceTable", np.ndarray]:
         """Return the distinct rows in order of first appearance, and each input's row in them."""
         _, firsts, groups = np.unique(_hashes(tokens), return_index=True, return_inverse=True)
         order = np.argsort(firsts)
-        return Rows(tokens[firsts[order]]), np.argsort(order)[groups]
+        return SequenceTable(tokens[firsts[order]]), np.argsort(order)[groups]
 
     def find(self, tokens: np.ndarray) -> np.ndarray:
         """Return the row of each sequence in ``tokens``, (sequences, length), or ``ABSENT``."""

@@ -11,7 +11,7 @@ from hydra.utils import get_object, instantiate
 from combo.common.errors import ComboError
 
 
-def locate(key: str, path: str) -> Any:
+def locate_target(key: str, path: str) -> Any:
     """Import and return the object at a dotted ``path``, which the setting ``key`` gives."""
     try:
         return get_object(path)
@@ -19,7 +19,7 @@ def locate(key: str, path: str) -> Any:
         raise ComboError(f"{key}={path} cannot load: {error.__cause__ or error}") from error
 
 
-def build(key: str, settings: Any, **more: Any) -> Any:
+def build_target(key: str, settings: Any, **more: Any) -> Any:
     """Return the ``settings`` of ``key``, with every ``_target_`` in them called.
 
     The outermost target gets the keyword arguments ``more`` too.

@@ -35,7 +35,7 @@ _BYTE_ORDER_MARKS = {  # UTF-32 comes first, since its mark begins with UTF-16's
 }
 
 
-class Row(NamedTuple):
+class KeyedLine(NamedTuple):
     """What follows the id on a line of a Kaldi table, and that line's ``file:line``."""
 
     value: str
@@ -86,12 +86,12 @@ def iterate_lines(text: str, path: Path) -> Iterator[tuple[int, str]]:
             yield line_number, trimmed
 
 
-def read_table(path: Path, encoding: str | None, faults: Faults) -> dict[str, Row]:
+def read_kaldi_table(path: Path, encoding: str | None, faults: Faults) -> dict[str, KeyedLine]:
     """Return the ``<id> <value>`` lines of a file by id. A repeated id is added to ``faults``."""
-    table: dict[str, Row] = {}
+    table: dict[str, KeyedLine] = {}
     for line_number, line in read_lines(path, encoding):
         key = line.split(maxsplit=1)[0]
-        row = Row(line[len(key) :].strip(), f"{path}:{line_number}")
+        row = KeyedLine(line[len(key) :].strip(), f"{path}:{line_number}")
         if key in table:
             faults.add(row.place, f"the id {key} is repeated from {table[key].place}")
         else:
@@ -130,7 +130,7 @@ def split_rows(
         return list(enumerate(split_cells(line, delimiter, skip_spaces) for line in lines))
 
 
-def number(place: str, name: str, text: str) -> float:
+def parse_number(place: str, name: str, text: str) -> float:
     """Return the finite number in ``text``, or raise an error about ``name`` at ``place``."""
     try:
         value = float(text)

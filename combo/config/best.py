@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from combo.common.errors import require
-from combo.config.chain import DescentConfig, LossConfig, MaskConfig, TdnnConfig
+from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig, TdnnConfig
 from combo.config.features import EncoderConfig
 from combo.config.fusion import FUSION_NAMES
 from combo.config.methods import (
@@ -16,7 +16,7 @@ from combo.config.methods import (
     PretrainedConfig,
 )
 from combo.config.paper_methods import ExponentialConfig, NetworkFeaturesConfig, _phone_network
-from combo.config.papers import NetworkConfig, SubsetConfig, ThetaConfig
+from combo.config.papers import FrameNetworkConfig, SubsetConfig, ThetaConfig
 from combo.config.settings import Settings, group, same_as, setting
 
 # These are the parts of ``method=best`` in the order in which they are tried, each with the keys
@@ -35,7 +35,7 @@ _KEYS_BY_PART = {
     "union": [],
     "fusion": ["fusions"],
 }
-PARTS = tuple(_KEYS_BY_PART)
+BEST_PARTS = tuple(_KEYS_BY_PART)
 _NO_ENCODER = "none"
 
 
@@ -50,7 +50,7 @@ class HybridPartConfig(Settings):
     network: TdnnConfig = same_as(HybridConfig, "network")
     loss: LossConfig = same_as(HybridConfig, "loss")
     masks: MaskConfig = same_as(HybridConfig, "masks")
-    descent: DescentConfig = same_as(HybridConfig, "descent")
+    descent: ChainTrainerConfig = same_as(HybridConfig, "descent")
 
 
 @dataclass
@@ -79,9 +79,9 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     """The parts of all methods that there is time for, each kept only if it gains on dev."""
 
     parts: list[str] = setting(
-        list(PARTS),
+        list(BEST_PARTS),
         "These parts are tried, always in the order of the default.",
-        choices=PARTS,
+        choices=BEST_PARTS,
         nonempty=True,
         main=True,
     )
@@ -119,7 +119,7 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     criterion: str = setting(
         "mpe", "The part discriminative trains by this criterion.", choices=CRITERIA
     )
-    posteriors: NetworkConfig = group(
+    posteriors: FrameNetworkConfig = group(
         _phone_network,
         "These keys govern the network that gives posteriors to the part exponential.",
     )
@@ -141,7 +141,7 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_features_and_encoder()
-        self.of_hybrid()  # Building it runs its checks.
+        self.hybrid_settings()  # Building it runs its checks.
         require(
             set(self.parts) - {"union", "fusion"}, "method.parts needs another part, to fuse with."
         )
@@ -156,14 +156,14 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     def has_encoder(self) -> bool:
         return self.encoder.model != _NO_ENCODER
 
-    def of_hybrid(self) -> HybridConfig:
+    def hybrid_settings(self) -> HybridConfig:
         """Return the settings with which the part ``hybrid`` runs that method."""
         settings = self._stages() | vars(self.hybrid)
         if self.has_encoder:
             settings |= {"inputs": ["encoder+fbank"], "encoder": self.encoder}
         return HybridConfig(**settings)
 
-    def of_pretrained(self) -> PretrainedConfig:
+    def pretrained_settings(self) -> PretrainedConfig:
         """Return the settings with which the part ``pretrained`` runs that method."""
         return PretrainedConfig(**self._stages(), encoder=self.encoder)
 

@@ -119,7 +119,7 @@ class MaskConfig(Settings):
 
 
 @dataclass
-class DescentConfig(Settings):
+class ChainTrainerConfig(Settings):
     """The batches, the optimiser and the schedule that train a hybrid network."""
 
     key_prefix = "method.descent."

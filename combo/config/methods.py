@@ -14,7 +14,7 @@ from pathlib import PurePath
 from typing import Any
 
 from combo.common.errors import require
-from combo.config.chain import DescentConfig, LossConfig, MaskConfig, TdnnConfig
+from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig, TdnnConfig
 from combo.config.corpus import check_speeds
 from combo.config.decoding import Pruning
 from combo.config.features import EncoderConfig, GammatoneConfig, LpccConfig, PlpConfig
@@ -69,7 +69,7 @@ class StagesConfig(MethodConfig):
         MapConfig, "With init, these keys govern the checkpoint's MAP adaptation to the corpus."
     )
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         return list(BASELINE_SYSTEMS) if fine_tuning else ["map"]
 
 
@@ -206,7 +206,7 @@ class BaselineConfig(StagesConfig):
         main=True,
     )
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         return [*BASELINE_SYSTEMS, "systems"] if fine_tuning else ["map"]
 
 
@@ -233,7 +233,7 @@ class DiscriminativeConfig(CriteriaConfig):
     )
     mllr_classes: int = setting(16, "The regression tree of MLLR has this many leaves.", at_least=1)
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         return [*BASELINE_SYSTEMS, "start", "mllr_start"] if fine_tuning else ["map"]
 
 
@@ -277,8 +277,8 @@ class HybridConfig(FeaturesConfig):
     )
     loss: LossConfig = group(LossConfig, "These keys define the lattice-free MMI loss.")
     masks: MaskConfig = group(MaskConfig, "These keys define the masks of SpecAugment.")
-    descent: DescentConfig = group(
-        DescentConfig, "These keys govern the batches, the optimiser and the schedule."
+    descent: ChainTrainerConfig = group(
+        ChainTrainerConfig, "These keys govern the batches, the optimiser and the schedule."
     )
     combinations: list[str] = setting(
         [],
@@ -319,7 +319,7 @@ class HybridConfig(FeaturesConfig):
     def known_features(self) -> tuple[str, ...]:
         return ("adapted", "fbank", "voicing", *super().known_features)
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         return [*BASELINE_SYSTEMS, "start"] if fine_tuning else ["map"]
 
 
@@ -386,7 +386,7 @@ class PretrainedConfig(CriteriaConfig):
             "method.state_factor cannot be set beside method.final.states.",
         )
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         return ["mono", "triphone", "sat", "start"] if fine_tuning else ["map"]
 
 

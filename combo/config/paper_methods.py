@@ -24,7 +24,7 @@ from combo.config.papers import (
     OCCUPANCY_POWER,
     REFINEMENTS,
     DiscreteConfig,
-    NetworkConfig,
+    FrameNetworkConfig,
     RefinementConfig,
     RetrainingConfig,
     SpifConfig,
@@ -44,7 +44,10 @@ _BOOTSTRAP_COMPARISONS = ("wide", "independent", "rover")
 # These are the systems of word-graph combination.
 CONTINUOUS = "continuous"  # in place of a feature's name, for that of the start system
 DISCRETE = ("discrete_ml", "discrete_map", "discrete_mmi")
-CHOSEN = {"pair": 2, "triple": 3}  # the groups that the mismatch rate chooses, and their sizes
+CHOSEN_GROUP_SIZES = {
+    "pair": 2,
+    "triple": 3,
+}  # the groups that the mismatch rate chooses, and their sizes
 _PAPER_MODELS = ("continuous_ml", "continuous_mmi", *DISCRETE)
 _TABLE_3_PAIRS = (
     "continuous_ml+continuous_mmi",
@@ -138,18 +141,18 @@ class BaggingConfig(CriteriaConfig):
         """Return those of ``systems`` that are merged to the ordinary model's size."""
         return tuple(name for name in _RESTRUCTURED if name in self.systems)
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         require(
             not fine_tuning,
             "method=bagging trains its own transforms and tree, so it takes no init. "
             "'combo restructure' shrinks a checkpoint.",
         )
-        return super().unused(fine_tuning)
+        return super().unused_keys(fine_tuning)
 
 
-def _phone_network() -> NetworkConfig:
+def _phone_network() -> FrameNetworkConfig:
     """Return the settings of a network that gives the posteriors of phones."""
-    return NetworkConfig(targets="phones", bottleneck=0, epochs=4)
+    return FrameNetworkConfig(targets="phones", bottleneck=0, epochs=4)
 
 
 @dataclass
@@ -192,7 +195,7 @@ class ExponentialConfig(CriteriaConfig):
         SpifConfig,
         "These keys govern SPIF, which writes a frame as a sparse sum of training frames.",
     )
-    network: NetworkConfig = group(
+    network: FrameNetworkConfig = group(
         _phone_network, "These keys govern the network that gives posteriors."
     )
     theta: ThetaConfig = group(
@@ -259,7 +262,7 @@ class ExponentialConfig(CriteriaConfig):
             "method.first_pass.lattice_beam goes with spif.dictionary=lattice, which needs one.",
         )
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         return ["mono", "triphone", "sat", "start"] if fine_tuning else ["map"]
 
 
@@ -331,7 +334,7 @@ class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
         totals = self.totals or [len(self.features) ** (1 - power) for power in self.powers]
         return list(zip(self.powers, totals, strict=True))
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         return ["mono", "triphone"] if fine_tuning else ["map"]
 
 
@@ -354,10 +357,10 @@ class NetworkFeaturesConfig(FeaturesConfig):
         "overstate them.",
         above=0,
     )
-    network: NetworkConfig = group(NetworkConfig, "These keys govern the tandem network.")
+    network: FrameNetworkConfig = group(FrameNetworkConfig, "These keys govern the tandem network.")
     pca: PcaConfig = group(PcaConfig, "These keys govern the PCA of the tandem network's outputs.")
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         return ["mono", "triphone"] if fine_tuning else ["map"]
 
 
@@ -464,7 +467,7 @@ class WordGraphConfig(FeaturesConfig, CriteriaConfig):
         "They must have this run's phones.",
     )
     unions: list[str] = setting(
-        [*_TABLE_3_PAIRS, *CHOSEN],
+        [*_TABLE_3_PAIRS, *CHOSEN_GROUP_SIZES],
         "Each of these groups of systems, joined by +, unites its word graphs. The mismatch rate "
         "chooses the members of pair and triple. Only the members of groups are trained.",
         nonempty=True,
@@ -495,7 +498,8 @@ class WordGraphConfig(FeaturesConfig, CriteriaConfig):
         check_names("discrete_features", [self.discrete_features], sources)
         for name in self.others:
             require(
-                re.fullmatch(r"\w{1,40}", name) and name not in (*_PAPER_MODELS, *CHOSEN),
+                re.fullmatch(r"\w{1,40}", name)
+                and name not in (*_PAPER_MODELS, *CHOSEN_GROUP_SIZES),
                 f"method.others.{name} needs a new name of letters, digits and underscores.",
             )
         self._check_groups()
@@ -512,7 +516,7 @@ class WordGraphConfig(FeaturesConfig, CriteriaConfig):
         named = set()
         for joined in self.unions + self.single_rescorers:
             named.update(joined.split("+"))
-        if named & set(CHOSEN):
+        if named & set(CHOSEN_GROUP_SIZES):
             candidates = set(self.candidates)
             if self.is_default("candidates") and self.start not in LDA_SYSTEMS:
                 candidates &= set(_PAPER_MODELS)  # The other features would need an LDA.
@@ -533,7 +537,7 @@ class WordGraphConfig(FeaturesConfig, CriteriaConfig):
             return self.discrete_features
         return "gammatone" if self.start in LDA_SYSTEMS and not fine_tuning else CONTINUOUS
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         return [*BASELINE_SYSTEMS, "start"] if fine_tuning else ["map"]
 
     @property
@@ -553,13 +557,15 @@ class WordGraphConfig(FeaturesConfig, CriteriaConfig):
             setattr(self, key, self._with_named_encoders(getattr(self, key)))
             for joined in getattr(self, key):
                 require(isinstance(joined, str), f"method.{key} must be like [a+b,a+c].")
-                if key == "unions" and joined in CHOSEN:
+                if key == "unions" and joined in CHOSEN_GROUP_SIZES:
                     continue
                 names = joined.split("+")
                 check_names(key, names, self._known_systems)
                 require(len(set(names)) == len(names), f"method.{key} names a system twice.")
         check_names("candidates", self.candidates, self._known_systems)  # which are no groups
-        chosen_sizes = [CHOSEN[union] for union in self.unions if union in CHOSEN]
+        chosen_sizes = [
+            CHOSEN_GROUP_SIZES[union] for union in self.unions if union in CHOSEN_GROUP_SIZES
+        ]
         require(
             chosen_sizes or self.is_default("candidates"),
             "method.candidates is set, but method.unions has neither pair nor triple.",

@@ -182,7 +182,7 @@ class RetrainingConfig(Settings):
 
 
 @dataclass
-class NetworkConfig(Settings):
+class FrameNetworkConfig(Settings):
     """A network that classifies single frames, as the tandem network does, and its training."""
 
     key_prefix = "method.network."

@@ -433,7 +433,7 @@ class MethodConfig(Settings):
         "+method.arguments.NAME=VALUE.",
     )
 
-    def unused(self, fine_tuning: bool) -> list[str]:
+    def unused_keys(self, fine_tuning: bool) -> list[str]:
         """Return the keys that nothing reads in a run with ``init``, or in one without."""
         return []
 
@@ -453,13 +453,13 @@ def monophone_gaussians(hours: float) -> int:
     return min(round(1400 * hours**0.7), 1000)
 
 
-def tied_model(config: TriphoneConfig, hours: float, share: float = 1.0) -> tuple[int, int]:
+def tied_model_size(config: TriphoneConfig, hours: float, share: float = 1.0) -> tuple[int, int]:
     """Return the numbers of tied states and of Gaussians that are set, or else the usual ones.
 
     Args:
         share: A factor on the usual Gaussians. Its root is that on the usual states.
 
-    >>> tied_model(TriphoneConfig(), hours=5)
+    >>> tied_model_size(TriphoneConfig(), hours=5)
     (1945, 14408)
     """
     states = min(870 * hours**0.5, 7000) * share**0.5

@@ -54,7 +54,7 @@ class TrainConfig(ExperimentConfig):
         if fine_tuning:
             unused += [(self, key) for key in _FIXED_BY_INIT]
             unused.append((self.corpus, "sample_rate"))
-        unused += [(self.method, key) for key in self.method.unused(fine_tuning)]
+        unused += [(self.method, key) for key in self.method.unused_keys(fine_tuning)]
         reason = "with init, whose checkpoint fixes it" if fine_tuning else "without init"
         for settings, key in unused:
             require(settings.is_default(key), f"{settings.key_prefix}{key} cannot be set {reason}.")

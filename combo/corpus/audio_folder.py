@@ -57,7 +57,7 @@ def read_audio_folder(folder: Path, encoding: str | None, faults: Faults) -> lis
     require_transcripts(reading, files, folder)
     add_untranscribed(reading, recordings.paths, recordings)
     report_unread([path for path in files if path not in reading.used], folder)
-    return name_passages(reading.passages, folder)
+    return name_segments(reading.segments, folder)
 
 
 def find_audio(folder: Path, faults: Faults) -> list[ListedUtterance]:
@@ -83,10 +83,10 @@ def find_audio(folder: Path, faults: Faults) -> list[ListedUtterance]:
             segments.append(Segment(best, str(best), None))
             copies += others
     report(_SAME_RECORDING, copies)
-    return name_passages(segments, folder)
+    return name_segments(segments, folder)
 
 
-def name_passages(
+def name_segments(
     segments: Sequence[Segment], base: Path, split_folders: Collection[Path] = ()
 ) -> list[ListedUtterance]:
     """Return an utterance for each segment, with an id and a speaker where no file gave them.
@@ -136,13 +136,13 @@ def name_passages(
 
 def require_transcripts(reading: Reading, files: Sequence[Path], folder: Path) -> None:
     """Raise an input error if a split's ``files`` gave nothing, and no other fault says why."""
-    if not reading.passages and not reading.settled and not reading.has_tiers:
+    if not reading.segments and not reading.settled and not reading.has_tiers:
         raise InputError(*reading.doubts) if reading.doubts else _nothing_to_read(folder, files)
 
 
 def add_untranscribed(reading: Reading, audio: Sequence[Path], recordings: Recordings) -> None:
     """Add a segment with no text for each of the recordings in ``audio`` that has none."""
-    transcribed = {segment.audio for segment in reading.passages}
+    transcribed = {segment.audio for segment in reading.segments}
     copies, untranscribed = [], []
     for path in (p for p in audio if p not in transcribed and p not in reading.settled):
         versions = recordings.versions(path)
@@ -154,7 +154,7 @@ def add_untranscribed(reading: Reading, audio: Sequence[Path], recordings: Recor
     report(_SAME_RECORDING, copies)
     if untranscribed:
         report("Files that may hold the missing transcripts", list(map(str, reading.doubts)))
-    reading.passages += untranscribed
+    reading.segments += untranscribed
     reading.used.update(audio)
 
 

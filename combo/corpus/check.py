@@ -14,7 +14,7 @@ from lhotse import MonoCut
 
 from combo.audio.pieces import is_long
 from combo.audio.samples import speaker_of
-from combo.common.errors import Fault, Faults, Finding, gathering, report, require
+from combo.common.errors import Fault, Faults, Finding, collecting_findings, report, require
 from combo.common.files import write_text
 from combo.common.outputs import Outputs
 from combo.config.corpus import CorpusConfig
@@ -24,7 +24,7 @@ from combo.corpus.layouts import Layout, open_layout
 from combo.corpus.loading import Contents, read_contents
 from combo.corpus.splits import SPLITS, choose_rate, training_split
 from combo.corpus.transcripts import words_in
-from combo.corpus.utterances import listen
+from combo.corpus.utterances import check_samples
 from combo.language.lexicon import Lexicon, grapheme_lexicon
 from combo.language.spelling import is_marker
 from combo.language.words import Change
@@ -81,7 +81,7 @@ def inspect_corpus(
         outputs.also_reading(*config.files())
         outputs.reserve("lexicon.txt")
     faults = Faults()
-    with gathering() as findings:
+    with collecting_findings() as findings:
         layout = open_layout(config)
         contents = read_contents(layout, config, faults, whole=True)
         splits, lexicon = dict(contents.splits), contents.lexicon
@@ -129,7 +129,7 @@ def _write(outputs: Outputs, contents: Contents, layout: Layout) -> None:
 
 
 def _inspect_split(name: str, cuts: Sequence[MonoCut], lexicon: Lexicon, faults: Faults) -> None:
-    listen(name, cuts, faults)
+    check_samples(name, cuts, faults)
     short = [fault for cut in cuts if (fault := _too_short(cut, lexicon))]
     report(f"{name}: utterances that cannot be aligned", short)
     long = [cut.id for cut in cuts if is_long(cut, untimed=name not in ("dev", "test"))]

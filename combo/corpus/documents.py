@@ -46,7 +46,7 @@ _UNRANKED = len(formats.TIMED)  # the rank of plain texts and timed tables, afte
 class Reading:
     """What some files say of the recordings."""
 
-    passages: list[Segment] = field(default_factory=list)
+    segments: list[Segment] = field(default_factory=list)
     used: set[Path] = field(default_factory=set)  # the files that were read, or were reported
     settled: set[Path] = field(default_factory=set)  # recordings whose transcripts have faults
     linked: set[Path] = field(default_factory=set)  # other media that transcripts name
@@ -89,16 +89,16 @@ def read_documents(
     _read_transcripts(matches, corpus, config, reading, faults)
     has_tables = _TableReader(documents, guesses, faults).read(row_tables)
 
-    if reading.passages and not has_tables and not any(m.transcript.is_timed for m in matches):
+    if reading.segments and not has_tables and not any(m.transcript.is_timed for m in matches):
         warn_unused(config, ["columns"], "no table was read")
-    if reading.passages and not reading.has_tiers:
+    if reading.segments and not reading.has_tiers:
         warn_unused(config, ["tiers"], "no file has tiers")
     reading.linked -= {match.audio for match in matches}
     # A file with no audio is a transcript if others like it are, or if it has times.
     suffixes = {suffix_of(match.transcript.path.name) for match in matches}
     for orphan in documents.orphans:
         if suffix_of(orphan.path.name) in suffixes or (orphan.is_timed and not has_tables):
-            reading.passages.append(_without_audio(orphan, base))
+            reading.segments.append(_without_audio(orphan, base))
             reading.used.add(orphan.path)
     return reading
 
@@ -245,7 +245,7 @@ class _TableReader:
     def __init__(self, documents: Documents, guesses: Collection[Columns], faults: Faults) -> None:
         self._recordings, self._own_audio = documents.recordings, documents.tables
         self._reading, self._guesses, self._faults = documents.reading, guesses, faults
-        segments = self._reading.passages
+        segments = self._reading.segments
         self._annotated = {segment.audio for segment in segments if segment.is_timed}
         self._known = {(row.audio, row.start): row for row in segments}
         # This has the rank of the file that gave each recording its text. A transcript's is best.
@@ -299,7 +299,7 @@ class _TableReader:
     def _adds_text(self, table: Columns, rows: list[Segment]) -> bool:
         """Return whether the ``rows`` that have audio are new, and mostly agree with the known."""
         if not rows:
-            return not self._reading.passages or table.table.name.endswith(LIBRISPEECH_LIST)
+            return not self._reading.segments or table.table.name.endswith(LIBRISPEECH_LIST)
         earlier = {row: self._known.get((row.audio, row.start), row) for row in rows}
         conflicts = [r for r in rows if r.audio in self._annotated or not _agree(earlier[r], r)]
         if 2 * len(conflicts) < len(rows):
@@ -318,7 +318,7 @@ class _TableReader:
             if row.audio in self._annotated or (not is_new and _agree(earlier, row)):
                 self._repeated.append(row.place)
             elif is_new or row.is_timed:
-                self._reading.passages.append(row)
+                self._reading.segments.append(row)
             elif row.audio:
                 cause = f"the id {row.audio.stem} is repeated from {earlier.place}"
                 self._faults.add(row.place, cause)
@@ -346,7 +346,7 @@ def _read_transcripts(
             segments = reader.segments(group)
         if segments is None:
             reading.settled.update(match.audio for match in group)
-        reading.passages += segments or []
+        reading.segments += segments or []
     reading.has_tiers = chooser.finish(faults)
     reader.finish()
 

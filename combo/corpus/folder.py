@@ -20,12 +20,19 @@ from typing import NamedTuple
 from lhotse import AudioSource, Recording
 
 from combo import formats
-from combo.common.errors import Faults, InputError, abridge, gathering, input_error, report
+from combo.common.errors import (
+    Faults,
+    InputError,
+    abridge,
+    collecting_findings,
+    input_error,
+    report,
+)
 from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.audio_folder import (
     SPLITS,
     add_untranscribed,
-    name_passages,
+    name_segments,
     report_unread,
     require_transcripts,
 )
@@ -176,7 +183,7 @@ class Folder:
         recordings = self._recordings(part, audio)
         reading = self._reading(part.files, recordings, base, faults)
         is_by_column = not part.folders and not part.listings
-        has_own_text = reading.passages or reading.used or not self._survey.splits
+        has_own_text = reading.segments or reading.used or not self._survey.splits
         if not has_own_text and (audio or reading.listed or is_by_column):
             reading = self._from_shared(split, {*audio, *reading.listed}, faults) or reading
             reading.used.update(part.listings)
@@ -186,8 +193,8 @@ class Folder:
         # The other clips of Common Voice were left out on purpose.
         if not any(path.name == _VALIDATED for path in reading.used):
             add_untranscribed(reading, audio, recordings)
-        reading.used.update(segment.audio for segment in reading.passages if segment.audio)
-        return name_passages(reading.passages, base, part.folders), reading.used
+        reading.used.update(segment.audio for segment in reading.segments if segment.audio)
+        return name_segments(reading.segments, base, part.folders), reading.used
 
     def _recordings(self, part: _Part, own_audio: list[Path]) -> Recordings:
         """Return a split's own audio; or else that of no split; or else, for its tables, all."""
@@ -218,7 +225,7 @@ class Folder:
         """Return what the files of no split say, such as one table of all the recordings."""
         faults = Faults()
         reading = self._reading(self._survey.shared, self._survey.recordings, self._root, faults)
-        lost = [s for s in reading.passages if not s.audio and not self._split_of(s)]
+        lost = [s for s in reading.segments if not s.audio and not self._split_of(s)]
         names = [f"{segment.name} ({segment.place})" for segment in lost]
         report("Transcripts that have no audio, and so belong to no split", names)
         return reading, faults
@@ -233,9 +240,9 @@ class Folder:
                 return segment.audio in audio
             return split in (segment.split, self._split_of(segment))
 
-        segments = list(filter(belongs, shared.passages))
+        segments = list(filter(belongs, shared.segments))
         if segments or shared.doubts or shared_faults.found:
-            return replace(shared, passages=segments, used=set(shared.used))
+            return replace(shared, segments=segments, used=set(shared.used))
         return None
 
     def _split_of(self, segment: Segment) -> str | None:
@@ -253,7 +260,10 @@ class Folder:
         for split in self._survey.splits.keys() & {"dev", "test"}:
             part = self._part(split)
             if not (part.folders and train_part.folders):
-                with gathering(), suppress(InputError):  # Reading that split will tell of these.
+                with (
+                    collecting_findings(),
+                    suppress(InputError),
+                ):  # Reading that split will tell of these.
                     evaluated.update(map(_speech, self._read(part, split, Faults())[0]))
         shared = [utterance.id for utterance in train if _speech(utterance) in evaluated]
         report("train: utterances left out, since dev or test has them too", shared)

@@ -18,7 +18,7 @@ from lhotse import AudioSource, MonoCut
 from combo.audio.samples import plain_source, read_audio, speaker_of
 from combo.common.errors import Faults, InputError, input_error, report
 from combo.common.files import atomic_file, file_stems
-from combo.common.text import Row, read_table
+from combo.common.text import KeyedLine, read_kaldi_table
 from combo.config.corpus import CorpusConfig
 from combo.corpus.file_names import plain_name
 from combo.corpus.utterances import ListedUtterance, locate_audio, pipe_source
@@ -47,7 +47,7 @@ def read_data_directory(
             is_required = name in ("wav.scp", "text")
             if not is_redundant and (is_required or (folder / name).exists()):
                 with unreadable.collecting():
-                    tables[name] = read_table(folder / name, config.encoding, faults)
+                    tables[name] = read_kaldi_table(folder / name, config.encoding, faults)
     utterances: dict[str, ListedUtterance] = {}
     for key, row in _with_local_paths(tables["wav.scp"], folder).items():
         with faults.collecting():
@@ -101,17 +101,17 @@ def write_split(folder: Path, cuts: Sequence[MonoCut], home: Path) -> None:
     report(f"{home}: names that are written differently, as a field holds no space", renamed)
 
 
-def _by_name(audio: Sequence[Path], faults: Faults) -> dict[str, Row]:
+def _by_name(audio: Sequence[Path], faults: Faults) -> dict[str, KeyedLine]:
     """Return the rows of a ``wav.scp`` for these files, whose names are their ids."""
-    rows: dict[str, Row] = {}
+    rows: dict[str, KeyedLine] = {}
     for path in audio:
-        row = rows.setdefault(plain_name(path.name), Row(str(path.absolute()), str(path)))
+        row = rows.setdefault(plain_name(path.name), KeyedLine(str(path.absolute()), str(path)))
         if row.place != str(path):
             faults.add(path, f"has the name of {row.place}. Rename one, or write a wav.scp")
     return rows
 
 
-def _with_local_paths(rows: dict[str, Row], folder: Path) -> dict[str, Row]:
+def _with_local_paths(rows: dict[str, KeyedLine], folder: Path) -> dict[str, KeyedLine]:
     """Replace each path from another computer whose end leads to a file in this corpus."""
     moved = {}
     for key, row in rows.items():
@@ -120,13 +120,13 @@ def _with_local_paths(rows: dict[str, Row], folder: Path) -> dict[str, Row]:
             ends = [Path(*written.parts[first:]) for first in range(1, len(written.parts))]
             candidates = [base / end for end in ends[:-1] for base in (folder.parent, folder)]
             if local := next(filter(isfile, [*candidates, folder / written.name]), None):
-                moved[key] = Row(str(local.absolute()), row.place)
+                moved[key] = KeyedLine(str(local.absolute()), row.place)
     examples = [f"{rows[key].value} is {row.value}" for key, row in moved.items()]
     report(f"{folder}: paths that lead nowhere, and whose files were found here", examples)
     return rows | moved
 
 
-def _source(row: Row, folder: Path, config: CorpusConfig) -> AudioSource:
+def _source(row: KeyedLine, folder: Path, config: CorpusConfig) -> AudioSource:
     if row.value.endswith("|"):
         return pipe_source(row.value[:-1].strip(), row.place, config)
     if not row.value:
@@ -139,7 +139,10 @@ def _source(row: Row, folder: Path, config: CorpusConfig) -> AudioSource:
 
 
 def _segments(
-    rows: dict[str, Row], listed: dict[str, Row], usable: dict[str, ListedUtterance], faults: Faults
+    rows: dict[str, KeyedLine],
+    listed: dict[str, KeyedLine],
+    usable: dict[str, ListedUtterance],
+    faults: Faults,
 ) -> dict[str, ListedUtterance]:
     """Return an utterance for each row of ``segments``, but for those of faulty recordings.
 
@@ -177,9 +180,9 @@ def _parse_segment(value: str) -> tuple[str, float, float | None, int | None]:
     return recording_id, start, None if end == -1 else end, channel
 
 
-def _invert(spk2utt: dict[str, Row]) -> dict[str, Row]:
+def _invert(spk2utt: dict[str, KeyedLine]) -> dict[str, KeyedLine]:
     return {
-        key: Row(speaker, row.place)
+        key: KeyedLine(speaker, row.place)
         for speaker, row in spk2utt.items()
         for key in row.value.split()
     }

@@ -14,7 +14,7 @@ from pathlib import Path
 from lhotse import CutSet, MonoCut
 
 from combo.audio.pieces import is_long
-from combo.audio.samples import with_speeds
+from combo.audio.samples import with_speed_perturbation
 from combo.common.errors import Faults, report
 from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.folder import WHOLE
@@ -127,7 +127,7 @@ def load_corpus(
         for name, copies in contents.copies.items()
     }
     return Corpus(
-        with_speeds(train, config.speeds or []),
+        with_speed_perturbation(train, config.speeds or []),
         dev,
         test,
         language.lexicon,

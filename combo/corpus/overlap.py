@@ -21,7 +21,7 @@ import numpy as np
 from lhotse import MonoCut
 from numpy.lib.stride_tricks import sliding_window_view
 
-from combo.audio.resampling import resampled
+from combo.audio.resampling import resample
 from combo.audio.samples import is_steady, plain_source, read_audio, speaker_of
 from combo.common.errors import InputError
 from combo.common.files import hash_file
@@ -241,7 +241,7 @@ def _middle(cut: MonoCut) -> np.ndarray:
         samples = read_audio(cut, cut.sampling_rate)
     except InputError:  # which is reported wherever the audio is needed
         return excerpt
-    samples = resampled(samples, cut.sampling_rate, _RATE, zero_crossings=6)[: len(excerpt)]
+    samples = resample(samples, cut.sampling_rate, _RATE, zero_crossings=6)[: len(excerpt)]
     first = (len(excerpt) - len(samples)) // 2
     excerpt[first : first + len(samples)] = samples
     return excerpt

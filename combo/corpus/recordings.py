@@ -14,7 +14,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from combo.audio.sources import Header, file_source, probe
+from combo.audio.sources import AudioInfo, file_source, probe
 from combo.common.errors import InputError, abridge, input_error
 from combo.corpus.file_names import audio_rank, is_audio, plain_name, telling_names
 from combo.formats.base import HTK_SECONDS, Annotation
@@ -147,7 +147,7 @@ def sample_of(texts: Iterable[str]) -> str:
     return '("' + " | ".join(shown) + '")'
 
 
-def header_of(audio: Path | None) -> Header | None:
+def header_of(audio: Path | None) -> AudioInfo | None:
     """Return the header, or None for missing or bad audio, which its utterances will report."""
     try:
         return probe(file_source(audio)) if audio else None

@@ -68,7 +68,7 @@ def read_split(
     """
     if split == "dev" and not layout.held_out:
         warn_unused(config, ["dev_fraction", "dev_seed"], "the corpus has a dev split")
-    utterances = (names or SpeakerNames()).unified(layout.utterances(split, faults), split)
+    utterances = (names or SpeakerNames()).unify(layout.utterances(split, faults), split)
     utterances = in_plain_notation(utterances, config.notation, spelling, faults)
     return check_split(utterances, split, config.channel, faults, spelling)
 

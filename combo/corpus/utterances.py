@@ -3,7 +3,7 @@
 Every layout of a corpus gives :class:`ListedUtterance` objects, which are not yet checked.
 :func:`check_split` opens their audio and makes a lhotse cut of each that can be used, much as
 Kaldi's ``validate_data_dir.sh`` and ``fix_data_dir.sh`` check and prune a data directory. It reads
-only headers, and :func:`listen` goes on to decode all the samples.
+only headers, and :func:`check_samples` goes on to decode all the samples.
 """
 
 import logging
@@ -19,8 +19,8 @@ import numpy as np
 from lhotse import AudioSource, MonoCut, Recording, SupervisionSegment
 
 from combo.audio.channels import ChannelChooser
-from combo.audio.pieces import blocks
-from combo.audio.sources import Header, PipeError, file_source, name_of, probe
+from combo.audio.pieces import read_in_blocks
+from combo.audio.sources import AudioInfo, PipeError, file_source, probe, source_name
 from combo.common import errors
 from combo.common.errors import Fault, Faults, InputError, input_error, report
 from combo.common.parallel import parallel_map
@@ -89,7 +89,7 @@ class SpeakerNames:
     def __init__(self) -> None:
         self._spellings: dict[str, str] = {}
 
-    def unified(self, utterances: Sequence[ListedUtterance], split: str) -> list[ListedUtterance]:
+    def unify(self, utterances: Sequence[ListedUtterance], split: str) -> list[ListedUtterance]:
         """Return the utterances of a split, with one name for each speaker."""
         counts = Counter(utterance.speaker for utterance in utterances if utterance.speaker)
         renamed: dict[str | None, str] = {}
@@ -180,7 +180,7 @@ class CutMaker:
 
     def __init__(self, channel: int | None = None, needs_sound: bool = False) -> None:
         self._channel, self._needs_sound = channel, needs_sound
-        self._headers: dict[object, Header | InputError] = {}
+        self._headers: dict[object, AudioInfo | InputError] = {}
         self._recordings: dict[tuple[str, object], Recording] = {}
         self._chooser = ChannelChooser()
         self._oddities: list[str] = []
@@ -243,11 +243,13 @@ class CutMaker:
             self._recordings[key] = Recording(recording_id, [source], rate, frames, frames / rate)
         return self._recordings[key]
 
-    def _header(self, source: AudioSource) -> Header:
+    def _header(self, source: AudioSource) -> AudioInfo:
         if (header := self._headers.get(source.source)) is None:
             try:
                 header = probe(source, self._needs_sound)
-                self._oddities += [f"{name_of(source)} ({oddity})" for oddity in header.oddities]
+                self._oddities += [
+                    f"{source_name(source)} ({oddity})" for oddity in header.oddities
+                ]
             except InputError as error:
                 # A copy is kept, since the traceback would keep all that its frames hold.
                 header = type(error)(*error.faults)
@@ -284,7 +286,7 @@ def audio_cuts(utterances: Iterable[ListedUtterance], channel: int | None = None
     return cuts
 
 
-def listen(split: str, cuts: Sequence[MonoCut], faults: Faults) -> None:
+def check_samples(split: str, cuts: Sequence[MonoCut], faults: Faults) -> None:
     """Decode all of a split's audio, and report any that is silent, cut short or clipped.
 
     What cannot be decoded is added to ``faults``.
@@ -354,7 +356,7 @@ class _SampleCounts(NamedTuple):
 def _count_samples(cut: MonoCut) -> _SampleCounts | InputError:
     total = nonzero = at_full_scale = 0
     try:
-        for block in blocks(cut):
+        for block in read_in_blocks(cut):
             total += len(block)
             nonzero += int(np.count_nonzero(block))
             at_full_scale += int(np.count_nonzero(abs(block) > 0.999))

@@ -22,8 +22,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from combo.common.batching import in_buckets
-from combo.common.device import in_budget, scoring_precision, upload
+from combo.common.batching import run_in_buckets
+from combo.common.device import run_within_budget, scoring_precision, upload
 from combo.common.errors import ComboError, require
 from combo.features.frames import Frames
 
@@ -239,7 +239,7 @@ class Decodable:
         return scores if self.scale == 1 else scores * self.scale
 
 
-def as_kind(kind: Any, emissions: nn.Module) -> Any:
+def require_kind(kind: Any, emissions: nn.Module) -> Any:
     """Return ``emissions``, for work that needs them to be of the class ``kind``.
 
     Raises:
@@ -283,7 +283,7 @@ def score_pairs(emissions: nn.Module, frames: Tensor, rows: Tensor, states: Tens
         def score(part: slice) -> Tensor:
             return emissions.score_pairs(frames, rows[part], states[part])
 
-        return torch.cat(in_budget(score, len(rows), emissions.pair_bytes, frames.device))
+        return torch.cat(run_within_budget(score, len(rows), emissions.pair_bytes, frames.device))
     return score_frames(emissions, frames)[rows, states]
 
 
@@ -302,7 +302,9 @@ def _score_utterances(emissions: UtteranceEmissions, frames: Frames) -> Tensor:
         frame = frames.values.new_zeros(1, frames.values.shape[1])
         return _score_together(emissions, [frame])[0][:0]
     if emissions.masks_padding and frames.values.is_cuda and not torch.is_grad_enabled():
-        rows = in_buckets(partial(_score_padded, emissions), utterances, _CALL_FRAMES, _FRAME_BYTES)
+        rows = run_in_buckets(
+            partial(_score_padded, emissions), utterances, _CALL_FRAMES, _FRAME_BYTES
+        )
     elif torch.is_grad_enabled() or (emissions.masks_padding and not emissions.alone_on_cpu):
         rows = _score_together(emissions, utterances)
     else:

@@ -102,10 +102,12 @@ class GaussianMixtures(NaturalMixtures):
         weights.
         """
         counts = statistics.occupancy[:, None]
-        state_counts = self.state_sums(counts)[self.owners]
+        state_counts = self.state_sums(counts)[self.component_states]
         means, variances = statistics.means_and_variances()
         if config.variance_smoothing:
-            state_variances = self.state_sums(counts * variances)[self.owners] / state_counts
+            state_variances = (
+                self.state_sums(counts * variances)[self.component_states] / state_counts
+            )
             trust = counts / (counts + config.variance_smoothing)
             variances = torch.lerp(state_variances, variances, trust)
         if config.pooled_variance:
@@ -136,7 +138,7 @@ class WithGaussians(Protocol):
         """Return the statistics of the Gaussians, which share frames as this model's parts do."""
 
 
-def with_gaussians(emissions: nn.Module) -> WithGaussians:
+def require_gaussians(emissions: nn.Module) -> WithGaussians:
     """Return ``emissions``, for work on their Gaussians.
 
     Raises:
@@ -235,7 +237,7 @@ def extended_baum_welch(
         floors: The least variances and weights.
     """
     moments = towards.moments - away.moments + config.smoothing * prior.moments()
-    sums, squares, counts = centred(model, moments)
+    sums, squares, counts = centred_moments(model, moments)
     variances = model.log_variances.double().exp()
     # The new variance is positive beyond the larger root of a quadratic in the damping.
     root = ((squares - counts * variances).square() + 4 * variances * sums.square()).sqrt()
@@ -248,10 +250,12 @@ def extended_baum_welch(
     prior_weights = prior.log_weights().double().exp()
     gains = towards.occupancy + (config.weight_smoothing + 1e-3) * prior_weights
     costs = away.occupancy / weights
-    max_costs = costs.new_zeros(model.num_states).scatter_reduce(0, model.owners, costs, "amax")
+    max_costs = costs.new_zeros(model.num_states).scatter_reduce(
+        0, model.component_states, costs, "amax"
+    )
     for _ in range(_WEIGHT_ROUNDS):
-        weights = gains + (max_costs[model.owners] - costs) * weights
-        weights = weights / model.state_sums(weights)[model.owners]
+        weights = gains + (max_costs[model.component_states] - costs) * weights
+        weights = weights / model.state_sums(weights)[model.component_states]
     return _from_moments(model, moments, weights, floors)
 
 
@@ -263,12 +267,12 @@ def maximum_a_posteriori(
 
     Each Gaussian of ``prior`` counts as so many ``frames`` (tau), against those in ``statistics``.
     """
-    sizes = torch.from_numpy(prior.sizes).to(prior.owners.device)[prior.owners]
+    sizes = torch.from_numpy(prior.sizes).to(prior.component_states.device)[prior.component_states]
     weights = statistics.occupancy + frames * sizes * prior.log_weights().exp()
     return _from_moments(prior, statistics.moments + frames * prior.moments(), weights, floors)
 
 
-def centred(model: GaussianMixtures, moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def centred_moments(model: GaussianMixtures, moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return sums of ``[x, x ** 2, 1]`` as they would be about the means of ``model``.
 
     Returns:
@@ -309,7 +313,9 @@ def _from_moments(
     means, squares = (moments[:, :-1] / moments[:, -1:]).chunk(2, dim=1)
     overall = GaussianStatistics(model.moments(), means.new_zeros(())).pooled()
     floor = floors.variance_floor * overall.means_and_variances()[1]
-    weights = (weights / model.state_sums(weights)[model.owners]).clamp(min=floors.weight_floor)
+    weights = (weights / model.state_sums(weights)[model.component_states]).clamp(
+        min=floors.weight_floor
+    )
     variances = squares - means.square()
     if floors.pooled_variance:
         variances = _pool_variances(variances, moments[:, -1:])

@@ -20,8 +20,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from combo.common.device import budget, in_budget
-from combo.common.parallel import once_a_pass
+from combo.common.device import memory_budget, run_within_budget
+from combo.common.parallel import cached_for_pass
 from combo.common.ragged import rows_of, splits_of
 from combo.common.simd import LANES
 from combo.emissions import cpu_kernels
@@ -40,19 +40,19 @@ class Mixtures(Emissions):
     Attributes:
         sizes: (tied states,), the number of components in each.
         splits: The row splits from a state to its components.
-        owners: (components,), the tied state of each.
+        component_states: (components,), the tied state of each.
         weight_logits: (components,), whose softmax within a state gives the mixture weights. A
             subclass provides them.
     """
 
-    owners: Tensor
+    component_states: Tensor
     weight_logits: Tensor
 
     def __init__(self, sizes: np.ndarray, device: torch.device) -> None:
         super().__init__()
         self.sizes, self.splits = sizes, splits_of(sizes)
-        owners = torch.from_numpy(rows_of(self.splits)).to(device)
-        self.register_buffer("owners", owners, persistent=False)
+        component_states = torch.from_numpy(rows_of(self.splits)).to(device)
+        self.register_buffer("component_states", component_states, persistent=False)
 
     @property
     def num_states(self) -> int:
@@ -65,13 +65,13 @@ class Mixtures(Emissions):
     def state_sums(self, values: Tensor) -> Tensor:
         """Add up the rows of ``values``, one for each component, to one row for each state."""
         return values.new_zeros(self.num_states, *values.shape[1:]).index_add(
-            0, self.owners, values
+            0, self.component_states, values
         )
 
     def log_weights(self) -> Tensor:
         """Return the log of each component's weight, normalised within its state."""
-        totals = segment_logsumexp(self.weight_logits, self.owners, self.num_states)
-        return self.weight_logits - totals[self.owners]
+        totals = segment_logsumexp(self.weight_logits, self.component_states, self.num_states)
+        return self.weight_logits - totals[self.component_states]
 
     def components_of(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """List every component of each of ``states``, which may repeat.
@@ -79,8 +79,8 @@ class Mixtures(Emissions):
         Returns:
             For each one listed, the index of its state in ``states``, and the component.
         """
-        firsts = torch.searchsorted(self.owners, states.contiguous())
-        sizes = torch.searchsorted(self.owners, states.contiguous(), right=True) - firsts
+        firsts = torch.searchsorted(self.component_states, states.contiguous())
+        sizes = torch.searchsorted(self.component_states, states.contiguous(), right=True) - firsts
         entries = torch.repeat_interleave(sizes)
         shifts = firsts - (sizes.cumsum(0) - sizes)
         return entries, torch.arange(len(entries), device=entries.device) + shifts[entries]
@@ -111,14 +111,14 @@ class GaussianStatistics:
 
     def add(self, frames: Tensor, occupancy: Occupancy) -> None:
         """Add weighted frames to the rows that the columns of ``occupancy`` name."""
-        if on_kernels(frames):
+        if suits_cpu_kernels(frames):
             scratch = np.ones(self.moments.shape[1])
             cpu_kernels.add_moments(
                 self.moments.numpy(), frames.contiguous().numpy(), occupancy.arrays(), scratch
             )
         else:
             powers = nn.functional.pad(powers_of(frames.double()), (0, 1), value=1.0)
-            with budget(frames.device) as room:
+            with memory_budget(frames.device) as room:
                 size = max(1, room // (16 * powers.shape[1]))
                 pieces = [field.split(size) for field in occupancy]
                 for rows, columns, weights in zip(*pieces, strict=True):
@@ -155,13 +155,13 @@ class NaturalMixtures(Mixtures):
     def on_demand(self) -> list[MixtureStream] | None:
         if type(self).forward is not NaturalMixtures.forward:  # it scores in a way of its own
             return None
-        states = torch.arange(self.num_states, device=self.owners.device)
-        natural = once_a_pass(self, self.natural, "natural")
+        states = torch.arange(self.num_states, device=self.component_states.device)
+        natural = cached_for_pass(self, self.natural, "natural")
         return [MixtureStream(*natural, self.sizes, states, torch.ones_like(states).float())]
 
     def packed(self) -> cpu_kernels.PackedGaussians:
         """Return the present parameters as the CPU kernels read them."""
-        return once_a_pass(self, self._pack)
+        return cached_for_pass(self, self._pack)
 
     @torch.no_grad()
     def _pack(self) -> cpu_kernels.PackedGaussians:
@@ -171,15 +171,15 @@ class NaturalMixtures(Mixtures):
         return cpu_kernels.PackedGaussians(weights.numpy(), constants.numpy(), self.splits)
 
     def forward(self, frames: Tensor) -> Tensor:
-        if on_kernels(frames) and not torch.is_grad_enabled():
+        if suits_cpu_kernels(frames) and not torch.is_grad_enabled():
             return self._score_on_kernels(frames)
         weights, constants = self.natural()
-        with budget(frames.device) as room:
+        with memory_budget(frames.device) as room:
             size = max(1, min(_BLOCK_ELEMENTS, room // 16) // len(weights))
             scores = []
             for block in powers_of(frames).split(size):
                 joint = torch.addmm(constants, block, weights.T)
-                scores.append(segment_logsumexp(joint, self.owners, self.num_states))
+                scores.append(segment_logsumexp(joint, self.component_states, self.num_states))
             return torch.cat(scores)
 
     def _score_on_kernels(self, frames: Tensor) -> Tensor:
@@ -241,8 +241,12 @@ class NaturalMixtures(Mixtures):
             The weights with components as columns, and the log-likelihood of each entry of
             ``occupancy``.
         """
-        share = self._posteriors_on_kernels if on_kernels(frames) else self._posteriors_on_tensors
-        parts = in_budget(
+        share = (
+            self._posteriors_on_kernels
+            if suits_cpu_kernels(frames)
+            else self._posteriors_on_tensors
+        )
+        parts = run_within_budget(
             lambda part: share(frames, occupancy.where(part), threshold),
             len(occupancy.frames),
             self.pair_bytes,
@@ -289,7 +293,9 @@ class NaturalMixtures(Mixtures):
         return components, torch.from_numpy(scores)
 
     def new_statistics(self) -> GaussianStatistics:
-        return GaussianStatistics.zeros(len(self.owners), self.dimension, self.owners.device)
+        return GaussianStatistics.zeros(
+            len(self.component_states), self.dimension, self.component_states.device
+        )
 
     @torch.no_grad()
     def accumulate(
@@ -338,7 +344,7 @@ def powers_of(frames: Tensor) -> Tensor:
     return torch.cat([frames, frames.square()], dim=-1)
 
 
-def on_kernels(frames: Tensor) -> bool:
+def suits_cpu_kernels(frames: Tensor) -> bool:
     """Return whether the numba kernels can take ``frames``: they need float32 on a CPU."""
     return frames.device.type == "cpu" and frames.dtype == torch.float32
 

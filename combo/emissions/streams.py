@@ -21,12 +21,12 @@ from combo.emissions.base import (
     MixtureStream,
     Occupancy,
     UtteranceEmissions,
-    as_kind,
+    require_kind,
     score_frames,
     score_pairs,
     score_utterances,
 )
-from combo.emissions.gaussian import GaussianMixtures, with_gaussians
+from combo.emissions.gaussian import GaussianMixtures, require_gaussians
 from combo.emissions.mixtures import GaussianStatistics
 
 
@@ -145,22 +145,22 @@ class Streams(Emissions):
 
     def gaussian_part(self) -> GaussianMixtures:
         """Return the Gaussians of the first stream, which is the only one that MLLR adapts."""
-        return with_gaussians(self.streams[0]).gaussian_part()
+        return require_gaussians(self.streams[0]).gaussian_part()
 
     def with_gaussian_part(self, gaussians: GaussianMixtures) -> "Streams":
         first, *others = self.streams
-        first = with_gaussians(first).with_gaussian_part(gaussians)
+        first = require_gaussians(first).with_gaussian_part(gaussians)
         return Streams([first, *others], self.widths, self.weights, self.states)
 
     def gaussian_statistics(self, frames: Tensor, occupancy: Occupancy) -> GaussianStatistics:
         first, first_frames = next(self._with_frames(frames))
         states = self._stream_states(occupancy.columns)[0]
-        return with_gaussians(first).gaussian_statistics(
+        return require_gaussians(first).gaussian_statistics(
             first_frames, occupancy._replace(columns=states)
         )
 
     def _trainable(self) -> list[Emissions]:
-        return [as_kind(Emissions, stream) for stream in self.streams]
+        return [require_kind(Emissions, stream) for stream in self.streams]
 
 
 @storable
@@ -212,9 +212,9 @@ def gaussian_streams(emissions: nn.Module) -> list[tuple[slice, GaussianMixtures
     """
     if isinstance(emissions, Streams):
         require(emissions.states is None, "This needs streams that share one tree.")
-        streams = [as_kind(GaussianMixtures, stream) for stream in emissions.streams]
+        streams = [require_kind(GaussianMixtures, stream) for stream in emissions.streams]
         return list(zip(emissions.columns, streams, strict=True))
-    gaussians = as_kind(GaussianMixtures, emissions)
+    gaussians = require_kind(GaussianMixtures, emissions)
     return [(slice(0, gaussians.dimension), gaussians)]
 
 

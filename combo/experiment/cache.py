@@ -168,7 +168,7 @@ class Cache:
         call = inspect.signature(function).bind(*args, **kwargs)
         call.apply_defaults()
         # The leader's key counts, as a user's code may name something that differs among processes.
-        return distributed.gathered(key_of(function, dict(call.arguments), self.folder))[0]
+        return distributed.all_gather(key_of(function, dict(call.arguments), self.folder))[0]
 
     def _stage(
         self, task: Task | str, call_key: str, write: Writer, read: Callable[[Path], Value]
@@ -314,19 +314,19 @@ def _make(folder: Path, name: str, write: Writer) -> None:
     if is_leader:
         remove_leftovers(folder.parent, folder.name)
     destination = atomic_folder(folder) if is_leader else nullcontext()
-    with destination as temporary, journal.keeping(stage_journal):
+    with destination as temporary, journal.using_journal(stage_journal):
         write(temporary)
-        leader_cost, *other_costs = distributed.gathered(start.elapsed())
+        leader_cost, *other_costs = distributed.all_gather(start.elapsed())
         if temporary is not None:
             # The processes ran at once, so only their CPU times add up.
-            cost = leader_cost + stage_journal.spared
+            cost = leader_cost + stage_journal.recovered_cost
             for other_cost in other_costs:
                 cost += Cost(other_cost.cpu_seconds)
             (temporary / COST_FILE).write_text(json.dumps(asdict(cost)))
             if stage_journal.curves:
                 (temporary / _CURVES_FILE).write_text(json.dumps(stage_journal.curves))
             (temporary / _CHECKSUM_FILE).write_text(_checksum(temporary))
-    distributed.gathered(None)  # All processes wait until the folder is in its place.
+    distributed.all_gather(None)  # All processes wait until the folder is in its place.
 
 
 def _checksum(folder: Path) -> str:

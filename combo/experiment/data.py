@@ -17,11 +17,11 @@ from lhotse import MonoCut
 from lhotse.cut import Cut
 from lhotse.utils import fastcopy
 
-from combo.audio.pieces import in_pieces, is_long, piece
-from combo.audio.samples import audio_fingerprints, speaker_of, with_speeds
+from combo.audio.pieces import is_long, piece_of, split_long_cuts
+from combo.audio.samples import audio_fingerprints, speaker_of, with_speed_perturbation
 from combo.common import distributed
 from combo.common.device import evaluating
-from combo.common.errors import gathering, report, require
+from combo.common.errors import collecting_findings, report, require
 from combo.common.files import write_text
 from combo.common.outputs import Outputs
 from combo.common.storage import fingerprint
@@ -38,13 +38,13 @@ from combo.features.extraction import build_dataset, precomputed
 from combo.features.front_end import FrontEnd
 from combo.features.speakers import (
     cluster_speakers,
+    cuts_to_cluster,
     folder_speakers,
-    loose_cuts,
     mixed_folders,
     with_speaker_clusters,
     without_speakers,
 )
-from combo.long_audio.alignment import Located
+from combo.long_audio.alignment import TranscriptAlignment
 from combo.long_audio.segmenter import NOTHING_FITS, Segmenter
 from combo.outputs.annotations import report_unaligned
 from combo.scoring.hypotheses import Word
@@ -122,7 +122,11 @@ class FeatureStore:
     def at_speeds(self, speeds: Sequence[float]) -> "FeatureStore":
         """Return a store whose train also has a copy at each speed. No cluster is made anew."""
         speech, transcripts = self.speech("train"), self.transcripts("train")
-        copies = Speech(with_speeds(speech, speeds), (speech.key, speeds)) if speeds else speech
+        copies = (
+            Speech(with_speed_perturbation(speech, speeds), (speech.key, speeds))
+            if speeds
+            else speech
+        )
         store = FeatureStore(self._corpus, self._cache, self._search, self._voice_seconds)
         store._speech = {**self._speech, "train": copies}
         store._transcripts["train"] = {
@@ -164,7 +168,7 @@ class FeatureStore:
 
     def _pieces_of(self, split: str) -> Sequence[Cut]:
         if split not in self._pieces:
-            self._pieces[split] = in_pieces(getattr(self._corpus, split))
+            self._pieces[split] = split_long_cuts(getattr(self._corpus, split))
         return self._pieces[split]
 
     def _extracted(self, split: str, front_ends: Sequence[FrontEnd]) -> Dataset:
@@ -202,7 +206,7 @@ class FeatureStore:
     def _clustered(self, split: str, speech: Speech) -> Speech:
         """Put the cuts that have no speaker, or one with too little speech, into clusters."""
         min_seconds = _MIN_TRAINING_SPEAKER_SECONDS if split == "train" else 0.0
-        if len(loose_cuts(speech, min_seconds)) < 2:
+        if len(cuts_to_cluster(speech, min_seconds)) < 2:
             return speech
         task = Task(f"{split}-voices", f"Grouping the voices of {split}")
         inputs = (speech, self._corpus.sample_rate, self._voice_seconds, min_seconds)
@@ -249,7 +253,7 @@ class Segmentation:
         ):
             for text, start, end in aligned_rows:
                 name = f"{cut.id}-{round(100 * start):07d}"
-                segments.append(piece(cut, start, end, text, name=name))
+                segments.append(piece_of(cut, start, end, text, name=name))
             unaligned.append((cut, [Word(*row) for row in unaligned_rows]))
 
         folder = self.outputs.folder / "segments"
@@ -282,7 +286,7 @@ class Segmentation:
             speech = Speech.transcribed(long)
             return self.cache.run(task, _locate_by_model, segmenter, speech, model).value
         segmenter = Segmenter.of([*long, *short], contents.lexicon, contents.spelling, None)
-        with gathering():  # The corpus reports its low rates later.
+        with collecting_findings():  # The corpus reports its low rates later.
             sample_rate = choose_rate(self.config.corpus, contents.splits)
         return self.cache.run(
             task,
@@ -304,7 +308,7 @@ def _locate_from_flat_start(
     engine: Engine,
     device: torch.device,
 ) -> list[Any]:
-    return _as_rows(segmenter.from_nothing(long, short, sample_rate, engine, device))
+    return _as_rows(segmenter.from_flat_start(long, short, sample_rate, engine, device))
 
 
 def _locate_by_model(segmenter: Segmenter, long: Speech, model: AcousticModel) -> list[Any]:
@@ -312,13 +316,13 @@ def _locate_by_model(segmenter: Segmenter, long: Speech, model: AcousticModel) -
         return _as_rows(segmenter.by_model(long, model))
 
 
-def _as_rows(recordings: list[Located]) -> list[Any]:
+def _as_rows(recordings: list[TranscriptAlignment]) -> list[Any]:
     """Return each recording's aligned and unaligned spans, as storable ``[text, start, end]``."""
 
     def rows(spans: Iterable[Any]) -> list[Any]:
         return [[span.text, span.start, span.end] for span in spans]
 
-    return [[rows(located.passages), rows(located.misfits)] for located in recordings]
+    return [[rows(located.segments), rows(located.misfits)] for located in recordings]
 
 
 def _count_letters(cuts: list[MonoCut]) -> int:

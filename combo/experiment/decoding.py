@@ -20,7 +20,7 @@ from combo.experiment.units import Units
 from combo.features.dataset import Dataset
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.fsa import Graph
-from combo.graphs.grammar import Grammar, for_search
+from combo.graphs.grammar import Grammar, prune_for_search
 from combo.graphs.vocabulary import Vocabulary
 from combo.language.ngram import NgramModel
 from combo.search.engine import Engine
@@ -163,7 +163,7 @@ class Tuner:
         grammar = Grammar.build(units.model, vocabulary, config.decode_unknown)
         stages = DecodingStages(vocabulary, grammar, features, cache, engine)
         sentences = [vocabulary.encode(words) for words in transcripts]
-        weak_lm, rescoring_lm = grammar.weakened(sentences), _rescoring_lm(config, vocabulary)
+        weak_lm, rescoring_lm = grammar.weak_unigram(sentences), _rescoring_lm(config, vocabulary)
         tuner = Tuner(
             config, units, stages, target, weak_lm, rescoring_lm, config.decode, config.tuning
         )
@@ -270,7 +270,7 @@ class Tuner:
     def _pruned(self) -> "Tuner":
         """Prune an LM that is too large for a graph. The whole then rescores, if no other does."""
         whole = self.stages.grammar
-        searched = for_search(whole, self.stages.vocabulary)
+        searched = prune_for_search(whole, self.stages.vocabulary)
         if searched is whole:
             return self
         stages = replace(self.stages, grammar=searched)

@@ -23,7 +23,7 @@ from combo.experiment.tuning import rates_of_fusions, rates_of_models, warn_if_o
 from combo.experiment.units import UnitChoices
 from combo.fusion.fusions import Fusion
 from combo.fusion.systems import CrossAdapted, FusedSystem
-from combo.papers.word_graph import Mismatch, WordGraphSystem, phones_of, ranked
+from combo.papers.word_graph import Mismatch, WordGraphSystem, phones_of, rank_mismatches
 from combo.papers.word_graph_discrete import DiscreteMixtures
 from combo.system.decoder import Decoding, Transcripts
 from combo.system.model import AcousticModel
@@ -256,7 +256,7 @@ class Evaluator:
             tuner, (decoded,) = self._decode_members([name])
             vocabulary, inventory = tuner.stages.vocabulary, self.models[name].hmm.inventory
             phones[name] = phones_of(decoded.hypotheses("dev"), vocabulary, inventory)
-        mismatches = ranked(phones)
+        mismatches = rank_mismatches(phones)
         entries = {
             f"{first}+{second}": MismatchEntry(rate=round(rate, 3), rank=rank)
             for rank, (first, second, rate) in enumerate(mismatches, 1)
@@ -308,7 +308,7 @@ class Evaluator:
             "synthetic_speech": self.corpus.synthetic,
             "engine": tuner.stages.engine.name,
             "units": tuner.units.name,
-            "gaussians": sum(len(module.owners) for module in mixtures),
+            "gaussians": sum(len(module.component_states) for module in mixtures),
             "training": cost_entry(self.lineage.cost(*models)),
         }
 

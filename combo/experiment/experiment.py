@@ -42,7 +42,7 @@ from combo.experiment.scoreboard import Scoreboard
 from combo.experiment.selection import GreedySelection, GridPoint
 from combo.experiment.tuning import Target
 from combo.experiment.units import UnitChoices
-from combo.features.dataset import Spool
+from combo.features.dataset import FrameCache
 from combo.features.front_end import FrontEnd
 from combo.features.plp import Plp
 from combo.fusion.fusions import Fusion
@@ -58,9 +58,9 @@ from combo.system.recogniser import CHECKPOINT
 from combo.system.rescoring import LetterLm
 from combo.system.system import System
 from combo.training.ebw_fmpe import SupervisedData, speaker_transforms, write_competitors
-from combo.training.gmm_stages import train_warper
+from combo.training.gmm_stages import train_vtln
 from combo.training.mmi_mpe_supervision import GraphMaker, LatticeMaker
-from combo.training.trainer import Aligned, Trainer, align_training_data, shortfalls
+from combo.training.trainer import Aligned, Trainer, align_training_data, transcript_gops
 
 _ALIGNING = "Aligning the training speech"
 
@@ -110,7 +110,7 @@ class Experiment:
         self.corpus = corpus = self._load_corpus(initial, engine)
         inventory = self._phone_inventory()
         choices = UnitChoices(corpus, config.corpus, inventory)
-        units = choices.of_training()
+        units = choices.for_training()
 
         feature_config = config.features if initial is None else initial.model.front_end.config
         search = replace(config.search, engine=engine.name)
@@ -234,7 +234,7 @@ class Experiment:
             elif isinstance(reader, FrontEnd):
                 front_ends.append(reader)
         data = self.features.precomputed("train", *front_ends)
-        return replace(self.trainer, data=replace(data, spool=Spool(self.cache.folder)))
+        return replace(self.trainer, data=replace(data, frame_cache=FrameCache(self.cache.folder)))
 
     def borrow(self, checkpoint: str) -> AcousticModel:
         """Return another run's model, to be decoded with this corpus's lexicon and LM."""
@@ -409,7 +409,7 @@ class Experiment:
         fits = None
         if (model := self._model_for_transcripts()) is not None:
             task = Task("shortfalls", "Checking the transcripts against the speech")
-            fits = self.train(task, shortfalls, model)
+            fits = self.train(task, transcript_gops, model)
         self._scoreboard.record_doubts(mixed_folders, fits)
 
     def release_cache(self) -> None:
@@ -470,7 +470,7 @@ class Experiment:
         front_end = FrontEnd(self.config.features, self.corpus.sample_rate).to(self.device)
         if self.config.features.vtln:
             speech, seed = self.features.speech("train"), self.config.seed
-            front_end.warper = self.compute("vtln", train_warper, speech, front_end.mfcc, seed)
+            front_end.warper = self.compute("vtln", train_vtln, speech, front_end.mfcc, seed)
         if self.config.baseline_feature == "plp":
             mfcc = self.config.features.mfcc
             plp = PlpConfig(mfcc.cepstra, mel_bins=mfcc.mel_bins, lifter=mfcc.lifter)

@@ -87,7 +87,7 @@ def _system(system: System, _: bool) -> list[Any]:
 @stand_in.register
 def _dataset(data: Dataset, _: bool) -> list[Any]:
     archives = sorted(data.archives.items())
-    left_out = {"spool": None, "audio": None}  # The keys of the archives cover the audio.
+    left_out = {"frame_cache": None, "audio": None}  # The keys of the archives cover the audio.
     return [type(data), storage.arguments(data) | {"archives": archives} | left_out]
 
 

@@ -18,9 +18,9 @@ from combo.checkpoints.results_schema import EncoderEntry, HybridEntry, NetworkE
 from combo.common import distributed
 from combo.common.errors import require
 from combo.common.outputs import Outputs
-from combo.config.chain import DescentConfig, LossConfig, MaskConfig
+from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig
 from combo.config.features import EncoderConfig
-from combo.config.papers import NetworkConfig
+from combo.config.papers import FrameNetworkConfig
 from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
 from combo.experiment.keys import stand_in
@@ -48,7 +48,7 @@ def train_frame_classifier(
     name: str,
     inputs: FrontEnd,
     targets: FrameTargets,
-    config: NetworkConfig,
+    config: FrameNetworkConfig,
 ) -> TandemNetwork:
     """Train a network on ``inputs``, and return it at the epoch that is best on the cross set."""
     write_curves = _CurveWriter(experiment.outputs, name)
@@ -86,7 +86,7 @@ def record_frame_accuracy(
         posteriors,
         train=trainer.data,
         aligned=aligned,
-        dev=dev.only([utterance.id for utterance in dev.utterances if utterance.words]),
+        dev=dev.subset([utterance.id for utterance in dev.utterances if utterance.words]),
     )
     log.info("Frame accuracy: %(train).1f%% on train, %(dev).1f%% on dev", accuracies)
     record(experiment.out, frame_accuracy={name: accuracies})
@@ -119,7 +119,7 @@ def train_hybrid(
     model: AcousticModel,
     loss: LossConfig,
     masks: MaskConfig,
-    config: DescentConfig,
+    config: ChainTrainerConfig,
 ) -> AcousticModel:
     """Return a copy of ``model`` whose network has learnt the phones that its source aligns."""
     write_curves = _CurveWriter(experiment.outputs, name)
@@ -152,7 +152,7 @@ def seconds_per_epoch(
     model: AcousticModel,
     loss: LossConfig,
     masks: MaskConfig,
-    config: DescentConfig,
+    config: ChainTrainerConfig,
 ) -> float:
     """Return how long an epoch of :func:`train_hybrid` takes, as it was first measured."""
     learner = model.replace(front_end=adapted_to_transcripts(experiment, model.front_end))

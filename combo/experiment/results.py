@@ -45,7 +45,7 @@ from combo.outputs.nist import format_scored_ctm, format_stm
 from combo.scoring.errors import (
     ErrorCounts,
     aligned_words,
-    comparable,
+    scored_words,
     utterance_character_errors,
     utterance_errors,
 )
@@ -278,8 +278,8 @@ def write_analysis(
         group_errors[group] += errors[utterance]
     alignments = {}
     for utterance, words in references(cuts).items():
-        said = comparable(words, spelling)
-        recognised = comparable(hypotheses[utterance].text.split(), spelling)
+        said = scored_words(words, spelling)
+        recognised = scored_words(hypotheses[utterance].text.split(), spelling)
         if len(said) * len(recognised) <= _LARGEST_ALIGNMENT:
             alignments[utterance] = aligned_words(said, recognised)
     analysis: ErrorAnalysis = {

@@ -43,8 +43,8 @@ from combo.experiment.results import (
 from combo.language.spelling import is_marker
 from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.significance import compare, difference_figures
-from combo.system.recogniser import Recogniser, rejoined
-from combo.training.trainer import Fits, poor_fits
+from combo.system.recogniser import Recogniser, join_piece_hypotheses
+from combo.training.trainer import UtteranceGops, poorly_fitting
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +85,9 @@ class Scoreboard:
         Args:
             decoded: Each split's hypotheses, in which a long recording is still in pieces.
         """
-        hypotheses = {split: rejoined(pieces.value) for split, pieces in decoded.items()}
+        hypotheses = {
+            split: join_piece_hypotheses(pieces.value) for split, pieces in decoded.items()
+        }
         self.figures[name] = {}
         for split in decoded:
             cuts = getattr(self._corpus, split)
@@ -147,7 +149,7 @@ class Scoreboard:
         }
         record(self.out, corpora={self._run: entry})
 
-    def record_doubts(self, mixed_folders: int, fits: Fits | None) -> None:
+    def record_doubts(self, mixed_folders: int, fits: UtteranceGops | None) -> None:
         """Record what the run has found doubtful in the corpus, and list the worst transcripts.
 
         Args:
@@ -159,7 +161,7 @@ class Scoreboard:
         if fits is not None:
             entry["utterances"] = len(fits)
             entry["unaligned"] = sum(shortfall is None for shortfall in fits.values())
-            entry["poor_fits"] = len(poor_fits(fits))
+            entry["poor_fits"] = len(poorly_fitting(fits))
             if distributed.is_leader():
                 self._list_worst_fits(fits, entry["unaligned"], entry["poor_fits"])
         record(self.out, corpora={self._run: entry})
@@ -194,7 +196,7 @@ class Scoreboard:
                 results["systems"][name] = self.figures[name]
                 results.setdefault("models", {})[name] = model
 
-    def _list_worst_fits(self, fits: Fits, num_unaligned: int, num_poor: int) -> None:
+    def _list_worst_fits(self, fits: UtteranceGops, num_unaligned: int, num_poor: int) -> None:
         """List the utterances that do not align, and then those that fit their words worst."""
         shortfalls = {name: math.inf if fit is None else fit for name, fit in fits.items()}
         worst = sorted(self._corpus.train, key=lambda cut: -shortfalls[cut.id])

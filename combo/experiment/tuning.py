@@ -10,18 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from combo.audio.pieces import by_origin
+from combo.audio.pieces import group_by_whole_cut
 from combo.common.progress import track
 from combo.config.training import TuningConfig
 from combo.features.dataset import Dataset
 from combo.fusion.fusions import Fusion
 from combo.fusion.systems import FusedSystem
 from combo.language.spelling import Spelling
-from combo.scoring.errors import character_distance, characters, comparable, count_errors
+from combo.scoring.errors import character_distance, count_errors, scored_characters, scored_words
 from combo.search.lattice import Lattice, Weights, best_path
 from combo.system.lattice_reader import LatticeReader
 from combo.system.model import AcousticModel
-from combo.system.recogniser import rejoined
+from combo.system.recogniser import join_piece_hypotheses
 from combo.system.system import System
 from combo.training.mmi_mpe_supervision import DevLattices
 
@@ -45,12 +45,14 @@ class Target:
         """Return the number of word or character errors in a hypothesis of one utterance."""
         said, spelling = self.references[utterance], self.spelling
         if self.rate == "cer":
-            return character_distance(characters(said, spelling), characters(words, spelling))
-        return count_errors(comparable(said, spelling), comparable(words, spelling)).errors
+            return character_distance(
+                scored_characters(said, spelling), scored_characters(words, spelling)
+            )
+        return count_errors(scored_words(said, spelling), scored_words(words, spelling)).errors
 
     def percentage(self, errors: float) -> float:
         """Return a number of errors as a rate on the whole of dev."""
-        tokens_of = characters if self.rate == "cer" else comparable
+        tokens_of = scored_characters if self.rate == "cer" else scored_words
         size = sum(len(tokens_of(words, self.spelling)) for words in self.references.values())
         return round(100 * errors / max(size, 1), 3)
 
@@ -125,7 +127,7 @@ def rates_of_fusions(
     """Return the error rate of each way to fuse the members, given each member's dev lattices."""
     rates = []
     for fusion in fusions:
-        hypotheses = rejoined(FusedSystem(members, fusion).read(lattices))
+        hypotheses = join_piece_hypotheses(FusedSystem(members, fusion).read(lattices))
         errors = sum(
             target.errors(utterance, hypothesis.text.split())
             for utterance, hypothesis in hypotheses.items()
@@ -139,7 +141,7 @@ def _count_errors(
 ) -> dict[Weights, int]:
     """Return the errors under each of some weights. A long recording's pieces count together."""
     errors = dict.fromkeys(grid, 0)
-    utterances = by_origin(lattices)
+    utterances = group_by_whole_cut(lattices)
     for utterance, pieces in track(utterances.items(), "Tuning", len(utterances)):
         with_ends = [(lattice, reader.ends_word(lattice.labels)) for lattice in pieces.values()]
         errors_of_paths: dict[tuple[bytes, ...], int] = {}  # Many weights give the same paths.

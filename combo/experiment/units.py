@@ -50,7 +50,7 @@ class UnitChoices:
         if self.are_unspaced:
             log.info("The text has no spaces between its words, so pauses may fall anywhere in it.")
 
-    def of_training(self) -> Units:
+    def for_training(self) -> Units:
         """Return the units in which transcripts are aligned."""
         return self._subwords(_LETTERS) if self.are_unspaced else self._words
 

@@ -24,9 +24,9 @@ from torch import Tensor
 
 from combo.audio.samples import read_audio, speaker_of
 from combo.common import storage
-from combo.common.device import budget, upload
+from combo.common.device import memory_budget, upload
 from combo.common.errors import ComboError, require
-from combo.common.files import AppendOnlyFile, TemporaryFolder, writing
+from combo.common.files import AppendOnlyFile, TemporaryFolder, explaining_full_disk
 from combo.common.ragged import expand, joined_spans, pack, splits_of
 from combo.config.features import FeatureConfig
 from combo.features.frames import Frames, estimate_normalisation, normalise, utterance_moments
@@ -89,7 +89,10 @@ class Archive:
             deque(pieces, maxlen=0)
             return
         lengths, moments = [], []
-        with writing(folder / _VALUES_FILE), (folder / _VALUES_FILE).open("wb") as file:
+        with (
+            explaining_full_disk(folder / _VALUES_FILE),
+            (folder / _VALUES_FILE).open("wb") as file,
+        ):
             for frames in pieces:
                 file.write(frames.values.cpu().to(_dtype(is_half)).numpy().tobytes())
                 lengths.append(frames.lengths)
@@ -143,7 +146,7 @@ class Archive:
         if device.type != "cuda":
             return None
         if device not in self._resident:
-            with budget(device) as available_bytes:
+            with memory_budget(device) as available_bytes:
                 fits = (
                     4 * self.splits[-1] * self.normalisation.shape[2]
                     <= _RESIDENT_SHARE * available_bytes
@@ -186,7 +189,7 @@ def _dtype(is_half: bool) -> torch.dtype:
     return torch.float16 if is_half else torch.float32
 
 
-class Spool:
+class FrameCache:
     """The frame cache, which keeps on disk the arrays that each pass of training would make again.
 
     They are a front end's output for each batch, and the graphs of its transcripts. Arrays belong
@@ -258,7 +261,7 @@ class Utterance(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Audio:
+class AudioReader:
     """The cuts from which the samples of a dataset's utterances are read."""
 
     cuts: Mapping[str, "Cut"] = field(default_factory=dict)  # by utterance id
@@ -276,8 +279,8 @@ class Batch:
     utterances: Sequence[Utterance]
     features: Mapping[str, Frames]  # by name, such as mfcc. All have the same lengths.
     transforms: Transforms = field(default_factory=dict)
-    spool: Spool | None = None
-    recordings: Audio = field(default_factory=Audio)
+    frame_cache: FrameCache | None = None
+    recordings: AudioReader = field(default_factory=AudioReader)
 
     @property
     def audio(self) -> list[Tensor]:
@@ -322,7 +325,8 @@ class Dataset:
         device: Where the frames of a batch are put.
         transforms: The speakers' transforms, if they have been adapted to.
         batch_frames: The most frames in a batch, unless one utterance has more.
-        spool: The frame cache, for graphs and for the output of front ends that are not trained.
+        frame_cache: The frame cache, for graphs and for the output of front ends that are not
+            trained.
         live: The features whose extractors are being trained, by name. They are computed for each
             batch, in place of what the archive has.
     """
@@ -332,8 +336,8 @@ class Dataset:
     device: torch.device
     transforms: Transforms = field(default_factory=dict)
     batch_frames: int = BATCH_FRAMES
-    spool: Spool | None = None
-    audio: Audio = field(default_factory=Audio)
+    frame_cache: FrameCache | None = None
+    audio: AudioReader = field(default_factory=AudioReader)
     live: Mapping[str, Callable[[Batch], Frames]] = field(default_factory=dict)
 
     @staticmethod
@@ -352,7 +356,7 @@ class Dataset:
     def num_frames(self) -> int:
         return sum(utterance.length for utterance in self.utterances)
 
-    def only(self, ids: Collection[str]) -> "Dataset":
+    def subset(self, ids: Collection[str]) -> "Dataset":
         """Return a dataset of the utterances that have these ids, in new batches."""
         wanted = set(ids)
         return replace(
@@ -362,7 +366,7 @@ class Dataset:
     def shortest(self, count: int) -> "Dataset":
         """Return a dataset of the ``count`` shortest utterances."""
         ordered = sorted(self.utterances, key=lambda utterance: utterance.length)
-        return self.only([utterance.id for utterance in ordered[:count]])
+        return self.subset([utterance.id for utterance in ordered[:count]])
 
     def sampled(self, frames: int) -> "Dataset":
         """Return evenly spread utterances, with about ``frames`` of each speaker who has more."""
@@ -405,7 +409,7 @@ class Dataset:
     def __getitem__(self, index: int) -> Batch:
         utterances = self.groups[index]
         features = _ReadOnDemand(self, utterances)
-        return Batch(utterances, features, self.transforms, self.spool, self.audio)
+        return Batch(utterances, features, self.transforms, self.frame_cache, self.audio)
 
 
 @dataclass(frozen=True)

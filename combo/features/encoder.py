@@ -16,13 +16,13 @@ import torch
 from torch import Tensor
 
 from combo.audio.resampling import torchaudio
-from combo.common.batching import in_buckets
-from combo.common.device import budget, scoring_precision
+from combo.common.batching import run_in_buckets
+from combo.common.device import memory_budget, scoring_precision
 from combo.common.errors import require
 from combo.common.storage import storable
 from combo.config.features import MfccConfig
 from combo.features import encoder_files
-from combo.features.encoder_families import SAMPLE_RATE, build, depth_of, family_of
+from combo.features.encoder_families import SAMPLE_RATE, build_network, depth_of, family_of
 from combo.features.encoder_files import Source
 from combo.features.extractor import WaveformExtractor
 
@@ -63,7 +63,7 @@ class Encoder(WaveformExtractor):
         projection: Tensor | None = None,
     ) -> None:
         settings = _truncated_settings(layers, settings, source)
-        network = build(settings, weights, source)
+        network = build_network(settings, weights, source)
         dimension = len(layers) * network.width if projection is None else len(projection)
         shift_seconds = network.stride / SAMPLE_RATE
         start_seconds = network.first_centre / SAMPLE_RATE
@@ -113,17 +113,19 @@ class Encoder(WaveformExtractor):
             return super().encode_several(waveforms)
         call_frames = _CALL_FRAMES if self.network.masks_padding else 0
         frame_bytes = 4 * self.network.width * (2 * max(self.layers) + _WORKING_COPIES)
-        with budget(device), _without_cudnn():
+        with memory_budget(device), _without_cudnn():
             by_waveform = [list(self._windows(waveform)) for waveform in waveforms]
             inputs = [values for parts in by_waveform for values, _ in parts]
-            outputs = iter(in_buckets(self._encode_padded, inputs, call_frames, frame_bytes))
+            outputs = iter(run_in_buckets(self._encode_padded, inputs, call_frames, frame_bytes))
         return [torch.cat([next(outputs)[frames] for _, frames in parts]) for parts in by_waveform]
 
     def _windows(self, waveform: Tensor) -> Iterator[tuple[Tensor, slice]]:
         """Yield what the layers read of each window, and which frames of their output to keep."""
         if self.sample_rate != SAMPLE_RATE:
             waveform = torchaudio().functional.resample(waveform, self.sample_rate, SAMPLE_RATE)
-        for samples, frames in windows(len(waveform), self.network.longest, self.network.stride):
+        for samples, frames in overlapping_windows(
+            len(waveform), self.network.longest, self.network.stride
+        ):
             inputs, num_frames = self.network.inputs(waveform[samples])
             yield inputs, slice(frames.start, min(frames.stop, num_frames))
 
@@ -163,7 +165,7 @@ def without_path(source: str) -> str:
     return Path(source).name if is_folder or Path(model).is_dir() else source
 
 
-def windows(samples: int, longest: int, stride: int) -> Iterator[tuple[slice, slice]]:
+def overlapping_windows(samples: int, longest: int, stride: int) -> Iterator[tuple[slice, slice]]:
     """Yield the samples of each overlapping window, and which of its own frames to keep.
 
     Args:

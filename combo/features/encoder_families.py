@@ -1,7 +1,7 @@
 """The families of pretrained encoders: what each is built from, and how audio goes through it.
 
 The networks are those of the ``transformers`` library, which is imported only when one is needed.
-:func:`build` makes one from plain settings and tensors, of which neither can name any code.
+:func:`build_network` makes one from plain settings and tensors, of which neither can name any code.
 """
 
 import functools
@@ -245,7 +245,7 @@ def depth_of(settings: Mapping[str, Any], source: str) -> int:
     return depth
 
 
-def outline(settings: Mapping[str, Any], source: str) -> EncoderFamily:
+def empty_network(settings: Mapping[str, Any], source: str) -> EncoderFamily:
     """Return the network with shapes in place of weights, so that it takes no memory."""
     family, library = family_of(settings, source), transformers()
     from transformers.initialization import no_init_weights
@@ -261,12 +261,14 @@ def outline(settings: Mapping[str, Any], source: str) -> EncoderFamily:
         ) from error
 
 
-def build(settings: Mapping[str, Any], weights: Mapping[str, Tensor], source: str) -> EncoderFamily:
+def build_network(
+    settings: Mapping[str, Any], weights: Mapping[str, Tensor], source: str
+) -> EncoderFamily:
     """Return the network of ``settings`` on the CPU, with copies of ``weights``.
 
     Those may hold more layers than the settings ask for. ``source`` names the model in an error.
     """
-    network = outline(settings, source)
+    network = empty_network(settings, source)
     expected = network.model.state_dict()
     faulty = [
         name

@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 
 from combo.common.errors import ComboError, abridge, require
-from combo.features.encoder_families import SAMPLE_RATE, family_of, outline, transformers
+from combo.features.encoder_families import SAMPLE_RATE, empty_network, family_of, transformers
 
 log = logging.getLogger(__name__)
 
@@ -122,7 +122,7 @@ def read_settings(model: str) -> dict[str, Any]:
 
 def read_weights(model: str, settings: dict[str, Any]) -> dict[str, Tensor]:
     """Return the weights of a network of these settings, by its own names, without any head."""
-    source, wanted = Source.parse(model), list(outline(settings, model).model.state_dict())
+    source, wanted = Source.parse(model), list(empty_network(settings, model).model.state_dict())
     adapter = _adapter_weights(source, [name for name in wanted if _ADAPTER in name])
     shared = [name for name in wanted if name not in adapter]
     return _read_tensors(source, shared, _weight_files(source)) | adapter

@@ -18,14 +18,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from combo.audio.samples import read_audio, speaker_of
-from combo.common.device import evaluating, in_parts
+from combo.common.device import evaluating, run_in_parts
 from combo.common.errors import require
 from combo.common.journal import resumable
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.common.progress import track
 from combo.common.ragged import pack
 from combo.config.features import FeatureConfig
-from combo.features.dataset import Archive, Audio, Batch, Dataset
+from combo.features.dataset import Archive, AudioReader, Batch, Dataset
 from combo.features.extractor import Extractor
 from combo.features.frames import Frames, estimate_normalisation, normalise, utterance_moments
 from combo.features.front_end import DerivedFeature, FrontEnd
@@ -66,7 +66,7 @@ def build_dataset(cuts: Sequence["Cut"], front_ends: Sequence[FrontEnd], store: 
             else:
                 write = partial(extract, cuts=cuts, front_end=reader, extractor=feature)
             archives[feature.name] = store(feature.name, reader, write)
-    audio = Audio({cut.id: cut for cut in cuts}, front_ends[0].sample_rate)
+    audio = AudioReader({cut.id: cut for cut in cuts}, front_ends[0].sample_rate)
     return replace(Dataset.of(cuts, archives, front_ends[0].device), audio=audio)
 
 
@@ -123,13 +123,13 @@ def extract(
     def frames_of(run: Sequence["Cut"]) -> Frames:
         waveforms = [torch.from_numpy(read_audio(cut, front_end.sample_rate)) for cut in run]
         warp = warp_of(run[0])
-        return Frames.join(in_parts(lambda part: extractor(waveforms[part], warp), len(run)))
+        return Frames.join(run_in_parts(lambda part: extractor(waveforms[part], warp), len(run)))
 
     seconds = run_seconds(extractor)
     runs = []
     for _, same_warp in groupby(cuts, warp_of):
         runs += pack(same_warp, lambda cut: cut.duration, seconds)
-    map_runs = _resumable_map if extractor.is_costly else shared_map
+    map_runs = _resumable_map if extractor.is_costly else distributed_map
     pieces = map_runs(frames_of, runs, "Features")
     speakers = {cut.id: speaker_of(cut) for cut in cuts}
     with evaluating(extractor):
@@ -165,7 +165,7 @@ def _resumable_map(
     """Yield the frames some minutes at a time, which the journal keeps in case of a kill."""
 
     def compute(part: Sequence[list["Cut"]]) -> list[Any]:
-        pieces = shared_map(frames_of, part, description)
+        pieces = distributed_map(frames_of, part, description)
         frames = Frames.join([run.with_values(run.values.cpu()) for run in pieces])
         return [frames.values, frames.lengths]
 
@@ -173,7 +173,7 @@ def _resumable_map(
         runs[first : first + _RUNS_PER_JOURNAL_ENTRY]
         for first in range(0, len(runs), _RUNS_PER_JOURNAL_ENTRY)
     ]
-    for number, part in enumerate(track(parts, "Audio", len(parts)), 1):
+    for number, part in enumerate(track(parts, "AudioReader", len(parts)), 1):
         yield Frames(*resumable("frames", partial(compute, part)))
         if len(parts) > 1:
             log.info("%s: %d%% are made.", description, 100 * number // len(parts))
@@ -188,7 +188,7 @@ def derive(folder: Path | None, data: Dataset, feature: DerivedFeature) -> None:
 def _precompute(folder: Path | None, data: Dataset, front_end: FrontEnd) -> None:
     """Write the archive of the costly layers' output, for passes that then need not run them."""
     costly = front_end.costly_part()
-    pieces = shared_map(lambda index: costly(data[index]), range(len(data)), "Front end")
+    pieces = distributed_map(lambda index: costly(data[index]), range(len(data)), "Front end")
     _write_frames(folder, data, pieces)
 
 

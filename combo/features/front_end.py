@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from combo.audio.samples import read_audio, speaker_of
-from combo.common.device import in_parts
-from combo.common.parallel import shared_map
+from combo.common.device import run_in_parts
+from combo.common.parallel import distributed_map
 from combo.common.storage import fingerprint, storable
 from combo.config.features import FeatureConfig
 from combo.features.dataset import BATCH_FRAMES, Batch, Dataset
@@ -146,10 +146,10 @@ class FrontEnd(nn.Module):
     def forward(self, batch: Batch) -> Frames:
         """Return the frames of ``batch``. On a CPU, they may come from its frame cache."""
         is_worth_keeping = len(self.layers) > 0 and self.device.type == "cpu"
-        if batch.spool is None or not is_worth_keeping or torch.is_grad_enabled():
+        if batch.frame_cache is None or not is_worth_keeping or torch.is_grad_enabled():
             return self._frames(batch)
         ids = tuple(utterance.id for utterance in batch.utterances)
-        (values,) = batch.spool.get(self, ids, lambda: [self._frames(batch).values.numpy()])
+        (values,) = batch.frame_cache.get(self, ids, lambda: [self._frames(batch).values.numpy()])
         return Frames(torch.from_numpy(values), batch.lengths)
 
     def _frames(self, batch: Batch) -> Frames:
@@ -162,7 +162,9 @@ class FrontEnd(nn.Module):
         # This module may have moved to another device since the dataset was made.
         frames = frames.with_values(frames.values.to(self.device))
         layers = nn.Sequential(*list(self.layers)[first_layer:])
-        return Frames.join(in_parts(lambda part: layers(frames.part(part)), len(frames.lengths)))
+        return Frames.join(
+            run_in_parts(lambda part: layers(frames.part(part)), len(frames.lengths))
+        )
 
 
 @storable
@@ -195,8 +197,10 @@ class Warper(nn.Module):
             candidates = warped_frames(speaker_cuts, extractor, self.warps)
             return 1.0 if candidates is None else self.warps[self(candidates)]
 
-        speakers = by_speaker(cuts)
-        return dict(zip(speakers, shared_map(choose, list(speakers.values()), "VTLN"), strict=True))
+        speakers = cuts_by_speaker(cuts)
+        return dict(
+            zip(speakers, distributed_map(choose, list(speakers.values()), "VTLN"), strict=True)
+        )
 
 
 def warped_frames(cuts: Sequence["Cut"], extractor: Mfcc, warps: Sequence[float]) -> Tensor | None:
@@ -220,7 +224,7 @@ def warped_frames(cuts: Sequence["Cut"], extractor: Mfcc, warps: Sequence[float]
     return (frames - frames.mean(1, keepdim=True)) / frames.std(1, keepdim=True).clamp(min=1e-3)
 
 
-def by_speaker(cuts: Iterable["Cut"]) -> dict[str, list["Cut"]]:
+def cuts_by_speaker(cuts: Iterable["Cut"]) -> dict[str, list["Cut"]]:
     """Group cuts by their speaker, in order of first appearance."""
     speakers: dict[str, list[Cut]] = {}
     for cut in cuts:

@@ -25,9 +25,9 @@ from lhotse.cut.data import DataCut
 from lhotse.utils import fastcopy
 
 from combo.audio.samples import read_audio, speaker_of
-from combo.common.clustering import merges
+from combo.common.clustering import cluster_bottom_up
 from combo.common.jit import kernel
-from combo.common.parallel import in_order, num_workers, shared_map
+from combo.common.parallel import distributed_map, num_workers, threaded_map
 from combo.common.ragged import pack
 from combo.config.features import MfccConfig
 from combo.features.mfcc import Mfcc
@@ -67,7 +67,7 @@ def cluster_speakers(
             nothing is clustered.
         pool_below: Named speakers with fewer seconds than this are clustered too, each as a whole.
     """
-    loose = sorted(loose_cuts(cuts, pool_below), key=lambda cut: (speaker_of(cut), cut.id))
+    loose = sorted(cuts_to_cluster(cuts, pool_below), key=lambda cut: (speaker_of(cut), cut.id))
     seconds = _seconds_by_speaker(loose)
     speakers = list(seconds)  # A cut with no speaker counts as one, under its id.
     if not least_seconds or len(speakers) < 2:
@@ -90,7 +90,7 @@ def cluster_speakers(
     def cluster_block(statistics: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         return _cluster(*statistics, least_seconds)
 
-    clusters = list(in_order(cluster_block, map(statistics_of, blocks), num_workers()))
+    clusters = list(threaded_map(cluster_block, map(statistics_of, blocks), num_workers()))
     names = {}
     for block, rows in zip(blocks, clusters, strict=True):
         for speaker, row in zip(block, rows, strict=True):
@@ -98,7 +98,7 @@ def cluster_speakers(
     return {cut.id: names[speaker_of(cut)] for cut in loose}
 
 
-def loose_cuts(cuts: Sequence["Cut"], pool_below: float = 0.0) -> list["Cut"]:
+def cuts_to_cluster(cuts: Sequence["Cut"], pool_below: float = 0.0) -> list["Cut"]:
     """Return the cuts that have no speaker, or one with under ``pool_below`` seconds of speech."""
     seconds = _seconds_by_speaker(cuts)
     return [
@@ -236,7 +236,7 @@ def _cut_moments(
         return moments
 
     runs = pack(cuts, lambda cut: min(cut.duration, longest), _RUN_SECONDS)
-    by_run = shared_map(moments_of, runs, "Speakers")
+    by_run = distributed_map(moments_of, runs, "Speakers")
     return np.array([moments for run in by_run for moments in run])
 
 
@@ -255,7 +255,7 @@ def _cluster(moments: np.ndarray, seconds: np.ndarray, least_seconds: float) -> 
         seconds[survivor] += seconds[absorbed]
         seconds[absorbed] = np.inf  # so that it is never the shortest
 
-    for loss, survivor, absorbed in merges(moments, likelihood):
+    for loss, survivor, absorbed in cluster_bottom_up(moments, likelihood):
         if loss > _MAX_MERGE_LOSS:
             break
         merge(survivor, absorbed)
@@ -279,7 +279,7 @@ def _greatest_divergence(moments: np.ndarray) -> float:
         np.array([moments[clusters == row].sum(0) for row in np.unique(clusters)])
     )
     counts, greatest = sums[:, -1].clip(1), 0.0
-    for loss, survivor, absorbed in merges(sums, _Likelihood(moments.sum(0))):
+    for loss, survivor, absorbed in cluster_bottom_up(sums, _Likelihood(moments.sum(0))):
         divergence = (loss - _CHANCE_LOSS) * (1 / counts[survivor] + 1 / counts[absorbed])
         greatest = max(greatest, divergence)
         counts[survivor] += counts[absorbed]

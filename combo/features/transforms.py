@@ -93,7 +93,7 @@ def weighted_scatter(frames: Tensor, weights: Tensor) -> Tensor:
     return _symmetric(lower.T, size)
 
 
-def on_host(parts: Sequence[TransformStatistics]) -> list[TransformStatistics]:
+def fetch_statistics(parts: Sequence[TransformStatistics]) -> list[TransformStatistics]:
     """Fetch several statistics from a GPU together, in a quarter of their bytes.
 
     The quadratics are symmetric, and their terms were made in float32, so one triangle is sent in

@@ -79,7 +79,7 @@ def training_graph(system: Recogniser, transcript: str) -> k2.Fsa:
     system = require_kind(system, System, "training graph")
     require(isinstance(transcript, str), "The transcript must be one string.")
     vocabulary = system.vocabulary
-    words = Speller(vocabulary.real_words, vocabulary.spelling).words(transcript)
+    words = Speller(vocabulary.whole_words, vocabulary.spelling).words(transcript)
     lacking = [
         word for word in words if vocabulary.encode([word]) == [UNKNOWN_WORD] and word != UNKNOWN
     ]

@@ -24,12 +24,12 @@ from combo.common.device import evaluating
 from combo.common.errors import Faults, abridge, input_error, report, require
 from combo.common.jit import kernel
 from combo.common.k2_input import is_transducer, single_fsa, symbols_by_arc, word_side
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.config.decoding import EXHAUSTIVE
 from combo.features.frames import Frames
 from combo.fsa.graphs import require_kind, symbol_table, transducer
 from combo.fusion.fusions import FUSIONS
-from combo.fusion.lattice_inputs import of_equal_length
+from combo.fusion.lattice_inputs import pad_to_equal_length
 from combo.graphs.fsa import FINAL, Fsa, Graph, pack_arcs
 from combo.graphs.vocabulary import NO_WORD, UNKNOWN_WORD, Vocabulary
 from combo.language.g2p import Pronouncer
@@ -39,7 +39,7 @@ from combo.language.subwords import JOINER
 from combo.outputs.lattices import WordTable, is_word
 from combo.papers.word_graph_rescoring import rescore_arcs, rescorers_of
 from combo.scoring.hypotheses import Hypothesis
-from combo.search.k2_engine import dense_vector
+from combo.search.k2_engine import dense_fsa_vec
 from combo.search.lattice import Lattice, Trellis, Weights, state_scores
 from combo.search.rescoring import rescore
 from combo.search.word_lattice import word_lattice
@@ -81,7 +81,7 @@ def dense_scores(system: Recogniser, cuts: Iterable["Cut"]) -> k2.DenseFsaVec:
         not empty, f"Some cuts are shorter than a frame, which k2 cannot hold: {abridge(empty)}"
     )
     scores = Frames.join([by_id[cut.id] for cut in cuts])
-    return dense_vector(scores.with_values(scores.values / system.weights.lm_weight))
+    return dense_fsa_vec(scores.with_values(scores.values / system.weights.lm_weight))
 
 
 def lattices(system: Recogniser, cuts: Iterable["Cut"]) -> dict[str, k2.Fsa]:
@@ -163,7 +163,7 @@ def rescore_acoustics(
 
     rescored = {}
     with evaluating(system):
-        for batch in shared_map(rescore_batch, range(len(data)), "Rescoring"):
+        for batch in distributed_map(rescore_batch, range(len(data)), "Rescoring"):
             rescored.update(batch)
     lost = [name for name in inputs if rescored[name] is None]
     report("Lattices that are left out, since their words are too short for the HMMs", lost)
@@ -226,7 +226,7 @@ def fuse(
 
     hypotheses = {}
     for name in names:
-        members = of_equal_length([in_common_terms(system.get(name)) for system in systems])
+        members = pad_to_equal_length([in_common_terms(system.get(name)) for system in systems])
         hypotheses[name] = fuse_utterance(members, [_AS_SCORED] * len(systems), reader)
     return hypotheses
 

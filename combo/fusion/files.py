@@ -13,7 +13,7 @@ from combo.scoring.ctm import read_ctm, with_shared_channel_names
 from combo.scoring.hypotheses import Hypothesis, format_ctm
 
 
-def fuse_files(config: FileFusionConfig) -> str:
+def fuse_ctms(config: FileFusionConfig) -> str:
     """Return the fused CTM, sorted by id and channel as sclite wants it.
 
     A CTM has no line for an utterance with no words, so an input that lacks one votes for none.

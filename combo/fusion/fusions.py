@@ -39,7 +39,7 @@ from combo.search.posteriors import (
     TimedWords,
     arc_words,
     distinct_words,
-    graph_of,
+    word_graph_of,
 )
 from combo.system.lattice_reader import CONFIDENCE_SCALE, LatticeReader
 
@@ -235,7 +235,7 @@ class GraphUnion(_OnPosteriors):
         words = distinct_words(list(map(TimedWords.weighted, systems, shares)))
         masses = words.posteriors.clip(1e-300)
         leaving = np.bincount(words.starts, masses)  # the mass that starts at each frame
-        graph = graph_of(words, np.log(masses / leaving[words.starts]))
+        graph = word_graph_of(words, np.log(masses / leaving[words.starts]))
         path = words.take(graph.best_path(Weights(1.0))[:-1])  # The final arc is no word.
         peaks = FramePosteriors(words).peaks(path)
         return reader.read(path._replace(posteriors=peaks))

@@ -13,7 +13,7 @@ import numpy as np
 
 from combo.common.errors import Faults, input_error, report
 from combo.common.progress import track
-from combo.common.text import number, read_lines
+from combo.common.text import parse_number, read_lines
 from combo.config.fusion import FileFusionConfig, is_nbest_list
 from combo.fusion.fusions import FUSIONS, NBestRover, Sentence
 from combo.graphs.fsa import FINAL, pack_arcs
@@ -48,7 +48,7 @@ def fuse_lattices(config: FileFusionConfig) -> str:
         if isinstance(fusion, NBestRover):
             lists = [_as_nbest(output, fusion, reader) for output in outputs]
             return fusion.vote(lists, spelling)
-        lattices = of_equal_length([output.lattice for output in outputs])
+        lattices = pad_to_equal_length([output.lattice for output in outputs])
         return fusion(lattices, [output.weights for output in outputs], reader)
 
     fused = {name: fuse(name) for name in track(names, "Fusing", len(names))}
@@ -56,7 +56,7 @@ def fuse_lattices(config: FileFusionConfig) -> str:
     return write(fused)
 
 
-def of_equal_length(lattices: Sequence[Lattice]) -> list[Lattice]:
+def pad_to_equal_length(lattices: Sequence[Lattice]) -> list[Lattice]:
     """Return the lattices with pauses at their ends, so that all last as long as the longest.
 
     Recognisers differ by a frame or two on the same audio. An empty lattice stays empty.
@@ -120,7 +120,7 @@ def _read_nbest(
             with faults.collecting():
                 name, *fields = text.split()
                 written = fields[0] if fields else "missing"
-                score = number(f"{path}:{line_number}", "the log score after the id", written)
+                score = parse_number(f"{path}:{line_number}", "the log score after the id", written)
                 labels = [table.label(word) for word in fields[1:]]
                 words = [Word(table.words[label], 0.0, 0.0) for label in labels if label != NO_WORD]
                 lists.setdefault(compose(name), []).append(Sentence(words, score / divisor))

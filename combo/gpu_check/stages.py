@@ -20,11 +20,11 @@ from torch import Tensor
 
 from combo.common.parallel import parallel_map
 from combo.common.ragged import pack
-from combo.config.chain import DescentConfig, LossConfig, MaskConfig, TdnnConfig
+from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig, TdnnConfig
 from combo.config.decoding import EXHAUSTIVE, FmllrConfig
 from combo.config.training import LATTICE_SCALE, denominator_pruning
 from combo.emissions.tdnn import FactorisedTdnn
-from combo.features.dataset import BATCH_FRAMES, Dataset, Spool
+from combo.features.dataset import BATCH_FRAMES, Dataset, FrameCache
 from combo.features.encoder import Encoder
 from combo.features.encoder_families import Whisper
 from combo.features.extraction import run_seconds
@@ -36,11 +36,11 @@ from combo.search.native_engine import BatchedEngine
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import Alignment
 from combo.system.decoder import Decoder
-from combo.system.fmllr import Fmllr, adapt
+from combo.system.fmllr import Fmllr, estimate_fmllr
 from combo.system.model import AcousticModel
 from combo.system.system import System
 from combo.training.chain_examples import Chunks, Examples
-from combo.training.chain_graph import step_hmm
+from combo.training.chain_graph import chain_hmm
 from combo.training.chain_loss import Denominator
 from combo.training.chain_trainer import ChainTrainer
 from combo.training.mmi_mpe_losses import Criterion, LatticeFreeMmi, Mmi, Mpe
@@ -88,7 +88,7 @@ def _distance(actual: Tensor, expected: Tensor) -> float:
     return float((actual.cpu() - expected).norm() / expected.norm())
 
 
-def other_states(actual: list[Alignment], expected: list[Alignment]) -> float:
+def state_mismatch(actual: list[Alignment], expected: list[Alignment]) -> float:
     """Return the share of the aligned frames that do not have the same state in both."""
 
     def cells(alignment: Alignment) -> np.ndarray:
@@ -146,7 +146,7 @@ def _fmllr(system: System, data: Dataset) -> Work:
     alignments = _aligner(system).align(data)
 
     def work(system: System, data: Dataset) -> Tensor:
-        transforms = adapt(system.model, data, alignments, FmllrConfig()).transforms
+        transforms = estimate_fmllr(system.model, data, alignments, FmllrConfig()).transforms
         return torch.stack(list(transforms[Fmllr.name].values()))
 
     return work
@@ -156,7 +156,7 @@ def _gaussian_pass(*_: Any) -> Work:
     """Align and accumulate, as training does once it has the graphs. The result is the counts."""
 
     def work(system: System, data: Dataset) -> TimedResult:
-        cached = replace(data, spool=Spool(Path(tempfile.gettempdir())))
+        cached = replace(data, frame_cache=FrameCache(Path(tempfile.gettempdir())))
 
         def one_pass() -> Tensor:
             return Fit(system.model, cached, _aligner(system).align(cached)).statistics().occupancy
@@ -353,17 +353,17 @@ def _tdnn_sizes(states: int) -> dict[str, Any]:
 
 def _untrained_hybrid(model: AcousticModel) -> AcousticModel:
     """Return the same hybrid every time, with ``model`` as its source."""
-    hmm, states = step_hmm(model.hmm), model.tree.num_states
+    hmm, states = chain_hmm(model.hmm), model.tree.num_states
     tree = random_tree(hmm, states, np.random.default_rng(0), sides=[-1])
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(0)
         network = FactorisedTdnn(model.dimension, tree.num_states, **_tdnn_sizes(states))
-    return model.succeeded_by(network.to(model.device)).replace(hmm=hmm, tree=tree)
+    return model.with_emissions(network.to(model.device)).replace(hmm=hmm, tree=tree)
 
 
-def _trainer_settings(data: Dataset) -> DescentConfig:
+def _trainer_settings(data: Dataset) -> ChainTrainerConfig:
     batch_seconds = min(_BATCH_SECONDS, data.num_frames / 100 / 4)
-    return DescentConfig(epochs=1, batch_seconds=batch_seconds, learning_rate=_LEARNING_RATE)
+    return ChainTrainerConfig(epochs=1, batch_seconds=batch_seconds, learning_rate=_LEARNING_RATE)
 
 
 def _frames_of(chunks: Chunks) -> int:
@@ -372,7 +372,7 @@ def _frames_of(chunks: Chunks) -> int:
 
 STAGES = (
     CheckedStage("MFCC", _mfcc, 0.5),
-    CheckedStage("Alignment", _alignment, 1, 5e-3, other_states),
+    CheckedStage("Alignment", _alignment, 1, 5e-3, state_mismatch),
     CheckedStage("Statistics", _statistics, 1),
     CheckedStage("Gaussian pass", _gaussian_pass, 1, 2e-2, warms_up=False),
     CheckedStage("fMLLR", _fmllr, 1, 5e-3),

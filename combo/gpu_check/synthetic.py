@@ -28,7 +28,7 @@ from combo.language.ngram_estimation import estimate_ngram
 from combo.search.lattice import Weights
 from combo.system.model import AcousticModel
 from combo.system.system import System
-from combo.training.chain_graph import step_hmm
+from combo.training.chain_graph import chain_hmm
 
 SAMPLE_RATE = 16_000
 SUBSAMPLING = 3  # of a hybrid
@@ -53,7 +53,7 @@ def random_system(states: int, random: np.random.Generator, is_hybrid: bool = Fa
     vocabulary = Vocabulary.build(lexicon, inventory)
     hmm = Hmm.untrained(HmmConfig(), inventory)
     if is_hybrid:
-        hmm = step_hmm(hmm)
+        hmm = chain_hmm(hmm)
     tree = random_tree(hmm, states, random, sides=[-1] if is_hybrid else [-1, 1])
     text = [_sentence(list(lexicon), random) for _ in range(states)]
     grammar = Grammar.build(estimate_ngram(text, lexicon, 2), vocabulary, unknown=False)
@@ -63,7 +63,7 @@ def random_system(states: int, random: np.random.Generator, is_hybrid: bool = Fa
         AcousticModel(FrontEnd(features, SAMPLE_RATE), hmm, tree, _gaussians(tree, random)),
         vocabulary,
         GraphCompiler(vocabulary, hmm, tree).decoding_graph(grammar),
-        grammar.weakened([vocabulary.encode(words) for words in text]),
+        grammar.weak_unigram([vocabulary.encode(words) for words in text]),
         DecodeConfig(),
         Weights(12.0),
     )
@@ -98,7 +98,7 @@ def random_speech(
     Args:
         subsampling: The frames that each step of the system's HMMs lasts.
     """
-    model, words = system.model, list(system.vocabulary.real_words)
+    model, words = system.model, list(system.vocabulary.whole_words)
     compiler = GraphCompiler(system.vocabulary, model.hmm, model.tree)
     utterances: list[Utterance] = []
     pieces = []

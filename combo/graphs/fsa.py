@@ -21,7 +21,7 @@ from combo.common.jit import kernel
 from combo.common.ragged import expand, splits_of_rows
 from combo.common.storage import Packable, storable
 
-Kind = TypeVar("Kind", bound="Fsa")  # a graph or a lattice
+FsaT = TypeVar("FsaT", bound="Fsa")  # a graph or a lattice
 
 FINAL = -1  # the label of every arc into the final state, and of no other
 
@@ -68,11 +68,11 @@ class Fsa:
     def num_states(self) -> int:
         return int(self.targets.max()) + 1
 
-    def with_scores(self: Kind, scores: np.ndarray) -> Kind:
+    def with_scores(self: FsaT, scores: np.ndarray) -> FsaT:
         """Return a copy with these scores on its arcs."""
         return replace(self, arcs=pack_arcs(self.sources, self.targets, self.labels, scores))
 
-    def subset(self: Kind, kept: np.ndarray) -> Kind:
+    def subset(self: FsaT, kept: np.ndarray) -> FsaT:
         """Return the arcs that ``kept`` selects, in that order, with their states renumbered."""
         arcs, *attributes = (getattr(self, field.name)[kept] for field in fields(self))
         arcs[:, :2] = np.unique(arcs[:, :2], return_inverse=True)[1].reshape(-1, 2)

@@ -2,8 +2,8 @@
 
 :meth:`Grammar.build` does the job of ``arpa2fst``, with plain epsilons for backing off, and
 :func:`ngrams_of` undoes it. A checkpoint keeps its :class:`Grammar`, for rescoring and for
-rebuilding its graph. A model that is too large for a graph is pruned by :func:`for_search`, and the
-whole of it then rescores the lattices.
+rebuilding its graph. A model that is too large for a graph is pruned by :func:`prune_for_search`,
+and the whole of it then rescores the lattices.
 """
 
 import logging
@@ -14,13 +14,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from combo.common.errors import require
-from combo.common.ragged import ABSENT, Rows, expand, rows_of, splits_of, splits_of_rows
+from combo.common.ragged import ABSENT, SequenceTable, expand, rows_of, splits_of, splits_of_rows
 from combo.common.storage import storable
 from combo.graphs.fsa import EPSILON, FINAL, NOWHERE, Acceptor, make_arcs
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.language.grammar import WordArc
 from combo.language.ngram import END, NEVER, START, BackoffModel, NgramModel, NgramTable
-from combo.language.ngram_estimation import pruned
+from combo.language.ngram_estimation import prune_ngram
 
 log = logging.getLogger(__name__)
 
@@ -111,7 +111,7 @@ class Grammar:
             (arcs["score"] * math.log(10)).astype(np.float32),
         )
 
-    def weakened(self, transcripts: Sequence[Sequence[int]]) -> "Grammar":
+    def weak_unigram(self, transcripts: Sequence[Sequence[int]]) -> "Grammar":
         """Return a unigram that is half this model's lowest order, and half the transcripts' own.
 
         This is the weak model of discriminative training. ``transcripts`` are sequences of labels.
@@ -203,14 +203,14 @@ def renumbered(grammar: Grammar, old: Vocabulary, new: Vocabulary) -> Grammar:
     return replace(grammar, labels=labels)
 
 
-def for_search(grammar: Grammar, vocabulary: Vocabulary) -> Grammar:
+def prune_for_search(grammar: Grammar, vocabulary: Vocabulary) -> Grammar:
     """Return the grammar from which to compile a graph: itself, or a pruned one if it is large."""
     size = len(grammar.labels) - (len(grammar.splits) - 2)  # each history has an arc to back off
     if grammar.closed or size <= MOST_NGRAMS:
         return grammar
     model = ngrams_of(grammar, vocabulary.words)
     longer = max(MOST_NGRAMS - len(model.ngrams[0]), round(_FEWEST_LONGER * MOST_NGRAMS))
-    smaller = pruned(model, longer)
+    smaller = prune_ngram(model, longer)
     if smaller is model:
         return grammar
     num_kept = sum(map(len, smaller.ngrams))
@@ -227,7 +227,9 @@ def ngrams_of(grammar: Grammar, words: Sequence[str]) -> NgramModel:
     """
     end, start, words = len(words), len(words) + 1, [*words, END, START]
     tables: list[NgramTable] = []
-    orders: list[tuple[Rows, np.ndarray]] = []  # the histories of each length, and their states
+    orders: list[
+        tuple[SequenceTable, np.ndarray]
+    ] = []  # the histories of each length, and their states
     histories, states = np.zeros((1, 0), np.int32), np.zeros(1, np.int64)
     while len(states):
         arc_histories, arcs = expand(grammar.splits, states)
@@ -244,7 +246,7 @@ def ngrams_of(grammar: Grammar, words: Sequence[str]) -> NgramModel:
         first_arcs, backoffs = grammar.splits[states], np.zeros(len(tokens))
         backs_off = grammar.labels[first_arcs] == EPSILON
         backoffs[is_history] = np.where(backs_off, _log10(grammar.scores[first_arcs]), NEVER)
-        orders.append((Rows(histories), states))
+        orders.append((SequenceTable(histories), states))
         tables.append(NgramTable(words, tokens, scores, backoffs))
     return NgramModel(tables)
 
@@ -268,11 +270,11 @@ class _Histories:
 
     def __init__(self, model: NgramModel) -> None:
         self.count, self._model = 0, model
-        self._orders: list[tuple[int, Rows]] = []  # by length, each with its first state
+        self._orders: list[tuple[int, SequenceTable]] = []  # by length, each with its first state
 
     def add(self, histories: np.ndarray) -> np.ndarray:
         """Number histories that are a word longer than the last, and return the state of each."""
-        rows, indices = Rows.distinct(histories)
+        rows, indices = SequenceTable.distinct(histories)
         first = self.count
         self._orders.append((first, rows))
         self.count = max(1, first + len(rows.tokens))
@@ -315,7 +317,9 @@ def _log10(scores: np.ndarray) -> np.ndarray:
     return scores.astype(float) / math.log(10)
 
 
-def _states_of_suffixes(tokens: np.ndarray, orders: list[tuple[Rows, np.ndarray]]) -> np.ndarray:
+def _states_of_suffixes(
+    tokens: np.ndarray, orders: list[tuple[SequenceTable, np.ndarray]]
+) -> np.ndarray:
     """Return the state of each row's longest proper suffix that is a history."""
     suffix_states = np.zeros(len(tokens), np.int64)
     for length, (histories, states) in enumerate(orders, 1):

@@ -121,7 +121,7 @@ class Hmm:
             self, log_probabilities=np.log(counts / np.bincount(sources, counts)[sources])
         )
 
-    def spread(self, phones: Sequence[int], num_frames: int) -> np.ndarray | None:
+    def equal_alignment(self, phones: Sequence[int], num_frames: int) -> np.ndarray | None:
         """Return a transition for each frame, sharing the frames equally among the phones' states.
 
         This is the flat start, as in Kaldi's ``align-equal``. It has a pause at each end, if pauses

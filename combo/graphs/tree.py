@@ -42,7 +42,7 @@ class Tree:
     def monophone(hmm: Hmm, families: np.ndarray | None = None) -> "Tree":
         """Return a tree with one tied state for each distribution of each base phone.
 
-        With ``families``, as :func:`families` gives them, a family shares its tied states.
+        With ``families``, as :func:`phone_families` gives them, a family shares its tied states.
         """
         bases = np.arange(len(hmm.inventory))
         families = bases if families is None else families
@@ -100,10 +100,10 @@ class Tree:
         return _descend(self.nodes, self.questions, roots, windows)
 
 
-def families(inventory: Sequence[str]) -> np.ndarray:
+def phone_families(inventory: Sequence[str]) -> np.ndarray:
     """Return, for each base phone, the first that has the same letters under its diacritics.
 
-    >>> families(["a", "b", "á", "à"]).tolist()
+    >>> phone_families(["a", "b", "á", "à"]).tolist()
     [0, 1, 0, 0]
     """
     firsts: dict[str, int] = {}
@@ -113,7 +113,7 @@ def families(inventory: Sequence[str]) -> np.ndarray:
 
 def diacritic_sets(inventory: Sequence[str]) -> list[np.ndarray]:
     """Return masks over the base phones: one for each family of several, and for each diacritic."""
-    family = families(inventory)
+    family = phone_families(inventory)
     marks = [DIACRITIC.findall(_decomposed(name)) for name in inventory]
     by_family = [family == first for first in np.flatnonzero(np.bincount(family) > 1)]
     by_mark = [

@@ -116,7 +116,7 @@ class Vocabulary:
         return len(self.words) - (0 if self.subwords is None else len(self.subwords.scores))
 
     @property
-    def real_words(self) -> list[str]:
+    def whole_words(self) -> list[str]:
         """Return the whole words, without ``<eps>`` and ``<unk>``."""
         return self.words[UNKNOWN_WORD + 1 : self.num_whole]
 
@@ -154,7 +154,7 @@ class Vocabulary:
 
     @cached_property
     def _spellings(self) -> dict[str, str]:
-        return {self.spelling.fold(word): word for word in self.real_words}
+        return {self.spelling.fold(word): word for word in self.whole_words}
 
     def lexicon(self, inventory: Sequence[str]) -> Lexicon:
         """Return the lexicon of the whole words, as :meth:`build` was given it."""
@@ -172,7 +172,7 @@ class Vocabulary:
         )
         return {
             word: variants[slice(*span)]
-            for word, span in zip(self.real_words, variant_spans, strict=True)
+            for word, span in zip(self.whole_words, variant_spans, strict=True)
         }
 
     def encode(self, words: Iterable[str]) -> list[int]:

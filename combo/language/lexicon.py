@@ -30,7 +30,7 @@ from combo.language.lexicon_table import (
     is_in_syllables,
     is_unspaced,
     looks_like_ipa,
-    sample,
+    sample_rows,
     split_ipa,
 )
 from combo.language.spelling import DEFAULT_SPELLING, RESERVED_PHONES, Role, Spelling, is_marker
@@ -229,7 +229,7 @@ def _parse_pronunciations(fields: list[str], probabilities: bool) -> list[Pronun
 
 def _with_phones_apart(path: Path, pronounced: list[_Entry]) -> list[_Entry]:
     """Split IPA that has no spaces between its phones, or else warn of suspiciously long phones."""
-    sampled = [variant.phones for _, variant in sample(pronounced)]
+    sampled = [variant.phones for _, variant in sample_rows(pronounced)]
     lacks_spaces = is_unspaced(sampled)
     is_ipa = any(looks_like_ipa("".join(phones)) for phones in sampled)
     if not is_ipa or not (lacks_spaces or is_in_syllables(sampled)):

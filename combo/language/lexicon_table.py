@@ -71,7 +71,7 @@ def find_entries(path: Path, lines: Sequence[tuple[int, str]]) -> list[LexiconEn
     """
     rows, delimiter = _rows(lines)
     start, layout = _header(rows)
-    sampled = [cells for _, cells in sample(rows)]
+    sampled = [cells for _, cells in sample_rows(rows)]
     layout = layout or _layout_by_content(path, sampled)
     if layout == (0, None) and _most(_ends_in_word, sampled):
         rows, layout = (
@@ -102,7 +102,7 @@ def find_entries(path: Path, lines: Sequence[tuple[int, str]]) -> list[LexiconEn
     return entries[titles:]
 
 
-def sample(items: Sequence[_Item]) -> Sequence[_Item]:
+def sample_rows(items: Sequence[_Item]) -> Sequence[_Item]:
     """Return as many of a file's rows, evenly spread, as are needed to judge its layout."""
     return items[:: len(items) // _SAMPLED_ROWS + 1]
 
@@ -162,7 +162,7 @@ def _rows(lines: Sequence[tuple[int, str]]) -> tuple[list[_Row], str | None]:
     """Return the rows that are not comments or empty, and the delimiter. None is white space."""
     lines = [(number, compose(_COMMENT.sub("", line)).strip()) for number, line in lines]
     lines = [(number, line) for number, line in lines if line]
-    delimiter = _delimiter([line for _, line in sample(lines)])
+    delimiter = _delimiter([line for _, line in sample_rows(lines)])
     if delimiter is None:
         return _split_at_spaces(lines), None
     rows = split_rows([line for _, line in lines], delimiter, skip_spaces=True)
@@ -270,7 +270,7 @@ def _count_titles(entries: Sequence[LexiconEntry], is_table: bool) -> int:
 
     top = entries[: min(_TOP_ROWS, len(entries) - 1)]
     count = len(list(takewhile(lambda e: has_whole_word(e) or (is_table and not e.fields), top)))
-    rest = sample(entries[count:])
+    rest = sample_rows(entries[count:])
     if any(map(has_whole_word, rest)) or not any(len(entry.fields) > 1 for entry in rest):
         return next((index for index in range(count) if entries[index].fields), count)
     return count

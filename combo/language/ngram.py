@@ -21,7 +21,7 @@ from pathlib import Path
 import numpy as np
 
 from combo.common.errors import Faults, input_error, report
-from combo.common.ragged import ABSENT, Rows
+from combo.common.ragged import ABSENT, SequenceTable
 from combo.common.text import iterate_lines, read_text
 from combo.language.spelling import DEFAULT_SPELLING, Spelling
 
@@ -57,7 +57,7 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
 
     def without_repeats(self) -> tuple["NgramTable", "NgramTable"]:
         """Return a table of the likeliest entry of each n-gram, and one of the other entries."""
-        distinct, groups = Rows.distinct(self.tokens)
+        distinct, groups = SequenceTable.distinct(self.tokens)
         if len(distinct.tokens) == len(self):
             return self, self.take(groups[:0])
         order = np.lexsort((-self.backoffs, -self.scores, groups))
@@ -65,9 +65,9 @@ class NgramTable(Mapping[tuple[str, ...], tuple[float, float]]):
         return self.take(order[is_first]), self.take(order[~is_first])
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> SequenceTable:
         """Return an index in which many n-grams are looked up at once by their tokens."""
-        return Rows(self.tokens)
+        return SequenceTable(self.tokens)
 
     def __len__(self) -> int:
         return len(self.tokens)

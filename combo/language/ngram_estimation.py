@@ -4,7 +4,7 @@
 Empirical Study of Smoothing Techniques for Language Modeling". :func:`smooth` is its core, on
 numbered tokens, and also serves models of other things than words.
 
-:func:`interpolate` mixes two back-off models into one. :func:`pruned` follows Stolcke,
+:func:`interpolate` mixes two back-off models into one. :func:`prune_ngram` follows Stolcke,
 "Entropy-based pruning of backoff language models".
 """
 
@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combo.common.ragged import ABSENT, Rows
+from combo.common.ragged import ABSENT, SequenceTable
 from combo.language.ngram import (
     END,
     NEVER,
@@ -77,7 +77,7 @@ def interpolate(old: NgramModel, new: NgramModel, weight: float) -> NgramModel:
     parts = [(old.renamed(old.words, new.words), 1 - weight), (new, weight)]
 
     def mixed_table(*rows: np.ndarray) -> NgramTable:
-        tokens = Rows.distinct(np.concatenate(rows))[0].tokens
+        tokens = SequenceTable.distinct(np.concatenate(rows))[0].tokens
         mixed = np.sum([share * model.probabilities(tokens) for model, share in parts], 0)
         return NgramTable(new.words, tokens, logarithms(mixed), np.zeros(len(tokens)))
 
@@ -128,19 +128,19 @@ def with_words(model: NgramModel, words: Iterable[str], lexicon_size: int) -> Ng
     return interpolate(model, flat, weight)
 
 
-def respelt(model: NgramModel, respell: Callable[[str], str]) -> NgramModel:
+def respell_ngram(model: NgramModel, respell: Callable[[str], str]) -> NgramModel:
     """Return the model with its words respelt, since two must spell alike before they are mixed."""
     return model.renamed([respell(word) for word in model.words])
 
 
-def probability(model: NgramModel, ngram: tuple[str, ...]) -> float:
+def ngram_probability(model: NgramModel, ngram: tuple[str, ...]) -> float:
     """Return the probability of the last word after the others, or zero if the model lacks it."""
     words = model.words
     tokens = [words.index(word) if word in words else len(words) for word in ngram]
     return float(model.probabilities(np.array([tokens]))[0])
 
 
-def pruned(model: NgramModel, most: int) -> NgramModel:
+def prune_ngram(model: NgramModel, most: int) -> NgramModel:
     """Return a model with the unigrams, and at most ``most`` longer n-grams.
 
     It keeps those whose removal would cost most in relative entropy. A model that is small enough
@@ -271,7 +271,7 @@ def _mass_after_backoff(model: NgramModel, histories: NgramTable, ngrams: np.nda
 
 def _removal_costs(model: NgramModel, table: NgramTable) -> np.ndarray:
     """Return, for each n-gram, the relative entropy between the model with it and without it."""
-    histories, groups = Rows.distinct(table.tokens[:, :-1])
+    histories, groups = SequenceTable.distinct(table.tokens[:, :-1])
     explicit = (10**table.scores).clip(min=_TINY)
     lower = model.probabilities(table.tokens[:, 1:]).clip(min=_TINY)
     backoff = (10 ** model.backoffs(histories.tokens)).clip(min=_TINY)[groups]

@@ -24,7 +24,7 @@ from combo.language.g2p import Pronouncer, read_new_words
 from combo.language.grammar import WordArc, read_grammar
 from combo.language.lexicon import Lexicon
 from combo.language.ngram import UNKNOWN, NgramModel, read_arpa
-from combo.language.ngram_estimation import estimate_ngram, interpolate, respelt, text_weight
+from combo.language.ngram_estimation import estimate_ngram, interpolate, respell_ngram, text_weight
 from combo.language.spelling import Spelling, is_marker
 from combo.language.words import Speller
 
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-File = str | PathLike[str] | None
+OptionalPath = str | PathLike[str] | None
 
 
 class Language(NamedTuple):
@@ -107,7 +107,7 @@ def complete_language(
         sentences = [*transcripts, *text]
         return Language(lexicon, estimate_ngram(sentences, lexicon, config.lm_order), sentences)
     if text:
-        model = respelt(model, Speller(lexicon, spelling).respell)  # for the text's new words
+        model = respell_ngram(model, Speller(lexicon, spelling).respell)  # for the text's new words
         weight = text_weight(text)
         log.info("Mixing %s into the language model, with a weight of %g.", config.text, weight)
         model = interpolate(model, estimate_ngram(text, lexicon, config.lm_order), weight)
@@ -126,7 +126,11 @@ class LanguageFiles:
 
     @staticmethod
     def of(
-        lexicon: File, text: File, lm: File, grammar: "File | k2.Fsa", encoding: str | None
+        lexicon: OptionalPath,
+        text: OptionalPath,
+        lm: OptionalPath,
+        grammar: "OptionalPath | k2.Fsa",
+        encoding: str | None,
     ) -> "LanguageFiles":
         """Check settings as a user gives them: a lexicon, one source of a model, or both."""
         models = sum(map(bool, (text, lm, grammar)))
@@ -210,7 +214,7 @@ def _read_sentences(
     return [[spelt.get(word, UNKNOWN) for word in words] for words in sentences.values()]
 
 
-def _path(file: File) -> Path | None:
+def _path(file: OptionalPath) -> Path | None:
     return Path(file).expanduser() if file else None
 
 
@@ -224,4 +228,4 @@ def _read_model(path: Path, encoding: str | None, pronouncer: Pronouncer) -> Ngr
         example = f". For {lost[0]}, {pronouncer.obstacle(lost[0])}" if lost else ""
         raise input_error(path, f"no word of the language model can be pronounced{example}")
     report(f"{path}: words that cannot be pronounced, and so cannot be recognised", lost)
-    return respelt(model, Speller(pronouncer.lexicon, pronouncer.spelling).respell)
+    return respell_ngram(model, Speller(pronouncer.lexicon, pronouncer.spelling).respell)

@@ -302,7 +302,7 @@ class Spelling:
 
 
 DEFAULT_SPELLING = Spelling()
-FIRST_SPELLING = Spelling(version=1)  # only for checkpoints of format 1, which hold no rule
+FORMAT1_SPELLING = Spelling(version=1)  # only for checkpoints of format 1, which hold no rule
 
 
 class NoisePattern:
@@ -392,7 +392,7 @@ def is_of_unspaced_script(character: str) -> bool:
     return unicodedata.name(character, "").startswith(_UNSPACED_SCRIPTS)
 
 
-def shown(character: str) -> str:
+def show_character(character: str) -> str:
     """Return a character as a message shows it: by its code and name, if it cannot be seen."""
     if character.isprintable() and _default_role(character) is not Role.SHAPING:
         return character

@@ -156,7 +156,7 @@ def learn_subwords(
     # Single letters come first, and so have the same numbers in every inventory of one text.
     used_letters = {letter for text in texts.values() for letter in spelling.graphemes(text)}
     letters = sorted(filter(spelling.phones, used_letters))
-    weights = {name: _UNSEEN_COUNT for letter in letters for name in names_in_any_place(letter)}
+    weights = {name: _UNSEEN_COUNT for letter in letters for name in names_in_any_position(letter)}
     weights |= used
     total = sum(weights.values())
     scores = {name: math.log(weight / total) for name, weight in weights.items()}
@@ -200,7 +200,7 @@ def _piece_name(text: str, begins: bool, ends: bool) -> str:
     return ("" if begins else JOINER) + text + ("" if ends else JOINER)
 
 
-def names_in_any_place(text: str) -> list[str]:
+def names_in_any_position(text: str) -> list[str]:
     """Return the names of a piece at the start of a longer word, inside it, and at its end."""
     return piece_names([text, text, text])
 

@@ -12,7 +12,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from combo.common.errors import SHOWN, report
+from combo.common.errors import MAX_ITEMS_SHOWN, report
 from combo.language.spelling import (
     DEFAULT_SPELLING,
     SILENCE_MARKERS,
@@ -21,7 +21,7 @@ from combo.language.spelling import (
     as_marker,
     compose,
     is_marker,
-    shown,
+    show_character,
 )
 
 _LONGEST_AFFIX = 3  # punctuation marks that a lexicon's word may start or end with
@@ -208,11 +208,11 @@ class _MarkCounts:
         if "(" in self._counts:
             advice += f"; if brackets hold notes, set {prefix}noise='(*)'"
         items = [
-            f"{shown(mark)} {_times(count)} ({', '.join(self._examples[mark])})"
+            f"{show_character(mark)} {_times(count)} ({', '.join(self._examples[mark])})"
             for mark, count in self._counts.most_common()
         ]
-        for first in range(0, len(items), SHOWN):
-            report_change(f"{heading}. {advice}", items[first : first + SHOWN])
+        for first in range(0, len(items), MAX_ITEMS_SHOWN):
+            report_change(f"{heading}. {advice}", items[first : first + MAX_ITEMS_SHOWN])
 
 
 def _lost_marks(
@@ -247,7 +247,7 @@ def _report_merges(written: Counter[str], speller: Speller, source: str, prefix:
     respellings = {word: speller.respell(word) for word in alone}
     respelt = [f"{word} → {known}" for word, known in respellings.items() if known != word]
     if respelt:
-        summary = f"{len(respelt):,} in all ({', '.join(respelt[:SHOWN])})"
+        summary = f"{len(respelt):,} in all ({', '.join(respelt[:MAX_ITEMS_SHOWN])})"
         report_change(f"{source}: words that take the lexicon's spelling", [summary])
 
 

@@ -1,9 +1,9 @@
 """Aligning transcripts of any length, which may not wholly fit their audio.
 
 :func:`find_segments` turns the path of the coarse search into segments that fit and stretches that
-do not. :func:`time_transcripts`, which is behind ``combo align``, then aligns each segment exactly,
-for the times of its words and phones. In Kaldi that would be ``segment_long_utterances.sh``,
-followed by ``align_fmllr.sh`` and ``get_train_ctm.sh``.
+do not. :func:`align_transcripts`, which is behind ``combo align``, then aligns each segment
+exactly, for the times of its words and phones. In Kaldi that would be
+``segment_long_utterances.sh``, followed by ``align_fmllr.sh`` and ``get_train_ctm.sh``.
 """
 
 import unicodedata
@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from combo.audio.pieces import is_long, piece
+from combo.audio.pieces import is_long, piece_of
 from combo.common.device import evaluating
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.common.ragged import pack
 from combo.config.decoding import Pruning
 from combo.corpus.transcripts import text_of, words_in
@@ -78,10 +78,10 @@ class AlignedSegment(NamedTuple):
         return " ".join(word.text for word in self.words)
 
 
-class Located(NamedTuple):
+class TranscriptAlignment(NamedTuple):
     """The segments of one cut whose text fits their audio, and the stretches that do not fit."""
 
-    passages: list[AlignedSegment]
+    segments: list[AlignedSegment]
     misfits: list[AlignedSegment]  # text that is not spoken there, or sound that has no text
 
 
@@ -107,7 +107,7 @@ class Timing:
     unaligned: list[Word] = field(default_factory=list)  # stretches that do not fit, with any text
 
 
-def time_transcripts(system: System, cuts: Iterable["MonoCut"]) -> dict[str, Timing]:
+def align_transcripts(system: System, cuts: Iterable["MonoCut"]) -> dict[str, Timing]:
     """Return the times of the words and phones of each cut, by id.
 
     A coarse search finds the segments that fit, and each of those is then aligned exactly, with the
@@ -120,7 +120,8 @@ def time_transcripts(system: System, cuts: Iterable["MonoCut"]) -> dict[str, Tim
         locations = _locate(model.first_stream(), vocabulary, cuts)
         pieces = {
             cut.id: [
-                piece(cut, segment.start, segment.end, segment.text) for segment in located.passages
+                piece_of(cut, segment.start, segment.end, segment.text)
+                for segment in located.segments
             ]
             for cut, located in zip(cuts, locations, strict=True)
         }
@@ -142,23 +143,25 @@ def _vocabulary(system: System, spoken: Iterable[str]) -> Vocabulary:
 
 def _locate(
     model: AcousticModel, vocabulary: Vocabulary, cuts: Sequence["MonoCut"]
-) -> list[Located]:
+) -> list[TranscriptAlignment]:
     """Return the segments of each cut. A short cut whose text all fits is one segment."""
     tracks, scores = Tracks.of(cuts, model.front_end), phone_scores(model)
 
-    def locate(cut: "MonoCut", track: Track) -> Located:
+    def locate(cut: "MonoCut", track: Track) -> TranscriptAlignment:
         words = text_of(cut).split()
         tokens = tokens_of(words, vocabulary.spelling, vocabulary.pauses_inside_words)
         located = find_segments(track, tokens, vocabulary, CutRules(longest=_MAX_SEGMENT_SECONDS))
         if tokens and not located.misfits and not is_long(cut, untimed=True):
-            return Located([AlignedSegment(tokens, 0.0, cut.duration)], [])
+            return TranscriptAlignment([AlignedSegment(tokens, 0.0, cut.duration)], [])
         return located
 
-    def locate_all(group: Sequence["MonoCut"]) -> list[Located]:
+    def locate_all(group: Sequence["MonoCut"]) -> list[TranscriptAlignment]:
         return list(map(locate, group, tracks.read_several(group, scores)))
 
     groups = pack(cuts, lambda cut: cut.duration, _GROUP_SECONDS)
-    return [located for group in shared_map(locate_all, groups, "Locating") for located in group]
+    return [
+        located for group in distributed_map(locate_all, groups, "Locating") for located in group
+    ]
 
 
 def _paths(
@@ -176,12 +179,14 @@ def _paths(
     }
 
 
-def _timing(model: AcousticModel, located: Located, paths: Sequence[np.ndarray]) -> Timing:
+def _timing(
+    model: AcousticModel, located: TranscriptAlignment, paths: Sequence[np.ndarray]
+) -> Timing:
     """Put together the timing of one cut from the path of each of its segments."""
     timing, misfits = Timing(), list(located.misfits)
     # Words are kept by their index, since a phrase without spaces may span several segments.
     words: dict[int, Word] = {}
-    for segment, path in zip(located.passages, paths, strict=True):
+    for segment, path in zip(located.segments, paths, strict=True):
         if not len(path):
             misfits.append(segment)
             continue
@@ -241,7 +246,7 @@ def linear_graph(tokens: Sequence[Token], vocabulary: Vocabulary) -> LinearGraph
 
 def find_segments(
     track: Track, tokens: Sequence[Token], vocabulary: Vocabulary, rules: CutRules
-) -> Located:
+) -> TranscriptAlignment:
     """Find where the tokens of a transcript are spoken.
 
     Args:
@@ -266,10 +271,10 @@ def find_segments(
         span = start - min(before, _MARGIN_SECONDS), end + min(after, _MARGIN_SECONDS)
         return AlignedSegment(tokens[spoken[0] : spoken[1] + 1], *map(float, span))
 
-    located, runs = Located([], []), runs_of_words(states, graph)
+    located, runs = TranscriptAlignment([], []), runs_of_words(states, graph)
     for run in runs:
         for steps_in_segment in _cut(run, graph.words_at(states[run]), times, rules):
-            located.passages.append(segment(steps_in_segment))
+            located.segments.append(segment(steps_in_segment))
     for steps, words in breaks_around(runs, states, graph):
         filler_steps = fillers[slice(*np.searchsorted(fillers, [steps.start, steps.stop]))]
         if len(filler_steps) or words:

@@ -26,7 +26,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import torch
 
-from combo.audio.pieces import at_pauses, is_long
+from combo.audio.pieces import is_long, split_at_pauses
 from combo.common.jit import hot_kernel, kernel
 from combo.common.ragged import splits_of
 from combo.features.dataset import Dataset, Utterance
@@ -91,7 +91,9 @@ class Tracks:
     @staticmethod
     def of(cuts: Sequence["MonoCut"], front_end: FrontEnd) -> "Tracks":
         """Extract the features that ``front_end`` reads."""
-        parts_by_cut = [at_pauses(cut) if is_long(cut, untimed=True) else [cut] for cut in cuts]
+        parts_by_cut = [
+            split_at_pauses(cut) if is_long(cut, untimed=True) else [cut] for cut in cuts
+        ]
         data = temporary_dataset([part for parts in parts_by_cut for part in parts], front_end)
         utterances = {utterance.id: utterance for utterance in data.utterances}
         pieces = {

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.common.jit import hot_kernel
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.common.ragged import splits_of
 from combo.features.dataset import Batch
 from combo.graphs.vocabulary import FILLER, PAUSE
@@ -247,7 +247,7 @@ class _BaumWelch:
             band = self._excerpts[index].band
             return band.posteriors(ratios[index], self._stays, settings.straying)
 
-        parts, totals = zip(*shared_map(expect, range(len(ratios)), "Flat start"), strict=True)
+        parts, totals = zip(*distributed_map(expect, range(len(ratios)), "Flat start"), strict=True)
         return np.concatenate(parts), sum(totals) / len(self.features)
 
     def _ratios(self, posteriors: np.ndarray, settings: _Settings) -> np.ndarray:

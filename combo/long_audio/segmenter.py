@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import torch
 
-from combo.audio.pieces import UNTIMED_SECONDS, piece
+from combo.audio.pieces import UNTIMED_SECONDS, piece_of
 from combo.common.errors import require
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.config.features import FeatureConfig
 from combo.config.topology import HmmConfig
 from combo.config.training import MonophoneConfig, TrainingConfig
@@ -30,8 +30,8 @@ from combo.language.spelling import Spelling
 from combo.language.subwords import is_unspaced
 from combo.long_audio.alignment import (
     CutRules,
-    Located,
     Token,
+    TranscriptAlignment,
     find_segments,
     linear_graph,
     tokens_of,
@@ -114,18 +114,20 @@ class Segmenter:
         }
         return Segmenter(tokens, Vocabulary.build(usable, inventory, spelling), inventory, unspaced)
 
-    def by_model(self, cuts: Sequence["MonoCut"], model: AcousticModel) -> list[Located]:
+    def by_model(
+        self, cuts: Sequence["MonoCut"], model: AcousticModel
+    ) -> list[TranscriptAlignment]:
         """Return the segments of each cut, as an existing model finds them."""
         return self._locate(cuts, Tracks.of(cuts, model.front_end), phone_scores(model))
 
-    def from_nothing(
+    def from_flat_start(
         self,
         cuts: Sequence["MonoCut"],
         short: Sequence["MonoCut"],
         sample_rate: int,
         engine: Engine,
         device: torch.device,
-    ) -> list[Located]:
+    ) -> list[TranscriptAlignment]:
         """Return the segments of each cut, as found by monophones trained for the purpose.
 
         Args:
@@ -139,13 +141,13 @@ class Segmenter:
         short = _sample(short, _MONOPHONE_SECONDS)
         has_enough = sum(cut.duration for cut in short) >= _ENOUGH_SECONDS
         tracks = Tracks.of([*cuts, *([] if has_enough else short)], front_end)
-        utterances = [piece(cut, 0, cut.duration, _spaced(self.tokens[cut.id])) for cut in short]
+        utterances = [piece_of(cut, 0, cut.duration, _spaced(self.tokens[cut.id])) for cut in short]
         if not has_enough:
             locations = self._locate(cuts, tracks, self._flat_start_scores(cuts, short, tracks))
             utterances += [
-                piece(cut, segment.start, segment.end, _spaced(segment.tokens))
+                piece_of(cut, segment.start, segment.end, _spaced(segment.tokens))
                 for cut, located in zip(cuts, locations, strict=True)
-                for segment in located.passages
+                for segment in located.segments
             ]
         require(utterances, NOTHING_FITS)
         data = temporary_dataset(_sample(utterances, _MONOPHONE_SECONDS), front_end)
@@ -187,26 +189,26 @@ class Segmenter:
 
     def _locate(
         self, cuts: Sequence["MonoCut"], tracks: Tracks, scores: StepMeasure
-    ) -> list[Located]:
-        def locate(cut: "MonoCut") -> Located:
+    ) -> list[TranscriptAlignment]:
+        def locate(cut: "MonoCut") -> TranscriptAlignment:
             track = tracks.read(cut, scores)
             return _usable(find_segments(track, self.tokens[cut.id], self.vocabulary, _CUT_RULES))
 
-        return list(shared_map(locate, cuts, "Locating"))
+        return list(distributed_map(locate, cuts, "Locating"))
 
 
-def _usable(located: Located) -> Located:
+def _usable(located: TranscriptAlignment) -> TranscriptAlignment:
     """Count the segments that are too long to train on as misfits.
 
     A note such as ``[music]`` may stand for minutes, which no cut can shorten.
     """
     segments, misfits = [], list(located.misfits)
-    for segment in located.passages:
+    for segment in located.segments:
         if segment.end - segment.start <= UNTIMED_SECONDS:
             segments.append(segment)
         else:
             misfits.append(segment)
-    return Located(segments, sorted(misfits, key=lambda misfit: misfit.start))
+    return TranscriptAlignment(segments, sorted(misfits, key=lambda misfit: misfit.start))
 
 
 def _spaced(tokens: Iterable[Token]) -> str:

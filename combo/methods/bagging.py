@@ -120,7 +120,7 @@ def _best_size(
 
 
 def _usual_size(experiment: Experiment, config: BaggingConfig) -> Size:
-    return Size(*training.tied_model(getattr(config, config.start), experiment.hours))
+    return Size(*training.tied_model_size(getattr(config, config.start), experiment.hours))
 
 
 def _ordinary_model(experiment: Experiment, config: BaggingConfig, size: Size) -> AcousticModel:

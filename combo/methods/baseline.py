@@ -9,7 +9,7 @@ import logging
 
 from combo.common.errors import require
 from combo.common.storage import fingerprint, is_storable
-from combo.common.targets import build
+from combo.common.targets import build_target
 from combo.config.methods import BASELINE_SYSTEMS, BaselineConfig, FeaturesConfig, StagesConfig
 from combo.emissions.gaussian import GaussianMixtures
 from combo.experiment.cache import Task
@@ -23,7 +23,7 @@ from combo.features.plp import Lpcc, Plp, Voicing
 from combo.system.model import AcousticModel
 from combo.training.gmm_stages import (
     adapt_by_map,
-    train_lda,
+    train_lda_mllt,
     train_monophones,
     train_sat,
     train_triphones,
@@ -85,7 +85,7 @@ def triphone(experiment: Experiment, config: StagesConfig) -> AcousticModel:
 def lda(experiment: Experiment, config: StagesConfig) -> AcousticModel:
     """Train triphones on spliced frames, with an LDA and semi-tied covariances."""
     previous, tree = triphone(experiment, config), experiment.config.tree
-    return experiment.train("lda", train_lda, previous, config.lda, tree)
+    return experiment.train("lda", train_lda_mllt, previous, config.lda, tree)
 
 
 def sat(experiment: Experiment, config: StagesConfig) -> AcousticModel:
@@ -131,7 +131,7 @@ def on_features(
     is_baseline = fingerprint(features) == fingerprint(experiment.front_end)
     model = experiment.train(
         Task.training("lda", of=name),
-        train_lda,
+        train_lda_mllt,
         previous,
         config.lda,
         experiment.config.tree,
@@ -168,7 +168,7 @@ def _extractor(experiment: Experiment, config: FeaturesConfig, name: str) -> Ext
             experiment, name, encoder, lambda: starting_model(experiment, config, "triphone")[1]
         )
     key = f"method.extractors.{name}"
-    extractor = build(key, config.extractors[name], framing=framing, sample_rate=sample_rate)
+    extractor = build_target(key, config.extractors[name], framing=framing, sample_rate=sample_rate)
     is_extractor = isinstance(extractor, Extractor) and is_storable(extractor)
     require(
         is_extractor and getattr(extractor, "name", "") == name,

@@ -8,7 +8,7 @@ which parts there is time for.
 from collections.abc import Callable
 
 from combo.common.storage import fingerprint
-from combo.config.best import PARTS, BestConfig, LettersConfig
+from combo.config.best import BEST_PARTS, BestConfig, LettersConfig
 from combo.config.paper_methods import POSTERIOR_FLOOR, SCORE_SCALE
 from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
@@ -29,7 +29,7 @@ from combo.system.model import AcousticModel
 from combo.system.rescoring import LetterLm
 from combo.training.gmm_stages import with_mllr
 from combo.training.letter_lm import train_letters
-from combo.training.trainer import train_lexicon
+from combo.training.trainer import train_pronunciation_probabilities
 
 # A pretrained encoder leaves these parts far behind, so they are not tried once it is kept.
 _PARTS_ON_MFCC = {"features", "tandem", "bagging", "exponential"}
@@ -46,13 +46,13 @@ def run(experiment: Experiment, config: BestConfig) -> None:
 
     wanted = set(config.parts) - {"pretrained"}
     if config.has_encoder and "pretrained" in config.parts:  # It is tried whatever the time.
-        on_encoder = [encoder_gaussians(experiment, config.of_pretrained())]
+        on_encoder = [encoder_gaussians(experiment, config.pretrained_settings())]
         if _try_model(experiment, selection, "pretrained", combine_streams(on_encoder)):
             streams = on_encoder
             wanted -= _PARTS_ON_MFCC
 
     plan = make_plan(experiment, config, start, wanted)
-    for part in sorted(plan.parts, key=PARTS.index):
+    for part in sorted(plan.parts, key=BEST_PARTS.index):
         if part == "lexicon":
             experiment = _try_lexicon(experiment, selection, start)
         elif part in _STREAM_PARTS:
@@ -84,7 +84,9 @@ def _try_lexicon(
     """Try probabilities of pronunciations and pauses. Return the view for all that follows."""
     aligned = experiment.align("mfcc", start, best_path=True)
     task = Task("lexicon", "Counting pronunciations and pauses")
-    vocabulary = experiment.train(task, train_lexicon, experiment.vocabulary, start, aligned)
+    vocabulary = experiment.train(
+        task, train_pronunciation_probabilities, experiment.vocabulary, start, aligned
+    )
     view = experiment.with_pronunciations(vocabulary)
     is_kept = _try_model(view, selection, "lexicon", experiment.models[selection.best])
     return view if is_kept else experiment

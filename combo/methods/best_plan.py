@@ -210,7 +210,7 @@ def _prepare_network(
     experiment: Experiment, best: BestConfig, start: AcousticModel, budget: Budget
 ) -> PlannedNetwork:
     """Build the network and time an epoch of it."""
-    config = best.of_hybrid()
+    config = best.hybrid_settings()
     copies = _SPEED_COPIES_WITH_ENCODER if best.has_encoder else _SPEED_COPIES
     if config.speeds is None and budget.left < budget.cost([copies]):
         config = replace(config, speeds=[])

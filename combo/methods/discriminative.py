@@ -8,7 +8,7 @@ from combo.config.methods import CriteriaConfig, DiscriminativeConfig
 from combo.experiment.experiment import Experiment
 from combo.methods import baseline
 from combo.system.model import AcousticModel
-from combo.training.ebw_fmpe import SupervisedData, train_gaussians, train_offsets
+from combo.training.ebw_fmpe import SupervisedData, train_ebw, train_fmpe
 from combo.training.gmm_stages import with_mllr
 from combo.training.mmi_mpe_losses import Criterion, LatticeFreeMmi, Mmi, Mpe
 from combo.training.mmi_mpe_supervision import GraphMaker, LatticeMaker
@@ -64,10 +64,10 @@ def train_discriminatively(
     model = start
     if feature_space:
         stage = prefix + feature_space
-        iterations = experiment.train(stage, train_offsets, model, data, criterion, config.offsets)
+        iterations = experiment.train(stage, train_fmpe, model, data, criterion, config.offsets)
         model = experiment.choose_by_rescoring(stage, start, [model, *iterations])
     settings = config.mpe if criterion_name == "mpe" else config.mmi
-    iterations = experiment.train(prefix + name, train_gaussians, model, data, criterion, settings)
+    iterations = experiment.train(prefix + name, train_ebw, model, data, criterion, settings)
     return experiment.choose_by_rescoring(prefix + name, start, [model, *iterations])
 
 

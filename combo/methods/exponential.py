@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from combo.config.paper_methods import ExponentialConfig
-from combo.config.papers import NetworkConfig
+from combo.config.papers import FrameNetworkConfig
 from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
 from combo.experiment.networks import record_frame_accuracy, train_frame_classifier
@@ -79,7 +79,7 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
 
 def network_posteriors(
     experiment: Experiment,
-    config: NetworkConfig,
+    config: FrameNetworkConfig,
     floor: float,
     model: AcousticModel,
     aligned: Aligned,

@@ -16,7 +16,7 @@ import torch
 from torch import nn
 
 from combo.common.errors import require
-from combo.common.targets import build
+from combo.common.targets import build_target
 from combo.config.chain import (
     BATCH_SECONDS,
     gpu_batch_seconds,
@@ -39,8 +39,13 @@ from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
 from combo.methods.word_graph import UNEQUAL_SHARES
 from combo.system.first_pass import FirstPass
-from combo.system.model import AcousticModel, in_one_search
-from combo.training.chain_graph import has_biphones, step_hmm, tie_biphones, train_biphone_gaussians
+from combo.system.model import AcousticModel, combine_with_network
+from combo.training.chain_graph import (
+    chain_hmm,
+    has_biphones,
+    tie_biphones,
+    train_biphone_gaussians,
+)
 from combo.training.lda_mllt import standardised
 
 _SPEEDS = [0.9, 1.1]
@@ -144,7 +149,7 @@ def untrained_models(
         scaled = perturbed.train(Task(f"{name}-scale"), standardised, in_training)
         models[name] = AcousticModel(
             front_end.with_layers(*scaled.layers),
-            step_hmm(source.hmm),
+            chain_hmm(source.hmm),
             tree,
             build_network(experiment, config, front_end, tree.num_states),
             source=source,
@@ -161,7 +166,7 @@ def build_network(
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(experiment.config.seed)
         if config.module:
-            network = build("method.module", config.module, **sizes)
+            network = build_target("method.module", config.module, **sizes)
         else:
             network = FactorisedTdnn(**sizes, **config.network.arguments(experiment.hours))
     require(isinstance(network, nn.Module), "method.module must make a torch.nn.Module.")
@@ -220,7 +225,7 @@ def _combine(
     if "streams" in combinations and others:
         models = [experiment.models[name] for name in (best, *others)]
         equal_shares = [1 / len(models)] * len(models)
-        experiment.evaluate("streams_networks", in_one_search(models, equal_shares))
+        experiment.evaluate("streams_networks", combine_with_network(models, equal_shares))
         combined.append("streams_networks")
     if "union" in combinations:
         experiment.in_two_passes().unite_word_graphs("union", pair, best_shares=UNEQUAL_SHARES)
@@ -255,6 +260,8 @@ def _with_gaussians(
         emissions=mixtures,
         score_scale=source.score_scale,
     )
-    models = [in_one_search([network, gaussians], [1 - share, share]) for share in _GAUSSIAN_SHARES]
+    models = [
+        combine_with_network([network, gaussians], [1 - share, share]) for share in _GAUSSIAN_SHARES
+    ]
     settings = [{"share": share} for share in _GAUSSIAN_SHARES]
     return experiment.choose_by_search("streams_gaussians", models, settings)

@@ -20,7 +20,7 @@ from combo.methods import baseline
 from combo.methods.discriminative import train_discriminatively
 from combo.papers.feature_bootstrap import combine_streams, train_stream
 from combo.system.model import AcousticModel
-from combo.training.gmm_stages import train_lda, with_mllr
+from combo.training.gmm_stages import train_lda_mllt, with_mllr
 
 
 def run(experiment: Experiment, config: PretrainedConfig) -> None:
@@ -54,7 +54,7 @@ def encoder_gaussians(experiment: Experiment, config: PretrainedConfig) -> Acous
 
     encoder = probed_encoder(experiment, "encoder", config.encoder, triphones)
     aligning = _train_on_encoder(experiment, "aligning", encoder, triphones(), config.aligning)
-    usual_states, _ = training.tied_model(config.final, experiment.hours)
+    usual_states, _ = training.tied_model_size(config.final, experiment.hours)
     states = config.final.states or round(config.state_factor * usual_states)
     final = replace(config.final, states=states)
     return _train_on_encoder(experiment, "final", encoder, aligning, final)
@@ -68,7 +68,9 @@ def _train_on_encoder(
     features, tree = experiment.front_end.reading(encoder), experiment.config.tree
     # Log-likelihoods grow with the dimension, so they are scaled to those of the usual one.
     scale = encoder.score_scale * LdaConfig.dimension / config.dimension
-    return experiment.train(task, train_lda, previous, config, tree, features, score_scale=scale)
+    return experiment.train(
+        task, train_lda_mllt, previous, config, tree, features, score_scale=scale
+    )
 
 
 def _with_mfcc_stream(

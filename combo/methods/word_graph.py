@@ -8,12 +8,12 @@ phoneme mismatch rate measures. A group of members is written ``continuous_mmi+d
 
 from dataclasses import replace
 
-from combo.config.paper_methods import CHOSEN, CONTINUOUS, DISCRETE, WordGraphConfig
+from combo.config.paper_methods import CHOSEN_GROUP_SIZES, CONTINUOUS, DISCRETE, WordGraphConfig
 from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
 from combo.methods import baseline
 from combo.methods.discriminative import criterion_and_data, train_discriminatively
-from combo.papers.word_graph import most_promising
+from combo.papers.word_graph import choose_members
 from combo.papers.word_graph_discrete import discretise, train_discrete, train_discrete_mmi
 from combo.system.model import AcousticModel
 
@@ -36,8 +36,8 @@ def run(experiment: Experiment, config: WordGraphConfig) -> None:
     # Table 3 and Figure 3: the unions that are named, and those that the mismatch rate chooses.
     unions = {}
     for group in config.unions:
-        if group in CHOSEN:
-            members = most_promising(errors, mismatches, CHOSEN[group])
+        if group in CHOSEN_GROUP_SIZES:
+            members = choose_members(errors, mismatches, CHOSEN_GROUP_SIZES[group])
         else:
             members = group.split("+")
         unions[f"union_{'+'.join(members)}"] = members

@@ -1,7 +1,7 @@
 """Writes timed words for annotation tools: ELAN files, Praat TextGrids and SubRip subtitles.
 
-:func:`turns_of` cuts the words of a cut into turns, :func:`by_recording` gathers the turns of each
-recording, and :func:`write_annotations` writes a file for each. ELAN and Praat get tiers of
+:func:`turns_of` cuts the words of a cut into turns, :func:`group_by_recording` gathers the turns of
+each recording, and :func:`write_annotations` writes a file for each. ELAN and Praat get tiers of
 utterances, words and phones for each speaker, which are named as by the Montreal Forced Aligner.
 :func:`report_unaligned` lists the stretches that an alignment had to leave out.
 """
@@ -24,7 +24,7 @@ import numpy as np
 from combo.audio.samples import plain_source, speaker_of
 from combo.common.errors import Fault, report
 from combo.common.files import atomic_file, file_stems, write_text
-from combo.scoring.hypotheses import Word, shifted
+from combo.scoring.hypotheses import Word, shift_words
 
 if TYPE_CHECKING:
     from lhotse import MonoCut
@@ -77,7 +77,7 @@ class Turn(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Annotated:
+class AnnotatedRecording:
     """A recording, and what is said in it."""
 
     name: str
@@ -102,8 +102,8 @@ def turns_of(
     The times of ``words`` and ``phones`` count from the start of the cut.
     """
     speaker = None if speaker_of(cut) == cut.id else speaker_of(cut)
-    words = _rounded_to_milliseconds(shifted(words, cut.start))
-    phones = _rounded_to_milliseconds(shifted(phones, cut.start))
+    words = _rounded_to_milliseconds(shift_words(words, cut.start))
+    phones = _rounded_to_milliseconds(shift_words(phones, cut.start))
     if whole and words:
         start, end = round(cut.start, 3), max(round(cut.end, 3), words[-1].end)
         return [Turn(start, end, words, phones, speaker)]
@@ -116,7 +116,9 @@ def turns_of(
     return turns
 
 
-def by_recording(turns: Iterable[tuple["MonoCut", Sequence[Turn]]]) -> list[Annotated]:
+def group_by_recording(
+    turns: Iterable[tuple["MonoCut", Sequence[Turn]]],
+) -> list[AnnotatedRecording]:
     """Gather the turns of cuts by their recordings, in the order in which those first appear."""
     first_cuts: dict[str, MonoCut] = {}
     gathered: dict[str, list[Turn]] = {}
@@ -129,12 +131,12 @@ def by_recording(turns: Iterable[tuple["MonoCut", Sequence[Turn]]]) -> list[Anno
         media = Path(source.source).absolute() if source and source.type == "file" else None
         in_order = sorted(gathered[name], key=lambda turn: turn.start)
         duration = max([cut.recording.duration, *(turn.end for turn in in_order)])
-        recordings.append(Annotated(name, media, duration, in_order))
+        recordings.append(AnnotatedRecording(name, media, duration, in_order))
     return recordings
 
 
 def write_annotations(
-    folder: Path, format: str, recordings: Sequence[Annotated], home: Path
+    folder: Path, format: str, recordings: Sequence[AnnotatedRecording], home: Path
 ) -> None:
     """Write a file for each recording in ``folder``.
 
@@ -144,7 +146,7 @@ def write_annotations(
         recordings: The recordings, whose names become those of the files.
         home: The folder in which the files will finally lie. ELAN's links to media start there.
     """
-    writers: dict[str, Callable[[Path, Annotated], None]] = {
+    writers: dict[str, Callable[[Path, AnnotatedRecording], None]] = {
         "eaf": partial(_write_elan, home=home),
         "textgrid": _write_recording_textgrid,
         "srt": _write_srt,
@@ -173,7 +175,7 @@ def write_textgrid(
     for name, entries in tiers.items():
         spans = [
             (round(word.start, 6), min(round(word.end, 6), last), word.text)
-            for word in shifted(entries, start)
+            for word in shift_words(entries, start)
         ]
         grid.addTier(IntervalTier(name, spans, first, last))
     with atomic_file(path) as temporary:
@@ -251,7 +253,7 @@ def _shortened(text: str) -> str:
     return text if len(text) <= _LOGGED_CHARACTERS else f"{text[:_LOGGED_CHARACTERS]} ..."
 
 
-def _tiers_of(recording: Annotated) -> Iterator[_OutputTier]:
+def _tiers_of(recording: AnnotatedRecording) -> Iterator[_OutputTier]:
     """Yield each speaker's utterances, words and any phones. Turns that overlap get more tiers."""
     by_speaker: dict[str | None, list[Turn]] = {}
     for turn in recording.turns:
@@ -288,7 +290,7 @@ def _tier_names(speaker: str | None, taken: set[str]) -> list[str]:
     return names
 
 
-def _write_elan(path: Path, recording: Annotated, home: Path) -> None:
+def _write_elan(path: Path, recording: AnnotatedRecording, home: Path) -> None:
     """Write version 3.0 of EAF, in which words depend on their utterance, and phones on words."""
     date = datetime.now(timezone.utc).isoformat(timespec="seconds")
     root = Element(
@@ -353,12 +355,12 @@ def _as_uri(path: str) -> str:
     return _NOT_IN_URI.sub(lambda mark: f"%{ord(mark[0]):02X}", path)
 
 
-def _write_recording_textgrid(path: Path, recording: Annotated) -> None:
+def _write_recording_textgrid(path: Path, recording: AnnotatedRecording) -> None:
     tiers = {tier.name: tier.spans for tier in _tiers_of(recording)}
     write_textgrid(path, tiers, 0.0, recording.duration)
 
 
-def _write_srt(path: Path, recording: Annotated) -> None:
+def _write_srt(path: Path, recording: AnnotatedRecording) -> None:
     """Write SubRip subtitles, with a cue for each phrase. The format has no place for speakers."""
     import pysubs2
 

@@ -19,11 +19,11 @@ import numpy as np
 
 from combo.common.errors import Faults, input_error, report
 from combo.common.files import file_stems, write_text
-from combo.common.text import number, read_lines
+from combo.common.text import parse_number, read_lines
 from combo.graphs.fsa import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
 from combo.language.spelling import DEFAULT_SPELLING, Spelling, compose, is_marker
-from combo.scoring.hypotheses import spaceless
+from combo.scoring.hypotheses import with_spaceless_ids
 from combo.search.lattice import Lattice, Weights
 
 # For a file that states no LM weight, this is the inverse of Kaldi's usual acoustic scale.
@@ -105,7 +105,7 @@ def write_lattices(
         words: The word of each label.
         frame_seconds: The time from one frame to the next.
     """
-    named = spaceless(lattices)
+    named = with_spaceless_ids(lattices)
     if kind == "kaldi":
         text = "".join(_format_kaldi(name, lattice, weights) for name, lattice in named.items())
         write_text(folder / "all.lat", text)
@@ -300,7 +300,7 @@ class _SlfLine(NamedTuple):
     def value(self, key: str, default: float | None = None) -> float:
         if default is not None and key not in self.fields:
             return default
-        return number(self.place, f"{key}=", self.fields.get(key, "missing"))
+        return parse_number(self.place, f"{key}=", self.fields.get(key, "missing"))
 
     def node(self, key: str) -> int:
         return _parse_node(self.place, f"{key}=", self.fields.get(key, "missing"))
@@ -502,7 +502,10 @@ def _parse_kaldi_line(
     graph_cost, acoustic_cost, transition_ids = weight
     source = _parse_node(place, "a state", fields[0])
     frames = len(transition_ids.split("_")) if transition_ids else 0
-    graph, acoustic = -number(place, "a cost", graph_cost), -number(place, "a cost", acoustic_cost)
+    graph, acoustic = (
+        -parse_number(place, "a cost", graph_cost),
+        -parse_number(place, "a cost", acoustic_cost),
+    )
     if len(fields) < 3:
         # A final weight may hold frames, and so needs a node of its own.
         extra = _END - 1 - source

@@ -12,8 +12,8 @@ from combo.audio.samples import speaker_of
 from combo.corpus.transcripts import text_of
 from combo.language.spelling import Spelling
 from combo.outputs.annotations import lanes_of
-from combo.scoring.errors import comparable
-from combo.scoring.hypotheses import Hypothesis, Word, format_ctm, shifted, spaceless
+from combo.scoring.errors import scored_words
+from combo.scoring.hypotheses import Hypothesis, Word, format_ctm, shift_words, with_spaceless_ids
 
 if TYPE_CHECKING:
     from lhotse import MonoCut
@@ -57,7 +57,9 @@ def format_recording_ctm(cuts: Iterable["MonoCut"], words: Mapping[str, Sequence
     """Return a CTM by recording. ``words`` are by cut id, with times from the start of the cut."""
     parts = []
     for channel, channel_cuts in _by_channel(cuts).items():
-        timed = tuple(word for cut in channel_cuts for word in shifted(words[cut.id], cut.start))
+        timed = tuple(
+            word for cut in channel_cuts for word in shift_words(words[cut.id], cut.start)
+        )
         parts.append(format_ctm({channel.recording: Hypothesis(timed)}, channel.name))
     return "".join(parts)
 
@@ -68,7 +70,7 @@ def _by_channel(cuts: Iterable["MonoCut"]) -> dict[_StmChannel, list["MonoCut"]]
     for cut in sorted(cuts, key=lambda cut: cut.start):
         recordings.setdefault(cut.recording_id, {}).setdefault(cut.channel, []).append(cut)
     channels: dict[_StmChannel, list[MonoCut]] = {}
-    for recording, sides in spaceless(recordings).items():
+    for recording, sides in with_spaceless_ids(recordings).items():
         for side, side_cuts in sides.items():
             lanes = lanes_of([(round(cut.start, 3), round(cut.end, 3)) for cut in side_cuts])
             for cut, lane in zip(side_cuts, lanes, strict=True):
@@ -79,5 +81,5 @@ def _by_channel(cuts: Iterable["MonoCut"]) -> dict[_StmChannel, list["MonoCut"]]
 
 def _scored_words(words: Iterable[str], spelling: Spelling) -> list[str]:
     """Fold the words, drop noise, and escape as in a URL what sclite would take for a mark."""
-    folded = comparable(words, spelling)
+    folded = scored_words(words, spelling)
     return [_SCLITE_MARKS.sub(lambda mark: f"%{ord(mark[0]):02x}", word) for word in folded]

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from combo.common import distributed
 from combo.common.journal import resumable
-from combo.common.parallel import parallel_map, resumable_sums, shared_map
+from combo.common.parallel import distributed_map, parallel_map, resumable_sums
 from combo.common.progress import track
 from combo.common.ragged import pack
 from combo.config.papers import OCCUPANCY_POWER, RefinementConfig, SubsetConfig
@@ -30,13 +30,19 @@ from combo.emissions.base import Decodable, Occupancy
 from combo.emissions.gaussian import GaussianMixtures, mix_up
 from combo.emissions.mixtures import GaussianStatistics
 from combo.features.dataset import Dataset, Utterance
-from combo.papers.bagging_restructuring import Orders, cluster_model, refit, shrink
+from combo.papers.bagging_restructuring import MergeOrders, cluster_model, refit, shrink
 from combo.search.engine import search_with_retry
 from combo.system.alignment import Alignment, Alignments
-from combo.system.fmllr import Fmllr, adaptations_for, priors_of, speaker_independent, transformed
+from combo.system.fmllr import (
+    Fmllr,
+    adaptations_for,
+    apply_fmllr,
+    fmllr_priors,
+    speaker_independent_emissions,
+)
 from combo.system.model import AcousticModel
 from combo.training.gmm_initialisation import state_statistics
-from combo.training.gmm_stages import train_lda, train_sat
+from combo.training.gmm_stages import train_lda_mllt, train_sat
 from combo.training.trainer import Aligned, Fit, Trainer
 
 _RUN_BATCHES = 10  # The frames of so many batches are made once, and given to every subset.
@@ -105,7 +111,7 @@ def train_pooled(
     tree = replace(tree, min_frames=max(1.0, tree.min_frames / (subsets.count * subsets.share)))
     if isinstance(config, SatConfig):
         return train_sat(subsets.pool(trainer), previous, config, tree)
-    return train_lda(subsets.pool(trainer), previous, config, tree)
+    return train_lda_mllt(subsets.pool(trainer), previous, config, tree)
 
 
 def train_average(
@@ -144,14 +150,14 @@ def train_average(
                     member.emissions, sums.occupancy, size, floors, member.random
                 )
     model = pooled.replace(emissions=average([member.emissions for member in members]))
-    if speaker_independent(pooled) is None:
+    if speaker_independent_emissions(pooled) is None:
         return model
     unadapted = _accumulate(pooled, start.data, members, unadapted=True)
     independent = [
         member.emissions.update(sums, floors)
         for member, sums in zip(members, unadapted, strict=True)
     ]
-    return model.with_adaptation(Fmllr(average(independent), priors_of(pooled)))
+    return model.with_adaptation(Fmllr(average(independent), fmllr_priors(pooled)))
 
 
 @torch.no_grad()
@@ -161,7 +167,7 @@ def average(models: Sequence[GaussianMixtures]) -> GaussianMixtures:
     A state gets the components of all the models. Their weights need no division by the number of
     models, since a mixture normalises its own.
     """
-    by_state = torch.cat([model.owners for model in models]).sort(stable=True).indices
+    by_state = torch.cat([model.component_states for model in models]).sort(stable=True).indices
     return GaussianMixtures(
         np.sum([model.sizes for model in models], axis=0),
         torch.cat([model.means for model in models])[by_state],
@@ -172,7 +178,7 @@ def average(models: Sequence[GaussianMixtures]) -> GaussianMixtures:
 
 def cluster_average(
     _: Trainer, model: AcousticModel, aligned: Aligned, criterion: str, occupancy_power: float
-) -> Orders:
+) -> MergeOrders:
     """Return the order in which the Gaussians of ``model`` merge under ``criterion``.
 
     Each state is weighed by its aligned frames to the ``occupancy_power``, so that frequent states
@@ -191,7 +197,7 @@ def restructure_average(
     model: AcousticModel,
     aligned: Aligned,
     subsets: Subsets,
-    orders: Orders,
+    orders: MergeOrders,
     gaussians: int,
     refinement: str | None,
     config: RefinementConfig,
@@ -220,7 +226,7 @@ def train_bagged(
     orders = cluster_average(trainer, averaged, aligned, "entropy", OCCUPANCY_POWER)
     size = min(round(growth * len(model.gaussians.means)), len(averaged.gaussians.means))
     small = shrink(averaged, orders, size, None, RefinementConfig(), trainer.seed)
-    return model.succeeded_by(small.emissions)
+    return model.with_emissions(small.emissions)
 
 
 @dataclass
@@ -265,7 +271,7 @@ def _accumulate(
     def read(index: int) -> tuple[Tensor, Tensor]:
         batch = data[index]
         plain = shared.front_end(batch)
-        return plain.values, transformed(plain, batch).values
+        return plain.values, apply_fmllr(plain, batch).values
 
     def add_run(batches: list[int]) -> None:
         plain, adapted = zip(*parallel_map(read, batches, "Frames"), strict=True)
@@ -282,7 +288,7 @@ def _accumulate(
     def add_all() -> list[GaussianStatistics]:
         for batches in pack(range(len(data)), lambda _: 1, _RUN_BATCHES):
             add_run(batches)
-        distributed.add_up(
+        distributed.all_reduce(
             [total.moments for total in totals]
         )  # Other processes' members are zero here.
         return totals
@@ -314,7 +320,7 @@ def _realign(
 
     def align_all() -> list[Alignments]:
         by_member = [Alignments.of([], data) for _ in members]
-        for of_batch in shared_map(align, range(len(data)), "Aligning"):
+        for of_batch in distributed_map(align, range(len(data)), "Aligning"):
             for alignments, alignment in zip(by_member, of_batch, strict=True):
                 alignments.append(alignment)
         return by_member

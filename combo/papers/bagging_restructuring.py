@@ -40,7 +40,7 @@ from combo.papers.bagging_merging import (
     require_size,
     select_components,
 )
-from combo.system.fmllr import speaker_independent, with_unadapted
+from combo.system.fmllr import speaker_independent_emissions, with_speaker_independent_emissions
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
 from combo.system.system import System
@@ -55,7 +55,7 @@ _BLOCK_SAMPLES = 100_000  # frames that one thread draws at a time
 _SAMPLED_FLOORS = GaussianConfig(variance_floor=1e-12, weight_floor=1e-10)
 
 # A merge order for each stream of the emissions, and then the same for any source.
-Orders = Sequence[Sequence[MergeOrder]]
+MergeOrders = Sequence[Sequence[MergeOrder]]
 
 
 def restructure(
@@ -134,7 +134,7 @@ def count_gaussians(model: AcousticModel) -> int:
 
 def cluster_model(
     model: AcousticModel, criterion: str, state_weights: np.ndarray | None = None
-) -> Orders:
+) -> MergeOrders:
     """Return the merge orders from which :func:`shrink` cuts any size. See :func:`cluster`."""
     models = [model] if model.source is None else [model, model.source]
     return [
@@ -145,7 +145,7 @@ def cluster_model(
 
 def shrink(
     model: AcousticModel,
-    orders: Orders,
+    orders: MergeOrders,
     gaussians: int,
     refinement: str | None,
     config: RefinementConfig,
@@ -179,10 +179,10 @@ def shrink(
             tree = _merged_classes(mllr.tree, large.gaussians, small.gaussians, *shares)
             small = small.with_adaptation(Mllr(tree))
         # With a source, the speaker-independent Gaussians stand for the components of that.
-        independent = speaker_independent(large) if large.source is None else None
+        independent = speaker_independent_emissions(large) if large.source is None else None
         if independent:
             pooled = list(map(Shares.pool, shares, _streams(independent), small_streams))
-            small = with_unadapted(small, _with_streams(independent, pooled))
+            small = with_speaker_independent_emissions(small, _with_streams(independent, pooled))
         return small
 
     small = shrink_model(model, orders[0])
@@ -337,10 +337,10 @@ def refit(trainer: Trainer, model: AcousticModel, data: Dataset, iterations: int
 
     fit = train(model.ml_model())
     source = fit.model
-    independent = speaker_independent(source)
+    independent = speaker_independent_emissions(source)
     if independent:
         independent = _update_streams(independent, _accumulate(fit, unadapted=True), floors)
-        source = with_unadapted(source, independent)
+        source = with_speaker_independent_emissions(source, independent)
     return model.retrained(source, lambda start: train(start).model)
 
 

@@ -39,7 +39,7 @@ from combo.graphs.vocabulary import NON_SPEECH, POSITIONS
 from combo.system.aligner import Aligner
 from combo.system.alignment import Alignment
 from combo.system.model import AcousticModel
-from combo.training.gmm_stages import train_lda
+from combo.training.gmm_stages import train_lda_mllt
 from combo.training.trainer import Aligned, Fit, Trainer
 
 _BISECTIONS = 60  # These narrow any bounds of theta to the precision of a float64.
@@ -173,7 +173,12 @@ class ExponentialMixtures(NaturalMixtures):
         log_partitions = Gaussian().log_partition(of_gaussians) + self.family.log_partition(theta)
         zeros = theta.new_zeros(len(theta), self.classes)
         linear, square = of_gaussians.chunk(2, dim=1)
-        weights = [linear, zeros.scatter(1, self.phones[self.owners, None], theta), square, zeros]
+        weights = [
+            linear,
+            zeros.scatter(1, self.phones[self.component_states, None], theta),
+            square,
+            zeros,
+        ]
         return torch.cat(weights, dim=1), self.log_weights() - log_partitions
 
     @torch.no_grad()
@@ -183,12 +188,14 @@ class ExponentialMixtures(NaturalMixtures):
         A component's mean log posterior is smoothed towards its state's, and that towards the mean
         over all states.
         """
-        columns = self.gaussians.dimension + self.phones[self.owners, None]
+        columns = self.gaussians.dimension + self.phones[self.component_states, None]
         sums, counts = statistics.moments.gather(1, columns), statistics.occupancy[:, None]
         prior = config.smoothing + 1e-6
         overall = sums.sum() / counts.sum()
         of_states = (self.state_sums(sums) + prior * overall) / (self.state_sums(counts) + prior)
-        theta = self.family.estimate((sums + prior * of_states[self.owners]) / (counts + prior))
+        theta = self.family.estimate(
+            (sums + prior * of_states[self.component_states]) / (counts + prior)
+        )
         return ExponentialMixtures(self.gaussians, self.phones, self.classes, self.family, theta)
 
     def gaussian_part(self) -> GaussianMixtures:
@@ -301,7 +308,7 @@ def train_on_posteriors(
     """
     floors = replace(trainer.config.gaussians, variance_floor=variance_floor)
     trainer = replace(trainer, config=replace(trainer.config, gaussians=floors))
-    return train_lda(trainer, previous, config, tree, posteriors)
+    return train_lda_mllt(trainer, previous, config, tree, posteriors)
 
 
 def combine_across_trees(

@@ -27,12 +27,12 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.device import load_linear_algebra
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.common.ragged import splits_of, splits_of_rows
 from combo.common.storage import storable
 from combo.config.decoding import Pruning
 from combo.config.papers import SpifConfig
-from combo.emissions.base import as_kind
+from combo.emissions.base import require_kind
 from combo.emissions.gaussian import GaussianMixtures
 from combo.features.dataset import Batch, Dataset
 from combo.features.frames import Frames
@@ -182,13 +182,15 @@ class SpifPosteriors(DerivedFeature):
             return frames.with_values(self.spif(frames.values, gaussians, owners.to(data.device)))
 
         load_linear_algebra(data.device)
-        return shared_map(posteriors, range(len(data)), "SPIF")
+        return distributed_map(posteriors, range(len(data)), "SPIF")
 
 
 def best_gaussians(first_pass: FirstPass, batch: Batch, pruning: Pruning) -> np.ndarray:
     """Decode a batch, and return at each frame the likeliest Gaussian of the best path's state."""
     model = first_pass.as_model()
-    path = first_pass.decoder(model).recognise(model, batch, replace(pruning, lattice_beam=0.0))
+    path = first_pass.decoder(model).decoded_alignment(
+        model, batch, replace(pruning, lattice_beam=0.0)
+    )
     frames = model.frames(batch).values
     posteriors, _ = model.gaussians.posteriors(frames, path.occupancy(model.device))
     zeros = torch.zeros_like(frames[:, 0])
@@ -342,7 +344,7 @@ class LatticeSpifPosteriors(DerivedFeature):
             return frames.with_values(values)
 
         load_linear_algebra(data.device)
-        return shared_map(posteriors, range(len(data)), "SPIF")
+        return distributed_map(posteriors, range(len(data)), "SPIF")
 
 
 def competing_states(
@@ -489,13 +491,13 @@ def collect_exemplars(
         config: The sizes of the dictionaries, and the solver's settings.
     """
     data, gaussians = trainer.data, model.gaussians
-    first_pass = as_kind(FirstPass, model.front_end.extractors[0])
+    first_pass = require_kind(FirstPass, model.front_end.extractors[0])
     config = _resolve_leave_out(config, data)
 
     def decode(index: int) -> np.ndarray:
         return best_gaussians(first_pass, data[index], pruning)[aligned.alignments[index].frames]
 
-    best = list(shared_map(decode, range(len(data)), "Exemplars"))
+    best = list(distributed_map(decode, range(len(data)), "Exemplars"))
     drawn, destinations = _draw_from_each_class(best, max(config.exemplars), trainer.seed)
     exemplars = torch.empty(len(drawn), model.dimension, dtype=torch.half, device=data.device)
     phones, owners = torch.empty(2, len(drawn), dtype=torch.int32, device=data.device)

@@ -23,7 +23,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.errors import require
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.common.ragged import splits_of
 from combo.common.storage import fingerprint
 from combo.config.papers import RetrainingConfig
@@ -35,11 +35,11 @@ from combo.features.frames import Branches, Splice
 from combo.features.front_end import FrontEnd
 from combo.system.fmllr import (
     Fmllr,
-    adapt,
-    adapt_anew,
     adaptations_for,
-    priors_of,
-    speaker_independent,
+    estimate_fmllr,
+    estimate_fmllr_anew,
+    fmllr_priors,
+    speaker_independent_emissions,
 )
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
@@ -72,15 +72,15 @@ def train_stream(
     source = aligned.fit(primary.ml_model(), trainer.data)
     spliced = features.then(Splice(lda.splice, lda.splice_step))
     projection = estimate_lda(replace(source, data=trainer.data), spliced, lda.dimension)
-    fit = retrain(source, spliced.then(projection), trainer.data, floors)
+    fit = single_pass_retrain(source, spliced.then(projection), trainer.data, floors)
     for _ in range(lda.stc_updates):
-        fit = retrain(source, update_stc(fit).model.front_end, fit.data, floors)
+        fit = single_pass_retrain(source, update_stc(fit).model.front_end, fit.data, floors)
     is_adapted = primary.adaptation(Fmllr) is not None
     if is_adapted:
         for _ in range(config.fmllr_updates):
-            data = adapt(fit.model, fit.data, fit.alignments, config.fmllr)
-            fit = retrain(source, fit.model.front_end, data, floors)
-    fit = with_own_weights(fit, floors)
+            data = estimate_fmllr(fit.model, fit.data, fit.alignments, config.fmllr)
+            fit = single_pass_retrain(source, fit.model.front_end, data, floors)
+    fit = update_mixture_weights(fit, floors)
     for _ in range(config.iterations):
         emissions = fit.model.gaussians.update(fit.statistics(), floors)
         fit = replace(fit, model=fit.model.replace(emissions=emissions))
@@ -88,7 +88,9 @@ def train_stream(
 
 
 @torch.no_grad()
-def retrain(primary: Fit, front_end: FrontEnd, data: Dataset, config: GaussianConfig) -> Fit:
+def single_pass_retrain(
+    primary: Fit, front_end: FrontEnd, data: Dataset, config: GaussianConfig
+) -> Fit:
     """Estimate Gaussians of ``front_end``'s frames by single-pass retraining (Eqs. 1 and 2).
 
     The posteriors of the components are those of ``primary`` on its own frames. A component with
@@ -100,8 +102,8 @@ def retrain(primary: Fit, front_end: FrontEnd, data: Dataset, config: GaussianCo
     single = GaussianMixtures.single(by_state, config)
     fallback = GaussianMixtures(
         gaussians.sizes,
-        single.means[gaussians.owners],
-        single.log_variances[gaussians.owners],
+        single.means[gaussians.component_states],
+        single.log_variances[gaussians.component_states],
         gaussians.weight_logits,
     )
     emissions = fallback.update(statistics, config)
@@ -110,7 +112,7 @@ def retrain(primary: Fit, front_end: FrontEnd, data: Dataset, config: GaussianCo
     return Fit(model, data, primary.alignments)
 
 
-def with_own_weights(fit: Fit, config: GaussianConfig) -> Fit:
+def update_mixture_weights(fit: Fit, config: GaussianConfig) -> Fit:
     """Update only the mixture weights, from the model's own component posteriors (Eq. 3)."""
     old = fit.model.gaussians
     logits = old.update(fit.statistics(), config).weight_logits
@@ -147,12 +149,12 @@ def combine_streams(models: Sequence[AcousticModel]) -> AcousticModel:
         emissions=as_streams([model.ml_model().emissions for model in models]),
     )
     if first.adaptation(Fmllr):
-        independent = as_streams([speaker_independent(model) for model in models])
-        priors = [prior for model in models for prior in priors_of(model)]
+        independent = as_streams([speaker_independent_emissions(model) for model in models])
+        priors = [prior for model in models for prior in fmllr_priors(model)]
         all_have_priors = len(priors) == len(models)
         combined = combined.with_adaptation(Fmllr(independent, priors if all_have_priors else ()))
     if any(model.source for model in models):
-        combined = combined.succeeded_by(as_streams([model.emissions for model in models]))
+        combined = combined.with_emissions(as_streams([model.emissions for model in models]))
     if any(model.adapted_layers for model in models):
         columns = [list(range(start, end)) for start, end in pairwise(splits_of(widths).tolist())]
         branches = Branches(columns, [model.adapted_layers for model in models])
@@ -181,7 +183,7 @@ def train_stream_weights(
     """
     streams = equal.emissions
     assert isinstance(streams, Streams)
-    data = adapt_anew(equal, trainer.data, aligned.alignments)
+    data = estimate_fmllr_anew(equal, trainer.data, aligned.alignments)
     first_costs = stream_costs(trainer.align(equal, data))
     models = []
     for power, total in constraints:
@@ -189,7 +191,7 @@ def train_stream_weights(
         for iteration in range(iterations):
             costs = stream_costs(trainer.align(model, data)) if iteration else first_costs
             weights = lp_weights(costs, power, total)
-            model = equal.succeeded_by(Streams(streams.streams, streams.widths, weights))
+            model = equal.with_emissions(Streams(streams.streams, streams.widths, weights))
         models.append(model)
     return models
 
@@ -205,4 +207,4 @@ def stream_costs(fit: Fit) -> Tensor:
         scores = streams.stream_scores(fit.model.frames(fit.data[index]).values, rows, states)
         return zeros.index_add(0, states, -(scores * weights[:, None]).double())
 
-    return sum(shared_map(costs, range(len(fit.data)), "Stream weights"), zeros)
+    return sum(distributed_map(costs, range(len(fit.data)), "Stream weights"), zeros)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.storage import storable
-from combo.config.training import LdaConfig, PcaConfig, TreeConfig, tied_model
+from combo.config.training import LdaConfig, PcaConfig, TreeConfig, tied_model_size
 from combo.features.frames import Deltas, Frames, Projection
 from combo.features.front_end import FrontEnd
 from combo.system.model import AcousticModel
@@ -161,7 +161,7 @@ def train_on_features(
 
     The features get no further LDA, but they do get a semi-tied covariance.
     """
-    states, gaussians = tied_model(config, trainer.hours)
+    states, gaussians = tied_model_size(config, trainer.hours)
     identity = Projection(torch.eye(features(trainer.data[0]).values.shape[1]))
     fit = Fit(previous, trainer.data, aligned.alignments)
     fit = retie(trainer, fit, features.then(identity), states, tree)

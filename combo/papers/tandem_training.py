@@ -21,7 +21,7 @@ from combo.common.errors import require
 from combo.common.parallel import all_threads
 from combo.common.progress import track
 from combo.common.storage import storable
-from combo.config.papers import NetworkConfig
+from combo.config.papers import FrameNetworkConfig
 from combo.features.dataset import Dataset
 from combo.features.frames import Frames, transform_utterances
 from combo.features.front_end import FrontEnd
@@ -92,7 +92,7 @@ def train_classifier(
     trainer: Trainer,
     inputs: FrontEnd,
     targets: FrameTargets,
-    config: NetworkConfig,
+    config: FrameNetworkConfig,
     report: Callable[[History], None],
 ) -> tuple[TandemNetwork, History]:
     """Train a network on the frames of ``inputs``. This is a stage of a run.
@@ -146,7 +146,7 @@ class Minibatches:
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the spliced frames and the classes of this process's share of each minibatch."""
         random, share = np.random.default_rng(self.seed), distributed.share()
-        utterances = self.data.only(self.targets).utterances
+        utterances = self.data.subset(self.targets).utterances
         shuffled = [utterances[index] for index in random.permutation(len(utterances))]
         groups = math.ceil(sum(utterance.length for utterance in shuffled) / _SHUFFLED_FRAMES)
         for group in range(groups):
@@ -184,7 +184,7 @@ class _ClassifierTrainer(NetworkTrainer):
         data: Dataset,
         inputs: FrontEnd,
         targets: FrameTargets,
-        config: NetworkConfig,
+        config: FrameNetworkConfig,
         seed: int,
     ) -> None:
         self._config = config
@@ -265,7 +265,7 @@ class _ClassifierTrainer(NetworkTrainer):
             scores = scores.detach()
             is_right = scores.gather(1, classes[:, None])[:, 0] == scores.amax(1)
             sums += torch.stack([loss.detach(), is_right.sum()])
-        distributed.add_up([sums])
+        distributed.all_reduce([sums])
         mean_loss, accuracy = (sums / batches.num_frames).tolist()
         return {"training_loss": mean_loss, "training_accuracy": 100 * accuracy}
 
@@ -281,7 +281,7 @@ class _ClassifierTrainer(NetworkTrainer):
             class_is_right = best_classes == classes
             phone_is_right = phones[best_classes] == phones[classes]
             sums += torch.stack([losses, class_is_right, phone_is_right]).double().sum(1)
-        distributed.add_up([sums])
+        distributed.all_reduce([sums])
         mean_loss, accuracy, phone_accuracy = (sums / batches.num_frames).tolist()
         return {
             "cross_loss": mean_loss,
@@ -290,7 +290,9 @@ class _ClassifierTrainer(NetworkTrainer):
         }
 
 
-def _untrained(dimension: int, classes: int, config: NetworkConfig, seed: int) -> TandemNetwork:
+def _untrained(
+    dimension: int, classes: int, config: FrameNetworkConfig, seed: int
+) -> TandemNetwork:
     """Return a random network for input frames of ``dimension`` values."""
     spliced_size = dimension * (2 * config.context + 1)
     linear_sizes = [config.bottleneck, classes] if config.bottleneck else [classes]
@@ -303,7 +305,7 @@ def _untrained(dimension: int, classes: int, config: NetworkConfig, seed: int) -
 
 
 def _dropout(
-    config: NetworkConfig, seed: Sequence[int], precision: Precision
+    config: FrameNetworkConfig, seed: Sequence[int], precision: Precision
 ) -> Callable[[Tensor], Tensor]:
     """Return a dropout whose masks are stretches of one long one, as a CPU draws numbers slowly."""
     random = np.random.default_rng([*seed, 1])

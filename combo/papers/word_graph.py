@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from combo.common.device import evaluating
 from combo.common.errors import require
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.common.storage import fingerprint, storable
 from combo.fusion.systems import Ensemble
 from combo.graphs.vocabulary import POSITIONS, Vocabulary
@@ -94,7 +94,9 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
         """Return the rescored union for each utterance id, from each member's first pass."""
         with evaluating(self):
             indices = range(len(decodings[0].data))
-            batches = shared_map(partial(self._rescore_batch, decodings), indices, "Second pass")
+            batches = distributed_map(
+                partial(self._rescore_batch, decodings), indices, "Second pass"
+            )
             return {name: lattice for batch in batches for name, lattice in batch.items()}
 
     def _rescore_batch(self, decodings: Sequence[Decoding], index: int) -> dict[str, Lattice]:
@@ -139,10 +141,10 @@ def rank_pairs(systems: Mapping[str, Recogniser], cuts: Iterable["Cut"]) -> list
     for name, system in systems.items():
         inventory = single_systems(system)[0].model.hmm.inventory
         phones[name] = phones_of(system.transcribe_cuts(cuts), system.vocabulary, inventory)
-    return ranked(phones)
+    return rank_mismatches(phones)
 
 
-def most_promising(
+def choose_members(
     errors: Mapping[str, float], mismatches: Sequence[Mismatch], size: int
 ) -> list[str]:
     """Return the ``size`` systems whose union should have the fewest errors.
@@ -180,7 +182,7 @@ def phones_of(
     }
 
 
-def ranked(systems: Mapping[str, Phones]) -> list[Mismatch]:
+def rank_mismatches(systems: Mapping[str, Phones]) -> list[Mismatch]:
     """Return the phoneme mismatch rate of every pair of systems, the highest first."""
     mismatches = [
         Mismatch(first, second, _mismatch_rate(systems[first], systems[second]))

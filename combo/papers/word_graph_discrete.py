@@ -21,15 +21,15 @@ from torch import Tensor, nn
 from combo.common import simd
 from combo.common.errors import require
 from combo.common.jit import hot_kernel
-from combo.common.journal import plot
-from combo.common.parallel import once_a_pass, parallel_map, parallel_sum
+from combo.common.journal import add_curve_point
+from combo.common.parallel import cached_for_pass, parallel_map, parallel_sum
 from combo.common.ragged import rows_of, splits_of
 from combo.common.simd import LANES
 from combo.common.storage import storable
 from combo.config.papers import DiscreteConfig
-from combo.emissions.base import Occupancy, as_kind
+from combo.emissions.base import Occupancy, require_kind
 from combo.emissions.gaussian import GaussianMixtures
-from combo.emissions.mixtures import Mixtures, on_kernels, segment_logsumexp
+from combo.emissions.mixtures import Mixtures, segment_logsumexp, suits_cpu_kernels
 from combo.features.frames import Deltas
 from combo.system.model import AcousticModel
 from combo.training.ebw_fmpe import SupervisedData, frame_weights
@@ -202,19 +202,19 @@ class DiscreteMixtures(Mixtures):
     def forward(self, frames: Tensor) -> Tensor:
         """Return the log-likelihood of each frame in each state: (frames, tied states)."""
         rows, table, log_weights = self._rows(frames), self._table(), self.log_weights()
-        if on_kernels(frames) and not torch.is_grad_enabled():
+        if suits_cpu_kernels(frames) and not torch.is_grad_enabled():
             return self._score_on_kernels(rows.numpy(), table.numpy(), log_weights.numpy())
         joints = (
             nn.functional.embedding_bag(block, table, mode="sum") + log_weights
             for block in rows.split(max(1, _BLOCK_ELEMENTS // len(log_weights)))
         )
         return torch.cat(
-            [segment_logsumexp(joint, self.owners, self.num_states) for joint in joints]
+            [segment_logsumexp(joint, self.component_states, self.num_states) for joint in joints]
         )
 
     def score_pairs(self, frames: Tensor, rows: Tensor, states: Tensor) -> Tensor:
         """Return the log-likelihood of ``frames[rows[i]]`` in ``states[i]``, for each ``i``."""
-        if on_kernels(frames) and not torch.is_grad_enabled():
+        if suits_cpu_kernels(frames) and not torch.is_grad_enabled():
             occupancy = Occupancy(rows, states, torch.ones(len(rows)))
             return self._count_on_kernels(frames, occupancy, torch.empty(0, 0))
         pairs, _, joint = self._joint(frames, rows, states)
@@ -229,7 +229,7 @@ class DiscreteMixtures(Mixtures):
         self, statistics: DiscreteStatistics, frames: Tensor, occupancy: Occupancy
     ) -> None:
         """Add the counts of Eq. 4, for frames that are weighted in states by ``occupancy``."""
-        if on_kernels(frames):
+        if suits_cpu_kernels(frames):
             scores = self._count_on_kernels(frames, occupancy, statistics.counts.flatten(0, 1))
         else:
             pairs, cells, joint = self._joint(frames, occupancy.frames, occupancy.columns)
@@ -275,11 +275,15 @@ class DiscreteMixtures(Mixtures):
         factors *= torch.minimum(*occupancies) >= 1
         factors += (-factors).amax(1, keepdim=True).clamp(min=0) + config.epsilon
 
-        totals = [self.state_sums(occupancy)[self.owners] for occupancy in occupancies]
+        totals = [self.state_sums(occupancy)[self.component_states] for occupancy in occupancies]
         slopes = _ratio(occupancies[0], totals[0]) - _ratio(occupancies[1], totals[1])
         slopes *= torch.minimum(*totals) >= 1
-        steepest = slopes.new_zeros(self.num_states).scatter_reduce(0, self.owners, -slopes, "amax")
-        weights = self.log_weights().exp() * (slopes + steepest[self.owners] + config.epsilon)
+        steepest = slopes.new_zeros(self.num_states).scatter_reduce(
+            0, self.component_states, -slopes, "amax"
+        )
+        weights = self.log_weights().exp() * (
+            slopes + steepest[self.component_states] + config.epsilon
+        )
         return self._from_masses(self.probabilities() * factors, weights, config)
 
     def _from_masses(
@@ -287,7 +291,9 @@ class DiscreteMixtures(Mixtures):
     ) -> "DiscreteMixtures":
         """Return the model of these masses of entries and of components, normalised and floored."""
         logits = _floored_logs(masses / masses.sum(1, keepdim=True), config.floor)
-        weights = (weights / self.state_sums(weights)[self.owners]).clamp(min=_WEIGHT_FLOOR)
+        weights = (weights / self.state_sums(weights)[self.component_states]).clamp(
+            min=_WEIGHT_FLOOR
+        )
         return DiscreteMixtures(self.sizes, self.codebooks, logits, weights.log())
 
     def _table(self) -> Tensor:
@@ -296,7 +302,7 @@ class DiscreteMixtures(Mixtures):
         def compute() -> Tensor:
             return self.logits.log_softmax(1).flatten(0, 1)
 
-        return compute() if torch.is_grad_enabled() else once_a_pass(self, compute)
+        return compute() if torch.is_grad_enabled() else cached_for_pass(self, compute)
 
     def _rows(self, frames: Tensor) -> Tensor:
         """Return the rows of the table that each frame's codes name: (frames, codebooks)."""
@@ -310,7 +316,7 @@ class DiscreteMixtures(Mixtures):
             For each such component, its pair, its cells of the table, and its weighted score.
         """
         pairs, components = self.components_of(states)
-        cells = self._rows(frames)[rows[pairs]] * len(self.owners) + components[:, None]
+        cells = self._rows(frames)[rows[pairs]] * len(self.component_states) + components[:, None]
         return pairs, cells, self._table().take(cells).sum(1) + self.log_weights()[components]
 
     def _score_on_kernels(
@@ -374,18 +380,20 @@ def discretise(
     codebooks = Codebooks.fit(frames, widths, config.entries, trainer.seed)
     seen = (fit.statistics().occupancy, frames) if config.cell_volumes else None
     emissions = DiscreteMixtures.from_gaussians(model.gaussians, codebooks, config.floor, seen)
-    return model.succeeded_by(emissions)
+    return model.with_emissions(emissions)
 
 
 def train_discrete(
     trainer: Trainer, start: AcousticModel, aligned: Aligned, config: DiscreteConfig, by_map: bool
 ) -> AcousticModel:
     """Train by EM in the aligned states: by ML, or by MAP with ``start`` as the prior."""
-    prior = as_kind(DiscreteMixtures, start.emissions) if by_map else None
+    prior = require_kind(DiscreteMixtures, start.emissions) if by_map else None
     model = start
     for _ in range(config.iterations):
         statistics = aligned.fit(model, trainer.data).statistics()
-        emissions = as_kind(DiscreteMixtures, model.emissions).update(statistics, config, prior)
+        emissions = require_kind(DiscreteMixtures, model.emissions).update(
+            statistics, config, prior
+        )
         model = model.replace(emissions=emissions)
     return model
 
@@ -418,11 +426,11 @@ def train_discrete_mmi(
         return _MmiSums(emissions.new_statistics(), emissions.new_statistics(), loss)
 
     for iteration in range(config.mmi_iterations):
-        emissions = as_kind(DiscreteMixtures, models[-1].emissions)
+        emissions = require_kind(DiscreteMixtures, models[-1].emissions)
         sums = parallel_sum(add, zeros, range(len(data)), "Statistics")
         loss = float(sums.loss / sums.reference.occupancy.sum())
         log.info("Iteration %d: loss %.5f a frame", iteration + 1, loss)
-        plot("loss a frame", loss)
+        add_curve_point("loss a frame", loss)
         general = (sums.reference.counts - sums.surplus.counts).clamp(min=0)
         updated = emissions.mmi_update(sums.reference.counts, general, config)
         models.append(start.replace(emissions=updated))

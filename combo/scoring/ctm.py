@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from combo.common.errors import Faults, input_error, report
-from combo.common.text import number, read_lines
+from combo.common.text import parse_number, read_lines
 from combo.language.spelling import compose, is_marker
 from combo.language.words import fold
 from combo.scoring.hypotheses import Hypothesis, Word
@@ -131,13 +131,13 @@ def _split_lines(path: Path, encoding: str | None, faults: Faults) -> list[tuple
 
 
 def _parse_word(place: str, fields: list[str], need_confidence: bool) -> Word:
-    start = number(place, "the start", fields[2])
-    duration = number(place, "the duration", fields[3])
+    start = parse_number(place, "the start", fields[2])
+    duration = parse_number(place, "the duration", fields[3])
     if start < 0 or duration < -_ROUNDING_SECONDS:
         raise input_error(place, f"the start {fields[2]} or the duration {fields[3]} is negative")
     confidence = None
     if len(fields) > 5 and fields[5].lower() not in _NO_CONFIDENCE:
-        confidence = number(place, "the confidence", fields[5])
+        confidence = parse_number(place, "the confidence", fields[5])
     if need_confidence:
         if confidence is None or not 0 <= confidence <= _MAX_CONFIDENCE:
             raise input_error(place, "the word needs a confidence from 0 to 1, or vote=frequency")

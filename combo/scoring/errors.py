@@ -104,7 +104,7 @@ def utterance_errors(
     check_ids(references, hypotheses)
     return {
         key: count_errors(
-            comparable(words, spelling), comparable(hypotheses.get(key, ()), spelling)
+            scored_words(words, spelling), scored_words(hypotheses.get(key, ()), spelling)
         )
         for key, words in references.items()
     }
@@ -116,7 +116,7 @@ def utterance_character_errors(
     """Return the character errors in each utterance. The ``wer`` of their sum is the CER."""
     return {
         key: count_character_errors(
-            characters(words, spelling), characters(hypotheses.get(key, ()), spelling)
+            scored_characters(words, spelling), scored_characters(hypotheses.get(key, ()), spelling)
         )
         for key, words in references.items()
     }
@@ -130,18 +130,18 @@ def check_ids(references: Collection[str], hypotheses: Collection[str]) -> None:
     report("Utterances with no hypothesis, whose words count as deleted", missing)
 
 
-def comparable(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> list[str]:
+def scored_words(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> list[str]:
     """Return the words as they are scored: folded by ``spelling``, without silence or noise."""
     folded = map(spelling.fold, words)
     return [word for word in folded if word and not is_marker(word)]
 
 
-def characters(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> str:
+def scored_characters(words: Iterable[str], spelling: Spelling = DEFAULT_SPELLING) -> str:
     """Return the characters that are scored: the folded words, joined as the script joins them."""
-    return joined(comparable(words, spelling))
+    return join_words(scored_words(words, spelling))
 
 
-def joined(words: Sequence[str]) -> str:
+def join_words(words: Sequence[str]) -> str:
     """Join words with spaces, except beside a character of a script that is written without."""
     pieces = list(words[:1])
     for before, word in pairwise(words):

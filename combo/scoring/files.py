@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 from combo.common import errors
 from combo.common.errors import Faults, abridge, input_error, report, require
-from combo.common.text import read_table
+from combo.common.text import read_kaldi_table
 from combo.corpus.file_names import plain_name, stem_of
 from combo.language.spelling import Spelling, is_marker, is_of_unspaced_script
 from combo.language.subwords import is_unspaced
 from combo.language.words import Speller, report_changes, report_unused_noise
 from combo.scoring.ctm import Track, with_shared_channel_names
-from combo.scoring.errors import ErrorCounts, check_ids, count_character_errors, joined
+from combo.scoring.errors import ErrorCounts, check_ids, count_character_errors, join_words
 from combo.scoring.references import (
     CORPUS_FORMATS,
     SCLITE_FORMATS,
@@ -99,7 +99,7 @@ def file_errors(
                 sentences.append(chosen.reference)
                 words[place] = chosen.errors
                 characters[place] = count_character_errors(
-                    joined(chosen.reference), joined(chosen.hypothesis)
+                    join_words(chosen.reference), join_words(chosen.hypothesis)
                 )
     for file, speller in zip(files, spellers, strict=True):
         report_changes(speller, str(file.path), prefix="")
@@ -166,7 +166,7 @@ def _kaldi_file_beside(reference: TranscriptFile, name: str) -> Path | None:
 def _second_column(path: Path, ids: Mapping[str, str], encoding: str | None) -> dict[str, str]:
     """Return what a Kaldi table says of the id at each place."""
     with Faults() as faults:
-        rows = read_table(path, encoding, faults)
+        rows = read_kaldi_table(path, encoding, faults)
     values = {name: row.value.split()[0] for name, row in rows.items() if row.value}
     missing = [name for name in dict.fromkeys(ids.values()) if name not in values]
     if missing:

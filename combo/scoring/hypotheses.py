@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from combo.common.errors import ComboError, Faults
-from combo.common.text import read_table
+from combo.common.text import read_kaldi_table
 
 _Value = TypeVar("_Value")
 
@@ -50,12 +50,12 @@ def without_overlaps(words: Sequence[Word]) -> tuple[Word, ...]:
     )
 
 
-def shifted(words: Sequence[Word], seconds: float) -> list[Word]:
+def shift_words(words: Sequence[Word], seconds: float) -> list[Word]:
     """Return the words with their times later by ``seconds``."""
     return [word._replace(start=word.start + seconds, end=word.end + seconds) for word in words]
 
 
-def joined(parts: Sequence[Hypothesis], starts: Sequence[float], nbest: int) -> Hypothesis:
+def join_hypotheses(parts: Sequence[Hypothesis], starts: Sequence[float], nbest: int) -> Hypothesis:
     """Join the hypotheses of a recording's consecutive pieces into one.
 
     Each alternative of the whole replaces one piece by an alternative of that piece. All the second
@@ -71,7 +71,7 @@ def joined(parts: Sequence[Hypothesis], starts: Sequence[float], nbest: int) -> 
     words: list[Word] = []
     swaps = []
     for index, (part, start) in enumerate(zip(parts, starts, strict=True)):
-        words += shifted(part.words, start)
+        words += shift_words(part.words, start)
         confidence = min((word.confidence or 0 for word in part.words), default=0)
         swaps += [(rank, confidence, index, text) for rank, text in enumerate(part.alternatives)]
     alternatives = []
@@ -88,7 +88,8 @@ def format_text(hypotheses: Mapping[str, Hypothesis]) -> str:
     An utterance with no words has a line too.
     """
     lines = (
-        f"{key} {hypothesis.text}".rstrip() for key, hypothesis in spaceless(hypotheses).items()
+        f"{key} {hypothesis.text}".rstrip()
+        for key, hypothesis in with_spaceless_ids(hypotheses).items()
     )
     return "".join(f"{line}\n" for line in lines)
 
@@ -100,7 +101,7 @@ def format_ctm(hypotheses: Mapping[str, Hypothesis], channel: str = "1") -> str:
     'u_1 1 0.500 0.250 yes 0.900\\n'
     """
     lines = []
-    for key, hypothesis in spaceless(hypotheses).items():
+    for key, hypothesis in with_spaceless_ids(hypotheses).items():
         for word in hypothesis.words:
             start, end = _round_down(word.start), _round_down(word.end)
             confidence = "" if word.confidence is None else f" {word.confidence:.3f}"
@@ -117,11 +118,11 @@ def format_json(hypotheses: Mapping[str, Hypothesis]) -> str:
 def read_transcripts(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
     """Return the words by id from a file of ``<id> <words>`` lines. A repeated id is an error."""
     with Faults() as faults:
-        table = read_table(Path(path), encoding, faults)
+        table = read_kaldi_table(Path(path), encoding, faults)
     return {key: row.value.split() for key, row in table.items()}
 
 
-def spaceless(by_id: Mapping[str, _Value]) -> dict[str, _Value]:
+def with_spaceless_ids(by_id: Mapping[str, _Value]) -> dict[str, _Value]:
     """Return the mapping with ``_`` for each whitespace character in its keys.
 
     Raises:

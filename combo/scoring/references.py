@@ -6,8 +6,8 @@ Every file becomes a :class:`TranscriptFile` of records, in one of these formats
 - ``trn``, ``stm`` and ``ctm`` are sclite's, whose marks are kept for ``sclite.py``.
 - ``annotations`` and ``table`` are whatever a corpus's readers take, with times and without.
 
-:func:`read_both` detects the formats from names and content. It looks at the two files together,
-since only the other file may show whether the first word of a line is an id.
+:func:`read_reference_and_hypothesis` detects the formats from names and content. It looks at the
+two files together, since only the other file may show whether the first word of a line is an id.
 """
 
 import logging
@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from combo import formats
 from combo.common.errors import Fault, Faults, InputError, input_error, report
-from combo.common.text import number, read_lines
+from combo.common.text import parse_number, read_lines
 from combo.config.corpus import CorpusConfig, warn_unused
 from combo.corpus.file_names import is_audio, is_notice, suffix_of, walk
 from combo.formats.base import PLAIN_SUFFIXES, Document
@@ -84,7 +84,7 @@ class TranscriptFile(NamedTuple):
     records: list[Record]
 
 
-def read_both(
+def read_reference_and_hypothesis(
     paths: Sequence[Path], formats: Sequence[str | None], configs: Sequence[CorpusConfig]
 ) -> list[TranscriptFile]:
     """Return the reference and the hypothesis. Each argument has those two, in that order.
@@ -260,8 +260,8 @@ def _trn_record(line: Record) -> Record:
 
 def _stm_record(line: Record) -> Record:
     segment = parse_stm_line(line.place, line.text, like_sclite=True)
-    start = number(line.place, "the start", segment.start)
-    end = number(line.place, "the end", segment.end)
+    start = parse_number(line.place, "the start", segment.start)
+    end = parse_number(line.place, "the end", segment.end)
     if end < start:
         cause = f"the segment ends at {segment.end}, before it starts at {segment.start}"
         raise input_error(line.place, cause)

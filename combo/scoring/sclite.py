@@ -16,7 +16,13 @@ from combo.common import errors as limits
 from combo.common.errors import input_error
 from combo.common.jit import kernel
 from combo.language.words import Speller
-from combo.scoring.errors import GAP_COST, SUBSTITUTION_COST, ErrorCounts, comparable, count_errors
+from combo.scoring.errors import (
+    GAP_COST,
+    SUBSTITUTION_COST,
+    ErrorCounts,
+    count_errors,
+    scored_words,
+)
 
 _OPTIONAL_GAP_COST, _NULL_GAP_COST = 2.0, 0.001  # sclite's weights
 
@@ -87,7 +93,7 @@ def literal_words(texts: Iterable[str]) -> list[str]:
 
 def plain_tokens(text: str, speller: Speller, is_optional: bool = False) -> list[Token]:
     """Return the words of a text in which brackets are only punctuation or notes."""
-    return [Term(word, is_optional) for word in comparable(speller.words(text), speller.spelling)]
+    return [Term(word, is_optional) for word in scored_words(speller.words(text), speller.spelling)]
 
 
 def marked_tokens(text: str, speller: Speller, place: str) -> list[Token]:

@@ -11,9 +11,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from combo import formats
-from combo.common.errors import Faults, InputError, gathering, input_error, report
+from combo.common.errors import Faults, InputError, collecting_findings, input_error, report
 from combo.config.corpus import CorpusConfig
-from combo.corpus.audio_folder import name_passages
+from combo.corpus.audio_folder import name_segments
 from combo.corpus.documents import Reading, read_documents
 from combo.corpus.file_names import is_audio, stem_of, suffix_of
 from combo.corpus.recordings import Recordings, Segment
@@ -33,11 +33,11 @@ def read_without_audio(
     """
     with Faults() as faults:
         reading = read_documents(transcripts, _OwnRecordings([], base), base, config, faults)
-        segments, doubts = list(reading.passages), list(reading.doubts)
+        segments, doubts = list(reading.segments), list(reading.doubts)
         for table in tables:
             transcribed = {segment.audio for segment in segments}
             rows = _read_table(table, config, faults)
-            segments += [row for row in rows.passages if row.audio not in transcribed]
+            segments += [row for row in rows.segments if row.audio not in transcribed]
             doubts += rows.doubts
         for segment in segments:
             if segment.audio is None:
@@ -47,7 +47,7 @@ def read_without_audio(
     report("Files that were not read", doubts)
     if not segments and not reading.used:
         raise input_error(tables[0] if len(tables) == 1 else base, "no transcript was found in it")
-    return name_passages(segments, base)
+    return name_segments(segments, base)
 
 
 class _OwnRecordings(Recordings):
@@ -82,9 +82,9 @@ def _read_table(path: Path, config: CorpusConfig, faults: Faults) -> Reading:
     """Read a table by its times or file names, or else by a column of ids."""
     # Only a reading shows whether the rows need ids. Its reports and faults are dropped, so that
     # the user sees those of the second reading alone.
-    with gathering():
+    with collecting_findings():
         trial = read_documents([path], _ListedRecordings(path, ()), path.parent, config, Faults())
-    needs_ids = not any(_has_times_or_recording(row, path) for row in trial.passages)
+    needs_ids = not any(_has_times_or_recording(row, path) for row in trial.segments)
     ids = _read_ids(path, config) if needs_ids else ()
     return read_documents([path], _ListedRecordings(path, ids), path.parent, config, faults)
 

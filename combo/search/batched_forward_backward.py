@@ -22,9 +22,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from combo.common.device import budget, upload
+from combo.common.device import memory_budget, upload
 from combo.common.known_gradient import with_known_gradient
-from combo.common.operators import WIDEST, Operator
+from combo.common.operators import WIDEST_BLOCK, Operator
 from combo.features.frames import Frames
 from combo.graphs.fsa import Graph, check_labels
 from combo.search.batched_graphs import (
@@ -60,7 +60,7 @@ def total_scores(graphs: Sequence[Graph], scores: Frames) -> Tensor:
     frame_bytes += (
         2 * score_bytes * scores.values.shape[1]
     )  # for choosing a group's rows and columns
-    with budget(device) as room:
+    with memory_budget(device) as room:
         for group in groups_that_fit(scores.lengths, frame_bytes, fixed_bytes, room):
             batch = GraphBatch.of([graphs[index] for index in group])
             group_totals = _group_totals(batch, scores.select(group), is_denominator)
@@ -118,7 +118,7 @@ def _is_denominator(graphs: Sequence[Graph]) -> bool:
     For one utterance alone, that is so only if the graph is too wide for a kernel.
     """
     is_shared = all(graph is graphs[0] for graph in graphs)
-    return is_shared and (len(graphs) > 1 or graphs[0].num_states > WIDEST)
+    return is_shared and (len(graphs) > 1 or graphs[0].num_states > WIDEST_BLOCK)
 
 
 def _group_totals(batch: GraphBatch, scores: Frames, is_denominator: bool) -> Tensor:

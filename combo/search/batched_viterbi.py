@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from combo.common.device import budget, upload
+from combo.common.device import memory_budget, upload
 from combo.common.jit import kernel
 from combo.common.operators import Operator
 from combo.config.decoding import Pruning
@@ -77,7 +77,7 @@ def search(graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning) -> l
         fixed_bytes += [costs[graph.tied_states].sum() for graph in labelled]
 
     pending: list[tuple[list[int], Iterator[Trellis | None]]] = []
-    with budget(decodable.device) as room:
+    with memory_budget(decodable.device) as room:
         for group in groups_that_fit(decodable.lengths, frame_bytes, fixed_bytes, room):
             part, batch = decodable.select(group), GraphBatch.of([graphs[i] for i in group])
             if streams is None:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.device import in_parts
+from combo.common.device import run_in_parts
 from combo.common.errors import require
 from combo.config.decoding import EXHAUSTIVE, Pruning, SearchConfig
 from combo.emissions.base import Decodable
@@ -179,7 +179,7 @@ def _search_in_parts(
     engine: Engine, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
 ) -> list[Trellis | None]:
     """Search the whole batch, or smaller parts of it if the device runs out of memory."""
-    parts = in_parts(
+    parts = run_in_parts(
         lambda part: engine.search(graphs[part], decodable.part(part), pruning), len(graphs)
     )
     return [trellis for part in parts for trellis in part]

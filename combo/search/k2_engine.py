@@ -18,13 +18,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.device import budget
+from combo.common.device import memory_budget
 from combo.common.known_gradient import with_known_gradient
 from combo.common.ragged import pack, splits_of
 from combo.config.decoding import EXHAUSTIVE, Pruning
 from combo.emissions.base import Decodable
 from combo.features.frames import Frames
-from combo.graphs.fsa import FINAL, Fsa, Graph, Kind, check_labels, pack_arcs
+from combo.graphs.fsa import FINAL, Fsa, FsaT, Graph, check_labels, pack_arcs
 from combo.search import posteriors as word_graph
 from combo.search.lattice import Lattice, Trellis, Weights
 
@@ -72,7 +72,7 @@ class K2Engine:
         self, graphs: Sequence[Graph], decodable: Decodable, pruning: Pruning
     ) -> list[Trellis | None]:
         tables: dict[int, np.ndarray] = {}
-        with budget(decodable.device) as room:
+        with memory_budget(decodable.device) as room:
             for group in _groups_within(room, graphs, decodable.lengths, pruning):
                 group_graphs = [graphs[index] for index in group]
                 scores = decodable.select(group).scores()
@@ -85,7 +85,7 @@ class K2Engine:
     ) -> Tensor:
         check_labels(graphs, scores.values.shape[1])
         totals, device = scores.values.new_full((len(graphs),), -torch.inf), scores.values.device
-        with budget(device) as room:
+        with memory_budget(device) as room:
             for group in _groups_within(room, graphs, scores.lengths, pruning):
                 group_graphs = [graphs[index] for index in group]
                 sums = _total_scores(group_graphs, scores.select(group), pruning, room)
@@ -140,13 +140,13 @@ def to_k2(fsa: Fsa) -> k2.Fsa:
     return result
 
 
-def from_k2(fsa: k2.Fsa, kind: type[Kind]) -> Kind:
+def from_k2(fsa: k2.Fsa, kind: type[FsaT]) -> FsaT:
     """Return a ``k2.Fsa`` as a graph, trellis or lattice, whose attributes it must have."""
     values = [fsa.arcs.values(), *(getattr(fsa, field.name) for field in fields(kind)[1:])]
     return kind(*(value.detach().cpu().numpy().copy() for value in values))
 
 
-def dense_vector(scores: Frames) -> k2.DenseFsaVec:
+def dense_fsa_vec(scores: Frames) -> k2.DenseFsaVec:
     """Return scores, (frames, tied states), as k2 takes them. Every utterance must have a frame."""
     segments = np.stack([np.zeros_like(scores.lengths), scores.splits[:-1], scores.lengths], 1)
     return k2.DenseFsaVec(scores.values.float()[None], torch.from_numpy(segments).int())
@@ -237,7 +237,7 @@ def _intersect(graphs: Sequence[Graph], scores: Frames, pruning: Pruning, room: 
     if not fits and device.type != "cpu":
         log.warning("An utterance of %d frames is searched on the CPU, to fit.", scores.lengths[0])
     values = scores.values if fits else scores.values.cpu()
-    dense = dense_vector(scores.with_values(values))
+    dense = dense_fsa_vec(scores.with_values(values))
     states = max(graph.num_states for graph in graphs)
     sizes = (states, values.shape[1] + 1, scores.lengths[0] + 1, len(graphs))
     if pruning.beam == torch.inf and max(sizes) <= _MAX_UINT16:

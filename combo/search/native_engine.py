@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.common.device import budget, upload
+from combo.common.device import memory_budget, upload
 from combo.common.jit import kernel
 from combo.config.decoding import EXHAUSTIVE, Pruning
 from combo.emissions.base import Decodable
@@ -228,7 +228,7 @@ def _rounded_trellises(
     code_scores = (-_CODE_GAPS / pruning.acoustic_scale).astype(np.float32)
     num_tied_states, first = max(graph.max_label for graph in graphs) + 1, 0
     while first < len(graphs):
-        with budget(decodable.device) as room:
+        with memory_budget(decodable.device) as room:
             max_frames = min(_PIECE_FRAMES, room // (2 * _CELL_BYTES * num_tied_states))
             size = max(1, int((decodable.lengths[first:].cumsum() <= max_frames).sum()))
             piece = decodable.part(slice(first, first + size))

@@ -170,7 +170,7 @@ def union(lattices: Sequence[Lattice]) -> Lattice:
         TimedWords(lattice.labels, lattice.starts, lattice.ends, np.zeros(len(lattice.arcs)))
         for lattice in lattices
     ]
-    return graph_of(distinct_words(words))
+    return word_graph_of(distinct_words(words))
 
 
 def distinct_words(lattices: Sequence[TimedWords]) -> TimedWords:
@@ -191,7 +191,7 @@ def with_frames(lattices: Sequence[_Timed]) -> Sequence[_Timed]:
     return [lattice for lattice in lattices if lattice.ends.any()] or lattices
 
 
-def graph_of(words: TimedWords, scores: np.ndarray | None = None) -> Lattice:
+def word_graph_of(words: TimedWords, scores: np.ndarray | None = None) -> Lattice:
     """Return the word graph whose arcs are these :func:`distinct_words`.
 
     ``scores`` gives their graph scores, which are otherwise zero, as the acoustic ones are.

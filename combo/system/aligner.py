@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from combo.common.device import budget
+from combo.common.device import memory_budget
 from combo.common.errors import require
 from combo.common.parallel import threads_for
 from combo.common.ragged import splits_of
@@ -54,7 +54,7 @@ class Aligner:
 
     def search(self, batch: Batch) -> list[tuple[Graph, Trellis] | None]:
         """Return the graph and the trellis of each utterance, or None if it does not align."""
-        with budget(self.model.device):  # threads take turns to run the front end on a GPU
+        with memory_budget(self.model.device):  # threads take turns to run the front end on a GPU
             decodable = self.model.decodable(batch)
         return self.search_on(batch, decodable)
 
@@ -70,11 +70,11 @@ class Aligner:
         hmm, tree = self.model.hmm, self.model.tree
         compiler = GraphCompiler(self.vocabulary, hmm, tree)
         transcripts = tuple(utterance.words for utterance in batch.utterances)
-        if batch.spool is None or self.phone_lm is not None:
+        if batch.frame_cache is None or self.phone_lm is not None:
             return compiler.training_graphs(transcripts, self.phone_lm)
         key = (self.vocabulary, repr(hmm.config), transcripts)
         compile_graphs = partial(TranscriptGraphs.of, compiler, transcripts)
-        arrays = batch.spool.get(tree, key, compile_graphs, at_once=True)
+        arrays = batch.frame_cache.get(tree, key, compile_graphs, at_once=True)
         return TranscriptGraphs(*arrays).scored(hmm)
 
     def align_batch(self, batch: Batch) -> Alignment:

@@ -14,7 +14,7 @@ import torch
 from combo.common.device import upload
 from combo.common.files import Blob
 from combo.common.journal import resumable
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.common.ragged import joined_spans, splits_of
 from combo.common.storage import storable
 from combo.config.decoding import Pruning
@@ -103,7 +103,7 @@ class Alignment:
         """Return the entries that a mask or a slice selects."""
         return Alignment(*(column[selection] for column in vars(self).values()))
 
-    def weigh_silence(self, hmm: Hmm, weight: float) -> "Alignment":
+    def weight_silence(self, hmm: Hmm, weight: float) -> "Alignment":
         """Scale the weights of silence and spoken noise, like Kaldi's ``weight-silence-post``.
 
         Entries whose weight becomes zero are dropped.
@@ -128,7 +128,7 @@ class Alignments(Sequence[Alignment]):
     @staticmethod
     def of(alignments: Iterable[Alignment], data: Dataset) -> "Alignments":
         """Write ``alignments`` to a file, beside the cache of ``data`` if it has one."""
-        stored = Alignments(Blob(data.spool.folder if data.spool else None))
+        stored = Alignments(Blob(data.frame_cache.folder if data.frame_cache else None))
         for alignment in alignments:
             stored.append(alignment)
         return stored
@@ -206,7 +206,7 @@ def search_batches(
     searched = data if batch_frames is None else data.by_length(batch_frames)
 
     def search_all() -> Alignments:
-        batches = shared_map(
+        batches = distributed_map(
             lambda i: search(searched[i]), range(len(searched)), description, threads
         )
         alignments = Alignments.of(batches, data)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.common.device import evaluating
-from combo.common.parallel import num_workers, one_thread, shared_map
+from combo.common.parallel import distributed_map, num_workers, one_thread
 from combo.common.ragged import splits_of
 from combo.config.decoding import DecodeConfig, Pruning
 from combo.emissions.base import Decodable
@@ -91,7 +91,7 @@ class Decoder:
 
         with evaluating(self.model):
             lattices: dict[str, Lattice] = {}
-            for decoded in shared_map(decode, range(len(data)), "Decoding"):
+            for decoded in distributed_map(decode, range(len(data)), "Decoding"):
                 lattices.update(decoded)
             return lattices
 
@@ -113,7 +113,7 @@ class Decoder:
         pieces = None if self.vocabulary.subwords is None else hmm.begins_phone
         return word_lattice(trellis, graph, hmm.begins_word, pruning, pieces)
 
-    def recognise(self, model: AcousticModel, batch: Batch, pruning: Pruning) -> Alignment:
+    def decoded_alignment(self, model: AcousticModel, batch: Batch, pruning: Pruning) -> Alignment:
         """Decode ``batch`` with ``model``, and return the states that it finds at each frame."""
         results = self._search(model.decodable(batch), pruning)
         return Alignment.from_search(results, splits_of(model.steps(batch)), pruning)
@@ -123,7 +123,7 @@ class Decoder:
         if self.supervision is not None:
             aligner = Aligner(model, self.vocabulary, self.engine, BEST_PATH)
             return aligner.align(data.with_transcripts(self.supervision))
-        search = partial(self.recognise, model, pruning=self.config.first_pass)
+        search = partial(self.decoded_alignment, model, pruning=self.config.first_pass)
         return search_batches(search, data, self._batch_frames(model, data), "First pass")
 
     def _batch_frames(self, model: AcousticModel, data: Dataset) -> int | None:

@@ -8,7 +8,7 @@ This is how a network is trained on fMLLR features, as after Kaldi's ``make_fmll
 from collections.abc import Iterator
 
 from combo.common.device import evaluating
-from combo.common.parallel import shared_map, threads_for
+from combo.common.parallel import distributed_map, threads_for
 from combo.common.storage import storable
 from combo.features.dataset import Dataset, Transforms
 from combo.features.frames import Frames
@@ -37,7 +37,9 @@ class FirstPass(DerivedFeature):
         model = self.system.model.in_feature_space()
         data = self.decoder(model).adapted(data)
         with evaluating(model):
-            yield from shared_map(lambda i: model.frames(data[i]), range(len(data)), "First pass")
+            yield from distributed_map(
+                lambda i: model.frames(data[i]), range(len(data)), "First pass"
+            )
 
     def as_model(self) -> AcousticModel:
         """Return a model whose front end is this feature, with the system's own emissions."""
@@ -71,4 +73,6 @@ class KnownPass(DerivedFeature):
         data = data.adapted(self.transforms)
         with evaluating(self.model):
             indices, threads = range(len(data)), threads_for(data.device)
-            yield from shared_map(lambda i: self.model.frames(data[i]), indices, "Frames", threads)
+            yield from distributed_map(
+                lambda i: self.model.frames(data[i]), indices, "Frames", threads
+            )

@@ -1,8 +1,8 @@
 """fMLLR, or constrained MLLR: one affine transform of the frames for each speaker.
 
-A transform is a (dimension, dimension + 1) matrix whose last column is the offset. :func:`adapt`
-estimates those of aligned speech, as Kaldi's ``gmm-est-fmllr`` does, and :class:`Fmllr` is the part
-of a model that has it do so before decoding.
+A transform is a (dimension, dimension + 1) matrix whose last column is the offset.
+:func:`estimate_fmllr` estimates those of aligned speech, as Kaldi's ``gmm-est-fmllr`` does, and
+:class:`Fmllr` is the part of a model that has it do so before decoding.
 
 A transform has some 1,600 values, and one sentence cannot fix them all. For a speaker with little
 speech, :class:`TransformPrior` adds what the training speakers tell of a new one.
@@ -21,9 +21,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from combo.common.device import budget, upload
+from combo.common.device import memory_budget, upload
 from combo.common.journal import resumable
-from combo.common.parallel import in_order, num_workers, shared_map, threads_for
+from combo.common.parallel import distributed_map, num_workers, threaded_map, threads_for
 from combo.common.storage import storable
 from combo.config.decoding import DecodeConfig, FmllrConfig
 from combo.emissions.base import Occupancy
@@ -32,7 +32,7 @@ from combo.emissions.streams import StreamStatistics, gaussian_streams
 from combo.features.dataset import Batch, Dataset
 from combo.features.frames import Frames, transform_utterances
 from combo.features.speakers import current_speaker
-from combo.features.transforms import TransformStatistics, on_host, weighted_scatter
+from combo.features.transforms import TransformStatistics, fetch_statistics, weighted_scatter
 from combo.system.alignment import Alignment, in_gpu_batches
 from combo.system.model import AcousticModel, Adaptation, Align
 
@@ -86,17 +86,19 @@ class Fmllr(Adaptation):
         first_stream, rough = target.first_stream(), data.sampled(_ROUGH_FRAMES)
         settings = (config.fmllr, config.prior_frames)
         for _ in range(config.adaptation_passes - 1):
-            rough = adapt(first_stream, rough, align(first_stream, rough), *settings)
+            rough = estimate_fmllr(first_stream, rough, align(first_stream, rough), *settings)
         adapted = data.adapted(rough.transforms)
         start = adapted if first_stream.dimension == target.dimension else data
-        return adapt(target, start, align(first_stream, adapted), *settings).transforms[self.name]
+        return estimate_fmllr(target, start, align(first_stream, adapted), *settings).transforms[
+            self.name
+        ]
 
     def for_training(
         self, target: AcousticModel, data: Dataset, align: Align, config: DecodeConfig
     ) -> Dataset:
         """Return ``data`` with transforms from two rounds of forced alignment and adaptation."""
         for _ in range(2):
-            data = adapt(target, data, align(target, data), config.fmllr)
+            data = estimate_fmllr(target, data, align(target, data), config.fmllr)
         return data
 
     def adapt_frames(self, frames: Frames, transforms: list[Tensor]) -> Frames:
@@ -211,21 +213,21 @@ def _flat(matrices: np.ndarray) -> np.ndarray:
     return matrices.reshape(len(matrices), -1)
 
 
-def speaker_independent(model: AcousticModel) -> nn.Module | None:
+def speaker_independent_emissions(model: AcousticModel) -> nn.Module | None:
     """Return the emissions for frames before fMLLR, or None if the model has none."""
     fmllr = model.adaptation(Fmllr)
     return None if fmllr is None else fmllr.speaker_independent
 
 
-def priors_of(model: AcousticModel) -> list[TransformPrior]:
+def fmllr_priors(model: AcousticModel) -> list[TransformPrior]:
     """Return the prior of each stream's transform, or none if the model has not learnt them."""
     fmllr = model.adaptation(Fmllr)
     return [] if fmllr is None else fmllr.priors
 
 
-def with_unadapted(model: AcousticModel, emissions: nn.Module) -> AcousticModel:
+def with_speaker_independent_emissions(model: AcousticModel, emissions: nn.Module) -> AcousticModel:
     """Return a speaker-adapted model with other emissions for the frames before fMLLR."""
-    return model.with_adaptation(Fmllr(emissions, priors_of(model)))
+    return model.with_adaptation(Fmllr(emissions, fmllr_priors(model)))
 
 
 def adaptations_for(data: Dataset) -> list[Adaptation]:
@@ -233,7 +235,7 @@ def adaptations_for(data: Dataset) -> list[Adaptation]:
     return [Fmllr()] if Fmllr.name in data.transforms else []
 
 
-def transformed(frames: Frames, batch: Batch) -> Frames:
+def apply_fmllr(frames: Frames, batch: Batch) -> Frames:
     """Return ``frames`` through the speakers' fMLLR transforms, if ``batch`` has any."""
     transforms = batch.transforms.get(Fmllr.name)
     if not transforms:
@@ -243,7 +245,7 @@ def transformed(frames: Frames, batch: Batch) -> Frames:
     )
 
 
-def adapt(
+def estimate_fmllr(
     model: AcousticModel,
     data: Dataset,
     alignments: Sequence[Alignment],
@@ -265,14 +267,16 @@ def adapt(
     return data
 
 
-def adapt_anew(model: AcousticModel, data: Dataset, alignments: Sequence[Alignment]) -> Dataset:
+def estimate_fmllr_anew(
+    model: AcousticModel, data: Dataset, alignments: Sequence[Alignment]
+) -> Dataset:
     """Return ``data`` with new transforms for ``model``, if it uses fMLLR, and with no others.
 
     The alignments may be those of another model on the same tree.
     """
     if not model.adaptation(Fmllr):
         return data.adapted({})
-    return adapt(model.ml_model(), data.adapted({}), alignments, FmllrConfig(iterations=3))
+    return estimate_fmllr(model.ml_model(), data.adapted({}), alignments, FmllrConfig(iterations=3))
 
 
 def _estimate(
@@ -304,15 +308,15 @@ def _estimate(
             ],
             unadapted.lengths,
         )
-        alignment = alignments[index].weigh_silence(model.hmm, config.silence_weight)
+        alignment = alignments[index].weight_silence(model.hmm, config.silence_weight)
         times = np.arange(len(strides)) - np.repeat(unadapted.splits[:-1], unadapted.lengths)
         alignment = alignment.where((times % strides == 0)[alignment.frames])
-        adapted, occupancy = transformed(unadapted, batch).values, alignment.occupancy(data.device)
+        adapted, occupancy = apply_fmllr(unadapted, batch).values, alignment.occupancy(data.device)
         speakers, positions = zip(*batch.speakers(), strict=True)
         splits = unadapted.splits[[0, *(span.stop for span in positions)]]
         scorers, by_stream = gaussian_streams(model.emissions_for(batch)), []
         for (columns, scorer), natural in zip(scorers, naturals, strict=True):
-            with budget(data.device):
+            with memory_budget(data.device):
                 components, _ = scorer.posteriors(adapted[:, columns], occupancy)
                 sums = fmllr_statistics(natural, unadapted.values[:, columns], components, splits)
             by_stream.append(sums)
@@ -320,7 +324,7 @@ def _estimate(
         return [(speaker, StreamStatistics(parts)) for speaker, *parts in by_speaker]
 
     previous, size = data.transforms.get(Fmllr.name, {}), stream_columns[-1].stop
-    priors = priors_of(model) if prior_frames else []
+    priors = fmllr_priors(model) if prior_frames else []
     known_speaker = current_speaker()  # who brings the statistics of earlier calls
 
     def solve(summed: tuple[str, StreamStatistics]) -> tuple[str, Tensor]:
@@ -337,8 +341,10 @@ def _estimate(
             transform[block] = solution.to(transform)
         return speaker, transform
 
-    batches = shared_map(accumulate, range(len(data)), "fMLLR", threads_for(data.device))
-    return dict(in_order(solve, sum_by_speaker(batches), min(num_workers(), _MAX_SOLVER_THREADS)))
+    batches = distributed_map(accumulate, range(len(data)), "fMLLR", threads_for(data.device))
+    return dict(
+        threaded_map(solve, sum_by_speaker(batches), min(num_workers(), _MAX_SOLVER_THREADS))
+    )
 
 
 def fmllr_statistics(
@@ -363,7 +369,7 @@ def fmllr_statistics(
         *(columns.split(rows) for columns in (extended, targets, -2 * halved_precisions)),
         strict=True,
     )
-    return on_host(
+    return fetch_statistics(
         [
             TransformStatistics(
                 weights.sum(dtype=torch.float64),

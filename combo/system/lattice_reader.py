@@ -46,9 +46,11 @@ class LatticeReader:
             nbest: The hypothesis gets up to ``nbest - 1`` other sentences as its alternatives.
             posterior_scale: The scale of path scores, for the confidences.
         """
-        return self.along(lattice.best_path(weights), lattice, weights, nbest, posterior_scale)
+        return self.hypothesis_along(
+            lattice.best_path(weights), lattice, weights, nbest, posterior_scale
+        )
 
-    def along(
+    def hypothesis_along(
         self,
         best_path: np.ndarray,
         lattice: Lattice,

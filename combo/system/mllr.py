@@ -6,10 +6,10 @@ This is Kaldi's ``gmm-est-regtree-mllr``. The regression tree and the estimation
 
 from torch import Tensor, nn
 
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.common.storage import storable
 from combo.config.decoding import DecodeConfig
-from combo.emissions.gaussian import with_gaussians
+from combo.emissions.gaussian import require_gaussians
 from combo.emissions.mixtures import GaussianStatistics
 from combo.emissions.mllr import RegressionTree, estimate_mllr, transform_means
 from combo.features.dataset import Dataset
@@ -32,7 +32,7 @@ class Mllr(Adaptation):
         self, target: AcousticModel, data: Dataset, align: Align, config: DecodeConfig
     ) -> dict[str, Tensor]:
         """Return each speaker's transforms of the means, from one alignment of ``data``."""
-        emissions, alignments = with_gaussians(target.emissions), align(target, data)
+        emissions, alignments = require_gaussians(target.emissions), align(target, data)
 
         def accumulate(index: int) -> list[tuple[str, GaussianStatistics]]:
             batch, alignment = data[index], alignments[index]
@@ -44,7 +44,7 @@ class Mllr(Adaptation):
                 by_speaker.append((speaker, sums))
             return by_speaker
 
-        speakers = sum_by_speaker(shared_map(accumulate, range(len(data)), "MLLR"))
+        speakers = sum_by_speaker(distributed_map(accumulate, range(len(data)), "MLLR"))
         gaussians = emissions.gaussian_part()
         return {
             speaker: estimate_mllr(gaussians, sums, self.tree, config.mllr)
@@ -55,7 +55,7 @@ class Mllr(Adaptation):
         """Return emissions with one speaker's means, or unchanged if there is no transform yet."""
         if transform is None:
             return emissions
-        mixtures = with_gaussians(emissions)
+        mixtures = require_gaussians(emissions)
         gaussians = mixtures.gaussian_part()
         adapted = transform_means(gaussians, self.tree, transform.to(gaussians.means.device))
         return mixtures.with_gaussian_part(adapted)

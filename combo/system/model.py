@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from combo.common.errors import ComboError, require
 from combo.common.storage import arguments, fingerprint, storable
 from combo.config.decoding import DecodeConfig
-from combo.emissions.base import Decodable, as_kind, steps_of, subsampling_of
+from combo.emissions.base import Decodable, require_kind, steps_of, subsampling_of
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.streams import Streams, UtteranceStreams, gaussian_streams
 from combo.features.dataset import Batch, Dataset
@@ -102,7 +102,7 @@ class AcousticModel(nn.Module):
     @property
     def gaussians(self) -> GaussianMixtures:
         """Return the emissions for work that only Gaussians allow, or raise ``ComboError``."""
-        return as_kind(GaussianMixtures, self.emissions)
+        return require_kind(GaussianMixtures, self.emissions)
 
     def frames(self, batch: Batch) -> Frames:
         """Return the frames that the emissions score, under any transforms that ``batch`` has."""
@@ -165,7 +165,7 @@ class AcousticModel(nn.Module):
         """Return the maximum-likelihood model behind this one, without model-space adaptations."""
         return (self.source or self).in_feature_space()
 
-    def succeeded_by(self, emissions: nn.Module) -> "AcousticModel":
+    def with_emissions(self, emissions: nn.Module) -> "AcousticModel":
         """Return a model with these emissions, and this one's :meth:`ml_model` as its source."""
         return self.replace(emissions=emissions, source=self.ml_model())
 
@@ -345,7 +345,7 @@ class ForeignModule(nn.Module):
         return module
 
 
-def in_one_search(models: Sequence[AcousticModel], shares: Sequence[float]) -> AcousticModel:
+def combine_with_network(models: Sequence[AcousticModel], shares: Sequence[float]) -> AcousticModel:
     """Combine a network and other models on its tree, as the streams of one model.
 
     Args:

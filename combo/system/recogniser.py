@@ -16,14 +16,14 @@ from typing import TYPE_CHECKING
 
 from torch import nn
 
-from combo.audio.pieces import at_pauses, by_origin, is_long
+from combo.audio.pieces import group_by_whole_cut, is_long, split_at_pauses
 from combo.audio.samples import is_steady
 from combo.common import storage
 from combo.common.errors import Faults, require
 from combo.corpus.bare_audio import read_bare_audio
 from combo.features.speakers import Speaker, as_one_speaker
 from combo.graphs.vocabulary import Vocabulary
-from combo.scoring.hypotheses import Hypothesis, joined, shifted
+from combo.scoring.hypotheses import Hypothesis, join_hypotheses, shift_words
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.lattice_reader import LatticeReader
@@ -95,7 +95,7 @@ class Recogniser(nn.Module, ABC):
         hypotheses = self.transcribe_cuts(first_side, nbest, speaker=speaker)
         if other_sides:
             hypotheses |= self.transcribe_cuts(other_sides, nbest)
-        return hypothesis_of(file, hypotheses, nbest)
+        return file_hypothesis(file, hypotheses, nbest)
 
     def transcribe_cuts(
         self,
@@ -125,7 +125,7 @@ class Recogniser(nn.Module, ABC):
         require(isinstance(speaker, Speaker | None), "speaker must be a combo.Speaker().")
         cuts = list(cuts) if speaker is None else as_one_speaker(cuts)
         pieces_by_cut = [
-            at_pauses(cut) if is_long(cut) and supervision is None else [cut] for cut in cuts
+            split_at_pauses(cut) if is_long(cut) and supervision is None else [cut] for cut in cuts
         ]
         all_pieces = [piece for pieces in pieces_by_cut for piece in pieces]
         by_piece = {piece.id: Hypothesis(()) for piece in all_pieces}
@@ -138,7 +138,9 @@ class Recogniser(nn.Module, ABC):
         hypotheses = {}
         for cut, pieces in zip(cuts, pieces_by_cut, strict=True):
             offsets = [piece.start - cut.start for piece in pieces]
-            hypotheses[cut.id] = joined([by_piece[piece.id] for piece in pieces], offsets, nbest)
+            hypotheses[cut.id] = join_hypotheses(
+                [by_piece[piece.id] for piece in pieces], offsets, nbest
+            )
         return hypotheses
 
     @abstractmethod
@@ -235,7 +237,7 @@ class LatticeRecogniser(Recogniser):
         word_lattices, reader = self.reader.in_words(lattices.values(), repeat(self.weights))
         paths = self.engine().best_paths(word_lattices, self.weights)
         return {
-            cut_id: reader.along(path, lattice, self.weights, nbest)
+            cut_id: reader.hypothesis_along(path, lattice, self.weights, nbest)
             for cut_id, lattice, path in zip(lattices, word_lattices, paths, strict=True)
         }
 
@@ -247,7 +249,7 @@ class Conversation(Hypothesis):
     sides: Mapping[int, Hypothesis] = field(default_factory=dict, hash=False)
 
 
-def hypothesis_of(audio: "BareAudio", by_cut: Mapping[str, Hypothesis], nbest: int) -> Hypothesis:
+def file_hypothesis(audio: "BareAudio", by_cut: Mapping[str, Hypothesis], nbest: int) -> Hypothesis:
     """Return the hypothesis of a file from those of its cuts, by id. A call gets a Conversation."""
     if not audio.sides:
         return by_cut[audio.cuts[0].id]
@@ -256,20 +258,20 @@ def hypothesis_of(audio: "BareAudio", by_cut: Mapping[str, Hypothesis], nbest: i
         turns = [cut for cut in audio.cuts if cut.channel in channels]
         parts = []
         for cut in sorted(turns, key=lambda cut: cut.start):
-            words = tuple(shifted(by_cut[cut.id].words, cut.start))
+            words = tuple(shift_words(by_cut[cut.id].words, cut.start))
             parts.append(Hypothesis(words, by_cut[cut.id].alternatives))
-        return joined(parts, [0.0] * len(parts), nbest)
+        return join_hypotheses(parts, [0.0] * len(parts), nbest)
 
     both_sides = of_channels(*audio.sides)
     sides = {channel: of_channels(channel) for channel in audio.sides}
     return Conversation(both_sides.words, both_sides.alternatives, sides)
 
 
-def rejoined(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
+def join_piece_hypotheses(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
     """Return the hypotheses of whole cuts, from those of the pieces that ``in_pieces`` cut."""
     return {
-        cut_id: joined(list(by_offset.values()), list(by_offset), nbest=1)
-        for cut_id, by_offset in by_origin(hypotheses).items()
+        cut_id: join_hypotheses(list(by_offset.values()), list(by_offset), nbest=1)
+        for cut_id, by_offset in group_by_whole_cut(hypotheses).items()
     }
 
 

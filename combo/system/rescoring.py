@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, dropout
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence, pad_sequence
 
-from combo.common.parallel import one_thread, shared_map
+from combo.common.parallel import distributed_map, one_thread
 from combo.common.storage import storable
 from combo.graphs.fsa import FINAL, pack_arcs
 from combo.graphs.grammar import Grammar
@@ -69,7 +69,7 @@ class Rescorer:
 
     def rescore_all(self, lattices: Mapping[str, Lattice]) -> dict[str, Lattice]:
         """Rescore lattices in parallel, and return them by the same ids."""
-        rescored = shared_map(self.rescore, list(lattices.values()), "Rescoring")
+        rescored = distributed_map(self.rescore, list(lattices.values()), "Rescoring")
         return dict(zip(lattices, rescored, strict=True))
 
     @one_thread()
@@ -90,7 +90,9 @@ def read_rescoring_lm(
         return None
     file, spelling = Path(path).expanduser(), vocabulary.spelling
     if vocabulary.subwords is None:
-        return Grammar.build(read_arpa(file, vocabulary.real_words, encoding, spelling), vocabulary)
+        return Grammar.build(
+            read_arpa(file, vocabulary.whole_words, encoding, spelling), vocabulary
+        )
     return WordLm.build(read_arpa(file, [], encoding, spelling), spelling)
 
 

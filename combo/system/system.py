@@ -349,7 +349,7 @@ class System(LatticeRecogniser):
 
     def _spelt(self, texts: Mapping[str, str]) -> dict[str, list[str]]:
         """Return the words of each text, spelt as the lexicon spells them."""
-        speller = Speller(self.vocabulary.real_words, self.vocabulary.spelling)
+        speller = Speller(self.vocabulary.whole_words, self.vocabulary.spelling)
         return {cut_id: speller.words(text) for cut_id, text in texts.items()}
 
     def _replace(self, **changes: Any) -> "System":

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import torch
 
-from combo.common.parallel import shared_map
+from combo.common.parallel import distributed_map
 from combo.config.decoding import Pruning
 from combo.features.dataset import Batch, Dataset
 from combo.features.extraction import precomputed, temporary_dataset
@@ -92,7 +92,7 @@ def goodness_of_pronunciation(
             (utterance.id, score_utterance(utterance.id, scores)) for utterance, scores in pairs
         ]
 
-    for results in shared_map(score_batch, range(len(data)), "Checking the fit"):
+    for results in distributed_map(score_batch, range(len(data)), "Checking the fit"):
         yield from results
 
 

@@ -2,7 +2,7 @@
 
 These are Kaldi's chain egs, but none is written to disk: the utterances are cut anew for each
 epoch. :class:`Examples` plans the batches and makes their numerators, :class:`ChunkFrames` reads
-their frames, and :func:`masked` applies SpecAugment.
+their frames, and :func:`spec_augment` applies SpecAugment.
 
 A batch has chunks of one length, which is that of a bucket, so it needs no padding. Each bucket has
 one number of chunks, so a GPU can record the update of each shape once, and replay it.
@@ -18,14 +18,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from combo.common.device import budget, upload
+from combo.common.device import memory_budget, upload
 from combo.common.parallel import parallel_map
 from combo.common.ragged import rows_of, splits_of
-from combo.config.chain import DescentConfig, LossConfig, MaskConfig
+from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig
 from combo.features.dataset import Dataset
 from combo.system.alignment import Alignment, by_utterance
 from combo.system.model import AcousticModel
-from combo.training.chain_graph import PhoneGraph, phone_graph
+from combo.training.chain_graph import DenominatorGraph, denominator_graph
 from combo.training.chain_loss import Numerators, Reference
 
 _CHUNK_SECONDS = 2.5
@@ -75,7 +75,7 @@ class Examples:
 
     model: AcousticModel
     data: Dataset
-    graph: PhoneGraph
+    graph: DenominatorGraph
     references: Sequence[Reference]
 
     @staticmethod
@@ -84,14 +84,16 @@ class Examples:
     ) -> "Examples":
         """Prepare the examples. ``alignments`` are the best paths of the model's source."""
         hmm, paths = model.ml_model().hmm, by_utterance(alignments, data)
-        data = replace(data.only([key for key in paths if len(paths[key].frames)]), spool=None)
+        data = replace(
+            data.subset([key for key in paths if len(paths[key].frames)]), frame_cache=None
+        )
         phones, bounds = [], []
         for utterance in data.utterances:
             transitions = paths[utterance.id].transitions
             firsts = np.flatnonzero(hmm.begins_phone[transitions])
             phones.append(hmm.transitions.phone[transitions[firsts]])
             bounds.append(np.append(firsts, utterance.length))
-        graph, states = phone_graph(phones, model.tree, config.histories)
+        graph, states = denominator_graph(phones, model.tree, config.histories)
         tolerance = round(config.tolerance / model.front_end.frame_shift)
         references = [
             Reference.of(graph, path, phone_bounds, tolerance)
@@ -100,7 +102,7 @@ class Examples:
         return Examples(model, data, graph, references)
 
     def batches(
-        self, config: DescentConfig, epochs: float, seed: int
+        self, config: ChainTrainerConfig, epochs: float, seed: int
     ) -> tuple[list[Chunks], list[Chunks]]:
         """Return the batches of all the epochs of training, and the batches that are held out.
 
@@ -222,7 +224,7 @@ class ChunkFrames:
         self._resident: Tensor | None = None
         if data.device.type != "cuda" or data.live:
             return
-        with budget(data.device) as room:
+        with memory_budget(data.device) as room:
             fits = 4 * data.num_frames * model.dimension <= room // 2
         if fits:
             self._resident = self._all_frames()
@@ -267,7 +269,7 @@ def _cut_out(values: Tensor, starts: np.ndarray, chunks: Chunks) -> Tensor:
     return values.index_select(0, upload(rows.ravel(), values.device)).unflatten(0, rows.shape)
 
 
-def masked(
+def spec_augment(
     frames: Tensor,
     widths: Sequence[int],
     frame_shift: float,

@@ -3,7 +3,7 @@
 A phone has one state for its first step and one for any others, so it may be one step long. Both
 are tied by the phone before and not by the one after, which keeps the denominator small.
 
-:func:`tie_biphones` is Kaldi's ``steps/nnet3/chain/build_tree.sh``. :func:`phone_graph` is
+:func:`tie_biphones` is Kaldi's ``steps/nnet3/chain/build_tree.sh``. :func:`denominator_graph` is
 ``chain-est-phone-lm`` and ``chain-make-den-fst``: an n-gram of the aligned phones, as the graph of
 all the sequences that compete with a transcript.
 """
@@ -33,7 +33,7 @@ _GAUSSIANS_PER_STATE = 8
 _ITERATIONS = 10
 
 
-def step_hmm(like: Hmm) -> Hmm:
+def chain_hmm(like: Hmm) -> Hmm:
     """Return untrained HMMs of the same phones, with two states each."""
     config = replace(like.config, speech=_TOPOLOGY, silence=_TOPOLOGY)
     return Hmm.untrained(config, like.inventory)
@@ -67,7 +67,7 @@ def tie_biphones(
     statistics = ContextStatistics(
         biphones.windows, biphones.distributions, sums.moments.cpu().numpy()
     )
-    return grow_tree(statistics, step_hmm(source.hmm), states, replace(config, context=1))
+    return grow_tree(statistics, chain_hmm(source.hmm), states, replace(config, context=1))
 
 
 def train_biphone_gaussians(
@@ -132,7 +132,7 @@ def _biphone_windows(before: np.ndarray, phones: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class PhoneGraph:
+class DenominatorGraph:
     """The denominator graph: an n-gram of phones, with the tied states that score each step.
 
     A state is a history of phones, of which the last is being spoken. State 0 has none yet. A step
@@ -153,9 +153,9 @@ class PhoneGraph:
         return np.log(self.probabilities[arcs])
 
 
-def phone_graph(
+def denominator_graph(
     sequences: Sequence[np.ndarray], tree: Tree, histories: int
-) -> tuple[PhoneGraph, list[np.ndarray]]:
+) -> tuple[DenominatorGraph, list[np.ndarray]]:
     """Estimate the denominator graph from aligned phones.
 
     It is a trigram with no smoothing, and a 4-gram after the histories that gain most by that.
@@ -195,7 +195,7 @@ def phone_graph(
         tree.tied_states(contexts, np.full(len(state_histories), distribution))
         for distribution in range(2)
     ]
-    graph = PhoneGraph(
+    graph = DenominatorGraph(
         sources,
         targets,
         counts / np.bincount(sources, counts)[sources],

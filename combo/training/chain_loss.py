@@ -1,7 +1,7 @@
 """The chain loss: lattice-free MMI on chunks of utterances, with its regularisers.
 
 It follows Povey et al., "Purely sequence-trained neural networks for ASR based on lattice-free
-MMI", and :func:`chunk_losses` is Kaldi's ``ComputeChainObjfAndDeriv``. The loss is the log-sum over
+MMI", and :func:`chain_losses` is Kaldi's ``ComputeChainObjfAndDeriv``. The loss is the log-sum over
 the denominator's paths, less that over the numerator's.
 
 - The :class:`Denominator` has every path of the phone graph (``den.fst``), as a leaky HMM.
@@ -31,7 +31,7 @@ from combo.common.known_gradient import with_known_gradient
 from combo.common.operators import Operator, block_of
 from combo.common.ragged import splits_of, splits_of_rows
 from combo.config.chain import LossConfig
-from combo.training.chain_graph import PhoneGraph
+from combo.training.chain_graph import DenominatorGraph
 
 # In the denominator, a score that is further below its step's best counts as this, so that
 # probabilities stay within float32.
@@ -57,7 +57,7 @@ class Denominator:
     """
 
     def __init__(
-        self, graph: PhoneGraph, num_tied_states: int, leak: float, device: torch.device
+        self, graph: DenominatorGraph, num_tied_states: int, leak: float, device: torch.device
     ) -> None:
         size = len(graph.initial)
         block = block_of(max(size, num_tied_states))
@@ -105,7 +105,9 @@ class Reference(NamedTuple):
     ends: np.ndarray
 
     @staticmethod
-    def of(graph: PhoneGraph, path: np.ndarray, bounds: np.ndarray, tolerance: int) -> "Reference":
+    def of(
+        graph: DenominatorGraph, path: np.ndarray, bounds: np.ndarray, tolerance: int
+    ) -> "Reference":
         """Return the reference of an alignment.
 
         Args:
@@ -143,7 +145,10 @@ class Numerators(NamedTuple):
 
     @staticmethod
     def of(
-        graph: PhoneGraph, references: Sequence[Reference], times: np.ndarray, device: torch.device
+        graph: DenominatorGraph,
+        references: Sequence[Reference],
+        times: np.ndarray,
+        device: torch.device,
     ) -> "Numerators":
         """Cut each chunk's numerator from the reference of its utterance.
 
@@ -195,7 +200,7 @@ class Numerators(NamedTuple):
         return totals, occupancy
 
 
-class Losses(NamedTuple):
+class ChainLosses(NamedTuple):
     """The losses of a batch, as sums over the chunks whose numerators have a path.
 
     Attributes:
@@ -211,13 +216,13 @@ class Losses(NamedTuple):
     steps: Tensor
 
 
-def chunk_losses(
+def chain_losses(
     scores: Tensor,
     logits: Tensor,
     numerators: Numerators,
     denominator: Denominator,
     config: LossConfig,
-) -> Losses:
+) -> ChainLosses:
     """Return the chain loss of a batch of chunks.
 
     The numerators' occupancy counts as a constant in two uses. It is the target of the
@@ -249,7 +254,7 @@ def chunk_losses(
 
     cross_entropy = (logits.log_softmax(2).gather(2, columns) * negated_targets).sum()
     total = sequence.add(cross_entropy, alpha=config.cross_entropy)
-    return Losses(total, mmi, cross_entropy.detach(), has_path.sum() * scores.shape[1])
+    return ChainLosses(total, mmi, cross_entropy.detach(), has_path.sum() * scores.shape[1])
 
 
 class _SparseMatrix(NamedTuple):

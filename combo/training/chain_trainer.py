@@ -23,11 +23,11 @@ from combo.common.device import evaluating
 from combo.common.errors import require
 from combo.common.parallel import all_threads
 from combo.common.progress import track
-from combo.config.chain import DescentConfig, LossConfig, MaskConfig
+from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig
 from combo.features.extraction import with_live_features
 from combo.system.model import AcousticModel
-from combo.training.chain_examples import ChunkFrames, Chunks, Examples, masked
-from combo.training.chain_loss import Denominator, Losses, Numerators, chunk_losses
+from combo.training.chain_examples import ChunkFrames, Chunks, Examples, spec_augment
+from combo.training.chain_loss import ChainLosses, Denominator, Numerators, chain_losses
 from combo.training.chain_updater import ChainUpdater
 from combo.training.network_trainer import Figures, History, NetworkTrainer
 from combo.training.trainer import Aligned, Trainer
@@ -49,7 +49,7 @@ def train_network(
     aligned: Aligned,
     loss: LossConfig,
     masks: MaskConfig,
-    config: DescentConfig,
+    config: ChainTrainerConfig,
     report: Callable[[History], None],
 ) -> tuple[dict[str, Tensor], History]:
     """Train a copy of the model's network on the phones of ``aligned``. This is a stage of a run.
@@ -81,7 +81,7 @@ def time_epoch(
     aligned: Aligned,
     loss: LossConfig,
     masks: MaskConfig,
-    config: DescentConfig,
+    config: ChainTrainerConfig,
 ) -> float:
     """Return the seconds that an epoch would take, from a few updates that are then forgotten."""
     chain = ChainTrainer.of_copy(trainer, model, aligned, loss, masks, replace(config, epochs=1))
@@ -114,7 +114,7 @@ class ChainTrainer(NetworkTrainer):
         examples: Examples,
         loss: LossConfig,
         masks: MaskConfig,
-        config: DescentConfig,
+        config: ChainTrainerConfig,
         seed: int,
         batches: Sequence[Chunks] | None = None,
     ) -> None:
@@ -144,7 +144,7 @@ class ChainTrainer(NetworkTrainer):
         aligned: Aligned,
         loss: LossConfig,
         masks: MaskConfig,
-        config: DescentConfig,
+        config: ChainTrainerConfig,
     ) -> "ChainTrainer":
         """Prepare the training of a copy of ``model`` on the speech of ``trainer``."""
         model, data = copy.deepcopy(model), trainer.data
@@ -208,9 +208,9 @@ class ChainTrainer(NetworkTrainer):
         self.updater.backward(total * (weight / self._steps_per_batch))
         return weight * torch.stack(sums)
 
-    def _losses(self, frames: Tensor, numerators: Numerators) -> Losses:
+    def _losses(self, frames: Tensor, numerators: Numerators) -> ChainLosses:
         scores, logits = self.updater.outputs(frames)
-        return chunk_losses(scores, logits, numerators, self._denominator, self._loss_config)
+        return chain_losses(scores, logits, numerators, self._denominator, self._loss_config)
 
     def _figures(self, training_sums: Tensor) -> Figures:
         """Return the mean losses of a step, in the round that has just ended and held out."""
@@ -252,7 +252,7 @@ class ChainTrainer(NetworkTrainer):
         widths = [extractor.dimension for extractor in front_end.extractors]
         if sum(widths) != front_end.dimension:  # the front end's layers have mixed the features
             widths = [front_end.dimension]
-        return masked(frames, widths, front_end.frame_shift, self._masks, random)
+        return spec_augment(frames, widths, front_end.frame_shift, self._masks, random)
 
 
 def _share_of(chunks: Chunks) -> tuple[Chunks, float]:
@@ -268,7 +268,7 @@ def _share_of(chunks: Chunks) -> tuple[Chunks, float]:
 
 
 def _mean_losses(prefix: str, sums: Tensor) -> Figures:
-    distributed.add_up([sums])
+    distributed.all_reduce([sums])
     mmi, cross_entropy = (sums[:2] / sums[2]).tolist()
     return {f"{prefix}_mmi": mmi, f"{prefix}_cross_entropy": cross_entropy}
 

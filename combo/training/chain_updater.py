@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from combo.common.cuda_graphs import Replayer, can_replay
 from combo.common.device import Precision
 from combo.common.errors import require
-from combo.config.chain import DescentConfig
+from combo.config.chain import ChainTrainerConfig
 from combo.emissions.base import UtteranceEmissions, score_frames
 from combo.emissions.tdnn import FactorisedTdnn, SemiOrthogonal
 from combo.features.extractor import Extractor
@@ -28,7 +28,7 @@ _OUTPUT_RATE_FACTOR = 3.0  # the output layers learn faster, as they have far to
 _UPDATES_PER_CONSTRAINT = 4
 
 
-def trained_parts(model: AcousticModel, config: DescentConfig) -> nn.ModuleList:
+def trained_parts(model: AcousticModel, config: ChainTrainerConfig) -> nn.ModuleList:
     """Return the model's network, followed by any extractors that are trained with it."""
     if not config.extractor_rate:
         return nn.ModuleList([model.emissions])
@@ -56,7 +56,7 @@ class ChainUpdater(Updater):
         updates: How many updates there will be, which sets the pace of all schedules.
     """
 
-    def __init__(self, model: AcousticModel, config: DescentConfig, updates: int) -> None:
+    def __init__(self, model: AcousticModel, config: ChainTrainerConfig, updates: int) -> None:
         self.network = model.emissions
         self.parts = trained_parts(model, config).requires_grad_(True).train()
         self._updates = updates
@@ -187,7 +187,7 @@ class ChainUpdater(Updater):
         torch._foreach_add_(self._average, changes, alpha=1 / count)
 
     def _make_optimisers(
-        self, config: DescentConfig, device: torch.device
+        self, config: ChainTrainerConfig, device: torch.device
     ) -> list[torch.optim.Optimizer]:
         """Return Muon for the network's hidden matrices, if it is chosen, and Adam for all else."""
         assert config.learning_rate

@@ -3,10 +3,10 @@
 Both are driven by the gradient of a sequence criterion with respect to the emission scores, which
 :func:`frame_weights` turns into signed occupancies.
 
-:func:`train_gaussians` updates the Gaussians by extended Baum-Welch (EBW), as Kaldi's
+:func:`train_ebw` updates the Gaussians by extended Baum-Welch (EBW), as Kaldi's
 ``train_mmi.sh`` and ``train_mpe.sh`` do.
 
-:func:`train_offsets` is fMMI or fMPE, and trains offsets that are added to the frames. It follows
+:func:`train_fmpe` is fMMI or fMPE, and trains offsets that are added to the frames. It follows
 Povey and others, "fMPE: discriminatively trained features for speech recognition", and is nearest
 to Kaldi's ``train_mmi_fmmi_indirect.sh``. The Gaussians are re-estimated by maximum likelihood
 after every step, so the gradient has an indirect part: through what each frame does to the means
@@ -23,20 +23,25 @@ import torch
 from torch import Tensor
 
 from combo.common import storage
-from combo.common.device import budget
+from combo.common.device import memory_budget
 from combo.common.errors import require
-from combo.common.journal import plot
-from combo.common.parallel import parallel_map, parallel_sum, shared_map
+from combo.common.journal import add_curve_point
+from combo.common.parallel import distributed_map, parallel_map, parallel_sum
 from combo.config import training
 from combo.config.training import GaussianConfig, OffsetConfig, SequenceConfig
 from combo.emissions.base import Decodable, Occupancy
-from combo.emissions.gaussian import GaussianMixtures, centred, extended_baum_welch, fit_mixture
+from combo.emissions.gaussian import (
+    GaussianMixtures,
+    centred_moments,
+    extended_baum_welch,
+    fit_mixture,
+)
 from combo.emissions.mixtures import GaussianStatistics, frame_gradient
 from combo.features.dataset import Batch, Dataset, Transforms
 from combo.features.fmpe import FeatureOffsets
 from combo.features.frames import Frames
 from combo.search.engine import Engine
-from combo.system.fmllr import adapt_anew
+from combo.system.fmllr import estimate_fmllr_anew
 from combo.system.model import AcousticModel
 from combo.training.mmi_mpe_losses import Criterion
 from combo.training.mmi_mpe_supervision import GraphMaker, LatticeMaker, Supervision
@@ -68,7 +73,7 @@ class SupervisedData:
             ComboError: If no utterance aligns.
         """
         masked = 0
-        supervisions = shared_map(
+        supervisions = distributed_map(
             lambda index: supervise(data[index]), range(len(data)), "Competitors"
         )
         for index, supervision in enumerate(supervisions):
@@ -108,7 +113,7 @@ def speaker_transforms(
 ) -> Transforms:
     """Return the training speakers' transforms for ``model``, from another model's references."""
     references = [supervised.supervision(index).reference for index in range(len(trainer.data))]
-    return adapt_anew(model, trainer.data, references).transforms
+    return estimate_fmllr_anew(model, trainer.data, references).transforms
 
 
 def frame_weights(
@@ -123,7 +128,7 @@ def frame_weights(
     The weights are the loss's gradient, negated and without the acoustic scale. For MMI that is the
     numerator's occupancy less the denominator's, so what the two share is cancelled.
     """
-    with budget(frames.values.device):
+    with memory_budget(frames.values.device):
         with torch.no_grad():
             scores = supervision.scores(Decodable(model.emissions, frames, model.score_scale))
         with torch.enable_grad():
@@ -188,7 +193,7 @@ def sequence_statistics(
     return parallel_sum(add, zeros, range(len(data)), "Statistics")
 
 
-def train_gaussians(
+def train_ebw(
     trainer: Trainer,
     start: AcousticModel,
     supervised: SupervisedData,
@@ -207,17 +212,17 @@ def train_gaussians(
         emissions = extended_baum_welch(
             model.gaussians, sums.towards, sums.away, prior, config, floors
         )
-        models.append(model.succeeded_by(emissions))
+        models.append(model.with_emissions(emissions))
     return models[1:]
 
 
 def _report(iteration: int, sums: SequenceStatistics) -> None:
     log.info("Iteration %d: loss %.5f a frame", iteration + 1, sums.loss_per_frame)
-    plot("loss a frame", sums.loss_per_frame)
+    add_curve_point("loss a frame", sums.loss_per_frame)
 
 
 @torch.no_grad()
-def train_offsets(
+def train_fmpe(
     trainer: Trainer,
     start: AcousticModel,
     supervised: SupervisedData,
@@ -234,7 +239,7 @@ def train_offsets(
 
     def refit(model: AcousticModel) -> AcousticModel:
         statistics = Fit(model, data, alignments).statistics()
-        return model.succeeded_by(model.gaussians.update(statistics, floors))
+        return model.with_emissions(model.gaussians.update(statistics, floors))
 
     model = refit(start)
     size = config.gaussians or training.offset_gaussians(trainer.hours)
@@ -282,7 +287,9 @@ def indirect_table(
     the mean and the variance of that Gaussian. It is zero for one with too few frames to be
     updated.
     """
-    distances, squares, counts = centred(emissions, sums.towards.moments - sums.away.moments)
+    distances, squares, counts = centred_moments(
+        emissions, sums.towards.moments - sums.away.moments
+    )
     means, precisions = emissions.means.double(), (-emissions.log_variances.double()).exp()
     mean_gradients = distances * precisions
     variance_gradients = (squares * precisions - counts) * precisions / 2

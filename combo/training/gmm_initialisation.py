@@ -17,7 +17,7 @@ from torch import nn
 from combo.common.device import evaluating
 from combo.common.errors import require
 from combo.common.parallel import parallel_sum
-from combo.common.ragged import Rows, splits_of
+from combo.common.ragged import SequenceTable, splits_of
 from combo.config.topology import Topology
 from combo.config.training import TrainingConfig, TreeConfig
 from combo.emissions.gaussian import GaussianMixtures
@@ -30,7 +30,7 @@ from combo.graphs.vocabulary import SILENCE
 from combo.system.aligner import BEST_PATH, ConvertingAligner
 from combo.system.alignment import Alignment, Alignments, in_gpu_batches
 from combo.system.first_pass import FirstPass
-from combo.system.fmllr import adaptations_for, transformed
+from combo.system.fmllr import adaptations_for, apply_fmllr
 from combo.system.model import AcousticModel, TiedStates
 from combo.system.system import System
 from combo.training.trainer import Fit, Trainer, require_aligned
@@ -51,12 +51,12 @@ def flat_start(trainer: Trainer, data: Dataset, front_end: FrontEnd, hmm: Hmm) -
     """
     tree, vocabulary, table = Tree.monophone(hmm), trainer.vocabulary, hmm.transitions
 
-    def spread(utterances: Sequence[Utterance]) -> Alignment:
+    def align_equally(utterances: Sequence[Utterance]) -> Alignment:
         parts, firsts = [], splits_of([utterance.length for utterance in utterances])
         for utterance, first in zip(utterances, firsts, strict=False):
             words = vocabulary.encode(utterance.words)
             phones = [phone for word in words for phone in vocabulary.first_pronunciation(word)]
-            transitions = hmm.spread(phones, utterance.length)
+            transitions = hmm.equal_alignment(phones, utterance.length)
             if transitions is not None:
                 states = tree.tied_states(
                     table.phone[transitions, None], table.distribution[transitions]
@@ -65,7 +65,7 @@ def flat_start(trainer: Trainer, data: Dataset, front_end: FrontEnd, hmm: Hmm) -
                 parts.append(Alignment(frames, states, transitions, np.ones(len(transitions))))
         return Alignment.join(parts)
 
-    alignments = require_aligned(Alignments.of(map(spread, data.groups), data))
+    alignments = require_aligned(Alignments.of(map(align_equally, data.groups), data))
     statistics = state_statistics(front_end, data, alignments, tree.num_states)
     emissions = GaussianMixtures.single(statistics, trainer.config.gaussians)
     return Fit(AcousticModel(front_end, hmm, tree, emissions), data, alignments)
@@ -111,7 +111,7 @@ def state_statistics(
 
     def add(statistics: GaussianStatistics, index: int) -> None:
         batch = data[index]
-        frames = transformed(front_end(batch), batch)
+        frames = apply_fmllr(front_end(batch), batch)
         statistics.add(frames.values, alignments[index].occupancy(data.device))
 
     def zeros() -> GaussianStatistics:
@@ -127,7 +127,7 @@ def _contexts(fit: Fit, context: int) -> tuple[np.ndarray, Alignments]:
     """
     table, batches = fit.model.hmm.transitions, range(len(fit.data))
 
-    def contexts_of(index: int) -> tuple[Rows, np.ndarray]:
+    def contexts_of(index: int) -> tuple[SequenceTable, np.ndarray]:
         utterances, alignment = fit.data.groups[index], fit.alignments[index]
         enters = table.source[alignment.transitions] == OUTSIDE
         ends = np.cumsum([utterance.length for utterance in utterances])
@@ -141,7 +141,9 @@ def _contexts(fit: Fit, context: int) -> tuple[np.ndarray, Alignments]:
         padded[positions] = table.phone[alignment.transitions[enters]]
         phone_windows = padded[positions[:, None] + np.arange(-context, context + 1)]
         windows = phone_windows[enters.cumsum() - 1]
-        return Rows.distinct(np.column_stack([windows, table.distribution[alignment.transitions]]))
+        return SequenceTable.distinct(
+            np.column_stack([windows, table.distribution[alignment.transitions]])
+        )
 
     def numbered(index: int) -> Alignment:
         contexts, context_of_frame = contexts_of(index)
@@ -151,8 +153,8 @@ def _contexts(fit: Fit, context: int) -> tuple[np.ndarray, Alignments]:
     for index in batches:
         seen.append(contexts_of(index)[0].tokens)
         if len(seen) > _MERGED_BATCHES or index == batches[-1]:
-            seen = [Rows.distinct(np.concatenate(seen))[0].tokens]
-    known = Rows(seen[0][np.lexsort(seen[0].T[::-1])])
+            seen = [SequenceTable.distinct(np.concatenate(seen))[0].tokens]
+    known = SequenceTable(seen[0][np.lexsort(seen[0].T[::-1])])
     return known.tokens, Alignments.of(map(numbered, batches), fit.data)
 
 
@@ -188,7 +190,7 @@ def tie_states(
     source, engine = system.model.ml_model(), system.engine()
     config = replace(source.hmm.config, speech=topology, silence=topology)
     hmm = Hmm.untrained(config, source.hmm.inventory)
-    monophones = source.succeeded_by(nn.Identity()).replace(hmm=hmm, tree=Tree.monophone(hmm))
+    monophones = source.with_emissions(nn.Identity()).replace(hmm=hmm, tree=Tree.monophone(hmm))
     data = replace(system.batches(cuts).data, batch_frames=BATCH_FRAMES)
     trainer = Trainer(
         data, source.front_end, system.vocabulary, hmm.inventory, engine, TrainingConfig(), seed=0

@@ -5,11 +5,11 @@ Here                      In Kaldi
 ========================  ==================================================
 :func:`train_monophones`  ``steps/train_mono.sh``
 :func:`train_triphones`   ``steps/train_deltas.sh``
-:func:`train_lda`         ``steps/train_lda_mllt.sh``
+:func:`train_lda_mllt`         ``steps/train_lda_mllt.sh``
 :func:`train_sat`         ``steps/train_sat.sh``
 :func:`adapt_by_map`      ``steps/train_map.sh``
 :func:`with_mllr`         ``gmm-make-regtree``
-:func:`train_warper`      ``steps/train_lvtln.sh``, though that is linear
+:func:`train_vtln`      ``steps/train_lvtln.sh``, though that is linear
 ========================  ==================================================
 
 A stage makes its own alignment with the previous model, so no ``align_si.sh`` comes between them.
@@ -39,28 +39,28 @@ from combo.config.training import (
     TreeConfig,
     TriphoneConfig,
 )
-from combo.emissions.base import as_kind
+from combo.emissions.base import require_kind
 from combo.emissions.gaussian import (
     GaussianMixtures,
     fit_mixture,
     maximum_a_posteriori,
-    with_gaussians,
+    require_gaussians,
 )
 from combo.emissions.mixtures import GaussianStatistics
 from combo.emissions.mllr import RegressionTree
 from combo.features.dataset import Dataset
 from combo.features.frames import Deltas, Splice
-from combo.features.front_end import FrontEnd, Warper, by_speaker, warped_frames
+from combo.features.front_end import FrontEnd, Warper, cuts_by_speaker, warped_frames
 from combo.features.mfcc import Mfcc
 from combo.graphs.hmm import Hmm
 from combo.graphs.vocabulary import POSITIONS
 from combo.system.fmllr import (
     Fmllr,
     TransformPrior,
-    adapt,
-    speaker_independent,
-    transformed,
-    with_unadapted,
+    apply_fmllr,
+    estimate_fmllr,
+    speaker_independent_emissions,
+    with_speaker_independent_emissions,
 )
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
@@ -108,7 +108,7 @@ def _first_utterances(trainer: Trainer, count: int) -> Dataset:
         if len(chosen) < count or any(seen[phone] < _MIN_PHONE_UTTERANCES for phone in phones):
             chosen.append(utterance.id)
             seen.update(phones)
-    return trainer.data.only(chosen)
+    return trainer.data.subset(chosen)
 
 
 def train_triphones(
@@ -118,13 +118,13 @@ def train_triphones(
     tree: TreeConfig,
 ) -> AcousticModel:
     """Grow a tree, and train its tied states on the same features as ``previous``."""
-    states, gaussians = training.tied_model(config, trainer.hours, share=2 / 3)
+    states, gaussians = training.tied_model_size(config, trainer.hours, share=2 / 3)
     fit = trainer.align(previous, trainer.adapted(previous), best_path=True)
     fit = retie(trainer, fit, previous.front_end, states, tree)
     return trainer.run_em(fit, config, gaussians).model
 
 
-def train_lda(
+def train_lda_mllt(
     trainer: Trainer,
     previous: AcousticModel,
     config: LdaConfig,
@@ -139,7 +139,7 @@ def train_lda(
         features: The frames to splice. By default they are the MFCC.
         score_scale: That of the new model. By default it is that of ``previous``.
     """
-    states, gaussians = training.tied_model(config, trainer.hours)
+    states, gaussians = training.tied_model_size(config, trainer.hours)
     fit = trainer.align(previous, trainer.data, best_path=True)
     fit = replace(fit, model=previous.rescaled(score_scale or previous.score_scale))
     spliced = (features or trainer.front_end).then(Splice(config.splice, config.splice_step))
@@ -159,9 +159,9 @@ def train_sat(
     def update_fmllr(fit: Fit, iterations: int = 1) -> Fit:
         # One iteration is enough from a transform that was estimated before.
         settings = replace(config.fmllr, iterations=iterations)
-        return replace(fit, data=adapt(fit.model, fit.data, fit.alignments, settings))
+        return replace(fit, data=estimate_fmllr(fit.model, fit.data, fit.alignments, settings))
 
-    states, gaussians = training.tied_model(config, trainer.hours)
+    states, gaussians = training.tied_model_size(config, trainer.hours)
     fit = trainer.align(previous, trainer.data, best_path=True)
     fit = update_fmllr(fit, config.fmllr.iterations)
     fit = retie(trainer, fit, previous.front_end, states, tree)
@@ -198,7 +198,7 @@ def single_pass_statistics(primary: Fit, front_end: FrontEnd, data: Dataset) -> 
     def add(statistics: GaussianStatistics, index: int) -> None:
         batch, occupancy = data[index], primary.alignments[index].occupancy(data.device)
         primary_frames = primary.model.frames(primary.data[index]).values
-        frames = transformed(front_end(batch), batch).values
+        frames = apply_fmllr(front_end(batch), batch).values
         components, _ = emissions.posteriors(primary_frames, occupancy)
         statistics.add(frames, components)
 
@@ -218,7 +218,7 @@ def _short_means(fit: Fit) -> torch.Tensor:
     """Return the mean frame of the first seconds of some utterances, before any transform."""
     spoken = [utterance for utterance in fit.data.utterances if utterance.length]
     stride = math.ceil(len(spoken) / _SAMPLED_UTTERANCES)
-    data, means = replace(fit.data, utterances=spoken[::stride], spool=None), []
+    data, means = replace(fit.data, utterances=spoken[::stride], frame_cache=None), []
     for index in range(len(data)):
         frames = fit.model.front_end(data[index])
         utterances = frames.values.cpu().split(frames.lengths.tolist())
@@ -244,24 +244,24 @@ def adapt_by_map(trainer: Trainer, start: AcousticModel, config: MapConfig) -> A
         return model
 
     source = map_update(start.ml_model())
-    unadapted = speaker_independent(source)
+    unadapted = speaker_independent_emissions(source)
     if unadapted is not None:
         statistics = _unadapted_statistics(trainer.align(source, data))
-        unadapted_prior = as_kind(GaussianMixtures, unadapted)
+        unadapted_prior = require_kind(GaussianMixtures, unadapted)
         moved = maximum_a_posteriori(unadapted_prior, statistics, config.prior_frames, floors)
-        source = with_unadapted(source, moved)
+        source = with_speaker_independent_emissions(source, moved)
     return start.retrained(source, map_update)
 
 
 def with_mllr(model: AcousticModel, classes: int) -> AcousticModel:
     """Return ``model`` with a regression tree, by which it adapts its means to each speaker."""
-    gaussians = with_gaussians(model.emissions).gaussian_part()
+    gaussians = require_gaussians(model.emissions).gaussian_part()
     phones = model.tree.base_phones()[rows_of(gaussians.splits)]
     tree = RegressionTree.grow(gaussians, model.hmm.is_speech(phones * POSITIONS), classes)
     return model.with_adaptation(Mllr(tree))
 
 
-def train_warper(cuts: Iterable["Cut"], extractor: Mfcc, seed: int) -> Warper:
+def train_vtln(cuts: Iterable["Cut"], extractor: Mfcc, seed: int) -> Warper:
     """Train the model that chooses each speaker's warp, for VTLN.
 
     It takes turns to fit a mixture to the speakers' warped frames, and to choose their warps again.
@@ -269,7 +269,7 @@ def train_warper(cuts: Iterable["Cut"], extractor: Mfcc, seed: int) -> Warper:
     Raises:
         ComboError: If no speaker has a second of speech.
     """
-    speakers = list(by_speaker(cuts).values())
+    speakers = list(cuts_by_speaker(cuts).values())
     order = np.random.default_rng(seed).permutation(len(speakers))
     chosen = [speakers[index] for index in order[:_WARP_SPEAKERS]]
     warped = parallel_map(lambda speech: warped_frames(speech, extractor, _WARPS), chosen, "VTLN")

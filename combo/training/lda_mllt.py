@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.errors import require
-from combo.common.parallel import parallel_map, parallel_sum, shared_map, threads_for
+from combo.common.parallel import distributed_map, parallel_map, parallel_sum, threads_for
 from combo.config.features import EncoderConfig
 from combo.config.training import PcaConfig
 from combo.emissions.gaussian import GaussianMixtures
@@ -82,7 +82,7 @@ def estimate_lda(fit: Fit, front_end: FrontEnd, dimension: int) -> Projection:
     """
     data, model = fit.data, fit.model
     alignments = Alignments.of(
-        (alignment.weigh_silence(model.hmm, 0.0) for alignment in fit.alignments), data
+        (alignment.weight_silence(model.hmm, 0.0) for alignment in fit.alignments), data
     )
     classes = state_statistics(front_end, data, alignments, model.tree.num_states)
     sums, _ = classes.moments[:, :-1].chunk(2, dim=1)
@@ -97,7 +97,7 @@ def estimate_lda(fit: Fit, front_end: FrontEnd, dimension: int) -> Projection:
         frames = front_end(data[index]).values[occupancy.frames].double()
         return (frames * occupancy.weights[:, None]).T @ frames
 
-    parts = shared_map(scatter, range(len(data)), "LDA", threads_for(data.device))
+    parts = distributed_map(scatter, range(len(data)), "LDA", threads_for(data.device))
     total = sum(parts, sums.new_zeros(()))
     return Projection(lda_matrix(classes.occupancy, sums, total, dimension))
 
@@ -144,7 +144,7 @@ def update_stc(fit: Fit) -> Fit:
     stride = math.ceil(data.num_frames / _SAMPLED_FRAMES)
 
     def add(total: _StcSums, index: int) -> None:
-        alignment = fit.alignments[index].weigh_silence(model.hmm, 0.0)
+        alignment = fit.alignments[index].weight_silence(model.hmm, 0.0)
         occupancy = alignment.where(alignment.frames % stride == 0).occupancy(data.device)
         frames = model.frames(data[index]).values
         components, _ = emissions.posteriors(frames, occupancy)
@@ -214,12 +214,12 @@ def _sample(trainer: Trainer, minutes: float) -> tuple[Dataset, Dataset]:
     count = max((seconds <= 60 * minutes).sum(), _HELD_OUT)
     ids = [data.utterances[i].id for i in order[:count]]
     held_out = set(ids[::_HELD_OUT])
-    return data.only(set(ids) - held_out), data.only(held_out)
+    return data.subset(set(ids) - held_out), data.subset(held_out)
 
 
 def _labelled(fit: Fit, index: int, encoder: Encoder, with_silence: bool) -> tuple[Tensor, Tensor]:
     """Return the encoder's outputs at some aligned frames of one batch, and their tied states."""
-    alignment = fit.alignments[index].weigh_silence(fit.model.hmm, 1.0 if with_silence else 0.0)
+    alignment = fit.alignments[index].weight_silence(fit.model.hmm, 1.0 if with_silence else 0.0)
     occupancy = alignment.where(alignment.frames % _PROBE_STRIDE == 0).occupancy(fit.data.device)
     return encoder(fit.data[index].audio).values[occupancy.frames], occupancy.columns
 

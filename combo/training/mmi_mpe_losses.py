@@ -20,7 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common import storage
-from combo.common.device import evaluating, in_parts
+from combo.common.device import evaluating, run_in_parts
 from combo.common.errors import require
 from combo.common.files import TemporaryFolder
 from combo.config.decoding import Pruning
@@ -156,7 +156,7 @@ class LatticeFreeMmi:
         def total_scores(part: slice) -> Tensor:
             return engine.total_scores(graphs[part], frames.part(part), pruning)
 
-        return torch.cat(in_parts(total_scores, len(graphs)))
+        return torch.cat(run_in_parts(total_scores, len(graphs)))
 
 
 class _SequenceLoss(nn.Module):

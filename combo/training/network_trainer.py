@@ -67,7 +67,7 @@ class Updater:
     def step(self) -> None:
         """Update the weights from their gradients, and set the rates for the next update."""
         if self._is_distributed:
-            distributed.add_up(self._gradients())
+            distributed.all_reduce(self._gradients())
         self.updates_made += 1
         self._apply_gradients()
         with warnings.catch_warnings():
@@ -160,8 +160,8 @@ class NetworkTrainer(ABC):
         while not self.is_finished():
             self.history.append(self.train_round())
             is_due = time.perf_counter() - last_saved >= least_seconds
-            if distributed.gathered(is_due)[0]:  # all processes go by the leader's clock
-                journal.keep_snapshot(self.state())
+            if distributed.all_gather(is_due)[0]:  # all processes go by the leader's clock
+                journal.save_snapshot(self.state())
                 last_saved = time.perf_counter()
             if report is not None:
                 report(self.history)

@@ -17,14 +17,14 @@ from typing import Any
 import numpy as np
 
 from combo.common.errors import require
-from combo.common.journal import plot
+from combo.common.journal import add_curve_point
 from combo.common.parallel import parallel_sum
 from combo.common.progress import track
 from combo.common.ragged import rows_of
 from combo.common.storage import storable
 from combo.config.decoding import DecodeConfig
 from combo.config.training import Schedule, TrainingConfig
-from combo.emissions.base import Emissions, as_kind
+from combo.emissions.base import Emissions, require_kind
 from combo.emissions.gaussian import mix_up
 from combo.features.dataset import Dataset, Transforms
 from combo.features.front_end import FrontEnd
@@ -32,14 +32,14 @@ from combo.graphs.vocabulary import NO_WORD, SILENCE, Vocabulary
 from combo.search.engine import Engine
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.alignment import Alignment, Alignments, by_utterance, in_gpu_batches
-from combo.system.fmllr import Fmllr, adapt
+from combo.system.fmllr import Fmllr, estimate_fmllr
 from combo.system.model import AcousticModel
 from combo.system.verification import goodness_of_pronunciation
 
 log = logging.getLogger(__name__)
 
 # The mean goodness of pronunciation (GOP) of each utterance, or None if it does not align.
-Fits = dict[str, float | None]
+UtteranceGops = dict[str, float | None]
 
 # With more than this, an hour, iterations that go on to split Gaussians use every second frame.
 _AMPLE_FRAMES = 360_000
@@ -64,7 +64,7 @@ class Fit:
 
     def statistics(self) -> Any:
         """Return the statistics of the emissions over all the data, like ``gmm-acc-stats-ali``."""
-        emissions = as_kind(Emissions, self.model.emissions)
+        emissions = require_kind(Emissions, self.model.emissions)
         alignments, data = in_gpu_batches(self.alignments, self.data)
 
         def add(statistics: Any, index: int) -> None:
@@ -190,7 +190,7 @@ class Trainer:
             fit = replace(fit, model=fit.model.replace(emissions=emissions, hmm=hmm))
             likelihood = statistics.log_likelihood / statistics.occupancy.sum()
             log.debug("Iteration %d: log-likelihood %.4f a frame", iteration + 1, likelihood)
-            plot("log-likelihood a frame", likelihood)
+            add_curve_point("log-likelihood a frame", likelihood)
         skipped = fit.unaligned()
         if skipped:
             log.warning(
@@ -244,12 +244,12 @@ def train_emissions(
     """
     aligned, model = align_training_data(trainer, start), start.in_feature_space()
     for _ in range(iterations):
-        statistics = aligned.fit(model.succeeded_by(emissions), trainer.data).statistics()
+        statistics = aligned.fit(model.with_emissions(emissions), trainer.data).statistics()
         emissions = emissions.update(statistics, config)
-    return model.succeeded_by(emissions)
+    return model.with_emissions(emissions)
 
 
-def shortfalls(trainer: Trainer, model: AcousticModel) -> Fits:
+def transcript_gops(trainer: Trainer, model: AcousticModel) -> UtteranceGops:
     """Return each training utterance's mean GOP under a maximum-likelihood model.
 
     This serves the purpose of Kaldi's ``find_bad_utts.sh``. All utterances get a quick check with
@@ -257,7 +257,7 @@ def shortfalls(trainer: Trainer, model: AcousticModel) -> Fits:
     """
     aligner = Aligner(model, trainer.vocabulary, trainer.engine, BEST_PATH)
 
-    def check(data: Dataset, stride: int) -> Fits:
+    def check(data: Dataset, stride: int) -> UtteranceGops:
         return {
             utterance_id: None if scores is None else round(model.score_scale * scores.mean(), 3)
             for utterance_id, scores in goodness_of_pronunciation(
@@ -267,17 +267,17 @@ def shortfalls(trainer: Trainer, model: AcousticModel) -> Fits:
 
     gops = check(trainer.data, _QUICK_STRIDE)
     unaligned = [utterance_id for utterance_id, gop in gops.items() if gop is None]
-    suspects = trainer.data.only([*unaligned, *_above_median(gops, _SUSPECT_MARGIN)])
+    suspects = trainer.data.subset([*unaligned, *_above_median(gops, _SUSPECT_MARGIN)])
     if not suspects.utterances:
         return gops
     if model.adaptation(Fmllr):
         settings = DecodeConfig()
         paths = aligner.align(suspects)
-        suspects = adapt(model, suspects, paths, settings.fmllr, settings.prior_frames)
+        suspects = estimate_fmllr(model, suspects, paths, settings.fmllr, settings.prior_frames)
     return gops | check(suspects, _CLOSE_STRIDE)
 
 
-def poor_fits(fits: Fits) -> list[str]:
+def poorly_fitting(fits: UtteranceGops) -> list[str]:
     """Return the ids of the utterances that align, but fit as poorly as wrong transcripts do."""
     return _above_median(fits, _POOR_MARGIN)
 
@@ -288,7 +288,7 @@ def _above_median(fits: Mapping[str, float | None], margin: float) -> list[str]:
     return [utterance_id for utterance_id, gop in aligned.items() if gop > limit]
 
 
-def train_lexicon(
+def train_pronunciation_probabilities(
     trainer: Trainer, vocabulary: Vocabulary, model: AcousticModel, aligned: Aligned
 ) -> Vocabulary:
     """Estimate the probabilities of pronunciations, and of a pause after each word.

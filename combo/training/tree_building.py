@@ -12,11 +12,11 @@ from itertools import islice
 
 import numpy as np
 
-from combo.common.clustering import merges
+from combo.common.clustering import cluster_bottom_up
 from combo.common.jit import kernel
 from combo.config.training import TreeConfig
 from combo.graphs.hmm import Hmm
-from combo.graphs.tree import LEAF, Tree, diacritic_sets, families
+from combo.graphs.tree import LEAF, Tree, diacritic_sets, phone_families
 from combo.graphs.vocabulary import BEGINS_WORD, ENDS_WORD, POSITIONS
 
 
@@ -71,7 +71,7 @@ def grow_tree(statistics: ContextStatistics, hmm: Hmm, states: int, config: Tree
     questions = automatic_questions(statistics, hmm, likelihood, config.word_positions)
     monophone = Tree.monophone(hmm)
     if config.share_diacritics:
-        monophone = Tree.monophone(hmm, families(hmm.inventory))
+        monophone = Tree.monophone(hmm, phone_families(hmm.inventory))
         sets = [phone_set.repeat(POSITIONS) for phone_set in diacritic_sets(hmm.inventory)]
         questions = np.array([*questions, *sets])
     leaves = monophone.tied_states(statistics.windows, statistics.distributions)
@@ -125,7 +125,7 @@ def automatic_questions(
             statistics.moments, rows, statistics.centres[rows] // POSITIONS, size
         )
         members = np.eye(size, dtype=bool)
-        for _, survivor, absorbed in merges(moments, likelihood):
+        for _, survivor, absorbed in cluster_bottom_up(moments, likelihood):
             members[survivor] |= members[absorbed]
             sets.append(members[survivor].copy())
     questions = list(np.unique(sets, axis=0).repeat(POSITIONS, axis=1))
@@ -164,7 +164,10 @@ def _tie(moments: np.ndarray, roots: np.ndarray, states: int, likelihood: Likeli
     """Return the tied state of each leaf, after the cheapest merges within roots."""
 
     def merges_within(leaves: np.ndarray) -> list[tuple[float, int, int]]:
-        return [(loss, leaves[a], leaves[b]) for loss, a, b in merges(moments[leaves], likelihood)]
+        return [
+            (loss, leaves[a], leaves[b])
+            for loss, a, b in cluster_bottom_up(moments[leaves], likelihood)
+        ]
 
     ordered = heapq.merge(
         *(merges_within(np.flatnonzero(roots == root)) for root in np.unique(roots))

@@ -22,7 +22,7 @@ def write_inputs(folder: Path, settings: Any) -> str:
     """Write the arrays and facts that the tasks need, and return a line that describes them."""
     system = combo.load(settings.checkpoint, "cpu")
     model, gaussians, vocabulary = system.model, system.model.gaussians, system.vocabulary
-    dev = list(load_split(settings.corpus, "dev", vocabulary.real_words))
+    dev = list(load_split(settings.corpus, "dev", vocabulary.whole_words))
     stride = max(1, int(sum(cut.duration for cut in dev) / settings.seconds))
     cuts = pack(dev[::stride], lambda cut: cut.duration, settings.seconds)[0]
     CutSet.from_cuts(cuts).to_file(folder / "cuts.jsonl")

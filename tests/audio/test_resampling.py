@@ -3,7 +3,7 @@ import pytest
 import soundfile
 import torch
 
-from combo.audio.resampling import resampled, torchaudio
+from combo.audio.resampling import resample, torchaudio
 from combo.audio.samples import read_audio
 from combo.corpus.bare_audio import cuts_from_audio
 
@@ -14,7 +14,7 @@ def test_samples_are_those_of_torchaudio(random, rate, length):
     samples = random.normal(0, 0.1, length).astype(np.float32)
     peer = torchaudio().transforms.Resample(rate, 16000, lowpass_filter_width=16)
     expected = peer(torch.from_numpy(samples)).numpy()
-    np.testing.assert_allclose(resampled(samples, rate, 16000, 16), expected, atol=1e-6)
+    np.testing.assert_allclose(resample(samples, rate, 16000, 16), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("speed", [0.9, 1.1])

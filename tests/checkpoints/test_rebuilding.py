@@ -16,7 +16,7 @@ from combo.graphs.fsa import FINAL, pack_arcs
 from combo.graphs.grammar import Grammar, ngrams_of
 from combo.graphs.vocabulary import NO_WORD, Vocabulary
 from combo.language.lexicon import grapheme_lexicon
-from combo.language.ngram_estimation import probability
+from combo.language.ngram_estimation import ngram_probability
 from combo.language.spelling import Spelling
 from combo.language.subwords import Granularity, estimate_unit_ngram, joined_words, learn_subwords
 from combo.search.lattice import Lattice
@@ -79,11 +79,11 @@ def test_every_part_of_an_old_checkpoint_gains_a_word(rebuild, audio, name):
     new = rebuild(old, lexicon="ba\n")
     assert type(new) is type(old)
     assert fingerprint(old) == before
-    assert new.vocabulary.real_words == ["a", "ab", "ba", "bab", "eh"]
+    assert new.vocabulary.whole_words == ["a", "ab", "ba", "bab", "eh"]
     for system in single_systems(new):
         assert "ba" in in_graph(system)
         for grammar in (system.grammar, system.weak_lm, system.rescoring_lm):
-            assert probability(ngrams(system, grammar), ("a", "ba")) > 0.01
+            assert ngram_probability(ngrams(system, grammar), ("a", "ba")) > 0.01
     assert new.transcribe(audio).words
 
 
@@ -112,14 +112,14 @@ def test_a_text_adds_its_words_and_ngrams_to_the_old_ones(rebuild, single):
     new = rebuild(single, text="Bab, ba!\n" * 600)
     assert in_graph(new) == {*tiny.LEXICON, "ba"}
     for model in (ngrams(new), ngrams(new, new.rescoring_lm)):
-        assert probability(model, ("<s>", "bab", "ba")) == pytest.approx(0.5, abs=0.01)
+        assert ngram_probability(model, ("<s>", "bab", "ba")) == pytest.approx(0.5, abs=0.01)
 
 
 def test_an_arpa_file_replaces_both_models_and_brings_its_words(rebuild, single):
     new = rebuild(single, lm=ARPA)
     assert in_graph(new) == {"bab", "baba"}
     assert graph_costs(new, 2)["bab baba"] == pytest.approx(1.5 * np.log(10), abs=1e-3)
-    assert probability(ngrams(new, new.rescoring_lm), ("baba",)) == pytest.approx(10**-0.7)
+    assert ngram_probability(ngrams(new, new.rescoring_lm), ("baba",)) == pytest.approx(10**-0.7)
 
 
 def test_a_new_word_that_the_arpa_file_lacks_can_be_recognised_too(rebuild, single):
@@ -176,7 +176,7 @@ def with_subwords(system, unspaced=False):
     )
     grammar = Grammar.build(estimate_unit_ngram(sentences, lexicon, subwords, 3), units)
     graph = GraphCompiler(units, hmm, system.model.tree).decoding_graph(grammar)
-    weak_lm = grammar.weakened(list(map(units.encode, sentences)))
+    weak_lm = grammar.weak_unigram(list(map(units.encode, sentences)))
     word_lm = WordLm.build(model_of(text, 2), spelling)
     parts = (system.config, system.weights, word_lm, grammar)
     return combo.System(system.model, units, graph, weak_lm, *parts)

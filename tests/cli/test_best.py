@@ -3,7 +3,7 @@ import json
 import pytest
 
 from combo import ComboError
-from combo.config.best import PARTS, BestConfig
+from combo.config.best import BEST_PARTS, BestConfig
 from combo.config.features import EncoderConfig
 
 BRIEFLY = ["method.min_gain=-100000", "method.features=[plp]", "method.retraining.iterations=1"]
@@ -18,7 +18,7 @@ def test_all_parts_stack_and_the_results_evaluate_alone(
 ):
     # The engines share the settings between them: k2 stacks the parts on two streams.
     left_out = ["pretrained", "hybrid", *["tandem"] * (engine.name == "k2")]
-    parts = [part for part in PARTS if part not in left_out]
+    parts = [part for part in BEST_PARTS if part not in left_out]
     settings = {
         "native": ["method.network.width=64", "method.network.epochs=1"],
         "k2": ["method.start=lda", f"method.parts=[{','.join(parts)}]"],
@@ -81,9 +81,11 @@ def test_with_no_time_the_first_system_is_the_result(train_quickly, demo_copy):
 
 
 def test_an_encoder_is_used_only_if_it_is_named():
-    assert not BestConfig().has_encoder and BestConfig().of_hybrid().inputs == ["adapted+fbank"]
+    assert not BestConfig().has_encoder and BestConfig().hybrid_settings().inputs == [
+        "adapted+fbank"
+    ]
     named = BestConfig(encoder=EncoderConfig("openai/whisper-base"))
-    assert named.of_hybrid().encoder == named.of_pretrained().encoder == EncoderConfig()
+    assert named.hybrid_settings().encoder == named.pretrained_settings().encoder == EncoderConfig()
     with pytest.raises(ComboError, match="needs an encoder"):
         BestConfig(parts=["pretrained"])
     with pytest.raises(ComboError, match="no system reads it"):

@@ -3,7 +3,7 @@ import json
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from combo.cli.overrides import as_text
+from combo.cli.overrides import quote_arguments
 
 
 def test_files_with_any_names_are_fused_and_the_result_is_scored(combo_command, tmp_path):
@@ -29,9 +29,12 @@ def test_files_with_any_names_are_fused_and_the_result_is_scored(combo_command, 
     ],
 )
 def test_each_input_stays_text(written, paths):
-    assert OverridesParser.create().parse_override(*as_text([f"inputs={written}"])).value() == paths
+    assert (
+        OverridesParser.create().parse_override(*quote_arguments([f"inputs={written}"])).value()
+        == paths
+    )
 
 
 def test_lists_of_inputs_can_be_swept():
-    _, argument = as_text(["-m", "inputs=[é,b],[c,d=1]"])
+    _, argument = quote_arguments(["-m", "inputs=[é,b],[c,d=1]"])
     assert argument == "inputs=['é','b'],['c','d=1']"

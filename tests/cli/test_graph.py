@@ -30,10 +30,10 @@ def test_the_guesses_can_be_given_back_as_a_lexicon(tmp_path, capsys):
     assert (tmp_path / "new" / "guesses.txt").read_text() == "ba\ty x\n"
     (tmp_path / "new" / "guesses.txt").write_text("ba\ty y\n")
     run(GraphConfig("exp", "new", lexicon="new/guesses.txt"))
-    assert combo.load("new").vocabulary.real_words == ["a", "ab", "ba", "bab", "eh"]
+    assert combo.load("new").vocabulary.whole_words == ["a", "ab", "ba", "bab", "eh"]
     assert (tmp_path / "new" / "guesses.txt").read_text() == "ba\ty y\n"
     (earlier,) = tmp_path.glob("new/combo-backups/*")
-    assert len(combo.load(earlier).vocabulary.real_words) == 6
+    assert len(combo.load(earlier).vocabulary.whole_words) == 6
 
 
 @pytest.mark.parametrize(

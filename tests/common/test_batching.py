@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from combo.common import device as memory
-from combo.common.batching import bucket_of, in_buckets
+from combo.common.batching import bucket_of, run_in_buckets
 
 LENGTHS = [1, 31, 32, 33, 90, 5, 64, 7, 8, 9, 10, 11, 12, 13, 14, 400]
 
@@ -23,7 +23,7 @@ class Sums:
 
 def run(network, lengths, device):
     sequences = [torch.full((length, 2), float(length), device=device) for length in lengths]
-    outputs = torch.stack(in_buckets(network, sequences, 320, 1000))
+    outputs = torch.stack(run_in_buckets(network, sequences, 320, 1000))
     assert outputs.tolist() == [[2 * length**2, length] for length in lengths]
 
 

@@ -3,7 +3,7 @@ import threading
 import pytest
 import torch
 
-from combo.common.device import Precision, budget, in_parts
+from combo.common.device import Precision, memory_budget, run_in_parts
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("CUDA out of memory. Tried")])
@@ -13,9 +13,9 @@ def test_work_is_halved_until_it_fits(error):
             raise error
         return list(range(7))[part]
 
-    assert in_parts(work, 7) == [[0], [1, 2], [3, 4], [5, 6]]
+    assert run_in_parts(work, 7) == [[0], [1, 2], [3, 4], [5, 6]]
     with pytest.raises(type(error)):
-        in_parts(lambda part: work(part, 0), 7)
+        run_in_parts(lambda part: work(part, 0), 7)
 
 
 def test_any_other_error_is_not_retried():
@@ -26,7 +26,7 @@ def test_any_other_error_is_not_retried():
         raise RuntimeError("shapes differ")
 
     with pytest.raises(RuntimeError):
-        in_parts(work, 8)
+        run_in_parts(work, 8)
     assert len(parts) == 1
 
 
@@ -38,10 +38,10 @@ def test_a_gpu_lends_half_of_its_free_and_cached_memory_to_one_thread_at_a_time(
     entered = threading.Event()
 
     def enter():
-        with budget(torch.device("cuda")):
+        with memory_budget(torch.device("cuda")):
             entered.set()
 
-    with budget(torch.device("cuda")) as room:
+    with memory_budget(torch.device("cuda")) as room:
         threading.Thread(target=enter).start()
         assert room == 500 and not entered.wait(0.05)
     assert entered.wait(60)

@@ -4,7 +4,7 @@ import pytest
 
 from combo.common import errors
 from combo.common.errors import ComboError, Faults, InputError, report
-from combo.common.text import read_lines, read_table, split_rows
+from combo.common.text import read_kaldi_table, read_lines, split_rows
 
 CLEAN = "a café\nb да\n"
 
@@ -60,7 +60,7 @@ def test_the_size_limit_applies_after_gzip(files, monkeypatch):
 
 def test_the_error_is_short_but_keeps_every_fault(files):
     with pytest.raises(InputError) as caught, Faults() as faults:
-        read_table(files.write("text", "a b\n" * 101), None, faults)
+        read_kaldi_table(files.write("text", "a b\n" * 101), None, faults)
     assert len(caught.value.faults) == 100
     assert len(str(caught.value).splitlines()) == 10
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from combo.audio.resampling import resampled
+from combo.audio.resampling import resample
 from combo.audio.samples import speaker_of
 from combo.cli import check
 from combo.common.errors import ComboError
@@ -76,7 +76,7 @@ def as_it_is(source, target):
 def converted(source, target):
     """Quieter, at another rate, in a lossy format, and with more silence before it."""
     samples, rate = soundfile.read(source, dtype="float32")
-    samples = resampled(np.pad(samples, (rate // 5, 0)) / 2, rate, 22050, 16)
+    samples = resample(np.pad(samples, (rate // 5, 0)) / 2, rate, 22050, 16)
     soundfile.write(target.with_suffix(".ogg"), samples, 22050)
 
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from combo.common.errors import ComboError, Faults
 from combo.config.corpus import CorpusConfig
 from combo.corpus.folder import Folder
-from combo.outputs.annotations import Annotated, Turn, write_annotations
+from combo.outputs.annotations import AnnotatedRecording, Turn, write_annotations
 from combo.scoring.hypotheses import Word
 from tests.annotation_files import eaf, textgrid
 
@@ -137,7 +137,7 @@ def test_what_combo_writes_reads_back_the_same(format, texts, speakers, step):
     turns.sort(key=lambda turn: turn.start)
 
     def write(root):
-        write_annotations(root, format, [Annotated("u0", root / "u0.wav", 6, turns)], root)
+        write_annotations(root, format, [AnnotatedRecording("u0", root / "u0.wav", 6, turns)], root)
 
     said = {("u0", t.start, t.end, t.text, None if format == "srt" else t.speaker) for t in turns}
     assert read({}, write) == sorted(map(Spoken._make, said), key=repr)

@@ -20,7 +20,7 @@ from combo.methods.discriminative import criterion_and_data
 from combo.papers.bagging import train_bagged
 from combo.papers.feature_bootstrap import combine_streams, train_stream, train_stream_weights
 from combo.papers.word_graph_discrete import discretise, train_discrete, train_discrete_mmi
-from combo.training.ebw_fmpe import train_gaussians, train_offsets
+from combo.training.ebw_fmpe import train_ebw, train_fmpe
 from combo.training.gmm_stages import with_mllr
 from combo.training.trainer import align_training_data
 from tests.experiment.test_processes import CHECKOUT, free_port
@@ -50,8 +50,8 @@ def gaussian_stages(experiment, _):
     aligned = train("alignment", align_training_data, sat)
 
     criterion, data = criterion_and_data(experiment, config, sat, "bmmi")
-    (fmmi,) = train("fmmi", train_offsets, sat, data, criterion, config.offsets)
-    train("bmmi", train_gaussians, fmmi, data, criterion, config.mmi)
+    (fmmi,) = train("fmmi", train_fmpe, sat, data, criterion, config.offsets)
+    train("bmmi", train_ebw, fmmi, data, criterion, config.mmi)
     bagged = train("bagged", train_bagged, sat, aligned, SubsetConfig(3, count=3), growth=1.5)
 
     plp = baseline.front_end(experiment, config, "plp")

@@ -16,9 +16,9 @@ import torch
 
 import combo
 from combo.common import distributed, storage
-from combo.config.chain import DescentConfig, LossConfig, MaskConfig
+from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig
 from combo.config.corpus import CorpusConfig
-from combo.config.papers import NetworkConfig
+from combo.config.papers import FrameNetworkConfig
 from combo.config.training import ExperimentConfig, Schedule
 from combo.experiment.experiment import Experiment
 from combo.experiment.networks import train_frame_classifier
@@ -26,7 +26,7 @@ from combo.features.frames import Projection
 from combo.graphs.tree import Tree
 from combo.papers.tandem_training import frame_targets
 from combo.training import chain_trainer
-from combo.training.chain_graph import step_hmm
+from combo.training.chain_graph import chain_hmm
 from combo.training.trainer import align_training_data
 from tests.conftest import QUICK
 
@@ -43,15 +43,15 @@ def train_by_em(trainer, start, aligned):
 def train_by_lattice_free_mmi(trainer, start):
     """Train without batch normalisation or masks, which are each process's own."""
     trainer = replace(trainer, data=trainer.data.shortest(8))
-    aligned, hmm = align_training_data(trainer, start, best_path=True), step_hmm(start.hmm)
+    aligned, hmm = align_training_data(trainer, start, best_path=True), chain_hmm(start.hmm)
     tree, trainer = (
         Tree.monophone(hmm),
         replace(trainer, data=trainer.data.adapted(aligned.transforms)),
     )
     layer = torch.nn.Linear(start.dimension, tree.num_states, bias=False)
     torch.nn.init.zeros_(layer.weight)
-    model = start.succeeded_by(layer).replace(hmm=hmm, tree=tree)
-    descent = DescentConfig(
+    model = start.with_emissions(layer).replace(hmm=hmm, tree=tree)
+    descent = ChainTrainerConfig(
         1, chunk_seconds=0.5, batch_seconds=2, learning_rate=0.1, precision="float32"
     )
     weights, _ = chain_trainer.train_network(
@@ -65,7 +65,7 @@ def three_kinds_of_training(experiment, _):
     aligned = experiment.train("alignment", align_training_data, start)
     by_em = experiment.train("em", train_by_em, start, aligned)
     targets = experiment.train("targets", frame_targets, start, aligned, "phones", 0.1)
-    small = NetworkConfig(depth=1, width=32, activation="tanh", epochs=1, precision="float32")
+    small = FrameNetworkConfig(depth=1, width=32, activation="tanh", epochs=1, precision="float32")
     network = train_frame_classifier(experiment, "network", start.front_end, targets, small)
     hybrid = experiment.train("hybrid", train_by_lattice_free_mmi, start)
     experiment.evaluate("em", by_em)

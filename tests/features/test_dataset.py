@@ -8,7 +8,7 @@ from combo.config.corpus import CorpusConfig
 from combo.config.features import FeatureConfig
 from combo.corpus.loading import load_split
 from combo.features import dataset
-from combo.features.dataset import Dataset, Spool, Utterance
+from combo.features.dataset import Dataset, FrameCache, Utterance
 from combo.features.extraction import temporary_dataset
 from combo.features.front_end import FrontEnd
 from combo.features.mfcc import Filterbank
@@ -63,7 +63,7 @@ def cached_values(cache, owner, key, computed):
 
 
 def test_cached_frames_are_made_twice_for_each_owner_and_leave_no_file(tmp_path):
-    cache, computed, owners = Spool(tmp_path), [], [torch.nn.Identity(), torch.nn.Identity()]
+    cache, computed, owners = FrameCache(tmp_path), [], [torch.nn.Identity(), torch.nn.Identity()]
     for owner in owners:
         for key in [1, 2] * 4:
             assert np.array_equal(
@@ -74,7 +74,7 @@ def test_cached_frames_are_made_twice_for_each_owner_and_leave_no_file(tmp_path)
 
 def test_no_frames_are_cached_on_a_disk_that_is_nearly_full(tmp_path, monkeypatch):
     monkeypatch.setattr(dataset, "_SPARE_BYTES", 2**80)
-    cache, computed, owner = Spool(tmp_path), [], torch.nn.Identity()
+    cache, computed, owner = FrameCache(tmp_path), [], torch.nn.Identity()
     assert (
         [float(cached_values(cache, owner, 7, computed).mean()) for _ in range(4)]
         == computed

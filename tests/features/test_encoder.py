@@ -8,7 +8,7 @@ import combo
 from combo import ComboError
 from combo.common import storage
 from combo.config.features import MfccConfig
-from combo.features.encoder import Encoder, windows
+from combo.features.encoder import Encoder, overlapping_windows
 from tests.checkpoints.test_formats import SAMPLES, chirps
 from tests.stored import rewrite
 from tests.tiny_encoders import MODELS, publish
@@ -101,7 +101,7 @@ def test_a_stored_encoder_needs_no_model_files_and_keeps_trained_weights(name, t
 @pytest.mark.parametrize("samples", [1, 999, 1000, 1001, 1800, 1801, 12345])
 def test_windows_give_every_frame_once_and_with_context(samples):
     frames, covered = range(-(-samples // 10)), []
-    for span, used in windows(samples, 1000, 10):
+    for span, used in overlapping_windows(samples, 1000, 10):
         seen = frames[span.start // 10 : span.stop // 10]
         assert len(seen) == min(100, len(frames))
         assert seen[used][0] == 0 or seen[used][0] - seen[0] >= 10

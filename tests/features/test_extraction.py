@@ -38,7 +38,7 @@ def test_a_costly_extraction_resumes_where_it_was_stopped(demo_root, tmp_path, m
     monkeypatch.setattr(extraction, "_RUNS_PER_JOURNAL_ENTRY", 2)
 
     def extracted(extractor, notes):
-        with journal.keeping(journal.Journal(tmp_path / notes)):
+        with journal.using_journal(journal.Journal(tmp_path / notes)):
             extraction.extract(tmp_path, cuts, front_end, extractor)
         return Archive.open(tmp_path).read([cut.id for cut in cuts], front_end.device).values
 

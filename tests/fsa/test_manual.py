@@ -14,7 +14,7 @@ def test_the_k2_page_runs(k2, demo_run, demo_root, train_quickly, tmp_path, monk
     cuts = list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:6]
     systems = demo_run / "systems"
     names = {"checkpoint": systems / "sat", "other_checkpoint": systems / "lda", "cuts": cuts}
-    words = combo.load(systems / "sat").vocabulary.real_words
+    words = combo.load(systems / "sat").vocabulary.whole_words
     unigrams = "".join(f"-1.5 {word}\n" for word in ["</s>", *words])
     monkeypatch.chdir(tmp_path)
     (tmp_path / "bigger.arpa").write_text(

@@ -12,7 +12,7 @@ from combo.graphs.format1_lm import recover_grammar
 from combo.graphs.grammar import Grammar, ngrams_of
 from combo.graphs.hmm import Hmm
 from combo.graphs.tree import Tree
-from combo.language.ngram_estimation import estimate_ngram, probability
+from combo.language.ngram_estimation import estimate_ngram, ngram_probability
 from tests import tiny
 
 SENTENCES = [words for size in range(5) for words in itertools.product(tiny.LEXICON, repeat=size)]
@@ -66,7 +66,9 @@ def test_a_graph_gives_back_each_probability_of_its_model(random, order, context
     found = recovered(model, compiler)
     for words in SENTENCES:
         for ngram in (("<s>", *words), ("<s>", *words, "</s>")):
-            assert probability(found, ngram) == pytest.approx(probability(model, ngram), rel=2e-3)
+            assert ngram_probability(found, ngram) == pytest.approx(
+                ngram_probability(model, ngram), rel=2e-3
+            )
 
 
 @pytest.mark.parametrize("context", [1, 2])

@@ -19,14 +19,14 @@ def hmm():
 
 
 def test_a_flat_start_shares_frames_equally(hmm):
-    taken = hmm.spread([PHONE, PHONE], 12)
+    taken = hmm.equal_alignment([PHONE, PHONE], 12)
     assert hmm.transitions.target[taken].tolist() == [0, 0, 1, 1, 2, 2] * 2
     assert hmm.transitions.source[taken].tolist() == [-1, 0, 0, 1, 1, 2] * 2
-    assert hmm.spread([PHONE, PHONE], 5) is None
+    assert hmm.equal_alignment([PHONE, PHONE], 5) is None
 
 
 def test_transitions_are_learnt_from_durations(hmm):
-    counts = 1000 * np.bincount(hmm.spread([PHONE], 12), minlength=hmm.num_transitions)
+    counts = 1000 * np.bincount(hmm.equal_alignment([PHONE], 12), minlength=hmm.num_transitions)
     probabilities = np.exp(hmm.update(counts).log_probabilities[hmm.transitions.phone == PHONE])
     assert probabilities.tolist() == pytest.approx([1, *[0.75, 0.25] * 3], abs=1e-3)
 

@@ -9,7 +9,7 @@ from combo.language.ngram import NgramModel
 from combo.language.ngram_estimation import (
     estimate_ngram,
     interpolate,
-    probability,
+    ngram_probability,
     text_weight,
     with_words,
 )
@@ -26,14 +26,16 @@ NEW = model_of(["a d", "d d b", "b c"], 2)
 
 def totals(model, words):
     histories = [(), *itertools.product(["<s>", *words], words)]
-    return [sum(probability(model, (*h, word)) for word in (*words, "</s>")) for h in histories]
+    return [
+        sum(ngram_probability(model, (*h, word)) for word in (*words, "</s>")) for h in histories
+    ]
 
 
 def test_every_ngram_of_either_model_has_its_mixed_probability():
     mixed = interpolate(OLD, NEW, 0.3)
     for ngram in (entry for model in (OLD, NEW) for table in model.ngrams for entry in table):
-        expected = 0.7 * probability(OLD, ngram) + 0.3 * probability(NEW, ngram)
-        assert probability(mixed, ngram) == pytest.approx(expected)
+        expected = 0.7 * ngram_probability(OLD, ngram) + 0.3 * ngram_probability(NEW, ngram)
+        assert ngram_probability(mixed, ngram) == pytest.approx(expected)
 
 
 def test_every_history_of_a_mixture_sums_to_one():
@@ -51,14 +53,14 @@ def test_a_model_that_does_not_sum_to_one_is_not_distorted(random):
 def test_an_added_word_can_follow_any_history():
     old = tiny.never_backing_off(OLD, "c")
     model = with_words(old, ["new", "a"], lexicon_size=6)
-    shares = [probability(model, (*h, "new")) for h in itertools.product("abc", repeat=2)]
-    assert probability(model, ("new",)) == pytest.approx(1 / 6)
+    shares = [ngram_probability(model, (*h, "new")) for h in itertools.product("abc", repeat=2)]
+    assert ngram_probability(model, ("new",)) == pytest.approx(1 / 6)
     assert min(shares) > 0.05
 
 
 def test_a_long_list_leaves_most_probability_to_the_old_words():
     model = with_words(OLD, [f"w{number}" for number in range(1000)], 1003)
-    assert probability(model, ("a", "b")) >= 0.79 * probability(OLD, ("a", "b"))
+    assert ngram_probability(model, ("a", "b")) >= 0.79 * ngram_probability(OLD, ("a", "b"))
 
 
 def test_words_that_the_model_has_change_nothing():

@@ -13,7 +13,7 @@ from combo.language.ngram_estimation import (
     START_TOKEN,
     as_model,
     estimate_ngram,
-    probability,
+    ngram_probability,
     smooth,
 )
 
@@ -66,7 +66,7 @@ def test_probabilities_are_those_of_the_textbook(order):
         tokens = ("<s>", *words, "</s>")
         for end in range(2, len(tokens) + 1):
             ngram = tokens[max(end - order, 0) : end]
-            assert probability(model, ngram) == pytest.approx(conditional(ngram))
+            assert ngram_probability(model, ngram) == pytest.approx(conditional(ngram))
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_odd_counts_leave_something_for_both_seen_and_unseen_words(text):
     model = estimate_ngram(text, words, 5)
     for table in model.ngrams[:-1]:
         for history in (ngram for ngram in table if ngram[-1] != "</s>"):
-            shares = [probability(model, (*history, word)) for word in (*words, "</s>")]
+            shares = [ngram_probability(model, (*history, word)) for word in (*words, "</s>")]
             assert sum(shares) == pytest.approx(1)
             assert min(shares) > 0
             assert table[history][1] < 0
@@ -102,7 +102,7 @@ def test_the_arrays_score_sentences_as_the_tables_do():
         state, padded = np.ones(1, np.int64), ("<s>", *words, "</s>")
         for end, token in enumerate(tokens(words)[1:], start=2):
             arc, score = model.find(state, np.array([token]))
-            assert math.exp(score[0]) == pytest.approx(probability(tables, padded[:end]))
+            assert math.exp(score[0]) == pytest.approx(ngram_probability(tables, padded[:end]))
             state = model.targets[arc]
 
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from combo.language.ngram_estimation import estimate_ngram, probability, pruned
+from combo.language.ngram_estimation import estimate_ngram, ngram_probability, prune_ngram
 
 WORDS = list("abcde")
 
@@ -18,13 +18,13 @@ def model_of(order):
 
 
 def after(model, history):
-    return np.array([probability(model, (*history, word)) for word in (*WORDS, "</s>")])
+    return np.array([ngram_probability(model, (*history, word)) for word in (*WORDS, "</s>")])
 
 
 @pytest.mark.parametrize("most", [0, 7, 40])
 def test_a_pruned_model_fits_its_size_and_every_history_sums_to_one(most):
     whole = model_of(3)
-    small = pruned(whole, most)
+    small = prune_ngram(whole, most)
     assert 0.8 * most <= sum(map(len, small.ngrams[1:])) <= most
     assert list(small.ngrams[0]) == list(whole.ngrams[0])
     for history in itertools.product(["<s>", *WORDS], WORDS):
@@ -42,11 +42,11 @@ def test_the_bigrams_that_stay_are_those_whose_loss_costs_most_by_brute_force():
         stays = np.array([w != second and (first, w) in model.ngrams[1] for w in (*WORDS, "</s>")])
         backoff = before[~stays].sum() / unigrams[~stays].sum()
         without = np.where(stays, before, backoff * unigrams)
-        chance = probability(model, ("</s>" if first == "<s>" else first,))
+        chance = ngram_probability(model, ("</s>" if first == "<s>" else first,))
         costs[first, second] = chance * math.fsum(before * np.log(before / without))
-    assert set(pruned(model, 10).ngrams[1]) == set(sorted(costs, key=costs.get)[-10:])
+    assert set(prune_ngram(model, 10).ngrams[1]) == set(sorted(costs, key=costs.get)[-10:])
 
 
 def test_a_model_that_fits_stays_as_it_is():
     model = model_of(3)
-    assert pruned(model, 1000) is model
+    assert prune_ngram(model, 1000) is model

@@ -6,7 +6,7 @@ from combo import ComboError
 from combo.config.corpus import CorpusConfig
 from combo.experiment.units import UnitChoices
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary, phone_inventory
-from combo.language.ngram_estimation import probability
+from combo.language.ngram_estimation import ngram_probability
 
 LEXICON = "yes Y E S\nnose N O S E\nson S O N\n"
 ARPA = "\\data\\\nngram 1=4\n\\1-grams:\n-0.6 </s>\n-0.6 YES\n-0.6 NO\n-0.6 SO\n\\end\\\n"
@@ -19,7 +19,7 @@ def test_a_guess_takes_the_place_of_spoken_noise(small, caplog):
     vocabulary = Vocabulary.build(corpus.lexicon, phone_inventory(corpus.lexicon))
     assert UNKNOWN_WORD not in vocabulary.encode(corpus.train[0].supervisions[0].text.split())
     assert "Guessed pronunciations (1): no N O" in caplog.text
-    assert probability(corpus.language_model, ("no",)) > 0
+    assert ngram_probability(corpus.language_model, ("no",)) > 0
 
 
 def test_no_word_of_dev_or_test_is_guessed(small):
@@ -45,8 +45,8 @@ def test_extra_text_is_mixed_into_an_arpa_file(small):
     small.write("lexicon.txt", LEXICON)
     files = {"lm": small.write("a.arpa", ARPA), "text": small.write("more.txt", "so soy\n")}
     model = small.corpus(**{key: str(path) for key, path in files.items()}).language_model
-    assert probability(model, ("so",)) == pytest.approx(0.9 * 10**-0.6 + 0.1 / 3)
-    assert probability(model, ("so", "soy")) > probability(model, ("yes", "soy")) > 0
+    assert ngram_probability(model, ("so",)) == pytest.approx(0.9 * 10**-0.6 + 0.1 / 3)
+    assert ngram_probability(model, ("so", "soy")) > ngram_probability(model, ("yes", "soy")) > 0
 
 
 def test_extra_text_reaches_the_model_of_every_inventory_of_subwords(small, caplog):
@@ -56,7 +56,7 @@ def test_extra_text_reaches_the_model_of_every_inventory_of_subwords(small, capl
     choices = UnitChoices(corpus, CorpusConfig(units="subwords"), phone_inventory(corpus.lexicon))
     for units in choices.candidates():
         first = units.vocabulary.subwords.split("sense")[0]
-        assert probability(units.model, ("<s>", first)) > 0.5
+        assert ngram_probability(units.model, ("<s>", first)) > 0.5
 
 
 def test_extra_text_that_is_missing_is_refused(small):

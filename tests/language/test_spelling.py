@@ -13,7 +13,7 @@ from combo.config.corpus import CorpusConfig
 from combo.config.verbs import CheckConfig
 from combo.corpus.loading import load_split
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
-from combo.language.spelling import FIRST_SPELLING, Spelling
+from combo.language.spelling import FORMAT1_SPELLING, Spelling
 from combo.language.words import Speller
 
 
@@ -102,7 +102,7 @@ def test_a_turkish_capital_i_is_dotless(read, caplog):
 @pytest.mark.parametrize(("one", "other"), [("Maße", "Masse"), ("ſa", "sa"), ("pʼa", "p'a")])
 def test_folding_case_merges_no_other_letters(one, other):
     assert Spelling().fold(one) != Spelling().fold(other)
-    assert FIRST_SPELLING.fold(one) == FIRST_SPELLING.fold(other)
+    assert FORMAT1_SPELLING.fold(one) == FORMAT1_SPELLING.fold(other)
 
 
 def test_a_zero_width_space_parts_words_and_a_non_joiner_has_no_phone(read):
@@ -184,7 +184,7 @@ def test_the_rule_travels_with_the_vocabulary_and_serves_evaluation(files, tmp_p
 def test_the_rule_of_old_checkpoints_spells_as_it_did():
     text = "paʼ Straße ខ្ញុំ\u200bញ៉ាំ [a b] <dog barks>"
     expected = ["pa", "STRASSE", "ខ្ញុំញ៉ាំ", "[a_b]", "<dog", "barks>"]
-    assert Speller(["STRASSE"], FIRST_SPELLING).words(text) == expected
+    assert Speller(["STRASSE"], FORMAT1_SPELLING).words(text) == expected
 
 
 @pytest.mark.parametrize(("text", "is_changed"), [("so so", False), ("so: so", True)])

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from combo.config.paper_methods import TandemConfig
-from combo.config.papers import NetworkConfig
+from combo.config.papers import FrameNetworkConfig
 from combo.config.training import LdaConfig
 from combo.methods import tandem
 from tests.synthetic_experiment import SyntheticExperiment
@@ -30,7 +30,7 @@ def test_a_network_finds_what_only_two_features_together_tell(tmp_path, random, 
         start="lda",
         mllr_classes=0,
         lda=LdaConfig(dimension=8, splice=0, iterations=3, stc_updates=1, states=20, gaussians=30),
-        network=NetworkConfig(
+        network=FrameNetworkConfig(
             batch_frames=128, learning_rate=0.03, epochs=12, patience=12, **shape
         ),
         singles=[],

@@ -7,7 +7,7 @@ from combo.config.features import PlpConfig
 from combo.config.papers import DiscreteConfig
 from combo.features.frames import Splice
 from combo.features.plp import Plp
-from combo.papers.word_graph import Mismatch, WordGraphSystem, most_promising
+from combo.papers.word_graph import Mismatch, WordGraphSystem, choose_members
 from combo.papers.word_graph_discrete import discretise
 from combo.system.decoder import Decoding
 from combo.training.trainer import align_training_data
@@ -61,5 +61,5 @@ def test_the_mismatch_rate_chooses_a_partner_but_not_one_that_is_only_wrong():
     rates = {"best twin": 1, "best unlike": 9, "twin unlike": 8}
     rates |= {f"{name} poor": 20 for name in ("best", "twin", "unlike")}
     mismatches = [Mismatch(*pair.split(), rate) for pair, rate in rates.items()]
-    assert most_promising(errors, mismatches, 2) == ["best", "unlike"]
-    assert most_promising(errors, mismatches, 3) == ["best", "twin", "unlike"]
+    assert choose_members(errors, mismatches, 2) == ["best", "unlike"]
+    assert choose_members(errors, mismatches, 3) == ["best", "twin", "unlike"]

@@ -8,13 +8,13 @@ import pysubs2
 import pytest
 import soundfile
 
-from combo.audio.pieces import piece
+from combo.audio.pieces import piece_of
 from combo.config.corpus import CorpusConfig
 from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.loading import load_split
 from combo.formats.base import Document
 from combo.formats.subtitles import SUBTITLES
-from combo.outputs.annotations import by_recording, phrases, turns_of, write_annotations
+from combo.outputs.annotations import group_by_recording, phrases, turns_of, write_annotations
 from combo.scoring.hypotheses import Word
 
 SAID = [("Ana & <Bo>", 1.0, 'ñuka "a"&b'), ("Luis", 1.5, "kay kan"), ("Luis", 2.0, "mana mana")]
@@ -30,12 +30,12 @@ def written(tmp_path, random):
     def write(format, said=SAID, folder=tmp_path):
         turns = []
         for speaker, start, text in said:
-            cut = piece(whole, start, start + 1)
+            cut = piece_of(whole, start, start + 1)
             cut.supervisions[0].speaker = speaker
             words = [Word(word, n / 2, n / 2 + 0.5) for n, word in enumerate(text.split())]
             phones = [word._replace(text=word.text[0]) for word in words]
             turns.append((cut, turns_of(cut, words, phones, whole=True)))
-        write_annotations(folder, format, by_recording(turns), home=folder)
+        write_annotations(folder, format, group_by_recording(turns), home=folder)
         (path,) = set(folder.glob("my talk.*")) - {audio}
         return str(path)
 
@@ -59,7 +59,7 @@ def test_a_link_to_any_media_is_a_valid_uri_that_leads_back_to_it(tmp_path, rand
     audio = tmp_path / f"{name}.wav"
     soundfile.write(audio, random.normal(0, 0.1, 8000), 8000)
     (cut,) = cuts_from_audio(audio)
-    recordings = by_recording([(cut, turns_of(cut, [Word("ari", 0.1, 0.9)]))])
+    recordings = group_by_recording([(cut, turns_of(cut, [Word("ari", 0.1, 0.9)]))])
     write_annotations(tmp_path, "eaf", recordings, home=tmp_path)
     (path,) = tmp_path.glob("*.eaf")
     (link,) = pympi.Eaf(str(path)).media_descriptors

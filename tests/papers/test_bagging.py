@@ -14,7 +14,7 @@ from combo.emissions.gaussian import GaussianMixtures
 from combo.experiment.experiment import Experiment
 from combo.papers import bagging
 from combo.papers.bagging import Subsets, average, train_average, train_pooled
-from combo.system.fmllr import speaker_independent
+from combo.system.fmllr import speaker_independent_emissions
 from combo.training.gmm_initialisation import state_statistics
 from combo.training.gmm_stages import with_speaker_independent
 from combo.training.trainer import align_training_data
@@ -49,7 +49,7 @@ def test_the_average_s_density_is_the_mean_of_the_densities(device):
 
 def test_pooling_counts_a_frame_once_for_each_subset_that_holds_it(trainer, demo_run):
     model, subsets = model_of(demo_run, "lda"), Subsets(3, 0.5)
-    apart = [trainer.align(model, trainer.data.only(ids)) for ids in subsets.draw(trainer)]
+    apart = [trainer.align(model, trainer.data.subset(ids)) for ids in subsets.draw(trainer)]
     expected = sum(fit.statistics().moments for fit in apart)
     pooled = subsets.pool(trainer).align(model, trainer.data).statistics().moments
     torch.testing.assert_close(pooled * 3 * 0.5, expected, rtol=1e-3, atol=1e-2)
@@ -80,13 +80,13 @@ def test_subsets_that_train_together_give_the_average_of_each_trained_alone(
     sums = state_statistics(pooled.front_end, whole.data, whole.alignments, pooled.tree.num_states)
     start, alone = pooled.replace(emissions=GaussianMixtures.single(sums, floors)), []
     for ids in Subsets(2, config.share).draw(trainer):
-        fit, model = trainer.align(pooled, whole.data.only(ids)), start
+        fit, model = trainer.align(pooled, whole.data.subset(ids)), start
         for iteration in range(2):
             fit = trainer.align(model, fit.data) if iteration else replace(fit, model=model)
             emissions = model.gaussians.update(fit.statistics(), floors)
             model = model.replace(emissions=emissions)
         alone.append(with_speaker_independent(replace(fit, model=model), floors))
-    for part in (lambda model: model.emissions, speaker_independent):
+    for part in (lambda model: model.emissions, speaker_independent_emissions):
         expected = average([part(model) for model in alone]).state_dict()
         torch.testing.assert_close(part(together).state_dict(), expected, rtol=0, atol=1e-3)
 

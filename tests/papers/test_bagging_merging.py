@@ -77,7 +77,7 @@ def test_wlml_is_the_true_divergence_of_a_pair_that_does_not_overlap():
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_the_order_is_that_of_trying_every_pair_in_the_model_at_each_step(criterion):
     model, state_weights = mixtures(SIZES, 3), np.array([1.0, 2.0, 0.5, 1.0, 3.0])
-    alive, owners = dict(enumerate(components(model))), model.owners.tolist()
+    alive, owners = dict(enumerate(components(model))), model.component_states.tolist()
     order, known = cluster(model, criterion, state_weights), {}
 
     def cost(a, b):

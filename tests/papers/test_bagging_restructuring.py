@@ -53,7 +53,7 @@ def test_the_bound_agrees_with_numerical_integration_and_is_below_the_truth():
         for model in (large, small)
     )
     expected = np.exp(own) @ theirs.T * STEP + small.log_weights().numpy()
-    expected[(large.owners[:, None] != small.owners).numpy()] = -np.inf
+    expected[(large.component_states[:, None] != small.component_states).numpy()] = -np.inf
     integrated = large.log_weights().exp().numpy() @ logsumexp(expected, axis=1) / len(SIZES)
     bound = variational_shares(large, small)[1]
     assert bound == pytest.approx(integrated, rel=1e-5)

@@ -11,7 +11,7 @@ from combo.features.fmpe import FeatureOffsets
 from combo.papers.bagging_restructuring import count_gaussians
 from combo.papers.feature_bootstrap import combine_streams
 from combo.scoring.errors import score
-from combo.system.fmllr import speaker_independent
+from combo.system.fmllr import speaker_independent_emissions
 from combo.system.mllr import Mllr
 from combo.training.gmm_stages import with_mllr
 
@@ -37,7 +37,7 @@ def error_rate(system, cuts):
 
 
 def with_every_part(model):
-    model = with_mllr(model.succeeded_by(model.emissions), 4)
+    model = with_mllr(model.with_emissions(model.emissions), 4)
     some = model.gaussians.means[:4].detach()
     return model.replace(adapted_layers=[FeatureOffsets.untrained(some, 0 * some, 0 * some[:, 0])])
 
@@ -64,7 +64,7 @@ def test_any_gaussian_system_shrinks_saves_and_still_recognises(
 
     small = combo.load(tmp_path)
     model = small.model
-    for part in (model.emissions, model.ml_model().emissions, speaker_independent(model)):
+    for part in (model.emissions, model.ml_model().emissions, speaker_independent_emissions(model)):
         assert count_gaussians(model.replace(emissions=part)) == size
     assert error_rate(small, speech[1]) < 20
 
@@ -72,11 +72,11 @@ def test_any_gaussian_system_shrinks_saves_and_still_recognises(
 @pytest.mark.parametrize("refinement", [None, "vem"])
 def test_unadapted_gaussians_and_regression_classes_follow_their_components(system, refinement):
     large = system.model = with_mllr(system.model, 2)
-    speaker_independent(large).load_state_dict(large.emissions.state_dict())
-    speaker_independent(large).means.data += 3
+    speaker_independent_emissions(large).load_state_dict(large.emissions.state_dict())
+    speaker_independent_emissions(large).means.data += 3
     small = combo.restructure(system, halfway(system), "kl", refinement, vem_iterations=30).model
     torch.testing.assert_close(
-        speaker_independent(small).means, small.emissions.means + 3, rtol=0, atol=0.05
+        speaker_independent_emissions(small).means, small.emissions.means + 3, rtol=0, atol=0.05
     )
     assert (
         small.adaptation(Mllr).tree.leaves == with_mllr(small, 2).adaptation(Mllr).tree.leaves

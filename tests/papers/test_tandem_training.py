@@ -6,7 +6,7 @@ import torch
 
 from combo import ComboError
 from combo.common import journal, storage
-from combo.config.papers import NetworkConfig
+from combo.config.papers import FrameNetworkConfig
 from combo.config.training import PcaConfig
 from combo.features.frames import Projection
 from combo.papers import tandem_training
@@ -15,7 +15,7 @@ from combo.training import network_trainer
 from combo.training.lda_mllt import estimate_pca, standardised
 from combo.training.trainer import align_training_data
 
-CONFIG = NetworkConfig(depth=1, width=32, bottleneck=8, batch_frames=64, epochs=3, dropout=0.1)
+CONFIG = FrameNetworkConfig(depth=1, width=32, bottleneck=8, batch_frames=64, epochs=3, dropout=0.1)
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def targets(trainer, model):
 def test_an_epoch_gives_every_training_frame_once_with_its_class(trainer, inputs, targets):
     assert len(targets.cross) == 8
     assert not targets.cross.keys() & targets.training.keys()
-    data = replace(trainer.data.only(targets.training), batch_frames=10**6)
+    data = replace(trainer.data.subset(targets.training), batch_frames=10**6)
     classes = np.concatenate([targets.training[utterance.id] for utterance in data.utterances])
     expected = np.column_stack([inputs(data[0]).values.cpu(), classes])
     batches = Minibatches(trainer.data, inputs, targets.training, 1, 100, (0, 0))
@@ -60,10 +60,10 @@ def test_training_learns_and_resumes_after_a_kill_to_the_same_network(
     def kill(history):
         raise KeyboardInterrupt
 
-    with journal.keeping(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
+    with journal.using_journal(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
         train_classifier(trainer, inputs, targets, config, kill)
     reported = []
-    with journal.keeping(journal.Journal(tmp_path)):
+    with journal.using_journal(journal.Journal(tmp_path)):
         resumed = train_classifier(
             trainer, inputs, targets, config, lambda history: reported.append(len(history))
         )

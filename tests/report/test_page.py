@@ -10,7 +10,7 @@ import hydra
 import pytest
 
 from combo.checkpoints.runs import find_checkpoint
-from combo.cli.overrides import as_text, typed
+from combo.cli.overrides import quote_arguments, to_dataclass
 from combo.common.errors import ComboError
 from combo.config.schemas import register
 from combo.report.advice import advise
@@ -105,5 +105,5 @@ def test_the_page_opens_with_the_checkpoint_its_limits_and_commands_that_are_acc
         _, verb, *words = shlex.split(command)
         register(verb)
         with hydra.initialize_config_module("combo.configs", version_base="1.3"):
-            config = typed(hydra.compose(verb, as_text(words, verb)))
+            config = to_dataclass(hydra.compose(verb, quote_arguments(words, verb)))
         assert verb == "graph" or asdict(config.corpus) == corpus

@@ -6,9 +6,9 @@ import subprocess
 import pytest
 
 from combo.common.errors import ComboError
-from combo.papers.word_graph import ranked
+from combo.papers.word_graph import rank_mismatches
 from combo.scoring import errors
-from combo.scoring.errors import ErrorCounts, characters, comparable, count_errors, score
+from combo.scoring.errors import ErrorCounts, count_errors, score, scored_characters, scored_words
 
 
 @pytest.mark.skipif(not shutil.which("sctk"), reason="NIST's sctk is not installed")
@@ -61,8 +61,8 @@ def test_a_hundred_thousand_words_never_fill_the_whole_table(monkeypatch):
 
 
 def test_spaces_are_characters_except_beside_an_unspaced_script():
-    assert characters(["我", "用", "new", "york", "的", "地图"]) == "我用new york的地图"
-    assert characters(["나는", "간다"]) == "나는 간다"
+    assert scored_characters(["我", "用", "new", "york", "的", "地图"]) == "我用new york的地图"
+    assert scored_characters(["나는", "간다"]) == "나는 간다"
 
 
 def test_counts_add_and_give_a_percentage():
@@ -76,7 +76,7 @@ def test_an_empty_reference_has_a_finite_rate():
 
 def test_case_composition_and_markers_are_no_errors():
     words = ["<s>", "CAFE\u0301", "<UNK>", "[noise]", "!SIL", "हैं"]
-    assert comparable(words) == ["café", "हैं"]
+    assert scored_words(words) == ["café", "हैं"]
     assert score({"a": words}, {"a": ["Café", "हूं"]}) == ErrorCounts(2, 1, 0, 0)
 
 
@@ -96,4 +96,8 @@ def test_pairs_rank_by_their_share_of_differing_phones():
         "b": {"u": "kats", "v": "it"},
         "c": {"u": "dog", "v": ""},
     }
-    assert ranked(systems) == [("b", "c", 1200 / 9), ("a", "c", 125.0), ("a", "b", 200 / 11)]
+    assert rank_mismatches(systems) == [
+        ("b", "c", 1200 / 9),
+        ("a", "c", 125.0),
+        ("a", "b", 200 / 11),
+    ]

@@ -7,7 +7,7 @@ from combo.cli import score as verb
 from combo.common.errors import ComboError
 from combo.config.verbs import ScoreConfig
 from combo.corpus.bare_audio import cuts_from_audio
-from combo.outputs.annotations import by_recording, turns_of, write_annotations
+from combo.outputs.annotations import group_by_recording, turns_of, write_annotations
 from combo.scoring.hypotheses import Word
 from tests.annotation_files import eaf, textgrid
 
@@ -97,7 +97,9 @@ def test_a_draft_is_scored_against_its_correction(score, tmp_path, random, forma
     (cut,) = cuts_from_audio(tmp_path / "talk.wav")
     words = [Word("one", 0.5, 1), Word("two", 1, 1.5), Word("tree", 3, 3.5), Word("four", 3.5, 4)]
     drafts = tmp_path / "drafts"
-    write_annotations(drafts, format, by_recording([(cut, turns_of(cut, words))]), home=drafts)
+    write_annotations(
+        drafts, format, group_by_recording([(cut, turns_of(cut, words))]), home=drafts
+    )
     draft = f"drafts/talk.{suffix}"
     # The words' tier is left as it was, as when only the utterances are corrected.
     edited = (tmp_path / draft).read_text().replace("tree four", "three four five")

@@ -65,7 +65,7 @@ def test_a_speaker_s_calls_add_up_to_one_call_with_all_the_speech(demo_run, demo
     for cut in cuts[:-1]:
         system.transcribe(cut.recording.sources[0].source, speaker=speaker)
     last, front_end = as_one_speaker(cuts[-1:]), system.model.front_end
-    together = system.adapted(as_one_speaker(cuts)).only([cuts[-1].id])
+    together = system.adapted(as_one_speaker(cuts)).subset([cuts[-1].id])
     with speaker.speaking():
         kept = system.adapted(last)
     with Speaker().speaking():

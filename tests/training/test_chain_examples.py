@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from combo.config.chain import MaskConfig
-from combo.training.chain_examples import epoch_of_chunks, masked
+from combo.training.chain_examples import epoch_of_chunks, spec_augment
 
 
 @pytest.mark.parametrize("subsampling", [1, 3, 4])
@@ -42,10 +42,10 @@ def test_no_utterance_of_two_steps_is_left_out(random, lengths):
 
 def test_masks_take_a_band_of_each_feature_and_a_share_of_the_time(random, device):
     frames = torch.ones(400, 100, 50, device=device)
-    lost = masked(frames, [10, 40], 0.01, MaskConfig(band=0.4, time=0.1), random).cpu() == 0
+    lost = spec_augment(frames, [10, 40], 0.01, MaskConfig(band=0.4, time=0.1), random).cpu() == 0
     gaps, bands = lost.all(2), lost.all(1)
     assert torch.equal(lost, gaps[:, :, None] | bands[:, None])
     assert gaps.float().mean() == pytest.approx(0.1, abs=0.015)
     for own in bands.float().split([10, 40], dim=1):
         assert own.mean() == pytest.approx(0.2, abs=0.02) and own.mean(1).max() <= 0.41
-    assert masked(frames, [50], 0.01, MaskConfig(band=0, time=0), random).all()
+    assert spec_augment(frames, [50], 0.01, MaskConfig(band=0, time=0), random).all()

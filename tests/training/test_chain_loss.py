@@ -11,8 +11,8 @@ import torch
 from combo.config.chain import LossConfig
 from combo.graphs.fsa import FINAL, Graph, pack_arcs
 from combo.graphs.vocabulary import POSITIONS
-from combo.training.chain_graph import PhoneGraph, phone_graph, step_hmm
-from combo.training.chain_loss import Denominator, Numerators, Reference, chunk_losses
+from combo.training.chain_graph import DenominatorGraph, chain_hmm, denominator_graph
+from combo.training.chain_loss import Denominator, Numerators, Reference, chain_losses
 from tests import tiny
 
 PLAIN = LossConfig(leak=0.0, cross_entropy=0.0, output_l2=0.0)
@@ -26,8 +26,8 @@ class Case:
     """Two chunks on a random phone graph, with every path of it listed by brute force."""
 
     def __init__(self, random, device, bounds=BOUNDS, tolerance=TOLERANCE):
-        tree = tiny.random_tree(step_hmm(tiny.compiler(random).hmm), 1, random)
-        self.graph, self.paths = phone_graph(PHONES, tree, histories=2)
+        tree = tiny.random_tree(chain_hmm(tiny.compiler(random).hmm), 1, random)
+        self.graph, self.paths = denominator_graph(PHONES, tree, histories=2)
         pairs = zip(self.paths, bounds, strict=True)
         references = [Reference.of(self.graph, *pair, tolerance) for pair in pairs]
         self.numerators = Numerators.of(self.graph, references, TIMES, device)
@@ -36,7 +36,7 @@ class Case:
     def losses(self, config, scores, logits=None):
         denominator = Denominator(self.graph, scores.shape[2], config.leak, scores.device)
         logits = torch.zeros_like(scores) if logits is None else logits
-        return chunk_losses(scores, logits, self.numerators, denominator, config)
+        return chain_losses(scores, logits, self.numerators, denominator, config)
 
     def moves(self, leak):
         """Return the source, target, tied state and probability of each move, leaks included."""
@@ -195,7 +195,7 @@ def test_the_denominator_s_kernel_sums_rows_of_very_unequal_lengths(random, fuse
     popular = (size * random.random(900) ** 4).astype(int)
     sources, targets = np.unique([random.integers(size, size=900), popular], axis=1)
     states = (tied * random.random((size, 2)) ** 6).astype(int)
-    graph = PhoneGraph(
+    graph = DenominatorGraph(
         sources, targets, random.random(len(sources)), states, np.full(size, 1 / size)
     )
     assert np.bincount(targets).max() > 5 * len(targets) / size
@@ -219,7 +219,7 @@ def test_the_criterion_on_cuda_takes_40_launches_at_most_and_never_waits(random)
     scores, logits = (case.scores.float().requires_grad_() for _ in range(2))
     denominator = Denominator(case.graph, scores.shape[2], 0.1, scores.device)
     counts.reset()
-    chunk_losses(scores, logits, case.numerators, denominator, LossConfig()).total.backward()
+    chain_losses(scores, logits, case.numerators, denominator, LossConfig()).total.backward()
     assert counts.n["kernels"] <= 40 and not counts.n["sync"] + counts.n["d2h"] + counts.n["h2d"]
 
 

@@ -10,19 +10,19 @@ import torch
 from combo import ComboError
 from combo.common import cuda_graphs, journal
 from combo.common import device as memory
-from combo.config.chain import DescentConfig, LossConfig, MaskConfig
+from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig
 from combo.config.training import TreeConfig
 from combo.emissions.tdnn import FactorisedTdnn
 from combo.features.extraction import temporary_dataset
 from combo.features.mfcc import Filterbank
 from combo.training import chain_trainer, network_trainer
 from combo.training.chain_examples import ChunkFrames
-from combo.training.chain_graph import has_biphones, step_hmm, tie_biphones
+from combo.training.chain_graph import chain_hmm, has_biphones, tie_biphones
 from combo.training.chain_updater import ChainUpdater
 from combo.training.trainer import align_training_data
 from tests.recorded_graphs import Tape, TapeRecorder, waits
 
-BRIEF = DescentConfig(epochs=1, learning_rate=0.02, batch_seconds=2, chunk_seconds=0.6)
+BRIEF = ChainTrainerConfig(epochs=1, learning_rate=0.02, batch_seconds=2, chunk_seconds=0.6)
 
 
 @pytest.fixture
@@ -39,7 +39,7 @@ def aligned(trainer, model):
 def hybrid(trainer, model, aligned, device):
     tree = tie_biphones(trainer, model, aligned, 3, 120, TreeConfig(min_frames=5))
     network = FactorisedTdnn(model.dimension, tree.num_states, 32, 8, 1, dropout=0.1).to(device)
-    return model.succeeded_by(network).replace(hmm=step_hmm(model.hmm), tree=tree)
+    return model.with_emissions(network).replace(hmm=chain_hmm(model.hmm), tree=tree)
 
 
 @pytest.fixture
@@ -74,12 +74,12 @@ def test_a_run_that_is_killed_within_an_epoch_ends_with_the_same_weights(train, 
         if len(so_far) == 2:
             raise KeyboardInterrupt
 
-    with journal.keeping(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
+    with journal.using_journal(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
         train(kill, averaged=0.9)
     reports = []
-    with journal.keeping(resumed := journal.Journal(tmp_path)):
+    with journal.using_journal(resumed := journal.Journal(tmp_path)):
         again, figures = train(lambda so_far: reports.append(len(so_far)), averaged=0.9)
-    assert reports[0] == 3 and resumed.spared.cpu_seconds > 0
+    assert reports[0] == 3 and resumed.recovered_cost.cpu_seconds > 0
     if not weights["0.output.bias"].is_cuda:  # where sums land in any order
         assert figures == history
         torch.testing.assert_close(again, weights, atol=0, rtol=0)
@@ -157,9 +157,9 @@ def test_updates_that_are_replayed_give_the_very_weights_of_those_that_are_not(
         if len(so_far) == 2:
             raise KeyboardInterrupt
 
-    with journal.keeping(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
+    with journal.using_journal(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
         train(kill)
-    with journal.keeping(journal.Journal(tmp_path)):
+    with journal.using_journal(journal.Journal(tmp_path)):
         torch.testing.assert_close(train(), expected, atol=0, rtol=0)
 
 

@@ -6,13 +6,13 @@ from combo.config.features import MfccConfig
 from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.loading import load_split
 from combo.features.mfcc import Mfcc
-from combo.training.gmm_stages import train_warper
+from combo.training.gmm_stages import train_vtln
 
 
 def test_vtln_undoes_a_planted_change_of_frequency(demo_root, tmp_path, device):
     cuts = list(load_split(CorpusConfig(root=str(demo_root)), "train", []))
     extractor = Mfcc(MfccConfig(), 16000).to(device)
-    warper = train_warper(cuts, extractor, seed=0)
+    warper = train_vtln(cuts, extractor, seed=0)
     warps = warper.choose_for_speakers(cuts, extractor)
     speaker = min(warps, key=lambda name: abs(warps[name] - 1))
     speech = [read_audio(cut, 16000) for cut in cuts if cut.supervisions[0].speaker == speaker]

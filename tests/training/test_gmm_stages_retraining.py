@@ -8,12 +8,12 @@ from combo.config.decoding import FmllrConfig
 from combo.features.frames import Projection
 from combo.papers.feature_bootstrap import (
     combine_streams,
-    retrain,
+    single_pass_retrain,
     stream_costs,
     train_stream_weights,
-    with_own_weights,
+    update_mixture_weights,
 )
-from combo.system.fmllr import adapt
+from combo.system.fmllr import estimate_fmllr
 from combo.training.trainer import align_training_data
 
 
@@ -25,7 +25,7 @@ def fit(trainer, model):
 def test_retraining_the_primary_onto_itself_is_one_step_of_em(trainer, fit):
     config, statistics = trainer.config.gaussians, fit.statistics()
     expected = fit.model.gaussians.update(statistics, config)
-    found = retrain(fit, fit.model.front_end, fit.data, config).model.gaussians
+    found = single_pass_retrain(fit, fit.model.front_end, fit.data, config).model.gaussians
     seen = statistics.occupancy >= config.min_occupancy
     assert seen.sum() > 100
     torch.testing.assert_close(found.means[seen], expected.means[seen])
@@ -35,21 +35,21 @@ def test_retraining_the_primary_onto_itself_is_one_step_of_em(trainer, fit):
 
 def fewer_dimensions(trainer, fit):
     front_end = fit.model.front_end.then(Projection(torch.eye(40)[3:20]))
-    return retrain(fit, front_end, fit.data, trainer.config.gaussians)
+    return single_pass_retrain(fit, front_end, fit.data, trainer.config.gaussians)
 
 
 def test_another_feature_takes_the_primary_s_posteriors_and_then_its_own_weights(trainer, fit):
     config, stream = trainer.config.gaussians, fewer_dimensions(trainer, fit)
-    same = retrain(fit, fit.model.front_end, fit.data, config).model.gaussians
+    same = single_pass_retrain(fit, fit.model.front_end, fit.data, config).model.gaussians
     torch.testing.assert_close(stream.model.gaussians.means, same.means[:, 3:20])
 
-    old, new = stream.model.gaussians, with_own_weights(stream, config).model.gaussians
+    old, new = stream.model.gaussians, update_mixture_weights(stream, config).model.gaussians
     states = torch.cat(
         [alignment.occupancy(old.means.device).columns for alignment in fit.alignments]
     )
     frames = torch.cat([stream.model.frames(fit.data[i]).values for i in range(len(fit.data))])
     state = next(s for s in states.bincount().argsort(descending=True) if old.sizes[s] > 1)
-    own = old.owners == state
+    own = old.component_states == state
     normal = torch.distributions.Normal(old.means[own], (old.log_variances[own] / 2).exp())
     joint = normal.log_prob(frames[states == state, None]).sum(2) + old.log_weights()[own]
     expected = joint.softmax(1).mean(0)
@@ -61,7 +61,7 @@ def test_each_stream_gets_the_speaker_transform_that_it_would_get_alone(trainer,
     models = [fit.model, fewer_dimensions(trainer, fit).model]
     data = replace(fit.data, transforms={})
     first, second, both = (
-        adapt(model, data, fit.alignments, FmllrConfig()).transforms["fmllr"]
+        estimate_fmllr(model, data, fit.alignments, FmllrConfig()).transforms["fmllr"]
         for model in (*models, combine_streams(models))
     )
     for speaker, transform in both.items():

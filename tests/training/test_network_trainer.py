@@ -64,9 +64,9 @@ def test_a_model_of_letters_resumes_after_a_kill_to_the_same_weights(tmp_path, m
 
     expected = train()
     monkeypatch.setattr(letter_lm._LetterTrainer, "train_round", killed_once)
-    with journal.keeping(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
+    with journal.using_journal(journal.Journal(tmp_path)), pytest.raises(KeyboardInterrupt):
         train()
-    with journal.keeping(journal.Journal(tmp_path)):
+    with journal.using_journal(journal.Journal(tmp_path)):
         resumed = train()
     assert rounds_begun == [0, 1, 1, 2]
     torch.testing.assert_close(resumed.state_dict(), expected.state_dict(), atol=0, rtol=0)

@@ -10,15 +10,15 @@ import torch
 from combo.config.decoding import FmllrConfig
 from combo.config.training import Schedule, TreeConfig
 from combo.features import dataset
-from combo.features.dataset import Dataset, Spool, Utterance
+from combo.features.dataset import Dataset, FrameCache, Utterance
 from combo.graphs.compiler import GraphCompiler
 from combo.graphs.hmm import OUTSIDE
 from combo.graphs.vocabulary import SILENCE
 from combo.system.alignment import Alignment
-from combo.system.fmllr import Fmllr, adapt
+from combo.system.fmllr import Fmllr, estimate_fmllr
 from combo.training.gmm_initialisation import retie
 from combo.training.lda_mllt import update_stc
-from combo.training.trainer import Aligned, train_lexicon
+from combo.training.trainer import Aligned, train_pronunciation_probabilities
 from tests import tiny
 
 
@@ -91,7 +91,9 @@ def test_fmllr_raises_the_likelihood_however_speakers_are_batched(trainer, model
 
     def adapted(batch_frames):
         fit = trainer.align(model, replace(trainer.data, batch_frames=batch_frames))
-        return fit, replace(fit, data=adapt(model, fit.data, fit.alignments, FmllrConfig()))
+        return fit, replace(
+            fit, data=estimate_fmllr(model, fit.data, fit.alignments, FmllrConfig())
+        )
 
     (plain, apart), (_, together) = adapted(300), adapted(10**6)
     transforms = apart.data.transforms["fmllr"]
@@ -109,7 +111,7 @@ def test_training_compiles_each_batch_s_graphs_once_and_ends_as_if_it_had_not_ke
     )
 
     def means():
-        fit = trainer.align(model, replace(trainer.data, spool=Spool(tmp_path)))
+        fit = trainer.align(model, replace(trainer.data, frame_cache=FrameCache(tmp_path)))
         schedule = Schedule(iterations=3, realign_every=1)
         return trainer.run_em(fit, schedule, len(model.gaussians.means)).model.gaussians.means
 
@@ -136,7 +138,9 @@ def test_probabilities_are_the_smoothed_counts_of_the_paths(random):
     frames = np.arange(len(transitions))
     trainer = SimpleNamespace(data=Dataset({}, utterances, "cpu"))
     aligned = Aligned({}, [Alignment(frames, frames, transitions, np.ones(len(frames)))])
-    trained = train_lexicon(trainer, vocabulary, SimpleNamespace(hmm=hmm), aligned)
+    trained = train_pronunciation_probabilities(
+        trainer, vocabulary, SimpleNamespace(hmm=hmm), aligned
+    )
 
     lexicon = trained.lexicon(hmm.inventory)
     assert [variant.probability for variant in lexicon["ab"]] == pytest.approx([2 / 3.4, 1])
