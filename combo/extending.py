@@ -3,7 +3,7 @@
 ``docs/extending.md`` has an example of each.
 """
 
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.topology import Topology
 from combo.emissions.base import Emissions, UtteranceEmissions
 from combo.experiment.experiment import Experiment

@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
 
-from combo.common.storage import storable
+from combo.common.storable import storable
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")

@@ -2,7 +2,7 @@
 
 A stored object is the name of its class and the arguments of its constructor, which are read from
 the attributes of the same names. The weights that a module makes for itself are stored beside
-those. Only classes marked :func:`storable` are ever built, so a file cannot run code. Their names
+those. Only classes marked ``storable`` are ever built, so a file cannot run code. Their names
 and arguments are part of the checkpoint format, so a new argument needs a default.
 
 :class:`ContentWalk` takes objects apart in the same way to hash them. It gives :func:`fingerprint`,
@@ -14,13 +14,12 @@ import importlib
 import inspect
 import json
 import pkgutil
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import safetensors.numpy
@@ -30,6 +29,7 @@ from torch import nn
 
 from combo.common.errors import ComboError, require
 from combo.common.files import Blob, atomic_file, write_text
+from combo.common.storable import Packable, is_storable, storable_class
 
 FORMAT_VERSION = 5
 _FIRST_WITH_JSON_CHECKSUM = 5
@@ -47,35 +47,8 @@ _SIGNS_OF_DAMAGE = (
     zstandard.ZstdError,
 )
 
-Class = TypeVar("Class", bound=type)
 Builders = Mapping[str, Callable[..., Any]]  # What builds an object from its arguments, by class.
 ContentPart = str | np.ndarray
-
-_classes: dict[str, type] = {}  # The storable classes, by name.
-
-
-def storable(cls: Class) -> Class:
-    """Let instances of ``cls`` be saved and loaded.
-
-    A user's class keeps its name even if one of combo's with that name is imported later.
-    """
-    registered = _classes.get(cls.__name__, cls)
-    if registered.__module__.startswith("combo.") or not cls.__module__.startswith("combo."):
-        _classes[cls.__name__] = cls
-    return cls
-
-
-class Packable(ABC):
-    """A value that never changes, and has a smaller form for files."""
-
-    @abstractmethod
-    def packed(self) -> Any:
-        """Return a storable object whose ``unpacked()`` gives this one again."""
-
-
-def is_storable(value: Any) -> bool:
-    """Return whether the class of ``value`` is the one that is registered under its name."""
-    return _classes.get(type(value).__name__) is type(value)
 
 
 def import_storables() -> None:
@@ -371,11 +344,11 @@ class _ObjectReader:
 
 def _class_named(name: str) -> type:
     # Most files need few of combo's modules, so the others are imported only for a missing class.
-    if name not in _classes:
+    if storable_class(name) is None:
         import_storables()
-    if name not in _classes:
+    if (cls := storable_class(name)) is None:
         raise _UnknownClass(name)
-    return _classes[name]
+    return cls
 
 
 def _tensors_in(value: Any) -> Iterator[torch.Tensor]:

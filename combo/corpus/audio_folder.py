@@ -16,8 +16,7 @@ from combo import formats
 from combo.audio.ffmpeg import PLAIN_AUDIO_SUFFIXES
 from combo.audio.sources import file_source
 from combo.common.errors import Faults, InputError, input_error, report
-from combo.config.corpus import CorpusConfig
-from combo.corpus.documents import Reading, read_documents
+from combo.corpus.documents import Reading
 from combo.corpus.file_names import (
     audio_rank,
     count_suffixes,
@@ -47,17 +46,6 @@ _MOST_WITH_ONE_NAME = 3  # recordings. A tier's name that more share is that of 
 _MOST_LISTED = 50  # unread files of one folder. More are given as a count.
 _MOST_ENDINGS = 8  # of files that a message offers as transcripts
 _SAME_RECORDING = "Not read, since another file has the same recording"
-
-
-def read_audio_folder(folder: Path, encoding: str | None, faults: Faults) -> list[ListedUtterance]:
-    """Return the utterances of all the recordings and transcripts below a folder."""
-    files = walk(folder)
-    recordings = Recordings([path for path in files if is_audio(path.name)], folder)
-    reading = read_documents(files, recordings, folder, CorpusConfig(encoding=encoding), faults)
-    require_transcripts(reading, files, folder)
-    add_untranscribed(reading, recordings.paths, recordings)
-    report_unread([path for path in files if path not in reading.used], folder)
-    return name_segments(reading.segments, folder)
 
 
 def find_audio(folder: Path, faults: Faults) -> list[ListedUtterance]:

@@ -14,10 +14,9 @@ from combo.audio.sources import file_source
 from combo.common.errors import Faults, input_error
 from combo.common.text import read_lines
 from combo.config.corpus import CorpusConfig
-from combo.corpus.audio_folder import read_audio_folder
 from combo.corpus.demo import ensure_demo
 from combo.corpus.download import Published, download_file, download_folder
-from combo.corpus.folder import Folder
+from combo.corpus.folder import WHOLE, Folder
 from combo.corpus.utterances import ListedUtterance
 
 AN4_URL = "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.tar.gz"
@@ -147,7 +146,7 @@ class MiniLibriSpeech:
             name, target = f"31/{part}.tar.gz", self._root / "LibriSpeech" / part
             url = f"{self._url}/{name}"
             folder = download_folder(url, target, "*/*/*.trans.txt", _published(name))
-        return read_audio_folder(folder, self._encoding, faults)
+        return Folder(folder, CorpusConfig(encoding=self._encoding)).utterances(WHOLE, faults)
 
     def lexicon(self) -> Path:
         """Return the path of the official lexicon of 200,000 words."""

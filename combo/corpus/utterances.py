@@ -9,7 +9,7 @@ only headers, and :func:`check_samples` goes on to decode all the samples.
 import logging
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
@@ -273,17 +273,6 @@ class CutMaker:
         if len(channels) > 1:
             self._chooser.check(recording, channel)
         return channel
-
-
-def audio_cuts(utterances: Iterable[ListedUtterance], channel: int | None = None) -> list[MonoCut]:
-    """Return a cut for each utterance, with or without text. Any unusable audio is refused."""
-    maker, cuts = CutMaker(channel), []
-    with Faults() as faults:
-        for utterance in utterances:
-            with faults.collecting():
-                cuts.append(maker.cut(utterance))
-    maker.report(cuts)
-    return cuts
 
 
 def check_samples(split: str, cuts: Sequence[MonoCut], faults: Faults) -> None:

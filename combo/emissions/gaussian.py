@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from combo.common.errors import ComboError
 from combo.common.ragged import rows_of, splits_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.training import EbwConfig, GaussianConfig
 from combo.emissions.base import Occupancy
 from combo.emissions.mixtures import GaussianStatistics, NaturalMixtures

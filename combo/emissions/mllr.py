@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.parallel import one_thread
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.decoding import MllrConfig
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.mixtures import GaussianStatistics

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from combo.common.errors import require
 from combo.common.ragged import splits_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.emissions.base import (
     Emissions,
     MixtureStream,

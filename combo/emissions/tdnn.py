@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from combo.common.device import without_tf32
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.emissions.base import UtteranceEmissions
 
 _BYPASS = 0.66  # the share of a layer's input that is added to its output

@@ -23,6 +23,7 @@ import combo
 from combo.common import storage
 from combo.common.errors import require
 from combo.common.files import Blob
+from combo.common.storable import is_storable
 from combo.common.storage import ContentPart
 from combo.experiment import code_keys
 from combo.experiment.code_keys import is_combo, library_key, package_of, source_key
@@ -161,7 +162,7 @@ class _CallWalk(storage.ContentWalk):
         if (members := stand_in(value, self._is_builtin)) is not None:
             return members
         is_combo_dataclass = is_dataclass(value) and is_combo(cls.__module__)
-        if isinstance(value, Blob) or storage.is_storable(value) or is_combo_dataclass:
+        if isinstance(value, Blob) or is_storable(value) or is_combo_dataclass:
             return self._members(value)
         if isinstance(value, Path):
             if self._cache is not None and value.is_relative_to(self._cache):

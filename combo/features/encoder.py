@@ -19,7 +19,7 @@ from combo.audio.resampling import torchaudio
 from combo.common.batching import run_in_buckets
 from combo.common.device import memory_budget, scoring_precision
 from combo.common.errors import require
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.features import MfccConfig
 from combo.features import encoder_files
 from combo.features.encoder_families import SAMPLE_RATE, build_network, depth_of, family_of

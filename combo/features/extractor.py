@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from combo.common.device import upload
 from combo.common.errors import require
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.features import MfccConfig
 from combo.features.frames import Frames
 

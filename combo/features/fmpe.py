@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.ragged import rows_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.features.frames import Frames
 
 _GAUSSIANS_PER_FRAME = 2  # In fMPE, the posteriors of all the others are taken as zero.

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from combo.common.device import upload
 from combo.common.ragged import expand, pack, rows_of, splits_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.features import FeatureConfig
 
 _VARIANCE_FLOOR = 1e-4

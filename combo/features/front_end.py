@@ -17,7 +17,8 @@ from torch import Tensor, nn
 from combo.audio.samples import read_audio, speaker_of
 from combo.common.device import run_in_parts
 from combo.common.parallel import distributed_map
-from combo.common.storage import fingerprint, storable
+from combo.common.storable import storable
+from combo.common.storage import fingerprint
 from combo.config.features import FeatureConfig
 from combo.features.dataset import BATCH_FRAMES, Batch, Dataset
 from combo.features.extractor import Extractor

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from combo.audio.resampling import torchaudio
 from combo.common.errors import require
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.features import GammatoneConfig, MfccConfig
 from combo.features.extractor import ENERGY_FLOOR, Extractor
 from combo.features.mfcc import warp_corners

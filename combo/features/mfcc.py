@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from combo.audio.resampling import torchaudio
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.features import MfccConfig
 from combo.features.extractor import ENERGY_FLOOR, Extractor, lifter_weights
 

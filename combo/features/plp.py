@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from combo.common.errors import require
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.features import LpccConfig, MfccConfig, PlpConfig
 from combo.features.extractor import ENERGY_FLOOR, Extractor, lifter_weights
 from combo.features.mfcc import mel_centres, mel_energies, warp_corners

@@ -26,7 +26,7 @@ import numpy as np
 
 from combo.common.errors import require
 from combo.common.jit import kernel
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.fusion import RoverConfig
 from combo.fusion.rover import GAP, align, rover, short_pieces
 from combo.graphs.vocabulary import NO_WORD, UNKNOWN_WORD

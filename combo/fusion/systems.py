@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NoReturn
 from torch import nn
 
 from combo.common.errors import ComboError, require
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.fusion.fusions import Fusion
 from combo.scoring.hypotheses import Hypothesis
 from combo.search.lattice import Lattice

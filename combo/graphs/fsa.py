@@ -19,7 +19,7 @@ import zstandard
 from combo.common.errors import require
 from combo.common.jit import kernel
 from combo.common.ragged import expand, splits_of_rows
-from combo.common.storage import Packable, storable
+from combo.common.storable import Packable, storable
 
 FsaT = TypeVar("FsaT", bound="Fsa")  # a graph or a lattice
 

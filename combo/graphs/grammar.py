@@ -15,7 +15,7 @@ import numpy as np
 
 from combo.common.errors import require
 from combo.common.ragged import ABSENT, SequenceTable, expand, rows_of, splits_of, splits_of_rows
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.graphs.fsa import EPSILON, FINAL, NOWHERE, Acceptor, make_arcs
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.language.grammar import WordArc

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.common.ragged import splits_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.topology import HmmConfig, Topology
 from combo.graphs.vocabulary import BEGINS_WORD, NON_SPEECH, POSITIONS, SILENCE
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from combo.common.jit import kernel
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.graphs.hmm import Hmm
 from combo.graphs.vocabulary import BOUNDARY, POSITIONS, SILENCE
 from combo.language.spelling import DIACRITIC

@@ -14,7 +14,7 @@ import numpy as np
 
 from combo.common.errors import require
 from combo.common.ragged import splits_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.language.lexicon import Lexicon, Pronunciation
 from combo.language.ngram import UNKNOWN
 from combo.language.spelling import DEFAULT_SPELLING, Spelling, is_marker

@@ -19,7 +19,7 @@ from enum import Enum, auto
 from functools import cache, cached_property
 from itertools import accumulate
 
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.language import format1_spelling
 
 # Accents and tone marks. Those of Indic and Arabic scripts are not here, since they are vowels.

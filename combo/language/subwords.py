@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.language.lexicon import Lexicon
 from combo.language.ngram import NgramModel
 from combo.language.ngram_estimation import estimate_ngram

@@ -8,7 +8,8 @@ from :func:`starting_model`, or train the same recipe on other features with :fu
 import logging
 
 from combo.common.errors import require
-from combo.common.storage import fingerprint, is_storable
+from combo.common.storable import is_storable
+from combo.common.storage import fingerprint
 from combo.common.targets import build_target
 from combo.config.methods import BASELINE_SYSTEMS, BaselineConfig, FeaturesConfig, StagesConfig
 from combo.emissions.gaussian import GaussianMixtures

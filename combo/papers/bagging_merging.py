@@ -25,7 +25,7 @@ from combo.common.errors import require
 from combo.common.jit import hot_kernel
 from combo.common.parallel import parallel_map
 from combo.common.ragged import pack, rows_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.training import GaussianConfig
 from combo.emissions.gaussian import GaussianMixtures
 

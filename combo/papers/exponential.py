@@ -25,7 +25,7 @@ from torch import Tensor, nn
 
 from combo.common.errors import require
 from combo.common.parallel import parallel_map
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.papers import ThetaConfig
 from combo.config.training import LdaConfig, TreeConfig
 from combo.emissions.base import Occupancy

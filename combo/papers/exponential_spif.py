@@ -29,7 +29,7 @@ from torch import Tensor, nn
 from combo.common.device import load_linear_algebra
 from combo.common.parallel import distributed_map
 from combo.common.ragged import splits_of, splits_of_rows
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.decoding import Pruning
 from combo.config.papers import SpifConfig
 from combo.emissions.base import require_kind

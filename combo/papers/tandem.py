@@ -15,7 +15,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.training import LdaConfig, PcaConfig, TreeConfig, tied_model_size
 from combo.features.frames import Deltas, Frames, Projection
 from combo.features.front_end import FrontEnd

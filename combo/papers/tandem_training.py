@@ -20,7 +20,7 @@ from combo.common.device import Precision
 from combo.common.errors import require
 from combo.common.parallel import all_threads
 from combo.common.progress import track
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.papers import FrameNetworkConfig
 from combo.features.dataset import Dataset
 from combo.features.frames import Frames, transform_utterances

@@ -22,7 +22,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from combo.common.device import evaluating
 from combo.common.errors import require
 from combo.common.parallel import distributed_map
-from combo.common.storage import fingerprint, storable
+from combo.common.storable import storable
+from combo.common.storage import fingerprint
 from combo.fusion.systems import Ensemble
 from combo.graphs.vocabulary import POSITIONS, Vocabulary
 from combo.papers.word_graph_rescoring import rescore_arcs, rescorers_of

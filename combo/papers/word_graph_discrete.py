@@ -25,7 +25,7 @@ from combo.common.journal import add_curve_point
 from combo.common.parallel import cached_for_pass, parallel_map, parallel_sum
 from combo.common.ragged import rows_of, splits_of
 from combo.common.simd import LANES
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.papers import DiscreteConfig
 from combo.emissions.base import Occupancy, require_kind
 from combo.emissions.gaussian import GaussianMixtures

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from combo.common.jit import kernel
 from combo.common.ragged import expand, rows_of, splits_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.emissions.base import Decodable
 from combo.graphs.fsa import FINAL, Fsa, pack_arcs
 from combo.graphs.vocabulary import NO_WORD

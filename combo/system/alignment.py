@@ -16,7 +16,7 @@ from combo.common.files import Blob
 from combo.common.journal import resumable
 from combo.common.parallel import distributed_map
 from combo.common.ragged import joined_spans, splits_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.decoding import Pruning
 from combo.emissions.base import Occupancy
 from combo.features.dataset import Batch, Dataset, Utterance

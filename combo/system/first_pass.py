@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from combo.common.device import evaluating
 from combo.common.parallel import distributed_map, threads_for
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.features.dataset import Dataset, Transforms
 from combo.features.frames import Frames
 from combo.features.front_end import DerivedFeature, FrontEnd

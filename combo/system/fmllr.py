@@ -24,7 +24,7 @@ from torch import Tensor, nn
 from combo.common.device import memory_budget, upload
 from combo.common.journal import resumable
 from combo.common.parallel import distributed_map, num_workers, threaded_map, threads_for
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.decoding import DecodeConfig, FmllrConfig
 from combo.emissions.base import Occupancy
 from combo.emissions.gaussian import GaussianMixtures

@@ -7,7 +7,7 @@ This is Kaldi's ``gmm-est-regtree-mllr``. The regression tree and the estimation
 from torch import Tensor, nn
 
 from combo.common.parallel import distributed_map
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.decoding import DecodeConfig
 from combo.emissions.gaussian import require_gaussians
 from combo.emissions.mixtures import GaussianStatistics

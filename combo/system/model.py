@@ -16,7 +16,8 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.errors import ComboError, require
-from combo.common.storage import arguments, fingerprint, storable
+from combo.common.storable import storable
+from combo.common.storage import arguments, fingerprint
 from combo.config.decoding import DecodeConfig
 from combo.emissions.base import Decodable, require_kind, steps_of, subsampling_of
 from combo.emissions.gaussian import GaussianMixtures

@@ -19,7 +19,7 @@ from torch.nn.functional import cross_entropy, dropout
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence, pad_sequence
 
 from combo.common.parallel import distributed_map, one_thread
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.graphs.fsa import FINAL, pack_arcs
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import NO_WORD, NON_SPEECH, UNKNOWN_WORD, Vocabulary

@@ -14,6 +14,7 @@ from torch import nn
 from combo.common import storage
 from combo.common.device import evaluating
 from combo.common.errors import ComboError, abridge, report, require
+from combo.common.storable import is_storable, storable
 from combo.config.decoding import (
     NETWORK_SCALE,
     DecodeConfig,
@@ -49,10 +50,10 @@ if TYPE_CHECKING:
 
 # A checkpoint carries its decoding settings.
 for _config in (DecodeConfig, FmllrConfig, MllrConfig, Pruning):
-    storage.storable(_config)
+    storable(_config)
 
 
-@storage.storable
+@storable
 class System(LatticeRecogniser):
     """An acoustic model with its lexicon, decoding graph and decoding settings.
 
@@ -342,7 +343,7 @@ class System(LatticeRecogniser):
 
     def _stored(self) -> "System":
         """Return the system with a stand-in for its emissions, if their class is not storable."""
-        if storage.is_storable(self.emissions):
+        if is_storable(self.emissions):
             return self
         foreign = ForeignModule(type(self.emissions).__name__, dict(self.emissions.state_dict()))
         return self._replace(model=self.model.replace(emissions=foreign))

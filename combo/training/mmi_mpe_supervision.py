@@ -16,7 +16,7 @@ from torch import Tensor
 
 from combo.common.parallel import parallel_map
 from combo.common.ragged import splits_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.decoding import DecodeConfig, Pruning
 from combo.emissions.base import Decodable, Occupancy
 from combo.features.dataset import Batch, Dataset, Transforms

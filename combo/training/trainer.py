@@ -21,7 +21,7 @@ from combo.common.journal import add_curve_point
 from combo.common.parallel import parallel_sum
 from combo.common.progress import track
 from combo.common.ragged import rows_of
-from combo.common.storage import storable
+from combo.common.storable import storable
 from combo.config.decoding import DecodeConfig
 from combo.config.training import Schedule, TrainingConfig
 from combo.emissions.base import Emissions, require_kind

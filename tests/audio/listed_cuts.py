@@ -2,12 +2,11 @@
 
 from combo.audio.sources import file_source
 from combo.common.errors import Faults
-from combo.corpus.utterances import ListedUtterance, audio_cuts, check_split
+from combo.corpus.utterances import CutMaker, ListedUtterance, check_split
 
 
 def cut_of(path, channel=None):
-    (cut,) = audio_cuts([ListedUtterance("u", str(path), file_source(path))], channel)
-    return cut
+    return CutMaker(channel).cut(ListedUtterance("u", str(path), file_source(path)))
 
 
 def segments_of(path, spans):

@@ -14,6 +14,7 @@ import torch
 
 import combo
 from combo.common import storage
+from combo.common.storable import _classes as storable_classes
 from combo.common.storage import fingerprint
 from combo.corpus.bare_audio import cuts_from_audio
 from combo.extending import UtteranceEmissions, storable
@@ -141,5 +142,5 @@ def test_only_a_checkpoint_that_holds_no_spelling_rule_gets_the_first():
 def test_every_class_that_a_checkpoint_can_hold_is_in_one_of_them():
     texts = "".join(path.read_text() for path in SAMPLES.glob("*/*/system.json"))
     storage.import_storables()
-    ours = {name for name, kind in storage._classes.items() if kind.__module__.startswith("combo.")}
+    ours = {name for name, kind in storable_classes.items() if kind.__module__.startswith("combo.")}
     assert ours - set(re.findall(r'"class": "(\w+)"', texts)) <= IN_THE_CACHE | {"ForeignModule"}

@@ -6,6 +6,7 @@ import torch
 
 from combo.common import storage
 from combo.common.errors import ComboError
+from combo.common.storable import storable
 from tests.stored import rewrite
 from tests.tiny import mixtures
 
@@ -68,7 +69,7 @@ def test_a_fingerprint_follows_content(tmp_path):
     assert storage.fingerprint(copy) != storage.fingerprint(model)
 
 
-@storage.storable
+@storable
 class Layered(torch.nn.Module):
     hidden = 3
 

@@ -121,7 +121,7 @@ def test_an_edit_to_a_user_s_code_redoes_the_stages_that_run_it(
     start = combo.load(demo_copy / "systems" / "lda", "cpu").model
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr("combo.common.storage._classes", dict(combo.common.storage._classes))
+    monkeypatch.setattr("combo.common.storable._classes", dict(combo.common.storable._classes))
 
     def run(old="", new=""):
         for name, text in OWN_FILES.items():

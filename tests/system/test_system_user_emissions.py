@@ -40,7 +40,7 @@ def parts(folder):
     save_parts(folder / "own_parts.py")
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(folder)
-        patch.setattr("combo.common.storage._classes", dict(combo.common.storage._classes))
+        patch.setattr("combo.common.storable._classes", dict(combo.common.storable._classes))
         yield importlib.import_module("own_parts")
 
 
