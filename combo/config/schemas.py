@@ -14,6 +14,7 @@ VERB_SCHEMAS = {
     "align": "verbs.AlignConfig",
     "cache": "verbs.CacheConfig",
     "check": "verbs.CheckConfig",
+    "compare": "compare.CompareConfig",
     "eval": "verbs.EvalConfig",
     "fuse": "fusion.FileFusionConfig",
     "gpu": "verbs.GpuConfig",
@@ -21,6 +22,7 @@ VERB_SCHEMAS = {
     "report": "verbs.ReportConfig",
     "restructure": "verbs.RestructureConfig",
     "score": "verbs.ScoreConfig",
+    "search": "keyword_search.KeywordSearchConfig",
     "train": "verbs.TrainConfig",
     "transcribe": "verbs.TranscribeConfig",
 }
