@@ -126,7 +126,7 @@ PLAIN_TEXT = Format(PLAIN_SUFFIXES, read_plain_text)
 TIMED_TEXT = Format((*PLAIN_SUFFIXES, ".tsv"), read_timed_text)
 
 
-class _Label(NamedTuple):
+class _LabelledSpan(NamedTuple):
     """One line of timed text."""
 
     names: list[str]  # the cells before the times: a tier, and then a participant
@@ -176,7 +176,7 @@ def _may_be_header(line: str) -> bool:
     return len(cells) > 2 and not any(map(is_time, cells))
 
 
-def _parse_label(line: str) -> _Label | None:
+def _parse_label(line: str) -> _LabelledSpan | None:
     """Return the parts of a line, or None if it lacks a start and an end."""
     cells = [cell.strip() for cell in split_cells(line, _delimiter_of(line))]
     for first in range(min(len(cells) - 1, 3)):  # A tier and a participant may come first.
@@ -186,7 +186,7 @@ def _parse_label(line: str) -> _Label | None:
     parts = line.split(maxsplit=2)
     if len(parts) < 2 or not (is_time(parts[0]) and is_time(parts[1])):
         return None
-    return _Label([], parts[0], parts[1], parts[2].split("\t") if len(parts) > 2 else [])
+    return _LabelledSpan([], parts[0], parts[1], parts[2].split("\t") if len(parts) > 2 else [])
 
 
 def _delimiter_of(line: str) -> str:
@@ -206,7 +206,7 @@ def _starts_with_numbered_name(times: list[str]) -> bool:
     return is_unlike and is_count(first) and first != "0"
 
 
-def _label_from_cells(names: list[str], times: list[str], rest: list[str]) -> _Label:
+def _label_from_cells(names: list[str], times: list[str], rest: list[str]) -> _LabelledSpan:
     # ELAN can write the start, the end and the duration, each in up to four forms. The end is
     # where the form of the start comes again.
     forms = list(map(_form, times))
@@ -218,7 +218,7 @@ def _label_from_cells(names: list[str], times: list[str], rest: list[str]) -> _L
         rest = times[-1:]  # The text is a number.
     source = next((cell for cell in rest[1:] if cell.endswith(".eaf")), "")
     texts = [cell for cell in (rest[:1] if source else rest) if cell]
-    return _Label(names, times[0], times[forms_per_time], texts, True, source)
+    return _LabelledSpan(names, times[0], times[forms_per_time], texts, True, source)
 
 
 def _form(time: str) -> tuple[int, bool]:

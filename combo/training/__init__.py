@@ -1,1 +1,12 @@
-"""Functions from a model and data to a better model."""
+"""Training: functions from a model and data to a better model.
+
+``trainer`` has the training data and the passes over it. The other modules come in four groups.
+
+- Maximum-likelihood Gaussians: ``gmm_stages`` runs from monophones to speaker-adaptive training,
+  with ``gmm_initialisation``, ``tree_building`` and ``lda_mllt``.
+- MMI and MPE: ``mmi_mpe_supervision`` makes the lattices, ``mmi_mpe_losses`` has the criteria, and
+  ``ebw_fmpe`` trains Gaussians and feature offsets by them.
+- The hybrid, which Kaldi calls a chain model: ``chain_trainer`` runs ``chain_examples``,
+  ``chain_graph``, ``chain_loss`` and ``chain_updater``.
+- All networks, ``letter_lm`` among them, are updated and resumed by ``network_trainer``.
+"""
