@@ -6,6 +6,7 @@ change the words. :func:`load` therefore checks every size and index first.
 
 from collections.abc import Iterator
 from os import PathLike
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -43,6 +44,8 @@ def load(
 
     Args:
         checkpoint: A checkpoint's folder, or that of a run, which means its best system on dev.
+            Or an id on the Hugging Face Hub, as ``owner/name`` or ``hf://owner/name``, with any
+            ``@revision``. A name that may be a mistyped path needs the ``hf://``.
         device: A device of torch's, or ``auto`` for a GPU if there is one.
         engine: The search engine: ``native``, ``k2`` or ``auto``.
         emissions: For a system that was saved with a module of your own which is not storable,
@@ -52,17 +55,12 @@ def load(
         A :class:`System`, or a combination of several, which has them as its ``members``.
 
     Raises:
-        ComboError: The checkpoint is missing or damaged, or needs a newer combo.
+        ComboError: The checkpoint is missing or damaged, cannot be downloaded, or needs a newer
+            combo.
     """
-    path = find_checkpoint(checkpoint) / CHECKPOINT
+    folder = find_checkpoint(checkpoint)
     target_device, search = choose_device(device), SearchConfig(engine)
-    system = storage.load(path, _migration)
-    require(isinstance(system, Recogniser), f"{path} does not hold a system.")
-    try:
-        unsound = next((part for part, is_sound in _checks(system) if not is_sound), None)
-    except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
-        raise ComboError(f"{path} is damaged: its parts do not fit together ({error}).") from error
-    require(not unsound, f"{path} is damaged: its {unsound} does not fit the other parts.")
+    system = read_checkpoint(folder)
     if isinstance(system, System) and isinstance(system.emissions, ForeignModule):
         system.model.emissions = system.emissions.fill(emissions, checkpoint)
     else:
@@ -70,6 +68,19 @@ def load(
     for member in single_systems(system):
         member.search = search
     return system.to(target_device)
+
+
+def read_checkpoint(folder: Path) -> Recogniser:
+    """Return what a checkpoint stores, checked and on the CPU, with any stand-in left unfilled."""
+    path = folder / CHECKPOINT
+    system = storage.load(path, _migration)
+    require(isinstance(system, Recogniser), f"{path} does not hold a system.")
+    try:
+        unsound = next((part for part, is_sound in _checks(system) if not is_sound), None)
+    except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
+        raise ComboError(f"{path} is damaged: its parts do not fit together ({error}).") from error
+    require(not unsound, f"{path} is damaged: its {unsound} does not fit the other parts.")
+    return system
 
 
 def _migration(version: int) -> storage.Builders:

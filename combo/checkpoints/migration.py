@@ -8,7 +8,7 @@ The other migrations of stored data have to lie beside the code that needs them:
 
 - ``graphs.format1_lm`` reads the n-gram model back out of the graph of a format 1 checkpoint,
   which holds no other copy.
-- ``language.spelling.FIRST_SPELLING`` is the spelling rule of a checkpoint that stores none, and
+- ``language.spelling.FORMAT1_SPELLING`` is the spelling rule of a checkpoint that stores none, and
   ``language.format1_spelling`` holds that rule.
 - ``common.storage.load`` does without the checksum of the JSON before format 5.
 - ``experiment.results.run_outputs`` takes over a run's folder that has no ledger.

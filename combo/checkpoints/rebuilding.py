@@ -11,10 +11,11 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from statistics import median
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from combo.checkpoints.loading import load
 from combo.common.errors import report
 from combo.common.outputs import Outputs
 from combo.common.storage import arguments, fingerprint
@@ -51,7 +52,7 @@ AnyRecogniser = TypeVar("AnyRecogniser", bound=Recogniser)
 
 
 def rebuild_graph(
-    system: AnyRecogniser,
+    system: AnyRecogniser | str | PathLike[str],
     lexicon: OptionalPath = None,
     text: OptionalPath = None,
     lm: OptionalPath = None,
@@ -66,6 +67,7 @@ def rebuild_graph(
         combo.rebuild_graph(combo.load("exp"), lexicon="names.txt").save("with-names")
 
     Args:
+        system: A recogniser, or the folder or Hub id of a checkpoint, as ``combo.load`` takes it.
         lexicon: Words to add, each with its phones or alone.
         text: Sentences, whose n-gram is mixed into the language model.
         lm: An ARPA file, which replaces the language model.
@@ -80,8 +82,9 @@ def rebuild_graph(
         files = (lexicon, text, lm, grammar)
         outputs.also_reading(*(file for file in files if isinstance(file, str | PathLike)))
         outputs.reserve(path.name)
+    recogniser = cast(AnyRecogniser, system if isinstance(system, Recogniser) else load(system))
     result, guessed = with_new_language(
-        system, LanguageFiles.of(lexicon, text, lm, grammar, encoding)
+        recogniser, LanguageFiles.of(lexicon, text, lm, grammar, encoding)
     )
     if guesses:
         outputs.write(path.name, format_guesses(guessed))

@@ -1,7 +1,8 @@
-"""The folders of checkpoints: which one a run's folder means, and where a new one may go.
+"""The folders of checkpoints: which one a run or an id means, and where a new one may go.
 
 Wherever a checkpoint is asked for, the ``out`` folder of a training run stands for its best system
-on dev, as its ``results.json`` tells.
+on dev, as its ``results.json`` tells. An id on the Hugging Face Hub stands for the folder in the
+cache to which it is downloaded.
 """
 
 import json
@@ -9,6 +10,7 @@ import logging
 from os import PathLike
 from pathlib import Path
 
+from combo.checkpoints.hub_ids import download_checkpoint, is_hub_id, name_on_hub, why_no_hub_id
 from combo.checkpoints.results_schema import (
     RESULTS_FILE,
     Rate,
@@ -26,11 +28,22 @@ CHECKPOINT_ARRAYS = "system-*"  # This matches the files of a checkpoint beside 
 
 
 def find_checkpoint(checkpoint: str | PathLike[str]) -> Path:
-    """Return a checkpoint's folder itself, or for that of a run, its best system on dev.
+    """Return the folder of the checkpoint that a user has named.
+
+    Args:
+        checkpoint: A checkpoint's folder, or that of a run, which means its best system on dev. A
+            string may also be an id on the Hugging Face Hub, whose files are then downloaded.
 
     Raises:
-        ComboError: The folder is neither a checkpoint nor a run that has trained a system.
+        ComboError: The folder is neither a checkpoint nor a run that has trained a system, or the
+            download failed.
     """
+    require(
+        isinstance(checkpoint, str | PathLike),
+        f"A checkpoint is named by a folder or a Hub id, and not by a {type(checkpoint).__name__}.",
+    )
+    if is_hub_id(checkpoint):
+        return download_checkpoint(str(checkpoint))
     folder = Path(checkpoint).expanduser()
     if (folder / CHECKPOINT).is_file():
         return folder
@@ -38,6 +51,7 @@ def find_checkpoint(checkpoint: str | PathLike[str]) -> Path:
     if not results_file.is_file():
         jobs = sorted(path.parent for path in folder.glob(f"*/{RESULTS_FILE}"))
         advice = f" Name one of the runs in it: {abridge(jobs)}" if jobs else ""
+        advice += why_no_hub_id(checkpoint)
         raise ComboError(
             f"{checkpoint} is not a checkpoint: {folder / CHECKPOINT} does not exist.{advice}"
         )
@@ -49,6 +63,11 @@ def find_checkpoint(checkpoint: str | PathLike[str]) -> Path:
     require(name, f"{checkpoint} holds no trained system. Give the out folder of combo train.")
     log.info("Using %s, the best system of %s on dev.", name, checkpoint)
     return folder / "systems" / name
+
+
+def checkpoint_name(folder: Path) -> str:
+    """Return the name, for results and files, of a folder that :func:`find_checkpoint` gave."""
+    return name_on_hub(folder) or folder.resolve().name
 
 
 def checkpoint_outputs(

@@ -1,16 +1,13 @@
 """Reads an encoder's settings and weights from a folder or the Hugging Face Hub.
 
 A model is named by a folder, an id or ``id@revision``, and then any ``:language`` for an adapter of
-MMS. :class:`Source` finds its files, and explains a failed download. Only JSON and weights are ever
-fetched or opened, and of those only what the layers need.
+MMS. :class:`Source` finds its files. Only JSON and weights are ever fetched or opened, and of those
+only what the layers need.
 """
 
-import errno
 import json
-import logging
 import pickle
 import re
-import shlex
 import zipfile
 from collections import OrderedDict
 from collections.abc import Collection, Iterator, Mapping
@@ -23,12 +20,12 @@ import torch
 from torch import Tensor
 
 from combo.common.errors import ComboError, abridge, require
+from combo.common.hub import HubModel, HubUnreachable
 from combo.features.encoder_families import SAMPLE_RATE, empty_network, family_of, transformers
-
-log = logging.getLogger(__name__)
 
 _WITH_LANGUAGE = re.compile(r"(.+):([A-Za-z][\w-]*)")
 _WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")  # in order of preference
+_FILE_PATTERNS = ("*.json", "*.safetensors", "pytorch_model*.bin")  # all that may be read
 _ADAPTER = ".adapter_layer."  # This is in the name of each weight that belongs to one language.
 
 # A model that was saved with a head, or with a decoder, has one of these before its weights' names.
@@ -37,21 +34,6 @@ _PREFIXES = ("", "encoder.", "model.encoder.", "wav2vec2.", "hubert.", "wavlm.",
 _OLDER_NAMES = {
     "parametrizations.weight.original0": "weight_g",
     "parametrizations.weight.original1": "weight_v",
-}
-
-_DISK_ERRORS = frozenset(
-    {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT}
-    | {errno.ENOTDIR, errno.EEXIST}
-)
-_HTTP_ADVICE = {
-    401: "the Hugging Face Hub wants a valid login, as it also does for a name that it does "
-    "not know. Check the name. For a private or gated model, run: hf auth login",
-    403: "the Hugging Face Hub denies you access. Accept the model's terms on its page, and "
-    "check that your token may read it.",
-    404: "the Hugging Face Hub shows no such model. Check its name. For a private one, run: "
-    "hf auth login",
-    429: "the Hugging Face Hub has had too many requests. Wait a few minutes. For a higher "
-    "limit, run: hf auth login",
 }
 
 _STORAGE_TYPES = {
@@ -68,10 +50,6 @@ _STORAGE_TYPES = {
 }
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C  # A file from torch before 1.6 opens with this.
 _COUNT_BYTES = 8  # In such a file, the count of a storage's values comes before them.
-
-
-class HubUnreachable(ComboError):
-    """An error for a Hub that gave no answer, so that the model may yet have the file."""
 
 
 class Source(NamedTuple):
@@ -100,7 +78,7 @@ class Source(NamedTuple):
             not folder.exists(),
             f"{self.model} is a file. Give the folder that has its config.json.",
         )
-        return _download(self.model, file)
+        return HubModel(self.model, "config.json", _FILE_PATTERNS).download(file)
 
 
 def read_settings(model: str) -> dict[str, Any]:
@@ -243,88 +221,6 @@ def _read_json(path: Path | None) -> dict[str, Any]:
         raise ComboError(f"{path} cannot be read as JSON: {error}") from error
     require(isinstance(content, dict), f"{path} must hold a JSON object.")
     return content
-
-
-def _download(model: str, file: str) -> Path | None:
-    from huggingface_hub import _CACHED_NO_EXIST, errors, hf_hub_download, try_to_load_from_cache
-
-    name, _, revision = model.partition("@")
-    try:
-        return Path(hf_hub_download(name, file, revision=revision or None))
-    except errors.RemoteEntryNotFoundError:
-        return None
-    except errors.HFValidationError:
-        raise ComboError(f"{model} is no folder, and no id such as openai/whisper-base.") from None
-    except errors.RevisionNotFoundError as error:
-        raise ComboError(f"{name} has no revision {revision} on the Hugging Face Hub.") from error
-    except Exception as error:  # The client lets those of its HTTP library through.
-        log.debug("Downloading %s of %s: %r", file, model, error)
-        # A mirror may not say what it lacks. If that is the model, config.json has shown it.
-        if _http_status(error) == 404 and file != "config.json":
-            return None
-        # The client notes, while it has a network, which files a model lacks.
-        if try_to_load_from_cache(name, file, revision=revision or None) is _CACHED_NO_EXIST:
-            return None
-        raise _download_error(error, model, file) from error
-
-
-def _download_error(error: Exception, model: str, file: str) -> ComboError:
-    """Return the error for a failed download, with the advice that fits its cause."""
-    from huggingface_hub import constants
-
-    failed = f"{model} is no folder, and its {file} could not be downloaded"
-    for cause in _causes(error):
-        if isinstance(cause, OSError) and _is_disk_error(cause):
-            return ComboError(
-                f"{failed}: the cache {constants.HF_HUB_CACHE} cannot be written "
-                f"({cause.strerror}). Set HF_HUB_CACHE to a folder that can be, and that has room."
-            )
-    status = _http_status(error)
-    if status in _HTTP_ADVICE:
-        return ComboError(f"{failed} (HTTP {status}): {_HTTP_ADVICE[status]}")
-    elsewhere = f"on another machine, run: {_download_command(model)}, and give that folder."
-    if status is not None and status >= 400:
-        return HubUnreachable(
-            f"{failed} (HTTP {status}): the Hugging Face Hub failed. Try later. Or, {elsewhere}"
-        )
-    if constants.HF_HUB_OFFLINE:
-        return HubUnreachable(f"{failed}, since HF_HUB_OFFLINE is set. Unset it. Or, {elsewhere}")
-    return HubUnreachable(
-        f"{failed} from the Hugging Face Hub ({type(error).__name__}). Check the name and the "
-        f"network. Or, {elsewhere}"
-    )
-
-
-def _http_status(error: Exception) -> int | None:
-    """Return the HTTP status behind an error, if there was an answer."""
-    for cause in _causes(error):
-        response = getattr(cause, "response", None)
-        if response is not None:
-            return response.status_code
-    return None
-
-
-def _is_disk_error(error: OSError) -> bool:
-    if error.errno in (errno.EACCES, errno.EPERM):
-        return error.filename is not None  # A firewall denies permission too, but names no file.
-    return error.errno in _DISK_ERRORS
-
-
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
-        yield error
-        error = error.__cause__
-
-
-def _download_command(model: str) -> str:
-    """Return the command that downloads the same revision into a folder."""
-    name, _, revision = model.partition("@")
-    words = ["hf", "download", name]
-    if revision:
-        words += ["--revision", revision]
-    for pattern in ("*.json", "*.safetensors", "pytorch_model*.bin"):
-        words += ["--include", pattern]
-    return shlex.join([*words, "--local-dir", "FOLDER"])
 
 
 class PickledWeights:

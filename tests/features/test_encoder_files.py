@@ -1,6 +1,4 @@
 import json
-from types import SimpleNamespace
-from unittest.mock import Mock
 
 import pytest
 import safetensors.numpy
@@ -22,39 +20,6 @@ def weights_in(model, layers=()):
 def folder(tmp_path):
     publish("wav2vec2", tmp_path / "model")
     return tmp_path / "model"
-
-
-@pytest.fixture
-def client(monkeypatch, tmp_path):
-    """Stands in for the Hub, with the files of ``tmp_path / "served"``."""
-    library = pytest.importorskip("huggingface_hub")
-    client = SimpleNamespace(asked=[], errors=library.errors, failure=None)
-
-    def download(name, file, revision):
-        client.asked.append((name, file, revision))
-        if client.failure is not None:
-            raise client.failure
-        if not (tmp_path / "served" / file).exists():
-            raise library.errors.RemoteEntryNotFoundError(file, response=Mock(headers={}))
-        return tmp_path / "served" / file
-
-    monkeypatch.setattr(library, "hf_hub_download", download)
-    return client
-
-
-def test_only_the_shards_of_the_wanted_layers_are_fetched(folder, client, tmp_path):
-    publish("wav2vec2", tmp_path / "served", max_shard_size="4KB")
-    torch.testing.assert_close(weights_in("someone/tiny@v2", [1]), weights_in(folder, [1]))
-    assert {(name, revision) for name, _, revision in client.asked} == {("someone/tiny", "v2")}
-    shards = {file for _, file, _ in client.asked if "-of-" in file}
-    assert 1 < len(shards) < len(list((tmp_path / "served").glob("*.safetensors")))
-
-
-def test_without_the_network_the_error_says_what_to_do(client):
-    pytest.importorskip("transformers")
-    client.failure = client.errors.LocalEntryNotFoundError("offline")
-    with pytest.raises(ComboError, match=r"hf download someone/tiny --revision v2"):
-        weights_in("someone/tiny@v2")
 
 
 def test_shards_may_be_pickles(folder, tmp_path):
