@@ -15,7 +15,6 @@ from combo.config.decoding import DecodeConfig, Pruning, SearchConfig
 from combo.config.training import ExperimentConfig, TuningConfig
 from combo.experiment.cache import Cache, Task
 from combo.experiment.data import FeatureStore
-from combo.experiment.tuning import Target, search_grid
 from combo.experiment.units import Units
 from combo.features.dataset import Dataset
 from combo.graphs.compiler import GraphCompiler
@@ -30,17 +29,8 @@ from combo.system.lattice_reader import LatticeReader
 from combo.system.model import AcousticModel
 from combo.system.rescoring import LetterLm, WordLm, read_rescoring_lm
 from combo.system.system import System
+from combo.system.tuning import Target, search_grid, search_scales
 from combo.training.mmi_mpe_supervision import DevLattices
-
-# Within this ratio of an acoustic scale that was tried, another search gains too little for its
-# time. The rough ratio can cost half a point, which would decide between close systems.
-_CLOSE_SCALES = 1.25
-_ROUGHLY_CLOSE_SCALES = 1.5
-_MAX_SCALES = 5
-
-# These are shares of the errors on dev. A lower scale prunes less, so it must earn its time.
-_MIN_GAIN = 0.005
-_STEEP_GAIN = 0.1
 
 _QUICK_PRUNING = Pruning(beam=10.0, lattice_beam=4.0, max_active=1000)
 
@@ -229,24 +219,23 @@ class Tuner:
     def tuned(
         self, name: str, model: AcousticModel, supervision: Transcripts | None = None
     ) -> tuple[System, float]:
-        """Return the best system of a model, and its error rate on dev.
+        """Return the best system of a model, and its error rate on dev."""
 
-        A search prunes by its own acoustic scale. If dev wants quite another LM weight, the best
-        paths under that one were often pruned, so dev is searched again to match. A scale that the
-        user has set stays.
-        """
-        pruning = self.settings.pruning
-        best, best_rate = self._searched(name, model, self.settings, supervision)
-        if not self.tuning.acoustic_scale or pruning.acoustic_scale != Pruning.acoustic_scale:
-            return best, best_rate
-        rates = {pruning.acoustic_scale: best_rate}
-        close_ratio = _ROUGHLY_CLOSE_SCALES if self.is_rough else _CLOSE_SCALES
-        while scale := _next_scale(best, rates, close_ratio):
-            settings = replace(self.settings, pruning=replace(pruning, acoustic_scale=scale))
-            system, rates[scale] = self._searched(name, model, settings, supervision)
-            if rates[scale] < (1 - _MIN_GAIN) * best_rate:
-                best, best_rate = system, rates[scale]
-        return best, best_rate
+        def system_with(pruning: Pruning) -> System:
+            system = self.untuned(name, model)
+            system.config = replace(self.settings, pruning=pruning)
+            system.rescoring_lm, system.letter_lm = self.rescoring_lm, self.letter_lm
+            return system
+
+        def search(pruning: Pruning) -> tuple[Weights, float]:
+            system = system_with(pruning)
+            decoding = self.stages.decode(name, model, system.config, "dev", supervision)
+            return self.weights(name, system.reader, self.rescored(name, "dev", system, decoding))
+
+        best = search_scales(search, self.settings.pruning, self.tuning, self.is_rough)
+        system = system_with(best.pruning)
+        system.weights = best.weights
+        return system, best.rate
 
     def weights(self, name: str, reader: LatticeReader, dev: Lattices) -> tuple[Weights, float]:
         """Return the best weights for these lattices of dev, and their error rate."""
@@ -276,39 +265,6 @@ class Tuner:
         stages = replace(self.stages, grammar=searched)
         return replace(self, stages=stages, rescoring_lm=self.rescoring_lm or whole)
 
-    def _searched(
-        self,
-        name: str,
-        model: AcousticModel,
-        settings: DecodeConfig,
-        supervision: Transcripts | None,
-    ) -> tuple[System, float]:
-        """Decode dev once, and return the system with the best weights, and its error rate."""
-        system = self.untuned(name, model)
-        system.config = settings
-        system.rescoring_lm, system.letter_lm = self.rescoring_lm, self.letter_lm
-        decoding = self.stages.decode(name, model, settings, "dev", supervision)
-        lattices = self.rescored(name, "dev", system, decoding)
-        system.weights, rate = self.weights(name, system.reader, lattices)
-        return system, rate
-
 
 def _rescoring_lm(config: ExperimentConfig, vocabulary: Vocabulary) -> Grammar | WordLm | None:
     return read_rescoring_lm(config.rescore_lm, vocabulary, config.corpus.encoding)
-
-
-def _next_scale(best: System, rates: Mapping[float, float], close_ratio: float) -> float | None:
-    """Return the acoustic scale to try next, if any, given the error rate at each so far."""
-    if len(rates) == _MAX_SCALES:
-        return None
-    # Lattices that are pruned too hard leave the LM weight little choice, so it says little. They
-    # show in a steep gain from the last step down, or in a penalty that does the weight's work.
-    lowest, *higher = sorted(rates)
-    pruning = best.config.pruning
-    is_steep = bool(higher) and rates[lowest] < (1 - _STEEP_GAIN) * rates[higher[0]]
-    has_large_penalty = abs(best.weights.insertion_penalty) > pruning.lattice_beam / 2
-    if pruning.acoustic_scale == lowest and (is_steep or has_large_penalty):
-        return lowest / 2
-    wanted = 1 / best.weights.lm_weight
-    is_new = all(max(wanted / scale, scale / wanted) > close_ratio for scale in rates)
-    return wanted if is_new else None

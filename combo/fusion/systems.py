@@ -13,11 +13,13 @@ from torch import nn
 
 from combo.common.errors import ComboError, require
 from combo.common.storable import storable
+from combo.common.storage import arguments
 from combo.fusion.fusions import Fusion
 from combo.scoring.hypotheses import Hypothesis
 from combo.search.lattice import Lattice
 from combo.system.recogniser import Recogniser
-from combo.system.system import System
+from combo.system.system import DevSearch, Retuning, System
+from combo.system.tuning import DevSet, Tuning
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
@@ -49,6 +51,11 @@ class Ensemble(Recogniser):
         """Raise an error, since only a single system has batches to train on."""
         raise ComboError("A fusion has no one model to train. Fine-tune each of its members.")
 
+    def _adopt(self, retunings: Sequence[Retuning], dev: DevSet) -> list[Tuning]:
+        """Give each member the settings that it has found, and return what they gain."""
+        pairs = zip(self.members, retunings, strict=True)
+        return [member.adopt(retuning, dev) for member, retuning in pairs]
+
 
 @storable
 class FusedSystem(Ensemble):
@@ -73,6 +80,20 @@ class FusedSystem(Ensemble):
         return {
             name: self._fuse([by_id[name] for by_id in lattices], nbest) for name in lattices[0]
         }
+
+    def _tune(self, dev: DevSet) -> Tuning:
+        """Tune each member, and choose among the candidates of this kind of fusion."""
+
+        def read(searches: Sequence[DevSearch], fusion: Fusion) -> dict[str, Hypothesis]:
+            fused = FusedSystem([search.system for search in searches], fusion)
+            return fused.read([search.lattices for search in searches])
+
+        retunings = [member.search_dev(dev) for member in self.members]
+        before = read([retuning.before for retuning in retunings], self.fusion)
+        tuned = [retuning.after for retuning in retunings]
+        trials = ((fusion, read(tuned, fusion)) for fusion in _candidates_like(self.fusion))
+        self.fusion, after = min(trials, key=lambda trial: dev.target.rate_of(trial[1]))
+        return self._tuning(dev, before, after, arguments(self.fusion), self._adopt(retunings, dev))
 
     def _fuse(self, lattices: Sequence[Lattice], nbest: int) -> Hypothesis:
         """Fuse one utterance. Its alternatives are the members' own sentences, rank by rank."""
@@ -102,5 +123,34 @@ class CrossAdapted(Ensemble):
     ) -> dict[str, Hypothesis]:
         student, teacher = self.members
         first_pass = teacher.transcribe_cuts(cuts, supervision=supervision)
-        texts = {name: hypothesis.text for name, hypothesis in first_pass.items()}
-        return student.transcribe_cuts(cuts, nbest, texts)
+        return student.transcribe_cuts(cuts, nbest, _texts(first_pass))
+
+    def _tune(self, dev: DevSet) -> Tuning:
+        """Tune the teacher, and then the student under the words of the tuned teacher."""
+        student, teacher = self.members
+        of_teacher = teacher.search_dev(dev)
+        old_texts, new_texts = (
+            _texts(teacher.within_grammar(search.hypotheses(), dev.cuts)) for search in of_teacher
+        )
+        of_student = student.search_dev(dev, new_texts)
+        if old_texts == new_texts:
+            before = of_student.before.hypotheses()
+        else:
+            before = student.read(student.lattices(dev.cuts, old_texts))
+        members = self._adopt([of_student, of_teacher], dev)
+        return self._tuning(dev, before, of_student.after.hypotheses(), {}, members)
+
+
+def _texts(hypotheses: Mapping[str, Hypothesis]) -> dict[str, str]:
+    return {name: hypothesis.text for name, hypothesis in hypotheses.items()}
+
+
+def _candidates_like(fusion: Fusion) -> list[Fusion]:
+    """Return ``fusion``, which so wins a tie, and the other candidates of its kind.
+
+    They keep its ``system_weights`` and ``nbest``, which are a user's to set.
+    """
+    settings = arguments(fusion)
+    kept = {name: settings[name] for name in ("system_weights", "nbest") if name in settings}
+    others = [type(fusion)(**arguments(other) | kept) for other in fusion.candidates()]
+    return [fusion, *(other for other in others if other != fusion)]

@@ -14,6 +14,7 @@ phoneme mismatch rate of two systems, which needs no transcripts, foretells the 
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from functools import partial
 from itertools import combinations
 from statistics import fmean
@@ -35,7 +36,8 @@ from combo.search.word_lattice import without_broken_words
 from combo.system.decoder import Decoding
 from combo.system.lattice_reader import LatticeReader
 from combo.system.recogniser import LatticeRecogniser, Recogniser
-from combo.system.system import System, single_systems
+from combo.system.system import DevSearch, System, single_systems
+from combo.system.tuning import DevSet, Tuning, search_grid, warn_if_on_edge
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
@@ -99,6 +101,22 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
                 partial(self._rescore_batch, decodings), indices, "Second pass"
             )
             return {name: lattice for batch in batches for name, lattice in batch.items()}
+
+    def _tune(self, dev: DevSet) -> Tuning:
+        """Tune each member, and then the weights of their union. The shares stay as they are."""
+
+        def united(searches: Sequence[DevSearch]) -> dict[str, Lattice]:
+            systems = [search.system for search in searches]
+            union = WordGraphSystem(systems, self.rescorers, self.weights, self.shares)
+            return union.second_pass([search.decoding for search in searches])
+
+        retunings = [member.search_dev(dev) for member in self.members]
+        before = self.read(united([retuning.before for retuning in retunings]))
+        lattices = united([retuning.after for retuning in retunings])
+        self.weights, _ = search_grid(self.reader, lattices, dev.target, dev.config)
+        warn_if_on_edge("Tuning the union", self.weights, dev.config)
+        members = self._adopt(retunings, dev)
+        return self._tuning(dev, before, self.read(lattices), asdict(self.weights), members)
 
     def _rescore_batch(self, decodings: Sequence[Decoding], index: int) -> dict[str, Lattice]:
         engine, first = self.engine(), self.members[0]

@@ -276,11 +276,17 @@ def with_user_emissions(
     features: str | Extractor | None,
 ) -> AcousticModel:
     """Return the model of :meth:`System.with_emissions`, whose source is that of ``trained``."""
+    require(
+        isinstance(emissions, nn.Module),
+        f"The emissions must be a torch.nn.Module, and not a {type(emissions).__name__}.",
+    )
     model = states.source if states is not None and features is None else trained
     source = model.ml_model()
     # The source is frozen, and must be no part of a module that goes on training.
     source = source.replace(emissions=copy.deepcopy(source.emissions))
-    model = model.in_feature_space().replace(emissions=emissions.to(model.device), source=source)
+    model = model.in_feature_space().replace(
+        emissions=emissions.to(model.device), source=source, score_scale=1.0
+    )
     if features is not None:
         front_end = _front_end_reading(source.front_end, features)
         model = model.replace(front_end=front_end, adaptations=(), adapted_layers=())

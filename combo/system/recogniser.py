@@ -8,18 +8,20 @@ not depend on the model: the two sides of a call, long cuts, and audio with no s
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import repeat
+from math import isfinite
+from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from combo.audio.pieces import group_by_whole_cut, is_long, split_at_pauses
+from combo.audio.pieces import group_by_whole_cut, is_long, split_at_pauses, split_long_cuts
 from combo.audio.samples import is_steady
-from combo.common import storage
-from combo.common.errors import Faults, require
+from combo.common.errors import ComboError, Faults, require
+from combo.config.training import TuningConfig
 from combo.corpus.bare_audio import read_bare_audio
 from combo.features.speakers import Speaker, as_one_speaker
 from combo.graphs.vocabulary import Vocabulary
@@ -27,13 +29,16 @@ from combo.scoring.hypotheses import Hypothesis, join_hypotheses, shift_words
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.lattice_reader import LatticeReader
+from combo.system.saving import CHECKPOINT, require_no_run, save_checkpoint
+from combo.system.transcribed import listed_cuts, transcripts_of
+from combo.system.tuning import DevSet, Target, Tuning
 
 if TYPE_CHECKING:
     from lhotse.cut import Cut
 
     from combo.corpus.bare_audio import BareAudio
 
-CHECKPOINT = "system.json"  # the file in a checkpoint's folder that describes the recogniser
+__all__ = ["CHECKPOINT", "LatticeRecogniser", "Recogniser", "require_no_run"]
 
 
 class Recogniser(nn.Module, ABC):
@@ -53,6 +58,10 @@ class Recogniser(nn.Module, ABC):
     """
 
     vocabulary: Vocabulary
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._saved: dict[Path, str | None] = {}  # the hash of its own checkpoint in each folder
 
     def transcribe(
         self,
@@ -123,7 +132,7 @@ class Recogniser(nn.Module, ABC):
         """
         require(nbest >= 1, "nbest must be at least 1.")
         require(isinstance(speaker, Speaker | None), "speaker must be a combo.Speaker().")
-        cuts = list(cuts) if speaker is None else as_one_speaker(cuts)
+        cuts = listed_cuts(cuts) if speaker is None else as_one_speaker(listed_cuts(cuts))
         pieces_by_cut = [
             split_at_pauses(cut) if is_long(cut) and supervision is None else [cut] for cut in cuts
         ]
@@ -164,18 +173,93 @@ class Recogniser(nn.Module, ABC):
     ) -> dict[str, Hypothesis]:
         """Return the hypothesis of each cut, by id, decoding each cut whole."""
 
+    def tune(
+        self,
+        cuts: Iterable["Cut"],
+        *,
+        lm_weights: Sequence[float] | None = None,
+        insertion_penalties: Sequence[float] | None = None,
+        widen: bool = TuningConfig.widen,
+        acoustic_scale: bool = TuningConfig.acoustic_scale,
+        rate: str = TuningConfig.rate,
+    ) -> Tuning:
+        """Choose the acoustic scale, LM weight and insertion penalty that suit some speech.
+
+        The search is that of a training run, and the other arguments are a run's ``tuning`` keys.
+        The recogniser changes in place, and :meth:`save` keeps the change. A fusion tunes each of
+        its members, and then its own settings.
+
+        Args:
+            cuts: Transcribed lhotse cuts, which are neither trained nor tested on.
+            lm_weights: The LM weights to try, by default 5 to 24. A list of one value fixes it.
+            insertion_penalties: The penalties to try, by default -1 to 3.
+            widen: Whether the grid of those grows while its best point is on an edge.
+            acoustic_scale: Whether to tune the acoustic scale, or else keep the present one.
+            rate: The error rate to lower: ``wer``, ``cer``, or ``auto`` for ``cer`` in a script
+                without spaces.
+
+        Returns:
+            The ``chosen`` settings, and the error rates ``before`` and ``after``, in percent.
+
+        Raises:
+            ComboError: If a cut has no transcript, or the cuts hold no words or no speech.
+
+        Example::
+
+            tuning = system.tune(corpus.dev)
+            print(tuning.before, tuning.after, tuning.chosen["lm_weight"])
+        """
+        config = TuningConfig(widen=widen, acoustic_scale=acoustic_scale, rate=rate)
+        grid = {"lm_weights": lm_weights, "insertion_penalties": insertion_penalties}
+        for name, values in grid.items():
+            if values is not None:
+                config = replace(config, **_as_axis(name, values))
+        if rate == "auto":
+            rate = "cer" if self.vocabulary.pauses_inside_words else "wer"
+        cuts = listed_cuts(cuts)
+        references = transcripts_of(cuts, self.vocabulary, "to tune on")
+        require(any(references.values()), "The transcripts have no words to tune on.")
+        with_speech = [piece for piece in split_long_cuts(cuts) if not is_steady(piece)]
+        require(with_speech, "The cuts hold only silence or steady noise, so nothing can be tuned.")
+        target = Target(references, rate, self.vocabulary.spelling)
+        return self._tune(DevSet(with_speech, target, config))
+
+    @abstractmethod
+    def _tune(self, dev: DevSet) -> Tuning:
+        """Do :meth:`tune`. Nothing changes until all of dev's searches have ended."""
+
+    def _tuning(
+        self,
+        dev: DevSet,
+        before: Mapping[str, Hypothesis],
+        after: Mapping[str, Hypothesis],
+        chosen: Mapping[str, Any],
+        members: Iterable[Tuning] = (),
+    ) -> Tuning:
+        """Return the result of :meth:`tune`, given what was read from dev before and after it."""
+        old_rate, new_rate = (
+            dev.target.rate_of(self.within_grammar(hypotheses, dev.cuts))
+            for hypotheses in (before, after)
+        )
+        return Tuning(dev.target.rate, old_rate, new_rate, chosen, tuple(members))
+
     def save(self, folder: str | PathLike[str]) -> None:
         """Write a checkpoint, which can be moved elsewhere and opened with ``combo.load``.
 
+        A checkpoint that this object saved in ``folder`` is replaced, so it may save after every
+        epoch. Any other, such as the one that it was loaded from, is first copied to
+        ``combo-backups`` there.
+
         Args:
-            folder: It is made if need be. A checkpoint in it is replaced, and other files stay.
+            folder: It is made if need be. Other files in it stay.
 
         Raises:
             ComboError: If ``folder`` holds a training run, or cannot be written.
         """
+        require(isinstance(folder, str | PathLike), "Give the path of a folder to save in.")
         folder = Path(folder).expanduser()
-        require_no_run(folder)
-        storage.save(self._stored(), folder / CHECKPOINT)
+        place = folder.resolve()
+        self._saved[place] = save_checkpoint(self._stored(), folder, self._saved.get(place))
 
     def _stored(self) -> "Recogniser":
         """Return this recogniser in the form in which it is saved."""
@@ -268,17 +352,17 @@ def file_hypothesis(audio: "BareAudio", by_cut: Mapping[str, Hypothesis], nbest:
 
 
 def join_piece_hypotheses(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
-    """Return the hypotheses of whole cuts, from those of the pieces that ``in_pieces`` cut."""
+    """Return the hypotheses of whole cuts, from those of the pieces of ``split_long_cuts``."""
     return {
         cut_id: join_hypotheses(list(by_offset.values()), list(by_offset), nbest=1)
         for cut_id, by_offset in group_by_whole_cut(hypotheses).items()
     }
 
 
-def require_no_run(folder: Path) -> None:
-    """Refuse to put a checkpoint in a run's folder, since that path means the run's best system."""
-    holds_run = (folder / "results.json").exists() and (folder / "systems").is_dir()
-    require(
-        not holds_run,
-        f"{folder} holds a training run. Name another folder for the new checkpoint.",
-    )
+def _as_axis(name: str, values: Iterable[float]) -> dict[str, Any]:
+    """Return a caller's values for one axis of the tuning grid, as the setting ``name``."""
+    if isinstance(values, Iterable):
+        values = list(values)
+        if all(isinstance(value, Real) and isfinite(value) for value in values):
+            return {name: list(map(float, values))}
+    raise ComboError(f"{name} must be a list of numbers, such as [8, 10, 12].")

@@ -5,8 +5,8 @@ penalty that scored best on dev, all in one ``nn.Module``.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import nn
@@ -33,7 +33,6 @@ from combo.graphs.fsa import Graph
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
 from combo.language.ngram import UNKNOWN
-from combo.language.words import Speller
 from combo.scoring.hypotheses import Hypothesis
 from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
@@ -43,6 +42,8 @@ from combo.system.lattice_reader import LatticeReader, SubwordReader
 from combo.system.model import AcousticModel, ForeignModule, TiedStates, with_user_emissions
 from combo.system.recogniser import LatticeRecogniser
 from combo.system.rescoring import LetterLm, Rescorer, WordLm
+from combo.system.transcribed import listed_cuts, spelt, transcripts_of
+from combo.system.tuning import DevSet, Tuning, search_grid, search_scales, warn_if_on_edge
 from combo.system.verification import restrict_to_grammar, with_gop_confidences
 
 if TYPE_CHECKING:
@@ -137,8 +138,9 @@ class System(LatticeRecogniser):
         """Return a system with this one's words and LM, and any module as its emissions.
 
         This system's Gaussians stay beside the module, frozen, to align transcripts and adapt to
-        speakers. With new states, features or a new frame rate, the acoustic scale becomes 0.1 and
-        the LM weight 10.
+        speakers. Nothing that was tuned for the old emissions is kept: the module's scores count
+        as they are, at an acoustic scale of 0.1, an LM weight of 10 and no insertion penalty. That
+        is how the lattice-free loss trains them. After training, :meth:`tune` finds better weights.
 
         Args:
             emissions: A module from (frames, dimension) to (frames, tied states), or an
@@ -168,11 +170,10 @@ class System(LatticeRecogniser):
             if system.grammar is None:
                 raise ComboError("This checkpoint lacks its LM. Give it one with combo graph lm=F.")
             system.graph = system.compiler.decoding_graph(system.grammar)
-        if states is not None or features is not None or system.model.subsampling > 1:
-            # What was tuned for other states, features or steps would not suit these scores.
-            pruning = replace(self.config.pruning, acoustic_scale=NETWORK_SCALE)
-            system.config = replace(self.config, pruning=pruning)
-            system.weights = Weights(1 / NETWORK_SCALE)
+        # What was tuned for other emissions would not suit these scores.
+        pruning = replace(self.config.pruning, acoustic_scale=NETWORK_SCALE)
+        system.config = replace(self.config, pruning=pruning)
+        system.weights = Weights(1 / NETWORK_SCALE)
         return system
 
     @property
@@ -214,16 +215,7 @@ class System(LatticeRecogniser):
     def within_grammar(
         self, hypotheses: Mapping[str, Hypothesis], cuts: Iterable["Cut"]
     ) -> dict[str, Hypothesis]:
-        """Hold hypotheses to the closed grammar, if there is one, as :meth:`transcribe_cuts` does.
-
-        Args:
-            hypotheses: The hypothesis of each cut, by id.
-            cuts: The cuts that they were decoded from.
-
-        Returns:
-            The hypotheses, by id. One that is no sentence of the grammar has lost its words, and
-            words that fit their audio poorly have lost confidence.
-        """
+        """Empty each hypothesis that a closed grammar rejects, and check the others' sounds."""
         grammar = self.grammar
         if grammar is None or not grammar.closed:
             return dict(hypotheses)
@@ -281,7 +273,7 @@ class System(LatticeRecogniser):
             )
             missing = [cut.id for cut in cuts if cut.id not in supervision]
             require(not missing, f"The supervision lacks some utterances: {abridge(missing)}")
-            words = self._spelt(supervision)
+            words = spelt(supervision, self.vocabulary)
         decoder = self._decoder(model, words)
         with evaluating(self):
             data = precomputed(temporary_dataset(cuts, model.front_end), model.front_end)
@@ -314,18 +306,10 @@ class System(LatticeRecogniser):
                     loss(batch).backward()
                     optimiser.step()
         """
-        cuts = list(cuts)
-        untranscribed = [
-            cut.id for cut in cuts if all(part.text is None for part in cut.supervisions)
-        ]
-        require(
-            not untranscribed, f"Some cuts have no transcript to train on: {abridge(untranscribed)}"
-        )
+        cuts = listed_cuts(cuts)
+        words = transcripts_of(cuts, self.vocabulary, "to train on")
         with evaluating(self):
             data = temporary_dataset(cuts, *self.model.front_ends)
-        words = self._spelt(
-            {utterance.id: " ".join(utterance.words) for utterance in data.utterances}
-        )
         spoken = {word for transcript in words.values() for word in transcript} - {UNKNOWN}
         unknown = [word for word in spoken if self.vocabulary.encode([word]) == [UNKNOWN_WORD]]
         report("Words that the lexicon lacks, and that count as spoken noise", sorted(unknown))
@@ -333,6 +317,49 @@ class System(LatticeRecogniser):
         data = aligner.adapted(data.with_transcripts(words), self.config)
         data = with_live_features(data, self.model.front_end)
         return Batches(replace(data, batch_frames=max_frames))
+
+    def search_dev(self, dev: DevSet, supervision: Mapping[str, str] | None = None) -> "Retuning":
+        """Decode dev with the present settings, and find the best ones. The system stays as it is.
+
+        Features and speakers' transforms are made once, since no acoustic scale changes them.
+
+        Args:
+            supervision: As for :meth:`adapted`.
+        """
+        data, present = self.adapted(dev.cuts, supervision), self.config.pruning
+        searches: dict[float, DevSearch] = {}  # by acoustic scale
+
+        def searched(pruning: Pruning) -> DevSearch:
+            if pruning.acoustic_scale not in searches:
+                system = self._replace(config=replace(self.config, pruning=pruning))
+                decoding = Decoding(data, system._decoder(system.model).lattices(data))
+                lattices = system.rescorer.rescore_all(decoding.lattices)
+                searches[pruning.acoustic_scale] = DevSearch(system, decoding, lattices)
+            return searches[pruning.acoustic_scale]
+
+        def best_weights(pruning: Pruning) -> tuple[Weights, float]:
+            return search_grid(self.reader, searched(pruning).lattices, dev.target, dev.config)
+
+        first = present
+        if dev.config.acoustic_scale:  # A run starts from the default, whatever was tuned before.
+            first = replace(present, acoustic_scale=Pruning.acoustic_scale)
+        choice = search_scales(best_weights, first, dev.config)
+        warn_if_on_edge("Tuning", choice.weights, dev.config)
+        best = searched(choice.pruning)
+        tuned = best.system._replace(weights=choice.weights)
+        return Retuning(searched(present), best._replace(system=tuned))
+
+    def adopt(self, retuning: "Retuning", dev: DevSet) -> Tuning:
+        """Take the settings that :meth:`search_dev` has found, and return what they gain."""
+        before, after = retuning
+        chosen = {"acoustic_scale": after.system.config.pruning.acoustic_scale}
+        chosen |= asdict(after.system.weights)
+        tuning = self._tuning(dev, before.hypotheses(), after.hypotheses(), chosen)
+        self.config, self.weights = after.system.config, after.system.weights
+        return tuning
+
+    def _tune(self, dev: DevSet) -> Tuning:
+        return self.adopt(self.search_dev(dev), dev)
 
     def engine(self) -> Engine:
         """Return the search engine that ``search`` chooses for the system's device."""
@@ -348,15 +375,29 @@ class System(LatticeRecogniser):
         foreign = ForeignModule(type(self.emissions).__name__, dict(self.emissions.state_dict()))
         return self._replace(model=self.model.replace(emissions=foreign))
 
-    def _spelt(self, texts: Mapping[str, str]) -> dict[str, list[str]]:
-        """Return the words of each text, spelt as the lexicon spells them."""
-        speller = Speller(self.vocabulary.whole_words, self.vocabulary.spelling)
-        return {cut_id: speller.words(text) for cut_id, text in texts.items()}
-
     def _replace(self, **changes: Any) -> "System":
         system = System(**storage.arguments(self) | changes)
         system.search = self.search
         return system
+
+
+class DevSearch(NamedTuple):
+    """A system with certain settings, its search of dev, and the lattices after any rescoring."""
+
+    system: System
+    decoding: Decoding
+    lattices: Mapping[str, Lattice]
+
+    def hypotheses(self) -> dict[str, Hypothesis]:
+        """Return the best path of each lattice under the system's weights, by id."""
+        return self.system.read(self.lattices)
+
+
+class Retuning(NamedTuple):
+    """A system's searches of dev: with the settings that it has, and with the best ones."""
+
+    before: DevSearch
+    after: DevSearch
 
 
 @dataclass(frozen=True)

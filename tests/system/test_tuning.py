@@ -1,8 +1,8 @@
 from combo.config.training import TuningConfig
-from combo.experiment.tuning import Target, search_grid, warn_if_on_edge
 from combo.language.spelling import Spelling
 from combo.search.lattice import Weights
 from combo.system.lattice_reader import LatticeReader
+from combo.system.tuning import Target, search_grid, warn_if_on_edge
 from tests import tiny
 
 VOCABULARY = tiny.open_vocabulary()

@@ -1,0 +1,56 @@
+"""Transcribed cuts that a caller gives to a system, checked and spelt as its lexicon spells."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+from lhotse.cut import Cut
+
+from combo.common.errors import ComboError, abridge, require
+from combo.graphs.vocabulary import Vocabulary
+from combo.language.words import Speller
+
+
+def listed_cuts(cuts: Iterable[Cut]) -> list[Cut]:
+    """Return a caller's cuts as a list.
+
+    Raises:
+        ComboError: If they are no iterable of lhotse cuts, or some share an id.
+    """
+    wanted = "Give lhotse cuts: a CutSet such as combo.load_corpus(...).dev, or a list of cuts"
+    if isinstance(cuts, str | bytes) or not isinstance(cuts, Iterable):
+        raise ComboError(f"{wanted}. This is a {type(cuts).__name__}.")
+    listed = list(cuts)
+    for cut in listed:
+        require(isinstance(cut, Cut), f"{wanted}. This holds a {type(cut).__name__}.")
+    repeated = [name for name, count in Counter(cut.id for cut in listed).items() if count > 1]
+    require(not repeated, f"Some of the cuts have the same id: {abridge(repeated)}")
+    return listed
+
+
+def transcripts_of(
+    cuts: Iterable[Cut], vocabulary: Vocabulary, purpose: str
+) -> dict[str, list[str]]:
+    """Return the words of all the supervisions of each cut, by id.
+
+    Args:
+        purpose: What the transcripts are for, as an error says it: "to train on".
+
+    Raises:
+        ComboError: If there are no cuts, or one has no transcript.
+    """
+    texts, untranscribed = {}, []
+    for cut in cuts:
+        in_order = sorted(cut.supervisions, key=lambda supervision: supervision.start)
+        parts = [supervision.text for supervision in in_order if supervision.text is not None]
+        texts[cut.id] = " ".join(parts)
+        if not parts:
+            untranscribed.append(cut.id)
+    require(texts, f"There are no cuts {purpose}.")
+    require(not untranscribed, f"Some cuts have no transcript {purpose}: {abridge(untranscribed)}")
+    return spelt(texts, vocabulary)
+
+
+def spelt(texts: Mapping[str, str], vocabulary: Vocabulary) -> dict[str, list[str]]:
+    """Return the words of each text, spelt as the lexicon spells them."""
+    speller = Speller(vocabulary.whole_words, vocabulary.spelling)
+    return {cut_id: speller.words(text) for cut_id, text in texts.items()}
