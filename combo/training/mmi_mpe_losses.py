@@ -7,7 +7,8 @@ batch. It is a loss, so lower is better, and an utterance with no valid path add
 
 The lattice-free criterion here searches whole utterances with a beam, against one reference path.
 That of Kaldi's chain models, which the hybrid is trained by, is in
-:mod:`combo.training.chain_loss`.
+:mod:`combo.training.chain_loss`, and the one for a user's own scores and texts is in
+:mod:`combo.training.lattice_free_loss`.
 """
 
 import logging
@@ -20,7 +21,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.common import storage
-from combo.common.device import evaluating, run_in_parts
+from combo.common.device import evaluating, run_in_parts, upload
 from combo.common.errors import require
 from combo.common.files import TemporaryFolder
 from combo.config.decoding import Pruning
@@ -132,8 +133,7 @@ class LatticeFreeMmi:
         states = torch.from_numpy(supervision.reference.states).to(scores.device).long()
         values = frames.values - frames.values.gather(1, states[:, None])
         if self.boost:
-            phones = torch.from_numpy(self.tree.base_phones()).to(scores.device)
-            wrong = (phones != phones[states, None]) & (phones != SILENCE // POSITIONS)
+            wrong = in_wrong_phone(self.tree.base_phones(), states)
             values = values + self.boost / self.acoustic_scale * wrong
         frames = frames.with_values(values)
         totals = self._totals(frames, self.pruning, engine)
@@ -157,6 +157,17 @@ class LatticeFreeMmi:
             return engine.total_scores(graphs[part], frames.part(part), pruning)
 
         return torch.cat(run_in_parts(total_scores, len(graphs)))
+
+
+def in_wrong_phone(base_phones: np.ndarray, reference: Tensor) -> Tensor:
+    """Return where boosting favours a competitor, (steps, tied states). A pause is never wrong.
+
+    Args:
+        base_phones: The phone of each tied state.
+        reference: (steps,), the tied states of the reference path.
+    """
+    phones = upload(base_phones, reference.device)
+    return (phones != phones[reference, None]) & (phones != SILENCE // POSITIONS)
 
 
 class _SequenceLoss(nn.Module):
