@@ -8,22 +8,19 @@ from collections.abc import Mapping
 from itertools import chain, count, repeat
 from pathlib import Path
 
+from combo.api.evaluation import evaluate
 from combo.checkpoints.loading import load
 from combo.checkpoints.runs import find_checkpoint
-from combo.common.errors import ComboError
 from combo.common.outputs import Outputs
-from combo.common.progress import Cost
 from combo.config.verbs import EvalConfig
 from combo.corpus.loading import load_split
 from combo.experiment.results import (
     HYPOTHESIS_SUFFIXES,
-    hypothesis_errors,
     read_results,
     record,
     record_run,
     report_outputs,
     run_outputs,
-    split_figures,
     write_analysis,
     write_hypotheses,
 )
@@ -32,15 +29,13 @@ from combo.report.page import write_report
 from combo.report.tables import format_systems
 from combo.scoring.hypotheses import read_transcripts
 from combo.search.lattice import Lattice
-from combo.system.recogniser import LatticeRecogniser, Recogniser
-from combo.system.rescoring import read_rescoring_lm
-from combo.system.system import single_systems
+from combo.system.recogniser import LatticeRecogniser
 
 
 def run(config: EvalConfig) -> None:
     """Decode and score the split, write its hypotheses and any lattices, and print its errors."""
     checkpoint, split = find_checkpoint(config.checkpoint), config.split
-    system = _open_system(checkpoint, config)
+    system = load(checkpoint, config.device, config.search.engine)
     vocabulary, spelling = system.vocabulary, system.vocabulary.spelling
     cuts = load_split(
         config.corpus,
@@ -50,17 +45,15 @@ def run(config: EvalConfig) -> None:
         open_vocabulary=vocabulary.subwords is not None,
     )
     outputs = _open_outputs(checkpoint, config)
-    supervision = _read_supervision(config)
-
-    start = Cost.clock()
-    if config.lattices is not None and isinstance(system, LatticeRecogniser):
-        lattices = system.lattices(cuts, supervision)
-        hypotheses = system.within_grammar(system.read(lattices), cuts)
-    else:
-        lattices = {}
-        hypotheses = system.transcribe_cuts(cuts, supervision=supervision)
-    cost = start.elapsed()
-    figures = split_figures(cuts, hypothesis_errors(cuts, hypotheses, spelling), cost)
+    evaluation = evaluate(
+        system,
+        cuts,
+        supervision=_read_supervision(config),
+        rescore_lm=config.rescore_lm,
+        encoding=config.corpus.encoding,
+        keep_lattices=config.lattices is not None,
+    )
+    hypotheses, lattices = evaluation.hypotheses, evaluation.lattices
 
     name = _name_in_results(checkpoint.resolve().name, outputs)
     replaced = [] if config.lattices is None else [f"{glob.escape(split)}-lattices/*"]
@@ -69,24 +62,11 @@ def run(config: EvalConfig) -> None:
         write_analysis(folder, name, split, cuts, hypotheses, spelling)
         if config.lattices and isinstance(system, LatticeRecogniser):
             _write_lattices(folder / f"{split}-lattices", config.lattices, system, lattices)
-    systems = {name: {split: figures}}
+    systems = {name: {split: evaluation.figures}}
     record(outputs.folder, systems=systems, models={name: {"evaluated_by": outputs.names}})
     record_run(outputs.folder, config)
     write_report(outputs.folder, config.overwrite)
     print(format_systems(systems))
-
-
-def _open_system(checkpoint: Path, config: EvalConfig) -> Recogniser:
-    """Load the checkpoint, with the LM of ``rescore_lm`` in place of any that it rescores with."""
-    system = load(checkpoint, config.device, config.search.engine)
-    if config.lattices is not None and not isinstance(system, LatticeRecogniser):
-        raise ComboError(
-            f"{config.checkpoint} fuses its members' words, and has no lattices of its own."
-        )
-    rescoring_lm = read_rescoring_lm(config.rescore_lm, system.vocabulary, config.corpus.encoding)
-    for member in single_systems(system):
-        member.rescoring_lm = rescoring_lm or member.rescoring_lm
-    return system
 
 
 def _open_outputs(checkpoint: Path, config: EvalConfig) -> Outputs:

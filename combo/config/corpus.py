@@ -4,13 +4,15 @@ Some keys take one name or a list of them. :func:`tier_names`, :func:`noise_patt
 :func:`digraph_names` give those as lists.
 """
 
+import difflib
 import logging
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args, get_origin, get_type_hints
 
-from combo.common.errors import require
+from combo.common.errors import ComboError, require
 from combo.common.text import check_encoding
 from combo.config.settings import Settings, setting
 
@@ -18,6 +20,15 @@ log = logging.getLogger(__name__)
 
 _DOWNLOADED = ("an4", "mini_librispeech")
 _COLUMN_ROLES = ("audio", "text", "speaker", "start", "end", "duration", "id", "split", "tier")
+_TYPE_NAMES = {
+    str: "a text or a path",
+    bool: "True or False",
+    int: "a whole number",
+    float: "a number",
+    list[float]: "a list of numbers",
+    dict[str, Any]: "a dict",
+    Any: "a name or a list of them",
+}
 
 
 def tier_names(tiers: Any) -> list[str]:
@@ -275,6 +286,49 @@ class CorpusConfig(Settings):
     def files(self) -> list[str | None]:
         """Return the paths that these settings name."""
         return [self.root, self.lexicon, self.lm, self.text, self.letter_to_sound]
+
+
+def corpus_config(keys: Mapping[str, Any]) -> CorpusConfig:
+    """Return the settings that a caller in Python gives by name. A path may be a ``Path``.
+
+    Raises:
+        ComboError: A key is unknown, or its value has the wrong type or is out of bounds.
+    """
+    types = get_type_hints(CorpusConfig)
+    values = {}
+    for key, value in keys.items():
+        if key not in types:
+            (nearest,) = difflib.get_close_matches(key.removeprefix("corpus."), types, 1, cutoff=0)
+            raise ComboError(
+                f"{key} is not a setting of a corpus. The nearest is {nearest}, and "
+                "'combo check --help' lists them all."
+            )
+        if isinstance(value, os.PathLike):
+            value = os.fspath(value)
+        elif isinstance(value, tuple):
+            value = list(value)
+        require(
+            _has_type(value, types[key]),
+            f"corpus.{key} must be {_TYPE_NAMES[_without_none(types[key])]}, not {value!r}.",
+        )
+        values[key] = value
+    return CorpusConfig(**values)
+
+
+def _without_none(annotation: Any) -> Any:
+    is_optional = type(None) in get_args(annotation)
+    return get_args(annotation)[0] if is_optional else annotation
+
+
+def _has_type(value: Any, annotation: Any) -> bool:
+    wanted = _without_none(annotation)
+    if wanted is Any or (value is None and wanted is not annotation):
+        return True
+    if wanted == list[float]:
+        return isinstance(value, list) and all(_has_type(item, float) for item in value)
+    if isinstance(value, bool):  # Python counts it as a number.
+        return wanted is bool
+    return isinstance(value, (int, float) if wanted is float else get_origin(wanted) or wanted)
 
 
 def warn_unused(config: CorpusConfig, keys: Iterable[str], reason: str) -> None:

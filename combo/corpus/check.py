@@ -91,7 +91,7 @@ def inspect_corpus(
         for name, cuts in splits.items():
             _inspect_split(name, list(cuts), lexicon, faults)
         if out:
-            _write(outputs, contents, layout)
+            _write(outputs, _as_trained_on(contents, layout, config), layout)
     return Inspection(
         {name: _summary(list(cuts), lexicon) for name, cuts in splits.items()},
         list(dict.fromkeys(faults.found)),
@@ -111,17 +111,29 @@ def _require_apart(out: Path, config: CorpusConfig) -> None:
     require(is_apart, f"out={out} would write over the corpus. Name a new folder.")
 
 
-def _write(outputs: Outputs, contents: Contents, layout: Layout) -> None:
-    """Write the corpus with the splits that its files list.
+def _as_trained_on(contents: Contents, layout: Layout, config: CorpusConfig) -> Contents:
+    """Return the contents with the splits of a run, if a root that was read whole can have them."""
+    if WHOLE not in contents.splits or contents.too_long:
+        return contents
+    with collecting_findings():  # The first reading has reported them, and the faults too.
+        divided = read_contents(layout, config, Faults())
+    return divided if len(divided.splits) == len(SPLITS) else contents
 
-    What a run holds out stays in train, from which a run on the copy holds it out again. A lexicon
-    of letters gains the words of that part.
+
+def _write(outputs: Outputs, contents: Contents, layout: Layout) -> None:
+    """Write the corpus with the splits that a run trains, tunes and tests on.
+
+    Where a run holds out segments of long recordings, those are not known yet. The recordings then
+    stay together as the files list them, and a lexicon of letters has all of their words.
     """
-    splits, lexicon = contents.listed, contents.lexicon
+    splits = {name: list(cuts) for name, cuts in contents.splits.items()}
+    lexicon = contents.lexicon
+    if contents.too_long:
+        splits = contents.listed
     if not contents.has_lexicon:
         train = splits.get(training_split(splits), [])
-        held_out = (word for word in words_in(train) if word not in lexicon)
-        lexicon = lexicon | grapheme_lexicon(held_out, contents.spelling)
+        lacking = (word for word in words_in(train) if word not in lexicon)
+        lexicon = lexicon | grapheme_lexicon(lacking, contents.spelling)
     with outputs.staging() as folder:
         write_corpus(folder, splits, lexicon, outputs.folder)
         if layout.synthetic:

@@ -83,6 +83,7 @@ class Folder:
 
     Attributes:
         has_splits: Whether the files name any split. If not, the whole root is train.
+        named_splits: Those of train, dev and test that the files name.
         held_out: Those of dev and test that the corpus lacks, and that are taken from train.
         synthetic: Whether the root says that its speech is synthetic.
     """
@@ -97,6 +98,7 @@ class Folder:
         # A folder such as "tests" was meant as test, and reading test will say so.
         is_misspelt = bool(splits) and any(path.name.lower().startswith("test") for path in top)
         present = {*splits, "test"} if is_misspelt else set(splits)
+        self.named_splits = present
         has_train = "train" in splits or not self.has_splits
         self.held_out = tuple(name for name in ("dev", "test") if has_train and name not in present)
         self.synthetic = (root / SYNTHETIC_MARKER).is_file()

@@ -14,6 +14,7 @@ from combo.audio.sources import file_source
 from combo.common.errors import Faults, input_error
 from combo.common.text import read_lines
 from combo.config.corpus import CorpusConfig
+from combo.corpus.audio_folder import SPLITS
 from combo.corpus.demo import ensure_demo
 from combo.corpus.download import Published, download_file, download_folder
 from combo.corpus.folder import WHOLE, Folder
@@ -66,6 +67,13 @@ def open_layout(config: CorpusConfig) -> Layout:
 def has_splits(layout: Layout) -> bool:
     """Return whether the corpus's files name any split. If not, its one split is ``all``."""
     return not isinstance(layout, Folder) or layout.has_splits
+
+
+def absent_splits(layout: Layout) -> list[str]:
+    """Return those of train, dev and test that the files lack, and that cannot be held out."""
+    if not isinstance(layout, Folder) or not layout.has_splits:
+        return []
+    return [name for name in SPLITS if name not in {*layout.named_splits, *layout.held_out}]
 
 
 def report_unread(layout: Layout) -> None:

@@ -35,7 +35,15 @@ from combo.corpus.splits import (
     with_held_out,
     without_copies,
 )
-from combo.corpus.transcripts import OovPolicy, report_unknown, respell, spell, text_of, words_in
+from combo.corpus.transcripts import (
+    OovPolicy,
+    forget_written,
+    report_unknown,
+    respell,
+    spell,
+    text_of,
+    words_in,
+)
 from combo.language.g2p import Pronouncer
 from combo.language.lexicon import Lexicon, grapheme_lexicon, read_lexicon, with_letters_of
 from combo.language.marks import with_letters_of_text
@@ -90,6 +98,7 @@ class Contents:
     text: Sequence[Sequence[str]] = ()  # the sentences of corpus.text
     copies: Copies = field(default_factory=dict)
     listed: Splits = field(default_factory=dict)  # all that the files hold, before any is set aside
+    too_long: Sequence[str] = ()  # recordings that a run segments before it holds any speech out
 
 
 # A function that gives the cuts of train, with segments in place of the long ones.
@@ -116,6 +125,7 @@ def load_corpus(
     with Faults() as faults:
         contents = read_contents(layout, config, faults, known, spelling, segment=segment)
     train, dev, test = (contents.splits[name] for name in SPLITS)
+    forget_written([*train, *dev, *test])  # A stage that gets dev or test gets no text of theirs.
     transcripts = [text_of(cut).split() for cut in train]
     language = complete_language(
         config, contents.lexicon, contents.model, transcripts, contents.text, contents.spelling
@@ -198,6 +208,7 @@ def read_contents(
     trained: Spelling | None = None,
     whole: bool = False,
     segment: Segmenter | None = None,
+    may_be_undivided: bool = False,
 ) -> Contents:
     """Read all the files of a corpus, and bring its transcripts, lexicon and LM to one spelling.
 
@@ -209,6 +220,7 @@ def read_contents(
             split ``all``.
         segment: What cuts long training recordings into utterances. It is called only if any is
             long.
+        may_be_undivided: It is no fault if train has too few utterances to hold any out.
     """
     # The lexicon comes first, since it may add letters to the spelling rule.
     path = Path(config.lexicon).expanduser() if config.lexicon else layout.lexicon()
@@ -244,7 +256,7 @@ def read_contents(
         cut_long_recordings()
     is_one_split = whole and not has_splits(layout)
     listed = {WHOLE: splits["train"]} if is_one_split and splits else dict(splits)
-    with faults.collecting():
+    with (Faults() if may_be_undivided else faults).collecting():
         splits = _divide_train(splits, layout, config, whole, spelling)
     copies: Copies = {}
     if "train" in splits:
@@ -268,7 +280,7 @@ def read_contents(
         lexicon, text = complete_lexicon(config, lexicon, has_lexicon, model, transcripts, spelling)
         respell([*_all_cuts(listed), *train], lexicon, spelling)
     contents = Contents(
-        _as_cut_sets(splits), lexicon, spelling, has_lexicon, model, text, copies, listed
+        _as_cut_sets(splits), lexicon, spelling, has_lexicon, model, text, copies, listed, too_long
     )
     _check_coverage(contents, config.units, faults)
     return contents

@@ -4,6 +4,9 @@
 it. Before that, :func:`in_plain_notation` takes out the marks of conversation analysis, as
 Jefferson and GAT 2 define them. That notation gives brackets other meanings than they have
 elsewhere, so a user must say that it is in use.
+
+Spelling loses capitals and marks that another rule might keep. A supervision therefore remembers
+its transcript as it was written, from which :func:`in_spelling_of` spells it for any checkpoint.
 """
 
 import re
@@ -13,10 +16,10 @@ from dataclasses import replace
 from enum import Enum
 from functools import cache
 
-from lhotse import MonoCut
+from lhotse import MonoCut, SupervisionSegment
 
 from combo.audio.pieces import is_long
-from combo.common.errors import Faults, report
+from combo.common.errors import Faults, abridge, report, require
 from combo.config.corpus import CorpusConfig, noise_patterns
 from combo.corpus.utterances import ListedUtterance
 from combo.language.spelling import Spelling, is_marker
@@ -28,6 +31,8 @@ from combo.language.words import (
     report_soundless,
     report_unused_noise,
 )
+
+_WRITTEN = "as_written"  # the key in a supervision's ``custom``
 
 # These are the marks of conversation analysis.
 _PAUSE = r"\((?:\.{1,3}|-{1,3}|\d*[.,]\d+)\)"
@@ -92,7 +97,7 @@ def spell(
     for cut in cuts:
         if is_long(cut, untimed=True):  # its punctuation helps to cut it into segments
             cut.phrase_ends = phrase_ends(text_of(cut), speller)
-        cut.supervisions[0].text = " ".join(speller.words(text_of(cut)))
+        _rewrite(cut.supervisions[0], speller.words(text_of(cut)), spelling)
     report_changes(speller, source)
     report_unused_noise(noise_patterns(config.noise), [speller], "corpus.")
     if are_letters:
@@ -103,7 +108,66 @@ def respell(cuts: Iterable[MonoCut], vocabulary: Collection[str], spelling: Spel
     """Give the words of cuts that have been spelt the vocabulary's spellings, in place."""
     respelt = cache(Speller(vocabulary, spelling).respell)
     for cut in cuts:
-        cut.supervisions[0].text = " ".join(map(respelt, text_of(cut).split()))
+        _rewrite(cut.supervisions[0], map(respelt, text_of(cut).split()), spelling)
+
+
+def in_spelling_of(
+    cuts: Iterable[MonoCut], vocabulary: Collection[str], spelling: Spelling
+) -> list[MonoCut]:
+    """Return copies of anyone's cuts, with the transcripts that ``load_split`` would give them.
+
+    A transcript that combo has spelt is spelt anew from how it was written, and with the patterns
+    of noise that it was read with. One that has been changed since is taken as it stands. Each copy
+    has one supervision, which holds the words of all the cut's own in order of time.
+
+    Args:
+        vocabulary: A checkpoint's whole words.
+        spelling: That checkpoint's spelling rule.
+
+    Raises:
+        ComboError: A cut has no transcript.
+    """
+    cuts = list(cuts)
+    untranscribed = [
+        cut.id
+        for cut in cuts
+        if not cut.supervisions or any(segment.text is None for segment in cut.supervisions)
+    ]
+    require(not untranscribed, f"These cuts have no transcript: {abridge(untranscribed)}.")
+
+    @cache
+    def speller_with(noise: tuple[str, ...]) -> Speller:
+        return Speller(vocabulary, replace(spelling, noise=(*spelling.noise, *noise)))
+
+    copies = []
+    for cut in cuts:
+        segments, words = sorted(cut.supervisions, key=lambda segment: segment.start), []
+        for written, noise in map(_as_written, segments):
+            words += speller_with(noise).words(written)
+        copies.append(replace(cut, supervisions=[replace(segments[0], text=" ".join(words))]))
+    return copies
+
+
+def forget_written(cuts: Iterable[MonoCut]) -> None:
+    """Drop the transcripts as they were written, in place, so that a cut has its text only once."""
+    for cut in cuts:
+        cut.supervisions[0].custom = None
+
+
+def _rewrite(supervision: SupervisionSegment, words: Iterable[str], spelling: Spelling) -> None:
+    """Give a supervision these words as its text, and remember what was written if that differs."""
+    written, _ = _as_written(supervision)
+    supervision.text = " ".join(words)
+    origin = {"text": written, "noise": list(spelling.noise), "spelt": supervision.text}
+    supervision.custom = None if written == supervision.text else {_WRITTEN: origin}
+
+
+def _as_written(supervision: SupervisionSegment) -> tuple[str, tuple[str, ...]]:
+    """Return a supervision's transcript before it was spelt, and the patterns of its noise."""
+    origin = (supervision.custom or {}).get(_WRITTEN)
+    if origin is None or origin["spelt"] != supervision.text:
+        return supervision.text or "", ()
+    return origin["text"], tuple(origin["noise"])
 
 
 def report_unknown(

@@ -66,9 +66,24 @@ def test_the_output_reads_back_as_the_same_corpus(files, out):
     write(files, out, allow_pipes=True)
     before = files.corpus(allow_pipes=True)
     after = load_corpus(CorpusConfig("folder", str(out), allow_pipes=True))
-    assert len(lines(out / "train/text")) == 10 and after.lexicon == before.lexicon
+    assert len(lines(out / "train/text")) == len(before.train) < 10
+    assert after.lexicon == before.lexicon
     for split in ("train", "dev", "test"):
         assert described(getattr(after, split)) == described(getattr(before, split))
+
+
+@pytest.mark.parametrize("folder", ["", "train/"])
+def test_what_a_run_holds_out_is_written_apart_from_train(files, out, folder):
+    for number, word in enumerate(
+        ["one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten"]
+    ):
+        files.spoken(f"{folder}s{number // 2}/u{number}", 2 * word, pitches=(200 + 50 * number,))
+    write(files, out, hours=4 / 3600)
+    before = files.corpus(hours=4 / 3600)
+    for split in ("train", "dev", "test"):
+        written = [line.split()[0] for line in lines(out / split / "text")]
+        assert written == [cut.id for cut in getattr(before, split)]
+    assert read_lexicon(out / "lexicon.txt") == before.lexicon and len(before.lexicon) == 4
 
 
 def test_names_lose_their_spaces_and_stay_apart(files, out, capsys):
