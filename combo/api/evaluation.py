@@ -3,10 +3,10 @@
 This is all of ``combo eval`` but its files, so the two give the same figures.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike, fspath
 
@@ -15,10 +15,11 @@ from lhotse import CutSet, MonoCut
 from combo.audio.samples import speaker_of
 from combo.checkpoints.loading import load
 from combo.checkpoints.results_schema import SplitFigures
-from combo.common.errors import ComboError, abridge, require
+from combo.common.errors import ComboError, require
 from combo.common.progress import Cost
-from combo.corpus.transcripts import in_spelling_of, text_of
+from combo.corpus.transcripts import spelt_words, text_of
 from combo.experiment.results import SplitErrors, hypothesis_errors, split_figures
+from combo.graphs.vocabulary import Vocabulary
 from combo.language.spelling import Spelling
 from combo.scoring.errors import ErrorCounts
 from combo.scoring.hypotheses import Hypothesis
@@ -27,6 +28,7 @@ from combo.search.lattice import Lattice
 from combo.system.recogniser import LatticeRecogniser, Recogniser
 from combo.system.rescoring import read_rescoring_lm
 from combo.system.system import single_systems
+from combo.system.transcribed import listed_cuts, transcripts_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,10 +147,9 @@ def evaluate(
         evaluation = combo.evaluate("exp/demo", combo.load_corpus(name="demo").test)
         print(evaluation.wer, evaluation.wer_interval, evaluation.cer)
     """
-    listed_cuts = _listed(cuts)
     recogniser = _opened(system)
-    vocabulary, spelling = recogniser.vocabulary, recogniser.vocabulary.spelling
-    spelt_cuts = CutSet.from_cuts(in_spelling_of(listed_cuts, vocabulary.whole_words, spelling))
+    spelling = recogniser.vocabulary.spelling
+    spelt_cuts = _with_references(cuts, recogniser.vocabulary)
     with _rescoring_with(recogniser, rescore_lm, encoding):
         start = Cost.clock()
         lattices = {}
@@ -176,20 +177,21 @@ def _opened(system: object) -> Recogniser:
     )
 
 
-def _listed(cuts: object) -> list[MonoCut]:
-    """Return the cuts as a list, once it is clear that they can be scored."""
-    wanted = "cuts must be lhotse MonoCuts, such as combo.load_corpus(root).test"
-    if not isinstance(cuts, Iterable) or isinstance(cuts, str):
-        raise ComboError(f"{wanted}, not a {type(cuts).__name__}.")
-    listed = list(cuts)
-    require(listed, f"{wanted}, and none were given.")
+def _with_references(cuts: Iterable[MonoCut], vocabulary: Vocabulary) -> CutSet:
+    """Return copies of the cuts with one supervision each, which has all of their words, spelt."""
+    listed = listed_cuts(cuts)
     for cut in listed:
-        advice = " Its to_mono() converts it." if hasattr(cut, "to_mono") else ""
-        require(isinstance(cut, MonoCut), f"{wanted}, and one is a {type(cut).__name__}.{advice}")
+        require(
+            isinstance(cut, MonoCut),
+            f"The cut {cut.id} is a {type(cut).__name__}. Make it a MonoCut with its to_mono().",
+        )
         require(cut.has_recording, f"The cut {cut.id} has no recording.")
-    repeated = [name for name, count in Counter(cut.id for cut in listed).items() if count > 1]
-    require(not repeated, f"Each cut needs an id of its own, and these recur: {abridge(repeated)}.")
-    return listed
+    transcripts_of(listed, vocabulary, "to evaluate on")
+    words = spelt_words(listed, vocabulary.whole_words, vocabulary.spelling)
+    return CutSet.from_cuts(
+        replace(cut, supervisions=[replace(cut.supervisions[0], text=" ".join(words[cut.id]))])
+        for cut in listed
+    )
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from combo.api.evaluation import evaluate
 from combo.checkpoints.loading import load
-from combo.checkpoints.runs import find_checkpoint
+from combo.checkpoints.runs import checkpoint_name, find_checkpoint
 from combo.common.outputs import Outputs
 from combo.config.verbs import EvalConfig
 from combo.corpus.loading import load_split
@@ -55,7 +55,7 @@ def run(config: EvalConfig) -> None:
     )
     hypotheses, lattices = evaluation.hypotheses, evaluation.lattices
 
-    name = _name_in_results(checkpoint.resolve().name, outputs)
+    name = _name_in_results(checkpoint_name(checkpoint), outputs)
     replaced = [] if config.lattices is None else [f"{glob.escape(split)}-lattices/*"]
     with outputs.staging(replaced, keeps=True) as folder:
         write_hypotheses(folder, split, cuts, hypotheses, spelling)

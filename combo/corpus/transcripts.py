@@ -6,7 +6,7 @@ Jefferson and GAT 2 define them. That notation gives brackets other meanings tha
 elsewhere, so a user must say that it is in use.
 
 Spelling loses capitals and marks that another rule might keep. A supervision therefore remembers
-its transcript as it was written, from which :func:`in_spelling_of` spells it for any checkpoint.
+its transcript as it was written, from which :func:`spelt_words` spells it for any checkpoint.
 """
 
 import re
@@ -17,9 +17,10 @@ from enum import Enum
 from functools import cache
 
 from lhotse import MonoCut, SupervisionSegment
+from lhotse.cut import Cut
 
 from combo.audio.pieces import is_long
-from combo.common.errors import Faults, abridge, report, require
+from combo.common.errors import Faults, report
 from combo.config.corpus import CorpusConfig, noise_patterns
 from combo.corpus.utterances import ListedUtterance
 from combo.language.spelling import Spelling, is_marker
@@ -111,41 +112,31 @@ def respell(cuts: Iterable[MonoCut], vocabulary: Collection[str], spelling: Spel
         _rewrite(cut.supervisions[0], map(respelt, text_of(cut).split()), spelling)
 
 
-def in_spelling_of(
-    cuts: Iterable[MonoCut], vocabulary: Collection[str], spelling: Spelling
-) -> list[MonoCut]:
-    """Return copies of anyone's cuts, with the transcripts that ``load_split`` would give them.
+def spelt_words(
+    cuts: Iterable[Cut], vocabulary: Collection[str], spelling: Spelling
+) -> dict[str, list[str]]:
+    """Return the words of anyone's cuts by id, as ``load_split`` would spell them for a checkpoint.
 
     A transcript that combo has spelt is spelt anew from how it was written, and with the patterns
-    of noise that it was read with. One that has been changed since is taken as it stands. Each copy
-    has one supervision, which holds the words of all the cut's own in order of time.
+    of noise that it was read with. One that has been changed since is taken as it stands. The
+    supervisions of a cut are joined in order of time.
 
     Args:
-        vocabulary: A checkpoint's whole words.
-        spelling: That checkpoint's spelling rule.
-
-    Raises:
-        ComboError: A cut has no transcript.
+        vocabulary: The checkpoint's whole words.
+        spelling: Its spelling rule.
     """
-    cuts = list(cuts)
-    untranscribed = [
-        cut.id
-        for cut in cuts
-        if not cut.supervisions or any(segment.text is None for segment in cut.supervisions)
-    ]
-    require(not untranscribed, f"These cuts have no transcript: {abridge(untranscribed)}.")
 
     @cache
     def speller_with(noise: tuple[str, ...]) -> Speller:
         return Speller(vocabulary, replace(spelling, noise=(*spelling.noise, *noise)))
 
-    copies = []
+    words: dict[str, list[str]] = {}
     for cut in cuts:
-        segments, words = sorted(cut.supervisions, key=lambda segment: segment.start), []
-        for written, noise in map(_as_written, segments):
-            words += speller_with(noise).words(written)
-        copies.append(replace(cut, supervisions=[replace(segments[0], text=" ".join(words))]))
-    return copies
+        words[cut.id] = []
+        for supervision in sorted(cut.supervisions, key=lambda supervision: supervision.start):
+            written, noise = _as_written(supervision)
+            words[cut.id] += speller_with(noise).words(written)
+    return words
 
 
 def forget_written(cuts: Iterable[MonoCut]) -> None:

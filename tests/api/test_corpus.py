@@ -6,7 +6,7 @@ import pytest
 from lhotse import CutSet
 
 import combo
-from combo.corpus.transcripts import in_spelling_of, text_of
+from combo.corpus.transcripts import spelt_words, text_of
 from combo.language.spelling import Spelling
 
 WORDS = ["one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten"]
@@ -107,6 +107,6 @@ def test_a_checkpoint_spells_the_cuts_from_how_they_were_written(small):
     cuts = combo.load_corpus(small.root, noise="(*)").test
     assert texts(cuts) == {"d1": "Mr Yes so [unclear] Yes"}
     vocabulary, rule = ["Mr.", "so:"], Spelling(letters=":", case="keep")
-    assert texts(in_spelling_of(cuts, vocabulary, rule)) == {"d1": "Mr. yes so: [unclear] YES"}
+    assert spelt_words(cuts, vocabulary, rule) == {"d1": ["Mr.", "yes", "so:", "[unclear]", "YES"]}
     cuts["d1"].supervisions[0].text = "Corrected, since."
-    assert texts(in_spelling_of(cuts, vocabulary, rule)) == {"d1": "Corrected since"}
+    assert spelt_words(cuts, vocabulary, rule) == {"d1": ["Corrected", "since"]}

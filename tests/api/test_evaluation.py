@@ -63,12 +63,12 @@ def test_wrong_arguments_say_what_is_wanted(mono, cuts):
     cut = cuts[0]
     for system, wrong, message in [
         (cuts, cuts, "system must be"),
-        (mono, "my_corpus", "load_corpus.*not a str"),
-        (mono, cut, "not a MonoCut"),
-        (mono, [], "none were given"),
-        (mono, ["a.wav"], "one is a str"),
+        (mono, "my_corpus", "load_corpus.*is a str"),
+        (mono, cut, "is a MonoCut"),
+        (mono, [], "no cuts"),
+        (mono, ["a.wav"], "holds a str"),
         (mono, [cut.pad(cut.duration + 1)], "to_mono"),
-        (mono, [cut, cut], "id of its own"),
+        (mono, [cut, cut], "same id"),
         (mono, [replace(cut, supervisions=[])], "no transcript"),
     ]:
         with pytest.raises(combo.ComboError, match=message):

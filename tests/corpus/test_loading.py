@@ -10,6 +10,7 @@ import combo
 from combo.common.errors import ComboError, InputError
 from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_corpus
+from combo.corpus.transcripts import forget_written
 
 
 def speakers(cuts):
@@ -71,7 +72,9 @@ def test_held_out_speakers_reach_neither_training_nor_the_lexicon(files):
     assert (len(held), len(corpus.dev), len(corpus.train)) == (2, 4, 16)
     assert held.isdisjoint(speakers(corpus.train) | set(corpus.lexicon))
     assert held.isdisjoint(word for (word,) in corpus.language_model.ngrams[0])
-    assert list(files.split("dev", corpus.lexicon, dev_fraction=0.2)) == list(corpus.dev)
+    alone = list(files.split("dev", corpus.lexicon, dev_fraction=0.2))
+    forget_written(alone)
+    assert alone == list(corpus.dev)
     assert speakers(files.split("dev", dev_fraction=0.2, dev_seed=1)) != held
 
 
