@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from combo.common.errors import require
+from combo.common.errors import report, require
 from combo.common.ragged import splits_of
 from combo.common.storable import storable
 from combo.language.lexicon import Lexicon, Pronunciation
@@ -183,6 +183,11 @@ class Vocabulary:
         """
         units = (unit for word in words for unit in self._units(word))
         return [self.numbers.get(unit, UNKNOWN_WORD) for unit in units]
+
+    def report_unknown(self, words: Iterable[str]) -> None:
+        """Warn of any of these words that :meth:`encode` turns into ``<unk>``."""
+        unknown = [word for word in set(words) - {UNKNOWN} if self.encode([word]) == [UNKNOWN_WORD]]
+        report("Words that the lexicon lacks, and that count as spoken noise", sorted(unknown))
 
     def _units(self, word: str) -> list[str]:
         is_listed = word in self.numbers and not self.pauses_inside_words

@@ -20,13 +20,11 @@ import torch
 from torch import Tensor, nn
 
 from combo.common.device import upload
-from combo.common.errors import ComboError, report, require
+from combo.common.errors import ComboError, require
 from combo.config.decoding import NETWORK_SCALE
 from combo.features.frames import Frames
 from combo.graphs.compiler import phone_bigram
 from combo.graphs.fsa import Graph
-from combo.graphs.vocabulary import UNKNOWN_WORD
-from combo.language.ngram import UNKNOWN
 from combo.language.words import Speller
 from combo.search.batched_forward_backward import forward_backward, total_scores
 from combo.search.batched_graphs import GraphBatch
@@ -87,7 +85,7 @@ class LatticeFreeLoss(nn.Module):
         self._denominator = self._compiler.phone_graph(self._bigram)
         self._phones = system.model.tree.base_phones()
         self._speller = Speller(system.vocabulary.whole_words, system.vocabulary.spelling)
-        self._seen_words = {UNKNOWN}
+        self._seen_words: set[str] = set()
 
     def forward(
         self, scores: Tensor, lengths: Tensor | Sequence[int], texts: Sequence[str]
@@ -140,17 +138,17 @@ class LatticeFreeLoss(nn.Module):
         values = scores.flatten(0, 1).index_select(0, rows)
         values = values.to(torch.promote_types(values.dtype, torch.float32))
         # What all states share at a step cancels out. Without it, totals are small and so precise.
-        peaks = values.detach().amax(1, keepdim=True).nan_to_num(neginf=0.0)
-        return Frames(self.acoustic_scale * (values - peaks), steps)
+        peaks = values.detach().amax(1, keepdim=True).clamp(min=torch.finfo(values.dtype).min)
+        # A step that has overflowed gets a scale of NaN, and so a gradient that a scaler will skip.
+        scales = self.acoustic_scale + 0 * peaks
+        return Frames(scales * (values - peaks), steps)
 
     def _numerators(self, texts: Sequence[str]) -> list[Graph]:
         """Return the graph of each text, whose paths score as they do in the denominator."""
         transcripts = [self._speller.words(text) for text in texts]
         new_words = {word for words in transcripts for word in words} - self._seen_words
         self._seen_words |= new_words
-        encode = self._compiler.vocabulary.encode
-        unknown = sorted(word for word in new_words if encode([word]) == [UNKNOWN_WORD])
-        report("Words that the lexicon lacks, and that count as spoken noise", unknown)
+        self._compiler.vocabulary.report_unknown(new_words)
         return self._compiler.training_graphs(transcripts, self._bigram)
 
     def _denominators(self, scores: Frames, numerators: Sequence[Graph]) -> Tensor:

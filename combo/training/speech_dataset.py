@@ -24,6 +24,7 @@ from combo.config.features import FeatureConfig
 from combo.features.dataset import BATCH_FRAMES, Archive, Dataset
 from combo.system.model import AcousticModel
 from combo.system.system import System
+from combo.system.transcribed import listed_cuts
 
 
 class SpeechItem(NamedTuple):
@@ -32,7 +33,7 @@ class SpeechItem(NamedTuple):
     Attributes:
         frames: (frames, dimension), in float32 and on the CPU.
         steps: The rows of scores that the system's emissions give for those frames.
-        text: The transcript, as the cut has it.
+        text: The words of the transcript, spelt as the lexicon spells them.
         id: The id of the cut.
     """
 
@@ -90,17 +91,12 @@ class SpeechDataset(torch_data.Dataset):
         require(
             isinstance(system, System), "A dataset needs one system, such as a member of a fusion."
         )
-        cuts = list(cuts) if isinstance(cuts, Iterable) else []
-        require(
-            cuts and all(isinstance(cut, Cut) for cut in cuts),
-            "cuts must be one or more lhotse cuts, such as combo.load_corpus(folder).train.",
-        )
+        cuts = listed_cuts(cuts)
         data = system.batches(cuts, BATCH_FRAMES).data
         self._archive = Archive.temporary(lambda folder: _write_frames(folder, system.model, data))
         self._subsampling = system.model.subsampling
-        self._texts = {
-            cut.id: " ".join(part.text for part in cut.supervisions if part.text) for cut in cuts
-        }
+        words = {utterance.id: utterance.words for utterance in data.utterances}
+        self._texts = {cut.id: " ".join(words[cut.id]) for cut in cuts}
         self.ids = list(self._texts)
         self.lengths = np.array([self._archive.length(cut_id) for cut_id in self.ids])
 
