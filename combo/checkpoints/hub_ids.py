@@ -16,7 +16,7 @@ from rapidfuzz.distance import OSA
 
 from combo.common.errors import ComboError, require
 from combo.common.hub import HUB_PREFIX, HubModel
-from combo.system.recogniser import CHECKPOINT
+from combo.system.saving import CHECKPOINT
 
 log = logging.getLogger(__name__)
 

@@ -27,8 +27,9 @@ from combo.graphs.vocabulary import Vocabulary
 from combo.system.fmllr import fmllr_priors
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel, ForeignModule
-from combo.system.recogniser import CHECKPOINT, Recogniser
+from combo.system.recogniser import Recogniser
 from combo.system.rescoring import WordLm
+from combo.system.saving import CHECKPOINT
 from combo.system.system import System, single_systems
 
 _Check = tuple[str, bool]  # It has the name of a part, and whether that part is sound.

@@ -20,7 +20,7 @@ from combo.checkpoints.results_schema import (
 )
 from combo.common.errors import ComboError, abridge, require
 from combo.common.outputs import Outputs
-from combo.system.recogniser import CHECKPOINT, require_no_run
+from combo.system.saving import CHECKPOINT, require_no_run
 
 log = logging.getLogger(__name__)
 

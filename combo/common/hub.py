@@ -127,8 +127,11 @@ class HubModel:
         from huggingface_hub import constants
 
         failed = f"{self.name} is no folder, and its {file} could not be downloaded"
-        if advice := cache_advice(error):
-            return ComboError(f"{failed}: {advice}")
+        if cause := _disk_error(error):
+            return ComboError(
+                f"{failed}: the cache {constants.HF_HUB_CACHE} cannot be written "
+                f"({cause.strerror}). Set HF_HUB_CACHE to a folder that can be, and that has room."
+            )
         status = http_status(error)
         if status in HTTP_ADVICE:
             return ComboError(f"{failed} (HTTP {status}): {HTTP_ADVICE[status]}")
@@ -171,18 +174,6 @@ def http_status(error: Exception) -> int | None:
         if response is not None:
             return response.status_code
     return None
-
-
-def cache_advice(error: Exception) -> str | None:
-    """Return what to do if an error of the client came from writing its cache, or else None."""
-    from huggingface_hub import constants
-
-    if (cause := _disk_error(error)) is None:
-        return None
-    return (
-        f"the cache {constants.HF_HUB_CACHE} cannot be written ({cause.strerror}). "
-        "Set HF_HUB_CACHE to a folder that can be, and that has room."
-    )
 
 
 def _disk_error(error: Exception) -> OSError | None:
