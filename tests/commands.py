@@ -21,7 +21,7 @@ if sys.platform == "linux":  # a command with an environment of its own still st
             "hydra",
             "scipy.linalg",
             "combo.cli.train",
-            "combo.cli.overrides",
+            "combo.cli.sweeps",
         ]
     )
 _TIMEOUT = 1800

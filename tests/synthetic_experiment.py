@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 import torch
 
-from combo.common.outputs import Outputs
 from combo.config.decoding import DecodeConfig, Pruning, SearchConfig
 from combo.config.features import FeatureConfig
 from combo.config.topology import HmmConfig
@@ -41,7 +40,6 @@ class SyntheticExperiment:
     def __init__(self, out, random, spread, draw):
         """``spread`` is that of the states' MFCC. ``draw`` gives other features from the states."""
         self.out, self.config, self.random = out, ExperimentConfig(str(out)), random
-        self.outputs = Outputs(out, "train")
         self.front_end = FrontEnd(FeatureConfig(), 8000)
         inventory = phone_inventory(LEXICON)
         self.hmm = Hmm.untrained(HmmConfig(tiny.TWO_STATES, tiny.ONE_STATE), inventory)
@@ -63,6 +61,9 @@ class SyntheticExperiment:
         return stage(self.trainer, *inputs, **named_inputs)
 
     align = Experiment.align
+
+    def log_curves(self, name, curves):
+        """Drop the curves, as there is no TensorBoard log."""
 
     def trainer_for(self, *readers):
         return self.trainer

@@ -5,7 +5,6 @@ import re
 import shlex
 from pathlib import Path
 
-import hydra
 import numpy as np
 import pympi
 import pytest
@@ -13,9 +12,9 @@ import soundfile
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from combo import ComboError, load
-from combo.cli.overrides import quote_arguments, to_dataclass
+from combo.config.composing import Command, compose
 from combo.config.corpus import CorpusConfig
-from combo.config.schemas import register
+from combo.config.overrides import quote_arguments, to_dataclass
 from combo.corpus.loading import load_split
 from combo.scoring.errors import score
 from tests.annotation_files import eaf
@@ -49,6 +48,8 @@ def test_links_lead_to_pages_and_headings():
 def commands():
     """Yield each ``combo`` command of the manual, without the flags that Hydra reads itself."""
     for page in [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
+        if page.name == "hydra.md":  # Its own test runs its commands, beside the files they need.
+            continue
         blocks = page.read_text().replace("\\\n", "").split("```")[1::2]
         for line in re.findall(r"(?:^| -m )combo (.*)", "".join(blocks), re.M):
             words = shlex.split(line, comments=True)
@@ -63,8 +64,6 @@ def test_the_settings_of_every_command_are_accepted(tmp_path, monkeypatch):
     Path("two_states.txt").write_text("0 1 0 0\n1 2 1 0\n2 3 -1 0\n3")  # a setting names it
     all_commands = set(map(tuple, commands()))
     assert len(all_commands) > 30
-    for verb in {verb for verb, *_ in all_commands}:
-        register(verb)
     for verb, *words in sorted(all_commands):
         settings = [word for word in quote_arguments(words, verb) if word != "--multirun"]
         firsts = [
@@ -73,8 +72,7 @@ def test_the_settings_of_every_command_are_accepted(tmp_path, monkeypatch):
             else override.input_line
             for override in OverridesParser.create().parse_overrides(settings)
         ]
-        with hydra.initialize_config_module("combo.configs", version_base="1.3"):
-            to_dataclass(hydra.compose(verb, firsts))
+        to_dataclass(compose(verb, Command(firsts)).settings)
 
 
 def test_the_bagging_page_shrinks_a_system(demo_run, demo_root, tmp_path, monkeypatch):
@@ -108,25 +106,6 @@ def test_the_extending_page_adds_a_feature_an_emission_model_and_a_method(
     assert hypotheses[0] == hypotheses[1]
     with pytest.raises(ComboError, match=r"holds a Laplace.*imports="):
         load(demo_copy / "systems" / "mine")
-
-
-def test_the_fine_tuning_page_trains_systems_that_transcribe(
-    demo_run, demo_root, tmp_path, monkeypatch
-):
-    train, test = (load_split(CorpusConfig(root=str(demo_root)), s, []) for s in ("train", "test"))
-    names = {"checkpoint": demo_run / "systems" / "sat", "cuts": train}
-    names["audio"] = min((demo_root / "test").rglob("*.wav"))
-    monkeypatch.chdir(tmp_path)
-    run_page("fine-tuning.md", names)
-
-    references = {cut.id: cut.supervisions[0].text.split() for cut in test}
-    for system in (load("tuned"), names["hybrid"]):
-        hypotheses = {
-            key: hypothesis.text.split() for key, hypothesis in system.transcribe_cuts(test).items()
-        }
-        assert score(references, hypotheses).wer < 20
-    with pytest.raises(ComboError, match=r"emissions=Network"):
-        load("hybrid")
 
 
 @pytest.mark.slow

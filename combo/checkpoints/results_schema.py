@@ -151,9 +151,7 @@ class MismatchEntry(TypedDict):
     rank: int
 
 
-class RunEntry(TypedDict):
-    """What it takes to repeat a run."""
-
+class _RequiredRun(TypedDict):
     config: dict[str, Any]
     seed: int | None
     processes: int
@@ -161,6 +159,12 @@ class RunEntry(TypedDict):
     platform: str
     versions: dict[str, str]
     commit: str | None
+
+
+class RunEntry(_RequiredRun, total=False):
+    """What it takes to repeat a run."""
+
+    name: str  # That of its file in ``configs/``, and of its folder in ``tensorboard/``.
 
 
 class OverlapEntry(TypedDict):

@@ -4,7 +4,6 @@
 together first, so the keys are those of the method that it chooses, by name or by ``+paper``.
 """
 
-import argparse
 import inspect
 import shutil
 import textwrap
@@ -12,40 +11,30 @@ from collections.abc import Iterator, Sequence
 from functools import reduce
 from importlib import resources
 from operator import getitem
-from pathlib import Path
 from typing import Any
 
-import hydra
-from hydra.errors import HydraException
 from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
-from combo.common.errors import ComboError
-from combo.config.schemas import METHOD_SCHEMAS, method_schema, register, schema
+from combo.config.composing import Command, compose
+from combo.config.schemas import METHOD_SCHEMAS, method_schema, schema
 from combo.config.settings import Key, describe
 
 _WIDEST = 100  # columns, beyond which lines are hard to read
 _INDENT = " " * 6
 
 
-def list_keys(verb: str, overrides: Sequence[str] = ()) -> list[Key]:
+def list_keys(verb: str, arguments: Sequence[str] = ()) -> list[Key]:
     """Return every key and group of a verb, each group before its own keys.
 
     Args:
-        overrides: Words of the command line, such as ``method=hybrid``. A key's ``default`` is
+        arguments: Words of the command line, such as ``method=hybrid``. A key's ``default`` is
             the value that it has after them.
 
     >>> keys = {key.name: key for key in list_keys("train", ["method=hybrid"])}
     >>> keys["method.masks.band"].default, keys["method.masks.band"].bounds
     (0.3, 'It must be from 0 to 1.')
     """
-    register(verb)
-    try:
-        with hydra.initialize_config_module("combo.configs", version_base="1.3"):
-            settings = hydra.compose(verb, list(overrides))
-    except (HydraException, OmegaConfBaseException) as error:
-        raise ComboError(str(error).partition("\nConfig search path")[0].strip()) from error
-
+    settings = compose(verb, Command.parse(arguments)).settings
     keys = list(describe(schema(verb)))
     if verb == "train":
         (method,) = (key for key in keys if key.name == "method")
@@ -58,11 +47,12 @@ def list_keys(verb: str, overrides: Sequence[str] = ()) -> list[Key]:
 
 def format_help(verb: str, summary: str, arguments: Sequence[str]) -> str:
     """Return the page of a verb, for the words that follow it on the command line."""
-    keys = list_keys(verb, _overrides(arguments))
+    keys = list_keys(verb, arguments)
     width = min(shutil.get_terminal_size().columns, _WIDEST)
     introduction = (
         f"{summary}. Each key is shown with its default, or with what this command makes it. "
-        "--cfg job prints the values alone, and --multirun runs a job for each of key=a,b."
+        "--cfg job prints the values alone, and --multirun runs a job for each of key=a,b. "
+        "--config-dir adds a folder of your own configs, and --config-name starts from one of them."
     )
     sections = [f"Usage: combo {verb} [key=value ...] [--cfg job] [--multirun]"]
     sections.append(textwrap.fill(introduction, width))
@@ -106,17 +96,6 @@ def _value(values: Any, key: Key) -> Any:
         return reduce(getitem, key.name.split("."), values)
     except (KeyError, TypeError):
         return key.default
-
-
-def _overrides(arguments: Sequence[str]) -> list[str]:
-    """Return the words that change settings. Of Hydra's flags, only ``--config-dir`` does."""
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("--config-dir", "-cd")
-    flags, words = parser.parse_known_args(arguments)
-    overrides = [word for word in words if "=" in word and not word.startswith("-")]
-    if flags.config_dir:
-        overrides.append(f"hydra.searchpath=['file://{Path(flags.config_dir).resolve()}']")
-    return overrides
 
 
 def _choices(verb: str, keys: Sequence[Key], width: int) -> Iterator[str]:

@@ -61,7 +61,7 @@ def _launch(verb: str, arguments: Sequence[str]) -> None:
     with _without_collection():
         import hydra
 
-        from combo.cli.overrides import quote_arguments
+        from combo.config.overrides import quote_arguments
         from combo.config.schemas import register
 
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -74,8 +74,8 @@ def _launch(verb: str, arguments: Sequence[str]) -> None:
     sys.argv = [f"combo {verb}", *arguments]
 
     @hydra.main(config_path="pkg://combo.configs", config_name=verb, version_base="1.3")
-    def app(settings: Any) -> None:
-        _run(verb, settings, arguments)
+    def app(settings: Any) -> float | None:
+        return _run(verb, settings, arguments)
 
     with _help_as_strings():
         app()
@@ -111,24 +111,25 @@ def _help_as_strings() -> Iterator[None]:
         parser.add_argument = original
 
 
-def _run(verb: str, settings: Any, arguments: Sequence[str]) -> None:
-    """Run one job. Hydra calls this once, or for each job of a sweep."""
-    from combo.cli.overrides import in_own_folder, to_dataclass
+def _run(verb: str, settings: Any, arguments: Sequence[str]) -> float | None:
+    """Run one job, and return any figure for a sweeper. Hydra calls this for each job."""
+    from combo.cli.sweeps import in_own_folder
     from combo.common.targets import locate_target
+    from combo.config.overrides import to_dataclass
 
     try:
         config = to_dataclass(settings)
-        if verb == "train":
-            config = in_own_folder(config, settings, arguments)
         is_alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
         require(is_alone or verb == "train", f"Only train runs in several processes, not {verb}.")
         # Any of these steps may be the first to import torch.
         with _without_collection():
-            _log_to_stderr(is_quiet=not is_alone and int(os.environ.get("RANK", 0)) > 0)
+            _log_to_stderr()
             for name in getattr(config, "imports", []):
                 locate_target("imports", name)
             module = _verb_module(verb)
-        module.run(config)
+        if verb == "train":
+            config = in_own_folder(config, settings, arguments)
+        return module.run(config)
     except (ComboError, OSError) as error:
         _fail_job(str(error))
     except (MemoryError, RuntimeError) as error:
@@ -169,23 +170,30 @@ def _stop() -> NoReturn:
     os._exit(130)
 
 
-def _log_to_stderr(is_quiet: bool = False) -> None:
-    from combo.common.progress import ConsoleHandler, console
+def _log_to_stderr() -> None:
+    from combo.common.progress import ConsoleHandler, console, is_first_process
 
-    console.quiet = is_quiet
+    console.quiet = not is_first_process()
     logger = logging.getLogger("combo")
     logger.handlers, logger.propagate = [ConsoleHandler()], False
     logger.setLevel(logger.level or logging.INFO)  # hydra.verbose=combo sets it to DEBUG
 
 
 def _fail_job(message: str) -> NoReturn:
-    """End a job. A launcher such as submitit gets an error, since it takes an exit for a crash."""
+    """End a job with a message.
+
+    A launcher such as submitit takes an exit for a crash, and a sweeper such as Optuna's may go on
+    after a failed trial. So those get an error.
+    """
     from hydra.core.hydra_config import HydraConfig
     from hydra.errors import CompactHydraException
     from hydra.types import RunMode
 
+    from combo.cli.sweeps import is_trial
+
     settings = HydraConfig.get()
-    if settings.mode == RunMode.RUN or settings.launcher._target_.endswith(".BasicLauncher"):
+    is_local = settings.mode == RunMode.RUN or settings.launcher._target_.endswith(".BasicLauncher")
+    if is_local and not is_trial():
         _fail(message)
     print(f"combo: {message}", file=sys.stderr)  # to the job's own log
     raise CompactHydraException(f"combo: {message}")

@@ -23,17 +23,19 @@ _TIMEOUT = timedelta(days=2)  # The leader may have to wait for another run's st
 
 rank, size = 0, 1  # this process's number, and the number of processes
 _device = torch.device("cpu")
+_owns_group = False  # A group that the user's own program has made must outlive the run.
 
 
 def join(device: torch.device) -> torch.device:
     """Meet the other processes, if there are any, and return this one's device."""
-    global rank, size, _device
+    global rank, size, _device, _owns_group
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         return device
+    device = own_device(device)
     if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         torch.cuda.set_device(device)
     if not backend.is_initialized():
+        _owns_group = True
         backend.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_TIMEOUT)
     rank, size, _device = backend.get_rank(), backend.get_world_size(), device
     return device
@@ -41,11 +43,19 @@ def join(device: torch.device) -> torch.device:
 
 def leave() -> None:
     """Wait for the other processes to finish, and go on as a single one."""
-    global rank, size
+    global rank, size, _owns_group
     if size > 1:
         backend.barrier()
-        backend.destroy_process_group()
-    rank, size = 0, 1
+        if _owns_group:
+            backend.destroy_process_group()
+    rank, size, _owns_group = 0, 1, False
+
+
+def own_device(device: torch.device) -> torch.device:
+    """Return the device that this process takes for ``device``: under ``torchrun``, its own GPU."""
+    if device.type == "cuda" and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+    return device
 
 
 def is_leader() -> bool:

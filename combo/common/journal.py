@@ -21,6 +21,8 @@ from combo.common.progress import Cost
 
 log = logging.getLogger(__name__)
 
+Curves = dict[str, list[float]]  # A stage's training curves, by measure and iteration.
+
 _SNAPSHOT_FILE = "snapshot.json"
 _current_journal: ContextVar["Journal | None"] = ContextVar("journal", default=None)
 
@@ -31,11 +33,10 @@ class Journal:
 
     folder: Path
     passes: int = 0  # how many have been asked for so far
-    recovered_cost: Cost = field(
-        default_factory=Cost
-    )  # what the passes that were read back had cost
-    curves: dict[str, list[float]] = field(default_factory=dict)  # the points of plot, by measure
+    recovered_cost: Cost = field(default_factory=Cost)  # of the passes that were read back
+    curves: Curves = field(default_factory=dict)
     start: Cost = field(default_factory=Cost.clock)
+    watch: Callable[[Curves], None] | None = None  # It gets the curves after each new point.
 
 
 @contextmanager
@@ -72,9 +73,8 @@ def resumable(kind: str, compute: Callable[[], Value]) -> Value:
         log.debug("Pass %d, %s: read back", journal.passes, kind)
         return value
     start = Cost.clock()
-    with using_journal(
-        None
-    ):  # A pass within this one would not be asked for when this is read back.
+    # A pass within this one would not be asked for when this is read back.
+    with using_journal(None):
         value = compute()
     if is_leader():
         storage.save([value, start.elapsed()], path)
@@ -110,6 +110,8 @@ def add_curve_point(measure: str, value: float) -> None:
     """Add the next point to a training curve of the stage."""
     if (journal := _current_journal.get()) is not None:
         journal.curves.setdefault(measure, []).append(round(float(value), 6))
+        if journal.watch is not None:
+            journal.watch(journal.curves)
 
 
 def _read_saved(path: Path) -> tuple[Any, Cost] | None:

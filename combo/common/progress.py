@@ -5,8 +5,10 @@ bars show on a terminal only, and vanish when they are done.
 """
 
 import logging
+import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -19,7 +21,8 @@ from combo.common.storable import storable
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-console = Console(stderr=True)
+# In a notebook, rich would make a block of HTML of each line.
+console = Console(stderr=True, force_jupyter=False)
 _bars = Progress(console=console, transient=True, redirect_stdout=False, refresh_per_second=4)
 
 
@@ -53,6 +56,43 @@ class ConsoleHandler(logging.Handler):
             self._warnings.add(text)
             text = f"Warning: {text}"
         console.out(f"{time.strftime('%H:%M:%S')} {text}", highlight=False)
+
+
+def is_first_process() -> bool:
+    """Return whether this process speaks to the user. Under ``torchrun`` only the first does."""
+    return int(os.environ.get("WORLD_SIZE", 1)) == 1 or int(os.environ.get("RANK", 0)) == 0
+
+
+@contextmanager
+def showing_progress(is_shown: bool, verbose_loggers: Sequence[str] = ()) -> Iterator[None]:
+    """Show the block's progress as the command line does, and leave the logging as it was.
+
+    A program whose own logging takes combo's lines keeps them. With ``is_shown`` false there are no
+    bars, and the lines are left to the program's logging in any case.
+
+    Args:
+        verbose_loggers: The names of loggers that give their debugging lines too.
+    """
+    logger = logging.getLogger("combo")
+    with ExitStack() as afterwards:
+
+        def set_level(changed: logging.Logger, level: int) -> None:
+            afterwards.callback(changed.setLevel, changed.level)
+            changed.setLevel(level)
+
+        afterwards.callback(setattr, console, "quiet", console.quiet)
+        console.quiet = not (is_shown and is_first_process())
+        is_logged = logger.hasHandlers() and logger.isEnabledFor(logging.INFO)
+        if is_shown and not is_logged:
+            handler = ConsoleHandler()
+            afterwards.callback(logger.removeHandler, handler)
+            afterwards.callback(setattr, logger, "propagate", logger.propagate)
+            logger.addHandler(handler)
+            logger.propagate = False
+            set_level(logger, logger.level or logging.INFO)
+        for name in verbose_loggers:
+            set_level(logging.getLogger(name), logging.DEBUG)
+        yield
 
 
 @storable

@@ -14,6 +14,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
@@ -80,7 +81,7 @@ class Stage(Generic[Value]):
     value: Value
     key: str
     cost: Cost
-    curves: dict[str, list[float]] = field(default_factory=dict)  # By measure and iteration.
+    curves: journal.Curves = field(default_factory=dict)
 
 
 class Cache:
@@ -92,6 +93,7 @@ class Cache:
     Args:
         report: It is called with the name and the stage, when this run first uses each.
         device: Where the modules that stages return are put.
+        watch: It is called with the name and the curves of a stage, as they grow.
 
     Attributes:
         costs: The cost of each stage that this run has used, by key.
@@ -100,13 +102,18 @@ class Cache:
     """
 
     def __init__(
-        self, folder: Path, report: Callable[[str, Stage[Any]], None], device: torch.device
+        self,
+        folder: Path,
+        report: Callable[[str, Stage[Any]], None],
+        device: torch.device,
+        watch: Callable[[str, journal.Curves], None] = lambda name, curves: None,
     ) -> None:
         self.folder = folder
         self.costs: dict[str, Cost] = {}
         self.uses: list[str] = []
         self._report = report
         self._device = device
+        self._watch = watch
         self._announced: list[str] = []
         read_sources()
         folder.mkdir(parents=True, exist_ok=True)
@@ -186,7 +193,7 @@ class Cache:
                 stage = self._reuse(task.name, folder, key, read)
             if distributed.from_leader(lambda: stage is None):
                 self._announce_start(task, is_resumed=_journal_of(folder).exists())
-                _make(folder, task.name, write)
+                _make(folder, task.name, write, partial(self._watch, task.name))
             stage = stage or _open(folder, key, read)
             if is_leader:
                 shutil.rmtree(_journal_of(folder), ignore_errors=True)
@@ -305,9 +312,9 @@ def _open(folder: Path, key: str, read: Callable[[Path], Value]) -> Stage[Value]
     return Stage(read(folder), key, cost, curves)
 
 
-def _make(folder: Path, name: str, write: Writer) -> None:
+def _make(folder: Path, name: str, write: Writer, watch: Callable[[journal.Curves], None]) -> None:
     """Make a stage, or resume it from its journal. Its folder appears only when it is whole."""
-    stage_journal = journal.Journal(_journal_of(folder))
+    stage_journal = journal.Journal(_journal_of(folder), watch=watch)
     start = Cost.clock()
     log.debug("Resuming %s" if stage_journal.folder.exists() else "Making %s", name)
     is_leader = distributed.is_leader()

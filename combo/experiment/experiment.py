@@ -18,9 +18,11 @@ from combo.checkpoints.runs import find_checkpoint
 from combo.common import distributed
 from combo.common.device import choose_device
 from combo.common.errors import ComboError, abridge, require
+from combo.common.journal import Curves
 from combo.common.outputs import Outputs
 from combo.common.progress import Cost
 from combo.config.features import PlpConfig
+from combo.config.resolved import ResolvedConfig
 from combo.config.training import ExperimentConfig
 from combo.corpus.loading import Corpus, load_corpus
 from combo.experiment.cache import Cache, Lineage, Stage, Task
@@ -40,6 +42,7 @@ from combo.experiment.results import (
 )
 from combo.experiment.scoreboard import Scoreboard
 from combo.experiment.selection import GreedySelection, GridPoint
+from combo.experiment.tensorboard import TensorBoardLog
 from combo.experiment.tuning import Target
 from combo.experiment.units import UnitChoices
 from combo.features.dataset import FrameCache
@@ -77,13 +80,17 @@ class Experiment:
     To choose on dev            ``best``, ``choose_by_rescoring``, ``choose_by_search``,
                                 ``choose_by_climbing``, ``greedy_selection``
     To combine systems          ``fuse``, ``unite_word_graphs``, ``cross_adapt``
-    To report                   ``headline``
+    To report                   ``headline``, ``log_curves``
     To train or decode another  ``at_speeds``, ``in_two_passes``, ``with_pronunciations`` and
     way                         ``with_letter_lm`` give a view of the same run
     ==========================  ==================================================================
 
     A system is known by the name under which it was evaluated. Where the corpus allows subwords,
     the first model that decodes dev chooses the units of all the run's systems.
+
+    Args:
+        resolved: The run's settings, which are saved in ``out``. Without them, the run has no
+            config file and no TensorBoard log.
 
     Attributes:
         config: The settings that all methods share.
@@ -94,17 +101,26 @@ class Experiment:
         weak_lm: A unigram of the training words, for the competitors of sequence training.
     """
 
-    def __init__(self, config: ExperimentConfig) -> None:
+    def __init__(self, config: ExperimentConfig, resolved: ResolvedConfig | None = None) -> None:
         self.config = config
         self.out = Path(config.out).expanduser()
         self.device = distributed.join(choose_device(config.device))
         engine = choose_engine(config.search, self.device)
-        self.outputs = _open_outputs(config)
+        self.outputs = _open_outputs(config, resolved)
+        self._tensorboard = TensorBoardLog(self.out, resolved)
         self._stage_names: Counter[str] = Counter()
         cache_folder = Path(config.cache).expanduser() if config.cache else self.out / "cache"
-        self.cache = Cache(cache_folder, self._record_stage, self.device)
+        self.cache = Cache(cache_folder, self._record_stage, self.device, self._watch_stage)
         self._lineage = Lineage(self.cache)
+        try:
+            self._prepare(engine, resolved)
+        except BaseException:
+            self.close()
+            raise
 
+    def _prepare(self, engine: Engine, resolved: ResolvedConfig | None) -> None:
+        """Load the corpus, make the baseline's features, and enter the run in its folder."""
+        config = self.config
         initial = None if config.init is None else self._open_system(config.init)
         self.initial = None if initial is None else initial.model
         self.corpus = corpus = self._load_corpus(initial, engine)
@@ -121,8 +137,12 @@ class Experiment:
             data, self.front_end, units.vocabulary, inventory, engine, config.training, config.seed
         )
 
+        if resolved is not None and distributed.is_leader():
+            self.outputs.write(resolved.file_name, resolved.to_yaml())
+        self._tensorboard.open()
+        run = record_run(self.out, config, None if resolved is None else resolved.name)
         rate = _tuned_rate(config, choices)
-        self._scoreboard = Scoreboard(self.outputs, corpus, record_run(self.out, config), rate)
+        self._scoreboard = Scoreboard(self.outputs, corpus, run, rate, self._tensorboard)
         self._scoreboard.record_corpus(self.hours / (1 + len(config.corpus.speeds or [])))
         target = Target(references(corpus.dev), rate, corpus.spelling)
         transcripts = references(corpus.train).values()
@@ -150,6 +170,16 @@ class Experiment:
     def figures(self) -> Mapping[str, Mapping[str, SplitFigures]]:
         """Return the errors and decoding times of all evaluated systems, by name and split."""
         return self._scoreboard.figures
+
+    @property
+    def rate(self) -> Rate:
+        """Return the error rate by which every choice on dev is made."""
+        return self._scoreboard.rate
+
+    @property
+    def result(self) -> str:
+        """Return the name of the best result that a headline has, or else of the best system."""
+        return self._scoreboard.result()
 
     # Training
 
@@ -276,6 +306,10 @@ class Experiment:
     def headline(self, method: str, baseline: str, results: Sequence[str]) -> None:
         """Put the best of ``results`` in the report, and compare all systems with ``baseline``."""
         self._scoreboard.headline(method, baseline, results)
+
+    def log_curves(self, name: str, curves: Mapping[str, Sequence[float]]) -> None:
+        """Give TensorBoard some curves by measure, each from its start. It skips what it has."""
+        self._tensorboard.add_curves(name, curves)
 
     def training_cost(self, model: AcousticModel) -> Cost:
         """Return the cost of all the stages that led to a model."""
@@ -411,10 +445,13 @@ class Experiment:
             task = Task("shortfalls", "Checking the transcripts against the speech")
             fits = self.train(task, transcript_gops, model)
         self._scoreboard.record_doubts(mixed_folders, fits)
+        if self.figures:
+            self._tensorboard.add_error_rates(None, self.figures[self.result])
 
-    def release_cache(self) -> None:
-        """Let the cache be pruned. The experiment must not be used for more stages after this."""
+    def close(self) -> None:
+        """Let the cache be pruned, and end the TensorBoard log. No stage may follow this."""
         self.cache.release()
+        self._tensorboard.close()
 
     def prune_cache(self, max_bytes: float) -> None:
         """Cut this run's stages down to a size, once every process has released the cache."""
@@ -478,12 +515,19 @@ class Experiment:
         return front_end
 
     def _record_stage(self, name: str, stage: Stage[Any]) -> None:
-        # A name may serve for several stages, as that of a first pass inside another does.
+        numbered = self._numbered(name)
         self._stage_names[name] += 1
-        if self._stage_names[name] > 1:
-            name = f"{name} ({self._stage_names[name]})"
-        curves = {name: stage.curves} if stage.curves else {}
-        record(self.out, stages={name: cost_entry(stage.cost)}, curves=curves)
+        curves = {numbered: stage.curves} if stage.curves else {}
+        record(self.out, stages={numbered: cost_entry(stage.cost)}, curves=curves)
+        self.log_curves(numbered, stage.curves)
+
+    def _watch_stage(self, name: str, curves: Curves) -> None:
+        self.log_curves(self._numbered(name), curves)
+
+    def _numbered(self, name: str) -> str:
+        """Return the next stage's name in the results. A name may serve for several stages."""
+        earlier = self._stage_names[name]
+        return f"{name} ({earlier + 1})" if earlier else name
 
 
 @stand_in.register
@@ -492,13 +536,15 @@ def _settings_and_data(experiment: Experiment, _: bool) -> list[Any]:
     return [experiment.config, experiment.trainer]
 
 
-def _open_outputs(config: ExperimentConfig) -> Outputs:
+def _open_outputs(config: ExperimentConfig, resolved: ResolvedConfig | None) -> Outputs:
     """Return the run's outputs, or raise before any work if it could not write to its folder."""
     is_checkpoint = (Path(config.out).expanduser() / CHECKPOINT).exists()
     require(not is_checkpoint, f"out={config.out} is a checkpoint. Name another folder.")
     outputs = run_outputs(config.out, "train", (), config.overwrite)
     outputs.also_reading(*config.corpus.files(), config.rescore_lm)
     outputs.reserve(WORST_FITS)
+    if resolved is not None:
+        outputs.reserve(resolved.file_name)
     report_outputs(config.out, config.overwrite)
     return outputs
 

@@ -5,19 +5,15 @@ here run it as cached stages, record it in the results, and write its curves for
 """
 
 import copy
-import glob
 import logging
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tensorboardX import SummaryWriter
-
 from combo.audio.pieces import is_long
 from combo.checkpoints.results_schema import EncoderEntry, HybridEntry, NetworkEntry
-from combo.common import distributed
 from combo.common.errors import require
-from combo.common.outputs import Outputs
 from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig
 from combo.config.features import EncoderConfig
 from combo.config.papers import FrameNetworkConfig
@@ -51,7 +47,7 @@ def train_frame_classifier(
     config: FrameNetworkConfig,
 ) -> TandemNetwork:
     """Train a network on ``inputs``, and return it at the epoch that is best on the cross set."""
-    write_curves = _CurveWriter(experiment.outputs, name)
+    write_curves = _CurveWriter(experiment, name)
     task = Task.training("classifier", of=name)
     network, history = experiment.train(
         task, train_classifier, inputs, targets, config, write_curves
@@ -122,7 +118,7 @@ def train_hybrid(
     config: ChainTrainerConfig,
 ) -> AcousticModel:
     """Return a copy of ``model`` whose network has learnt the phones that its source aligns."""
-    write_curves = _CurveWriter(experiment.outputs, name)
+    write_curves = _CurveWriter(experiment, name)
     weights, history = experiment.train(
         Task.training("network", of=name),
         train_network,
@@ -203,20 +199,16 @@ def _open_encoder(experiment: Experiment, name: str, config: EncoderConfig) -> E
 class _CurveWriter:
     """A callback that a stage can be given, and that is no part of the stage's key."""
 
-    outputs: Outputs
+    experiment: Experiment
     name: str
 
     def __call__(self, history: History) -> None:
-        """Replace the network's TensorBoard log, so that a resumed run shows each round once."""
-        if not distributed.is_leader():
-            return
-        with (
-            self.outputs.staging([f"tensorboard/{glob.escape(self.name)}/*"]) as folder,
-            SummaryWriter(str(folder / "tensorboard" / self.name)) as writer,
-        ):
-            for number, figures in enumerate(history, 1):
-                for tag, value in figures.items():
-                    writer.add_scalar(tag, value, number)
+        """Log the figures of a network's rounds so far."""
+        curves = defaultdict[str, list[float]](list)
+        for figures in history:
+            for measure, value in figures.items():
+                curves[measure].append(value)
+        self.experiment.log_curves(self.name, curves)
 
 
 @stand_in.register

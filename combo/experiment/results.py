@@ -160,20 +160,23 @@ def record(
                 document.setdefault(section, {}).setdefault(name, {}).update(entry)
 
 
-def record_run(out: Path, config: Any) -> str:
-    """Add a run's settings and versions, and return its name, which a repeat of it shares.
+def record_run(out: Path, config: Any, name: str | None = None) -> str:
+    """Add a run's settings and versions, and return its id, which a repeat of it shares.
 
     Args:
         config: The dataclass of a verb's settings.
+        name: The name of the run's resolved config, if it has one.
     """
     description = _describe_run(config)
-    name = fingerprint(description)[:8]
+    run_id = fingerprint(description)[:8]
+    if name is not None:
+        description["name"] = name
     if distributed.is_leader():
         with editing(out) as results:
             runs = results.setdefault("runs", {})
-            runs.pop(name, None)  # The latest run must be the last.
-            runs[name] = description
-    return name
+            runs.pop(run_id, None)  # The latest run must be the last.
+            runs[run_id] = description
+    return run_id
 
 
 def run_outputs(

@@ -40,6 +40,7 @@ from combo.experiment.results import (
     write_analysis,
     write_hypotheses,
 )
+from combo.experiment.tensorboard import TensorBoardLog
 from combo.language.spelling import is_marker
 from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.significance import compare, difference_figures
@@ -64,13 +65,17 @@ class Scoreboard:
         figures: The figures of this run's systems, by name and split.
     """
 
-    def __init__(self, outputs: Outputs, corpus: Corpus, run: str, rate: Rate) -> None:
+    def __init__(
+        self, outputs: Outputs, corpus: Corpus, run: str, rate: Rate, tensorboard: TensorBoardLog
+    ) -> None:
         self.out = outputs.folder
         self.rate = rate
         self.figures: dict[str, dict[str, SplitFigures]] = {}
         self._outputs = outputs
         self._corpus = corpus
         self._run = run
+        self._tensorboard = tensorboard
+        self._headlines: dict[str, str] = {}  # The result under each headline.
         self._errors: dict[tuple[str, str], SplitErrors] = {}  # By name and split.
 
     def enter(
@@ -98,6 +103,7 @@ class Scoreboard:
             log.info(
                 "%s on %s: %.2f%% WER, %.2f%% CER", name, split, figures["wer"], figures["cer"]
             )
+        self._tensorboard.add_error_rates(name, self.figures[name])
         if distributed.is_leader():
             self._save(name, system, hypotheses, description)
 
@@ -126,6 +132,11 @@ class Scoreboard:
         }
         entry = MethodEntry(baseline=baseline, result=self.best(results), differences=differences)
         record(self.out, methods={method: entry})
+        self._headlines[method] = entry["result"]
+
+    def result(self) -> str:
+        """Return the best on dev of the headlines' results, or of all systems if there are none."""
+        return self.best(list(self._headlines.values() or self.figures))
 
     def record_corpus(self, training_hours: float) -> None:
         """Record the corpus's size, its unknown words, and what dev and test share with train."""

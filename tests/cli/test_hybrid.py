@@ -12,6 +12,7 @@ from combo.corpus.loading import load_split
 from combo.extending import UtteranceEmissions
 from combo.long_audio.alignment import align_transcripts
 from combo.methods import hybrid
+from tests.small_runs import read_events
 
 SMALL = ["method.network.width=64", "method.network.depth=2", "method.states=200"]
 BRIEFLY = ["method.descent.batch_seconds=10", "method.descent.learning_rate=0.02"]
@@ -47,7 +48,8 @@ def test_networks_and_their_combinations_recognise_and_stand_alone(out, evaluate
     gains = results["methods"]["hybrid_combined"]
     assert gains["baseline"] == results["methods"]["hybrid"]["result"]
     assert all("interval" in gains["differences"][name]["test"] for name in combined)
-    assert list((out / "tensorboard" / "hybrid").iterdir())
+    logs = [read_events(folder)[0] for folder in out.glob("tensorboard/hybrid-*")]
+    assert any("hybrid/training_mmi" in points for points in logs)
     evaluates_alone(out, "streams_gaussians", combo.load(out / "systems" / "hybrid").engine())
 
 

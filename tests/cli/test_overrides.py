@@ -14,7 +14,7 @@ HARD += ["${HOME}/${x", "C:\\dir\\", " ភាសា ", "'a' and 'b'"]
 def configs(monkeypatch, tmp_path):
     """The config of each job that a command line starts."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(main, "_log_to_stderr", lambda is_quiet: None)
+    monkeypatch.setattr(main, "_log_to_stderr", lambda: None)
 
     def parse(*words):
         jobs = []

@@ -1,10 +1,12 @@
 import json
 
+import pytest
 import torch
 
 import combo
 from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
+from tests.small_runs import read_events
 
 PAIR = "mfcc+gammatone"
 BRIEFLY = ["method.singles=[]", f"method.by_network=[{PAIR}]", f"method.by_lattices=[{PAIR}]"]
@@ -36,8 +38,10 @@ def test_the_network_and_its_rivals_are_trained_and_evaluate_alone(
         results["networks"][name]["inputs"] == 9 * {"native": 40 + 40, "k2": 27 + 31}[engine.name]
     )
     assert results["networks"][name]["epochs"][-1]["cross_phone_accuracy"] > 50
-    (log,) = (demo_copy / "tensorboard" / name).iterdir()
-    assert log.read_bytes().count(b"cross_loss") == 2
+    points, _ = read_events(*demo_copy.glob("tensorboard/tandem-*"))
+    losses = [epoch["cross_loss"] for epoch in results["networks"][name]["epochs"]]
+    logged = points[f"{name.replace('+', '_')}/cross_loss"]
+    assert logged == [(1, pytest.approx(losses[0])), (2, pytest.approx(losses[1]))]
     evaluates_alone(demo_copy, f"frame_wer_{PAIR}", engine)
 
     system = combo.load(evaluates_alone(demo_copy, name, engine), engine=engine.name)

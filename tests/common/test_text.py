@@ -14,7 +14,7 @@ CLEAN = "a café\nb да\n"
     [
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")),
         CLEAN.encode("utf-32"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         "a café\r\nb да\r\n",
         "a café\rb да",
         "\n a\tcafé\u00a0\n\n\ufeffb\u00a0да  \n\x1a",
