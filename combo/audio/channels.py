@@ -31,7 +31,7 @@ class ChannelChooser:
     """
 
     def __init__(self) -> None:
-        self._surveys: dict[object, _Survey] = {}
+        self._surveys: dict[object, _ChannelSurvey] = {}
         self._segment_ids: set[str] = (
             set()
         )  # the segments that have several channels to choose from
@@ -85,7 +85,7 @@ class ChannelChooser:
         report(f"{prefix}One channel is read, and another has other speech", self._one_sided)
         report(f"{prefix}The chosen channel is almost silent, unlike another", list(self._faint))
 
-    def _survey(self, recording: Recording) -> "_Survey":
+    def _survey(self, recording: Recording) -> "_ChannelSurvey":
         source = recording.sources[0]
         key = recording.id if source.type == "memory" else source.source
         if key not in self._surveys:
@@ -130,20 +130,20 @@ def _move_to_sides(segments: Sequence[MonoCut], sides: Sides) -> None:
             cut.channel = cut.supervisions[0].channel = channel
 
 
-class _Survey(NamedTuple):
+class _ChannelSurvey(NamedTuple):
     """What a sample of a span shows of its channels."""
 
     live: list[int]  # the channels that have speech, in order
     takes_turns: bool  # whether at times only a later one of them has, as in a telephone call
 
 
-def _survey_span(recording: Recording, start: float, duration: float) -> _Survey:
+def _survey_span(recording: Recording, start: float, duration: float) -> _ChannelSurvey:
     source = recording.sources[0]
     if len(source.channels) == 1 or source.type not in SOURCE_TYPES:
-        return _Survey(source.channels, False)
+        return _ChannelSurvey(source.channels, False)
     windows = _window_amplitudes(recording, start, duration)
     if not windows:
-        return _Survey(source.channels, False)
+        return _ChannelSurvey(source.channels, False)
     activity = _activity(np.concatenate(windows))
     live = np.flatnonzero(activity >= _FAINT * activity.max())
     by_window = np.stack([_activity(window)[live] for window in windows])
@@ -151,7 +151,7 @@ def _survey_span(recording: Recording, start: float, duration: float) -> _Survey
     has_speech = liveliest > _FAINT * activity.max()
     is_first_faint = by_window[:, 0] < _FAINT * liveliest
     takes_turns = bool((has_speech & is_first_faint).any())
-    return _Survey([source.channels[column] for column in live], takes_turns)
+    return _ChannelSurvey([source.channels[column] for column in live], takes_turns)
 
 
 def _window_amplitudes(recording: Recording, start: float, duration: float) -> list[np.ndarray]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from lhotse import MonoCut, SupervisionSegment
@@ -19,6 +19,23 @@ _STEP_SECONDS = 0.01  # the step at which energy is measured, to find pauses
 _SHORTEST_PIECE_STEPS, _LONGEST_PIECE_STEPS = 2000, 4000  # the length of a piece, in steps
 _PAUSE_STEPS = 30  # the width of the window that smooths the energy
 _PIECE_SEPARATOR = "\0"  # It parts a piece's id from its start, as no user's id holds a null.
+
+
+class Pieces(NamedTuple):
+    """A cut, and the pieces in which it is recognised. A short cut is its own only piece."""
+
+    whole: Cut
+    pieces: list[Cut]
+
+    @staticmethod
+    def of(cut: Cut) -> "Pieces":
+        """Split a cut at its pauses, if it is long."""
+        return Pieces(cut, split_long_cuts([cut]))
+
+    @property
+    def starts(self) -> dict[str, float]:
+        """Return the second of the whole at which each piece starts, by id and in order."""
+        return {piece.id: piece.start - self.whole.start for piece in self.pieces}
 
 
 def is_long(cut: Cut, untimed: bool = False) -> bool:

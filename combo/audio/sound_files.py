@@ -24,7 +24,7 @@ _SHORT_SECONDS = 30  # A file of this length costs little to decode from its sta
 _BLOCK_FRAMES = 2**16
 _LONGEST_VORBIS_PAGE_FRAMES = 2**18  # A page has up to 255 packets.
 _VORBIS_NEAR_SECONDS = 3  # Within this distance ahead, decoding takes the place of a seek.
-_LOUD_SAMPLE, _LOUD_SHARE = 8.0, 0.01  # A recorder's floats pass 1, but not so far and so often.
+LOUD_SAMPLE, LOUD_SHARE = 8.0, 0.01  # A recorder's floats pass 1, but not so far and so often.
 
 # libsndfile shortens a WAV, AIFF or Ogg file that ends early, and says so only in its log.
 _SHORT_OGG_SIGNS = ("lacks an end-of-stream bit", "Junk after the last page")
@@ -116,11 +116,11 @@ def scan_floats(file: SoundFile) -> FloatScan:
         magnitudes = np.abs(block[np.isfinite(block)])
         invalid += block.size - magnitudes.size
         peak = max(peak, float(magnitudes.max(initial=0.0)))
-        loud += int(np.count_nonzero(magnitudes > _LOUD_SAMPLE))
+        loud += int(np.count_nonzero(magnitudes > LOUD_SAMPLE))
         nonzero += int(np.count_nonzero(magnitudes))
     file.seek(0)
     scale = 1.0
-    if loud > _LOUD_SHARE * nonzero:
+    if loud > LOUD_SHARE * nonzero:
         scale = next((2.0**bits for bits in (15, 23, 31) if peak <= 2.0 ** (bits + 1)), 1.0)
     return FloatScan(scale, invalid / max(file.frames * file.channels, 1))
 

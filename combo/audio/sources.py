@@ -5,7 +5,6 @@ memory. libsndfile reads the files whose length it knows, and FFmpeg reads the r
 every MP3 file. Either way the caller gets an :data:`Audio`, from which it reads any span exactly.
 """
 
-import hashlib
 import io
 import os
 import subprocess
@@ -47,6 +46,7 @@ SOURCE_TYPES = ("file", "command", "memory")  # the types of lhotse's sources th
 # A file may lack this many seconds at its end, or this share of its length, and still be read.
 _SMALL_LOSS_SECONDS, _SMALL_LOSS_SHARE = 0.15, 0.03
 _MAX_INVALID_SHARE = 0.01  # the share of a file's samples that may be NaN or infinite
+_MAX_FLOAT_SCANS = 100_000
 _SOUND_FILE_MAGIC = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM", b"NIST")
 
 # These two are keyed by _identity, so that each file is examined only once.
@@ -228,16 +228,20 @@ def _identity(source: AudioSource) -> Hashable:
     if source.type == "file":
         status = os.stat(source.source)  # noqa: PTH116 (a Path costs more than the call)
         return status.st_ino, status.st_size, status.st_mtime_ns, source.source
-    return source.source if source.type == "command" else hashlib.sha256(source.source).digest()
+    if source.type == "command":
+        return source.source
+    return len(source.source), hash(source.source)  # Bytes keep their hash, so it is made once.
 
 
 def _float_scan(source: AudioSource, file: SoundFile) -> FloatScan:
     if file.subtype not in ("FLOAT", "DOUBLE"):
         return FloatScan()
     key = _identity(source)
-    if key not in _float_scans:
-        _float_scans[key] = scan_floats(file)
-    return _float_scans[key]
+    if (scan := _float_scans.get(key)) is None:
+        if len(_float_scans) >= _MAX_FLOAT_SCANS:  # A server is given new arrays without end.
+            _float_scans.clear()
+        scan = _float_scans[key] = scan_floats(file)
+    return scan
 
 
 def _decode_sound_file(file: SoundFile) -> DecodedRecording:

@@ -19,7 +19,6 @@ from combo.common.files import file_stems, write_text
 from combo.common.outputs import Outputs
 from combo.config.verbs import AlignConfig
 from combo.corpus.loading import load_split
-from combo.long_audio.alignment import Timing, align_transcripts
 from combo.outputs.annotations import (
     AnnotatedRecording,
     group_by_recording,
@@ -30,7 +29,7 @@ from combo.outputs.annotations import (
 )
 from combo.outputs.nist import format_recording_ctm
 from combo.scoring.hypotheses import Hypothesis, format_ctm
-from combo.system.system import single_systems
+from combo.system.transcript_alignment import Timing
 
 
 def run(config: AlignConfig) -> None:
@@ -42,10 +41,10 @@ def run(config: AlignConfig) -> None:
     outputs.also_reading(*config.corpus.files())
     outputs.reserve(f"{split}.words.ctm", f"{split}.phones.ctm")
 
-    system = single_systems(load(checkpoint, config.device, config.search.engine))[0]
+    system = load(checkpoint, config.device, config.search.engine)
     known_words, spelling = system.vocabulary.whole_words, system.vocabulary.spelling
     cuts = list(load_split(config.corpus, split, known_words, whole=True, spelling=spelling))
-    timings = align_transcripts(system, cuts)
+    timings = system.align(cuts)
     unaligned_file = f"{split}.unaligned.txt"
     stretches = ((cut, timings[cut.id].unaligned) for cut in cuts)
     unaligned = report_unaligned(outputs.folder / unaligned_file, stretches)

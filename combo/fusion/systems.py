@@ -19,9 +19,11 @@ from combo.scoring.hypotheses import Hypothesis
 from combo.search.lattice import Lattice
 from combo.system.recogniser import Recogniser
 from combo.system.system import DevSearch, Retuning, System
+from combo.system.transcript_alignment import Timing
 from combo.system.tuning import DevSet, Tuning
 
 if TYPE_CHECKING:
+    from lhotse import MonoCut
     from lhotse.cut import Cut
 
 
@@ -50,6 +52,9 @@ class Ensemble(Recogniser):
     def batches(self, *_: object, **__: object) -> NoReturn:
         """Raise an error, since only a single system has batches to train on."""
         raise ComboError("A fusion has no one model to train. Fine-tune each of its members.")
+
+    def _align(self, cuts: Sequence["MonoCut"]) -> dict[str, Timing]:
+        return self.members[0]._align(cuts)
 
     def _adopt(self, retunings: Sequence[Retuning], dev: DevSet) -> list[Tuning]:
         """Give each member the settings that it has found, and return what they gain."""

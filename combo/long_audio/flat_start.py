@@ -2,7 +2,7 @@
 
 The flat start of ``train_mono.sh`` spreads each transcript evenly over its audio, which needs short
 utterances. Here, Baum-Welch runs on an :class:`Excerpt` of some minutes at a time, at the coarse
-steps of :mod:`combo.long_audio.coarse_search`, within a :class:`Band` around an even pace through
+steps of :mod:`combo.system.coarse_search`, within a :class:`Band` around an even pace through
 the text. A path may lose its place in the text and find it again.
 
 :func:`train_flat_start` tries several starts, since one that has found the text's place in the
@@ -22,7 +22,7 @@ from combo.common.parallel import distributed_map
 from combo.common.ragged import splits_of
 from combo.features.dataset import Batch
 from combo.graphs.vocabulary import FILLER, PAUSE
-from combo.long_audio.coarse_search import STEP_SECONDS, LinearGraph, phone_loop
+from combo.system.coarse_search import STEP_SECONDS, LinearGraph, phone_loop
 
 log = logging.getLogger(__name__)
 

@@ -28,15 +28,6 @@ from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.language.lexicon import Lexicon, is_spelt, with_spelt_words
 from combo.language.spelling import Spelling
 from combo.language.subwords import is_unspaced
-from combo.long_audio.alignment import (
-    CutRules,
-    Token,
-    TranscriptAlignment,
-    find_segments,
-    linear_graph,
-    tokens_of,
-)
-from combo.long_audio.coarse_search import STEP_SECONDS, Tracks
 from combo.long_audio.flat_start import (
     EXCERPT_SECONDS,
     Excerpt,
@@ -45,7 +36,16 @@ from combo.long_audio.flat_start import (
     train_flat_start,
 )
 from combo.search.engine import Engine
+from combo.system.coarse_search import STEP_SECONDS, Tracks
 from combo.system.model import AcousticModel
+from combo.system.transcript_alignment import (
+    CutRules,
+    Token,
+    TranscriptAlignment,
+    find_segments,
+    linear_graph,
+    tokens_of,
+)
 from combo.system.verification import StepMeasure, phone_scores
 from combo.training.gmm_stages import train_monophones
 from combo.training.trainer import Trainer

@@ -264,7 +264,7 @@ VITERBI = Operator(
 )
 
 
-class _Tokens(NamedTuple):
+class _SurvivingTokens(NamedTuple):
     """The states that survive at each frame of an utterance, in the order of their frames.
 
     Each field is (tokens,). The last token is the final state, at the frame after the last.
@@ -291,7 +291,9 @@ def _beam_trellises(
     return map(_linked_trellis, batch.graphs, tokens, repeat(pruning))
 
 
-def _surviving_tokens(batch: GraphBatch, scores: Frames, pruning: Pruning) -> Iterator[_Tokens]:
+def _surviving_tokens(
+    batch: GraphBatch, scores: Frames, pruning: Pruning
+) -> Iterator[_SurvivingTokens]:
     """Return each utterance's states that are within both the lattice beam and the search's."""
     values, num_states = scores.values, batch.columns.shape[1]
     scaled = scores.with_values(values * pruning.acoustic_scale)
@@ -313,12 +315,16 @@ def _surviving_tokens(batch: GraphBatch, scores: Frames, pruning: Pruning) -> It
 
 def _tokens_of_cells(
     cells: np.ndarray, acoustic: np.ndarray, length: int, final: int, num_states: int
-) -> _Tokens:
+) -> _SurvivingTokens:
     cells = np.append(cells, np.int32(length * num_states + final))
-    return _Tokens(*np.divmod(cells, np.int32(num_states)), np.append(acoustic, np.float32(0)))
+    return _SurvivingTokens(
+        *np.divmod(cells, np.int32(num_states)), np.append(acoustic, np.float32(0))
+    )
 
 
-def _linked_trellis(graph: StateLabelled, tokens: _Tokens, pruning: Pruning) -> Trellis | None:
+def _linked_trellis(
+    graph: StateLabelled, tokens: _SurvivingTokens, pruning: Pruning
+) -> Trellis | None:
     """Return the trellis of the arcs between ``tokens``, or None if they hold no whole path."""
     fsa = graph.fsa
     sources, targets, arcs = _link(fsa.splits, fsa.targets, tokens.frames, tokens.states)

@@ -101,9 +101,13 @@ class Decoder:
         The lattice is empty if the search finds no path at all.
         """
         pruning = self.config.pruning
+        for result in self.trellises(batch):
+            yield AlignedLattice.empty() if result is None else self.lattice(*result, pruning)
+
+    def trellises(self, batch: Batch) -> Iterator[tuple[Graph, Trellis] | None]:
+        """Yield the graph and the last pass's trellis of each utterance, or None if it has none."""
         for decodable in self.model.decodables(batch):
-            for result in self._search(decodable, pruning):
-                yield AlignedLattice.empty() if result is None else self.lattice(*result, pruning)
+            yield from self._search(decodable, self.config.pruning)
 
     def lattice(self, graph: Graph, trellis: Trellis, pruning: Pruning) -> AlignedLattice:
         """Turn a trellis into a lattice whose arcs are units of the vocabulary, or else phones."""

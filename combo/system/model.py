@@ -284,9 +284,7 @@ def with_user_emissions(
     source = model.ml_model()
     # The source is frozen, and must be no part of a module that goes on training.
     source = source.replace(emissions=copy.deepcopy(source.emissions))
-    model = model.in_feature_space().replace(
-        emissions=emissions.to(model.device), source=source, score_scale=1.0
-    )
+    model = model.in_feature_space().replace(emissions=emissions.to(model.device), source=source)
     if features is not None:
         front_end = _front_end_reading(source.front_end, features)
         model = model.replace(front_end=front_end, adaptations=(), adapted_layers=())
@@ -295,7 +293,7 @@ def with_user_emissions(
             states.hmm.inventory == trained.hmm.inventory,
             "These states have other phones. Give tie_states this same system.",
         )
-        model = model.replace(hmm=states.hmm, tree=states.tree)
+        model = model.replace(hmm=states.hmm, tree=states.tree, score_scale=1.0)
     return model
 
 

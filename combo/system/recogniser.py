@@ -1,44 +1,53 @@
 """What every recogniser offers, whether it is one system or a fusion of several.
 
-:class:`Recogniser` turns files and cuts into hypotheses, and saves itself. It deals with what does
-not depend on the model: the two sides of a call, long cuts, and audio with no speech.
+:class:`Recogniser` transcribes, aligns, tunes and saves. It deals with what does not depend on the
+model: the caller's arguments, the two sides of a call, long cuts, and audio with no speech.
 :class:`LatticeRecogniser` is the kind whose words are the best path of a lattice.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import repeat
 from math import isfinite
-from numbers import Real
+from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from torch import nn
 
-from combo.audio.pieces import group_by_whole_cut, is_long, split_at_pauses, split_long_cuts
+from combo.audio.pieces import Pieces, group_by_whole_cut, is_long, split_at_pauses, split_long_cuts
 from combo.audio.samples import is_steady
-from combo.common.errors import ComboError, Faults, require
+from combo.common.errors import ComboError, require
 from combo.config.training import TuningConfig
-from combo.corpus.bare_audio import read_bare_audio
 from combo.features.speakers import Speaker, as_one_speaker
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis, join_hypotheses, shift_words
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
+from combo.system.frame_values import FrameValues
+from combo.system.given_audio import Audio, GivenAudio, independent_groups, read_given_audio
 from combo.system.lattice_reader import LatticeReader
 from combo.system.saving import CHECKPOINT, require_no_run, save_checkpoint
-from combo.system.transcribed import listed_cuts, transcripts_of
+from combo.system.transcribed import listed_cuts, transcripts_of, with_transcript
+from combo.system.transcript_alignment import Timing
 from combo.system.tuning import DevSet, Target, Tuning
+from combo.system.word_lattices import WordLattice
 
 if TYPE_CHECKING:
+    from lhotse import MonoCut
     from lhotse.cut import Cut
 
     from combo.corpus.bare_audio import BareAudio
 
 __all__ = ["CHECKPOINT", "LatticeRecogniser", "Recogniser", "require_no_run"]
+
+_ASK_A_MEMBER = "Ask one of its members, such as system.members[0]."
+
+Value = TypeVar("Value")
 
 
 class Recogniser(nn.Module, ABC):
@@ -63,48 +72,84 @@ class Recogniser(nn.Module, ABC):
         super().__init__()
         self._saved: dict[Path, str | None] = {}  # the hash of its own checkpoint in each folder
 
+    @overload
+    def transcribe(  # type: ignore[overload-overlap]
+        self,
+        audio: Audio,
+        nbest: int = ...,
+        speaker: Speaker | None = ...,
+        channel: int | None = ...,
+        *,
+        sample_rate: int | None = ...,
+    ) -> Hypothesis: ...
+
+    @overload
     def transcribe(
         self,
-        audio: str | PathLike[str],
+        audio: Iterable[Audio],
+        nbest: int = ...,
+        speaker: Speaker | None = ...,
+        channel: int | None = ...,
+        *,
+        sample_rate: int | None = ...,
+    ) -> list[Hypothesis]: ...
+
+    def transcribe(
+        self,
+        audio: Audio | Iterable[Audio],
         nbest: int = 1,
         speaker: Speaker | None = None,
         channel: int | None = None,
-    ) -> Hypothesis:
-        """Transcribe one audio file, of any length and sample rate.
+        *,
+        sample_rate: int | None = None,
+    ) -> Hypothesis | list[Hypothesis]:
+        """Transcribe a recording of any length and sample rate, or a list of recordings.
+
+        A list is decoded in batches, and each recording gets the words that it would get alone.
+        Only cuts that name the same speaker are adapted to together.
 
         Args:
-            audio: The path of the file.
+            audio: A path, an open binary file, the bytes of a file, a lhotse cut, or samples.
+                Samples are a NumPy array or a tensor on any device: (samples,), (channels, samples)
+                or (samples, channels). Floats lie from -1 to 1, and integers fill their type.
             nbest: Up to ``nbest - 1`` next best sentences are put in the result's ``alternatives``.
-            speaker: A ``combo.Speaker``, which keeps what is learnt of the speaker for later calls.
-                In a call with two sides, it is the first.
+            speaker: A ``combo.Speaker`` who says all of the audio, and keeps what is learnt of them
+                for later calls. In a call with two sides, it is the first.
             channel: The only channel to transcribe, counted from 0.
+            sample_rate: The rate of the samples in hertz. Files and cuts have their own.
 
         Returns:
-            A hypothesis, with its ``text`` and its ``words``. Each word has a ``start`` and an
-            ``end`` in seconds, and a ``confidence`` from 0 to 1. For a call with a speaker on each
-            channel, these are the words of both, turn after turn, and ``sides`` has a hypothesis
-            for each channel.
+            A hypothesis with its ``text`` and its ``words``, or for a list, a list of them. Each
+            word has a ``start`` and an ``end`` in seconds, and a ``confidence`` from 0 to 1. For a
+            call with a speaker on each channel, these are the words of both, turn after turn, and
+            ``sides`` has a hypothesis for each channel.
 
         Raises:
-            ComboError: If ``audio`` is a folder, cannot be read, or has no such channel.
+            ComboError: If ``audio`` is none of those, cannot be read, or has no such channel. Also
+                if samples lack ``sample_rate``, or it is given with no samples.
 
         Example::
+
+            samples, rate = soundfile.read("first.wav")
+            print(recogniser.transcribe(samples, sample_rate=rate).text)
 
             speaker = combo.Speaker()
             for path in ["first.wav", "second.wav"]:
                 print(recogniser.transcribe(path, speaker=speaker).text)
         """
-        require(not Path(audio).is_dir(), f"{audio} is a folder. Give one audio file.")
-        with Faults() as faults:
-            files = read_bare_audio(Path(audio), channel, faults)
-        (file,) = files
-        other_channels = file.sides[1:]
-        first_side = [cut for cut in file.cuts if cut.channel not in other_channels]
-        other_sides = [cut for cut in file.cuts if cut.channel in other_channels]
-        hypotheses = self.transcribe_cuts(first_side, nbest, speaker=speaker)
-        if other_sides:
-            hypotheses |= self.transcribe_cuts(other_sides, nbest)
-        return file_hypothesis(file, hypotheses, nbest)
+        _check_decoding(nbest, speaker)
+        given = read_given_audio(audio, sample_rate, channel)
+        of_speaker, others = [], []
+        for recording in given.recordings:
+            for cut in recording.cuts:
+                if speaker is not None and cut.channel not in recording.sides[1:]:
+                    of_speaker.append(cut)
+                else:
+                    others.append(cut)
+        hypotheses = self.transcribe_cuts(of_speaker, nbest, speaker=speaker)
+        for group in independent_groups(others):
+            hypotheses |= self.transcribe_cuts(group, nbest)
+        return given.shaped([file_hypothesis(file, hypotheses, nbest) for file in given.recordings])
 
     def transcribe_cuts(
         self,
@@ -130,8 +175,7 @@ class Recogniser(nn.Module, ABC):
             ComboError: If ``nbest`` is under one, or ``speaker`` is no ``combo.Speaker``. Also if
                 ``supervision`` lacks a cut, or is given to a system that does not adapt.
         """
-        require(nbest >= 1, "nbest must be at least 1.")
-        require(isinstance(speaker, Speaker | None), "speaker must be a combo.Speaker().")
+        _check_decoding(nbest, speaker)
         cuts = listed_cuts(cuts) if speaker is None else as_one_speaker(listed_cuts(cuts))
         pieces_by_cut = [
             split_at_pauses(cut) if is_long(cut) and supervision is None else [cut] for cut in cuts
@@ -172,6 +216,195 @@ class Recogniser(nn.Module, ABC):
         self, cuts: Sequence["Cut"], nbest: int, supervision: Mapping[str, str] | None
     ) -> dict[str, Hypothesis]:
         """Return the hypothesis of each cut, by id, decoding each cut whole."""
+
+    @overload
+    def frame_scores(  # type: ignore[overload-overlap]
+        self, audio: Audio, *, sample_rate: int | None = ..., channel: int | None = ...
+    ) -> FrameValues: ...
+
+    @overload
+    def frame_scores(
+        self, audio: Iterable[Audio], *, sample_rate: int | None = ..., channel: int | None = ...
+    ) -> list[FrameValues]: ...
+
+    def frame_scores(
+        self,
+        audio: Audio | Iterable[Audio],
+        *,
+        sample_rate: int | None = None,
+        channel: int | None = None,
+    ) -> FrameValues | list[FrameValues]:
+        """Return the score of every tied state at every step, after adapting to the speaker.
+
+        These are the log-likelihoods that the search reads, before its acoustic scale.
+
+        Args:
+            audio: A recording or a list of them, as :meth:`transcribe` takes it.
+            sample_rate: The rate of any samples, in hertz.
+            channel: The channel to read. A call with a speaker on each channel needs it.
+
+        Returns:
+            The ``values``, (steps, tied states), with the ``times`` of the steps in seconds and
+            each state's phone in ``labels``. For a list, it is a list of these.
+
+        Raises:
+            ComboError: As for :meth:`transcribe`, or if this is a fusion.
+        """
+        given = read_given_audio(audio, sample_rate, channel)
+        return given.shaped(_in_pieces(given, self._frame_scores))
+
+    @overload
+    def posteriors(  # type: ignore[overload-overlap]
+        self,
+        audio: Audio,
+        of: str = ...,
+        *,
+        sample_rate: int | None = ...,
+        channel: int | None = ...,
+    ) -> FrameValues: ...
+
+    @overload
+    def posteriors(
+        self,
+        audio: Iterable[Audio],
+        of: str = ...,
+        *,
+        sample_rate: int | None = ...,
+        channel: int | None = ...,
+    ) -> list[FrameValues]: ...
+
+    def posteriors(
+        self,
+        audio: Audio | Iterable[Audio],
+        of: str = "phones",
+        *,
+        sample_rate: int | None = None,
+        channel: int | None = None,
+    ) -> FrameValues | list[FrameValues]:
+        """Return the posterior of every phone or tied state at every step, given all the audio.
+
+        They are summed over the paths of the search that end within its lattice beam, under the
+        graph's LM and the tuned LM weight. Silence and steady noise are all pause.
+
+        Args:
+            audio: A recording or a list of them, as :meth:`transcribe` takes it.
+            of: ``phones`` or ``states``.
+            sample_rate: The rate of any samples, in hertz.
+            channel: The channel to read. A call with a speaker on each channel needs it.
+
+        Returns:
+            The ``values``, (steps, phones or tied states), whose rows add up to one. They come with
+            the ``times`` of the steps in seconds, and each column's phone in ``labels``. For a
+            list, it is a list of these.
+
+        Raises:
+            ComboError: As for :meth:`transcribe`, or if this is a fusion.
+        """
+        require(of in ("phones", "states"), f"of={of!r}: give phones or states.")
+        given = read_given_audio(audio, sample_rate, channel)
+        return given.shaped(_in_pieces(given, partial(self._posteriors, of=of)))
+
+    @overload
+    def word_lattice(  # type: ignore[overload-overlap]
+        self, audio: Audio, *, sample_rate: int | None = ..., channel: int | None = ...
+    ) -> WordLattice: ...
+
+    @overload
+    def word_lattice(
+        self, audio: Iterable[Audio], *, sample_rate: int | None = ..., channel: int | None = ...
+    ) -> list[WordLattice]: ...
+
+    def word_lattice(
+        self,
+        audio: Audio | Iterable[Audio],
+        *,
+        sample_rate: int | None = None,
+        channel: int | None = None,
+    ) -> WordLattice | list[WordLattice]:
+        """Return the lattice of whole words from which :meth:`transcribe` reads its result.
+
+        Args:
+            audio: A recording or a list of them, as :meth:`transcribe` takes it.
+            sample_rate: The rate of any samples, in hertz.
+            channel: The channel to read. A call with a speaker on each channel needs it.
+
+        Returns:
+            A lattice with its ``arcs``, ``words`` and ``nbest`` sentences, which can ``write``
+            itself for HTK or Kaldi. For a list, it is a list of these.
+
+        Raises:
+            ComboError: As for :meth:`transcribe`, or if this is a fusion of its members' words.
+        """
+        given = read_given_audio(audio, sample_rate, channel)
+        pairs = zip(_in_pieces(given, self._word_lattices), given.names, strict=True)
+        return given.shaped([replace(lattice, name=name) for lattice, name in pairs])
+
+    def _frame_scores(self, cuts: Sequence[Pieces]) -> list[FrameValues]:
+        """Do :meth:`frame_scores` for cuts that are adapted to together. A fusion cannot."""
+        raise ComboError(f"A fusion has no one model to score frames. {_ASK_A_MEMBER}")
+
+    def _posteriors(self, cuts: Sequence[Pieces], of: str) -> list[FrameValues]:
+        """Do :meth:`posteriors` for cuts that are adapted to together. A fusion cannot."""
+        raise ComboError(f"A fusion has no one search to give posteriors. {_ASK_A_MEMBER}")
+
+    def _word_lattices(self, cuts: Sequence[Pieces]) -> list[WordLattice]:
+        """Do :meth:`word_lattice` for cuts that are adapted to together, if there are lattices."""
+        raise ComboError(f"This fusion has no lattices of its own. {_ASK_A_MEMBER}")
+
+    def align(self, cuts: Iterable["Cut"]) -> dict[str, Timing]:
+        """Find the times of the words and phones of transcribed cuts, which may be of any length.
+
+        Speech that a transcript lacks is passed over, and text that is not spoken is skipped. A
+        word that the lexicon lacks is aligned by its letters, or else as noise. A fusion aligns
+        with its first member.
+
+        Args:
+            cuts: lhotse cuts. The transcript of each is the text of all its supervisions.
+
+        Returns:
+            For each cut's id, its ``words``, its ``phones``, and the stretches that are
+            ``unaligned``. Each has a ``text``, a ``start`` and an ``end``, in seconds from the
+            start of the cut.
+
+        Raises:
+            ComboError: If there are no cuts, or one has no transcript.
+
+        Example::
+
+            for name, timing in recogniser.align(corpus.dev).items():
+                for word in timing.words:
+                    print(name, word.start, word.end, word.text)
+        """
+        cuts = listed_cuts(cuts)
+        words = transcripts_of(cuts, self.vocabulary, "to align")
+        return self._align([with_transcript(cut, words[cut.id]) for cut in cuts])
+
+    def align_text(
+        self, audio: Audio, text: str, *, sample_rate: int | None = None, channel: int | None = None
+    ) -> Timing:
+        """Do :meth:`align` for one recording and its text, which need no cut.
+
+        Args:
+            audio: One recording, as :meth:`transcribe` takes it.
+            text: What is said in it, as it is written.
+            sample_rate: The rate of any samples, in hertz.
+            channel: The channel to read. A call with a speaker on each channel needs it.
+
+        Returns:
+            The ``words``, ``phones`` and ``unaligned`` stretches, with their times in seconds.
+
+        Raises:
+            ComboError: As for :meth:`transcribe`, or if ``audio`` is a list.
+        """
+        require(isinstance(text, str), "The text must be one string of what is said.")
+        given = read_given_audio(audio, sample_rate, channel)
+        require(not given.is_list, "Give one recording. For many, align takes transcribed cuts.")
+        (cut,) = given.whole_cuts()
+        return self.align([with_transcript(cut, [text])])[cut.id]
+
+    @abstractmethod
+    def _align(self, cuts: Sequence["MonoCut"]) -> dict[str, Timing]:
+        """Do :meth:`align` for cuts whose one supervision is spelt as in the lexicon."""
 
     def tune(
         self,
@@ -308,6 +541,15 @@ class LatticeRecogniser(Recogniser):
     ) -> dict[str, Hypothesis]:
         return self.read(self.lattices(cuts, supervision), nbest)
 
+    def _word_lattices(self, cuts: Sequence[Pieces]) -> list[WordLattice]:
+        pieces = [piece for cut in cuts for piece in cut.pieces]
+        lattices = {piece.id: Lattice.empty() for piece in pieces}
+        if with_speech := [piece for piece in pieces if not is_steady(piece)]:
+            lattices |= self.lattices(with_speech)
+        in_words, reader = self.reader.in_words(lattices.values(), repeat(self.weights))
+        by_piece = dict(zip(lattices, in_words, strict=True))
+        return [WordLattice.of(cut, by_piece, self.weights, reader) for cut in cuts]
+
     def read(self, lattices: Mapping[str, Lattice], nbest: int = 1) -> dict[str, Hypothesis]:
         """Return the best path of each lattice under ``weights``, as a hypothesis.
 
@@ -357,6 +599,20 @@ def join_piece_hypotheses(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hyp
         cut_id: join_hypotheses(list(by_offset.values()), list(by_offset), nbest=1)
         for cut_id, by_offset in group_by_whole_cut(hypotheses).items()
     }
+
+
+def _in_pieces(given: GivenAudio, compute: Callable[[list[Pieces]], list[Value]]) -> list[Value]:
+    """Return a result for each recording, which is divided and grouped as for transcribing it."""
+    cuts, results = given.whole_cuts(), {}
+    for group in independent_groups(cuts):
+        computed = compute([Pieces.of(cut) for cut in group])
+        results.update(zip((cut.id for cut in group), computed, strict=True))
+    return [results[cut.id] for cut in cuts]
+
+
+def _check_decoding(nbest: int, speaker: Speaker | None) -> None:
+    require(isinstance(nbest, Integral) and nbest >= 1, "nbest must be at least 1.")
+    require(isinstance(speaker, Speaker | None), "speaker must be a combo.Speaker().")
 
 
 def _as_axis(name: str, values: Iterable[float]) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import nn
 
+from combo.audio.pieces import Pieces
+from combo.audio.samples import is_steady
 from combo.common import storage
 from combo.common.device import evaluating
 from combo.common.errors import ComboError, abridge, report, require
@@ -38,15 +40,18 @@ from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.decoder import Decoder, Decoding, Transcripts
+from combo.system.frame_values import FrameValues, joined_values, search_posteriors, state_scores
 from combo.system.lattice_reader import LatticeReader, SubwordReader
 from combo.system.model import AcousticModel, ForeignModule, TiedStates, with_user_emissions
 from combo.system.recogniser import LatticeRecogniser
 from combo.system.rescoring import LetterLm, Rescorer, WordLm
 from combo.system.transcribed import listed_cuts, spelt, transcripts_of
+from combo.system.transcript_alignment import Timing, align_transcripts
 from combo.system.tuning import DevSet, Tuning, search_grid, search_scales, warn_if_on_edge
 from combo.system.verification import restrict_to_grammar, with_gop_confidences
 
 if TYPE_CHECKING:
+    from lhotse import MonoCut
     from lhotse.cut import Cut
 
 # A checkpoint carries its decoding settings.
@@ -138,9 +143,12 @@ class System(LatticeRecogniser):
         """Return a system with this one's words and LM, and any module as its emissions.
 
         This system's Gaussians stay beside the module, frozen, to align transcripts and adapt to
-        speakers. Nothing that was tuned for the old emissions is kept: the module's scores count
-        as they are, at an acoustic scale of 0.1, an LM weight of 10 and no insertion penalty. That
-        is how the lattice-free loss trains them. After training, :meth:`tune` finds better weights.
+        speakers. Nothing that was tuned for the old emissions is kept: the module gets an acoustic
+        scale of 0.1, an LM weight of 10 and no insertion penalty, which is how the lattice-free
+        loss trains it. After training, :meth:`tune` finds better weights.
+
+        On this system's states, its scores are multiplied by ``model.score_scale`` as the old ones
+        were, so that a loss made of either system suits it. On new states, that factor is one.
 
         Args:
             emissions: A module from (frames, dimension) to (frames, tied states), or an
@@ -360,6 +368,29 @@ class System(LatticeRecogniser):
 
     def _tune(self, dev: DevSet) -> Tuning:
         return self.adopt(self.search_dev(dev), dev)
+
+    def _align(self, cuts: Sequence["MonoCut"]) -> dict[str, Timing]:
+        model = self.model.ml_model()
+        return align_transcripts(cuts, model, self.vocabulary, self.engine(), self.config)
+
+    def _frame_scores(self, cuts: Sequence[Pieces]) -> list[FrameValues]:
+        data = self.adapted([piece for cut in cuts for piece in cut.pieces])
+        with evaluating(self):
+            rows = state_scores(self.model, data)
+        return [joined_values(self.model, cut, rows, "states") for cut in cuts]
+
+    def _posteriors(self, cuts: Sequence[Pieces], of: str) -> list[FrameValues]:
+        pieces = [piece for cut in cuts for piece in cut.pieces]
+        steady = {piece.id for piece in pieces if is_steady(piece)}
+        decoder, scale, rows = self._decoder(self.model), 1 / self.weights.lm_weight, {}
+        with evaluating(self):
+            if with_speech := [piece for piece in pieces if piece.id not in steady]:
+                rows.update(search_posteriors(decoder, self.adapted(with_speech), scale, of))
+            if steady:  # The decoding graph would find words in these, so they get one of a pause.
+                data = self.adapted([piece for piece in pieces if piece.id in steady])
+                decoder = replace(decoder, graph=self.compiler.training_graphs([[]])[0])
+                rows.update(search_posteriors(decoder, data, scale, of))
+        return [joined_values(self.model, cut, rows, of) for cut in cuts]
 
     def engine(self) -> Engine:
         """Return the search engine that ``search`` chooses for the system's device."""

@@ -1,10 +1,14 @@
 """Transcribed cuts that a caller gives to a system, checked and spelt as its lexicon spells."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
+from lhotse import MonoCut, SupervisionSegment
 from lhotse.cut import Cut
+from lhotse.utils import fastcopy
 
+from combo.audio.in_memory import as_mono_cut
+from combo.audio.samples import speaker_of
 from combo.common.errors import ComboError, abridge, require
 from combo.graphs.vocabulary import Vocabulary
 from combo.language.words import Speller
@@ -14,7 +18,7 @@ def listed_cuts(cuts: Iterable[Cut]) -> list[Cut]:
     """Return a caller's cuts as a list.
 
     Raises:
-        ComboError: If they are no iterable of lhotse cuts, or some share an id.
+        ComboError: If they are no iterable of lhotse cuts, or some lack audio or share an id.
     """
     wanted = "Give lhotse cuts: a CutSet such as combo.load_corpus(...).dev, or a list of cuts"
     if isinstance(cuts, str | bytes) or not isinstance(cuts, Iterable):
@@ -22,6 +26,8 @@ def listed_cuts(cuts: Iterable[Cut]) -> list[Cut]:
     listed = list(cuts)
     for cut in listed:
         require(isinstance(cut, Cut), f"{wanted}. This holds a {type(cut).__name__}.")
+    bare = [cut.id for cut in listed if not cut.has_recording]
+    require(not bare, f"Some cuts have no recording, and combo needs their audio: {abridge(bare)}")
     repeated = [name for name, count in Counter(cut.id for cut in listed).items() if count > 1]
     require(not repeated, f"Some of the cuts have the same id: {abridge(repeated)}")
     return listed
@@ -54,3 +60,12 @@ def spelt(texts: Mapping[str, str], vocabulary: Vocabulary) -> dict[str, list[st
     """Return the words of each text, spelt as the lexicon spells them."""
     speller = Speller(vocabulary.whole_words, vocabulary.spelling)
     return {cut_id: speller.words(text) for cut_id, text in texts.items()}
+
+
+def with_transcript(cut: Cut, words: Sequence[str]) -> MonoCut:
+    """Return a cut with one supervision, which spans it and has its speaker and these words."""
+    mono, text = as_mono_cut(cut), " ".join(words)
+    supervision = SupervisionSegment(
+        cut.id, mono.recording_id, 0, mono.duration, mono.channel, text, None, speaker_of(cut)
+    )
+    return fastcopy(mono, supervisions=[supervision])

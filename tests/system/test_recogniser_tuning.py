@@ -85,5 +85,5 @@ def test_a_new_module_inherits_nothing_that_was_tuned_for_the_old_emissions():
     system.weights, system.config.pruning.acoustic_scale = Weights(31.0, 2.0), 0.03
     own = system.with_emissions(torch.nn.Linear(system.dimension, system.num_states))
     assert own.weights == Weights(10.0, 0.0) and own.config.pruning.acoustic_scale == 0.1
-    assert (own.model.score_scale, own.model.source.score_scale) == (1.0, 0.35)
+    assert combo.LatticeFreeLoss(system).acoustic_scale == combo.LatticeFreeLoss(own).acoustic_scale
     assert system.weights.lm_weight == 31 and system.config.pruning.acoustic_scale == 0.03

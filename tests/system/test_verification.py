@@ -12,7 +12,7 @@ from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.loading import load_split
 from combo.corpus.transcripts import text_of
 from combo.graphs.grammar import is_sentence
-from combo.long_audio.coarse_search import Tracks
+from combo.system.coarse_search import Tracks
 from combo.system.verification import phone_scores
 from tests.checkpoints.test_formats import DATA, SAMPLES, chirps
 

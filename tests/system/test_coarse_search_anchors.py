@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from combo.long_audio import coarse_search
-from combo.long_audio.coarse_search import LinearGraph, with_filler
+from combo.system import coarse_search
+from combo.system.coarse_search import LinearGraph, with_filler
 
 PHONES, LENGTH, STEPS = 20, 4, 3  # phones in all and in a word, and the steps of each
 

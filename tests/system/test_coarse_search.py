@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from combo.graphs.vocabulary import FILLER
-from combo.long_audio import coarse_search
-from combo.long_audio.coarse_search import LinearGraph, best_states, verified_states
+from combo.system import coarse_search
+from combo.system.coarse_search import LinearGraph, best_states, verified_states
 
 PHONES = 20
 
