@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import k2
 import numpy as np
+import torch
 
 from combo.common.device import evaluating
 from combo.common.errors import Faults, abridge, input_error, report, require
@@ -43,6 +44,7 @@ from combo.search.k2_engine import dense_fsa_vec
 from combo.search.lattice import Lattice, Trellis, Weights, state_scores
 from combo.search.rescoring import rescore
 from combo.search.word_lattice import word_lattice
+from combo.system.frame_values import emission_scores
 from combo.system.lattice_reader import LatticeReader
 from combo.system.recogniser import LatticeRecogniser, Recogniser
 from combo.system.rescoring import WordLm
@@ -69,19 +71,15 @@ def dense_scores(system: Recogniser, cuts: Iterable["Cut"]) -> k2.DenseFsaVec:
     cuts = list(cuts)
     require(cuts, "There are no cuts to score.")
     data = system.adapted(cuts)
-    by_id = {}
     with evaluating(system):
-        for index, utterances in enumerate(data.groups):
-            decodables = system.model.decodables(data[index])
-            scores = Frames.join([decodable.scores() for decodable in decodables])
-            for position, utterance in enumerate(utterances):
-                by_id[utterance.id] = scores.part(slice(position, position + 1))
-    empty = [name for name, frames in by_id.items() if not len(frames.values)]
+        by_id = dict(emission_scores(system.model, data))
+    empty = [name for name, scores in by_id.items() if not len(scores)]
     require(
         not empty, f"Some cuts are shorter than a frame, which k2 cannot hold: {abridge(empty)}"
     )
-    scores = Frames.join([by_id[cut.id] for cut in cuts])
-    return dense_fsa_vec(scores.with_values(scores.values / system.weights.lm_weight))
+    rows = [by_id[cut.id] for cut in cuts]
+    lengths = np.array([len(scores) for scores in rows])
+    return dense_fsa_vec(Frames(torch.cat(rows) / system.weights.lm_weight, lengths))
 
 
 def lattices(system: Recogniser, cuts: Iterable["Cut"]) -> dict[str, k2.Fsa]:

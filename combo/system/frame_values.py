@@ -4,7 +4,7 @@ Kaldi gives the first with ``nnet3-compute`` or ``gmm-compute-likes``, and the s
 ``lattice-to-post``, followed by ``post-to-pdf-post`` or ``post-to-phone-post``.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +32,7 @@ class FrameValues:
         times: (steps,), the second at which each step starts. Where a long recording was divided
             into pieces, they skip a frame or two.
         step_seconds: The length of a step.
-        labels: The name of each column's phone.
+        labels: The name of each column's phone: the first, where several share a tied state.
     """
 
     values: Tensor
@@ -61,16 +61,13 @@ def joined_values(
     return FrameValues(values, np.concatenate(times), step, tuple(labels))
 
 
-@torch.no_grad()
-def state_scores(model: AcousticModel, data: Dataset) -> dict[str, Tensor]:
-    """Return what a search reads of each utterance of adapted ``data``: (steps, tied states)."""
-    scores: dict[str, Tensor] = {}
+def emission_scores(model: AcousticModel, data: Dataset) -> Iterator[tuple[str, Tensor]]:
+    """Yield each id of adapted ``data``, with what a search reads of it: (steps, tied states)."""
     for index in range(len(data)):
         batch, rows = data[index], []
         for decodable in model.decodables(batch):
-            rows += decodable.scores().values.float().cpu().split(decodable.lengths.tolist())
-        scores |= zip((utterance.id for utterance in batch.utterances), rows, strict=True)
-    return scores
+            rows += decodable.scores().values.split(decodable.lengths.tolist())
+        yield from zip((utterance.id for utterance in batch.utterances), rows, strict=True)
 
 
 def search_posteriors(

@@ -40,7 +40,7 @@ from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.aligner import BEST_PATH, Aligner
 from combo.system.decoder import Decoder, Decoding, Transcripts
-from combo.system.frame_values import FrameValues, joined_values, search_posteriors, state_scores
+from combo.system.frame_values import FrameValues, emission_scores, joined_values, search_posteriors
 from combo.system.lattice_reader import LatticeReader, SubwordReader
 from combo.system.model import AcousticModel, ForeignModule, TiedStates, with_user_emissions
 from combo.system.recogniser import LatticeRecogniser
@@ -375,8 +375,10 @@ class System(LatticeRecogniser):
 
     def _frame_scores(self, cuts: Sequence[Pieces]) -> list[FrameValues]:
         data = self.adapted([piece for cut in cuts for piece in cut.pieces])
-        with evaluating(self):
-            rows = state_scores(self.model, data)
+        with evaluating(self), torch.no_grad():
+            rows = {
+                name: scores.float().cpu() for name, scores in emission_scores(self.model, data)
+            }
         return [joined_values(self.model, cut, rows, "states") for cut in cuts]
 
     def _posteriors(self, cuts: Sequence[Pieces], of: str) -> list[FrameValues]:

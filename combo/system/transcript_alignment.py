@@ -17,6 +17,7 @@ import numpy as np
 
 from combo.audio.pieces import is_long, piece_of
 from combo.common.device import evaluating
+from combo.common.errors import ComboError
 from combo.common.parallel import distributed_map
 from combo.common.ragged import pack
 from combo.config.decoding import DecodeConfig, Pruning
@@ -132,7 +133,7 @@ def align_transcripts(
     vocabulary = _with_spoken_words(vocabulary, model.hmm.inventory, words_in(cuts))
     aligner = Aligner(model, vocabulary, engine, _PRUNING)
     with evaluating(model):
-        locations = _locate(model.first_stream(), vocabulary, cuts)
+        locations = _locate(_coarse_model(model), vocabulary, cuts)
         pieces = {
             cut.id: [
                 piece_of(cut, segment.start, segment.end, segment.text)
@@ -155,6 +156,14 @@ def _with_spoken_words(
         return vocabulary
     lexicon = with_spelt_words(vocabulary.lexicon(inventory), spoken, vocabulary.spelling)
     return Vocabulary.build(lexicon, inventory, vocabulary.spelling)
+
+
+def _coarse_model(model: AcousticModel) -> AcousticModel:
+    """Return the first stream of Gaussians, which is enough to locate words, or else the whole."""
+    try:
+        return model.first_stream()
+    except ComboError:  # The streams are of another kind, or have trees of their own.
+        return model
 
 
 def _locate(

@@ -4,9 +4,11 @@ The search's own :class:`Lattice` is a table of numbers. :class:`WordLattice` ke
 with the words and weights that give it a meaning, and writes it for HTK or Kaldi.
 """
 
+import heapq
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import repeat
 from numbers import Integral
 from os import PathLike
 from typing import NamedTuple
@@ -222,10 +224,9 @@ def _concatenated(pieces: Sequence[Lattice]) -> Lattice:
 
 def _best_pairs(heads: Sequence[Sentence], tails: Sequence[Sentence], count: int) -> list[Sentence]:
     """Return the best sentences that are a head and then a tail. Both lists have the best first."""
-    # A pair of ranks i and j, counted from one, is no better than i * j - 1 other pairs.
-    pairs = [(head, tail) for rank, head in enumerate(heads, 1) for tail in tails[: count // rank]]
+    by_head = [zip(repeat(head), tails) for head in heads]
     best: dict[str, Sentence] = {}
-    for head, tail in sorted(pairs, key=lambda pair: -pair[0].score - pair[1].score):
+    for head, tail in heapq.merge(*by_head, key=lambda pair: -pair[0].score - pair[1].score):
         sentence = Sentence(head.words + tail.words, head.score + tail.score)
         best.setdefault(sentence.text, sentence)
         if len(best) == count:

@@ -34,6 +34,15 @@ def files_of(folder):
     return paths
 
 
+def write_long(path, seconds=200):
+    """Write a recording that is decoded in pieces: a few sounds, in long stretches of silence."""
+    samples = np.zeros(seconds * RATE, np.int16)
+    for start, waveform in zip((5, 70, seconds - 5), sounds(), strict=True):
+        samples[start * RATE :][: len(waveform)] = waveform
+    soundfile.write(path, samples, RATE)
+    return samples
+
+
 def cuts_of(folder, texts=("ab", "a ab", "bab")):
     cuts = []
     for path, text in zip(files_of(folder), texts, strict=True):

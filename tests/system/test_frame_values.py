@@ -22,8 +22,10 @@ def test_scores_and_posteriors_have_a_row_for_each_step(name, tmp_path, device):
     states, phones = system.posteriors(path, "states"), system.posteriors(path)
     assert states.values.shape == scores.values.shape and states.labels == scores.labels
     assert torch.allclose(states.values.sum(1), torch.ones(1), atol=1e-3)
-    is_of_phone = torch.tensor([[a == b for b in phones.labels] for a in states.labels]).float()
-    assert torch.allclose(states.values @ is_of_phone, phones.values, atol=1e-3)
+    assert torch.allclose(phones.values.sum(1), torch.ones(1), atol=1e-3)
+    if set(states.labels) == set(phones.labels):  # No phones share their states.
+        is_of_phone = torch.tensor([[a == b for b in phones.labels] for a in states.labels])
+        assert torch.allclose(states.values @ is_of_phone.float(), phones.values, atol=1e-3)
 
 
 def test_the_scores_are_what_the_search_reads(tmp_path):
