@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Set
 from numbers import Integral, Number
 from os import PathLike, fsdecode
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, TypeVar
+from typing import BinaryIO, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from lhotse import AudioSource, MonoCut
@@ -26,7 +26,8 @@ from combo.corpus.utterances import CutMaker, ListedUtterance
 from combo.features.speakers import with_speaker_clusters
 from combo.language.spelling import compose
 
-Audio = str | PathLike[str] | bytes | BinaryIO | np.ndarray | Tensor | Cut  # one recording
+# One recording, in any form.
+Audio: TypeAlias = str | PathLike[str] | bytes | BinaryIO | np.ndarray | Tensor | Cut
 Result = TypeVar("Result")
 
 _WANTED = (

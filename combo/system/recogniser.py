@@ -603,7 +603,8 @@ def join_piece_hypotheses(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hyp
 
 def _in_pieces(given: GivenAudio, compute: Callable[[list[Pieces]], list[Value]]) -> list[Value]:
     """Return a result for each recording, which is divided and grouped as for transcribing it."""
-    cuts, results = given.whole_cuts(), {}
+    cuts = given.whole_cuts()
+    results: dict[str, Value] = {}
     for group in independent_groups(cuts):
         computed = compute([Pieces.of(cut) for cut in group])
         results.update(zip((cut.id for cut in group), computed, strict=True))
