@@ -1,0 +1,4 @@
+defaults:
+  - search_schema
+  - app
+  - _self_
