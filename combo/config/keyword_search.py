@@ -33,27 +33,27 @@ class HitScoring(Settings):
         at_most=6,
     )
     edit_penalty: float = setting(
-        1.5,
+        2.5,
         "The log of a match's posterior is lowered by this for each unit of its cost.",
         at_least=0,
         at_most=10,
     )
-    bias: float = setting(-7.16, "This is added to the log odds of every hit.", check=_check_finite)
+    bias: float = setting(-7.08, "This is added to the log odds of every hit.", check=_check_finite)
     evidence_weight: float = setting(
-        0.27, "This weighs the log of a hit's evidence.", check=_check_finite
+        0.29, "This weighs the log of a hit's evidence.", check=_check_finite
     )
     exact_weight: float = setting(
-        3.51,
+        2.97,
         "This weighs the square root of the posterior that the term is there exactly.",
         check=_check_finite,
     )
     relative_weight: float = setting(
-        2.9,
+        2.3,
         "This weighs a hit's evidence as a share of that of its term's best hit.",
         check=_check_finite,
     )
     length_weight: float = setting(
-        2.09, "This weighs the log of the term's number of letters.", check=_check_finite
+        2.47, "This weighs the log of the term's number of letters.", check=_check_finite
     )
     count_scale: float = setting(
         1.0,

@@ -5,9 +5,10 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from combo.checkpoints.runs import CHECKPOINT, find_checkpoint
-from combo.common.errors import ComboError, require
+from combo.checkpoints.runs import find_checkpoint
+from combo.common.errors import require
 from combo.common.files import hash_file
+from combo.system.saving import CHECKPOINT
 
 if TYPE_CHECKING:
     import torch
@@ -16,7 +17,16 @@ if TYPE_CHECKING:
 
 
 class LazyCheckpoint:
-    """A checkpoint, which is known by its hash and is loaded only when it must decode."""
+    """A checkpoint that is known by its hash, and is loaded only when it must decode.
+
+    Args:
+        checkpoint: What ``combo.load`` takes, or what it returns.
+        device: Where it is loaded.
+        engine: The search engine that it is loaded with.
+
+    Attributes:
+        digest: The hash of its JSON, which holds the checksum of all its arrays.
+    """
 
     def __init__(
         self,
@@ -25,40 +35,49 @@ class LazyCheckpoint:
         engine: str,
     ) -> None:
         self._device, self._engine = device, engine
-        self._recogniser: Recogniser | None = None
+        self._source: Path | Recogniser
+        self._loaded: Recogniser | None = None
         if isinstance(checkpoint, str | PathLike):
-            self._folder = find_checkpoint(checkpoint).absolute()
-            self.digest = _digest_of(self._folder)
-            return
-        from combo.system import recogniser
-
-        if not isinstance(checkpoint, recogniser.Recogniser):
-            raise ComboError(
-                "checkpoint must be a checkpoint's folder, or what combo.load returns."
-            )
-        require(
-            device == engine == "auto",
-            "A recogniser that is loaded keeps its device and engine. Give those to combo.load.",
-        )
-        self._recogniser = checkpoint
-        with tempfile.TemporaryDirectory() as folder:
-            checkpoint.save(folder)
-            self.digest = _digest_of(Path(folder))
+            self._source = find_checkpoint(checkpoint).absolute()
+        else:
+            _check_loaded(checkpoint, device, engine)
+            self._source = checkpoint
+        self.digest = self._present_digest()
 
     def load(self) -> "Recogniser":
-        """Return the recogniser, which the first call loads."""
-        if self._recogniser is None:
+        """Return the recogniser. The first call loads it, if it was named by its folder."""
+        if not isinstance(self._source, Path):
+            return self._source
+        if self._loaded is None:
             from combo.checkpoints.loading import load
 
-            recogniser = load(self._folder, self._device, self._engine)
-            require(
-                _digest_of(self._folder) == self.digest,
-                f"{self._folder} has changed since the index was opened. Open the index again.",
-            )
-            self._recogniser = recogniser
-        return self._recogniser
+            self.require_unchanged()
+            self._loaded = load(self._source, self._device, self._engine)
+        return self._loaded
+
+    def require_unchanged(self) -> None:
+        """Raise an error if the checkpoint has since been trained, tuned or replaced."""
+        require(
+            self._present_digest() == self.digest,
+            "The checkpoint has changed since the index was opened. Open the index again.",
+        )
+
+    def _present_digest(self) -> str:
+        if isinstance(self._source, Path):
+            return hash_file(self._source / CHECKPOINT)
+        with tempfile.TemporaryDirectory() as folder:
+            self._source.save(folder)
+            return hash_file(Path(folder) / CHECKPOINT)
 
 
-def _digest_of(folder: Path) -> str:
-    """Return the hash of a checkpoint's JSON, which holds the checksum of all its arrays."""
-    return hash_file(folder / CHECKPOINT)
+def _check_loaded(checkpoint: object, device: "str | torch.device", engine: str) -> None:
+    from combo.system.recogniser import Recogniser
+
+    require(
+        isinstance(checkpoint, Recogniser),
+        "checkpoint must be a checkpoint's folder, or what combo.load returns.",
+    )
+    require(
+        device == engine == "auto",
+        "A recogniser that is loaded keeps its device and engine. Give those to combo.load.",
+    )

@@ -37,7 +37,7 @@ class SearchIndex:
     """An index of recordings that have no transcripts, in which to search for words and phrases.
 
     Each recording is decoded once, when a search first needs it, and its lattice is kept in a file.
-    Every search begins with :meth:`update`, so its hits are those of the archive as it is now.
+    A search begins with :meth:`update`, so its hits are those of the archive as it is now.
 
     Example::
 
@@ -46,8 +46,7 @@ class SearchIndex:
             print(hit.term, hit.recording, hit.start, hit.end, hit.score)
 
     Args:
-        checkpoint: A checkpoint as ``combo.load`` takes it, or a recogniser that is loaded. The
-            latter must not be trained further while the index is in use.
+        checkpoint: A checkpoint as ``combo.load`` takes it, or a recogniser that is loaded.
         audio: The archive: a folder of recordings, or one file. Nothing is written there.
         path: The file of the index. By default it is in ``combo/search`` in the user's cache
             folder, under a name that belongs to the checkpoint, the archive and the channel.
@@ -114,10 +113,10 @@ class SearchIndex:
         self.faults = faults.found
         if self._checked_facts().get("listing") == archive.listing:
             return
+        self._checkpoint.require_unchanged()
         ids = archive.ids(faults)
         units = self._units()
-        # Others may read the folder that a user names, but a new one is private: lattices tell
-        # what is said.
+        # A folder that is made for the index is private, since lattices tell what is said.
         self.path.parent.mkdir(0o700, parents=True, exist_ok=True)
         with FileLock(f"{self.path}.lock"):
             if not self._checked_facts():
@@ -302,22 +301,17 @@ class SearchIndex:
 
     def _archive_from_index(self) -> str:
         """Return the archive's path from the index's folder, so that the two can move together."""
+        archive = self._audio.resolve()
         try:
-            return Path(
-                os.path.relpath(self._audio.resolve(), self.path.parent.resolve())
-            ).as_posix()
+            return Path(os.path.relpath(archive, self.path.parent.resolve())).as_posix()
         except ValueError:  # It is on another drive.
-            return self._audio.resolve().as_posix()
+            return archive.as_posix()
 
     def _default_path(self) -> Path:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute()
         identity = json.dumps([str(self._audio.resolve()), self._checkpoint.digest, self._channel])
-        return (
-            cache
-            / "combo"
-            / "search"
-            / f"{hashlib.sha256(identity.encode()).hexdigest()[:16]}.index"
-        )
+        name = hashlib.sha256(identity.encode()).hexdigest()[:16]
+        return cache / "combo" / "search" / f"{name}.index"
 
 
 def _check_threshold(threshold: object) -> None:
