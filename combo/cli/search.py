@@ -47,7 +47,7 @@ def run(config: KeywordSearchConfig) -> None:
         if config.out is None:
             print(_as_json(hits) if config.format == "json" else _as_table(hits))
         else:
-            inputs = [config.checkpoint, config.audio, terms]
+            inputs = [config.checkpoint, config.audio, config.terms]
             outputs = Outputs(config.out, "search", inputs, config.overwrite)
             _write_tiers(hits, index, outputs, config.format)
     if index.faults:

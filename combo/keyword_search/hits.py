@@ -97,7 +97,8 @@ def merge_matches(matches: np.ndarray, batch: Batch, num_costs: int) -> Candidat
     rows = np.searchsorted(splits_of(batch.num_states), matches["first"], "right") - 1
     starts, ends = ((rows << _TIME_BITS) + times[matches[edge]] for edge in ("first", "last"))
     by_start = np.argsort(starts, kind="stable")
-    matches, rows, starts, ends = (values[by_start] for values in (matches, rows, starts, ends))
+    matches, rows = matches[by_start], rows[by_start]
+    starts, ends = starts[by_start], ends[by_start]
     evidence = matches["posterior"] * np.exp(-_MERGE_PENALTY * matches["cost"])
     leaders = _leaders(starts, ends, np.argsort(-evidence, kind="stable"), (ends - starts).max())
     best, numbers = np.unique(leaders, return_inverse=True)

@@ -111,7 +111,8 @@ class SearchIndex:
         """
         archive, faults = Archive.read(self._audio), Faults()
         self.faults = faults.found
-        if self._checked_facts().get("listing") == archive.listing:
+        facts, place = self._checked_facts(), self._archive_from_index()
+        if (facts.get("listing"), facts.get("archive")) == (archive.listing, place):
             return
         self._checkpoint.require_unchanged()
         ids = archive.ids(faults)
@@ -120,9 +121,9 @@ class SearchIndex:
         self.path.parent.mkdir(0o700, parents=True, exist_ok=True)
         with FileLock(f"{self.path}.lock"):
             if not self._checked_facts():
-                facts = {"checkpoint": self._checkpoint.digest, "channel": self._channel}
-                self._store.create(units, archive=self._archive_from_index(), **facts)
-            self._store.set_facts(archive=self._archive_from_index())
+                digest = self._checkpoint.digest
+                self._store.create(units, checkpoint=digest, channel=self._channel, archive=place)
+            self._store.set_facts(archive=place)
             index_recordings(
                 self._store, archive, ids, self._channel, self._checkpoint.load, faults
             )
@@ -287,7 +288,7 @@ class SearchIndex:
             facts["channel"] == self._channel,
             f"{self.path} was made with channel={json.dumps(facts['channel'])}. {advice}",
         )
-        if facts["archive"] != self._archive_from_index():
+        if facts["archive"] != self._archive_from_index() and self._audio.exists():
             # An archive may be moved or copied. But an update from a mistaken folder would erase
             # hours of decoding.
             paths = Archive.read(self._audio).stamps

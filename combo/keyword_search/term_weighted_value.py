@@ -8,7 +8,7 @@ and Doddington, "Results of the 2006 spoken term detection evaluation".
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -133,11 +133,11 @@ def read_reference(
     tracks = read_ctm(path, encoding)
     if not tracks:
         raise input_error(path, "the file holds no words")
-    by_ctm_id: Mapping[str, str] = {re.sub(r"\s", "_", name): name for name in ids}
+    by_ctm_id = {re.sub(r"\s", "_", name): name for name in ids}
     if missing := sorted({name for name, _ in tracks} - by_ctm_id.keys()):
         advice = "Make the file with combo align times=recording"
         raise input_error(path, f"the index has no recording named {abridge(missing)}. {advice}")
-    by_id = defaultdict(list)
+    by_id: dict[str, list[Sequence[Word]]] = defaultdict(list)
     for (name, _), hypothesis in tracks.items():
         by_id[by_ctm_id[name]].append(hypothesis.words)
     return dict(by_id)

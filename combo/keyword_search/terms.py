@@ -15,7 +15,7 @@ import numpy as np
 from combo.common.errors import Faults, input_error, require
 from combo.common.ragged import splits_of
 from combo.common.text import read_lines
-from combo.language.spelling import Spelling, compose, is_marker
+from combo.language.spelling import Spelling, is_marker
 from combo.language.subwords import JOINER, begins_word, ends_word
 from combo.language.words import Speller
 
@@ -104,7 +104,7 @@ class Units:
         Raises:
             InputError: If it is no term. The error is about ``place``.
         """
-        text = bare = " ".join(compose(text).split())
+        text = bare = " ".join(text.split())
         open_start = open_end = False
         if _STAR not in self.spelling.letters:
             open_start, open_end = text.startswith(_STAR), text.endswith(_STAR)

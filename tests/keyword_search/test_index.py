@@ -167,6 +167,8 @@ def test_the_index_of_something_else_is_refused_and_stays_as_it_is(archive, tmp_
         hits_of(archive, path)
     assert path.read_bytes() == stored
     assert hits_of(archive, path, update=False) == hits == hits_of(moved, path)
+    (moved / "sound-0.wav").unlink()  # The index now belongs to the folder that was moved.
+    assert recordings_in(hits_of(moved, path)) == {"sound-1", "sound-2"}
 
 
 def test_a_recogniser_that_has_changed_adds_nothing_to_its_earlier_index(archive):

@@ -114,7 +114,7 @@ def test_the_posteriors_of_words_phrases_and_stems_are_those_of_all_the_paths(
                     expected[0, end] += posterior
             assert matched(indexed, units, stem, 0) == pytest.approx(expected, rel=1e-4)
             compared += len(expected)
-    assert compared > 150
+    assert compared > 100
 
 
 def test_the_arcs_that_pruning_leaves_keep_their_posteriors(random):

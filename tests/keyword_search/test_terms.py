@@ -11,7 +11,7 @@ UNITS = Units(NAMES, Spelling())
 
 def test_a_term_is_spelt_by_the_rule_of_the_checkpoint():
     (term,) = spell_terms(["  N\u0303A,   wa-si!*"], UNITS)
-    assert term == ("ÑA, wa-si!*", ("ña", "wa-si"), tuple("ña wasi"), False, True)
+    assert term == ("N\u0303A, wa-si!*", ("ña", "wa-si"), tuple("ña wasi"), False, True)
     rule = Spelling(letters="*:", case="keep", sounds=[("sh", "ʃ")])
     (term,) = spell_terms(["*Asha:"], Units(NAMES, rule))
     assert term.letters == ("*", "A", "ʃ", "a", ":") and not term.open_start
