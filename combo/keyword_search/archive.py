@@ -72,14 +72,14 @@ class Archive:
         found = {self.path: compose(self.path.stem)}
         if self.path.is_dir():
             found = {Path(file.place): file.id for file in find_audio(self.path, faults)}
-        # A file's name may have bytes that are no text.
-        ids = {
-            file.relative_to(self.folder).as_posix(): name.encode(
-                errors="backslashreplace"
-            ).decode()
-            for file, name in found.items()
-        }
-        return {path: name for path, name in ids.items() if path in self.stamps}
+        ids = {}
+        for file, name in found.items():
+            path = file.relative_to(self.folder).as_posix()
+            if path.encode(errors="replace").decode() != path:
+                faults.add(file, "has a name that is not in UTF-8. Rename it")
+            elif path in self.stamps:  # It may have come since the archive was listed.
+                ids[path] = name
+        return ids
 
 
 def index_recordings(

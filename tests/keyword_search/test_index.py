@@ -121,6 +121,14 @@ def test_a_bad_file_is_named_each_time_and_costs_no_other(archive, decoded):
         assert places == [str(archive / "broken.wav"), str(archive / "link.wav")]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_name_that_is_no_text_costs_no_other_file(archive):
+    (archive / "sound-0.wav").rename(archive / os.fsdecode(b"caf\xe9.wav"))
+    index = SearchIndex(CHECKPOINT, archive)
+    assert recordings_in(index.search(STEMS, 0)) == {"sound-1", "sound-2"}
+    assert "not in UTF-8" in index.faults[0].cause
+
+
 def test_a_long_recording_is_decoded_in_groups_of_pieces_with_its_own_times(tmp_path, monkeypatch):
     sizes, decode = [], decoding._decode
 
