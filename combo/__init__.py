@@ -52,6 +52,8 @@ _MODULES = {
     "Speaker": "combo.features.speakers",
     "System": "combo.system.system",
     "LatticeFreeLoss": "combo.training.lattice_free_loss",
+    "GaussianOptimiser": "combo.training.gaussian_optimiser",
+    "map_adapt": "combo.training.map_adaptation",
     "SearchIndex": "combo.keyword_search.index",
     "SpeechDataset": "combo.training.speech_dataset",
     "compare": "combo.api.comparison",

@@ -114,7 +114,7 @@ def test_audio_is_scored_and_differentiated_with_no_wait_in_as_many_calls_for_an
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     for module in (mixtures, word_graph_discrete):
-        monkeypatch.setattr(module, "on_kernels", lambda _: False)
+        monkeypatch.setattr(module, "suits_cpu_kernels", lambda _: False)
     monkeypatch.setattr(fmllr, "transform_utterances", layers.transform_padded)
 
 

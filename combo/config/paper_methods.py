@@ -250,6 +250,11 @@ class ExponentialConfig(CriteriaConfig):
                 source in self.posteriors or self.is_default(source),
                 f"method.{source} is set, but method.posteriors lacks {source}.",
             )
+        if "spif" in self.posteriors:
+            self._choose_dictionary()
+
+    def _choose_dictionary(self) -> None:
+        """Settle SPIF's kind of dictionary, which must suit the first pass's lattice beam."""
         lattice_beam = self.first_pass.lattice_beam
         if not lattice_beam and self.spif.dictionary == "auto":
             self.spif = replace(self.spif, dictionary="gaussians")

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from combo.common.device import Precision
+from combo.common.journal import add_curve_point
 from combo.common.progress import track
 from combo.common.ragged import pack
 from combo.language.spelling import Spelling, is_marker
@@ -23,6 +24,7 @@ _PEAK_RATE = 8e-3
 _WARM_UP = 0.1  # the share of the updates in which the learning rate rises
 _WEIGHT_DECAY = 0.1
 _MAX_GRADIENT_NORM = 1.0
+_CURVE = "loss a letter"
 
 
 def train_letters(
@@ -98,7 +100,9 @@ class _LetterTrainer(NetworkTrainer):
             self.updater.step()
             log_probability += total.item()
             letters += sum(len(text) for text in texts)
-        return {"training_loss": -log_probability / letters}
+        loss = -log_probability / letters
+        add_curve_point(_CURVE, loss)
+        return {"training_loss": loss}
 
     def is_finished(self) -> bool:
         return self.updater.updates_made == len(self._batches)
@@ -109,3 +113,5 @@ class _LetterTrainer(NetworkTrainer):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         torch.set_rng_state(state["dropout_generator"])
+        for figures in self.history:
+            add_curve_point(_CURVE, figures["training_loss"])

@@ -24,7 +24,7 @@ class Muon(torch.optim.Optimizer):
     """An optimiser of matrices. A parameter with more axes has all but its first flattened.
 
     Args:
-        parameters: The tensors to optimise, or a list of one group of them.
+        parameters: The tensors to optimise, or groups of them.
         lr: The learning rate. In a group, it may be a tensor on the device, as a CUDA graph needs.
         weight_decay: The decay, which is apart from the gradient, as in AdamW.
     """
@@ -36,8 +36,15 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
+        """Make one update, and return the loss of ``closure``, which is called first if given."""
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        for group in self.param_groups:
+            self._step_group(group)
+        return loss
+
+    def _step_group(self, group: dict[str, Any]) -> None:
         """Update the parameters of each shape together, which spares a GPU many launches."""
-        (group,) = self.param_groups
         by_shape = defaultdict(list)
         for parameter in group["params"]:
             if parameter.grad is not None:

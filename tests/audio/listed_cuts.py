@@ -6,7 +6,10 @@ from combo.corpus.utterances import CutMaker, ListedUtterance, check_split
 
 
 def cut_of(path, channel=None):
-    return CutMaker(channel).cut(ListedUtterance("u", str(path), file_source(path)))
+    maker = CutMaker(channel)
+    cut = maker.cut(ListedUtterance("u", str(path), file_source(path)))
+    maker.report([cut])
+    return cut
 
 
 def segments_of(path, spans):

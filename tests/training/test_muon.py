@@ -44,3 +44,17 @@ def test_the_iteration_never_runs_in_tf32_and_leaves_the_program_s_choice(
     )
     orthogonalised(torch.randn(2, 4, 6))
     assert seen == [False] * 5 and matmul.allow_tf32 == is_allowed
+
+
+def test_groups_have_their_own_rates_and_a_closure_gives_the_gradients():
+    slow, fast = (torch.nn.Parameter(torch.eye(3)) for _ in range(2))
+    optimiser = Muon([{"params": [slow]}, {"params": [fast], "lr": 0.2}], lr=0.1)
+
+    def closure():
+        loss = slow.square().sum() + fast.square().sum()
+        loss.backward()
+        return loss
+
+    assert optimiser.step(closure) == 6
+    assert slow.trace() < 3
+    torch.testing.assert_close(torch.eye(3) - fast, 2 * (torch.eye(3) - slow))
