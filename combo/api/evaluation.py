@@ -41,6 +41,7 @@ class Evaluation:
         lattices: The lattice of each cut, by id, if they were asked for.
         figures: The figures as ``results.json`` holds them for a split, ready for ``json.dumps``.
         spelling: The rule by which words were compared.
+        errors: The errors of ``words`` and of ``characters`` in each cut, by id.
     """
 
     cuts: CutSet
@@ -48,7 +49,7 @@ class Evaluation:
     lattices: dict[str, Lattice]
     figures: SplitFigures
     spelling: Spelling
-    _errors: SplitErrors
+    errors: SplitErrors
 
     @property
     def wer(self) -> float:
@@ -68,23 +69,23 @@ class Evaluation:
     @cached_property
     def cer_interval(self) -> Interval:
         """Return the ``low`` and ``high`` ends of the character error rate's interval."""
-        interval = wer_interval(self._errors.characters, groups=self._errors.groups)
+        interval = wer_interval(self.errors.characters, groups=self.errors.groups)
         return Interval(*interval.rounded())
 
     @property
     def resampled(self) -> str:
         """Return what the intervals resample: ``speakers``, ``recordings`` or ``utterances``."""
-        return self._errors.groups.unit
+        return self.errors.groups.unit
 
     @property
     def word_counts(self) -> ErrorCounts:
         """Return the ``words``, ``errors``, ``substitutions``, ``deletions`` and ``insertions``."""
-        return sum(self._errors.words.values(), ErrorCounts())
+        return sum(self.errors.words.values(), ErrorCounts())
 
     @property
     def character_counts(self) -> ErrorCounts:
         """Return the same counts for characters, whose number is in ``words``."""
-        return sum(self._errors.characters.values(), ErrorCounts())
+        return sum(self.errors.characters.values(), ErrorCounts())
 
     @property
     def references(self) -> dict[str, str]:
@@ -94,14 +95,14 @@ class Evaluation:
     @property
     def by_utterance(self) -> dict[str, ErrorCounts]:
         """Return the word errors of each cut, by id."""
-        return dict(self._errors.words)
+        return dict(self.errors.words)
 
     @property
     def by_speaker(self) -> dict[str, ErrorCounts]:
         """Return the word errors of each speaker. A cut with no speaker stands under its own id."""
         totals = defaultdict[str, ErrorCounts](ErrorCounts)
         for cut in self.cuts:
-            totals[speaker_of(cut)] += self._errors.words[cut.id]
+            totals[speaker_of(cut)] += self.errors.words[cut.id]
         return dict(totals)
 
     def __repr__(self) -> str:

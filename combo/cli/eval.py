@@ -10,6 +10,7 @@ from pathlib import Path
 
 from combo.api.evaluation import evaluate
 from combo.checkpoints.loading import load
+from combo.checkpoints.results_schema import ModelEntry
 from combo.checkpoints.runs import checkpoint_name, find_checkpoint
 from combo.common.outputs import Outputs
 from combo.config.verbs import EvalConfig
@@ -63,8 +64,8 @@ def run(config: EvalConfig) -> None:
         if config.lattices and isinstance(system, LatticeRecogniser):
             _write_lattices(folder / f"{split}-lattices", config.lattices, system, lattices)
     systems = {name: {split: evaluation.figures}}
-    record(outputs.folder, systems=systems, models={name: {"evaluated_by": outputs.names}})
-    record_run(outputs.folder, config)
+    model: ModelEntry = {"evaluated_by": outputs.names, "run": record_run(outputs.folder, config)}
+    record(outputs.folder, systems=systems, models={name: model})
     write_report(outputs.folder, config.overwrite)
     print(format_systems(systems))
 

@@ -1,0 +1,5 @@
+defaults:
+  - compare_schema
+  - app
+  - corpus: null
+  - _self_
