@@ -10,12 +10,14 @@ from combo.experiment.experiment import Experiment
 from combo.features.extractor import Extractor, WaveformExtractor
 from combo.methods.baseline import starting_model
 from combo.training.gmm_initialisation import tie_states
+from combo.training.muon import Muon
 from combo.training.trainer import train_emissions
 
 __all__ = [
     "Emissions",
     "Experiment",
     "Extractor",
+    "Muon",
     "Topology",
     "UtteranceEmissions",
     "WaveformExtractor",

@@ -184,6 +184,14 @@ def test_the_loss_holds_none_of_the_weights_of_its_system(system):
     assert hybrid.state_dict() and not combo.LatticeFreeLoss(hybrid).state_dict()
 
 
+def test_scores_are_weighed_as_a_search_of_the_new_module_will_weigh_them(system, scores):
+    plain = combo.LatticeFreeLoss(system)(12 * scores, LENGTHS, TEXTS)
+    system.model.score_scale = 12.0  # as in a hybrid
+    loss, own = combo.LatticeFreeLoss(system), system.with_emissions(nn.Identity())
+    torch.testing.assert_close(loss(scores, LENGTHS, TEXTS), plain)
+    assert loss.acoustic_scale == own.model.score_scale * own.config.pruning.acoustic_scale
+
+
 def test_wrong_arguments_say_what_is_wanted(system, scores):
     loss = combo.LatticeFreeLoss(system)
     for arguments, wanted in [
