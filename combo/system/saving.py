@@ -2,13 +2,14 @@
 
 import logging
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from torch import nn
-
-from combo.common import storage
 from combo.common.errors import require
 from combo.common.files import hash_file
 from combo.common.outputs import Outputs
+
+if TYPE_CHECKING:
+    from torch import nn
 
 log = logging.getLogger(__name__)
 
@@ -16,7 +17,7 @@ CHECKPOINT = "system.json"  # the file in a checkpoint's folder that describes t
 _STEM_BY_CONTENT = "system-" + "[0-9a-f]" * 16  # This matches the names of its other files.
 
 
-def save_checkpoint(recogniser: nn.Module, folder: Path, replaceable: str | None) -> str | None:
+def save_checkpoint(recogniser: "nn.Module", folder: Path, replaceable: str | None) -> str | None:
     """Write a checkpoint, and return the hash by which a later save may replace it, if any may.
 
     Args:
@@ -27,7 +28,7 @@ def save_checkpoint(recogniser: nn.Module, folder: Path, replaceable: str | None
     require(folder.is_dir() or not folder.exists(), f"{folder} is a file. Give a folder.")
     path = folder / CHECKPOINT
     if not path.is_file() or hash_file(path) == replaceable:
-        storage.save(recogniser, path)
+        _write(recogniser, path)
         return hash_file(path)
     # If the two are the same, no copy is made now, and so the next save must make it.
     return hash_file(path) if _replace_with_backup(recogniser, folder) else None
@@ -41,15 +42,22 @@ def require_no_run(folder: Path) -> None:
     )
 
 
+def _write(recogniser: "nn.Module", path: Path) -> None:
+    # A search of an index finds its checkpoint through this module, without torch.
+    from combo.common import storage
+
+    storage.save(recogniser, path)
+
+
 def _holds_run(folder: Path) -> bool:
     return (folder / "results.json").exists() and (folder / "systems").is_dir()
 
 
-def _replace_with_backup(recogniser: nn.Module, folder: Path) -> bool:
+def _replace_with_backup(recogniser: "nn.Module", folder: Path) -> bool:
     """Replace the checkpoint in ``folder``, and return whether it differed, and so was copied."""
     outputs = Outputs(folder, "save", overwrite=True)
     with outputs.staging([f"{_STEM_BY_CONTENT}.*"], keeps=True) as staged:
-        storage.save(recogniser, staged / CHECKPOINT)
+        _write(recogniser, staged / CHECKPOINT)
         written = {path.name for path in staged.iterdir()}
     if outputs.backup is None:
         return False

@@ -15,7 +15,7 @@ from combo.audio.pieces import Pieces
 from combo.audio.samples import is_steady
 from combo.common import storage
 from combo.common.device import evaluating
-from combo.common.errors import ComboError, abridge, report, require
+from combo.common.errors import ComboError, abridge, require
 from combo.common.storable import is_storable, storable
 from combo.config.decoding import (
     NETWORK_SCALE,
@@ -33,8 +33,7 @@ from combo.graphs.compiler import GraphCompiler
 from combo.graphs.format1_lm import recover_grammar
 from combo.graphs.fsa import Graph
 from combo.graphs.grammar import Grammar
-from combo.graphs.vocabulary import UNKNOWN_WORD, Vocabulary
-from combo.language.ngram import UNKNOWN
+from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis
 from combo.search.engine import Engine, choose_engine
 from combo.search.lattice import Lattice, Weights
@@ -318,9 +317,7 @@ class System(LatticeRecogniser):
         words = transcripts_of(cuts, self.vocabulary, "to train on")
         with evaluating(self):
             data = temporary_dataset(cuts, *self.model.front_ends)
-        spoken = {word for transcript in words.values() for word in transcript} - {UNKNOWN}
-        unknown = [word for word in spoken if self.vocabulary.encode([word]) == [UNKNOWN_WORD]]
-        report("Words that the lexicon lacks, and that count as spoken noise", sorted(unknown))
+        self.vocabulary.report_unknown(word for transcript in words.values() for word in transcript)
         aligner = Aligner(self.model.ml_model(), self.vocabulary, self.engine(), BEST_PATH)
         data = aligner.adapted(data.with_transcripts(words), self.config)
         data = with_live_features(data, self.model.front_end)

@@ -10,6 +10,7 @@ from lhotse.utils import fastcopy
 from combo.audio.in_memory import as_mono_cut
 from combo.audio.samples import speaker_of
 from combo.common.errors import ComboError, abridge, require
+from combo.corpus.transcripts import spelt_words
 from combo.graphs.vocabulary import Vocabulary
 from combo.language.words import Speller
 
@@ -44,16 +45,11 @@ def transcripts_of(
     Raises:
         ComboError: If there are no cuts, or one has no transcript.
     """
-    texts, untranscribed = {}, []
-    for cut in cuts:
-        in_order = sorted(cut.supervisions, key=lambda supervision: supervision.start)
-        parts = [supervision.text for supervision in in_order if supervision.text is not None]
-        texts[cut.id] = " ".join(parts)
-        if not parts:
-            untranscribed.append(cut.id)
-    require(texts, f"There are no cuts {purpose}.")
+    cuts = list(cuts)
+    require(cuts, f"There are no cuts {purpose}.")
+    untranscribed = [cut.id for cut in cuts if all(part.text is None for part in cut.supervisions)]
     require(not untranscribed, f"Some cuts have no transcript {purpose}: {abridge(untranscribed)}")
-    return spelt(texts, vocabulary)
+    return spelt_words(cuts, vocabulary.whole_words, vocabulary.spelling)
 
 
 def spelt(texts: Mapping[str, str], vocabulary: Vocabulary) -> dict[str, list[str]]:
