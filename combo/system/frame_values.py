@@ -100,7 +100,7 @@ def search_posteriors(
     def of_batch(index: int) -> list[tuple[str, Tensor]]:
         batch = data[index]
         results = zip(batch.utterances, decoder.trellises(batch), model.steps(batch), strict=True)
-        return [(utterance.id, posteriors_of(*result)) for utterance, *result in results]
+        return [(utterance.id, posteriors_of(found, steps)) for utterance, found, steps in results]
 
     batches = distributed_map(of_batch, range(len(data)), "Posteriors")
     return {name: posteriors for batch in batches for name, posteriors in batch}
