@@ -12,6 +12,9 @@ import combo
 from combo import ComboError
 from combo.checkpoints.runs import find_checkpoint
 from combo.common.storage import fingerprint
+from combo.config.corpus import CorpusConfig
+from combo.config.training import ExperimentConfig
+from combo.experiment.experiment import Experiment
 from combo.extending import UtteranceEmissions, storable
 from tests import mock_hub
 from tests.stored import rewrite
@@ -304,3 +307,13 @@ def test_a_verb_takes_an_id_and_names_its_results_after_it(
         for out in (tmp_path / "scored", demo_run)
     )
     assert scored["kichwa"]["test"]["wer"] == trained["mono"]["test"]["wer"]
+
+
+def test_a_run_starts_from_an_id_and_borrows_from_one(hub, demo_run, demo_root, tmp_path):
+    local = demo_run / "systems" / "mono"
+    combo.upload(local, NAME)
+    corpus = CorpusConfig(root=str(demo_root))
+    experiment = Experiment(ExperimentConfig(out=str(tmp_path / "out"), init=NAME, corpus=corpus))
+    # The keys of the cache take a model by its content, as this does.
+    expected = fingerprint(combo.load(local).model)
+    assert fingerprint(experiment.initial) == fingerprint(experiment.borrow(NAME)) == expected
