@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 
 from combo.api.evaluation import Evaluation
 from combo.api.model_card import ModelCard, Scores
+from combo.api.training import Run
 from combo.checkpoints.contents import require_no_secrets, sensitive_contents
 from combo.checkpoints.hub_ids import REPOSITORY
 from combo.checkpoints.loading import read_checkpoint
@@ -31,6 +32,7 @@ from combo.common.hub import (
     require_client,
 )
 from combo.common.outputs import Outputs
+from combo.common.storage import fingerprint
 from combo.experiment.results import read_results
 from combo.system.recogniser import Recogniser
 from combo.system.saving import CHECKPOINT
@@ -79,7 +81,7 @@ class Upload:
 
 
 def upload(
-    checkpoint: Recogniser | str | PathLike[str],
+    checkpoint: Run | Recogniser | str | PathLike[str],
     repository: str,
     *,
     private: bool = True,
@@ -97,8 +99,8 @@ def upload(
     in first, with ``hf auth login`` or the variable ``HF_TOKEN``.
 
     Args:
-        checkpoint: A recogniser, or anything that ``combo.load`` opens. The card of a run's system
-            has that run's figures.
+        checkpoint: A recogniser, what ``combo.train`` returned, or anything that ``combo.load``
+            opens. The card of a run's system has that run's figures.
         repository: ``owner/name``. It is made if need be.
         private: Whether the repository is private. One that exists must agree, since combo never
             changes who can see it.
@@ -125,16 +127,14 @@ def upload(
     repository = _checked_repository(repository)
     _check_options(private, dry_run, corpus, language, license)
     scores = None if evaluation is None else _evaluated_scores(evaluation)
-    if not isinstance(checkpoint, Recogniser):
-        source = find_checkpoint(checkpoint)
-        checkpoint, scores = read_checkpoint(source), scores or _run_scores(source)
-    scores = scores or Scores()
+    recogniser, source = _opened(checkpoint)
+    scores = scores or (_run_scores(source) if source else Scores())
     require(scores.splits or not corpus, "corpus names the card's figures, so give an evaluation.")
     scores = replace(scores, corpus=corpus or scores.corpus)
 
     with tempfile.TemporaryDirectory(prefix="combo-") as temporary:
         folder = Path(temporary)
-        checkpoint.save(folder)
+        recogniser.save(folder)
         require_no_secrets(folder)
         stored = read_checkpoint(folder)  # It is described as others will get it.
         contents = sensitive_contents(stored)
@@ -166,6 +166,21 @@ def _check_options(
         language is None or (isinstance(language, str) and _LANGUAGE.fullmatch(language)),
         f"language must be an ISO 639 code in small letters, such as qu or qvi, not {language!r}.",
     )
+
+
+def _opened(checkpoint: Run | Recogniser | str | PathLike[str]) -> tuple[Recogniser, Path | None]:
+    """Return the recogniser, and the folder that is known to hold the same one, if any."""
+    if isinstance(checkpoint, Recogniser):
+        return checkpoint, None
+    if not isinstance(checkpoint, Run):
+        folder = find_checkpoint(checkpoint)
+        return read_checkpoint(folder), folder
+    # The system may have been tuned since, or a later run may have replaced the one in the folder.
+    system, folder = checkpoint.system, checkpoint.out / "systems" / checkpoint.best
+    if folder.is_dir() and fingerprint(read_checkpoint(folder)) == fingerprint(system):
+        return system, folder
+    log.warning("The run's system is not the one in %s, so it lacks the run's figures.", folder)
+    return system, None
 
 
 def _evaluated_scores(evaluation: Evaluation | Mapping[str, Evaluation]) -> Scores:

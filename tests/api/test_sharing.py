@@ -17,6 +17,7 @@ from combo.config.training import ExperimentConfig
 from combo.experiment.experiment import Experiment
 from combo.extending import UtteranceEmissions, storable
 from tests import mock_hub
+from tests.conftest import QUICK
 from tests.stored import rewrite
 
 hub = mock_hub.hub
@@ -75,6 +76,10 @@ def edit_card(hub, change):
     card = change(files(hub)["README.md"].decode()).encode()
     hub.repositories[NAME].commit(files(hub) | {"README.md": card})
     return card
+
+
+def dry_card(checkpoint):
+    return combo.upload(checkpoint, NAME, dry_run=True).card
 
 
 def sent_a_file(hub):
@@ -292,7 +297,15 @@ def test_the_page_shares_a_real_run(hub, demo_run, demo_root, tmp_path, monkeypa
     assert not re.search(rf"\b({'|'.join(speakers)})\b|{re.escape(str(tmp_path.parent))}", text)
 
     combo.load(FIRST).save(best)
-    assert "No error rates" in combo.upload(run, NAME, dry_run=True).card
+    assert "No error rates" in dry_card(run)
+
+
+def test_what_train_returned_has_its_figures_until_its_system_changes(hub, demo_copy, demo_root):
+    run = combo.train([f"corpus.root={demo_root}", f"out={demo_copy}", *QUICK], progress=False)
+    assert f"| {run.figures[run.best]['test']['wer']:.2f} |" in dry_card(run)
+    with torch.no_grad():
+        run.system.emissions.means += 1
+    assert "No error rates" in dry_card(run)
 
 
 def test_a_verb_takes_an_id_and_names_its_results_after_it(
