@@ -77,9 +77,9 @@ def test_optuna_minimises_the_dev_error_rate_of_trials_in_folders_of_their_own(s
     assert best["best_value"] == min(rates.values())
     assert log.count("Making train-mfcc-features") == 1 and log.count("Making mono\n") == 3
 
-    # A second sweep has a trial that fails, and goes on to the next.
-    failing = ["hydra/sweeper/sampler=grid", "hydra.sweeper.n_trials=2", "seed=choice(0,-1)"]
-    failing += ["hydra.sweeper.n_jobs=1", "hmm.transition_scale=choice(0.1)"]
+    # A second sweep first draws a trial that fails, and goes on to the next.
+    failing = ["hydra.sweeper.n_trials=2", "hydra.sweeper.n_jobs=1", "seed=choice(-1,0)"]
+    failing.append("hydra.sweeper.sampler.seed=0")
     done = succeeds([*from_line, *small, *failing, "hydra.sweeper.max_failure_rate=1.0"])
     assert "seed=-1 is not allowed" in done.stderr and "Traceback" not in done.stderr
     assert len(list(Path("exp/search").glob("trial-*/results.json"))) == 4
