@@ -40,7 +40,7 @@ def read_events(folder):
         for value in event.summary.value:
             if value.HasField("simple_value"):
                 points[value.tag].append((event.step, value.simple_value))
-            else:
+            elif value.tag.endswith("session_start_info"):
                 data = HParamsPluginData.FromString(value.metadata.plugin_data.content)
                 settings = data.session_start_info.hparams.items()
                 hparams.append({key: item.ListFields()[0][1] for key, item in settings})

@@ -111,11 +111,11 @@ def train(overrides: Sequence[str | PathLike[str]], *, progress: bool = True) ->
         ComboError: A setting or the corpus is at fault, or the words ask for a sweep.
     """
     config, verbose_loggers = single_job("train", _words_of(overrides))
-    with _run_lock, showing_progress(progress, verbose_loggers), _restoring_torch(config.device):
+    device = distributed.own_device(choose_device(config.device))
+    with _run_lock, showing_progress(progress, verbose_loggers), _restoring_torch(device):
         for module in config.imports:
             locate_target("imports", module)
         record = run_method(config)
-        device = distributed.own_device(choose_device(config.device))
         system = load(record.out / "systems" / record.best, device, config.search.engine)
     return Run(**vars(record), system=system)
 
@@ -175,11 +175,12 @@ def _words_of(overrides: Sequence[str | PathLike[str]]) -> list[str]:
 
 
 @contextmanager
-def _restoring_torch(device: str) -> Iterator[None]:
+def _restoring_torch(device: torch.device) -> Iterator[None]:
     """Leave torch's random generators and its number of threads as they were, come what may."""
-    uses_gpu = choose_device(device).type == "cuda"
+    torch.empty(0, device=device)  # The generators of GPUs exist only once one has been used.
+    gpus = range(len(torch.cuda.default_generators))
     threads = torch.get_num_threads()
-    with torch.random.fork_rng(range(torch.cuda.device_count()) if uses_gpu else []):
+    with torch.random.fork_rng(gpus):
         try:
             yield
         except KeyboardInterrupt as interrupt:

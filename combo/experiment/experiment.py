@@ -446,7 +446,7 @@ class Experiment:
             fits = self.train(task, transcript_gops, model)
         self._scoreboard.record_doubts(mixed_folders, fits)
         if self.figures:
-            self._tensorboard.add_error_rates(None, self.figures[self.result])
+            self._tensorboard.add_result(self.figures[self.result])
 
     def close(self) -> None:
         """Let the cache be pruned, and end the TensorBoard log. No stage may follow this."""

@@ -103,7 +103,7 @@ class Scoreboard:
             log.info(
                 "%s on %s: %.2f%% WER, %.2f%% CER", name, split, figures["wer"], figures["cer"]
             )
-        self._tensorboard.add_error_rates(name, self.figures[name])
+        self._tensorboard.add_system(name, self.figures[name])
         if distributed.is_leader():
             self._save(name, system, hypotheses, description)
 

@@ -34,6 +34,7 @@ class TensorBoardLog:
         self._out = out
         self._config = config
         self._writer: Any = None
+        self._mark_of_success: Any = None
         self._logged: dict[str, list[float]] = defaultdict(list)  # the points so far, by tag
 
     def open(self) -> None:
@@ -53,7 +54,7 @@ class TensorBoardLog:
             filename_suffix=f".{uuid.uuid4().hex[:8]}{_SUFFIX}",
         )
         # ``add_hparams`` would make another folder, and fix the table's columns as this run's keys.
-        _, settings, _ = library.summary.hparams(self._config.by_key(), {})
+        _, settings, self._mark_of_success = library.summary.hparams(self._config.by_key(), {})
         self._writer.file_writer.add_summary(settings)
 
     def add_curves(self, name: str, curves: Mapping[str, Sequence[float]]) -> None:
@@ -63,19 +64,28 @@ class TensorBoardLog:
             for value in values[len(self._logged[tag]) :]:
                 self._add_point(tag, value)
 
-    def add_error_rates(self, name: str | None, figures: Mapping[str, SplitFigures]) -> None:
-        """Log a system's WER and CER on each split. Those of the run's result have no ``name``."""
-        for split, split_figures in figures.items():
-            for rate in RATES:
-                tag = f"{name}/{split}_{rate}" if name else f"{split}_{rate}"
-                if self._logged[tag][-1:] != [split_figures[rate]]:
-                    self._add_point(tag, split_figures[rate])
+    def add_system(self, name: str, figures: Mapping[str, SplitFigures]) -> None:
+        """Log a system's WER and CER on each split."""
+        self._add_error_rates(f"{name}/", figures)
+
+    def add_result(self, figures: Mapping[str, SplitFigures]) -> None:
+        """Log the error rates of the run's result, and mark the run as finished."""
+        self._add_error_rates("", figures)
+        if self._writer is not None:  # This also makes MLflow pass on the last point.
+            self._writer.file_writer.add_summary(self._mark_of_success)
 
     def close(self) -> None:
         """Write what is still waiting. Nothing more may be logged."""
         writer, self._writer, self._config = self._writer, None, None
         if writer is not None:
             writer.close()
+
+    def _add_error_rates(self, prefix: str, figures: Mapping[str, SplitFigures]) -> None:
+        for split, split_figures in figures.items():
+            for rate in RATES:
+                tag = f"{prefix}{split}_{rate}"
+                if self._logged[tag][-1:] != [split_figures[rate]]:
+                    self._add_point(tag, split_figures[rate])
 
     def _add_point(self, tag: str, value: float) -> None:
         self.open()

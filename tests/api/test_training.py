@@ -96,6 +96,7 @@ def test_a_user_s_hydra_app_is_left_as_it_was_and_gets_the_log(run, words, tmp_p
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["app", "size=2", f"hydra.run.dir={tmp_path}"])
     monkeypatch.setattr(logging.getLogger(), "handlers", [])
+    monkeypatch.setattr(logging.getLogger("combo"), "propagate", True)  # which a verb turns off
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     store, level = ConfigStore.instance(), logging.getLogger().level
     monkeypatch.setattr(store, "repo", dict(store.repo))
