@@ -202,19 +202,7 @@ class System(LatticeRecogniser):
     def lattices(
         self, cuts: Iterable["Cut"], supervision: Mapping[str, str] | None = None
     ) -> dict[str, Lattice]:
-        """Decode cuts, and return their lattices after any rescoring.
-
-        Args:
-            cuts: Each is decoded whole, however long it is.
-            supervision: Another recogniser's text for each cut, by id, to adapt to in place of a
-                first pass.
-
-        Returns:
-            The lattice of each cut, by id and in the order of ``cuts``. Its times are in frames.
-
-        Raises:
-            ComboError: If ``supervision`` lacks a cut, or is given to a system that does not adapt.
-        """
+        """Decode cuts, and return their lattices by id, after any rescoring."""
         cuts = list(cuts)
         lattices = self.decode(cuts, supervision).lattices
         return {cut.id: self.rescored(lattices[cut.id]) for cut in cuts}
