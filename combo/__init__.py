@@ -4,6 +4,7 @@ The names in ``__all__``, and those in ``combo.extending``, are the public inter
 subpackages are not. They load on first use, so that the command line starts without torch.
 """
 
+import gc
 import importlib
 import os
 from typing import TYPE_CHECKING, Any
@@ -58,6 +59,7 @@ _MODULES = {
     "SpeechDataset": "combo.training.speech_dataset",
     "compare": "combo.api.comparison",
     "evaluate": "combo.api.evaluation",
+    "WordLattice": "combo.system.word_lattices",
     "load": "combo.checkpoints.loading",
     "load_corpus": "combo.api.corpus",
     "train": "combo.api.training",
@@ -71,4 +73,17 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'combo' has no attribute {name!r}")
-    return getattr(importlib.import_module(_MODULES[name]), name)
+    # The garbage collector would go through torch's objects many times while they are imported.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        value = getattr(importlib.import_module(_MODULES[name]), name)
+    finally:
+        if was_collecting:
+            gc.enable()
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

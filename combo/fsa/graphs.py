@@ -12,12 +12,11 @@ import k2
 import numpy as np
 import torch
 
-from combo.common.errors import ComboError, abridge, report, require
+from combo.common.errors import ComboError, abridge, require
 from combo.fusion.systems import Ensemble
 from combo.graphs.fsa import FINAL, Graph, pack_arcs
 from combo.graphs.hmm import OUTSIDE, Hmm, moves
-from combo.graphs.vocabulary import NO_WORD, POSITIONS, SILENCE, UNKNOWN_WORD
-from combo.language.ngram import UNKNOWN
+from combo.graphs.vocabulary import NO_WORD, POSITIONS, SILENCE
 from combo.language.words import Speller
 from combo.system.recogniser import Recogniser
 from combo.system.system import System
@@ -80,10 +79,7 @@ def training_graph(system: Recogniser, transcript: str) -> k2.Fsa:
     require(isinstance(transcript, str), "The transcript must be one string.")
     vocabulary = system.vocabulary
     words = Speller(vocabulary.whole_words, vocabulary.spelling).words(transcript)
-    lacking = [
-        word for word in words if vocabulary.encode([word]) == [UNKNOWN_WORD] and word != UNKNOWN
-    ]
-    report("Words that the lexicon lacks, and that count as spoken noise", lacking)
+    vocabulary.report_unknown(words)
     return _word_transducer(system, system.compiler.training_graphs([words])[0])
 
 

@@ -64,7 +64,7 @@ def total_scores(graphs: Sequence[Graph], scores: Frames) -> Tensor:
         for group in groups_that_fit(scores.lengths, frame_bytes, fixed_bytes, room):
             batch = GraphBatch.of([graphs[index] for index in group])
             group_totals = _group_totals(batch, scores.select(group), is_denominator)
-            totals = totals.index_copy(0, torch.tensor(group, device=device), group_totals)
+            totals = totals.index_copy(0, upload(np.array(group), device), group_totals)
     return totals
 
 
@@ -216,7 +216,7 @@ class _Sweep:
         self.chunk_frames = math.ceil(length / self.num_chunks)
         times = np.arange(self.num_chunks * self.chunk_frames)[:, None]
         rows = np.where(times < scores.lengths, scores.splits[:-1] + times, len(values))
-        self.rows = torch.from_numpy(rows).to(values.device)
+        self.rows = upload(rows, values.device)
 
         # Sums stay small, and so precise, if each frame's best score is zero.
         peaks = values.amax(1, keepdim=True).nan_to_num(neginf=0.0)
