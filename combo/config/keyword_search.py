@@ -65,7 +65,7 @@ class HitScoring(Settings):
     sure_score: float = setting(
         0.5,
         "A hit with this score is returned even if its term's threshold is higher, as it is for a "
-        "common word or a small archive.",
+        "common word.",
         at_least=0,
         at_most=1,
     )

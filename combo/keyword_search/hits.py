@@ -164,7 +164,11 @@ def term_threshold(scores: np.ndarray, seconds: float, scoring: HitScoring) -> f
 
     If the term is said N times, a right hit gains 1 / N, and a wrong one loses
     ``BETA / (seconds - N)``. N is estimated from the scores of all its candidates.
+
+    A short archive counts as ``BETA`` seconds long. One false alarm would otherwise outweigh many
+    right hits, and a word that is spelt only nearly right would never be returned.
     """
+    seconds = max(seconds, BETA)
     count = scoring.count_scale * float(scores.sum())
     threshold = BETA * count / (seconds + (BETA - 1) * count) if count else 1.0
     return min(threshold, scoring.sure_score)

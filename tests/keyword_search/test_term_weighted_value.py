@@ -66,7 +66,11 @@ def test_at_its_threshold_a_hit_is_expected_to_gain_as_much_as_it_loses():
     scores, seconds = np.array([0.9, 0.8, 0.3]), 7200
     threshold = term_threshold(scores, seconds, HitScoring(count_scale=1.5))
     assert threshold / 3 == pytest.approx((1 - threshold) * 999.9 / (seconds - 3))
-    assert term_threshold(scores, 60, HitScoring()) == 0.5
+
+
+def test_a_short_archive_still_gives_its_best_hit_and_all_likely_ones():
+    assert term_threshold(np.array([0.25]), 10, HitScoring()) == pytest.approx(0.2, abs=1e-3)
+    assert term_threshold(np.full(20, 0.8), 10, HitScoring()) == 0.5
 
 
 def test_the_default_terms_are_long_words_that_are_said_and_some_that_are_not():
