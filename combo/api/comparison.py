@@ -10,7 +10,7 @@ from os import PathLike, fspath
 from pathlib import Path
 
 import torch
-from lhotse import MonoCut
+from lhotse.cut import Cut
 
 from combo.api.evaluation import Evaluation, evaluate
 from combo.api.training import RunRecord
@@ -31,7 +31,7 @@ _HOW_TO_DECODE = "Give a corpus to decode: corpus=NAME on the command line, or c
 
 def compare(
     *runs: Comparable | Sequence[Comparable] | Mapping[str, Comparable],
-    cuts: Iterable[MonoCut] | None = None,
+    cuts: Iterable[Cut] | None = None,
     split: str | None = None,
     device: str | torch.device = "auto",
     engine: str = "auto",

@@ -6,18 +6,19 @@ This is all of ``combo eval`` but its files, so the two give the same figures.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike, fspath
 
-from lhotse import CutSet, MonoCut
+from lhotse import CutSet
+from lhotse.cut import Cut
 
 from combo.audio.samples import speaker_of
 from combo.checkpoints.loading import load
 from combo.checkpoints.results_schema import SplitFigures
 from combo.common.errors import ComboError, require
 from combo.common.progress import Cost
-from combo.corpus.transcripts import spelt_words, text_of
+from combo.corpus.transcripts import text_of
 from combo.experiment.results import SplitErrors, hypothesis_errors, split_figures
 from combo.graphs.vocabulary import Vocabulary
 from combo.language.spelling import Spelling
@@ -28,7 +29,7 @@ from combo.search.lattice import Lattice
 from combo.system.recogniser import LatticeRecogniser, Recogniser
 from combo.system.rescoring import read_rescoring_lm
 from combo.system.system import single_systems
-from combo.system.transcribed import listed_cuts, transcripts_of
+from combo.system.transcribed import listed_cuts, transcripts_of, with_transcript
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +119,7 @@ class Evaluation:
 
 def evaluate(
     system: Recogniser | str | PathLike[str],
-    cuts: Iterable[MonoCut],
+    cuts: Iterable[Cut],
     *,
     supervision: Mapping[str, str] | None = None,
     rescore_lm: str | PathLike[str] | None = None,
@@ -178,21 +179,11 @@ def _opened(system: object) -> Recogniser:
     )
 
 
-def _with_references(cuts: Iterable[MonoCut], vocabulary: Vocabulary) -> CutSet:
+def _with_references(cuts: Iterable[Cut], vocabulary: Vocabulary) -> CutSet:
     """Return copies of the cuts with one supervision each, which has all of their words, spelt."""
     listed = listed_cuts(cuts)
-    for cut in listed:
-        require(
-            isinstance(cut, MonoCut),
-            f"The cut {cut.id} is a {type(cut).__name__}. Make it a MonoCut with its to_mono().",
-        )
-        require(cut.has_recording, f"The cut {cut.id} has no recording.")
-    transcripts_of(listed, vocabulary, "to evaluate on")
-    words = spelt_words(listed, vocabulary.whole_words, vocabulary.spelling)
-    return CutSet.from_cuts(
-        replace(cut, supervisions=[replace(cut.supervisions[0], text=" ".join(words[cut.id]))])
-        for cut in listed
-    )
+    words = transcripts_of(listed, vocabulary, "to evaluate on")
+    return CutSet.from_cuts(with_transcript(cut, words[cut.id]) for cut in listed)
 
 
 @contextmanager

@@ -46,6 +46,14 @@ def test_anyones_cuts_are_spelt_and_left_unchanged(mono, cuts):
     assert written.supervisions[0].text == f"{rest.title()}."
 
 
+def test_cuts_that_lhotse_has_joined_are_scored(mono, cuts):
+    first, second = cuts.subset(first=2)
+    joined = first.append(second)
+    evaluation = combo.evaluate(mono, [joined])
+    said = " ".join(cut.supervisions[0].text for cut in (first, second))
+    assert evaluation.references == {joined.id: said} and evaluation.wer < 50
+
+
 def test_an_lm_rescores_for_one_call_only(mono, cuts, tmp_path):
     few = cuts.subset(first=2)
     word = few[0].supervisions[0].text.split()[0]
@@ -67,7 +75,6 @@ def test_wrong_arguments_say_what_is_wanted(mono, cuts):
         (mono, cut, "is a MonoCut"),
         (mono, [], "no cuts"),
         (mono, ["a.wav"], "holds a str"),
-        (mono, [cut.pad(cut.duration + 1)], "to_mono"),
         (mono, [cut, cut], "same id"),
         (mono, [replace(cut, supervisions=[])], "no transcript"),
     ]:
