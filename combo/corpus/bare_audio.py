@@ -39,14 +39,18 @@ def read_bare_audio(
     maker, files = CutMaker(channel), []
     for utterance in _list_audio(Path(path).expanduser(), faults):
         with faults.collecting():
-            recording = maker.recording(utterance)
-            if split_calls and channel is None and (sides := turns_by_side(recording)):
-                turns = [cut for cuts in sides.values() for cut in cuts]
-                files.append(BareAudio(recording, turns, tuple(sides)))
-            else:
-                files.append(BareAudio(recording, [maker.cut(utterance)]))
+            files.append(bare_audio_of(utterance, maker, split_calls and channel is None))
     maker.report([cut for file in files for cut in file.cuts])
     return files
+
+
+def bare_audio_of(utterance: ListedUtterance, maker: CutMaker, split_calls: bool) -> BareAudio:
+    """Return a recording as one cut or, if it is a call that is to be split, as its turns."""
+    recording = maker.recording(utterance)
+    if split_calls and (sides := turns_by_side(recording)):
+        turns = [cut for cuts in sides.values() for cut in cuts]
+        return BareAudio(recording, turns, tuple(sides))
+    return BareAudio(recording, [maker.cut(utterance)])
 
 
 def cuts_from_audio(path: Path, channel: int | None = None) -> CutSet:

@@ -15,13 +15,12 @@ from lhotse import AudioSource, MonoCut
 from lhotse.cut import Cut
 from torch import Tensor
 
-from combo.audio.channels import turns_by_side
 from combo.audio.in_memory import Samples, as_mono_cut, encoded_source, samples_source
 from combo.audio.pieces import is_long
 from combo.audio.samples import speaker_of
 from combo.audio.sources import file_source, source_name
 from combo.common.errors import ComboError, require
-from combo.corpus.bare_audio import BareAudio
+from combo.corpus.bare_audio import BareAudio, bare_audio_of
 from combo.corpus.utterances import CutMaker, ListedUtterance
 from combo.features.speakers import with_speaker_clusters
 from combo.language.spelling import compose
@@ -160,10 +159,7 @@ def _source_of(item: Audio, sample_rate: float | None) -> AudioSource:
 
 def _of_source(source: AudioSource, cut_id: str, maker: CutMaker, channel: int | None) -> BareAudio:
     utterance = ListedUtterance(cut_id, source_name(source), source)
-    recording = maker.recording(utterance)
-    if channel is None and (sides := turns_by_side(recording)):
-        return BareAudio(recording, [cut for cuts in sides.values() for cut in cuts], tuple(sides))
-    return BareAudio(recording, [maker.cut(utterance)])
+    return bare_audio_of(utterance, maker, split_calls=channel is None)
 
 
 def _of_cut(cut: Cut, cut_id: str) -> BareAudio:

@@ -8,6 +8,7 @@ from scipy import stats
 from combo.common.errors import ComboError
 from combo.scoring.errors import ErrorCounts, utterance_errors
 from combo.scoring.significance import Groups, choose_groups, compare, wer_interval
+from tests.test_docs import run_page
 
 
 def counts_of(words, errors):
@@ -107,3 +108,19 @@ def test_a_large_test_set_takes_little_memory(random):
     tracemalloc.stop()
     assert 19.8 < low < high < 20.2
     assert peak < 50e6
+
+
+def test_the_manual_s_example_compares_two_sets_of_words():
+    ids = [f"u{number}" for number in range(6)]
+    names = {
+        "references": {name: ["a", "b", "c", "d"] for name in ids},
+        "old": {name: ["a", "b", "x", "x"] for name in ids},
+        "new": {name: ["a", "b", "c", "x"] for name in ids},
+        "speakers": {name: name for name in ids},
+        "recordings": {name: name for name in ids},
+    }
+    run_page("scoring.md", names)
+    assert names["low"] == names["high"] == 25
+    change = names["change"]
+    assert (change.difference, change.gain) == (-25, 50)
+    assert (tuple(change.interval), tuple(change.gain_interval)) == ((-25, -25), (50, 50))
