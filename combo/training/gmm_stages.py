@@ -5,11 +5,11 @@ Here                      In Kaldi
 ========================  ==================================================
 :func:`train_monophones`  ``steps/train_mono.sh``
 :func:`train_triphones`   ``steps/train_deltas.sh``
-:func:`train_lda_mllt`         ``steps/train_lda_mllt.sh``
+:func:`train_lda_mllt`    ``steps/train_lda_mllt.sh``
 :func:`train_sat`         ``steps/train_sat.sh``
 :func:`adapt_by_map`      ``steps/train_map.sh``
 :func:`with_mllr`         ``gmm-make-regtree``
-:func:`train_vtln`      ``steps/train_lvtln.sh``, though that is linear
+:func:`train_vtln`        ``steps/train_lvtln.sh``, though that is linear
 ========================  ==================================================
 
 A stage makes its own alignment with the previous model, so no ``align_si.sh`` comes between them.
@@ -227,11 +227,21 @@ def _short_means(fit: Fit) -> torch.Tensor:
 
 
 def adapt_by_map(trainer: Trainer, start: AcousticModel, config: MapConfig) -> AcousticModel:
-    """Move every set of Gaussians in ``start`` towards the training data, as far as it warrants.
+    """Adapt to the training speakers, and return the :func:`map_estimate` from their speech."""
+    return map_estimate(trainer, start, trainer.adapted(start), config)
+
+
+def map_estimate(
+    trainer: Trainer, start: AcousticModel, data: Dataset, config: MapConfig
+) -> AcousticModel:
+    """Move every set of Gaussians in ``start`` towards ``data``, as far as it warrants.
 
     The sets are its emissions, those of its source, and any that score frames before fMLLR.
+
+    Args:
+        data: Transcribed speech, with its speakers' fMLLR transforms if ``start`` uses them.
     """
-    data, floors = trainer.adapted(start), trainer.config.gaussians
+    floors = trainer.config.gaussians
 
     def map_update(prior: AcousticModel) -> AcousticModel:
         model = prior
