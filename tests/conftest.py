@@ -19,7 +19,7 @@ from combo.corpus.loading import load_corpus
 from combo.experiment.experiment import Experiment
 from combo.search.engine import choose_engine
 from tests.commands import run_combo
-from tests.user_files import files, pitch, small  # noqa: F401 (fixtures)
+from tests.user_files import files, pitch, read_table, read_transcript, small  # noqa: F401 (fixtures)
 
 # Triton reads this when it is imported. With no real GPU, its interpreter runs the kernels.
 if not torch.cuda.is_available() or "simulated_cuda" in sys.modules:

@@ -95,3 +95,27 @@ def small(files):
 def pitch():
     """Return a function that gives the strongest frequency in samples at 16 kHz."""
     return lambda samples: round(np.abs(np.fft.rfft(samples)).argmax() * 16000 / len(samples))
+
+
+@pytest.fixture
+def read_transcript(files):
+    """Return a function that writes a transcript beside one recording, and reads it."""
+    files.recordings("r1.wav")
+
+    def read(suffix, content, **settings):
+        files.write(f"r1{suffix}", content)
+        return files.said(**settings)
+
+    return read
+
+
+@pytest.fixture
+def read_table(files):
+    """Return a function that writes a table of two recordings, and reads it."""
+    files.recordings("wavs/u1.wav", "wavs/u2.wav")
+
+    def read(name, content, **settings):
+        files.write(name, content)
+        return files.listed(**settings)
+
+    return read

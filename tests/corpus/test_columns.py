@@ -7,17 +7,6 @@ from combo.common.errors import ComboError
 TEXTS = {"u1": "one, two", "u2": "three four"}
 
 
-@pytest.fixture
-def read(files):
-    files.recordings("wavs/u1.wav", "wavs/u2.wav")
-
-    def read(name, content, **settings):
-        files.write(name, content)
-        return files.listed(**settings)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("name", "content"),
     [
@@ -43,8 +32,8 @@ def read(files):
          json.dumps([{"audio": {"path": k}, "sentence": t} for k, t in TEXTS.items()])),
     ],
 )  # fmt: skip
-def test_the_audio_and_text_columns_are_found(read, caplog, name, content):
-    utterances = read(name, content)
+def test_the_audio_and_text_columns_are_found(read_table, caplog, name, content):
+    utterances = read_table(name, content)
     assert [(u.id, u.text, u.speaker, u.end) for u in utterances] == [
         (*t, None, None) for t in TEXTS.items()
     ]
@@ -59,25 +48,25 @@ def test_the_audio_and_text_columns_are_found(read, caplog, name, content):
         ("", "{text}\t{who}\tF\t{file}.wav"),
     ],
 )
-def test_the_speaker_is_found_by_name_or_by_labels_that_recur(read, files, header, row):
+def test_the_speaker_is_found_by_name_or_by_labels_that_recur(read_table, files, header, row):
     files.recordings("wavs/u3.wav", "wavs/u4.wav")
     said = [("one two", "ana"), ("three four", "bob"), ("five six", "ana"), ("so on", "bob")]
     rows = [row.format(file=f"u{n}", text=text, who=who) for n, (text, who) in enumerate(said, 1)]
-    utterances = read("all.tsv", "\n".join([header, *rows]))
+    utterances = read_table("all.tsv", "\n".join([header, *rows]))
     assert [(utterance.text, utterance.speaker) for utterance in utterances] == said
 
 
-def test_unclear_columns_are_listed_with_samples_until_one_is_named(read):
+def test_unclear_columns_are_listed_with_samples_until_one_is_named(read_table):
     content = "file,kichwa,spanish,by\nu1.wav,shuk ishkay,uno dos,ana\nu2.wav,kimsa,tres,ana"
     with pytest.raises(ComboError, match=r'(?s)unclear.*corpus\.columns.*2: kichwa \("shuk'):
-        read("sheet.csv", content)
+        read_table("sheet.csv", content)
     for columns in ({"text": "Kichwa", "speaker": "by"}, {"text": 2, "speaker": "4"}):
-        first = read("sheet.csv", content, columns=columns)[0]
+        first = read_table("sheet.csv", content, columns=columns)[0]
         assert (first.text, first.speaker) == ("shuk ishkay", "ana")
     with pytest.raises(ComboError, match="there is no column quechua"):
-        read("sheet.csv", content, columns={"text": "quechua"})
+        read_table("sheet.csv", content, columns={"text": "quechua"})
     with pytest.raises(ComboError, match=r"corpus\.columns\.txt is unknown"):
-        read("sheet.csv", content, columns={"txt": 2})
+        read_table("sheet.csv", content, columns={"txt": 2})
 
 
 def test_the_id_of_a_prompt_that_several_people_read_is_no_speaker(files):
@@ -93,11 +82,11 @@ def test_the_id_of_a_prompt_that_several_people_read_is_no_speaker(files):
 
 @pytest.mark.parametrize("header", ["file,Kichwa,English\n", "file,Runa,Suomi\n", ""])
 @pytest.mark.parametrize("words", [("ari", "mana"), ("ari", "ari")])
-def test_a_longer_translation_is_not_taken_for_the_transcript(read, header, words):
+def test_a_longer_translation_is_not_taken_for_the_transcript(read_table, header, words):
     meanings = {"ari": "yes it is so", "mana": "no not at all"}
     rows = [f"u{n}.wav,{word},{meanings[word]}" for n, word in enumerate(words, 1)]
     with pytest.raises(ComboError, match=r"(?s)words\.csv: .*text=2 or .*text=3.*ari.*yes it is"):
-        read("words.csv", header + "\n".join(rows))
+        read_table("words.csv", header + "\n".join(rows))
 
 
 @pytest.mark.parametrize(
@@ -110,20 +99,22 @@ def test_a_longer_translation_is_not_taken_for_the_transcript(read, header, word
         "file,Kichwa,text_es\nu1.wav,shuk,uno dos\nu2.wav,kimsa,tres",
     ],
 )
-def test_a_translation_never_stands_in_for_the_transcript(read, content):
+def test_a_translation_never_stands_in_for_the_transcript(read_table, content):
     with pytest.raises(ComboError, match=r"corpus\.columns"):
-        read("sheet.csv", content)
+        read_table("sheet.csv", content)
 
 
 @pytest.mark.parametrize("names", ["onset,offset", "Onset (s),Offset (s)", "start,offset"])
-def test_an_offset_beside_an_onset_is_the_end(read, names):
-    utterances = read("clips.csv", f"file,{names},text\nu1.wav,0.5,2.0,one\nu2.wav,1.0,3.0,two")
+def test_an_offset_beside_an_onset_is_the_end(read_table, names):
+    utterances = read_table(
+        "clips.csv", f"file,{names},text\nu1.wav,0.5,2.0,one\nu2.wav,1.0,3.0,two"
+    )
     assert [(utterance.start, utterance.end) for utterance in utterances] == [(0.5, 2), (1, 3)]
 
 
-def test_two_pairs_of_columns_that_could_be_the_times_need_a_choice(read):
+def test_two_pairs_of_columns_that_could_be_the_times_need_a_choice(read_table):
     content = "u1.wav,0.2,0.5,2.0,a b\nu1.wav,2.1,2.5,4.0,c d"
     with pytest.raises(ComboError, match=r"unclear which columns hold the times.*columns\.start"):
-        read("sheet.csv", content)
-    first = read("sheet.csv", content, columns={"start": 3, "end": 4})[0]
+        read_table("sheet.csv", content)
+    first = read_table("sheet.csv", content, columns={"start": 3, "end": 4})[0]
     assert (first.start, first.end, first.text) == (0.5, 2, "a b")

@@ -5,34 +5,23 @@ from combo.common.errors import ComboError
 TEXTS = {"u1": "one, two", "u2": "three four"}
 
 
-@pytest.fixture
-def read(files):
-    files.recordings("wavs/u1.wav", "wavs/u2.wav")
-
-    def read(name, content, **settings):
-        files.write(name, content)
-        return files.listed(**settings)
-
-    return read
-
-
-def test_a_second_table_about_the_same_recordings_is_listed_and_not_read(read, files, caplog):
+def test_a_second_table_about_the_same_recordings_is_listed_and_not_read(read_table, files, caplog):
     files.write("english.txt", "u1 uno dos\nu2 tres cuatro")
-    utterances = read("transcripts.txt", "u1 one, two\nu2 three four")
+    utterances = read_table("transcripts.txt", "u1 one, two\nu2 three four")
     assert {utterance.id: utterance.text for utterance in utterances} == TEXTS
     assert "were not read (1)" in caplog.text and "english.txt" in caplog.text
 
 
-def test_an_unclear_table_stops_a_run_though_another_can_be_read(read, files):
+def test_an_unclear_table_stops_a_run_though_another_can_be_read(read_table, files):
     files.write("a.csv", "file,Suomi\nu1.wav,yksi kaksi")
     with pytest.raises(ComboError, match=r"b\.csv: it is unclear"):
-        read("b.csv", "file,Kichwa,Suomi\nu2.wav,kimsa,kolme")
+        read_table("b.csv", "file,Kichwa,Suomi\nu2.wav,kimsa,kolme")
 
 
-def test_two_tables_that_disagree_need_a_choice(read, files):
+def test_two_tables_that_disagree_need_a_choice(read_table, files):
     files.write("es.txt", "u1 uno dos\nu2 tres")
     with pytest.raises(ComboError, match=r"qu\.txt:1: disagrees with .*es\.txt:1.*=\*qu\.txt"):
-        read("qu.txt", "u1 shuk ishkay\nu2 kimsa")
+        read_table("qu.txt", "u1 shuk ishkay\nu2 kimsa")
     assert [utterance.text for utterance in files.listed(transcript_suffix="*qu.txt")] == [
         "shuk ishkay",
         "kimsa",
@@ -40,9 +29,9 @@ def test_two_tables_that_disagree_need_a_choice(read, files):
 
 
 @pytest.mark.parametrize(("name", "column"), [("places", "village"), ("translations", "text")])
-def test_a_table_of_other_things_fills_no_gap_in_the_transcripts(read, files, name, column):
+def test_a_table_of_other_things_fills_no_gap_in_the_transcripts(read_table, files, name, column):
     files.write("wavs/u1.txt", "one two")
-    utterances = read(f"{name}.csv", f"file,{column}\nu2.wav,San Juan")
+    utterances = read_table(f"{name}.csv", f"file,{column}\nu2.wav,San Juan")
     assert [utterance.text for utterance in utterances] == ["one two", None]
 
 
@@ -55,9 +44,12 @@ def test_a_table_of_other_things_fills_no_gap_in_the_transcripts(read, files, na
         ("u2.csv", "device,rate\nField recorder,48000"),
     ],
 )
-def test_a_recorder_s_metadata_is_no_transcript(read, files, name, content):
+def test_a_recorder_s_metadata_is_no_transcript(read_table, files, name, content):
     files.write("wavs/u1.txt", "one two")
-    assert [utterance.text for utterance in read(f"wavs/{name}", content)] == ["one two", None]
+    assert [utterance.text for utterance in read_table(f"wavs/{name}", content)] == [
+        "one two",
+        None,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -90,10 +82,10 @@ def test_a_table_of_translations_is_not_read_in_a_split_that_has_no_other(files)
 
 
 def test_a_translation_is_not_read_in_a_recording_whose_table_has_no_transcript(
-    read, files, caplog
+    read_table, files, caplog
 ):
     files.write("wavs/u1.csv", "start,end,tx,Suomi\n0.5,2,shuk,yksi")
-    utterances = read("wavs/u2.csv", "start,end,Suomi\n0.5,2,kolme")
+    utterances = read_table("wavs/u2.csv", "start,end,Suomi\n0.5,2,kolme")
     assert [utterance.text for utterance in utterances] == ["shuk", None]
     assert "may hold the missing transcripts" in caplog.text
 

@@ -5,17 +5,6 @@ import pytest
 from combo.common.errors import ComboError
 
 
-@pytest.fixture
-def read(files):
-    files.recordings("wavs/u1.wav", "wavs/u2.wav")
-
-    def read(name, content, **settings):
-        files.write(name, content)
-        return files.listed(**settings)
-
-    return read
-
-
 @pytest.mark.parametrize(
     "content",
     [
@@ -28,14 +17,16 @@ def read(files):
         "u1.wav,0:00.5,0:02,a b\nu1.wav,0:02,00:00:03.250,c d",
     ],
 )
-def test_times_give_segments_in_any_unit(read, content):
-    utterances = [(u.id, u.start, u.end, u.text) for u in read("sheet.csv", content) if u.text]
+def test_times_give_segments_in_any_unit(read_table, content):
+    utterances = [
+        (u.id, u.start, u.end, u.text) for u in read_table("sheet.csv", content) if u.text
+    ]
     assert utterances == [("u1-001", 0.5, 2, "a b"), ("u1-002", 2, 3.25, "c d")]
 
 
-def test_nemo_s_offset_and_duration_give_segments(read):
+def test_nemo_s_offset_and_duration_give_segments(read_table):
     rows = [{"audio_filepath": "u1.wav", "offset": n, "duration": 1.5, "text": "a"} for n in (0, 2)]
-    utterances = read("manifest.jsonl", "\n".join(map(json.dumps, rows)))
+    utterances = read_table("manifest.jsonl", "\n".join(map(json.dumps, rows)))
     assert [(utterance.start, utterance.end) for utterance in utterances if utterance.text] == [
         (0, 1.5),
         (2, 3.5),
@@ -59,13 +50,13 @@ def test_nemo_s_offset_and_duration_give_segments(read):
         ("a.xlsx", "PK", "cannot be read as a spreadsheet"),
     ],
 )  # fmt: skip
-def test_a_broken_table_is_refused_with_its_line(read, name, content, message):
+def test_a_broken_table_is_refused_with_its_line(read_table, name, content, message):
     with pytest.raises(ComboError, match=message):
-        read(name, content)
+        read_table(name, content)
 
 
-def test_a_row_without_audio_and_audio_without_a_row_are_both_kept_for_listing(read):
-    utterances = read("a.csv", "file,text\nu1.wav,a\nlost.wav,b")
+def test_a_row_without_audio_and_audio_without_a_row_are_both_kept_for_listing(read_table):
+    utterances = read_table("a.csv", "file,text\nu1.wav,a\nlost.wav,b")
     assert [(u.id, bool(u.audio), u.text) for u in utterances] == [
         ("lost", False, "b"),
         ("u1", True, "a"),
@@ -85,8 +76,8 @@ def test_the_speaker_tells_apart_recordings_of_one_name(files):
         files.listed()
 
 
-def test_times_that_say_where_clips_were_cut_from_are_not_applied_again(read):
-    utterances = read("a.csv", "file,start,end,text\nu1.wav,0.3,6.3,a\nu2.wav,70.5,76.5,b")
+def test_times_that_say_where_clips_were_cut_from_are_not_applied_again(read_table):
+    utterances = read_table("a.csv", "file,start,end,text\nu1.wav,0.3,6.3,a\nu2.wav,70.5,76.5,b")
     assert [(utterance.id, utterance.start, utterance.end) for utterance in utterances] == [
         ("u1", 0, None),
         ("u2", 0, None),

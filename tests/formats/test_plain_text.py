@@ -8,17 +8,6 @@ CLOCKS = "00:00:00.250\t0.25\t250\t00:00:01.800\t1.8\t1800\t00:00:01.550\t1.55\t
 LATER = "00:00:02.100\t2.1\t2100\t00:00:04.000\t4.0\t4000\t00:00:01.900\t1.9\t1900"
 
 
-@pytest.fixture
-def read(files):
-    files.recordings("r1.wav")
-
-    def read(suffix, content, **settings):
-        files.write(f"r1{suffix}", content)
-        return files.said(**settings)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("suffix", "content", "speaker"),
     [
@@ -44,19 +33,24 @@ def read(files):
                   '{"start": 2.1, "end": 4, "text": "three"}]}', None),
     ],
 )  # fmt: skip
-def test_timed_text_gives_segments_and_no_times_as_words(read, suffix, content, speaker):
-    assert read(suffix, content) == [(*span, speaker) for span in BOTH]
+def test_timed_text_gives_segments_and_no_times_as_words(read_transcript, suffix, content, speaker):
+    assert read_transcript(suffix, content) == [(*span, speaker) for span in BOTH]
 
 
-def test_htk_s_labels_are_joined_into_phrases_without_their_silence(read):
+def test_htk_s_labels_are_joined_into_phrases_without_their_silence(read_transcript):
     labels = "0 2500000 sil\n2500000 9000000 one"
-    assert read(".lab", labels) == [(0.25, 0.9, "one", None)]
+    assert read_transcript(".lab", labels) == [(0.25, 0.9, "one", None)]
     labels += "\n9000000 9500000 sp\n9500000 12000000 two -812.5\n30000000 33000000 three"
-    assert read(".lab", labels) == [(0.25, 1.2, "one two", None), (3, 3.3, "three", None)]
+    assert read_transcript(".lab", labels) == [
+        (0.25, 1.2, "one two", None),
+        (3, 3.3, "three", None),
+    ]
 
 
-def test_timit_s_one_line_counts_samples(read):
-    assert read(".txt", "0 46797 She had your suit.") == [(0, 5.849625, "She had your suit.", None)]
+def test_timit_s_one_line_counts_samples(read_transcript):
+    assert read_transcript(".txt", "0 46797 She had your suit.") == [
+        (0, 5.849625, "She had your suit.", None)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -69,15 +63,15 @@ def test_timit_s_one_line_counts_samples(read):
         "1 2\n3 4",
     ],
 )
-def test_numbers_that_are_spoken_are_not_times(read, text):
-    assert read(".txt", text) == [(0, None, text, None)]
+def test_numbers_that_are_spoken_are_not_times(read_transcript, text):
+    assert read_transcript(".txt", text) == [(0, None, text, None)]
 
 
-def test_a_line_without_times_among_timed_ones_is_refused(read):
+def test_a_line_without_times_among_timed_ones_is_refused(read_transcript):
     with pytest.raises(ComboError, match=r"r1\.txt:3: expected a start"):
-        read(".txt", "0.2\t1.0\tone\n1.5\t2.0\ttwo\nthree")
+        read_transcript(".txt", "0.2\t1.0\tone\n1.5\t2.0\ttwo\nthree")
     with pytest.raises(ComboError, match=r"r1\.txt:1: expected a start"):
-        read(".txt", "tx\tn/a\t1.0\tone\ntx\t1.5\t2.0\ttwo")
+        read_transcript(".txt", "tx\tn/a\t1.0\tone\ntx\t1.5\t2.0\ttwo")
 
 
 def test_elan_s_export_of_several_files_names_each_one_s_recording(files):
@@ -89,14 +83,14 @@ def test_elan_s_export_of_several_files_names_each_one_s_recording(files):
     }
 
 
-def test_a_long_untimed_transcript_is_one_utterance_with_its_lines(read):
+def test_a_long_untimed_transcript_is_one_utterance_with_its_lines(read_transcript):
     lines = [f"Sentence {number}, of many." for number in range(3000)]
-    assert read(".txt", "\r\n\r\n".join(lines)) == [(0, None, "\n".join(lines), None)]
+    assert read_transcript(".txt", "\r\n\r\n".join(lines)) == [(0, None, "\n".join(lines), None)]
 
 
-def test_elan_s_export_may_keep_the_name_of_its_file(read):
+def test_elan_s_export_may_keep_the_name_of_its_file(read_transcript):
     content = "tx\tAna\t0.25\t1.8\t1.55\tone two\ntx\tAna\t2.1\t4.0\t1.9\tthree"
-    assert read(".eaf.tsv", content) == [(*span, "Ana") for span in BOTH]
+    assert read_transcript(".eaf.tsv", content) == [(*span, "Ana") for span in BOTH]
 
 
 @pytest.mark.parametrize(
@@ -106,16 +100,19 @@ def test_elan_s_export_may_keep_the_name_of_its_file(read):
         (".csv", "tx,0.2,1.8,a b\ntx,2.1,4.0,c d\nft,0.2,1.8,e f\nft,2.1,4.0,g h"),
     ],
 )
-def test_a_translation_in_timed_text_needs_a_choice(read, suffix, content):
+def test_a_translation_in_timed_text_needs_a_choice(read_transcript, suffix, content):
     with pytest.raises(ComboError, match=rf"r1\{suffix}: .*corpus\.(tiers|columns)"):
-        read(suffix, content)
+        read_transcript(suffix, content)
 
 
-def test_a_quoted_tab_in_elan_s_export_is_text_and_keeps_the_speakers(read):
+def test_a_quoted_tab_in_elan_s_export_is_text_and_keeps_the_speakers(read_transcript):
     content = 'tx\tAna\t0.25\t1.8\t"one\ttwo"\ntx\tBob\t2.1\t4.0\tthree'
-    assert read(".eaf.tsv", content) == [(0.25, 1.8, "one\ttwo", "Ana"), (*BOTH[1], "Bob")]
+    assert read_transcript(".eaf.tsv", content) == [
+        (0.25, 1.8, "one\ttwo", "Ana"),
+        (*BOTH[1], "Bob"),
+    ]
 
 
-def test_a_spreadsheet_s_error_in_timed_text_is_no_comment(read):
+def test_a_spreadsheet_s_error_in_timed_text_is_no_comment(read_transcript):
     with pytest.raises(ComboError, match=r"r1\.txt:2: expected a start"):
-        read(".txt", "0.2\t1.0\tone\n#N/A\t2.0\ttwo\n2.5\t3.0\tthree")
+        read_transcript(".txt", "0.2\t1.0\tone\n#N/A\t2.0\ttwo\n2.5\t3.0\tthree")

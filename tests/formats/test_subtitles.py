@@ -26,53 +26,44 @@ NOTE nor this
 """
 
 
-@pytest.fixture
-def read(files):
-    files.recordings("r1.wav")
-
-    def read(suffix, content, **settings):
-        files.write(f"r1{suffix}", content)
-        return files.said(**settings)
-
-    return read
-
-
 def subtitles(*texts):
     """Return cues that each last a second, and follow one another."""
     return "\n\n".join(f"00:0{n}.000 --> 00:0{n + 1}.000\n{text}" for n, text in enumerate(texts))
 
 
 @pytest.mark.parametrize("form", ["srt", "vtt", "ass"])
-def test_subtitles_give_what_pysubs2_wrote(read, form):
+def test_subtitles_give_what_pysubs2_wrote(read_transcript, form):
     subtitles = pysubs2.SSAFile()
     for start, end, text in [(250, 1800, r"{\i1}one{\i0} two"), (2100, 4000, "1984")]:
         subtitles.append(pysubs2.SSAEvent(start, end, text))
     expected = [(0.25, 1.8, "one two", None), (2.1, 4, "1984", None)]
-    assert read(f".{form}", subtitles.to_string(form)) == expected
+    assert read_transcript(f".{form}", subtitles.to_string(form)) == expected
 
 
-def test_webvtt_s_voices_are_speakers_and_its_notes_are_not_speech(read):
-    assert read(".vtt", VTT) == [(*BOTH[0], "Ana María"), (*BOTH[1], "Bob")]
+def test_webvtt_s_voices_are_speakers_and_its_notes_are_not_speech(read_transcript):
+    assert read_transcript(".vtt", VTT) == [(*BOTH[0], "Ana María"), (*BOTH[1], "Bob")]
 
 
-def test_markup_goes_but_a_transcriber_s_note_stays(read):
+def test_markup_goes_but_a_transcriber_s_note_stays(read_transcript):
     text = r'{\an8}- <font color="red">R&amp;B</font> <cough> a&notb'
-    assert read(".srt", SRT.replace("three", text))[1][2] == "R&B <cough> a&notb"
+    assert read_transcript(".srt", SRT.replace("three", text))[1][2] == "R&B <cough> a&notb"
 
 
-def test_a_line_of_scrolling_captions_is_said_once(read):
+def test_a_line_of_scrolling_captions_is_said_once(read_transcript):
     texts = ["a b", "a b\nc d", "c d\ne f"]
     cues = (f"00:0{n}.000 --> 00:0{n + 1}.000\n{text}" for n, text in enumerate(texts))
-    assert [utterance.text for utterance in read(".vtt", "\n\n".join(["WEBVTT", *cues]))] == [
+    assert [
+        utterance.text for utterance in read_transcript(".vtt", "\n\n".join(["WEBVTT", *cues]))
+    ] == [
         "a b",
         "c d",
         "e f",
     ]
 
 
-def test_times_that_cannot_be_read_are_refused_with_their_line(read):
+def test_times_that_cannot_be_read_are_refused_with_their_line(read_transcript):
     with pytest.raises(ComboError, match=r"r1\.srt:7: cannot read the times"):
-        read(".srt", SRT.replace("00:00:04,000", "later"))
+        read_transcript(".srt", SRT.replace("00:00:04,000", "later"))
 
 
 @pytest.mark.parametrize(
@@ -85,9 +76,10 @@ def test_times_that_cannot_be_read_are_refused_with_their_line(read):
         (["ana: a", "ana: b", "ana: c"], ["ana"] * 3),
     ],
 )
-def test_a_name_before_a_subtitle_is_its_speaker(read, texts, speakers):
+def test_a_name_before_a_subtitle_is_its_speaker(read_transcript, texts, speakers):
     utterances = [
-        (utterance.text, utterance.speaker) for utterance in read(".vtt", subtitles(*texts))
+        (utterance.text, utterance.speaker)
+        for utterance in read_transcript(".vtt", subtitles(*texts))
     ]
     assert utterances == list(zip("abc", speakers, strict=True))
 
@@ -95,13 +87,17 @@ def test_a_name_before_a_subtitle_is_its_speaker(read, texts, speakers):
 @pytest.mark.parametrize(
     "texts", [["She said: go", "and left", "at 10:30"], ["Ta: pa", "Ka: mi:na", "sa"]]
 )
-def test_a_colon_in_speech_names_no_speaker(read, texts):
+def test_a_colon_in_speech_names_no_speaker(read_transcript, texts):
     assert [
-        (utterance.text, utterance.speaker) for utterance in read(".srt", subtitles(*texts))
+        (utterance.text, utterance.speaker)
+        for utterance in read_transcript(".srt", subtitles(*texts))
     ] == [(t, None) for t in texts]
 
 
-def test_a_sentence_whose_words_are_highlighted_in_turn_is_said_once(read):
+def test_a_sentence_whose_words_are_highlighted_in_turn_is_said_once(read_transcript):
     texts = ["<u>one</u> two", "one two", "one <u>two</u>", "<u>so</u> on", "so <u>on</u>"]
-    assert read(".srt", subtitles(*texts)) == [(0, 3, "one two", None), (3, 5, "so on", None)]
-    assert len(read(".srt", subtitles("no", "no"))) == 2
+    assert read_transcript(".srt", subtitles(*texts)) == [
+        (0, 3, "one two", None),
+        (3, 5, "so on", None),
+    ]
+    assert len(read_transcript(".srt", subtitles("no", "no"))) == 2

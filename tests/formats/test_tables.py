@@ -7,17 +7,6 @@ from combo.common import errors
 from combo.common.errors import ComboError
 
 
-@pytest.fixture
-def read(files):
-    files.recordings("wavs/u1.wav", "wavs/u2.wav")
-
-    def read(name, content, **settings):
-        files.write(name, content)
-        return files.listed(**settings)
-
-    return read
-
-
 def workbook(path, **sheets):
     """Write the smallest xlsx file that can be read.
 
@@ -52,13 +41,13 @@ def workbook(path, **sheets):
             book.writestr(f"xl/worksheets/{name}.xml", sheet)
 
 
-def test_a_stray_quote_swallows_no_rows(read):
-    utterances = read("all.tsv", 'path\tsentence\nu1.mp3\t"One\nu2.mp3\ttwo"')
+def test_a_stray_quote_swallows_no_rows(read_table):
+    utterances = read_table("all.tsv", 'path\tsentence\nu1.mp3\t"One\nu2.mp3\ttwo"')
     assert [utterance.text for utterance in utterances] == ['"One', 'two"']
 
 
-def test_a_quoted_cell_may_have_several_lines(read):
-    utterances = read("all.csv", 'file,text\nu1.wav,"one\n""two"""\nu2.wav,three')
+def test_a_quoted_cell_may_have_several_lines(read_table):
+    utterances = read_table("all.csv", 'file,text\nu1.wav,"one\n""two"""\nu2.wav,three')
     assert [(utterance.text, utterance.place[-1]) for utterance in utterances] == [
         ('one\n"two"', "2"),
         ("three", "4"),
@@ -80,22 +69,22 @@ def test_a_workbook_s_sheet_of_transcripts_is_read(files):
     assert utterance.place.endswith("sheet.xlsx[data]:4")
 
 
-def test_a_workbook_with_one_far_cell_is_refused_before_it_is_laid_out(read, files):
+def test_a_workbook_with_one_far_cell_is_refused_before_it_is_laid_out(read_table, files):
     workbook(files.path("sheet.xlsx"), data={"A1": "u1", "XFD1048576": "x"})
     with pytest.raises(ComboError, match=r"over the limit of .* cells"):
         files.listed()
 
 
-def test_a_table_of_too_many_rows_is_refused(read, monkeypatch):
+def test_a_table_of_too_many_rows_is_refused(read_table, monkeypatch):
     monkeypatch.setattr(errors, "TABLE_ROWS", 1)
     with pytest.raises(ComboError, match="over the limit of 1 rows"):
-        read("a.csv", "file,text\nu1.wav,a\nu2.wav,b\n")
+        read_table("a.csv", "file,text\nu1.wav,a\nu2.wav,b\n")
 
 
-def test_label_studio_s_full_export_is_refused_for_the_one_that_is_read(read):
+def test_label_studio_s_full_export_is_refused_for_the_one_that_is_read(read_table):
     result = [{"result": [{"value": {"text": ["one two"]}}]}]
     task = {"id": 7, "annotations": result, "data": {"audio": "/data/upload/3/u1.wav"}}
     with pytest.raises(ComboError, match=r"export\.json: .*Label Studio.*JSON-MIN"):
-        read("export.json", json.dumps([task]))
+        read_table("export.json", json.dumps([task]))
     task = {"audio": "/data/upload/3/u1.wav", "id": 7, "transcription": "one two", "annotator": 1}
-    assert read("export.json", json.dumps([task]))[0].text == "one two"
+    assert read_table("export.json", json.dumps([task]))[0].text == "one two"

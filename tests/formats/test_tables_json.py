@@ -23,19 +23,8 @@ WHISPER_CPP = {
 PIPELINE = {"text": "all", "chunks": [{"timestamp": span[:2], "text": span[2]} for span in BOTH]}
 
 
-@pytest.fixture
-def read(files):
-    files.recordings("r1.wav")
-
-    def read(suffix, content, **settings):
-        files.write(f"r1{suffix}", content)
-        return files.said(**settings)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("content", "speaker"), [(WHISPER_X, "S1"), (WHISPER_CPP, None), (PIPELINE, None)]
 )
-def test_the_json_of_whisper_s_relatives_gives_its_segments(read, content, speaker):
-    assert read(".json", json.dumps(content)) == [(*span, speaker) for span in BOTH]
+def test_the_json_of_whisper_s_relatives_gives_its_segments(read_transcript, content, speaker):
+    assert read_transcript(".json", json.dumps(content)) == [(*span, speaker) for span in BOTH]
