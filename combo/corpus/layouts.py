@@ -13,6 +13,7 @@ from typing import Protocol
 from combo.audio.sources import file_source
 from combo.common.errors import Faults, input_error
 from combo.common.text import read_lines
+from combo.common.files import user_cache_folder
 from combo.config.corpus import CorpusConfig
 from combo.corpus.audio_folder import SPLITS
 from combo.corpus.demo import ensure_demo
@@ -56,7 +57,7 @@ class Layout(Protocol):
 
 def open_layout(config: CorpusConfig) -> Layout:
     """Return the layout of the corpus that ``config`` names. That may fetch or make it."""
-    root = Path(config.root).expanduser() if config.root else _cache_folder() / config.name
+    root = Path(config.root).expanduser() if config.root else user_cache_folder() / config.name
     if config.name == "an4":
         return An4(root, config)
     if config.name == "mini_librispeech":
@@ -172,5 +173,3 @@ def _published(name: str) -> Published:
     return Published(f"{OPENSLR_URL}/{name}", *_SIZES_AND_HASHES[name])
 
 
-def _cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "combo"

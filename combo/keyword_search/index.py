@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from filelock import FileLock
 
 from combo.common.errors import Fault, Faults, report, require
+from combo.common.files import user_cache_folder
 from combo.config.keyword_search import HitScoring
 from combo.keyword_search.archive import Archive, index_recordings
 from combo.keyword_search.checkpoint import LazyCheckpoint
@@ -309,10 +310,9 @@ class SearchIndex:
             return archive.as_posix()
 
     def _default_path(self) -> Path:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute()
         identity = json.dumps([str(self._audio.resolve()), self._checkpoint.digest, self._channel])
         name = hashlib.sha256(identity.encode()).hexdigest()[:16]
-        return cache / "combo" / "search" / f"{name}.index"
+        return user_cache_folder().absolute() / "search" / f"{name}.index"
 
 
 def _check_threshold(threshold: object) -> None:
