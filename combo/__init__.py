@@ -10,30 +10,52 @@ import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from combo.api.comparison import compare
+    from combo.api.corpus import load_corpus
+    from combo.api.evaluation import evaluate
+    from combo.api.sharing import upload
+    from combo.api.training import train
     from combo.checkpoints.loading import load
     from combo.checkpoints.rebuilding import rebuild_graph
     from combo.common.errors import ComboError
     from combo.features.speakers import Speaker
+    from combo.keyword_search.index import SearchIndex
     from combo.papers.bagging_restructuring import Clustering, restructure
     from combo.papers.word_graph import rank_pairs
     from combo.scoring.hypotheses import Hypothesis
     from combo.system.recogniser import Recogniser
     from combo.system.system import System
+    from combo.system.word_lattices import WordLattice
+    from combo.training.gaussian_optimiser import GaussianOptimiser
+    from combo.training.lattice_free_loss import LatticeFreeLoss
+    from combo.training.map_adaptation import map_adapt
     from combo.training.mmi_mpe_losses import MMILoss, MPELoss
+    from combo.training.speech_dataset import SpeechDataset
 
 __all__ = [
     "Clustering",
     "ComboError",
+    "GaussianOptimiser",
     "Hypothesis",
+    "LatticeFreeLoss",
     "MMILoss",
     "MPELoss",
     "Recogniser",
+    "SearchIndex",
     "Speaker",
+    "SpeechDataset",
     "System",
+    "WordLattice",
+    "compare",
+    "evaluate",
     "load",
+    "load_corpus",
+    "map_adapt",
     "rank_pairs",
     "rebuild_graph",
     "restructure",
+    "train",
+    "upload",
 ]
 __version__ = "0.1.0"
 
@@ -46,27 +68,27 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 _MODULES = {
     "Clustering": "combo.papers.bagging_restructuring",
     "ComboError": "combo.common.errors",
+    "GaussianOptimiser": "combo.training.gaussian_optimiser",
     "Hypothesis": "combo.scoring.hypotheses",
+    "LatticeFreeLoss": "combo.training.lattice_free_loss",
     "MMILoss": "combo.training.mmi_mpe_losses",
     "MPELoss": "combo.training.mmi_mpe_losses",
     "Recogniser": "combo.system.recogniser",
-    "Speaker": "combo.features.speakers",
-    "System": "combo.system.system",
-    "LatticeFreeLoss": "combo.training.lattice_free_loss",
-    "GaussianOptimiser": "combo.training.gaussian_optimiser",
-    "map_adapt": "combo.training.map_adaptation",
     "SearchIndex": "combo.keyword_search.index",
+    "Speaker": "combo.features.speakers",
     "SpeechDataset": "combo.training.speech_dataset",
+    "System": "combo.system.system",
+    "WordLattice": "combo.system.word_lattices",
     "compare": "combo.api.comparison",
     "evaluate": "combo.api.evaluation",
-    "WordLattice": "combo.system.word_lattices",
     "load": "combo.checkpoints.loading",
     "load_corpus": "combo.api.corpus",
-    "train": "combo.api.training",
-    "upload": "combo.api.sharing",
+    "map_adapt": "combo.training.map_adaptation",
     "rank_pairs": "combo.papers.word_graph",
     "rebuild_graph": "combo.checkpoints.rebuilding",
     "restructure": "combo.papers.bagging_restructuring",
+    "train": "combo.api.training",
+    "upload": "combo.api.sharing",
 }
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import combo
 from combo.cli import train
-from combo.cli.overrides import quote_arguments, to_dataclass
+from combo.config.overrides import quote_arguments, to_dataclass
 from combo.config.schemas import register
 from combo.scoring.errors import score
 from tests.small_corpus import copy_some

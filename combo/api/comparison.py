@@ -21,7 +21,8 @@ from combo.common.errors import ComboError, report, require
 from combo.report.comparison import Comparison, compare_entries
 from combo.report.entries import Entry, read_entries
 from combo.report.pairing import errors_of_cuts
-from combo.system.recogniser import CHECKPOINT, Recogniser
+from combo.system.recogniser import Recogniser
+from combo.system.saving import CHECKPOINT
 from combo.system.transcribed import listed_cuts
 
 Comparable = Evaluation | Recogniser | RunRecord | str | PathLike[str]

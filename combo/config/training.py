@@ -359,7 +359,7 @@ class ExperimentConfig(Settings):
     init: str | None = setting(
         None,
         "This checkpoint is fine-tuned, in place of training from nothing. It fixes the features, "
-        "the HMMs and the tree.",
+        "the HMMs and the tree. It is a folder, or hf://OWNER/NAME on the Hugging Face Hub.",
         main=True,
     )
     device: str = setting(

@@ -21,7 +21,8 @@ class CheckpointConfig(Settings):
 
     checkpoint: str = setting(
         REQUIRED,
-        "This is the folder of a system, or that of a run, which means its best system on dev.",
+        "This is the folder of a system, or that of a run, which means its best system on dev. It "
+        "may also be hf://OWNER/NAME, on the Hugging Face Hub.",
         main=True,
     )
     imports: list[str] = setting(

@@ -5,15 +5,14 @@ standard corpora are here, and are downloaded when needed. A user's own corpus a
 layout ``folder.Folder``.
 """
 
-import os
 import re
 from pathlib import Path
 from typing import Protocol
 
 from combo.audio.sources import file_source
 from combo.common.errors import Faults, input_error
-from combo.common.text import read_lines
 from combo.common.files import user_cache_folder
+from combo.common.text import read_lines
 from combo.config.corpus import CorpusConfig
 from combo.corpus.audio_folder import SPLITS
 from combo.corpus.demo import ensure_demo
@@ -171,5 +170,3 @@ class MiniLibriSpeech:
 
 def _published(name: str) -> Published:
     return Published(f"{OPENSLR_URL}/{name}", *_SIZES_AND_HASHES[name])
-
-

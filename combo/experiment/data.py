@@ -44,7 +44,6 @@ from combo.features.speakers import (
     with_speaker_clusters,
     without_speakers,
 )
-from combo.long_audio.alignment import TranscriptAlignment
 from combo.long_audio.segmenter import NOTHING_FITS, Segmenter
 from combo.outputs.annotations import report_unaligned
 from combo.scoring.hypotheses import Word
@@ -52,6 +51,7 @@ from combo.search.engine import Engine
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
 from combo.system.system import single_systems
+from combo.system.transcript_alignment import TranscriptAlignment
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,7 @@ from combo.experiment.decoding import Effort, Lattices, Tuner
 from combo.experiment.results import cost_entry, record
 from combo.experiment.scoreboard import Hypotheses, Scoreboard
 from combo.experiment.selection import GridPoint, Trial, choose, climb, try_ends_first
-from combo.experiment.tuning import rates_of_fusions, rates_of_models, warn_if_on_edge
+from combo.experiment.tuning import rates_of_fusions, rates_of_models
 from combo.experiment.units import UnitChoices
 from combo.fusion.fusions import Fusion
 from combo.fusion.systems import CrossAdapted, FusedSystem
@@ -29,6 +29,7 @@ from combo.system.decoder import Decoding, Transcripts
 from combo.system.model import AcousticModel
 from combo.system.recogniser import LatticeRecogniser
 from combo.system.system import System
+from combo.system.tuning import warn_if_on_edge
 
 _SPLITS = ("dev", "test")
 

@@ -43,7 +43,6 @@ from combo.experiment.results import (
 from combo.experiment.scoreboard import Scoreboard
 from combo.experiment.selection import GreedySelection, GridPoint
 from combo.experiment.tensorboard import TensorBoardLog
-from combo.experiment.tuning import Target
 from combo.experiment.units import UnitChoices
 from combo.features.dataset import FrameCache
 from combo.features.front_end import FrontEnd
@@ -57,9 +56,10 @@ from combo.system.aligner import Aligner
 from combo.system.first_pass import FirstPass
 from combo.system.fmllr import Fmllr
 from combo.system.model import AcousticModel
-from combo.system.recogniser import CHECKPOINT
 from combo.system.rescoring import LetterLm
+from combo.system.saving import CHECKPOINT
 from combo.system.system import System
+from combo.system.tuning import Target
 from combo.training.ebw_fmpe import SupervisedData, speaker_transforms, write_competitors
 from combo.training.gmm_stages import train_vtln
 from combo.training.mmi_mpe_supervision import GraphMaker, LatticeMaker

@@ -14,10 +14,8 @@ from combo.search.lattice import Lattice
 from combo.system.lattice_reader import LatticeReader
 from combo.system.model import AcousticModel
 from combo.system.system import System
-from combo.system.tuning import Target, search_grid, warn_if_on_edge
+from combo.system.tuning import Target, search_grid
 from combo.training.mmi_mpe_supervision import DevLattices
-
-__all__ = ["Target", "rates_of_fusions", "rates_of_models", "warn_if_on_edge"]
 
 
 def rates_of_models(

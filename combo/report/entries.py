@@ -21,7 +21,7 @@ from combo.checkpoints.runs import of_earlier_corpora
 from combo.common.errors import ComboError
 from combo.experiment.results import SplitErrors, read_results
 from combo.report.pairing import stored_errors
-from combo.system.recogniser import CHECKPOINT
+from combo.system.saving import CHECKPOINT
 
 log = logging.getLogger(__name__)
 

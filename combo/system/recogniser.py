@@ -31,7 +31,7 @@ from combo.search.lattice import Lattice, Weights
 from combo.system.frame_values import FrameValues
 from combo.system.given_audio import Audio, GivenAudio, independent_groups, read_given_audio
 from combo.system.lattice_reader import LatticeReader
-from combo.system.saving import CHECKPOINT, save_checkpoint
+from combo.system.saving import save_checkpoint
 from combo.system.transcribed import listed_cuts, transcripts_of, with_transcript
 from combo.system.transcript_alignment import Timing
 from combo.system.tuning import DevSet, Target, Tuning
@@ -43,7 +43,6 @@ if TYPE_CHECKING:
 
     from combo.corpus.bare_audio import BareAudio
 
-__all__ = ["CHECKPOINT", "LatticeRecogniser", "Recogniser"]
 
 _ASK_A_MEMBER = "Ask one of its members, such as system.members[0]."
 

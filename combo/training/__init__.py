@@ -1,6 +1,6 @@
 """Training: functions from a model and data to a better model.
 
-``trainer`` has the training data and the passes over it. The other modules come in four groups.
+``trainer`` has the training data and the passes over it. The other modules come in five groups.
 
 - Maximum-likelihood Gaussians: ``gmm_stages`` runs from monophones to speaker-adaptive training,
   with ``gmm_initialisation``, ``tree_building`` and ``lda_mllt``.
@@ -9,4 +9,6 @@
 - The hybrid, which Kaldi calls a chain model: ``chain_trainer`` runs ``chain_examples``,
   ``chain_graph``, ``chain_loss`` and ``chain_updater``.
 - All networks, ``letter_lm`` among them, are updated and resumed by ``network_trainer``.
+- A user's own loop has ``speech_dataset``, ``lattice_free_loss``, ``map_adaptation`` and
+  ``gaussian_optimiser``.
 """

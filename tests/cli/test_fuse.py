@@ -3,7 +3,7 @@ import json
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from combo.cli.overrides import quote_arguments
+from combo.config.overrides import quote_arguments
 
 
 def test_files_with_any_names_are_fused_and_the_result_is_scored(combo_command, tmp_path):

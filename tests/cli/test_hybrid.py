@@ -10,7 +10,6 @@ from combo.config.corpus import CorpusConfig
 from combo.config.methods import HybridConfig
 from combo.corpus.loading import load_split
 from combo.extending import UtteranceEmissions
-from combo.long_audio.alignment import align_transcripts
 from combo.methods import hybrid
 from tests.small_runs import read_events
 
@@ -57,9 +56,7 @@ def test_a_network_aligns_takes_new_words_and_trains_in_a_user_s_loop(out, demo_
     system = combo.load(out / "systems" / "hybrid")
     cuts = list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:3]
     words = cuts[0].supervisions[0].text
-    assert [
-        word.text for word in align_transcripts(system, cuts)[cuts[0].id].words
-    ] == words.split()
+    assert [word.text for word in system.align(cuts)[cuts[0].id].words] == words.split()
     (tmp_path / "phrases.txt").write_text(f"{words}\n")
     closed = combo.rebuild_graph(system, grammar=tmp_path / "phrases.txt")
     assert closed.transcribe_cuts(cuts[:1])[cuts[0].id].text == words

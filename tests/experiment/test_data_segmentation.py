@@ -16,7 +16,6 @@ from combo.config.verbs import TrainConfig
 from combo.corpus.loading import load_split
 from combo.corpus.transcripts import text_of
 from combo.experiment.experiment import Experiment
-from combo.long_audio.alignment import align_transcripts
 from tests.long_recordings import join_sentences, write_transcript
 
 
@@ -105,7 +104,7 @@ def test_the_wrong_transcript_is_listed_as_the_worst(unspaced_run):
 def test_new_phrases_without_spaces_are_aligned_whole(unspaced_run):
     folder, sentences = unspaced_run
     cuts = load_split(CorpusConfig("folder", str(folder / "data")), "dev", [])
-    words = align_transcripts(combo.load(folder / "out"), cuts)["talk"].words
+    words = combo.load(folder / "out").align(cuts)["talk"].words
     assert [word.text for word in words] == ["".join(s.words) for s in sentences["dev/talk"]]
     errors = np.subtract([w[1:3] for w in words], [s[:2] for s in sentences["dev/talk"]])
     assert np.abs(errors).max() < 0.8

@@ -12,7 +12,7 @@ from combo.language.g2p import Pronouncer
 from combo.language.lexicon import grapheme_lexicon, with_spelt_words
 from combo.language.spelling import Spelling
 from combo.language.subwords import Granularity, joined_words, learn_subwords
-from combo.long_audio.alignment import tokens_of
+from combo.system.transcript_alignment import tokens_of
 
 RULE = Spelling(sounds=[("ng", "ŋ"), ("ngg", "ŋ g"), ("aa", "aː"), ("c", "k"), ("k", "k")])
 JOINED, ATOMIC = "അവന്\u200d", "അവൻ"

@@ -10,8 +10,8 @@ import hydra
 import pytest
 
 from combo.checkpoints.runs import find_checkpoint
-from combo.cli.overrides import quote_arguments, to_dataclass
 from combo.common.errors import ComboError
+from combo.config.overrides import quote_arguments, to_dataclass
 from combo.config.schemas import register
 from combo.report.advice import advise
 from combo.report.page import write_report
