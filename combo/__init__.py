@@ -26,9 +26,9 @@ if TYPE_CHECKING:
     from combo.system.recogniser import Recogniser
     from combo.system.system import System
     from combo.system.word_lattices import WordLattice
+    from combo.training.gaussian_fine_tuning import map_adapt, train_fmpe
     from combo.training.gaussian_optimiser import GaussianOptimiser
     from combo.training.lattice_free_loss import LatticeFreeLoss
-    from combo.training.map_adaptation import map_adapt
     from combo.training.mmi_mpe_losses import MMILoss, MPELoss
     from combo.training.speech_dataset import SpeechDataset
 
@@ -55,6 +55,7 @@ __all__ = [
     "rebuild_graph",
     "restructure",
     "train",
+    "train_fmpe",
     "upload",
 ]
 __version__ = "0.1.0"
@@ -83,11 +84,12 @@ _MODULES = {
     "evaluate": "combo.api.evaluation",
     "load": "combo.checkpoints.loading",
     "load_corpus": "combo.api.corpus",
-    "map_adapt": "combo.training.map_adaptation",
+    "map_adapt": "combo.training.gaussian_fine_tuning",
     "rank_pairs": "combo.papers.word_graph",
     "rebuild_graph": "combo.checkpoints.rebuilding",
     "restructure": "combo.papers.bagging_restructuring",
     "train": "combo.api.training",
+    "train_fmpe": "combo.training.gaussian_fine_tuning",
     "upload": "combo.api.sharing",
 }
 

@@ -266,7 +266,7 @@ class MMILoss(_SequenceLoss):
             super().__init__(system, criterion, maker)
         else:
             scale = LATTICE_SCALE if acoustic_scale is None else acoustic_scale
-            super().__init__(system, Mmi(scale, boost), _lattice_maker(system))
+            super().__init__(system, Mmi(scale, boost), lattice_maker(system))
 
 
 class MPELoss(_SequenceLoss):
@@ -295,7 +295,7 @@ class MPELoss(_SequenceLoss):
     """
 
     def __init__(self, system: System, acoustic_scale: float = LATTICE_SCALE) -> None:
-        super().__init__(system, Mpe(acoustic_scale), _lattice_maker(system))
+        super().__init__(system, Mpe(acoustic_scale), lattice_maker(system))
 
 
 def _aligner(system: System) -> Aligner:
@@ -307,5 +307,6 @@ def _aligner(system: System) -> Aligner:
     return ConvertingAligner(model, system.vocabulary, system.engine(), BEST_PATH)
 
 
-def _lattice_maker(system: System) -> LatticeMaker:
+def lattice_maker(system: System) -> LatticeMaker:
+    """Return what gives a batch its references, and its competitors under the system's unigram."""
     return LatticeMaker(_aligner(system), system.weak_lm, denominator_pruning())

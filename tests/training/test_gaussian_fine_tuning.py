@@ -1,4 +1,4 @@
-"""MAP from Python, against the stage that ``combo train init=`` runs."""
+"""MAP and fMPE from Python."""
 
 from pathlib import Path
 
@@ -52,3 +52,24 @@ def test_what_cannot_be_adapted_is_refused(cuts):
     ]:
         with pytest.raises(combo.ComboError, match=message):
             combo.map_adapt(*arguments)
+
+
+@pytest.mark.parametrize("name", ["lda", "sat"])
+def test_fmpe_lowers_the_expected_phone_errors_and_leaves_the_start_as_it_is(
+    demo_run, cuts, device, name, tmp_path
+):
+    system = combo.load(demo_run / "systems" / name, device)
+    start = fingerprint(system)
+    first, second = combo.train_fmpe(system, cuts, iterations=2)
+    assert fingerprint(system) == start
+
+    loss = combo.MPELoss(second)
+    (batch,) = second.batches(cuts, max_frames=10**6)
+    with_offsets = float(loss(batch).detach())
+    (offsets,) = second.model.adapted_layers
+    second.save(tmp_path / "saved")
+    assert fingerprint(combo.load(tmp_path / "saved").model) == fingerprint(second.model)
+    assert not offsets.inner.requires_grad and second.emissions.means.requires_grad
+    assert not torch.equal(offsets.inner, first.model.adapted_layers[0].inner)
+    offsets.inner.zero_()
+    assert with_offsets < float(loss(batch).detach())
