@@ -18,12 +18,12 @@ from pathlib import Path
 import numpy as np
 
 import combo
-from combo.keyword_search.archive import Archive
+from combo.keyword_search.archive import AudioArchive
 from combo.keyword_search.hits import Candidates
 from combo.keyword_search.store import Store
-from combo.keyword_search.term_weighted_value import Reference, read_reference
-from combo.keyword_search.terms import Term, Units
-from combo.keyword_search.tuning import SearchEvaluation, Trial, default_terms
+from combo.keyword_search.term_weighted_value import TimedReference, read_reference
+from combo.keyword_search.terms import SearchVocabulary, Term
+from combo.keyword_search.tuning import SearchEvaluation, SearchTrial, default_terms
 from combo.scoring.hypotheses import Word
 
 MIN_LETTERS = 6
@@ -31,18 +31,22 @@ TIMED_WORDS = 20
 
 
 def search_best_path(
-    index: combo.SearchIndex, checkpoint: str, terms: Sequence[Term], truth: Reference, units: Units
+    index: combo.SearchIndex,
+    checkpoint: str,
+    terms: Sequence[Term],
+    truth: TimedReference,
+    units: SearchVocabulary,
 ) -> SearchEvaluation:
     """Measure a search whose hits are all the places where the transcript has the term."""
     system = combo.load(checkpoint)
     transcripts = (system.transcribe(index.file_of(file)).words for file in index.recordings)
-    best_path = Reference(enumerate(transcripts), units)
+    best_path = TimedReference(enumerate(transcripts), units)
     candidates = []
     for term in terms:
         places = np.array(best_path.occurrences(term)).reshape(-1, 3)
         candidates.append(Candidates(*places.T, np.ones((len(places), 1))))
     seconds = sum(file.seconds for file in index.recordings)
-    trial = Trial(terms, candidates, [truth.occurrences(term) for term in terms], seconds)
+    trial = SearchTrial(terms, candidates, [truth.occurrences(term) for term in terms], seconds)
     return trial.evaluate(index.scoring, units, threshold=0.0)
 
 
@@ -63,7 +67,7 @@ def copied(index: combo.SearchIndex, folder: Path, hours: float) -> Path:
         store.add(file._replace(id=name, path=name, digest=name), lattice)
         if (seconds := seconds + file.seconds) >= 3600 * hours:
             break
-    store.set_facts(listing=Archive.read(folder).listing)
+    store.set_facts(listing=AudioArchive.read(folder).listing)
     return store.path
 
 
@@ -78,7 +82,7 @@ def time_queries(index: combo.SearchIndex, kinds: Mapping[str, Sequence[str]]) -
         print(f"{kind}: median {statistics.median(seconds):.2f} s, most {max(seconds):.2f} s")
 
 
-def queries(words: Sequence[Word], units: Units) -> dict[str, list[str]]:
+def queries(words: Sequence[Word], units: SearchVocabulary) -> dict[str, list[str]]:
     """Return terms of each kind, taken at even steps through what is said."""
     steps = range(0, len(words) - 1, max(len(words) // TIMED_WORDS, 1))
     texts = [units.spelling.fold(word.text) for word in words]
@@ -95,7 +99,7 @@ def main(checkpoint: str, audio: str, reference: str, hours: str = "100") -> Non
     units, ids = Store(index.path).units(), [file.id for file in index.recordings]
     true_words = read_reference(Path(reference), ids)
     tracks = [(number, words) for number, name in enumerate(ids) for words in true_words[name]]
-    truth = Reference(tracks, units)
+    truth = TimedReference(tracks, units)
     terms = default_terms(truth, units, MIN_LETTERS)
     of_best_path = search_best_path(index, checkpoint, terms, truth, units)
     for name in ("all", "known", "unknown"):

@@ -18,7 +18,7 @@ from combo.checkpoints.hub_ids import is_hub_id
 from combo.checkpoints.loading import load
 from combo.checkpoints.runs import find_checkpoint
 from combo.common.errors import ComboError, report, require
-from combo.report.comparison import Comparison, compare_entries
+from combo.report.comparison import RunComparison, compare_entries
 from combo.report.entries import Entry, read_entries
 from combo.report.pairing import errors_of_cuts
 from combo.system.recogniser import Recogniser
@@ -36,7 +36,7 @@ def compare(
     split: str | None = None,
     device: str | torch.device = "auto",
     engine: str = "auto",
-) -> Comparison:
+) -> RunComparison:
     """Put results side by side, and compare each with the first by a paired bootstrap.
 
     Args:

@@ -23,7 +23,7 @@ from combo.corpus.splits import SPLITS
 _READ_WHOLE = f'To evaluate on all of it, use corpus.split("{WHOLE}").'
 
 
-class Corpus:
+class CorpusSplits:
     """The splits of a corpus, as :func:`load_corpus` returns them.
 
     Each cut has one supervision, with its speaker and its words. Asking for a split that the
@@ -120,7 +120,7 @@ class Corpus:
             self._why_absent[name] = reason if has_splits(layout) else f"{reason} {_READ_WHOLE}"
 
 
-def load_corpus(root: str | PathLike[str] | None = None, **keys: Any) -> Corpus:
+def load_corpus(root: str | PathLike[str] | None = None, **keys: Any) -> CorpusSplits:
     """Read a corpus, with the splits that ``combo train`` gives it.
 
     Nothing is printed. Warnings go to the logger ``combo``, and to the result's ``warnings``.
@@ -145,7 +145,7 @@ def load_corpus(root: str | PathLike[str] | None = None, **keys: Any) -> Corpus:
         root is not None or keys,
         'Give the folder of a corpus, or name a built-in one, as in load_corpus(name="demo").',
     )
-    return Corpus(corpus_config({"name": "folder", "root": root, **keys}))
+    return CorpusSplits(corpus_config({"name": "folder", "root": root, **keys}))
 
 
 class _WarningCollector(logging.Handler):

@@ -66,7 +66,7 @@ class Fusion(Protocol):
         """Return the settings that are worth trying on dev. The default is first, to win a tie."""
 
 
-class Sentence(NamedTuple):
+class ScoredSentence(NamedTuple):
     """An entry of an N-best list."""
 
     words: Sequence[Word]
@@ -197,7 +197,7 @@ class NBestRover(_OnPosteriors):
         return self.vote(lists, reader.spelling)
 
     def vote(
-        self, lists: Sequence[Sequence[Sentence]], spelling: Spelling = DEFAULT_SPELLING
+        self, lists: Sequence[Sequence[ScoredSentence]], spelling: Spelling = DEFAULT_SPELLING
     ) -> Hypothesis:
         """Fuse the members' N-best lists. An empty list votes for no words."""
         sentences = _sentence_posteriors(lists, self._shares(len(lists)), self.posterior_scale)
@@ -205,12 +205,14 @@ class NBestRover(_OnPosteriors):
 
     def sentences(
         self, lattice: Lattice, weights: Weights, reader: LatticeReader
-    ) -> list[Sentence]:
+    ) -> list[ScoredSentence]:
         """Return the N-best list of one member's lattice."""
         scores = lattice.weighted(weights)
         arcs = TimedWords(lattice.labels, lattice.starts, lattice.ends, np.ones(len(scores)))
         paths = lattice.nbest(weights, self.nbest, hidden=UNKNOWN_WORD)
-        return [Sentence(reader.read(arcs.take(path)).words, scores[path].sum()) for path in paths]
+        return [
+            ScoredSentence(reader.read(arcs.take(path)).words, scores[path].sum()) for path in paths
+        ]
 
     @classmethod
     def candidates(cls) -> list["NBestRover"]:
@@ -311,12 +313,12 @@ def _cheapest_chain(
 
 
 def _sentence_posteriors(
-    lists: Sequence[Sequence[Sentence]], shares: Sequence[float], scale: float
+    lists: Sequence[Sequence[ScoredSentence]], shares: Sequence[float], scale: float
 ) -> list[tuple[Sequence[Word], float]]:
     """Return the sentences of all lists, the likeliest first, each with its part of a share."""
     weighted: list[tuple[Sequence[Word], float]] = []
     for sentences, share in zip(lists, shares, strict=True):
-        sentences = sentences or [Sentence((), 0.0)]
+        sentences = sentences or [ScoredSentence((), 0.0)]
         scores = scale * np.array([sentence.score for sentence in sentences])
         masses = np.exp(scores - scores.max())
         for sentence, posterior in zip(sentences, share * masses / masses.sum(), strict=True):

@@ -15,7 +15,7 @@ from combo.common.errors import Faults, input_error, report
 from combo.common.progress import track
 from combo.common.text import parse_number, read_lines
 from combo.config.fusion import FileFusionConfig, is_nbest_list
-from combo.fusion.fusions import FUSIONS, NBestRover, Sentence
+from combo.fusion.fusions import FUSIONS, NBestRover, ScoredSentence
 from combo.graphs.fsa import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
 from combo.language.spelling import Spelling, compose
@@ -84,8 +84,8 @@ def _padded(lattice: Lattice, frames: int) -> Lattice:
 
 
 def _as_nbest(
-    output: ScoredLattice | list[Sentence], fusion: NBestRover, reader: LatticeReader
-) -> list[Sentence]:
+    output: ScoredLattice | list[ScoredSentence], fusion: NBestRover, reader: LatticeReader
+) -> list[ScoredSentence]:
     if isinstance(output, ScoredLattice):
         output = fusion.sentences(output.lattice, output.weights, reader)
     return output[: fusion.nbest]
@@ -93,7 +93,7 @@ def _as_nbest(
 
 def _read_input(
     name: str, lm_weight: float | None, table: WordTable, config: FileFusionConfig
-) -> Mapping[str, ScoredLattice | list[Sentence]]:
+) -> Mapping[str, ScoredLattice | list[ScoredSentence]]:
     """Read one recogniser's output. Any ``lm_weight`` takes the place of a lattice's own."""
     path = Path(name).expanduser()
     if is_nbest_list(name):
@@ -109,12 +109,12 @@ def _read_input(
 
 def _read_nbest(
     path: Path, table: WordTable, encoding: str | None, divisor: float
-) -> dict[str, list[Sentence]]:
+) -> dict[str, list[ScoredSentence]]:
     """Return each utterance's sentences, the best first, with their scores over ``divisor``.
 
     The file has lines of ``<id> <log score> <words>``, in any order.
     """
-    lists: dict[str, list[Sentence]] = {}
+    lists: dict[str, list[ScoredSentence]] = {}
     with Faults() as faults:
         for line_number, text in read_lines(path, encoding):
             with faults.collecting():
@@ -123,7 +123,7 @@ def _read_nbest(
                 score = parse_number(f"{path}:{line_number}", "the log score after the id", written)
                 labels = [table.label(word) for word in fields[1:]]
                 words = [Word(table.words[label], 0.0, 0.0) for label in labels if label != NO_WORD]
-                lists.setdefault(compose(name), []).append(Sentence(words, score / divisor))
+                lists.setdefault(compose(name), []).append(ScoredSentence(words, score / divisor))
     if not lists:
         raise input_error(path, "the file is empty")
     for sentences in lists.values():

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Archive:
+class AudioArchive:
     """The audio files of an archive, as they were at one moment.
 
     Attributes:
@@ -38,7 +38,7 @@ class Archive:
     stamps: Mapping[str, str]
 
     @staticmethod
-    def read(path: Path) -> "Archive":
+    def read(path: Path) -> "AudioArchive":
         """List an archive.
 
         Raises:
@@ -47,9 +47,11 @@ class Archive:
         if not path.exists():
             raise input_error(path, "there is no such file or folder")
         if not path.is_dir():
-            return Archive(path, {path.name: _stamp(path)})
+            return AudioArchive(path, {path.name: _stamp(path)})
         files = (file for file in walk(path) if is_audio(file.name))
-        return Archive(path, {file.relative_to(path).as_posix(): _stamp(file) for file in files})
+        return AudioArchive(
+            path, {file.relative_to(path).as_posix(): _stamp(file) for file in files}
+        )
 
     @property
     def folder(self) -> Path:
@@ -84,7 +86,7 @@ class Archive:
 
 def index_recordings(
     store: Store,
-    archive: Archive,
+    archive: AudioArchive,
     ids: Mapping[str, str],
     channel: int | None,
     recogniser: Callable[[], "Recogniser"],

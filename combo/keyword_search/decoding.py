@@ -17,7 +17,7 @@ from combo.fusion.systems import CrossAdapted, Ensemble
 from combo.graphs.fsa import FINAL
 from combo.graphs.vocabulary import NO_WORD
 from combo.keyword_search.matching import ARC, STATE, PosteriorLattice
-from combo.keyword_search.terms import Units
+from combo.keyword_search.terms import SearchVocabulary
 from combo.search.lattice import Lattice, Weights, forward_backward
 from combo.system.lattice_reader import CONFIDENCE_SCALE, LatticeReader
 from combo.system.recogniser import LatticeRecogniser, Recogniser
@@ -26,10 +26,10 @@ _ARC_FLOOR = 1e-3  # An arc with a lower posterior is left out.
 _GROUP_SECONDS = 1800.0  # So much of a recording is decoded and adapted at once.
 
 
-def units_of(recogniser: Recogniser) -> Units:
+def units_of(recogniser: Recogniser) -> SearchVocabulary:
     """Return what a search needs of a recogniser's vocabulary."""
     vocabulary = recogniser.vocabulary
-    return Units(vocabulary.words, vocabulary.spelling, vocabulary.pauses_inside_words)
+    return SearchVocabulary(vocabulary.words, vocabulary.spelling, vocabulary.pauses_inside_words)
 
 
 def decode_recording(recogniser: Recogniser, audio: BareAudio) -> PosteriorLattice:

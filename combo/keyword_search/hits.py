@@ -14,7 +14,7 @@ from combo.common.jit import kernel
 from combo.common.ragged import splits_of
 from combo.config.keyword_search import HitScoring
 from combo.keyword_search.matching import PosteriorLattice, find_matches, term_automaton
-from combo.keyword_search.terms import Term, Units
+from combo.keyword_search.terms import SearchVocabulary, Term
 
 BETA = 999.9  # NIST's weight of the rate of false alarms, against that of misses
 # The settings that weigh the columns of :func:`features`, in their order.
@@ -61,7 +61,7 @@ class Candidates(NamedTuple):
     posteriors: np.ndarray
 
 
-class Batch(NamedTuple):
+class LatticeBatch(NamedTuple):
     """The lattices of some recordings end to end, with their numbers and numbers of states."""
 
     lattice: PosteriorLattice
@@ -70,7 +70,7 @@ class Batch(NamedTuple):
 
 
 def find_candidates(
-    batches: Iterable[Batch], terms: Sequence[Term], units: Units, max_cost: int
+    batches: Iterable[LatticeBatch], terms: Sequence[Term], units: SearchVocabulary, max_cost: int
 ) -> list[Candidates]:
     """Return the candidates of each term. The batches are read once, one at a time.
 
@@ -91,7 +91,7 @@ def find_candidates(
     return [Candidates(*map(np.concatenate, zip(*parts, strict=True))) for parts in found]
 
 
-def merge_matches(matches: np.ndarray, batch: Batch, num_costs: int) -> Candidates:
+def merge_matches(matches: np.ndarray, batch: LatticeBatch, num_costs: int) -> Candidates:
     """Merge the matches that overlap. Each candidate has the times of its best match."""
     times = batch.lattice.states["time"]
     rows = np.searchsorted(splits_of(batch.num_states), matches["first"], "right") - 1

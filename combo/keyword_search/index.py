@@ -15,13 +15,13 @@ from filelock import FileLock
 from combo.common.errors import Fault, Faults, report, require
 from combo.common.files import user_cache_folder
 from combo.config.keyword_search import HitScoring
-from combo.keyword_search.archive import Archive, index_recordings
+from combo.keyword_search.archive import AudioArchive, index_recordings
 from combo.keyword_search.checkpoint import LazyCheckpoint
 from combo.keyword_search.hits import Candidates, Hit, are_hits, find_candidates, score_candidates
 from combo.keyword_search.store import IndexedRecording, Store
-from combo.keyword_search.term_weighted_value import Reference, read_reference
-from combo.keyword_search.terms import Term, Units, read_terms, spell_terms
-from combo.keyword_search.tuning import SearchEvaluation, Trial, default_terms
+from combo.keyword_search.term_weighted_value import TimedReference, read_reference
+from combo.keyword_search.terms import SearchVocabulary, Term, read_terms, spell_terms
+from combo.keyword_search.tuning import SearchEvaluation, SearchTrial, default_terms
 
 if TYPE_CHECKING:
     import torch
@@ -96,7 +96,7 @@ class SearchIndex:
         self.scoring = scoring or HitScoring()
         self.faults: list[Fault] = []
         self._store = Store(self.path)
-        self._known_units: Units | None = None
+        self._known_units: SearchVocabulary | None = None
         self._checked_facts()
 
     def update(self) -> None:
@@ -110,7 +110,7 @@ class SearchIndex:
             ComboError: If the archive is missing or has no audio, or the index cannot be written.
                 The index then keeps all that it has.
         """
-        archive, faults = Archive.read(self._audio), Faults()
+        archive, faults = AudioArchive.read(self._audio), Faults()
         self.faults = faults.found
         facts, place = self._checked_facts(), self._archive_from_index()
         if (facts.get("listing"), facts.get("archive")) == (archive.listing, place):
@@ -211,7 +211,9 @@ class SearchIndex:
         self.scoring = self._trial(reference, terms, min_letters).tune(self.scoring)
         return self.scoring
 
-    def _trial(self, path: str | PathLike[str], terms: Terms | None, min_letters: int) -> Trial:
+    def _trial(
+        self, path: str | PathLike[str], terms: Terms | None, min_letters: int
+    ) -> SearchTrial:
         """Search the recordings of a reference, and find where the terms really are."""
         require(isinstance(path, str | PathLike), "reference must be the path of a CTM file.")
         require(isinstance(min_letters, int), "min_letters must be a whole number.")
@@ -224,13 +226,13 @@ class SearchIndex:
             for number, channels in enumerate(true_words.values())
             for words in channels
         ]
-        reference = Reference(tracks, self._units())
+        reference = TimedReference(tracks, self._units())
         if spelt is None:
             spelt = default_terms(reference, self._units(), min_letters)
         occurrences = [reference.occurrences(term) for term in spelt]
         require(any(occurrences), f"{path} has none of the terms, so nothing can be measured.")
         seconds = sum(recording.seconds for recording in recordings)
-        return Trial(spelt, self._candidates(spelt, recordings), occurrences, seconds)
+        return SearchTrial(spelt, self._candidates(spelt, recordings), occurrences, seconds)
 
     def _candidates(
         self, terms: Sequence[Term], recordings: Sequence[IndexedRecording]
@@ -253,7 +255,7 @@ class SearchIndex:
         report("Terms with letters that the checkpoint lacks, which count as wrong", foreign)
         return spelt
 
-    def _units(self) -> Units:
+    def _units(self) -> SearchVocabulary:
         """Return the checkpoint's units, from the index if there is one."""
         if self._known_units is None:
             if self._checked_facts():
@@ -292,7 +294,7 @@ class SearchIndex:
         if facts["archive"] != self._archive_from_index() and self._audio.exists():
             # An archive may be moved or copied. But an update from a mistaken folder would erase
             # hours of decoding.
-            paths = Archive.read(self._audio).stamps
+            paths = AudioArchive.read(self._audio).stamps
             archive = os.path.normpath(self.path.parent.resolve() / facts["archive"])
             require(
                 all(recording.path in paths for recording in self._store.recordings()),

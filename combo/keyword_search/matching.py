@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from combo.common.jit import kernel
-from combo.keyword_search.terms import SPACE, Term, Units, UnitTable
+from combo.keyword_search.terms import SPACE, SearchVocabulary, Term, UnitTable
 
 LETTER_COST = 2  # of a letter that is wrong, missing or extra
 SPACE_COST = 1  # of a space that is missing or extra
@@ -75,7 +75,7 @@ class Automaton(NamedTuple):
     least_costs: np.ndarray
 
 
-def term_automaton(term: Term, max_cost: int, units: Units) -> Automaton:
+def term_automaton(term: Term, max_cost: int, units: SearchVocabulary) -> Automaton:
     """Return the automaton of the texts within ``max_cost`` of a term."""
     symbols = [*dict.fromkeys([SPACE, *term.letters]), ""]  # The last is any other letter.
     class_of = {symbol: number for number, symbol in enumerate(symbols)}

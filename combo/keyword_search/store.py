@@ -22,9 +22,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from combo.common.errors import ComboError, require
-from combo.keyword_search.hits import Batch
+from combo.keyword_search.hits import LatticeBatch
 from combo.keyword_search.matching import ARC, STATE, PosteriorLattice
-from combo.keyword_search.terms import Units
+from combo.keyword_search.terms import SearchVocabulary
 from combo.language.spelling import Spelling
 
 FORMAT_VERSION = 1
@@ -90,7 +90,7 @@ class Store:
             rows = database.execute("SELECT name, value FROM facts")
             return {name: json.loads(value) for name, value in rows}
 
-    def create(self, units: Units, **facts: object) -> None:
+    def create(self, units: SearchVocabulary, **facts: object) -> None:
         """Make an index of no recordings."""
         with self._transaction("IMMEDIATE") as database:
             database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
@@ -104,10 +104,10 @@ class Store:
         with self._transaction("IMMEDIATE") as database:
             _set_facts(database, facts)
 
-    def units(self) -> Units:
+    def units(self) -> SearchVocabulary:
         """Return the units of the checkpoint that made the index."""
         stored = self.facts()["units"]
-        return Units(stored["names"], Spelling(**stored["spelling"]), stored["unspaced"])
+        return SearchVocabulary(stored["names"], Spelling(**stored["spelling"]), stored["unspaced"])
 
     def recordings(self) -> list[IndexedRecording]:
         """Return the recordings, in the order of their ids."""
@@ -146,7 +146,7 @@ class Store:
             database.execute("DELETE FROM entries WHERE digest NOT IN (SELECT digest FROM files)")
             _set_facts(database, facts)
 
-    def batches(self, recordings: Sequence[IndexedRecording]) -> Iterator[Batch]:
+    def batches(self, recordings: Sequence[IndexedRecording]) -> Iterator[LatticeBatch]:
         """Yield the lattices of ``recordings``, numbered by their places in that list."""
         waiting: list[tuple[int, bytes, bytes]] = []
         size = 0
@@ -184,12 +184,12 @@ class Store:
             raise self.damaged(error) from error
 
 
-def _batch(rows: Sequence[tuple[int, bytes, bytes]]) -> Batch:
+def _batch(rows: Sequence[tuple[int, bytes, bytes]]) -> LatticeBatch:
     numbers, states, arcs = zip(*rows, strict=True)
     lattice = PosteriorLattice(
         np.frombuffer(b"".join(states), STATE), np.frombuffer(b"".join(arcs), ARC)
     )
-    return Batch(lattice, numbers, [len(part) // STATE.itemsize for part in states])
+    return LatticeBatch(lattice, numbers, [len(part) // STATE.itemsize for part in states])
 
 
 def _insert_files(database: sqlite3.Connection, recordings: Iterable[IndexedRecording]) -> None:

@@ -20,7 +20,7 @@ import numpy as np
 from combo.common.errors import abridge, input_error, require
 from combo.keyword_search.hits import BETA, Candidates
 from combo.keyword_search.matching import LONGEST_PAUSE
-from combo.keyword_search.terms import Term, Units
+from combo.keyword_search.terms import SearchVocabulary, Term
 from combo.scoring.ctm import read_ctm
 from combo.scoring.hypotheses import Word
 
@@ -77,7 +77,7 @@ class TermWeightedValue:
         return TermWeightedValue(fmean(values) if values else None, len(counts), *totals)
 
 
-class Reference:
+class TimedReference:
     """The true words of some recordings.
 
     Args:
@@ -85,7 +85,9 @@ class Reference:
         units: Their spelling rule says which words are the same.
     """
 
-    def __init__(self, tracks: Iterable[tuple[int, Sequence[Word]]], units: Units) -> None:
+    def __init__(
+        self, tracks: Iterable[tuple[int, Sequence[Word]]], units: SearchVocabulary
+    ) -> None:
         # Each word has the tracks that hold it, with their recordings and its place in them.
         self._places: dict[str, list[tuple[int, list[Word], int]]] = defaultdict(list)
         for recording, written in tracks:

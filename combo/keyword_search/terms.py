@@ -59,7 +59,7 @@ class UnitTable(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Units:
+class SearchVocabulary:
     """What a search needs of a checkpoint's vocabulary.
 
     Attributes:
@@ -138,7 +138,7 @@ class Units:
         return [self.spelling.phones(text) for text in texts]
 
 
-def read_terms(path: Path, units: Units, encoding: str | None = None) -> list[Term]:
+def read_terms(path: Path, units: SearchVocabulary, encoding: str | None = None) -> list[Term]:
     """Return the terms of a file that has one on each line.
 
     Raises:
@@ -150,7 +150,7 @@ def read_terms(path: Path, units: Units, encoding: str | None = None) -> list[Te
     return _distinct_terms(((f"{path}:{number}", line) for number, line in lines), units)
 
 
-def spell_terms(texts: Iterable[str], units: Units) -> list[Term]:
+def spell_terms(texts: Iterable[str], units: SearchVocabulary) -> list[Term]:
     """Return the terms of a list of texts.
 
     Raises:
@@ -163,7 +163,7 @@ def spell_terms(texts: Iterable[str], units: Units) -> list[Term]:
     return _distinct_terms(((f"terms[{index}]", text) for index, text in enumerate(texts)), units)
 
 
-def _distinct_terms(texts: Iterable[tuple[str, str]], units: Units) -> list[Term]:
+def _distinct_terms(texts: Iterable[tuple[str, str]], units: SearchVocabulary) -> list[Term]:
     """Spell each text, which comes after its place. One that is repeated counts once."""
     terms = []
     with Faults() as faults:

@@ -24,12 +24,12 @@ from combo.keyword_search.hits import (
 )
 from combo.keyword_search.term_weighted_value import (
     Occurrence,
-    Reference,
     TermCounts,
     TermWeightedValue,
+    TimedReference,
     are_right,
 )
-from combo.keyword_search.terms import Term, Units
+from combo.keyword_search.terms import SearchVocabulary, Term
 
 _EDIT_PENALTIES = (1.0, 1.25, 1.5, 2.0, 2.5)
 _COUNT_SCALES = (0.5, 0.7, 1.0, 1.5, 2.0)
@@ -77,7 +77,7 @@ class _Judged(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Trial:
+class SearchTrial:
     """Some terms, with the candidates and the true occurrences of each in ``seconds`` of audio."""
 
     terms: Sequence[Term]
@@ -86,7 +86,7 @@ class Trial:
     seconds: float
 
     def evaluate(
-        self, scoring: HitScoring, units: Units, threshold: float | None = None
+        self, scoring: HitScoring, units: SearchVocabulary, threshold: float | None = None
     ) -> SearchEvaluation:
         """Measure the search, with one ``threshold`` for all terms or else with their own."""
         judged = self._judged(scoring)
@@ -140,7 +140,9 @@ class Trial:
         return counts
 
 
-def default_terms(reference: Reference, units: Units, min_letters: int) -> list[Term]:
+def default_terms(
+    reference: TimedReference, units: SearchVocabulary, min_letters: int
+) -> list[Term]:
     """Return the reference's words of at least ``min_letters``, and up to as many that it lacks.
 
     Those are spread evenly over the vocabulary. They do not count towards the term-weighted value,

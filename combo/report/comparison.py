@@ -78,7 +78,7 @@ class Row:
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class RunComparison:
     """What ``combo.compare`` returns. Printed, it is the table of ``combo compare``.
 
     Attributes:
@@ -153,7 +153,7 @@ class Comparison:
         return list(dict.fromkeys(notes))
 
 
-def compare_entries(entries: Sequence[Entry], split: str) -> Comparison:
+def compare_entries(entries: Sequence[Entry], split: str) -> RunComparison:
     """Return the table of entries that all have figures on ``split``."""
     keys, pairing = differing_keys(entries), _Pairing(split)
     groups = by_seeds(entries)
@@ -165,7 +165,7 @@ def compare_entries(entries: Sequence[Entry], split: str) -> Comparison:
         if len(group) > 1 and not pairing.have_other_references(group):
             row = _mean_row(own_rows, pairing.interval_of_mean(group))
             rows.append(row if group is groups[0] else pairing.paired(row, groups[0], group))
-    return Comparison(split, rows)
+    return RunComparison(split, rows)
 
 
 class _Pairing:

@@ -31,7 +31,7 @@ from combo.scoring.references import (
     TranscriptFile,
 )
 from combo.scoring.sclite import (
-    Term,
+    MarkedTerm,
     Token,
     align_tokens,
     literal_words,
@@ -325,7 +325,7 @@ def _tokens(records: Sequence[Record], file: TranscriptFile, speller: Speller) -
 
 def _require_alignable(tokens: Sequence[Token], place: str) -> None:
     """Reject a text that would take minutes, since time grows with its length times its errors."""
-    words = [token.word for token in tokens if isinstance(token, Term)]
+    words = [token.word for token in tokens if isinstance(token, MarkedTerm)]
     if len(words) > errors.UTTERANCE_WORDS or sum(map(len, words)) > _MOST_CHARACTERS:
         raise input_error(
             place,

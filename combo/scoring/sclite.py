@@ -48,16 +48,16 @@ class Mark(Enum):
     CLOSE = "}"
 
 
-class Term(NamedTuple):
+class MarkedTerm(NamedTuple):
     """A word as it is scored."""
 
     word: str
     is_optional: bool = False
 
 
-Token = Term | Mark
+Token = MarkedTerm | Mark
 
-_NULL = Term("")  # an empty alternative, an end of a network, or the gap opposite a word
+_NULL = MarkedTerm("")  # an empty alternative, an end of a network, or the gap opposite a word
 
 
 class ChosenAlternatives(NamedTuple):
@@ -93,7 +93,10 @@ def literal_words(texts: Iterable[str]) -> list[str]:
 
 def plain_tokens(text: str, speller: Speller, is_optional: bool = False) -> list[Token]:
     """Return the words of a text in which brackets are only punctuation or notes."""
-    return [Term(word, is_optional) for word in scored_words(speller.words(text), speller.spelling)]
+    return [
+        MarkedTerm(word, is_optional)
+        for word in scored_words(speller.words(text), speller.spelling)
+    ]
 
 
 def marked_tokens(text: str, speller: Speller, place: str) -> list[Token]:
@@ -156,10 +159,12 @@ def align_tokens(
 
 
 def _required_words(tokens: Sequence[Token]) -> list[str]:
-    return [token.word for token in tokens if isinstance(token, Term) and not token.is_optional]
+    return [
+        token.word for token in tokens if isinstance(token, MarkedTerm) and not token.is_optional
+    ]
 
 
-def _count(pairs: Iterable[tuple[Term, Term]]) -> ChosenAlternatives:
+def _count(pairs: Iterable[tuple[MarkedTerm, MarkedTerm]]) -> ChosenAlternatives:
     """Count the errors in the pairs of a reference's and a hypothesis's terms."""
     reference, hypothesis = [], []
     correct = substitutions = deletions = insertions = 0
@@ -185,7 +190,9 @@ def _count(pairs: Iterable[tuple[Term, Term]]) -> ChosenAlternatives:
     return ChosenAlternatives(errors, reference, hypothesis)
 
 
-def _build_network(tokens: Sequence[Token], labels: dict[str, int]) -> tuple[list[Term], _Network]:
+def _build_network(
+    tokens: Sequence[Token], labels: dict[str, int]
+) -> tuple[list[MarkedTerm], _Network]:
     """Return each arc's term, and the network. New words are added to ``labels``."""
     terms = [_NULL]
     earlier: list[list[int]] = [[]]
@@ -193,13 +200,13 @@ def _build_network(tokens: Sequence[Token], labels: dict[str, int]) -> tuple[lis
     # For each open alternation, the arcs before it and those that end its alternatives so far.
     alternations: list[tuple[list[int], list[int]]] = []
 
-    def add_arc(term: Term) -> list[int]:
+    def add_arc(term: MarkedTerm) -> list[int]:
         terms.append(term)
         earlier.append(ends)
         return [len(terms) - 1]
 
     for token in tokens:
-        if isinstance(token, Term):
+        if isinstance(token, MarkedTerm):
             ends = add_arc(token)
         elif token is Mark.OPEN:
             alternations.append((ends, []))
@@ -221,7 +228,7 @@ def _build_network(tokens: Sequence[Token], labels: dict[str, int]) -> tuple[lis
     )
 
 
-def _gap_cost(term: Term) -> float:
+def _gap_cost(term: MarkedTerm) -> float:
     if term == _NULL:
         return _NULL_GAP_COST
     return _OPTIONAL_GAP_COST if term.is_optional else GAP_COST

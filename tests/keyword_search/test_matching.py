@@ -11,9 +11,9 @@ import pytest
 from combo.graphs.fsa import FINAL, pack_arcs
 from combo.keyword_search import matching
 from combo.keyword_search.decoding import linked, posterior_lattice
-from combo.keyword_search.hits import Batch, find_candidates
+from combo.keyword_search.hits import LatticeBatch, find_candidates
 from combo.keyword_search.matching import PosteriorLattice, find_matches, term_automaton
-from combo.keyword_search.terms import Units
+from combo.keyword_search.terms import SearchVocabulary
 from combo.language.spelling import Spelling
 from combo.language.subwords import JOINER, begins_word, ends_word, joined_words
 from combo.search.lattice import Lattice, Weights
@@ -96,7 +96,7 @@ def test_the_posteriors_of_words_phrases_and_stems_are_those_of_all_the_paths(
     names, random, monkeypatch
 ):
     monkeypatch.setattr(matching, "_FIRST_SIZE", 2)  # so that the kernel runs out of room
-    units, compared = Units(names, Spelling()), 0
+    units, compared = SearchVocabulary(names, Spelling()), 0
     for _ in range(3):
         lattice = random_lattice(random, names)
         runs, indexed = runs_of_words(lattice, names), posteriors_of(lattice, names)
@@ -118,7 +118,7 @@ def test_the_posteriors_of_words_phrases_and_stems_are_those_of_all_the_paths(
 
 
 def test_the_arcs_that_pruning_leaves_keep_their_posteriors(random):
-    lattice, units = random_lattice(random, WORDS), Units(WORDS, Spelling())
+    lattice, units = random_lattice(random, WORDS), SearchVocabulary(WORDS, Spelling())
     whole, pruned = posteriors_of(lattice), posteriors_of(lattice, floor=0.1)
     assert len(pruned.arcs) < len(whole.arcs)
     posteriors = [
@@ -131,8 +131,8 @@ def test_the_arcs_that_pruning_leaves_keep_their_posteriors(random):
 
 def places(text, lattices, units=None):
     """Return the start, end and exact posterior of each candidate in one recording."""
-    units, lattice = units or Units(WORDS, Spelling()), PosteriorLattice.joined(lattices)
-    batch = Batch(lattice, [0], [len(lattice.states)])
+    units, lattice = units or SearchVocabulary(WORDS, Spelling()), PosteriorLattice.joined(lattices)
+    batch = LatticeBatch(lattice, [0], [len(lattice.states)])
     (found,) = find_candidates([batch], [units.term(text, "test")], units, max_cost=0)
     return np.stack([found.starts, found.ends, found.posteriors[:, 0]], 1).round(3).tolist()
 
@@ -162,6 +162,6 @@ def test_in_a_script_without_spaces_a_term_starts_and_ends_in_any_piece():
         name.replace("+", JOINER) for name in ["<eps>", "<unk>", "我们+", "+在北+", "+京住+", "+了"]
     ]
     lattice = lattice_of([(n, n + 1, n + 2) for n in range(4)], [0, 10, 20, 30, 40])
-    units = Units(names, Spelling(), unspaced=True)
+    units = SearchVocabulary(names, Spelling(), unspaced=True)
     assert places("北京", [posteriors_of(lattice, names)], units) == [[0.1, 0.3, 1.0]]
     assert places("京北", [posteriors_of(lattice, names)], units) == []

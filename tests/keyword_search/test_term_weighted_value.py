@@ -7,16 +7,16 @@ from sklearn.linear_model import LogisticRegression
 from combo.config.keyword_search import HitScoring
 from combo.keyword_search import tuning
 from combo.keyword_search.hits import Candidates, score_candidates, term_threshold
-from combo.keyword_search.term_weighted_value import Occurrence, Reference, are_right
-from combo.keyword_search.terms import Units, spell_terms
-from combo.keyword_search.tuning import Trial, default_terms, fit_logistic
+from combo.keyword_search.term_weighted_value import Occurrence, TimedReference, are_right
+from combo.keyword_search.terms import SearchVocabulary, spell_terms
+from combo.keyword_search.tuning import SearchTrial, default_terms, fit_logistic
 from combo.language.spelling import Spelling
 from combo.scoring.hypotheses import Word
 
-UNITS = Units(["<eps>", "<unk>", "wasi", "alli", "killa", "inti"], Spelling())
+UNITS = SearchVocabulary(["<eps>", "<unk>", "wasi", "alli", "killa", "inti"], Spelling())
 SAID = [("Wasi", 10, 11), ("alli", 20, 21), ("puncha", 21.5, 22), ("wasi", 30, 31)]
 SAID += [("alli", 40, 41), ("puncha", 41.6, 42), ("wasi,", 50, 51), ("wasipi", 60, 61)]
-REFERENCE = Reference([(0, [Word(*word) for word in SAID])], UNITS)
+REFERENCE = TimedReference([(0, [Word(*word) for word in SAID])], UNITS)
 
 
 def candidates(*spans):
@@ -36,7 +36,7 @@ def test_the_value_is_that_of_the_definition():
     }
     terms = spell_terms(hits, UNITS)
     found = [candidates(*((*span, 1) for span in spans)) for spans in hits.values()]
-    trial = Trial(terms, found, list(map(REFERENCE.occurrences, terms)), seconds=36000)
+    trial = SearchTrial(terms, found, list(map(REFERENCE.occurrences, terms)), seconds=36000)
     result = trial.evaluate(HitScoring(), UNITS, threshold=0)
 
     misses, false_alarms = np.array([1 / 3, 0, 1]), np.array([3 / 35997, 1 / 35999, 0])
@@ -94,7 +94,7 @@ def test_tuning_calibrates_a_recogniser_that_is_too_sure_and_raises_its_value(ra
         found.append(candidates(*((0, 5 * n, 5 * n + 1, p) for n, p in enumerate(posteriors))))
         right = np.flatnonzero(random.uniform(size=6) < posteriors**4)
         said.append([Occurrence(0, 5 * n, 5 * n + 1) for n in right])
-    trial, default = Trial(terms, found, said, seconds=1000), HitScoring()
+    trial, default = SearchTrial(terms, found, said, seconds=1000), HitScoring()
     tuned = trial.tune(default)
     expected = [
         sum(score_candidates(*pair, scoring).sum() for pair in zip(terms, found, strict=True))

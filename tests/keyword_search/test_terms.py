@@ -2,18 +2,18 @@ import pytest
 
 from combo import ComboError
 from combo.common.errors import InputError
-from combo.keyword_search.terms import Units, read_terms, spell_terms
+from combo.keyword_search.terms import SearchVocabulary, read_terms, spell_terms
 from combo.language.spelling import Spelling
 
 NAMES = ["<eps>", "<unk>", "Wasi", "ña"]
-UNITS = Units(NAMES, Spelling())
+UNITS = SearchVocabulary(NAMES, Spelling())
 
 
 def test_a_term_is_spelt_by_the_rule_of_the_checkpoint():
     (term,) = spell_terms(["  N\u0303A,   wa-si!*"], UNITS)
     assert term == ("N\u0303A, wa-si!*", ("ña", "wa-si"), tuple("ña wasi"), False, True)
     rule = Spelling(letters="*:", case="keep", sounds=[("sh", "ʃ")])
-    (term,) = spell_terms(["*Asha:"], Units(NAMES, rule))
+    (term,) = spell_terms(["*Asha:"], SearchVocabulary(NAMES, rule))
     assert term.letters == ("*", "A", "ʃ", "a", ":") and not term.open_start
 
 

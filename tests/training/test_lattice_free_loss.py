@@ -135,13 +135,15 @@ def test_padding_and_the_rest_of_the_batch_never_matter(system, scores, device):
 def test_an_utterance_too_short_for_its_text_is_counted_and_left_out(
     system, scores, device, caplog, boost, short
 ):
-    each, total, mean = (combo.LatticeFreeLoss(system, boost, r) for r in ("none", "sum", "mean"))
+    unreduced, total, mean = (
+        combo.LatticeFreeLoss(system, boost, r) for r in ("none", "sum", "mean")
+    )
     scores, lengths = scores.to(device), [4, 2, short]
-    fitting, _ = with_gradient(each, scores)
-    values, gradient = with_gradient(each, scores, lengths)
+    fitting, _ = with_gradient(unreduced, scores)
+    values, gradient = with_gradient(unreduced, scores, lengths)
     assert values.tolist() == pytest.approx([*fitting[:2].tolist(), math.inf])
     assert gradient.isfinite().all() and gradient[0].any() and not gradient[2].any()
-    assert each.masked == 1 and f"{short} steps for 'bab'" in caplog.text
+    assert unreduced.masked == 1 and f"{short} steps for 'bab'" in caplog.text
     torch.testing.assert_close(with_gradient(total, scores, lengths), (values[:2].sum(), gradient))
     torch.testing.assert_close(
         with_gradient(mean, scores, lengths), (values[:2].mean(), gradient / 2)
