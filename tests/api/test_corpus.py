@@ -33,7 +33,7 @@ def test_the_splits_are_those_of_training(files, keys):
 
 
 def test_a_built_in_corpus_is_chosen_by_name(demo_root, monkeypatch):
-    monkeypatch.setattr("combo.corpus.layouts._cache_folder", lambda: demo_root.parent)
+    monkeypatch.setattr("combo.corpus.layouts.user_cache_folder", lambda: demo_root.parent)
     corpus = combo.load_corpus(name="demo")
     assert len(corpus.test) == len(list((demo_root / "test").rglob("*.txt")))
     assert f"test: {len(corpus.test)} utterances" in repr(corpus)

@@ -6,7 +6,7 @@ from tests.test_docs import run_page
 
 
 def test_the_pages_evaluate_and_compare_the_demo(demo_run, demo_root, tmp_path, monkeypatch):
-    monkeypatch.setattr("combo.corpus.layouts._cache_folder", lambda: demo_root.parent)
+    monkeypatch.setattr("combo.corpus.layouts.user_cache_folder", lambda: demo_root.parent)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "exp").mkdir()
     (tmp_path / "exp/demo").symlink_to(demo_run)
