@@ -9,8 +9,8 @@ from combo.emissions.base import Emissions, UtteranceEmissions
 from combo.experiment.experiment import Experiment
 from combo.features.extractor import Extractor, WaveformExtractor
 from combo.methods.baseline import starting_model
-from combo.training.gmm_initialisation import tie_states
 from combo.training.muon import Muon
+from combo.training.tied_states import tie_states
 from combo.training.trainer import train_emissions
 
 __all__ = [

@@ -9,6 +9,6 @@
 - The hybrid, which Kaldi calls a chain model: ``chain_trainer`` runs ``chain_examples``,
   ``chain_graph``, ``chain_loss`` and ``chain_updater``.
 - All networks, ``letter_lm`` among them, are updated and resumed by ``network_trainer``.
-- A user's own loop has ``speech_dataset``, ``lattice_free_loss``, ``gaussian_fine_tuning`` and
-  ``gaussian_optimiser``.
+- A user's own loop has ``tied_states``, ``speech_dataset``, ``lattice_free_loss``,
+  ``gaussian_fine_tuning`` and ``gaussian_optimiser``.
 """

@@ -2,43 +2,29 @@
 
 :func:`flat_start` is Kaldi's ``gmm-init-mono`` with ``align-equal-compiled``. :func:`retie` is
 ``acc-tree-stats``, ``build-tree``, ``gmm-init-model`` and ``convert-ali`` in one.
-:func:`tie_states` grows a tree in the same way for a user's own emission model.
 """
 
-import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch import nn
 
-from combo.common.device import evaluating
-from combo.common.errors import require
 from combo.common.parallel import parallel_sum
 from combo.common.ragged import SequenceTable, splits_of
-from combo.config.topology import Topology
-from combo.config.training import TrainingConfig, TreeConfig
+from combo.config.training import TreeConfig
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.mixtures import GaussianStatistics
-from combo.features.dataset import BATCH_FRAMES, Dataset, Utterance
+from combo.features.dataset import Dataset, Utterance
 from combo.features.front_end import FrontEnd
 from combo.graphs.hmm import OUTSIDE, Hmm
 from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import SILENCE
-from combo.system.aligner import BEST_PATH, ConvertingAligner
 from combo.system.alignment import Alignment, Alignments, in_gpu_batches
-from combo.system.first_pass import FirstPass
 from combo.system.fmllr import adaptations_for, apply_fmllr
-from combo.system.model import AcousticModel, TiedStates
-from combo.system.system import System
+from combo.system.model import AcousticModel
 from combo.training.trainer import Fit, Trainer, require_aligned
 from combo.training.tree_building import ContextStatistics, grow_tree, pool_moments
-
-if TYPE_CHECKING:
-    import k2
-    from lhotse.cut import Cut
 
 _MERGED_BATCHES = 32  # the contexts of this many batches are held before their repeats are removed
 
@@ -156,59 +142,3 @@ def _contexts(fit: Fit, context: int) -> tuple[np.ndarray, Alignments]:
             seen = [SequenceTable.distinct(np.concatenate(seen))[0].tokens]
     known = SequenceTable(seen[0][np.lexsort(seen[0].T[::-1])])
     return known.tokens, Alignments.of(map(numbered, batches), fit.data)
-
-
-def tie_states(
-    system: System, cuts: Iterable["Cut"], count: int, topology: "Topology | k2.Fsa | None" = None
-) -> TiedStates:
-    """Grow a tree of triphones for your own emission model, from a system's alignment.
-
-    Args:
-        system: It aligns the cuts, and the tree is grown on its frames.
-        cuts: lhotse cuts whose supervisions have text.
-        count: About how many tied states to make. The result's ``num_states`` is the exact number.
-        topology: The HMM of every phone, as a ``Topology`` or a ``k2.Fsa``. By default it has a
-            state for a phone's first step and one for any others, as in Kaldi's chain models, so
-            that a phone can be as short as one step of a model that subsamples.
-
-    Returns:
-        The HMMs and their tree, to give to ``system.with_emissions`` as its ``states``.
-
-    Raises:
-        ComboError: If ``system`` is a fusion, ``count`` is under one, a cut has no transcript, or
-            no cut aligns.
-
-    Example::
-
-        states = tie_states(system, cuts, count=200)
-        network = torch.nn.Linear(system.dimension, states.num_states)
-        hybrid = system.with_emissions(network, states)
-    """
-    require(isinstance(system, System), "tie_states needs one system, not a fusion.")
-    require(count > 0, "count must be at least 1.")
-    topology = Topology.of(topology or Topology([[1, 2], [1, 2]], [0, 1]))
-    source, engine = system.model.ml_model(), system.engine()
-    config = replace(source.hmm.config, speech=topology, silence=topology)
-    hmm = Hmm.untrained(config, source.hmm.inventory)
-    monophones = source.with_emissions(nn.Identity()).replace(hmm=hmm, tree=Tree.monophone(hmm))
-    data = replace(system.batches(cuts).data, batch_frames=BATCH_FRAMES)
-    trainer = Trainer(
-        data, source.front_end, system.vocabulary, hmm.inventory, engine, TrainingConfig(), seed=0
-    )
-    with evaluating(system):
-        alignments = ConvertingAligner(monophones, system.vocabulary, engine, BEST_PATH).align(data)
-        fit = Fit(monophones, data, require_aligned(alignments))
-        tree = retie(trainer, fit, source.front_end, count, TreeConfig()).model.tree
-    return TiedStates(hmm, tree, _without_graph(system))
-
-
-def _without_graph(system: System) -> AcousticModel:
-    """Return a model that gives the system's adapted frames, whatever graph it is decoded with.
-
-    Adapting needs a search of the system's own graph, so the whole system becomes a first pass.
-    """
-    if not system.model.in_feature_space().adaptations:
-        return system.model
-    first_pass = copy.deepcopy(system)
-    first_pass.model = first_pass.model.ml_model()
-    return FirstPass(first_pass).as_model()

@@ -212,8 +212,10 @@ def test_an_edit_to_combo_in_another_checkout_redoes_only_the_stages_that_import
     copy = shutil.copytree(package, tmp_path / "checkout" / "combo")
     shutil.copytree(package.parent / "configs", copy / "configs", dirs_exist_ok=True)
     unrelated = [p for name in ("methods", "papers", "report") for p in (copy / name).rglob("*.py")]
-    unrelated += [copy / "experiment" / name for name in ("decoding.py", "selection.py")]
-    edits = dict.fromkeys([*unrelated, copy / "experiment" / "tuning.py"], "EDITED = True\n")
+    unrelated += [
+        copy / "experiment" / name for name in ("decoding.py", "selection.py", "tuning.py")
+    ]
+    edits = dict.fromkeys([*unrelated, copy / "system" / "tuning.py"], "EDITED = True\n")
     for path, line in (edits | {copy / "training" / "trainer.py": "# a comment\n"}).items():
         path.write_text(path.read_text(encoding="utf-8") + line, encoding="utf-8")
     settings = [f"corpus.root={demo_root}", f"out={demo_copy}", *QUICK, "method.systems=[sat]"]
