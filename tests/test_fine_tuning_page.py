@@ -16,7 +16,7 @@ from tests.small_corpus import copy_some
 
 PAGE = (Path(__file__).parent.parent / "docs" / "fine-tuning.md").read_text()
 BEGINNING, GAUSSIANS, HYBRID, OWN_MODULE = (
-    re.sub(r"epochs=\d+", "epochs=1", code)
+    re.sub(r"(epochs|iterations)=\d+", r"\1=1", code)
     for code in re.findall(r"```python\n(.*?)```", PAGE, re.S)
 )
 
