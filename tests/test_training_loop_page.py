@@ -2,6 +2,8 @@
 
 import re
 
+import torch
+
 import combo
 from tests.test_docs import DOCS
 
@@ -9,9 +11,10 @@ from tests.test_docs import DOCS
 def test_the_loop_trains_a_network_that_decodes_with_no_factor(
     demo_run, demo_root, tmp_path, monkeypatch
 ):
-    code = "".join(
-        re.findall(r"```python\n(.*?)```", (DOCS / "training-loop.md").read_text(), re.S)
-    )
+    page = (DOCS / "training-loop.md").read_text()
+    code, with_lhotse_sampler = re.findall(r"```python\n(.*?)```", page, re.S)
+    if torch.__version__ >= "2.1":  # lhotse's samplers need that
+        code += with_lhotse_sampler
     for printed, smaller in [
         ("width=256, depth=6", "width=64, depth=2"),
         ("load_corpus(root), 6", "load_corpus(root), 2"),

@@ -90,7 +90,7 @@ def test_little_memory_makes_smaller_searches_with_the_same_results(
     roomy = results()
     assert [dense.dim0() for _, dense in searches] == [6, 6]
     searches.clear()
-    monkeypatch.setattr("combo.search.k2_engine.budget", lambda _: nullcontext(room))
+    monkeypatch.setattr("combo.search.k2_engine.memory_budget", lambda _: nullcontext(room))
     tight = results()
     assert max(dense.dim0() for _, dense in searches) in ([1] if room == 1 else range(2, 6))
     assert tight[0] == roomy[0]

@@ -75,6 +75,7 @@ def test_workers_give_every_utterance_once(dataset, start):
         assert_holds(batch, dataset)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.1", reason="lhotse's samplers need torch 2.1")
 def test_a_lhotse_sampler_chooses_the_batches(dataset, cuts):
     sampler = SimpleCutSampler(CutSet.from_cuts(cuts), max_cuts=4)
     batches = list(DataLoader(dataset, sampler=sampler, batch_size=None))
