@@ -435,3 +435,12 @@ class Batches:
 def single_systems(module: nn.Module) -> list[System]:
     """Return the one system or a fusion's members, each before any that makes its features."""
     return [part for part in module.modules() if isinstance(part, System)]
+
+
+def require_one_system(system: object, caller: str) -> None:
+    """Raise a ``ComboError`` that names ``caller``, unless ``system`` is a single ``System``."""
+    require(
+        isinstance(system, System),
+        f"{caller} needs one system, such as a member of a fusion, and not "
+        f"a {type(system).__name__}.",
+    )

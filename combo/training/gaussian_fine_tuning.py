@@ -14,7 +14,7 @@ from combo.common.errors import require
 from combo.config.training import LATTICE_SCALE, MapConfig, OffsetConfig, TrainingConfig
 from combo.emissions.gaussian import GaussianMixtures
 from combo.features.dataset import BATCH_FRAMES, Dataset
-from combo.system.system import System
+from combo.system.system import System, require_one_system
 from combo.training import ebw_fmpe
 from combo.training.ebw_fmpe import SupervisedData
 from combo.training.gmm_stages import map_estimate
@@ -110,11 +110,7 @@ def train_fmpe(
 
 
 def _require_gaussians(system: System, caller: str) -> None:
-    require(
-        isinstance(system, System),
-        f"{caller} needs one system, such as a member of a fusion, and not "
-        f"a {type(system).__name__}.",
-    )
+    require_one_system(system, caller)
     require(
         isinstance(system.emissions, GaussianMixtures),
         f"{caller} trains one set of Gaussians, and this system's emissions are "

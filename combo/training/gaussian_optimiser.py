@@ -14,7 +14,7 @@ import torch
 
 from combo.common.errors import require
 from combo.emissions.gaussian import GaussianMixtures
-from combo.system.system import System
+from combo.system.system import System, require_one_system
 
 
 class GaussianOptimiser(torch.optim.Optimizer):
@@ -48,11 +48,7 @@ class GaussianOptimiser(torch.optim.Optimizer):
     def __init__(
         self, system: System, steps_per_epoch: int, lr: float = 0.11, smoothing: float = 0.5
     ) -> None:
-        require(
-            isinstance(system, System),
-            "GaussianOptimiser needs one system, such as a member of a fusion, and not "
-            f"a {type(system).__name__}.",
-        )
+        require_one_system(system, "GaussianOptimiser")
         settings = {"steps_per_epoch": steps_per_epoch, "lr": lr, "smoothing": smoothing}
         for name, value in settings.items():
             require(

@@ -28,7 +28,7 @@ from combo.graphs.fsa import Graph
 from combo.language.words import Speller
 from combo.search.batched_forward_backward import forward_backward, total_scores
 from combo.search.batched_graphs import GraphBatch
-from combo.system.system import System
+from combo.system.system import System, require_one_system
 from combo.training.mmi_mpe_losses import in_wrong_phone
 
 log = logging.getLogger(__name__)
@@ -70,9 +70,7 @@ class LatticeFreeLoss(nn.Module):
 
     def __init__(self, system: System, boost: float = 0.0, reduction: str = "mean") -> None:
         super().__init__()
-        require(
-            isinstance(system, System), "A loss needs one system, such as a member of a fusion."
-        )
+        require_one_system(system, "A loss")
         require(
             isinstance(boost, Real) and 0 <= boost < math.inf,
             f"boost must be a number that is not negative, and is {boost!r}.",

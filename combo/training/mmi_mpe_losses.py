@@ -33,7 +33,7 @@ from combo.graphs.tree import Tree
 from combo.graphs.vocabulary import POSITIONS, SILENCE
 from combo.search.engine import Engine
 from combo.system.aligner import BEST_PATH, Aligner, ConvertingAligner
-from combo.system.system import System
+from combo.system.system import System, require_one_system
 from combo.training.mmi_mpe_supervision import (
     GraphMaker,
     GraphSupervision,
@@ -300,7 +300,7 @@ class MPELoss(_SequenceLoss):
 
 def _aligner(system: System) -> Aligner:
     """Return an aligner whose paths are in the tied states and steps of the system's emissions."""
-    require(isinstance(system, System), "A loss needs one system, such as a member of a fusion.")
+    require_one_system(system, "A loss")
     model, source = system.model.in_feature_space(), system.model.ml_model()
     if model.subsampling == 1 and model.tree is source.tree:
         return Aligner(source, system.vocabulary, system.engine(), BEST_PATH)

@@ -23,7 +23,7 @@ from combo.common.progress import track
 from combo.config.features import FeatureConfig
 from combo.features.dataset import BATCH_FRAMES, Archive, Dataset
 from combo.system.model import AcousticModel
-from combo.system.system import System
+from combo.system.system import System, require_one_system
 from combo.system.transcribed import listed_cuts
 
 
@@ -88,9 +88,7 @@ class SpeechDataset(torch_data.Dataset):
     """
 
     def __init__(self, system: System, cuts: Iterable[Cut]) -> None:
-        require(
-            isinstance(system, System), "A dataset needs one system, such as a member of a fusion."
-        )
+        require_one_system(system, "A dataset")
         cuts = listed_cuts(cuts)
         data = system.batches(cuts, BATCH_FRAMES).data
         self._archive = Archive.temporary(lambda folder: _write_frames(folder, system.model, data))

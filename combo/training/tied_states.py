@@ -17,7 +17,7 @@ from combo.graphs.tree import Tree
 from combo.system.aligner import BEST_PATH, ConvertingAligner
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel, TiedStates
-from combo.system.system import System
+from combo.system.system import System, require_one_system
 from combo.training.gmm_initialisation import retie
 from combo.training.trainer import Fit, Trainer, require_aligned
 
@@ -52,7 +52,7 @@ def tie_states(
         network = torch.nn.Linear(system.dimension, states.num_states)
         hybrid = system.with_emissions(network, states)
     """
-    require(isinstance(system, System), "tie_states needs one system, not a fusion.")
+    require_one_system(system, "tie_states")
     require(count > 0, "count must be at least 1.")
     topology = Topology.of(topology or Topology([[1, 2], [1, 2]], [0, 1]))
     source, engine = system.model.ml_model(), system.engine()
