@@ -6,6 +6,7 @@ This does the work of Kaldi's ``lattice-best-path``, ``lattice-to-ctm-conf`` and
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +23,23 @@ from combo.search.word_lattice import join_pieces
 CONFIDENCE_SCALE = 0.5
 
 
+class ScoredSentence(NamedTuple):
+    """An entry of an N-best list."""
+
+    words: Sequence[Word]
+    score: float  # a log probability, up to a constant for its list
+
+
 @dataclass(frozen=True)
 class LatticeReader:
-    """A reader of lattices of whole words. Its results leave out pauses and unknown words."""
+    """A reader of lattices of whole words. Its results leave out pauses and unknown words.
+
+    Two readers are equal if they give the same words and times, however those are pronounced.
+    """
 
     words: Sequence[str]  # by label
     frame_shift: float  # seconds
-    spelling: Spelling = DEFAULT_SPELLING
+    spelling: Spelling = field(default=DEFAULT_SPELLING, compare=False)
 
     def hypothesis(
         self,
