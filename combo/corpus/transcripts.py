@@ -7,20 +7,23 @@ elsewhere, so a user must say that it is in use.
 
 Spelling loses capitals and marks that another rule might keep. A supervision therefore remembers
 its transcript as it was written, from which :func:`spelt_words` spells it for any checkpoint.
+Alignments show the words in that form, and drafts learn their capitals and punctuation from it.
 """
 
 import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from enum import Enum
 from functools import cache
+from pathlib import Path
 
 from lhotse import MonoCut, SupervisionSegment
 from lhotse.cut import Cut
 
 from combo.audio.pieces import is_long
 from combo.common.errors import Faults, report
+from combo.common.text import read_lines
 from combo.config.corpus import CorpusConfig, noise_patterns
 from combo.corpus.utterances import ListedUtterance
 from combo.language.spelling import Spelling, is_marker
@@ -32,6 +35,8 @@ from combo.language.words import (
     report_soundless,
     report_unused_noise,
 )
+from combo.language.writing import Writing, learn_writing
+from combo.language.written_words import written_words
 
 _WRITTEN = "as_written"  # the key in a supervision's ``custom``
 
@@ -125,6 +130,70 @@ def spelt_words(
         vocabulary: The checkpoint's whole words.
         spelling: Its spelling rule.
     """
+    return _words_by_cut(cuts, vocabulary, spelling, lambda text, speller: speller.words(text))
+
+
+def words_as_written(
+    cuts: Iterable[Cut], vocabulary: Collection[str], spelling: Spelling
+) -> dict[str, list[str]]:
+    """Return each of the :func:`spelt_words` with its author's capitals and punctuation."""
+    return _words_by_cut(cuts, vocabulary, spelling, written_words)
+
+
+def written_text(cut: MonoCut) -> str:
+    """Return the transcript of a cut's one supervision, as it was before it was spelt."""
+    return _as_written(cut.supervisions[0])[0]
+
+
+def writing_of(
+    train: Iterable[MonoCut], config: CorpusConfig, spelling: Spelling
+) -> Writing | None:
+    """Learn the capitals and punctuation of the training transcripts, and of ``corpus.text``."""
+    texts = [list(map(written_text, train))]
+    if config.text:
+        lines = read_lines(Path(config.text).expanduser(), config.encoding)
+        texts.append([line for _, line in lines])
+    return learn_writing(texts, spelling)
+
+
+def keep_written(
+    segments: Iterable[MonoCut], wholes: Iterable[MonoCut], spelling: Spelling
+) -> None:
+    """Let the segments of long cuts remember how their words were written, in place.
+
+    Args:
+        segments: Each has a run of the words of one of ``wholes``. Any other cut stays as it is.
+    """
+    speller, by_recording = Speller((), spelling), defaultdict(list)
+    for segment in sorted(segments, key=lambda segment: segment.start):
+        by_recording[segment.recording_id].append(segment)
+    for whole in (cut for cut in wholes if is_long(cut, untimed=True)):
+        spelt, forms = f" {text_of(whole)} ", written_words(written_text(whole), speller)
+        if len(forms) != len(spelt.split()):  # A lexicon has a word that holds a mark.
+            continue
+        offset = 0
+        for segment in by_recording[whole.recording_id]:
+            found = spelt.find(f" {text_of(segment)} ", offset)
+            if found >= 0 and whole.start <= segment.start < whole.end:
+                first, words = spelt.count(" ", 0, found), text_of(segment).split()
+                supervision = segment.supervisions[0]
+                supervision.text, offset = " ".join(forms[first : first + len(words)]), found + 1
+                _rewrite(supervision, words, spelling)
+
+
+def forget_written(cuts: Iterable[MonoCut]) -> None:
+    """Drop the transcripts as they were written, in place, so that a cut has its text only once."""
+    for cut in cuts:
+        cut.supervisions[0].custom = None
+
+
+def _words_by_cut(
+    cuts: Iterable[Cut],
+    vocabulary: Collection[str],
+    spelling: Spelling,
+    split: Callable[[str, Speller], list[str]],
+) -> dict[str, list[str]]:
+    """Return what ``split`` makes of the written transcripts of each cut, by id."""
 
     @cache
     def speller_with(noise: tuple[str, ...]) -> Speller:
@@ -135,14 +204,8 @@ def spelt_words(
         words[cut.id] = []
         for supervision in sorted(cut.supervisions, key=lambda supervision: supervision.start):
             written, noise = _as_written(supervision)
-            words[cut.id] += speller_with(noise).words(written)
+            words[cut.id] += split(written, speller_with(noise))
     return words
-
-
-def forget_written(cuts: Iterable[MonoCut]) -> None:
-    """Drop the transcripts as they were written, in place, so that a cut has its text only once."""
-    for cut in cuts:
-        cut.supervisions[0].custom = None
 
 
 def _rewrite(supervision: SupervisionSegment, words: Iterable[str], spelling: Spelling) -> None:

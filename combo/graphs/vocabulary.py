@@ -19,6 +19,7 @@ from combo.language.lexicon import Lexicon, Pronunciation
 from combo.language.ngram import UNKNOWN
 from combo.language.spelling import DEFAULT_SPELLING, Spelling, is_marker
 from combo.language.subwords import Subwords, begins_word, ends_word
+from combo.language.writing import Writing
 
 POSITIONS, BEGINS_WORD, ENDS_WORD = 4, 1, 2
 NON_SPEECH = ("<sil>", "<spn>")  # the first two base phones: silence and spoken noise
@@ -48,10 +49,14 @@ class Vocabulary:
     pauses: np.ndarray | None = None  # the probability of a pause after each word, if trained
     subwords: Subwords | None = None
     spelling: Spelling = DEFAULT_SPELLING
+    writing: Writing | None = None  # the capitals and punctuation of drafts, if the text had any
 
     @staticmethod
     def build(
-        lexicon: Lexicon, inventory: Sequence[str], spelling: Spelling = DEFAULT_SPELLING
+        lexicon: Lexicon,
+        inventory: Sequence[str],
+        spelling: Spelling = DEFAULT_SPELLING,
+        writing: Writing | None = None,
     ) -> "Vocabulary":
         """Number a lexicon with the base phones of ``inventory``. ``<unk>`` is spoken noise."""
         require(len(inventory) * POSITIONS < 2**15, "The lexicon has more than 8,191 phones.")
@@ -72,6 +77,7 @@ class Vocabulary:
             phone_splits,
             phones,
             spelling=spelling,
+            writing=writing,
         )
 
     def with_subwords(self, subwords: Subwords | None, inventory: Sequence[str]) -> "Vocabulary":

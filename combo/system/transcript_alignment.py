@@ -8,7 +8,7 @@ exactly, for the times of its words and phones. In Kaldi that would be
 
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import groupby, pairwise
 from typing import TYPE_CHECKING, NamedTuple
@@ -107,11 +107,20 @@ class Timing:
         words: The words that were found, each with its ``text``, ``start`` and ``end``.
         phones: Their phones, in the same form.
         unaligned: The stretches that do not fit, each with any text that is not spoken there.
+        written: The same words, with the capitals and punctuation that the transcript gives them.
+        positions: The index of each among all the words of the transcript.
     """
 
     words: list[Word] = field(default_factory=list)
     phones: list[Word] = field(default_factory=list)
     unaligned: list[Word] = field(default_factory=list)
+    written: list[Word] = field(default_factory=list)
+    positions: list[int] = field(default_factory=list)
+
+    def with_written(self, forms: Sequence[str]) -> "Timing":
+        """Return the timing with its ``written`` words, given the form of every transcript word."""
+        pairs = zip(self.words, self.positions, strict=True)
+        return replace(self, written=[word._replace(text=forms[index]) for word, index in pairs])
 
 
 def align_transcripts(
@@ -220,7 +229,7 @@ def _timing(
             begun = words.get(index, Word("", phones[0].start, 0.0))
             words[index] = Word(begun.text + text, begun.start, phones[-1].end)
             timing.phones += phones
-    timing.words = list(words.values())
+    timing.words, timing.positions = list(words.values()), list(words)
     misfits.sort(key=lambda misfit: misfit.start)
     timing.unaligned = [Word(misfit.text, misfit.start, misfit.end) for misfit in misfits]
     return timing
