@@ -29,11 +29,47 @@ class Word(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Phrase:
+    """One or more words that one speaker says together, like a sentence.
+
+    Attributes:
+        words: The words, with the same times as in the hypothesis.
+        speaker: The label of the one who says them, or None if there is no label.
+    """
+
+    words: tuple[Word, ...]
+    speaker: str | None = None
+
+    @property
+    def start(self) -> float:
+        """Return the second at which the first word starts."""
+        return self.words[0].start
+
+    @property
+    def end(self) -> float:
+        """Return the second at which the last word ends."""
+        return self.words[-1].end
+
+    @property
+    def text(self) -> str:
+        """Return the words, joined by spaces."""
+        return " ".join(word.text for word in self.words)
+
+
+@dataclass(frozen=True)
 class Hypothesis:
-    """The best words for an utterance, and any other sentences that came close, the best first."""
+    """The best words for an utterance or a whole recording.
+
+    Attributes:
+        words: The words, in their order.
+        alternatives: Any other sentences that came close, the best first.
+        phrases: The same words, divided into phrases. ``transcribe`` and ``transcribe_cuts`` fill
+            this in, and a hypothesis that is read from a file or from a lattice has none.
+    """
 
     words: tuple[Word, ...]
     alternatives: tuple[str, ...] = ()
+    phrases: tuple[Phrase, ...] = ()
 
     @property
     def text(self) -> str:
@@ -66,12 +102,15 @@ def join_hypotheses(parts: Sequence[Hypothesis], starts: Sequence[float], nbest:
         starts: The time in seconds at which each piece starts.
         nbest: The most sentences to keep, counting the best.
     """
-    if len(parts) == 1:
+    if len(parts) == 1 and not starts[0]:
         return parts[0]
     words: list[Word] = []
+    phrases: list[Phrase] = []
     swaps = []
     for index, (part, start) in enumerate(zip(parts, starts, strict=True)):
         words += shift_words(part.words, start)
+        for phrase in part.phrases:
+            phrases.append(Phrase(tuple(shift_words(phrase.words, start)), phrase.speaker))
         confidence = min((word.confidence or 0 for word in part.words), default=0)
         swaps += [(rank, confidence, index, text) for rank, text in enumerate(part.alternatives)]
     alternatives = []
@@ -79,7 +118,7 @@ def join_hypotheses(parts: Sequence[Hypothesis], starts: Sequence[float], nbest:
         texts = [part.text for part in parts]
         texts[index] = text
         alternatives.append(" ".join(" ".join(texts).split()))  # A piece may have no words.
-    return Hypothesis(tuple(words), tuple(dict.fromkeys(alternatives)))
+    return Hypothesis(tuple(words), tuple(dict.fromkeys(alternatives)), tuple(phrases))
 
 
 def format_text(hypotheses: Mapping[str, Hypothesis]) -> str:

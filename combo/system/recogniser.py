@@ -22,10 +22,12 @@ from torch import nn
 from combo.audio.pieces import Pieces, group_by_whole_cut, is_long, split_at_pauses, split_long_cuts
 from combo.audio.samples import is_steady
 from combo.common.errors import ComboError, require
+from combo.config.phrases import PhraseConfig
 from combo.config.training import TuningConfig
 from combo.features.speakers import Speaker, as_one_speaker
 from combo.graphs.vocabulary import Vocabulary
-from combo.scoring.hypotheses import Hypothesis, join_hypotheses, shift_words
+from combo.scoring.hypotheses import Hypothesis, join_hypotheses
+from combo.scoring.phrases import split_into_phrases
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.frame_values import FrameValues
@@ -80,6 +82,7 @@ class Recogniser(nn.Module, ABC):
         channel: int | None = ...,
         *,
         sample_rate: int | None = ...,
+        phrases: PhraseConfig | None = ...,
     ) -> Hypothesis: ...
 
     @overload
@@ -91,6 +94,7 @@ class Recogniser(nn.Module, ABC):
         channel: int | None = ...,
         *,
         sample_rate: int | None = ...,
+        phrases: PhraseConfig | None = ...,
     ) -> list[Hypothesis]: ...
 
     def transcribe(
@@ -101,6 +105,7 @@ class Recogniser(nn.Module, ABC):
         channel: int | None = None,
         *,
         sample_rate: int | None = None,
+        phrases: PhraseConfig | None = None,
     ) -> Hypothesis | list[Hypothesis]:
         """Transcribe a recording of any length and sample rate, or a list of recordings.
 
@@ -116,6 +121,7 @@ class Recogniser(nn.Module, ABC):
                 for later calls. In a call with two sides, it is the first.
             channel: The only channel to transcribe, counted from 0.
             sample_rate: The rate of the samples in hertz. Files and cuts have their own.
+            phrases: A ``combo.PhraseConfig``, which says where phrases end.
 
         Returns:
             A hypothesis with its ``text`` and its ``words``, or for a list, a list of them. Each
@@ -145,9 +151,9 @@ class Recogniser(nn.Module, ABC):
                     of_speaker.append(cut)
                 else:
                     others.append(cut)
-        hypotheses = self.transcribe_cuts(of_speaker, nbest, speaker=speaker)
+        hypotheses = self.transcribe_cuts(of_speaker, nbest, speaker=speaker, phrases=phrases)
         for group in independent_groups(others):
-            hypotheses |= self.transcribe_cuts(group, nbest)
+            hypotheses |= self.transcribe_cuts(group, nbest, phrases=phrases)
         return given.shaped([file_hypothesis(file, hypotheses, nbest) for file in given.recordings])
 
     def transcribe_cuts(
@@ -156,6 +162,8 @@ class Recogniser(nn.Module, ABC):
         nbest: int = 1,
         supervision: Mapping[str, str] | None = None,
         speaker: Speaker | None = None,
+        *,
+        phrases: PhraseConfig | None = None,
     ) -> dict[str, Hypothesis]:
         """Transcribe lhotse cuts. The cuts of each speaker are normalised and adapted together.
 
@@ -165,6 +173,7 @@ class Recogniser(nn.Module, ABC):
             supervision: Another recogniser's text for each cut, by id, to adapt to in place of a
                 first pass. Without it, a cut of many minutes is decoded in pieces.
             speaker: A ``combo.Speaker`` who says all of the cuts, whomever they name.
+            phrases: A ``combo.PhraseConfig``, which says where phrases end.
 
         Returns:
             The hypothesis of each cut, by id, with times in seconds from the start of the cut. That
@@ -190,9 +199,9 @@ class Recogniser(nn.Module, ABC):
         hypotheses = {}
         for cut, pieces in zip(cuts, pieces_by_cut, strict=True):
             offsets = [piece.start - cut.start for piece in pieces]
-            hypotheses[cut.id] = join_hypotheses(
-                [by_piece[piece.id] for piece in pieces], offsets, nbest
-            )
+            joined = join_hypotheses([by_piece[piece.id] for piece in pieces], offsets, nbest)
+            divided = split_into_phrases(joined.words, phrases or PhraseConfig())
+            hypotheses[cut.id] = replace(joined, phrases=tuple(divided))
         return hypotheses
 
     @abstractmethod
@@ -581,15 +590,14 @@ def file_hypothesis(audio: "BareAudio", by_cut: Mapping[str, Hypothesis], nbest:
 
     def of_channels(*channels: int) -> Hypothesis:
         turns = [cut for cut in audio.cuts if cut.channel in channels]
-        parts = []
-        for cut in sorted(turns, key=lambda cut: cut.start):
-            words = tuple(shift_words(by_cut[cut.id].words, cut.start))
-            parts.append(Hypothesis(words, by_cut[cut.id].alternatives))
-        return join_hypotheses(parts, [0.0] * len(parts), nbest)
+        turns.sort(key=lambda cut: cut.start)
+        return join_hypotheses(
+            [by_cut[cut.id] for cut in turns], [cut.start for cut in turns], nbest
+        )
 
     both_sides = of_channels(*audio.sides)
     sides = {channel: of_channels(channel) for channel in audio.sides}
-    return Conversation(both_sides.words, both_sides.alternatives, sides)
+    return Conversation(both_sides.words, both_sides.alternatives, both_sides.phrases, sides)
 
 
 def join_piece_hypotheses(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
