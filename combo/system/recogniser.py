@@ -24,6 +24,7 @@ from combo.audio.samples import is_steady
 from combo.common.errors import ComboError, require
 from combo.config.phrases import PhraseConfig
 from combo.config.training import TuningConfig
+from combo.corpus.transcripts import words_as_written
 from combo.features.speakers import Speaker, as_one_speaker
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis, join_hypotheses
@@ -372,7 +373,7 @@ class Recogniser(nn.Module, ABC):
         Returns:
             For each cut's id, its ``words``, its ``phones``, and the stretches that are
             ``unaligned``. Each has a ``text``, a ``start`` and an ``end``, in seconds from the
-            start of the cut.
+            start of the cut. ``written`` has the words with their own capitals and punctuation.
 
         Raises:
             ComboError: If there are no cuts, or one has no transcript.
@@ -385,7 +386,9 @@ class Recogniser(nn.Module, ABC):
         """
         cuts = listed_cuts(cuts)
         words = transcripts_of(cuts, self.vocabulary, "to align")
-        return self._align([with_transcript(cut, words[cut.id]) for cut in cuts])
+        timings = self._align([with_transcript(cut, words[cut.id]) for cut in cuts])
+        forms = words_as_written(cuts, self.vocabulary.whole_words, self.vocabulary.spelling)
+        return {name: timing.with_written(forms[name]) for name, timing in timings.items()}
 
     def align_text(
         self, audio: Audio, text: str, *, sample_rate: int | None = None, channel: int | None = None
