@@ -177,7 +177,7 @@ def _changed_vocabulary(
     lexicon = old.lexicon(inventory)
     for word, variants in changes.entries.items():
         lexicon[word] = with_variants(lexicon.get(word, []), variants)
-    new = Vocabulary.build(lexicon, inventory, old.spelling)
+    new = Vocabulary.build(lexicon, inventory, old.spelling, old.writing)
     if old.pauses is not None:
         pauses, usual = dict(zip(old.words, old.pauses, strict=True)), np.median(old.pauses)
         new = replace(new, pauses=np.array([pauses.get(word, usual) for word in new.words]))
