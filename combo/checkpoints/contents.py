@@ -82,7 +82,7 @@ def _texts_in(value: Any) -> Iterator[str]:
     elif isinstance(value, list):
         for item in value:
             yield from _texts_in(item)
-    elif isinstance(value, dict) and not value.keys() & {"tensor", "array", "same"}:
+    elif isinstance(value, dict) and not value.keys() & {"tensor", "bfloat16", "array", "same"}:
         # The objects that are passed over name places inside the checkpoint, which look like paths.
         yield from _texts_in([*value, *value.values()])
 

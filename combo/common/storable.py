@@ -30,6 +30,18 @@ class Packable(ABC):
         """Return a storable object whose ``unpacked()`` gives this one again."""
 
 
+class Bulky(ABC):
+    """A storable module that is too large to hash or to write often, as a pretrained encoder is.
+
+    All of its weights must be among its arguments. A stage whose result holds one of its bulky
+    inputs stores only a reference to it.
+    """
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]:
+        """Return its arguments, with a hash in place of each that is large."""
+
+
 def is_storable(value: Any) -> bool:
     """Return whether the class of ``value`` is the one that is registered under its name."""
     return _classes.get(type(value).__name__) is type(value)

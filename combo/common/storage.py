@@ -14,6 +14,7 @@ import importlib
 import inspect
 import json
 import pkgutil
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
@@ -29,12 +30,13 @@ from torch import nn
 
 from combo.common.errors import ComboError, require
 from combo.common.files import Blob, atomic_file, write_text
-from combo.common.storable import Packable, is_storable, storable_class
+from combo.common.storable import Bulky, Packable, is_storable, storable_class
 
 FORMAT_VERSION = 5
 _FIRST_WITH_JSON_CHECKSUM = 5
 _HASH_DIGITS = 16
 _SHARED_BYTES = 2**16  # A larger array that an object holds twice is written only once.
+_GLIMPSE_VALUES = 64  # Two arrays are compared in full only if so many of their values agree.
 _PACKAGES_WITH_STORABLES = ("features", "emissions", "system", "fusion", "papers")
 _SIGNS_OF_DAMAGE = (
     OSError,
@@ -68,23 +70,26 @@ def arguments(value: Any) -> dict[str, Any]:
 
 def own_state(value: Any) -> dict[str, Any]:
     """Return the weights that a module makes for itself, and so are in none of its arguments."""
-    if not isinstance(value, nn.Module):
+    if not isinstance(value, nn.Module) or isinstance(value, Bulky):
         return {}
     in_arguments = {id(tensor) for tensor in _tensors_in(arguments(value))}
     state = value.state_dict(keep_vars=True)
     return {name: tensor for name, tensor in state.items() if id(tensor) not in in_arguments}
 
 
-def save(value: Any, path: Path) -> None:
+def save(value: Any, path: Path, given: Iterable[Bulky] = ()) -> None:
     """Write ``value`` to the JSON file ``path``, and its arrays to a safetensors file beside it.
 
     The file of arrays is named by its content and the JSON is replaced last, so an interrupted
     write leaves the earlier object whole.
 
+    Args:
+        given: Objects that :func:`load` will be given too, and that are therefore only named.
+
     Raises:
         ComboError: ``value`` holds an object that is not storable, or a file cannot be written.
     """
-    writer = _ObjectWriter()
+    writer = _ObjectWriter(given)
     encoded = writer.encode(value)
     checksum = _arrays_checksum(writer.arrays)
     arrays_file = _arrays_file(path, checksum)
@@ -111,12 +116,17 @@ def save(value: Any, path: Path) -> None:
             earlier_file.unlink()
 
 
-def load(path: Path, migration: Callable[[int], Builders] = lambda version: {}) -> Any:
+def load(
+    path: Path,
+    migration: Callable[[int], Builders] = lambda version: {},
+    given: Iterable[Bulky] = (),
+) -> Any:
     """Read what :func:`save` wrote, onto the CPU. Tuples come back as lists.
 
     Args:
         migration: Given the file's format, it returns builders for the classes whose arguments
             have changed since.
+        given: The objects that :func:`save` was given. The result holds these, and no copies.
 
     Raises:
         ComboError: A file is missing, damaged or too new, or names a class that is not storable.
@@ -137,7 +147,8 @@ def load(path: Path, migration: Callable[[int], Builders] = lambda version: {}) 
         is_whole = _arrays_checksum(arrays) == document["checksum"]
         require(is_whole, f"{being_read} is damaged: wrong checksum.")
         being_read = path
-        return _ObjectReader(path, arrays, migration(document["format"])).decode(document["value"])
+        reader = _ObjectReader(path, arrays, migration(document["format"]), given)
+        return reader.decode(document["value"])
     except _UnknownClass as error:
         raise ComboError(
             f"{path} holds a {error}, which is no class of this combo. If it is your own, import "
@@ -201,6 +212,8 @@ class ContentWalk:
         """Return the values that make up a container, a blob, a storable or a dataclass."""
         if isinstance(value, Blob):
             return [value.digest]
+        if isinstance(value, Bulky):
+            return [self._class_identity(type(value)), value.summary()]
         if is_storable(value) or is_dataclass(value):
             return [self._class_identity(type(value)), arguments(value), own_state(value)]
         if isinstance(value, dict):
@@ -224,9 +237,11 @@ class _ObjectWriter:
     an object whose class sets ``loads_apart``.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, given: Iterable[Bulky]) -> None:
         self.arrays: dict[str, np.ndarray] = {}
         self.blobs: list[Blob] = []
+        self._given = {fingerprint(value) for value in given}
+        self._paths_by_glimpse: dict[Any, list[str]] = defaultdict(list)  # Of the large arrays.
         # The path of each object by its id, with the object itself to keep that id taken.
         self._written: dict[int, tuple[str, Any]] = {}
 
@@ -234,12 +249,15 @@ class _ObjectWriter:
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, torch.Tensor):
-            return {"tensor": self._add_array(_as_array(value), path)}
+            kind = "bfloat16" if value.dtype == torch.bfloat16 else "tensor"
+            return {kind: self._add_array(_as_array(value), path)}
         if isinstance(value, np.ndarray):
             return {"array": self._add_array(_as_array(value), path)}
         if isinstance(value, Blob):
             self.blobs.append(value)
             return {"blob": value.digest}
+        if self._given and isinstance(value, Bulky) and fingerprint(value) in self._given:
+            return {"given": fingerprint(value)}
         if isinstance(value, Packable):
             return {"packed": self._object(value.packed(), path)}
         if is_storable(value):
@@ -270,9 +288,12 @@ class _ObjectWriter:
     def _add_array(self, array: np.ndarray, path: str) -> str:
         """Return the path under which ``array`` is stored: its own, or that of an equal one."""
         if array.nbytes > _SHARED_BYTES:
-            for other_path, other in self.arrays.items():
-                if other.dtype == array.dtype and np.array_equal(other, array):
+            glimpse = array.reshape(-1)[:: array.size // _GLIMPSE_VALUES].tobytes()
+            alike = self._paths_by_glimpse[array.dtype, array.shape, glimpse]
+            for other_path in alike:
+                if np.array_equal(self.arrays[other_path], array):
                     return other_path
+            alike.append(path)
         self.arrays[path] = array
         return path
 
@@ -284,10 +305,13 @@ class _UnknownClass(Exception):
 class _ObjectReader:
     """Builds values again from what :class:`_ObjectWriter` made of them."""
 
-    def __init__(self, file: Path, arrays: dict[str, np.ndarray], builders: Builders) -> None:
+    def __init__(
+        self, file: Path, arrays: dict[str, np.ndarray], builders: Builders, given: Iterable[Bulky]
+    ) -> None:
         self._file = file
         self._arrays = arrays
         self._builders = builders
+        self._given = {fingerprint(value): value for value in given}
         self._objects: dict[str, Any] = {}  # By path.
         self._unpacked: dict[str, Any] = {}  # By the fingerprint of the packed form.
 
@@ -297,9 +321,11 @@ class _ObjectReader:
         if not isinstance(value, dict):
             return value
         if "tensor" in value:
-            array = self._arrays[value["tensor"]]
-            # A second holder of the array must be free to change its own.
-            return torch.from_numpy(array if value["tensor"] == path else array.copy())
+            return self._tensor(value["tensor"], path)
+        if "bfloat16" in value:
+            return self._tensor(value["bfloat16"], path).view(torch.bfloat16)
+        if "given" in value:
+            return self._given[value["given"]]
         if "array" in value:
             return self._arrays[value["array"]]
         if "blob" in value:
@@ -315,6 +341,11 @@ class _ObjectReader:
             return self._objects[value["same"]]
         self._objects[path] = self._object(value, path)
         return self._objects[path]
+
+    def _tensor(self, stored_path: str, path: str) -> torch.Tensor:
+        """Return a stored array. A second holder gets a copy, so that it can change its own."""
+        array = self._arrays[stored_path]
+        return torch.from_numpy(array if stored_path == path else array.copy())
 
     def _unpack(self, packed: Any) -> Any:
         """Unpack a value. Equal ones become one object."""
@@ -375,11 +406,11 @@ def _as_text(value: Any) -> str | None:
 
 
 def _as_array(value: torch.Tensor | np.ndarray) -> np.ndarray:
-    """Return a contiguous array on the host. NumPy has no bfloat16, which becomes float32."""
+    """Return a contiguous array on the host. NumPy has no bfloat16, so its bits are given."""
     if isinstance(value, np.ndarray):
         return np.ascontiguousarray(value)
-    tensor = value.float() if value.dtype == torch.bfloat16 else value
-    return tensor.detach().cpu().contiguous().numpy()
+    tensor = value.detach().cpu().contiguous()
+    return (tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor).numpy()
 
 
 def _bytes_of(array: np.ndarray) -> memoryview:

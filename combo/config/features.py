@@ -226,6 +226,12 @@ class EncoderConfig(Settings):
     probe_minutes: float = setting(
         12.0, "The probe reads this many minutes of the training speech.", above=0
     )
+    precision: str = setting(
+        "auto",
+        "With auto, the encoder's matrices are kept in 16 bits, and are multiplied so on a GPU or "
+        "on a CPU that has bfloat16. With float32, they stay as they were published.",
+        choices=("auto", "float32"),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -27,6 +27,7 @@ from combo.common.errors import ComboError, require
 from combo.common.files import atomic_folder, remove_leftovers
 from combo.common.parallel import one_thread
 from combo.common.progress import Cost
+from combo.common.storable import Bulky
 from combo.experiment.code_keys import read_sources
 from combo.experiment.housekeeping import COST_FILE, mark_in_use, mark_used
 from combo.experiment.keys import arrays_in, is_builtin_stage, key_of
@@ -129,17 +130,22 @@ class Cache:
     ) -> Stage[Value]:
         """Return the storable result of a call, or of an earlier one with equal inputs and code.
 
-        The result is always read back from its file, so it is the same in both cases.
+        The result is always read back from its file, so it is the same in both cases. A bulky part
+        of an input, such as a pretrained encoder, is not written there but shared with the result.
         """
+        given = list(_bulky_parts([*args, *kwargs.values()]))
 
         def write(folder: Path | None) -> None:
             with _threads_for(function):
                 value = function(*args, **kwargs)
             if folder is not None:
-                storage.save(value, folder / _VALUE_FILE)
+                storage.save(value, folder / _VALUE_FILE, given)
+
+        def read(folder: Path) -> Value:
+            return storage.load(folder / _VALUE_FILE, given=given)
 
         key = self._key(function, args, kwargs)
-        stage = self._stage(task, key, write, lambda folder: storage.load(folder / _VALUE_FILE))
+        stage = self._stage(task, key, write, read)
         results = stage.value if isinstance(stage.value, list) else [stage.value]
         for result in results:
             if isinstance(result, nn.Module):
@@ -276,6 +282,14 @@ def _marks(value: Any) -> Iterator[Any]:
         sample = array.reshape(-1)[:: max(array.size // _TRACED_VALUES, 1)]
         if array.size >= _SMALLEST_TRACED_ARRAY and (sample != sample[0]).any():
             yield array.shape, zlib.crc32(sample.tobytes())
+
+
+def _bulky_parts(inputs: Iterable[Any]) -> Iterator[Bulky]:
+    """Yield the bulky parts of the modules, and of the lists of modules, among these inputs."""
+    for value in inputs:
+        for module in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(module, nn.Module):
+                yield from (part for part in module.modules() if isinstance(part, Bulky))
 
 
 def _threads_for(function: Callable[..., Any]) -> AbstractContextManager[None]:

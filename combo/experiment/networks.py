@@ -192,7 +192,9 @@ def _open_encoder(experiment: Experiment, name: str, config: EncoderConfig) -> E
     depth = depth_of(encoder_files.read_settings(config.model), config.model)
     layers = config.layers or range(1, min(config.max_layer or depth, depth) + 1)
     framing, rate = experiment.front_end.config.mfcc, experiment.front_end.sample_rate
-    return Encoder.pretrained(framing, rate, name, config.model, layers).to(experiment.device)
+    is_mixed = config.precision == "auto"
+    encoder = Encoder.pretrained(framing, rate, name, config.model, layers, is_mixed)
+    return encoder.to(experiment.device)
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,15 @@
 ``encoder_files`` finds a model's settings and weights, and ``encoder_families`` builds its network.
 :class:`Encoder` runs that network on overlapping windows of an utterance, and carries its weights
 into a checkpoint, which then needs no download.
+
+In mixed precision the matrices are rounded to bfloat16 once, as the model is read. So a run, its
+cache and its checkpoints all have the same weights, at half the size. A device that is quick in 16
+bits also computes so, and any other computes with those values in float32.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -17,12 +22,19 @@ from torch import Tensor
 
 from combo.audio.resampling import torchaudio
 from combo.common.batching import run_in_buckets
-from combo.common.device import memory_budget, scoring_precision
+from combo.common.device import Precision, memory_budget, scoring_precision
 from combo.common.errors import require
-from combo.common.storable import storable
+from combo.common.storable import Bulky, storable
+from combo.common.storage import fingerprint
 from combo.config.features import MfccConfig
 from combo.features import encoder_files
-from combo.features.encoder_families import SAMPLE_RATE, build_network, depth_of, family_of
+from combo.features.encoder_families import (
+    SAMPLE_RATE,
+    build_network,
+    depth_of,
+    family_of,
+    in_float32,
+)
 from combo.features.encoder_files import Source
 from combo.features.extractor import WaveformExtractor
 
@@ -30,9 +42,11 @@ _OVERLAP = 0.2  # Windows share this much, and each keeps half, so frames have c
 _CALL_FRAMES = 8000  # A GPU takes this many of the network's frames at once, which is 160 seconds.
 _WORKING_COPIES = 32  # A layer is given memory for this many copies of a frame's hidden state.
 
+_widening = threading.Lock()  # No thread may start on weights that another is converting.
+
 
 @storable
-class Encoder(WaveformExtractor):
+class Encoder(WaveformExtractor, Bulky):
     """A feature that is the outputs of some layers of an encoder, side by side and projected.
 
     It holds, and runs, no layer above the highest of them.
@@ -45,6 +59,8 @@ class Encoder(WaveformExtractor):
         weights: The tensors, by their names in ``transformers``.
         layers: The layers whose outputs are used, counted from 1.
         projection: A matrix of (dimension, layers * width), or None to keep the outputs whole.
+        mixed_precision: Whether it computes in 16 bits on any device that is quicker so. Otherwise
+            only a GPU's batches do.
     """
 
     is_costly = True
@@ -61,37 +77,62 @@ class Encoder(WaveformExtractor):
         weights: Mapping[str, Tensor],
         layers: Sequence[int],
         projection: Tensor | None = None,
+        mixed_precision: bool = False,
     ) -> None:
         settings = _truncated_settings(layers, settings, source)
-        network = build_network(settings, weights, source)
+        is_half_faster = Precision.of("auto", torch.device("cpu")).dtype == torch.bfloat16
+        network = build_network(settings, weights, source, mixed_precision and is_half_faster)
         dimension = len(layers) * network.width if projection is None else len(projection)
         shift_seconds = network.stride / SAMPLE_RATE
         start_seconds = network.first_centre / SAMPLE_RATE
         super().__init__(framing, sample_rate, dimension, shift_seconds, start_seconds)
         self.name, self.source, self.settings = name, without_path(source), settings
-        self.network, self.layers = network, list(layers)
+        self.network, self.layers, self.mixed_precision = network, list(layers), mixed_precision
         self.register_buffer("projection", None if projection is None else projection.float())
+        self._may_be_trained = False
+        self._digest: tuple[Any, str] | None = None  # after the weights' counts of changes
 
     @staticmethod
     def pretrained(
-        framing: MfccConfig, sample_rate: int, name: str, source: str, layers: Sequence[int] = ()
+        framing: MfccConfig,
+        sample_rate: int,
+        name: str,
+        source: str,
+        layers: Sequence[int] = (),
+        mixed_precision: bool = False,
     ) -> "Encoder":
         """Load an encoder from a folder or the Hugging Face Hub. By default it has all layers."""
         settings = encoder_files.read_settings(source)
         layers = layers or range(1, depth_of(settings, source) + 1)
         weights = encoder_files.read_weights(source, _truncated_settings(layers, settings, source))
-        return Encoder(framing, sample_rate, name, source, settings, weights, layers)
+        if mixed_precision:
+            weights = {key: rounded(weight) for key, weight in weights.items()}
+        return Encoder(
+            framing, sample_rate, name, source, settings, weights, layers, None, mixed_precision
+        )
 
     @property
     def weights(self) -> dict[str, Tensor]:
-        """Return the network's present weights, after any fine-tuning."""
-        return dict(self.network.model.state_dict(keep_vars=True))
+        """Return the network's present weights, in 16 bits wherever that loses nothing."""
+        weights = dict(self.network.model.state_dict())
+        if self.mixed_precision:
+            for key, weight in weights.items():
+                half = rounded(weight)
+                if half.dtype != weight.dtype and torch.equal(half.to(weight.dtype), weight):
+                    weights[key] = half
+        return weights
+
+    def summary(self) -> dict[str, Any]:
+        # An optimiser may change a weight and leave its count of changes as it is.
+        changes = [(id(weight), weight._version) for weight in self.network.parameters()]
+        if self._digest is None or self._digest[0] != changes or self._may_be_trained:
+            self._digest = changes, fingerprint(self.weights)
+        return self._arguments(weights=self._digest[1])
 
     def reduced(self, layers: Sequence[int], projection: Tensor) -> "Encoder":
         """Return an encoder of some of this one's layers, through ``projection``."""
-        identity = (self.framing, self.sample_rate, self.name, self.source)
-        encoder = Encoder(*identity, self.settings, self.weights, layers, projection)
-        return encoder.to(self.window.device)
+        arguments = self._arguments(weights=self.weights, layers=layers, projection=projection)
+        return Encoder(**arguments).to(self.window.device)
 
     def train(self, mode: bool = True) -> "Encoder":
         """Set the mode, but drop no units or layers, as the Gaussians saw no such frames."""
@@ -100,11 +141,12 @@ class Encoder(WaveformExtractor):
         return self
 
     def encode(self, waveform: Tensor) -> Tensor:
-        parts = []
-        for inputs, frames in self._windows(waveform):
-            outputs = self._chosen_layers(inputs[None], None)
-            parts.append(self._project(outputs[0, frames]))
-        return torch.cat(parts)
+        with self._precision().autocast():
+            parts = [
+                self._chosen_layers(inputs[None], None)[0, frames]
+                for inputs, frames in self._windows(waveform)
+            ]
+        return torch.cat([self._project(values) for values in parts])
 
     def encode_several(self, waveforms: Sequence[Tensor]) -> list[Tensor]:
         """Encode each waveform. A GPU does so in batches of like lengths, in mixed precision."""
@@ -114,7 +156,8 @@ class Encoder(WaveformExtractor):
         call_frames = _CALL_FRAMES if self.network.masks_padding else 0
         frame_bytes = 4 * self.network.width * (2 * max(self.layers) + _WORKING_COPIES)
         with memory_budget(device), _without_cudnn():
-            by_waveform = [list(self._windows(waveform)) for waveform in waveforms]
+            with self._precision().autocast():
+                by_waveform = [list(self._windows(waveform)) for waveform in waveforms]
             inputs = [values for parts in by_waveform for values, _ in parts]
             outputs = iter(run_in_buckets(self._encode_padded, inputs, call_frames, frame_bytes))
         return [torch.cat([next(outputs)[frames] for _, frames in parts]) for parts in by_waveform]
@@ -122,7 +165,8 @@ class Encoder(WaveformExtractor):
     def _windows(self, waveform: Tensor) -> Iterator[tuple[Tensor, slice]]:
         """Yield what the layers read of each window, and which frames of their output to keep."""
         if self.sample_rate != SAMPLE_RATE:
-            waveform = torchaudio().functional.resample(waveform, self.sample_rate, SAMPLE_RATE)
+            with in_float32(waveform.device):
+                waveform = torchaudio().functional.resample(waveform, self.sample_rate, SAMPLE_RATE)
         for samples, frames in overlapping_windows(
             len(waveform), self.network.longest, self.network.stride
         ):
@@ -133,14 +177,54 @@ class Encoder(WaveformExtractor):
         is_frame = torch.arange(inputs.shape[1], device=inputs.device) < lengths[:, None]
         with scoring_precision(inputs.device):
             values = self._chosen_layers(inputs, is_frame if len(inputs) > 1 else None)
-        return self._project(values.float())
+        return self._project(values)
 
     def _chosen_layers(self, inputs: Tensor, is_frame: Tensor | None) -> Tensor:
         outputs = self.network.layers(inputs, is_frame)
         return torch.cat([outputs[layer - 1] for layer in self.layers], dim=2)
 
     def _project(self, values: Tensor) -> Tensor:
-        return values if self.projection is None else values @ self.projection.T
+        return values.float() if self.projection is None else values.float() @ self.projection.T
+
+    def _arguments(self, **changes: Any) -> dict[str, Any]:
+        """Return the constructor's arguments, of which ``changes`` must have the weights."""
+        names = ("framing", "sample_rate", "name", "source", "settings", "layers", "projection")
+        return {name: getattr(self, name) for name in (*names, "mixed_precision")} | changes
+
+    def _precision(self) -> Precision:
+        """Return the precision in which to compute now, once the weights are fit for it.
+
+        A weight that may be trained becomes float32, as 16 bits would lose a small update.
+        """
+        device = self.window.device
+        precision = Precision.of("auto" if self.mixed_precision else "float32", device)
+        trainable = [weight for weight in self.network.parameters() if weight.requires_grad]
+        if trainable and torch.is_grad_enabled():
+            self._may_be_trained = True
+            _widen(trainable)
+            if precision.dtype == torch.float16:  # Its gradients would need a scaler.
+                precision = Precision(device, torch.float32)
+        if precision.dtype == torch.float32:
+            _widen(self.network.parameters())
+        return precision
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        """Make room for all the bits of the weights that ``load_state_dict`` brings."""
+        _widen(self.network.parameters())
+        super()._load_from_state_dict(*args, **kwargs)
+
+
+def rounded(weight: Tensor) -> Tensor:
+    """Return a matrix or a kernel in bfloat16, and a vector, which is small, as it is."""
+    return weight.bfloat16() if weight.dim() > 1 else weight
+
+
+def _widen(weights: Iterable[Tensor]) -> None:
+    """Turn weights of bfloat16 into float32 in place, so that an optimiser still knows them."""
+    with _widening:
+        for weight in weights:
+            if weight.dtype == torch.bfloat16:
+                weight.data = weight.data.float()
 
 
 @contextmanager

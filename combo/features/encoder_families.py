@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from combo.audio.resampling import torchaudio
-from combo.common.device import upload
+from combo.common.device import Precision, upload
 from combo.common.errors import ComboError, abridge, require
 
 SAMPLE_RATE = 16000  # Every family reads audio at this rate.
@@ -118,18 +118,21 @@ class Whisper(EncoderFamily):
         # Whisper was trained on speech that silence follows, and blurs the end without some.
         frames = math.ceil(len(waveform) / self.stride)
         silence = min(SAMPLE_RATE, self.longest - len(waveform))
-        waveform = nn.functional.pad(waveform, (0, silence))
+        with in_float32(waveform.device):
+            levels = self._log_mel(nn.functional.pad(waveform, (0, silence)))
+        # The model's own forward takes nothing but 30 seconds.
+        model, gelu = self.model, nn.functional.gelu
+        states = gelu(model.conv2(gelu(model.conv1(levels[None])))).transpose(1, 2)
+        return states[0].float() + model.embed_positions.weight[: states.shape[1]], frames
+
+    def _log_mel(self, waveform: Tensor) -> Tensor:
+        """Return the log mel energies, (bins, frames), scaled as Whisper scales them."""
         window = torch.hann_window(self._FFT, device=waveform.device)
         spectra = torch.stft(waveform, self._FFT, self._HOP, window=window, return_complex=True)
         powers = torch.view_as_real(spectra[:, :-1]).square().sum(2)
         filters = upload(_slaney_filters(self.mel_bins, self._FFT), waveform.device)
         levels = (filters @ powers).clamp(min=1e-10).log10()
-        levels = (torch.maximum(levels, levels.max() - 8) + 4) / 4  # as Whisper scales them
-
-        # The model's own forward takes nothing but 30 seconds.
-        model, gelu = self.model, nn.functional.gelu
-        states = gelu(model.conv2(gelu(model.conv1(levels[None])))).transpose(1, 2)
-        return states[0] + model.embed_positions.weight[: states.shape[1]], frames
+        return (torch.maximum(levels, levels.max() - 8) + 4) / 4
 
     def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
         mask = None if is_frame is None else torch.where(is_frame, 0.0, -math.inf)[:, None, None]
@@ -204,7 +207,8 @@ class W2vBert(EncoderFamily):
 
     def inputs(self, waveform: Tensor) -> tuple[Tensor, int]:
         fbank = torchaudio().compliance.kaldi.fbank
-        levels = fbank(waveform[None] * 2**15, num_mel_bins=self.mel_bins)
+        with in_float32(waveform.device):
+            levels = fbank(waveform[None] * 2**15, num_mel_bins=self.mel_bins)
         levels = (levels - levels.mean(0)) / (levels.var(0) + 1e-7).sqrt()
         pairs = len(levels) // 2
         return levels[: 2 * pairs].reshape(pairs, -1), pairs
@@ -262,11 +266,12 @@ def empty_network(settings: Mapping[str, Any], source: str) -> EncoderFamily:
 
 
 def build_network(
-    settings: Mapping[str, Any], weights: Mapping[str, Tensor], source: str
+    settings: Mapping[str, Any], weights: Mapping[str, Tensor], source: str, keeps_half: bool
 ) -> EncoderFamily:
     """Return the network of ``settings`` on the CPU, with copies of ``weights``.
 
     Those may hold more layers than the settings ask for. ``source`` names the model in an error.
+    A weight in bfloat16 stays so if ``keeps_half``, and all others become float32.
     """
     network = empty_network(settings, source)
     expected = network.model.state_dict()
@@ -280,16 +285,22 @@ def build_network(
         f"{source} lacks weights of the shape that transformers {transformers().__version__} "
         f"wants for {abridge(faulty)}. It is damaged, or needs another version of transformers.",
     )
-    copies = {
-        name: weights[name].detach().to("cpu", template.dtype, copy=True)
-        for name, template in expected.items()
-    }
+    copies = {}
+    for name, template in expected.items():
+        is_kept = keeps_half and weights[name].dtype == torch.bfloat16
+        dtype = torch.bfloat16 if is_kept else template.dtype
+        copies[name] = weights[name].detach().to("cpu", dtype, copy=True)
     network.model.load_state_dict(copies, assign=True)
     if any(buffer.is_meta for buffer in network.buffers()):
         # Some tables are computed and not stored, so the network must be built in earnest.
         network = type(network)(settings)
-        network.model.load_state_dict(copies)
+        network.model.load_state_dict(copies, assign=True)
     return network.eval()
+
+
+def in_float32(device: torch.device) -> torch.autocast:
+    """Return a context with no mixed precision, which is too coarse for signal processing."""
+    return Precision(device, torch.float32).autocast()
 
 
 def _hidden_states(output: Tensor | tuple[Tensor, ...]) -> Tensor:

@@ -10,7 +10,7 @@ import pickle
 import re
 import zipfile
 from collections import OrderedDict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -86,7 +86,7 @@ def read_settings(model: str) -> dict[str, Any]:
     library, source = transformers(), Source.parse(model)
     path = source.find("config.json")
     require(path, f"{model} has no config.json, so it is no model in transformers' format.")
-    published, inputs = _read_json(path), _extractor_settings(source)
+    published, inputs = read_json(path), _extractor_settings(source)
     family, model_type = family_of(published, model), published["model_type"]
     require(
         inputs.get("sampling_rate", SAMPLE_RATE) == SAMPLE_RATE,
@@ -106,16 +106,23 @@ def read_weights(model: str, settings: dict[str, Any]) -> dict[str, Tensor]:
     return _read_tensors(source, shared, _weight_files(source)) | adapter
 
 
+def read_named_weights(model: str, names: Sequence[str]) -> dict[str, Tensor]:
+    """Return those of these weights that a model has, such as its head's. An adapter's win."""
+    source = Source.parse(model)
+    files = _weight_files(source) | (_adapter_files(source) if source.language else {})
+    return _read_tensors(source, list(names), files)
+
+
 def _extractor_settings(source: Source) -> dict[str, Any]:
     """Return the feature extractor's settings. As in transformers, a processor's come first."""
-    preprocessor = _read_json(source.find("preprocessor_config.json"))
+    preprocessor = read_json(source.find("preprocessor_config.json"))
     try:
         path = source.find("processor_config.json")
     except HubUnreachable:
         if not preprocessor:
             raise
         return preprocessor  # A model in the cache stays usable without a network.
-    processor = _read_json(path)
+    processor = read_json(path)
     inputs = processor.get("feature_extractor", processor.get("audio_processor", preprocessor))
     require(isinstance(inputs, dict), f"{path} must hold its feature extractor as a JSON object.")
     return inputs
@@ -128,7 +135,7 @@ def _adapter_weights(source: Source, wanted: list[str]) -> dict[str, Tensor]:
         require(not language, f"{model} has no language adapters. Leave out :{language}.")
         return {}
     if not language:
-        vocabularies = _read_json(source.find("vocab.json"))
+        vocabularies = read_json(source.find("vocab.json"))
         languages = [
             code for code, vocabulary in vocabularies.items() if isinstance(vocabulary, dict)
         ]
@@ -138,12 +145,19 @@ def _adapter_weights(source: Source, wanted: list[str]) -> dict[str, Tensor]:
                 f"nearest, as in {model}:{languages[0]}. Its vocab.json has {abridge(languages)}."
             )
         return {}
+    files = _adapter_files(source)
+    weights = _read_tensors(source, wanted, files)
+    missing = [name for name in wanted if name not in weights]
+    require(not missing, f"The adapter {language} of {model} lacks {abridge(missing)}.")
+    return weights
+
+
+def _adapter_files(source: Source) -> dict[str, str]:
+    """Return the file that holds each weight of the chosen language, by its stored name."""
+    model, language = source
     for file in (f"adapter.{language}.safetensors", f"adapter.{language}.bin"):
         if path := source.find(file):
-            weights = _read_tensors(source, wanted, dict.fromkeys(_names_in(path, file), file))
-            missing = [name for name in wanted if name not in weights]
-            require(not missing, f"{path} lacks {abridge(missing)}.")
-            return weights
+            return dict.fromkeys(_names_in(path, file), file)
     raise ComboError(
         f"{model} has no adapter.{language}.safetensors. Its vocab.json lists its languages."
     )
@@ -187,7 +201,7 @@ def _weight_files(source: Source) -> dict[str, str]:
         if path := source.find(file):
             return dict.fromkeys(_names_in(path, file), file)
         if path := source.find(f"{file}.index.json"):
-            files = _read_json(path).get("weight_map")
+            files = read_json(path).get("weight_map")
             require(
                 isinstance(files, dict)
                 and all(Path(str(name)).name == name for name in files.values()),
@@ -213,7 +227,7 @@ def _open_safetensors(path: Path) -> Iterator[Any]:
         raise ComboError(f"{path} is truncated or damaged: {error}") from error
 
 
-def _read_json(path: Path | None) -> dict[str, Any]:
+def read_json(path: Path | None) -> dict[str, Any]:
     """Return a file's object, which is empty if there is no file."""
     try:
         content = {} if path is None else json.loads(path.read_text(encoding="utf-8-sig"))

@@ -48,7 +48,8 @@ def test_an_encoder_s_system_trains_stands_alone_and_is_fine_tuned(
         for system in (combo.load(checkpoint), names["system"], combo.load("tuned"))
     )
     assert torch.equal(saved, trained)
-    assert not torch.equal(saved, first)
+    assert first.dtype == torch.bfloat16
+    assert not torch.equal(saved, first.float())
 
 
 def test_an_id_or_a_folder_names_a_feature():

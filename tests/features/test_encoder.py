@@ -1,6 +1,8 @@
+import copy
 import sys
 
 import pytest
+import safetensors.numpy
 import soundfile
 import torch
 
@@ -8,6 +10,7 @@ import combo
 from combo import ComboError
 from combo.common import storage
 from combo.config.features import MfccConfig
+from combo.experiment.cache import Cache
 from combo.features.encoder import Encoder, overlapping_windows
 from tests.checkpoints.test_formats import SAMPLES, chirps
 from tests.stored import rewrite
@@ -16,8 +19,8 @@ from tests.tiny_encoders import MODELS, publish
 every_model = pytest.mark.parametrize("name", MODELS)
 
 
-def encoder_of(folder, layers=(), rate=16000):
-    return Encoder.pretrained(MfccConfig(), rate, "tiny", str(folder), layers)
+def encoder_of(folder, layers=(), rate=16000, mixed=False):
+    return Encoder.pretrained(MfccConfig(), rate, "tiny", str(folder), layers, mixed)
 
 
 def speech(samples):
@@ -82,7 +85,8 @@ def test_cuda_encodes_in_batches_and_gives_each_utterance_the_same_in_any(
 @every_model
 def test_a_stored_encoder_needs_no_model_files_and_keeps_trained_weights(name, tmp_path):
     publish(name, tmp_path / "model")
-    encoder = encoder_of(tmp_path / "model", rate=8000).reduced([1, 2], torch.randn(5, 32))
+    encoder = encoder_of(tmp_path / "model", rate=8000, mixed=True)
+    encoder = encoder.reduced([1, 2], torch.randn(5, 32))
     waveforms = [speech(size) for size in (9000, 200, 0, 20000)]
     before = encoder(waveforms).values
     before.square().mean().backward()
@@ -96,6 +100,60 @@ def test_a_stored_encoder_needs_no_model_files_and_keeps_trained_weights(name, t
     assert torch.equal(after, encoder(waveforms).values)
     assert not torch.allclose(after, before, atol=1e-3)
     assert storage.fingerprint(loaded) == storage.fingerprint(encoder)
+
+
+@pytest.mark.parametrize("name", ["whisper", "wavlm", "w2v-bert"])
+@pytest.mark.parametrize("has_bfloat16", [False, True])
+@torch.no_grad()
+def test_mixed_precision_is_close_to_float32_and_is_stored_in_16_bits(
+    name, has_bfloat16, tmp_path, monkeypatch, device
+):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: has_bfloat16)
+    publish(name, tmp_path)
+    encoder, waveforms = encoder_of(tmp_path, mixed=True).to(device), [speech(9000)]
+    expected, actual = encoder_of(tmp_path)(waveforms).values, encoder(waveforms).values
+    assert 0 < (actual.cpu() - expected).norm() < 0.03 * expected.norm()
+
+    storage.save(encoder, tmp_path / "encoder.json")
+    (file,) = tmp_path.glob("encoder-*.safetensors")
+    arrays = safetensors.numpy.load_file(file).values()
+    assert {array.itemsize for array in arrays if array.ndim > 1} == {2}
+    loaded = storage.load(tmp_path / "encoder.json").to(device)
+    assert torch.equal(loaded(waveforms).values, actual)
+    assert storage.fingerprint(loaded) == storage.fingerprint(encoder)
+
+
+def first_part(parts):
+    return [parts[0], 7]
+
+
+def test_weights_are_once_in_a_checkpoint_and_never_in_a_stage_that_was_given_them(tmp_path):
+    publish("w2v-bert", tmp_path, {"hidden_size": 256, "intermediate_size": 256})
+    encoder = encoder_of(tmp_path, [2], mixed=True)
+    size = 2 * sum(weight.numel() for weight in encoder.parameters())
+    relatives = [encoder, copy.deepcopy(encoder), encoder.reduced([1], torch.eye(2, 256))]
+    storage.save(relatives, tmp_path / "all" / "x.json")
+    assert size < sum(file.stat().st_size for file in (tmp_path / "all").iterdir()) < 1.3 * size
+
+    for given in relatives[:2]:  # The second call finds the stage in the cache.
+        cache = Cache(tmp_path / "cache", lambda *_: None, "cpu")
+        assert cache.run("stage", first_part, torch.nn.ModuleList([given])).value == [given, 7]
+    (stage,) = (tmp_path / "cache").glob("stage-*")
+    assert sum(file.stat().st_size for file in stage.iterdir()) < 1000
+
+
+def test_the_hash_of_an_encoder_follows_a_change_to_its_weights(tmp_path):
+    publish("whisper", tmp_path)
+    encoder = encoder_of(tmp_path, mixed=True)
+    hashes = [storage.fingerprint(encoder)]
+    with torch.no_grad():
+        encoder.network.model.conv1.weight.mul_(2)
+    hashes.append(storage.fingerprint(copy.deepcopy(encoder)))
+    encoder([speech(3000)]).values.sum().backward()
+    hashes.append(storage.fingerprint(encoder))
+    encoder.network.model.conv1.weight.data.add_(1e-6)
+    hashes.append(storage.fingerprint(encoder))
+    assert hashes[0] != hashes[1] == hashes[2] != hashes[3]
 
 
 @pytest.mark.parametrize("samples", [1, 999, 1000, 1001, 1800, 1801, 12345])
