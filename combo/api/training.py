@@ -29,6 +29,7 @@ from combo.config.resolved import ResolvedConfig, Scalar
 from combo.config.verbs import TrainConfig
 from combo.experiment.experiment import Experiment
 from combo.experiment.results import read_results
+from combo.experiment.self_training import self_train
 from combo.report.page import write_report
 from combo.report.tables import format_systems
 from combo.system.recogniser import Recogniser
@@ -134,10 +135,16 @@ def run_method(config: TrainConfig) -> RunRecord:
             f"method.arguments do not fit {config.method._target_}: {error}"
         ) from error
 
-    resolved = ResolvedConfig.of(config)
-    with closing(Experiment(config, resolved)) as experiment:
+    def run_once(experiment: Experiment) -> None:
         method(experiment, config.method, **arguments)
         require(experiment.figures, f"{config.method._target_} must evaluate at least one system.")
+
+    resolved = ResolvedConfig.of(config)
+    with closing(Experiment(config, resolved)) as experiment:
+        if config.corpus.untranscribed:
+            self_train(experiment, run_once, getattr(config.method, "minutes", None))
+        else:
+            run_once(experiment)
         experiment.finish()
         is_leader = distributed.is_leader()
     distributed.leave()

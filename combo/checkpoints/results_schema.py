@@ -112,11 +112,13 @@ class ChoiceEntry(TypedDict, total=False):
     chosen: int
 
 
-# A step of a greedy selection: the system that it started from, whether it was kept, and the
-# differences from that system.
-StepEntry = TypedDict(
-    "StepEntry", {"from": str, "kept": bool, "dev": DifferenceEntry, "test": DifferenceEntry}
-)
+_RequiredStep = TypedDict("_RequiredStep", {"from": str, "kept": bool, "dev": DifferenceEntry})
+
+
+class StepEntry(_RequiredStep, total=False):
+    """A step of a greedy selection: where it started, whether it was kept, and the differences."""
+
+    test: DifferenceEntry  # A step within a round of self-training has none.
 
 
 class NetworkEntry(TypedDict):
@@ -196,6 +198,35 @@ class CorpusEntry(TypedDict, total=False):
     poor_fits: int
 
 
+# What has ended the rounds of self-training: no gain, a limit, or a teacher that is still ahead.
+StoppedBy = Literal["dev", "rounds", "minutes", "teacher"]
+
+
+class RoundEntry(TypedDict):
+    """One round of self-training: the model-labelled speech that it had, and what came of it."""
+
+    labelled_by: str  # The name of a system of the run, or "teacher".
+    hours: float
+    words: int
+    new_words: int  # The distinct words that the labels added to the lexicon.
+    confidence: float | None  # The mean over the words, if the labels have any.
+    system: str
+    kept: bool
+
+
+class UntranscribedEntry(TypedDict, total=False):
+    """What a run has made of ``corpus.untranscribed``."""
+
+    recordings: int
+    hours: float  # Of the speech that may be trained on.
+    left_out: dict[str, float]  # The hours that hold audio of each of the corpus's splits.
+    first: str  # The best system of the transcripts alone.
+    teacher_dev: float  # The teacher's tuned error rate on dev.
+    rounds: list[RoundEntry]
+    result: str  # The best system that was kept, which is ``first`` if no round was.
+    stopped_by: StoppedBy
+
+
 class OptionalSections(TypedDict, total=False):
     """The sections that a file has only once a run has written to them."""
 
@@ -213,6 +244,7 @@ class OptionalSections(TypedDict, total=False):
     curves: dict[str, dict[str, list[float]]]  # By stage, measure and iteration.
     runs: dict[str, RunEntry]  # The latest is last.
     corpora: dict[str, CorpusEntry]  # By run.
+    untranscribed: dict[str, UntranscribedEntry]  # By run.
 
 
 class Results(OptionalSections):

@@ -137,6 +137,12 @@ class CorpusConfig(Settings):
         "kept in the user's cache.",
         main=True,
     )
+    untranscribed: str | None = setting(
+        None,
+        "The recordings in this folder are labelled by the run's best system, and trained on too. "
+        "Any transcripts there are not read.",
+        main=True,
+    )
     encoding: str | None = setting(
         None,
         "Text files that are not Unicode are read in this code page, such as cp1252. It is never "
@@ -285,7 +291,14 @@ class CorpusConfig(Settings):
 
     def files(self) -> list[str | None]:
         """Return the paths that these settings name."""
-        return [self.root, self.lexicon, self.lm, self.text, self.letter_to_sound]
+        return [
+            self.root,
+            self.untranscribed,
+            self.lexicon,
+            self.lm,
+            self.text,
+            self.letter_to_sound,
+        ]
 
 
 def corpus_config(keys: Mapping[str, Any]) -> CorpusConfig:

@@ -350,6 +350,26 @@ class TuningConfig(Settings):
 
 
 @dataclass
+class SelfTrainingConfig(Settings):
+    """The rounds in which a run labels ``corpus.untranscribed`` and trains on it."""
+
+    key_prefix = "self_training."
+
+    rounds: int = setting(
+        6,
+        "There are at most this many rounds, and fewer if dev stops gaining. With 0, the speech is "
+        "only labelled.",
+        at_least=0,
+    )
+    minutes: float | None = setting(
+        None,
+        "The whole run is planned to take this many minutes on the clock, with at least one round. "
+        "With null, it is method.minutes if the method has that, and otherwise 240.",
+        above=0,
+    )
+
+
+@dataclass
 class ExperimentConfig(Settings):
     """The settings of a training run, apart from those of its method."""
 
@@ -361,6 +381,11 @@ class ExperimentConfig(Settings):
         "This checkpoint is fine-tuned, in place of training from nothing. It fixes the features, "
         "the HMMs and the tree. It is a folder, or hf://OWNER/NAME on the Hugging Face Hub.",
         main=True,
+    )
+    teacher: str | None = setting(
+        None,
+        "This checkpoint gives corpus.untranscribed its first labels, in place of the run's own "
+        "best system. It may be of any kind, and is named as init is.",
     )
     device: str = setting(
         "auto",
@@ -397,6 +422,9 @@ class ExperimentConfig(Settings):
     tuning: TuningConfig = group(
         TuningConfig, "These keys govern the tuning of each system's weights on dev."
     )
+    self_training: SelfTrainingConfig = group(
+        SelfTrainingConfig, "These keys limit the rounds of training on corpus.untranscribed."
+    )
     baseline_feature: str = setting(
         "mfcc",
         "The baseline is trained on this feature. PLP takes the cepstra, mel_bins and lifter of "
@@ -414,6 +442,11 @@ class ExperimentConfig(Settings):
             self.baseline_feature != "plp" or self.features.mfcc.mel_bins >= 12,
             "baseline_feature=plp needs 12 features.mfcc.mel_bins.",
         )
+        for key in ("teacher", "self_training"):
+            require(
+                self.corpus.untranscribed or self.is_default(key),
+                f"{key} needs recordings to label. Give their folder as corpus.untranscribed=DIR.",
+            )
 
 
 @dataclass

@@ -38,11 +38,13 @@ from combo.corpus.splits import (
 from combo.corpus.transcripts import (
     OovPolicy,
     forget_written,
+    keep_written,
     report_unknown,
     respell,
     spell,
     text_of,
     words_in,
+    writing_of,
 )
 from combo.language.g2p import Pronouncer
 from combo.language.lexicon import Lexicon, grapheme_lexicon, read_lexicon, with_letters_of
@@ -51,6 +53,7 @@ from combo.language.ngram import NgramModel, read_arpa
 from combo.language.orthography import corpus_spelling, report_letter_groups
 from combo.language.preparation import complete_language, complete_lexicon
 from combo.language.spelling import Spelling
+from combo.language.writing import Writing
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +61,7 @@ log = logging.getLogger(__name__)
 _TRAINING_KEYS = (
     "sample_rate",
     "speeds",
+    "untranscribed",
     "lexicon",
     "lexicon_probabilities",
     "guess_pronunciations",
@@ -84,6 +88,7 @@ class Corpus:
     spelling: Spelling = field(default_factory=Spelling)
     overlaps: Mapping[str, Overlap] = field(default_factory=dict)  # of dev and test with train
     few_phrases: int | None = None  # their number, if all speech is of one small set
+    writing: Writing | None = None  # the capitals and punctuation of the training text
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,7 @@ def load_corpus(
     with Faults() as faults:
         contents = read_contents(layout, config, faults, known, spelling, segment=segment)
     train, dev, test = (contents.splits[name] for name in SPLITS)
+    writing = writing_of(train, config, contents.spelling)
     forget_written([*train, *dev, *test])  # A stage that gets dev or test gets no text of theirs.
     transcripts = [text_of(cut).split() for cut in train]
     language = complete_language(
@@ -149,6 +155,7 @@ def load_corpus(
         contents.spelling,
         overlaps,
         sentences.few_phrases([*train, *dev, *test]),
+        writing=writing,
     )
 
 
@@ -248,6 +255,7 @@ def read_contents(
             lexicon = lexicon_for(splits["train"])
             so_far = Contents(_as_cut_sets(splits), lexicon, spelling, has_lexicon)
             splits["train"] = segment(so_far)
+            keep_written(splits["train"], so_far.splits["train"], spelling)
 
     # Whole recordings are held out before train is cut into segments, unless they are too long.
     too_long = too_long_to_hold_out(splits.get("train", []), layout, config)

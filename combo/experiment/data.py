@@ -4,13 +4,14 @@
 - :class:`Segmentation` cuts long training recordings into utterances.
 """
 
+import copy
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import torch
 from lhotse import MonoCut
@@ -33,9 +34,9 @@ from combo.corpus.splits import choose_rate
 from combo.corpus.transcripts import text_of, words_in
 from combo.experiment.cache import Cache, Task, Writer
 from combo.experiment.keys import stand_in
-from combo.features.dataset import Archive, Dataset
+from combo.features.dataset import AnyArchive, Archive, Dataset, Doubt, JoinedArchives
 from combo.features.extraction import build_dataset, precomputed
-from combo.features.front_end import FrontEnd
+from combo.features.front_end import DerivedFeature, FrontEnd
 from combo.features.speakers import (
     cluster_speakers,
     cuts_to_cluster,
@@ -63,6 +64,8 @@ _MIN_TRAINING_SPEAKER_SECONDS = 5.0
 _MIN_SEGMENTED_SHARE = 0.1
 _USUAL_SEGMENTED_SHARE = 0.8
 
+_TRANSCRIBED = "transcribed"  # What train is called, as a part of one with model-labelled speech.
+
 
 class Speech(list[Any]):
     """Cuts as the input of a stage, which knows them by their sound and not by their paths.
@@ -88,14 +91,29 @@ class Speech(list[Any]):
         bare_cuts = (cut.map_supervisions(without_text) for cut in cuts)
         return Speech(bare_cuts, audio_fingerprints(cuts))
 
+    def at_speeds(self, speeds: Sequence[float], with_originals: bool = True) -> "Speech":
+        """Return a copy of these cuts at each speed, by default after the cuts themselves."""
+        cuts = list(with_speed_perturbation(self, speeds))
+        return Speech(cuts if with_originals else cuts[len(self) :], (self.key, speeds))
+
 
 @stand_in.register
 def _speech_key(speech: Speech, _: bool) -> list[Any]:
     return [speech.key]
 
 
+class Label(NamedTuple):
+    """The words that a model has given an untranscribed piece, as a trainer takes them."""
+
+    words: list[str]
+    doubts: tuple[Doubt, ...]
+
+
 class FeatureStore:
     """The features of a corpus's splits. Each feature of each split is a cached stage.
+
+    Untranscribed speech is in splits of its own. Where train has some of it, train reads their
+    archives, so nothing is extracted again when the labels change.
 
     Args:
         search: The search of the features that need a first pass.
@@ -118,20 +136,48 @@ class FeatureStore:
         self._speech: dict[str, Speech] = {}
         self._transcripts: dict[str, dict[str, list[str]]] = {}
         self._clustering_keys: dict[str, list[str]] = defaultdict(list)
+        # If train has model-labelled speech: its doubts by id, and the splits that hold its audio.
+        self._doubts: dict[str, tuple[Doubt, ...]] = {}
+        self._sources: list[str] = []
+
+    def add_split(self, split: str, pieces: Sequence[Cut]) -> None:
+        """Add a split of untranscribed speech, whose ids no other split has."""
+        self._pieces[split] = pieces
+
+    def with_labels(self, labels: Mapping[str, Mapping[str, Label]]) -> "FeatureStore":
+        """Return a store whose train also has the pieces with these labels, by split and id."""
+        by_id = {name: label for of_split in labels.values() for name, label in of_split.items()}
+        store = copy.copy(self)
+        store._sources = [_TRANSCRIBED, *labels]
+        sources = [self.speech(split) for split in ("train", *labels)]
+        labelled = [cut for speech in sources[1:] for cut in speech if cut.id in by_id]
+        train = Speech([*sources[0], *labelled], [speech.key for speech in sources])
+        store._speech = {**self._speech, _TRANSCRIBED: sources[0], "train": train}
+        words = {name: label.words for name, label in by_id.items()}
+        store._transcripts = {"train": self.transcripts("train") | words}
+        store._doubts = {name: label.doubts for name, label in by_id.items()}
+        return store
 
     def at_speeds(self, speeds: Sequence[float]) -> "FeatureStore":
         """Return a store whose train also has a copy at each speed. No cluster is made anew."""
         speech, transcripts = self.speech("train"), self.transcripts("train")
-        copies = (
-            Speech(with_speed_perturbation(speech, speeds), (speech.key, speeds))
-            if speeds
-            else speech
-        )
-        store = FeatureStore(self._corpus, self._cache, self._search, self._voice_seconds)
-        store._speech = {**self._speech, "train": copies}
-        store._transcripts["train"] = {
-            copy.id: transcripts[original.id] for copy, original in zip(copies, cycle(speech))
-        }
+        store = copy.copy(self)
+        store._speech = dict(self._speech)
+        if not speeds:
+            return store
+        store._speech["train"] = copies = speech.at_speeds(speeds)
+        originals = {cut.id: original.id for cut, original in zip(copies, cycle(speech))}
+        store._transcripts = {"train": {name: transcripts[originals[name]] for name in originals}}
+        store._doubts = {name: self._doubts.get(originals[name], ()) for name in originals}
+        if self._sources:
+            store._speech[_TRANSCRIBED] = self.speech(_TRANSCRIBED).at_speeds(speeds)
+            # The untranscribed originals have their features from when they were labelled.
+            added = {
+                f"{split}_copies": self.speech(split).at_speeds(speeds, with_originals=False)
+                for split in self._sources[1:]
+            }
+            store._speech |= added
+            store._sources = [*self._sources, *added]
         return store
 
     def speech(self, split: str) -> Speech:
@@ -174,10 +220,20 @@ class FeatureStore:
     def _extracted(self, split: str, front_ends: Sequence[FrontEnd]) -> Dataset:
         speech = self.speech(split)
         self._cache.uses += self._clustering_keys[split]  # They are a part of every decode's cost.
-        return build_dataset(speech, front_ends, partial(self._archive, split))
+        store: Any = self._joined_archives if split == "train" and self._sources else None
+        return build_dataset(speech, front_ends, store or partial(self._archive, split))
+
+    def _joined_archives(self, name: str, front_end: FrontEnd, write: Writer) -> AnyArchive:
+        """Return a feature of train from the splits that hold its audio, if it is made of audio."""
+        if front_end.layers or isinstance(front_end.extractors[0], DerivedFeature):
+            return self._archive("train", name, front_end, write)
+        parts = (self._extracted(split, [front_end]).archives[name] for split in self._sources)
+        return JoinedArchives(tuple(cast(Archive, part) for part in parts))
 
     def _with_training_words(self, split: str, data: Dataset) -> Dataset:
-        return data.with_transcripts(self.transcripts(split)) if split == "train" else data
+        if split != "train":
+            return data
+        return data.with_transcripts(self.transcripts(split)).with_doubts(self._doubts)
 
     def _archive(self, split: str, name: str, front_end: FrontEnd, write: Writer) -> Archive:
         for system in single_systems(front_end):
@@ -205,7 +261,7 @@ class FeatureStore:
 
     def _clustered(self, split: str, speech: Speech) -> Speech:
         """Put the cuts that have no speaker, or one with too little speech, into clusters."""
-        min_seconds = _MIN_TRAINING_SPEAKER_SECONDS if split == "train" else 0.0
+        min_seconds = _MIN_TRAINING_SPEAKER_SECONDS if split not in ("dev", "test") else 0.0
         if len(cuts_to_cluster(speech, min_seconds)) < 2:
             return speech
         task = Task(f"{split}-voices", f"Grouping the voices of {split}")

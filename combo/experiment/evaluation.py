@@ -7,6 +7,7 @@ a ``decoding.Tuner`` and enters the results on the ``Scoreboard``. Methods call 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any, NamedTuple, cast
 
 from combo.checkpoints.results_schema import MismatchEntry, ModelEntry
@@ -27,24 +28,49 @@ from combo.papers.word_graph import Mismatch, WordGraphSystem, phones_of, rank_m
 from combo.papers.word_graph_discrete import DiscreteMixtures
 from combo.system.decoder import Decoding, Transcripts
 from combo.system.model import AcousticModel
-from combo.system.recogniser import LatticeRecogniser
+from combo.system.recogniser import LatticeRecogniser, Recogniser
 from combo.system.system import System
 from combo.system.tuning import warn_if_on_edge
-
-_SPLITS = ("dev", "test")
 
 Settings = Mapping[str, Any]  # What tells one candidate from the others, for the results.
 
 
-class _Decoded(NamedTuple):
-    """A tuned system, and its lattices by split: before any rescoring, and after."""
+class Evaluated(NamedTuple):
+    """A tuned system, and what the results say of it.
 
+    Attributes:
+        transcribe: It returns the words of any split, by cached stages on the cached features.
+    """
+
+    system: Recogniser
+    transcribe: Callable[[str], Costed[Hypotheses]]
+    description: ModelEntry
+
+
+@dataclass(frozen=True)
+class _Tuned:
+    """A tuned system, which decodes a split when it is asked to, or reads that from the cache.
+
+    Attributes:
+        supervision: It returns the words of a split to adapt to, or None for a first pass.
+    """
+
+    tuner: Tuner
+    name: str
     system: System
-    decodings: dict[str, Costed[Decoding]]
-    lattices: dict[str, Lattices]
+    supervision: Callable[[str], Transcripts | None]
 
-    def hypotheses(self, split: str) -> Hypotheses:
-        return self.system.read(self.lattices[split].value)
+    def decoding(self, split: str) -> Costed[Decoding]:
+        """Return the adapted data, and its lattices before any rescoring."""
+        model, settings = self.system.model, self.system.config
+        return self.tuner.stages.decode(self.name, model, settings, split, self.supervision(split))
+
+    def lattices(self, split: str) -> Lattices:
+        return self.tuner.rescored(self.name, split, self.system, self.decoding(split))
+
+    def hypotheses(self, split: str) -> Costed[Hypotheses]:
+        lattices = self.lattices(split)
+        return Costed(self.system.read(lattices.value), lattices.cost)
 
 
 def choose_units(
@@ -75,6 +101,7 @@ class Evaluator:
         make_tuner: It is called once, with the first model that is to be decoded. That model can
             therefore choose the units of all the systems.
         models: The single models that have been evaluated, by name.
+        evaluated: All the systems that have been evaluated, by name.
     """
 
     corpus: Corpus
@@ -82,6 +109,7 @@ class Evaluator:
     lineage: Lineage
     make_tuner: Callable[[AcousticModel], Tuner]
     models: dict[str, AcousticModel] = field(default_factory=dict)
+    evaluated: dict[str, Evaluated] = field(default_factory=dict)
     _tuner: Tuner | None = field(default=None, init=False)
 
     def tuner_for(self, model: AcousticModel) -> Tuner:
@@ -98,7 +126,8 @@ class Evaluator:
         """Tune, score and save a single model."""
         tuner = self.tuner_for(model).with_effort(effort, name, model)
         self.models[name] = model
-        system, _, lattices = _decode(tuner, name, model)
+        tuned = _tune(tuner, name, model)
+        system = tuned.system
         description: ModelEntry = {
             **self._describe([model]),
             "states": model.tree.num_states,
@@ -106,8 +135,14 @@ class Evaluator:
             "graph_arcs": len(system.graph.arcs),
             "acoustic_scale": round(system.config.pruning.acoustic_scale, 5),
         }
-        self._enter_lattices(tuner, name, system, lattices, description)
+        self._enter_lattices(tuner, name, system, tuned.lattices, description)
         return system
+
+    def enter(self, name: str, evaluated: Evaluated) -> None:
+        """Score a tuned system on the scoreboard's splits, and save it."""
+        self.evaluated[name] = evaluated
+        decoded = {split: evaluated.transcribe(split) for split in self.scoreboard.splits}
+        self.scoreboard.enter(name, evaluated.system, decoded, evaluated.description)
 
     def choose_by_rescoring(
         self,
@@ -162,30 +197,29 @@ class Evaluator:
 
     def fuse(self, name: str, names: Sequence[str], fusions: Sequence[Fusion]) -> FusedSystem:
         """Evaluate the best fusion of some systems. It costs all their decodes, and the fusing."""
-        tuner, members = self._decode_members(names)
+        tuner, members = self._tune_members(names)
         systems = [member.system for member in members]
-        lattices = {
-            split: [member.lattices[split].value for member in members] for split in _SPLITS
-        }
+        dev = [member.lattices("dev").value for member in members]
         rates = tuner.stages.cache.run(
-            Task(f"{name}-rates"), rates_of_fusions, fusions, systems, lattices["dev"], tuner.target
+            Task(f"{name}-rates"), rates_of_fusions, fusions, systems, dev, tuner.target
         ).value
         trials = list(map(Trial, fusions, rates, map(arguments, fusions)))
         fusion = choose(self.scoreboard, name, trials)
+        fused = FusedSystem(systems, fusion)
 
-        fused, decoded = FusedSystem(systems, fusion), {}
-        for split in _SPLITS:
+        def transcribe(split: str) -> Costed[Hypotheses]:
+            inputs = [member.lattices(split) for member in members]
             start = Cost.clock()
-            hypotheses: Hypotheses = fused.read(lattices[split])
-            cost = sum((member.lattices[split].cost for member in members), start.elapsed())
-            decoded[split] = Costed(hypotheses, cost)
+            hypotheses = fused.read([lattices.value for lattices in inputs])
+            return Costed(hypotheses, sum((lattices.cost for lattices in inputs), start.elapsed()))
+
         description: ModelEntry = {
             **self._describe([system.model for system in systems]),
             "members": list(names),
             "fusion": type(fusion).__name__,
             **cast(ModelEntry, arguments(fusion)),
         }
-        self.scoreboard.enter(name, fused, decoded, description)
+        self.enter(name, Evaluated(fused, transcribe, description))
         return fused
 
     def unite_word_graphs(
@@ -196,13 +230,13 @@ class Evaluator:
         best_shares: Sequence[float],
     ) -> WordGraphSystem:
         """Evaluate the union of some systems' word graphs, rescored by the ``rescorers``."""
-        tuner, members = self._decode_members(names)
+        tuner, members = self._tune_members(names)
         systems = [member.system for member in members]
         indices = [names.index(rescorer) for rescorer in rescorers]
         best_rescorer = self.scoreboard.best(rescorers)
 
         def second_pass(union: WordGraphSystem, split: str) -> Lattices:
-            decodings = [member.decodings[split] for member in members]
+            decodings = [member.decoding(split) for member in members]
             task = tuner.stages.task(name, split, "union")
             inputs = [decoding.value for decoding in decodings]
             stage = tuner.stages.cache.run(task, union.second_pass, inputs)
@@ -219,44 +253,43 @@ class Evaluator:
         else:
             union, weights = choose(self.scoreboard, name, trials)
 
-        # The union is an input of these stages, so they are reused only with its untuned weights.
-        lattices = {split: second_pass(union, split) for split in _SPLITS}
-        union.weights = weights
+        tuned = WordGraphSystem(systems, indices, weights, union.shares)
         description: ModelEntry = {
             **self._describe([system.model for system in systems]),
             "members": list(names),
             "judges": list(rescorers),
         }
-        self._enter_lattices(tuner, name, union, lattices, description)
-        return union
+        # The union is an input of its stages, so they are reused only with its untuned weights.
+        self._enter_lattices(tuner, name, tuned, partial(second_pass, union), description)
+        return tuned
 
     def cross_adapt(self, name: str, model: AcousticModel, teacher_name: str) -> CrossAdapted:
         """Evaluate ``model``, adapted to the words that an evaluated system has recognised."""
-        tuner, (teacher,) = self._decode_members([teacher_name])
-        supervision = {}
-        for split in _SPLITS:
-            supervision[split] = {
-                utterance: hypothesis.text.split()
-                for utterance, hypothesis in teacher.hypotheses(split).items()
-            }
-        pupil = _decode(tuner, name, model, supervision)
-        decoded = {}
-        for split in _SPLITS:
-            cost = pupil.decodings[split].cost + teacher.decodings[split].cost
-            decoded[split] = Costed(pupil.hypotheses(split), cost)
+        tuner, (teacher,) = self._tune_members([teacher_name])
+
+        def supervision(split: str) -> Transcripts:
+            hypotheses = teacher.hypotheses(split).value
+            return {utterance: words.text.split() for utterance, words in hypotheses.items()}
+
+        pupil = _tune(tuner, name, model, cache(supervision))
+
+        def transcribe(split: str) -> Costed[Hypotheses]:
+            hypotheses = pupil.hypotheses(split)
+            return Costed(hypotheses.value, hypotheses.cost + teacher.decoding(split).cost)
+
         system = CrossAdapted([pupil.system, teacher.system])
         description = self._describe([model, teacher.system.model])
         description["adapts_to"] = teacher_name
-        self.scoreboard.enter(name, system, decoded, description)
+        self.enter(name, Evaluated(system, transcribe, description))
         return system
 
     def mismatches(self, names: Sequence[str]) -> list[Mismatch]:
         """Record and return the phoneme mismatch rate of each pair on dev, from the highest."""
         phones = {}
         for name in names:  # Only one system's lattices are in memory at a time.
-            tuner, (decoded,) = self._decode_members([name])
+            tuner, (tuned,) = self._tune_members([name])
             vocabulary, inventory = tuner.stages.vocabulary, self.models[name].hmm.inventory
-            phones[name] = phones_of(decoded.hypotheses("dev"), vocabulary, inventory)
+            phones[name] = phones_of(tuned.hypotheses("dev").value, vocabulary, inventory)
         mismatches = rank_mismatches(phones)
         entries = {
             f"{first}+{second}": MismatchEntry(rate=round(rate, 3), rank=rank)
@@ -268,32 +301,33 @@ class Evaluator:
     def _dev_rate(self, name: str, model: AcousticModel) -> float:
         return self.tuner_for(model).tuned(name, model)[1]
 
-    def _decode_members(self, names: Sequence[str]) -> tuple[Tuner, list[_Decoded]]:
-        """Decode evaluated models in this evaluator's way, which mostly reads the cache."""
+    def _tune_members(self, names: Sequence[str]) -> tuple[Tuner, list[_Tuned]]:
+        """Tune evaluated models in this evaluator's way, which mostly reads the cache."""
         tuner = self.tuner_for(self.models[names[0]])
-        return tuner, [_decode(tuner, name, self.models[name]) for name in names]
+        return tuner, [_tune(tuner, name, self.models[name]) for name in names]
 
     def _enter_lattices(
         self,
         tuner: Tuner,
         name: str,
         system: LatticeRecogniser,
-        lattices: Mapping[str, Lattices],
+        lattices_of: Callable[[str], Lattices],
         description: ModelEntry,
     ) -> None:
-        """Enter a system whose words are the best paths of these lattices, by split."""
+        """Enter a system whose words are the best paths of each split's lattices."""
         weights = system.weights
         warn_if_on_edge(name, weights, tuner.tuning)
-        decoded: dict[str, Costed[Hypotheses]] = {
-            split: Costed(system.read(of_split.value), of_split.cost)
-            for split, of_split in lattices.items()
-        }
+
+        def transcribe(split: str) -> Costed[Hypotheses]:
+            lattices = lattices_of(split)
+            return Costed(system.read(lattices.value), lattices.cost)
+
         with_weights: ModelEntry = {
             **description,
             "lm_weight": weights.lm_weight,
             "insertion_penalty": weights.insertion_penalty,
         }
-        self.scoreboard.enter(name, system, decoded, with_weights)
+        self.enter(name, Evaluated(system, transcribe, with_weights))
 
     def _describe(self, models: Sequence[AcousticModel]) -> ModelEntry:
         """Return what the results say of any system, whether it has one model or several."""
@@ -314,18 +348,11 @@ class Evaluator:
         }
 
 
-def _decode(
+def _tune(
     tuner: Tuner,
     name: str,
     model: AcousticModel,
-    supervision: Mapping[str, Transcripts] | None = None,
-) -> _Decoded:
-    """Tune a model and decode both splits. ``supervision`` has the words to adapt to, by split."""
-    supervision = supervision or {}
-    system, _ = tuner.tuned(name, model, supervision.get("dev"))
-    decodings = {
-        split: tuner.stages.decode(name, model, system.config, split, supervision.get(split))
-        for split in _SPLITS
-    }
-    lattices = {split: tuner.rescored(name, split, system, decodings[split]) for split in _SPLITS}
-    return _Decoded(system, decodings, lattices)
+    supervision: Callable[[str], Transcripts | None] = lambda split: None,
+) -> _Tuned:
+    system, _ = tuner.tuned(name, model, supervision("dev"))
+    return _Tuned(tuner, name, system, supervision)

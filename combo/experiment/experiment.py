@@ -26,7 +26,7 @@ from combo.config.resolved import ResolvedConfig
 from combo.config.training import ExperimentConfig
 from combo.corpus.loading import Corpus, load_corpus
 from combo.experiment.cache import Cache, Lineage, Stage, Task
-from combo.experiment.data import FeatureStore, Segmentation
+from combo.experiment.data import FeatureStore, Label, Segmentation
 from combo.experiment.decoding import Effort, Tuner
 from combo.experiment.evaluation import Evaluator, Settings, choose_units
 from combo.experiment.housekeeping import prune_stages
@@ -40,7 +40,7 @@ from combo.experiment.results import (
     report_outputs,
     run_outputs,
 )
-from combo.experiment.scoreboard import Scoreboard
+from combo.experiment.scoreboard import Hypotheses, Scoreboard
 from combo.experiment.selection import GreedySelection, GridPoint
 from combo.experiment.tensorboard import TensorBoardLog
 from combo.experiment.units import UnitChoices
@@ -95,6 +95,7 @@ class Experiment:
     Attributes:
         config: The settings that all methods share.
         out: The run's folder.
+        run_id: What the results call the run.
         initial: The model of the ``init`` checkpoint, or None to train from a flat start.
         front_end: The baseline's feature, without any layers.
         trainer: The training data with that feature, and the loops that train on it.
@@ -109,6 +110,8 @@ class Experiment:
         self.outputs = _open_outputs(config, resolved)
         self._tensorboard = TensorBoardLog(self.out, resolved)
         self._stage_names: Counter[str] = Counter()
+        self._first_choices: dict[str, Any] = {}
+        self._round_prefix = ""  # It keeps the curves of a round apart from those of the others.
         cache_folder = Path(config.cache).expanduser() if config.cache else self.out / "cache"
         self.cache = Cache(cache_folder, self._record_stage, self.device, self._watch_stage)
         self._lineage = Lineage(self.cache)
@@ -124,29 +127,36 @@ class Experiment:
         initial = None if config.init is None else self._open_system(config.init)
         self.initial = None if initial is None else initial.model
         self.corpus = corpus = self._load_corpus(initial, engine)
-        inventory = self._phone_inventory()
-        choices = UnitChoices(corpus, config.corpus, inventory)
-        units = choices.for_training()
+        choices = UnitChoices(corpus, config.corpus, self._phone_inventory())
 
         feature_config = config.features if initial is None else initial.model.front_end.config
         search = replace(config.search, engine=engine.name)
         self.features = FeatureStore(corpus, self.cache, search, feature_config.voice_seconds)
         self.front_end = self._baseline_front_end()
-        data = self.features.dataset("train", self.front_end)
-        self.trainer = Trainer(
-            data, self.front_end, units.vocabulary, inventory, engine, config.training, config.seed
-        )
+        self.trainer = self._new_trainer(choices, engine)
 
         if resolved is not None and distributed.is_leader():
             self.outputs.write(resolved.file_name, resolved.to_yaml())
         self._tensorboard.open()
-        run = record_run(self.out, config, None if resolved is None else resolved.name)
+        self.run_id = record_run(self.out, config, None if resolved is None else resolved.name)
         rate = _tuned_rate(config, choices)
-        self._scoreboard = Scoreboard(self.outputs, corpus, run, rate, self._tensorboard)
+        self._scoreboard = Scoreboard(self.outputs, corpus, self.run_id, rate, self._tensorboard)
         self._scoreboard.record_corpus(self.hours / (1 + len(config.corpus.speeds or [])))
-        target = Target(references(corpus.dev), rate, corpus.spelling)
-        transcripts = references(corpus.train).values()
-        tuner = Tuner.build(config, units, self.features, self.cache, engine, target, transcripts)
+        self._prepare_decoding(choices)
+
+    def _new_trainer(self, choices: UnitChoices, engine: Engine) -> Trainer:
+        data = self.features.dataset("train", self.front_end)
+        vocabulary, inventory = choices.for_training().vocabulary, self._phone_inventory()
+        training, seed = self.config.training, self.config.seed
+        return Trainer(data, self.front_end, vocabulary, inventory, engine, training, seed)
+
+    def _prepare_decoding(self, choices: UnitChoices) -> None:
+        corpus, units, engine = self.corpus, choices.for_training(), self.trainer.engine
+        target = Target(references(corpus.dev), self.rate, corpus.spelling)
+        transcripts = self.features.transcripts("train").values()
+        tuner = Tuner.build(
+            self.config, units, self.features, self.cache, engine, target, transcripts
+        )
         self.weak_lm = tuner.weak_lm
         in_best_units = partial(choose_units, tuner, choices, self._scoreboard)
         self._evaluator = Evaluator(corpus, self._scoreboard, self._lineage, in_best_units)
@@ -181,6 +191,11 @@ class Experiment:
         """Return the name of the best result that a headline has, or else of the best system."""
         return self._scoreboard.result()
 
+    @property
+    def leader(self) -> str:
+        """Return :attr:`result`, or the name of a baseline which that has not beaten on dev."""
+        return self._scoreboard.leader()
+
     # Training
 
     def train(
@@ -213,6 +228,16 @@ class Experiment:
     ) -> Value:
         """Return ``stage(...)``, cached as in :meth:`train`, for a stage that needs no trainer."""
         return self.cache.run(name, stage, *inputs, **named_inputs).value
+
+    def once(self, name: str, choose: Callable[[], Value]) -> Value:
+        """Return what ``choose`` gave when the run first made the choice ``name``.
+
+        The rounds of self-training run a method again. They keep such a choice, as of an encoder's
+        layers, so that its features are not extracted again.
+        """
+        if name not in self._first_choices:
+            self._first_choices[name] = choose()
+        return self._first_choices[name]
 
     def align(self, name: str, model: AcousticModel, best_path: bool = False) -> Aligned:
         """Adapt to the training speakers and align their speech, as the stage ``NAME-alignment``.
@@ -303,13 +328,21 @@ class Experiment:
         for name, model in models.items():
             self.evaluate(name, model, (efforts or {}).get(name, "full"))
 
+    def transcribe(self, name: str, split: str) -> Hypotheses:
+        """Return the words that an evaluated system finds in each piece of a split, by id."""
+        return self._evaluator.evaluated[name].transcribe(split).value
+
+    def adopt(self, name: str, round_: "Experiment") -> None:
+        """Score the :attr:`leader` of a view from :meth:`with_labels`, and save it as ``name``."""
+        self._evaluator.enter(name, round_._evaluator.evaluated[round_.leader])
+
     def headline(self, method: str, baseline: str, results: Sequence[str]) -> None:
         """Put the best of ``results`` in the report, and compare all systems with ``baseline``."""
         self._scoreboard.headline(method, baseline, results)
 
     def log_curves(self, name: str, curves: Mapping[str, Sequence[float]]) -> None:
         """Give TensorBoard some curves by measure, each from its start. It skips what it has."""
-        self._tensorboard.add_curves(name, curves)
+        self._tensorboard.add_curves(self._round_prefix + name, curves)
 
     def training_cost(self, model: AcousticModel) -> Cost:
         """Return the cost of all the stages that led to a model."""
@@ -434,6 +467,27 @@ class Experiment:
     def with_letter_lm(self, letter_lm: LetterLm) -> "Experiment":
         """Return a view whose systems rescore their lattices with a language model of letters."""
         return self._decoding_by(lambda tuner: replace(tuner, letter_lm=letter_lm))
+
+    def with_labels(
+        self, name: str, corpus: Corpus, labels: Mapping[str, Mapping[str, Label]]
+    ) -> "Experiment":
+        """Return a view that also trains on model-labelled speech, for a round of self-training.
+
+        Unlike the other views, it starts with no systems. It scores its own on dev alone, records
+        them in ``rounds/NAME``, and saves none: see :meth:`adopt`.
+
+        Args:
+            corpus: This run's corpus, with the labels' words in its lexicon and LM.
+            labels: The label of each piece to train on, by split and id.
+        """
+        view = copy.copy(self)
+        view.out, view._round_prefix = self.out / "rounds" / name, f"{name}-"
+        view.corpus, view.features = corpus, self.features.with_labels(labels)
+        choices = UnitChoices(corpus, self.config.corpus, self.trainer.inventory)
+        view.trainer = view._new_trainer(choices, self.trainer.engine)
+        view._scoreboard = self._scoreboard.for_round(view.out)
+        view._prepare_decoding(choices)
+        return view
 
     # The end of a run, which the command calls after the method.
 

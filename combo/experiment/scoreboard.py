@@ -6,6 +6,7 @@ import math
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from pathlib import Path
 from statistics import median
 from typing import cast
 
@@ -63,7 +64,10 @@ class Scoreboard:
 
     Attributes:
         figures: The figures of this run's systems, by name and split.
+        splits: The splits on which each system is scored.
     """
+
+    splits: Sequence[str] = ("dev", "test")
 
     def __init__(
         self, outputs: Outputs, corpus: Corpus, run: str, rate: Rate, tensorboard: TensorBoardLog
@@ -76,6 +80,7 @@ class Scoreboard:
         self._run = run
         self._tensorboard = tensorboard
         self._headlines: dict[str, str] = {}  # The result under each headline.
+        self._baselines: list[str] = []  # What those are compared with.
         self._errors: dict[tuple[str, str], SplitErrors] = {}  # By name and split.
 
     def enter(
@@ -103,7 +108,6 @@ class Scoreboard:
             log.info(
                 "%s on %s: %.2f%% WER, %.2f%% CER", name, split, figures["wer"], figures["cer"]
             )
-        self._tensorboard.add_system(name, self.figures[name])
         if distributed.is_leader():
             self._save(name, system, hypotheses, description)
 
@@ -133,10 +137,24 @@ class Scoreboard:
         entry = MethodEntry(baseline=baseline, result=self.best(results), differences=differences)
         record(self.out, methods={method: entry})
         self._headlines[method] = entry["result"]
+        self._baselines.append(baseline)
 
     def result(self) -> str:
         """Return the best on dev of the headlines' results, or of all systems if there are none."""
         return self.best(list(self._headlines.values() or self.figures))
+
+    def leader(self) -> str:
+        """Return the :meth:`result`, or a system that it is compared with and has not beaten."""
+        return self.best([self.result(), *self._baselines])
+
+    def for_round(self, out: Path) -> "Scoreboard":
+        """Return an empty scoreboard for a round of self-training, with results in ``out``."""
+        board = _RoundScoreboard(
+            self._outputs, self._corpus, self._run, self.rate, self._tensorboard
+        )
+        board.out = out
+        out.mkdir(parents=True, exist_ok=True)
+        return board
 
     def record_corpus(self, training_hours: float) -> None:
         """Record the corpus's size, its unknown words, and what dev and test share with train."""
@@ -184,6 +202,7 @@ class Scoreboard:
         hypotheses: Mapping[str, Hypotheses],
         description: ModelEntry,
     ) -> None:
+        self._tensorboard.add_system(name, self.figures[name])
         model: ModelEntry = {
             **description,
             "tuned_rate": self.rate,
@@ -222,6 +241,21 @@ class Scoreboard:
         if num_unaligned or num_poor:
             names = abridge([cut.id for cut in worst[: num_unaligned + num_poor]])
             log.info("Transcripts that may be wrong: %s. See %s.", names, self.out / WORST_FITS)
+
+
+class _RoundScoreboard(Scoreboard):
+    """The systems of one round, of which only the best will be scored on test and saved."""
+
+    splits = ("dev",)
+
+    def _save(
+        self,
+        name: str,
+        system: Recogniser,
+        hypotheses: Mapping[str, Hypotheses],
+        description: ModelEntry,
+    ) -> None:
+        record(self.out, {name: self.figures[name]}, models={name: description})
 
 
 def _forget_comparisons(results: Results, name: str, model: ModelEntry) -> None:

@@ -133,8 +133,9 @@ class GreedySelection:
             is_kept = is_clear_gain(on_dev, scoreboard.rate)
         else:
             is_kept = 100 * (before - after) >= self._min_gain * max(before, 1)
-        on_test = scoreboard.difference(self.best, name, "test")
-        step: StepEntry = {"from": self.best, "kept": is_kept, "dev": on_dev, "test": on_test}
+        step: StepEntry = {"from": self.best, "kept": is_kept, "dev": on_dev}
+        if "test" in scoreboard.splits:
+            step["test"] = scoreboard.difference(self.best, name, "test")
         record(scoreboard.out, steps={name: step})
         verdict = "Keeping" if is_kept else "Dropping"
         log.info("%s %s: %d errors on dev, from %d.", verdict, name, after, before)

@@ -185,6 +185,35 @@ class Archive:
         return bool((scales == 1).all() and not offsets.any())
 
 
+@dataclass(frozen=True)
+class JoinedArchives:
+    """Archives of one feature for different utterances, which are read as one."""
+
+    parts: tuple[Archive, ...]
+
+    def length(self, name: str) -> int:
+        """Return the number of frames in the utterance of this id."""
+        return self.parts[self._part_of(name)].length(name)
+
+    def read(self, names: Sequence[str], device: torch.device) -> Frames:
+        """Return the normalised frames of the utterances of these ids."""
+        return Frames.join([part.read(run, device) for part, run in self._runs(names)])
+
+    def read_raw(self, names: Sequence[str], device: torch.device) -> Frames:
+        """Return the frames of these utterances as they were extracted."""
+        return Frames.join([part.read_raw(run, device) for part, run in self._runs(names)])
+
+    def _part_of(self, name: str) -> int:
+        return next(index for index, part in enumerate(self.parts) if name in part.rows)
+
+    def _runs(self, names: Sequence[str]) -> list[tuple[Archive, list[str]]]:
+        """Return each run of neighbouring ids that one archive holds, with that archive."""
+        return [(self.parts[index], list(run)) for index, run in groupby(names, self._part_of)]
+
+
+AnyArchive = Archive | JoinedArchives
+
+
 def _dtype(is_half: bool) -> torch.dtype:
     return torch.float16 if is_half else torch.float32
 
@@ -251,6 +280,17 @@ class _ArrayFile:
         return arrays
 
 
+class Doubt(NamedTuple):
+    """A stretch whose words a model has given, and the weight of its frames in training.
+
+    Its ends are shares of the utterance's length, so they hold at any speed and frame rate.
+    """
+
+    start: float
+    end: float
+    weight: float  # from zero to one
+
+
 class Utterance(NamedTuple):
     """What training and decoding need to know of an utterance, beside its features."""
 
@@ -258,6 +298,18 @@ class Utterance(NamedTuple):
     speaker: str
     words: tuple[str, ...]
     length: int  # in frames
+    doubts: tuple[Doubt, ...] = ()  # A person's transcript has none.
+
+    def weights(self, steps: int) -> np.ndarray:
+        """Return the weight in training of each of ``steps`` equal steps, as float32.
+
+        >>> Utterance("a", "anna", ("yes",), 40, (Doubt(0.5, 0.75, 0.25),)).weights(4).tolist()
+        [1.0, 1.0, 0.25, 1.0]
+        """
+        weights = np.ones(steps, np.float32)
+        for start, end, weight in self.doubts:
+            weights[round(start * steps) : round(end * steps)] = weight
+        return weights
 
 
 @dataclass(frozen=True)
@@ -331,7 +383,7 @@ class Dataset:
             batch, in place of what the archive has.
     """
 
-    archives: Mapping[str, Archive]
+    archives: Mapping[str, AnyArchive]
     utterances: Sequence[Utterance]
     device: torch.device
     transforms: Transforms = field(default_factory=dict)
@@ -342,7 +394,7 @@ class Dataset:
 
     @staticmethod
     def of(
-        cuts: Iterable["Cut"], archives: Mapping[str, Archive], device: torch.device
+        cuts: Iterable["Cut"], archives: Mapping[str, AnyArchive], device: torch.device
     ) -> "Dataset":
         """Return the dataset of ``cuts``, whose features are in ``archives``, sorted by speaker."""
         archive, utterances = next(iter(archives.values())), []
@@ -377,7 +429,7 @@ class Dataset:
             sample += utterances[:: max(round(total / frames), 1)]
         return replace(self, utterances=sample)
 
-    def with_archives(self, archives: Mapping[str, Archive]) -> "Dataset":
+    def with_archives(self, archives: Mapping[str, AnyArchive]) -> "Dataset":
         """Return the same batches with more features."""
         return replace(self, archives={**self.archives, **archives})
 
@@ -386,6 +438,13 @@ class Dataset:
         utterances = [
             utterance._replace(words=tuple(transcripts[utterance.id]))
             for utterance in self.utterances
+        ]
+        return replace(self, utterances=utterances)
+
+    def with_doubts(self, doubts: Mapping[str, tuple[Doubt, ...]]) -> "Dataset":
+        """Return the same batches, with the doubts of the model-labelled utterances by id."""
+        utterances = [
+            utterance._replace(doubts=doubts.get(utterance.id, ())) for utterance in self.utterances
         ]
         return replace(self, utterances=utterances)
 

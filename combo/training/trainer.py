@@ -26,7 +26,7 @@ from combo.config.decoding import DecodeConfig
 from combo.config.training import Schedule, TrainingConfig
 from combo.emissions.base import Emissions, require_kind
 from combo.emissions.gaussian import mix_up
-from combo.features.dataset import Dataset, Transforms
+from combo.features.dataset import Dataset, Transforms, Utterance
 from combo.features.front_end import FrontEnd
 from combo.graphs.vocabulary import NO_WORD, SILENCE, Vocabulary
 from combo.search.engine import Engine
@@ -142,8 +142,15 @@ class Trainer:
         return Aligner(model, self.vocabulary, self.engine, self.config.pruning(best_path))
 
     def align(self, model: AcousticModel, data: Dataset, best_path: bool = False) -> Fit:
-        """Align ``data`` with ``model``, and raise ``ComboError`` if no utterance aligns."""
-        return Fit(model, data, require_aligned(self.aligner(model, best_path).align(data)))
+        """Align ``data`` with ``model``. The frames of model-labelled words get their weights.
+
+        Raises:
+            ComboError: If no utterance aligns.
+        """
+        alignments = require_aligned(self.aligner(model, best_path).align(data))
+        if any(utterance.doubts for utterance in data.utterances):
+            alignments = Alignments.of(map(_weighted, alignments, data.groups), data)
+        return Fit(model, data, alignments)
 
     def adapted(self, model: AcousticModel) -> Dataset:
         """Return the training data, with fMLLR transforms if ``model`` uses them."""
@@ -200,6 +207,11 @@ class Trainer:
                 " ".join(skipped),
             )
         return fit
+
+
+def _weighted(alignment: Alignment, utterances: Sequence[Utterance]) -> Alignment:
+    weights = np.concatenate([utterance.weights(utterance.length) for utterance in utterances])
+    return replace(alignment, weights=alignment.weights * weights[alignment.frames])
 
 
 def require_aligned(alignments: Sequence[Alignment]) -> Sequence[Alignment]:

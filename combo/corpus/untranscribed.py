@@ -1,0 +1,82 @@
+"""The speech of ``corpus.untranscribed``: its recordings, and the pieces that may be trained on.
+
+Only audio files are opened, so any transcripts beside them stay unread. The folder may hold the
+corpus's own audio too, in any form. A piece with any of that is left out: dev and test must stay
+unheard, and train has better words than a model would give it.
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from lhotse import MonoCut
+from lhotse.cut import Cut
+
+from combo.audio.pieces import split_long_cuts
+from combo.audio.samples import is_steady
+from combo.common.errors import Faults, InputError, report, require
+from combo.common.parallel import parallel_map
+from combo.config.corpus import CorpusConfig
+from combo.corpus.bare_audio import read_bare_audio
+from combo.corpus.fingerprints import Fingerprint, FingerprintIndex, Match
+
+_SHORTEST = 0.3  # seconds. A shorter recording holds no word.
+_TOUCHING = 0.02  # seconds. A piece that shares no more with other audio only borders on it.
+
+
+class Stretch(NamedTuple):
+    """A piece of speech, in seconds from the start of its recording.
+
+    Attributes:
+        copy_of: The split of the corpus that has some of its audio, if any has.
+    """
+
+    start: float
+    end: float
+    copy_of: str | None
+
+
+def read_untranscribed(config: CorpusConfig) -> list[MonoCut]:
+    """Return a cut for each recording, or for each turn of a call. Bad files are reported.
+
+    Raises:
+        ComboError: There is no such folder, or none of its files can be read.
+    """
+    path, faults = Path(config.untranscribed or "").expanduser(), Faults()
+    require(path.exists(), f"corpus.untranscribed={path} does not exist. Give a folder of audio.")
+    cuts = [cut for file in read_bare_audio(path, config.channel, faults) for cut in file.cuts]
+    if not cuts:
+        raise InputError(*faults.found)
+    report("untranscribed: recordings skipped", faults.found)
+    return cuts
+
+
+def find_stretches(
+    recordings: Sequence[MonoCut], splits: Mapping[str, Sequence[Cut]]
+) -> list[list[Stretch]]:
+    """Cut each recording into pieces of speech, and say which hold audio of the corpus.
+
+    Args:
+        splits: The corpus's cuts. A piece that several splits have is given to the first.
+    """
+    indexes = {split: FingerprintIndex(cuts) for split, cuts in splits.items()}
+
+    def stretches_of(recording: MonoCut) -> list[Stretch]:
+        if recording.duration < _SHORTEST:
+            return []
+        fingerprint = Fingerprint.of(recording)
+        matches = {split: index.find(fingerprint) for split, index in indexes.items()}
+        stretches = []
+        for piece in split_long_cuts([recording]):
+            if is_steady(piece):
+                continue
+            start, end = piece.start - recording.start, piece.end - recording.start
+            sources = (split for split in matches if _overlaps(start, end, matches[split]))
+            stretches.append(Stretch(start, end, next(sources, None)))
+        return stretches
+
+    return list(parallel_map(stretches_of, recordings, "Cutting"))
+
+
+def _overlaps(start: float, end: float, matches: Sequence[Match]) -> bool:
+    return any(min(end, match.end) - max(start, match.start) > _TOUCHING for match in matches)
