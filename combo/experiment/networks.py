@@ -164,7 +164,8 @@ def probed_encoder(
 ) -> Encoder:
     """Return a pretrained encoder, reduced to the layers that best tell a model's states apart.
 
-    With ``init``, an encoder of that name in the checkpoint is kept as it is.
+    With ``init``, an encoder of that name in the checkpoint is kept as it is. A run probes once for
+    each name.
 
     Args:
         train_aligner: It returns that model, and is called only once the encoder is known to load.
@@ -178,6 +179,17 @@ def probed_encoder(
                 "method.encoder cannot be set with init, whose checkpoint has the encoder.",
             )
             return feature
+    return experiment.once(
+        f"{name}-encoder", lambda: _probe(experiment, name, config, train_aligner)
+    )
+
+
+def _probe(
+    experiment: Experiment,
+    name: str,
+    config: EncoderConfig,
+    train_aligner: Callable[[], AcousticModel],
+) -> Encoder:
     whole = _open_encoder(experiment, name, config)
     task = Task(f"{name}-probe", f"Choosing the layers of {name}")
     encoder, accuracies = experiment.train(task, probe_layers, train_aligner(), whole, config)

@@ -25,7 +25,7 @@ from combo.common.parallel import distributed_map
 from combo.common.progress import track
 from combo.common.ragged import pack
 from combo.config.features import FeatureConfig
-from combo.features.dataset import Archive, AudioReader, Batch, Dataset
+from combo.features.dataset import AnyArchive, Archive, AudioReader, Batch, Dataset
 from combo.features.extractor import Extractor
 from combo.features.frames import Frames, estimate_normalisation, normalise, utterance_moments
 from combo.features.front_end import DerivedFeature, FrontEnd
@@ -49,7 +49,7 @@ _RUNS_PER_JOURNAL_ENTRY = 32
 
 # A store returns the archive of a name, which holds the output of a front end. Unless it has that
 # archive already, it calls the function that it is given, which fills a folder.
-Store = Callable[[str, FrontEnd, Callable[[Path | None], None]], Archive]
+Store = Callable[[str, FrontEnd, Callable[[Path | None], None]], AnyArchive]
 
 
 def build_dataset(cuts: Sequence["Cut"], front_ends: Sequence[FrontEnd], store: Store) -> Dataset:
@@ -236,10 +236,10 @@ class LiveFeature:
         if not self._was_unfrozen:  # The weights are still those that made the archive.
             ids = [utterance.id for utterance in batch.utterances]
             return self._archive.read(ids, self._device)
-        parts = [
-            self._extractor([waveform], self._warps.get(utterance.speaker, 1.0))
-            for waveform, utterance in zip(batch.audio, batch.utterances, strict=True)
-        ]
+        audio, parts = batch.audio, []
+        warps = [self._warps.get(utterance.speaker, 1.0) for utterance in batch.utterances]
+        for warp, same_warp in groupby(range(len(audio)), warps.__getitem__):
+            parts.append(self._extractor([audio[index] for index in same_warp], warp))
         frames = Frames.join(parts)
         moments = utterance_moments(frames)
         self._remember(batch, moments.detach())
