@@ -18,11 +18,12 @@ if TYPE_CHECKING:
     from combo.checkpoints.loading import load
     from combo.checkpoints.rebuilding import rebuild_graph
     from combo.common.errors import ComboError
+    from combo.config.phrases import PhraseConfig
     from combo.features.speakers import Speaker
     from combo.keyword_search.index import SearchIndex
     from combo.papers.bagging_restructuring import Clustering, restructure
     from combo.papers.word_graph import rank_pairs
-    from combo.scoring.hypotheses import Hypothesis
+    from combo.scoring.hypotheses import Hypothesis, Phrase
     from combo.system.recogniser import Recogniser
     from combo.system.system import System
     from combo.system.word_lattices import WordLattice
@@ -40,6 +41,8 @@ __all__ = [
     "LatticeFreeLoss",
     "MMILoss",
     "MPELoss",
+    "Phrase",
+    "PhraseConfig",
     "Recogniser",
     "SearchIndex",
     "Speaker",
@@ -74,6 +77,8 @@ _MODULES = {
     "LatticeFreeLoss": "combo.training.lattice_free_loss",
     "MMILoss": "combo.training.mmi_mpe_losses",
     "MPELoss": "combo.training.mmi_mpe_losses",
+    "Phrase": "combo.scoring.hypotheses",
+    "PhraseConfig": "combo.config.phrases",
     "Recogniser": "combo.system.recogniser",
     "SearchIndex": "combo.keyword_search.index",
     "Speaker": "combo.features.speakers",
