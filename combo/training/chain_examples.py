@@ -71,12 +71,14 @@ class Examples:
         data: The utterances that align.
         graph: The denominator graph, which is estimated from their phones.
         references: The path of each utterance, and when it may be in each state of that.
+        weights: The weight of each frame of each utterance, which is its weight in the alignment.
     """
 
     model: AcousticModel
     data: Dataset
     graph: DenominatorGraph
     references: Sequence[Reference]
+    weights: Sequence[np.ndarray]
 
     @staticmethod
     def of(
@@ -99,7 +101,8 @@ class Examples:
             Reference.of(graph, path, phone_bounds, tolerance)
             for path, phone_bounds in zip(states, bounds, strict=True)
         ]
-        return Examples(model, data, graph, references)
+        weights = [paths[utterance.id].weights.copy() for utterance in data.utterances]
+        return Examples(model, data, graph, references, weights)
 
     def batches(
         self, config: ChainTrainerConfig, epochs: float, seed: int
@@ -132,7 +135,9 @@ class Examples:
         """Return the numerator of each chunk, on the device of the data."""
         references = [self.references[index] for index in chunks.utterances]
         times = chunks.times(self.model.subsampling)
-        return Numerators.of(self.graph, references, times, self.data.device)
+        steps = zip(chunks.utterances, times[:, 1:], strict=True)
+        weights = np.stack([self.weights[index][frames] for index, frames in steps])
+        return Numerators.of(self.graph, references, times, self.data.device, weights)
 
 
 def epoch_of_chunks(

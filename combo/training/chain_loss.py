@@ -136,12 +136,15 @@ class Numerators(NamedTuple):
         initial: (chunks, phones), the score of being in each before the first step.
         entering: (chunks, phones), the score of the arc from the phone before.
         windows: (chunks, phones, 2), the first step at which each is allowed, and the end.
+        weights: (chunks, steps), how far each step's phone is trusted. It is one in a person's
+            transcript, and less in a model's. These are Kaldi's ``deriv_weights``.
     """
 
     tied_states: Tensor
     initial: Tensor
     entering: Tensor
     windows: Tensor
+    weights: Tensor
 
     @staticmethod
     def of(
@@ -149,6 +152,7 @@ class Numerators(NamedTuple):
         references: Sequence[Reference],
         times: np.ndarray,
         device: torch.device,
+        weights: np.ndarray | None = None,
     ) -> "Numerators":
         """Cut each chunk's numerator from the reference of its utterance.
 
@@ -158,6 +162,7 @@ class Numerators(NamedTuple):
             times: (chunks, 1 + steps), the frame of the utterance at the step before the chunk, and
                 then at each of its steps.
             device: Where the scores will be.
+            weights: (chunks, steps), the weight of each step. By default all are one.
         """
         spans = []  # of the phones that are allowed at some time in each chunk
         for reference, chunk_times in zip(references, times, strict=True):
@@ -183,12 +188,13 @@ class Numerators(NamedTuple):
             np.where(may_start, np.log(graph.initial[states]), -np.inf).astype(np.float32),
             entering.astype(np.float32),
             windows.astype(np.int32),
+            np.ones(times[:, 1:].shape, np.float32) if weights is None else weights,
         )
         return Numerators(*(upload(part, device) for part in parts))
 
     def columns(self, steps: int) -> Tensor:
         """Return the phones' tied states, to gather from scores: (chunks, steps, 2 * phones)."""
-        return self.tied_states.flatten(1)[:, None].expand(-1, steps, -1)
+        return _columns(self.tied_states, steps)
 
     def forward_backward(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Return each chunk's log-sum over paths, and the occupancy of its :meth:`columns`.
@@ -196,8 +202,14 @@ class Numerators(NamedTuple):
         ``scores`` is (chunks, steps, tied states). A chunk whose phones do not fit its steps gets
         -inf, and no occupancy.
         """
-        totals, occupancy = NUMERATOR(scores, *self)
+        totals, occupancy = NUMERATOR(
+            scores, self.tied_states, self.initial, self.entering, self.windows
+        )
         return totals, occupancy
+
+
+def _columns(tied_states: Tensor, steps: int) -> Tensor:
+    return tied_states.flatten(1)[:, None].expand(-1, steps, -1)
 
 
 class ChainLosses(NamedTuple):
@@ -230,6 +242,10 @@ def chain_losses(
     right each competitor is, as in boosted MMI. The other regulariser is half the squared scores
     (``l2-regularize``).
 
+    As in Kaldi, the numerators' ``weights`` scale the gradient at each step, and leave the values
+    of the losses as they are. A doubtful word thus still holds its place in the path, but teaches
+    little.
+
     Args:
         scores: The network's output, (chunks, steps, tied states).
         logits: Its second output, of the same shape, for the cross-entropy.
@@ -248,13 +264,17 @@ def chain_losses(
     mmi = torch.where(has_path, denominator_totals - numerator_totals, 0.0).sum()
     # The gradient of MMI is the denominator's occupancy less the numerator's.
     gradient = torch.add(config.output_l2 * detached, occupancy)
-    gradient.scatter_add_(2, columns, negated_targets).mul_(has_path[:, None, None])
+    gradient.scatter_add_(2, columns, negated_targets)
+    gradient.mul_((numerators.weights * has_path[:, None])[:, :, None])
     squares = (torch.linalg.vector_norm(detached, dim=(1, 2)).square() * has_path).sum()
     sequence = with_known_gradient(mmi.add(squares, alpha=config.output_l2 / 2), scores, gradient)
 
-    cross_entropy = (logits.log_softmax(2).gather(2, columns) * negated_targets).sum()
-    total = sequence.add(cross_entropy, alpha=config.cross_entropy)
-    return ChainLosses(total, mmi, cross_entropy.detach(), has_path.sum() * scores.shape[1])
+    log_posteriors = logits.log_softmax(2).gather(2, columns)
+    cross_entropy = (log_posteriors.detach() * negated_targets).sum()
+    weighted_targets = negated_targets * numerators.weights[:, :, None]
+    regulariser = with_known_gradient(cross_entropy, log_posteriors, weighted_targets)
+    total = sequence.add(regulariser, alpha=config.cross_entropy)
+    return ChainLosses(total, mmi, cross_entropy, has_path.sum() * scores.shape[1])
 
 
 class _SparseMatrix(NamedTuple):
@@ -379,19 +399,21 @@ def _denominator_forward_backward(
     return torch.stack(sums).log().sum(0) + peaks.sum((1, 2)), occupancy.permute(2, 0, 1)
 
 
-def _numerator_forward_backward(scores: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
-    """Do :meth:`Numerators.forward_backward` in tensor code, in logs. ``parts`` are its fields."""
-    numerators, steps = Numerators(*parts), torch.arange(scores.shape[1], device=scores.device)
-    firsts, ends = numerators.windows.unbind(2)
+def _numerator_forward_backward(
+    scores: Tensor, tied_states: Tensor, initial: Tensor, arc_scores: Tensor, windows: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Do :meth:`Numerators.forward_backward` in tensor code, in logs, given its first fields."""
+    steps = torch.arange(scores.shape[1], device=scores.device)
+    firsts, ends = windows.unbind(2)
     is_barred = (steps[:, None, None] < firsts) | (steps[:, None, None] >= ends)
     emissions = (
-        scores.gather(2, numerators.columns(len(steps))).unflatten(2, (-1, 2)).transpose(0, 1)
+        scores.gather(2, _columns(tied_states, len(steps))).unflatten(2, (-1, 2)).transpose(0, 1)
     )
     enter, stay = (emissions[..., move].masked_fill(is_barred, -np.inf) for move in range(2))
-    enter += numerators.entering
+    enter += arc_scores
 
     # Each step has two alphas for each phone: by entering it, and by staying in it.
-    forward, alphas = numerators.initial.to(scores.dtype), []
+    forward, alphas = initial.to(scores.dtype), []
     for entering, staying in zip(enter, stay, strict=True):
         alphas += [pad(forward[:, :-1], (1, 0), value=-np.inf) + entering, forward + staying]
         forward = torch.logaddexp(*alphas[-2:])

@@ -1,11 +1,16 @@
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
-from combo.config.chain import MaskConfig
-from combo.training.chain_examples import epoch_of_chunks, spec_augment
+from combo.config.chain import LossConfig, MaskConfig
+from combo.config.training import TreeConfig
+from combo.emissions.tdnn import FactorisedTdnn
+from combo.training.chain_examples import Chunks, Examples, epoch_of_chunks, spec_augment
+from combo.training.chain_graph import chain_hmm, tie_biphones
+from combo.training.trainer import align_training_data
 
 
 @pytest.mark.parametrize("subsampling", [1, 3, 4])
@@ -38,6 +43,20 @@ def test_nearly_all_batches_have_one_of_a_few_shapes(random):
 def test_no_utterance_of_two_steps_is_left_out(random, lengths):
     batches = epoch_of_chunks(np.array(lengths), 250, 3000, 3, random)
     assert {place for chunks in batches for place in chunks.utterances} == set(range(len(lengths)))
+
+
+def test_a_step_has_the_weight_that_its_middle_frame_has_in_the_alignment(experiment, model):
+    trainer = replace(experiment.trainer, data=experiment.trainer.data.shortest(4))
+    aligned = align_training_data(trainer, model, best_path=True)
+    tree = tie_biphones(trainer, model, aligned, 3, 120, TreeConfig(min_frames=5))
+    network = FactorisedTdnn(model.dimension, tree.num_states, 8, 2, 1)
+    hybrid = model.with_emissions(network).replace(hmm=chain_hmm(model.hmm), tree=tree)
+    (alignment,) = aligned.alignments
+    numbered = replace(alignment, weights=alignment.frames.astype(np.float32))
+    examples = Examples.of(hybrid, trainer.data, [numbered], LossConfig())
+    weights = examples.numerators(Chunks(np.array([1, 0]), np.array([0, 5]), length=6)).weights
+    second = trainer.data.utterances[0].length
+    assert weights.tolist() == [[second + 1, second + 4], [6, 9]]
 
 
 def test_masks_take_a_band_of_each_feature_and_a_share_of_the_time(random, device):

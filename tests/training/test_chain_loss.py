@@ -145,6 +145,18 @@ def test_the_gradient_under_a_leak_passes_gradcheck(random):
     assert torch.autograd.gradcheck(lambda x: case.losses(config, x).total, scores, fast_mode=True)
 
 
+def test_a_step_s_weight_scales_its_gradient_and_no_loss(random, device):
+    case, weights = Case(random, device), torch.tensor([[1, 0.5, 0, 1], [0.2, 1, 1, 0.7]])
+    outputs = [case.scores.requires_grad_(), torch.randn_like(case.scores).requires_grad_()]
+    trusted = case.losses(LossConfig(), *outputs)
+    case.numerators = case.numerators._replace(weights=weights.to(device))
+    doubted = case.losses(LossConfig(), *outputs)
+    torch.testing.assert_close(doubted, trusted)
+    gradients = [torch.autograd.grad(losses.total, outputs) for losses in (doubted, trusted)]
+    for scaled, whole in zip(*gradients, strict=True):
+        torch.testing.assert_close(scaled.cpu(), whole.cpu() * weights[:, :, None])
+
+
 def test_a_chunk_with_more_phones_than_steps_adds_nothing(random, device):
     crowded = np.array([0, 5, 6, 7, 8, 9, 24])
     case = Case(random, device, [crowded, BOUNDS[1]], tolerance=0)
@@ -208,7 +220,7 @@ def test_the_denominator_s_kernel_sums_rows_of_very_unequal_lengths(random, fuse
 def test_the_numerator_s_kernel_takes_a_block_that_is_full_or_not(fused, phones):
     windows = torch.tensor([0, 20], dtype=torch.int32).expand(3, phones, 2)
     parts = (torch.randint(50, (3, phones, 2)), *-torch.rand(2, 3, phones), windows)
-    numerators = Numerators(*(part.to(fused) for part in parts))
+    numerators = Numerators(*(part.to(fused) for part in (*parts, torch.ones(3, 20))))
     _, occupancy = numerators.forward_backward(torch.randn(3, 20, 50, device=fused))
     torch.testing.assert_close(occupancy.sum(2).cpu(), torch.ones(3, 20))
 
