@@ -43,7 +43,7 @@ class UnitChoices:
         self._corpus = corpus
         self._config = config
         self._inventory = inventory
-        vocabulary = Vocabulary.build(corpus.lexicon, inventory, corpus.spelling)
+        vocabulary = Vocabulary.build(corpus.lexicon, inventory, corpus.spelling, corpus.writing)
         self._words = Units("whole words", vocabulary, corpus.language_model)
         self.are_open = self._allows_subwords()
         self.are_unspaced = self.are_open and is_unspaced(corpus.sentences or [])
