@@ -20,6 +20,7 @@ from combo.common.errors import ComboError, require
 from combo.common.progress import Cost
 from combo.corpus.transcripts import text_of
 from combo.experiment.results import SplitErrors, hypothesis_errors, split_figures
+from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary
 from combo.language.spelling import Spelling
 from combo.scoring.errors import ErrorCounts
@@ -27,7 +28,7 @@ from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.significance import Interval, wer_interval
 from combo.search.lattice import Lattice
 from combo.system.recogniser import LatticeRecogniser, Recogniser
-from combo.system.rescoring import read_rescoring_lm
+from combo.system.rescoring import WordLm, read_rescoring_lm
 from combo.system.system import single_systems
 from combo.system.transcribed import listed_cuts, transcripts_of, with_transcript
 
@@ -195,11 +196,15 @@ def _rescoring_with(
         yield
         return
     require(isinstance(arpa_file, str | PathLike), "rescore_lm must be the path of an ARPA file.")
-    rescoring_lm = read_rescoring_lm(fspath(arpa_file), system.vocabulary, encoding)
     own_lms = [(member, member.rescoring_lm) for member in single_systems(system)]
+    require(own_lms, "This recogniser has no lattices for rescore_lm to rescore.")
+    by_words: dict[tuple[str, ...], Grammar | WordLm | None] = {}  # Most members share their words.
     try:
         for member, _ in own_lms:
-            member.rescoring_lm = rescoring_lm
+            words = tuple(member.vocabulary.words)
+            if words not in by_words:
+                by_words[words] = read_rescoring_lm(fspath(arpa_file), member.vocabulary, encoding)
+            member.rescoring_lm = by_words[words]
         yield
     finally:
         for member, own_lm in own_lms:

@@ -1,4 +1,4 @@
-"""``combo fuse``: combine recognisers' CTM files by ROVER, or their lattices or N-best lists."""
+"""``combo fuse``: combine recognisers' CTM files, lattices or N-best lists."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ def run(config: FileFusionConfig) -> None:
     outputs = Outputs(out.parent, "fuse", overwrite=config.overwrite)
     outputs.also_reading(*config.inputs)
     outputs.reserve(out.name)
-    if config.fusion == "rover":
+    if config.reads_ctms:
         outputs.write(out.name, fuse_ctms(config))
     else:
         # The modules of lattices take a while to load, and CTM files need none of them.

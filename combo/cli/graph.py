@@ -10,6 +10,7 @@ from combo.checkpoints.runs import CHECKPOINT_ARRAYS, checkpoint_outputs
 from combo.common.files import write_text
 from combo.config.verbs import GraphConfig
 from combo.language.preparation import LanguageFiles
+from combo.system.system import single_systems
 
 _GUESSES = "guesses.txt"  # the lexicon of the pronunciations that were guessed
 # The user may correct that file and give it back as the lexicon. New guesses then go here.
@@ -36,7 +37,7 @@ def run(config: GraphConfig) -> None:
         if guesses or guesses_file == _GUESSES:
             write_text(folder / guesses_file, format_guesses(guesses))
 
-    before, after = len(old.vocabulary.whole_words), len(new.vocabulary.whole_words)
+    before, after = (len(single_systems(one)[0].vocabulary.whole_words) for one in (old, new))
     summary = f"{out}: {after} words in the lexicon, {after - before} of them new"
     if guesses:
         summary += f". {out / guesses_file} lists {len(guesses)} guessed"

@@ -8,9 +8,20 @@ from combo.common.errors import require
 from combo.config.corpus import CorpusConfig
 from combo.config.settings import REQUIRED, Settings, overwrite_setting, same_as, setting
 
-FUSION_NAMES = ("rover", "nbest_rover", "frame_wer", "consensus", "union")
+FUSION_NAMES = ("rover", "nbest_rover", "letter_vote", "frame_wer", "consensus", "union")
+_SENTENCE_VOTES = ("nbest_rover", "letter_vote")
 _CONFIDENCE_VOTES = ("average", "maximum", "share")
-_LATTICE_KEYS = ("posterior_scale", "system_weights", "lm_weights", "frame_seconds", "node_times")
+_LATTICE_KEYS = ("posterior_scale", "lm_weights", "frame_seconds", "node_times", "nbest")
+
+# These keys are read only by some fusions.
+_FUSIONS_BY_KEY = {
+    "vote": ("rover",),
+    "alpha": ("rover",),
+    "null_confidence": ("rover", "letter_vote"),
+    "word_cost": ("letter_vote",),
+    "nbest": _SENTENCE_VOTES,
+    "system_weights": FUSION_NAMES[1:],
+}
 
 
 @dataclass
@@ -59,9 +70,18 @@ def _check_file(key: str, path: str) -> None:
 
 
 @dataclass
-class FileFusionConfig(RoverConfig):
+class FileFusionConfig(Settings):
     """The settings of ``combo fuse``: which recognisers' files to fuse, and how."""
 
+    vote: str | None = setting(
+        None,
+        "With frequency, ROVER only counts votes. Otherwise a word's confidence counts too: the "
+        "average or the maximum over its votes, or their share of all the confidence in the slot. "
+        "With null, it is maximum for two inputs that have confidences, and otherwise frequency.",
+        choices=("frequency", *_CONFIDENCE_VOTES),
+    )
+    alpha: float = same_as(RoverConfig, "alpha")
+    null_confidence: float = same_as(RoverConfig, "null_confidence")
     inputs: list[str] = setting(
         REQUIRED,
         "These are two or more CTM files, lattices or N-best lists, as in [a.ctm,b.ctm]. The first "
@@ -76,10 +96,11 @@ class FileFusionConfig(RoverConfig):
         main=True,
     )
     overwrite: bool = overwrite_setting()
-    fusion: str = setting(
-        "rover",
-        "The inputs are fused in this way. Only rover reads CTM files. The others read lattices, "
-        "and nbest_rover also N-best lists.",
+    fusion: str | None = setting(
+        None,
+        "The inputs are fused in this way. CTM files take rover or letter_vote, N-best lists take "
+        "nbest_rover or letter_vote, and lattices take any but rover. With null, it is letter_vote "
+        "for two CTM files, and rover for more or if vote is set.",
         choices=FUSION_NAMES,
         main=True,
     )
@@ -91,7 +112,7 @@ class FileFusionConfig(RoverConfig):
     )
     system_weights: list[float] | None = setting(
         None,
-        "The lattices of each input have this weight. With null, all have the same.",
+        "Each input has this weight. With null, all have the same.",
         above=0,
         below=1_000_000,
     )
@@ -103,7 +124,14 @@ class FileFusionConfig(RoverConfig):
         below=1_000_000,
     )
     nbest: int = setting(
-        30, "With fusion=nbest_rover, this many sentences of each input vote.", at_least=1
+        30, "In nbest_rover and letter_vote, this many sentences of each input vote.", at_least=1
+    )
+    word_cost: float = setting(
+        0.5,
+        "In letter_vote, a wrong word costs as much as this many wrong letters, beside its own. "
+        "The higher it is, the fewer words are put together from the letters of several inputs.",
+        at_least=0,
+        below=1_000_000,
     )
     frame_seconds: float = setting(
         0.01, "A frame of the lattices lasts this many seconds.", at_least=0.001, at_most=1
@@ -123,11 +151,16 @@ class FileFusionConfig(RoverConfig):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_kinds_of_input()
-        unread = list(_LATTICE_KEYS) if self.fusion == "rover" else ["vote"]
-        if self.fusion != "nbest_rover":
-            unread.append("nbest")
-        for key in unread:
-            require(self.is_default(key), f"{key} cannot be set with fusion={self.fusion}.")
+        for key, fusions in _FUSIONS_BY_KEY.items():
+            is_read = self.chosen_fusion in fusions
+            require(
+                is_read or self.is_default(key),
+                f"{key} cannot be set with fusion={self.chosen_fusion}.",
+            )
+        for key in _LATTICE_KEYS if self.reads_ctms else ():
+            require(self.is_default(key), f"{key} cannot be set for CTM files.")
+        if self.chosen_fusion == "rover":
+            self.rover_settings(have_confidences=True)  # This checks them.
         for key in ("system_weights", "lm_weights"):
             weights = getattr(self, key)
             require(
@@ -135,26 +168,47 @@ class FileFusionConfig(RoverConfig):
                 f"{key} needs one number for each of the inputs.",
             )
 
+    @property
+    def chosen_fusion(self) -> str:
+        """Return ``fusion``, or else its default. Two inputs always tie on a count of votes."""
+        if self.fusion is not None:
+            return self.fusion
+        return "letter_vote" if len(self.inputs) == 2 and self.vote is None else "rover"
+
+    @property
+    def reads_ctms(self) -> bool:
+        """Tell whether the inputs are CTM files, and not lattices or N-best lists."""
+        if self.fusion == "letter_vote":
+            return any(map(is_ctm, self.inputs))
+        return self.fusion in (None, "rover")
+
+    def rover_settings(self, have_confidences: bool) -> RoverConfig:
+        """Return the settings of ROVER, given whether all the inputs' words have confidences."""
+        usual = "maximum" if len(self.inputs) == 2 and have_confidences else "frequency"
+        return RoverConfig(self.vote or usual, self.alpha, self.null_confidence)
+
     def lattice_settings(self) -> dict[str, Any]:
         """Return the arguments of the class that fuses lattices."""
-        keys = ["posterior_scale", "system_weights"]
-        if self.fusion == "nbest_rover":
-            keys.append("nbest")
-        return {key: getattr(self, key) for key in keys}
+        keys = [key for key, fusions in _FUSIONS_BY_KEY.items() if self.chosen_fusion in fusions]
+        return {key: getattr(self, key) for key in ["posterior_scale", *keys]}
 
     def _check_kinds_of_input(self) -> None:
         for path in self.inputs:
-            name = path.lower().removesuffix(".gz")
             require(
-                self.fusion == "rover" or not name.endswith(".ctm"),
-                f"fusion={self.fusion} cannot fuse CTM files such as {path}. Use rover.",
+                self.reads_ctms or not is_ctm(path),
+                f"fusion={self.fusion} cannot fuse CTM files such as {path}. Use rover or "
+                "letter_vote.",
             )
             require(
-                self.fusion != "rover" or not name.endswith((".slf", ".lat")),
-                f"fusion=rover reads CTM files, not {path}. Try fusion=consensus.",
+                not self.reads_ctms or not _has_suffix(path, ".slf", ".lat"),
+                f"This fusion reads CTM files, not {path}. If all the inputs are lattices, try "
+                "fusion=letter_vote or fusion=consensus.",
             )
             if is_nbest_list(path):
-                require(self.fusion == "nbest_rover", f"{path} needs fusion=nbest_rover.")
+                require(
+                    self.fusion in _SENTENCE_VOTES and not self.reads_ctms,
+                    f"{path} needs fusion=nbest_rover or fusion=letter_vote, and no CTM beside it.",
+                )
                 require(
                     not self.out.lower().endswith(".ctm"),
                     f"{path} has no times, so out cannot be a CTM. Name a .hyp file.",
@@ -163,4 +217,13 @@ class FileFusionConfig(RoverConfig):
 
 def is_nbest_list(path: str) -> bool:
     """Tell by its name whether a file is an N-best list."""
-    return path.lower().endswith((".nbest", ".nbest.gz"))
+    return _has_suffix(path, ".nbest")
+
+
+def is_ctm(path: str) -> bool:
+    """Tell by its name whether a file is a CTM."""
+    return _has_suffix(path, ".ctm")
+
+
+def _has_suffix(path: str, *suffixes: str) -> bool:
+    return path.lower().removesuffix(".gz").endswith(suffixes)

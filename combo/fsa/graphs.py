@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from combo.common.errors import ComboError, abridge, require
+from combo.fusion.combination import Combination
 from combo.fusion.systems import Ensemble
 from combo.graphs.fsa import FINAL, Graph, pack_arcs
 from combo.graphs.hmm import OUTSIDE, Hmm, moves
@@ -136,7 +137,7 @@ def require_kind(system: object, kind: type[Kind], lacking: str) -> Kind:
     if isinstance(system, kind):
         return system
     name = type(system).__name__
-    if isinstance(system, Ensemble):
+    if isinstance(system, Ensemble | Combination):
         raise ComboError(f"A {name} has no single {lacking}. Use each of its members.")
     raise ComboError(f"A system from combo.load is needed, not a {name}.")
 

@@ -29,7 +29,7 @@ from combo.common.parallel import distributed_map
 from combo.config.decoding import EXHAUSTIVE
 from combo.features.frames import Frames
 from combo.fsa.graphs import require_kind, symbol_table, transducer
-from combo.fusion.fusions import FUSIONS
+from combo.fusion.fusions import FUSIONS, SentenceVote
 from combo.fusion.lattice_inputs import pad_to_equal_length
 from combo.graphs.fsa import FINAL, Fsa, Graph, pack_arcs
 from combo.graphs.vocabulary import NO_WORD, UNKNOWN_WORD, Vocabulary
@@ -201,9 +201,9 @@ def fuse(
     entries = [entry for system in systems for entry in system.items()]
     timeless = [name for name, lattice in entries if lattice.frame_shift is None]
     require(
-        not timeless or fusion == "nbest_rover",
+        not timeless or isinstance(fuse_utterance, SentenceVote),
         f"Some lattices have no times: {abridge(timeless)}. "
-        'Give their arcs starts and ends, or use fusion="nbest_rover".',
+        'Give their arcs starts and ends, or use fusion="nbest_rover" or "letter_vote".',
     )
     names = list(dict.fromkeys(name for name, _ in entries))
     for index, system in enumerate(systems):

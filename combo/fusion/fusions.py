@@ -7,6 +7,7 @@ Each is a :class:`Fusion`: a small, storable set of settings that is called with
 - :class:`NBestRover` is as section 4.2 of Goel, Sainath, Ramabhadran, Olsen, Nahamoo and Kanevsky,
   "Incorporating sparse representation phone identification features in automatic speech recognition
   using exponential families", describes it.
+- :class:`LetterVote` votes among the same sentences letter by letter. See ``letters.py``.
 - :class:`FrameWer` follows Wessel, Schlüter and Ney, "Explicit word error minimization using word
   hypothesis posterior probabilities", and Hoffmeister, Klein, Schlüter and Ney, "Frame based system
   combination and a comparison with weighted ROVER and CNC".
@@ -17,17 +18,19 @@ Each is a :class:`Fusion`: a small, storable set of settings that is called with
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
-from typing import NamedTuple, Protocol
+from itertools import compress, product
+from typing import Protocol
 
 import numpy as np
 
 from combo.common.errors import require
 from combo.common.jit import kernel
 from combo.common.storable import storable
-from combo.config.fusion import RoverConfig
+from combo.config.fusion import FileFusionConfig, RoverConfig
+from combo.fusion.letters import LetterNetwork, NBest
 from combo.fusion.rover import GAP, align, rover, short_pieces
 from combo.graphs.vocabulary import NO_WORD, UNKNOWN_WORD
 from combo.language.spelling import DEFAULT_SPELLING, Spelling
@@ -41,7 +44,7 @@ from combo.search.posteriors import (
     distinct_words,
     word_graph_of,
 )
-from combo.system.lattice_reader import CONFIDENCE_SCALE, LatticeReader
+from combo.system.lattice_reader import CONFIDENCE_SCALE, LatticeReader, ScoredSentence
 
 
 class Fusion(Protocol):
@@ -64,13 +67,6 @@ class Fusion(Protocol):
     @classmethod
     def candidates(cls) -> Sequence["Fusion"]:
         """Return the settings that are worth trying on dev. The default is first, to win a tie."""
-
-
-class ScoredSentence(NamedTuple):
-    """An entry of an N-best list."""
-
-    words: Sequence[Word]
-    score: float  # a log probability, up to a constant for its list
 
 
 @storable
@@ -179,9 +175,8 @@ class ConfusionNetworks(_OnPosteriors):
         return [cls(scale) for scale in (0.75, 0.6, 0.9, 1.1)]
 
 
-@storable
 @dataclass(frozen=True)
-class NBestRover(_OnPosteriors):
+class SentenceVote(_OnPosteriors, ABC):
     """A vote among each member's ``nbest`` sentences, weighted by their posteriors in its list."""
 
     nbest: int = 30
@@ -193,31 +188,98 @@ class NBestRover(_OnPosteriors):
     def __call__(
         self, lattices: Sequence[Lattice], weights: Sequence[Weights], reader: LatticeReader
     ) -> Hypothesis:
-        lists = [self.sentences(*pair, reader) for pair in zip(lattices, weights, strict=True)]
+        pairs = zip(lattices, weights, strict=True)
+        lists = [best_sentences(*pair, reader, self.nbest) for pair in pairs]
         return self.vote(lists, reader.spelling)
 
+    @abstractmethod
     def vote(
         self, lists: Sequence[Sequence[ScoredSentence]], spelling: Spelling = DEFAULT_SPELLING
     ) -> Hypothesis:
         """Fuse the members' N-best lists. An empty list votes for no words."""
-        sentences = _sentence_posteriors(lists, self._shares(len(lists)), self.posterior_scale)
-        return _vote_among_sentences(sentences, spelling)
 
-    def sentences(
-        self, lattice: Lattice, weights: Weights, reader: LatticeReader
-    ) -> list[ScoredSentence]:
-        """Return the N-best list of one member's lattice."""
-        scores = lattice.weighted(weights)
-        arcs = TimedWords(lattice.labels, lattice.starts, lattice.ends, np.ones(len(scores)))
-        paths = lattice.nbest(weights, self.nbest, hidden=UNKNOWN_WORD)
-        return [
-            ScoredSentence(reader.read(arcs.take(path)).words, scores[path].sum()) for path in paths
+    def _posteriors(self, sentences: Sequence[ScoredSentence]) -> NBest:
+        """Return the sentences of one list with their posteriors, which add up to one."""
+        sentences = sentences[: self.nbest] or [ScoredSentence((), 0.0)]
+        scores = self.posterior_scale * np.array([sentence.score for sentence in sentences])
+        masses = np.exp(scores - scores.max())
+        posteriors = (masses / masses.sum()).tolist()
+        return [(words, mass) for (words, _), mass in zip(sentences, posteriors, strict=True)]
+
+
+@storable
+@dataclass(frozen=True)
+class NBestRover(SentenceVote):
+    """A vote on the words of the members' sentences."""
+
+    def vote(
+        self, lists: Sequence[Sequence[ScoredSentence]], spelling: Spelling = DEFAULT_SPELLING
+    ) -> Hypothesis:
+        weighted = [
+            (words, share * posterior)
+            for sentences, share in zip(lists, self._shares(len(lists)), strict=True)
+            for words, posterior in self._posteriors(sentences)
+            if share * posterior > 0
         ]
+        return _vote_among_sentences(sorted(weighted, key=lambda pair: -pair[1]), spelling)
 
     @classmethod
     def candidates(cls) -> list["NBestRover"]:
         """Return a range of ``posterior_scale``."""
         return [cls(scale) for scale in (0.75, 0.5, 1.0)]
+
+
+@storable
+@dataclass(frozen=True)
+class LetterVote(SentenceVote):
+    """A vote on the letters and spaces of the members' sentences, which suits long words.
+
+    Attributes:
+        word_cost: A wrong word costs as much as this many wrong letters, beside its own.
+        null_confidence: The confidence of a vote for no word, and of words that have none.
+        first_weight: This multiplies the weight of the first member, which should be the best.
+    """
+
+    word_cost: float = FileFusionConfig.word_cost
+    null_confidence: float = RoverConfig.null_confidence
+    first_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(0 <= self.word_cost < math.inf, "word_cost must be at least 0.")
+        require(0 <= self.null_confidence <= 1, "null_confidence must be from 0 to 1.")
+        require(0 < self.first_weight < math.inf, "first_weight must be above 0.")
+
+    def vote(
+        self, lists: Sequence[Sequence[ScoredSentence]], spelling: Spelling = DEFAULT_SPELLING
+    ) -> Hypothesis:
+        return self.consensus(self.network(lists, spelling), len(lists))
+
+    def network(
+        self, lists: Sequence[Sequence[ScoredSentence]], spelling: Spelling
+    ) -> LetterNetwork:
+        """Align the lists of the members that have any weight, which is most of a vote's work."""
+        voters = compress(lists, self._shares(len(lists)))
+        return LetterNetwork(list(map(self._posteriors, voters)), spelling)
+
+    def consensus(self, network: LetterNetwork, num_members: int) -> Hypothesis:
+        """Finish the vote on a :meth:`network`, which may be that of other positive weights."""
+        first, *others = self._shares(num_members)
+        weights = [weight for weight in (self.first_weight * first, *others) if weight]
+        shares = [weight / sum(weights) for weight in weights]
+        return network.consensus(shares, self.word_cost, self.null_confidence)
+
+    @classmethod
+    def candidates(cls) -> list["LetterVote"]:
+        """Return a grid of ``first_weight`` and ``word_cost``."""
+        grid = product((1.0, 1.5, 2.5), (cls.word_cost, 4.0))
+        return [cls(word_cost=cost, first_weight=weight) for weight, cost in grid]
+
+    @classmethod
+    def of_one_member(cls, index: int, num_members: int) -> "LetterVote":
+        """Return the vote that simply gives the best sentence of one member."""
+        weights = tuple(float(member == index) for member in range(num_members))
+        return cls(system_weights=weights, nbest=1)
 
 
 @storable
@@ -251,10 +313,29 @@ class GraphUnion(_OnPosteriors):
 FUSIONS: dict[str, type[Fusion]] = {
     "rover": Rover,
     "nbest_rover": NBestRover,
+    "letter_vote": LetterVote,
     "frame_wer": FrameWer,
     "consensus": ConfusionNetworks,
     "union": GraphUnion,
 }
+
+
+def best_sentences(
+    lattice: Lattice, weights: Weights, reader: LatticeReader, count: int
+) -> list[ScoredSentence]:
+    """Return up to ``count`` sentences of a lattice of whole words, the best first.
+
+    Only the words of the best have true confidences. Those of the others have one.
+    """
+    scores = lattice.weighted(weights)
+    arcs = TimedWords(lattice.labels, lattice.starts, lattice.ends, np.ones(len(scores)))
+    paths = lattice.nbest(weights, count, hidden=UNKNOWN_WORD)
+    hypotheses = [reader.hypothesis_along(path, lattice, weights) for path in paths[:1]]
+    hypotheses += [reader.read(arcs.take(path)) for path in paths[1:]]
+    return [
+        ScoredSentence(hypothesis.words, float(scores[path].sum()))
+        for hypothesis, path in zip(hypotheses, paths, strict=True)
+    ]
 
 
 def _check_scale(scale: float) -> None:
@@ -310,21 +391,6 @@ def _cheapest_chain(
         chain[first] = arriving[frame]
         frame = starts[chain[first]]
     return chain[first:]
-
-
-def _sentence_posteriors(
-    lists: Sequence[Sequence[ScoredSentence]], shares: Sequence[float], scale: float
-) -> list[tuple[Sequence[Word], float]]:
-    """Return the sentences of all lists, the likeliest first, each with its part of a share."""
-    weighted: list[tuple[Sequence[Word], float]] = []
-    for sentences, share in zip(lists, shares, strict=True):
-        sentences = sentences or [ScoredSentence((), 0.0)]
-        scores = scale * np.array([sentence.score for sentence in sentences])
-        masses = np.exp(scores - scores.max())
-        for sentence, posterior in zip(sentences, share * masses / masses.sum(), strict=True):
-            if posterior > 0:
-                weighted.append((sentence.words, posterior))
-    return sorted(weighted, key=lambda pair: -pair[1])
 
 
 def _vote_among_sentences(

@@ -15,14 +15,14 @@ from combo.common.errors import Faults, input_error, report
 from combo.common.progress import track
 from combo.common.text import parse_number, read_lines
 from combo.config.fusion import FileFusionConfig, is_nbest_list
-from combo.fusion.fusions import FUSIONS, NBestRover, ScoredSentence
+from combo.fusion.fusions import FUSIONS, SentenceVote, best_sentences
 from combo.graphs.fsa import FINAL, pack_arcs
 from combo.graphs.vocabulary import NO_WORD
 from combo.language.spelling import Spelling, compose
 from combo.outputs.lattices import ScoredLattice, WordTable, read_lattices
 from combo.scoring.hypotheses import Hypothesis, Word, format_ctm, format_text
 from combo.search.lattice import Lattice, Weights
-from combo.system.lattice_reader import LatticeReader
+from combo.system.lattice_reader import LatticeReader, ScoredSentence
 
 _NO_LATTICE = ScoredLattice(Lattice.empty(), Weights(1.0))  # for an utterance that an input lacks
 
@@ -40,13 +40,13 @@ def fuse_lattices(config: FileFusionConfig) -> str:
     names = sorted({name for by_id in inputs for name in by_id})
     for path, by_id in zip(config.inputs, inputs, strict=True):
         report(f"Utterances that {path} lacks", [name for name in names if name not in by_id])
-    fusion = FUSIONS[config.fusion](**config.lattice_settings())
+    fusion = FUSIONS[config.chosen_fusion](**config.lattice_settings())
     reader = LatticeReader(table.words, config.frame_seconds, spelling)
 
     def fuse(name: str) -> Hypothesis:
         outputs = [by_id.get(name, _NO_LATTICE) for by_id in inputs]
-        if isinstance(fusion, NBestRover):
-            lists = [_as_nbest(output, fusion, reader) for output in outputs]
+        if isinstance(fusion, SentenceVote):
+            lists = [_as_nbest(output, fusion.nbest, reader) for output in outputs]
             return fusion.vote(lists, spelling)
         lattices = pad_to_equal_length([output.lattice for output in outputs])
         return fusion(lattices, [output.weights for output in outputs], reader)
@@ -84,11 +84,11 @@ def _padded(lattice: Lattice, frames: int) -> Lattice:
 
 
 def _as_nbest(
-    output: ScoredLattice | list[ScoredSentence], fusion: NBestRover, reader: LatticeReader
+    output: ScoredLattice | list[ScoredSentence], count: int, reader: LatticeReader
 ) -> list[ScoredSentence]:
     if isinstance(output, ScoredLattice):
-        output = fusion.sentences(output.lattice, output.weights, reader)
-    return output[: fusion.nbest]
+        return best_sentences(output.lattice, output.weights, reader, count)
+    return output
 
 
 def _read_input(

@@ -97,7 +97,7 @@ def _transition_network(inputs: Sequence[Sequence[Word]], spelling: Spelling) ->
 
     Votes are in the inputs' order, except that the word which opened a slot comes first.
     """
-    for stretch in _between_pauses(inputs):
+    for stretch in between_pauses(inputs):
         if not any(stretch):
             continue
         middles = [np.array([(word.start + word.end) / 2 for word in words]) for words in stretch]
@@ -138,7 +138,7 @@ def _add_voter(
     return extended
 
 
-def _between_pauses(inputs: Sequence[Sequence[Word]]) -> Iterator[list[Sequence[Word]]]:
+def between_pauses(inputs: Sequence[Sequence[Word]]) -> Iterator[list[Sequence[Word]]]:
     """Yield each input's words between the pauses that all of them share.
 
     A cut falls wherever the base pauses for over a second, and every other input pauses within

@@ -5,7 +5,10 @@ decode on their own and their lattices are fused. In :class:`CrossAdapted`, one 
 of the other. The word graph paper's system is an :class:`Ensemble` too.
 """
 
+import logging
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain, zip_longest
 from typing import TYPE_CHECKING, NoReturn
 
@@ -14,17 +17,19 @@ from torch import nn
 from combo.common.errors import ComboError, require
 from combo.common.storable import storable
 from combo.common.storage import arguments
-from combo.fusion.fusions import Fusion
+from combo.fusion.fusions import Fusion, LetterVote
 from combo.scoring.hypotheses import Hypothesis
 from combo.search.lattice import Lattice
 from combo.system.recogniser import Recogniser
 from combo.system.system import DevSearch, Retuning, System
 from combo.system.transcript_alignment import Timing
-from combo.system.tuning import DevSet, Tuning
+from combo.system.tuning import DevSet, Target, Tuning
 
 if TYPE_CHECKING:
     from lhotse import MonoCut
     from lhotse.cut import Cut
+
+log = logging.getLogger(__name__)
 
 
 class Ensemble(Recogniser):
@@ -89,15 +94,17 @@ class FusedSystem(Ensemble):
     def _tune(self, dev: DevSet) -> Tuning:
         """Tune each member, and choose among the candidates of this kind of fusion."""
 
-        def read(searches: Sequence[DevSearch], fusion: Fusion) -> dict[str, Hypothesis]:
-            fused = FusedSystem([search.system for search in searches], fusion)
+        def read(searches: Sequence[DevSearch]) -> dict[str, Hypothesis]:
+            fused = FusedSystem([search.system for search in searches], self.fusion)
             return fused.read([search.lattices for search in searches])
 
         retunings = [member.search_dev(dev) for member in self.members]
-        before = read([retuning.before for retuning in retunings], self.fusion)
+        before = read([retuning.before for retuning in retunings])
         tuned = [retuning.after for retuning in retunings]
-        trials = ((fusion, read(tuned, fusion)) for fusion in _candidates_like(self.fusion))
-        self.fusion, after = min(trials, key=lambda trial: dev.target.rate_of(trial[1]))
+        systems, _, lattices = zip(*tuned, strict=True)
+        trials = try_fusions(_candidates_like(self.fusion), systems, lattices, dev.target)
+        self.fusion, _ = min(trials, key=lambda trial: trial[1])
+        after = read(tuned)
         return self._tuning(dev, before, after, arguments(self.fusion), self._adopt(retunings, dev))
 
     def _fuse(self, lattices: Sequence[Lattice], nbest: int) -> Hypothesis:
@@ -111,9 +118,7 @@ class FusedSystem(Ensemble):
             reader.hypothesis(*pair, nbest) for pair in zip(lattices, weights, strict=True)
         ]
         lists = [(hypothesis.text, *hypothesis.alternatives) for hypothesis in hypotheses]
-        by_rank = chain.from_iterable(zip_longest(*lists))
-        others = [text for text in dict.fromkeys(by_rank) if text not in (None, best.text)]
-        return Hypothesis(best.words, tuple(others[: nbest - 1]))
+        return with_alternatives(best, lists, nbest)
 
 
 @storable
@@ -144,6 +149,58 @@ class CrossAdapted(Ensemble):
             before = student.read(student.lattices(dev.cuts, old_texts))
         members = self._adopt([of_student, of_teacher], dev)
         return self._tuning(dev, before, of_student.after.hypotheses(), {}, members)
+
+
+def try_fusions(
+    fusions: Sequence[Fusion],
+    members: Sequence[System],
+    lattices: Sequence[Mapping[str, Lattice]],
+    target: Target,
+    protect_cer: bool = True,
+) -> list[tuple[Fusion, float]]:
+    """Return the fusions among which dev may choose, each with its error rate there.
+
+    Args:
+        lattices: Each member's lattices of dev, by id.
+        protect_cer: Whether to leave out any fusion with a higher CER than a member has. If that
+            leaves none, votes on letters take their place, or failing those, that member's words.
+    """
+    weights, names = [member.weights for member in members], list(lattices[0])
+    utterances = [
+        members[0].reader.in_words([by_id[name] for by_id in lattices], weights) for name in names
+    ]
+    by_letters = replace(target, rate="cer")
+
+    def trials_within(most_cer: float, kind: Iterable[Fusion]) -> list[tuple[Fusion, float]]:
+        trials = []
+        for fusion in kind:
+            fused = (fusion(in_words, weights, reader) for in_words, reader in utterances)
+            hypotheses = dict(zip(names, fused, strict=True))
+            if by_letters.rate_of(hypotheses) <= most_cer:
+                trials.append((fusion, target.rate_of(hypotheses)))
+        return trials
+
+    if not protect_cer:
+        return trials_within(math.inf, fusions)
+    cers = [
+        by_letters.rate_of(member.read(own)) for member, own in zip(members, lattices, strict=True)
+    ]
+    if trials := trials_within(min(cers), fusions):
+        return trials
+    harm = "On dev, every setting of this fusion has a higher CER than its best member"
+    untried = [vote for vote in LetterVote.candidates() if vote not in fusions]
+    if trials := trials_within(min(cers), untried):
+        log.info("%s, so a vote on letters takes its place.", harm)
+        return trials
+    log.info("%s, so it gives that member's words.", harm)
+    return trials_within(math.inf, [LetterVote.of_one_member(cers.index(min(cers)), len(members))])
+
+
+def with_alternatives(best: Hypothesis, lists: Iterable[Sequence[str]], nbest: int) -> Hypothesis:
+    """Give a fused hypothesis up to ``nbest - 1`` of its members' sentences, rank by rank."""
+    by_rank = chain.from_iterable(zip_longest(*lists))
+    others = [text for text in dict.fromkeys(by_rank) if text not in (None, best.text)]
+    return Hypothesis(best.words, tuple(others[: nbest - 1]))
 
 
 def _texts(hypotheses: Mapping[str, Hypothesis]) -> dict[str, str]:

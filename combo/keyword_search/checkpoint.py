@@ -45,14 +45,21 @@ class LazyCheckpoint:
         self.digest = self._present_digest()
 
     def load(self) -> "Recogniser":
-        """Return the recogniser. The first call loads it, if it was named by its folder."""
-        if not isinstance(self._source, Path):
-            return self._source
-        if self._loaded is None:
-            from combo.checkpoints.loading import load
+        """Return the recogniser. The first call loads it, if it was named by its folder.
 
-            self.require_unchanged()
-            self._loaded = load(self._source, self._device, self._engine)
+        An index is in the words of one lexicon, so a ``Combination`` gives its leading member.
+        """
+        from combo.checkpoints.loading import load
+        from combo.fusion.combination import Combination
+
+        if self._loaded is None:
+            source = self._source
+            if isinstance(source, Path):
+                self.require_unchanged()
+                source = load(source, self._device, self._engine)
+            while isinstance(source, Combination):
+                source = source.leader
+            self._loaded = source
         return self._loaded
 
     def require_unchanged(self) -> None:

@@ -17,7 +17,7 @@ from combo.scoring.hypotheses import Hypothesis, Word
 
 _NULL_WORD = "@"
 _NO_CONFIDENCE = {"na", "<na>", "-", "*"}
-_MAX_CONFIDENCE = 1.05  # Sums of rounded posteriors pass one by a little.
+MAX_CONFIDENCE = 1.05  # Sums of rounded posteriors pass one by a little.
 _ROUNDING_SECONDS = 0.05  # by which a word may seem to end before it starts
 _ALTERNATION_TAGS = {"<ALT_BEGIN>", "<ALT>", "<ALT_END>"}
 _CHANNEL_NUMBERS = {"a": "1", "b": "2"}
@@ -101,7 +101,7 @@ def with_shared_channel_names(
     are_mono = all(len(channels) <= 1 for channels in channel_sets)
 
     def identity(channel: str) -> str:
-        return "" if are_mono else _CHANNEL_NUMBERS.get(channel.lower(), channel.lower())
+        return "" if are_mono else channel_number(channel)
 
     first_names: dict[str, str] = {}
     renamed = []
@@ -112,6 +112,11 @@ def with_shared_channel_names(
         names = {name: first_names.setdefault(identity(name), name) for name in channels}
         renamed.append({(key, names[channel]): value for (key, channel), value in tracks.items()})
     return renamed
+
+
+def channel_number(channel: str) -> str:
+    """Return ``1`` or ``2`` for the channels A and B, and any other name in small letters."""
+    return _CHANNEL_NUMBERS.get(channel.lower(), channel.lower())
 
 
 def _split_lines(path: Path, encoding: str | None, faults: Faults) -> list[tuple[str, list[str]]]:
@@ -139,7 +144,7 @@ def _parse_word(place: str, fields: list[str], need_confidence: bool) -> Word:
     if len(fields) > 5 and fields[5].lower() not in _NO_CONFIDENCE:
         confidence = parse_number(place, "the confidence", fields[5])
     if need_confidence:
-        if confidence is None or not 0 <= confidence <= _MAX_CONFIDENCE:
+        if confidence is None or not 0 <= confidence <= MAX_CONFIDENCE:
             raise input_error(place, "the word needs a confidence from 0 to 1, or vote=frequency")
         confidence = min(confidence, 1.0)
     return Word(fields[4], start, start + max(duration, 0.0), confidence)

@@ -10,7 +10,7 @@ import pytest
 from combo.common import storage
 from combo.common.errors import ComboError
 from combo.fusion import rover
-from combo.fusion.fusions import ConfusionNetworks, FrameWer, Rover, combine_networks
+from combo.fusion.fusions import ConfusionNetworks, FrameWer, LetterVote, Rover, combine_networks
 from combo.graphs.fsa import FINAL, pack_arcs
 from combo.search.lattice import Lattice, Weights
 from combo.search.posteriors import ConfusionNetwork, arc_words, assign_slots
@@ -20,7 +20,7 @@ from tests import tiny
 WORDS = ["<eps>", "<unk>", *"abcdefgh"]
 READER = LatticeReader(WORDS, 1.0)
 WEIGHTS = [Weights(2.0, 0.5), Weights(3.0, -0.2), Weights(1.0)]
-FUSIONS = [Rover, FrameWer, ConfusionNetworks]
+FUSIONS = [Rover, LetterVote, FrameWer, ConfusionNetworks]
 
 
 def lattice_of(frames, arcs):

@@ -44,6 +44,15 @@ def test_n_best_lists_can_elect_a_sentence_that_none_of_them_holds(tmp_path, cap
         fused(tmp_path, files | {"b.nbest": "u a b\n"}, "out.hyp", fusion="nbest_rover")
 
 
+def test_lattices_and_n_best_lists_vote_on_letters_together(tmp_path):
+    files = {
+        "a.slf": slf({"kawsey": 0.55, "kawsay": 0.45}, {"mi": 1.0}),
+        "b.nbest": "u 0 gawsay mi",
+    }
+    lines = fused(tmp_path, files, "out.hyp", fusion="letter_vote", system_weights=[2, 1])
+    assert lines == [["u", "kawsay", "mi"]]
+
+
 def test_n_best_words_are_one_however_they_are_composed_and_an_empty_list_is_refused(tmp_path):
     files = {"a.nbest": "u 0 cafe\u0301\n", "b.nbest": "u 0 Caf\u00e9\n"}
     assert fused(tmp_path, files, "out.hyp", fusion="nbest_rover") == [["u", "caf\u00e9"]]
@@ -59,7 +68,8 @@ def test_n_best_words_are_one_however_they_are_composed_and_an_empty_list_is_ref
         ("a.slf b.slf", {}, "reads CTM files"),
         ("a.slf b.slf", {"fusion": "union", "nbest": 5}, "nbest cannot be set"),
         ("a.slf b.slf", {"fusion": "union", "lm_weights": [9]}, "for each of the inputs"),
-        ("a.ctm b.ctm", {"system_weights": [1, 2]}, "cannot be set with fusion=rover"),
+        ("a.ctm b.slf", {"fusion": "letter_vote"}, "reads CTM files"),
+        ("a.ctm b.ctm c.ctm", {"system_weights": [1, 2, 3]}, "cannot be set with fusion=rover"),
     ],
 )
 def test_settings_that_nothing_would_read_are_refused(inputs, settings, message):

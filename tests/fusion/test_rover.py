@@ -132,7 +132,15 @@ def test_channels_are_matched_across_naming_habits(tmp_path, texts, expected):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"vote": "most"}, {"alpha": 0.2}, {"vote": "average", "null_confidence": 2}, {"fusion": "x"}],
+    [
+        {"vote": "most"},
+        {"alpha": 0.2},
+        {"vote": "frequency", "alpha": 0.2},
+        {"vote": "average", "null_confidence": 2},
+        {"vote": "average", "word_cost": 2},
+        {"lm_weights": [9, 9]},
+        {"fusion": "x"},
+    ],
 )
 def test_a_setting_that_is_wrong_or_would_be_ignored_is_refused(settings):
     with pytest.raises(ComboError, match=list(settings)[-1]):
