@@ -33,6 +33,7 @@ from combo.experiment.self_training import self_train
 from combo.report.page import write_report
 from combo.report.tables import format_systems
 from combo.system.recogniser import Recogniser
+from combo.system.saving import CHECKPOINT
 
 # Runs take turns, since they share torch's random generator and the process's CPU clock.
 _run_lock = threading.RLock()
@@ -49,7 +50,7 @@ class RunRecord:
         settings: The value of every setting, by dotted key.
         results: The content of ``results.json``, which has any earlier runs in ``out`` too.
         figures: The errors of this run's own systems, by name and split.
-        best: The name of the one of them that is best on dev.
+        best: The name of the one of them that is best on dev, of those that have checkpoints.
         result: The name of the method's result. It differs from ``best`` where the method has not
             beaten the system that it is compared with.
         rate: The error rate that the run tunes by, ``wer`` or ``cer``.
@@ -87,9 +88,10 @@ class Run(RunRecord):
 
     Attributes:
         system: The system ``best``, on the run's device. A later run in ``out`` does not change it.
+            It is None only if the run has no checkpoint, as when it combines nothing but CTM files.
     """
 
-    system: Recogniser
+    system: Recogniser | None
 
 
 def train(overrides: Sequence[str | PathLike[str]], *, progress: bool = True) -> Run:
@@ -117,7 +119,10 @@ def train(overrides: Sequence[str | PathLike[str]], *, progress: bool = True) ->
         for module in config.imports:
             locate_target("imports", module)
         record = run_method(config)
-        system = load(record.out / "systems" / record.best, device, config.search.engine)
+        folder = record.out / "systems" / record.best
+        system = (
+            load(folder, device, config.search.engine) if (folder / CHECKPOINT).exists() else None
+        )
     return Run(**vars(record), system=system)
 
 
@@ -165,7 +170,7 @@ def run_method(config: TrainConfig) -> RunRecord:
         settings=resolved.by_key(),
         results=results,
         figures=figures,
-        best=best_on_dev(own_results, out / "systems"),
+        best=best_on_dev(own_results, out / "systems") or experiment.result,
         result=experiment.result,
         rate=experiment.rate,
         is_synthetic=experiment.corpus.synthetic,

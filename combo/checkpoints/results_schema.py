@@ -43,6 +43,15 @@ class SplitFigures(_RequiredFigures, total=False):
     characters: int
 
 
+class CalibrationEntry(TypedDict):
+    """The line that calibrates confidences, and their normalised cross entropy on dev."""
+
+    slope: float
+    offset: float
+    nce_before: float
+    nce_after: float
+
+
 class ModelEntry(TypedDict, total=False):
     """What a system is made of. A fusion also has its arguments here, under their own names."""
 
@@ -71,6 +80,10 @@ class ModelEntry(TypedDict, total=False):
     fusion: str
     judges: list[str]  # The members that rescore a union of word graphs.
     adapts_to: str
+
+    # The systems of ``method=combine`` have these. Only a member has a source.
+    source: str
+    calibration: CalibrationEntry
 
     evaluated_by: list[str]  # The ledger's names for the ``combo eval`` that entered the system.
 

@@ -347,6 +347,11 @@ class TuningConfig(Settings):
         "spaces, and otherwise wer.",
         choices=("auto", "wer", "cer"),
     )
+    protect_cer: bool = setting(
+        True,
+        "If true, no fusion is chosen whose CER on dev is higher than that of one of its members. "
+        "A vote on letters may then take its place.",
+    )
 
 
 @dataclass

@@ -20,10 +20,10 @@ from combo.experiment.decoding import Effort, Lattices, Tuner
 from combo.experiment.results import cost_entry, record
 from combo.experiment.scoreboard import Hypotheses, Scoreboard
 from combo.experiment.selection import GridPoint, Trial, choose, climb, try_ends_first
-from combo.experiment.tuning import rates_of_fusions, rates_of_models
+from combo.experiment.tuning import rates_of_models
 from combo.experiment.units import UnitChoices
 from combo.fusion.fusions import Fusion
-from combo.fusion.systems import CrossAdapted, FusedSystem
+from combo.fusion.systems import CrossAdapted, FusedSystem, try_fusions
 from combo.papers.word_graph import Mismatch, WordGraphSystem, phones_of, rank_mismatches
 from combo.papers.word_graph_discrete import DiscreteMixtures
 from combo.system.decoder import Decoding, Transcripts
@@ -200,10 +200,9 @@ class Evaluator:
         tuner, members = self._tune_members(names)
         systems = [member.system for member in members]
         dev = [member.lattices("dev").value for member in members]
-        rates = tuner.stages.cache.run(
-            Task(f"{name}-rates"), rates_of_fusions, fusions, systems, dev, tuner.target
-        ).value
-        trials = list(map(Trial, fusions, rates, map(arguments, fusions)))
+        inputs = (fusions, systems, dev, tuner.target, tuner.tuning.protect_cer)
+        rates = tuner.stages.cache.run(Task(f"{name}-rates"), try_fusions, *inputs).value
+        trials = [Trial(fusion, rate, arguments(fusion)) for fusion, rate in rates]
         fusion = choose(self.scoreboard, name, trials)
         fused = FusedSystem(systems, fusion)
 

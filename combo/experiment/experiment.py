@@ -415,7 +415,8 @@ class Experiment:
         """Fuse the members' outputs, by the one of ``candidates`` that is best on dev.
 
         The first member is the base to which the others are aligned. It is usually the best one:
-        see :meth:`ranked`.
+        see :meth:`ranked`. Under ``tuning.protect_cer``, dev passes over a candidate that raises
+        the CER, and if all do, a vote on letters takes their place.
         """
         return self._evaluator.fuse(name, members, candidates)
 

@@ -86,13 +86,14 @@ class Scoreboard:
     def enter(
         self,
         name: str,
-        system: Recogniser,
+        system: Recogniser | None,
         decoded: Mapping[str, Costed[Hypotheses]],
         description: ModelEntry,
     ) -> None:
         """Score a system, and save it with its hypotheses and results.
 
         Args:
+            system: None if there is nothing to save, as for another recogniser's files.
             decoded: Each split's hypotheses, in which a long recording is still in pieces.
         """
         hypotheses = {
@@ -198,7 +199,7 @@ class Scoreboard:
     def _save(
         self,
         name: str,
-        system: Recogniser,
+        system: Recogniser | None,
         hypotheses: Mapping[str, Hypotheses],
         description: ModelEntry,
     ) -> None:
@@ -213,7 +214,8 @@ class Scoreboard:
         # Two runs may give one name to two systems, of which the earlier then goes to a backup.
         with FileLock(self.out / ".systems.lock"):
             with self._outputs.staging([f"systems/{glob.escape(name)}/*"], keeps=True) as folder:
-                system.save(folder / "systems" / name)
+                if system is not None:
+                    system.save(folder / "systems" / name)
                 for split, words in hypotheses.items():
                     cuts = getattr(self._corpus, split)
                     write_hypotheses(folder / "hypotheses" / name, split, cuts, words, spelling)
@@ -251,7 +253,7 @@ class _RoundScoreboard(Scoreboard):
     def _save(
         self,
         name: str,
-        system: Recogniser,
+        system: Recogniser | None,
         hypotheses: Mapping[str, Hypotheses],
         description: ModelEntry,
     ) -> None:
