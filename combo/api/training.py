@@ -130,6 +130,11 @@ def run_method(config: TrainConfig) -> RunRecord:
     """Run the method and write the report. Under ``torchrun``, every process calls this."""
     method = locate_target("method._target_", config.method._target_)
     require(callable(method), f"method._target_={config.method._target_} must name a function.")
+    require(
+        config.method.trains or not config.corpus.untranscribed,
+        "This method trains nothing, so it cannot learn from corpus.untranscribed. Give its result "
+        "as the teacher of another, as in method=hybrid teacher=DIR.",
+    )
     torch.default_generator.manual_seed(config.seed)  # for whatever a user's own code draws
     arguments = build_target("method.arguments", config.method.arguments)
     try:

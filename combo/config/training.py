@@ -459,6 +459,7 @@ class MethodConfig(Settings):
     """What the settings of all methods share."""
 
     key_prefix = "method."
+    trains = True  # A method that trains nothing refuses corpus.untranscribed.
 
     _target_: str = setting(
         REQUIRED,
