@@ -102,6 +102,7 @@ class CorpusSplits:
     def _read_for_training(self, layout: Layout) -> None:
         """Read the splits as a run does, but for those that only a run can make."""
         warn_unused(self.config, ["sample_rate", "lm_order"], "only the cuts are read")
+        warn_unused(self.config, ["untranscribed"], "only a training run can label it")
         with Faults() as faults:
             contents = read_contents(layout, self.config, faults, may_be_undivided=True)
         self._splits = dict(contents.splits)

@@ -81,6 +81,10 @@ def _summary(inspection: Inspection) -> str:
         sizes = [f"{split.utterances:,}", f"{split.speakers:,}", f"{split.hours:.2f}"]
         rows.append([name, *sizes, f"{split.words:,}", oov_rate, rates])
     lines = [format_columns(rows, texts=1), ""]
+    if inspection.untranscribed:
+        recordings = {cut.recording_id for cut in inspection.untranscribed}
+        hours = sum(cut.duration for cut in inspection.untranscribed) / 3600
+        lines.append(f"Untranscribed: {len(recordings):,} recordings, {hours:.2f} hours")
     if inspection.lexicon_words:
         lines.append(f"Lexicon: {inspection.lexicon_words:,} words")
     if inspection.ngrams:

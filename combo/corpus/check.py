@@ -24,6 +24,7 @@ from combo.corpus.layouts import Layout, open_layout
 from combo.corpus.loading import Contents, read_contents
 from combo.corpus.splits import SPLITS, choose_rate, training_split
 from combo.corpus.transcripts import words_in
+from combo.corpus.untranscribed import read_untranscribed
 from combo.corpus.utterances import check_samples
 from combo.language.lexicon import Lexicon, grapheme_lexicon
 from combo.language.spelling import is_marker
@@ -54,6 +55,7 @@ class Inspection:
     lexicon_words: int
     ngrams: list[int]  # of each order, in any ARPA file
     phones: Counter[str]  # the lexicon's, counted in the training transcripts
+    untranscribed: Sequence[MonoCut] = ()  # the recordings of corpus.untranscribed
 
     @property
     def lost(self) -> list[Fault]:
@@ -90,6 +92,10 @@ def inspect_corpus(
             choose_rate(config, splits)  # which reports audio of too low a rate
         for name, cuts in splits.items():
             _inspect_split(name, list(cuts), lexicon, faults)
+        untranscribed = []
+        if config.untranscribed:
+            with faults.collecting():
+                untranscribed = read_untranscribed(config)
         if out:
             _write(outputs, _as_trained_on(contents, layout, config), layout)
     return Inspection(
@@ -99,6 +105,7 @@ def inspect_corpus(
         len(lexicon),
         [] if contents.model is None else [len(order) for order in contents.model.ngrams],
         _count_phones(splits.get(train, []), lexicon),
+        untranscribed,
     )
 
 

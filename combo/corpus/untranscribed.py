@@ -12,16 +12,17 @@ from typing import NamedTuple
 from lhotse import MonoCut
 from lhotse.cut import Cut
 
-from combo.audio.pieces import split_long_cuts
-from combo.audio.samples import is_steady
+from combo.audio.speech import find_speech
 from combo.common.errors import Faults, InputError, report, require
 from combo.common.parallel import parallel_map
 from combo.config.corpus import CorpusConfig
 from combo.corpus.bare_audio import read_bare_audio
 from combo.corpus.fingerprints import Fingerprint, FingerprintIndex, Match
 
-_SHORTEST = 0.3  # seconds. A shorter recording holds no word.
-_TOUCHING = 0.02  # seconds. A piece that shares no more with other audio only borders on it.
+# These are in seconds.
+_SHORTEST = 0.3  # A shorter piece is not trained on.
+_BRIEF = 2.5  # A shorter one is joined to the next, if nothing lies between them.
+_TOUCHING = 0.02  # Spans that overlap or part by no more than this only border on each other.
 
 
 class Stretch(NamedTuple):
@@ -61,21 +62,32 @@ def find_stretches(
     """
     indexes = {split: FingerprintIndex(cuts) for split, cuts in splits.items()}
 
-    def stretches_of(recording: MonoCut) -> list[Stretch]:
-        if recording.duration < _SHORTEST:
-            return []
+    def stretches_of(item: tuple[MonoCut, list[MonoCut]]) -> list[Stretch]:
+        recording, pieces = item
         fingerprint = Fingerprint.of(recording)
         matches = {split: index.find(fingerprint) for split, index in indexes.items()}
         stretches = []
-        for piece in split_long_cuts([recording]):
-            if is_steady(piece):
-                continue
-            start, end = piece.start - recording.start, piece.end - recording.start
+        for start, end in _utterance_spans(recording, pieces):
             sources = (split for split in matches if _overlaps(start, end, matches[split]))
             stretches.append(Stretch(start, end, next(sources, None)))
         return stretches
 
-    return list(parallel_map(stretches_of, recordings, "Cutting"))
+    items = list(zip(recordings, find_speech(recordings), strict=True))
+    return list(parallel_map(stretches_of, items, "Copies"))
+
+
+def _utterance_spans(recording: MonoCut, pieces: Sequence[MonoCut]) -> list[tuple[float, float]]:
+    """Return the times of the pieces, of which a brief one is joined to the one that it borders.
+
+    A word or two say too little of their voice, and give a language model no context.
+    """
+    spans: list[tuple[float, float]] = []
+    for piece in pieces:
+        start, end = piece.start - recording.start, piece.end - recording.start
+        if spans and start - spans[-1][1] < _TOUCHING and spans[-1][1] - spans[-1][0] < _BRIEF:
+            start = spans.pop()[0]
+        spans.append((start, end))
+    return [(start, end) for start, end in spans if end - start >= _SHORTEST]
 
 
 def _overlaps(start: float, end: float, matches: Sequence[Match]) -> bool:

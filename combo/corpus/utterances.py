@@ -132,6 +132,7 @@ def check_split(
     cuts: list[MonoCut] = []
     skipped: list[Fault] = []
     silent: list[Fault] = []
+    untranscribed: list[Fault] = []
     ordered = sorted(_without_repeats(utterances, faults), key=lambda utterance: utterance.id)
     for utterance in track(ordered, f"Checking {split}", len(ordered)):
         words = speller.words(utterance.text or "")
@@ -140,7 +141,8 @@ def check_split(
             faults.add(utterance.place, f"{utterance.id} {cause}")
             continue
         if utterance.text is None or (is_train and not words):
-            skipped.append(Fault(utterance.place, f"{utterance.id} has no transcript"))
+            lacking = untranscribed if is_train and utterance.text is None else skipped
+            lacking.append(Fault(utterance.place, f"{utterance.id} has no transcript"))
             continue
         try:
             cut = maker.cut(utterance)
@@ -159,9 +161,11 @@ def check_split(
         cuts.append(cut)
     if not cuts and not faults.found:
         faults.add(split, "no utterance has both a transcript and usable audio")
-        faults.found += skipped
+        faults.found += [*untranscribed, *skipped]
         return cuts
     maker.keep_speakers_on_their_channels(cuts)
+    heading = "recordings with no transcript. A run learns from them with corpus.untranscribed=DIR"
+    report(f"{split}: {heading}", [fault.place for fault in untranscribed])
     report(f"{split}: utterances skipped", skipped)
     report(f"{split}: utterances scored as silent", silent)
     _report_without_speaker(ordered, split)

@@ -7,7 +7,7 @@ turns labels into a view of the experiment, whose trainer, lexicon and language 
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
@@ -25,6 +25,7 @@ from combo.corpus.untranscribed import Stretch, find_stretches, read_untranscrib
 from combo.experiment.cache import Task
 from combo.experiment.data import Label, Speech
 from combo.experiment.experiment import Experiment
+from combo.experiment.results import DRAFTS
 from combo.experiment.scoreboard import Hypotheses
 from combo.features.dataset import Doubt
 from combo.graphs.vocabulary import Vocabulary
@@ -32,14 +33,12 @@ from combo.language.g2p import Pronouncer
 from combo.language.ngram_estimation import estimate_ngram, interpolate, text_weight
 from combo.language.words import Speller
 from combo.outputs.drafts import write_elan_drafts
-from combo.scoring.hypotheses import Hypothesis, Word
+from combo.scoring.hypotheses import Hypothesis, Word, shift_words
 from combo.scoring.phrases import split_into_phrases
 from combo.system.recogniser import Recogniser
 from combo.system.transcribed import with_transcript
 
 log = logging.getLogger(__name__)
-
-DRAFTS = "drafts"  # The folder in ``out`` for the labels.
 
 _PART_HOURS = 1.5  # A kill loses the labels of one part at most, and only its lattices are held.
 _MIN_WEIGHT = 0.05  # Every aligned frame keeps some weight, so that no state is left with none.
@@ -143,15 +142,14 @@ def learn_from(
     speller = Speller(pronouncer.lexicon, corpus.spelling)
 
     labels: dict[str, dict[str, Label]] = {part: {} for part in speech.parts if part in labelled}
-    cuts, sentences = [], []
+    cuts = []
     for part in labels:
         for piece in speech.parts[part]:
             hypothesis = hypotheses[piece.id]
             if words := speller.words(hypothesis.text):
                 labels[part][piece.id] = Label(words, _doubts(hypothesis, piece.duration))
                 cuts.append(with_transcript(piece, words))
-                phrases = split_into_phrases(hypothesis.words, PhraseConfig())
-                sentences += [speller.words(phrase.text) for phrase in phrases]
+    sentences = [speller.words(text) for text in _phrase_texts(cuts, hypotheses)]
     larger = replace(
         corpus, train=CutSet.from_cuts([*corpus.train, *cuts]), lexicon=pronouncer.lexicon
     )
@@ -192,6 +190,15 @@ def _doubts(hypothesis: Hypothesis, seconds: float) -> tuple[Doubt, ...]:
         for word in hypothesis.words
         if word.confidence is not None
     )
+
+
+def _phrase_texts(pieces: Sequence[MonoCut], hypotheses: Hypotheses) -> Iterator[str]:
+    """Yield the labels as phrases, which may run on from one piece of a recording to the next."""
+    for _, run in groupby(pieces, lambda piece: (piece.recording_id, piece.channel)):
+        words = [
+            word for piece in run for word in shift_words(hypotheses[piece.id].words, piece.start)
+        ]
+        yield from (phrase.text for phrase in split_into_phrases(words, PhraseConfig()))
 
 
 def _with_text(corpus: Corpus, sentences: Sequence[Sequence[str]], config: CorpusConfig) -> Corpus:

@@ -60,6 +60,7 @@ log = logging.getLogger(__name__)
 
 REPORT = "report.html"
 WORST_FITS = "worst-fits.txt"
+DRAFTS = "drafts"  # The folder for the labels of untranscribed recordings.
 HYPOTHESIS_SUFFIXES = (".hyp", ".ctm", ".recordings.ctm", ".stm")
 
 # A run records the versions of these.

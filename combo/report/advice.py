@@ -8,11 +8,18 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from combo.checkpoints.results_schema import RATES, CorpusEntry, OverlapEntry, Results, model_entry
+from combo.checkpoints.results_schema import (
+    RATES,
+    CorpusEntry,
+    OverlapEntry,
+    Results,
+    UntranscribedEntry,
+    model_entry,
+)
 from combo.checkpoints.runs import best_on_dev
 from combo.config.corpus import CorpusConfig
 from combo.corpus.overlap import USUAL_REPEATS
-from combo.experiment.results import WORST_FITS
+from combo.experiment.results import DRAFTS, WORST_FITS
 from combo.report.tables import main_split
 
 _MANY_UNKNOWN_WORDS = 0.02  # This is a share of dev's words.
@@ -22,6 +29,10 @@ _AMPLE_DEV_WORDS = 2000
 _USELESS_RATE = 85.0  # No system is recommended whose tuned error rate reaches this percentage.
 
 _NEW_VOICES = "New voices may have more errors."
+_MORE_ROUNDS = {
+    "rounds": " It was still gaining at the limit of self_training.rounds.",
+    "minutes": " It was still gaining at the limit of self_training.minutes.",
+}
 _CORPUS_GROUPS = ("an4", "demo", "folder", "mini_librispeech")  # These follow ``corpus=``.
 
 
@@ -66,6 +77,8 @@ def advise(out: Path, results: Results) -> Advice | None:
     run = results.get("runs", {}).get(model.get("run", ""))
     corpus_settings = _corpus_settings(run["config"]["corpus"]) if run else []
     meaning = list(_meaning(facts))
+    if rounds := results.get("untranscribed", {}).get(model.get("run", "")):
+        meaning += _of_untranscribed(out, results, rounds)
     limits = list(_limits(out, facts, model.get("units", "whole words") == "whole words"))
 
     splits, split = results["systems"][name], main_split(results, name)
@@ -119,6 +132,39 @@ def _meaning(facts: CorpusEntry) -> Iterator[str]:
         yield f"Unnamed speakers: dev and test may have the voices of training. {_NEW_VOICES}"
 
 
+def _of_untranscribed(out: Path, results: Results, entry: UntranscribedEntry) -> Iterator[str]:
+    """Yield what the untranscribed speech has gained, and where its labels are."""
+    first, result = entry["first"], entry["result"]
+    rate = model_entry(results, first).get("tuned_rate", "wer")
+    before, after = (results["systems"][name]["dev"][rate] for name in (first, result))
+    if kept := [round_ for round_ in entry["rounds"] if round_["kept"]]:
+        more = _MORE_ROUNDS.get(entry["stopped_by"], "")
+        yield (
+            f"Untranscribed speech: with {_amount(kept[-1]['hours'])} of it, dev went from "
+            f"{before:.1f}% {rate.upper()} with {first} to {after:.1f}%.{more}"
+        )
+    elif entry["rounds"]:
+        yield f"Untranscribed speech: it has not helped on dev, so {first} is kept."
+    held_out = {split: hours for split, hours in entry["left_out"].items() if split != "train"}
+    if held_out:
+        yield (
+            f"Copied audio: the untranscribed recordings share audio with {' and '.join(held_out)}"
+            f", so {_amount(sum(held_out.values()))} of them were left out."
+        )
+    yield f"Drafts: {out / DRAFTS} has model-labelled ELAN files of that speech, to correct."
+
+
+def _amount(hours: float) -> str:
+    """Return a length of speech in words.
+
+    >>> _amount(2.54), _amount(0.5), _amount(0.01)
+    ('2.5 hours', '30 minutes', '36 seconds')
+    """
+    if hours >= 1:
+        return f"{hours:.1f} hours"
+    return f"{60 * hours:.0f} minutes" if hours >= 1 / 30 else f"{3600 * hours:.0f} seconds"
+
+
 def _shared_counts(
     shared: Mapping[str, OverlapEntry],
     kind: Literal["audio", "audio_left_out", "sentences", "speakers"],
@@ -143,8 +189,7 @@ def _limits(out: Path, facts: CorpusEntry, has_whole_words: bool) -> Iterator[st
         yield f"Unknown words: {unknown:.1%} of dev's words are new to it. {effect}."
     hours = facts["training_hours"]
     if hours < _AMPLE_HOURS:
-        amount = f"{hours:.1f} hours" if hours >= 1 else f"{60 * hours:.0f} minutes"
-        yield f"Little speech: it has learnt from {amount}. More transcribed speech will help."
+        yield f"Little speech: it has learnt from transcripts of {_amount(hours)}. More will help."
     bad = facts.get("unaligned", 0) + facts.get("poor_fits", 0)
     if bad and bad >= _MANY_BAD_TRANSCRIPTS * facts["utterances"]:
         yield (
@@ -166,6 +211,9 @@ def _next_steps(
     if "best" not in results.get("methods", {}):
         reason = "With no download, the best recipe takes up to four hours, or method.minutes."
         yield reason, _command(*train)
+    if not results.get("untranscribed"):
+        reason = "Recordings with no transcripts teach it too, the more so the fewer have any."
+        yield reason, _command(*train, "corpus.untranscribed=FOLDER")
     if facts and _unknown_share(facts) >= _MANY_UNKNOWN_WORDS:
         reason = "Any written text in the language teaches it more words, with no audio."
         yield reason, _command("graph", f"checkpoint={checkpoint}", "text=FILE", "out=FOLDER")

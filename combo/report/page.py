@@ -103,6 +103,8 @@ def _render(out: Path, results: Results) -> str:
         columns=tables.COLUMNS,
         headline=tables.headline_rows(results),
         methods={name: tables.method_rows(results, name) for name in results.get("methods", {})},
+        round_columns=tables.ROUND_COLUMNS,
+        rounds=tables.round_rows(results),
         trade_off=_trade_off(results),
         curves=[(name, chart) for name, chart in _curves(results) if chart],
         analyses=list(_analyses(out, results)),

@@ -29,6 +29,17 @@ COLUMNS = (
     "training s",
     "decoding s",
 )
+ROUND_COLUMNS = (
+    "system",
+    "labelled by",
+    "hours",
+    "words",
+    "new words",
+    "confidence",
+    "dev WER",
+    "test WER",
+    "kept",
+)
 
 
 class SystemRow(NamedTuple):
@@ -80,6 +91,26 @@ def method_rows(results: Results, method: str) -> list[SystemRow]:
     for name, differences in entry["differences"].items():
         role = "result" if name == entry["result"] else "other"
         rows.append(_system_row(results, name, role, differences["test"]))
+    return rows
+
+
+def round_rows(results: Results) -> list[list[str]]:
+    """Return a row of ``ROUND_COLUMNS`` for each round of the latest run that made any."""
+    entries = list(results.get("untranscribed", {}).values())
+    rows = []
+    for entry in entries[-1]["rounds"] if entries else []:
+        splits, confidence = results["systems"][entry["system"]], entry["confidence"]
+        cells = [
+            entry["system"],
+            entry["labelled_by"],
+            f"{entry['hours']:.2f}",
+            f"{entry['words']:,}",
+            f"{entry['new_words']:,}",
+            "" if confidence is None else f"{confidence:.2f}",
+            *(_rate_cell(splits[split], "wer") for split in ("dev", "test")),
+            "yes" if entry["kept"] else "no",
+        ]
+        rows.append(cells)
     return rows
 
 

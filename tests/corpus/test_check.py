@@ -49,6 +49,7 @@ def test_a_file_that_looks_like_data_and_is_not_read_is_listed(small, capsys):
 
 
 def test_a_fault_that_training_would_skip_still_fails_the_check(small):
-    small.tone("train/bob/untranscribed.wav")
+    small.tone("train/bob/blank.wav")
+    small.write("train/bob/blank.txt", ".")
     with pytest.raises(ComboError, match=r"stop a run: 0\. .*: 1\."):
         run_check(small)

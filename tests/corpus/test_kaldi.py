@@ -58,8 +58,8 @@ def test_training_skips_and_lists_what_it_cannot_use(directory, caplog):
     directory("test")
     assert files.texts("train") == {"a": "yes"}
     for listed in (
-        "(5)",
-        "mute has no",
+        "skipped (4)",
+        "corpus.untranscribed=DIR (1)",
         "lost.wav",
         "unheard has a",
         "blank has",
