@@ -1,8 +1,13 @@
-"""Divides long cuts into pieces at their pauses, so that memory does not grow with their length."""
+"""Pieces of long cuts, in which they are handled so that memory does not grow with their length.
+
+``speech`` finds the pieces that are recognised. :func:`split_at_pauses` makes those in which a long
+transcript is aligned, which must cover all of the audio.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
+from math import ceil
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -22,7 +27,7 @@ _PIECE_SEPARATOR = "\0"  # It parts a piece's id from its start, as no user's id
 
 
 class Pieces(NamedTuple):
-    """A cut, and the pieces in which it is recognised. A short cut is its own only piece."""
+    """A cut, and the pieces in which it is recognised. An utterance is its own only piece."""
 
     whole: Cut
     pieces: list[Cut]
@@ -37,11 +42,35 @@ class Pieces(NamedTuple):
         """Return the second of the whole at which each piece starts, by id and in order."""
         return {piece.id: piece.start - self.whole.start for piece in self.pieces}
 
+    @property
+    def gaps(self) -> list[Cut]:
+        """Return the rest of the whole, which has no speech, in pieces of at most a minute."""
+        whole = self.whole
+        if not self.pieces and not is_long(whole):
+            return [whole]
+        spans = zip(self.starts.values(), self.pieces, strict=True)
+        edges = [edge for start, piece in spans for edge in (start, start + piece.duration)]
+        gaps = []
+        for start, end in np.reshape([0.0, *edges, whole.duration], (-1, 2)).tolist():
+            if end - start > _STEP_SECONDS:
+                times = np.linspace(start, end, ceil((end - start) / _BLOCK_SECONDS) + 1)
+                gaps += [piece_of(whole, *span) for span in pairwise(times.tolist())]
+        return gaps
+
+    def filled(self) -> "Pieces":
+        """Return the cut with its :attr:`gaps` among its pieces, which then cover all of it."""
+        return Pieces(self.whole, sorted([*self.pieces, *self.gaps], key=lambda piece: piece.start))
+
 
 def is_long(cut: Cut, untimed: bool = False) -> bool:
     """Return whether a cut is too long to recognise whole or, with ``untimed``, to align whole."""
     limit = UNTIMED_SECONDS if untimed else LONG_SECONDS
     return isinstance(cut, MonoCut) and cut.duration > limit
+
+
+def is_piece(cut: Cut) -> bool:
+    """Return whether a cut has the id that :func:`piece_of` gives by default."""
+    return _PIECE_SEPARATOR in cut.id
 
 
 def read_in_blocks(cut: Cut) -> Iterator[np.ndarray]:

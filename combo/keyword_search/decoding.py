@@ -5,13 +5,12 @@ something to decode.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from lhotse.cut import Cut
 
-from combo.audio.pieces import split_long_cuts
-from combo.audio.samples import is_steady
+from combo.common.errors import ComboError
 from combo.corpus.bare_audio import BareAudio
 from combo.fusion.systems import CrossAdapted, Ensemble
 from combo.graphs.fsa import FINAL
@@ -21,9 +20,9 @@ from combo.keyword_search.terms import SearchVocabulary
 from combo.search.lattice import Lattice, Weights, forward_backward
 from combo.system.lattice_reader import CONFIDENCE_SCALE, LatticeReader
 from combo.system.recogniser import LatticeRecogniser, Recogniser
+from combo.system.recordings import decoding_groups, divide
 
 _ARC_FLOOR = 1e-3  # An arc with a lower posterior is left out.
-_GROUP_SECONDS = 1800.0  # So much of a recording is decoded and adapted at once.
 
 
 def units_of(recogniser: Recogniser) -> SearchVocabulary:
@@ -41,17 +40,16 @@ def decode_recording(recogniser: Recogniser, audio: BareAudio) -> PosteriorLatti
     Raises:
         InputError: If the audio cannot be read.
     """
-    pieces = [piece for piece in split_long_cuts(audio.cuts) if not is_steady(piece)]
-    pieces.sort(key=lambda piece: piece.start)
-    tracks: dict[tuple[int, int], list[PosteriorLattice]] = defaultdict(list)
-    for group in _in_groups(pieces):
+    tracks: dict[tuple[int, int], dict[float, PosteriorLattice]] = defaultdict(dict)  # by start
+    for group in decoding_groups(divide(audio.cuts)):
         decodings = _decode(recogniser, group)
         for number, (member, lattices) in enumerate(decodings):
             weights, reader, share = member.weights, member.reader, 1 / len(decodings)
             for piece in group:
                 lattice = posterior_lattice(lattices[piece.id], weights, reader, piece.start, share)
-                tracks[number, piece.channel].append(lattice)
-    return PosteriorLattice.joined([linked(lattices) for lattices in tracks.values()])
+                tracks[number, piece.channel][piece.start] = lattice
+    in_order = ([track[start] for start in sorted(track)] for track in tracks.values())
+    return PosteriorLattice.joined(list(map(linked, in_order)))
 
 
 def posterior_lattice(
@@ -102,23 +100,19 @@ def linked(lattices: Sequence[PosteriorLattice]) -> PosteriorLattice:
     return PosteriorLattice.joined([*parts, *lattices[-1:]])
 
 
-def _in_groups(pieces: Sequence[Cut]) -> Iterator[list[Cut]]:
-    """Yield runs of pieces of about equal length, none much over ``_GROUP_SECONDS``."""
-    if pieces:
-        num_groups = 1 + int(sum(piece.duration for piece in pieces) / _GROUP_SECONDS)
-        for indices in np.array_split(np.arange(len(pieces)), num_groups):
-            yield [pieces[index] for index in indices]
-
-
 def _decode(
     recogniser: Recogniser, cuts: Sequence[Cut]
 ) -> list[tuple[LatticeRecogniser, Mapping[str, Lattice]]]:
     """Return the recogniser, or each member of one that has no lattices, with its lattices."""
     if isinstance(recogniser, LatticeRecogniser):
         return [(recogniser, recogniser.lattices(cuts))]
-    assert isinstance(recogniser, Ensemble)
+    if not isinstance(recogniser, Ensemble):
+        raise ComboError("Whisper has no lattices to search. Give a checkpoint that has a graph.")
     if isinstance(recogniser, CrossAdapted):
         student, teacher = recogniser.members
-        texts = {name: best.text for name, best in teacher.transcribe_cuts(cuts).items()}
+        texts = {
+            name: best.text
+            for name, best in teacher.transcribe_cuts(cuts, find_speech=False).items()
+        }
         return [(student, student.lattices(cuts, texts))]
     return [(member, member.lattices(cuts)) for member in recogniser.members]

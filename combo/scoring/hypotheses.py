@@ -8,7 +8,7 @@ import json
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -64,12 +64,13 @@ class Hypothesis:
         words: The words, in their order.
         alternatives: Any other sentences that came close, the best first.
         phrases: The same words, divided into phrases. ``transcribe`` and ``transcribe_cuts`` fill
-            this in, and a hypothesis that is read from a file or from a lattice has none.
+            this in, and a hypothesis that is read from a file or from a lattice has none. So
+            hypotheses are equal if their words and alternatives are.
     """
 
     words: tuple[Word, ...]
     alternatives: tuple[str, ...] = ()
-    phrases: tuple[Phrase, ...] = ()
+    phrases: tuple[Phrase, ...] = field(default=(), compare=False)
 
     @property
     def text(self) -> str:

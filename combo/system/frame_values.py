@@ -48,12 +48,12 @@ class FrameValues:
 def joined_values(
     model: AcousticModel, cut: Pieces, rows: Mapping[str, Tensor], of: str
 ) -> FrameValues:
-    """Return the values of a whole cut, given the ``rows`` of each of its pieces, by id.
+    """Return the values of a whole cut, given the ``rows`` of each of its pieces and gaps, by id.
 
     Args:
         of: What the columns are, ``states`` or ``phones``.
     """
-    step = model.subsampling * model.front_end.frame_shift
+    cut, step = cut.filled(), model.subsampling * model.front_end.frame_shift
     times = [start + step * np.arange(len(rows[name])) for name, start in cut.starts.items()]
     phones = model.hmm.inventory
     labels = phones if of == "phones" else [phones[phone] for phone in model.tree.base_phones()]

@@ -16,7 +16,6 @@ from lhotse.cut import Cut
 from torch import Tensor
 
 from combo.audio.in_memory import Samples, as_mono_cut, encoded_source, samples_source
-from combo.audio.pieces import is_long
 from combo.audio.samples import speaker_of
 from combo.audio.sources import file_source, source_name
 from combo.common.errors import ComboError, require
@@ -102,23 +101,6 @@ def read_given_audio(
         given.names.append(name)
     maker.report(from_sources)
     return given
-
-
-def independent_groups(cuts: Iterable[MonoCut]) -> list[list[MonoCut]]:
-    """Return groups of cuts to decode together, in which no stranger's speech affects a cut.
-
-    Cuts with no speaker would be put in speaker clusters. So a short one is given a speaker of its
-    own, and a long one, whose pieces do need clusters, is a group by itself.
-    """
-    together, alone = [], []
-    for cut in cuts:
-        if speaker_of(cut) != cut.id:
-            together.append(cut)
-        elif is_long(cut):
-            alone.append([cut])
-        else:
-            together += with_speaker_clusters([cut], {cut.id: f"the speaker of {cut.id}"})
-    return [together, *alone] if together else alone
 
 
 def _is_one_recording(audio: object) -> bool:

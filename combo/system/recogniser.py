@@ -1,15 +1,14 @@
 """What every recogniser offers, whether it is one system or a fusion of several.
 
 :class:`Recogniser` transcribes, aligns, tunes and saves. It deals with what does not depend on the
-model: the caller's arguments, the two sides of a call, long cuts, and audio with no speech.
+model: it checks the caller's arguments, and has ``recordings`` divide the audio into pieces.
 :class:`LatticeRecogniser` is the kind whose words are the best path of a lattice.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import replace
 from itertools import repeat
 from math import isfinite
 from numbers import Integral, Real
@@ -19,21 +18,29 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from torch import nn
 
-from combo.audio.pieces import Pieces, group_by_whole_cut, is_long, split_at_pauses, split_long_cuts
-from combo.audio.samples import is_steady
+from combo.audio.pieces import Pieces
 from combo.common.errors import ComboError, require
 from combo.config.phrases import PhraseConfig
 from combo.config.training import TuningConfig
 from combo.corpus.transcripts import words_as_written
 from combo.features.speakers import Speaker, as_one_speaker
 from combo.graphs.vocabulary import Vocabulary
-from combo.scoring.hypotheses import Hypothesis, join_hypotheses
-from combo.scoring.phrases import split_into_phrases
+from combo.scoring.hypotheses import Hypothesis
 from combo.search.engine import Engine
 from combo.search.lattice import Lattice, Weights
 from combo.system.frame_values import FrameValues
-from combo.system.given_audio import Audio, GivenAudio, independent_groups, read_given_audio
+from combo.system.given_audio import Audio, GivenAudio, read_given_audio
 from combo.system.lattice_reader import LatticeReader
+from combo.system.recordings import (  # noqa: F401
+    Conversation,
+    decoding_groups,
+    divide,
+    file_hypothesis,
+    join_piece_hypotheses,
+    undivided,
+    whole_hypothesis,
+    with_own_speaker,
+)
 from combo.system.saving import save_checkpoint
 from combo.system.transcribed import listed_cuts, transcripts_of, with_transcript
 from combo.system.transcript_alignment import Timing
@@ -43,8 +50,6 @@ from combo.system.word_lattices import WordLattice
 if TYPE_CHECKING:
     from lhotse import MonoCut
     from lhotse.cut import Cut
-
-    from combo.corpus.bare_audio import BareAudio
 
 
 _ASK_A_MEMBER = "Ask one of its members, such as system.members[0]."
@@ -83,6 +88,8 @@ class Recogniser(nn.Module, ABC):
         channel: int | None = ...,
         *,
         sample_rate: int | None = ...,
+        speakers: int | None = ...,
+        find_speech: bool = ...,
         phrases: PhraseConfig | None = ...,
     ) -> Hypothesis: ...
 
@@ -95,6 +102,8 @@ class Recogniser(nn.Module, ABC):
         channel: int | None = ...,
         *,
         sample_rate: int | None = ...,
+        speakers: int | None = ...,
+        find_speech: bool = ...,
         phrases: PhraseConfig | None = ...,
     ) -> list[Hypothesis]: ...
 
@@ -106,10 +115,13 @@ class Recogniser(nn.Module, ABC):
         channel: int | None = None,
         *,
         sample_rate: int | None = None,
+        speakers: int | None = None,
+        find_speech: bool = True,
         phrases: PhraseConfig | None = None,
     ) -> Hypothesis | list[Hypothesis]:
         """Transcribe a recording of any length and sample rate, or a list of recordings.
 
+        The speech is found and cut at its pauses, and each speaker in it is adapted to separately.
         A list is decoded in batches, and each recording gets the words that it would get alone.
         Only cuts that name the same speaker are adapted to together.
 
@@ -122,13 +134,15 @@ class Recogniser(nn.Module, ABC):
                 for later calls. In a call with two sides, it is the first.
             channel: The only channel to transcribe, counted from 0.
             sample_rate: The rate of the samples in hertz. Files and cuts have their own.
+            speakers: The number of people who speak in each recording. By default it is found.
+            find_speech: Whether music and noise are left out. Turn it off for song or whispering.
             phrases: A ``combo.PhraseConfig``, which says where phrases end.
 
         Returns:
-            A hypothesis with its ``text`` and its ``words``, or for a list, a list of them. Each
-            word has a ``start`` and an ``end`` in seconds, and a ``confidence`` from 0 to 1. For a
-            call with a speaker on each channel, these are the words of both, turn after turn, and
-            ``sides`` has a hypothesis for each channel.
+            A hypothesis with its ``text``, ``words`` and ``phrases``, or for a list, a list of
+            them. Each word has a ``start`` and an ``end`` in seconds, and a ``confidence`` from 0
+            to 1, and each phrase has its ``speaker``. For a call with a speaker on each channel,
+            these are the words of both, turn after turn, and ``sides`` has each channel's own.
 
         Raises:
             ComboError: If ``audio`` is none of those, cannot be read, or has no such channel. Also
@@ -143,7 +157,7 @@ class Recogniser(nn.Module, ABC):
             for path in ["first.wav", "second.wav"]:
                 print(recogniser.transcribe(path, speaker=speaker).text)
         """
-        _check_decoding(nbest, speaker)
+        _check_decoding(nbest, speaker, speakers, find_speech, phrases)
         given = read_given_audio(audio, sample_rate, channel)
         of_speaker, others = [], []
         for recording in given.recordings:
@@ -152,9 +166,12 @@ class Recogniser(nn.Module, ABC):
                     of_speaker.append(cut)
                 else:
                     others.append(cut)
-        hypotheses = self.transcribe_cuts(of_speaker, nbest, speaker=speaker, phrases=phrases)
-        for group in independent_groups(others):
-            hypotheses |= self.transcribe_cuts(group, nbest, phrases=phrases)
+        divided = divide(others, speakers, find_speech)
+        by_piece = self._decode(list(map(with_own_speaker, divided)), nbest)
+        hypotheses = self._joined(divided, by_piece, nbest, phrases)
+        hypotheses |= self.transcribe_cuts(
+            of_speaker, nbest, speaker=speaker, find_speech=find_speech, phrases=phrases
+        )
         return given.shaped([file_hypothesis(file, hypotheses, nbest) for file in given.recordings])
 
     def transcribe_cuts(
@@ -164,46 +181,69 @@ class Recogniser(nn.Module, ABC):
         supervision: Mapping[str, str] | None = None,
         speaker: Speaker | None = None,
         *,
+        speakers: int | None = None,
+        find_speech: bool = True,
         phrases: PhraseConfig | None = None,
     ) -> dict[str, Hypothesis]:
         """Transcribe lhotse cuts. The cuts of each speaker are normalised and adapted together.
 
+        A cut with a transcript is taken to be an utterance that a person has cut, and is decoded
+        whole unless it lasts for minutes. Any other is a recording, as for :meth:`transcribe`.
+
         Args:
-            cuts: A ``CutSet``, or any iterable of cuts. Any transcripts are ignored.
+            cuts: A ``CutSet``, or any iterable of cuts. The words of transcripts are never read.
             nbest: Up to ``nbest - 1`` next best sentences are put in each ``alternatives``.
             supervision: Another recogniser's text for each cut, by id, to adapt to in place of a
-                first pass. Without it, a cut of many minutes is decoded in pieces.
+                first pass. With it, every cut is decoded whole.
             speaker: A ``combo.Speaker`` who says all of the cuts, whomever they name.
+            speakers: The number of people who speak in each recording. By default it is found.
+            find_speech: Whether music and noise are left out. Turn it off for song or whispering.
             phrases: A ``combo.PhraseConfig``, which says where phrases end.
 
         Returns:
             The hypothesis of each cut, by id, with times in seconds from the start of the cut. That
-            of silence or steady noise has no words.
+            of silence or steady noise has no words, and nor has a recording of music.
 
         Raises:
             ComboError: If ``nbest`` is under one, or ``speaker`` is no ``combo.Speaker``. Also if
                 ``supervision`` lacks a cut, or is given to a system that does not adapt.
         """
-        _check_decoding(nbest, speaker)
-        cuts = listed_cuts(cuts) if speaker is None else as_one_speaker(listed_cuts(cuts))
-        pieces_by_cut = [
-            split_at_pauses(cut) if is_long(cut) and supervision is None else [cut] for cut in cuts
-        ]
-        all_pieces = [piece for pieces in pieces_by_cut for piece in pieces]
-        by_piece = {piece.id: Hypothesis(()) for piece in all_pieces}
-        with_speech = [piece for piece in all_pieces if not is_steady(piece)]
-        if with_speech:
-            with nullcontext() if speaker is None else speaker.speaking():
-                decoded = self._transcribe(with_speech, nbest, supervision)
-            by_piece |= self.within_grammar(decoded, with_speech)
+        _check_decoding(nbest, speaker, speakers, find_speech, phrases)
+        cuts = listed_cuts(cuts)
+        if supervision is None:
+            divided = divide(cuts, speakers if speaker is None else 1, find_speech)
+        else:
+            divided = list(map(undivided, cuts))
+        by_piece = self._decode(divided, nbest, supervision, speaker)
+        return self._joined(divided, by_piece, nbest, phrases)
 
-        hypotheses = {}
-        for cut, pieces in zip(cuts, pieces_by_cut, strict=True):
-            offsets = [piece.start - cut.start for piece in pieces]
-            joined = join_hypotheses([by_piece[piece.id] for piece in pieces], offsets, nbest)
-            divided = split_into_phrases(joined.words, phrases or PhraseConfig())
-            hypotheses[cut.id] = replace(joined, phrases=tuple(divided))
-        return hypotheses
+    def _decode(
+        self,
+        divided: Sequence[Pieces],
+        nbest: int,
+        supervision: Mapping[str, str] | None = None,
+        speaker: Speaker | None = None,
+    ) -> dict[str, Hypothesis]:
+        """Return the hypothesis of every piece of some cuts, by id."""
+        if speaker is not None:
+            divided = [cut._replace(pieces=as_one_speaker(cut.pieces)) for cut in divided]
+        by_piece: dict[str, Hypothesis] = {}
+        for group in decoding_groups(divided):
+            with nullcontext() if speaker is None else speaker.speaking():
+                decoded = self._transcribe(group, nbest, supervision)
+            by_piece |= self.within_grammar(decoded, group)
+        return by_piece
+
+    def _joined(
+        self,
+        divided: Sequence[Pieces],
+        by_piece: Mapping[str, Hypothesis],
+        nbest: int,
+        phrases: PhraseConfig | None,
+    ) -> dict[str, Hypothesis]:
+        """Return the hypothesis of each whole cut, by id, with its phrases."""
+        config = phrases or PhraseConfig()
+        return {cut.whole.id: whole_hypothesis(cut, by_piece, nbest, config) for cut in divided}
 
     @abstractmethod
     def within_grammar(
@@ -260,7 +300,9 @@ class Recogniser(nn.Module, ABC):
             ComboError: As for :meth:`transcribe`, or if this is a fusion.
         """
         given = read_given_audio(audio, sample_rate, channel)
-        return given.shaped(_in_pieces(given, self._frame_scores))
+        return given.shaped(
+            _in_pieces(given, lambda cuts: self._frame_scores([c.filled() for c in cuts]))
+        )
 
     @overload
     def posteriors(  # type: ignore[overload-overlap]
@@ -293,7 +335,7 @@ class Recogniser(nn.Module, ABC):
         """Return the posterior of every phone or tied state at every step, given all the audio.
 
         They are summed over the paths of the search that end within its lattice beam, under the
-        graph's LM and the tuned LM weight. Silence and steady noise are all pause.
+        graph's LM and the tuned LM weight. Whatever is not speech is all pause.
 
         Args:
             audio: A recording or a list of them, as :meth:`transcribe` takes it.
@@ -311,7 +353,9 @@ class Recogniser(nn.Module, ABC):
         """
         require(of in ("phones", "states"), f"of={of!r}: give phones or states.")
         given = read_given_audio(audio, sample_rate, channel)
-        return given.shaped(_in_pieces(given, partial(self._posteriors, of=of)))
+        return given.shaped(
+            _in_pieces(given, lambda cuts: self._posteriors([c.filled() for c in cuts], of))
+        )
 
     @overload
     def word_lattice(  # type: ignore[overload-overlap]
@@ -463,8 +507,8 @@ class Recogniser(nn.Module, ABC):
         cuts = listed_cuts(cuts)
         references = transcripts_of(cuts, self.vocabulary, "to tune on")
         require(any(references.values()), "The transcripts have no words to tune on.")
-        with_speech = [piece for piece in split_long_cuts(cuts) if not is_steady(piece)]
-        require(with_speech, "The cuts hold only silence or steady noise, so nothing can be tuned.")
+        with_speech = [piece for cut in divide(cuts) for piece in cut.pieces]
+        require(with_speech, "The cuts hold only silence or noise, so nothing can be tuned.")
         target = Target(references, rate, self.vocabulary.spelling)
         return self._tune(DevSet(with_speech, target, config))
 
@@ -553,13 +597,12 @@ class LatticeRecogniser(Recogniser):
         return self.read(self.lattices(cuts, supervision), nbest)
 
     def _word_lattices(self, cuts: Sequence[Pieces]) -> list[WordLattice]:
-        pieces = [piece for cut in cuts for piece in cut.pieces]
-        lattices = {piece.id: Lattice.empty() for piece in pieces}
-        if with_speech := [piece for piece in pieces if not is_steady(piece)]:
-            lattices |= self.lattices(with_speech)
+        lattices = {gap.id: Lattice.empty() for cut in cuts for gap in cut.gaps}
+        for group in decoding_groups(cuts):
+            lattices |= self.lattices(group)
         in_words, reader = self.reader.in_words(lattices.values(), repeat(self.weights))
         by_piece = dict(zip(lattices, in_words, strict=True))
-        return [WordLattice.of(cut, by_piece, self.weights, reader) for cut in cuts]
+        return [WordLattice.of(cut.filled(), by_piece, self.weights, reader) for cut in cuts]
 
     def read(self, lattices: Mapping[str, Lattice], nbest: int = 1) -> dict[str, Hypothesis]:
         """Return the best path of each lattice under ``weights``, as a hypothesis.
@@ -579,51 +622,27 @@ class LatticeRecogniser(Recogniser):
         }
 
 
-@dataclass(frozen=True)
-class Conversation(Hypothesis):
-    """The words of a call, turn after turn. ``sides`` has each speaker's own, by channel."""
-
-    sides: Mapping[int, Hypothesis] = field(default_factory=dict, hash=False)
-
-
-def file_hypothesis(audio: "BareAudio", by_cut: Mapping[str, Hypothesis], nbest: int) -> Hypothesis:
-    """Return the hypothesis of a file from those of its cuts, by id. A call gets a Conversation."""
-    if not audio.sides:
-        return by_cut[audio.cuts[0].id]
-
-    def of_channels(*channels: int) -> Hypothesis:
-        turns = [cut for cut in audio.cuts if cut.channel in channels]
-        turns.sort(key=lambda cut: cut.start)
-        return join_hypotheses(
-            [by_cut[cut.id] for cut in turns], [cut.start for cut in turns], nbest
-        )
-
-    both_sides = of_channels(*audio.sides)
-    sides = {channel: of_channels(channel) for channel in audio.sides}
-    return Conversation(both_sides.words, both_sides.alternatives, both_sides.phrases, sides)
-
-
-def join_piece_hypotheses(hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
-    """Return the hypotheses of whole cuts, from those of the pieces of ``split_long_cuts``."""
-    return {
-        cut_id: join_hypotheses(list(by_offset.values()), list(by_offset), nbest=1)
-        for cut_id, by_offset in group_by_whole_cut(hypotheses).items()
-    }
-
-
 def _in_pieces(given: GivenAudio, compute: Callable[[list[Pieces]], list[Value]]) -> list[Value]:
-    """Return a result for each recording, which is divided and grouped as for transcribing it."""
-    cuts = given.whole_cuts()
-    results: dict[str, Value] = {}
-    for group in independent_groups(cuts):
-        computed = compute([Pieces.of(cut) for cut in group])
-        results.update(zip((cut.id for cut in group), computed, strict=True))
-    return [results[cut.id] for cut in cuts]
+    """Return a result for each recording, which is divided and adapted to as by ``transcribe``."""
+    divided = list(map(with_own_speaker, divide(given.whole_cuts())))
+    return compute(divided) if divided else []
 
 
-def _check_decoding(nbest: int, speaker: Speaker | None) -> None:
-    require(isinstance(nbest, Integral) and nbest >= 1, "nbest must be at least 1.")
+def _check_decoding(
+    nbest: object, speaker: object, speakers: object, find_speech: object, phrases: object
+) -> None:
+    require(isinstance(nbest, Integral) and int(nbest) >= 1, "nbest must be at least 1.")
     require(isinstance(speaker, Speaker | None), "speaker must be a combo.Speaker().")
+    require(
+        speakers is None or (isinstance(speakers, Integral) and int(speakers) >= 1),
+        "speakers must be the number of people who speak, or None to find it.",
+    )
+    require(
+        speaker is None or speakers in (None, 1),
+        "A combo.Speaker says all of the audio, so leave out speaker or speakers.",
+    )
+    require(isinstance(find_speech, bool), "find_speech must be True or False.")
+    require(isinstance(phrases, PhraseConfig | None), "phrases must be a combo.PhraseConfig().")
 
 
 def _as_axis(name: str, values: Iterable[float]) -> dict[str, Any]:

@@ -1,0 +1,194 @@
+"""Whole recordings: how they become pieces to decode, and how the pieces' words are joined again.
+
+Whatever decodes a cut first gives it to :func:`divide`, which leaves an utterance as a person cut
+it, and finds the speech and the speakers of a whole recording. :func:`decoding_groups` bounds what
+is decoded at once, and :func:`whole_hypothesis` joins the words and makes phrases of them.
+"""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, groupby
+from typing import TYPE_CHECKING
+
+import numpy as np
+from lhotse import MonoCut
+from lhotse.cut import Cut
+
+from combo.audio import speech
+from combo.audio.channels import side_name
+from combo.audio.pieces import Pieces, group_by_whole_cut, is_long, is_piece
+from combo.audio.samples import is_steady, speaker_of
+from combo.common.progress import track
+from combo.common.ragged import pack
+from combo.config.phrases import PhraseConfig
+from combo.features.speakers import with_speaker_clusters, without_speakers
+from combo.features.turns import speaker_name, split_into_turns
+from combo.scoring.hypotheses import Hypothesis, Phrase, join_hypotheses, shift_words
+from combo.scoring.phrases import split_into_phrases
+
+if TYPE_CHECKING:
+    from combo.corpus.bare_audio import BareAudio
+
+log = logging.getLogger(__name__)
+
+_GROUP_SECONDS = 1800.0  # So much of the speech of whole recordings is decoded at once.
+
+
+def divide(
+    cuts: Iterable[Cut], speakers: int | None = None, find_speech: bool = True
+) -> list[Pieces]:
+    """Return the pieces of speech in which each cut is decoded, each with its speaker.
+
+    A cut that has a transcript was cut by a person. Unless it is long, it is its own only piece, or
+    has none if it is steady noise. Any other cut is a whole recording. It is cut at its pauses and
+    where its speaker changes, and its music and noise are left out.
+
+    Args:
+        speakers: The number of people who speak in each recording, or None to find it.
+        find_speech: Whether music and noise are left out. If not, only steady noise is, and a cut
+            stays whole unless it is long.
+
+    Raises:
+        InputError: If the audio cannot be read.
+    """
+    cuts = list(cuts)
+    recordings = [cut for cut in cuts if is_long(cut) or (find_speech and _is_recording(cut))]
+    found = speech.find_speech(recordings, keep_all=not find_speech)
+    by_id = {}
+    for cut, pieces in zip(recordings, found, strict=True):
+        sounding = pieces if find_speech else [piece for piece in pieces if not is_steady(piece)]
+        by_id[cut.id] = Pieces(cut, _in_turns(cut, sounding, speakers))
+    return [by_id.get(cut.id) or undivided(cut) for cut in cuts]
+
+
+def undivided(cut: Cut) -> Pieces:
+    """Return a cut as its own only piece, or with no pieces if it is silence or steady noise."""
+    return Pieces(cut, [] if is_steady(cut) else [cut])
+
+
+def split_long_cuts(cuts: Iterable[Cut]) -> list[Cut]:
+    """Return the cuts of a corpus, with the pieces of :func:`divide` in place of each long one."""
+    cuts = list(cuts)
+    long = {cut.whole.id: cut.pieces for cut in divide(filter(is_long, cuts))}
+    return [piece for cut in cuts for piece in long.get(cut.id, [cut])]
+
+
+def _is_recording(cut: Cut) -> bool:
+    """Return whether nobody has cut this to its speech: neither a person, nor :func:`divide`."""
+    has_transcript = any(supervision.text is not None for supervision in cut.supervisions)
+    return isinstance(cut, MonoCut) and not has_transcript and not is_piece(cut)
+
+
+def _in_turns(whole: MonoCut, pieces: list[MonoCut], speakers: int | None) -> list[MonoCut]:
+    """Split a recording's pieces where the speaker changes, and give each its speaker."""
+    if whole.duration <= speech.MAX_PIECE_SECONDS and speakers in (None, 1):
+        return pieces  # One utterance may then be pooled with others that sound like it.
+    if not getattr(whole, "speaker_is_folder", False):
+        return split_into_turns(whole, pieces, speakers)
+    # A folder may as well be named after a village or a year, so it stands only for one voice.
+    (unnamed,) = without_speakers([whole], [speaker_of(whole)])
+    turns = split_into_turns(unnamed, pieces, speakers)
+    return turns if len(set(map(speaker_of, turns))) > 1 else pieces
+
+
+def with_own_speaker(cut: Pieces) -> Pieces:
+    """Give a cut that has no speaker one of its own, so that no stranger's speech affects it."""
+    nameless = [part for part in (cut.whole, *cut.pieces) if speaker_of(part) == part.id]
+    names = {part.id: f"the speaker of {cut.whole.id}" for part in nameless}
+    whole, *pieces = with_speaker_clusters([cut.whole, *cut.pieces], names)
+    return Pieces(whole, pieces)
+
+
+def decoding_groups(divided: Sequence[Pieces]) -> Iterator[list[Cut]]:
+    """Yield all the pieces of some cuts, in the groups that are decoded and adapted to at once.
+
+    The pieces of whole recordings are grouped by speaker, about half an hour at a time, so that the
+    lattices of a long recording are never all in memory. Utterances alone make a single group.
+    """
+    pieces = [piece for cut in divided for piece in cut.pieces]
+    total, done = _seconds_of(pieces), 0.0
+    if total <= _GROUP_SECONDS or all(len(cut.pieces) < 2 for cut in divided):
+        yield from [pieces] if pieces else []
+        return
+    groups = pack(_runs_by_speaker(pieces), _seconds_of, _GROUP_SECONDS)
+    for runs in track(groups, "Transcribing", len(groups)):
+        yield list(chain(*runs))
+        done += _seconds_of(chain(*runs))
+        log.info("Transcribed %.0f of %.0f minutes of speech.", done / 60, total / 60)
+
+
+def _runs_by_speaker(pieces: Iterable[Cut]) -> Iterator[list[Cut]]:
+    """Yield each speaker's pieces, in runs of about equal length that fit in a group."""
+    by_speaker: dict[str | None, list[Cut]] = {}
+    for piece in pieces:
+        # Those with no speaker stay together, since they will be put in speaker clusters.
+        speaker = None if speaker_of(piece) == piece.id else speaker_of(piece)
+        by_speaker.setdefault(speaker, []).append(piece)
+    for own in by_speaker.values():
+        count = min(int(_seconds_of(own) / _GROUP_SECONDS) + 1, len(own))
+        for indices in np.array_split(np.arange(len(own)), count):
+            yield [own[index] for index in indices]
+
+
+def _seconds_of(cuts: Iterable[Cut]) -> float:
+    return sum(cut.duration for cut in cuts)
+
+
+def whole_hypothesis(
+    cut: Pieces, by_piece: Mapping[str, Hypothesis], nbest: int, config: PhraseConfig
+) -> Hypothesis:
+    """Join the hypotheses of a cut's pieces, and divide each speaker's turns into phrases.
+
+    Where a recording names nobody and only one person speaks, the phrases have no label.
+    """
+    starts = cut.starts
+    is_alone = speaker_of(cut.whole) == cut.whole.id and len(set(map(speaker_name, cut.pieces))) < 2
+    phrases: list[Phrase] = []
+    for name, turn in groupby(cut.pieces, speaker_name):
+        timed = (shift_words(by_piece[piece.id].words, starts[piece.id]) for piece in turn)
+        phrases += split_into_phrases(list(chain(*timed)), config, None if is_alone else name)
+    joined = join_hypotheses([by_piece[name] for name in starts], list(starts.values()), nbest)
+    words = tuple(word for phrase in phrases for word in phrase.words)
+    return Hypothesis(words, joined.alternatives, tuple(phrases))
+
+
+def join_piece_hypotheses(
+    hypotheses: Mapping[str, Hypothesis], cuts: Iterable[Cut] = ()
+) -> dict[str, Hypothesis]:
+    """Return the hypotheses of whole cuts, from those of the pieces of :func:`split_long_cuts`.
+
+    Args:
+        cuts: Each of these has a hypothesis in the result, even if it had no speech and no pieces.
+    """
+    joined = {cut.id: Hypothesis(()) for cut in cuts}
+    for cut_id, by_offset in group_by_whole_cut(hypotheses).items():
+        joined[cut_id] = join_hypotheses(list(by_offset.values()), list(by_offset), nbest=1)
+    return joined
+
+
+@dataclass(frozen=True)
+class Conversation(Hypothesis):
+    """The words of a call, turn after turn. ``sides`` has each speaker's own, by channel."""
+
+    sides: Mapping[int, Hypothesis] = field(default_factory=dict, hash=False)
+
+
+def file_hypothesis(audio: "BareAudio", by_cut: Mapping[str, Hypothesis], nbest: int) -> Hypothesis:
+    """Return the hypothesis of a file from those of its cuts, by id. A call gets a Conversation."""
+    if not audio.sides:
+        return by_cut[audio.cuts[0].id]
+
+    def of_turn(cut: MonoCut) -> Hypothesis:
+        hypothesis, side = by_cut[cut.id], side_name(cut.channel)
+        phrases = tuple(Phrase(phrase.words, side) for phrase in hypothesis.phrases)
+        return replace(hypothesis, phrases=phrases)
+
+    def of_channels(*channels: int) -> Hypothesis:
+        turns = [cut for cut in audio.cuts if cut.channel in channels]
+        turns.sort(key=lambda cut: cut.start)
+        return join_hypotheses(list(map(of_turn, turns)), [cut.start for cut in turns], nbest)
+
+    both_sides = of_channels(*audio.sides)
+    sides = {channel: of_channels(channel) for channel in audio.sides}
+    return Conversation(both_sides.words, both_sides.alternatives, both_sides.phrases, sides)
