@@ -18,8 +18,11 @@ import combo
 from combo.checkpoints.contents import foreign_modules, own_classes, sensitive_contents
 from combo.checkpoints.results_schema import RATES, OverlapEntry, SplitFigures
 from combo.common.hub import HUB_PREFIX
+from combo.features.encoder_families import SAMPLE_RATE
+from combo.graphs.ctc import CtcHmm
 from combo.system.recogniser import Recogniser
 from combo.system.system import System, single_systems
+from combo.system.whisper import WhisperRecogniser
 
 _TASK = "automatic-speech-recognition"
 _FIGURES_KEY = "model-index"  # The Hub shows the figures that the metadata has under this key.
@@ -120,16 +123,20 @@ class ModelCard:
 
 
 def _introduction(recogniser: Recogniser) -> str:
-    vocabulary = recogniser.vocabulary
-    if isinstance(recogniser, System):
-        kind = f"an HMM speech recogniser with {recogniser.num_states:,} tied states"
+    vocabulary, systems = recogniser.vocabulary, single_systems(recogniser)
+    if isinstance(recogniser, WhisperRecogniser):
+        kind = "a Whisper model that spells its words as a corpus does"
+    elif not isinstance(recogniser, System):
+        kind = "a combination of speech recognisers"
+    elif isinstance(recogniser.model.hmm, CtcHmm):
+        kind = "a CTC model with a decoding graph"
     else:
-        kind = "a combination of HMM speech recognisers"
+        kind = f"an HMM speech recogniser with {recogniser.num_states:,} tied states"
     subwords = "" if vocabulary.subwords is None else ", and it builds others from subwords"
     return (
         f"This is {kind}, saved by combo {combo.__version__} (the Python package `combo-asr`). "
         f"Its lexicon has {len(vocabulary.whole_words):,} words{subwords}. It resamples audio to "
-        f"{single_systems(recogniser)[0].sample_rate:,} Hz."
+        f"{systems[0].sample_rate if systems else SAMPLE_RATE:,} Hz."
     )
 
 

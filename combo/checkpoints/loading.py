@@ -18,6 +18,7 @@ from combo.common.device import choose_device
 from combo.common.errors import ComboError, require
 from combo.config.decoding import SearchConfig
 from combo.emissions.base import Emissions
+from combo.emissions.ctc import CtcEmissions, TokenScores
 from combo.emissions.gaussian import GaussianMixtures
 from combo.graphs.fsa import EPSILON, FINAL, Graph
 from combo.graphs.grammar import Grammar
@@ -53,7 +54,7 @@ def load(
             such a module to load its weights into.
 
     Returns:
-        A :class:`System`, or a combination of several, which has them as its ``members``.
+        A :class:`System`, a Whisper, or a combination of several, which are its ``members``.
 
     Raises:
         ComboError: The checkpoint is missing or damaged, cannot be downloaded, or needs a newer
@@ -114,6 +115,8 @@ def _model_checks(model: AcousticModel) -> Iterator[_Check]:
         yield "front end", model.emissions.dimension == model.dimension
     if isinstance(model.emissions, GaussianMixtures):
         yield "number of tied states", model.emissions.num_states == model.tree.num_states
+    if isinstance(model.emissions, TokenScores | CtcEmissions):
+        yield "table of tokens", _tokens_fit(model.emissions, model)
     if priors := fmllr_priors(model):
         dimensions = [len(prior.mean) for prior in priors]
         shapes = [prior.quadratic.shape[:2] for prior in priors]
@@ -144,6 +147,16 @@ def _gaussians_fit(gaussians: GaussianMixtures) -> bool:
         and gaussians.means.shape == shape
         and gaussians.log_variances.shape == shape
         and gaussians.weight_logits.shape == (count,)
+    )
+
+
+def _tokens_fit(emissions: TokenScores | CtcEmissions, model: AcousticModel) -> bool:
+    scores = emissions.scores if isinstance(emissions, CtcEmissions) else emissions
+    return (
+        model.subsampling >= 1
+        and len(scores.states) == model.dimension
+        and scores.num_states == model.tree.num_states
+        and _in_range(np.array([*scores.states, *scores.letters]), 0, scores.num_states)
     )
 
 

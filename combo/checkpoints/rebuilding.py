@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 import numpy as np
 
 from combo.checkpoints.loading import load
-from combo.common.errors import report
+from combo.common.errors import report, require
 from combo.common.outputs import Outputs
 from combo.common.storage import arguments, fingerprint
 from combo.fusion.systems import Ensemble
@@ -95,6 +95,7 @@ def with_new_language(
     recogniser: AnyRecogniser, files: LanguageFiles
 ) -> tuple[AnyRecogniser, Lexicon]:
     """Return a copy with every member and first pass changed, and the guessed pronunciations."""
+    require(single_systems(recogniser), "Whisper has no graph. It can write any word already.")
     result = copy.deepcopy(recogniser)
     # Members often have a lexicon or a whole graph in common, and then share the work.
     changes: dict[str, LanguageChanges] = {}

@@ -9,7 +9,7 @@ words.txt             ``vocabulary.Vocabulary``, which holds the pronunciations 
 G                     ``grammar.Grammar``, or a transcript's chain of words
 L                     ``compiler.spell_out`` and ``compiler.allow_silence``
 C                     ``compiler.add_context``
-H, with self-loops    ``compiler.expand_hmms``
+H, with self-loops    ``compiler.expand_hmms``, or ``ctc.expand_ctc`` for a CTC model
 HCLG.fst              ``fsa.Graph``
 mkgraph.sh            ``compiler.GraphCompiler.decoding_graph``
 compile-train-graphs  ``compiler.GraphCompiler.training_graphs``

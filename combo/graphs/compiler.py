@@ -10,7 +10,8 @@ expanding its arcs. The functions below it are those steps, in order:
 A decoding graph is minimised after L and after H. Epsilons are removed last. Throughout, a word's
 label stays with its last phone, and each arc keeps the LM's part of its score apart.
 
-For lattice-free MMI, the same route can start from the phones of a :func:`phone_bigram`.
+For lattice-free MMI, the same route can start from the phones of a :func:`phone_bigram`. For a CTC
+model, the topology of ``ctc.py`` takes the place of the pauses, of C and of H.
 """
 
 import math
@@ -24,6 +25,7 @@ import numpy as np
 from combo.common.jit import kernel
 from combo.common.ragged import expand, rows_of, splits_of, splits_of_rows
 from combo.config.topology import Topology
+from combo.graphs.ctc import CtcHmm, expand_ctc
 from combo.graphs.fsa import (
     EPSILON,
     FINAL,
@@ -69,6 +71,8 @@ class GraphCompiler:
         phones = add_context(self._phones(words), self._context)
         if phone_lm is not None:
             _weigh_phones(phones, phone_lm)
+        if isinstance(self.hmm, CtcHmm):
+            return _finished_graphs(expand_ctc(phones.as_read(), self.hmm))
         return _finished_graphs(expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree))
 
     def phone_graph(self, phone_lm: np.ndarray) -> Graph:
@@ -81,6 +85,8 @@ class GraphCompiler:
 
     def _minimal(self, acceptor: Acceptor) -> Graph:
         """Apply C and H to an acceptor of phones, and minimise before and after."""
+        if isinstance(self.hmm, CtcHmm):
+            return _finished_graphs(expand_ctc(minimise(acceptor), self.hmm))[0]
         phones = add_context(minimise(acceptor), self._context)
         states = expand_hmms(phones.acceptor, phones.windows, self.hmm, self.tree)
         return _finished_graphs(minimise(states, apart=phones.origins))[0]
@@ -289,6 +295,12 @@ class PhonesInContext(NamedTuple):
     acceptor: Acceptor  # its labels are the centres of the windows
     windows: np.ndarray  # (arcs, 2 * context + 1) phones
     origins: np.ndarray  # the state from which each state was split
+
+    def as_read(self) -> Acceptor:
+        """Return the acceptor with the phone that each arc reads, which ends its window."""
+        arcs = self.acceptor.arcs.copy()
+        arcs["label"] = self.windows[:, -1]
+        return replace(self.acceptor, arcs=arcs)
 
 
 def add_context(phones: Acceptor, context: int) -> PhonesInContext:

@@ -14,7 +14,7 @@ phoneme mismatch rate of two systems, which needs no transcripts, foretells the 
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import combinations
 from statistics import fmean
@@ -25,7 +25,9 @@ from combo.common.errors import require
 from combo.common.parallel import distributed_map
 from combo.common.storable import storable
 from combo.common.storage import fingerprint
+from combo.features.dataset import Batch, Dataset
 from combo.fusion.systems import Ensemble
+from combo.graphs.ctc import CtcHmm
 from combo.graphs.vocabulary import POSITIONS, Vocabulary
 from combo.papers.word_graph_rescoring import rescore_arcs, rescorers_of
 from combo.scoring.errors import ErrorCounts, count_errors
@@ -54,8 +56,8 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
     """Systems whose word graphs are united (Eqs. 11 and 12), and then rescored.
 
     Args:
-        members: The systems, which must share a lexicon. The LM of the second pass is the first
-            one's ``rescoring_lm``.
+        members: The systems, which must share a lexicon. A CTC model needs only the same words. The
+            LM of the second pass is the first one's ``rescoring_lm``, or else that of its graph.
         rescorers: The indices of the members that score every arc. Their acoustic scores are
             averaged, each in the units of its own LM weight.
         weights: The LM weight and insertion penalty for the rescored graph.
@@ -72,11 +74,14 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
         super().__init__(members)
         self.rescorers, self.weights = list(rescorers), weights
         self.shares = list(shares or [1.0] * len(rescorers))
+        with_phones = [member for member in members if not isinstance(member.model.hmm, CtcHmm)]
+        lexicons = {fingerprint(one.vocabulary, one.model.hmm.inventory) for one in with_phones}
+        require(len(lexicons) <= 1, "Systems must have the same lexicon to share a word graph.")
         require(
-            len({fingerprint(member.vocabulary, member.model.hmm.inventory) for member in members})
-            == 1,
-            "Systems must have the same lexicon to share a word graph.",
+            len({member.sample_rate for member in members}) == 1,
+            "Systems must have the same sample rate to share a word graph.",
         )
+        self._pronunciations = (with_phones or members)[0].vocabulary
 
     @property
     def reader(self) -> LatticeReader:
@@ -120,26 +125,35 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
 
     def _rescore_batch(self, decodings: Sequence[Decoding], index: int) -> dict[str, Lattice]:
         engine, first = self.engine(), self.members[0]
-        assert first.rescoring_lm is not None
+        # Lattices differ in where a backing off is paid, so the union needs its LM scores anew.
+        lm = replace(first.rescorer, ngram=first.rescoring_lm or first.grammar)
+        assert lm.ngram is not None
+        names = [utterance.id for utterance in decodings[0].data.groups[index]]
         lm_weight = fmean(self.members[number].weights.lm_weight for number in self.rescorers)
         by_member = []
         for number, share in zip(self.rescorers, self.shares, strict=True):
-            member, batch = self.members[number], decodings[number].data[index]
+            member, batch = self.members[number], _batch_of(decodings[number].data, names)
             weight = lm_weight / member.weights.lm_weight * share / sum(self.shares)
             by_member.append(rescorers_of(member, batch, weight))
 
-        names = [utterance.id for utterance in decodings[0].data.groups[index]]
         rescored = []
         for name, *rescorers in zip(names, *by_member, strict=True):
             lattices = [decoding.lattices[name] for decoding in decodings]
             union = without_broken_words(engine.union(lattices), self.vocabulary)
             scored = None
             if union is not None and union.ends.any():
-                scored = rescore_arcs(union, self.vocabulary, rescorers)
+                scored = rescore_arcs(union, self._pronunciations, rescorers)
             # If no path of the union can be scored, the first member's lattice stands in.
-            rescored.append(first.rescored(scored or lattices[0]))
+            rescored.append(lm.rescore(scored or lattices[0]))
         beam = first.config.pruning.lattice_beam + 1e-2
         return dict(zip(names, engine.pruned(rescored, Weights(lm_weight), beam), strict=True))
+
+
+def _batch_of(data: Dataset, names: Sequence[str]) -> Batch:
+    """Return these utterances as a batch. Each member orders its own by its speaker clusters."""
+    by_name = {utterance.id: utterance for utterance in data.subset(names).utterances}
+    utterances = [by_name[name] for name in names]
+    return replace(data, utterances=utterances, batch_frames=data.num_frames + 1)[0]
 
 
 class Mismatch(NamedTuple):

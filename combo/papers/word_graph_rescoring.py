@@ -8,6 +8,9 @@ A word's tied states depend on the phones before and after it, which differ from
 follow it. Every arc then has one pronunciation and one context on either side, which together are
 its unit. A Viterbi search aligns each unit within its arc's frames, and the models' scores of the
 arc are merged.
+
+A CTC model has no contexts, and spells the words in its own letters. It aligns those within an
+arc's frames too, but may put the delimiter between two words in either of them, or in neither.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,10 +23,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 from combo.common.jit import hot_kernel, kernel
 from combo.common.ragged import expand, rows_of, splits_of, splits_of_rows
 from combo.features.dataset import Batch
+from combo.graphs.ctc import BLANK, CtcHmm
 from combo.graphs.fsa import pack_arcs
 from combo.graphs.hmm import OUTSIDE, Hmm
 from combo.graphs.tree import Tree
-from combo.graphs.vocabulary import BOUNDARY, NO_WORD, POSITIONS, SILENCE, Vocabulary
+from combo.graphs.vocabulary import (
+    BEGINS_WORD,
+    BOUNDARY,
+    ENDS_WORD,
+    NO_WORD,
+    POSITIONS,
+    SILENCE,
+    Vocabulary,
+)
 from combo.search.lattice import Lattice
 from combo.search.token_passing import PairScorer, pair_scorers
 from combo.system.system import System
@@ -41,14 +53,18 @@ class AcousticRescorer(NamedTuple):
     acoustic_scale: float  # at which alignments compete
     weight: float  # of its acoustic scores in the sum
     subsampling: int = 1  # the frames for each of its scores
+    letters: Vocabulary | None = None  # of a CTC model, the graph's words as it spells them
 
 
 def rescorers_of(system: System, batch: Batch, weight: float) -> Iterator[AcousticRescorer]:
     """Yield a rescorer for each utterance of a batch, which must have its speakers' adaptations."""
     model, scale = system.model, system.config.pruning.acoustic_scale
+    letters = system.vocabulary if isinstance(model.hmm, CtcHmm) else None
     for decodable in model.decodables(batch):
         for score in pair_scorers(decodable):
-            yield AcousticRescorer(model.hmm, model.tree, score, scale, weight, model.subsampling)
+            yield AcousticRescorer(
+                model.hmm, model.tree, score, scale, weight, model.subsampling, letters
+            )
 
 
 def rescore_arcs(
@@ -65,9 +81,13 @@ def rescore_arcs(
     lattice = expanded.lattice
     acoustic_scores, scores = np.zeros(len(lattice.arcs)), lattice.scores.astype(np.float64)
     for rescorer in rescorers:
-        log_likelihoods, transition_scores = _align_arcs(expanded, rescorer)
+        if isinstance(rescorer.hmm, CtcHmm):
+            log_likelihoods, other_scores = _align_letters(lattice, rescorer, rescorer.hmm)
+        else:
+            log_likelihoods, transition_scores = _align_arcs(expanded, rescorer)
+            other_scores = transition_scores + _pause_scores(expanded, rescorer.hmm)
         acoustic_scores += rescorer.weight * log_likelihoods
-        scores += (transition_scores + _pause_scores(expanded, rescorer.hmm)) / len(rescorers)
+        scores += other_scores / len(rescorers)
     lattice = replace(lattice, acoustic_scores=acoustic_scores.astype(np.float32))
     lattice = lattice.with_scores(scores).connected()
     return lattice if np.isfinite(lattice.scores).all() else None
@@ -86,7 +106,7 @@ class _ExpandedGraph:
 
 def _expand_contexts(graph: Lattice, vocabulary: Vocabulary, context: int) -> _ExpandedGraph:
     """Expand a graph by its pronunciations, and by ``context`` phones, 1 or 2, on either side."""
-    graph, phones = _with_pronunciations(graph, vocabulary)
+    graph, _, phones = _with_pronunciations(graph, vocabulary)
 
     graph, copied, before = _split_by_history(graph, phones, context)
     phones = phones[copied]
@@ -102,10 +122,14 @@ def _expand_contexts(graph: Lattice, vocabulary: Vocabulary, context: int) -> _E
     return _ExpandedGraph(graph.subset(order), follows_pause, units, phone_splits, windows)
 
 
-def _with_pronunciations(graph: Lattice, vocabulary: Vocabulary) -> tuple[Lattice, np.ndarray]:
-    """Return the graph with a copy of a word's arc for each pronunciation, and every arc's phones.
+def _with_pronunciations(
+    graph: Lattice, vocabulary: Vocabulary
+) -> tuple[Lattice, np.ndarray, np.ndarray]:
+    """Give a word's arc a copy for each pronunciation.
 
-    The phones are (arcs, longest pronunciation), padded with BOUNDARY.
+    Returns:
+        The new graph, the arc that each of its arcs copies, and their phones. Those are (arcs,
+        longest pronunciation), padded with BOUNDARY.
     """
     words, others = np.flatnonzero(graph.labels > NO_WORD), np.flatnonzero(graph.labels <= NO_WORD)
     chosen, variants = expand(vocabulary.variant_splits, graph.labels[words])
@@ -119,7 +143,7 @@ def _with_pronunciations(graph: Lattice, vocabulary: Vocabulary) -> tuple[Lattic
     phones = np.full((len(copied), columns.max(initial=0) + 1), BOUNDARY, np.int16)
     phones[arcs, columns] = vocabulary.phones[indices]
     phones[graph.is_pause, 0] = SILENCE
-    return graph, phones
+    return graph, copied, phones
 
 
 def _split_by_history(
@@ -241,20 +265,70 @@ class _Segments(NamedTuple):
 
 def _align_arcs(graph: _ExpandedGraph, rescorer: AcousticRescorer) -> tuple[np.ndarray, np.ndarray]:
     """Return the log-likelihood of each arc's best alignment, and the score of its transitions."""
-    lattice, units = graph.lattice, _phone_sequences(graph, rescorer.tree)
-    has_phones = (lattice.labels > NO_WORD) | lattice.is_pause
-    arcs = np.lexsort((lattice.ends, lattice.starts, graph.units))
-    arcs = arcs[has_phones[arcs]]
-    # Times are rounded up to the rescorer's own frames.
-    starts = -(-lattice.starts[arcs] // rescorer.subsampling)
-    ends = -(-lattice.ends[arcs] // rescorer.subsampling)
-    segments = _Segments(graph.units[arcs], starts, ends)
+    units, hmm = _phone_sequences(graph, rescorer.tree), rescorer.hmm
+    arcs, segments = _segments(graph.lattice, graph.units, rescorer.subsampling)
+    table, splits = hmm.transitions, np.append(hmm.entries, hmm.num_transitions)
+    weighted = hmm.config.transition_scale * hmm.log_probabilities
+    transitions = _Transitions(splits, table.source, table.target, table.distribution, weighted)
     scores = _emission_scores(segments, units, rescorer)
-    log_likelihoods, transition_scores = np.zeros((2, len(lattice.arcs)))
+    log_likelihoods, transition_scores = np.zeros((2, len(graph.units)))
     log_likelihoods[arcs], transition_scores[arcs] = _align_segments(
-        segments, units, rescorer.hmm, scores, rescorer.acoustic_scale
+        segments, units, transitions, scores, rescorer.acoustic_scale
     )
     return log_likelihoods, transition_scores
+
+
+def _segments(
+    lattice: Lattice, units: np.ndarray, subsampling: int
+) -> tuple[np.ndarray, _Segments]:
+    """Return the arcs of words and pauses in order, and their units in a rescorer's own frames."""
+    has_phones = (lattice.labels > NO_WORD) | lattice.is_pause
+    arcs = np.lexsort((lattice.ends, lattice.starts, units))
+    arcs = arcs[has_phones[arcs]]
+    starts, ends = (-(-times[arcs] // subsampling) for times in (lattice.starts, lattice.ends))
+    return arcs, _Segments(units[arcs], starts, ends)
+
+
+def _align_letters(
+    lattice: Lattice, rescorer: AcousticRescorer, hmm: CtcHmm
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do :func:`_align_arcs` for a CTC model. A word has the best of its spellings.
+
+    The second array is zero, or minus infinity where an arc is too short for its letters.
+    """
+    assert rescorer.letters is not None
+    spelt, copied, phones = _with_pronunciations(lattice, rescorer.letters)
+    numbers, examples = _number_rows(phones)
+    arcs, segments = _segments(spelt, numbers, rescorer.subsampling)
+
+    steps, width = segments.ends.max(), rescorer.tree.num_states
+    scores = rescorer.score(*np.divmod(np.arange(steps * width), width)).reshape(steps, width)
+    scores = np.column_stack([scores, scores[:, hmm.pause_states].max(1)])
+    units = _letter_sequences(phones[examples], pause=width)
+    found = _align_segments(segments, units, _letter_transitions(), scores, rescorer.acoustic_scale)
+
+    best = np.zeros(len(lattice.arcs))
+    best[copied[arcs]] = -np.inf
+    np.maximum.at(best, copied[arcs], sum(found))
+    fits = np.isfinite(best)
+    return np.where(fits, best, 0.0), np.where(fits, 0.0, -np.inf)
+
+
+def _letter_sequences(phones: np.ndarray, pause: int) -> _PhoneSequences:
+    """Return the units of a CTC model, whose phones are those of :func:`_letter_transitions`.
+
+    Args:
+        phones: The letters of each unit, (units, longest), padded with BOUNDARY.
+        pause: The column of the scores that serves for both the blank and the delimiter.
+    """
+    splits = splits_of((phones != BOUNDARY).sum(axis=1))
+    phones = phones[phones != BOUNDARY].astype(np.int64)
+    letters = np.where(phones == SILENCE, pause, phones // POSITIONS)
+    is_repeat = letters == np.roll(letters, 1)
+    is_repeat[splits[:-1][np.diff(splits) > 0]] = False
+    before, after = (np.where(phones & edge, pause, BLANK) for edge in (BEGINS_WORD, ENDS_WORD))
+    tied_states = np.column_stack([before, letters, after]).astype(np.int32)
+    return _PhoneSequences(splits, is_repeat.astype(np.int64), tied_states)
 
 
 def _phone_sequences(graph: _ExpandedGraph, tree: Tree) -> _PhoneSequences:
@@ -297,6 +371,15 @@ class _Transitions(NamedTuple):
     scores: np.ndarray
 
 
+def _letter_transitions() -> _Transitions:
+    """Return the HMMs of a letter between blanks. Phone 1 is a repeat, and needs one first."""
+    repeated = [(OUTSIDE, 0), (0, 0), (0, 1), (1, 1), (1, 2), (2, 2), (1, OUTSIDE), (2, OUTSIDE)]
+    usual = [(OUTSIDE, 1), *repeated]
+    sources, targets = np.array(usual + repeated).T.copy()
+    splits = splits_of([len(usual), len(repeated)])
+    return _Transitions(splits, sources, targets, targets, np.zeros(len(sources)))
+
+
 class _Tokens(NamedTuple):
     """The best path to each (phone, HMM state) at one frame.
 
@@ -309,16 +392,17 @@ class _Tokens(NamedTuple):
 
 
 def _align_segments(
-    segments: _Segments, units: _PhoneSequences, hmm: Hmm, scores: np.ndarray, acoustic_scale: float
+    segments: _Segments,
+    units: _PhoneSequences,
+    transitions: _Transitions,
+    scores: np.ndarray,
+    acoustic_scale: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the log-likelihood of each segment's best alignment, and the score of its transitions.
 
     ``scores`` is (frames, tied states). A segment with too few frames gets 0 and -inf.
     """
-    table, splits = hmm.transitions, np.append(hmm.entries, hmm.num_transitions)
-    weighted = hmm.config.transition_scale * hmm.log_probabilities
-    transitions = _Transitions(splits, table.source, table.target, table.distribution, weighted)
-    shape = (2, np.diff(units.splits).max() + 1, table.target.max() + 2)
+    shape = (2, np.diff(units.splits).max() + 1, transitions.targets.max() + 2)
     old, new = _Tokens(*np.zeros(shape)), _Tokens(*np.zeros(shape))
     best = _Tokens(*np.empty((2, len(segments.units))))
     _search(segments, units, transitions, scores, acoustic_scale, old, new, best)

@@ -22,6 +22,7 @@ from combo.config.decoding import Pruning
 from combo.features.dataset import Batch, Dataset
 from combo.features.extraction import precomputed, temporary_dataset
 from combo.features.frames import Frames
+from combo.graphs.ctc import CtcHmm
 from combo.graphs.grammar import Grammar, is_sentence
 from combo.graphs.vocabulary import FILLER, PAUSE, POSITIONS, UNKNOWN_WORD, Vocabulary
 from combo.language.ngram import UNKNOWN
@@ -36,6 +37,10 @@ if TYPE_CHECKING:
 
 # Given a batch and the frames in a step, it returns a (steps, values) array for each utterance.
 StepMeasure = Callable[[Batch, int], Sequence[np.ndarray]]
+
+# A CTC model's letter loses this many nats at each frame, and at most so many more in another.
+_FADING, _FADING_IN_LETTER = 0.05, 1.0
+_CTC_SCALE = 2.0  # It makes log posteriors differ about as much as Gaussians' log-likelihoods do.
 
 # The rest are for closed grammars. The beams are wide, since words that do not align get no
 # confidence at all.
@@ -74,7 +79,7 @@ def goodness_of_pronunciation(
         best_paths: Its Viterbi alignment of each batch of ``data``.
         stride: One frame in this many is scored.
     """
-    score_phones, paths = phone_scores(model), by_utterance(best_paths, data)
+    score_phones, paths = _best_state_scores(model), by_utterance(best_paths, data)
 
     def score_utterance(utterance_id: str, scores: np.ndarray) -> GopScores | None:
         path = paths[utterance_id].transitions[::stride]
@@ -99,9 +104,36 @@ def goodness_of_pronunciation(
 def phone_scores(model: AcousticModel) -> StepMeasure:
     """Return a function that scores every base phone, at the first frame of each step.
 
-    A phone's score is the log-likelihood of its best tied state. The function's arrays are (steps,
-    base phones).
+    The function's arrays are (steps, base phones). They suit a search in which a phone lasts until
+    the next one begins, even if the model is a CTC model, whose letters are mere spikes.
     """
+    measure = _best_state_scores(model)
+    if not isinstance(model.hmm, CtcHmm):
+        return measure
+    return lambda batch, stride: [_sustained(frames, stride) for frames in measure(batch, 1)]
+
+
+def _sustained(posteriors: np.ndarray, stride: int) -> np.ndarray:
+    """Let each of a CTC model's letters sound on through the blanks after it, and fade slowly.
+
+    Args:
+        posteriors: The log posteriors of the base phones, (frames, base phones).
+
+    Returns:
+        The scores of steps of ``stride`` frames. A step has any letter that one of its frames has,
+        and is a pause only if all of them are.
+    """
+    if not len(posteriors):
+        return posteriors
+    pauses, firsts = posteriors[:, PAUSE], np.arange(0, len(posteriors), stride)
+    faded = np.cumsum(pauses.clip(-_FADING_IN_LETTER) - _FADING, dtype=np.float64)[:, None]
+    scores = np.maximum.reduceat(faded + np.maximum.accumulate(posteriors - faded), firsts)
+    scores[:, PAUSE] = np.minimum.reduceat(pauses, firsts)
+    return (_CTC_SCALE * scores).astype(np.float32)
+
+
+def _best_state_scores(model: AcousticModel) -> StepMeasure:
+    """Return a function that gives each base phone the log-likelihood of its best tied state."""
     phones, states = (
         torch.from_numpy(column).to(model.device).long() for column in model.tree.states_by_phone()
     )

@@ -128,6 +128,16 @@ def test_letters_that_make_one_sound_open_with_their_checkpoint(tmp_path):
     assert fingerprint(combo.load(tmp_path)) == fingerprint(system)
 
 
+@pytest.mark.parametrize(("name", "words"), [("ctc", "a a a, a a"), ("whisper", ", ss")])
+def test_another_projects_model_opens_whole_and_gives_the_same_words(tmp_path, name, words):
+    pytest.importorskip("transformers")
+    recogniser = combo.load(SAMPLES / "format-5" / name)
+    best = recogniser.transcribe(chirps(), sample_rate=8000, nbest=2)
+    assert ", ".join([best.text, *best.alternatives]) == words
+    recogniser.save(tmp_path)
+    assert stored_arrays(tmp_path) == stored_arrays(SAMPLES / "format-5" / name)
+
+
 def test_an_earlier_checkpoint_keeps_the_two_encodings_of_a_chillu_apart():
     rule = combo.load(SAMPLES / "format-2" / "subwords").vocabulary.spelling
     assert rule.version == 2 and rule.fold("അവന്\u200d") != rule.fold("അവൻ")

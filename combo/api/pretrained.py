@@ -1,0 +1,105 @@
+"""``combo.from_pretrained``: a CTC model or Whisper, as a recogniser of a corpus's words."""
+
+import copy
+from functools import partial
+from os import PathLike, fspath
+
+import torch
+
+from combo.api.corpus import CorpusSplits
+from combo.checkpoints.loading import load
+from combo.checkpoints.pretrained import pretrained_recogniser
+from combo.common.device import choose_device
+from combo.common.errors import ComboError, require
+from combo.config.decoding import SearchConfig
+from combo.corpus.loading import load_corpus
+from combo.experiment.units import UnitChoices
+from combo.graphs.format1_lm import recover_grammar
+from combo.graphs.grammar import Grammar
+from combo.graphs.vocabulary import phone_inventory
+from combo.system.recogniser import Recogniser
+from combo.system.rescoring import WordLm
+from combo.system.system import System, single_systems
+
+
+def from_pretrained(
+    model: str | PathLike[str],
+    like: CorpusSplits | Recogniser | str | PathLike[str],
+    *,
+    language: str | None = None,
+    open_vocabulary: bool = False,
+    device: str | torch.device = "auto",
+    engine: str = "auto",
+) -> Recogniser:
+    """Make a recogniser of a CTC model or of Whisper, in the format of ``transformers``.
+
+    No code is run or imported from the model. The result holds all of its weights, so once it is
+    saved, ``combo.load`` and every verb open it with no network.
+
+    Args:
+        model: A folder, or an id on the Hugging Face Hub with any ``@revision``.
+        like: What gives it its words, their spelling and their language model: a corpus from
+            ``combo.load_corpus``, a recogniser, or a checkpoint as ``combo.load`` takes it.
+        language: The code of the language that Whisper is to write, or of an adapter of MMS.
+        open_vocabulary: Whether a CTC model may also spell out words that ``like`` lacks. Whisper
+            always may, and so may a model that is like a recogniser of subwords.
+        device: A device of torch's, or ``auto`` for a GPU if there is one.
+        engine: The search engine: ``native``, ``k2`` or ``auto``.
+
+    Returns:
+        For a CTC model, a ``System``, whose weights are yet to be tuned. For Whisper, a
+        ``WhisperRecogniser``.
+
+    Raises:
+        ComboError: The model cannot be had, is of another kind, lacks that language or most of the
+            words' letters, or ``like`` is none of the above.
+
+    Example::
+
+        corpus = combo.load_corpus("my_corpus")
+        system = combo.from_pretrained("facebook/wav2vec2-base-960h", like=corpus)
+        system.tune(corpus.dev)
+        system.save("wav2vec2")
+    """
+    require(isinstance(model, str | PathLike), "model must be a folder, or an id on the Hub.")
+    require(isinstance(language, str | None), "language must be a code, such as en.")
+    target_device, search = choose_device(device), SearchConfig(engine)
+    make = partial(
+        pretrained_recogniser, fspath(model), language=language, open_vocabulary=open_vocabulary
+    )
+    if isinstance(like, CorpusSplits):
+        corpus = load_corpus(like.config)
+        units = next(UnitChoices(corpus, like.config, phone_inventory(corpus.lexicon)).candidates())
+        recogniser = make(units.vocabulary, units.model)
+    else:
+        system = _first_system(like)
+        recogniser = make(system.vocabulary, _whole_grammar(system))
+        if isinstance(recogniser, System):  # These two read whole words, whatever the graph has.
+            recogniser.letter_lm = copy.deepcopy(system.letter_lm)
+            if isinstance(system.rescoring_lm, WordLm):
+                recogniser.rescoring_lm = system.rescoring_lm
+    if isinstance(recogniser, System):
+        recogniser.search = search
+    return recogniser.to(target_device)
+
+
+def _first_system(like: object) -> System:
+    """Return the system that a caller has named, or the first among a fusion's members."""
+    if isinstance(like, str | PathLike):
+        like = load(like, "cpu")
+    if not isinstance(like, Recogniser) or not single_systems(like):
+        raise ComboError(
+            "like must be a corpus from combo.load_corpus, or a recogniser or checkpoint that has "
+            f"a language model, and not a {type(like).__name__}."
+        )
+    return single_systems(like)[0]
+
+
+def _whole_grammar(system: System) -> Grammar:
+    """Return a system's n-gram or closed grammar, before any pruning for its graph."""
+    if isinstance(system.rescoring_lm, Grammar):
+        return system.rescoring_lm
+    grammar = system.grammar or recover_grammar(system.graph, system.compiler)
+    if grammar is None:
+        raise ComboError("This checkpoint lacks its LM. Give it one with combo graph lm=F.")
+    return grammar
