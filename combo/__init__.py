@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from combo.api.comparison import compare
     from combo.api.corpus import load_corpus
     from combo.api.evaluation import evaluate
+    from combo.api.pretrained import from_pretrained
     from combo.api.sharing import upload
     from combo.api.training import train
     from combo.checkpoints.loading import load
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from combo.scoring.hypotheses import Hypothesis, Phrase
     from combo.system.recogniser import Recogniser
     from combo.system.system import System
+    from combo.system.whisper import WhisperRecogniser
     from combo.system.word_lattices import WordLattice
     from combo.training.gaussian_fine_tuning import map_adapt, train_fmpe
     from combo.training.gaussian_optimiser import GaussianOptimiser
@@ -48,9 +50,11 @@ __all__ = [
     "Speaker",
     "SpeechDataset",
     "System",
+    "WhisperRecogniser",
     "WordLattice",
     "compare",
     "evaluate",
+    "from_pretrained",
     "load",
     "load_corpus",
     "map_adapt",
@@ -84,9 +88,11 @@ _MODULES = {
     "Speaker": "combo.features.speakers",
     "SpeechDataset": "combo.training.speech_dataset",
     "System": "combo.system.system",
+    "WhisperRecogniser": "combo.system.whisper",
     "WordLattice": "combo.system.word_lattices",
     "compare": "combo.api.comparison",
     "evaluate": "combo.api.evaluation",
+    "from_pretrained": "combo.api.pretrained",
     "load": "combo.checkpoints.loading",
     "load_corpus": "combo.api.corpus",
     "map_adapt": "combo.training.gaussian_fine_tuning",
