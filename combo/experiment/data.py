@@ -18,7 +18,7 @@ from lhotse import MonoCut
 from lhotse.cut import Cut
 from lhotse.utils import fastcopy
 
-from combo.audio.pieces import is_long, piece_of, split_long_cuts
+from combo.audio.pieces import is_long, piece_of
 from combo.audio.samples import audio_fingerprints, speaker_of, with_speed_perturbation
 from combo.common import distributed
 from combo.common.device import evaluating
@@ -51,6 +51,7 @@ from combo.scoring.hypotheses import Word
 from combo.search.engine import Engine
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel
+from combo.system.recordings import split_long_cuts
 from combo.system.system import single_systems
 from combo.system.transcript_alignment import TranscriptAlignment
 

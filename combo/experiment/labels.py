@@ -180,7 +180,8 @@ def _in_parts(pieces: Sequence[MonoCut]) -> dict[str, list[MonoCut]]:
 
 def _word_rows(recogniser: Recogniser, speech: Speech) -> dict[str, Any]:
     """Return each cut's words as storable rows of the fields of ``Word``."""
-    return {name: found.words for name, found in recogniser.transcribe_cuts(speech).items()}
+    hypotheses = recogniser.transcribe_cuts(speech, find_speech=False)
+    return {name: hypothesis.words for name, hypothesis in hypotheses.items()}
 
 
 def _doubts(hypothesis: Hypothesis, seconds: float) -> tuple[Doubt, ...]:

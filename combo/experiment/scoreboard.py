@@ -45,7 +45,8 @@ from combo.experiment.tensorboard import TensorBoardLog
 from combo.language.spelling import is_marker
 from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.significance import compare, difference_figures
-from combo.system.recogniser import Recogniser, join_piece_hypotheses
+from combo.system.recogniser import Recogniser
+from combo.system.recordings import join_piece_hypotheses
 from combo.training.trainer import UtteranceGops, poorly_fitting
 
 log = logging.getLogger(__name__)
@@ -97,7 +98,8 @@ class Scoreboard:
             decoded: Each split's hypotheses, in which a long recording is still in pieces.
         """
         hypotheses = {
-            split: join_piece_hypotheses(pieces.value) for split, pieces in decoded.items()
+            split: join_piece_hypotheses(pieces.value, getattr(self._corpus, split))
+            for split, pieces in decoded.items()
         }
         self.figures[name] = {}
         for split in decoded:
