@@ -20,8 +20,6 @@ from combo.keyword_search.index import SearchIndex
 from combo.keyword_search.tuning import SearchEvaluation
 from combo.scoring.hypotheses import Word
 
-_TIER = "hits"
-
 
 def run(config: KeywordSearchConfig) -> None:
     """Search ``audio`` for the ``terms``, or measure the search against a ``reference``."""
@@ -73,7 +71,8 @@ def _as_table(hits: Sequence[Hit]) -> str:
 
 def _write_tiers(hits: Sequence[Hit], index: SearchIndex, outputs: Outputs, format: str) -> None:
     """Write a file for each recording that has hits, in place of those of an earlier search."""
-    # This imports the readers of audio, which a printed search need not wait for.
+    # These import the readers of audio, which a printed search need not wait for.
+    from combo.corpus.added_tiers import HITS
     from combo.outputs.annotations import (
         AnnotatedRecording,
         Turn,
@@ -84,7 +83,7 @@ def _write_tiers(hits: Sequence[Hit], index: SearchIndex, outputs: Outputs, form
     turns = defaultdict(list)
     for hit in sorted(hits, key=lambda hit: hit.start):
         label = Word(f"{hit.term} ({hit.score:.2f})", hit.start, hit.end)
-        turns[hit.recording].append(Turn(hit.start, hit.end, [label], speaker=_TIER))
+        turns[hit.recording].append(Turn(hit.start, hit.end, [label], speaker=HITS))
     recordings = [
         AnnotatedRecording(file.id, index.file_of(file), file.seconds, turns[file.id])
         for file in index.recordings
@@ -92,7 +91,7 @@ def _write_tiers(hits: Sequence[Hit], index: SearchIndex, outputs: Outputs, form
     ]
     (example,) = annotation_paths(outputs.folder, format, ["example"])
     with outputs.staging(renewing=[f"*{example.suffix}"]) as folder:
-        write_annotations(folder, format, recordings, home=outputs.folder)
+        write_annotations(folder, format, recordings, home=outputs.folder, layout={})
     print(f"{outputs.folder}: {len(hits)} hits, in {len(recordings)} of the recordings")
 
 

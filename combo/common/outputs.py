@@ -124,6 +124,12 @@ class Outputs:
                 }
                 self._write_ledger(ledger)
 
+    def own_files(self) -> set[Path]:
+        """Return the files in ``out`` that this command wrote, and that nobody has changed."""
+        ledger = self._read_ledger()
+        names = (name for name in ledger if not self._why_protected(name, ledger))
+        return {(self.folder / name).resolve() for name in names}
+
     def is_input(self, path: Path) -> bool:
         """Return whether ``path`` is an input, or lies in one that does not hold all of ``out``."""
         resolved, out = path.resolve(), self.folder.resolve()

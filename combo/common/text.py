@@ -27,10 +27,10 @@ _LARGEST_NUMBER = 1e12
 _BLOCK = 2**20  # bytes that are read, or characters that are cut into lines, at a time
 _GZIP_MAGIC = b"\x1f\x8b"
 _BYTE_ORDER_MARKS = {  # UTF-32 comes first, since its mark begins with UTF-16's.
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
 
@@ -40,6 +40,13 @@ class KeyedLine(NamedTuple):
 
     value: str
     place: str
+
+
+class Verbatim(NamedTuple):
+    """The text of a file, and the encoding that gives its very bytes again."""
+
+    text: str
+    encoding: str
 
 
 def read_text(path: Path, encoding: str | None = None, controls: str = "") -> str:
@@ -54,8 +61,7 @@ def read_text(path: Path, encoding: str | None = None, controls: str = "") -> st
     Raises:
         InputError: If the file cannot be read or decoded, or has other control characters.
     """
-    check_encoding(encoding)
-    text = _decode(_read_bytes(path), path, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    text = read_verbatim(path, encoding).text.replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\ufeff", "").removesuffix("\x1a")  # DOS ends files with Ctrl-Z.
     for control in CONTROL_CHARACTER.finditer(text):
         if control[0] not in controls:
@@ -63,9 +69,15 @@ def read_text(path: Path, encoding: str | None = None, controls: str = "") -> st
             raise input_error(
                 f"{path}:{line}",
                 f"control character U+{ord(control[0]):04X}. Either this is not a text file, or "
-                "corpus.encoding (for score, fuse and graph, encoding) must name its encoding",
+                "corpus.encoding (for a verb with no corpus, encoding) must name its encoding",
             )
     return text
+
+
+def read_verbatim(path: Path, encoding: str | None = None) -> Verbatim:
+    """Decode a file as :func:`read_text` does, but keep its line ends and any byte-order mark."""
+    check_encoding(encoding)
+    return _decode(_read_bytes(path), path, encoding)
 
 
 def read_lines(path: Path, encoding: str | None = None) -> list[tuple[int, str]]:
@@ -172,7 +184,7 @@ def _read_bytes(path: Path) -> bytes:
     return bytes(data)
 
 
-def _decode(data: bytes, path: Path, encoding: str | None) -> str:
+def _decode(data: bytes, path: Path, encoding: str | None) -> Verbatim:
     if marked := _marked_encoding(data):
         candidates = [marked]
     elif not encoding:
@@ -183,13 +195,13 @@ def _decode(data: bytes, path: Path, encoding: str | None) -> str:
         candidates = ["utf-8", encoding]
     for name in candidates:
         try:
-            return data.decode(name)
+            return Verbatim(data.decode(name), name)
         except UnicodeDecodeError as error:
             line = len(data[: error.start + 1].splitlines())
     raise input_error(
         f"{path}:{line}",
         f"not valid {name}. Save the file as UTF-8, or name its code page, as in "
-        "corpus.encoding=cp1252 (for score, fuse and graph, encoding=cp1252)",
+        "corpus.encoding=cp1252 (for a verb with no corpus, encoding=cp1252)",
     )
 
 

@@ -6,12 +6,18 @@ from typing import Any
 from combo.common.errors import require
 from combo.config.corpus import CorpusConfig, check_columns
 from combo.config.decoding import SearchConfig
+from combo.config.drafts import DRAFT_FORMATS, DraftConfig
 from combo.config.papers import MERGE_CRITERIA, REFINEMENTS, RefinementConfig, check_refinement
 from combo.config.settings import REQUIRED, Settings, group, overwrite_setting, same_as, setting
 from combo.config.training import ExperimentConfig, MethodConfig
 
-_ANNOTATION_FORMATS = ("eaf", "textgrid", "srt")  # which are written as a file for each recording
 _SCORED_FORMATS = ("text", "trn", "stm", "ctm", "lines", "corpus")
+# These keys of ``transcribe`` bear on only some of its formats.
+_FORMATS_OF_KEYS = {
+    **dict.fromkeys(("phrases", "plain"), ("json", *DRAFT_FORMATS)),
+    **dict.fromkeys(("doubtful_below", "phones"), ("json", "eaf", "textgrid")),
+    **dict.fromkeys(("fill", "tiers", "placeholder", "encoding"), ("eaf", "textgrid")),
+}
 _FIXED_BY_INIT = ("features", "baseline_feature", "hmm", "tree")
 
 
@@ -101,11 +107,17 @@ class EvalConfig(SplitConfig):
 class AlignConfig(SplitConfig):
     """The settings of ``combo align``."""
 
+    audio: str | None = setting(
+        None,
+        "This ELAN file or TextGrid, or each one in this folder, is aligned in place of a corpus. "
+        "Its copy in out gains tiers of words and phones.",
+        main=True,
+    )
     format: Any = setting(
         None,
         "Each recording also gets a file in SPLIT-recordings/ in this format, or one in each of a "
         "list of formats.",
-        choices=_ANNOTATION_FORMATS,
+        choices=DRAFT_FORMATS,
         main=True,
     )
     times: str = setting(
@@ -113,6 +125,14 @@ class AlignConfig(SplitConfig):
         "The times in the CTM files count from the start of this.",
         choices=("utterance", "recording"),
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.audio is not None:
+            for key in ("split", "times"):
+                require(self.is_default(key), f"{key} is for a corpus, and not for audio.")
+            is_one = self.formats in ([], ["eaf"], ["textgrid"])
+            require(is_one, "With audio, format may only choose between eaf and textgrid files.")
 
     @property
     def formats(self) -> list[str]:
@@ -123,24 +143,21 @@ class AlignConfig(SplitConfig):
 
 
 @dataclass
-class TranscribeConfig(CheckpointConfig):
+class TranscribeConfig(DraftConfig, CheckpointConfig):
     """The settings of ``combo transcribe``."""
 
     audio: str = setting(
-        REQUIRED, "This audio file is transcribed, or all those in this folder.", main=True
+        REQUIRED,
+        "This audio file is transcribed, or this ELAN file or TextGrid has its empty annotations "
+        "filled, or so have all those in this folder.",
+        main=True,
     )
     format: str = setting(
         "text",
         "The words are given in this format. The first three are printed, and the others are "
         "written into out, as a file for each recording.",
-        choices=("text", "ctm", "json", *_ANNOTATION_FORMATS),
+        choices=("text", "ctm", "json", *DRAFT_FORMATS),
         main=True,
-    )
-    channel: int | None = setting(
-        None,
-        "Only this channel is read, counted from 0. With null, each side of a call is transcribed, "
-        "and one channel of any other file.",
-        at_least=0,
     )
     nbest: int = setting(
         1,
@@ -154,7 +171,7 @@ class TranscribeConfig(CheckpointConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.format in _ANNOTATION_FORMATS:
+        if self.format in DRAFT_FORMATS:
             require(
                 self.out, f"format={self.format} writes a file for each recording. Give out=DIR."
             )
@@ -162,9 +179,12 @@ class TranscribeConfig(CheckpointConfig):
             require(
                 self.out is None and not self.overwrite,
                 f"format={self.format} is printed. out and overwrite are for "
-                f"format={', '.join(_ANNOTATION_FORMATS)}.",
+                f"format={', '.join(DRAFT_FORMATS)}.",
             )
         require(self.nbest == 1 or self.format == "json", "nbest needs format=json.")
+        for key, formats in _FORMATS_OF_KEYS.items():
+            is_used = self.format in formats or self.is_default(key)
+            require(is_used, f"{key} needs format={', '.join(formats[:-1])} or {formats[-1]}.")
 
 
 @dataclass

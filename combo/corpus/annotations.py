@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from combo.common.errors import Faults, input_error, report
+from combo.corpus.added_tiers import speaker_in
 from combo.corpus.recordings import Segment, in_seconds, time_unit
 from combo.corpus.tiers import (
     Content,
@@ -21,7 +22,6 @@ from combo.corpus.tiers import (
     content_of,
     end_of,
     letters,
-    named_speaker,
     possible_speaker,
 )
 from combo.formats.base import Annotation, Tier, Transcript
@@ -118,7 +118,7 @@ class TranscriptReader:
         spans = (span for other in match.transcript.tiers for span in other.annotations)
         unit = 1.0 if match.transcript.in_seconds else time_unit(list(spans), match.audio)
         for annotation in (in_seconds(span, unit, match.offset) for span in tier.annotations):
-            start, end, text, line, speaker = annotation
+            start, end, text, line, speaker, _ = annotation
             place = f"{match.transcript.path}:{line}"
             if end_of(annotation) < start:
                 self._faults.add(place, f"ends at {end:g}, before its start at {start:g}")
@@ -206,7 +206,7 @@ def _continues(phrase: Annotation, word: Annotation) -> bool:
 
 
 def _segments(layer: _Layer) -> Iterator[Segment]:
-    audio, tier_speaker = layer.match.audio, named_speaker(layer.tier)
-    for start, end, text, line, speaker in layer.tier.annotations:
+    audio, tier_speaker = layer.match.audio, speaker_in(layer.match.audio, layer.tier)
+    for start, end, text, line, speaker, _ in layer.tier.annotations:
         place, speaker = f"{layer.match.transcript.path}:{line}", speaker or tier_speaker
         yield Segment(audio, place, text, None, speaker, start, end, is_timed=True, tier=layer.name)

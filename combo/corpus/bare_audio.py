@@ -4,6 +4,7 @@ Ids and speakers follow the rules of training. An id is the file's stem or, if t
 a stem, a path such as ``anna/01``. Subfolders name speakers.
 """
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,7 +26,11 @@ class BareAudio(NamedTuple):
 
 
 def read_bare_audio(
-    path: Path, channel: int | None, faults: Faults, split_calls: bool = True
+    path: Path,
+    channel: int | None,
+    faults: Faults,
+    split_calls: bool = True,
+    skipped: Collection[Path] = (),
 ) -> list[BareAudio]:
     """Return an audio file, or each one below a folder, with cuts that have no text.
 
@@ -34,10 +39,12 @@ def read_bare_audio(
         channel: The channel to read, or None for whichever has the speech.
         faults: This gets each file that cannot be used, which is then left out.
         split_calls: Whether a call is cut into the turns of all its sides, if no channel is chosen.
+        skipped: Files that are left out.
     """
     require((channel or 0) >= 0, "The channel must be 0 or more.")
     maker, files = CutMaker(channel), []
-    for utterance in _list_audio(Path(path).expanduser(), faults):
+    listed = _list_audio(Path(path).expanduser(), faults)
+    for utterance in (found for found in listed if Path(found.place) not in skipped):
         with faults.collecting():
             files.append(bare_audio_of(utterance, maker, split_calls and channel is None))
     maker.report([cut for file in files for cut in file.cuts])

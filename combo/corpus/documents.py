@@ -19,6 +19,7 @@ from pathlib import Path
 from combo import formats
 from combo.common.errors import Fault, Faults, InputError, input_error, report
 from combo.config.corpus import CorpusConfig, tier_names, warn_unused
+from combo.corpus.added_tiers import without_added_tiers
 from combo.corpus.annotations import Match, TranscriptReader
 from combo.corpus.columns import Columns, is_never_text, mentions_text
 from combo.corpus.file_names import (
@@ -212,6 +213,7 @@ class Documents:
 
     def _match(self, transcript: Transcript, rank: int, stem: str, own_audio: Path | None) -> None:
         """Take the best of the media that a transcript links, or else the audio of its name."""
+        transcript = without_added_tiers(transcript, kept=tier_names(self._config.tiers))
         near, links = transcript.path.parent, transcript.links
         offsets: dict[Path, float] = {}
         for link in links:

@@ -83,19 +83,25 @@ class TierChooser:
 
     def __init__(self, patterns: Sequence[str], transcripts: Sequence[Transcript]) -> None:
         self._patterns = patterns
-        tiers = [tier for transcript in transcripts for tier in transcript.tiers if tier.name]
+        tiers = [tier for transcript in transcripts for tier in transcript.tiers]
+        # A draft's tiers say nothing of how the user names their own.
+        tiers = [tier for tier in tiers if tier.name and not tier.is_drafted]
         self._has_named = any(content_of(tier) < Content.UNKNOWN for tier in tiers)
         self._candidates = {tier.name.partition("@")[0] for tier in tiers if is_candidate(tier)}
-        self._outranked = {key for file in transcripts for key in _beside_transcript(file.tiers)}
+        self._outranked = {key for file in transcripts for key in beside_transcript(file.tiers)}
         self._read: dict[str, Tier] = {}  # the first tier of each name
         self._unread: dict[str, Tier] = {}
         self._unclear: dict[Path, list[Tier]] = {}
         self._files_without: list[Path] = []
+        self._model_labelled: list[Path] = []
         self._idle = set(patterns)  # those that have matched no tier yet
 
     def choose(self, transcript: Transcript) -> list[Tier] | None:
         """Return the tiers to read, without empty annotations, or None if the user must choose."""
-        tiers = _filled(transcript.tiers)
+        if transcript.is_model_labelled:
+            self._model_labelled.append(transcript.path)
+            return []
+        tiers = with_text(transcript.tiers)
         if len(tiers) > errors.TIERS:
             raise input_error(transcript.path, f"over the limit of {errors.TIERS:,} tiers")
         if not any(tier.name for tier in tiers):
@@ -116,6 +122,7 @@ class TierChooser:
         Returns:
             Whether any file had a named tier with text.
         """
+        report("Model-labelled drafts, which are read once you correct them", self._model_labelled)
         if self._unclear:
             first, *others = self._unclear
             tiers = {tier.name: tier for tiers in self._unclear.values() for tier in tiers}
@@ -128,7 +135,7 @@ class TierChooser:
             faults.add(self._files_without[0], _question(cause, self._unread))
         elif self._read:
             report("Tiers read as the transcript", list(self._read), logging.INFO)
-            unread = [_describe(tier) for tier in self._unread.values()]
+            unread = [describe_tier(tier) for tier in self._unread.values()]
             level = logging.INFO if self._patterns else logging.WARNING
             report("Tiers not read. corpus.tiers chooses others", unread, level)
             report("Files with none of those tiers", self._files_without)
@@ -136,10 +143,15 @@ class TierChooser:
         return bool(self._read or self._unread or self._unclear)
 
     def _by_patterns(self, tiers: list[Tier]) -> list[Tier]:
-        """Return the tiers that the user has named, less copies and the phones of another."""
-        matches = {pattern: _matching(pattern, tiers) for pattern in self._patterns}
+        """Return the tiers that the user has named, less copies and the phones of another.
+
+        A draft that has none of those gives its phrases.
+        """
+        matches = {pattern: matching_tiers(pattern, tiers) for pattern in self._patterns}
         self._idle -= {pattern for pattern in matches if matches[pattern]}
         named = dict.fromkeys(tier for matching in matches.values() for tier in matching)
+        if not named:
+            return [tier for tier in tiers if tier.is_drafted]
         return [
             tier
             for tier, competitors in _without_copies(list(named)).items()
@@ -152,7 +164,7 @@ class TierChooser:
         candidates = [
             tier
             for tier in tiers
-            if is_candidate(tier) and not _is_numbering(tier)
+            if is_candidate(tier) and not is_numbering(tier)
             if (tier.name, named_speaker(tier)) not in self._outranked
         ]
         chosen = []
@@ -232,12 +244,13 @@ def is_candidate(tier: Tier) -> bool:
 
 def has_unknown_name(tier: Tier) -> bool:
     """Return whether a tier is named neither for its content nor after its speaker."""
-    return content_of(tier) is Content.UNKNOWN and tier.name != named_speaker(tier)
+    is_speakers = tier.is_drafted or tier.name == named_speaker(tier)
+    return content_of(tier) is Content.UNKNOWN and not is_speakers
 
 
 def depends_on_other_files(transcript: Transcript) -> bool:
     """Return whether a file's likeliest tier is the transcript only if the corpus has no better."""
-    tiers = _filled(transcript.tiers)
+    tiers = with_text(transcript.tiers)
     has_named = any(content_of(tier) < Content.UNKNOWN for tier in tiers)
     return not has_named and any(has_unknown_name(t) and possible_speaker(t) for t in tiers)
 
@@ -298,13 +311,13 @@ def _content_by_name(name: str) -> Content:
     return Content.SENTENCES if any(map(_SENTENCES.fullmatch, words)) else Content.UNKNOWN
 
 
-def _filled(tiers: list[Tier]) -> list[Tier]:
+def with_text(tiers: list[Tier]) -> list[Tier]:
     """Return the tiers that have text, without their empty annotations."""
     tiers = [replace(t, annotations=[a for a in t.annotations if a.text.strip()]) for t in tiers]
     return [tier for tier in tiers if tier.annotations]
 
 
-def _matching(pattern: str, tiers: list[Tier]) -> list[Tier]:
+def matching_tiers(pattern: str, tiers: list[Tier]) -> list[Tier]:
     """Return the tiers that one entry of ``corpus.tiers`` names, in the strictest way that any is.
 
     The ways are by the whole name; in any case, with wildcards or before ``@``; by the linguistic
@@ -321,16 +334,17 @@ def _matching(pattern: str, tiers: list[Tier]) -> list[Tier]:
             if loose in (n, n.partition("@")[0]) or fnmatchcase(n, loose)
         ]
         or [tier for tier in tiers if tier.kind == pattern]
-        or [tier for part in parts for tier in _matching(part.strip(), tiers)]
+        or [tier for part in parts for tier in matching_tiers(part.strip(), tiers)]
     )
 
 
-def _is_numbering(tier: Tier) -> bool:
+def is_numbering(tier: Tier) -> bool:
+    """Return whether a tier's annotations only number the sentences."""
     texts = [annotation.text for annotation in tier.annotations[:_SAMPLE]]
     return len(set(texts)) == len(texts) and all(_NUMBERING.fullmatch(text[:80]) for text in texts)
 
 
-def _beside_transcript(tiers: list[Tier]) -> Iterator[tuple[str, str | None]]:
+def beside_transcript(tiers: list[Tier]) -> Iterator[tuple[str, str | None]]:
     """Yield the name and speaker of each tier that gives way to a named one, even an empty one."""
     best = min(map(content_of, tiers), default=Content.OTHER)
     speakers = {None, *(named_speaker(tier) for tier in tiers if content_of(tier) is best)}
@@ -349,13 +363,14 @@ def _without_copies(tiers: list[Tier]) -> dict[Tier, list[Tier]]:
     timelines = {tier: Timeline(tier.annotations) for tier in tiers}
     competitors: dict[Tier, list[Tier]] = {}
     for tier in sorted(tiers, key=lambda tier: (content_of(tier), len(tier.annotations))):
-        better = [other for other in competitors if _are_of_same_speech(other, tier, timelines)]
+        better = [other for other in competitors if are_of_same_speech(other, tier, timelines)]
         if not better or not timelines[tier].repeats(timelines[better[0]]):
             competitors[tier] = better
     return competitors
 
 
-def _are_of_same_speech(first: Tier, second: Tier, timelines: dict[Tier, Timeline]) -> bool:
+def are_of_same_speech(first: Tier, second: Tier, timelines: dict[Tier, Timeline]) -> bool:
+    """Return whether two tiers annotate one speaker's speech, given the timeline of each."""
     one, other = timelines[first], timelines[second]
     are_named_alike = content_of(first) is content_of(second)
     if are_different_speakers(first, second):
@@ -375,12 +390,13 @@ def _outranks(better: Tier, tier: Tier) -> bool:
     return content_of(better) is Content.TRANSCRIPT and content_of(tier) is not Content.TRANSCRIPT
 
 
-def _describe(tier: Tier) -> str:
+def describe_tier(tier: Tier) -> str:
+    """Return a tier's name with the start of its text, for a message."""
     return f"{tier.name} {sample_of(annotation.text for annotation in tier.annotations)}"
 
 
 def _question(cause: str, tiers: dict[str, Tier]) -> str:
-    shown = [f"    {_describe(tier)}" for tier in list(tiers.values())[:_MOST_SHOWN]]
+    shown = [f"    {describe_tier(tier)}" for tier in list(tiers.values())[:_MOST_SHOWN]]
     advice = "Name them with corpus.tiers=NAME or 'corpus.tiers=[NAME,NAME]'. The tiers are:"
     return "\n".join([f"{cause}. {advice}", *shown])
 

@@ -53,6 +53,7 @@ class Annotation(NamedTuple):
     text: str
     line: int
     speaker: str | None = None
+    key: str = ""  # what finds its text in an ELAN file or a TextGrid, unless several texts make it
 
 
 @dataclass(eq=False)
@@ -64,6 +65,10 @@ class Tier:
     participant: str | None = None
     kind: str = ""  # ELAN's linguistic type
     faults: list[Fault] = field(default_factory=list)  # These count only if the tier is read.
+    parent: str | None = None  # the name of the tier that it depends on
+    is_symbolic: bool = False  # Its annotations have no times but those of their parents.
+    has_vocabulary: bool = False  # ELAN allows it only the values of a controlled vocabulary.
+    is_drafted: bool = False  # combo made it, for the phrases of a draft.
 
 
 class MediaLink(NamedTuple):
@@ -82,6 +87,7 @@ class Transcript:
     links: list[MediaLink] = field(default_factory=list)
     is_timed: bool = True
     in_seconds: bool = True  # If not, the times are counts, and the audio must show their unit.
+    is_model_labelled: bool = False  # A training run wrote it, and nobody has corrected it.
 
 
 class TableRow(NamedTuple):

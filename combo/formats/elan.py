@@ -7,9 +7,11 @@ is stored, and then every annotation is given a span.
 pympi-ling is not used, since its parser expands entities and knows no line numbers.
 """
 
+import hashlib
 import math
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +23,9 @@ from combo.common.errors import input_error
 from combo.common.text import read_text
 from combo.formats.base import Annotation, Document, Format, MediaLink, Tier, Transcript
 
+# This property of a header holds the :func:`annotations_digest` of what a training run wrote.
+MODEL_LABELLED = "model-labelled"
+
 _DECLARED_ENCODING = re.compile(r"""<\?xml[^>]*encoding=["']((?:iso-8859|windows)-\d+)""", re.I)
 _SECONDS_PER_UNIT = {"milliseconds": 0.001, "PAL-frames": 1 / 25, "NTSC-frames": 1001 / 30000}
 _ANNOTATION_ELEMENTS = ("ALIGNABLE_ANNOTATION", "REF_ANNOTATION")
@@ -30,31 +35,60 @@ def read_elan(document: Document) -> list[Transcript]:
     """Return the one transcript of an ELAN file, with all of its tiers and linked media."""
     contents = _parse(document)
     entries = {key: entry for tier in contents.tiers for key, entry in tier.entries.items()}
-    for tier in contents.tiers:
-        aligned = [entry for entry in tier.entries.values() if entry.slots]
+    for stored in contents.tiers:
+        aligned = [entry for entry in stored.entries.values() if entry.slots]
         _set_aligned_spans(aligned, contents.slot_times, document.path)
     for entry in entries.values():
         _inherit_span(entry, entries, document.path)
     attributes_by_name = {tier.attributes["TIER_ID"]: tier.attributes for tier in contents.tiers}
-    tiers = [
-        Tier(
-            tier.attributes["TIER_ID"],
-            _annotations(tier.entries),
-            _participant(tier.attributes, attributes_by_name),
-            tier.attributes.get("LINGUISTIC_TYPE_REF", ""),
-        )
-        for tier in contents.tiers
-    ]
-    return [Transcript(document.path, tiers, contents.links)]
+    tiers = []
+    for attributes, own_entries in contents.tiers:
+        kind = attributes.get("LINGUISTIC_TYPE_REF", "")
+        declared = contents.types.get(kind, {})
+        tier = Tier(attributes["TIER_ID"], _annotations(own_entries), kind=kind)
+        tier.participant = _participant(attributes, attributes_by_name)
+        tier.parent = attributes.get("PARENT_REF")
+        refers = any(entry.parent for entry in own_entries.values())
+        tier.is_symbolic = refers or declared.get("CONSTRAINTS", "").startswith("Symbolic")
+        tier.has_vocabulary = "CONTROLLED_VOCABULARY_REF" in declared
+        tiers.append(tier)
+    transcript = Transcript(document.path, tiers, contents.links)
+    if digest := "".join(contents.digest).strip():
+        phrases = (span[:3] for tier in tiers if not tier.parent for span in tier.annotations)
+        transcript.is_model_labelled = digest == annotations_digest(phrases)
+    return [transcript]
 
 
 ELAN = Format((".eaf",), read_elan)
+
+
+def annotations_digest(annotations: Iterable[tuple[float, float | None, str]]) -> str:
+    """Return a hash of some starts, ends and texts, whatever their order."""
+    lines = sorted(f"{start:.3f} {end or 0:.3f} {text}" for start, end, text in annotations)
+    return hashlib.sha256("\n".join(lines).encode(errors="replace")).hexdigest()[:16]
+
+
+def paths_in_url(url: str) -> list[str]:
+    """Return what a link may mean: its path as it stands, as ELAN writes it, and unescaped."""
+    path = re.sub("^file:/*(?=[/.])", "", url)
+    return [path, unquote(path)]
+
+
+def declared_encoding(path: Path) -> str | None:
+    """Return the code page that the XML declaration names, if it names one."""
+    try:
+        with path.open(encoding="latin-1") as file:
+            declaration = _DECLARED_ENCODING.match(file.read(100))
+    except OSError:  # Reading the text will say why.
+        return None
+    return declaration[1] if declaration else None
 
 
 @dataclass(eq=False, slots=True)
 class _Entry:
     """An annotation as it is stored: between two time slots, or as a child of another."""
 
+    key: str  # its id
     line: int
     slots: tuple[str, str] | None
     parent: str | None
@@ -75,7 +109,9 @@ class _Contents(ContentHandler):
         super().__init__()
         self._parser = parser
         self._unit = _SECONDS_PER_UNIT["milliseconds"]
-        self._open_entry: _Entry | None = None
+        self._open_text: list[str] | None = None  # which gets the characters that are read
+        self.digest: list[str] = []  # the pieces of the property MODEL_LABELLED
+        self.types: dict[str, dict[str, str]] = {}  # the attributes of each linguistic type
         self.links: list[MediaLink] = []
         self.slot_times: dict[str, float | None] = {}  # An unaligned slot has None.
         self.tiers: list[_StoredTier] = []
@@ -87,25 +123,29 @@ class _Contents(ContentHandler):
             time = round(count * self._unit, 6) if is_aligned else None
             self.slot_times[attrs["TIME_SLOT_ID"]] = time
         elif name in _ANNOTATION_ELEMENTS:
-            self._open_entry = self._add_entry(name, attrs)
+            self._open_text = self._add_entry(name, attrs).pieces
         elif name == "TIER":
             # Looking the id up reports a tier that has none while its line is still known.
             self.tiers.append(_StoredTier({"TIER_ID": attrs["TIER_ID"], **attrs}, {}))
+        elif name == "LINGUISTIC_TYPE":
+            self.types[attrs.get("LINGUISTIC_TYPE_ID", "")] = dict(attrs)
+        elif name == "PROPERTY" and attrs.get("NAME") == MODEL_LABELLED:
+            self._open_text = self.digest
         elif name == "HEADER":
             self._unit = _SECONDS_PER_UNIT.get(attrs.get("TIME_UNITS"), self._unit)
         elif name == "MEDIA_DESCRIPTOR":
             urls = filter(None, [attrs.get("RELATIVE_MEDIA_URL"), attrs.get("MEDIA_URL")])
-            paths = [re.sub("^file:/*(?=[/.])", "", url) for url in urls]
+            paths = [path for form in zip(*map(paths_in_url, urls), strict=True) for path in form]
             offset = int(attrs.get("TIME_ORIGIN") or 0) * self._unit
-            self.links.append(MediaLink([*paths, *map(unquote, paths)], offset))
+            self.links.append(MediaLink(paths, offset))
 
     def endElement(self, name: str) -> None:
-        if name in _ANNOTATION_ELEMENTS:
-            self._open_entry = None
+        if name in _ANNOTATION_ELEMENTS or name == "PROPERTY":
+            self._open_text = None
 
     def characters(self, content: str) -> None:
-        if self._open_entry is not None:
-            self._open_entry.pieces.append(content)
+        if self._open_text is not None:
+            self._open_text.append(content)
 
     def _add_entry(self, element: str, attrs: Any) -> _Entry:
         parent = attrs["ANNOTATION_REF"] if element == "REF_ANNOTATION" else None
@@ -114,7 +154,7 @@ class _Contents(ContentHandler):
         if key in entries:
             raise ValueError(f"the id {key} is repeated")
         line = self._parser.getLineNumber()
-        entries[key] = _Entry(line, slots, parent, attrs.get("PREVIOUS_ANNOTATION"))
+        entries[key] = _Entry(key, line, slots, parent, attrs.get("PREVIOUS_ANNOTATION"))
         return entries[key]
 
 
@@ -122,7 +162,7 @@ def _parse(document: Document) -> _Contents:
     from defusedxml import DefusedXmlException
     from defusedxml.expatreader import create_parser
 
-    text = read_text(document.path, document.encoding or _declared_encoding(document.path))
+    text = read_text(document.path, document.encoding or declared_encoding(document.path))
     count = sum(text.count(f"<{element}") for element in _ANNOTATION_ELEMENTS)
     document.require_at_most(count, errors.ANNOTATIONS, "annotations")
     if "<ANNOTATION_DOCUMENT" not in text:
@@ -144,16 +184,6 @@ def _parse(document: Document) -> _Contents:
     else:
         return contents
     raise input_error(f"{document.path}:{parser.getLineNumber()}", cause)
-
-
-def _declared_encoding(path: Path) -> str | None:
-    """Return the code page that the XML declaration names, if it names one."""
-    try:
-        with path.open(encoding="latin-1") as file:
-            declaration = _DECLARED_ENCODING.match(file.read(100))
-    except OSError:  # Reading the text will say why.
-        return None
-    return declaration[1] if declaration else None
 
 
 def _set_aligned_spans(
@@ -203,7 +233,8 @@ def _annotations(entries: dict[str, _Entry]) -> list[Annotation]:
         texts = ["".join(entry.pieces).strip() for entry in group]
         if group[0].slots and all(entry.slots == group[0].slots for entry in group):
             texts = list(dict.fromkeys(texts))  # Between the same slots, a repeat is a copy.
-        annotations.append(Annotation(start, end, " ".join(texts).strip(), group[0].line))
+        text, key = " ".join(texts).strip(), group[0].key if len(group) == 1 else ""
+        annotations.append(Annotation(start, end, text, group[0].line, key=key))
     return annotations
 
 

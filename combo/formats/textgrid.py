@@ -5,17 +5,18 @@ reader is not used, since it silently drops the rest of a damaged tier.
 """
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from combo.common import errors
 from combo.common.errors import Fault, InputError, input_error
 from combo.formats.base import Annotation, Document, Format, Tier, Transcript
 
-_START = re.compile(r'\s*File type ?= ?"ooTextFile[^"]*"\s+(Object class ?= ?)?"TextGrid"')
+_START = re.compile(r'[\s\ufeff]*File type ?= ?"ooTextFile[^"]*"\s+(Object class ?= ?)?"TextGrid"')
 _TOKEN = re.compile(
     r'"(?P<text>[^"]*(?:""[^"]*)*)"'
     r"|(?<![^\s=])(?P<number>[-+]?\.?\d[\d.,eE+-]*)(?!\S)"
-    r"|![^\n]*"  # a comment
+    r"|![^\r\n]*"  # a comment
 )
 _LARGEST_NUMBER = 1e15
 _TRIGRAPH = re.compile(r"\\[^\s\\]{2}")
@@ -30,7 +31,7 @@ def read_textgrid(document: Document) -> list[Transcript]:
         if document.suffix == ".textgrid":
             raise input_error(document.path, _NOT_TEXT_ADVICE)
         return []
-    values = _Values(document, start.end())
+    values = _Values(document)
     values.skip_span()
     has_tiers = "<absent>" not in document.text[: start.end() + 100]
     count = int(values.number()) if has_tiers else 0
@@ -46,12 +47,18 @@ def read_textgrid(document: Document) -> list[Transcript]:
 TEXTGRID = Format((".textgrid", ".txt"), read_textgrid)
 
 
-class _Values:
-    """The strings and numbers of a file, to be taken in turn. ``line`` is that of the last."""
+def find_values(text: str) -> Iterator[re.Match[str]]:
+    """Yield the strings and numbers of a TextGrid. An interval's key is the index of its string."""
+    if start := _START.match(text):
+        yield from (token for token in _TOKEN.finditer(text, start.end()) if token.lastgroup)
 
-    def __init__(self, document: Document, start: int) -> None:
-        self._document, self._position, self.line = document, 0, 1
-        self._tokens = (token for token in _TOKEN.finditer(document.text, start) if token.lastgroup)
+
+class _Values:
+    """A file's values, to be taken in turn. ``line`` and ``index`` are those of the last."""
+
+    def __init__(self, document: Document) -> None:
+        self._document, self._position, self.line, self.index = document, 0, 1, -1
+        self._tokens = find_values(document.text)
 
     def text(self) -> str:
         return self._take("text").replace('""', '"').strip()
@@ -89,7 +96,7 @@ class _Values:
         token = next(self._tokens, None)
         if token is not None:
             self.line += self._document.text.count("\n", self._position, token.start())
-            self._position = token.start()
+            self._position, self.index = token.start(), self.index + 1
         return token
 
     def _error(self, cause: str) -> InputError:
@@ -106,7 +113,8 @@ def _read_tier(values: _Values, document: Document) -> Tier:
     for _ in range(count):
         start = values.number()
         if kind == "IntervalTier":
-            annotations.append(Annotation(start, values.number(), values.text(), values.line))
+            end, text = values.number(), values.text()
+            annotations.append(Annotation(start, end, text, values.line, key=str(values.index)))
         else:
             values.text()
     return Tier(name or "unnamed", annotations, faults=_trigraph_faults(annotations, document.path))

@@ -1,4 +1,4 @@
-"""Writes timed words for annotation tools: ELAN files, Praat TextGrids and SubRip subtitles.
+"""Writes timed words as new files for annotation tools: ELAN files, TextGrids and subtitles.
 
 :func:`turns_of` cuts the words of a cut into turns, :func:`group_by_recording` gathers the turns of
 each recording, and :func:`write_annotations` writes a file for each. ELAN and Praat get tiers of
@@ -6,45 +6,41 @@ utterances, words and phones for each speaker, which are named as by the Montrea
 :func:`report_unaligned` lists the stretches that an alignment had to leave out.
 """
 
-import mimetypes
-import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timezone
-from functools import partial
-from itertools import count, pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-import numpy as np
-
-from combo.audio.samples import plain_source, speaker_of
+from combo.audio.samples import plain_source
 from combo.common.errors import Fault, report
-from combo.common.files import atomic_file, file_stems, write_text
+from combo.common.files import file_stems, write_text
+from combo.config.phrases import PhraseConfig
+from combo.corpus.added_tiers import DOUBTFUL, PHONES, PHRASES, WORDS
+from combo.features.turns import speaker_name
+from combo.outputs.editing import NewTier
+from combo.outputs.elan import write_elan
+from combo.outputs.textgrid import write_textgrid
 from combo.scoring.hypotheses import Word, shift_words
+from combo.scoring.phrases import split_into_phrases
 
 if TYPE_CHECKING:
     from lhotse import MonoCut
+
+# A layout gives each kind of tier below the phrases the kind of its parent. The phones of a draft
+# are those that were heard, and need not keep within its words.
+Layout = Mapping[str, str]
+ALIGNMENT: Layout = {WORDS: PHRASES, PHONES: WORDS}
+DRAFT: Layout = {DOUBTFUL: PHRASES, WORDS: PHRASES, PHONES: PHRASES}
 
 NO_TEXT = "(sound that the transcript lacks)"
 _LOGGED_CHARACTERS = 100  # of each unaligned stretch
 
 _SUFFIXES = {"eaf": ".eaf", "textgrid": ".TextGrid", "srt": ".srt"}
 
-_PHRASE_PAUSE = 0.5  # A pause of so many seconds always ends a phrase.
-_PHRASE_SECONDS, _PHRASE_CHARACTERS = 7.0, 84  # what one subtitle can hold
+_CUE_SECONDS, _CUE_CHARACTERS = 7.0, 84  # what one subtitle can hold
 _SHORTEST_SECONDS = 0.001  # No tool takes an annotation of no length.
-
-_ELAN_SCHEMA = {
-    "xmlns:xsi": "http://www.w3.org/2001/XMLSchema-instance",
-    "xsi:noNamespaceSchemaLocation": "http://www.mpi.nl/tools/elan/EAFv3.0.xsd",
-}
-_WITHIN_PARENT = "Included_In"  # ELAN's name for how words depend on their utterance
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_NOT_IN_URI = re.compile(r"[%\[\]#\x00-\x1f\x7f]")  # The schema's anyURI takes all else as it is.
 
 # SubRip has no escapes, and pysubs2 takes its text for that of SubStation. These are the characters
 # with which a word would be taken for markup. They are written as HTML's character references,
@@ -62,18 +58,31 @@ _STARTS_MARKUP = re.compile(
 
 
 class Turn(NamedTuple):
-    """One speaker's utterance or phrase. Times are in seconds from the start of the recording."""
+    """One speaker's utterance or phrase. Times are in seconds from the start of the recording.
+
+    Attributes:
+        doubtful: Those of the words that the recogniser is unsure of.
+        transcript: The text as a person wrote it, if one did.
+    """
 
     start: float
     end: float
     words: Sequence[Word]
     phones: Sequence[Word] = ()
     speaker: str | None = None
+    doubtful: Sequence[Word] = ()
+    transcript: str | None = None
 
     @property
     def text(self) -> str:
-        """Return the words, joined by spaces."""
-        return " ".join(word.text for word in self.words)
+        """Return any transcript, or else the words, joined by spaces."""
+        return self.transcript or " ".join(word.text for word in self.words)
+
+    def spans(self, kind: str) -> Sequence[Word]:
+        """Return what a tier of this kind has of the turn."""
+        whole = [Word(self.text, self.start, self.end)]
+        parts = {WORDS: self.words, PHONES: self.phones, DOUBTFUL: self.doubtful}
+        return parts.get(kind, whole)
 
 
 @dataclass(frozen=True)
@@ -86,14 +95,6 @@ class AnnotatedRecording:
     turns: Sequence[Turn]  # in the order of their starts
 
 
-class _OutputTier(NamedTuple):
-    name: str
-    kind: str  # utterances, words or phones
-    spans: Sequence[Word]
-    speaker: str | None
-    parent: str | None  # the tier within whose spans these lie
-
-
 def turns_of(
     cut: "MonoCut", words: Sequence[Word], phones: Sequence[Word] = (), whole: bool = False
 ) -> list[Turn]:
@@ -101,18 +102,16 @@ def turns_of(
 
     The times of ``words`` and ``phones`` count from the start of the cut.
     """
-    speaker = None if speaker_of(cut) == cut.id else speaker_of(cut)
-    words = _rounded_to_milliseconds(shift_words(words, cut.start))
-    phones = _rounded_to_milliseconds(shift_words(phones, cut.start))
-    if whole and words:
-        start, end = round(cut.start, 3), max(round(cut.end, 3), words[-1].end)
+    speaker = speaker_name(cut)
+    words = rounded_to_milliseconds(shift_words(words, cut.start))
+    phones = rounded_to_milliseconds(shift_words(phones, cut.start))
+    if whole:
+        start, end = round(cut.start, 3), max([round(cut.end, 3), *(w.end for w in words[-1:])])
         return [Turn(start, end, words, phones, speaker)]
-    phone_starts = np.array([phone.start for phone in phones])
-    turns = []
-    for phrase in phrases(words):
-        start, end = phrase[0].start, phrase[-1].end
-        first, after_last = np.searchsorted(phone_starts, [start, end])
-        turns.append(Turn(start, end, phrase, phones[first:after_last], speaker))
+    phone_starts, turns = [phone.start for phone in phones], []
+    for phrase in split_into_phrases(words, PhraseConfig()):
+        first, end = (bisect_left(phone_starts, time) for time in (phrase.start, phrase.end))
+        turns.append(Turn(phrase.start, phrase.end, phrase.words, phones[first:end], speaker))
     return turns
 
 
@@ -136,7 +135,11 @@ def group_by_recording(
 
 
 def write_annotations(
-    folder: Path, format: str, recordings: Sequence[AnnotatedRecording], home: Path
+    folder: Path,
+    format: str,
+    recordings: Sequence[AnnotatedRecording],
+    home: Path,
+    layout: Layout = ALIGNMENT,
 ) -> None:
     """Write a file for each recording in ``folder``.
 
@@ -145,15 +148,24 @@ def write_annotations(
         format: ``eaf``, ``textgrid`` or ``srt``.
         recordings: The recordings, whose names become those of the files.
         home: The folder in which the files will finally lie. ELAN's links to media start there.
+        layout: The tiers below each speaker's phrases. With ``DRAFT``, subtitles name speakers.
     """
-    writers: dict[str, Callable[[Path, AnnotatedRecording], None]] = {
-        "eaf": partial(_write_elan, home=home),
-        "textgrid": _write_recording_textgrid,
-        "srt": _write_srt,
-    }
     paths = annotation_paths(folder, format, [recording.name for recording in recordings])
     for path, recording in zip(paths, recordings, strict=True):
-        writers[format](path, recording)
+        write_annotation(path, format, recording, home, layout)
+
+
+def write_annotation(
+    path: Path, format: str, recording: AnnotatedRecording, home: Path, layout: Layout
+) -> None:
+    """Write one of the files of :func:`write_annotations`."""
+    if format == "srt":
+        _write_srt(path, recording.turns, names_speakers=layout == DRAFT)
+    elif format == "eaf":
+        write_elan(path, tiers_of(recording.turns, layout), recording.media, home)
+    else:
+        tiers = {tier.name: tier.spans for tier in tiers_of(recording.turns, layout)}
+        write_textgrid(path, tiers, 0.0, recording.duration)
 
 
 def annotation_paths(folder: Path, format: str, names: Sequence[str]) -> list[Path]:
@@ -161,25 +173,31 @@ def annotation_paths(folder: Path, format: str, names: Sequence[str]) -> list[Pa
     return [folder / f"{stem}{_SUFFIXES[format]}" for stem in file_stems(names)]
 
 
-def write_textgrid(
-    path: Path, tiers: Mapping[str, Sequence[Word]], start: float, duration: float
-) -> None:
-    """Write a Praat TextGrid that spans ``duration`` seconds of a recording, from ``start``.
+def tiers_of(turns: Sequence[Turn], layout: Layout, taken: Iterable[str] = ()) -> list[NewTier]:
+    """Return each speaker's phrases, with the tiers below them. Turns that overlap get more tiers.
 
-    Times count from ``start`` in ``tiers``, and from the start of the recording in the file.
+    Args:
+        turns: They are in the order of their starts.
+        taken: Names that no tier may have.
     """
-    from praatio.textgrid import IntervalTier, Textgrid
-
-    first, last = round(start, 6), round(start + duration, 6)
-    grid = Textgrid(first, last)
-    for name, entries in tiers.items():
-        spans = [
-            (round(word.start, 6), min(round(word.end, 6), last), word.text)
-            for word in shift_words(entries, start)
-        ]
-        grid.addTier(IntervalTier(name, spans, first, last))
-    with atomic_file(path) as temporary:
-        grid.save(str(temporary), "long_textgrid", includeBlankSpaces=True)
+    by_speaker: dict[str | None, list[Turn]] = {}
+    for turn in turns:
+        by_speaker.setdefault(turn.speaker, []).append(turn)
+    if not by_speaker:
+        by_speaker[None] = []  # A recording with no words still gets tiers to annotate.
+    tiers, taken = [], set(taken)
+    for speaker, own_turns in by_speaker.items():
+        lanes = lanes_of([(turn.start, turn.end) for turn in own_turns])
+        for number in range(max(lanes, default=0) + 1):
+            in_lane = [turn for turn, lane in zip(own_turns, lanes, strict=True) if lane == number]
+            names = _tier_names(speaker, layout, taken)
+            taken.update(names.values())
+            for kind, name in names.items():
+                spans = [span for turn in in_lane for span in turn.spans(kind)]
+                parent = names[layout[kind]] if kind in layout else None
+                if spans or kind != PHONES:
+                    tiers.append(NewTier(name, kind, spans, speaker, parent))
+    return tiers
 
 
 def report_unaligned(path: Path, stretches: Iterable[tuple["MonoCut", Sequence[Word]]]) -> str:
@@ -200,27 +218,6 @@ def report_unaligned(path: Path, stretches: Iterable[tuple["MonoCut", Sequence[W
     return "".join(f"{fault}\n" for fault in faults)
 
 
-def phrases(words: Sequence[Word]) -> Iterator[Sequence[Word]]:
-    """Yield runs of words that a subtitle can hold, in their order.
-
-    A run that is too long or has a long pause is cut at its longest pause. Of equal pauses, the one
-    nearest to its middle is taken, and all long pauses count as equal.
-    """
-    waiting = [words] if words else []
-    while waiting:
-        run = waiting.pop()
-        pauses = np.array([after.start - before.end for before, after in pairwise(run)])
-        seconds = run[-1].end - run[0].start
-        characters = sum(len(word.text) + 1 for word in run)
-        fits = seconds <= _PHRASE_SECONDS and characters <= _PHRASE_CHARACTERS
-        if len(run) == 1 or (fits and pauses.max() < _PHRASE_PAUSE):
-            yield run
-        else:
-            off_centre = np.abs(np.arange(1, len(run)) - len(run) / 2)
-            split = 1 + np.lexsort([off_centre, -pauses.round(2).clip(max=_PHRASE_PAUSE)])[0]
-            waiting += [run[split:], run[:split]]
-
-
 def lanes_of(spans: Sequence[tuple[float, float]]) -> list[int]:
     """Return for each (start, end) the first lane in which it overlaps no other.
 
@@ -239,7 +236,7 @@ def lanes_of(spans: Sequence[tuple[float, float]]) -> list[int]:
     return lanes
 
 
-def _rounded_to_milliseconds(spans: Sequence[Word]) -> list[Word]:
+def rounded_to_milliseconds(spans: Sequence[Word]) -> list[Word]:
     """Round the times so that each span has some length, and none overlaps the one before."""
     rounded, end = [], 0.0
     for span in spans:
@@ -253,123 +250,48 @@ def _shortened(text: str) -> str:
     return text if len(text) <= _LOGGED_CHARACTERS else f"{text[:_LOGGED_CHARACTERS]} ..."
 
 
-def _tiers_of(recording: AnnotatedRecording) -> Iterator[_OutputTier]:
-    """Yield each speaker's utterances, words and any phones. Turns that overlap get more tiers."""
-    by_speaker: dict[str | None, list[Turn]] = {}
-    for turn in recording.turns:
-        by_speaker.setdefault(turn.speaker, []).append(turn)
-    if not by_speaker:
-        by_speaker[None] = []  # A recording with no words still gets tiers to annotate.
-    taken_names: set[str] = set()
-    for speaker, turns in by_speaker.items():
-        lanes = lanes_of([(turn.start, turn.end) for turn in turns])
-        for number in range(max(lanes, default=0) + 1):
-            in_lane = [turn for turn, lane in zip(turns, lanes, strict=True) if lane == number]
-            names = _tier_names(speaker, taken_names)
-            taken_names.update(names)
-            utterances = [Word(turn.text, turn.start, turn.end) for turn in in_lane]
-            words = [word for turn in in_lane for word in turn.words]
-            phones = [phone for turn in in_lane for phone in turn.phones]
-            yield _OutputTier(names[0], "utterances", utterances, speaker, parent=None)
-            yield _OutputTier(names[1], "words", words, speaker, parent=names[0])
-            if phones:
-                yield _OutputTier(names[2], "phones", phones, speaker, parent=names[1])
+def _tier_names(speaker: str | None, layout: Layout, taken: set[str]) -> dict[str, str]:
+    """Return the name of each kind of a speaker's tiers, numbered if any is ``taken``."""
 
+    def named_after(stem: str) -> dict[str, str]:
+        return {PHRASES: stem} | {kind: f"{stem} - {kind}" for kind in layout}
 
-def _tier_names(speaker: str | None, taken: set[str]) -> list[str]:
-    """Return names for tiers of utterances, words and phones, numbered if any is ``taken``."""
-
-    def named_after(stem: str) -> list[str]:
-        return [stem, f"{stem} - words", f"{stem} - phones"]
-
-    names = named_after(speaker) if speaker else ["utterances", "words", "phones"]
+    names = named_after(speaker) if speaker else {kind: kind for kind in (PHRASES, *layout)}
     copy = 1
-    while taken.intersection(names):
+    while taken.intersection(names.values()):
         copy += 1
         names = named_after(f"{speaker or 'speaker'} ({copy})")
     return names
 
 
-def _write_elan(path: Path, recording: AnnotatedRecording, home: Path) -> None:
-    """Write version 3.0 of EAF, in which words depend on their utterance, and phones on words."""
-    date = datetime.now(timezone.utc).isoformat(timespec="seconds")
-    root = Element(
-        "ANNOTATION_DOCUMENT", _ELAN_SCHEMA, AUTHOR="combo", DATE=date, FORMAT="3.0", VERSION="3.0"
-    )
-    header = SubElement(root, "HEADER", MEDIA_FILE="", TIME_UNITS="milliseconds")
-    if recording.media is not None:
-        SubElement(header, "MEDIA_DESCRIPTOR", _media_link(recording.media, home.absolute()))
-    tiers = list(_tiers_of(recording))
-    last_id = SubElement(header, "PROPERTY", NAME="lastUsedAnnotationId")
-    last_id.text = str(sum(len(tier.spans) for tier in tiers))
-    _add_elan_tiers(root, tiers)
-    has_parent = {tier.kind: tier.parent is not None for tier in tiers}
-    for kind, is_child in has_parent.items():
-        constraint = {"CONSTRAINTS": _WITHIN_PARENT} if is_child else {}
-        SubElement(
-            root, "LINGUISTIC_TYPE", constraint, LINGUISTIC_TYPE_ID=kind, TIME_ALIGNABLE="true"
-        )
-    description = "Timed annotations within their parent's span, with gaps allowed"
-    SubElement(root, "CONSTRAINT", DESCRIPTION=description, STEREOTYPE=_WITHIN_PARENT)
-    indent(root, "    ")
-    text = _NOT_IN_XML.sub("\ufffd", tostring(root, "unicode"))
-    write_text(path, f'<?xml version="1.0" encoding="UTF-8"?>\n{text}\n')
-
-
-def _add_elan_tiers(root: Element, tiers: Sequence[_OutputTier]) -> None:
-    """Add the tiers. Each annotation has its own time slots, so that moving it moves no other."""
-    time_order = SubElement(root, "TIME_ORDER")
-    numbers = count(1)
-    slots: list[tuple[float, Element, str]] = []  # a time, its annotation, and which edge it is
-    for tier in tiers:
-        optional = {"PARENT_REF": tier.parent, "PARTICIPANT": tier.speaker}
-        attributes = {name: value for name, value in optional.items() if value}
-        element = SubElement(
-            root, "TIER", attributes, LINGUISTIC_TYPE_REF=tier.kind, TIER_ID=tier.name
-        )
-        for span in tier.spans:
-            wrapper = SubElement(element, "ANNOTATION")
-            timed = SubElement(wrapper, "ALIGNABLE_ANNOTATION", ANNOTATION_ID=f"a{next(numbers)}")
-            SubElement(timed, "ANNOTATION_VALUE").text = span.text
-            slots += [(span.start, timed, "TIME_SLOT_REF1"), (span.end, timed, "TIME_SLOT_REF2")]
-    slots.sort(key=lambda slot: slot[0])
-    for number, (time, timed, edge) in enumerate(slots, 1):
-        name = f"ts{number}"
-        timed.set(edge, name)
-        SubElement(time_order, "TIME_SLOT", TIME_SLOT_ID=name, TIME_VALUE=str(round(1000 * time)))
-
-
-def _media_link(media: Path, folder: Path) -> dict[str, str]:
-    """Return the attributes of a link to ``media`` from a file in ``folder``."""
-    kind = "audio/x-wav" if media.suffix.lower() == ".wav" else mimetypes.guess_type(media.name)[0]
-    absolute = _as_uri(media.as_posix().lstrip("/"))
-    link = {"MEDIA_URL": f"file:///{absolute}", "MIME_TYPE": kind or "audio/*"}
-    with suppress(ValueError):  # There is no relative path to another drive.
-        relative = _as_uri(Path(os.path.relpath(media, folder)).as_posix())
-        link["RELATIVE_MEDIA_URL"] = relative if relative.startswith("../") else f"./{relative}"
-    return link
-
-
-def _as_uri(path: str) -> str:
-    """Escape only what the schema forbids, since ELAN itself writes spaces and accents plainly."""
-    return _NOT_IN_URI.sub(lambda mark: f"%{ord(mark[0]):02X}", path)
-
-
-def _write_recording_textgrid(path: Path, recording: AnnotatedRecording) -> None:
-    tiers = {tier.name: tier.spans for tier in _tiers_of(recording)}
-    write_textgrid(path, tiers, 0.0, recording.duration)
-
-
-def _write_srt(path: Path, recording: AnnotatedRecording) -> None:
-    """Write SubRip subtitles, with a cue for each phrase. The format has no place for speakers."""
+def _write_srt(path: Path, turns: Sequence[Turn], names_speakers: bool) -> None:
+    """Write SubRip subtitles. The format has no place for a speaker, but at the start of a cue."""
     import pysubs2
 
     subtitles = pysubs2.SSAFile()
-    all_phrases = [phrase for turn in recording.turns for phrase in phrases(turn.words)]
-    for phrase in sorted(all_phrases, key=lambda phrase: phrase[0].start):
-        text = " ".join(word.text for word in phrase)
+    names_speakers = names_speakers and len({turn.speaker for turn in turns}) > 1
+    cues = [(words, turn.speaker) for turn in turns for words in _cues(turn.words)]
+    for words, speaker in sorted(cues, key=lambda cue: cue[0][0].start):
+        text = " ".join(word.text for word in words)
+        if names_speakers and speaker:
+            text = f"{speaker[0].title()}{speaker[1:]}: {text}"
         text = _STARTS_MARKUP.sub(lambda match: f"&#{ord(match[0])};", text)
-        start, end = round(1000 * phrase[0].start), round(1000 * phrase[-1].end)
+        start, end = round(1000 * words[0].start), round(1000 * words[-1].end)
         subtitles.append(pysubs2.SSAEvent(start=start, end=end, text=text))
     # Without keep_ssa_tags, pysubs2 drops whatever is in braces.
     write_text(path, subtitles.to_string("srt", keep_ssa_tags=True))
+
+
+def _cues(words: Sequence[Word]) -> Iterator[Sequence[Word]]:
+    """Yield the words of a turn in runs that a subtitle can hold."""
+    if not words:
+        return
+    seconds = words[-1].end - words[0].start
+    characters = sum(len(word.text) + 1 for word in words)
+    if len(words) == 1 or (seconds <= _CUE_SECONDS and characters <= _CUE_CHARACTERS):
+        yield words
+        return
+    longest = min(_CUE_SECONDS, seconds * _CUE_CHARACTERS / characters)
+    runs = [phrase.words for phrase in split_into_phrases(words, PhraseConfig(max_seconds=longest))]
+    for run in runs:
+        yield from _cues(run) if len(runs) > 1 else [run]

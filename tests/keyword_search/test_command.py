@@ -73,6 +73,7 @@ def test_elan_gets_a_tier_of_hits_and_a_corrected_file_stays(search, spoken, dem
     document = pympi.Elan.Eaf(str(path))
     label = (round(1000 * hit.start), round(1000 * hit.end), f"{hit.term} ({hit.score:.2f})")
     assert label in document.get_annotation_data_for_tier("hits")
+    assert not [name for name in document.get_tier_names() if "words" in name]
     assert document.media_descriptors[0]["MEDIA_URL"].endswith(f"archive/{hit.recording}.wav")
     path.write_text("my corrections")
     assert "has been changed" in search(*settings, fails=True).stderr

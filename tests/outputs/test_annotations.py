@@ -1,5 +1,4 @@
 import re
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +13,16 @@ from combo.corpus.bare_audio import cuts_from_audio
 from combo.corpus.loading import load_split
 from combo.formats.base import Document
 from combo.formats.subtitles import SUBTITLES
-from combo.outputs.annotations import group_by_recording, phrases, turns_of, write_annotations
+from combo.outputs.annotations import (
+    DRAFT,
+    AnnotatedRecording,
+    Turn,
+    group_by_recording,
+    turns_of,
+    write_annotations,
+)
 from combo.scoring.hypotheses import Word
+from tests.annotation_files import check_elan
 
 SAID = [("Ana & <Bo>", 1.0, 'ñuka "a"&b'), ("Luis", 1.5, "kay kan"), ("Luis", 2.0, "mana mana")]
 
@@ -27,7 +34,7 @@ def written(tmp_path, random):
     soundfile.write(audio, random.normal(0, 0.1, 4 * 8000), 8000)
     (whole,) = cuts_from_audio(audio)
 
-    def write(format, said=SAID, folder=tmp_path):
+    def write(format, said=SAID, folder=tmp_path, **layout):
         turns = []
         for speaker, start, text in said:
             cut = piece_of(whole, start, start + 1)
@@ -35,7 +42,7 @@ def written(tmp_path, random):
             words = [Word(word, n / 2, n / 2 + 0.5) for n, word in enumerate(text.split())]
             phones = [word._replace(text=word.text[0]) for word in words]
             turns.append((cut, turns_of(cut, words, phones, whole=True)))
-        write_annotations(folder, format, group_by_recording(turns), home=folder)
+        write_annotations(folder, format, group_by_recording(turns), home=folder, **layout)
         (path,) = set(folder.glob("my talk.*")) - {audio}
         return str(path)
 
@@ -44,6 +51,7 @@ def written(tmp_path, random):
 
 def test_elan_has_each_speakers_tiers_and_a_link_to_the_media(written, tmp_path):
     file = pympi.Eaf(written("eaf", folder=tmp_path / "out"))
+    check_elan(tmp_path / "out" / "my talk.eaf")
     (link,) = file.media_descriptors
     assert link["RELATIVE_MEDIA_URL"] == "../my talk.wav"
     assert link["MEDIA_URL"] == f"file://{tmp_path / 'my talk.wav'}"
@@ -109,11 +117,22 @@ def test_what_is_written_is_read_back_as_a_corpus(written, tmp_path, format, spe
     assert names == list((None, None) if format == "srt" else speakers)
 
 
-def test_phrases_fit_a_subtitle_and_end_at_every_long_pause(random):
-    starts = np.cumsum(0.3 + random.choice([0, 0.1, 0.8], 500, p=[0.8, 0.17, 0.03]))
-    words = [Word("word", start, start + 0.3) for start in starts]
-    runs = list(phrases(words))
-    assert [word for run in runs for word in run] == words
-    assert all(run[-1].end - run[0].start <= 7 and len(run) <= 16 for run in runs)
-    assert all(b.start - a.end < 0.5 for run in runs for a, b in pairwise(run))
-    assert len(runs) < 100
+def test_a_drafts_subtitles_name_its_speakers_if_it_has_several(written, tmp_path):
+    said = [("speaker 1", 0.5, "ari ari"), ("speaker 2", 2.0, "kay kan")]
+    cues = pysubs2.load(written("srt", said, layout=DRAFT))
+    assert [cue.text for cue in cues] == ["Speaker 1: ari ari", "Speaker 2: kay kan"]
+    cuts = load_split(CorpusConfig("folder", str(tmp_path)), "all", [])
+    assert [cut.supervisions[0].text for cut in cuts] == ["ari ari", "kay kan"]
+    assert pysubs2.load(written("srt", said[:1], layout=DRAFT))[0].text == "ari ari"
+
+
+@pytest.mark.parametrize("text", ["a", "rikuchikrinimi"])
+def test_a_long_turn_is_divided_into_subtitles_that_can_be_read(tmp_path, random, text):
+    starts = np.cumsum(0.3 + random.choice([0, 0.1, 0.8], 200, p=[0.8, 0.17, 0.03]))
+    words = [Word(text, start, start + 0.3) for start in starts]
+    recording = AnnotatedRecording("talk", None, 200, [Turn(0, 200, words)])
+    write_annotations(tmp_path, "srt", [recording], home=tmp_path)
+    cues = pysubs2.load(str(tmp_path / "talk.srt"))
+    assert " ".join(cue.text for cue in cues).split() == [text] * 200
+    assert all(cue.duration <= 7000 and len(cue.text) <= 84 for cue in cues)
+    assert len(cues) < 100
