@@ -10,8 +10,10 @@ import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from combo.api.alignment import align_files
     from combo.api.comparison import compare
     from combo.api.corpus import load_corpus
+    from combo.api.drafts import draft, write_drafts
     from combo.api.evaluation import evaluate
     from combo.api.pretrained import from_pretrained
     from combo.api.sharing import upload
@@ -52,7 +54,9 @@ __all__ = [
     "System",
     "WhisperRecogniser",
     "WordLattice",
+    "align_files",
     "compare",
+    "draft",
     "evaluate",
     "from_pretrained",
     "load",
@@ -64,6 +68,7 @@ __all__ = [
     "train",
     "train_fmpe",
     "upload",
+    "write_drafts",
 ]
 __version__ = "0.1.0"
 
@@ -90,7 +95,9 @@ _MODULES = {
     "System": "combo.system.system",
     "WhisperRecogniser": "combo.system.whisper",
     "WordLattice": "combo.system.word_lattices",
+    "align_files": "combo.api.alignment",
     "compare": "combo.api.comparison",
+    "draft": "combo.api.drafts",
     "evaluate": "combo.api.evaluation",
     "from_pretrained": "combo.api.pretrained",
     "load": "combo.checkpoints.loading",
@@ -102,6 +109,7 @@ _MODULES = {
     "train": "combo.api.training",
     "train_fmpe": "combo.training.gaussian_fine_tuning",
     "upload": "combo.api.sharing",
+    "write_drafts": "combo.api.drafts",
 }
 
 
