@@ -21,7 +21,7 @@ from combo.experiment.results import cost_entry, record
 from combo.experiment.scoreboard import Hypotheses, Scoreboard
 from combo.experiment.selection import GridPoint, Trial, choose, climb, try_ends_first
 from combo.experiment.tuning import rates_of_models
-from combo.experiment.units import UnitChoices
+from combo.experiment.units import Units
 from combo.fusion.fusions import Fusion
 from combo.fusion.systems import CrossAdapted, FusedSystem, try_fusions
 from combo.papers.word_graph import Mismatch, WordGraphSystem, phones_of, rank_mismatches
@@ -74,12 +74,11 @@ class _Tuned:
 
 
 def choose_units(
-    tuner: Tuner, choices: UnitChoices, scoreboard: Scoreboard, model: AcousticModel
-) -> Tuner:
-    """Return ``tuner`` in the words or subwords with which ``model`` is best on dev."""
-    candidates = list(choices.candidates())
+    tuner: Tuner, candidates: Sequence[Units], scoreboard: Scoreboard, model: AcousticModel
+) -> int:
+    """Return the index of the words or subwords with which ``model`` is best on dev."""
     if len(candidates) == 1:
-        return tuner.in_units(candidates[0])
+        return 0
 
     def rate_of(index: int) -> float:
         in_units = tuner.in_units(candidates[index])
@@ -87,10 +86,10 @@ def choose_units(
         return in_units.tuned(f"units_{index}", model)[1]
 
     trials = [
-        Trial(candidates[index], rate, {"units": candidates[index].name})
+        Trial(index, rate, {"units": candidates[index].name})
         for index, rate in try_ends_first(len(candidates), rate_of).items()
     ]
-    return tuner.in_units(choose(scoreboard, "units", trials))
+    return choose(scoreboard, "units", trials)
 
 
 @dataclass

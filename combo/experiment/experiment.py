@@ -158,7 +158,14 @@ class Experiment:
             self.config, units, self.features, self.cache, engine, target, transcripts
         )
         self.weak_lm = tuner.weak_lm
-        in_best_units = partial(choose_units, tuner, choices, self._scoreboard)
+
+        def in_best_units(model: AcousticModel) -> Tuner:
+            candidates = list(choices.candidates())
+            choose = partial(choose_units, tuner, candidates, self._scoreboard, model)
+            # The labels change the text much, so the first round chooses anew for all the rounds.
+            index = self.once("units of rounds", choose) if self._round_prefix else choose()
+            return tuner.in_units(candidates[index])
+
         self._evaluator = Evaluator(corpus, self._scoreboard, self._lineage, in_best_units)
 
     @property

@@ -1,13 +1,17 @@
 """Self-training: one loop around any method, which lets it learn from untranscribed recordings.
 
-The method first runs on the transcripts alone. In each round, the best system so far labels the
+The method first runs on the transcripts alone. In each round, the best system so far labels some
 untranscribed speech, and the method runs again from its start with those labels beside the
 transcripts. Its best system is kept if it gains on dev. Kaldi's ``semisup`` recipes make one such
 round.
+
+A system that labels the speech which it was trained on mostly repeats its own errors, since its LM
+has learnt them by heart. So the rounds take turns on two halves: each trains on one, and its system
+labels the other. A last round trains on both.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from statistics import fmean
 
 from combo.checkpoints.loading import load
@@ -15,7 +19,6 @@ from combo.checkpoints.results_schema import RoundEntry, StoppedBy, Untranscribe
 from combo.checkpoints.runs import find_checkpoint
 from combo.experiment.experiment import Experiment
 from combo.experiment.labels import (
-    Labelled,
     UntranscribedSpeech,
     hours_of,
     joined,
@@ -81,31 +84,35 @@ class _Rounds:
         self._first = experiment.leader
         self._selection = experiment.greedy_selection(self._first, _MIN_GAIN)
         self._entries: list[RoundEntry] = []
-        self._teacher_rate = None if teacher is None else _dev_rate(experiment, teacher)
+        self._teacher_rate: float | None = None
+        self._pace = self._seconds_per_hour()
+        self._parts = self._parts_that_fit()
 
     def run(self) -> StoppedBy:
         """Make the rounds, and return what has ended them."""
-        started = self._seconds_left()
-        self._label_what_fits()
-        for number in range(1, self._experiment.config.self_training.rounds + 1):
-            if number > 1:
-                if self._teacher_leads():
-                    return "teacher"
-                if self._seconds_left() < started - self._seconds_left():
-                    return "minutes"
-                started, self._teacher = self._seconds_left(), None
-                for part in self.labelled:
-                    self._label(part)
-            if not self._train(number, self.labelled):
+        if self._teacher is not None:
+            self._teacher_rate = _dev_rate(self._experiment, self._teacher)
+            for part in self._parts:
+                self.labelled[part] = teacher_hypotheses(self._experiment, self._teacher, part)
+            if self._rounds_left() and not self._train(self._parts, "teacher"):
                 return "dev"
-        return "rounds"
+            if self._teacher_leads():
+                return "teacher"
+            if limit := self._limit(1, self._pace * self._hours(self._parts)):
+                return limit
+        stopped_by, unheard = self._take_turns()
+        labeller = self._selection.best
+        self._label([part for part in self._parts if part in unheard or part not in self.labelled])
+        if self._rounds_left():
+            self._train(self._parts, labeller)
+        return stopped_by
 
     def record(self, stopped_by: StoppedBy) -> None:
         """Enter the rounds in the results, and say what came of them."""
         experiment, speech, result = self._experiment, self._speech, self._selection.best
         entry: UntranscribedEntry = {
             "recordings": speech.recordings,
-            "hours": round(hours_of(speech.pieces(speech.parts)), 3),
+            "hours": round(self._hours(speech.parts), 3),
             "left_out": {split: round(hours, 3) for split, hours in speech.left_out.items()},
             "first": self._first,
             "rounds": self._entries,
@@ -120,33 +127,36 @@ class _Rounds:
         if self._entries and result == self._first:
             log.warning("The untranscribed speech has not helped on dev, so %s is kept.", result)
 
-    def _label(self, part: str) -> None:
-        if self._teacher is None:
+    def _take_turns(self) -> tuple[StoppedBy, list[str]]:
+        """Train on the halves in turn, while dev gains and a last round on both would still fit.
+
+        Returns:
+            What has ended the turns, and the half that the best system has not been trained on.
+        """
+        unheard, other = self._parts[0::2], self._parts[1::2]
+        seconds = self._pace * self._hours(unheard)
+        while other:
+            # This round counts as one half, and the last as two.
+            if limit := self._limit(2, 3 * seconds):
+                return limit, unheard
+            seconds_before = self._seconds_left()
+            self._label(unheard)
+            if not self._train(unheard, self._selection.best):
+                break
+            seconds = seconds_before - self._seconds_left()
+            unheard, other = other, unheard
+        return "dev", unheard
+
+    def _label(self, parts: Sequence[str]) -> None:
+        for part in parts:
             self.labelled[part] = self._experiment.transcribe(self._selection.best, part)
-        else:
-            self.labelled[part] = teacher_hypotheses(self._experiment, self._teacher, part)
 
-    def _label_what_fits(self) -> None:
-        """Label the parts in order, while there would still be time to train on them."""
-        experiment, speech = self._experiment, self._speech
-        costs = (experiment.training_cost(model) for model in experiment.models.values())
-        pace = max((cost.wall_seconds for cost in costs), default=0.0) / experiment.hours
-        for part in speech.parts:
-            hours = experiment.hours + hours_of(speech.pieces([*self.labelled, part]))
-            if len(self.labelled) >= 2 and self._seconds_left() < pace * hours:
-                log.warning(
-                    "There is time for only %.1f hours of the untranscribed speech. For more, "
-                    "raise self_training.minutes.",
-                    hours_of(speech.pieces(self.labelled)),
-                )
-                return
-            self._label(part)
-
-    def _train(self, number: int, labelled: Labelled) -> bool:
-        """Run the method with these labels, and return whether its best system is kept."""
+    def _train(self, parts: Sequence[str], labelled_by: str) -> bool:
+        """Run the method with the labels of these parts, and return whether its system is kept."""
+        labelled, number = {part: self.labelled[part] for part in parts}, len(self._entries) + 1
         experiment = self._experiment
         words = [word for found in joined(labelled).values() for word in found.words]
-        hours = hours_of(self._speech.pieces(labelled))
+        hours = self._hours(parts)
         log.info("Round %d: training with %.2f model-labelled hours.", number, hours)
         view = learn_from(experiment, self._speech, labelled, str(number))
         self._method(view)
@@ -154,7 +164,7 @@ class _Rounds:
         experiment.adopt(name, view)
         confidences = [word.confidence for word in words if word.confidence is not None]
         entry = RoundEntry(
-            labelled_by=self._selection.best if self._teacher is None else "teacher",
+            labelled_by=labelled_by,
             hours=round(hours, 3),
             words=len(words),
             new_words=len(view.corpus.lexicon) - len(experiment.corpus.lexicon),
@@ -169,6 +179,39 @@ class _Rounds:
         """Return whether the teacher's labels are still likely to be the best that can be had."""
         best_rate = self._experiment.figures[self._selection.best]["dev"][self._experiment.rate]
         return self._teacher_rate is not None and self._teacher_rate <= best_rate
+
+    def _limit(self, rounds: int, seconds: float) -> StoppedBy | None:
+        """Return the limit, if any, that forbids so many more rounds, which take so long."""
+        if self._rounds_left() < rounds:
+            return "rounds"
+        return "minutes" if self._seconds_left() < seconds else None
+
+    def _seconds_per_hour(self) -> float:
+        """Return what the first system has taken to train on an hour, and to decode one."""
+        experiment = self._experiment
+        costs = (experiment.training_cost(model) for model in experiment.models.values())
+        training = max((cost.wall_seconds for cost in costs), default=0.0) / experiment.hours
+        dev = experiment.figures[self._first]["dev"]
+        return training + 3600 * dev["wall_seconds"] / dev["audio_seconds"]
+
+    def _parts_that_fit(self) -> list[str]:
+        """Return the first parts of the speech for which one round has time, and at least two."""
+        parts = list(self._speech.parts)
+        while len(parts) > 2 and self._pace * self._hours(parts) > self._seconds_left():
+            parts.pop()
+        if len(parts) < len(self._speech.parts):
+            log.warning(
+                "There is time for only %.1f hours of the untranscribed speech. For more, raise "
+                "self_training.minutes.",
+                self._hours(parts),
+            )
+        return parts
+
+    def _hours(self, parts: Collection[str]) -> float:
+        return hours_of(self._speech.pieces(parts))
+
+    def _rounds_left(self) -> int:
+        return self._experiment.config.self_training.rounds - len(self._entries)
 
     def _seconds_left(self) -> float:
         """Return the time by the stages' recorded costs, so that a resumed run decides alike."""
