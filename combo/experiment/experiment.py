@@ -49,6 +49,7 @@ from combo.features.front_end import FrontEnd
 from combo.features.plp import Plp
 from combo.fusion.fusions import Fusion
 from combo.fusion.systems import CrossAdapted, FusedSystem
+from combo.graphs.ctc import CtcHmm
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.papers.word_graph import Mismatch, WordGraphSystem
 from combo.search.engine import Engine, choose_engine
@@ -539,7 +540,12 @@ class Experiment:
         self.outputs.also_reading(folder)
         system = load(folder, self.device)
         if not isinstance(system, System):
-            raise ComboError(f"{checkpoint} is a fusion of systems. Give one.")
+            raise ComboError(f"{checkpoint} is a fusion of systems, or Whisper. Give one system.")
+        require(
+            not isinstance(system.model.hmm, CtcHmm),
+            f"{checkpoint} is a CTC model, which has no HMMs to train. It can be a teacher, or a "
+            "member in method=combine.",
+        )
         return system
 
     def _load_corpus(self, initial: System | None, engine: Engine) -> Corpus:
