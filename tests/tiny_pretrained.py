@@ -4,11 +4,19 @@ import json
 
 import pytest
 
+from combo.system.given_audio import read_given_audio
+from combo.system.transcribed import with_transcript
 from tests.tiny_encoders import publish
 
 LETTERS = {"<pad>": 0, "<s>": 1, "<unk>": 2, "|": 3, "A": 4, "B": 5, "E": 6, "H": 7}
 MERGES = [("Ġ", "a"), ("Ġa", "b"), ("Ġ", "b")]  # Ġ is a space.
 SPECIAL = ["endoftext", "startoftranscript", "en", "qu", "translate", "transcribe", "notimestamps"]
+
+
+def utterance(samples, text="a"):
+    """Return a cut of samples at 16 kHz. It has a text, so no speech is looked for in it."""
+    (cut,) = read_given_audio(samples, 16000, None).whole_cuts()
+    return with_transcript(cut, text.split())
 
 
 def publish_ctc(name, folder, changes=None):

@@ -27,7 +27,7 @@ def from_pretrained(
     like: CorpusSplits | Recogniser | str | PathLike[str],
     *,
     language: str | None = None,
-    open_vocabulary: bool = False,
+    open_vocabulary: bool = True,
     device: str | torch.device = "auto",
     engine: str = "auto",
 ) -> Recogniser:
@@ -41,8 +41,8 @@ def from_pretrained(
         like: What gives it its words, their spelling and their language model: a corpus from
             ``combo.load_corpus``, a recogniser, or a checkpoint as ``combo.load`` takes it.
         language: The code of the language that Whisper is to write, or of an adapter of MMS.
-        open_vocabulary: Whether a CTC model may also spell out words that ``like`` lacks. Whisper
-            always may, and so may a model that is like a recogniser of subwords.
+        open_vocabulary: Whether a CTC model may also spell out words that ``like`` lacks, unless
+            that has a closed grammar. With False, it has just the words or subwords of ``like``.
         device: A device of torch's, or ``auto`` for a GPU if there is one.
         engine: The search engine: ``native``, ``k2`` or ``auto``.
 
@@ -80,6 +80,8 @@ def from_pretrained(
                 recogniser.rescoring_lm = system.rescoring_lm
     if isinstance(recogniser, System):
         recogniser.search = search
+    else:
+        require(open_vocabulary, "Whisper writes any word, so its vocabulary cannot be closed.")
     return recogniser.to(target_device)
 
 

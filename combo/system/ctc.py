@@ -23,7 +23,6 @@ from combo.graphs.ctc import BLANK, WILDCARD, CtcHmm
 from combo.graphs.grammar import Grammar, ngrams_of, prune_for_search
 from combo.graphs.vocabulary import FILLER, NON_SPEECH, Vocabulary
 from combo.language.lexicon import Pronunciation, letters_of
-from combo.language.ngram import NgramModel
 from combo.language.spelling import Spelling, compose, is_marker
 from combo.language.subwords import Granularity, begins_word, learn_subwords
 from combo.search.lattice import Weights
@@ -31,9 +30,9 @@ from combo.system.model import AcousticModel
 from combo.system.system import System
 
 # The log posteriors are multiplied by this, so that the usual LM weights suit them.
-_SCORE_SCALE = 20.0
+_SCORE_SCALE = 30.0
 # A wrong letter costs more than a wrong phone, so a word that mends one must stay in a wider beam.
-_PRUNING = Pruning(beam=30.0, lattice_beam=12.0, max_active=300, retry_beam=60.0)
+_PRUNING = Pruning(beam=40.0, lattice_beam=24.0, max_active=300, retry_beam=80.0)
 _NEW_WORDS = 0.03  # An open vocabulary expects this share of the words to be spelt out.
 _ANY_LETTER = NON_SPEECH[FILLER]
 
@@ -46,18 +45,18 @@ def ctc_system(
     Args:
         vocabulary: Words or subwords. Their phones do not matter.
         grammar: The language model. If it is too large for a graph, the whole of it rescores.
-        open_vocabulary: Whether any other word may be spelt out. Subwords allow that already.
+        open_vocabulary: Whether any other word may be spelt out. Subwords allow that already,
+            and a closed grammar never does.
 
     Raises:
-        ComboError: The model lacks most of the words' letters, or a closed grammar is to be opened.
+        ComboError: The model lacks most of the words' letters.
     """
     spelling = replace(vocabulary.spelling, version=max(vocabulary.spelling.version, 2), sounds=())
     tokens = _letters_of_tokens(ctc.tokens, vocabulary.whole_words, spelling)
     letters = sorted(set(tokens) - {"", " "})
     hmm = CtcHmm.of([*NON_SPEECH, *letters], has_delimiter=" " in tokens)
     vocabulary = _spelt_in(letters, vocabulary, spelling)
-    if open_vocabulary and vocabulary.subwords is None:
-        require(not grammar.closed, "A closed grammar cannot have an open vocabulary.")
+    if open_vocabulary and vocabulary.subwords is None and not grammar.closed:
         vocabulary, grammar = _opened(vocabulary, grammar, hmm.inventory)
 
     model = _acoustic_model(ctc, tokens, hmm)
@@ -151,7 +150,7 @@ def _opened(
     """
     words, lexicon = vocabulary.whole_words, vocabulary.lexicon(inventory)
     subwords = learn_subwords([words], lexicon, Granularity(0), vocabulary.spelling)
-    model: NgramModel = ngrams_of(grammar, vocabulary.words)
+    model = ngrams_of(grammar, vocabulary.words)
     for at_start, total in [(True, _NEW_WORDS), (False, 1.0)]:
         shares = {
             name: math.exp(score)

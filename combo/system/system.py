@@ -12,7 +12,6 @@ import torch
 from torch import nn
 
 from combo.audio.pieces import Pieces
-from combo.audio.samples import is_steady
 from combo.common import storage
 from combo.common.device import evaluating
 from combo.common.errors import ComboError, abridge, require
@@ -359,24 +358,24 @@ class System(LatticeRecogniser):
         return align_transcripts(cuts, model, self.vocabulary, self.engine(), self.config)
 
     def _frame_scores(self, cuts: Sequence[Pieces]) -> list[FrameValues]:
-        data = self.adapted([piece for cut in cuts for piece in cut.pieces])
-        with evaluating(self), torch.no_grad():
-            rows = {
-                name: scores.float().cpu() for name, scores in emission_scores(self.model, data)
-            }
+        rows = {}
+        # The gaps are adapted to apart, so that the speech scores as it does in transcribing.
+        for pieces in filter(None, _speech_and_gaps(cuts)):
+            data = self.adapted(pieces)
+            with evaluating(self), torch.no_grad():
+                for name, scores in emission_scores(self.model, data):
+                    rows[name] = scores.float().cpu()
         return [joined_values(self.model, cut, rows, "states") for cut in cuts]
 
     def _posteriors(self, cuts: Sequence[Pieces], of: str) -> list[FrameValues]:
-        pieces = [piece for cut in cuts for piece in cut.pieces]
-        steady = {piece.id for piece in pieces if is_steady(piece)}
+        speech, gaps = _speech_and_gaps(cuts)
         decoder, scale, rows = self._decoder(self.model), 1 / self.weights.lm_weight, {}
         with evaluating(self):
-            if with_speech := [piece for piece in pieces if piece.id not in steady]:
-                rows.update(search_posteriors(decoder, self.adapted(with_speech), scale, of))
-            if steady:  # The decoding graph would find words in these, so they get one of a pause.
-                data = self.adapted([piece for piece in pieces if piece.id in steady])
+            if speech:
+                rows.update(search_posteriors(decoder, self.adapted(speech), scale, of))
+            if gaps:  # The decoding graph would find words in these, so they get one of a pause.
                 decoder = replace(decoder, graph=self.compiler.training_graphs([[]])[0])
-                rows.update(search_posteriors(decoder, data, scale, of))
+                rows.update(search_posteriors(decoder, self.adapted(gaps), scale, of))
         return [joined_values(self.model, cut, rows, of) for cut in cuts]
 
     def engine(self) -> Engine:
@@ -397,6 +396,12 @@ class System(LatticeRecogniser):
         system = System(**storage.arguments(self) | changes)
         system.search = self.search
         return system
+
+
+def _speech_and_gaps(cuts: Sequence[Pieces]) -> tuple[list["Cut"], list["Cut"]]:
+    """Return the pieces of speech of all the cuts, and those of the rest of their audio."""
+    speech = [piece for cut in cuts for piece in cut.pieces]
+    return speech, [gap for cut in cuts for gap in cut.gaps]
 
 
 class DevSearch(NamedTuple):

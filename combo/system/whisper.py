@@ -17,8 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from combo.audio.pieces import Pieces
-from combo.audio.samples import is_steady, read_audio
+from combo.audio.samples import read_audio
 from combo.common.device import evaluating, upload
 from combo.common.errors import ComboError, abridge, require
 from combo.common.parallel import distributed_map
@@ -30,6 +29,7 @@ from combo.language.words import Speller
 from combo.scoring.hypotheses import Hypothesis, Word, shift_words, without_overlaps
 from combo.system.lattice_reader import ScoredSentence
 from combo.system.recogniser import Recogniser
+from combo.system.recordings import divide
 from combo.system.transcribed import listed_cuts
 from combo.system.whisper_network import WhisperNetwork, WhisperTokens, read_whisper
 from combo.system.whisper_search import Transcript, Window, beam_search, force
@@ -122,16 +122,15 @@ class WhisperRecogniser(Recogniser):
 
         Returns:
             Lists with the best sentence first. Each has timed ``words`` with confidences, and a
-            ``score``: its log probability, as if it had as many tokens as the best. Silence and
-            steady noise have one sentence, of no words.
+            ``score``: its log probability, as if it had as many tokens as the best. A cut with
+            no speech has one sentence, of no words.
         """
         require(isinstance(nbest, Integral) and nbest >= 1, "nbest must be at least 1.")
-        divided = [Pieces.of(cut) for cut in listed_cuts(cuts)]
-        spoken = [piece for cut in divided for piece in cut.pieces if not is_steady(piece)]
-        lists = self._lists(spoken, nbest)
+        divided = divide(listed_cuts(cuts))
+        lists = self._lists([piece for cut in divided for piece in cut.pieces], nbest)
         return {
             cut.whole.id: _joined(
-                [(start, lists[name]) for name, start in cut.starts.items() if name in lists], nbest
+                [(start, lists[name]) for name, start in cut.starts.items()], nbest
             )
             for cut in divided
         }

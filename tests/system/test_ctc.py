@@ -11,7 +11,6 @@ from combo.common.storable import storable
 from combo.common.storage import fingerprint
 from combo.config.decoding import SearchConfig
 from combo.config.features import MfccConfig
-from combo.corpus.bare_audio import cuts_from_audio
 from combo.features.ctc import CtcModel
 from combo.features.extractor import Extractor
 from combo.fusion.fusions import GraphUnion
@@ -24,7 +23,7 @@ from combo.language.spelling import Spelling
 from combo.language.subwords import Granularity, estimate_unit_ngram, learn_subwords
 from combo.papers.word_graph import WordGraphSystem
 from combo.system.ctc import ctc_system
-from combo.system.transcribed import with_transcript
+from tests.tiny_pretrained import utterance
 
 TOKENS = "_|ABCLl',"  # The first is the blank, and the second parts words.
 WORDS = ["a", "all", "ball", "cab", "call", "c'ab"]
@@ -65,12 +64,7 @@ def system_of(words=WORDS, tokens=TOKENS, spelling=Spelling(), **options):  # no
 
 
 def heard(system, path, **options):
-    return system.transcribe(audio_of(path), sample_rate=RATE, **options)
-
-
-def cut_of(folder, path):
-    soundfile.write(folder / "speech.wav", audio_of(path), RATE)
-    return next(iter(cuts_from_audio(folder / "speech.wav")))
+    return system.transcribe(utterance(audio_of(path)), **options)
 
 
 def timed(words):
@@ -120,7 +114,7 @@ def test_subwords_are_spelt_in_the_models_letters():
 def test_capitals_and_small_letters_add_up_and_unused_punctuation_is_a_blank():
     system = system_of()
     assert heard(system, "__CAl,L_|C'AB,_").text == "call c'ab"
-    scores = system.frame_scores(audio_of("__LL__"), sample_rate=RATE)
+    scores = system.frame_scores(utterance(audio_of("__LL__")))
     assert scores.labels == ("<sil>", "<spn>", "'", "a", "b", "c", "l", "<sil>")
     assert scores.step_seconds == 0.02 and len(scores.values) == 6
     posteriors = (scores.values / system.model.score_scale).exp()
@@ -170,16 +164,17 @@ def test_it_takes_new_words_and_a_grammar_and_is_saved(system, tmp_path):
 
 
 def test_it_is_tuned_and_searched_and_gives_posteriors(system, tmp_path):
-    cut = with_transcript(cut_of(tmp_path, CALL_A_CAB), ["call", "a", "cab"])
+    cut = utterance(audio_of(CALL_A_CAB), "call a cab")
     assert system.tune([cut], lm_weights=[10, 12], insertion_penalties=[0]).after == 0
     posteriors = system.posteriors(cut)
     best = [posteriors.labels[column] for column in posteriors.values.argmax(1)]
     assert best[3:8] == ["<sil>", "c", "a", "<sil>", "l"]
+    soundfile.write(tmp_path / "speech.wav", audio_of(CALL_A_CAB), RATE)
     (hit,) = combo.SearchIndex(system, tmp_path).search(["cab"])
     assert (hit.start, hit.end) == pytest.approx((0.32, 0.42))
 
 
-def test_word_graphs_are_united(system, tmp_path):
+def test_word_graphs_are_united(system):
     other = system_of(tokens="_|ACBLl',")  # It takes b for c.
     other.search = system.search
     assert heard(other, "__BAL_L|_").text == "call"
@@ -189,9 +184,9 @@ def test_word_graphs_are_united(system, tmp_path):
     assert heard(FusedSystem([system, system], GraphUnion()), CALL_A_CAB).text == "call a cab"
 
 
-def test_rescoring_gives_a_path_the_score_that_the_search_gave_it(system, tmp_path):
+def test_rescoring_gives_a_path_the_score_that_the_search_gave_it(system):
     def best_score(recogniser, path):
-        (lattice,) = recogniser.lattices([cut_of(tmp_path, path)]).values()
+        (lattice,) = recogniser.lattices([utterance(audio_of(path))]).values()
         return lattice.acoustic_scores[lattice.best_path(system.weights)].sum()
 
     union, path = WordGraphSystem([system], [0], system.weights), "__BBAL_L_|C_BAB|_"
@@ -202,7 +197,9 @@ def test_rescoring_gives_a_path_the_score_that_the_search_gave_it(system, tmp_pa
 
 def test_a_sequence_loss_prefers_the_words_that_were_said():
     system = system_of()
-    scores = system.frame_scores(audio_of(CALL_A_CAB), sample_rate=RATE).values[None]
+    scores = system.frame_scores(utterance(audio_of(CALL_A_CAB))).values[None]
     loss = combo.LatticeFreeLoss(system, reduction="none")
-    said, other = loss(scores.expand(2, -1, -1) / 20, [28, 28], ["call a cab", "ball a cab"])
+    said, other = loss(
+        scores.expand(2, -1, -1) / system.model.score_scale, [28, 28], ["call a cab", "ball a cab"]
+    )
     assert 0 <= said < other

@@ -6,18 +6,15 @@ from itertools import pairwise, product
 
 import numpy as np
 import pytest
-import soundfile
 import torch
 
 import combo
 from combo.common.errors import ComboError
-from combo.corpus.bare_audio import cuts_from_audio
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.language.lexicon import grapheme_lexicon
-from combo.system.transcribed import with_transcript
 from combo.system.whisper import WhisperRecogniser
 from combo.system.whisper_search import _warped, beam_search, force
-from tests.tiny_pretrained import MERGES, publish_whisper
+from tests.tiny_pretrained import MERGES, publish_whisper, utterance
 
 RATE = 16000
 
@@ -31,11 +28,6 @@ def noise(seconds):
     count = round(seconds * RATE)
     samples = np.random.default_rng(0).normal(0, 0.1, count) * np.sin(np.arange(count) / 2000)
     return samples.astype(np.float32)
-
-
-def cut_of(folder, samples):
-    soundfile.write(folder / f"{len(samples)}.wav", samples, RATE, "FLOAT")
-    return next(iter(cuts_from_audio(folder / f"{len(samples)}.wav")))
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +110,7 @@ def test_digits_are_written_only_if_the_corpus_has_them(whisper):
 def test_lists_cover_audio_of_many_windows_and_survive_saving(published, tmp_path, device):
     folder = shutil.copytree(published[0], tmp_path / "model")
     whisper = WhisperRecogniser.pretrained(str(folder), vocabulary_of("AB"), None).to(device)
-    cuts = [cut_of(tmp_path, noise(5)), cut_of(tmp_path, np.zeros(RATE))]
+    cuts = [utterance(noise(5)), utterance(np.zeros(RATE)).with_id("silence")]
     sentences, silence = whisper.nbest_lists(cuts, 3).values()
     assert silence == [([], 0.0)]
     texts = [" ".join(word.text for word in sentence.words) for sentence in sentences]
@@ -133,14 +125,14 @@ def test_lists_cover_audio_of_many_windows_and_survive_saving(published, tmp_pat
     assert [hypothesis.text, *hypothesis.alternatives] == texts
 
 
-def test_texts_are_scored_whatever_their_capitals_and_punctuation(whisper, tmp_path):
-    cut, texts = cut_of(tmp_path, noise(1)), ["ab b", "Ab, B!", "b ab", "", "7", "ab " * 20]
+def test_texts_are_scored_whatever_their_capitals_and_punctuation(whisper):
+    cut, texts = utterance(noise(1)), ["ab b", "Ab, B!", "b ab", "", "7", "ab " * 20]
     same, written, other, *possible, too_long = whisper.score_texts([cut], {cut.id: texts})[cut.id]
     assert same == written != other and np.isfinite([same, *possible]).all()
     assert too_long == -np.inf
     with pytest.raises(ComboError, match="a list of sentences"):
         whisper.score_texts([cut], {cut.id: "ab b"})
-    long = cut_of(tmp_path, noise(3))
+    long = utterance(noise(3))
     with pytest.raises(ComboError, match="at most 2 s"):
         whisper.score_texts([long], {long.id: texts})
 
@@ -157,7 +149,7 @@ def test_the_tokenizer_of_an_earlier_version_is_read(published, whisper, tmp_pat
 
 
 def test_what_needs_a_graph_is_refused(whisper, tmp_path):
-    cut = with_transcript(cut_of(tmp_path, noise(1)), ["AB"])
+    cut = utterance(noise(1))
     (tmp_path / "words").write_text("bab\n")
     for call in [
         lambda: whisper.align([cut]),
