@@ -13,8 +13,8 @@ from os import PathLike, fspath
 from lhotse import CutSet
 from lhotse.cut import Cut
 
+from combo.api.drafts import opened
 from combo.audio.samples import speaker_of
-from combo.checkpoints.loading import load
 from combo.checkpoints.results_schema import SplitFigures
 from combo.common.errors import ComboError, require
 from combo.common.progress import Cost
@@ -150,7 +150,7 @@ def evaluate(
         evaluation = combo.evaluate("exp/demo", combo.load_corpus(name="demo").test)
         print(evaluation.wer, evaluation.wer_interval, evaluation.cer)
     """
-    recogniser = _opened(system)
+    recogniser = opened(system)
     spelling = recogniser.vocabulary.spelling
     spelt_cuts = _with_references(cuts, recogniser.vocabulary)
     with _rescoring_with(recogniser, rescore_lm, encoding):
@@ -162,22 +162,13 @@ def evaluate(
             lattices = recogniser.lattices(spelt_cuts, supervision)
             hypotheses = recogniser.within_grammar(recogniser.read(lattices), spelt_cuts)
         else:
-            raise ComboError("This system fuses its members' words, and so has no lattices.")
+            raise ComboError(
+                "This system is Whisper, or fuses its members' words, and so has no lattices."
+            )
         cost = start.elapsed()
     errors = hypothesis_errors(spelt_cuts, hypotheses, spelling)
     figures = split_figures(spelt_cuts, errors, cost)
     return Evaluation(spelt_cuts, hypotheses, lattices, figures, spelling, errors)
-
-
-def _opened(system: object) -> Recogniser:
-    if isinstance(system, Recogniser):
-        return system
-    if isinstance(system, str | PathLike):
-        return load(system)
-    raise ComboError(
-        "system must be what combo.load returns, a run's .system, or the folder of a checkpoint, "
-        f"not a {type(system).__name__}."
-    )
 
 
 def _with_references(cuts: Iterable[Cut], vocabulary: Vocabulary) -> CutSet:
@@ -197,7 +188,7 @@ def _rescoring_with(
         return
     require(isinstance(arpa_file, str | PathLike), "rescore_lm must be the path of an ARPA file.")
     own_lms = [(member, member.rescoring_lm) for member in single_systems(system)]
-    require(own_lms, "This recogniser has no lattices for rescore_lm to rescore.")
+    require(own_lms, "Whisper has no lattices for rescore_lm to rescore.")
     by_words: dict[tuple[str, ...], Grammar | WordLm | None] = {}  # Most members share their words.
     try:
         for member, _ in own_lms:

@@ -1,19 +1,15 @@
-"""The error rates on dev by which a run chooses among models, and among fusions.
+"""The error rates on dev by which a run chooses among models.
 
-The functions here read lattices and count errors, and are run as stages. The search for a system's
-own weights is in :mod:`combo.system.tuning`.
+The function here reads lattices and counts errors, and is run as a stage. The search for a system's
+own weights is in :mod:`combo.system.tuning`, and that among fusions in :mod:`combo.fusion.systems`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from combo.config.training import TuningConfig
 from combo.features.dataset import Dataset
-from combo.fusion.fusions import Fusion
-from combo.fusion.systems import FusedSystem
-from combo.search.lattice import Lattice
 from combo.system.lattice_reader import LatticeReader
 from combo.system.model import AcousticModel
-from combo.system.system import System
 from combo.system.tuning import Target, search_grid
 from combo.training.mmi_mpe_supervision import DevLattices
 
@@ -32,13 +28,3 @@ def rates_of_models(
         _, rate = search_grid(reader, lattices.rescored(model, dev), target, tuning)
         rates.append(rate)
     return rates
-
-
-def rates_of_fusions(
-    fusions: Sequence[Fusion],
-    members: Sequence[System],
-    lattices: Sequence[Mapping[str, Lattice]],
-    target: Target,
-) -> list[float]:
-    """Return the error rate of each way to fuse the members, given each member's dev lattices."""
-    return [target.rate_of(FusedSystem(members, fusion).read(lattices)) for fusion in fusions]

@@ -15,6 +15,7 @@ import torch
 from combo.common.errors import ComboError, abridge, require
 from combo.fusion.combination import Combination
 from combo.fusion.systems import Ensemble
+from combo.graphs.ctc import CtcHmm
 from combo.graphs.fsa import FINAL, Graph, pack_arcs
 from combo.graphs.hmm import OUTSIDE, Hmm, moves
 from combo.graphs.vocabulary import NO_WORD, POSITIONS, SILENCE
@@ -32,7 +33,7 @@ def hmm(system: Recogniser, phone: str) -> k2.Fsa:
 
     This is the form in which combo accepts a topology.
     """
-    model = require_kind(system, System, "set of HMMs").model
+    model = _with_hmms(system).model
     inventory = model.hmm.inventory
     require(phone in inventory, f"The system has no phone {phone}. It has {abridge(inventory)}.")
     shape = model.hmm.topology(inventory.index(phone) * POSITIONS)
@@ -53,7 +54,7 @@ def topology(system: Recogniser) -> k2.Fsa:
     It knows no context, so an HMM state reads any tied state that its phone can have there.
     Scores are the scaled log probabilities of the transitions.
     """
-    system = require_kind(system, System, "set of HMMs")
+    system = _with_hmms(system)
     hmms = system.model.hmm
     phones = np.union1d(system.vocabulary.phones, [SILENCE])
     phones = np.union1d(phones, np.flatnonzero(hmms.is_speech(np.arange(hmms.num_phones))))
@@ -140,6 +141,15 @@ def require_kind(system: object, kind: type[Kind], lacking: str) -> Kind:
     if isinstance(system, Ensemble | Combination):
         raise ComboError(f"A {name} has no single {lacking}. Use each of its members.")
     raise ComboError(f"A system from combo.load is needed, not a {name}.")
+
+
+def _with_hmms(recogniser: Recogniser) -> System:
+    system = require_kind(recogniser, System, "set of HMMs")
+    require(
+        not isinstance(system.model.hmm, CtcHmm),
+        "A CTC model has no HMMs. Its topology is in its training and decoding graphs.",
+    )
+    return system
 
 
 def _word_transducer(system: System, graph: Graph) -> k2.Fsa:

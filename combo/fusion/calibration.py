@@ -18,7 +18,7 @@ from combo.common.errors import require
 from combo.common.storable import storable
 from combo.scoring.errors import aligned_words, scored_words
 from combo.scoring.hypotheses import Hypothesis, Word
-from combo.system.recogniser import join_piece_hypotheses
+from combo.system.recordings import join_piece_hypotheses
 from combo.system.tuning import Target
 
 _SUREST = 0.999  # No confidence counts for more, and none for less than the rest of one.

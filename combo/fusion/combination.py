@@ -4,6 +4,7 @@ Each member proposes sentences, which are spelt anew by the combination's own ru
 the members meet only as timed text, in the vote that ``weighting`` sets up.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import repeat
@@ -17,6 +18,7 @@ from combo.common.storage import arguments
 from combo.fusion.fusions import LetterVote, best_sentences
 from combo.fusion.systems import with_alternatives
 from combo.fusion.weighting import Proposal, SentenceLists, Weighting, try_weightings
+from combo.graphs.ctc import CtcHmm
 from combo.graphs.vocabulary import Vocabulary
 from combo.language.spelling import is_marker
 from combo.language.words import Speller
@@ -77,11 +79,17 @@ class Combination(Recogniser):
 
     @property
     def leader(self) -> Recogniser:
-        """Return the first member that has HMMs, or else the first of all.
+        """Return the member that aligns transcripts, searches for terms, and gives any grammar.
 
-        It aligns transcripts, searches for terms, and gives any grammar.
+        It is the first that has HMMs, since they give the truest times. Failing that it is the
+        first CTC model, or else the first of all.
         """
-        return next(filter(single_systems, self.members), self.members[0])
+
+        def rank(member: Recogniser) -> tuple[bool, bool]:
+            hmms = [system.model.hmm for system in single_systems(member)]
+            return not hmms, any(isinstance(hmm, CtcHmm) for hmm in hmms)
+
+        return min(self.members, key=rank)
 
     def within_grammar(
         self, hypotheses: Mapping[str, Hypothesis], cuts: Iterable["Cut"]
@@ -116,7 +124,7 @@ class Combination(Recogniser):
         return self.leader.align(cuts)
 
     def _tune(self, dev: DevSet) -> Tuning:
-        """Tune the members that have HMMs, and then calibrate and weigh them all anew."""
+        """Tune the members that have graphs, and then calibrate and weigh them all anew."""
         before = self._transcribe(dev.cuts, 1, None)
         tunings = [member._tune(dev) for member in self.members if single_systems(member)]
         rescorer = first_scorer(self.members)
@@ -160,7 +168,7 @@ def propose(
         return propose_from_lattices(member, member.lattices(cuts, supervision), vocabulary)
     if isinstance(member, SentenceScorer):
         return respelt(member.nbest_lists(cuts), vocabulary)
-    hypotheses = member.transcribe_cuts(cuts, supervision=supervision)
+    hypotheses = member.transcribe_cuts(cuts, supervision=supervision, find_speech=False)
     return respelt(
         {name: [ScoredSentence(best.words, 0.0)] for name, best in hypotheses.items()}, vocabulary
     )
@@ -184,7 +192,8 @@ def rescore(
         cut for cut in cuts if len(lists[cut.id]) > 1 and cut.duration <= scorer.longest_seconds
     ]
     texts = {cut.id: list(map(_text, lists[cut.id][:_RESCORED_SENTENCES])) for cut in cuts}
-    return scorer.score_texts(cuts, texts) if cuts else {}
+    scores = scorer.score_texts(cuts, texts) if cuts else {}
+    return {name: own for name, own in scores.items() if all(map(math.isfinite, own))}
 
 
 def first_scorer(members: Sequence[Recogniser | None]) -> int | None:

@@ -132,7 +132,7 @@ class CrossAdapted(Ensemble):
         self, cuts: Sequence["Cut"], nbest: int, supervision: Mapping[str, str] | None
     ) -> dict[str, Hypothesis]:
         student, teacher = self.members
-        first_pass = teacher.transcribe_cuts(cuts, supervision=supervision)
+        first_pass = teacher.transcribe_cuts(cuts, supervision=supervision, find_speech=False)
         return student.transcribe_cuts(cuts, nbest, _texts(first_pass))
 
     def _tune(self, dev: DevSet) -> Tuning:

@@ -5,6 +5,7 @@ defaults:
 
 baseline_feature: plp
 features: {normalise_variance: true, vtln: true}
+tuning: {protect_cer: false} # the fusions are the paper's own, whatever they do to the CER
 method:
   lda: {splice: 4, dimension: 40, states: 2206, gaussians: 50000}
   sat: {states: 2206, gaussians: 50000}

@@ -7,6 +7,7 @@ features:
   mfcc: {cepstra: 24, mel_bins: 24}
   normalise_by: utterance
 tree: {context: 2}
+tuning: {protect_cer: false} # the fusions are the paper's own, whatever they do to the CER
 method:
   start: lda
   lda: {splice: 4, dimension: 40, states: 7000, gaussians: 100000}

@@ -10,6 +10,7 @@ features:
   normalise_variance: true
 training:
   gaussians: {pooled_variance: true}
+tuning: {protect_cer: false} # the fusions are the paper's own, whatever they do to the CER
 method:
   plp: {cepstra: 16}
   voicing: true
