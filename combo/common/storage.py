@@ -195,7 +195,7 @@ class ContentWalk:
             yield text
         elif isinstance(value, torch.Tensor | np.ndarray) and value.dtype != object:
             yield f"{value.dtype} {tuple(value.shape)}"
-            yield _as_array(value)
+            yield as_array(value)
         else:
             yield from self._compound_parts(value)
 
@@ -250,9 +250,9 @@ class _ObjectWriter:
             return value
         if isinstance(value, torch.Tensor):
             kind = "bfloat16" if value.dtype == torch.bfloat16 else "tensor"
-            return {kind: self._add_array(_as_array(value), path)}
+            return {kind: self._add_array(as_array(value), path)}
         if isinstance(value, np.ndarray):
-            return {"array": self._add_array(_as_array(value), path)}
+            return {"array": self._add_array(as_array(value), path)}
         if isinstance(value, Blob):
             self.blobs.append(value)
             return {"blob": value.digest}
@@ -405,7 +405,7 @@ def _as_text(value: Any) -> str | None:
     return repr(value) if type(value) in (bytes, complex) else None
 
 
-def _as_array(value: torch.Tensor | np.ndarray) -> np.ndarray:
+def as_array(value: torch.Tensor | np.ndarray) -> np.ndarray:
     """Return a contiguous array on the host. NumPy has no bfloat16, so its bits are given."""
     if isinstance(value, np.ndarray):
         return np.ascontiguousarray(value)

@@ -5,7 +5,7 @@ from typing import Any
 
 from combo.common.errors import require
 from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig, TdnnConfig
-from combo.config.features import EncoderConfig
+from combo.config.features import EncoderConfig, FineTuningConfig
 from combo.config.fusion import FUSION_NAMES
 from combo.config.methods import (
     BASELINE_SYSTEMS,
@@ -23,6 +23,7 @@ from combo.config.settings import Settings, group, same_as, setting
 # that only it reads.
 _KEYS_BY_PART = {
     "pretrained": [],
+    "fine_tuning": ["fine_tuning"],
     "features": ["features", "retraining"],
     "tandem": ["network", "pca", "score_scale", "adapted_inputs"],
     "lexicon": [],
@@ -36,6 +37,7 @@ _KEYS_BY_PART = {
     "fusion": ["fusions"],
 }
 BEST_PARTS = tuple(_KEYS_BY_PART)
+AUTO_ENCODER = "auto"
 _NO_ENCODER = "none"
 
 
@@ -101,7 +103,11 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     encoder: EncoderConfig = group(
         lambda: EncoderConfig(_NO_ENCODER),
         "If method.encoder.model names a pretrained encoder, the parts pretrained and hybrid use "
-        "it.",
+        "it, and those of method.encoders beside it. With auto, the run downloads the best that it "
+        "has time for.",
+    )
+    fine_tuning: FineTuningConfig = group(
+        FineTuningConfig, "These keys govern the part fine_tuning, which tunes the encoders."
     )
     hybrid: HybridPartConfig = group(HybridPartConfig, "These keys govern the part hybrid.")
     features: list[str] = setting(
@@ -129,7 +135,7 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     theta: ThetaConfig = same_as(ExponentialConfig, "theta")
     mllr_classes: int = same_as(DiscriminativeConfig, "mllr_classes")
     fusions: list[str] = setting(
-        ["consensus", "frame_wer"],
+        ["letter_vote", "consensus", "frame_wer"],
         "The part fusion tries each of these ways to fuse two systems.",
         choices=FUSION_NAMES,
         nonempty=True,
@@ -156,16 +162,27 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
     def has_encoder(self) -> bool:
         return self.encoder.model != _NO_ENCODER
 
+    @property
+    def encoder_names(self) -> list[str]:
+        """Return the features that the parts ``pretrained`` and ``hybrid`` take from encoders."""
+        if not self.has_encoder or not {"pretrained", "hybrid"} & set(self.parts):
+            return []
+        return ["encoder", *(name for name in self.encoders if name not in self.features)]
+
     def hybrid_settings(self) -> HybridConfig:
         """Return the settings with which the part ``hybrid`` runs that method."""
         settings = self._stages() | vars(self.hybrid)
-        if self.has_encoder:
-            settings |= {"inputs": ["encoder+fbank"], "encoder": self.encoder}
+        if self.encoder_names:
+            settings |= {"inputs": ["+".join([*self.encoder_names, "fbank"])], **self._encoders()}
         return HybridConfig(**settings)
 
     def pretrained_settings(self) -> PretrainedConfig:
         """Return the settings with which the part ``pretrained`` runs that method."""
-        return PretrainedConfig(**self._stages(), encoder=self.encoder)
+        return PretrainedConfig(**self._stages(), **self._encoders())
+
+    def _encoders(self) -> dict[str, Any]:
+        others = {name: self.encoders[name] for name in self.encoder_names[1:]}
+        return {"encoder": self.encoder, "encoders": others}
 
     def _stages(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*BASELINE_SYSTEMS, "map", "start")}
@@ -174,8 +191,8 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
         self.features = self._with_named_encoders(self.features)
         self._check_features("features", ["mfcc", *self.features])
         read = ["mfcc", *self.features] if "features" in self.parts else ["mfcc"]
-        if self.has_encoder and {"pretrained", "hybrid"} & set(self.parts):
-            read.append("encoder")
+        if self.encoder_names:
+            read += self.encoder_names
         elif "encoder" in read and not self.has_encoder and "encoder" not in self.extractors:
             # To ask for the feature is to ask for the usual encoder.
             self.encoder = replace(self.encoder, model=EncoderConfig.model)
@@ -183,4 +200,16 @@ class BestConfig(NetworkFeaturesConfig, CriteriaConfig):
         require(
             self.has_encoder or "pretrained" not in self.parts or self.is_default("parts"),
             "The part pretrained needs an encoder, as method.encoder.model=openai/whisper-base.",
+        )
+        asks_for_tuning = not self.is_default("fine_tuning") or (
+            "fine_tuning" in self.parts and not self.is_default("parts")
+        )
+        require(
+            not asks_for_tuning or (self.has_encoder and "pretrained" in self.parts),
+            "The part fine_tuning needs the part pretrained, and an encoder.",
+        )
+        require(
+            self.encoder.model != AUTO_ENCODER or (self.encoder_names and not self.encoder.layers),
+            "method.encoder.model=auto needs the part pretrained or hybrid, and cannot be set "
+            "beside method.encoder.layers.",
         )

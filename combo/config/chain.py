@@ -155,7 +155,8 @@ class ChainTrainerConfig(Settings):
     )
     extractor_rate: float = setting(
         0.0,
-        "This is the learning rate of a pretrained encoder's weights. Zero keeps them frozen.",
+        "All the weights of an encoder, or of an extractor of your own, learn at this rate from "
+        "the first update. Zero keeps them frozen.",
         at_least=0,
     )
     weight_decay: float = setting(

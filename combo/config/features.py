@@ -1,15 +1,17 @@
 """The settings of each kind of feature, and of how features are normalised.
 
 Every feature takes its frames and its band from :class:`MfccConfig`, so that any can stand side by
-side. All these classes but :class:`EncoderConfig` are stored in checkpoints, so their names and
+side. All these classes but the two of encoders are stored in checkpoints, so their names and
 fields are part of the stored format.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from combo.common.errors import require
 from combo.config.settings import Settings, group, same_as, setting
+
+TUNED = "_tuned"  # This ends the name of a fine-tuned encoder, which is another feature.
 
 
 @dataclass
@@ -220,6 +222,12 @@ class EncoderConfig(Settings):
         "layers.",
         at_least=1,
     )
+    most_layers: int = setting(3, "The probe chooses at most this many layers.", at_least=1)
+    depth_cost: float = setting(
+        0.5,
+        "To run twice as many layers, the probe must gain this many points of frame accuracy.",
+        at_least=0,
+    )
     dimension: int = setting(
         128, "The layers are reduced to this many values for each frame.", at_least=1
     )
@@ -235,7 +243,44 @@ class EncoderConfig(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            self.max_layer is None or not self.layers,
-            "method.encoder.max_layer cannot be set beside method.encoder.layers.",
-        )
+        for key in ("max_layer", "most_layers", "depth_cost"):
+            require(
+                self.is_default(key) or not self.layers,
+                f"method.encoder.{key} cannot be set beside method.encoder.layers.",
+            )
+
+
+@dataclass
+class FineTuningConfig(Settings):
+    """The fine-tuning of pretrained encoders."""
+
+    key_prefix = "method.fine_tuning."
+
+    layers: int | None = setting(
+        None,
+        "This many of the top layers that an encoder runs are tuned. With null, that is two on a "
+        "CPU, which caches the outputs of those below, and all of them on a GPU.",
+        at_least=1,
+    )
+    rank: int | None = setting(
+        None,
+        "Each matrix of those layers gets an adapter of this rank, and zero trains the matrices "
+        "themselves. With null, it is 16 on a CPU, and zero on a GPU.",
+        at_least=0,
+    )
+    epochs: float = setting(
+        2.0, "Fine-tuning makes this many passes over the speech, and may stop within one.", above=0
+    )
+    learning_rate: float | None = setting(
+        None,
+        "This is the encoders' learning rate at its peak. With null, it is 0.001 for adapters, and "
+        "0.00005 for whole matrices.",
+        above=0,
+    )
+
+    def for_device(self, kind: str) -> "FineTuningConfig":
+        """Return the settings for ``cpu`` or ``cuda``. ``layers`` is then None only for all."""
+        layers, rank = (None, 0) if kind == "cuda" else (2, 16)
+        rank = rank if self.rank is None else self.rank
+        rate = self.learning_rate or (1e-3 if rank else 5e-5)
+        return replace(self, layers=self.layers or layers, rank=rank, learning_rate=rate)

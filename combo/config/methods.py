@@ -17,9 +17,16 @@ from combo.common.errors import require
 from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig, TdnnConfig
 from combo.config.corpus import check_speeds
 from combo.config.decoding import Pruning
-from combo.config.features import EncoderConfig, GammatoneConfig, LpccConfig, PlpConfig
+from combo.config.features import (
+    TUNED,
+    EncoderConfig,
+    FineTuningConfig,
+    GammatoneConfig,
+    LpccConfig,
+    PlpConfig,
+)
 from combo.config.papers import RetrainingConfig
-from combo.config.settings import group, setting
+from combo.config.settings import group, same_as, setting
 from combo.config.training import (
     LATTICE_SCALE,
     LdaConfig,
@@ -93,7 +100,8 @@ class FeaturesConfig(StagesConfig):
     encoders: dict[str, str] = setting(
         {},
         "These are more encoders as features, each given as +method.encoders.NAME=ID or as a "
-        "folder. They share the other keys of method.encoder.",
+        "folder. They share the other keys of method.encoder, but not the layers of a model that "
+        "it names.",
     )
     extractors: dict[str, Any] = setting(
         {},
@@ -109,7 +117,9 @@ class FeaturesConfig(StagesConfig):
     def encoder_named(self, name: str) -> EncoderConfig | None:
         """Return the settings of the feature ``name``, or None if it is no pretrained encoder."""
         if name in self.encoders:
-            return replace(self.encoder, model=self.encoders[name])
+            names_a_model = self.encoder.model != type(self)().encoder.model
+            layers = [] if names_a_model else self.encoder.layers
+            return replace(self.encoder, model=self.encoders[name], layers=layers)
         if name == "encoder" and name not in self.extractors:
             return self.encoder
         return None
@@ -145,10 +155,7 @@ class FeaturesConfig(StagesConfig):
         taken = [*_SPECTRAL_FEATURES, "voicing", *self.encoders, *self.extractors]
         for key in ("encoders", "extractors"):
             for name in getattr(self, key):
-                require(
-                    re.fullmatch(r"\w{1,40}", name) and taken.count(name) == 1,
-                    f"method.{key}.{name} needs a new name of letters, digits and underscores.",
-                )
+                _check_new_name(key, name, taken)
                 require(name in read, f"method.{key}.{name} is set, but no system reads it.")
         if self.encoders and self.encoder.model == type(self)().encoder.model:
             read = [*read, "encoder"]  # Its other keys serve all the encoders.
@@ -280,6 +287,14 @@ class HybridConfig(FeaturesConfig):
     descent: ChainTrainerConfig = group(
         ChainTrainerConfig, "These keys govern the batches, the optimiser and the schedule."
     )
+    fine_tune: bool = setting(
+        False,
+        "If true, the top layers of the encoders are fine-tuned too, and stay so if that gains on "
+        "dev.",
+    )
+    fine_tuning: FineTuningConfig = group(
+        FineTuningConfig, "These keys govern the fine-tuning of the encoders."
+    )
     combinations: list[str] = setting(
         [],
         "The best network is also combined with other systems in these ways: in one search, in one "
@@ -314,6 +329,11 @@ class HybridConfig(FeaturesConfig):
             not self.module or ("_target_" in self.module and self.is_default("network")),
             "method.module needs a _target_, and cannot be set beside method.network.",
         )
+        _check_fine_tuning(self)
+        require(
+            not (self.fine_tune and self.descent.extractor_rate),
+            "method.fine_tune cannot be set beside method.descent.extractor_rate.",
+        )
 
     @property
     def known_features(self) -> tuple[str, ...]:
@@ -337,7 +357,7 @@ def _encoder_stage(dimension: int, iterations: int, stc_updates: int) -> LdaConf
 
 @dataclass
 class PretrainedConfig(CriteriaConfig):
-    """Gaussians on a layer of a pretrained speech encoder, alone and beside MFCC."""
+    """Gaussians on the layers of pretrained speech encoders, alone and beside MFCC."""
 
     start: str = setting(
         "sat",
@@ -345,6 +365,13 @@ class PretrainedConfig(CriteriaConfig):
         choices=LDA_SYSTEMS,
     )
     encoder: EncoderConfig = group(EncoderConfig, "These keys choose the encoder and its layers.")
+    encoders: dict[str, str] = setting(
+        {},
+        "These encoders serve beside the first, each given as +method.encoders.NAME=ID or as a "
+        "folder. They share the other keys of method.encoder, but their layers are always probed.",
+    )
+    fine_tune: bool = same_as(HybridConfig, "fine_tune")
+    fine_tuning: FineTuningConfig = same_as(HybridConfig, "fine_tuning")
     aligning: LdaConfig = group(
         lambda: _encoder_stage(dimension=40, iterations=6, stc_updates=1),
         "These keys govern a first model on the encoder, which aligns the speech for the final "
@@ -385,9 +412,38 @@ class PretrainedConfig(CriteriaConfig):
             self.final.states is None or self.is_default("state_factor"),
             "method.state_factor cannot be set beside method.final.states.",
         )
+        for name in self.encoders:
+            _check_new_name("encoders", name, [*_FEATURES, *self.encoders])
+        _check_fine_tuning(self)
+
+    def encoder_settings(self) -> dict[str, EncoderConfig]:
+        """Return the settings of each encoder, by the name of its feature."""
+        others = {
+            name: replace(self.encoder, model=model, layers=[])
+            for name, model in self.encoders.items()
+        }
+        return {"encoder": self.encoder, **others}
 
     def unused_keys(self, fine_tuning: bool) -> list[str]:
         return ["mono", "triphone", "sat", "start"] if fine_tuning else ["map"]
+
+
+def _check_new_name(key: str, name: str, all_names: Sequence[str]) -> None:
+    require(
+        re.fullmatch(r"\w{1,40}", name) and all_names.count(name) == 1,
+        f"method.{key}.{name} needs a new name of letters, digits and underscores.",
+    )
+    require(
+        name not in [other + TUNED for other in ("encoder", *all_names)],
+        f"method.{key}.{name} has the name that fine-tuning gives to a feature. Give it another.",
+    )
+
+
+def _check_fine_tuning(config: HybridConfig | PretrainedConfig) -> None:
+    require(
+        config.fine_tune or config.is_default("fine_tuning"),
+        "method.fine_tuning is set, but it needs method.fine_tune=true.",
+    )
 
 
 def check_names(key: str, names: Sequence[str], known: Sequence[str]) -> None:

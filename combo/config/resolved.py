@@ -16,7 +16,7 @@ from omegaconf import OmegaConf
 
 from combo.config.corpus import CorpusConfig
 from combo.config.features import EncoderConfig
-from combo.config.methods import FeaturesConfig
+from combo.config.methods import FeaturesConfig, PretrainedConfig
 from combo.config.overrides import NOT_MISSING
 from combo.config.paper_methods import WordGraphConfig
 from combo.config.schemas import METHOD_SCHEMAS, method_schema
@@ -33,6 +33,7 @@ _FOLDERS_OR_IDS: dict[type, tuple[str, ...]] = {
     TrainConfig: ("init",),
     EncoderConfig: ("model",),
     FeaturesConfig: ("encoders",),
+    PretrainedConfig: ("encoders",),
     WordGraphConfig: ("others",),
 }
 # These say where files are kept, and change no result. Runs that differ only in them are one run.

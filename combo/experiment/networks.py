@@ -7,7 +7,7 @@ here run it as cached stages, record it in the results, and write its curves for
 import copy
 import logging
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,14 +15,15 @@ from combo.audio.pieces import is_long
 from combo.checkpoints.results_schema import EncoderEntry, HybridEntry, NetworkEntry
 from combo.common.errors import require
 from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig
-from combo.config.features import EncoderConfig
+from combo.config.features import EncoderConfig, FineTuningConfig
 from combo.config.papers import FrameNetworkConfig
 from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
 from combo.experiment.keys import stand_in
 from combo.experiment.results import record
 from combo.features import encoder_files
-from combo.features.encoder import Encoder, without_path
+from combo.features.dataset import FrameCache
+from combo.features.encoder import Encoder, encoder_named, encoders_of, without_path
 from combo.features.encoder_families import depth_of
 from combo.features.front_end import Feature, FrontEnd
 from combo.papers.exponential import frame_accuracies
@@ -32,7 +33,8 @@ from combo.system.first_pass import FirstPass, KnownPass
 from combo.system.model import AcousticModel
 from combo.training.chain_trainer import time_epoch, train_network
 from combo.training.chain_updater import trained_parts
-from combo.training.lda_mllt import probe_layers
+from combo.training.encoder_trainer import Changes, tune_for_gaussians, tune_with_network
+from combo.training.layer_probe import Probe, probe_layers
 from combo.training.network_trainer import History
 from combo.training.trainer import Aligned
 
@@ -130,8 +132,57 @@ def train_hybrid(
         write_curves,
     )
     write_curves(history)  # A stage that was in the cache has not written them.
-    model = copy.deepcopy(model)
+    model = _copy_to_train(model, config)
     trained_parts(model, config).load_state_dict(weights)
+    _record_hybrid(experiment, name, model, config, history)
+    return model
+
+
+def fine_tune_hybrid(
+    experiment: Experiment,
+    name: str,
+    model: AcousticModel,
+    loss: LossConfig,
+    masks: MaskConfig,
+    descent: ChainTrainerConfig,
+    config: FineTuningConfig,
+) -> AcousticModel:
+    """Return a copy of a trained hybrid, whose network and encoders have gone on together."""
+    write_curves = _CurveWriter(experiment, name)
+    weights, changes, history = experiment.train(
+        Task(f"{name}-tuning", f"Fine-tuning the network and the encoders of {name}"),
+        tune_with_network,
+        model.replace(front_end=adapted_to_transcripts(experiment, model.front_end)),
+        align_for_hybrid(experiment, model.ml_model()),
+        loss,
+        masks,
+        descent,
+        config.for_device(experiment.device.type),
+        write_curves,
+    )
+    write_curves(history)  # A stage that was in the cache has not written them.
+    network = copy.deepcopy(model.emissions)
+    network.load_state_dict(weights)
+    front_end = _with_tuned_encoders(model.front_end, changes).with_layers(*model.front_end.layers)
+    model = model.replace(front_end=front_end, emissions=network)
+    _record_hybrid(experiment, name, model, descent, history)
+    return model
+
+
+def _copy_to_train(model: AcousticModel, config: ChainTrainerConfig) -> AcousticModel:
+    """Return a model that shares no part which ``config`` trains. A frozen encoder is shared."""
+    if config.extractor_rate:
+        return copy.deepcopy(model)
+    return model.replace(emissions=copy.deepcopy(model.emissions))
+
+
+def _record_hybrid(
+    experiment: Experiment,
+    name: str,
+    model: AcousticModel,
+    config: ChainTrainerConfig,
+    history: History,
+) -> None:
     parameters = sum(parameter.numel() for parameter in model.emissions.parameters())
     curves = {
         measure: [round(figures[measure], 6) for figures in history]
@@ -140,7 +191,6 @@ def train_hybrid(
     }
     entry = HybridEntry(parameters=parameters, epochs=config.epochs)
     record(experiment.out, hybrids={name: entry}, curves={name: curves})
-    return model
 
 
 def seconds_per_epoch(
@@ -170,15 +220,14 @@ def probed_encoder(
     Args:
         train_aligner: It returns that model, and is called only once the encoder is known to load.
     """
-    inherited = [] if experiment.initial is None else experiment.initial.front_end.extractors
-    for feature in inherited:
-        if isinstance(feature, Encoder) and feature.name == name:
-            requested = replace(config, model=config.model and without_path(config.model))
-            require(
-                requested in (EncoderConfig(), EncoderConfig(feature.source)),
-                "method.encoder cannot be set with init, whose checkpoint has the encoder.",
-            )
-            return feature
+    inherited = [] if experiment.initial is None else encoders_of(experiment.initial.front_end)
+    if encoder := encoder_named(name, inherited):
+        requested = replace(config, model=config.model and without_path(config.model))
+        require(
+            requested in (EncoderConfig(), EncoderConfig(encoder.source)),
+            "method.encoder cannot be set with init, whose checkpoint has the encoder.",
+        )
+        return encoder
     return experiment.once(
         f"{name}-encoder", lambda: _probe(experiment, name, config, train_aligner)
     )
@@ -192,11 +241,47 @@ def _probe(
 ) -> Encoder:
     whole = _open_encoder(experiment, name, config)
     task = Task(f"{name}-probe", f"Choosing the layers of {name}")
-    encoder, accuracies = experiment.train(task, probe_layers, train_aligner(), whole, config)
-    entry = EncoderEntry(model=config.model, layers=encoder.layers, accuracies=accuracies)
-    log.info("Taking layers %(layers)s of %(model)s. Frame accuracy: %(accuracies)s", entry)
+    probe = Probe(*experiment.train(task, probe_layers, train_aligner(), whole, config))
+    message = "Taking layers %s of %s, with a frame accuracy of %.1f%%."
+    log.info(message, probe.layers, config.model, probe.accuracy)
+    entry = EncoderEntry(model=config.model, layers=probe.layers, accuracies=probe.accuracies)
     record(experiment.out, encoders={name: entry})
-    return encoder.to(experiment.device)
+    return whole.reduced(probe.layers, probe.projection)
+
+
+def cache_lower_layers(
+    experiment: Experiment, encoders: Iterable[Encoder], config: FineTuningConfig
+) -> None:
+    """Let the layers that will not be fine-tuned run only once. Call this before any extraction."""
+    layers = config.for_device(experiment.device.type).layers
+    for encoder in encoders:
+        encoder.cache_lower_layers(layers, FrameCache(experiment.cache.folder))
+
+
+def fine_tuned_features(
+    experiment: Experiment, model: AcousticModel, config: FineTuningConfig
+) -> FrontEnd:
+    """Return the features of some Gaussians, with each encoder tuned to tell their states apart."""
+    write_curves = _CurveWriter(experiment, "encoder_tuned")
+    changes, history = experiment.train(
+        Task("encoder-tuning", "Fine-tuning the encoder"),
+        tune_for_gaussians,
+        model,
+        experiment.align("encoder", model, best_path=True),
+        config.for_device(experiment.device.type),
+        write_curves,
+    )
+    write_curves(history)  # A stage that was in the cache has not written them.
+    return _with_tuned_encoders(model.front_end, changes)
+
+
+def _with_tuned_encoders(front_end: FrontEnd, changes: Changes) -> FrontEnd:
+    """Return the features of ``front_end``, with these changes to its encoders and no layers."""
+    features = (
+        feature.tuned(changes[feature.name]) if isinstance(feature, Encoder) else feature
+        for feature in front_end.extractors
+    )
+    return front_end.reading(*features)
 
 
 def _open_encoder(experiment: Experiment, name: str, config: EncoderConfig) -> Encoder:

@@ -9,27 +9,34 @@ cache and its checkpoints all have the same weights, at half the size. A device 
 bits also computes so, and any other computes with those values in float32.
 """
 
+import hashlib
 import math
+import re
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from combo.audio.resampling import torchaudio
 from combo.common.batching import run_in_buckets
-from combo.common.device import Precision, memory_budget, scoring_precision
+from combo.common.device import Precision, memory_budget, scoring_precision, upload
 from combo.common.errors import require
 from combo.common.storable import Bulky, storable
-from combo.common.storage import fingerprint
-from combo.config.features import MfccConfig
+from combo.common.storage import as_array, fingerprint
+from combo.config.features import TUNED, MfccConfig
 from combo.features import encoder_files
+from combo.features.dataset import FrameCache
 from combo.features.encoder_families import (
     SAMPLE_RATE,
+    EncoderFamily,
     build_network,
     depth_of,
     family_of,
@@ -37,6 +44,7 @@ from combo.features.encoder_families import (
 )
 from combo.features.encoder_files import Source
 from combo.features.extractor import WaveformExtractor
+from combo.features.front_end import FrontEnd
 
 _OVERLAP = 0.2  # Windows share this much, and each keeps half, so frames have context both ways.
 _CALL_FRAMES = 8000  # A GPU takes this many of the network's frames at once, which is 160 seconds.
@@ -89,6 +97,7 @@ class Encoder(WaveformExtractor, Bulky):
         self.name, self.source, self.settings = name, without_path(source), settings
         self.network, self.layers, self.mixed_precision = network, list(layers), mixed_precision
         self.register_buffer("projection", None if projection is None else projection.float())
+        self._lower_layers: _LowerLayers | None = None
         self._may_be_trained = False
         self._digest: tuple[Any, str] | None = None  # after the weights' counts of changes
 
@@ -127,12 +136,45 @@ class Encoder(WaveformExtractor, Bulky):
         changes = [(id(weight), weight._version) for weight in self.network.parameters()]
         if self._digest is None or self._digest[0] != changes or self._may_be_trained:
             self._digest = changes, fingerprint(self.weights)
-        return self._arguments(weights=self._digest[1])
+        # A run traces its models by their arrays, so these show it which stage tuned the encoder.
+        top_vectors = [
+            weight for weight in self.network.stack[-1].parameters() if weight.dim() == 1
+        ]
+        return self._arguments(weights=[self._digest[1], top_vectors])
 
     def reduced(self, layers: Sequence[int], projection: Tensor) -> "Encoder":
         """Return an encoder of some of this one's layers, through ``projection``."""
         arguments = self._arguments(weights=self.weights, layers=layers, projection=projection)
         return Encoder(**arguments).to(self.window.device)
+
+    def tuned(self, changed_weights: Mapping[str, Tensor]) -> "Encoder":
+        """Return this encoder with the weights that fine-tuning has changed, under a new name."""
+        weights = self.weights | dict(changed_weights)
+        encoder = Encoder(**self._arguments(weights=weights, name=self.name + TUNED))
+        encoder._lower_layers = self._lower_layers
+        return encoder.to(self.window.device)
+
+    def frozen_depth(self, tuned_layers: int | None) -> int:
+        """Return how many layers lie below so many top ones. None stands for all the layers."""
+        return 0 if tuned_layers is None else max(max(self.layers) - tuned_layers, 0)
+
+    def cache_lower_layers(self, tuned_layers: int | None, cache: FrameCache) -> None:
+        """From now on, run the layers below the top ``tuned_layers`` only once for any audio.
+
+        Copies of this encoder share what is cached, so they must change only those top layers. A
+        GPU caches nothing, since it computes the layers faster than it could read them.
+        """
+        depth = self.frozen_depth(tuned_layers)
+        kept = sorted({depth, *(layer for layer in self.layers if layer < depth)})
+        is_cached = self._lower_layers is not None and self._lower_layers.kept == kept
+        if depth and not is_cached and not self.window.is_cuda:
+            self._lower_layers = _LowerLayers(kept, cache)
+
+    def widen(self) -> None:
+        """Make the weights that are not frozen float32, as 16 bits would lose a small update."""
+        trainable = [weight for weight in self.network.parameters() if weight.requires_grad]
+        self._may_be_trained |= bool(trainable)
+        _widen(trainable)
 
     def train(self, mode: bool = True) -> "Encoder":
         """Set the mode, but drop no units or layers, as the Gaussians saw no such frames."""
@@ -141,47 +183,60 @@ class Encoder(WaveformExtractor, Bulky):
         return self
 
     def encode(self, waveform: Tensor) -> Tensor:
-        with self._precision().autocast():
-            parts = [
-                self._chosen_layers(inputs[None], None)[0, frames]
-                for inputs, frames in self._windows(waveform)
-            ]
-        return torch.cat([self._project(values) for values in parts])
+        parts = []
+        for samples, frames in self._windows(waveform):
+            with self._precision().autocast():
+                if self._lower_layers is None:
+                    outputs = _run_window(self.network, samples)
+                else:
+                    outputs = self._lower_layers.run_window(self.network, samples)
+            values = torch.cat([outputs.by_layer[layer] for layer in self.layers], dim=2)
+            parts.append(self._project(values[0, : outputs.num_frames][frames]))
+        return torch.cat(parts)
 
     def encode_several(self, waveforms: Sequence[Tensor]) -> list[Tensor]:
-        """Encode each waveform. A GPU does so in batches of like lengths, in mixed precision."""
-        device = self.window.device
-        if device.type != "cuda" or torch.is_grad_enabled():
+        """Encode each waveform. A GPU does so in padded batches, and a CPU one by one."""
+        device, masks_padding = self.window.device, self.network.masks_padding
+        if device.type != "cuda" or (torch.is_grad_enabled() and not masks_padding):
             return super().encode_several(waveforms)
-        call_frames = _CALL_FRAMES if self.network.masks_padding else 0
-        frame_bytes = 4 * self.network.width * (2 * max(self.layers) + _WORKING_COPIES)
         with memory_budget(device), _without_cudnn():
+            windows = [list(self._windows(waveform)) for waveform in waveforms]
             with self._precision().autocast():
-                by_waveform = [list(self._windows(waveform)) for waveform in waveforms]
-            inputs = [values for parts in by_waveform for values, _ in parts]
-            outputs = iter(run_in_buckets(self._encode_padded, inputs, call_frames, frame_bytes))
-        return [torch.cat([next(outputs)[frames] for _, frames in parts]) for parts in by_waveform]
+                inputs = [self.network.inputs(samples) for parts in windows for samples, _ in parts]
+            padded = self._encode_batches([values for values, _ in inputs])
+        outputs = (values[:count] for values, (_, count) in zip(padded, inputs, strict=True))
+        return [torch.cat([next(outputs)[frames] for _, frames in parts]) for parts in windows]
 
     def _windows(self, waveform: Tensor) -> Iterator[tuple[Tensor, slice]]:
-        """Yield what the layers read of each window, and which frames of their output to keep."""
+        """Yield the samples of each window, and which frames of its output to keep."""
         if self.sample_rate != SAMPLE_RATE:
             with in_float32(waveform.device):
                 waveform = torchaudio().functional.resample(waveform, self.sample_rate, SAMPLE_RATE)
         for samples, frames in overlapping_windows(
             len(waveform), self.network.longest, self.network.stride
         ):
-            inputs, num_frames = self.network.inputs(waveform[samples])
-            yield inputs, slice(frames.start, min(frames.stop, num_frames))
+            yield waveform[samples], frames
 
-    def _encode_padded(self, inputs: Tensor, lengths: Tensor) -> Tensor:
+    def _encode_batches(self, inputs: list[Tensor]) -> list[Tensor]:
+        """Return the output for each of the layers' inputs, with any padding after it.
+
+        Training takes them all at once. Otherwise they go in batches of like lengths, in 16 bits.
+        """
+        device = self.window.device
+        if torch.is_grad_enabled():
+            lengths = upload(np.array([len(values) for values in inputs]), device)
+            padded = nn.utils.rnn.pad_sequence(inputs, batch_first=True)
+            return list(self._encode_padded(self._precision().autocast(), padded, lengths))
+        call_frames = _CALL_FRAMES if self.network.masks_padding else 0
+        frame_bytes = 4 * self.network.width * (2 * max(self.layers) + _WORKING_COPIES)
+        encode = partial(self._encode_padded, scoring_precision(device))
+        return run_in_buckets(encode, inputs, call_frames, frame_bytes)
+
+    def _encode_padded(self, precision: torch.autocast, inputs: Tensor, lengths: Tensor) -> Tensor:
         is_frame = torch.arange(inputs.shape[1], device=inputs.device) < lengths[:, None]
-        with scoring_precision(inputs.device):
-            values = self._chosen_layers(inputs, is_frame if len(inputs) > 1 else None)
-        return self._project(values)
-
-    def _chosen_layers(self, inputs: Tensor, is_frame: Tensor | None) -> Tensor:
-        outputs = self.network.layers(inputs, is_frame)
-        return torch.cat([outputs[layer - 1] for layer in self.layers], dim=2)
+        with precision:
+            outputs = self.network.layers(inputs, is_frame if len(inputs) > 1 else None)
+        return self._project(torch.cat([outputs[layer - 1] for layer in self.layers], dim=2))
 
     def _project(self, values: Tensor) -> Tensor:
         return values.float() if self.projection is None else values.float() @ self.projection.T
@@ -192,16 +247,11 @@ class Encoder(WaveformExtractor, Bulky):
         return {name: getattr(self, name) for name in (*names, "mixed_precision")} | changes
 
     def _precision(self) -> Precision:
-        """Return the precision in which to compute now, once the weights are fit for it.
-
-        A weight that may be trained becomes float32, as 16 bits would lose a small update.
-        """
+        """Return the precision in which to compute now, once the weights are fit for it."""
         device = self.window.device
         precision = Precision.of("auto" if self.mixed_precision else "float32", device)
-        trainable = [weight for weight in self.network.parameters() if weight.requires_grad]
-        if trainable and torch.is_grad_enabled():
-            self._may_be_trained = True
-            _widen(trainable)
+        if torch.is_grad_enabled():
+            self.widen()
             if precision.dtype == torch.float16:  # Its gradients would need a scaler.
                 precision = Precision(device, torch.float32)
         if precision.dtype == torch.float32:
@@ -212,6 +262,70 @@ class Encoder(WaveformExtractor, Bulky):
         """Make room for all the bits of the weights that ``load_state_dict`` brings."""
         _widen(self.network.parameters())
         super()._load_from_state_dict(*args, **kwargs)
+
+
+class _Outputs(NamedTuple):
+    """The outputs of an encoder's layers for one window."""
+
+    by_layer: dict[int, Tensor]  # Each is (1, frames, width), and they are counted from 1.
+    num_frames: int  # Any frames after these are of added silence.
+
+
+def _run_window(network: EncoderFamily, samples: Tensor) -> _Outputs:
+    inputs, num_frames = network.inputs(samples)
+    return _Outputs(dict(enumerate(network.layers(inputs[None], None), 1)), num_frames)
+
+
+@dataclass(frozen=True, eq=False)
+class _LowerLayers:
+    """The outputs of the layers that fine-tuning leaves alone, on disk, by the hash of the audio.
+
+    They are kept to the last bit, so the cache changes no result.
+
+    Attributes:
+        kept: The layers whose outputs are kept. The last is the highest that is frozen.
+    """
+
+    kept: list[int]
+    cache: FrameCache
+
+    def run_window(self, network: EncoderFamily, samples: Tensor) -> _Outputs:
+        """Return the outputs of the kept layers and of all above them."""
+        computed: list[_Outputs] = []
+
+        def compute() -> list[np.ndarray]:
+            computed.append(outputs := _run_window(network, samples))
+            states = [as_array(outputs.by_layer[layer]) for layer in self.kept]
+            return [np.array([outputs.num_frames]), *states]
+
+        key = hashlib.sha256(as_array(samples)).digest()
+        num_frames, *arrays = self.cache.get(self, key, compute, at_once=True)
+        if computed:
+            return computed[0]
+        by_layer = dict(zip(self.kept, map(_from_array, arrays), strict=True))
+        depth = self.kept[-1]
+        by_layer.update(enumerate(network.layers_above(depth, by_layer[depth]), depth + 1))
+        return _Outputs(by_layer, num_frames.item())
+
+    def __deepcopy__(self, memo: Any) -> "_LowerLayers":
+        return self
+
+
+def _from_array(array: np.ndarray) -> Tensor:
+    """Return the states that ``as_array`` was given."""
+    states = torch.from_numpy(array)
+    return states.view(torch.bfloat16) if states.dtype == torch.int16 else states
+
+
+def encoders_of(front_end: FrontEnd) -> list[Encoder]:
+    """Return the pretrained encoders among the features that a front end reads."""
+    return [feature for feature in front_end.extractors if isinstance(feature, Encoder)]
+
+
+def encoder_named(name: str, encoders: Iterable[Encoder]) -> Encoder | None:
+    """Return the encoder that has this name, or had it before any fine-tuning."""
+    pattern = re.compile(f"{re.escape(name)}({TUNED})*")
+    return next((encoder for encoder in encoders if pattern.fullmatch(encoder.name)), None)
 
 
 def rounded(weight: Tensor) -> Tensor:

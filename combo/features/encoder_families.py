@@ -94,6 +94,29 @@ class EncoderFamily(nn.Module, ABC):
     def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
         """Return each layer's output, (rows, frames, width). ``is_frame`` is false for padding."""
 
+    @property
+    def stack(self) -> nn.ModuleList:
+        """Return the layers, from the lowest."""
+        return self.model.encoder.layers
+
+    def layers_above(self, depth: int, states: Tensor) -> list[Tensor]:
+        """Go on from the output of layer ``depth``, and return that of each layer above it.
+
+        ``states`` is (1, frames, width), with no padding.
+        """
+        outputs, positions = [states], self._positions(states)
+        for layer in self.stack[depth:]:
+            outputs.append(_hidden_states(layer(outputs[-1], None, **positions)))
+        return outputs[1:]
+
+    def _positions(self, states: Tensor) -> dict[str, Tensor]:
+        """Return the arguments by which every layer is told of the frames' positions, if any."""
+        return {}
+
+    def operations(self) -> float:
+        """Return the multiplications and additions with which a layer reads a second of audio."""
+        return 2 * sum(map(torch.numel, self.stack[-1].parameters())) * SAMPLE_RATE / self.stride
+
 
 class Whisper(EncoderFamily):
     """The encoder of Whisper, which is a transformer on log mel energies."""
@@ -141,6 +164,10 @@ class Whisper(EncoderFamily):
             outputs.append(_hidden_states(layer(outputs[-1], mask)))
         return outputs[1:]
 
+    @property
+    def stack(self) -> nn.ModuleList:
+        return self.model.layers
+
 
 class Wav2Vec2(EncoderFamily):
     """The encoder of wav2vec 2.0, which is a transformer on convolutions of the waveform.
@@ -187,6 +214,12 @@ class Wav2Vec2(EncoderFamily):
         self.model.encoder(projected, attention_mask=is_frame)
         return vars(_hooked).pop("outputs")
 
+    def _positions(self, states: Tensor) -> dict[str, Tensor]:
+        attention: Any = self.stack[0].attention
+        if not hasattr(attention, "compute_bias"):  # Only WavLM has this.
+            return {}
+        return {"position_bias": attention.compute_bias(states.shape[1], states.shape[1])}
+
 
 class W2vBert(EncoderFamily):
     """The encoder of w2v-BERT 2.0, which is a conformer on pairs of filter-bank frames."""
@@ -216,6 +249,10 @@ class W2vBert(EncoderFamily):
     def layers(self, inputs: Tensor, is_frame: Tensor | None) -> list[Tensor]:
         output = self.model(inputs, attention_mask=is_frame, output_hidden_states=True)
         return list(output.hidden_states[1:])
+
+    def _positions(self, states: Tensor) -> dict[str, Tensor]:
+        embed = self.model.encoder.embed_positions
+        return {} if embed is None else {"relative_position_embeddings": embed(states)}
 
 
 FAMILIES: dict[str, type[EncoderFamily]] = {  # by the model_type of config.json
@@ -309,7 +346,8 @@ def _hidden_states(output: Tensor | tuple[Tensor, ...]) -> Tensor:
 
 
 def _collect_output(layer: nn.Module, inputs: Any, output: Any) -> None:
-    _hooked.outputs.append(_hidden_states(output))
+    if hasattr(_hooked, "outputs"):
+        _hooked.outputs.append(_hidden_states(output))
 
 
 @functools.cache

@@ -1,8 +1,8 @@
 """The best recipe: the parts of all the methods, one on top of another.
 
 It is a greedy selection. Each part is tried on the best system so far, and stays only if it gains
-on dev. The best single system is then combined with a partner. ``best_plan`` decides beforehand
-which parts there is time for.
+on dev. The best single system is then combined with a partner. ``best_encoders`` and ``best_plan``
+decide beforehand which parts there is time for.
 """
 
 from collections.abc import Callable
@@ -12,13 +12,16 @@ from combo.config.best import BEST_PARTS, BestConfig, LettersConfig
 from combo.config.paper_methods import POSTERIOR_FLOOR, SCORE_SCALE
 from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
+from combo.experiment.networks import cache_lower_layers
 from combo.experiment.selection import GreedySelection
+from combo.features.encoder import encoders_of
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
+from combo.methods.best_encoders import EncoderPlan, plan_encoders
 from combo.methods.best_plan import make_plan
 from combo.methods.discriminative import train_discriminatively
 from combo.methods.exponential import network_posteriors
-from combo.methods.pretrained import encoder_gaussians
+from combo.methods.pretrained import encoder_features, encoder_gaussians, fine_tuned_gaussians
 from combo.methods.tandem import by_network, streams_of
 from combo.methods.word_graph import UNEQUAL_SHARES
 from combo.papers.bagging import train_bagged
@@ -44,14 +47,14 @@ def run(experiment: Experiment, config: BestConfig) -> None:
     selection = experiment.greedy_selection(config.start, config.min_gain)
     streams = [start]
 
-    wanted = set(config.parts) - {"pretrained"}
-    if config.has_encoder and "pretrained" in config.parts:  # It is tried whatever the time.
-        on_encoder = [encoder_gaussians(experiment, config.pretrained_settings())]
-        if _try_model(experiment, selection, "pretrained", combine_streams(on_encoder)):
-            streams = on_encoder
-            wanted -= _PARTS_ON_MFCC
+    encoder_plan = experiment.once("best-encoders", lambda: plan_encoders(experiment, config))
+    config, wanted = encoder_plan.config, set(config.parts) - {"pretrained", "fine_tuning"}
+    if on_encoders := _try_encoders(experiment, selection, encoder_plan):
+        streams = [on_encoders]
+        wanted -= _PARTS_ON_MFCC
 
-    plan = make_plan(experiment, config, start, wanted)
+    encoders = encoders_of(streams[0].front_end)
+    plan = make_plan(experiment, encoder_plan, start, wanted, encoders)
     for part in sorted(plan.parts, key=BEST_PARTS.index):
         if part == "lexicon":
             experiment = _try_lexicon(experiment, selection, start)
@@ -76,6 +79,28 @@ def _try_model(
     """Evaluate the model that a part gives, and return whether it is kept."""
     experiment.evaluate(f"best_{part}", model)
     return selection.offer(f"best_{part}")
+
+
+def _try_encoders(
+    experiment: Experiment, selection: GreedySelection, plan: EncoderPlan
+) -> AcousticModel | None:
+    """Try Gaussians on the encoders, and then fine-tuning. Return the last that is kept, if any.
+
+    The first is tried whatever the time.
+    """
+    if not plan.config.has_encoder or "pretrained" not in plan.config.parts:
+        return None
+    settings, tuning = plan.config.pretrained_settings(), plan.config.fine_tuning
+    features = encoder_features(experiment, settings)
+    if plan.fine_tunes:
+        cache_lower_layers(experiment, encoders_of(features), tuning)
+    frozen = encoder_gaussians(experiment, settings, features)
+    if not _try_model(experiment, selection, "pretrained", frozen):
+        return None
+    if not plan.fine_tunes:
+        return frozen
+    tuned = fine_tuned_gaussians(experiment, settings, frozen, tuning)
+    return tuned if _try_model(experiment, selection, "fine_tuning", tuned) else frozen
 
 
 def _try_lexicon(

@@ -6,7 +6,7 @@ a :class:`Price` in multiples of those, and the parts that gain most for their t
 """
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,7 +16,9 @@ from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
 from combo.experiment.keys import stand_in
 from combo.experiment.networks import seconds_per_epoch, train_hybrid
+from combo.features.encoder import Encoder
 from combo.methods import hybrid
+from combo.methods.best_encoders import EncoderPlan
 from combo.system.model import AcousticModel
 
 log = logging.getLogger(__name__)
@@ -49,6 +51,7 @@ _NETWORK_DECODES = Price(0.0, 0.0, 2.0)
 # With less time than these, copies of the speech at other speeds would leave too few epochs.
 _SPEED_COPIES = Price(0.0, 20.0, 0.0)
 _SPEED_COPIES_WITH_ENCODER = Price(0.0, 60.0, 0.0)
+_EXTRACTIONS_FOR_COPIES = 2  # They also need the encoders' features so many times more.
 
 # This share of a network's epochs comes before the other parts. The rest gain less than those do.
 _FIRST_EPOCHS_SHARE = 0.5
@@ -149,7 +152,11 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    experiment: Experiment, config: BestConfig, start: AcousticModel, wanted: set[str]
+    experiment: Experiment,
+    encoder_plan: EncoderPlan,
+    start: AcousticModel,
+    wanted: set[str],
+    encoders: Sequence[Encoder],
 ) -> Plan:
     """Share the time that is left among the ``wanted`` parts.
 
@@ -157,17 +164,19 @@ def make_plan(
 
     Args:
         start: The first system's model, which has been evaluated under ``config.start``.
+        encoders: Those that the run has kept so far, which the network then reads.
     """
+    config = encoder_plan.config
     wanted = _possible_parts(experiment, config, wanted)
     prices = {part: price for part, price in _PRICES.items() if part in wanted}
-    work = (start, config.encoder, config.has_encoder and "pretrained" in config.parts)
+    work = (start, config.encoder, config.encoders, bool(encoders), encoder_plan.fine_tunes)
     training = experiment.training_cost(start).wall_seconds
     decoding = sum(split["wall_seconds"] for split in experiment.figures[config.start].values())
     budget = Budget(60 * config.minutes, training, decoding).after(experiment, *work)
 
     network, seconds = None, budget.left
     if "hybrid" in wanted and seconds >= budget.cost([_SHORTEST_USEFUL_NETWORK]):
-        network = _prepare_network(experiment, config, start, budget)
+        network = _prepare_network(experiment, encoder_plan, start, budget, encoders)
         budget = budget.after(experiment, *work, network.config.speeds)
         seconds = budget.left - budget.cost([_NETWORK_DECODES])
         others = budget.cost(_PRICES.values()) if prices else 0.0
@@ -207,15 +216,21 @@ def _possible_parts(experiment: Experiment, config: BestConfig, wanted: set[str]
 
 
 def _prepare_network(
-    experiment: Experiment, best: BestConfig, start: AcousticModel, budget: Budget
+    experiment: Experiment,
+    encoder_plan: EncoderPlan,
+    start: AcousticModel,
+    budget: Budget,
+    encoders: Sequence[Encoder],
 ) -> PlannedNetwork:
     """Build the network and time an epoch of it."""
+    best = encoder_plan.config
     config = best.hybrid_settings()
     copies = _SPEED_COPIES_WITH_ENCODER if best.has_encoder else _SPEED_COPIES
-    if config.speeds is None and budget.left < budget.cost([copies]):
+    needed = budget.cost([copies]) + _EXTRACTIONS_FOR_COPIES * encoder_plan.seconds
+    if config.speeds is None and budget.left < needed:
         config = replace(config, speeds=[])
     config = hybrid.with_defaults(experiment, config)
     perturbed = experiment.at_speeds(config.speeds or [])
-    (untrained,) = hybrid.untrained_models(experiment, perturbed, config, start).values()
+    (untrained,) = hybrid.untrained_models(experiment, perturbed, config, start, encoders).values()
     seconds = seconds_per_epoch(perturbed, untrained, config.loss, config.masks, config.descent)
     return PlannedNetwork(perturbed, config, untrained, seconds)

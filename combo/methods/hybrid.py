@@ -25,13 +25,21 @@ from combo.config.chain import (
     usual_states,
 )
 from combo.config.decoding import Pruning
+from combo.config.features import TUNED
 from combo.config.methods import HybridConfig
 from combo.emissions.base import Decodable, Emissions, subsampling_of
 from combo.emissions.streams import UtteranceStreams
 from combo.emissions.tdnn import FactorisedTdnn
 from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
-from combo.experiment.networks import adapted_to_transcripts, align_for_hybrid, train_hybrid
+from combo.experiment.networks import (
+    adapted_to_transcripts,
+    align_for_hybrid,
+    cache_lower_layers,
+    fine_tune_hybrid,
+    train_hybrid,
+)
+from combo.features.encoder import Encoder, encoder_named, encoders_of
 from combo.features.frames import Frames
 from combo.features.front_end import Feature, FrontEnd
 from combo.features.mfcc import Filterbank
@@ -67,7 +75,7 @@ _KEYS_OF_A_NEW_NETWORK = (
 
 # Dev chooses among these for the combinations.
 _GAUSSIAN_SHARES = (0.05, 0.1, 0.2)
-_FUSIONS = ("consensus", "frame_wer")
+_FUSIONS = ("letter_vote", "consensus", "frame_wer")
 
 
 def run(experiment: Experiment, config: HybridConfig) -> None:
@@ -82,15 +90,19 @@ def run(experiment: Experiment, config: HybridConfig) -> None:
         models = untrained_models(experiment, perturbed, config, start)
     else:
         _check_fine_tuning(initial, config)
+        _prepare_encoders(experiment, config, [initial.front_end])
         start_name = "init"
         experiment.evaluate(start_name, initial)
         models = {"hybrid": initial}
     for name, model in models.items():
         trained = train_hybrid(perturbed, name, model, config.loss, config.masks, config.descent)
         experiment.evaluate(name, trained)
-    experiment.headline("hybrid", start_name, list(models))
+    networks = list(models)
+    if config.fine_tune:
+        networks = _try_tuned_encoders(experiment, perturbed, config, networks)
+    experiment.headline("hybrid", start_name, networks)
     if config.combinations:
-        _combine(experiment, perturbed, config.combinations, list(models), start_name)
+        _combine(experiment, perturbed, config.combinations, networks, start_name)
 
 
 def with_defaults(
@@ -122,15 +134,21 @@ def with_defaults(
 
 
 def untrained_models(
-    experiment: Experiment, perturbed: Experiment, config: HybridConfig, start: AcousticModel
+    experiment: Experiment,
+    perturbed: Experiment,
+    config: HybridConfig,
+    start: AcousticModel,
+    encoders: Sequence[Encoder] = (),
 ) -> dict[str, AcousticModel]:
     """Return a model with a new network for each group of inputs, by name, all on one tree.
 
     Args:
         start: The Gaussian model that aligns for them, and adapts their inputs.
+        encoders: These stand for the features of their names, even if they have been fine-tuned.
     """
     source = start.ml_model()
-    front_ends = [_inputs(experiment, config, source, group) for group in config.inputs]
+    front_ends = [_inputs(experiment, config, source, group, encoders) for group in config.inputs]
+    _prepare_encoders(experiment, config, front_ends)
     # The tree needs the network's frame rate, and the network needs the size of the tree.
     subsampling = subsampling_of(build_network(experiment, config, front_ends[0], outputs=2))
     tree = perturbed.train(
@@ -178,12 +196,18 @@ def build_network(
 
 
 def _inputs(
-    experiment: Experiment, config: HybridConfig, source: AcousticModel, group: str
+    experiment: Experiment,
+    config: HybridConfig,
+    source: AcousticModel,
+    group: str,
+    encoders: Sequence[Encoder],
 ) -> FrontEnd:
     """Return the front end of a group of features such as ``adapted+fbank``."""
     base = experiment.front_end
 
     def feature(name: str) -> Feature:
+        if encoder := encoder_named(name, encoders):
+            return encoder
         if name == "adapted":
             return experiment.first_pass("first_pass", source, config.adaptation_passes)
         if name == "fbank":
@@ -191,6 +215,38 @@ def _inputs(
         return baseline.front_end(experiment, config, name).extractors[0]
 
     return base.reading(*map(feature, group.split("+")))
+
+
+def _prepare_encoders(
+    experiment: Experiment, config: HybridConfig, front_ends: Sequence[FrontEnd]
+) -> None:
+    """If the encoders of these inputs will be fine-tuned, let their lower layers run only once."""
+    if config.fine_tune:
+        encoders = [encoder for front_end in front_ends for encoder in encoders_of(front_end)]
+        require(encoders, "method.fine_tune needs an encoder among the inputs of a network.")
+        cache_lower_layers(experiment, encoders, config.fine_tuning)
+
+
+def _try_tuned_encoders(
+    experiment: Experiment, perturbed: Experiment, config: HybridConfig, networks: list[str]
+) -> list[str]:
+    """Fine-tune the best network that reads an encoder, and put it in its place if it gains."""
+    models, tuning = experiment.models, config.fine_tuning
+    frozen = experiment.best([name for name in networks if encoders_of(models[name].front_end)])
+    name, copies = frozen + TUNED, 1 + len(config.speeds or [])
+    descent = replace(
+        config.descent,
+        epochs=tuning.epochs / copies,
+        batch_seconds=BATCH_SECONDS,
+        learning_rate=_FINE_TUNING_RATE,
+    )
+    tuned = fine_tune_hybrid(
+        perturbed, name, models[frozen], config.loss, config.masks, descent, tuning
+    )
+    experiment.evaluate(name, tuned)
+    if not experiment.greedy_selection(frozen, min_gain=None).offer(name):
+        return networks
+    return [name if network == frozen else network for network in networks]
 
 
 def _check_fine_tuning(initial: AcousticModel, config: HybridConfig) -> None:

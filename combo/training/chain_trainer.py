@@ -16,7 +16,7 @@ from statistics import fmean
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from combo.common import distributed
 from combo.common.device import evaluating
@@ -105,6 +105,7 @@ class ChainTrainer(NetworkTrainer):
         config: The settings of the updates, with epochs, batch and learning rate filled in.
         seed: The seed of the batches, the masks and the dropout.
         batches: The batch of each update, in place of the epochs that ``config`` asks for.
+        tuned: The parts of the extractors that are trained, if they are not trained whole.
     """
 
     updater: ChainUpdater
@@ -117,13 +118,14 @@ class ChainTrainer(NetworkTrainer):
         config: ChainTrainerConfig,
         seed: int,
         batches: Sequence[Chunks] | None = None,
+        tuned: Sequence[nn.Module] = (),
     ) -> None:
         assert config.epochs and config.batch_seconds and config.learning_rate
         model = examples.model
         all_epochs, self._held_out = examples.batches(config, config.epochs, seed)
         self.batches = all_epochs if batches is None else batches
         require(self.batches, "The utterances, or method.descent.chunk_seconds, are too short.")
-        super().__init__(ChainUpdater(model, config, len(self.batches)))
+        super().__init__(ChainUpdater(model, config, len(self.batches), tuned))
         self.examples = examples
         self._loss_config = loss
         self._masks = masks

@@ -5,7 +5,7 @@ the factorised layers are kept semi-orthogonal, dropout rises and falls, and the
 averaged. On a GPU, an update is recorded once for each shape of batch, and replayed as CUDA graphs.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -54,11 +54,19 @@ class ChainUpdater(Updater):
         model: The model whose emissions are the network.
         config: The settings, which must have their learning rate.
         updates: How many updates there will be, which sets the pace of all schedules.
+        tuned: The parts of the extractors that are trained, if they are not trained whole.
     """
 
-    def __init__(self, model: AcousticModel, config: ChainTrainerConfig, updates: int) -> None:
+    def __init__(
+        self,
+        model: AcousticModel,
+        config: ChainTrainerConfig,
+        updates: int,
+        tuned: Sequence[nn.Module] = (),
+    ) -> None:
         self.network = model.emissions
-        self.parts = trained_parts(model, config).requires_grad_(True).train()
+        parts = nn.ModuleList([self.network, *tuned]) if tuned else trained_parts(model, config)
+        self.parts = parts.requires_grad_(True).train()
         self._updates = updates
         self._unaveraged_updates = min(round((1 - config.averaged) * updates), updates - 1)
         self._average: list[Tensor] = []

@@ -2,31 +2,26 @@
 
 :func:`estimate_lda` is Kaldi's ``acc-lda`` and ``est-lda``. :func:`update_stc` is ``gmm-acc-mllt``,
 ``est-mllt`` and ``gmm-transform-means``: a global semi-tied covariance (STC) is the same thing as
-MLLT. :func:`probe_layers` uses LDA to find which layer of a pretrained encoder tells the tied
-states apart best, and in which directions.
+MLLT.
 """
 
 import functools
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from combo.common.errors import require
 from combo.common.parallel import distributed_map, parallel_map, parallel_sum, threads_for
-from combo.config.features import EncoderConfig
 from combo.config.training import PcaConfig
 from combo.emissions.gaussian import GaussianMixtures
 from combo.emissions.mixtures import GaussianStatistics
 from combo.features.dataset import Dataset
-from combo.features.encoder import Encoder
 from combo.features.frames import Projection, Standardise
 from combo.features.front_end import FrontEnd
 from combo.features.transforms import TransformStatistics, weighted_scatter
 from combo.system.alignment import Alignments
-from combo.system.model import AcousticModel
 from combo.training.gmm_initialisation import state_statistics
 from combo.training.trainer import Fit, Trainer
 
@@ -34,12 +29,6 @@ _EIGENVALUE_FLOOR = 1e-7  # as a share of the largest, for inputs that are nearl
 _SAMPLED_FRAMES = 400_000  # enough for a covariance or an STC. More are subsampled
 _SAMPLED_BATCH = 2000  # few frames, since a frame may have a value for every tied state
 _STC_SWEEPS = 100  # over the rows of the transform
-
-# The rest are for probing an encoder's layers.
-_HELD_OUT = 6  # one utterance in this many scores the layers
-_PROBE_BATCH_FRAMES = 2000  # small, since each frame has the outputs of all layers
-_PROBE_STRIDE = 2  # one frame in this many is used, since an encoder's own are 20 ms apart
-_SHRINKAGE = 0.25  # of the covariance towards its diagonal, since the frames are few for its size
 
 
 def standardised(trainer: Trainer, front_end: FrontEnd) -> FrontEnd:
@@ -174,111 +163,3 @@ def update_stc(fit: Fit) -> Fit:
         emissions.weight_logits,
     )
     return replace(fit, model=model.replace(front_end=front_end, emissions=emissions))
-
-
-def probe_layers(
-    trainer: Trainer, model: AcousticModel, encoder: Encoder, config: EncoderConfig
-) -> tuple[Encoder, list[float]]:
-    """Fit an LDA to each layer of an encoder, on a sample of aligned speech, and keep the best.
-
-    Args:
-        model: Its maximum-likelihood model aligns the sample, and its tied states are the classes.
-        config: If it names layers, they are the only candidate, and share one LDA.
-
-    Returns:
-        The encoder, reduced to the best candidate and its LDA, and each candidate's percentage of
-        held-out frames that it puts in the right state.
-    """
-    candidates = [config.layers] if config.layers else [[layer] for layer in encoder.layers]
-    fitted, held_out = (
-        trainer.align(model.ml_model(), part, best_path=True)
-        for part in _sample(trainer, config.probe_minutes)
-    )
-    moments = _moments(fitted, encoder, len(candidates))
-    matrices = []
-    for sums, scatter in zip(moments.sums, moments.scatter, strict=True):
-        shrunk = _shrunk_scatter(moments.counts, sums, scatter)
-        matrices.append(lda_matrix(moments.counts, sums, shrunk, config.dimension))
-    projections = torch.stack(matrices)
-    accuracies = _accuracies(held_out, encoder, moments, projections)
-    best = accuracies.index(max(accuracies))
-    return encoder.reduced(candidates[best], projections[best]), accuracies
-
-
-def _sample(trainer: Trainer, minutes: float) -> tuple[Dataset, Dataset]:
-    """Return random utterances to fit on, and others to score on, of ``minutes`` in all."""
-    data = replace(trainer.data, batch_frames=_PROBE_BATCH_FRAMES)
-    require(len(data.utterances) > 1, "An encoder needs at least two training utterances.")
-    order = np.random.default_rng(trainer.seed).permutation(len(data.utterances))
-    seconds = np.cumsum([data.utterances[i].length for i in order]) * trainer.front_end.frame_shift
-    count = max((seconds <= 60 * minutes).sum(), _HELD_OUT)
-    ids = [data.utterances[i].id for i in order[:count]]
-    held_out = set(ids[::_HELD_OUT])
-    return data.subset(set(ids) - held_out), data.subset(held_out)
-
-
-def _labelled(fit: Fit, index: int, encoder: Encoder, with_silence: bool) -> tuple[Tensor, Tensor]:
-    """Return the encoder's outputs at some aligned frames of one batch, and their tied states."""
-    alignment = fit.alignments[index].weight_silence(fit.model.hmm, 1.0 if with_silence else 0.0)
-    occupancy = alignment.where(alignment.frames % _PROBE_STRIDE == 0).occupancy(fit.data.device)
-    return encoder(fit.data[index].audio).values[occupancy.frames], occupancy.columns
-
-
-@dataclass
-class _Moments:
-    """The statistics for an LDA of each candidate layer."""
-
-    counts: Tensor  # (states,)
-    sums: Tensor  # (candidates, states, width)
-    scatter: Tensor  # (candidates, width, width)
-
-    def __add__(self, other: "_Moments") -> "_Moments":
-        return _Moments(
-            self.counts + other.counts, self.sums + other.sums, self.scatter + other.scatter
-        )
-
-
-def _moments(fit: Fit, encoder: Encoder, candidates: int) -> _Moments:
-    states, width = fit.model.tree.num_states, encoder.dimension // candidates
-
-    def add(total: _Moments, index: int) -> None:
-        frames, labels = _labelled(fit, index, encoder, with_silence=True)
-        frames = frames.view(-1, candidates, width).transpose(0, 1)
-        total.counts.index_add_(0, labels, torch.ones_like(labels).double())
-        total.sums.index_add_(1, labels, frames.double())
-        total.scatter += frames.transpose(1, 2) @ frames
-
-    def zeros() -> _Moments:
-        shapes = [(states,), (candidates, states, width), (candidates, width, width)]
-        return _Moments(*(torch.zeros(shape, device=fit.data.device).double() for shape in shapes))
-
-    return parallel_sum(add, zeros, range(len(fit.data)), "Probing layers")
-
-
-def _shrunk_scatter(counts: Tensor, sums: Tensor, scatter: Tensor) -> Tensor:
-    spread = scatter.diag() - sums.sum(0).square() / counts.sum()
-    return scatter + _SHRINKAGE * spread.diag()
-
-
-def _accuracies(fit: Fit, encoder: Encoder, moments: _Moments, projections: Tensor) -> list[float]:
-    """Return the percentage of frames of speech that each candidate puts in the right state.
-
-    The classifier has a Gaussian for each state, with the unit covariance that LDA leaves.
-    """
-    candidates, _, width = projections.shape
-    means = (moments.sums / moments.counts.clamp(min=1)[:, None]) @ projections.transpose(1, 2)
-    biases = (moments.counts.log() - means.square().sum(2) / 2)[:, None].float()
-    means, projections = means.transpose(1, 2).float(), projections.transpose(1, 2).float()
-
-    def add(total: Tensor, index: int) -> None:
-        frames, labels = _labelled(fit, index, encoder, with_silence=False)
-        reduced = frames.view(-1, candidates, width).transpose(0, 1) @ projections
-        total[:-1] += (torch.baddbmm(biases, reduced, means).argmax(2) == labels).sum(1)
-        total[-1] += len(labels)
-
-    def zeros() -> Tensor:
-        return torch.zeros(candidates + 1, device=fit.data.device)
-
-    # The last value counts the frames.
-    *correct, frames = parallel_sum(add, zeros, range(len(fit.data)), "Scoring layers").tolist()
-    return [round(100 * count / max(frames, 1), 2) for count in correct]

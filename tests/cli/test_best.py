@@ -2,9 +2,10 @@ import json
 
 import pytest
 
-from combo import ComboError
+from combo import ComboError, load
 from combo.config.best import BEST_PARTS, BestConfig
 from combo.config.features import EncoderConfig
+from tests.tiny_encoders import publish
 
 BRIEFLY = ["method.min_gain=-100000", "method.features=[plp]", "method.retraining.iterations=1"]
 BRIEFLY += ["method.subsets.count=2", "method.subsets.iterations=4", "method.growth=1.5"]
@@ -17,7 +18,7 @@ def test_all_parts_stack_and_the_results_evaluate_alone(
     train_quickly, evaluates_alone, demo_copy, engine
 ):
     # The engines share the settings between them: k2 stacks the parts on two streams.
-    left_out = ["pretrained", "hybrid", *["tandem"] * (engine.name == "k2")]
+    left_out = ["pretrained", "fine_tuning", "hybrid", *["tandem"] * (engine.name == "k2")]
     parts = [part for part in BEST_PARTS if part not in left_out]
     settings = {
         "native": ["method.network.width=64", "method.network.epochs=1"],
@@ -78,6 +79,28 @@ def test_with_no_time_the_first_system_is_the_result(train_quickly, demo_copy):
     results = json.loads((demo_copy / "results.json").read_text())
     assert results["methods"]["best"]["result"] == "sat" and "steps" not in results
     assert "leaves no time for: bagging, discriminative" in log
+
+
+@pytest.mark.parametrize("engine", ["native"], indirect=True)
+def test_two_encoders_are_fine_tuned_and_serve_the_network_and_the_union(
+    train_quickly, evaluates_alone, demo_copy, engine, tmp_path
+):
+    publish("whisper", tmp_path / "first", {"d_model": 32})
+    publish("w2v-bert", tmp_path / "second")
+    settings = f"""parts=[pretrained,fine_tuning,hybrid,union] min_gain=-100000
+        encoder.model={tmp_path}/first encoders.second={tmp_path}/second encoder.max_layer=2
+        encoder.dimension=18 encoder.probe_minutes=1 fine_tuning.layers=1 fine_tuning.epochs=0.1
+        hybrid.network.width=32 hybrid.network.depth=1 hybrid.states=200 hybrid.speeds=[]
+        hybrid.descent.epochs=2 hybrid.descent.batch_seconds=10"""
+    train_quickly(demo_copy, "method=best", *(f"method.{setting}" for setting in settings.split()))
+    results = json.loads((demo_copy / "results.json").read_text())
+    assert list(results["encoders"]) == ["encoder", "second"]
+    assert results["steps"]["best_hybrid"]["from"] == "best_fine_tuning"
+    for stage in (demo_copy / "cache").glob("*/value.json"):
+        assert '"Encoder"' not in stage.read_text()
+    moved = evaluates_alone(demo_copy, "best_union", engine)
+    features = load(moved).members[0].model.front_end.extractors
+    assert [feature.name for feature in features] == ["encoder_tuned", "second_tuned", "fbank"]
 
 
 def test_an_encoder_is_used_only_if_it_is_named():

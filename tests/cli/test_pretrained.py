@@ -31,7 +31,7 @@ def test_an_encoder_s_system_trains_stands_alone_and_is_fine_tuned(
     results = json.loads((demo_copy / "results.json").read_text())
     probe = results["encoders"]["encoder"]
     assert len(probe["accuracies"]) == 3
-    assert probe["accuracies"][probe["layers"][0] - 1] == max(probe["accuracies"]) > 5
+    assert max(probe["accuracies"][layer - 1] for layer in probe["layers"]) > 5
     assert results["methods"]["pretrained"]["baseline"] == "sat"
     for name in ("encoder", "encoder_mllr", "encoder_mpe", "encoder_mpe_mllr", "combined"):
         assert results["systems"][name]["test"]["wer"] < 30
@@ -50,6 +50,34 @@ def test_an_encoder_s_system_trains_stands_alone_and_is_fine_tuned(
     assert torch.equal(saved, trained)
     assert first.dtype == torch.bfloat16
     assert not torch.equal(saved, first.float())
+
+
+@pytest.mark.parametrize(
+    ("method", "name", "settings"),
+    [
+        ("pretrained", "encoder", " ".join(BRIEFLY[2:5]) + " method.criterion=none"),
+        ("hybrid", "hybrid", "method.inputs=[encoder] method.speeds=[] method.descent.epochs=2"),
+    ],
+    ids=["pretrained", "hybrid"],
+)
+def test_fine_tuning_that_gains_nothing_on_dev_is_dropped(
+    train_quickly, evaluates_alone, demo_copy, tmp_path, method, name, settings
+):
+    publish("whisper", tmp_path / "model", {"d_model": 32})
+    settings += {
+        "pretrained": " method.mllr_classes=0 method.mfcc_weight=0",
+        "hybrid": " method.network.width=32 method.network.depth=1 method.states=200",
+    }[method]
+    settings += f" method.encoder.model={tmp_path}/model method.fine_tune=true"
+    settings += (
+        " method.fine_tuning.epochs=0.1 method.fine_tuning.learning_rate=1"  # which ruins it
+    )
+    train_quickly(demo_copy, f"method={method}", *BRIEFLY[:2], *settings.split())
+    results = json.loads((demo_copy / "results.json").read_text())
+    assert not results["steps"][f"{name}_tuned"]["kept"]
+    assert results["methods"][method]["result"] == name
+    engine = combo.load(demo_copy / "systems" / name).engine()
+    evaluates_alone(demo_copy, f"{name}_tuned", engine)
 
 
 def test_an_id_or_a_folder_names_a_feature():
