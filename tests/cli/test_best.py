@@ -82,24 +82,25 @@ def test_with_no_time_the_first_system_is_the_result(train_quickly, demo_copy):
 
 
 @pytest.mark.parametrize("engine", ["native"], indirect=True)
-def test_two_encoders_are_fine_tuned_and_serve_the_network_and_the_union(
+def test_two_encoders_are_fine_tuned_and_then_serve_the_network(
     train_quickly, evaluates_alone, demo_copy, engine, tmp_path
 ):
     publish("whisper", tmp_path / "first", {"d_model": 32})
     publish("w2v-bert", tmp_path / "second")
-    settings = f"""parts=[pretrained,fine_tuning,hybrid,union] min_gain=-100000
-        encoder.model={tmp_path}/first encoders.second={tmp_path}/second encoder.max_layer=2
+    settings = f"""parts=[pretrained,fine_tuning,hybrid] min_gain=-100000
+        encoder.model={tmp_path}/first encoder.max_layer=2
         encoder.dimension=18 encoder.probe_minutes=1 fine_tuning.layers=1 fine_tuning.epochs=0.1
         hybrid.network.width=32 hybrid.network.depth=1 hybrid.states=200 hybrid.speeds=[]
         hybrid.descent.epochs=2 hybrid.descent.batch_seconds=10"""
-    train_quickly(demo_copy, "method=best", *(f"method.{setting}" for setting in settings.split()))
+    words = [f"method.{setting}" for setting in settings.split()]
+    train_quickly(demo_copy, "method=best", f"+method.encoders.second={tmp_path}/second", *words)
     results = json.loads((demo_copy / "results.json").read_text())
     assert list(results["encoders"]) == ["encoder", "second"]
     assert results["steps"]["best_hybrid"]["from"] == "best_fine_tuning"
     for stage in (demo_copy / "cache").glob("*/value.json"):
         assert '"Encoder"' not in stage.read_text()
-    moved = evaluates_alone(demo_copy, "best_union", engine)
-    features = load(moved).members[0].model.front_end.extractors
+    moved = evaluates_alone(demo_copy, "best_hybrid", engine)
+    features = load(moved).model.front_end.extractors
     assert [feature.name for feature in features] == ["encoder_tuned", "second_tuned", "fbank"]
 
 
