@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import repeat
 from math import isfinite
 from numbers import Integral, Real
@@ -300,9 +301,7 @@ class Recogniser(nn.Module, ABC):
             ComboError: As for :meth:`transcribe`, or if this is a fusion.
         """
         given = read_given_audio(audio, sample_rate, channel)
-        return given.shaped(
-            _in_pieces(given, lambda cuts: self._frame_scores([c.filled() for c in cuts]))
-        )
+        return given.shaped(_in_pieces(given, self._frame_scores))
 
     @overload
     def posteriors(  # type: ignore[overload-overlap]
@@ -353,9 +352,7 @@ class Recogniser(nn.Module, ABC):
         """
         require(of in ("phones", "states"), f"of={of!r}: give phones or states.")
         given = read_given_audio(audio, sample_rate, channel)
-        return given.shaped(
-            _in_pieces(given, lambda cuts: self._posteriors([c.filled() for c in cuts], of))
-        )
+        return given.shaped(_in_pieces(given, partial(self._posteriors, of=of)))
 
     @overload
     def word_lattice(  # type: ignore[overload-overlap]
