@@ -3,8 +3,8 @@
 :func:`cluster_speakers` models each utterance as one full-covariance Gaussian of its louder frames.
 The closest clusters merge for as long as that costs little likelihood, after Chen and
 Gopalakrishnan, "Speaker, environment and channel change detection and clustering via the Bayesian
-information criterion". It is not diarisation. The aim is enough like speech to normalise and adapt
-on, so one person may well fill several clusters.
+information criterion". The aim is enough like speech to normalise and adapt on, so one person may
+well fill several clusters. To tell the people of a whole recording apart, see ``turns``.
 
 :func:`mixed_folders` tests whether a folder's name can be trusted as a speaker, and
 :class:`Speaker` carries one person's statistics from one call of a recogniser to the next.
@@ -202,6 +202,16 @@ def current_speaker() -> Speaker | None:
     return _current_speaker.get()
 
 
+def merge_gaussians(moments: np.ndarray) -> Iterator[tuple[float, int, int]]:
+    """Do :func:`cluster_bottom_up` on full-covariance Gaussians.
+
+    Args:
+        moments: The summed outer products of each Gaussian's frames, which end with a one:
+            (Gaussians, dimension + 1, dimension + 1).
+    """
+    return cluster_bottom_up(_lower_triangles(moments), _Likelihood(moments.sum(0)))
+
+
 def _is_in_folder(cut: "Cut") -> bool:
     return getattr(cut, "speaker_is_folder", False)
 
@@ -275,11 +285,9 @@ def _greatest_divergence(moments: np.ndarray) -> float:
     """
     seconds = moments[:, -1, -1] * _MFCC.shift_seconds / (1 - _QUIET_SHARE)
     clusters = _cluster(moments, seconds, _FOLDER_CLUSTER_SECONDS)
-    sums = _lower_triangles(
-        np.array([moments[clusters == row].sum(0) for row in np.unique(clusters)])
-    )
-    counts, greatest = sums[:, -1].clip(1), 0.0
-    for loss, survivor, absorbed in cluster_bottom_up(sums, _Likelihood(moments.sum(0))):
+    sums = np.array([moments[clusters == row].sum(0) for row in np.unique(clusters)])
+    counts, greatest = sums[:, -1, -1].clip(1), 0.0
+    for loss, survivor, absorbed in merge_gaussians(sums):
         divergence = (loss - _CHANCE_LOSS) * (1 / counts[survivor] + 1 / counts[absorbed])
         greatest = max(greatest, divergence)
         counts[survivor] += counts[absorbed]
