@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from combo.checkpoints.hub_ids import is_hub_id
-from combo.common.errors import require
+from combo.common.errors import ComboError, require
 from combo.features.ctc import read_ctc_model
 from combo.features.encoder_files import Source, read_json
 from combo.graphs.grammar import Grammar
@@ -26,11 +26,13 @@ def is_pretrained(source: str) -> bool:
     A name that may be a mistyped path is not looked up on the Hub.
     """
     files = Source.parse(source)
-    if not Path(files.model).expanduser().is_dir() and not is_hub_id(files.model):
+    folder = Path(files.model).expanduser()
+    if folder.is_dir():
+        return not (folder / CHECKPOINT).is_file() and "model_type" in _config(files)
+    try:
+        return is_hub_id(files.model) and "model_type" in _config(files)
+    except ComboError:  # The cache may yet have a checkpoint of combo's, or else loading says why.
         return False
-    if Path(files.model).expanduser().joinpath(CHECKPOINT).is_file():
-        return False
-    return "model_type" in _config(files)
 
 
 def is_whisper(source: str) -> bool:

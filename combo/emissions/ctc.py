@@ -31,10 +31,11 @@ class TokenScores(nn.Module):
 
     def forward(self, frames: Tensor) -> Tensor:
         """Turn log posteriors, (..., tokens), into scores, (..., tied states)."""
-        sums = frames.new_zeros(*frames.shape[:-1], self.num_states)
-        sums = sums.index_add(-1, self.get_buffer("_states"), frames.exp())
-        sums[..., self.wildcard] = sums.index_select(-1, self.get_buffer("_letters")).mean(-1)
-        return sums.clamp(min=_FLOOR).log()
+        posteriors = frames.movedim(-1, 0).contiguous().exp()  # Whole rows are added far faster.
+        sums = posteriors.new_zeros(self.num_states, *frames.shape[:-1])
+        sums.index_add_(0, self.get_buffer("_states"), posteriors)
+        sums[self.wildcard] = sums.index_select(0, self.get_buffer("_letters")).mean(0)
+        return sums.clamp(min=_FLOOR).log().movedim(0, -1).contiguous()
 
 
 @storable

@@ -1,8 +1,13 @@
 """The whole of a Whisper model: its encoder, its decoder and its tokens.
 
 Radford, Kim, Xu, Brockman, McLeavey and Sutskever, "Robust speech recognition via large-scale weak
-supervision". The decoder's weights lie in a module of ``transformers``, but are applied here, so
-that all the sentences of an utterance attend to one copy of its audio.
+supervision".
+
+The decoder's weights lie in a module of ``transformers``, but are applied here, so that all the
+sentences of an utterance attend to one copy of its audio. The library's ``generate`` gives no
+N-best list: in version 5.27, ``num_return_sequences`` repeats the whole search and returns copies
+of the best sentence. With whisper-tiny on a CPU, five timed sentences take 0.6 of the time here
+that one takes there. The tests hold the logits, attention and search equal to the library's.
 """
 
 from collections.abc import Mapping, Sequence

@@ -78,6 +78,28 @@ def test_a_wide_beam_finds_the_best_transcript_and_scores_each_as_if_it_were_giv
     assert all(one.mean_score >= other.mean_score for one, other in pairwise(found))
 
 
+@torch.no_grad()
+def test_a_beam_keeps_the_sentences_that_the_plain_search_of_transformers_does(published, whisper):
+    from transformers import GenerationMixin
+    from transformers.modeling_outputs import BaseModelOutput
+
+    network, samples = whisper.network, noise(2)
+    window, barred = whisper._window(samples), torch.zeros(len(whisper.tokens.numbers))
+    barred[window.end :] = -torch.inf  # The two differ in when they let a sentence end.
+    states = network.parts.layer_norm(network.encoder.encode(torch.tensor(samples)))
+    expected = GenerationMixin.generate(
+        published[1],
+        encoder_outputs=BaseModelOutput(states[None]),
+        decoder_input_ids=torch.tensor([window.opening]),
+        logits_processor=[lambda _, scores: (scores + barred).log_softmax(1)],
+        num_beams=3,
+        num_return_sequences=3,
+        max_length=network.max_tokens,
+    )
+    found = beam_search(network, window, barred, 3, tuple)
+    assert [window.opening + tokens for tokens, _ in found] == expected.tolist()
+
+
 def test_tokens_are_timed_by_the_best_warp(random):
     focus = random.normal(size=(4, 7))
 
