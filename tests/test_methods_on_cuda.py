@@ -40,7 +40,8 @@ METHODS = {
     "hybrid": """network.width=32 network.depth=1 states=100 speeds=[] descent.epochs=2
         descent.batch_seconds=8 descent.chunk_seconds=0.6 descent.learning_rate=0.03""",
     "pretrained": """start=lda encoder.dimension=12 aligning.iterations=2 aligning.dimension=20
-        final.iterations=3 final.dimension=20 retraining.iterations=0 mpe.iterations=1""",
+        final.iterations=3 final.dimension=20 retraining.iterations=0 mpe.iterations=1
+        fine_tune=true fine_tuning.epochs=0.3""",
 }
 
 

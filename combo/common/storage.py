@@ -50,6 +50,7 @@ _SIGNS_OF_DAMAGE = (
 )
 
 Builders = Mapping[str, Callable[..., Any]]  # What builds an object from its arguments, by class.
+Given = Mapping[str, Bulky]  # Objects that a file only names, by their fingerprints.
 ContentPart = str | np.ndarray
 
 
@@ -77,7 +78,7 @@ def own_state(value: Any) -> dict[str, Any]:
     return {name: tensor for name, tensor in state.items() if id(tensor) not in in_arguments}
 
 
-def save(value: Any, path: Path, given: Iterable[Bulky] = ()) -> None:
+def save(value: Any, path: Path, given: Given | None = None) -> None:
     """Write ``value`` to the JSON file ``path``, and its arrays to a safetensors file beside it.
 
     The file of arrays is named by its content and the JSON is replaced last, so an interrupted
@@ -89,7 +90,7 @@ def save(value: Any, path: Path, given: Iterable[Bulky] = ()) -> None:
     Raises:
         ComboError: ``value`` holds an object that is not storable, or a file cannot be written.
     """
-    writer = _ObjectWriter(given)
+    writer = _ObjectWriter(given or {})
     encoded = writer.encode(value)
     checksum = _arrays_checksum(writer.arrays)
     arrays_file = _arrays_file(path, checksum)
@@ -119,7 +120,7 @@ def save(value: Any, path: Path, given: Iterable[Bulky] = ()) -> None:
 def load(
     path: Path,
     migration: Callable[[int], Builders] = lambda version: {},
-    given: Iterable[Bulky] = (),
+    given: Given | None = None,
 ) -> Any:
     """Read what :func:`save` wrote, onto the CPU. Tuples come back as lists.
 
@@ -147,7 +148,7 @@ def load(
         is_whole = _arrays_checksum(arrays) == document["checksum"]
         require(is_whole, f"{being_read} is damaged: wrong checksum.")
         being_read = path
-        reader = _ObjectReader(path, arrays, migration(document["format"]), given)
+        reader = _ObjectReader(path, arrays, migration(document["format"]), given or {})
         return reader.decode(document["value"])
     except _UnknownClass as error:
         raise ComboError(
@@ -237,10 +238,10 @@ class _ObjectWriter:
     an object whose class sets ``loads_apart``.
     """
 
-    def __init__(self, given: Iterable[Bulky]) -> None:
+    def __init__(self, given: Given) -> None:
         self.arrays: dict[str, np.ndarray] = {}
         self.blobs: list[Blob] = []
-        self._given = {fingerprint(value) for value in given}
+        self._given = given
         self._paths_by_glimpse: dict[Any, list[str]] = defaultdict(list)  # Of the large arrays.
         # The path of each object by its id, with the object itself to keep that id taken.
         self._written: dict[int, tuple[str, Any]] = {}
@@ -306,12 +307,12 @@ class _ObjectReader:
     """Builds values again from what :class:`_ObjectWriter` made of them."""
 
     def __init__(
-        self, file: Path, arrays: dict[str, np.ndarray], builders: Builders, given: Iterable[Bulky]
+        self, file: Path, arrays: dict[str, np.ndarray], builders: Builders, given: Given
     ) -> None:
         self._file = file
         self._arrays = arrays
         self._builders = builders
-        self._given = {fingerprint(value): value for value in given}
+        self._given = given
         self._objects: dict[str, Any] = {}  # By path.
         self._unpacked: dict[str, Any] = {}  # By the fingerprint of the packed form.
 

@@ -133,7 +133,9 @@ class Cache:
         The result is always read back from its file, so it is the same in both cases. A bulky part
         of an input, such as a pretrained encoder, is not written there but shared with the result.
         """
-        given = list(_bulky_parts([*args, *kwargs.values()]))
+        given = {
+            storage.fingerprint(part): part for part in _bulky_parts([*args, *kwargs.values()])
+        }
 
         def write(folder: Path | None) -> None:
             with _threads_for(function):

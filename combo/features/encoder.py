@@ -137,10 +137,8 @@ class Encoder(WaveformExtractor, Bulky):
         if self._digest is None or self._digest[0] != changes or self._may_be_trained:
             self._digest = changes, fingerprint(self.weights)
         # A run traces its models by their arrays, so these show it which stage tuned the encoder.
-        top_vectors = [
-            weight for weight in self.network.stack[-1].parameters() if weight.dim() == 1
-        ]
-        return self._arguments(weights=[self._digest[1], top_vectors])
+        vectors = [weight for weight in self.network.stack[-1].parameters() if weight.dim() == 1]
+        return self._arguments(weights=[self._digest[1], vectors])
 
     def reduced(self, layers: Sequence[int], projection: Tensor) -> "Encoder":
         """Return an encoder of some of this one's layers, through ``projection``."""
@@ -159,10 +157,10 @@ class Encoder(WaveformExtractor, Bulky):
         return 0 if tuned_layers is None else max(max(self.layers) - tuned_layers, 0)
 
     def cache_lower_layers(self, tuned_layers: int | None, cache: FrameCache) -> None:
-        """From now on, run the layers below the top ``tuned_layers`` only once for any audio.
+        """Let the layers below the top ``tuned_layers`` run only once for any audio.
 
-        Copies of this encoder share what is cached, so they must change only those top layers. A
-        GPU caches nothing, since it computes the layers faster than it could read them.
+        Copies of this encoder share what is cached, unless they train a lower layer too. A GPU
+        caches nothing, since it computes the layers faster than it could read them.
         """
         depth = self.frozen_depth(tuned_layers)
         kept = sorted({depth, *(layer for layer in self.layers if layer < depth)})
@@ -174,6 +172,10 @@ class Encoder(WaveformExtractor, Bulky):
         """Make the weights that are not frozen float32, as 16 bits would lose a small update."""
         trainable = [weight for weight in self.network.parameters() if weight.requires_grad]
         self._may_be_trained |= bool(trainable)
+        if self._lower_layers is not None:
+            above = self.network.stack[self._lower_layers.kept[-1] :].parameters()
+            if set(map(id, trainable)) - set(map(id, above)):  # The cached layers may change.
+                self._lower_layers = None
         _widen(trainable)
 
     def train(self, mode: bool = True) -> "Encoder":
@@ -260,6 +262,7 @@ class Encoder(WaveformExtractor, Bulky):
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         """Make room for all the bits of the weights that ``load_state_dict`` brings."""
+        self._lower_layers = None
         _widen(self.network.parameters())
         super()._load_from_state_dict(*args, **kwargs)
 

@@ -220,7 +220,7 @@ def _inputs(
 def _prepare_encoders(
     experiment: Experiment, config: HybridConfig, front_ends: Sequence[FrontEnd]
 ) -> None:
-    """If the encoders of these inputs will be fine-tuned, let their lower layers run only once."""
+    """Let the lower layers of any encoders that will be fine-tuned run only once."""
     if config.fine_tune:
         encoders = [encoder for front_end in front_ends for encoder in encoders_of(front_end)]
         require(encoders, "method.fine_tune needs an encoder among the inputs of a network.")

@@ -108,8 +108,8 @@ def test_a_stored_encoder_needs_no_model_files_and_keeps_trained_weights(name, t
 def test_mixed_precision_is_close_to_float32_and_is_stored_in_16_bits(
     name, has_bfloat16, tmp_path, monkeypatch, device
 ):
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: has_bfloat16)
     publish(name, tmp_path)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: has_bfloat16)
     encoder, waveforms = encoder_of(tmp_path, mixed=True).to(device), [speech(9000)]
     expected, actual = encoder_of(tmp_path)(waveforms).values, encoder(waveforms).values
     assert 0 < (actual.cpu() - expected).norm() < 0.03 * expected.norm()
@@ -243,3 +243,11 @@ def test_stored_encoders_give_the_same_frames_under_this_version_of_transformers
     assert frames == {name: pytest.approx(frame, abs=5e-3) for name, frame in FRAME_20.items()}
     soundfile.write(tmp_path / "chirps.wav", chirps(), 8000)
     assert system.transcribe(tmp_path / "chirps.wav").text == "a: ab bá"
+
+
+def test_a_stored_encoder_of_16_bits_gives_the_frames_of_the_one_that_it_was_rounded_from():
+    pytest.importorskip("transformers")
+    encoder = storage.load(SAMPLES / "format-5" / "half-encoder" / "encoder.json")
+    assert encoder.weights["conv1.weight"].dtype == torch.bfloat16
+    frame = encoder([torch.from_numpy(chirps()).float()]).values[20]
+    assert frame.tolist() == pytest.approx(FRAME_20["whisper"], abs=0.03)

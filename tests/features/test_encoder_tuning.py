@@ -41,6 +41,16 @@ def test_cached_lower_layers_run_once_and_change_no_frame(name, tmp_path, monkey
     assert not torch.equal(from_cache, expected)
 
 
+def test_a_copy_that_trains_every_layer_leaves_the_cache(tmp_path):
+    publish("whisper", tmp_path)
+    encoder, waveforms = encoder_of(tmp_path, [3]), [speech(4000)]
+    encoder.cache_lower_layers(1, FrameCache(tmp_path))
+    with torch.no_grad():
+        encoder(waveforms)
+    learner, _ = after_one_update(encoder, waveforms, count=None, rank=0)
+    assert learner.network.stack[0].fc1.weight.grad.any()
+
+
 @pytest.mark.parametrize("name", ["whisper", "wavlm", "w2v-bert"])
 @pytest.mark.parametrize(("count", "rank", "changed"), [(1, 2, "2"), (None, 0, "012")])
 def test_only_the_top_layers_change_and_their_adapters_are_added_in(
