@@ -1,0 +1,330 @@
+"""Finds who speaks at each frame of a recording, with no model but what its own speech gives.
+
+:func:`cluster_block` divides some minutes of speech into many clusters, each a full-covariance
+Gaussian. It then merges the two closest and assigns the frames again by a Viterbi search, until all
+that are left sound like different people. :class:`KnownSpeakers` links the clusters of each block
+to the speakers of the blocks before it.
+
+The likelihood that a merge loses cannot say when to stop, since it grows with the amount of speech,
+and one person's vowels differ more than two people do. So :meth:`Voices.distances` compares like
+sounds with like, and doubts two clusters that take over from each other all the time.
+
+Moments here are the summed outer products of frames that end with a one. They thus hold the count
+and the sums too, and those of two clusters add.
+"""
+
+from dataclasses import dataclass
+from itertools import islice, pairwise
+
+import numpy as np
+
+from combo.common.jit import kernel
+from combo.features.speakers import merge_gaussians
+
+CEPSTRA = 24  # of each of the two kinds, counting C0
+
+# Amounts of speech are in frames of 20 ms, and count only the frames that are heard.
+_QUIET_SHARE = 0.15  # This share of a piece's frames, the quietest, is not heard.
+_WINDOW_FRAMES = 50  # The first clusters are made of windows of about this length.
+_CLUSTER_FRAMES, _MOST_CLUSTERS = 250, 16  # There is a first cluster for so many frames.
+_FIRST_SEARCHES = 3  # These come before any merge, and one follows each.
+_LEAST_FRAMES = 100  # A smaller cluster is no speaker.
+
+_PRIOR_FRAMES = 60.0  # Each Gaussian is drawn towards that of the whole block.
+_FOLDS, _FOLD_FRAMES = 5, 100  # No frame is scored by a Gaussian that its own fold helped to make.
+_MOST_EVIDENCE = 8.0  # the log-likelihood that one frame can hold against a speaker
+_CLUSTERING_PENALTY, _FINAL_PENALTY = 30.0, 60.0  # the log-likelihood that a change must gain
+_PAUSE_SHARE = 0.6  # Between two pieces, a change needs only this share of that.
+
+_CLASS_CEPSTRA = 3  # A frame's class of sound is whether each is above its mean nearby.
+_CLASSES, _NEARBY_FRAMES = 2**_CLASS_CEPSTRA, 50
+_DOUBT_FRAMES = 250.0  # A distance that rests on so many frames is halved.
+_DOUBT_TURN_FRAMES = 30.0  # So is that of two clusters which change places so often.
+_LONG_TURN_FRAMES = 100.0  # Longer turns than these are no more evidence of two people.
+_CHANNEL_SHARE = 0.5  # This much of a difference that all classes share may be the microphone's.
+_SAME_SPEAKER = 1.1  # Clusters that are closer than this are one person.
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some minutes of speech, in pieces. Only its louder frames are heard.
+
+    Attributes:
+        splits: The first frame of each piece, and the end of the last.
+        levels: The loudness of every frame.
+        heard: The indices of the frames that are heard. The other attributes have a row for each.
+        mel: Their mel cepstra, with a one in place of C0 and at the end.
+        linear: Their cepstra of equal bands, in the same form.
+        classes: Their classes of sound, which are roughly the same for any speaker.
+        pieces: The pieces that they are in.
+    """
+
+    splits: np.ndarray
+    levels: np.ndarray
+    heard: np.ndarray
+    mel: np.ndarray
+    linear: np.ndarray
+    classes: np.ndarray
+    pieces: np.ndarray
+
+    @staticmethod
+    def of(frames: np.ndarray, splits: np.ndarray) -> "Block":
+        """Make a block from the frames of ``VoiceCepstra``, (frames, 2 * CEPSTRA)."""
+        levels, is_heard = frames[:, 0].copy(), np.zeros(len(frames), bool)
+        for first, end in pairwise(splits):
+            by_level = first + levels[first:end].argsort(kind="stable")
+            is_heard[by_level[int(_QUIET_SHARE * (end - first)) :]] = True
+        heard = np.flatnonzero(is_heard)
+        mel, linear = np.hsplit(frames[heard], 2)
+        broad = linear[:, :_CLASS_CEPSTRA]
+        classes = (broad > _nearby_means(broad)) @ 2 ** np.arange(_CLASS_CEPSTRA)
+        mel, linear = (np.insert(kind[:, 1:], CEPSTRA - 1, 1, axis=1) for kind in (mel, linear))
+        pieces = np.searchsorted(splits, heard, "right") - 1
+        return Block(splits, levels, heard, mel, linear, classes, pieces)
+
+    def best_path(self, scores: np.ndarray, penalty: float) -> np.ndarray:
+        """Return the likeliest speaker of each heard frame, given scores of (frames, speakers)."""
+        scores = np.maximum(scores - scores.max(1, keepdims=True), -_MOST_EVIDENCE)
+        follows_pause = np.diff(self.pieces, prepend=-1) > 0
+        return _viterbi(scores, np.where(follows_pause, _PAUSE_SHARE * penalty, penalty))
+
+    def of_all_frames(self, labels: np.ndarray) -> np.ndarray:
+        """Give every frame the label of the nearest heard one."""
+        middles = (self.heard[1:] + self.heard[:-1]) / 2
+        return labels[np.searchsorted(middles, np.arange(len(self.levels)))]
+
+
+@dataclass(frozen=True)
+class Voices:
+    """What is known of how some clusters sound.
+
+    Attributes:
+        moments: Those of the linear cepstra, (clusters, classes, CEPSTRA, CEPSTRA).
+        changes: How often each two clusters follow each other, (clusters, clusters).
+    """
+
+    moments: np.ndarray
+    changes: np.ndarray
+
+    @staticmethod
+    def of(block: Block, labels: np.ndarray) -> "Voices":
+        """Gather the statistics of a block's clusters, given that of each heard frame."""
+        count = labels.max() + 1
+        moments = _moments(block.linear, labels * _CLASSES + block.classes, count * _CLASSES)
+        changes = np.bincount(labels[1:] * count + labels[:-1], minlength=count**2)
+        changes = changes.reshape(count, count)
+        return Voices(moments.reshape(count, _CLASSES, CEPSTRA, CEPSTRA), changes + changes.T)
+
+    @property
+    def frames(self) -> np.ndarray:
+        """Return the number of frames in each cluster."""
+        return self.moments[..., -1, -1].sum(1)
+
+    def distances(self, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        """Return how unlike one person each of some pairs of clusters sounds.
+
+        It is the squared Mahalanobis distance between their means in each class of sound, averaged
+        over the classes. It is then reduced if it rests on little speech, or on very short turns.
+        """
+        counts = self.moments[..., -1, -1] + 1e-6
+        sums = self.moments[..., -1, :-1]
+        means = sums / counts[..., None]
+        scatters = self.moments[..., :-1, :-1].sum(1) - sums.transpose(0, 2, 1) @ means
+        frames = counts.sum(1)
+        pooled = scatters[firsts] + scatters[seconds] + np.eye(CEPSTRA - 1)
+        covariances = pooled / (frames[firsts] + frames[seconds])[:, None, None]
+        differences = (means[firsts] - means[seconds]).transpose(0, 2, 1)
+        weights = 1 / (1 / counts[firsts] + 1 / counts[seconds])
+        shared = differences @ (weights / weights.sum(1, keepdims=True))[..., None]
+        differences -= _CHANNEL_SHARE * shared
+        by_class = (differences * np.linalg.solve(covariances, differences)).sum(1)
+        distances = (weights * by_class).sum(1) / (weights.sum(1) + _DOUBT_FRAMES)
+        smaller = np.where(frames[firsts] < frames[seconds], firsts, seconds)
+        rates = ((self.changes.sum(1) - self.changes.diagonal()) / frames)[smaller]
+        return distances / (1 + _DOUBT_TURN_FRAMES * rates.clip(1 / _LONG_TURN_FRAMES))
+
+    def pair_to_merge(self, speakers: int | None, first_new: int = 0) -> tuple[int, int] | None:
+        """Return the two clusters to merge next, the earlier first, or None if none should merge.
+
+        Args:
+            speakers: The number of clusters to end with, or None to merge while some sound alike.
+            first_new: The clusters before this one are not compared with each other.
+        """
+        frames = self.frames
+        firsts, seconds = np.triu_indices(len(frames), 1)
+        is_candidate = seconds >= first_new
+        if is_too_small := frames.min() < _LEAST_FRAMES:
+            is_candidate = (firsts == frames.argmin()) | (seconds == frames.argmin())
+        if len(frames) <= (speakers or 1) or not is_candidate.any():
+            return None
+        firsts, seconds = firsts[is_candidate], seconds[is_candidate]
+        distances = self.distances(firsts, seconds)
+        if speakers is None and not is_too_small and distances.min() > _SAME_SPEAKER:
+            return None
+        return int(firsts[distances.argmin()]), int(seconds[distances.argmin()])
+
+
+def cluster_block(block: Block, speakers: int | None) -> np.ndarray:
+    """Return the cluster of each heard frame of a block, counted from 0.
+
+    Args:
+        speakers: The number of clusters to make, or None for one for each person who is heard.
+    """
+    if not len(block.heard):
+        return np.zeros(0, int)
+    labels = _first_clusters(block, speakers or 1)
+    for _ in range(_FIRST_SEARCHES):
+        labels = _resegment(block, labels, speakers or 1)
+    while pair := Voices.of(block, labels).pair_to_merge(speakers):
+        labels = _resegment(block, _merged(labels, *pair), speakers or 1)
+    return labels
+
+
+class KnownSpeakers:
+    """The speakers of the blocks so far, as sums of a fixed size for each.
+
+    Args:
+        count: The number of speakers in the whole recording, or None to find it.
+    """
+
+    def __init__(self, count: int | None) -> None:
+        self._count = count
+        self._voices = Voices(np.zeros((0, _CLASSES, CEPSTRA, CEPSTRA)), np.zeros((0, 0)))
+        self._mel_moments = np.zeros((0, CEPSTRA, CEPSTRA))
+        self._speaker_of_cluster = np.zeros(0, int)  # for the clusters of all blocks, in order
+
+    def label(self, block: Block, clusters: np.ndarray) -> np.ndarray:
+        """Learn from a block and its :func:`cluster_block`, and return a label for every frame.
+
+        All known speakers compete for the frames, so one who says little in this block is found
+        too. Speakers may yet merge, so a label's speaker is given by :meth:`final`.
+        """
+        if not len(clusters):
+            return clusters
+        self._add(block, clusters)
+        moments = self._mel_moments
+        path = block.best_path(_log_likelihoods(block.mel, moments, moments.sum(0)), _FINAL_PENALTY)
+        own = self._speaker_of_cluster[-(clusters.max() + 1) :][clusters]
+        if self._count is not None and not np.isin(own, path).all():
+            path = own  # The search has left out one of the speakers who were asked for.
+        _, first_clusters = np.unique(self._speaker_of_cluster, return_index=True)
+        return block.of_all_frames(first_clusters[path])
+
+    def final(self, label: int) -> int:
+        """Return the speaker that a label stands for, once all blocks are labelled."""
+        return int(self._speaker_of_cluster[label])
+
+    def _add(self, block: Block, clusters: np.ndarray) -> None:
+        """Add a block's clusters as new speakers, and merge them with any who sound the same."""
+        new, known = Voices.of(block, clusters), len(self._mel_moments)
+        added = len(new.moments)
+        changes = np.pad(self._voices.changes, (0, added))
+        changes[known:, known:] = new.changes
+        self._voices = Voices(np.concatenate([self._voices.moments, new.moments]), changes)
+        self._mel_moments = np.concatenate(
+            [self._mel_moments, _moments(block.mel, clusters, added)]
+        )
+        self._speaker_of_cluster = np.append(self._speaker_of_cluster, known + np.arange(added))
+        first_new = known if self._count is None else 0
+        while pair := self._voices.pair_to_merge(self._count, first_new):
+            changes = _added_rows(_added_rows(self._voices.changes, *pair).T, *pair)
+            self._voices = Voices(_added_rows(self._voices.moments, *pair), changes)
+            self._mel_moments = _added_rows(self._mel_moments, *pair)
+            self._speaker_of_cluster = _merged(self._speaker_of_cluster, *pair)
+
+
+def _first_clusters(block: Block, least: int) -> np.ndarray:
+    """Cut the pieces into short windows, and return each frame's cluster of similar windows."""
+    lengths = np.bincount(block.pieces)
+    sizes = [
+        len(window)
+        for length in lengths[lengths > 0].tolist()
+        for window in np.array_split(np.arange(length), max(round(length / _WINDOW_FRAMES), 1))
+    ]
+    windows, clusters = np.repeat(np.arange(len(sizes)), sizes), np.arange(len(sizes))
+    wanted = max(min(len(windows) // _CLUSTER_FRAMES, _MOST_CLUSTERS), 2 * least)
+    merges = merge_gaussians(_moments(block.mel, windows, len(sizes)))
+    for _, survivor, absorbed in islice(merges, max(len(sizes) - wanted, 0)):
+        clusters[clusters == absorbed] = survivor
+    return np.unique(clusters, return_inverse=True)[1][windows]
+
+
+def _resegment(block: Block, labels: np.ndarray, least: int) -> np.ndarray:
+    """Assign the frames to the clusters again, unless fewer than ``least`` would keep any.
+
+    A Gaussian would always win back its own frames. So the frames are dealt into folds, and each
+    fold is scored by Gaussians of the others.
+    """
+    count, folds = labels.max() + 1, np.arange(len(labels)) // _FOLD_FRAMES % _FOLDS
+    if count == 1:
+        return labels
+    by_fold = _moments(block.mel, folds * count + labels, _FOLDS * count)
+    by_fold = by_fold.reshape(_FOLDS, count, CEPSTRA, CEPSTRA)
+    moments, scores = by_fold.sum(0), np.empty((len(labels), count), np.float32)
+    for fold, held_out in enumerate(by_fold):
+        rows = np.flatnonzero(folds == fold)
+        scores[rows] = _log_likelihoods(block.mel[rows], moments - held_out, moments.sum(0))
+    kept, path = np.unique(block.best_path(scores, _CLUSTERING_PENALTY), return_inverse=True)
+    return path if len(kept) >= least else labels
+
+
+def _log_likelihoods(frames: np.ndarray, moments: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """Return the score of each frame under each Gaussian, up to a constant: (frames, Gaussians).
+
+    Args:
+        moments: Those of each Gaussian's frames.
+        total: Those of all the speech, from which the prior is made.
+    """
+    smoothed = moments + _PRIOR_FRAMES * total / total[-1, -1] + 1e-2 * np.eye(CEPSTRA)
+    whitening = np.linalg.inv(np.linalg.cholesky(smoothed / smoothed[:, -1:, -1:]))
+    log_scales = np.log(whitening.diagonal(axis1=1, axis2=2)).sum(1)
+    scores = np.empty((len(frames), len(moments)), np.float32)
+    for index, matrix in enumerate(whitening.astype(np.float32)):
+        whitened = frames @ matrix.T
+        scores[:, index] = log_scales[index] - np.einsum("ij,ij->i", whitened, whitened) / 2
+    return scores
+
+
+def _moments(frames: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """Return the moments of the frames that have each label: (count, CEPSTRA, CEPSTRA)."""
+    in_order = frames[labels.argsort(kind="stable")].astype(np.float64)
+    groups = np.split(in_order, np.bincount(labels, minlength=count).cumsum()[:-1])
+    return np.array([group.T @ group for group in groups])
+
+
+def _nearby_means(values: np.ndarray) -> np.ndarray:
+    """Return the mean of the rows within ``_NEARBY_FRAMES`` of each row."""
+    sums = np.pad(values, ((1, 0), (0, 0))).cumsum(0, dtype=np.float64)
+    rows = np.arange(len(values))
+    firsts, ends = (rows - _NEARBY_FRAMES).clip(0), (rows + _NEARBY_FRAMES).clip(max=len(values))
+    return (sums[ends] - sums[firsts]) / (ends - firsts)[:, None]
+
+
+def _merged(labels: np.ndarray, survivor: int, absorbed: int) -> np.ndarray:
+    """Return labels in which an earlier cluster has absorbed a later one, with no gap left."""
+    return np.where(labels == absorbed, survivor, labels - (labels > absorbed))
+
+
+def _added_rows(sums: np.ndarray, survivor: int, absorbed: int) -> np.ndarray:
+    """Return the clusters' sums after the merge that :func:`_merged` makes."""
+    remaining = np.delete(sums, absorbed, axis=0)
+    remaining[survivor] += sums[absorbed]
+    return remaining
+
+
+@kernel
+def _viterbi(scores: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """Return the best column for each row of scores, where a change costs that row's penalty."""
+    frames, count = scores.shape
+    totals, previous = np.zeros(count), np.empty((frames, count), np.int32)
+    for frame in range(frames):
+        best = totals.argmax()
+        changed = totals[best] - penalties[frame]
+        for column in range(count):
+            previous[frame, column] = column if totals[column] >= changed else best
+            totals[column] = max(totals[column], changed) + scores[frame, column]
+    path, last = np.empty(frames, np.int64), totals.argmax()
+    for frame in range(frames - 1, -1, -1):
+        path[frame] = last
+        last = previous[frame, last]
+    return path
