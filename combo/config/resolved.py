@@ -26,7 +26,7 @@ from combo.config.verbs import TrainConfig
 # These keys name files and folders.
 _PATHS: dict[type, tuple[str, ...]] = {
     TrainConfig: ("out", "cache", "rescore_lm"),
-    CorpusConfig: ("root", "lexicon", "lm", "text", "letter_to_sound"),
+    CorpusConfig: ("root", "untranscribed", "lexicon", "lm", "text", "letter_to_sound"),
 }
 # These name a folder if there is one, and otherwise a model on the Hugging Face Hub.
 _FOLDERS_OR_IDS: dict[type, tuple[str, ...]] = {

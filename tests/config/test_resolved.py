@@ -44,7 +44,7 @@ def test_paths_become_absolute_and_ids_stay(tmp_path, monkeypatch):
     Path("models/mine").mkdir(parents=True)
     Path("two.txt").write_text("0 1 0 0\n1 2 1 0\n2 3 -1 0\n3")
     paths = ["out", "cache", "rescore_lm", "corpus.root", "corpus.lexicon", "corpus.lm"]
-    paths += ["corpus.text", "corpus.letter_to_sound"]
+    paths += ["corpus.text", "corpus.letter_to_sound", "corpus.untranscribed"]
     words = ["method=hybrid", "method.inputs=[encoder,models/mine,openai/whisper-tiny]"]
     words += ["method.encoder.model=models/mine:quz", "hmm.speech_fsa=two.txt", "overwrite=true"]
     config = settings(*words, *(f"{key}=a" for key in paths))
