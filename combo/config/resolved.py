@@ -30,7 +30,7 @@ _PATHS: dict[type, tuple[str, ...]] = {
 }
 # These name a folder if there is one, and otherwise a model on the Hugging Face Hub.
 _FOLDERS_OR_IDS: dict[type, tuple[str, ...]] = {
-    TrainConfig: ("init",),
+    TrainConfig: ("init", "teacher"),
     EncoderConfig: ("model",),
     FeaturesConfig: ("encoders",),
     PretrainedConfig: ("encoders",),

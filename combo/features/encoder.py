@@ -301,7 +301,7 @@ class _LowerLayers:
             states = [as_array(outputs.by_layer[layer]) for layer in self.kept]
             return [np.array([outputs.num_frames]), *states]
 
-        key = hashlib.sha256(as_array(samples)).digest()
+        key = hashlib.sha256(as_array(samples).data).digest()
         num_frames, *arrays = self.cache.get(self, key, compute, at_once=True)
         if computed:
             return computed[0]

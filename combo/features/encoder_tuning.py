@@ -52,9 +52,9 @@ class TunedLayers(nn.Module):
         encoder.widen()
         linears = [part for part in layers.modules() if rank and isinstance(part, nn.Linear)]
         generator = torch.Generator().manual_seed(seed)
-        self.adapters = nn.ModuleList(LowRankAdapter(part, rank, generator) for part in linears)
+        self._adapted = [(part.weight, LowRankAdapter(part, rank, generator)) for part in linears]
+        self.adapters = nn.ModuleList(adapter for _, adapter in self._adapted)
         self.adapters.to(encoder.window.device)
-        self._adapted = [linear.weight for linear in linears]
         self._names = {id(weight): key for key, weight in encoder.network.model.named_parameters()}
         self._is_rounded = encoder.mixed_precision
 
@@ -62,7 +62,7 @@ class TunedLayers(nn.Module):
     def changed_weights(self) -> dict[str, Tensor]:
         """Return the weights that training has changed, for :meth:`Encoder.tuned`."""
         changed = {self._names[id(weight)]: weight.detach() for weight in self.weights}
-        for weight, adapter in zip(self._adapted, self.adapters, strict=True):
+        for weight, adapter in self._adapted:
             changed[self._names[id(weight)]] = weight + adapter.up @ adapter.down
         if self._is_rounded:
             return {key: rounded(weight) for key, weight in changed.items()}

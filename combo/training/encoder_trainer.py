@@ -11,6 +11,7 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -175,7 +176,7 @@ class _FrameTrainer(NetworkTrainer):
         self._data, self._paths, self._batches = data, paths, batches
         self._epochs = config.epochs
         layers = nn.ModuleList(tuned.values())
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": list(layers.parameters()), "lr": config.learning_rate},
             {"params": list(classifier.parameters()), "lr": _CLASSIFIER_RATE},
         ]
