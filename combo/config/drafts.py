@@ -38,7 +38,7 @@ class DraftConfig(Settings):
         False, "If true, phrases have the words as they are scored, with no punctuation added."
     )
     doubtful_below: float = setting(
-        0.7,
+        0.6,
         "A word whose confidence is below this is marked as doubtful. With 0, none is.",
         at_least=0,
         at_most=1,

@@ -62,4 +62,4 @@ def speaker_in(audio: Path, tier: Tier) -> str | None:
         return speaker
     if not _NUMBERED_SPEAKER.fullmatch(tier.name):  # The user has given the tier a person's name.
         return tier.name
-    return f"{speaker} of {audio.parent.name}/{audio.stem}"
+    return f"{speaker or tier.name} of {audio.parent.name}/{audio.stem}"

@@ -137,7 +137,8 @@ def read_transcribed(
     """
     base, spelling = path if path.is_dir() else path.parent, corpus_spelling(config, spelling)
     with Faults() as faults:
-        reading = read_documents(files, _recordings_near(path), base, config, faults)
+        recordings = _recordings_near(path)
+        reading = read_documents(files, recordings, base, config, faults, with_model_labelled=True)
         utterances = name_segments(reading.segments, base)
         utterances = in_plain_notation(utterances, config.notation, spelling, faults)
         cuts = check_split(utterances, str(path), config.channel, faults, spelling)

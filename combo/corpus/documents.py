@@ -63,6 +63,7 @@ def read_documents(
     config: CorpusConfig,
     faults: Faults,
     whole_corpus: "Callable[[], Documents] | None" = None,
+    with_model_labelled: bool = False,
 ) -> Reading:
     """Return what the files say of the recordings. A transcript comes before a table's rows.
 
@@ -74,6 +75,7 @@ def read_documents(
         faults: This gets whatever must stop a run.
         whole_corpus: This returns the files of every split. It is called only if a tier or a
             column is not named as the transcript, and so must be the only candidate.
+        with_model_labelled: Whether the drafts of a run are read, though nobody has corrected them.
     """
     documents = Documents(paths, recordings, config, faults)
     reading, corpus = documents.reading, whole_corpus or (lambda: documents)
@@ -83,6 +85,11 @@ def read_documents(
         if _is_unnamed(table) and (documents.competes_with(table) or corpus().competes_with(table))
     }
     unread = {table.table.path for table in guesses}
+    if not with_model_labelled:
+        drafts = [m.transcript.path for m in documents.matches if m.transcript.is_model_labelled]
+        report("Model-labelled drafts, which are read once you correct them", drafts)
+        unread.update(drafts)
+        reading.used.update(drafts)
     matches = [match for match in documents.matches if match.transcript.path not in unread]
     row_tables = [table for table in documents.tables if table in guesses or not _has_tiers(table)]
     if config.columns and row_tables:  # The user has asked for the tables.

@@ -93,14 +93,10 @@ class TierChooser:
         self._unread: dict[str, Tier] = {}
         self._unclear: dict[Path, list[Tier]] = {}
         self._files_without: list[Path] = []
-        self._model_labelled: list[Path] = []
         self._idle = set(patterns)  # those that have matched no tier yet
 
     def choose(self, transcript: Transcript) -> list[Tier] | None:
         """Return the tiers to read, without empty annotations, or None if the user must choose."""
-        if transcript.is_model_labelled:
-            self._model_labelled.append(transcript.path)
-            return []
         tiers = with_text(transcript.tiers)
         if len(tiers) > errors.TIERS:
             raise input_error(transcript.path, f"over the limit of {errors.TIERS:,} tiers")
@@ -122,7 +118,6 @@ class TierChooser:
         Returns:
             Whether any file had a named tier with text.
         """
-        report("Model-labelled drafts, which are read once you correct them", self._model_labelled)
         if self._unclear:
             first, *others = self._unclear
             tiers = {tier.name: tier for tiers in self._unclear.values() for tier in tiers}

@@ -52,7 +52,8 @@ class LogLinearClassifier:
     def fit(examples: Sequence[tuple[list[str], int]], num_classes: int) -> "LogLinearClassifier":
         """Estimate the weights from the features and the class of each example."""
         all_keys = _keys_of(chain.from_iterable(features for features, _ in examples))
-        rows = np.repeat(np.arange(len(examples)), [len(features) for features, _ in examples])
+        counts = np.array([len(features) for features, _ in examples], int)
+        rows = np.repeat(np.arange(len(examples)), counts)
         keys, columns = np.unique(all_keys, return_inverse=True)
         truth = np.eye(num_classes)[:, [label for _, label in examples]]
         weights, squares = np.zeros((2, num_classes, len(keys)))
@@ -168,6 +169,8 @@ def learn_writing(texts: Sequence[Sequence[str]], spelling: Spelling) -> Writing
     has_case = spelling.case != "keep" and not _most(
         token.form.isupper() for line in sample for token in line
     )
+    if not has_case and len(marks) == 1:
+        return None
     return Writing(
         marks,
         LogLinearClassifier.fit(list(_mark_examples(sample, marks)), len(marks)),

@@ -32,7 +32,8 @@ def read_without_audio(
     transcripts are read before the tables.
     """
     with Faults() as faults:
-        reading = read_documents(transcripts, _OwnRecordings([], base), base, config, faults)
+        own = _OwnRecordings([], base)
+        reading = read_documents(transcripts, own, base, config, faults, with_model_labelled=True)
         segments, doubts = list(reading.segments), list(reading.doubts)
         for table in tables:
             transcribed = {segment.audio for segment in segments}

@@ -15,6 +15,7 @@ from combo.common.device import evaluating
 from combo.common.errors import require
 from combo.common.parallel import distributed_map
 from combo.graphs.compiler import phone_bigram
+from combo.graphs.ctc import CtcHmm
 from combo.graphs.fsa import Graph
 from combo.graphs.vocabulary import FILLER, POSITIONS
 from combo.scoring.hypotheses import Word, shift_words
@@ -33,12 +34,16 @@ _SCALE_FACTOR = 2.0  # A bigram of phones needs less weight against the audio th
 
 
 def phone_recogniser(recogniser: Recogniser) -> System:
-    """Return the system that recognises phones: the recogniser itself, or a fusion's first member.
+    """Return the system that recognises phones: the recogniser itself, or one of its members.
+
+    That is the first with HMMs of phones, or else the first CTC model, whose phones are letters.
 
     Raises:
-        ComboError: If it has too many phones, as where each character of a script is one.
+        ComboError: If there is none, or it has too many phones, as where each character is one.
     """
-    system = single_systems(recogniser)[0]
+    systems = single_systems(recogniser)
+    require(systems, "Whisper writes words, and has no phones. Leave out phones.")
+    system = min(systems, key=lambda system: isinstance(system.model.hmm, CtcHmm))
     count = len(system.model.hmm.inventory)
     require(
         count <= _MOST_PHONES,

@@ -5,7 +5,6 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pympi
 import pytest
 import soundfile
@@ -20,7 +19,9 @@ from combo.corpus.loading import load_split
 from combo.language.writing import learn_writing
 from combo.outputs.drafts import write_elan_drafts
 from combo.scoring.hypotheses import Hypothesis, Word, shift_words
+from combo.scoring.without_audio import read_without_audio
 from tests.annotation_files import check_elan, eaf, textgrid
+from tests.checkpoints.test_formats import chirps
 from tests.user_elan_file import ELAN
 
 SAMPLES = Path(__file__).parent.parent / "data"
@@ -296,22 +297,35 @@ def test_a_runs_draft_is_read_only_once_it_is_corrected(system, folder):
     with pytest.raises(combo.ComboError, match="no transcript was found"):
         read_back(folder)
     path = folder / "talk.eaf"
+    assert read_without_audio([path], [], folder, CorpusConfig())[0].text == FIRST  # to be scored
     path.write_text(path.read_text("utf-8").replace("Kay.", "Chay.", 1), "utf-8")
     assert read_back(folder)[1][0] == "Chay"
 
 
 KINDS = ["1/rover", "1/cross-adapted", "2/closed-grammar", "2/subwords", "3/adapted", "3/encoders"]
-KINDS += ["3/hybrid", "4/word-graph"]
+KINDS += ["3/hybrid", "4/word-graph", "5/ctc", "5/combination"]
+
+
+@pytest.fixture
+def segmented(tmp_path):
+    """Return an ELAN file with one empty annotation, of a sound in which the samples hear words."""
+    soundfile.write(tmp_path / "talk.wav", chirps(), 8000)
+    (tmp_path / "talk.eaf").write_text(eaf(("tx", [(0, 0.5, "")])))
+    return tmp_path / "talk.eaf"
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_checkpoint_fills_a_file_with_words_and_phones(kind, tmp_path):
-    checkpoint = SAMPLES / f"format-{kind}"
-    if kind == "3/encoders":
+def test_every_kind_of_checkpoint_fills_a_file_with_words_and_phones(kind, segmented, tmp_path):
+    if kind in ("3/encoders", "5/ctc"):
         pytest.importorskip("transformers")
-    time = np.arange(4000) / 8000
-    chirps = 0.3 * np.sin(9000 * time**2) * np.sin(40 * time) + 0.1 * np.sin(3e4 * time**3)
-    soundfile.write(tmp_path / "talk.wav", chirps, 8000)
-    (tmp_path / "talk.eaf").write_text(eaf(("tx", [(0, 0.5, "")])))
-    (path,) = write_drafts(checkpoint, tmp_path / "talk.eaf", tmp_path / "out", phones=True)
+    (path,) = write_drafts(SAMPLES / f"format-{kind}", segmented, tmp_path / "out", phones=True)
     assert texts(path, "tx")[0] and texts(path, "tx: phones")
+
+
+def test_whisper_fills_a_file_but_has_no_phones(segmented, tmp_path):
+    pytest.importorskip("transformers")
+    whisper = combo.load(SAMPLES / "format-5" / "whisper")
+    (path,) = write_drafts(whisper, segmented, tmp_path / "out")
+    assert texts(path, "tx") == [whisper.transcribe(tmp_path / "talk.wav").text]
+    with pytest.raises(combo.ComboError, match="has no phones"):
+        write_drafts(whisper, segmented, tmp_path / "out", phones=True)

@@ -151,3 +151,20 @@ def test_one_bad_file_alone_is_refused_by_name(run, mixed_folder, tmp_path, name
     with pytest.raises(combo.ComboError, match=name):
         run(mixed_folder / name, format="srt", out=str(tmp_path / "out"))
     assert not list(tmp_path.glob("out/*.srt"))
+
+
+def test_json_has_the_phrases_of_a_call_with_their_speakers_and_phones(run, clips, tmp_path):
+    path = write_call(tmp_path / "call.wav", clips[:2])
+    entry = json.loads(run(path, format="json", phones=True, doubtful_below=1.0))["call"]
+    phrases = entry["phrases"]
+    assert " ".join(phrase["text"] for phrase in phrases) == entry["text"]
+    assert [phrases[0]["speaker"], phrases[-1]["speaker"]] == ["Channel 0", "Channel 1"]
+    assert all(len(phrase["phones"]) > len(phrase["text"].split()) for phrase in phrases)
+    doubtful = [word["text"] for phrase in phrases for word in phrase["doubtful"]]
+    assert {word["text"] for word in entry["words"] if word["confidence"] < 1} <= set(doubtful)
+
+
+@pytest.mark.parametrize("keys", [{"phones": True}, {"tiers": "tx"}, {"plain": True}])
+def test_a_key_that_its_format_would_ignore_is_refused(run, clips, keys):
+    with pytest.raises(combo.ComboError, match="needs format="):
+        run(clips[0], **keys)

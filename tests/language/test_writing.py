@@ -2,10 +2,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 from sklearn.feature_extraction import DictVectorizer
 from sklearn.linear_model import LogisticRegression
 
 import combo
+from combo.audio.pieces import piece_of
+from combo.config.corpus import CorpusConfig
+from combo.corpus.loading import load_corpus
 from combo.language import writing
 from combo.language.spelling import Spelling
 from combo.language.words import Speller
@@ -50,6 +54,7 @@ def test_a_phrase_is_written_as_the_text_is(words, draft):
         (["Ta ka:", "Ka ta:"], Spelling(letters=":"), "ta ka", "Ta ka"),
         (["Bu iyi."], Spelling(language="tr"), "iyi", "İyi."),
         (["ʻO wai."], Spelling(), "ʻae", "ʻAe."),
+        (["Ari", "Mana"], Spelling(), "ari mana", "Ari mana"),
         (["वह गया।"], Spelling(), "वह आया", "वह आया।"),
     ],
 )
@@ -57,7 +62,7 @@ def test_each_orthography_keeps_its_own_habits(text, spelling, words, draft):
     assert written(text * 20, words, spelling) == draft
 
 
-@pytest.mark.parametrize("text", [["ari kan"], ["ARI KAN"], ["你好"], []])
+@pytest.mark.parametrize("text", [["ari kan"], ["<s> ARI KAN"], ["你好"], []])
 def test_a_plain_text_teaches_nothing(text):
     assert learn_writing([text], Spelling()) is None
 
@@ -86,3 +91,20 @@ def test_a_checkpoint_keeps_its_writing_and_an_earlier_one_has_none():
     stored = combo.load(samples / "format-5" / "writing").vocabulary.writing
     assert stored.apply(["ab", "ab"]) + stored.apply(["eh", "bab"]) == ["Ab,", "ab.", "¿Eh", "Bab?"]
     assert combo.load(samples / "format-1" / "single").vocabulary.writing is None
+
+
+def test_a_corpus_learns_from_the_segments_of_long_recordings_and_not_from_dev(tmp_path, random):
+    for split in ("train", "dev", "test"):
+        (tmp_path / split).mkdir()
+        seconds, text = (70, " ".join(TEXT)) if split == "train" else (1, f"Ari; Wasipi {split};")
+        soundfile.write(tmp_path / split / "a.wav", random.normal(0, 0.1, 8000 * seconds), 8000)
+        (tmp_path / split / "a.txt").write_text(text)
+
+    def segment(contents):
+        (whole,) = contents.splits["train"]
+        sentences = [" ".join(Speller(contents.lexicon).words(line)) for line in TEXT]
+        return [piece_of(whole, n, n + 1, text, f"a-{n}") for n, text in enumerate(sentences)]
+
+    learnt = load_corpus(CorpusConfig("folder", str(tmp_path)), segment=segment).writing
+    assert learnt.apply(["ari", "rosa", "wasipi", "kan"]) == TEXT[0].split()
+    assert ";" not in learnt.marks
