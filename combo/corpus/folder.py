@@ -3,7 +3,7 @@
 A survey first divides the files below the root among the splits, by the names of folders and of
 listings. A listing is a table of recordings, or a manifest, that is named for a split.
 :class:`Folder` then reads a split as a Kaldi data directory, or else as lhotse's manifests, or
-else as recordings with transcripts and tables.
+else as recordings with transcripts and tables. Train also gets any ``corrections``.
 """
 
 import logging
@@ -36,6 +36,7 @@ from combo.corpus.audio_folder import (
     report_unread,
     require_transcripts,
 )
+from combo.corpus.corrections import PREFIX, read_corrections
 from combo.corpus.documents import Documents, Reading, read_documents, read_tables
 from combo.corpus.file_names import is_audio, is_hidden, plain_name, suffix_of, walk, words_in
 from combo.corpus.kaldi import read_data_directory
@@ -121,6 +122,8 @@ class Folder:
         self._accounted_for |= used
         report_unread([path for path in part.files if path not in self._accounted_for], self._root)
         self._accounted_for.update(part.files)
+        if split in ("train", WHOLE) and self._survey.corrections:
+            utterances += read_corrections(self._survey.corrections, self._root, faults)
         return self._without_evaluated(utterances, part) if split == "train" else utterances
 
     def report_unread(self) -> None:
@@ -283,6 +286,7 @@ class _Survey:
     Attributes:
         splits: The folders and the listings of each split. One that a column names has neither.
         shared: The files that belong to no one split.
+        corrections: The files of the stretches that runs have listed, which are none of the rest.
         home: The innermost folder that holds all the splits.
     """
 
@@ -291,8 +295,10 @@ class _Survey:
         self.top_folders = sorted(p for p in root.iterdir() if p.is_dir() and not is_hidden(p.name))
         # A split's folder is walked on its own, so that it may link to what another holds.
         named = [folder for folder in self.top_folders if _split_in(folder.name)]
-        self.files = walk(root, skipped=named, is_needed=not named)
-        self.files += [path for folder in named for path in walk(folder)]
+        files = walk(root, skipped=named, is_needed=not named)
+        files += [path for folder in named for path in walk(folder)]
+        self.corrections = list(filter(self._is_correction, files))
+        self.files = [path for path in files if not self._is_correction(path)]
         self.audio = [path for path in self.files if is_audio(path.name)]
         self._stems = {plain_name(path.name) for path in self.audio}
 
@@ -341,6 +347,12 @@ class _Survey:
             depth = len(listings[0].parts)
             folders = [f for f in folders if len(f.parts) <= depth or not has_listing(f)]
         return _Part(folders, listings, [*listings, *self._files_in(set(folders))])
+
+    def _is_correction(self, path: Path) -> bool:
+        """Return whether a file is of listed stretches, and has not been put in dev or test."""
+        folders = path.parent.parts[len(self._root.parts) :]
+        is_listed = any(name.startswith(PREFIX) for name in folders)
+        return is_listed and set(map(_split_in, folders)) <= {None, "train"}
 
     def is_transcript(self, path: Path) -> bool:
         """Return whether a file has the name of a recording."""
