@@ -13,9 +13,9 @@ MERGES = [("Ġ", "a"), ("Ġa", "b"), ("Ġ", "b")]  # Ġ is a space.
 SPECIAL = ["endoftext", "startoftranscript", "en", "qu", "translate", "transcribe", "notimestamps"]
 
 
-def utterance(samples, text="a"):
-    """Return a cut of samples at 16 kHz. It has a text, so no speech is looked for in it."""
-    (cut,) = read_given_audio(samples, 16000, None).whole_cuts()
+def utterance(samples, text="a", sample_rate=16000):
+    """Return a cut of some samples. It has a text, so no speech is looked for in it."""
+    (cut,) = read_given_audio(samples, sample_rate, None).whole_cuts()
     return with_transcript(cut, text.split())
 
 

@@ -149,6 +149,37 @@ class WordGraphSystem(Ensemble, LatticeRecogniser):
         return dict(zip(names, engine.pruned(rescored, Weights(lm_weight), beam), strict=True))
 
 
+def unite_word_graphs(systems: Sequence[System]) -> WordGraphSystem:
+    """Return a recogniser that unites the systems' word graphs, and rescores them with all of them.
+
+    Args:
+        systems: They must have the same words and sample rate, and any that are not CTC models the
+            same lexicon. The first gives the language model. They are not copied.
+
+    Returns:
+        A recogniser whose weights are the first system's, until its ``tune`` finds better ones.
+
+    Raises:
+        ComboError: There are fewer than two systems, or they are not as above.
+    """
+    require(
+        isinstance(systems, list | tuple)
+        and len(systems) > 1
+        and all(isinstance(system, System) for system in systems),
+        "Give a list of two or more single systems, such as combo.load returns.",
+    )
+    require(
+        all(system.reader == systems[0].reader for system in systems),
+        "The systems must have the same words and frame rate. Make a CTC model with like=system "
+        "and open_vocabulary=False.",
+    )
+    require(
+        systems[0].rescoring_lm or systems[0].grammar,
+        "The first system lacks its LM. Give it one with combo graph lm=F.",
+    )
+    return WordGraphSystem(systems, range(len(systems)), systems[0].weights)
+
+
 def _batch_of(data: Dataset, names: Sequence[str]) -> Batch:
     """Return these utterances as a batch. Each member orders its own by its speaker clusters."""
     by_name = {utterance.id: utterance for utterance in data.subset(names).utterances}
@@ -172,6 +203,7 @@ def rank_pairs(systems: Mapping[str, Recogniser], cuts: Iterable["Cut"]) -> list
     """
     cuts, phones = list(cuts), {}
     for name, system in systems.items():
+        require(single_systems(system), f"{name} is Whisper, which has no phones to compare.")
         inventory = single_systems(system)[0].model.hmm.inventory
         phones[name] = phones_of(system.transcribe_cuts(cuts), system.vocabulary, inventory)
     return rank_mismatches(phones)

@@ -234,9 +234,8 @@ class WhisperRecogniser(Recogniser):
         found = beam_search(self.network, window, barred, max(nbest, _MIN_BEAM), self._wording)
         distinct: dict[tuple[str, ...], Transcript] = {}
         for transcript in found:
-            distinct.setdefault(
-                tuple(self._words(self.tokens.decode(transcript.tokens))), transcript
-            )
+            words = self._words(self.tokens.decode(transcript.tokens))
+            distinct.setdefault(tuple(words), transcript)
         return [
             ScoredSentence(
                 self._timed_words(window, transcript.tokens, barred, len(samples) / SAMPLE_RATE),
@@ -295,11 +294,8 @@ class WhisperRecogniser(Recogniser):
         if word in self._known or spelling.case == "keep":
             return word
         folded = spelling.fold(word)
-        return (
-            folded.upper()
-            if self._in_capitals and spelling.fold(folded.upper()) == folded
-            else folded
-        )
+        is_same_word = spelling.fold(folded.upper()) == folded  # It is not if ß becomes SS.
+        return folded.upper() if self._in_capitals and is_same_word else folded
 
     def _wording(self, tokens: list[int]) -> str:
         """Return the text of some tokens, without what :meth:`_words` would take from it."""
@@ -331,9 +327,8 @@ class WhisperRecogniser(Recogniser):
     def _unpunctuated(self) -> np.ndarray:
         """Return :attr:`_barred`, with the tokens that are only punctuation barred too."""
         barred = self._barred.copy()
-        barred[
-            [token for token, text in enumerate(self._texts) if not self._is_sounded(text)]
-        ] = -np.inf
+        marks = [token for token, text in enumerate(self._texts) if not self._is_sounded(text)]
+        barred[marks] = -np.inf
         return barred
 
     @cached_property

@@ -1,5 +1,7 @@
 """A CTC model is an ordinary system. The model here is a plain module that hears loudness."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import soundfile
@@ -21,7 +23,7 @@ from combo.language.lexicon import grapheme_lexicon
 from combo.language.ngram_estimation import estimate_ngram
 from combo.language.spelling import Spelling
 from combo.language.subwords import Granularity, estimate_unit_ngram, learn_subwords
-from combo.papers.word_graph import WordGraphSystem
+from combo.papers.word_graph import WordGraphSystem, unite_word_graphs
 from combo.system.ctc import ctc_system
 from tests.tiny_pretrained import utterance
 
@@ -45,10 +47,10 @@ class Loudness(Extractor):
         return (-8 * (heard - torch.arange(len(TOKENS), device=frames.device)).abs()).log_softmax(1)
 
 
-def audio_of(path):
+def audio_of(path, step=STEP):
     """Return the samples of a token for each step."""
     levels = np.array([TOKENS.index(token) + 1 for token in path]) * 3000 / 32768
-    return np.pad(levels.repeat(STEP), (0, 80)) * np.resize([1, -1], len(path) * STEP + 80)
+    return np.pad(levels.repeat(step), (0, 80)) * np.resize([1, -1], len(path) * step + 80)
 
 
 def model(tokens=TOKENS):
@@ -182,6 +184,23 @@ def test_word_graphs_are_united(system):
         union = WordGraphSystem([system, other], [rescorer], system.weights)
         assert heard(union, "__BAL_L|_").text == text
     assert heard(FusedSystem([system, system], GraphUnion()), CALL_A_CAB).text == "call a cab"
+
+
+def test_a_union_takes_an_hmm_with_other_phones_and_refuses_other_words(tmp_path):
+    hmm = combo.load(Path(__file__).parent.parent / "data" / "format-5" / "prior")
+    hmm.grammar = hmm.weak_lm
+    ctc = model("_|ABEHh',")._replace(posteriors=Loudness(MfccConfig(), hmm.sample_rate))
+    union = unite_word_graphs([hmm, ctc_system(ctc, hmm.vocabulary, hmm.grammar)])
+    union.save(tmp_path)
+    union = combo.load(tmp_path)
+    cut = utterance(audio_of("____A__B__|__B__A__B__|___", STEP // 2), sample_rate=RATE // 2)
+    for shares, is_right in [([1, 1e-4], False), ([1e-4, 1], True)]:  # The HMM is a random one.
+        union.shares = shares
+        assert (union.transcribe(cut).text == "ab bab") == is_right
+    with pytest.raises(ComboError, match="the same words"):
+        unite_word_graphs([hmm, system_of()])
+    with pytest.raises(ComboError, match="two or more"):
+        unite_word_graphs([hmm])
 
 
 def test_rescoring_gives_a_path_the_score_that_the_search_gave_it(system):
