@@ -7,6 +7,7 @@ from combo.common.errors import require
 from combo.config.chain import ChainTrainerConfig, LossConfig, MaskConfig, TdnnConfig
 from combo.config.features import EncoderConfig, FineTuningConfig
 from combo.config.fusion import FUSION_NAMES
+from combo.config.letters import LettersConfig
 from combo.config.methods import (
     BASELINE_SYSTEMS,
     CRITERIA,
@@ -53,27 +54,6 @@ class HybridPartConfig(Settings):
     loss: LossConfig = same_as(HybridConfig, "loss")
     masks: MaskConfig = same_as(HybridConfig, "masks")
     descent: ChainTrainerConfig = same_as(HybridConfig, "descent")
-
-
-@dataclass
-class LettersConfig(Settings):
-    """A recurrent language model of letters, which rescores lattices."""
-
-    key_prefix = "method.letters."
-
-    width: int = setting(256, "The LSTM has this many units.", at_least=1)
-    epochs: int = setting(
-        15, "Training makes this many passes over the text, but at most 10000 updates.", at_least=1
-    )
-    dropout: float = setting(
-        0.3, "This share of the units is dropped in training.", at_least=0, below=1
-    )
-    share: float = setting(
-        0.5,
-        "The model has this share of the language model's scores, and the n-gram keeps the rest.",
-        above=0,
-        at_most=1,
-    )
 
 
 @dataclass

@@ -25,6 +25,7 @@ from combo.config.features import (
     LpccConfig,
     PlpConfig,
 )
+from combo.config.letters import EndsWithLetters
 from combo.config.papers import RetrainingConfig
 from combo.config.settings import group, same_as, setting
 from combo.config.training import (
@@ -202,7 +203,7 @@ class CriteriaConfig(StagesConfig):
 
 
 @dataclass
-class BaselineConfig(StagesConfig):
+class BaselineConfig(EndsWithLetters, StagesConfig):
     """Monophones, triphones, LDA with MLLT, and speaker-adaptive training."""
 
     systems: list[str] = setting(
@@ -211,6 +212,11 @@ class BaselineConfig(StagesConfig):
         choices=BASELINE_SYSTEMS,
         nonempty=True,
         main=True,
+    )
+    letter_lm: bool | None = setting(
+        False,
+        "If true, the best system is also tried with a recurrent language model of letters. Here "
+        "it gains little for its time.",
     )
 
     def unused_keys(self, fine_tuning: bool) -> list[str]:
@@ -245,7 +251,7 @@ class DiscriminativeConfig(CriteriaConfig):
 
 
 @dataclass
-class HybridConfig(FeaturesConfig):
+class HybridConfig(EndsWithLetters, FeaturesConfig):
     """A factorised TDNN as the emissions, trained with lattice-free MMI."""
 
     inputs: list[str] = setting(
@@ -356,7 +362,7 @@ def _encoder_stage(dimension: int, iterations: int, stc_updates: int) -> LdaConf
 
 
 @dataclass
-class PretrainedConfig(CriteriaConfig):
+class PretrainedConfig(EndsWithLetters, CriteriaConfig):
     """Gaussians on the layers of pretrained speech encoders, alone and beside MFCC."""
 
     start: str = setting(

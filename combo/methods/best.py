@@ -8,7 +8,8 @@ decide beforehand which parts there is time for.
 from collections.abc import Callable
 
 from combo.common.storage import fingerprint
-from combo.config.best import BEST_PARTS, BestConfig, LettersConfig
+from combo.config.best import BEST_PARTS, BestConfig
+from combo.config.letters import LettersConfig
 from combo.config.paper_methods import POSTERIOR_FLOOR, SCORE_SCALE
 from combo.experiment.cache import Task
 from combo.experiment.experiment import Experiment
@@ -21,6 +22,7 @@ from combo.methods.best_encoders import EncoderPlan, plan_encoders
 from combo.methods.best_plan import make_plan
 from combo.methods.discriminative import train_discriminatively
 from combo.methods.exponential import network_posteriors
+from combo.methods.letters import with_letters
 from combo.methods.pretrained import encoder_features, encoder_gaussians, fine_tuned_gaussians
 from combo.methods.tandem import by_network, streams_of
 from combo.methods.word_graph import UNEQUAL_SHARES
@@ -29,9 +31,7 @@ from combo.papers.exponential import Dirichlet, add_posteriors
 from combo.papers.feature_bootstrap import combine_streams
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
-from combo.system.rescoring import LetterLm
 from combo.training.gmm_stages import with_mllr
-from combo.training.letter_lm import train_letters
 from combo.training.trainer import train_pronunciation_probabilities
 
 # A pretrained encoder leaves these parts far behind, so they are not tried once it is kept.
@@ -121,18 +121,7 @@ def _try_letters(
     experiment: Experiment, selection: GreedySelection, config: LettersConfig
 ) -> Experiment:
     """Try a recurrent LM of the n-gram's own text. Return the view for all that follows."""
-    corpus = experiment.corpus
-    network = experiment.compute(
-        Task("letters", "Training a language model of letters"),
-        train_letters,
-        corpus.sentences or [],
-        corpus.spelling,
-        config.width,
-        config.epochs,
-        config.dropout,
-        experiment.config.seed,
-    )
-    view = experiment.with_letter_lm(LetterLm(network.cpu(), config.share))
+    view = with_letters(experiment, config)
     is_kept = _try_model(view, selection, "letters", experiment.models[selection.best])
     return view if is_kept else experiment
 

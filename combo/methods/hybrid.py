@@ -45,6 +45,7 @@ from combo.features.front_end import Feature, FrontEnd
 from combo.features.mfcc import Filterbank
 from combo.fusion.fusions import FUSIONS
 from combo.methods import baseline
+from combo.methods.letters import try_letters, wants_letters
 from combo.methods.word_graph import UNEQUAL_SHARES
 from combo.system.first_pass import FirstPass
 from combo.system.model import AcousticModel, combine_with_network
@@ -80,7 +81,7 @@ _FUSIONS = ("letter_vote", "consensus", "frame_wer")
 
 def run(experiment: Experiment, config: HybridConfig) -> None:
     """Train a network on each group of inputs, or go on training that of ``init``."""
-    initial = experiment.initial
+    initial, ends_with_letters = experiment.initial, wants_letters(experiment, config)
     is_new = initial is None or isinstance(initial.emissions, Emissions)
     config = with_defaults(experiment, config, is_new)
     perturbed = experiment.at_speeds(config.speeds or [])
@@ -100,6 +101,8 @@ def run(experiment: Experiment, config: HybridConfig) -> None:
     networks = list(models)
     if config.fine_tune:
         networks = _try_tuned_encoders(experiment, perturbed, config, networks)
+    if ends_with_letters:
+        experiment, networks = try_letters(experiment, config.letters, networks)
     experiment.headline("hybrid", start_name, networks)
     if config.combinations:
         _combine(experiment, perturbed, config.combinations, networks, start_name)

@@ -22,6 +22,7 @@ from combo.features.encoder import Encoder, encoders_of
 from combo.features.front_end import FrontEnd
 from combo.methods import baseline
 from combo.methods.discriminative import train_discriminatively
+from combo.methods.letters import try_letters, wants_letters
 from combo.papers.feature_bootstrap import combine_streams, train_stream
 from combo.system.model import AcousticModel
 from combo.training.gmm_stages import train_lda_mllt, with_mllr
@@ -29,6 +30,7 @@ from combo.training.gmm_stages import train_lda_mllt, with_mllr
 
 def run(experiment: Experiment, config: PretrainedConfig) -> None:
     """Probe the layers on the alignments of MFCC triphones, and train on the best of them."""
+    ends_with_letters = wants_letters(experiment, config)
     features = encoder_features(experiment, config)
     if config.fine_tune:
         cache_lower_layers(experiment, encoders_of(features), config.fine_tuning)
@@ -60,7 +62,10 @@ def run(experiment: Experiment, config: PretrainedConfig) -> None:
     for name, model in models.items():
         if name not in experiment.models:
             experiment.evaluate(name, model)
-    experiment.headline("pretrained", start_name, list(models))
+    results = list(models)
+    if ends_with_letters:
+        _, results = try_letters(experiment, config.letters, results)
+    experiment.headline("pretrained", start_name, results)
 
 
 def encoder_features(experiment: Experiment, config: PretrainedConfig) -> FrontEnd:
