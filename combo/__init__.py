@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from combo.features.speakers import Speaker
     from combo.keyword_search.index import SearchIndex
     from combo.papers.bagging_restructuring import Clustering, restructure
-    from combo.papers.word_graph import rank_pairs
+    from combo.papers.word_graph import rank_pairs, unite_word_graphs
     from combo.scoring.hypotheses import Hypothesis, Phrase
     from combo.system.recogniser import Recogniser
     from combo.system.system import System
@@ -67,6 +67,7 @@ __all__ = [
     "restructure",
     "train",
     "train_fmpe",
+    "unite_word_graphs",
     "upload",
     "write_drafts",
 ]
@@ -108,6 +109,7 @@ _MODULES = {
     "restructure": "combo.papers.bagging_restructuring",
     "train": "combo.api.training",
     "train_fmpe": "combo.training.gaussian_fine_tuning",
+    "unite_word_graphs": "combo.papers.word_graph",
     "upload": "combo.api.sharing",
     "write_drafts": "combo.api.drafts",
 }
