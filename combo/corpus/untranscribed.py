@@ -60,7 +60,7 @@ def find_stretches(
     Args:
         splits: The corpus's cuts. A piece that several splits have is given to the first.
     """
-    indexes = {split: FingerprintIndex(cuts) for split, cuts in splits.items()}
+    indexes = {split: FingerprintIndex(cuts) for split, cuts in splits.items() if cuts}
 
     def stretches_of(item: tuple[MonoCut, list[MonoCut]]) -> list[Stretch]:
         recording, pieces = item

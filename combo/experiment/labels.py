@@ -109,9 +109,7 @@ class UntranscribedSpeech:
 
     def _stretches(self, recordings: Sequence[MonoCut]) -> list[list[Stretch]]:
         corpus = self._experiment.corpus
-        copies = len(self._experiment.config.corpus.speeds or [])  # They follow their originals.
-        train = list(corpus.train)[: len(corpus.train) // (1 + copies)]
-        splits = {"test": corpus.test, "dev": corpus.dev, "train": train}
+        splits = {"test": corpus.test, "dev": corpus.dev, "train": corpus.train}
         return self._experiment.compute(
             Task("untranscribed-stretches", "Cutting the untranscribed recordings"),
             find_stretches,
