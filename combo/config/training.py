@@ -372,6 +372,12 @@ class SelfTrainingConfig(Settings):
         "With null, it is method.minutes if the method has that, and otherwise 240.",
         above=0,
     )
+    next_minutes: float = setting(
+        15.0,
+        "The run lists this many minutes of the untranscribed speech to transcribe next, as ELAN "
+        "files. With 0, it lists none.",
+        at_least=0,
+    )
 
 
 @dataclass

@@ -17,6 +17,7 @@ from statistics import fmean
 from combo.checkpoints.loading import load
 from combo.checkpoints.results_schema import RoundEntry, StoppedBy, UntranscribedEntry
 from combo.checkpoints.runs import find_checkpoint
+from combo.experiment.active_learning import list_next
 from combo.experiment.experiment import Experiment
 from combo.experiment.labels import (
     UntranscribedSpeech,
@@ -55,6 +56,7 @@ def self_train(
     rounds.record(stopped_by)
     vocabulary = experiment.vocabulary if teacher is None else teacher.vocabulary
     speech.write_drafts(rounds.labelled, vocabulary)
+    list_next(experiment, speech.pieces(rounds.labelled), joined(rounds.labelled), vocabulary)
 
 
 class _Rounds:

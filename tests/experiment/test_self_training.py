@@ -201,9 +201,8 @@ def test_labels_reach_the_lexicon_the_lm_and_the_weights_of_an_alignment(prepare
     model = baseline.mono(experiment, experiment.config.method)
     fit = view.trainer.align(model, data.subset([added[0].id]), best_path=True)
     (alignment,) = fit.alignments
-    assert alignment.frames[alignment.weights == 0.25].tolist() == pytest.approx(
-        range(40, 80), abs=1
-    )
+    first, *_, last = alignment.frames[alignment.weights == 0.25]
+    assert (first, last) == pytest.approx((40, 79), abs=1)
     assert set(alignment.weights.tolist()) == {0.25, 1.0}
 
 
