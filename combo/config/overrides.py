@@ -40,6 +40,8 @@ NOT_MISSING = "${oc.select:nothing,?}??"
 _UNDECLARED_TYPES = {
     "hydra": object,
     "method": object,
+    "method.members": list[str],
+    "method.language": str | None,
     "method.others": dict[str, str],
     "method.arguments": object,
     "method.extractors": object,

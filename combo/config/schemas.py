@@ -37,6 +37,7 @@ METHOD_SCHEMAS = {
     "tandem": "paper_methods.TandemConfig",
     "word_graph": "paper_methods.WordGraphConfig",
     "best": "best.BestConfig",
+    "combine": "combine.CombineConfig",
 }
 
 

@@ -14,7 +14,6 @@ from torch import nn
 
 from combo.common.errors import ComboError, require
 from combo.common.storable import storable
-from combo.common.storage import arguments
 from combo.fusion.fusions import LetterVote, best_sentences
 from combo.fusion.systems import with_alternatives
 from combo.fusion.weighting import Proposal, SentenceLists, Weighting, try_weightings
@@ -110,8 +109,7 @@ class Combination(Recogniser):
             supervision is None or any(_adapts(self.members[index]) for index in voters),
             "No member of this combination adapts to speakers, so it takes no supervision.",
         )
-        rescorer = weighting.rescorer if weighting.rescoring_weight else None
-        proposals = self._proposals(cuts, voters, rescorer, supervision)
+        proposals = self._proposals(cuts, voters, weighting.used_rescorer, supervision)
         hypotheses = weighting.read(proposals, self.vocabulary.spelling)
         if nbest == 1:
             return hypotheses
@@ -131,10 +129,7 @@ class Combination(Recogniser):
         proposals = self._proposals(dev.cuts, range(len(self.members)), rescorer)
         (self.weighting, _), *_ = try_weightings(proposals, dev.target, rescorer)
         after = self.weighting.read(proposals, self.vocabulary.spelling)
-        chosen = arguments(self.weighting.vote) | {
-            "rescoring_weight": self.weighting.rescoring_weight
-        }
-        return self._tuning(dev, before, after, chosen, tunings)
+        return self._tuning(dev, before, after, self.weighting.settings, tunings)
 
     def _proposals(
         self,

@@ -30,7 +30,7 @@ from combo.common.errors import require
 from combo.common.jit import kernel
 from combo.common.storable import storable
 from combo.config.fusion import FileFusionConfig, RoverConfig
-from combo.fusion.letters import LetterNetwork, NBest
+from combo.fusion.letters import Calibrate, LetterNetwork, NBest
 from combo.fusion.rover import GAP, align, rover, short_pieces
 from combo.graphs.vocabulary import NO_WORD, UNKNOWN_WORD
 from combo.language.spelling import DEFAULT_SPELLING, Spelling
@@ -256,11 +256,15 @@ class LetterVote(SentenceVote):
         return self.consensus(self.network(lists, spelling), len(lists))
 
     def network(
-        self, lists: Sequence[Sequence[ScoredSentence]], spelling: Spelling
+        self,
+        lists: Sequence[Sequence[ScoredSentence]],
+        spelling: Spelling,
+        calibrations: Sequence[Calibrate] = (),
     ) -> LetterNetwork:
         """Align the lists of the members that have any weight, which is most of a vote's work."""
-        voters = compress(lists, self._shares(len(lists)))
-        return LetterNetwork(list(map(self._posteriors, voters)), spelling)
+        shares = self._shares(len(lists))
+        voters = list(map(self._posteriors, compress(lists, shares)))
+        return LetterNetwork(voters, spelling, list(compress(calibrations, shares)))
 
     def consensus(self, network: LetterNetwork, num_members: int) -> Hypothesis:
         """Finish the vote on a :meth:`network`, which may be that of other positive weights."""
@@ -272,7 +276,7 @@ class LetterVote(SentenceVote):
     @classmethod
     def candidates(cls) -> list["LetterVote"]:
         """Return a grid of ``first_weight`` and ``word_cost``."""
-        grid = product((1.0, 1.5, 2.5), (cls.word_cost, 4.0))
+        grid = product((1.0, 2.0, 4.0), (cls.word_cost, 4.0))
         return [cls(word_cost=cost, first_weight=weight) for weight, cost in grid]
 
     @classmethod
@@ -325,16 +329,16 @@ def best_sentences(
 ) -> list[ScoredSentence]:
     """Return up to ``count`` sentences of a lattice of whole words, the best first.
 
-    Only the words of the best have true confidences. Those of the others have one.
+    A word's confidence is its highest posterior at any of its frames, as in any hypothesis.
     """
-    scores = lattice.weighted(weights)
-    arcs = TimedWords(lattice.labels, lattice.starts, lattice.ends, np.ones(len(scores)))
-    paths = lattice.nbest(weights, count, hidden=UNKNOWN_WORD)
-    hypotheses = [reader.hypothesis_along(path, lattice, weights) for path in paths[:1]]
-    hypotheses += [reader.read(arcs.take(path)) for path in paths[1:]]
+    scores, arcs = lattice.weighted(weights), arc_words(lattice, weights, CONFIDENCE_SCALE)
+    is_word = arcs.labels > UNKNOWN_WORD
+    words, peaks = arcs.take(is_word), np.zeros(len(scores))
+    peaks[is_word] = FramePosteriors(words).peaks(words)
+    arcs = arcs._replace(posteriors=peaks)
     return [
-        ScoredSentence(hypothesis.words, float(scores[path].sum()))
-        for hypothesis, path in zip(hypotheses, paths, strict=True)
+        ScoredSentence(reader.read(arcs.take(path)).words, float(scores[path].sum()))
+        for path in lattice.nbest(weights, count, hidden=UNKNOWN_WORD)
     ]
 
 

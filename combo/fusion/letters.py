@@ -13,7 +13,7 @@ It reads only text, so the recognisers may differ in their lexicons, subwords an
 
 import re
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import accumulate, groupby, pairwise
@@ -30,6 +30,7 @@ _MOST_CROSSING = 0.15
 _MOST_CANDIDATES = 8  # So many of a slot's likeliest strings may win it, or lend it their letters.
 
 NBest = Sequence[tuple[Sequence[Word], float]]  # sentences with their probabilities, the best first
+Calibrate = Callable[[float | None], float]  # from a confidence to the chance of being right
 
 
 class LetterNetwork:
@@ -42,9 +43,15 @@ class LetterNetwork:
     Args:
         lists: Each recogniser's sentences. The first one's best is the pivot, and wins ties.
         spelling: Letters are compared in the form to which this folds their words.
+        calibrations: A map for each recogniser's confidences. By default they count as they are.
     """
 
-    def __init__(self, lists: Sequence[NBest], spelling: Spelling = DEFAULT_SPELLING) -> None:
+    def __init__(
+        self,
+        lists: Sequence[NBest],
+        spelling: Spelling = DEFAULT_SPELLING,
+        calibrations: Sequence[Calibrate] | None = None,
+    ) -> None:
         fold = cache(spelling.fold)
         members = [
             [
@@ -61,9 +68,10 @@ class LetterNetwork:
 
         pivot = members[0][0].folded
         cuts = [[sentence.cuts(pivot) for sentence in sentences] for sentences in members]
+        voters = list(zip(members, cuts, calibrations or [None] * len(members), strict=True))
         self._slots = [
-            [_votes(*member, first, last) for member in zip(members, cuts, strict=True)]
-            for first, last in pairwise(_shared_edges(members, cuts))
+            [_votes(*voter, edges) for voter in voters]
+            for edges in pairwise(_shared_edges(members, cuts))
         ]
 
     def consensus(
@@ -71,13 +79,13 @@ class LetterNetwork:
     ) -> Hypothesis:
         """Return the words with the fewest expected errors.
 
-        A string weighs its probability in a recogniser's list, times that recogniser's share, times
-        the confidence that the recogniser has in its own best words in the slot.
+        Each recogniser gives a string its share, times the string's probability in its list or the
+        confidence of the string's words, whichever is lower.
 
         Args:
             shares: The weight of each recogniser. They add up to one.
             word_cost: A wrong word costs as much as this many wrong letters, beside its own.
-            null_confidence: The confidence of a vote for no word, and of words that have none.
+            null_confidence: This multiplies a vote for no word, or for words with no confidence.
 
         Returns:
             Timed words. The confidence of each is the weight of the strings that hold it.
@@ -149,18 +157,18 @@ class _Sentence:
 
 @dataclass
 class _Vote:
-    """A string's probability in one list, and where it starts in the best sentence that has it."""
+    """A string's probability in one list, and what the best sentence that has it says of it."""
 
     probability: float
+    confidence: float | None
     sentence: _Sentence
     offset: int
 
-
-class _Ballot(NamedTuple):
-    """One recogniser's strings in a slot, and its confidence in that of its best sentence."""
-
-    votes: dict[str, _Vote]
-    confidence: float | None
+    def weight(self, null_confidence: float) -> float:
+        """Return the probability, or any lower confidence, since a short list is too sure."""
+        if self.confidence is None:
+            return self.probability * null_confidence
+        return min(self.probability, self.confidence)
 
 
 class _Stretch(NamedTuple):
@@ -191,29 +199,35 @@ def _shared_edges(
 
 
 def _votes(
-    sentences: Sequence[_Sentence], cuts: Sequence[list[int]], first: int, last: int
-) -> _Ballot:
+    sentences: Sequence[_Sentence],
+    cuts: Sequence[list[int]],
+    calibrate: Calibrate | None,
+    edges: tuple[int, int],
+) -> dict[str, _Vote]:
     """Gather what one recogniser's sentences hold between two edges."""
+    first, last = edges
     votes: dict[str, _Vote] = {}
     for sentence, offsets in zip(sentences, cuts, strict=True):
-        text = sentence.text[offsets[first] : offsets[last]]
-        if text in votes:
-            votes[text].probability += sentence.probability
-        else:
-            votes[text] = _Vote(sentence.probability, sentence, offsets[first])
-    return _Ballot(votes, sentences[0].confidence(cuts[0][first], cuts[0][last]))
+        start, end = offsets[first], offsets[last]
+        text = sentence.text[start:end]
+        if text not in votes:
+            confidence = sentence.confidence(start, end)
+            if text and calibrate is not None:
+                confidence = calibrate(confidence)
+            votes[text] = _Vote(0.0, confidence, sentence, start)
+        votes[text].probability += sentence.probability
+    return votes
 
 
 def _pooled(
-    slot: Sequence[_Ballot], shares: Sequence[float], null_confidence: float
+    slot: Sequence[Mapping[str, _Vote]], shares: Sequence[float], null_confidence: float
 ) -> tuple[dict[str, float], dict[str, _Vote]]:
     """Return the weight of each string in a slot, and the first vote for it."""
     weights: dict[str, float] = {}
     sources: dict[str, _Vote] = {}
-    for (votes, confidence), share in zip(slot, shares, strict=True):
-        trust = share * (null_confidence if confidence is None else confidence)
+    for votes, share in zip(slot, shares, strict=True):
         for text, vote in votes.items():
-            weights[text] = weights.get(text, 0.0) + trust * vote.probability
+            weights[text] = weights.get(text, 0.0) + share * vote.weight(null_confidence)
             sources.setdefault(text, vote)
     return weights, sources
 

@@ -7,8 +7,11 @@ member may as well be another recogniser's file.
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cache, lru_cache
+from operator import attrgetter
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from combo.common.errors import require
 from combo.common.storable import storable
@@ -18,17 +21,20 @@ from combo.fusion.letters import LetterNetwork
 from combo.language.spelling import Spelling
 from combo.scoring.hypotheses import Hypothesis
 from combo.system.lattice_reader import ScoredSentence
+from combo.system.recordings import join_piece_hypotheses
 from combo.system.tuning import Target
 
 # Dev chooses each setting among these. The best member has a weight of one, and zero drops another.
-_MEMBER_WEIGHTS = (0.0, 0.3, 0.5, 0.7, 0.85, 1.0, 1.3)
+_MEMBER_WEIGHTS = (0.0, 0.15, 0.3, 0.5, 0.7, 1.0, 1.3)
 _RESCORING_WEIGHTS = (0.0, 0.25, 0.5, 1.0)
+_WORD_COSTS = {"cer": 0.5, "wer": 4.0}  # The search starts with that of the rate which it lowers.
 _VOTE_SETTINGS: dict[str, Sequence[Any]] = {
-    "word_cost": (0.5, 4.0),
+    "word_cost": tuple(_WORD_COSTS.values()),
     "null_confidence": (0.3, 0.5, 0.7, 0.9),
     "posterior_scale": (0.5, 0.75, 1.0),
 }
 _ROUNDS = 2  # through all the settings
+_STANDARD_ERRORS = 1.5  # A gain is clear if it exceeds so many.
 
 SentenceLists = Mapping[str, Sequence[ScoredSentence]]  # by utterance id, each with its best first
 
@@ -37,7 +43,7 @@ class Proposal(NamedTuple):
     """What one member has made of some utterances.
 
     Attributes:
-        sentences: Its N-best list of each. Only the best sentence needs confidences.
+        sentences: Its N-best list of each.
         rescores: The log probabilities that the combination's rescorer gives to the first few
             sentences of a list, for those utterances that it has scored.
     """
@@ -51,6 +57,16 @@ class Proposal(NamedTuple):
             name: Hypothesis(tuple(sentences[0].words if sentences else ()))
             for name, sentences in self.sentences.items()
         }
+
+    def rescored(self, name: str, weight: float) -> Sequence[ScoredSentence]:
+        """Return an utterance's list, with ``weight`` times any rescores added to its scores."""
+        sentences = self.sentences.get(name, ())
+        if not weight or name not in self.rescores:
+            return sentences
+        pairs = zip(sentences, self.rescores[name], strict=False)
+        return [
+            ScoredSentence(words, score + weight * rescore) for (words, score), rescore in pairs
+        ]
 
 
 @storable
@@ -85,9 +101,22 @@ class Weighting:
         return self.vote.system_weights or [1.0] * len(self.calibrations)
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """Return what dev chooses, by name."""
+        settings = {name: getattr(self.vote, name) for name in _VOTE_SETTINGS}
+        if self.rescorer is not None:
+            settings["rescoring_weight"] = self.rescoring_weight
+        return {"system_weights": list(self.weights), **settings}
+
+    @property
+    def used_rescorer(self) -> int | None:
+        """Return the ``rescorer``, unless its scores have no weight."""
+        return self.rescorer if self.rescoring_weight else None
+
+    @property
     def used(self) -> list[int]:
         """Return the indices of the members that vote or rescore."""
-        rescorer = self.rescorer if self.rescoring_weight else None
+        rescorer = self.used_rescorer
         return [index for index, weight in enumerate(self.weights) if weight or index == rescorer]
 
     def of_used(self) -> "Weighting":
@@ -107,28 +136,12 @@ class Weighting:
     def networks(
         self, proposals: Sequence[Proposal], spelling: Spelling
     ) -> dict[str, LetterNetwork]:
-        """Calibrate, rescore and align the proposals for each utterance."""
-
-        def weighed(
-            proposal: Proposal, calibration: Calibration, name: str
-        ) -> list[ScoredSentence]:
-            sentences = list(proposal.sentences.get(name, ()))
-            if self.rescoring_weight and name in proposal.rescores:
-                pairs = zip(sentences, proposal.rescores[name], strict=False)
-                sentences = [
-                    ScoredSentence(words, score + self.rescoring_weight * rescore)
-                    for (words, score), rescore in pairs
-                ]
-            if sentences:
-                sentences[0] = sentences[0]._replace(words=calibration.applied(sentences[0].words))
-            return sentences
-
-        members = list(zip(proposals, self.calibrations, strict=True))
-        names = dict.fromkeys(name for proposal in proposals for name in proposal.sentences)
-        return {
-            name: self.vote.network([weighed(*member, name) for member in members], spelling)
-            for name in names
-        }
+        """Rescore, calibrate and align the proposals for each utterance."""
+        networks = {}
+        for name in dict.fromkeys(name for own in proposals for name in own.sentences):
+            lists = [own.rescored(name, self.rescoring_weight) for own in proposals]
+            networks[name] = self.vote.network(lists, spelling, self.calibrations)
+        return networks
 
     def decide(self, networks: Mapping[str, LetterNetwork]) -> dict[str, Hypothesis]:
         """Return the hypothesis of each of :meth:`networks`."""
@@ -139,13 +152,24 @@ class Weighting:
         }
 
 
-class _Standing(NamedTuple):
-    """How well a weighting does on dev. The least is the best."""
+class _Trial(NamedTuple):
+    """A weighting, and how it does on dev."""
 
-    harms_cer: bool
-    rate: float
-    num_members: int
+    weighting: Weighting
+    errors: np.ndarray  # of each utterance, in the words or letters that are tuned
     cer: float
+    harms_cer: bool
+
+    @property
+    def rank(self) -> tuple[bool, int, int, float]:
+        """Return a key that is least for the best trial. Of equals, the cheaper is better."""
+        return self.harms_cer, self.errors.sum(), len(self.weighting.used), self.cer
+
+    def is_clearly_better(self, other: "_Trial") -> bool:
+        """Return whether this gains more on ``other`` than luck would, or else is cheaper."""
+        gains = other.errors - self.errors
+        is_cheaper = len(self.weighting.used) < len(other.weighting.used)
+        return is_cheaper or gains.sum() > _STANDARD_ERRORS * np.linalg.norm(gains)
 
 
 def try_weightings(
@@ -156,19 +180,21 @@ def try_weightings(
 ) -> list[tuple[Weighting, float]]:
     """Calibrate the members on dev, and search for their best weighting, a setting at a time.
 
+    The search starts from equal weights. Once a vote beats the first member, it is changed only for
+    a clear gain, since on a small dev the luckiest settings do worse on new speech than plain ones.
+
     Args:
         proposals: Each member's sentences of dev. Put the best member first.
         rescorer: The index of the member that gave any ``rescores``.
         protect_cer: Whether to leave out any vote whose CER is higher than a member's.
 
     Returns:
-        The weightings with their error rates, from the best, which alone has its ``calibration``.
-        One of them simply gives the first member's words, and wins a tie.
+        The weightings that the search kept, with their error rates. The best is first, and alone
+        has its ``calibration``. One of them simply gives the first member's words, and wins a tie.
     """
     count, by_letters = len(proposals), replace(target, rate="cer")
     calibrations = tuple(Calibration.fit(MarkedWords.of(own.best(), target)) for own in proposals)
     most_cer = min(by_letters.rate_of(own.best()) for own in proposals) if protect_cer else math.inf
-    standings: dict[Weighting, _Standing] = {}
 
     @lru_cache(maxsize=2)
     def networks_of(weighting: Weighting) -> dict[str, LetterNetwork]:
@@ -177,27 +203,40 @@ def try_weightings(
     def read(weighting: Weighting) -> dict[str, Hypothesis]:
         return weighting.decide(networks_of(_for_aligning(weighting)))
 
-    def standing(weighting: Weighting) -> _Standing:
-        if weighting not in standings:
-            hypotheses, num_used = read(weighting), len(weighting.used)
-            cer, rate = by_letters.rate_of(hypotheses), target.rate_of(hypotheses)
-            standings[weighting] = _Standing(cer > most_cer and num_used > 1, rate, num_used, cer)
-        return standings[weighting]
+    @cache
+    def trial(weighting: Weighting) -> _Trial:
+        hypotheses = read(weighting)
+        cer = by_letters.rate_of(hypotheses)
+        harms_cer = cer > most_cer and len(weighting.used) > 1
+        return _Trial(weighting, _errors(hypotheses, target), cer, harms_cer)
 
-    standing(Weighting(LetterVote.of_one_member(0, count), calibrations))
-    best = Weighting(LetterVote(system_weights=(1.0,) * count), calibrations, rescorer)
-    settings = [*range(1, count), *_VOTE_SETTINGS]
+    alone = trial(Weighting(LetterVote.of_one_member(0, count), calibrations))
+    equal = LetterVote(system_weights=(1.0,) * count, word_cost=_WORD_COSTS[target.rate])
+    steps = [trial(Weighting(equal, calibrations, rescorer))]
+    settings: list[int | str] = [*range(1, count), *_VOTE_SETTINGS]
     if rescorer is not None:
         settings.insert(0, "rescoring_weight")
     for setting in settings * _ROUNDS:
-        combinations = [other for other in _varied(best, setting) if len(other.used) > 1]
-        best = min([best, *combinations], key=standing)
+        present = steps[-1]
+        varied = (other for other in _varied(present.weighting, setting) if len(other.used) > 1)
+        best = min([present, *map(trial, varied)], key=attrgetter("rank"))
+        if best is not present and (present.rank > alone.rank or best.is_clearly_better(present)):
+            steps.append(best)
 
-    best, *others = [
-        trial for trial in sorted(standings, key=standing) if not standing(trial).harms_cer
-    ]
-    calibrated = replace(best, calibration=Calibration.fit(MarkedWords.of(read(best), target)))
-    return [(calibrated, standing(best).rate), *((other, standing(other).rate) for other in others)]
+    kept = sorted([alone, *(step for step in steps if not step.harms_cer)], key=attrgetter("rank"))
+    weightings = [step.weighting for step in kept]
+    calibration = Calibration.fit(MarkedWords.of(read(weightings[0]), target))
+    weightings[0] = replace(weightings[0], calibration=calibration)
+    rates = [target.percentage(int(step.errors.sum())) for step in kept]
+    return list(zip(weightings, rates, strict=True))
+
+
+def _errors(hypotheses: Mapping[str, Hypothesis], target: Target) -> np.ndarray:
+    """Return the errors in each utterance of dev, given the hypotheses of its pieces."""
+    texts = {name: whole.text for name, whole in join_piece_hypotheses(hypotheses).items()}
+    return np.array(
+        [target.errors(name, texts.get(name, "").split()) for name in target.references]
+    )
 
 
 def _varied(weighting: Weighting, setting: int | str) -> Iterator[Weighting]:

@@ -8,8 +8,10 @@ from combo.fusion.calibration import Calibration
 from combo.fusion.combination import Combination, respelt
 from combo.fusion.fusions import LetterVote
 from combo.fusion.weighting import Weighting
+from combo.keyword_search.checkpoint import LazyCheckpoint
 from combo.scoring.hypotheses import Word
 from combo.system.lattice_reader import ScoredSentence
+from combo.system.recogniser import Recogniser
 from tests.system.samples import cuts_of, files_of, sample
 
 
@@ -66,3 +68,25 @@ def test_words_are_spelt_as_a_transcript_would_be():
     words = [Word("“AB,", 0, 1, 0.5), Word("[noise]", 1, 2), Word("Bab—new!", 2, 4, 0.25)]
     ((found, _),) = respelt({"u": [ScoredSentence(words, 0.0)]}, sample("1/single").vocabulary)["u"]
     assert found == [("ab", 0, 1, 0.5), ("bab", 2, 3, 0.25), ("new", 3, 4, 0.25)]
+
+
+class LongestFirst(Recogniser):
+    """Like Whisper, it scores the sentences of short cuts. It likes the longest best."""
+
+    longest_seconds = 0.9
+
+    def score_texts(self, cuts, texts):
+        assert all(cut.duration <= self.longest_seconds for cut in cuts)
+        return {cut.id: [1e4 * len(text) for text in texts[cut.id]] for cut in cuts}
+
+    nbest_lists = within_grammar = _transcribe = _align = _tune = None
+
+
+def test_a_scorer_chooses_among_the_others_sentences_and_leaves_the_rest_to_them(tmp_path):
+    member, cuts = sample("2/subwords"), cuts_of(tmp_path)
+    weighting = Weighting(LetterVote(system_weights=[0, 1]), [Calibration(0, 9)] * 2, 0, 1.0)
+    system = Combination([LongestFirst(), member], member.vocabulary, weighting)
+    alone, (short, long, _) = texts(member, cuts), texts(system, cuts)
+    assert len(short) > len(alone[0]) and long == alone[1]
+    assert system.align(cuts) == member.align(cuts)
+    assert LazyCheckpoint(system, "auto", "auto").load() is member
