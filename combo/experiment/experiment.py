@@ -26,6 +26,7 @@ from combo.config.resolved import ResolvedConfig
 from combo.config.training import ExperimentConfig
 from combo.corpus.loading import Corpus, load_corpus
 from combo.experiment.cache import Cache, Lineage, Stage, Task
+from combo.experiment.combining import Combiner
 from combo.experiment.data import FeatureStore, Label, Segmentation
 from combo.experiment.decoding import Effort, Tuner
 from combo.experiment.evaluation import Evaluator, Settings, choose_units
@@ -80,7 +81,7 @@ class Experiment:
     To evaluate a model         ``evaluate``, ``evaluate_series``
     To choose on dev            ``best``, ``choose_by_rescoring``, ``choose_by_search``,
                                 ``choose_by_climbing``, ``greedy_selection``
-    To combine systems          ``fuse``, ``unite_word_graphs``, ``cross_adapt``
+    To combine systems          ``fuse``, ``unite_word_graphs``, ``cross_adapt``, ``combiner``
     To report                   ``headline``, ``log_curves``
     To train or decode another  ``at_speeds``, ``in_two_passes``, ``with_pronunciations`` and
     way                         ``with_letter_lm`` give a view of the same run
@@ -159,6 +160,9 @@ class Experiment:
             self.config, units, self.features, self.cache, engine, target, transcripts
         )
         self.weak_lm = tuner.weak_lm
+        self._combiner = Combiner(
+            corpus, self.outputs, self._scoreboard, tuner, choices, self.device
+        )
 
         def in_best_units(model: AcousticModel) -> Tuner:
             candidates = list(choices.candidates())
@@ -447,6 +451,10 @@ class Experiment:
     def cross_adapt(self, name: str, model: AcousticModel, teacher: str) -> CrossAdapted:
         """Decode with ``model``, adapted to the words that the system ``teacher`` recognises."""
         return self._evaluator.cross_adapt(name, model, teacher)
+
+    def combiner(self) -> Combiner:
+        """Return what evaluates and combines recognisers that were made outside this run."""
+        return self._combiner
 
     def mismatches(self, names: Sequence[str]) -> list[Mismatch]:
         """Record and return how often each pair's phones differ on dev, from the most often."""
