@@ -21,6 +21,7 @@ from combo.features.extractor import Extractor
 from combo.features.front_end import FrontEnd
 from combo.features.gammatone import Gammatone
 from combo.features.plp import Lpcc, Plp, Voicing
+from combo.methods.letters import try_letters, wants_letters
 from combo.system.model import AcousticModel
 from combo.training.gmm_stages import (
     adapt_by_map,
@@ -35,7 +36,7 @@ log = logging.getLogger(__name__)
 
 def run(experiment: Experiment, config: BaselineConfig) -> None:
     """Train each system from the alignments of the one before, or adapt the ``init`` system."""
-    initial = experiment.initial
+    initial, ends_with_letters = experiment.initial, wants_letters(experiment, config)
     if initial is None:
         names = sorted(set(config.systems), key=BASELINE_SYSTEMS.index)
         models = {name: starting_model(experiment, config, name)[1] for name in names}
@@ -44,15 +45,17 @@ def run(experiment: Experiment, config: BaselineConfig) -> None:
             is_only_a_step = name in ("mono", "triphone") and name != names[-1]
             efforts[name] = "quick" if is_only_a_step else "rough"
         experiment.evaluate_series(models, efforts)
-        if len(names) > 1:
-            experiment.headline("baseline", names[0], names[1:])
     elif isinstance(initial.emissions, GaussianMixtures):
         _, adapted = starting_model(experiment, config, "map")
         experiment.evaluate_series({"init": initial, "map": adapted})
-        experiment.headline("baseline", "init", ["map"])
     else:
         log.warning("MAP adapts one set of Gaussians, so the init system is only tuned and scored.")
         experiment.evaluate("init", initial)
+    if ends_with_letters:
+        try_letters(experiment, config.letters, list(experiment.models))
+    first, *later = experiment.models
+    if later:
+        experiment.headline("baseline", first, later)
 
 
 def starting_model(
