@@ -26,6 +26,7 @@ from combo.experiment.labels import (
     learn_from,
     teacher_hypotheses,
 )
+from combo.experiment.leaks import require_unseen
 from combo.experiment.results import record, references
 from combo.experiment.scoreboard import Hypotheses
 from combo.system.recogniser import Recogniser
@@ -232,4 +233,5 @@ def _dev_rate(experiment: Experiment, teacher: Recogniser) -> float:
 def _open_teacher(experiment: Experiment, checkpoint: str) -> Recogniser:
     folder = find_checkpoint(checkpoint)
     experiment.outputs.also_reading(folder)
+    require_unseen(checkpoint, folder, experiment.corpus, experiment.config.corpus)
     return load(folder, experiment.device, experiment.trainer.engine.name)
