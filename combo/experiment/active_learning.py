@@ -31,7 +31,7 @@ from combo.scoring.hypotheses import Hypothesis, Word
 log = logging.getLogger(__name__)
 
 _RUN_LENGTHS = (3, 5)  # in letters, with the spaces around a word
-_MIN_DOUBT = 0.5  # A word that the model is sure of still counts this much, since it may be wrong.
+_MIN_DOUBT = 0.1  # A word that the model is sure of still counts this much, since it may be wrong.
 _NAME_DIGITS = 6
 
 
