@@ -177,6 +177,8 @@ def _opened(checkpoint: Run | Recogniser | str | PathLike[str]) -> tuple[Recogni
         return read_checkpoint(folder), folder
     # The system may have been tuned since, or a later run may have replaced the one in the folder.
     system, folder = checkpoint.system, checkpoint.out / "systems" / checkpoint.best
+    if system is None:
+        raise ComboError("This run has no checkpoint, since it has combined only CTM files.")
     if folder.is_dir() and fingerprint(read_checkpoint(folder)) == fingerprint(system):
         return system, folder
     log.warning("The run's system is not the one in %s, so it lacks the run's figures.", folder)

@@ -224,8 +224,12 @@ class Combiner:
         return recogniser.to(self.device)
 
     def _tuner_of(self, system: System) -> Tuner:
-        """Return a tuner with a CTC system's own words, LM and beams, unless the user sets any."""
+        """Return a tuner with a CTC system's own words and LM, and those beams that are not set."""
         tuner, config = self.tuner, self.tuner.config
+        asked = config.decode.pruning
+        changes = {
+            key: value for key, value in arguments(asked).items() if not asked.is_default(key)
+        }
         assert system.grammar is not None
         own_lm = read_rescoring_lm(config.rescore_lm, system.vocabulary, config.corpus.encoding)
         return replace(
@@ -233,7 +237,7 @@ class Combiner:
             stages=replace(tuner.stages, vocabulary=system.vocabulary, grammar=system.grammar),
             weak_lm=system.weak_lm,
             rescoring_lm=own_lm or system.rescoring_lm,
-            settings=system.config if config.is_default("decode") else config.decode,
+            settings=replace(system.config, pruning=replace(system.config.pruning, **changes)),
         )
 
     def _sentences(
@@ -259,12 +263,9 @@ class Combiner:
             cost += lists.cost
             if rescorer is not None and rescorer != index:
                 task = Task(f"{name}-{split}-rescores", f"Rescoring {split} with {names[rescorer]}")
-                inputs = (
-                    self._members[names[rescorer]].recogniser,
-                    self._speech[split],
-                    lists.value,
-                )
-                stage = self.tuner.stages.cache.run(task, rescore, *inputs)
+                scorer, cuts = self._members[names[rescorer]].recogniser, self._speech[split]
+                assert scorer is not None
+                stage = self.tuner.stages.cache.run(task, rescore, scorer, cuts, lists.value)
                 proposals[-1] = Proposal(lists.value, stage.value)
                 cost += stage.cost
         return Costed(proposals, cost)

@@ -12,9 +12,10 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import yaml
 from lhotse import MonoCut
 
-from combo.checkpoints.results_schema import RESULTS_FILE, model_entry
+from combo.checkpoints.results_schema import RESULTS_FILE, RunEntry, model_entry
 from combo.checkpoints.runs import find_checkpoint
 from combo.common.errors import ComboError, abridge, require
 from combo.common.files import user_cache_folder
@@ -61,8 +62,6 @@ def require_unseen(name: str, checkpoint: Path, corpus: Corpus, config: CorpusCo
         )
         try:
             theirs = _corpus_of(training, config)
-            if training.dev_text == dev_text and _root(theirs) == _root(config):
-                continue  # The two runs have the same splits.
             with _quietly():
                 train = list(load_split(theirs, "train", (), spelling=corpus.spelling))
         except ComboError as error:
@@ -75,6 +74,8 @@ def require_unseen(name: str, checkpoint: Path, corpus: Corpus, config: CorpusCo
                 name,
                 theirs.root,
             )
+        if training.dev_text == dev_text and _root(theirs) == _root(config):
+            continue  # The two runs have the same splits.
         for split in ("dev", "test"):
             copies = _unusual_copies(corpus, split, train)
             require(
@@ -96,7 +97,7 @@ def _trainings(checkpoint: Path, seen: set[Path]) -> Iterator[_Training]:
     entry = results.get("runs", {}).get(model.get("run", ""))
     if entry is None:
         return
-    settings, facts = entry["config"], results.get("corpora", {}).get(model["run"], {})
+    settings, facts = _settings_of(entry, run), results.get("corpora", {}).get(model["run"], {})
     yield _Training(run, settings, model.get("dev_text"), facts.get("training_hours", 0.0))
     method = settings.get("method", {})
     sources = [settings.get("init"), settings.get("teacher"), *method.get("members", [])]
@@ -109,14 +110,24 @@ def _trainings(checkpoint: Path, seen: set[Path]) -> Iterator[_Training]:
             yield from _trainings(parent, seen)
 
 
-def _corpus_of(training: _Training, own: CorpusConfig) -> CorpusConfig:
-    """Return the settings of a run's corpus, with which nothing is downloaded.
+def _settings_of(entry: RunEntry, run: Path) -> Mapping[str, Any]:
+    """Return a run's settings with absolute paths, unless its config or its corpus has moved."""
+    try:
+        resolved = yaml.safe_load((run / "configs" / f"{entry['name']}.yaml").read_bytes())
+        return resolved if Path(resolved["corpus"]["root"]).is_dir() else entry["config"]
+    except (OSError, LookupError, TypeError, yaml.YAMLError):
+        return entry["config"]
 
-    Another's results must not run commands, so pipes are allowed only if this run allows them.
+
+def _corpus_of(training: _Training, own: CorpusConfig) -> CorpusConfig:
+    """Return the settings of a run's corpus, which must be on this machine.
+
+    Another's results must not name a server or run commands, so the URL is dropped, and pipes are
+    allowed only if this run allows them.
     """
     known = {field.name for field in fields(CorpusConfig)}
     stored = {key: value for key, value in training.settings["corpus"].items() if key in known}
-    config = CorpusConfig(**stored | {"allow_pipes": own.allow_pipes, "url": None})
+    config = replace(CorpusConfig(**stored), allow_pipes=own.allow_pipes, url=None)
     root = _located(config.root or str(_root(config)), training.run)
     is_there = root is not None and root.is_dir() and any(root.iterdir())
     require(is_there, f"its corpus, {config.root or config.name}, is not on this machine.")

@@ -50,7 +50,7 @@ class LetterNetwork:
         self,
         lists: Sequence[NBest],
         spelling: Spelling = DEFAULT_SPELLING,
-        calibrations: Sequence[Calibrate] | None = None,
+        calibrations: Sequence[Calibrate | None] = (),
     ) -> None:
         fold = cache(spelling.fold)
         members = [
@@ -68,7 +68,8 @@ class LetterNetwork:
 
         pivot = members[0][0].folded
         cuts = [[sentence.cuts(pivot) for sentence in sentences] for sentences in members]
-        voters = list(zip(members, cuts, calibrations or [None] * len(members), strict=True))
+        calibrations = calibrations or [None] * len(members)
+        voters = list(zip(members, cuts, calibrations, strict=True))
         self._slots = [
             [_votes(*voter, edges) for voter in voters]
             for edges in pairwise(_shared_edges(members, cuts))

@@ -4,12 +4,16 @@ import json
 import re
 import shlex
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import combo
 from combo.checkpoints.results_schema import Results
+from combo.config.corpus import CorpusConfig
+from combo.corpus.loading import load_corpus
+from combo.experiment.leaks import require_unseen
 from combo.scoring.hypotheses import format_ctm
 from tests.checkpoints.test_results_schema import violations
 from tests.small_corpus import copy_some
@@ -140,6 +144,20 @@ def test_a_member_that_has_learnt_from_dev_or_test_is_refused(folder, tmp_path, 
     members = [folder / "exp" / "sat", folder / "exp" / "pretrained"]
     with pytest.raises(combo.ComboError, match=message):
         combine(folder, tmp_path / "out", members, root=tmp_path / "other")
+
+
+def test_a_run_s_corpus_is_found_from_elsewhere_and_its_loss_is_told(folder, tmp_path, caplog):
+    run = Path(shutil.copytree(folder / "exp" / "sat", tmp_path / "run"))
+    results = (run / "results.json").read_text()
+    (run / "results.json").write_text(results.replace(str(folder / "my_corpus"), "../relative"))
+    config = CorpusConfig(name="folder", root=str(folder / "letters"))
+    corpus = load_corpus(config)
+    seen = replace(corpus, test=corpus.train)
+    with pytest.raises(combo.ComboError, match="48 utterances of test"):
+        require_unseen("run", run / "systems" / "mono", seen, config)
+    shutil.rmtree(run / "configs")
+    require_unseen("run", run / "systems" / "mono", seen, config)
+    assert "not known whether run has learnt from dev or test" in caplog.text
 
 
 @pytest.mark.parametrize(

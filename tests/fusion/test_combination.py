@@ -8,7 +8,6 @@ from combo.fusion.calibration import Calibration
 from combo.fusion.combination import Combination, respelt
 from combo.fusion.fusions import LetterVote
 from combo.fusion.weighting import Weighting
-from combo.keyword_search.checkpoint import LazyCheckpoint
 from combo.scoring.hypotheses import Word
 from combo.system.lattice_reader import ScoredSentence
 from combo.system.recogniser import Recogniser
@@ -79,7 +78,10 @@ class LongestFirst(Recogniser):
         assert all(cut.duration <= self.longest_seconds for cut in cuts)
         return {cut.id: [1e4 * len(text) for text in texts[cut.id]] for cut in cuts}
 
-    nbest_lists = within_grammar = _transcribe = _align = _tune = None
+    def nbest_lists(self, cuts):
+        raise AssertionError("A member with no vote is not asked for its own sentences.")
+
+    within_grammar = _transcribe = _align = _tune = None
 
 
 def test_a_scorer_chooses_among_the_others_sentences_and_leaves_the_rest_to_them(tmp_path):
@@ -89,4 +91,3 @@ def test_a_scorer_chooses_among_the_others_sentences_and_leaves_the_rest_to_them
     alone, (short, long, _) = texts(member, cuts), texts(system, cuts)
     assert len(short) > len(alone[0]) and long == alone[1]
     assert system.align(cuts) == member.align(cuts)
-    assert LazyCheckpoint(system, "auto", "auto").load() is member

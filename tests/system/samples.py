@@ -12,6 +12,7 @@ RATE = 8000
 SINGLE = ["1/single", "2/subwords", "2/closed-grammar", "3/adapted", "3/hybrid", "3/own-model"]
 SINGLE += ["4/letters"]
 FUSED = ["1/rover", "1/frame-wer", "1/nbest-rover", "1/cross-adapted", "3/word-graph"]
+FUSED += ["5/combination"]
 
 every_kind = pytest.mark.parametrize("name", SINGLE + FUSED)
 
