@@ -4,7 +4,7 @@
 transcript is aligned, which must cover all of the audio.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from math import ceil
@@ -26,16 +26,19 @@ _PAUSE_STEPS = 30  # the width of the window that smooths the energy
 _PIECE_SEPARATOR = "\0"  # It parts a piece's id from its start, as no user's id holds a null.
 
 
+class Pauses(NamedTuple):
+    """The pauses that were heard in a recording, in order."""
+
+    times: np.ndarray  # seconds from the start of the cut
+    strengths: np.ndarray  # as ``pauses.pause_strengths`` gives them
+
+
 class Pieces(NamedTuple):
     """A cut, and the pieces in which it is recognised. An utterance is its own only piece."""
 
     whole: Cut
     pieces: list[Cut]
-
-    @staticmethod
-    def of(cut: Cut) -> "Pieces":
-        """Split a cut at its pauses, if it is long."""
-        return Pieces(cut, split_long_cuts([cut]))
+    pauses: Pauses | None = None  # unless nothing has listened for them
 
     @property
     def starts(self) -> dict[str, float]:
@@ -120,14 +123,6 @@ def piece_of(
     return replace(
         cut, id=name, start=cut.start + start, duration=end - start, supervisions=[supervision]
     )
-
-
-def split_long_cuts(cuts: Iterable[Cut]) -> list[Cut]:
-    """Return ``cuts`` with each long one split at its pauses. The pieces have no transcript."""
-    pieces: list[Cut] = []
-    for cut in cuts:
-        pieces += split_at_pauses(cut) if is_long(cut) else [cut]
-    return pieces
 
 
 def group_by_whole_cut(pieces: Mapping[str, Value]) -> dict[str, dict[float, Value]]:

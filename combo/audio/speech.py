@@ -1,72 +1,83 @@
-"""Finds the speech in recordings, and cuts it into pieces at its pauses.
+"""Finds the speech in recordings, and cuts it into pieces where its phrases end.
 
-:func:`find_speech` needs no recogniser. It measures three things at every step of 32 ms: Silero
-VAD's log-odds of speech, the level, and how far the tones of the spectrum are held. Silero alone
-takes the start of many a tune for speech, so held tones count against its odds. Speech is then what
-lies near a step that is sure, as with any detector that has two thresholds.
+:func:`speech_pieces` needs no recogniser. At every step of 32 ms, it takes Silero VAD's log-odds of
+speech. Silero takes the start of many a tune for speech, so tones that are held count against those
+odds. Speech is then what lies near a step that is sure, as with any detector that has two
+thresholds, and it is cut at the pauses that ``pauses`` rates as strong.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice, pairwise
+from itertools import islice
 from math import ceil
 
 import numpy as np
 import torch
 from lhotse import MonoCut
 from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
 from torch.nn.functional import avg_pool1d, normalize, pad
 
-from combo.audio.pieces import piece_of
+from combo.audio.pauses import pause_strengths, runs_of
+from combo.audio.pieces import Pauses, Pieces, piece_of
 from combo.audio.resampling import resample
 from combo.audio.samples import is_steady, read_audio
 from combo.audio.silero import SAMPLE_RATE, STEP_SAMPLES, speech_log_odds
 from combo.common.parallel import parallel_map
 
 MAX_PIECE_SECONDS = 20.0  # A recording that is no longer than this is taken for one utterance.
-_STEP_SECONDS = STEP_SAMPLES / SAMPLE_RATE
 _CLIP_SECONDS = 1.5  # A shorter recording gives Silero too little to judge by.
+_STEP_SECONDS = STEP_SAMPLES / SAMPLE_RATE
 
-# What is measured at each step. The level is in decibels.
-_STEP = np.dtype([("log_odds", "f4"), ("evidence", "f4"), ("level", "f4")])
+# What is measured at each step.
+#   evidence: The log-odds of speech, less the penalty for held tones.
+#   level: The power of the audio, in decibels.
+#   strength: That of the pause which is best cut here, or else zero.
+_STEP = np.dtype([(name, np.float32) for name in ("evidence", "level", "strength")])
 _BLOCK_STEPS = 2000  # the audio that one thread measures at a time
-_LEAD_STEPS = 100  # Silero hears so many steps before a block, to settle.
+_CONTEXT_STEPS = 100  # are read on either side of a block, to settle Silero and to rate pauses
 _LEAST_PEAK, _MOST_GAIN = 0.2, 1000.0  # A quieter block is amplified to this peak.
 
-_TONE_BINS = slice(4, 128)  # from 60 to 2,000 Hz, in the spectrum of two steps
+# A spectrum is that of two steps, so its bins are 16 Hz apart.
+_BAND_EDGES = (np.geomspace(760, 8300, 25) - 700) // (SAMPLE_RATE / STEP_SAMPLES / 2)  # mel bands
+_TONE_BINS = slice(4, 128)
 _ENVELOPE_BINS = 15  # The mean of so many bins is the spectrum's envelope, and the rest its tones.
 _HOLD_LAG, _HOLD_STEPS = 2, 11  # Tones are compared so many steps apart, over so many steps.
 _USUAL_HOLD = 0.15  # that of noise, and of much speech
 _HOLD_PENALTY = 6.0  # what a tone that never changes takes off the log-odds
 
-_SURE, _POSSIBLE = 1.2, -1.5  # the two thresholds of the evidence
+_SURE, _POSSIBLE = 1.2, -1.0  # the two thresholds of the evidence
 _REACH_STEPS = 30  # A possible step is speech if it lies so near to a sure one.
-_PAUSED = 0.0  # A step with lower log-odds is a pause, even within speech.
-_PAUSE_STEPS = 6  # A recording is cut at every pause of this length.
-_UTTERANCE_PAUSE_STEPS, _UTTERANCE_END_STEPS = 62, 31  # One utterance keeps these pauses.
-_LEAST_MARGIN_STEPS, _MOST_MARGIN_STEPS = 4, 12  # the part of a pause that stays with a piece
+_GAP_STEPS = 25  # So long a stretch without speech is left out.
+_UTTERANCE_GAP_STEPS, _UTTERANCE_END_STEPS = (
+    62,
+    31,
+)  # the same within one utterance, and at its ends
+_LEAST_MARGIN_STEPS, _MOST_MARGIN_STEPS = 4, 10  # the part of a gap that stays with a piece
 _QUIET_DECIBELS = 15.0  # A margin goes on only while it is this far below its piece's peak.
-_LEAST_GAP_STEPS = 6  # Two pieces that would come closer than this share the whole pause.
+
+_CUT_STRENGTH = 10.9  # Speech is cut at every pause that is stronger.
+_SHORTEST_STEPS = 16  # No cut makes a shorter piece.
 
 Span = tuple[int, int]  # the first step, and the one after the last
 
 
-def find_speech(
+def speech_pieces(
     cuts: Iterable[MonoCut], max_seconds: float = MAX_PIECE_SECONDS, keep_all: bool = False
-) -> list[list[MonoCut]]:
+) -> list[Pieces]:
     """Return the pieces of speech in each of some recordings, without their music and noise.
 
-    A recording is cut at its pauses, and each piece keeps a little of the pause at either end. One
-    that is short enough to be a single utterance is cut only at pauses of two seconds, and is its
-    own only piece if nothing is left out. The audio is read a minute at a time.
+    Each piece keeps a little of the pause at either end. A recording that is short enough to be one
+    utterance is cut only where two seconds have no speech, and is its own only piece if nothing is
+    left out. The audio is read a minute at a time.
 
     Args:
         cuts: The recordings, or parts of them. They may have any length and sample rate.
-        max_seconds: Speech that goes on for longer is cut where it comes nearest to a pause.
+        max_seconds: Speech that goes on for longer is cut at its strongest pause.
         keep_all: Whether all sound counts as speech, so that the pieces leave nothing out.
 
     Returns:
-        For each cut, its pieces from :func:`piece_of`, in order and with no overlaps.
+        Each cut with its pieces from :func:`piece_of`, which are in order and do not overlap.
 
     Raises:
         InputError: If the audio cannot be read.
@@ -79,9 +90,16 @@ def find_speech(
         if own := list(islice(measured, len(_block_starts(cut)))):
             found.append(_pieces(cut, np.concatenate(own), max_seconds, keep_all))
         else:
-            found.append([] if is_steady(cut) else [cut])
+            found.append(Pieces(cut, [] if is_steady(cut) else [cut]))
     next(measured, None)  # This ends the threads and the progress bar.
     return found
+
+
+def find_speech(
+    cuts: Iterable[MonoCut], max_seconds: float = MAX_PIECE_SECONDS
+) -> list[list[MonoCut]]:
+    """Return only the pieces of :func:`speech_pieces`."""
+    return [cut.pieces for cut in speech_pieces(cuts, max_seconds)]
 
 
 def _block_starts(cut: MonoCut) -> range:
@@ -92,126 +110,120 @@ def _block_starts(cut: MonoCut) -> range:
 
 def _measure(cut: MonoCut, first: int) -> np.ndarray:
     """Return what is measured at each step of the block that starts at step ``first``."""
-    lead = min(first, _LEAD_STEPS)
-    count = lead + min(_BLOCK_STEPS, int(cut.duration / _STEP_SECONDS) - first)
-    start = cut.start + (first - lead) * _STEP_SECONDS
-    samples = read_audio(
-        replace(cut, start=start, duration=count * _STEP_SECONDS, supervisions=[]),
-        cut.sampling_rate,
-    )
-    samples = resample(samples, cut.sampling_rate, SAMPLE_RATE, zero_crossings=6)
-    length = count * STEP_SAMPLES
-    samples = np.pad(samples[:length], (0, max(length - len(samples), 0)))
-    steps = np.zeros(count, _STEP)
-    steps["level"] = 10 * np.log10(samples.reshape(count, -1).var(1) + 1e-12)
+    start = max(first - _CONTEXT_STEPS, 0)
+    end = min(first + _BLOCK_STEPS + _CONTEXT_STEPS, int(cut.duration / _STEP_SECONDS))
+    samples = _read_steps(cut, start, end)
+    steps = np.zeros(end - start, _STEP)
+    steps["level"] = 10 * np.log10(samples.reshape(len(steps), -1).var(1) + 1e-12)
     samples *= np.clip(_LEAST_PEAK / max(np.abs(samples).max(), 1e-12), 1, _MOST_GAIN)
-    steps["log_odds"] = speech_log_odds(samples)
-    penalty = _HOLD_PENALTY * (_hold(samples) - _USUAL_HOLD).clip(0)
-    steps["evidence"] = steps["log_odds"] - penalty
-    return steps[lead:]
+    log_odds, spectra = speech_log_odds(samples), _spectra(samples)
+    steps["evidence"] = log_odds - _HOLD_PENALTY * (_hold(spectra) - _USUAL_HOLD).clip(0)
+    energies = np.add.reduceat(spectra.square().numpy(), _BAND_EDGES.astype(int), 1)[:, :-1]
+    steps["strength"] = pause_strengths(log_odds, np.log(energies + 1e-6, dtype=float))
+    return steps[first - start :][:_BLOCK_STEPS]
 
 
-def _hold(samples: np.ndarray) -> np.ndarray:
+def _read_steps(cut: MonoCut, first: int, end: int) -> np.ndarray:
+    """Return exactly the samples of some steps, at Silero's rate."""
+    span = replace(
+        cut, start=cut.start + first * _STEP_SECONDS, duration=(end - first) * _STEP_SECONDS
+    )
+    samples = read_audio(span, cut.sampling_rate)
+    samples = resample(samples, cut.sampling_rate, SAMPLE_RATE, zero_crossings=6)
+    length = (end - first) * STEP_SAMPLES
+    return np.pad(samples[:length], (0, max(length - len(samples), 0)))
+
+
+def _spectra(samples: np.ndarray) -> Tensor:
+    """Return the magnitudes of the spectrum around each step: (steps, bins)."""
+    size = 2 * STEP_SAMPLES
+    frames = pad(torch.from_numpy(samples), (size // 4, size // 4)).unfold(0, size, STEP_SAMPLES)
+    return torch.fft.rfft(frames * torch.hann_window(size, dtype=frames.dtype, device="cpu")).abs()
+
+
+def _hold(spectra: Tensor) -> np.ndarray:
     """Return how far the tones of the spectrum stay the same around each step, up to one.
 
     It is the median correlation of the spectra without their envelopes. The harmonics of a note
     stay in place, those of a voice glide, and noise has none.
     """
-    size = 2 * STEP_SAMPLES
-    padded = pad(torch.from_numpy(samples), (size // 4, size // 4))
-    frames = padded.unfold(0, size, STEP_SAMPLES) * torch.hann_window(size, dtype=torch.float32)
-    spectra = torch.fft.rfft(frames)[:, _TONE_BINS].abs().sqrt()
-    envelopes = avg_pool1d(spectra, _ENVELOPE_BINS, 1, _ENVELOPE_BINS // 2, count_include_pad=False)
-    tones = normalize(spectra - envelopes)
+    roots = spectra[:, _TONE_BINS].sqrt()
+    envelopes = avg_pool1d(roots, _ENVELOPE_BINS, 1, _ENVELOPE_BINS // 2, count_include_pad=False)
+    tones = normalize(roots - envelopes)
     correlations = (tones[_HOLD_LAG:] * tones[:-_HOLD_LAG]).sum(1).numpy()
     around = np.pad(correlations, _HOLD_LAG // 2 + _HOLD_STEPS // 2, "symmetric")
     return np.median(sliding_window_view(around, _HOLD_STEPS), axis=1)
 
 
-def _pieces(cut: MonoCut, steps: np.ndarray, max_seconds: float, keep_all: bool) -> list[MonoCut]:
+def _pieces(cut: MonoCut, steps: np.ndarray, max_seconds: float, keep_all: bool) -> Pieces:
     """Return the pieces of a cut, given what was measured at all of its steps."""
-    is_utterance, count = cut.duration <= max_seconds, len(steps)
-    spoken = _spoken(steps, _UTTERANCE_PAUSE_STEPS if is_utterance else _PAUSE_STEPS)
-    edges = [0, *(edge for span in spoken for edge in span), count]
+    whole, is_utterance = (0, len(steps)), cut.duration <= max_seconds
     if keep_all:
-        cuts = [
-            _quietest(steps, *pause) for pause in zip(edges[2:-2:2], edges[3:-1:2], strict=True)
-        ]
-        spans = list(pairwise([0, *cuts, count]))
+        spans = [whole]
+    elif is_utterance:
+        spans = _with_margins(_spoken(steps, _UTTERANCE_GAP_STEPS), steps, _UTTERANCE_END_STEPS)
     else:
-        spans = _with_margins(spoken, steps, _UTTERANCE_END_STEPS if is_utterance else 0)
-    longest = max(ceil(max_seconds / _STEP_SECONDS), 3)
-    spans = [part for span in spans for part in _shortened(span, steps, longest)]
-    if spans == [(0, count)]:
-        return [cut]
+        spans = _with_margins(_spoken(steps, _GAP_STEPS), steps, _GAP_STEPS // 2)
+    if not is_utterance:
+        longest = ceil(max_seconds / _STEP_SECONDS)
+        spans = [part for span in spans for part in _cut_at_pauses(span, steps, longest)]
 
     def seconds(step: int) -> float:
-        return cut.duration if step == count else round(step * _STEP_SECONDS, 3)
+        return cut.duration if step == len(steps) else round(step * _STEP_SECONDS, 3)
 
-    return [piece_of(cut, seconds(first), seconds(end)) for first, end in spans]
+    pieces = [cut] if spans == [whole] else [piece_of(cut, *map(seconds, span)) for span in spans]
+    paused = np.flatnonzero(steps["strength"])
+    return Pieces(cut, pieces, Pauses(paused * _STEP_SECONDS, steps["strength"][paused]))
 
 
-def _spoken(steps: np.ndarray, pause_steps: int) -> list[Span]:
-    """Return the runs of speech between the pauses that last for ``pause_steps`` or more."""
+def _spoken(steps: np.ndarray, gap_steps: int) -> list[Span]:
+    """Return the stretches of speech between the gaps that last for ``gap_steps`` or more."""
     is_sure = steps["evidence"] > _SURE
     is_near = sliding_window_view(np.pad(is_sure, _REACH_STEPS), 2 * _REACH_STEPS + 1).any(1)
-    is_speech = is_near & (steps["evidence"] > _POSSIBLE)
-    is_voiced = is_near & (steps["log_odds"] > _PAUSED)
     spans: list[Span] = []
-    edges = np.flatnonzero(np.diff(is_speech & is_voiced, prepend=False, append=False))
-    for first, end in edges.reshape(-1, 2).tolist():
-        if spans and first - spans[-1][1] < pause_steps:
+    for first, end in runs_of(is_near & (steps["evidence"] > _POSSIBLE)):
+        if spans and first - spans[-1][1] < gap_steps:
             spans[-1] = spans[-1][0], end
         else:
             spans.append((first, end))
-    return spans
+    return [(first, end) for first, end in spans if is_sure[first:end].any()]
 
 
 def _with_margins(spoken: Sequence[Span], steps: np.ndarray, end_steps: int) -> list[Span]:
-    """Widen runs of speech into their pauses, which hold the soft starts and ends of words.
+    """Widen stretches of speech into their gaps, which hold the soft starts and ends of words.
 
     Args:
-        end_steps: A pause of up to so many steps at either end of the recording is kept whole.
+        end_steps: A gap of up to so many steps at either end of the recording is kept whole.
     """
-    levels, count = steps["level"], len(steps)
-    edges = []
+    levels, spans = steps["level"], []
     for first, end in spoken:
         ceiling = levels[first:end].max() - _QUIET_DECIBELS
-        before, after = _margin(levels[:first][::-1], ceiling), _margin(levels[end:], ceiling)
-        edges += [first - before, end + after]
-    for index, (previous, following) in enumerate(pairwise(spoken)):
-        if edges[2 * index + 2] - edges[2 * index + 1] < _LEAST_GAP_STEPS:
-            shared = _quietest(steps, previous[1], following[0])
-            edges[2 * index + 1] = edges[2 * index + 2] = shared
-    if spoken and (spoken[0][0] <= end_steps or edges[0] < _LEAST_GAP_STEPS):
-        edges[0] = 0
-    if spoken and (count - spoken[-1][1] <= end_steps or count - edges[-1] < _LEAST_GAP_STEPS):
-        edges[-1] = count
-    return list(zip(edges[::2], edges[1::2], strict=True))
+        before, after = (
+            len(gap) if len(gap) <= end_steps else _margin(gap, ceiling)
+            for gap in (levels[:first][::-1], levels[end:])
+        )
+        spans.append((first - before, end + after))
+    return spans
 
 
 def _margin(levels: np.ndarray, ceiling: float) -> int:
-    """Return how many steps of a pause to keep, given their levels from the speech outwards."""
+    """Return how many steps of a gap to keep, given their levels from the speech outwards."""
     is_loud = levels[_LEAST_MARGIN_STEPS:_MOST_MARGIN_STEPS] > ceiling
     return _LEAST_MARGIN_STEPS + int(np.append(is_loud, True).argmax())
 
 
-def _quietest(steps: np.ndarray, first: int, end: int) -> int:
-    """Return the step of a pause at which to cut it."""
-    return first + int(steps["level"][first:end].argmin())
-
-
-def _shortened(span: Span, steps: np.ndarray, longest: int) -> Iterator[Span]:
-    """Yield a span in parts of at most ``longest`` steps, cut where it is least like speech."""
-    first, end = span
-    while end - first > longest:
-        middle = steps[first + longest // 3 : min(first + longest, end - longest // 3)]
-        likeness = middle["log_odds"] + middle["level"] / 4
-        cut = (
-            first
-            + longest // 3
-            + int(np.convolve(np.pad(likeness, 2, "edge"), np.ones(5), "valid").argmin())
-        )
-        yield first, cut
-        first = cut
-    yield first, end
+def _cut_at_pauses(span: Span, steps: np.ndarray, longest: int) -> Iterator[Span]:
+    """Yield a span in parts, cut at its strong pauses and until none has over ``longest`` steps."""
+    waiting = [span]
+    while waiting:
+        first, end = waiting.pop()
+        inside = steps["strength"][first:end][_SHORTEST_STEPS:-_SHORTEST_STEPS]
+        if not len(inside) or (inside.max() < _CUT_STRENGTH and end - first <= longest):
+            yield first, end
+            continue
+        if inside.any():
+            step = first + _SHORTEST_STEPS + int(inside.argmax())
+        else:  # It has no pause at all, so it is cut where its middle third is quietest.
+            third = (end - first) // 3
+            step = first + third + int(steps["level"][first + third : end - third].argmin())
+        waiting += [(step, end), (first, step)]

@@ -10,17 +10,36 @@ from combo.scoring.hypotheses import Phrase, Word
 
 
 def split_into_phrases(
-    words: Sequence[Word], config: PhraseConfig, speaker: str | None = None
+    words: Sequence[Word],
+    config: PhraseConfig,
+    speaker: str | None = None,
+    signs: np.ndarray | None = None,
 ) -> list[Phrase]:
-    """Return one speaker's words as phrases, in their order."""
-    phrases, waiting = [], [tuple(words)] if words else []
+    """Return one speaker's words as phrases, in their order.
+
+    A phrase ends at every pause that is long enough. One that is then too long, and has several
+    words, is divided at its longest pause. Of equal pauses, the nearest to its middle is taken.
+
+    Args:
+        signs: For each word but the last, how far other signs suggest that a phrase ends after it,
+            in seconds. They are added to its pause. A negative one never cancels a long pause, and
+            only decides where a long phrase is divided.
+
+    >>> words = [Word("yes", 0.0, 0.4), Word("I", 1.5, 1.6), Word("do", 1.7, 2.0)]
+    >>> [phrase.text for phrase in split_into_phrases(words, PhraseConfig())]
+    ['yes', 'I do']
+    """
+    pauses = np.array([after.start - before.end for before, after in pairwise(words)]).round(3)
+    breaks = pauses if signs is None else pauses + signs
+    ends = 1 + np.flatnonzero(np.maximum(pauses, breaks) >= config.pause)
+    waiting = list(pairwise([0, *ends.tolist(), len(words)]))[::-1] if words else []
+    phrases = []
     while waiting:
-        run = waiting.pop()
-        pauses = np.array([after.start - before.end for before, after in pairwise(run)])
-        fits = run[-1].end - run[0].start <= config.max_seconds
-        if len(run) == 1 or (fits and pauses.max() < config.pause):
-            phrases.append(Phrase(run, speaker))
+        first, end = waiting.pop()
+        if end - first == 1 or words[end - 1].end - words[first].start <= config.max_seconds:
+            phrases.append(Phrase(tuple(words[first:end]), speaker))
         else:
-            split = 1 + int(pauses.argmax())
-            waiting += [run[split:], run[:split]]
+            off_centre = np.abs(np.arange(first + 1, end) - (first + end) / 2)
+            split = first + 1 + int(np.lexsort([off_centre, -breaks[first : end - 1].round(2)])[0])
+            waiting += [(split, end), (first, split)]
     return phrases

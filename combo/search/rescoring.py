@@ -7,7 +7,7 @@ a general composition.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 
 import numpy as np
@@ -41,6 +41,15 @@ def rescore(lattice: Lattice, grammar: Grammar, labels: np.ndarray | None = None
         *(array.astype(np.int64) for array in arcs), tables, grammar.start
     )
     return lattice.with_lm_scores(old_arcs, sources, targets, lm_scores)
+
+
+def follow_labels(grammar: Grammar, state: int, labels: Iterable[int]) -> tuple[int, float]:
+    """Return the state that an n-gram reaches by some labels, and their log probability."""
+    tables, total = (grammar.splits, grammar.targets, grammar.labels, grammar.scores), 0.0
+    for label in labels:
+        state, score = _follow(tables, state, label)
+        total += score
+    return state, total
 
 
 @kernel

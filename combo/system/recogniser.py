@@ -25,6 +25,7 @@ from combo.config.phrases import PhraseConfig
 from combo.config.training import TuningConfig
 from combo.corpus.transcripts import words_as_written
 from combo.features.speakers import Speaker, as_one_speaker
+from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary
 from combo.scoring.hypotheses import Hypothesis
 from combo.search.engine import Engine
@@ -32,12 +33,11 @@ from combo.search.lattice import Lattice, Weights
 from combo.system.frame_values import FrameValues
 from combo.system.given_audio import Audio, GivenAudio, read_given_audio
 from combo.system.lattice_reader import LatticeReader
-from combo.system.recordings import (  # noqa: F401
-    Conversation,
+from combo.system.phrase_ends import SentenceModel
+from combo.system.recordings import (
     decoding_groups,
     divide,
     file_hypothesis,
-    join_piece_hypotheses,
     undivided,
     whole_hypothesis,
     with_own_speaker,
@@ -72,9 +72,11 @@ class Recogniser(nn.Module, ABC):
 
     Attributes:
         vocabulary: The words or subwords that it knows, with their pronunciations.
+        grammar: The LM in its decoding graph, if it has a graph of its own and has kept that LM.
     """
 
     vocabulary: Vocabulary
+    grammar: Grammar | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -243,8 +245,17 @@ class Recogniser(nn.Module, ABC):
         phrases: PhraseConfig | None,
     ) -> dict[str, Hypothesis]:
         """Return the hypothesis of each whole cut, by id, with its phrases."""
-        config = phrases or PhraseConfig()
-        return {cut.whole.id: whole_hypothesis(cut, by_piece, nbest, config) for cut in divided}
+        config, model = phrases or PhraseConfig(), self._sentence_model()
+        return {
+            cut.whole.id: whole_hypothesis(cut, by_piece, nbest, config, model) for cut in divided
+        }
+
+    def _sentence_model(self) -> SentenceModel | None:
+        """Return this recogniser's n-gram, or that of the first of its members to have one."""
+        for part in self.modules():
+            if isinstance(part, Recogniser) and part.grammar and not part.grammar.closed:
+                return SentenceModel(part.grammar, part.vocabulary)
+        return None
 
     @abstractmethod
     def within_grammar(

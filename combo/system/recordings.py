@@ -15,17 +15,19 @@ import numpy as np
 from lhotse import MonoCut
 from lhotse.cut import Cut
 
-from combo.audio import speech
 from combo.audio.channels import side_name
-from combo.audio.pieces import Pieces, group_by_whole_cut, is_long, is_piece
+from combo.audio.pieces import Pieces, group_by_whole_cut, is_long, is_piece, piece_of
 from combo.audio.samples import is_steady, speaker_of
+from combo.audio.speech import MAX_PIECE_SECONDS, speech_pieces
+from combo.common.errors import abridge
 from combo.common.progress import track
 from combo.common.ragged import pack
 from combo.config.phrases import PhraseConfig
-from combo.features.speakers import with_speaker_clusters, without_speakers
+from combo.features.speakers import cluster_speakers, with_speaker_clusters, without_speakers
 from combo.features.turns import speaker_name, split_into_turns
 from combo.scoring.hypotheses import Hypothesis, Phrase, join_hypotheses, shift_words
 from combo.scoring.phrases import split_into_phrases
+from combo.system.phrase_ends import SentenceModel, end_signs
 
 if TYPE_CHECKING:
     from combo.corpus.bare_audio import BareAudio
@@ -33,6 +35,11 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _GROUP_SECONDS = 1800.0  # So much of the speech of whole recordings is decoded at once.
+_CLUSTER_SECONDS = 10.0  # the least speech that is adapted to apart from the rest of its speaker's
+_NOTED_SECONDS, _NOTED_SHARE = 10.0, 0.25  # The log says when more than both is left out.
+_MOVE_SECONDS, _TURN_STRENGTH = 0.6, 9.7  # A change of speaker moves so far, to so strong a pause.
+_SHORTEST_TURN_SECONDS = 0.25
+_SURE_SECONDS = 2.0  # Between turns of this length, a change of speaker needs no pause.
 
 
 def divide(
@@ -54,11 +61,13 @@ def divide(
     """
     cuts = list(cuts)
     recordings = [cut for cut in cuts if is_long(cut) or (find_speech and _is_recording(cut))]
-    found = speech.find_speech(recordings, keep_all=not find_speech)
     by_id = {}
-    for cut, pieces in zip(recordings, found, strict=True):
-        sounding = pieces if find_speech else [piece for piece in pieces if not is_steady(piece)]
-        by_id[cut.id] = Pieces(cut, _in_turns(cut, sounding, speakers))
+    for cut in speech_pieces(recordings, keep_all=not find_speech):
+        if not find_speech:
+            cut = cut._replace(pieces=[piece for piece in cut.pieces if not is_steady(piece)])
+        by_id[cut.whole.id] = cut._replace(pieces=_with_speakers(cut, speakers))
+    if find_speech:
+        _report_left_out(by_id.values())
     return [by_id.get(cut.id) or undivided(cut) for cut in cuts]
 
 
@@ -80,16 +89,88 @@ def _is_recording(cut: Cut) -> bool:
     return isinstance(cut, MonoCut) and not has_transcript and not is_piece(cut)
 
 
-def _in_turns(whole: MonoCut, pieces: list[MonoCut], speakers: int | None) -> list[MonoCut]:
+def _report_left_out(divided: Iterable[Pieces]) -> None:
+    """Name the recordings of which so much is not speech that the user may wish to listen."""
+    notes = []
+    for whole, pieces, _ in divided:
+        seconds = whole.duration - _seconds_of(pieces)
+        if not pieces or seconds > max(_NOTED_SECONDS, _NOTED_SHARE * whole.duration):
+            notes.append(f"{whole.id} ({seconds:.0f} of {whole.duration:.0f} seconds)")
+    if notes:
+        advice = "If that is song or whispering, set find_speech=false."
+        log.info("Silence, music or noise is left out of %s. %s", abridge(notes), advice)
+
+
+def _with_speakers(cut: Pieces, speakers: int | None) -> list[MonoCut]:
     """Split a recording's pieces where the speaker changes, and give each its speaker."""
-    if whole.duration <= speech.MAX_PIECE_SECONDS and speakers in (None, 1):
-        return pieces  # One utterance may then be pooled with others that sound like it.
-    if not getattr(whole, "speaker_is_folder", False):
-        return split_into_turns(whole, pieces, speakers)
+    whole = cut.whole
+    if whole.duration <= MAX_PIECE_SECONDS and speakers in (None, 1):
+        return cut.pieces  # One utterance may then be pooled with others that sound like it.
     # A folder may as well be named after a village or a year, so it stands only for one voice.
+    is_in_folder = getattr(whole, "speaker_is_folder", False)
+    if speaker_of(whole) != whole.id and not is_in_folder:
+        return cut.pieces
     (unnamed,) = without_speakers([whole], [speaker_of(whole)])
-    turns = split_into_turns(unnamed, pieces, speakers)
-    return turns if len(set(map(speaker_of, turns))) > 1 else pieces
+    turns = _changing_at_pauses(split_into_turns(unnamed, cut.pieces, speakers), cut)
+    if is_in_folder and len(set(map(speaker_of, turns))) < 2:
+        return cut.pieces
+    return turns if speakers == 1 else _in_clusters(turns, whole.sampling_rate)
+
+
+def _changing_at_pauses(turns: Sequence[MonoCut], cut: Pieces) -> list[MonoCut]:
+    """Move each change of speaker within a piece to a pause nearby, lest it cut through a word.
+
+    Where there is no such pause, a short turn goes to the speaker beside it.
+    """
+    if cut.pauses is None:
+        return list(turns)
+    times, strengths = cut.pauses
+    spans: list[tuple[float, float, str]] = []  # the start, the end and the speaker of each turn
+    first_parts = cut.starts
+    for turn in turns:
+        start, speaker = turn.start - cut.whole.start, speaker_of(turn)
+        end = start + turn.duration
+        if spans and turn.id not in first_parts:
+            earlier_start, _, earlier_speaker = spans.pop()
+            earliest = max(start - _MOVE_SECONDS, earlier_start + _SHORTEST_TURN_SECONDS)
+            latest = min(start + _MOVE_SECONDS, end - _SHORTEST_TURN_SECONDS)
+            near = slice(*np.searchsorted(times, [earliest, latest]))
+            if speaker != earlier_speaker and strengths[near].max(initial=0) > _TURN_STRENGTH:
+                start = round(float(times[near][strengths[near].argmax()]), 3)
+            elif (
+                speaker == earlier_speaker
+                or min(start - earlier_start, end - start) < _SURE_SECONDS
+            ):
+                speaker = speaker if end - start > start - earlier_start else earlier_speaker
+                start = earlier_start
+            if start > earlier_start:
+                spans.append((earlier_start, start, earlier_speaker))
+        spans.append((start, end, speaker))
+    pieces = [piece_of(cut.whole, start, end) for start, end, _ in spans]
+    names = {piece.id: speaker for piece, (_, _, speaker) in zip(pieces, spans, strict=True)}
+    return with_speaker_clusters(pieces, names)
+
+
+def _in_clusters(turns: Sequence[MonoCut], sample_rate: int) -> list[MonoCut]:
+    """Divide each speaker's turns into clusters that sound alike, to be adapted to separately.
+
+    One person sounds different in another room or mood, and two may have been taken for one. A
+    cluster's name ends with its speaker's, so :func:`speaker_name` still gives that.
+    """
+    names = {}
+    for speaker, own in _by_speaker(turns).items():
+        clusters = cluster_speakers(without_speakers(own, [speaker]), sample_rate, _CLUSTER_SECONDS)
+        names |= {turn: f"{cluster}, of {speaker}" for turn, cluster in clusters.items()}
+    return with_speaker_clusters(turns, names)
+
+
+def _by_speaker(pieces: Iterable[Cut]) -> dict[str, list[Cut]]:
+    """Group pieces by their speakers. Those that have none are together, under an empty name."""
+    groups: dict[str, list[Cut]] = {}
+    for piece in pieces:
+        speaker = "" if speaker_of(piece) == piece.id else speaker_of(piece)
+        groups.setdefault(speaker, []).append(piece)
+    return groups
 
 
 def with_own_speaker(cut: Pieces) -> Pieces:
@@ -97,7 +178,7 @@ def with_own_speaker(cut: Pieces) -> Pieces:
     nameless = [part for part in (cut.whole, *cut.pieces) if speaker_of(part) == part.id]
     names = {part.id: f"the speaker of {cut.whole.id}" for part in nameless}
     whole, *pieces = with_speaker_clusters([cut.whole, *cut.pieces], names)
-    return Pieces(whole, pieces)
+    return Pieces(whole, pieces, cut.pauses)
 
 
 def decoding_groups(divided: Sequence[Pieces]) -> Iterator[list[Cut]]:
@@ -120,12 +201,7 @@ def decoding_groups(divided: Sequence[Pieces]) -> Iterator[list[Cut]]:
 
 def _runs_by_speaker(pieces: Iterable[Cut]) -> Iterator[list[Cut]]:
     """Yield each speaker's pieces, in runs of about equal length that fit in a group."""
-    by_speaker: dict[str | None, list[Cut]] = {}
-    for piece in pieces:
-        # Those with no speaker stay together, since they will be put in speaker clusters.
-        speaker = None if speaker_of(piece) == piece.id else speaker_of(piece)
-        by_speaker.setdefault(speaker, []).append(piece)
-    for own in by_speaker.values():
+    for own in _by_speaker(pieces).values():
         count = min(int(_seconds_of(own) / _GROUP_SECONDS) + 1, len(own))
         for indices in np.array_split(np.arange(len(own)), count):
             yield [own[index] for index in indices]
@@ -136,18 +212,28 @@ def _seconds_of(cuts: Iterable[Cut]) -> float:
 
 
 def whole_hypothesis(
-    cut: Pieces, by_piece: Mapping[str, Hypothesis], nbest: int, config: PhraseConfig
+    cut: Pieces,
+    by_piece: Mapping[str, Hypothesis],
+    nbest: int,
+    config: PhraseConfig,
+    model: SentenceModel | None,
 ) -> Hypothesis:
     """Join the hypotheses of a cut's pieces, and divide each speaker's turns into phrases.
 
     Where a recording names nobody and only one person speaks, the phrases have no label.
+
+    Args:
+        by_piece: The hypothesis of each piece, by id.
+        model: The recogniser's n-gram, if it has one, which helps to tell where a phrase ends.
     """
     starts = cut.starts
     is_alone = speaker_of(cut.whole) == cut.whole.id and len(set(map(speaker_name, cut.pieces))) < 2
     phrases: list[Phrase] = []
     for name, turn in groupby(cut.pieces, speaker_name):
         timed = (shift_words(by_piece[piece.id].words, starts[piece.id]) for piece in turn)
-        phrases += split_into_phrases(list(chain(*timed)), config, None if is_alone else name)
+        said = list(chain(*timed))
+        signs = None if cut.pauses is None else end_signs(said, cut.pauses, model)
+        phrases += split_into_phrases(said, config, None if is_alone else name, signs)
     joined = join_hypotheses([by_piece[name] for name in starts], list(starts.values()), nbest)
     words = tuple(word for phrase in phrases for word in phrase.words)
     return Hypothesis(words, joined.alternatives, tuple(phrases))

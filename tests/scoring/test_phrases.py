@@ -1,0 +1,34 @@
+import numpy as np
+
+from combo.config.phrases import PhraseConfig
+from combo.scoring.hypotheses import Word
+from combo.scoring.phrases import split_into_phrases
+
+
+def texts(pauses, signs=None, **settings):
+    """Divide the words a, b, c and so on, of a second each, with these pauses between them."""
+    starts = np.cumsum([0, *(1 + pause for pause in pauses)]).tolist()
+    words = [Word(text, start, start + 1) for text, start in zip("abcdefgh", starts, strict=False)]
+    signs = None if signs is None else np.array(signs)
+    phrases = split_into_phrases(words, PhraseConfig(**settings), "anna", signs)
+    assert [word for phrase in phrases for word in phrase.words] == words
+    assert all(phrase.speaker == "anna" for phrase in phrases)
+    return [phrase.text for phrase in phrases]
+
+
+def test_a_long_pause_ends_a_phrase():
+    assert texts([0.1, 0.5, 0.3]) == ["a b", "c d"]
+    assert texts([0.1, 0.5, 0.3], pause=0.2) == ["a b", "c", "d"]
+    assert texts([0.1, 0.5, 0.3], pause=1.0) == ["a b c d"]
+    assert split_into_phrases([], PhraseConfig()) == []
+
+
+def test_a_long_phrase_is_divided_at_its_longest_pause_or_else_in_the_middle():
+    assert texts([0.2, 0.0, 0.1], max_seconds=3.5) == ["a", "b c d"]
+    assert texts([0.0] * 5, max_seconds=3.5) == ["a b c", "d e f"]
+    assert texts([0.0], max_seconds=0.5) == ["a", "b"]
+
+
+def test_other_signs_lengthen_a_pause_but_never_cancel_one():
+    assert texts([0.2, 0.6, 0.2], signs=[0.3, -5.0, 0.1]) == ["a", "b", "c d"]
+    assert texts([0.2, 0.0, 0.1], signs=[-2.0, -1.0, -2.0], max_seconds=3.5) == ["a b", "c d"]
