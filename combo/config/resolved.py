@@ -14,6 +14,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
+from combo.config.combine import CombineConfig, ctm_pair
 from combo.config.corpus import CorpusConfig
 from combo.config.features import EncoderConfig
 from combo.config.methods import FeaturesConfig, PretrainedConfig
@@ -35,6 +36,7 @@ _FOLDERS_OR_IDS: dict[type, tuple[str, ...]] = {
     FeaturesConfig: ("encoders",),
     PretrainedConfig: ("encoders",),
     WordGraphConfig: ("others",),
+    CombineConfig: ("members",),
 }
 # These say where files are kept, and change no result. Runs that differ only in them are one run.
 _HOUSEKEEPING_KEYS = ("out", "cache", "keep_gb", "overwrite")
@@ -126,9 +128,13 @@ def _absolute(name: str) -> str:
     return str(path.parent.resolve() / path.name)
 
 
-def _absolute_if_local(source: str | dict[str, str]) -> Any:
+def _absolute_if_local(source: str | list[str] | dict[str, str]) -> Any:
+    if isinstance(source, list):
+        return list(map(_absolute_if_local, source))
     if isinstance(source, dict):
         return {name: _absolute_if_local(item) for name, item in source.items()}
+    if pair := ctm_pair(source):
+        return "+".join(map(_absolute, pair))
     without_language = source.rpartition(":")[0] or source  # An encoder may end in ``:language``.
     is_local = any(Path(name).expanduser().exists() for name in (source, without_language))
     return _absolute(source) if is_local else source
