@@ -12,7 +12,8 @@ from typing import NamedTuple
 from lhotse import MonoCut
 from lhotse.cut import Cut
 
-from combo.audio.speech import find_speech
+from combo.audio.pieces import Pieces
+from combo.audio.speech import speech_pieces
 from combo.common.errors import Faults, InputError, report, require
 from combo.common.parallel import parallel_map
 from combo.config.corpus import CorpusConfig
@@ -62,28 +63,26 @@ def find_stretches(
     """
     indexes = {split: FingerprintIndex(cuts) for split, cuts in splits.items() if cuts}
 
-    def stretches_of(item: tuple[MonoCut, list[MonoCut]]) -> list[Stretch]:
-        recording, pieces = item
-        fingerprint = Fingerprint.of(recording)
+    def stretches_of(recording: Pieces) -> list[Stretch]:
+        fingerprint = Fingerprint.of(recording.whole)
         matches = {split: index.find(fingerprint) for split, index in indexes.items()}
         stretches = []
-        for start, end in _utterance_spans(recording, pieces):
+        for start, end in _utterance_spans(recording):
             sources = (split for split in matches if _overlaps(start, end, matches[split]))
             stretches.append(Stretch(start, end, next(sources, None)))
         return stretches
 
-    items = list(zip(recordings, find_speech(recordings), strict=True))
-    return list(parallel_map(stretches_of, items, "Copies"))
+    return list(parallel_map(stretches_of, speech_pieces(recordings), "Copies"))
 
 
-def _utterance_spans(recording: MonoCut, pieces: Sequence[MonoCut]) -> list[tuple[float, float]]:
+def _utterance_spans(recording: Pieces) -> list[tuple[float, float]]:
     """Return the times of the pieces, of which a brief one is joined to the one that it borders.
 
     A word or two say too little of their voice, and give a language model no context.
     """
     spans: list[tuple[float, float]] = []
-    for piece in pieces:
-        start, end = piece.start - recording.start, piece.end - recording.start
+    for piece in recording.pieces:
+        start, end = piece.start - recording.whole.start, piece.end - recording.whole.start
         if spans and start - spans[-1][1] < _TOUCHING and spans[-1][1] - spans[-1][0] < _BRIEF:
             start = spans.pop()[0]
         spans.append((start, end))

@@ -41,7 +41,7 @@ from combo.system.transcribed import with_transcript
 log = logging.getLogger(__name__)
 
 _PART_HOURS = 1.5  # A kill loses the labels of one part at most, and only its lattices are held.
-_MIN_WEIGHT = 0.05  # Every aligned frame keeps some weight, so that no state is left with none.
+_MIN_WEIGHT = 0.01  # Every aligned frame keeps some weight, so that no state is left with none.
 
 Labelled = Mapping[str, Hypotheses]  # By part.
 
@@ -183,12 +183,16 @@ def _word_rows(recogniser: Recogniser, speech: Speech) -> dict[str, Any]:
 
 
 def _doubts(hypothesis: Hypothesis, seconds: float) -> tuple[Doubt, ...]:
-    """Return the stretch of each word, with its confidence as the weight of its frames."""
-    return tuple(
-        Doubt(word.start / seconds, word.end / seconds, max(word.confidence, _MIN_WEIGHT))
-        for word in hypothesis.words
-        if word.confidence is not None
-    )
+    """Return the weights of a piece's frames: a word's confidence, and next to none between words.
+
+    What lies between them may be speech that was missed. If the model of silence learnt from that,
+    each round would miss more.
+    """
+    doubts = [Doubt(0.0, 1.0, _MIN_WEIGHT)]
+    for _, start, end, confidence in hypothesis.words:
+        weight = 1.0 if confidence is None else max(confidence, _MIN_WEIGHT)
+        doubts.append(Doubt(start / seconds, end / seconds, weight))
+    return tuple(doubts)
 
 
 def _phrase_texts(pieces: Sequence[MonoCut], hypotheses: Hypotheses) -> Iterator[str]:

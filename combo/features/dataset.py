@@ -283,7 +283,8 @@ class _ArrayFile:
 class Doubt(NamedTuple):
     """A stretch whose words a model has given, and the weight of its frames in training.
 
-    Its ends are shares of the utterance's length, so they hold at any speed and frame rate.
+    Its ends are shares of the utterance's length, so they hold at any speed and frame rate. Where
+    two overlap, the later one counts.
     """
 
     start: float

@@ -203,7 +203,7 @@ def test_labels_reach_the_lexicon_the_lm_and_the_weights_of_an_alignment(prepare
     (alignment,) = fit.alignments
     first, *_, last = alignment.frames[alignment.weights == 0.25]
     assert (first, last) == pytest.approx((40, 79), abs=1)
-    assert set(alignment.weights.tolist()) == {0.25, 1.0}
+    assert sorted(set(alignment.weights.tolist())) == pytest.approx([0.01, 0.25, 1.0])
 
 
 def test_a_round_reads_the_frames_that_were_labelled_at_any_speed(prepared):
