@@ -7,7 +7,7 @@ to the speakers of the blocks before it.
 
 The likelihood that a merge loses cannot say when to stop, since it grows with the amount of speech,
 and one person's vowels differ more than two people do. So :meth:`Voices.distances` compares like
-sounds with like, and doubts two clusters that take over from each other all the time.
+sounds with like, and doubts a cluster that never holds the floor for long.
 
 Moments here are the summed outer products of frames that end with a one. They thus hold the count
 and the sums too, and those of two clusters add.
@@ -33,16 +33,15 @@ _LEAST_FRAMES = 100  # A smaller cluster is no speaker.
 _PRIOR_FRAMES = 60.0  # Each Gaussian is drawn towards that of the whole block.
 _FOLDS, _FOLD_FRAMES = 5, 100  # No frame is scored by a Gaussian that its own fold helped to make.
 _MOST_EVIDENCE = 8.0  # the log-likelihood that one frame can hold against a speaker
-_CLUSTERING_PENALTY, _FINAL_PENALTY = 30.0, 60.0  # the log-likelihood that a change must gain
+_CLUSTERING_PENALTY, _FINAL_PENALTY = 30.0, 70.0  # the log-likelihood that a change must gain
 _PAUSE_SHARE = 0.6  # Between two pieces, a change needs only this share of that.
 
 _CLASS_CEPSTRA = 3  # A frame's class of sound is whether each is above its mean nearby.
 _CLASSES, _NEARBY_FRAMES = 2**_CLASS_CEPSTRA, 50
 _DOUBT_FRAMES = 250.0  # A distance that rests on so many frames is halved.
-_DOUBT_TURN_FRAMES = 30.0  # So is that of two clusters which change places so often.
-_LONG_TURN_FRAMES = 100.0  # Longer turns than these are no more evidence of two people.
-_CHANNEL_SHARE = 0.5  # This much of a difference that all classes share may be the microphone's.
-_SAME_SPEAKER = 1.1  # Clusters that are closer than this are one person.
+_DOUBT_TURN_FRAMES = 60.0  # So is that of a cluster whose turns have this mean length.
+_LONG_TURN_FRAMES = 200.0  # Longer turns than these are no more evidence of two people.
+_SAME_SPEAKER = 2.1  # Clusters that are closer than this are one person.
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Block:
         splits: The first frame of each piece, and the end of the last.
         levels: The loudness of every frame.
         heard: The indices of the frames that are heard. The other attributes have a row for each.
-        mel: Their mel cepstra, with a one in place of C0 and at the end.
+        mel: Their mel cepstra without C0, and then a one.
         linear: Their cepstra of equal bands, in the same form.
         classes: Their classes of sound, which are roughly the same for any speaker.
         pieces: The pieces that they are in.
@@ -115,6 +114,18 @@ class Voices:
         changes = changes.reshape(count, count)
         return Voices(moments.reshape(count, _CLASSES, CEPSTRA, CEPSTRA), changes + changes.T)
 
+    def beside(self, other: "Voices") -> "Voices":
+        """Return these clusters, and then those of another block."""
+        count = len(self.moments)
+        changes = np.pad(self.changes, (0, len(other.moments)))
+        changes[count:, count:] = other.changes
+        return Voices(np.concatenate([self.moments, other.moments]), changes)
+
+    def merged(self, survivor: int, absorbed: int) -> "Voices":
+        """Return the clusters after one has absorbed a later one."""
+        changes = _added_rows(_added_rows(self.changes, survivor, absorbed).T, survivor, absorbed)
+        return Voices(_added_rows(self.moments, survivor, absorbed), changes)
+
     @property
     def frames(self) -> np.ndarray:
         """Return the number of frames in each cluster."""
@@ -124,7 +135,8 @@ class Voices:
         """Return how unlike one person each of some pairs of clusters sounds.
 
         It is the squared Mahalanobis distance between their means in each class of sound, averaged
-        over the classes. It is then reduced if it rests on little speech, or on very short turns.
+        over the classes. It is reduced if it rests on little speech, or if the smaller cluster has
+        very short turns.
         """
         counts = self.moments[..., -1, -1] + 1e-6
         sums = self.moments[..., -1, :-1]
@@ -135,13 +147,12 @@ class Voices:
         covariances = pooled / (frames[firsts] + frames[seconds])[:, None, None]
         differences = (means[firsts] - means[seconds]).transpose(0, 2, 1)
         weights = 1 / (1 / counts[firsts] + 1 / counts[seconds])
-        shared = differences @ (weights / weights.sum(1, keepdims=True))[..., None]
-        differences -= _CHANNEL_SHARE * shared
         by_class = (differences * np.linalg.solve(covariances, differences)).sum(1)
         distances = (weights * by_class).sum(1) / (weights.sum(1) + _DOUBT_FRAMES)
         smaller = np.where(frames[firsts] < frames[seconds], firsts, seconds)
-        rates = ((self.changes.sum(1) - self.changes.diagonal()) / frames)[smaller]
-        return distances / (1 + _DOUBT_TURN_FRAMES * rates.clip(1 / _LONG_TURN_FRAMES))
+        turns = (self.changes.sum(1) - self.changes.diagonal()) / 2
+        turn_rates = (turns / frames).clip(1 / _LONG_TURN_FRAMES)
+        return distances / (1 + _DOUBT_TURN_FRAMES * turn_rates[smaller])
 
     def pair_to_merge(self, speakers: int | None, first_new: int = 0) -> tuple[int, int] | None:
         """Return the two clusters to merge next, the earlier first, or None if none should merge.
@@ -216,19 +227,15 @@ class KnownSpeakers:
 
     def _add(self, block: Block, clusters: np.ndarray) -> None:
         """Add a block's clusters as new speakers, and merge them with any who sound the same."""
-        new, known = Voices.of(block, clusters), len(self._mel_moments)
-        added = len(new.moments)
-        changes = np.pad(self._voices.changes, (0, added))
-        changes[known:, known:] = new.changes
-        self._voices = Voices(np.concatenate([self._voices.moments, new.moments]), changes)
+        known, added = len(self._mel_moments), clusters.max() + 1
+        self._voices = self._voices.beside(Voices.of(block, clusters))
         self._mel_moments = np.concatenate(
             [self._mel_moments, _moments(block.mel, clusters, added)]
         )
         self._speaker_of_cluster = np.append(self._speaker_of_cluster, known + np.arange(added))
         first_new = known if self._count is None else 0
         while pair := self._voices.pair_to_merge(self._count, first_new):
-            changes = _added_rows(_added_rows(self._voices.changes, *pair).T, *pair)
-            self._voices = Voices(_added_rows(self._voices.moments, *pair), changes)
+            self._voices = self._voices.merged(*pair)
             self._mel_moments = _added_rows(self._mel_moments, *pair)
             self._speaker_of_cluster = _merged(self._speaker_of_cluster, *pair)
 
