@@ -179,15 +179,18 @@ def cluster_block(block: Block, speakers: int | None) -> np.ndarray:
     """Return the cluster of each heard frame of a block, counted from 0.
 
     Args:
-        speakers: The number of clusters to make, or None for one for each person who is heard.
+        speakers: The number of clusters to make, as far as one block can hold them, or None for
+            one for each person who is heard.
     """
     if not len(block.heard):
         return np.zeros(0, int)
-    labels = _first_clusters(block, speakers or 1)
+    count = speakers and min(speakers, _MOST_CLUSTERS)
+    least = count or 1
+    labels = _first_clusters(block, least)
     for _ in range(_FIRST_SEARCHES):
-        labels = _resegment(block, labels, speakers or 1)
-    while pair := Voices.of(block, labels).pair_to_merge(speakers):
-        labels = _resegment(block, _merged(labels, *pair), speakers or 1)
+        labels = _resegment(block, labels, least)
+    while pair := Voices.of(block, labels).pair_to_merge(count):
+        labels = _resegment(block, _merged(labels, *pair), least)
     return labels
 
 
@@ -208,7 +211,7 @@ class KnownSpeakers:
         """Learn from a block and its :func:`cluster_block`, and return a label for every frame.
 
         All known speakers compete for the frames, so one who says little in this block is found
-        too. Speakers may yet merge, so a label's speaker is given by :meth:`final`.
+        too. Speakers may yet merge, so a label's speaker is given by :meth:`speaker`.
         """
         if not len(clusters):
             return clusters
@@ -221,7 +224,7 @@ class KnownSpeakers:
         _, first_clusters = np.unique(self._speaker_of_cluster, return_index=True)
         return block.of_all_frames(first_clusters[path])
 
-    def final(self, label: int) -> int:
+    def speaker(self, label: int) -> int:
         """Return the speaker that a label stands for, once all blocks are labelled."""
         return int(self._speaker_of_cluster[label])
 
@@ -229,9 +232,8 @@ class KnownSpeakers:
         """Add a block's clusters as new speakers, and merge them with any who sound the same."""
         known, added = len(self._mel_moments), clusters.max() + 1
         self._voices = self._voices.beside(Voices.of(block, clusters))
-        self._mel_moments = np.concatenate(
-            [self._mel_moments, _moments(block.mel, clusters, added)]
-        )
+        mel_moments = _moments(block.mel, clusters, added)
+        self._mel_moments = np.concatenate([self._mel_moments, mel_moments])
         self._speaker_of_cluster = np.append(self._speaker_of_cluster, known + np.arange(added))
         first_new = known if self._count is None else 0
         while pair := self._voices.pair_to_merge(self._count, first_new):

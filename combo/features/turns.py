@@ -1,6 +1,6 @@
 """Splits the speech of a whole recording into the turns of its speakers.
 
-This module deals with audio and times, and ``diarisation`` with the frames between them. The speech
+This module deals with audio and times, and ``diarisation`` with frames and labels. The speech
 is read in blocks of some minutes, so time grows in proportion to it, and memory does not grow.
 """
 
@@ -18,6 +18,7 @@ from torch import Tensor
 from combo.audio.pieces import piece_of
 from combo.audio.resampling import torchaudio
 from combo.audio.samples import read_audio, speaker_of
+from combo.common.errors import require
 from combo.common.parallel import parallel_map
 from combo.common.ragged import pack
 from combo.config.features import MfccConfig
@@ -28,11 +29,14 @@ from combo.features.speakers import with_speaker_clusters
 log = logging.getLogger(__name__)
 
 _SEPARATOR = "\0"  # It parts a recording's id from its speaker's name, as no user's id holds one.
+_MOST_SPEAKERS = 100  # that may be asked for, since each is then compared with all the others
 _BLOCK_SECONDS = 300.0  # about the most speech that is clustered at once
 _FRAME_SECONDS, _SHIFT_SECONDS = 0.032, 0.02
 _LOW_HERTZ, _HIGH_HERTZ, _BANDS = 50.0, 7600.0, 40
 _SEARCH_FRAMES = 5  # A change of speaker moves this far at most, to the quietest frame.
 _SHORTEST_TURN_FRAMES = 15  # A piece is never split into a shorter part.
+
+Changes = list[tuple[int, int]]  # the first frame and the label of each part of a piece
 
 
 def split_into_turns(
@@ -53,21 +57,26 @@ def split_into_turns(
         other recording, and :func:`speaker_name` gives the name to show for each.
 
     Raises:
-        InputError: If the audio cannot be read.
+        ComboError: If more than a hundred speakers are asked for, or the audio cannot be read.
     """
+    require(
+        speakers is None or speakers <= _MOST_SPEAKERS,
+        f"speakers={speakers}: give at most {_MOST_SPEAKERS}, or leave it out to have it found.",
+    )
     if speaker_of(whole) != whole.id or not pieces:
         return list(pieces)
     if speakers == 1:
         turns = [(piece, 0) for piece in pieces]
     else:
-        turns = _find_turns(whole, pieces, speakers)
+        turns = list(_find_turns(whole, pieces, speakers))
     numbers: dict[int, int] = {}  # by the order in which the speakers are first heard
     names = {}
     for turn, speaker in turns:
         number = numbers.setdefault(speaker, len(numbers) + 1)
         names[turn.id] = f"{whole.id}{_SEPARATOR}speaker {number}"
     if speakers is not None and len(numbers) < speakers:
-        log.warning("%s has too little speech for %d speakers.", whole.recording_id, speakers)
+        message = "%s has speech enough for only %d of the %d speakers."
+        log.warning(message, whole.recording_id, len(numbers), speakers)
     return with_speaker_clusters([turn for turn, _ in turns], names)
 
 
@@ -79,8 +88,8 @@ def speaker_name(piece: Cut) -> str | None:
 
 def _find_turns(
     whole: MonoCut, pieces: Sequence[MonoCut], speakers: int | None
-) -> list[tuple[MonoCut, int]]:
-    """Return the parts of the pieces, each with a number that stands for its speaker."""
+) -> Iterator[tuple[MonoCut, int]]:
+    """Yield the parts of the pieces, each with a number that stands for its speaker."""
     extractor, known = VoiceCepstra(whole.sampling_rate), KnownSpeakers(speakers)
 
     def cluster(run: Sequence[MonoCut]) -> tuple[Block, np.ndarray]:
@@ -94,43 +103,44 @@ def _find_turns(
     # With room for one more piece in each block, no scrap is left over for a block of its own.
     limit = even_share + max(piece.duration for piece in pieces)
     runs = pack(pieces, lambda piece: piece.duration, limit)
-    turns = []
-    for (block, clusters), run in zip(parallel_map(cluster, runs, "Speakers"), runs, strict=True):
+    changes: list[Changes] = []
+    for block, clusters in parallel_map(cluster, runs, "Finding speakers"):
         labels = known.label(block, clusters)
-        for piece, (first, end) in zip(run, pairwise(block.splits), strict=True):
-            turns += _split(whole, piece, labels[first:end], block.levels[first:end])
+        changes += [_changes(labels[a:b], block.levels[a:b]) for a, b in pairwise(block.splits)]
+
     # A piece that is too short for one frame goes with the speaker who came before it.
-    speaker = next((label for _, label in turns if label is not None), None)
-    labelled = []
-    for turn, label in turns:
-        speaker = speaker if label is None else label
-        labelled.append((turn, 0 if speaker is None else known.final(speaker)))
-    return labelled
+    speaker = next((known.speaker(own[0][1]) for own in changes if own), 0)
+    for piece, own in zip(pieces, changes, strict=True):
+        turns = [(0, known.speaker(own[0][1]) if own else speaker)]
+        for frame, label in own[1:]:
+            if known.speaker(label) != turns[-1][1]:
+                turns.append((frame, known.speaker(label)))
+        frames, turn_speakers = zip(*turns, strict=True)
+        yield from zip(_split(whole, piece, frames[1:]), turn_speakers, strict=True)
+        speaker = turn_speakers[-1]
 
 
-def _split(
-    whole: MonoCut, piece: MonoCut, labels: np.ndarray, levels: np.ndarray
-) -> Iterator[tuple[MonoCut, int | None]]:
-    """Yield the parts of a piece with their speakers, given each frame's speaker and level."""
+def _changes(labels: np.ndarray, levels: np.ndarray) -> Changes:
+    """Return the changes in a piece, given each frame's label and level, moved to between words."""
+    if not len(labels):
+        return []
     edges = [0]
     for change in (np.flatnonzero(np.diff(labels)) + 1).tolist():
         first = max(change - _SEARCH_FRAMES, 0)
         quietest = first + int(levels[first : change + _SEARCH_FRAMES].argmin())
         if edges[-1] + _SHORTEST_TURN_FRAMES <= quietest <= len(labels) - _SHORTEST_TURN_FRAMES:
             edges.append(quietest)
-    turns: list[tuple[int, int]] = []  # the first frame and the speaker of each
-    for first, end in pairwise([*edges, len(labels)] if len(labels) else []):
-        speaker = int(np.bincount(labels[first:end]).argmax())
-        if not turns or turns[-1][1] != speaker:
-            turns.append((first, speaker))
-    if len(turns) <= 1:
-        yield piece, turns[0][1] if turns else None
-        return
+    spans = pairwise([*edges, len(labels)])
+    return [(first, int(np.bincount(labels[first:end]).argmax())) for first, end in spans]
+
+
+def _split(whole: MonoCut, piece: MonoCut, frames: Sequence[int]) -> list[MonoCut]:
+    """Split a piece of a recording at the centres of some of its frames."""
+    if not frames:
+        return [piece]
     start = piece.start - whole.start
-    changes = [round(start + first * _SHIFT_SECONDS + _FRAME_SECONDS / 2, 3) for first, _ in turns]
-    spans = pairwise([start, *changes[1:], start + piece.duration])
-    for span, (_, speaker) in zip(spans, turns, strict=True):
-        yield piece_of(whole, *span), speaker
+    centres = [round(start + frame * _SHIFT_SECONDS + _FRAME_SECONDS / 2, 3) for frame in frames]
+    return [piece_of(whole, *span) for span in pairwise([start, *centres, start + piece.duration])]
 
 
 class VoiceCepstra(Extractor):
