@@ -39,8 +39,8 @@ _PAUSE_SHARE = 0.6  # Between two pieces, a change needs only this share of that
 _CLASS_CEPSTRA = 3  # A frame's class of sound is whether each is above its mean nearby.
 _CLASSES, _NEARBY_FRAMES = 2**_CLASS_CEPSTRA, 50
 _DOUBT_FRAMES = 250.0  # A distance that rests on so many frames is halved.
-_DOUBT_TURN_FRAMES = 60.0  # So is that of a cluster whose turns have this mean length.
-_LONG_TURN_FRAMES = 200.0  # Longer turns than these are no more evidence of two people.
+# A cluster of like sounds has short turns, so a distance has these weights at these mean lengths.
+_TURN_FRAMES, _TURN_WEIGHTS = (20, 60, 200), (0.05, 0.52, 0.8)
 _SAME_SPEAKER = 2.1  # Clusters that are closer than this are one person.
 
 
@@ -151,8 +151,8 @@ class Voices:
         distances = (weights * by_class).sum(1) / (weights.sum(1) + _DOUBT_FRAMES)
         smaller = np.where(frames[firsts] < frames[seconds], firsts, seconds)
         turns = (self.changes.sum(1) - self.changes.diagonal()) / 2
-        turn_rates = (turns / frames).clip(1 / _LONG_TURN_FRAMES)
-        return distances / (1 + _DOUBT_TURN_FRAMES * turn_rates[smaller])
+        turn_frames = frames / turns.clip(0.5)
+        return distances * np.interp(turn_frames[smaller], _TURN_FRAMES, _TURN_WEIGHTS)
 
     def pair_to_merge(self, speakers: int | None, first_new: int = 0) -> tuple[int, int] | None:
         """Return the two clusters to merge next, the earlier first, or None if none should merge.

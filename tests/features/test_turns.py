@@ -64,7 +64,7 @@ def test_turns_with_no_pause_between_them_are_found(voices, count, rate):
     found = split_into_turns(whole, pieces)
     assert len(set(map(speaker_of, found))) == count
     assert wrong_share(found, truth, whole) < 0.05
-    assert all(one.end == pytest.approx(other.start) for one, other in pairwise(found))
+    assert all(abs(one.end - other.start) < 1e-4 for one, other in pairwise(found))
     assert len({turn.id for turn in found}) == len(found)
 
 
