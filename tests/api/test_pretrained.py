@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from string import ascii_uppercase
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ import combo
 from combo.checkpoints.pretrained import is_pretrained
 from combo.common.errors import ComboError
 from combo.common.storage import fingerprint
+from tests.small_corpus import copy_some
+from tests.test_docs import run_page
 from tests.tiny_encoders import publish
 from tests.tiny_pretrained import LETTERS, publish_ctc, publish_whisper, utterance
 
@@ -111,3 +114,21 @@ def test_whisper_is_told_its_language_by_code_or_name(tmp_path):
     (tmp_path / "tokenizer.json").unlink()
     with pytest.raises(ComboError, match=r"no tokenizer\.json"):
         combo.from_pretrained(tmp_path, LIKE)
+
+
+def test_the_page_decodes_with_both_kinds_of_model(
+    demo_run, demo_root, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)  # A folder wins over an id of the same name.
+    publish("wav2vec2", Path("facebook/wav2vec2-base-960h"), {"vocab_size": 28})
+    letters = {token: column for column, token in enumerate(["<pad>", "|", *ascii_uppercase])}
+    Path("facebook/wav2vec2-base-960h/vocab.json").write_text(json.dumps(letters))
+    publish_whisper(Path("openai/whisper-tiny"), {"max_source_positions": 500})
+    copy_some(demo_root, Path("my_corpus"))
+    Path("exp").symlink_to(demo_run)
+    names = {}
+    run_page("other-models.md", names)
+    assert "WER" in capsys.readouterr().out
+    assert combo.load("wav2vec2").weights == names["system"].weights
+    assert len(combo.load("united").members) == 2
+    assert len(names["scores"][names["cut"].id]) == 1 + len(names["hypothesis"].alternatives)
