@@ -20,17 +20,16 @@ from typing import NamedTuple
 
 import numpy as np
 from lhotse import MonoCut
-from lhotse.utils import fastcopy
 from scipy.optimize import linear_sum_assignment
 
 import combo
 from combo.audio.pieces import piece_of
 from combo.audio.samples import read_audio, speaker_of
-from combo.audio.speech import find_speech
 from combo.features.speakers import with_speaker_clusters
-from combo.features.turns import split_into_turns
+from combo.features.turns import speaker_name
 from combo.scoring.errors import score
 from combo.system.given_audio import read_given_audio
+from combo.system.recordings import divide
 
 RATE = 16000
 LEVEL = 0.05  # the root mean square of the words of every utterance
@@ -53,7 +52,6 @@ class Dialogue(NamedTuple):
     """A recording, with its text and the true speaker of each turn and each word."""
 
     cut: MonoCut
-    pieces: list[MonoCut]
     text: list[str]
     turns: list[Span]
     words: list[Span]
@@ -106,11 +104,13 @@ def make_dialogue(
             now += len(word.samples) / RATE
         turns.append((start, now, speaker))
     cut = cut_of(np.concatenate([word.samples for word in said]))
-    return Dialogue(cut, find_speech([cut])[0], [word.text for word in said], turns, words)
+    return Dialogue(cut, [word.text for word in said], turns, words)
 
 
-def spans_of(cuts: Sequence[MonoCut]) -> list[Span]:
-    return [(cut.start, cut.end, speaker_of(cut)) for cut in cuts]
+def turns_of(cut: MonoCut, speakers: int | None = None) -> list[Span]:
+    """Return the speech and the speakers that transcribing a recording would find."""
+    (divided,) = divide([cut], speakers)
+    return [(piece.start, piece.end, str(speaker_name(piece))) for piece in divided.pieces]
 
 
 def wrong_share(truth: Sequence[Span], found: Sequence[Span]) -> float:
@@ -204,10 +204,8 @@ def measure_dialogues(settings: argparse.Namespace) -> None:
     system = combo.load(settings.checkpoint, "cpu")
     voices = words_by_speaker(system, split_of(settings))
     finders = {
-        "combo": lambda it: spans_of(split_into_turns(it.cut, it.pieces)),
-        "combo, number given": lambda it: spans_of(
-            split_into_turns(it.cut, it.pieces, it.speakers)
-        ),
+        "combo": lambda dialogue: turns_of(dialogue.cut),
+        "combo, number given": lambda dialogue: turns_of(dialogue.cut, dialogue.speakers),
     }
     peers = {name: PEERS[name]() for name in settings.peers}
     for number, kind in enumerate(TURN_SECONDS):
@@ -216,7 +214,7 @@ def measure_dialogues(settings: argparse.Namespace) -> None:
             for index in range(settings.count)
         ]
         for find in (finders | peers).values():  # Compiling is not timed.
-            find(make_dialogue(voices, 2, kind, 10.0, 0))
+            find(make_dialogue(voices, 2, kind, 21.0, 0))
         print(f"{len(dialogues)} dialogues of {kind}")
         compare_finders(dialogues, finders)
         if peers:
@@ -244,9 +242,8 @@ def readers(settings: argparse.Namespace) -> Iterator[tuple[str, MonoCut]]:
 def count_speakers(name: str, cut: MonoCut) -> None:
     """Print the seconds of each speaker who is found in a recording."""
     seconds: Counter[str] = Counter()
-    unnamed = fastcopy(cut, supervisions=[])
-    for turn in split_into_turns(unnamed, find_speech([unnamed])[0]):
-        seconds[speaker_of(turn)] += turn.duration
+    for start, end, speaker in turns_of(cut):
+        seconds[speaker] += end - start
     listed = ", ".join(f"{amount:.0f}" for _, amount in seconds.most_common())
     print(f"{name}: {len(seconds)} found, who speak for {listed} s")
 
