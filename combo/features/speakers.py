@@ -46,6 +46,11 @@ _MAX_MERGE_LOSS = 1000.0  # the log-likelihood that a merge may lose
 _BLOCK_SPEAKERS = 1000  # The time grows with the square of this, so more are clustered in blocks.
 _SIDE_BY_SIDE = 64  # the matrices whose determinants are computed at once
 
+# These are for the turns of one speaker in a whole recording.
+_MAX_TURN_LOSS, _TURN_CLUSTER_SECONDS = 450.0, 10.0
+_REASSIGNMENTS = 3  # the passes over all the turns
+_NEIGHBOURS, _NEIGHBOUR_GAIN = 4, 5.0  # Each of so many turns on a side draws one to its cluster.
+
 # A folder is judged by the start of a sample of its cuts.
 _SAMPLED_CUTS, _SAMPLED_SECONDS = 100, 6.0
 _FOLDER_CLUSTER_SECONDS = 10.0  # the least speech in each cluster of that sample
@@ -96,6 +101,26 @@ def cluster_speakers(
         for speaker, row in zip(block, rows, strict=True):
             names[speaker] = f"voice of {block[row]}"
     return {cut.id: names[speaker_of(cut)] for cut in loose}
+
+
+def cluster_turns(turns: Sequence["Cut"], sample_rate: int) -> dict[str, str]:
+    """Return the name of a cluster for each of one speaker's turns in a recording, by its id.
+
+    One person sounds different in another room or mood, and two may have been taken for one. So
+    these clusters are finer than those of :func:`cluster_speakers`, and each turn then moves to the
+    one that it fits best.
+
+    Args:
+        turns: They are in order of time, since a turn tends to sound like those around it.
+    """
+    names, extractor = {}, Mfcc(_MFCC, sample_rate)
+    for block in np.array_split(np.arange(len(turns)), len(turns) // _BLOCK_SPEAKERS + 1):
+        cuts = [turns[index] for index in block]
+        moments, seconds = _cut_moments(cuts, extractor), np.array([cut.duration for cut in cuts])
+        clusters = _cluster(moments, seconds, _TURN_CLUSTER_SECONDS, _MAX_TURN_LOSS)
+        for cut, row in zip(cuts, _reassigned(clusters, moments, seconds), strict=True):
+            names[cut.id] = f"voice of {cuts[row].id}"
+    return names
 
 
 def cuts_to_cluster(cuts: Sequence["Cut"], pool_below: float = 0.0) -> list["Cut"]:
@@ -250,7 +275,12 @@ def _cut_moments(
     return np.array([moments for run in by_run for moments in run])
 
 
-def _cluster(moments: np.ndarray, seconds: np.ndarray, least_seconds: float) -> np.ndarray:
+def _cluster(
+    moments: np.ndarray,
+    seconds: np.ndarray,
+    least_seconds: float,
+    max_loss: float = _MAX_MERGE_LOSS,
+) -> np.ndarray:
     """Cluster the rows of ``moments``, and return for each a row that stands for its cluster.
 
     Close clusters merge first. Then each that has less than ``least_seconds``, from the shortest
@@ -266,7 +296,7 @@ def _cluster(moments: np.ndarray, seconds: np.ndarray, least_seconds: float) -> 
         seconds[absorbed] = np.inf  # so that it is never the shortest
 
     for loss, survivor, absorbed in cluster_bottom_up(moments, likelihood):
-        if loss > _MAX_MERGE_LOSS:
+        if loss > max_loss:
             break
         merge(survivor, absorbed)
     while seconds.min() < least_seconds and np.isfinite(seconds).sum() > 1:
@@ -275,6 +305,22 @@ def _cluster(moments: np.ndarray, seconds: np.ndarray, least_seconds: float) -> 
         gains = likelihood(moments[others] + moments[short]) - likelihood(moments[others])
         merge(others[gains.argmax()], short)
     return clusters
+
+
+def _reassigned(clusters: np.ndarray, moments: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Move each turn to the cluster that it fits best, unless that leaves its own too short."""
+    likelihood, moments = _Likelihood(moments.sum(0)), _lower_triangles(moments)
+    rows, clusters = np.unique(clusters, return_inverse=True)
+    sums = np.array([moments[clusters == number].sum(0) for number in range(len(rows))])
+    for turn in np.tile(np.arange(len(clusters)), _REASSIGNMENTS):
+        if seconds[clusters == clusters[turn]].sum() - seconds[turn] >= _TURN_CLUSTER_SECONDS:
+            sums[clusters[turn]] -= moments[turn]
+            before, after = clusters[:turn][-_NEIGHBOURS:], clusters[turn + 1 :][:_NEIGHBOURS]
+            nearby = np.bincount(np.concatenate([before, after]), minlength=len(rows))
+            gains = likelihood(sums + moments[turn]) - likelihood(sums) + _NEIGHBOUR_GAIN * nearby
+            clusters[turn] = gains.argmax()
+            sums[clusters[turn]] += moments[turn]
+    return rows[clusters]
 
 
 def _greatest_divergence(moments: np.ndarray) -> float:
