@@ -221,8 +221,9 @@ class FeatureStore:
     def _extracted(self, split: str, front_ends: Sequence[FrontEnd]) -> Dataset:
         speech = self.speech(split)
         self._cache.uses += self._clustering_keys[split]  # They are a part of every decode's cost.
-        store: Any = self._joined_archives if split == "train" and self._sources else None
-        return build_dataset(speech, front_ends, store or partial(self._archive, split))
+        if split == "train" and self._sources:
+            return build_dataset(speech, front_ends, self._joined_archives)
+        return build_dataset(speech, front_ends, partial(self._archive, split))
 
     def _joined_archives(self, name: str, front_end: FrontEnd, write: Writer) -> AnyArchive:
         """Return a feature of train from the splits that hold its audio, if it is made of audio."""

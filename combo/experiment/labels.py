@@ -1,6 +1,6 @@
 """Untranscribed speech in a run: its pieces, their model-made labels, and training on those.
 
-:class:`UntranscribedSpeech` cuts the recordings and has a recogniser label them. :func:`learn_from`
+:class:`UntranscribedSpeech` cuts the recordings, and writes their drafts. :func:`learn_from`
 turns labels into a view of the experiment, whose trainer, lexicon and language model have them.
 """
 
