@@ -30,10 +30,11 @@ _CLIP_SECONDS = 1.5  # A shorter recording gives Silero too little to judge by.
 _STEP_SECONDS = STEP_SAMPLES / SAMPLE_RATE
 
 # What is measured at each step.
-#   evidence: The log-odds of speech, less the penalty for held tones.
+#   log_odds: Those of speech.
+#   penalty: What held tones take off those.
 #   level: The power of the audio, in decibels.
 #   strength: That of the pause which is best cut here, or else zero.
-_STEP = np.dtype([(name, np.float32) for name in ("evidence", "level", "strength")])
+_STEP = np.dtype([(name, np.float32) for name in ("log_odds", "penalty", "level", "strength")])
 _BLOCK_STEPS = 2000  # the audio that one thread measures at a time
 _CONTEXT_STEPS = 100  # are read on either side of a block, to settle Silero and to rate pauses
 _LEAST_PEAK, _MOST_GAIN = 0.2, 1000.0  # A quieter block is amplified to this peak.
@@ -46,17 +47,18 @@ _HOLD_LAG, _HOLD_STEPS = 2, 11  # Tones are compared so many steps apart, over s
 _USUAL_HOLD = 0.15  # that of noise, and of much speech
 _HOLD_PENALTY = 6.0  # what a tone that never changes takes off the log-odds
 
-_SURE, _POSSIBLE = 1.2, -1.0  # the two thresholds of the evidence
-_REACH_STEPS = 30  # A possible step is speech if it lies so near to a sure one.
+_SURE = 1.0  # the log-odds, after the penalty, above which a step is speech by itself
+_LEAST_EXCESS = 1.5  # The steps of a stretch of speech pass those by this much in all.
+# Near a sure step, these log-odds are enough. Only half of the penalty counts there, or speech over
+# music would be lost.
+_POSSIBLE, _REACH_STEPS = -0.5, 50
 _GAP_STEPS = 25  # So long a stretch without speech is left out.
-_UTTERANCE_GAP_STEPS, _UTTERANCE_END_STEPS = (
-    62,
-    31,
-)  # the same within one utterance, and at its ends
+_UTTERANCE_GAP_STEPS = 62  # the same within one utterance
+_UTTERANCE_END_STEPS = 31  # and at either end of it
 _LEAST_MARGIN_STEPS, _MOST_MARGIN_STEPS = 4, 10  # the part of a gap that stays with a piece
 _QUIET_DECIBELS = 15.0  # A margin goes on only while it is this far below its piece's peak.
 
-_CUT_STRENGTH = 10.9  # Speech is cut at every pause that is stronger.
+_CUT_STRENGTH = 10.7  # Speech is cut at every pause that is stronger.
 _SHORTEST_STEPS = 16  # No cut makes a shorter piece.
 
 Span = tuple[int, int]  # the first step, and the one after the last
@@ -95,13 +97,6 @@ def speech_pieces(
     return found
 
 
-def find_speech(
-    cuts: Iterable[MonoCut], max_seconds: float = MAX_PIECE_SECONDS
-) -> list[list[MonoCut]]:
-    """Return only the pieces of :func:`speech_pieces`."""
-    return [cut.pieces for cut in speech_pieces(cuts, max_seconds)]
-
-
 def _block_starts(cut: MonoCut) -> range:
     """Return the first step of each block of a cut. A clip that is too short to judge has none."""
     steps = int(cut.duration / _STEP_SECONDS) if cut.duration > _CLIP_SECONDS else 0
@@ -117,7 +112,8 @@ def _measure(cut: MonoCut, first: int) -> np.ndarray:
     steps["level"] = 10 * np.log10(samples.reshape(len(steps), -1).var(1) + 1e-12)
     samples *= np.clip(_LEAST_PEAK / max(np.abs(samples).max(), 1e-12), 1, _MOST_GAIN)
     log_odds, spectra = speech_log_odds(samples), _spectra(samples)
-    steps["evidence"] = log_odds - _HOLD_PENALTY * (_hold(spectra) - _USUAL_HOLD).clip(0)
+    steps["log_odds"] = log_odds
+    steps["penalty"] = _HOLD_PENALTY * (_hold(spectra) - _USUAL_HOLD).clip(0)
     energies = np.add.reduceat(spectra.square().numpy(), _BAND_EDGES.astype(int), 1)[:, :-1]
     steps["strength"] = pause_strengths(log_odds, np.log(energies + 1e-6, dtype=float))
     return steps[first - start :][:_BLOCK_STEPS]
@@ -178,15 +174,16 @@ def _pieces(cut: MonoCut, steps: np.ndarray, max_seconds: float, keep_all: bool)
 
 def _spoken(steps: np.ndarray, gap_steps: int) -> list[Span]:
     """Return the stretches of speech between the gaps that last for ``gap_steps`` or more."""
-    is_sure = steps["evidence"] > _SURE
-    is_near = sliding_window_view(np.pad(is_sure, _REACH_STEPS), 2 * _REACH_STEPS + 1).any(1)
+    excess = (steps["log_odds"] - steps["penalty"] - _SURE).clip(0)
+    is_near = sliding_window_view(np.pad(excess > 0, _REACH_STEPS), 2 * _REACH_STEPS + 1).any(1)
+    is_possible = steps["log_odds"] - steps["penalty"] / 2 > _POSSIBLE
     spans: list[Span] = []
-    for first, end in runs_of(is_near & (steps["evidence"] > _POSSIBLE)):
+    for first, end in runs_of(is_near & is_possible):
         if spans and first - spans[-1][1] < gap_steps:
             spans[-1] = spans[-1][0], end
         else:
             spans.append((first, end))
-    return [(first, end) for first, end in spans if is_sure[first:end].any()]
+    return [(first, end) for first, end in spans if excess[first:end].sum() > _LEAST_EXCESS]
 
 
 def _with_margins(spoken: Sequence[Span], steps: np.ndarray, end_steps: int) -> list[Span]:

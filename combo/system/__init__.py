@@ -4,6 +4,8 @@ Start with ``recogniser``, which has the public calls, and ``system``, which imp
 ``model``. ``given_audio`` and ``transcribed`` check what a caller gives, and ``saving`` writes a
 checkpoint.
 
+- ``recordings`` divides whole recordings into pieces and joins their words again, and
+  ``phrase_ends`` helps it to make phrases of those.
 - ``decoder`` makes lattices, after ``fmllr`` and ``mllr`` have adapted to each speaker.
   ``first_pass`` gives those adapted frames to another system.
 - ``rescoring`` applies larger LMs, ``lattice_reader`` reads the best words, and ``verification``

@@ -169,7 +169,7 @@ class Recogniser(nn.Module, ABC):
                     of_speaker.append(cut)
                 else:
                     others.append(cut)
-        divided = divide(others, speakers, find_speech)
+        divided = self._divide(others, speakers, find_speech)
         by_piece = self._decode(list(map(with_own_speaker, divided)), nbest)
         hypotheses = self._joined(divided, by_piece, nbest, phrases)
         hypotheses |= self.transcribe_cuts(
@@ -214,11 +214,25 @@ class Recogniser(nn.Module, ABC):
         _check_decoding(nbest, speaker, speakers, find_speech, phrases)
         cuts = listed_cuts(cuts)
         if supervision is None:
-            divided = divide(cuts, speakers if speaker is None else 1, find_speech)
+            divided = self._divide(cuts, speakers if speaker is None else 1, find_speech)
         else:
             divided = list(map(undivided, cuts))
         by_piece = self._decode(divided, nbest, supervision, speaker)
         return self._joined(divided, by_piece, nbest, phrases)
+
+    def _divide(
+        self, cuts: Iterable["Cut"], speakers: int | None = None, find_speech: bool = True
+    ) -> list[Pieces]:
+        """Return the pieces of each cut. With a closed grammar, a short recording stays in one."""
+        is_closed = any(model.grammar.closed for model in self._language_models())
+        return divide(cuts, speakers, find_speech, as_sentences=is_closed)
+
+    def _in_pieces(
+        self, given: GivenAudio, compute: Callable[[list[Pieces]], list[Value]]
+    ) -> list[Value]:
+        """Return a result for each recording, divided and adapted to as in transcribing."""
+        divided = list(map(with_own_speaker, self._divide(given.whole_cuts())))
+        return compute(divided) if divided else []
 
     def _decode(
         self,
@@ -245,17 +259,16 @@ class Recogniser(nn.Module, ABC):
         phrases: PhraseConfig | None,
     ) -> dict[str, Hypothesis]:
         """Return the hypothesis of each whole cut, by id, with its phrases."""
-        config, model = phrases or PhraseConfig(), self._sentence_model()
+        config = phrases or PhraseConfig()
+        model = next((model for model in self._language_models() if not model.grammar.closed), None)
         return {
             cut.whole.id: whole_hypothesis(cut, by_piece, nbest, config, model) for cut in divided
         }
 
-    def _sentence_model(self) -> SentenceModel | None:
-        """Return this recogniser's n-gram, or that of the first of its members to have one."""
-        for part in self.modules():
-            if isinstance(part, Recogniser) and part.grammar and not part.grammar.closed:
-                return SentenceModel(part.grammar, part.vocabulary)
-        return None
+    def _language_models(self) -> list[SentenceModel]:
+        """Return this recogniser's grammar, or those of its members, with their vocabularies."""
+        parts = (part for part in self.modules() if isinstance(part, Recogniser))
+        return [SentenceModel(part.grammar, part.vocabulary) for part in parts if part.grammar]
 
     @abstractmethod
     def within_grammar(
@@ -312,7 +325,7 @@ class Recogniser(nn.Module, ABC):
             ComboError: As for :meth:`transcribe`, or if this is a fusion.
         """
         given = read_given_audio(audio, sample_rate, channel)
-        return given.shaped(_in_pieces(given, self._frame_scores))
+        return given.shaped(self._in_pieces(given, self._frame_scores))
 
     @overload
     def posteriors(  # type: ignore[overload-overlap]
@@ -363,7 +376,7 @@ class Recogniser(nn.Module, ABC):
         """
         require(of in ("phones", "states"), f"of={of!r}: give phones or states.")
         given = read_given_audio(audio, sample_rate, channel)
-        return given.shaped(_in_pieces(given, partial(self._posteriors, of=of)))
+        return given.shaped(self._in_pieces(given, partial(self._posteriors, of=of)))
 
     @overload
     def word_lattice(  # type: ignore[overload-overlap]
@@ -397,7 +410,7 @@ class Recogniser(nn.Module, ABC):
             ComboError: As for :meth:`transcribe`, or if this is a fusion of its members' words.
         """
         given = read_given_audio(audio, sample_rate, channel)
-        pairs = zip(_in_pieces(given, self._word_lattices), given.names, strict=True)
+        pairs = zip(self._in_pieces(given, self._word_lattices), given.names, strict=True)
         return given.shaped([replace(lattice, name=name) for lattice, name in pairs])
 
     def _frame_scores(self, cuts: Sequence[Pieces]) -> list[FrameValues]:
@@ -628,12 +641,6 @@ class LatticeRecogniser(Recogniser):
             cut_id: reader.hypothesis_along(path, lattice, self.weights, nbest)
             for cut_id, lattice, path in zip(lattices, word_lattices, paths, strict=True)
         }
-
-
-def _in_pieces(given: GivenAudio, compute: Callable[[list[Pieces]], list[Value]]) -> list[Value]:
-    """Return a result for each recording, which is divided and adapted to as by ``transcribe``."""
-    divided = list(map(with_own_speaker, divide(given.whole_cuts())))
-    return compute(divided) if divided else []
 
 
 def _check_decoding(

@@ -9,21 +9,21 @@ import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from lhotse import MonoCut
 from lhotse.cut import Cut
 
 from combo.audio.channels import side_name
-from combo.audio.pieces import Pieces, group_by_whole_cut, is_long, is_piece, piece_of
+from combo.audio.pieces import Pauses, Pieces, group_by_whole_cut, is_long, is_piece, piece_of
 from combo.audio.samples import is_steady, speaker_of
 from combo.audio.speech import MAX_PIECE_SECONDS, speech_pieces
 from combo.common.errors import abridge
 from combo.common.progress import track
 from combo.common.ragged import pack
 from combo.config.phrases import PhraseConfig
-from combo.features.speakers import cluster_speakers, with_speaker_clusters, without_speakers
+from combo.features.speakers import cluster_turns, with_speaker_clusters, without_speakers
 from combo.features.turns import speaker_name, split_into_turns
 from combo.scoring.hypotheses import Hypothesis, Phrase, join_hypotheses, shift_words
 from combo.scoring.phrases import split_into_phrases
@@ -35,15 +35,25 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _GROUP_SECONDS = 1800.0  # So much of the speech of whole recordings is decoded at once.
-_CLUSTER_SECONDS = 10.0  # the least speech that is adapted to apart from the rest of its speaker's
 _NOTED_SECONDS, _NOTED_SHARE = 10.0, 0.25  # The log says when more than both is left out.
 _MOVE_SECONDS, _TURN_STRENGTH = 0.6, 9.7  # A change of speaker moves so far, to so strong a pause.
 _SHORTEST_TURN_SECONDS = 0.25
-_SURE_SECONDS = 2.0  # Between turns of this length, a change of speaker needs no pause.
+_SURE_SECONDS = 0.8  # Between turns of this length, a change of speaker needs no pause.
+
+
+class _Turn(NamedTuple):
+    """A stretch of one speaker's speech, in seconds from the start of the whole cut."""
+
+    start: float
+    end: float
+    speaker: str
 
 
 def divide(
-    cuts: Iterable[Cut], speakers: int | None = None, find_speech: bool = True
+    cuts: Iterable[Cut],
+    speakers: int | None = None,
+    find_speech: bool = True,
+    as_sentences: bool = False,
 ) -> list[Pieces]:
     """Return the pieces of speech in which each cut is decoded, each with its speaker.
 
@@ -54,18 +64,23 @@ def divide(
     Args:
         speakers: The number of people who speak in each recording, or None to find it.
         find_speech: Whether music and noise are left out. If not, only steady noise is, and a cut
-            stays whole unless it is long.
+            stays whole unless it is long or is said to have several speakers.
+        as_sentences: Whether a recording is one sentence unless it is long, as a closed grammar
+            needs. Only what lies before and after its speech is then left out.
 
     Raises:
         InputError: If the audio cannot be read.
     """
     cuts = list(cuts)
-    recordings = [cut for cut in cuts if is_long(cut) or (find_speech and _is_recording(cut))]
+    is_divided = find_speech or speakers not in (None, 1)
+    recordings = [cut for cut in cuts if is_long(cut) or (is_divided and _is_recording(cut))]
     by_id = {}
     for cut in speech_pieces(recordings, keep_all=not find_speech):
         if not find_speech:
             cut = cut._replace(pieces=[piece for piece in cut.pieces if not is_steady(piece)])
-        by_id[cut.whole.id] = cut._replace(pieces=_with_speakers(cut, speakers))
+        is_sentence = as_sentences and not is_long(cut.whole) and speakers in (None, 1)
+        pieces = _as_one_piece(cut) if is_sentence else _with_speakers(cut, speakers)
+        by_id[cut.whole.id] = cut._replace(pieces=pieces)
     if find_speech:
         _report_left_out(by_id.values())
     return [by_id.get(cut.id) or undivided(cut) for cut in cuts]
@@ -101,6 +116,14 @@ def _report_left_out(divided: Iterable[Pieces]) -> None:
         log.info("Silence, music or noise is left out of %s. %s", abridge(notes), advice)
 
 
+def _as_one_piece(cut: Pieces) -> list[MonoCut]:
+    """Return one piece from the start of a cut's speech to its end, if it has any."""
+    if len(cut.pieces) < 2:
+        return cut.pieces
+    whole, first, last = cut.whole, cut.pieces[0], cut.pieces[-1]
+    return [piece_of(whole, first.start - whole.start, last.end - whole.start)]
+
+
 def _with_speakers(cut: Pieces, speakers: int | None) -> list[MonoCut]:
     """Split a recording's pieces where the speaker changes, and give each its speaker."""
     whole = cut.whole
@@ -118,48 +141,44 @@ def _with_speakers(cut: Pieces, speakers: int | None) -> list[MonoCut]:
 
 
 def _changing_at_pauses(turns: Sequence[MonoCut], cut: Pieces) -> list[MonoCut]:
-    """Move each change of speaker within a piece to a pause nearby, lest it cut through a word.
-
-    Where there is no such pause, a short turn goes to the speaker beside it.
-    """
+    """Move each change of speaker within a piece to a pause nearby, lest it cut through a word."""
     if cut.pauses is None:
         return list(turns)
-    times, strengths = cut.pauses
-    spans: list[tuple[float, float, str]] = []  # the start, the end and the speaker of each turn
-    first_parts = cut.starts
-    for turn in turns:
-        start, speaker = turn.start - cut.whole.start, speaker_of(turn)
-        end = start + turn.duration
-        if spans and turn.id not in first_parts:
-            earlier_start, _, earlier_speaker = spans.pop()
-            earliest = max(start - _MOVE_SECONDS, earlier_start + _SHORTEST_TURN_SECONDS)
-            latest = min(start + _MOVE_SECONDS, end - _SHORTEST_TURN_SECONDS)
-            near = slice(*np.searchsorted(times, [earliest, latest]))
-            if speaker != earlier_speaker and strengths[near].max(initial=0) > _TURN_STRENGTH:
-                start = round(float(times[near][strengths[near].argmax()]), 3)
-            elif (
-                speaker == earlier_speaker
-                or min(start - earlier_start, end - start) < _SURE_SECONDS
-            ):
-                speaker = speaker if end - start > start - earlier_start else earlier_speaker
-                start = earlier_start
-            if start > earlier_start:
-                spans.append((earlier_start, start, earlier_speaker))
-        spans.append((start, end, speaker))
-    pieces = [piece_of(cut.whole, start, end) for start, end, _ in spans]
-    names = {piece.id: speaker for piece, (_, _, speaker) in zip(pieces, spans, strict=True)}
+    moved: list[_Turn] = []
+    first_parts = cut.starts  # The first part of a piece has that piece's id.
+    for piece in turns:
+        start = piece.start - cut.whole.start
+        turn = _Turn(start, start + piece.duration, speaker_of(piece))
+        is_inside = bool(moved) and piece.id not in first_parts
+        moved += _at_pause(moved.pop(), turn, cut.pauses) if is_inside else [turn]
+    pieces = [piece_of(cut.whole, turn.start, turn.end) for turn in moved]
+    names = {piece.id: turn.speaker for piece, turn in zip(pieces, moved, strict=True)}
     return with_speaker_clusters(pieces, names)
+
+
+def _at_pause(first: _Turn, second: _Turn, pauses: Pauses) -> list[_Turn]:
+    """Make two turns meet at the strongest pause nearby. With none, a short one joins the other."""
+    shorter, longer = sorted([first, second], key=lambda turn: turn.end - turn.start)
+    if first.speaker != second.speaker:
+        earliest = max(second.start - _MOVE_SECONDS, first.start + _SHORTEST_TURN_SECONDS)
+        latest = min(second.start + _MOVE_SECONDS, second.end - _SHORTEST_TURN_SECONDS)
+        near = slice(*np.searchsorted(pauses.times, [earliest, latest]))
+        if pauses.strengths[near].max(initial=0) > _TURN_STRENGTH:
+            time = round(float(pauses.times[near][pauses.strengths[near].argmax()]), 3)
+            return [first._replace(end=time), second._replace(start=time)]
+        if shorter.end - shorter.start >= _SURE_SECONDS:
+            return [first, second]
+    return [_Turn(first.start, second.end, longer.speaker)]
 
 
 def _in_clusters(turns: Sequence[MonoCut], sample_rate: int) -> list[MonoCut]:
     """Divide each speaker's turns into clusters that sound alike, to be adapted to separately.
 
-    One person sounds different in another room or mood, and two may have been taken for one. A
-    cluster's name ends with its speaker's, so :func:`speaker_name` still gives that.
+    A cluster's name ends with its speaker's, so :func:`speaker_name` still gives that.
     """
     names = {}
     for speaker, own in _by_speaker(turns).items():
-        clusters = cluster_speakers(without_speakers(own, [speaker]), sample_rate, _CLUSTER_SECONDS)
+        clusters = cluster_turns(own, sample_rate)
         names |= {turn: f"{cluster}, of {speaker}" for turn, cluster in clusters.items()}
     return with_speaker_clusters(turns, names)
 

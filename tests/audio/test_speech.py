@@ -26,7 +26,7 @@ def cut_of(samples, rate=RATE):
 
 def spans_of(samples, rate=RATE, **settings):
     (found,) = speech_pieces([cut_of(samples, rate)], **settings)
-    return [(piece.start, piece.end) for piece in found.pieces]
+    return [(piece.start, piece.start + piece.duration) for piece in found.pieces]
 
 
 def share_within(spans, start, end):

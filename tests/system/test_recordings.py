@@ -18,6 +18,7 @@ from combo.system.given_audio import read_given_audio
 from combo.system.phrase_ends import SentenceModel
 from scripts.benchmarks.sounds import RATE, sound
 from tests.system.samples import every_kind, sample
+from tests.test_docs import run_page
 
 
 def cut_of(samples):
@@ -74,6 +75,13 @@ def test_the_settings_of_phrases_change_no_words(system, programme, heard):
     assert all(len(p.words) == 1 or p.end - p.start <= 1.0 for p in found.phrases)
 
 
+def test_the_page_prints_phrases(demo_run, demo_root, capsys):
+    path = min((demo_root / "test").rglob("*.wav"))
+    names = {"checkpoint": demo_run / "systems" / "sat", "path": path}
+    run_page("recordings.md", names)
+    assert capsys.readouterr().out.startswith("None ") and names["short"].phrases
+
+
 @every_kind
 def test_music_gives_no_words_with_any_checkpoint(name, caplog):
     with caplog.at_level(logging.INFO, "combo"):
@@ -86,6 +94,12 @@ def test_a_cut_with_a_transcript_is_decoded_whole_and_so_is_any_without_find_spe
     unfiltered = system.transcribe(cut, find_speech=False)
     cut.supervisions = [SupervisionSegment(cut.id, cut.id, 0, cut.duration, text="")]
     assert unfiltered.words and system.transcribe_cuts([cut])[cut.id] == unfiltered
+
+
+def test_for_a_closed_grammar_a_recording_is_one_sentence_across_its_pauses(programme):
+    samples = programme[0]
+    (cut,) = sample("2/closed-grammar")._divide([cut_of(samples)])
+    assert [piece.duration for piece in cut.pieces] == [pytest.approx(len(samples) / RATE, abs=1)]
 
 
 def test_a_long_cut_of_noise_has_no_pieces_and_an_empty_hypothesis(tmp_path):
@@ -115,9 +129,9 @@ def test_no_group_is_over_the_limit_and_a_speaker_stays_together_where_possible(
 
 def test_a_change_of_speaker_moves_to_a_pause_and_a_short_turn_without_one_is_dropped():
     whole = cut_of(np.zeros(RATE, np.float32))
-    pauses = Pauses(np.array([2.7, 3.4, 5.1]), np.array([10.0, 10.5, 8.0]))
+    pauses = Pauses(np.array([2.7, 3.4, 5.6]), np.array([10.0, 10.5, 8.0]))
     cut = Pieces(whole, [piece_of(whole, 0, 6), piece_of(whole, 6, 16)], pauses)
-    turns = recordings._changing_at_pauses(turns_of(whole, [0, 3, 5, 6, 10, 16], "ababa"), cut)
+    turns = recordings._changing_at_pauses(turns_of(whole, [0, 3, 5.5, 6, 10, 16], "ababa"), cut)
     found = [(turn.start, round(turn.end, 3), speaker_of(turn)) for turn in turns]
     assert found == [(0, 3.4, "a"), (3.4, 6, "b"), (6, 10, "b"), (10, 16, "a")]
 
