@@ -40,8 +40,9 @@ _CLASS_CEPSTRA = 3  # A frame's class of sound is whether each is above its mean
 _CLASSES, _NEARBY_FRAMES = 2**_CLASS_CEPSTRA, 50
 _DOUBT_FRAMES = 250.0  # A distance that rests on so many frames is halved.
 # A cluster of like sounds has short turns, so a distance has these weights at these mean lengths.
-_TURN_FRAMES, _TURN_WEIGHTS = (20, 60, 200), (0.05, 0.52, 0.8)
-_SAME_SPEAKER = 2.1  # Clusters that are closer than this are one person.
+_TURN_FRAMES, _TURN_WEIGHTS = (28, 60, 200), (0.05, 0.52, 0.65)
+_CHANCE_MEANS, _CHANCE_COVARIANCES = 500.0, 200.0  # By chance, two samples differ by this / frames.
+_SAME_MEANS, _SAME_VOICE = 1.6, 2.05  # the units of the two distances between clusters
 
 
 @dataclass(frozen=True)
@@ -98,61 +99,88 @@ class Voices:
     """What is known of how some clusters sound.
 
     Attributes:
-        moments: Those of the linear cepstra, (clusters, classes, CEPSTRA, CEPSTRA).
+        mel: The moments of the mel cepstra, (clusters, CEPSTRA, CEPSTRA).
+        linear: Those of the linear cepstra in each class, (clusters, classes, CEPSTRA, CEPSTRA).
         changes: How often each two clusters follow each other, (clusters, clusters).
     """
 
-    moments: np.ndarray
+    mel: np.ndarray
+    linear: np.ndarray
     changes: np.ndarray
 
     @staticmethod
     def of(block: Block, labels: np.ndarray) -> "Voices":
         """Gather the statistics of a block's clusters, given that of each heard frame."""
         count = labels.max() + 1
-        moments = _moments(block.linear, labels * _CLASSES + block.classes, count * _CLASSES)
+        linear = _moments(block.linear, labels * _CLASSES + block.classes, count * _CLASSES)
+        linear = linear.reshape(count, _CLASSES, CEPSTRA, CEPSTRA)
         changes = np.bincount(labels[1:] * count + labels[:-1], minlength=count**2)
         changes = changes.reshape(count, count)
-        return Voices(moments.reshape(count, _CLASSES, CEPSTRA, CEPSTRA), changes + changes.T)
+        return Voices(_moments(block.mel, labels, count), linear, changes + changes.T)
 
     def beside(self, other: "Voices") -> "Voices":
         """Return these clusters, and then those of another block."""
-        count = len(self.moments)
-        changes = np.pad(self.changes, (0, len(other.moments)))
+        count = len(self.mel)
+        changes = np.pad(self.changes, (0, len(other.mel)))
         changes[count:, count:] = other.changes
-        return Voices(np.concatenate([self.moments, other.moments]), changes)
+        mel = np.concatenate([self.mel, other.mel])
+        return Voices(mel, np.concatenate([self.linear, other.linear]), changes)
 
-    def merged(self, survivor: int, absorbed: int) -> "Voices":
-        """Return the clusters after one has absorbed a later one."""
-        changes = _added_rows(_added_rows(self.changes, survivor, absorbed).T, survivor, absorbed)
-        return Voices(_added_rows(self.moments, survivor, absorbed), changes)
+    def merged(self, pair: tuple[int, int]) -> "Voices":
+        """Return the clusters after the first of a pair has absorbed the second, a later one."""
+        changes = _added_rows(_added_rows(self.changes, *pair).T, *pair)
+        return Voices(_added_rows(self.mel, *pair), _added_rows(self.linear, *pair), changes)
 
     @property
     def frames(self) -> np.ndarray:
         """Return the number of frames in each cluster."""
-        return self.moments[..., -1, -1].sum(1)
+        return self.mel[:, -1, -1]
 
-    def distances(self, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-        """Return how unlike one person each of some pairs of clusters sounds.
+    def distances(self, firsts: np.ndarray, seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Measure in two ways how unlike each other some pairs of clusters sound.
 
-        It is the squared Mahalanobis distance between their means in each class of sound, averaged
-        over the classes. It is reduced if it rests on little speech, or if the smaller cluster has
-        very short turns.
+        Returns:
+            How far their means lie apart, which counts for less if the smaller cluster has very
+            short turns. Then how they differ in ways that another microphone could not cause, as
+            that shifts all frames alike. A pair that is under one in either is one person.
         """
-        counts = self.moments[..., -1, -1] + 1e-6
-        sums = self.moments[..., -1, :-1]
-        means = sums / counts[..., None]
-        scatters = self.moments[..., :-1, :-1].sum(1) - sums.transpose(0, 2, 1) @ means
-        frames = counts.sum(1)
-        pooled = scatters[firsts] + scatters[seconds] + np.eye(CEPSTRA - 1)
-        covariances = pooled / (frames[firsts] + frames[seconds])[:, None, None]
-        differences = (means[firsts] - means[seconds]).transpose(0, 2, 1)
-        weights = 1 / (1 / counts[firsts] + 1 / counts[seconds])
-        by_class = (differences * np.linalg.solve(covariances, differences)).sum(1)
-        distances = (weights * by_class).sum(1) / (weights.sum(1) + _DOUBT_FRAMES)
-        smaller = np.where(frames[firsts] < frames[seconds], firsts, seconds)
+        of_means, beyond_shift = self._mean_distances(firsts, seconds)
         turns = (self.changes.sum(1) - self.changes.diagonal()) / 2
-        turn_frames = frames / turns.clip(0.5)
-        return distances * np.interp(turn_frames[smaller], _TURN_FRAMES, _TURN_WEIGHTS)
+        weights = np.interp(self.frames / turns.clip(0.5), _TURN_FRAMES, _TURN_WEIGHTS)
+        smaller = np.where(self.frames[firsts] < self.frames[seconds], firsts, seconds)
+        of_voice = beyond_shift + self._covariance_distances(firsts, seconds)
+        return of_means * weights[smaller] / _SAME_MEANS, of_voice / _SAME_VOICE
+
+    def _mean_distances(
+        self, firsts: np.ndarray, seconds: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Compare the means of pairs in each class, by their squared Mahalanobis distance.
+
+        Returns:
+            Its average over the classes, and the same without the shift that all classes share.
+        """
+        counts, sums = self.linear[..., -1, -1] + 1e-6, self.linear[..., -1, :-1]
+        means = sums / counts[..., None]
+        scatters = self.linear[..., :-1, :-1].sum(1) - sums.transpose(0, 2, 1) @ means
+        pooled = scatters[firsts] + scatters[seconds] + np.eye(CEPSTRA - 1)
+        covariances = pooled / (self.frames[firsts] + self.frames[seconds])[:, None, None]
+        differences = means[firsts] - means[seconds]
+        products = differences @ np.linalg.solve(covariances, differences.transpose(0, 2, 1))
+        weights = 1 / (1 / counts[firsts] + 1 / counts[seconds])
+        summed, evidence = np.einsum("pcc,pc->p", products, weights), weights.sum(1)
+        of_shift = np.einsum("pcd,pc,pd->p", products, weights, weights) / evidence
+        return summed / (evidence + _DOUBT_FRAMES), (summed - of_shift - _CHANCE_MEANS) / evidence
+
+    def _covariance_distances(self, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        """Return the log-determinant divergence of pairs' mel covariances, beyond chance."""
+        averages = self.mel / self.frames[:, None, None]
+        means = averages[:, -1:, :-1]
+        covariances = averages[:, :-1, :-1] - means.transpose(0, 2, 1) @ means
+        covariances += 1e-3 * np.eye(CEPSTRA - 1)
+        own = np.linalg.slogdet(covariances)[1]
+        joint = np.linalg.slogdet((covariances[firsts] + covariances[seconds]) / 2)[1]
+        chance = _CHANCE_COVARIANCES * (1 / self.frames[firsts] + 1 / self.frames[seconds])
+        return joint - (own[firsts] + own[seconds]) / 2 - chance
 
     def pair_to_merge(self, speakers: int | None, first_new: int = 0) -> tuple[int, int] | None:
         """Return the two clusters to merge next, the earlier first, or None if none should merge.
@@ -169,8 +197,10 @@ class Voices:
         if len(frames) <= (speakers or 1) or not is_candidate.any():
             return None
         firsts, seconds = firsts[is_candidate], seconds[is_candidate]
-        distances = self.distances(firsts, seconds)
-        if speakers is None and not is_too_small and distances.min() > _SAME_SPEAKER:
+        of_means, of_voice = self.distances(firsts, seconds)
+        # The second measure needs more speech, so it waits until the first has nothing to merge.
+        distances = of_means if is_too_small or of_means.min() < 1 else of_voice
+        if speakers is None and not is_too_small and distances.min() >= 1:
             return None
         return int(firsts[distances.argmin()]), int(seconds[distances.argmin()])
 
@@ -203,8 +233,8 @@ class KnownSpeakers:
 
     def __init__(self, count: int | None) -> None:
         self._count = count
-        self._voices = Voices(np.zeros((0, _CLASSES, CEPSTRA, CEPSTRA)), np.zeros((0, 0)))
-        self._mel_moments = np.zeros((0, CEPSTRA, CEPSTRA))
+        shapes = (0, CEPSTRA, CEPSTRA), (0, _CLASSES, CEPSTRA, CEPSTRA), (0, 0)
+        self._voices = Voices(*map(np.zeros, shapes))
         self._speaker_of_cluster = np.zeros(0, int)  # for the clusters of all blocks, in order
 
     def label(self, block: Block, clusters: np.ndarray) -> np.ndarray:
@@ -216,7 +246,7 @@ class KnownSpeakers:
         if not len(clusters):
             return clusters
         self._add(block, clusters)
-        moments = self._mel_moments
+        moments = self._voices.mel
         path = block.best_path(_log_likelihoods(block.mel, moments, moments.sum(0)), _FINAL_PENALTY)
         own = self._speaker_of_cluster[-(clusters.max() + 1) :][clusters]
         if self._count is not None and not np.isin(own, path).all():
@@ -230,15 +260,12 @@ class KnownSpeakers:
 
     def _add(self, block: Block, clusters: np.ndarray) -> None:
         """Add a block's clusters as new speakers, and merge them with any who sound the same."""
-        known, added = len(self._mel_moments), clusters.max() + 1
+        known, added = len(self._voices.mel), clusters.max() + 1
         self._voices = self._voices.beside(Voices.of(block, clusters))
-        mel_moments = _moments(block.mel, clusters, added)
-        self._mel_moments = np.concatenate([self._mel_moments, mel_moments])
         self._speaker_of_cluster = np.append(self._speaker_of_cluster, known + np.arange(added))
         first_new = known if self._count is None else 0
         while pair := self._voices.pair_to_merge(self._count, first_new):
-            self._voices = self._voices.merged(*pair)
-            self._mel_moments = _added_rows(self._mel_moments, *pair)
+            self._voices = self._voices.merged(pair)
             self._speaker_of_cluster = _merged(self._speaker_of_cluster, *pair)
 
 
