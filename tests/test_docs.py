@@ -108,45 +108,74 @@ def test_the_extending_page_adds_a_feature_an_emission_model_and_a_method(
         load(demo_copy / "systems" / "mine")
 
 
+def test_the_pages_on_drafts_and_alignment_fill_a_file_and_align_it(
+    demo_run, demo_root, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    said = as_elan(demo_root / "test" / "m5", tmp_path, name="interview", clips=2, is_empty=True)
+    names = {"checkpoint": demo_run / "systems" / "lda"}
+    run_page("drafts.md", names)
+    assert said[0] in capsys.readouterr().out
+    names["paths"][0].replace("interview.eaf")
+    run_page("alignment.md", names)
+    assert score({"": said}, {"": words_in_tier(names["paths"][0], "tx: words")}).wer < 30
+
+
 @pytest.mark.slow
-def test_the_tutorial_goes_from_elan_files_to_a_draft_and_trains_on_it(demo_root, tmp_path):
+def test_the_tutorial_goes_from_elan_files_to_drafts_and_trains_on_them(demo_root, tmp_path):
     def run(line):
         words = shlex.split(line)
         words += [*QUICK, "method.systems=[lda]"] * (words[0] == "train")
         done = run_combo(words, tmp_path, {})
         assert done.returncode == 0, done.stderr
+        return done.stdout
 
     corpus, new = tmp_path / "my_corpus", tmp_path / "new"
     for voice in sorted((demo_root / "train").iterdir()):
         as_elan(voice, corpus)
-    said = as_elan(demo_root / "test" / "m5", new)
-    (new / "m5.eaf").unlink()
-    *steps, again = re.findall(r"^combo (.*)", (DOCS / "tutorial.md").read_text(), re.M)
-    for line in steps:
-        run(line)
+    whole, segmented = sorted((demo_root / "test").iterdir())[:2]
+    said = {
+        "whole": as_elan(whole, new, "whole"),
+        "cut": as_elan(segmented, new, "cut", is_empty=True),
+    }
+    (new / "whole.eaf").unlink()
+    term = max(said["whole"], key=len)
+    (tmp_path / "terms.txt").write_text(term)
+    *steps, again, align = re.findall(r"^combo (.*)", (DOCS / "tutorial.md").read_text(), re.M)
+    *_, hits, _ = map(run, steps)
+    assert re.search(rf"{term} +whole", hits)
 
-    draft = pympi.Elan.Eaf(str(tmp_path / "drafts" / "m5.eaf"))
-    phrases = sorted(draft.get_annotation_data_for_tier("utterances"))
-    assert score({"": said}, {"": " ".join(phrase[2] for phrase in phrases).split()}).wer < 30
-    draft.remove_tier("words")
-    draft.to_file(str(corpus / "m5.eaf"))
-    (new / "m5.wav").rename(corpus / "m5.wav")
+    for name, tier in {"whole": "utterances", "cut": "tx"}.items():
+        drafted = words_in_tier(tmp_path / "drafts" / f"{name}.eaf", tier)
+        assert drafted[0].istitle() and drafted[-1].endswith(".")
+        assert score({"": said[name]}, {"": [word.strip(".") for word in drafted]}).wer < 30
+        (tmp_path / "drafts" / f"{name}.eaf").rename(corpus / f"{name}.eaf")
+        (new / f"{name}.wav").rename(corpus / f"{name}.wav")
     run(again)
     first, second = (
         json.loads((tmp_path / out / "results.json").read_text()) for out in ("exp", "exp2")
     )
-    assert seconds_read(second) > seconds_read(first) + 20
+    assert seconds_read(second) > seconds_read(first) + 40
+    run(align)
+    assert words_in_tier(tmp_path / "aligned" / "cut.eaf", "tx: words") == drafted
 
 
-def as_elan(voice, folder):
+def words_in_tier(path, tier):
+    annotations = sorted(pympi.Eaf(str(path)).get_annotation_data_for_tier(tier))
+    return " ".join(annotation[2] for annotation in annotations).split()
+
+
+def as_elan(voice, folder, name=None, clips=None, is_empty=False):
     """Write a voice's clips as one recording with an ELAN file, and return its words."""
-    clips = [(soundfile.read(path)[0], path.with_suffix(".txt")) for path in voice.glob("*.wav")]
-    ends = np.cumsum([0, *(len(samples) / 16000 for samples, _ in clips)])
-    texts = [path.read_text().strip() for _, path in clips]
+    paths, name = sorted(voice.glob("*.wav"))[:clips], name or voice.name
+    sounds = [soundfile.read(path)[0] for path in paths]
+    ends = np.cumsum([0, *(len(samples) / 16000 for samples in sounds)])
+    texts = [path.with_suffix(".txt").read_text().strip() for path in paths]
+    written = ["" if is_empty else f"{text.capitalize()}." for text in texts]
     folder.mkdir(exist_ok=True)
-    soundfile.write(folder / f"{voice.name}.wav", np.concatenate([c for c, _ in clips]), 16000)
+    soundfile.write(folder / f"{name}.wav", np.concatenate(sounds), 16000)
     tier = {"TIER_ID": "tx", "PARTICIPANT": voice.name}
-    (folder / f"{voice.name}.eaf").write_text(eaf((tier, zip(ends, ends[1:], texts, strict=False))))
+    (folder / f"{name}.eaf").write_text(eaf((tier, zip(ends, ends[1:], written, strict=False))))
     return " ".join(texts).split()
 
 
