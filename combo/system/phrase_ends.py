@@ -22,7 +22,7 @@ _NEAR_SECONDS = 0.12  # A pause that was heard counts for a gap between words th
 _LEAST_STRENGTH = 9.0  # A weaker pause counts as none.
 _MOST_LOG_ODDS = 8.0  # The LM is believed no further, either way.
 _USUAL_LOG_ODDS = -3.5  # stand in for those of a recogniser that has no n-gram
-_STRENGTH_SECONDS, _LOG_ODDS_SECONDS, _OFFSET_SECONDS = 0.6, 0.16, -5.45
+_STRENGTH_SECONDS, _LOG_ODDS_SECONDS, _OFFSET_SECONDS = 0.6, 0.16, -5.55
 _MOST_SECONDS = 0.5  # that the signs add to a pause
 
 
