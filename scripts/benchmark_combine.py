@@ -10,6 +10,7 @@ import argparse
 from pathlib import Path
 
 import combo
+from combo.api.training import Run
 from combo.cli.fuse import run as fuse
 from combo.config.fusion import FileFusionConfig
 from combo.scoring.ctm import read_ctm
@@ -30,21 +31,21 @@ COMBINATIONS = {
 }
 
 
-def combined(name: str, corpora: Path, out: Path) -> combo.Run:
+def combined(name: str, corpora: Path, out: Path) -> Run:
     corpus = name.partition("-")[0]
     layout, method = CORPORA[corpus]
     settings = [layout, f"corpus.root={corpora / corpus}"]
     if not (out / corpus).exists():
         combo.train([*settings, method, f"out={out / corpus}"])
     members = [
-        f"hf://{member}" if "/" in member else str(out / corpus / "systems" / member)
+        member if "/" in member else str(out / corpus / "systems" / member)
         for member in COMBINATIONS[name]
     ]
     settings += ["method=combine", f"method.members=[{','.join(members)}]"]
     return combo.train([*settings, f"out={out / name}", f"cache={out / 'cache'}"])
 
 
-def rates_of_files(run: combo.Run, members: list[str], fusion: str) -> str:
+def rates_of_files(run: Run, members: list[str], fusion: str) -> str:
     """Return the WER and CER on test of ``combo fuse``, which sees only the members' CTM files."""
     inputs = [str(run.out / "hypotheses" / member / "test.ctm") for member in members]
     fused = run.out / f"{fusion}.ctm"
@@ -56,7 +57,7 @@ def rates_of_files(run: combo.Run, members: list[str], fusion: str) -> str:
     return ", ".join(f"{sum(own.values(), ErrorCounts()).wer:.2f}" for own in counts)
 
 
-def show(name: str, run: combo.Run) -> None:
+def show(name: str, run: Run) -> None:
     print(f"\n{name}: WER and CER on dev, on test, and CPU seconds to decode test")
     for system, splits in run.figures.items():
         rates = (f"{splits[split]['wer']:.2f}, {splits[split]['cer']:.2f}" for split in splits)
