@@ -25,7 +25,6 @@ CORPORA = {
 # A member with a slash is on the Hugging Face Hub, and any other is a system of the corpus's run.
 COMBINATIONS = {
     "an4-wav2vec2": ("sat", "facebook/wav2vec2-base-960h"),
-    "an4-whisper": ("sat", "openai/whisper-tiny:en"),
     "killkan-encoder": ("sat", "encoder_mpe"),
     "yoruba-encoder": ("sat", "encoder_mpe"),
 }
