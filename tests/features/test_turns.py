@@ -1,9 +1,13 @@
+import json
 import logging
-from itertools import pairwise, product
+from collections import defaultdict
+from itertools import groupby, pairwise, product
 
 import numpy as np
+import pympi
 import pytest
 import soundfile
+from praatio import textgrid
 
 from combo import ComboError
 from combo.audio.pieces import piece_of
@@ -13,6 +17,7 @@ from combo.features import diarisation, turns
 from combo.features.speakers import with_speaker_clusters
 from combo.features.turns import speaker_name, split_into_turns
 from combo.system.given_audio import read_given_audio
+from tests.test_docs import run_page
 
 RATE = 16000
 
@@ -157,3 +162,52 @@ def test_scores_are_those_of_a_gaussian(random):
         for group in groups
     )
     assert scores[:, 0] - scores[:, 1] == pytest.approx(first - second, abs=0.05)
+
+
+@pytest.fixture(scope="module")
+def interview(voices, tmp_path_factory):
+    """Return a file in which two people take turns of four seconds."""
+    path = tmp_path_factory.mktemp("turns") / "interview.wav"
+    soundfile.write(path, dialogue(voices, [0, 1] * 4, [4.0])[0], RATE)
+    return path
+
+
+def check_tiers(tiers):
+    """Check that each speaker's phrases, as pairs of times, lie within that speaker's turns."""
+    for number in (0, 1):
+        spans = tiers[f"speaker {number + 1}"]
+        assert sum(end - start for start, end in spans) > 12
+        assert all((start + 0.5) // 4 % 2 == (end - 0.5) // 4 % 2 == number for start, end in spans)
+
+
+@pytest.mark.parametrize("form", ["eaf", "textgrid", "json"])
+def test_the_command_gives_each_speaker_a_tier(combo_command, demo_run, interview, tmp_path, form):
+    settings = [
+        f"checkpoint={demo_run / 'systems' / 'sat'}",
+        f"audio={interview}",
+        f"format={form}",
+    ]
+    tiers = defaultdict(list)
+    if form == "json":
+        for phrase in json.loads(combo_command("transcribe", *settings).stdout)["interview"][
+            "phrases"
+        ]:
+            tiers[phrase["speaker"]].append((phrase["start"], phrase["end"]))
+    elif form == "eaf":
+        combo_command("transcribe", *settings, f"out={tmp_path}", "speakers=2")
+        draft = pympi.Elan.Eaf(str(tmp_path / "interview.eaf"))
+        for name in ("speaker 1", "speaker 2"):
+            tiers[name] = [
+                np.divide(row[:2], 1000) for row in draft.get_annotation_data_for_tier(name)
+            ]
+    else:
+        combo_command("transcribe", *settings, f"out={tmp_path}")
+        for tier in textgrid.openTextgrid(tmp_path / "interview.TextGrid", False).tiers:
+            tiers[tier.name] = [entry[:2] for entry in tier.entries]
+    check_tiers(tiers)
+
+
+def test_the_page_prints_each_speakers_phrases(demo_run, interview, capsys):
+    run_page("speakers.md", {"checkpoint": demo_run / "systems" / "sat", "path": interview})
+    names = [line.partition(":")[0] for line in capsys.readouterr().out.splitlines()]
+    assert [name for name, _ in groupby(names)] == ["speaker 1", "speaker 2"] * 4
