@@ -165,26 +165,31 @@ def test_scores_are_those_of_a_gaussian(random):
 
 
 @pytest.fixture(scope="module")
-def interview(voices, tmp_path_factory):
-    """Return a file in which two people take turns of four seconds."""
+def interview(demo_root, tmp_path_factory):
+    """Return a file in which two people take eight turns of two sentences, and the turns' ends."""
+    files = [sorted(demo_root.glob(f"train/{name}/*.wav")) for name in ("m1", "f2")]
+    said = [
+        np.concatenate([soundfile.read(file)[0] for file in own[first : first + 2]])
+        for first in range(0, 8, 2)
+        for own in files
+    ]
     path = tmp_path_factory.mktemp("turns") / "interview.wav"
-    soundfile.write(path, dialogue(voices, [0, 1] * 4, [4.0])[0], RATE)
-    return path
+    soundfile.write(path, np.concatenate(said), RATE)
+    return path, np.cumsum([len(samples) / RATE for samples in said])
 
 
-def check_tiers(tiers):
-    """Check that each speaker's phrases, as pairs of times, lie within that speaker's turns."""
+def check_tiers(tiers, ends):
+    """Check that each speaker's phrases, as pairs of times, lie in their turns and no others."""
     for number in (0, 1):
-        spans = tiers[f"speaker {number + 1}"]
-        assert sum(end - start for start, end in spans) > 12
-        assert all((start + 0.5) // 4 % 2 == (end - 0.5) // 4 % 2 == number for start, end in spans)
+        inner_times = np.array(tiers[f"speaker {number + 1}"]) + np.array([0.2, -0.2])
+        assert set(np.searchsorted(ends, inner_times).flat) == set(range(number, 8, 2))
 
 
 @pytest.mark.parametrize("form", ["eaf", "textgrid", "json"])
 def test_the_command_gives_each_speaker_a_tier(combo_command, demo_run, interview, tmp_path, form):
     settings = [
         f"checkpoint={demo_run / 'systems' / 'sat'}",
-        f"audio={interview}",
+        f"audio={interview[0]}",
         f"format={form}",
     ]
     tiers = defaultdict(list)
@@ -204,10 +209,10 @@ def test_the_command_gives_each_speaker_a_tier(combo_command, demo_run, intervie
         combo_command("transcribe", *settings, f"out={tmp_path}")
         for tier in textgrid.openTextgrid(tmp_path / "interview.TextGrid", False).tiers:
             tiers[tier.name] = [entry[:2] for entry in tier.entries]
-    check_tiers(tiers)
+    check_tiers(tiers, interview[1])
 
 
 def test_the_page_prints_each_speakers_phrases(demo_run, interview, capsys):
-    run_page("speakers.md", {"checkpoint": demo_run / "systems" / "sat", "path": interview})
+    run_page("speakers.md", {"checkpoint": demo_run / "systems" / "sat", "path": interview[0]})
     names = [line.partition(":")[0] for line in capsys.readouterr().out.splitlines()]
     assert [name for name, _ in groupby(names)] == ["speaker 1", "speaker 2"] * 4
