@@ -167,7 +167,9 @@ def _pieces(cut: MonoCut, steps: np.ndarray, max_seconds: float, keep_all: bool)
     def seconds(step: int) -> float:
         return cut.duration if step == len(steps) else round(step * _STEP_SECONDS, 3)
 
-    pieces = [cut] if spans == [whole] else [piece_of(cut, *map(seconds, span)) for span in spans]
+    pieces = [cut]
+    if spans != [whole]:
+        pieces = [piece_of(cut, seconds(first), seconds(end)) for first, end in spans]
     paused = np.flatnonzero(steps["strength"])
     return Pieces(cut, pieces, Pauses(paused * _STEP_SECONDS, steps["strength"][paused]))
 

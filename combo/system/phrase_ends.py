@@ -22,19 +22,19 @@ _NEAR_SECONDS = 0.12  # A pause that was heard counts for a gap between words th
 _LEAST_STRENGTH = 9.0  # A weaker pause counts as none.
 _MOST_LOG_ODDS = 8.0  # The LM is believed no further, either way.
 _USUAL_LOG_ODDS = -3.5  # stand in for those of a recogniser that has no n-gram
-_STRENGTH_SECONDS, _LOG_ODDS_SECONDS, _OFFSET_SECONDS = 0.6, 0.16, -5.55
+_STRENGTH_SECONDS, _LOG_ODDS_SECONDS, _OFFSET_SECONDS = 0.6, 0.16, -5.55  # the regression
 _MOST_SECONDS = 0.5  # that the signs add to a pause
 
 
 @dataclass(frozen=True)
 class SentenceModel:
-    """An n-gram, with the vocabulary whose labels it has."""
+    """A recogniser's grammar, with the vocabulary whose labels it has."""
 
     grammar: Grammar
     vocabulary: Vocabulary
 
     def end_log_odds(self, words: Sequence[str]) -> np.ndarray:
-        """Return the log-odds that a sentence ends after each word but the last.
+        """Return an n-gram's log-odds that a sentence ends after each word but the last.
 
         They compare the end of a sentence and then the next word with that word alone. The history
         is the two words before, since it is not known where their sentence began.
@@ -60,7 +60,7 @@ def end_signs(words: Sequence[Word], pauses: Pauses, model: SentenceModel | None
 
     Args:
         words: Their times count from the start of the cut, as do those of ``pauses``.
-        model: That of the recogniser, if it has one.
+        model: The recogniser's n-gram, if it has one.
     """
     firsts = np.searchsorted(pauses.times, [word.end - _NEAR_SECONDS for word in words[:-1]])
     ends = np.searchsorted(pauses.times, [word.start + _NEAR_SECONDS for word in words[1:]])

@@ -176,7 +176,7 @@ def _in_clusters(turns: Sequence[MonoCut], sample_rate: int) -> list[MonoCut]:
 
     A cluster's name ends with its speaker's, so :func:`speaker_name` still gives that.
     """
-    names = {}
+    names: dict[str, str] = {}
     for speaker, own in _by_speaker(turns).items():
         clusters = cluster_turns(own, sample_rate)
         names |= {turn: f"{cluster}, of {speaker}" for turn, cluster in clusters.items()}
