@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
+from combo.audio import speech
+
 
 class Sentence(NamedTuple):
     start: float
@@ -28,3 +30,12 @@ def join_sentences(files, path, seconds=np.inf):
 
 def write_transcript(path, sentences, space=" "):
     path.write_text("\n".join(space.join(sentence.words) for sentence in sentences))
+
+
+def take_any_sound_for_speech(monkeypatch):
+    """Replace Silero, for the tiny checkpoints, which know only chirps."""
+
+    def log_odds(samples):
+        return np.where(samples.reshape(-1, speech.STEP_SAMPLES).std(1) > 1e-3, 20.0, -20.0)
+
+    monkeypatch.setattr(speech, "speech_log_odds", log_odds)

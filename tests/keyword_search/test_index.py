@@ -16,7 +16,9 @@ from combo import ComboError, SearchIndex
 from combo.checkpoints import loading
 from combo.keyword_search import decoding
 from combo.search.lattice import Weights
+from combo.system import recordings
 from tests.checkpoints.test_formats import SAMPLES, chirps
+from tests.long_recordings import take_any_sound_for_speech
 from tests.system.samples import RATE, every_kind, files_of, sample
 
 CHECKPOINT = SAMPLES / "format-2" / "subwords"
@@ -137,13 +139,14 @@ def test_a_long_recording_is_decoded_in_groups_of_pieces_with_its_own_times(tmp_
         return decode(recogniser, cuts)
 
     monkeypatch.setattr(decoding, "_decode", measuring)
-    monkeypatch.setattr(decoding, "_GROUP_SECONDS", 40.0)
+    monkeypatch.setattr(recordings, "_GROUP_SECONDS", 4.0)
+    take_any_sound_for_speech(monkeypatch)
     samples = np.zeros(200 * RATE)
     for second in (5, 100, 190):
         samples[second * RATE : (second + 2) * RATE] = np.tile(chirps(), 4)
     soundfile.write(tmp_path / "long.wav", samples, RATE)
     hits = hits_of(tmp_path / "long.wav")
-    assert len(sizes) > 1 and max(sizes) < 80
+    assert len(sizes) > 1 and max(sizes) < 6
     assert all(any(hit.start < n + 2 and n < hit.end for hit in hits) for n in (5, 100, 190))
 
 

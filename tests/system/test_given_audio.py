@@ -11,6 +11,7 @@ from lhotse import CutSet, Recording
 import combo
 from combo.audio.samples import read_audio
 from combo.system.given_audio import read_given_audio
+from tests.long_recordings import take_any_sound_for_speech
 from tests.system.samples import RATE, cuts_of, every_kind, files_of, sample, sounds, write_long
 
 PCM = sounds()[0] // 256 * 256  # Eight bits hold these exactly.
@@ -62,7 +63,8 @@ def test_every_form_gives_the_words_of_the_file_alone_and_in_a_list(name, tmp_pa
         assert_same(hypothesis, expected[index])
 
 
-def test_long_and_resampled_samples_are_those_of_the_file(tmp_path):
+def test_long_and_resampled_samples_are_those_of_the_file(tmp_path, monkeypatch):
+    take_any_sound_for_speech(monkeypatch)
     system, samples = sample("1/single"), write_long(tmp_path / "long.wav")
     soundfile.write(tmp_path / "fast.flac", PCM, 11025)
     found = system.transcribe([samples, PCM], sample_rate=RATE)[0]
@@ -82,7 +84,10 @@ def test_a_call_in_an_array_has_its_sides(demo_run, demo_root, tmp_path):
     with pytest.raises(combo.ComboError, match="Choose channel=0 or channel=1"):
         system.word_lattice(call, sample_rate=16000)
     (best,) = system.word_lattice(call, sample_rate=16000, channel=1).nbest(1)
-    assert best.words == system.transcribe(tmp_path / "call.wav", 1, None, 1).words
+    transcribed = system.transcribe(tmp_path / "call.wav", 1, None, 1)
+    assert best.text == transcribed.text
+    for word, same in zip(best.words, transcribed.words, strict=True):  # A lattice counts frames.
+        assert word[1:] == pytest.approx(same[1:], abs=0.005)
 
 
 def test_cuts_of_one_speaker_are_adapted_to_together(tmp_path):

@@ -10,6 +10,7 @@ from combo.outputs.lattices import WordTable, read_lattices
 from combo.system.lattice_reader import LatticeReader
 from combo.system.word_lattices import WordLattice
 from tests import tiny
+from tests.long_recordings import take_any_sound_for_speech
 from tests.system.samples import RATE, SINGLE, files_of, sample, sounds, write_long
 
 
@@ -58,7 +59,8 @@ def test_sentences_and_posteriors_of_several_pieces_are_those_of_all_paths():
 
 
 @pytest.mark.parametrize("file_format", ["slf", "kaldi"])
-def test_written_lattices_read_back_with_their_words_and_times(tmp_path, file_format):
+def test_written_lattices_read_back_with_their_words_and_times(tmp_path, file_format, monkeypatch):
+    take_any_sound_for_speech(monkeypatch)
     system = sample("2/subwords")
     write_long(tmp_path / "long.wav")
     paths = [*files_of(tmp_path), tmp_path / "long.wav"]
