@@ -62,9 +62,7 @@ def list_next(
     corpus, minutes = experiment.corpus, experiment.config.self_training.next_minutes
     if not distributed.is_leader():
         return
-    copies = 1 + len(experiment.config.corpus.speeds or [])
-    originals = list(corpus.train)[: len(corpus.train) // copies]
-    words = [word for cut in originals for word in text_of(cut).split()]
+    words = [word for cut in corpus.train for word in text_of(cut).split()]
     chosen = choose_stretches(pieces, hypotheses, words, corpus.spelling, 60 * minutes)
     if not chosen:
         return
