@@ -136,7 +136,7 @@ def wrong_share(truth: Sequence[Span], found: Sequence[Span]) -> float:
 def with_senko() -> Callable[[Dialogue], list[Span]]:
     import senko
 
-    diariser = senko.Diarizer(device="cpu", vad="silero")
+    diariser = senko.Diarizer(device="cpu", vad="silero", warmup=False)
 
     def find(dialogue: Dialogue) -> list[Span]:
         segments = diariser.diarize_samples(read_audio(dialogue.cut, RATE))["raw_segments"]
