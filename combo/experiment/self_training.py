@@ -5,8 +5,8 @@ untranscribed speech, and the method runs again from its start with those labels
 transcripts. Its best system is kept if it gains on dev. Kaldi's ``semisup`` recipes make one such
 round.
 
-A system that labels the speech which it was trained on mostly repeats its own errors, since its LM
-has learnt them by heart. So the rounds take turns on two halves: each trains on one, and its system
+A system that labels the speech which it was trained on tends to repeat its own errors, since its
+LM has learnt them. So the rounds take turns on two halves: each trains on one, and its system
 labels the other. A last round trains on both.
 """
 
