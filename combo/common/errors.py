@@ -61,7 +61,8 @@ class Fault(NamedTuple):
     cause: str
 
     def __str__(self) -> str:
-        return f"{self.place}: {self.cause}"
+        # A file's name may have bytes that are no text, which no log could write.
+        return f"{self.place}: {self.cause}".encode(errors="backslashreplace").decode()
 
 
 class InputError(ComboError):

@@ -128,7 +128,7 @@ def test_a_name_that_is_no_text_costs_no_other_file(archive):
     (archive / "sound-0.wav").rename(archive / os.fsdecode(b"caf\xe9.wav"))
     index = SearchIndex(CHECKPOINT, archive)
     assert recordings_in(index.search(STEMS, 0)) == {"sound-1", "sound-2"}
-    assert "not in UTF-8" in index.faults[0].cause
+    assert r"caf\udce9.wav: has a name that is not in UTF-8" in str(index.faults[0])
 
 
 def test_a_long_recording_is_decoded_in_groups_of_pieces_with_its_own_times(tmp_path, monkeypatch):
