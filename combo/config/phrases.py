@@ -11,7 +11,12 @@ class PhraseConfig(Settings):
 
     key_prefix = "phrases."
 
-    pause: float = setting(0.5, "A pause of this many seconds always ends a phrase.", above=0)
+    pause: float | None = setting(
+        None,
+        "A pause of this many seconds always ends a phrase. With null, it is half a second, or up "
+        "to a second in a recording of slow speech.",
+        above=0,
+    )
     max_seconds: float = setting(
         12.0, "A longer phrase is divided where it is likeliest to end.", above=0
     )

@@ -26,7 +26,7 @@ from combo.config.phrases import PhraseConfig
 from combo.features.speakers import cluster_turns, with_speaker_clusters, without_speakers
 from combo.features.turns import speaker_name, split_into_turns
 from combo.scoring.hypotheses import Hypothesis, Phrase, join_hypotheses, shift_words
-from combo.scoring.phrases import split_into_phrases
+from combo.scoring.phrases import ending_pause, split_into_phrases
 from combo.system.phrase_ends import SentenceModel, end_signs
 
 if TYPE_CHECKING:
@@ -247,10 +247,14 @@ def whole_hypothesis(
     """
     starts = cut.starts
     is_alone = speaker_of(cut.whole) == cut.whole.id and len(set(map(speaker_name, cut.pieces))) < 2
+    turns = []  # the speaker and the words of each
+    for name, pieces in groupby(cut.pieces, speaker_name):
+        timed = (shift_words(by_piece[piece.id].words, starts[piece.id]) for piece in pieces)
+        turns.append((name, list(chain(*timed))))
+    if config.pause is None:
+        config = replace(config, pause=ending_pause(said for _, said in turns))
     phrases: list[Phrase] = []
-    for name, turn in groupby(cut.pieces, speaker_name):
-        timed = (shift_words(by_piece[piece.id].words, starts[piece.id]) for piece in turn)
-        said = list(chain(*timed))
+    for name, said in turns:
         signs = None if cut.pauses is None else end_signs(said, cut.pauses, model)
         phrases += split_into_phrases(said, config, None if is_alone else name, signs)
     joined = join_hypotheses([by_piece[name] for name in starts], list(starts.values()), nbest)
