@@ -84,6 +84,7 @@ def test_code_that_a_model_names_is_not_run(tmp_path):
 
 def test_models_of_other_kinds_and_wrong_arguments_are_refused(tmp_path):
     pytest.importorskip("transformers")
+
     def refused(message, model=tmp_path, like=LIKE, **options):
         with pytest.raises(ComboError, match=message):
             combo.from_pretrained(model, like, **options)

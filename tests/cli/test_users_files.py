@@ -51,8 +51,9 @@ def test_transcribe_keeps_a_copy_that_training_does_not_read(
     draft = (tmp_path / "talk.eaf").read_text()
     assert 'RELATIVE_MEDIA_URL="./talk.wav"' in draft
     (tmp_path / "talk.eaf").write_text(draft + "<!-- mine -->")
-    combo_command("transcribe", *settings, fails=True)
-    combo_command("transcribe", *settings, "overwrite=true")
+    combo_command("transcribe", *settings, "overwrite=true", fails=True)  # It is a file to fill.
+    combo_command("transcribe", *settings, "fill=false", fails=True)
+    combo_command("transcribe", *settings, "fill=false", "overwrite=true")
     assert copies_of(tmp_path, "talk.eaf") == [f"{draft}<!-- mine -->".encode()]
     checked = combo_command("check", "corpus=folder", f"corpus.root={tmp_path}")
     assert "combo-backups" not in checked.stdout

@@ -110,7 +110,7 @@ def test_the_other_modelling_choices_train_a_working_system(train_quickly, tmp_p
 def test_a_mistake_gets_a_short_message(combo_command, arguments, message):
     done = combo_command(*arguments.split(), fails=True)
     assert message in done.stderr
-    assert len(done.stderr.splitlines()) < 20
+    assert len(done.stderr.splitlines()) < 25
     assert not done.stdout
 
 

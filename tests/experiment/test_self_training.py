@@ -9,6 +9,7 @@ import pytest
 import soundfile
 
 import combo
+from combo.audio.speech import MAX_PIECE_SECONDS
 from combo.config.composing import single_job
 from combo.experiment.experiment import Experiment
 from combo.experiment.labels import UntranscribedSpeech, learn_from
@@ -111,7 +112,9 @@ def test_each_piece_s_features_are_extracted_once_and_test_is_left_out(finished)
     splits = ["dev", "test", "train", "untranscribed_1", "untranscribed_2"]
     assert extractions == [f"{split}-mfcc-features" for split in splits]
     test_hours = run.figures["mono"]["test"]["audio_seconds"] / 3600
-    assert entry["left_out"] == {"test": pytest.approx(test_hours, abs=0.001)}
+    # The piece in which test begins is left out whole, and the hours are rounded.
+    assert list(entry["left_out"]) == ["test"]
+    assert test_hours - 0.001 < entry["left_out"]["test"] < test_hours + MAX_PIECE_SECONDS / 3600
     of_round = json.loads((run.out / "rounds" / "1" / "results.json").read_text())
     assert list(of_round["systems"]["mono"]) == ["dev"]
 

@@ -106,4 +106,4 @@ def test_the_page_opens_with_the_checkpoint_its_limits_and_commands_that_are_acc
         register(verb)
         with hydra.initialize_config_module("combo.configs", version_base="1.3"):
             config = to_dataclass(hydra.compose(verb, quote_arguments(words, verb)))
-        assert verb == "graph" or asdict(config.corpus) == corpus
+        assert verb == "graph" or asdict(config.corpus) | {"untranscribed": None} == corpus

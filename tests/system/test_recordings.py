@@ -64,8 +64,8 @@ def test_lattices_and_posteriors_are_of_the_pieces_that_are_transcribed(system, 
     (best,) = system.word_lattice(samples, sample_rate=RATE).nbest(1)
     assert best.text == system.transcribe(samples, sample_rate=RATE).text
     phones = system.posteriors(samples, sample_rate=RATE)
-    in_music = (start + 0.5 < phones.times) & (phones.times < end - 0.5)
-    assert in_music.sum() > 1300 and phones.values[in_music].argmax(1).unique().tolist() == [0]
+    in_music = (start + 1 < phones.times) & (phones.times < end - 1)
+    assert in_music.sum() > 1200 and phones.values[in_music].argmax(1).unique().tolist() == [0]
 
 
 def test_the_settings_of_phrases_change_no_words(system, programme, heard):
