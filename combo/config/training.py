@@ -393,11 +393,6 @@ class ExperimentConfig(Settings):
         "the HMMs and the tree. It is a folder, or hf://OWNER/NAME on the Hugging Face Hub.",
         main=True,
     )
-    teacher: str | None = setting(
-        None,
-        "This checkpoint gives corpus.untranscribed its first labels, in place of the run's own "
-        "best system. It may be of any kind, and is named as init is.",
-    )
     device: str = setting(
         "auto",
         "The work is done on this device: cpu, cuda or cuda:N. With auto, it is a GPU if there is "
@@ -432,6 +427,11 @@ class ExperimentConfig(Settings):
     )
     tuning: TuningConfig = group(
         TuningConfig, "These keys govern the tuning of each system's weights on dev."
+    )
+    teacher: str | None = setting(
+        None,
+        "This checkpoint gives corpus.untranscribed its first labels, in place of the run's own "
+        "best system. It may be of any kind, and is named as init is.",
     )
     self_training: SelfTrainingConfig = group(
         SelfTrainingConfig, "These keys limit the rounds of training on corpus.untranscribed."
