@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from lhotse import Recording
 
+from combo.audio.pauses import runs_of
 from combo.audio.sources import SOURCE_TYPES, Audio, open_audio
 
 Span = tuple[float, float]  # a start and an end, in seconds
@@ -58,7 +59,7 @@ class Sides(NamedTuple):
         is_silent = ~np.any(list(self.speaking.values()), axis=0)
         is_in_turn = is_speaking | (_running_max(is_speaking, _MARGIN) & is_silent)
         turns = []
-        for first, end in _runs(is_in_turn):
+        for first, end in runs_of(is_in_turn):
             frames = first + np.flatnonzero(self.audible[channel][first:end])
             if is_speaking[frames].any():
                 start, stop = int(frames[0]), int(frames[-1] + 1)
@@ -218,7 +219,7 @@ def _without_crosstalk(first: _Channel, second: _Channel) -> tuple[np.ndarray, n
     is_first = (difference > min((lowest + middle) / 2, 0)) | ~second.active
     is_second = (difference < max((highest + middle) / 2, 0)) | ~first.active
     # Where both seem to speak but their levels move together, it is one sound on both channels.
-    for start, end in _runs(is_first & is_second & first.active & second.active):
+    for start, end in runs_of(is_first & is_second & first.active & second.active):
         varies = min(side.levels[start:end].std() for side in (first, second)) > 2 * _SAME_SOUND
         if end - start >= _SHARED and varies and difference[start:end].std() < _SAME_SOUND:
             fainter = is_second if difference[start:end].mean() >= 0 else is_first
@@ -228,9 +229,9 @@ def _without_crosstalk(first: _Channel, second: _Channel) -> tuple[np.ndarray, n
 
 def _smooth(is_speaking: np.ndarray) -> None:
     """Drop speech that is too short for a word, and then fill short pauses, in place."""
-    for start, end in _runs(is_speaking):
+    for start, end in runs_of(is_speaking):
         is_speaking[start:end] = end - start >= _SHORTEST_WORD
-    for (_, end), (start, _) in pairwise(_runs(is_speaking)):
+    for (_, end), (start, _) in pairwise(runs_of(is_speaking)):
         is_speaking[end:start] = start - end < _SHORTEST_PAUSE
 
 
@@ -238,8 +239,3 @@ def _running_max(values: np.ndarray, frames: int) -> np.ndarray:
     """Return, for each frame, the greatest value within ``frames`` on either side."""
     padded = np.pad(values, frames, "edge")
     return np.lib.stride_tricks.sliding_window_view(padded, 2 * frames + 1).max(1)
-
-
-def _runs(is_on: np.ndarray) -> list[list[int]]:
-    """Return the first index and the end of each run of true values."""
-    return np.flatnonzero(np.diff(is_on, prepend=False, append=False)).reshape(-1, 2).tolist()
