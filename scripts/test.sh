@@ -6,7 +6,7 @@ cd "$(dirname "$0")/.."
 source scripts/venv.sh
 
 activate "${VENV:-.venv}"
-pip install --quiet --editable ".[test,lint,pretrained]"
+pip install --quiet --editable ".[test,lint,docs,pretrained]"
 ruff check
 ruff format --check
 mypy
