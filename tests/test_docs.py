@@ -37,12 +37,18 @@ def save_parts(path):
 
 
 def test_links_lead_to_pages_and_headings():
-    for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
+    for page in [*DOCS.parent.glob("*.md"), *DOCS.glob("*.md")]:
         for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
             text = (page.parent / (target or page.name)).read_text(errors="replace")
             titles = re.findall(r"^#+ (.*)", text.lower(), re.M)
             anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
             assert not anchor or anchor in anchors, (page.name, target, anchor)
+
+
+def test_the_readme_and_the_navigation_name_every_page():
+    readme, site = ((DOCS.parent / name).read_text() for name in ("README.md", "mkdocs.yml"))
+    for page in DOCS.glob("*.md"):
+        assert f"(docs/{page.name})" in readme and f" {page.name}\n" in site, page.name
 
 
 def commands():
@@ -73,6 +79,17 @@ def test_the_settings_of_every_command_are_accepted(tmp_path, monkeypatch):
             for override in OverridesParser.create().parse_overrides(settings)
         ]
         to_dataclass(compose(verb, Command(firsts)).settings)
+
+
+def test_the_first_steps_transcribe_a_file(demo_run, demo_root, tmp_path, monkeypatch, capsys):
+    clip = min((demo_root / "test" / "m5").glob("*.wav"))
+    monkeypatch.chdir(tmp_path)
+    Path("exp").mkdir()
+    Path("exp/demo").symlink_to(demo_run)
+    Path("call.wav").symlink_to(clip)
+    run_page("getting-started.md", {})
+    heard = capsys.readouterr().out.splitlines()[-1].split()
+    assert score({"": clip.with_suffix(".txt").read_text().split()}, {"": heard}).wer < 30
 
 
 def test_the_bagging_page_shrinks_a_system(demo_run, demo_root, tmp_path, monkeypatch):
