@@ -65,7 +65,8 @@ def show(name: str, run: Run) -> None:
     print({key: value for key, value in gains.items() if "gain" in key})
     print(run.results["models"]["combination"])
     members = sorted(
-        run.figures.keys() - {"combination"}, key=lambda own: run.figures[own]["dev"]["wer"]
+        run.figures.keys() - {"combination", "union"},
+        key=lambda own: run.figures[own]["dev"]["wer"],
     )
     for member in members:
         print(member, run.results["models"][member]["calibration"])

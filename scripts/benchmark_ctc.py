@@ -1,6 +1,6 @@
 """A CTC model through combo's graph, and through torchaudio's beam decoder with the same LM.
 
-    python scripts/benchmark_ctc.py MODEL CACHE MINUTES name=an4 root=FOLDER [checkpoint=HMM]
+    python scripts/benchmark_ctc.py MODEL CACHE MINUTES name=an4 root=FOLDER
 
 The last arguments are the keys of ``combo.load_corpus``. It needs flashlight-text, on which
 torchaudio's decoder runs. The network's outputs for about MINUTES each of dev and test are kept in
@@ -8,7 +8,7 @@ the folder CACHE, and only the way from those to the words is timed, in CPU seco
 
 Each decoder tunes its weights on dev with wide beams, and then takes the quickest of its beams that
 has its fewest errors there. combo is also timed as ``transcribe`` runs it, with its usual beams and
-a lattice of each utterance. With a checkpoint, the union of their word graphs is scored instead.
+a lattice of each utterance.
 """
 
 import math
@@ -20,7 +20,7 @@ from dataclasses import asdict, astuple, replace
 from functools import partial
 from itertools import groupby, product
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from flashlight.lib.text.decoder import CriterionType, LexiconDecoderOptions
@@ -28,7 +28,6 @@ from flashlight.lib.text.decoder.kenlm import KenLM
 from flashlight.lib.text.dictionary import Dictionary, create_word_dict, load_words
 from torchaudio.models.decoder import CTCDecoder
 
-from combo.checkpoints.loading import load
 from combo.common.parallel import one_thread
 from combo.config.corpus import corpus_config
 from combo.config.decoding import Pruning
@@ -40,11 +39,10 @@ from combo.features.extraction import extract
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.language.ngram import END, START, UNKNOWN, NgramModel
-from combo.papers.word_graph import unite_word_graphs
 from combo.search.engine import search_with_retry
 from combo.search.lattice import Lattice, Weights
 from combo.system.ctc import ctc_system
-from combo.system.decoder import Decoder, Decoding
+from combo.system.decoder import Decoder
 from combo.system.system import System
 from combo.system.tuning import Target, search_grid, search_scales
 
@@ -64,7 +62,6 @@ Tuned = tuple[Decode, dict[str, Any]]  # a decoder, and the settings that it has
 class Split(NamedTuple):
     """Some utterances, the network's outputs for them, and their transcripts."""
 
-    cuts: list[Any]
     data: Dataset
     target: Target
 
@@ -223,35 +220,9 @@ def tuned_torchaudio(
     return decoder_with(**settings), settings
 
 
-def print_union(ctc: CtcModel, hmm: System, splits: Sequence[Split]) -> None:
-    """Print the error rates of an HMM, of the CTC model with its words, and of their union."""
-    assert hmm.grammar is not None
-    system = ctc_system(ctc, hmm.vocabulary, hmm.grammar)
-    for index, (cuts, data, target) in enumerate(splits):
-        decoder = Decoder(
-            system.model, system.vocabulary, system.graph, system.config, system.engine()
-        )
-        decodings = [hmm.decode(cuts), Decoding(data, decoder.lattices(data))]
-        if index == 0:
-            system.weights, _ = search_grid(
-                system.reader, decodings[1].lattices, target, TuningConfig()
-            )
-            union = unite_word_graphs([hmm, system])
-            union.weights, _ = search_grid(
-                union.reader, union.second_pass(decodings), target, TuningConfig()
-            )
-        lattices = [*(decoding.lattices for decoding in decodings), union.second_pass(decodings)]
-        rates = [
-            target.rate_of(one.read(own))
-            for one, own in zip([hmm, system, union], lattices, strict=True)
-        ]
-        print("{}: HMM {:.2f}%, CTC {:.2f}%, union {:.2f}%".format(("dev", "test")[index], *rates))
-
-
 @one_thread()
 def main(source: str, cache: str, minutes: str, *keys: str) -> None:
     settings = dict(key.split("=", 1) for key in keys)
-    checkpoint = settings.pop("checkpoint", None)
     corpus, ctc = load_corpus(corpus_config(settings)), read_ctc_model(source)
     vocabulary = Vocabulary.build(corpus.lexicon, phone_inventory(corpus.lexicon), corpus.spelling)
     grammar = Grammar.build(corpus.language_model, vocabulary, unknown=False)
@@ -261,13 +232,10 @@ def main(source: str, cache: str, minutes: str, *keys: str) -> None:
         cuts = list(getattr(corpus, name))
         cuts = cuts[:: max(round(sum(cut.duration for cut in cuts) / 60 / float(minutes)), 1)]
         data = cached(ctc, closed, cuts, Path(cache, name))
-        splits.append(Split(cuts, data, target_of(data, corpus)))
+        splits.append(Split(data, target_of(data, corpus)))
         print(f"{name}: {len(cuts)} utterances, {sum(cut.duration for cut in cuts) / 60:.1f} min")
-    if checkpoint:
-        print_union(ctc, cast(System, load(checkpoint, "cpu")), splits)
-        return
 
-    (_, dev, target), words = splits[0], vocabulary.whole_words
+    (dev, target), words = splits[0], vocabulary.whole_words
     decoders: dict[str, Tuned] = {"greedy": (partial(decode_greedily, ctc), {})}
     decoders["torchaudio"] = tuned_torchaudio(ctc, corpus.language_model, words, dev, target)
     for name, system in [("closed", closed), ("open", opened)]:

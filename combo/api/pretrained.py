@@ -1,24 +1,19 @@
 """``combo.from_pretrained``: a CTC model or Whisper, as a recogniser of a corpus's words."""
 
-import copy
-from functools import partial
 from os import PathLike, fspath
 
 import torch
 
 from combo.api.corpus import CorpusSplits
 from combo.checkpoints.loading import load
-from combo.checkpoints.pretrained import pretrained_recogniser
+from combo.checkpoints.pretrained import pretrained_like, pretrained_recogniser
 from combo.common.device import choose_device
 from combo.common.errors import ComboError, require
 from combo.config.decoding import SearchConfig
 from combo.corpus.loading import load_corpus
 from combo.experiment.units import UnitChoices
-from combo.graphs.format1_lm import recover_grammar
-from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import phone_inventory
 from combo.system.recogniser import Recogniser
-from combo.system.rescoring import WordLm
 from combo.system.system import System, single_systems
 
 
@@ -64,20 +59,15 @@ def from_pretrained(
     require(isinstance(model, str | PathLike), "model must be a folder, or an id on the Hub.")
     require(isinstance(language, str | None), "language must be a code, such as en.")
     target_device, search = choose_device(device), SearchConfig(engine)
-    make = partial(
-        pretrained_recogniser, fspath(model), language=language, open_vocabulary=open_vocabulary
-    )
+    source = fspath(model)
     if isinstance(like, CorpusSplits):
         corpus = load_corpus(like.config)
         units = next(UnitChoices(corpus, like.config, phone_inventory(corpus.lexicon)).candidates())
-        recogniser = make(units.vocabulary, units.model)
+        recogniser = pretrained_recogniser(
+            source, units.vocabulary, units.model, language, open_vocabulary
+        )
     else:
-        system = _first_system(like)
-        recogniser = make(system.vocabulary, _whole_grammar(system))
-        if isinstance(recogniser, System):  # These two read whole words, whatever the graph has.
-            recogniser.letter_lm = copy.deepcopy(system.letter_lm)
-            if isinstance(system.rescoring_lm, WordLm):
-                recogniser.rescoring_lm = system.rescoring_lm
+        recogniser = pretrained_like(source, _first_system(like), language, open_vocabulary)
     if isinstance(recogniser, System):
         recogniser.search = search
     else:
@@ -95,13 +85,3 @@ def _first_system(like: object) -> System:
             f"a language model, and not a {type(like).__name__}."
         )
     return single_systems(like)[0]
-
-
-def _whole_grammar(system: System) -> Grammar:
-    """Return a system's n-gram or closed grammar, before any pruning for its graph."""
-    if isinstance(system.rescoring_lm, Grammar):
-        return system.rescoring_lm
-    grammar = system.grammar or recover_grammar(system.graph, system.compiler)
-    if grammar is None:
-        raise ComboError("This checkpoint lacks its LM. Give it one with combo graph lm=F.")
-    return grammar

@@ -4,6 +4,7 @@ Such a model lies in a folder or on the Hugging Face Hub, in the format of ``tra
 given the words of a corpus, and is from then on saved and loaded like any other checkpoint.
 """
 
+import copy
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,12 @@ from combo.checkpoints.hub_ids import is_hub_id
 from combo.common.errors import ComboError, require
 from combo.features.ctc import read_ctc_model
 from combo.features.encoder_files import Source, read_json
+from combo.graphs.format1_lm import recover_grammar
 from combo.graphs.grammar import Grammar
 from combo.graphs.vocabulary import Vocabulary
 from combo.language.ngram import NgramModel
 from combo.system.ctc import ctc_system
+from combo.system.rescoring import WordLm
 from combo.system.saving import CHECKPOINT
 from combo.system.system import System
 from combo.system.whisper import WhisperRecogniser
@@ -44,7 +47,6 @@ def pretrained_recogniser(
     source: str,
     vocabulary: Vocabulary,
     ngram: NgramModel | Grammar,
-    *,
     language: str | None = None,
     open_vocabulary: bool = False,
 ) -> System | WhisperRecogniser:
@@ -72,6 +74,30 @@ def pretrained_recogniser(
     if isinstance(ngram, NgramModel):
         ngram = Grammar.build(ngram, vocabulary, unknown=False)
     return ctc_system(ctc, vocabulary, ngram, open_vocabulary)
+
+
+def pretrained_like(
+    source: str, system: System, language: str | None = None, open_vocabulary: bool = False
+) -> System | WhisperRecogniser:
+    """Do :func:`pretrained_recogniser` with the words and the language models of a system."""
+    recogniser = pretrained_recogniser(
+        source, system.vocabulary, _whole_grammar(system), language, open_vocabulary
+    )
+    if isinstance(recogniser, System):  # These two read whole words, whatever the graph has.
+        recogniser.letter_lm = copy.deepcopy(system.letter_lm)
+        if isinstance(system.rescoring_lm, WordLm):
+            recogniser.rescoring_lm = system.rescoring_lm
+    return recogniser
+
+
+def _whole_grammar(system: System) -> Grammar:
+    """Return a system's n-gram or closed grammar, before any pruning for its graph."""
+    if isinstance(system.rescoring_lm, Grammar):
+        return system.rescoring_lm
+    grammar = system.grammar or recover_grammar(system.graph, system.compiler)
+    if grammar is None:
+        raise ComboError("This checkpoint lacks its LM. Give it one with combo graph lm=F.")
+    return grammar
 
 
 def _config(files: Source) -> dict[str, Any]:

@@ -1,62 +1,44 @@
 """Scoring recognisers that were made elsewhere on a run's dev and test, and combining them.
 
-:class:`Combiner` is to ``method=combine`` what the ``Evaluator`` is to the methods that train. Each
-member's sentences are a cached stage, so that a further member costs only its own decoding.
+:class:`Combiner` is to ``method=combine`` what the ``Evaluator`` is to the methods that train.
+``members`` opens the recognisers, and ``member_decoding`` gets their sentences.
 """
 
-import json
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import cast
 
 import torch
 
-from combo.audio.pieces import Pieces
-from combo.checkpoints.pretrained import is_whisper, pretrained_recogniser
 from combo.checkpoints.results_schema import CalibrationEntry, ModelEntry
 from combo.common.outputs import Outputs
 from combo.common.progress import Cost, Costed
-from combo.common.storage import arguments
 from combo.corpus.loading import Corpus
 from combo.experiment.cache import Task
-from combo.experiment.data import Speech
 from combo.experiment.decoding import Tuner
-from combo.experiment.members import SPLITS, Member, in_pieces, open_members
+from combo.experiment.member_decoding import DecodedMember, MemberDecoder
+from combo.experiment.members import SPLITS, Member, open_members
 from combo.experiment.scoreboard import Hypotheses, Scoreboard
-from combo.experiment.selection import Trial, choose, try_ends_first
-from combo.experiment.units import UnitChoices, Units
+from combo.experiment.selection import Trial, choose
+from combo.experiment.units import UnitChoices
 from combo.fusion.calibration import Calibration, MarkedWords
 from combo.fusion.combination import (
     Combination,
     first_scorer,
     held_to_grammar,
-    propose,
-    propose_from_lattices,
     rescore,
-    respelt,
 )
-from combo.fusion.weighting import Proposal, SentenceLists, Weighting, try_weightings
-from combo.graphs.vocabulary import Vocabulary
-from combo.scoring.hypotheses import Hypothesis, Word
-from combo.system.lattice_reader import ScoredSentence
+from combo.fusion.weighting import Proposal, Weighting, try_weightings
+from combo.graphs.ctc import CtcHmm
+from combo.scoring.hypotheses import Hypothesis
 from combo.system.recogniser import Recogniser
-from combo.system.recordings import divide
-from combo.system.rescoring import read_rescoring_lm
 from combo.system.system import System
 
 log = logging.getLogger(__name__)
 
 _TRAINING_KEYS = ("features", "hmm", "tree", "training", "baseline_feature")
-
-
-class _Decoded(NamedTuple):
-    """A member's recogniser, which a file lacks, and its sentences by split."""
-
-    recogniser: Recogniser | None
-    sentences: Mapping[str, Costed[SentenceLists]]
-    description: ModelEntry
 
 
 @dataclass
@@ -74,7 +56,11 @@ class Combiner:
     tuner: Tuner
     choices: UnitChoices
     device: torch.device
-    _members: dict[str, _Decoded] = field(default_factory=dict, init=False)
+    _members: dict[str, DecodedMember] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def _decoder(self) -> MemberDecoder:
+        return MemberDecoder(self.corpus, self.scoreboard, self.tuner, self.choices, self.device)
 
     def open(self, sources: Sequence[str], language: str | None, result: str) -> list[Member]:
         """Open and check the members. See ``members.open_members``."""
@@ -87,43 +73,55 @@ class Combiner:
         )
 
     def evaluate(self, member: Member) -> None:
-        """Score a member on dev and test, and save it unless it is a file.
+        """Score a member on dev and test, and save it unless it is a file."""
+        decoded = self._decoder.decode(member)
+        description: ModelEntry = {**decoded.description, "source": member.source}
+        self._add_member(member.name, decoded._replace(description=description))
 
-        A checkpoint decodes as it is. A CTC model gets the corpus's words and LM, and is tuned.
+    def unite(
+        self, name: str, members: Sequence[Member], best_shares: Sequence[float]
+    ) -> list[str]:
+        """Evaluate, as one more member, the union of two members' word graphs.
+
+        They are the best system of HMMs, and the best other member that can share its words.
+
+        Args:
+            members: Evaluated members, from the best on dev.
+            best_shares: How many times as much as the other the better of the two may count.
+
+        Returns:
+            The names of the two. It is empty if there are no such two, or if their union does not
+            beat the better of them on dev.
         """
-        if member.words is not None:
-            decoded = self._of_files(member.words)
-        elif member.recogniser is not None:
-            decoded = self._of_recogniser(member.name, member.recogniser)
-        elif is_whisper(member.source):
-            whisper = self._pretrained(member, self.tuner.units)
-            decoded = self._of_recogniser(member.name, whisper)
+        first = next((member for member in members if _has_hmms(member.recogniser)), None)
+        if first is None:
+            return []
+        system = cast(System, first.recogniser)
+        for second in members:
+            if second is not first and (partner := self._decoder.as_partner(second, system)):
+                break
         else:
-            decoded = self._of_ctc_model(member)
-        self._members[member.name] = decoded
+            return []
 
-        hypotheses = {
-            split: Costed(Proposal(lists.value).best(), lists.cost)
-            for split, lists in decoded.sentences.items()
-        }
-        words = MarkedWords.of(hypotheses["dev"].value, self.tuner.target)
-        description: ModelEntry = {
-            **decoded.description,
-            "source": member.source,
-            "calibration": _calibration_entry(Calibration.fit(words), words),
-        }
-        self._enter(member.name, decoded.recogniser, hypotheses, description)
+        pair = [first.name, second.name]
+        better = self.scoreboard.best(pair)
+        shares = [[share if one == better else 1.0 for one in pair] for share in best_shares]
+        decoded = self._decoder.decode_union(name, system, partner, shares)
+        description: ModelEntry = {**decoded.description, "members": pair}
+        self._add_member(name, decoded._replace(description=description))
+        return pair if self._is_better(name, better) else []
 
-    def combine(self, name: str, names: Sequence[str]) -> None:
+    def combine(self, name: str, groups: Sequence[Sequence[str]]) -> None:
         """Choose members and weights on dev, and score and save their combination.
 
         Args:
-            names: Evaluated members, from the best on dev.
+            groups: Dev chooses one of these to vote. Each lists evaluated members, from the best.
         """
-        chosen = self._choose_weighting(name, names)
+        trials = [trial for names in groups for trial in self._try_weightings(names)]
+        names, chosen = choose(self.scoreboard, name, trials)
         weighting, used = chosen.of_used(), [names[index] for index in chosen.used]
         if len(used) == 1:
-            log.info("No combination beats %s on dev, so %s gives its words.", used[0], name)
+            log.info("No vote beats %s on dev, so %s gives its words.", used[0], name)
 
         def read(weighting: Weighting, split: str) -> Costed[dict[str, Hypothesis]]:
             proposals = self._proposals(used, split, weighting.used_rescorer)
@@ -142,115 +140,33 @@ class Combiner:
         hypotheses = {split: read(weighting, split) for split in SPLITS}
         self._enter(name, self._combination(name, used, weighting), hypotheses, description)
 
-    def _choose_weighting(self, name: str, names: Sequence[str]) -> Weighting:
+    def _add_member(self, name: str, decoded: DecodedMember) -> None:
+        """Keep a member's sentences for the vote, and score its best ones."""
+        self._members[name] = decoded
+        hypotheses = {
+            split: Costed(Proposal(lists.value).best(), lists.cost)
+            for split, lists in decoded.sentences.items()
+        }
+        words = MarkedWords.of(hypotheses["dev"].value, self.tuner.target)
+        calibration = _calibration_entry(Calibration.fit(words), words)
+        description: ModelEntry = {**decoded.description, "calibration": calibration}
+        self._enter(name, decoded.recogniser, hypotheses, description)
+
+    def _is_better(self, name: str, other: str) -> bool:
+        """Return whether a system beats another on dev, and does no forbidden harm to the CER."""
+        cer, other_cer = (self.scoreboard.figures[one]["dev"]["cer"] for one in (name, other))
+        harms_cer = self.tuner.tuning.protect_cer and cer > other_cer
+        return self.scoreboard.best([other, name]) == name and not harms_cer
+
+    def _try_weightings(self, names: Sequence[str]) -> list[Trial[tuple[Sequence[str], Weighting]]]:
         rescorer = first_scorer([self._members[member].recogniser for member in names])
         dev = self._proposals(names, "dev", rescorer).value
         log.info("Weighing the members on dev, in this order: %s.", ", ".join(names))
         rates = try_weightings(dev, self.tuner.target, rescorer, self.tuner.tuning.protect_cer)
-        trials = [Trial(weighting, rate, weighting.settings) for weighting, rate in rates]
-        return choose(self.scoreboard, name, trials)
-
-    @cached_property
-    def _divided(self) -> dict[str, list[Pieces]]:
-        """Return the cuts of each split, with the pieces in which a recogniser decodes them."""
-        return {split: divide(getattr(self.corpus, split)) for split in SPLITS}
-
-    @cached_property
-    def _speech(self) -> dict[str, Speech]:
-        """Return the pieces of each split, without their transcripts."""
-        return {
-            split: Speech.untranscribed([piece for cut in cuts for piece in cut.pieces])
-            for split, cuts in self._divided.items()
-        }
-
-    @property
-    def _vocabulary(self) -> Vocabulary:
-        return self.tuner.units.vocabulary
-
-    def _of_files(self, words: Mapping[str, Mapping[str, Sequence[Word]]]) -> _Decoded:
-        sentences = {}
-        for split, cuts in self._divided.items():
-            lists = {
-                piece: [ScoredSentence(own, 0.0)]
-                for cut in cuts
-                for piece, own in in_pieces(words[split][cut.whole.id], cut).items()
-            }
-            sentences[split] = Costed(respelt(lists, self._vocabulary), Cost())
-        return _Decoded(None, sentences, {})
-
-    def _of_recogniser(self, name: str, recogniser: Recogniser) -> _Decoded:
-        sentences = {
-            split: self._sentences(name, split, propose, recogniser, self._speech[split])
-            for split in SPLITS
-        }
-        return _Decoded(recogniser, sentences, {})
-
-    def _of_ctc_model(self, member: Member) -> _Decoded:
-        """Decode in the units that suit dev. Of whole words, it may also spell out any others."""
-        candidates = [(units, False) for units in self.choices.candidates()]
-        if not self.choices.are_open and self.tuner.config.corpus.units != "words":
-            candidates.append((self.tuner.units, True))
-        trials: dict[int, Trial[tuple[Tuner, System]]] = {}
-
-        def rate_of(index: int) -> float:
-            if index not in trials:
-                units, is_open = candidates[index]
-                untuned = cast(System, self._pretrained(member, units, is_open))
-                tuner = self._tuner_of(untuned)
-                system, rate = tuner.tuned(member.name, untuned.model)
-                settings = {"units": f"{units.name} and letters" if is_open else units.name}
-                trials[index] = Trial((tuner, system), rate, settings)
-            return trials[index].rate
-
-        tried = [trials[index] for index in try_ends_first(len(candidates), rate_of)]
-        tuner, system = choose(self.scoreboard, member.name, tried)
-        sentences = {}
-        for split in SPLITS:
-            decoding = tuner.stages.decode(member.name, system.model, system.config, split)
-            lattices = tuner.rescored(member.name, split, system, decoding)
-            spoken = {piece.id: lattices.value[piece.id] for piece in self._speech[split]}
-            lists = self._sentences(member.name, split, propose_from_lattices, system, spoken)
-            sentences[split] = Costed(lists.value, lattices.cost + lists.cost)
-        return _Decoded(system, sentences, cast(ModelEntry, arguments(system.weights)))
-
-    def _pretrained(self, member: Member, units: Units, is_open: bool = False) -> Recogniser:
-        recogniser = pretrained_recogniser(
-            member.source,
-            units.vocabulary,
-            units.model,
-            language=member.language,
-            open_vocabulary=is_open,
-        )
-        return recogniser.to(self.device)
-
-    def _tuner_of(self, system: System) -> Tuner:
-        """Return a tuner with a CTC system's own words and LM, and those beams that are not set."""
-        tuner, config = self.tuner, self.tuner.config
-        asked = config.decode.pruning
-        changes = {
-            key: value for key, value in arguments(asked).items() if not asked.is_default(key)
-        }
-        assert system.grammar is not None
-        own_lm = read_rescoring_lm(config.rescore_lm, system.vocabulary, config.corpus.encoding)
-        return replace(
-            tuner,
-            stages=replace(tuner.stages, vocabulary=system.vocabulary, grammar=system.grammar),
-            weak_lm=system.weak_lm,
-            rescoring_lm=own_lm or system.rescoring_lm,
-            settings=replace(system.config, pruning=replace(system.config.pruning, **changes)),
-        )
-
-    def _sentences(
-        self, name: str, split: str, function: Callable[..., SentenceLists], *inputs: Any
-    ) -> Costed[SentenceLists]:
-        """Run ``propose`` or its like as a stage."""
-        task = Task(f"{name}-{split}-sentences", f"Decoding {split} with {name}")
-        stage = self.tuner.stages.cache.run(task, _as_json, function, *inputs, self._vocabulary)
-        lists = {
-            piece: [ScoredSentence([Word(*word) for word in words], score) for words, score in rows]
-            for piece, rows in json.loads(stage.value).items()
-        }
-        return Costed(lists, stage.cost)
+        return [
+            Trial((names, weighting), rate, {"members": list(names), **weighting.settings})
+            for weighting, rate in rates
+        ]
 
     def _proposals(
         self, names: Sequence[str], split: str, rescorer: int | None
@@ -263,7 +179,10 @@ class Combiner:
             cost += lists.cost
             if rescorer is not None and rescorer != index:
                 task = Task(f"{name}-{split}-rescores", f"Rescoring {split} with {names[rescorer]}")
-                scorer, cuts = self._members[names[rescorer]].recogniser, self._speech[split]
+                scorer, cuts = (
+                    self._members[names[rescorer]].recogniser,
+                    self._decoder.speech[split],
+                )
                 assert scorer is not None
                 stage = self.tuner.stages.cache.run(task, rescore, scorer, cuts, lists.value)
                 proposals[-1] = Proposal(lists.value, stage.value)
@@ -277,7 +196,7 @@ class Combiner:
         recognisers = {member: self._members[member].recogniser for member in used}
         members = [recogniser for recogniser in recognisers.values() if recogniser is not None]
         if len(members) == len(used):
-            return Combination(members, self._vocabulary, weighting)
+            return Combination(members, self._decoder.vocabulary, weighting)
         files = [member for member, recogniser in recognisers.items() if recogniser is None]
         log.info("%s has no checkpoint, since it needs the files of %s.", name, " and ".join(files))
         return None
@@ -292,9 +211,9 @@ class Combiner:
         """Score and save a system, with the words that it gives when it transcribes the splits."""
         hypotheses: dict[str, Costed[Hypotheses]] = {}
         for split, words in decoded.items():
-            spoken, cuts = words.value, self._speech[split]
+            spoken, cuts = words.value, self._decoder.speech[split]
             if recogniser is not None:
-                spoken = held_to_grammar(recogniser, spoken, cuts, self._vocabulary)
+                spoken = held_to_grammar(recogniser, spoken, cuts, self._decoder.vocabulary)
             hypotheses[split] = Costed(spoken, words.cost)
         corpus: ModelEntry = {
             "corpus": self.tuner.config.corpus.name,
@@ -303,9 +222,9 @@ class Combiner:
         self.scoreboard.enter(name, recogniser, hypotheses, {**corpus, **description})
 
 
-def _as_json(function: Callable[..., SentenceLists], *inputs: Any) -> str:
-    """Return the sentences as one text, which is stored far more quickly than their many words."""
-    return json.dumps(function(*inputs), default=float)
+def _has_hmms(recogniser: Recogniser | None) -> bool:
+    """Return whether this is a single system, and no CTC model."""
+    return isinstance(recogniser, System) and not isinstance(recogniser.model.hmm, CtcHmm)
 
 
 def _calibration_entry(calibration: Calibration, words: MarkedWords) -> CalibrationEntry:

@@ -98,7 +98,25 @@ def test_a_ctc_model_and_whisper_join_from_their_folders(folder, tmp_path, devic
     assert "member_mono-dev-rescores" in run.results["stages"]
     assert combo.load(run.out / "systems" / "member_whisper").language == "en"
     shutil.rmtree(tmp_path / "ctc")
-    for name in ("member_ctc", "combination"):
+    assert run.results["models"]["union"]["members"] == ["member_mono", "member_ctc"]
+    for name in ("member_ctc", "union", "combination"):
+        assert_gives_the_run_s_words(run, folder, name, device)
+
+
+def test_members_with_the_same_words_are_united_and_dev_decides(folder, tmp_path, device):
+    other = train(folder, tmp_path / "plp", *BRIEFLY, "baseline_feature=plp")
+    run = combine(folder, tmp_path / "out", [folder / "exp" / "sat", other.out], f"device={device}")
+    members = run.results["models"]["union"]["members"]
+    assert sorted(members) == ["member_mono", "member_mono_2"]
+    assert run.results["methods"]["combine"]["baseline"] == members[0]
+
+    dev = {name: own["dev"] for name, own in run.figures.items()}
+    union, better = dev["union"], dev[members[0]]
+    groups = [settings["members"] for settings in run.results["sweeps"]["combination"]["settings"]]
+    is_better = union["errors"] < better["errors"] and union["cer"] <= better["cer"]
+    assert members in groups and (["union"] in groups) == is_better
+    assert dev["combination"]["errors"] <= (union if is_better else better)["errors"]
+    for name in ("union", "combination"):
         assert_gives_the_run_s_words(run, folder, name, device)
 
 
