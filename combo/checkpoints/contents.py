@@ -68,7 +68,8 @@ def require_no_secrets(folder: Path) -> None:
 
     combo's own classes store neither, but the arguments of a user's class may be anything.
     """
-    texts = set(_texts_in(json.loads((folder / CHECKPOINT).read_text(encoding="utf-8"))))
+    document = json.loads((folder / CHECKPOINT).read_text(encoding="utf-8"))
+    texts = set(_texts_in(document["value"]))
     advice = "Take it out of the arguments of the class that stores it, and save the system again."
     has_token = any(_TOKEN.search(text) for text in texts)
     require(not has_token, f"The checkpoint holds a Hugging Face token. {advice}")

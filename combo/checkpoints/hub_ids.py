@@ -77,10 +77,11 @@ def download_checkpoint(hub_id: str) -> Path:
     not_ours = f"{hub_id} is on the Hugging Face Hub, but is no checkpoint of combo's"
     if (description := model.download(CHECKPOINT)) is None:
         raise ComboError(f"{not_ours}: it has no {CHECKPOINT}.")
-    arrays_file = _arrays_file(description)
-    require(arrays_file, f"{not_ours}: its {CHECKPOINT} is damaged, or another program's.")
-    commit = description.parent.name  # The branch may move on between the two downloads.
-    require(model.download(arrays_file, commit), f"{hub_id} is incomplete: it lacks {arrays_file}.")
+    arrays_files = _arrays_files(description)
+    require(arrays_files, f"{not_ours}: its {CHECKPOINT} is damaged, or another program's.")
+    commit = description.parent.name  # The branch may move on between the downloads.
+    for name in arrays_files:
+        require(model.download(name, commit), f"{hub_id} is incomplete: it lacks {name}.")
     log.info("Using %s%s@%s.", HUB_PREFIX, model.repository, commit)
     return description.parent
 
@@ -109,10 +110,13 @@ def _sign_of_a_path(name: str) -> str | None:
     return None
 
 
-def _arrays_file(description: Path) -> str:
-    """Return the name of the arrays that a checkpoint's JSON goes with, or an empty one if none."""
+def _arrays_files(description: Path) -> list[str]:
+    """Return the files of arrays that a checkpoint's JSON names, or none if it is damaged."""
     try:
-        checksum = json.loads(description.read_text(encoding="utf-8"))["checksum"]
-        return f"system-{checksum}.safetensors" if _CHECKSUM.fullmatch(checksum) else ""
-    except (ValueError, LookupError, TypeError, RecursionError):
-        return ""
+        document = json.loads(description.read_text(encoding="utf-8"))
+        checksums = [document["checksum"], *document.get("bulky", {}).values()]
+        if all(map(_CHECKSUM.fullmatch, checksums)):
+            return [f"system-{checksum}.safetensors" for checksum in checksums]
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        pass
+    return []

@@ -81,8 +81,9 @@ def own_state(value: Any) -> dict[str, Any]:
 def save(value: Any, path: Path, given: Given | None = None) -> None:
     """Write ``value`` to the JSON file ``path``, and its arrays to a safetensors file beside it.
 
-    The file of arrays is named by its content and the JSON is replaced last, so an interrupted
-    write leaves the earlier object whole.
+    The large arrays of a ``Bulky`` object get a file of their own, which is the same whatever holds
+    that object. Each file of arrays is named by its content and the JSON is replaced last, so an
+    interrupted write leaves the earlier object whole.
 
     Args:
         given: Objects that :func:`load` will be given too, and that are therefore only named.
@@ -92,28 +93,23 @@ def save(value: Any, path: Path, given: Given | None = None) -> None:
     """
     writer = _ObjectWriter(given or {})
     encoded = writer.encode(value)
-    checksum = _arrays_checksum(writer.arrays)
-    arrays_file = _arrays_file(path, checksum)
-    with atomic_file(arrays_file) as temporary:
-        temporary.touch()
-        mode = temporary.stat().st_mode
-        try:
-            safetensors.numpy.save_file(writer.arrays, temporary)
-        except safetensors.SafetensorError as error:
-            raise ComboError(f"{path} cannot be written: {error}") from error
-        temporary.chmod(mode)  # safetensors leaves the file private to its owner.
+    checksum = _write_arrays(path, writer.arrays)
+    bulky = {place: _write_arrays(path, arrays) for place, arrays in writer.bulky_arrays.items()}
     for blob in writer.blobs:
         with atomic_file(_blob_file(path, blob.digest)) as temporary, temporary.open("wb") as file:
             file.writelines(blob.blocks())
-    document = {
+    document: dict[str, Any] = {
         "format": FORMAT_VERSION,
         "checksum": checksum,
         "json_checksum": _json_checksum(encoded),
         "value": encoded,
     }
+    if bulky:
+        document["bulky"] = bulky
     write_text(path, json.dumps(document, ensure_ascii=False, indent=1))
+    written = {_arrays_file(path, one) for one in (checksum, *bulky.values())}
     for earlier_file in path.parent.glob(_arrays_file(path, "[0-9a-f]" * _HASH_DIGITS).name):
-        if earlier_file != arrays_file:
+        if earlier_file not in written:
             earlier_file.unlink()
 
 
@@ -143,10 +139,13 @@ def load(
         if document["format"] >= _FIRST_WITH_JSON_CHECKSUM or "json_checksum" in document:
             is_whole = _json_checksum(document["value"]) == document["json_checksum"]
             require(is_whole, f"{path} is damaged or has been edited: wrong checksum.")
-        being_read = _arrays_file(path, document["checksum"])
-        arrays = safetensors.numpy.load_file(being_read)
-        is_whole = _arrays_checksum(arrays) == document["checksum"]
-        require(is_whole, f"{being_read} is damaged: wrong checksum.")
+        arrays: dict[str, np.ndarray] = {}
+        for place, checksum in [("", document["checksum"]), *document.get("bulky", {}).items()]:
+            being_read = _arrays_file(path, checksum)
+            in_file = safetensors.numpy.load_file(being_read)
+            is_whole = _arrays_checksum(in_file) == checksum
+            require(is_whole, f"{being_read} is damaged: wrong checksum.")
+            arrays |= {place + name: array for name, array in in_file.items()}
         being_read = path
         reader = _ObjectReader(path, arrays, migration(document["format"]), given or {})
         return reader.decode(document["value"])
@@ -236,13 +235,20 @@ class _ObjectWriter:
     A value's path says where it lies within the whole, as ``/model/emissions/means`` does. An
     object that is held twice is written once and comes back as one, unless it is, or lies within,
     an object whose class sets ``loads_apart``.
+
+    Attributes:
+        arrays: The arrays by their paths, but for those of ``bulky_arrays``.
+        bulky_arrays: The large arrays of each bulky object, by its path and then by the rest of
+            theirs.
     """
 
     def __init__(self, given: Given) -> None:
         self.arrays: dict[str, np.ndarray] = {}
+        self.bulky_arrays: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
         self.blobs: list[Blob] = []
         self._given = given
-        self._paths_by_glimpse: dict[Any, list[str]] = defaultdict(list)  # Of the large arrays.
+        self._bulky_paths: list[str] = []
+        self._large_by_glimpse: dict[Any, dict[str, np.ndarray]] = defaultdict(dict)
         # The path of each object by its id, with the object itself to keep that id taken.
         self._written: dict[int, tuple[str, Any]] = {}
 
@@ -280,6 +286,8 @@ class _ObjectWriter:
         if getattr(value, "loads_apart", False):
             self._written = {}
         self._written[id(value)] = path, value
+        if isinstance(value, Bulky):
+            self._bulky_paths.append(path)
         encoded = {"class": type(value).__name__, "arguments": self._items(arguments(value), path)}
         if state := own_state(value):
             encoded["state"] = self._items(state, f"{path}/.state")
@@ -290,11 +298,15 @@ class _ObjectWriter:
         """Return the path under which ``array`` is stored: its own, or that of an equal one."""
         if array.nbytes > _SHARED_BYTES:
             glimpse = array.reshape(-1)[:: array.size // _GLIMPSE_VALUES].tobytes()
-            alike = self._paths_by_glimpse[array.dtype, array.shape, glimpse]
-            for other_path in alike:
-                if np.array_equal(self.arrays[other_path], array):
+            alike = self._large_by_glimpse[array.dtype, array.shape, glimpse]
+            for other_path, other in alike.items():
+                if np.array_equal(other, array):
                     return other_path
-            alike.append(path)
+            alike[path] = array
+            for owner in self._bulky_paths:
+                if path.startswith(f"{owner}/"):
+                    self.bulky_arrays[owner][path.removeprefix(owner)] = array
+                    return path
         self.arrays[path] = array
         return path
 
@@ -416,6 +428,20 @@ def as_array(value: torch.Tensor | np.ndarray) -> np.ndarray:
 
 def _bytes_of(array: np.ndarray) -> memoryview:
     return array.reshape(-1).view(np.uint8).data
+
+
+def _write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> str:
+    """Write arrays beside the JSON file ``path``, and return the checksum in their file's name."""
+    checksum = _arrays_checksum(arrays)
+    with atomic_file(_arrays_file(path, checksum)) as temporary:
+        temporary.touch()
+        mode = temporary.stat().st_mode
+        try:
+            safetensors.numpy.save_file(arrays, temporary)
+        except safetensors.SafetensorError as error:
+            raise ComboError(f"{path} cannot be written: {error}") from error
+        temporary.chmod(mode)  # safetensors leaves the file private to its owner.
+    return checksum
 
 
 def _arrays_checksum(arrays: dict[str, np.ndarray]) -> str:

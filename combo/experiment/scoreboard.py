@@ -47,6 +47,7 @@ from combo.scoring.hypotheses import Hypothesis
 from combo.scoring.significance import compare, difference_figures
 from combo.system.recogniser import Recogniser
 from combo.system.recordings import join_piece_hypotheses
+from combo.system.saving import share_arrays
 from combo.training.trainer import UtteranceGops, poorly_fitting
 
 log = logging.getLogger(__name__)
@@ -218,6 +219,7 @@ class Scoreboard:
             with self._outputs.staging([f"systems/{glob.escape(name)}/*"], keeps=True) as folder:
                 if system is not None:
                     system.save(folder / "systems" / name)
+                    share_arrays(folder / "systems" / name, self.out / "systems")
                 for split, words in hypotheses.items():
                     cuts = getattr(self._corpus, split)
                     write_hypotheses(folder / "hypotheses" / name, split, cuts, words, spelling)

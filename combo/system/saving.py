@@ -1,11 +1,13 @@
 """Writing a checkpoint into a folder, so that one which is there already is not lost."""
 
+import filecmp
 import logging
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from combo.common.errors import require
-from combo.common.files import hash_file
+from combo.common.files import atomic_file, hash_file
 from combo.common.outputs import Outputs
 
 if TYPE_CHECKING:
@@ -32,6 +34,19 @@ def save_checkpoint(recogniser: "nn.Module", folder: Path, replaceable: str | No
         return hash_file(path)
     # If the two are the same, no copy is made now, and so the next save must make it.
     return hash_file(path) if _replace_with_backup(recogniser, folder) else None
+
+
+def share_arrays(folder: Path, systems: Path) -> None:
+    """Let a new checkpoint share the disk with any in ``systems`` that have the same large arrays.
+
+    Each such file becomes a hard link, so both checkpoints stay whole if one is moved or deleted.
+    """
+    for file in list(folder.glob(f"{_STEM_BY_CONTENT}.safetensors")):
+        twins = systems.glob(f"*/{file.name}")
+        if twin := next((twin for twin in twins if filecmp.cmp(file, twin, shallow=False)), None):
+            # Some file systems have no links, and the copy then stays.
+            with suppress(OSError), atomic_file(file) as temporary:
+                temporary.hardlink_to(twin)
 
 
 def require_no_run(folder: Path) -> None:

@@ -49,6 +49,12 @@ def test_an_id_loads_with_a_warning_and_only_its_own_files_are_fetched(hub, capl
     assert checkpoint_name(find_checkpoint("anna/kichwa")) == "kichwa"
 
 
+def test_the_file_of_an_encoder_is_fetched_too(hub):
+    pytest.importorskip("transformers")
+    hub.serve("anna/kichwa", SAMPLES / "format-5" / "encoder-apart")
+    assert same("anna/kichwa", SAMPLES / "format-5" / "encoder-apart")
+
+
 def test_a_revision_is_pinned_and_a_bare_id_follows_the_branch(hub):
     first = hub.serve("anna/kichwa", FIRST)
     hub.serve("anna/kichwa", FIRST, "refs/pr/3")

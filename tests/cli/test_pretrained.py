@@ -24,7 +24,8 @@ BRIEFLY += ["method.retraining.iterations=0", "method.mpe.iterations=1"]
 def test_an_encoder_s_system_trains_stands_alone_and_is_fine_tuned(
     train_quickly, evaluates_alone, demo_copy, demo_root, tmp_path, monkeypatch
 ):
-    publish("whisper", tmp_path / "model", {"d_model": 32})  # whose random layers keep the spectrum
+    # Its random layers keep the spectrum, and its positions are a large array.
+    publish("whisper", tmp_path / "model", {"d_model": 32, "max_source_positions": 1500})
     train_quickly(
         demo_copy, "method=pretrained", f"method.encoder.model={tmp_path}/model", *BRIEFLY
     )
@@ -38,6 +39,7 @@ def test_an_encoder_s_system_trains_stands_alone_and_is_fine_tuned(
 
     shutil.rmtree(tmp_path / "model")
     checkpoint = demo_copy / "systems" / "encoder"
+    assert max(file.stat().st_nlink for file in checkpoint.iterdir()) == 5  # one encoder for all
     evaluates_alone(demo_copy, "combined", combo.load(checkpoint).engine())
 
     cuts = list(load_split(CorpusConfig(root=str(demo_root)), "train", []))[:4]

@@ -235,9 +235,10 @@ FRAME_20 = {
 }
 
 
-def test_stored_encoders_give_the_same_frames_under_this_version_of_transformers(tmp_path):
+@pytest.mark.parametrize("sample", ["format-3/encoders", "format-5/encoder-apart"])
+def test_stored_encoders_give_the_same_frames_under_this_version_of_transformers(tmp_path, sample):
     pytest.importorskip("transformers")
-    system = combo.load(SAMPLES / "format-3" / "encoders")
+    system = combo.load(SAMPLES / sample)
     waveforms, encoders = [torch.from_numpy(chirps()).float()], system.model.front_end.extractors
     frames = {encoder.name: encoder(waveforms).values[20].tolist() for encoder in encoders}
     assert frames == {name: pytest.approx(frame, abs=5e-3) for name, frame in FRAME_20.items()}
