@@ -120,10 +120,15 @@ def _try_lexicon(
 def _try_letters(
     experiment: Experiment, selection: GreedySelection, config: LettersConfig
 ) -> Experiment:
-    """Try a recurrent LM of the n-gram's own text. Return the view for all that follows."""
-    view = with_letters(experiment, config)
-    is_kept = _try_model(view, selection, "letters", experiment.models[selection.best])
-    return view if is_kept else experiment
+    """Try a recurrent LM of the n-gram's own text. Return the view for all that follows.
+
+    It may save words and yet be dropped, for a few more wrong letters. A pair of systems then gets
+    it all the same, since two together mend letters, and the pair too is judged by both rates.
+    """
+    view, plain = with_letters(experiment, config), selection.best
+    is_kept = _try_model(view, selection, "letters", experiment.models[plain])
+    has_fewer_errors = experiment.dev_errors("best_letters") < experiment.dev_errors(plain)
+    return view if is_kept or has_fewer_errors else experiment
 
 
 def _try_pair(

@@ -2,9 +2,12 @@ import json
 
 import pytest
 
-from combo import ComboError, load
+from combo import ComboError, load, train
 from combo.config.best import BEST_PARTS, BestConfig
 from combo.config.features import EncoderConfig
+from combo.experiment.experiment import Experiment
+from combo.experiment.selection import GreedySelection
+from tests.conftest import QUICK
 from tests.tiny_encoders import publish
 
 BRIEFLY = ["method.min_gain=-100000", "method.features=[plp]", "method.retraining.iterations=1"]
@@ -53,6 +56,19 @@ def test_a_part_that_gains_too_little_is_dropped(train_quickly, demo_copy):
         )
     kept = [name for name, step in results["steps"].items() if step["kept"]]
     assert results["methods"]["best"]["result"] == ["sat", *kept][-1]
+
+
+@pytest.mark.parametrize("saved_errors", [0, 1])
+def test_a_dropped_model_of_letters_serves_the_union_if_it_has_saved_errors(
+    demo_root, demo_copy, monkeypatch, saved_errors
+):
+    errors = {"sat": 9, "best_letters": 9 - saved_errors}
+    monkeypatch.setattr(Experiment, "dev_errors", lambda _, name: errors[name])
+    monkeypatch.setattr(GreedySelection, "offer", lambda *_: False)
+    settings = ["method=best", "method.parts=[letters,union]", *BRIEFLY[-2:], *QUICK]
+    train([f"corpus.root={demo_root}", f"out={demo_copy}", *settings], progress=False)
+    union = load(demo_copy / "systems" / "best_union")
+    assert (union.members[0].letter_lm is not None) == bool(saved_errors)
 
 
 @pytest.mark.parametrize("engine", ["native"], indirect=True)  # k2 is slow on flat scores
