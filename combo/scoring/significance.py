@@ -42,6 +42,14 @@ class Groups(NamedTuple):
     names: Mapping[str, str]  # the name of each utterance's group, by the utterance's id
 
 
+class Pair(NamedTuple):
+    """The errors of a baseline and of a system on one test set, and what is resampled of it."""
+
+    baseline: Counts
+    system: Counts
+    groups: Groups | None = None
+
+
 @dataclass(frozen=True)
 class Comparison:
     """A system against a baseline, on the same resamples."""
@@ -103,12 +111,31 @@ def compare(
     Raises:
         ComboError: The two were scored on different utterances, or on different words in one.
     """
-    unpaired = sorted(baseline.keys() ^ system.keys())
-    if not unpaired:
-        unpaired = [key for key in system if system[key].words != baseline[key].words]
-    require(not unpaired, f"The systems were scored on different references: {abridge(unpaired)}.")
-    before, after = _resampled_rates([baseline, system], groups, resamples, seed)
-    old, new = sum(baseline.values(), ErrorCounts()), sum(system.values(), ErrorCounts())
+    return compare_pooled([Pair(baseline, system, groups)], resamples, seed)
+
+
+def compare_pooled(pairs: Sequence[Pair], resamples: int = _RESAMPLES, seed: int = 0) -> Comparison:
+    """Compare systems with their baselines on several test sets, as if those were one.
+
+    The errors of all the sets are added up, so a set counts by its number of errors. Each set is
+    resampled by itself, and keeps its share of the words in every resample. The interval therefore
+    speaks of more speech like these sets, and not of other languages or corpora.
+
+    Args:
+        pairs: One for each test set. No two sets may share speech.
+
+    Raises:
+        ComboError: A system and its baseline were scored on different references.
+    """
+    require(pairs, "Give at least one system and its baseline to compare.")
+    rates, words = [], []
+    for number, (baseline, system, groups) in enumerate(pairs):
+        _require_paired(baseline, system)
+        rates.append(_resampled_rates([baseline, system], groups, resamples, seed + number))
+        words.append(max(sum(counts.words for counts in baseline.values()), 1))
+    before, after = np.average(rates, axis=0, weights=np.divide(words, sum(words)))
+    old = sum((counts for pair in pairs for counts in pair.baseline.values()), ErrorCounts())
+    new = sum((counts for pair in pairs for counts in pair.system.values()), ErrorCounts())
     one_error = 100 / max(old.words, 1)  # in points of WER
     gain = gain_interval = None
     if old.errors:
@@ -134,6 +161,13 @@ def difference_figures(words: Comparison, characters: Comparison) -> dict[str, A
             figures[f"{prefix}gain"] = round(comparison.gain, 3)
             figures[f"{prefix}gain_interval"] = comparison.gain_interval.rounded()
     return figures
+
+
+def _require_paired(baseline: Counts, system: Counts) -> None:
+    unpaired = sorted(baseline.keys() ^ system.keys())
+    if not unpaired:
+        unpaired = [key for key in system if system[key].words != baseline[key].words]
+    require(not unpaired, f"The systems were scored on different references: {abridge(unpaired)}.")
 
 
 def _resampled_rates(

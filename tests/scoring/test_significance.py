@@ -7,7 +7,14 @@ from scipy import stats
 
 from combo.common.errors import ComboError
 from combo.scoring.errors import ErrorCounts, utterance_errors
-from combo.scoring.significance import Groups, choose_groups, compare, wer_interval
+from combo.scoring.significance import (
+    Groups,
+    Pair,
+    choose_groups,
+    compare,
+    compare_pooled,
+    wer_interval,
+)
 from tests.test_docs import run_page
 
 
@@ -32,6 +39,30 @@ def test_intervals_agree_with_scipy_s_bootstrap(random):
         assert interval == pytest.approx(tuple(expected), abs=0.03 * (expected.high - expected.low))
     assert comparison.difference == pytest.approx(100 * (after - before).sum() / words.sum())
     assert compare(baseline, dict(reversed(system.items()))) == comparison
+
+
+def test_a_pooled_gain_agrees_with_scipy_s_bootstrap_of_each_test_set(random):
+    errors = []  # For each test set, the baseline's and the system's in each utterance of 20 words.
+    for utterances, rate, kept in (400, 0.1, 0.95), (100, 0.6, 0.7), (60, 0.3, 1.0):
+        before = random.binomial(20, rate, utterances)
+        after = random.binomial(before, kept) + random.binomial(20, 0.01, utterances)
+        errors.append((before, after))
+
+    def gain(*drawn, axis):
+        totals = [
+            np.take(pair, rows, 1).sum(axis) for pair, rows in zip(errors, drawn, strict=True)
+        ]
+        before, after = sum(totals)
+        return 100 * (before - after) / before
+
+    rows = [np.arange(len(before)) for before, _ in errors]
+    low, high = stats.bootstrap(
+        rows, gain, method="percentile", random_state=random
+    ).confidence_interval
+    pairs = [Pair(*(counts_of([20] * len(own), own) for own in pair)) for pair in errors]
+    pooled = compare_pooled(pairs)
+    assert pooled.gain == pytest.approx(gain(*rows, axis=-1))
+    assert pooled.gain_interval == pytest.approx((low, high), abs=0.03 * (high - low))
 
 
 def test_an_interval_over_equal_speakers_is_student_s(random):
