@@ -123,9 +123,10 @@ def _model_checks(model: AcousticModel) -> Iterator[_Check]:
         shapes_fit = shapes == [(dimension, dimension + 1) for dimension in dimensions]
         yield "prior of fMLLR", shapes_fit and sum(dimensions) == model.dimension
     if mllr := model.adaptation(Mllr):
-        leaves, parents = mllr.tree.leaves, mllr.tree.parents
-        is_sound = _in_range(leaves, 0, len(parents)) and _in_range(parents, -1, len(parents))
-        yield "regression tree", is_sound
+        for tree in mllr.trees:
+            nodes = len(tree.parents)
+            is_sound = _in_range(tree.leaves, 0, nodes) and _in_range(tree.parents, -1, nodes)
+            yield "regression tree", is_sound
 
 
 def _system_checks(system: System) -> Iterator[_Check]:

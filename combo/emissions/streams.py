@@ -144,7 +144,7 @@ class Streams(Emissions):
         return Streams(streams, self.widths, self.weights, self.states)
 
     def gaussian_part(self) -> GaussianMixtures:
-        """Return the Gaussians of the first stream, which is the only one that MLLR adapts."""
+        """Return the Gaussians of the first stream, which MLLR with one tree adapts."""
         return require_gaussians(self.streams[0]).gaussian_part()
 
     def with_gaussian_part(self, gaussians: GaussianMixtures) -> "Streams":

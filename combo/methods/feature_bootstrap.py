@@ -19,6 +19,7 @@ from combo.methods import baseline
 from combo.methods.discriminative import train_discriminatively
 from combo.papers.feature_bootstrap import combine_streams, train_stream, train_stream_weights
 from combo.system.model import AcousticModel
+from combo.training.gmm_stages import with_mllr
 
 
 def run(experiment: Experiment, config: FeatureBootstrapConfig) -> None:
@@ -58,6 +59,8 @@ def run(experiment: Experiment, config: FeatureBootstrapConfig) -> None:
             name = f"independent_{feature}"
             model = baseline.on_features(experiment, config, features[feature], feature)
             singles[name] = finished(name, model, model)
+    if config.mllr_classes:
+        singles = {name: with_mllr(model, config.mllr_classes) for name, model in singles.items()}
     for name, model in singles.items():
         experiment.evaluate(name, model)
 

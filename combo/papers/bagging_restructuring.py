@@ -174,10 +174,9 @@ def shrink(
         shrunk = map(shrink_stream, streams, stream_orders, _stream_sizes(streams, gaussians))
         small_streams, shares = zip(*shrunk, strict=True)
         small = large.replace(emissions=_with_streams(large.emissions, small_streams))
-        mllr = large.adaptation(Mllr)
-        if mllr:
-            tree = _merged_classes(mllr.tree, large.gaussians, small.gaussians, *shares)
-            small = small.with_adaptation(Mllr(tree))
+        if mllr := large.adaptation(Mllr):
+            first, *later = map(_merged_classes, mllr.trees, streams, small_streams, shares)
+            small = small.with_adaptation(Mllr(first, later))
         # With a source, the speaker-independent Gaussians stand for the components of that.
         independent = speaker_independent_emissions(large) if large.source is None else None
         if independent:

@@ -124,10 +124,11 @@ def combine_streams(models: Sequence[AcousticModel]) -> AcousticModel:
     """Return one model that averages the log-likelihoods of ``models`` (Eq. 8).
 
     It has the first model's HMMs, and the frames of all side by side. Their speaker-independent
-    Gaussians, their sources and their layers after fMLLR are joined in the same way.
+    Gaussians, their sources and their layers after fMLLR are joined in the same way. If the models
+    have MLLR, each stream keeps its own classes, and all adapt to one search of them together.
 
     Raises:
-        ComboError: The trees differ, only some models are speaker-adapted, or any uses MLLR.
+        ComboError: The trees differ, or only some models have fMLLR or MLLR.
     """
     first, widths = models[0], [model.dimension for model in models]
     if len(models) == 1:
@@ -138,7 +139,8 @@ def combine_streams(models: Sequence[AcousticModel]) -> AcousticModel:
         len(trees) == 1 and len(are_adapted) == 1,
         "Streams must share one tree, and be all speaker-adapted or none.",
     )
-    require(not any(model.adaptation(Mllr) for model in models), "Streams cannot use MLLR.")
+    classes = [mllr.tree for model in models if (mllr := model.adaptation(Mllr))]
+    require(len(classes) in (0, len(models)), "Streams must all have MLLR, or none.")
     weights = torch.full((first.tree.num_states, len(models)), 1 / len(models), device=first.device)
 
     def as_streams(parts: Sequence[nn.Module | None]) -> Streams:
@@ -159,7 +161,7 @@ def combine_streams(models: Sequence[AcousticModel]) -> AcousticModel:
         columns = [list(range(start, end)) for start, end in pairwise(splits_of(widths).tolist())]
         branches = Branches(columns, [model.adapted_layers for model in models])
         combined = combined.replace(adapted_layers=[branches])
-    return combined
+    return combined.with_adaptation(Mllr(classes[0], classes[1:])) if classes else combined
 
 
 def train_stream_weights(
@@ -183,13 +185,17 @@ def train_stream_weights(
     """
     streams = equal.emissions
     assert isinstance(streams, Streams)
-    data = estimate_fmllr_anew(equal, trainer.data, aligned.alignments)
-    first_costs = stream_costs(trainer.align(equal, data))
+    data = estimate_fmllr_anew(equal.in_feature_space(), trainer.data, aligned.alignments)
+
+    def costs_under(model: AcousticModel) -> Tensor:
+        return stream_costs(trainer.align(model.in_feature_space(), data))
+
+    first_costs = costs_under(equal)
     models = []
     for power, total in constraints:
         model = equal
         for iteration in range(iterations):
-            costs = stream_costs(trainer.align(model, data)) if iteration else first_costs
+            costs = costs_under(model) if iteration else first_costs
             weights = lp_weights(costs, power, total)
             model = equal.with_emissions(Streams(streams.streams, streams.widths, weights))
         models.append(model)

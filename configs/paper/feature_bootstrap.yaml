@@ -9,7 +9,9 @@ features:
 tree: {context: 2}
 tuning: {protect_cer: false} # the fusions are the paper's own, whatever they do to the CER
 method:
+  features: [mfcc, plp, lpcc]
   start: lda
+  mllr_classes: 0
   lda: {splice: 4, dimension: 40, states: 7000, gaussians: 100000}
   retraining: {iterations: 0}
   criterion: fmpe_mpe

@@ -5,6 +5,7 @@ import pytest
 import combo
 from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_split
+from combo.system.mllr import Mllr
 
 BRIEFLY = ["method.mpe.iterations=1", "method.offsets.iterations=1"]
 BRIEFLY += ["method.retraining.fmllr_updates=1", "method.features=[mfcc,lpcc]", "method.powers=[3]"]
@@ -38,6 +39,7 @@ def test_streams_and_rover_are_trained_and_evaluate_alone(
     assert systems["rover"]["test"]["cpu_seconds"] >= sum(passes) - 0.01
 
     streams = combo.load(evaluates_alone(demo_copy, "streams_p3", engine))
+    assert len(streams.model.adaptation(Mllr).trees) == 2
     cuts = list(load_split(CorpusConfig(root=str(demo_root)), "dev", []))[:4]
     combo.MMILoss(streams)(next(iter(streams.batches(cuts)))).backward()
     assert all(stream.means.grad.any() for stream in streams.emissions.streams)

@@ -14,7 +14,8 @@ def run(tmp_path, random):
     def run(draw):
         experiment = SyntheticExperiment(tmp_path, random, SPREAD, draw)
         lda = LdaConfig(dimension=8, stc_updates=1)
-        config = FeatureBootstrapConfig(lda=lda, splice=0, criterion="none", rivals=["wide"])
+        settings = {"features": ["mfcc", "plp", "lpcc"], "criterion": "none", "mllr_classes": 0}
+        config = FeatureBootstrapConfig(lda=lda, splice=0, rivals=["wide"], **settings)
         feature_bootstrap.run(experiment, config)
         return experiment
 

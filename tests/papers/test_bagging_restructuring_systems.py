@@ -48,7 +48,7 @@ def with_every_part(model):
         (with_every_part, None, 1),
         (with_every_part, "mchmm", 1),
         (lambda model: model, "mcgmm", 1),
-        (lambda model: combine_streams([model, model]), "vem", 2),
+        (lambda model: combine_streams([with_mllr(model, 2)] * 2), "vem", 2),
         (lambda model: combine_streams([model, model]), "mchmm", 2),
     ],
 )

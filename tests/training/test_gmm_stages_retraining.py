@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import combo
-from combo.config.decoding import FmllrConfig
+from combo.config.decoding import DecodeConfig, FmllrConfig, MllrConfig
 from combo.features.frames import Projection
 from combo.papers.feature_bootstrap import (
     combine_streams,
@@ -14,6 +14,8 @@ from combo.papers.feature_bootstrap import (
     update_mixture_weights,
 )
 from combo.system.fmllr import estimate_fmllr
+from combo.system.mllr import Mllr
+from combo.training.gmm_stages import with_mllr
 from combo.training.trainer import align_training_data
 
 
@@ -69,6 +71,22 @@ def test_each_stream_gets_the_speaker_transform_that_it_would_get_alone(trainer,
         linear = torch.block_diag(*(part[:, :-1] for part in parts))
         expected = torch.column_stack([linear, torch.cat([part[:, -1] for part in parts])])
         torch.testing.assert_close(transform, expected, atol=1e-3, rtol=0)
+
+
+def test_each_stream_gets_the_means_that_mllr_would_give_it_alone(trainer, fit):
+    models = [with_mllr(fit.model, 2), with_mllr(fewer_dimensions(trainer, fit).model, 3)]
+    config = DecodeConfig(mllr=MllrConfig(min_frames=100))
+
+    def adapted(model):
+        mllr = model.adaptation(Mllr)
+        transforms = mllr.estimate(model, fit.data, lambda *_: fit.alignments, config)
+        return mllr.adapt_emissions(model.emissions, transforms[min(transforms)])
+
+    for model, stream in zip(models, adapted(combine_streams(models)).streams, strict=True):
+        torch.testing.assert_close(stream.means, adapted(model).means)
+        assert (stream.means - model.gaussians.means).abs().mean() > 0.01
+    with pytest.raises(combo.ComboError, match="all have MLLR"):
+        combine_streams([models[0], fit.model])
 
 
 def test_estimated_weights_meet_the_constraint_and_follow_the_costs(trainer, fit):
