@@ -1,10 +1,11 @@
-"""Make the figures of docs/results.md, and write them into its tables.
+"""Make the figures of docs/results.md and the papers' pooled gains, and write their tables.
 
     python scripts/figures.py CORPORA OUT [NAME ...]
 
-CORPORA holds libri5/ and killkan/. A NAME, such as killkan-tandem, libri5, speed or size, chooses
-the runs whose names begin with it. All of them take about a day on one core. The runs of a corpus
-share a cache, so the same command goes on from where it stopped. Other runs' rows stay as they are.
+CORPORA holds libri5/, killkan/ and yoruba/. A NAME, such as killkan-tandem, libri5, pooled, speed
+or size, chooses the runs whose names begin with it. All of them take about a day on one core. The
+runs of a corpus share a cache, so the same command goes on from where it stopped. Other runs' rows
+stay as they are.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import sys
 from pathlib import Path
 
 from benchmark_release import speed_rows, write_clip
+from pool_gains import gain_rows
 
 from combo.common.files import write_text
 
@@ -24,23 +26,25 @@ PAGE = SCRIPTS.parent / "docs" / "results.md"
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
 WHISPER = "method.encoder.model=openai/whisper-base"
 COMBINED = "method.combinations=[streams,union,fusion]"
+PAPERS_STREAMS = "method=feature_bootstrap method.features=[mfcc,plp,lpcc] method.mllr_classes=0"
+PAPERS_THETAS = "method=exponential method.exemplar_space=frames method.models=[model1,model2]"
 
 # Each run's settings, and the systems that are shown beside its baselines and results.
 RUNS = {
     "libri5-baseline": ("method=baseline", "mono triphone lda"),
     "libri5-discriminative": ("method=discriminative", "mpe sat mllr"),
-    "libri5-feature_bootstrap": ("method=feature_bootstrap", "shared_wide_mfcc rover_confidence"),
+    "libri5-feature_bootstrap": (PAPERS_STREAMS, "shared_wide_mfcc rover_confidence"),
     "libri5-tandem": ("method=tandem", "lda_mfcc+gammatone consensus_mfcc+plp+gammatone"),
     "libri5-tandem_network": ("+paper=tandem_network method.network.epochs=3", ""),
-    "libri5-bagging": ("method=bagging method.systems=[entropy]", "bagging_entropy"),
+    "libri5-bagging": ("method=bagging method.systems=[tuned,entropy]", "bagging_tuned"),
     "libri5-bagging_adapted": (
-        "method=bagging method.systems=[entropy] method.start=sat method.tree_scales=[1] "
+        "method=bagging method.systems=[tuned,entropy] method.start=sat method.tree_scales=[1] "
         "method.size_scales=[1,4] method.discriminative=[mpe]",
         "bagging_entropy bagging_ml_mpe bagging_mpe",
     ),
-    "libri5-exponential": ("method=exponential method.rivals=[]", ""),
+    "libri5-exponential": (f"{PAPERS_THETAS} method.rivals=[]", ""),
     "libri5-exponential_fmmi": (
-        "method=exponential method.criterion=fmmi_bmmi method.posteriors=[spif] method.rivals=[]",
+        f"{PAPERS_THETAS} method.criterion=fmmi_bmmi method.posteriors=[spif] method.rivals=[]",
         "",
     ),
     "libri5-word_graph": (
@@ -63,10 +67,10 @@ RUNS = {
     ),
     "killkan-baseline": ("method.systems=[sat]", "sat"),
     "killkan-words": ("method.systems=[sat] corpus.units=words", "sat"),
-    "killkan-feature_bootstrap": ("method=feature_bootstrap", ""),
+    "killkan-feature_bootstrap": (PAPERS_STREAMS, ""),
     "killkan-tandem": ("method=tandem", ""),
-    "killkan-bagging": ("method=bagging", "bagging_entropy"),
-    "killkan-exponential": ("method=exponential", "spif_nbest_rover"),
+    "killkan-bagging": ("method=bagging", "bagging_tuned"),
+    "killkan-exponential": (PAPERS_THETAS, "spif_nbest_rover"),
     "killkan-word_graph": ("method=word_graph", ""),
     "killkan-pretrained": ("method=pretrained", ""),
     "killkan-pretrained_hour": ("method=pretrained corpus.hours=1", ""),
@@ -82,12 +86,26 @@ RUNS = {
     ),
 }
 
+# Each of these runs is made on all of POOLED_CORPORA, and its gains go on the page that it names.
+POOLED_CORPORA = ("libri5", "killkan", "yoruba")
+POOLED_RUNS = {
+    "pooled-streams": (
+        "method=feature_bootstrap method.rivals=[] method.powers=[]",
+        "feature-bootstrap.md",
+    ),
+    "pooled-equal_size": ("method=bagging method.systems=[entropy]", "bagging.md"),
+    "pooled-spif": (
+        "method=exponential method.posteriors=[spif] method.models=[tied] method.rivals=[]",
+        "exponential.md",
+    ),
+}
+
 
 def combo(*words: str) -> None:
     subprocess.run([sys.executable, "-m", "combo", *words], env=ONE_THREAD, check=True)
 
 
-def train(name: str, corpora: Path, out: Path) -> None:
+def train(name: str, corpora: Path, out: Path, words: str | None = None) -> None:
     corpus, _, run = name.partition("-")
     cache, link = out / corpus / "cache", out / name / "cache"
     if run != "best" and not link.exists():  # The size of best's own cache is measured.
@@ -95,7 +113,7 @@ def train(name: str, corpora: Path, out: Path) -> None:
         link.parent.mkdir(exist_ok=True)
         link.symlink_to(cache.resolve())
     settings = ["corpus=folder", f"corpus.root={corpora / corpus}", f"out={out / name}"]
-    combo("train", *settings, *RUNS[name][0].split())
+    combo("train", *settings, *(words or RUNS[name][0]).split())
 
 
 def read_results(run: Path) -> dict:
@@ -112,6 +130,8 @@ def run_rows(name: str, out: Path) -> list[list[str]]:
     results = read_results(out / name)
     shown, gains = {*RUNS[name][1].split(), *results.get("steps", {})}, {}
     for method, entry in results.get("methods", {}).items():
+        if method == "bagging_equal_size":  # Its gain is one of the pooled ones.
+            continue
         shown |= {entry["baseline"], entry["result"]}
         gains.setdefault(entry["baseline"], "")
         if method == "baseline":  # It claims no gain over its first stage.
@@ -127,6 +147,15 @@ def run_rows(name: str, out: Path) -> list[list[str]]:
             figures = [*error_rates(splits), gains.get(system, ""), *times]
             rows.append([name.partition("-")[2], f"`{system}`", *figures])
     return rows
+
+
+def pooled_rows(name: str, corpora: Path, out: Path) -> list[list[str]]:
+    """Make one of the pooled runs on each corpus, and return its gain on each and on all."""
+    runs = [name.replace("pooled", corpus) for corpus in POOLED_CORPORA]
+    for run in runs:
+        train(run, corpora, out, POOLED_RUNS[name][0])
+    rows = gain_rows([out / run for run in runs])
+    return [[run.partition("-")[0], *figures] for run, _, _, *figures in rows]
 
 
 def text_row(corpora: Path, out: Path) -> list[str]:
@@ -204,7 +233,7 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("names", nargs="*", default=[""])
     arguments = parser.parse_args()
-    known = [*RUNS, "speed", "size"]
+    known = [*RUNS, *POOLED_RUNS, "speed", "size"]
     chosen = []
     for wanted in arguments.names:
         if wanted in known:
@@ -216,6 +245,9 @@ def main() -> None:
     for name in chosen:
         if name == "speed":
             publish(name, speed_rows(arguments.corpora / "libri5", arguments.out / name))
+        elif name in POOLED_RUNS:
+            rows = pooled_rows(name, arguments.corpora, arguments.out)
+            publish("pooled", rows, PAGE.with_name(POOLED_RUNS[name][1]))
         elif name == "size":
             publish(name, size_rows(arguments.corpora, arguments.out))
         else:

@@ -30,6 +30,7 @@ METHODS = {
     "bagging": """start=lda subsets.count=2 subsets.iterations=2 systems=[vem,mchmm]
         states=150 tree_scales=[1] size_scales=[1]""",
     "exponential": """start=lda criterion=none posteriors=[spif] spif.pool=20 spif.nearest=3
+        exemplar_network.width=32 exemplar_network.epochs=1 tied_thetas=[2]
         thresholds=[1] theta_scales=[1] theta.iterations=1 rivals=[]""",
     "word_graph": """start=lda discrete.entries=16 discrete.codebooks=10 discrete.iterations=1
         discrete.mmi_iterations=1 mpe.iterations=1 unions=[continuous_mmi+discrete_mmi]

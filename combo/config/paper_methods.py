@@ -39,7 +39,22 @@ _RESTRUCTURED = (*MERGE_CRITERIA, *REFINEMENTS)  # the ways in which bagging shr
 POSTERIOR_FLOOR = 1e-3
 SCORE_SCALE = 0.75  # Posteriors spread the scores, and the usual beams would lose the best path.
 _EXPONENTIAL_COMPARISONS = ("gmm", "rover", "nbest_rover", "product", "cross")
+_EXPONENTIAL_MODELS = ("tied", "model1", "model2")
 _BOOTSTRAP_COMPARISONS = ("wide", "independent", "rover")
+
+# Each of these keys of method=exponential is read only if a list holds one of some names.
+_EXPONENTIAL_READERS = {
+    "spif": ("posteriors", ["spif"]),
+    "exemplar_space": ("posteriors", ["spif"]),
+    "exemplar_network": ("posteriors", ["spif"]),
+    "network": ("posteriors", ["network"]),
+    "tied_thetas": ("models", ["tied"]),
+    "theta": ("models", ["model1", "model2"]),
+    "thresholds": ("models", ["model1"]),
+    "lower_bounds": ("models", ["model1"]),
+    "max_theta": ("models", ["model2"]),
+    "theta_scales": ("models", ["model2"]),
+}
 
 # These are the systems of word-graph combination.
 CONTINUOUS = "continuous"  # in place of a feature's name, for that of the start system
@@ -65,10 +80,11 @@ class BaggingConfig(CriteriaConfig):
     """Models of many subsets of the speech, averaged and then merged down."""
 
     systems: list[str] = setting(
-        ["average", *_RESTRUCTURED],
-        "These systems are made: the average itself, and the average merged to the baseline's size "
-        "by each criterion or refinement. At least one must be other than average.",
-        choices=("average", *_RESTRUCTURED),
+        ["average", "tuned", *_RESTRUCTURED],
+        "These systems are made: the average itself, the average merged to the size that dev "
+        "chooses, and the average merged to the baseline's size by each criterion or refinement. "
+        "At least one must be other than average and tuned.",
+        choices=("average", "tuned", *_RESTRUCTURED),
         nonempty=True,
         main=True,
     )
@@ -80,15 +96,15 @@ class BaggingConfig(CriteriaConfig):
     )
     tree_scales: list[float] = setting(
         [0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8],
-        "The ordinary and the bagged model each choose on dev among these multiples of the usual "
-        "tied states.",
+        "The ordinary model, the bagged one of its size and the tuned one each choose on dev among "
+        "these multiples of the usual tied states.",
         above=0,
         below=1000,
         nonempty=True,
     )
     size_scales: list[float] = setting(
         [0.25, 0.5, 1.0, 2.0, 4.0, 8.0],
-        "The ordinary and the bagged model each choose on dev among these multiples of the usual "
+        "The ordinary and the tuned model each choose on dev among these multiples of the usual "
         "Gaussians.",
         above=0,
         below=1000,
@@ -132,7 +148,7 @@ class BaggingConfig(CriteriaConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.restructured, "method.systems needs a system other than average.")
+        require(self.restructured, "method.systems needs a system other than average and tuned.")
         if self.discriminative_start is not None:
             check_names("discriminative_start", [self.discriminative_start], self.restructured)
 
@@ -153,6 +169,11 @@ class BaggingConfig(CriteriaConfig):
 def _phone_network() -> FrameNetworkConfig:
     """Return the settings of a network that gives the posteriors of phones."""
     return FrameNetworkConfig(targets="phones", bottleneck=0, epochs=4)
+
+
+def _bottleneck_network() -> FrameNetworkConfig:
+    """Return the settings of the network in whose bottleneck SPIF's exemplars lie."""
+    return FrameNetworkConfig(epochs=4)
 
 
 @dataclass
@@ -195,8 +216,31 @@ class ExponentialConfig(CriteriaConfig):
         SpifConfig,
         "These keys govern SPIF, which writes a frame as a sparse sum of training frames.",
     )
+    exemplar_space: str = setting(
+        "auto",
+        "SPIF compares a frame with its exemplars in a network's bottleneck, or as the Gaussians' "
+        "own frames as in the paper. With auto, it is bottleneck unless spif.dictionary=gaussians.",
+        choices=("auto", "bottleneck", "frames"),
+    )
+    exemplar_network: FrameNetworkConfig = group(
+        _bottleneck_network, "These keys govern the network in whose bottleneck the exemplars lie."
+    )
     network: FrameNetworkConfig = group(
         _phone_network, "These keys govern the network that gives posteriors."
+    )
+    models: list[str] = setting(
+        list(_EXPONENTIAL_MODELS),
+        "Each of these ways to set theta gives a system. With tied, all Gaussians share one theta, "
+        "which needs no training. In the paper's model1 and model2, each has its own.",
+        choices=_EXPONENTIAL_MODELS,
+        nonempty=True,
+        main=True,
+    )
+    tied_thetas: list[float] = setting(
+        [1.0, 2.0, 4.0, 8.0],
+        "Dev chooses the tied theta among these.",
+        above=0,
+        nonempty=True,
     )
     theta: ThetaConfig = group(
         ThetaConfig, "These keys govern the estimation of theta, the weight of a log posterior."
@@ -245,13 +289,32 @@ class ExponentialConfig(CriteriaConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for source in ("spif", "network"):
+        for key, (list_key, readers) in _EXPONENTIAL_READERS.items():
             require(
-                source in self.posteriors or self.is_default(source),
-                f"method.{source} is set, but method.posteriors lacks {source}.",
+                set(readers) & set(getattr(self, list_key)) or self.is_default(key),
+                f"method.{key} is set, but method.{list_key} lacks {' or '.join(readers)}.",
             )
         if "spif" in self.posteriors:
             self._choose_dictionary()
+            self._check_exemplar_space()
+
+    @property
+    def has_bottleneck(self) -> bool:
+        """Tell whether SPIF's exemplars lie in a network's bottleneck, with ``auto`` decided."""
+        if self.exemplar_space == "auto":
+            return self.spif.reads_lattices
+        return self.exemplar_space == "bottleneck"
+
+    def _check_exemplar_space(self) -> None:
+        require(
+            self.spif.reads_lattices or not self.has_bottleneck,
+            "method.exemplar_space=bottleneck needs spif.dictionary=lattice.",
+        )
+        require(
+            self.has_bottleneck or self.is_default("exemplar_network"),
+            "method.exemplar_network needs method.exemplar_space=bottleneck.",
+        )
+        require(self.exemplar_network.bottleneck, "method.exemplar_network.bottleneck is zero.")
 
     def _choose_dictionary(self) -> None:
         """Settle SPIF's kind of dictionary, which must suit the first pass's lattice beam."""
@@ -276,7 +339,7 @@ class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
     """Several features on one tree, decoded in one pass, against ROVER."""
 
     features: list[str] = setting(
-        ["mfcc", "plp", "lpcc"],
+        ["mfcc", "gammatone", "plp"],
         "Each of these two or more features gets a stream. The first is the primary, whose tree "
         "the others share.",
         main=True,
@@ -294,6 +357,12 @@ class FeatureBootstrapConfig(FeaturesConfig, CriteriaConfig):
     )
     criterion: str = setting(
         "mpe", "Each stream is trained by this criterion.", choices=("none", *CRITERIA), main=True
+    )
+    mllr_classes: int = setting(
+        16,
+        "Every system, and each stream of one, adapts by MLLR with a regression tree of this many "
+        "leaves. Zero turns MLLR off, as in the paper.",
+        at_least=0,
     )
     powers: list[float] = setting(
         [2.0, 3.0],

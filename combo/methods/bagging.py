@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 ORDINARY = "bagging_ml"
 TUNED = "bagging_tuned"
+EQUAL_SIZE = "bagging_equal_size"  # This names a choice of tree and a headline, and no system.
 
 
 class Size(NamedTuple):
@@ -53,15 +54,15 @@ def run(experiment: Experiment, config: BaggingConfig) -> None:
         states = config.states or size.states
         return _restructured(experiment, config, states, config.criterion, size.gaussians)
 
-    ordinary_size = _best_size(experiment, config, ORDINARY, config.tree_scales, ordinary_of)
-    ordinary = ordinary_of(ordinary_size)
+    usual, sizes, trees = _usual_size(experiment, config), config.size_scales, config.tree_scales
+    ordinary = ordinary_of(_best_size(experiment, ORDINARY, usual, sizes, trees, ordinary_of))
     experiment.evaluate(ORDINARY, ordinary)
 
-    tree_scales = [1.0] if config.states else config.tree_scales
-    bagged_size = _best_size(experiment, config, TUNED, tree_scales, bagged_of)
-    states = config.states or bagged_size.states
-    bagged = {TUNED: bagged_of(bagged_size)}
-    fewest = bagged[TUNED].tree.num_states
+    # As in the paper, the bagged model has a tree of its own, though it has no more Gaussians.
+    equal = Size(usual.states, len(ordinary.gaussians.means))
+    bagged_trees = [1.0] if config.states else trees
+    chosen = _best_size(experiment, EQUAL_SIZE, equal, [1.0], bagged_trees, bagged_of)
+    states, fewest = config.states or chosen.states, bagged_of(chosen).tree.num_states
     require(
         all(gaussians >= fewest for gaussians in config.sizes),
         f"method.sizes must be at least {fewest}: one Gaussian for each state.",
@@ -71,9 +72,14 @@ def run(experiment: Experiment, config: BaggingConfig) -> None:
     if "average" in config.systems:
         average, _ = _averaged(experiment, config, states)
         experiment.evaluate("bagging_average", average)
-    equal_size = len(ordinary.gaussians.means)
-    for name in config.restructured:
-        bagged[f"bagging_{name}"] = _restructured(experiment, config, states, name, equal_size)
+    of_equal_size = {
+        f"bagging_{name}": _restructured(experiment, config, states, name, equal.gaussians)
+        for name in config.restructured
+    }
+    bagged = dict(of_equal_size)
+    if "tuned" in config.systems:
+        size = _best_size(experiment, TUNED, usual, sizes, bagged_trees, bagged_of)
+        bagged = {TUNED: bagged_of(size), **bagged}
     for name, model in bagged.items():
         experiment.evaluate(name, model)
 
@@ -92,29 +98,36 @@ def run(experiment: Experiment, config: BaggingConfig) -> None:
             trained = train_discriminatively(experiment, config, model, name, prefix=prefix)
             experiment.evaluate(prefix + name, trained)
     experiment.headline("bagging", ORDINARY, list(bagged))
+    if TUNED in bagged:
+        experiment.headline(EQUAL_SIZE, ORDINARY, list(of_equal_size))
 
 
 def _best_size(
     experiment: Experiment,
-    config: BaggingConfig,
     name: str,
+    unit: Size,
+    size_scales: Sequence[float],
     tree_scales: Sequence[float],
     model_of: Callable[[Size], AcousticModel],
 ) -> Size:
-    """Return the multiple of the usual size at which ``model_of`` gives the best model on dev."""
-    usual = _usual_size(experiment, config)
+    """Return the multiple of ``unit`` at which ``model_of`` gives the best model on dev.
+
+    Args:
+        size_scales: The factors to try on the Gaussians.
+        tree_scales: Those on the tied states.
+    """
 
     def size_at(point: GridPoint) -> Size:
         size_scale, tree_scale = point
-        gaussians = max(1, round(size_scale * usual.gaussians))
-        states = max(1, round(tree_scale * usual.states))
+        gaussians = max(1, round(size_scale * unit.gaussians))
+        states = max(1, round(tree_scale * unit.states))
         return Size(min(states, gaussians), gaussians)
 
     def actual_size(model: AcousticModel) -> dict[str, int]:
         return {"states": model.tree.num_states, "gaussians": len(model.gaussians.means)}
 
     best = experiment.choose_by_climbing(
-        name, [config.size_scales, tree_scales], lambda point: model_of(size_at(point)), actual_size
+        name, [size_scales, tree_scales], lambda point: model_of(size_at(point)), actual_size
     )
     return size_at(best)
 

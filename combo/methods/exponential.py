@@ -26,11 +26,13 @@ from combo.methods.discriminative import train_discriminatively
 from combo.papers.exponential import (
     Dirichlet,
     Exponential,
+    ExponentialMixtures,
     Family,
     combine_across_trees,
     train_on_posteriors,
     train_thetas,
     with_scaled_theta,
+    with_tied_theta,
 )
 from combo.papers.exponential_spif import (
     LatticeSpifPosteriors,
@@ -39,7 +41,8 @@ from combo.papers.exponential_spif import (
     collect_exemplars,
     collect_pools,
 )
-from combo.papers.tandem_training import frame_targets
+from combo.papers.tandem import TandemNetwork
+from combo.papers.tandem_training import FrameTargets, frame_targets
 from combo.system.first_pass import FirstPass
 from combo.system.mllr import Mllr
 from combo.system.model import AcousticModel
@@ -52,7 +55,7 @@ ADAPTED = "exponential_base_mllr"
 
 
 def run(experiment: Experiment, config: ExponentialConfig) -> None:
-    """Add each source of posteriors to a baseline, by both of the paper's models."""
+    """Add each source of posteriors to a baseline, with each way to set theta."""
     base = baseline.starting_model(experiment, config, config.start)[1].in_feature_space()
     if config.criterion != "none":
         base = train_discriminatively(experiment, config, base, config.criterion, prefix=f"{BASE}-")
@@ -66,7 +69,8 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
     for source in config.posteriors:
         posteriors = _posteriors(experiment, config, first_pass, aligned, source)
         joint = FrontEnd.beside([model.front_end, posteriors])
-        record_frame_accuracy(experiment, source, model, aligned, _posteriors_in(joint, model))
+        if set(config.models) != {"tied"}:  # A tied theta needs no posteriors of training speech.
+            record_frame_accuracy(experiment, source, model, aligned, _posteriors_in(joint, model))
         _evaluate_families(experiment, config, model, aligned, joint, source)
         if config.rivals and source == config.posteriors[0]:
             _evaluate_competitors(experiment, config, model, joint, source)
@@ -74,7 +78,7 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
     # The paper's posteriors are SPIF's, so a network's beside them are a result of their own.
     sources = sorted(set(config.posteriors), key=["spif", "network"].index)
     for method, source in zip(["exponential", "exponential_network"], sources, strict=False):
-        experiment.headline(method, ADAPTED, [f"{source}_model1_emllr", f"{source}_model2_emllr"])
+        experiment.headline(method, ADAPTED, [f"{source}_{name}_emllr" for name in config.models])
 
 
 def network_posteriors(
@@ -91,13 +95,36 @@ def network_posteriors(
         floor: The least posterior of a phone.
         name: The network's name in the results.
     """
+    inputs, network, targets = _frame_classifier(experiment, name, config, model, aligned)
+    phones = torch.from_numpy(targets.phones)
+    return inputs.then(network, PhonePosteriors(phones, len(model.hmm.inventory), floor))
+
+
+def _frame_classifier(
+    experiment: Experiment,
+    name: str,
+    config: FrameNetworkConfig,
+    model: AcousticModel,
+    aligned: Aligned,
+) -> tuple[FrontEnd, TandemNetwork, FrameTargets]:
+    """Train a network on the frames of ``model``, and return its inputs, itself and its targets."""
     targets = experiment.train(
         Task("targets"), frame_targets, model, aligned, config.targets, config.cross_share
     )
     inputs = experiment.train(Task("first_pass-scale"), standardised, model.front_end)
-    network = train_frame_classifier(experiment, name, inputs, targets, config)
-    phones = torch.from_numpy(targets.phones)
-    return inputs.then(network, PhonePosteriors(phones, len(model.hmm.inventory), floor))
+    return inputs, train_frame_classifier(experiment, name, inputs, targets, config), targets
+
+
+def _exemplar_space(
+    experiment: Experiment, config: ExponentialConfig, model: AcousticModel, aligned: Aligned
+) -> FrontEnd:
+    """Return the front end from a first pass to the vectors that SPIF compares."""
+    if not config.has_bottleneck:
+        return model.front_end
+    settings = config.exemplar_network
+    inputs, network, _ = _frame_classifier(experiment, "spif", settings, model, aligned)
+    bottleneck = inputs.then(network.cut_at_bottleneck())
+    return experiment.train(Task("bottleneck-scale"), standardised, bottleneck)
 
 
 def _posteriors(
@@ -114,9 +141,13 @@ def _posteriors(
         return network_posteriors(experiment, config.network, floor, model, aligned)
     collecting = "Collecting the exemplars of SPIF"
     if config.spif.reads_lattices:
-        task = Task("spif-pools", collecting)
-        pools = experiment.train(task, collect_pools, model, aligned, floor, config.spif)
-        feature = LatticeSpifPosteriors(first_pass, _baseline_mllr(experiment), pruning, pools)
+        space, mllr = (
+            _exemplar_space(experiment, config, model, aligned),
+            _baseline_mllr(experiment),
+        )
+        task, in_space = Task("spif-pools", collecting), model.replace(front_end=space)
+        pools = experiment.train(task, collect_pools, in_space, aligned, floor, config.spif)
+        feature = LatticeSpifPosteriors(first_pass, mllr, pruning, pools, space.layers)
         return model.front_end.reading(feature)
     task = Task("spif-exemplars", collecting)
     spif = experiment.train(task, collect_exemplars, model, aligned, pruning, floor, config.spif)
@@ -136,18 +167,15 @@ def _evaluate_families(
     joint: FrontEnd,
     source: str,
 ) -> None:
-    """Train the paper's two models of the posteriors, and evaluate the best setting of each."""
-    dirichlets = [
-        Dirichlet(len(model.hmm.inventory), bound, threshold)
-        for bound, threshold in product(config.lower_bounds, config.thresholds)
-    ]
-    families: list[Family] = [*dirichlets, Exponential(config.max_theta)]
-    task = Task.training("theta", of=source)
-    *model1, model2 = experiment.train(
-        task, train_thetas, model, aligned, joint, families, config.theta
-    )
+    """Make each model of the posteriors, and evaluate the setting of it that is best on dev."""
 
-    def evaluate_best(name: str, candidates: Sequence[Any], settings: list[dict[str, Any]]) -> None:
+    def trained(name: str, families: Sequence[Family]) -> list[ExponentialMixtures]:
+        task = Task.training("theta", of=name)
+        return experiment.train(task, train_thetas, model, aligned, joint, families, config.theta)
+
+    def evaluate_best(
+        name: str, candidates: Sequence[ExponentialMixtures], settings: list[dict[str, Any]]
+    ) -> None:
         # They are compared once adapted, since unadapted Gaussians would favour too large a theta
         # when SPIF's first pass has MLLR. Each makes its own search, since another's lattices and
         # transforms would hide what its theta does.
@@ -157,12 +185,24 @@ def _evaluate_families(
             for emissions in candidates
         ]
         best = experiment.choose_by_search(name, models, settings)
-        experiment.evaluate(name, best.in_feature_space())  # (h) and (j)
-        experiment.evaluate(f"{name}_emllr", best)  # (i) and (k)
+        experiment.evaluate(name, best.in_feature_space())
+        experiment.evaluate(f"{name}_emllr", best)
 
-    evaluate_best(f"{source}_model1", model1, [asdict(family) for family in dirichlets])  # Table 2
-    scaled = [with_scaled_theta(model2, scale) for scale in config.theta_scales]
-    evaluate_best(f"{source}_model2", scaled, [{"scale": scale} for scale in config.theta_scales])
+    if "tied" in config.models:
+        tied = [with_tied_theta(model, theta) for theta in config.tied_thetas]
+        evaluate_best(f"{source}_tied", tied, [{"theta": theta} for theta in config.tied_thetas])
+    if "model1" in config.models:  # (h) and (i), and Table 2
+        name = f"{source}_model1"
+        dirichlets = [
+            Dirichlet(len(model.hmm.inventory), bound, threshold)
+            for bound, threshold in product(config.lower_bounds, config.thresholds)
+        ]
+        evaluate_best(name, trained(name, dirichlets), [asdict(family) for family in dirichlets])
+    if "model2" in config.models:  # (j) and (k)
+        name = f"{source}_model2"
+        (emissions,) = trained(name, [Exponential(config.max_theta)])
+        scaled = [with_scaled_theta(emissions, scale) for scale in config.theta_scales]
+        evaluate_best(name, scaled, [{"scale": scale} for scale in config.theta_scales])
 
 
 def _evaluate_competitors(

@@ -217,6 +217,23 @@ class ExponentialMixtures(NaturalMixtures):
         return replace(statistics, moments=statistics.moments[:, columns])
 
 
+def with_tied_theta(model: AcousticModel, theta: float) -> ExponentialMixtures:
+    """Return the Gaussians of ``model`` with one ``theta`` for all, which needs no training.
+
+    This is model 1 with every theta at its upper bound, where training leaves most of them. The
+    normaliser is then the same everywhere, so a score just gains ``theta`` times the log posterior.
+    """
+    family = Dirichlet(len(model.hmm.inventory), 0.0, theta)
+    return _untrained(model, family, theta)
+
+
+def _untrained(model: AcousticModel, family: Family, theta: float) -> ExponentialMixtures:
+    """Return the Gaussians of ``model`` in ``family``, with ``theta`` in every component."""
+    phones = torch.from_numpy(model.tree.base_phones()).to(model.device)
+    thetas = torch.full_like(model.gaussians.means[:, :1], theta)
+    return ExponentialMixtures(model.gaussians, phones, len(model.hmm.inventory), family, thetas)
+
+
 def train_thetas(
     trainer: Trainer,
     model: AcousticModel,
@@ -241,15 +258,12 @@ def train_thetas(
     Returns:
         The emissions for each family.
     """
-    gaussians, classes = model.gaussians, len(model.hmm.inventory)
-    phones = torch.from_numpy(model.tree.base_phones()).to(model.device)
-    ones = torch.ones_like(gaussians.means[:, :1])
 
     def accumulate(emissions: ExponentialMixtures) -> GaussianStatistics:
         current = model.replace(front_end=both, emissions=emissions)
         return Fit(current, trainer.data, aligned.alignments).statistics()
 
-    starts = [ExponentialMixtures(gaussians, phones, classes, family, ones) for family in families]
+    starts = [_untrained(model, family, 1.0) for family in families]
     first_statistics = accumulate(starts[0])
     trained = []
     for emissions in starts:

@@ -9,7 +9,8 @@ A first pass chooses each frame's dictionary, in one of two ways:
 - :class:`Spif` follows section 2.3, and takes exemplars of the best Gaussian and its neighbours.
   These mostly repeat the first pass's choice, right or wrong.
 - :class:`LatticeSpif` is not in the paper. It gives as many exemplars to each state that competes
-  in the first pass's lattice, and lets the frame decide.
+  in the first pass's lattice, and lets the frame decide. Its exemplars may lie in another space
+  than the Gaussians' frames, such as a network's bottleneck, and so tell what the Gaussians cannot.
 
 :func:`collect_exemplars` and :func:`collect_pools` draw the exemplars of each from the training
 speech, and :class:`SpifPosteriors` and :class:`LatticeSpifPosteriors` make a feature of each.
@@ -19,7 +20,7 @@ does. So every frame has an owner, its speaker or its utterance, whose exemplars
 """
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -244,7 +245,7 @@ class LatticeSpif(nn.Module):
         """Return the phones' log posteriors: (frames, classes).
 
         Args:
-            frames: The first pass's frames.
+            frames: The frames, in the space of the exemplars.
             competitors: (frames, most), the tied states of each, padded with ``NO_STATE``.
             owners: (frames,), the hash of each one's speaker or utterance.
         """
@@ -313,18 +314,25 @@ class LatticeSpif(nn.Module):
 class LatticeSpifPosteriors(DerivedFeature):
     """The phones' log posteriors at each frame of a first pass, by dictionaries from its lattices.
 
-    The first pass adapts by ``mllr``, and its search with ``pruning`` gives the competitors.
+    The first pass adapts by ``mllr``, and its search with ``pruning`` gives the competitors. Its
+    frames pass through the layers of ``space``, such as a network up to its bottleneck, before they
+    are compared with the exemplars. Those must have been collected through the same layers.
     """
 
     name = "spif"
     batch_frames = 100_000  # Batches are large, so that many frames share the work on each pool.
 
     def __init__(
-        self, first_pass: FirstPass, mllr: Mllr, pruning: Pruning, spif: LatticeSpif
+        self,
+        first_pass: FirstPass,
+        mllr: Mllr,
+        pruning: Pruning,
+        spif: LatticeSpif,
+        space: Iterable[nn.Module] = (),
     ) -> None:
         super().__init__()
         self.first_pass, self.mllr, self.pruning, self.spif = first_pass, mllr, pruning, spif
-        self.dimension = spif.classes
+        self.space, self.dimension = nn.ModuleList(space), spif.classes
 
     def inputs(self) -> FrontEnd:
         return self.first_pass.as_model().front_end
@@ -335,11 +343,13 @@ class LatticeSpifPosteriors(DerivedFeature):
         data, config = decoder.adapted(data), self.spif.config
         weights = Weights(1 / self.pruning.acoustic_scale)
 
+        @torch.no_grad()
         def posteriors(index: int) -> Frames:
             batch = data[index]
             pairs = zip(decoder.decode_batch(batch), batch.lengths.tolist(), strict=True)
             competitors = [competing_states(*pair, weights, config.states) for pair in pairs]
-            frames, owners = batch.features[FirstPass.name], owners_of(batch, config.leave_out)
+            frames = nn.Sequential(*self.space)(batch.features[FirstPass.name])
+            owners = owners_of(batch, config.leave_out)
             values = self.spif(frames, np.concatenate(competitors), owners.to(data.device))
             return frames.with_values(values)
 

@@ -32,7 +32,7 @@ from combo.scoring.significance import Groups, choose_groups
 _BEFORE_WORDS = "\n"  # It parts an utterance's place from its words, in the utterance's key.
 
 
-class _Segment(NamedTuple):
+class Segment(NamedTuple):
     """A line of an STM, with the words that were recognised in it. Times are in seconds."""
 
     recording: str
@@ -53,7 +53,7 @@ def errors_of_cuts(cuts: Iterable[MonoCut], errors: SplitErrors, spelling: Spell
     for cut in cuts:
         recording, channel = written_names[cut.recording_id], str(cut.channel + 1)
         said = scored_words(text_of(cut).split(), spelling)
-        segments.append(_Segment(recording, channel, "", cut.start, cut.end, said, []))
+        segments.append(Segment(recording, channel, "", cut.start, cut.end, said, []))
     ids = dict(zip(_keys(segments), (cut.id for cut in cuts), strict=True))
     return SplitErrors(
         {key: errors.words[cut_id] for key, cut_id in ids.items()},
@@ -72,7 +72,7 @@ def stored_errors(folder: Path, split: str, figures: SplitFigures) -> SplitError
         ComboError: The files are missing or damaged, or are not those of these figures.
     """
     try:
-        segments = _read_segments(folder, split)
+        segments = read_segments(folder, split)
         utterance_ids = {fields[0] for fields in _read_fields(folder / f"{split}.hyp")}
     except FileNotFoundError as error:
         raise ComboError(f"Its hypotheses are missing: there is no {error.filename}.") from error
@@ -129,7 +129,7 @@ def summed(results: Sequence[SplitErrors], times: int = 1) -> SplitErrors:
     return SplitErrors(words, total([errors.characters for errors in results]), results[0].groups)
 
 
-def _keys(segments: Iterable[_Segment]) -> list[str]:
+def _keys(segments: Iterable[Segment]) -> list[str]:
     """Return a key for each segment. Those that are alike in all respects are numbered."""
     keys, seen = [], Counter[str]()
     for segment in segments:
@@ -146,12 +146,12 @@ def _place(key: str) -> str:
     return key.partition(_BEFORE_WORDS)[0]
 
 
-def _read_segments(folder: Path, split: str) -> list[_Segment]:
+def read_segments(folder: Path, split: str) -> list[Segment]:
     """Read the STM, and give each word of the CTM to the segment in which its middle lies."""
     by_channel = defaultdict(list)  # Each channel's segments are in order of time.
     for recording, channel, speaker, start, end, *words in _read_fields(folder / f"{split}.stm"):
         said = list(map(unquote, words))
-        segment = _Segment(recording, channel, speaker, float(start), float(end), said, [])
+        segment = Segment(recording, channel, speaker, float(start), float(end), said, [])
         by_channel[recording, channel].append(segment)
     ctm = _read_fields(folder / f"{split}.recordings.ctm")
     for recording, channel, start, duration, word, *_ in ctm:

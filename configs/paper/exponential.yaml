@@ -13,6 +13,7 @@ method:
   offsets: {gaussians: 1024}
   posteriors: [spif]
   spif: {dictionary: gaussians}
+  models: [model1, model2]
   thresholds: [0.5, 1, 2, 3, 4]
   lower_bounds: [0, -1]
   theta_scales: [1]

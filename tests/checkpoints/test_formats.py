@@ -117,6 +117,25 @@ def test_a_prior_of_fmllr_opens_whole_and_changes_the_transform(tmp_path):
     assert not torch.allclose(guided, system.adapted(cuts).transforms["fmllr"]["chirps"])
 
 
+def test_streams_that_each_have_mllr_open_whole_and_all_adapt(tmp_path):
+    system = combo.load(SAMPLES / "format-5" / "stream-mllr")
+    system.save(tmp_path)
+    assert stored_arrays(tmp_path) == stored_arrays(SAMPLES / "format-5" / "stream-mllr")
+    soundfile.write(tmp_path / "chirps.wav", np.tile(chirps(), 3), 8000)
+    adapted = system.model.emissions_for(
+        system.adapted(cuts_from_audio(tmp_path / "chirps.wav"))[0]
+    )
+    for stream, trained in zip(adapted.streams, system.emissions.streams, strict=True):
+        assert not torch.allclose(stream.means, trained.means)
+
+
+def test_exemplars_in_a_bottleneck_open_whole_and_give_the_same_words(tmp_path):
+    system = combo.load(SAMPLES / "format-5" / "bottleneck-spif")
+    assert system.transcribe(chirps(), sample_rate=8000).text == "ab eh"
+    system.save(tmp_path)
+    assert stored_arrays(tmp_path) == stored_arrays(SAMPLES / "format-5" / "bottleneck-spif")
+
+
 def test_letters_that_make_one_sound_open_with_their_checkpoint(tmp_path):
     system = combo.load(SAMPLES / "format-5" / "sounds")
     rule = system.vocabulary.spelling

@@ -19,7 +19,7 @@ def test_both_sides_choose_their_size_and_the_result_evaluates_alone(
         "native": ("sat", "[1]", "[1,2]"),
         "k2": ("lda", "[1,0.7]", "[1]"),
     }[engine.name]
-    settings = [f"method.start={start}", "method.systems=[vem,mchmm]", "method.sizes=[600]"]
+    settings = [f"method.start={start}", "method.systems=[tuned,vem,mchmm]", "method.sizes=[600]"]
     settings += [f"method.tree_scales={trees}", f"method.size_scales={sizes}"]
     settings += ["method.discriminative=[bmmi]", "method.discriminative_start=vem"]
     search = f"search.engine={engine.name}"
@@ -38,6 +38,10 @@ def test_both_sides_choose_their_size_and_the_result_evaluates_alone(
         assert len(sweep["settings"]) == 2
         assert sweep["dev_wer"][sweep["chosen"]] == min(sweep["dev_wer"])
         assert sweep["settings"][sweep["chosen"]].items() <= models[name].items()
+    assert recorded["methods"]["bagging_equal_size"]["result"] in equal
+    sweep = recorded["sweeps"]["bagging_equal_size"]
+    assert len(sweep["settings"]) == len(json.loads(trees))
+    assert sweep["settings"][sweep["chosen"]].items() <= models["bagging_vem"].items()
     for name in [*equal, "bagging_bmmi", "bagging_ml_bmmi"]:
         assert models[name]["gaussians"] == models["bagging_ml"]["gaussians"]
         assert systems[name]["test"]["wer"] < 15

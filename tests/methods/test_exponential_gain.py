@@ -9,7 +9,7 @@ from combo.config.training import Schedule
 from combo.features.dataset import Archive
 from combo.features.extraction import derive
 from combo.features.frames import Frames
-from combo.papers.exponential import Dirichlet, add_posteriors, frame_accuracy
+from combo.papers.exponential import Dirichlet, add_posteriors, frame_accuracy, with_tied_theta
 from combo.papers.exponential_spif import LatticeSpifPosteriors, collect_pools
 from combo.system.first_pass import FirstPass
 from combo.system.mllr import Mllr
@@ -52,6 +52,12 @@ def test_exemplars_tell_apart_what_diagonal_gaussians_cannot(tmp_path, random):
     experiment.evaluate("spif", both)
     experiment.headline("exponential", "base", ["spif"])
     assert experiment.gain > 10
+
+    frames = both.frames(experiment.dev[0]).values
+    own, log_posteriors = frames.split([model.dimension, spif.dimension], dim=1)
+    gained = with_tied_theta(model, 3.0)(frames) - model.emissions(own)
+    normalisers = gained - 3 * log_posteriors[:, model.tree.base_phones()]
+    assert normalisers.max() - normalisers.min() < 1e-2
 
 
 def test_the_phones_of_unknown_words_are_no_errors_in_the_frame_accuracy(tmp_path, random):
