@@ -79,7 +79,14 @@ def advise(out: Path, results: Results) -> Advice | None:
     meaning = list(_meaning(facts))
     if rounds := results.get("untranscribed", {}).get(model.get("run", "")):
         meaning += _of_untranscribed(out, results, rounds)
-    limits = list(_limits(out, facts, model.get("units", "whole words") == "whole words"))
+    # The members of method=combine have learnt elsewhere, from speech and words that are not known.
+    is_trained = "calibration" not in model
+    limits = []
+    if facts and is_trained:  # An older combo recorded no facts.
+        limits += _limits(out, facts, model.get("units", "whole words") == "whole words")
+    if facts and facts["dev_words"] < _AMPLE_DEV_WORDS:
+        words = facts["dev_words"]
+        limits.append(f"A small dev set: {words:,} words cannot tell close systems apart.")
 
     splits, split = results["systems"][name], main_split(results, name)
     rates = [
@@ -93,12 +100,13 @@ def advise(out: Path, results: Results) -> Advice | None:
             "See that the transcripts match the audio, and add more speech."
         )
         return Advice(verdict, _command("check", *corpus_settings), meaning, limits, [])
+    steps = _next_steps(out, checkpoint, results, facts, corpus_settings)
     return Advice(
         f"Use {checkpoint}, the best system on dev. {score}",
         _command("transcribe", f"checkpoint={checkpoint}", "audio=FILE"),
         meaning,
         limits,
-        list(_next_steps(out, checkpoint, results, facts, corpus_settings)) if run else [],
+        list(steps) if run and is_trained else [],
     )
 
 
@@ -178,9 +186,7 @@ def _shared_counts(
 
 
 def _limits(out: Path, facts: CorpusEntry, has_whole_words: bool) -> Iterator[str]:
-    """Yield a sentence for each weakness of the corpus."""
-    if not facts:  # An older combo recorded none.
-        return
+    """Yield a sentence for each weakness of the training speech and its text."""
     unknown = _unknown_share(facts)
     if unknown >= _MANY_UNKNOWN_WORDS:
         effect = (
@@ -196,8 +202,6 @@ def _limits(out: Path, facts: CorpusEntry, has_whole_words: bool) -> Iterator[st
             f"Bad transcripts: of {facts['utterances']:,} in training, {facts['unaligned']:,} do "
             f"not align and {facts['poor_fits']:,} fit poorly. See {out / WORST_FITS}."
         )
-    if facts["dev_words"] < _AMPLE_DEV_WORDS:
-        yield f"A small dev set: {facts['dev_words']:,} words cannot tell close systems apart."
 
 
 def _next_steps(

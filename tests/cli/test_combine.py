@@ -14,6 +14,7 @@ from combo.checkpoints.results_schema import Results
 from combo.config.corpus import CorpusConfig
 from combo.corpus.loading import load_corpus
 from combo.experiment.leaks import require_unseen
+from combo.report.advice import advise
 from combo.scoring.hypotheses import format_ctm
 from tests.checkpoints.test_results_schema import violations
 from tests.small_corpus import copy_some
@@ -75,6 +76,9 @@ def test_the_page_s_first_command_combines_two_runs_and_trains_nothing(folder, m
     assert len(headline["differences"]["combination"]["test"]["gain_interval"]) == 2
     own = json.loads((folder / "exp" / "sat" / "results.json").read_text())["systems"]["mono"]
     assert run.figures["member_mono"]["test"]["errors"] == own["test"]["errors"]
+    advice = advise(run.out, results)  # It says nothing of training that this run has not done.
+    assert [limit.partition(":")[0] for limit in advice.limits] == ["A small dev set"]
+    assert not advice.steps
     assert run.settings["method.members"].count(str(folder.resolve())) == 2
 
     names = {"audio": min((folder / "my_corpus" / "test").rglob("*.wav"))}
