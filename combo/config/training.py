@@ -349,8 +349,8 @@ class TuningConfig(Settings):
     )
     protect_cer: bool = setting(
         True,
-        "If true, no fusion is chosen whose CER on dev is higher than that of one of its members. "
-        "A vote on letters may then take its place.",
+        "If true, no fusion is chosen whose CER on dev is higher than that of one of its members, "
+        "or in method=combine of its best member. A vote on letters may then take its place.",
     )
 
 

@@ -186,7 +186,7 @@ def try_weightings(
     Args:
         proposals: Each member's sentences of dev. Put the best member first.
         rescorer: The index of the member that gave any ``rescores``.
-        protect_cer: Whether to leave out any vote whose CER is higher than a member's.
+        protect_cer: Whether to leave out any vote whose CER is higher than the first member's.
 
     Returns:
         The weightings that the search kept, with their error rates. The best is first, and alone
@@ -194,7 +194,7 @@ def try_weightings(
     """
     count, by_letters = len(proposals), replace(target, rate="cer")
     calibrations = tuple(Calibration.fit(MarkedWords.of(own.best(), target)) for own in proposals)
-    most_cer = min(by_letters.rate_of(own.best()) for own in proposals) if protect_cer else math.inf
+    most_cer = by_letters.rate_of(proposals[0].best()) if protect_cer else math.inf
 
     @lru_cache(maxsize=2)
     def networks_of(weighting: Weighting) -> dict[str, LetterNetwork]:

@@ -1,5 +1,7 @@
 """The search on dev, with members whose errors are known."""
 
+from dataclasses import replace
+
 from combo.fusion.weighting import Proposal, try_weightings
 from combo.language.spelling import Spelling
 from combo.scoring.hypotheses import Word
@@ -59,6 +61,17 @@ def test_a_vote_that_gains_words_and_loses_letters_is_refused():
     proposals = [first, Proposal({**second.sentences, **far_off})]
     assert best_of(proposals, protect_cer=False)[1] < TARGET.rate_of(first.best())
     assert best_of(proposals)[0].used == [0]
+
+
+def test_a_vote_that_beats_the_best_member_in_both_rates_is_kept_though_another_spells_better():
+    first = member(range(20), "the xxxxx one", 0.9, 0.9)
+    second = member(range(10, 40), "the rigt one", 0.9, 0.1)
+    third = member([*range(10, 20), *range(40, 60)], "the xxxxx one", 0.9, 0.9)
+    proposals, by_letters = [first, second, third], replace(TARGET, rate="cer")
+    weighting, rate = best_of(proposals)
+    cer = by_letters.rate_of(weighting.read(proposals, Spelling()))
+    assert rate < TARGET.rate_of(first.best())
+    assert by_letters.rate_of(second.best()) < cer < by_letters.rate_of(first.best())
 
 
 def test_a_member_that_writes_badly_may_still_choose_well_among_another_s_sentences():
