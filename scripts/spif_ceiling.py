@@ -4,7 +4,7 @@
 
 No model and no LM has seen dev, so its posteriors are those of new speech. The systems named
 oracle_* have thetas from the transcripts of all dev, and are scored on that same speech. Those
-named half_* have thetas from every second utterance, and are scored on the others. All of them have
+named half_* have thetas from every second speaker, and are scored on the others. All of them have
 read dev's transcripts, so they serve for nothing but this measurement.
 """
 
@@ -55,13 +55,14 @@ def run(experiment: Experiment, config: ExponentialConfig) -> None:
     evaluate_fitted("oracle_model1", Dirichlet(emissions.classes, 0.0, theta), dev)
     evaluate_fitted("oracle_model2", model2, dev)
 
-    ids, held_out = [utterance.id for utterance in dev.utterances], {}
+    speakers, held_out = sorted({utterance.speaker for utterance in dev.utterances}), {}
     for half in (0, 1):
-        evaluate_fitted(f"half_{half}", model2, dev.subset(ids[half::2]))
+        own = {cut.id for cut in dev.utterances if cut.speaker in speakers[half::2]}
+        evaluate_fitted(f"half_{half}", model2, dev.subset(own))
         hypotheses = experiment.transcribe(f"half_{half}", "dev")
-        held_out |= {name: hypotheses[name] for name in ids[1 - half :: 2]}
+        held_out |= {name: words for name, words in hypotheses.items() if name not in own}
     target = Target(references(experiment.corpus.dev), "wer", experiment.corpus.spelling)
-    log.info("Model 2, fitted to the other half of dev: %.2f%% WER", target.rate_of(held_out))
+    log.info("Model 2, fitted to dev's other speakers: %.2f%% WER", target.rate_of(held_out))
 
 
 if __name__ == "__main__":
