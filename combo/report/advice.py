@@ -81,7 +81,7 @@ def advise(out: Path, results: Results) -> Advice | None:
         meaning += _of_untranscribed(out, results, rounds)
     # The members of method=combine have learnt elsewhere, from speech and words that are not known.
     is_trained = "calibration" not in model
-    limits = []
+    limits: list[str] = []
     if facts and is_trained:  # An older combo recorded no facts.
         limits += _limits(out, facts, model.get("units", "whole words") == "whole words")
     if facts and facts["dev_words"] < _AMPLE_DEV_WORDS:
