@@ -54,12 +54,15 @@ def beam_search(
 ) -> list[Transcript]:
     """Return the transcripts that have ended once there are ``width`` of them, the best first.
 
+    No transcript may loop, but a beam can escape that rule by varying its repeats for ever. If none
+    ends, the result is therefore what the beam held when its best transcript first looped.
+
     Args:
         barred: Minus infinity for each token that may not be written, and zero for the others.
         wording: It gives equal values for tokens that differ in nothing that matters, such as
             capitals. Only the best of those goes on, so that the beam has room for other words.
     """
-    live, ended = [Transcript([], 0.0)], list[Transcript]()
+    live, ended, before_loop = [Transcript([], 0.0)], list[Transcript](), list[Transcript]()
     inputs, past = [window.opening], None
     for _ in range(network.max_tokens - len(window.opening)):
         states, past, _ = network(upload(np.array(inputs), network.device), window.audio, past)
@@ -78,6 +81,8 @@ def beam_search(
                 ended.append(Transcript(live[row].tokens, score))
             elif not _is_looping(longer):
                 chosen.setdefault(wording(longer), (row, Transcript(longer, score)))
+            elif not chosen and not before_loop:
+                before_loop = live
             if len(chosen) == width:
                 break
         if not chosen:
@@ -89,7 +94,7 @@ def beam_search(
             break
         inputs = [transcript.tokens[-1:] for transcript in live]
         past = [(keys.index_select(0, rows), values.index_select(0, rows)) for keys, values in past]
-    return sorted(ended or live, key=lambda transcript: -transcript.mean_score)
+    return sorted(ended or before_loop or live, key=lambda transcript: -transcript.mean_score)
 
 
 def _is_looping(tokens: list[int]) -> bool:

@@ -12,6 +12,7 @@ import combo
 from combo.common.errors import ComboError
 from combo.graphs.vocabulary import Vocabulary, phone_inventory
 from combo.language.lexicon import grapheme_lexicon
+from combo.system import whisper_search
 from combo.system.whisper import WhisperRecogniser
 from combo.system.whisper_search import _warped, beam_search, force
 from tests.tiny_pretrained import MERGES, publish_whisper, utterance
@@ -98,6 +99,17 @@ def test_a_beam_keeps_the_sentences_that_the_plain_search_of_transformers_does(p
     )
     found = beam_search(network, window, barred, 3, tuple)
     assert [window.opening + tokens for tokens, _ in found] == expected.tolist()
+
+
+@torch.no_grad()
+def test_a_search_that_never_ends_stops_where_it_first_looped(whisper, monkeypatch):
+    window, barred = whisper._window(noise(2)), torch.zeros(len(whisper.tokens.numbers))
+    barred[window.end :] = -torch.inf
+    assert len(beam_search(whisper.network, window, barred, 1, tuple)[0].tokens) > 4
+
+    start = beam_search(whisper.network, window, barred, 1, tuple)[0].tokens[:4]
+    monkeypatch.setattr(whisper_search, "_is_looping", lambda tokens: tokens == start)
+    assert beam_search(whisper.network, window, barred, 1, tuple)[0].tokens == start[:3]
 
 
 def test_tokens_are_timed_by_the_best_warp(random):
